@@ -1,0 +1,1 @@
+//! Frames, modes and codes. Pure: nothing here does I/O.

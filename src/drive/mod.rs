@@ -1,0 +1,1 @@
+//! All drive I/O.

@@ -1,0 +1,54 @@
+//! The identifiers that every layer shares. Each is a type of its own, so that
+//! one can't be passed for another.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! id {
+    ($(#[$doc:meta])* $name:ident($int:ty)) => {
+        $(#[$doc])*
+        #[derive(
+            Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+        )]
+        pub struct $name(pub $int);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+id! {
+    /// A drive's number within its pool, from 1. A replacement inherits it.
+    DriveId(u32)
+}
+id! {
+    /// A group of columns. Never reused.
+    GroupId(u64)
+}
+id! {
+    /// A block. It keeps its id when it is re-encoded or moved.
+    BlockId(u64)
+}
+id! {
+    /// An inode number. Never reused, so it needs no generation.
+    Ino(u64)
+}
+
+impl Ino {
+    /// The root directory, numbered as FUSE expects.
+    pub const ROOT: Ino = Ino(1);
+}
+
+/// Tells one pool from every other. Chosen at random when the pool is made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PoolId(pub u128);
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}

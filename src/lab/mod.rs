@@ -1,0 +1,1 @@
+//! The experiments behind `mendfs simulate`. They drive the code that pools use.

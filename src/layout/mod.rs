@@ -1,0 +1,1 @@
+//! Where things go: policy, free space, placement. Pure: nothing here does I/O.

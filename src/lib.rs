@@ -1,0 +1,12 @@
+//! mendfs joins one directory per drive into a POSIX filesystem that survives
+//! the loss of any two drives.
+//!
+//! The modules are layers. Each depends only on those listed before it in
+//! `ARCHITECTURE.md`.
+
+pub mod coding;
+pub mod drive;
+pub mod ids;
+pub mod lab;
+pub mod layout;
+pub mod units;

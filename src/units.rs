@@ -1,0 +1,1 @@
+//! Sizes and times as people type and read them.
