@@ -1,1 +1,14 @@
 //! The experiments behind `mendfs simulate`. They drive the code that pools use.
+
+pub mod chart;
+
+/// Why an experiment couldn't run.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A flag or an input is out of range. The message names it and the way out.
+    #[error("{0}")]
+    BadParameter(String),
+    /// Reading an input or writing a result failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
