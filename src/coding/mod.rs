@@ -1,1 +1,29 @@
 //! Frames, modes and codes. Pure: nothing here does I/O.
+//!
+//! A [`Scheme`] says how a block is cut into symbols and which column holds
+//! which. [`plan`] answers every read, healthy or not: which cells to fetch and
+//! how to combine them. Symbol placement, the Reed-Solomon matrix, the RDP
+//! diagonals and the checksums are all part of the on-disk format.
+
+pub mod frame;
+pub mod kernel;
+mod mode;
+mod planner;
+mod rdp;
+mod recipe;
+mod reed_solomon;
+mod ring;
+mod scheme;
+#[cfg(test)]
+mod tests;
+
+pub use kernel::kernel_name;
+pub use mode::{Code, Mode, UnknownName};
+pub use planner::{Plan, Reach, plan};
+pub use scheme::{Cell, Scheme};
+
+/// XXH3-64. Seeding it with the place the bytes belong makes misplaced bytes
+/// fail like flipped ones.
+pub fn checksum(seed: u64, bytes: &[u8]) -> u64 {
+    twox_hash::XxHash3_64::oneshot_with_seed(seed, bytes)
+}

@@ -1,0 +1,92 @@
+//! Frames: a piece of one file, compressed alone and checksummed.
+//!
+//! The stored bytes are one LZ4 block, or the raw bytes. They carry no header:
+//! the [`Frame`] that describes them lives in the metadata.
+
+use std::cell::RefCell;
+
+use lz4_flex::block::{compress_into, decompress_into, get_maximum_output_size};
+
+use super::checksum;
+
+/// The most file bytes in one frame.
+pub const MAX_FRAME_BYTES: usize = 128 << 10;
+
+/// LZ4 must save one byte in this many to be worth undoing on every read.
+const MIN_SAVING_DIVISOR: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Frame {
+    pub raw_bytes: u32,
+    /// Equal to `raw_bytes` if the frame is stored raw, and otherwise less.
+    pub stored_bytes: u32,
+    /// Of the stored bytes, seeded with `raw_bytes`.
+    pub checksum: u64,
+}
+
+/// Stored bytes that do not unpack to the frame's length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a frame's stored bytes do not unpack to its recorded length")]
+pub struct BadFrame;
+
+thread_local! {
+    /// LZ4 demands room for its worst case, which is more than callers have.
+    static SCRATCH: RefCell<Vec<u8>> =
+        RefCell::new(vec![0; get_maximum_output_size(MAX_FRAME_BYTES)]);
+}
+
+/// Writes the stored form of `raw` at the start of `out`, and nothing after it.
+///
+/// # Panics
+/// If `raw` is longer than [`MAX_FRAME_BYTES`], or than `out`.
+pub fn pack(raw: &[u8], out: &mut [u8]) -> Frame {
+    assert!(
+        raw.len() <= MAX_FRAME_BYTES.min(out.len()),
+        "frame too long"
+    );
+    SCRATCH.with_borrow_mut(|scratch| {
+        let stored = compress(raw, scratch).unwrap_or(raw);
+        let out = &mut out[..stored.len()];
+        out.copy_from_slice(stored);
+        Frame {
+            raw_bytes: raw.len() as u32,
+            stored_bytes: stored.len() as u32,
+            checksum: checksum(raw.len() as u64, out),
+        }
+    })
+}
+
+/// `None` where LZ4 does not pay.
+fn compress<'a>(raw: &[u8], scratch: &'a mut [u8]) -> Option<&'a [u8]> {
+    let len_bytes = compress_into(raw, scratch).ok()?;
+    (len_bytes < raw.len() - raw.len() / MIN_SAVING_DIVISOR).then(|| &scratch[..len_bytes])
+}
+
+impl Frame {
+    /// Whether the stored bytes are the file's bytes.
+    pub fn is_raw(&self) -> bool {
+        self.stored_bytes == self.raw_bytes
+    }
+
+    /// Whether `stored` is what [`pack`] wrote for this frame.
+    pub fn matches(&self, stored: &[u8]) -> bool {
+        stored.len() == self.stored_bytes as usize
+            && checksum(self.raw_bytes.into(), stored) == self.checksum
+    }
+
+    /// Fills `out`, which is `raw_bytes` long, with the file's bytes. It does not
+    /// test the checksum, but is safe on any input.
+    pub fn unpack(&self, stored: &[u8], out: &mut [u8]) -> Result<(), BadFrame> {
+        if stored.len() != self.stored_bytes as usize || out.len() != self.raw_bytes as usize {
+            return Err(BadFrame);
+        }
+        if self.is_raw() {
+            out.copy_from_slice(stored);
+            return Ok(());
+        }
+        match decompress_into(stored, out) {
+            Ok(len_bytes) if len_bytes == out.len() => Ok(()),
+            _ => Err(BadFrame),
+        }
+    }
+}

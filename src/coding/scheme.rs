@@ -1,0 +1,173 @@
+//! The geometry of a coded block: its symbols, their size, and their cells.
+//!
+//! The three modes are those of "adaptive erasure coding": L and M lay copies
+//! round a ring of columns, and H stores every symbol once. In every scheme the
+//! block survives the loss of any two columns.
+
+use std::ops::RangeInclusive;
+
+use super::recipe::Recipe;
+use super::{Code, Mode, rdp, reed_solomon, ring};
+
+const PAGE_BYTES: usize = 4096;
+const CACHE_LINE_BYTES: usize = 64;
+/// From this size on, padding a symbol to whole pages wastes at most 3%.
+const LARGE_SYMBOL_BYTES: usize = 128 << 10;
+
+/// A place for one symbol. It starts `row * symbol_bytes` into the block's
+/// extent of its column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Cell {
+    pub column: usize,
+    pub row: usize,
+}
+
+/// A mode and code at one width.
+///
+/// A *block buffer* holds the distinct symbols back to back, data first, so its
+/// start is the payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Scheme {
+    mode: Mode,
+    code: Code,
+    width: u8,
+    rows: u8,
+}
+
+impl Scheme {
+    /// Pools are at least 4 wide; width 3 is for blocks written to fewer drives.
+    pub const WIDTHS: RangeInclusive<usize> = 3..=32;
+
+    /// `None` outside [`Scheme::WIDTHS`]. The code only matters in Mode-H.
+    pub fn new(mode: Mode, code: Code, width: usize) -> Option<Scheme> {
+        if !Self::WIDTHS.contains(&width) {
+            return None;
+        }
+        let rows = match (mode, code) {
+            (Mode::L, _) => 3,
+            (Mode::M, _) => 2,
+            (Mode::H, Code::Rs) => 1,
+            (Mode::H, Code::Rdp) => rdp::prime_for(width) - 1,
+        };
+        Some(Scheme {
+            mode,
+            code,
+            width: width as u8,
+            rows: rows as u8,
+        })
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    pub fn code(&self) -> Code {
+        self.code
+    }
+
+    /// The number of columns.
+    pub fn width(&self) -> usize {
+        self.width.into()
+    }
+
+    /// Symbols per column.
+    pub fn rows(&self) -> usize {
+        self.rows.into()
+    }
+
+    /// Distinct symbols, parity included.
+    pub fn symbols(&self) -> usize {
+        match self.mode {
+            Mode::L | Mode::M => self.width(),
+            Mode::H => self.width() * self.rows(),
+        }
+    }
+
+    /// How many symbols the payload is cut into. They are numbered first.
+    pub fn data_symbols(&self) -> usize {
+        match self.mode {
+            Mode::L => self.width(),
+            Mode::M => self.width() - 1,
+            Mode::H => (self.width() - 2) * self.rows(),
+        }
+    }
+
+    /// The symbol that a cell holds.
+    pub fn symbol_at(&self, cell: Cell) -> usize {
+        debug_assert!(cell.column < self.width() && cell.row < self.rows());
+        match self.mode {
+            Mode::L | Mode::M => {
+                (cell.column + cell.row + self.width() + 1 - self.rows()) % self.width()
+            }
+            Mode::H => cell.column * self.rows() + cell.row,
+        }
+    }
+
+    /// Every cell that holds a symbol: three in L, two in M, one in H.
+    pub fn cells_of(&self, symbol: usize) -> impl Iterator<Item = Cell> + use<> {
+        let (mode, width, rows) = (self.mode, self.width(), self.rows());
+        let copies = if mode == Mode::H { 1 } else { rows };
+        (0..copies).map(move |copy| match mode {
+            Mode::L | Mode::M => Cell {
+                column: (symbol + rows - 1 - copy) % width,
+                row: copy,
+            },
+            Mode::H => Cell {
+                column: symbol / rows,
+                row: symbol % rows,
+            },
+        })
+    }
+
+    /// The distinct symbols, ascending, in the columns whose bits are set.
+    pub fn symbols_in(&self, columns: u32) -> Vec<usize> {
+        let held = |cell: Cell| columns >> cell.column & 1 == 1;
+        (0..self.symbols())
+            .filter(|&symbol| self.cells_of(symbol).any(held))
+            .collect()
+    }
+
+    /// The size of each symbol of a block with this payload.
+    pub fn symbol_bytes(&self, payload_bytes: usize) -> usize {
+        let bytes = payload_bytes.div_ceil(self.data_symbols());
+        bytes.next_multiple_of(symbol_alignment(bytes))
+    }
+
+    /// The extent that such a block takes in each column.
+    pub fn column_bytes(&self, payload_bytes: usize) -> u64 {
+        let bytes = self.rows() as u64 * self.symbol_bytes(payload_bytes) as u64;
+        bytes.next_multiple_of(PAGE_BYTES as u64)
+    }
+
+    /// The largest payload that fits an extent. Every smaller one fits too.
+    pub fn max_payload(&self, column_bytes: u64) -> usize {
+        let column_bytes = usize::try_from(column_bytes).unwrap_or(usize::MAX);
+        let bytes = (column_bytes - column_bytes % PAGE_BYTES) / self.rows();
+        (bytes - bytes % symbol_alignment(bytes)).saturating_mul(self.data_symbols())
+    }
+
+    /// Overwrites the parity symbols of a block buffer from its data symbols.
+    ///
+    /// # Panics
+    /// If the buffer is not a whole number of bytes per symbol.
+    pub fn encode(&self, block: &mut [u8]) {
+        let apply = |recipe: &Recipe, block| recipe.apply(self.symbols(), block);
+        match (self.mode, self.code) {
+            (Mode::L, _) => {}
+            (Mode::M, _) => apply(&ring::from_the_rest(*self, self.width() - 1), block),
+            (Mode::H, Code::Rs) => apply(reed_solomon::encoder(self.width()), block),
+            (Mode::H, Code::Rdp) => apply(rdp::encoder(*self), block),
+        }
+    }
+}
+
+fn symbol_alignment(symbol_bytes: usize) -> usize {
+    if symbol_bytes >= LARGE_SYMBOL_BYTES {
+        PAGE_BYTES
+    } else {
+        CACHE_LINE_BYTES
+    }
+}
+
+/// A slot for each width, to cache what depends on nothing else.
+pub(super) const WIDTH_SLOTS: usize = *Scheme::WIDTHS.end() + 1;
