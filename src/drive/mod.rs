@@ -1,1 +1,3 @@
 //! All drive I/O.
+
+pub mod spin;

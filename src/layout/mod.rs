@@ -1,1 +1,5 @@
 //! Where things go: policy, free space, placement. Pure: nothing here does I/O.
+
+pub mod buffers;
+pub mod pairing;
+pub mod policy;
