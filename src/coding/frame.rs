@@ -14,6 +14,16 @@ pub const MAX_FRAME_BYTES: usize = 128 << 10;
 
 /// LZ4 must save one byte in this many to be worth undoing on every read.
 const MIN_SAVING_DIVISOR: usize = 32;
+/// How far back LZ4 can refer.
+const LZ4_WINDOW_BYTES: usize = 64 << 10;
+
+/// Shorter frames give too few samples, and simply go through LZ4.
+const MIN_SAMPLED_FRAME_BYTES: usize = 32 << 10;
+const SAMPLE_BYTES: usize = 32;
+/// A prime, so that samples fall on every part of fixed-size records.
+const SAMPLE_STEP_BYTES: usize = 2039;
+/// A sample of noise has about 30 distinct bytes, and one of text under 20.
+const MIN_DISTINCT_BYTES: usize = 25;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Frame {
@@ -58,8 +68,32 @@ pub fn pack(raw: &[u8], out: &mut [u8]) -> Frame {
 
 /// `None` where LZ4 does not pay.
 fn compress<'a>(raw: &[u8], scratch: &'a mut [u8]) -> Option<&'a [u8]> {
+    if looks_like_noise(raw) {
+        return None;
+    }
     let len_bytes = compress_into(raw, scratch).ok()?;
     (len_bytes < raw.len() - raw.len() / MIN_SAVING_DIVISOR).then(|| &scratch[..len_bytes])
+}
+
+/// A guess, much cheaper than LZ4, that the bytes are already compressed or
+/// encrypted: samples from end to end are all varied, and the middle and the end
+/// repeat nothing before them. A wrong guess costs only space or time.
+fn looks_like_noise(raw: &[u8]) -> bool {
+    let repeats_before = |end: usize| {
+        let needle = &raw[end - SAMPLE_BYTES..end];
+        let earlier = &raw[end.saturating_sub(LZ4_WINDOW_BYTES + SAMPLE_BYTES)..end - 1];
+        memchr::memmem::find(earlier, needle).is_some()
+    };
+    raw.len() >= MIN_SAMPLED_FRAME_BYTES
+        && (raw.windows(SAMPLE_BYTES).step_by(SAMPLE_STEP_BYTES)).all(is_varied)
+        && !repeats_before(raw.len())
+        && !repeats_before(raw.len() / 2)
+}
+
+fn is_varied(sample: &[u8]) -> bool {
+    let mut seen = [false; 256];
+    let is_new = |byte: &&u8| !std::mem::replace(&mut seen[usize::from(**byte)], true);
+    sample.iter().filter(is_new).count() >= MIN_DISTINCT_BYTES
 }
 
 impl Frame {

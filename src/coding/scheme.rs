@@ -1,6 +1,7 @@
 //! The geometry of a coded block: its symbols, their size, and their cells.
 //!
-//! The three modes are those of "adaptive erasure coding": L and M lay copies
+//! The modes are from Hasegawa and Kaneko, "Repair Bandwidth Reduction of Disk
+//! Arrays Using Adaptive Erasure Coding and Data Compression": L and M lay copies
 //! round a ring of columns, and H stores every symbol once. In every scheme the
 //! block survives the loss of any two columns.
 

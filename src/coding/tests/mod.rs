@@ -1,6 +1,9 @@
 //! Tests of the coding layer through its public face, and what they share.
 
+mod format;
+mod frames;
 mod losses;
+mod plans;
 
 use super::*;
 
