@@ -2,4 +2,5 @@
 
 pub mod buffers;
 pub mod pairing;
+pub mod placement;
 pub mod policy;

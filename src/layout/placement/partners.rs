@@ -1,0 +1,103 @@
+//! The rebuild load between pairs of drives: what one supplies if the other is lost.
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use crate::coding::{self, Cell, Code, Mode, Reach, Scheme};
+use crate::ids::DriveId;
+
+/// Symbols supplied per block in Modes L, M and H, then groups shared. The last
+/// is what a rebuild of two drives reads, and what the literature measures.
+pub type Load = [u32; 4];
+
+/// What each column of one group supplies to rebuild each other column.
+pub struct Reads {
+    width: usize,
+    loads: Vec<Load>,
+}
+
+impl Reads {
+    /// The table for `width`, or `None` if no group can have that width.
+    pub fn of(width: usize) -> Option<&'static Reads> {
+        const WIDTHS: usize = *Scheme::WIDTHS.end() + 1;
+        static TABLES: [OnceLock<Option<Reads>>; WIDTHS] = [const { OnceLock::new() }; WIDTHS];
+        TABLES
+            .get(width)?
+            .get_or_init(|| Reads::ask_planner(width))
+            .as_ref()
+    }
+
+    fn ask_planner(width: usize) -> Option<Reads> {
+        let mut loads = vec![[0, 0, 0, 1]; width * width];
+        for (measure, mode) in [Mode::L, Mode::M, Mode::H].into_iter().enumerate() {
+            let scheme = Scheme::new(mode, Code::Rs, width)?;
+            for lost in 0..width {
+                let reach = |cell: Cell| (cell.column != lost).then_some(Reach::Ready);
+                for cell in coding::plan(scheme, &reach, &scheme.symbols_in(1 << lost))?.reads {
+                    loads[lost * width + cell.column][measure] += 1;
+                }
+            }
+        }
+        Some(Reads { width, loads })
+    }
+
+    pub fn load(&self, lost: usize, source: usize) -> Load {
+        self.loads[lost * self.width + source]
+    }
+
+    /// Every (lost, source) pair of different columns, with its load.
+    pub fn pairs(&self) -> impl Iterator<Item = (usize, usize, Load)> {
+        let row =
+            move |lost| (0..self.width).map(move |source| (lost, source, self.load(lost, source)));
+        (0..self.width)
+            .flat_map(row)
+            .filter(|(lost, source, _)| lost != source)
+    }
+}
+
+/// The rebuild load that a pool's groups put on each pair of drives.
+#[derive(Clone, Debug, Default)]
+pub struct Partners {
+    /// By (lost, source).
+    loads: HashMap<(DriveId, DriveId), Load>,
+    /// How many P columns and Q columns each drive holds.
+    parity: HashMap<DriveId, [u32; 2]>,
+}
+
+impl Partners {
+    /// Counts a group, given its drives in column order.
+    pub fn add(&mut self, columns: &[DriveId]) {
+        self.update(columns, u32::saturating_add);
+    }
+
+    /// Forgets a group that was added with the same columns.
+    pub fn remove(&mut self, columns: &[DriveId]) {
+        self.update(columns, u32::saturating_sub);
+    }
+
+    /// What `source` supplies when `lost` is rebuilt: symbols per block in Modes
+    /// L, M and H, summed over groups, then the number of groups they share.
+    pub fn load(&self, lost: DriveId, source: DriveId) -> [u32; 4] {
+        self.loads.get(&(lost, source)).copied().unwrap_or_default()
+    }
+
+    pub(super) fn parity(&self, drive: DriveId) -> [u32; 2] {
+        self.parity.get(&drive).copied().unwrap_or_default()
+    }
+
+    fn update(&mut self, columns: &[DriveId], apply: fn(u32, u32) -> u32) {
+        for (lost, source, load) in Reads::of(columns.len()).into_iter().flat_map(Reads::pairs) {
+            let sums = self
+                .loads
+                .entry((columns[lost], columns[source]))
+                .or_default();
+            for (sum, symbols) in sums.iter_mut().zip(load) {
+                *sum = apply(*sum, symbols);
+            }
+        }
+        for (role, &drive) in columns.last_chunk::<2>().into_iter().flatten().enumerate() {
+            let held = &mut self.parity.entry(drive).or_default()[role];
+            *held = apply(*held, 1);
+        }
+    }
+}
