@@ -20,8 +20,8 @@ const LZ4_WINDOW_BYTES: usize = 64 << 10;
 /// Shorter frames give too few samples, and simply go through LZ4.
 const MIN_SAMPLED_FRAME_BYTES: usize = 32 << 10;
 const SAMPLE_BYTES: usize = 32;
-/// A prime, so that samples fall on every part of fixed-size records.
-const SAMPLE_STEP_BYTES: usize = 2039;
+/// One sample is taken from each stretch of this size.
+const STRETCH_BYTES: usize = 2048;
 /// A sample of noise has about 30 distinct bytes, and one of text under 20.
 const MIN_DISTINCT_BYTES: usize = 25;
 
@@ -84,8 +84,13 @@ fn looks_like_noise(raw: &[u8]) -> bool {
         let earlier = &raw[end.saturating_sub(LZ4_WINDOW_BYTES + SAMPLE_BYTES)..end - 1];
         memchr::memmem::find(earlier, needle).is_some()
     };
+    // A regular step could miss the padding of fixed-size records every time.
+    let mut rng = fastrand::Rng::with_seed(1);
+    let sample_is_varied = |stretch: &[u8]| {
+        is_varied(&stretch[rng.usize(..=STRETCH_BYTES - SAMPLE_BYTES)..][..SAMPLE_BYTES])
+    };
     raw.len() >= MIN_SAMPLED_FRAME_BYTES
-        && (raw.windows(SAMPLE_BYTES).step_by(SAMPLE_STEP_BYTES)).all(is_varied)
+        && raw.chunks_exact(STRETCH_BYTES).all(sample_is_varied)
         && !repeats_before(raw.len())
         && !repeats_before(raw.len() / 2)
 }

@@ -95,7 +95,7 @@ fn repeated_noise_is_compressed() {
 
 #[test]
 fn records_that_are_part_noise_and_part_padding_are_compressed() {
-    for record_bytes in [64, 512, 2048, 4096, 65_536] {
+    for record_bytes in [64, 128, 256, 512, 1024, 2048, 4096, 8192, 65_536] {
         let mut raw = random_bytes(4, MAX_FRAME_BYTES);
         for record in raw.chunks_mut(record_bytes) {
             record[record_bytes / 4..record_bytes / 2].fill(0);
