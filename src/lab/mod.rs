@@ -1,5 +1,6 @@
 //! The experiments behind `mendfs simulate`. They drive the code that pools use.
 
+pub mod arrays;
 pub mod chart;
 
 /// Why an experiment couldn't run.
