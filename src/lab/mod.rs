@@ -2,6 +2,9 @@
 
 pub mod arrays;
 pub mod chart;
+pub mod power;
+pub mod repair;
+mod workload;
 
 /// Why an experiment couldn't run.
 #[derive(Debug, thiserror::Error)]

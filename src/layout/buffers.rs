@@ -126,12 +126,20 @@ pub struct Replica<Id> {
     pub replica: usize,
 }
 
+/// What one region holds for one primary drive.
+#[derive(Clone, Debug)]
+struct Share<Id> {
+    bytes: u64,
+    ids: BTreeSet<Id>,
+}
+
 /// What is pending, and where. Items with lower ids count as older.
 #[derive(Clone, Debug)]
 pub struct Buffers<Id> {
     geometry: Geometry,
     items: BTreeMap<Id, Pending>,
-    used_bytes: BTreeMap<Region, u64>,
+    /// By primary drive, so that an overflow never scans the items.
+    regions: BTreeMap<Region, BTreeMap<usize, Share<Id>>>,
     /// By the drives they need, so that a sleeping pool's backlog is never scanned.
     waiting: BTreeMap<Vec<usize>, BTreeSet<Replica<Id>>>,
 }
@@ -143,7 +151,7 @@ impl<Id: Copy + Ord> Buffers<Id> {
         sound.then(|| Self {
             geometry,
             items: BTreeMap::new(),
-            used_bytes: BTreeMap::new(),
+            regions: BTreeMap::new(),
             waiting: BTreeMap::new(),
         })
     }
@@ -169,7 +177,12 @@ impl<Id: Copy + Ord> Buffers<Id> {
     }
 
     pub fn used_bytes(&self, region: Region) -> u64 {
-        self.used_bytes.get(&region).copied().unwrap_or(0)
+        let shares = self
+            .regions
+            .get(&region)
+            .into_iter()
+            .flat_map(BTreeMap::values);
+        shares.map(|share| share.bytes).sum()
     }
 
     /// Buffers an item, in place of any with the same id.
@@ -177,7 +190,9 @@ impl<Id: Copy + Ord> Buffers<Id> {
         self.remove(id);
         for (&replica, drives) in &item.needs {
             let region = self.geometry.region(item.primary, replica);
-            *self.used_bytes.entry(region).or_default() += item.len_bytes;
+            let share = self.share(region, item.primary);
+            share.bytes += item.len_bytes;
+            share.ids.insert(id);
             let queue = self.waiting.entry(drives.clone()).or_default();
             queue.insert(Replica { id, replica });
         }
@@ -187,15 +202,13 @@ impl<Id: Copy + Ord> Buffers<Id> {
     /// The drives to wake because a region overflows: those of the oldest item of
     /// the primary that takes most of it. Ask again once [`Self::ready`] is written.
     pub fn to_wake(&self) -> Option<BTreeSet<usize>> {
-        let overflows = |(_, bytes): &(&Region, &u64)| **bytes > self.geometry.region_bytes;
-        let (&region, _) = self.used_bytes.iter().find(overflows)?;
-        let mut by_primary = BTreeMap::new();
-        for item in self.items.values().filter(|item| self.is_in(item, region)) {
-            by_primary.entry(item.primary).or_insert((0, item)).0 += item.len_bytes;
-        }
-        let (_, oldest) = by_primary
-            .into_values()
-            .min_by_key(|&(bytes, _)| Reverse(bytes))?;
+        let overflows = |region: Region| self.used_bytes(region) > self.geometry.region_bytes;
+        let (_, shares) = self
+            .regions
+            .iter()
+            .find(|(region, _)| overflows(**region))?;
+        let largest = shares.values().min_by_key(|share| Reverse(share.bytes))?;
+        let oldest = self.items.get(largest.ids.first()?)?;
         Some(oldest.needs.values().flatten().copied().collect())
     }
 
@@ -216,11 +229,13 @@ impl<Id: Copy + Ord> Buffers<Id> {
         let Some(drives) = item.needs.remove(&done.replica) else {
             return;
         };
-        let region = self.geometry.region(item.primary, done.replica);
-        *self.used_bytes.entry(region).or_default() -= item.len_bytes;
+        let (primary, len_bytes) = (item.primary, item.len_bytes);
         if item.needs.is_empty() {
             self.items.remove(&done.id);
         }
+        let share = self.share(self.geometry.region(primary, done.replica), primary);
+        share.bytes -= len_bytes;
+        share.ids.remove(&done.id);
         if let Some(queue) = self.waiting.get_mut(&drives) {
             queue.remove(&done);
             if queue.is_empty() {
@@ -236,8 +251,11 @@ impl<Id: Copy + Ord> Buffers<Id> {
         }
     }
 
-    fn is_in(&self, item: &Pending, region: Region) -> bool {
-        item.needs.contains_key(&region.replica)
-            && self.geometry.region(item.primary, region.replica) == region
+    fn share(&mut self, region: Region, primary: usize) -> &mut Share<Id> {
+        let shares = self.regions.entry(region).or_default();
+        shares.entry(primary).or_insert(Share {
+            bytes: 0,
+            ids: BTreeSet::new(),
+        })
     }
 }

@@ -26,9 +26,10 @@ fn example(placement: CachePlacement) -> Buffers<usize> {
 /// For each cache, the primaries in its regions 0, 1 and 2.
 fn picture(buffers: &Buffers<usize>) -> [String; 3] {
     let contents = |region| {
-        let items = buffers.items.values();
-        let held = items.filter(|item| buffers.is_in(item, region));
-        let primaries: String = held.map(|item| item.primary.to_string()).collect();
+        let held = buffers.regions[&region].iter();
+        let primaries: String = held
+            .map(|(primary, share)| primary.to_string().repeat(share.ids.len()))
+            .collect();
         assert_eq!(buffers.used_bytes(region), 10 * primaries.len() as u64);
         primaries
     };
