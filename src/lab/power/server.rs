@@ -66,10 +66,19 @@ impl Caches {
     }
 }
 
+/// The drive of each column of a group.
+fn drive_order(args: &Args, group: u64) -> Vec<usize> {
+    let mut drives: Vec<usize> = (0..args.drives).collect();
+    Rng::with_seed(checksum(args.seed, &group.to_le_bytes())).shuffle(&mut drives);
+    drives.truncate(args.width());
+    drives
+}
+
 /// The data drives, and where data lies on them.
 struct DataDrives<'a> {
     args: &'a Args,
     scheme: Scheme,
+    orders: Vec<Vec<usize>>,
     /// The planner's answers, by awake columns and wanted symbols: wide plans are slow.
     plans: HashMap<(u32, Vec<usize>), Vec<Cell>>,
     drives: Vec<Drive>,
@@ -85,10 +94,7 @@ impl DataDrives<'_> {
             return replicas.map(|r| (primary + r) % count).collect();
         }
         let group = address / (self.args.group_size / BLOCK_BYTES) % DRIVE_ORDERS;
-        let mut drives: Vec<usize> = (0..count).collect();
-        Rng::with_seed(checksum(self.args.seed, &group.to_le_bytes())).shuffle(&mut drives);
-        drives.truncate(self.scheme.width());
-        drives
+        self.orders[group as usize].clone()
     }
 
     fn is_awake(&self, drive: usize) -> bool {
@@ -206,6 +212,9 @@ impl<'a> Server<'a> {
         let data = DataDrives {
             args,
             scheme: Scheme::new(args.mode, Code::Rs, args.width()).ok_or_else(unsound)?,
+            orders: (0..DRIVE_ORDERS)
+                .map(|group| drive_order(args, group))
+                .collect(),
             plans: HashMap::new(),
             drives: vec![Drive::new(args.model.clone(), standby); args.drives],
         };
@@ -282,7 +291,13 @@ impl<'a> Server<'a> {
         if striped && len_bytes == BLOCK_BYTES && holders.iter().all(|&d| self.data.is_awake(d)) {
             return self.data.write(at, &holders, len_bytes);
         }
-        let (geometry, primary) = (caches.buffers.geometry(), holders[0]);
+        // No column of a striped block is special, so blocks take the columns in turn.
+        let column = if striped {
+            address % holders.len() as u64
+        } else {
+            0
+        };
+        let (geometry, primary) = (caches.buffers.geometry(), holders[column as usize]);
         let item = match striped {
             true => Pending::striped(geometry, primary, len_bytes, &holders),
             false => Pending::chained(geometry, primary, len_bytes),
