@@ -2,6 +2,7 @@
 
 pub mod arrays;
 pub mod chart;
+pub mod placement;
 pub mod power;
 pub mod repair;
 mod workload;

@@ -16,8 +16,9 @@ pub(super) mod tests;
 use fastrand::Rng;
 
 pub use partners::Partners;
-use partners::Reads;
+pub(super) use partners::Reads;
 use search::{Candidate, Search};
+pub(super) use search::{accepts, strain};
 
 use crate::ids::DriveId;
 

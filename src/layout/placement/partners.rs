@@ -41,6 +41,7 @@ impl Reads {
         Some(Reads { width, loads })
     }
 
+    #[inline]
     pub fn load(&self, lost: usize, source: usize) -> Load {
         self.loads[lost * self.width + source]
     }
@@ -79,6 +80,24 @@ impl Partners {
     /// L, M and H, summed over groups, then the number of groups they share.
     pub fn load(&self, lost: DriveId, source: DriveId) -> [u32; 4] {
         self.loads.get(&(lost, source)).copied().unwrap_or_default()
+    }
+
+    /// How evenly rebuilds spread over `drives`, for each measure of
+    /// [`Partners::load`]: the mean load of a pair over the greatest. 1 is even.
+    pub fn alpha(&self, drives: &[DriveId]) -> [f64; 4] {
+        let pairs = drives.len() * drives.len().saturating_sub(1);
+        std::array::from_fn(|measure| {
+            let row = |&lost| {
+                drives
+                    .iter()
+                    .map(move |&source| self.load(lost, source)[measure])
+            };
+            let loads = drives.iter().flat_map(row).map(f64::from);
+            match loads.fold((0.0, 0.0), |(sum, most), load| (sum + load, load.max(most))) {
+                (_, 0.0) => 1.0,
+                (sum, most) => sum / pairs as f64 / most,
+            }
+        })
     }
 
     pub(super) fn parity(&self, drive: DriveId) -> [u32; 2] {

@@ -11,14 +11,14 @@ use crate::ids::DriveId;
 
 /// Bounds the time that one group takes, since a step costs about its width.
 const STEPS_TIMES_WIDTH: usize = 24_000;
-const START_TEMPERATURE: f64 = 12.0;
+const START_TEMPERATURE: f64 = 30.0;
 /// The cost of a drive's being one slot ahead of its share.
-const LEAD_COST: f64 = 2.0;
+const LEAD_COST: f64 = 4.0;
 /// The cost of a drive's being ahead of its share of P (or Q) columns.
-const PARITY_COST: f64 = 4.0;
+const PARITY_COST: f64 = 16.0;
 
 /// How much an uneven load matters, for each measure of a load.
-const WEIGHTS: [f64; 4] = [2.0, 3.0, 2.0, 0.5];
+const WEIGHTS: [f64; 4] = [4.0, 5.0, 1.0, 6.0];
 /// How much worse it is to be above the fair share than below.
 const PEAK_COST: f64 = 1.0;
 
@@ -65,6 +65,12 @@ pub struct Search {
     terms: Vec<(usize, usize, usize)>,
 }
 
+/// The cost of a load that is `excess` above its fair share, or below it.
+#[inline]
+pub fn strain(excess: f64) -> f64 {
+    excess * excess * (0.5 + PEAK_COST * excess.max(0.0))
+}
+
 /// Whether annealing takes a step that raises the cost by `rise`.
 pub fn accepts(rise: f64, temperature: f64, rng: &mut Rng) -> bool {
     // A falling tail without `exp`, whose last bit differs between systems.
@@ -88,7 +94,6 @@ fn pair_costs(candidates: &[Candidate], scales: &[f64], partners: &Partners) -> 
         for b in others() {
             let rise = |measure: usize, symbols: f64| {
                 let excess = f64::from(loads[b][measure]) - fair[measure] / scales[b];
-                let strain = |x: f64| x * x * (0.5 + PEAK_COST * x.max(0.0));
                 WEIGHTS[measure]
                     * scales[a]
                     * scales[b]
@@ -180,9 +185,7 @@ impl Search {
     /// Improves `order` by reordering it and by bringing in other candidates.
     pub fn anneal(&self, order: Vec<usize>, rng: &mut Rng) -> Vec<usize> {
         let columns = self.movable(order.len());
-        let steps = STEPS_TIMES_WIDTH / order.len();
-        let steps = steps.min(self.len().pow(3));
-        self.descend(order, steps, rng, |order, rng| {
+        self.descend(order, rng, |order, rng| {
             let (i, j) = (rng.usize(..columns), rng.usize(..columns));
             let newcomer = rng.usize(..self.movable(self.len()));
             if rng.bool() && !self.candidates[order[i]].required && !order.contains(&newcomer) {
@@ -204,8 +207,7 @@ impl Search {
     /// modulo 3.
     pub fn anneal_within_classes(&self, order: Vec<usize>, rng: &mut Rng) -> Vec<usize> {
         let columns = self.movable(order.len());
-        let steps = (STEPS_TIMES_WIDTH / order.len()).min(self.len().pow(3));
-        self.descend(order, steps, rng, |order, rng| {
+        self.descend(order, rng, |order, rng| {
             let (i, j) = (rng.usize(..columns), rng.usize(..columns));
             if i % 3 == j % 3 {
                 order.swap(i, j);
@@ -236,10 +238,11 @@ impl Search {
     fn descend(
         &self,
         mut order: Vec<usize>,
-        steps: usize,
         rng: &mut Rng,
         change: impl Fn(&mut [usize], &mut Rng) -> f64,
     ) -> Vec<usize> {
+        // A few candidates have few arrangements to try.
+        let steps = (STEPS_TIMES_WIDTH / order.len()).min(self.len().pow(4));
         let mut order_cost = self.order_cost(&order);
         let (mut best, mut above_best) = (order.clone(), 0.0);
         let mut trial = order.clone();
