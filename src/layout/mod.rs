@@ -2,6 +2,7 @@
 
 pub mod buffers;
 pub mod growth;
+pub mod extents;
 pub mod pairing;
 pub mod placement;
 pub mod policy;

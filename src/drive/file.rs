@@ -1,0 +1,82 @@
+//! The files that a drive may hold, and their names.
+
+use std::ffi::OsStr;
+use std::fmt;
+
+use crate::ids::GroupId;
+
+/// Names one log. A later generation replaces every earlier one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Generation {
+    /// Counts the writable openings of the pool.
+    pub epoch: u64,
+    /// Counts the logs begun within the epoch.
+    pub number: u64,
+    /// Keeps apart the logs of two copies of a pool that went separate ways.
+    pub nonce: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum DriveFile {
+    /// One of the two copies of the label.
+    Label(u8),
+    Log(Generation),
+    /// A drive holds at most one column of a group.
+    Column(GroupId),
+    /// A part of the read cache, on cache drives.
+    Cache(u32),
+}
+
+impl DriveFile {
+    pub fn parse(name: &OsStr) -> Option<DriveFile> {
+        let name = name.to_str()?;
+        let file = match name.split('-').collect::<Vec<&str>>()[..] {
+            ["label", copy] => DriveFile::Label(copy.parse().ok()?),
+            ["column", group] => DriveFile::Column(GroupId(group.parse().ok()?)),
+            ["cache", part] => DriveFile::Cache(part.parse().ok()?),
+            ["log", epoch, number, nonce] => DriveFile::Log(Generation {
+                epoch: epoch.parse().ok()?,
+                number: number.parse().ok()?,
+                nonce: u32::from_str_radix(nonce, 16).ok()?,
+            }),
+            _ => return None,
+        };
+        (file.to_string() == name).then_some(file)
+    }
+}
+
+impl fmt::Display for DriveFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            DriveFile::Label(copy) => write!(f, "label-{copy}"),
+            DriveFile::Log(log) => write!(f, "log-{}-{}-{:08x}", log.epoch, log.number, log.nonce),
+            DriveFile::Column(group) => write!(f, "column-{:08}", group.0),
+            DriveFile::Cache(part) => write!(f, "cache-{part}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_names_that_mendfs_writes_are_recognised() {
+        let log = Generation {
+            epoch: 3,
+            number: 1,
+            nonce: 0xab,
+        };
+        for file in [
+            DriveFile::Label(1),
+            DriveFile::Log(log),
+            DriveFile::Column(GroupId(7)),
+            DriveFile::Cache(2),
+        ] {
+            assert_eq!(DriveFile::parse(file.to_string().as_ref()), Some(file));
+        }
+        for name in ["column-7", "label-+1", "log-1-2", "label-0.bak", ""] {
+            assert_eq!(DriveFile::parse(name.as_ref()), None, "{name}");
+        }
+    }
+}

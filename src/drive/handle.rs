@@ -1,0 +1,372 @@
+//! A drive in use: its queues, counters, spin state and condition.
+//!
+//! Writes, syncs and punches share one queue and run in order, so a range is
+//! always punched before it is written again. Reads have a queue of their own.
+//! After a failed write or sync the drive takes no more: a second sync could
+//! succeed without the bytes being there.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::spin::Spin;
+use super::{Drive, DriveFile};
+use crate::error::shown;
+use crate::host::{Clock, Host, Pending, Workers};
+
+const READ_THREADS: usize = 2;
+/// A drive that hasn't answered by then is given up.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
+/// How long reads go around a drive that was slow.
+const SLOW_FOR: Duration = Duration::from_secs(30);
+/// How long writes go around a drive whose host filesystem was full.
+const FULL_FOR: Duration = Duration::from_secs(5);
+/// A drive that has just woken isn't called slow.
+const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
+const MAX_DEFERRED: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Good,
+    /// Its host filesystem had no room a moment ago.
+    Full,
+    /// A write or sync failed. It is still read from.
+    Failed,
+    Lost,
+}
+
+/// Counted since the drive was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub reads: u64,
+    pub writes: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    pub write_errors: u64,
+}
+
+/// Gives space back. It can wait until the drive is turning anyway.
+enum Tidy {
+    Punch(DriveFile, Range<u64>),
+    Remove(DriveFile),
+}
+
+struct Track {
+    failed: bool,
+    lost: bool,
+    /// False once unlocking is no longer this handle's business.
+    unlocks: bool,
+    full_until: Duration,
+    slow_until: Duration,
+    waking_until: Duration,
+    spin: Spin,
+    counters: Counters,
+    deferred: Vec<Tidy>,
+}
+
+pub struct DriveHandle {
+    pub drive: Arc<dyn Drive>,
+    clock: Arc<dyn Clock>,
+    track: Mutex<Track>,
+    readers: Workers,
+    writer: Workers,
+}
+
+/// A job in a drive's queue.
+pub struct Request<T> {
+    pub drive: Arc<DriveHandle>,
+    answer: Pending<io::Result<T>>,
+}
+
+impl<T> Request<T> {
+    pub fn wait(self) -> io::Result<T> {
+        self.answer.wait_for(GIVE_UP_AFTER).unwrap_or_else(|| {
+            let error = io::Error::new(io::ErrorKind::TimedOut, "it stopped answering");
+            self.drive.lose(&error);
+            Err(error)
+        })
+    }
+
+    /// `None`, and the drive is marked slow, if it takes longer than `patience`.
+    pub fn wait_unless_slow(self, patience: Duration) -> Option<io::Result<T>> {
+        let answer = self.answer.wait_for(patience);
+        if answer.is_some() {
+            return answer;
+        }
+        let now = self.drive.clock.elapsed();
+        let mut track = self.drive.track.lock();
+        if track.spin.is_asleep() || now < track.waking_until {
+            drop(track);
+            return Some(self.wait());
+        }
+        track.slow_until = now + SLOW_FOR;
+        None
+    }
+}
+
+impl DriveHandle {
+    pub fn new(drive: Arc<dyn Drive>, host: &Host) -> Arc<DriveHandle> {
+        Arc::new(DriveHandle {
+            drive,
+            clock: host.clock.clone(),
+            track: Mutex::new(Track {
+                failed: false,
+                lost: false,
+                unlocks: true,
+                full_until: Duration::ZERO,
+                slow_until: Duration::ZERO,
+                waking_until: Duration::ZERO,
+                spin: Spin::new(None, host.clock.elapsed()),
+                counters: Counters::default(),
+                deferred: Vec::new(),
+            }),
+            readers: Workers::new(host, "drive-read", READ_THREADS),
+            writer: Workers::new(host, "drive-write", 1),
+        })
+    }
+
+    /// For a look at a drive that another handle may have locked.
+    pub fn borrowing(drive: Arc<dyn Drive>, host: &Host) -> Arc<DriveHandle> {
+        let handle = DriveHandle::new(drive, &Host { threads: false, ..host.clone() });
+        handle.track.lock().unlocks = false;
+        handle
+    }
+
+    pub fn path(&self) -> &Path {
+        self.drive.path()
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.track.lock().counters
+    }
+
+    pub fn condition(&self) -> Condition {
+        let track = self.track.lock();
+        if track.lost {
+            Condition::Lost
+        } else if track.failed {
+            Condition::Failed
+        } else if self.clock.elapsed() < track.full_until {
+            Condition::Full
+        } else {
+            Condition::Good
+        }
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.clock.elapsed() < self.track.lock().slow_until
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.track.lock().spin.is_asleep()
+    }
+
+    pub fn with_spin<T>(&self, act: impl FnOnce(&mut Spin, Duration) -> T) -> T {
+        act(&mut self.track.lock().spin, self.clock.elapsed())
+    }
+
+    /// Gives the drive up if its directory is gone.
+    pub fn check(&self) {
+        if let Err(error) = self.drive.check() {
+            self.lose(&error);
+        }
+    }
+
+    fn lose(&self, cause: &io::Error) {
+        if !std::mem::replace(&mut self.track.lock().lost, true) {
+            log::warn!("drive {} is lost: {cause}", shown(self.path()));
+        }
+    }
+
+    /// Notes that I/O is about to reach the disk, unless the drive is past that.
+    fn begin(&self, writing: bool) -> io::Result<()> {
+        let now = self.clock.elapsed();
+        let mut track = self.track.lock();
+        if track.lost || (writing && track.failed) {
+            return Err(io::Error::other("the drive failed earlier"));
+        }
+        if track.spin.touch(now) {
+            track.waking_until = now + SPIN_UP_TAKES;
+        }
+        Ok(())
+    }
+
+    /// Counts the drive as turning from now, so that the next plan prefers it.
+    pub fn wake(&self) {
+        let _ = self.begin(false);
+    }
+
+    fn count_read(&self, len_bytes: usize) {
+        let counters = &mut self.track.lock().counters;
+        counters.reads += 1;
+        counters.bytes_read += len_bytes as u64;
+    }
+
+    fn fail(&self, cause: &io::Error) {
+        log::warn!("drive {} takes no more writes: {cause}", shown(self.path()));
+        let mut track = self.track.lock();
+        track.failed = true;
+        track.counters.write_errors += 1;
+        drop(track);
+        self.check();
+    }
+
+    pub fn read(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.begin(false)?;
+        self.drive.read(file, offset, buffer)?;
+        self.count_read(buffer.len());
+        Ok(())
+    }
+
+    /// A miss starts the host's read-ahead, so a sleeping drive isn't asked.
+    pub fn read_if_cached(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> bool {
+        let hit = !self.is_asleep()
+            && self.begin(false).is_ok()
+            && self.drive.read_if_cached(file, offset, buffer);
+        if hit {
+            self.count_read(buffer.len());
+        }
+        hit
+    }
+
+    /// Only for jobs in the write queue.
+    pub fn write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.begin(true)?;
+        let written = self.drive.write(file, offset, parts);
+        match &written {
+            Ok(()) => {
+                let counters = &mut self.track.lock().counters;
+                counters.writes += 1;
+                counters.bytes_written += parts.iter().map(|part| part.len() as u64).sum::<u64>();
+            }
+            Err(error) if is_out_of_room(error) => {
+                log::warn!("drive {} is full: {error}", shown(self.path()));
+                self.track.lock().full_until = self.clock.elapsed() + FULL_FOR;
+            }
+            Err(error) => self.fail(error),
+        }
+        written
+    }
+
+    /// Only for jobs in the write queue.
+    pub fn sync(&self, file: DriveFile) -> io::Result<()> {
+        self.begin(true)?;
+        self.drive.sync(file).inspect_err(|error| self.fail(error))
+    }
+
+    pub fn queue_read<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.queue(&self.readers, job)
+    }
+
+    /// Deferred tidying goes first.
+    pub fn queue_write<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.queue(&self.writer, |drive| {
+            drive.tidy_now();
+            job(drive)
+        })
+    }
+
+    fn queue<T: Send + 'static>(
+        self: &Arc<Self>,
+        workers: &Workers,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        let drive = self.clone();
+        Request {
+            drive: self.clone(),
+            answer: workers.run(move || job(&drive)),
+        }
+    }
+
+    /// Happens before any later write, but wakes no drive by itself. No write
+    /// to the range may still be queued.
+    pub fn punch(self: &Arc<Self>, file: DriveFile, range: Range<u64>) {
+        self.defer(Tidy::Punch(file, range));
+    }
+
+    /// As [`DriveHandle::punch`], for a whole file.
+    pub fn remove(self: &Arc<Self>, file: DriveFile) {
+        self.defer(Tidy::Remove(file));
+    }
+
+    fn defer(self: &Arc<Self>, tidy: Tidy) {
+        let mut track = self.track.lock();
+        track.deferred.push(tidy);
+        let waiting = track.deferred.len();
+        let due = waiting == MAX_DEFERRED || (waiting == 1 && !track.spin.is_asleep());
+        drop(track);
+        if due {
+            self.queue_write(|_| Ok(()));
+        }
+    }
+
+    fn tidy_now(&self) {
+        let deferred = std::mem::take(&mut self.track.lock().deferred);
+        for tidy in deferred {
+            let done = self.begin(true).and_then(|()| match tidy {
+                Tidy::Punch(file, range) => self.drive.punch(file, range),
+                Tidy::Remove(file) => self.drive.remove(file),
+            });
+            // Only space is at stake, and the sweep after a crash finds it again.
+            if let Err(error) = done {
+                log::debug!("{}: can't give space back: {error}", shown(self.path()));
+            }
+        }
+    }
+
+    /// The files of a pool on this drive, in order.
+    pub fn files(&self) -> io::Result<Vec<DriveFile>> {
+        let names = self.drive.list()?;
+        let mut files: Vec<DriveFile> = names
+            .iter()
+            .filter_map(|name| DriveFile::parse(name))
+            .collect();
+        files.sort();
+        Ok(files)
+    }
+
+    /// Waits for the write queue, and lets other processes have the drive.
+    pub fn release(self: &Arc<Self>) {
+        if self.condition() != Condition::Lost {
+            let _ = self.queue_write(|_| Ok(())).wait();
+        }
+        self.track.lock().lost = true;
+        self.unlock();
+    }
+
+    /// Claims the drive until it is released or dropped. False if it's in use.
+    pub fn lock(&self) -> io::Result<bool> {
+        let locked = self.drive.lock()?;
+        self.track.lock().unlocks = locked;
+        Ok(locked)
+    }
+
+    fn unlock(&self) {
+        if std::mem::take(&mut self.track.lock().unlocks) {
+            self.drive.unlock();
+        }
+    }
+}
+
+impl Drop for DriveHandle {
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
+fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}

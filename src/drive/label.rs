@@ -1,0 +1,121 @@
+//! The label, which is a drive's identity.
+//!
+//! It lives in two files that are written one after the other, so a crash tears
+//! at most one. Each file holds it twice, so scattered rot rarely takes all four.
+
+use std::io;
+
+use twox_hash::XxHash3_64;
+
+use super::{DriveFile, DriveHandle, Generation};
+use crate::ids::{DriveId, PoolId};
+use crate::wire::{Reader, Writer};
+
+/// The newest format that this program reads, and the one that it writes.
+pub const FORMAT_VERSION: u32 = 1;
+
+const MAGIC: u64 = u64::from_le_bytes(*b"mendfs\0\0");
+const COPY_BYTES: usize = 512;
+const CHECKED_BYTES: usize = COPY_BYTES - 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub pool: PoolId,
+    pub drive: DriveId,
+    /// Tells this drive from one that it replaced, or that replaced it.
+    pub token: u64,
+    /// The newest writable opening that this drive took part in.
+    pub epoch: u64,
+    /// A log that was whole. Any older one is stale.
+    pub floor: Generation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BadLabel {
+    Garbage,
+    NewerFormat(u32),
+}
+
+impl Label {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.word(MAGIC).word(FORMAT_VERSION.into());
+        out.word(self.pool.0 as u64)
+            .word((self.pool.0 >> 64) as u64);
+        out.word(self.drive.0.into())
+            .word(self.token)
+            .word(self.epoch);
+        out.word(self.floor.epoch)
+            .word(self.floor.number)
+            .word(self.floor.nonce.into());
+        out.0.resize(CHECKED_BYTES, 0);
+        out.word(XxHash3_64::oneshot(&out.0));
+        out.0
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Label, BadLabel> {
+        let (body, sum) = bytes
+            .split_at_checked(CHECKED_BYTES)
+            .ok_or(BadLabel::Garbage)?;
+        let mut fields = Reader(body);
+        if Reader(sum).word() != Some(XxHash3_64::oneshot(body)) || fields.word() != Some(MAGIC) {
+            return Err(BadLabel::Garbage);
+        }
+        match fields
+            .word()
+            .and_then(|version| u32::try_from(version).ok())
+        {
+            Some(FORMAT_VERSION) => Label::decode_fields(fields).ok_or(BadLabel::Garbage),
+            Some(version) if version > FORMAT_VERSION => Err(BadLabel::NewerFormat(version)),
+            _ => Err(BadLabel::Garbage),
+        }
+    }
+
+    fn decode_fields(mut fields: Reader<'_>) -> Option<Label> {
+        Some(Label {
+            pool: PoolId(u128::from(fields.word()?) | u128::from(fields.word()?) << 64),
+            drive: DriveId(fields.word()?.try_into().ok()?),
+            token: fields.word()?,
+            epoch: fields.word().filter(|epoch| *epoch < u64::MAX / 2)?,
+            floor: Generation {
+                epoch: fields.word()?,
+                number: fields.word()?,
+                nonce: fields.word()?.try_into().ok()?,
+            },
+        })
+    }
+
+    /// The newest good copy, and whether all copies are good.
+    pub fn read(drive: &DriveHandle) -> Result<(Label, bool), BadLabel> {
+        let mut good: Vec<Label> = Vec::new();
+        for (copy, offset) in [(0, 0), (0, COPY_BYTES), (1, 0), (1, COPY_BYTES)] {
+            let mut bytes = [0; COPY_BYTES];
+            if drive
+                .read(DriveFile::Label(copy), offset as u64, &mut bytes)
+                .is_ok()
+            {
+                match Label::decode(&bytes) {
+                    Ok(label) => good.push(label),
+                    Err(BadLabel::Garbage) => {}
+                    Err(newer) => return Err(newer),
+                }
+            }
+        }
+        let newest = good.iter().max_by_key(|label| (label.epoch, label.floor));
+        Ok((*newest.ok_or(BadLabel::Garbage)?, good.len() == 4))
+    }
+
+    /// Durable once it returns.
+    pub fn write(&self, drive: &DriveHandle) -> io::Result<()> {
+        let bytes = self.encode();
+        // If only the first file is good, writing it first could leave neither.
+        let mut first = [0; COPY_BYTES];
+        let first_is_good =
+            drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok();
+        for copy in if first_is_good { [1, 0] } else { [0, 1] } {
+            drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes])?;
+            drive.sync(DriveFile::Label(copy))?;
+        }
+        Ok(())
+    }
+}

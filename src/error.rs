@@ -1,0 +1,74 @@
+//! The one error type above the pure layers. Each error reads as a single line
+//! that names the cause and the way out, and knows its errno.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use crate::ids::{BlockId, PoolId};
+use crate::units::escape;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// An ordinary POSIX answer, such as "no such file".
+    #[error("{0}")]
+    Posix(#[from] Errno),
+    /// The request can't be carried out as given. Nothing was changed.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{} is in use by another mendfs process; unmount the pool, or wait for that command", shown(.path))]
+    InUse { path: PathBuf, pool: Option<PoolId> },
+    #[error("{}: {source}", shown(.path))]
+    Io { path: PathBuf, source: io::Error },
+    /// No room just now; `upkeep::make_room` may find some.
+    #[error("the pool is out of ready space")]
+    Crowded,
+    #[error("the pool is full; delete files or add a drive")]
+    Full,
+    #[error("the pool is read-only: {0}")]
+    ReadOnly(String),
+    /// Changes can't be made durable. What was committed before is safe.
+    #[error("can't write to the pool: {0}")]
+    Unwritable(String),
+    #[error("block {0} is beyond repair; `mendfs fsck` lists the files it held")]
+    BeyondRepair(BlockId),
+    #[error("the metadata is damaged: {0}")]
+    Corrupt(String),
+    #[error(
+        "the working database failed ({0}); check the state directory's disk, then mount again"
+    )]
+    Database(#[from] rusqlite::Error),
+    #[error("interrupted; run the command again to go on")]
+    Interrupted,
+}
+
+impl Error {
+    /// For `map_err`: ties an I/O error to the path it happened at.
+    pub fn at<E: Into<io::Error>>(path: &Path) -> impl FnOnce(E) -> Error + '_ {
+        move |source| Error::Io {
+            path: path.to_owned(),
+            source: source.into(),
+        }
+    }
+
+    pub fn errno(&self) -> Errno {
+        match self {
+            Error::Posix(errno) => *errno,
+            Error::Crowded | Error::Full => Errno::NOSPC,
+            Error::ReadOnly(_) => Errno::ROFS,
+            Error::Refused(_) => Errno::INVAL,
+            Error::InUse { .. } => Errno::BUSY,
+            Error::Interrupted => Errno::INTR,
+            _ => Errno::IO,
+        }
+    }
+}
+
+/// A path made safe for one line of a message.
+pub fn shown(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}

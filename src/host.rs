@@ -1,0 +1,116 @@
+//! What a pool takes from its surroundings besides drives: time, randomness and
+//! threads. With a virtual clock, a fixed seed and no threads, a run replays
+//! exactly.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+use parking_lot::Mutex;
+
+pub trait Clock: Send + Sync {
+    /// The time of day, for timestamps.
+    fn wall(&self) -> SystemTime;
+    /// Time since an arbitrary start. Never goes back.
+    fn elapsed(&self) -> Duration;
+}
+
+struct SystemClock(Instant);
+
+impl Clock for SystemClock {
+    fn wall(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+/// A clock that moves only when told to.
+#[derive(Default)]
+pub struct VirtualClock(Mutex<Duration>);
+
+impl VirtualClock {
+    pub fn advance(&self, by: Duration) {
+        *self.0.lock() += by;
+    }
+}
+
+impl Clock for VirtualClock {
+    fn wall(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.elapsed()
+    }
+
+    fn elapsed(&self) -> Duration {
+        *self.0.lock()
+    }
+}
+
+#[derive(Clone)]
+pub struct Host {
+    pub clock: Arc<dyn Clock>,
+    /// Without threads, every job runs at once in the thread that submits it.
+    pub threads: bool,
+    /// The source of ids and nonces. Give each opening of a pool its own.
+    pub seed: u64,
+}
+
+impl Default for Host {
+    fn default() -> Host {
+        Host {
+            clock: Arc::new(SystemClock(Instant::now())),
+            threads: true,
+            seed: RandomState::new().hash_one(0),
+        }
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Threads that start jobs in the order given. They end when this is dropped.
+/// The queue has no bound of its own: each user bounds what it has in flight.
+pub struct Workers(Option<Sender<Job>>);
+
+impl Workers {
+    pub fn new(host: &Host, name: &str, count: usize) -> Workers {
+        let (sender, receiver) = unbounded::<Job>();
+        let started = (0..if host.threads { count } else { 0 })
+            .filter_map(|_| {
+                let jobs = receiver.clone();
+                let thread = std::thread::Builder::new().name(name.to_owned());
+                thread.spawn(move || jobs.iter().for_each(|job| job())).ok()
+            })
+            .count();
+        Workers((started > 0).then_some(sender))
+    }
+
+    pub fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Pending<T> {
+        let (answer, pending) = bounded(1);
+        // Nobody need wait for the answer, so a failed send is no error.
+        let job = move || drop(answer.send(job()));
+        match &self.0 {
+            Some(queue) => drop(queue.send(Box::new(job))),
+            None => job(),
+        }
+        Pending(pending)
+    }
+}
+
+/// The answer of a job that may still be running.
+pub struct Pending<T>(Receiver<T>);
+
+impl<T> Pending<T> {
+    pub fn wait(self) -> T {
+        self.0.recv().expect("a worker panicked")
+    }
+
+    /// `None` if the job is still running after `limit`.
+    pub fn wait_for(&self, limit: Duration) -> Option<T> {
+        match self.0.recv_timeout(limit) {
+            Err(RecvTimeoutError::Timeout) => None,
+            answer => Some(answer.expect("a worker panicked")),
+        }
+    }
+}

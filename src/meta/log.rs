@@ -1,0 +1,153 @@
+//! Writing a log: one file, the same on each of its holders, that starts with a
+//! checkpoint and goes on with commits.
+//!
+//! A holder whose write fails is dropped for good, so every copy is a prefix of
+//! the same bytes.
+
+use std::io;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::record::{Address, Header, Kind, encode_body};
+use crate::coding::checksum;
+use crate::drive::{Condition, DriveFile, DriveHandle, Generation, Request};
+use crate::ids::PoolId;
+
+/// A commit counts once this many drives hold it: any two may then go.
+pub const MIN_HOLDERS: usize = 3;
+/// One more than needed, so that even a rescue after three losses has every name.
+pub const WANTED_HOLDERS: usize = 4;
+
+/// The last record of a log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Tip {
+    pub at: Address,
+    pub header: Header,
+}
+
+impl Tip {
+    pub fn end(&self) -> Address {
+        Address {
+            offset: self.at.offset + self.header.record_bytes(),
+            ..self.at
+        }
+    }
+}
+
+pub struct Log {
+    end: Address,
+    tip: Option<Tip>,
+    holders: Vec<Arc<DriveHandle>>,
+    all_holders: Vec<Arc<DriveHandle>>,
+}
+
+impl Log {
+    pub fn begin(pool: PoolId, generation: Generation, holders: Vec<Arc<DriveHandle>>) -> Log {
+        Log {
+            end: Address {
+                pool,
+                generation,
+                offset: 0,
+            },
+            tip: None,
+            all_holders: holders.clone(),
+            holders,
+        }
+    }
+
+    pub fn resume(tip: Tip, holders: Vec<Arc<DriveHandle>>) -> Log {
+        Log {
+            end: tip.end(),
+            tip: Some(tip),
+            all_holders: holders.clone(),
+            holders,
+        }
+    }
+
+    pub fn generation(&self) -> Generation {
+        self.end.generation
+    }
+
+    pub fn file(&self) -> DriveFile {
+        DriveFile::Log(self.end.generation)
+    }
+
+    pub fn len_bytes(&self) -> u64 {
+        self.end.offset
+    }
+
+    pub fn tip(&self) -> Option<Tip> {
+        self.tip
+    }
+
+    /// Zero until the checkpoint is whole.
+    pub fn checkpoint_bytes(&self) -> u64 {
+        self.tip.map_or(0, |tip| tip.header.checkpoint_bytes)
+    }
+
+    /// Those that hold all of the log, and can take more.
+    pub fn holders(&mut self) -> &[Arc<DriveHandle>] {
+        self.holders
+            .retain(|holder| matches!(holder.condition(), Condition::Good | Condition::Full));
+        &self.holders
+    }
+
+    /// Those that were dropped too.
+    pub fn all_holders(&self) -> &[Arc<DriveHandle>] {
+        &self.all_holders
+    }
+
+    /// Writes a record to every holder, and syncs it unless it is mere rows.
+    /// Returns how many hold it.
+    pub fn append(&mut self, kind: Kind, changes: &[u8], time: SystemTime) -> usize {
+        let (file, offset) = (self.file(), self.end.offset);
+        let mut checkpoint_bytes = self.checkpoint_bytes();
+        if kind != Kind::Rows && checkpoint_bytes == 0 {
+            // Replay takes a commit as proof that all before it was stored.
+            self.on_holders(move |holder| holder.sync(file));
+            checkpoint_bytes = offset;
+        }
+        let body = encode_body(changes);
+        let since_1970 = time
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
+        let header = Header {
+            kind,
+            time_nanos: since_1970.as_nanos() as u64,
+            checkpoint_bytes,
+            body_bytes: body.len() as u64,
+            body_checksum: checksum(0, &body),
+        };
+        let mut record = [header.encode(&self.end), body].concat();
+        record.resize(header.record_bytes() as usize, 0);
+        let record = Arc::new(record);
+        self.on_holders(move |holder| {
+            holder.write(file, offset, &[&record])?;
+            if kind == Kind::Rows {
+                Ok(())
+            } else {
+                holder.sync(file)
+            }
+        });
+        let tip = Tip {
+            at: self.end,
+            header,
+        };
+        (self.tip, self.end) = (Some(tip), tip.end());
+        self.holders.len()
+    }
+
+    fn on_holders(
+        &mut self,
+        job: impl Fn(&DriveHandle) -> io::Result<()> + Clone + Send + 'static,
+    ) {
+        let requests: Vec<Request<()>> = self
+            .holders
+            .iter()
+            .map(|holder| holder.queue_write(job.clone()))
+            .collect();
+        let mut answers = requests.into_iter().map(Request::wait);
+        self.holders
+            .retain(|_| matches!(answers.next(), Some(Ok(()))));
+    }
+}

@@ -1,0 +1,21 @@
+//! The metadata: rows in a working SQLite database, and the log on the drives
+//! from which that database can always be rebuilt.
+
+mod changes;
+mod db;
+pub mod log;
+mod page_check;
+mod queries;
+pub mod record;
+pub mod replay;
+mod schema;
+mod storage_rows;
+mod tree_rows;
+pub mod workspace;
+
+pub use changes::{Change, DumpCursor};
+pub use db::{Counter, Db};
+pub use storage_rows::{
+    Block, Chore, Content, DriveRow, Extent, Group, GroupKind, Role, Settings, Usage,
+};
+pub use tree_rows::{Entry, Inode, Time, Xattr};

@@ -1,0 +1,199 @@
+//! Every query, and every delete. Each uses a key or an index, unless it says
+//! that it scans. Rows are written with [`Db::put`].
+
+use std::ops::Range;
+
+use rusqlite::params;
+
+use super::schema::{Fields, TableId};
+use super::{Block, Chore, Db, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr};
+use crate::error::{Error, Result};
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+
+/// A number as SQLite compares it. Keys never pass `i64::MAX`, but bounds may.
+fn sql(value: impl TryInto<i64>) -> i64 {
+    value.try_into().unwrap_or(i64::MAX)
+}
+
+fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
+    fields.int().map(Ino)
+}
+
+/// The tree.
+impl Db {
+    pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        Ok(self
+            .rows("SELECT * FROM inodes WHERE ino = ?", [sql(ino.0)])?
+            .pop())
+    }
+
+    pub fn inodes_after(&self, after: Ino, limit: usize) -> Result<Vec<Inode>> {
+        let query = "SELECT * FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?";
+        self.rows(query, [sql(after.0), sql(limit)])
+    }
+
+    /// Inodes with no name left.
+    pub fn orphans(&self) -> Result<Vec<Ino>> {
+        self.query("SELECT ino FROM inodes WHERE nlink = 0", [], ino)
+    }
+
+    pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
+        self.change(TableId::Inodes, true, |key| _ = key.int(ino.0))
+    }
+
+    pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        let query =
+            "SELECT * FROM entries INDEXED BY entries_by_name WHERE parent = ? AND name = ?";
+        Ok(self.rows(query, params![sql(parent.0), name])?.pop())
+    }
+
+    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        let query = "SELECT * FROM entries WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?";
+        self.rows(query, [sql(parent.0), sql(cookie), sql(limit)])
+    }
+
+    /// For scanning every entry, from after a parent and a cookie.
+    pub fn all_entries_after(&self, after: (Ino, u64), limit: usize) -> Result<Vec<Entry>> {
+        let query =
+            "SELECT * FROM entries WHERE (parent, cookie) > (?, ?) ORDER BY parent, cookie LIMIT ?";
+        self.rows(query, [sql(after.0.0), sql(after.1), sql(limit)])
+    }
+
+    pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
+        self.change(TableId::Entries, true, |key| {
+            _ = key.int(entry.parent.0).int(entry.cookie)
+        })
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
+        let query = "SELECT * FROM xattrs WHERE ino = ? AND name = ?";
+        Ok(self.rows(query, params![sql(ino.0), name])?.pop())
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        let query = "SELECT name FROM xattrs WHERE ino = ? ORDER BY name";
+        self.query(query, [sql(ino.0)], |row| row.bytes().map(<[u8]>::to_vec))
+    }
+
+    pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.change(TableId::Xattrs, true, |key| _ = key.int(ino.0).bytes(name))
+    }
+}
+
+/// Where bytes are.
+impl Db {
+    pub fn settings(&self) -> Result<Settings> {
+        let missing = || Error::Corrupt("the pool's settings are missing".into());
+        self.rows("SELECT * FROM settings", [])?
+            .pop()
+            .ok_or_else(missing)
+    }
+
+    pub fn drives(&self) -> Result<Vec<DriveRow>> {
+        self.rows("SELECT * FROM drives ORDER BY id", [])
+    }
+
+    pub fn delete_drive(&mut self, drive: DriveId) -> Result<()> {
+        self.change(TableId::Drives, true, |key| _ = key.int(drive.0))
+    }
+
+    pub fn groups(&self) -> Result<Vec<Group>> {
+        self.rows("SELECT * FROM groups ORDER BY id", [])
+    }
+
+    pub fn delete_group(&mut self, group: GroupId) -> Result<()> {
+        self.change(TableId::Groups, true, |key| _ = key.int(group.0))
+    }
+
+    pub fn block(&self, block: BlockId) -> Result<Option<Block>> {
+        Ok(self
+            .rows("SELECT * FROM blocks WHERE id = ?", [sql(block.0)])?
+            .pop())
+    }
+
+    /// A group's blocks from a position on, in the order they lie in its columns.
+    pub fn blocks_in(&self, group: GroupId, position: u64, limit: usize) -> Result<Vec<Block>> {
+        let query =
+            "SELECT * FROM blocks WHERE grp = ? AND position >= ? ORDER BY position LIMIT ?";
+        self.rows(query, [sql(group.0), sql(position), sql(limit)])
+    }
+
+    pub fn blocks_needing(&self, chore: Chore, after: BlockId, limit: usize) -> Result<Vec<Block>> {
+        let query = "SELECT * FROM blocks INDEXED BY blocks_by_chore
+            WHERE chore = ? AND chore != 0 AND id > ? ORDER BY id LIMIT ?";
+        self.rows(query, [sql(chore.stored()), sql(after.0), sql(limit)])
+    }
+
+    pub fn delete_block(&mut self, block: BlockId) -> Result<()> {
+        self.change(TableId::Blocks, true, |key| _ = key.int(block.0))
+    }
+
+    /// The first `limit` extents that overlap a range of a file, whole and in order.
+    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+        let query = "SELECT * FROM extents WHERE ino = ?1 AND start < ?3 AND start + len > ?2
+            AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = ?1 AND start <= ?2), 0)
+            ORDER BY start LIMIT ?4";
+        self.rows(
+            query,
+            [sql(ino.0), sql(range.start), sql(range.end), sql(limit)],
+        )
+    }
+
+    pub fn extents_of(&self, block: BlockId, limit: usize) -> Result<Vec<Extent>> {
+        let query = "SELECT * FROM extents WHERE block = ? ORDER BY ino, start LIMIT ?";
+        self.rows(query, [sql(block.0), sql(limit)])
+    }
+
+    pub fn delete_extent(&mut self, extent: &Extent) -> Result<()> {
+        self.change(TableId::Extents, true, |key| {
+            _ = key.int(extent.ino.0).int(extent.start)
+        })
+    }
+}
+
+/// Each query finds rows that contradict others, and scans to do so.
+const CONTRADICTIONS: [(&str, &str); 7] = [
+    (
+        "an entry names missing inode",
+        "SELECT ino FROM entries WHERE ino NOT IN (SELECT ino FROM inodes)
+         UNION SELECT parent FROM entries WHERE parent NOT IN (SELECT ino FROM inodes)",
+    ),
+    (
+        "the link count is wrong in inode",
+        "SELECT ino FROM inodes LEFT JOIN (SELECT ino, count(*) AS names FROM entries GROUP BY ino) USING (ino)
+         WHERE mode >> 12 != 4 AND nlink != coalesce(names, 0)",
+    ),
+    (
+        "data lies beyond the end of inode",
+        "SELECT DISTINCT ino FROM extents LEFT JOIN inodes USING (ino) WHERE start + len > coalesce(size, 0)",
+    ),
+    (
+        "an extent names missing block",
+        "SELECT DISTINCT block FROM extents WHERE block != 0 AND block NOT IN (SELECT id FROM blocks)",
+    ),
+    (
+        "the count of live bytes is wrong in block",
+        "SELECT id FROM blocks WHERE live != (SELECT total(len) FROM extents WHERE block = blocks.id)",
+    ),
+    (
+        "a block lies in missing group",
+        "SELECT DISTINCT grp FROM blocks WHERE grp NOT IN (SELECT id FROM groups)",
+    ),
+    (
+        "the sums are wrong in group",
+        "SELECT id FROM groups WHERE (live, l + m + h)
+         != (SELECT total(live), total(payload) FROM blocks WHERE grp = groups.id)",
+    ),
+];
+
+impl Db {
+    /// Scans everything for rows that contradict each other, and describes the first few.
+    pub fn contradictions(&self) -> Result<Vec<String>> {
+        let mut found = Vec::new();
+        for (what, query) in CONTRADICTIONS {
+            let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
+            found.extend(self.query(&format!("{query} LIMIT 20"), [], describe)?);
+        }
+        Ok(found)
+    }
+}

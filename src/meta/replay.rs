@@ -1,0 +1,245 @@
+//! Reading logs back: finding the newest whole one, and rebuilding a database
+//! from it. Each record comes from whichever copy has it intact.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Db;
+use super::log::Tip;
+use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
+use crate::coding::checksum;
+use crate::drive::{DriveFile, DriveHandle, Generation};
+use crate::error::{Error, Result};
+use crate::ids::PoolId;
+
+/// How much of each copy is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// Every header, and each body once.
+    Quick,
+    /// Every byte.
+    Thorough,
+}
+
+struct LogCopy {
+    drive: Arc<DriveHandle>,
+    len_bytes: u64,
+    /// The first record that it lacks.
+    bad_from: Option<u64>,
+}
+
+/// The copies of one log.
+pub struct Copies {
+    start: Address,
+    copies: Vec<LogCopy>,
+}
+
+/// The newest commit, and who holds it.
+pub struct Found {
+    pub tip: Tip,
+    /// Drives whose copy is whole, as far as it was read.
+    pub holders: Vec<Arc<DriveHandle>>,
+    /// Drives whose copy lacks something that it must once have had.
+    pub damaged: Vec<Arc<DriveHandle>>,
+}
+
+impl LogCopy {
+    fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
+        // Checked first, so that no length from a drive can size an allocation.
+        if at.offset + skip_bytes + len_bytes > self.len_bytes {
+            return None;
+        }
+        let mut bytes = vec![0; len_bytes as usize];
+        let file = DriveFile::Log(at.generation);
+        self.drive
+            .read(file, at.offset + skip_bytes, &mut bytes)
+            .ok()?;
+        Some(bytes)
+    }
+
+    fn header(&self, at: &Address) -> Option<Header> {
+        Header::decode(&self.read(at, 0, HEADER_BYTES as u64)?, at)
+    }
+
+    fn body(&self, at: &Address, header: &Header) -> Option<Vec<u8>> {
+        let body = self.read(at, HEADER_BYTES as u64, header.body_bytes)?;
+        (checksum(0, &body) == header.body_checksum).then_some(body)
+    }
+
+    /// The padding holds nothing, but rot there is news about the drive.
+    fn has_padding(&self, at: &Address, header: &Header, depth: Depth) -> bool {
+        let filled_bytes = HEADER_BYTES as u64 + header.body_bytes;
+        match depth {
+            Depth::Quick => at.offset + header.record_bytes() <= self.len_bytes,
+            Depth::Thorough => self
+                .read(at, filled_bytes, header.record_bytes() - filled_bytes)
+                .is_some_and(|padding| padding.iter().all(|byte| *byte == 0)),
+        }
+    }
+}
+
+impl Copies {
+    pub fn new(pool: PoolId, generation: Generation, drives: &[Arc<DriveHandle>]) -> Copies {
+        let copy = |drive: &Arc<DriveHandle>| LogCopy {
+            drive: drive.clone(),
+            len_bytes: drive
+                .drive
+                .len_bytes(DriveFile::Log(generation))
+                .unwrap_or(0),
+            bad_from: None,
+        };
+        Copies {
+            start: Address {
+                pool,
+                generation,
+                offset: 0,
+            },
+            copies: drives.iter().map(copy).collect(),
+        }
+    }
+
+    fn record(&mut self, at: &Address, depth: Depth) -> Option<(Header, Vec<u8>)> {
+        let mut found: Option<(Header, Vec<u8>)> = None;
+        for copy in &mut self.copies {
+            let good = match (copy.header(at), &found) {
+                (None, _) => false,
+                (Some(header), Some((first, _))) => {
+                    header == *first && (depth == Depth::Quick || copy.body(at, &header).is_some())
+                }
+                (Some(header), None) => {
+                    found = copy.body(at, &header).map(|body| (header, body));
+                    found.is_some()
+                }
+            };
+            let padded = |(header, _): &(Header, Vec<u8>)| copy.has_padding(at, header, depth);
+            if !(good && found.as_ref().is_some_and(padded)) {
+                copy.bad_from.get_or_insert(at.offset);
+            }
+        }
+        found
+    }
+
+    /// Whether any copy has a commit beyond `at`. Then the record at `at` was
+    /// once whole, and is not just the torn end of the log.
+    fn has_commit_after(&self, at: &Address) -> bool {
+        self.copies.iter().any(|copy| {
+            (at.offset + SECTOR_BYTES..copy.len_bytes)
+                .step_by(SECTOR_BYTES as usize)
+                .filter_map(|offset| copy.header(&Address { offset, ..*at }))
+                .any(|header| header.kind != Kind::Rows)
+        })
+    }
+
+    /// Passes the changes of each record to `apply`. `None` if the log never
+    /// got as far as its first commit.
+    pub fn read(
+        mut self,
+        depth: Depth,
+        mut apply: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<Option<Found>> {
+        let mut at = self.start;
+        let mut tip: Option<Tip> = None;
+        let damaged = |at: &Address| {
+            let file = DriveFile::Log(at.generation);
+            Error::Corrupt(format!(
+                "no copy of {file} is good at byte {}; name the pool's other drives too",
+                at.offset
+            ))
+        };
+        while let Some((header, body)) = self.record(&at, depth) {
+            apply(&decode_body(&body).ok_or_else(|| damaged(&at))?)?;
+            at = tip.insert(Tip { at, header }).end();
+        }
+        if self.has_commit_after(&at) {
+            return Err(damaged(&at));
+        }
+        Ok(tip
+            .filter(|tip| tip.header.kind != Kind::Rows)
+            .map(|tip| self.found(tip)))
+    }
+
+    fn found(&self, tip: Tip) -> Found {
+        let drives = |wanted: &dyn Fn(u64) -> bool| -> Vec<Arc<DriveHandle>> {
+            let copies = self
+                .copies
+                .iter()
+                .filter(|copy| wanted(copy.bad_from.unwrap_or(u64::MAX)));
+            copies.map(|copy| copy.drive.clone()).collect()
+        };
+        // A crash may leave the last record on only some holders, and if that
+        // is the first commit, the rows before it too.
+        let sure_bytes = match tip.header.kind {
+            Kind::Closed => tip.end().offset,
+            _ if tip.at.offset == tip.header.checkpoint_bytes => 0,
+            _ => tip.at.offset,
+        };
+        Found {
+            tip,
+            holders: drives(&|bad_from| bad_from > tip.at.offset),
+            damaged: drives(&|bad_from| bad_from < sure_bytes),
+        }
+    }
+
+    /// Whether every copy ends with `tip`. Reads one header of each.
+    pub fn end_with(self, tip: Tip) -> Option<Found> {
+        let ends_so = |copy: &LogCopy| {
+            copy.len_bytes == tip.end().offset && copy.header(&tip.at) == Some(tip.header)
+        };
+        self.copies.iter().all(ends_so).then(|| self.found(tip))
+    }
+}
+
+/// The logs on a pool's drives.
+pub struct Logs {
+    pool: PoolId,
+    holders: BTreeMap<Generation, Vec<Arc<DriveHandle>>>,
+}
+
+impl Logs {
+    pub fn new(pool: PoolId) -> Logs {
+        Logs {
+            pool,
+            holders: BTreeMap::new(),
+        }
+    }
+
+    pub fn add(&mut self, drive: &Arc<DriveHandle>, files: &[DriveFile]) {
+        for file in files {
+            if let DriveFile::Log(generation) = file {
+                self.holders
+                    .entry(*generation)
+                    .or_default()
+                    .push(drive.clone());
+            }
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.holders.len()
+    }
+
+    pub fn newest(&self) -> Option<Generation> {
+        self.holders.keys().next_back().copied()
+    }
+
+    /// Whether `tip` is the newest record on the drives.
+    pub fn end_with(&self, tip: Tip) -> Option<Found> {
+        let (generation, holders) = self.holders.last_key_value()?;
+        let newest = (*generation == tip.at.generation)
+            .then(|| Copies::new(self.pool, *generation, holders));
+        newest?.end_with(tip)
+    }
+
+    /// Fills an empty database from the newest whole log that isn't older than `floor`.
+    pub fn rebuild(&self, db: &mut Db, floor: Generation, depth: Depth) -> Result<Option<Found>> {
+        for (generation, holders) in self.holders.range(floor..).rev() {
+            let copies = Copies::new(self.pool, *generation, holders);
+            if let Some(found) = copies.read(depth, |changes| db.replay(changes))? {
+                db.load_counters()?;
+                return Ok(Some(found));
+            }
+            db.clear()?;
+        }
+        Ok(None)
+    }
+}

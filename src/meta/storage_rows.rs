@@ -1,0 +1,478 @@
+//! The rows that say where bytes are: settings, drives, groups, blocks, extents.
+//!
+//! A mask has one bit for each column of a group.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::schema::{Fields, Row, TableId, place_in};
+use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
+use crate::coding::{Code, Mode};
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::layout::policy::Policy;
+use crate::wire::{Reader, Writer};
+
+// An enum is stored as its place in one of these lists: only ever append.
+const POLICIES: [Policy; 5] = [
+    Policy::Adaptive,
+    Policy::Paper,
+    Policy::L,
+    Policy::M,
+    Policy::H,
+];
+const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
+const MODES: [Mode; 3] = [Mode::L, Mode::M, Mode::H];
+const ROLES: [Role; 4] = [Role::Data, Role::P, Role::Q, Role::Cache];
+const KINDS: [GroupKind; 3] = [GroupKind::Data, GroupKind::Set, GroupKind::Buffer];
+const CHORES: [Chore; 7] = [
+    Chore::None,
+    Chore::Worn,
+    Chore::Tiny,
+    Chore::Sparse,
+    Chore::Narrow,
+    Chore::Missing,
+    Chore::Lost,
+];
+
+/// Reads items until `bytes` ends.
+fn list<T>(bytes: &[u8], read: impl Fn(&mut Reader<'_>) -> Option<T>) -> Option<Vec<T>> {
+    let mut reader = Reader(bytes);
+    std::iter::from_fn(|| (!reader.is_empty()).then(|| read(&mut reader))).collect()
+}
+
+/// How new blocks and groups are made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub width: usize,
+    pub policy: Policy,
+    pub code: Code,
+    /// The size of a slot on a data drive.
+    pub column_bytes: u64,
+    /// The most file data in a block.
+    pub block_bytes: usize,
+    /// How far a log may outgrow twice its checkpoint.
+    pub log_slack_bytes: u64,
+}
+
+impl Settings {
+    pub const MAX_BLOCK_BYTES: usize = 4 << 20;
+}
+
+impl Row for Settings {
+    const TABLE: TableId = TableId::Settings;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(0_u8)
+            .int(self.width as u64)
+            .int(place_in(&POLICIES, self.policy));
+        out.int(place_in(&CODES, self.code)).int(self.column_bytes);
+        out.int(self.block_bytes as u64).int(self.log_slack_bytes);
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Settings> {
+        fields.int::<u8>()?;
+        Some(Settings {
+            width: fields.int().filter(|width| (4..=32).contains(width))?,
+            policy: fields.one_of(&POLICIES)?,
+            code: fields.one_of(&CODES)?,
+            column_bytes: fields.int().filter(|bytes| *bytes > 0)?,
+            block_bytes: fields
+                .int()
+                .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
+            log_slack_bytes: fields.int()?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    Data,
+    /// With dedicated parity, the second last column of every group.
+    P,
+    /// With dedicated parity, the last column of every group.
+    Q,
+    Cache,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DriveRow {
+    pub id: DriveId,
+    /// Must equal the label's.
+    pub token: u64,
+    pub role: Role,
+    /// `None` leaves the limit to the host filesystem.
+    pub capacity_bytes: Option<u64>,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    /// Where it was last seen, for messages only.
+    pub path: PathBuf,
+}
+
+impl Row for DriveRow {
+    const TABLE: TableId = TableId::Drives;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.id.0)
+            .int(self.token)
+            .int(place_in(&ROLES, self.role));
+        out.int(self.capacity_bytes.unwrap_or(0));
+        out.int(self.read_errors)
+            .int(self.write_errors)
+            .int(self.checksum_errors);
+        out.bytes(self.path.as_os_str().as_bytes());
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<DriveRow> {
+        Some(DriveRow {
+            id: DriveId(fields.int()?),
+            token: fields.int()?,
+            role: fields.one_of(&ROLES)?,
+            capacity_bytes: Some(fields.int()?).filter(|bytes| *bytes > 0),
+            read_errors: fields.int()?,
+            write_errors: fields.int()?,
+            checksum_errors: fields.int()?,
+            path: OsStr::from_bytes(fields.bytes()?).into(),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GroupKind {
+    /// Blocks go wherever they fit best.
+    Data,
+    /// One set of segments under the `paper` policy.
+    Set,
+    /// A write buffer on cache drives.
+    Buffer,
+}
+
+/// Sums over blocks. Each group keeps its own, so that mounting, allocating and
+/// `status` never scan blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Bytes taken in each column.
+    pub used_bytes: u64,
+    /// What `used_bytes` would be after compacting and re-encoding all that can be.
+    pub floor_bytes: u64,
+    /// Bytes taken in all columns.
+    pub raw_bytes: u64,
+    /// File bytes that are still part of a file.
+    pub live_bytes: u64,
+    /// Compressed bytes, by mode.
+    pub payload_bytes: [u64; 3],
+}
+
+impl Usage {
+    /// Combines field by field.
+    pub fn merge(&mut self, other: &Usage, combine: fn(u64, u64) -> u64) {
+        self.used_bytes = combine(self.used_bytes, other.used_bytes);
+        self.floor_bytes = combine(self.floor_bytes, other.floor_bytes);
+        self.raw_bytes = combine(self.raw_bytes, other.raw_bytes);
+        self.live_bytes = combine(self.live_bytes, other.live_bytes);
+        for (mine, theirs) in self.payload_bytes.iter_mut().zip(other.payload_bytes) {
+            *mine = combine(*mine, theirs);
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Group {
+    pub id: GroupId,
+    pub kind: GroupKind,
+    /// Which set or buffer it is.
+    pub number: u64,
+    pub code: Code,
+    pub column_bytes: u64,
+    /// Columns that are yet to be rebuilt on a replacement drive.
+    pub missing: u32,
+    pub usage: Usage,
+    /// The drive of each column.
+    pub drives: Vec<DriveId>,
+}
+
+impl Group {
+    pub fn all_columns(&self) -> u32 {
+        u32::MAX >> (32 - self.drives.len())
+    }
+}
+
+impl Row for Group {
+    const TABLE: TableId = TableId::Groups;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.id.0)
+            .int(place_in(&KINDS, self.kind))
+            .int(self.number);
+        out.int(place_in(&CODES, self.code))
+            .int(self.column_bytes)
+            .int(self.missing);
+        let (usage, [l, m, h]) = (self.usage, self.usage.payload_bytes);
+        out.int(usage.used_bytes)
+            .int(usage.floor_bytes)
+            .int(usage.raw_bytes);
+        out.int(usage.live_bytes).int(l).int(m).int(h);
+        let mut drives = Writer::default();
+        for drive in &self.drives {
+            drives.int(drive.0);
+        }
+        out.bytes(&drives.0);
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Group> {
+        Some(Group {
+            id: GroupId(fields.int()?),
+            kind: fields.one_of(&KINDS)?,
+            number: fields.int()?,
+            code: fields.one_of(&CODES)?,
+            column_bytes: fields.int()?,
+            missing: fields.int()?,
+            usage: Usage {
+                used_bytes: fields.int()?,
+                floor_bytes: fields.int()?,
+                raw_bytes: fields.int()?,
+                live_bytes: fields.int()?,
+                payload_bytes: [fields.int()?, fields.int()?, fields.int()?],
+            },
+            drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))
+                .filter(|drives| (3..=32).contains(&drives.len()))?,
+        })
+    }
+}
+
+/// The most pressing work that a block needs. Indexed, so upkeep finds it at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    None,
+    /// Partly dead: worth compacting only when space is short.
+    Worn,
+    /// Mostly padding: worth merging with others.
+    Tiny,
+    /// Dead enough to be worth compacting.
+    Sparse,
+    /// Written around a lost drive, so it leaves a column unused.
+    Narrow,
+    /// A column is known not to hold it.
+    Missing,
+    /// Beyond repair when last read.
+    Lost,
+}
+
+impl Chore {
+    pub(super) fn stored(self) -> u64 {
+        place_in(&CHORES, self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Block {
+    pub id: BlockId,
+    pub group: GroupId,
+    /// Where its extent starts, in every column.
+    pub position: u64,
+    pub mode: Mode,
+    /// Columns that it doesn't use. Its width is the number of the others.
+    pub skipped: u32,
+    /// Columns that it uses, but that don't hold it.
+    pub missing: u32,
+    /// The length of its frames as stored.
+    pub payload_bytes: usize,
+    /// The length of its frames as file data.
+    pub logical_bytes: u64,
+    /// How much of that extents still name. A block goes when this reaches zero.
+    pub live_bytes: u64,
+    pub chore: Chore,
+    /// One for each symbol.
+    pub checksums: Vec<u64>,
+}
+
+impl Row for Block {
+    const TABLE: TableId = TableId::Blocks;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.id.0).int(self.group.0).int(self.position);
+        out.int(place_in(&MODES, self.mode))
+            .int(self.skipped)
+            .int(self.missing);
+        out.int(self.payload_bytes as u64)
+            .int(self.logical_bytes)
+            .int(self.live_bytes);
+        out.int(self.chore.stored())
+            .int(self.checksums.len() as u64 * 8);
+        for checksum in &self.checksums {
+            out.word(*checksum);
+        }
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Block> {
+        Some(Block {
+            id: BlockId(fields.int()?),
+            group: GroupId(fields.int()?),
+            position: fields.int()?,
+            mode: fields.one_of(&MODES)?,
+            skipped: fields.int()?,
+            missing: fields.int()?,
+            payload_bytes: fields
+                .int()
+                .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
+            logical_bytes: fields.int().filter(|bytes| *bytes > 0)?,
+            live_bytes: fields.int()?,
+            chore: fields.one_of(&CHORES)?,
+            checksums: list(fields.bytes()?, |checksum| checksum.word())?,
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// The bytes themselves. A small fsynced write waits here for a block.
+    Inline(Vec<u8>),
+    /// Consecutive frames of one block.
+    Frames {
+        block: BlockId,
+        /// Where the first frame starts in the block's payload.
+        position: usize,
+        /// How many bytes of the first frame come before the extent.
+        skip_bytes: usize,
+        frames: Vec<Frame>,
+    },
+}
+
+/// A range of a file. A file's extents never overlap; the gaps are holes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub ino: Ino,
+    pub start: u64,
+    pub len_bytes: usize,
+    pub content: Content,
+}
+
+impl Extent {
+    /// Stands for the block of inline extents.
+    pub const INLINE: BlockId = BlockId(0);
+
+    pub fn end(&self) -> u64 {
+        self.start + self.len_bytes as u64
+    }
+
+    pub fn block(&self) -> BlockId {
+        match self.content {
+            Content::Inline(_) => Extent::INLINE,
+            Content::Frames { block, .. } => block,
+        }
+    }
+
+    /// The part that lies within a range of the file, with only the frames it needs.
+    pub fn within(&self, range: Range<u64>) -> Option<Extent> {
+        let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
+        let len_bytes = end.checked_sub(start).filter(|len| *len > 0)? as usize;
+        let before = (start - self.start) as usize;
+        let content = match &self.content {
+            Content::Inline(bytes) => Content::Inline(bytes[before..][..len_bytes].to_vec()),
+            Content::Frames {
+                block,
+                position,
+                skip_bytes,
+                frames,
+            } => {
+                let (mut position, mut skip_bytes) = (*position, skip_bytes + before);
+                let (mut kept, mut covered): (Vec<Frame>, usize) = (Vec::new(), 0);
+                for frame in frames {
+                    if kept.is_empty() && skip_bytes >= frame.raw_bytes as usize {
+                        skip_bytes -= frame.raw_bytes as usize;
+                        position += frame.stored_bytes as usize;
+                    } else if covered < skip_bytes + len_bytes {
+                        covered += frame.raw_bytes as usize;
+                        kept.push(*frame);
+                    }
+                }
+                Content::Frames {
+                    block: *block,
+                    position,
+                    skip_bytes,
+                    frames: kept,
+                }
+            }
+        };
+        Some(Extent {
+            ino: self.ino,
+            start,
+            len_bytes,
+            content,
+        })
+    }
+}
+
+/// Both lengths are stored as what they lack of their usual value.
+fn read_frame(reader: &mut Reader<'_>) -> Option<Frame> {
+    let raw_bytes = (MAX_FRAME_BYTES as u32).checked_sub(reader.int()?)?;
+    Some(Frame {
+        raw_bytes,
+        stored_bytes: raw_bytes.checked_sub(reader.int()?)?,
+        checksum: reader.word()?,
+    })
+}
+
+impl Row for Extent {
+    const TABLE: TableId = TableId::Extents;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.ino.0)
+            .int(self.start)
+            .int(self.len_bytes as u64)
+            .int(self.block().0);
+        match &self.content {
+            Content::Inline(bytes) => out.int(0_u8).int(0_u8).bytes(bytes),
+            Content::Frames {
+                position,
+                skip_bytes,
+                frames,
+                ..
+            } => {
+                let mut list = Writer::default();
+                for frame in frames {
+                    list.int(MAX_FRAME_BYTES as u32 - frame.raw_bytes);
+                    list.int(frame.raw_bytes - frame.stored_bytes)
+                        .word(frame.checksum);
+                }
+                out.int(*position as u64)
+                    .int(*skip_bytes as u64)
+                    .bytes(&list.0)
+            }
+        };
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Extent> {
+        let (ino, start) = (Ino(fields.int()?), fields.int::<i64>()? as u64);
+        let (len_bytes, block) = (fields.int::<u32>()? as usize, BlockId(fields.int()?));
+        let (position, skip_bytes) = (fields.int::<u32>()? as usize, fields.int::<u32>()? as usize);
+        let bytes = fields.bytes()?;
+        let (held_bytes, content) = if block == Extent::INLINE {
+            (bytes.len(), Content::Inline(bytes.to_vec()))
+        } else {
+            let frames = list(bytes, read_frame)?;
+            let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
+            (
+                raw_bytes,
+                Content::Frames {
+                    block,
+                    position,
+                    skip_bytes,
+                    frames,
+                },
+            )
+        };
+        let fits = (skip_bytes + len_bytes..=Settings::MAX_BLOCK_BYTES).contains(&held_bytes);
+        fits.then_some(Extent {
+            ino,
+            start,
+            len_bytes,
+            content,
+        })
+    }
+}
