@@ -6,7 +6,13 @@
 
 pub mod coding;
 pub mod drive;
+pub mod error;
+pub mod host;
 pub mod ids;
 pub mod lab;
 pub mod layout;
+pub mod meta;
+pub mod pool;
 pub mod units;
+pub mod upkeep;
+pub mod wire;

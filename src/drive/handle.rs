@@ -131,7 +131,13 @@ impl DriveHandle {
 
     /// For a look at a drive that another handle may have locked.
     pub fn borrowing(drive: Arc<dyn Drive>, host: &Host) -> Arc<DriveHandle> {
-        let handle = DriveHandle::new(drive, &Host { threads: false, ..host.clone() });
+        let handle = DriveHandle::new(
+            drive,
+            &Host {
+                threads: false,
+                ..host.clone()
+            },
+        );
         handle.track.lock().unlocks = false;
         handle
     }

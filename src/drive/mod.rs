@@ -1,3 +1,78 @@
-//! All drive I/O.
+//! All drive I/O. Everything a pool does to a drive goes through [`Drive`], so
+//! tests can put faults and power cuts behind it.
 
+mod directory;
+mod file;
+mod handle;
+pub mod label;
 pub mod spin;
+
+use std::ffi::OsString;
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+pub use directory::Directory;
+pub use file::{DriveFile, Generation};
+pub use handle::{Condition, Counters, DriveHandle, Request};
+
+/// The filesystem that a drive lives on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostSpace {
+    /// Equal for drives that share a filesystem, and so its free space.
+    pub device: u64,
+    pub available_bytes: u64,
+}
+
+/// A flat directory of sparse files.
+///
+/// Nothing is durable until [`Drive::sync`] of that file succeeds. Until then a
+/// power cut may keep any part of any write, and may forget a new file or bring
+/// back a removed one.
+pub trait Drive: Send + Sync {
+    /// For messages only. A drive's identity is its label.
+    fn path(&self) -> &Path;
+
+    /// Makes the directory if it's missing.
+    fn make(&self) -> io::Result<()>;
+
+    /// Claims the drive. False if another process has it.
+    fn lock(&self) -> io::Result<bool>;
+
+    /// Gives up the claim, and every open file.
+    fn unlock(&self);
+
+    /// Fails if the directory is gone, or is no longer the one first opened.
+    fn check(&self) -> io::Result<()>;
+
+    /// Every name in the directory but `lost+found`.
+    fn list(&self) -> io::Result<Vec<OsString>>;
+
+    fn space(&self) -> io::Result<HostSpace>;
+
+    fn len_bytes(&self, file: DriveFile) -> io::Result<u64>;
+
+    /// Fills `buffer`, or fails. Holes read as zeros.
+    fn read(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    /// Like `read`, but only if that needs no waiting for the disk.
+    fn read_if_cached(&self, _file: DriveFile, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Makes the next read of `file` come from the disk, not from a cache.
+    fn evict(&self, _file: DriveFile) {}
+
+    /// Writes `parts` one after another, and makes the file if it's missing.
+    fn write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+
+    /// Makes the file's bytes and its name durable. After a failure the unsynced
+    /// bytes may be gone for good, though a second call succeeds.
+    fn sync(&self, file: DriveFile) -> io::Result<()>;
+
+    /// Gives a range back to the host. A drive that can't may do nothing.
+    fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()>;
+
+    /// Succeeds if the file is already gone.
+    fn remove(&self, file: DriveFile) -> io::Result<()>;
+}

@@ -1,0 +1,100 @@
+//! Large buffers, reused. Fresh memory costs a page fault for every 4 KiB, which
+//! is more than the copy into it.
+
+use std::ops::{Deref, DerefMut};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+/// The allocator reuses smaller ones well enough.
+const MIN_REUSED_BYTES: usize = 64 << 10;
+const MAX_SPARE_BYTES: usize = 96 << 20;
+
+/// The latest to be returned come last, and are the likeliest to be in a CPU cache.
+static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+
+/// Starts with whatever its last user left in it.
+pub struct Buffer {
+    memory: Vec<u8>,
+    len_bytes: usize,
+}
+
+impl Buffer {
+    pub fn new(len_bytes: usize) -> Buffer {
+        if len_bytes < MIN_REUSED_BYTES {
+            return Buffer {
+                memory: vec![0; len_bytes],
+                len_bytes,
+            };
+        }
+        // Pages that are never touched cost nothing, so few sizes will do.
+        let size = len_bytes.next_power_of_two();
+        let mut spare = SPARE.lock();
+        let reused = spare
+            .iter()
+            .rposition(|memory| memory.len() == size)
+            .map(|at| spare.remove(at));
+        drop(spare);
+        Buffer {
+            memory: reused.unwrap_or_else(|| vec![0; size]),
+            len_bytes,
+        }
+    }
+
+    /// Keeps the first `keep_bytes`.
+    pub fn resize(&mut self, len_bytes: usize, keep_bytes: usize) {
+        if len_bytes > self.memory.len() {
+            let mut larger = Buffer::new(len_bytes);
+            larger[..keep_bytes].copy_from_slice(&self[..keep_bytes]);
+            *self = larger;
+        }
+        self.len_bytes = len_bytes;
+    }
+
+    pub fn freeze(self) -> Bytes {
+        Bytes::from_owner(self)
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if self.memory.len() < MIN_REUSED_BYTES {
+            return;
+        }
+        let mut spare = SPARE.lock();
+        spare.push(std::mem::take(&mut self.memory));
+        let mut spare_bytes: usize = spare.iter().map(Vec::len).sum();
+        while spare_bytes > MAX_SPARE_BYTES {
+            spare_bytes -= spare.remove(0).len();
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory[..self.len_bytes]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.memory[..self.len_bytes]
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+pub fn copy_to_bytes(data: &[u8]) -> Bytes {
+    if data.len() < MIN_REUSED_BYTES {
+        return Bytes::copy_from_slice(data);
+    }
+    let mut buffer = Buffer::new(data.len());
+    buffer.copy_from_slice(data);
+    buffer.freeze()
+}

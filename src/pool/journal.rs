@@ -1,0 +1,379 @@
+//! Keeping the log: who holds it, and when a checkpoint replaces it.
+//!
+//! A checkpoint is the start of a new log. It is written piece by piece while
+//! commits go on, each to both logs. The first commit after its last piece goes
+//! to the new log alone, and from then on the old one is never written again.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::blocks::{Freed, Written};
+use super::members::Member;
+use super::{Pool, State};
+use crate::drive::label::Label;
+use crate::drive::{DriveHandle, Generation, Request};
+use crate::error::{Error, Result};
+use crate::meta::log::{Log, MIN_HOLDERS};
+use crate::meta::record::Kind;
+use crate::meta::replay::{Copies, Depth};
+use crate::meta::workspace::Workspace;
+use crate::meta::{Db, DumpCursor};
+
+/// The state is locked while this much is read for a checkpoint.
+const PIECE_BYTES: usize = 512 << 10;
+
+#[derive(Default)]
+pub struct Journal {
+    /// `None` unless the pool is open for writing.
+    pub epoch: Option<u64>,
+    /// The highest epoch that the drives knew of when the pool was opened.
+    pub last_epoch: u64,
+    pub floor: Generation,
+    pub log: Option<Log>,
+    next: Option<(Log, DumpCursor)>,
+    /// Logs that the next durable commit makes needless.
+    replaced: Vec<Log>,
+    logs_begun: u64,
+    /// Cut, but not yet durable.
+    pub unlogged: Vec<u8>,
+    pub unsynced: Vec<Written>,
+    pub freed: Vec<Freed>,
+    /// When a tick first saw something to commit.
+    pub changed_since: Option<Duration>,
+    pub workspace: Option<Workspace>,
+}
+
+fn remove(log: Log) {
+    let file = log.file();
+    log.all_holders()
+        .iter()
+        .for_each(|holder| holder.remove(file));
+}
+
+impl Journal {
+    pub fn is_writing(&self) -> bool {
+        self.epoch.is_some()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.unlogged.is_empty() && self.freed.is_empty() && self.log.is_some()
+    }
+
+    /// Stops writing, and stamps the working database if it equals the log.
+    pub fn end(&mut self, db: Db, equals_log: bool) {
+        self.next
+            .take()
+            .into_iter()
+            .for_each(|(unfinished, _)| remove(unfinished));
+        let tip = self.log.take().and_then(|log| log.tip());
+        if let (Some(workspace), Some(tip), Some(_)) = (&self.workspace, tip, self.epoch.take())
+            && equals_log
+            && let Err(error) = workspace.stamp(&db, tip)
+        {
+            log::warn!("the next mount will rebuild the working database: {error}");
+        }
+        drop(db);
+        self.workspace = None;
+    }
+
+    /// Whether a checkpoint is due: whether the log has gone so many halves of the
+    /// way to its limit, which is twice its checkpoint and the slack.
+    fn is_long(&self, state: &State, halves: u64) -> bool {
+        let limit_bytes = |log: &Log| {
+            log.checkpoint_bytes()
+                + (log.checkpoint_bytes() + state.settings.log_slack_bytes) * halves / 2
+        };
+        self.log
+            .as_ref()
+            .is_none_or(|log| log.len_bytes() > limit_bytes(log))
+    }
+
+    fn holders(&mut self) -> Vec<Arc<DriveHandle>> {
+        self.log
+            .as_mut()
+            .map_or(Vec::new(), |log| log.holders().to_vec())
+    }
+}
+
+impl State {
+    /// Cache drives first, then those that hold it already, then the roomiest.
+    fn choose_holders(&self) -> Vec<Arc<DriveHandle>> {
+        let mut fit: Vec<&Member> = self
+            .members
+            .iter()
+            .filter(|member| member.writable().is_some() && !member.leaving)
+            .collect();
+        let free_bytes = |member: &Member| {
+            member
+                .budget_bytes()
+                .unwrap_or(0)
+                .saturating_sub(self.used_on(member))
+        };
+        let is_cramped = |member: &Member| free_bytes(member) < self.reckoning.log_bytes;
+        fit.sort_by_key(|member| {
+            (
+                is_cramped(member),
+                member.holds_data(),
+                !member.holds_log,
+                Reverse(free_bytes(member)),
+            )
+        });
+        fit.into_iter()
+            .take(self.members.wanted_holders())
+            .filter_map(|member| member.handle.clone())
+            .collect()
+    }
+
+    /// Whether the log has fewer holders than it should, or the wrong ones.
+    pub(super) fn log_is_misplaced(&self) -> bool {
+        let holders: Vec<&Member> = self
+            .members
+            .iter()
+            .filter(|member| member.holds_log && !member.is_down())
+            .collect();
+        let idle_cache = self.members.iter().any(|member| {
+            !member.holds_data()
+                && !member.holds_log
+                && member.writable().is_some()
+                && !member.leaving
+        });
+        let needless_data_holder = holders.iter().any(|member| member.holds_data())
+            && (idle_cache
+                || (holders.len() > self.members.wanted_holders()
+                    && holders.iter().any(|member| !member.holds_data())));
+        holders.len() < self.members.wanted_holders()
+            || holders.iter().any(|member| member.leaving)
+            || needless_data_holder
+    }
+}
+
+impl Pool {
+    /// Writes the next piece of a checkpoint, starting one if need be. Returns
+    /// whether only its commit is left.
+    fn write_piece(&self, journal: &mut Journal) -> Result<bool> {
+        let mut state = self.state.lock();
+        state.check_quorum()?;
+        if let Some((failed, _)) = journal
+            .next
+            .take_if(|(log, _)| log.holders().len() < log.all_holders().len())
+        {
+            remove(failed);
+        }
+        if journal.next.is_none() {
+            let holders = state.choose_holders();
+            if holders.len() < MIN_HOLDERS {
+                return Err(Error::Full);
+            }
+            journal.logs_begun += 1;
+            let generation = Generation {
+                epoch: journal.epoch.unwrap_or(0),
+                number: journal.logs_begun,
+                nonce: state.rng.u32(..),
+            };
+            journal.next = Some((
+                Log::begin(self.id, generation, holders),
+                DumpCursor::default(),
+            ));
+        }
+        let Some((log, cursor)) = &mut journal.next else {
+            return Ok(false);
+        };
+        if cursor.is_done() {
+            return Ok(true);
+        }
+        let rows = state.db.dump(cursor, PIECE_BYTES)?;
+        drop(state);
+        log.append(Kind::Rows, &rows, self.host.clock.wall());
+        Ok(false)
+    }
+
+    fn finish_checkpoint(&self, journal: &mut Journal) -> Result<()> {
+        while !self.write_piece(journal)? {}
+        Ok(())
+    }
+
+    /// Makes sure that there is a log for the next commit to go to.
+    pub(super) fn prepare_log(&self, journal: &mut Journal) -> Result<()> {
+        let state = self.state.lock();
+        let overdue = journal.is_long(&state, 2);
+        // A small checkpoint is quick, so a lost holder is replaced right away.
+        let cheap = state.reckoning.log_bytes < 32 * PIECE_BYTES as u64 && state.log_is_misplaced();
+        drop(state);
+        if overdue || cheap || journal.holders().len() < MIN_HOLDERS {
+            self.finish_checkpoint(journal)?;
+        }
+        Ok(())
+    }
+
+    /// Logs the cut. False if too few drives took it: it then needs a new log.
+    pub(super) fn append(&self, journal: &mut Journal, kind: Kind) -> bool {
+        let time = self.host.clock.wall();
+        let sealing = journal.next.take_if(|(_, cursor)| cursor.is_done());
+        let is_new = sealing.is_some();
+        if let Some((new, _)) = sealing {
+            journal.replaced.extend(journal.log.replace(new));
+        }
+        let took = journal
+            .log
+            .as_mut()
+            .map_or(0, |log| log.append(kind, &journal.unlogged, time));
+        if took < MIN_HOLDERS {
+            journal.replaced.extend(journal.log.take());
+            return false;
+        }
+        let changes = std::mem::take(&mut journal.unlogged);
+        if let Some((next, _)) = &mut journal.next {
+            next.append(Kind::Rows, &changes, time);
+        }
+        let holders = journal.holders();
+        let mut state = self.state.lock();
+        let moved = state
+            .members
+            .among(&holders)
+            .any(|member| !member.holds_log);
+        let dropped = state
+            .members
+            .iter()
+            .filter(|member| member.holds_log)
+            .count()
+            > holders.len();
+        state.members.set_log_holders(&holders);
+        state.reckoning.log_bytes = journal.log.as_ref().map_or(0, Log::len_bytes);
+        if is_new {
+            state
+                .members
+                .iter_mut()
+                .for_each(|member| member.damaged_metadata = false);
+            state.lacks_log_copies = false;
+        }
+        drop(state);
+        // Only a drive that is left behind can keep a stale log that seems whole.
+        if is_new
+            && (moved
+                || dropped
+                || journal.floor.epoch < journal.epoch.unwrap_or(0)
+                || journal
+                    .replaced
+                    .iter_mut()
+                    .any(|old| old.holders().len() < old.all_holders().len()))
+        {
+            journal.floor = journal.log.as_ref().map_or(journal.floor, Log::generation);
+            self.write_labels(journal);
+        }
+        journal.replaced.drain(..).for_each(remove);
+        true
+    }
+
+    pub(super) fn label_for(&self, member: &Member, journal: &Journal) -> Label {
+        Label {
+            pool: self.id,
+            drive: member.row.id,
+            token: member.row.token,
+            epoch: journal.epoch.unwrap_or(journal.last_epoch),
+            floor: journal.floor,
+        }
+    }
+
+    /// Returns how many drives took theirs.
+    pub(super) fn write_labels(&self, journal: &Journal) -> usize {
+        let label =
+            |member: &Member| Some((member.readable()?.clone(), self.label_for(member, journal)));
+        let labels: Vec<(Arc<DriveHandle>, Label)> =
+            self.state.lock().members.iter().filter_map(label).collect();
+        let requests: Vec<Request<()>> = labels
+            .into_iter()
+            .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
+            .collect();
+        requests
+            .into_iter()
+            .map(Request::wait)
+            .filter(|written| written.is_ok())
+            .count()
+    }
+
+    /// Does a little towards a checkpoint, if one is due. Returns whether it did.
+    pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
+        let mut journal = self.journal.lock();
+        let state = self.state.lock();
+        let due = journal.next.is_some() || journal.is_long(&state, 1) || state.log_is_misplaced();
+        if !due || state.read_only.is_some() {
+            return Ok(false);
+        }
+        drop(state);
+        if self.write_piece(&mut journal)? {
+            self.commit_as(&mut journal, Kind::Commit, true)?;
+        }
+        parking_lot::MutexGuard::unlock_fair(journal);
+        Ok(true)
+    }
+
+    /// Replaces the log with a checkpoint now.
+    pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        let mut journal = self.journal.lock();
+        self.state.lock().check_writable()?;
+        self.finish_checkpoint(&mut journal)?;
+        self.commit_as(&mut journal, Kind::Commit, true)
+    }
+
+    /// Whether a checkpoint would give back a good part of the log's room.
+    pub fn log_is_mostly_commits(&self) -> bool {
+        let slack_bytes = self.state.lock().settings.log_slack_bytes;
+        let tail_is_long = |log: &Log| {
+            log.len_bytes() - log.checkpoint_bytes() > (log.checkpoint_bytes() + slack_bytes) / 8
+        };
+        self.journal.lock().log.as_ref().is_some_and(tail_is_long)
+    }
+
+    /// Reads every label and every copy of the log from the disks, and writes
+    /// them anew if any is bad. Returns the drives on which one was.
+    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<crate::ids::DriveId>> {
+        let mut journal = self.journal.lock();
+        self.state.lock().check_writable()?;
+        let present = self.state.lock().members.present();
+        let is_bad = |drive: &Arc<DriveHandle>| {
+            [0, 1]
+                .into_iter()
+                .for_each(|copy| drive.drive.evict(crate::drive::DriveFile::Label(copy)));
+            !matches!(Label::read(drive), Ok((_, true)))
+        };
+        let mut bad: Vec<Arc<DriveHandle>> = present.into_iter().filter(is_bad).collect();
+        bad.iter().for_each(|drive| drive.check());
+        let holders = journal.holders();
+        if let Some(log) = &journal.log {
+            holders
+                .iter()
+                .for_each(|holder| holder.drive.evict(log.file()));
+            let found =
+                Copies::new(self.id, log.generation(), &holders).read(Depth::Thorough, |_| Ok(()));
+            let whole = found
+                .ok()
+                .flatten()
+                .filter(|found| Some(found.tip) == log.tip())
+                .map_or(Vec::new(), |found| found.holders);
+            bad.extend(
+                holders
+                    .into_iter()
+                    .filter(|holder| !whole.iter().any(|good| Arc::ptr_eq(good, holder))),
+            );
+        }
+        let ids: Vec<crate::ids::DriveId> = self
+            .state
+            .lock()
+            .members
+            .among(&bad)
+            .map(|member| member.row.id)
+            .collect();
+        if !ids.is_empty() {
+            self.state
+                .lock()
+                .members
+                .among(&bad)
+                .for_each(|member| member.row.checksum_errors += 1);
+            self.write_labels(&journal);
+            self.finish_checkpoint(&mut journal)?;
+            self.commit_as(&mut journal, Kind::Commit, true)?;
+        }
+        Ok(ids)
+    }
+}

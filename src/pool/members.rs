@@ -1,0 +1,237 @@
+//! The drives that belong to a pool, present or not.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::drive::{Condition, DriveHandle};
+use crate::error::{Result, shown};
+use crate::ids::DriveId;
+use crate::meta::log::{MIN_HOLDERS, WANTED_HOLDERS};
+use crate::meta::{Db, DriveRow, Role};
+
+/// How many drives may be lost.
+pub const TOLERATED: usize = 2;
+
+pub struct Member {
+    pub row: DriveRow,
+    saved: Option<DriveRow>,
+    /// `None` if it wasn't among the directories named.
+    pub handle: Option<Arc<DriveHandle>>,
+    /// What the pool could take on the host filesystem, when last asked.
+    pub host_bytes: Option<u64>,
+    pub holds_log: bool,
+    /// Its label or its copy of the log failed a check.
+    pub damaged_metadata: bool,
+    /// It is being emptied, and gets nothing new.
+    pub leaving: bool,
+    /// How many of the handle's write errors the row includes.
+    counted_write_errors: u64,
+}
+
+impl Member {
+    pub fn new(row: DriveRow, handle: Option<Arc<DriveHandle>>) -> Member {
+        Member {
+            row,
+            saved: None,
+            handle,
+            host_bytes: None,
+            holds_log: false,
+            damaged_metadata: false,
+            leaving: false,
+            counted_write_errors: 0,
+        }
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.handle
+            .as_ref()
+            .map_or(Condition::Lost, |handle| handle.condition())
+    }
+
+    /// Whether it counts among the two that may go.
+    pub fn is_down(&self) -> bool {
+        matches!(self.condition(), Condition::Failed | Condition::Lost)
+    }
+
+    /// The handle, if the drive takes writes.
+    pub fn writable(&self) -> Option<&Arc<DriveHandle>> {
+        self.handle
+            .as_ref()
+            .filter(|handle| handle.condition() == Condition::Good)
+    }
+
+    /// The handle, unless the drive is lost.
+    pub fn readable(&self) -> Option<&Arc<DriveHandle>> {
+        self.handle
+            .as_ref()
+            .filter(|handle| handle.condition() != Condition::Lost)
+    }
+
+    pub fn holds_data(&self) -> bool {
+        self.row.role != Role::Cache
+    }
+
+    /// The most that the pool may use on it. Unknown for some lost drives.
+    pub fn budget_bytes(&self) -> Option<u64> {
+        self.row
+            .capacity_bytes
+            .into_iter()
+            .chain(self.host_bytes)
+            .min()
+    }
+
+    /// The row, with the errors that only the handle has seen yet.
+    pub fn current_row(&self) -> DriveRow {
+        DriveRow {
+            write_errors: self.row.write_errors + self.uncounted_write_errors(),
+            ..self.row.clone()
+        }
+    }
+
+    fn uncounted_write_errors(&self) -> u64 {
+        let seen = self
+            .handle
+            .as_ref()
+            .map_or(0, |handle| handle.counters().write_errors);
+        seen.saturating_sub(self.counted_write_errors)
+    }
+
+    fn has_changes(&self) -> bool {
+        self.saved.as_ref() != Some(&self.row) || self.uncounted_write_errors() > 0
+    }
+}
+
+#[derive(Default)]
+pub struct Members(BTreeMap<DriveId, Member>);
+
+impl Members {
+    /// `find` gives the handle of the directory that is a drive.
+    pub fn load(db: &Db, find: impl Fn(&DriveRow) -> Option<Arc<DriveHandle>>) -> Result<Members> {
+        let mut members = Members::default();
+        for row in db.drives()? {
+            let mut member = Member::new(row.clone(), find(&row));
+            if let Some(handle) = &member.handle {
+                member.row.path = handle.path().to_owned();
+            }
+            member.saved = Some(row);
+            members.insert(member);
+        }
+        Ok(members)
+    }
+
+    /// Returns the member that had its id.
+    pub fn insert(&mut self, member: Member) -> Option<Member> {
+        self.0.insert(member.row.id, member)
+    }
+
+    pub fn get(&self, drive: DriveId) -> Option<&Member> {
+        self.0.get(&drive)
+    }
+
+    pub fn get_mut(&mut self, drive: DriveId) -> Option<&mut Member> {
+        self.0.get_mut(&drive)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.0.values()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member> {
+        self.0.values_mut()
+    }
+
+    pub fn writable(&self, drive: DriveId) -> Option<Arc<DriveHandle>> {
+        self.get(drive)?.writable().cloned()
+    }
+
+    pub fn readable(&self, drive: DriveId) -> Option<Arc<DriveHandle>> {
+        self.get(drive)?.readable().cloned()
+    }
+
+    /// Every drive that isn't lost.
+    pub fn present(&self) -> Vec<Arc<DriveHandle>> {
+        self.iter()
+            .filter_map(|member| member.readable().cloned())
+            .collect()
+    }
+
+    /// The members whose handles these are.
+    pub fn among<'a>(
+        &'a mut self,
+        handles: &'a [Arc<DriveHandle>],
+    ) -> impl Iterator<Item = &'a mut Member> {
+        let listed = |own: &Arc<DriveHandle>| handles.iter().any(|handle| Arc::ptr_eq(handle, own));
+        self.iter_mut()
+            .filter(move |member| member.handle.as_ref().is_some_and(listed))
+    }
+
+    pub fn set_log_holders(&mut self, holders: &[Arc<DriveHandle>]) {
+        self.iter_mut().for_each(|member| member.holds_log = false);
+        self.among(holders)
+            .for_each(|member| member.holds_log = true);
+    }
+
+    /// How many copies of the log there should be. With cache drives it is kept
+    /// off the data drives as far as safety allows, so that they can sleep.
+    pub fn wanted_holders(&self) -> usize {
+        let fit: Vec<&Member> = self
+            .iter()
+            .filter(|member| member.writable().is_some() && !member.leaving)
+            .collect();
+        match fit.iter().filter(|member| !member.holds_data()).count() {
+            0 => WANTED_HOLDERS,
+            caches => caches.clamp(MIN_HOLDERS, WANTED_HOLDERS),
+        }
+        .min(fit.len())
+    }
+
+    pub fn dedicated(&self) -> Option<[DriveId; 2]> {
+        let with = |role: Role| Some(self.iter().find(|member| member.row.role == role)?.row.id);
+        Some([with(Role::P)?, with(Role::Q)?])
+    }
+
+    pub fn down_count(&self) -> usize {
+        self.iter().filter(|member| member.is_down()).count()
+    }
+
+    /// Such as "drive 2 (/mnt/b), drive 5 (/mnt/e)".
+    pub fn name_down(&self) -> String {
+        let name =
+            |member: &Member| format!("drive {} ({})", member.row.id, shown(&member.row.path));
+        self.iter()
+            .filter(|member| member.is_down())
+            .map(name)
+            .collect::<Vec<String>>()
+            .join(", ")
+    }
+
+    /// Why the drives that remain may not be written to, if they may not.
+    /// Asking for a majority keeps two halves of a pool from going separate ways.
+    pub fn lacks_quorum(&self) -> Option<String> {
+        let (all, down) = (self.0.len(), self.down_count());
+        let data_drives = self
+            .iter()
+            .filter(|member| member.holds_data() && !member.is_down())
+            .count();
+        (down > TOLERATED || down * 2 >= all || data_drives <= TOLERATED).then(|| {
+            format!(
+                "too few drives remain without {}; bring them back, or run `mendfs repair` with --onto",
+                self.name_down()
+            )
+        })
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.iter().any(Member::has_changes)
+    }
+
+    pub fn save(&mut self, db: &mut Db) -> Result<()> {
+        for member in self.iter_mut().filter(|member| member.has_changes()) {
+            let uncounted = member.uncounted_write_errors();
+            member.row.write_errors += uncounted;
+            member.counted_write_errors += uncounted;
+            db.put(member.saved.insert(member.row.clone()))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! Changing which drives belong to a pool.
+//!
+//! A new drive gets its label first, and is a member from the commit that names
+//! its token. A crash in between leaves a directory with a label and no columns,
+//! which the next try takes for empty.
+
+use std::sync::Arc;
+
+use super::create::{check_apart, check_empty, claim, new_row};
+use super::members::Member;
+use super::survey::look_at;
+use super::{Pool, State};
+use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::error::{Error, Result, shown};
+use crate::ids::{DriveId, GroupId};
+use crate::meta::DriveRow;
+use crate::units::format_size;
+
+impl State {
+    /// The drives that are lost, or take no more writes.
+    pub fn down_drives(&self) -> Vec<DriveRow> {
+        self.members
+            .iter()
+            .filter(|member| member.is_down())
+            .map(Member::current_row)
+            .collect()
+    }
+
+    pub fn takes_writes(&self, drive: DriveId) -> bool {
+        self.members.writable(drive).is_some()
+    }
+
+    pub fn any_asleep(&self) -> bool {
+        self.members
+            .iter()
+            .filter_map(Member::readable)
+            .any(|drive| drive.is_asleep())
+    }
+}
+
+impl Pool {
+    /// Gives up the drives whose directories are gone. Wakes none.
+    pub fn check_drives(&self) {
+        let present = self.state.lock().members.present();
+        let awake = present
+            .iter()
+            .filter(|drive| !drive.is_asleep() && !drive.is_slow());
+        let requests: Vec<_> = awake
+            .map(|drive| {
+                drive.queue_read(|drive| {
+                    drive.check();
+                    Ok(())
+                })
+            })
+            .collect();
+        requests
+            .into_iter()
+            .for_each(|request| drop(request.wait_unless_slow(std::time::Duration::from_secs(2))));
+        self.state.lock().reckon();
+    }
+
+    /// The member that a directory is, going by its label.
+    pub fn member_at(&self, drive: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
+        let handle = DriveHandle::borrowing(drive.clone(), &self.host);
+        let Some(found) = look_at(&handle)?.filter(|found| found.label.pool == self.id) else {
+            return Ok(None);
+        };
+        let state = self.state.lock();
+        Ok(state
+            .members
+            .get(found.label.drive)
+            .filter(|member| member.row.token == found.label.token)
+            .map(|member| member.row.id))
+    }
+
+    /// Checks that a directory may join, and changes nothing.
+    pub(super) fn vet(
+        &self,
+        drive: &Arc<dyn Drive>,
+        others: &[Arc<DriveHandle>],
+        needed_bytes: u64,
+    ) -> Result<Arc<DriveHandle>> {
+        let handle = DriveHandle::new(drive.clone(), &self.host);
+        let path = shown(handle.path());
+        let present = self.state.lock().members.present();
+        check_apart(&handle, &[&present[..], others].concat())?;
+        let found = look_at(&handle)?;
+        if found
+            .as_ref()
+            .is_some_and(|found| found.label.pool != self.id)
+        {
+            return Err(Error::Refused(format!(
+                "{path} is a drive of another pool; name an empty directory"
+            )));
+        }
+        let names = handle.drive.list().unwrap_or_default();
+        let is_leftover = |name: &std::ffi::OsString| match DriveFile::parse(name) {
+            Some(DriveFile::Label(_)) => true,
+            Some(DriveFile::Log(_)) => found.is_some(),
+            _ => false,
+        };
+        if names.is_empty() || !names.iter().all(is_leftover) {
+            check_empty(&handle)?;
+        }
+        let available_bytes = handle
+            .drive
+            .space()
+            .map_err(Error::at(handle.path()))?
+            .available_bytes;
+        if available_bytes < needed_bytes {
+            let (available, needed) = (format_size(available_bytes), format_size(needed_bytes));
+            return Err(Error::Refused(format!(
+                "{path} has {available} free, and needs {needed}; name a larger drive"
+            )));
+        }
+        Ok(handle)
+    }
+
+    /// Labels a vetted directory as the drive `row`, with a new token.
+    pub(super) fn enrol(&self, handle: &Arc<DriveHandle>, row: &DriveRow) -> Result<Member> {
+        claim(handle)?;
+        let token = self.state.lock().rng.u64(..);
+        let member = Member::new(
+            new_row(row.id, token, row.role, row.capacity_bytes, handle),
+            Some(handle.clone()),
+        );
+        let label = self.label_for(&member, &self.journal.lock());
+        handle
+            .files()
+            .unwrap_or_default()
+            .into_iter()
+            .for_each(|leftover| handle.remove(leftover));
+        handle
+            .queue_write(move |drive| label.write(drive))
+            .wait()
+            .map_err(Error::at(handle.path()))?;
+        Ok(member)
+    }
+
+    /// Puts empty directories in the place of drives that are down. Their columns
+    /// count as missing until they are rebuilt.
+    ///
+    /// This alone may write to half a pool of four: the half that is left out
+    /// loses its tokens, so it can never pass for part of this pool again.
+    pub fn replace_drives(self: &Arc<Self>, pairs: &[(DriveRow, Arc<dyn Drive>)]) -> Result<()> {
+        let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
+        for (row, drive) in pairs {
+            let needed_bytes = self.state.lock().space.sums.on_drive(row.id).taken_bytes;
+            handles.push(self.vet(drive, &handles, needed_bytes)?);
+        }
+        let writing = self.journal.lock().is_writing();
+        if writing || !self.state.lock().may_start_writing {
+            self.state.lock().check_writable()?;
+        }
+        for ((row, _), handle) in pairs.iter().zip(&handles) {
+            let member = self.enrol(handle, row)?;
+            let mut state = self.state.lock();
+            let columns: Vec<(GroupId, usize)> = (state.all_groups())
+                .filter_map(|group| {
+                    Some((
+                        group.id,
+                        group.drives.iter().position(|drive| *drive == row.id)?,
+                    ))
+                })
+                .collect();
+            for (group, index) in columns {
+                state
+                    .space
+                    .edit_row(group, |group| group.missing |= 1 << index);
+            }
+            let old = state.members.insert(member).and_then(|old| old.handle);
+            drop(state);
+            old.iter().for_each(DriveHandle::release);
+        }
+        self.ask_hosts();
+        if writing {
+            self.commit()
+        } else {
+            self.start_writing(true)
+        }
+    }
+}

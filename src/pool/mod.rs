@@ -1,0 +1,184 @@
+//! A pool in use: membership, commits, and the reading and writing of blocks.
+//!
+//! One lock guards the [`State`], and no drive I/O happens under it. A second,
+//! always taken first, guards the log and so orders commits. Blocks are never
+//! changed in place, and space is reused only after the commit that freed it is
+//! durable and every read that began before it has ended.
+
+mod admission;
+mod allocate;
+mod blocks;
+mod buffer;
+mod commit;
+mod contents;
+mod create;
+mod dirty;
+mod events;
+mod fetch;
+mod journal;
+mod members;
+mod membership;
+mod mend;
+mod open;
+mod read;
+mod read_ahead;
+mod rebuild;
+mod recode;
+mod space;
+mod state;
+mod status;
+mod survey;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use admission::{Need, Room};
+pub use allocate::{Target, address_of};
+pub use buffer::copy_to_bytes;
+pub use create::{CreateOptions, create};
+pub use events::Event;
+pub use mend::Verdict;
+pub use open::{Access, OpenOptions};
+pub use recode::Outcome;
+pub use state::{State, State as Tx};
+pub use status::{DriveState, DriveStatus, Health, Modes, Status, Traffic};
+pub use survey::belongs_to_pool;
+
+use crate::error::{Error, Result};
+use crate::host::{Host, Workers};
+use crate::ids::PoolId;
+use crate::meta::Time;
+
+/// A commit is forced when the changes waiting for one grow past this.
+const MAX_JOURNAL_BYTES: usize = 8 << 20;
+/// Writers wait while this many blocks' worth of data is yet to reach the drives.
+const MAX_DIRTY_BLOCKS: usize = 16;
+/// A pool is idle once its users have left it alone for this long.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+
+pub struct Pool {
+    id: PoolId,
+    host: Host,
+    state: Mutex<State>,
+    /// Signalled when a block has been written, or a commit lets writers go on.
+    progress: Condvar,
+    journal: Mutex<journal::Journal>,
+    read_ahead: Mutex<read_ahead::ReadAhead>,
+    events: events::Events,
+    /// Compress, code and write blocks.
+    writers: Workers,
+    /// Read ahead, and read for scrubs and rebuilds.
+    readers: Workers,
+    upkeep: Mutex<()>,
+}
+
+impl Pool {
+    fn new(id: PoolId, host: &Host, state: State, journal: journal::Journal) -> Arc<Pool> {
+        let cores = std::thread::available_parallelism()
+            .map_or(2, usize::from)
+            .min(8);
+        Arc::new(Pool {
+            id,
+            host: host.clone(),
+            state: Mutex::new(state),
+            progress: Condvar::new(),
+            journal: Mutex::new(journal),
+            read_ahead: Mutex::default(),
+            events: events::Events::default(),
+            // More threads than cores, as each also waits for drives.
+            writers: Workers::new(host, "block-write", cores + 2),
+            readers: Workers::new(host, "block-read", cores + 2),
+            upkeep: Mutex::new(()),
+        })
+    }
+
+    pub fn id(&self) -> PoolId {
+        self.id
+    }
+
+    pub fn now(&self) -> Time {
+        self.host.clock.wall().into()
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.host.clock.elapsed()
+    }
+
+    /// Why the pool takes no changes, if it doesn't.
+    pub fn read_only(&self) -> Option<String> {
+        self.state.lock().read_only.clone()
+    }
+
+    /// Runs `look` under the state lock.
+    pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+        look(&self.state.lock())
+    }
+
+    /// Runs `change` under the state lock, so a commit has all of it or none.
+    /// There is no rollback: check first, then change.
+    ///
+    /// May first wait for the drives to catch up. [`Error::Crowded`] means that
+    /// `change` wasn't called.
+    pub fn update<T>(
+        self: &Arc<Self>,
+        need: Need,
+        change: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        let mut state = self.lock_for_change(matches!(need, Need::Data(_)))?;
+        state.last_use = self.elapsed();
+        if !state.admits(need) {
+            return Err(Error::Crowded);
+        }
+        let result = change(&mut state);
+        self.dispatch(&mut state, false);
+        result
+    }
+
+    /// Applies back-pressure, then locks.
+    fn lock_for_change(self: &Arc<Self>, writes_data: bool) -> Result<MutexGuard<'_, State>> {
+        let mut state = self.state.lock();
+        loop {
+            state.check_writable()?;
+            let backed_up = state.dirty.bytes() >= MAX_DIRTY_BLOCKS * state.settings.block_bytes;
+            let journal_limit = MAX_JOURNAL_BYTES.min(state.settings.log_slack_bytes as usize / 2);
+            if writes_data && (state.draining || (backed_up && state.dirty.batches_in_flight() > 0))
+            {
+                self.progress.wait(&mut state);
+            } else if writes_data && state.stuck.is_some() {
+                MutexGuard::unlocked(&mut state, || self.commit())?;
+            } else if state.db.journal_bytes() > journal_limit && state.stuck.is_none() {
+                MutexGuard::unlocked(&mut state, || self.commit())?;
+            } else {
+                return Ok(state);
+            }
+        }
+    }
+
+    /// As [`Pool::view`], for upkeep's questions about space, which may load a
+    /// group's gaps or make an empty group.
+    pub fn plan<T>(&self, ask: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.state.lock();
+        state.check_writable()?;
+        ask(&mut state)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.elapsed() >= self.state.lock().last_use + IDLE_AFTER
+    }
+
+    /// Called by long jobs between steps: pauses if users are active.
+    pub fn yield_to_users(&self) {
+        const PAUSE: Duration = Duration::from_millis(20);
+        if self.host.threads && self.elapsed() < self.state.lock().last_use + PAUSE {
+            std::thread::sleep(PAUSE);
+        }
+    }
+
+    /// Held while choosing blocks to move, so that two jobs don't choose the same.
+    pub fn upkeep_turn(&self) -> MutexGuard<'_, ()> {
+        self.upkeep.lock()
+    }
+}

@@ -1,0 +1,180 @@
+//! Reading a range of a file, from dirty data, inline extents and blocks.
+//! No byte from a drive is returned before its frame has passed its checksum.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::blocks::Site;
+use super::buffer::Buffer;
+use super::fetch::Fetch;
+use super::read_ahead::Slot;
+use super::{Pool, State};
+use crate::coding::frame::Frame;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::{Content, Extent};
+
+/// Where one part of a read comes from.
+enum Source {
+    Memory(Bytes),
+    /// With the slot that may hold the whole extent, and where that starts.
+    Block(Extent, Arc<Site>, Option<(Slot, u64)>),
+}
+
+/// The range of its block's payload that an extent's frames take.
+pub(super) fn stored_range(extent: &Extent) -> Range<usize> {
+    match &extent.content {
+        Content::Inline(_) => 0..0,
+        Content::Frames {
+            position, frames, ..
+        } => {
+            *position
+                ..position
+                    + frames
+                        .iter()
+                        .map(|frame| frame.stored_bytes as usize)
+                        .sum::<usize>()
+        }
+    }
+}
+
+/// An extent's bytes, given its frames as stored. `None` if any is wrong.
+pub(super) fn unpack(extent: &Extent, stored: Bytes) -> Option<Bytes> {
+    let (skip_bytes, frames) = match &extent.content {
+        Content::Inline(bytes) => return Some(Bytes::copy_from_slice(bytes)),
+        Content::Frames {
+            skip_bytes, frames, ..
+        } => (*skip_bytes, frames),
+    };
+    let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
+    let mut unpacked = (!frames.iter().all(Frame::is_raw)).then(|| Buffer::new(raw_bytes));
+    let (mut rest, mut filled): (&[u8], usize) = (&stored, 0);
+    for frame in frames {
+        let bytes = rest
+            .split_off(..frame.stored_bytes as usize)
+            .filter(|bytes| frame.matches(bytes))?;
+        if let Some(unpacked) = &mut unpacked {
+            frame
+                .unpack(bytes, &mut unpacked[filled..][..frame.raw_bytes as usize])
+                .ok()?;
+        }
+        filled += frame.raw_bytes as usize;
+    }
+    Some(
+        unpacked
+            .map_or(stored, Buffer::freeze)
+            .slice(skip_bytes..skip_bytes + extent.len_bytes),
+    )
+}
+
+impl Pool {
+    /// Exactly `len_bytes` of a file, with zeros for holes.
+    pub fn read(self: &Arc<Self>, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
+        if len_bytes == 0 {
+            return Ok(Bytes::new());
+        }
+        let range = offset..offset + len_bytes as u64;
+        let mut state = self.state.lock();
+        state.last_use = self.elapsed();
+        let ahead = self.plan_read_ahead(&state, ino, range.clone())?;
+        let sources = self.sources(&state, ino, range)?;
+        drop(state);
+        self.start_read_ahead(ahead);
+
+        let mut out: Option<Buffer> = None;
+        for (start, source) in sources {
+            let bytes = self.read_source(source)?;
+            if bytes.len() == len_bytes {
+                return Ok(bytes);
+            }
+            out.get_or_insert_with(|| zeros(len_bytes))[(start - offset) as usize..][..bytes.len()]
+                .copy_from_slice(&bytes);
+        }
+        Ok(out.unwrap_or_else(|| zeros(len_bytes)).freeze())
+    }
+
+    fn sources(&self, state: &State, ino: Ino, range: Range<u64>) -> Result<Vec<(u64, Source)>> {
+        let dirty = state
+            .dirty
+            .overlapping(ino, range.clone())
+            .filter_map(|piece| piece.within(range.clone()));
+        let mut sources: Vec<(u64, Source)> = dirty
+            .map(|piece| (piece.start, Source::Memory(piece.data)))
+            .collect();
+        for whole in state.extents(ino, range.clone(), usize::MAX)? {
+            let Some(extent) = whole.within(range.clone()) else {
+                continue;
+            };
+            let start = extent.start;
+            let source = match extent.content {
+                Content::Inline(bytes) => Source::Memory(bytes.into()),
+                Content::Frames { block, .. } => {
+                    let site = Arc::new(state.site(state.named_block(block)?)?);
+                    let slot = self.read_ahead.lock().find(&whole, self.elapsed());
+                    Source::Block(extent, site, slot.map(|slot| (slot, whole.start)))
+                }
+            };
+            sources.push((start, source));
+        }
+        Ok(sources)
+    }
+
+    fn read_source(&self, source: Source) -> Result<Bytes> {
+        let (extent, site, slot) = match source {
+            Source::Memory(bytes) => return Ok(bytes),
+            Source::Block(extent, site, slot) => (extent, site, slot),
+        };
+        // If the whole extent can't be read, this part of it may still be.
+        match slot
+            .and_then(|(slot, start)| Some((slot.fill(self)?, (extent.start - start) as usize)))
+        {
+            Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
+            None => self.read_frames(&extent, &site),
+        }
+    }
+
+    /// Whether all of an extent can still be read.
+    pub fn is_readable(&self, extent: &Extent) -> Result<bool> {
+        let site = self.view(|state| {
+            state
+                .block(extent.block())?
+                .map(|block| state.site(block))
+                .transpose()
+        })?;
+        match site.map(|site| self.read_frames(extent, &Arc::new(site))) {
+            Some(Err(Error::BeyondRepair(_))) => Ok(false),
+            Some(Err(error)) => Err(error),
+            Some(Ok(_)) | None => Ok(true),
+        }
+    }
+
+    /// Reads just the frames, and only if they are wrong the whole symbols, whose
+    /// checksums tell which drive lied.
+    pub(super) fn read_frames(&self, extent: &Extent, site: &Arc<Site>) -> Result<Bytes> {
+        let range = stored_range(extent);
+        let mut fetch = Fetch::new(site, true);
+        let quick = fetch.unverified(range.clone()).ok();
+        let bytes = match quick.and_then(|(buffer, start)| {
+            unpack(extent, buffer.freeze().slice(start..start + range.len()))
+        }) {
+            Some(bytes) => Ok(bytes),
+            None => fetch
+                .symbols_under(&range)
+                .and_then(|wanted| fetch.symbols(&wanted))
+                .and_then(|symbols| {
+                    unpack(extent, symbols.freeze().slice(range))
+                        .ok_or(Error::BeyondRepair(site.block.id))
+                }),
+        };
+        self.heal(site, &fetch.faults);
+        bytes
+    }
+}
+
+fn zeros(len_bytes: usize) -> Buffer {
+    let mut buffer = Buffer::new(len_bytes);
+    buffer.fill(0);
+    buffer
+}

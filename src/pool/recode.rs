@@ -1,0 +1,147 @@
+//! Moving data that is already stored: re-encoding a block, and compacting one.
+//! Both write elsewhere first, and the old place is freed by the commit that
+//! names the new one.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Pool;
+use super::allocate::Target;
+use super::blocks::Site;
+use super::buffer::{Buffer, copy_to_bytes};
+use super::fetch::Fetch;
+use super::read::{stored_range, unpack};
+use super::write::write_columns;
+use crate::error::{Error, Result};
+use crate::ids::BlockId;
+use crate::meta::{Chore, Extent};
+
+/// How many inline extents one compaction takes.
+const MAX_INLINE_EXTENTS: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Also if the block turned out to be gone.
+    Done,
+    /// There is no place for it now. A commit may free one.
+    NoRoom,
+    /// It can't be read whole, or a drive failed.
+    Failed,
+}
+
+impl Pool {
+    /// A block's place and its payload, verified. `None` if the block is gone.
+    fn load_block(&self, id: BlockId) -> Result<Option<(Arc<Site>, Option<Buffer>)>> {
+        let Some(site) =
+            self.view(|state| state.block(id)?.map(|block| state.site(block)).transpose())?
+        else {
+            return Ok(None);
+        };
+        let site = Arc::new(site);
+        let mut fetch = Fetch::new(&site, false);
+        let payload = match fetch.symbols(&site.data_symbols()) {
+            Err(Error::BeyondRepair(_)) => None,
+            payload => Some(payload?),
+        };
+        self.note_faults(&site, &fetch.faults);
+        if payload.is_none() && site.block.chore != Chore::Lost {
+            // Marks it as lost, so that upkeep leaves it alone.
+            self.check_block(id, true)?;
+        }
+        Ok(Some((site, payload)))
+    }
+
+    /// Codes a block's payload anew, without decompressing it. Its id, and so
+    /// every extent that names it, stays as it is.
+    pub fn recode(&self, id: BlockId, target: Target) -> Result<Outcome> {
+        let mut state = self.state.lock();
+        state.check_writable()?;
+        let Some(block) = state.block(id)? else {
+            return Ok(Outcome::Done);
+        };
+        let payload_bytes = block.payload_bytes;
+        let (Target::Anywhere(mode) | Target::Whole(mode) | Target::Set(_, mode)) = target;
+        let from_ready = !matches!(target, Target::Set(..));
+        if from_ready && state.ready_bytes() < state.cost_bytes(mode, payload_bytes) as i64 {
+            return Ok(Outcome::NoRoom);
+        }
+        let Some(spot) = state.reserve(target, payload_bytes)? else {
+            return Ok(Outcome::NoRoom);
+        };
+        drop(state);
+
+        let written = self.load_block(id).map(|loaded| {
+            loaded.map(|(site, payload)| {
+                (
+                    site,
+                    payload.and_then(|payload| write_columns(&spot, payload, payload_bytes)),
+                )
+            })
+        });
+        let mut state = self.state.lock();
+        if let Ok(Some((site, Some(checksums)))) = &written
+            && let Some(block) = state.still_in_place(&site.block)?
+        {
+            state.vacate(&block)?;
+            state.install(spot, block, checksums.clone())?;
+            return Ok(Outcome::Done);
+        }
+        state.abandon(spot);
+        Ok(if matches!(written?, Some((_, None))) {
+            Outcome::Failed
+        } else {
+            Outcome::Done
+        })
+    }
+
+    /// Makes a block's live bytes dirty again, which frees it and packs them
+    /// with other new data. [`Extent::INLINE`] stands for the inline extents.
+    pub fn compact(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
+        let limit = if id == Extent::INLINE {
+            MAX_INLINE_EXTENTS
+        } else {
+            usize::MAX
+        };
+        let live_bytes =
+            |extents: &[Extent]| extents.iter().map(|extent| extent.len_bytes).sum::<usize>();
+        let extents = self.view(|state| state.extents_of(id, limit))?;
+        if !self.state.lock().can_spare(live_bytes(&extents)) {
+            return Ok(Outcome::NoRoom);
+        }
+        let payload = match self.load_block(id)? {
+            Some((_, Some(payload))) => payload.freeze(),
+            Some((_, None)) => return Ok(Outcome::Failed),
+            None if id == Extent::INLINE => Bytes::new(),
+            None => return Ok(Outcome::Done),
+        };
+        let read = |extent: &Extent| {
+            let range = Some(stored_range(extent)).filter(|range| range.end <= payload.len())?;
+            // A copy, so that a few live bytes don't keep the whole block in memory.
+            Some(copy_to_bytes(&unpack(extent, payload.slice(range))?))
+        };
+        let Some(contents) = extents.iter().map(read).collect::<Option<Vec<Bytes>>>() else {
+            return Ok(Outcome::Failed);
+        };
+
+        let mut state = self.lock_for_change(true)?;
+        if !state.can_spare(live_bytes(&extents)) {
+            return Ok(Outcome::NoRoom);
+        }
+        for (extent, bytes) in extents.iter().zip(contents) {
+            // Users may have overwritten parts of it in the meantime.
+            for part in state.extents(extent.ino, extent.start..extent.end(), usize::MAX)? {
+                if extent.within(part.start..part.end()).as_ref() == Some(&part) {
+                    let from = (part.start - extent.start) as usize;
+                    state.write(
+                        part.ino,
+                        part.start,
+                        bytes.slice(from..from + part.len_bytes),
+                    )?;
+                }
+            }
+        }
+        self.dispatch(&mut state, false);
+        Ok(Outcome::Done)
+    }
+}

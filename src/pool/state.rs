@@ -1,0 +1,140 @@
+//! Everything about an open pool that changes, behind one lock.
+
+use std::collections::VecDeque;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::admission::Reckoning;
+use super::blocks::{Freed, Written};
+use super::dirty::Dirty;
+use super::members::Members;
+use super::space::Space;
+use crate::error::{Error, Result};
+use crate::host::Host;
+use crate::ids::GroupId;
+use crate::layout::policy::Ingest;
+use crate::meta::{Db, Group, Settings};
+
+/// Held by every read in progress. Space freed while it was the current pin is
+/// not reused until all its holders are done.
+pub(super) type Pin = Arc<()>;
+
+/// Dereferences to the database.
+pub struct State {
+    pub(super) db: Db,
+    pub(super) settings: Settings,
+    pub(super) members: Members,
+    pub(super) space: Space,
+    pub(super) reckoning: Reckoning,
+    pub(super) dirty: Dirty,
+    /// Blocks that the next commit must sync.
+    pub(super) unsynced: Vec<Written>,
+    /// What the next commit frees.
+    pub(super) freed: Vec<Freed>,
+    /// Freed by earlier commits, and waiting for reads to end.
+    pub(super) retired: VecDeque<(Pin, Vec<Freed>)>,
+    pub(super) pin: Pin,
+    pub(super) read_only: Option<String>,
+    /// A commit is waiting for dirty data to be written, so no more is taken.
+    pub(super) draining: bool,
+    /// Why dirty data couldn't be written. It stays, and each commit tries again.
+    pub(super) stuck: Option<Stuck>,
+    /// The pool was closed with all copies of its log, and some have gone since.
+    pub(super) lacks_log_copies: bool,
+    /// It is read-only only for want of drives, which a repair may bring.
+    pub(super) may_start_writing: bool,
+    pub(super) opened_for_job: bool,
+    pub(super) ingest: Ingest,
+    pub(super) last_use: Duration,
+    pub(super) rng: fastrand::Rng,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Stuck {
+    Full,
+    Failed(String),
+}
+
+impl From<Stuck> for Error {
+    fn from(stuck: Stuck) -> Error {
+        match stuck {
+            Stuck::Full => Error::Full,
+            Stuck::Failed(why) => Error::Unwritable(why),
+        }
+    }
+}
+
+impl State {
+    /// Read-only, until the pool starts writing.
+    pub(super) fn new(db: Db, members: Members, host: &Host, read_only: &str) -> Result<State> {
+        let mut state = State {
+            settings: db.settings()?,
+            space: Space::new(db.groups()?),
+            db,
+            members,
+            reckoning: Reckoning::default(),
+            dirty: Dirty::default(),
+            unsynced: Vec::new(),
+            freed: Vec::new(),
+            retired: VecDeque::new(),
+            pin: Pin::default(),
+            read_only: Some(read_only.to_owned()),
+            draining: false,
+            stuck: None,
+            lacks_log_copies: false,
+            may_start_writing: false,
+            opened_for_job: false,
+            ingest: Ingest::default(),
+            last_use: host.clock.elapsed(),
+            rng: fastrand::Rng::with_seed(host.seed),
+        };
+        state.reckon();
+        Ok(state)
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    pub fn ingest(&self) -> &Ingest {
+        &self.ingest
+    }
+
+    /// In the order they were made.
+    pub fn all_groups(&self) -> impl Iterator<Item = &Group> {
+        self.space.groups().map(|group| &group.row)
+    }
+
+    pub fn group(&self, id: GroupId) -> Result<&Group> {
+        Ok(&self.space.get(id)?.row)
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.db.check_sound()?;
+        self.read_only
+            .clone()
+            .map_or(Ok(()), |why| Err(Error::ReadOnly(why)))
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        self.db.has_changes()
+            || self.space.has_changes()
+            || self.members.has_changes()
+            || self.dirty.bytes() > 0
+    }
+}
+
+impl Deref for State {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.db
+    }
+}
+
+impl DerefMut for State {
+    fn deref_mut(&mut self) -> &mut Db {
+        &mut self.db
+    }
+}

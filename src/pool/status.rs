@@ -1,0 +1,275 @@
+//! A pool's health and use of space, from running sums. It scans no blocks, and
+//! wakes no drive. The field names are the JSON that scripts rely on.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::members::{Member, TOLERATED};
+use super::{Pool, State};
+use crate::coding::{Code, Mode};
+use crate::drive::Condition;
+use crate::ids::{BlockId, DriveId};
+use crate::layout::policy::Policy;
+use crate::meta::{Chore, Counter, Role};
+
+/// Counts of damaged blocks stop here.
+const MAX_COUNTED_BLOCKS: usize = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    /// A drive is lost, or is yet to be rebuilt.
+    Degraded,
+    /// Something on the drives that are there is wrong, or data is lost.
+    Damaged,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DriveState {
+    Ok,
+    Slow,
+    Full,
+    Rebuilding,
+    Failed,
+    Lost,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for DriveState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Compressed bytes in each mode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Modes {
+    pub l: u64,
+    pub m: u64,
+    pub h: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DriveStatus {
+    pub id: DriveId,
+    pub path: String,
+    pub role: Role,
+    pub state: DriveState,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+    pub holds_metadata: bool,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub asleep: bool,
+    pub spin_ups: u64,
+    pub seconds_asleep: u64,
+    /// Since the pool was opened.
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: String,
+    pub health: Health,
+    pub read_only: Option<String>,
+    pub policy: Policy,
+    pub code: Code,
+    pub width: usize,
+    pub dedicated_parity: bool,
+    /// The most file data in a block.
+    pub block_bytes: u64,
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub compressed_bytes: u64,
+    /// Blocks and metadata, on all drives.
+    pub raw_bytes: u64,
+    pub metadata_bytes: u64,
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+    pub modes: Modes,
+    /// An estimate of what rebuilding the fullest drive would read.
+    pub repair_read_bytes: u64,
+    /// The same if all were in Mode-H.
+    pub raid6_read_bytes: u64,
+    pub damaged_blocks: u64,
+    pub lost_blocks: u64,
+    pub drives: Vec<DriveStatus>,
+}
+
+/// Counted at the drives, since the pool was opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+impl State {
+    fn drive_status(&self, member: &Member) -> DriveStatus {
+        let (row, handle) = (member.current_row(), member.handle.as_ref());
+        let state = match member.condition() {
+            Condition::Lost => DriveState::Lost,
+            Condition::Failed => DriveState::Failed,
+            _ if self.space.sums.on_drive(row.id).missing_columns > 0 => DriveState::Rebuilding,
+            Condition::Full => DriveState::Full,
+            Condition::Good if handle.is_some_and(|drive| drive.is_slow()) => DriveState::Slow,
+            Condition::Good => DriveState::Ok,
+        };
+        let spin = handle.map(|drive| {
+            drive.with_spin(|spin, now| (spin.is_asleep(), spin.spin_ups(), spin.time_asleep(now)))
+        });
+        let (asleep, spin_ups, time_asleep) = spin.unwrap_or_default();
+        let counters = handle.map(|drive| drive.counters()).unwrap_or_default();
+        DriveStatus {
+            id: row.id,
+            path: row.path.to_string_lossy().into_owned(),
+            role: row.role,
+            state,
+            used_bytes: self.used_on(member),
+            capacity_bytes: row.capacity_bytes.or(member.host_bytes).unwrap_or(0),
+            holds_metadata: member.holds_log,
+            read_errors: row.read_errors,
+            write_errors: row.write_errors,
+            checksum_errors: row.checksum_errors,
+            asleep,
+            spin_ups,
+            seconds_asleep: time_asleep.as_secs(),
+            bytes_read: counters.bytes_read,
+            bytes_written: counters.bytes_written,
+        }
+    }
+
+    /// What a drive's rebuild would read, as the blocks are and in Mode-H.
+    fn repair_reads(&self, drive: DriveId) -> (u64, u64) {
+        let groups = self
+            .all_groups()
+            .filter(|group| group.drives.contains(&drive));
+        groups.fold((0, 0), |(ours, raid6), group| {
+            let ([l, m, h], width) = (group.usage.payload_bytes, group.drives.len() as u64);
+            (
+                ours + l * 3 / width + m * 2 / (width - 1) + h,
+                raid6 + l + m + h,
+            )
+        })
+    }
+
+    /// The drives whose label or log failed a check when the pool was opened.
+    pub fn damaged_metadata(&self) -> Vec<DriveId> {
+        self.members
+            .iter()
+            .filter(|member| member.damaged_metadata)
+            .map(|member| member.row.id)
+            .collect()
+    }
+
+    pub fn lacks_log_copies(&self) -> bool {
+        self.lacks_log_copies
+    }
+}
+
+impl Pool {
+    pub fn status(&self) -> Status {
+        self.check_drives();
+        let state = self.state.lock();
+        let drives: Vec<DriveStatus> = state
+            .members
+            .iter()
+            .map(|member| state.drive_status(member))
+            .collect();
+        let count = |chore| {
+            state
+                .blocks_needing(chore, BlockId(0), MAX_COUNTED_BLOCKS)
+                .map_or(0, |blocks| blocks.len() as u64)
+        };
+        let (damaged_blocks, lost_blocks) = (count(Chore::Missing), count(Chore::Lost));
+        let down = drives
+            .iter()
+            .filter(|drive| {
+                matches!(
+                    drive.state,
+                    DriveState::Lost | DriveState::Failed | DriveState::Rebuilding
+                )
+            })
+            .count();
+        let health = if lost_blocks > 0
+            || state.members.down_count() > TOLERATED
+            || !state.damaged_metadata().is_empty()
+        {
+            Health::Damaged
+        } else if down > 0 || damaged_blocks > 0 || state.lacks_log_copies {
+            Health::Degraded
+        } else {
+            Health::Healthy
+        };
+        let fullest = drives
+            .iter()
+            .max_by_key(|drive| drive.used_bytes)
+            .map(|drive| drive.id);
+        let (repair_read_bytes, raid6_read_bytes) = state.repair_reads(fullest.unwrap_or_default());
+        let (usage, room, settings) = (state.space.sums.usage, state.room(), state.settings);
+        let metadata_bytes = state.reckoning.log_bytes
+            * drives.iter().filter(|drive| drive.holds_metadata).count() as u64;
+        let [l, m, h] = Mode::ALL.map(|mode| usage.payload_bytes[mode.index()]);
+        Status {
+            pool: self.id.to_string(),
+            health,
+            read_only: state.read_only.clone(),
+            policy: settings.policy,
+            code: settings.code,
+            width: settings.width,
+            dedicated_parity: state.members.dedicated().is_some(),
+            block_bytes: settings.block_bytes as u64,
+            files: state.counter(Counter::Inodes),
+            logical_bytes: usage.live_bytes
+                + state.counter(Counter::InlineBytes)
+                + state.dirty.bytes() as u64,
+            compressed_bytes: l + m + h,
+            raw_bytes: usage.raw_bytes + metadata_bytes,
+            metadata_bytes,
+            total_bytes: room.total_bytes,
+            available_bytes: room.available_bytes,
+            modes: Modes { l, m, h },
+            repair_read_bytes,
+            raid6_read_bytes,
+            damaged_blocks,
+            lost_blocks,
+            drives,
+        }
+    }
+
+    /// Where a job's byte counts start. Reading the metadata counts towards the
+    /// first job of a pool that was opened to be checked or repaired.
+    pub fn traffic_before_job(&self) -> Traffic {
+        let mut state = self.state.lock();
+        let opened_for_job = std::mem::take(&mut state.opened_for_job);
+        drop(state);
+        if opened_for_job {
+            Traffic::default()
+        } else {
+            self.traffic()
+        }
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let state = self.state.lock();
+        let counters = || {
+            state
+                .members
+                .iter()
+                .filter_map(|member| Some(member.handle.as_ref()?.counters()))
+        };
+        Traffic {
+            bytes_read: counters().map(|counters| counters.bytes_read).sum(),
+            bytes_written: counters().map(|counters| counters.bytes_written).sum(),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Looking at the directories that were named: which are drives, and of what.
+//! Nothing here writes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
+use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::error::{Error, Result, shown};
+use crate::host::Host;
+use crate::ids::PoolId;
+
+/// A directory with a good label.
+pub struct Labelled {
+    pub handle: Arc<DriveHandle>,
+    pub label: Label,
+    /// Every copy of the label is good.
+    pub intact: bool,
+    pub files: Vec<DriveFile>,
+}
+
+pub fn belongs_to_pool(drive: &Arc<dyn Drive>) -> bool {
+    let host = Host {
+        threads: false,
+        ..Host::default()
+    };
+    Label::read(&DriveHandle::new(drive.clone(), &host)) != Err(BadLabel::Garbage)
+}
+
+/// `None` if the directory isn't a drive.
+pub fn look_at(handle: &Arc<DriveHandle>) -> Result<Option<Labelled>> {
+    match Label::read(handle) {
+        Ok((label, intact)) => Ok(handle.files().ok().map(|files| Labelled {
+            handle: handle.clone(),
+            label,
+            intact,
+            files,
+        })),
+        Err(BadLabel::Garbage) => Ok(None),
+        Err(BadLabel::NewerFormat(version)) => Err(Error::Refused(format!(
+            "{} has format version {version}, and this mendfs reads up to version {FORMAT_VERSION}; upgrade mendfs",
+            shown(handle.path())
+        ))),
+    }
+}
+
+fn look_at_all(handles: &[Arc<DriveHandle>]) -> Result<Vec<Labelled>> {
+    handles
+        .iter()
+        .filter_map(|handle| look_at(handle).transpose())
+        .collect()
+}
+
+/// The pool that the drives belong to, if they all do and none is named twice.
+fn one_pool(drives: &[Labelled]) -> Result<Option<PoolId>> {
+    let mut counts: BTreeMap<PoolId, usize> = BTreeMap::new();
+    drives
+        .iter()
+        .for_each(|drive| *counts.entry(drive.label.pool).or_default() += 1);
+    let Some(usual) = drives
+        .iter()
+        .rev()
+        .max_by_key(|drive| counts[&drive.label.pool])
+    else {
+        return Ok(None);
+    };
+    for (index, drive) in drives.iter().enumerate() {
+        let path = shown(drive.handle.path());
+        if drive.label.pool != usual.label.pool {
+            let usual = shown(usual.handle.path());
+            return Err(Error::Refused(format!(
+                "{path} is a drive of another pool than {usual}; leave it out"
+            )));
+        }
+        if let Some(twin) = drives[..index]
+            .iter()
+            .find(|other| other.label.token == drive.label.token)
+        {
+            let (twin, id) = (shown(twin.handle.path()), drive.label.drive);
+            return Err(Error::Refused(format!(
+                "{twin} and {path} are the same drive ({id}), named twice or cloned; leave one out"
+            )));
+        }
+    }
+    Ok(Some(usual.label.pool))
+}
+
+fn why_no_drive(handle: &DriveHandle) -> String {
+    match handle.drive.list() {
+        Ok(names) if names.is_empty() => "is empty".into(),
+        Ok(_) => "has no mendfs label that can be read".into(),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => "doesn't exist".into(),
+        Err(error) => format!("can't be read ({error})"),
+    }
+}
+
+/// Locks and returns those of the directories that are drives.
+pub fn survey(drives: &[Arc<dyn Drive>], host: &Host) -> Result<(PoolId, Vec<Labelled>)> {
+    let handles: Vec<Arc<DriveHandle>> = drives
+        .iter()
+        .map(|drive| DriveHandle::new(drive.clone(), host))
+        .collect();
+    // Labels first, or a drive named twice would seem to be in use by ourselves.
+    let first_look = look_at_all(&handles)?;
+    let pool = one_pool(&first_look)?;
+    let mut locked: Vec<Arc<DriveHandle>> = Vec::new();
+    for Labelled { handle, .. } in first_look {
+        match handle.lock() {
+            Ok(true) => locked.push(handle),
+            Ok(false) => {
+                return Err(Error::InUse {
+                    path: handle.path().to_owned(),
+                    pool,
+                });
+            }
+            Err(_) => {}
+        }
+    }
+    // Whoever had the lock may have written since.
+    let found = look_at_all(&locked)?;
+    let mut others = handles
+        .iter()
+        .filter(|handle| !found.iter().any(|drive| Arc::ptr_eq(&drive.handle, handle)));
+    let describe =
+        |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_no_drive(handle));
+    let Some(pool) = one_pool(&found)? else {
+        let example = others.next().map(describe).unwrap_or_default();
+        return Err(Error::Refused(format!(
+            "no directory named is a drive of a pool: {example}; `mendfs create` makes a pool"
+        )));
+    };
+    others.for_each(|handle| log::info!("{}", describe(handle)));
+    Ok((pool, found))
+}

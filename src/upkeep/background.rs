@@ -1,0 +1,71 @@
+//! The two threads of a mounted pool: one commits on time, one does the chores.
+//! They are apart so that no chore can delay a commit.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+
+use super::Chores;
+use crate::error::Result;
+use crate::pool::Pool;
+
+const TICK: Duration = Duration::from_millis(100);
+const LOOK_FOR_CHORES: Duration = Duration::from_millis(250);
+/// After a failure, so that a lasting one doesn't flood the log.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
+
+pub struct Background {
+    /// Dropping it stops the threads.
+    running: Sender<()>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// Calls `step` again and again, pausing for as long as it asks.
+fn repeat(
+    what: &'static str,
+    running: Receiver<()>,
+    mut step: impl FnMut() -> Result<Duration> + Send + 'static,
+) -> JoinHandle<()> {
+    std::thread::spawn(move || {
+        let mut pause = Duration::ZERO;
+        while running.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+            pause = step().unwrap_or_else(|error| {
+                log::error!("{what} failed: {error}");
+                PAUSE_AFTER_ERROR
+            });
+        }
+    })
+}
+
+impl Background {
+    pub fn start(pool: &Arc<Pool>) -> Background {
+        let (running, stop) = bounded(0);
+        let (ticked, kept) = (pool.clone(), pool.clone());
+        let mut chores = Chores::default();
+        let commits = repeat("a commit", stop.clone(), move || {
+            ticked.tick().map(|()| TICK)
+        });
+        let upkeep = repeat("background work", stop, move || {
+            kept.yield_to_users();
+            Ok(if chores.step(&kept)? {
+                Duration::ZERO
+            } else {
+                LOOK_FOR_CHORES
+            })
+        });
+        Background {
+            running,
+            threads: vec![commits, upkeep],
+        }
+    }
+
+    /// Waits for the steps under way.
+    pub fn stop(self) {
+        drop(self.running);
+        self.threads
+            .into_iter()
+            .for_each(|thread| drop(thread.join()));
+    }
+}

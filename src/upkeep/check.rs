@@ -1,0 +1,195 @@
+//! `fsck` and `scrub`: reading every stored symbol once, group by group.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::paths::paths_of;
+use super::watch::{Phase, Watch};
+use crate::error::Result;
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::meta::{Chore, Counter};
+use crate::pool::{DriveStatus, Health, Pool, Traffic, Verdict};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DriveReport {
+    #[serde(flatten)]
+    pub status: DriveStatus,
+    pub damaged_symbols: u64,
+    pub damaged_metadata: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckReport {
+    /// As the job left the pool.
+    pub health: Health,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    /// Found on the drives that are there, mended or not.
+    pub damaged_symbols: u64,
+    pub mended_symbols: u64,
+    /// Files of which some part is beyond repair, from the pool's root.
+    pub lost_files: Vec<String>,
+    pub metadata_problems: Vec<String>,
+    pub drives: Vec<DriveReport>,
+}
+
+/// What a job has found so far.
+pub struct Findings {
+    traffic_before: Traffic,
+    damaged: BTreeMap<DriveId, u64>,
+    mended: u64,
+    lost: BTreeSet<BlockId>,
+    damaged_metadata: Vec<DriveId>,
+    metadata_problems: Vec<String>,
+}
+
+impl Findings {
+    pub fn new(pool: &Pool) -> Findings {
+        Findings {
+            traffic_before: pool.traffic_before_job(),
+            damaged: BTreeMap::new(),
+            mended: 0,
+            lost: BTreeSet::new(),
+            damaged_metadata: Vec::new(),
+            metadata_problems: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, verdict: Verdict) {
+        for (drive, symbols) in verdict.damaged {
+            *self.damaged.entry(drive).or_default() += symbols;
+        }
+        self.mended += verdict.mended;
+        if verdict.lost {
+            self.lost.insert(verdict.block);
+        }
+    }
+
+    /// A lost block may still have frames that read, so each extent is tried.
+    fn lost_files(&mut self, pool: &Pool) -> Result<Vec<String>> {
+        let marked =
+            pool.view(|state| state.blocks_needing(Chore::Lost, BlockId(0), usize::MAX))?;
+        self.lost.extend(marked.iter().map(|block| block.id));
+        let mut files: BTreeSet<Ino> = BTreeSet::new();
+        for block in &self.lost {
+            for extent in pool.view(|state| state.extents_of(*block, usize::MAX))? {
+                if !files.contains(&extent.ino) && !pool.is_readable(&extent)? {
+                    files.insert(extent.ino);
+                }
+            }
+        }
+        paths_of(pool, &files)
+    }
+
+    pub fn report(mut self, pool: &Pool) -> Result<CheckReport> {
+        let lost_files = self.lost_files(pool)?;
+        let (status, traffic) = (pool.status(), pool.traffic());
+        let damaged_symbols: u64 = self.damaged.values().sum();
+        let sound = damaged_symbols == self.mended
+            && self.lost.is_empty()
+            && self.metadata_problems.is_empty();
+        let drive = |status: DriveStatus| DriveReport {
+            damaged_symbols: self.damaged.get(&status.id).copied().unwrap_or(0),
+            damaged_metadata: self.damaged_metadata.contains(&status.id),
+            status,
+        };
+        Ok(CheckReport {
+            health: if sound {
+                status.health
+            } else {
+                Health::Damaged
+            },
+            bytes_read: traffic
+                .bytes_read
+                .saturating_sub(self.traffic_before.bytes_read),
+            bytes_written: traffic
+                .bytes_written
+                .saturating_sub(self.traffic_before.bytes_written),
+            damaged_symbols,
+            mended_symbols: self.mended,
+            lost_files,
+            drives: status.drives.into_iter().map(drive).collect(),
+            metadata_problems: self.metadata_problems,
+        })
+    }
+}
+
+/// Checks the groups from `first` on. `done` hears of each that is finished.
+fn check_groups(
+    pool: &Arc<Pool>,
+    first: GroupId,
+    mend: bool,
+    watch: &dyn Watch,
+    findings: &mut Findings,
+    mut done: impl FnMut(GroupId) -> Result<()>,
+) -> Result<()> {
+    let groups: Vec<(GroupId, u64)> = pool.view(|state| {
+        let left = state.all_groups().filter(|group| group.id >= first);
+        Ok(left
+            .map(|group| (group.id, group.usage.raw_bytes))
+            .collect())
+    })?;
+    let mut phase = Phase::new(
+        watch,
+        "checking",
+        groups.iter().map(|(_, raw_bytes)| raw_bytes).sum(),
+    );
+    for (group, _) in groups {
+        pool.check_group(group, mend, |verdict| {
+            let raw_bytes = verdict.raw_bytes;
+            findings.add(verdict);
+            phase.advance(raw_bytes)
+        })?;
+        done(group)?;
+    }
+    Ok(())
+}
+
+/// Changes nothing. The pool should be open with `Access::Check`.
+pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    pool.view(|state| {
+        findings.damaged_metadata = state.damaged_metadata();
+        findings.metadata_problems = state.contradictions()?;
+        if state.lacks_log_copies() {
+            findings
+                .metadata_problems
+                .push("a copy of the metadata is missing".into());
+        }
+        Ok(())
+    })?;
+    check_groups(pool, GroupId(0), false, watch, &mut findings, |_| Ok(()))?;
+    findings.report(pool)
+}
+
+/// Checks and mends the metadata, and the groups from `first` on. It notes how
+/// far it has come, for the next scrub.
+pub fn mend_from(
+    pool: &Arc<Pool>,
+    first: GroupId,
+    watch: &dyn Watch,
+    findings: &mut Findings,
+) -> Result<()> {
+    findings.damaged_metadata = pool.mend_metadata()?;
+    let note = |next: u64| {
+        pool.plan(|state| {
+            state.set_counter(Counter::ScrubGroup, next);
+            Ok(())
+        })
+    };
+    let checked = check_groups(pool, first, true, watch, findings, |group| {
+        note(group.0 + 1).and_then(|()| pool.tick())
+    });
+    let committed = checked.and_then(|()| note(0));
+    pool.commit().and(committed)
+}
+
+/// Checks and mends, from where an interrupted scrub stopped.
+pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    let first = pool.view(|state| Ok(GroupId(state.counter(Counter::ScrubGroup))))?;
+    mend_from(pool, first, watch, &mut findings)?;
+    findings.report(pool)
+}

@@ -1,0 +1,188 @@
+//! The background work of a mounted pool, one small step at a time.
+//!
+//! It waits for drives that are asleep, unless space is short. A pool with
+//! nothing to do finds that out from its indexes, without any drive I/O.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::room::{
+    MIN_TINY_BLOCKS, blocks_in_mode, blocks_needing, convert, live_share, move_block, settle,
+    unsettled_blocks, with_room,
+};
+use crate::coding::Mode;
+use crate::error::Result;
+use crate::ids::BlockId;
+use crate::layout::policy::{Policy, Reencoder};
+use crate::meta::{Block, Chore, Counter, Extent};
+use crate::pool::{Outcome, Pool, Target};
+
+/// A chore that couldn't be done is left alone for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(30);
+/// Past this share of the raw space, drives are woken to re-encode.
+const SHORT_OF_SPACE: f64 = 0.95;
+/// While users are busy, only blocks less live than this, in percent, are compacted.
+const BUSY_LIVE_SHARE: u64 = 40;
+
+type Task = fn(&mut Chores, &Arc<Pool>) -> Result<Option<Outcome>>;
+
+/// In order of urgency. Each answers `None` if it has nothing to do.
+const TASKS: [Task; 7] = [
+    Chores::mend,
+    Chores::drain_inline,
+    Chores::compact,
+    Chores::settle,
+    Chores::re_encode,
+    Chores::widen,
+    Chores::merge_tiny,
+];
+
+#[derive(Default)]
+pub struct Chores {
+    reencoder: Reencoder,
+    /// Blocks found for re-encoding, the next one last.
+    to_convert: Vec<Block>,
+    /// Where the search for sparse blocks goes on.
+    sparse_after: BlockId,
+    resting_until: [Duration; TASKS.len()],
+}
+
+impl Chores {
+    /// Does one step. False if there is nothing to do just now.
+    pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
+        if pool.read_only().is_some() {
+            return Ok(false);
+        }
+        if pool.checkpoint_step()? {
+            return Ok(true);
+        }
+        if pool.view(|state| Ok(state.any_asleep() && state.fill().share() < SHORT_OF_SPACE))? {
+            return Ok(false);
+        }
+        let _turn = pool.upkeep_turn();
+        for (index, task) in TASKS.into_iter().enumerate() {
+            if pool.elapsed() < self.resting_until[index] {
+                continue;
+            }
+            match task(self, pool)? {
+                Some(Outcome::Done) => return Ok(true),
+                Some(_) => self.resting_until[index] = pool.elapsed() + RETRY_AFTER,
+                None => {}
+            }
+        }
+        Ok(false)
+    }
+
+    /// Mends a block that a column lacks, or moves it if that drive is down.
+    fn mend(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let Some(block) = pool
+            .view(|state| state.blocks_needing(Chore::Missing, BlockId(0), 1))?
+            .pop()
+        else {
+            return Ok(None);
+        };
+        pool.check_block(block.id, true)?;
+        match pool.view(|state| state.block(block.id))? {
+            Some(block) if block.chore == Chore::Missing => {
+                move_block(pool, &block, Target::Anywhere(block.mode)).map(Some)
+            }
+            _ => Ok(Some(Outcome::Done)),
+        }
+    }
+
+    fn drain_inline(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let due = pool.view(|state| {
+            Ok(state.counter(Counter::InlineBytes) >= state.settings().block_bytes as u64 / 2)
+        })?;
+        due.then(|| pool.compact(Extent::INLINE)).transpose()
+    }
+
+    fn compact(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let idle = pool.is_idle();
+        let after = std::mem::take(&mut self.sparse_after);
+        let page = blocks_needing(pool, Chore::Sparse, if idle { BlockId(0) } else { after })?;
+        let Some(sparsest) = page.iter().min_by_key(|block| live_share(block)) else {
+            return Ok(None);
+        };
+        if !idle && live_share(sparsest) >= BUSY_LIVE_SHARE {
+            self.sparse_after = page.last().map_or(after, |last| last.id);
+            return Ok(None);
+        }
+        self.sparse_after = after;
+        with_room(pool, || pool.compact(sparsest.id)).map(Some)
+    }
+
+    fn settle(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        if pool.view(|state| Ok(state.settings().policy != Policy::Paper))? {
+            return Ok(None);
+        }
+        unsettled_blocks(pool)?
+            .first()
+            .map(|block| settle(pool, block))
+            .transpose()
+    }
+
+    fn re_encode(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let (now, idle) = (pool.elapsed(), pool.is_idle());
+        let next = pool.view(|state| {
+            let adaptive = state.settings().policy == Policy::Adaptive;
+            Ok(adaptive
+                .then(|| {
+                    self.reencoder
+                        .next(&state.fill(), state.ingest(), now, idle)
+                })
+                .flatten())
+        })?;
+        let Some(conversion) = next else {
+            return Ok(None);
+        };
+        self.to_convert
+            .retain(|block| block.mode == conversion.from);
+        if self.to_convert.is_empty() {
+            self.to_convert = blocks_in_mode(pool, conversion.from)?;
+            self.to_convert.reverse();
+        }
+        let Some(block) = self.to_convert.pop() else {
+            return Ok(Some(Outcome::Failed));
+        };
+        // A writer that was out of room may have got there first.
+        match pool
+            .view(|state| state.block(block.id))?
+            .filter(|now| now.mode == conversion.from)
+        {
+            Some(block) => convert(pool, &block, conversion.to).map(Some),
+            None => Ok(Some(Outcome::Done)),
+        }
+    }
+
+    fn widen(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let next = pool.view(|state| match state.down_drives().is_empty() {
+            true => Ok(state.blocks_needing(Chore::Narrow, BlockId(0), 1)?.pop()),
+            false => Ok(None),
+        })?;
+        next.filter(|_| pool.is_idle())
+            .map(|block| move_block(pool, &block, Target::Whole(block.mode)))
+            .transpose()
+    }
+
+    fn merge_tiny(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let tiny = blocks_needing(pool, Chore::Tiny, BlockId(0))?;
+        if tiny.len() < MIN_TINY_BLOCKS * if pool.is_idle() { 1 } else { 4 } {
+            return Ok(None);
+        }
+        // Where only tiny gaps are left, merging would just cut them up again.
+        let roomy = pool.plan(|state| {
+            Ok(state.largest_payload(Mode::L)? >= state.settings().block_bytes / 4)
+        })?;
+        if !roomy {
+            return Ok(Some(Outcome::NoRoom));
+        }
+        for block in &tiny {
+            match with_room(pool, || pool.compact(block.id))? {
+                Outcome::Done => {}
+                stopped => return Ok(Some(stopped)),
+            }
+        }
+        Ok(Some(Outcome::Done))
+    }
+}

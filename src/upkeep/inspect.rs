@@ -1,0 +1,107 @@
+//! Where one file's bytes are.
+
+use std::sync::Arc;
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use crate::coding::{Code, Mode};
+use crate::error::Result;
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::meta::{Content, Extent};
+use crate::pool::{Pool, State};
+
+const PAGE_EXTENTS: usize = 1024;
+
+/// A run of a file's extents that lie in one block.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlockReport {
+    pub id: BlockId,
+    pub group: GroupId,
+    pub mode: Mode,
+    pub code: Code,
+    pub width: usize,
+    pub file_offset: u64,
+    pub logical_bytes: u64,
+    /// The compressed size of the frames that hold those bytes.
+    pub stored_bytes: u64,
+    /// In column order.
+    pub drives: Vec<DriveId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FileReport {
+    pub size_bytes: u64,
+    pub stored_bytes: u64,
+    /// Held in the metadata, until there is enough for a block.
+    pub inline_bytes: u64,
+    pub blocks: Vec<BlockReport>,
+}
+
+impl FileReport {
+    fn add(&mut self, state: &State, extent: &Extent) -> Result<()> {
+        let Content::Frames { block, frames, .. } = &extent.content else {
+            self.inline_bytes += extent.len_bytes as u64;
+            self.stored_bytes += extent.len_bytes as u64;
+            return Ok(());
+        };
+        if self.blocks.last().is_none_or(|last| last.id != *block) {
+            let block = state.named_block(*block)?;
+            let group = state.group(block.group)?;
+            let used = group
+                .drives
+                .iter()
+                .enumerate()
+                .filter(|(index, _)| block.skipped >> index & 1 == 0);
+            let drives: Vec<DriveId> = used.map(|(_, drive)| *drive).collect();
+            self.blocks.push(BlockReport {
+                id: block.id,
+                group: group.id,
+                mode: block.mode,
+                code: group.code,
+                width: drives.len(),
+                file_offset: extent.start,
+                logical_bytes: 0,
+                stored_bytes: 0,
+                drives,
+            });
+        }
+        let stored_bytes: u64 = frames
+            .iter()
+            .map(|frame| u64::from(frame.stored_bytes))
+            .sum();
+        self.stored_bytes += stored_bytes;
+        if let Some(last) = self.blocks.last_mut() {
+            last.logical_bytes += extent.len_bytes as u64;
+            last.stored_bytes += stored_bytes;
+        }
+        Ok(())
+    }
+}
+
+/// Commits first, so that data still in memory has a place to report.
+pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
+    if pool.read_only().is_none() {
+        pool.commit()?;
+    }
+    let size_bytes = pool
+        .view(|state| state.inode(ino))?
+        .ok_or(Errno::NOENT)?
+        .size_bytes;
+    let mut report = FileReport {
+        size_bytes,
+        stored_bytes: 0,
+        inline_bytes: 0,
+        blocks: Vec::new(),
+    };
+    let mut from: Option<u64> = Some(0);
+    while let Some(offset) = from {
+        from = pool.view(|state| {
+            let page = state.extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
+            page.iter()
+                .try_for_each(|extent| report.add(state, extent))?;
+            Ok(page.last().map(Extent::end))
+        })?;
+    }
+    Ok(report)
+}

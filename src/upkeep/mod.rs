@@ -1,0 +1,21 @@
+//! The work that keeps a pool sound and roomy: checking, repairing, re-encoding
+//! and compacting. Each job is a sequence of steps that the pool makes atomic, so
+//! it can stop or crash anywhere, and it runs the same whether or not the pool is
+//! mounted.
+
+mod background;
+mod check;
+mod chores;
+mod inspect;
+mod paths;
+mod repair;
+mod room;
+mod watch;
+
+pub use background::Background;
+pub use check::{CheckReport, DriveReport, fsck, scrub};
+pub use chores::Chores;
+pub use inspect::{BlockReport, FileReport, inspect};
+pub use repair::{RepairOptions, repair};
+pub use room::make_room;
+pub use watch::Watch;

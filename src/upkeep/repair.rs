@@ -1,0 +1,159 @@
+//! `repair`: replacing lost drives, rebuilding their columns, mending damage.
+
+use std::sync::Arc;
+
+use super::check::{CheckReport, Findings, mend_from};
+use super::room::{blocks_needing, move_block};
+use super::watch::{Phase, Watch};
+use crate::drive::Drive;
+use crate::error::{Error, Result, shown};
+use crate::ids::{BlockId, DriveId, GroupId};
+use crate::meta::{Chore, DriveRow};
+use crate::pool::{Pool, Target};
+
+#[derive(Clone, Default)]
+pub struct RepairOptions {
+    /// Empty directories, each to take the place of a lost drive.
+    pub onto: Vec<Arc<dyn Drive>>,
+    /// Rebuild lost drives into the free space of the rest.
+    pub spread: bool,
+}
+
+/// Matches directories with the drives that are down: by old path where it can.
+fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dyn Drive>)>> {
+    let mut down = pool.view(|state| Ok(state.down_drives()))?;
+    let mut new: Vec<&Arc<dyn Drive>> = Vec::new();
+    for drive in onto {
+        // One that has joined already is from a repair that was cut short.
+        match pool.member_at(drive)? {
+            Some(id) if down.iter().any(|row| row.id == id) => {
+                let path = shown(drive.path());
+                return Err(Error::Refused(format!(
+                    "{path} is drive {id}, which has failed or wasn't named; name an empty directory"
+                )));
+            }
+            Some(_) => {}
+            None => new.push(drive),
+        }
+    }
+    new.sort_by_key(|drive| down.iter().all(|row| row.path != drive.path()));
+    let pair = |drive: &Arc<dyn Drive>| {
+        let at = down
+            .iter()
+            .position(|row| row.path == drive.path())
+            .or((!down.is_empty()).then_some(0));
+        let unneeded = || {
+            Error::Refused(format!(
+                "no lost drive is left for {}; to grow the pool, use `mendfs add-drive`",
+                shown(drive.path())
+            ))
+        };
+        Ok((down.remove(at.ok_or_else(unneeded)?), drive.clone()))
+    };
+    new.into_iter().map(pair).collect()
+}
+
+/// Columns of one group, each with the drive to write it on.
+type Rebuild = (GroupId, Vec<(usize, DriveId)>);
+
+/// Rebuilds the missing columns of the drives that are there. Each group is
+/// recorded as it's finished, so a second run goes on from there.
+fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<bool> {
+    let mut total_bytes: u64 = 0;
+    let work: Vec<Rebuild> = pool.view(|state| {
+        let down = state.down_drives();
+        let groups = state
+            .all_groups()
+            .filter(|group| group.missing != 0)
+            .map(|group| {
+                let wanted = |(index, drive): &(usize, DriveId)| {
+                    group.missing >> index & 1 == 1 && down.iter().all(|row| row.id != *drive)
+                };
+                let columns: Vec<(usize, DriveId)> = group
+                    .drives
+                    .iter()
+                    .copied()
+                    .enumerate()
+                    .filter(wanted)
+                    .collect();
+                total_bytes += group.usage.used_bytes * columns.len() as u64;
+                (group.id, columns)
+            });
+        Ok(groups.filter(|(_, columns)| !columns.is_empty()).collect())
+    })?;
+    let mut phase = Phase::new(watch, "rebuilding", total_bytes);
+    let rebuilt = work.iter().try_for_each(|(group, columns)| {
+        pool.write_columns_onto(*group, columns, |bytes| phase.advance(bytes))?;
+        pool.tick()
+    });
+    let committed = pool.commit();
+    rebuilt.and(committed).map(|()| !work.is_empty())
+}
+
+/// Calls `each` for the blocks that need a chore, a page at a time.
+fn for_each_needing(
+    pool: &Pool,
+    chore: Chore,
+    mut each: impl FnMut(&crate::meta::Block) -> Result<()>,
+) -> Result<()> {
+    let mut after = BlockId(0);
+    loop {
+        let page = blocks_needing(pool, chore, after)?;
+        let Some(last) = page.last() else {
+            return Ok(());
+        };
+        after = last.id;
+        page.iter().try_for_each(&mut each)?;
+    }
+}
+
+/// Gives a drive that was away its share of the blocks written without it.
+fn widen(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
+    let mut total_bytes: u64 = 0;
+    for_each_needing(pool, Chore::Narrow, |block| {
+        total_bytes += block.payload_bytes as u64;
+        Ok(())
+    })?;
+    let mut phase = Phase::new(watch, "catching up", total_bytes);
+    for_each_needing(pool, Chore::Narrow, |block| {
+        move_block(pool, block, Target::Whole(block.mode))?;
+        pool.tick()?;
+        phase.advance(block.payload_bytes as u64)
+    })
+}
+
+/// With drives to rebuild, reads only what that takes. Otherwise it checks and
+/// mends every symbol.
+pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    pool.check_drives();
+    let pairs = pair_up(pool, &options.onto)?;
+    if !pairs.is_empty() {
+        pool.replace_drives(&pairs)?;
+    }
+    if pool.read_only().is_some()
+        && options.onto.is_empty()
+        && !options.spread
+        && pool.view(|state| Ok(!state.down_drives().is_empty()))?
+    {
+        return super::fsck(pool, watch);
+    }
+    pool.view(|state| state.check_writable())?;
+    rebuild(pool, watch)?;
+    if pairs.is_empty() && options.onto.is_empty() && !options.spread {
+        mend_from(pool, GroupId(0), watch, &mut findings)?;
+        if pool.view(|state| Ok(state.down_drives().is_empty()))? {
+            widen(pool, watch)?;
+        }
+    } else {
+        for_each_needing(pool, Chore::Missing, |block| {
+            pool.check_block(block.id, true)?
+                .into_iter()
+                .for_each(|verdict| findings.add(verdict));
+            Ok(())
+        })?;
+    }
+    while pool.checkpoint_step()? {}
+    pool.commit()?;
+    findings.report(pool)
+}

@@ -1,0 +1,49 @@
+//! How a long job reports its progress, and is told to stop.
+
+use crate::error::{Error, Result};
+
+pub trait Watch: Sync {
+    /// Returning false stops the job with [`Error::Interrupted`].
+    fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool;
+}
+
+/// Nobody is watching.
+impl Watch for () {
+    fn progress(&self, _: &str, _: u64, _: u64) -> bool {
+        true
+    }
+}
+
+/// One phase of a job.
+pub struct Phase<'a> {
+    watch: &'a dyn Watch,
+    name: &'a str,
+    done_bytes: u64,
+    total_bytes: u64,
+}
+
+impl<'a> Phase<'a> {
+    pub fn new(watch: &'a dyn Watch, name: &'a str, total_bytes: u64) -> Phase<'a> {
+        Phase {
+            watch,
+            name,
+            done_bytes: 0,
+            total_bytes,
+        }
+    }
+
+    pub fn advance(&mut self, bytes: u64) -> Result<()> {
+        self.done_bytes += bytes;
+        // A mounted pool may grow while the job runs.
+        let go_on = self.watch.progress(
+            self.name,
+            self.done_bytes,
+            self.total_bytes.max(self.done_bytes),
+        );
+        if go_on {
+            Ok(())
+        } else {
+            Err(Error::Interrupted)
+        }
+    }
+}
