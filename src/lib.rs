@@ -7,6 +7,8 @@
 pub mod coding;
 pub mod drive;
 pub mod error;
+pub mod fs;
+pub mod fuse;
 pub mod host;
 pub mod ids;
 pub mod lab;

@@ -1,0 +1,207 @@
+//! The bytes of regular files: reading, writing, holes and copies.
+//!
+//! No data lies beyond a file's size, and `allocated_bytes` is exactly the data
+//! within it. Holes are exact to the byte.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::attributes::drop_capabilities;
+use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, is_directory, load, mark_modified, require};
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Inode, Time};
+use crate::pool::{Need, Tx, copy_to_bytes};
+
+/// The modes of `fallocate`. Without `keep_size` the file grows to hold the range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocate {
+    /// Fails unless the holes in the range could be filled just now. It reserves
+    /// nothing: every write goes to new space, even an overwrite.
+    Room { keep_size: bool },
+    /// Makes the range a hole.
+    Zero { keep_size: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+impl Fs {
+    /// Returns less than `len_bytes` only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
+        let readable_bytes = || -> Result<usize> {
+            let size_bytes = self.pool.view(|tx| load_file(tx, ino))?.size_bytes;
+            Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
+        };
+        let mut data = match readable_bytes()? {
+            0 => return Ok(Bytes::new()),
+            len_bytes => self.pool.read(ino, offset, len_bytes)?,
+        };
+        // What a truncation took meanwhile was read as zeros that the file never held.
+        data.truncate(readable_bytes()?);
+        Ok(data)
+    }
+
+    /// Each [`MAX_WRITE_BYTES`] is atomic. Returns how much was written, which is
+    /// less than all only if a later piece failed.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        checked_range(offset, data.len() as u64)?;
+        let written_bytes = in_pieces(data.len() as u64, |done_bytes| {
+            let rest = &data[done_bytes as usize..];
+            let piece = copy_to_bytes(&rest[..rest.len().min(MAX_WRITE_BYTES)]);
+            self.write_piece(ino, offset + done_bytes, piece)
+        })?;
+        Ok(written_bytes as usize)
+    }
+
+    fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
+        let len_bytes = data.len() as u64;
+        self.update(Need::Data(data.len()), |tx, now| {
+            let mut inode = load_file(tx, ino)?;
+            inode.allocated_bytes += tx.write(ino, offset, data.clone())?;
+            inode.size_bytes = inode.size_bytes.max(offset + len_bytes);
+            contents_changed(tx, &mut inode, now)?;
+            tx.put(&inode)?;
+            Ok(len_bytes)
+        })
+    }
+
+    pub fn fallocate(&self, ino: Ino, offset: u64, len_bytes: u64, mode: Allocate) -> Result<()> {
+        require(len_bytes > 0, Errno::INVAL)?;
+        let range = checked_range(offset, len_bytes)?;
+        let available_bytes = self.pool.room().available_bytes;
+        self.update(Need::Nothing, |tx, now| {
+            let mut inode = load_file(tx, ino)?;
+            let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
+            if let Allocate::Zero { .. } = mode {
+                punch(tx, &mut inode, range.clone())?;
+            } else if len_bytes > available_bytes {
+                let fits = hole_bytes(tx, ino, range.clone())? <= available_bytes;
+                require(fits, Errno::NOSPC)?;
+            }
+            if !keep_size {
+                inode.size_bytes = inode.size_bytes.max(range.end);
+            }
+            contents_changed(tx, &mut inode, now)?;
+            tx.put(&inode)
+        })
+    }
+
+    /// The first data or hole at or after `offset`; the end counts as a hole.
+    /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
+    pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
+        self.pool.view(|tx| {
+            let size_bytes = load_file(tx, ino)?.size_bytes;
+            match to {
+                _ if offset >= size_bytes => Ok(None),
+                Seek::Data => tx.next_data(ino, offset),
+                Seek::Hole => Ok(Some(tx.next_hole(ino, offset)?.min(size_bytes))),
+            }
+        })
+    }
+
+    /// Copies between two places, each a file and an offset, and keeps holes. Like
+    /// [`Fs::write`] it works in pieces. It stops at the end of the source.
+    pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len_bytes: u64) -> Result<u64> {
+        let size_bytes = self.pool.view(|tx| load_file(tx, from.0))?.size_bytes;
+        let len_bytes = len_bytes.min(size_bytes.saturating_sub(from.1));
+        checked_range(to.1, len_bytes)?;
+        let overlaps = from.0 == to.0 && from.1.abs_diff(to.1) < len_bytes;
+        require(!overlaps, Errno::INVAL)?;
+        in_pieces(len_bytes, |done_bytes| {
+            let source = from.1 + done_bytes..from.1 + len_bytes;
+            self.copy_piece(from.0, source, to.0, to.1 + done_bytes)
+        })
+    }
+
+    /// Copies the hole, or some of the data, with which `range` starts.
+    fn copy_piece(&self, from: Ino, range: Range<u64>, to: Ino, offset: u64) -> Result<u64> {
+        let len_until = |end: Option<u64>| end.unwrap_or(u64::MAX).min(range.end) - range.start;
+        let hole_bytes = len_until(self.seek(from, range.start, Seek::Data)?);
+        if hole_bytes > 0 {
+            self.fallocate(to, offset, hole_bytes, Allocate::Zero { keep_size: false })?;
+            return Ok(hole_bytes);
+        }
+        // Finding the next hole walks every extent before it, so only a sparse file pays.
+        let source = self.getattr(from)?;
+        let hole = match source.allocated_bytes < source.size_bytes {
+            true => self.seek(from, range.start, Seek::Hole)?,
+            false => None,
+        };
+        let len_bytes = len_until(hole).clamp(1, MAX_WRITE_BYTES as u64);
+        match self.read(from, range.start, len_bytes as usize)? {
+            data if data.is_empty() => Ok(0),
+            data => self.write_piece(to, offset, data),
+        }
+    }
+}
+
+/// Calls `piece` with the bytes done so far, until all are done or it does none.
+/// As in POSIX, an error after some progress is left for the next call to meet.
+fn in_pieces(len_bytes: u64, mut piece: impl FnMut(u64) -> Result<u64>) -> Result<u64> {
+    let mut done_bytes = 0;
+    while done_bytes < len_bytes {
+        match piece(done_bytes) {
+            Err(error) if done_bytes == 0 => return Err(error),
+            Ok(0) | Err(_) => break,
+            Ok(more_bytes) => done_bytes += more_bytes,
+        }
+    }
+    Ok(done_bytes)
+}
+
+/// Truncates or extends. The caller stores the inode.
+pub(super) fn resize(tx: &mut Tx, inode: &mut Inode, size_bytes: u64, now: Time) -> Result<()> {
+    check_file(inode)?;
+    checked_range(0, size_bytes)?;
+    if size_bytes < inode.size_bytes {
+        punch(tx, inode, size_bytes..u64::MAX)?;
+    }
+    inode.size_bytes = size_bytes;
+    contents_changed(tx, inode, now)
+}
+
+fn punch(tx: &mut Tx, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    let removed_bytes = tx.punch(inode.ino, range)?;
+    inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
+    Ok(())
+}
+
+fn contents_changed(tx: &mut Tx, inode: &mut Inode, now: Time) -> Result<()> {
+    mark_modified(inode, now);
+    drop_capabilities(tx, inode.ino)
+}
+
+fn hole_bytes(tx: &Tx, ino: Ino, range: Range<u64>) -> Result<u64> {
+    let (mut offset, mut total_bytes) = (range.start, 0);
+    while offset < range.end {
+        let data = tx.next_data(ino, offset)?.unwrap_or(u64::MAX);
+        let data = data.min(range.end);
+        total_bytes += data - offset;
+        offset = tx.next_hole(ino, data)?;
+    }
+    Ok(total_bytes)
+}
+
+fn checked_range(offset: u64, len_bytes: u64) -> Result<Range<u64>> {
+    let end = offset.saturating_add(len_bytes);
+    require(end <= MAX_FILE_BYTES, Errno::FBIG)?;
+    Ok(offset..end)
+}
+
+fn check_file(inode: &Inode) -> Result<()> {
+    require(!is_directory(inode), Errno::ISDIR)?;
+    require(inode.kind() == FileType::RegularFile, Errno::INVAL)
+}
+
+fn load_file(tx: &Tx, ino: Ino) -> Result<Inode> {
+    let inode = load(tx, ino)?;
+    check_file(&inode)?;
+    Ok(inode)
+}

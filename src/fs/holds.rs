@@ -1,0 +1,99 @@
+//! The lifetime of inodes: who holds them, and deleting those with no name and
+//! no holder.
+//!
+//! A hold is taken only under the pool's state lock, and an inode is deleted only
+//! under that lock, after a fresh look at its holds. So a lookup never returns
+//! an inode that is about to go. Giving a hold back needs only the table's lock.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+
+use super::Fs;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Counter, Inode};
+use crate::pool::{Need, Tx};
+
+#[derive(Default)]
+struct Hold {
+    count: u64,
+    /// Saves a query for each of the many inodes that are forgotten but still named.
+    is_orphan: bool,
+}
+
+/// As large as the kernel's inode cache for this mount, and no larger.
+#[derive(Default)]
+pub(super) struct Holds(Mutex<HashMap<Ino, Hold>>);
+
+impl Holds {
+    /// The `Tx` is proof that the state lock is held.
+    pub(super) fn take(&self, _locked: &Tx, inode: &Inode) {
+        let mut table = self.0.lock();
+        let hold = table.entry(inode.ino).or_default();
+        hold.count += 1;
+        hold.is_orphan = inode.nlink == 0;
+    }
+
+    /// True if that was the last hold on an orphan.
+    fn give_back(&self, ino: Ino, count: u64) -> bool {
+        let mut table = self.0.lock();
+        let Some(hold) = table.get_mut(&ino) else {
+            return false;
+        };
+        hold.count = hold.count.saturating_sub(count);
+        hold.count == 0 && table.remove(&ino).is_some_and(|hold| hold.is_orphan)
+    }
+
+    /// Notes that an inode has no name. True if it is held, and so must stay.
+    fn keeps_orphan(&self, ino: Ino) -> bool {
+        let mut table = self.0.lock();
+        let hold = table.get_mut(&ino);
+        hold.map(|hold| hold.is_orphan = true).is_some()
+    }
+}
+
+impl Fs {
+    /// Gives back `count` holds. An inode with no name goes with its last hold.
+    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+        match self.holds.give_back(ino, count) {
+            true => self.reap(ino),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives back every hold, which the kernel doesn't do when it unmounts.
+    pub fn forget_all(&self) -> Result<()> {
+        self.holds.0.lock().clear();
+        let orphans = self.pool.view(|tx| tx.orphans())?;
+        orphans.into_iter().try_for_each(|ino| self.reap(ino))
+    }
+
+    fn reap(&self, ino: Ino) -> Result<()> {
+        if self.pool.read_only().is_some() {
+            // The next writable mount does it.
+            return Ok(());
+        }
+        self.update(Need::Nothing, |tx, _| match tx.inode(ino)? {
+            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => delete(tx, ino),
+            _ => Ok(()),
+        })
+    }
+
+    /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
+    pub(super) fn store_or_delete(&self, tx: &mut Tx, inode: &Inode) -> Result<()> {
+        match inode.nlink > 0 || self.holds.keeps_orphan(inode.ino) {
+            true => tx.put(inode),
+            false => delete(tx, inode.ino),
+        }
+    }
+}
+
+fn delete(tx: &mut Tx, ino: Ino) -> Result<()> {
+    tx.punch(ino, 0..u64::MAX)?;
+    for name in tx.xattr_names(ino)? {
+        tx.delete_xattr(ino, &name)?;
+    }
+    tx.add(Counter::Inodes, -1);
+    tx.delete_inode(ino)
+}

@@ -1,0 +1,125 @@
+//! POSIX semantics on a [`Pool`]: one method per operation, on inode numbers.
+//!
+//! Each operation that changes anything is one [`Pool::update`], so a crash
+//! keeps all of it or none. An update can't be rolled back, so every check comes
+//! before the first change. Permissions and locks are the caller's job.
+//!
+//! Methods that say they *hold* an inode count a reference to it, which
+//! [`Fs::forget`] gives back. An inode lives while it has a name or is held.
+
+mod acl;
+mod attributes;
+mod contents;
+mod create;
+mod directories;
+mod holds;
+mod rename;
+mod xattrs;
+
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+pub use acl::{ACCESS_ACL, DEFAULT_ACL};
+pub use attributes::{SetAttr, SetTime};
+pub use contents::{Allocate, Seek};
+pub use create::NewInode;
+pub use rename::RenameMode;
+pub use xattrs::XattrMode;
+
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::{Counter, Inode, Time};
+use crate::pool::{Need, Pool, Tx};
+use crate::upkeep;
+use holds::Holds;
+
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_SYMLINK_BYTES: usize = 4095;
+pub const MAX_FILE_BYTES: u64 = 1 << 60;
+/// The most that is written in one update, and so atomically.
+pub const MAX_WRITE_BYTES: usize = 1 << 20;
+/// The limit on one value, and on an inode's list of names. Both are Linux's.
+pub const MAX_XATTR_BYTES: usize = 64 << 10;
+
+/// What an empty file is taken to cost, for estimating how many more would fit.
+const INODE_COST_BYTES: u64 = 512;
+
+pub struct Fs {
+    pool: Arc<Pool>,
+    holds: Holds,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StatFs {
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+    pub inodes: u64,
+    /// An estimate: inodes take their space from the same pool as data.
+    pub available_inodes: u64,
+}
+
+impl Fs {
+    /// Also deletes the files that were open but unlinked when the pool was last used.
+    pub fn new(pool: Arc<Pool>) -> Result<Fs> {
+        let fs = Fs {
+            pool,
+            holds: Holds::default(),
+        };
+        fs.forget_all()?;
+        Ok(fs)
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    /// Makes every finished operation durable, on every file.
+    pub fn fsync(&self) -> Result<()> {
+        self.pool.commit()
+    }
+
+    pub fn statfs(&self) -> Result<StatFs> {
+        let room = self.pool.room();
+        Ok(StatFs {
+            total_bytes: room.total_bytes,
+            available_bytes: room.available_bytes,
+            inodes: self.pool.view(|tx| Ok(tx.counter(Counter::Inodes)))?,
+            available_inodes: room.available_bytes / INODE_COST_BYTES,
+        })
+    }
+
+    /// Runs `change` at most once, after making room for it if need be.
+    fn update<T>(
+        &self,
+        need: Need,
+        mut change: impl FnMut(&mut Tx, Time) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match self.pool.update(need, |tx| change(tx, self.pool.now())) {
+                // This ends: `make_room` fails once there is nothing left to free.
+                Err(Error::Crowded) => upkeep::make_room(&self.pool, need)?,
+                result => return result,
+            }
+        }
+    }
+}
+
+/// Numbers are never reused, so one that names nothing is a stale handle.
+fn load(tx: &Tx, ino: Ino) -> Result<Inode> {
+    Ok(tx.inode(ino)?.ok_or(Errno::STALE)?)
+}
+
+fn is_directory(inode: &Inode) -> bool {
+    inode.kind() == FileType::Directory
+}
+
+fn mark_modified(inode: &mut Inode, now: Time) {
+    inode.mtime = now;
+    inode.ctime = now;
+}
+
+fn require(holds: bool, otherwise: Errno) -> Result<()> {
+    Ok(holds.then_some(()).ok_or(otherwise)?)
+}

@@ -1,0 +1,133 @@
+//! `rename` and its `renameat2` modes.
+//!
+//! A name that is replaced or exchanged keeps its place in the listing, and so
+//! does an entry renamed within its directory. A program that renames each file
+//! as it lists it therefore meets each once.
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use super::directories::{attach, check_removable, entry, find, live_directory};
+use super::{Fs, load, mark_modified, require};
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::{Counter, Entry, Inode, Time};
+use crate::pool::{Need, Tx};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Fs {
+    /// Each of `from` and `to` is a directory and a name in it.
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+        // It leaves no more rows than it found, so it works on a full pool.
+        self.update(Need::Nothing, |tx, now| {
+            let source = find(tx, from.0, from.1)?;
+            live_directory(tx, to.0)?;
+            match (entry(tx, to.0, to.1)?, mode) {
+                (None, RenameMode::Exchange) => Err(Errno::NOENT.into()),
+                (None, _) => move_to_new_name(tx, source, to, now),
+                (Some(_), RenameMode::NoReplace) => Err(Errno::EXIST.into()),
+                (Some(target), _) if target.ino == source.ino => Ok(()),
+                (Some(target), RenameMode::Exchange) => exchange(tx, &source, &target, now),
+                (Some(target), RenameMode::Replace) => self.replace(tx, &source, &target, now),
+            }
+        })
+    }
+
+    fn replace(&self, tx: &mut Tx, source: &Entry, target: &Entry, now: Time) -> Result<()> {
+        check_no_loop(tx, source, target.parent)?;
+        check_removable(tx, target, source.kind == FileType::Directory)?;
+        let parents = [(source.parent, -links(source)), (target.parent, 0)];
+        update_parents(tx, parents, now)?;
+        self.drop_name(tx, target.ino, now)?;
+        tx.delete_entry(source)?;
+        take_over(tx, source, target, now)
+    }
+}
+
+fn move_to_new_name(tx: &mut Tx, source: Entry, to: (Ino, &[u8]), now: Time) -> Result<()> {
+    let (parent, name) = to;
+    check_no_loop(tx, &source, parent)?;
+    let parents = [(source.parent, -links(&source)), (parent, links(&source))];
+    update_parents(tx, parents, now)?;
+    let inode = reparent(tx, source.ino, parent, now)?;
+    if parent == source.parent {
+        let name = name.to_vec();
+        return tx.put(&Entry { name, ..source });
+    }
+    tx.delete_entry(&source)?;
+    attach(tx, parent, name, &inode)
+}
+
+fn exchange(tx: &mut Tx, one: &Entry, other: &Entry, now: Time) -> Result<()> {
+    check_no_loop(tx, one, other.parent)?;
+    check_no_loop(tx, other, one.parent)?;
+    let gain = links(other) - links(one);
+    update_parents(tx, [(one.parent, gain), (other.parent, -gain)], now)?;
+    take_over(tx, one, other, now)?;
+    take_over(tx, other, one, now)
+}
+
+/// What an entry adds to its directory's link count.
+fn links(entry: &Entry) -> i32 {
+    (entry.kind == FileType::Directory).into()
+}
+
+/// Refuses to move a directory into itself or below itself.
+fn check_no_loop(tx: &Tx, moved: &Entry, destination: Ino) -> Result<()> {
+    if moved.kind != FileType::Directory || moved.parent == destination {
+        return Ok(());
+    }
+    let mut ancestor = destination;
+    for _ in 0..=tx.counter(Counter::Inodes) {
+        if ancestor == Ino::ROOT {
+            return Ok(());
+        }
+        require(ancestor != moved.ino, Errno::INVAL)?;
+        ancestor = load(tx, ancestor)?.parent;
+    }
+    Err(Error::Corrupt(format!(
+        "directory {destination} doesn't lead to the root"
+    )))
+}
+
+/// Marks two directories, which may be one, as modified, and adjusts their link
+/// counts. If it refuses, it has changed neither.
+fn update_parents(tx: &mut Tx, parents: [(Ino, i32); 2], now: Time) -> Result<()> {
+    let changes: &[(Ino, i32)] = match parents {
+        [(one, gain), (other, more)] if one == other => &[(one, gain + more)],
+        _ => &parents,
+    };
+    let changed = changes.iter().map(|&(ino, gain)| {
+        let mut directory = load(tx, ino)?;
+        let nlink = directory.nlink.checked_add_signed(gain);
+        directory.nlink = nlink.ok_or(Errno::MLINK)?;
+        mark_modified(&mut directory, now);
+        Ok(directory)
+    });
+    let changed = changed.collect::<Result<Vec<Inode>>>()?;
+    changed.iter().try_for_each(|directory| tx.put(directory))
+}
+
+/// Points the name of `place` at the inode of `moved`.
+fn take_over(tx: &mut Tx, moved: &Entry, place: &Entry, now: Time) -> Result<()> {
+    reparent(tx, moved.ino, place.parent, now)?;
+    tx.put(&Entry {
+        ino: moved.ino,
+        kind: moved.kind,
+        ..place.clone()
+    })
+}
+
+fn reparent(tx: &mut Tx, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
+    let mut inode = load(tx, ino)?;
+    inode.parent = parent;
+    inode.ctime = now;
+    tx.put(&inode)?;
+    Ok(inode)
+}

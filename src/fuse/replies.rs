@@ -1,0 +1,56 @@
+//! Results, as replies to the kernel.
+
+use fuser::{Generation, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr};
+use rustix::io::Errno;
+
+use super::attributes::file_attr;
+use super::kernel::CACHE_TIME;
+use crate::error::{Error, Result};
+use crate::meta::Inode;
+
+/// Inode numbers are never reused.
+pub const GENERATION: Generation = Generation(0);
+
+/// Replies with the error, or with what the last expression makes of the value.
+macro_rules! answer {
+    ($reply:ident, $result:expr, |$value:pat_param| $success:expr) => {
+        match $result {
+            Ok($value) => $success,
+            Err(error) => $reply.error(errno(error)),
+        }
+    };
+}
+pub(super) use answer;
+
+pub fn answer_empty(reply: ReplyEmpty, result: Result<()>) {
+    answer!(reply, result, |()| reply.ok());
+}
+
+pub fn answer_attr(reply: ReplyAttr, result: Result<Inode>) {
+    answer!(reply, result, |inode| reply
+        .attr(&CACHE_TIME, &file_attr(&inode)));
+}
+
+pub fn answer_entry(reply: ReplyEntry, result: Result<Inode>) {
+    match result {
+        Ok(inode) => reply.entry(&CACHE_TIME, &file_attr(&inode), GENERATION),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// A `room_bytes` of zero asks only for the size.
+pub fn answer_xattr(reply: ReplyXattr, room_bytes: u32, result: Result<Vec<u8>>) {
+    answer!(reply, result, |value| match value.len() as u32 {
+        len_bytes if room_bytes == 0 => reply.size(len_bytes),
+        len_bytes if len_bytes > room_bytes => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(&value),
+    });
+}
+
+/// A caller learns only that it was EIO, so the cause goes to the log.
+pub fn errno(error: Error) -> fuser::Errno {
+    if error.errno() == Errno::IO {
+        log::error!("{error}");
+    }
+    fuser::Errno::from_i32(error.errno().raw_os_error())
+}

@@ -1,0 +1,48 @@
+//! `SEEK_DATA` and `SEEK_HOLE` that never report a hole where data is.
+//!
+//! Bytes stored through a shared mapping wait in the kernel, which doesn't send
+//! them before it asks. So before a hole is reported, the kernel is told to drop
+//! its pages in that hole, which makes it write the dirty ones.
+
+use std::ops::Range;
+
+use fuser::{INodeNo, Notifier};
+use rustix::io::Errno;
+
+use crate::error::Result;
+use crate::fs::{Fs, Seek};
+use crate::ids::Ino;
+
+/// Waits for write requests to be served, so it mustn't run on a FUSE worker.
+pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
+    let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+    let to = match whence {
+        libc::SEEK_DATA => Seek::Data,
+        libc::SEEK_HOLE => Seek::Hole,
+        _ => return Err(Errno::INVAL.into()),
+    };
+    let mut flushed = 0..0;
+    loop {
+        let found = fs.seek(ino, offset, to)?;
+        let hole_start = if to == Seek::Data {
+            Some(offset)
+        } else {
+            found
+        };
+        let hole = hole_from(fs, ino, hole_start.unwrap_or(offset))?;
+        if hole.is_empty() || (flushed.start <= hole.start && hole.end <= flushed.end) {
+            return Ok(found.ok_or(Errno::NXIO)?);
+        }
+        let (start, len_bytes) = (hole.start as i64, (hole.end - hole.start) as i64);
+        (kernel.inval_inode(INodeNo(ino.0), start, len_bytes)).map_err(|_| Errno::IO)?;
+        flushed = hole;
+    }
+}
+
+/// From `offset` to the next data, or else to the end of the file.
+fn hole_from(fs: &Fs, ino: Ino, offset: u64) -> Result<Range<u64>> {
+    Ok(match fs.seek(ino, offset, Seek::Data)? {
+        Some(data) => offset..data,
+        None => offset..fs.getattr(ino)?.size_bytes,
+    })
+}

@@ -1,0 +1,67 @@
+//! One mount, from start to end.
+
+use std::path::Path;
+use std::sync::{Arc, Once, OnceLock};
+
+use fuser::Session;
+use rustix::io::Errno;
+
+use super::kernel::{self, WORKERS};
+use super::mounting::{KernelOptions, mount_error};
+use super::translate::Translator;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::pool::Pool;
+
+/// Mounts, calls `ready` once the mount answers, and returns when it has been
+/// unmounted. The caller closes the pool. From here on, a panic aborts the process.
+pub fn serve(
+    pool: Arc<Pool>,
+    mountpoint: &Path,
+    options: &KernelOptions,
+    ready: impl FnOnce(),
+) -> Result<()> {
+    let metadata = mountpoint.metadata().map_err(Error::at(mountpoint))?;
+    if !metadata.is_dir() {
+        return Err(Error::at(mountpoint)(Errno::NOTDIR));
+    }
+    abort_on_panic();
+    let options = KernelOptions {
+        read_only: options.read_only || pool.read_only().is_some(),
+        ..*options
+    };
+    let mut config = options.config(pool.id());
+    config.n_threads = Some(WORKERS);
+
+    let fs = Arc::new(Fs::new(pool)?);
+    let notifier = Arc::new(OnceLock::new());
+    let translator = Translator::new(fs.clone(), notifier.clone());
+    let session = Session::new(translator, mountpoint, &config)
+        .map_err(|error| mount_error(mountpoint, &error))?;
+    notifier.get_or_init(|| session.notifier());
+    kernel::raise_read_ahead(mountpoint);
+
+    // The kernel has had its first answer, and queues requests until a worker reads them.
+    let running = session.spawn().map_err(Error::at(mountpoint))?;
+    ready();
+    running.join().map_err(Error::at(mountpoint))?;
+    if let Err(error) = fs.forget_all() {
+        log::warn!("the space of deleted files will return at the next mount: {error}");
+    }
+    Ok(())
+}
+
+/// A thread that died alone would leave its callers waiting, and perhaps half an
+/// update in the working database. Dying whole is only a crash, which the pool
+/// survives, and the kernel then fails every request at once.
+fn abort_on_panic() {
+    static INSTALLED: Once = Once::new();
+    INSTALLED.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            log::error!("stopping after an internal error; unmount, then mount again: {panic}");
+            std::process::abort();
+        }));
+    });
+}

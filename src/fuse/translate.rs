@@ -1,0 +1,579 @@
+//! Each of the kernel's requests, as a call on [`Fs`].
+//!
+//! An open file has no state here. The kernel holds an inode for as long as it
+//! is open, and [`Fs`] counts exactly the lookups that the kernel counts.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use fuser::*;
+
+use super::attributes::*;
+use super::kernel::{self, CACHE_TIME, Shortcuts};
+use super::replies::*;
+use super::{caller, seek};
+use crate::error::{Error, Result};
+use crate::fs::{ACCESS_ACL, Fs, MAX_NAME_BYTES, NewInode, SetAttr};
+use crate::host::{Host, Workers};
+use crate::ids::Ino;
+use crate::meta::Inode;
+
+/// A file's handle says only whether its writes bypass the page cache.
+const CACHED: FileHandle = FileHandle(0);
+const DIRECT: FileHandle = FileHandle(1);
+
+/// The least room that an entry takes in a reply, without and with attributes.
+const ENTRY_BYTES: usize = 32;
+const ENTRY_PLUS_BYTES: usize = 160;
+
+/// Bounds how long a listing keeps the state lock.
+const MAX_ENTRIES: usize = 512;
+
+/// Bounds how long a copy, which can't be interrupted, keeps its caller.
+const MAX_COPY_BYTES: u64 = 64 << 20;
+
+pub struct Translator {
+    fs: Arc<Fs>,
+    /// Set once the mount exists, before any request is read.
+    notifier: Arc<OnceLock<Notifier>>,
+    shortcuts: Shortcuts,
+    seeker: Workers,
+}
+
+impl Translator {
+    pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Translator {
+        Translator {
+            fs,
+            notifier,
+            shortcuts: Shortcuts::default(),
+            seeker: Workers::new(&Host::default(), "seek", 2),
+        }
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'_>) -> Result<Inode> {
+        self.fs.create(Ino(parent.0), name.as_bytes(), &new)
+    }
+
+    fn answer_create(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
+        let (handle, caching) = match self.shortcuts.bypasses_cache(OpenFlags(flags)) {
+            true => (DIRECT, FopenFlags::FOPEN_DIRECT_IO),
+            false => (CACHED, FopenFlags::FOPEN_KEEP_CACHE),
+        };
+        answer!(reply, result, |inode| {
+            reply.created(&CACHE_TIME, &file_attr(&inode), GENERATION, handle, caching)
+        });
+    }
+
+    /// Prepares a file for a change to its contents.
+    fn drop_set_id(&self, ino: INodeNo, is_unprivileged: bool) -> Result<()> {
+        if is_unprivileged && self.fs.drop_set_id(Ino(ino.0))? {
+            // Else the kernel would go on executing it with the mode it has cached.
+            // A negative offset leaves the pages alone, so this can't wait on us.
+            _ = self.notifier.wait().inval_inode(ino, -1, 0);
+        }
+        Ok(())
+    }
+
+    /// `chown(-1, -1)` arrives as a change of nothing, and must still clear set-ID bits.
+    fn is_bare_chown(&self, request: &Request, ino: Ino, set: &SetAttr) -> bool {
+        let is_owner = |inode: Inode| request.uid() == Some(inode.uid);
+        self.shortcuts.delegates_set_id
+            && *set == SetAttr::default()
+            && (caller::is_root(request) || self.fs.getattr(ino).is_ok_and(is_owner))
+    }
+
+    /// Like `chmod`, setting an ACL clears setgid unless the caller is in the group.
+    fn drop_foreign_setgid(&self, request: &Request, ino: Ino) -> Result<()> {
+        let inode = self.fs.getattr(ino)?;
+        if inode.mode & libc::S_ISGID != 0 && !caller::is_in_group(request, inode.gid) {
+            let set = SetAttr {
+                mode: Some(inode.mode & !libc::S_ISGID),
+                ..SetAttr::default()
+            };
+            self.fs.setattr(ino, &set)?;
+        }
+        Ok(())
+    }
+}
+
+impl Filesystem for Translator {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        self.shortcuts = kernel::negotiate(config);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let result = match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
+            // Inode 0 is "no such name" in the form that the kernel caches.
+            Err(Error::Posix(rustix::io::Errno::NOENT)) => Ok(Inode::default()),
+            result => result,
+        };
+        answer_entry(reply, result);
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        if let Err(error) = self.fs.forget(Ino(ino.0), count) {
+            log::warn!("the space of a deleted file will return at the next mount: {error}");
+        }
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer_attr(reply, self.fs.getattr(Ino(ino.0)));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size_bytes: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_set_id: bool,
+        reply: ReplyAttr,
+    ) {
+        let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
+        let mut set = SetAttr {
+            mode,
+            uid,
+            gid,
+            size_bytes,
+            atime,
+            mtime,
+            drop_set_id,
+        };
+        set.drop_set_id |= self.is_bare_chown(request, Ino(ino.0), &set);
+        answer_attr(reply, self.fs.setattr(Ino(ino.0), &set));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        answer!(reply, self.fs.readlink(Ino(ino.0)), |target| reply
+            .data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let kind = rustix::fs::FileType::from_raw_mode(mode);
+        let new = NewInode {
+            rdev,
+            ..NewInode::new(kind, mode)
+        };
+        answer_entry(reply, self.make(parent, name, owned(new, owner, umask)));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        answer_entry(
+            reply,
+            self.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = NewInode::symlink(target.as_os_str().as_bytes());
+        answer_entry(reply, self.make(parent, name, owned(new, owner, 0)));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let new = owned(NewInode::file(mode), owner, umask);
+        self.answer_create(reply, flags, self.make(parent, name, new));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let made = self
+            .fs
+            .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
+        // The kernel takes one link off what it is told.
+        self.answer_create(reply, flags, made.map(|inode| Inode { nlink: 1, ..inode }));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        answer_entry(
+            reply,
+            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.rmdir(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (
+            (Ino(parent.0), name.as_bytes()),
+            (Ino(new_parent.0), new_name.as_bytes()),
+        );
+        answer_empty(
+            reply,
+            rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode)),
+        );
+    }
+
+    /// After ENOSYS the kernel stops asking, and keeps its cache across opens.
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.shortcuts.skips_open {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(CACHED, FopenFlags::FOPEN_KEEP_CACHE),
+        }
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.shortcuts.skips_opendir {
+            true => reply.error(Errno::ENOSYS),
+            false => reply.opened(
+                CACHED,
+                FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR,
+            ),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len_bytes: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!(
+            reply,
+            self.fs.read(Ino(ino.0), offset, len_bytes as usize),
+            |data| reply.data(&data)
+        );
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let write = || {
+            self.drop_set_id(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
+            let written_bytes = self.fs.write(Ino(ino.0), offset, data)?;
+            // The kernel follows only a cached `O_SYNC` write with an fsync.
+            if handle == DIRECT && flags.0 & libc::O_DSYNC != 0 {
+                self.fs.fsync()?;
+            }
+            Ok(written_bytes)
+        };
+        answer!(reply, write(), |written_bytes| reply
+            .written(written_bytes as u32));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len_bytes: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let allocate = |mode| {
+            self.drop_set_id(ino, !caller::is_root(request))?;
+            self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
+        };
+        answer_empty(reply, allocate_mode(mode).and_then(allocate));
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len_bytes: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let copied = self
+            .drop_set_id(to, !caller::is_root(request))
+            .and_then(|()| {
+                let len_bytes = len_bytes.min(MAX_COPY_BYTES);
+                self.fs.copy_range(
+                    (Ino(from.0), from_offset),
+                    (Ino(to.0), to_offset),
+                    len_bytes,
+                )
+            });
+        answer!(reply, copied, |copied_bytes| reply
+            .written(copied_bytes as u32));
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let (fs, notifier) = (self.fs.clone(), self.notifier.clone());
+        self.seeker.run(move || {
+            let found = seek::seek(&fs, notifier.wait(), Ino(ino.0), offset, whence);
+            answer!(reply, found, |offset| reply.offset(offset as i64));
+        });
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.fsync());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.fsync());
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.fsync());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        cookie: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let limit = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, MAX_ENTRIES);
+        answer!(
+            reply,
+            self.fs.read_dir(Ino(ino.0), cookie, limit),
+            |entries| {
+                for entry in entries {
+                    let name = OsStr::from_bytes(&entry.name);
+                    if reply.add(
+                        INodeNo(entry.ino.0),
+                        entry.cookie,
+                        file_type(entry.kind),
+                        name,
+                    ) {
+                        break;
+                    }
+                }
+                reply.ok();
+            }
+        );
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        cookie: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES).clamp(1, MAX_ENTRIES);
+        let listed = self
+            .fs
+            .read_dir_plus(Ino(ino.0), cookie, limit, |entry, inode| {
+                let (name, attr) = (OsStr::from_bytes(&entry.name), file_attr(inode));
+                let is_full =
+                    reply.add(attr.ino, entry.cookie, name, &CACHE_TIME, &attr, GENERATION);
+                !is_full
+            });
+        answer!(reply, listed, |()| reply.ok());
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, self.fs.statfs(), |stat| {
+            let total = stat.total_bytes / u64::from(PAGE_BYTES);
+            let free = stat.available_bytes / u64::from(PAGE_BYTES);
+            let (inodes, free_inodes) =
+                (stat.inodes + stat.available_inodes, stat.available_inodes);
+            reply.statfs(
+                total,
+                free,
+                free,
+                inodes,
+                free_inodes,
+                PAGE_BYTES,
+                MAX_NAME_BYTES as u32,
+                PAGE_BYTES,
+            );
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let set = |mode| {
+            if name.as_bytes() == ACCESS_ACL && !caller::is_root(request) {
+                self.drop_foreign_setgid(request, Ino(ino.0))?;
+            }
+            self.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
+        };
+        answer_empty(reply, xattr_mode(flags).and_then(set));
+    }
+
+    fn getxattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room_bytes: u32,
+        reply: ReplyXattr,
+    ) {
+        answer_xattr(
+            reply,
+            room_bytes,
+            self.fs.getxattr(Ino(ino.0), name.as_bytes()),
+        );
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room_bytes: u32, reply: ReplyXattr) {
+        let is_visible =
+            |name: &Vec<u8>| caller::is_root(request) || !name.starts_with(b"trusted.");
+        let list = self.fs.listxattr(Ino(ino.0)).map(|names| {
+            let visible = names.into_iter().filter(is_visible);
+            visible
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect()
+        });
+        answer_xattr(reply, room_bytes, list);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer_empty(reply, self.fs.removexattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    // fuser's defaults for the rest would log a warning. After ENOSYS the kernel
+    // stops asking, and does without.
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn poll(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: PollNotifier,
+        _: PollEvents,
+        _: PollFlags,
+        reply: ReplyPoll,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+}
