@@ -4,6 +4,7 @@
 //! The modules are layers. Each depends only on those listed before it in
 //! `ARCHITECTURE.md`.
 
+pub mod cli;
 pub mod coding;
 pub mod drive;
 pub mod error;

@@ -1,7 +1,8 @@
-//! The mount: translation between the kernel and [`crate::fs`], and nothing else.
+//! The mount: translation between the kernel and [`crate::fs`], and the daemon around it.
 
 mod attributes;
 mod caller;
+pub mod daemon;
 mod kernel;
 mod mounting;
 mod replies;

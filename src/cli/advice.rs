@@ -1,0 +1,83 @@
+//! What to type next, given the state of a pool. Commands are ready to paste.
+
+use std::path::Path;
+
+use super::output::quote;
+use super::target::Target;
+use crate::drive::Directory;
+use crate::meta::Role;
+use crate::pool::{DriveState, DriveStatus, Health};
+
+/// Any two data drives may be lost.
+pub const TOLERATED_LOSSES: usize = 2;
+
+pub fn is_gone(drive: &DriveStatus) -> bool {
+    matches!(drive.state, DriveState::Lost | DriveState::Failed)
+}
+
+/// Drives that hold part of the data and can't be relied on for it.
+pub fn losses(drives: &[DriveStatus]) -> usize {
+    let data = drives.iter().filter(|drive| drive.role != Role::Cache);
+    data.filter(|drive| is_gone(drive) || drive.state == DriveState::Rebuilding)
+        .count()
+}
+
+/// A paragraph that ends in a command, or nothing for a healthy pool.
+pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> String {
+    if health == Health::Healthy {
+        return String::new();
+    }
+    let pool = target.words();
+    let gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
+    if gone.iter().filter(|d| d.role != Role::Cache).count() > TOLERATED_LOSSES {
+        return rescue(target);
+    }
+    if gone.is_empty() {
+        return step("Next, mend what can be mended:", &format!("repair {pool}"));
+    }
+    let onto: String = (gone.iter())
+        .map(|drive| format!(" --onto {}", replacement(drive)))
+        .collect();
+    let advice = "Next, bring back any drive that is only unplugged. For one that is dead, mount a new\n\
+                  disk, and rebuild into an empty directory on it:";
+    step(advice, &format!("repair {pool}{onto}"))
+}
+
+/// What to do about files that repair can't bring back.
+pub fn restore_files(target: &Target) -> String {
+    let advice = "Next, restore those files from a backup, or delete them. Then check again:";
+    let check = match target {
+        Target::Mounted(_) => "scrub",
+        Target::Drives { .. } => "fsck",
+    };
+    step(advice, &format!("{check} {}", target.words()))
+}
+
+fn rescue(target: &Target) -> String {
+    let advice = "More than two drives are lost. Bring back any that you can. Failing that, copy out\n\
+                  what is still readable";
+    match target {
+        Target::Mounted(_) => format!("\n{advice} now.\n"),
+        Target::Drives { .. } => step(
+            &format!("{advice}:"),
+            &format!("mount -o rescue {} MOUNTPOINT", target.words()),
+        ),
+    }
+}
+
+/// The drive's old path if that is free for a replacement, or else a placeholder.
+fn replacement(drive: &DriveStatus) -> String {
+    let path = Path::new(&drive.path);
+    let is_free = match Directory::at(path).list() {
+        Ok(names) => names.is_empty(),
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound && path.is_absolute(),
+    };
+    match is_free {
+        true => quote(path),
+        false => format!("NEWDIR{}", drive.id),
+    }
+}
+
+fn step(advice: &str, command: &str) -> String {
+    format!("\n{advice}\n  mendfs {command}\n")
+}

@@ -1,0 +1,80 @@
+//! The report that `fsck`, `repair` and `scrub` share.
+
+use super::output::{Format, count, defuse, painted_health, painted_state, table};
+use super::target::Target;
+use super::{Exit, advice, exit_for};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+use crate::pool::{DriveState, DriveStatus};
+use crate::units::{escape, format_size};
+use crate::upkeep::{CheckReport, DriveReport};
+
+/// Does a job that checks the pool, and prints what it found.
+pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
+    let report: CheckReport = target.run(job)?;
+    let has_mended = !matches!(job, Job::Fsck);
+    format.print(&report, || text(&report, target, has_mended))?;
+    Ok(exit_for(report.health))
+}
+
+fn text(report: &CheckReport, target: &Target, has_mended: bool) -> String {
+    let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
+    let mut text = table([">drive", "state", ">used", "path", "found"], &rows);
+    text += &format!("\nRead {}", format_size(report.bytes_read));
+    if has_mended {
+        text += &format!(" and wrote {}", format_size(report.bytes_written));
+    }
+    text += &format!(
+        ". Found {}",
+        count(report.damaged_symbols, "damaged symbol")
+    );
+    if has_mended {
+        text += &format!(", and mended {}", report.mended_symbols);
+    }
+    text += ".\n";
+    let problems = report.metadata_problems.iter();
+    text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
+    let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
+    text += &list("Files with parts beyond repair", lost);
+    text += &format!("\nThe pool is {}.", painted_health(report.health));
+    if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
+        text += " No file is lost.";
+    }
+    text + "\n" + &next_step(report, target, has_mended)
+}
+
+fn drive_row(drive: &DriveReport) -> [String; 5] {
+    let mut found = Vec::new();
+    if drive.damaged_symbols > 0 {
+        found.push(count(drive.damaged_symbols, "damaged symbol"));
+    }
+    if drive.damaged_metadata {
+        found.push("damaged metadata".to_owned());
+    }
+    [
+        drive.status.id.to_string(),
+        painted_state(drive.status.state),
+        format_size(drive.status.used_bytes),
+        escape(drive.status.path.as_bytes()),
+        found.join(", "),
+    ]
+}
+
+fn list(heading: &str, items: impl ExactSizeIterator<Item = String>) -> String {
+    match items.len() {
+        0 => String::new(),
+        total => {
+            let lines: String = items.map(|item| format!("  {item}\n")).collect();
+            format!("\n{heading} ({total}):\n{lines}")
+        }
+    }
+}
+
+fn next_step(report: &CheckReport, target: &Target, has_mended: bool) -> String {
+    let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
+    let are_whole = |d: &DriveStatus| !advice::is_gone(d) && d.state != DriveState::Rebuilding;
+    if has_mended && !report.lost_files.is_empty() && drives.iter().all(are_whole) {
+        return advice::restore_files(target);
+    }
+    advice::next_step(target, report.health, &drives)
+}

@@ -1,0 +1,279 @@
+//! `mendfs mount`. All that can be checked is checked before anything is made.
+
+mod options;
+mod sources;
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use clap::ValueHint;
+use log::LevelFilter;
+
+pub use options::Options;
+pub use sources::Sources;
+
+use super::create::Shape;
+use super::{DONE, Exit, StateDir, USAGE, fail, target};
+use crate::error::{Error, Result, shown};
+use crate::fuse;
+use crate::fuse::daemon::detach::{self, Caller, Side};
+use crate::fuse::daemon::mounts::Mount;
+use crate::fuse::daemon::paths::{Place, resolve};
+use crate::fuse::daemon::{self, Config, logging};
+use crate::pool::{Access, OpenOptions};
+
+/// Mount a pool
+///
+/// Returns once the mount answers, and from then on logs to syslog. Up to two drives may be
+/// missing: a directory that is absent, empty or unreadable counts as a lost drive, and is never
+/// written to.
+#[derive(clap::Args)]
+#[command(override_usage = "mendfs mount [OPTIONS] <DIR>... <MOUNTPOINT>")]
+#[command(mut_group("shape", |flags| flags.requires("create")))]
+#[command(after_help = "\
+Mount options:
+  ro, rw                   Read-only, or writable (the default)
+  rescue                   Read-only with any number of drives lost; what is gone gives EIO
+  allow_other              Let other users in, subject to permissions and ACLs
+  wait=TIME                Wait this long for drives that are late
+  on_event=PROGRAM         Run it when a drive is lost, damage is mended or space runs short
+  standby=TIME             Let a drive sleep after this long without I/O
+  standby_command=PROGRAM  Run it with a drive's directory and device, to stop the disk
+  cache_placement=dga|cs   How pending writes are laid over the cache drives
+  state_dir=DIR            The same as --state-dir
+  [no]dev, [no]suid, [no]exec, and fstab's defaults, nofail, noatime, _netdev, x-* and the like
+
+Examples:
+  mendfs mount --create pool/d{1..6} pool/mnt
+  mendfs mount /mnt/disk*/pool /srv/pool -o allow_other,wait=30s")]
+pub struct Args {
+    /// The pool's drives, in any order, and then the mountpoint
+    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    paths: Vec<PathBuf>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options, separated by commas; see below
+    #[arg(short, long, value_name = "OPTION,...")]
+    options: Vec<OsString>,
+    /// First make the pool and the mountpoint, unless a directory already belongs to a pool
+    #[arg(long)]
+    create: bool,
+    #[command(flatten, next_help_heading = "With --create")]
+    shape: Shape,
+}
+
+/// A mount to make, whether `mendfs mount` or mount(8) asked for it.
+pub struct Request {
+    pub sources: Sources,
+    pub mountpoint: PathBuf,
+    pub options: Options,
+    pub state_dir: PathBuf,
+    pub create: Option<Shape>,
+}
+
+pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
+    let options = match Options::parse(&args.options, false) {
+        Ok(options) => options,
+        Err(complaint) => return Ok(fail(&complaint, USAGE)),
+    };
+    let (Some(mountpoint), [_, ..]) = (args.paths.pop(), &args.paths[..]) else {
+        let complaint = "name the drives, and then the mountpoint; see `mendfs mount --help`";
+        return Ok(fail(&complaint, USAGE));
+    };
+    let shape = args.create.then_some(args.shape);
+    let sources = Sources::named(args.paths);
+    let request = Request::new(sources, mountpoint, options, state_dir, shape)?;
+    request.check()?;
+    match args.foreground {
+        true => request.serve(None),
+        false => request.serve_in_background(),
+    }
+}
+
+impl Request {
+    pub fn new(
+        sources: Sources,
+        mountpoint: PathBuf,
+        mut options: Options,
+        flag: StateDir,
+        create: Option<Shape>,
+    ) -> Result<Request> {
+        let state_dir = options.state_dir.take().or(flag.state_dir);
+        Ok(Request {
+            sources,
+            mountpoint,
+            options,
+            state_dir: StateDir { state_dir }.path()?,
+            create,
+        })
+    }
+
+    /// Every drive that there is now, cache drives included.
+    fn dirs(&self) -> Vec<PathBuf> {
+        let caches = self.create.iter().flat_map(|shape| shape.cache.clone());
+        self.sources.list().into_iter().chain(caches).collect()
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.check_places(&self.dirs())?;
+        self.check_mountpoint()?;
+        fuse::preflight()
+    }
+
+    fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
+        let mountpoint = Place::new("the mountpoint", &self.mountpoint);
+        for drive in Place::drives(dirs) {
+            mountpoint.keep_out_of(&drive)?;
+            drive.keep_out_of(&mountpoint)?;
+        }
+        Place::new("the state directory", &self.state_dir).keep_out_of(&mountpoint)?;
+        target::check_state_dir(dirs, &self.state_dir)
+    }
+
+    fn check_mountpoint(&self) -> Result<()> {
+        let refuse = |why: &str| {
+            let path = shown(&self.mountpoint);
+            Err(Error::Refused(format!("the mountpoint {path} {why}")))
+        };
+        match Mount::at(&self.mountpoint)? {
+            Some(mount) if mount.is_dead() => return Err(mount.dead_error()),
+            Some(_) => {
+                return refuse("is in use: a pool is already mounted there; unmount it first");
+            }
+            None => {}
+        }
+        match self.mountpoint.metadata() {
+            Ok(found) if found.is_dir() => Ok(()),
+            Ok(_) => refuse("is not a directory; name one last, after the drives"),
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                Err(Error::at(&self.mountpoint)(error))
+            }
+            Err(_) if self.create.is_some() => Ok(()),
+            Err(_) => refuse("doesn't exist; make it with mkdir"),
+        }
+    }
+
+    /// Catches a forgotten mountpoint, which makes the last drive look like one.
+    fn check_mountpoint_is_on_no_drive(&self, mountpoint: &Path) -> Result<()> {
+        match mountpoint.ancestors().find(|dir| target::is_drive(dir)) {
+            None => Ok(()),
+            Some(drive) => Err(Error::Refused(format!(
+                "the mountpoint {} is {} a pool's drive; name the mountpoint last, after the drives",
+                shown(&self.mountpoint),
+                if drive == mountpoint {
+                    "itself"
+                } else {
+                    "inside"
+                }
+            ))),
+        }
+    }
+
+    /// Returns in two processes: in the caller when the mount answers, and in the
+    /// daemon when the mount has ended.
+    pub fn serve_in_background(self) -> Result<Exit> {
+        match detach::fork()? {
+            Side::Caller { exit_code } => Ok(exit_code),
+            Side::Daemon(caller) => self.serve(Some(caller)),
+        }
+    }
+
+    fn serve(self, caller: Option<Caller>) -> Result<Exit> {
+        let mountpoint = resolve(&self.mountpoint)?;
+        self.check_mountpoint_is_on_no_drive(&mountpoint)?;
+        let mut made = MadeDirs::default();
+        let dirs = self.prepare(&mountpoint, &mut made)?;
+        let pool = target::open(&dirs, &self.open_options())?;
+        made.keep();
+
+        let Options {
+            mut kernel, hooks, ..
+        } = self.options;
+        if let Some(why) = pool.read_only() {
+            if !kernel.read_only && !self.options.rescue {
+                log::warn!("mounting read-only: {why}");
+            }
+            kernel.read_only = true;
+        }
+        let config = Config {
+            mountpoint,
+            kernel,
+            hooks,
+        };
+        daemon::run(pool, config, || {
+            caller.into_iter().for_each(Caller::release);
+            logging::show(LevelFilter::Info);
+        })?;
+        Ok(DONE)
+    }
+
+    /// Makes the pool, or waits for its drives, and gives the directories to open.
+    fn prepare(&self, mountpoint: &Path, made: &mut MadeDirs) -> Result<Vec<PathBuf>> {
+        made.make(mountpoint, 0o777)?;
+        match &self.create {
+            Some(shape) if !self.dirs().iter().any(|dir| target::is_drive(dir)) => {
+                made.make(&self.state_dir, 0o700)?;
+                rustix::fs::access(&self.state_dir, rustix::fs::Access::WRITE_OK)
+                    .map_err(Error::at(&self.state_dir))?;
+                shape.create(&self.sources.dirs)?;
+            }
+            _ => self.sources.wait(self.options.wait, &self.state_dir),
+        }
+        let dirs = self.dirs();
+        if dirs.is_empty() {
+            let complaint = "no directory matches the drives' pattern; are the disks mounted?";
+            return Err(Error::Refused(complaint.into()));
+        }
+        // A pattern may match more than it did before the wait.
+        self.check_places(&dirs)?;
+        Ok(dirs)
+    }
+
+    fn open_options(&self) -> OpenOptions {
+        let mut open = OpenOptions::new(match &self.options {
+            options if options.rescue => Access::Rescue,
+            options if options.kernel.read_only => Access::Read,
+            _ => Access::Write,
+        });
+        open.state_dir = Some(self.state_dir.clone());
+        open.standby_after = self.options.standby;
+        open.cache_placement = self.options.cache_placement;
+        open
+    }
+}
+
+/// Directories made on the way to a mount. Unless kept, they go again.
+#[derive(Default)]
+struct MadeDirs(Vec<PathBuf>);
+
+impl MadeDirs {
+    fn make(&mut self, path: &Path, mode: u32) -> Result<()> {
+        let missing: Vec<&Path> = path.ancestors().take_while(|dir| !dir.is_dir()).collect();
+        for dir in missing.into_iter().rev() {
+            let mode = if dir == path { mode } else { 0o777 };
+            let made = DirBuilder::new().mode(mode).create(dir);
+            made.map_err(|error| {
+                Error::Refused(format!("can't make the directory {}: {error}", shown(dir)))
+            })?;
+            self.0.push(dir.to_owned());
+        }
+        Ok(())
+    }
+
+    fn keep(mut self) {
+        self.0.clear();
+    }
+}
+
+impl Drop for MadeDirs {
+    fn drop(&mut self) {
+        for dir in self.0.iter().rev() {
+            // One that has been filled meanwhile should stay.
+            let _ = fs::remove_dir(dir);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The options of `mount -o`. As with mount(8), the last of two opposites wins.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::fs::Access;
+
+use crate::error::shown;
+use crate::fuse::KernelOptions;
+use crate::fuse::daemon::events::Hooks;
+use crate::layout::buffers::CachePlacement;
+use crate::units::{escape, parse_duration};
+
+/// These are for mount(8) and systemd, or describe what mendfs does anyway.
+const WITHOUT_EFFECT: &[&str] = &[
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "comment",
+    "atime",
+    "noatime",
+    "diratime",
+    "nodiratime",
+    "relatime",
+    "norelatime",
+    "lazytime",
+    "nolazytime",
+    "nostrictatime",
+    "async",
+    "acl",
+    "user_xattr",
+    "default_permissions",
+];
+
+#[derive(Default)]
+pub struct Options {
+    pub kernel: KernelOptions,
+    pub hooks: Hooks,
+    pub rescue: bool,
+    pub wait: Duration,
+    pub standby: Option<Duration>,
+    pub cache_placement: CachePlacement,
+    pub state_dir: Option<PathBuf>,
+}
+
+impl Options {
+    /// Reads comma-separated lists. With `sloppy`, unknown options are skipped.
+    pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Options, String> {
+        let mut options = Options::default();
+        for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
+            let (name, value) = match option.iter().position(|byte| *byte == b'=') {
+                Some(at) => (&option[..at], Some(OsStr::from_bytes(&option[at + 1..]))),
+                None => (&option[..], None),
+            };
+            let name = escape(name);
+            let known = (options.set(&name, value)).map_err(|why| format!("-o {name}: {why}"))?;
+            if !known && !sloppy {
+                return Err(format!(
+                    "unknown mount option '{name}'; `mendfs mount --help` lists the options"
+                ));
+            }
+        }
+        if options.hooks.standby_command.is_some() && options.standby.is_none() {
+            return Err("-o standby_command would never run; add standby=TIME".into());
+        }
+        Ok(options)
+    }
+
+    /// False if there is no such option.
+    fn set(&mut self, name: &str, value: Option<&OsStr>) -> Result<bool, String> {
+        let given = |what: &str| {
+            let value = value.filter(|value| !value.is_empty());
+            value.ok_or_else(|| format!("it needs a value, as in {name}={what}"))
+        };
+        let time = || parse_duration(&given("10m")?.to_string_lossy());
+        match name {
+            "wait" => self.wait = time()?,
+            "standby" => self.standby = Some(time()?).filter(|time| !time.is_zero()),
+            "on_event" => self.hooks.on_event = Some(program(given("PROGRAM")?)?),
+            "standby_command" => self.hooks.standby_command = Some(program(given("PROGRAM")?)?),
+            "state_dir" => self.state_dir = Some(given("DIR")?.into()),
+            "cache_placement" => {
+                let placement = given("cs")?.to_string_lossy().parse::<CachePlacement>();
+                self.cache_placement = placement.map_err(|error| error.to_string())?;
+            }
+            "remount" => return Err("a pool can't be remounted; unmount it and mount it".into()),
+            _ => match (self.switch(name), value) {
+                (Some((switch, on)), None) => *switch = on,
+                (Some(_), Some(_)) => return Err("it takes no value".into()),
+                (None, _) => {
+                    let is_for_others = name.starts_with("x-") || name.starts_with("X-");
+                    return Ok(is_for_others || WITHOUT_EFFECT.contains(&name));
+                }
+            },
+        }
+        Ok(true)
+    }
+
+    fn switch(&mut self, name: &str) -> Option<(&mut bool, bool)> {
+        let kernel = &mut self.kernel;
+        Some(match name {
+            "ro" | "rw" => (&mut kernel.read_only, name == "ro"),
+            "dev" | "nodev" => (&mut kernel.dev, name == "dev"),
+            "suid" | "nosuid" => (&mut kernel.suid, name == "suid"),
+            "exec" | "noexec" => (&mut kernel.exec, name == "exec"),
+            "allow_other" => (&mut kernel.allow_other, true),
+            "rescue" => (&mut self.rescue, true),
+            _ => return None,
+        })
+    }
+}
+
+/// Splits at commas. Double quotes protect a comma, as they do in fstab.
+fn split(list: &[u8]) -> Vec<Vec<u8>> {
+    let mut quoted = false;
+    let options = list.split(|byte| {
+        quoted ^= *byte == b'"';
+        *byte == b',' && !quoted
+    });
+    let unquote = |option: &[u8]| option.iter().copied().filter(|b| *b != b'"').collect();
+    options.filter(|o| !o.is_empty()).map(unquote).collect()
+}
+
+/// Finds a program now, so that a slip shows at once and not when a drive dies.
+fn program(name: &OsStr) -> Result<PathBuf, String> {
+    let search = std::env::var_os("PATH").unwrap_or_default();
+    let candidates: Vec<PathBuf> = match name.as_bytes().contains(&b'/') {
+        true => vec![name.into()],
+        false => std::env::split_paths(&search)
+            .map(|dir| dir.join(name))
+            .collect(),
+    };
+    (candidates.into_iter())
+        .find(|path| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok())
+        .and_then(|path| std::path::absolute(path).ok())
+        .ok_or_else(|| {
+            let name = shown(Path::new(name));
+            format!("{name} is not a program; give an executable's path, with no arguments")
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<Options, String> {
+        Options::parse(&[list.into()], false)
+    }
+
+    #[test]
+    fn an_fstab_line_is_understood() {
+        let list = "defaults,nofail,noatime,_netdev,x-systemd.requires=/a,user=me,ro,rw,noexec,,\
+                    wait=2m,standby=90,cache_placement=DGA,state_dir=\"/a,b\",on_event=/bin/sh";
+        let options = parse(list).unwrap();
+        assert!(!options.kernel.read_only && !options.kernel.exec);
+        assert_eq!(options.wait, Duration::from_secs(120));
+        assert_eq!(options.standby, Some(Duration::from_secs(90)));
+        assert_eq!(options.cache_placement, CachePlacement::Dga);
+        assert_eq!(options.state_dir, Some("/a,b".into()));
+        assert_eq!(options.hooks.on_event, Some("/bin/sh".into()));
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        for (list, complaint) in [
+            ("ro,bogus", "unknown mount option 'bogus'"),
+            ("sync", "unknown mount option 'sync'"),
+            ("wait", "-o wait: it needs a value"),
+            ("wait=soon", "-o wait: 'soon' is not a time"),
+            ("ro=0", "-o ro: it takes no value"),
+            ("on_event=/bin/sh -c x", "is not a program"),
+            ("standby_command=/bin/sh", "add standby=TIME"),
+        ] {
+            let message = parse(list).err().unwrap();
+            assert!(message.contains(complaint), "{message}");
+        }
+    }
+
+    #[test]
+    fn sloppy_skips_unknown_options_but_not_bad_values() {
+        assert!(Options::parse(&["bogus".into()], true).is_ok());
+        assert!(Options::parse(&["wait=x".into()], true).is_err());
+    }
+}

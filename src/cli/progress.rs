@@ -1,0 +1,62 @@
+//! A job's progress bar, which shows only on a terminal, and Ctrl-C.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use indicatif::{ProgressBar, ProgressStyle};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::flag;
+
+use super::output::defuse;
+use crate::upkeep::Watch;
+
+const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+
+pub struct Progress {
+    bar: ProgressBar,
+    interrupted: Arc<AtomicBool>,
+}
+
+impl Progress {
+    pub fn new() -> Progress {
+        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
+        Progress {
+            bar: ProgressBar::no_length().with_style(style.progress_chars("=> ")),
+            interrupted: Arc::default(),
+        }
+    }
+
+    /// From now on a signal stops the job in good order, and a second one kills.
+    pub fn catch_signals(&self) {
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            // Without a handler the signal kills, which loses only progress.
+            let _ = flag::register_conditional_default(signal, self.interrupted.clone())
+                .and_then(|_| flag::register(signal, self.interrupted.clone()));
+        }
+    }
+}
+
+impl Watch for Progress {
+    fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool {
+        if !self.bar.is_hidden() {
+            let phase = defuse(phase);
+            let is_new = self.bar.message() != phase;
+            self.bar.update(|state| {
+                state.set_len(total_bytes.max(done_bytes));
+                state.set_pos(done_bytes);
+            });
+            if is_new {
+                self.bar.set_message(phase);
+                // What an earlier run did mustn't count towards this one's rate.
+                self.bar.reset_eta();
+            }
+        }
+        !self.interrupted.load(Ordering::SeqCst)
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

@@ -1,0 +1,47 @@
+//! `mendfs repair`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::output::Format;
+use super::target::Target;
+use super::{Exit, StateDir, absolute, check_report};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+
+/// Mend damage, and rebuild lost drives
+///
+/// With no flag it mends the drives that are there. Given a mountpoint, it runs inside the daemon
+/// and the pool stays in use. It is safe to interrupt: a second run goes on from there.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs repair pool/d{1..6}
+  mendfs repair pool/d{1..6} --onto pool/d3
+  mendfs repair pool/mnt --onto /mnt/newdisk/pool
+
+Exit codes:
+  0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
+pub struct Args {
+    /// The pool's drives, in any order, or its mountpoint
+    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    paths: Vec<PathBuf>,
+    /// Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated
+    #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]
+    onto: Vec<PathBuf>,
+    /// Rebuild lost drives into the free space of the rest
+    #[arg(long)]
+    spread: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let onto = args.onto.iter().map(|dir| Ok(absolute(dir)?.into()));
+    let job = Job::Repair {
+        onto: onto.collect::<Result<_>>()?,
+        spread: args.spread,
+    };
+    check_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+}

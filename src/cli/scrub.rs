@@ -1,0 +1,54 @@
+//! `mendfs scrub`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::output::{Format, print};
+use super::target::{self, Target};
+use super::{COULD_NOT_RUN, DONE, Exit, check_report, fail};
+use crate::error::{Result, shown};
+use crate::fuse::daemon::job::Job;
+use crate::fuse::daemon::mounts::Mount;
+
+/// Check and mend a mounted pool
+///
+/// Reads every stored symbol, and gives way to other I/O. It is safe to interrupt: the next scrub
+/// goes on from there.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs scrub pool/mnt
+  mendfs scrub --all
+
+Exit codes:
+  0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
+pub struct Args {
+    /// Where the pool is mounted
+    #[arg(required_unless_present = "all", value_hint = ValueHint::DirPath)]
+    mountpoint: Option<PathBuf>,
+    /// Scrub every pool that this user has mounted, one after another
+    #[arg(long, conflicts_with_all = ["mountpoint", "json"])]
+    all: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args) -> Result<Exit> {
+    let scrub = |mount| check_report::run(&Target::Mounted(mount), &Job::Scrub, &args.format);
+    if let Some(path) = &args.mountpoint {
+        let way_out = "for an unmounted pool use `mendfs repair DIR...`";
+        return scrub(target::mount_at(path, way_out)?);
+    }
+    let mut mounts = Mount::all()?;
+    mounts.retain(|mount| mount.owner_uid == rustix::process::geteuid().as_raw());
+    // A bind mount is the same pool again.
+    mounts.sort_by(|a, b| a.device.cmp(&b.device));
+    mounts.dedup_by(|a, b| a.device == b.device);
+    let mut worst = DONE;
+    for mount in mounts {
+        print(&format!("Scrubbing {}", shown(&mount.path)))?;
+        worst = worst.max(scrub(mount).unwrap_or_else(|error| fail(&error, COULD_NOT_RUN)));
+    }
+    Ok(worst)
+}

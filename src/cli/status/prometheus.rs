@@ -1,0 +1,88 @@
+//! `status` in Prometheus's text format. Every series has the label `pool`.
+
+use crate::cli::advice::is_gone;
+use crate::pool::{DriveStatus, Health, Status};
+
+/// A metric's name after `mendfs_`, its help, and how to read it.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+#[rustfmt::skip]
+const OF_POOL: [Metric<Status>; 11] = [
+    ("healthy", "1 if any two drives may be lost.", |s| (s.health == Health::Healthy).into()),
+    ("files", "Files in the pool.", |s| s.files),
+    ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
+    ("compressed_bytes", "File data after compression.", |s| s.compressed_bytes),
+    ("raw_bytes", "Used on the drives, with redundancy.", |s| s.raw_bytes),
+    ("metadata_bytes", "Size of the metadata.", |s| s.metadata_bytes),
+    ("size_bytes", "Size of the pool, as df shows it.", |s| s.total_bytes),
+    ("available_bytes", "Incompressible data that would still fit.", |s| s.available_bytes),
+    ("repair_read_bytes", "Estimated reads to rebuild the fullest drive.", |s| s.repair_read_bytes),
+    ("damaged_blocks", "Blocks known to need mending.", |s| s.damaged_blocks),
+    ("lost_blocks", "Blocks known to be beyond repair.", |s| s.lost_blocks),
+];
+
+#[rustfmt::skip]
+const OF_DRIVE: [Metric<DriveStatus>; 9] = [
+    ("drive_up", "0 if the drive is lost or has failed.", |d| (!is_gone(d)).into()),
+    ("drive_used_bytes", "Used on the drive.", |d| d.used_bytes),
+    ("drive_capacity_bytes", "The most that the pool uses on the drive.", |d| d.capacity_bytes),
+    ("drive_read_errors_total", "Reads that failed.", |d| d.read_errors),
+    ("drive_write_errors_total", "Writes that failed.", |d| d.write_errors),
+    ("drive_checksum_errors_total", "Reads that gave wrong bytes.", |d| d.checksum_errors),
+    ("drive_asleep", "1 if the drive is in standby.", |d| d.asleep.into()),
+    ("drive_spin_ups_total", "Times that the drive was woken.", |d| d.spin_ups),
+    ("drive_asleep_seconds_total", "Time spent in standby.", |d| d.seconds_asleep),
+];
+
+pub fn metrics(status: &Status) -> String {
+    let mut page = Page {
+        text: String::new(),
+        pool: label("pool", &status.pool),
+    };
+    for (name, help, read) in OF_POOL {
+        page.add(name, help, [(String::new(), read(status))]);
+    }
+    let healths = [Health::Healthy, Health::Degraded, Health::Damaged].map(|it| {
+        (
+            label(",health", &it.to_string()),
+            (it == status.health).into(),
+        )
+    });
+    page.add("health", "1 for the pool's present health.", healths);
+    let modes = &status.modes;
+    let modes = [("l", modes.l), ("m", modes.m), ("h", modes.h)]
+        .map(|(mode, bytes)| (label(",mode", mode), bytes));
+    page.add("mode_bytes", "Compressed data in each mode.", modes);
+
+    let of = |d: &DriveStatus| label(",drive", &d.id.to_string()) + &label(",path", &d.path);
+    for (name, help, read) in OF_DRIVE {
+        page.add(name, help, status.drives.iter().map(|d| (of(d), read(d))));
+    }
+    let state = |d: &DriveStatus| (of(d) + &label(",state", &d.state.to_string()), 1);
+    let states = status.drives.iter().map(state);
+    page.add("drive_state", "1 for the drive's present state.", states);
+    page.text
+}
+
+struct Page {
+    text: String,
+    pool: String,
+}
+
+impl Page {
+    fn add(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (String, u64)>) {
+        let kind = match name.ends_with("_total") {
+            true => "counter",
+            false => "gauge",
+        };
+        self.text += &format!("# HELP mendfs_{name} {help}\n# TYPE mendfs_{name} {kind}\n");
+        for (labels, value) in series {
+            self.text += &format!("mendfs_{name}{{{}{labels}}} {value}\n", self.pool);
+        }
+    }
+}
+
+fn label(name: &str, value: &str) -> String {
+    let value = value.replace('\\', r"\\").replace('"', "\\\"");
+    format!("{name}=\"{}\"", value.replace('\n', r"\n"))
+}

@@ -1,0 +1,173 @@
+//! `status` for people.
+
+use std::time::Duration;
+
+use clap::builder::styling::AnsiColor;
+
+use crate::cli::advice::{self, TOLERATED_LOSSES};
+use crate::cli::output::{count, defuse, paint, painted_health, painted_state, percent, table};
+use crate::cli::target::Target;
+use crate::error::shown;
+use crate::meta::Role;
+use crate::pool::{DriveStatus, Health, Status};
+use crate::units::{escape, format_duration, format_size};
+
+const BAR_CELLS: u64 = 30;
+
+pub fn page(status: &Status, target: &Target) -> String {
+    let rows: Vec<_> = status.drives.iter().map(drive_row).collect();
+    let headings = [
+        ">drive",
+        "state",
+        ">used",
+        ">capacity",
+        ">full",
+        "path",
+        "notes",
+    ];
+    let mut text = format!("{}\n\n", headline(status, target));
+    text += &table(headings, &rows);
+    text += "\n";
+    for (label, fact) in facts(status) {
+        text += &format!("  {label:<8}{fact}\n");
+    }
+    text + &advice::next_step(target, status.health, &status.drives)
+}
+
+fn headline(status: &Status, target: &Target) -> String {
+    let pool = match target {
+        Target::Mounted(mount) => format!("The pool at {}", shown(&mount.path)),
+        Target::Drives { .. } => "The pool".to_owned(),
+    };
+    let spare = TOLERATED_LOSSES.checked_sub(advice::losses(&status.drives));
+    let outlook = match (status.health, spare) {
+        (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
+        _ if status.lost_blocks > 0 => {
+            format!("Beyond repair: {}.", count(status.lost_blocks, "block"))
+        }
+        (_, None) => "Too few drives are left to rebuild the rest.".to_owned(),
+        (_, Some(0)) => "Losing one more drive may lose data.".to_owned(),
+        _ if status.damaged_blocks > 0 => {
+            format!("To be mended: {}.", count(status.damaged_blocks, "block"))
+        }
+        _ => "No data is lost.".to_owned(),
+    };
+    let mut text = format!("{pool} is {}. {outlook}", painted_health(status.health));
+    // An unmounted pool was opened read-only by this very command.
+    if let (Target::Mounted(_), Some(why)) = (target, &status.read_only) {
+        text += &format!("\nIt is read-only: {}.", defuse(why));
+    }
+    text
+}
+
+fn drive_row(drive: &DriveStatus) -> [String; 7] {
+    [
+        drive.id.to_string(),
+        painted_state(drive.state),
+        format_size(drive.used_bytes),
+        format_size(drive.capacity_bytes),
+        percent(drive.used_bytes, drive.capacity_bytes),
+        escape(drive.path.as_bytes()),
+        notes(drive).join(", "),
+    ]
+}
+
+fn notes(drive: &DriveStatus) -> Vec<String> {
+    let flags = [
+        (drive.role == Role::Cache, "cache"),
+        (drive.role == Role::P, "parity P"),
+        (drive.role == Role::Q, "parity Q"),
+        (drive.holds_metadata, "metadata"),
+        (drive.asleep, "asleep"),
+    ];
+    let counts = [
+        (drive.read_errors, "read error"),
+        (drive.write_errors, "write error"),
+        (drive.checksum_errors, "checksum error"),
+        (drive.spin_ups, "spin-up"),
+    ];
+    let flags = flags.into_iter().filter(|(is_set, _)| *is_set);
+    let counts = counts.into_iter().filter(|(number, _)| *number > 0);
+    let mut notes: Vec<String> = flags.map(|(_, note)| note.to_owned()).collect();
+    notes.extend(counts.map(|(number, noun)| count(number, noun)));
+    if drive.seconds_asleep > 0 {
+        let slept = format_duration(Duration::from_secs(drive.seconds_asleep));
+        notes.push(format!("slept {slept}"));
+    }
+    notes
+}
+
+fn facts(status: &Status) -> Vec<(&'static str, String)> {
+    let size = format_size;
+    // The root directory is counted among the files.
+    let files = format!(
+        "{} in {}, compressed to {}",
+        size(status.logical_bytes),
+        count(status.files.saturating_sub(1), "file"),
+        size(status.compressed_bytes),
+    );
+    let space = format!(
+        "{} available; {} used on the drives, with redundancy",
+        size(status.available_bytes),
+        size(status.raw_bytes),
+    );
+    let mut facts = vec![("Data", files), ("Space", space)];
+    let modes = [status.modes.l, status.modes.m, status.modes.h];
+    if modes != [0; 3] {
+        let [l, m, h] = modes.map(size);
+        facts.push(("Modes", format!("[{}] L {l}, M {m}, H {h}", bar(modes))));
+        let repair = format!(
+            "rebuilding a drive would read about {}; RAID-6 would read {}",
+            size(status.repair_read_bytes),
+            size(status.raid6_read_bytes),
+        );
+        facts.push(("Repair", repair));
+    }
+    let parity = match status.dedicated_parity {
+        true => "dedicated",
+        false => "rotating",
+    };
+    let layout = format!(
+        "width {}, policy {}, code {}, {parity} parity",
+        status.width, status.policy, status.code
+    );
+    facts.extend([("Layout", layout), ("Id", defuse(&status.pool))]);
+    facts
+}
+
+fn bar(bytes: [u64; 3]) -> String {
+    let looks = [
+        ("L", AnsiColor::Green),
+        ("M", AnsiColor::Cyan),
+        ("H", AnsiColor::Blue),
+    ];
+    (cells(bytes).into_iter().zip(looks))
+        .map(|(cells, (letter, colour))| paint(&letter.repeat(cells as usize), colour))
+        .collect()
+}
+
+/// Shares out the bar. A mode in use gets a cell, however little it holds.
+fn cells(bytes: [u64; 3]) -> [u64; 3] {
+    let total: f64 = bytes.iter().map(|bytes| *bytes as f64).sum();
+    let mut cells = bytes.map(|bytes| {
+        let share = (bytes as f64 / total * BAR_CELLS as f64).round() as u64;
+        share.max(u64::from(bytes > 0))
+    });
+    let given: u64 = cells.iter().sum();
+    if let Some(largest) = cells.iter_mut().max() {
+        *largest = *largest + BAR_CELLS - given;
+    }
+    cells
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bar_is_always_full_and_shows_every_mode_in_use() {
+        assert_eq!(cells([5, 0, 0]), [30, 0, 0]);
+        assert_eq!(cells([3, 2, 1]), [15, 10, 5]);
+        assert_eq!(cells([1, u64::MAX, 1]), [1, 28, 1]);
+    }
+}

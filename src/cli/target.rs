@@ -1,0 +1,155 @@
+//! The pool that a command is aimed at: mounted, and then its daemon does the
+//! job; or given by its drives, and then this process opens it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::StateDir;
+use super::output::quote;
+use super::progress::Progress;
+use crate::drive::{Directory, Drive};
+use crate::error::{Error, Result, shown};
+use crate::fuse::daemon::control::Client;
+use crate::fuse::daemon::job::Job;
+use crate::fuse::daemon::mounts::Mount;
+use crate::fuse::daemon::paths::{Place, absolute, resolve};
+use crate::ids::PoolId;
+use crate::pool::{self, OpenOptions, Pool};
+
+/// After a plain `umount` the daemon still has its last commit to make.
+const RELEASE_LIMIT: Duration = Duration::from_secs(10);
+
+pub enum Target {
+    Mounted(Mount),
+    Drives {
+        /// As the user typed them.
+        dirs: Vec<PathBuf>,
+        state_dir: PathBuf,
+    },
+}
+
+impl Target {
+    /// `paths` is a mountpoint, or a pool's drives.
+    pub fn find(paths: &[PathBuf], state_dir: &StateDir) -> Result<Target> {
+        if let [path] = paths {
+            if let Some(mount) = Mount::at(path)? {
+                return Ok(Target::Mounted(mount));
+            }
+            if !is_drive(path) {
+                let way_out = "name a mountpoint, or all of a pool's drives";
+                return Err(not_a_mountpoint(path, way_out));
+            }
+        }
+        Ok(Target::Drives {
+            dirs: paths.to_vec(),
+            state_dir: state_dir.path()?,
+        })
+    }
+
+    /// Does `job`, with a progress bar, and gives its report.
+    pub fn run<Report: DeserializeOwned>(&self, job: &Job) -> Result<Report> {
+        let progress = Progress::new();
+        let report = match self {
+            Target::Mounted(mount) => Client::connect(mount)?.run(job, &progress)?,
+            Target::Drives { dirs, state_dir } => run_here(job, dirs, state_dir, &progress)?,
+        };
+        serde_json::from_value(report).map_err(|error| {
+            Error::Refused(format!(
+                "can't read the daemon's report ({error}); mount again to upgrade the daemon"
+            ))
+        })
+    }
+
+    /// The arguments that name this pool, quoted for a shell.
+    pub fn words(&self) -> String {
+        match self {
+            Target::Mounted(mount) => quote(&mount.path),
+            Target::Drives { dirs, .. } => dirs.iter().map(quote).collect::<Vec<_>>().join(" "),
+        }
+    }
+}
+
+fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) -> Result<Value> {
+    let mut dirs = dirs.to_vec();
+    for new in job.new_drives() {
+        let place = resolve(&new)?;
+        if !dirs
+            .iter()
+            .any(|dir| resolve(dir).is_ok_and(|dir| dir == place))
+        {
+            dirs.push(new);
+        }
+    }
+    check_state_dir(&dirs, state_dir)?;
+    let mut options = OpenOptions::new(job.access());
+    options.state_dir = Some(state_dir.to_owned());
+    let pool = open(&dirs, &options)?;
+    progress.catch_signals();
+    let report = job.run(&pool, progress);
+    let closed = pool.close();
+    report.and_then(|report| closed.map(|()| report))
+}
+
+/// Keeps the state directory off the drives.
+pub fn check_state_dir(dirs: &[PathBuf], state_dir: &Path) -> Result<()> {
+    let state_dir = Place::new("the state directory", state_dir);
+    let drives = Place::drives(dirs);
+    drives.iter().try_for_each(|dir| state_dir.keep_out_of(dir))
+}
+
+/// Opens a pool. If it is mounted, says where at once; if it is otherwise in use,
+/// waits a little.
+pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
+    let deadline = Instant::now() + RELEASE_LIMIT;
+    loop {
+        let opened = Pool::open(&drives(dirs), options);
+        let Err(Error::InUse { pool, .. }) = &opened else {
+            return opened;
+        };
+        if let Some(mount) = pool.and_then(live_mount_of) {
+            let path = shown(&mount.path);
+            return Err(Error::Refused(format!(
+                "the pool is in use: it is already mounted at {path}; name that mountpoint instead, or unmount it first"
+            )));
+        }
+        if Instant::now() >= deadline {
+            return opened;
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+fn live_mount_of(pool: PoolId) -> Option<Mount> {
+    let mut mounts = Mount::all().ok()?.into_iter();
+    mounts.find(|mount| mount.pool == pool.to_string() && !mount.is_dead())
+}
+
+pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
+    let at = |dir: &PathBuf| Directory::at(absolute(dir).unwrap_or_else(|_| dir.clone()));
+    dirs.iter().map(at).collect()
+}
+
+/// Whether `dir` has the label of any pool.
+pub fn is_drive(dir: &Path) -> bool {
+    pool::belongs_to_pool(&Directory::at(dir))
+}
+
+/// The pool mounted at `path`. If there is none, the error ends with `way_out`.
+pub fn mount_at(path: &Path, way_out: &str) -> Result<Mount> {
+    Mount::at(path)?.ok_or_else(|| not_a_mountpoint(path, way_out))
+}
+
+fn not_a_mountpoint(path: &Path, way_out: &str) -> Error {
+    let name = shown(path);
+    Error::Refused(match Mount::around(path) {
+        Ok(Some(mount)) => format!(
+            "{name} is not a mountpoint; its pool is mounted at {}",
+            shown(&mount.path)
+        ),
+        _ => format!("no pool is mounted at {name}; {way_out}"),
+    })
+}

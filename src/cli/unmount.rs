@@ -1,0 +1,95 @@
+//! `mendfs unmount`.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::ValueHint;
+
+use super::output::quote;
+use super::{DONE, Exit, target};
+use crate::error::{Error, Result, shown};
+use crate::fuse;
+use crate::fuse::daemon::control::Client;
+use crate::fuse::daemon::mounts::Mount;
+
+/// After this long, say what is being waited for.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Unmount a pool, and wait until all is durable and its drives are released
+///
+/// Refuses while a program has a file or its working directory in the pool. Also clears the mount
+/// that a killed daemon leaves behind.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs unmount pool/mnt")]
+pub struct Args {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    mountpoint: PathBuf,
+}
+
+pub fn run(args: &Args) -> Result<Exit> {
+    let mount = target::mount_at(&args.mountpoint, "`findmnt -t fuse.mendfs` lists pools")?;
+    if let Some(other) = other_mount(&mount)?
+        && !mount.is_dead()
+    {
+        return Err(Error::Refused(format!(
+            "the pool is also mounted at {}; remove the bind mount with umount first",
+            shown(&other.path)
+        )));
+    }
+    unmount(&mount)?;
+    Ok(DONE)
+}
+
+/// Another place where the same daemon serves the same pool.
+pub fn other_mount(mount: &Mount) -> Result<Option<Mount>> {
+    let mut mounts = Mount::all()?.into_iter();
+    Ok(mounts.find(|other| other.device == mount.device && other.path != mount.path))
+}
+
+pub fn unmount(mount: &Mount) -> Result<()> {
+    // Our own working directory mustn't be what keeps the mount busy.
+    std::env::set_current_dir("/").map_err(Error::at(Path::new("/")))?;
+    let followed = Client::connect(mount).and_then(|mut client| {
+        client.follow_close()?;
+        Ok(client)
+    });
+    let client = match followed {
+        Ok(client) => client,
+        Err(_) if mount.is_dead() => return clear_dead(mount),
+        Err(error) => return unmount_unheard(mount, &error),
+    };
+    fuse::unmount(&mount.path, false)?;
+    let pid = client.daemon_pid();
+    client.await_close(PATIENCE, || {
+        log::warn!(
+            "still waiting for process {pid}: a drive is slow, or a container has the pool mounted"
+        );
+    })
+}
+
+fn clear_dead(mount: &Mount) -> Result<()> {
+    fuse::unmount(&mount.path, true)?;
+    let path = quote(&mount.path);
+    log::warn!("the daemon of {path} had died; the pool is as it was at its last commit");
+    Ok(())
+}
+
+/// Without the control socket an fsync makes all durable, though nothing tells
+/// when the drives are released.
+fn unmount_unheard(mount: &Mount, why: &Error) -> Result<()> {
+    let user = rustix::process::geteuid();
+    if !user.is_root() && user.as_raw() != mount.owner_uid {
+        return Err(Error::Refused(why.to_string()));
+    }
+    let synced = File::open(&mount.path).and_then(|root| {
+        rustix::fs::syncfs(&root)?;
+        root.sync_all()
+    });
+    fuse::unmount(&mount.path, false)?;
+    log::warn!("unmounted, but the drives may be held a moment longer: {why}");
+    synced.map_err(Error::at(&mount.path))
+}

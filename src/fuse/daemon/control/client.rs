@@ -1,0 +1,124 @@
+//! A command's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, ErrorKind};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use super::{Job, Mount, Reply, Request, address, is_trusted, peer, receive, send};
+use crate::error::{Error, Result, shown};
+use crate::upkeep::Watch;
+
+/// The socket appears a moment after the mount does.
+const CONNECT_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct Client {
+    stream: BufReader<UnixStream>,
+    mount: Mount,
+    daemon_pid: i32,
+}
+
+impl Client {
+    pub fn connect(mount: &Mount) -> Result<Client> {
+        let path = shown(&mount.path);
+        if !is_trusted(rustix::process::geteuid().as_raw(), mount) {
+            let owner = mount.owner_uid;
+            return Err(Error::Refused(format!(
+                "{path} was mounted by user {owner}; run this as that user, or as root"
+            )));
+        }
+        let stream = reach(mount)?;
+        let daemon = peer(&stream).map_err(Error::at(&mount.path))?;
+        if !is_trusted(daemon.uid, mount) {
+            return Err(Error::Refused(format!(
+                "user {} has taken the control socket of {path}; end process {}, then mount again",
+                daemon.uid, daemon.pid
+            )));
+        }
+        Ok(Client {
+            stream: BufReader::new(stream),
+            mount: mount.clone(),
+            daemon_pid: daemon.pid,
+        })
+    }
+
+    pub fn daemon_pid(&self) -> i32 {
+        self.daemon_pid
+    }
+
+    /// Has the daemon do `job`. The job stops if this process goes away.
+    pub fn run(mut self, job: &Job, watch: &dyn Watch) -> Result<Value> {
+        self.ask(&Request::Run(job.clone()));
+        self.outcome(watch)
+    }
+
+    /// Asks to be told how the pool's closing went. Call it before unmounting.
+    pub fn follow_close(&mut self) -> Result<()> {
+        self.ask(&Request::AwaitClose);
+        self.outcome(&()).map(drop)
+    }
+
+    /// Waits until the pool is closed, and calls `slow` once if that takes long.
+    pub fn await_close(mut self, patience: Duration, slow: impl FnOnce()) -> Result<()> {
+        let waited = self.stream.get_ref().set_read_timeout(Some(patience));
+        let waited = waited.and_then(|()| self.stream.fill_buf().map(drop));
+        if waited.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            slow();
+        }
+        let unlimited = self.stream.get_ref().set_read_timeout(None);
+        unlimited.map_err(Error::at(&self.mount.path))?;
+        self.outcome(&()).map(drop)
+    }
+
+    fn ask(&self, request: &Request) {
+        // A daemon that hung up may have said why; the next read will tell.
+        let _ = send(self.stream.get_ref(), request);
+    }
+
+    fn outcome(&mut self, watch: &dyn Watch) -> Result<Value> {
+        loop {
+            match receive(&mut self.stream).map_err(|error| self.broken(&error))? {
+                Reply::Progress {
+                    phase,
+                    done_bytes,
+                    total_bytes,
+                } => {
+                    if !watch.progress(&phase, done_bytes, total_bytes) {
+                        return Err(Error::Interrupted);
+                    }
+                }
+                Reply::Waiting => return Ok(Value::Null),
+                Reply::Done(report) => return Ok(report),
+                Reply::Failed(message) => return Err(Error::Refused(message)),
+            }
+        }
+    }
+
+    fn broken(&self, error: &io::Error) -> Error {
+        let path = shown(&self.mount.path);
+        Error::Refused(match error.kind() {
+            ErrorKind::InvalidData => {
+                format!("the daemon of {path} is another version of mendfs; mount the pool again")
+            }
+            _ => format!("the daemon of {path} ended without an answer; see the system log"),
+        })
+    }
+}
+
+fn reach(mount: &Mount) -> Result<UnixStream> {
+    let deadline = Instant::now() + CONNECT_LIMIT;
+    loop {
+        match address(mount).and_then(|address| UnixStream::connect_addr(&address)) {
+            Ok(stream) => return Ok(stream),
+            Err(_) if mount.is_dead() => return Err(mount.dead_error()),
+            Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(20)),
+            Err(error) => {
+                return Err(Error::Refused(format!(
+                    "can't reach the daemon of {}: {error}; run this in its network namespace",
+                    shown(&mount.path)
+                )));
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The daemon's end of the control socket. No job outlives the pool or its
+//! client, and no client can hold up the unmount.
+
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use rustix::io::Errno;
+use rustix::net::SendFlags;
+use serde_json::Value;
+
+use super::{Job, Mount, Reply, Request, address, is_trusted, line, peer, receive, send};
+use crate::error::{Error, Result, shown};
+use crate::fuse::daemon::paths::Place;
+use crate::fuse::daemon::spawn;
+use crate::pool::Pool;
+use crate::upkeep::Watch;
+
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+/// How long a client may take to send its request, or to take its report.
+const CLIENT_LIMIT: Duration = Duration::from_secs(30);
+/// The last daemon of this pool may still be exiting, and hold the name.
+const BIND_LIMIT: Duration = Duration::from_secs(2);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+pub struct Server(Arc<Shared>);
+
+struct Shared {
+    pool: Arc<Pool>,
+    mount: Mount,
+    stopping: AtomicBool,
+    /// Each running job holds it for reading.
+    jobs: RwLock<()>,
+    long_job: Mutex<Option<&'static str>>,
+    closing: Mutex<Closing>,
+}
+
+enum Closing {
+    Awaited(Vec<UnixStream>),
+    Over(Reply),
+}
+
+impl Server {
+    /// A mount without its socket still serves files, so failing only warns.
+    pub fn start(pool: &Arc<Pool>, mount: &Mount) -> Server {
+        let shared = Arc::new(Shared {
+            pool: pool.clone(),
+            mount: mount.clone(),
+            stopping: AtomicBool::new(false),
+            jobs: RwLock::default(),
+            long_job: Mutex::default(),
+            closing: Mutex::new(Closing::Awaited(Vec::new())),
+        });
+        let listening = shared.clone();
+        let started = bind(mount)
+            .map_err(Error::at(&mount.path))
+            .and_then(|listener| spawn("control", move || listening.listen(&listener)));
+        if let Err(error) = started {
+            log::warn!("no control socket, so no status or scrub until the next mount: {error}");
+        }
+        Server(shared)
+    }
+
+    /// Returns once no job runs, or will.
+    pub fn end_jobs(&self) {
+        self.0.stopping.store(true, Ordering::SeqCst);
+        // Wakes the listener, which then gives up the socket's name.
+        let _ = address(&self.0.mount).and_then(|address| UnixStream::connect_addr(&address));
+        drop(self.0.jobs.write());
+    }
+
+    /// Tells every waiting `unmount` how the last commit went.
+    pub fn report_close(&self, closed: &Result<()>) {
+        let reply = match closed {
+            Ok(()) => Reply::Done(Value::Null),
+            Err(error) => Reply::Failed(format!(
+                "unmounted, but the last changes may be lost: {error}"
+            )),
+        };
+        let mut closing = self.0.closing.lock();
+        if let Closing::Awaited(clients) = &*closing {
+            clients.iter().for_each(|client| drop(send(client, &reply)));
+        }
+        *closing = Closing::Over(reply);
+    }
+}
+
+fn bind(mount: &Mount) -> io::Result<UnixListener> {
+    let deadline = Instant::now() + BIND_LIMIT;
+    loop {
+        match UnixListener::bind_addr(&address(mount)?) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            bound => return bound,
+        }
+    }
+}
+
+impl Shared {
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::SeqCst)
+    }
+
+    fn listen(self: Arc<Self>, listener: &UnixListener) {
+        while !self.is_stopping() {
+            let Ok((client, _)) = listener.accept() else {
+                // Out of descriptors, most likely; some may come free.
+                std::thread::sleep(PROGRESS_INTERVAL);
+                continue;
+            };
+            // Strangers get no thread, and no answer.
+            if peer(&client).is_ok_and(|peer| is_trusted(peer.uid, &self.mount)) {
+                let shared = self.clone();
+                if let Err(error) = spawn("job", move || drop(shared.answer(client))) {
+                    log::warn!("{error}");
+                }
+            }
+        }
+    }
+
+    fn answer(&self, client: UnixStream) -> io::Result<()> {
+        client.set_read_timeout(Some(CLIENT_LIMIT))?;
+        client.set_write_timeout(Some(CLIENT_LIMIT))?;
+        let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
+            Ok(Request::AwaitClose) => return self.await_close(client),
+            Ok(Request::Run(job)) => match self.run(&job, &client) {
+                Ok(report) => Reply::Done(report),
+                Err(error) => Reply::Failed(error.to_string()),
+            },
+            Err(_) => Reply::Failed(
+                "the daemon doesn't know this request; mount again to upgrade it".into(),
+            ),
+        };
+        send(&client, &reply)
+    }
+
+    fn await_close(&self, client: UnixStream) -> io::Result<()> {
+        let mut closing = self.closing.lock();
+        send(&client, &Reply::Waiting)?;
+        match &mut *closing {
+            Closing::Over(reply) => send(&client, reply)?,
+            Closing::Awaited(clients) => {
+                // Each unmount that found the mount busy has left one behind.
+                clients.retain(|client| offer(client, &[]));
+                clients.push(client);
+            }
+        }
+        Ok(())
+    }
+
+    fn run(&self, job: &Job, client: &UnixStream) -> Result<Value> {
+        let unmounted = || {
+            let path = shown(&self.mount.path);
+            Error::Refused(format!("{path} was unmounted; mount it and try again"))
+        };
+        let _running = self.jobs.read();
+        if self.is_stopping() {
+            return Err(unmounted());
+        }
+        self.check_new_drives(&job.new_drives())?;
+        let _turn = job.long_name().map(|name| self.turn(name)).transpose()?;
+        let relay = Relay {
+            shared: self,
+            client,
+            last_sent: Mutex::default(),
+        };
+        match job.run(&self.pool, &relay) {
+            Err(Error::Interrupted) => Err(unmounted()),
+            outcome => outcome,
+        }
+    }
+
+    fn check_new_drives(&self, new: &[PathBuf]) -> Result<()> {
+        let mountpoint = Place::new("the mountpoint", &self.mount.path);
+        (Place::drives(new).iter()).try_for_each(|drive| drive.keep_out_of(&mountpoint))
+    }
+
+    fn turn(&self, name: &'static str) -> Result<Turn<'_>> {
+        // A job whose client has just left needs a moment to notice.
+        let deadline = Instant::now() + 10 * PROGRESS_INTERVAL;
+        loop {
+            match &mut *self.long_job.lock() {
+                free @ None => {
+                    *free = Some(name);
+                    return Ok(Turn(&self.long_job));
+                }
+                Some(other) if Instant::now() >= deadline => {
+                    return Err(Error::Refused(format!(
+                        "`mendfs {other}` is running on {}; wait for it, or stop it",
+                        shown(&self.mount.path)
+                    )));
+                }
+                Some(_) => {}
+            }
+            std::thread::sleep(PROGRESS_INTERVAL);
+        }
+    }
+}
+
+/// The right to run a long job.
+struct Turn<'a>(&'a Mutex<Option<&'static str>>);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        *self.0.lock() = None;
+    }
+}
+
+/// Passes a job's progress to its client.
+struct Relay<'a> {
+    shared: &'a Shared,
+    client: &'a UnixStream,
+    last_sent: Mutex<Option<Instant>>,
+}
+
+impl Watch for Relay<'_> {
+    fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool {
+        let mut last_sent = self.last_sent.lock();
+        let mut news = Vec::new();
+        if last_sent.is_none_or(|last| last.elapsed() >= PROGRESS_INTERVAL) {
+            *last_sent = Some(Instant::now());
+            let progress = Reply::Progress {
+                phase: phase.to_owned(),
+                done_bytes,
+                total_bytes,
+            };
+            news = line(&progress).unwrap_or_default();
+        }
+        offer(self.client, &news) && !self.shared.is_stopping()
+    }
+}
+
+/// Sends a short line whole, or not at all if the client isn't reading. False if
+/// the client is gone, which even an empty line finds out.
+fn offer(client: &UnixStream, line: &[u8]) -> bool {
+    let sent = rustix::net::send(client, line, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+    matches!(sent, Ok(_) | Err(Errno::AGAIN | Errno::INTR))
+}

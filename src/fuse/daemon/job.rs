@@ -1,0 +1,78 @@
+//! The work that a command asks of a pool. [`Job::run`] is the one way to do it,
+//! in the command's own process or inside the daemon.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::drive::Directory;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::pool::{Access, Pool};
+use crate::upkeep::{self, RepairOptions, Watch};
+
+/// Paths are absolute, as the daemon has another working directory. They are
+/// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Job {
+    Status,
+    Fsck,
+    Scrub,
+    Repair { onto: Vec<OsString>, spread: bool },
+    Inspect { ino: Ino },
+}
+
+impl Job {
+    /// Does the job, and gives its report.
+    pub fn run(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
+        match self {
+            Job::Status => report(pool.status()),
+            Job::Fsck => report(upkeep::fsck(pool, watch)?),
+            Job::Scrub => report(upkeep::scrub(pool, watch)?),
+            Job::Repair { onto, spread } => {
+                let options = RepairOptions {
+                    onto: onto.iter().map(Directory::at).collect(),
+                    spread: *spread,
+                };
+                report(upkeep::repair(pool, &options, watch)?)
+            }
+            Job::Inspect { ino } => report(upkeep::inspect(pool, *ino)?),
+        }
+    }
+
+    /// How to open an unmounted pool for this job.
+    pub fn access(&self) -> Access {
+        match self {
+            Job::Status | Job::Inspect { .. } => Access::Rescue,
+            Job::Fsck => Access::Check,
+            Job::Scrub | Job::Repair { .. } => Access::Repair,
+        }
+    }
+
+    /// The name of a job that may take hours. A daemon runs one of them at a time.
+    pub fn long_name(&self) -> Option<&'static str> {
+        match self {
+            Job::Status | Job::Inspect { .. } => None,
+            Job::Fsck => Some("fsck"),
+            Job::Scrub => Some("scrub"),
+            Job::Repair { .. } => Some("repair"),
+        }
+    }
+
+    /// The directories that the job will make into drives.
+    pub fn new_drives(&self) -> Vec<PathBuf> {
+        match self {
+            Job::Repair { onto, .. } => onto.iter().map(PathBuf::from).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn report(report: impl Serialize) -> Result<Value> {
+    serde_json::to_value(report)
+        .map_err(|error| Error::Refused(format!("can't write the report: {error}")))
+}

@@ -1,0 +1,172 @@
+//! The process behind a mount: it serves the kernel, answers the control
+//! socket, runs the user's hooks, and closes the pool however the mount ends.
+
+pub mod control;
+pub mod detach;
+pub mod events;
+pub mod job;
+pub mod logging;
+pub mod mounts;
+pub mod paths;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use self::control::Server;
+use self::events::{Announcer, Hooks};
+use self::mounts::Mount;
+use super::KernelOptions;
+use crate::error::{Error, Result, shown};
+use crate::pool::Pool;
+use crate::upkeep::Background;
+
+/// How long a signalled daemon lets the kernel finish with a detached mount.
+/// Open files would keep the mount alive for ever.
+const LAST_REQUESTS: Duration = Duration::from_secs(1);
+
+pub struct Config {
+    /// Absolute, with no symlinks.
+    pub mountpoint: PathBuf,
+    pub kernel: KernelOptions,
+    pub hooks: Hooks,
+}
+
+enum News {
+    Mounted,
+    Unmounted(Result<()>),
+    Signal,
+}
+
+/// The parts that run only while the pool is mounted.
+struct Services {
+    background: Background,
+    server: Server,
+    announcer: Announcer,
+}
+
+/// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
+/// ended and the pool is closed, as it also is after an error.
+pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
+    let (news, mount) = match mount(&pool, &config) {
+        Ok(Some(mounted)) => mounted,
+        ended => return pool.close().and(ended.map(drop)),
+    };
+    let server = Server::start(&pool, &mount);
+    ready();
+    log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
+    let services = Services {
+        background: Background::start(&pool),
+        server,
+        announcer: Announcer::start(&pool, &mount.path, config.hooks),
+    };
+    let served = match news.recv() {
+        Ok(News::Unmounted(served)) => served,
+        _ => leave(&mount, &news),
+    };
+    services.close(&pool).and(served)?;
+    log::info!("pool {} is unmounted, and all is durable", pool.id());
+    Ok(())
+}
+
+impl Services {
+    fn close(self, pool: &Arc<Pool>) -> Result<()> {
+        self.server.end_jobs();
+        self.background.stop();
+        let closed = pool.close();
+        self.server.report_close(&closed);
+        self.announcer.finish();
+        closed
+    }
+}
+
+/// Starts serving. A signal that comes meanwhile stays in the channel. `None` if
+/// someone has unmounted already.
+fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<(Receiver<News>, Mount)>> {
+    let (sender, news) = unbounded();
+    forward_signals(sender.clone())?;
+    let (pool, path, kernel) = (pool.clone(), config.mountpoint.clone(), config.kernel);
+    let kernel_news = sender.clone();
+    spawn("serve", move || {
+        let mounted = || drop(kernel_news.send(News::Mounted));
+        let result = super::serve(pool, &path, &kernel, mounted);
+        drop(kernel_news.send(News::Unmounted(result)));
+    })?;
+
+    let mut signalled = false;
+    while let Ok(next) = news.recv() {
+        match next {
+            News::Mounted => {
+                if let Some(mount) = Mount::at(&config.mountpoint)? {
+                    if signalled {
+                        drop(sender.send(News::Signal));
+                    }
+                    return Ok(Some((news, mount)));
+                }
+            }
+            News::Signal => signalled = true,
+            News::Unmounted(served) => return served.map(|()| None),
+        }
+    }
+    Ok(None)
+}
+
+fn forward_signals(news: Sender<News>) -> Result<()> {
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])
+        .map_err(|error| Error::Refused(format!("can't handle signals: {error}")))?;
+    spawn("signals", move || {
+        for _ in signals.forever() {
+            drop(news.send(News::Signal));
+        }
+    })
+}
+
+/// Ends the mount on a signal, busy or not.
+fn leave(mount: &Mount, news: &Receiver<News>) -> Result<()> {
+    // After a lazy unmount the path may be some other filesystem's.
+    if Mount::at(&mount.path).is_ok_and(|now| now.as_ref() == Some(mount)) {
+        push_out_dirty_pages(&mount.path);
+        if let Err(error) = super::unmount(&mount.path, true) {
+            log::error!("{error}");
+        }
+    }
+    loop {
+        match news.recv_timeout(LAST_REQUESTS) {
+            Ok(News::Unmounted(served)) => return served,
+            Ok(_) => {}
+            Err(_) => break,
+        }
+    }
+    log::warn!("{} was busy; its open files will fail", shown(&mount.path));
+    Ok(())
+}
+
+/// Has the kernel send us what programs wrote to files that are still open.
+fn push_out_dirty_pages(mountpoint: &Path) {
+    if let Err(error) = File::open(mountpoint).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
+        log::warn!("can't flush {}: {error}", shown(mountpoint));
+    }
+}
+
+/// Every drive keeps some columns open, and the usual soft limit is only 1024.
+pub fn raise_open_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        log::debug!("can't raise the limit on open files: {error}");
+    }
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    let thread = std::thread::Builder::new().name(name.to_owned());
+    match thread.spawn(work) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(Error::Refused(format!("can't start a thread: {error}"))),
+    }
+}
