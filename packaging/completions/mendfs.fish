@@ -1,0 +1,184 @@
+# Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
+function __fish_mendfs_global_optspecs
+    string join \n state-dir= h/help V/version
+end
+
+function __fish_mendfs_needs_command
+    # Figure out if the current invocation already has a command.
+    set -l cmd (commandline -opc)
+    set -e cmd[1]
+    argparse -s (__fish_mendfs_global_optspecs) -- $cmd 2>/dev/null
+    or return
+    if set -q argv[1]
+        # Also print the command, so this can be used to figure out what it is.
+        echo $argv[1]
+        return 1
+    end
+    return 0
+end
+
+function __fish_mendfs_using_subcommand
+    set -l cmd (__fish_mendfs_needs_command)
+    test -z "$cmd"
+    and return 1
+    contains -- $cmd[1] $argv
+end
+
+complete -c mendfs -n "__fish_mendfs_needs_command" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_needs_command" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_needs_command" -s V -l version -d 'Print version'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "mount" -d 'Mount a pool'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "fsck" -d 'Check an unmounted pool\'s metadata and every stored symbol, and change nothing'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "scrub" -d 'Check and mend a mounted pool'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: all of them, at most 8]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
+dedicated\t''"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l cache -d 'A directory on an always-on cache drive, which lets the others sleep; may be repeated' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s o -l options -d 'Mount options, separated by commas; see below' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: all of them, at most 8]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
+dedicated\t''"
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l cache -d 'A directory on an always-on cache drive, which lets the others sleep; may be repeated' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s f -l foreground -d 'Stay in the foreground, and log to standard error'
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l create -d 'First make the pool and the mountpoint, unless a directory already belongs to a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l onto -d 'Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l all -d 'Scrub every pool that this user has mounted, one after another'
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l drives -d 'Drives in the array (4 to 32)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l sets -d 'Sets of segments (at most 32768 segments in all)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l segments -d 'Segments in a set, each for two blocks (1 to 64)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l block-size -d 'Size of a block before compression (64K to 64M)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l used -d 'Share of the addresses that hold a block (0.01 to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l overwrites -d 'Overwrites after filling, as a multiple of the blocks held (0 to 20)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l rate -d 'Mean writes a second (0.001 to 10000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l zipf -d 'Zipf exponent of the overwritten addresses (0, uniform, to 4)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-mean -d 'Mean of compressed size over original size (0.01 to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-deviation -d 'Standard deviation of that ratio (0 to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-min -d 'Lower ratios are raised to this (0.01 to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-max -d 'Higher ratios are lowered to this (--ratio-min to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l seed -d 'Seed of the workload' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l svg -d 'Also draw a chart, into this file' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l drives -d 'Grow to this many drives' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l width -d 'Columns in a group, and the drives to start from' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l slots -d 'Columns that a drive holds (the paper\'s blocks), rounded down to a multiple of the width' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l trials -d 'Use the paper\'s search, with this many trials per drive added, instead of the product\'s' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l compare -d 'Also show the paper\'s search at 1, 10, 100, … trials, up to this many' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l seed -d 'Seed for every random choice' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l svg -d 'Also draw a chart, into this file' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l drives -d 'Drives in each array, from 4 to 32' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l drive-size -d 'Size of each drive, from 1MB to 1GiB' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l block-size -d 'Size of a small access, from 512 bytes to 64KiB' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l accesses -d 'Random accesses of each kind, at most 100000' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l latency -d 'Network delay of each request, such as 2ms; added to the times, not waited for' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l scratch-dir -d 'Where the scratch files go [default: the temporary directory]' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l seed -d 'Seed of the accesses and their bytes' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l svg -d 'Also draw a chart, into this file' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l workload -d 'The requests of each day' -r -f -a "home\t'A nightly backup, an evening of streaming, and scattered small writes'
+poisson\t'Scattered reads and writes alone'"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l days -d 'Days to simulate (1 to 365, and at most 500000 requests)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l backup -d 'Size of the backup at 03:00 [default: 20G at home, else 0]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l backup-rate -d 'Bytes a second that the backup offers (1M to 10G)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l streaming -d 'Streaming that ends at 23:00, up to 23h [default: 3h at home, else 0]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l stream-rate -d 'Bytes a second of the stream (16K to 1G)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l writes-per-hour -d 'Mean rate of scattered writes [default: 4 at home, else 600]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l reads-per-hour -d 'Mean rate of scattered reads [default: 0 at home, else 1]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l request-size -d 'Size of a scattered request (512 to 4M)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l items -d 'Items that scattered requests choose from (1 to 1000000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l zipf -d 'Zipf exponent of that choice (0, uniform, to 4)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l layout -d 'How data lies on the data drives' -r -f -a "striped\t'A block spans the drives of its group, as in a pool'
+chained\t'Replica r of an item is on drive i + r, as in the paper'"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l drives -d 'Data drives (4 to 64)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l width -d 'Drives that a striped block spans, 4 to 32 [default: the drives, at most 8]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l mode -d 'Mode of striped blocks: l, m or h' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l group-size -d 'Data in a group; each group has its own order of drives (4M to 1T)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l replicas -d 'Copies of a buffered write, and of chained data (2 to 4)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l caches -d 'Cache drives, raised to one for each replica (2 to 16)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l region-size -d 'Size of each region of a write buffer (4M to 1T)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l read-cache -d 'Size of the read cache' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l standby -d 'Time without I/O after which a data drive stops (1s to 24h)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l seed -d 'Seed of the workload' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l active-watts -d 'Power of a data drive while it reads or writes (all watts: 0.01 to 100)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l idle-watts -d 'Its power while it turns without I/O' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l standby-watts -d 'Its power in standby' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l spin-up-watts -d 'Its power while it spins up' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l spin-up-seconds -d 'Its time from standby to ready (0 to 120)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l seek-ms -d 'Its seek and rotation for each access (0 to 1000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l mb-per-second -d 'Its transfer rate (1 to 10000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l cache-active-watts -d 'Power of a cache drive while it reads or writes' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l cache-idle-watts -d 'Its power otherwise' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l cache-mb-per-second -d 'Its transfer rate (1 to 10000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l svg -d 'Also draw a chart, into this file' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "mount" -d 'Mount a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "fsck" -d 'Check an unmounted pool\'s metadata and every stored symbol, and change nothing'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "scrub" -d 'Check and mend a mounted pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub inspect simulate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
