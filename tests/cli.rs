@@ -201,6 +201,14 @@ fn the_advised_command_repairs_drives_with_awkward_names() {
 }
 
 #[test]
+fn a_drive_that_was_left_out_is_asked_for_and_not_replaced() {
+    let report = Home::with_pool().run("status d1 d2 d3 d4 d5", 4);
+    let advice = report.lines().last().unwrap();
+    assert!(advice.starts_with("  mendfs repair d1 d2 d3 d4 d5 /"));
+    assert!(advice.ends_with("/d6") && !advice.contains("--onto"));
+}
+
+#[test]
 fn three_lost_drives_are_damage_and_lead_to_rescue() {
     let home = Home::with_pool();
     let status = home.json(&format!("status {DRIVES}"), 0);

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use super::output::quote;
-use super::target::Target;
+use super::target::{Target, is_drive};
 use crate::drive::Directory;
+use crate::fuse::daemon::paths::resolve;
 use crate::meta::Role;
 use crate::pool::{DriveState, DriveStatus, Health};
 
@@ -29,6 +30,9 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
     }
     let pool = target.words();
     let gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
+    if let Some(step) = include_returned(target, drives) {
+        return step;
+    }
     if gone.iter().filter(|d| d.role != Role::Cache).count() > TOLERATED_LOSSES {
         return rescue(target);
     }
@@ -51,6 +55,35 @@ pub fn restore_files(target: &Target) -> String {
         Target::Drives { .. } => "fsck",
     };
     step(advice, &format!("{check} {}", target.words()))
+}
+
+/// A lost drive whose directory holds a drive has come back, or wasn't named.
+fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
+    let place = |path: &Path| resolve(path).ok();
+    let (lost, present): (Vec<_>, Vec<_>) =
+        (drives.iter()).partition(|drive| drive.state == DriveState::Lost);
+    let seen: Vec<&Path> = match target {
+        Target::Mounted(_) => present.iter().map(|d| Path::new(&d.path)).collect(),
+        Target::Drives { dirs, .. } => dirs.iter().map(|dir| dir.as_path()).collect(),
+    };
+    let returned: Vec<&Path> = (lost.iter().map(|drive| Path::new(&drive.path)))
+        .filter(|path| seen.iter().all(|other| place(other) != place(path)))
+        .filter(|path| is_drive(path))
+        .collect();
+    if returned.is_empty() {
+        return None;
+    }
+    let all: Vec<String> = seen.iter().chain(&returned).map(quote).collect();
+    let repair = format!("repair {}", all.join(" "));
+    let advice =
+        "A lost drive seems to be at its old path. Next, name it too, so that it catches up:";
+    Some(match target {
+        Target::Mounted(_) => step(
+            advice,
+            &format!("unmount {} && mendfs {repair}", target.words()),
+        ),
+        Target::Drives { .. } => step(advice, &repair),
+    })
 }
 
 fn rescue(target: &Target) -> String {

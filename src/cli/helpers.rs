@@ -46,12 +46,9 @@ struct MountArgs {
 #[derive(Parser)]
 struct UmountArgs {
     mountpoint: PathBuf,
-    /// Detach the mount even if it is busy, and don't wait
-    #[arg(short)]
+    /// Detach the mount even if it is busy or its daemon is stuck, and don't wait
+    #[arg(short, visible_short_alias = 'f', overrides_with = "lazy")]
     lazy: bool,
-    /// Has no effect
-    #[arg(short = 'f')]
-    _force: bool,
     /// Has no effect
     #[arg(short = 'r')]
     _read_only: bool,

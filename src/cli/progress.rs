@@ -41,12 +41,14 @@ impl Watch for Progress {
         if !self.bar.is_hidden() {
             let phase = defuse(phase);
             let is_new = self.bar.message() != phase;
+            if is_new {
+                self.bar.set_message(phase);
+            }
             self.bar.update(|state| {
                 state.set_len(total_bytes.max(done_bytes));
                 state.set_pos(done_bytes);
             });
             if is_new {
-                self.bar.set_message(phase);
                 // What an earlier run did mustn't count towards this one's rate.
                 self.bar.reset_eta();
             }

@@ -113,7 +113,7 @@ pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
         if let Some(mount) = pool.and_then(live_mount_of) {
             let path = shown(&mount.path);
             return Err(Error::Refused(format!(
-                "the pool is in use: it is already mounted at {path}; name that mountpoint instead, or unmount it first"
+                "the pool is in use: it is already mounted at {path}; unmount it first, or name that mountpoint to status, scrub or repair"
             )));
         }
         if Instant::now() >= deadline {
