@@ -4,3 +4,6 @@
 //! `mount-tests/run`. A test that can't run fails. It never skips.
 
 pub mod harness;
+
+mod shortcuts;
+mod suites;

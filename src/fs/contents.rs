@@ -101,7 +101,7 @@ impl Fs {
             match to {
                 _ if offset >= size_bytes => Ok(None),
                 Seek::Data => tx.next_data(ino, offset),
-                Seek::Hole => Ok(Some(tx.next_hole(ino, offset)?.min(size_bytes))),
+                Seek::Hole => tx.next_hole(ino, offset..size_bytes).map(Some),
             }
         })
     }
@@ -122,19 +122,16 @@ impl Fs {
 
     /// Copies the hole, or some of the data, with which `range` starts.
     fn copy_piece(&self, from: Ino, range: Range<u64>, to: Ino, offset: u64) -> Result<u64> {
-        let len_until = |end: Option<u64>| end.unwrap_or(u64::MAX).min(range.end) - range.start;
-        let hole_bytes = len_until(self.seek(from, range.start, Seek::Data)?);
+        let data_start = self.seek(from, range.start, Seek::Data)?;
+        let hole_bytes = data_start.unwrap_or(u64::MAX).min(range.end) - range.start;
         if hole_bytes > 0 {
             self.fallocate(to, offset, hole_bytes, Allocate::Zero { keep_size: false })?;
             return Ok(hole_bytes);
         }
-        // Finding the next hole walks every extent before it, so only a sparse file pays.
-        let source = self.getattr(from)?;
-        let hole = match source.allocated_bytes < source.size_bytes {
-            true => self.seek(from, range.start, Seek::Hole)?,
-            false => None,
-        };
-        let len_bytes = len_until(hole).clamp(1, MAX_WRITE_BYTES as u64);
+        let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
+        let data_end = self.pool.view(|tx| tx.next_hole(from, piece))?;
+        // At least a byte, in case a hole was punched here just now.
+        let len_bytes = (data_end - range.start).max(1);
         match self.read(from, range.start, len_bytes as usize)? {
             data if data.is_empty() => Ok(0),
             data => self.write_piece(to, offset, data),
@@ -184,7 +181,7 @@ fn hole_bytes(tx: &Tx, ino: Ino, range: Range<u64>) -> Result<u64> {
         let data = tx.next_data(ino, offset)?.unwrap_or(u64::MAX);
         let data = data.min(range.end);
         total_bytes += data - offset;
-        offset = tx.next_hole(ino, data)?;
+        offset = tx.next_hole(ino, data..range.end)?;
     }
     Ok(total_bytes)
 }

@@ -240,8 +240,7 @@ impl Filesystem for Translator {
         let made = self
             .fs
             .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
-        // The kernel takes one link off what it is told.
-        self.answer_create(reply, flags, made.map(|inode| Inode { nlink: 1, ..inode }));
+        self.answer_create(reply, flags, made);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {

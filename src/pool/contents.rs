@@ -71,10 +71,11 @@ impl State {
             .min())
     }
 
-    /// The first offset from `offset` on that holds none.
-    pub fn next_hole(&self, ino: Ino, mut offset: u64) -> Result<u64> {
-        loop {
-            let here = offset..offset.saturating_add(1);
+    /// The first offset in `range` that holds no data, or else its end.
+    pub fn next_hole(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        let mut offset = range.start;
+        while offset < range.end {
+            let here = offset..offset + 1;
             let dirty = self
                 .dirty
                 .overlapping(ino, here.clone())
@@ -88,6 +89,7 @@ impl State {
                 },
             };
         }
+        Ok(range.end)
     }
 
     /// Moves the waiting data into the metadata, so that one log record makes it

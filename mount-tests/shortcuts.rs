@@ -1,0 +1,118 @@
+//! What the mount must do by itself because it spares the kernel a round trip
+//! or a copy.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+
+use rustix::fs::{AtFlags, CWD, SeekFrom, linkat, seek};
+
+use crate::harness::{MIB, Pool, Run, eventually, noise};
+
+#[test]
+fn synchronous_writes_to_a_new_file_survive_a_kill() {
+    let mut pool = Pool::mounted(&[]);
+    let mut options = File::options();
+    options.write(true).create(true).custom_flags(libc::O_DSYNC);
+    options
+        .open(pool.path("f"))
+        .unwrap()
+        .write_all(b"safe")
+        .unwrap();
+    pool.kill();
+    pool.mount();
+    assert_eq!(fs::read(pool.path("f")).unwrap(), b"safe");
+}
+
+#[test]
+fn a_reader_close_behind_the_writer_of_a_new_file_sees_its_bytes() {
+    let pool = Pool::mounted(&[]);
+    let data = noise(1, MIB);
+    let mut writer = File::create(pool.path("f")).unwrap();
+    let reader = File::open(pool.path("f")).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            data.chunks(333)
+                .for_each(|piece| writer.write_all(piece).unwrap())
+        });
+        let (mut buffer, mut offset) = ([0; 8192], 0);
+        while offset < data.len() {
+            let len_bytes = reader.read_at(&mut buffer, offset as u64).unwrap();
+            assert!(
+                buffer[..len_bytes] == data[offset..][..len_bytes],
+                "at {offset}"
+            );
+            offset += len_bytes;
+        }
+    });
+    assert!(fs::read(pool.path("f")).unwrap() == data);
+}
+
+#[test]
+fn bytes_stored_through_a_mapping_are_never_called_a_hole() {
+    let pool = Pool::mounted(&[]);
+    let file = File::create_new(pool.path("f")).unwrap();
+    file.set_len(MIB as u64).unwrap();
+    let (protection, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+    // SAFETY: a new mapping of the whole file, at an address the kernel chooses.
+    let map = unsafe {
+        libc::mmap(
+            std::ptr::null_mut(),
+            MIB,
+            protection,
+            libc::MAP_SHARED,
+            fd,
+            0,
+        )
+    };
+    assert_ne!(map, libc::MAP_FAILED);
+    // SAFETY: both offsets lie within the mapping.
+    let store = |offset: usize| unsafe { map.cast::<u8>().add(offset).write_volatile(1) };
+    store(MIB / 2);
+    assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB as u64 / 2));
+    store(0);
+    assert!((1..MIB as u64 / 2).contains(&seek(&file, SeekFrom::Hole(0)).unwrap()));
+    // SAFETY: nothing uses the mapping after this.
+    unsafe { libc::munmap(map, MIB) };
+}
+
+#[test]
+fn every_unprivileged_change_clears_the_set_id_bits() {
+    let mut pool = Pool::create(&[]);
+    pool.mount_with(&["-o", "allow_other,suid"]);
+    let script = r#"
+        as_nobody() { setpriv --reuid 65534 --regid 65534 --clear-groups bash -c "$1"; }
+        echo text >source
+        for change in 'echo x >>f' ': >f' 'truncate -s 1 f' 'fallocate -l 9999 f' 'cat source 1<>f'; do
+            echo text >f
+            chmod 6777 f
+            bash -c "$change"
+            stat -c %a f
+            as_nobody "$change"
+            stat -c %a f
+        done
+        chown 65534:0 f
+        chmod 2755 f
+        as_nobody 'setfacl -m u:1:r f'
+        stat -c %a f"#;
+    let modes = pool.shell(script).succeeds().stdout;
+    assert_eq!(modes, "6777\n777\n".repeat(5) + "755\n");
+}
+
+#[test]
+fn a_temporary_file_goes_when_closed_unless_it_was_linked() {
+    let pool = Pool::mounted(&[]);
+    let mut options = File::options();
+    options.write(true).custom_flags(libc::O_TMPFILE);
+    let [mut kept, dropped] = [(); 2].map(|()| options.open(&pool.mountpoint).unwrap());
+    kept.write_all(b"kept").unwrap();
+    assert_eq!(dropped.metadata().unwrap().nlink(), 0);
+    linkat(&kept, "", CWD, pool.path("f"), AtFlags::EMPTY_PATH).unwrap();
+    drop((kept, dropped));
+    eventually("only the root and the linked file remain", || {
+        let stat = rustix::fs::statvfs(&pool.mountpoint).unwrap();
+        stat.f_files - stat.f_ffree == 2
+    });
+    assert_eq!(fs::read(pool.path("f")).unwrap(), b"kept");
+}
