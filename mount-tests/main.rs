@@ -5,5 +5,19 @@
 
 pub mod harness;
 
+mod bad_input;
+mod boot;
+mod crashes;
+mod drives;
+mod losses;
+mod metadata;
+mod monitor;
+mod posix;
+mod programs;
+mod readme;
+mod remote;
+mod repair;
+mod rot;
 mod shortcuts;
 mod suites;
+mod users;

@@ -167,6 +167,8 @@ impl Pool {
     #[track_caller]
     pub fn copy_in(&self, source: &Path, name: &str) {
         let mut rsync = Command::new("rsync");
+        // By default rsync leaves a time alone if it is right to the second.
+        rsync.arg("--modify-window=-1");
         rsync.arg("-aHAX").arg(source.join("")).arg(self.path(name));
         rsync.succeeds();
         Tree::read(source).assert_matches(&self.path(name));

@@ -1,0 +1,128 @@
+//! What a pool tells its owner: status, metrics, events and `inspect`.
+
+use std::collections::HashMap;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use crate::harness::*;
+
+#[test]
+fn status_reports_the_same_mounted_or_not() {
+    let mut pool = Pool::mounted(&["--policy", "M", "--capacity", "0.25 GiB"]);
+    write_noise(&pool.path("noise"), 8);
+    fs::write(pool.path("prose"), prose(1, 8 * MIB)).unwrap();
+    pool.sync();
+    let mounted = pool.status();
+    pool.unmount();
+
+    for status in [mounted, pool.status()] {
+        assert_eq!(status["health"], "healthy");
+        assert_eq!(number(&status, "logical_bytes"), 16 << 20);
+        let compressed_bytes = number(&status, "compressed_bytes");
+        assert!(
+            (8 << 20..13 << 20).contains(&compressed_bytes),
+            "{status:#}"
+        );
+        assert_eq!(number(&status["modes"], "m"), compressed_bytes);
+        let expansion = number(&status, "raw_bytes") as f64 / compressed_bytes as f64;
+        assert!((2.4..2.5).contains(&expansion), "{status:#}");
+        for drive in (0..6).map(|n| pool.drive_in(&status, n)) {
+            assert_eq!(drive["state"], "ok");
+            assert_eq!(number(drive, "capacity_bytes"), 256 << 20);
+            assert!(number(drive, "used_bytes") > 3 << 20 && drive["id"].is_number());
+        }
+    }
+}
+
+#[test]
+fn prometheus_text_is_well_formed_and_follows_the_pool() {
+    let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
+    pool.drives[0] = pool.scratch.path("say \"hi\"\\\nthere");
+    pool.offline("create").succeeds();
+    pool.mount();
+    write_noise(&pool.path("noise"), 2);
+    pool.sync();
+    let text = pool.online("status").arg("--prometheus").succeeds();
+    let text = text.says(r#"say \"hi\"\\\nthere""#).stdout;
+
+    let mut samples = HashMap::new();
+    for line in text.lines().filter(|line| !line.starts_with('#')) {
+        let (series, value) = line.rsplit_once(' ').expect(line);
+        let name = series.split('{').next().unwrap();
+        assert!(name.starts_with("mendfs_"), "{line}");
+        assert!(text.contains(&format!("# TYPE {name} ")), "{line}");
+        let value: f64 = value.parse().expect(line);
+        assert_eq!(samples.insert(series, value), None, "twice: {line}");
+    }
+    let logical = samples
+        .iter()
+        .find(|(series, _)| series.contains("logical_bytes"));
+    assert_eq!(*logical.unwrap().1, (2 * MIB) as f64);
+}
+
+/// Mounts with a hook that records its arguments. Returns a wait for some of them.
+fn mount_with_hook(pool: &mut Pool) -> impl Fn(&[&str]) + use<> {
+    // A shell would split this name.
+    let (hook, log) = (pool.scratch.path("my hook;$x"), pool.scratch.path("events"));
+    let script = format!("#!/bin/sh\necho \"$@\" >> '{}'\n", log.display());
+    fs::write(&hook, script).unwrap();
+    fs::set_permissions(&hook, Permissions::from_mode(0o755)).unwrap();
+    pool.mount_with(&["-o", &format!("on_event={}", hook.display())]);
+    move |words| {
+        eventually(&format!("an event with {words:?}"), || {
+            let events = fs::read_to_string(&log).unwrap_or_default();
+            events
+                .lines()
+                .any(|line| words.iter().all(|word| line.contains(word)))
+        });
+    }
+}
+
+#[test]
+fn hook_hears_of_mended_damage_and_lost_drives() {
+    let (mut pool, _) = Pool::filled(&[]);
+    pool.destroy(&[5]);
+    let await_event = mount_with_hook(&mut pool);
+    await_event(&["lost", "pool/d6"]);
+    flip_bytes(&pool.drives[0], 3 * KIB);
+    pool.online("scrub").run().exits(4);
+    await_event(&["mended", "pool/d1"]);
+    pool.destroy(&[1]);
+    await_event(&["lost", "pool/d2"]);
+}
+
+#[test]
+fn hook_hears_when_space_runs_short() {
+    let mut pool = Pool::create(&["--policy", "h", "--capacity", "16M"]);
+    let await_event = mount_with_hook(&mut pool);
+    let fill = "cat /dev/urandom > noise";
+    pool.shell(fill).run().says("No space left");
+    await_event(&["space"]);
+}
+
+#[test]
+fn inspect_shows_where_a_file_is() {
+    let pool = Pool::mounted(&["--policy", "h"]);
+    fs::write(pool.path("prose"), prose(1, 6 * MIB)).unwrap();
+    pool.sync();
+    let mut inspect = pool.mendfs("inspect");
+    inspect.arg(pool.path("prose")).succeeds();
+    let report = inspect.arg("--json").succeeds().json();
+
+    assert_eq!(number(&report, "size_bytes"), 6 << 20);
+    assert!((1..4 << 20).contains(&number(&report, "stored_bytes")));
+    let blocks = report["blocks"].as_array().unwrap();
+    let covered_bytes: u64 = blocks
+        .iter()
+        .map(|block| number(block, "logical_bytes"))
+        .sum();
+    assert_eq!(covered_bytes, 6 << 20);
+    for block in blocks {
+        assert_eq!(block["mode"], "h");
+        assert_eq!(block["drives"].as_array().unwrap().len(), 6);
+    }
+    pool.mendfs("inspect")
+        .arg(pool.scratch.root())
+        .run()
+        .is_refused();
+}

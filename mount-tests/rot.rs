@@ -1,0 +1,237 @@
+//! Damage to columns: never returned, always named, and mended where it can be.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+fn damaged_drives(pool: &Pool, report: &Value) -> Vec<usize> {
+    let is_damaged = |&drive: &usize| number(pool.drive_in(report, drive), "damaged_symbols") > 0;
+    (0..6).filter(is_damaged).collect()
+}
+
+fn is_hidden_named_and_mended(policy: &str, drives: &[usize], spoil: impl FnOnce(&[&Path])) {
+    let (mut pool, tree) = Pool::filled(&["--policy", policy, "--capacity", "64M"]);
+    let paths: Vec<&Path> = drives.iter().map(|&n| pool.drives[n].as_path()).collect();
+    spoil(&paths);
+    let spoiled = pool.drive_trees();
+
+    pool.assert_holds(&tree);
+    let report = pool.fsck(4);
+    assert_eq!(damaged_drives(&pool, &report), drives, "{report:#}");
+    assert_eq!(report["lost_files"], json!([]));
+    let text = pool.offline("fsck").run().exits(4);
+    text.says(&pool.drives[drives[0]]).says("mendfs repair");
+    assert!(
+        pool.drive_trees() == spoiled,
+        "fsck or a read-only mount wrote"
+    );
+
+    pool.repair(&[]);
+    assert_eq!(number(&pool.fsck(0), "damaged_symbols"), 0);
+    pool.assert_survives_losing(&[0, 5], &tree);
+}
+
+fn flip_all(drives: &[&Path]) {
+    drives.iter().for_each(|drive| flip_bytes(drive, 3 * KIB));
+}
+
+#[test]
+fn flipped_bytes_on_one_drive_are_hidden_named_and_mended() {
+    for policy in ["l", "m", "h"] {
+        is_hidden_named_and_mended(policy, &[3], flip_all);
+    }
+}
+
+#[test]
+fn flipped_bytes_on_two_drives_are_hidden_named_and_mended() {
+    for policy in ["l", "m", "h"] {
+        is_hidden_named_and_mended(policy, &[1, 2], flip_all);
+    }
+}
+
+#[test]
+fn truncated_and_deleted_columns_are_hidden_named_and_mended() {
+    is_hidden_named_and_mended("h", &[1, 4], |drives| {
+        for column in drive_files(drives[0], "column") {
+            let file = File::options().write(true).open(column).unwrap();
+            file.set_len(1000).unwrap();
+        }
+        for column in drive_files(drives[1], "column") {
+            fs::remove_file(column).unwrap();
+        }
+    });
+}
+
+#[test]
+fn swapped_columns_are_hidden_named_and_mended() {
+    is_hidden_named_and_mended("m", &[2, 3], |drives| {
+        let [a, b] = [0, 1].map(|n| drive_files(drives[n], "column").remove(0));
+        renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE).unwrap();
+    });
+}
+
+#[test]
+fn scrub_mends_a_mounted_pool_and_its_error_counts_last() {
+    let (mut pool, tree) = Pool::filled(&["--policy", "h"]);
+    pool.mount();
+    flip_bytes(&pool.drives[4], 3 * KIB);
+    let report = pool.online("scrub").arg("--json").succeeds().json();
+    assert_eq!(damaged_drives(&pool, &report), [4]);
+
+    let again = pool.online("scrub").arg("--json").succeeds().json();
+    assert_eq!(number(&again, "damaged_symbols"), 0);
+    let (read_bytes, raw_bytes) = (number(&again, "bytes_read"), used_bytes(&pool.drives));
+    let read_once = raw_bytes * 9 / 10..raw_bytes * 11 / 10;
+    assert!(
+        read_once.contains(&read_bytes),
+        "{read_bytes} of {raw_bytes}"
+    );
+    pool.unmount();
+
+    pool.forget_state();
+    pool.fsck(0);
+    let status = pool.status();
+    for drive in 0..6 {
+        let errors = number(pool.drive_in(&status, drive), "checksum_errors");
+        assert_eq!(errors > 0, drive == 4, "{status:#}");
+    }
+    pool.assert_survives_losing(&[0, 1], &tree);
+}
+
+#[test]
+fn reading_damage_mends_it() {
+    let mut pool = Pool::mounted(&["--policy", "h"]);
+    let bytes = noise(1, 2 * MIB);
+    fs::write(pool.path("file"), &bytes).unwrap();
+    let tree = Tree::read(&pool.mountpoint);
+    pool.unmount();
+    let column = find_on_drives(&pool, &bytes[1000..1032]).0;
+    let healthy = fs::read(&column).unwrap();
+    flip_bytes(column.parent().unwrap(), 3 * KIB);
+
+    pool.mount();
+    tree.assert_matches(&pool.mountpoint);
+    eventually("the damage is mended", || {
+        pool.status()["health"] == "healthy" && fs::read(&column).unwrap() == healthy
+    });
+    pool.unmount();
+    pool.fsck(0);
+}
+
+/// The column and offset at which these incompressible bytes are stored.
+fn find_on_drives(pool: &Pool, bytes: &[u8]) -> (PathBuf, u64) {
+    let mut columns = pool
+        .drives
+        .iter()
+        .flat_map(|drive| drive_files(drive, "column"));
+    let found = columns.find_map(|column| {
+        let offset = memchr::memmem::find(&fs::read(&column).unwrap(), bytes)?;
+        Some((column, offset as u64))
+    });
+    found.expect("the bytes are on no drive")
+}
+
+#[track_caller]
+fn assert_gives_eio(path: &Path) {
+    let error = fs::read(path).map(|bytes| bytes.len()).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::EIO), "{error}");
+}
+
+#[test]
+fn block_beyond_repair_is_listed_and_the_rest_is_mended() {
+    const DOOMED: &str = "sample/\"doomed\"\n\x1b[31m";
+    let (mut pool, _) = Pool::filled(&["--policy", "h"]);
+    let doomed = noise(1, MIB);
+    pool.mount();
+    fs::write(pool.path(DOOMED), &doomed).unwrap();
+    pool.unmount();
+
+    let (column, offset) = find_on_drives(&pool, &doomed[1000..1032]);
+    for drive in &pool.drives {
+        let path = drive.join(column.file_name().unwrap());
+        let file = File::options().write(true).open(path).unwrap();
+        file.write_all_at(b"beyond repair", offset).unwrap();
+    }
+    flip_bytes(&pool.drives[0], 3 * KIB);
+
+    let report = pool.repair_command(&[]).run().exits(4).json();
+    assert_eq!(report["health"], "damaged");
+    assert_eq!(report["lost_files"], json!([DOOMED]));
+    let text = pool.offline("fsck").run().exits(4).says("doomed");
+    assert!(!text.stdout.contains("\n\x1b[31m"), "not escaped: {text}");
+
+    pool.mount();
+    assert_gives_eio(&pool.path(DOOMED));
+    fs::remove_file(pool.path(DOOMED)).unwrap();
+    pool.unmount();
+    pool.fsck(0);
+}
+
+#[test]
+fn three_lost_drives_refuse_to_mount_but_can_be_rescued() {
+    let (mut pool, tree) = Pool::filled(&["--policy", "h"]);
+    let source = pool.scratch.path("source-sample");
+    pool.pull(&[0, 2, 4]);
+    pool.forget_state();
+    let before = pool.drive_trees();
+    let refusal = pool.mount_command().run().is_refused().says("rescue");
+    [0, 2, 4]
+        .iter()
+        .fold(refusal, |text, &n| text.says(&pool.drives[n]));
+
+    pool.mount_with(&["-o", "rescue"]);
+    assert_eq!(Tree::names(&pool.path("sample")), Tree::names(&source));
+    assert_gives_eio(&pool.path("sample/noise"));
+    let mut unreadable = Vec::new();
+    for name in Tree::names(&source)
+        .iter()
+        .filter(|name| source.join(name).is_file())
+    {
+        let path = pool.path("sample").join(name);
+        match fs::read(&path) {
+            Ok(bytes) => assert!(bytes == fs::read(source.join(name)).unwrap(), "{name:?}"),
+            Err(_) => unreadable.push(path),
+        }
+    }
+    unreadable.iter().for_each(|path| assert_gives_eio(path));
+    let error = fs::write(pool.path("new"), "x").unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::EROFS));
+    pool.unmount();
+
+    let report = pool.fsck(4);
+    assert_eq!(report["health"], "damaged");
+    assert!(
+        report["lost_files"]
+            .as_array()
+            .unwrap()
+            .contains(&json!("sample/noise"))
+    );
+    assert!(pool.drive_trees() == before, "a rescue wrote to the drives");
+    pool.put_back(&[0, 2, 4]);
+    pool.assert_holds(&tree);
+}
+
+#[test]
+fn rescue_reads_all_that_three_drives_can_rebuild() {
+    // In mode L each symbol is on three neighbours, so most triples lose nothing.
+    let (mut pool, _) = Pool::filled(&["--policy", "l"]);
+    let source = pool.scratch.path("source-sample");
+    let mut rescued = 0;
+    for lost in [[0, 1, 2], [0, 1, 3], [0, 1, 4], [0, 1, 5]] {
+        pool.pull(&lost);
+        let report = pool.fsck(4);
+        pool.mount_with(&["-o", "rescue"]);
+        if report["lost_files"] == json!([]) {
+            Tree::read(&source).assert_matches(&pool.path("sample"));
+            rescued += 1;
+        }
+        pool.unmount();
+        pool.put_back(&lost);
+    }
+    assert!(rescued >= 2);
+}
