@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use fuser::{Config, MountOption, SessionACL};
+use rustix::fs::{Access, access};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -93,7 +94,7 @@ fn helper() -> Result<PathBuf> {
     let missing = "fusermount3 is missing, and only root can mount or unmount without it; \
                    install the fuse3 package";
     (chosen.into_iter().chain(candidates))
-        .find(|path| path.is_file())
+        .find(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
         .ok_or_else(|| Error::Refused(missing.into()))
 }
 
