@@ -1,5 +1,5 @@
-//! The two threads of a mounted pool: one commits on time, one does the chores.
-//! They are apart so that no chore can delay a commit.
+//! The threads of a mounted pool: one commits on time, one does the chores, and
+//! one looks for lost drives. They are apart so that nothing can delay a commit.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -13,6 +13,8 @@ use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(100);
 const LOOK_FOR_CHORES: Duration = Duration::from_millis(250);
+/// An idle pool does no I/O that would show a loss.
+const LOOK_FOR_LOSSES: Duration = Duration::from_secs(5);
 /// After a failure, so that a lasting one doesn't flood the log.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
 
@@ -42,10 +44,14 @@ fn repeat(
 impl Background {
     pub fn start(pool: &Arc<Pool>) -> Background {
         let (running, stop) = bounded(0);
-        let (ticked, kept) = (pool.clone(), pool.clone());
+        let (ticked, kept, watched) = (pool.clone(), pool.clone(), pool.clone());
         let mut chores = Chores::default();
         let commits = repeat("a commit", stop.clone(), move || {
             ticked.tick().map(|()| TICK)
+        });
+        let losses = repeat("a look at the drives", stop.clone(), move || {
+            watched.check_drives();
+            Ok(LOOK_FOR_LOSSES)
         });
         let upkeep = repeat("background work", stop, move || {
             kept.yield_to_users();
@@ -57,7 +63,7 @@ impl Background {
         });
         Background {
             running,
-            threads: vec![commits, upkeep],
+            threads: vec![commits, losses, upkeep],
         }
     }
 
