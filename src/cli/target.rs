@@ -87,7 +87,7 @@ fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) 
     check_state_dir(&dirs, state_dir)?;
     let mut options = OpenOptions::new(job.access());
     options.state_dir = Some(state_dir.to_owned());
-    let pool = open(&dirs, &options)?;
+    let pool = open_if(&dirs, &options, |pool| job.vet(pool))?;
     progress.catch_signals();
     let report = job.run(&pool, progress);
     let closed = pool.close();
@@ -104,9 +104,17 @@ pub fn check_state_dir(dirs: &[PathBuf], state_dir: &Path) -> Result<()> {
 /// Opens a pool. If it is mounted, says where at once; if it is otherwise in use,
 /// waits a little.
 pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
+    open_if(dirs, options, |_| Ok(()))
+}
+
+fn open_if(
+    dirs: &[PathBuf],
+    options: &OpenOptions,
+    approve: impl Fn(&Pool) -> Result<()>,
+) -> Result<Arc<Pool>> {
     let deadline = Instant::now() + RELEASE_LIMIT;
     loop {
-        let opened = Pool::open(&drives(dirs), options);
+        let opened = Pool::open_if(&drives(dirs), options, &approve);
         let Err(Error::InUse { pool, .. }) = &opened else {
             return opened;
         };

@@ -137,17 +137,26 @@ impl Pool {
         Ok(member)
     }
 
+    /// Checks that each directory may take its drive's place, and changes nothing.
+    pub fn vet_replacements(
+        &self,
+        pairs: &[(DriveRow, Arc<dyn Drive>)],
+    ) -> Result<Vec<Arc<DriveHandle>>> {
+        let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
+        for (row, drive) in pairs {
+            let needed_bytes = self.state.lock().space.sums.on_drive(row.id).taken_bytes;
+            handles.push(self.vet(drive, &handles, needed_bytes)?);
+        }
+        Ok(handles)
+    }
+
     /// Puts empty directories in the place of drives that are down. Their columns
     /// count as missing until they are rebuilt.
     ///
     /// This alone may write to half a pool of four: the half that is left out
     /// loses its tokens, so it can never pass for part of this pool again.
     pub fn replace_drives(self: &Arc<Self>, pairs: &[(DriveRow, Arc<dyn Drive>)]) -> Result<()> {
-        let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
-        for (row, drive) in pairs {
-            let needed_bytes = self.state.lock().space.sums.on_drive(row.id).taken_bytes;
-            handles.push(self.vet(drive, &handles, needed_bytes)?);
-        }
+        let handles = self.vet_replacements(pairs)?;
         let writing = self.journal.lock().is_writing();
         if writing || !self.state.lock().may_start_writing {
             self.state.lock().check_writable()?;

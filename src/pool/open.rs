@@ -148,6 +148,15 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
 
 impl Pool {
     pub fn open(drives: &[Arc<dyn Drive>], options: &OpenOptions) -> Result<Arc<Pool>> {
+        Pool::open_if(drives, options, |_| Ok(()))
+    }
+
+    /// Like `open`, but `approve` may refuse before anything is written to a drive.
+    pub fn open_if(
+        drives: &[Arc<dyn Drive>],
+        options: &OpenOptions,
+        approve: impl FnOnce(&Pool) -> Result<()>,
+    ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
         let (id, drives) = survey(drives, host)?;
         let mut logs = Logs::new(id);
@@ -203,6 +212,7 @@ impl Pool {
         }
         let pool = Pool::new(id, host, state, journal);
         pool.ask_hosts();
+        approve(&pool)?;
         if read_only.is_none() {
             let returned = drives.iter().any(|drive| drive.label.epoch < last_epoch);
             pool.remove_logs(|generation| generation > found.tip.at.generation);

@@ -16,6 +16,6 @@ pub use background::Background;
 pub use check::{CheckReport, DriveReport, fsck, scrub};
 pub use chores::Chores;
 pub use inspect::{BlockReport, FileReport, inspect};
-pub use repair::{RepairOptions, repair};
+pub use repair::{RepairOptions, repair, vet_onto};
 pub use room::make_room;
 pub use watch::Watch;

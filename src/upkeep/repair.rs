@@ -53,6 +53,11 @@ fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dy
     new.into_iter().map(pair).collect()
 }
 
+/// Refuses what `repair` would refuse of these directories, and changes nothing.
+pub fn vet_onto(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<()> {
+    pool.vet_replacements(&pair_up(pool, onto)?).map(drop)
+}
+
 /// Columns of one group, each with the drive to write it on.
 type Rebuild = (GroupId, Vec<(usize, DriveId)>);
 

@@ -44,6 +44,16 @@ impl Job {
         }
     }
 
+    /// Refuses bad arguments, before opening an unmounted pool writes to it.
+    pub fn vet(&self, pool: &Pool) -> Result<()> {
+        match self {
+            Job::Repair { onto, .. } => {
+                upkeep::vet_onto(pool, &onto.iter().map(Directory::at).collect::<Vec<_>>())
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// How to open an unmounted pool for this job.
     pub fn access(&self) -> Access {
         match self {
