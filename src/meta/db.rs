@@ -8,6 +8,7 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, Params};
 
 use super::changes::{Change, DumpCursor, tag};
@@ -64,6 +65,12 @@ impl Db {
         Ok(db)
     }
 
+    /// Stands in for a database that was taken away. It has no tables, so every
+    /// query fails rather than finding nothing.
+    pub fn closed() -> Result<Db> {
+        Db::start(Connection::open_in_memory()?)
+    }
+
     pub fn open(path: &Path) -> Result<Db> {
         let mut db = Db::start(page_check::open(path, OpenFlags::empty())?)?;
         db.load_counters()?;
@@ -72,6 +79,8 @@ impl Db {
 
     fn start(sql: Connection) -> Result<Db> {
         sql.set_prepared_statement_cache_capacity(64);
+        // Or SQLite compiles a statement anew whenever its `LIMIT ?` is bound.
+        sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         sql.execute_batch(PRAGMAS)?;
         Ok(Db {
             sql,

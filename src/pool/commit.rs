@@ -290,7 +290,7 @@ impl Pool {
             .filter_map(|member| member.handle.clone())
             .collect::<Vec<Arc<DriveHandle>>>();
         let unchanged = committed.is_ok() && !state.db.has_changes();
-        let db = std::mem::replace(&mut state.db, Db::create(None)?);
+        let db = std::mem::replace(&mut state.db, Db::closed()?);
         drop(state);
         journal.end(db, unchanged);
         drives.iter().for_each(DriveHandle::release);

@@ -241,10 +241,6 @@ impl Pool {
         state.members.set_log_holders(&holders);
         state.reckoning.log_bytes = journal.log.as_ref().map_or(0, Log::len_bytes);
         if is_new {
-            state
-                .members
-                .iter_mut()
-                .for_each(|member| member.damaged_metadata = false);
             state.lacks_log_copies = false;
         }
         drop(state);
@@ -285,11 +281,16 @@ impl Pool {
             .into_iter()
             .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
             .collect();
-        requests
-            .into_iter()
-            .map(Request::wait)
-            .filter(|written| written.is_ok())
-            .count()
+        let took = |request: Request<()>| {
+            let drive = request.drive.clone();
+            request.wait().ok().map(|()| drive)
+        };
+        let labelled: Vec<Arc<DriveHandle>> = requests.into_iter().filter_map(took).collect();
+        // A damaged log is never resumed, so only the label could still be bad.
+        for member in self.state.lock().members.among(&labelled) {
+            member.damaged_metadata = false;
+        }
+        labelled.len()
     }
 
     /// Does a little towards a checkpoint, if one is due. Returns whether it did.
