@@ -1,0 +1,216 @@
+//! The actions of everyone else: failing hardware, background work and the
+//! pool's owner.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mendfs::drive::DriveFile;
+use mendfs::error::Result;
+use mendfs::ids::BlockId;
+use mendfs::meta::{Block, GroupKind};
+use mendfs::pool::{Health, Pool};
+use mendfs::upkeep::{self, CheckReport, Chores};
+
+use crate::damage::Damage;
+use crate::disk::Fault;
+use crate::world::{World, holds};
+
+pub fn blocks(pool: &Pool) -> Result<BTreeMap<BlockId, (Block, GroupKind)>> {
+    pool.view(|tx| {
+        let mut blocks = BTreeMap::new();
+        for group in tx.groups()? {
+            let found = tx.blocks_in(group.id, 0, usize::MAX)?.into_iter();
+            blocks.extend(found.map(|block| (block.id, (block, group.kind))));
+        }
+        Ok(blocks)
+    })
+}
+
+#[track_caller]
+pub fn assert_healthy(report: &CheckReport) {
+    assert_eq!(report.lost_files, [""; 0]);
+    assert_eq!(report.metadata_problems, [""; 0]);
+    let drives = report.drives.iter().map(|drive| {
+        (
+            drive.status.state,
+            drive.damaged_symbols,
+            drive.damaged_metadata,
+        )
+    });
+    assert_eq!(
+        report.health,
+        Health::Healthy,
+        "{:?}",
+        Vec::from_iter(drives)
+    );
+}
+
+/// Hardware.
+impl World {
+    pub fn halt(&mut self) -> Result<()> {
+        self.halt_soon();
+        Ok(())
+    }
+
+    pub fn halt_in_fsync(&mut self) -> Result<()> {
+        self.rewrite()?;
+        self.halt_soon();
+        let synced = self.fsync();
+        self.rig.machine.halt_after(0);
+        synced
+    }
+
+    pub fn inject_fault(&mut self) -> Result<()> {
+        let fault = self.rng.choice(Fault::ALL).unwrap();
+        let spared = self.rng.u32(..20) / self.rng.u32(1..5);
+        let times = self.rng.choice([1, 1, 5, u32::MAX]).unwrap();
+        log::info!("  {fault:?}, {times} times after {spared}");
+        self.victim().inject(fault, spared, times);
+        Ok(())
+    }
+
+    pub fn damage(&mut self) -> Result<()> {
+        let (disk, damage) = (self.victim(), self.rng.choice(Damage::ALL).unwrap());
+        let (mut picker, one_in) = (self.rng.fork(), self.rng.u8(1..5));
+        log::info!("  {damage:?}, one file in {one_in}");
+        let files = damage.apply(&disk, &mut self.rng, |_| picker.u8(..one_in) == 0);
+        self.rig.machine.count(damage.name(), files);
+        Ok(())
+    }
+
+    pub fn remove_drive(&mut self) -> Result<()> {
+        self.victim().fail(Fault::Vanish);
+        Ok(())
+    }
+
+    /// It stays faulty: its bytes are stale.
+    pub fn return_drive(&mut self) -> Result<()> {
+        if let Some(disk) = self.rng.choice(&self.faulty) {
+            disk.recover();
+        }
+        Ok(())
+    }
+}
+
+/// Background work.
+impl World {
+    pub fn tick(&mut self) -> Result<()> {
+        self.fs().pool().tick()?;
+        self.rig.clock.advance(Duration::from_secs(4));
+        self.fs().pool().tick()?;
+        if self.fs().pool().read_only().is_none() {
+            self.promise_durable();
+        }
+        Ok(())
+    }
+
+    fn newest_log(&self) -> Option<DriveFile> {
+        let logs = self.rig.disks.iter().filter_map(|disk| {
+            let files = disk.files();
+            (files.keys().copied()).rfind(|file| matches!(file, DriveFile::Log(_)))
+        });
+        logs.max()
+    }
+
+    pub fn do_chores(&mut self) -> Result<()> {
+        let pool = self.fs().pool().clone();
+        let (before, log_before) = (blocks(&pool)?, self.newest_log());
+        let mut chores = Chores::default();
+        for _ in 0..self.rng.u8(1..12) {
+            let seconds = self.rng.choice([0, 40, 4000]).unwrap();
+            self.rig.clock.advance(Duration::from_secs(seconds));
+            chores.step(&pool)?;
+        }
+        let after = blocks(&pool)?;
+        for (id, (old, old_kind)) in before {
+            self.count(match after.get(&id) {
+                Some((_, kind)) if old_kind != *kind => "block moved to another kind of group",
+                Some((new, _)) if old.mode != new.mode => "block re-encoded",
+                Some((new, _)) if old.missing & !new.missing != 0 => "block mended",
+                Some((new, _)) if old.skipped & !new.skipped != 0 => "block widened",
+                None => "block compacted",
+                Some(_) => continue,
+            });
+        }
+        if self.newest_log() != log_before {
+            self.count("checkpoint taken");
+        }
+        Ok(())
+    }
+}
+
+/// The owner.
+impl World {
+    pub fn scrub(&mut self) -> Result<()> {
+        let report = upkeep::scrub(self.fs().pool(), &())?;
+        if !self.rig.machine.is_halted() {
+            assert_eq!(report.lost_files, [""; 0]);
+            (self.rig.machine).count("symbol mended by scrub", report.mended_symbols);
+        }
+        Ok(())
+    }
+
+    /// Whether a drive has lost every copy of its label, and so is nobody's.
+    fn is_unrecognisable(disk: &Arc<crate::disk::Disk>) -> bool {
+        let host = mendfs::host::Host {
+            threads: false,
+            ..Default::default()
+        };
+        let handle = mendfs::drive::DriveHandle::new(disk.clone(), &host);
+        mendfs::drive::label::Label::read(&handle).is_err()
+    }
+
+    fn replace(&mut self, faulty_index: usize) {
+        let new = self.rig.blank_disk();
+        let old = std::mem::replace(&mut self.faulty[faulty_index], new.clone());
+        self.replacements.retain(|disk| !Arc::ptr_eq(disk, &old));
+        for disk in self.rig.disks.iter_mut().chain(&mut self.caches) {
+            if Arc::ptr_eq(disk, &old) {
+                *disk = new.clone();
+            }
+        }
+        self.replacements.push(new);
+        self.count("drive replaced");
+    }
+
+    /// Each faulty drive comes back or is replaced. The pool must end up healthy.
+    pub fn repair(&mut self) -> Result<()> {
+        self.unmount()?;
+        if self.rig.machine.is_halted() {
+            return Ok(());
+        }
+        for (index, disk) in self.faulty.clone().iter().enumerate() {
+            disk.recover();
+            let is_new = holds(&self.replacements, disk) && disk.files().is_empty();
+            if self.rng.u8(..3) == 0 || (World::is_unrecognisable(disk) && !is_new) {
+                self.replace(index);
+            }
+        }
+        // With `--onto` it only rebuilds, so damage on the others takes a second run.
+        let rebuilt = match &self.replacements[..] {
+            [] => Ok(()),
+            onto => self.rig.repair(onto).map(drop),
+        };
+        let repaired = rebuilt.and_then(|()| self.rig.repair(&[]));
+        if self.rig.machine.is_halted() {
+            self.count("halt during repair");
+            return Ok(());
+        }
+        let repaired = repaired.expect("repair must run");
+        assert_healthy(&repaired);
+        (self.rig.machine).count("symbol mended by repair", repaired.mended_symbols);
+        self.faulty.clear();
+        self.replacements.clear();
+        assert_healthy(&self.rig.fsck().expect("fsck must run"));
+        Ok(())
+    }
+
+    pub fn halt_in_repair(&mut self) -> Result<()> {
+        self.remove_drive()?;
+        self.create_file()?;
+        self.fsync()?;
+        self.rig.machine.halt_after(self.rng.u64(..200));
+        self.repair()
+    }
+}

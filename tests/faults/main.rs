@@ -1,0 +1,13 @@
+//! The real filesystem, unmounted, on simulated drives that fail: a seeded
+//! simulation, and scripted stories. `docs/testing.md` has the commands.
+
+mod damage;
+mod disk;
+mod events;
+mod image;
+mod model;
+mod operations;
+mod rig;
+mod simulation;
+mod stories;
+mod world;

@@ -1,0 +1,115 @@
+//! A pool on simulated drives: making it, opening it, and taking its power.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use mendfs::drive::Drive;
+use mendfs::error::Result;
+use mendfs::fs::Fs;
+use mendfs::host::{Host, VirtualClock};
+use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
+use mendfs::upkeep::{self, CheckReport, RepairOptions};
+
+use crate::disk::{Disk, Machine};
+
+/// Incompressible.
+pub fn noise(seed: u64, len_bytes: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len_bytes];
+    Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn as_drives(disks: &[Arc<Disk>]) -> Vec<Arc<dyn Drive>> {
+    disks.iter().map(|disk| disk.clone() as _).collect()
+}
+
+pub struct Rig {
+    pub machine: Arc<Machine>,
+    pub clock: Arc<VirtualClock>,
+    /// The drives that the user names: data drives, then cache drives.
+    pub disks: Vec<Arc<Disk>>,
+    pub state_dir: Option<PathBuf>,
+    pub threads: bool,
+    seeds: Rng,
+}
+
+impl Rig {
+    pub fn create(seed: u64, drives: usize, caches: usize, options: &CreateOptions) -> Rig {
+        let mut rig = Rig {
+            machine: Arc::default(),
+            clock: Arc::default(),
+            disks: Vec::new(),
+            state_dir: None,
+            threads: false,
+            seeds: Rng::with_seed(seed),
+        };
+        rig.disks = (0..drives + caches).map(|_| rig.blank_disk()).collect();
+        let all = as_drives(&rig.disks);
+        pool::create(&all[..drives], &all[drives..], options, &rig.host()).unwrap();
+        rig
+    }
+
+    pub fn blank_disk(&mut self) -> Arc<Disk> {
+        Disk::new(&self.machine, self.seeds.u64(..))
+    }
+
+    fn host(&mut self) -> Host {
+        Host {
+            clock: self.clock.clone(),
+            threads: self.threads,
+            seed: self.seeds.u64(..),
+        }
+    }
+
+    pub fn open(&mut self, access: Access) -> Result<Arc<Pool>> {
+        let options = OpenOptions {
+            host: self.host(),
+            state_dir: self.state_dir.clone(),
+            ..OpenOptions::new(access)
+        };
+        let mut drives = as_drives(&self.disks);
+        self.seeds.shuffle(&mut drives);
+        Pool::open(&drives, &options)
+    }
+
+    pub fn mount(&mut self) -> Result<Fs> {
+        Fs::new(self.open(Access::Write)?)
+    }
+
+    /// Opens the pool for one job, and closes it whatever the job answers.
+    pub fn offline<T>(
+        &mut self,
+        access: Access,
+        job: impl FnOnce(&Arc<Pool>) -> Result<T>,
+    ) -> Result<T> {
+        let pool = self.open(access)?;
+        let (answer, closed) = (job(&pool), pool.close());
+        answer.and_then(|answer| closed.map(|()| answer))
+    }
+
+    pub fn fsck(&mut self) -> Result<CheckReport> {
+        self.offline(Access::Check, |pool| upkeep::fsck(pool, &()))
+    }
+
+    pub fn repair(&mut self, onto: &[Arc<Disk>]) -> Result<CheckReport> {
+        let options = RepairOptions {
+            onto: as_drives(onto),
+            ..RepairOptions::default()
+        };
+        self.offline(Access::Repair, |pool| upkeep::repair(pool, &options, &()))
+    }
+
+    /// The process dies. What it wrote stays in the host's cache, unsynced.
+    pub fn kill(&self, fs: Option<Fs>) {
+        self.machine.halt_after(0);
+        drop(fs);
+        self.disks.iter().for_each(|disk| disk.unlock());
+        self.machine.restart();
+    }
+
+    pub fn cut_power(&self, fs: Option<Fs>) {
+        self.kill(fs);
+        self.disks.iter().for_each(|disk| disk.cut_power());
+    }
+}

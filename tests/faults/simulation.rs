@@ -1,0 +1,150 @@
+//! The seeded fault simulation: what can happen in a run, and the batch of runs.
+//!
+//! To add an action, write a method on [`World`] and give it a line in [`ACTIONS`].
+
+use std::ops::Range;
+use std::panic::catch_unwind;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use mendfs::error::Result;
+use parking_lot::Mutex;
+
+use crate::damage::Damage;
+use crate::disk::{Fault, Tally};
+use crate::world::World;
+
+/// A weight, a name, and what to do. An error fails the run unless
+/// [`World::excuse`] can explain it.
+type Action = (u32, &'static str, fn(&mut World) -> Result<()>);
+
+pub const ACTIONS: &[Action] = &[
+    (400, "create a file", World::create_file),
+    (60, "create a directory or symlink", World::create_other),
+    (400, "write", World::write),
+    (200, "rewrite a file", World::rewrite),
+    (60, "write and fsync often", World::write_and_fsync_often),
+    (1, "fill the pool", World::fill),
+    (300, "read", World::read),
+    (60, "read everything", World::read_everything),
+    (100, "truncate", World::truncate),
+    (100, "punch a hole", World::punch),
+    (120, "unlink", World::unlink),
+    (40, "unlink while open", World::unlink_while_open),
+    (40, "link", World::link),
+    (80, "rename", World::rename),
+    (40, "set a time", World::set_time),
+    (60, "set an xattr", World::set_xattr),
+    (400, "fsync", World::fsync),
+    (100, "tick", World::tick),
+    (250, "do chores", World::do_chores),
+    (100, "halt", World::halt),
+    (60, "halt in an fsync", World::halt_in_fsync),
+    (150, "inject a fault", World::inject_fault),
+    (80, "damage a drive", World::damage),
+    (40, "take a drive away", World::remove_drive),
+    (60, "bring a drive back", World::return_drive),
+    (40, "remount", World::unmount),
+    (40, "scrub", World::scrub),
+    (30, "repair", World::repair),
+    (15, "halt in a repair", World::halt_in_repair),
+];
+
+/// What a batch must have seen, besides every action, fault and damage.
+const OUTCOMES: &[&str] = &[
+    "power cut",
+    "process killed",
+    "drive lost in a crash",
+    "halt during recovery",
+    "halt during repair",
+    "unsynced page dropped",
+    "unsynced page torn",
+    "unsynced changes lost",
+    "name forgotten",
+    "removed file came back",
+    "write refused for want of drives",
+    "pool filled",
+    "block re-encoded",
+    "block compacted",
+    "block mended",
+    "block widened",
+    "checkpoint taken",
+    "symbol mended by scrub",
+    "symbol mended by repair",
+    "drive replaced",
+];
+
+const CI_SEEDS: Range<u64> = 0..2000;
+/// A batch stops early once this many runs have failed.
+const MAX_FAILURES: usize = 10;
+
+/// `MENDFS_SEEDS` is one seed, or a range such as `0..100000`.
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("MENDFS_SEEDS") else {
+        return CI_SEEDS;
+    };
+    let number = |text: &str| -> u64 { text.parse().expect("MENDFS_SEEDS is N or FIRST..END") };
+    match text.split_once("..") {
+        Some((first, end)) => number(first)..number(end),
+        None => number(&text)..number(&text) + 1,
+    }
+}
+
+/// Returns what happened, and the seeds that failed.
+fn run_batch(seeds: Range<u64>) -> (Tally, Vec<u64>) {
+    let next = AtomicU64::new(seeds.start);
+    let (total, failed) = (Mutex::new(Tally::new()), Mutex::new(Vec::new()));
+    let work = || {
+        while failed.lock().len() < MAX_FAILURES
+            && let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+        {
+            let Ok(tally) = catch_unwind(|| World::run(seed)) else {
+                eprintln!("seed {seed} failed");
+                failed.lock().push(seed);
+                continue;
+            };
+            for (what, times) in tally.into_iter().chain([("runs", 1)]) {
+                *total.lock().entry(what).or_default() += times;
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    (total.into_inner(), failed.into_inner())
+}
+
+#[test]
+fn no_fault_loses_data_or_returns_a_wrong_byte() {
+    let mut logger = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off"));
+    let _ = logger.is_test(true).format_timestamp(None).try_init();
+    let (seeds, start) = (seeds(), Instant::now());
+    assert!(!seeds.is_empty(), "MENDFS_SEEDS names no seed");
+    let (tally, failed) = run_batch(seeds.clone());
+    for (what, times) in &tally {
+        println!("{times:>10}  {what}");
+    }
+    println!("seeds {seeds:?} took {:.1?}", start.elapsed());
+    assert!(
+        failed.is_empty(),
+        "seeds {failed:?} failed; replay one with MENDFS_SEEDS=N RUST_LOG=info"
+    );
+    if seeds.count() >= CI_SEEDS.count() {
+        let expected = (ACTIONS.iter().map(|action| action.1))
+            .chain(Fault::ALL.map(Fault::name))
+            .chain(Damage::ALL.map(Damage::name))
+            .chain(OUTCOMES.iter().copied());
+        let unseen: Vec<&str> = expected.filter(|what| !tally.contains_key(what)).collect();
+        assert!(unseen.is_empty(), "never happened: {unseen:?}");
+    }
+}
+
+#[test]
+fn a_run_replays_exactly_from_its_seed() {
+    for seed in 0..20 {
+        assert_eq!(World::run(seed), World::run(seed), "seed {seed}");
+    }
+}

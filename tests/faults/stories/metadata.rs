@@ -1,0 +1,78 @@
+//! Labels, logs and working databases that can't be believed.
+
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use fastrand::Rng;
+use mendfs::pool::Health;
+use tempfile::TempDir;
+
+use super::*;
+use crate::damage::Damage;
+use crate::events::assert_healthy;
+
+#[test]
+fn damaged_logs_and_labels_give_way_to_other_copies_and_are_mended() {
+    for damage in [Damage::Rot, Damage::Truncate, Damage::Delete] {
+        let (mut rig, fs) = mounted_pool();
+        let tree = unmount(fs);
+        let holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+        for disk in holders.take(2) {
+            let is_hit = |file: &DriveFile| is_log(file) || *file == DriveFile::Label(0);
+            damage.apply(disk, &mut Rng::with_seed(1), is_hit);
+        }
+        assert_holds(&mut rig, &tree);
+        let report = rig.fsck().unwrap();
+        assert_ne!(report.health, Health::Healthy, "{damage:?}");
+        let named = report.drives.iter().filter(|drive| drive.damaged_metadata);
+        assert_eq!(named.count(), 2, "{damage:?}");
+        assert_healthy(&rig.repair(&[]).unwrap());
+        assert_any_two_can_go(&mut rig, &tree);
+    }
+}
+
+/// A closed pool whose working database is on disk, and where that is.
+fn pool_with_state_dir() -> (Rig, Tree, TempDir, PathBuf) {
+    let (mut rig, state_dir) = (
+        new_pool(6, Policy::H, CAPACITY_BYTES),
+        TempDir::new().unwrap(),
+    );
+    rig.state_dir = Some(state_dir.path().to_owned());
+    let fs = rig.mount().unwrap();
+    store(&fs, "first", FILE_BYTES).unwrap();
+    let own = state_dir.path().join(fs.pool().id().to_string());
+    (rig, unmount(fs), state_dir, own.join("working.db"))
+}
+
+fn rot_pages(database: &std::path::Path, pages: std::ops::Range<u64>) {
+    let file = std::fs::File::options().write(true).open(database).unwrap();
+    for page in pages {
+        file.write_all_at(b"rot", page * 4096 + 4070).unwrap();
+    }
+}
+
+#[test]
+fn working_database_with_a_rotted_page_is_rebuilt() {
+    let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
+    for page in 0..database.metadata().unwrap().len() / 4096 {
+        rot_pages(&database, page..page + 1);
+        assert!(unmount(rig.mount().unwrap()) == tree, "page {page}");
+    }
+}
+
+/// Real rot changes no timestamp, so it is only found when the page is read.
+#[test]
+fn working_database_that_rots_in_use_gives_errors_and_commits_nothing_wrong() {
+    let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
+    let fs = rig.mount().unwrap();
+    rot_pages(&database, 1..database.metadata().unwrap().len() / 4096);
+    let Err(error) = Tree::read(&fs) else {
+        panic!("no rotted page was read");
+    };
+    assert_eq!(error.errno(), rustix::io::Errno::IO);
+    store(&fs, "second", FILE_BYTES).unwrap_err();
+    let _ = fs.pool().close();
+    drop(fs);
+    assert!(unmount(rig.mount().unwrap()) == tree);
+    assert_healthy(&rig.fsck().unwrap());
+}

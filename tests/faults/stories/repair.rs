@@ -1,0 +1,170 @@
+//! Repair and scrub: interrupted, onto bad drives, and how they use the disks.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use mendfs::error::Error;
+use mendfs::pool::Health;
+use mendfs::upkeep::{self, Watch};
+
+use super::*;
+use crate::damage::Damage;
+use crate::disk::{Fault, Io};
+use crate::events::assert_healthy;
+
+const DATA_BYTES: usize = 12 << 20;
+
+/// A closed pool in which a blank drive has taken the place of the first.
+fn pool_with_replacement(capacity_bytes: u64) -> (Rig, Tree, [Arc<Disk>; 1]) {
+    let mut rig = new_pool(6, Policy::H, capacity_bytes);
+    let fs = rig.mount().unwrap();
+    store(&fs, "file", DATA_BYTES).unwrap();
+    let tree = unmount(fs);
+    rig.disks[0] = rig.blank_disk();
+    let new = rig.disks[0].clone();
+    new.take_trace();
+    (rig, tree, [new])
+}
+
+fn column_writes(disk: &Disk) -> Vec<(DriveFile, Range<u64>)> {
+    let writes = disk.take_trace().into_iter().filter_map(|io| match io {
+        Io::Write(file, range) if is_column(&file) && !range.is_empty() => Some((file, range)),
+        _ => None,
+    });
+    writes.collect()
+}
+
+fn column_reads(disk: &Disk) -> Vec<(DriveFile, Range<u64>)> {
+    let reads = disk.take_trace().into_iter().filter_map(|io| match io {
+        Io::Read(file, range) if is_column(&file) => Some((file, range)),
+        _ => None,
+    });
+    reads.collect()
+}
+
+fn total_bytes(ios: &[(DriveFile, Range<u64>)]) -> u64 {
+    ios.iter().map(|(_, range)| range.end - range.start).sum()
+}
+
+#[test]
+fn replacement_that_vanishes_or_fills_leaves_the_pool_no_worse() {
+    for (fault, spared) in [(Fault::Vanish, 40), (Fault::NoSpace, 20)] {
+        let (mut rig, tree, new) = pool_with_replacement(CAPACITY_BYTES);
+        new[0].inject(fault, spared, u32::MAX);
+        let first = rig.repair(&new);
+        assert!(!first.is_ok_and(|report| report.health == Health::Healthy));
+        assert!(!column_writes(&new[0]).is_empty(), "{fault:?} came early");
+
+        let other = rig.disks.pop().unwrap();
+        assert_holds(&mut rig, &tree);
+        rig.disks.push(other);
+        new[0].recover();
+        assert_healthy(&rig.repair(&new).unwrap());
+        assert_any_two_can_go(&mut rig, &tree);
+    }
+}
+
+#[test]
+fn killed_repair_goes_on_from_where_it_was() {
+    let (mut rig, _, new) = pool_with_replacement(CAPACITY_BYTES);
+    rig.repair(&new).unwrap();
+    let whole = column_writes(&new[0]);
+
+    let (mut rig, tree, new) = pool_with_replacement(CAPACITY_BYTES);
+    struct KillLate<'a>(&'a Rig);
+    impl Watch for KillLate<'_> {
+        fn progress(&self, _: &str, done_bytes: u64, total_bytes: u64) -> bool {
+            // A slow repair, so that its timed commits come due.
+            self.0.clock.advance(std::time::Duration::from_secs(10));
+            if done_bytes * 4 > total_bytes * 3 {
+                self.0.machine.halt_after(0);
+            }
+            true
+        }
+    }
+    let options = upkeep::RepairOptions {
+        onto: crate::rig::as_drives(&new),
+        ..Default::default()
+    };
+    let pool = rig.open(Access::Repair).unwrap();
+    let _ = upkeep::repair(&pool, &options, &KillLate(&rig));
+    assert!(rig.machine.is_halted());
+    drop(pool);
+    rig.cut_power(None);
+    new[0].take_trace();
+    assert_healthy(&rig.repair(&new).unwrap());
+    let rest_bytes = total_bytes(&column_writes(&new[0]));
+    assert!((1..total_bytes(&whole) / 2).contains(&rest_bytes));
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn replacement_gets_each_column_in_order_in_large_pieces() {
+    let (mut rig, _, new) = pool_with_replacement(4 << 30);
+    assert_healthy(&rig.repair(&new).unwrap());
+    let writes = column_writes(&new[0]);
+    let mut ends: BTreeMap<DriveFile, u64> = BTreeMap::new();
+    for (file, range) in &writes {
+        assert!(ends.insert(*file, range.end).unwrap_or(0) <= range.start);
+    }
+    assert!(total_bytes(&writes) >= DATA_BYTES as u64 / 4);
+    assert!(total_bytes(&writes) / writes.len() as u64 >= 512 << 10);
+}
+
+#[test]
+fn block_beyond_repair_is_listed_and_all_the_rest_is_mended() {
+    let (mut rig, fs) = mounted_pool();
+    let doomed = *rig.disks[0].files().keys().find(|f| is_column(f)).unwrap();
+    let second = store(&fs, "second", 2 << 20).unwrap();
+    unmount(fs);
+    for disk in &rig.disks[..3] {
+        assert!(disk.files().get_mut(&doomed).unwrap().rot(0));
+    }
+    let others = |file: &DriveFile| is_column(file) && *file != doomed;
+    Damage::Rot.apply(&rig.disks[4], &mut Rng::with_seed(1), others);
+    let report = rig.repair(&[]).unwrap();
+    assert_eq!(report.health, Health::Damaged);
+    assert_eq!(report.lost_files, ["first"]);
+
+    rig.disks.drain(..2);
+    let fs = rig.mount().unwrap();
+    assert!(fs.read(second, 0, usize::MAX).unwrap() == noise(second.0, 2 << 20));
+    let first = fs.lookup(Ino::ROOT, b"first").unwrap().ino;
+    let error = fs.read(first, 0, FILE_BYTES).unwrap_err();
+    assert_eq!(error.errno(), rustix::io::Errno::IO);
+}
+
+struct StopHalfWay;
+
+impl Watch for StopHalfWay {
+    fn progress(&self, _: &str, done_bytes: u64, total_bytes: u64) -> bool {
+        done_bytes * 2 <= total_bytes
+    }
+}
+
+#[test]
+fn scrub_reads_each_byte_once_and_resumes_after_a_remount() {
+    let (mut rig, fs) = mounted_pool();
+    store(&fs, "large", DATA_BYTES).unwrap();
+    let disk = rig.disks[0].clone();
+    disk.take_trace();
+    assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
+    let mut whole = column_reads(&disk);
+    whole.sort_by_key(|(file, range)| (*file, range.start));
+    let is_apart = |[a, b]: &[(DriveFile, Range<u64>); 2]| a.0 != b.0 || a.1.end <= b.1.start;
+    assert!(whole.array_windows().all(is_apart));
+    assert!(total_bytes(&whole) >= DATA_BYTES as u64 / 4);
+
+    let stopped = upkeep::scrub(fs.pool(), &StopHalfWay);
+    assert!(matches!(stopped, Err(Error::Interrupted)));
+    let mut both = column_reads(&disk);
+    unmount(fs);
+    let fs = rig.mount().unwrap();
+    disk.take_trace();
+    assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
+    both.extend(column_reads(&disk));
+    assert!(whole.iter().all(|read| both.contains(read)));
+    assert!(total_bytes(&both) < total_bytes(&whole) * 11 / 10);
+}

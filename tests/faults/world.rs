@@ -1,0 +1,253 @@
+//! One run of the simulation: a random pool, random actions, and a last check.
+//!
+//! The run stays within the promise: at most two drives are faulty at once. A
+//! drive is faulty from its first fault until a repair has left the pool healthy.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use mendfs::coding::Code;
+use mendfs::error::{Error, Result};
+use mendfs::fs::Fs;
+use mendfs::layout::policy::Policy;
+use mendfs::meta::Counter;
+use mendfs::meta::log::MIN_HOLDERS;
+use mendfs::pool::{Access, CreateOptions};
+use tempfile::TempDir;
+
+use crate::disk::{Disk, Fault, Tally};
+use crate::model::{Model, Tree};
+use crate::rig::Rig;
+use crate::simulation::ACTIONS;
+
+const MAX_FAULTY: usize = 2;
+/// The least allowed, so that a pool fills and checkpoints after little data.
+const CAPACITY_BYTES: u64 = 4 << 20;
+
+pub struct World {
+    pub rng: Rng,
+    pub rig: Rig,
+    /// `None` between two mounts.
+    pub mounted: Option<Fs>,
+    pub model: Model,
+    pub faulty: Vec<Arc<Disk>>,
+    /// Named with `--onto` until a repair finishes.
+    pub replacements: Vec<Arc<Disk>>,
+    pub caches: Vec<Arc<Disk>>,
+    /// Until this is set, ENOSPC fails the run.
+    pub may_be_full: bool,
+    mounted_writable: bool,
+    _state_dir: Option<TempDir>,
+}
+
+pub fn holds(disks: &[Arc<Disk>], disk: &Arc<Disk>) -> bool {
+    disks.iter().any(|other| Arc::ptr_eq(other, disk))
+}
+
+fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
+    use Policy::{Adaptive, H, L, M, Paper};
+    let policies = [Adaptive, Adaptive, Adaptive, Paper, L, M, H];
+    CreateOptions {
+        width: rng.bool().then(|| rng.usize(4..=drives)),
+        capacities: vec![CAPACITY_BYTES],
+        policy: rng.choice(policies).unwrap(),
+        code: rng.choice([Code::Rs, Code::Rdp]).unwrap(),
+        dedicated_parity: rng.u8(..6) == 0,
+    }
+}
+
+impl World {
+    fn new(seed: u64) -> World {
+        let mut rng = Rng::with_seed(seed);
+        let drives = rng.usize(4..=9);
+        let caches = rng.usize(1..=3) * usize::from(rng.u8(..5) == 0);
+        let options = some_options(&mut rng, drives);
+        log::info!("{drives} drives, {caches} cache drives, {options:?}");
+        let mut rig = Rig::create(rng.u64(..), drives, caches, &options);
+        let state_dir = (rng.u8(..40) == 0).then(|| TempDir::new().unwrap());
+        rig.state_dir = state_dir.as_ref().map(|dir| dir.path().to_owned());
+        World {
+            rng,
+            caches: rig.disks[drives..].to_vec(),
+            rig,
+            mounted: None,
+            model: Model::default(),
+            faulty: Vec::new(),
+            replacements: Vec::new(),
+            may_be_full: false,
+            mounted_writable: false,
+            _state_dir: state_dir,
+        }
+    }
+
+    /// Panics at the first broken promise.
+    pub fn run(seed: u64) -> Tally {
+        let mut world = World::new(seed);
+        let total_weight: u32 = ACTIONS.iter().map(|action| action.0).sum();
+        for _ in 0..world.rng.u32(20..70) {
+            world.get_mounted();
+            let mut ticket = world.rng.u32(..total_weight);
+            let mut is_drawn = |weight| ticket.checked_sub(weight).map(|t| ticket = t).is_none();
+            let (_, name, act) = ACTIONS.iter().find(|action| is_drawn(action.0)).unwrap();
+            log::info!("{name}");
+            match act(&mut world) {
+                Ok(()) => world.count(name),
+                Err(error) => world.excuse(&error),
+            }
+        }
+        world.finish().unwrap();
+        std::mem::take(&mut world.rig.machine.tally.lock())
+    }
+
+    pub fn fs(&self) -> &Fs {
+        self.mounted.as_ref().unwrap()
+    }
+
+    pub fn count(&self, what: &'static str) {
+        self.rig.machine.count(what, 1);
+    }
+
+    /// Whether so many drives are faulty that the pool may refuse to write.
+    fn may_be_unwritable(&self) -> bool {
+        let is_sound = |disk: &&Arc<Disk>| !holds(&self.faulty, disk) && !holds(&self.caches, disk);
+        self.rig.disks.iter().filter(is_sound).count() < MIN_HOLDERS
+    }
+
+    /// Fails the run unless the faults explain the error.
+    pub fn excuse(&self, error: &Error) {
+        if !(self.may_be_full && matches!(error, Error::Full)) {
+            self.excuse_flush(error);
+        }
+    }
+
+    /// As [`World::excuse`], but a full pool is no excuse: that is for `write` to say.
+    pub fn excuse_flush(&self, error: &Error) {
+        log::info!("  {error}");
+        match error {
+            _ if self.rig.machine.is_halted() => {}
+            Error::ReadOnly(_) | Error::Unwritable(_) | Error::Full if self.may_be_unwritable() => {
+                self.count("write refused for want of drives");
+            }
+            _ => panic!("unexpected error: {error}"),
+        }
+    }
+
+    /// For when the pool has said that all is durable. A halted process says nothing.
+    pub fn promise_durable(&mut self) {
+        if self.mounted_writable && !self.rig.machine.is_halted() {
+            self.model.mark_durable();
+        }
+    }
+
+    /// A drive that may be harmed without leaving the promise.
+    pub fn victim(&mut self) -> Arc<Disk> {
+        let at_limit = self.faulty.len() == MAX_FAULTY;
+        let among = if at_limit {
+            &self.faulty
+        } else {
+            &self.rig.disks
+        };
+        let disk = self.rng.choice(among).unwrap().clone();
+        if !holds(&self.faulty, &disk) {
+            self.faulty.push(disk.clone());
+        }
+        log::info!("  on {:?}", mendfs::drive::Drive::path(&*disk));
+        disk
+    }
+
+    /// Most halts come soon, so that they fall within the next commit.
+    pub fn halt_soon(&mut self) {
+        let limit = [12, 40, 150][self.rng.usize(..3)];
+        self.rig.machine.halt_after(self.rng.u64(..limit));
+    }
+
+    pub fn unmount(&mut self) -> Result<()> {
+        let fs = self.mounted.take().unwrap();
+        match fs.forget_all().and(fs.pool().close()) {
+            Ok(()) => self.promise_durable(),
+            Err(error) if self.rig.machine.is_halted() => return Err(error),
+            Err(error) => {
+                self.excuse_flush(&error);
+                self.rig.kill(Some(fs));
+            }
+        }
+        Ok(())
+    }
+
+    fn crash(&mut self) {
+        if self.rng.u8(..4) == 0 {
+            log::info!("the process dies");
+            self.rig.kill(self.mounted.take());
+            self.count("process killed");
+        } else {
+            log::info!("the power goes");
+            self.rig.cut_power(self.mounted.take());
+            self.count("power cut");
+        }
+        while self.rng.u8(..4) == 0 {
+            self.victim().fail(Fault::Vanish);
+            self.count("drive lost in a crash");
+        }
+        if self.rng.u8(..4) == 0 {
+            self.halt_soon();
+        }
+    }
+
+    /// Recovers from any halt, as often as it takes.
+    fn get_mounted(&mut self) {
+        while self.mounted.is_none() || self.rig.machine.is_halted() {
+            if self.rig.machine.is_halted() {
+                self.crash();
+            }
+            match self.mount() {
+                _ if self.rig.machine.is_halted() => self.count("halt during recovery"),
+                mounted => mounted.expect("the pool must mount"),
+            }
+        }
+    }
+
+    fn mount(&mut self) -> Result<()> {
+        log::info!("mount");
+        let pool = match self.rig.open(Access::Write) {
+            Err(Error::Unwritable(_) | Error::Full) if self.may_be_unwritable() => {
+                self.rig.open(Access::Read)?
+            }
+            opened => opened?,
+        };
+        let read_only = pool.read_only();
+        let fs = Fs::new(pool)?;
+        let found = Tree::read(&fs)?;
+        self.mounted_writable = read_only.is_none();
+        if let Some(why) = read_only {
+            self.excuse(&Error::ReadOnly(why));
+        } else if fs.pool().read_only().is_none() {
+            let inodes = fs.pool().view(|tx| Ok(tx.counter(Counter::Inodes)))?;
+            assert_eq!(inodes, found.nodes.len() as u64 + 1, "an orphan was kept");
+        }
+        if self.model.resume_from(found) {
+            self.count("unsynced changes lost");
+        }
+        // What a writable mount has shown, no later one may take back.
+        self.promise_durable();
+        self.mounted = Some(fs);
+        Ok(())
+    }
+
+    /// After a repair the pool is healthy, and any two drives can go.
+    fn finish(&mut self) -> Result<()> {
+        log::info!("finish");
+        self.get_mounted();
+        self.rig.machine.restart();
+        self.repair()?;
+        for disk in &self.rig.disks {
+            let peak_bytes = disk.allocated_peak_bytes();
+            assert!(peak_bytes <= CAPACITY_BYTES, "a drive held {peak_bytes} B");
+        }
+        self.rig.cut_power(None);
+        self.rng.shuffle(&mut self.rig.disks);
+        self.rig.disks.drain(..MAX_FAULTY);
+        let found = Tree::read(&Fs::new(self.rig.open(Access::Read)?)?)?;
+        self.model.resume_from(found);
+        Ok(())
+    }
+}
