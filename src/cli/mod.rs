@@ -3,15 +3,19 @@
 //! Reports go to standard output; logs and progress go to standard error. A
 //! failure is one line, and its exit code is that of fsck(8).
 
+mod add_drive;
 mod advice;
 mod check_report;
 mod create;
 mod fsck;
+mod growth_report;
 mod helpers;
 mod inspect;
 mod mount;
 mod output;
 mod progress;
+mod rebalance;
+mod remove_drive;
 mod repair;
 mod scrub;
 mod simulate;
@@ -66,6 +70,9 @@ enum Command {
     Fsck(fsck::Args),
     Repair(repair::Args),
     Scrub(scrub::Args),
+    AddDrive(add_drive::Args),
+    Rebalance(rebalance::Args),
+    RemoveDrive(remove_drive::Args),
     Inspect(inspect::Args),
     Simulate(simulate::Args),
 }
@@ -134,6 +141,9 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::Fsck(args) => fsck::run(&args, &state_dir),
         Command::Repair(args) => repair::run(&args, &state_dir),
         Command::Scrub(args) => scrub::run(&args),
+        Command::AddDrive(args) => add_drive::run(&args, &state_dir),
+        Command::Rebalance(args) => rebalance::run(&args, &state_dir),
+        Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),
         Command::Inspect(args) => inspect::run(&args),
         Command::Simulate(args) => simulate::run(&args),
     }

@@ -46,6 +46,8 @@ pub struct Counters {
     pub writes: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    /// The part of that which isn't metadata.
+    pub column_bytes_written: u64,
     pub write_errors: u64,
 }
 
@@ -247,7 +249,11 @@ impl DriveHandle {
             Ok(()) => {
                 let counters = &mut self.track.lock().counters;
                 counters.writes += 1;
-                counters.bytes_written += parts.iter().map(|part| part.len() as u64).sum::<u64>();
+                let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+                counters.bytes_written += len_bytes;
+                if matches!(file, DriveFile::Column(_)) {
+                    counters.column_bytes_written += len_bytes;
+                }
             }
             Err(error) if is_out_of_room(error) => {
                 log::warn!("drive {} is full: {error}", shown(self.path()));

@@ -40,9 +40,15 @@ pub enum Counter {
     InlineBytes,
     /// The group at which an interrupted scrub goes on.
     ScrubGroup,
+    /// The drive that was added last.
+    JoinedDrive,
+    /// The token of the drive that was removed last.
+    RetiredToken,
+    /// A checksum of the path that it was removed by.
+    RetiredPath,
 }
 
-const COUNTERS: usize = Counter::ScrubGroup as usize + 1;
+const COUNTERS: usize = Counter::RetiredPath as usize + 1;
 
 pub struct Db {
     sql: Connection,

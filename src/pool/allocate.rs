@@ -30,6 +30,8 @@ pub enum Target {
     Anywhere(Mode),
     /// As `Anywhere`, but only in a group of the pool's width, using all columns.
     Whole(Mode),
+    /// As `Whole`, even if that takes slots which the drives don't have.
+    Borrowing(Mode),
     /// A side of this set, in this mode.
     Set(GroupId, Mode),
 }
@@ -147,7 +149,7 @@ impl State {
     }
 
     /// Best fit among the groups whose gaps are known, then the emptiest others.
-    fn fit_in_existing(
+    pub(super) fn fit_in_existing(
         &mut self,
         mode: Mode,
         payload_bytes: usize,
@@ -238,6 +240,7 @@ impl State {
         let (mode, any_width) = match target {
             Target::Anywhere(mode) => (mode, true),
             Target::Whole(mode) => (mode, false),
+            Target::Borrowing(mode) => return self.fit_borrowing(mode, payload_bytes),
             Target::Set(group, mode) => return self.fit_in_set(group, mode, payload_bytes),
         };
         let new_is_whole = self.reckoning.width == self.settings.width;

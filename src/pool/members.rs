@@ -124,6 +124,10 @@ impl Members {
         self.0.insert(member.row.id, member)
     }
 
+    pub fn remove(&mut self, drive: DriveId) -> Option<Member> {
+        self.0.remove(&drive)
+    }
+
     pub fn get(&self, drive: DriveId) -> Option<&Member> {
         self.0.get(&drive)
     }

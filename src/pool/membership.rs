@@ -177,7 +177,9 @@ impl Pool {
                     .space
                     .edit_row(group, |group| group.missing |= 1 << index);
             }
-            let old = state.members.insert(member).and_then(|old| old.handle);
+            let old = state.members.insert(member);
+            state.count_departed(old.as_ref());
+            let old = old.and_then(|old| old.handle);
             drop(state);
             old.iter().for_each(DriveHandle::release);
         }

@@ -137,6 +137,8 @@ impl Pool {
         };
         let copied = self.copy(group, writers, mask, progress);
 
+        // A commit that has been cut must sync the drives that its cut names.
+        let _between_commits = self.journal.lock();
         let mut state = self.state.lock();
         let old = state.space.get(group)?.row.clone();
         state.space.edit(group, |group| group.copying &= !mask);

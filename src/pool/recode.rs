@@ -61,9 +61,9 @@ impl Pool {
             return Ok(Outcome::Done);
         };
         let payload_bytes = block.payload_bytes;
-        let (Target::Anywhere(mode) | Target::Whole(mode) | Target::Set(_, mode)) = target;
-        let from_ready = !matches!(target, Target::Set(..));
-        if from_ready && state.ready_bytes() < state.cost_bytes(mode, payload_bytes) as i64 {
+        if let Target::Anywhere(mode) | Target::Whole(mode) = target
+            && state.ready_bytes() < state.cost_bytes(mode, payload_bytes) as i64
+        {
             return Ok(Outcome::NoRoom);
         }
         let Some(spot) = state.reserve(target, payload_bytes)? else {

@@ -26,6 +26,8 @@ pub struct GroupSpace {
     pub writing: u32,
     /// Columns that are being copied, which new blocks must skip.
     pub copying: u32,
+    /// It is being emptied, and takes no new block.
+    pub closed: bool,
 }
 
 impl GroupSpace {
@@ -79,7 +81,7 @@ fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
         .drives
         .iter()
         .enumerate()
-        .filter(|(_, drive)| usable.contains(drive));
+        .filter(|(_, drive)| !group.closed && usable.contains(drive));
     columns.fold(0, |mask, (column, _)| mask | 1 << column) & !group.row.missing & !group.copying
 }
 
@@ -148,6 +150,7 @@ impl Space {
             extents: None,
             writing: 0,
             copying: 0,
+            closed: false,
         };
         if group.row.kind == GroupKind::Set {
             self.sets.insert(group.row.number, group.row.id);

@@ -10,6 +10,7 @@ use super::blocks::{Freed, Written};
 use super::dirty::Dirty;
 use super::members::Members;
 use super::space::Space;
+use super::status::Traffic;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::ids::GroupId;
@@ -45,6 +46,8 @@ pub struct State {
     /// It is read-only only for want of drives, which a repair may bring.
     pub(super) may_start_writing: bool,
     pub(super) opened_for_job: bool,
+    /// The traffic of drives that are no longer members.
+    pub(super) departed: Traffic,
     pub(super) ingest: Ingest,
     pub(super) last_use: Duration,
     pub(super) rng: fastrand::Rng,
@@ -85,6 +88,7 @@ impl State {
             lacks_log_copies: false,
             may_start_writing: false,
             opened_for_job: false,
+            departed: Traffic::default(),
             ingest: Ingest::default(),
             last_use: host.clock.elapsed(),
             rng: fastrand::Rng::with_seed(host.seed),

@@ -111,9 +111,28 @@ pub struct Status {
 pub struct Traffic {
     pub bytes_read: u64,
     pub bytes_written: u64,
+    /// The part of that which isn't metadata.
+    pub column_bytes_written: u64,
+}
+
+impl Traffic {
+    fn and_that_of(self, member: &Member) -> Traffic {
+        let counters = member.handle.as_ref().map(|drive| drive.counters());
+        let counters = counters.unwrap_or_default();
+        Traffic {
+            bytes_read: self.bytes_read + counters.bytes_read,
+            bytes_written: self.bytes_written + counters.bytes_written,
+            column_bytes_written: self.column_bytes_written + counters.column_bytes_written,
+        }
+    }
 }
 
 impl State {
+    /// Keeps the pool's traffic from going down when a drive leaves it.
+    pub(super) fn count_departed(&mut self, member: Option<&Member>) {
+        self.departed = member.into_iter().fold(self.departed, Traffic::and_that_of);
+    }
+
     fn drive_status(&self, member: &Member) -> DriveStatus {
         let (row, handle) = (member.current_row(), member.handle.as_ref());
         let state = match member.condition() {
@@ -261,15 +280,9 @@ impl Pool {
 
     pub fn traffic(&self) -> Traffic {
         let state = self.state.lock();
-        let counters = || {
-            state
-                .members
-                .iter()
-                .filter_map(|member| Some(member.handle.as_ref()?.counters()))
-        };
-        Traffic {
-            bytes_read: counters().map(|counters| counters.bytes_read).sum(),
-            bytes_written: counters().map(|counters| counters.bytes_written).sum(),
-        }
+        state
+            .members
+            .iter()
+            .fold(state.departed, Traffic::and_that_of)
     }
 }

@@ -6,6 +6,7 @@
 mod background;
 mod check;
 mod chores;
+mod growth;
 mod inspect;
 mod paths;
 mod repair;
@@ -15,6 +16,8 @@ mod watch;
 pub use background::Background;
 pub use check::{CheckReport, DriveReport, fsck, scrub};
 pub use chores::Chores;
+pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, Wider};
+pub use growth::{add_drive, rebalance, remove_drive};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use repair::{RepairOptions, repair, vet_onto};
 pub use room::make_room;

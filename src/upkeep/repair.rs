@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
+use super::growth::evacuate;
 use super::room::{blocks_needing, move_block};
 use super::watch::{Phase, Watch};
 use crate::drive::Drive;
@@ -95,6 +96,21 @@ fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<bool> {
     rebuilt.and(committed).map(|()| !work.is_empty())
 }
 
+/// Rebuilds the drives that are down into the others, and drops them.
+fn spread(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
+    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let down: Vec<DriveId> = down.iter().map(|row| row.id).collect();
+    if down.is_empty() {
+        return Ok(());
+    }
+    pool.ask_hosts();
+    match evacuate(pool, &down, None, watch) {
+        // All else is rebuilt, and the report names the files that are in the way.
+        Err(Error::BeyondRepair(_)) => Ok(()),
+        spread => spread,
+    }
+}
+
 /// Calls `each` for the blocks that need a chore, a page at a time.
 fn for_each_needing(
     pool: &Pool,
@@ -145,6 +161,9 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     }
     pool.view(|state| state.check_writable())?;
     rebuild(pool, watch)?;
+    if options.spread {
+        spread(pool, watch)?;
+    }
     if pairs.is_empty() && options.onto.is_empty() && !options.spread {
         mend_from(pool, GroupId(0), watch, &mut findings)?;
         if pool.view(|state| Ok(state.down_drives().is_empty()))? {

@@ -81,6 +81,10 @@ pub fn settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     let Some(first) = pool.view(|state| state.extents_of(block.id, 1))?.pop() else {
         return Ok(Outcome::Done);
     };
+    // One from before the pool was narrowed is too long for a side.
+    if block.payload_bytes > pool.view(|state| Ok(state.settings().block_bytes))? {
+        return pool.compact(block.id);
+    }
     let decision = pool.plan(|state| {
         let address = address_of(first.ino, first.start, state.settings().block_bytes);
         state.pair(address, block.payload_bytes)

@@ -12,7 +12,7 @@ use crate::drive::Directory;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::pool::{Access, Pool};
-use crate::upkeep::{self, RepairOptions, Watch};
+use crate::upkeep::{self, AddOptions, RebalanceOptions, RepairOptions, Watch};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -22,8 +22,26 @@ pub enum Job {
     Status,
     Fsck,
     Scrub,
-    Repair { onto: Vec<OsString>, spread: bool },
-    Inspect { ino: Ino },
+    Repair {
+        onto: Vec<OsString>,
+        spread: bool,
+    },
+    AddDrive {
+        new: OsString,
+        capacity_bytes: Option<u64>,
+        no_rebalance: bool,
+        cache: bool,
+    },
+    Rebalance {
+        width: Option<usize>,
+        dry_run: bool,
+    },
+    RemoveDrive {
+        old: OsString,
+    },
+    Inspect {
+        ino: Ino,
+    },
 }
 
 impl Job {
@@ -39,6 +57,31 @@ impl Job {
                     spread: *spread,
                 };
                 report(upkeep::repair(pool, &options, watch)?)
+            }
+            Job::AddDrive {
+                new,
+                capacity_bytes,
+                no_rebalance,
+                cache,
+            } => {
+                let options = AddOptions {
+                    capacity_bytes: *capacity_bytes,
+                    no_rebalance: *no_rebalance,
+                    cache: *cache,
+                };
+                report(upkeep::add_drive(
+                    pool,
+                    &Directory::at(new),
+                    &options,
+                    watch,
+                )?)
+            }
+            &Job::Rebalance { width, dry_run } => {
+                let options = RebalanceOptions { width, dry_run };
+                report(upkeep::rebalance(pool, &options, watch)?)
+            }
+            Job::RemoveDrive { old } => {
+                report(upkeep::remove_drive(pool, &Directory::at(old), watch)?)
             }
             Job::Inspect { ino } => report(upkeep::inspect(pool, *ino)?),
         }
@@ -59,24 +102,33 @@ impl Job {
         match self {
             Job::Status | Job::Inspect { .. } => Access::Rescue,
             Job::Fsck => Access::Check,
-            Job::Scrub | Job::Repair { .. } => Access::Repair,
+            Job::Rebalance { dry_run: true, .. } => Access::Read,
+            Job::Scrub
+            | Job::Repair { .. }
+            | Job::AddDrive { .. }
+            | Job::Rebalance { .. }
+            | Job::RemoveDrive { .. } => Access::Repair,
         }
     }
 
     /// The name of a job that may take hours. A daemon runs one of them at a time.
     pub fn long_name(&self) -> Option<&'static str> {
         match self {
-            Job::Status | Job::Inspect { .. } => None,
+            Job::Status | Job::Inspect { .. } | Job::Rebalance { dry_run: true, .. } => None,
             Job::Fsck => Some("fsck"),
             Job::Scrub => Some("scrub"),
             Job::Repair { .. } => Some("repair"),
+            Job::AddDrive { .. } => Some("add-drive"),
+            Job::Rebalance { .. } => Some("rebalance"),
+            Job::RemoveDrive { .. } => Some("remove-drive"),
         }
     }
 
-    /// The directories that the job will make into drives.
+    /// The directories that the job will make into drives, or retire.
     pub fn new_drives(&self) -> Vec<PathBuf> {
         match self {
             Job::Repair { onto, .. } => onto.iter().map(PathBuf::from).collect(),
+            Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => vec![dir.into()],
             _ => Vec::new(),
         }
     }

@@ -1,0 +1,52 @@
+//! `mendfs add-drive`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::output::Format;
+use super::target::Target;
+use super::{Exit, StateDir, absolute, growth_report};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+use crate::units::parse_size;
+
+/// Add a drive, and copy its share of the data onto it
+///
+/// Data moves only to the new drive, and is not re-encoded. Given a mountpoint, it runs inside the
+/// daemon and the pool stays in use. It is safe to interrupt: a second run goes on from there.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs add-drive pool/d{1..6} --new pool/d7
+  mendfs add-drive pool/mnt --new /mnt/newdisk/pool --capacity 4TB
+  mendfs add-drive pool/mnt --new /mnt/ssd/pool --cache")]
+pub struct Args {
+    /// The pool's drives, in any order, or its mountpoint
+    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    paths: Vec<PathBuf>,
+    /// An empty directory on the new drive; it is made if it's missing
+    #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]
+    new: PathBuf,
+    /// Use at most this much of it, metadata included [default: all that is free]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    capacity: Option<u64>,
+    /// Copy nothing onto it; a full pool then gains no space until `mendfs rebalance`
+    #[arg(long)]
+    no_rebalance: bool,
+    /// Add it as a cache drive
+    #[arg(long)]
+    cache: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let job = Job::AddDrive {
+        new: absolute(&args.new)?.into(),
+        capacity_bytes: args.capacity,
+        no_rebalance: args.no_rebalance,
+        cache: args.cache,
+    };
+    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+}

@@ -1,0 +1,103 @@
+//! The report that `add-drive`, `rebalance` and `remove-drive` share.
+
+use std::collections::BTreeMap;
+
+use super::output::{Format, count, painted_state, percent, quote, table};
+use super::target::Target;
+use super::{DONE, Exit};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+use crate::ids::DriveId;
+use crate::pool::DriveStatus;
+use crate::units::{escape, format_size};
+use crate::upkeep::{GrowthReport, Plan};
+
+/// Does a job that changes the pool's drives or width, and prints the result.
+pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
+    let report: GrowthReport = target.run(job)?;
+    format.print(&report, || text(&report, target, job))?;
+    Ok(DONE)
+}
+
+fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
+    let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
+    let headings = [">drive", "state", ">used", ">capacity", ">full", "path"];
+    let mut text = table(headings, &rows) + "\n";
+    text += &match &report.plan {
+        Some(plan) => plan_text(plan, report.width),
+        None => format!(
+            "Read {} and moved {}. At width {} the pool holds {}, of which {} is free.\n",
+            format_size(report.bytes_read),
+            format_size(report.bytes_moved),
+            report.width,
+            format_size(report.total_bytes),
+            format_size(report.available_bytes)
+        ),
+    };
+    text += match job {
+        Job::AddDrive { .. } => "From now on, name the new drive with the others.\n",
+        Job::RemoveDrive { .. } => "The drive has left the pool; stop naming it.\n",
+        _ => "",
+    };
+    if let Some(wider) = report.wider {
+        text += &format!(
+            "\nAt width {0} it would hold {1} more. To re-encode all its data:\n  mendfs rebalance {2} --width {0}\n",
+            wider.width,
+            format_size(wider.gained_bytes),
+            pool_words(report, target)
+        );
+    }
+    text
+}
+
+/// The arguments that name the pool as it is now.
+fn pool_words(report: &GrowthReport, target: &Target) -> String {
+    let paths = report.drives.iter().map(|drive| quote(&drive.path));
+    match target {
+        Target::Mounted(_) => target.words(),
+        Target::Drives { .. } => paths.collect::<Vec<String>>().join(" "),
+    }
+}
+
+fn drive_row(drive: &DriveStatus) -> [String; 6] {
+    [
+        drive.id.to_string(),
+        painted_state(drive.state),
+        format_size(drive.used_bytes),
+        format_size(drive.capacity_bytes),
+        percent(drive.used_bytes, drive.capacity_bytes),
+        escape(drive.path.as_bytes()),
+    ]
+}
+
+fn plan_text(plan: &Plan, width_now: usize) -> String {
+    let size = format_size(plan.bytes_to_move);
+    let summary = if plan.groups_to_reencode > 0 || plan.width != width_now {
+        format!(
+            "Would re-encode {} to width {}, writing about {size}.",
+            count(plan.groups_to_reencode, "group"),
+            plan.width
+        )
+    } else if plan.moves.is_empty() {
+        "The drives are even, so there is nothing to move.".to_owned()
+    } else {
+        let columns = count(plan.moves.len() as u64, "column");
+        format!("{}\nWould move {columns}, {size}.", routes(plan))
+    };
+    summary + " Nothing was changed.\n"
+}
+
+/// The moves, summed for each pair of drives.
+fn routes(plan: &Plan) -> String {
+    let mut sums: BTreeMap<(DriveId, DriveId), (u64, u64)> = BTreeMap::new();
+    for step in &plan.moves {
+        let (columns, bytes) = sums.entry((step.from, step.to)).or_default();
+        (*columns, *bytes) = (*columns + 1, *bytes + step.bytes);
+    }
+    let row = |((from, to), (columns, bytes)): ((DriveId, DriveId), (u64, u64))| {
+        let [from, to] = [from, to].map(|drive| drive.to_string());
+        [from, to, columns.to_string(), format_size(bytes)]
+    };
+    let rows: Vec<_> = sums.into_iter().map(row).collect();
+    table([">from", ">to", ">columns", ">size"], &rows)
+}

@@ -1,0 +1,43 @@
+//! `mendfs rebalance`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::output::Format;
+use super::target::Target;
+use super::{Exit, StateDir, growth_report};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+
+/// Even out the drives, or change the width
+///
+/// Moves columns until the drives are filled in proportion to their size. Given a mountpoint, it
+/// runs inside the daemon and the pool stays in use. It is safe to interrupt: a second run goes on
+/// from there.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs rebalance pool/d{1..8} --dry-run
+  mendfs rebalance pool/mnt --width 8")]
+pub struct Args {
+    /// The pool's drives, in any order, or its mountpoint
+    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    paths: Vec<PathBuf>,
+    /// Re-encode all data across K drives, 4 to 32; the pool may be full
+    #[arg(long, value_name = "K")]
+    width: Option<usize>,
+    /// Print the plan, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let job = Job::Rebalance {
+        width: args.width,
+        dry_run: args.dry_run,
+    };
+    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+}

@@ -1,0 +1,39 @@
+//! `mendfs remove-drive`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+
+use super::output::Format;
+use super::target::Target;
+use super::{Exit, StateDir, absolute, growth_report};
+use crate::error::Result;
+use crate::fuse::daemon::job::Job;
+
+/// Empty a drive, and retire it
+///
+/// If fewer drives remain than the pool is wide, it is narrowed. It refuses before it starts if
+/// the data won't fit. Given a mountpoint, it runs inside the daemon and the pool stays in use. It
+/// is safe to interrupt: a second run goes on from there.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs remove-drive pool/d{1..7} --old pool/d3
+  mendfs remove-drive pool/mnt --old /mnt/olddisk/pool")]
+pub struct Args {
+    /// The pool's drives, in any order, or its mountpoint
+    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    paths: Vec<PathBuf>,
+    /// The data or cache drive to retire; its directory is left empty
+    #[arg(long, value_name = "OLDDIR", value_hint = ValueHint::DirPath)]
+    old: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let job = Job::RemoveDrive {
+        old: absolute(&args.old)?.into(),
+    };
+    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+}

@@ -1,0 +1,84 @@
+//! Emptying drives, present or lost, and retiring them.
+//!
+//! Copying their columns is cheapest. Where the other drives are too few for
+//! that, or lack free slots, the groups are re-encoded and packed tight instead.
+
+use std::sync::Arc;
+
+use super::moves::{self, MAX_PLANS};
+use super::repack::Repack;
+use super::shape::Shape;
+use crate::drive::Drive;
+use crate::error::{Error, Result};
+use crate::ids::DriveId;
+use crate::layout::growth::{self, Move, Refusal};
+use crate::pool::Pool;
+use crate::upkeep::watch::Watch;
+
+enum Way {
+    Copy(Vec<Move>),
+    Repack(Repack),
+}
+
+/// Changes nothing, and refuses if the data won't fit.
+fn choose_way(pool: &Pool, leaving: &[DriveId]) -> Result<Way> {
+    let shape = Shape::of(pool, leaving)?;
+    let column_bytes = shape.settings.column_bytes;
+    let width = shape.settings.width.min(shape.drives.len());
+    let needed_groups = shape.groups.len() as u64 + shape.reserve_bytes.div_ceil(column_bytes);
+    match growth::evacuate(shape.layout(), leaving, column_bytes, shape.seed) {
+        Ok(plan)
+            if plan.narrow.is_empty()
+                && width == shape.settings.width
+                && (plan.moves.is_empty() || needed_groups <= shape.most_groups(width)) =>
+        {
+            Ok(Way::Copy(plan.moves))
+        }
+        Ok(_) | Err(Refusal::NoRoom { .. }) => Repack::plan(pool, &shape, width).map(Way::Repack),
+        Err(refusal) => Err(Error::Refused(refusal.to_string())),
+    }
+}
+
+fn holds_columns(pool: &Pool, drives: &[DriveId]) -> Result<bool> {
+    pool.view(|state| {
+        let mut columns = state.all_groups().flat_map(|group| &group.drives);
+        Ok(columns.any(|drive| drives.contains(drive)))
+    })
+}
+
+fn empty(pool: &Arc<Pool>, leaving: &[DriveId], mut way: Way, watch: &dyn Watch) -> Result<()> {
+    for _ in 0..MAX_PLANS {
+        match way {
+            Way::Copy(moves) => moves::make(pool, &moves, watch).map(drop)?,
+            Way::Repack(repack) => repack.run(pool, watch)?,
+        }
+        if !holds_columns(pool, leaving)? {
+            return Ok(());
+        }
+        way = choose_way(pool, leaving)?;
+    }
+    Err(Error::Full)
+}
+
+/// `named` is the directory that the user gave for the one drive, if any.
+pub fn evacuate(
+    pool: &Arc<Pool>,
+    leaving: &[DriveId],
+    named: Option<&dyn Drive>,
+    watch: &dyn Watch,
+) -> Result<()> {
+    pool.commit_and_reclaim()?;
+    let way = choose_way(pool, leaving)?;
+    let _leaving = pool.start_leaving(leaving);
+    pool.move_log()?;
+    super::finish(pool, empty(pool, leaving, way, watch))?;
+    for drive in leaving {
+        pool.retire_drive(*drive, named)?;
+    }
+    // Repacking may have left a drive with slots that it borrowed.
+    let drives = Shape::of(pool, &[])?.drives;
+    if drives.iter().any(|slots| slots.used > slots.total) {
+        super::finish(pool, moves::follow(pool, watch, Shape::evening_moves))?;
+    }
+    Ok(())
+}

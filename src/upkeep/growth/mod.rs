@@ -1,0 +1,259 @@
+//! `add-drive`, `rebalance` and `remove-drive`: changing a pool's drives and width.
+//!
+//! No job keeps a plan on the drives. Each plans from the pool as it is, in steps
+//! that the pool makes atomic, so running it again goes on from where it stopped.
+//! A step writes the new copy before it frees the old, so protection never drops.
+
+mod evacuate;
+mod moves;
+mod repack;
+mod shape;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::watch::Watch;
+use crate::drive::Drive;
+use crate::error::{Error, Result, shown};
+use crate::ids::{DriveId, GroupId};
+use crate::layout::growth::{self, Move};
+use crate::meta::{Counter, Role};
+use crate::pool::{DriveStatus, Pool, Traffic, WIDTHS};
+pub(super) use evacuate::evacuate;
+use repack::Repack;
+use shape::Shape;
+
+#[derive(Clone, Debug, Default)]
+pub struct AddOptions {
+    /// `None` leaves the limit to the host filesystem.
+    pub capacity_bytes: Option<u64>,
+    /// Copy nothing onto it.
+    pub no_rebalance: bool,
+    pub cache: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RebalanceOptions {
+    pub width: Option<usize>,
+    /// Only report the plan. The pool may be read-only.
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GrowthReport {
+    pub bytes_read: u64,
+    /// Written to columns.
+    pub bytes_moved: u64,
+    pub width: usize,
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+    pub wider: Option<Wider>,
+    /// What a dry run would have done.
+    pub plan: Option<Plan>,
+    pub drives: Vec<DriveStatus>,
+}
+
+/// The width at which the drives would hold most, where that is above the pool's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wider {
+    pub width: usize,
+    pub gained_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub width: usize,
+    pub groups_to_reencode: u64,
+    /// Empty if groups are to be re-encoded, as that places them anew.
+    pub moves: Vec<PlannedMove>,
+    pub bytes_to_move: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PlannedMove {
+    pub group: GroupId,
+    pub column: usize,
+    pub from: DriveId,
+    pub to: DriveId,
+    pub bytes: u64,
+}
+
+fn report(pool: &Pool, before: Traffic, plan: Option<Plan>) -> Result<GrowthReport> {
+    let (status, after) = (pool.status(), pool.traffic());
+    Ok(GrowthReport {
+        bytes_read: after.bytes_read - before.bytes_read,
+        bytes_moved: after.column_bytes_written - before.column_bytes_written,
+        width: status.width,
+        total_bytes: status.total_bytes,
+        available_bytes: status.available_bytes,
+        wider: Shape::of(pool, &[])?.wider(),
+        plan,
+        drives: status.drives,
+    })
+}
+
+/// Takes in the drives as they are now. Returns where the byte counts start.
+fn begin(pool: &Pool) -> Traffic {
+    pool.check_drives();
+    pool.ask_hosts();
+    pool.traffic_before_job()
+}
+
+/// Commits what a job did, however it ended.
+fn finish<T>(pool: &Arc<Pool>, outcome: Result<T>) -> Result<T> {
+    let committed = pool.commit_and_reclaim();
+    outcome.and_then(|value| committed.map(|()| value))
+}
+
+/// Refuses while any drive but `except` is down.
+fn check_whole(pool: &Pool, except: Option<DriveId>) -> Result<()> {
+    let down = pool.view(|state| Ok(state.down_drives()))?;
+    match down.iter().find(|row| Some(row.id) != except) {
+        None => Ok(()),
+        Some(row) => Err(Error::Refused(format!(
+            "drive {} ({}) is lost or has failed; name it too, or first run `mendfs repair` with --onto or --spread",
+            row.id,
+            shown(&row.path)
+        ))),
+    }
+}
+
+/// The id of a new drive, which an earlier run of this command may have added.
+fn join(pool: &Arc<Pool>, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<DriveId> {
+    let role = if options.cache {
+        Role::Cache
+    } else {
+        Role::Data
+    };
+    let Some(id) = pool.member_at(new)? else {
+        return pool.join(new, role, options.capacity_bytes);
+    };
+    let is_ours = pool.view(|state| {
+        state.check_writable()?;
+        let asked = state.drive_row(id).is_some_and(|row| {
+            let capacity_bytes = options.capacity_bytes.or(row.capacity_bytes);
+            (row.role, row.capacity_bytes) == (role, capacity_bytes)
+        });
+        Ok(asked && state.counter(Counter::JoinedDrive) == u64::from(id.0))
+    })?;
+    let path = shown(new.path());
+    if !is_ours {
+        Err(Error::Refused(format!(
+            "{path} is already drive {id} of this pool; name an empty directory, or run `mendfs rebalance`"
+        )))
+    } else if !pool.view(|state| Ok(state.takes_writes(id)))? {
+        Err(Error::Refused(format!(
+            "{path} is drive {id}, and isn't in use; check it, and name it among the pool's drives"
+        )))
+    } else {
+        Ok(id)
+    }
+}
+
+/// Adds a drive, and copies its share of the columns onto it.
+pub fn add_drive(
+    pool: &Arc<Pool>,
+    new: &Arc<dyn Drive>,
+    options: &AddOptions,
+    watch: &dyn Watch,
+) -> Result<GrowthReport> {
+    let before = begin(pool);
+    let id = join(pool, new, options)?;
+    let filled = if options.cache {
+        pool.checkpoint()
+    } else if options.no_rebalance {
+        Ok(())
+    } else {
+        moves::follow(pool, watch, |shape| {
+            growth::add_drive(shape.layout(), id, shape.seed)
+        })
+    };
+    finish(pool, filled)?;
+    report(pool, before, None)
+}
+
+fn check_width(width: usize, drives: usize) -> Result<()> {
+    if !WIDTHS.contains(&width) {
+        Err(Error::Refused(format!(
+            "the width must be from 4 to 32, not {width}"
+        )))
+    } else if width > drives {
+        Err(Error::Refused(format!(
+            "width {width} needs at least {width} data drives, and the pool has {drives}; add drives first"
+        )))
+    } else {
+        Ok(())
+    }
+}
+
+fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
+    let planned = |step: Move| PlannedMove {
+        group: step.group,
+        column: step.column,
+        from: step.from,
+        to: step.to,
+        bytes: step.live_bytes,
+    };
+    let moves: Vec<PlannedMove> = match repack {
+        Some(_) => Vec::new(),
+        None => shape.evening_moves().into_iter().map(planned).collect(),
+    };
+    Plan {
+        width,
+        groups_to_reencode: repack.as_ref().map_or(0, Repack::groups),
+        bytes_to_move: repack.as_ref().map_or(0, Repack::raw_bytes)
+            + moves.iter().map(|step| step.bytes).sum::<u64>(),
+        moves,
+    }
+}
+
+/// Re-encodes the groups that aren't of the pool's width, which `options` may
+/// change, and then fills the drives in proportion to their size.
+pub fn rebalance(
+    pool: &Arc<Pool>,
+    options: &RebalanceOptions,
+    watch: &dyn Watch,
+) -> Result<GrowthReport> {
+    let before = begin(pool);
+    let shape = Shape::of(pool, &[])?;
+    let width = options.width.unwrap_or(shape.settings.width);
+    let repack = if shape.is_all_of_width(width) {
+        None
+    } else {
+        check_whole(pool, None)?;
+        check_width(width, shape.drives.len())?;
+        Some(Repack::plan(pool, &shape, width)?)
+    };
+    if options.dry_run {
+        return report(pool, before, Some(dry_plan(&shape, width, repack)));
+    }
+    pool.view(|state| state.check_writable())?;
+    let evened = repack
+        .map_or(Ok(()), |repack| repack.run(pool, watch))
+        .and_then(|()| moves::follow(pool, watch, Shape::evening_moves));
+    finish(pool, evened)?;
+    report(pool, before, None)
+}
+
+/// Empties a drive and retires it. A lost one is known by the path it last had.
+pub fn remove_drive(
+    pool: &Arc<Pool>,
+    old: &Arc<dyn Drive>,
+    watch: &dyn Watch,
+) -> Result<GrowthReport> {
+    let before = begin(pool);
+    pool.view(|state| state.check_writable())?;
+    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let was_there = down.iter().find(|row| row.path == old.path());
+    if let Some(id) = pool.member_at(old)?.or(was_there.map(|row| row.id)) {
+        check_whole(pool, Some(id))?;
+        evacuate(pool, &[id], Some(old.as_ref()), watch)?;
+    } else if !pool.finish_retiring(old)? {
+        return Err(Error::Refused(format!(
+            "{} is not a drive of this pool; `mendfs status` lists them",
+            shown(old.path())
+        )));
+    }
+    report(pool, before, None)
+}

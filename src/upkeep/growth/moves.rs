@@ -1,0 +1,79 @@
+//! Carrying out a plan of column copies.
+//!
+//! A mounted pool changes under a plan, so each move is checked just before it is
+//! made, and one that no longer holds is left to the next plan.
+
+use std::sync::Arc;
+
+use super::shape::Shape;
+use crate::error::Result;
+use crate::ids::DriveId;
+use crate::layout::growth::Move;
+use crate::pool::{Pool, State};
+use crate::upkeep::watch::{Phase, Watch};
+
+/// How often a job plans before it leaves a busy pool as it is.
+pub const MAX_PLANS: usize = 8;
+
+fn is_possible(state: &State, step: &Move) -> bool {
+    let is_as_planned = state.group(step.group).is_ok_and(|group| {
+        group.drives.get(step.column) == Some(&step.from) && !group.drives.contains(&step.to)
+    });
+    let mut drives = state.drive_slots().into_iter();
+    is_as_planned && drives.any(|slots| slots.drive == step.to && slots.free() > 0)
+}
+
+/// Commits, which frees the slots that earlier steps left, and keeps the log
+/// from growing into them.
+pub fn free_slots(pool: &Arc<Pool>) -> Result<()> {
+    pool.commit_and_reclaim()?;
+    match pool.log_is_mostly_commits() {
+        true => pool.checkpoint(),
+        false => Ok(()),
+    }
+}
+
+/// Returns whether every move could be made.
+pub fn make(pool: &Arc<Pool>, moves: &[Move], watch: &dyn Watch) -> Result<bool> {
+    let total_bytes = moves.iter().map(|step| step.live_bytes).sum();
+    let mut phase = Phase::new(watch, "moving columns", total_bytes);
+    let mut made_all = true;
+    // Two lost columns of a group are rebuilt from one reading of the rest.
+    let together = |a: &Move, b: &Move| {
+        a.group == b.group && a.column != b.column && a.from != b.to && a.to != b.to
+    };
+    for steps in moves.chunk_by(together).flat_map(|steps| steps.chunks(2)) {
+        let possible = || -> Result<Vec<(usize, DriveId)>> {
+            pool.view(|state| {
+                let steps = steps.iter().filter(|step| is_possible(state, step));
+                Ok(steps.map(|step| (step.column, step.to)).collect())
+            })
+        };
+        let mut targets = possible()?;
+        if targets.len() < steps.len() {
+            free_slots(pool)?;
+            targets = possible()?;
+        }
+        made_all &= targets.len() == steps.len();
+        if !targets.is_empty() {
+            pool.write_columns_onto(steps[0].group, &targets, |bytes| phase.advance(bytes))?;
+        }
+        pool.tick()?;
+    }
+    pool.commit_and_reclaim().map(|()| made_all)
+}
+
+/// Plans and moves, again if the pool changed meanwhile.
+pub fn follow(
+    pool: &Arc<Pool>,
+    watch: &dyn Watch,
+    plan: impl Fn(&Shape) -> Vec<Move>,
+) -> Result<()> {
+    for _ in 0..MAX_PLANS {
+        pool.commit_and_reclaim()?;
+        if make(pool, &plan(&Shape::of(pool, &[])?), watch)? {
+            break;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! A snapshot of where a pool's columns are, for the pure planners.
+
+use super::Wider;
+use crate::coding::{Mode, Scheme};
+use crate::error::Result;
+use crate::ids::DriveId;
+use crate::layout::growth::{self, Group, Layout, Move};
+use crate::layout::placement::{Slots, groups_that_fit};
+use crate::meta::{Counter, GroupKind, Settings};
+use crate::pool::{Pool, WIDTHS};
+
+/// A wider pool is worth a mention if it holds this many percent more.
+const WORTHWHILE_GAIN_PERCENT: u64 = 2;
+
+pub struct Shape {
+    /// The data drives that are there, and stay.
+    pub drives: Vec<Slots>,
+    /// Without write buffers, which no plan moves.
+    pub groups: Vec<Group>,
+    pub dedicated: Option<[DriveId; 2]>,
+    pub settings: Settings,
+    /// What upkeep needs free, as bytes of one group's column.
+    pub reserve_bytes: u64,
+    /// The same until the pool changes, so that a dry run shows the real plan.
+    pub seed: u64,
+}
+
+impl Shape {
+    pub fn of(pool: &Pool, leaving: &[DriveId]) -> Result<Shape> {
+        pool.view(|state| {
+            let mut drives = state.drive_slots();
+            drives.retain(|slots| !leaving.contains(&slots.drive));
+            let groups = state
+                .all_groups()
+                .filter(|group| group.kind != GroupKind::Buffer)
+                .map(|group| Group {
+                    id: group.id,
+                    columns: group.drives.clone(),
+                    live_bytes: group.usage.used_bytes,
+                });
+            Ok(Shape {
+                drives,
+                groups: groups.collect(),
+                dedicated: state.dedicated(),
+                settings: state.settings(),
+                reserve_bytes: state.reserve_column_bytes(),
+                seed: state.counter(Counter::LastGroup),
+            })
+        })
+    }
+
+    pub fn layout(&self) -> Layout<'_> {
+        Layout {
+            drives: &self.drives,
+            groups: &self.groups,
+            dedicated: self.dedicated,
+        }
+    }
+
+    pub fn evening_moves(&self) -> Vec<Move> {
+        growth::rebalance(self.layout(), self.seed)
+    }
+
+    pub fn is_all_of_width(&self, width: usize) -> bool {
+        self.settings.width == width && self.groups.iter().all(|group| group.columns.len() == width)
+    }
+
+    /// How many groups the drives would hold, starting from empty.
+    pub fn most_groups(&self, width: usize) -> u64 {
+        let emptied = self.drives.iter().map(|&slots| Slots { used: 0, ..slots });
+        groups_that_fit(&emptied.collect::<Vec<Slots>>(), width, self.dedicated)
+    }
+
+    /// The mode in which the pool holds most.
+    pub fn densest_mode(&self) -> Mode {
+        self.settings.policy.fixed_mode().unwrap_or(Mode::H)
+    }
+
+    /// How much data that doesn't compress the drives would hold.
+    fn capacity_bytes(&self, width: usize) -> u64 {
+        let settings = self.settings.at_width(width);
+        Scheme::new(self.densest_mode(), settings.code, width).map_or(0, |scheme| {
+            let all_bytes = self.most_groups(width) * settings.column_bytes;
+            all_bytes / scheme.column_bytes(settings.block_bytes) * settings.block_bytes as u64
+        })
+    }
+
+    pub fn wider(&self) -> Option<Wider> {
+        let now_bytes = self.capacity_bytes(self.settings.width);
+        let widths = self.settings.width + 1..=self.drives.len().min(*WIDTHS.end());
+        // Backwards, so that of equals the narrowest wins.
+        let width = widths.rev().max_by_key(|k| self.capacity_bytes(*k))?;
+        let gained_bytes = self.capacity_bytes(width).checked_sub(now_bytes)?;
+        (gained_bytes > now_bytes / 100 * WORTHWHILE_GAIN_PERCENT).then_some(Wider {
+            width,
+            gained_bytes,
+        })
+    }
+}
