@@ -16,6 +16,9 @@ _mendfs() {
             ",$1")
                 cmd="mendfs"
                 ;;
+            mendfs,add-drive)
+                cmd="mendfs__subcmd__add__subcmd__drive"
+                ;;
             mendfs,create)
                 cmd="mendfs__subcmd__create"
                 ;;
@@ -30,6 +33,12 @@ _mendfs() {
                 ;;
             mendfs,mount)
                 cmd="mendfs__subcmd__mount"
+                ;;
+            mendfs,rebalance)
+                cmd="mendfs__subcmd__rebalance"
+                ;;
+            mendfs,remove-drive)
+                cmd="mendfs__subcmd__remove__subcmd__drive"
                 ;;
             mendfs,repair)
                 cmd="mendfs__subcmd__repair"
@@ -46,6 +55,9 @@ _mendfs() {
             mendfs,unmount)
                 cmd="mendfs__subcmd__unmount"
                 ;;
+            mendfs__subcmd__help,add-drive)
+                cmd="mendfs__subcmd__help__subcmd__add__subcmd__drive"
+                ;;
             mendfs__subcmd__help,create)
                 cmd="mendfs__subcmd__help__subcmd__create"
                 ;;
@@ -60,6 +72,12 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,mount)
                 cmd="mendfs__subcmd__help__subcmd__mount"
+                ;;
+            mendfs__subcmd__help,rebalance)
+                cmd="mendfs__subcmd__help__subcmd__rebalance"
+                ;;
+            mendfs__subcmd__help,remove-drive)
+                cmd="mendfs__subcmd__help__subcmd__remove__subcmd__drive"
                 ;;
             mendfs__subcmd__help,repair)
                 cmd="mendfs__subcmd__help__subcmd__repair"
@@ -125,12 +143,44 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount status fsck repair scrub inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__add__subcmd__drive)
+            opts="-h --new --capacity --no-rebalance --cache --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --new)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --capacity)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --state-dir)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
@@ -215,8 +265,22 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount status fsck repair scrub inspect simulate help"
+            opts="create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__add__subcmd__drive)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
@@ -285,6 +349,34 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__mount)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__rebalance)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__remove__subcmd__drive)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -481,6 +573,59 @@ _mendfs() {
                     return 0
                     ;;
                 --cache)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__rebalance)
+            opts="-h --width --dry-run --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --width)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__remove__subcmd__drive)
+            opts="-h --old --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --old)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
