@@ -9,6 +9,7 @@ mod bad_input;
 mod boot;
 mod crashes;
 mod drives;
+mod growth;
 mod losses;
 mod metadata;
 mod monitor;
