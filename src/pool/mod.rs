@@ -30,6 +30,7 @@ mod space;
 mod state;
 mod status;
 mod survey;
+mod turns;
 mod write;
 
 use std::sync::Arc;
@@ -72,6 +73,8 @@ pub struct Pool {
     events: events::Events,
     /// Compress, code and write blocks.
     writers: Workers,
+    /// Blocks are placed and queued in the order of their data, so no drive seeks back.
+    write_turns: Mutex<turns::Turns>,
     /// Read ahead, and read for scrubs and rebuilds.
     readers: Workers,
     upkeep: Mutex<()>,
@@ -92,6 +95,7 @@ impl Pool {
             events: events::Events::default(),
             // More threads than cores, as each also waits for drives.
             writers: Workers::new(host, "block-write", cores + 2),
+            write_turns: Mutex::default(),
             readers: Workers::new(host, "block-read", cores + 2),
             upkeep: Mutex::new(()),
         })

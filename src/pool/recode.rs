@@ -75,7 +75,7 @@ impl Pool {
             loaded.map(|(site, payload)| {
                 (
                     site,
-                    payload.and_then(|payload| write_columns(&spot, payload, payload_bytes)),
+                    payload.and_then(|payload| write_columns(&spot, payload, payload_bytes, None)),
                 )
             })
         });

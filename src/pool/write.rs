@@ -12,6 +12,7 @@ use super::blocks::symbol_checksum;
 use super::buffer::Buffer;
 use super::dirty::{Batch, Piece};
 use super::state::Stuck;
+use super::turns::Turn;
 use super::{Pool, State};
 use crate::coding::frame::{self, Frame, MAX_FRAME_BYTES};
 use crate::coding::{Cell, Scheme};
@@ -132,10 +133,12 @@ pub(super) fn as_slices(parts: &[Bytes]) -> Vec<&[u8]> {
 
 /// Codes the payload at the start of `buffer`, and writes all its columns at
 /// once. Returns the symbols' checksums, or `None` if any drive failed.
+/// A turn ends as soon as the writes are queued.
 pub(super) fn write_columns(
     spot: &Spot,
     mut buffer: Buffer,
     payload_bytes: usize,
+    turn: Option<Turn>,
 ) -> Option<Vec<u64>> {
     let scheme = spot.scheme;
     let symbol_bytes = scheme.symbol_bytes(payload_bytes);
@@ -150,6 +153,7 @@ pub(super) fn write_columns(
             drive.queue_write(move |drive| drive.write(file, position, &as_slices(&parts)))
         })
         .collect();
+    drop(turn);
     let checksums = symbols
         .chunks(symbol_bytes)
         .enumerate()
@@ -226,15 +230,17 @@ impl Pool {
             return;
         }
         MutexGuard::unlocked(state, || {
+            let mut turns = self.write_turns.lock();
             for batch in batches {
-                let pool = self.clone();
-                self.writers.run(move || pool.run_batch(batch, block_bytes));
+                let (pool, turn) = (self.clone(), turns.take());
+                self.writers
+                    .run(move || pool.run_batch(batch, block_bytes, turn));
             }
         });
     }
 
-    fn run_batch(&self, batch: Batch, block_bytes: usize) {
-        let written = self.write_batch(&batch, block_bytes);
+    fn run_batch(&self, batch: Batch, block_bytes: usize, turn: Turn) {
+        let written = self.write_batch(&batch, block_bytes, Some(turn));
         let mut state = self.state.lock();
         state.dirty.finish(&batch);
         match written {
@@ -247,7 +253,7 @@ impl Pool {
     }
 
     /// Writes a batch as one block or, where only smaller gaps are left, as several.
-    fn write_batch(&self, batch: &Batch, block_bytes: usize) -> Result<()> {
+    fn write_batch(&self, batch: &Batch, block_bytes: usize, mut turn: Option<Turn>) -> Result<()> {
         let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
         let mut parts: Vec<Vec<Piece>> = vec![batch.pieces.clone()];
         let mut failures = 0;
@@ -257,6 +263,7 @@ impl Pool {
                 payload_bytes,
                 extents,
             } = pack(&pieces, frame_bytes);
+            turn.iter().for_each(Turn::wait);
             let mut state = self.state.lock();
             state.reckon();
             let now = self.elapsed();
@@ -273,7 +280,9 @@ impl Pool {
                 parts.extend(split(&pieces, fitting_bytes).into_iter().rev());
                 continue;
             };
-            match MutexGuard::unlocked(&mut state, || write_columns(&spot, buffer, payload_bytes)) {
+            match MutexGuard::unlocked(&mut state, || {
+                write_columns(&spot, buffer, payload_bytes, turn.take())
+            }) {
                 Some(checksums) => {
                     state.ingest.record(now, payload_bytes as u64);
                     state.land(batch, extents, spot, payload_bytes, checksums)?;
