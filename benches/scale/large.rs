@@ -1,0 +1,39 @@
+//! Writing, checking and repairing one large file in Mode-H.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use mendfs::pool::Status;
+
+use crate::mount::{Scratch, output, watch};
+use crate::support::{Noise, Result};
+use crate::{Figure, figure};
+
+pub fn measure(dir: &Path, mib: u64) -> Result<Vec<Figure>> {
+    let (mut scratch, noise) = (Scratch::create(dir, "h")?, Noise::new());
+    let write = scratch.time_mounted(|top| {
+        let mut file = File::create_new(top.join("large"))?;
+        (0..mib).try_for_each(|index| file.write_all(&noise.chunk(index)))?;
+        Ok(file.sync_all()?)
+    })?;
+    let status = output(scratch.on_drives("status").arg("--json"))?;
+    let status: Status = serde_json::from_slice(&status)?;
+    let metadata_share = status.metadata_bytes as f64 / status.logical_bytes as f64;
+
+    let (fsck, fsck_mib) = watch(&mut scratch.on_drives("fsck"))?;
+    let lost = &scratch.drives[0];
+    fs::remove_dir_all(lost)?;
+    let (repair, repair_mib) = watch(scratch.on_drives("repair").arg("--onto").arg(lost))?;
+
+    let gib = mib as f64 / 1024.0;
+    Ok(vec![
+        figure("write, s per GiB", write / gib, "flat"),
+        figure("fsck, s per GiB", fsck / gib, "flat"),
+        figure("repair, s per GiB", repair / gib, "flat"),
+        figure("daemon's peak, MiB", scratch.peak_mib, "flat"),
+        figure("fsck's peak, MiB", fsck_mib, "flat"),
+        figure("repair's peak, MiB", repair_mib, "flat"),
+        figure("metadata, % of the data", metadata_share * 100.0, "0.05"),
+    ])
+}

@@ -1,0 +1,106 @@
+//! How time and memory grow with the pool: `cargo bench --bench scale -- PART`.
+
+mod files;
+mod large;
+mod mount;
+#[path = "../support/mod.rs"]
+#[expect(dead_code, reason = "the rest is for the throttled benchmark")]
+mod support;
+mod synthetic;
+
+use std::path::PathBuf;
+
+use clap::{Parser, ValueEnum};
+use mendfs::units::parse_size;
+
+use crate::support::Result;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Many files against a tenth as many, through a mount
+    Files,
+    /// Much data against a tenth as much, through a mount
+    Bytes,
+    /// The metadata of a large pool, without its data
+    Synthetic,
+}
+
+#[derive(Parser)]
+struct Options {
+    #[arg(default_values = ["files", "bytes", "synthetic"])]
+    parts: Vec<Part>,
+    /// The larger number of files
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(10..))]
+    files: u64,
+    /// The larger amount of data
+    #[arg(long, default_value = "10GiB", value_parser = parse_size)]
+    bytes: u64,
+    /// The data that the synthetic metadata describes
+    #[arg(long, default_value = "1TB", value_parser = parse_size)]
+    synthetic: u64,
+    /// On the disk to measure
+    #[arg(long, default_value = "/var/tmp")]
+    dir: PathBuf,
+    /// Runs one step on the synthetic pool in --dir, so that its memory is its own
+    #[arg(long, hide = true)]
+    step: Option<synthetic::Step>,
+    /// Passed by Cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+/// One figure, at one size.
+struct Figure {
+    name: &'static str,
+    value: f64,
+    target: &'static str,
+}
+
+fn figure(name: &'static str, value: f64, target: &'static str) -> Figure {
+    Figure {
+        name,
+        value,
+        target,
+    }
+}
+
+/// Prints the figures at a tenth of `size` beside those at `size`.
+fn compare(size: u64, unit: &str, measure: impl Fn(u64) -> Result<Vec<Figure>>) -> Result<()> {
+    let small = (size / 10).max(1);
+    let figures = measure(small)?.into_iter().zip(measure(size)?);
+    println!("| | {small} {unit} | {size} {unit} | ratio | target |\n|---|---|---|---|---|");
+    for (before, after) in figures {
+        println!(
+            "| {} | {:.3} | {:.3} | {:.2} | {} |",
+            after.name,
+            before.value,
+            after.value,
+            after.value / before.value,
+            after.target
+        );
+    }
+    println!();
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    let dir = &options.dir;
+    if let Some(step) = options.step {
+        return synthetic::run_step(step, dir, options.synthetic);
+    }
+    for part in &options.parts {
+        match part {
+            Part::Files => {
+                let (spread, flat) = (files::SPREAD, u64::MAX);
+                compare(options.files, "files", |n| files::measure(dir, n, spread))?;
+                compare(options.files, "in one directory", |n| {
+                    files::measure(dir, n, flat)
+                })?;
+            }
+            Part::Bytes => compare(options.bytes >> 20, "MiB", |mib| large::measure(dir, mib))?,
+            Part::Synthetic => synthetic::report(dir, options.synthetic)?,
+        }
+    }
+    Ok(())
+}

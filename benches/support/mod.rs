@@ -1,0 +1,101 @@
+//! What the throttled and scale benchmarks share: large drives, data, and a pool's files.
+
+mod drive;
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use mendfs::drive::Drive;
+use mendfs::ids::Ino;
+use mendfs::meta::{Counter, Entry, Inode};
+use mendfs::pool::{Need, Pool, Tx};
+use rustix::fs::FileType;
+
+pub use drive::{Model, Modelled};
+
+pub type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+pub const DRIVES: usize = 6;
+pub const CHUNK_BYTES: usize = 1 << 20;
+
+/// Nothing is read or made until the drives are used.
+pub fn drives_in(root: &Path, model: Model) -> Vec<Arc<Modelled>> {
+    (0..DRIVES)
+        .map(|index| Modelled::at(&root.join(format!("d{index}")), index as u64, model))
+        .collect()
+}
+
+pub fn as_drives(drives: &[Arc<Modelled>]) -> Vec<Arc<dyn Drive>> {
+    drives.iter().map(|drive| drive.clone() as _).collect()
+}
+
+/// Data that doesn't compress, and costs nothing to produce.
+pub struct Noise(Bytes);
+
+impl Noise {
+    pub fn new() -> Noise {
+        let mut bytes = vec![0; 16 * CHUNK_BYTES];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        Noise(bytes.into())
+    }
+
+    /// Each chunk starts at a different place in the same bytes.
+    pub fn chunk(&self, index: u64) -> Bytes {
+        let start = index as usize * 1_000_003 % (self.0.len() - CHUNK_BYTES);
+        self.0.slice(start..start + CHUNK_BYTES)
+    }
+}
+
+/// Adds a file of this size to the root, with no contents yet.
+pub fn add_file(tx: &mut Tx, size_bytes: u64) -> mendfs::error::Result<Ino> {
+    let ino = Ino(tx.add(Counter::LastIno, 1));
+    let cookie = tx.add(Counter::LastCookie, 1);
+    tx.add(Counter::Inodes, 1);
+    tx.put(&Inode {
+        ino,
+        mode: FileType::RegularFile.as_raw_mode() | 0o644,
+        nlink: 1,
+        size_bytes,
+        allocated_bytes: size_bytes,
+        parent: Ino::ROOT,
+        ..Inode::default()
+    })?;
+    tx.put(&Entry {
+        parent: Ino::ROOT,
+        cookie,
+        ino,
+        kind: FileType::RegularFile,
+        name: format!("file-{}", ino.0).into_bytes(),
+    })?;
+    Ok(ino)
+}
+
+/// Writes a new file, and returns once it is durable.
+pub fn write_file(pool: &Arc<Pool>, noise: &Noise, chunks: u64) -> Result<Ino> {
+    let ino = pool.update(Need::Rows, |tx| add_file(tx, chunks * CHUNK_BYTES as u64))?;
+    for index in 0..chunks {
+        pool.update(Need::Data(CHUNK_BYTES), |tx| {
+            tx.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
+        })?;
+    }
+    pool.commit()?;
+    Ok(ino)
+}
+
+/// What `work` returns, and the seconds it took.
+pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let start = Instant::now();
+    Ok((work()?, start.elapsed().as_secs_f64()))
+}
+
+pub fn ensure(holds: bool, otherwise: &str) -> Result<()> {
+    holds.then_some(()).ok_or_else(|| otherwise.into())
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
