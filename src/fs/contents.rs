@@ -76,7 +76,8 @@ impl Fs {
         require(len_bytes > 0, Errno::INVAL)?;
         let range = checked_range(offset, len_bytes)?;
         let available_bytes = self.pool.room().available_bytes;
-        self.update(Need::Nothing, |tx, now| {
+        // A hole may split an extent in two.
+        self.update(Need::Little, |tx, now| {
             let mut inode = load_file(tx, ino)?;
             let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
             if let Allocate::Zero { .. } = mode {

@@ -25,7 +25,11 @@ impl Fs {
     /// Each of `from` and `to` is a directory and a name in it.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         // It leaves no more rows than it found, so it works on a full pool.
-        self.update(Need::Nothing, |tx, now| {
+        let need = match to.1.len() > from.1.len() {
+            true => Need::Little,
+            false => Need::Nothing,
+        };
+        self.update(need, |tx, now| {
             let source = find(tx, from.0, from.1)?;
             live_directory(tx, to.0)?;
             match (entry(tx, to.0, to.1)?, mode) {

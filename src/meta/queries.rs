@@ -187,6 +187,14 @@ const CONTRADICTIONS: [(&str, &str); 7] = [
 ];
 
 impl Db {
+    /// The pages that hold rows: a measure of the metadata's size that costs no scan.
+    pub fn used_pages(&self) -> Result<u64> {
+        let count = |pragma| -> Result<u64> {
+            Ok(self.query(pragma, [], |row| row.int())?.pop().unwrap_or(0))
+        };
+        Ok(count("PRAGMA page_count")?.saturating_sub(count("PRAGMA freelist_count")?))
+    }
+
     /// Scans everything for rows that contradict each other, and describes the first few.
     pub fn contradictions(&self) -> Result<Vec<String>> {
         let mut found = Vec::new();

@@ -5,29 +5,35 @@
 //! lets upkeep and deletion run on a full pool.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::log_room::Debts;
 use super::members::{Member, TOLERATED};
 use super::{Pool, State};
 use crate::coding::{Mode, Scheme};
-use crate::drive::{HostSpace, Request};
+use crate::drive::{DriveHandle, HostSpace, Request};
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::layout::policy::Fill;
 use crate::meta::{Role, Settings};
 
-/// Every drive keeps this many times the log's slack for metadata.
-pub const LOG_ROOM_SLACKS: u64 = 4;
 const RESERVE_BLOCKS: u64 = 4;
 const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
 /// Left free on a host filesystem, for its own bookkeeping.
 const MAX_HOST_MARGIN_BYTES: u64 = 256 << 20;
+pub(super) const ASK_HOSTS_EVERY: Duration = Duration::from_secs(1);
+/// A host that takes longer is taken to have what it had.
+const HOST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What a change takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
     /// It frees, or rewrites a row. It works on a full pool.
     Nothing,
+    /// It may add a little metadata, as a longer name does. It works on a full
+    /// pool, until such changes have used up the log's margin.
+    Little,
     /// It adds metadata.
     Rows,
     /// It writes so many bytes of file data.
@@ -48,12 +54,11 @@ pub struct Reckoning {
     pub new_groups: u64,
     /// The width of a block in a new group.
     pub width: usize,
-    /// Bytes per column that groups have, but that metadata or strangers took.
-    overdrawn_bytes: u64,
-    /// The least that the log could grow by on any of its holders.
-    log_headroom_bytes: i64,
-    /// The length of the log, and of any successor being written.
+    pub(super) debts: Debts,
     pub log_bytes: u64,
+    /// The database's size at the last checkpoint, or else when it was opened.
+    pub checkpoint_pages: u64,
+    pub has_checkpointed: bool,
     pub hosts_asked: Option<Duration>,
 }
 
@@ -65,18 +70,6 @@ impl Settings {
 }
 
 impl State {
-    /// A log may reach twice its checkpoint and the slack, and then shares the
-    /// drive with the next checkpoint.
-    pub(super) fn log_room_bytes(&self, member: &Member) -> u64 {
-        let slack_bytes = self.settings.log_slack_bytes;
-        let held_bytes = if member.holds_log {
-            self.reckoning.log_bytes
-        } else {
-            0
-        };
-        (LOG_ROOM_SLACKS * slack_bytes).max(3 * held_bytes + slack_bytes)
-    }
-
     pub(super) fn slots_of(&self, member: &Member) -> Slots {
         let typical = || {
             self.members
@@ -134,43 +127,18 @@ impl State {
             .filter(|slots| !self.space.is_usable(slots.drive))
             .count();
         let width = self.settings.width.saturating_sub(unusable);
-        let spare_bytes = |member: &Member, used_bytes: u64| -> i64 {
-            let budget_bytes = member
-                .budget_bytes()
-                .unwrap_or(u64::MAX)
-                .min(i64::MAX as u64);
-            budget_bytes as i64 - (used_bytes + self.log_room_bytes(member)) as i64
-        };
-        let on_drive = |member: &Member| self.space.sums.on_drive(member.row.id);
-        let data_drives = || {
-            self.members
-                .iter()
-                .filter(takes_blocks)
-                .filter(|member| member.holds_data())
-        };
-        let overdrawn = data_drives()
-            .map(|member| (-spare_bytes(member, on_drive(member).slot_bytes)).max(0) as u64);
-        let holders = self.members.iter().filter(|member| member.holds_log);
         self.reckoning = Reckoning {
             new_groups: match width > TOLERATED {
                 true => groups_that_fit(&candidates, self.settings.width, self.members.dedicated()),
                 false => 0,
             },
             width: width.max(TOLERATED + 1),
-            // If every group is on every drive, they all lose the same bytes.
-            overdrawn_bytes: match data_drives().count() <= self.settings.width {
-                true => overdrawn.max().unwrap_or(0),
-                false => overdrawn.sum(),
-            },
-            log_headroom_bytes: holders
-                .map(|member| spare_bytes(member, on_drive(member).taken_bytes))
-                .min()
-                .unwrap_or(0),
+            debts: self.debts(),
             ..self.reckoning
         };
     }
 
-    fn data_columns(&self) -> u64 {
+    pub(super) fn data_columns(&self) -> u64 {
         (self.reckoning.width - TOLERATED) as u64
     }
 
@@ -185,21 +153,33 @@ impl State {
             .max(1)
     }
 
-    /// Room in groups, with what is outside them added and what is owed taken off.
-    fn net_bytes(&self, in_groups_bytes: u64, more_dirty_bytes: usize) -> i64 {
+    /// Room in groups, with what is outside them added, and dirty data and
+    /// `owed_bytes` of each column taken off.
+    fn net_bytes(&self, in_groups_bytes: u64, more_dirty_bytes: usize, owed_bytes: u64) -> i64 {
         let columns = self.data_columns();
         let dirty_blocks =
             (self.dirty.bytes() + more_dirty_bytes + self.space.sums.buffered_bytes as usize)
                 .div_ceil(self.settings.block_bytes);
-        let owed_bytes = self.reckoning.overdrawn_bytes * columns
-            + dirty_blocks as u64 * self.block_cost_bytes();
+        let promised_bytes = owed_bytes * columns + dirty_blocks as u64 * self.block_cost_bytes();
         (in_groups_bytes + self.reckoning.new_groups * self.settings.column_bytes * columns) as i64
-            - owed_bytes as i64
+            - promised_bytes as i64
+    }
+
+    fn ready_after(&self, len_bytes: usize) -> i64 {
+        let owed_bytes = self.reckoning.debts.owed_bytes();
+        self.net_bytes(self.space.sums.ready_bytes, len_bytes, owed_bytes)
     }
 
     /// Room that is free now and promised to nobody, the reserve included.
     pub fn ready_bytes(&self) -> i64 {
-        self.net_bytes(self.space.sums.ready_bytes, 0)
+        self.ready_after(0)
+    }
+
+    /// The room that upkeep may use after writing so much. That includes the
+    /// slots that the log is owed, as it takes upkeep to hand them over.
+    pub(super) fn spare_after(&self, len_bytes: usize) -> i64 {
+        let owed_bytes = self.reckoning.debts.host_bytes;
+        self.net_bytes(self.space.sums.ready_bytes, len_bytes, owed_bytes)
     }
 
     /// The size of all groups that there are or could be, per column.
@@ -214,47 +194,56 @@ impl State {
     }
 
     pub fn admits(&self, need: Need) -> bool {
-        let log_fits = || self.reckoning.log_headroom_bytes >= 0;
+        let headroom_bytes = self.reckoning.debts.log_headroom_bytes;
         match need {
             Need::Nothing => true,
-            Need::Rows => log_fits() && self.ready_bytes() >= self.reserve_bytes() / 2,
+            Need::Little => headroom_bytes >= -self.log_margin_bytes(),
+            Need::Rows => headroom_bytes >= 0 && self.has_room_for_rows(),
             Need::Data(len_bytes) => {
-                log_fits()
-                    && self.net_bytes(self.space.sums.ready_bytes, len_bytes)
-                        >= self.reserve_bytes()
+                headroom_bytes >= 0 && self.ready_after(len_bytes) >= self.reserve_bytes()
             }
         }
     }
 
+    /// True even if the log must first be given some of that room.
+    pub fn has_room_for_rows(&self) -> bool {
+        self.ready_bytes() >= self.reserve_bytes() / 2
+    }
+
     /// Whether upkeep may write so much, which it may do from the reserve.
     pub(super) fn can_spare(&self, len_bytes: usize) -> bool {
-        self.net_bytes(self.space.sums.ready_bytes, len_bytes) >= self.block_cost_bytes() as i64 / 2
+        self.spare_after(len_bytes) >= self.block_cost_bytes() as i64 / 2
     }
 
     pub fn room(&self) -> Room {
-        let as_file_bytes = |room_bytes: i64| -> u64 {
-            let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u128;
-            (usable_bytes * self.settings.block_bytes as u128 / u128::from(self.block_cost_bytes()))
-                as u64
+        let as_file_bytes = |room_bytes: i64, log_bytes: u64| -> u64 {
+            let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u64;
+            let blocks = usable_bytes / self.block_cost_bytes();
+            let rows_bytes = self.log_growth_bytes(log_bytes, blocks) * self.data_columns();
+            (u128::from(usable_bytes.saturating_sub(rows_bytes))
+                * self.settings.block_bytes as u128
+                / u128::from(self.block_cost_bytes())) as u64
         };
-        let available_bytes = as_file_bytes(self.net_bytes(self.space.sums.eventual_bytes, 0));
+        let owed_bytes = self.reckoning.debts.owed_bytes();
+        let eventual_bytes = self.net_bytes(self.space.sums.eventual_bytes, 0, owed_bytes);
+        let available_bytes = as_file_bytes(eventual_bytes, self.reckoning.log_bytes);
         let whole_bytes = self.all_groups_bytes() * self.data_columns();
         Room {
-            total_bytes: as_file_bytes(whole_bytes as i64).max(available_bytes),
+            total_bytes: as_file_bytes(whole_bytes as i64, 0).max(available_bytes),
             available_bytes,
         }
     }
 
+    /// Space is counted by the column, so that losing a drive doesn't make the
+    /// pool seem fuller.
     pub fn fill(&self) -> Fill {
-        let usage = &self.space.sums.usage;
+        let (usage, width) = (&self.space.sums.usage, self.reckoning.width);
+        let owed_bytes = self.reckoning.debts.owed_bytes();
         Fill {
-            capacity_bytes: self
-                .all_groups_bytes()
-                .saturating_sub(self.reckoning.overdrawn_bytes)
-                * self.reckoning.width as u64,
-            used_bytes: usage.raw_bytes,
+            capacity_bytes: self.all_groups_bytes().saturating_sub(owed_bytes) * width as u64,
+            used_bytes: usage.used_bytes * width as u64,
             payload_bytes: usage.payload_bytes,
-            width: self.reckoning.width,
+            width,
         }
     }
 
@@ -270,35 +259,70 @@ impl State {
 }
 
 impl Pool {
-    /// For `statfs`. Touches no drive.
+    /// For `statfs`. Wakes no drive.
     pub fn room(&self) -> Room {
+        self.refresh_hosts();
         self.state.lock().room()
+    }
+
+    /// Notices the files that others have put on the hosts since the last write.
+    pub(super) fn refresh_hosts(&self) {
+        let (mut state, now) = (self.state.lock(), self.elapsed());
+        let asked = state.reckoning.hosts_asked;
+        let prompt = |drive: &Arc<DriveHandle>| !drive.is_asleep() && !drive.is_slow();
+        if asked.is_none_or(|asked| now > asked + ASK_HOSTS_EVERY)
+            && state.dirty.batches_in_flight() == 0
+            && state.members.present().iter().all(prompt)
+        {
+            state.reckoning.hosts_asked = Some(now);
+            drop(state);
+            self.ask_hosts();
+        }
+    }
+
+    /// As [`Pool::ask_hosts`], once they have been given back all that was freed.
+    pub fn ask_hosts_when_tidy(&self) {
+        let present = self.state.lock().members.present();
+        let awake = present.iter().filter(|drive| !drive.is_asleep());
+        let requests: Vec<Request<()>> = awake.map(|drive| drive.queue_write(|_| Ok(()))).collect();
+        requests
+            .into_iter()
+            .for_each(|request| drop(request.wait()));
+        self.ask_hosts();
     }
 
     /// Asks the host filesystems how much is free. Drives that share one get
     /// equal parts of it, so it counts once. Returns whether any do.
     pub fn ask_hosts(&self) -> bool {
-        let ask = |member: &Member| Some((member.row.id, member.readable()?.clone()));
-        let drives: Vec<_> = self.state.lock().members.iter().filter_map(ask).collect();
-        let requests: Vec<(DriveId, Request<HostSpace>)> = drives
+        let state = self.state.lock();
+        let ask = |member: &Member| {
+            let handle = member.readable()?.clone();
+            Some((member.row.id, state.used_on(member), handle))
+        };
+        let drives: Vec<_> = state.members.iter().filter_map(ask).collect();
+        drop(state);
+        let requests: Vec<Request<HostSpace>> = drives
             .iter()
-            .map(|(id, handle)| (*id, handle.queue_read(|handle| handle.drive.space())))
+            .map(|(.., handle)| handle.queue_read(|handle| handle.drive.space()))
             .collect();
-        let answers: Vec<(DriveId, HostSpace)> = requests
-            .into_iter()
-            .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
+        let answers: Vec<(DriveId, u64, HostSpace)> = (drives.iter().zip(requests))
+            .filter_map(|((id, used_bytes, _), request)| {
+                let host = request.wait_unless_slow(HOST_PATIENCE)?.ok()?;
+                Some((*id, *used_bytes, host))
+            })
             .collect();
         let mut sharers: BTreeMap<u64, u64> = BTreeMap::new();
         answers
             .iter()
-            .for_each(|(_, host)| *sharers.entry(host.device).or_default() += 1);
+            .for_each(|(.., host)| *sharers.entry(host.device).or_default() += 1);
 
         let mut state = self.state.lock();
-        for (id, host) in &answers {
+        for (id, used_before_bytes, host) in &answers {
+            // What was taken or freed meanwhile may or may not be in the answer.
             let used_bytes = state
                 .members
                 .get(*id)
-                .map_or(0, |member| state.used_on(member));
+                .map_or(0, |member| state.used_on(member).min(*used_before_bytes));
             let whole_bytes =
                 used_bytes + (host.available_bytes / sharers[&host.device]).min(1 << 55);
             if let Some(member) = state.members.get_mut(*id) {

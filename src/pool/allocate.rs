@@ -3,25 +3,20 @@
 //! A block uses only columns whose drives take writes. So one written around a
 //! lost drive is narrower, and survives two further losses like any other.
 
-use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::State;
-use super::members::TOLERATED;
+use super::blocks::scheme_of;
 use super::space::GroupSpace;
-use crate::coding::{Mode, Scheme, checksum};
+use crate::coding::{Mode, Scheme};
 use crate::drive::{DriveFile, DriveHandle};
 use crate::error::Result;
-use crate::ids::{DriveId, GroupId, Ino};
-use crate::layout::pairing::{Decision, SEGMENTS, Set, set_of};
+use crate::ids::{DriveId, GroupId};
+use crate::layout::pairing::Decision;
 use crate::layout::placement::choose;
 use crate::layout::policy::Policy;
-use crate::meta::{Counter, Group, GroupKind, Usage};
-
-/// Under the `paper` policy, the groups that are kept out of the sets. Blocks
-/// wait there while step 6 makes room for them.
-const SPARE_GROUPS: u64 = 3;
+use crate::meta::{Block, Counter, Group, GroupKind, Usage};
 
 /// Where a block is to go when it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,14 +42,9 @@ pub struct Spot {
     pub drives: Vec<Arc<DriveHandle>>,
 }
 
-/// The address, for the `paper` policy, of the block that starts at a file offset.
-pub fn address_of(ino: Ino, offset: u64, block_bytes: usize) -> u64 {
-    (checksum(0, &ino.0.to_le_bytes()) >> 1) + offset / block_bytes as u64
-}
-
 impl State {
     /// How a block would be coded in a group now.
-    fn scheme_in(&self, group: &GroupSpace, mode: Mode) -> Option<Scheme> {
+    pub(super) fn scheme_in(&self, group: &GroupSpace, mode: Mode) -> Option<Scheme> {
         Scheme::new(
             mode,
             group.row.code,
@@ -69,29 +59,8 @@ impl State {
 
     /// The longest extent that a group could give, as far as is known.
     fn longest_bytes(&self, group: &GroupSpace) -> u64 {
-        let gap_bytes = group
-            .extents
-            .as_ref()
-            .map_or(group.free_bytes(), |extents| extents.largest_gap_bytes());
-        // Metadata that outgrows its room takes from the groups on its drives.
-        let holders = self
-            .members
-            .iter()
-            .filter(|member| member.holds_log && group.row.drives.contains(&member.row.id));
-        let headroom = holders.filter_map(|member| {
-            let used_bytes =
-                self.space.sums.on_drive(member.row.id).taken_bytes + 2 * self.reckoning.log_bytes;
-            Some(
-                member
-                    .row
-                    .capacity_bytes?
-                    .saturating_sub(used_bytes + self.settings.log_slack_bytes),
-            )
-        });
-        match gap_bytes {
-            0 => 0,
-            _ => headroom.fold(gap_bytes, u64::min),
-        }
+        let extents = group.extents.as_ref();
+        extents.map_or(group.free_bytes(), |extents| extents.largest_gap_bytes())
     }
 
     pub(super) fn take(
@@ -210,7 +179,7 @@ impl State {
         id
     }
 
-    fn new_group(&mut self, kind: GroupKind, number: u64) -> Option<GroupId> {
+    pub(super) fn new_group(&mut self, kind: GroupKind, number: u64) -> Option<GroupId> {
         if self.reckoning.new_groups == 0 {
             return None;
         }
@@ -260,7 +229,7 @@ impl State {
     }
 
     /// The mode for a new block: the policy's, if that leaves the reserve alone.
-    pub(super) fn mode_for(&self, payload_bytes: usize, now: Duration) -> Mode {
+    pub fn mode_for(&self, payload_bytes: usize, now: Duration) -> Mode {
         let wished = self
             .settings
             .policy
@@ -272,6 +241,34 @@ impl State {
         } else {
             self.settings.floor_mode()
         }
+    }
+
+    /// Whether a block would take less of each column if it were moved into `mode`.
+    /// While drives are lost new blocks are narrower, so even Mode-H may not.
+    pub fn would_shrink(&self, block: &Block, mode: Mode) -> bool {
+        let Ok(group) = self.space.get(block.group) else {
+            return false;
+        };
+        let Ok(old) = scheme_of(&group.row, block) else {
+            return false;
+        };
+        let shorter = |new: Scheme| {
+            new.column_bytes(block.payload_bytes) < old.column_bytes(block.payload_bytes)
+        };
+        self.reckoning.width >= old.width()
+            || Scheme::new(mode, group.row.code, self.reckoning.width).is_some_and(shorter)
+    }
+
+    /// Whether an eighth or more of a block's room is padding.
+    pub fn is_padded(&self, block: &Block) -> bool {
+        let Ok(group) = self.group(block.group) else {
+            return false;
+        };
+        let holds_more = |scheme: Scheme| {
+            let room_bytes = scheme.max_payload(scheme.column_bytes(block.payload_bytes));
+            block.payload_bytes * 8 <= room_bytes * 7
+        };
+        group.kind == GroupKind::Set || scheme_of(group, block).is_ok_and(holds_more)
     }
 
     /// A place for a new block, by the pool's policy.
@@ -320,76 +317,5 @@ impl State {
                 known => return Ok(known.map_or(0, |(payload_bytes, ..)| payload_bytes)),
             }
         }
-    }
-}
-
-/// Pair matching.
-impl State {
-    fn sides_of(&mut self, id: GroupId) -> Result<Option<Set>> {
-        self.space.load(&self.db, id)?;
-        let group = self.space.get(id)?;
-        let taken = group.extents.iter().flat_map(|extents| extents.taken());
-        Ok(Set::from_extents(group.row.column_bytes / SEGMENTS as u64, taken).ok())
-    }
-
-    fn fit_in_set(
-        &mut self,
-        id: GroupId,
-        mode: Mode,
-        payload_bytes: usize,
-    ) -> Result<Option<Spot>> {
-        let Some(scheme) = self
-            .space
-            .get(id)
-            .ok()
-            .and_then(|group| self.scheme_in(group, mode))
-        else {
-            return Ok(None);
-        };
-        match self
-            .sides_of(id)?
-            .and_then(|set| set.best_fit(scheme.column_bytes(payload_bytes)))
-        {
-            Some(position) => self.take(id, mode, payload_bytes, Some(position)),
-            None => Ok(None),
-        }
-    }
-
-    /// What pair matching does with a block: in the set of its address or, if
-    /// every side there is taken, in the next set that has one free.
-    pub fn pair(
-        &mut self,
-        address: u64,
-        payload_bytes: usize,
-    ) -> Result<Option<(GroupId, Decision)>> {
-        self.reckon();
-        let all_groups = self.space.sums.groups + self.reckoning.new_groups;
-        let Some(sets) = NonZeroU64::new(all_groups.saturating_sub(SPARE_GROUPS)) else {
-            return Ok(None);
-        };
-        for probe in 0..sets.get() {
-            let number = set_of(address + probe, sets);
-            let existing = self.space.set(number);
-            // A new set must not take the last of the room that writers were promised.
-            let set_bytes = self.settings.column_bytes * (self.reckoning.width - TOLERATED) as u64;
-            let affordable = self.ready_bytes() - set_bytes as i64 >= self.reserve_bytes();
-            let Some(id) =
-                existing.or_else(|| affordable.then(|| self.new_group(GroupKind::Set, number))?)
-            else {
-                continue;
-            };
-            let group = self.space.get(id)?;
-            let has_side = group.row.usage.floor_bytes < group.row.column_bytes
-                && group.row.drives.len() == self.settings.width;
-            let length = |mode| Some(self.scheme_in(group, mode)?.column_bytes(payload_bytes));
-            let (true, [Some(l), Some(m), Some(h)]) = (has_side, Mode::ALL.map(length)) else {
-                continue;
-            };
-            match self.sides_of(id)?.map(|set| set.decide([l, m, h])) {
-                None | Some(Decision::Full) => {}
-                Some(decision) => return Ok(Some((id, decision))),
-            }
-        }
-        Ok(None)
     }
 }

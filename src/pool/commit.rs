@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use super::admission::ASK_HOSTS_EVERY;
 use super::allocate::Target;
 use super::blocks::Written;
 use super::journal::Journal;
@@ -28,7 +29,6 @@ const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 const MAX_UNSYNCED_BYTES: usize = 256 << 20;
 /// Less dirty data than this goes into the log itself.
 const MAX_INLINE_BYTES: usize = 64 << 10;
-const ASK_HOSTS_EVERY: Duration = Duration::from_secs(1);
 
 impl State {
     /// Moves all that has happened into the journal's next record.

@@ -242,6 +242,7 @@ impl Pool {
         state.reckoning.log_bytes = journal.log.as_ref().map_or(0, Log::len_bytes);
         if is_new {
             state.lacks_log_copies = false;
+            state.note_checkpoint();
         }
         drop(state);
         // Only a drive that is left behind can keep a stale log that seems whole.
@@ -297,7 +298,10 @@ impl Pool {
     pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
         let mut journal = self.journal.lock();
         let state = self.state.lock();
-        let due = journal.next.is_some() || journal.is_long(&state, 1) || state.log_is_misplaced();
+        let due = journal.next.is_some()
+            || journal.is_long(&state, 1)
+            || state.log_is_misplaced()
+            || state.log_is_mostly_dead();
         if !due || state.read_only.is_some() {
             return Ok(false);
         }
@@ -317,13 +321,12 @@ impl Pool {
         self.commit_as(&mut journal, Kind::Commit, true)
     }
 
-    /// Whether a checkpoint would give back a good part of the log's room.
-    pub fn log_is_mostly_commits(&self) -> bool {
-        let slack_bytes = self.state.lock().settings.log_slack_bytes;
-        let tail_is_long = |log: &Log| {
-            log.len_bytes() - log.checkpoint_bytes() > (log.checkpoint_bytes() + slack_bytes) / 8
-        };
-        self.journal.lock().log.as_ref().is_some_and(tail_is_long)
+    /// Whether a checkpoint would give back some of the log's room.
+    pub fn checkpoint_would_help(&self) -> bool {
+        let journal = self.journal.lock();
+        let state = self.state.lock();
+        let helps = |log: &Log| state.checkpoint_would_help(log.checkpoint_bytes());
+        journal.log.as_ref().is_some_and(helps)
     }
 
     /// Reads every label and every copy of the log from the disks, and writes

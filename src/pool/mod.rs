@@ -16,6 +16,7 @@ mod dirty;
 mod events;
 mod fetch;
 mod journal;
+mod log_room;
 mod members;
 mod membership;
 mod mend;
@@ -26,6 +27,7 @@ mod rebuild;
 mod recode;
 mod reshape;
 mod resize;
+mod sets;
 mod space;
 mod state;
 mod status;
@@ -39,13 +41,14 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admission::{Need, Room};
-pub use allocate::{Target, address_of};
+pub use allocate::Target;
 pub use buffer::copy_to_bytes;
 pub use create::{CreateOptions, WIDTHS, create};
 pub use events::Event;
 pub use mend::Verdict;
 pub use open::{Access, OpenOptions};
 pub use recode::Outcome;
+pub use sets::address_of;
 pub use state::{State, State as Tx};
 pub use status::{DriveState, DriveStatus, Health, Modes, Status, Traffic};
 pub use survey::belongs_to_pool;
@@ -133,7 +136,11 @@ impl Pool {
         need: Need,
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
-        let mut state = self.lock_for_change(matches!(need, Need::Data(_)))?;
+        let writes_data = matches!(need, Need::Data(_));
+        if writes_data {
+            self.refresh_hosts();
+        }
+        let mut state = self.lock_for_change(writes_data)?;
         state.last_use = self.elapsed();
         if !state.admits(need) {
             return Err(Error::Crowded);

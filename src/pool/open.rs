@@ -200,6 +200,7 @@ impl Pool {
             read_only.as_deref().unwrap_or("it is starting"),
         )?;
         state.reckoning.log_bytes = found.tip.end().offset;
+        state.reckoning.checkpoint_pages = state.used_pages()?;
         state.lacks_log_copies =
             closed && state.members.down_count() == 0 && state.log_is_misplaced();
         state.may_start_writing = access == Access::Repair;

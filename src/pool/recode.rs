@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::MutexGuard;
 
 use super::Pool;
 use super::allocate::Target;
@@ -14,7 +15,7 @@ use super::fetch::Fetch;
 use super::read::{stored_range, unpack};
 use super::write::write_columns;
 use crate::error::{Error, Result};
-use crate::ids::BlockId;
+use crate::ids::{BlockId, GroupId};
 use crate::meta::{Chore, Extent};
 
 /// How many inline extents one compaction takes.
@@ -52,6 +53,24 @@ impl Pool {
         Ok(Some((site, payload)))
     }
 
+    /// Runs `work` while no new block may go to a group. `None` if the group is
+    /// gone or busy.
+    pub fn with_group_closed<T>(&self, id: GroupId, work: impl FnOnce() -> T) -> Option<T> {
+        let mut state = self.state.lock();
+        let group = state
+            .space
+            .get(id)
+            .ok()
+            .filter(|group| group.copying == 0)?;
+        let columns = group.row.all_columns();
+        state.space.edit(id, |group| group.copying = columns);
+        let result = MutexGuard::unlocked(&mut state, work);
+        state.space.edit(id, |group| group.copying = 0);
+        // If it is empty now, the next commit deletes it.
+        state.space.edit_row(id, |_| {});
+        Some(result)
+    }
+
     /// Codes a block's payload anew, without decompressing it. Its id, and so
     /// every extent that names it, stays as it is.
     pub fn recode(&self, id: BlockId, target: Target) -> Result<Outcome> {
@@ -62,7 +81,7 @@ impl Pool {
         };
         let payload_bytes = block.payload_bytes;
         if let Target::Anywhere(mode) | Target::Whole(mode) = target
-            && state.ready_bytes() < state.cost_bytes(mode, payload_bytes) as i64
+            && state.spare_after(0) < state.cost_bytes(mode, payload_bytes) as i64
         {
             return Ok(Outcome::NoRoom);
         }

@@ -24,7 +24,7 @@ pub struct GroupSpace {
     pub extents: Option<Extents>,
     /// Extents that are reserved, and have no row yet.
     pub writing: u32,
-    /// Columns that are being copied, which new blocks must skip.
+    /// Columns that are being copied or emptied, which new blocks must skip.
     pub copying: u32,
     /// It is being emptied, and takes no new block.
     pub closed: bool,
@@ -85,6 +85,21 @@ fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
     columns.fold(0, |mask, (column, _)| mask | 1 << column) & !group.row.missing & !group.copying
 }
 
+/// The least that a group's blocks can take of each column. Those that are yet to
+/// be re-encoded will have only `data_columns` to spread over.
+fn floor_bytes(group: &Group, data_columns: u64) -> u64 {
+    let (usage, [l, m, h]) = (group.usage, group.usage.payload_bytes);
+    let whole_columns = (group.drives.len() - TOLERATED) as u64;
+    if group.kind != GroupKind::Data || !(1..whole_columns).contains(&data_columns) {
+        return usage.floor_bytes;
+    }
+    // Mode-M may already be shorter than a narrow Mode-H.
+    let m_bytes = (m / data_columns).min(2 * m / (whole_columns + 1));
+    let h_bytes = u128::from(usage.floor_bytes) * u128::from(h) / u128::from((l + m + h).max(1));
+    let narrow_bytes = l / data_columns + m_bytes + h_bytes as u64;
+    narrow_bytes.min(usage.used_bytes).max(usage.floor_bytes)
+}
+
 impl Sums {
     fn count(
         &mut self,
@@ -115,7 +130,9 @@ impl Sums {
         apply(&mut self.groups, 1);
         apply(
             &mut self.eventual_bytes,
-            row.column_bytes.saturating_sub(row.usage.floor_bytes) * data_columns,
+            row.column_bytes
+                .saturating_sub(floor_bytes(row, data_columns))
+                * data_columns,
         );
         // A set takes only the blocks addressed to it, so its room can't be promised.
         if row.kind == GroupKind::Data {
@@ -193,6 +210,10 @@ impl Space {
 
     pub fn set(&self, number: u64) -> Option<GroupId> {
         self.sets.get(&number).copied()
+    }
+
+    pub fn last_set(&self) -> Option<u64> {
+        self.sets.keys().next_back().copied()
     }
 
     pub fn is_usable(&self, drive: DriveId) -> bool {

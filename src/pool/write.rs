@@ -7,10 +7,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::allocate::{Spot, address_of};
+use super::allocate::Spot;
 use super::blocks::symbol_checksum;
 use super::buffer::Buffer;
 use super::dirty::{Batch, Piece};
+use super::sets::address_of;
 use super::state::Stuck;
 use super::turns::Turn;
 use super::{Pool, State};

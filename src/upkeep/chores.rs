@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::room::{
-    MIN_TINY_BLOCKS, blocks_in_mode, blocks_needing, convert, live_share, move_block, settle,
-    unsettled_blocks, with_room,
+    MIN_TINY_BLOCKS, blocks_needing, blocks_to_convert, compact, convert, live_share, move_block,
+    padded_blocks, settle, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::Result;
@@ -109,7 +109,7 @@ impl Chores {
             return Ok(None);
         }
         self.sparse_after = after;
-        with_room(pool, || pool.compact(sparsest.id)).map(Some)
+        compact(pool, sparsest).map(Some)
     }
 
     fn settle(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
@@ -126,7 +126,10 @@ impl Chores {
         let (now, idle) = (pool.elapsed(), pool.is_idle());
         let next = pool.view(|state| {
             let adaptive = state.settings().policy == Policy::Adaptive;
-            Ok(adaptive
+            // Blocks moved while a drive is down are narrow, and must move again.
+            let worthwhile =
+                state.down_drives().is_empty() || state.fill().share() > SHORT_OF_SPACE;
+            Ok((adaptive && worthwhile)
                 .then(|| {
                     self.reencoder
                         .next(&state.fill(), state.ingest(), now, idle)
@@ -139,7 +142,7 @@ impl Chores {
         self.to_convert
             .retain(|block| block.mode == conversion.from);
         if self.to_convert.is_empty() {
-            self.to_convert = blocks_in_mode(pool, conversion.from)?;
+            self.to_convert = blocks_to_convert(pool, conversion)?;
             self.to_convert.reverse();
         }
         let Some(block) = self.to_convert.pop() else {
@@ -166,8 +169,8 @@ impl Chores {
     }
 
     fn merge_tiny(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
-        let tiny = blocks_needing(pool, Chore::Tiny, BlockId(0))?;
-        if tiny.len() < MIN_TINY_BLOCKS * if pool.is_idle() { 1 } else { 4 } {
+        let tiny = padded_blocks(pool, MIN_TINY_BLOCKS * if pool.is_idle() { 1 } else { 4 })?;
+        if tiny.is_empty() {
             return Ok(None);
         }
         // Where only tiny gaps are left, merging would just cut them up again.
@@ -178,7 +181,7 @@ impl Chores {
             return Ok(Some(Outcome::NoRoom));
         }
         for block in &tiny {
-            match with_room(pool, || pool.compact(block.id))? {
+            match compact(pool, block)? {
                 Outcome::Done => {}
                 stopped => return Ok(Some(stopped)),
             }

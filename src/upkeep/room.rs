@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use crate::coding::Mode;
 use crate::error::{Error, Result};
-use crate::ids::BlockId;
+use crate::ids::{BlockId, GroupId};
 use crate::layout::pairing::Decision;
-use crate::layout::policy::{Policy, Reencoder};
+use crate::layout::policy::{Conversion, Policy};
 use crate::meta::{Block, Chore, Group, GroupKind};
-use crate::pool::{Need, Outcome, Pool, Target, address_of};
+use crate::pool::{Need, Outcome, Pool, State, Target, address_of};
 
 const PAGE_BLOCKS: usize = 64;
 /// Tiny blocks are merged once there are this many.
 pub const MIN_TINY_BLOCKS: usize = 8;
 /// How many blocks are moved between commits when a writer waits.
 const ROUND_BLOCKS: usize = 16;
-/// The pool is full after this many rounds in a row that gain nothing.
-const MAX_FRUITLESS_ROUNDS: usize = 3;
+/// Other users' changes can make one checkpoint after another seem worth trying.
+const MAX_CHECKPOINTS: usize = 3;
 
 pub fn blocks_needing(pool: &Pool, chore: Chore, after: BlockId) -> Result<Vec<Block>> {
     pool.view(|state| state.blocks_needing(chore, after, PAGE_BLOCKS))
@@ -27,13 +27,13 @@ pub fn blocks_needing(pool: &Pool, chore: Chore, after: BlockId) -> Result<Vec<B
 fn blocks_where(
     pool: &Pool,
     in_group: impl Fn(&Group) -> bool,
-    pick: impl Fn(&Block) -> bool,
+    pick: impl Fn(&State, &Block) -> bool,
 ) -> Result<Vec<Block>> {
     pool.view(|state| {
         let mut found: Vec<Block> = Vec::new();
         for group in state.all_groups().filter(|group| in_group(group)) {
             let blocks = state.blocks_in(group.id, 0, usize::MAX)?.into_iter();
-            found.extend(blocks.filter(|block| block.chore != Chore::Lost && pick(block)));
+            found.extend(blocks.filter(|block| block.chore != Chore::Lost && pick(state, block)));
             if found.len() >= PAGE_BLOCKS {
                 break;
             }
@@ -43,16 +43,39 @@ fn blocks_where(
     })
 }
 
-pub fn blocks_in_mode(pool: &Pool, mode: Mode) -> Result<Vec<Block>> {
+/// Blocks that `conversion` applies to. Going down, only those that it makes shorter.
+pub fn blocks_to_convert(pool: &Pool, Conversion { from, to }: Conversion) -> Result<Vec<Block>> {
     let holds = |group: &Group| {
-        group.kind == GroupKind::Data && group.usage.payload_bytes[mode.index()] > 0
+        group.kind == GroupKind::Data && group.usage.payload_bytes[from.index()] > 0
     };
-    blocks_where(pool, holds, |block| block.mode == mode)
+    blocks_where(pool, holds, |state, block| {
+        block.mode == from && (from == Mode::H || state.would_shrink(block, to))
+    })
 }
 
 /// Under the `paper` policy, the blocks that are waiting outside the sets.
 pub fn unsettled_blocks(pool: &Pool) -> Result<Vec<Block>> {
-    blocks_where(pool, |group| group.kind == GroupKind::Data, |_| true)
+    blocks_where(pool, |group| group.kind == GroupKind::Data, |_, _| true)
+}
+
+/// The tiny blocks that are worth merging, if there are `least`. One that was
+/// cut to fill a small gap wastes nothing, and merging would only cut it again.
+pub fn padded_blocks(pool: &Pool, least: usize) -> Result<Vec<Block>> {
+    let (mut found, mut after) = (Vec::new(), BlockId(0));
+    while found.len() < PAGE_BLOCKS {
+        let page = blocks_needing(pool, Chore::Tiny, after)?;
+        let Some(last) = page.last() else { break };
+        after = last.id;
+        pool.view(|state| {
+            found.extend(page.into_iter().filter(|block| state.is_padded(block)));
+            Ok(())
+        })?;
+    }
+    Ok(if found.len() < least {
+        Vec::new()
+    } else {
+        found
+    })
 }
 
 /// Tries once more after a commit, which frees what earlier steps left behind.
@@ -67,17 +90,30 @@ pub fn move_block(pool: &Arc<Pool>, block: &Block, target: Target) -> Result<Out
     with_room(pool, || pool.recode(block.id, target))
 }
 
+pub fn compact(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    with_room(pool, || pool.compact(block.id))
+}
+
 /// Re-encodes a block. If no gap holds it whole it is compacted instead, which
 /// cuts it to fit the gaps, in the mode of new data.
 pub fn convert(pool: &Arc<Pool>, block: &Block, to: Mode) -> Result<Outcome> {
-    match move_block(pool, block, Target::Anywhere(to))? {
-        Outcome::NoRoom => pool.compact(block.id),
+    let outcome = move_block(pool, block, Target::Anywhere(to))?;
+    let now = pool.elapsed();
+    let cut_mode = pool.view(|state| Ok(state.mode_for(block.payload_bytes, now)))?;
+    let gets_closer =
+        cut_mode.index().cmp(&block.mode.index()) == to.index().cmp(&block.mode.index());
+    match outcome {
+        Outcome::NoRoom if gets_closer => pool.compact(block.id),
         outcome => Ok(outcome),
     }
 }
 
 /// Moves a block into its set by pair matching, with step 6 if need be.
 pub fn settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    with_room(pool, || try_to_settle(pool, block))
+}
+
+fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     let Some(first) = pool.view(|state| state.extents_of(block.id, 1))?.pop() else {
         return Ok(Outcome::Done);
     };
@@ -97,15 +133,19 @@ pub fn settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
                 .view(|state| state.blocks_in(set, offset, 1))?
                 .pop()
                 .filter(|found| found.position == offset);
-            if let Some(neighbour) = &neighbour {
-                move_block(pool, neighbour, Target::Anywhere(Mode::H))?;
+            let Some(neighbour) = neighbour else {
+                // It is still being written, or is dead and awaits a commit.
+                return Ok(Outcome::NoRoom);
+            };
+            match move_block(pool, &neighbour, Target::Anywhere(Mode::H))? {
+                Outcome::Done => pool.commit_and_reclaim()?,
+                stopped => return Ok(stopped),
             }
-            pool.commit_and_reclaim()?;
-            let outcome = pool.recode(block.id, Target::Set(set, Mode::H))?;
-            neighbour
-                .map(|neighbour| pool.recode(neighbour.id, Target::Set(set, Mode::H)))
-                .transpose()?;
-            Ok(outcome)
+            // If a writer took the segment meanwhile, these two are settled later.
+            for id in [block.id, neighbour.id] {
+                pool.recode(id, Target::Set(set, Mode::H))?;
+            }
+            Ok(Outcome::Done)
         }
         Some((_, Decision::Full)) | None => Ok(Outcome::NoRoom),
     }
@@ -131,72 +171,120 @@ fn work_through(blocks: &[Block], step: impl Fn(&Block) -> Result<Outcome>) -> R
     Ok(done > 0)
 }
 
-/// One round of the cheapest work that gains room. False if there is none.
-fn free_some(pool: &Arc<Pool>) -> Result<bool> {
-    let (policy, fill, whole) = pool.view(|state| {
-        Ok((
-            state.settings().policy,
-            state.fill(),
-            state.down_drives().is_empty(),
-        ))
+/// Moves all of a group's blocks into other groups, which frees its slots.
+/// Returns whether it did.
+fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
+    let in_sets = pool.view(|state| Ok(state.settings().policy == Policy::Paper))?;
+    let move_out = |block: &Block| {
+        let mode = if in_sets { Mode::H } else { block.mode };
+        let outcome = match move_block(pool, block, Target::Anywhere(mode))? {
+            Outcome::NoRoom => compact(pool, block)?,
+            outcome => outcome,
+        };
+        if in_sets && outcome == Outcome::Done {
+            settle(pool, block)?;
+        }
+        Ok(outcome)
+    };
+    let emptied = pool.with_group_closed(id, || -> Result<bool> {
+        loop {
+            let blocks = pool.view(|state| state.blocks_in(id, 0, ROUND_BLOCKS))?;
+            if blocks.is_empty() || !work_through(&blocks, move_out)? {
+                return Ok(blocks.is_empty());
+            }
+        }
+    });
+    emptied.unwrap_or(Ok(false))
+}
+
+/// Frees a slot on a drive whose log has outgrown its room, if the data can spare one.
+fn give_slot_to_log(pool: &Arc<Pool>) -> Result<bool> {
+    let candidates = pool.view(|state| {
+        Ok(match state.has_room_for_rows() {
+            true => state.groups_in_logs_way(),
+            false => Vec::new(),
+        })
     })?;
-    let compact_all = |chore: Chore, least: usize| -> Result<bool> {
+    for group in candidates {
+        if empty_group(pool, group)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// One round of re-encoding towards the mode that holds most.
+fn pack_tighter(pool: &Arc<Pool>) -> Result<bool> {
+    let from = |from: Mode| {
+        let blocks = blocks_to_convert(pool, Conversion { from, to: Mode::H })?;
+        work_through(&blocks, |block| convert(pool, block, Mode::H))
+    };
+    match pool.view(|state| Ok(state.settings().policy))? {
+        Policy::Adaptive => Ok(from(Mode::L)? || from(Mode::M)?),
+        Policy::Paper if work_through(&unsettled_blocks(pool)?, |block| settle(pool, block))? => {
+            Ok(true)
+        }
+        Policy::Paper => (pool.view(|state| Ok(state.needless_set()))?)
+            .map_or(Ok(false), |set| empty_group(pool, set)),
+        _ => Ok(false),
+    }
+}
+
+/// One round of the cheapest work that gains room. False if there is none.
+/// None of it undoes any other, so the rounds come to an end.
+fn free_some(pool: &Arc<Pool>) -> Result<bool> {
+    let compact_all = |chore: Chore| {
         let mut blocks = blocks_needing(pool, chore, BlockId(0))?;
         blocks.sort_by_key(live_share);
-        Ok(blocks.len() >= least
-            && work_through(&blocks, |block| with_room(pool, || pool.compact(block.id)))?)
+        work_through(&blocks, |block| compact(pool, block))
     };
-    let re_encode = || match (policy, Reencoder::urgent(&fill)) {
-        (Policy::Adaptive, Some(conversion)) => {
-            work_through(&blocks_in_mode(pool, conversion.from)?, |block| {
-                convert(pool, block, conversion.to)
-            })
-            .and_then(|any| {
-                Ok(any
-                    || work_through(&blocks_in_mode(pool, Mode::M)?, |block| {
-                        convert(pool, block, Mode::H)
-                    })?)
-            })
-        }
-        (Policy::Paper, _) => work_through(&unsettled_blocks(pool)?, |block| settle(pool, block)),
-        _ => Ok(false),
-    };
-    let widen = || {
-        work_through(&blocks_needing(pool, Chore::Narrow, BlockId(0))?, |block| {
+    let widen = || match pool.view(|state| Ok(state.down_drives().is_empty()))? {
+        true => work_through(&blocks_needing(pool, Chore::Narrow, BlockId(0))?, |block| {
             move_block(pool, block, Target::Whole(block.mode))
-        })
+        }),
+        false => Ok(false),
     };
-    Ok(compact_all(Chore::Sparse, 1)?
-        || re_encode()?
-        || (whole && widen()?)
-        || compact_all(Chore::Worn, 1)?
-        || compact_all(Chore::Tiny, MIN_TINY_BLOCKS)?)
+    // Merged blocks may be cut up again, so only a gain counts.
+    let merge_tiny = || -> Result<bool> {
+        let ready = || pool.view(|state| Ok(state.ready_bytes()));
+        let (before_bytes, tiny) = (ready()?, padded_blocks(pool, MIN_TINY_BLOCKS)?);
+        work_through(&tiny, |block| compact(pool, block))?;
+        pool.commit_and_reclaim()?;
+        Ok(ready()? > before_bytes)
+    };
+    Ok(give_slot_to_log(pool)?
+        || compact_all(Chore::Sparse)?
+        || pack_tighter(pool)?
+        || widen()?
+        || compact_all(Chore::Worn)?
+        || merge_tiny()?)
 }
 
 /// Does whatever it takes for `need` to be admitted, or fails with [`Error::Full`].
 /// A writer that outruns the background work is slowed here, not refused.
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let _turn = pool.upkeep_turn();
-    let look = || pool.view(|state| Ok((state.admits(need), state.ready_bytes())));
-    let (mut best_bytes, mut fruitless): (i64, usize) = (i64::MIN, 0);
-    pool.ask_hosts();
-    while !look()?.0 {
+    let admitted = || pool.view(|state| Ok(state.admits(need)));
+    let checkpoint = || -> Result<bool> {
+        let helps = pool.checkpoint_would_help();
+        if helps {
+            pool.checkpoint()?;
+        }
+        Ok(helps)
+    };
+    let mut checkpoints = 0..MAX_CHECKPOINTS;
+    while !admitted()? {
         pool.commit_and_reclaim()?;
-        let (admitted, ready_bytes) = look()?;
-        if admitted {
+        pool.ask_hosts_when_tidy();
+        if admitted()? {
             break;
         }
-        fruitless = if ready_bytes > best_bytes {
-            0
-        } else {
-            fruitless + 1
-        };
-        best_bytes = best_bytes.max(ready_bytes);
-        if fruitless == MAX_FRUITLESS_ROUNDS || !free_some(pool)? {
-            if pool.log_is_mostly_commits() {
-                pool.checkpoint()?;
-            }
-            return if look()?.0 { Ok(()) } else { Err(Error::Full) };
+        let cheap = pool.view(|state| Ok(state.checkpoint_is_cheapest()))?;
+        let gained = (cheap && checkpoint()? && admitted()?)
+            || free_some(pool)?
+            || (checkpoints.next().is_some() && checkpoint()?);
+        if !gained && !admitted()? {
+            return Err(Error::Full);
         }
     }
     Ok(())

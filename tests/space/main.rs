@@ -1,0 +1,10 @@
+//! Space, modes and codes on real directories, unmounted and on a virtual clock.
+//! Every write of every test is checked against its drive's capacity.
+
+mod codes;
+mod filling;
+mod full;
+mod metered;
+mod paper;
+mod rig;
+mod upkeep;
