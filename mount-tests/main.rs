@@ -20,5 +20,6 @@ mod remote;
 mod repair;
 mod rot;
 mod shortcuts;
+mod space;
 mod suites;
 mod users;

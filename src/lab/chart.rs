@@ -17,9 +17,10 @@ const LEGEND_ROW: f64 = 20.0;
 const CHAR_WIDTH: f64 = 7.2;
 /// Lines with more points than this get no markers.
 const MAX_MARKERS: usize = 24;
-/// Okabe and Ito's palette, which survives colour blindness.
-const COLOURS: [&str; 8] = [
+/// Okabe and Ito's palette, which survives colour blindness, and three more.
+const COLOURS: [&str; 11] = [
     "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333", "#999999",
+    "#882255", "#332288", "#999933",
 ];
 
 /// A chart, built up one series at a time.

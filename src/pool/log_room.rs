@@ -13,10 +13,14 @@ use crate::ids::GroupId;
 use crate::meta::record::SECTOR_BYTES;
 use crate::meta::{Group, GroupKind};
 
+/// Every drive keeps at least this many times the log's slack.
+pub const LOG_ROOM_SLACKS: u64 = 4;
 /// About what a block's row and its extent's take in a checkpoint, besides checksums.
 const BLOCK_ROWS_BYTES: u64 = 40;
 const SYMBOL_ROW_BYTES: u64 = 8;
 const FRAME_ROW_BYTES: u64 = 11;
+/// The room for three more commits, which matters only on very small drives.
+const COMMITS_MARGIN_BYTES: u64 = 4 * 3 * SECTOR_BYTES;
 /// More than one, as a group that holds a lost block can't be emptied.
 const GROUPS_TO_TRY: usize = 3;
 
@@ -39,13 +43,14 @@ impl Debts {
 
 impl State {
     pub(super) fn least_log_room_bytes(&self) -> u64 {
-        4 * self.settings.log_slack_bytes
+        LOG_ROOM_SLACKS * self.settings.log_slack_bytes
     }
 
     /// A log may reach twice its checkpoint and the slack. It then shares the
     /// drive with the next checkpoint, which repeats the latest commits.
     fn holders_room_bytes(&self, log_bytes: u64) -> u64 {
-        (4 * log_bytes + 2 * self.settings.log_slack_bytes).max(self.least_log_room_bytes())
+        (4 * log_bytes + 2 * self.settings.log_slack_bytes + COMMITS_MARGIN_BYTES)
+            .max(self.least_log_room_bytes())
     }
 
     /// The other drives keep enough to take a lost holder's place.
@@ -60,7 +65,8 @@ impl State {
 
     /// How much of its room the log can do without. See [`super::Need::Little`].
     pub(super) fn log_margin_bytes(&self) -> i64 {
-        ((self.reckoning.log_bytes + self.settings.log_slack_bytes) / 4) as i64
+        ((self.reckoning.log_bytes + self.settings.log_slack_bytes) / 4 + COMMITS_MARGIN_BYTES)
+            as i64
     }
 
     /// The further room that a log of this length needs for so many more blocks.
@@ -132,7 +138,8 @@ impl State {
                 group.kind != GroupKind::Buffer && group.drives.contains(&member.row.id)
             })
             .collect();
-        groups.sort_by_key(|group| group.usage.used_bytes);
+        // Sets first: under `paper`, nothing can move without the other groups.
+        groups.sort_by_key(|group| (group.kind != GroupKind::Set, group.usage.used_bytes));
         groups
             .iter()
             .take(GROUPS_TO_TRY)

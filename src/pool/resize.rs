@@ -7,8 +7,8 @@
 
 use std::sync::Arc;
 
-use super::admission::LOG_ROOM_SLACKS;
 use super::create::{MAX_DRIVES, MIN_CAPACITY_BYTES, check_capacity, claim, new_row};
+use super::log_room::LOG_ROOM_SLACKS;
 use super::members::Member;
 use super::survey::look_at;
 use super::{Pool, State};

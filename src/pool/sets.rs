@@ -12,6 +12,7 @@ use crate::coding::{Mode, checksum};
 use crate::error::Result;
 use crate::ids::{GroupId, Ino};
 use crate::layout::pairing::{Decision, SEGMENTS, Set, set_of};
+use crate::layout::policy::Policy;
 use crate::meta::{Group, GroupKind};
 
 /// Kept out of the sets, besides the reserve.
@@ -27,6 +28,15 @@ impl State {
     /// The room in a set, in data bytes.
     fn set_bytes(&self) -> u64 {
         self.settings.column_bytes * self.data_columns()
+    }
+
+    /// The reserve that step 6 needs: a whole group, even after metadata has had
+    /// its half of the reserve.
+    pub(super) fn step_six_bytes(&self) -> u64 {
+        match self.settings.policy {
+            Policy::Paper => 2 * self.set_bytes(),
+            _ => 0,
+        }
     }
 
     /// The room beyond what must stay out of the sets.

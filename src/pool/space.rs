@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::blocks::scheme_of;
 use super::members::TOLERATED;
+use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::extents::Extents;
@@ -93,11 +94,17 @@ fn floor_bytes(group: &Group, data_columns: u64) -> u64 {
     if group.kind != GroupKind::Data || !(1..whole_columns).contains(&data_columns) {
         return usage.floor_bytes;
     }
-    // Mode-M may already be shorter than a narrow Mode-H.
-    let m_bytes = (m / data_columns).min(2 * m / (whole_columns + 1));
-    let h_bytes = u128::from(usage.floor_bytes) * u128::from(h) / u128::from((l + m + h).max(1));
-    let narrow_bytes = l / data_columns + m_bytes + h_bytes as u64;
-    narrow_bytes.min(usage.used_bytes).max(usage.floor_bytes)
+    let width = group.drives.len() as u64;
+    let unpadded = [3 * l / width, 2 * m / (width - 1), h / whole_columns];
+    let taken = |mode: Mode| {
+        let share = u128::from(usage.used_bytes) * u128::from(unpadded[mode.index()]);
+        (share / u128::from(unpadded.iter().sum::<u64>().max(1))) as u64
+    };
+    // A block may already be shorter than a narrow Mode-H.
+    let narrow_bytes = (l / data_columns).min(taken(Mode::L))
+        + (m / data_columns).min(taken(Mode::M))
+        + taken(Mode::H);
+    narrow_bytes.max(usage.floor_bytes)
 }
 
 impl Sums {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::members::{Member, TOLERATED};
 use super::{Pool, State};
 use crate::coding::{Code, Mode};
-use crate::drive::Condition;
+use crate::drive::{Condition, Counters};
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
 use crate::meta::{Chore, Counter, Role};
@@ -276,6 +276,25 @@ impl Pool {
         } else {
             self.traffic()
         }
+    }
+
+    /// The present drives' counters, added up.
+    pub fn counters(&self) -> Counters {
+        let state = self.state.lock();
+        let handles = state
+            .members
+            .iter()
+            .filter_map(|member| member.handle.as_ref());
+        handles
+            .map(|handle| handle.counters())
+            .fold(Counters::default(), |sum, more| Counters {
+                reads: sum.reads + more.reads,
+                writes: sum.writes + more.writes,
+                bytes_read: sum.bytes_read + more.bytes_read,
+                bytes_written: sum.bytes_written + more.bytes_written,
+                write_errors: sum.write_errors + more.write_errors,
+                column_bytes_written: sum.column_bytes_written + more.column_bytes_written,
+            })
     }
 
     pub fn traffic(&self) -> Traffic {

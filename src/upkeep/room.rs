@@ -78,12 +78,30 @@ pub fn padded_blocks(pool: &Pool, least: usize) -> Result<Vec<Block>> {
     })
 }
 
-/// Tries once more after a commit, which frees what earlier steps left behind.
+/// Tries again after a commit, which frees what earlier steps left behind, and
+/// after a checkpoint if those commits have taken the reserve.
 pub fn with_room(pool: &Arc<Pool>, step: impl Fn() -> Result<Outcome>) -> Result<Outcome> {
-    match step()? {
-        Outcome::NoRoom => pool.commit_and_reclaim().and_then(|()| step()),
-        outcome => Ok(outcome),
+    let mut outcome = step()?;
+    if outcome == Outcome::NoRoom {
+        pool.commit_and_reclaim()?;
+        outcome = step()?;
     }
+    if outcome == Outcome::NoRoom
+        && !pool.view(|state| Ok(state.has_room_for_rows()))?
+        && shorten_log(pool)?
+    {
+        outcome = step()?;
+    }
+    Ok(outcome)
+}
+
+/// Makes a checkpoint if that would give room back. Returns whether it did.
+fn shorten_log(pool: &Arc<Pool>) -> Result<bool> {
+    let helps = pool.checkpoint_would_help();
+    if helps {
+        pool.checkpoint()?;
+    }
+    Ok(helps)
 }
 
 pub fn move_block(pool: &Arc<Pool>, block: &Block, target: Target) -> Result<Outcome> {
@@ -176,15 +194,14 @@ fn work_through(blocks: &[Block], step: impl Fn(&Block) -> Result<Outcome>) -> R
 fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
     let in_sets = pool.view(|state| Ok(state.settings().policy == Policy::Paper))?;
     let move_out = |block: &Block| {
-        let mode = if in_sets { Mode::H } else { block.mode };
-        let outcome = match move_block(pool, block, Target::Anywhere(mode))? {
-            Outcome::NoRoom => compact(pool, block)?,
-            outcome => outcome,
-        };
-        if in_sets && outcome == Outcome::Done {
-            settle(pool, block)?;
+        if in_sets && settle(pool, block)? == Outcome::Done {
+            return Ok(Outcome::Done);
         }
-        Ok(outcome)
+        let mode = if in_sets { Mode::H } else { block.mode };
+        match move_block(pool, block, Target::Anywhere(mode))? {
+            Outcome::NoRoom => compact(pool, block),
+            outcome => Ok(outcome),
+        }
     };
     let emptied = pool.with_group_closed(id, || -> Result<bool> {
         loop {
@@ -265,14 +282,7 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let _turn = pool.upkeep_turn();
     let admitted = || pool.view(|state| Ok(state.admits(need)));
-    let checkpoint = || -> Result<bool> {
-        let helps = pool.checkpoint_would_help();
-        if helps {
-            pool.checkpoint()?;
-        }
-        Ok(helps)
-    };
-    let mut checkpoints = 0..MAX_CHECKPOINTS;
+    let mut checkpoints = 0;
     while !admitted()? {
         pool.commit_and_reclaim()?;
         pool.ask_hosts_when_tidy();
@@ -280,10 +290,11 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
             break;
         }
         let cheap = pool.view(|state| Ok(state.checkpoint_is_cheapest()))?;
-        let gained = (cheap && checkpoint()? && admitted()?)
-            || free_some(pool)?
-            || (checkpoints.next().is_some() && checkpoint()?);
-        if !gained && !admitted()? {
+        if (cheap && shorten_log(pool)? && admitted()?) || free_some(pool)? {
+            checkpoints = 0;
+        } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
+            checkpoints += 1;
+        } else if !admitted()? {
             return Err(Error::Full);
         }
     }

@@ -67,6 +67,7 @@ fn losing_drives_starts_no_re_encoding() {
     let mut rig = Rig::new(Policy::Adaptive, 8);
     rig.add(11 * MIB as u64);
     rig.rest();
+    rig.take_reads();
     rig.reopen_without(0..2);
     rig.rest();
     assert_eq!(rig.take_reads(), [0; 6]);

@@ -60,8 +60,9 @@ fn set_fills_by_l_then_m_then_step_six() {
     }
     let group = |n: u64| block_at(&rig, ino, n * sets * block_bytes).group;
     let groups: BTreeSet<GroupId> = (0..32).map(group).collect();
-    assert_eq!(groups, [group(0)].into());
-    let set = rig.pool().view(|tx| tx.group(group(0)).cloned()).unwrap();
+    let id = group(0);
+    assert_eq!(groups, [id].into());
+    let set = rig.pool().view(|tx| tx.group(id).cloned()).unwrap();
     assert_eq!(
         (set.kind, set.usage.used_bytes),
         (GroupKind::Set, set.column_bytes)

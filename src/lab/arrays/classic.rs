@@ -240,8 +240,9 @@ impl Store for Array {
         }
     }
 
-    fn fail(&mut self, drive: usize) {
+    fn fail(&mut self, drive: usize) -> io::Result<()> {
         self.drives.fail(drive);
+        Ok(())
     }
 
     fn take_traffic(&mut self) -> Traffic {

@@ -5,37 +5,39 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use super::Args;
 use super::workload::Traffic;
 use crate::coding::kernel;
-use crate::units::escape;
+use crate::error::shown;
 
 pub(super) struct Drives {
     files: Vec<Option<File>>,
     pub traffic: Traffic,
 }
 
+pub(super) fn scratch_error(dir: &Path, error: &io::Error) -> io::Error {
+    let (dir, kind) = (shown(dir), error.kind());
+    let advice = "choose another with --scratch-dir";
+    io::Error::new(
+        kind,
+        format!("can't make scratch files in {dir}: {kind}; {advice}"),
+    )
+}
+
 impl Drives {
     /// The drives start as zeros, which every code here counts as consistent.
     pub fn create(args: &Args) -> io::Result<Drives> {
-        let dir = args.scratch_dir.clone().unwrap_or_else(std::env::temp_dir);
+        let dir = args.scratch();
         let create = |_| {
             let file = tempfile::tempfile_in(&dir)?;
             file.set_len(args.drive_size)?;
             Ok(Some(file))
         };
         let files: io::Result<_> = (0..args.drives).map(create).collect();
-        let files = files.map_err(|error| {
-            let (dir, kind) = (escape(dir.as_os_str().as_bytes()), error.kind());
-            let advice = "choose another with --scratch-dir";
-            io::Error::new(
-                kind,
-                format!("can't make scratch files in {dir}: {kind}; {advice}"),
-            )
-        })?;
+        let files = files.map_err(|error| scratch_error(&dir, &error))?;
         Ok(Drives {
             files,
             traffic: Traffic::default(),

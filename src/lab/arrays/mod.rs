@@ -7,6 +7,7 @@
 
 mod classic;
 mod drives;
+mod pooled;
 mod report;
 #[cfg(test)]
 mod tests;
@@ -16,6 +17,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use self::classic::{Array, Kind};
+use self::pooled::Pooled;
 pub use self::report::{Report, Row};
 pub use self::workload::Access;
 use super::Error;
@@ -59,6 +61,10 @@ impl Args {
         rows * self.block_size as usize
     }
 
+    fn scratch(&self) -> PathBuf {
+        self.scratch_dir.clone().unwrap_or_else(std::env::temp_dir)
+    }
+
     fn check(&self) -> Result<(), Error> {
         let problem = if !(4..=32).contains(&self.drives) {
             "--drives must be from 4 to 32".to_owned()
@@ -82,7 +88,8 @@ impl Args {
     }
 }
 
-/// Runs every array, with and without WriteXOR, through the same accesses.
+/// Runs every array, with and without WriteXOR, and then a pool in each mode,
+/// through the same accesses.
 pub fn run(args: &Args) -> Result<Report, Error> {
     args.check()?;
     let mut rows = Vec::new();
@@ -91,6 +98,9 @@ pub fn run(args: &Args) -> Result<Report, Error> {
             let mut array = Array::create(kind, write_xor, args)?;
             rows.extend(workload::measure(&mut array, args)?);
         }
+    }
+    for mode in Mode::ALL {
+        rows.extend(workload::measure(&mut Pooled::create(mode, args)?, args)?);
     }
     Ok(Report::new(args, rows))
 }

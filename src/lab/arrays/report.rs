@@ -117,7 +117,9 @@ impl fmt::Display for Report {
             "\n\nReads and writes are requests to drives, per access; ms is for all the accesses,\n\
              with the scratch files in the page cache. Every byte read was checked.\n\
              An RDP small write changes the diagonal of its block and that of its row parity,\n\
-             so it needs a fourth write unless one of the two is the unstored diagonal.\n",
+             so it needs a fourth write unless one of the two is the unstored diagonal.\n\
+             The mendfs rows are a real pool. It gathers writes into blocks, and its figures include\n\
+             the commit and compaction that follow them. It alone waits for the disk to sync.\n",
         )
     }
 }

@@ -52,6 +52,22 @@ fn healthy_accesses_take_the_requests_of_the_papers_table() {
 }
 
 #[test]
+fn a_pool_gathers_small_writes_and_reads_nothing_for_them() {
+    let args = args("--block-size 4K");
+    for (mode, expansion) in [(Mode::L, 3.0), (Mode::M, 2.4), (Mode::H, 1.5)] {
+        let rows = workload::measure(&mut Pooled::create(mode, &args).unwrap(), &args).unwrap();
+        let row = &rows[Access::SmallWrite as usize];
+        assert!(
+            row.reads_per_access == 0.0 && row.writes_per_access < 0.5,
+            "{row:?}"
+        );
+        // The flush is counted: a few accesses fall on the same block, and the log adds a little.
+        let written = row.written_bytes_per_access / 4096.0 / expansion;
+        assert!((0.8..1.3).contains(&written), "{row:?}");
+    }
+}
+
+#[test]
 fn nine_of_sixteen_rdp_blocks_touch_a_second_diagonal() {
     for (write_xor, reads) in [(false, 3 * 16 + 9), (true, 16)] {
         let mut array = Array::create(Kind::Rdp, write_xor, &args("")).unwrap();
@@ -71,8 +87,8 @@ fn only_raid6_reads_healthy_data_from_the_last_drives() {
         (Kind::Rdp, false),
     ] {
         let mut array = Array::create(kind, false, &args("")).unwrap();
-        array.fail(4);
-        array.fail(5);
+        array.fail(4).unwrap();
+        array.fail(5).unwrap();
         for block in 0..96 {
             array.read(block * 512, &mut [0; 512]).unwrap();
         }
@@ -97,7 +113,8 @@ fn other_widths_and_sizes_return_the_right_bytes() {
         "--drives 32",
     ] {
         let report = run(&args(&format!("{flags} --accesses 4"))).unwrap();
-        assert_eq!(report.rows.len(), 2 * 4 * (2 + 3 * 3));
+        let pool_states = if report.drives == 4 { 2 } else { 3 };
+        assert_eq!(report.rows.len(), 4 * (2 * (2 + 3 * 3) + 3 * pool_states));
     }
 }
 
@@ -123,11 +140,11 @@ impl Store for Forgetful {
         self.array.write(offset, bytes)
     }
 
-    fn fail(&mut self, drive: usize) {
+    fn fail(&mut self, drive: usize) -> io::Result<()> {
         if let Some((offset, old)) = self.overwritten.take() {
             self.array.write(offset, &old).unwrap();
         }
-        self.array.fail(drive);
+        self.array.fail(drive)
     }
 
     fn take_traffic(&mut self) -> Traffic {
@@ -177,7 +194,13 @@ fn json_table_and_chart_show_every_array() {
     assert!(row["failed"] == 0 && row["reads_per_access"] == 2.0);
     assert_eq!(row["written_bytes_per_access"], 1024.0);
     let (table, svg) = (report.to_string(), report.chart().to_svg());
-    for label in ["raid4+WriteXOR", "raid6", "raid4pq", "rdp+WriteXOR"] {
+    for label in [
+        "raid4+WriteXOR",
+        "raid6",
+        "raid4pq",
+        "rdp+WriteXOR",
+        "mendfs-h",
+    ] {
         assert!(table.contains(label) && svg.contains(label));
     }
     assert_eq!(

@@ -40,7 +40,11 @@ pub(super) trait Store {
     fn shape(&self) -> Shape;
     fn read(&mut self, offset: u64, out: &mut [u8]) -> io::Result<()>;
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
-    fn fail(&mut self, drive: usize);
+    /// Ends a run of writes. A store that holds them back sends them now.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+    fn fail(&mut self, drive: usize) -> io::Result<()>;
     /// What reached the drives since the last call.
     fn take_traffic(&mut self) -> Traffic;
 }
@@ -69,6 +73,7 @@ pub(super) struct Traffic {
 pub(super) fn measure(store: &mut dyn Store, args: &Args) -> io::Result<Vec<Row>> {
     let mut bench = Bench::new(store, args);
     bench.on_every_stripe(Bench::write)?;
+    bench.store.flush()?;
     let mut rows = Vec::new();
     for failed in 0..=bench.shape.tolerated_failures {
         for access in Access::ALL {
@@ -81,7 +86,7 @@ pub(super) fn measure(store: &mut dyn Store, args: &Args) -> io::Result<Vec<Row>
         // it again, so that the next failure puts both kinds to the test.
         if failed < bench.shape.tolerated_failures {
             bench.perform(Access::SmallWrite)?;
-            bench.store.fail(failed);
+            bench.store.fail(failed)?;
         }
     }
     Ok(rows)
@@ -139,7 +144,12 @@ impl<'a> Bench<'a> {
             Access::LargeRead => self.read(self.stripe_start(block), large),
             Access::LargeWrite => self.write(self.stripe_start(block), large),
         };
-        targets.into_iter().map(one).sum()
+        let accessing = targets.into_iter().map(one).sum::<io::Result<Duration>>()?;
+        let start = Instant::now();
+        if matches!(access, Access::SmallWrite | Access::LargeWrite) {
+            self.store.flush()?;
+        }
+        Ok(accessing + start.elapsed())
     }
 
     fn row(&mut self, access: Access, failed: usize) -> io::Result<Row> {

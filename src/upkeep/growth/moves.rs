@@ -27,7 +27,7 @@ fn is_possible(state: &State, step: &Move) -> bool {
 /// from growing into them.
 pub fn free_slots(pool: &Arc<Pool>) -> Result<()> {
     pool.commit_and_reclaim()?;
-    match pool.log_is_mostly_commits() {
+    match pool.checkpoint_would_help() {
         true => pool.checkpoint(),
         false => Ok(()),
     }
