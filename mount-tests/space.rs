@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
@@ -23,8 +24,16 @@ fn drive_bytes() -> u64 {
     setting("SPACE_DRIVE_MIB", 32) << 20
 }
 
+fn mounted_in(scratch: &Arc<Scratch>, name: &str, policy: &str, drive_bytes: u64) -> Pool {
+    let mut pool = Pool::plan(scratch, name, 6);
+    let flags = ["--policy", policy, "--capacity", &drive_bytes.to_string()];
+    pool.offline("create").args(flags).succeeds();
+    pool.mount();
+    pool
+}
+
 fn mounted(policy: &str, drive_bytes: u64) -> Pool {
-    Pool::mounted(&["--policy", policy, "--capacity", &drive_bytes.to_string()])
+    mounted_in(&Scratch::new(), "pool", policy, drive_bytes)
 }
 
 fn available_bytes(mountpoint: &Path) -> u64 {
@@ -154,10 +163,7 @@ fn await_rest(pool: &Pool) -> Value {
 fn adaptive_pool_holds_what_raid6_holds_and_gives_up_h_when_emptied() {
     let scratch = Scratch::new();
     let filled = |policy: &str| {
-        let mut pool = Pool::plan(&scratch, policy, 6);
-        let flags = ["--policy", policy, "--capacity", &drive_bytes().to_string()];
-        pool.offline("create").args(flags).succeeds();
-        pool.mount();
+        let mut pool = mounted_in(&scratch, policy, policy, drive_bytes());
         let files = within_capacity(&pool.drives, || fill_as_df_promises(&pool));
         let written_bytes = bytes_written(&pool.status());
         let share = files.bytes() as f64 / (4 * drive_bytes()) as f64;
@@ -256,7 +262,10 @@ fn file_overwritten_at_random_settles_near_its_first_size() {
 
 /// Gives a pool the writes of `simulate repair`, and compares what `repair` then reads.
 fn assert_repair_matches_simulation(policy: &str) {
-    let mut pool = mounted(policy, setting("REPLAY_DRIVE_MIB", 64) << 20);
+    let (scratch, drive_mib) = (Scratch::new(), setting("REPLAY_DRIVE_MIB", 64));
+    // In memory, as `paper` syncs every set at every commit.
+    scratch.disk("pool", 8 * drive_mib);
+    let mut pool = mounted_in(&scratch, "pool", policy, (drive_mib * MIB) as u64);
     let status = pool.status();
     let block_bytes = number(&status, "block_bytes");
     let sets = number(&status, "total_bytes") / (32 * block_bytes);
@@ -278,12 +287,16 @@ fn assert_repair_matches_simulation(policy: &str) {
 
     let simulated = &repair::run(&args).unwrap().policies[policy];
     let whole_bytes = args.addresses() as u64 * block_bytes;
-    for (lost, simulated) in [(&[0][..], simulated.single), (&[2, 5], simulated.double)] {
+    let counted = |lost: &[usize]| {
         pool.destroy(lost);
-        let counted = number(&pool.repair(lost), "bytes_read") as f64 / whole_bytes as f64;
-        println!(
-            "{policy}, {lost:?} lost: read {counted:.3}; {simulated:.3} by `simulate {flags}`"
-        );
+        number(&pool.repair(lost), "bytes_read") as f64 / whole_bytes as f64
+    };
+    let single = counted(&[0]);
+    // Neighbours cost more, so take the mean: one drive with each of the others.
+    let double = (1..6).map(|other| counted(&[0, other])).sum::<f64>() / 5.0;
+    for (lost, counted, simulated) in [(1, single, simulated.single), (2, double, simulated.double)]
+    {
+        println!("{policy}, {lost} lost: read {counted:.3}; {simulated:.3} by `simulate {flags}`");
         assert!(
             (counted - simulated).abs() <= 0.02,
             "{counted} against {simulated}"

@@ -37,16 +37,14 @@ fn rdp_rebuilds_a_data_drive_from_three_quarters_of_the_bytes() {
     for drive in 0..4 {
         assert_eq!(rebuild_reads(Code::Rdp, true, drive), 0.75);
     }
-    println!(
-        "P {} Q {}",
-        rebuild_reads(Code::Rdp, true, 4),
-        rebuild_reads(Code::Rdp, true, 5)
+    assert_eq!(
+        [4, 5].map(|parity| rebuild_reads(Code::Rdp, true, parity)),
+        [0.75, 1.0]
     );
     let rotating: f64 = (0..6)
         .map(|drive| rebuild_reads(Code::Rdp, false, drive) / 6.0)
         .sum();
-    println!("rotating {rotating}");
-    assert!(rotating < 0.85, "{rotating}");
+    assert!(rotating < 0.80, "{rotating}");
 }
 
 #[test]

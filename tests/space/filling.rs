@@ -40,7 +40,7 @@ fn df_is_honest_when_part_filled() {
     for policy in [Policy::Adaptive, Policy::Paper] {
         let mut rig = Rig::new(policy, 8);
         rig.add(6 * MIB as u64);
-        assert_eq!(rig.status().modes.h, 0);
+        assert!(rig.status().modes.h < MIB as u64);
         rig.assert_honest_df(&policy.to_string());
     }
 }

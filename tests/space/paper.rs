@@ -33,12 +33,16 @@ fn set_fills_by_l_then_m_then_step_six() {
     let mut rig = Rig::new(Policy::Paper, 128);
     let (ino, block_bytes) = (rig.create("file").unwrap(), 128 * KIB as u64);
     assert_eq!(rig.status().block_bytes, block_bytes);
-    let first = write(&mut rig, ino, 0, 1);
-    assert_eq!(first.mode, Mode::L);
-    let in_first_set = |address: &u64| write(&mut rig, ino, *address, 1).group == first.group;
-    let sets = (1..200).find(in_first_set).unwrap();
-    rig.fs.truncate(ino, 0).unwrap();
-    rig.fs.fsync().unwrap();
+    let mut set_of = |address: u64| {
+        let block = write(&mut rig, ino, address, 1);
+        assert_eq!(block.mode, Mode::L);
+        let number = rig.pool().view(|tx| Ok(tx.group(block.group)?.number));
+        rig.fs.truncate(ino, 0).unwrap();
+        rig.fs.fsync().unwrap();
+        number.unwrap()
+    };
+    let first = set_of(0);
+    let sets = (1..200).find(|address| set_of(*address) == first).unwrap();
 
     // Noise leaves no room for a second block beside it, even one in Mode-H.
     let modes = |rig: &Rig, count: u64| -> Vec<Mode> {

@@ -243,7 +243,11 @@ impl Rig {
     pub fn assert_honest_df(&mut self, what: &str) {
         let promised_bytes = self.available_bytes();
         assert_within(what, promised_bytes, self.fill(), 0.05);
-        assert!(self.available_bytes() < promised_bytes / 20, "{what}");
+        let left = self.fs.statfs().unwrap();
+        assert!(
+            left.available_bytes < left.total_bytes / 50,
+            "{what}: {left:?}"
+        );
         self.verify();
     }
 }
