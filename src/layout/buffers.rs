@@ -65,6 +65,13 @@ pub struct Geometry {
 }
 
 impl Geometry {
+    /// The cache for each replica of what is bound for drive `primary`.
+    pub fn caches_for(&self, primary: usize) -> Vec<usize> {
+        (0..self.replicas)
+            .map(|replica| self.region(primary, replica).cache)
+            .collect()
+    }
+
     /// The region for one replica of what is bound for drive `primary`.
     fn region(&self, primary: usize, replica: usize) -> Region {
         let disk_group_drives = self.data_drives.div_ceil(self.caches);
@@ -158,13 +165,6 @@ impl<Id: Copy + Ord> Buffers<Id> {
 
     pub fn geometry(&self) -> &Geometry {
         &self.geometry
-    }
-
-    /// The cache for each replica of what is bound for drive `primary`.
-    pub fn caches_for(&self, primary: usize) -> Vec<usize> {
-        (0..self.geometry.replicas)
-            .map(|replica| self.geometry.region(primary, replica).cache)
-            .collect()
     }
 
     pub fn is_empty(&self) -> bool {

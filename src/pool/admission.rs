@@ -158,7 +158,7 @@ impl State {
     fn net_bytes(&self, in_groups_bytes: u64, more_dirty_bytes: usize, owed_bytes: u64) -> i64 {
         let columns = self.data_columns();
         let dirty_blocks =
-            (self.dirty.bytes() + more_dirty_bytes + self.space.sums.buffered_bytes as usize)
+            (self.dirty.bytes() + more_dirty_bytes + self.space.sums.buffered.live_bytes as usize)
                 .div_ceil(self.settings.block_bytes);
         let promised_bytes = owed_bytes * columns + dirty_blocks as u64 * self.block_cost_bytes();
         (in_groups_bytes + self.reckoning.new_groups * self.settings.column_bytes * columns) as i64
@@ -237,7 +237,8 @@ impl State {
     /// Space is counted by the column, so that losing a drive doesn't make the
     /// pool seem fuller.
     pub fn fill(&self) -> Fill {
-        let (usage, width) = (&self.space.sums.usage, self.reckoning.width);
+        let (mut usage, width) = (self.space.sums.usage, self.reckoning.width);
+        usage.merge(&self.space.sums.buffered, u64::saturating_sub);
         let owed_bytes = self.reckoning.debts.owed_bytes();
         Fill {
             capacity_bytes: self.all_groups_bytes().saturating_sub(owed_bytes) * width as u64,
@@ -254,7 +255,9 @@ impl State {
         } else {
             0
         };
-        self.space.sums.on_drive(member.row.id).taken_bytes + log_bytes
+        self.space.sums.on_drive(member.row.id).taken_bytes
+            + log_bytes
+            + member.read_cache.len_bytes()
     }
 }
 

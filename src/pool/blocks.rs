@@ -148,6 +148,8 @@ impl State {
         match block.chore {
             Chore::Lost => Chore::Lost,
             _ if block.missing != 0 => Chore::Missing,
+            // It is packed anew as it leaves.
+            _ if self.is_buffer(block.group) => Chore::None,
             _ if block.live_bytes * 4 < block.logical_bytes * 3 => Chore::Sparse,
             _ if block.logical_bytes * tiny_share < self.settings.block_bytes as u64 => Chore::Tiny,
             _ if block.skipped != 0 => Chore::Narrow,

@@ -111,8 +111,9 @@ impl Pool {
             self.prepare_log(journal)?;
             let mut state = self.drain(may_inline)?;
             state.cut(journal)?;
+            let wrote_to_data_drives =
+                (journal.unsynced.iter()).any(|written| !state.is_buffer(written.group));
             drop(state);
-            let wrote_blocks = !journal.unsynced.is_empty();
             if !self.sync_columns(std::mem::take(&mut journal.unsynced))? {
                 continue;
             }
@@ -124,11 +125,11 @@ impl Pool {
                     .reckoning
                     .hosts_asked
                     .is_none_or(|asked| self.elapsed() > asked + ASK_HOSTS_EVERY);
-                let wrote_to_data_drives = wrote_blocks && state.space.sums.buffered_bytes == 0;
                 drop(state);
                 if wrote_to_data_drives && stale {
                     self.ask_hosts();
                 }
+                self.trim_read_cache();
                 return Ok(());
             }
         }
@@ -269,6 +270,13 @@ impl Pool {
 
     /// Makes everything durable, and releases the drives even if that fails.
     pub fn close(self: &Arc<Self>) -> Result<()> {
+        // A pool at rest has all its files on the data drives.
+        let _through = self.write_through();
+        if self.read_only().is_none()
+            && let Err(error) = self.drain_buffers()
+        {
+            log::warn!("some data stays on the cache drives: {error}");
+        }
         let inline_bytes = self.view(|state| Ok(state.counter(Counter::InlineBytes)))?;
         if inline_bytes > 0 && self.read_only().is_none() {
             // They are safe where they are, if this fails.

@@ -12,7 +12,7 @@ use crate::drive::{Condition, Request};
 use crate::error::{Error, Result};
 
 /// How long a user's read waits for one drive before it tries the others.
-const PATIENCE: Duration = Duration::from_secs(1);
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {

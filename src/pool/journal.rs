@@ -244,12 +244,18 @@ impl Pool {
             state.lacks_log_copies = false;
             state.note_checkpoint();
         }
+        // Labels are on every drive, and a routine checkpoint on cache drives must wake none.
+        let is_routine = !journal.replaced.is_empty()
+            && !state
+                .members
+                .among(&holders)
+                .any(|member| member.holds_data());
         drop(state);
         // Only a drive that is left behind can keep a stale log that seems whole.
         if is_new
             && (moved
                 || dropped
-                || journal.floor.epoch < journal.epoch.unwrap_or(0)
+                || (journal.floor.epoch < journal.epoch.unwrap_or(0) && !is_routine)
                 || journal
                     .replaced
                     .iter_mut()

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::read_cache::Shelf;
 use crate::drive::{Condition, DriveHandle};
 use crate::error::{Result, shown};
 use crate::ids::DriveId;
@@ -20,6 +21,8 @@ pub struct Member {
     /// What the pool could take on the host filesystem, when last asked.
     pub host_bytes: Option<u64>,
     pub holds_log: bool,
+    /// Empty, unless it is a cache drive.
+    pub read_cache: Arc<Shelf>,
     /// Its label or its copy of the log failed a check.
     pub damaged_metadata: bool,
     /// It is being emptied, and gets nothing new.
@@ -36,6 +39,7 @@ impl Member {
             handle,
             host_bytes: None,
             holds_log: false,
+            read_cache: Arc::default(),
             damaged_metadata: false,
             leaving: false,
             counted_write_errors: 0,

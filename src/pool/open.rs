@@ -205,6 +205,7 @@ impl Pool {
             closed && state.members.down_count() == 0 && state.log_is_misplaced();
         state.may_start_writing = access == Access::Repair;
         state.opened_for_job = matches!(access, Access::Check | Access::Repair);
+        state.buffers.placement = options.cache_placement;
         let mut journal = Journal::default();
         (journal.last_epoch, journal.floor, journal.workspace) = (last_epoch, floor, workspace);
         // Only now is it certain that no drive has a longer or a later log.
@@ -212,6 +213,7 @@ impl Pool {
             journal.log = Some(Log::resume(found.tip, found.holders));
         }
         let pool = Pool::new(id, host, state, journal);
+        pool.trim_read_cache();
         pool.ask_hosts();
         approve(&pool)?;
         if read_only.is_none() {

@@ -10,6 +10,7 @@ use super::blocks::Site;
 use super::buffer::Buffer;
 use super::fetch::Fetch;
 use super::read_ahead::Slot;
+use super::read_cache::CacheDrive;
 use super::{Pool, State};
 use crate::coding::frame::Frame;
 use crate::error::{Error, Result};
@@ -21,6 +22,12 @@ enum Source {
     Memory(Bytes),
     /// With the slot that may hold the whole extent, and where that starts.
     Block(Extent, Arc<Site>, Option<(Slot, u64)>),
+}
+
+/// An extent that has passed its checksums.
+pub(super) struct Frames {
+    pub stored: Bytes,
+    pub contents: Bytes,
 }
 
 /// The range of its block's payload that an extent's frames take.
@@ -80,12 +87,13 @@ impl Pool {
         state.last_use = self.elapsed();
         let ahead = self.plan_read_ahead(&state, ino, range.clone())?;
         let sources = self.sources(&state, ino, range)?;
+        let caches = state.cache_drives();
         drop(state);
         self.start_read_ahead(ahead);
 
         let mut out: Option<Buffer> = None;
         for (start, source) in sources {
-            let bytes = self.read_source(source)?;
+            let bytes = self.read_source(&caches, source)?;
             if bytes.len() == len_bytes {
                 return Ok(bytes);
             }
@@ -121,7 +129,7 @@ impl Pool {
         Ok(sources)
     }
 
-    fn read_source(&self, source: Source) -> Result<Bytes> {
+    fn read_source(&self, caches: &[CacheDrive], source: Source) -> Result<Bytes> {
         let (extent, site, slot) = match source {
             Source::Memory(bytes) => return Ok(bytes),
             Source::Block(extent, site, slot) => (extent, site, slot),
@@ -131,7 +139,7 @@ impl Pool {
             .and_then(|(slot, start)| Some((slot.fill(self)?, (extent.start - start) as usize)))
         {
             Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
-            None => self.read_frames(&extent, &site),
+            None => self.read_through_cache(caches, &extent, &site),
         }
     }
 
@@ -152,20 +160,23 @@ impl Pool {
 
     /// Reads just the frames, and only if they are wrong the whole symbols, whose
     /// checksums tell which drive lied.
-    pub(super) fn read_frames(&self, extent: &Extent, site: &Arc<Site>) -> Result<Bytes> {
+    pub(super) fn read_frames(&self, extent: &Extent, site: &Arc<Site>) -> Result<Frames> {
         let range = stored_range(extent);
+        let checked = |stored: Bytes| {
+            let contents = unpack(extent, stored.clone())?;
+            Some(Frames { stored, contents })
+        };
         let mut fetch = Fetch::new(site, true);
         let quick = fetch.unverified(range.clone()).ok();
-        let bytes = match quick.and_then(|(buffer, start)| {
-            unpack(extent, buffer.freeze().slice(start..start + range.len()))
-        }) {
+        let bytes = match quick
+            .and_then(|(buffer, start)| checked(buffer.freeze().slice(start..start + range.len())))
+        {
             Some(bytes) => Ok(bytes),
             None => fetch
                 .symbols_under(&range)
                 .and_then(|wanted| fetch.symbols(&wanted))
                 .and_then(|symbols| {
-                    unpack(extent, symbols.freeze().slice(range))
-                        .ok_or(Error::BeyondRepair(site.block.id))
+                    checked(symbols.freeze().slice(range)).ok_or(Error::BeyondRepair(site.block.id))
                 }),
         };
         self.heal(site, &fetch.faults);

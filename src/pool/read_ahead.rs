@@ -39,10 +39,12 @@ impl Slot {
     /// Reads the extent, or waits for whoever is already doing so.
     pub fn fill(&self, pool: &Pool) -> Option<Bytes> {
         let read = || {
-            let site = pool
-                .view(|state| state.site(state.named_block(self.extent().block())?))
-                .ok()?;
-            pool.read_frames(self.extent(), &Arc::new(site)).ok()
+            let locate = |state: &State| {
+                let site = state.site(state.named_block(self.extent().block())?)?;
+                Ok((Arc::new(site), state.cache_drives()))
+            };
+            let (site, caches) = pool.view(locate).ok()?;
+            pool.read_through_cache(&caches, self.extent(), &site).ok()
         };
         self.0.1.get_or_init(read).clone()
     }

@@ -80,6 +80,13 @@ impl Pool {
             return Ok(Outcome::Done);
         };
         let payload_bytes = block.payload_bytes;
+        // A buffered block is in Mode-L whatever the policy, which applies as it leaves.
+        let target = match target {
+            Target::Anywhere(_) if state.is_buffer(block.group) => {
+                Target::Anywhere(state.mode_for(payload_bytes, self.elapsed()))
+            }
+            target => target,
+        };
         if let Target::Anywhere(mode) | Target::Whole(mode) = target
             && state.spare_after(0) < state.cost_bytes(mode, payload_bytes) as i64
         {

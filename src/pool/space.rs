@@ -58,8 +58,8 @@ pub struct Sums {
     pub ready_bytes: u64,
     /// Room once all is compacted and re-encoded.
     pub eventual_bytes: u64,
-    /// Compressed bytes in write buffers, which will need room.
-    pub buffered_bytes: u64,
+    /// The part of `usage` that is in write buffers, and will need room.
+    pub buffered: Usage,
     pub groups: u64,
     drives: BTreeMap<DriveId, DriveUse>,
 }
@@ -70,6 +70,7 @@ pub struct Space {
     loaded: BTreeSet<GroupId>,
     changed: BTreeSet<GroupId>,
     sets: BTreeMap<u64, GroupId>,
+    buffers: BTreeSet<GroupId>,
     /// The drives that take new blocks.
     usable: BTreeSet<DriveId>,
     pub partners: Partners,
@@ -127,10 +128,7 @@ impl Sums {
             );
         }
         if row.kind == GroupKind::Buffer {
-            return apply(
-                &mut self.buffered_bytes,
-                row.usage.payload_bytes.iter().sum(),
-            );
+            return self.buffered.merge(&row.usage, combine);
         }
         let data_columns =
             u64::from(usable_columns(group, usable).count_ones()).saturating_sub(TOLERATED as u64);
@@ -179,7 +177,9 @@ impl Space {
         if group.row.kind == GroupKind::Set {
             self.sets.insert(group.row.number, group.row.id);
         }
-        if group.row.kind != GroupKind::Buffer {
+        if group.row.kind == GroupKind::Buffer {
+            self.buffers.insert(group.row.id);
+        } else {
             self.partners.add(&group.row.drives);
         }
         self.sums.count(&group, &self.usable, u64::wrapping_add);
@@ -192,7 +192,7 @@ impl Space {
         if group.row.kind == GroupKind::Set {
             self.sets.remove(&group.row.number);
         }
-        if group.row.kind != GroupKind::Buffer {
+        if !self.buffers.remove(&id) {
             self.partners.remove(&group.row.drives);
         }
         self.sums.count(&group, &self.usable, u64::wrapping_sub);
@@ -202,6 +202,10 @@ impl Space {
 
     pub fn groups(&self) -> impl Iterator<Item = &GroupSpace> {
         self.groups.values()
+    }
+
+    pub fn buffers(&self) -> impl Iterator<Item = &GroupSpace> {
+        self.buffers.iter().filter_map(|id| self.groups.get(id))
     }
 
     /// The groups whose gaps are known.

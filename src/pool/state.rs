@@ -11,6 +11,7 @@ use super::dirty::Dirty;
 use super::members::Members;
 use super::space::Space;
 use super::status::Traffic;
+use super::write_buffer::WriteBuffers;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::ids::GroupId;
@@ -29,6 +30,7 @@ pub struct State {
     pub(super) space: Space,
     pub(super) reckoning: Reckoning,
     pub(super) dirty: Dirty,
+    pub(super) buffers: WriteBuffers,
     /// Blocks that the next commit must sync.
     pub(super) unsynced: Vec<Written>,
     /// What the next commit frees.
@@ -78,6 +80,7 @@ impl State {
             members,
             reckoning: Reckoning::default(),
             dirty: Dirty::default(),
+            buffers: WriteBuffers::default(),
             unsynced: Vec::new(),
             freed: Vec::new(),
             retired: VecDeque::new(),

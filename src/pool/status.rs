@@ -94,6 +94,9 @@ pub struct Status {
     /// Blocks and metadata, on all drives.
     pub raw_bytes: u64,
     pub metadata_bytes: u64,
+    /// File bytes that wait on the cache drives.
+    pub buffered_bytes: u64,
+    pub read_cache_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,
     pub modes: Modes,
@@ -254,6 +257,10 @@ impl Pool {
             compressed_bytes: l + m + h,
             raw_bytes: usage.raw_bytes + metadata_bytes,
             metadata_bytes,
+            buffered_bytes: state.space.sums.buffered.live_bytes,
+            read_cache_bytes: (state.members.iter())
+                .map(|member| member.read_cache.len_bytes())
+                .sum(),
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
             modes: Modes { l, m, h },

@@ -270,7 +270,12 @@ impl Pool {
             let now = self.elapsed();
             let mode = state.mode_for(payload_bytes, now);
             let address = address_of(pieces[0].ino, pieces[0].start, block_bytes);
-            let Some(spot) = state.reserve_new(mode, payload_bytes, address)? else {
+            let spot =
+                match state.reserve_in_buffer(payload_bytes, total_bytes(&pieces), address, now)? {
+                    None => state.reserve_new(mode, payload_bytes, address)?,
+                    buffered => buffered,
+                };
+            let Some(spot) = spot else {
                 let fitting_bytes = state.largest_payload(mode)?.min(total_bytes(&pieces) - 1);
                 if fitting_bytes == 0 {
                     return Err(state

@@ -27,9 +27,10 @@ const BUSY_LIVE_SHARE: u64 = 40;
 type Task = fn(&mut Chores, &Arc<Pool>) -> Result<Option<Outcome>>;
 
 /// In order of urgency. Each answers `None` if it has nothing to do.
-const TASKS: [Task; 7] = [
-    Chores::mend,
+const TASKS: [Task; 8] = [
+    |_, pool| pool.destage_step(),
     Chores::drain_inline,
+    Chores::mend,
     Chores::compact,
     Chores::settle,
     Chores::re_encode,
@@ -56,11 +57,17 @@ impl Chores {
         if pool.checkpoint_step()? {
             return Ok(true);
         }
-        if pool.view(|state| Ok(state.any_asleep() && state.fill().share() < SHORT_OF_SPACE))? {
-            return Ok(false);
-        }
+        let allowed = pool.view(|state| {
+            let must_wait = state.any_asleep() && state.fill().share() < SHORT_OF_SPACE;
+            // Destaging knows when to wake drives, and inline data goes to the buffers.
+            Ok(if must_wait {
+                1 + usize::from(state.has_buffers())
+            } else {
+                TASKS.len()
+            })
+        })?;
         let _turn = pool.upkeep_turn();
-        for (index, task) in TASKS.into_iter().enumerate() {
+        for (index, task) in TASKS.into_iter().enumerate().take(allowed) {
             if pool.elapsed() < self.resting_until[index] {
                 continue;
             }

@@ -20,5 +20,5 @@ pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, 
 pub use growth::{add_drive, rebalance, remove_drive};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use repair::{RepairOptions, repair, vet_onto};
-pub use room::make_room;
+pub use room::{drain_buffers, make_room};
 pub use watch::Watch;

@@ -104,6 +104,11 @@ fn shorten_log(pool: &Arc<Pool>) -> Result<bool> {
     Ok(helps)
 }
 
+/// Moves all that waits on the cache drives to the data drives, and commits that.
+pub fn drain_buffers(pool: &Arc<Pool>) -> Result<()> {
+    pool.drain_buffers().map(drop)
+}
+
 pub fn move_block(pool: &Arc<Pool>, block: &Block, target: Target) -> Result<Outcome> {
     with_room(pool, || pool.recode(block.id, target))
 }
@@ -269,7 +274,13 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
         pool.commit_and_reclaim()?;
         Ok(ready()? > before_bytes)
     };
-    Ok(give_slot_to_log(pool)?
+    // Buffered data is counted as if it didn't compress, and crowds the log.
+    let drain = || match pool.drain_buffers() {
+        Err(Error::Full | Error::BeyondRepair(_)) => Ok(false),
+        drained => drained,
+    };
+    Ok(drain()?
+        || give_slot_to_log(pool)?
         || compact_all(Chore::Sparse)?
         || pack_tighter(pool)?
         || widen()?
@@ -280,7 +291,7 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
 /// Does whatever it takes for `need` to be admitted, or fails with [`Error::Full`].
 /// A writer that outruns the background work is slowed here, not refused.
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
-    let _turn = pool.upkeep_turn();
+    let (_turn, _through) = (pool.upkeep_turn(), pool.write_through());
     let admitted = || pool.view(|state| Ok(state.admits(need)));
     let mut checkpoints = 0;
     while !admitted()? {

@@ -304,7 +304,7 @@ impl<'a> Server<'a> {
         };
         caches.buffers.push(number, item);
         let mut done = at;
-        for cache in caches.buffers.caches_for(primary) {
+        for cache in caches.buffers.geometry().caches_for(primary) {
             done = done.max(caches.drives[cache].access(at, len_bytes));
         }
         // The write that overflows a region waits for the room.

@@ -69,7 +69,7 @@ fn striped_block_leaves_only_when_its_whole_group_is_awake() {
     let geometry = geometry(CachePlacement::Cs);
     let mut buffers = Buffers::new(geometry).unwrap();
     buffers.push(7, Pending::striped(&geometry, 4, 21, &[4, 5, 0, 2]));
-    assert_eq!(buffers.caches_for(4), [1, 2, 0]);
+    assert_eq!(buffers.geometry().caches_for(4), [1, 2, 0]);
     assert_eq!(buffers.to_wake(), Some(BTreeSet::from([0, 2, 4, 5])));
     assert_eq!(buffers.ready(|drive| drive != 2).count(), 0);
     assert_eq!(buffers.ready(|drive| drive != 3).count(), 3);

@@ -1,0 +1,177 @@
+//! Serving reads from the cache drives, and keeping there what the others served.
+//!
+//! A frame is found by its file and its checksum, and must pass that checksum to
+//! be used. So nothing is ever invalidated or synced, and a cache that is stale,
+//! torn or gone only misses. Checks and repairs never come this way.
+
+mod shelf;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use shelf::Shelf;
+
+use super::blocks::Site;
+use super::buffer::Buffer;
+use super::members::Member;
+use super::read::{stored_range, unpack};
+use super::{Pool, State};
+use crate::coding::checksum;
+use crate::coding::frame::Frame;
+use crate::drive::DriveHandle;
+use crate::error::Result;
+use crate::meta::{Content, Extent};
+use shelf::{Key, Limits, Place};
+
+/// Over all cache drives.
+const MAX_BYTES: u64 = 16 << 30;
+/// Over all cache drives. It bounds the memory, and the files kept open.
+const MAX_PARTS: usize = 128;
+
+/// A cache drive, as of one read.
+pub struct CacheDrive {
+    handle: Arc<DriveHandle>,
+    shelf: Arc<Shelf>,
+    /// `None` if it may not be written to.
+    limits: Option<Limits>,
+}
+
+/// A frame of an extent.
+struct Wanted {
+    key: Key,
+    len_bytes: usize,
+    /// Which cache drive has it, and where.
+    found: Option<(usize, Place)>,
+}
+
+impl State {
+    /// The read cache takes three quarters of what the log and the buffers leave,
+    /// so that the log can grow between two trims.
+    fn cache_limits(&self, member: &Member, caches: usize) -> Limits {
+        let log_bytes = self
+            .log_room_bytes(member)
+            .max(3 * self.reckoning.log_bytes);
+        let kept_bytes = log_bytes + self.buffer_room_bytes(member);
+        let spare_bytes = member
+            .budget_bytes()
+            .unwrap_or(0)
+            .saturating_sub(kept_bytes);
+        Limits {
+            len_bytes: (spare_bytes / 4 * 3).min(MAX_BYTES / caches as u64),
+            parts: (MAX_PARTS / caches).max(2),
+        }
+    }
+
+    pub(super) fn cache_drives(&self) -> Vec<CacheDrive> {
+        let caches = || self.members.iter().filter(|member| !member.holds_data());
+        let cache_drive = |member: &Member| {
+            let writable = self.read_only.is_none() && self.space.is_usable(member.row.id);
+            Some(CacheDrive {
+                handle: member.readable().filter(|drive| !drive.is_slow())?.clone(),
+                shelf: member.read_cache.clone(),
+                limits: writable.then(|| self.cache_limits(member, caches().count())),
+            })
+        };
+        caches().filter_map(cache_drive).collect()
+    }
+}
+
+fn look_up(caches: &[CacheDrive], extent: &Extent) -> Vec<Wanted> {
+    let Content::Frames { frames, .. } = &extent.content else {
+        return Vec::new();
+    };
+    let look = |frame: &Frame| {
+        // With the inode, so that no file can be crafted to pass for another.
+        let key = Key(checksum(extent.ino.0, &frame.checksum.to_le_bytes()));
+        let on = |(index, cache): (usize, &CacheDrive)| {
+            Some((index, cache.shelf.find(&cache.handle, key)?))
+        };
+        Wanted {
+            key,
+            len_bytes: frame.stored_bytes as usize,
+            found: caches.iter().enumerate().find_map(on),
+        }
+    };
+    frames.iter().map(look).collect()
+}
+
+/// The frames back to back, unchecked, if all are there.
+fn gather(caches: &[CacheDrive], frames: &[Wanted], len_bytes: usize) -> Option<Bytes> {
+    if frames.iter().any(|frame| frame.found.is_none()) {
+        return None;
+    }
+    let adjoins = |one: &Wanted, next: &Wanted| {
+        let end = one
+            .found
+            .map(|(cache, place)| (cache, place.after(one.len_bytes)));
+        end == next.found
+    };
+    let mut stored = Buffer::new(len_bytes);
+    let mut rest: &mut [u8] = &mut stored;
+    for run in frames.chunk_by(adjoins) {
+        let (cache, place) = run[0].found?;
+        let into = rest.split_off_mut(..run.iter().map(|frame| frame.len_bytes).sum::<usize>())?;
+        place.read(&caches[cache].handle, into)?;
+    }
+    Some(stored.freeze())
+}
+
+fn forget(caches: &[CacheDrive], frames: &mut [Wanted]) {
+    for frame in frames {
+        if let Some((cache, _)) = frame.found.take() {
+            caches[cache].shelf.forget(frame.key);
+        }
+    }
+}
+
+/// Puts the frames that weren't found on the drive with the most room.
+fn keep(caches: &[CacheDrive], frames: &[Wanted], mut stored: Bytes) {
+    let writable = caches
+        .iter()
+        .filter_map(|cache| Some((cache, cache.limits?)));
+    let least_used = writable
+        .filter(|(_, limits)| limits.len_bytes > 0)
+        .min_by_key(|(cache, limits)| cache.shelf.turnover(*limits));
+    let Some((cache, limits)) = least_used else {
+        return;
+    };
+    let new = frames.iter().filter_map(|frame| {
+        let bytes = stored.split_to(frame.len_bytes);
+        frame.found.is_none().then_some((frame.key, bytes))
+    });
+    cache.shelf.keep(&cache.handle, limits, new.collect());
+}
+
+impl Pool {
+    /// As [`Pool::read_frames`], for a user's read.
+    pub(super) fn read_through_cache(
+        &self,
+        caches: &[CacheDrive],
+        extent: &Extent,
+        site: &Arc<Site>,
+    ) -> Result<Bytes> {
+        if caches.is_empty() {
+            return Ok(self.read_frames(extent, site)?.contents);
+        }
+        let mut frames = look_up(caches, extent);
+        let cached = gather(caches, &frames, stored_range(extent).len());
+        if let Some(contents) = cached.and_then(|stored| unpack(extent, stored)) {
+            return Ok(contents);
+        }
+        if frames.iter().all(|frame| frame.found.is_some()) {
+            forget(caches, &mut frames);
+        }
+        let read = self.read_frames(extent, site)?;
+        keep(caches, &frames, read.stored);
+        Ok(read.contents)
+    }
+
+    /// Finds out how much the read cache holds, and makes it give way to the log.
+    pub(super) fn trim_read_cache(&self) {
+        let caches = self.state.lock().cache_drives();
+        for cache in caches {
+            cache.shelf.trim(&cache.handle, cache.limits);
+        }
+    }
+}
