@@ -23,3 +23,4 @@ mod shortcuts;
 mod space;
 mod suites;
 mod users;
+mod power;
