@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::read_cache::Shelf;
+use crate::drive::spin::Spin;
 use crate::drive::{Condition, DriveHandle};
 use crate::error::{Result, shown};
 use crate::ids::DriveId;
@@ -73,6 +75,13 @@ impl Member {
 
     pub fn holds_data(&self) -> bool {
         self.row.role != Role::Cache
+    }
+
+    /// Cache drives never stop.
+    pub fn let_sleep(&self, standby_after: Option<Duration>) {
+        if let Some(drive) = self.readable().filter(|_| self.holds_data()) {
+            drive.with_spin(|spin, now| *spin = Spin::new(standby_after, now));
+        }
     }
 
     /// The most that the pool may use on it. Unknown for some lost drives.

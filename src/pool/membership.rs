@@ -134,6 +134,7 @@ impl Pool {
             .queue_write(move |drive| label.write(drive))
             .wait()
             .map_err(Error::at(handle.path()))?;
+        member.let_sleep(self.state.lock().standby_after);
         Ok(member)
     }
 

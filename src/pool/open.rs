@@ -14,7 +14,6 @@ use super::members::{Members, TOLERATED};
 use super::space::extents_of;
 use super::survey::{Labelled, survey};
 use super::{Pool, State};
-use crate::drive::spin::Spin;
 use crate::drive::{Drive, DriveFile, DriveHandle, Generation};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -205,6 +204,7 @@ impl Pool {
             closed && state.members.down_count() == 0 && state.log_is_misplaced();
         state.may_start_writing = access == Access::Repair;
         state.opened_for_job = matches!(access, Access::Check | Access::Repair);
+        state.standby_after = options.standby_after;
         state.buffers.placement = options.cache_placement;
         let mut journal = Journal::default();
         (journal.last_epoch, journal.floor, journal.workspace) = (last_epoch, floor, workspace);
@@ -221,15 +221,8 @@ impl Pool {
             pool.remove_logs(|generation| generation > found.tip.at.generation);
             pool.start_writing(!closed || returned)?;
         }
-        for drive in pool
-            .state
-            .lock()
-            .members
-            .iter()
-            .filter(|member| member.holds_data())
-            .filter_map(|member| member.readable())
-        {
-            drive.with_spin(|spin, now| *spin = Spin::new(options.standby_after, now));
+        for member in pool.state.lock().members.iter() {
+            member.let_sleep(options.standby_after);
         }
         Ok(pool)
     }

@@ -52,6 +52,7 @@ pub struct State {
     pub(super) departed: Traffic,
     pub(super) ingest: Ingest,
     pub(super) last_use: Duration,
+    pub(super) standby_after: Option<Duration>,
     pub(super) rng: fastrand::Rng,
 }
 
@@ -93,6 +94,7 @@ impl State {
             opened_for_job: false,
             departed: Traffic::default(),
             ingest: Ingest::default(),
+            standby_after: None,
             last_use: host.clock.elapsed(),
             rng: fastrand::Rng::with_seed(host.seed),
         };
