@@ -95,6 +95,17 @@ impl World {
 
 /// Background work.
 impl World {
+    pub fn drain_buffers(&mut self) -> Result<()> {
+        if self.rng.bool() {
+            self.halt_soon();
+        }
+        let pool = self.fs().pool();
+        if pool.read_only().is_none() && pool.drain_buffers()? {
+            self.count("write buffers drained");
+        }
+        Ok(())
+    }
+
     pub fn tick(&mut self) -> Result<()> {
         self.fs().pool().tick()?;
         self.rig.clock.advance(Duration::from_secs(4));
@@ -125,6 +136,7 @@ impl World {
         let after = blocks(&pool)?;
         for (id, (old, old_kind)) in before {
             self.count(match after.get(&id) {
+                Some((_, GroupKind::Data)) if old_kind == GroupKind::Buffer => "block destaged",
                 Some((_, kind)) if old_kind != *kind => "block moved to another kind of group",
                 Some((new, _)) if old.mode != new.mode => "block re-encoded",
                 Some((new, _)) if old.missing & !new.missing != 0 => "block mended",

@@ -2,12 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs::drive::Drive;
 use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::host::{Host, VirtualClock};
+use mendfs::layout::buffers::CachePlacement;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
 use mendfs::upkeep::{self, CheckReport, RepairOptions};
 
@@ -31,6 +33,8 @@ pub struct Rig {
     pub disks: Vec<Arc<Disk>>,
     pub state_dir: Option<PathBuf>,
     pub threads: bool,
+    pub standby_after: Option<Duration>,
+    pub cache_placement: CachePlacement,
     seeds: Rng,
 }
 
@@ -42,6 +46,8 @@ impl Rig {
             disks: Vec::new(),
             state_dir: None,
             threads: false,
+            standby_after: None,
+            cache_placement: CachePlacement::default(),
             seeds: Rng::with_seed(seed),
         };
         rig.disks = (0..drives + caches).map(|_| rig.blank_disk()).collect();
@@ -66,6 +72,8 @@ impl Rig {
         let options = OpenOptions {
             host: self.host(),
             state_dir: self.state_dir.clone(),
+            standby_after: self.standby_after,
+            cache_placement: self.cache_placement,
             ..OpenOptions::new(access)
         };
         let mut drives = as_drives(&self.disks);

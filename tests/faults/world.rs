@@ -4,14 +4,16 @@
 //! drive is faulty from its first fault until a repair has left the pool healthy.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs::coding::Code;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
+use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
-use mendfs::meta::Counter;
 use mendfs::meta::log::MIN_HOLDERS;
+use mendfs::meta::{Counter, GroupKind};
 use mendfs::pool::{Access, CreateOptions};
 use tempfile::TempDir;
 
@@ -60,10 +62,12 @@ impl World {
     fn new(seed: u64) -> World {
         let mut rng = Rng::with_seed(seed);
         let drives = rng.usize(4..=9);
-        let caches = rng.usize(1..=3) * usize::from(rng.u8(..5) == 0);
+        let caches = [1, 2, 3, 3, 3, 4][rng.usize(..6)] * usize::from(rng.u8(..3) == 0);
         let options = some_options(&mut rng, drives);
         log::info!("{drives} drives, {caches} cache drives, {options:?}");
         let mut rig = Rig::create(rng.u64(..), drives, caches, &options);
+        rig.standby_after = (rng.u8(..4) == 0).then_some(Duration::from_secs(30));
+        rig.cache_placement = [CachePlacement::Cs, CachePlacement::Dga][rng.usize(..2)];
         let state_dir = (rng.u8(..40) == 0).then(|| TempDir::new().unwrap());
         rig.state_dir = state_dir.as_ref().map(|dir| dir.path().to_owned());
         World {
@@ -215,6 +219,10 @@ impl World {
             opened => opened?,
         };
         let read_only = pool.read_only();
+        let groups = pool.view(|tx| tx.groups())?;
+        if groups.iter().any(|group| group.kind == GroupKind::Buffer) {
+            self.count("write buffer outlived a crash");
+        }
         let fs = Fs::new(pool)?;
         let found = Tree::read(&fs)?;
         self.mounted_writable = read_only.is_none();

@@ -1,5 +1,6 @@
 //! Scripted failures, one test for each thing that a user would report.
 
+mod caches;
 mod drives;
 mod metadata;
 mod repair;
