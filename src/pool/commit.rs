@@ -129,7 +129,7 @@ impl Pool {
                 if wrote_to_data_drives && stale {
                     self.ask_hosts();
                 }
-                self.trim_read_cache();
+                self.measure_read_cache(true);
                 return Ok(());
             }
         }

@@ -213,7 +213,7 @@ impl Pool {
             journal.log = Some(Log::resume(found.tip, found.holders));
         }
         let pool = Pool::new(id, host, state, journal);
-        pool.trim_read_cache();
+        pool.measure_read_cache(false);
         pool.ask_hosts();
         approve(&pool)?;
         if read_only.is_none() {
@@ -234,6 +234,8 @@ impl Pool {
             .workspace
             .as_ref()
             .map_or(Ok(()), Workspace::unstamp)?;
+        // A power cut may have brought back parts that were deleted.
+        self.measure_read_cache(true);
         let resumed = journal.log.is_some();
         journal.epoch = Some(journal.last_epoch + 1);
         let labelled = self.write_labels(&journal);

@@ -40,9 +40,15 @@ pub struct CacheDrive {
 /// A frame of an extent.
 struct Wanted {
     key: Key,
-    len_bytes: usize,
+    frame: Frame,
     /// Which cache drive has it, and where.
     found: Option<(usize, Place)>,
+}
+
+impl Wanted {
+    fn len_bytes(&self) -> usize {
+        self.frame.stored_bytes as usize
+    }
 }
 
 impl State {
@@ -58,15 +64,23 @@ impl State {
             .unwrap_or(0)
             .saturating_sub(kept_bytes);
         Limits {
-            len_bytes: (spare_bytes / 4 * 3).min(MAX_BYTES / caches as u64),
+            len_bytes: match self.space.is_usable(member.row.id) {
+                true => (spare_bytes / 4 * 3).min(MAX_BYTES / caches as u64),
+                // It is leaving, or its host filesystem is full.
+                false => 0,
+            },
             parts: (MAX_PARTS / caches).max(2),
         }
     }
 
     pub(super) fn cache_drives(&self) -> Vec<CacheDrive> {
+        self.cache_drives_if(self.read_only.is_none())
+    }
+
+    fn cache_drives_if(&self, may_write: bool) -> Vec<CacheDrive> {
         let caches = || self.members.iter().filter(|member| !member.holds_data());
         let cache_drive = |member: &Member| {
-            let writable = self.read_only.is_none() && self.space.is_usable(member.row.id);
+            let writable = may_write && !member.is_down();
             Some(CacheDrive {
                 handle: member.readable().filter(|drive| !drive.is_slow())?.clone(),
                 shelf: member.read_cache.clone(),
@@ -89,38 +103,40 @@ fn look_up(caches: &[CacheDrive], extent: &Extent) -> Vec<Wanted> {
         };
         Wanted {
             key,
-            len_bytes: frame.stored_bytes as usize,
+            frame: *frame,
             found: caches.iter().enumerate().find_map(on),
         }
     };
     frames.iter().map(look).collect()
 }
 
-/// The frames back to back, unchecked, if all are there.
+/// The frames back to back, unchecked.
 fn gather(caches: &[CacheDrive], frames: &[Wanted], len_bytes: usize) -> Option<Bytes> {
-    if frames.iter().any(|frame| frame.found.is_none()) {
-        return None;
-    }
     let adjoins = |one: &Wanted, next: &Wanted| {
         let end = one
             .found
-            .map(|(cache, place)| (cache, place.after(one.len_bytes)));
+            .map(|(cache, place)| (cache, place.after(one.len_bytes())));
         end == next.found
     };
     let mut stored = Buffer::new(len_bytes);
     let mut rest: &mut [u8] = &mut stored;
     for run in frames.chunk_by(adjoins) {
         let (cache, place) = run[0].found?;
-        let into = rest.split_off_mut(..run.iter().map(|frame| frame.len_bytes).sum::<usize>())?;
+        let into = rest.split_off_mut(..run.iter().map(Wanted::len_bytes).sum::<usize>())?;
         place.read(&caches[cache].handle, into)?;
     }
     Some(stored.freeze())
 }
 
-fn forget(caches: &[CacheDrive], frames: &mut [Wanted]) {
-    for frame in frames {
-        if let Some((cache, _)) = frame.found.take() {
-            caches[cache].shelf.forget(frame.key);
+fn forget_damaged(caches: &[CacheDrive], frames: &[Wanted]) {
+    for wanted in frames {
+        let Some((index, place)) = wanted.found else {
+            continue;
+        };
+        let (cache, mut stored) = (&caches[index], Buffer::new(wanted.len_bytes()));
+        let read = !cache.handle.is_slow() && place.read(&cache.handle, &mut stored).is_some();
+        if !read || !wanted.frame.matches(&stored) {
+            cache.shelf.forget(wanted.key);
         }
     }
 }
@@ -137,7 +153,7 @@ fn keep(caches: &[CacheDrive], frames: &[Wanted], mut stored: Bytes) {
         return;
     };
     let new = frames.iter().filter_map(|frame| {
-        let bytes = stored.split_to(frame.len_bytes);
+        let bytes = stored.split_to(frame.len_bytes());
         frame.found.is_none().then_some((frame.key, bytes))
     });
     cache.shelf.keep(&cache.handle, limits, new.collect());
@@ -155,21 +171,27 @@ impl Pool {
             return Ok(self.read_frames(extent, site)?.contents);
         }
         let mut frames = look_up(caches, extent);
-        let cached = gather(caches, &frames, stored_range(extent).len());
-        if let Some(contents) = cached.and_then(|stored| unpack(extent, stored)) {
-            return Ok(contents);
-        }
-        if frames.iter().all(|frame| frame.found.is_some()) {
-            forget(caches, &mut frames);
+        // A frame that was found damaged before may since be on another drive too.
+        for _ in caches {
+            if frames.iter().any(|frame| frame.found.is_none()) {
+                break;
+            }
+            let cached = gather(caches, &frames, stored_range(extent).len());
+            if let Some(contents) = cached.and_then(|stored| unpack(extent, stored)) {
+                return Ok(contents);
+            }
+            forget_damaged(caches, &frames);
+            frames = look_up(caches, extent);
         }
         let read = self.read_frames(extent, site)?;
         keep(caches, &frames, read.stored);
         Ok(read.contents)
     }
 
-    /// Finds out how much the read cache holds, and makes it give way to the log.
-    pub(super) fn trim_read_cache(&self) {
-        let caches = self.state.lock().cache_drives();
+    /// Finds out how much the read cache holds. With `trim`, brings that within
+    /// its limits, which shrink as the log grows.
+    pub(super) fn measure_read_cache(&self, trim: bool) {
+        let caches = self.state.lock().cache_drives_if(trim);
         for cache in caches {
             cache.shelf.trim(&cache.handle, cache.limits);
         }

@@ -13,13 +13,15 @@ use mendfs::meta::GroupKind;
 use mendfs::pool::{Access, CreateOptions};
 use mendfs::upkeep::{self, AddOptions, Chores};
 
-use super::{CAPACITY_BYTES, FILE_BYTES, status_of};
+use super::{CAPACITY_BYTES, status_of};
 use super::{assert_any_two_can_go, assert_holds, contents, is_column, store, unmount};
 use crate::damage::Damage;
 use crate::disk::{Disk, Fault, Io};
 use crate::rig::{Rig, noise};
 
 const DRIVES: usize = 6;
+/// Whole blocks, so that no tail goes into the log.
+const FILE_BYTES: usize = 320 << 10;
 const STANDBY: Duration = Duration::from_secs(600);
 /// More than the three buffers hold, at an eighth of a cache drive each.
 const OVERFLOW_BYTES: usize = CAPACITY_BYTES as usize / 2;
@@ -169,7 +171,13 @@ fn a_pool_filled_through_its_buffers_holds_as_much_and_still_empties_them() {
         let mut rig = cached_pool(caches, policy);
         let fs = rig.mount().unwrap();
         // Half a block pads badly, and large files get there sooner.
-        let len_bytes = |n: usize| if n % 8 == 0 { FILE_BYTES } else { 17_000 };
+        let len_bytes = |n: usize| {
+            if n.is_multiple_of(8) {
+                FILE_BYTES
+            } else {
+                17_000
+            }
+        };
         let mut chores = Chores::default();
         for n in 0.. {
             let name = format!("{n}");
