@@ -55,10 +55,7 @@ impl State {
     /// The read cache takes three quarters of what the log and the buffers leave,
     /// so that the log can grow between two trims.
     fn cache_limits(&self, member: &Member, caches: usize) -> Limits {
-        let log_bytes = self
-            .log_room_bytes(member)
-            .max(3 * self.reckoning.log_bytes);
-        let kept_bytes = log_bytes + self.buffer_room_bytes(member);
+        let kept_bytes = self.log_room_bytes(member) + self.buffer_room_bytes(member);
         let spare_bytes = member
             .budget_bytes()
             .unwrap_or(0)

@@ -106,12 +106,11 @@ impl State {
         })
     }
 
-    /// Whether the cache drives can take so much more, and still have room for the log.
-    fn caches_can_spare(&self, len_bytes: u64) -> bool {
+    /// Whether the log leaves the cache drives room for their regions.
+    fn regions_fit(&self) -> bool {
         self.working(false).all(|cache| {
-            let held_bytes =
-                self.space.sums.on_drive(cache.row.id).taken_bytes + cache.read_cache.len_bytes();
-            cache.budget_bytes() >= Some(held_bytes + len_bytes + self.log_room_bytes(cache))
+            let needed_bytes = self.buffer_room_bytes(cache) + self.log_room_bytes(cache);
+            cache.budget_bytes() >= Some(needed_bytes + cache.read_cache.len_bytes())
         })
     }
 
@@ -143,7 +142,7 @@ impl State {
             return Ok(None);
         }
         let mut spot = None;
-        if self.caches_can_spare(payload_bytes as u64) {
+        if self.regions_fit() {
             let buffer = self.buffer_for(address);
             spot = self.take(buffer, Mode::L, payload_bytes, None)?;
         }
