@@ -92,6 +92,15 @@ impl State {
         }
     }
 
+    /// The drives that new groups keep parity on. None while losing them leaves
+    /// too few columns for a block, as other drives must then stand in.
+    pub(super) fn parity_drives(&self) -> Option<[DriveId; 2]> {
+        self.members.dedicated().filter(|pair| {
+            let unusable = pair.iter().filter(|drive| !self.space.is_usable(**drive));
+            self.settings.width - unusable.count() > TOLERATED
+        })
+    }
+
     /// The drives that a new group may be on. Lost drives make up the number if
     /// need be: blocks skip their columns until they are replaced.
     pub(super) fn group_candidates(&self) -> Vec<Slots> {
@@ -100,7 +109,8 @@ impl State {
             .iter()
             .filter(|member| member.holds_data() && !member.leaving);
         let (mut chosen, spare): (Vec<&Member>, Vec<&Member>) = staying.partition(|member| {
-            self.space.is_usable(member.row.id) || member.row.role != Role::Data
+            self.space.is_usable(member.row.id)
+                || (member.row.role != Role::Data && self.parity_drives().is_some())
         });
         let lacking = self.settings.width.saturating_sub(chosen.len());
         chosen.extend(spare.into_iter().take(lacking));
@@ -129,7 +139,7 @@ impl State {
         let width = self.settings.width.saturating_sub(unusable);
         self.reckoning = Reckoning {
             new_groups: match width > TOLERATED {
-                true => groups_that_fit(&candidates, self.settings.width, self.members.dedicated()),
+                true => groups_that_fit(&candidates, self.settings.width, self.parity_drives()),
                 false => 0,
             },
             width: width.max(TOLERATED + 1),

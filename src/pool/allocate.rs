@@ -188,7 +188,7 @@ impl State {
             &self.group_candidates(),
             &self.space.partners,
             width,
-            self.members.dedicated(),
+            self.parity_drives(),
             seed,
         )?;
         Some(self.add_group(kind, number, self.settings.column_bytes, drives))

@@ -189,3 +189,19 @@ fn read_that_meets_damage_mends_it() {
     // A healthy read has no need of P and Q.
     assert!(mended >= 4, "{mended}");
 }
+
+#[test]
+fn a_pool_of_width_four_takes_writes_without_both_its_parity_drives() {
+    let options = mendfs::pool::CreateOptions {
+        width: Some(4),
+        capacities: vec![super::CAPACITY_BYTES],
+        dedicated_parity: true,
+        ..Default::default()
+    };
+    let mut rig = crate::rig::Rig::create(1, 8, 0, &options);
+    rig.disks.truncate(6);
+    let fs = rig.mount().unwrap();
+    store(&fs, "file", FILE_BYTES).unwrap();
+    let tree = unmount(fs);
+    assert_holds(&mut rig, &tree);
+}
