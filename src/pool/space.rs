@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::blocks::scheme_of;
 use super::members::TOLERATED;
-use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::extents::Extents;
@@ -90,21 +89,20 @@ fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
 /// The least that a group's blocks can take of each column. Those that are yet to
 /// be re-encoded will have only `data_columns` to spread over.
 fn floor_bytes(group: &Group, data_columns: u64) -> u64 {
-    let (usage, [l, m, h]) = (group.usage, group.usage.payload_bytes);
+    let (usage, [l, m, _]) = (group.usage, group.usage.payload_bytes);
     let whole_columns = (group.drives.len() - TOLERATED) as u64;
     if group.kind != GroupKind::Data || !(1..whole_columns).contains(&data_columns) {
         return usage.floor_bytes;
     }
-    let width = group.drives.len() as u64;
-    let unpadded = [3 * l / width, 2 * m / (width - 1), h / whole_columns];
-    let taken = |mode: Mode| {
-        let share = u128::from(usage.used_bytes) * u128::from(unpadded[mode.index()]);
-        (share / u128::from(unpadded.iter().sum::<u64>().max(1))) as u64
-    };
+    let h_bytes = usage.floor_bytes.saturating_sub((l + m) / whole_columns);
+    let l_and_m_bytes = usage.used_bytes.saturating_sub(h_bytes);
+    let width = group.drives.len() as u128;
+    let weights = [3 * u128::from(l) / width, 2 * u128::from(m) / (width - 1)];
+    let taken = |weight| u128::from(l_and_m_bytes) * weight / (weights[0] + weights[1]).max(1);
     // A block may already be shorter than a narrow Mode-H.
-    let narrow_bytes = (l / data_columns).min(taken(Mode::L))
-        + (m / data_columns).min(taken(Mode::M))
-        + taken(Mode::H);
+    let narrow_bytes = (l / data_columns).min(taken(weights[0]) as u64)
+        + (m / data_columns).min(taken(weights[1]) as u64)
+        + h_bytes;
     narrow_bytes.max(usage.floor_bytes)
 }
 
