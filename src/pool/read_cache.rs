@@ -107,8 +107,15 @@ fn look_up(caches: &[CacheDrive], extent: &Extent) -> Vec<Wanted> {
     frames.iter().map(look).collect()
 }
 
-/// The frames back to back, unchecked.
+fn all_found(frames: &[Wanted]) -> bool {
+    frames.iter().all(|frame| frame.found.is_some())
+}
+
+/// The frames back to back, unchecked, if all are there.
 fn gather(caches: &[CacheDrive], frames: &[Wanted], len_bytes: usize) -> Option<Bytes> {
+    if !all_found(frames) {
+        return None;
+    }
     let adjoins = |one: &Wanted, next: &Wanted| {
         let end = one
             .found
@@ -170,15 +177,15 @@ impl Pool {
         let mut frames = look_up(caches, extent);
         // A frame that was found damaged before may since be on another drive too.
         for _ in caches {
-            if frames.iter().any(|frame| frame.found.is_none()) {
-                break;
-            }
             let cached = gather(caches, &frames, stored_range(extent).len());
             if let Some(contents) = cached.and_then(|stored| unpack(extent, stored)) {
                 return Ok(contents);
             }
             forget_damaged(caches, &frames);
             frames = look_up(caches, extent);
+            if !all_found(&frames) {
+                break;
+            }
         }
         let read = self.read_frames(extent, site)?;
         keep(caches, &frames, read.stored);
