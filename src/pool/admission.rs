@@ -210,9 +210,20 @@ impl State {
             Need::Little => headroom_bytes >= -self.log_margin_bytes(),
             Need::Rows => headroom_bytes >= 0 && self.has_room_for_rows(),
             Need::Data(len_bytes) => {
-                headroom_bytes >= 0 && self.ready_after(len_bytes) >= self.reserve_bytes()
+                headroom_bytes >= 0
+                    && self.ready_after(len_bytes) >= self.reserve_bytes()
+                    && self.fits_after_losses(len_bytes)
             }
         }
+    }
+
+    /// Whether dirty data would still fit if more drives went, and made its blocks narrower.
+    fn fits_after_losses(&self, len_bytes: usize) -> bool {
+        let losses = TOLERATED.saturating_sub(self.members.down_count());
+        let columns = self.data_columns() as usize;
+        let left = columns.saturating_sub(losses).max(1);
+        let widening_bytes = (self.dirty.bytes() + len_bytes) * (columns - left) / left;
+        self.ready_after(len_bytes + widening_bytes) >= self.reserve_bytes() / 2
     }
 
     /// True even if the log must first be given some of that room.

@@ -16,6 +16,7 @@ use super::allocate::Target;
 use super::blocks::Written;
 use super::journal::Journal;
 use super::space::DriveUse;
+use super::state::Stuck;
 use super::{Pool, State};
 use crate::drive::{DriveFile, DriveHandle, Request};
 use crate::error::{Error, Result};
@@ -155,6 +156,11 @@ impl Pool {
         }
         state.draining = false;
         self.progress.notify_all();
+        // Room that was promised can go with a drive. Without a commit no deletion
+        // could free any, so the data waits in the log instead.
+        if matches!(state.stuck, Some(Stuck::Full)) && state.log_has_room_for(state.dirty.bytes()) {
+            state.inline_waiting()?;
+        }
         match state.stuck.clone() {
             Some(stuck) if state.dirty.bytes() > 0 => Err(stuck.into()),
             _ => {

@@ -63,6 +63,16 @@ impl State {
         })
     }
 
+    /// Whether each holder could take so much more log, and then a checkpoint.
+    pub(super) fn log_has_room_for(&self, more_bytes: usize) -> bool {
+        let needed_bytes = self.reckoning.log_bytes + 2 * more_bytes as u64;
+        let mut holders = self.members.iter().filter(|member| member.holds_log);
+        holders.all(|member| {
+            let fits = |budget_bytes| self.used_on(member) + needed_bytes <= budget_bytes;
+            member.budget_bytes().is_none_or(fits)
+        })
+    }
+
     /// How much of its room the log can do without. See [`super::Need::Little`].
     pub(super) fn log_margin_bytes(&self) -> i64 {
         ((self.reckoning.log_bytes + self.settings.log_slack_bytes) / 4 + COMMITS_MARGIN_BYTES)

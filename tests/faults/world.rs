@@ -38,6 +38,7 @@ pub struct World {
     pub caches: Vec<Arc<Disk>>,
     /// Until this is set, ENOSPC fails the run.
     pub may_be_full: bool,
+    width: usize,
     mounted_writable: bool,
     _state_dir: Option<TempDir>,
 }
@@ -79,6 +80,7 @@ impl World {
             faulty: Vec::new(),
             replacements: Vec::new(),
             may_be_full: false,
+            width: options.width.unwrap_or(drives),
             mounted_writable: false,
             _state_dir: state_dir,
         }
@@ -132,6 +134,9 @@ impl World {
             Error::ReadOnly(_) | Error::Unwritable(_) | Error::Full if self.may_be_unwritable() => {
                 self.count("write refused for want of drives");
             }
+            // A group of four that has lost two drives takes no block at all.
+            Error::Full
+                if self.may_be_full && self.width == 4 && self.faulty.len() == MAX_FAULTY => {}
             _ => panic!("unexpected error: {error}"),
         }
     }
