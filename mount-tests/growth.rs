@@ -164,12 +164,19 @@ fn a_mounted_pool_grows_widens_and_shrinks() {
     pool.assert_survives_losing(&[0, 4], &tree);
 }
 
+fn assert_unchanged(pool: &Pool, before: &[Tree]) {
+    for (tree, drive) in before.iter().zip(&pool.drives) {
+        tree.assert_matches(drive);
+    }
+}
+
 #[test]
 fn wrong_directories_and_widths_are_refused_and_a_dry_run_changes_nothing() {
     let mut pool = create(6, &[]);
     let (_, tree) = fill_to(&mut pool, "file", 4);
     let occupied = pool.scratch.dir("occupied");
     fs::write(occupied.join("precious"), "mine").unwrap();
+    let before = pool.drive_trees();
     let refuses = |verb: &str, flag: &str, value: &std::ffi::OsStr, words: &str| {
         let outcome = pool.offline(verb).arg(flag).arg(value).run();
         outcome.is_refused().says(words);
@@ -191,6 +198,7 @@ fn wrong_directories_and_widths_are_refused_and_a_dry_run_changes_nothing() {
     refuses("rebalance", "--width", "3".as_ref(), "from 4 to 32");
     refuses("rebalance", "--width", "7".as_ref(), "add drives first");
     assert_eq!(fs::read_dir(&occupied).unwrap().count(), 1);
+    assert_unchanged(&pool, &before);
 
     add_command(&mut pool).arg("--no-rebalance").succeeds();
     let before = pool.drive_trees();
@@ -200,9 +208,7 @@ fn wrong_directories_and_widths_are_refused_and_a_dry_run_changes_nothing() {
         .args(["--width", "7"])
         .succeeds()
         .says("Would re-encode");
-    for (tree, drive) in before.iter().zip(&pool.drives) {
-        tree.assert_matches(drive);
-    }
+    assert_unchanged(&pool, &before);
     pool.assert_holds(&tree);
 }
 

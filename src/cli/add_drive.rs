@@ -10,6 +10,7 @@ use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
 use crate::fuse::daemon::job::Job;
 use crate::units::parse_size;
+use crate::upkeep::AddOptions;
 
 /// Add a drive, and copy its share of the data onto it
 ///
@@ -44,9 +45,11 @@ pub struct Args {
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let job = Job::AddDrive {
         new: absolute(&args.new)?.into(),
-        capacity_bytes: args.capacity,
-        no_rebalance: args.no_rebalance,
-        cache: args.cache,
+        options: AddOptions {
+            capacity_bytes: args.capacity,
+            no_rebalance: args.no_rebalance,
+            cache: args.cache,
+        },
     };
     growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
 }

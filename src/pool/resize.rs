@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::create::{MAX_DRIVES, MIN_CAPACITY_BYTES, check_capacity, claim, new_row};
 use super::log_room::LOG_ROOM_SLACKS;
 use super::members::Member;
-use super::survey::look_at;
+use super::survey::{Labelled, belongs_to_pool, look_at};
 use super::{Pool, State};
 use crate::coding::checksum;
 use crate::drive::{Drive, DriveFile, DriveHandle};
@@ -38,7 +38,7 @@ fn path_checksum(drive: &dyn Drive) -> u64 {
 }
 
 /// Deletes a pool's files from a drive that is no longer a member.
-fn wipe(handle: &Arc<DriveHandle>) -> Result<()> {
+fn wipe(handle: &Arc<DriveHandle>) {
     let request = handle.queue_write(|handle| {
         let mut files = handle.files()?;
         files.sort_by_key(|file| matches!(file, DriveFile::Label(_)));
@@ -46,7 +46,10 @@ fn wipe(handle: &Arc<DriveHandle>) -> Result<()> {
             .into_iter()
             .try_for_each(|file| handle.drive.remove(file))
     });
-    request.wait().map_err(Error::at(handle.path()))
+    if let Err(error) = request.wait() {
+        let path = shown(handle.path());
+        log::warn!("{path} has left the pool, but its files can't be deleted: {error}");
+    }
 }
 
 impl State {
@@ -75,6 +78,34 @@ impl State {
 }
 
 impl Pool {
+    /// Checks that a directory may join, and changes nothing.
+    pub fn vet_joining(
+        &self,
+        drive: &Arc<dyn Drive>,
+        role: Role,
+        capacity_bytes: Option<u64>,
+    ) -> Result<Arc<DriveHandle>> {
+        capacity_bytes.map_or(Ok(()), check_capacity)?;
+        let state = self.state.lock();
+        let (drives, least_bytes) = (
+            state.members.iter().count(),
+            state.least_capacity_bytes(role),
+        );
+        drop(state);
+        if drives >= MAX_DRIVES {
+            return Err(Error::Refused(format!(
+                "a pool has at most {MAX_DRIVES} drives; remove one first"
+            )));
+        }
+        if capacity_bytes.is_some_and(|bytes| bytes < least_bytes) {
+            return Err(Error::Refused(format!(
+                "a drive of this pool needs at least {}; give a larger capacity",
+                format_size(least_bytes)
+            )));
+        }
+        self.vet(drive, &[], least_bytes)
+    }
+
     /// Makes an empty directory a member, durably. It holds no column yet.
     pub fn join(
         self: &Arc<Self>,
@@ -82,24 +113,8 @@ impl Pool {
         role: Role,
         capacity_bytes: Option<u64>,
     ) -> Result<DriveId> {
-        capacity_bytes.map_or(Ok(()), check_capacity)?;
-        let (id, least_bytes) = self.view(|state| {
-            state.check_writable()?;
-            if state.members.iter().count() >= MAX_DRIVES {
-                return Err(Error::Refused(format!(
-                    "a pool has at most {MAX_DRIVES} drives; remove one first"
-                )));
-            }
-            let id = DriveId(state.counter(Counter::LastDrive) as u32 + 1);
-            Ok((id, state.least_capacity_bytes(role)))
-        })?;
-        if capacity_bytes.is_some_and(|bytes| bytes < least_bytes) {
-            return Err(Error::Refused(format!(
-                "a drive of this pool needs at least {}; give a larger capacity",
-                format_size(least_bytes)
-            )));
-        }
-        let handle = self.vet(drive, &[], least_bytes)?;
+        let handle = self.vet_joining(drive, role, capacity_bytes)?;
+        let id = self.plan(|state| Ok(DriveId(state.counter(Counter::LastDrive) as u32 + 1)))?;
         let member = self.enrol(&handle, &new_row(id, 0, role, capacity_bytes, &handle))?;
         let mut state = self.state.lock();
         state.members.insert(member);
@@ -153,9 +168,8 @@ impl Pool {
         drop(journal);
         if let Some(handle) = handle {
             // A drive that is down is never written to.
-            let is_down = departed.is_some_and(|member| member.is_down());
-            if !is_down && let Err(error) = wipe(&handle) {
-                log::warn!("the drive has left the pool, but its files remain: {error}");
+            if departed.is_some_and(|member| !member.is_down()) {
+                wipe(&handle);
             }
             handle.release();
         }
@@ -163,25 +177,27 @@ impl Pool {
         Ok(())
     }
 
-    /// Whether a directory that is no member is the drive that left last. If a
-    /// crash came before it was wiped, wipes it.
-    pub fn finish_retiring(&self, drive: &Arc<dyn Drive>) -> Result<bool> {
-        let (token, path) = self.view(|state| {
-            let token = state.counter(Counter::RetiredToken);
-            Ok((token, state.counter(Counter::RetiredPath)))
-        })?;
-        let Some(found) = look_at(&DriveHandle::borrowing(drive.clone(), &self.host))? else {
-            return Ok(path == path_checksum(drive.as_ref()));
-        };
-        if (found.label.pool, found.label.token) != (self.id, token) {
-            return Ok(false);
+    /// Whether a directory is the drive that left last.
+    pub fn has_retired(&self, drive: &Arc<dyn Drive>) -> Result<bool> {
+        let found = look_at(&DriveHandle::borrowing(drive.clone(), &self.host))?;
+        self.view(|state| {
+            Ok(match found {
+                Some(Labelled { label, .. }) => {
+                    (label.pool, label.token) == (self.id, state.counter(Counter::RetiredToken))
+                }
+                None => path_checksum(drive.as_ref()) == state.counter(Counter::RetiredPath),
+            })
+        })
+    }
+
+    /// Wipes the drive that left last, if a crash came before that was done.
+    pub fn finish_retiring(&self, drive: &Arc<dyn Drive>) -> Result<()> {
+        if belongs_to_pool(drive) && self.has_retired(drive)? {
+            let handle = DriveHandle::new(drive.clone(), &self.host);
+            claim(&handle)?;
+            wipe(&handle);
+            handle.release();
         }
-        let handle = DriveHandle::new(drive.clone(), &self.host);
-        claim(&handle)?;
-        if let Err(error) = wipe(&handle) {
-            log::warn!("the drive has left the pool, but its files remain: {error}");
-        }
-        handle.release();
-        Ok(true)
+        Ok(())
     }
 }

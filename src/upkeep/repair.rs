@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
-use super::growth::evacuate;
+use super::growth::{evacuate, vet_evacuation};
 use super::room::{blocks_needing, move_block};
 use super::watch::{Phase, Watch};
 use crate::drive::Drive;
@@ -96,10 +96,21 @@ fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<bool> {
     rebuilt.and(committed).map(|()| !work.is_empty())
 }
 
+fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
+    pool.view(|state| Ok(state.down_drives().iter().map(|row| row.id).collect()))
+}
+
+/// Refuses what spreading the drives that are down would, and changes nothing.
+pub fn vet_spread(pool: &Pool) -> Result<()> {
+    match &down_ids(pool)?[..] {
+        [] => Ok(()),
+        down => vet_evacuation(pool, down),
+    }
+}
+
 /// Rebuilds the drives that are down into the others, and drops them.
 fn spread(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
-    let down = pool.view(|state| Ok(state.down_drives()))?;
-    let down: Vec<DriveId> = down.iter().map(|row| row.id).collect();
+    let down = down_ids(pool)?;
     if down.is_empty() {
         return Ok(());
     }

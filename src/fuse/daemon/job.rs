@@ -22,26 +22,11 @@ pub enum Job {
     Status,
     Fsck,
     Scrub,
-    Repair {
-        onto: Vec<OsString>,
-        spread: bool,
-    },
-    AddDrive {
-        new: OsString,
-        capacity_bytes: Option<u64>,
-        no_rebalance: bool,
-        cache: bool,
-    },
-    Rebalance {
-        width: Option<usize>,
-        dry_run: bool,
-    },
-    RemoveDrive {
-        old: OsString,
-    },
-    Inspect {
-        ino: Ino,
-    },
+    Repair { onto: Vec<OsString>, spread: bool },
+    AddDrive { new: OsString, options: AddOptions },
+    Rebalance { width: Option<usize>, dry_run: bool },
+    RemoveDrive { old: OsString },
+    Inspect { ino: Ino },
 }
 
 impl Job {
@@ -58,24 +43,12 @@ impl Job {
                 };
                 report(upkeep::repair(pool, &options, watch)?)
             }
-            Job::AddDrive {
-                new,
-                capacity_bytes,
-                no_rebalance,
-                cache,
-            } => {
-                let options = AddOptions {
-                    capacity_bytes: *capacity_bytes,
-                    no_rebalance: *no_rebalance,
-                    cache: *cache,
-                };
-                report(upkeep::add_drive(
-                    pool,
-                    &Directory::at(new),
-                    &options,
-                    watch,
-                )?)
-            }
+            Job::AddDrive { new, options } => report(upkeep::add_drive(
+                pool,
+                &Directory::at(new),
+                options,
+                watch,
+            )?),
             &Job::Rebalance { width, dry_run } => {
                 let options = RebalanceOptions { width, dry_run };
                 report(upkeep::rebalance(pool, &options, watch)?)
@@ -90,6 +63,15 @@ impl Job {
     /// Refuses bad arguments, before opening an unmounted pool writes to it.
     pub fn vet(&self, pool: &Pool) -> Result<()> {
         match self {
+            Job::AddDrive { new, options } => {
+                upkeep::vet_add_drive(pool, &Directory::at(new), options)
+            }
+            Job::Rebalance {
+                width: Some(width),
+                dry_run: false,
+            } => upkeep::vet_width(pool, *width),
+            Job::RemoveDrive { old } => upkeep::vet_remove_drive(pool, &Directory::at(old)),
+            Job::Repair { onto, spread: true } if onto.is_empty() => upkeep::vet_spread(pool),
             Job::Repair { onto, .. } => {
                 upkeep::vet_onto(pool, &onto.iter().map(Directory::at).collect::<Vec<_>>())
             }

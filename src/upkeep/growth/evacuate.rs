@@ -40,6 +40,10 @@ fn choose_way(pool: &Pool, leaving: &[DriveId]) -> Result<Way> {
     }
 }
 
+pub fn vet_evacuation(pool: &Pool, leaving: &[DriveId]) -> Result<()> {
+    choose_way(pool, leaving).map(drop)
+}
+
 fn holds_columns(pool: &Pool, drives: &[DriveId]) -> Result<bool> {
     pool.view(|state| {
         let mut columns = state.all_groups().flat_map(|group| &group.drives);

@@ -20,17 +20,23 @@ use crate::ids::{DriveId, GroupId};
 use crate::layout::growth::{self, Move};
 use crate::meta::{Counter, Role};
 use crate::pool::{DriveStatus, Pool, Traffic, WIDTHS};
-pub(super) use evacuate::evacuate;
+pub(super) use evacuate::{evacuate, vet_evacuation};
 use repack::Repack;
 use shape::Shape;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AddOptions {
     /// `None` leaves the limit to the host filesystem.
     pub capacity_bytes: Option<u64>,
     /// Copy nothing onto it.
     pub no_rebalance: bool,
     pub cache: bool,
+}
+
+impl AddOptions {
+    fn role(&self) -> Role {
+        if self.cache { Role::Cache } else { Role::Data }
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -119,21 +125,15 @@ fn check_whole(pool: &Pool, except: Option<DriveId>) -> Result<()> {
     }
 }
 
-/// The id of a new drive, which an earlier run of this command may have added.
-fn join(pool: &Arc<Pool>, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<DriveId> {
-    let role = if options.cache {
-        Role::Cache
-    } else {
-        Role::Data
-    };
+/// The id of a new drive, if an earlier run of this command has added it.
+fn joined_as(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<Option<DriveId>> {
     let Some(id) = pool.member_at(new)? else {
-        return pool.join(new, role, options.capacity_bytes);
+        return Ok(None);
     };
     let is_ours = pool.view(|state| {
-        state.check_writable()?;
         let asked = state.drive_row(id).is_some_and(|row| {
             let capacity_bytes = options.capacity_bytes.or(row.capacity_bytes);
-            (row.role, row.capacity_bytes) == (role, capacity_bytes)
+            (row.role, row.capacity_bytes) == (options.role(), capacity_bytes)
         });
         Ok(asked && state.counter(Counter::JoinedDrive) == u64::from(id.0))
     })?;
@@ -147,8 +147,16 @@ fn join(pool: &Arc<Pool>, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<
             "{path} is drive {id}, and isn't in use; check it, and name it among the pool's drives"
         )))
     } else {
-        Ok(id)
+        Ok(Some(id))
     }
+}
+
+/// Refuses what [`add_drive`] would, and changes nothing.
+pub fn vet_add_drive(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<()> {
+    if joined_as(pool, new, options)?.is_none() {
+        pool.vet_joining(new, options.role(), options.capacity_bytes)?;
+    }
+    Ok(())
 }
 
 /// Adds a drive, and copies its share of the columns onto it.
@@ -159,7 +167,11 @@ pub fn add_drive(
     watch: &dyn Watch,
 ) -> Result<GrowthReport> {
     let before = begin(pool);
-    let id = join(pool, new, options)?;
+    pool.view(|state| state.check_writable())?;
+    let id = match joined_as(pool, new, options)? {
+        Some(id) => id,
+        None => pool.join(new, options.role(), options.capacity_bytes)?,
+    };
     let filled = if options.cache {
         pool.checkpoint()
     } else if options.no_rebalance {
@@ -208,6 +220,21 @@ fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
     }
 }
 
+/// `None` if the pool has that width throughout.
+fn plan_width(pool: &Pool, shape: &Shape, width: usize) -> Result<Option<Repack>> {
+    if shape.is_all_of_width(width) {
+        return Ok(None);
+    }
+    check_whole(pool, None)?;
+    check_width(width, shape.drives.len())?;
+    Repack::plan(pool, shape, width).map(Some)
+}
+
+/// Refuses what [`rebalance`] would of a new width, and changes nothing.
+pub fn vet_width(pool: &Pool, width: usize) -> Result<()> {
+    plan_width(pool, &Shape::of(pool, &[])?, width).map(drop)
+}
+
 /// Re-encodes the groups that aren't of the pool's width, which `options` may
 /// change, and then fills the drives in proportion to their size.
 pub fn rebalance(
@@ -218,13 +245,7 @@ pub fn rebalance(
     let before = begin(pool);
     let shape = Shape::of(pool, &[])?;
     let width = options.width.unwrap_or(shape.settings.width);
-    let repack = if shape.is_all_of_width(width) {
-        None
-    } else {
-        check_whole(pool, None)?;
-        check_width(width, shape.drives.len())?;
-        Some(Repack::plan(pool, &shape, width)?)
-    };
+    let repack = plan_width(pool, &shape, width)?;
     if options.dry_run {
         return report(pool, before, Some(dry_plan(&shape, width, repack)));
     }
@@ -236,7 +257,27 @@ pub fn rebalance(
     report(pool, before, None)
 }
 
-/// Empties a drive and retires it. A lost one is known by the path it last had.
+/// The id of a drive to remove, or `None` if an earlier run has retired it. A
+/// lost one is known by the path it last had.
+fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
+    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let was_there = down.iter().find(|row| row.path == old.path());
+    match pool.member_at(old)?.or(was_there.map(|row| row.id)) {
+        Some(id) => check_whole(pool, Some(id)).map(|()| Some(id)),
+        None if pool.has_retired(old)? => Ok(None),
+        None => Err(Error::Refused(format!(
+            "{} is not a drive of this pool; `mendfs status` lists them",
+            shown(old.path())
+        ))),
+    }
+}
+
+/// Refuses what [`remove_drive`] would, and changes nothing.
+pub fn vet_remove_drive(pool: &Pool, old: &Arc<dyn Drive>) -> Result<()> {
+    leaving_as(pool, old)?.map_or(Ok(()), |id| vet_evacuation(pool, &[id]))
+}
+
+/// Empties a drive and retires it.
 pub fn remove_drive(
     pool: &Arc<Pool>,
     old: &Arc<dyn Drive>,
@@ -244,16 +285,9 @@ pub fn remove_drive(
 ) -> Result<GrowthReport> {
     let before = begin(pool);
     pool.view(|state| state.check_writable())?;
-    let down = pool.view(|state| Ok(state.down_drives()))?;
-    let was_there = down.iter().find(|row| row.path == old.path());
-    if let Some(id) = pool.member_at(old)?.or(was_there.map(|row| row.id)) {
-        check_whole(pool, Some(id))?;
-        evacuate(pool, &[id], Some(old.as_ref()), watch)?;
-    } else if !pool.finish_retiring(old)? {
-        return Err(Error::Refused(format!(
-            "{} is not a drive of this pool; `mendfs status` lists them",
-            shown(old.path())
-        )));
+    match leaving_as(pool, old)? {
+        Some(id) => evacuate(pool, &[id], Some(old.as_ref()), watch)?,
+        None => pool.finish_retiring(old)?,
     }
     report(pool, before, None)
 }
