@@ -4,6 +4,7 @@
 mod damage;
 mod disk;
 mod events;
+mod growth;
 mod image;
 mod model;
 mod operations;

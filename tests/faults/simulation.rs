@@ -49,6 +49,10 @@ pub const ACTIONS: &[Action] = &[
     (40, "scrub", World::scrub),
     (30, "repair", World::repair),
     (15, "halt in a repair", World::halt_in_repair),
+    (10, "add a drive", World::add_drive),
+    (10, "rebalance", World::rebalance),
+    (10, "remove a drive", World::retire_drive),
+    (8, "spread lost drives", World::spread),
 ];
 
 /// What a batch must have seen, besides every action, fault and damage.
@@ -76,6 +80,12 @@ const OUTCOMES: &[&str] = &[
     "symbol mended by scrub",
     "symbol mended by repair",
     "drive replaced",
+    "halt during a change of drives",
+    "drives changed while mounted",
+    "change of drives refused",
+    "width changed",
+    "drive retired",
+    "lost drive dropped",
 ];
 
 const CI_SEEDS: Range<u64> = 0..2000;

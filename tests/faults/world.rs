@@ -24,7 +24,7 @@ use crate::simulation::ACTIONS;
 
 const MAX_FAULTY: usize = 2;
 /// The least allowed, so that a pool fills and checkpoints after little data.
-const CAPACITY_BYTES: u64 = 4 << 20;
+pub const CAPACITY_BYTES: u64 = 4 << 20;
 
 pub struct World {
     pub rng: Rng,
@@ -203,7 +203,7 @@ impl World {
     }
 
     /// Recovers from any halt, as often as it takes.
-    fn get_mounted(&mut self) {
+    pub fn get_mounted(&mut self) {
         while self.mounted.is_none() || self.rig.machine.is_halted() {
             if self.rig.machine.is_halted() {
                 self.crash();

@@ -2,6 +2,7 @@
 
 mod caches;
 mod drives;
+mod growth;
 mod metadata;
 mod repair;
 

@@ -1,0 +1,185 @@
+//! The owner changes the pool's drives or its width, and the machine stops in the
+//! middle. Wherever it stops, any two drives can go, and a second run finishes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use mendfs::drive::Drive;
+use mendfs::error::{Error, Result};
+use mendfs::fs::Fs;
+use mendfs::pool::{Access, Pool};
+use mendfs::upkeep::{self, AddOptions, RebalanceOptions, RepairOptions, Watch};
+
+use crate::disk::{Disk, Fault};
+use crate::events::assert_healthy;
+use crate::model::Tree;
+use crate::world::{CAPACITY_BYTES, World, holds};
+
+type Job<'a> = &'a dyn Fn(&Arc<Pool>, &dyn Watch) -> Result<()>;
+
+/// Notes that a job has begun to move data, and so may no longer refuse.
+#[derive(Default)]
+struct Started(AtomicBool);
+
+impl Watch for Started {
+    fn progress(&self, _: &str, _: u64, _: u64) -> bool {
+        self.0.store(true, Ordering::Relaxed);
+        true
+    }
+}
+
+impl World {
+    fn assert_two_can_go(&mut self) {
+        let all = self.rig.disks.clone();
+        self.rng.shuffle(&mut self.rig.disks);
+        self.rig.disks.drain(..2);
+        let read = |pool: &Arc<Pool>| Tree::read(&Fs::new(pool.clone())?);
+        let found = self.rig.offline(Access::Read, read).unwrap();
+        let expected = &self.model.now;
+        assert!(found == *expected, "{}", expected.difference(&found));
+        self.rig.disks = all;
+    }
+
+    /// Leaves the pool healthy and unmounted.
+    fn mend_all(&mut self) -> Result<()> {
+        self.get_mounted();
+        if !self.faulty.is_empty() {
+            self.repair()?;
+            self.get_mounted();
+        }
+        self.unmount()
+    }
+
+    /// Runs an offline job again and again until no halt cuts it short. False if
+    /// it refused.
+    fn see_through(&mut self, job: Job<'_>, started: &Started) -> bool {
+        loop {
+            if self.rng.bool() {
+                let limit = [30, 100, 400][self.rng.usize(..3)];
+                self.rig.machine.halt_after(self.rng.u64(..limit));
+            }
+            let outcome = self.rig.offline(Access::Repair, |pool| job(pool, started));
+            if !self.rig.machine.is_halted() {
+                self.rig.machine.restart();
+                return match outcome {
+                    Err(Error::Refused(why)) if !started.0.load(Ordering::Relaxed) => {
+                        log::info!("  {why}");
+                        self.count("change of drives refused");
+                        false
+                    }
+                    outcome => outcome.map(|()| true).expect("the job must finish"),
+                };
+            }
+            log::info!("  halted");
+            self.count("halt during a change of drives");
+            match self.rng.bool() {
+                true => self.rig.kill(None),
+                false => self.rig.cut_power(None),
+            }
+            if self.faulty.is_empty() {
+                self.assert_two_can_go();
+            }
+        }
+    }
+
+    /// Perhaps tries a job on the mounted pool, faults and all. Then runs it
+    /// offline on a healthy one. False if it refused.
+    fn reshape(&mut self, job: Job<'_>) -> Result<bool> {
+        let started = Started::default();
+        self.rig.machine.restart();
+        if self.rng.bool() {
+            match job(self.fs().pool(), &started) {
+                Ok(()) => self.count("drives changed while mounted"),
+                Err(Error::Refused(_)) => {}
+                Err(error) => assert!(!self.faulty.is_empty(), "unexpected error: {error}"),
+            }
+        }
+        self.mend_all()?;
+        let done = self.see_through(job, &started);
+        assert_healthy(&self.rig.fsck()?);
+        Ok(done)
+    }
+
+    fn forget_disk(&mut self, gone: &Arc<Disk>) {
+        for disks in [&mut self.rig.disks, &mut self.caches] {
+            disks.retain(|disk| !Arc::ptr_eq(disk, gone));
+        }
+    }
+
+    pub fn add_drive(&mut self) -> Result<()> {
+        let options = AddOptions {
+            capacity_bytes: Some(CAPACITY_BYTES),
+            no_rebalance: self.rng.u8(..4) == 0,
+            cache: self.rng.u8(..6) == 0,
+        };
+        log::info!("  {options:?}");
+        let disk = self.rig.blank_disk();
+        self.rig.disks.push(disk.clone());
+        self.caches.extend(options.cache.then(|| disk.clone()));
+        let new: Arc<dyn Drive> = disk;
+        let add: Job<'_> = &|pool, watch| upkeep::add_drive(pool, &new, &options, watch).map(drop);
+        assert!(self.reshape(add)?, "an empty drive must be taken");
+        Ok(())
+    }
+
+    pub fn rebalance(&mut self) -> Result<()> {
+        let data_drives = self.rig.disks.len() - self.caches.len();
+        let options = RebalanceOptions {
+            width: (self.rng.u8(..3) > 0).then(|| self.rng.usize(4..=data_drives)),
+            dry_run: false,
+        };
+        log::info!("  {options:?}");
+        let before = self.fs().pool().status().width;
+        if self.reshape(&|pool, watch| upkeep::rebalance(pool, &options, watch).map(drop))? {
+            let width = (self.rig).offline(Access::Read, |pool| Ok(pool.status().width))?;
+            assert_eq!(width, options.width.unwrap_or(before));
+            (self.rig.machine).count("width changed", u64::from(width != before));
+        }
+        Ok(())
+    }
+
+    pub fn retire_drive(&mut self) -> Result<()> {
+        let mut sound = self.rig.disks.clone();
+        sound.retain(|disk| !holds(&self.faulty, disk));
+        let disk = self.rng.choice(sound).unwrap();
+        log::info!("  {:?}", disk.path());
+        let old: Arc<dyn Drive> = disk.clone();
+        if self.reshape(&|pool, watch| upkeep::remove_drive(pool, &old, watch).map(drop))? {
+            // A power cut may bring back files that were deleted, but never as a drive.
+            assert!(!mendfs::pool::belongs_to_pool(&old));
+            self.forget_disk(&disk);
+            assert_healthy(&self.rig.fsck()?);
+            self.count("drive retired");
+        }
+        Ok(())
+    }
+
+    pub fn spread(&mut self) -> Result<()> {
+        self.rig.machine.restart();
+        self.mend_all()?;
+        self.get_mounted();
+        for _ in 0..self.rng.u8(1..=2) {
+            self.victim().fail(Fault::Vanish);
+        }
+        self.create_file()
+            .unwrap_or_else(|error| self.excuse(&error));
+        self.unmount()?;
+        let options = RepairOptions {
+            spread: true,
+            ..RepairOptions::default()
+        };
+        let spread: Job<'_> = &|pool, watch| match upkeep::repair(pool, &options, watch) {
+            // Half of a pool of four.
+            Err(Error::ReadOnly(why)) => Err(Error::Refused(why)),
+            repaired => repaired.map(drop),
+        };
+        if self.see_through(spread, &Started::default()) {
+            for disk in std::mem::take(&mut self.faulty) {
+                self.forget_disk(&disk);
+            }
+            assert_healthy(&self.rig.fsck()?);
+            self.count("lost drive dropped");
+        }
+        Ok(())
+    }
+}
