@@ -80,7 +80,10 @@ impl State {
 
     fn is_overfull(&self, drive: DriveId) -> bool {
         self.members.get(drive).is_some_and(|member| {
-            let needed_bytes = self.used_on(member) + self.settings.log_slack_bytes;
+            // A log shares its drive with the next checkpoint.
+            let next_log_bytes = self.reckoning.log_bytes * u64::from(member.holds_log);
+            let needed_bytes =
+                self.used_on(member) + next_log_bytes + self.settings.log_slack_bytes;
             member
                 .budget_bytes()
                 .is_some_and(|bytes| needed_bytes > bytes)
