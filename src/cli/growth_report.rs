@@ -41,7 +41,7 @@ fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
     };
     if let Some(wider) = report.wider {
         text += &format!(
-            "\nAt width {0} it would hold {1} more. To re-encode all its data:\n  mendfs rebalance {2} --width {0}\n",
+            "\nAt width {0} it would hold about {1} more. To re-encode all its data:\n  mendfs rebalance {2} --width {0}\n",
             wider.width,
             format_size(wider.gained_bytes),
             pool_words(report, target)

@@ -46,9 +46,11 @@ pub enum Counter {
     RetiredToken,
     /// A checksum of the path that it was removed by.
     RetiredPath,
+    /// Blocks up to this one were cut to another size than the pool's.
+    LastMisfitBlock,
 }
 
-const COUNTERS: usize = Counter::RetiredPath as usize + 1;
+const COUNTERS: usize = Counter::LastMisfitBlock as usize + 1;
 
 pub struct Db {
     sql: Connection,

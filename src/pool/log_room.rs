@@ -48,7 +48,7 @@ impl State {
 
     /// A log may reach twice its checkpoint and the slack. It then shares the
     /// drive with the next checkpoint, which repeats the latest commits.
-    fn holders_room_bytes(&self, log_bytes: u64) -> u64 {
+    pub(super) fn holders_room_bytes(&self, log_bytes: u64) -> u64 {
         (4 * log_bytes + 2 * self.settings.log_slack_bytes + COMMITS_MARGIN_BYTES)
             .max(self.least_log_room_bytes())
     }

@@ -16,7 +16,7 @@ use crate::ids::{DriveId, GroupId};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::placement::{Slots, choose};
 use crate::layout::policy::Policy;
-use crate::meta::{Block, GroupKind, Settings};
+use crate::meta::{Block, Counter, GroupKind, Settings};
 
 /// How many slots a drive may be over.
 const MAX_BORROWED_SLOTS: u64 = 2;
@@ -57,7 +57,12 @@ impl State {
     /// The width of new groups. Those that exist keep theirs.
     pub fn set_width(&mut self, width: usize) -> Result<()> {
         if width != self.settings.width {
-            self.settings = self.settings.at_width(width);
+            let settings = self.settings.at_width(width);
+            if settings.block_bytes != self.settings.block_bytes {
+                let last_block = self.db.counter(Counter::LastBlock);
+                self.db.set_counter(Counter::LastMisfitBlock, last_block);
+            }
+            self.settings = settings;
             self.db.put(&self.settings)?;
             self.reckon();
         }

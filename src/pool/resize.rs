@@ -8,7 +8,6 @@
 use std::sync::Arc;
 
 use super::create::{MAX_DRIVES, MIN_CAPACITY_BYTES, check_capacity, claim, new_row};
-use super::log_room::LOG_ROOM_SLACKS;
 use super::members::Member;
 use super::survey::{Labelled, belongs_to_pool, look_at};
 use super::{Pool, State};
@@ -67,12 +66,12 @@ impl State {
 
     /// The smallest drive that is of any use in this role.
     fn least_capacity_bytes(&self, role: Role) -> u64 {
-        let slack_bytes = self.settings.log_slack_bytes;
-        let needed_bytes = match role {
-            // It will be given the log.
-            Role::Cache => 3 * self.reckoning.log_bytes + LOG_ROOM_SLACKS * slack_bytes,
-            _ => LOG_ROOM_SLACKS * slack_bytes + self.settings.column_bytes,
+        let column_bytes = match role {
+            Role::Cache => 0,
+            _ => self.settings.column_bytes,
         };
+        // Any drive may be given the log.
+        let needed_bytes = self.holders_room_bytes(self.reckoning.log_bytes) + column_bytes;
         needed_bytes.max(MIN_CAPACITY_BYTES)
     }
 }

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::pairing::Decision;
 use crate::layout::policy::{Conversion, Policy};
-use crate::meta::{Block, Chore, Group, GroupKind};
+use crate::meta::{Block, Chore, Counter, Group, GroupKind};
 use crate::pool::{Need, Outcome, Pool, State, Target, address_of};
 
 const PAGE_BLOCKS: usize = 64;
@@ -140,8 +140,8 @@ fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     let Some(first) = pool.view(|state| state.extents_of(block.id, 1))?.pop() else {
         return Ok(Outcome::Done);
     };
-    // One from before the pool was narrowed is too long for a side.
-    if block.payload_bytes > pool.view(|state| Ok(state.settings().block_bytes))? {
+    // One cut for another width would overflow a side, or waste part of it.
+    if block.id.0 <= pool.view(|state| Ok(state.counter(Counter::LastMisfitBlock)))? {
         return pool.compact(block.id);
     }
     let decision = pool.plan(|state| {

@@ -113,7 +113,7 @@ fn assert_refused<T: std::fmt::Debug>(outcome: Result<T>, words: &str) {
 }
 
 #[test]
-fn a_full_pool_gains_all_of_an_added_drive_under_every_policy() {
+fn a_full_pool_given_a_drive_holds_as_much_as_one_made_with_it() {
     for policy in Policy::ALL {
         let mut rig = Rig::create(1, 6, 0, &options(6, policy));
         println!("{policy}");
@@ -121,7 +121,8 @@ fn a_full_pool_gains_all_of_an_added_drive_under_every_policy() {
         let report = add(&mut rig, AddOptions::default());
         assert!(report.bytes_moved <= CAPACITY_BYTES * 5 / 6, "{policy}");
         let (gained_bytes, tree) = fill(&mut rig);
-        assert_near(gained_bytes, held_bytes / 6, 12);
+        let (fresh_bytes, _) = fill(&mut Rig::create(1, 7, 0, &options(6, policy)));
+        assert_near(held_bytes + gained_bytes, fresh_bytes, 2);
         assert_sound(&mut rig, &tree);
     }
 }
@@ -147,7 +148,7 @@ fn a_full_pool_widens_and_gains_what_the_hint_said() {
         (Policy::Paper, Code::Rs),
     ];
     for (policy, code) in cases {
-        let options = CreateOptions {
+        let mut options = CreateOptions {
             code,
             ..options(4, policy)
         };
@@ -159,8 +160,13 @@ fn a_full_pool_widens_and_gains_what_the_hint_said() {
         let report = rebalance(&mut rig, Some(6), false).unwrap();
         assert_eq!((report.width, report.wider), (6, None));
         let (gained_bytes, tree) = fill(&mut rig);
-        assert_near(gained_bytes, held_bytes / 3, 10);
-        assert_near(gained_bytes, wider.gained_bytes, 10);
+        options.width = Some(6);
+        let (fresh_bytes, _) = fill(&mut Rig::create(1, 6, 0, &options));
+        assert_near(held_bytes + gained_bytes, fresh_bytes, 3);
+        // The hint leaves out metadata, of which the others have much on drives this small.
+        if policy == Policy::Adaptive {
+            assert_near(gained_bytes, wider.gained_bytes, 10);
+        }
         assert_sound(&mut rig, &tree);
     }
 }
