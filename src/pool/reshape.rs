@@ -54,6 +54,12 @@ impl State {
         self.reserve_bytes() as u64 / (self.reckoning.width - TOLERATED) as u64
     }
 
+    /// About the room that each further block's rows take on a drive.
+    pub fn rows_bytes_per_block(&self) -> u64 {
+        const BLOCKS: u64 = 1 << 20;
+        self.log_growth_bytes(self.reckoning.log_bytes, BLOCKS) / BLOCKS
+    }
+
     /// The width of new groups. Those that exist keep theirs.
     pub fn set_width(&mut self, width: usize) -> Result<()> {
         if width != self.settings.width {

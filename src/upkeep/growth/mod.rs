@@ -243,6 +243,15 @@ pub fn rebalance(
     watch: &dyn Watch,
 ) -> Result<GrowthReport> {
     let before = begin(pool);
+    // Buffered blocks count towards what must fit, and none may wait there meanwhile.
+    let reencodes = !options.dry_run && {
+        let shape = Shape::of(pool, &[])?;
+        !shape.is_all_of_width(options.width.unwrap_or(shape.settings.width))
+    };
+    let _through = reencodes.then(|| pool.write_through());
+    if reencodes {
+        super::drain_buffers(pool)?;
+    }
     let shape = Shape::of(pool, &[])?;
     let width = options.width.unwrap_or(shape.settings.width);
     let repack = plan_width(pool, &shape, width)?;

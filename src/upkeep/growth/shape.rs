@@ -21,6 +21,7 @@ pub struct Shape {
     pub settings: Settings,
     /// What upkeep needs free, as bytes of one group's column.
     pub reserve_bytes: u64,
+    rows_bytes_per_block: u64,
     /// The same until the pool changes, so that a dry run shows the real plan.
     pub seed: u64,
 }
@@ -44,6 +45,7 @@ impl Shape {
                 dedicated: state.dedicated(),
                 settings: state.settings(),
                 reserve_bytes: state.reserve_column_bytes(),
+                rows_bytes_per_block: state.rows_bytes_per_block(),
                 seed: state.counter(Counter::LastGroup),
             })
         })
@@ -81,7 +83,8 @@ impl Shape {
         let settings = self.settings.at_width(width);
         Scheme::new(self.densest_mode(), settings.code, width).map_or(0, |scheme| {
             let all_bytes = self.most_groups(width) * settings.column_bytes;
-            all_bytes / scheme.column_bytes(settings.block_bytes) * settings.block_bytes as u64
+            let block_bytes = scheme.column_bytes(settings.block_bytes) + self.rows_bytes_per_block;
+            all_bytes / block_bytes * settings.block_bytes as u64
         })
     }
 

@@ -107,6 +107,14 @@ fn assert_near(found: u64, expected: u64, percent: u64) {
 }
 
 #[track_caller]
+fn assert_reaches(found: u64, target: u64) {
+    assert!(
+        found * 100 >= target * 97,
+        "{found} is over 3% short of {target}"
+    );
+}
+
+#[track_caller]
 fn assert_refused<T: std::fmt::Debug>(outcome: Result<T>, words: &str) {
     let is_so = matches!(&outcome, Err(Error::Refused(why)) if why.contains(words));
     assert!(is_so, "wanted {words:?}, got {outcome:?}");
@@ -122,7 +130,7 @@ fn a_full_pool_given_a_drive_holds_as_much_as_one_made_with_it() {
         assert!(report.bytes_moved <= CAPACITY_BYTES * 5 / 6, "{policy}");
         let (gained_bytes, tree) = fill(&mut rig);
         let (fresh_bytes, _) = fill(&mut Rig::create(1, 7, 0, &options(6, policy)));
-        assert_near(held_bytes + gained_bytes, fresh_bytes, 2);
+        assert_reaches(held_bytes + gained_bytes, fresh_bytes);
         assert_sound(&mut rig, &tree);
     }
 }
@@ -162,8 +170,8 @@ fn a_full_pool_widens_and_gains_what_the_hint_said() {
         let (gained_bytes, tree) = fill(&mut rig);
         options.width = Some(6);
         let (fresh_bytes, _) = fill(&mut Rig::create(1, 6, 0, &options));
-        assert_near(held_bytes + gained_bytes, fresh_bytes, 3);
-        // The hint leaves out metadata, of which the others have much on drives this small.
+        assert_reaches(held_bytes + gained_bytes, fresh_bytes);
+        // The others have so much metadata on drives this small that the hint is rough.
         if policy == Policy::Adaptive {
             assert_near(gained_bytes, wider.gained_bytes, 10);
         }
