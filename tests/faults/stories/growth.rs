@@ -93,10 +93,11 @@ fn spread(rig: &mut Rig) -> Result<CheckReport> {
 
 #[track_caller]
 fn assert_sound(rig: &mut Rig, tree: &Tree) {
-    assert_healthy(&rig.fsck().unwrap());
+    let report = rig.fsck().unwrap();
+    assert_healthy(&report);
     assert_holds(rig, tree);
     for disk in &rig.disks {
-        assert!(disk.allocated_peak_bytes() <= CAPACITY_BYTES);
+        assert!(disk.allocated_peak_bytes() <= report.drives[0].status.capacity_bytes);
     }
 }
 
@@ -150,12 +151,7 @@ fn a_dry_run_plans_what_rebalance_then_moves() {
 
 #[test]
 fn a_full_pool_widens_and_gains_what_the_hint_said() {
-    let cases = [
-        (Policy::Adaptive, Code::Rs),
-        (Policy::H, Code::Rdp),
-        (Policy::Paper, Code::Rs),
-    ];
-    for (policy, code) in cases {
+    for (policy, code) in [(Policy::Adaptive, Code::Rs), (Policy::H, Code::Rdp)] {
         let mut options = CreateOptions {
             code,
             ..options(4, policy)
@@ -171,12 +167,31 @@ fn a_full_pool_widens_and_gains_what_the_hint_said() {
         options.width = Some(6);
         let (fresh_bytes, _) = fill(&mut Rig::create(1, 6, 0, &options));
         assert_reaches(held_bytes + gained_bytes, fresh_bytes);
-        // The others have so much metadata on drives this small that the hint is rough.
+        // RDP has so much metadata on drives this small that the hint is rough.
         if policy == Policy::Adaptive {
             assert_near(gained_bytes, wider.gained_bytes, 10);
         }
         assert_sound(&mut rig, &tree);
     }
+}
+
+#[test]
+fn a_full_paper_pool_widens_and_gains_space() {
+    // On smaller drives its blocks take one page of a column at any width.
+    let options = CreateOptions {
+        capacities: vec![4 * CAPACITY_BYTES],
+        ..options(4, Policy::Paper)
+    };
+    let mut rig = Rig::create(1, 6, 0, &options);
+    let (held_bytes, _) = fill(&mut rig);
+    rebalance(&mut rig, Some(6), false).unwrap();
+    let (gained_bytes, tree) = fill(&mut rig);
+    // A third more at best. Its old blocks are cut anew, and pack less tightly.
+    assert!(
+        gained_bytes > held_bytes / 4,
+        "{gained_bytes} more than {held_bytes}"
+    );
+    assert_sound(&mut rig, &tree);
 }
 
 #[test]
