@@ -208,12 +208,7 @@ impl State {
         match need {
             Need::Nothing => true,
             Need::Little => headroom_bytes >= -self.log_margin_bytes(),
-            Need::Rows => headroom_bytes >= 0 && self.has_room_for_rows(),
-            Need::Data(len_bytes) => {
-                headroom_bytes >= 0
-                    && self.ready_after(len_bytes) >= self.reserve_bytes()
-                    && self.fits_after_losses(len_bytes)
-            }
+            Need::Rows | Need::Data(_) => headroom_bytes >= 0 && self.has_room_for(need),
         }
     }
 
@@ -227,8 +222,14 @@ impl State {
     }
 
     /// True even if the log must first be given some of that room.
-    pub fn has_room_for_rows(&self) -> bool {
-        self.ready_bytes() >= self.reserve_bytes() / 2
+    pub fn has_room_for(&self, need: Need) -> bool {
+        match need {
+            Need::Data(len_bytes) => {
+                self.ready_after(len_bytes) >= self.reserve_bytes()
+                    && self.fits_after_losses(len_bytes)
+            }
+            _ => self.ready_bytes() >= self.reserve_bytes() / 2,
+        }
     }
 
     /// Whether upkeep may write so much, which it may do from the reserve.

@@ -130,7 +130,8 @@ impl State {
             .filter(|member| member.holds_log && !member.is_down());
         Debts {
             host_bytes: data_drives().map(of_host).fold(0, combine),
-            slot_bytes: data_drives().map(of_slots).fold(0, combine),
+            // Emptying one group frees a slot on each of its drives.
+            slot_bytes: data_drives().map(of_slots).max().unwrap_or(0),
             log_headroom_bytes: holders.map(headroom).min().unwrap_or(0),
         }
     }

@@ -18,6 +18,8 @@ pub const MIN_TINY_BLOCKS: usize = 8;
 const ROUND_BLOCKS: usize = 16;
 /// Other users' changes can make one checkpoint after another seem worth trying.
 const MAX_CHECKPOINTS: usize = 3;
+/// How many groups one writer empties for the log.
+const MAX_SLOTS: usize = 64;
 
 pub fn blocks_needing(pool: &Pool, chore: Chore, after: BlockId) -> Result<Vec<Block>> {
     pool.view(|state| state.blocks_needing(chore, after, PAGE_BLOCKS))
@@ -87,7 +89,7 @@ pub fn with_room(pool: &Arc<Pool>, step: impl Fn() -> Result<Outcome>) -> Result
         outcome = step()?;
     }
     if outcome == Outcome::NoRoom
-        && !pool.view(|state| Ok(state.has_room_for_rows()))?
+        && !pool.view(|state| Ok(state.has_room_for(Need::Rows)))?
         && shorten_log(pool)?
     {
         outcome = step()?;
@@ -219,10 +221,11 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
     emptied.unwrap_or(Ok(false))
 }
 
-/// Frees a slot on a drive whose log has outgrown its room, if the data can spare one.
-fn give_slot_to_log(pool: &Arc<Pool>) -> Result<bool> {
+/// Frees a slot on a drive whose log has outgrown its room, if that is all that
+/// `need` waits for. It gains the data nothing, and a checkpoint can undo it.
+fn give_slot_to_log(pool: &Arc<Pool>, need: Need) -> Result<bool> {
     let candidates = pool.view(|state| {
-        Ok(match state.has_room_for_rows() {
+        Ok(match state.has_room_for(need) {
             true => state.groups_in_logs_way(),
             false => Vec::new(),
         })
@@ -280,7 +283,6 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
         drained => drained,
     };
     Ok(drain()?
-        || give_slot_to_log(pool)?
         || compact_all(Chore::Sparse)?
         || pack_tighter(pool)?
         || widen()?
@@ -293,7 +295,7 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let (_turn, _through) = (pool.upkeep_turn(), pool.write_through());
     let admitted = || pool.view(|state| Ok(state.admits(need)));
-    let mut checkpoints = 0;
+    let (mut checkpoints, mut slots) = (0, 0);
     while !admitted()? {
         pool.commit_and_reclaim()?;
         pool.ask_hosts_when_tidy();
@@ -301,7 +303,12 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
             break;
         }
         let cheap = pool.view(|state| Ok(state.checkpoint_is_cheapest()))?;
-        if (cheap && shorten_log(pool)? && admitted()?) || free_some(pool)? {
+        if cheap && shorten_log(pool)? && admitted()? {
+            break;
+        }
+        if slots < MAX_SLOTS && give_slot_to_log(pool, need)? {
+            slots += 1;
+        } else if free_some(pool)? {
             checkpoints = 0;
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use mendfs::layout::policy::Policy;
+use mendfs::pool::CreateOptions;
 
 use crate::rig::{FILE_BYTES, KIB, MIB, Rig, options};
 
@@ -60,6 +61,21 @@ fn df_is_honest_with_drives_lost() {
         rig.reopen_without(0..lost);
         rig.assert_honest_df(&format!("{lost} of {drives} lost at {before_mib} MiB"));
     }
+}
+
+#[test]
+fn drives_of_mixed_sizes_fill_without_trading_slots_with_the_log_for_ever() {
+    let capacities = [4, 4, 8, 8, 8, 12, 12, 16].map(|mib| mib << 20).to_vec();
+    let mut rig = Rig::with(
+        8,
+        &CreateOptions {
+            capacities,
+            ..options(Policy::Adaptive, 4)
+        },
+    );
+    let held_bytes = rig.fill_with(MIB);
+    assert!(held_bytes >= 32 * MIB as u64, "{held_bytes}");
+    rig.verify();
 }
 
 #[test]

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 pub struct Metered {
     directory: Arc<dyn Drive>,
-    capacity_bytes: u64,
+    pub capacity_bytes: u64,
     /// Each file's allocated or apparent size, whichever is larger.
     sizes: Mutex<BTreeMap<DriveFile, u64>>,
     pub column_bytes_read: AtomicU64,

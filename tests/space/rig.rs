@@ -58,7 +58,6 @@ pub struct Rig {
     chores: Chores,
     clock: Arc<VirtualClock>,
     host: Host,
-    capacity_bytes: u64,
     _home: TempDir,
 }
 
@@ -87,8 +86,10 @@ impl Rig {
             true => TempDir::new_in("/dev/shm").unwrap(),
             false => TempDir::new().unwrap(),
         };
-        let capacity_bytes = options.capacities[0];
-        let drive = |n: usize| Metered::at(&home.path().join(n.to_string()), capacity_bytes);
+        let drive = |n: usize| {
+            let capacity_bytes = options.capacities[n % options.capacities.len()];
+            Metered::at(&home.path().join(n.to_string()), capacity_bytes)
+        };
         let drives: Vec<Arc<Metered>> = (0..drive_count).map(drive).collect();
         let clock = Arc::new(VirtualClock::default());
         let mut host = Host {
@@ -106,7 +107,6 @@ impl Rig {
             chores: Chores::default(),
             clock,
             host,
-            capacity_bytes,
             _home: home,
         }
     }
@@ -147,7 +147,7 @@ impl Rig {
         self.reopen_without(lost.clone());
         for drive in &mut self.drives[lost.clone()] {
             std::fs::remove_dir_all(drive.path()).unwrap();
-            *drive = Metered::at(drive.path(), self.capacity_bytes);
+            *drive = Metered::at(drive.path(), drive.capacity_bytes);
         }
         let options = RepairOptions {
             onto: as_drives(&self.drives[lost]),
