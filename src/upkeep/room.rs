@@ -211,11 +211,14 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
         }
     };
     let emptied = pool.with_group_closed(id, || -> Result<bool> {
+        // A step may say that it is done and leave its block where it was.
+        let mut last_round: Vec<Block> = Vec::new();
         loop {
             let blocks = pool.view(|state| state.blocks_in(id, 0, ROUND_BLOCKS))?;
-            if blocks.is_empty() || !work_through(&blocks, move_out)? {
+            if blocks.is_empty() || blocks == last_round || !work_through(&blocks, move_out)? {
                 return Ok(blocks.is_empty());
             }
+            last_round = blocks;
         }
     });
     emptied.unwrap_or(Ok(false))

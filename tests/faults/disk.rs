@@ -18,6 +18,9 @@ use rustix::io::Errno;
 
 use super::image::{File, PAGE_BYTES};
 
+/// Far more than any test makes. An endless loop fails here, and so names its seed.
+const MAX_CHANGES: u64 = 1_000_000;
+
 /// How often each kind of thing really happened.
 pub type Tally = BTreeMap<&'static str, u64>;
 
@@ -25,6 +28,7 @@ pub type Tally = BTreeMap<&'static str, u64>;
 pub struct Machine {
     /// How many more I/Os happen before the process stops. `None` for no end.
     fuse: Mutex<Option<u64>>,
+    changes: AtomicU64,
     last_device: AtomicU64,
     pub tally: Mutex<Tally>,
 }
@@ -54,6 +58,10 @@ impl Machine {
     /// Only calls that change a drive burn the fuse: a halt at a read leaves
     /// the same bytes as one at the change before it.
     fn admit(&self, changes: bool) -> io::Result<()> {
+        if changes {
+            let made = self.changes.fetch_add(1, Ordering::Relaxed);
+            assert_ne!(made, MAX_CHANGES, "the pool writes without end");
+        }
         match &mut *self.fuse.lock() {
             Some(0) => return Err(io::Error::other("the machine is off")),
             Some(left) => *left -= u64::from(changes),
