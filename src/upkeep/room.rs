@@ -20,6 +20,8 @@ const ROUND_BLOCKS: usize = 16;
 const MAX_CHECKPOINTS: usize = 3;
 /// How many groups one writer empties for the log.
 const MAX_SLOTS: usize = 64;
+/// How many sets one writer empties. Settling may make each of them again.
+const MAX_SETS: usize = 16;
 
 pub fn blocks_needing(pool: &Pool, chore: Chore, after: BlockId) -> Result<Vec<Block>> {
     pool.view(|state| state.blocks_needing(chore, after, PAGE_BLOCKS))
@@ -242,7 +244,7 @@ fn give_slot_to_log(pool: &Arc<Pool>, need: Need) -> Result<bool> {
 }
 
 /// One round of re-encoding towards the mode that holds most.
-fn pack_tighter(pool: &Arc<Pool>) -> Result<bool> {
+fn pack_tighter(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
     let from = |from: Mode| {
         let blocks = blocks_to_convert(pool, Conversion { from, to: Mode::H })?;
         work_through(&blocks, |block| convert(pool, block, Mode::H))
@@ -252,15 +254,18 @@ fn pack_tighter(pool: &Arc<Pool>) -> Result<bool> {
         Policy::Paper if work_through(&unsettled_blocks(pool)?, |block| settle(pool, block))? => {
             Ok(true)
         }
-        Policy::Paper => (pool.view(|state| Ok(state.needless_set()))?)
-            .map_or(Ok(false), |set| empty_group(pool, set)),
+        Policy::Paper if *sets_left > 0 => {
+            *sets_left -= 1;
+            (pool.view(|state| Ok(state.needless_set()))?)
+                .map_or(Ok(false), |set| empty_group(pool, set))
+        }
         _ => Ok(false),
     }
 }
 
 /// One round of the cheapest work that gains room. False if there is none.
-/// None of it undoes any other, so the rounds come to an end.
-fn free_some(pool: &Arc<Pool>) -> Result<bool> {
+/// Only emptying a set can be undone, and that is counted, so the rounds end.
+fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
     let compact_all = |chore: Chore| {
         let mut blocks = blocks_needing(pool, chore, BlockId(0))?;
         blocks.sort_by_key(live_share);
@@ -287,7 +292,7 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
     };
     Ok(drain()?
         || compact_all(Chore::Sparse)?
-        || pack_tighter(pool)?
+        || pack_tighter(pool, sets_left)?
         || widen()?
         || compact_all(Chore::Worn)?
         || merge_tiny()?)
@@ -298,7 +303,7 @@ fn free_some(pool: &Arc<Pool>) -> Result<bool> {
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let (_turn, _through) = (pool.upkeep_turn(), pool.write_through());
     let admitted = || pool.view(|state| Ok(state.admits(need)));
-    let (mut checkpoints, mut slots) = (0, 0);
+    let (mut checkpoints, mut slots, mut sets_left) = (0, 0, MAX_SETS);
     while !admitted()? {
         pool.commit_and_reclaim()?;
         pool.ask_hosts_when_tidy();
@@ -311,7 +316,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         }
         if slots < MAX_SLOTS && give_slot_to_log(pool, need)? {
             slots += 1;
-        } else if free_some(pool)? {
+        } else if free_some(pool, &mut sets_left)? {
             checkpoints = 0;
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;
