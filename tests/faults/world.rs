@@ -115,7 +115,10 @@ impl World {
 
     /// Whether so many drives are faulty that the pool may refuse to write.
     fn may_be_unwritable(&self) -> bool {
-        let is_sound = |disk: &&Arc<Disk>| !holds(&self.faulty, disk) && !holds(&self.caches, disk);
+        // A blank drive is one that the pool refused to add.
+        let is_sound = |disk: &&Arc<Disk>| {
+            !holds(&self.faulty, disk) && !holds(&self.caches, disk) && !disk.files().is_empty()
+        };
         self.rig.disks.iter().filter(is_sound).count() < MIN_HOLDERS
     }
 
