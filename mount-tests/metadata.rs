@@ -98,6 +98,18 @@ fn torn_logs_lose_nothing() {
 }
 
 #[test]
+fn one_torn_label_file_on_every_drive_is_mended() {
+    let (mut pool, tree) = Pool::filled(&[]);
+    pool.scratch
+        .shell("truncate -s 100 pool/d?/label-0")
+        .succeeds();
+    pool.assert_holds(&tree);
+    pool.repair(&[]);
+    pool.scratch.shell("rm pool/d?/label-1").succeeds();
+    pool.assert_holds(&tree);
+}
+
+#[test]
 fn newer_format_is_refused_with_both_versions() {
     let pool = Pool::create(&[]);
     for file in pool
