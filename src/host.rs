@@ -2,6 +2,7 @@
 //! threads. With a virtual clock, a fixed seed and no threads, a run replays
 //! exactly.
 
+use std::cell::OnceCell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -67,6 +68,25 @@ impl Default for Host {
     }
 }
 
+/// Stands in for a thread that serves requests, while that thread waits.
+pub trait Relief {
+    fn relieve(&self);
+}
+
+thread_local! {
+    static RELIEF: OnceCell<Box<dyn Relief>> = const { OnceCell::new() };
+}
+
+/// Gives this thread a relief for the rest of its life, unless it has one.
+pub fn set_relief(make: impl FnOnce() -> Box<dyn Relief>) {
+    RELIEF.with(|relief| _ = relief.get_or_init(make));
+}
+
+/// Call it before waiting for a drive, or for a thread that may be.
+pub fn about_to_wait() {
+    RELIEF.with(|relief| relief.get().iter().for_each(|relief| relief.relieve()));
+}
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// Threads that start jobs in the order given. They end when this is dropped.
@@ -103,11 +123,13 @@ pub struct Pending<T>(Receiver<T>);
 
 impl<T> Pending<T> {
     pub fn wait(self) -> T {
+        about_to_wait();
         self.0.recv().expect("a worker panicked")
     }
 
     /// `None` if the job is still running after `limit`.
     pub fn wait_for(&self, limit: Duration) -> Option<T> {
+        about_to_wait();
         match self.0.recv_timeout(limit) {
             Err(RecvTimeoutError::Timeout) => None,
             answer => Some(answer.expect("a worker panicked")),

@@ -14,7 +14,7 @@ use mendfs::host::Host;
 use mendfs::ids::{BlockId, GroupId};
 use mendfs::layout::policy::Policy;
 use mendfs::meta::{Block, Content, Counter, Extent, Group, Settings, Usage};
-use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, Tx};
+use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
 use mendfs::units::format_size;
 
 use crate::mount::peak_mib;
@@ -125,11 +125,11 @@ struct Pattern {
 
 fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     let ino = write_file(pool, &Noise::new(), BLOCK_BYTES / CHUNK_BYTES as u64)?;
-    let pattern = pool.view(|tx| {
-        let extent = tx.extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
-        let block = tx.named_block(extent.block())?;
+    let pattern = pool.view(|state| {
+        let extent = state.extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
+        let block = state.named_block(extent.block())?;
         Ok(Pattern {
-            group: tx.group(block.group)?.clone(),
+            group: state.group(block.group)?.clone(),
             block,
             extent,
         })
@@ -137,7 +137,7 @@ fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     // Real groups seldom end exactly full, and a gap is more work for the allocator.
     let blocks = pattern.group.column_bytes / pattern.group.usage.used_bytes - 1;
     for group in 0..data_bytes.div_ceil(blocks * BLOCK_BYTES) {
-        pool.plan(|tx| add_group(tx, &pattern, blocks))?;
+        pool.plan(|state| add_group(state, &pattern, blocks))?;
         if group % GROUPS_PER_COMMIT == 0 {
             pool.commit()?;
         }
@@ -146,17 +146,17 @@ fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
 }
 
 /// Adds a group, and one file that takes all its blocks.
-fn add_group(tx: &mut Tx, pattern: &Pattern, blocks: u64) -> mendfs::error::Result<()> {
-    let ino = add_file(tx, blocks * BLOCK_BYTES)?;
+fn add_group(state: &mut State, pattern: &Pattern, blocks: u64) -> mendfs::error::Result<()> {
+    let ino = add_file(state, blocks * BLOCK_BYTES)?;
     let Pattern {
         group: one,
         block,
         extent,
     } = pattern;
     let (mut group, mut block, mut extent) = (one.clone(), block.clone(), extent.clone());
-    (group.id, group.usage) = (GroupId(tx.add(Counter::LastGroup, 1)), Usage::default());
+    (group.id, group.usage) = (GroupId(state.add(Counter::LastGroup, 1)), Usage::default());
     for index in 0..blocks {
-        block.id = BlockId(tx.add(Counter::LastBlock, 1));
+        block.id = BlockId(state.add(Counter::LastBlock, 1));
         (block.group, block.position) = (group.id, group.usage.used_bytes);
         (extent.ino, extent.start) = (ino, index * BLOCK_BYTES);
         if let Content::Frames {
@@ -172,9 +172,9 @@ fn add_group(tx: &mut Tx, pattern: &Pattern, blocks: u64) -> mendfs::error::Resu
                 *checksum = fastrand::u64(..);
             }
         }
-        tx.put(&block)?;
-        tx.put(&extent)?;
+        state.put(&block)?;
+        state.put(&extent)?;
         group.usage.merge(&one.usage, u64::saturating_add);
     }
-    tx.put(&group)
+    state.put(&group)
 }

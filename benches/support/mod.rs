@@ -11,7 +11,7 @@ use bytes::Bytes;
 use mendfs::drive::Drive;
 use mendfs::ids::Ino;
 use mendfs::meta::{Counter, Entry, Inode};
-use mendfs::pool::{Need, Pool, Tx};
+use mendfs::pool::{Need, Pool, State};
 use rustix::fs::FileType;
 
 pub use drive::{Model, Modelled};
@@ -50,11 +50,11 @@ impl Noise {
 }
 
 /// Adds a file of this size to the root, with no contents yet.
-pub fn add_file(tx: &mut Tx, size_bytes: u64) -> mendfs::error::Result<Ino> {
-    let ino = Ino(tx.add(Counter::LastIno, 1));
-    let cookie = tx.add(Counter::LastCookie, 1);
-    tx.add(Counter::Inodes, 1);
-    tx.put(&Inode {
+pub fn add_file(state: &mut State, size_bytes: u64) -> mendfs::error::Result<Ino> {
+    let ino = Ino(state.add(Counter::LastIno, 1));
+    let cookie = state.add(Counter::LastCookie, 1);
+    state.add(Counter::Inodes, 1);
+    state.put(&Inode {
         ino,
         mode: FileType::RegularFile.as_raw_mode() | 0o644,
         nlink: 1,
@@ -63,7 +63,7 @@ pub fn add_file(tx: &mut Tx, size_bytes: u64) -> mendfs::error::Result<Ino> {
         parent: Ino::ROOT,
         ..Inode::default()
     })?;
-    tx.put(&Entry {
+    state.put(&Entry {
         parent: Ino::ROOT,
         cookie,
         ino,
@@ -75,10 +75,12 @@ pub fn add_file(tx: &mut Tx, size_bytes: u64) -> mendfs::error::Result<Ino> {
 
 /// Writes a new file, and returns once it is durable.
 pub fn write_file(pool: &Arc<Pool>, noise: &Noise, chunks: u64) -> Result<Ino> {
-    let ino = pool.update(Need::Rows, |tx| add_file(tx, chunks * CHUNK_BYTES as u64))?;
+    let ino = pool.update(Need::Rows, |state| {
+        add_file(state, chunks * CHUNK_BYTES as u64)
+    })?;
     for index in 0..chunks {
-        pool.update(Need::Data(CHUNK_BYTES), |tx| {
-            tx.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
+        pool.update(Need::Data(CHUNK_BYTES), |state| {
+            state.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
         })?;
     }
     pool.commit()?;

@@ -7,10 +7,7 @@ use super::target::{Target, is_drive};
 use crate::drive::Directory;
 use crate::fuse::daemon::paths::resolve;
 use crate::meta::Role;
-use crate::pool::{DriveState, DriveStatus, Health};
-
-/// Any two data drives may be lost.
-pub const TOLERATED_LOSSES: usize = 2;
+use crate::pool::{DriveState, DriveStatus, Health, TOLERATED};
 
 pub fn is_gone(drive: &DriveStatus) -> bool {
     matches!(drive.state, DriveState::Lost | DriveState::Failed)
@@ -33,7 +30,7 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
     if let Some(step) = include_returned(target, drives) {
         return step;
     }
-    if gone.iter().filter(|d| d.role != Role::Cache).count() > TOLERATED_LOSSES {
+    if gone.iter().filter(|d| d.role != Role::Cache).count() > TOLERATED {
         return rescue(target);
     }
     if gone.is_empty() {

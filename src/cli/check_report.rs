@@ -20,7 +20,14 @@ pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
 fn text(report: &CheckReport, target: &Target, has_mended: bool) -> String {
     let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
     let mut text = table([">drive", "state", ">used", "path", "found"], &rows);
-    text += &format!("\nRead {}", format_size(report.bytes_read));
+    text += "\n";
+    if report.rebuilt_bytes > 0 {
+        text += &format!(
+            "Rebuilt {} of lost columns. ",
+            format_size(report.rebuilt_bytes)
+        );
+    }
+    text += &format!("Read {}", format_size(report.bytes_read));
     if has_mended {
         text += &format!(" and wrote {}", format_size(report.bytes_written));
     }

@@ -71,7 +71,10 @@ pub fn count(number: u64, noun: &str) -> String {
 }
 
 pub fn percent(part: u64, whole: u64) -> String {
-    format!("{:.0}%", 100.0 * part as f64 / whole.max(1) as f64)
+    match whole {
+        0 => "-".to_owned(),
+        _ => format!("{:.0}%", 100.0 * part as f64 / whole as f64),
+    }
 }
 
 /// Colours `text` if a person is reading.

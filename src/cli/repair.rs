@@ -30,7 +30,8 @@ pub struct Args {
     /// Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated
     #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]
     onto: Vec<PathBuf>,
-    /// Rebuild lost drives into the free space of the rest
+    /// Rebuild lost drives into the free space of the rest; with fewer drives left than the width,
+    /// the pool gets narrower
     #[arg(long)]
     spread: bool,
     #[command(flatten)]

@@ -23,12 +23,15 @@ use super::{Drive, DriveFile, HostSpace};
 
 /// Open files kept per drive, besides those that await a sync.
 const KEPT_OPEN: usize = 24;
-/// Writes at least this long start for the disk at once, so the sync finds less to do.
-const EAGER_WRITE_BYTES: u64 = 128 << 10;
+/// Writes at least this long go to the disk at once, so the sync finds less to do.
+const LARGE_WRITE_BYTES: u64 = 128 << 10;
+const PAGE_BYTES: usize = 4096;
 
 struct OpenFile {
     file: Arc<File>,
     writable: bool,
+    /// The same file, opened with `O_DIRECT`.
+    direct: Option<Arc<File>>,
     /// Such a file stays open: closing it could lose the news of a failed write.
     unsynced: bool,
 }
@@ -39,6 +42,8 @@ pub struct Directory {
     files: Mutex<HashMap<DriveFile, OpenFile>>,
     /// Starts true, as an earlier process may have died before syncing a name.
     names_unsynced: AtomicBool,
+    /// False once the host filesystem has refused `O_DIRECT`.
+    takes_direct: AtomicBool,
 }
 
 impl Directory {
@@ -50,6 +55,7 @@ impl Directory {
             dir: Mutex::default(),
             files: Mutex::default(),
             names_unsynced: AtomicBool::new(true),
+            takes_direct: AtomicBool::new(true),
         })
     }
 
@@ -91,12 +97,80 @@ impl Directory {
             let open = OpenFile {
                 file: file.clone(),
                 writable,
+                direct: None,
                 unsynced: writing,
             };
             files.insert(name, open);
         }
         Ok(file)
     }
+
+    fn open_direct(&self, name: DriveFile) -> io::Result<Arc<File>> {
+        if let Some(file) = self
+            .files
+            .lock()
+            .get(&name)
+            .and_then(|open| open.direct.clone())
+        {
+            return Ok(file);
+        }
+        let flags = OFlags::RDWR | OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+        let file = Arc::new(File::from(fs::openat(
+            self.dir()?,
+            name.to_string(),
+            flags,
+            Mode::empty(),
+        )?));
+        if let Some(open) = self.files.lock().get_mut(&name) {
+            open.direct = Some(file.clone());
+        }
+        Ok(file)
+    }
+
+    /// Writes whole pages of a column past the host's cache, which saves a copy,
+    /// and leaves that cache to data that somebody reads. False if it can't.
+    fn write_directly(&self, name: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<bool> {
+        let in_pages = |part: &&[u8]| {
+            part.is_empty() || (part.as_ptr().addr() | part.len()).is_multiple_of(PAGE_BYTES)
+        };
+        let suits = matches!(name, DriveFile::Column(_))
+            && offset.is_multiple_of(PAGE_BYTES as u64)
+            && parts.iter().all(in_pages);
+        if !suits || !self.takes_direct.load(Ordering::Relaxed) {
+            return Ok(false);
+        }
+        match self
+            .open_direct(name)
+            .and_then(|file| write_all(&file, offset, parts))
+        {
+            Err(error)
+                if matches!(
+                    Errno::from_io_error(&error),
+                    Some(Errno::INVAL | Errno::NOTSUP)
+                ) =>
+            {
+                self.takes_direct.store(false, Ordering::Relaxed);
+                Ok(false)
+            }
+            written => written.map(|()| true),
+        }
+    }
+}
+
+fn write_all(file: &File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+    let parts = parts.iter().filter(|part| !part.is_empty());
+    let mut slices: Vec<IoSlice<'_>> = parts.map(|part| IoSlice::new(part)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        match rustix::io::retry_on_intr(|| rustix::io::pwritev(file, rest, offset))? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            written => {
+                offset += written as u64;
+                IoSlice::advance_slices(&mut rest, written);
+            }
+        }
+    }
+    Ok(())
 }
 
 fn gone(what: &str) -> io::Error {
@@ -220,23 +294,16 @@ impl Drive for Directory {
             .retain(|other, open| *other != name || open.unsynced);
     }
 
-    fn write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let file = self.open(file, OFlags::RDWR | OFlags::CREATE)?;
-        let parts = parts.iter().filter(|part| !part.is_empty());
-        let mut slices: Vec<IoSlice<'_>> = parts.map(|part| IoSlice::new(part)).collect();
-        let mut rest = &mut slices[..];
-        let mut position = offset;
-        while !rest.is_empty() {
-            match rustix::io::retry_on_intr(|| rustix::io::pwritev(&file, rest, position))? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                written => {
-                    position += written as u64;
-                    IoSlice::advance_slices(&mut rest, written);
-                }
-            }
+    fn write(&self, name: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let file = self.open(name, OFlags::RDWR | OFlags::CREATE)?;
+        let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        let is_large = len_bytes >= LARGE_WRITE_BYTES;
+        if is_large && self.write_directly(name, offset, parts)? {
+            return Ok(());
         }
-        if position - offset >= EAGER_WRITE_BYTES {
-            start_writeback(&file, offset, position - offset);
+        write_all(&file, offset, parts)?;
+        if is_large {
+            start_writeback(&file, offset, len_bytes);
         }
         Ok(())
     }

@@ -68,6 +68,8 @@ struct Track {
     spin: Spin,
     counters: Counters,
     deferred: Vec<Tidy>,
+    /// How many of those have been done.
+    tidied: u64,
 }
 
 pub struct DriveHandle {
@@ -86,11 +88,18 @@ pub struct Request<T> {
 
 impl<T> Request<T> {
     pub fn wait(self) -> io::Result<T> {
-        self.answer.wait_for(GIVE_UP_AFTER).unwrap_or_else(|| {
-            let error = io::Error::new(io::ErrorKind::TimedOut, "it stopped answering");
-            self.drive.lose(&error);
-            Err(error)
-        })
+        // A long queue, such as the punches of a large deletion, is no failure.
+        let mut tidied = self.drive.tidied();
+        loop {
+            if let Some(answer) = self.answer.wait_for(GIVE_UP_AFTER) {
+                return answer;
+            }
+            if std::mem::replace(&mut tidied, self.drive.tidied()) == tidied {
+                let error = io::Error::new(io::ErrorKind::TimedOut, "it stopped answering");
+                self.drive.lose(&error);
+                return Err(error);
+            }
+        }
     }
 
     /// `None`, and the drive is marked slow, if it takes longer than `patience`.
@@ -125,6 +134,7 @@ impl DriveHandle {
                 spin: Spin::new(None, host.clock.elapsed()),
                 counters: Counters::default(),
                 deferred: Vec::new(),
+                tidied: 0,
             }),
             readers: Workers::new(host, "drive-read", READ_THREADS),
             writer: Workers::new(host, "drive-write", 1),
@@ -179,7 +189,9 @@ impl DriveHandle {
 
     /// Gives the drive up if its directory is gone.
     pub fn check(&self) {
-        if let Err(error) = self.drive.check() {
+        if self.condition() != Condition::Lost
+            && let Err(error) = self.drive.check()
+        {
             self.lose(&error);
         }
     }
@@ -206,6 +218,10 @@ impl DriveHandle {
     /// Counts the drive as turning from now, so that the next plan prefers it.
     pub fn wake(&self) {
         let _ = self.begin(false);
+    }
+
+    fn tidied(&self) -> u64 {
+        self.track.lock().tidied
     }
 
     fn count_read(&self, len_bytes: usize) {
@@ -329,6 +345,7 @@ impl DriveHandle {
                 Tidy::Punch(file, range) => self.drive.punch(file, range),
                 Tidy::Remove(file) => self.drive.remove(file),
             });
+            self.track.lock().tidied += 1;
             // Only space is at stake, and the sweep after a crash finds it again.
             if let Err(error) = done {
                 log::debug!("{}: can't give space back: {error}", shown(self.path()));

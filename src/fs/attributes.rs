@@ -8,7 +8,7 @@ use super::{Fs, acl, contents, is_directory, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
-use crate::pool::{Need, Tx};
+use crate::pool::{Need, State};
 
 /// Every bit of a mode but the type.
 pub(super) const PERMISSION_BITS: u32 = 0o7777;
@@ -45,7 +45,7 @@ pub struct SetAttr {
 
 impl Fs {
     pub fn getattr(&self, ino: Ino) -> Result<Inode> {
-        self.pool.view(|tx| load(tx, ino))
+        self.pool.view(|state| load(state, ino))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -55,28 +55,28 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Inode> {
-        self.update(Need::Nothing, |tx, now| {
-            let mut inode = load(tx, ino)?;
+        self.update(Need::Nothing, |state, now| {
+            let mut inode = load(state, ino)?;
             // First, because it alone can be refused.
             if let Some(size_bytes) = set.size_bytes {
-                contents::resize(tx, &mut inode, size_bytes, now)?;
+                contents::resize(state, &mut inode, size_bytes, now)?;
             }
             if (set.uid.is_some() || set.gid.is_some()) && !is_directory(&inode) {
-                drop_capabilities(tx, ino)?;
+                drop_capabilities(state, ino)?;
             }
             if set.drop_set_id {
                 inode.mode = without_set_id(&inode);
             }
             if let Some(mode) = set.mode {
                 inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;
-                acl::follow_mode(tx, &inode)?;
+                acl::follow_mode(state, &inode)?;
             }
             inode.uid = set.uid.unwrap_or(inode.uid);
             inode.gid = set.gid.unwrap_or(inode.gid);
             inode.atime = set.atime.map_or(inode.atime, |time| time.or(now));
             inode.mtime = set.mtime.map_or(inode.mtime, |time| time.or(now));
             inode.ctime = now;
-            tx.put(&inode)?;
+            state.put(&inode)?;
             Ok(inode)
         })
     }
@@ -113,9 +113,9 @@ fn without_set_id(inode: &Inode) -> u32 {
 }
 
 /// File capabilities don't outlive the contents or the owner they were given to.
-pub(super) fn drop_capabilities(tx: &mut Tx, ino: Ino) -> Result<()> {
-    match tx.xattr(ino, CAPABILITIES)? {
-        Some(_) => tx.delete_xattr(ino, CAPABILITIES),
+pub(super) fn drop_capabilities(state: &mut State, ino: Ino) -> Result<()> {
+    match state.xattr(ino, CAPABILITIES)? {
+        Some(_) => state.delete_xattr(ino, CAPABILITIES),
         None => Ok(()),
     }
 }

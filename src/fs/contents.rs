@@ -14,7 +14,7 @@ use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, is_directory, load, mark_modifi
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
-use crate::pool::{Need, Tx, copy_to_bytes};
+use crate::pool::{Need, State, copy_to_bytes};
 
 /// The modes of `fallocate`. Without `keep_size` the file grows to hold the range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ impl Fs {
     /// Returns less than `len_bytes` only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
         let readable_bytes = || -> Result<usize> {
-            let size_bytes = self.pool.view(|tx| load_file(tx, ino))?.size_bytes;
+            let size_bytes = self.pool.view(|state| load_file(state, ino))?.size_bytes;
             Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
         };
         let mut data = match readable_bytes()? {
@@ -62,12 +62,12 @@ impl Fs {
 
     fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
         let len_bytes = data.len() as u64;
-        self.update(Need::Data(data.len()), |tx, now| {
-            let mut inode = load_file(tx, ino)?;
-            inode.allocated_bytes += tx.write(ino, offset, data.clone())?;
+        self.update(Need::Data(data.len()), |state, now| {
+            let mut inode = load_file(state, ino)?;
+            inode.allocated_bytes += state.write(ino, offset, data.clone())?;
             inode.size_bytes = inode.size_bytes.max(offset + len_bytes);
-            contents_changed(tx, &mut inode, now)?;
-            tx.put(&inode)?;
+            contents_changed(state, &mut inode, now)?;
+            state.put(&inode)?;
             Ok(len_bytes)
         })
     }
@@ -77,32 +77,32 @@ impl Fs {
         let range = checked_range(offset, len_bytes)?;
         let available_bytes = self.pool.room().available_bytes;
         // A hole may split an extent in two.
-        self.update(Need::Little, |tx, now| {
-            let mut inode = load_file(tx, ino)?;
+        self.update(Need::Little, |state, now| {
+            let mut inode = load_file(state, ino)?;
             let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
             if let Allocate::Zero { .. } = mode {
-                punch(tx, &mut inode, range.clone())?;
+                punch(state, &mut inode, range.clone())?;
             } else if len_bytes > available_bytes {
-                let fits = hole_bytes(tx, ino, range.clone())? <= available_bytes;
+                let fits = hole_bytes(state, ino, range.clone())? <= available_bytes;
                 require(fits, Errno::NOSPC)?;
             }
             if !keep_size {
                 inode.size_bytes = inode.size_bytes.max(range.end);
             }
-            contents_changed(tx, &mut inode, now)?;
-            tx.put(&inode)
+            contents_changed(state, &mut inode, now)?;
+            state.put(&inode)
         })
     }
 
     /// The first data or hole at or after `offset`; the end counts as a hole.
     /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
     pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.pool.view(|tx| {
-            let size_bytes = load_file(tx, ino)?.size_bytes;
+        self.pool.view(|state| {
+            let size_bytes = load_file(state, ino)?.size_bytes;
             match to {
                 _ if offset >= size_bytes => Ok(None),
-                Seek::Data => tx.next_data(ino, offset),
-                Seek::Hole => tx.next_hole(ino, offset..size_bytes).map(Some),
+                Seek::Data => state.next_data(ino, offset),
+                Seek::Hole => state.next_hole(ino, offset..size_bytes).map(Some),
             }
         })
     }
@@ -110,7 +110,7 @@ impl Fs {
     /// Copies between two places, each a file and an offset, and keeps holes. Like
     /// [`Fs::write`] it works in pieces. It stops at the end of the source.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len_bytes: u64) -> Result<u64> {
-        let size_bytes = self.pool.view(|tx| load_file(tx, from.0))?.size_bytes;
+        let size_bytes = self.pool.view(|state| load_file(state, from.0))?.size_bytes;
         let len_bytes = len_bytes.min(size_bytes.saturating_sub(from.1));
         checked_range(to.1, len_bytes)?;
         let overlaps = from.0 == to.0 && from.1.abs_diff(to.1) < len_bytes;
@@ -130,7 +130,7 @@ impl Fs {
             return Ok(hole_bytes);
         }
         let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let data_end = self.pool.view(|tx| tx.next_hole(from, piece))?;
+        let data_end = self.pool.view(|state| state.next_hole(from, piece))?;
         // At least a byte, in case a hole was punched here just now.
         let len_bytes = (data_end - range.start).max(1);
         match self.read(from, range.start, len_bytes as usize)? {
@@ -155,34 +155,39 @@ fn in_pieces(len_bytes: u64, mut piece: impl FnMut(u64) -> Result<u64>) -> Resul
 }
 
 /// Truncates or extends. The caller stores the inode.
-pub(super) fn resize(tx: &mut Tx, inode: &mut Inode, size_bytes: u64, now: Time) -> Result<()> {
+pub(super) fn resize(
+    state: &mut State,
+    inode: &mut Inode,
+    size_bytes: u64,
+    now: Time,
+) -> Result<()> {
     check_file(inode)?;
     checked_range(0, size_bytes)?;
     if size_bytes < inode.size_bytes {
-        punch(tx, inode, size_bytes..u64::MAX)?;
+        punch(state, inode, size_bytes..u64::MAX)?;
     }
     inode.size_bytes = size_bytes;
-    contents_changed(tx, inode, now)
+    contents_changed(state, inode, now)
 }
 
-fn punch(tx: &mut Tx, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-    let removed_bytes = tx.punch(inode.ino, range)?;
+fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    let removed_bytes = state.punch(inode.ino, range)?;
     inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
     Ok(())
 }
 
-fn contents_changed(tx: &mut Tx, inode: &mut Inode, now: Time) -> Result<()> {
+fn contents_changed(state: &mut State, inode: &mut Inode, now: Time) -> Result<()> {
     mark_modified(inode, now);
-    drop_capabilities(tx, inode.ino)
+    drop_capabilities(state, inode.ino)
 }
 
-fn hole_bytes(tx: &Tx, ino: Ino, range: Range<u64>) -> Result<u64> {
+fn hole_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
     let (mut offset, mut total_bytes) = (range.start, 0);
     while offset < range.end {
-        let data = tx.next_data(ino, offset)?.unwrap_or(u64::MAX);
+        let data = state.next_data(ino, offset)?.unwrap_or(u64::MAX);
         let data = data.min(range.end);
         total_bytes += data - offset;
-        offset = tx.next_hole(ino, data..range.end)?;
+        offset = state.next_hole(ino, data..range.end)?;
     }
     Ok(total_bytes)
 }
@@ -198,8 +203,8 @@ fn check_file(inode: &Inode) -> Result<()> {
     require(inode.kind() == FileType::RegularFile, Errno::INVAL)
 }
 
-fn load_file(tx: &Tx, ino: Ino) -> Result<Inode> {
-    let inode = load(tx, ino)?;
+fn load_file(state: &State, ino: Ino) -> Result<Inode> {
+    let inode = load(state, ino)?;
     check_file(&inode)?;
     Ok(inode)
 }

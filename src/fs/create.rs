@@ -9,7 +9,7 @@ use super::{Fs, MAX_SYMLINK_BYTES, acl, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Inode, Time};
-use crate::pool::{Need, Tx};
+use crate::pool::{Need, State};
 
 /// What `creat`, `mkdir`, `mknod` and `symlink` are given.
 #[derive(Clone, Copy, Debug)]
@@ -70,19 +70,19 @@ impl Fs {
     /// Makes an inode of any kind under a new name, and holds it.
     pub fn create(&self, parent: Ino, name: &[u8], new: &NewInode<'_>) -> Result<Inode> {
         new.check()?;
-        self.update(Need::Rows, |tx, now| {
-            let mut directory = live_directory(tx, parent)?;
-            check_vacant(tx, parent, name)?;
+        self.update(Need::Rows, |state, now| {
+            let mut directory = live_directory(state, parent)?;
+            check_vacant(state, parent, name)?;
             let mut nlink = 1;
             if new.kind == FileType::Directory {
                 add_link(&mut directory)?;
                 nlink = 2;
             }
-            let inode = insert(tx, &directory, new, nlink, now)?;
-            attach(tx, parent, name, &inode)?;
+            let inode = insert(state, &directory, new, nlink, now)?;
+            attach(state, parent, name, &inode)?;
             mark_modified(&mut directory, now);
-            tx.put(&directory)?;
-            self.holds.take(tx, &inode);
+            state.put(&directory)?;
+            self.holds.take(state, &inode);
             Ok(inode)
         })
     }
@@ -91,26 +91,26 @@ impl Fs {
     pub fn tmpfile(&self, parent: Ino, new: &NewInode<'_>) -> Result<Inode> {
         new.check()?;
         require(new.kind == FileType::RegularFile, Errno::INVAL)?;
-        self.update(Need::Rows, |tx, now| {
-            let directory = live_directory(tx, parent)?;
-            let inode = insert(tx, &directory, new, 0, now)?;
-            self.holds.take(tx, &inode);
+        self.update(Need::Rows, |state, now| {
+            let directory = live_directory(state, parent)?;
+            let inode = insert(state, &directory, new, 0, now)?;
+            self.holds.take(state, &inode);
             Ok(inode)
         })
     }
 }
 
 fn insert(
-    tx: &mut Tx,
+    state: &mut State,
     directory: &Inode,
     new: &NewInode<'_>,
     nlink: u32,
     now: Time,
 ) -> Result<Inode> {
-    let default_acl = acl::stored(tx, directory.ino, acl::DEFAULT_ACL)?;
+    let default_acl = acl::stored(state, directory.ino, acl::DEFAULT_ACL)?;
     let is_device = matches!(new.kind, FileType::BlockDevice | FileType::CharacterDevice);
     let mut inode = Inode {
-        ino: Ino(tx.add(Counter::LastIno, 1)),
+        ino: Ino(state.add(Counter::LastIno, 1)),
         mode: new.kind.as_raw_mode() | new.mode & PERMISSION_BITS,
         uid: new.uid,
         gid: new.gid,
@@ -132,10 +132,10 @@ fn insert(
     }
     match default_acl {
         _ if new.kind == FileType::Symlink => {}
-        Some(default_acl) => acl::inherit(tx, &mut inode, default_acl)?,
+        Some(default_acl) => acl::inherit(state, &mut inode, default_acl)?,
         None => inode.mode &= !(new.umask & 0o777),
     }
-    tx.add(Counter::Inodes, 1);
-    tx.put(&inode)?;
+    state.add(Counter::Inodes, 1);
+    state.put(&inode)?;
     Ok(inode)
 }

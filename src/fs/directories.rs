@@ -11,7 +11,7 @@ use super::{Fs, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Time};
-use crate::pool::{Need, Tx};
+use crate::pool::{Need, State};
 
 /// `.` and `..` aren't stored. They take the first cookies of every listing.
 const DOTS: u64 = 2;
@@ -20,14 +20,14 @@ impl Fs {
     /// Finds a name, and holds its inode. `.` finds any inode by its number, and
     /// `..` a directory's parent, which is how NFS turns a handle into a path.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.pool.view(|tx| {
+        self.pool.view(|state| {
             let ino = match name {
                 b"." => parent,
-                b".." => parent_of(&live_directory(tx, parent)?),
-                _ => find(tx, parent, name)?.ino,
+                b".." => parent_of(&live_directory(state, parent)?),
+                _ => find(state, parent, name)?.ino,
             };
-            let inode = load(tx, ino)?;
-            self.holds.take(tx, &inode);
+            let inode = load(state, ino)?;
+            self.holds.take(state, &inode);
             Ok(inode)
         })
     }
@@ -35,7 +35,8 @@ impl Fs {
     /// Up to `limit` entries after `cookie`, which is 0 at the start and then the
     /// cookie of the last entry seen. `.` and `..` come first.
     pub fn read_dir(&self, directory: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.pool.view(|tx| list(tx, directory, cookie, limit))
+        self.pool
+            .view(|state| list(state, directory, cookie, limit))
     }
 
     /// Offers the entries of [`Fs::read_dir`] with their inodes until `accept`
@@ -48,14 +49,14 @@ impl Fs {
         limit: usize,
         mut accept: impl FnMut(&Entry, &Inode) -> bool,
     ) -> Result<()> {
-        self.pool.view(|tx| {
-            let entries = list(tx, directory, cookie, limit)?;
-            let inodes = entries.iter().map(|entry| load(tx, entry.ino));
+        self.pool.view(|state| {
+            let entries = list(state, directory, cookie, limit)?;
+            let inodes = entries.iter().map(|entry| load(state, entry.ino));
             let inodes = inodes.collect::<Result<Vec<Inode>>>()?;
             let offers = entries.iter().zip(&inodes);
             for (entry, inode) in offers.take_while(|(entry, inode)| accept(entry, inode)) {
                 if entry.cookie > DOTS {
-                    self.holds.take(tx, inode);
+                    self.holds.take(state, inode);
                 }
             }
             Ok(())
@@ -64,19 +65,19 @@ impl Fs {
 
     /// Gives an inode one more name, and holds it.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.update(Need::Rows, |tx, now| {
-            let mut directory = live_directory(tx, parent)?;
-            check_vacant(tx, parent, name)?;
-            let mut inode = load(tx, ino)?;
+        self.update(Need::Rows, |state, now| {
+            let mut directory = live_directory(state, parent)?;
+            check_vacant(state, parent, name)?;
+            let mut inode = load(state, ino)?;
             require(!is_directory(&inode), Errno::PERM)?;
             add_link(&mut inode)?;
             inode.parent = parent;
             inode.ctime = now;
             mark_modified(&mut directory, now);
-            attach(tx, parent, name, &inode)?;
-            tx.put(&inode)?;
-            tx.put(&directory)?;
-            self.holds.take(tx, &inode);
+            attach(state, parent, name, &inode)?;
+            state.put(&inode)?;
+            state.put(&directory)?;
+            self.holds.take(state, &inode);
             Ok(inode)
         })
     }
@@ -90,32 +91,32 @@ impl Fs {
     }
 
     fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.update(Need::Nothing, |tx, now| {
-            let mut directory = live_directory(tx, parent)?;
-            let entry = find(tx, parent, name)?;
-            check_removable(tx, &entry, as_directory)?;
-            self.drop_name(tx, entry.ino, now)?;
-            tx.delete_entry(&entry)?;
+        self.update(Need::Nothing, |state, now| {
+            let mut directory = live_directory(state, parent)?;
+            let entry = find(state, parent, name)?;
+            check_removable(state, &entry, as_directory)?;
+            self.drop_name(state, entry.ino, now)?;
+            state.delete_entry(&entry)?;
             directory.nlink = directory.nlink.saturating_sub(as_directory.into());
             mark_modified(&mut directory, now);
-            tx.put(&directory)
+            state.put(&directory)
         })
     }
 
     /// Accounts in an inode for the loss of one of its names.
-    pub(super) fn drop_name(&self, tx: &mut Tx, ino: Ino, now: Time) -> Result<()> {
-        let mut inode = load(tx, ino)?;
+    pub(super) fn drop_name(&self, state: &mut State, ino: Ino, now: Time) -> Result<()> {
+        let mut inode = load(state, ino)?;
         inode.nlink = match is_directory(&inode) {
             true => 0,
             false => inode.nlink.saturating_sub(1),
         };
         inode.ctime = now;
-        self.store_or_delete(tx, &inode)
+        self.store_or_delete(state, &inode)
     }
 }
 
-fn list(tx: &Tx, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-    let directory = live_directory(tx, ino)?;
+fn list(state: &State, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    let directory = live_directory(state, ino)?;
     let dots = [(1, ".", ino), (DOTS, "..", parent_of(&directory))];
     let dots = dots.map(|(cookie, name, target)| Entry {
         parent: ino,
@@ -124,7 +125,7 @@ fn list(tx: &Tx, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
         kind: FileType::Directory,
         name: name.into(),
     });
-    let stored = tx.entries_after(ino, cookie.saturating_sub(DOTS), limit)?;
+    let stored = state.entries_after(ino, cookie.saturating_sub(DOTS), limit)?;
     let stored = stored.into_iter().map(|entry| Entry {
         cookie: entry.cookie.saturating_add(DOTS),
         ..entry
@@ -144,41 +145,41 @@ fn parent_of(directory: &Inode) -> Ino {
 }
 
 /// A directory that hasn't been removed.
-pub(super) fn live_directory(tx: &Tx, ino: Ino) -> Result<Inode> {
-    let inode = load(tx, ino)?;
+pub(super) fn live_directory(state: &State, ino: Ino) -> Result<Inode> {
+    let inode = load(state, ino)?;
     require(is_directory(&inode), Errno::NOTDIR)?;
     require(inode.nlink > 0, Errno::NOENT)?;
     Ok(inode)
 }
 
 /// The entry with a name, which must be one that can be stored.
-pub(super) fn entry(tx: &Tx, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
+pub(super) fn entry(state: &State, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
     require(name.len() <= MAX_NAME_BYTES, Errno::NAMETOOLONG)?;
     require(!name.is_empty(), Errno::NOENT)?;
     let is_plain = !matches!(name, b"." | b"..") && memchr::memchr2(b'/', 0, name).is_none();
     require(is_plain, Errno::INVAL)?;
-    tx.entry(parent, name)
+    state.entry(parent, name)
 }
 
-pub(super) fn find(tx: &Tx, parent: Ino, name: &[u8]) -> Result<Entry> {
-    match entry(tx, parent, name)? {
+pub(super) fn find(state: &State, parent: Ino, name: &[u8]) -> Result<Entry> {
+    match entry(state, parent, name)? {
         Some(entry) => Ok(entry),
         // Only a miss need ask whether the parent is a directory at all.
-        None => live_directory(tx, parent).and(Err(Errno::NOENT.into())),
+        None => live_directory(state, parent).and(Err(Errno::NOENT.into())),
     }
 }
 
-pub(super) fn check_vacant(tx: &Tx, parent: Ino, name: &[u8]) -> Result<()> {
-    require(entry(tx, parent, name)?.is_none(), Errno::EXIST)
+pub(super) fn check_vacant(state: &State, parent: Ino, name: &[u8]) -> Result<()> {
+    require(entry(state, parent, name)?.is_none(), Errno::EXIST)
 }
 
 /// Whether `rmdir`, or else `unlink`, may remove an entry. `rename` asks the same.
-pub(super) fn check_removable(tx: &Tx, entry: &Entry, as_directory: bool) -> Result<()> {
+pub(super) fn check_removable(state: &State, entry: &Entry, as_directory: bool) -> Result<()> {
     if entry.kind != FileType::Directory {
         return require(!as_directory, Errno::NOTDIR);
     }
     require(as_directory, Errno::ISDIR)?;
-    let is_empty = tx.entries_after(entry.ino, 0, 1)?.is_empty();
+    let is_empty = state.entries_after(entry.ino, 0, 1)?.is_empty();
     require(is_empty, Errno::NOTEMPTY)
 }
 
@@ -188,9 +189,9 @@ pub(super) fn add_link(inode: &mut Inode) -> Result<()> {
 }
 
 /// Adds an entry at the end of a directory's listing.
-pub(super) fn attach(tx: &mut Tx, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
-    let cookie = tx.add(Counter::LastCookie, 1);
-    tx.put(&Entry {
+pub(super) fn attach(state: &mut State, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
+    let cookie = state.add(Counter::LastCookie, 1);
+    state.put(&Entry {
         parent,
         cookie,
         ino: inode.ino,

@@ -13,7 +13,7 @@ use super::Fs;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Inode};
-use crate::pool::{Need, Tx};
+use crate::pool::{Need, State};
 
 #[derive(Default)]
 struct Hold {
@@ -27,8 +27,8 @@ struct Hold {
 pub(super) struct Holds(Mutex<HashMap<Ino, Hold>>);
 
 impl Holds {
-    /// The `Tx` is proof that the state lock is held.
-    pub(super) fn take(&self, _locked: &Tx, inode: &Inode) {
+    /// The `State` is proof that the state lock is held.
+    pub(super) fn take(&self, _locked: &State, inode: &Inode) {
         let mut table = self.0.lock();
         let hold = table.entry(inode.ino).or_default();
         hold.count += 1;
@@ -65,7 +65,7 @@ impl Fs {
     /// Gives back every hold, which the kernel doesn't do when it unmounts.
     pub fn forget_all(&self) -> Result<()> {
         self.holds.0.lock().clear();
-        let orphans = self.pool.view(|tx| tx.orphans())?;
+        let orphans = self.pool.view(|state| state.orphans())?;
         orphans.into_iter().try_for_each(|ino| self.reap(ino))
     }
 
@@ -74,26 +74,26 @@ impl Fs {
             // The next writable mount does it.
             return Ok(());
         }
-        self.update(Need::Nothing, |tx, _| match tx.inode(ino)? {
-            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => delete(tx, ino),
+        self.update(Need::Nothing, |state, _| match state.inode(ino)? {
+            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => delete(state, ino),
             _ => Ok(()),
         })
     }
 
     /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
-    pub(super) fn store_or_delete(&self, tx: &mut Tx, inode: &Inode) -> Result<()> {
+    pub(super) fn store_or_delete(&self, state: &mut State, inode: &Inode) -> Result<()> {
         match inode.nlink > 0 || self.holds.keeps_orphan(inode.ino) {
-            true => tx.put(inode),
-            false => delete(tx, inode.ino),
+            true => state.put(inode),
+            false => delete(state, inode.ino),
         }
     }
 }
 
-fn delete(tx: &mut Tx, ino: Ino) -> Result<()> {
-    tx.punch(ino, 0..u64::MAX)?;
-    for name in tx.xattr_names(ino)? {
-        tx.delete_xattr(ino, &name)?;
+fn delete(state: &mut State, ino: Ino) -> Result<()> {
+    state.punch(ino, 0..u64::MAX)?;
+    for name in state.xattr_names(ino)? {
+        state.delete_xattr(ino, &name)?;
     }
-    tx.add(Counter::Inodes, -1);
-    tx.delete_inode(ino)
+    state.add(Counter::Inodes, -1);
+    state.delete_inode(ino)
 }

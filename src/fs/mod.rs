@@ -31,7 +31,7 @@ pub use xattrs::XattrMode;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Counter, Inode, Time};
-use crate::pool::{Need, Pool, Tx};
+use crate::pool::{Need, Pool, State};
 use crate::upkeep;
 use holds::Holds;
 
@@ -85,7 +85,7 @@ impl Fs {
         Ok(StatFs {
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
-            inodes: self.pool.view(|tx| Ok(tx.counter(Counter::Inodes)))?,
+            inodes: self.pool.view(|state| Ok(state.counter(Counter::Inodes)))?,
             available_inodes: room.available_bytes / INODE_COST_BYTES,
         })
     }
@@ -94,10 +94,13 @@ impl Fs {
     fn update<T>(
         &self,
         need: Need,
-        mut change: impl FnMut(&mut Tx, Time) -> Result<T>,
+        mut change: impl FnMut(&mut State, Time) -> Result<T>,
     ) -> Result<T> {
         loop {
-            match self.pool.update(need, |tx| change(tx, self.pool.now())) {
+            match self
+                .pool
+                .update(need, |state| change(state, self.pool.now()))
+            {
                 // This ends: `make_room` fails once there is nothing left to free.
                 Err(Error::Crowded) => upkeep::make_room(&self.pool, need)?,
                 result => return result,
@@ -107,8 +110,8 @@ impl Fs {
 }
 
 /// Numbers are never reused, so one that names nothing is a stale handle.
-fn load(tx: &Tx, ino: Ino) -> Result<Inode> {
-    Ok(tx.inode(ino)?.ok_or(Errno::STALE)?)
+fn load(state: &State, ino: Ino) -> Result<Inode> {
+    Ok(state.inode(ino)?.ok_or(Errno::STALE)?)
 }
 
 fn is_directory(inode: &Inode) -> bool {

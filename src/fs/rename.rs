@@ -12,7 +12,7 @@ use super::{Fs, load, mark_modified, require};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Time};
-use crate::pool::{Need, Tx};
+use crate::pool::{Need, State};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
@@ -29,52 +29,52 @@ impl Fs {
             true => Need::Little,
             false => Need::Nothing,
         };
-        self.update(need, |tx, now| {
-            let source = find(tx, from.0, from.1)?;
-            live_directory(tx, to.0)?;
-            match (entry(tx, to.0, to.1)?, mode) {
+        self.update(need, |state, now| {
+            let source = find(state, from.0, from.1)?;
+            live_directory(state, to.0)?;
+            match (entry(state, to.0, to.1)?, mode) {
                 (None, RenameMode::Exchange) => Err(Errno::NOENT.into()),
-                (None, _) => move_to_new_name(tx, source, to, now),
+                (None, _) => move_to_new_name(state, source, to, now),
                 (Some(_), RenameMode::NoReplace) => Err(Errno::EXIST.into()),
                 (Some(target), _) if target.ino == source.ino => Ok(()),
-                (Some(target), RenameMode::Exchange) => exchange(tx, &source, &target, now),
-                (Some(target), RenameMode::Replace) => self.replace(tx, &source, &target, now),
+                (Some(target), RenameMode::Exchange) => exchange(state, &source, &target, now),
+                (Some(target), RenameMode::Replace) => self.replace(state, &source, &target, now),
             }
         })
     }
 
-    fn replace(&self, tx: &mut Tx, source: &Entry, target: &Entry, now: Time) -> Result<()> {
-        check_no_loop(tx, source, target.parent)?;
-        check_removable(tx, target, source.kind == FileType::Directory)?;
+    fn replace(&self, state: &mut State, source: &Entry, target: &Entry, now: Time) -> Result<()> {
+        check_no_loop(state, source, target.parent)?;
+        check_removable(state, target, source.kind == FileType::Directory)?;
         let parents = [(source.parent, -links(source)), (target.parent, 0)];
-        update_parents(tx, parents, now)?;
-        self.drop_name(tx, target.ino, now)?;
-        tx.delete_entry(source)?;
-        take_over(tx, source, target, now)
+        update_parents(state, parents, now)?;
+        self.drop_name(state, target.ino, now)?;
+        state.delete_entry(source)?;
+        take_over(state, source, target, now)
     }
 }
 
-fn move_to_new_name(tx: &mut Tx, source: Entry, to: (Ino, &[u8]), now: Time) -> Result<()> {
+fn move_to_new_name(state: &mut State, source: Entry, to: (Ino, &[u8]), now: Time) -> Result<()> {
     let (parent, name) = to;
-    check_no_loop(tx, &source, parent)?;
+    check_no_loop(state, &source, parent)?;
     let parents = [(source.parent, -links(&source)), (parent, links(&source))];
-    update_parents(tx, parents, now)?;
-    let inode = reparent(tx, source.ino, parent, now)?;
+    update_parents(state, parents, now)?;
+    let inode = reparent(state, source.ino, parent, now)?;
     if parent == source.parent {
         let name = name.to_vec();
-        return tx.put(&Entry { name, ..source });
+        return state.put(&Entry { name, ..source });
     }
-    tx.delete_entry(&source)?;
-    attach(tx, parent, name, &inode)
+    state.delete_entry(&source)?;
+    attach(state, parent, name, &inode)
 }
 
-fn exchange(tx: &mut Tx, one: &Entry, other: &Entry, now: Time) -> Result<()> {
-    check_no_loop(tx, one, other.parent)?;
-    check_no_loop(tx, other, one.parent)?;
+fn exchange(state: &mut State, one: &Entry, other: &Entry, now: Time) -> Result<()> {
+    check_no_loop(state, one, other.parent)?;
+    check_no_loop(state, other, one.parent)?;
     let gain = links(other) - links(one);
-    update_parents(tx, [(one.parent, gain), (other.parent, -gain)], now)?;
-    take_over(tx, one, other, now)?;
-    take_over(tx, other, one, now)
+    update_parents(state, [(one.parent, gain), (other.parent, -gain)], now)?;
+    take_over(state, one, other, now)?;
+    take_over(state, other, one, now)
 }
 
 /// What an entry adds to its directory's link count.
@@ -83,17 +83,17 @@ fn links(entry: &Entry) -> i32 {
 }
 
 /// Refuses to move a directory into itself or below itself.
-fn check_no_loop(tx: &Tx, moved: &Entry, destination: Ino) -> Result<()> {
+fn check_no_loop(state: &State, moved: &Entry, destination: Ino) -> Result<()> {
     if moved.kind != FileType::Directory || moved.parent == destination {
         return Ok(());
     }
     let mut ancestor = destination;
-    for _ in 0..=tx.counter(Counter::Inodes) {
+    for _ in 0..=state.counter(Counter::Inodes) {
         if ancestor == Ino::ROOT {
             return Ok(());
         }
         require(ancestor != moved.ino, Errno::INVAL)?;
-        ancestor = load(tx, ancestor)?.parent;
+        ancestor = load(state, ancestor)?.parent;
     }
     Err(Error::Corrupt(format!(
         "directory {destination} doesn't lead to the root"
@@ -102,36 +102,38 @@ fn check_no_loop(tx: &Tx, moved: &Entry, destination: Ino) -> Result<()> {
 
 /// Marks two directories, which may be one, as modified, and adjusts their link
 /// counts. If it refuses, it has changed neither.
-fn update_parents(tx: &mut Tx, parents: [(Ino, i32); 2], now: Time) -> Result<()> {
+fn update_parents(state: &mut State, parents: [(Ino, i32); 2], now: Time) -> Result<()> {
     let changes: &[(Ino, i32)] = match parents {
         [(one, gain), (other, more)] if one == other => &[(one, gain + more)],
         _ => &parents,
     };
     let changed = changes.iter().map(|&(ino, gain)| {
-        let mut directory = load(tx, ino)?;
+        let mut directory = load(state, ino)?;
         let nlink = directory.nlink.checked_add_signed(gain);
         directory.nlink = nlink.ok_or(Errno::MLINK)?;
         mark_modified(&mut directory, now);
         Ok(directory)
     });
     let changed = changed.collect::<Result<Vec<Inode>>>()?;
-    changed.iter().try_for_each(|directory| tx.put(directory))
+    changed
+        .iter()
+        .try_for_each(|directory| state.put(directory))
 }
 
 /// Points the name of `place` at the inode of `moved`.
-fn take_over(tx: &mut Tx, moved: &Entry, place: &Entry, now: Time) -> Result<()> {
-    reparent(tx, moved.ino, place.parent, now)?;
-    tx.put(&Entry {
+fn take_over(state: &mut State, moved: &Entry, place: &Entry, now: Time) -> Result<()> {
+    reparent(state, moved.ino, place.parent, now)?;
+    state.put(&Entry {
         ino: moved.ino,
         kind: moved.kind,
         ..place.clone()
     })
 }
 
-fn reparent(tx: &mut Tx, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
-    let mut inode = load(tx, ino)?;
+fn reparent(state: &mut State, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
+    let mut inode = load(state, ino)?;
     inode.parent = parent;
     inode.ctime = now;
-    tx.put(&inode)?;
+    state.put(&inode)?;
     Ok(inode)
 }

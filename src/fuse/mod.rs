@@ -8,7 +8,9 @@ mod mounting;
 mod replies;
 mod seek;
 mod session;
+mod shifts;
 mod translate;
+mod translator;
 
 pub use mounting::{KernelOptions, preflight, unmount};
 pub use session::serve;

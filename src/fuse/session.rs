@@ -1,5 +1,6 @@
 //! One mount, from start to end.
 
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Once, OnceLock};
 
@@ -8,7 +9,8 @@ use rustix::io::Errno;
 
 use super::kernel::{self, WORKERS};
 use super::mounting::{KernelOptions, mount_error};
-use super::translate::Translator;
+use super::shifts::Shifts;
+use super::translator::Translator;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::pool::Pool;
@@ -35,10 +37,17 @@ pub fn serve(
 
     let fs = Arc::new(Fs::new(pool)?);
     let notifier = Arc::new(OnceLock::new());
-    let translator = Translator::new(fs.clone(), notifier.clone());
+    let shifts = Shifts::new(WORKERS);
+    let translator = Translator::new(fs.clone(), shifts.clone(), notifier.clone());
     let session = Session::new(translator, mountpoint, &config)
         .map_err(|error| mount_error(mountpoint, &error))?;
     notifier.get_or_init(|| session.notifier());
+    let device = session
+        .as_fd()
+        .try_clone_to_owned()
+        .map_err(Error::at(mountpoint))?;
+    shifts.linger_at(device);
+    drop(shifts);
     kernel::raise_read_ahead(mountpoint);
 
     // The kernel has had its first answer, and queues requests until a worker reads them.

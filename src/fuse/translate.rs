@@ -1,29 +1,24 @@
-//! Each of the kernel's requests, as a call on [`Fs`].
+//! Each of the kernel's requests, as a call on `Fs`.
 //!
 //! An open file has no state here. The kernel holds an inode for as long as it
-//! is open, and [`Fs`] counts exactly the lookups that the kernel counts.
+//! is open, and `Fs` counts exactly the lookups that the kernel counts.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use fuser::*;
 
 use super::attributes::*;
-use super::kernel::{self, CACHE_TIME, Shortcuts};
+use super::kernel::{self, CACHE_TIME};
 use super::replies::*;
+use super::translator::{CACHED, DIRECT, Translator, share_if_large};
 use super::{caller, seek};
-use crate::error::{Error, Result};
-use crate::fs::{ACCESS_ACL, Fs, MAX_NAME_BYTES, NewInode, SetAttr};
-use crate::host::{Host, Workers};
+use crate::error::Error;
+use crate::fs::{ACCESS_ACL, MAX_NAME_BYTES, NewInode, SetAttr};
 use crate::ids::Ino;
 use crate::meta::Inode;
-
-/// A file's handle says only whether its writes bypass the page cache.
-const CACHED: FileHandle = FileHandle(0);
-const DIRECT: FileHandle = FileHandle(1);
 
 /// The least room that an entry takes in a reply, without and with attributes.
 const ENTRY_BYTES: usize = 32;
@@ -35,70 +30,6 @@ const MAX_ENTRIES: usize = 512;
 /// Bounds how long a copy, which can't be interrupted, keeps its caller.
 const MAX_COPY_BYTES: u64 = 64 << 20;
 
-pub struct Translator {
-    fs: Arc<Fs>,
-    /// Set once the mount exists, before any request is read.
-    notifier: Arc<OnceLock<Notifier>>,
-    shortcuts: Shortcuts,
-    seeker: Workers,
-}
-
-impl Translator {
-    pub fn new(fs: Arc<Fs>, notifier: Arc<OnceLock<Notifier>>) -> Translator {
-        Translator {
-            fs,
-            notifier,
-            shortcuts: Shortcuts::default(),
-            seeker: Workers::new(&Host::default(), "seek", 2),
-        }
-    }
-
-    fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'_>) -> Result<Inode> {
-        self.fs.create(Ino(parent.0), name.as_bytes(), &new)
-    }
-
-    fn answer_create(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
-        let (handle, caching) = match self.shortcuts.bypasses_cache(OpenFlags(flags)) {
-            true => (DIRECT, FopenFlags::FOPEN_DIRECT_IO),
-            false => (CACHED, FopenFlags::FOPEN_KEEP_CACHE),
-        };
-        answer!(reply, result, |inode| {
-            reply.created(&CACHE_TIME, &file_attr(&inode), GENERATION, handle, caching)
-        });
-    }
-
-    /// Prepares a file for a change to its contents.
-    fn drop_set_id(&self, ino: INodeNo, is_unprivileged: bool) -> Result<()> {
-        if is_unprivileged && self.fs.drop_set_id(Ino(ino.0))? {
-            // Else the kernel would go on executing it with the mode it has cached.
-            // A negative offset leaves the pages alone, so this can't wait on us.
-            _ = self.notifier.wait().inval_inode(ino, -1, 0);
-        }
-        Ok(())
-    }
-
-    /// `chown(-1, -1)` arrives as a change of nothing, and must still clear set-ID bits.
-    fn is_bare_chown(&self, request: &Request, ino: Ino, set: &SetAttr) -> bool {
-        let is_owner = |inode: Inode| request.uid() == Some(inode.uid);
-        self.shortcuts.delegates_set_id
-            && *set == SetAttr::default()
-            && (caller::is_root(request) || self.fs.getattr(ino).is_ok_and(is_owner))
-    }
-
-    /// Like `chmod`, setting an ACL clears setgid unless the caller is in the group.
-    fn drop_foreign_setgid(&self, request: &Request, ino: Ino) -> Result<()> {
-        let inode = self.fs.getattr(ino)?;
-        if inode.mode & libc::S_ISGID != 0 && !caller::is_in_group(request, inode.gid) {
-            let set = SetAttr {
-                mode: Some(inode.mode & !libc::S_ISGID),
-                ..SetAttr::default()
-            };
-            self.fs.setattr(ino, &set)?;
-        }
-        Ok(())
-    }
-}
-
 impl Filesystem for Translator {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         self.shortcuts = kernel::negotiate(config);
@@ -106,6 +37,7 @@ impl Filesystem for Translator {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.shifts.begin();
         let result = match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 is "no such name" in the form that the kernel caches.
             Err(Error::Posix(rustix::io::Errno::NOENT)) => Ok(Inode::default()),
@@ -115,12 +47,14 @@ impl Filesystem for Translator {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        let _shift = self.shifts.begin();
         if let Err(error) = self.fs.forget(Ino(ino.0), count) {
             log::warn!("the space of a deleted file will return at the next mount: {error}");
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _shift = self.shifts.begin();
         answer_attr(reply, self.fs.getattr(Ino(ino.0)));
     }
 
@@ -143,6 +77,7 @@ impl Filesystem for Translator {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
+        let _shift = self.shifts.begin();
         let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
         let mut set = SetAttr {
             mode,
@@ -158,6 +93,7 @@ impl Filesystem for Translator {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _shift = self.shifts.begin();
         answer!(reply, self.fs.readlink(Ino(ino.0)), |target| reply
             .data(&target));
     }
@@ -173,6 +109,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.shifts.begin();
         let kind = rustix::fs::FileType::from_raw_mode(mode);
         let new = NewInode {
             rdev,
@@ -191,6 +128,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.shifts.begin();
         answer_entry(
             reply,
             self.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
@@ -206,6 +144,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _shift = self.shifts.begin();
         let new = NewInode::symlink(target.as_os_str().as_bytes());
         answer_entry(reply, self.make(parent, name, owned(new, owner, 0)));
     }
@@ -222,6 +161,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.shifts.begin();
         let new = owned(NewInode::file(mode), owner, umask);
         self.answer_create(reply, flags, self.make(parent, name, new));
     }
@@ -237,6 +177,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _shift = self.shifts.begin();
         let made = self
             .fs
             .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
@@ -244,6 +185,7 @@ impl Filesystem for Translator {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _shift = self.shifts.begin();
         answer_entry(
             reply,
             self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()),
@@ -251,10 +193,12 @@ impl Filesystem for Translator {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.rmdir(Ino(parent.0), name.as_bytes()));
     }
 
@@ -269,6 +213,7 @@ impl Filesystem for Translator {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.shifts.begin();
         let (from, to) = (
             (Ino(parent.0), name.as_bytes()),
             (Ino(new_parent.0), new_name.as_bytes()),
@@ -308,6 +253,8 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _shift = self.shifts.begin();
+        share_if_large(len_bytes as usize);
         answer!(
             reply,
             self.fs.read(Ino(ino.0), offset, len_bytes as usize),
@@ -327,6 +274,8 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _shift = self.shifts.begin();
+        share_if_large(data.len());
         let write = || {
             self.drop_set_id(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
             let written_bytes = self.fs.write(Ino(ino.0), offset, data)?;
@@ -350,6 +299,7 @@ impl Filesystem for Translator {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.shifts.begin();
         let allocate = |mode| {
             self.drop_set_id(ino, !caller::is_root(request))?;
             self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
@@ -370,6 +320,8 @@ impl Filesystem for Translator {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _shift = self.shifts.begin();
+        share_if_large(len_bytes as usize);
         let copied = self
             .drop_set_id(to, !caller::is_root(request))
             .and_then(|()| {
@@ -401,14 +353,17 @@ impl Filesystem for Translator {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
@@ -420,6 +375,7 @@ impl Filesystem for Translator {
         cookie: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _shift = self.shifts.begin();
         let limit = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, MAX_ENTRIES);
         answer!(
             reply,
@@ -449,6 +405,7 @@ impl Filesystem for Translator {
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _shift = self.shifts.begin();
         let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES).clamp(1, MAX_ENTRIES);
         let listed = self
             .fs
@@ -462,6 +419,7 @@ impl Filesystem for Translator {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _shift = self.shifts.begin();
         answer!(reply, self.fs.statfs(), |stat| {
             let total = stat.total_bytes / u64::from(PAGE_BYTES);
             let free = stat.available_bytes / u64::from(PAGE_BYTES);
@@ -490,6 +448,7 @@ impl Filesystem for Translator {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _shift = self.shifts.begin();
         let set = |mode| {
             if name.as_bytes() == ACCESS_ACL && !caller::is_root(request) {
                 self.drop_foreign_setgid(request, Ino(ino.0))?;
@@ -507,6 +466,7 @@ impl Filesystem for Translator {
         room_bytes: u32,
         reply: ReplyXattr,
     ) {
+        let _shift = self.shifts.begin();
         answer_xattr(
             reply,
             room_bytes,
@@ -515,6 +475,7 @@ impl Filesystem for Translator {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room_bytes: u32, reply: ReplyXattr) {
+        let _shift = self.shifts.begin();
         let is_visible =
             |name: &Vec<u8>| caller::is_root(request) || !name.starts_with(b"trusted.");
         let list = self.fs.listxattr(Ino(ino.0)).map(|names| {
@@ -527,6 +488,7 @@ impl Filesystem for Translator {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _shift = self.shifts.begin();
         answer_empty(reply, self.fs.removexattr(Ino(ino.0), name.as_bytes()));
     }
 

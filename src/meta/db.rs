@@ -13,6 +13,7 @@ use rusqlite::{Connection, OpenFlags, Params};
 
 use super::changes::{Change, DumpCursor, tag};
 use super::page_check;
+use super::recent::RecentInodes;
 use super::schema::{Fields, Row, TABLES, TableId, create_all};
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
@@ -60,6 +61,7 @@ pub struct Db {
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
     broken: Cell<bool>,
+    pub(super) recent: RecentInodes,
 }
 
 impl Db {
@@ -67,7 +69,7 @@ impl Db {
     pub fn create(path: Option<&Path>) -> Result<Db> {
         let db = Db::start(match path {
             Some(path) => page_check::open(path, OpenFlags::SQLITE_OPEN_CREATE)?,
-            None => Connection::open_in_memory()?,
+            None => page_check::open_in_memory()?,
         })?;
         db.sql.execute_batch(&create_all())?;
         Ok(db)
@@ -76,7 +78,7 @@ impl Db {
     /// Stands in for a database that was taken away. It has no tables, so every
     /// query fails rather than finding nothing.
     pub fn closed() -> Result<Db> {
-        Db::start(Connection::open_in_memory()?)
+        Db::start(page_check::open_in_memory()?)
     }
 
     pub fn open(path: &Path) -> Result<Db> {
@@ -97,6 +99,7 @@ impl Db {
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
             broken: Cell::new(false),
+            recent: RecentInodes::default(),
         })
     }
 
@@ -145,7 +148,11 @@ impl Db {
 
     /// Inserts the row, or replaces the one with its key.
     pub fn put<R: Row>(&mut self, row: &R) -> Result<()> {
-        self.change(R::TABLE, false, |out| row.write(out))
+        self.change(R::TABLE, false, |out| row.write(out))?;
+        row.as_inode()
+            .into_iter()
+            .for_each(|inode| self.recent.keep(inode));
+        Ok(())
     }
 
     pub(super) fn change(
@@ -175,6 +182,7 @@ impl Db {
 
     /// Applies changes from the log, without journalling them again.
     pub fn replay(&mut self, changes: &[u8]) -> Result<()> {
+        self.recent = RecentInodes::default();
         let mut reader = Reader(changes);
         while !reader.is_empty() {
             self.apply_next(&mut reader)?;
@@ -194,6 +202,7 @@ impl Db {
     }
 
     pub(super) fn clear(&mut self) -> Result<()> {
+        self.recent = RecentInodes::default();
         let deletes = TABLES
             .iter()
             .map(|table| format!("DELETE FROM {};", table.name));

@@ -6,6 +6,7 @@ mod db;
 pub mod log;
 mod page_check;
 mod queries;
+mod recent;
 pub mod record;
 pub mod replay;
 mod schema;

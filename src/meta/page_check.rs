@@ -29,6 +29,9 @@ static REGISTERED: LazyLock<c_int> = LazyLock::new(|| {
     // SAFETY: the bundled SQLite always has a default VFS. The copy keeps its
     // `pAppData` and file size, which its own methods need, and is never freed.
     unsafe {
+        // Statistics put every allocation behind one lock. If SQLite is already
+        // running, this is refused and does no harm.
+        ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0 as c_int);
         let vfs = ffi::sqlite3_vfs {
             zName: VFS_NAME.as_ptr(),
             xOpen: Some(open_file),
@@ -37,6 +40,11 @@ static REGISTERED: LazyLock<c_int> = LazyLock::new(|| {
         ffi::sqlite3_vfs_register(Box::leak(Box::new(vfs)), 0)
     }
 });
+
+pub fn open_in_memory() -> rusqlite::Result<Connection> {
+    LazyLock::force(&REGISTERED);
+    Connection::open_in_memory()
+}
 
 pub fn open(path: &Path, extra: OpenFlags) -> rusqlite::Result<Connection> {
     LazyLock::force(&REGISTERED);

@@ -22,9 +22,13 @@ fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
 /// The tree.
 impl Db {
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        Ok(self
+        if let Some(inode) = self.recent.get(ino) {
+            return Ok(Some(inode));
+        }
+        let found = self
             .rows("SELECT * FROM inodes WHERE ino = ?", [sql(ino.0)])?
-            .pop())
+            .pop();
+        Ok(found.inspect(|inode| self.recent.keep(inode)))
     }
 
     pub fn inodes_after(&self, after: Ino, limit: usize) -> Result<Vec<Inode>> {
@@ -38,6 +42,7 @@ impl Db {
     }
 
     pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
+        self.recent.forget(ino);
         self.change(TableId::Inodes, true, |key| _ = key.int(ino.0))
     }
 

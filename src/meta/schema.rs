@@ -139,6 +139,10 @@ pub trait Row: Sized {
     fn write(&self, out: &mut Writer);
     /// `None` if a field is out of range.
     fn read(fields: &mut Fields<'_>) -> Option<Self>;
+    /// Inodes are read so often that the latest few are kept decoded.
+    fn as_inode(&self) -> Option<&super::Inode> {
+        None
+    }
 }
 
 /// The fields of a query's result, taken in order.

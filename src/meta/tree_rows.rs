@@ -81,6 +81,10 @@ impl Inode {
 impl Row for Inode {
     const TABLE: TableId = TableId::Inodes;
 
+    fn as_inode(&self) -> Option<&Inode> {
+        Some(self)
+    }
+
     fn write(&self, out: &mut Writer) {
         out.int(self.ino.0)
             .int(self.mode)

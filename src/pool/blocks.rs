@@ -59,6 +59,17 @@ pub struct Site {
 }
 
 impl Site {
+    /// For a job in a drive's queue. Its caller's pin covers the wait, and a job
+    /// that hangs for good mustn't keep all freed space from being reused.
+    pub fn unpinned(&self) -> Site {
+        Site {
+            block: self.block.clone(),
+            columns: Vec::new(),
+            _pin: Pin::default(),
+            ..*self
+        }
+    }
+
     pub fn file(&self) -> DriveFile {
         DriveFile::Column(self.block.group)
     }

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 /// The allocator reuses smaller ones well enough.
 const MIN_REUSED_BYTES: usize = 64 << 10;
-const MAX_SPARE_BYTES: usize = 96 << 20;
+const MAX_SPARE_BYTES: usize = 160 << 20;
+const PAGE_BYTES: usize = 4096;
 
 /// The latest to be returned come last, and are the likeliest to be in a CPU cache.
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
@@ -28,7 +29,7 @@ impl Buffer {
             };
         }
         // Pages that are never touched cost nothing, so few sizes will do.
-        let size = len_bytes.next_power_of_two();
+        let size = len_bytes.next_power_of_two() + PAGE_BYTES;
         let mut spare = SPARE.lock();
         let reused = spare
             .iter()
@@ -41,9 +42,17 @@ impl Buffer {
         }
     }
 
+    /// A large buffer starts on a page, so that drives can write straight from it.
+    fn start(&self) -> usize {
+        match self.memory.len() < MIN_REUSED_BYTES {
+            true => 0,
+            false => self.memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES,
+        }
+    }
+
     /// Keeps the first `keep_bytes`.
     pub fn resize(&mut self, len_bytes: usize, keep_bytes: usize) {
-        if len_bytes > self.memory.len() {
+        if len_bytes > self.memory.len() - self.start() {
             let mut larger = Buffer::new(len_bytes);
             larger[..keep_bytes].copy_from_slice(&self[..keep_bytes]);
             *self = larger;
@@ -74,13 +83,14 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[..self.len_bytes]
+        &self.memory[self.start()..][..self.len_bytes]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[..self.len_bytes]
+        let start = self.start();
+        &mut self.memory[start..][..self.len_bytes]
     }
 }
 

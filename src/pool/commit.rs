@@ -20,6 +20,7 @@ use super::state::Stuck;
 use super::{Pool, State};
 use crate::drive::{DriveFile, DriveHandle, Request};
 use crate::error::{Error, Result};
+use crate::host::about_to_wait;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::record::Kind;
 use crate::meta::{Counter, Db, Extent};
@@ -84,9 +85,13 @@ impl State {
 impl Pool {
     /// Makes everything that was done before the call durable.
     pub fn commit(self: &Arc<Self>) -> Result<()> {
+        about_to_wait();
         let mut journal = self.journal.lock();
         if !journal.is_writing() {
-            return Ok(());
+            return journal
+                .close_failure
+                .clone()
+                .map_or(Ok(()), |why| Err(Error::Unwritable(why)));
         }
         // The commit that we waited for may have covered us.
         let mut state = self.state.lock();
@@ -249,7 +254,7 @@ impl Pool {
         drop(state);
 
         let mut journal = self.journal.lock();
-        if !writable || (!changed && journal.is_settled()) {
+        if !writable || !journal.is_writing() || (!changed && journal.is_settled()) {
             return Ok(());
         }
         if now < *journal.changed_since.get_or_insert(now) + COMMIT_AFTER
@@ -260,22 +265,23 @@ impl Pool {
         self.commit_as(&mut journal, Kind::Commit, true)
     }
 
-    /// Commits, and waits a moment for reads that still hold freed space.
+    /// Commits, and waits for the reads that still hold freed space. A read ends
+    /// in bounded time, since a drive that doesn't answer is given up.
     pub fn commit_and_reclaim(self: &Arc<Self>) -> Result<()> {
         self.commit()?;
-        for _ in 0..if self.host.threads { 2000 } else { 1 } {
-            let mut state = self.state.lock();
-            state.reclaim();
-            if state.retired.is_empty() {
-                break;
-            }
+        let mut state = self.state.lock();
+        state.reclaim();
+        let last = state.retired.back().map(|(pin, _)| Arc::downgrade(pin));
+        while self.host.threads && last.as_ref().is_some_and(|pin| pin.strong_count() > 0) {
             self.progress.wait_for(&mut state, Duration::from_millis(1));
+            state.reclaim();
         }
         Ok(())
     }
 
     /// Makes everything durable, and releases the drives even if that fails.
     pub fn close(self: &Arc<Self>) -> Result<()> {
+        self.state.lock().closing = true;
         // A pool at rest has all its files on the data drives.
         let _through = self.write_through();
         if self.read_only().is_none()
@@ -306,6 +312,7 @@ impl Pool {
         let unchanged = committed.is_ok() && !state.db.has_changes();
         let db = std::mem::replace(&mut state.db, Db::closed()?);
         drop(state);
+        journal.close_failure = committed.as_ref().err().map(Error::to_string);
         journal.end(db, unchanged);
         drives.iter().for_each(DriveHandle::release);
         committed

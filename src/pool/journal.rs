@@ -42,6 +42,8 @@ pub struct Journal {
     /// When a tick first saw something to commit.
     pub changed_since: Option<Duration>,
     pub workspace: Option<Workspace>,
+    /// Why the last commit failed, for an fsync that comes after it.
+    pub close_failure: Option<String>,
 }
 
 fn remove(log: Log) {
@@ -97,54 +99,56 @@ impl Journal {
 }
 
 impl State {
-    /// Cache drives first, then those that hold it already, then the roomiest.
-    fn choose_holders(&self) -> Vec<Arc<DriveHandle>> {
-        let mut fit: Vec<&Member> = self
-            .members
-            .iter()
-            .filter(|member| member.writable().is_some() && !member.leaving)
-            .collect();
-        let free_bytes = |member: &Member| {
-            member
-                .budget_bytes()
-                .unwrap_or(0)
-                .saturating_sub(self.used_on(member))
-        };
-        let is_cramped = |member: &Member| free_bytes(member) < self.reckoning.log_bytes;
-        fit.sort_by_key(|member| {
-            (
-                is_cramped(member),
-                member.holds_data(),
-                !member.holds_log,
-                Reverse(free_bytes(member)),
-            )
-        });
-        fit.into_iter()
-            .take(self.members.wanted_holders())
-            .filter_map(|member| member.handle.clone())
-            .collect()
+    fn free_on(&self, member: &Member) -> u64 {
+        member
+            .budget_bytes()
+            .unwrap_or(0)
+            .saturating_sub(self.used_on(member))
     }
 
-    /// Whether the log has fewer holders than it should, or the wrong ones.
+    fn is_cramped(&self, member: &Member) -> bool {
+        self.free_on(member) < self.reckoning.log_bytes
+    }
+
+    fn fit_to_hold(&self) -> impl Iterator<Item = &Member> {
+        self.members
+            .iter()
+            .filter(|member| member.writable().is_some() && !member.leaving)
+    }
+
+    /// Cache drives first, then those that hold it already, then the roomiest.
+    fn choose_holders(&self) -> Vec<&Member> {
+        let mut fit: Vec<&Member> = self.fit_to_hold().collect();
+        fit.sort_by_key(|member| {
+            (
+                self.is_cramped(member),
+                member.holds_data(),
+                !member.holds_log,
+                Reverse(self.free_on(member)),
+            )
+        });
+        fit.truncate(self.members.wanted_holders());
+        fit
+    }
+
+    /// Whether a checkpoint would give the log more holders, or better ones. It
+    /// must not say so of anything that a checkpoint would leave as it is.
     pub(super) fn log_is_misplaced(&self) -> bool {
         let holders: Vec<&Member> = self
             .members
             .iter()
             .filter(|member| member.holds_log && !member.is_down())
             .collect();
-        let idle_cache = self.members.iter().any(|member| {
-            !member.holds_data()
-                && !member.holds_log
-                && member.writable().is_some()
-                && !member.leaving
-        });
-        let needless_data_holder = holders.iter().any(|member| member.holds_data())
-            && (idle_cache
-                || (holders.len() > self.members.wanted_holders()
-                    && holders.iter().any(|member| !member.holds_data())));
-        holders.len() < self.members.wanted_holders()
+        let chosen = self.choose_holders();
+        let on_data =
+            |drives: &[&Member]| drives.iter().filter(|member| member.holds_data()).count();
+        let has_recruit = chosen
+            .iter()
+            .any(|member| !member.holds_log && !self.is_cramped(member));
+        let could_sleep = on_data(&chosen) < on_data(&holders) && on_data(&chosen) < chosen.len();
+        (holders.len() < chosen.len() && has_recruit)
             || holders.iter().any(|member| member.leaving)
-            || needless_data_holder
+            || could_sleep
     }
 }
 
@@ -161,7 +165,11 @@ impl Pool {
             remove(failed);
         }
         if journal.next.is_none() {
-            let holders = state.choose_holders();
+            let holders: Vec<Arc<DriveHandle>> = state
+                .choose_holders()
+                .into_iter()
+                .filter_map(|member| member.handle.clone())
+                .collect();
             if holders.len() < MIN_HOLDERS {
                 return Err(Error::Full);
             }

@@ -26,6 +26,10 @@ impl State {
             .collect()
     }
 
+    pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
+        self.space.sums.on_drive(drive).missing_columns > 0
+    }
+
     pub fn takes_writes(&self, drive: DriveId) -> bool {
         self.members.writable(drive).is_some()
     }

@@ -199,7 +199,7 @@ impl Pool {
 
     fn check_site(&self, site: &Arc<Site>, mend: bool) -> Result<Verdict> {
         let ask = |(column, at): (usize, &super::blocks::SiteColumn)| {
-            let site = site.clone();
+            let site = site.unpinned();
             Some(
                 at.handle
                     .as_ref()?

@@ -48,16 +48,17 @@ pub use allocate::Target;
 pub use buffer::copy_to_bytes;
 pub use create::{CreateOptions, WIDTHS, create};
 pub use events::Event;
+pub use members::TOLERATED;
 pub use mend::Verdict;
 pub use open::{Access, OpenOptions};
 pub use recode::Outcome;
 pub use sets::address_of;
-pub use state::{State, State as Tx};
+pub use state::State;
 pub use status::{DriveState, DriveStatus, Health, Modes, Status, Traffic};
 pub use survey::belongs_to_pool;
 
 use crate::error::{Error, Result};
-use crate::host::{Host, Workers};
+use crate::host::{Host, Workers, about_to_wait};
 use crate::ids::PoolId;
 use crate::meta::Time;
 
@@ -144,6 +145,9 @@ impl Pool {
             self.refresh_hosts();
         }
         let mut state = self.lock_for_change(writes_data)?;
+        if state.closing {
+            return Err(Error::ReadOnly("it is closing".into()));
+        }
         state.last_use = self.elapsed();
         if !state.admits(need) {
             return Err(Error::Crowded);
@@ -162,6 +166,7 @@ impl Pool {
             let journal_limit = MAX_JOURNAL_BYTES.min(state.settings.log_slack_bytes as usize / 2);
             if writes_data && (state.draining || (backed_up && state.dirty.batches_in_flight() > 0))
             {
+                about_to_wait();
                 self.progress.wait(&mut state);
             } else if writes_data && state.stuck.is_some() {
                 MutexGuard::unlocked(&mut state, || self.commit())?;
@@ -195,6 +200,7 @@ impl Pool {
 
     /// Held while choosing blocks to move, so that two jobs don't choose the same.
     pub fn upkeep_turn(&self) -> MutexGuard<'_, ()> {
+        about_to_wait();
         self.upkeep.lock()
     }
 }

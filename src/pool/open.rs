@@ -120,7 +120,9 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     let (lost, names) = (members.down_count(), members.name_down());
     if lost <= TOLERATED {
         if lost > 0 && options.access == Access::Write {
-            log::warn!("the pool is degraded without {names}; run `mendfs repair` with --onto");
+            log::warn!(
+                "the pool is degraded without {names}; bring back what is missing, or rebuild it with `mendfs repair` and --onto"
+            );
         }
         return Ok(());
     }
@@ -140,7 +142,7 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
             .unwrap_or_default(),
     );
     log::warn!(
-        "{lost} drives are lost ({names}); this is the tree as the others last saw it, {age} ago, and some files may not read"
+        "{lost} drives are lost: {names}; this is the tree as the others last saw it, {age} ago, and some files may not read"
     );
     Ok(())
 }

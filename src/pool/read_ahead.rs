@@ -13,6 +13,7 @@ use bytes::Bytes;
 use super::{Pool, State};
 use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
+use crate::host::about_to_wait;
 use crate::ids::Ino;
 use crate::meta::{Content, Extent};
 
@@ -46,6 +47,9 @@ impl Slot {
             let (site, caches) = pool.view(locate).ok()?;
             pool.read_through_cache(&caches, self.extent(), &site).ok()
         };
+        if self.0.1.get().is_none() {
+            about_to_wait();
+        }
         self.0.1.get_or_init(read).clone()
     }
 }

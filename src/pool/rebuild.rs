@@ -12,12 +12,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::Pool;
 use super::blocks::{Freed, Site};
 use super::buffer::Buffer;
 use super::fetch::Fetch;
 use super::space::DriveUse;
 use super::write::{as_slices, column_parts};
+use super::{Pool, State};
 use crate::coding::Cell;
 use crate::drive::{DriveFile, DriveHandle, Request};
 use crate::error::{Error, Result, shown};
@@ -28,6 +28,7 @@ use crate::meta::{Block, Chore};
 const WRITE_BYTES: usize = 4 << 20;
 /// Each slice keeps its block's buffer alive, and a vectored write takes 1024 at most.
 const MAX_SLICES: usize = 512;
+const POLL: Duration = Duration::from_millis(1);
 const WRITES_IN_FLIGHT: usize = 2;
 
 /// Writes one column from start to end, in large pieces.
@@ -178,27 +179,9 @@ impl Pool {
         targets: &[(usize, DriveId)],
         mask: u32,
     ) -> Result<Option<(Vec<ColumnWriter>, DriveUse)>> {
-        let mut state = self.state.lock();
-        loop {
-            state.check_writable()?;
-            let Ok(group) = state.space.get(id) else {
-                return Ok(None);
-            };
-            // An earlier move's removal of a file must not hit this one's.
-            let retired = state.retired.iter().flat_map(|(_, freed)| freed);
-            let removing =
-                |freed: &Freed| matches!(freed, Freed::Column { group, .. } if *group == id);
-            if group.writing == 0
-                && group.copying == 0
-                && !state.freed.iter().chain(retired).any(removing)
-            {
-                break;
-            }
-            MutexGuard::unlocked(&mut state, || {
-                std::thread::sleep(Duration::from_millis(1));
-                self.commit()
-            })?;
-        }
+        let Some(mut state) = self.lock_for_copy(id)? else {
+            return Ok(None);
+        };
         let group = state.space.get(id)?;
         let (old, file) = (group.row.drives.clone(), DriveFile::Column(id));
         let slot = DriveUse {
@@ -241,7 +224,39 @@ impl Pool {
         }
         state.space.edit(id, |group| group.copying |= mask);
         state.reckon();
+        // Blocks that got their place before now still use these columns.
+        while state.space.get(id)?.writing > 0 {
+            self.progress.wait_for(&mut state, POLL);
+        }
         Ok(Some((writers, slot)))
+    }
+
+    /// Locks once no other copy has the group, and no file of it awaits removal,
+    /// which could hit the file of this copy. `None` if the group is gone.
+    fn lock_for_copy(self: &Arc<Self>, id: GroupId) -> Result<Option<MutexGuard<'_, State>>> {
+        let is_removal =
+            |freed: &Freed| matches!(freed, Freed::Column { group, .. } if *group == id);
+        loop {
+            let journal = self.journal.lock();
+            let state = self.state.lock();
+            state.check_writable()?;
+            let Ok(group) = state.space.get(id) else {
+                return Ok(None);
+            };
+            let retired = state.retired.iter().flat_map(|(_, freed)| freed);
+            let removing = state
+                .freed
+                .iter()
+                .chain(&journal.freed)
+                .chain(retired)
+                .any(is_removal);
+            if group.copying == 0 && !removing {
+                return Ok(Some(state));
+            }
+            drop((state, journal));
+            std::thread::sleep(POLL);
+            self.commit()?;
+        }
     }
 
     /// Returns the blocks that are beyond repair.

@@ -159,7 +159,10 @@ impl Space {
     pub fn new(groups: Vec<Group>) -> Space {
         let mut space = Space::default();
         groups.into_iter().for_each(|row| space.insert(row));
-        space.changed.clear();
+        // A crash may have left a group empty. The next commit deletes it.
+        space
+            .changed
+            .retain(|id| space.groups[id].row.usage.used_bytes == 0);
         space
     }
 

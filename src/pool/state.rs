@@ -39,6 +39,8 @@ pub struct State {
     pub(super) retired: VecDeque<(Pin, Vec<Freed>)>,
     pub(super) pin: Pin,
     pub(super) read_only: Option<String>,
+    /// Users' changes are refused, so that the last commit has all that were taken.
+    pub(super) closing: bool,
     /// A commit is waiting for dirty data to be written, so no more is taken.
     pub(super) draining: bool,
     /// Why dirty data couldn't be written. It stays, and each commit tries again.
@@ -87,6 +89,7 @@ impl State {
             retired: VecDeque::new(),
             pin: Pin::default(),
             read_only: Some(read_only.to_owned()),
+            closing: false,
             draining: false,
             stuck: None,
             lacks_log_copies: false,

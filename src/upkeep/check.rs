@@ -29,6 +29,8 @@ pub struct CheckReport {
     /// Found on the drives that are there, mended or not.
     pub damaged_symbols: u64,
     pub mended_symbols: u64,
+    /// Written to replacement drives.
+    pub rebuilt_bytes: u64,
     /// Files of which some part is beyond repair, from the pool's root.
     pub lost_files: Vec<String>,
     pub metadata_problems: Vec<String>,
@@ -40,6 +42,7 @@ pub struct Findings {
     traffic_before: Traffic,
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
+    pub rebuilt_bytes: u64,
     lost: BTreeSet<BlockId>,
     damaged_metadata: Vec<DriveId>,
     metadata_problems: Vec<String>,
@@ -51,6 +54,7 @@ impl Findings {
             traffic_before: pool.traffic_before_job(),
             damaged: BTreeMap::new(),
             mended: 0,
+            rebuilt_bytes: 0,
             lost: BTreeSet::new(),
             damaged_metadata: Vec::new(),
             metadata_problems: Vec::new(),
@@ -109,6 +113,7 @@ impl Findings {
                 .saturating_sub(self.traffic_before.bytes_written),
             damaged_symbols,
             mended_symbols: self.mended,
+            rebuilt_bytes: self.rebuilt_bytes,
             lost_files,
             drives: status.drives.into_iter().map(drive).collect(),
             metadata_problems: self.metadata_problems,

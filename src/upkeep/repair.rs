@@ -33,7 +33,14 @@ fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dy
                     "{path} is drive {id}, which has failed or wasn't named; name an empty directory"
                 )));
             }
-            Some(_) => {}
+            Some(id) => {
+                if !down.is_empty() && !pool.view(|state| Ok(state.awaits_rebuild(id)))? {
+                    let path = shown(drive.path());
+                    log::warn!(
+                        "{path} is drive {id} and is whole, so it takes no lost drive's place"
+                    );
+                }
+            }
             None => new.push(drive),
         }
     }
@@ -64,7 +71,8 @@ type Rebuild = (GroupId, Vec<(usize, DriveId)>);
 
 /// Rebuilds the missing columns of the drives that are there. Each group is
 /// recorded as it's finished, so a second run goes on from there.
-fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<bool> {
+/// Returns how much that was.
+fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<u64> {
     let mut total_bytes: u64 = 0;
     let work: Vec<Rebuild> = pool.view(|state| {
         let down = state.down_drives();
@@ -93,7 +101,7 @@ fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<bool> {
         pool.tick()
     });
     let committed = pool.commit();
-    rebuilt.and(committed).map(|()| !work.is_empty())
+    rebuilt.and(committed).map(|()| total_bytes)
 }
 
 fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
@@ -171,7 +179,7 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         return super::fsck(pool, watch);
     }
     pool.view(|state| state.check_writable())?;
-    rebuild(pool, watch)?;
+    findings.rebuilt_bytes = rebuild(pool, watch)?;
     if options.spread {
         spread(pool, watch)?;
     }

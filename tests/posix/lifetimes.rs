@@ -77,3 +77,26 @@ fn a_lookup_that_races_the_last_forget_gets_a_live_inode_or_none() {
     }
     assert_eq!(fs.inodes(), 1);
 }
+
+#[test]
+fn a_write_that_races_with_closing_is_kept_or_refused() {
+    for _ in 0..10 {
+        let mut fs = Scratch::new();
+        let file = fs.file(ROOT, "log");
+        let taken_bytes = std::thread::scope(|threads| {
+            let writer = threads.spawn(|| {
+                (0..)
+                    .take_while(|at| fs.write(file, *at, b"x").is_ok())
+                    .count()
+            });
+            while fs.stat(file).size_bytes == 0 {
+                std::thread::yield_now();
+            }
+            fs.pool().close().unwrap();
+            writer.join().unwrap()
+        });
+        fs.fs = None;
+        fs.reopen(Access::Write);
+        assert_eq!(fs.stat(file).size_bytes, taken_bytes as u64);
+    }
+}

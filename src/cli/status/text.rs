@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use clap::builder::styling::AnsiColor;
 
-use crate::cli::advice::{self, TOLERATED_LOSSES};
+use crate::cli::advice;
 use crate::cli::output::{count, defuse, paint, painted_health, painted_state, percent, table};
 use crate::cli::target::Target;
 use crate::error::shown;
 use crate::meta::Role;
+use crate::pool::TOLERATED;
 use crate::pool::{DriveStatus, Health, Status};
 use crate::units::{escape, format_duration, format_size};
 
@@ -39,7 +40,7 @@ fn headline(status: &Status, target: &Target) -> String {
         Target::Mounted(mount) => format!("The pool at {}", shown(&mount.path)),
         Target::Drives { .. } => "The pool".to_owned(),
     };
-    let spare = TOLERATED_LOSSES.checked_sub(advice::losses(&status.drives));
+    let spare = TOLERATED.checked_sub(advice::losses(&status.drives));
     let outlook = match (status.health, spare) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {

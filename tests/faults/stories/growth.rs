@@ -220,7 +220,7 @@ fn a_removed_drive_ends_up_empty_under_every_policy() {
         let total_bytes = rebalance(&mut rig, None, true).unwrap().total_bytes;
         let (_, tree) = fill_to(&mut rig, total_bytes * if drives == 6 { 2 } else { 4 } / 5);
         let old = rig.disks[1].clone();
-        let report = remove(&mut rig, &old).unwrap();
+        let report = remove(&mut rig, &old).unwrap_or_else(|error| panic!("{policy}: {error}"));
         assert_eq!(report.width, drives - 1, "{policy}");
         assert!(old.files().is_empty());
         assert_eq!(remove(&mut rig, &old).unwrap().bytes_moved, 0);

@@ -1,0 +1,178 @@
+//! Keeps one worker, rather than all, waiting for the kernel's next request.
+//!
+//! The kernel wakes its waiters in rotation, so each request would meet a thread
+//! with cold caches, often on another core. Here one thread takes request after
+//! request while the others rest. It calls another only when it is about to wait
+//! or to do something long. A watchdog does so for it if it didn't foresee that.
+
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Sender, bounded};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::host;
+
+/// A request that takes this long no longer holds up the others.
+const WATCH_EVERY: Duration = Duration::from_millis(25);
+/// A program's next request usually comes sooner than a thread could sleep and wake.
+const LINGER: Duration = Duration::from_micros(50);
+
+struct Roster {
+    /// Workers that are waiting for a request, or about to.
+    listening: usize,
+    /// Dropping one wakes its worker. The last to rest is the warmest.
+    resting: Vec<Sender<()>>,
+    requests: u64,
+    is_over: bool,
+}
+
+pub struct Shifts {
+    roster: Mutex<Roster>,
+    /// Where to look for the next request. Unset on one core, where that can't pay.
+    device: OnceLock<OwnedFd>,
+}
+
+/// One request. When it is dropped, its worker listens again or rests.
+pub struct Shift<'a>(&'a Shifts);
+
+/// Lives as long as a worker. One ends only when the mount has, so all must.
+struct Worker(Arc<Shifts>);
+
+impl host::Relief for Worker {
+    fn relieve(&self) {
+        self.0.roster.lock().ensure_listener();
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let mut roster = self.0.roster.lock();
+        roster.is_over = true;
+        roster.listening += roster.resting.drain(..).count();
+    }
+}
+
+impl Roster {
+    fn ensure_listener(&mut self) {
+        if self.listening == 0 && self.resting.pop().is_some() {
+            self.listening = 1;
+        }
+    }
+}
+
+impl Shifts {
+    pub fn new(workers: usize) -> Arc<Shifts> {
+        let shifts = Arc::new(Shifts {
+            roster: Mutex::new(Roster {
+                listening: workers,
+                resting: Vec::new(),
+                requests: 0,
+                is_over: false,
+            }),
+            device: OnceLock::new(),
+        });
+        let watched = Arc::downgrade(&shifts);
+        std::thread::spawn(move || watch(&watched));
+        shifts
+    }
+
+    /// Every request that may take the pool's lock starts with this.
+    pub fn begin(self: &Arc<Self>) -> Shift<'_> {
+        host::set_relief(|| Box::new(Worker(self.clone())));
+        let mut roster = self.roster.lock();
+        roster.listening -= 1;
+        roster.requests += 1;
+        Shift(self)
+    }
+
+    pub fn linger_at(&self, device: OwnedFd) {
+        if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+            self.device.get_or_init(|| device);
+        }
+    }
+
+    fn linger(&self) {
+        let Some(device) = self.device.get() else {
+            return;
+        };
+        let (start, at_once) = (Instant::now(), Timespec::default());
+        while start.elapsed() < LINGER
+            && poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once)) == Ok(0)
+        {
+            // The caller may be waiting for this very core.
+            std::thread::yield_now();
+        }
+    }
+}
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        let mut roster = self.0.roster.lock();
+        if roster.listening == 0 || roster.is_over {
+            roster.listening += 1;
+            drop(roster);
+            return self.0.linger();
+        }
+        let (call, called) = bounded(0);
+        roster.resting.push(call);
+        drop(roster);
+        _ = called.recv();
+    }
+}
+
+fn watch(shifts: &Weak<Shifts>) {
+    let mut seen: u64 = 0;
+    while let Some(shifts) = shifts.upgrade() {
+        let mut roster = shifts.roster.lock();
+        if std::mem::replace(&mut seen, roster.requests) == roster.requests {
+            roster.ensure_listener();
+        }
+        drop(roster);
+        drop(shifts);
+        std::thread::sleep(WATCH_EVERY);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crossbeam_channel::unbounded;
+
+    use super::*;
+
+    /// Workers that run the jobs sent, and end when the sender is dropped.
+    fn serve(jobs: Vec<Box<dyn FnOnce() + Send>>) {
+        let (shifts, (send, receive)) = (Shifts::new(4), unbounded::<Box<dyn FnOnce() + Send>>());
+        let work = |_| {
+            let (shifts, receive) = (shifts.clone(), receive.clone());
+            std::thread::spawn(move || {
+                for job in receive {
+                    let _shift = shifts.begin();
+                    job();
+                }
+            })
+        };
+        let workers: Vec<_> = (0..4).map(work).collect();
+        // Until three rest, nothing is being tested.
+        while shifts.roster.lock().resting.len() < 3 {
+            send.send(Box::new(|| ())).unwrap();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        jobs.into_iter().for_each(|job| send.send(job).unwrap());
+        drop(send);
+        workers
+            .into_iter()
+            .for_each(|worker| worker.join().unwrap());
+    }
+
+    #[test]
+    fn a_request_that_waits_unannounced_holds_up_no_other() {
+        let (done, wait) = bounded(1);
+        serve(vec![
+            Box::new(move || wait.recv_timeout(Duration::from_secs(60)).unwrap()),
+            Box::new(move || done.send(()).unwrap()),
+        ]);
+    }
+}

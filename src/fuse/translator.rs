@@ -1,0 +1,98 @@
+//! What the kernel's requests share: the mount's state, and the steps that more
+//! than one of them takes.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{FileHandle, FopenFlags, INodeNo, Notifier, OpenFlags, ReplyCreate, Request};
+
+use super::attributes::file_attr;
+use super::caller;
+use super::kernel::{CACHE_TIME, Shortcuts};
+use super::replies::{GENERATION, answer, errno};
+use super::shifts::Shifts;
+use crate::error::Result;
+use crate::fs::{Fs, NewInode, SetAttr};
+use crate::host::{self, Host, Workers};
+use crate::ids::Ino;
+use crate::meta::Inode;
+
+/// A file's handle says only whether its writes bypass the page cache.
+pub const CACHED: FileHandle = FileHandle(0);
+pub const DIRECT: FileHandle = FileHandle(1);
+
+/// Copying this much takes longer than waking another worker.
+const LARGE_BYTES: usize = 256 << 10;
+
+pub fn share_if_large(len_bytes: usize) {
+    if len_bytes >= LARGE_BYTES {
+        host::about_to_wait();
+    }
+}
+
+pub struct Translator {
+    pub fs: Arc<Fs>,
+    pub shifts: Arc<Shifts>,
+    /// Set once the mount exists, before any request is read.
+    pub notifier: Arc<OnceLock<Notifier>>,
+    pub shortcuts: Shortcuts,
+    pub seeker: Workers,
+}
+
+impl Translator {
+    pub fn new(fs: Arc<Fs>, shifts: Arc<Shifts>, notifier: Arc<OnceLock<Notifier>>) -> Translator {
+        Translator {
+            fs,
+            shifts,
+            notifier,
+            shortcuts: Shortcuts::default(),
+            seeker: Workers::new(&Host::default(), "seek", 2),
+        }
+    }
+
+    pub fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'_>) -> Result<Inode> {
+        self.fs.create(Ino(parent.0), name.as_bytes(), &new)
+    }
+
+    pub fn answer_create(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
+        let (handle, caching) = match self.shortcuts.bypasses_cache(OpenFlags(flags)) {
+            true => (DIRECT, FopenFlags::FOPEN_DIRECT_IO),
+            false => (CACHED, FopenFlags::FOPEN_KEEP_CACHE),
+        };
+        answer!(reply, result, |inode| {
+            reply.created(&CACHE_TIME, &file_attr(&inode), GENERATION, handle, caching)
+        });
+    }
+
+    /// Prepares a file for a change to its contents.
+    pub fn drop_set_id(&self, ino: INodeNo, is_unprivileged: bool) -> Result<()> {
+        if is_unprivileged && self.fs.drop_set_id(Ino(ino.0))? {
+            // Else the kernel would go on executing it with the mode it has cached.
+            // A negative offset leaves the pages alone, so this can't wait on us.
+            _ = self.notifier.wait().inval_inode(ino, -1, 0);
+        }
+        Ok(())
+    }
+
+    /// `chown(-1, -1)` arrives as a change of nothing, and must still clear set-ID bits.
+    pub fn is_bare_chown(&self, request: &Request, ino: Ino, set: &SetAttr) -> bool {
+        let is_owner = |inode: Inode| request.uid() == Some(inode.uid);
+        self.shortcuts.delegates_set_id
+            && *set == SetAttr::default()
+            && (caller::is_root(request) || self.fs.getattr(ino).is_ok_and(is_owner))
+    }
+
+    /// Like `chmod`, setting an ACL clears setgid unless the caller is in the group.
+    pub fn drop_foreign_setgid(&self, request: &Request, ino: Ino) -> Result<()> {
+        let inode = self.fs.getattr(ino)?;
+        if inode.mode & libc::S_ISGID != 0 && !caller::is_in_group(request, inode.gid) {
+            let set = SetAttr {
+                mode: Some(inode.mode & !libc::S_ISGID),
+                ..SetAttr::default()
+            };
+            self.fs.setattr(ino, &set)?;
+        }
+        Ok(())
+    }
+}
