@@ -1,0 +1,174 @@
+//! Pools written by each released format must open, whole, in every later release.
+//!
+//! `v1/` holds two small pools of format version 1. Never write them again: a new
+//! format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
+//! makes. Between them they have every mode, code, kind of group and kind of file.
+
+mod tree;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use mendfs::coding::{Code, Mode};
+use mendfs::drive::{Directory, Drive};
+use mendfs::fs::Fs;
+use mendfs::host::Host;
+use mendfs::layout::policy::Policy;
+use mendfs::meta::{Counter, GroupKind};
+use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Outcome, Pool, Target};
+use mendfs::upkeep::{self, RepairOptions};
+use tempfile::TempDir;
+
+#[derive(Clone, Copy)]
+enum Sample {
+    /// The defaults, closed cleanly, with a block that was written around a lost drive.
+    Plain,
+    /// RDP, dedicated parity, pair matching and three cache drives. It crashed,
+    /// and so has inline data and buffered blocks.
+    Exotic,
+}
+
+fn drives(home: &Path, sample: Sample) -> Vec<Arc<dyn Drive>> {
+    let count = [6, 9][sample as usize];
+    (1..=count)
+        .map(|id| Directory::at(home.join(format!("d{id}"))))
+        .collect()
+}
+
+fn open(drives: &[Arc<dyn Drive>], access: Access) -> Fs {
+    let mut options = OpenOptions::new(access);
+    options.host.threads = false;
+    Fs::new(Pool::open(drives, &options).unwrap()).unwrap()
+}
+
+fn write(home: &Path, sample: Sample) {
+    let drives = drives(home, sample);
+    let mut options = CreateOptions {
+        capacities: vec![16 << 20],
+        ..CreateOptions::default()
+    };
+    if let Sample::Exotic = sample {
+        (options.policy, options.code, options.dedicated_parity) = (Policy::Paper, Code::Rdp, true);
+    }
+    pool::create(&drives[..6], &drives[6..], &options, &Host::default()).unwrap();
+    let fs = open(&drives, Access::Write);
+    let coded = tree::write_early(&fs);
+    fs.pool().close().unwrap();
+
+    let fs = open(&drives, Access::Write);
+    for (file, mode) in coded.into_iter().zip([Mode::M, Mode::H]) {
+        let (_through, blocks) = (
+            fs.pool().write_through(),
+            upkeep::inspect(fs.pool(), file).unwrap().blocks,
+        );
+        assert_eq!(
+            fs.pool().recode(blocks[0].id, Target::Whole(mode)).unwrap(),
+            Outcome::Done
+        );
+    }
+    fs.pool().close().unwrap();
+
+    match sample {
+        Sample::Plain => {
+            let fs = open(&drives[1..], Access::Write);
+            tree::write_late(&fs);
+            fs.pool().close().unwrap();
+        }
+        Sample::Exotic => tree::write_late(&open(&drives, Access::Write)),
+    }
+}
+
+fn assert_has_every_feature(pool: &Pool, sample: Sample) {
+    let look = |state: &pool::State| {
+        let groups: Vec<_> = state.all_groups().collect();
+        let blocks = groups
+            .iter()
+            .flat_map(|group| state.blocks_in(group.id, 0, usize::MAX).unwrap());
+        let blocks: Vec<_> = blocks.collect();
+        assert_eq!(
+            blocks
+                .iter()
+                .map(|block| block.mode)
+                .collect::<BTreeSet<_>>(),
+            Mode::ALL.into()
+        );
+        match sample {
+            Sample::Plain => assert!(blocks.iter().any(|block| block.skipped != 0)),
+            Sample::Exotic => {
+                for kind in [GroupKind::Data, GroupKind::Set, GroupKind::Buffer] {
+                    assert!(groups.iter().any(|group| group.kind == kind), "{kind:?}");
+                }
+                assert_eq!(state.settings().code, Code::Rdp);
+                assert!(state.counter(Counter::InlineBytes) > 0);
+            }
+        }
+        Ok(())
+    };
+    pool.view(look).unwrap();
+}
+
+fn assert_whole(drives: &[Arc<dyn Drive>], health: Health) {
+    let fs = open(drives, Access::Check);
+    tree::check(&fs);
+    let report = upkeep::fsck(fs.pool(), &()).unwrap();
+    assert_eq!((report.health, report.damaged_symbols), (health, 0));
+    fs.pool().close().unwrap();
+}
+
+/// Works on a copy: checks every byte, loses two drives, repairs, loses two others.
+fn check_and_repair(original: &Path, sample: Sample) {
+    let home = TempDir::new().unwrap();
+    for drive in std::fs::read_dir(original).unwrap().map(Result::unwrap) {
+        let copy = home.path().join(drive.file_name());
+        std::fs::create_dir(&copy).unwrap();
+        for file in std::fs::read_dir(drive.path()).unwrap().map(Result::unwrap) {
+            std::fs::write(
+                copy.join(file.file_name()),
+                std::fs::read(file.path()).unwrap(),
+            )
+            .unwrap();
+        }
+    }
+    let drives = drives(home.path(), sample);
+    assert_has_every_feature(open(&drives, Access::Read).pool(), sample);
+    assert_whole(&drives, Health::Healthy);
+
+    drives[2..4]
+        .iter()
+        .for_each(|drive| std::fs::remove_dir_all(drive.path()).unwrap());
+    assert_whole(&drives, Health::Degraded);
+    let fs = open(&drives, Access::Repair);
+    let options = RepairOptions {
+        onto: drives[2..4].to_vec(),
+        spread: false,
+    };
+    assert_eq!(
+        upkeep::repair(fs.pool(), &options, &()).unwrap().health,
+        Health::Healthy
+    );
+    fs.pool().close().unwrap();
+    assert_whole(&drives, Health::Healthy);
+    assert_whole(&drives[2..], Health::Degraded);
+}
+
+const SAMPLES: [(&str, Sample); 2] = [("plain", Sample::Plain), ("exotic", Sample::Exotic)];
+
+#[test]
+fn version_1_pools_open_whole_and_can_be_repaired() {
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v1");
+    for (name, sample) in SAMPLES {
+        check_and_repair(&kept.join(name), sample);
+    }
+}
+
+#[test]
+fn pools_written_today_pass_the_same_checks() {
+    let scratch = TempDir::new().unwrap();
+    let home =
+        std::env::var_os("MENDFS_KEEP_POOLS").map_or(scratch.path().to_owned(), PathBuf::from);
+    for (name, sample) in SAMPLES {
+        write(&home.join(name), sample);
+        check_and_repair(&home.join(name), sample);
+    }
+}
