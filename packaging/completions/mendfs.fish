@@ -73,7 +73,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l json -d 'Print on
 complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l onto -d 'Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
-complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest; with fewer drives left than the width, the pool gets narrower'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"

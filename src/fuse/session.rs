@@ -46,7 +46,7 @@ pub fn serve(
         .as_fd()
         .try_clone_to_owned()
         .map_err(Error::at(mountpoint))?;
-    shifts.linger_at(device);
+    shifts.attach(device);
     drop(shifts);
     kernel::raise_read_ahead(mountpoint);
 

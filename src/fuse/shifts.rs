@@ -31,27 +31,18 @@ struct Roster {
 
 pub struct Shifts {
     roster: Mutex<Roster>,
-    /// Where to look for the next request. Unset on one core, where that can't pay.
+    /// Where requests come from.
     device: OnceLock<OwnedFd>,
+    /// On one core, lingering can't pay.
+    lingers: bool,
 }
 
 /// One request. When it is dropped, its worker listens again or rests.
 pub struct Shift<'a>(&'a Shifts);
 
-/// Lives as long as a worker. One ends only when the mount has, so all must.
-struct Worker(Arc<Shifts>);
-
-impl host::Relief for Worker {
+impl host::Relief for Arc<Shifts> {
     fn relieve(&self) {
-        self.0.roster.lock().ensure_listener();
-    }
-}
-
-impl Drop for Worker {
-    fn drop(&mut self) {
-        let mut roster = self.0.roster.lock();
-        roster.is_over = true;
-        roster.listening += roster.resting.drain(..).count();
+        self.roster.lock().ensure_listener();
     }
 }
 
@@ -73,6 +64,7 @@ impl Shifts {
                 is_over: false,
             }),
             device: OnceLock::new(),
+            lingers: std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1),
         });
         let watched = Arc::downgrade(&shifts);
         std::thread::spawn(move || watch(&watched));
@@ -81,27 +73,30 @@ impl Shifts {
 
     /// Every request that may take the pool's lock starts with this.
     pub fn begin(self: &Arc<Self>) -> Shift<'_> {
-        host::set_relief(|| Box::new(Worker(self.clone())));
+        host::set_relief(|| Box::new(self.clone()));
         let mut roster = self.roster.lock();
         roster.listening -= 1;
         roster.requests += 1;
         Shift(self)
     }
 
-    pub fn linger_at(&self, device: OwnedFd) {
-        if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-            self.device.get_or_init(|| device);
-        }
+    pub fn attach(&self, device: OwnedFd) {
+        self.device.get_or_init(|| device);
+    }
+
+    /// What the device has to say just now: a request, or that the mount has ended.
+    fn news(&self) -> PollFlags {
+        let Some(device) = self.device.get() else {
+            return PollFlags::empty();
+        };
+        let mut asked = [PollFd::new(device, PollFlags::IN)];
+        _ = poll(&mut asked, Some(&Timespec::default()));
+        asked[0].revents()
     }
 
     fn linger(&self) {
-        let Some(device) = self.device.get() else {
-            return;
-        };
-        let (start, at_once) = (Instant::now(), Timespec::default());
-        while start.elapsed() < LINGER
-            && poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&at_once)) == Ok(0)
-        {
+        let start = Instant::now();
+        while self.lingers && start.elapsed() < LINGER && self.news().is_empty() {
             // The caller may be waiting for this very core.
             std::thread::yield_now();
         }
@@ -123,10 +118,17 @@ impl Drop for Shift<'_> {
     }
 }
 
+/// Also wakes every worker when the mount ends, as each must see that for itself.
 fn watch(shifts: &Weak<Shifts>) {
     let mut seen: u64 = 0;
     while let Some(shifts) = shifts.upgrade() {
+        let is_over = shifts.news().contains(PollFlags::ERR);
         let mut roster = shifts.roster.lock();
+        if is_over {
+            roster.is_over = true;
+            roster.listening += roster.resting.drain(..).count();
+            return;
+        }
         if std::mem::replace(&mut seen, roster.requests) == roster.requests {
             roster.ensure_listener();
         }
@@ -143,8 +145,12 @@ mod tests {
     use super::*;
 
     /// Workers that run the jobs sent, and end when the sender is dropped.
-    fn serve(jobs: Vec<Box<dyn FnOnce() + Send>>) {
+    fn serve(resting: usize, jobs: Vec<Box<dyn FnOnce() + Send>>) {
         let (shifts, (send, receive)) = (Shifts::new(4), unbounded::<Box<dyn FnOnce() + Send>>());
+        // Like the FUSE device, a pipe reports an error once its other end is gone.
+        let (kernel, device) = std::io::pipe().unwrap();
+        shifts.attach(device.into());
+        let (done, ran) = unbounded();
         let work = |_| {
             let (shifts, receive) = (shifts.clone(), receive.clone());
             std::thread::spawn(move || {
@@ -155,12 +161,23 @@ mod tests {
             })
         };
         let workers: Vec<_> = (0..4).map(work).collect();
-        // Until three rest, nothing is being tested.
-        while shifts.roster.lock().resting.len() < 3 {
+        while shifts.roster.lock().resting.len() < resting {
             send.send(Box::new(|| ())).unwrap();
             std::thread::sleep(Duration::from_millis(1));
         }
-        jobs.into_iter().for_each(|job| send.send(job).unwrap());
+        let count = jobs.len();
+        for job in jobs {
+            let done = done.clone();
+            send.send(Box::new(move || {
+                job();
+                done.send(()).unwrap()
+            }))
+            .unwrap();
+        }
+        for _ in 0..count {
+            ran.recv_timeout(Duration::from_secs(60)).unwrap();
+        }
+        drop(kernel);
         drop(send);
         workers
             .into_iter()
@@ -170,9 +187,17 @@ mod tests {
     #[test]
     fn a_request_that_waits_unannounced_holds_up_no_other() {
         let (done, wait) = bounded(1);
-        serve(vec![
-            Box::new(move || wait.recv_timeout(Duration::from_secs(60)).unwrap()),
-            Box::new(move || done.send(()).unwrap()),
-        ]);
+        serve(
+            3,
+            vec![
+                Box::new(move || wait.recv_timeout(Duration::from_secs(60)).unwrap()),
+                Box::new(move || done.send(()).unwrap()),
+            ],
+        );
+    }
+
+    #[test]
+    fn resting_workers_end_with_the_mount_though_others_never_served() {
+        serve(1, Vec::new());
     }
 }

@@ -295,6 +295,10 @@ impl Pool {
             let _ = self.compact(Extent::INLINE);
         }
         let mut journal = self.journal.lock();
+        if journal.is_writing() {
+            // If this fails, the commit finds out why.
+            let _ = self.shorten_for_rest(&mut journal);
+        }
         let committed = match journal.is_writing() {
             true => self
                 .commit_as(&mut journal, Kind::Closed, false)

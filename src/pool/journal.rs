@@ -22,6 +22,8 @@ use crate::meta::{Db, DumpCursor};
 
 /// The state is locked while this much is read for a checkpoint.
 const PIECE_BYTES: usize = 512 << 10;
+/// Replacing a log this short takes only a moment.
+const QUICK_LOG_BYTES: u64 = 16 << 20;
 
 #[derive(Default)]
 pub struct Journal {
@@ -201,12 +203,27 @@ impl Pool {
         Ok(())
     }
 
+    /// Leaves a pool at rest with no room tied up in old commits, if that is quick.
+    pub(super) fn shorten_for_rest(&self, journal: &mut Journal) -> Result<()> {
+        let state = self.state.lock();
+        let helps = |log: &Log| {
+            log.len_bytes() < QUICK_LOG_BYTES && state.checkpoint_would_help(log.checkpoint_bytes())
+        };
+        let worth_it = state.reckoning.has_checkpointed && journal.log.as_ref().is_some_and(helps);
+        drop(state);
+        if worth_it {
+            self.finish_checkpoint(journal)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Makes sure that there is a log for the next commit to go to.
     pub(super) fn prepare_log(&self, journal: &mut Journal) -> Result<()> {
         let state = self.state.lock();
         let overdue = journal.is_long(&state, 2);
         // A small checkpoint is quick, so a lost holder is replaced right away.
-        let cheap = state.reckoning.log_bytes < 32 * PIECE_BYTES as u64 && state.log_is_misplaced();
+        let cheap = state.reckoning.log_bytes < QUICK_LOG_BYTES && state.log_is_misplaced();
         drop(state);
         if overdue || cheap || journal.holders().len() < MIN_HOLDERS {
             self.finish_checkpoint(journal)?;

@@ -27,7 +27,7 @@ use crate::units::format_duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
-    /// Falls back to read-only if too few drives are there.
+    /// Falls back to read-only if too few drives are there, or take writes.
     Write,
     Read,
     /// Read-only, however many drives are lost.
@@ -221,7 +221,15 @@ impl Pool {
         if read_only.is_none() {
             let returned = drives.iter().any(|drive| drive.label.epoch < last_epoch);
             pool.remove_logs(|generation| generation > found.tip.at.generation);
-            pool.start_writing(!closed || returned)?;
+            match pool.start_writing(!closed || returned) {
+                // Drives that are full or failing can still be read.
+                Err(error @ (Error::Unwritable(_) | Error::Full)) if access == Access::Write => {
+                    let mut state = pool.state.lock();
+                    state.db.check_sound()?;
+                    state.read_only = Some(error.to_string());
+                }
+                started => started?,
+            }
         }
         for member in pool.state.lock().members.iter() {
             member.let_sleep(options.standby_after);

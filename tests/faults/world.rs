@@ -13,7 +13,7 @@ use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
 use mendfs::meta::log::MIN_HOLDERS;
-use mendfs::meta::{Counter, GroupKind};
+use mendfs::meta::{Counter, GroupKind, Role};
 use mendfs::pool::{Access, CreateOptions};
 use tempfile::TempDir;
 
@@ -220,12 +220,19 @@ impl World {
 
     fn mount(&mut self) -> Result<()> {
         log::info!("mount");
-        let pool = match self.rig.open(Access::Write) {
-            Err(Error::Unwritable(_) | Error::Full) if self.may_be_unwritable() => {
-                self.rig.open(Access::Read)?
-            }
-            opened => opened?,
-        };
+        let pool = self.rig.open(Access::Write)?;
+        // A repair that was cut short may have made a new drive a cache.
+        for row in pool.view(|state| state.drives())? {
+            let is_it = |disk: &&Arc<Disk>| mendfs::drive::Drive::path(&***disk) == row.path;
+            let disk = self
+                .rig
+                .disks
+                .iter()
+                .find(is_it)
+                .filter(|_| row.role == Role::Cache);
+            self.caches
+                .extend(disk.filter(|disk| !holds(&self.caches, disk)).cloned());
+        }
         let read_only = pool.read_only();
         let groups = pool.view(|tx| tx.groups())?;
         if groups.iter().any(|group| group.kind == GroupKind::Buffer) {

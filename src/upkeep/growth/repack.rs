@@ -96,10 +96,9 @@ impl Repack {
                 .sum()
         };
         let groups = shape.most_groups(width);
-        // The job needs a free group to work in, and upkeep's reserve serves for that.
-        let kept_bytes = shape.reserve_bytes.max(shape.settings.column_bytes);
-        let room_bytes = ((groups - groups / PADDING_GROUPS) * shape.settings.column_bytes)
-            .saturating_sub(kept_bytes);
+        let room_bytes = (groups.saturating_sub(1 + groups / PADDING_GROUPS)
+            * shape.settings.column_bytes)
+            .saturating_sub(shape.reserve_bytes);
         let is_roomy = |mode: &Mode| {
             shape.settings.policy == Policy::Adaptive
                 && needed_bytes(*mode) <= room_bytes / 100 * CROWDED_PERCENT
