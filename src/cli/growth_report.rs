@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::output::{Format, count, painted_state, percent, quote, table};
+use super::output::{Format, count, drive_cells, quote, table};
 use super::target::Target;
 use super::{DONE, Exit};
 use crate::error::Result;
 use crate::fuse::daemon::job::Job;
 use crate::ids::DriveId;
-use crate::pool::DriveStatus;
-use crate::units::{escape, format_size};
+use crate::units::format_size;
 use crate::upkeep::{GrowthReport, Plan};
 
 /// Does a job that changes the pool's drives or width, and prints the result.
@@ -20,7 +19,7 @@ pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
 }
 
 fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
-    let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
+    let rows: Vec<_> = report.drives.iter().map(drive_cells).collect();
     let headings = [">drive", "state", ">used", ">capacity", ">full", "path"];
     let mut text = table(headings, &rows) + "\n";
     text += &match &report.plan {
@@ -57,17 +56,6 @@ fn pool_words(report: &GrowthReport, target: &Target) -> String {
         Target::Mounted(_) => target.words(),
         Target::Drives { .. } => paths.collect::<Vec<String>>().join(" "),
     }
-}
-
-fn drive_row(drive: &DriveStatus) -> [String; 6] {
-    [
-        drive.id.to_string(),
-        painted_state(drive.state),
-        format_size(drive.used_bytes),
-        format_size(drive.capacity_bytes),
-        percent(drive.used_bytes, drive.capacity_bytes),
-        escape(drive.path.as_bytes()),
-    ]
 }
 
 fn plan_text(plan: &Plan, width_now: usize) -> String {

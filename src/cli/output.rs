@@ -9,8 +9,8 @@ use clap::builder::styling::{AnsiColor, Style};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::pool::{DriveState, Health};
-use crate::units::escape;
+use crate::pool::{DriveState, DriveStatus, Health};
+use crate::units::{escape, format_size};
 
 #[derive(clap::Args)]
 pub struct Format {
@@ -70,11 +70,23 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-pub fn percent(part: u64, whole: u64) -> String {
+fn percent(part: u64, whole: u64) -> String {
     match whole {
         0 => "-".to_owned(),
         _ => format!("{:.0}%", 100.0 * part as f64 / whole as f64),
     }
+}
+
+/// A drive's id, state, used bytes, capacity, fullness and path.
+pub fn drive_cells(drive: &DriveStatus) -> [String; 6] {
+    [
+        drive.id.to_string(),
+        painted_state(drive.state),
+        format_size(drive.used_bytes),
+        format_size(drive.capacity_bytes),
+        percent(drive.used_bytes, drive.capacity_bytes),
+        escape(drive.path.as_bytes()),
+    ]
 }
 
 /// Colours `text` if a person is reading.

@@ -19,6 +19,9 @@ use crate::host;
 const WATCH_EVERY: Duration = Duration::from_millis(25);
 /// A program's next request usually comes sooner than a thread could sleep and wake.
 const LINGER: Duration = Duration::from_micros(50);
+/// Lingering that takes this long means that other programs want the core.
+const CROWDED_AFTER: Duration = Duration::from_millis(1);
+const CROWDED_FOR: Duration = Duration::from_millis(30);
 
 struct Roster {
     /// Workers that are waiting for a request, or about to.
@@ -26,6 +29,7 @@ struct Roster {
     /// Dropping one wakes its worker. The last to rest is the warmest.
     resting: Vec<Sender<()>>,
     requests: u64,
+    crowded_until: Instant,
     is_over: bool,
 }
 
@@ -61,6 +65,7 @@ impl Shifts {
                 listening: workers,
                 resting: Vec::new(),
                 requests: 0,
+                crowded_until: Instant::now(),
                 is_over: false,
             }),
             device: OnceLock::new(),
@@ -96,9 +101,16 @@ impl Shifts {
 
     fn linger(&self) {
         let start = Instant::now();
+        if start < self.roster.lock().crowded_until {
+            return;
+        }
         while self.lingers && start.elapsed() < LINGER && self.news().is_empty() {
             // The caller may be waiting for this very core.
             std::thread::yield_now();
+        }
+        // A yield can cost a whole time slice, where a sleeper would be woken at once.
+        if start.elapsed() > CROWDED_AFTER {
+            self.roster.lock().crowded_until = Instant::now() + CROWDED_FOR;
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod changes;
 mod db;
+mod extent;
 pub mod log;
 mod page_check;
 mod queries;
@@ -16,7 +17,6 @@ pub mod workspace;
 
 pub use changes::{Change, DumpCursor};
 pub use db::{Counter, Db};
-pub use storage_rows::{
-    Block, Chore, Content, DriveRow, Extent, Group, GroupKind, Role, Settings, Usage,
-};
+pub use extent::{Content, Extent};
+pub use storage_rows::{Block, Chore, DriveRow, Group, GroupKind, Role, Settings, Usage};
 pub use tree_rows::{Entry, Inode, Time, Xattr};

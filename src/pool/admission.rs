@@ -200,7 +200,8 @@ impl State {
     pub(super) fn reserve_bytes(&self) -> i64 {
         let share_bytes =
             (self.all_groups_bytes() * self.data_columns() / 256).min(MAX_RESERVE_SHARE_BYTES);
-        (RESERVE_BLOCKS * self.block_cost_bytes() + share_bytes + self.step_six_bytes()) as i64
+        (RESERVE_BLOCKS * self.block_cost_bytes() + share_bytes + self.shrink_reserve_bytes())
+            as i64
     }
 
     pub fn admits(&self, need: Need) -> bool {

@@ -32,7 +32,7 @@ impl State {
 
     /// The reserve that step 6 needs: a whole group, even after metadata has had
     /// its half of the reserve.
-    pub(super) fn step_six_bytes(&self) -> u64 {
+    pub(super) fn shrink_reserve_bytes(&self) -> u64 {
         match self.settings.policy {
             Policy::Paper => 2 * self.set_bytes(),
             _ => 0,

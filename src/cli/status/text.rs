@@ -5,13 +5,12 @@ use std::time::Duration;
 use clap::builder::styling::AnsiColor;
 
 use crate::cli::advice;
-use crate::cli::output::{count, defuse, paint, painted_health, painted_state, percent, table};
+use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, table};
 use crate::cli::target::Target;
 use crate::error::shown;
 use crate::meta::Role;
-use crate::pool::TOLERATED;
-use crate::pool::{DriveStatus, Health, Status};
-use crate::units::{escape, format_duration, format_size};
+use crate::pool::{DriveStatus, Health, Status, TOLERATED};
+use crate::units::{format_duration, format_size};
 
 const BAR_CELLS: u64 = 30;
 
@@ -62,13 +61,14 @@ fn headline(status: &Status, target: &Target) -> String {
 }
 
 fn drive_row(drive: &DriveStatus) -> [String; 7] {
+    let [id, state, used, capacity, full, path] = drive_cells(drive);
     [
-        drive.id.to_string(),
-        painted_state(drive.state),
-        format_size(drive.used_bytes),
-        format_size(drive.capacity_bytes),
-        percent(drive.used_bytes, drive.capacity_bytes),
-        escape(drive.path.as_bytes()),
+        id,
+        state,
+        used,
+        capacity,
+        full,
+        path,
         notes(drive).join(", "),
     ]
 }

@@ -1,0 +1,159 @@
+//! Extents: the rows that tie a range of a file to frames of a block.
+
+use std::ops::Range;
+
+use super::Settings;
+use super::schema::{Fields, Row, TableId};
+use super::storage_rows::list;
+use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
+use crate::ids::{BlockId, Ino};
+use crate::wire::{Reader, Writer};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// The bytes themselves. A small fsynced write waits here for a block.
+    Inline(Vec<u8>),
+    /// Consecutive frames of one block.
+    Frames {
+        block: BlockId,
+        /// Where the first frame starts in the block's payload.
+        position: usize,
+        /// How many bytes of the first frame come before the extent.
+        skip_bytes: usize,
+        frames: Vec<Frame>,
+    },
+}
+
+/// A range of a file. A file's extents never overlap; the gaps are holes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub ino: Ino,
+    pub start: u64,
+    pub len_bytes: usize,
+    pub content: Content,
+}
+
+impl Extent {
+    /// Stands for the block of inline extents.
+    pub const INLINE: BlockId = BlockId(0);
+
+    pub fn end(&self) -> u64 {
+        self.start + self.len_bytes as u64
+    }
+
+    pub fn block(&self) -> BlockId {
+        match self.content {
+            Content::Inline(_) => Extent::INLINE,
+            Content::Frames { block, .. } => block,
+        }
+    }
+
+    /// The part that lies within a range of the file, with only the frames it needs.
+    pub fn within(&self, range: Range<u64>) -> Option<Extent> {
+        let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
+        let len_bytes = end.checked_sub(start).filter(|len| *len > 0)? as usize;
+        let before = (start - self.start) as usize;
+        let content = match &self.content {
+            Content::Inline(bytes) => Content::Inline(bytes[before..][..len_bytes].to_vec()),
+            Content::Frames {
+                block,
+                position,
+                skip_bytes,
+                frames,
+            } => {
+                let (mut position, mut skip_bytes) = (*position, skip_bytes + before);
+                let (mut kept, mut covered): (Vec<Frame>, usize) = (Vec::new(), 0);
+                for frame in frames {
+                    if kept.is_empty() && skip_bytes >= frame.raw_bytes as usize {
+                        skip_bytes -= frame.raw_bytes as usize;
+                        position += frame.stored_bytes as usize;
+                    } else if covered < skip_bytes + len_bytes {
+                        covered += frame.raw_bytes as usize;
+                        kept.push(*frame);
+                    }
+                }
+                Content::Frames {
+                    block: *block,
+                    position,
+                    skip_bytes,
+                    frames: kept,
+                }
+            }
+        };
+        Some(Extent {
+            ino: self.ino,
+            start,
+            len_bytes,
+            content,
+        })
+    }
+}
+
+/// Both lengths are stored as what they lack of their usual value.
+fn read_frame(reader: &mut Reader<'_>) -> Option<Frame> {
+    let raw_bytes = (MAX_FRAME_BYTES as u32).checked_sub(reader.int()?)?;
+    Some(Frame {
+        raw_bytes,
+        stored_bytes: raw_bytes.checked_sub(reader.int()?)?,
+        checksum: reader.word()?,
+    })
+}
+
+impl Row for Extent {
+    const TABLE: TableId = TableId::Extents;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.ino.0)
+            .int(self.start)
+            .int(self.len_bytes as u64)
+            .int(self.block().0);
+        match &self.content {
+            Content::Inline(bytes) => out.int(0_u8).int(0_u8).bytes(bytes),
+            Content::Frames {
+                position,
+                skip_bytes,
+                frames,
+                ..
+            } => {
+                let mut list = Writer::default();
+                for frame in frames {
+                    list.int(MAX_FRAME_BYTES as u32 - frame.raw_bytes);
+                    list.int(frame.raw_bytes - frame.stored_bytes)
+                        .word(frame.checksum);
+                }
+                out.int(*position as u64)
+                    .int(*skip_bytes as u64)
+                    .bytes(&list.0)
+            }
+        };
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Extent> {
+        let (ino, start) = (Ino(fields.int()?), fields.int::<i64>()? as u64);
+        let (len_bytes, block) = (fields.int::<u32>()? as usize, BlockId(fields.int()?));
+        let (position, skip_bytes) = (fields.int::<u32>()? as usize, fields.int::<u32>()? as usize);
+        let bytes = fields.bytes()?;
+        let (held_bytes, content) = if block == Extent::INLINE {
+            (bytes.len(), Content::Inline(bytes.to_vec()))
+        } else {
+            let frames = list(bytes, read_frame)?;
+            let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
+            (
+                raw_bytes,
+                Content::Frames {
+                    block,
+                    position,
+                    skip_bytes,
+                    frames,
+                },
+            )
+        };
+        let fits = (skip_bytes + len_bytes..=Settings::MAX_BLOCK_BYTES).contains(&held_bytes);
+        fits.then_some(Extent {
+            ino,
+            start,
+            len_bytes,
+            content,
+        })
+    }
+}
