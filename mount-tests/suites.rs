@@ -5,6 +5,9 @@ use std::process::Command;
 
 use crate::harness::{Pool, Run, Tree, setting, shell};
 
+/// fsx leaks a mapping with each mapped read, and the kernel slows as they pile up.
+const FSX_RUN_OPERATIONS: u64 = 10_000;
+
 fn config(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("mount-tests")
@@ -55,11 +58,15 @@ fn pjdfstest_finds_no_failure_after_remounting_read_only() {
 fn exercise(pool: &mut Pool, seed: u64) {
     pool.mount();
     let operations: u64 = setting("FSX_OPERATIONS", 2000);
-    let mut fsx = Command::new("fsx");
-    fsx.arg("-f").arg(config("fsx.toml"));
-    fsx.arg("-P").arg(pool.scratch.root());
-    fsx.args(["-N", &operations.to_string(), "-S", &seed.to_string()]);
-    fsx.arg(pool.path("exercised")).succeeds().says("A-OK");
+    for run in 0..operations.div_ceil(FSX_RUN_OPERATIONS) {
+        let count = FSX_RUN_OPERATIONS.min(operations - run * FSX_RUN_OPERATIONS);
+        let mut fsx = Command::new("fsx");
+        fsx.arg("-f").arg(config("fsx.toml"));
+        fsx.arg("-P").arg(pool.scratch.root());
+        fsx.args(["-N", &count.to_string()]);
+        fsx.args(["-S", &(seed + 2 * run).to_string()]);
+        fsx.arg(pool.path("exercised")).succeeds().says("A-OK");
+    }
     let tree = Tree::read(&pool.mountpoint);
     pool.unmount();
     pool.forget_state();
