@@ -221,17 +221,15 @@ impl World {
     fn mount(&mut self) -> Result<()> {
         log::info!("mount");
         let pool = self.rig.open(Access::Write)?;
-        // A repair that was cut short may have made a new drive a cache.
+        // Which replacement becomes a cache is the pool's choice.
         for row in pool.view(|state| state.drives())? {
-            let is_it = |disk: &&Arc<Disk>| mendfs::drive::Drive::path(&***disk) == row.path;
-            let disk = self
-                .rig
-                .disks
-                .iter()
-                .find(is_it)
-                .filter(|_| row.role == Role::Cache);
-            self.caches
-                .extend(disk.filter(|disk| !holds(&self.caches, disk)).cloned());
+            let is_it = |disk: &Arc<Disk>| mendfs::drive::Drive::path(&**disk) == row.path;
+            self.caches.retain(|disk| !is_it(disk));
+            if row.role == Role::Cache {
+                let disks = self.rig.disks.iter();
+                self.caches
+                    .extend(disks.filter(|disk| is_it(disk)).cloned());
+            }
         }
         let read_only = pool.read_only();
         let groups = pool.view(|tx| tx.groups())?;
