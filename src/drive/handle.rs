@@ -286,6 +286,19 @@ impl DriveHandle {
         self.drive.sync(file).inspect_err(|error| self.fail(error))
     }
 
+    fn settle(self: &Arc<Self>, file: DriveFile) -> Request<()> {
+        self.queue_write(move |handle| {
+            // First forget a descriptor of a file that was deleted or swapped.
+            handle.drive.evict(file);
+            let synced = match handle.drive.len_bytes(file) {
+                Ok(_) => handle.sync(file),
+                Err(_) => Ok(()),
+            };
+            handle.drive.evict(file);
+            synced
+        })
+    }
+
     pub fn queue_read<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
@@ -384,6 +397,16 @@ impl DriveHandle {
         if std::mem::take(&mut self.track.lock().unlocks) {
             self.drive.unlock();
         }
+    }
+}
+
+/// Makes the next reads of `file` show what a power cut would leave. A host's
+/// cache may hold good bytes that a killed or failed writer never synced, over
+/// bad ones on the disk. A drive that can't sync them is marked as failed.
+pub fn settle_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
+    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.settle(file)).collect();
+    for request in requests {
+        let _ = request.wait();
     }
 }
 

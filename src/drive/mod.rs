@@ -14,7 +14,7 @@ use std::path::Path;
 
 pub use directory::Directory;
 pub use file::{DriveFile, Generation};
-pub use handle::{Condition, Counters, DriveHandle, Request};
+pub use handle::{Condition, Counters, DriveHandle, Request, settle_all};
 
 /// The filesystem that a drive lives on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +60,7 @@ pub trait Drive: Send + Sync {
         false
     }
 
-    /// Makes the next read of `file` come from the disk, not from a cache.
+    /// Makes the next read of `file` come from the disk, but for unsynced bytes.
     fn evict(&self, _file: DriveFile) {}
 
     /// Writes `parts` one after another, and makes the file if it's missing.

@@ -12,8 +12,9 @@ use super::blocks::{Freed, Written};
 use super::members::Member;
 use super::{Pool, State};
 use crate::drive::label::Label;
-use crate::drive::{DriveHandle, Generation, Request};
+use crate::drive::{DriveFile, DriveHandle, Generation, Request, settle_all};
 use crate::error::{Error, Result};
+use crate::ids::DriveId;
 use crate::meta::log::{Log, MIN_HOLDERS};
 use crate::meta::record::Kind;
 use crate::meta::replay::{Copies, Depth};
@@ -362,23 +363,19 @@ impl Pool {
 
     /// Reads every label and every copy of the log from the disks, and writes
     /// them anew if any is bad. Returns the drives on which one was.
-    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<crate::ids::DriveId>> {
+    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<DriveId>> {
         let mut journal = self.journal.lock();
         self.state.lock().check_writable()?;
         let present = self.state.lock().members.present();
-        let is_bad = |drive: &Arc<DriveHandle>| {
-            [0, 1]
-                .into_iter()
-                .for_each(|copy| drive.drive.evict(crate::drive::DriveFile::Label(copy)));
-            !matches!(Label::read(drive), Ok((_, true)))
-        };
+        for copy in [0, 1] {
+            settle_all(&present, DriveFile::Label(copy));
+        }
+        let is_bad = |drive: &Arc<DriveHandle>| !matches!(Label::read(drive), Ok((_, true)));
         let mut bad: Vec<Arc<DriveHandle>> = present.into_iter().filter(is_bad).collect();
         bad.iter().for_each(|drive| drive.check());
         let holders = journal.holders();
         if let Some(log) = &journal.log {
-            holders
-                .iter()
-                .for_each(|holder| holder.drive.evict(log.file()));
+            settle_all(&holders, log.file());
             let found =
                 Copies::new(self.id, log.generation(), &holders).read(Depth::Thorough, |_| Ok(()));
             let whole = found
@@ -392,7 +389,7 @@ impl Pool {
                     .filter(|holder| !whole.iter().any(|good| Arc::ptr_eq(good, holder))),
             );
         }
-        let ids: Vec<crate::ids::DriveId> = self
+        let ids: Vec<DriveId> = self
             .state
             .lock()
             .members

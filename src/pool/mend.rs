@@ -11,7 +11,7 @@ use super::buffer::Buffer;
 use super::fetch::Fault;
 use super::{Event, Pool};
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Condition, DriveFile, DriveHandle, Request};
+use crate::drive::{Condition, DriveFile, DriveHandle, Request, settle_all};
 use crate::error::Result;
 use crate::host::Pending;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -142,9 +142,12 @@ impl Pool {
                 .filter_map(|drive| state.members.readable(*drive))
                 .collect::<Vec<Arc<DriveHandle>>>())
         })?;
-        drives
-            .iter()
-            .for_each(|drive| drive.drive.evict(DriveFile::Column(group)));
+        let file = DriveFile::Column(group);
+        if mend {
+            settle_all(&drives, file);
+        } else {
+            drives.iter().for_each(|drive| drive.drive.evict(file));
+        }
         let pool = self.clone();
         self.scan_group(
             group,

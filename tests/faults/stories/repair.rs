@@ -136,6 +136,31 @@ fn block_beyond_repair_is_listed_and_all_the_rest_is_mended() {
     assert_eq!(error.errno(), rustix::io::Errno::IO);
 }
 
+#[test]
+fn repair_makes_durable_what_a_killed_one_left_in_the_hosts_cache() {
+    for changes in 0.. {
+        let (mut rig, fs) = mounted_pool();
+        let tree = unmount(fs);
+        let is_hit = |file: &DriveFile| !matches!(file, DriveFile::Label(0));
+        Damage::Rot.apply(&rig.disks[0], &mut Rng::with_seed(1), is_hit);
+        rig.machine.halt_after(changes);
+        let _ = rig.repair(&[]);
+        if !rig.machine.is_halted() {
+            assert!(changes > 10, "the repair had little to do");
+            break;
+        }
+        rig.kill(None);
+
+        assert_healthy(&rig.repair(&[]).unwrap());
+        for file in rig.disks[0].files().values_mut() {
+            file.cut_power(0.0, &mut Rng::with_seed(1));
+        }
+        assert_healthy(&rig.fsck().unwrap());
+        rig.disks.drain(1..3);
+        assert_holds(&mut rig, &tree);
+    }
+}
+
 struct StopHalfWay;
 
 impl Watch for StopHalfWay {
