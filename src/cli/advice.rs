@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::output::quote;
+use super::output::{quote, quote_all};
 use super::target::{Target, is_drive};
 use crate::drive::Directory;
 use crate::fuse::daemon::paths::resolve;
@@ -13,11 +13,14 @@ pub fn is_gone(drive: &DriveStatus) -> bool {
     matches!(drive.state, DriveState::Lost | DriveState::Failed)
 }
 
+pub fn is_whole(drive: &DriveStatus) -> bool {
+    !is_gone(drive) && drive.state != DriveState::Rebuilding
+}
+
 /// Drives that hold part of the data and can't be relied on for it.
 pub fn losses(drives: &[DriveStatus]) -> usize {
     let data = drives.iter().filter(|drive| drive.role != Role::Cache);
-    data.filter(|drive| is_gone(drive) || drive.state == DriveState::Rebuilding)
-        .count()
+    data.filter(|drive| !is_whole(drive)).count()
 }
 
 /// A paragraph that ends in a command, or nothing for a healthy pool.
@@ -70,8 +73,7 @@ fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
     if returned.is_empty() {
         return None;
     }
-    let all: Vec<String> = seen.iter().chain(&returned).map(quote).collect();
-    let repair = format!("repair {}", all.join(" "));
+    let repair = format!("repair {}", quote_all(seen.iter().chain(&returned)));
     let advice =
         "A lost drive seems to be at its old path. Next, name it too, so that it catches up:";
     Some(match target {

@@ -5,7 +5,7 @@ use super::target::Target;
 use super::{Exit, advice, exit_for};
 use crate::error::Result;
 use crate::fuse::daemon::job::Job;
-use crate::pool::{DriveState, DriveStatus};
+use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};
 use crate::upkeep::{CheckReport, DriveReport};
 
@@ -79,8 +79,7 @@ fn list(heading: &str, items: impl ExactSizeIterator<Item = String>) -> String {
 
 fn next_step(report: &CheckReport, target: &Target, has_mended: bool) -> String {
     let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
-    let are_whole = |d: &DriveStatus| !advice::is_gone(d) && d.state != DriveState::Rebuilding;
-    if has_mended && !report.lost_files.is_empty() && drives.iter().all(are_whole) {
+    if has_mended && !report.lost_files.is_empty() && drives.iter().all(advice::is_whole) {
         return advice::restore_files(target);
     }
     advice::next_step(target, report.health, &drives)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
-use super::output::{Format, count, quote};
+use super::output::{Format, count, quote_all};
 use super::{DONE, Exit, StateDir, target};
 use crate::coding::Code;
 use crate::error::Result;
@@ -86,7 +86,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let paths: Vec<_> = all.iter().map(|dir| dir.to_string_lossy()).collect();
     args.format.print(&json!({ "pool": pool, "paths": paths }), || {
         let drives = count(all.len() as u64, "drive");
-        let words = all.iter().map(quote).collect::<Vec<_>>().join(" ");
+        let words = quote_all(&all);
         format!("Made pool {pool} on {drives}.\n\nNext, mount it:\n  mendfs mount {words} MOUNTPOINT")
     })?;
     Ok(DONE)

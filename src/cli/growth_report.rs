@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::output::{Format, count, drive_cells, quote, table};
+use super::output::{Format, count, drive_cells, quote_all, table};
 use super::target::Target;
 use super::{DONE, Exit};
 use crate::error::Result;
@@ -51,10 +51,9 @@ fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
 
 /// The arguments that name the pool as it is now.
 fn pool_words(report: &GrowthReport, target: &Target) -> String {
-    let paths = report.drives.iter().map(|drive| quote(&drive.path));
     match target {
         Target::Mounted(_) => target.words(),
-        Target::Drives { .. } => paths.collect::<Vec<String>>().join(" "),
+        Target::Drives { .. } => quote_all(report.drives.iter().map(|drive| &drive.path)),
     }
 }
 

@@ -15,7 +15,6 @@ use super::{DONE, Exit, StateDir, explain_usage, fail, target, unmount};
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::mounts::Mount;
-use crate::pool::{Access, OpenOptions, Pool};
 
 const BAD_INVOCATION: Exit = 1;
 const MOUNT_FAILURE: Exit = 32;
@@ -107,10 +106,7 @@ fn is_mounted_already(request: &Request) -> Result<bool> {
     let Some(mount) = Mount::at(&request.mountpoint)?.filter(|mount| !mount.is_dead()) else {
         return Ok(false);
     };
-    let drives = target::drives(&request.sources.list());
-    let mut options = OpenOptions::new(Access::Read);
-    options.state_dir = Some(request.state_dir.clone());
-    match Pool::open(&drives, &options) {
+    match target::peek(&request.sources.list(), &request.state_dir) {
         Err(Error::InUse { pool, .. }) => Ok(pool.is_some_and(|id| id.to_string() == mount.pool)),
         Ok(other) => other.close().map(|()| false),
         Err(_) => Ok(false),
@@ -118,7 +114,7 @@ fn is_mounted_already(request: &Request) -> Result<bool> {
 }
 
 fn umount(args: UmountArgs) -> Result<Exit> {
-    let mount = target::mount_at(&args.mountpoint, "`findmnt -t fuse.mendfs` lists pools")?;
+    let mount = unmount::find(&args.mountpoint)?;
     // The daemon goes on in both cases, so there is no closing to wait for.
     if args.lazy || unmount::other_mount(&mount)?.is_some() {
         fuse::unmount(&mount.path, args.lazy)?;

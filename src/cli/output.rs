@@ -65,6 +65,11 @@ pub fn quote(path: impl AsRef<OsStr>) -> String {
     }
 }
 
+/// One word for each of `paths`.
+pub fn quote_all(paths: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
+    paths.into_iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
 /// `1 drive`, `2 drives`.
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::StateDir;
-use super::output::quote;
+use super::output::{quote, quote_all};
 use super::progress::Progress;
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, shown};
@@ -18,7 +18,7 @@ use crate::fuse::daemon::job::Job;
 use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve};
 use crate::ids::PoolId;
-use crate::pool::{self, OpenOptions, Pool};
+use crate::pool::{self, Access, OpenOptions, Pool};
 
 /// After a plain `umount` the daemon still has its last commit to make.
 const RELEASE_LIMIT: Duration = Duration::from_secs(10);
@@ -68,20 +68,18 @@ impl Target {
     pub fn words(&self) -> String {
         match self {
             Target::Mounted(mount) => quote(&mount.path),
-            Target::Drives { dirs, .. } => dirs.iter().map(quote).collect::<Vec<_>>().join(" "),
+            Target::Drives { dirs, .. } => quote_all(dirs),
         }
     }
 }
 
 fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) -> Result<Value> {
     let mut dirs = dirs.to_vec();
-    for new in job.new_drives() {
-        let place = resolve(&new)?;
-        if !dirs
-            .iter()
-            .any(|dir| resolve(dir).is_ok_and(|dir| dir == place))
-        {
-            dirs.push(new);
+    for named in job.named_drives() {
+        let place = resolve(&named)?;
+        let is_there = |dir: &PathBuf| resolve(dir).is_ok_and(|dir| dir == place);
+        if !dirs.iter().any(is_there) {
+            dirs.push(named);
         }
     }
     check_state_dir(&dirs, state_dir)?;
@@ -105,6 +103,13 @@ pub fn check_state_dir(dirs: &[PathBuf], state_dir: &Path) -> Result<()> {
 /// waits a little.
 pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
     open_if(dirs, options, |_| Ok(()))
+}
+
+/// Opens a pool for a look at it, and doesn't wait if it is in use.
+pub fn peek(dirs: &[PathBuf], state_dir: &Path) -> Result<Arc<Pool>> {
+    let mut options = OpenOptions::new(Access::Read);
+    options.state_dir = Some(state_dir.to_owned());
+    Pool::open(&drives(dirs), &options)
 }
 
 fn open_if(

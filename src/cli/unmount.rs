@@ -31,7 +31,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<Exit> {
-    let mount = target::mount_at(&args.mountpoint, "`findmnt -t fuse.mendfs` lists pools")?;
+    let mount = find(&args.mountpoint)?;
     if let Some(other) = other_mount(&mount)?
         && !mount.is_dead()
     {
@@ -42,6 +42,10 @@ pub fn run(args: &Args) -> Result<Exit> {
     }
     unmount(&mount)?;
     Ok(DONE)
+}
+
+pub fn find(mountpoint: &Path) -> Result<Mount> {
+    target::mount_at(mountpoint, "`findmnt -t fuse.mendfs` lists pools")
 }
 
 /// Another place where the same daemon serves the same pool.

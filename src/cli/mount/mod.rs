@@ -205,7 +205,9 @@ impl Request {
             hooks,
         };
         daemon::run(pool, config, || {
-            caller.into_iter().for_each(Caller::release);
+            if let Some(caller) = caller {
+                caller.release();
+            }
             logging::show(LevelFilter::Info);
         })?;
         Ok(DONE)

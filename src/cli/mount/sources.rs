@@ -10,7 +10,7 @@ use log::LevelFilter;
 use crate::cli::target;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::logging;
-use crate::pool::{Access, DriveState, OpenOptions, Pool};
+use crate::pool::DriveState;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -81,11 +81,9 @@ impl Sources {
 
 /// Only the pool knows how many drives it has. Waiting won't free one in use.
 fn is_whole(dirs: &[PathBuf], state_dir: &Path) -> bool {
-    let mut options = OpenOptions::new(Access::Read);
-    options.state_dir = Some(state_dir.to_owned());
     // Drives that are merely late deserve no warning.
     logging::show(LevelFilter::Error);
-    let is_whole = match Pool::open(&target::drives(dirs), &options) {
+    let is_whole = match target::peek(dirs, state_dir) {
         Ok(pool) => {
             let drives = pool.status().drives;
             pool.close().is_ok() && drives.iter().all(|d| d.state != DriveState::Lost)

@@ -107,7 +107,7 @@ impl Job {
     }
 
     /// The directories that the job will make into drives, or retire.
-    pub fn new_drives(&self) -> Vec<PathBuf> {
+    pub fn named_drives(&self) -> Vec<PathBuf> {
         match self {
             Job::Repair { onto, .. } => onto.iter().map(PathBuf::from).collect(),
             Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => vec![dir.into()],

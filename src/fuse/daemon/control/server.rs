@@ -83,7 +83,10 @@ impl Server {
         };
         let mut closing = self.0.closing.lock();
         if let Closing::Awaited(clients) = &*closing {
-            clients.iter().for_each(|client| drop(send(client, &reply)));
+            for client in clients {
+                // One that has left needs no answer.
+                let _ = send(client, &reply);
+            }
         }
         *closing = Closing::Over(reply);
     }
@@ -162,7 +165,7 @@ impl Shared {
         if self.is_stopping() {
             return Err(unmounted());
         }
-        self.check_new_drives(&job.new_drives())?;
+        self.check_places(&job.named_drives())?;
         let _turn = job.long_name().map(|name| self.turn(name)).transpose()?;
         let relay = Relay {
             shared: self,
@@ -175,9 +178,9 @@ impl Shared {
         }
     }
 
-    fn check_new_drives(&self, new: &[PathBuf]) -> Result<()> {
+    fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mount.path);
-        (Place::drives(new).iter()).try_for_each(|drive| drive.keep_out_of(&mountpoint))
+        (Place::drives(dirs).iter()).try_for_each(|drive| drive.keep_out_of(&mountpoint))
     }
 
     fn turn(&self, name: &'static str) -> Result<Turn<'_>> {
