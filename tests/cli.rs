@@ -154,6 +154,15 @@ fn commands_for_mounted_pools_refuse_other_paths() {
 }
 
 #[test]
+fn scrub_of_drives_points_to_repair_and_fsck() {
+    let home = Home::with_pool();
+    let repair = format!("`mendfs repair {DRIVES}`");
+    for cause in ["one mounted pool", &repair, "`mendfs fsck`"] {
+        home.refuses(&format!("scrub {DRIVES}"), 16, cause);
+    }
+}
+
+#[test]
 fn json_reports_have_the_promised_fields() {
     let home = Home::with_pool();
     for (verb, fields) in [

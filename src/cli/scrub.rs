@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
-use super::output::{Format, print};
+use super::output::{Format, print, quote_all};
 use super::target::{self, Target};
-use super::{COULD_NOT_RUN, DONE, Exit, check_report, fail};
+use super::{COULD_NOT_RUN, DONE, Exit, USAGE, check_report, fail};
 use crate::error::{Result, shown};
 use crate::fuse::daemon::job::Job;
 use crate::fuse::daemon::mounts::Mount;
@@ -27,6 +27,9 @@ pub struct Args {
     /// Where the pool is mounted
     #[arg(required_unless_present = "all", value_hint = ValueHint::DirPath)]
     mountpoint: Option<PathBuf>,
+    // Taken only to tell someone who names drives what to run instead.
+    #[arg(hide = true)]
+    more: Vec<PathBuf>,
     /// Scrub every pool that this user has mounted, one after another
     #[arg(long, conflicts_with_all = ["mountpoint", "json"])]
     all: bool,
@@ -37,8 +40,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<Exit> {
     let scrub = |mount| check_report::run(&Target::Mounted(mount), &Job::Scrub, &args.format);
     if let Some(path) = &args.mountpoint {
-        let way_out = "for an unmounted pool use `mendfs repair DIR...`";
-        return scrub(target::mount_at(path, way_out)?);
+        if !args.more.is_empty() {
+            let way_out = for_unmounted(&quote_all([path].into_iter().chain(&args.more)));
+            let complaint = format!("scrub takes the mountpoint of one mounted pool; {way_out}");
+            return Ok(fail(&complaint, USAGE));
+        }
+        return scrub(target::mount_at(path, &for_unmounted("DIR..."))?);
     }
     let mut mounts = Mount::all()?;
     mounts.retain(|mount| mount.owner_uid == rustix::process::geteuid().as_raw());
@@ -51,4 +58,10 @@ pub fn run(args: &Args) -> Result<Exit> {
         worst = worst.max(scrub(mount).unwrap_or_else(|error| fail(&error, COULD_NOT_RUN)));
     }
     Ok(worst)
+}
+
+fn for_unmounted(drives: &str) -> String {
+    format!(
+        "for an unmounted pool use `mendfs repair {drives}`, or `mendfs fsck` to change nothing"
+    )
 }
