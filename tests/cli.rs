@@ -163,6 +163,12 @@ fn scrub_of_drives_points_to_repair_and_fsck() {
 }
 
 #[test]
+fn status_gives_no_compressed_size_while_no_block_is_stored() {
+    let report = Home::with_pool().run(&format!("status {DRIVES}"), 0);
+    assert!(report.contains("0 B in 0 files\n"), "{report}");
+}
+
+#[test]
 fn json_reports_have_the_promised_fields() {
     let home = Home::with_pool();
     for (verb, fields) in [

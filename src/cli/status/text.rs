@@ -101,18 +101,18 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
 fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let size = format_size;
     // The root directory is counted among the files.
-    let files = format!(
-        "{} in {}, compressed to {}",
-        size(status.logical_bytes),
-        count(status.files.saturating_sub(1), "file"),
-        size(status.compressed_bytes),
-    );
+    let files = count(status.files.saturating_sub(1), "file");
+    let mut data = format!("{} in {files}", size(status.logical_bytes));
+    // Data that is still in memory, or in the metadata, has no compressed size.
+    if status.compressed_bytes > 0 {
+        data += &format!(", compressed to {}", size(status.compressed_bytes));
+    }
     let space = format!(
         "{} available; {} used on the drives, with redundancy",
         size(status.available_bytes),
         size(status.raw_bytes),
     );
-    let mut facts = vec![("Data", files), ("Space", space)];
+    let mut facts = vec![("Data", data), ("Space", space)];
     let modes = [status.modes.l, status.modes.m, status.modes.h];
     if modes != [0; 3] {
         let [l, m, h] = modes.map(size);
