@@ -92,6 +92,13 @@ fn version_names_the_kernel() {
 }
 
 #[test]
+fn the_help_of_mount_names_the_default_cache_placement() {
+    let default = mendfs::layout::buffers::CachePlacement::default();
+    let help = Home::new().run("mount --help", 0);
+    assert!(help.contains(&format!("({default} by default)")), "{help}");
+}
+
+#[test]
 fn usage_errors_exit_16_in_one_line() {
     let home = Home::new();
     for verb in ["status", "fsck", "repair", "scrub", "create", "unmount"] {

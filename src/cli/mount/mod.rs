@@ -42,7 +42,7 @@ Mount options:
   on_event=PROGRAM         Run it when a drive is lost, damage is mended or space runs short
   standby=TIME             Let a drive sleep after this long without I/O
   standby_command=PROGRAM  Run it with a drive's directory and device, to stop the disk
-  cache_placement=dga|cs   How pending writes are laid over the cache drives
+  cache_placement=cs|dga   How pending writes are laid over the cache drives (cs by default)
   state_dir=DIR            The same as --state-dir
   [no]dev, [no]suid, [no]exec, and fstab's defaults, nofail, noatime, _netdev, x-* and the like
 
