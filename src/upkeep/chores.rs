@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::room::{
+use super::steps::{
     MIN_TINY_BLOCKS, blocks_needing, blocks_to_convert, compact, convert, live_share, move_block,
     padded_blocks, settle, unsettled_blocks,
 };

@@ -1,7 +1,7 @@
-//! The work that keeps a pool sound and roomy: checking, repairing, re-encoding
-//! and compacting. Each job is a sequence of steps that the pool makes atomic, so
-//! it can stop or crash anywhere, and it runs the same whether or not the pool is
-//! mounted.
+//! The work that keeps a pool sound and roomy: checking, repairing, re-encoding,
+//! compacting and changing drives. Each job is a sequence of steps that the pool
+//! makes atomic, so it can stop or crash anywhere, and it runs the same whether
+//! or not the pool is mounted.
 
 mod background;
 mod check;
@@ -11,6 +11,7 @@ mod inspect;
 mod paths;
 mod repair;
 mod room;
+mod steps;
 mod watch;
 
 pub use background::Background;
@@ -20,5 +21,5 @@ pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, 
 pub use growth::{add_drive, rebalance, remove_drive, vet_add_drive, vet_remove_drive, vet_width};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use repair::{RepairOptions, repair, vet_onto, vet_spread};
-pub use room::{drain_buffers, make_room};
+pub use room::make_room;
 pub use watch::Watch;

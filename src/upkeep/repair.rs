@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, vet_evacuation};
-use super::room::{blocks_needing, move_block};
+use super::steps::{blocks_needing, move_block};
 use super::watch::{Phase, Watch};
 use crate::drive::Drive;
 use crate::error::{Error, Result, shown};

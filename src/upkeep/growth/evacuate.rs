@@ -13,7 +13,6 @@ use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::layout::growth::{self, Move, Refusal};
 use crate::pool::Pool;
-use crate::upkeep::drain_buffers;
 use crate::upkeep::watch::Watch;
 
 enum Way {
@@ -74,7 +73,7 @@ pub fn evacuate(
 ) -> Result<()> {
     // No plan moves a write buffer, or counts what it holds.
     let _through = pool.write_through();
-    drain_buffers(pool)?;
+    pool.drain_buffers()?;
     pool.commit_and_reclaim()?;
     let way = choose_way(pool, leaving)?;
     let _leaving = pool.start_leaving(leaving);

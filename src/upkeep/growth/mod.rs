@@ -250,7 +250,7 @@ pub fn rebalance(
     };
     let _through = reencodes.then(|| pool.write_through());
     if reencodes {
-        super::drain_buffers(pool)?;
+        pool.drain_buffers()?;
     }
     let shape = Shape::of(pool, &[])?;
     let width = options.width.unwrap_or(shape.settings.width);

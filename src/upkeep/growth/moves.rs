@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::ids::DriveId;
 use crate::layout::growth::Move;
 use crate::pool::{Pool, State};
+use crate::upkeep::steps::shorten_log;
 use crate::upkeep::watch::{Phase, Watch};
 
 /// How often a job plans before it leaves a busy pool as it is.
@@ -27,10 +28,7 @@ fn is_possible(state: &State, step: &Move) -> bool {
 /// from growing into them.
 pub fn free_slots(pool: &Arc<Pool>) -> Result<()> {
     pool.commit_and_reclaim()?;
-    match pool.checkpoint_would_help() {
-        true => pool.checkpoint(),
-        false => Ok(()),
-    }
+    shorten_log(pool).map(drop)
 }
 
 /// Returns whether every move could be made.
