@@ -70,8 +70,8 @@ impl Background {
     /// Waits for the steps under way.
     pub fn stop(self) {
         drop(self.running);
-        self.threads
-            .into_iter()
-            .for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
     }
 }

@@ -136,12 +136,12 @@ impl Chores {
             // Blocks moved while a drive is down are narrow, and must move again.
             let worthwhile =
                 state.down_drives().is_empty() || state.fill().share() > SHORT_OF_SPACE;
-            Ok((adaptive && worthwhile)
-                .then(|| {
-                    self.reencoder
-                        .next(&state.fill(), state.ingest(), now, idle)
-                })
-                .flatten())
+            if !(adaptive && worthwhile) {
+                return Ok(None);
+            }
+            Ok(self
+                .reencoder
+                .next(&state.fill(), state.ingest(), now, idle))
         })?;
         let Some(conversion) = next else {
             return Ok(None);

@@ -98,8 +98,9 @@ pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
     while let Some(offset) = from {
         from = pool.view(|state| {
             let page = state.extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
-            page.iter()
-                .try_for_each(|extent| report.add(state, extent))?;
+            for extent in &page {
+                report.add(state, extent)?;
+            }
             Ok(page.last().map(Extent::end))
         })?;
     }

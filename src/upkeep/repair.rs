@@ -9,8 +9,8 @@ use super::watch::{Phase, Watch};
 use crate::drive::Drive;
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId, GroupId};
-use crate::meta::{Chore, DriveRow};
-use crate::pool::{Pool, Target};
+use crate::meta::{Block, Chore, DriveRow};
+use crate::pool::{Pool, State, Target};
 
 #[derive(Clone, Default)]
 pub struct RepairOptions {
@@ -45,20 +45,18 @@ fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dy
         }
     }
     new.sort_by_key(|drive| down.iter().all(|row| row.path != drive.path()));
-    let pair = |drive: &Arc<dyn Drive>| {
-        let at = down
-            .iter()
-            .position(|row| row.path == drive.path())
-            .or((!down.is_empty()).then_some(0));
-        let unneeded = || {
-            Error::Refused(format!(
+    let mut pairs = Vec::new();
+    for drive in new {
+        if down.is_empty() {
+            return Err(Error::Refused(format!(
                 "no lost drive is left for {}; to grow the pool, use `mendfs add-drive`",
                 shown(drive.path())
-            ))
-        };
-        Ok((down.remove(at.ok_or_else(unneeded)?), drive.clone()))
-    };
-    new.into_iter().map(pair).collect()
+            )));
+        }
+        let at = down.iter().position(|row| row.path == drive.path());
+        pairs.push((down.remove(at.unwrap_or(0)), drive.clone()));
+    }
+    Ok(pairs)
 }
 
 /// Refuses what `repair` would refuse of these directories, and changes nothing.
@@ -69,32 +67,29 @@ pub fn vet_onto(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<()> {
 /// Columns of one group, each with the drive to write it on.
 type Rebuild = (GroupId, Vec<(usize, DriveId)>);
 
-/// Rebuilds the missing columns of the drives that are there. Each group is
+/// The missing columns of the drives that are there, and their size in bytes.
+fn missing_columns(state: &State) -> (Vec<Rebuild>, u64) {
+    let down = state.down_drives();
+    let (mut work, mut total_bytes) = (Vec::new(), 0);
+    for group in state.all_groups() {
+        let mut columns = Vec::new();
+        for (index, &drive) in group.drives.iter().enumerate() {
+            if group.missing >> index & 1 == 1 && down.iter().all(|row| row.id != drive) {
+                columns.push((index, drive));
+                total_bytes += group.usage.used_bytes;
+            }
+        }
+        if !columns.is_empty() {
+            work.push((group.id, columns));
+        }
+    }
+    (work, total_bytes)
+}
+
+/// Rebuilds the missing columns, and returns how much that was. Each group is
 /// recorded as it's finished, so a second run goes on from there.
-/// Returns how much that was.
 fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<u64> {
-    let mut total_bytes: u64 = 0;
-    let work: Vec<Rebuild> = pool.view(|state| {
-        let down = state.down_drives();
-        let groups = state
-            .all_groups()
-            .filter(|group| group.missing != 0)
-            .map(|group| {
-                let wanted = |(index, drive): &(usize, DriveId)| {
-                    group.missing >> index & 1 == 1 && down.iter().all(|row| row.id != *drive)
-                };
-                let columns: Vec<(usize, DriveId)> = group
-                    .drives
-                    .iter()
-                    .copied()
-                    .enumerate()
-                    .filter(wanted)
-                    .collect();
-                total_bytes += group.usage.used_bytes * columns.len() as u64;
-                (group.id, columns)
-            });
-        Ok(groups.filter(|(_, columns)| !columns.is_empty()).collect())
-    })?;
+    let (work, total_bytes) = pool.view(|state| Ok(missing_columns(state)))?;
     let mut phase = Phase::new(watch, "rebuilding", total_bytes);
     let rebuilt = work.iter().try_for_each(|(group, columns)| {
         pool.write_columns_onto(*group, columns, |bytes| phase.advance(bytes))?;
@@ -134,7 +129,7 @@ fn spread(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
 fn for_each_needing(
     pool: &Pool,
     chore: Chore,
-    mut each: impl FnMut(&crate::meta::Block) -> Result<()>,
+    mut each: impl FnMut(&Block) -> Result<()>,
 ) -> Result<()> {
     let mut after = BlockId(0);
     loop {
@@ -171,11 +166,8 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     if !pairs.is_empty() {
         pool.replace_drives(&pairs)?;
     }
-    if pool.read_only().is_some()
-        && options.onto.is_empty()
-        && !options.spread
-        && pool.view(|state| Ok(!state.down_drives().is_empty()))?
-    {
+    let only_mends = options.onto.is_empty() && !options.spread;
+    if only_mends && pool.read_only().is_some() && !down_ids(pool)?.is_empty() {
         return super::fsck(pool, watch);
     }
     pool.view(|state| state.check_writable())?;
@@ -183,16 +175,16 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     if options.spread {
         spread(pool, watch)?;
     }
-    if pairs.is_empty() && options.onto.is_empty() && !options.spread {
+    if only_mends {
         mend_from(pool, GroupId(0), watch, &mut findings)?;
-        if pool.view(|state| Ok(state.down_drives().is_empty()))? {
+        if down_ids(pool)?.is_empty() {
             widen(pool, watch)?;
         }
     } else {
         for_each_needing(pool, Chore::Missing, |block| {
-            pool.check_block(block.id, true)?
-                .into_iter()
-                .for_each(|verdict| findings.add(verdict));
+            if let Some(verdict) = pool.check_block(block.id, true)? {
+                findings.add(verdict);
+            }
             Ok(())
         })?;
     }
