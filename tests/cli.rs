@@ -231,6 +231,21 @@ fn a_drive_that_was_left_out_is_asked_for_and_not_replaced() {
 }
 
 #[test]
+fn spreading_says_when_it_narrows_the_pool() {
+    let home = Home::new();
+    home.run(&format!("create --capacity 16M --width 5 {DRIVES}"), 0);
+    let spread_without = |lost| {
+        fs::remove_dir_all(home.path(lost)).unwrap();
+        home.run(&format!("repair {DRIVES} --spread"), 0)
+    };
+    let report = spread_without("d6");
+    assert!(!report.contains("narrowed"), "{report}");
+    let report = spread_without("d5");
+    assert!(report.contains("narrowed to 4"), "{report}");
+    assert_eq!(home.json("status d1 d2 d3 d4", 0)["width"], 4);
+}
+
+#[test]
 fn three_lost_drives_are_damage_and_lead_to_rescue() {
     let home = Home::with_pool();
     let status = home.json(&format!("status {DRIVES}"), 0);

@@ -11,13 +11,20 @@ use crate::upkeep::{CheckReport, DriveReport};
 
 /// Does a job that checks the pool, and prints what it found.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
-    let report: CheckReport = target.run(job)?;
+    let mut report: CheckReport = target.run(job)?;
+    // It is for the text alone: scripts have the width from `status`.
+    let narrowed_to = report.narrowed_to.take();
     let has_mended = !matches!(job, Job::Fsck);
-    format.print(&report, || text(&report, target, has_mended))?;
+    format.print(&report, || text(&report, narrowed_to, target, has_mended))?;
     Ok(exit_for(report.health))
 }
 
-fn text(report: &CheckReport, target: &Target, has_mended: bool) -> String {
+fn text(
+    report: &CheckReport,
+    narrowed_to: Option<usize>,
+    target: &Target,
+    has_mended: bool,
+) -> String {
     let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
     let mut text = table([">drive", "state", ">used", "path", "found"], &rows);
     text += "\n";
@@ -39,6 +46,12 @@ fn text(report: &CheckReport, target: &Target, has_mended: bool) -> String {
         text += &format!(", and mended {}", report.mended_symbols);
     }
     text += ".\n";
+    if let Some(width) = narrowed_to {
+        text += &format!(
+            "Too few drives were left for the pool's width, so it was narrowed to {width}.\n\
+             After adding a drive, `mendfs rebalance --width` widens it again.\n"
+        );
+    }
     let problems = report.metadata_problems.iter();
     text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));

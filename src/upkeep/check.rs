@@ -31,6 +31,9 @@ pub struct CheckReport {
     pub mended_symbols: u64,
     /// Written to replacement drives.
     pub rebuilt_bytes: u64,
+    /// The pool's new width, if too few drives were left for the old one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub narrowed_to: Option<usize>,
     /// Files of which some part is beyond repair, from the pool's root.
     pub lost_files: Vec<String>,
     pub metadata_problems: Vec<String>,
@@ -43,6 +46,7 @@ pub struct Findings {
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
     pub rebuilt_bytes: u64,
+    pub narrowed_to: Option<usize>,
     lost: BTreeSet<BlockId>,
     damaged_metadata: Vec<DriveId>,
     metadata_problems: Vec<String>,
@@ -55,6 +59,7 @@ impl Findings {
             damaged: BTreeMap::new(),
             mended: 0,
             rebuilt_bytes: 0,
+            narrowed_to: None,
             lost: BTreeSet::new(),
             damaged_metadata: Vec::new(),
             metadata_problems: Vec::new(),
@@ -114,6 +119,7 @@ impl Findings {
             damaged_symbols,
             mended_symbols: self.mended,
             rebuilt_bytes: self.rebuilt_bytes,
+            narrowed_to: self.narrowed_to,
             lost_files,
             drives: status.drives.into_iter().map(drive).collect(),
             metadata_problems: self.metadata_problems,

@@ -173,7 +173,10 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     pool.view(|state| state.check_writable())?;
     findings.rebuilt_bytes = rebuild(pool, watch)?;
     if options.spread {
+        let width = || pool.view(|state| Ok(state.settings().width));
+        let before = width()?;
         spread(pool, watch)?;
+        findings.narrowed_to = Some(width()?).filter(|now| *now < before);
     }
     if only_mends {
         mend_from(pool, GroupId(0), watch, &mut findings)?;
