@@ -15,10 +15,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::Error;
-use super::workload::within;
+use super::{Error, within};
 use crate::coding::Mode;
 use crate::layout::buffers::CachePlacement;
+use crate::pool::WIDTHS;
 use crate::units::{parse_duration, parse_size};
 pub use drives::DriveModel;
 pub use report::{Outcome, Report, Schemes};
@@ -128,7 +128,11 @@ impl Args {
     fn check(&self) -> Result<(), Error> {
         within("days", self.days, 1..=365)?;
         within("drives", self.drives, 4..=64)?;
-        within("width", self.width(), 4..=self.drives.min(32))?;
+        within(
+            "width",
+            self.width(),
+            *WIDTHS.start()..=self.drives.min(*WIDTHS.end()),
+        )?;
         within("group-size", self.group_size, BLOCK_BYTES..=1 << 40)?;
         within("replicas", self.replicas, 2..=4)?;
         within("caches", self.caches, 2..=16)?;

@@ -14,10 +14,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Error;
-use super::workload::{Zipf, gauss, poisson_gap, within};
+use super::workload::{Zipf, gauss, poisson_gap};
+use super::{Error, within};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
+use crate::pool::WIDTHS;
 use crate::units::parse_size;
 use array::Array;
 pub use report::{Outcome, Report, Traffic};
@@ -77,7 +78,7 @@ impl Args {
     }
 
     fn check(&self) -> Result<(), Error> {
-        within("drives", self.drives, 4..=32)?;
+        within("drives", self.drives, WIDTHS)?;
         within("segments", self.segments, 1..=64)?;
         within("sets", self.sets, 1..=MAX_ADDRESSES / 2 / self.segments)?;
         within("block-size", self.block_size, 64 << 10..=64 << 20)?;

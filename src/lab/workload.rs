@@ -1,29 +1,9 @@
-//! The seeded distributions that workloads are drawn from, and the check on
-//! their parameters.
+//! The seeded distributions that workloads are drawn from.
 
 use std::f64::consts::TAU;
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use fastrand::Rng;
-
-use super::Error;
-
-/// Refuses a flag's value outside `range`. NaN is outside every range.
-pub(super) fn within<T: PartialOrd + Display>(
-    flag: &str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Result<(), Error> {
-    if range.contains(&value) {
-        return Ok(());
-    }
-    let (least, most) = range.into_inner();
-    Err(Error::BadParameter(format!(
-        "--{flag} is {value}; give a value from {least} to {most}"
-    )))
-}
 
 /// Draws rank m, from 0, in proportion to 1 / (m + 1)^s.
 pub(super) struct Zipf {

@@ -6,8 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::drive::spin::Spin;
-use crate::lab::Error;
-use crate::lab::workload::within;
+use crate::lab::{Error, within};
 
 /// The drives' figures. The default watts are those of a Seagate ST4000NM0033.
 #[derive(Clone, Debug, PartialEq, Serialize, clap::Args)]

@@ -6,8 +6,8 @@ use fastrand::Rng;
 
 use super::{Args, BLOCK_BYTES, DAY, Workload};
 use crate::coding::checksum;
-use crate::lab::Error;
-use crate::lab::workload::{Zipf, poisson_gap, within};
+use crate::lab::workload::{Zipf, poisson_gap};
+use crate::lab::{Error, within};
 
 const MAX_REQUESTS: f64 = 500_000.0;
 const BACKUP_START: Duration = Duration::from_secs(3 * 3600);
