@@ -1,8 +1,7 @@
 //! Small SVG charts of an experiment's results: lines, or grouped bars.
 //!
 //! A chart paints its own background, so it reads the same on light and dark
-//! pages. All text is escaped. Values that can't be drawn (not finite, or not
-//! positive on a logarithmic axis) are left out.
+//! pages. All text is escaped. Values that are not finite are left out.
 
 use crate::units;
 
@@ -35,7 +34,7 @@ pub struct Chart {
 
 #[derive(Clone, Debug)]
 enum Kind {
-    Lines { log_x: bool },
+    Lines,
     Bars { categories: Vec<String> },
 }
 
@@ -52,7 +51,7 @@ impl Chart {
             title: title.to_owned(),
             x_label: x_label.to_owned(),
             y_label: y_label.to_owned(),
-            kind: Kind::Lines { log_x: false },
+            kind: Kind::Lines,
             series: Vec::new(),
         }
     }
@@ -69,15 +68,6 @@ impl Chart {
             kind: Kind::Bars { categories },
             ..Chart::lines(title, x_label, y_label)
         }
-    }
-
-    /// Makes a line chart's x axis logarithmic.
-    #[must_use]
-    pub fn log_x(mut self) -> Chart {
-        if let Kind::Lines { log_x } = &mut self.kind {
-            *log_x = true;
-        }
-        self
     }
 
     /// Adds a line through `points`, given as (x, y).
@@ -101,9 +91,9 @@ impl Chart {
     pub fn to_svg(&self) -> String {
         let (legend, height) = self.legend();
         let heights = self.points().map(|(_, y)| y);
-        let y_axis = Axis::linear(heights.chain([0.0]), BOTTOM, TOP);
+        let y_axis = Axis::new(heights.chain([0.0]), BOTTOM, TOP);
         let plot = match &self.kind {
-            Kind::Lines { log_x } => self.draw_lines(*log_x, &y_axis),
+            Kind::Lines => self.draw_lines(&y_axis),
             Kind::Bars { categories } => self.draw_bars(categories, &y_axis),
         };
         let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
@@ -129,22 +119,15 @@ impl Chart {
         self.series.iter().zip(COLOURS.into_iter().cycle())
     }
 
-    fn draw_lines(&self, log_x: bool, y_axis: &Axis) -> String {
-        let scaled = |x: f64| Some(if log_x { x.log10() } else { x }).filter(|x| x.is_finite());
-        let xs = self.points().filter_map(|(x, _)| scaled(x));
-        let x_axis = match log_x {
-            true => Axis::decades(xs, LEFT, RIGHT),
-            false => Axis::linear(xs, LEFT, RIGHT),
-        };
+    fn draw_lines(&self, y_axis: &Axis) -> String {
+        let x_axis = Axis::new(self.points().map(|(x, _)| x), LEFT, RIGHT);
         let mut svg = String::new();
         for tick in x_axis.ticks() {
-            let label = number(if log_x { 10f64.powf(tick) } else { tick });
-            svg += &text(x_axis.pixel(tick), BOTTOM + 18.0, "middle", &label);
+            svg += &text(x_axis.pixel(tick), BOTTOM + 18.0, "middle", &number(tick));
         }
         for (series, colour) in self.coloured() {
             let mut path = String::new();
             for &(x, y) in &series.points {
-                let Some(x) = scaled(x) else { continue };
                 let (x, y) = (x_axis.pixel(x), y_axis.pixel(y));
                 path += &format!("{x:.1},{y:.1} ");
                 if series.points.len() <= MAX_MARKERS {
@@ -207,22 +190,12 @@ struct Axis {
 }
 
 impl Axis {
-    fn linear(values: impl Iterator<Item = f64>, from_pixel: f64, to_pixel: f64) -> Axis {
+    fn new(values: impl Iterator<Item = f64>, from_pixel: f64, to_pixel: f64) -> Axis {
         let (low, high) = span(values);
         let rough = (high - low) / 7.0;
         let magnitude = 10f64.powf(rough.log10().floor());
         let round = [1.0, 2.0, 5.0].into_iter().find(|m| m * magnitude >= rough);
         let step = round.unwrap_or(10.0) * magnitude;
-        Axis::covering(low, high, step, from_pixel, to_pixel)
-    }
-
-    fn decades(exponents: impl Iterator<Item = f64>, from_pixel: f64, to_pixel: f64) -> Axis {
-        let (low, high) = span(exponents);
-        let step = ((high - low) / 8.0).ceil();
-        Axis::covering(low, high, step, from_pixel, to_pixel)
-    }
-
-    fn covering(low: f64, high: f64, step: f64, from_pixel: f64, to_pixel: f64) -> Axis {
         // Rounding error must not add an empty step at either end.
         let (first, last) = ((low / step + 1e-9).floor(), (high / step - 1e-9).ceil());
         Axis {
@@ -309,13 +282,6 @@ mod tests {
     }
 
     #[test]
-    fn a_log_axis_spaces_decades_evenly() {
-        let points = [(0.0, 1.0), (1.0, 0.0), (10.0, 0.5), (100.0, 1.0)];
-        let svg = Chart::lines("", "", "").log_x().line("a", points).to_svg();
-        assert!(svg.contains(r#"points="76.0,348.0 404.0,198.0 732.0,48.0""#));
-    }
-
-    #[test]
     fn bars_rise_from_zero_in_proportion() {
         let chart = Chart::bars("", "", "", ["a", "b"]).bar("s", [5.0, 10.0]);
         let svg = chart.to_svg();
@@ -327,7 +293,7 @@ mod tests {
         let empty = Chart::lines("", "", "");
         for chart in [
             empty.clone(),
-            empty.clone().log_x().line("a", [(5.0, 0.0)]),
+            empty.clone().line("a", [(5.0, 0.0)]),
             empty.line("a", [(1.0, f64::NAN), (f64::INFINITY, 1.0)]),
             Chart::bars("", "", "", [""; 0]).bar("a", [1.0]),
         ] {

@@ -86,9 +86,9 @@ impl Geometry {
 
 /// The part of one cache that holds one replica. Replica 0 is the primary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Region {
-    pub cache: usize,
-    pub replica: usize,
+struct Region {
+    cache: usize,
+    replica: usize,
 }
 
 /// A write that waits for its data drives.
@@ -167,16 +167,12 @@ impl<Id: Copy + Ord> Buffers<Id> {
         &self.geometry
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
-    }
-
     /// Whether any replica of the item is still buffered.
     pub fn contains(&self, id: Id) -> bool {
         self.items.contains_key(&id)
     }
 
-    pub fn used_bytes(&self, region: Region) -> u64 {
+    fn used_bytes(&self, region: Region) -> u64 {
         let shares = self
             .regions
             .get(&region)

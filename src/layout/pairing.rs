@@ -83,7 +83,7 @@ impl Set {
     /// Decides for a block whose column would have these lengths, by
     /// [`Mode::index`]. A block that it replaces should be removed first.
     pub fn decide(&self, column_bytes: [u64; 3]) -> Decision {
-        for mode in [Mode::L, Mode::M, Mode::H] {
+        for mode in Mode::ALL {
             if let Some(offset) = self.best_fit(column_bytes[mode.index()]) {
                 return Decision::Place { mode, offset };
             }

@@ -75,7 +75,7 @@ fn striped_block_leaves_only_when_its_whole_group_is_awake() {
     assert_eq!(buffers.ready(|drive| drive != 3).count(), 3);
     assert!(buffers.contains(7), "until it is reported written");
     buffers.remove(7);
-    assert!(buffers.is_empty() && buffers.waiting.is_empty());
+    assert!(buffers.items.is_empty() && buffers.waiting.is_empty());
     assert_eq!(buffers.to_wake(), None);
 }
 

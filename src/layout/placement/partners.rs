@@ -29,7 +29,7 @@ impl Reads {
 
     fn ask_planner(width: usize) -> Option<Reads> {
         let mut loads = vec![[0, 0, 0, 1]; width * width];
-        for (measure, mode) in [Mode::L, Mode::M, Mode::H].into_iter().enumerate() {
+        for (measure, mode) in Mode::ALL.into_iter().enumerate() {
             let scheme = Scheme::new(mode, Code::Rs, width)?;
             for lost in 0..width {
                 let reach = |cell: Cell| (cell.column != lost).then_some(Reach::Ready);
