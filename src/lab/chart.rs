@@ -17,9 +17,20 @@ const CHAR_WIDTH: f64 = 7.2;
 /// Lines with more points than this get no markers.
 const MAX_MARKERS: usize = 24;
 /// Okabe and Ito's palette, which survives colour blindness, and three more.
+/// Those that resemble an earlier one come last.
 const COLOURS: [&str; 11] = [
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333", "#999999",
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#333333", "#999999", "#e69f00", "#56b4e9",
     "#882255", "#332288", "#999933",
+];
+/// Paths from a point's centre, so that colour isn't all that tells lines apart:
+/// a disc, a square, a triangle, a diamond, a cross, and a triangle upside down.
+const MARKERS: [&str; 6] = [
+    "m-4 0a4 4 0 0 0 8 0a4 4 0 0 0-8 0z",
+    "m-4-4h8v8h-8z",
+    "m0-5l5 9h-10z",
+    "m0-5l5 5l-5 5l-5-5z",
+    "m-1.5-5h3v3.5h3.5v3h-3.5v3.5h-3v-3.5h-3.5v-3h3.5z",
+    "m0 5l5-9h-10z",
 ];
 
 /// A chart, built up one series at a time.
@@ -119,19 +130,23 @@ impl Chart {
         self.series.iter().zip(COLOURS.into_iter().cycle())
     }
 
+    fn has_markers(&self, series: &Series) -> bool {
+        matches!(self.kind, Kind::Lines) && series.points.len() <= MAX_MARKERS
+    }
+
     fn draw_lines(&self, y_axis: &Axis) -> String {
         let x_axis = Axis::new(self.points().map(|(x, _)| x), LEFT, RIGHT);
         let mut svg = String::new();
         for tick in x_axis.ticks() {
             svg += &text(x_axis.pixel(tick), BOTTOM + 18.0, "middle", &number(tick));
         }
-        for (series, colour) in self.coloured() {
+        for (rank, (series, colour)) in self.coloured().enumerate() {
             let mut path = String::new();
             for &(x, y) in &series.points {
                 let (x, y) = (x_axis.pixel(x), y_axis.pixel(y));
                 path += &format!("{x:.1},{y:.1} ");
-                if series.points.len() <= MAX_MARKERS {
-                    svg += &format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="3" fill="{colour}"/>"#);
+                if self.has_markers(series) {
+                    svg += &marker(x, y, rank, colour);
                 }
             }
             svg += &format!(
@@ -148,7 +163,9 @@ impl Chart {
         let mut svg = String::new();
         for (index, category) in categories.iter().enumerate() {
             let x = LEFT + (index as f64 + 0.5) * cluster_width;
-            svg += &text(x, BOTTOM + 18.0, "middle", category);
+            for (row, line) in category.lines().enumerate() {
+                svg += &text(x, BOTTOM + 18.0 + 16.0 * row as f64, "middle", line);
+            }
         }
         for (rank, (series, colour)) in self.coloured().enumerate() {
             for &(index, value) in &series.points {
@@ -167,12 +184,15 @@ impl Chart {
     fn legend(&self) -> (String, f64) {
         let (mut x, mut y) = (LEFT, LEGEND_TOP);
         let mut svg = String::new();
-        for (series, colour) in self.coloured() {
+        for (rank, (series, colour)) in self.coloured().enumerate() {
             let width = 32.0 + CHAR_WIDTH * series.name.chars().count() as f64;
             if x > LEFT && x + width > WIDTH {
                 (x, y) = (LEFT, y + LEGEND_ROW);
             }
-            svg += &rect(x, y - 10.0, 12.0, 12.0, colour);
+            svg += &match self.has_markers(series) {
+                true => marker(x + 6.0, y - 4.0, rank, colour),
+                false => rect(x, y - 10.0, 12.0, 12.0, colour),
+            };
             svg += &text(x + 17.0, y, "start", &series.name);
             x += width;
         }
@@ -253,6 +273,11 @@ fn text(x: f64, y: f64, anchor: &str, content: &str) -> String {
     format!("<text x=\"{x:.1}\" y=\"{y:.1}\" text-anchor=\"{anchor}\">{content}</text>\n")
 }
 
+fn marker(x: f64, y: f64, rank: usize, colour: &str) -> String {
+    let shape = MARKERS[rank % MARKERS.len()];
+    format!("<path d=\"M{x:.1} {y:.1}{shape}\" fill=\"{colour}\"/>")
+}
+
 fn rect(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
     format!(
         "<rect x=\"{x:.1}\" y=\"{y:.1}\" width=\"{width:.1}\" height=\"{height:.1}\" fill=\"{colour}\"/>\n"
@@ -279,6 +304,15 @@ mod tests {
         let svg = chart.to_svg();
         assert!(!svg.contains("<b>") && !svg.contains('\0'));
         assert_eq!(svg.matches(r"&lt;b&gt;&amp;\x00").count(), 6);
+    }
+
+    #[test]
+    fn each_line_has_its_own_marker_on_its_points_and_in_the_legend() {
+        let add = |chart: Chart, _| chart.line("a", [(0.0, 0.0), (1.0, 1.0)]);
+        let svg = MARKERS.iter().fold(Chart::lines("", "", ""), add).to_svg();
+        for shape in MARKERS {
+            assert_eq!(svg.matches(shape).count(), 3, "{shape}");
+        }
     }
 
     #[test]

@@ -55,7 +55,7 @@ impl Report {
     /// Alpha against the number of drives, for each search.
     pub fn chart(&self) -> Chart {
         let title = format!(
-            "Rebuild spread as a pool grows (width {}, {} columns a drive)",
+            "Rebuild spread as a pool grows (width {}, {} columns a drive, simulated)",
             self.width, self.slots
         );
         let empty = Chart::lines(&title, "drives", "alpha (mean / greatest load; 1 is even)");

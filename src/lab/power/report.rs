@@ -32,6 +32,13 @@ pub struct Schemes {
 
 impl Schemes {
     const NAMES: [&str; 4] = ["always_on", "timeout", "dga", "cs"];
+    /// For a chart, which must read without the docs' table of names.
+    const LABELS: [&str; 4] = [
+        "always on",
+        "idle timeout",
+        "timeout + cache drives, DGA",
+        "timeout + cache drives, CS",
+    ];
 
     fn outcomes(&self) -> [&Outcome; 4] {
         [&self.always_on, &self.timeout, &self.dga, &self.cs]
@@ -66,13 +73,13 @@ impl Report {
             for (replicas, schemes) in &self.by_replicas {
                 let values = schemes.outcomes().map(measure);
                 let highest = values.into_iter().fold(1.0, f64::max);
-                labels.push(format!("{name}, {replicas}"));
+                labels.push(format!("{name}\n{replicas} replicas"));
                 clusters.push(values.map(|value| 100.0 * value / highest));
             }
         }
         let title = format!("Energy and spin-ups of {} drives (simulated)", self.drives);
-        let chart = Chart::bars(&title, "measure, replicas", "% of the highest", labels);
-        let names = Schemes::NAMES.into_iter().enumerate();
+        let chart = Chart::bars(&title, "", "% of the worst scheme", labels);
+        let names = Schemes::LABELS.into_iter().enumerate();
         names.fold(chart, |chart, (scheme, name)| {
             chart.bar(name, clusters.iter().map(|cluster| cluster[scheme]))
         })
