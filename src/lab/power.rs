@@ -1,8 +1,10 @@
 //! `simulate power`: energy, spin-ups and response time, on a virtual clock.
 //!
 //! Four schemes serve the same seeded requests. They use the pool's own spin
-//! state, write buffers and read planner; only the drives are modelled.
+//! state, buffer placement and read planner. The drives, and what the cache
+//! drives hold, are modelled.
 
+mod buffers;
 mod drives;
 mod report;
 mod requests;

@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::buffers::{Buffers, Pending};
 use super::drives::Drive;
 use super::requests::{Client, Request};
 use super::{Args, BLOCK_BYTES, DAY, Layout, Outcome};
 use crate::coding::{Cell, Code, Reach, Scheme, checksum, plan};
 use crate::lab::Error;
-use crate::layout::buffers::{Buffers, CachePlacement, Geometry, Pending};
+use crate::layout::buffers::{CachePlacement, Geometry};
 
 /// Groups repeat their order of drives after this many, which bounds the backlog's kinds.
 const DRIVE_ORDERS: u64 = 1024;

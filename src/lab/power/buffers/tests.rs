@@ -1,6 +1,7 @@
 //! Figure 1 of the paper: 3 caches, disk groups of 2, 6 data drives, 3 replicas.
 
 use super::*;
+use crate::layout::buffers::CachePlacement;
 
 fn geometry(placement: CachePlacement) -> Geometry {
     Geometry {
@@ -92,11 +93,4 @@ fn replicas_never_share_a_cache() {
     let mut geometry = geometry(CachePlacement::Dga);
     geometry.caches = 2;
     assert!(Buffers::<usize>::new(geometry).is_none());
-}
-
-#[test]
-fn placements_parse_in_any_case() {
-    assert_eq!("DGA".parse(), Ok(CachePlacement::Dga));
-    assert_eq!("Cs".parse(), Ok(CachePlacement::Cs));
-    assert!("lru".parse::<CachePlacement>().is_err());
 }
