@@ -1,7 +1,7 @@
 //! mendfs joins one directory per drive into a POSIX filesystem that survives
 //! the loss of any two drives.
 //!
-//! The modules are layers. Each depends only on those listed before it in
+//! The modules are layers. Each depends only on those listed below it in
 //! `ARCHITECTURE.md`.
 
 pub mod cli;

@@ -77,16 +77,7 @@ impl Directory {
             open.unsynced |= writing;
             return Ok(open.file.clone());
         }
-        // NONBLOCK, so that a FIFO under one of our names can't hang us.
-        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-        let owner_only = Mode::RUSR | Mode::WUSR;
-        let dir = self.dir()?;
-        // Updating an access time would be a write, and would wake the disk.
-        let fd = match fs::openat(&dir, name.to_string(), flags | OFlags::NOATIME, owner_only) {
-            Err(Errno::PERM) => fs::openat(&dir, name.to_string(), flags, owner_only),
-            opened => opened,
-        };
-        let file = Arc::new(File::from(fd?));
+        let file = Arc::new(open_in(&*self.dir()?, name, flags)?);
         self.names_unsynced.fetch_or(writing, Ordering::SeqCst);
 
         let mut files = self.files.lock();
@@ -157,6 +148,18 @@ impl Directory {
     }
 }
 
+fn open_in(dir: &File, name: DriveFile, flags: OFlags) -> io::Result<File> {
+    // NONBLOCK, so that a FIFO under one of our names can't hang us.
+    let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    let owner_only = Mode::RUSR | Mode::WUSR;
+    // Updating an access time would be a write, and would wake the disk.
+    let fd = match fs::openat(dir, name.to_string(), flags | OFlags::NOATIME, owner_only) {
+        Err(Errno::PERM) => fs::openat(dir, name.to_string(), flags, owner_only),
+        opened => opened,
+    };
+    Ok(File::from(fd?))
+}
+
 fn write_all(file: &File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
     let parts = parts.iter().filter(|part| !part.is_empty());
     let mut slices: Vec<IoSlice<'_>> = parts.map(|part| IoSlice::new(part)).collect();
@@ -209,6 +212,10 @@ impl Drive for Directory {
             let mode = if dir == self.path { 0o700 } else { 0o777 };
             DirBuilder::new().mode(mode).recursive(true).create(dir)?;
             sync_names(&File::open(dir.parent().unwrap_or(dir))?)?;
+        }
+        // Whoever made it may not have synced its name. The parent may be closed to us.
+        if let Ok(parent) = File::open(self.path.join("..")) {
+            let _ = sync_names(&parent);
         }
         Ok(())
     }
@@ -285,7 +292,11 @@ impl Drive for Directory {
     }
 
     fn evict(&self, name: DriveFile) {
-        if let Ok(file) = self.open(name, OFlags::RDONLY) {
+        // Linux reports a failed write once to each descriptor, so this one is new.
+        if let Ok(dir) = self.dir()
+            && let Ok(file) = open_in(&dir, name, OFlags::RDONLY)
+        {
+            let _ = (file.sync_data(), sync_names(&dir));
             let _ = fs::fadvise(file, 0, None, Advice::DontNeed);
         }
         // An open descriptor would hide that the file was deleted or swapped.

@@ -2,8 +2,8 @@
 //!
 //! Writes, syncs and punches share one queue and run in order, so a range is
 //! always punched before it is written again. Reads have a queue of their own.
-//! After a failed write or sync the drive takes no more: a second sync could
-//! succeed without the bytes being there.
+//! After a failed write or sync the drive takes no more, unless its host was only
+//! full: a second sync could succeed without the bytes being there.
 
 use std::io;
 use std::ops::Range;
@@ -27,6 +27,7 @@ const SLOW_FOR: Duration = Duration::from_secs(30);
 const FULL_FOR: Duration = Duration::from_secs(5);
 /// A drive that has just woken isn't called slow.
 const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
+const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_DEFERRED: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -188,7 +189,7 @@ impl DriveHandle {
     }
 
     /// Gives the drive up if its directory is gone.
-    pub fn check(&self) {
+    fn check(&self) {
         if self.condition() != Condition::Lost
             && let Err(error) = self.drive.check()
         {
@@ -286,17 +287,19 @@ impl DriveHandle {
         self.drive.sync(file).inspect_err(|error| self.fail(error))
     }
 
-    fn settle(self: &Arc<Self>, file: DriveFile) -> Request<()> {
-        self.queue_write(move |handle| {
-            // First forget a descriptor of a file that was deleted or swapped.
-            handle.drive.evict(file);
-            let synced = match handle.drive.len_bytes(file) {
-                Ok(_) => handle.sync(file),
-                Err(_) => Ok(()),
-            };
-            handle.drive.evict(file);
-            synced
-        })
+    /// As [`DriveHandle::read`], but a drive that hangs is given up.
+    pub fn read_or_give_up(
+        self: &Arc<Self>,
+        file: DriveFile,
+        offset: u64,
+        len_bytes: usize,
+    ) -> io::Result<Vec<u8>> {
+        let mut bytes: Vec<u8> = vec![0; len_bytes];
+        if self.read_if_cached(file, offset, &mut bytes) {
+            return Ok(bytes);
+        }
+        self.queue_read(move |drive| drive.read(file, offset, &mut bytes).map(|()| bytes))
+            .wait()
     }
 
     pub fn queue_read<T: Send + 'static>(
@@ -400,13 +403,24 @@ impl DriveHandle {
     }
 }
 
-/// Makes the next reads of `file` show what a power cut would leave. A host's
-/// cache may hold good bytes that a killed or failed writer never synced, over
-/// bad ones on the disk. A drive that can't sync them is marked as failed.
-pub fn settle_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
-    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.settle(file)).collect();
+/// [`Drive::evict`] on all the drives at once.
+pub fn evict_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
+    let evict = move |handle: &DriveHandle| handle.begin(false).map(|()| handle.drive.evict(file));
+    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(evict)).collect();
     for request in requests {
         let _ = request.wait();
+    }
+}
+
+/// Gives up those of the drives whose directories are gone. Waits for no slow one.
+pub fn check_all(drives: &[Arc<DriveHandle>]) {
+    let check = |handle: &DriveHandle| {
+        handle.check();
+        Ok(())
+    };
+    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(check)).collect();
+    for request in requests {
+        request.wait_unless_slow(CHECK_PATIENCE);
     }
 }
 

@@ -109,6 +109,7 @@ impl Label {
     pub fn write(&self, drive: &DriveHandle) -> io::Result<()> {
         let bytes = self.encode();
         // If only the first file is good, writing it first could leave neither.
+        drive.drive.evict(DriveFile::Label(0));
         let mut first = [0; COPY_BYTES];
         let first_is_good =
             drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok();

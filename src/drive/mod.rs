@@ -14,7 +14,7 @@ use std::path::Path;
 
 pub use directory::Directory;
 pub use file::{DriveFile, Generation};
-pub use handle::{Condition, Counters, DriveHandle, Request, settle_all};
+pub use handle::{Condition, Counters, DriveHandle, Request, check_all, evict_all};
 
 /// The filesystem that a drive lives on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ pub struct HostSpace {
 /// power cut may keep any part of any write, and may forget a new file or bring
 /// back a removed one.
 pub trait Drive: Send + Sync {
-    /// For messages only. A drive's identity is its label.
+    /// Where it was named. A drive's identity is its label.
     fn path(&self) -> &Path;
 
     /// Makes the directory if it's missing.
@@ -60,7 +60,9 @@ pub trait Drive: Send + Sync {
         false
     }
 
-    /// Makes the next read of `file` come from the disk, but for unsynced bytes.
+    /// Makes the next read of `file` show what a power cut would leave. A cache may
+    /// hold good bytes that a killed or failed writer never synced, over bad ones
+    /// on the disk. A failure to store them is left for [`Drive::sync`] to report.
     fn evict(&self, _file: DriveFile) {}
 
     /// Writes `parts` one after another, and makes the file if it's missing.

@@ -1,14 +1,15 @@
 //! Reading logs back: finding the newest whole one, and rebuilding a database
 //! from it. Each record comes from whichever copy has it intact.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Db;
-use super::log::Tip;
+use super::log::{MIN_HOLDERS, Tip, WANTED_HOLDERS};
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
-use crate::drive::{DriveFile, DriveHandle, Generation};
+use crate::drive::{DriveFile, DriveHandle, Generation, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 
@@ -23,9 +24,12 @@ pub enum Depth {
 
 struct LogCopy {
     drive: Arc<DriveHandle>,
-    len_bytes: u64,
+    /// `None` if its drive wouldn't say.
+    len_bytes: Option<u64>,
     /// The first record that it lacks.
     bad_from: Option<u64>,
+    /// Its drive gave an error, rather than bytes, for the record read last.
+    is_unreadable: Cell<bool>,
 }
 
 /// The copies of one log.
@@ -41,20 +45,23 @@ pub struct Found {
     pub holders: Vec<Arc<DriveHandle>>,
     /// Drives whose copy lacks something that it must once have had.
     pub damaged: Vec<Arc<DriveHandle>>,
+    /// Drives that may hold a later commit, but gave errors.
+    pub in_doubt: Vec<Arc<DriveHandle>>,
 }
 
 impl LogCopy {
     fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
         // Checked first, so that no length from a drive can size an allocation.
-        if at.offset + skip_bytes + len_bytes > self.len_bytes {
+        if !self.reaches(at.offset + skip_bytes + len_bytes) {
             return None;
         }
-        let mut bytes = vec![0; len_bytes as usize];
-        let file = DriveFile::Log(at.generation);
-        self.drive
-            .read(file, at.offset + skip_bytes, &mut bytes)
-            .ok()?;
-        Some(bytes)
+        let (file, offset) = (DriveFile::Log(at.generation), at.offset + skip_bytes);
+        let read = self.drive.read_or_give_up(file, offset, len_bytes as usize);
+        read.inspect_err(|_| self.is_unreadable.set(true)).ok()
+    }
+
+    fn reaches(&self, end: u64) -> bool {
+        self.len_bytes.is_some_and(|len_bytes| end <= len_bytes)
     }
 
     fn header(&self, at: &Address) -> Option<Header> {
@@ -70,7 +77,7 @@ impl LogCopy {
     fn has_padding(&self, at: &Address, header: &Header, depth: Depth) -> bool {
         let filled_bytes = HEADER_BYTES as u64 + header.body_bytes;
         match depth {
-            Depth::Quick => at.offset + header.record_bytes() <= self.len_bytes,
+            Depth::Quick => self.reaches(at.offset + header.record_bytes()),
             Depth::Thorough => self
                 .read(at, filled_bytes, header.record_bytes() - filled_bytes)
                 .is_some_and(|padding| padding.iter().all(|byte| *byte == 0)),
@@ -80,13 +87,15 @@ impl LogCopy {
 
 impl Copies {
     pub fn new(pool: PoolId, generation: Generation, drives: &[Arc<DriveHandle>]) -> Copies {
+        let file = DriveFile::Log(generation);
         let copy = |drive: &Arc<DriveHandle>| LogCopy {
             drive: drive.clone(),
-            len_bytes: drive
-                .drive
-                .len_bytes(DriveFile::Log(generation))
-                .unwrap_or(0),
+            len_bytes: (drive
+                .queue_read(move |handle| handle.drive.len_bytes(file))
+                .wait())
+            .ok(),
             bad_from: None,
+            is_unreadable: Cell::new(false),
         };
         Copies {
             start: Address {
@@ -101,6 +110,7 @@ impl Copies {
     fn record(&mut self, at: &Address, depth: Depth) -> Option<(Header, Vec<u8>)> {
         let mut found: Option<(Header, Vec<u8>)> = None;
         for copy in &mut self.copies {
+            copy.is_unreadable.set(copy.len_bytes.is_none());
             let good = match (copy.header(at), &found) {
                 (None, _) => false,
                 (Some(header), Some((first, _))) => {
@@ -123,7 +133,7 @@ impl Copies {
     /// once whole, and is not just the torn end of the log.
     fn has_commit_after(&self, at: &Address) -> bool {
         self.copies.iter().any(|copy| {
-            (at.offset + SECTOR_BYTES..copy.len_bytes)
+            (at.offset + SECTOR_BYTES..copy.len_bytes.unwrap_or(0))
                 .step_by(SECTOR_BYTES as usize)
                 .filter_map(|offset| copy.header(&Address { offset, ..*at }))
                 .any(|header| header.kind != Kind::Rows)
@@ -133,7 +143,7 @@ impl Copies {
     /// Passes the changes of each record to `apply`. `None` if the log never
     /// got as far as its first commit.
     pub fn read(
-        mut self,
+        &mut self,
         depth: Depth,
         mut apply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<Option<Found>> {
@@ -158,6 +168,17 @@ impl Copies {
             .map(|tip| self.found(tip)))
     }
 
+    /// The drives that gave errors where the log ended, unless so many others
+    /// answered that one of them would have any later commit.
+    fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
+        let unreadable = self.copies.iter().filter(|copy| copy.is_unreadable.get());
+        let mut drives: Vec<Arc<DriveHandle>> = unreadable.map(|copy| copy.drive.clone()).collect();
+        if self.copies.len() - drives.len() > WANTED_HOLDERS - MIN_HOLDERS {
+            drives.clear();
+        }
+        drives
+    }
+
     fn found(&self, tip: Tip) -> Found {
         let drives = |wanted: &dyn Fn(u64) -> bool| -> Vec<Arc<DriveHandle>> {
             let copies = self
@@ -177,13 +198,14 @@ impl Copies {
             tip,
             holders: drives(&|bad_from| bad_from > tip.at.offset),
             damaged: drives(&|bad_from| bad_from < sure_bytes),
+            in_doubt: self.in_doubt(),
         }
     }
 
     /// Whether every copy ends with `tip`. Reads one header of each.
     pub fn end_with(self, tip: Tip) -> Option<Found> {
         let ends_so = |copy: &LogCopy| {
-            copy.len_bytes == tip.end().offset && copy.header(&tip.at) == Some(tip.header)
+            copy.len_bytes == Some(tip.end().offset) && copy.header(&tip.at) == Some(tip.header)
         };
         self.copies.iter().all(ends_so).then(|| self.found(tip))
     }
@@ -214,6 +236,13 @@ impl Logs {
         }
     }
 
+    /// Makes sure that what is read of the logs is on the disks.
+    pub fn evict(&self) {
+        for (generation, holders) in &self.holders {
+            evict_all(holders, DriveFile::Log(*generation));
+        }
+    }
+
     pub fn count(&self) -> usize {
         self.holders.len()
     }
@@ -232,12 +261,15 @@ impl Logs {
 
     /// Fills an empty database from the newest whole log that isn't older than `floor`.
     pub fn rebuild(&self, db: &mut Db, floor: Generation, depth: Depth) -> Result<Option<Found>> {
+        let mut in_doubt: Vec<Arc<DriveHandle>> = Vec::new();
         for (generation, holders) in self.holders.range(floor..).rev() {
-            let copies = Copies::new(self.pool, *generation, holders);
-            if let Some(found) = copies.read(depth, |changes| db.replay(changes))? {
+            let mut copies = Copies::new(self.pool, *generation, holders);
+            if let Some(mut found) = copies.read(depth, |changes| db.replay(changes))? {
                 db.load_counters()?;
+                found.in_doubt.append(&mut in_doubt);
                 return Ok(Some(found));
             }
+            in_doubt.extend(copies.in_doubt());
             db.clear()?;
         }
         Ok(None)

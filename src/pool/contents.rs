@@ -102,12 +102,17 @@ impl State {
                 .collect::<Vec<&[u8]>>()
                 .concat();
             self.db.add(Counter::InlineBytes, bytes.len() as i64);
-            self.db.put(&Extent {
-                ino: run[0].ino,
-                start: run[0].start,
-                len_bytes: bytes.len(),
-                content: Content::Inline(bytes),
-            })?;
+            // No extent may be longer than a block.
+            let mut start = run[0].start;
+            for part in bytes.chunks(self.settings.block_bytes) {
+                self.db.put(&Extent {
+                    ino: run[0].ino,
+                    start,
+                    len_bytes: part.len(),
+                    content: Content::Inline(part.to_vec()),
+                })?;
+                start += part.len() as u64;
+            }
         }
         Ok(())
     }

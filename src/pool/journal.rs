@@ -12,7 +12,7 @@ use super::blocks::{Freed, Written};
 use super::members::Member;
 use super::{Pool, State};
 use crate::drive::label::Label;
-use crate::drive::{DriveFile, DriveHandle, Generation, Request, settle_all};
+use crate::drive::{DriveFile, DriveHandle, Generation, Request, check_all, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::meta::log::{Log, MIN_HOLDERS};
@@ -368,14 +368,17 @@ impl Pool {
         self.state.lock().check_writable()?;
         let present = self.state.lock().members.present();
         for copy in [0, 1] {
-            settle_all(&present, DriveFile::Label(copy));
+            evict_all(&present, DriveFile::Label(copy));
         }
-        let is_bad = |drive: &Arc<DriveHandle>| !matches!(Label::read(drive), Ok((_, true)));
+        let is_bad = |drive: &Arc<DriveHandle>| {
+            let read = drive.queue_read(|drive| Ok(Label::read(drive)));
+            !matches!(read.wait(), Ok(Ok((_, true))))
+        };
         let mut bad: Vec<Arc<DriveHandle>> = present.into_iter().filter(is_bad).collect();
-        bad.iter().for_each(|drive| drive.check());
+        check_all(&bad);
         let holders = journal.holders();
         if let Some(log) = &journal.log {
-            settle_all(&holders, log.file());
+            evict_all(&holders, log.file());
             let found =
                 Copies::new(self.id, log.generation(), &holders).read(Depth::Thorough, |_| Ok(()));
             let whole = found

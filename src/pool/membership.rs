@@ -10,7 +10,7 @@ use super::create::{check_apart, check_empty, claim, new_row};
 use super::members::Member;
 use super::survey::look_at;
 use super::{Pool, State};
-use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::drive::{Drive, DriveFile, DriveHandle, check_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::DriveRow;
@@ -45,21 +45,9 @@ impl State {
 impl Pool {
     /// Gives up the drives whose directories are gone. Wakes none.
     pub fn check_drives(&self) {
-        let present = self.state.lock().members.present();
-        let awake = present
-            .iter()
-            .filter(|drive| !drive.is_asleep() && !drive.is_slow());
-        let requests: Vec<_> = awake
-            .map(|drive| {
-                drive.queue_read(|drive| {
-                    drive.check();
-                    Ok(())
-                })
-            })
-            .collect();
-        requests
-            .into_iter()
-            .for_each(|request| drop(request.wait_unless_slow(std::time::Duration::from_secs(2))));
+        let mut awake = self.state.lock().members.present();
+        awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
+        check_all(&awake);
         self.state.lock().reckon();
     }
 
@@ -158,8 +146,8 @@ impl Pool {
     /// Puts empty directories in the place of drives that are down. Their columns
     /// count as missing until they are rebuilt.
     ///
-    /// This alone may write to half a pool of four: the half that is left out
-    /// loses its tokens, so it can never pass for part of this pool again.
+    /// This alone may write to half a pool of four: the drives that are replaced
+    /// lose their tokens, so they can never pass for part of this pool again.
     pub fn replace_drives(self: &Arc<Self>, pairs: &[(DriveRow, Arc<dyn Drive>)]) -> Result<()> {
         let handles = self.vet_replacements(pairs)?;
         let writing = self.journal.lock().is_writing();
@@ -168,6 +156,8 @@ impl Pool {
         }
         for ((row, _), handle) in pairs.iter().zip(&handles) {
             let member = self.enrol(handle, row)?;
+            // A commit that has been cut must sync the drives that its cut names.
+            let between_commits = self.journal.lock();
             let mut state = self.state.lock();
             let columns: Vec<(GroupId, usize)> = (state.all_groups())
                 .filter_map(|group| {
@@ -185,7 +175,7 @@ impl Pool {
             let old = state.members.insert(member);
             state.count_departed(old.as_ref());
             let old = old.and_then(|old| old.handle);
-            drop(state);
+            drop((state, between_commits));
             old.iter().for_each(DriveHandle::release);
         }
         self.ask_hosts();

@@ -11,7 +11,7 @@ use super::buffer::Buffer;
 use super::fetch::Fault;
 use super::{Event, Pool};
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Condition, DriveFile, DriveHandle, Request, settle_all};
+use crate::drive::{Condition, DriveFile, DriveHandle, Request, check_all, evict_all};
 use crate::error::Result;
 use crate::host::Pending;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -87,7 +87,7 @@ impl Pool {
     pub(super) fn note_faults(&self, site: &Site, faults: &[(Cell, Fault)]) {
         for (cell, fault) in faults {
             let column = &site.columns[cell.column];
-            column.handle.iter().for_each(|drive| drive.check());
+            check_all(column.handle.as_slice());
             if let Some(member) = self.state.lock().members.get_mut(column.drive) {
                 match fault {
                     Fault::Unreadable => member.row.read_errors += 1,
@@ -142,12 +142,7 @@ impl Pool {
                 .filter_map(|drive| state.members.readable(*drive))
                 .collect::<Vec<Arc<DriveHandle>>>())
         })?;
-        let file = DriveFile::Column(group);
-        if mend {
-            settle_all(&drives, file);
-        } else {
-            drives.iter().for_each(|drive| drive.drive.evict(file));
-        }
+        evict_all(&drives, DriveFile::Column(group));
         let pool = self.clone();
         self.scan_group(
             group,

@@ -10,13 +10,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::journal::Journal;
-use super::members::{Members, TOLERATED};
+use super::members::{Member, Members, TOLERATED};
 use super::space::extents_of;
 use super::survey::{Labelled, survey};
 use super::{Pool, State};
 use crate::drive::{Drive, DriveFile, DriveHandle, Generation};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
+use crate::ids::DriveId;
 use crate::layout::buffers::CachePlacement;
 use crate::meta::log::Log;
 use crate::meta::record::Kind;
@@ -36,6 +37,14 @@ pub enum Access {
     Check,
     /// As `Write`, for a repair that may be about to bring the missing drives.
     Repair,
+}
+
+impl Access {
+    /// What is built on, or called healthy, must not be only in a host's cache.
+    /// For mere reading, that cache may be better than a failing disk.
+    fn reads_from_disks(self) -> bool {
+        !matches!(self, Access::Read | Access::Rescue)
+    }
 }
 
 #[derive(Clone)]
@@ -118,6 +127,22 @@ fn members_of(db: &Db, drives: &[Labelled], found: &Found) -> Result<Members> {
 /// Refuses, or warns, according to how many drives are lost.
 fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Result<()> {
     let (lost, names) = (members.down_count(), members.name_down());
+    let is_in_doubt = |member: &&Member| {
+        let is_it =
+            |own: &Arc<DriveHandle>| found.in_doubt.iter().any(|drive| Arc::ptr_eq(drive, own));
+        !member.is_down() && member.handle.as_ref().is_some_and(is_it)
+    };
+    let in_doubt: Vec<&Member> = members.iter().filter(is_in_doubt).collect();
+    let refuses = !matches!(options.access, Access::Rescue | Access::Check);
+    if let Some(member) = in_doubt.first()
+        && refuses
+        && lost + in_doubt.len() > TOLERATED
+    {
+        return Err(Error::Refused(format!(
+            "the newest metadata may be on {}, which gives read errors; try again, bring back any lost drive, or mount with -o rescue",
+            shown(&member.row.path)
+        )));
+    }
     if lost <= TOLERATED {
         if lost > 0 && options.access == Access::Write {
             log::warn!(
@@ -126,7 +151,7 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
         }
         return Ok(());
     }
-    if !matches!(options.access, Access::Rescue | Access::Check) {
+    if refuses {
         return Err(Error::Refused(format!(
             "{lost} drives are lost, and a pool survives two: {names}; bring one back, or mount with -o rescue to read what is left"
         )));
@@ -159,11 +184,14 @@ impl Pool {
         approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
-        let (id, drives) = survey(drives, host)?;
+        let (id, drives) = survey(drives, host, access == Access::Check)?;
         let mut logs = Logs::new(id);
         drives
             .iter()
             .for_each(|drive| logs.add(&drive.handle, &drive.files));
+        if access.reads_from_disks() {
+            logs.evict();
+        }
         let floor = drives
             .iter()
             .map(|drive| drive.label.floor)
@@ -284,22 +312,27 @@ impl Pool {
     /// Gives back what a crash, or a drive's absence, left behind. The metadata
     /// that it goes by has just been committed.
     fn sweep(&self, punch: bool) -> Result<()> {
-        let state = self.state.lock();
-        for member in state.members.iter() {
-            let Some(drive) = member.readable() else {
-                continue;
-            };
-            let is_used = |id| {
-                state
-                    .space
-                    .get(id)
-                    .is_ok_and(|group| group.row.drives.contains(&member.row.id))
-            };
+        let located = |member: &Member| Some((member.row.id, member.readable()?.clone()));
+        let drives: Vec<(DriveId, Arc<DriveHandle>)> = self
+            .state
+            .lock()
+            .members
+            .iter()
+            .filter_map(located)
+            .collect();
+        for (id, drive) in drives {
             let files = drive.files().unwrap_or_default().into_iter();
+            let state = self.state.lock();
+            let is_used = |group| {
+                state
+                    .group(group)
+                    .is_ok_and(|group| group.drives.contains(&id))
+            };
             files
                 .filter(|file| matches!(file, DriveFile::Column(group) if !is_used(*group)))
                 .for_each(|file| drive.remove(file));
         }
+        let state = self.state.lock();
         for group in state
             .space
             .groups()

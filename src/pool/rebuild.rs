@@ -15,6 +15,7 @@ use parking_lot::MutexGuard;
 use super::blocks::{Freed, Site};
 use super::buffer::Buffer;
 use super::fetch::Fetch;
+use super::members::TOLERATED;
 use super::space::DriveUse;
 use super::write::{as_slices, column_parts};
 use super::{Pool, State};
@@ -115,12 +116,38 @@ fn salvage(site: &Site, columns: u32) -> Buffer {
             let into = &mut symbols[site.span(symbol)];
             match (Fetch::new(site, false).symbols(&[symbol]), &at.handle) {
                 (Ok(found), _) => into.copy_from_slice(&found[site.span(symbol)]),
-                (Err(_), Some(drive)) => drop(drive.read(site.file(), offset, into)),
+                (Err(_), Some(drive)) => {
+                    if let Ok(bytes) = drive.read_or_give_up(site.file(), offset, into.len()) {
+                        into.copy_from_slice(&bytes);
+                    }
+                }
                 (Err(_), None) => {}
             }
         }
     }
     symbols
+}
+
+impl State {
+    /// Blocks that seem lost because a third of their drives is away are not, and
+    /// zeros must not take their place.
+    fn check_within_reach(&self, group: GroupId) -> Result<()> {
+        if let Some(why) = self.members.lacks_quorum() {
+            return Err(Error::Unwritable(why));
+        }
+        let group = self.group(group)?;
+        let is_away = |drive: DriveId| self.members.readable(drive).is_none();
+        let away: u32 = (group.drives.iter().enumerate()).fold(0, |mask, (index, drive)| {
+            mask | u32::from(is_away(*drive)) << index
+        });
+        if away != 0 && (away | group.missing).count_ones() as usize > TOLERATED {
+            return Err(Error::Unwritable(format!(
+                "some data can't be rebuilt without {}; bring it back, or give that data up by replacing it too with `mendfs repair` and --onto",
+                self.members.name_down()
+            )));
+        }
+        Ok(())
+    }
 }
 
 impl Pool {
@@ -296,11 +323,10 @@ impl Pool {
             },
         )?;
         writers.iter_mut().try_for_each(ColumnWriter::finish)?;
-        // Blocks that seem lost because a third drive has just gone are not.
-        match self.state.lock().members.lacks_quorum() {
-            Some(why) if !lost.is_empty() => Err(Error::Unwritable(why)),
-            _ => Ok(lost),
+        if !lost.is_empty() {
+            self.state.lock().check_within_reach(group)?;
         }
+        Ok(lost)
     }
 
     fn rebuild_block(&self, site: Site, mask: u32) -> Result<Rebuilt> {

@@ -190,7 +190,9 @@ impl Pool {
     }
 
     /// Wipes the drive that left last, if a crash came before that was done.
-    pub fn finish_retiring(&self, drive: &Arc<dyn Drive>) -> Result<()> {
+    pub fn finish_retiring(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<()> {
+        // The commit that retired it may have failed.
+        self.commit()?;
         if belongs_to_pool(drive) && self.has_retired(drive)? {
             let handle = DriveHandle::new(drive.clone(), &self.host);
             claim(&handle)?;

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
-use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::drive::{Drive, DriveFile, DriveHandle, evict_all};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::PoolId;
@@ -21,11 +21,7 @@ pub struct Labelled {
 }
 
 pub fn belongs_to_pool(drive: &Arc<dyn Drive>) -> bool {
-    let host = Host {
-        threads: false,
-        ..Host::default()
-    };
-    Label::read(&DriveHandle::new(drive.clone(), &host)) != Err(BadLabel::Garbage)
+    Label::read(&DriveHandle::borrowing(drive.clone(), &Host::default())) != Err(BadLabel::Garbage)
 }
 
 /// `None` if the directory isn't a drive.
@@ -95,8 +91,13 @@ fn why_no_drive(handle: &DriveHandle) -> String {
     }
 }
 
-/// Locks and returns those of the directories that are drives.
-pub fn survey(drives: &[Arc<dyn Drive>], host: &Host) -> Result<(PoolId, Vec<Labelled>)> {
+/// Locks and returns those of the directories that are drives. With `from_disks`,
+/// no label is taken from a host's cache.
+pub fn survey(
+    drives: &[Arc<dyn Drive>],
+    host: &Host,
+    from_disks: bool,
+) -> Result<(PoolId, Vec<Labelled>)> {
     let handles: Vec<Arc<DriveHandle>> = drives
         .iter()
         .map(|drive| DriveHandle::new(drive.clone(), host))
@@ -116,6 +117,10 @@ pub fn survey(drives: &[Arc<dyn Drive>], host: &Host) -> Result<(PoolId, Vec<Lab
             }
             Err(_) => {}
         }
+    }
+    if from_disks {
+        evict_all(&locked, DriveFile::Label(0));
+        evict_all(&locked, DriveFile::Label(1));
     }
     // Whoever had the lock may have written since.
     let found = look_at_all(&locked)?;

@@ -317,7 +317,21 @@ impl Drive for Disk {
     }
 
     fn evict(&self, name: DriveFile) {
-        if let Ok(file) = self.state.lock().file(name) {
+        let Ok(mut state) = self.enter(None) else {
+            return;
+        };
+        // What it can't store stays unsynced, so that the next sync fails.
+        let stores = !matches!(
+            state.trap,
+            Some(Trap {
+                fault: Fault::FailedSync,
+                ..
+            })
+        );
+        if let Ok(file) = state.file(name) {
+            if stores {
+                file.sync();
+            }
             file.evict();
         }
     }

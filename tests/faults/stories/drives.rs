@@ -55,6 +55,27 @@ fn write_reports_the_error_when_too_few_drives_take_it() {
 }
 
 #[test]
+fn more_than_a_block_that_finds_no_room_waits_in_the_log_and_reads_back() {
+    let mut rig = new_pool(6, Policy::H, 4 << 30);
+    let fs = rig.mount().unwrap();
+    let block_bytes = fs.pool().status().block_bytes as usize;
+    assert_eq!(block_bytes, mendfs::meta::Settings::MAX_BLOCK_BYTES);
+    let ino = store(&fs, "file", 0).unwrap();
+    let bytes = noise(ino.0, 1000 + block_bytes);
+    fs.write(ino, 0, &bytes[..1000]).unwrap();
+    for disk in &rig.disks[..4] {
+        disk.inject(Fault::NoSpace, 0, 1);
+    }
+    assert_eq!(fs.write(ino, 1000, &bytes[1000..]).unwrap(), block_bytes);
+    fs.fsync().unwrap();
+    assert_eq!(fs.pool().status().modes.h, 0);
+    let tree = contents(&fs);
+    rig.cut_power(Some(fs));
+    assert!(unmount(rig.mount().unwrap()) == tree);
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
 fn failed_fsync_is_never_retried_and_called_good() {
     let (mut rig, fs) = mounted_pool();
     let tree = contents(&fs);

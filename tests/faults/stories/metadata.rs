@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::damage::Damage;
+use crate::disk::Fault;
 use crate::events::assert_healthy;
 
 #[test]
@@ -29,6 +30,32 @@ fn damaged_logs_and_labels_give_way_to_other_copies_and_are_mended() {
         assert_healthy(&rig.repair(&[]).unwrap());
         assert_any_two_can_go(&mut rig, &tree);
     }
+}
+
+#[test]
+fn read_error_is_not_taken_for_the_end_of_the_log() {
+    let mut refusals = 0;
+    for spared in 0..40 {
+        let (mut rig, fs) = mounted_pool();
+        for name in ["second", "third", "fourth"] {
+            store(&fs, name, 20_000).unwrap();
+        }
+        let tree = contents(&fs);
+        rig.cut_power(Some(fs));
+        (rig.disks).sort_by_key(|disk| !disk.files().keys().any(is_log));
+        let all = rig.disks.clone();
+        rig.disks.drain(..2);
+        for holder in &rig.disks[..2] {
+            holder.inject(Fault::ReadError, spared, u32::MAX);
+        }
+        if let Err(error) = rig.offline(Access::Write, |_| Ok(())) {
+            refusals += usize::from(error.to_string().contains("gives read errors"));
+        }
+        rig.disks = all;
+        rig.disks.iter().for_each(|disk| disk.recover());
+        assert_holds(&mut rig, &tree);
+    }
+    assert!(refusals > 0);
 }
 
 /// A closed pool whose working database is on disk, and where that is.

@@ -136,29 +136,76 @@ fn block_beyond_repair_is_listed_and_all_the_rest_is_mended() {
     assert_eq!(error.errno(), rustix::io::Errno::IO);
 }
 
-#[test]
-fn repair_makes_durable_what_a_killed_one_left_in_the_hosts_cache() {
-    for changes in 0.. {
-        let (mut rig, fs) = mounted_pool();
-        let tree = unmount(fs);
-        let is_hit = |file: &DriveFile| !matches!(file, DriveFile::Label(0));
-        Damage::Rot.apply(&rig.disks[0], &mut Rng::with_seed(1), is_hit);
-        rig.machine.halt_after(changes);
-        let _ = rig.repair(&[]);
-        if !rig.machine.is_halted() {
-            assert!(changes > 10, "the repair had little to do");
-            break;
-        }
-        rig.kill(None);
-
-        assert_healthy(&rig.repair(&[]).unwrap());
-        for file in rig.disks[0].files().values_mut() {
-            file.cut_power(0.0, &mut Rng::with_seed(1));
-        }
-        assert_healthy(&rig.fsck().unwrap());
-        rig.disks.drain(1..3);
-        assert_holds(&mut rig, &tree);
+/// Drops every unsynced byte, and says whether there was any that a read could see.
+fn loses_bytes_with_the_power(disk: &Disk) -> bool {
+    let bytes_of = |file: &crate::image::File| {
+        let mut bytes = vec![0; file.len_bytes() as usize];
+        assert!(file.read(0, &mut bytes));
+        bytes
+    };
+    let mut lost = false;
+    for file in disk.files().values_mut() {
+        let before = bytes_of(file);
+        file.cut_power(0.0, &mut Rng::with_seed(1));
+        lost |= before != bytes_of(file);
     }
+    lost
+}
+
+#[test]
+fn nothing_is_judged_by_bytes_that_a_killed_repair_left_in_the_hosts_cache() {
+    for repairs_again in [true, false] {
+        for changes in 0.. {
+            let (mut rig, fs) = mounted_pool();
+            let tree = unmount(fs);
+            let is_hit = |file: &DriveFile| *file != DriveFile::Label(0);
+            Damage::Rot.apply(&rig.disks[0], &mut Rng::with_seed(1), is_hit);
+            rig.machine.halt_after(changes);
+            let _ = rig.repair(&[]);
+            if !rig.machine.is_halted() {
+                assert!(changes > 10, "the repair had little to do");
+                break;
+            }
+            rig.kill(None);
+
+            if repairs_again {
+                assert_healthy(&rig.repair(&[]).unwrap());
+                loses_bytes_with_the_power(&rig.disks[0]);
+                assert_healthy(&rig.fsck().unwrap());
+            } else {
+                rig.fsck().unwrap();
+                let loses = |disk: &Arc<Disk>| loses_bytes_with_the_power(disk);
+                assert!(!rig.disks.iter().any(loses), "after {changes} changes");
+            }
+            rig.disks.remove(1);
+            assert_holds(&mut rig, &tree);
+        }
+    }
+}
+
+#[test]
+fn rebuild_stops_rather_than_write_zeros_for_a_drive_that_is_only_away() {
+    let (mut rig, tree, [first]) = pool_with_replacement(CAPACITY_BYTES);
+    rig.disks[1] = rig.blank_disk();
+    let new = [first, rig.disks[1].clone()];
+    let options = upkeep::RepairOptions {
+        onto: crate::rig::as_drives(&new),
+        ..Default::default()
+    };
+    let stopped = rig.offline(Access::Repair, |pool| {
+        upkeep::repair(pool, &options, &StopHalfWay)
+    });
+    assert!(matches!(stopped, Err(Error::Interrupted)));
+
+    let away = rig.disks.pop().unwrap();
+    let error = rig.repair(&new).unwrap_err().to_string();
+    assert!(
+        error.contains("can't be rebuilt without drive 6"),
+        "{error}"
+    );
+    rig.disks.push(away);
+    assert_healthy(&rig.repair(&new).unwrap());
+    assert_any_two_can_go(&mut rig, &tree);
 }
 
 struct StopHalfWay;
