@@ -49,32 +49,60 @@ fn a_reader_close_behind_the_writer_of_a_new_file_sees_its_bytes() {
     assert!(fs::read(pool.path("f")).unwrap() == data);
 }
 
-#[test]
-fn bytes_stored_through_a_mapping_are_never_called_a_hole() {
-    let pool = Pool::mounted(&[]);
+/// Makes a file as `mkstemp` does, and gives `act` that and a shared mapping of it.
+fn with_mapped_file(pool: &Pool, act: impl FnOnce(&File, *mut u8)) {
     let file = File::create_new(pool.path("f")).unwrap();
     file.set_len(MIB as u64).unwrap();
     let (protection, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+    let anywhere = std::ptr::null_mut();
     // SAFETY: a new mapping of the whole file, at an address the kernel chooses.
-    let map = unsafe {
-        libc::mmap(
-            std::ptr::null_mut(),
-            MIB,
-            protection,
-            libc::MAP_SHARED,
-            fd,
-            0,
-        )
-    };
+    let map = unsafe { libc::mmap(anywhere, MIB, protection, libc::MAP_SHARED, fd, 0) };
     assert_ne!(map, libc::MAP_FAILED);
-    // SAFETY: both offsets lie within the mapping.
-    let store = |offset: usize| unsafe { map.cast::<u8>().add(offset).write_volatile(1) };
-    store(MIB / 2);
-    assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB as u64 / 2));
-    store(0);
-    assert!((1..MIB as u64 / 2).contains(&seek(&file, SeekFrom::Hole(0)).unwrap()));
+    act(&file, map.cast());
     // SAFETY: nothing uses the mapping after this.
     unsafe { libc::munmap(map, MIB) };
+}
+
+#[test]
+fn bytes_stored_through_a_mapping_are_never_called_a_hole() {
+    with_mapped_file(&Pool::mounted(&[]), |file, map| {
+        // SAFETY: both offsets lie within the mapping.
+        let store = |offset: usize| unsafe { map.add(offset).write_volatile(1) };
+        store(MIB / 2);
+        assert_eq!(seek(file, SeekFrom::Data(0)), Ok(MIB as u64 / 2));
+        store(0);
+        assert!((1..MIB as u64 / 2).contains(&seek(file, SeekFrom::Hole(0)).unwrap()));
+    });
+}
+
+#[test]
+fn a_new_files_reads_writes_and_mapping_agree() {
+    let mut pool = Pool::mounted(&[]);
+    let (mut rng, mut model) = (fastrand::Rng::with_seed(1), vec![0; MIB]);
+    with_mapped_file(&pool, |file, map| {
+        let second = File::open(pool.path("f")).unwrap();
+        for step in 0..4000 {
+            let (offset, mut bytes) = (rng.usize(..40_000), noise(step, rng.usize(1..9000)));
+            let (expected, way) = (&mut model[offset..][..bytes.len()], rng.u8(..5));
+            if way < 2 {
+                expected.copy_from_slice(&bytes);
+            }
+            match way {
+                0 => file.write_all_at(&bytes, offset as u64).unwrap(),
+                // SAFETY: the range lies within the mapping.
+                1 => unsafe { map.add(offset).copy_from(bytes.as_ptr(), bytes.len()) },
+                // SAFETY: likewise.
+                2 => unsafe { map.add(offset).copy_to(bytes.as_mut_ptr(), bytes.len()) },
+                3 => file.read_exact_at(&mut bytes, offset as u64).unwrap(),
+                _ => second.read_exact_at(&mut bytes, offset as u64).unwrap(),
+            }
+            assert!(bytes == expected, "step {step}, way {way}");
+        }
+        file.sync_all().unwrap();
+    });
+    pool.kill();
+    pool.mount();
+    assert!(fs::read(pool.path("f")).unwrap() == model);
 }
 
 #[test]
