@@ -74,3 +74,35 @@ fn abort_on_panic() {
         }));
     });
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    use rustix::process::{Resource, Rlimit, setrlimit};
+
+    /// The test runs itself in a child, which this variable tells to panic.
+    const IS_CHILD: &str = "MENDFS_TEST_PANICS";
+
+    #[test]
+    fn a_panic_in_any_thread_ends_the_whole_process() {
+        if std::env::var_os(IS_CHILD).is_some() {
+            let none = Rlimit {
+                current: Some(0),
+                maximum: Some(0),
+            };
+            setrlimit(Resource::Core, none).unwrap();
+            super::abort_on_panic();
+            _ = std::thread::spawn(|| panic!("in a worker")).join();
+            return;
+        }
+        let child = Command::new(std::env::current_exe().unwrap())
+            .args(["a_panic_in_any_thread", "--nocapture"])
+            .env(IS_CHILD, "1")
+            .output()
+            .unwrap();
+        assert_eq!(child.status.signal(), Some(libc::SIGABRT));
+        assert!(String::from_utf8_lossy(&child.stderr).contains("in a worker"));
+    }
+}
