@@ -18,6 +18,7 @@ use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
 use mendfs::units::format_size;
 
 use crate::mount::peak_mib;
+use crate::support::drive::SHARED_PREFIX;
 use crate::support::{
     CHUNK_BYTES, Model, Noise, Result, add_file, as_drives, drives_in, ensure, timed, write_file,
 };
@@ -54,7 +55,9 @@ pub fn report(dir: &Path, data_bytes: u64) -> Result<()> {
 }
 
 fn disk_bytes(path: &Path) -> u64 {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
     match path.read_dir() {
+        _ if name.starts_with(SHARED_PREFIX) => 0,
         Ok(entries) => entries.flatten().map(|at| disk_bytes(&at.path())).sum(),
         Err(_) => path.metadata().map_or(0, |file| file.len()),
     }
@@ -73,6 +76,7 @@ pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
         capacity_bytes: data_bytes.max(1 << 40) / 3,
         bytes_per_second: f64::INFINITY,
         seek: Duration::ZERO,
+        shares_logs: true,
     };
     let drives: Vec<Arc<dyn Drive>> = as_drives(&drives_in(root, model));
     let state_dir = root.join("state");

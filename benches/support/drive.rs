@@ -14,12 +14,16 @@ use std::time::{Duration, Instant};
 use mendfs::drive::{Directory, Drive, DriveFile, HostSpace};
 use parking_lot::Mutex;
 
+pub const SHARED_PREFIX: &str = "shared-";
+
 #[derive(Clone, Copy)]
 pub struct Model {
     pub capacity_bytes: u64,
     /// Infinite for a drive as fast as the directory under it.
     pub bytes_per_second: f64,
     pub seek: Duration,
+    /// The copies of a log are links to one file, so that a very large one fits.
+    pub shares_logs: bool,
 }
 
 impl Model {
@@ -80,6 +84,12 @@ impl Modelled {
         }
         *self.prepared.lock() = Some(path);
         Ok(())
+    }
+
+    /// Where the drives find the one copy of a log.
+    fn shared(&self, file: DriveFile) -> Option<PathBuf> {
+        let is_shared = self.model.shares_logs && matches!(file, DriveFile::Log(_));
+        is_shared.then(|| self.path().with_file_name(format!("{SHARED_PREFIX}{file}")))
     }
 
     /// Since the last call.
@@ -162,6 +172,10 @@ impl Drive for Modelled {
         {
             fs::hard_link(prepared, self.path().join(file.to_string()))?;
         }
+        if let Some(shared) = self.shared(file).filter(|_| offset == 0) {
+            File::options().append(true).create(true).open(&shared)?;
+            fs::hard_link(shared, self.path().join(file.to_string()))?;
+        }
         let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
         self.serve(Some((file, offset)), len_bytes, || {
             self.inner.write(file, offset, parts)
@@ -178,6 +192,7 @@ impl Drive for Modelled {
     }
 
     fn remove(&self, file: DriveFile) -> io::Result<()> {
+        let _ = self.shared(file).map(fs::remove_file);
         self.inner.remove(file)
     }
 }

@@ -1,6 +1,6 @@
 //! What the throttled and scale benchmarks share: large drives, data, and a pool's files.
 
-mod drive;
+pub mod drive;
 
 use std::error::Error;
 use std::path::Path;

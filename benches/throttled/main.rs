@@ -29,6 +29,7 @@ const DISK: Model = Model {
     capacity_bytes: 4_000_000_000_000,
     bytes_per_second: 100e6,
     seek: Duration::from_millis(8),
+    shares_logs: false,
 };
 const WORKS: [&str; 3] = ["write", "read", "rebuild one drive"];
 
