@@ -55,10 +55,8 @@ pub struct Move {
 pub struct Evacuation {
     pub moves: Vec<Move>,
     /// Groups too wide for the drives that remain, emptiest first. Re-encode each
-    /// to `narrow_width` and release it before starting on the next.
+    /// for the drives that remain, and release it before starting on the next.
     pub narrow: Vec<GroupId>,
-    /// The number of drives that remain.
-    pub narrow_width: usize,
 }
 
 /// Why some drives can't be emptied.
@@ -164,7 +162,6 @@ pub fn evacuate(
     Ok(Evacuation {
         moves,
         narrow: narrow.iter().map(|group| group.id).collect(),
-        narrow_width: remaining,
     })
 }
 

@@ -1,4 +1,4 @@
-//! The working database, and the journal of what changed since the last commit.
+//! The working database, and the list of what changed since the last commit.
 //!
 //! SQLite runs in one endless transaction with no journal of its own: the file
 //! is disposable, so a crash may ruin it. That also means no rollback. Check
@@ -12,9 +12,9 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, Params};
 
 use super::changes::{Change, DumpCursor, tag};
-use super::page_check;
 use super::recent::RecentInodes;
 use super::schema::{Fields, Row, TABLES, TableId, create_all};
+use super::{Inode, page_check};
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
 
@@ -56,16 +56,26 @@ const COUNTERS: usize = Counter::LastMisfitBlock as usize + 1;
 pub struct Db {
     sql: Connection,
     /// The latest change to each row.
-    journal: BTreeMap<Vec<u8>, Vec<u8>>,
-    journal_bytes: usize,
+    changes: BTreeMap<Vec<u8>, Vec<u8>>,
+    changed_bytes: usize,
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
     broken: Cell<bool>,
     pub(super) recent: RecentInodes,
 }
 
+fn encode(table: TableId, deletes: bool, fields: impl FnOnce(&mut Writer)) -> Vec<u8> {
+    let mut out = Writer(Vec::with_capacity(96));
+    fields(out.int(tag(table as usize, deletes)));
+    out.0
+}
+
+fn parse_next<'a>(reader: &mut Reader<'a>) -> Result<Change<'a>> {
+    Change::parse(reader).ok_or_else(|| Error::Corrupt("a logged change is malformed".into()))
+}
+
 impl Db {
-    /// An empty database at `path`, which must not exist, or else in memory.
+    /// An empty database at `path`, which must be empty or absent, or else in memory.
     pub fn create(path: Option<&Path>) -> Result<Db> {
         let db = Db::start(match path {
             Some(path) => page_check::open(path, OpenFlags::SQLITE_OPEN_CREATE)?,
@@ -94,8 +104,8 @@ impl Db {
         sql.execute_batch(PRAGMAS)?;
         Ok(Db {
             sql,
-            journal: BTreeMap::new(),
-            journal_bytes: 0,
+            changes: BTreeMap::new(),
+            changed_bytes: 0,
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
             broken: Cell::new(false),
@@ -106,6 +116,7 @@ impl Db {
     /// Writes out SQLite's cache, so that the file is whole.
     pub fn flush(&self) -> Result<()> {
         self.check_sound()?;
+        self.store_recent()?;
         self.guarded(|sql| Ok(sql.execute_batch("COMMIT; BEGIN")?))
     }
 
@@ -148,10 +159,12 @@ impl Db {
 
     /// Inserts the row, or replaces the one with its key.
     pub fn put<R: Row>(&mut self, row: &R) -> Result<()> {
-        self.change(R::TABLE, false, |out| row.write(out))?;
-        row.as_inode()
-            .into_iter()
-            .for_each(|inode| self.recent.keep(inode));
+        let Some(inode) = row.as_inode() else {
+            return self.change(R::TABLE, false, |out| row.write(out));
+        };
+        self.keep_recent(inode, true)?;
+        let change = encode(R::TABLE, false, |out| row.write(out));
+        self.note(parse_next(&mut Reader(&change))?.row_key(), change);
         Ok(())
     }
 
@@ -161,27 +174,45 @@ impl Db {
         deletes: bool,
         fields: impl FnOnce(&mut Writer),
     ) -> Result<()> {
-        let mut out = Writer(Vec::with_capacity(96));
-        fields(out.int(tag(table as usize, deletes)));
-        let key = self.apply_next(&mut Reader(&out.0))?.row_key();
-        self.journal_bytes += out.0.len();
-        if let Some(replaced) = self.journal.insert(key, out.0) {
-            self.journal_bytes -= replaced.len();
-        }
+        let change = encode(table, deletes, fields);
+        self.note(self.apply_next(&mut Reader(&change))?.row_key(), change);
         Ok(())
+    }
+
+    fn note(&mut self, row_key: Vec<u8>, change: Vec<u8>) {
+        self.changed_bytes += change.len();
+        if let Some(replaced) = self.changes.insert(row_key, change) {
+            self.changed_bytes -= replaced.len();
+        }
+    }
+
+    pub(super) fn keep_recent(&self, inode: &Inode, is_newer: bool) -> Result<()> {
+        let displaced = self.recent.keep(inode, is_newer);
+        displaced.iter().try_for_each(|inode| self.store(inode))
+    }
+
+    /// Brings the table of inodes up to date. Call it before any scan of that.
+    pub(super) fn store_recent(&self) -> Result<()> {
+        let newer = self.recent.take_newer();
+        newer.iter().try_for_each(|inode| self.store(inode))
+    }
+
+    fn store(&self, inode: &Inode) -> Result<()> {
+        let change = encode(TableId::Inodes, false, |out| inode.write(out));
+        self.apply_next(&mut Reader(&change)).map(drop)
     }
 
     fn apply_next<'a>(&self, reader: &mut Reader<'a>) -> Result<Change<'a>> {
         self.guarded(|sql| {
-            let malformed = || Error::Corrupt("a logged change is malformed".into());
-            let change = Change::parse(reader).ok_or_else(malformed)?;
+            let change = parse_next(reader)?;
             change.apply(sql)?;
             Ok(change)
         })
     }
 
-    /// Applies changes from the log, without journalling them again.
+    /// Applies changes from the log, without listing them as changes again.
     pub fn replay(&mut self, changes: &[u8]) -> Result<()> {
+        self.store_recent()?;
         self.recent = RecentInodes::default();
         let mut reader = Reader(changes);
         while !reader.is_empty() {
@@ -224,11 +255,11 @@ impl Db {
     }
 
     pub fn has_changes(&self) -> bool {
-        !self.journal.is_empty() || self.counters != self.saved_counters
+        !self.changes.is_empty() || self.counters != self.saved_counters
     }
 
-    pub fn journal_bytes(&self) -> usize {
-        self.journal_bytes
+    pub fn changed_bytes(&self) -> usize {
+        self.changed_bytes
     }
 
     /// Moves every change since the last call to the end of `out`.
@@ -242,8 +273,8 @@ impl Db {
         }
         self.check_sound()?;
         self.saved_counters = self.counters;
-        out.reserve(std::mem::take(&mut self.journal_bytes));
-        for change in std::mem::take(&mut self.journal).into_values() {
+        out.reserve(std::mem::take(&mut self.changed_bytes));
+        for change in std::mem::take(&mut self.changes).into_values() {
             out.extend_from_slice(&change);
         }
         Ok(())
@@ -251,6 +282,7 @@ impl Db {
 
     /// The next piece of a checkpoint.
     pub fn dump(&self, cursor: &mut DumpCursor, limit_bytes: usize) -> Result<Vec<u8>> {
+        self.store_recent()?;
         self.guarded(|sql| cursor.next(sql, limit_bytes))
     }
 }

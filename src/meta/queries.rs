@@ -28,16 +28,21 @@ impl Db {
         let found = self
             .rows("SELECT * FROM inodes WHERE ino = ?", [sql(ino.0)])?
             .pop();
-        Ok(found.inspect(|inode| self.recent.keep(inode)))
+        if let Some(inode) = &found {
+            self.keep_recent(inode, false)?;
+        }
+        Ok(found)
     }
 
     pub fn inodes_after(&self, after: Ino, limit: usize) -> Result<Vec<Inode>> {
+        self.store_recent()?;
         let query = "SELECT * FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?";
         self.rows(query, [sql(after.0), sql(limit)])
     }
 
     /// Inodes with no name left.
     pub fn orphans(&self) -> Result<Vec<Ino>> {
+        self.store_recent()?;
         self.query("SELECT ino FROM inodes WHERE nlink = 0", [], ino)
     }
 
@@ -202,6 +207,7 @@ impl Db {
 
     /// Scans everything for rows that contradict each other, and describes the first few.
     pub fn contradictions(&self) -> Result<Vec<String>> {
+        self.store_recent()?;
         let mut found = Vec::new();
         for (what, query) in CONTRADICTIONS {
             let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));

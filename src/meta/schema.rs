@@ -139,7 +139,7 @@ pub trait Row: Sized {
     fn write(&self, out: &mut Writer);
     /// `None` if a field is out of range.
     fn read(fields: &mut Fields<'_>) -> Option<Self>;
-    /// Inodes are read so often that the latest few are kept decoded.
+    /// Inodes are used so often that the latest few are kept decoded.
     fn as_inode(&self) -> Option<&super::Inode> {
         None
     }

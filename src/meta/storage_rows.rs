@@ -108,7 +108,7 @@ pub struct DriveRow {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
-    /// Where it was last seen, for messages only.
+    /// Where it was last seen, by which a user may name it once it is lost.
     pub path: PathBuf,
 }
 

@@ -134,6 +134,11 @@ impl State {
         })
     }
 
+    /// `None` if the block is gone.
+    pub(super) fn site_of(&self, id: BlockId) -> Result<Option<Site>> {
+        self.block(id)?.map(|block| self.site(block)).transpose()
+    }
+
     /// The block that an extent names.
     pub fn named_block(&self, id: BlockId) -> Result<Block> {
         self.db
@@ -270,18 +275,18 @@ impl State {
     }
 
     /// Takes what a durable commit freed.
-    pub(super) fn retire(&mut self, freed: Vec<Freed>) {
+    pub(super) fn await_readers(&mut self, freed: Vec<Freed>) {
         if !freed.is_empty() {
-            self.retired
+            self.awaiting_readers
                 .push_back((std::mem::take(&mut self.pin), freed));
         }
         self.reclaim();
     }
 
-    /// Gives back the retired space that no read can still be using.
+    /// Gives back the freed space that no read can still be using.
     pub(super) fn reclaim(&mut self) {
         while let Some((_, freed)) = self
-            .retired
+            .awaiting_readers
             .pop_front_if(|(pin, _)| Arc::strong_count(pin) == 1)
         {
             freed.into_iter().for_each(|freed| self.give_back(freed));

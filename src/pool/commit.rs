@@ -11,11 +11,10 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::admission::ASK_HOSTS_EVERY;
 use super::allocate::Target;
 use super::blocks::Written;
+use super::hosts::ASK_HOSTS_EVERY;
 use super::journal::Journal;
-use super::space::DriveUse;
 use super::state::Stuck;
 use super::{Pool, State};
 use crate::drive::{DriveFile, DriveHandle, Request};
@@ -36,11 +35,7 @@ impl State {
     /// Moves all that has happened into the journal's next record.
     fn cut(&mut self, journal: &mut Journal) -> Result<()> {
         for group in self.space.save(&mut self.db)? {
-            let slot = DriveUse {
-                slot_bytes: group.row.column_bytes,
-                taken_bytes: group.taken_bytes,
-                missing_columns: 0,
-            };
+            let slot = group.slot();
             group
                 .row
                 .drives
@@ -126,7 +121,7 @@ impl Pool {
             self.state.lock().check_quorum()?;
             if self.append(journal, kind) {
                 let mut state = self.state.lock();
-                state.retire(std::mem::take(&mut journal.freed));
+                state.await_readers(std::mem::take(&mut journal.freed));
                 let stale = state
                     .reckoning
                     .hosts_asked
@@ -271,7 +266,10 @@ impl Pool {
         self.commit()?;
         let mut state = self.state.lock();
         state.reclaim();
-        let last = state.retired.back().map(|(pin, _)| Arc::downgrade(pin));
+        let last = state
+            .awaiting_readers
+            .back()
+            .map(|(pin, _)| Arc::downgrade(pin));
         while self.host.threads && last.as_ref().is_some_and(|pin| pin.strong_count() > 0) {
             self.progress.wait_for(&mut state, Duration::from_millis(1));
             state.reclaim();
@@ -295,15 +293,13 @@ impl Pool {
             let _ = self.compact(Extent::INLINE);
         }
         let mut journal = self.journal.lock();
-        if journal.is_writing() {
+        let committed = if journal.is_writing() {
             // If this fails, the commit finds out why.
             let _ = self.shorten_for_rest(&mut journal);
-        }
-        let committed = match journal.is_writing() {
-            true => self
-                .commit_as(&mut journal, Kind::Closed, false)
-                .or_else(|_| self.commit_as(&mut journal, Kind::Closed, true)),
-            false => Ok(()),
+            self.commit_as(&mut journal, Kind::Closed, false)
+                .or_else(|_| self.commit_as(&mut journal, Kind::Closed, true))
+        } else {
+            Ok(())
         };
         let mut state = self.state.lock();
         state.read_only = Some("it is closed".into());

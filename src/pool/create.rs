@@ -1,13 +1,13 @@
 //! Making a pool. Everything is checked before anything is written.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::sync::Arc;
 
 use rustix::fs::FileType;
 
 use super::journal::Journal;
-use super::members::{Member, Members};
+use super::members::{Member, Members, new_row};
+use super::vetting::{MIN_CAPACITY_BYTES, check_apart, check_capacity, check_empty, claim, refuse};
 use super::{Pool, State};
 use crate::coding::Code;
 use crate::drive::{Drive, DriveHandle, HostSpace};
@@ -16,14 +16,11 @@ use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::meta::{Counter, Db, DriveRow, Inode, Role, Settings, Time};
-use crate::units::{escape, format_size};
+use crate::meta::{Counter, Db, Inode, Role, Settings, Time};
+use crate::units::format_size;
 
 pub const WIDTHS: std::ops::RangeInclusive<usize> = 4..=32;
 pub const MAX_DRIVES: usize = 256;
-pub const MIN_CAPACITY_BYTES: u64 = 4 << 20;
-/// Keeps every sum over the drives within 63 bits.
-pub const MAX_CAPACITY_BYTES: u64 = 1 << 54;
 const DEFAULT_MAX_WIDTH: usize = 8;
 /// The smallest drive gets at least this many slots, so groups can spread evenly.
 const MIN_SLOTS: u64 = 128;
@@ -51,22 +48,6 @@ impl Default for CreateOptions {
             code: Code::Rs,
             dedicated_parity: false,
         }
-    }
-}
-
-fn refuse<T>(why: String) -> Result<T> {
-    Err(Error::Refused(why))
-}
-
-pub(super) fn check_capacity(capacity_bytes: u64) -> Result<()> {
-    match (MIN_CAPACITY_BYTES..=MAX_CAPACITY_BYTES).contains(&capacity_bytes) {
-        true => Ok(()),
-        false => refuse(format!(
-            "a drive's capacity must be from {} to {}, not {}",
-            format_size(MIN_CAPACITY_BYTES),
-            format_size(MAX_CAPACITY_BYTES),
-            format_size(capacity_bytes)
-        )),
     }
 }
 
@@ -136,52 +117,6 @@ impl CreateOptions {
     }
 }
 
-/// Refuses a directory that holds anything. One that doesn't exist is fine.
-pub(super) fn check_empty(drive: &Arc<DriveHandle>) -> Result<()> {
-    let path = shown(drive.path());
-    match drive.drive.list() {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        Err(error) => Err(Error::at(drive.path())(error)),
-        Ok(names) => match names.first() {
-            None => Ok(()),
-            Some(_) if super::survey::look_at(drive)?.is_some() => refuse(format!(
-                "{path} is already a drive of a pool; name an empty directory"
-            )),
-            Some(name) => refuse(format!(
-                "{path} is not empty (it holds {}); name an empty directory",
-                escape(name.as_encoded_bytes())
-            )),
-        },
-    }
-}
-
-/// The path with symlinks resolved, as far as it exists.
-fn real_path(drive: &DriveHandle) -> std::path::PathBuf {
-    let path = drive.path();
-    let resolve = |base: &std::path::Path| {
-        Some(
-            base.canonicalize()
-                .ok()?
-                .join(path.strip_prefix(base).ok()?),
-        )
-    };
-    path.ancestors()
-        .find_map(resolve)
-        .unwrap_or_else(|| path.to_owned())
-}
-
-/// Refuses a new drive that is one of `others`, or is inside one, or holds one.
-pub(super) fn check_apart(new: &DriveHandle, others: &[Arc<DriveHandle>]) -> Result<()> {
-    let path = real_path(new);
-    let overlaps = |other: &&Arc<DriveHandle>| {
-        real_path(other).starts_with(&path) || path.starts_with(real_path(other))
-    };
-    others.iter().find(overlaps).map_or(Ok(()), |other| {
-        let (new, other) = (shown(new.path()), shown(other.path()));
-        refuse(format!("{new} and {other} are the same directory, or one is inside the other; each drive needs its own"))
-    })
-}
-
 /// What each directory could hold.
 fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u64>> {
     let ask = |handle: &Arc<DriveHandle>| handle.drive.space().map_err(Error::at(handle.path()));
@@ -240,41 +175,6 @@ fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
     db.set_counter(Counter::Inodes, 1);
     db.set_counter(Counter::LastDrive, drives as u64);
     Ok(db)
-}
-
-pub(super) fn new_row(
-    id: DriveId,
-    token: u64,
-    role: Role,
-    capacity_bytes: Option<u64>,
-    drive: &DriveHandle,
-) -> DriveRow {
-    DriveRow {
-        id,
-        token,
-        role,
-        capacity_bytes,
-        read_errors: 0,
-        write_errors: 0,
-        checksum_errors: 0,
-        path: drive.path().to_owned(),
-    }
-}
-
-/// Makes the directory if need be, and locks it.
-pub(super) fn claim(drive: &DriveHandle) -> Result<()> {
-    match drive
-        .drive
-        .make()
-        .and_then(|()| drive.lock())
-        .map_err(Error::at(drive.path()))?
-    {
-        true => Ok(()),
-        false => Err(Error::InUse {
-            path: drive.path().to_owned(),
-            pool: None,
-        }),
-    }
 }
 
 pub fn create(

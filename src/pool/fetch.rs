@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::blocks::Site;
-use super::buffer::Buffer;
+use super::memory::Buffer;
 use crate::coding::{Cell, Plan, Reach, plan};
 use crate::drive::{Condition, Request};
 use crate::error::{Error, Result};

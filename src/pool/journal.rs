@@ -1,23 +1,18 @@
-//! Keeping the log: who holds it, and when a checkpoint replaces it.
+//! Keeping the log: appending to it, and replacing it with a checkpoint.
 //!
 //! A checkpoint is the start of a new log. It is written piece by piece while
 //! commits go on, each to both logs. The first commit after its last piece goes
 //! to the new log alone, and from then on the old one is never written again.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::blocks::{Freed, Written};
-use super::members::Member;
 use super::{Pool, State};
-use crate::drive::label::Label;
-use crate::drive::{DriveFile, DriveHandle, Generation, Request, check_all, evict_all};
+use crate::drive::{DriveHandle, Generation};
 use crate::error::{Error, Result};
-use crate::ids::DriveId;
 use crate::meta::log::{Log, MIN_HOLDERS};
 use crate::meta::record::Kind;
-use crate::meta::replay::{Copies, Depth};
 use crate::meta::workspace::Workspace;
 use crate::meta::{Db, DumpCursor};
 
@@ -94,64 +89,10 @@ impl Journal {
             .is_none_or(|log| log.len_bytes() > limit_bytes(log))
     }
 
-    fn holders(&mut self) -> Vec<Arc<DriveHandle>> {
+    pub(super) fn holders(&mut self) -> Vec<Arc<DriveHandle>> {
         self.log
             .as_mut()
             .map_or(Vec::new(), |log| log.holders().to_vec())
-    }
-}
-
-impl State {
-    fn free_on(&self, member: &Member) -> u64 {
-        member
-            .budget_bytes()
-            .unwrap_or(0)
-            .saturating_sub(self.used_on(member))
-    }
-
-    fn is_cramped(&self, member: &Member) -> bool {
-        self.free_on(member) < self.reckoning.log_bytes
-    }
-
-    fn fit_to_hold(&self) -> impl Iterator<Item = &Member> {
-        self.members
-            .iter()
-            .filter(|member| member.writable().is_some() && !member.leaving)
-    }
-
-    /// Cache drives first, then those that hold it already, then the roomiest.
-    fn choose_holders(&self) -> Vec<&Member> {
-        let mut fit: Vec<&Member> = self.fit_to_hold().collect();
-        fit.sort_by_key(|member| {
-            (
-                self.is_cramped(member),
-                member.holds_data(),
-                !member.holds_log,
-                Reverse(self.free_on(member)),
-            )
-        });
-        fit.truncate(self.members.wanted_holders());
-        fit
-    }
-
-    /// Whether a checkpoint would give the log more holders, or better ones. It
-    /// must not say so of anything that a checkpoint would leave as it is.
-    pub(super) fn log_is_misplaced(&self) -> bool {
-        let holders: Vec<&Member> = self
-            .members
-            .iter()
-            .filter(|member| member.holds_log && !member.is_down())
-            .collect();
-        let chosen = self.choose_holders();
-        let on_data =
-            |drives: &[&Member]| drives.iter().filter(|member| member.holds_data()).count();
-        let has_recruit = chosen
-            .iter()
-            .any(|member| !member.holds_log && !self.is_cramped(member));
-        let could_sleep = on_data(&chosen) < on_data(&holders) && on_data(&chosen) < chosen.len();
-        (holders.len() < chosen.len() && has_recruit)
-            || holders.iter().any(|member| member.leaving)
-            || could_sleep
     }
 }
 
@@ -199,7 +140,7 @@ impl Pool {
         Ok(false)
     }
 
-    fn finish_checkpoint(&self, journal: &mut Journal) -> Result<()> {
+    pub(super) fn finish_checkpoint(&self, journal: &mut Journal) -> Result<()> {
         while !self.write_piece(journal)? {}
         Ok(())
     }
@@ -294,38 +235,6 @@ impl Pool {
         true
     }
 
-    pub(super) fn label_for(&self, member: &Member, journal: &Journal) -> Label {
-        Label {
-            pool: self.id,
-            drive: member.row.id,
-            token: member.row.token,
-            epoch: journal.epoch.unwrap_or(journal.last_epoch),
-            floor: journal.floor,
-        }
-    }
-
-    /// Returns how many drives took theirs.
-    pub(super) fn write_labels(&self, journal: &Journal) -> usize {
-        let label =
-            |member: &Member| Some((member.readable()?.clone(), self.label_for(member, journal)));
-        let labels: Vec<(Arc<DriveHandle>, Label)> =
-            self.state.lock().members.iter().filter_map(label).collect();
-        let requests: Vec<Request<()>> = labels
-            .into_iter()
-            .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
-            .collect();
-        let took = |request: Request<()>| {
-            let drive = request.drive.clone();
-            request.wait().ok().map(|()| drive)
-        };
-        let labelled: Vec<Arc<DriveHandle>> = requests.into_iter().filter_map(took).collect();
-        // A damaged log is never resumed, so only the label could still be bad.
-        for member in self.state.lock().members.among(&labelled) {
-            member.damaged_metadata = false;
-        }
-        labelled.len()
-    }
-
     /// Does a little towards a checkpoint, if one is due. Returns whether it did.
     pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
         let mut journal = self.journal.lock();
@@ -359,56 +268,5 @@ impl Pool {
         let state = self.state.lock();
         let helps = |log: &Log| state.checkpoint_would_help(log.checkpoint_bytes());
         journal.log.as_ref().is_some_and(helps)
-    }
-
-    /// Reads every label and every copy of the log from the disks, and writes
-    /// them anew if any is bad. Returns the drives on which one was.
-    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<DriveId>> {
-        let mut journal = self.journal.lock();
-        self.state.lock().check_writable()?;
-        let present = self.state.lock().members.present();
-        for copy in [0, 1] {
-            evict_all(&present, DriveFile::Label(copy));
-        }
-        let is_bad = |drive: &Arc<DriveHandle>| {
-            let read = drive.queue_read(|drive| Ok(Label::read(drive)));
-            !matches!(read.wait(), Ok(Ok((_, true))))
-        };
-        let mut bad: Vec<Arc<DriveHandle>> = present.into_iter().filter(is_bad).collect();
-        check_all(&bad);
-        let holders = journal.holders();
-        if let Some(log) = &journal.log {
-            evict_all(&holders, log.file());
-            let found =
-                Copies::new(self.id, log.generation(), &holders).read(Depth::Thorough, |_| Ok(()));
-            let whole = found
-                .ok()
-                .flatten()
-                .filter(|found| Some(found.tip) == log.tip())
-                .map_or(Vec::new(), |found| found.holders);
-            bad.extend(
-                holders
-                    .into_iter()
-                    .filter(|holder| !whole.iter().any(|good| Arc::ptr_eq(good, holder))),
-            );
-        }
-        let ids: Vec<DriveId> = self
-            .state
-            .lock()
-            .members
-            .among(&bad)
-            .map(|member| member.row.id)
-            .collect();
-        if !ids.is_empty() {
-            self.state
-                .lock()
-                .members
-                .among(&bad)
-                .for_each(|member| member.row.checksum_errors += 1);
-            self.write_labels(&journal);
-            self.finish_checkpoint(&mut journal)?;
-            self.commit_as(&mut journal, Kind::Commit, true)?;
-        }
-        Ok(ids)
     }
 }

@@ -14,7 +14,7 @@ use crate::meta::record::SECTOR_BYTES;
 use crate::meta::{Group, GroupKind};
 
 /// Every drive keeps at least this many times the log's slack.
-pub const LOG_ROOM_SLACKS: u64 = 4;
+const LOG_ROOM_SLACKS: u64 = 4;
 /// About what a block's row and its extent's take in a checkpoint, besides checksums.
 const BLOCK_ROWS_BYTES: u64 = 40;
 const SYMBOL_ROW_BYTES: u64 = 8;

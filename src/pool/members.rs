@@ -33,6 +33,25 @@ pub struct Member {
     counted_write_errors: u64,
 }
 
+pub(super) fn new_row(
+    id: DriveId,
+    token: u64,
+    role: Role,
+    capacity_bytes: Option<u64>,
+    drive: &DriveHandle,
+) -> DriveRow {
+    DriveRow {
+        id,
+        token,
+        role,
+        capacity_bytes,
+        read_errors: 0,
+        write_errors: 0,
+        checksum_errors: 0,
+        path: drive.path().to_owned(),
+    }
+}
+
 impl Member {
     pub fn new(row: DriveRow, handle: Option<Arc<DriveHandle>>) -> Member {
         Member {
@@ -64,6 +83,11 @@ impl Member {
         self.handle
             .as_ref()
             .filter(|handle| handle.condition() == Condition::Good)
+    }
+
+    /// Whether it may be given new blocks, groups and logs.
+    pub fn takes_new(&self) -> bool {
+        self.writable().is_some() && !self.leaving
     }
 
     /// The handle, unless the drive is lost.
@@ -191,10 +215,7 @@ impl Members {
     /// How many copies of the log there should be. With cache drives it is kept
     /// off the data drives as far as safety allows, so that they can sleep.
     pub fn wanted_holders(&self) -> usize {
-        let fit: Vec<&Member> = self
-            .iter()
-            .filter(|member| member.writable().is_some() && !member.leaving)
-            .collect();
+        let fit: Vec<&Member> = self.iter().filter(|member| member.takes_new()).collect();
         match fit.iter().filter(|member| !member.holds_data()).count() {
             0 => WANTED_HOLDERS,
             caches => caches.clamp(MIN_HOLDERS, WANTED_HOLDERS),

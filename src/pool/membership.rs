@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use super::create::{check_apart, check_empty, claim, new_row};
-use super::members::Member;
+use super::members::{Member, new_row};
 use super::survey::look_at;
+use super::vetting::{check_apart, check_empty, claim};
 use super::{Pool, State};
 use crate::drive::{Drive, DriveFile, DriveHandle, check_all};
 use crate::error::{Error, Result, shown};

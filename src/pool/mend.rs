@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::blocks::Site;
-use super::buffer::Buffer;
 use super::fetch::Fault;
+use super::memory::Buffer;
 use super::{Event, Pool};
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Condition, DriveFile, DriveHandle, Request, check_all, evict_all};
@@ -119,8 +119,7 @@ impl Pool {
 
     /// `None` if the block is gone.
     pub fn check_block(&self, id: BlockId, mend: bool) -> Result<Option<Verdict>> {
-        let site =
-            self.view(|state| state.block(id)?.map(|block| state.site(block)).transpose())?;
+        let site = self.view(|state| state.site_of(id))?;
         site.map(|site| self.check_site(&Arc::new(site), mend))
             .transpose()
     }

@@ -1,14 +1,13 @@
 //! A pool in use: membership, commits, and the reading and writing of blocks.
 //!
-//! One lock guards the [`State`], and no drive I/O happens under it. A second,
-//! always taken first, guards the log and so orders commits. Blocks are never
-//! changed in place, and space is reused only after the commit that freed it is
-//! durable and every read that began before it has ended.
+//! One lock guards the [`State`], and no drive I/O happens under it. Another, taken
+//! before it, guards the log and so orders commits. A block's bytes never change,
+//! and space is reused only after the commit that freed it is durable and every
+//! read that began before it has ended.
 
 mod admission;
 mod allocate;
 mod blocks;
-mod buffer;
 mod commit;
 mod contents;
 mod create;
@@ -16,10 +15,14 @@ mod destage;
 mod dirty;
 mod events;
 mod fetch;
+mod holders;
+mod hosts;
 mod journal;
+mod labels;
 mod log_room;
 mod members;
 mod membership;
+mod memory;
 mod mend;
 mod open;
 mod read;
@@ -34,7 +37,9 @@ mod space;
 mod state;
 mod status;
 mod survey;
+mod traffic;
 mod turns;
+mod vetting;
 mod write;
 mod write_buffer;
 
@@ -45,17 +50,18 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admission::{Need, Room};
 pub use allocate::Target;
-pub use buffer::copy_to_bytes;
 pub use create::{CreateOptions, WIDTHS, create};
 pub use events::Event;
 pub use members::TOLERATED;
+pub use memory::copy_to_bytes;
 pub use mend::Verdict;
 pub use open::{Access, OpenOptions};
 pub use recode::Outcome;
 pub use sets::address_of;
 pub use state::State;
-pub use status::{DriveState, DriveStatus, Health, Modes, Status, Traffic};
+pub use status::{DriveState, DriveStatus, Health, Modes, Status};
 pub use survey::belongs_to_pool;
+pub use traffic::Traffic;
 
 use crate::error::{Error, Result};
 use crate::host::{Host, Workers, about_to_wait};
@@ -63,7 +69,7 @@ use crate::ids::PoolId;
 use crate::meta::Time;
 
 /// A commit is forced when the changes waiting for one grow past this.
-const MAX_JOURNAL_BYTES: usize = 8 << 20;
+const MAX_CHANGED_BYTES: usize = 8 << 20;
 /// Writers wait while this many blocks' worth of data is yet to reach the drives.
 const MAX_DIRTY_BLOCKS: usize = 16;
 /// A pool is idle once its users have left it alone for this long.
@@ -163,14 +169,14 @@ impl Pool {
         loop {
             state.check_writable()?;
             let backed_up = state.dirty.bytes() >= MAX_DIRTY_BLOCKS * state.settings.block_bytes;
-            let journal_limit = MAX_JOURNAL_BYTES.min(state.settings.log_slack_bytes as usize / 2);
+            let limit_bytes = MAX_CHANGED_BYTES.min(state.settings.log_slack_bytes as usize / 2);
             if writes_data && (state.draining || (backed_up && state.dirty.batches_in_flight() > 0))
             {
                 about_to_wait();
                 self.progress.wait(&mut state);
             } else if writes_data && state.stuck.is_some() {
                 MutexGuard::unlocked(&mut state, || self.commit())?;
-            } else if state.db.journal_bytes() > journal_limit && state.stuck.is_none() {
+            } else if state.db.changed_bytes() > limit_bytes && state.stuck.is_none() {
                 MutexGuard::unlocked(&mut state, || self.commit())?;
             } else {
                 return Ok(state);

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::journal::Journal;
 use super::members::{Member, Members, TOLERATED};
-use super::space::extents_of;
+use super::space::taken_in;
 use super::survey::{Labelled, survey};
 use super::{Pool, State};
 use crate::drive::{Drive, DriveFile, DriveHandle, Generation};
@@ -338,7 +338,7 @@ impl Pool {
             .groups()
             .filter(|group| punch && group.free_bytes() > 0)
         {
-            let extents = extents_of(&state.db, &group.row)?;
+            let extents = taken_in(&state.db, &group.row)?;
             for drive in group
                 .row
                 .drives

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::blocks::Site;
-use super::buffer::Buffer;
 use super::fetch::Fetch;
-use super::read_ahead::Slot;
+use super::memory::Buffer;
+use super::read_ahead::Prefetch;
 use super::read_cache::CacheDrive;
 use super::{Pool, State};
 use crate::coding::frame::Frame;
@@ -20,8 +20,8 @@ use crate::meta::{Content, Extent};
 /// Where one part of a read comes from.
 enum Source {
     Memory(Bytes),
-    /// With the slot that may hold the whole extent, and where that starts.
-    Block(Extent, Arc<Site>, Option<(Slot, u64)>),
+    /// With the prefetch that may hold the whole extent, and where that starts.
+    Block(Extent, Arc<Site>, Option<(Prefetch, u64)>),
 }
 
 /// An extent that has passed its checksums.
@@ -120,8 +120,12 @@ impl Pool {
                 Content::Inline(bytes) => Source::Memory(bytes.into()),
                 Content::Frames { block, .. } => {
                     let site = Arc::new(state.site(state.named_block(block)?)?);
-                    let slot = self.read_ahead.lock().find(&whole, self.elapsed());
-                    Source::Block(extent, site, slot.map(|slot| (slot, whole.start)))
+                    let prefetch = self.read_ahead.lock().find(&whole, self.elapsed());
+                    Source::Block(
+                        extent,
+                        site,
+                        prefetch.map(|prefetch| (prefetch, whole.start)),
+                    )
                 }
             };
             sources.push((start, source));
@@ -130,14 +134,14 @@ impl Pool {
     }
 
     fn read_source(&self, caches: &[CacheDrive], source: Source) -> Result<Bytes> {
-        let (extent, site, slot) = match source {
+        let (extent, site, prefetch) = match source {
             Source::Memory(bytes) => return Ok(bytes),
-            Source::Block(extent, site, slot) => (extent, site, slot),
+            Source::Block(extent, site, prefetch) => (extent, site, prefetch),
         };
         // If the whole extent can't be read, this part of it may still be.
-        match slot
-            .and_then(|(slot, start)| Some((slot.fill(self)?, (extent.start - start) as usize)))
-        {
+        match prefetch.and_then(|(prefetch, start)| {
+            Some((prefetch.fill(self)?, (extent.start - start) as usize))
+        }) {
             Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
             None => self.read_through_cache(caches, &extent, &site),
         }
@@ -145,12 +149,7 @@ impl Pool {
 
     /// Whether all of an extent can still be read.
     pub fn is_readable(&self, extent: &Extent) -> Result<bool> {
-        let site = self.view(|state| {
-            state
-                .block(extent.block())?
-                .map(|block| state.site(block))
-                .transpose()
-        })?;
+        let site = self.view(|state| state.site_of(extent.block()))?;
         match site.map(|site| self.read_frames(extent, &Arc::new(site))) {
             Some(Err(Error::BeyondRepair(_))) => Ok(false),
             Some(Err(error)) => Err(error),

@@ -1,6 +1,6 @@
 //! Reading ahead of sequential readers, a whole extent at a time.
 //!
-//! A slot is found by its extent, which names bytes that never change. So no
+//! A prefetch is found by its extent, which names bytes that never change. So no
 //! write ever has to invalidate one.
 
 use std::collections::VecDeque;
@@ -19,20 +19,20 @@ use crate::meta::{Content, Extent};
 
 const MAX_STREAMS: usize = 16;
 const MAX_CACHED_BYTES: usize = 64 << 20;
-const MAX_SLOTS: usize = 64;
+const MAX_PREFETCHES: usize = 64;
 const MAX_WINDOW_BYTES: u64 = 24 << 20;
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
 /// The kernel sends a stream's large reads in parallel, so slightly out of order.
 const REORDER_BYTES: u64 = 4 << 20;
-/// A slot that nobody has used for this long may be taken by another.
+/// A prefetch that nobody has used for this long may be taken by another.
 const STALE_AFTER: Duration = Duration::from_secs(2);
 
 /// An extent, and its bytes once someone has read them.
 #[derive(Clone)]
-pub struct Slot(Arc<(Extent, OnceLock<Option<Bytes>>)>);
+pub struct Prefetch(Arc<(Extent, OnceLock<Option<Bytes>>)>);
 
-impl Slot {
+impl Prefetch {
     fn extent(&self) -> &Extent {
         &self.0.0
     }
@@ -66,17 +66,17 @@ struct Stream {
 pub struct ReadAhead {
     streams: VecDeque<Stream>,
     /// Each with the time of its last use.
-    slots: Vec<(Slot, Duration)>,
+    prefetches: Vec<(Prefetch, Duration)>,
 }
 
 impl ReadAhead {
-    pub fn find(&mut self, extent: &Extent, now: Duration) -> Option<Slot> {
-        let (slot, last_use) = self
-            .slots
+    pub fn find(&mut self, extent: &Extent, now: Duration) -> Option<Prefetch> {
+        let (prefetch, last_use) = self
+            .prefetches
             .iter_mut()
-            .find(|(slot, _)| slot.extent() == extent)?;
+            .find(|(prefetch, _)| prefetch.extent() == extent)?;
         *last_use = now;
-        Some(slot.clone())
+        Some(prefetch.clone())
     }
 
     /// Takes out the stream that a read continues, or starts one.
@@ -109,47 +109,51 @@ impl ReadAhead {
     }
 
     fn has_room(&mut self, extent: &Extent, now: Duration) -> bool {
-        let fits = |slots: &[(Slot, Duration)]| {
-            let cached_bytes: usize = slots.iter().map(|(slot, _)| slot.extent().len_bytes).sum();
-            slots.len() < MAX_SLOTS && cached_bytes + extent.len_bytes <= MAX_CACHED_BYTES
+        let fits = |prefetches: &[(Prefetch, Duration)]| {
+            let cached_bytes: usize = prefetches
+                .iter()
+                .map(|(prefetch, _)| prefetch.extent().len_bytes)
+                .sum();
+            prefetches.len() < MAX_PREFETCHES && cached_bytes + extent.len_bytes <= MAX_CACHED_BYTES
         };
-        if !fits(&self.slots) {
+        if !fits(&self.prefetches) {
             // What no stream is still heading for goes first.
-            let awaited = |slot: &Slot| {
+            let awaited = |prefetch: &Prefetch| {
                 self.streams.iter().take(MAX_STREAMS / 2).any(|stream| {
-                    stream.ino == slot.extent().ino && slot.extent().end() > stream.next
+                    stream.ino == prefetch.extent().ino && prefetch.extent().end() > stream.next
                 })
             };
-            self.slots.retain(|(slot, last_use)| {
-                now < *last_use + STALE_AFTER && (awaited(slot) || slot.extent().ino == extent.ino)
+            self.prefetches.retain(|(prefetch, last_use)| {
+                now < *last_use + STALE_AFTER
+                    && (awaited(prefetch) || prefetch.extent().ino == extent.ino)
             });
         }
-        fits(&self.slots)
+        fits(&self.prefetches)
     }
 }
 
 impl Pool {
-    /// Notes a read, and makes slots for the extents that should be read next.
+    /// Notes a read, and makes prefetches for the extents that should be read next.
     pub(super) fn plan_read_ahead(
         &self,
         state: &State,
         ino: Ino,
         range: Range<u64>,
-    ) -> Result<Vec<Slot>> {
+    ) -> Result<Vec<Prefetch>> {
         let (mut ahead, now) = (self.read_ahead.lock(), self.elapsed());
         let mut stream = ahead.stream_of(ino, &range);
-        let mut new_slots: Vec<Slot> = Vec::new();
+        let mut new_prefetches: Vec<Prefetch> = Vec::new();
         let window_end = stream.next + (stream.run_bytes * 4).min(MAX_WINDOW_BYTES);
         let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
             && (stream.run_bytes > range.end - range.start || range.start == 0);
         if is_sequential && stream.ahead < window_end {
             let passed = range.start.saturating_sub(REORDER_BYTES / 2);
-            ahead.slots.retain(|(slot, _)| {
-                slot.extent().ino != ino
+            ahead.prefetches.retain(|(prefetch, _)| {
+                prefetch.extent().ino != ino
                     || !(range.start.saturating_sub(MAX_WINDOW_BYTES)..passed)
-                        .contains(&slot.extent().end())
+                        .contains(&prefetch.extent().end())
             });
-            for extent in state.extents(ino, stream.ahead..window_end, MAX_SLOTS)? {
+            for extent in state.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
                 let worth_it = extent.len_bytes > MAX_FRAME_BYTES
                     && matches!(extent.content, Content::Frames { .. });
                 let end = extent.end();
@@ -157,24 +161,27 @@ impl Pool {
                     if !ahead.has_room(&extent, now) {
                         break;
                     }
-                    let slot = Slot(Arc::new((extent, OnceLock::new())));
-                    ahead.slots.push((slot.clone(), now));
-                    new_slots.push(slot);
+                    let prefetch = Prefetch(Arc::new((extent, OnceLock::new())));
+                    ahead.prefetches.push((prefetch.clone(), now));
+                    new_prefetches.push(prefetch);
                 }
                 stream.ahead = end;
             }
         }
         ahead.streams.push_front(stream);
         ahead.streams.truncate(MAX_STREAMS);
-        Ok(new_slots)
+        Ok(new_prefetches)
     }
 
-    pub(super) fn start_read_ahead(self: &Arc<Self>, slots: Vec<Slot>) {
-        for slot in slots {
-            let (pool, slot) = (self.clone(), Arc::downgrade(&slot.0));
-            // A slot that was dropped in the meantime isn't worth reading.
-            self.readers
-                .run(move || slot.upgrade().map(|slot| drop(Slot(slot).fill(&pool))));
+    pub(super) fn start_read_ahead(self: &Arc<Self>, prefetches: Vec<Prefetch>) {
+        for prefetch in prefetches {
+            let (pool, prefetch) = (self.clone(), Arc::downgrade(&prefetch.0));
+            // A prefetch that was dropped in the meantime isn't worth reading.
+            self.readers.run(move || {
+                prefetch
+                    .upgrade()
+                    .map(|prefetch| drop(Prefetch(prefetch).fill(&pool)))
+            });
         }
     }
 }

@@ -13,8 +13,8 @@ use bytes::Bytes;
 pub use shelf::Shelf;
 
 use super::blocks::Site;
-use super::buffer::Buffer;
 use super::members::Member;
+use super::memory::Buffer;
 use super::read::{stored_range, unpack};
 use super::{Pool, State};
 use crate::coding::checksum;

@@ -13,9 +13,9 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use super::blocks::{Freed, Site};
-use super::buffer::Buffer;
 use super::fetch::Fetch;
 use super::members::TOLERATED;
+use super::memory::Buffer;
 use super::space::DriveUse;
 use super::write::{as_slices, column_parts};
 use super::{Pool, State};
@@ -211,11 +211,7 @@ impl Pool {
         };
         let group = state.space.get(id)?;
         let (old, file) = (group.row.drives.clone(), DriveFile::Column(id));
-        let slot = DriveUse {
-            slot_bytes: group.row.column_bytes,
-            taken_bytes: group.taken_bytes,
-            missing_columns: 0,
-        };
+        let slot = group.slot();
         let writer = |(index, to): &(usize, DriveId)| -> Result<ColumnWriter> {
             let refuse = |why: &str| {
                 let path = state
@@ -270,12 +266,12 @@ impl Pool {
             let Ok(group) = state.space.get(id) else {
                 return Ok(None);
             };
-            let retired = state.retired.iter().flat_map(|(_, freed)| freed);
+            let awaiting = state.awaiting_readers.iter().flat_map(|(_, freed)| freed);
             let removing = state
                 .freed
                 .iter()
                 .chain(&journal.freed)
-                .chain(retired)
+                .chain(awaiting)
                 .any(is_removal);
             if group.copying == 0 && !removing {
                 return Ok(Some(state));

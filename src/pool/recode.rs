@@ -10,8 +10,8 @@ use parking_lot::MutexGuard;
 use super::Pool;
 use super::allocate::Target;
 use super::blocks::Site;
-use super::buffer::{Buffer, copy_to_bytes};
 use super::fetch::Fetch;
+use super::memory::{Buffer, copy_to_bytes};
 use super::read::{stored_range, unpack};
 use super::write::write_columns;
 use crate::error::{Error, Result};
@@ -34,9 +34,7 @@ pub enum Outcome {
 impl Pool {
     /// A block's place and its payload, verified. `None` if the block is gone.
     fn load_block(&self, id: BlockId) -> Result<Option<(Arc<Site>, Option<Buffer>)>> {
-        let Some(site) =
-            self.view(|state| state.block(id)?.map(|block| state.site(block)).transpose())?
-        else {
+        let Some(site) = self.view(|state| state.site_of(id))? else {
             return Ok(None);
         };
         let site = Arc::new(site);

@@ -7,9 +7,10 @@
 
 use std::sync::Arc;
 
-use super::create::{MAX_DRIVES, MIN_CAPACITY_BYTES, check_capacity, claim, new_row};
-use super::members::Member;
+use super::create::MAX_DRIVES;
+use super::members::{Member, new_row};
 use super::survey::{Labelled, belongs_to_pool, look_at};
+use super::vetting::{MIN_CAPACITY_BYTES, check_capacity, claim};
 use super::{Pool, State};
 use crate::coding::checksum;
 use crate::drive::{Drive, DriveFile, DriveHandle};

@@ -35,6 +35,15 @@ impl GroupSpace {
         self.taken_bytes == self.row.usage.used_bytes
     }
 
+    /// What one of its columns takes on a drive.
+    pub fn slot(&self) -> DriveUse {
+        DriveUse {
+            slot_bytes: self.row.column_bytes,
+            taken_bytes: self.taken_bytes,
+            missing_columns: 0,
+        }
+    }
+
     pub fn free_bytes(&self) -> u64 {
         self.row.column_bytes.saturating_sub(self.taken_bytes)
     }
@@ -277,7 +286,7 @@ impl Space {
     /// Must come before any extent of the group is reserved or freed.
     pub fn load(&mut self, db: &Db, id: GroupId) -> Result<()> {
         if !self.loaded.contains(&id) {
-            let extents = extents_of(db, &self.get(id)?.row)?;
+            let extents = taken_in(db, &self.get(id)?.row)?;
             self.edit(id, |group| group.extents = Some(extents));
             self.loaded.insert(id);
         }
@@ -338,7 +347,7 @@ impl Space {
 }
 
 /// The extents that a group's blocks take.
-pub fn extents_of(db: &Db, group: &Group) -> Result<Extents> {
+pub fn taken_in(db: &Db, group: &Group) -> Result<Extents> {
     let extent = |block: &Block| {
         Ok((
             block.position,

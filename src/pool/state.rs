@@ -10,7 +10,7 @@ use super::blocks::{Freed, Written};
 use super::dirty::Dirty;
 use super::members::Members;
 use super::space::Space;
-use super::status::Traffic;
+use super::traffic::Traffic;
 use super::write_buffer::WriteBuffers;
 use crate::error::{Error, Result};
 use crate::host::Host;
@@ -36,7 +36,7 @@ pub struct State {
     /// What the next commit frees.
     pub(super) freed: Vec<Freed>,
     /// Freed by earlier commits, and waiting for reads to end.
-    pub(super) retired: VecDeque<(Pin, Vec<Freed>)>,
+    pub(super) awaiting_readers: VecDeque<(Pin, Vec<Freed>)>,
     pub(super) pin: Pin,
     pub(super) read_only: Option<String>,
     /// Users' changes are refused, so that the last commit has all that were taken.
@@ -86,7 +86,7 @@ impl State {
             buffers: WriteBuffers::default(),
             unsynced: Vec::new(),
             freed: Vec::new(),
-            retired: VecDeque::new(),
+            awaiting_readers: VecDeque::new(),
             pin: Pin::default(),
             read_only: Some(read_only.to_owned()),
             closing: false,

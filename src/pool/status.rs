@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::members::{Member, TOLERATED};
 use super::{Pool, State};
 use crate::coding::{Code, Mode};
-use crate::drive::{Condition, Counters};
+use crate::drive::Condition;
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
 use crate::meta::{Chore, Counter, Role};
@@ -91,6 +91,8 @@ pub struct Status {
     pub files: u64,
     pub logical_bytes: u64,
     pub compressed_bytes: u64,
+    /// The part of `logical_bytes` that is in no block yet, and so isn't compressed.
+    pub pending_bytes: u64,
     /// Blocks and metadata, on all drives.
     pub raw_bytes: u64,
     pub metadata_bytes: u64,
@@ -109,33 +111,7 @@ pub struct Status {
     pub drives: Vec<DriveStatus>,
 }
 
-/// Counted at the drives, since the pool was opened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traffic {
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-    /// The part of that which isn't metadata.
-    pub column_bytes_written: u64,
-}
-
-impl Traffic {
-    fn and_that_of(self, member: &Member) -> Traffic {
-        let counters = member.handle.as_ref().map(|drive| drive.counters());
-        let counters = counters.unwrap_or_default();
-        Traffic {
-            bytes_read: self.bytes_read + counters.bytes_read,
-            bytes_written: self.bytes_written + counters.bytes_written,
-            column_bytes_written: self.column_bytes_written + counters.column_bytes_written,
-        }
-    }
-}
-
 impl State {
-    /// Keeps the pool's traffic from going down when a drive leaves it.
-    pub(super) fn count_departed(&mut self, member: Option<&Member>) {
-        self.departed = member.into_iter().fold(self.departed, Traffic::and_that_of);
-    }
-
     fn drive_status(&self, member: &Member) -> DriveStatus {
         let (row, handle) = (member.current_row(), member.handle.as_ref());
         let state = match member.condition() {
@@ -240,6 +216,7 @@ impl Pool {
         let (usage, room, settings) = (state.space.sums.usage, state.room(), state.settings);
         let metadata_bytes = state.reckoning.log_bytes
             * drives.iter().filter(|drive| drive.holds_metadata).count() as u64;
+        let pending_bytes = state.counter(Counter::InlineBytes) + state.dirty.bytes() as u64;
         let [l, m, h] = Mode::ALL.map(|mode| usage.payload_bytes[mode.index()]);
         Status {
             pool: self.id.to_string(),
@@ -251,9 +228,8 @@ impl Pool {
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
             files: state.counter(Counter::Inodes),
-            logical_bytes: usage.live_bytes
-                + state.counter(Counter::InlineBytes)
-                + state.dirty.bytes() as u64,
+            logical_bytes: usage.live_bytes + pending_bytes,
+            pending_bytes,
             compressed_bytes: l + m + h,
             raw_bytes: usage.raw_bytes + metadata_bytes,
             metadata_bytes,
@@ -270,45 +246,5 @@ impl Pool {
             lost_blocks,
             drives,
         }
-    }
-
-    /// Where a job's byte counts start. Reading the metadata counts towards the
-    /// first job of a pool that was opened to be checked or repaired.
-    pub fn traffic_before_job(&self) -> Traffic {
-        let mut state = self.state.lock();
-        let opened_for_job = std::mem::take(&mut state.opened_for_job);
-        drop(state);
-        if opened_for_job {
-            Traffic::default()
-        } else {
-            self.traffic()
-        }
-    }
-
-    /// The present drives' counters, added up.
-    pub fn counters(&self) -> Counters {
-        let state = self.state.lock();
-        let handles = state
-            .members
-            .iter()
-            .filter_map(|member| member.handle.as_ref());
-        handles
-            .map(|handle| handle.counters())
-            .fold(Counters::default(), |sum, more| Counters {
-                reads: sum.reads + more.reads,
-                writes: sum.writes + more.writes,
-                bytes_read: sum.bytes_read + more.bytes_read,
-                bytes_written: sum.bytes_written + more.bytes_written,
-                write_errors: sum.write_errors + more.write_errors,
-                column_bytes_written: sum.column_bytes_written + more.column_bytes_written,
-            })
-    }
-
-    pub fn traffic(&self) -> Traffic {
-        let state = self.state.lock();
-        state
-            .members
-            .iter()
-            .fold(state.departed, Traffic::and_that_of)
     }
 }

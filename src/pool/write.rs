@@ -9,8 +9,8 @@ use parking_lot::MutexGuard;
 
 use super::allocate::Spot;
 use super::blocks::symbol_checksum;
-use super::buffer::Buffer;
 use super::dirty::{Batch, Piece};
+use super::memory::Buffer;
 use super::sets::address_of;
 use super::state::Stuck;
 use super::turns::Turn;

@@ -103,9 +103,11 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     // The root directory is counted among the files.
     let files = count(status.files.saturating_sub(1), "file");
     let mut data = format!("{} in {files}", size(status.logical_bytes));
-    // Data that is still in memory, or in the metadata, has no compressed size.
     if status.compressed_bytes > 0 {
-        data += &format!(", compressed to {}", size(status.compressed_bytes));
+        data += &format!(
+            ", compressed to {}",
+            size(status.compressed_bytes + status.pending_bytes)
+        );
     }
     let space = format!(
         "{} available; {} used on the drives, with redundancy",

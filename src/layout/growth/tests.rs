@@ -185,7 +185,7 @@ fn groups_narrow_when_too_few_drives_remain_and_only_if_that_fits() {
     };
     // Nine groups of four data columns make twelve of three, and one is in transit.
     let evacuation = narrow(9).unwrap();
-    assert_eq!((evacuation.narrow.len(), evacuation.narrow_width), (9, 5));
+    assert_eq!(evacuation.narrow.len(), 9);
     assert_eq!(evacuation.moves, []);
     assert_eq!(
         narrow(10),

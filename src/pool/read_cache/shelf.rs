@@ -12,8 +12,8 @@ use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::drive::{Condition, DriveFile, DriveHandle, Request};
-use crate::pool::buffer::Buffer;
 use crate::pool::fetch::PATIENCE;
+use crate::pool::memory::Buffer;
 use crate::pool::write::as_slices;
 
 const ENTRIES: usize = 4096;

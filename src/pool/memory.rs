@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 const MIN_REUSED_BYTES: usize = 64 << 10;
 const MAX_SPARE_BYTES: usize = 160 << 20;
 const PAGE_BYTES: usize = 4096;
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// The latest to be returned come last, and are the likeliest to be in a CPU cache.
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
@@ -18,6 +19,27 @@ static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 pub struct Buffer {
     memory: Vec<u8>,
     len_bytes: usize,
+}
+
+fn alignment(size: usize) -> usize {
+    if size >= HUGE_PAGE_BYTES {
+        HUGE_PAGE_BYTES
+    } else {
+        PAGE_BYTES
+    }
+}
+
+/// Asks for huge pages where they fit. A direct write then pins one page instead
+/// of hundreds, and reaches the disk as one request.
+fn fresh(size: usize) -> Vec<u8> {
+    let mut memory: Vec<u8> = vec![0; size];
+    if size >= HUGE_PAGE_BYTES {
+        let start = memory.as_ptr().addr().wrapping_neg() % HUGE_PAGE_BYTES;
+        let part = &mut memory[start..][..size - HUGE_PAGE_BYTES];
+        // SAFETY: the range is ours, and this advice changes no byte of it.
+        unsafe { libc::madvise(part.as_mut_ptr().cast(), part.len(), libc::MADV_HUGEPAGE) };
+    }
+    memory
 }
 
 impl Buffer {
@@ -29,7 +51,7 @@ impl Buffer {
             };
         }
         // Pages that are never touched cost nothing, so few sizes will do.
-        let size = len_bytes.next_power_of_two() + PAGE_BYTES;
+        let size = len_bytes.next_power_of_two() + alignment(len_bytes.next_power_of_two());
         let mut spare = SPARE.lock();
         let reused = spare
             .iter()
@@ -37,7 +59,7 @@ impl Buffer {
             .map(|at| spare.remove(at));
         drop(spare);
         Buffer {
-            memory: reused.unwrap_or_else(|| vec![0; size]),
+            memory: reused.unwrap_or_else(|| fresh(size)),
             len_bytes,
         }
     }
@@ -46,7 +68,7 @@ impl Buffer {
     fn start(&self) -> usize {
         match self.memory.len() < MIN_REUSED_BYTES {
             true => 0,
-            false => self.memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES,
+            false => self.memory.as_ptr().addr().wrapping_neg() % alignment(self.memory.len()),
         }
     }
 
