@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use rustix::fs::{AtFlags, CWD, SeekFrom, linkat, seek};
 
@@ -103,6 +104,28 @@ fn a_new_files_reads_writes_and_mapping_agree() {
     pool.kill();
     pool.mount();
     assert!(fs::read(pool.path("f")).unwrap() == model);
+}
+
+#[test]
+fn stores_through_a_mapping_never_undo_a_write_to_the_same_page() {
+    with_mapped_file(&Pool::mounted(&[]), |file, map| {
+        // SAFETY: the byte lies within the mapping, which outlives the scope below.
+        let byte = unsafe { AtomicU8::from_ptr(map.add(2000)) };
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                for count in 0..5000_u32 {
+                    let mut found = [0; 4];
+                    file.write_all_at(&count.to_le_bytes(), 0).unwrap();
+                    file.read_exact_at(&mut found, 0).unwrap();
+                    assert_eq!(u32::from_le_bytes(found), count);
+                }
+            });
+            while !writer.is_finished() {
+                byte.fetch_add(1, Ordering::Relaxed);
+                std::thread::yield_now();
+            }
+        });
+    });
 }
 
 #[test]

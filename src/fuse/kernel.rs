@@ -24,7 +24,7 @@ const BACKGROUND_REQUESTS: u16 = WORKERS as u16 - 4;
 const READ_AHEAD_KIB: u32 = 2048;
 
 /// Without `FUSE_POSIX_LOCKS` and `FUSE_FLOCK_LOCKS`, the kernel keeps the locks.
-const WANTED: [InitFlags; 9] = [
+const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_POSIX_ACL,
     // A default ACL overrides the umask, so the kernel mustn't apply it first.
@@ -35,8 +35,6 @@ const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_ASYNC_DIO,
     // Otherwise every write is preceded by a request for `security.capability`.
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-    // A file whose writes bypass the cache may still be mapped.
-    InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP,
 ];
 
 /// The first release known to drop cached pages after a direct write as well as
@@ -56,15 +54,10 @@ pub struct Shortcuts {
 
 impl Shortcuts {
     /// Whether a new file's writes should bypass the page cache, which saves a
-    /// copy and a round trip. Not for a log, whose readers follow close behind,
-    /// nor if it may be read back, unless it is made as `mkstemp` makes one.
+    /// copy. Not for a log, whose readers follow close behind. Nor if it can be
+    /// mapped: a page that is faulted in during such a write could undo it.
     pub fn bypasses_cache(&self, flags: OpenFlags) -> bool {
-        let is_for_writing = match flags.0 & (libc::O_ACCMODE | libc::O_APPEND) {
-            libc::O_WRONLY => true,
-            libc::O_RDWR => flags.0 & libc::O_EXCL != 0,
-            _ => false,
-        };
-        self.writes_directly && is_for_writing
+        self.writes_directly && flags.0 & (libc::O_ACCMODE | libc::O_APPEND) == libc::O_WRONLY
     }
 }
 
@@ -82,8 +75,7 @@ pub fn negotiate(config: &mut KernelConfig) -> Shortcuts {
         skips_open: offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
         skips_opendir: offered.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT),
         delegates_set_id: offered.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2),
-        writes_directly: offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
-            && is_at_least(&release.release().to_string_lossy(), COHERENT_DIRECT_WRITES),
+        writes_directly: is_at_least(&release.release().to_string_lossy(), COHERENT_DIRECT_WRITES),
     }
 }
 
