@@ -1,6 +1,6 @@
 //! Pools written by each released format must open, whole, in every later release.
 //!
-//! `v1/` holds two small pools of format version 1. Never write them again: a new
+//! `v1/` holds three small pools of format version 1. Never write them again: a new
 //! format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
 //! makes. Between them they have every mode, code, kind of group and kind of file.
 
@@ -15,9 +15,9 @@ use mendfs::drive::{Directory, Drive};
 use mendfs::fs::Fs;
 use mendfs::host::Host;
 use mendfs::layout::policy::Policy;
-use mendfs::meta::{Counter, GroupKind};
+use mendfs::meta::{Block, Counter, GroupKind};
 use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Outcome, Pool, Target};
-use mendfs::upkeep::{self, RepairOptions};
+use mendfs::upkeep::{self, AddOptions, RepairOptions};
 use tempfile::TempDir;
 
 #[derive(Clone, Copy)]
@@ -27,10 +27,12 @@ enum Sample {
     /// RDP, dedicated parity, pair matching and three cache drives. It crashed,
     /// and so has inline data and buffered blocks.
     Exotic,
+    /// Frames and blocks of full size, in Mode-H. A drive was added, and another removed.
+    Grown,
 }
 
 fn drives(home: &Path, sample: Sample) -> Vec<Arc<dyn Drive>> {
-    let count = [6, 9][sample as usize];
+    let count = [6, 9, 6][sample as usize];
     (1..=count)
         .map(|id| Directory::at(home.join(format!("d{id}"))))
         .collect()
@@ -48,8 +50,13 @@ fn write(home: &Path, sample: Sample) {
         capacities: vec![16 << 20],
         ..CreateOptions::default()
     };
-    if let Sample::Exotic = sample {
-        (options.policy, options.code, options.dedicated_parity) = (Policy::Paper, Code::Rdp, true);
+    match sample {
+        Sample::Plain => {}
+        Sample::Exotic => {
+            (options.policy, options.code) = (Policy::Paper, Code::Rdp);
+            options.dedicated_parity = true;
+        }
+        Sample::Grown => return write_grown(home, &drives),
     }
     pool::create(&drives[..6], &drives[6..], &options, &Host::default()).unwrap();
     let fs = open(&drives, Access::Write);
@@ -75,8 +82,31 @@ fn write(home: &Path, sample: Sample) {
             tree::write_late(&fs);
             fs.pool().close().unwrap();
         }
-        Sample::Exotic => tree::write_late(&open(&drives, Access::Write)),
+        _ => tree::write_late(&open(&drives, Access::Write)),
     }
+}
+
+fn write_grown(home: &Path, drives: &[Arc<dyn Drive>]) {
+    let options = CreateOptions {
+        capacities: vec![1 << 30],
+        policy: Policy::H,
+        ..CreateOptions::default()
+    };
+    let mut first = drives.to_vec();
+    first[0] = Directory::at(home.join("old"));
+    pool::create(&first, &[], &options, &Host::default()).unwrap();
+    let fs = open(&first, Access::Write);
+    tree::write_early(&fs);
+    tree::write_late(&fs);
+    tree::write_large(&fs);
+    let add = AddOptions {
+        capacity_bytes: Some(1 << 30),
+        ..AddOptions::default()
+    };
+    upkeep::add_drive(fs.pool(), &drives[0], &add, &()).unwrap();
+    upkeep::remove_drive(fs.pool(), &first[0], &()).unwrap();
+    fs.pool().close().unwrap();
+    std::fs::remove_dir(first[0].path()).unwrap();
 }
 
 fn assert_has_every_feature(pool: &Pool, sample: Sample) {
@@ -86,13 +116,11 @@ fn assert_has_every_feature(pool: &Pool, sample: Sample) {
             .iter()
             .flat_map(|group| state.blocks_in(group.id, 0, usize::MAX).unwrap());
         let blocks: Vec<_> = blocks.collect();
-        assert_eq!(
-            blocks
-                .iter()
-                .map(|block| block.mode)
-                .collect::<BTreeSet<_>>(),
-            Mode::ALL.into()
-        );
+        let modes: BTreeSet<_> = blocks.iter().map(|block| block.mode).collect();
+        match sample {
+            Sample::Grown => assert_eq!(modes, [Mode::H].into()),
+            _ => assert_eq!(modes, Mode::ALL.into()),
+        }
         match sample {
             Sample::Plain => assert!(blocks.iter().any(|block| block.skipped != 0)),
             Sample::Exotic => {
@@ -102,15 +130,22 @@ fn assert_has_every_feature(pool: &Pool, sample: Sample) {
                 assert_eq!(state.settings().code, Code::Rdp);
                 assert!(state.counter(Counter::InlineBytes) > 0);
             }
+            Sample::Grown => {
+                // Symbols of this length are rounded to pages.
+                let is_large = |block: &Block| block.payload_bytes > 4 * (128 << 10);
+                let large = blocks.into_iter().find(is_large).unwrap();
+                assert_eq!(large.logical_bytes, 4 << 20);
+                assert_eq!(state.counter(Counter::LastDrive), 7);
+            }
         }
         Ok(())
     };
     pool.view(look).unwrap();
 }
 
-fn assert_whole(drives: &[Arc<dyn Drive>], health: Health) {
+fn assert_whole(drives: &[Arc<dyn Drive>], sample: Sample, health: Health) {
     let fs = open(drives, Access::Check);
-    tree::check(&fs);
+    tree::check(&fs, matches!(sample, Sample::Grown));
     let report = upkeep::fsck(fs.pool(), &()).unwrap();
     assert_eq!((report.health, report.damaged_symbols), (health, 0));
     fs.pool().close().unwrap();
@@ -132,12 +167,12 @@ fn check_and_repair(original: &Path, sample: Sample) {
     }
     let drives = drives(home.path(), sample);
     assert_has_every_feature(open(&drives, Access::Read).pool(), sample);
-    assert_whole(&drives, Health::Healthy);
+    assert_whole(&drives, sample, Health::Healthy);
 
     drives[2..4]
         .iter()
         .for_each(|drive| std::fs::remove_dir_all(drive.path()).unwrap());
-    assert_whole(&drives, Health::Degraded);
+    assert_whole(&drives, sample, Health::Degraded);
     let fs = open(&drives, Access::Repair);
     let options = RepairOptions {
         onto: drives[2..4].to_vec(),
@@ -148,11 +183,15 @@ fn check_and_repair(original: &Path, sample: Sample) {
         Health::Healthy
     );
     fs.pool().close().unwrap();
-    assert_whole(&drives, Health::Healthy);
-    assert_whole(&drives[2..], Health::Degraded);
+    assert_whole(&drives, sample, Health::Healthy);
+    assert_whole(&drives[2..], sample, Health::Degraded);
 }
 
-const SAMPLES: [(&str, Sample); 2] = [("plain", Sample::Plain), ("exotic", Sample::Exotic)];
+const SAMPLES: [(&str, Sample); 3] = [
+    ("plain", Sample::Plain),
+    ("exotic", Sample::Exotic),
+    ("grown", Sample::Grown),
+];
 
 #[test]
 fn version_1_pools_open_whole_and_can_be_repaired() {

@@ -112,9 +112,20 @@ pub fn write_late(fs: &Fs) {
     file(fs, Ino::ROOT, b"small", &bytes(6, 300));
 }
 
-pub fn check(fs: &Fs) {
+/// More than a block, little of which is noise.
+fn large_bytes() -> Vec<u8> {
+    let mut large = bytes(7, 1_100_000);
+    large.resize(5 << 20, b'x');
+    large
+}
+
+pub fn write_large(fs: &Fs) {
+    file(fs, Ino::ROOT, b"large", &large_bytes());
+}
+
+pub fn check(fs: &Fs, has_large: bool) {
     let at = |parent: Ino, name: &[u8]| fs.lookup(parent, name).unwrap();
-    let contents = |inode: &Inode| fs.read(inode.ino, 0, 1 << 20).unwrap();
+    let contents = |inode: &Inode| fs.read(inode.ino, 0, 8 << 20).unwrap();
     let names = |dir: Ino| -> Vec<Vec<u8>> {
         let entries = fs.read_dir(dir, 0, 100).unwrap().into_iter();
         entries
@@ -122,8 +133,13 @@ pub fn check(fs: &Fs) {
             .filter(|name| name[0] != b'.')
             .collect()
     };
-    let top = ["dir", "edited", "empty", "link", "symlink", "late", "small"];
-    assert_eq!(names(Ino::ROOT), top.map(str::as_bytes));
+    let mut top = vec!["dir", "edited", "empty", "link", "symlink", "late", "small"];
+    if has_large {
+        top.push("large");
+        assert!(contents(&at(Ino::ROOT, b"large")) == large_bytes());
+    }
+    let top: Vec<&[u8]> = top.into_iter().map(str::as_bytes).collect();
+    assert_eq!(names(Ino::ROOT), top);
     let dir = at(Ino::ROOT, b"dir");
     assert_eq!((dir.mode, dir.nlink, names(dir.ino).len()), (0o42750, 2, 6));
 
