@@ -137,3 +137,13 @@ fn data_written_while_degraded_survives_two_further_losses() {
     Tree::read(&pool.scratch.path("source-later")).assert_matches(&pool.path("later"));
     pool.unmount();
 }
+
+#[test]
+fn a_rescue_says_that_its_tree_may_be_old() {
+    let (mut pool, _) = Pool::filled(&[]);
+    pool.destroy(&[0, 1, 2]);
+    pool.mount_with(&["-o", "rescue"]);
+    pool.online("unmount").succeeds();
+    pool.await_exit()
+        .says("this is the tree as the others last saw it");
+}

@@ -15,6 +15,7 @@ pub trait Clock: Send + Sync {
     fn wall(&self) -> SystemTime;
     /// Time since an arbitrary start. Never goes back.
     fn elapsed(&self) -> Duration;
+    fn sleep(&self, time: Duration);
 }
 
 struct SystemClock(Instant);
@@ -26,6 +27,10 @@ impl Clock for SystemClock {
 
     fn elapsed(&self) -> Duration {
         self.0.elapsed()
+    }
+
+    fn sleep(&self, time: Duration) {
+        std::thread::sleep(time);
     }
 }
 
@@ -46,6 +51,10 @@ impl Clock for VirtualClock {
 
     fn elapsed(&self) -> Duration {
         *self.0.lock()
+    }
+
+    fn sleep(&self, time: Duration) {
+        self.advance(time);
     }
 }
 
@@ -127,12 +136,41 @@ impl<T> Pending<T> {
         self.0.recv().expect("a worker panicked")
     }
 
-    /// `None` if the job is still running after `limit`.
+    /// `None` if the job is still running after `limit`. It waits in slices, so that
+    /// a pause of the whole process, which stops the job too, costs only one.
     pub fn wait_for(&self, limit: Duration) -> Option<T> {
+        const SLICES: u32 = 4;
         about_to_wait();
-        match self.0.recv_timeout(limit) {
+        (0..SLICES).find_map(|_| match self.0.recv_timeout(limit / SLICES) {
             Err(RecvTimeoutError::Timeout) => None,
             answer => Some(answer.expect("a worker panicked")),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// The test runs itself in a child, which this variable tells to be stopped.
+    const IS_CHILD: &str = "MENDFS_TEST_STOPS";
+
+    #[test]
+    fn a_process_that_was_stopped_gives_up_on_no_job() {
+        if std::env::var_os(IS_CHILD).is_some() {
+            let script = "sleep 0.1; kill -STOP $PPID; sleep 4; kill -CONT $PPID; sleep 0.1";
+            let stop = move || Command::new("sh").args(["-c", script]).status();
+            let job = Workers::new(&Host::default(), "stop", 1).run(stop);
+            let ended = job.wait_for(Duration::from_secs(4)).unwrap();
+            return assert!(ended.unwrap().success());
         }
+        let child = Command::new(std::env::current_exe().unwrap())
+            .arg("a_process_that_was_stopped")
+            .env(IS_CHILD, "1")
+            .output()
+            .unwrap();
+        assert!(String::from_utf8_lossy(&child.stdout).contains("1 passed"));
     }
 }

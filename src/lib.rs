@@ -1,21 +1,37 @@
 //! mendfs joins one directory per drive into a POSIX filesystem that survives
 //! the loss of any two drives.
 //!
-//! The modules are layers. Each depends only on those listed below it in
-//! `ARCHITECTURE.md`.
+//! **This library has no API.** Its modules are public only for the program, its
+//! tests and its benchmarks, and any release may change them. Use the `mendfs`
+//! command: its flags, exit codes and JSON fields are kept.
 
+#[doc(hidden)]
 pub mod cli;
+#[doc(hidden)]
 pub mod coding;
+#[doc(hidden)]
 pub mod drive;
+#[doc(hidden)]
 pub mod error;
+#[doc(hidden)]
 pub mod fs;
+#[doc(hidden)]
 pub mod fuse;
+#[doc(hidden)]
 pub mod host;
+#[doc(hidden)]
 pub mod ids;
+#[doc(hidden)]
 pub mod lab;
+#[doc(hidden)]
 pub mod layout;
+#[doc(hidden)]
 pub mod meta;
+#[doc(hidden)]
 pub mod pool;
+#[doc(hidden)]
 pub mod units;
+#[doc(hidden)]
 pub mod upkeep;
+#[doc(hidden)]
 pub mod wire;

@@ -292,11 +292,17 @@ impl Drive for Directory {
     }
 
     fn evict(&self, name: DriveFile) {
-        // Linux reports a failed write once to each descriptor, so this one is new.
+        // Linux reports a failed write once to each descriptor, so these are new.
         if let Ok(dir) = self.dir()
             && let Ok(file) = open_in(&dir, name, OFlags::RDONLY)
         {
-            let _ = (file.sync_data(), sync_names(&dir));
+            let names = fs::openat(
+                &dir,
+                ".",
+                OFlags::DIRECTORY | OFlags::CLOEXEC,
+                Mode::empty(),
+            );
+            let _ = (file.sync_data(), names.map(fs::fsync));
             let _ = fs::fadvise(file, 0, None, Advice::DontNeed);
         }
         // An open descriptor would hide that the file was deleted or swapped.

@@ -14,6 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::spin::Spin;
+use super::tidy::{self, Tidy};
 use super::{Drive, DriveFile};
 use crate::error::shown;
 use crate::host::{Clock, Host, Pending, Workers};
@@ -50,12 +51,6 @@ pub struct Counters {
     /// The part of that which isn't metadata.
     pub column_bytes_written: u64,
     pub write_errors: u64,
-}
-
-/// Gives space back. It can wait until the drive is turning anyway.
-enum Tidy {
-    Punch(DriveFile, Range<u64>),
-    Remove(DriveFile),
 }
 
 struct Track {
@@ -356,7 +351,7 @@ impl DriveHandle {
 
     fn tidy_now(&self) {
         let deferred = std::mem::take(&mut self.track.lock().deferred);
-        for tidy in deferred {
+        for tidy in tidy::merge(deferred) {
             let done = self.begin(true).and_then(|()| match tidy {
                 Tidy::Punch(file, range) => self.drive.punch(file, range),
                 Tidy::Remove(file) => self.drive.remove(file),

@@ -6,6 +6,7 @@ mod file;
 mod handle;
 pub mod label;
 pub mod spin;
+mod tidy;
 
 use std::ffi::OsString;
 use std::io;

@@ -170,7 +170,7 @@ pub(super) fn resize(
     contents_changed(state, inode, now)
 }
 
-fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>) -> Result<()> {
     let removed_bytes = state.punch(inode.ino, range)?;
     inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
     Ok(())

@@ -27,6 +27,11 @@ impl Fs {
                 _ => find(state, parent, name)?.ino,
             };
             let inode = load(state, ino)?;
+            // One with no name and no hold may be half deleted.
+            require(
+                inode.nlink > 0 || self.holds.keeps_orphan(ino),
+                Errno::STALE,
+            )?;
             self.holds.take(state, &inode);
             Ok(inode)
         })

@@ -10,10 +10,14 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 
 use super::Fs;
+use super::contents::punch;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Inode};
 use crate::pool::{Need, State};
+
+/// A large file is deleted in pieces, so that commits and other callers go on.
+const PIECE_EXTENTS: usize = 256;
 
 #[derive(Default)]
 struct Hold {
@@ -46,7 +50,7 @@ impl Holds {
     }
 
     /// Notes that an inode has no name. True if it is held, and so must stay.
-    fn keeps_orphan(&self, ino: Ino) -> bool {
+    pub(super) fn keeps_orphan(&self, ino: Ino) -> bool {
         let mut table = self.0.lock();
         let hold = table.get_mut(&ino);
         hold.map(|hold| hold.is_orphan = true).is_some()
@@ -74,10 +78,14 @@ impl Fs {
             // The next writable mount does it.
             return Ok(());
         }
-        self.update(Need::Nothing, |state, _| match state.inode(ino)? {
-            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => delete(state, ino),
-            _ => Ok(()),
-        })
+        let piece = |state: &mut State, _| match state.inode(ino)? {
+            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
+                delete_some(state, inode)
+            }
+            _ => Ok(false),
+        };
+        while self.update(Need::Nothing, piece)? {}
+        Ok(())
     }
 
     /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
@@ -87,6 +95,16 @@ impl Fs {
             false => delete(state, inode.ino),
         }
     }
+}
+
+/// Deletes an orphan, or only the start of a large one. True if more is left.
+fn delete_some(state: &mut State, mut inode: Inode) -> Result<bool> {
+    let extents = state.extents(inode.ino, 0..u64::MAX, PIECE_EXTENTS + 1)?;
+    let Some(kept) = extents.get(PIECE_EXTENTS) else {
+        return delete(state, inode.ino).map(|()| false);
+    };
+    punch(state, &mut inode, 0..kept.start)?;
+    state.put(&inode).map(|()| true)
 }
 
 fn delete(state: &mut State, ino: Ino) -> Result<()> {

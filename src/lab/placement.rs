@@ -11,9 +11,9 @@ use fastrand::Rng;
 
 use super::Error;
 use crate::ids::{DriveId, GroupId};
+use crate::layout::WIDTHS;
 use crate::layout::growth::{self, Group, Layout, Move, paper};
 use crate::layout::placement::{Partners, Slots, choose};
-use crate::pool::WIDTHS;
 pub use report::{Outcome, Report};
 
 const MAX_DRIVES: usize = 128;

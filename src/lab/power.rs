@@ -19,8 +19,8 @@ use serde::Serialize;
 
 use super::{Error, within};
 use crate::coding::Mode;
+use crate::layout::WIDTHS;
 use crate::layout::buffers::CachePlacement;
-use crate::pool::WIDTHS;
 use crate::units::{parse_duration, parse_size};
 pub use drives::DriveModel;
 pub use report::{Outcome, Report, Schemes};

@@ -16,9 +16,9 @@ use fastrand::Rng;
 
 use super::workload::{Zipf, gauss, poisson_gap};
 use super::{Error, within};
+use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::pool::WIDTHS;
 use crate::units::parse_size;
 use array::Array;
 pub use report::{Outcome, Report, Traffic};

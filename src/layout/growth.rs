@@ -18,7 +18,7 @@ use crate::ids::{DriveId, GroupId};
 use board::Board;
 
 /// The narrowest group that an evacuation will make.
-const MIN_WIDTH: usize = 4;
+const MIN_WIDTH: usize = *super::WIDTHS.start();
 
 /// A group, as planning sees it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,7 +111,7 @@ pub fn rebalance(layout: Layout, seed: u64) -> Vec<Move> {
 /// Takes every column off the `leaving` drives, which may be lost already.
 ///
 /// `column_bytes` is the size of a slot. Narrowing is assumed to grow data as it
-/// would in Mode H, which is the most that it can.
+/// would in Mode-H, which is the most that it can.
 pub fn evacuate(
     layout: Layout,
     leaving: &[DriveId],

@@ -6,3 +6,10 @@ pub mod growth;
 pub mod pairing;
 pub mod placement;
 pub mod policy;
+
+use std::ops::RangeInclusive;
+
+use crate::coding::Scheme;
+
+/// How many drives a group may have. Only a block that skips some is narrower.
+pub const WIDTHS: RangeInclusive<usize> = 4..=*Scheme::WIDTHS.end();

@@ -202,6 +202,21 @@ impl Copies {
         }
     }
 
+    /// The drives whose copy is bad somewhere up to `tip`. The log may grow meanwhile.
+    pub fn bad_until(mut self, tip: Tip) -> Vec<Arc<DriveHandle>> {
+        let mut at = self.start;
+        while at.offset <= tip.at.offset
+            && let Some((header, _)) = self.record(&at, Depth::Thorough)
+        {
+            at = Tip { at, header }.end();
+        }
+        let bad = self
+            .copies
+            .into_iter()
+            .filter(|copy| copy.bad_from.is_some());
+        bad.map(|copy| copy.drive).collect()
+    }
+
     /// Whether every copy ends with `tip`. Reads one header of each.
     pub fn end_with(self, tip: Tip) -> Option<Found> {
         let ends_so = |copy: &LogCopy| {

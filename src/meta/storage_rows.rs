@@ -9,8 +9,9 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{Fields, Row, TableId, place_in};
-use crate::coding::{Code, Mode};
+use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
+use crate::layout::WIDTHS;
 use crate::layout::policy::Policy;
 use crate::wire::{Reader, Writer};
 
@@ -74,7 +75,7 @@ impl Row for Settings {
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {
         fields.int::<u8>()?;
         Some(Settings {
-            width: fields.int().filter(|width| (4..=32).contains(width))?,
+            width: fields.int().filter(|width| WIDTHS.contains(width))?,
             policy: fields.one_of(&POLICIES)?,
             code: fields.one_of(&CODES)?,
             column_bytes: fields.int().filter(|bytes| *bytes > 0)?,
@@ -238,7 +239,7 @@ impl Row for Group {
                 payload_bytes: [fields.int()?, fields.int()?, fields.int()?],
             },
             drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))
-                .filter(|drives| (3..=32).contains(&drives.len()))?,
+                .filter(|drives| Scheme::WIDTHS.contains(&drives.len()))?,
         })
     }
 }

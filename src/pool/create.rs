@@ -14,12 +14,12 @@ use crate::drive::{Drive, DriveHandle, HostSpace};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
+use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
 use crate::meta::{Counter, Db, Inode, Role, Settings, Time};
 use crate::units::format_size;
 
-pub const WIDTHS: std::ops::RangeInclusive<usize> = 4..=32;
 pub const MAX_DRIVES: usize = 256;
 const DEFAULT_MAX_WIDTH: usize = 8;
 /// The smallest drive gets at least this many slots, so groups can spread evenly.

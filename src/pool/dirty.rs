@@ -22,6 +22,8 @@ pub struct Piece {
     pub ino: Ino,
     pub start: u64,
     pub data: Bytes,
+    /// The size of the buffer that `data` keeps alive.
+    buffer_bytes: usize,
     batch: u64,
 }
 
@@ -39,6 +41,14 @@ impl Piece {
                 .slice((start - self.start) as usize..(end - self.start) as usize),
             ..*self
         })
+    }
+
+    /// Copies a small remnant, since back-pressure counts only what is left.
+    fn shrunk(mut self) -> Piece {
+        if self.data.len() < self.buffer_bytes / 4 {
+            (self.data, self.buffer_bytes) = (Bytes::copy_from_slice(&self.data), self.data.len());
+        }
+        self
     }
 
     pub fn adjoins(&self, next: &Piece) -> bool {
@@ -99,7 +109,7 @@ impl Pieces {
             ];
             kept.into_iter()
                 .flatten()
-                .for_each(|part| self.insert(part));
+                .for_each(|part| self.insert(part.shrunk()));
         }
         bytes_before - self.bytes
     }
@@ -135,6 +145,7 @@ impl Dirty {
         self.waiting.insert(Piece {
             ino,
             start,
+            buffer_bytes: data.len(),
             data,
             batch: 0,
         });
@@ -232,5 +243,22 @@ impl Dirty {
             .by_place
             .into_values()
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_remnant_lets_go_of_the_buffer_it_came_from() {
+        let data = Bytes::from((0..=255).collect::<Vec<u8>>());
+        let mut dirty = Dirty::default();
+        dirty.insert(Ino::ROOT, 0, data.clone());
+        dirty.cut(Ino::ROOT, 0..100);
+        assert!(!data.is_unique());
+        dirty.cut(Ino::ROOT, 103..256);
+        assert!(data.is_unique());
+        assert_eq!(dirty.take_waiting()[0].data, &[100, 101, 102][..]);
     }
 }

@@ -7,6 +7,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+
 use super::blocks::{Freed, Written};
 use super::{Pool, State};
 use crate::drive::{DriveHandle, Generation};
@@ -54,6 +56,10 @@ fn remove(log: Log) {
 impl Journal {
     pub fn is_writing(&self) -> bool {
         self.epoch.is_some()
+    }
+
+    pub fn generation(&self) -> Option<Generation> {
+        self.log.as_ref().map(Log::generation)
     }
 
     pub fn is_settled(&self) -> bool {
@@ -228,7 +234,7 @@ impl Pool {
                     .iter_mut()
                     .any(|old| old.holders().len() < old.all_holders().len()))
         {
-            journal.floor = journal.log.as_ref().map_or(journal.floor, Log::generation);
+            journal.floor = journal.generation().unwrap_or(journal.floor);
             self.write_labels(journal);
         }
         journal.replaced.drain(..).for_each(remove);
@@ -250,16 +256,22 @@ impl Pool {
         if self.write_piece(&mut journal)? {
             self.commit_as(&mut journal, Kind::Commit, true)?;
         }
-        parking_lot::MutexGuard::unlock_fair(journal);
+        MutexGuard::unlock_fair(journal);
         Ok(true)
     }
 
-    /// Replaces the log with a checkpoint now.
+    /// Replaces the log with a checkpoint now. Others may commit between its pieces.
     pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let mut journal = self.journal.lock();
-        self.state.lock().check_writable()?;
-        self.finish_checkpoint(&mut journal)?;
-        self.commit_as(&mut journal, Kind::Commit, true)
+        let old = journal.generation();
+        while journal.generation().is_none_or(|now| Some(now) == old) {
+            self.state.lock().check_writable()?;
+            if self.write_piece(&mut journal)? {
+                return self.commit_as(&mut journal, Kind::Commit, true);
+            }
+            MutexGuard::bump(&mut journal);
+        }
+        Ok(())
     }
 
     /// Whether a checkpoint would give back some of the log's room.

@@ -9,8 +9,8 @@ use crate::drive::label::Label;
 use crate::drive::{DriveFile, DriveHandle, Request, check_all, evict_all};
 use crate::error::Result;
 use crate::ids::DriveId;
-use crate::meta::record::Kind;
-use crate::meta::replay::{Copies, Depth};
+use crate::meta::log::Log;
+use crate::meta::replay::Copies;
 
 impl Pool {
     pub(super) fn label_for(&self, member: &Member, journal: &Journal) -> Label {
@@ -45,11 +45,9 @@ impl Pool {
         labelled.len()
     }
 
-    /// Reads every label and every copy of the log from the disks, and writes
-    /// them anew if any is bad. Returns the drives on which one was.
-    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<DriveId>> {
-        let mut journal = self.journal.lock();
-        self.state.lock().check_writable()?;
+    fn bad_labels(&self) -> Vec<Arc<DriveHandle>> {
+        // Labels are written under this lock.
+        let _journal = self.journal.lock();
         let present = self.state.lock().members.present();
         for copy in [0, 1] {
             evict_all(&present, DriveFile::Label(copy));
@@ -58,40 +56,47 @@ impl Pool {
             let read = drive.queue_read(|drive| Ok(Label::read(drive)));
             !matches!(read.wait(), Ok(Ok((_, true))))
         };
-        let mut bad: Vec<Arc<DriveHandle>> = present.into_iter().filter(is_bad).collect();
-        check_all(&bad);
-        let holders = journal.holders();
-        if let Some(log) = &journal.log {
-            evict_all(&holders, log.file());
-            let found =
-                Copies::new(self.id, log.generation(), &holders).read(Depth::Thorough, |_| Ok(()));
-            let whole = found
-                .ok()
-                .flatten()
-                .filter(|found| Some(found.tip) == log.tip())
-                .map_or(Vec::new(), |found| found.holders);
-            bad.extend(
-                holders
-                    .into_iter()
-                    .filter(|holder| !whole.iter().any(|good| Arc::ptr_eq(good, holder))),
-            );
+        present.into_iter().filter(is_bad).collect()
+    }
+
+    /// A large log takes minutes to read, so commits go on meanwhile.
+    fn bad_logs(&self) -> Vec<Arc<DriveHandle>> {
+        let mut journal = self.journal.lock();
+        let (holders, tip) = (journal.holders(), journal.log.as_ref().and_then(Log::tip));
+        drop(journal);
+        let Some(tip) = tip else {
+            return Vec::new();
+        };
+        let generation = tip.at.generation;
+        evict_all(&holders, DriveFile::Log(generation));
+        let bad = Copies::new(self.id, generation, &holders).bad_until(tip);
+        // A log that was replaced meanwhile has been deleted, which is no damage.
+        match self.journal.lock().generation() == Some(generation) {
+            true => bad,
+            false => Vec::new(),
         }
-        let ids: Vec<DriveId> = self
-            .state
-            .lock()
-            .members
-            .among(&bad)
-            .map(|member| member.row.id)
-            .collect();
+    }
+
+    /// Reads every label and every copy of the log from the disks, and writes
+    /// them anew if any is bad. Returns the drives on which one was.
+    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<DriveId>> {
+        self.state.lock().check_writable()?;
+        let mut bad = self.bad_labels();
+        check_all(&bad);
+        bad.extend(self.bad_logs());
+        let journal = self.journal.lock();
+        let mut state = self.state.lock();
+        state.check_writable()?;
+        let mut ids: Vec<DriveId> = Vec::new();
+        for member in state.members.among(&bad) {
+            member.row.checksum_errors += 1;
+            ids.push(member.row.id);
+        }
+        drop(state);
         if !ids.is_empty() {
-            self.state
-                .lock()
-                .members
-                .among(&bad)
-                .for_each(|member| member.row.checksum_errors += 1);
             self.write_labels(&journal);
-            self.finish_checkpoint(&mut journal)?;
-            self.commit_as(&mut journal, Kind::Commit, true)?;
+            drop(journal);
+            self.checkpoint()?;
         }
         Ok(ids)
     }

@@ -50,7 +50,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admission::{Need, Room};
 pub use allocate::Target;
-pub use create::{CreateOptions, WIDTHS, create};
+pub use create::{CreateOptions, create};
 pub use events::Event;
 pub use members::TOLERATED;
 pub use memory::copy_to_bytes;
@@ -200,7 +200,7 @@ impl Pool {
     pub fn yield_to_users(&self) {
         const PAUSE: Duration = Duration::from_millis(20);
         if self.host.threads && self.elapsed() < self.state.lock().last_use + PAUSE {
-            std::thread::sleep(PAUSE);
+            self.host.clock.sleep(PAUSE);
         }
     }
 

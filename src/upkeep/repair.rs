@@ -151,6 +151,7 @@ fn widen(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
     })?;
     let mut phase = Phase::new(watch, "catching up", total_bytes);
     for_each_needing(pool, Chore::Narrow, |block| {
+        pool.yield_to_users();
         move_block(pool, block, Target::Whole(block.mode))?;
         pool.tick()?;
         phase.advance(block.payload_bytes as u64)
@@ -185,6 +186,7 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         }
     } else {
         for_each_needing(pool, Chore::Missing, |block| {
+            pool.yield_to_users();
             if let Some(verdict) = pool.check_block(block.id, true)? {
                 findings.add(verdict);
             }

@@ -147,6 +147,8 @@ pub struct Disk {
     state: Mutex<State>,
     /// Reads wait while a test holds this for writing.
     pub gate: RwLock<()>,
+    /// Runs once, before the next read of a log.
+    pub on_log_read: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Disk {
@@ -166,6 +168,7 @@ impl Disk {
                 rng: Rng::with_seed(seed),
             }),
             gate: RwLock::default(),
+            on_log_read: Mutex::default(),
         })
     }
 
@@ -307,6 +310,9 @@ impl Drive for Disk {
 
     fn read(&self, name: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         drop(self.gate.read());
+        let is_log = matches!(name, DriveFile::Log(_));
+        let interlude = self.on_log_read.lock().take_if(|_| is_log);
+        interlude.into_iter().for_each(|act| act());
         let range = offset..offset.saturating_add(buffer.len() as u64);
         let mut state = self.enter(Some(Io::Read(name, range)))?;
         if self.springs(&mut state, Fault::ReadError) {

@@ -100,3 +100,18 @@ fn a_write_that_races_with_closing_is_kept_or_refused() {
         assert_eq!(fs.stat(file).size_bytes, taken_bytes as u64);
     }
 }
+
+#[test]
+fn an_orphan_of_many_extents_is_out_of_reach_and_goes_whole() {
+    let mut fs = Scratch::new();
+    let file = fs.file(ROOT, "f");
+    for page in 0..1000 {
+        fs.write(file, page * 4096, b"apart").unwrap();
+    }
+    fs.unlink(ROOT, b"f").unwrap();
+    assert_eq!(fs.lookup(file, b".").unwrap().allocated_bytes, 5000);
+    fs.reopen(Access::Read);
+    assert_eq!(errno(fs.lookup(file, b".")), Errno::STALE);
+    fs.reopen(Access::Write);
+    assert_eq!((fs.inodes(), fs.pool().status().logical_bytes), (1, 0));
+}

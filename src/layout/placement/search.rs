@@ -44,13 +44,13 @@ impl Candidate {
 }
 
 /// The ways in which a pair's cost depends on which columns it holds: supplying
-/// one or two symbols in Mode L, the same in M, or being left out in H.
+/// one or two symbols in Mode-L, the same in M, or being left out in H.
 const TERMS: usize = 5;
 
 /// The costs of an ordered pair of drives: one lost, the other its source.
 #[derive(Clone, Copy, Default)]
 struct PairCosts {
-    /// Of both being in the group and supplying each other in Mode H.
+    /// Of both being in the group and supplying each other in Mode-H.
     together: f64,
     terms: [f64; TERMS],
 }

@@ -4,10 +4,11 @@ use super::Wider;
 use crate::coding::{Mode, Scheme};
 use crate::error::Result;
 use crate::ids::DriveId;
+use crate::layout::WIDTHS;
 use crate::layout::growth::{self, Group, Layout, Move};
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::meta::{Counter, GroupKind, Settings};
-use crate::pool::{Pool, WIDTHS};
+use crate::pool::Pool;
 
 /// A wider pool is worth a mention if it holds this many percent more.
 const WORTHWHILE_GAIN_PERCENT: u64 = 2;

@@ -2,6 +2,8 @@
 
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs::pool::Health;
@@ -102,4 +104,31 @@ fn working_database_that_rots_in_use_gives_errors_and_commits_nothing_wrong() {
     drop(fs);
     assert!(unmount(rig.mount().unwrap()) == tree);
     assert_healthy(&rig.fsck().unwrap());
+}
+
+#[test]
+fn commits_and_checkpoints_go_on_while_a_scrub_reads_the_log() {
+    for checkpoints in [false, true] {
+        let (mut rig, fs) = mounted_pool();
+        let fs = Arc::new(fs);
+        let (writer, (done, wait)) = (fs.clone(), std::sync::mpsc::channel());
+        let write = move || {
+            store(&writer, "meanwhile", 100).unwrap();
+            if checkpoints {
+                writer.pool().checkpoint().unwrap();
+            }
+            done.send(()).unwrap();
+        };
+        let mut holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+        *holders.next().unwrap().on_log_read.lock() = Some(Box::new(move || {
+            let writing = std::thread::spawn(write);
+            wait.recv_timeout(Duration::from_secs(60)).unwrap();
+            writing.join().unwrap();
+        }));
+        assert_eq!(fs.pool().mend_metadata().unwrap(), []);
+        fs.lookup(Ino::ROOT, b"meanwhile").unwrap();
+        let tree = contents(&fs);
+        rig.cut_power(Arc::into_inner(fs));
+        assert_holds(&mut rig, &tree);
+    }
 }

@@ -240,3 +240,27 @@ fn scrub_reads_each_byte_once_and_resumes_after_a_remount() {
     assert!(whole.iter().all(|read| both.contains(read)));
     assert!(total_bytes(&both) < total_bytes(&whole) * 11 / 10);
 }
+
+#[test]
+fn scrub_and_repair_pause_only_while_users_are_active() {
+    let (mut rig, fs) = mounted_pool();
+    unmount(fs);
+    rig.threads = true;
+    let fs = rig.mount().unwrap();
+    let file = fs.lookup(Ino::ROOT, b"first").unwrap().ino;
+    let scrub = || upkeep::scrub(fs.pool(), &());
+    let repair = || upkeep::repair(fs.pool(), &Default::default(), &());
+    for job in [&scrub as &dyn Fn() -> _, &repair] {
+        // The virtual clock moves only when a job sleeps.
+        let pauses = || {
+            let before = fs.pool().elapsed();
+            assert_healthy(&job().unwrap());
+            fs.pool().elapsed() > before
+        };
+        rig.clock.advance(std::time::Duration::from_secs(1));
+        assert!(!pauses());
+        fs.read(file, 0, 1).unwrap();
+        assert!(pauses());
+    }
+    unmount(fs);
+}
