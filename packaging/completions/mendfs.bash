@@ -52,6 +52,9 @@ _mendfs() {
             mendfs,status)
                 cmd="mendfs__subcmd__status"
                 ;;
+            mendfs,umount)
+                cmd="mendfs__subcmd__unmount"
+                ;;
             mendfs,unmount)
                 cmd="mendfs__subcmd__unmount"
                 ;;
@@ -143,7 +146,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -865,7 +868,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__simulate__subcmd__placement)
-            opts="-h --drives --width --slots --trials --compare --seed --svg --json --state-dir --help"
+            opts="-h --drives --width --blocks --slots --trials --compare --seed --svg --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -880,6 +883,10 @@ _mendfs() {
                     return 0
                     ;;
                 --slots)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --blocks)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -30,6 +30,7 @@ complete -c mendfs -n "__fish_mendfs_needs_command" -s V -l version -d 'Print ve
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "mount" -d 'Mount a pool'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "umount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "fsck" -d 'Check an unmounted pool\'s metadata and every stored symbol, and change nothing'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
@@ -64,6 +65,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l create -d 'First
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l json -d 'Print one JSON object instead of text'
@@ -125,7 +128,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l drives -d 'Grow to this many drives' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l width -d 'Columns in a group, and the drives to start from' -r
-complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l slots -d 'Columns that a drive holds (the paper\'s blocks), rounded down to a multiple of the width' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l slots -l blocks -d 'Columns that a drive holds (the paper\'s blocks), rounded down to a multiple of the width' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l trials -d 'Use the paper\'s search, with this many trials per drive added, instead of the product\'s' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l compare -d 'Also show the paper\'s search at 1, 10, 100, … trials, up to this many' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l seed -d 'Seed for every random choice' -r

@@ -64,7 +64,7 @@ struct Cli {
 enum Command {
     Create(create::Args),
     Mount(mount::Args),
-    #[command(alias = "umount")]
+    #[command(visible_alias = "umount")]
     Unmount(unmount::Args),
     Status(status::Args),
     Fsck(fsck::Args),

@@ -32,7 +32,12 @@ pub struct Args {
     #[arg(long, value_name = "K", default_value_t = 8)]
     pub width: usize,
     /// Columns that a drive holds (the paper's blocks), rounded down to a multiple of the width
-    #[arg(long, alias = "blocks", value_name = "N", default_value_t = 128)]
+    #[arg(
+        long,
+        visible_alias = "blocks",
+        value_name = "N",
+        default_value_t = 128
+    )]
     pub slots: u64,
     /// Use the paper's search, with this many trials per drive added, instead of the product's
     #[arg(long, value_name = "N")]

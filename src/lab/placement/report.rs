@@ -84,7 +84,7 @@ impl fmt::Display for Report {
         )?;
         writeln!(
             f,
-            "{:<22} alpha  Mode L  Mode M  Mode H  drives moved",
+            "{:<22} alpha  Mode-L  Mode-M  Mode-H  drives moved",
             "search"
         )?;
         for search in &self.searches {
