@@ -1,5 +1,7 @@
 //! Sizes, times and names as people type and read them.
 
+pub mod json_path;
+
 use std::fmt::Write;
 use std::time::Duration;
 

@@ -17,10 +17,18 @@ pub fn is_whole(drive: &DriveStatus) -> bool {
     !is_gone(drive) && drive.state != DriveState::Rebuilding
 }
 
-/// Drives that hold part of the data and can't be relied on for it.
-pub fn losses(drives: &[DriveStatus]) -> usize {
-    let data = drives.iter().filter(|drive| drive.role != Role::Cache);
-    data.filter(|drive| !is_whole(drive)).count()
+/// Whether the pool opens only for a rescue. Cache drives count, as they do in opening it.
+pub fn needs_rescue(drives: &[DriveStatus]) -> bool {
+    drives.iter().filter(|drive| is_gone(drive)).count() > TOLERATED
+}
+
+/// How many more drives may be lost. `None` if too many are already.
+pub fn losses_to_spare(drives: &[DriveStatus]) -> Option<usize> {
+    let unsound = || drives.iter().filter(|drive| !is_whole(drive));
+    // A lost cache drive doesn't stand in the way of two rebuilds.
+    let of_data = unsound().filter(|drive| drive.role != Role::Cache).count();
+    (of_data <= TOLERATED && !needs_rescue(drives))
+        .then(|| TOLERATED.saturating_sub(unsound().count()))
 }
 
 /// A paragraph that ends in a command, or nothing for a healthy pool.
@@ -33,7 +41,7 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
     if let Some(step) = include_returned(target, drives) {
         return step;
     }
-    if gone.iter().filter(|d| d.role != Role::Cache).count() > TOLERATED {
+    if needs_rescue(drives) {
         return rescue(target);
     }
     if gone.is_empty() {

@@ -1,5 +1,7 @@
 //! The report that `fsck`, `repair` and `scrub` share.
 
+use std::os::unix::ffi::OsStrExt;
+
 use super::output::{Format, count, defuse, painted_health, painted_state, table};
 use super::target::Target;
 use super::{Exit, advice, exit_for};
@@ -57,10 +59,14 @@ fn text(
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
     text += &list("Files with parts beyond repair", lost);
     text += &format!("\nThe pool is {}.", painted_health(report.health));
+    let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
     if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
-        text += " No file is lost.";
+        text += match advice::needs_rescue(&drives) {
+            true => " The files that these drives know of can be read, but newer ones may be lost.",
+            false => " No file is lost.",
+        };
     }
-    text + "\n" + &next_step(report, target, has_mended)
+    text + "\n" + &next_step(report, &drives, target, has_mended)
 }
 
 fn drive_row(drive: &DriveReport) -> [String; 5] {
@@ -90,10 +96,14 @@ fn list(heading: &str, items: impl ExactSizeIterator<Item = String>) -> String {
     }
 }
 
-fn next_step(report: &CheckReport, target: &Target, has_mended: bool) -> String {
-    let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
+fn next_step(
+    report: &CheckReport,
+    drives: &[DriveStatus],
+    target: &Target,
+    has_mended: bool,
+) -> String {
     if has_mended && !report.lost_files.is_empty() && drives.iter().all(advice::is_whole) {
         return advice::restore_files(target);
     }
-    advice::next_step(target, report.health, &drives)
+    advice::next_step(target, report.health, drives)
 }

@@ -13,7 +13,7 @@ use crate::host::Host;
 use crate::ids::PoolId;
 use crate::layout::policy::Policy;
 use crate::pool::{self, CreateOptions};
-use crate::units::parse_size;
+use crate::units::{json_path, parse_size};
 
 /// Make a pool from four or more empty directories, one per drive
 ///
@@ -83,7 +83,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let all = [&args.dirs[..], &args.shape.cache].concat();
     target::check_state_dir(&all, &state_dir.path()?)?;
     let pool = args.shape.create(&args.dirs)?.to_string();
-    let paths: Vec<_> = all.iter().map(|dir| dir.to_string_lossy()).collect();
+    let paths: Vec<_> = all.iter().map(json_path::encode).collect();
     args.format.print(&json!({ "pool": pool, "paths": paths }), || {
         let drives = count(all.len() as u64, "drive");
         let words = quote_all(&all);

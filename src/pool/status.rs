@@ -1,6 +1,7 @@
 //! A pool's health and use of space, from running sums. It scans no blocks, and
-//! wakes no drive. The field names are the JSON that scripts rely on.
+//! wakes no drive. The field names are the JSON of docs/json.md, which scripts rely on.
 
+use std::ffi::OsString;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ use crate::drive::Condition;
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
 use crate::meta::{Chore, Counter, Role};
+use crate::units::json_path;
 
 /// Counts of damaged blocks stop here.
 const MAX_COUNTED_BLOCKS: usize = 10_000;
@@ -60,10 +62,12 @@ pub struct Modes {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DriveStatus {
     pub id: DriveId,
-    pub path: String,
+    #[serde(with = "json_path")]
+    pub path: OsString,
     pub role: Role,
     pub state: DriveState,
     pub used_bytes: u64,
+    /// 0 if it is unknown.
     pub capacity_bytes: u64,
     pub holds_metadata: bool,
     pub read_errors: u64,
@@ -88,6 +92,7 @@ pub struct Status {
     pub dedicated_parity: bool,
     /// The most file data in a block.
     pub block_bytes: u64,
+    /// Inodes of every kind, except the root directory.
     pub files: u64,
     pub logical_bytes: u64,
     pub compressed_bytes: u64,
@@ -129,7 +134,7 @@ impl State {
         let counters = handle.map(|drive| drive.counters()).unwrap_or_default();
         DriveStatus {
             id: row.id,
-            path: row.path.to_string_lossy().into_owned(),
+            path: row.path.into(),
             role: row.role,
             state,
             used_bytes: self.used_on(member),
@@ -227,7 +232,7 @@ impl Pool {
             width: settings.width,
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
-            files: state.counter(Counter::Inodes),
+            files: state.counter(Counter::Inodes).saturating_sub(1),
             logical_bytes: usage.live_bytes + pending_bytes,
             pending_bytes,
             compressed_bytes: l + m + h,

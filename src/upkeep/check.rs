@@ -1,6 +1,7 @@
 //! `fsck` and `scrub`: reading every stored symbol once, group by group.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,7 @@ use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{Chore, Counter};
 use crate::pool::{DriveStatus, Health, Pool, Traffic, Verdict};
+use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DriveReport {
@@ -35,7 +37,8 @@ pub struct CheckReport {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub narrowed_to: Option<usize>,
     /// Files of which some part is beyond repair, from the pool's root.
-    pub lost_files: Vec<String>,
+    #[serde(with = "json_path::list")]
+    pub lost_files: Vec<OsString>,
     pub metadata_problems: Vec<String>,
     pub drives: Vec<DriveReport>,
 }
@@ -77,7 +80,7 @@ impl Findings {
     }
 
     /// A lost block may still have frames that read, so each extent is tried.
-    fn lost_files(&mut self, pool: &Pool) -> Result<Vec<String>> {
+    fn lost_files(&mut self, pool: &Pool) -> Result<Vec<OsString>> {
         let marked =
             pool.view(|state| state.blocks_needing(Chore::Lost, BlockId(0), usize::MAX))?;
         self.lost.extend(marked.iter().map(|block| block.id));

@@ -1,6 +1,8 @@
 //! From inodes to their names, for reports.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 
 use crate::error::Result;
 use crate::ids::Ino;
@@ -23,7 +25,7 @@ fn entries_naming(pool: &Pool, wanted: &BTreeSet<Ino>) -> Result<Vec<Entry>> {
 }
 
 /// Every path of these files, sorted, from the pool's root and without a leading slash.
-pub fn paths_of(pool: &Pool, files: &BTreeSet<Ino>) -> Result<Vec<String>> {
+pub fn paths_of(pool: &Pool, files: &BTreeSet<Ino>) -> Result<Vec<OsString>> {
     if files.is_empty() {
         return Ok(Vec::new());
     }
@@ -40,15 +42,15 @@ pub fn paths_of(pool: &Pool, files: &BTreeSet<Ino>) -> Result<Vec<String>> {
         .into_iter()
         .map(|entry| (entry.ino, entry))
         .collect();
-    let path = |entry: &Entry| -> String {
+    let path = |entry: &Entry| -> OsString {
         // Bounded, as renames during the scans could make a cycle.
         let upward = std::iter::successors(Some(entry), |entry| dirs.get(&entry.parent))
             .take(dirs.len() + 1);
         let mut parts: Vec<&[u8]> = upward.map(|entry| &entry.name[..]).collect();
         parts.reverse();
-        String::from_utf8_lossy(&parts.join(&b'/')).into_owned()
+        OsString::from_vec(parts.join(&b'/'))
     };
-    let mut paths: Vec<String> = names.iter().map(path).collect();
+    let mut paths: Vec<OsString> = names.iter().map(path).collect();
     paths.sort();
     Ok(paths)
 }

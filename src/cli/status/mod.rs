@@ -15,6 +15,7 @@ use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::job::Job;
 use crate::pool::Status;
+use crate::units::json_path;
 
 /// Show a pool's health, drives, space and modes, and what a lost drive would cost to repair
 ///
@@ -50,14 +51,18 @@ struct Report<'a> {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let target = Target::find(&args.paths, state_dir)?;
-    let status: Status = target.run(&Job::Status)?;
+    let mut status: Status = target.run(&Job::Status)?;
+    if let Target::Drives { .. } = target {
+        // It was opened read-only by this very command, which says nothing of the pool.
+        status.read_only = None;
+    }
     let mut report = Report {
         status: &status,
         mountpoint: None,
         daemon_pid: None,
     };
     if let Target::Mounted(mount) = &target {
-        report.mountpoint = Some(mount.path.to_string_lossy().into_owned());
+        report.mountpoint = Some(json_path::encode(&mount.path));
         report.daemon_pid = Client::connect(mount).ok().map(|c| c.daemon_pid());
     }
     match args.prometheus {

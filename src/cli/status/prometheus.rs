@@ -2,6 +2,7 @@
 
 use crate::cli::advice::is_gone;
 use crate::pool::{DriveStatus, Health, Status};
+use crate::units::json_path;
 
 /// A metric's name after `mendfs_`, its help, and how to read it.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
@@ -9,7 +10,7 @@ type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 #[rustfmt::skip]
 const OF_POOL: [Metric<Status>; 11] = [
     ("healthy", "1 if any two drives may be lost.", |s| (s.health == Health::Healthy).into()),
-    ("files", "Files in the pool.", |s| s.files),
+    ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
     ("compressed_bytes", "File data after compression.", |s| s.compressed_bytes),
     ("raw_bytes", "Used on the drives, with redundancy.", |s| s.raw_bytes),
@@ -17,15 +18,15 @@ const OF_POOL: [Metric<Status>; 11] = [
     ("size_bytes", "Size of the pool, as df shows it.", |s| s.total_bytes),
     ("available_bytes", "Incompressible data that would still fit.", |s| s.available_bytes),
     ("repair_read_bytes", "Estimated reads to rebuild the fullest drive.", |s| s.repair_read_bytes),
-    ("damaged_blocks", "Blocks known to need mending.", |s| s.damaged_blocks),
-    ("lost_blocks", "Blocks known to be beyond repair.", |s| s.lost_blocks),
+    ("damaged_blocks", "Blocks known to need mending, up to 10000.", |s| s.damaged_blocks),
+    ("lost_blocks", "Blocks known to be beyond repair, up to 10000.", |s| s.lost_blocks),
 ];
 
 #[rustfmt::skip]
 const OF_DRIVE: [Metric<DriveStatus>; 9] = [
     ("drive_up", "0 if the drive is lost or has failed.", |d| (!is_gone(d)).into()),
     ("drive_used_bytes", "Used on the drive.", |d| d.used_bytes),
-    ("drive_capacity_bytes", "The most that the pool uses on the drive.", |d| d.capacity_bytes),
+    ("drive_capacity_bytes", "The most that the pool uses on the drive; 0 if unknown.", |d| d.capacity_bytes),
     ("drive_read_errors_total", "Reads that failed.", |d| d.read_errors),
     ("drive_write_errors_total", "Writes that failed.", |d| d.write_errors),
     ("drive_checksum_errors_total", "Reads that gave wrong bytes.", |d| d.checksum_errors),
@@ -54,7 +55,6 @@ pub fn metrics(status: &Status) -> String {
         .map(|(mode, bytes)| (label(",mode", mode), bytes));
     page.add("mode_bytes", "Compressed data in each mode.", modes);
 
-    let of = |d: &DriveStatus| label(",drive", &d.id.to_string()) + &label(",path", &d.path);
     for (name, help, read) in OF_DRIVE {
         page.add(name, help, status.drives.iter().map(|d| (of(d), read(d))));
     }
@@ -62,6 +62,15 @@ pub fn metrics(status: &Status) -> String {
     let states = status.drives.iter().map(state);
     page.add("drive_state", "1 for the drive's present state.", states);
     page.text
+}
+
+/// The labels of a drive. They must be UTF-8, so a path that isn't is written as in JSON.
+fn of(drive: &DriveStatus) -> String {
+    let path = match drive.path.to_str() {
+        Some(path) => path.to_owned(),
+        None => json_path::encode(&drive.path),
+    };
+    label(",drive", &drive.id.to_string()) + &label(",path", &path)
 }
 
 struct Page {

@@ -9,7 +9,7 @@ use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, tabl
 use crate::cli::target::Target;
 use crate::error::shown;
 use crate::meta::Role;
-use crate::pool::{DriveStatus, Health, Status, TOLERATED};
+use crate::pool::{DriveStatus, Health, Status};
 use crate::units::{format_duration, format_size};
 
 const BAR_CELLS: u64 = 30;
@@ -39,7 +39,7 @@ fn headline(status: &Status, target: &Target) -> String {
         Target::Mounted(mount) => format!("The pool at {}", shown(&mount.path)),
         Target::Drives { .. } => "The pool".to_owned(),
     };
-    let spare = TOLERATED.checked_sub(advice::losses(&status.drives));
+    let spare = advice::losses_to_spare(&status.drives);
     let outlook = match (status.health, spare) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
@@ -53,8 +53,7 @@ fn headline(status: &Status, target: &Target) -> String {
         _ => "No data is lost.".to_owned(),
     };
     let mut text = format!("{pool} is {}. {outlook}", painted_health(status.health));
-    // An unmounted pool was opened read-only by this very command.
-    if let (Target::Mounted(_), Some(why)) = (target, &status.read_only) {
+    if let Some(why) = &status.read_only {
         text += &format!("\nIt is read-only: {}.", defuse(why));
     }
     text
@@ -100,8 +99,7 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
 
 fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let size = format_size;
-    // The root directory is counted among the files.
-    let files = count(status.files.saturating_sub(1), "file");
+    let files = count(status.files, "file");
     let mut data = format!("{} in {files}", size(status.logical_bytes));
     if status.compressed_bytes > 0 {
         data += &format!(

@@ -185,7 +185,7 @@ fn damaged_columns_read_right_are_named_by_fsck_and_are_mended_by_repair() {
         assert_holds(&mut rig, &tree);
         let drives = rig.fsck().unwrap().drives;
         let named = drives.iter().filter(|drive| drive.damaged_symbols > 0);
-        let named: Vec<&str> = named.map(|drive| &*drive.status.path).collect();
+        let named: Vec<_> = named.map(|drive| &*drive.status.path).collect();
         assert_eq!(named, ["/disk1", "/disk2"], "{damage:?}");
         assert_healthy(&rig.repair(&[]).unwrap());
         assert_any_two_can_go(&mut rig, &tree);

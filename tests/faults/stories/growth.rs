@@ -276,8 +276,7 @@ fn spreading_rebuilds_all_but_a_file_that_is_beyond_repair() {
 
     let fs = rig.mount().unwrap();
     for path in &report.lost_files {
-        let name = path.trim_start_matches('/');
-        fs.unlink(Ino::ROOT, name.as_bytes()).unwrap();
+        fs.unlink(Ino::ROOT, path.as_encoded_bytes()).unwrap();
     }
     let tree = unmount(fs);
     assert_healthy(&spread(&mut rig).unwrap());
