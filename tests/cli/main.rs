@@ -1,0 +1,6 @@
+//! The program as scripts and people meet it, as far as that needs no mount.
+
+mod advice;
+mod home;
+mod scripts;
+mod usage;
