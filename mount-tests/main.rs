@@ -23,4 +23,5 @@ mod rot;
 mod shortcuts;
 mod space;
 mod suites;
+mod umount_helper;
 mod users;

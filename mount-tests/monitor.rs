@@ -3,6 +3,9 @@
 use std::collections::HashMap;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use serde_json::Value;
 
 use crate::harness::*;
 
@@ -60,21 +63,27 @@ fn prometheus_text_is_well_formed_and_follows_the_pool() {
     assert_eq!(*logical.unwrap().1, (2 * MIB) as f64);
 }
 
-/// Mounts with a hook that records its arguments. Returns a wait for some of them.
-fn mount_with_hook(pool: &mut Pool) -> impl Fn(&[&str]) + use<> {
+/// Mounts with a hook that records its arguments. Returns a wait for the event of a
+/// name, at this mountpoint, whose details start with those given. It gives the rest.
+fn mount_with_hook(pool: &mut Pool) -> impl Fn(&str, &[&Path]) -> Vec<u64> + use<> {
     // A shell would split this name.
     let (hook, log) = (pool.scratch.path("my hook;$x"), pool.scratch.path("events"));
-    let script = format!("#!/bin/sh\necho \"$@\" >> '{}'\n", log.display());
+    let script = format!("#!/bin/sh\nIFS='|'\necho \"$*|\" >> '{}'\n", log.display());
     fs::write(&hook, script).unwrap();
     fs::set_permissions(&hook, Permissions::from_mode(0o755)).unwrap();
     pool.mount_with(&["-o", &format!("on_event={}", hook.display())]);
-    move |words| {
-        eventually(&format!("an event with {words:?}"), || {
+    let mountpoint = pool.mountpoint.clone();
+    move |name, details| {
+        let mut start = format!("{name}|{}|", mountpoint.display());
+        start.extend(details.iter().map(|path| format!("{}|", path.display())));
+        let mut rest = None;
+        eventually(&format!("the event {start}"), || {
             let events = fs::read_to_string(&log).unwrap_or_default();
-            events
-                .lines()
-                .any(|line| words.iter().all(|word| line.contains(word)))
+            rest = (events.lines()).find_map(|line| Some(line.strip_prefix(&start)?.to_owned()));
+            rest.is_some()
         });
+        let number = |word: &str| word.parse().expect(word);
+        rest.unwrap().split_terminator('|').map(number).collect()
     }
 }
 
@@ -83,21 +92,78 @@ fn hook_hears_of_mended_damage_and_lost_drives() {
     let (mut pool, _) = Pool::filled(&[]);
     pool.destroy(&[5]);
     let await_event = mount_with_hook(&mut pool);
-    await_event(&["lost", "pool/d6"]);
+    assert!(await_event("drive-lost", &[&pool.drives[5]]).is_empty());
     flip_bytes(&pool.drives[0], 3 * KIB);
     pool.online("scrub").run().exits(4);
-    await_event(&["mended", "pool/d1"]);
+    let symbols = await_event("mended", &[&pool.drives[0]]);
+    assert!(matches!(symbols[..], [count] if count > 0), "{symbols:?}");
     pool.destroy(&[1]);
-    await_event(&["lost", "pool/d2"]);
+    assert!(await_event("drive-lost", &[&pool.drives[1]]).is_empty());
 }
 
 #[test]
 fn hook_hears_when_space_runs_short() {
     let mut pool = Pool::create(&["--policy", "h", "--capacity", "16M"]);
     let await_event = mount_with_hook(&mut pool);
+    let low_bytes = number(&pool.status(), "total_bytes") / 20;
     let fill = "cat /dev/urandom > noise";
     pool.shell(fill).run().says("No space left");
-    await_event(&["space"]);
+    let details = await_event("low-space", &[]);
+    assert!(
+        matches!(details[..], [bytes] if bytes < low_bytes),
+        "{details:?}"
+    );
+}
+
+/// The names of an object's fields, in order.
+fn fields(object: &Value) -> String {
+    let mut names: Vec<&str> = object
+        .as_object()
+        .unwrap()
+        .keys()
+        .map(|key| &**key)
+        .collect();
+    names.sort();
+    names.join(" ")
+}
+
+#[test]
+fn status_of_a_mount_counts_its_files_and_says_if_it_is_read_only() {
+    let mut pool = Pool::mounted(&[]);
+    assert_eq!(pool.status()["files"], 0);
+    pool.shell("mkdir dir; touch file; ln file twin; ln -s file link")
+        .succeeds();
+    let status = pool.status();
+    assert_eq!(status["files"], 3);
+    pool.online("status").succeeds().says("in 3 files");
+    assert_eq!(status["read_only"], Value::Null);
+    assert_eq!(status["mountpoint"], pool.mountpoint.to_str().unwrap());
+    assert_eq!(status["daemon_pid"], pool.daemon().pid().as_raw_pid());
+    pool.unmount();
+
+    assert_eq!(fields(&pool.status()), fields(&status));
+    pool.mount_with(&["-o", "ro"]);
+    assert!(pool.status()["read_only"].is_string());
+}
+
+#[test]
+fn a_planned_move_has_exactly_its_fields() {
+    let mut pool = Pool::mounted(&["--policy", "h", "--capacity", "16M"]);
+    write_noise(&pool.path("noise"), 32);
+    pool.sync();
+    let mut add = pool.online("add-drive");
+    add.args(["--no-rebalance", "--capacity", "16M", "--new"]);
+    add.arg(pool.scratch.path("d7")).succeeds();
+    let report = pool
+        .online("rebalance")
+        .args(["--dry-run", "--json"])
+        .succeeds()
+        .json();
+    assert_eq!(
+        fields(&report["plan"]["moves"][0]),
+        "bytes column from group to"
+    );
+    pool.unmount();
 }
 
 #[test]
@@ -109,6 +175,10 @@ fn inspect_shows_where_a_file_is() {
     inspect.arg(pool.path("prose")).succeeds();
     let report = inspect.arg("--json").succeeds().json();
 
+    assert_eq!(
+        fields(&report),
+        "blocks inline_bytes size_bytes stored_bytes"
+    );
     assert_eq!(number(&report, "size_bytes"), 6 << 20);
     assert!((1..4 << 20).contains(&number(&report, "stored_bytes")));
     let blocks = report["blocks"].as_array().unwrap();
@@ -118,6 +188,10 @@ fn inspect_shows_where_a_file_is() {
         .sum();
     assert_eq!(covered_bytes, 6 << 20);
     for block in blocks {
+        assert_eq!(
+            fields(block),
+            "code drives file_offset group id logical_bytes mode stored_bytes width"
+        );
         assert_eq!(block["mode"], "h");
         assert_eq!(block["drives"].as_array().unwrap().len(), 6);
     }

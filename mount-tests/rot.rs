@@ -1,10 +1,13 @@
 //! Damage to columns: never returned, always named, and mended where it can be.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -104,6 +107,45 @@ fn scrub_mends_a_mounted_pool_and_its_error_counts_last() {
 }
 
 #[test]
+fn scrub_all_mends_each_mounted_pool_once_and_exits_with_the_worst() {
+    let scratch = Scratch::new();
+    // It must find no pools but this test's.
+    let mounts = scratch.shell("cat /proc/self/mountinfo").succeeds().stdout;
+    assert!(!mounts.contains("fuse.mendfs"), "{mounts}");
+    let scrub_all = || scratch.shell("mendfs scrub --all").run();
+    assert_eq!(scrub_all().exits(0).stdout, "");
+
+    let pools = ["a", "b"].map(|name| {
+        let mut pool = Pool::plan(&scratch, name, 6);
+        pool.offline("create").args(["--policy", "h"]).succeeds();
+        pool.mount();
+        write_noise(&pool.path("noise"), 2);
+        pool.sync();
+        pool
+    });
+    scratch
+        .shell("mkdir again; mount --bind a/mnt again")
+        .succeeds();
+    for pool in &pools {
+        flip_bytes(&pool.drives[4], 3 * KIB);
+    }
+    let text = scrub_all().exits(0).stdout;
+    assert_eq!(text.matches("Scrubbing ").count(), 2, "{text}");
+    for pool in &pools {
+        assert!(number(pool.drive_in(&pool.status(), 4), "checksum_errors") > 0);
+        let again = pool.online("scrub").arg("--json").succeeds().json();
+        assert_eq!(number(&again, "damaged_symbols"), 0);
+    }
+
+    pools[0].destroy(&[0]);
+    scrub_all().exits(4).says("is degraded").says("is healthy");
+    let [_degraded, mut dead] = pools;
+    dead.daemon().signal(Signal::KILL);
+    dead.await_exit();
+    scrub_all().exits(8).says("has died").says("is degraded");
+}
+
+#[test]
 fn reading_damage_mends_it() {
     let mut pool = Pool::mounted(&["--policy", "h"]);
     let bytes = noise(1, 2 * MIB);
@@ -136,6 +178,16 @@ fn find_on_drives(pool: &Pool, bytes: &[u8]) -> (PathBuf, u64) {
     found.expect("the bytes are on no drive")
 }
 
+/// Overwrites every column, at the start of the file that holds these incompressible bytes.
+fn spoil_beyond_repair(pool: &Pool, contents: &[u8]) {
+    let (column, offset) = find_on_drives(pool, &contents[1000..1032]);
+    for drive in &pool.drives {
+        let path = drive.join(column.file_name().unwrap());
+        let file = File::options().write(true).open(path).unwrap();
+        file.write_all_at(b"beyond repair", offset).unwrap();
+    }
+}
+
 #[track_caller]
 fn assert_gives_eio(path: &Path) {
     let error = fs::read(path).map(|bytes| bytes.len()).unwrap_err();
@@ -151,12 +203,7 @@ fn block_beyond_repair_is_listed_and_the_rest_is_mended() {
     fs::write(pool.path(DOOMED), &doomed).unwrap();
     pool.unmount();
 
-    let (column, offset) = find_on_drives(&pool, &doomed[1000..1032]);
-    for drive in &pool.drives {
-        let path = drive.join(column.file_name().unwrap());
-        let file = File::options().write(true).open(path).unwrap();
-        file.write_all_at(b"beyond repair", offset).unwrap();
-    }
+    spoil_beyond_repair(&pool, &doomed);
     flip_bytes(&pool.drives[0], 3 * KIB);
 
     let report = pool.repair_command(&[]).run().exits(4).json();
@@ -170,6 +217,28 @@ fn block_beyond_repair_is_listed_and_the_rest_is_mended() {
     fs::remove_file(pool.path(DOOMED)).unwrap();
     pool.unmount();
     pool.fsck(0);
+}
+
+#[test]
+fn lost_files_that_are_not_utf8_are_told_apart() {
+    let mut pool = Pool::mounted(&["--policy", "h"]);
+    let [first, others @ ..] =
+        [&b"caf\xe9"[..], b"caf\xe8", br"caf\xe9"].map(|name| pool.path(OsStr::from_bytes(name)));
+    let doomed = noise(1, MIB);
+    fs::write(&first, &doomed).unwrap();
+    for other in others {
+        fs::hard_link(&first, other).unwrap();
+    }
+    pool.unmount();
+    spoil_beyond_repair(&pool, &doomed);
+
+    let names = [r"caf\\xe9", r"caf\xe8", r"caf\xe9"];
+    assert_eq!(pool.fsck(4)["lost_files"], json!(names));
+    pool.mount();
+    let report = pool.online("scrub").arg("--json").run().exits(4).json();
+    assert_eq!(report["lost_files"], json!(names));
+    let listed = format!("(3):\n  {}\n", names.join("\n  "));
+    pool.online("scrub").run().exits(4).says(listed);
 }
 
 #[test]
