@@ -8,9 +8,8 @@ use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
 use crate::units::parse_size;
-use crate::upkeep::AddOptions;
+use crate::upkeep::{AddOptions, Job};
 
 /// Add a drive, and copy its share of the data onto it
 ///

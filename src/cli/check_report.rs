@@ -6,10 +6,9 @@ use super::output::{Format, count, defuse, painted_health, painted_state, table}
 use super::target::Target;
 use super::{Exit, advice, exit_for};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
 use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};
-use crate::upkeep::{CheckReport, DriveReport};
+use crate::upkeep::{CheckReport, DriveReport, Job};
 
 /// Does a job that checks the pool, and prints what it found.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {

@@ -8,7 +8,7 @@ use super::output::{Format, quote};
 use super::target::Target;
 use super::{Exit, StateDir, check_report};
 use crate::error::{Error, Result};
-use crate::fuse::daemon::job::Job;
+use crate::upkeep::Job;
 
 /// Check an unmounted pool's metadata and every stored symbol, and change nothing
 ///

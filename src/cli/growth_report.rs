@@ -6,10 +6,9 @@ use super::output::{Format, count, drive_cells, quote_all, table};
 use super::target::Target;
 use super::{DONE, Exit};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
 use crate::ids::DriveId;
 use crate::units::format_size;
-use crate::upkeep::{GrowthReport, Plan};
+use crate::upkeep::{GrowthReport, Job, Plan};
 
 /// Does a job that changes the pool's drives or width, and prints the result.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {

@@ -10,11 +10,10 @@ use super::target::Target;
 use super::{DONE, Exit};
 use crate::coding::Mode;
 use crate::error::{Error, Result, shown};
-use crate::fuse::daemon::job::Job;
 use crate::fuse::daemon::mounts::Mount;
 use crate::ids::Ino;
 use crate::units::format_size;
-use crate::upkeep::{BlockReport, FileReport};
+use crate::upkeep::{BlockReport, FileReport, Job};
 
 /// Show a file's blocks, with their modes, compression and drives
 #[derive(clap::Args)]

@@ -8,7 +8,7 @@ use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, growth_report};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
+use crate::upkeep::Job;
 
 /// Even out the drives, or change the width
 ///

@@ -8,7 +8,7 @@ use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
+use crate::upkeep::Job;
 
 /// Empty a drive, and retire it
 ///

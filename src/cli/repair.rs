@@ -8,7 +8,7 @@ use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, check_report};
 use crate::error::Result;
-use crate::fuse::daemon::job::Job;
+use crate::upkeep::Job;
 
 /// Mend damage, and rebuild lost drives
 ///

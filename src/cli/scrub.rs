@@ -8,8 +8,8 @@ use super::output::{Format, print, quote_all};
 use super::target::{self, Target};
 use super::{COULD_NOT_RUN, DONE, Exit, USAGE, check_report, fail};
 use crate::error::{Result, shown};
-use crate::fuse::daemon::job::Job;
 use crate::fuse::daemon::mounts::Mount;
+use crate::upkeep::Job;
 
 /// Check and mend a mounted pool
 ///

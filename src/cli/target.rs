@@ -14,11 +14,11 @@ use super::progress::Progress;
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
-use crate::fuse::daemon::job::Job;
 use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve};
 use crate::ids::PoolId;
 use crate::pool::{self, Access, OpenOptions, Pool};
+use crate::upkeep::Job;
 
 /// After a plain `umount` the daemon still has its last commit to make.
 const RELEASE_LIMIT: Duration = Duration::from_secs(10);

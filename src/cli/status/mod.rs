@@ -13,9 +13,9 @@ use super::target::Target;
 use super::{Exit, StateDir, exit_for};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
-use crate::fuse::daemon::job::Job;
 use crate::pool::Status;
 use crate::units::json_path;
+use crate::upkeep::Job;
 
 /// Show a pool's health, drives, space and modes, and what a lost drive would cost to repair
 ///

@@ -4,7 +4,6 @@
 pub mod control;
 pub mod detach;
 pub mod events;
-pub mod job;
 pub mod logging;
 pub mod mounts;
 pub mod paths;

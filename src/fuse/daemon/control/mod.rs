@@ -19,8 +19,8 @@ use serde::{Deserialize, Serialize};
 pub use client::Client;
 pub(super) use server::Server;
 
-use super::job::Job;
 use super::mounts::Mount;
+use crate::upkeep::Job;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

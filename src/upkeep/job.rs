@@ -8,11 +8,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::{AddOptions, RebalanceOptions, RepairOptions, Watch};
 use crate::drive::Directory;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::pool::{Access, Pool};
-use crate::upkeep::{self, AddOptions, RebalanceOptions, RepairOptions, Watch};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -34,29 +34,26 @@ impl Job {
     pub fn run(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
         match self {
             Job::Status => report(pool.status()),
-            Job::Fsck => report(upkeep::fsck(pool, watch)?),
-            Job::Scrub => report(upkeep::scrub(pool, watch)?),
+            Job::Fsck => report(super::fsck(pool, watch)?),
+            Job::Scrub => report(super::scrub(pool, watch)?),
             Job::Repair { onto, spread } => {
                 let options = RepairOptions {
                     onto: onto.iter().map(Directory::at).collect(),
                     spread: *spread,
                 };
-                report(upkeep::repair(pool, &options, watch)?)
+                report(super::repair(pool, &options, watch)?)
             }
-            Job::AddDrive { new, options } => report(upkeep::add_drive(
-                pool,
-                &Directory::at(new),
-                options,
-                watch,
-            )?),
+            Job::AddDrive { new, options } => {
+                report(super::add_drive(pool, &Directory::at(new), options, watch)?)
+            }
             &Job::Rebalance { width, dry_run } => {
                 let options = RebalanceOptions { width, dry_run };
-                report(upkeep::rebalance(pool, &options, watch)?)
+                report(super::rebalance(pool, &options, watch)?)
             }
             Job::RemoveDrive { old } => {
-                report(upkeep::remove_drive(pool, &Directory::at(old), watch)?)
+                report(super::remove_drive(pool, &Directory::at(old), watch)?)
             }
-            Job::Inspect { ino } => report(upkeep::inspect(pool, *ino)?),
+            Job::Inspect { ino } => report(super::inspect(pool, *ino)?),
         }
     }
 
@@ -64,16 +61,16 @@ impl Job {
     pub fn vet(&self, pool: &Pool) -> Result<()> {
         match self {
             Job::AddDrive { new, options } => {
-                upkeep::vet_add_drive(pool, &Directory::at(new), options)
+                super::vet_add_drive(pool, &Directory::at(new), options)
             }
             Job::Rebalance {
                 width: Some(width),
                 dry_run: false,
-            } => upkeep::vet_width(pool, *width),
-            Job::RemoveDrive { old } => upkeep::vet_remove_drive(pool, &Directory::at(old)),
-            Job::Repair { onto, spread: true } if onto.is_empty() => upkeep::vet_spread(pool),
+            } => super::vet_width(pool, *width),
+            Job::RemoveDrive { old } => super::vet_remove_drive(pool, &Directory::at(old)),
+            Job::Repair { onto, spread: true } if onto.is_empty() => super::vet_spread(pool),
             Job::Repair { onto, .. } => {
-                upkeep::vet_onto(pool, &onto.iter().map(Directory::at).collect::<Vec<_>>())
+                super::vet_onto(pool, &onto.iter().map(Directory::at).collect::<Vec<_>>())
             }
             _ => Ok(()),
         }
