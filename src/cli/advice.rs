@@ -37,7 +37,11 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
         return String::new();
     }
     let pool = target.words();
-    let gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
+    let mut gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
+    if losses_to_spare(drives).is_none() {
+        // A drive that can still be read is needed to rebuild the others.
+        gone.retain(|drive| drive.state == DriveState::Lost);
+    }
     if let Some(step) = include_returned(target, drives) {
         return step;
     }

@@ -97,6 +97,14 @@ impl Log {
         &self.all_holders
     }
 
+    pub fn dropouts(&self) -> impl Iterator<Item = Arc<DriveHandle>> {
+        let holds = |drive: &_| self.holders.iter().any(|kept| Arc::ptr_eq(kept, drive));
+        self.all_holders
+            .iter()
+            .filter(move |drive| !holds(drive))
+            .cloned()
+    }
+
     /// Writes a record to every holder, and syncs it unless it is mere rows.
     /// Returns how many hold it.
     pub fn append(&mut self, kind: Kind, changes: &[u8], time: SystemTime) -> usize {

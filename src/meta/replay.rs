@@ -203,18 +203,24 @@ impl Copies {
     }
 
     /// The drives whose copy is bad somewhere up to `tip`. The log may grow meanwhile.
-    pub fn bad_until(mut self, tip: Tip) -> Vec<Arc<DriveHandle>> {
+    /// `progress` is told the bytes done and in all, and may stop it.
+    pub fn bad_until(
+        mut self,
+        tip: Tip,
+        mut progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<Arc<DriveHandle>>> {
         let mut at = self.start;
         while at.offset <= tip.at.offset
             && let Some((header, _)) = self.record(&at, Depth::Thorough)
         {
             at = Tip { at, header }.end();
+            progress(at.offset, tip.end().offset)?;
         }
         let bad = self
             .copies
             .into_iter()
             .filter(|copy| copy.bad_from.is_some());
-        bad.map(|copy| copy.drive).collect()
+        Ok(bad.map(|copy| copy.drive).collect())
     }
 
     /// Whether every copy ends with `tip`. Reads one header of each.

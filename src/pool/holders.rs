@@ -1,9 +1,11 @@
 //! Which drives should hold the log.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use super::State;
 use super::members::Member;
+use crate::drive::DriveHandle;
 
 impl State {
     fn free_on(&self, member: &Member) -> u64 {
@@ -18,11 +20,12 @@ impl State {
     }
 
     /// Cache drives first, then those that hold it already, then the roomiest.
-    pub(super) fn choose_holders(&self) -> Vec<&Member> {
+    pub(super) fn choose_holders(&self, except: &[Arc<DriveHandle>]) -> Vec<&Member> {
+        let is_allowed = |drive: &_| !except.iter().any(|other| Arc::ptr_eq(other, drive));
         let mut fit: Vec<&Member> = self
             .members
             .iter()
-            .filter(|member| member.takes_new())
+            .filter(|member| member.takes_new() && member.handle.iter().all(is_allowed))
             .collect();
         fit.sort_by_key(|member| {
             (
@@ -44,7 +47,7 @@ impl State {
             .iter()
             .filter(|member| member.holds_log && !member.is_down())
             .collect();
-        let chosen = self.choose_holders();
+        let chosen = self.choose_holders(&[]);
         let on_data =
             |drives: &[&Member]| drives.iter().filter(|member| member.holds_data()).count();
         let has_recruit = chosen

@@ -32,6 +32,8 @@ pub struct Journal {
     pub floor: Generation,
     pub log: Option<Log>,
     next: Option<(Log, DumpCursor)>,
+    /// Drives that failed a checkpoint. It starts over without them, and so ends.
+    dropouts: Vec<Arc<DriveHandle>>,
     /// Logs that the next durable commit makes needless.
     replaced: Vec<Log>,
     logs_begun: u64,
@@ -112,15 +114,17 @@ impl Pool {
             .next
             .take_if(|(log, _)| log.holders().len() < log.all_holders().len())
         {
+            journal.dropouts.extend(failed.dropouts());
             remove(failed);
         }
         if journal.next.is_none() {
             let holders: Vec<Arc<DriveHandle>> = state
-                .choose_holders()
+                .choose_holders(&journal.dropouts)
                 .into_iter()
                 .filter_map(|member| member.handle.clone())
                 .collect();
             if holders.len() < MIN_HOLDERS {
+                journal.dropouts.clear();
                 return Err(Error::Full);
             }
             journal.logs_begun += 1;
@@ -147,6 +151,7 @@ impl Pool {
     }
 
     pub(super) fn finish_checkpoint(&self, journal: &mut Journal) -> Result<()> {
+        journal.dropouts.clear();
         while !self.write_piece(journal)? {}
         Ok(())
     }
@@ -186,6 +191,7 @@ impl Pool {
         let is_new = sealing.is_some();
         if let Some((new, _)) = sealing {
             journal.replaced.extend(journal.log.replace(new));
+            journal.dropouts.clear();
         }
         let took = journal
             .log
@@ -264,6 +270,7 @@ impl Pool {
     pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let mut journal = self.journal.lock();
         let old = journal.generation();
+        journal.dropouts.clear();
         while journal.generation().is_none_or(|now| Some(now) == old) {
             self.state.lock().check_writable()?;
             if self.write_piece(&mut journal)? {

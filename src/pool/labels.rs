@@ -60,30 +60,36 @@ impl Pool {
     }
 
     /// A large log takes minutes to read, so commits go on meanwhile.
-    fn bad_logs(&self) -> Vec<Arc<DriveHandle>> {
+    fn bad_logs(
+        &self,
+        progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<Arc<DriveHandle>>> {
         let mut journal = self.journal.lock();
         let (holders, tip) = (journal.holders(), journal.log.as_ref().and_then(Log::tip));
         drop(journal);
         let Some(tip) = tip else {
-            return Vec::new();
+            return Ok(Vec::new());
         };
         let generation = tip.at.generation;
         evict_all(&holders, DriveFile::Log(generation));
-        let bad = Copies::new(self.id, generation, &holders).bad_until(tip);
+        let bad = Copies::new(self.id, generation, &holders).bad_until(tip, progress)?;
         // A log that was replaced meanwhile has been deleted, which is no damage.
         match self.journal.lock().generation() == Some(generation) {
-            true => bad,
-            false => Vec::new(),
+            true => Ok(bad),
+            false => Ok(Vec::new()),
         }
     }
 
     /// Reads every label and every copy of the log from the disks, and writes
     /// them anew if any is bad. Returns the drives on which one was.
-    pub fn mend_metadata(self: &Arc<Self>) -> Result<Vec<DriveId>> {
+    pub fn mend_metadata(
+        self: &Arc<Self>,
+        progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<DriveId>> {
         self.state.lock().check_writable()?;
         let mut bad = self.bad_labels();
         check_all(&bad);
-        bad.extend(self.bad_logs());
+        bad.extend(self.bad_logs(progress)?);
         let journal = self.journal.lock();
         let mut state = self.state.lock();
         state.check_writable()?;

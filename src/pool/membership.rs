@@ -6,24 +6,40 @@
 
 use std::sync::Arc;
 
-use super::members::{Member, new_row};
+use super::members::{Member, TOLERATED, new_row};
 use super::survey::look_at;
 use super::vetting::{check_apart, check_empty, claim};
 use super::{Pool, State};
 use crate::drive::{Drive, DriveFile, DriveHandle, check_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
-use crate::meta::DriveRow;
+use crate::meta::{DriveRow, Group};
 use crate::units::format_size;
 
 impl State {
-    /// The drives that are lost, or take no more writes.
+    /// The drives that are lost, and then those that only take no more writes.
     pub fn down_drives(&self) -> Vec<DriveRow> {
-        self.members
-            .iter()
+        let mut down: Vec<&Member> = (self.members.iter())
             .filter(|member| member.is_down())
-            .map(Member::current_row)
-            .collect()
+            .collect();
+        down.sort_by_key(|member| member.readable().is_some());
+        down.into_iter().map(Member::current_row).collect()
+    }
+
+    /// Whether a drive still has a column that its group can't do without, once
+    /// all of `replaced` are gone.
+    fn is_needed(&self, drive: DriveId, replaced: &[DriveId]) -> bool {
+        let needs_it = |group: &Group| {
+            let columns = group.drives.iter().enumerate();
+            let good: Vec<&DriveId> = columns
+                .filter(|(index, _)| group.missing >> index & 1 == 0)
+                .map(|(_, id)| id)
+                .filter(|id| self.members.readable(**id).is_some())
+                .collect();
+            let kept = good.iter().filter(|id| !replaced.contains(id)).count();
+            good.contains(&&drive) && kept + TOLERATED < group.drives.len()
+        };
+        self.all_groups().any(needs_it)
     }
 
     pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
@@ -136,7 +152,15 @@ impl Pool {
         pairs: &[(DriveRow, Arc<dyn Drive>)],
     ) -> Result<Vec<Arc<DriveHandle>>> {
         let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
+        let replaced: Vec<DriveId> = pairs.iter().map(|(row, _)| row.id).collect();
         for (row, drive) in pairs {
+            if self.state.lock().is_needed(row.id, &replaced) {
+                return Err(Error::Refused(format!(
+                    "drive {} ({}) can still be read, and other drives can't be rebuilt without it; repair those first",
+                    row.id,
+                    shown(&row.path)
+                )));
+            }
             let needed_bytes = self.state.lock().space.sums.on_drive(row.id).taken_bytes;
             handles.push(self.vet(drive, &handles, needed_bytes)?);
         }

@@ -18,6 +18,8 @@ use crate::meta::{Group, GroupKind};
 /// Kept out of the sets, besides the reserve.
 const SPARE_GROUPS: u64 = 2;
 const LARGEST_WRITE_BYTES: u64 = 1 << 20;
+/// A block that so many sets refuse, as all may while a drive is lost, waits outside them.
+const MAX_REFUSALS: usize = 256;
 
 /// The address of the block that starts at a file offset.
 pub fn address_of(ino: Ino, offset: u64, block_bytes: usize) -> u64 {
@@ -118,6 +120,7 @@ impl State {
             .last_set()
             .map_or(0, |last| last + 1)
             .max(sets.get());
+        let mut refusals: usize = 0;
         for probe in 0..numbers {
             let number = (set_of(address, sets) + probe) % numbers;
             let existing = self.space.set(number);
@@ -135,7 +138,8 @@ impl State {
                 continue;
             };
             match self.sides_of(id)?.map(|set| set.decide([l, m, h])) {
-                None | Some(Decision::Full) => {}
+                None | Some(Decision::Full) if refusals == MAX_REFUSALS => break,
+                None | Some(Decision::Full) => refusals += 1,
                 Some(decision) => return Ok(Some((id, decision))),
             }
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::paths::paths_of;
-use super::watch::{Phase, Watch};
+use super::watch::{Phase, Watch, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{Chore, Counter};
@@ -186,7 +186,9 @@ pub fn mend_from(
     watch: &dyn Watch,
     findings: &mut Findings,
 ) -> Result<()> {
-    findings.damaged_metadata = pool.mend_metadata()?;
+    findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
+        report(watch, "checking metadata", done_bytes, total_bytes)
+    })?;
     let note = |next: u64| {
         pool.plan(|state| {
             state.set_counter(Counter::ScrubGroup, next);

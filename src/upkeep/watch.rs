@@ -35,15 +35,14 @@ impl<'a> Phase<'a> {
     pub fn advance(&mut self, bytes: u64) -> Result<()> {
         self.done_bytes += bytes;
         // A mounted pool may grow while the job runs.
-        let go_on = self.watch.progress(
-            self.name,
-            self.done_bytes,
-            self.total_bytes.max(self.done_bytes),
-        );
-        if go_on {
-            Ok(())
-        } else {
-            Err(Error::Interrupted)
-        }
+        let total_bytes = self.total_bytes.max(self.done_bytes);
+        report(self.watch, self.name, self.done_bytes, total_bytes)
+    }
+}
+
+pub fn report(watch: &dyn Watch, phase: &str, done_bytes: u64, total_bytes: u64) -> Result<()> {
+    match watch.progress(phase, done_bytes, total_bytes) {
+        true => Ok(()),
+        false => Err(Error::Interrupted),
     }
 }

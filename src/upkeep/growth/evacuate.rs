@@ -12,6 +12,7 @@ use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::layout::growth::{self, Move, Refusal};
+use crate::meta::GroupKind;
 use crate::pool::Pool;
 use crate::upkeep::watch::Watch;
 
@@ -45,7 +46,10 @@ pub fn vet_evacuation(pool: &Pool, leaving: &[DriveId]) -> Result<()> {
 
 fn holds_columns(pool: &Pool, drives: &[DriveId]) -> Result<bool> {
     pool.view(|state| {
-        let mut columns = state.all_groups().flat_map(|group| &group.drives);
+        let groups = state
+            .all_groups()
+            .filter(|group| group.kind != GroupKind::Buffer);
+        let mut columns = groups.flat_map(|group| &group.drives);
         Ok(columns.any(|drive| drives.contains(drive)))
     })
 }
@@ -73,12 +77,17 @@ pub fn evacuate(
 ) -> Result<()> {
     // No plan moves a write buffer, or counts what it holds.
     let _through = pool.write_through();
-    pool.drain_buffers()?;
+    let drained = match pool.drain_buffers() {
+        // A lost block there mustn't keep the rest from moving.
+        Err(lost @ Error::BeyondRepair(_)) => Err(lost),
+        drained => Ok(drained?),
+    };
     pool.commit_and_reclaim()?;
     let way = choose_way(pool, leaving)?;
     let _leaving = pool.start_leaving(leaving);
     pool.move_log()?;
     super::finish(pool, empty(pool, leaving, way, watch))?;
+    drained?;
     for drive in leaving {
         pool.retire_drive(*drive, named)?;
     }

@@ -279,3 +279,26 @@ fn a_cache_drive_leaves_with_nothing_in_it_and_a_new_data_drive_sleeps_like_the_
     rig.cut_power(Some(fs));
     assert_any_two_can_go(&mut rig, &tree);
 }
+
+#[test]
+fn a_lost_block_in_a_buffer_does_not_stop_a_drive_from_being_spread() {
+    let mut rig = filled_pool(FILE_BYTES);
+    let fs = mount_asleep(&mut rig);
+    store(&fs, "buffered", FILE_BYTES).unwrap();
+    rig.cut_power(Some(fs));
+    for cache in &rig.disks[DRIVES..] {
+        cache.files().retain(|file, _| !is_column(file));
+    }
+    rig.disks.remove(0);
+    let options = upkeep::RepairOptions {
+        spread: true,
+        ..Default::default()
+    };
+    let report = rig.offline(Access::Repair, |pool| upkeep::repair(pool, &options, &()));
+    assert_eq!(report.unwrap().lost_files, ["buffered"]);
+
+    rig.disks.drain(..2);
+    let fs = Fs::new(rig.open(Access::Rescue).unwrap()).unwrap();
+    let first = fs.lookup(Ino::ROOT, b"first").unwrap().ino;
+    assert!(fs.read(first, 0, FILE_BYTES).unwrap() == noise(first.0, FILE_BYTES));
+}

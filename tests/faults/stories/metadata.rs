@@ -3,16 +3,19 @@
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use mendfs::pool::Health;
+use mendfs::error::Error;
+use mendfs::host::{Clock, VirtualClock};
+use mendfs::pool::{Health, OpenOptions, Pool};
 use tempfile::TempDir;
 
 use super::*;
 use crate::damage::Damage;
 use crate::disk::Fault;
 use crate::events::assert_healthy;
+use crate::rig::as_drives;
 
 #[test]
 fn damaged_logs_and_labels_give_way_to_other_copies_and_are_mended() {
@@ -125,10 +128,50 @@ fn commits_and_checkpoints_go_on_while_a_scrub_reads_the_log() {
             wait.recv_timeout(Duration::from_secs(60)).unwrap();
             writing.join().unwrap();
         }));
-        assert_eq!(fs.pool().mend_metadata().unwrap(), []);
+        assert_eq!(fs.pool().mend_metadata(|_, _| Ok(())).unwrap(), []);
         fs.lookup(Ino::ROOT, b"meanwhile").unwrap();
         let tree = contents(&fs);
         rig.cut_power(Arc::into_inner(fs));
         assert_holds(&mut rig, &tree);
     }
+}
+
+#[test]
+fn a_slow_checkpoint_goes_around_hosts_that_keep_filling_up() {
+    /// Every look at it finds that a minute has passed.
+    struct Racing(VirtualClock);
+    impl Clock for Racing {
+        fn wall(&self) -> SystemTime {
+            self.0.wall()
+        }
+        fn elapsed(&self) -> Duration {
+            self.0.advance(Duration::from_secs(60));
+            self.0.elapsed()
+        }
+        fn sleep(&self, _: Duration) {}
+    }
+    let (mut rig, fs) = mounted_pool();
+    let tree = unmount(fs);
+    let mut options = OpenOptions::new(Access::Write);
+    (options.host.clock, options.host.threads) = (Arc::new(Racing(VirtualClock::default())), false);
+    let pool = Pool::open(&as_drives(&rig.disks), &options).unwrap();
+    let holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+    let full: Vec<Arc<Disk>> = holders.take(2).cloned().collect();
+    full.iter().for_each(|disk| disk.fail(Fault::NoSpace));
+    pool.checkpoint().unwrap();
+    let drives = pool.status().drives;
+    assert_eq!(
+        drives.iter().filter(|drive| drive.holds_metadata).count(),
+        4
+    );
+    pool.close().unwrap();
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn a_scrub_can_be_stopped_while_it_reads_the_log() {
+    let (_rig, fs) = mounted_pool();
+    let stopped = fs.pool().mend_metadata(|_, _| Err(Error::Interrupted));
+    assert!(matches!(stopped, Err(Error::Interrupted)));
+    assert_eq!(fs.pool().status().health, Health::Healthy);
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use mendfs::error::Error;
-use mendfs::pool::Health;
+use mendfs::pool::{DriveState, Health};
 use mendfs::upkeep::{self, Watch};
 
 use super::*;
@@ -211,8 +211,8 @@ fn rebuild_stops_rather_than_write_zeros_for_a_drive_that_is_only_away() {
 struct StopHalfWay;
 
 impl Watch for StopHalfWay {
-    fn progress(&self, _: &str, done_bytes: u64, total_bytes: u64) -> bool {
-        done_bytes * 2 <= total_bytes
+    fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool {
+        phase == "checking metadata" || done_bytes * 2 <= total_bytes
     }
 }
 
@@ -263,4 +263,57 @@ fn scrub_and_repair_pause_only_while_users_are_active() {
         assert!(pauses());
     }
     unmount(fs);
+}
+
+/// Makes a disk take no more writes, though it can be read.
+fn fail_writes(fs: &Fs, disk: &Disk) {
+    disk.fail(Fault::WriteError);
+    fs.pool().checkpoint().unwrap();
+    assert_eq!(status_of(fs, disk).state, DriveState::Failed);
+}
+
+fn repair_onto(fs: &Fs, onto: &[Arc<Disk>], watch: &dyn Watch) -> Result<upkeep::CheckReport> {
+    let options = upkeep::RepairOptions {
+        onto: crate::rig::as_drives(onto),
+        spread: false,
+    };
+    upkeep::repair(fs.pool(), &options, watch)
+}
+
+fn first_holder(rig: &Rig) -> usize {
+    let holds_log = |disk: &Arc<Disk>| disk.files().keys().any(is_log);
+    rig.disks.iter().position(holds_log).unwrap()
+}
+
+#[test]
+fn a_failed_drive_is_not_replaced_while_two_rebuilds_need_it() {
+    let (mut rig, tree, _) = pool_with_replacement(CAPACITY_BYTES);
+    rig.disks[1] = rig.blank_disk();
+    let fs = rig.mount().unwrap();
+    assert!(repair_onto(&fs, &rig.disks[..2], &StopHalfWay).is_err());
+    let (at, new) = (first_holder(&rig), [rig.blank_disk()]);
+    assert!(at >= 2);
+    fail_writes(&fs, &rig.disks[at]);
+
+    let refusal = repair_onto(&fs, &new, &()).err().unwrap().to_string();
+    assert!(refusal.contains("can still be read"), "{refusal}");
+    repair_onto(&fs, &[], &()).unwrap();
+    assert_healthy(&repair_onto(&fs, &new, &()).unwrap());
+    unmount(fs);
+    [rig.disks[at]] = new;
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn one_replacement_goes_to_the_drive_that_cannot_be_read() {
+    let (mut rig, fs) = mounted_pool();
+    unmount(fs);
+    rig.disks.pop();
+    let fs = rig.mount().unwrap();
+    let failed = rig.disks[first_holder(&rig)].clone();
+    fail_writes(&fs, &failed);
+    let new = [rig.blank_disk()];
+    repair_onto(&fs, &new, &()).unwrap();
+    assert_eq!(status_of(&fs, &failed).state, DriveState::Failed);
+    assert_eq!(status_of(&fs, &new[0]).id.0, 6);
 }
