@@ -10,6 +10,7 @@ mod boot;
 mod crashes;
 mod drives;
 mod growth;
+mod holes;
 mod losses;
 mod metadata;
 mod monitor;

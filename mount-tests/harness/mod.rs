@@ -3,6 +3,7 @@
 mod command;
 mod damage;
 mod data;
+mod mapping;
 mod pool;
 mod scratch;
 mod tree;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 pub use command::{Outcome, Process, Run, shell};
 pub use damage::{drive_files, flip_bytes, used_bytes};
 pub use data::{noise, prose, write_noise, write_sample_tree};
+pub use mapping::Mapping;
 pub use pool::{Pool, number};
 pub use scratch::{MENDFS, Scratch, is_mounted, mount_entry};
 pub use tree::Tree;

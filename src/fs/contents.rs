@@ -1,7 +1,7 @@
 //! The bytes of regular files: reading, writing, holes and copies.
 //!
 //! No data lies beyond a file's size, and `allocated_bytes` is exactly the data
-//! within it. Holes are exact to the byte.
+//! within it. Holes are kept to the byte, but programs are told only of whole pages.
 
 use std::ops::Range;
 
@@ -15,6 +15,10 @@ use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
 use crate::pool::{Need, State, copy_to_bytes};
+
+/// Programs that copy sparse files take every hole to start and end on a sector or
+/// a page, as it does on other filesystems, and misplace data if one doesn't.
+pub const HOLE_UNIT_BYTES: u64 = 4096;
 
 /// The modes of `fallocate`. Without `keep_size` the file grows to hold the range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +98,7 @@ impl Fs {
         })
     }
 
-    /// The first data or hole at or after `offset`; the end counts as a hole.
+    /// The first byte of data or hole at or after `offset`; the end counts as a hole.
     /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
     pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
         self.pool.view(|state| {
@@ -104,6 +108,19 @@ impl Fs {
                 Seek::Data => state.next_data(ino, offset),
                 Seek::Hole => state.next_hole(ino, offset..size_bytes).map(Some),
             }
+        })
+    }
+
+    /// What `lseek` answers: like [`Fs::seek`], but a page with any data is all data.
+    pub fn seek_by_page(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
+        self.pool.view(|state| {
+            let size_bytes = load_file(state, ino)?.size_bytes;
+            let found = match to {
+                _ if offset >= size_bytes => None,
+                Seek::Data => state.next_data(ino, page_start(offset))?.map(page_start),
+                Seek::Hole => Some(next_empty_page(state, ino, page_start(offset)..size_bytes)?),
+            };
+            Ok(found.map(|found| found.max(offset)))
         })
     }
 
@@ -179,6 +196,24 @@ pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>) -> 
 fn contents_changed(state: &mut State, inode: &mut Inode, now: Time) -> Result<()> {
     mark_modified(inode, now);
     drop_capabilities(state, inode.ino)
+}
+
+fn page_start(offset: u64) -> u64 {
+    offset - offset % HOLE_UNIT_BYTES
+}
+
+/// The first page without data in `range`, which starts on a page; or else its end.
+fn next_empty_page(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
+    let mut page = range.start;
+    while page < range.end {
+        let data = state.next_data(ino, page)?;
+        let Some(data) = data.filter(|data| page_start(*data) == page) else {
+            return Ok(page);
+        };
+        let data_end = state.next_hole(ino, data..range.end)?;
+        page = data_end.next_multiple_of(HOLE_UNIT_BYTES);
+    }
+    Ok(range.end)
 }
 
 fn hole_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {

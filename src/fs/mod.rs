@@ -23,7 +23,7 @@ use rustix::io::Errno;
 
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attributes::{SetAttr, SetTime};
-pub use contents::{Allocate, Seek};
+pub use contents::{Allocate, HOLE_UNIT_BYTES, Seek};
 pub use create::NewInode;
 pub use rename::RenameMode;
 pub use xattrs::XattrMode;

@@ -5,7 +5,9 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::fs::{Allocate, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode};
+use crate::fs::{
+    Allocate, HOLE_UNIT_BYTES, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode,
+};
 use crate::meta::Inode;
 
 /// The unit of `statfs`, and the `st_blksize` of all but regular files.
@@ -15,7 +17,7 @@ pub fn file_attr(inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(inode.ino.0),
         size: inode.size_bytes,
-        blocks: inode.allocated_bytes.div_ceil(512),
+        blocks: sectors(inode),
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),
@@ -33,6 +35,15 @@ pub fn file_attr(inode: &Inode) -> FileAttr {
         },
         flags: 0,
     }
+}
+
+/// `st_blocks`: the data in whole pages, to agree with the holes that `lseek` reports.
+fn sectors(inode: &Inode) -> u64 {
+    // tar doesn't read a file that has no blocks. But stores through a mapping
+    // may be waiting in the kernel, and only a read or an `lseek` finds those.
+    let may_hold_data = inode.kind() == FileType::RegularFile && inode.size_bytes > 0;
+    let sectors = inode.allocated_bytes.div_ceil(HOLE_UNIT_BYTES) * (HOLE_UNIT_BYTES / 512);
+    sectors.max(may_hold_data.into())
 }
 
 pub fn file_type(kind: FileType) -> fuser::FileType {

@@ -23,7 +23,7 @@ pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> R
     };
     let mut flushed = 0..0;
     loop {
-        let found = fs.seek(ino, offset, to)?;
+        let found = fs.seek_by_page(ino, offset, to)?;
         let hole_start = if to == Seek::Data {
             Some(offset)
         } else {
@@ -41,7 +41,7 @@ pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> R
 
 /// From `offset` to the next data, or else to the end of the file.
 fn hole_from(fs: &Fs, ino: Ino, offset: u64) -> Result<Range<u64>> {
-    Ok(match fs.seek(ino, offset, Seek::Data)? {
+    Ok(match fs.seek_by_page(ino, offset, Seek::Data)? {
         Some(data) => offset..data,
         None => offset..fs.getattr(ino)?.size_bytes,
     })

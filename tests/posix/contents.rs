@@ -78,6 +78,17 @@ fn assert_matches(fs: &Fs, file: Ino, model: &Model, probe: usize) {
             .map(|offset| offset as usize)
     };
     assert_eq!((seek(Seek::Data), seek(Seek::Hole)), (data, hole));
+
+    let has_data = |page: &[Option<u8>]| page.iter().any(Option::is_some);
+    let pages: Vec<bool> = model.chunks(4096).map(has_data).collect();
+    for probe in (probe % 1024..model.len() + 1024).step_by(1024) {
+        let first = |is_data| (probe..model.len()).find(|offset| pages[offset / 4096] == is_data);
+        let hole = first(false).or((probe < model.len()).then_some(model.len()));
+        for (to, expected) in [(Seek::Data, first(true)), (Seek::Hole, hole)] {
+            let found = fs.seek_by_page(file, probe as u64, to).unwrap();
+            assert_eq!(found, expected.map(|at| at as u64), "{to:?} from {probe}");
+        }
+    }
 }
 
 #[test]
