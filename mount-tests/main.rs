@@ -7,6 +7,7 @@ pub mod harness;
 
 mod bad_input;
 mod boot;
+mod coherence;
 mod crashes;
 mod drives;
 mod growth;
@@ -24,5 +25,6 @@ mod rot;
 mod shortcuts;
 mod space;
 mod suites;
+mod synchronous;
 mod umount_helper;
 mod users;

@@ -1,5 +1,6 @@
 //! What the mount tests share. Helpers panic on failure, with all they know.
 
+mod aio;
 mod command;
 mod damage;
 mod data;
@@ -11,6 +12,7 @@ mod tree;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
+pub use aio::Aio;
 pub use command::{Outcome, Process, Run, shell};
 pub use damage::{drive_files, flip_bytes, used_bytes};
 pub use data::{noise, prose, write_noise, write_sample_tree};

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod caller;
+mod copy;
 pub mod daemon;
 mod kernel;
 mod mounting;

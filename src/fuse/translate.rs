@@ -11,9 +11,10 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::attributes::*;
+use super::copy::{self, MAY_BE_SYNCHRONOUS, Route};
 use super::kernel::{self, CACHE_TIME};
 use super::replies::*;
-use super::translator::{CACHED, DIRECT, Translator, share_if_large};
+use super::translator::{Translator, share_if_large};
 use super::{caller, seek};
 use crate::error::Error;
 use crate::fs::{ACCESS_ACL, MAX_NAME_BYTES, NewInode, SetAttr};
@@ -26,9 +27,6 @@ const ENTRY_PLUS_BYTES: usize = 160;
 
 /// Bounds how long a listing keeps the state lock.
 const MAX_ENTRIES: usize = 512;
-
-/// Bounds how long a copy, which can't be interrupted, keeps its caller.
-const MAX_COPY_BYTES: u64 = 64 << 20;
 
 impl Filesystem for Translator {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -228,7 +226,7 @@ impl Filesystem for Translator {
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         match self.shortcuts.skips_open {
             true => reply.error(Errno::ENOSYS),
-            false => reply.opened(CACHED, FopenFlags::FOPEN_KEEP_CACHE),
+            false => reply.opened(MAY_BE_SYNCHRONOUS, FopenFlags::FOPEN_KEEP_CACHE),
         }
     }
 
@@ -236,7 +234,7 @@ impl Filesystem for Translator {
         match self.shortcuts.skips_opendir {
             true => reply.error(Errno::ENOSYS),
             false => reply.opened(
-                CACHED,
+                MAY_BE_SYNCHRONOUS,
                 FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR,
             ),
         }
@@ -262,15 +260,16 @@ impl Filesystem for Translator {
         );
     }
 
+    /// The kernel follows a synchronous write with an fsync of its own.
     fn write(
         &self,
         _: &Request,
         ino: INodeNo,
-        handle: FileHandle,
+        _: FileHandle,
         offset: u64,
         data: &[u8],
         how: WriteFlags,
-        flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -278,12 +277,7 @@ impl Filesystem for Translator {
         share_if_large(data.len());
         let write = || {
             self.drop_set_id(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
-            let written_bytes = self.fs.write(Ino(ino.0), offset, data)?;
-            // The kernel follows only a cached `O_SYNC` write with an fsync.
-            if handle == DIRECT && flags.0 & libc::O_DSYNC != 0 {
-                self.fs.fsync()?;
-            }
-            Ok(written_bytes)
+            self.fs.write(Ino(ino.0), offset, data)
         };
         answer!(reply, write(), |written_bytes| reply
             .written(written_bytes as u32));
@@ -314,7 +308,7 @@ impl Filesystem for Translator {
         _: FileHandle,
         from_offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        to_handle: FileHandle,
         to_offset: u64,
         len_bytes: u64,
         _: CopyFileRangeFlags,
@@ -322,17 +316,22 @@ impl Filesystem for Translator {
     ) {
         let _shift = self.shifts.begin();
         share_if_large(len_bytes as usize);
-        let copied = self
-            .drop_set_id(to, !caller::is_root(request))
-            .and_then(|()| {
-                let len_bytes = len_bytes.min(MAX_COPY_BYTES);
-                self.fs.copy_range(
-                    (Ino(from.0), from_offset),
-                    (Ino(to.0), to_offset),
-                    len_bytes,
-                )
-            });
-        answer!(reply, copied, |copied_bytes| reply
+        let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
+        let copy = || {
+            let len_bytes = copy::piece_bytes(to_offset, len_bytes);
+            let route = copy::route(&self.fs, from, to, to_handle, len_bytes)?;
+            if route == Route::ThroughCache {
+                // The kernel then makes this one copy by reading and writing.
+                return Err(rustix::io::Errno::OPNOTSUPP.into());
+            }
+            self.drop_set_id(INodeNo(to.0.0), !caller::is_root(request))?;
+            let copied_bytes = self.fs.copy_range(from, to, len_bytes)?;
+            if route == Route::InPoolThenCommit {
+                self.fs.fsync()?;
+            }
+            Ok(copied_bytes)
+        };
+        answer!(reply, copy(), |copied_bytes| reply
             .written(copied_bytes as u32));
     }
 

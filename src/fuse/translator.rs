@@ -5,22 +5,18 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{FileHandle, FopenFlags, INodeNo, Notifier, OpenFlags, ReplyCreate, Request};
+use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate, Request};
 
 use super::attributes::file_attr;
-use super::caller;
 use super::kernel::{CACHE_TIME, Shortcuts};
 use super::replies::{GENERATION, answer, errno};
 use super::shifts::Shifts;
+use super::{caller, copy};
 use crate::error::Result;
 use crate::fs::{Fs, NewInode, SetAttr};
 use crate::host::{self, Host, Workers};
 use crate::ids::Ino;
 use crate::meta::Inode;
-
-/// A file's handle says only whether its writes bypass the page cache.
-pub const CACHED: FileHandle = FileHandle(0);
-pub const DIRECT: FileHandle = FileHandle(1);
 
 /// Copying this much takes longer than waking another worker.
 const LARGE_BYTES: usize = 256 << 10;
@@ -56,10 +52,7 @@ impl Translator {
     }
 
     pub fn answer_create(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {
-        let (handle, caching) = match self.shortcuts.bypasses_cache(OpenFlags(flags)) {
-            true => (DIRECT, FopenFlags::FOPEN_DIRECT_IO),
-            false => (CACHED, FopenFlags::FOPEN_KEEP_CACHE),
-        };
+        let (handle, caching) = (copy::handle_for(flags), FopenFlags::FOPEN_KEEP_CACHE);
         answer!(reply, result, |inode| {
             reply.created(&CACHE_TIME, &file_attr(&inode), GENERATION, handle, caching)
         });
