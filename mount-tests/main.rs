@@ -25,6 +25,7 @@ mod rot;
 mod shortcuts;
 mod space;
 mod suites;
+mod sync_options;
 mod synchronous;
 mod umount_helper;
 mod users;

@@ -18,7 +18,8 @@ use crate::units::escape;
 const DEVICE: &str = "/dev/fuse";
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 
-/// The mount options that the kernel enforces.
+/// The mount options that the kernel is given. It enforces all but `sync` and
+/// `dirsync`, which it applies only to writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KernelOptions {
     pub read_only: bool,
@@ -26,6 +27,8 @@ pub struct KernelOptions {
     pub dev: bool,
     pub suid: bool,
     pub exec: bool,
+    pub sync: bool,
+    pub dirsync: bool,
 }
 
 /// As for every FUSE mount: `rw,nodev,nosuid,exec`, for its owner alone.
@@ -37,11 +40,25 @@ impl Default for KernelOptions {
             dev: false,
             suid: false,
             exec: true,
+            sync: false,
+            dirsync: false,
         }
     }
 }
 
+/// What a request changes: the names in a directory, or one inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Change {
+    Directory,
+    Inode,
+}
+
 impl KernelOptions {
+    /// Whether such a change must be durable before it is acknowledged.
+    pub(super) fn commits(&self, change: Change) -> bool {
+        self.sync || (self.dirsync && change == Change::Directory)
+    }
+
     pub(super) fn config(&self, pool: PoolId) -> Config {
         let choose = |is_set, set, unset| if is_set { set } else { unset };
         let mut config = Config::default();
@@ -56,6 +73,12 @@ impl KernelOptions {
             choose(self.suid, MountOption::Suid, MountOption::NoSuid),
             choose(self.exec, MountOption::Exec, MountOption::NoExec),
         ];
+        config
+            .mount_options
+            .extend(self.sync.then_some(MountOption::Sync));
+        config
+            .mount_options
+            .extend(self.dirsync.then_some(MountOption::DirSync));
         if self.allow_other {
             config.acl = SessionACL::All;
         }

@@ -38,7 +38,7 @@ pub fn serve(
     let fs = Arc::new(Fs::new(pool)?);
     let notifier = Arc::new(OnceLock::new());
     let shifts = Shifts::new(WORKERS);
-    let translator = Translator::new(fs.clone(), shifts.clone(), notifier.clone());
+    let translator = Translator::new(fs.clone(), options, shifts.clone(), notifier.clone());
     let session = Session::new(translator, mountpoint, &config)
         .map_err(|error| mount_error(mountpoint, &error))?;
     notifier.get_or_init(|| session.notifier());

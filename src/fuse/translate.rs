@@ -13,6 +13,7 @@ use fuser::*;
 use super::attributes::*;
 use super::copy::{self, MAY_BE_SYNCHRONOUS, Route};
 use super::kernel::{self, CACHE_TIME};
+use super::mounting::Change;
 use super::replies::*;
 use super::translator::{Translator, share_if_large};
 use super::{caller, seek};
@@ -87,7 +88,8 @@ impl Filesystem for Translator {
             drop_set_id,
         };
         set.drop_set_id |= self.is_bare_chown(request, Ino(ino.0), &set);
-        answer_attr(reply, self.fs.setattr(Ino(ino.0), &set));
+        let changed = self.fs.setattr(Ino(ino.0), &set);
+        answer_attr(reply, self.finish(Change::Inode, changed));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -186,18 +188,20 @@ impl Filesystem for Translator {
         let _shift = self.shifts.begin();
         answer_entry(
             reply,
-            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()),
+            self.finish_entry(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())),
         );
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.shifts.begin();
-        answer_empty(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
+        let removed = self.fs.unlink(Ino(parent.0), name.as_bytes());
+        answer_empty(reply, self.finish(Change::Directory, removed));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.shifts.begin();
-        answer_empty(reply, self.fs.rmdir(Ino(parent.0), name.as_bytes()));
+        let removed = self.fs.rmdir(Ino(parent.0), name.as_bytes());
+        answer_empty(reply, self.finish(Change::Directory, removed));
     }
 
     fn rename(
@@ -216,10 +220,8 @@ impl Filesystem for Translator {
             (Ino(parent.0), name.as_bytes()),
             (Ino(new_parent.0), new_name.as_bytes()),
         );
-        answer_empty(
-            reply,
-            rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode)),
-        );
+        let renamed = rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode));
+        answer_empty(reply, self.finish(Change::Directory, renamed));
     }
 
     /// After ENOSYS the kernel stops asking, and keeps its cache across opens.
@@ -260,7 +262,8 @@ impl Filesystem for Translator {
         );
     }
 
-    /// The kernel follows a synchronous write with an fsync of its own.
+    /// The kernel follows a synchronous write with an fsync of its own. On a `sync`
+    /// mount it does so for every write, but not for the pages of a mapping.
     fn write(
         &self,
         _: &Request,
@@ -277,7 +280,11 @@ impl Filesystem for Translator {
         share_if_large(data.len());
         let write = || {
             self.drop_set_id(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
-            self.fs.write(Ino(ino.0), offset, data)
+            let written = self.fs.write(Ino(ino.0), offset, data);
+            match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                true => self.finish(Change::Inode, written),
+                false => written,
+            }
         };
         answer!(reply, write(), |written_bytes| reply
             .written(written_bytes as u32));
@@ -298,7 +305,8 @@ impl Filesystem for Translator {
             self.drop_set_id(ino, !caller::is_root(request))?;
             self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
         };
-        answer_empty(reply, allocate_mode(mode).and_then(allocate));
+        let allocated = allocate_mode(mode).and_then(allocate);
+        answer_empty(reply, self.finish(Change::Inode, allocated));
     }
 
     fn copy_file_range(
@@ -329,7 +337,7 @@ impl Filesystem for Translator {
             if route == Route::InPoolThenCommit {
                 self.fs.fsync()?;
             }
-            Ok(copied_bytes)
+            self.finish(Change::Inode, Ok(copied_bytes))
         };
         answer!(reply, copy(), |copied_bytes| reply
             .written(copied_bytes as u32));
@@ -454,7 +462,8 @@ impl Filesystem for Translator {
             }
             self.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
         };
-        answer_empty(reply, xattr_mode(flags).and_then(set));
+        let changed = xattr_mode(flags).and_then(set);
+        answer_empty(reply, self.finish(Change::Inode, changed));
     }
 
     fn getxattr(
@@ -488,7 +497,8 @@ impl Filesystem for Translator {
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.shifts.begin();
-        answer_empty(reply, self.fs.removexattr(Ino(ino.0), name.as_bytes()));
+        let removed = self.fs.removexattr(Ino(ino.0), name.as_bytes());
+        answer_empty(reply, self.finish(Change::Inode, removed));
     }
 
     // fuser's defaults for the rest would log a warning. After ENOSYS the kernel

@@ -9,6 +9,7 @@ use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate, Request};
 
 use super::attributes::file_attr;
 use super::kernel::{CACHE_TIME, Shortcuts};
+use super::mounting::{Change, KernelOptions};
 use super::replies::{GENERATION, answer, errno};
 use super::shifts::Shifts;
 use super::{caller, copy};
@@ -34,21 +35,45 @@ pub struct Translator {
     pub notifier: Arc<OnceLock<Notifier>>,
     pub shortcuts: Shortcuts,
     pub seeker: Workers,
+    options: KernelOptions,
 }
 
 impl Translator {
-    pub fn new(fs: Arc<Fs>, shifts: Arc<Shifts>, notifier: Arc<OnceLock<Notifier>>) -> Translator {
+    pub fn new(
+        fs: Arc<Fs>,
+        options: KernelOptions,
+        shifts: Arc<Shifts>,
+        notifier: Arc<OnceLock<Notifier>>,
+    ) -> Translator {
         Translator {
             fs,
             shifts,
             notifier,
             shortcuts: Shortcuts::default(),
             seeker: Workers::new(&Host::default(), "seek", 2),
+            options,
         }
     }
 
     pub fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'_>) -> Result<Inode> {
-        self.fs.create(Ino(parent.0), name.as_bytes(), &new)
+        self.finish_entry(self.fs.create(Ino(parent.0), name.as_bytes(), &new))
+    }
+
+    /// Commits a change that succeeded, if the mount's options ask for that.
+    pub fn finish<T>(&self, change: Change, result: Result<T>) -> Result<T> {
+        let value = result?;
+        if self.options.commits(change) {
+            self.fs.fsync()?;
+        }
+        Ok(value)
+    }
+
+    /// Like `finish`, for a new name whose inode is now held for the kernel.
+    pub fn finish_entry(&self, result: Result<Inode>) -> Result<Inode> {
+        let inode = result?;
+        let ino = inode.ino;
+        // After an error the kernel doesn't know of the hold, and would never give it back.
+        (self.finish(Change::Directory, Ok(inode))).inspect_err(|_| _ = self.fs.forget(ino, 1))
     }
 
     pub fn answer_create(&self, reply: ReplyCreate, flags: i32, result: Result<Inode>) {

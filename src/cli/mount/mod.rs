@@ -38,6 +38,8 @@ Mount options:
   ro, rw                   Read-only, or writable (the default)
   rescue                   Read-only with any number of drives lost; what is gone gives EIO
   allow_other              Let other users in, subject to permissions and ACLs
+  dirsync                  Make each change of a directory durable before it returns
+  sync, async              Do so for every change, as an NFS export needs; or don't (the default)
   wait=TIME                Wait this long for drives that are late
   on_event=PROGRAM         Run it when a drive is lost, damage is mended or space runs short
   standby=TIME             Let a drive sleep after this long without I/O

@@ -35,7 +35,6 @@ const WITHOUT_EFFECT: &[&str] = &[
     "lazytime",
     "nolazytime",
     "nostrictatime",
-    "async",
     "acl",
     "user_xattr",
     "default_permissions",
@@ -112,6 +111,8 @@ impl Options {
             "dev" | "nodev" => (&mut kernel.dev, name == "dev"),
             "suid" | "nosuid" => (&mut kernel.suid, name == "suid"),
             "exec" | "noexec" => (&mut kernel.exec, name == "exec"),
+            "sync" | "async" => (&mut kernel.sync, name == "sync"),
+            "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
             "rescue" => (&mut self.rescue, true),
             _ => return None,
@@ -173,7 +174,7 @@ mod tests {
     fn a_bad_option_is_named() {
         for (list, complaint) in [
             ("ro,bogus", "unknown mount option 'bogus'"),
-            ("sync", "unknown mount option 'sync'"),
+            ("mand", "unknown mount option 'mand'"),
             ("wait", "-o wait: it needs a value"),
             ("wait=soon", "-o wait: 'soon' is not a time"),
             ("ro=0", "-o ro: it takes no value"),
