@@ -22,6 +22,7 @@ mod readme;
 mod remote;
 mod repair;
 mod rot;
+mod set_id;
 mod shortcuts;
 mod space;
 mod suites;

@@ -13,7 +13,8 @@ use crate::pool::{Need, State};
 /// Every bit of a mode but the type.
 pub(super) const PERMISSION_BITS: u32 = 0o7777;
 
-const CAPABILITIES: &[u8] = b"security.capability";
+/// The xattr that holds a file's capabilities.
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetTime {
@@ -41,6 +42,9 @@ pub struct SetAttr {
     pub mtime: Option<SetTime>,
     /// Also does what [`Fs::drop_set_id`] does.
     pub drop_set_id: bool,
+    /// Clears a file's setgid even if its group may not execute it, as a change by
+    /// someone outside that group must.
+    pub drop_any_setgid: bool,
 }
 
 impl Fs {
@@ -66,6 +70,9 @@ impl Fs {
             }
             if set.drop_set_id {
                 inode.mode = without_set_id(&inode);
+            }
+            if set.drop_any_setgid && !is_directory(&inode) {
+                inode.mode &= !libc::S_ISGID;
             }
             if let Some(mode) = set.mode {
                 inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;

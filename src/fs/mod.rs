@@ -22,7 +22,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
-pub use attributes::{SetAttr, SetTime};
+pub use attributes::{CAPABILITIES, SetAttr, SetTime};
 pub use contents::{Allocate, HOLE_UNIT_BYTES, Seek};
 pub use create::NewInode;
 pub use rename::RenameMode;

@@ -1,24 +1,81 @@
 //! What is known of the process behind a request, for the few rules that the
-//! kernel leaves to the filesystem. Root stands for "has the capability".
+//! kernel leaves to the filesystem.
+//!
+//! A request names only a user, a primary group and a thread, so the rest comes from
+//! `/proc`. Where that can't tell, root stands for "has the capability".
+
+use std::time::Duration;
 
 use fuser::Request;
+
+const CAP_FSETID: u32 = 4;
+
+const CHOWN_CALLS: &[libc::c_long] = &[
+    libc::SYS_fchownat,
+    libc::SYS_fchown,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_chown,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_lchown,
+];
 
 pub fn is_root(request: &Request) -> bool {
     request.uid() == Some(0)
 }
 
-/// A request names only the primary group, so the others come from `/proc`.
 pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid)
-        || std::fs::read(format!("/proc/{}/status", request.pid()))
-            .is_ok_and(|status| lists_group(&String::from_utf8_lossy(&status), gid))
+    request.gid() == Some(gid) || status(request).is_some_and(|status| lists_group(&status, gid))
+}
+
+/// Whether it may change a file and leave the set-ID bits on.
+pub fn has_fsetid(request: &Request) -> bool {
+    let from_proc = || {
+        let mask = u64::from_str_radix(field(&status(request)?, "CapEff:").next()?, 16).ok()?;
+        // Anyone can have every capability in a user namespace of their own.
+        let users = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
+        Some(mask >> CAP_FSETID & 1 == 1 && users(&request.pid().to_string()) == users("self"))
+    };
+    from_proc().unwrap_or_else(|| is_root(request))
+}
+
+/// Whether it is known to be waiting in a system call of the `chown` family.
+pub fn is_in_chown(request: &Request) -> bool {
+    // It may not have gone to sleep yet.
+    for _ in 0..100 {
+        match read(request, "syscall")
+            .as_deref()
+            .and_then(|call| call.split_whitespace().next())
+        {
+            Some("running") => std::thread::sleep(Duration::from_millis(1)),
+            Some(number) => return number.parse().is_ok_and(|call| CHOWN_CALLS.contains(&call)),
+            None => break,
+        }
+    }
+    false
+}
+
+fn read(request: &Request, name: &str) -> Option<String> {
+    let bytes = std::fs::read(format!("/proc/{}/{name}", request.pid())).ok()?;
+    Some(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// `None` also for a thread that acts with another's credentials, as an NFS server's
+/// do, because `/proc` shows only its own.
+fn status(request: &Request) -> Option<String> {
+    let status = read(request, "status")?;
+    let filesystem_uid = field(&status, "Uid:").nth(3)?.parse().ok()?;
+    (request.uid() == Some(filesystem_uid)).then_some(status)
+}
+
+fn field<'a>(status: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {
+    let lines = status
+        .lines()
+        .filter_map(move |line| line.strip_prefix(name));
+    lines.flat_map(str::split_whitespace)
 }
 
 fn lists_group(status: &str, gid: u32) -> bool {
-    let groups = status
-        .lines()
-        .filter_map(|line| line.strip_prefix("Groups:"));
-    (groups.flat_map(str::split_whitespace)).any(|group| group.parse() == Ok(gid))
+    field(status, "Groups:").any(|group| group.parse() == Ok(gid))
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ mod mounting;
 mod replies;
 mod seek;
 mod session;
+mod set_id;
 mod shifts;
 mod translate;
 mod translator;

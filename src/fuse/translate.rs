@@ -18,7 +18,7 @@ use super::replies::*;
 use super::translator::{Translator, share_if_large};
 use super::{caller, seek};
 use crate::error::Error;
-use crate::fs::{ACCESS_ACL, MAX_NAME_BYTES, NewInode, SetAttr};
+use crate::fs::{ACCESS_ACL, CAPABILITIES, MAX_NAME_BYTES, NewInode, SetAttr};
 use crate::ids::Ino;
 use crate::meta::Inode;
 
@@ -78,7 +78,7 @@ impl Filesystem for Translator {
     ) {
         let _shift = self.shifts.begin();
         let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
-        let mut set = SetAttr {
+        let set = SetAttr {
             mode,
             uid,
             gid,
@@ -86,9 +86,13 @@ impl Filesystem for Translator {
             atime,
             mtime,
             drop_set_id,
+            drop_any_setgid: false,
         };
-        set.drop_set_id |= self.is_bare_chown(request, Ino(ino.0), &set);
-        let changed = self.fs.setattr(Ino(ino.0), &set);
+        let set = match self.shortcuts.delegates_set_id {
+            true => self.set_id.complete(request, Ino(ino.0), set),
+            false => Ok(set),
+        };
+        let changed = set.and_then(|set| self.fs.setattr(Ino(ino.0), &set));
         answer_attr(reply, self.finish(Change::Inode, changed));
     }
 
@@ -266,7 +270,7 @@ impl Filesystem for Translator {
     /// mount it does so for every write, but not for the pages of a mapping.
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -279,7 +283,9 @@ impl Filesystem for Translator {
         let _shift = self.shifts.begin();
         share_if_large(data.len());
         let write = || {
-            self.drop_set_id(ino, how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID))?;
+            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                self.set_id.before_unprivileged_write(request, Ino(ino.0))?;
+            }
             let written = self.fs.write(Ino(ino.0), offset, data);
             match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 true => self.finish(Change::Inode, written),
@@ -302,7 +308,7 @@ impl Filesystem for Translator {
     ) {
         let _shift = self.shifts.begin();
         let allocate = |mode| {
-            self.drop_set_id(ino, !caller::is_root(request))?;
+            self.set_id.before_unmarked_write(request, Ino(ino.0))?;
             self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
         };
         let allocated = allocate_mode(mode).and_then(allocate);
@@ -332,7 +338,7 @@ impl Filesystem for Translator {
                 // The kernel then makes this one copy by reading and writing.
                 return Err(rustix::io::Errno::OPNOTSUPP.into());
             }
-            self.drop_set_id(INodeNo(to.0.0), !caller::is_root(request))?;
+            self.set_id.before_unmarked_write(request, to.0)?;
             let copied_bytes = self.fs.copy_range(from, to, len_bytes)?;
             if route == Route::InPoolThenCommit {
                 self.fs.fsync()?;
@@ -457,8 +463,8 @@ impl Filesystem for Translator {
     ) {
         let _shift = self.shifts.begin();
         let set = |mode| {
-            if name.as_bytes() == ACCESS_ACL && !caller::is_root(request) {
-                self.drop_foreign_setgid(request, Ino(ino.0))?;
+            if name.as_bytes() == ACCESS_ACL {
+                self.set_id.drop_foreign_setgid(request, Ino(ino.0))?;
             }
             self.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
         };
@@ -495,9 +501,12 @@ impl Filesystem for Translator {
         answer_xattr(reply, room_bytes, list);
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _shift = self.shifts.begin();
         let removed = self.fs.removexattr(Ino(ino.0), name.as_bytes());
+        if removed.is_ok() && name.as_bytes() == CAPABILITIES {
+            self.set_id.note_capabilities_removed(request, Ino(ino.0));
+        }
         answer_empty(reply, self.finish(Change::Inode, removed));
     }
 

@@ -5,16 +5,17 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, OnceLock};
 
-use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate, Request};
+use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate};
 
 use super::attributes::file_attr;
+use super::copy;
 use super::kernel::{CACHE_TIME, Shortcuts};
 use super::mounting::{Change, KernelOptions};
 use super::replies::{GENERATION, answer, errno};
+use super::set_id::SetIdRules;
 use super::shifts::Shifts;
-use super::{caller, copy};
 use crate::error::Result;
-use crate::fs::{Fs, NewInode, SetAttr};
+use crate::fs::{Fs, NewInode};
 use crate::host::{self, Host, Workers};
 use crate::ids::Ino;
 use crate::meta::Inode;
@@ -35,6 +36,7 @@ pub struct Translator {
     pub notifier: Arc<OnceLock<Notifier>>,
     pub shortcuts: Shortcuts,
     pub seeker: Workers,
+    pub set_id: SetIdRules,
     options: KernelOptions,
 }
 
@@ -46,6 +48,7 @@ impl Translator {
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Translator {
         Translator {
+            set_id: SetIdRules::new(fs.clone(), notifier.clone()),
             fs,
             shifts,
             notifier,
@@ -81,36 +84,5 @@ impl Translator {
         answer!(reply, result, |inode| {
             reply.created(&CACHE_TIME, &file_attr(&inode), GENERATION, handle, caching)
         });
-    }
-
-    /// Prepares a file for a change to its contents.
-    pub fn drop_set_id(&self, ino: INodeNo, is_unprivileged: bool) -> Result<()> {
-        if is_unprivileged && self.fs.drop_set_id(Ino(ino.0))? {
-            // Else the kernel would go on executing it with the mode it has cached.
-            // A negative offset leaves the pages alone, so this can't wait on us.
-            _ = self.notifier.wait().inval_inode(ino, -1, 0);
-        }
-        Ok(())
-    }
-
-    /// `chown(-1, -1)` arrives as a change of nothing, and must still clear set-ID bits.
-    pub fn is_bare_chown(&self, request: &Request, ino: Ino, set: &SetAttr) -> bool {
-        let is_owner = |inode: Inode| request.uid() == Some(inode.uid);
-        self.shortcuts.delegates_set_id
-            && *set == SetAttr::default()
-            && (caller::is_root(request) || self.fs.getattr(ino).is_ok_and(is_owner))
-    }
-
-    /// Like `chmod`, setting an ACL clears setgid unless the caller is in the group.
-    pub fn drop_foreign_setgid(&self, request: &Request, ino: Ino) -> Result<()> {
-        let inode = self.fs.getattr(ino)?;
-        if inode.mode & libc::S_ISGID != 0 && !caller::is_in_group(request, inode.gid) {
-            let set = SetAttr {
-                mode: Some(inode.mode & !libc::S_ISGID),
-                ..SetAttr::default()
-            };
-            self.fs.setattr(ino, &set)?;
-        }
-        Ok(())
     }
 }
