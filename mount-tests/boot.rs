@@ -85,3 +85,23 @@ fn wait_ends_in_a_degraded_mount_if_the_drive_never_comes() {
     assert_eq!(pool.status()["health"], "degraded");
     tree.assert_matches(&pool.mountpoint);
 }
+
+#[test]
+fn fstab_finds_a_hook_by_name_and_gives_it_a_path() {
+    let pool = Pool::create(&[]);
+    install_helper(&pool.scratch);
+    pool.pull(&[0]);
+    let script = r#"
+        mkdir local
+        printf '#!/bin/sh\n/usr/bin/printenv PATH >%s/heard\n' $PWD >local/tell-me
+        chmod +x local/tell-me
+        mount --bind local /usr/local/bin
+        options=on_event=tell-me,standby=1h,standby_command=true
+        echo "$PWD/pool/d? $PWD/pool/mnt mendfs $options 0 0" >fstab
+        env -u PATH /bin/mount --fstab fstab --all"#;
+    pool.scratch.shell(script).succeeds();
+    eventually("the hook has run, with a PATH", || {
+        fs::read_to_string(pool.scratch.path("heard")).is_ok_and(|path| path.contains("/usr/sbin"))
+    });
+    pool.online("unmount").succeeds();
+}

@@ -9,7 +9,7 @@ use rustix::fs::Access;
 
 use crate::error::shown;
 use crate::fuse::KernelOptions;
-use crate::fuse::daemon::events::Hooks;
+use crate::fuse::daemon::events::{Hooks, search_path};
 use crate::layout::buffers::CachePlacement;
 use crate::units::{escape, parse_duration};
 
@@ -133,7 +133,7 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
 
 /// Finds a program now, so that a slip shows at once and not when a drive dies.
 fn program(name: &OsStr) -> Result<PathBuf, String> {
-    let search = std::env::var_os("PATH").unwrap_or_default();
+    let search = search_path();
     let candidates: Vec<PathBuf> = match name.as_bytes().contains(&b'/') {
         true => vec![name.into()],
         false => std::env::split_paths(&search)

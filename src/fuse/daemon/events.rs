@@ -22,6 +22,7 @@ const PROGRAM_LIMIT: Duration = Duration::from_secs(60);
 /// How long an exiting daemon waits for programs that are still to run.
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const QUEUED_EVENTS: usize = 256;
+const STANDARD_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hooks {
@@ -29,6 +30,12 @@ pub struct Hooks {
     pub on_event: Option<PathBuf>,
     /// Gets the drive's directory and its block device.
     pub standby_command: Option<PathBuf>,
+}
+
+/// Where hooks are looked for, and the `PATH` they get. mount(8) gives its helpers none.
+pub fn search_path() -> OsString {
+    let inherited = std::env::var_os("PATH").filter(|path| !path.is_empty());
+    inherited.unwrap_or_else(|| STANDARD_PATH.into())
 }
 
 pub(super) struct Announcer {
@@ -141,6 +148,7 @@ impl Queue {
 fn run_program(program: &Path, arguments: &[OsString], limit: Duration) -> io::Result<ExitStatus> {
     let mut child = Command::new(program)
         .args(arguments)
+        .env("PATH", search_path())
         .stdin(Stdio::null())
         .spawn()?;
     let deadline = Instant::now() + limit;
