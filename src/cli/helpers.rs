@@ -13,7 +13,6 @@ use super::mount::{Options, Request, Sources};
 use super::output::print;
 use super::{DONE, Exit, StateDir, explain_usage, fail, target, unmount};
 use crate::error::{Error, Result, shown};
-use crate::fuse;
 use crate::fuse::daemon::mounts::Mount;
 
 const BAD_INVOCATION: Exit = 1;
@@ -117,7 +116,7 @@ fn umount(args: UmountArgs) -> Result<Exit> {
     let mount = unmount::find(&args.mountpoint)?;
     // The daemon goes on in both cases, so there is no closing to wait for.
     if args.lazy || unmount::other_mount(&mount)?.is_some() {
-        fuse::unmount(&mount.path, args.lazy)?;
+        unmount::detach(&mount, args.lazy)?;
     } else {
         unmount::unmount(&mount)?;
     }

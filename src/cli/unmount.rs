@@ -15,6 +15,8 @@ use crate::fuse::daemon::mounts::Mount;
 
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// How long a lazy unmount waits for the pages that the kernel has queued.
+const LAZY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Unmount a pool, and wait until all is durable and its drives are released
 ///
@@ -66,6 +68,13 @@ pub fn unmount(mount: &Mount) -> Result<()> {
         Err(_) if mount.is_dead() => return clear_dead(mount),
         Err(error) => return unmount_unheard(mount, &error),
     };
+    // A daemon of an older version doesn't know the request, and is unmounted without.
+    if let Ok(false) = Client::connect(mount).and_then(|client| client.drain(None)) {
+        return Err(Error::Refused(format!(
+            "{} is busy; stores to a mapped file are still being written, so try again",
+            shown(&mount.path)
+        )));
+    }
     fuse::unmount(&mount.path, false)?;
     let pid = client.daemon_pid();
     client.await_close(PATIENCE, || {
@@ -73,6 +82,15 @@ pub fn unmount(mount: &Mount) -> Result<()> {
             "still waiting for process {pid}: a drive is slow, or a container has the pool mounted"
         );
     })
+}
+
+/// Removes one mount, and doesn't wait for the daemon, which may go on or be stuck.
+pub fn detach(mount: &Mount, lazy: bool) -> Result<()> {
+    if lazy {
+        // If no file is open, the mount ends at once, and the kernel's queue with it.
+        _ = Client::connect(mount).and_then(|client| client.drain(Some(LAZY_PATIENCE)));
+    }
+    fuse::unmount(&mount.path, lazy)
 }
 
 fn clear_dead(mount: &Mount) -> Result<()> {

@@ -24,7 +24,7 @@ pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 pub const WORKERS: usize = 16;
 
 /// Read-ahead can't occupy every worker, so `ls` answers during a slow read.
-const BACKGROUND_REQUESTS: u16 = WORKERS as u16 - 4;
+pub const BACKGROUND_REQUESTS: u16 = WORKERS as u16 - 4;
 
 const READ_AHEAD_KIB: u32 = 2048;
 

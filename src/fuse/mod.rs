@@ -1,6 +1,7 @@
 //! The mount: translation between the kernel and [`crate::fs`], and the daemon around it.
 
 mod attributes;
+mod backlog;
 mod caller;
 mod copy;
 pub mod daemon;

@@ -7,6 +7,7 @@ use std::sync::{Arc, Once, OnceLock};
 use fuser::Session;
 use rustix::io::Errno;
 
+use super::backlog::Backlog;
 use super::kernel::{self, WORKERS};
 use super::mounting::{KernelOptions, mount_error};
 use super::shifts::Shifts;
@@ -21,7 +22,7 @@ pub fn serve(
     pool: Arc<Pool>,
     mountpoint: &Path,
     options: &KernelOptions,
-    ready: impl FnOnce(),
+    ready: impl FnOnce(Arc<Backlog>),
 ) -> Result<()> {
     let metadata = mountpoint.metadata().map_err(Error::at(mountpoint))?;
     if !metadata.is_dir() {
@@ -39,6 +40,7 @@ pub fn serve(
     let notifier = Arc::new(OnceLock::new());
     let shifts = Shifts::new(WORKERS);
     let translator = Translator::new(fs.clone(), options, shifts.clone(), notifier.clone());
+    let backlog = translator.backlog.clone();
     let session = Session::new(translator, mountpoint, &config)
         .map_err(|error| mount_error(mountpoint, &error))?;
     notifier.get_or_init(|| session.notifier());
@@ -52,7 +54,7 @@ pub fn serve(
 
     // The kernel has had its first answer, and queues requests until a worker reads them.
     let running = session.spawn().map_err(Error::at(mountpoint))?;
-    ready();
+    ready(backlog);
     running.join().map_err(Error::at(mountpoint))?;
     if let Err(error) = fs.forget_all() {
         log::warn!("the space of deleted files will return at the next mount: {error}");

@@ -34,6 +34,7 @@ struct Roster {
 }
 
 pub struct Shifts {
+    workers: usize,
     roster: Mutex<Roster>,
     /// Where requests come from.
     device: OnceLock<OwnedFd>,
@@ -61,6 +62,7 @@ impl Roster {
 impl Shifts {
     pub fn new(workers: usize) -> Arc<Shifts> {
         let shifts = Arc::new(Shifts {
+            workers,
             roster: Mutex::new(Roster {
                 listening: workers,
                 resting: Vec::new(),
@@ -87,6 +89,13 @@ impl Shifts {
 
     pub fn attach(&self, device: OwnedFd) {
         self.device.get_or_init(|| device);
+    }
+
+    /// Whether no request waits for a worker, and at most `max_serving` are being served.
+    pub fn keeps_up(&self, max_serving: usize) -> bool {
+        let is_waiting = self.news() == PollFlags::IN;
+        let roster = self.roster.lock();
+        !is_waiting && roster.listening + roster.resting.len() + max_serving >= self.workers
     }
 
     /// What the device has to say just now: a request, or that the mount has ended.

@@ -281,13 +281,15 @@ impl Filesystem for Translator {
         reply: ReplyWrite,
     ) {
         let _shift = self.shifts.begin();
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let _page_write = is_mapped.then(|| self.backlog.begin_write());
         share_if_large(data.len());
         let write = || {
             if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 self.set_id.before_unprivileged_write(request, Ino(ino.0))?;
             }
             let written = self.fs.write(Ino(ino.0), offset, data);
-            match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            match is_mapped {
                 true => self.finish(Change::Inode, written),
                 false => written,
             }

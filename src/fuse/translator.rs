@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate};
 
 use super::attributes::file_attr;
+use super::backlog::Backlog;
 use super::copy;
 use super::kernel::{CACHE_TIME, Shortcuts};
 use super::mounting::{Change, KernelOptions};
@@ -32,6 +33,7 @@ pub fn share_if_large(len_bytes: usize) {
 pub struct Translator {
     pub fs: Arc<Fs>,
     pub shifts: Arc<Shifts>,
+    pub backlog: Arc<Backlog>,
     /// Set once the mount exists, before any request is read.
     pub notifier: Arc<OnceLock<Notifier>>,
     pub shortcuts: Shortcuts,
@@ -49,6 +51,7 @@ impl Translator {
     ) -> Translator {
         Translator {
             set_id: SetIdRules::new(fs.clone(), notifier.clone()),
+            backlog: Backlog::new(shifts.clone()),
             fs,
             shifts,
             notifier,

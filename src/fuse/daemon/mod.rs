@@ -22,6 +22,7 @@ use self::control::Server;
 use self::events::{Announcer, Hooks};
 use self::mounts::Mount;
 use super::KernelOptions;
+use super::backlog::Backlog;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
 use crate::upkeep::Background;
@@ -29,6 +30,9 @@ use crate::upkeep::Background;
 /// How long a signalled daemon lets the kernel finish with a detached mount.
 /// Open files would keep the mount alive for ever.
 const LAST_REQUESTS: Duration = Duration::from_secs(1);
+
+/// How long an unmount waits for the kernel to run out of a mapping's pages.
+const DRAIN_LIMIT: Duration = Duration::from_secs(30);
 
 pub struct Config {
     /// Absolute, with no symlinks.
@@ -38,10 +42,12 @@ pub struct Config {
 }
 
 enum News {
-    Mounted,
+    Mounted(Arc<Backlog>),
     Unmounted(Result<()>),
     Signal,
 }
+
+type Mounted = (Receiver<News>, Mount, Arc<Backlog>);
 
 /// The parts that run only while the pool is mounted.
 struct Services {
@@ -53,11 +59,11 @@ struct Services {
 /// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
 /// ended and the pool is closed, as it also is after an error.
 pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
-    let (news, mount) = match mount(&pool, &config) {
+    let (news, mount, backlog) = match mount(&pool, &config) {
         Ok(Some(mounted)) => mounted,
         ended => return pool.close().and(ended.map(drop)),
     };
-    let server = Server::start(&pool, &mount);
+    let server = Server::start(&pool, &mount, &backlog);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
@@ -67,7 +73,7 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
     };
     let served = match news.recv() {
         Ok(News::Unmounted(served)) => served,
-        _ => leave(&mount, &news),
+        _ => leave(&mount, &backlog, &news),
     };
     services.close(&pool).and(served)?;
     log::info!("pool {} is unmounted, and all is durable", pool.id());
@@ -87,13 +93,13 @@ impl Services {
 
 /// Starts serving. A signal that comes meanwhile stays in the channel. `None` if
 /// someone has unmounted already.
-fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<(Receiver<News>, Mount)>> {
+fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     let (sender, news) = unbounded();
     forward_signals(sender.clone())?;
     let (pool, path, kernel) = (pool.clone(), config.mountpoint.clone(), config.kernel);
     let kernel_news = sender.clone();
     spawn("serve", move || {
-        let mounted = || drop(kernel_news.send(News::Mounted));
+        let mounted = |backlog| drop(kernel_news.send(News::Mounted(backlog)));
         let result = super::serve(pool, &path, &kernel, mounted);
         drop(kernel_news.send(News::Unmounted(result)));
     })?;
@@ -101,12 +107,12 @@ fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<(Receiver<News>, Mo
     let mut signalled = false;
     while let Ok(next) = news.recv() {
         match next {
-            News::Mounted => {
+            News::Mounted(backlog) => {
                 if let Some(mount) = Mount::at(&config.mountpoint)? {
                     if signalled {
                         drop(sender.send(News::Signal));
                     }
-                    return Ok(Some((news, mount)));
+                    return Ok(Some((news, mount, backlog)));
                 }
             }
             News::Signal => signalled = true,
@@ -127,10 +133,13 @@ fn forward_signals(news: Sender<News>) -> Result<()> {
 }
 
 /// Ends the mount on a signal, busy or not.
-fn leave(mount: &Mount, news: &Receiver<News>) -> Result<()> {
+fn leave(mount: &Mount, backlog: &Backlog, news: &Receiver<News>) -> Result<()> {
     // After a lazy unmount the path may be some other filesystem's.
     if Mount::at(&mount.path).is_ok_and(|now| now.as_ref() == Some(mount)) {
         push_out_dirty_pages(&mount.path);
+        if !backlog.drain(DRAIN_LIMIT) {
+            log::warn!("programs are still storing to mappings; their last stores will be lost");
+        }
         if let Err(error) = super::unmount(&mount.path, true) {
             log::error!("{error}");
         }

@@ -53,6 +53,14 @@ impl Client {
         self.outcome(watch)
     }
 
+    /// Waits for the pages that the kernel has queued. False if they keep coming.
+    pub fn drain(mut self, limit: Option<Duration>) -> Result<bool> {
+        let limited = self.stream.get_ref().set_read_timeout(limit);
+        limited.map_err(Error::at(&self.mount.path))?;
+        self.ask(&Request::Drain);
+        Ok(self.outcome(&())? == true)
+    }
+
     /// Asks to be told how the pool's closing went. Call it before unmounting.
     pub fn follow_close(&mut self) -> Result<()> {
         self.ask(&Request::AwaitClose);

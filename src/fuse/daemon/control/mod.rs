@@ -28,6 +28,8 @@ enum Request {
     Run(Job),
     /// Answered with `Waiting` at once, and with the outcome when the pool closes.
     AwaitClose,
+    /// Answered with whether the pages that the kernel had queued are all in the pool.
+    Drain,
 }
 
 #[derive(Serialize, Deserialize)]

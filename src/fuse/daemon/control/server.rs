@@ -15,8 +15,9 @@ use serde_json::Value;
 
 use super::{Job, Mount, Reply, Request, address, is_trusted, line, peer, receive, send};
 use crate::error::{Error, Result, shown};
+use crate::fuse::backlog::Backlog;
 use crate::fuse::daemon::paths::Place;
-use crate::fuse::daemon::spawn;
+use crate::fuse::daemon::{DRAIN_LIMIT, spawn};
 use crate::pool::Pool;
 use crate::upkeep::Watch;
 
@@ -32,6 +33,7 @@ pub struct Server(Arc<Shared>);
 struct Shared {
     pool: Arc<Pool>,
     mount: Mount,
+    backlog: Arc<Backlog>,
     stopping: AtomicBool,
     /// Each running job holds it for reading.
     jobs: RwLock<()>,
@@ -46,10 +48,11 @@ enum Closing {
 
 impl Server {
     /// A mount without its socket still serves files, so failing only warns.
-    pub fn start(pool: &Arc<Pool>, mount: &Mount) -> Server {
+    pub fn start(pool: &Arc<Pool>, mount: &Mount, backlog: &Arc<Backlog>) -> Server {
         let shared = Arc::new(Shared {
             pool: pool.clone(),
             mount: mount.clone(),
+            backlog: backlog.clone(),
             stopping: AtomicBool::new(false),
             jobs: RwLock::default(),
             long_job: Mutex::default(),
@@ -131,6 +134,7 @@ impl Shared {
         client.set_write_timeout(Some(CLIENT_LIMIT))?;
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
+            Ok(Request::Drain) => Reply::Done(self.backlog.drain(DRAIN_LIMIT).into()),
             Ok(Request::Run(job)) => match self.run(&job, &client) {
                 Ok(report) => Reply::Done(report),
                 Err(error) => Reply::Failed(error.to_string()),
