@@ -30,3 +30,4 @@ mod sync_options;
 mod synchronous;
 mod umount_helper;
 mod users;
+mod utab;

@@ -14,7 +14,7 @@ fn mounted_with_helper() -> Pool {
     pool
 }
 
-/// Without `-c`, umount doesn't look for the helper.
+/// With `-c`, as systemd runs it.
 fn umount(pool: &Pool, words: &str) -> Outcome {
     let script = format!("umount -c -v {words}");
     pool.scratch.shell(&script).run()

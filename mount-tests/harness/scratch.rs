@@ -11,13 +11,16 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::{io, thread};
 
-use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_bind, mount_change, unmount};
+use rustix::mount::{MountFlags, MountPropagationFlags, UnmountFlags};
+use rustix::mount::{mount, mount_bind, mount_change, unmount};
 use tempfile::TempDir;
 
 use super::{Run, shell, timeout};
 
 /// The program under test.
 pub const MENDFS: &str = env!("CARGO_BIN_EXE_mendfs");
+
+const UTAB_DIR: &str = "/run/mount";
 
 pub struct Scratch {
     root: PathBuf,
@@ -99,6 +102,9 @@ fn isolate_thread() {
         MountPropagationFlags::PRIVATE | MountPropagationFlags::REC,
     )
     .unwrap();
+    // A daemon that is killed leaves its line in utab, so each test has its own table.
+    fs::create_dir_all(UTAB_DIR).unwrap();
+    mount("utab", UTAB_DIR, "tmpfs", MountFlags::empty(), c"mode=755").unwrap();
     // Our copies of the machine's own pools would keep those from unmounting.
     for mount in mounts() {
         let needed = [Path::new(MENDFS), &std::env::temp_dir()]

@@ -12,6 +12,7 @@ use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
+use crate::fuse::daemon::utab;
 
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -90,11 +91,14 @@ pub fn detach(mount: &Mount, lazy: bool) -> Result<()> {
         // If no file is open, the mount ends at once, and the kernel's queue with it.
         _ = Client::connect(mount).and_then(|client| client.drain(Some(LAZY_PATIENCE)));
     }
-    fuse::unmount(&mount.path, lazy)
+    fuse::unmount(&mount.path, lazy)?;
+    utab::remove(mount);
+    Ok(())
 }
 
 fn clear_dead(mount: &Mount) -> Result<()> {
     fuse::unmount(&mount.path, true)?;
+    utab::remove(mount);
     let path = quote(&mount.path);
     log::warn!("the daemon of {path} had died; the pool is as it was at its last commit");
     Ok(())

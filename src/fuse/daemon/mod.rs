@@ -7,6 +7,7 @@ pub mod events;
 pub mod logging;
 pub mod mounts;
 pub mod paths;
+pub mod utab;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -63,6 +64,7 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         Ok(Some(mounted)) => mounted,
         ended => return pool.close().and(ended.map(drop)),
     };
+    utab::add(&mount);
     let server = Server::start(&pool, &mount, &backlog);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
@@ -75,6 +77,8 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         Ok(News::Unmounted(served)) => served,
         _ => leave(&mount, &backlog, &news),
     };
+    // While the pool is open, no later mount of it can have added the same line.
+    utab::remove(&mount);
     services.close(&pool).and(served)?;
     log::info!("pool {} is unmounted, and all is durable", pool.id());
     Ok(())

@@ -54,6 +54,11 @@ impl Mount {
     }
 }
 
+/// Whether any filesystem is mounted at `path`, which must have no symlinks.
+pub(super) fn is_mountpoint(path: &Path) -> Result<bool> {
+    Ok(table()?.iter().any(|line| line.path == path))
+}
+
 /// The block device that `dir` is on, if there is one.
 pub fn block_device(dir: &Path) -> Option<PathBuf> {
     let line = line_around(&resolve(dir).ok()?).ok()??;
@@ -118,7 +123,7 @@ impl Line {
 }
 
 /// The table writes blanks and backslashes as `\ooo`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub(super) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&byte, rest)) = field.split_first() {
         let octal = rest.get(..3).filter(|_| byte == b'\\');
