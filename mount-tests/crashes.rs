@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -208,4 +209,66 @@ fn unmount_clears_away_the_mount_of_a_dead_daemon() {
     pool.online("unmount").run();
     assert!(!is_mounted(&pool.mountpoint));
     pool.assert_holds(&tree);
+}
+
+/// The kernel's `struct file_handle`: what an NFS client keeps of a file.
+#[repr(C)]
+struct Handle {
+    len_bytes: u32,
+    kind: i32,
+    bytes: [u8; 128],
+}
+
+impl Handle {
+    fn of(file: &File) -> Handle {
+        let mut handle = Handle {
+            len_bytes: 128,
+            kind: 0,
+            bytes: [0; 128],
+        };
+        let (call, mut mount_id) = (libc::SYS_name_to_handle_at, 0);
+        let (fd, name, flags) = (file.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH);
+        // SAFETY: every pointer is valid, and the handle has the room that it claims.
+        let result =
+            unsafe { libc::syscall(call, fd, name, &raw mut handle, &raw mut mount_id, flags) };
+        assert!(result == 0, "{}", io::Error::last_os_error());
+        handle
+    }
+
+    fn read(&self, mountpoint: &Path) -> io::Result<String> {
+        let (call, root) = (libc::SYS_open_by_handle_at, File::open(mountpoint)?);
+        // SAFETY: the kernel only reads the handle, which it filled in itself.
+        match unsafe { libc::syscall(call, root.as_raw_fd(), &raw const *self, libc::O_RDONLY) } {
+            -1 => Err(io::Error::last_os_error()),
+            // SAFETY: the descriptor is new, so nothing else owns it.
+            fd => io::read_to_string(unsafe { File::from_raw_fd(fd as i32) }),
+        }
+    }
+}
+
+#[test]
+fn handle_of_a_file_that_a_crash_undid_never_names_another() {
+    let mut pool = Pool::mounted(&[]);
+    fs::write(pool.path("synced"), "synced").unwrap();
+    pool.sync();
+    let synced = Handle::of(&File::open(pool.path("synced")).unwrap());
+    let mut undone = Vec::new();
+    for round in 0..3 {
+        let name = format!("unsynced{round}");
+        let handle = Handle::of(&File::create(pool.path(&name)).unwrap());
+        pool.kill();
+        pool.forget_state();
+        pool.mount();
+        // A timed commit may have come first.
+        if !pool.path(&name).exists() {
+            undone.push(handle);
+        }
+        fs::write(pool.path(format!("other{round}")), "other").unwrap();
+        for handle in &undone {
+            let found = handle.read(&pool.mountpoint).map_err(|error| error.kind());
+            assert_eq!(found, Err(io::ErrorKind::StaleNetworkFileHandle));
+        }
+        assert_eq!(synced.read(&pool.mountpoint).unwrap(), "synced");
+    }
+    assert!(!undone.is_empty(), "no crash undid anything");
 }

@@ -131,6 +131,13 @@ impl Outcome {
         self
     }
 
+    /// Requires an orderly failure: neither exit code 0, nor a signal or a panic.
+    #[track_caller]
+    pub fn fails(self) -> Outcome {
+        assert!(matches!(self.code, Some(4 | 8)), "wanted a failure: {self}");
+        self
+    }
+
     /// Requires a failure, with one line of explanation.
     #[track_caller]
     pub fn is_refused(self) -> Outcome {

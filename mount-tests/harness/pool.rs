@@ -1,6 +1,7 @@
 //! A scratch pool, driven through the command line as a user would.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -9,8 +10,8 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use super::scratch::abort_mounts_under;
-use super::{MENDFS, Outcome, Process, Run, Scratch, Tree};
-use super::{eventually, is_mounted, shell, write_sample_tree};
+use super::{Disk, Format, MENDFS, Outcome, Process, Run, Scratch, Tree};
+use super::{eventually, is_mounted, shell, write_noise, write_sample_tree};
 
 pub struct Pool {
     /// What each command is given as `DIR…`. Tests may change it.
@@ -61,6 +62,22 @@ impl Pool {
         }
     }
 
+    /// Moves some drives of a planned pool onto disks of their own.
+    pub fn put_on_disks(
+        &mut self,
+        drives: Range<usize>,
+        format: Format,
+        size_mib: usize,
+    ) -> Vec<Disk> {
+        let put = |drive: usize| {
+            let name = format!("disk{}", drive + 1);
+            let disk = Disk::new(&self.scratch, &name, format, size_mib);
+            self.drives[drive] = disk.root().join("drive");
+            disk
+        };
+        drives.map(put).collect()
+    }
+
     /// An unmounted pool's twin: the same labels and bytes, in other directories.
     pub fn copy(&self, name: &str) -> Pool {
         let copy = Pool::plan(&self.scratch, name, self.drives.len());
@@ -106,8 +123,14 @@ impl Pool {
     /// Mounts in the foreground, so that the daemon is our own child.
     #[track_caller]
     pub fn mount_with(&mut self, flags: &[&str]) {
+        self.mount_by(self.mount_command().args(flags));
+    }
+
+    /// Mounts with a `mount_command` that the test has changed or wrapped.
+    #[track_caller]
+    pub fn mount_by(&mut self, command: &mut Command) {
         assert!(self.daemon.is_none(), "already mounted");
-        let mut daemon = self.mount_command().arg("-f").args(flags).start();
+        let mut daemon = command.arg("-f").start();
         eventually("the mount appears", || {
             is_mounted(&self.mountpoint) || daemon.has_ended()
         });
@@ -161,6 +184,22 @@ impl Pool {
         self.copy_in(&source, name);
         self.sync();
         Tree::read(&self.mountpoint)
+    }
+
+    /// Writes files of noise named `prefix0`…, durably, and returns all the pool should hold.
+    #[track_caller]
+    pub fn add_noise(&self, prefix: &str, count: usize, len_mib: usize) -> Tree {
+        for n in 0..count {
+            write_noise(&self.path(format!("{prefix}{n}")), len_mib);
+        }
+        self.sync();
+        Tree::read(&self.mountpoint)
+    }
+
+    /// The free space that `df` shows.
+    pub fn available_bytes(&self) -> u64 {
+        let space = rustix::fs::statvfs(&self.mountpoint).unwrap();
+        space.f_bavail * space.f_frsize
     }
 
     /// Copies with rsync, and checks the copy.
@@ -221,10 +260,15 @@ impl Pool {
         for &drive in drives {
             // In two steps, as a running daemon may be adding files.
             self.pull(&[drive]);
-            eventually("the drive is deleted", || {
-                fs::remove_dir_all(self.shelf(drive)).is_ok()
-            });
+            self.discard(drive);
         }
+    }
+
+    /// Deletes a drive that has been pulled.
+    pub fn discard(&self, drive: usize) {
+        eventually("the drive is deleted", || {
+            fs::remove_dir_all(self.shelf(drive)).is_ok()
+        });
     }
 
     pub fn forget_state(&self) {
@@ -234,7 +278,7 @@ impl Pool {
     }
 
     /// `mendfs VERB`, on the mountpoint if the pool is mounted, else on the drives.
-    fn either_way(&self, verb: &str) -> Command {
+    pub fn either_way(&self, verb: &str) -> Command {
         match is_mounted(&self.mountpoint) {
             true => self.online(verb),
             false => self.offline(verb),
