@@ -146,7 +146,10 @@ fn repair_that_is_short_of_descriptors_works_or_says_so_and_blames_no_drive() {
     pool.unmount();
     for limit in [24, 48, 96] {
         let outcome = with_descriptor_limit(&pool.offline("repair"), limit).run();
-        assert!(!outcome.stdout.contains("beyond repair"), "{outcome}");
+        let text = format!("{}{}", outcome.stdout, outcome.stderr);
+        for blame in ["beyond repair", "no more writes", "--onto", "mendfs create"] {
+            assert!(!text.contains(blame), "{outcome}");
+        }
         if outcome.code != Some(0) {
             let outcome = outcome.exits(8);
             let names_it = |words| outcome.stderr.contains(words);

@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::Duration;
 
 use crate::harness::*;
 
@@ -183,15 +185,15 @@ fn df_is_true_with_one_full_host() {
     assert_fills_as_df_says(&mut with_one_full_host().0);
 }
 
-#[test]
-fn space_is_used_again_on_hosts_that_cannot_punch_holes() {
+/// The first fill is half deleted. `ask_hosts` makes the pool see that they have no more room.
+fn reuses_space_without_punching(ask_hosts: fn(&mut Pool)) {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 4);
     pool.put_on_disks(0..4, Format::Exfat, 32);
     pool.offline("create").args(["--policy", "h"]).succeeds();
     pool.mount();
     // Small enough that every column holds parts of several.
     let contents = |n: usize| noise(n as u64, 96 * KIB);
-    let fill_from = |first: usize| {
+    let fill_from = |pool: &Pool, first: usize| {
         let fits = |&n: &usize| match fs::write(pool.path(n.to_string()), contents(n)) {
             Ok(()) => true,
             Err(error) if error.kind() == ErrorKind::StorageFull => false,
@@ -200,22 +202,38 @@ fn space_is_used_again_on_hosts_that_cannot_punch_holes() {
         let written = (first..).take_while(fits).inspect(|_| pool.sync());
         written.collect::<Vec<usize>>()
     };
-    let (deleted, kept): (Vec<usize>, Vec<usize>) = fill_from(0).iter().partition(|&n| n % 2 == 0);
+    let (deleted, kept): (Vec<usize>, Vec<usize>) =
+        fill_from(&pool, 0).iter().partition(|&n| n % 2 == 0);
     assert!(deleted.len() > 100, "{}", deleted.len());
     for n in &deleted {
         fs::remove_file(pool.path(n.to_string())).unwrap();
     }
     pool.sync();
+    ask_hosts(&mut pool);
 
     let most = deleted.len() * 4 / 5;
     eventually("df shows the freed space", || {
         pool.available_bytes() >= (most * 96 * KIB) as u64
     });
-    let added = fill_from(10_000);
+    let added = fill_from(&pool, 10_000);
     assert!(added.len() >= most, "{} of {}", added.len(), deleted.len());
     pool.unmount();
     pool.mount();
     for n in kept.into_iter().chain(added) {
         assert!(fs::read(pool.path(n.to_string())).unwrap() == contents(n));
     }
+}
+
+#[test]
+fn space_is_used_again_on_hosts_that_cannot_punch_holes() {
+    // A mount asks at most once a second.
+    reuses_space_without_punching(|_| sleep(Duration::from_secs(2)));
+}
+
+#[test]
+fn space_is_used_again_by_the_next_mount_on_hosts_that_cannot_punch_holes() {
+    reuses_space_without_punching(|pool| {
+        pool.unmount();
+        pool.mount();
+    });
 }

@@ -109,7 +109,7 @@ fn spread_of_a_block_beyond_repair_keeps_every_frame_that_could_be_read() {
 
 /// One drive is dead and one sector rotten, so the drive that `repair` isn't told of is needed.
 fn spares_a_drive_that_was_left_off(repair: impl FnOnce(&mut Pool)) {
-    let (mut pool, data, holders) = one_block_with_a_rotten_sector(7);
+    let (mut pool, data, holders) = one_block_with_a_rotten_sector(8);
     let (sound, dead) = (holders[0].min(holders[1]), holders[0].max(holders[1]));
     pool.destroy(&[dead]);
     pool.drives.remove(dead);
@@ -228,7 +228,7 @@ fn with_unreadable_pages(choose_page: impl Fn(usize, &Path) -> Vec<u8>) -> (Pool
     pool.mount();
     for n in 0..3 {
         // Each makes a block whose symbols end in the middle of a page.
-        fs::write(pool.path(n.to_string()), noise(n, 90_000)).unwrap();
+        fs::write(pool.path(n.to_string()), noise(n, 110_000)).unwrap();
         pool.sync();
     }
     let tree = Tree::read(&pool.mountpoint);
@@ -262,8 +262,9 @@ fn drives_with_unreadable_files(pool: &Pool) -> usize {
 fn end_of_a_block(block: usize, drive: &Path) -> Vec<u8> {
     let columns = drive_files(drive, "column").into_iter();
     let bytes: Vec<u8> = columns.flat_map(|file| fs::read(file).unwrap()).collect();
-    let extent = bytes.chunks(bytes.len() / 3).nth(block).unwrap();
-    extent[extent.len() - PAGE_BYTES..].to_vec()
+    let is_padded = |page: &&[u8]| page.ends_with(&[0; 64]) && !page.starts_with(&[0; 64]);
+    let mut ends = bytes.chunks(PAGE_BYTES).filter(is_padded);
+    ends.nth(block).unwrap().to_vec()
 }
 
 fn assert_pages_are_cured(mut pool: Pool, tree: &Tree) {

@@ -93,13 +93,16 @@ fn with_system_disk(size_mib: usize) -> (Pool, Tree) {
 /// Returns the files, and how many heavy ones were accepted after them.
 fn overflow_onto_a_full_system_disk() -> (Pool, Tree, usize) {
     let (mut pool, _) = with_system_disk(8);
-    mount_with_cache(&mut pool, SMALL_CACHE_KIB);
+    let cache_kib = 8 * SMALL_CACHE_KIB;
+    mount_with_cache(&mut pool, cache_kib);
+    // These pages are the first to leave the cache, so the edits' are still in it then.
+    add_heavy_files(&pool.path("older"), cache_kib * KIB / XATTR_BYTES / 2);
     let edit = "mkdir sample/new heavy; echo edited | dd of=sample/noise conv=notrunc";
     pool.shell(edit).succeeds();
     pool.sync();
     let tree = Tree::read(&pool.path("sample"));
     fill_host(&pool.state_dir);
-    let accepted = (0..overflowing(SMALL_CACHE_KIB))
+    let accepted = (0..overflowing(cache_kib))
         .take_while(|&n| add_heavy_file(&pool.path("heavy"), n).is_ok())
         .count();
     (pool, tree, accepted)

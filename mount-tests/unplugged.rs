@@ -96,10 +96,10 @@ fn change_of_width_that_cannot_read_fails_and_loses_nothing() {
 }
 
 #[test]
-fn remove_drive_that_cannot_read_fails_and_loses_nothing() {
-    let enclosure = Enclosure::new(Format::Ext4, 3).grown_by(2);
+fn remove_drive_that_must_narrow_and_cannot_read_fails_and_loses_nothing() {
+    let enclosure = Enclosure::new(Format::Ext4, 3);
     let mut job = enclosure.pool.online("remove-drive");
-    job.arg("--old").arg(&enclosure.pool.drives[7]);
+    job.arg("--old").arg(&enclosure.pool.drives[3]);
     let enclosure = enclosure.assert_job_fails_harmlessly(&mut job);
     enclosure.assert_heals(&[]);
 }
@@ -121,6 +121,17 @@ fn spread_that_cannot_read_fails_and_loses_nothing() {
     enclosure.pool.offline("repair").arg("--spread").succeeds();
     let tree = &enclosure.tree;
     enclosure.pool.assert_survives_losing(&[0, 1], tree);
+}
+
+#[test]
+fn removal_of_a_dead_drive_that_cannot_read_fails_and_can_be_finished_later() {
+    let enclosure = with_a_dead_drive(Enclosure::new(Format::Ext4, 2).grown_by(2));
+    let old = enclosure.pool.drives[2].clone();
+    let mut job = enclosure.pool.online("remove-drive");
+    let enclosure = enclosure.assert_job_fails_harmlessly(job.arg("--old").arg(&old));
+    let mut again = enclosure.pool.offline("remove-drive");
+    again.arg("--old").arg(&old).succeeds();
+    enclosure.assert_heals(&[]);
 }
 
 #[test]
