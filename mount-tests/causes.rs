@@ -120,18 +120,17 @@ fn with_descriptor_limit(command: &Command, limit: usize) -> Command {
 }
 
 /// Small drives have small columns, so that a little data makes many files.
-fn twelve_small_drives() -> Pool {
-    let pool = Pool::plan(&Scratch::new(), "pool", 12);
+fn small_drives(count: usize) -> Pool {
+    let pool = Pool::plan(&Scratch::new(), "pool", count);
     let mut create = pool.offline("create");
     create.args(["--capacity", "16M"]).succeeds();
     pool
 }
 
-#[test]
-fn twelve_drives_work_within_256_descriptors() {
-    let mut pool = twelve_small_drives();
-    pool.mount_by(&mut with_descriptor_limit(&pool.mount_command(), 256));
-    let tree = pool.add_noise("file", 1, 24);
+fn works_within(drive_count: usize, limit: usize) {
+    let mut pool = small_drives(drive_count);
+    pool.mount_by(&mut with_descriptor_limit(&pool.mount_command(), limit));
+    let tree = pool.add_noise("file", drive_count, 2);
     pool.online("scrub").succeeds();
     assert_no_drive_is_blamed(&pool);
     pool.unmount();
@@ -139,8 +138,18 @@ fn twelve_drives_work_within_256_descriptors() {
 }
 
 #[test]
+fn twelve_drives_work_within_256_descriptors() {
+    works_within(12, 256);
+}
+
+#[test]
+fn twenty_four_drives_work_within_512_descriptors() {
+    works_within(24, 512);
+}
+
+#[test]
 fn repair_that_is_short_of_descriptors_works_or_says_so_and_blames_no_drive() {
-    let mut pool = twelve_small_drives();
+    let mut pool = small_drives(12);
     pool.mount();
     pool.add_noise("file", 1, 16);
     pool.unmount();
