@@ -34,13 +34,17 @@ pub enum Error {
     /// Changes can't be made durable. What was committed before is safe.
     #[error("can't write to the pool: {0}")]
     Unwritable(String),
-    #[error("block {0} is beyond repair; `mendfs fsck` lists the files it held")]
+    /// Something other than a drive, such as a permission or a limit, is in the way.
+    #[error("{0}")]
+    Obstructed(String),
+    /// Every copy on the drives that are there was tried.
+    #[error(
+        "block {0} can't be read from the drives that are there; bring back any that is missing, then `mendfs repair` lists the files affected"
+    )]
     BeyondRepair(BlockId),
     #[error("the metadata is damaged: {0}")]
     Corrupt(String),
-    #[error(
-        "the working database failed ({0}); check the state directory's disk, then mount again"
-    )]
+    #[error("the working database failed: {0}")]
     Database(#[from] rusqlite::Error),
     #[error("interrupted; run the command again to go on")]
     Interrupted,

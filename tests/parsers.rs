@@ -149,7 +149,7 @@ fn some_changes(rng: &mut Rng, db: &mut Db) -> Vec<u8> {
 }
 
 fn empty_db() -> Db {
-    Db::create(None).unwrap()
+    Db::in_memory().unwrap()
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::output::{quote, quote_all};
+use super::output::{defuse, quote, quote_all};
 use super::target::{Target, is_drive};
 use crate::drive::Directory;
 use crate::fuse::daemon::paths::resolve;
@@ -31,9 +31,22 @@ pub fn losses_to_spare(drives: &[DriveStatus]) -> Option<usize> {
         .then(|| TOLERATED.saturating_sub(unsound().count()))
 }
 
+/// A line for each drive that something other than the drive keeps from being used.
+pub fn problems(drives: &[DriveStatus]) -> String {
+    let line = |drive: &DriveStatus| {
+        Some(format!(
+            "\nDrive {}: {}.\n",
+            drive.id,
+            defuse(drive.problem.as_ref()?)
+        ))
+    };
+    drives.iter().filter_map(line).collect()
+}
+
 /// A paragraph that ends in a command, or nothing for a healthy pool.
 pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> String {
-    if health == Health::Healthy {
+    // No drive should be replaced while it merely can't be opened.
+    if health == Health::Healthy || drives.iter().any(|drive| drive.problem.is_some()) {
         return String::new();
     }
     let pool = target.words();

@@ -56,9 +56,14 @@ fn text(
     let problems = report.metadata_problems.iter();
     text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
-    text += &list("Files with parts beyond repair", lost);
-    text += &format!("\nThe pool is {}.", painted_health(report.health));
     let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
+    let heading = match drives.iter().any(advice::is_gone) {
+        true => "Files with parts beyond repair, unless a lost drive comes back",
+        false => "Files with parts beyond repair",
+    };
+    text += &list(heading, lost);
+    text += &advice::problems(&drives);
+    text += &format!("\nThe pool is {}.", painted_health(report.health));
     if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
         text += match advice::needs_rescue(&drives) {
             true => " The files that these drives know of can be read, but newer ones may be lost.",

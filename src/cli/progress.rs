@@ -55,6 +55,10 @@ impl Watch for Progress {
         }
         !self.interrupted.load(Ordering::SeqCst)
     }
+
+    fn warn(&self, warning: &str) {
+        self.bar.suspend(|| log::warn!("{}", defuse(warning)));
+    }
 }
 
 impl Drop for Progress {

@@ -18,10 +18,13 @@ use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve};
 use crate::ids::PoolId;
 use crate::pool::{self, Access, OpenOptions, Pool};
+use crate::units::parse_size;
 use crate::upkeep::Job;
 
 /// After a plain `umount` the daemon still has its last commit to make.
 const RELEASE_LIMIT: Duration = Duration::from_secs(10);
+
+const CACHE_VARIABLE: &str = "MENDFS_DATABASE_CACHE";
 
 pub enum Target {
     Mounted(Mount),
@@ -83,13 +86,22 @@ fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) 
         }
     }
     check_state_dir(&dirs, state_dir)?;
-    let mut options = OpenOptions::new(job.access());
-    options.state_dir = Some(state_dir.to_owned());
+    let options = open_options(job.access(), state_dir)?;
     let pool = open_if(&dirs, &options, |pool| job.vet(pool))?;
     progress.catch_signals();
     let report = job.run(&pool, progress);
     let closed = pool.close();
     report.and_then(|report| closed.map(|()| report))
+}
+
+pub fn open_options(access: Access, state_dir: &Path) -> Result<OpenOptions> {
+    let mut options = OpenOptions::new(access);
+    options.state_dir = Some(state_dir.to_owned());
+    if let Some(text) = std::env::var_os(CACHE_VARIABLE).filter(|text| !text.is_empty()) {
+        options.database_cache_bytes = parse_size(&text.to_string_lossy())
+            .map_err(|why| Error::Refused(format!("{CACHE_VARIABLE} is not a size: {why}")))?;
+    }
+    Ok(options)
 }
 
 /// Keeps the state directory off the drives.
@@ -107,9 +119,7 @@ pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
 
 /// Opens a pool for a look at it, and doesn't wait if it is in use.
 pub fn peek(dirs: &[PathBuf], state_dir: &Path) -> Result<Arc<Pool>> {
-    let mut options = OpenOptions::new(Access::Read);
-    options.state_dir = Some(state_dir.to_owned());
-    Pool::open(&drives(dirs), &options)
+    Pool::open(&drives(dirs), &open_options(Access::Read, state_dir)?)
 }
 
 fn open_if(

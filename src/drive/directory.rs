@@ -12,34 +12,34 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, Access, Advice, AtFlags, FallocateFlags, Mode, OFlags, StatVfsMountFlags};
 use rustix::io::{Errno, ReadWriteFlags};
+use rustix::process::geteuid;
 
-use super::{Drive, DriveFile, HostSpace};
+use super::descriptors::{OpenFile, OpenFiles, open_in};
+use super::lock::{DriveLock, LOCKED_FILE};
+use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 
-/// Open files kept per drive, besides those that await a sync.
-const KEPT_OPEN: usize = 24;
 /// Writes at least this long go to the disk at once, so the sync finds less to do.
 const LARGE_WRITE_BYTES: u64 = 128 << 10;
 const PAGE_BYTES: usize = 4096;
 
-struct OpenFile {
-    file: Arc<File>,
-    writable: bool,
-    /// The same file, opened with `O_DIRECT`.
-    direct: Option<Arc<File>>,
-    /// Such a file stays open: closing it could lose the news of a failed write.
-    unsynced: bool,
-}
-
 pub struct Directory {
     path: PathBuf,
     dir: Mutex<Option<Arc<File>>>,
-    files: Mutex<HashMap<DriveFile, OpenFile>>,
+    lock: Mutex<Option<DriveLock>>,
+    files: Mutex<OpenFiles>,
+    /// Failures of the syncs that were made early, to free descriptors.
+    failed_syncs: Mutex<HashMap<DriveFile, io::Error>>,
+    /// The file behind [`Hold::Dirty`].
+    dirty_room: Mutex<Option<File>>,
+    backing: OnceLock<Backing>,
+    /// What each column takes. `None` unless the host is known not to punch holes.
+    unpunched: Mutex<Option<HashMap<DriveFile, u64>>>,
     /// Starts true, as an earlier process may have died before syncing a name.
     names_unsynced: AtomicBool,
     /// False once the host filesystem has refused `O_DIRECT`.
@@ -53,7 +53,12 @@ impl Directory {
         Arc::new(Directory {
             path: std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
             dir: Mutex::default(),
-            files: Mutex::default(),
+            lock: Mutex::default(),
+            files: Mutex::new(OpenFiles::new()),
+            failed_syncs: Mutex::default(),
+            dirty_room: Mutex::default(),
+            backing: OnceLock::new(),
+            unpunched: Mutex::default(),
             names_unsynced: AtomicBool::new(true),
             takes_direct: AtomicBool::new(true),
         })
@@ -68,54 +73,123 @@ impl Directory {
         Ok(self.dir.lock().get_or_insert(dir).clone())
     }
 
+    /// A new descriptor. If the process has none left, this drive's idle ones go first.
+    fn open_anew(&self, name: DriveFile, flags: OFlags) -> io::Result<File> {
+        let dir = self.dir()?;
+        open_in(&dir, name, flags).or_else(|error| match Errno::from_io_error(&error) {
+            Some(Errno::MFILE | Errno::NFILE) => {
+                self.files.lock().close_idle();
+                open_in(&dir, name, flags)
+            }
+            _ => Err(error),
+        })
+    }
+
+    fn open_locked_file(&self, flags: OFlags) -> io::Result<Arc<File>> {
+        let writable = flags.contains(OFlags::RDWR);
+        let mut lock = self.lock.lock();
+        if let Some(file) = lock.as_ref().and_then(|lock| lock.label(writable)) {
+            return Ok(file);
+        }
+        let file = Arc::new(self.open_anew(LOCKED_FILE, flags)?);
+        if let Some(lock) = &mut *lock {
+            lock.move_to(file.clone(), writable);
+        }
+        Ok(file)
+    }
+
     fn open(&self, name: DriveFile, flags: OFlags) -> io::Result<Arc<File>> {
         let writable = flags.contains(OFlags::RDWR);
         let writing = flags.contains(OFlags::CREATE);
-        if let Some(open) = self.files.lock().get_mut(&name)
+        if let Some(open) = self.files.lock().get(name)
             && (open.writable || !writable)
         {
             open.unsynced |= writing;
             return Ok(open.file.clone());
         }
-        let file = Arc::new(open_in(&*self.dir()?, name, flags)?);
+        let file = match name {
+            LOCKED_FILE => self.open_locked_file(flags)?,
+            _ => Arc::new(self.open_anew(name, flags)?),
+        };
         self.names_unsynced.fetch_or(writing, Ordering::SeqCst);
-
-        let mut files = self.files.lock();
-        if files.len() >= KEPT_OPEN {
-            files.retain(|_, open| open.unsynced || Arc::strong_count(&open.file) > 1);
-        }
-        if writable || !files.contains_key(&name) {
-            let open = OpenFile {
-                file: file.clone(),
-                writable,
-                direct: None,
-                unsynced: writing,
-            };
-            files.insert(name, open);
-        }
+        let open = OpenFile {
+            file: file.clone(),
+            writable,
+            direct: None,
+            unsynced: writing,
+        };
+        self.files.lock().keep(name, open);
         Ok(file)
     }
 
     fn open_direct(&self, name: DriveFile) -> io::Result<Arc<File>> {
-        if let Some(file) = self
-            .files
-            .lock()
-            .get(&name)
-            .and_then(|open| open.direct.clone())
-        {
+        let kept = (self.files.lock().get(name)).and_then(|open| open.direct.clone());
+        if let Some(file) = kept {
             return Ok(file);
         }
-        let flags = OFlags::RDWR | OFlags::DIRECT | OFlags::CLOEXEC | OFlags::NOFOLLOW;
-        let file = Arc::new(File::from(fs::openat(
-            self.dir()?,
-            name.to_string(),
-            flags,
-            Mode::empty(),
-        )?));
-        if let Some(open) = self.files.lock().get_mut(&name) {
+        let file = Arc::new(self.open_anew(name, OFlags::RDWR | OFlags::DIRECT)?);
+        // Some hosts honour NONBLOCK in a direct write.
+        fs::fcntl_setfl(&file, OFlags::DIRECT)?;
+        if let Some(open) = self.files.lock().get(name) {
             open.direct = Some(file.clone());
         }
         Ok(file)
+    }
+
+    /// The host caches several pages as one, and fails them all for one bad sector.
+    fn read_page_directly(&self, name: DriveFile, offset: u64, page: &mut [u8]) -> io::Result<()> {
+        #[repr(align(4096))]
+        struct Page([u8; PAGE_BYTES]);
+        let mut aligned = Page([0; PAGE_BYTES]);
+        let file = self.open_anew(name, OFlags::RDONLY | OFlags::DIRECT)?;
+        file.read_exact_at(&mut aligned.0, offset)?;
+        page.copy_from_slice(&aligned.0);
+        Ok(())
+    }
+
+    /// From now on [`Drive::space`] tells what the columns take.
+    fn note_no_punching(&self) -> io::Result<()> {
+        if self.unpunched.lock().is_none() {
+            let (dir, mut sizes) = (self.dir()?, HashMap::new());
+            for name in self.list()? {
+                if let Some(column @ DriveFile::Column(_)) = DriveFile::parse(&name) {
+                    let found = fs::statat(&dir, name, AtFlags::empty())?;
+                    sizes.insert(column, found.st_blocks as u64 * 512);
+                }
+            }
+            *self.unpunched.lock() = Some(sizes);
+        }
+        Ok(())
+    }
+
+    fn punch_in(&self, file: &File, range: Range<u64>) -> io::Result<()> {
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match fs::fallocate(file, mode, range.start, range.end - range.start) {
+            Err(Errno::NOTSUP | Errno::NOSYS) => self.note_no_punching(),
+            punched => Ok(punched?),
+        }
+    }
+
+    fn hold_for_log(&self, len_bytes: u64) -> io::Result<u64> {
+        let file = self.open_anew(DriveFile::Reserve, OFlags::RDWR | OFlags::CREATE)?;
+        // Beyond the end, so this only finds out whether the host can punch.
+        let beyond = file.metadata()?.len().next_multiple_of(PAGE_BYTES as u64);
+        let _ = self.punch_in(&file, beyond..beyond + PAGE_BYTES as u64);
+        if !ballast::resize(&file, len_bytes)? {
+            ballast::fill_with_noise(&file, len_bytes)?;
+        }
+        Ok(file.metadata()?.len())
+    }
+
+    fn hold_for_dirty(&self, len_bytes: u64) -> io::Result<u64> {
+        let mut room = self.dirty_room.lock();
+        if room.is_none() {
+            *room = ballast::unnamed(&*self.dir()?)?;
+        }
+        match &*room {
+            Some(file) if ballast::resize(file, len_bytes)? => Ok(len_bytes),
+            _ => Ok(0),
+        }
     }
 
     /// Writes whole pages of a column past the host's cache, which saves a copy,
@@ -146,18 +220,6 @@ impl Directory {
             written => written.map(|()| true),
         }
     }
-}
-
-fn open_in(dir: &File, name: DriveFile, flags: OFlags) -> io::Result<File> {
-    // NONBLOCK, so that a FIFO under one of our names can't hang us.
-    let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    let owner_only = Mode::RUSR | Mode::WUSR;
-    // Updating an access time would be a write, and would wake the disk.
-    let fd = match fs::openat(dir, name.to_string(), flags | OFlags::NOATIME, owner_only) {
-        Err(Errno::PERM) => fs::openat(dir, name.to_string(), flags, owner_only),
-        opened => opened,
-    };
-    Ok(File::from(fd?))
 }
 
 fn write_all(file: &File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
@@ -202,7 +264,7 @@ impl Drive for Directory {
         &self.path
     }
 
-    fn make(&self) -> io::Result<()> {
+    fn make(&self, owner: Option<Owner>) -> io::Result<()> {
         let missing: Vec<&Path> = self
             .path
             .ancestors()
@@ -211,6 +273,10 @@ impl Drive for Directory {
         for dir in missing.into_iter().rev() {
             let mode = if dir == self.path { 0o700 } else { 0o777 };
             DirBuilder::new().mode(mode).recursive(true).create(dir)?;
+            if let Some((uid, gid)) = owner.filter(|_| dir == self.path && geteuid().is_root()) {
+                // A host without owners lets everyone in anyway.
+                let _ = std::os::unix::fs::lchown(dir, Some(uid), Some(gid));
+            }
             sync_names(&File::open(dir.parent().unwrap_or(dir))?)?;
         }
         // Whoever made it may not have synced its name. The parent may be closed to us.
@@ -220,19 +286,25 @@ impl Drive for Directory {
         Ok(())
     }
 
+    fn owner(&self) -> Option<Owner> {
+        let found = self.dir().ok()?.metadata().ok()?;
+        Some((found.uid(), found.gid()))
+    }
+
     fn lock(&self) -> io::Result<bool> {
-        // Any other failure means a filesystem without locks. The drive is
-        // usable all the same: the pool's other drives keep intruders out.
-        let locked = fs::flock(self.dir()?, FlockOperation::NonBlockingLockExclusive);
-        Ok(locked != Err(Errno::WOULDBLOCK))
+        let mut lock = self.lock.lock();
+        if lock.is_none() {
+            *lock = DriveLock::take(self.dir()?);
+            self.files.lock().close_if_synced(LOCKED_FILE);
+        }
+        Ok(lock.is_some())
     }
 
     fn unlock(&self) {
-        self.files.lock().clear();
-        if let Some(dir) = self.dir.lock().take() {
-            // Closing isn't enough while a forked child shares the descriptor.
-            let _ = fs::flock(dir, FlockOperation::Unlock);
-        }
+        self.files.lock().close_all();
+        *self.dirty_room.lock() = None;
+        *self.lock.lock() = None;
+        *self.dir.lock() = None;
     }
 
     fn check(&self) -> io::Result<()> {
@@ -243,7 +315,11 @@ impl Drive for Directory {
         }
         let has = |copy| fs::statat(&dir, DriveFile::Label(copy).to_string(), AtFlags::empty());
         has(0).or_else(|_| has(1))?;
-        Ok(())
+        // When its disk drops off, ext4 goes on answering `stat`, but not this.
+        match fs::fgetxattr(&dir, "user.mendfs", &mut [0_u8; 0][..]) {
+            Err(Errno::IO) => Err(Errno::IO.into()),
+            _ => Ok(()),
+        }
     }
 
     fn list(&self) -> io::Result<Vec<OsString>> {
@@ -266,24 +342,46 @@ impl Drive for Directory {
             File::open(parent.ok_or(error)?).map(Arc::new)
         })?;
         let stats = fs::fstatvfs(&dir)?;
+        let backing = match self.backing.get() {
+            Some(backing) => *backing,
+            None => Backing::of(&dir)?,
+        };
+        let unpunched = self.unpunched.lock();
         Ok(HostSpace {
-            device: dir.metadata()?.dev(),
+            backing: *self.backing.get_or_init(|| backing),
             available_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY),
+            column_bytes: unpunched.as_ref().map(|sizes| sizes.values().sum()),
         })
     }
 
     fn len_bytes(&self, file: DriveFile) -> io::Result<u64> {
-        Ok(self.open(file, OFlags::RDONLY)?.metadata()?.len())
+        let (dir, name) = (self.dir()?, file.to_string());
+        let found = fs::statat(&dir, &name, AtFlags::SYMLINK_NOFOLLOW)?;
+        if !geteuid().is_root() {
+            fs::accessat(&dir, &name, Access::READ_OK, AtFlags::empty())?;
+        }
+        Ok(match file {
+            // A copy of the drive may have made a hole of it.
+            DriveFile::Reserve => (found.st_size as u64).min(found.st_blocks as u64 * 512),
+            _ => found.st_size as u64,
+        })
     }
 
-    fn read(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.open(file, OFlags::RDONLY)?
-            .read_exact_at(buffer, offset)
+    fn read(&self, name: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let is_page = buffer.len() == PAGE_BYTES && offset.is_multiple_of(PAGE_BYTES as u64);
+        let file = self.open(name, OFlags::RDONLY)?;
+        file.read_exact_at(buffer, offset).or_else(|error| {
+            match is_page && Errno::from_io_error(&error) == Some(Errno::IO) {
+                true => self.read_page_directly(name, offset, buffer).or(Err(error)),
+                false => Err(error),
+            }
+        })
     }
 
     fn read_if_cached(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> bool {
         // Opening may wait for the disk, so only a file that is open will do.
-        let Some(file) = self.files.lock().get(&file).map(|open| open.file.clone()) else {
+        let Some(file) = self.files.lock().get(file).map(|open| open.file.clone()) else {
             return false;
         };
         let len_bytes = buffer.len();
@@ -306,34 +404,45 @@ impl Drive for Directory {
             let _ = fs::fadvise(file, 0, None, Advice::DontNeed);
         }
         // An open descriptor would hide that the file was deleted or swapped.
-        self.files
-            .lock()
-            .retain(|other, open| *other != name || open.unsynced);
+        self.files.lock().close_if_synced(name);
     }
 
     fn write(&self, name: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let in_the_way = self.files.lock().in_the_way_of(name);
+        for other in in_the_way {
+            if let Err(error) = self.sync(other) {
+                self.failed_syncs.lock().insert(other, error);
+            }
+        }
         let file = self.open(name, OFlags::RDWR | OFlags::CREATE)?;
         let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
         let is_large = len_bytes >= LARGE_WRITE_BYTES;
-        if is_large && self.write_directly(name, offset, parts)? {
-            return Ok(());
+        if !(is_large && self.write_directly(name, offset, parts)?) {
+            write_all(&file, offset, parts)?;
+            if is_large {
+                start_writeback(&file, offset, len_bytes);
+            }
         }
-        write_all(&file, offset, parts)?;
-        if is_large {
-            start_writeback(&file, offset, len_bytes);
+        if matches!(name, DriveFile::Column(_)) && self.unpunched.lock().is_some() {
+            let taken_bytes = file.metadata()?.blocks() * 512;
+            (self.unpunched.lock().iter_mut())
+                .for_each(|sizes| _ = sizes.insert(name, taken_bytes));
         }
         Ok(())
     }
 
     fn sync(&self, name: DriveFile) -> io::Result<()> {
+        if let Some(error) = self.failed_syncs.lock().remove(&name) {
+            return Err(error);
+        }
         let file = self.open(name, OFlags::RDWR)?;
-        if let Some(open) = self.files.lock().get_mut(&name) {
+        if let Some(open) = self.files.lock().get(name) {
             open.unsynced = false;
         }
         file.sync_data()?;
         let dir = self.dir()?;
         if self.names_unsynced.swap(false, Ordering::SeqCst) {
-            sync_names(&dir)?;
+            sync_names(&dir).inspect_err(|_| self.names_unsynced.store(true, Ordering::SeqCst))?;
         }
         // A write to a deleted or renamed file succeeds, and is lost all the same.
         let named = fs::statat(&dir, name.to_string(), AtFlags::empty())?;
@@ -344,16 +453,28 @@ impl Drive for Directory {
     }
 
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()> {
-        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.punch_in(&*self.open(file, OFlags::RDWR)?, range)
+    }
+
+    fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()> {
         let file = self.open(file, OFlags::RDWR)?;
-        match fs::fallocate(file, mode, range.start, range.end - range.start) {
-            Err(Errno::NOTSUP | Errno::NOSYS) => Ok(()),
-            punched => Ok(punched?),
+        match file.metadata()?.len() > len_bytes {
+            true => file.set_len(len_bytes),
+            false => Ok(()),
+        }
+    }
+
+    fn hold(&self, hold: Hold, len_bytes: u64) -> io::Result<u64> {
+        match hold {
+            Hold::Dirty => self.hold_for_dirty(len_bytes),
+            Hold::Log => self.hold_for_log(len_bytes),
         }
     }
 
     fn remove(&self, file: DriveFile) -> io::Result<()> {
-        self.files.lock().remove(&file);
+        self.files.lock().close(file);
+        self.failed_syncs.lock().remove(&file);
+        (self.unpunched.lock().iter_mut()).for_each(|sizes| _ = sizes.remove(&file));
         match fs::unlinkat(self.dir()?, file.to_string(), AtFlags::empty()) {
             Err(Errno::NOENT) => Ok(()),
             removed => Ok(removed?),

@@ -25,6 +25,8 @@ pub enum DriveFile {
     Column(GroupId),
     /// A part of the read cache, on cache drives.
     Cache(u32),
+    /// Holds room for the log. Its bytes mean nothing.
+    Reserve,
 }
 
 impl DriveFile {
@@ -33,6 +35,7 @@ impl DriveFile {
         let file = match name.split('-').collect::<Vec<&str>>()[..] {
             ["label", copy] => DriveFile::Label(copy.parse().ok()?),
             ["column", group] => DriveFile::Column(GroupId(group.parse().ok()?)),
+            ["reserve"] => DriveFile::Reserve,
             ["cache", part] => DriveFile::Cache(part.parse().ok()?),
             ["log", epoch, number, nonce] => DriveFile::Log(Generation {
                 epoch: epoch.parse().ok()?,
@@ -52,6 +55,7 @@ impl fmt::Display for DriveFile {
             DriveFile::Log(log) => write!(f, "log-{}-{}-{:08x}", log.epoch, log.number, log.nonce),
             DriveFile::Column(group) => write!(f, "column-{:08}", group.0),
             DriveFile::Cache(part) => write!(f, "cache-{part}"),
+            DriveFile::Reserve => f.write_str("reserve"),
         }
     }
 }
@@ -72,6 +76,7 @@ mod tests {
             DriveFile::Log(log),
             DriveFile::Column(GroupId(7)),
             DriveFile::Cache(2),
+            DriveFile::Reserve,
         ] {
             assert_eq!(DriveFile::parse(file.to_string().as_ref()), Some(file));
         }

@@ -2,20 +2,24 @@
 //!
 //! Writes, syncs and punches share one queue and run in order, so a range is
 //! always punched before it is written again. Reads have a queue of their own.
-//! After a failed write or sync the drive takes no more, unless its host was only
-//! full: a second sync could succeed without the bytes being there.
+//!
+//! After a write or sync that is the drive's own fault, it takes no more. After any
+//! other [`Cause`] it is only avoided for a while. Either way a failed sync is never
+//! made good by a second one, which could succeed without the bytes being there.
 
 use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::reserve::Reserve;
 use super::spin::Spin;
 use super::tidy::{self, Tidy};
-use super::{Drive, DriveFile};
+use super::{Cause, Drive, DriveFile, Held, Hold, HostSpace, Obstacle};
 use crate::error::shown;
 use crate::host::{Clock, Host, Pending, Workers};
 
@@ -24,8 +28,8 @@ const READ_THREADS: usize = 2;
 const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
 /// How long reads go around a drive that was slow.
 const SLOW_FOR: Duration = Duration::from_secs(30);
-/// How long writes go around a drive whose host filesystem was full.
-const FULL_FOR: Duration = Duration::from_secs(5);
+/// How long writes go around a drive whose host was full, or that met an obstacle.
+const AVOID_FOR: Duration = Duration::from_secs(5);
 /// A drive that has just woken isn't called slow.
 const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
 const CHECK_PATIENCE: Duration = Duration::from_secs(2);
@@ -36,9 +40,22 @@ pub enum Condition {
     Good,
     /// Its host filesystem had no room a moment ago.
     Full,
-    /// A write or sync failed. It is still read from.
+    /// A write met an [`Obstacle`] a moment ago.
+    Obstructed,
+    /// A write or sync failed, or nothing on it would read. Reads still try it.
     Failed,
     Lost,
+}
+
+/// A point in the order of all writes and failed syncs, on every drive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WriteMark(u64);
+
+impl WriteMark {
+    pub fn now() -> WriteMark {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        WriteMark(LAST.fetch_add(1, Ordering::SeqCst) + 1)
+    }
 }
 
 /// Counted since the drive was opened.
@@ -56,6 +73,13 @@ pub struct Counters {
 struct Track {
     failed: bool,
     lost: bool,
+    /// Not even its labels would read.
+    unreachable: bool,
+    /// The latest. It is forgotten once a write succeeds after `obstructed_until`.
+    obstacle: Option<Obstacle>,
+    obstructed_until: Duration,
+    /// Writes from before this may never have reached the disk.
+    last_failed_sync: WriteMark,
     /// False once unlocking is no longer this handle's business.
     unlocks: bool,
     full_until: Duration,
@@ -70,6 +94,7 @@ struct Track {
 
 pub struct DriveHandle {
     pub drive: Arc<dyn Drive>,
+    pub reserve: Reserve,
     clock: Arc<dyn Clock>,
     track: Mutex<Track>,
     readers: Workers,
@@ -119,10 +144,15 @@ impl DriveHandle {
     pub fn new(drive: Arc<dyn Drive>, host: &Host) -> Arc<DriveHandle> {
         Arc::new(DriveHandle {
             drive,
+            reserve: Reserve::default(),
             clock: host.clock.clone(),
             track: Mutex::new(Track {
                 failed: false,
                 lost: false,
+                unreachable: false,
+                obstacle: None,
+                obstructed_until: Duration::ZERO,
+                last_failed_sync: WriteMark::default(),
                 unlocks: true,
                 full_until: Duration::ZERO,
                 slow_until: Duration::ZERO,
@@ -166,9 +196,38 @@ impl DriveHandle {
             Condition::Failed
         } else if self.clock.elapsed() < track.full_until {
             Condition::Full
+        } else if self.clock.elapsed() < track.obstructed_until {
+            Condition::Obstructed
         } else {
             Condition::Good
         }
+    }
+
+    /// Whether its read errors say nothing about any one block.
+    pub fn is_unreachable(&self) -> bool {
+        let track = self.track.lock();
+        track.lost || track.unreachable
+    }
+
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.track.lock().obstacle.clone()
+    }
+
+    /// For a job that is about to try every file, and so will meet it again.
+    pub fn forget_obstacle(&self) {
+        self.track.lock().obstacle = None;
+    }
+
+    /// Notes an error if it is an obstacle, and says whether it is.
+    fn note_obstacle(&self, file: Option<DriveFile>, error: &io::Error) -> bool {
+        let path = file.map_or(self.path().to_owned(), |file| {
+            self.path().join(file.to_string())
+        });
+        let Some(obstacle) = Obstacle::of(&path, error) else {
+            return false;
+        };
+        self.track.lock().obstacle = Some(obstacle);
+        true
     }
 
     pub fn is_slow(&self) -> bool {
@@ -187,8 +246,33 @@ impl DriveHandle {
     fn check(&self) {
         if self.condition() != Condition::Lost
             && let Err(error) = self.drive.check()
+            && !self.note_obstacle(None, &error)
         {
             self.lose(&error);
+        }
+    }
+
+    /// As [`DriveHandle::check`], and fails the drive if its disk answers no read.
+    /// A host goes on answering from its cache long after a disk has dropped off.
+    fn probe(&self) {
+        self.check();
+        let read_label = |copy: u8| {
+            self.drive.evict(DriveFile::Label(copy));
+            self.drive.read(DriveFile::Label(copy), 0, &mut [0; 512])
+        };
+        // Labels that are missing or short are damage, which a scrub mends.
+        let is_dead = |error: &io::Error| {
+            use io::ErrorKind::{NotFound, UnexpectedEof};
+            Cause::of(error) == Cause::Drive && !matches!(error.kind(), NotFound | UnexpectedEof)
+        };
+        if !self.is_unreachable()
+            && read_label(0).is_err_and(|error| is_dead(&error))
+            && let Err(error) = read_label(1)
+            && is_dead(&error)
+        {
+            log::warn!("drive {} can't be read: {error}", shown(self.path()));
+            let mut track = self.track.lock();
+            (track.unreachable, track.failed) = (true, true);
         }
     }
 
@@ -226,7 +310,7 @@ impl DriveHandle {
         counters.bytes_read += len_bytes as u64;
     }
 
-    fn fail(&self, cause: &io::Error) {
+    pub fn fail(&self, cause: &io::Error) {
         log::warn!("drive {} takes no more writes: {cause}", shown(self.path()));
         let mut track = self.track.lock();
         track.failed = true;
@@ -237,9 +321,42 @@ impl DriveHandle {
 
     pub fn read(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.begin(false)?;
-        self.drive.read(file, offset, buffer)?;
+        (self.drive.read(file, offset, buffer))
+            .inspect_err(|error| _ = self.note_obstacle(Some(file), error))?;
         self.count_read(buffer.len());
         Ok(())
+    }
+
+    pub fn len_bytes(&self, file: DriveFile) -> io::Result<u64> {
+        (self.drive.len_bytes(file)).inspect_err(|error| _ = self.note_obstacle(Some(file), error))
+    }
+
+    /// The host's free space, and the room that this drive holds there besides.
+    pub fn space(&self) -> io::Result<(HostSpace, Held)> {
+        let held = || [Hold::Dirty, Hold::Log].map(|hold| self.reserve.held_bytes(hold));
+        let (before, mut host, after) = (held(), self.drive.space()?, held());
+        if self.reserve.has_run_out() {
+            host.available_bytes = 0;
+        }
+        // Room that changed hands meanwhile may be in the host's figure.
+        let held = Held {
+            dirty_bytes: before[0].min(after[0]),
+            log_bytes: before[1].min(after[1]),
+        };
+        Ok((host, held))
+    }
+
+    fn note_write_error(&self, file: DriveFile, error: &io::Error) {
+        let until = self.clock.elapsed() + AVOID_FOR;
+        if Cause::of(error) == Cause::NoRoom {
+            log::warn!("drive {} is full: {error}", shown(self.path()));
+            self.track.lock().full_until = until;
+        } else if self.note_obstacle(Some(file), error) {
+            (self.obstacle().iter()).for_each(|obstacle| log::warn!("can't write to {obstacle}"));
+            self.track.lock().obstructed_until = until;
+        } else {
+            self.fail(error);
+        }
     }
 
     /// A miss starts the host's read-ahead, so a sleeping drive isn't asked.
@@ -253,33 +370,97 @@ impl DriveHandle {
         hit
     }
 
-    /// Only for jobs in the write queue.
+    /// Only for jobs in the write queue, as are the other methods that change files.
     pub fn write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.begin(true)?;
-        let written = self.drive.write(file, offset, parts);
-        match &written {
-            Ok(()) => {
-                let counters = &mut self.track.lock().counters;
-                counters.writes += 1;
-                let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
-                counters.bytes_written += len_bytes;
-                if matches!(file, DriveFile::Column(_)) {
-                    counters.column_bytes_written += len_bytes;
+        let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        let write = || {
+            self.reserve.make_way(&*self.drive)?;
+            loop {
+                match self.drive.write(file, offset, parts) {
+                    Err(error)
+                        if Cause::of(&error) == Cause::NoRoom
+                            && self.reserve.release_for(&*self.drive, file, len_bytes) => {}
+                    written => return written,
                 }
             }
-            Err(error) if is_out_of_room(error) => {
-                log::warn!("drive {} is full: {error}", shown(self.path()));
-                self.track.lock().full_until = self.clock.elapsed() + FULL_FOR;
-            }
-            Err(error) => self.fail(error),
+        };
+        write().inspect_err(|error| self.note_write_error(file, error))?;
+        let mut track = self.track.lock();
+        if track.obstructed_until > Duration::ZERO && self.clock.elapsed() >= track.obstructed_until
+        {
+            (track.obstacle, track.obstructed_until) = (None, Duration::ZERO);
         }
-        written
+        track.counters.writes += 1;
+        track.counters.bytes_written += len_bytes;
+        if matches!(file, DriveFile::Column(_)) {
+            track.counters.column_bytes_written += len_bytes;
+        }
+        Ok(())
     }
 
-    /// Only for jobs in the write queue.
+    /// Writes a record at the end of a log. With `ahead`, zeros may follow it.
+    pub fn append(
+        &self,
+        log: DriveFile,
+        offset: u64,
+        record: &[u8],
+        ahead: bool,
+    ) -> io::Result<()> {
+        let end = offset + record.len() as u64;
+        let zeros: Vec<u8> = vec![0; self.reserve.extend_log(log, end, ahead)];
+        self.write(log, offset, &[record, &zeros])
+    }
+
+    /// Cuts off the zeros that follow a log's last record.
+    pub fn trim(&self, log: DriveFile, len_bytes: u64) -> io::Result<()> {
+        self.begin(true)?;
+        self.drive.truncate(log, len_bytes)?;
+        self.reserve.note_length(log, len_bytes);
+        Ok(())
+    }
+
+    /// Makes durable what this same job wrote.
     pub fn sync(&self, file: DriveFile) -> io::Result<()> {
         self.begin(true)?;
-        self.drive.sync(file).inspect_err(|error| self.fail(error))
+        self.drive.sync(file).inspect_err(|error| {
+            self.track.lock().last_failed_sync = WriteMark::now();
+            self.note_write_error(file, error);
+            if Cause::of(error) == Cause::NoRoom {
+                self.reserve.release_for(&*self.drive, file, u64::MAX);
+            }
+        })
+    }
+
+    /// Makes durable what was written after `mark`, by any job.
+    pub fn sync_since(&self, file: DriveFile, mark: WriteMark) -> io::Result<()> {
+        self.sync(file)?;
+        match self.track.lock().last_failed_sync > mark {
+            true => Err(io::Error::other("an earlier sync failed")),
+            false => Ok(()),
+        }
+    }
+
+    /// Takes the room that the drive should hold, or gives back what it needn't.
+    /// Wakes no drive, and waits for none.
+    pub fn adjust_reserve(self: &Arc<Self>) -> Option<Request<()>> {
+        let is_due = !self.is_asleep() && self.reserve.needs_adjusting();
+        is_due.then(|| {
+            self.queue_write(|handle| match handle.condition() {
+                Condition::Failed | Condition::Lost => Ok(()),
+                // Not counted as use, or a full host would keep its disk turning.
+                _ => handle.reserve.adjust(&*handle.drive),
+            })
+        })
+    }
+
+    /// Learns the lengths of the logs and the reserve that an earlier opening left.
+    pub fn measure_reserve(&self, files: &[DriveFile]) {
+        for file in files {
+            if matches!(file, DriveFile::Log(_) | DriveFile::Reserve) {
+                (self.reserve).note_length(*file, self.drive.len_bytes(*file).unwrap_or(0));
+            }
+        }
     }
 
     /// As [`DriveHandle::read`], but a drive that hangs is given up.
@@ -354,7 +535,9 @@ impl DriveHandle {
         for tidy in tidy::merge(deferred) {
             let done = self.begin(true).and_then(|()| match tidy {
                 Tidy::Punch(file, range) => self.drive.punch(file, range),
-                Tidy::Remove(file) => self.drive.remove(file),
+                Tidy::Remove(file) => {
+                    (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
+                }
             });
             self.track.lock().tidied += 1;
             // Only space is at stake, and the sweep after a crash finds it again.
@@ -366,7 +549,7 @@ impl DriveHandle {
 
     /// The files of a pool on this drive, in order.
     pub fn files(&self) -> io::Result<Vec<DriveFile>> {
-        let names = self.drive.list()?;
+        let names = (self.drive.list()).inspect_err(|error| _ = self.note_obstacle(None, error))?;
         let mut files: Vec<DriveFile> = names
             .iter()
             .filter_map(|name| DriveFile::parse(name))
@@ -386,7 +569,8 @@ impl DriveHandle {
 
     /// Claims the drive until it is released or dropped. False if it's in use.
     pub fn lock(&self) -> io::Result<bool> {
-        let locked = self.drive.lock()?;
+        let locked =
+            (self.drive.lock()).inspect_err(|error| _ = self.note_obstacle(None, error))?;
         self.track.lock().unlocks = locked;
         Ok(locked)
     }
@@ -409,11 +593,20 @@ pub fn evict_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
 
 /// Gives up those of the drives whose directories are gone. Waits for no slow one.
 pub fn check_all(drives: &[Arc<DriveHandle>]) {
-    let check = |handle: &DriveHandle| {
-        handle.check();
+    look_at_all(drives, DriveHandle::check);
+}
+
+/// As [`check_all`], for drives that gave read errors. It reads from their disks.
+pub fn probe_all(drives: &[Arc<DriveHandle>]) {
+    look_at_all(drives, DriveHandle::probe);
+}
+
+fn look_at_all(drives: &[Arc<DriveHandle>], look: fn(&DriveHandle)) {
+    let job = move |handle: &DriveHandle| {
+        look(handle);
         Ok(())
     };
-    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(check)).collect();
+    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(job)).collect();
     for request in requests {
         request.wait_unless_slow(CHECK_PATIENCE);
     }
@@ -423,11 +616,4 @@ impl Drop for DriveHandle {
     fn drop(&mut self) {
         self.unlock();
     }
-}
-
-fn is_out_of_room(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
 }

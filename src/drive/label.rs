@@ -16,6 +16,9 @@ pub const FORMAT_VERSION: u32 = 1;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"mendfs\0\0");
 const COPY_BYTES: usize = 512;
+/// A file is padded to a whole page: the host would have to read the rest of the page
+/// to write less, and so couldn't mend a bad sector.
+const FILE_BYTES: usize = 4096;
 const CHECKED_BYTES: usize = COPY_BYTES - 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,14 +110,14 @@ impl Label {
 
     /// Durable once it returns.
     pub fn write(&self, drive: &DriveHandle) -> io::Result<()> {
-        let bytes = self.encode();
+        let (bytes, padding) = (self.encode(), [0; FILE_BYTES - 2 * COPY_BYTES]);
         // If only the first file is good, writing it first could leave neither.
         drive.drive.evict(DriveFile::Label(0));
         let mut first = [0; COPY_BYTES];
         let first_is_good =
             drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok();
         for copy in if first_is_good { [1, 0] } else { [0, 1] } {
-            drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes])?;
+            drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes, &padding])?;
             drive.sync(DriveFile::Label(copy))?;
         }
         Ok(())

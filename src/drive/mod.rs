@@ -1,10 +1,16 @@
 //! All drive I/O. Everything a pool does to a drive goes through [`Drive`], so
 //! tests can put faults and power cuts behind it.
 
+mod backing;
+mod ballast;
+mod cause;
+mod descriptors;
 mod directory;
 mod file;
 mod handle;
 pub mod label;
+mod lock;
+mod reserve;
 pub mod spin;
 mod tidy;
 
@@ -13,17 +19,28 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 
+pub use backing::Backing;
+pub use cause::{Cause, Obstacle};
+pub use descriptors::check_open_file_limit;
 pub use directory::Directory;
 pub use file::{DriveFile, Generation};
-pub use handle::{Condition, Counters, DriveHandle, Request, check_all, evict_all};
+pub use handle::{
+    Condition, Counters, DriveHandle, Request, WriteMark, check_all, evict_all, probe_all,
+};
+pub use reserve::{Held, Hold, MAX_AHEAD_BYTES, Wanted};
 
 /// The filesystem that a drive lives on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostSpace {
-    /// Equal for drives that share a filesystem, and so its free space.
-    pub device: u64,
+    pub backing: Backing,
     pub available_bytes: u64,
+    pub is_read_only: bool,
+    /// What the columns take, on a host that can't punch holes in them.
+    pub column_bytes: Option<u64>,
 }
+
+/// A user and a group.
+pub type Owner = (u32, u32);
 
 /// A flat directory of sparse files.
 ///
@@ -34,8 +51,12 @@ pub trait Drive: Send + Sync {
     /// Where it was named. A drive's identity is its label.
     fn path(&self) -> &Path;
 
-    /// Makes the directory if it's missing.
-    fn make(&self) -> io::Result<()>;
+    /// Makes the directory if it's missing. Root makes it for `owner`.
+    fn make(&self, owner: Option<Owner>) -> io::Result<()>;
+
+    fn owner(&self) -> Option<Owner> {
+        None
+    }
 
     /// Claims the drive. False if another process has it.
     fn lock(&self) -> io::Result<bool>;
@@ -43,7 +64,8 @@ pub trait Drive: Send + Sync {
     /// Gives up the claim, and every open file.
     fn unlock(&self);
 
-    /// Fails if the directory is gone, or is no longer the one first opened.
+    /// Fails if the directory is gone, or is no longer the one first opened, or its
+    /// filesystem has shut down. It doesn't ask the disk itself.
     fn check(&self) -> io::Result<()>;
 
     /// Every name in the directory but `lost+found`.
@@ -51,6 +73,7 @@ pub trait Drive: Send + Sync {
 
     fn space(&self) -> io::Result<HostSpace>;
 
+    /// Fails if this user can't read the file.
     fn len_bytes(&self, file: DriveFile) -> io::Result<u64>;
 
     /// Fills `buffer`, or fails. Holes read as zeros.
@@ -75,6 +98,15 @@ pub trait Drive: Send + Sync {
 
     /// Gives a range back to the host. A drive that can't may do nothing.
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()>;
+
+    /// Cuts a file that is longer.
+    fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()>;
+
+    /// Takes or gives back room on the host, until so much is held. Returns how much
+    /// is: less if it takes several calls, and nothing on a host that has no way.
+    fn hold(&self, _hold: Hold, _len_bytes: u64) -> io::Result<u64> {
+        Ok(0)
+    }
 
     /// Succeeds if the file is already gone.
     fn remove(&self, file: DriveFile) -> io::Result<()>;

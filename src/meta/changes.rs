@@ -7,7 +7,7 @@ use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
 use super::schema::{STATEMENTS, TABLES};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
 
 /// One well-formed change, borrowed from the bytes that hold it.
@@ -75,8 +75,20 @@ impl<'a> Change<'a> {
     }
 }
 
+pub(super) fn parse_next<'a>(reader: &mut Reader<'a>) -> Result<Change<'a>> {
+    Change::parse(reader).ok_or_else(|| Error::Corrupt("a logged change is malformed".into()))
+}
+
+pub(super) fn apply_all(sql: &Connection, changes: &[u8]) -> Result<()> {
+    let mut reader = Reader(changes);
+    while !reader.is_empty() {
+        parse_next(&mut reader)?.apply(sql)?;
+    }
+    Ok(())
+}
+
 /// How far a checkpoint has come.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct DumpCursor {
     table: usize,
     last_key: Option<Vec<Value>>,

@@ -1,31 +1,25 @@
 //! The working database, and the list of what changed since the last commit.
 //!
-//! SQLite runs in one endless transaction with no journal of its own: the file
-//! is disposable, so a crash may ruin it. That also means no rollback. Check
-//! first, then change. After any SQLite error nothing more is committed.
+//! There is no rollback: check first, then change. If SQLite fails, the database is
+//! replaced from the log and the call is made again, so the caller sees nothing. If
+//! that fails too, so does every later call.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::sync::Arc;
 
-use rusqlite::config::DbConfig;
-use rusqlite::{Connection, OpenFlags, Params};
+use rusqlite::{Connection, Params};
 
-use super::changes::{Change, DumpCursor, tag};
+use super::Inode;
+use super::changes::{DumpCursor, apply_all, parse_next, tag};
+use super::log::Tip;
 use super::recent::RecentInodes;
-use super::schema::{Fields, Row, TABLES, TableId, create_all};
-use super::{Inode, page_check};
+use super::recovery::Recovery;
+use super::schema::{Fields, Row, TABLES, TableId};
+use super::workspace::Workspace;
+use crate::drive::DriveHandle;
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
-
-/// A negative `cache_size` is in KiB.
-const PRAGMAS: &str = "
-    PRAGMA locking_mode = EXCLUSIVE;
-    PRAGMA journal_mode = OFF;
-    PRAGMA synchronous = OFF;
-    PRAGMA temp_store = MEMORY;
-    PRAGMA cache_size = -131072;
-    BEGIN;";
 
 /// Numbers that change too often to be written each time. Part of the format.
 #[derive(Clone, Copy, Debug)]
@@ -53,14 +47,24 @@ pub enum Counter {
 
 const COUNTERS: usize = Counter::LastMisfitBlock as usize + 1;
 
+#[derive(Clone)]
+enum Condition {
+    Sound,
+    /// A row made no sense, and may have cut a change short. The others can be read.
+    ReadOnly(String),
+    Failed(String),
+}
+
 pub struct Db {
-    sql: Connection,
+    /// `None` from a failure until it is rebuilt.
+    sql: RefCell<Option<Connection>>,
+    recovery: RefCell<Recovery>,
+    condition: RefCell<Condition>,
     /// The latest change to each row.
     changes: BTreeMap<Vec<u8>, Vec<u8>>,
     changed_bytes: usize,
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
-    broken: Cell<bool>,
     pub(super) recent: RecentInodes,
 }
 
@@ -70,75 +74,157 @@ fn encode(table: TableId, deletes: bool, fields: impl FnOnce(&mut Writer)) -> Ve
     out.0
 }
 
-fn parse_next<'a>(reader: &mut Reader<'a>) -> Result<Change<'a>> {
-    Change::parse(reader).ok_or_else(|| Error::Corrupt("a logged change is malformed".into()))
-}
-
 impl Db {
-    /// An empty database at `path`, which must be empty or absent, or else in memory.
-    pub fn create(path: Option<&Path>) -> Result<Db> {
-        let db = Db::start(match path {
-            Some(path) => page_check::open(path, OpenFlags::SQLITE_OPEN_CREATE)?,
-            None => page_check::open_in_memory()?,
-        })?;
-        db.sql.execute_batch(&create_all())?;
-        Ok(db)
-    }
-
-    /// Stands in for a database that was taken away. It has no tables, so every
-    /// query fails rather than finding nothing.
-    pub fn closed() -> Result<Db> {
-        Db::start(page_check::open_in_memory()?)
-    }
-
-    pub fn open(path: &Path) -> Result<Db> {
-        let mut db = Db::start(page_check::open(path, OpenFlags::empty())?)?;
-        db.load_counters()?;
-        Ok(db)
-    }
-
-    fn start(sql: Connection) -> Result<Db> {
-        sql.set_prepared_statement_cache_capacity(64);
-        // Or SQLite compiles a statement anew whenever its `LIMIT ?` is bound.
-        sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-        sql.execute_batch(PRAGMAS)?;
-        Ok(Db {
-            sql,
+    fn new(sql: Option<Connection>, recovery: Recovery) -> Db {
+        Db {
+            sql: RefCell::new(sql),
+            recovery: RefCell::new(recovery),
+            condition: RefCell::new(Condition::Sound),
             changes: BTreeMap::new(),
             changed_bytes: 0,
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
-            broken: Cell::new(false),
             recent: RecentInodes::default(),
-        })
-    }
-
-    /// Writes out SQLite's cache, so that the file is whole.
-    pub fn flush(&self) -> Result<()> {
-        self.check_sound()?;
-        self.store_recent()?;
-        self.guarded(|sql| Ok(sql.execute_batch("COMMIT; BEGIN")?))
-    }
-
-    pub fn check_sound(&self) -> Result<()> {
-        match self.broken.get() {
-            true => Err(Error::Unwritable(
-                "the working database failed; check the state directory's disk, then mount again"
-                    .into(),
-            )),
-            false => Ok(()),
         }
     }
 
-    fn guarded<T>(&self, act: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
-        act(&self.sql).inspect_err(|_| self.broken.set(true))
+    /// An empty database.
+    pub fn in_memory() -> Result<Db> {
+        let mut recovery = Recovery::new(None);
+        Ok(Db::new(Some(recovery.empty()?), recovery))
+    }
+
+    /// The database that `workspace` has, if `is_current` accepts its commit. Otherwise
+    /// a new one, which `fill` is given, and given again if its place fails.
+    pub fn load<T>(
+        workspace: Option<Workspace>,
+        is_current: impl FnOnce(Tip) -> Option<T>,
+        mut fill: impl FnMut(&mut Db) -> Result<T>,
+    ) -> Result<(Db, T, bool)> {
+        let stamped = workspace.as_ref().and_then(Workspace::stamped);
+        let mut db = Db::new(None, Recovery::new(workspace));
+        if let Some((sql, tip)) = stamped
+            && let Some(found) = is_current(tip)
+        {
+            *db.sql.get_mut() = Some(sql);
+            if db.load_counters().is_ok() {
+                return Ok((db, found, false));
+            }
+        }
+        loop {
+            *db.sql.get_mut() = None;
+            let mut recovery = db.recovery.into_inner();
+            db = Db::new(Some(recovery.empty()?), recovery);
+            match fill(&mut db) {
+                Err(error @ Error::Database(_)) if db.recovery.get_mut().give_up_place(&error) => {}
+                filled => return filled.map(|found| (db, found, true)),
+            }
+        }
+    }
+
+    /// Says that the database, as of the last [`Db::take_changes`], equals the log that
+    /// ends with `tip`. Only from then on can it be rebuilt.
+    pub fn note_durable(&mut self, tip: Tip, holders: Vec<Arc<DriveHandle>>) {
+        self.recovery.get_mut().note_durable(tip, holders);
+    }
+
+    /// Lets the next opening use the file, which must equal `tip` and not change again.
+    pub fn stamp(&self, tip: Tip) -> Result<()> {
+        self.check_sound()?;
+        self.store_recent()?;
+        let (recovery, mut sql) = (self.recovery.borrow(), self.sql.borrow_mut());
+        let (Some(workspace), Some(open)) = (recovery.workspace(), &*sql) else {
+            return Ok(());
+        };
+        if let Err(error) = open.execute_batch("COMMIT; BEGIN") {
+            *sql = None;
+            return Err(error.into());
+        }
+        workspace.stamp(tip)
+    }
+
+    /// Must come before the first change. A file whose stamp stays is left as it is.
+    pub fn unstamp(&mut self) {
+        let recovery = self.recovery.get_mut();
+        if let Some(Err(error)) = recovery.workspace().map(Workspace::unstamp) {
+            log::warn!("{error}; the working database is kept in memory instead");
+            *self.sql.get_mut() = None;
+            recovery.move_to_memory();
+        }
+    }
+
+    /// Lets go of the file. Every later call fails.
+    pub fn close(&mut self) {
+        *self.sql.get_mut() = None;
+        *self.recovery.get_mut() = Recovery::new(None);
+        *self.condition.get_mut() = Condition::Failed("the pool is closed".into());
+    }
+
+    /// Why nothing more can be committed, if that is so.
+    pub fn failure(&self) -> Option<String> {
+        match &*self.condition.borrow() {
+            Condition::Sound => None,
+            Condition::ReadOnly(why) | Condition::Failed(why) => Some(why.clone()),
+        }
+    }
+
+    /// How often it has been replaced since it was opened.
+    pub fn rebuilds(&self) -> u64 {
+        self.recovery.borrow().rebuilds()
+    }
+
+    pub fn check_sound(&self) -> Result<()> {
+        self.failure()
+            .map_or(Ok(()), |why| Err(Error::Unwritable(why)))
+    }
+
+    pub(super) fn check_readable(&self) -> Result<()> {
+        match &*self.condition.borrow() {
+            Condition::Failed(why) => Err(Error::Obstructed(why.clone())),
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs `act`, and again on a rebuilt database as often as SQLite fails.
+    fn guarded<T>(&self, mut act: impl FnMut(&Connection) -> Result<T>) -> Result<T> {
+        self.check_readable()?;
+        let mut slot = self.sql.borrow_mut();
+        loop {
+            let error = match &*slot {
+                Some(sql) => match act(sql) {
+                    Ok(value) => return Ok(value),
+                    Err(error @ Error::Database(_)) => error,
+                    Err(error) => {
+                        self.condition
+                            .replace(Condition::ReadOnly(error.to_string()));
+                        return Err(error);
+                    }
+                },
+                None => match self.recovery.borrow_mut().rebuild(self.changes.values()) {
+                    Ok(sql) => {
+                        *slot = Some(sql);
+                        continue;
+                    }
+                    Err(error) => error,
+                },
+            };
+            *slot = None;
+            let mut recovery = self.recovery.borrow_mut();
+            let may_pass = matches!(error, Error::Database(_)) && recovery.has_source();
+            if !(may_pass && recovery.give_up_place(&error)) {
+                self.condition.replace(Condition::Failed(format!(
+                    "the working database is lost ({error}); check the state directory's disk, then mount again"
+                )));
+                return Err(error);
+            }
+        }
     }
 
     /// Runs a query, and reads each result with `read`.
     pub(super) fn query<T>(
         &self,
         query: &str,
-        params: impl Params,
+        params: impl Params + Copy,
         mut read: impl FnMut(&mut Fields<'_>) -> Option<T>,
     ) -> Result<Vec<T>> {
         self.guarded(|sql| {
@@ -153,7 +239,7 @@ impl Db {
         })
     }
 
-    pub(super) fn rows<R: Row>(&self, query: &str, params: impl Params) -> Result<Vec<R>> {
+    pub(super) fn rows<R: Row>(&self, query: &str, params: impl Params + Copy) -> Result<Vec<R>> {
         self.query(query, params, R::read)
     }
 
@@ -175,7 +261,9 @@ impl Db {
         fields: impl FnOnce(&mut Writer),
     ) -> Result<()> {
         let change = encode(table, deletes, fields);
-        self.note(self.apply_next(&mut Reader(&change))?.row_key(), change);
+        let parsed = parse_next(&mut Reader(&change))?;
+        self.guarded(|sql| Ok(parsed.apply(sql)?))?;
+        self.note(parsed.row_key(), change);
         Ok(())
     }
 
@@ -199,26 +287,14 @@ impl Db {
 
     fn store(&self, inode: &Inode) -> Result<()> {
         let change = encode(TableId::Inodes, false, |out| inode.write(out));
-        self.apply_next(&mut Reader(&change)).map(drop)
-    }
-
-    fn apply_next<'a>(&self, reader: &mut Reader<'a>) -> Result<Change<'a>> {
-        self.guarded(|sql| {
-            let change = parse_next(reader)?;
-            change.apply(sql)?;
-            Ok(change)
-        })
+        self.guarded(|sql| apply_all(sql, &change))
     }
 
     /// Applies changes from the log, without listing them as changes again.
     pub fn replay(&mut self, changes: &[u8]) -> Result<()> {
         self.store_recent()?;
         self.recent = RecentInodes::default();
-        let mut reader = Reader(changes);
-        while !reader.is_empty() {
-            self.apply_next(&mut reader)?;
-        }
-        Ok(())
+        self.guarded(|sql| apply_all(sql, changes))
     }
 
     pub(super) fn load_counters(&mut self) -> Result<()> {
@@ -237,7 +313,8 @@ impl Db {
         let deletes = TABLES
             .iter()
             .map(|table| format!("DELETE FROM {};", table.name));
-        self.guarded(|sql| Ok(sql.execute_batch(&deletes.collect::<String>())?))
+        let deletes: String = deletes.collect();
+        self.guarded(|sql| Ok(sql.execute_batch(&deletes)?))
     }
 
     pub fn counter(&self, counter: Counter) -> u64 {
@@ -273,16 +350,22 @@ impl Db {
         }
         self.check_sound()?;
         self.saved_counters = self.counters;
+        let start = out.len();
         out.reserve(std::mem::take(&mut self.changed_bytes));
         for change in std::mem::take(&mut self.changes).into_values() {
             out.extend_from_slice(&change);
         }
+        self.recovery.get_mut().note_taken(&out[start..]);
         Ok(())
     }
 
     /// The next piece of a checkpoint.
     pub fn dump(&self, cursor: &mut DumpCursor, limit_bytes: usize) -> Result<Vec<u8>> {
         self.store_recent()?;
-        self.guarded(|sql| cursor.next(sql, limit_bytes))
+        let start = cursor.clone();
+        self.guarded(|sql| {
+            cursor.clone_from(&start);
+            cursor.next(sql, limit_bytes)
+        })
     }
 }

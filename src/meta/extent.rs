@@ -48,6 +48,23 @@ impl Extent {
         }
     }
 
+    /// Its parts that each lie in one frame.
+    pub fn by_frame(&self) -> Vec<Extent> {
+        let Content::Frames {
+            skip_bytes, frames, ..
+        } = &self.content
+        else {
+            return vec![self.clone()];
+        };
+        let (mut start, mut skip_bytes) = (self.start, *skip_bytes as u64);
+        let part = |frame: &Frame| {
+            let end =
+                start + u64::from(frame.raw_bytes).saturating_sub(std::mem::take(&mut skip_bytes));
+            self.within(std::mem::replace(&mut start, end)..end)
+        };
+        frames.iter().filter_map(part).collect()
+    }
+
     /// The part that lies within a range of the file, with only the frames it needs.
     pub fn within(&self, range: Range<u64>) -> Option<Extent> {
         let (start, end) = (range.start.max(self.start), range.end.min(self.end()));

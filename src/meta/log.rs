@@ -2,7 +2,8 @@
 //! checkpoint and goes on with commits.
 //!
 //! A holder whose write fails is dropped for good, so every copy is a prefix of
-//! the same bytes.
+//! the same bytes. Zeros are written ahead of the commits, so that syncing one
+//! changes none of the host's metadata, and costs one seek rather than two.
 
 use std::io;
 use std::sync::Arc;
@@ -88,7 +89,7 @@ impl Log {
     /// Those that hold all of the log, and can take more.
     pub fn holders(&mut self) -> &[Arc<DriveHandle>] {
         self.holders
-            .retain(|holder| matches!(holder.condition(), Condition::Good | Condition::Full));
+            .retain(|holder| !matches!(holder.condition(), Condition::Failed | Condition::Lost));
         &self.holders
     }
 
@@ -130,7 +131,7 @@ impl Log {
         record.resize(header.record_bytes() as usize, 0);
         let record = Arc::new(record);
         self.on_holders(move |holder| {
-            holder.write(file, offset, &[&record])?;
+            holder.append(file, offset, &record, kind == Kind::Commit)?;
             if kind == Kind::Rows {
                 Ok(())
             } else {
@@ -143,6 +144,12 @@ impl Log {
         };
         (self.tip, self.end) = (Some(tip), tip.end());
         self.holders.len()
+    }
+
+    /// Cuts off the zeros that were written ahead. A copy that keeps them is as good.
+    pub fn trim(&mut self) {
+        let (file, len_bytes) = (self.file(), self.len_bytes());
+        self.on_holders(move |holder| holder.trim(file, len_bytes));
     }
 
     fn on_holders(

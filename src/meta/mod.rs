@@ -2,6 +2,7 @@
 //! from which that database can always be rebuilt.
 
 mod changes;
+mod connection;
 mod db;
 mod extent;
 pub mod log;
@@ -9,6 +10,7 @@ mod page_check;
 mod queries;
 mod recent;
 pub mod record;
+mod recovery;
 pub mod replay;
 mod schema;
 mod storage_rows;
@@ -16,7 +18,10 @@ mod tree_rows;
 pub mod workspace;
 
 pub use changes::{Change, DumpCursor};
+pub use connection::DEFAULT_CACHE_BYTES;
 pub use db::{Counter, Db};
 pub use extent::{Content, Extent};
-pub use storage_rows::{Block, Chore, DriveRow, Group, GroupKind, Role, Settings, Usage};
+pub use storage_rows::{
+    Block, Chore, DriveMarks, DriveRow, Group, GroupKind, Role, Settings, Usage,
+};
 pub use tree_rows::{Entry, Inode, Time, Xattr};

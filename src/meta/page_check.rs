@@ -3,12 +3,15 @@
 //! SQLite doesn't notice rot, and a wrong row could free live data or enter a
 //! checkpoint. So the database is opened through a thin VFS, which keeps a
 //! checksum in eight reserved bytes at the end of each page, and fails the read
-//! of a page that doesn't match.
+//! of a page that doesn't match. It also remembers the checksums that it wrote,
+//! because a disk that loses a write gives back an older page, which is whole.
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::path::Path;
 use std::sync::{LazyLock, OnceLock};
 
+use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, ffi};
 
 use crate::coding::checksum;
@@ -24,6 +27,9 @@ struct Methods {
 }
 
 static METHODS: OnceLock<Methods> = OnceLock::new();
+
+/// For each open file, by its address: the checksum last written to each page, or zeros.
+static WRITTEN: Mutex<BTreeMap<usize, Vec<[u8; 8]>>> = Mutex::new(BTreeMap::new());
 
 static REGISTERED: LazyLock<c_int> = LazyLock::new(|| {
     // SAFETY: the bundled SQLite always has a default VFS. The copy keeps its
@@ -85,6 +91,7 @@ unsafe extern "C" fn open_file(
                 iVersion: 1,
                 xRead: Some(read_page),
                 xWrite: Some(write_page),
+                xClose: Some(close_file),
                 ..plain
             };
             (*file).pMethods = &METHODS.get_or_init(|| Methods { plain, checked }).checked;
@@ -106,13 +113,39 @@ unsafe extern "C" fn read_page(
     unsafe {
         let code = read(file, buffer, len, offset);
         // Shorter reads peek at the header, which is read again as page 1.
-        if code == ffi::SQLITE_OK && len as usize == PAGE_BYTES {
-            let page: &[u8; PAGE_BYTES] = &*buffer.cast();
-            if page[CHECKED_BYTES..] != page_sum(page, offset) {
-                return ffi::SQLITE_IOERR_DATA;
-            }
+        if len as usize != PAGE_BYTES {
+            return code;
         }
-        code
+        match code {
+            ffi::SQLITE_OK if !is_good(file.addr(), &*buffer.cast(), offset) => {
+                ffi::SQLITE_IOERR_DATA
+            }
+            // SQLite would go on with zeros.
+            ffi::SQLITE_IOERR_SHORT_READ => ffi::SQLITE_IOERR_READ,
+            code => code,
+        }
+    }
+}
+
+fn is_good(file: usize, page: &[u8; PAGE_BYTES], offset: i64) -> bool {
+    let (sum, files) = (page_sum(page, offset), WRITTEN.lock());
+    let written = (files.get(&file)).and_then(|sums| sums.get(offset as usize / PAGE_BYTES));
+    page[CHECKED_BYTES..] == sum && written.is_none_or(|written| [[0; 8], sum].contains(written))
+}
+
+fn note_written(file: usize, sum: [u8; 8], offset: i64) {
+    let (index, mut files) = (offset as usize / PAGE_BYTES, WRITTEN.lock());
+    let sums = files.entry(file).or_default();
+    sums.resize(sums.len().max(index + 1), [0; 8]);
+    sums[index] = sum;
+}
+
+unsafe extern "C" fn close_file(file: *mut ffi::sqlite3_file) -> c_int {
+    WRITTEN.lock().remove(&file.addr());
+    match METHODS.get().and_then(|methods| methods.plain.xClose) {
+        // SAFETY: the argument is SQLite's own.
+        Some(close) => unsafe { close(file) },
+        None => ffi::SQLITE_IOERR_CLOSE,
     }
 }
 
@@ -131,6 +164,7 @@ unsafe extern "C" fn write_page(
         let mut page: [u8; PAGE_BYTES] = *buffer.cast();
         let sum = page_sum(&page, offset);
         page[CHECKED_BYTES..].copy_from_slice(&sum);
+        note_written(file.addr(), sum, offset);
         write(file, page.as_ptr().cast(), len, offset)
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rusqlite::params;
 
 use super::schema::{Fields, TableId};
-use super::{Block, Chore, Db, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr};
+use super::{Block, Chore, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
@@ -19,9 +19,15 @@ fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
     fields.int().map(Ino)
 }
 
+/// The rows of the counters table that hold a drive's [`DriveMarks`].
+fn marks_ids(drive: DriveId) -> [u64; 2] {
+    [1, 2].map(|field| field << 32 | u64::from(drive.0))
+}
+
 /// The tree.
 impl Db {
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        self.check_readable()?;
         if let Some(inode) = self.recent.get(ino) {
             return Ok(Some(inode));
         }
@@ -104,7 +110,33 @@ impl Db {
     }
 
     pub fn delete_drive(&mut self, drive: DriveId) -> Result<()> {
+        for id in marks_ids(drive) {
+            self.change(TableId::Counters, true, |key| _ = key.int(id))?;
+        }
         self.change(TableId::Drives, true, |key| _ = key.int(drive.0))
+    }
+
+    pub fn drive_marks(&self, drive: DriveId) -> Result<DriveMarks> {
+        let query = "SELECT value FROM counters WHERE id = ?";
+        let [epoch, unchecked] =
+            marks_ids(drive).map(|id| self.query(query, [sql(id)], |row| row.int()));
+        Ok(DriveMarks {
+            epoch: epoch?.pop().unwrap_or(0),
+            unchecked_from: (unchecked?.pop())
+                .and_then(|next| next.checked_sub(1))
+                .map(GroupId),
+        })
+    }
+
+    pub fn put_drive_marks(&mut self, drive: DriveId, marks: DriveMarks) -> Result<()> {
+        let values = [
+            marks.epoch,
+            marks.unchecked_from.map_or(0, |group| group.0 + 1),
+        ];
+        for (id, value) in marks_ids(drive).into_iter().zip(values) {
+            self.change(TableId::Counters, false, |row| _ = row.int(id).int(value))?;
+        }
+        Ok(())
     }
 
     pub fn groups(&self) -> Result<Vec<Group>> {
@@ -126,6 +158,12 @@ impl Db {
         let query =
             "SELECT * FROM blocks WHERE grp = ? AND position >= ? ORDER BY position LIMIT ?";
         self.rows(query, [sql(group.0), sql(position), sql(limit)])
+    }
+
+    /// The block that lies furthest into a group's columns.
+    pub fn last_block_in(&self, group: GroupId) -> Result<Option<Block>> {
+        let query = "SELECT * FROM blocks WHERE grp = ? ORDER BY position DESC LIMIT 1";
+        Ok(self.rows(query, [sql(group.0)])?.pop())
     }
 
     pub fn blocks_needing(&self, chore: Chore, after: BlockId, limit: usize) -> Result<Vec<Block>> {

@@ -64,8 +64,8 @@ mod tests {
     #[test]
     fn lookups_scans_checkpoints_and_commits_all_see_the_latest_inodes() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut db, mut model) = (Db::create(None).unwrap(), BTreeMap::new());
-        let mut follower = Db::create(None).unwrap();
+        let (mut db, mut model) = (Db::in_memory().unwrap(), BTreeMap::new());
+        let mut follower = Db::in_memory().unwrap();
         let all = |db: &Db| db.inodes_after(Ino(0), usize::MAX).unwrap();
         for step in 0..5000 {
             let ino = Ino(rng.u64(1..3 * SLOTS as u64));
@@ -78,7 +78,7 @@ mod tests {
                     assert_eq!(db.orphans().unwrap(), orphans);
                 }
                 2 => {
-                    let mut copy = Db::create(None).unwrap();
+                    let mut copy = Db::in_memory().unwrap();
                     let rows = db.dump(&mut DumpCursor::default(), usize::MAX).unwrap();
                     copy.replay(&rows).unwrap();
                     assert_eq!(all(&copy), expected);

@@ -9,7 +9,7 @@ use super::Db;
 use super::log::{MIN_HOLDERS, Tip, WANTED_HOLDERS};
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
-use crate::drive::{DriveFile, DriveHandle, Generation, evict_all};
+use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 
@@ -47,9 +47,29 @@ pub struct Found {
     pub damaged: Vec<Arc<DriveHandle>>,
     /// Drives that may hold a later commit, but gave errors.
     pub in_doubt: Vec<Arc<DriveHandle>>,
+    /// Every drive that has a copy.
+    pub copies: Vec<Arc<DriveHandle>>,
+}
+
+fn damaged(at: &Address) -> Error {
+    let file = DriveFile::Log(at.generation);
+    Error::Corrupt(format!(
+        "no copy of {file} is good at byte {}; name the pool's other drives too",
+        at.offset
+    ))
 }
 
 impl LogCopy {
+    /// Whether nothing follows `end` but the zeros that were written ahead.
+    fn ends_at(&self, end: &Address) -> bool {
+        match self.len_bytes.and_then(|len| len.checked_sub(end.offset)) {
+            Some(0) => true,
+            Some(rest_bytes @ ..=MAX_AHEAD_BYTES) => (self.read(end, 0, rest_bytes))
+                .is_some_and(|rest| rest.iter().all(|byte| *byte == 0)),
+            _ => false,
+        }
+    }
+
     fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
         // Checked first, so that no length from a drive can size an allocation.
         if !self.reaches(at.offset + skip_bytes + len_bytes) {
@@ -91,7 +111,7 @@ impl Copies {
         let copy = |drive: &Arc<DriveHandle>| LogCopy {
             drive: drive.clone(),
             len_bytes: (drive
-                .queue_read(move |handle| handle.drive.len_bytes(file))
+                .queue_read(move |handle| handle.len_bytes(file))
                 .wait())
             .ok(),
             bad_from: None,
@@ -149,13 +169,6 @@ impl Copies {
     ) -> Result<Option<Found>> {
         let mut at = self.start;
         let mut tip: Option<Tip> = None;
-        let damaged = |at: &Address| {
-            let file = DriveFile::Log(at.generation);
-            Error::Corrupt(format!(
-                "no copy of {file} is good at byte {}; name the pool's other drives too",
-                at.offset
-            ))
-        };
         while let Some((header, body)) = self.record(&at, depth) {
             apply(&decode_body(&body).ok_or_else(|| damaged(&at))?)?;
             at = tip.insert(Tip { at, header }).end();
@@ -163,9 +176,31 @@ impl Copies {
         if self.has_commit_after(&at) {
             return Err(damaged(&at));
         }
-        Ok(tip
-            .filter(|tip| tip.header.kind != Kind::Rows)
-            .map(|tip| self.found(tip)))
+        let Some(tip) = tip.filter(|tip| tip.header.kind != Kind::Rows) else {
+            return Ok(None);
+        };
+        let in_doubt = self.in_doubt();
+        // A crash may have torn it on some holders, and their lengths don't tell.
+        self.record(&tip.at, Depth::Thorough);
+        Ok(Some(Found {
+            in_doubt,
+            ..self.found(tip)
+        }))
+    }
+
+    /// Passes the changes of each record up to `tip` to `apply`. The log may grow meanwhile.
+    pub fn read_until(
+        mut self,
+        tip: Tip,
+        mut apply: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut at = self.start;
+        while at.offset <= tip.at.offset {
+            let (header, body) = (self.record(&at, Depth::Quick)).ok_or_else(|| damaged(&at))?;
+            apply(&decode_body(&body).ok_or_else(|| damaged(&at))?)?;
+            at = Tip { at, header }.end();
+        }
+        Ok(())
     }
 
     /// The drives that gave errors where the log ended, unless so many others
@@ -199,6 +234,7 @@ impl Copies {
             holders: drives(&|bad_from| bad_from > tip.at.offset),
             damaged: drives(&|bad_from| bad_from < sure_bytes),
             in_doubt: self.in_doubt(),
+            copies: drives(&|_| true),
         }
     }
 
@@ -225,9 +261,8 @@ impl Copies {
 
     /// Whether every copy ends with `tip`. Reads one header of each.
     pub fn end_with(self, tip: Tip) -> Option<Found> {
-        let ends_so = |copy: &LogCopy| {
-            copy.len_bytes == Some(tip.end().offset) && copy.header(&tip.at) == Some(tip.header)
-        };
+        let ends_so =
+            |copy: &LogCopy| copy.ends_at(&tip.end()) && copy.header(&tip.at) == Some(tip.header);
         self.copies.iter().all(ends_so).then(|| self.found(tip))
     }
 }

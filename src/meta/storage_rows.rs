@@ -113,6 +113,15 @@ pub struct DriveRow {
     pub path: PathBuf,
 }
 
+/// What tells a drive from an older copy of itself. Kept in the counters table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DriveMarks {
+    /// The epoch that its label was last given.
+    pub epoch: u64,
+    /// It was found to lack data. The groups from this one on are yet to be checked.
+    pub unchecked_from: Option<GroupId>,
+}
+
 impl Row for DriveRow {
     const TABLE: TableId = TableId::Drives;
 

@@ -10,9 +10,10 @@ use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use rusqlite::Connection;
 use tempfile::TempDir;
 
-use super::Db;
+use super::connection;
 use super::log::Tip;
 use super::record::{Address, Header};
 use crate::drive::Generation;
@@ -21,11 +22,12 @@ use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
 
 /// Changes with the layout of the working database, which old files then lack.
-const LAYOUT_VERSION: u64 = 1;
+const LAYOUT_VERSION: u64 = 2;
 
 pub struct Workspace {
     pool: PoolId,
     dir: PathBuf,
+    cache_bytes: u64,
     /// Held, so that a copy of the pool that is open elsewhere keeps out.
     lock: File,
     _scratch: Option<TempDir>,
@@ -34,7 +36,12 @@ pub struct Workspace {
 impl Workspace {
     /// The pool's own place; or one that goes when this is dropped, if `scratch`
     /// is set or the pool's own is taken.
-    pub fn claim(state_dir: &Path, pool: PoolId, scratch: bool) -> Result<Workspace> {
+    pub fn claim(
+        state_dir: &Path,
+        pool: PoolId,
+        cache_bytes: u64,
+        scratch: bool,
+    ) -> Result<Workspace> {
         let own = state_dir.join(pool.to_string());
         DirBuilder::new()
             .recursive(true)
@@ -48,6 +55,7 @@ impl Workspace {
         };
         Ok(Workspace {
             pool,
+            cache_bytes,
             dir: scratch
                 .as_ref()
                 .map_or(own, |scratch| scratch.path().to_owned()),
@@ -78,7 +86,7 @@ impl Workspace {
     }
 
     /// The database and its commit, if it is as it was stamped.
-    pub fn stamped(&self) -> Option<(Db, Tip)> {
+    pub(super) fn stamped(&self) -> Option<(Connection, Tip)> {
         let stamp = fs::read(self.stamp_file()).ok()?;
         let mut fields = Reader(&stamp);
         let at = Address {
@@ -95,32 +103,36 @@ impl Workspace {
             header: Header::decode(fields.bytes()?, &at)?,
         };
         (self.stamp_for(tip)? == stamp).then_some(())?;
-        let db = Db::open(&self.database()).ok()?;
-        Some((db, tip))
+        let sql = connection::open((&self.database(), self.cache_bytes)).ok()?;
+        Some((sql, tip))
     }
 
     /// An empty database in place of the old one.
-    pub fn fresh(&self) -> Result<Db> {
+    pub(super) fn fresh(&self) -> Result<Connection> {
         self.unstamp()?;
         let path = self.database();
         remove(&path)?;
         let mut owner_only = OpenOptions::new();
         owner_only.write(true).create_new(true).mode(0o600);
         owner_only.open(&path).map_err(Error::at(&path))?;
-        Db::create(Some(&path))
+        connection::create(Some((&path, self.cache_bytes)))
+    }
+
+    /// Gives the database's room back, if the state directory lets it.
+    pub(super) fn discard(&self) {
+        let _ = self.unstamp().and_then(|()| remove(&self.database()));
     }
 
     /// Must be durable before the database changes.
-    pub fn unstamp(&self) -> Result<()> {
+    pub(super) fn unstamp(&self) -> Result<()> {
         if remove(&self.stamp_file())? {
             self.lock.sync_all().map_err(Error::at(&self.dir))?;
         }
         Ok(())
     }
 
-    /// Says that `db`, which must not change again, equals the commit `tip`.
-    pub fn stamp(&self, db: &Db, tip: Tip) -> Result<()> {
-        db.flush()?;
+    /// Says that the database's file, which must not change again, equals the commit `tip`.
+    pub(super) fn stamp(&self, tip: Tip) -> Result<()> {
         let (database, stamp) = (self.database(), self.stamp_file());
         File::open(&database)
             .and_then(|file| file.sync_all())

@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use super::log_room::Debts;
 use super::members::{Member, TOLERATED};
+use super::vetting::MAX_CAPACITY_BYTES;
 use super::{Pool, State};
 use crate::coding::{Mode, Scheme};
+use crate::error::Error;
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::layout::policy::Fill;
@@ -71,7 +73,18 @@ impl State {
                 .filter_map(Member::budget_bytes)
                 .max()
         };
-        let budget_bytes = member.budget_bytes().or_else(typical).unwrap_or(0);
+        self.slots_within(member, member.budget_bytes().or_else(typical).unwrap_or(0))
+    }
+
+    /// The slots that a drive would have if its host had room without end.
+    pub(super) fn slots_beyond_host(&self, member: &Member) -> Slots {
+        self.slots_within(
+            member,
+            member.row.capacity_bytes.unwrap_or(MAX_CAPACITY_BYTES),
+        )
+    }
+
+    fn slots_within(&self, member: &Member, budget_bytes: u64) -> Slots {
         let column_bytes = self.settings.column_bytes;
         Slots {
             drive: member.row.id,
@@ -94,8 +107,8 @@ impl State {
         })
     }
 
-    /// The drives that a new group may be on. Lost drives make up the number if
-    /// need be: blocks skip their columns until they are replaced.
+    /// The drives that a new group may be on. Lost and full drives make up the number
+    /// if need be: blocks skip their columns, which so take no room on the host.
     pub(super) fn group_candidates(&self) -> Vec<Slots> {
         let staying = self
             .members
@@ -109,12 +122,21 @@ impl State {
         chosen.extend(spare.into_iter().take(lacking));
         chosen
             .into_iter()
-            .map(|member| self.slots_of(member))
+            .map(
+                |member| match member.is_down() || self.space.is_usable(member.row.id) {
+                    true => self.slots_of(member),
+                    false => self.slots_beyond_host(member),
+                },
+            )
             .collect()
     }
 
     /// Takes in the drives' conditions and sizes. Costs a little for each drive.
     pub(super) fn reckon(&mut self) {
+        self.note_full_drives();
+        if self.holds_room {
+            self.set_reserves();
+        }
         let usable: BTreeSet<DriveId> = self
             .members
             .iter()
@@ -225,6 +247,19 @@ impl State {
         }
     }
 
+    /// What to answer when no room can be found: the pool may not be full at all.
+    pub fn why_no_room(&self) -> Error {
+        let obstructed = |member: &Member| member.obstacle().filter(|_| !member.is_down());
+        match (
+            self.members.lacks_quorum(),
+            self.members.iter().find_map(obstructed),
+        ) {
+            (Some(why), _) => Error::Unwritable(why),
+            (None, Some(obstacle)) => obstacle.into(),
+            (None, None) => Error::Full,
+        }
+    }
+
     /// Whether upkeep may write so much, which it may do from the reserve.
     pub(super) fn can_spare(&self, len_bytes: usize) -> bool {
         self.spare_after(len_bytes) >= self.block_cost_bytes() as i64 / 2
@@ -241,8 +276,12 @@ impl State {
         };
         let owed_bytes = self.reckoning.debts.owed_bytes();
         let eventual_bytes = self.net_bytes(self.space.sums.eventual_bytes, 0, owed_bytes);
-        let available_bytes = as_file_bytes(eventual_bytes, self.reckoning.log_bytes);
-        let whole_bytes = self.all_groups_bytes() * self.data_columns();
+        let beyond_bytes = self.room_beyond_groups_bytes();
+        let available_bytes = as_file_bytes(
+            eventual_bytes + beyond_bytes as i64,
+            self.reckoning.log_bytes,
+        );
+        let whole_bytes = self.all_groups_bytes() * self.data_columns() + beyond_bytes;
         Room {
             total_bytes: as_file_bytes(whole_bytes as i64, 0).max(available_bytes),
             available_bytes,

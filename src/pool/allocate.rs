@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use super::State;
 use super::blocks::scheme_of;
+use super::members::TOLERATED;
 use super::space::GroupSpace;
 use crate::coding::{Mode, Scheme};
-use crate::drive::{DriveFile, DriveHandle};
+use crate::drive::{DriveFile, DriveHandle, WriteMark};
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
 use crate::layout::pairing::Decision;
-use crate::layout::placement::choose;
+use crate::layout::placement::{Slots, choose};
 use crate::layout::policy::Policy;
 use crate::meta::{Block, Counter, Group, GroupKind, Usage};
 
@@ -40,6 +41,8 @@ pub struct Spot {
     pub scheme: Scheme,
     /// The drive of each column that it uses.
     pub drives: Vec<Arc<DriveHandle>>,
+    /// From before its first write.
+    pub mark: WriteMark,
 }
 
 impl State {
@@ -95,6 +98,7 @@ impl State {
                     skipped: group.row.all_columns() & !columns,
                     scheme,
                     drives,
+                    mark: WriteMark::now(),
                 })
             });
         spot.iter()
@@ -192,6 +196,21 @@ impl State {
             seed,
         )?;
         Some(self.add_group(kind, number, self.settings.column_bytes, drives))
+    }
+
+    /// A group that the hosts have no room for, for data that was accepted before they
+    /// filled up. The drives hold enough room for that data.
+    pub(super) fn new_group_beyond_hosts(&mut self) -> Option<GroupId> {
+        let stretch = |slots: &Slots| Some(self.slots_beyond_host(self.members.get(slots.drive)?));
+        let candidates: Vec<Slots> = self.group_candidates().iter().filter_map(stretch).collect();
+        let usable = (candidates.iter()).filter(|slots| self.space.is_usable(slots.drive));
+        if usable.count() <= TOLERATED {
+            return None;
+        }
+        let (width, seed) = (self.settings.width, self.rng.u64(..));
+        let partners = &self.space.partners;
+        let drives = choose(&candidates, partners, width, self.parity_drives(), seed)?;
+        Some(self.add_group(GroupKind::Data, 0, self.settings.column_bytes, drives))
     }
 
     fn fit_in_new(&mut self, mode: Mode, payload_bytes: usize) -> Result<Option<Spot>> {

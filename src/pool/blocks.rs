@@ -8,7 +8,7 @@ use super::allocate::Spot;
 use super::space::DriveUse;
 use super::state::Pin;
 use crate::coding::{Cell, Scheme};
-use crate::drive::{DriveFile, DriveHandle};
+use crate::drive::{DriveFile, DriveHandle, WriteMark};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::pairing::SEGMENTS;
@@ -23,6 +23,7 @@ pub struct Written {
     pub position: u64,
     pub skipped: u32,
     pub payload_bytes: usize,
+    pub mark: WriteMark,
 }
 
 /// Space that the committed metadata may still name.
@@ -46,6 +47,9 @@ pub struct SiteColumn {
     pub drive: DriveId,
     /// `None` if the drive is lost, or the column is yet to be rebuilt.
     pub handle: Option<Arc<DriveHandle>>,
+    /// Where else some of it may be: on a drive that is being rebuilt, and on the
+    /// drive that that one replaced.
+    pub last_resorts: Vec<Arc<DriveHandle>>,
 }
 
 /// All it takes to read a block without the lock. While it lives, the block's
@@ -78,7 +82,7 @@ impl Site {
         self.block.position + (cell.row * self.symbol_bytes) as u64
     }
 
-    /// Whether a column is known not to hold the block, whatever a read may say.
+    /// Whether a column is known to lack some of the block, whatever a read may say.
     pub fn is_missing(&self, column: usize) -> bool {
         self.block.missing >> self.columns[column].index & 1 == 1
     }
@@ -117,13 +121,17 @@ impl State {
             .iter()
             .enumerate()
             .filter(|(index, _)| block.skipped >> index & 1 == 0);
-        let column = |(index, drive): (usize, &DriveId)| SiteColumn {
-            index,
-            drive: *drive,
-            handle: self
-                .members
-                .readable(*drive)
-                .filter(|_| group.missing >> index & 1 == 0),
+        let column = |(index, drive): (usize, &DriveId)| {
+            let mut handle = self.members.readable(*drive);
+            let unfinished = handle.take_if(|_| group.missing >> index & 1 == 1);
+            let predecessor =
+                (self.members.get(*drive)).and_then(|member| member.predecessor.clone());
+            SiteColumn {
+                index,
+                drive: *drive,
+                handle,
+                last_resorts: predecessor.into_iter().chain(unfinished).collect(),
+            }
         };
         Ok(Site {
             columns: used.map(column).collect(),
@@ -231,6 +239,7 @@ impl State {
             position: spot.position,
             skipped: spot.skipped,
             payload_bytes: block.payload_bytes,
+            mark: spot.mark,
         });
         self.put_block(Block {
             group: spot.group,

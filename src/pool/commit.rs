@@ -15,14 +15,14 @@ use super::allocate::Target;
 use super::blocks::Written;
 use super::hosts::ASK_HOSTS_EVERY;
 use super::journal::Journal;
-use super::state::Stuck;
-use super::{Pool, State};
-use crate::drive::{DriveFile, DriveHandle, Request};
+use super::members::{Member, TOLERATED};
+use super::{Outcome, Pool, State};
+use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::record::Kind;
-use crate::meta::{Counter, Db, Extent};
+use crate::meta::{Block, Counter, Extent};
 
 /// Changes are durable within 5 s: this long waiting, and the rest for the syncs.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
@@ -46,6 +46,7 @@ impl State {
         self.db.take_changes(&mut journal.unlogged)?;
         journal.unsynced.append(&mut self.unsynced);
         journal.freed.append(&mut self.freed);
+        journal.last_ino = self.counter(Counter::LastIno);
         Ok(())
     }
 
@@ -65,7 +66,30 @@ impl State {
             .collect()
     }
 
-    /// Stops all writing for good once too many drives are gone.
+    /// The row of a block that was written, unless it has been freed or moved since.
+    fn block_at(&self, written: &Written) -> Result<Option<Block>> {
+        let is_there =
+            |block: &Block| (block.group, block.position) == (written.group, written.position);
+        Ok(self.block(written.block)?.filter(is_there))
+    }
+
+    /// A failed sync is never tried again: what it covered counts as missing. Returns
+    /// the blocks that this concerns.
+    fn mark_unsynced(&mut self, blocks: Vec<Written>, failed: &[DriveId]) -> Result<Vec<Written>> {
+        let mut marked: Vec<Written> = Vec::new();
+        for written in blocks {
+            let columns = self.columns_of(&written).into_iter();
+            let columns = columns.filter(|(_, drive)| failed.contains(drive));
+            let mask: u32 = columns.fold(0, |mask, (index, _)| mask | 1 << index);
+            if let Some(block) = self.block_at(&written)?.filter(|_| mask != 0) {
+                self.edit_block(block, |block| block.missing |= mask)?;
+                marked.push(written);
+            }
+        }
+        Ok(marked)
+    }
+
+    /// Stops all writing once too many drives are gone, until a repair replaces some.
     pub(super) fn check_quorum(&mut self) -> Result<()> {
         let Some(why) = self.members.lacks_quorum() else {
             return Ok(());
@@ -115,7 +139,7 @@ impl Pool {
             let wrote_to_data_drives =
                 (journal.unsynced.iter()).any(|written| !state.is_buffer(written.group));
             drop(state);
-            if !self.sync_columns(std::mem::take(&mut journal.unsynced))? {
+            if !self.sync_columns(journal)? {
                 continue;
             }
             self.state.lock().check_quorum()?;
@@ -130,13 +154,12 @@ impl Pool {
                 if wrote_to_data_drives && stale {
                     self.ask_hosts();
                 }
+                self.adjust_reserves();
                 self.measure_read_cache(true);
                 return Ok(());
             }
         }
-        Err(Error::Unwritable(
-            "its drives keep failing; see `mendfs status`".into(),
-        ))
+        Err(self.state.lock().why_writes_fail())
     }
 
     /// Holds writers back until no data is dirty, and returns with the lock held.
@@ -158,7 +181,7 @@ impl Pool {
         self.progress.notify_all();
         // Room that was promised can go with a drive. Without a commit no deletion
         // could free any, so the data waits in the log instead.
-        if matches!(state.stuck, Some(Stuck::Full)) && state.log_has_room_for(state.dirty.bytes()) {
+        if state.stuck.is_some() && state.log_has_room_for(state.dirty.bytes()) {
             state.inline_waiting()?;
         }
         match state.stuck.clone() {
@@ -170,67 +193,69 @@ impl Pool {
         }
     }
 
-    /// Whether every sync succeeded. If not, the blocks in doubt have been marked
-    /// and written again, and need another cut.
-    fn sync_columns(&self, blocks: Vec<Written>) -> Result<bool> {
+    /// Whether the cut's blocks are durable as its rows describe them. If not, rows have
+    /// changed, and need another cut.
+    fn sync_columns(&self, journal: &mut Journal) -> Result<bool> {
         let state = self.state.lock();
-        let mut columns: BTreeMap<(GroupId, DriveId), Option<Arc<DriveHandle>>> = BTreeMap::new();
-        for written in &blocks {
+        let mut columns: BTreeMap<(GroupId, DriveId), WriteMark> = BTreeMap::new();
+        for written in &journal.unsynced {
             for (_, drive) in state.columns_of(written) {
-                columns
+                let mark = columns
                     .entry((written.group, drive))
-                    .or_insert_with(|| state.members.readable(drive));
+                    .or_insert(written.mark);
+                *mark = written.mark.min(*mark);
             }
         }
+        let drives: Vec<Option<Arc<DriveHandle>>> = (columns.keys())
+            .map(|(_, drive)| state.members.readable(*drive))
+            .collect();
         drop(state);
-        let sync = |(&(group, id), drive): (&(GroupId, DriveId), &Option<Arc<DriveHandle>>)| {
-            (
-                id,
-                drive.as_ref().map(|drive| {
-                    drive.queue_write(move |drive| drive.sync(DriveFile::Column(group)))
-                }),
-            )
-        };
-        let requests: Vec<(DriveId, Option<Request<()>>)> = columns.iter().map(sync).collect();
-        let failure = |(id, request): (DriveId, Option<Request<()>>)| {
-            request
-                .is_none_or(|request| request.wait().is_err())
-                .then_some(id)
-        };
-        let failed: Vec<DriveId> = requests.into_iter().filter_map(failure).collect();
-        if !failed.is_empty() {
-            self.write_again(&blocks, &failed)?;
+        let requests: Vec<Option<Request<()>>> = (columns.iter().zip(drives))
+            .map(|((&(group, _), &mark), drive)| {
+                let file = DriveFile::Column(group);
+                Some(drive?.queue_write(move |drive| drive.sync_since(file, mark)))
+            })
+            .collect();
+        let mut failed: Vec<DriveId> = Vec::new();
+        for ((_, drive), request) in columns.into_keys().zip(requests) {
+            if request.is_none_or(|request| request.wait().is_err()) {
+                failed.push(drive);
+            }
         }
-        Ok(failed.is_empty())
+        let blocks = std::mem::take(&mut journal.unsynced);
+        if !failed.is_empty() {
+            let marked = self.state.lock().mark_unsynced(blocks, &failed)?;
+            journal.doubtful.extend(marked);
+        }
+        let all_synced = failed.is_empty() && journal.doubtful.is_empty();
+        self.write_again(journal).map(|()| all_synced)
     }
 
-    /// A failed sync is never tried again: what it covered counts as missing, and
-    /// moves to drives that work if there is room.
-    fn write_again(&self, blocks: &[Written], failed: &[DriveId]) -> Result<()> {
-        let mut state = self.state.lock();
-        let mut doubtful = Vec::new();
-        for written in blocks {
-            let columns = state
-                .columns_of(written)
-                .into_iter()
-                .filter(|(_, drive)| failed.contains(drive));
-            let mask: u32 = columns.fold(0, |mask, (index, _)| mask | 1 << index);
-            let in_place = state
-                .block(written.block)?
-                .filter(|block| (block.group, block.position) == (written.group, written.position));
-            if let Some(block) = in_place.filter(|_| mask != 0) {
-                doubtful.push((block.id, block.mode));
-                state.edit_block(block, |block| block.missing |= mask)?;
+    /// Moves the blocks that a sync failed for to drives that work, if there is room.
+    /// Fails while any is durable on too few drives to be read, since the commit would
+    /// free its only other copy, or promise an fsync that wasn't kept.
+    fn write_again(&self, journal: &mut Journal) -> Result<()> {
+        while let Some(written) = journal.doubtful.last().copied() {
+            let mut state = self.state.lock();
+            state.check_quorum()?;
+            let is_writable = state.read_only.is_none();
+            let found = state.block_at(&written)?;
+            drop(state);
+            if let Some(block) = found.filter(|_| is_writable)
+                && self.recode(block.id, Target::Anywhere(block.mode))? != Outcome::Done
+            {
+                self.check_block(block.id, true)?;
             }
+            let state = self.state.lock();
+            if let Some(block) = state.block_at(&written)? {
+                let absent = (block.missing | state.group(block.group)?.missing) & !block.skipped;
+                if absent.count_ones() as usize > TOLERATED {
+                    return Err(state.why_writes_fail());
+                }
+            }
+            journal.doubtful.pop();
         }
-        state.check_quorum()?;
-        if state.read_only.is_some() {
-            return Ok(());
-        }
-        drop(state);
-        doubtful
-            .into_iter()
-            .try_for_each(|(block, mode)| self.recode(block, Target::Anywhere(mode)).map(drop))
+        Ok(())
     }
 
     /// Call it a few times a second: commits when that is due, and raises events.
@@ -245,7 +270,7 @@ impl Pool {
             .iter()
             .map(|written| written.payload_bytes)
             .sum();
-        let (changed, writable) = (state.has_changes(), state.read_only.is_none());
+        let (changed, writable) = (state.has_changes(), state.why_read_only().is_none());
         drop(state);
 
         let mut journal = self.journal.lock();
@@ -287,7 +312,7 @@ impl Pool {
         {
             log::warn!("some data stays on the cache drives: {error}");
         }
-        let inline_bytes = self.view(|state| Ok(state.counter(Counter::InlineBytes)))?;
+        let inline_bytes = self.state.lock().counter(Counter::InlineBytes);
         if inline_bytes > 0 && self.read_only().is_none() {
             // They are safe where they are, if this fails.
             let _ = self.compact(Extent::INLINE);
@@ -301,19 +326,26 @@ impl Pool {
         } else {
             Ok(())
         };
+        journal.close_failure = committed.as_ref().err().map(Error::to_string);
+        let tip = journal.end().filter(|_| committed.is_ok());
+        if tip.is_some() {
+            // The room for the log stays held while the pool is closed.
+            (self.adjust_reserves().into_iter()).for_each(|request| drop(request.wait()));
+        }
         let mut state = self.state.lock();
         state.read_only = Some("it is closed".into());
         state.reclaim();
-        let drives = state
-            .members
-            .iter()
-            .filter_map(|member| member.handle.clone())
-            .collect::<Vec<Arc<DriveHandle>>>();
-        let unchanged = committed.is_ok() && !state.db.has_changes();
-        let db = std::mem::replace(&mut state.db, Db::closed()?);
+        let handles = |member: &Member| [member.handle.clone(), member.predecessor.clone()];
+        let drives: Vec<Arc<DriveHandle>> =
+            state.members.iter().flat_map(handles).flatten().collect();
+        if let Some(Err(error)) = tip
+            .filter(|_| !state.db.has_changes())
+            .map(|tip| state.db.stamp(tip))
+        {
+            log::warn!("the next mount will rebuild the working database: {error}");
+        }
+        state.db.close();
         drop(state);
-        journal.close_failure = committed.as_ref().err().map(Error::to_string);
-        journal.end(db, unchanged);
         drives.iter().for_each(DriveHandle::release);
         committed
     }

@@ -1,16 +1,17 @@
 //! Making a pool. Everything is checked before anything is written.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustix::fs::FileType;
 
 use super::journal::Journal;
 use super::members::{Member, Members, new_row};
+use super::open::Start;
 use super::vetting::{MIN_CAPACITY_BYTES, check_apart, check_capacity, check_empty, claim, refuse};
 use super::{Pool, State};
 use crate::coding::Code;
-use crate::drive::{Drive, DriveHandle, HostSpace};
+use crate::drive::{Drive, DriveHandle, HostSpace, check_open_file_limit};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
@@ -127,9 +128,9 @@ fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u6
     let mut sharers: BTreeMap<u64, u64> = BTreeMap::new();
     hosts
         .iter()
-        .for_each(|host| *sharers.entry(host.device).or_default() += 1);
+        .for_each(|host| *sharers.entry(host.backing.filesystem).or_default() += 1);
     let size = |(index, host): (usize, &HostSpace)| {
-        let share_bytes = host.available_bytes / sharers[&host.device];
+        let share_bytes = host.available_bytes / sharers[&host.backing.filesystem];
         if share_bytes < MIN_CAPACITY_BYTES {
             let (path, least) = (
                 shown(handles[index].path()),
@@ -148,16 +149,17 @@ fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u6
         .enumerate()
         .map(size)
         .collect::<Result<Vec<u64>>>()?;
-    if sharers.len() < hosts.len() {
+    let disks: BTreeSet<u64> = hosts.iter().map(|host| host.backing.disk).collect();
+    if disks.len() < hosts.len() {
         log::warn!(
-            "some of these directories share a device, so one failure would take them all; their free space counts once"
+            "some of these directories share a device, so one failure would take them all; free space that they share counts once"
         );
     }
     Ok(sizes)
 }
 
 fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
-    let mut db = Db::create(None)?;
+    let mut db = Db::in_memory()?;
     db.put(&settings)?;
     db.put(&Inode {
         ino: Ino::ROOT,
@@ -184,6 +186,7 @@ pub fn create(
     host: &Host,
 ) -> Result<PoolId> {
     let width = options.checked_width(drives.len(), caches.len())?;
+    check_open_file_limit(drives.len() + caches.len())?;
     let handles: Vec<Arc<DriveHandle>> = drives
         .iter()
         .chain(caches)
@@ -198,7 +201,7 @@ pub fn create(
     let settings = options.settings(width, smallest(&sizes), smallest(&sizes[..drives.len()]));
     handles
         .iter()
-        .try_for_each(|handle| claim(handle).and_then(|()| check_empty(handle)))?;
+        .try_for_each(|handle| claim(handle, None).and_then(|()| check_empty(handle)))?;
 
     let mut rng = fastrand::Rng::with_seed(!host.seed);
     let mut members = Members::default();
@@ -226,11 +229,12 @@ pub fn create(
         Journal::default(),
     );
     pool.ask_hosts();
-    let started = pool.start_writing(false);
+    let started = pool.start_writing(Start::Clean);
     let unwritable = handles
         .iter()
         .find(|handle| handle.condition() != crate::drive::Condition::Good);
     let started = unwritable.map_or(started, |handle| {
+        handle.obstacle().map_or(Ok(()), Err)?;
         refuse(format!(
             "can't write to {}; check its permissions and its disk",
             shown(handle.path())

@@ -28,6 +28,12 @@ pub enum Event {
     LowSpace {
         available_bytes: u64,
     },
+    /// SQLite failed, and the working database was made anew from the drives.
+    DatabaseRebuilt,
+    /// That failed too, or a row made no sense.
+    DatabaseFailed {
+        why: String,
+    },
     Standby {
         drive: DriveId,
         path: PathBuf,
@@ -39,6 +45,8 @@ pub enum Event {
 struct Told {
     down: BTreeSet<DriveId>,
     low_space: bool,
+    database_rebuilds: u64,
+    database_failed: bool,
 }
 
 pub struct Events {
@@ -85,6 +93,15 @@ impl Events {
                     path: path(),
                 });
             }
+        }
+        if std::mem::replace(&mut told.database_rebuilds, state.db.rebuilds()) < state.db.rebuilds()
+        {
+            self.send(Event::DatabaseRebuilt);
+        }
+        if let Some(why) = state.db.failure().filter(|_| !state.closing)
+            && !std::mem::replace(&mut told.database_failed, true)
+        {
+            self.send(Event::DatabaseFailed { why });
         }
         let room = state.room();
         let parts = if told.low_space {

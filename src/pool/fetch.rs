@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::blocks::Site;
 use super::memory::Buffer;
+use super::salvage::Salvage;
 use crate::coding::{Cell, Plan, Reach, plan};
-use crate::drive::{Condition, Request};
+use crate::drive::{Cause, Condition, Request};
 use crate::error::{Error, Result};
 
 /// How long a user's read waits for one drive before it tries the others.
@@ -18,6 +19,17 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(1);
 pub enum Fault {
     Unreadable,
     Wrong,
+    /// An obstacle kept it from being read, which says nothing about the drive.
+    Blocked,
+}
+
+impl Fault {
+    pub fn of(error: &io::Error) -> Fault {
+        match Cause::of(error).is_obstacle() {
+            true => Fault::Blocked,
+            false => Fault::Unreadable,
+        }
+    }
 }
 
 /// One read of one block, with what it has found out so far.
@@ -65,6 +77,17 @@ impl<'a> Fetch<'a> {
         self.load(wanted, &window)
     }
 
+    /// As [`Fetch::symbols`], with every other copy as a last resort.
+    pub fn symbols_or_salvage(&mut self, wanted: &[usize]) -> Result<Buffer> {
+        self.symbols(wanted).or_else(|_| {
+            let mut salvage = Salvage::new(self.site);
+            match salvage.recover(wanted) {
+                true => Ok(salvage.into_symbols()),
+                false => Err(salvage.error()),
+            }
+        })
+    }
+
     /// A range of the payload, and where it starts in the buffer. Reads as
     /// little as it can, so only the caller's frame checksums vouch for it.
     pub fn unverified(&mut self, range: Range<usize>) -> Result<(Buffer, usize)> {
@@ -100,13 +123,20 @@ impl<'a> Fetch<'a> {
         Ok((range.start / symbol_bytes..range.end.div_ceil(*symbol_bytes)).collect())
     }
 
+    /// Columns that are marked as missing come last. Most of one may well be there.
     fn plan(&self, wanted: &[usize]) -> Option<Plan> {
+        let has_marks = self.site.block.missing != 0;
+        (self.plan_among(wanted, false))
+            .or_else(|| has_marks.then(|| self.plan_among(wanted, true))?)
+    }
+
+    fn plan_among(&self, wanted: &[usize], with_missing: bool) -> Option<Plan> {
         let site = self.site;
         let reach_of = |column: usize| -> Option<Reach> {
             let drive = site.columns[column]
                 .handle
                 .as_ref()
-                .filter(|_| !site.is_missing(column))?;
+                .filter(|_| with_missing || !site.is_missing(column))?;
             (drive.condition() != Condition::Lost).then(|| match drive {
                 _ if drive.is_slow() => Reach::Slow,
                 _ if drive.is_asleep() => Reach::Asleep,
@@ -247,9 +277,9 @@ impl<'a> Fetch<'a> {
                     buffer[run.into].copy_from_slice(&part);
                     arrived.extend(run.cells);
                 }
-                Some(Err(_)) => self
+                Some(Err(error)) => self
                     .faults
-                    .extend(run.cells.into_iter().map(|cell| (cell, Fault::Unreadable))),
+                    .extend(run.cells.into_iter().map(|cell| (cell, Fault::of(&error)))),
                 None => {}
             }
         }

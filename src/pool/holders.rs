@@ -19,16 +19,19 @@ impl State {
         self.free_on(member) < self.reckoning.log_bytes
     }
 
-    /// Cache drives first, then those that hold it already, then the roomiest.
+    /// Cache drives first, then those that hold it already, then the roomiest. Drives
+    /// that are full make up the number, as the room that they hold is for the log.
     pub(super) fn choose_holders(&self, except: &[Arc<DriveHandle>]) -> Vec<&Member> {
         let is_allowed = |drive: &_| !except.iter().any(|other| Arc::ptr_eq(other, drive));
         let mut fit: Vec<&Member> = self
             .members
             .iter()
-            .filter(|member| member.takes_new() && member.handle.iter().all(is_allowed))
+            .filter(|member| !member.is_down() && !member.leaving)
+            .filter(|member| member.handle.iter().all(is_allowed))
             .collect();
         fit.sort_by_key(|member| {
             (
+                !member.takes_new(),
                 self.is_cramped(member),
                 member.holds_data(),
                 !member.holds_log,
@@ -54,8 +57,10 @@ impl State {
             .iter()
             .any(|member| !member.holds_log && !self.is_cramped(member));
         let could_sleep = on_data(&chosen) < on_data(&holders) && on_data(&chosen) < chosen.len();
-        (holders.len() < chosen.len() && has_recruit)
+        let would_gain = (holders.len() < chosen.len() && has_recruit)
+            || holders.iter().any(|member| member.is_gone_round)
+            || could_sleep;
+        (would_gain && chosen.iter().all(|member| member.takes_new()))
             || holders.iter().any(|member| member.leaving)
-            || could_sleep
     }
 }

@@ -13,10 +13,9 @@ use super::blocks::{Freed, Written};
 use super::{Pool, State};
 use crate::drive::{DriveHandle, Generation};
 use crate::error::{Error, Result};
-use crate::meta::log::{Log, MIN_HOLDERS};
+use crate::meta::DumpCursor;
+use crate::meta::log::{Log, MIN_HOLDERS, Tip};
 use crate::meta::record::Kind;
-use crate::meta::workspace::Workspace;
-use crate::meta::{Db, DumpCursor};
 
 /// The state is locked while this much is read for a checkpoint.
 const PIECE_BYTES: usize = 512 << 10;
@@ -40,10 +39,13 @@ pub struct Journal {
     /// Cut, but not yet durable.
     pub unlogged: Vec<u8>,
     pub unsynced: Vec<Written>,
+    /// Blocks that a failed sync may have left without enough columns.
+    pub doubtful: Vec<Written>,
     pub freed: Vec<Freed>,
+    /// The last inode number that the cut covers.
+    pub last_ino: u64,
     /// When a tick first saw something to commit.
     pub changed_since: Option<Duration>,
-    pub workspace: Option<Workspace>,
     /// Why the last commit failed, for an fsync that comes after it.
     pub close_failure: Option<String>,
 }
@@ -65,24 +67,22 @@ impl Journal {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.unlogged.is_empty() && self.freed.is_empty() && self.log.is_some()
+        self.unlogged.is_empty()
+            && self.doubtful.is_empty()
+            && self.freed.is_empty()
+            && self.log.is_some()
     }
 
-    /// Stops writing, and stamps the working database if it equals the log.
-    pub fn end(&mut self, db: Db, equals_log: bool) {
+    /// Stops writing. Returns the log's last record, if this opening wrote it.
+    pub fn end(&mut self) -> Option<Tip> {
         self.next
             .take()
             .into_iter()
             .for_each(|(unfinished, _)| remove(unfinished));
-        let tip = self.log.take().and_then(|log| log.tip());
-        if let (Some(workspace), Some(tip), Some(_)) = (&self.workspace, tip, self.epoch.take())
-            && equals_log
-            && let Err(error) = workspace.stamp(&db, tip)
-        {
-            log::warn!("the next mount will rebuild the working database: {error}");
-        }
-        drop(db);
-        self.workspace = None;
+        let (log, epoch) = (self.log.take(), self.epoch.take());
+        let mut log = epoch.and(log)?;
+        log.trim();
+        log.tip()
     }
 
     /// Whether a checkpoint is due: whether the log has gone so many halves of the
@@ -125,7 +125,7 @@ impl Pool {
                 .collect();
             if holders.len() < MIN_HOLDERS {
                 journal.dropouts.clear();
-                return Err(Error::Full);
+                return Err(state.why_no_room());
             }
             journal.logs_begun += 1;
             let generation = Generation {
@@ -178,10 +178,16 @@ impl Pool {
         // A small checkpoint is quick, so a lost holder is replaced right away.
         let cheap = state.reckoning.log_bytes < QUICK_LOG_BYTES && state.log_is_misplaced();
         drop(state);
-        if overdue || cheap || journal.holders().len() < MIN_HOLDERS {
-            self.finish_checkpoint(journal)?;
+        if !(overdue || cheap || journal.holders().len() < MIN_HOLDERS) {
+            return Ok(());
         }
-        Ok(())
+        match self.finish_checkpoint(journal) {
+            // The commit may be the deletion that makes room for a checkpoint.
+            Err(Error::Full | Error::Obstructed(_)) if journal.holders().len() >= MIN_HOLDERS => {
+                Ok(())
+            }
+            finished => finished,
+        }
     }
 
     /// Logs the cut. False if too few drives took it: it then needs a new log.
@@ -218,6 +224,10 @@ impl Pool {
             .count()
             > holders.len();
         state.members.set_log_holders(&holders);
+        if let Some(tip) = journal.log.as_ref().and_then(Log::tip) {
+            state.db.note_durable(tip, holders.clone());
+        }
+        state.durable_ino = journal.last_ino;
         state.reckoning.log_bytes = journal.log.as_ref().map_or(0, Log::len_bytes);
         if is_new {
             state.lacks_log_copies = false;

@@ -6,7 +6,7 @@ use super::Pool;
 use super::journal::Journal;
 use super::members::Member;
 use crate::drive::label::Label;
-use crate::drive::{DriveFile, DriveHandle, Request, check_all, evict_all};
+use crate::drive::{DriveFile, DriveHandle, Request, evict_all, probe_all};
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::meta::log::Log;
@@ -25,8 +25,18 @@ impl Pool {
 
     /// Returns how many drives took theirs.
     pub(super) fn write_labels(&self, journal: &Journal) -> usize {
-        let label =
-            |member: &Member| Some((member.readable()?.clone(), self.label_for(member, journal)));
+        self.write_labels_of(journal, |_| true)
+    }
+
+    pub(super) fn write_labels_of(
+        &self,
+        journal: &Journal,
+        is_due: impl Fn(&Member) -> bool,
+    ) -> usize {
+        let label = |member: &Member| {
+            let drive = member.readable().filter(|_| is_due(member))?;
+            Some((drive.clone(), self.label_for(member, journal)))
+        };
         let labels: Vec<(Arc<DriveHandle>, Label)> =
             self.state.lock().members.iter().filter_map(label).collect();
         let requests: Vec<Request<()>> = labels
@@ -41,6 +51,7 @@ impl Pool {
         // A damaged log is never resumed, so only the label could still be bad.
         for member in self.state.lock().members.among(&labelled) {
             member.damaged_metadata = false;
+            member.marks.epoch = journal.epoch.unwrap_or(journal.last_epoch);
         }
         labelled.len()
     }
@@ -87,9 +98,14 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> Result<()>,
     ) -> Result<Vec<DriveId>> {
         self.state.lock().check_writable()?;
+        let present = self.state.lock().members.present();
+        present.iter().for_each(|drive| drive.forget_obstacle());
         let mut bad = self.bad_labels();
-        check_all(&bad);
+        probe_all(&bad);
         bad.extend(self.bad_logs(progress)?);
+        if let Some(obstacle) = bad.iter().find_map(|drive| drive.obstacle()) {
+            return Err(obstacle.into());
+        }
         let journal = self.journal.lock();
         let mut state = self.state.lock();
         state.check_writable()?;

@@ -4,11 +4,12 @@
 //! full pool couldn't delete. Under `--capacity` that room lies outside the slots,
 //! not in their gaps: a host may count a column's holes, or be unable to punch them.
 
-use super::State;
 use super::admission::Reckoning;
 use super::members::Member;
+use super::{MAX_DIRTY_BLOCKS, State};
 use crate::coding::Scheme;
 use crate::coding::frame::MAX_FRAME_BYTES;
+use crate::drive::Wanted;
 use crate::ids::GroupId;
 use crate::meta::record::SECTOR_BYTES;
 use crate::meta::{Group, GroupKind};
@@ -21,6 +22,9 @@ const SYMBOL_ROW_BYTES: u64 = 8;
 const FRAME_ROW_BYTES: u64 = 11;
 /// The room for three more commits, which matters only on very small drives.
 const COMMITS_MARGIN_BYTES: u64 = 4 * 3 * SECTOR_BYTES;
+/// One more write may be accepted when the dirty data is just under its limit.
+const DIRTY_MARGIN_BYTES: u64 = 1 << 20;
+const LABELS_BYTES: u64 = 2 * SECTOR_BYTES;
 /// More than one, as a group that holds a lost block can't be emptied.
 const GROUPS_TO_TRY: usize = 3;
 
@@ -66,7 +70,8 @@ impl State {
     /// Whether each holder could take so much more log, and then a checkpoint.
     pub(super) fn log_has_room_for(&self, more_bytes: usize) -> bool {
         let needed_bytes = self.reckoning.log_bytes + 2 * more_bytes as u64;
-        let mut holders = self.members.iter().filter(|member| member.holds_log);
+        let mut holders =
+            (self.members.iter()).filter(|member| member.holds_log && !member.is_gone_round);
         holders.all(|member| {
             let fits = |budget_bytes| self.used_on(member) + needed_bytes <= budget_bytes;
             member.budget_bytes().is_none_or(fits)
@@ -104,6 +109,27 @@ impl State {
         self.left_bytes(member, member.row.capacity_bytes, slot_bytes)
     }
 
+    /// Tells each drive how much room to hold on its host.
+    pub(super) fn set_reserves(&self) {
+        let dirty_bytes =
+            (MAX_DIRTY_BLOCKS * self.settings.block_bytes) as u64 + DIRTY_MARGIN_BYTES;
+        for member in self.members.iter() {
+            let Some(drive) = member.readable() else {
+                continue;
+            };
+            let slot_bytes = self.space.sums.on_drive(member.row.id).slot_bytes;
+            let kept_bytes = match self.may_have_leftovers {
+                true => u64::MAX,
+                false => slot_bytes + member.read_cache.len_bytes() + LABELS_BYTES,
+            };
+            drive.reserve.want(Wanted {
+                dirty_bytes: dirty_bytes * u64::from(self.takes_data && member.holds_data()),
+                limit_bytes: (member.row.capacity_bytes)
+                    .map(|bytes| bytes.saturating_sub(kept_bytes)),
+            });
+        }
+    }
+
     pub(super) fn debts(&self) -> Debts {
         let on_drive = |member: &Member| self.space.sums.on_drive(member.row.id);
         let in_use = |member: &&Member| self.space.is_usable(member.row.id) && member.holds_data();
@@ -127,7 +153,7 @@ impl State {
         let holders = self
             .members
             .iter()
-            .filter(|member| member.holds_log && !member.is_down());
+            .filter(|member| member.holds_log && !member.is_down() && !member.is_gone_round);
         Debts {
             host_bytes: data_drives().map(of_host).fold(0, combine),
             // Emptying one group frees a slot on each of its drives.

@@ -6,22 +6,34 @@ use std::time::Duration;
 
 use super::read_cache::Shelf;
 use crate::drive::spin::Spin;
-use crate::drive::{Condition, DriveHandle};
+use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle};
 use crate::error::{Result, shown};
 use crate::ids::DriveId;
 use crate::meta::log::{MIN_HOLDERS, WANTED_HOLDERS};
-use crate::meta::{Db, DriveRow, Role};
+use crate::meta::{Db, DriveMarks, DriveRow, Role};
 
 /// How many drives may be lost.
 pub const TOLERATED: usize = 2;
 
 pub struct Member {
     pub row: DriveRow,
-    saved: Option<DriveRow>,
+    pub marks: DriveMarks,
+    saved: Option<(DriveRow, DriveMarks)>,
     /// `None` if it wasn't among the directories named.
     pub handle: Option<Arc<DriveHandle>>,
     /// What the pool could take on the host filesystem, when last asked.
     pub host_bytes: Option<u64>,
+    /// The part of that which it holds for dirty data.
+    pub dirty_held_bytes: u64,
+    /// Whether the host was refusing writes when last asked.
+    pub had_run_out: bool,
+    pub backing: Option<Backing>,
+    /// Its host is nearly full, and the others aren't.
+    pub is_gone_round: bool,
+    /// The drive that it replaced, which is only read, and only as a last resort.
+    pub predecessor: Option<Arc<DriveHandle>>,
+    /// What kept its directory from being opened.
+    pub denied: Option<Obstacle>,
     pub holds_log: bool,
     /// Empty, unless it is a cache drive.
     pub read_cache: Arc<Shelf>,
@@ -56,9 +68,16 @@ impl Member {
     pub fn new(row: DriveRow, handle: Option<Arc<DriveHandle>>) -> Member {
         Member {
             row,
+            marks: DriveMarks::default(),
             saved: None,
             handle,
             host_bytes: None,
+            dirty_held_bytes: 0,
+            had_run_out: false,
+            backing: None,
+            is_gone_round: false,
+            predecessor: None,
+            denied: None,
             holds_log: false,
             read_cache: Arc::default(),
             damaged_metadata: false,
@@ -87,7 +106,22 @@ impl Member {
 
     /// Whether it may be given new blocks, groups and logs.
     pub fn takes_new(&self) -> bool {
-        self.writable().is_some() && !self.leaving
+        self.writable().is_some() && !self.leaving && !self.is_gone_round
+    }
+
+    /// What stands between this process and the drive's files. A shortage passes, so
+    /// it counts only while writes go round the drive.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        let met = self.readable().and_then(|handle| handle.obstacle());
+        let lasts = |obstacle: &Obstacle| {
+            obstacle.cause == Cause::Permission || self.condition() == Condition::Obstructed
+        };
+        met.filter(lasts).or_else(|| self.denied.clone())
+    }
+
+    /// Whether no read of it can be expected to work.
+    pub fn is_unreachable(&self) -> bool {
+        (self.handle.as_ref()).is_none_or(|handle| handle.is_unreachable())
     }
 
     /// The handle, unless the drive is lost.
@@ -134,7 +168,9 @@ impl Member {
     }
 
     fn has_changes(&self) -> bool {
-        self.saved.as_ref() != Some(&self.row) || self.uncounted_write_errors() > 0
+        let is_saved =
+            |(row, marks): &(DriveRow, DriveMarks)| (row, marks) == (&self.row, &self.marks);
+        !self.saved.as_ref().is_some_and(is_saved) || self.uncounted_write_errors() > 0
     }
 }
 
@@ -150,7 +186,8 @@ impl Members {
             if let Some(handle) = &member.handle {
                 member.row.path = handle.path().to_owned();
             }
-            member.saved = Some(row);
+            member.marks = db.drive_marks(row.id)?;
+            member.saved = Some((row, member.marks));
             members.insert(member);
         }
         Ok(members)
@@ -221,6 +258,11 @@ impl Members {
             caches => caches.clamp(MIN_HOLDERS, WANTED_HOLDERS),
         }
         .min(fit.len())
+        .max(MIN_HOLDERS)
+    }
+
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.iter().find_map(Member::obstacle)
     }
 
     pub fn dedicated(&self) -> Option<[DriveId; 2]> {
@@ -268,7 +310,13 @@ impl Members {
             let uncounted = member.uncounted_write_errors();
             member.row.write_errors += uncounted;
             member.counted_write_errors += uncounted;
-            db.put(member.saved.insert(member.row.clone()))?;
+            let before = member.saved.replace((member.row.clone(), member.marks));
+            if before.as_ref().is_none_or(|(row, _)| *row != member.row) {
+                db.put(&member.row)?;
+            }
+            if before.is_none_or(|(_, marks)| marks != member.marks) {
+                db.put_drive_marks(member.row.id, member.marks)?;
+            }
         }
         Ok(())
     }

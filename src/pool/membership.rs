@@ -7,14 +7,31 @@
 use std::sync::Arc;
 
 use super::members::{Member, TOLERATED, new_row};
+use super::open::{Start, needs_predecessors};
 use super::survey::look_at;
 use super::vetting::{check_apart, check_empty, claim};
 use super::{Pool, State};
+use crate::drive::label::Label;
 use crate::drive::{Drive, DriveFile, DriveHandle, check_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{DriveRow, Group};
 use crate::units::format_size;
+
+/// Where a drive that is down turns out to be, from the best to replace to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Whereabouts {
+    Gone,
+    /// It is in use for reading, and takes no more writes.
+    Failed,
+    /// Its directory is closed to this user, so it may well be sound.
+    Denied,
+    /// It is at its recorded path, and wasn't named or has come back.
+    LeftOut,
+}
+
+/// A drive that is down, and the empty directory that is to take its place.
+pub type Replacement = (DriveRow, Arc<dyn Drive>);
 
 impl State {
     /// The drives that are lost, and then those that only take no more writes.
@@ -43,7 +60,9 @@ impl State {
     }
 
     pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
+        let is_stale = |member: &Member| member.marks.unchecked_from.is_some();
         self.space.sums.on_drive(drive).missing_columns > 0
+            || self.members.get(drive).is_some_and(is_stale)
     }
 
     pub fn takes_writes(&self, drive: DriveId) -> bool {
@@ -65,6 +84,45 @@ impl Pool {
         awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
         check_all(&awake);
         self.state.lock().reckon();
+    }
+
+    /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
+    /// is there, it is from then on read as a last resort. It is never written.
+    pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
+        if (self.state.lock().members.get(row.id)).is_some_and(|member| !member.is_unreachable()) {
+            return Whereabouts::Failed;
+        }
+        let handle = DriveHandle::new(at, &self.host);
+        let label = handle.queue_read(|handle| {
+            // The host's cache may outlast the disk.
+            (0..2).for_each(|copy| handle.drive.evict(DriveFile::Label(copy)));
+            Ok(Label::read(handle))
+        });
+        match label.wait() {
+            Ok(Ok((label, _))) if (label.pool, label.token) == (self.id, row.token) => {
+                if let Some(member) = self.state.lock().members.get_mut(row.id) {
+                    member.predecessor.get_or_insert(handle);
+                }
+                Whereabouts::LeftOut
+            }
+            _ if handle.obstacle().is_some() => Whereabouts::Denied,
+            _ => Whereabouts::Gone,
+        }
+    }
+
+    /// Lets go of the drives that were replaced, unless they may still be needed.
+    pub fn release_predecessors(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if needs_predecessors(&state.db)? {
+            return Ok(());
+        }
+        let members = state.members.iter_mut();
+        let old: Vec<Arc<DriveHandle>> = members
+            .filter_map(|member| member.predecessor.take())
+            .collect();
+        drop(state);
+        old.iter().for_each(DriveHandle::release);
+        Ok(())
     }
 
     /// The member that a directory is, going by its label.
@@ -104,7 +162,7 @@ impl Pool {
         let names = handle.drive.list().unwrap_or_default();
         let is_leftover = |name: &std::ffi::OsString| match DriveFile::parse(name) {
             Some(DriveFile::Label(_)) => true,
-            Some(DriveFile::Log(_)) => found.is_some(),
+            Some(DriveFile::Log(_) | DriveFile::Reserve) => found.is_some(),
             _ => false,
         };
         if names.is_empty() || !names.iter().all(is_leftover) {
@@ -126,7 +184,8 @@ impl Pool {
 
     /// Labels a vetted directory as the drive `row`, with a new token.
     pub(super) fn enrol(&self, handle: &Arc<DriveHandle>, row: &DriveRow) -> Result<Member> {
-        claim(handle)?;
+        let present = self.state.lock().members.present();
+        claim(handle, present.iter().find_map(|other| other.drive.owner()))?;
         let token = self.state.lock().rng.u64(..);
         let member = Member::new(
             new_row(row.id, token, row.role, row.capacity_bytes, handle),
@@ -147,10 +206,20 @@ impl Pool {
     }
 
     /// Checks that each directory may take its drive's place, and changes nothing.
-    pub fn vet_replacements(
-        &self,
-        pairs: &[(DriveRow, Arc<dyn Drive>)],
-    ) -> Result<Vec<Arc<DriveHandle>>> {
+    pub fn vet_replacements(&self, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>> {
+        let state = self.state.lock();
+        let lost = state
+            .members
+            .iter()
+            .filter(|member| member.is_unreachable())
+            .count();
+        if lost > TOLERATED && !pairs.is_empty() {
+            return Err(Error::Refused(format!(
+                "{lost} drives are lost, and a pool survives two: {}; bring one back first",
+                state.members.name_down()
+            )));
+        }
+        drop(state);
         let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
         let replaced: Vec<DriveId> = pairs.iter().map(|(row, _)| row.id).collect();
         for (row, drive) in pairs {
@@ -168,18 +237,22 @@ impl Pool {
     }
 
     /// Puts empty directories in the place of drives that are down. Their columns
-    /// count as missing until they are rebuilt.
+    /// count as missing until they are rebuilt. They count towards the quorum at once,
+    /// so a pool that was read-only for want of drives starts writing.
     ///
     /// This alone may write to half a pool of four: the drives that are replaced
     /// lose their tokens, so they can never pass for part of this pool again.
-    pub fn replace_drives(self: &Arc<Self>, pairs: &[(DriveRow, Arc<dyn Drive>)]) -> Result<()> {
+    pub fn replace_drives(self: &Arc<Self>, pairs: &[Replacement]) -> Result<()> {
         let handles = self.vet_replacements(pairs)?;
         let writing = self.journal.lock().is_writing();
-        if writing || !self.state.lock().may_start_writing {
-            self.state.lock().check_writable()?;
+        let state = self.state.lock();
+        state.db.check_sound()?;
+        if state.closing || !state.may_start_writing {
+            state.check_writable()?;
         }
+        drop(state);
         for ((row, _), handle) in pairs.iter().zip(&handles) {
-            let member = self.enrol(handle, row)?;
+            let mut member = self.enrol(handle, row)?;
             // A commit that has been cut must sync the drives that its cut names.
             let between_commits = self.journal.lock();
             let mut state = self.state.lock();
@@ -196,17 +269,31 @@ impl Pool {
                     .space
                     .edit_row(group, |group| group.missing |= 1 << index);
             }
-            let old = state.members.insert(member);
+            let old = state.members.remove(row.id);
             state.count_departed(old.as_ref());
-            let old = old.and_then(|old| old.handle);
+            let mut sources: Vec<Arc<DriveHandle>> = (old.into_iter())
+                .flat_map(|old| [old.handle, old.predecessor])
+                .flatten()
+                .collect();
+            // Of a drive that failed while it was being rebuilt, the one before it has more.
+            let kept = sources.iter().rposition(|drive| !drive.is_unreachable());
+            member.predecessor = kept.map(|index| sources.remove(index));
+            state.members.insert(member);
             drop((state, between_commits));
-            old.iter().for_each(DriveHandle::release);
+            sources.iter().for_each(DriveHandle::release);
         }
         self.ask_hosts();
-        if writing {
-            self.commit()
-        } else {
-            self.start_writing(true)
+        let mut state = self.state.lock();
+        if let Some(why) = state.members.lacks_quorum() {
+            return Err(Error::Unwritable(why));
         }
+        if writing {
+            state.read_only = None;
+            drop(state);
+            return self.commit();
+        }
+        state.awaits_remount = state.takes_data;
+        drop(state);
+        self.start_writing(Start::AfterCrash)
     }
 }

@@ -1,18 +1,21 @@
 //! Checking every stored symbol of a block, and rewriting the bad ones.
 //!
-//! Mending writes in place, but only over cells that are bad, and only bytes that
-//! have passed their checksum. So a crash in the middle leaves nothing worse.
+//! Mending writes in place, but only the pages of cells that are bad, and only bytes
+//! that have passed their checksum. So a crash in the middle leaves nothing worse.
+//! Damage that stays is recorded in the block's row, so that `status` knows of it.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use super::blocks::Site;
+use super::blocks::{Site, SiteColumn};
 use super::fetch::Fault;
 use super::memory::Buffer;
+use super::salvage::{PAGE_BYTES, Salvage};
 use super::{Event, Pool};
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Condition, DriveFile, DriveHandle, Request, check_all, evict_all};
-use crate::error::Result;
+use crate::drive::{Condition, DriveFile, DriveHandle, Request, evict_all, probe_all};
+use crate::error::{Error, Result};
 use crate::host::Pending;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Chore};
@@ -20,6 +23,8 @@ use crate::meta::{Block, Chore};
 /// How many blocks a scan has in flight.
 const WINDOW_BLOCKS: usize = 4;
 const PAGE_BLOCKS: usize = 64;
+/// How much damage a read-only pool remembers.
+const MAX_UNRECORDED_BLOCKS: usize = 10_000;
 
 /// What checking one block found.
 #[derive(Debug, Default)]
@@ -47,12 +52,8 @@ fn read_column(site: &Site, column: usize, drive: &DriveHandle) -> ReadColumn {
         .is_ok();
     let check = |(row, bytes): (usize, &mut [u8])| {
         let cell = Cell { column, row };
-        if !whole
-            && drive
-                .read(site.file(), site.offset_of(cell), bytes)
-                .is_err()
-        {
-            return Some(Fault::Unreadable);
+        if !whole && let Err(error) = drive.read(site.file(), site.offset_of(cell), bytes) {
+            return Some(Fault::of(&error));
         }
         (!site.is_good(site.scheme.symbol_at(cell), bytes)).then_some(Fault::Wrong)
     };
@@ -64,56 +65,116 @@ fn read_column(site: &Site, column: usize, drive: &DriveHandle) -> ReadColumn {
     ReadColumn { bytes, faults }
 }
 
-/// Works out a symbol from the good cells.
-fn recover(site: &Site, columns: &[Option<ReadColumn>], symbol: usize) -> Option<Vec<u8>> {
-    let plan = plan(site.scheme, &|cell| reach(columns, cell), &[symbol])?;
-    let mut symbols = Buffer::new(site.scheme.symbols() * site.symbol_bytes);
-    for cell in &plan.reads {
-        let read = &columns[cell.column].as_ref()?.bytes[site.span(cell.row)];
-        symbols[site.span(site.scheme.symbol_at(*cell))].copy_from_slice(read);
+impl ReadColumn {
+    fn faults_in(&self, column: usize) -> impl Iterator<Item = (Cell, Fault)> {
+        let rows = self.faults.iter().enumerate();
+        rows.filter_map(move |(row, fault)| Some((Cell { column, row }, (*fault)?)))
     }
-    plan.combine(&mut symbols);
-    Some(symbols[site.span(symbol)].to_vec()).filter(|bytes| site.is_good(symbol, bytes))
 }
 
-fn reach(columns: &[Option<ReadColumn>], cell: Cell) -> Option<Reach> {
-    columns[cell.column].as_ref()?.faults[cell.row]
-        .is_none()
-        .then_some(Reach::Ready)
+/// A salvage that starts from the cells that have passed their checksums.
+fn salvage_from<'a>(site: &'a Site, columns: &[Option<ReadColumn>]) -> Salvage<'a> {
+    let mut salvage = Salvage::new(site);
+    for (column, read) in columns.iter().enumerate() {
+        let Some(read) = read else { continue };
+        for row in (0..site.scheme.rows()).filter(|row| read.faults[*row].is_none()) {
+            salvage.offer(
+                site.scheme.symbol_at(Cell { column, row }),
+                &read.bytes[site.span(row)],
+            );
+        }
+    }
+    salvage
+}
+
+/// The write that mends a cell: where it goes, and its bytes. It covers whole pages if
+/// the cell's neighbours are known. The host has to read a page to write less than all
+/// of it, so less won't do for a cell that is `unreadable`.
+pub(super) fn patch(
+    site: &Site,
+    salvage: &Salvage<'_>,
+    cell: Cell,
+    unreadable: bool,
+) -> Option<(u64, Vec<u8>)> {
+    let symbol = |row: usize| salvage.symbol(site.scheme.symbol_at(Cell { row, ..cell }));
+    let (own, span) = (symbol(cell.row)?, site.span(cell.row));
+    let pages = span.start / PAGE_BYTES * PAGE_BYTES..span.end.next_multiple_of(PAGE_BYTES);
+    let first_row = pages.start / site.symbol_bytes;
+    let rows = first_row
+        ..pages
+            .end
+            .div_ceil(site.symbol_bytes)
+            .min(site.scheme.rows());
+    let Some(symbols) = rows.map(symbol).collect::<Option<Vec<&[u8]>>>() else {
+        return (!unreadable).then(|| (site.offset_of(cell), own.to_vec()));
+    };
+    let mut bytes = symbols
+        .concat()
+        .split_off(pages.start - site.span(first_row).start);
+    bytes.resize(pages.len(), 0);
+    Some((site.block.position + pages.start as u64, bytes))
 }
 
 impl Pool {
-    /// Adds to the drives' error counts, and gives up drives that are gone.
+    /// Adds to the drives' error counts, and gives up drives that are gone. Returns the
+    /// columns, as a mask of the group's, in which a drive that is there showed damage.
+    fn count_faults(&self, site: &Site, faults: &[(Cell, Fault)]) -> u32 {
+        let mut mask: u32 = 0;
+        for (column, at) in site.columns.iter().enumerate() {
+            let count = |kind: Fault| {
+                let own = faults.iter().filter(|(cell, _)| cell.column == column);
+                own.filter(|(_, fault)| *fault == kind).count() as u64
+            };
+            let (unreadable, wrong) = (count(Fault::Unreadable), count(Fault::Wrong));
+            if unreadable > 0 {
+                probe_all(at.handle.as_slice());
+            }
+            if unreadable + wrong > 0
+                && let Some(member) = self.state.lock().members.get_mut(at.drive)
+            {
+                member.row.read_errors += unreadable;
+                member.row.checksum_errors += wrong;
+                mask |= u32::from(!member.is_unreachable()) << at.index;
+            }
+        }
+        mask
+    }
+
+    /// Records faults that are not being mended now, so that upkeep comes back to them.
     pub(super) fn note_faults(&self, site: &Site, faults: &[(Cell, Fault)]) {
-        for (cell, fault) in faults {
-            let column = &site.columns[cell.column];
-            check_all(column.handle.as_slice());
-            if let Some(member) = self.state.lock().members.get_mut(column.drive) {
-                match fault {
-                    Fault::Unreadable => member.row.read_errors += 1,
-                    Fault::Wrong => member.row.checksum_errors += 1,
-                }
+        let missing = site.block.missing | self.count_faults(site, faults);
+        if self
+            .record(site, missing, site.block.chore == Chore::Lost)
+            .is_err()
+        {
+            let damage = &mut self.state.lock().unrecorded_damage;
+            if damage.len() < MAX_UNRECORDED_BLOCKS {
+                damage.insert(site.block.id);
             }
         }
     }
 
     /// Deals with faults that a read met: mends the block if that can be done.
     pub(super) fn heal(&self, site: &Arc<Site>, faults: &[(Cell, Fault)]) {
-        let mendable = |(cell, _): &(Cell, Fault)| {
+        if faults.is_empty() {
+            return;
+        }
+        let mendable = |(cell, fault): &(Cell, Fault)| {
             let drive = site.columns[cell.column].handle.as_ref();
-            drive.is_some_and(|drive| drive.condition() == Condition::Good)
+            *fault != Fault::Blocked
+                && drive.is_some_and(|drive| drive.condition() == Condition::Good)
         };
         let holds_up_reads = site
             .columns
             .iter()
             .flat_map(|column| &column.handle)
             .any(|drive| drive.is_slow());
-        let checked =
-            (faults.iter().any(mendable) && !holds_up_reads && self.read_only().is_none())
-                .then(|| self.check_site(site, true));
-        // A fault that doesn't show again still counts.
-        if !matches!(checked, Some(Ok(verdict)) if !verdict.damaged.is_empty()) {
-            self.note_faults(site, faults);
+        let may_mend = faults.iter().any(mendable) && !holds_up_reads && self.read_only().is_none();
+        match may_mend.then(|| self.check_site(site, true)) {
+            // A fault that doesn't show again still counts.
+            Some(Ok(verdict)) if verdict.damaged.is_empty() => _ = self.count_faults(site, faults),
+            Some(Ok(_)) => {}
+            Some(Err(_)) | None => self.note_faults(site, faults),
         }
     }
 
@@ -194,86 +255,97 @@ impl Pool {
         scanned
     }
 
-    fn check_site(&self, site: &Arc<Site>, mend: bool) -> Result<Verdict> {
-        let ask = |(column, at): (usize, &super::blocks::SiteColumn)| {
-            let site = site.unpinned();
-            Some(
-                at.handle
-                    .as_ref()?
-                    .queue_read(move |drive| Ok(read_column(&site, column, drive))),
-            )
+    /// Reads every column from its drive. One whose drive turns out to be gone is `None`.
+    fn read_columns(&self, site: &Site) -> Result<Vec<Option<ReadColumn>>> {
+        let ask = |(column, at): (usize, &SiteColumn)| {
+            let (site, drive) = (site.unpinned(), at.handle.as_ref()?);
+            Some(drive.queue_read(move |drive| Ok(read_column(&site, column, drive))))
         };
         let requests: Vec<Option<Request<ReadColumn>>> =
             site.columns.iter().enumerate().map(ask).collect();
-        let columns: Vec<Option<ReadColumn>> = requests
+        let mut columns: Vec<Option<ReadColumn>> = requests
             .into_iter()
             .map(|request| request?.wait().ok())
             .collect();
+        for (column, (slot, at)) in columns.iter_mut().zip(&site.columns).enumerate() {
+            let (Some(read), Some(drive)) = (&*slot, &at.handle) else {
+                continue;
+            };
+            if read.faults.contains(&Some(Fault::Blocked)) {
+                return Err(drive.obstacle().map_or(Error::Interrupted, Error::from));
+            }
+            let faults: Vec<(Cell, Fault)> = read.faults_in(column).collect();
+            if !faults.is_empty() && self.count_faults(site, &faults) == 0 {
+                *slot = None;
+            }
+        }
+        Ok(columns)
+    }
 
+    fn check_site(&self, site: &Arc<Site>, mend: bool) -> Result<Verdict> {
+        let columns = self.read_columns(site)?;
         let mut verdict = Verdict {
             block: site.block.id,
             raw_bytes: site.scheme.column_bytes(site.block.payload_bytes) * columns.len() as u64,
-            lost: plan(
-                site.scheme,
-                &|cell| reach(&columns, cell),
-                &site.data_symbols(),
-            )
-            .is_none(),
             ..Verdict::default()
         };
+        let mut salvage: LazyCell<Salvage<'_>, _> = LazyCell::new(|| salvage_from(site, &columns));
+        let is_good = |cell: Cell| {
+            (columns[cell.column].as_ref()).is_some_and(|read| read.faults[cell.row].is_none())
+        };
+        let wanted = site.data_symbols();
+        if plan(
+            site.scheme,
+            &|cell| is_good(cell).then_some(Reach::Ready),
+            &wanted,
+        )
+        .is_none()
+            && !salvage.recover(&wanted)
+        {
+            salvage.obstacle().map_or(Ok(()), Err)?;
+            verdict.lost = true;
+        }
         let mut missing = site.block.missing;
-        for (column, read) in columns.iter().enumerate() {
-            let Some(read) = read else { continue };
-            let cells = (0..site.scheme.rows()).map(|row| Cell { column, row });
-            let faults: Vec<(Cell, Fault)> = cells
-                .clone()
-                .filter_map(|cell| Some((cell, read.faults[cell.row]?)))
-                .collect();
+        for (column, at) in site.columns.iter().enumerate() {
+            let Some(read) = &columns[column] else {
+                continue;
+            };
             // After a failed sync the host's cache may have what the disk hasn't.
-            let bad: Vec<Cell> = cells
-                .filter(|cell| site.is_missing(column) || read.faults[cell.row].is_some())
+            let bad: Vec<Cell> = (0..site.scheme.rows())
+                .map(|row| Cell { column, row })
+                .filter(|cell| site.is_missing(column) || !is_good(*cell))
                 .collect();
             if bad.is_empty() {
                 continue;
             }
-            self.note_faults(site, &faults);
-            let at = &site.columns[column];
             verdict.damaged.insert(at.drive, bad.len() as u64);
-            let mended = if mend {
-                self.rewrite(site, &columns, &bad)
-            } else {
-                0
-            };
-            verdict.mended += mended;
-            if mended == bad.len() as u64 {
-                missing &= !(1 << at.index);
-            } else if bad.len() == site.scheme.rows() && faults.len() == bad.len() && !verdict.lost
-            {
-                missing |= 1 << at.index;
+            let mut mended: u64 = 0;
+            if mend {
+                salvage.recover(&site.scheme.symbols_in(1 << column));
+                let unreadable = |cell: &Cell| read.faults[cell.row] == Some(Fault::Unreadable);
+                let patches =
+                    (bad.iter()).filter_map(|cell| patch(site, &salvage, *cell, unreadable(cell)));
+                mended = self.rewrite(site, at, patches.collect());
             }
+            verdict.mended += mended;
+            missing = missing & !(1 << at.index) | u32::from(mended < bad.len() as u64) << at.index;
         }
         if mend {
             self.record(site, missing, verdict.lost)?;
+            self.state.lock().unrecorded_damage.remove(&site.block.id);
         }
         Ok(verdict)
     }
 
-    /// Rewrites cells of one column. Returns how many are now durable.
-    fn rewrite(&self, site: &Site, columns: &[Option<ReadColumn>], cells: &[Cell]) -> u64 {
-        let at = &site.columns[cells[0].column];
-        let symbol = |cell: &Cell| {
-            Some((
-                site.offset_of(*cell),
-                recover(site, columns, site.scheme.symbol_at(*cell))?,
-            ))
-        };
-        let writes: Vec<(u64, Vec<u8>)> = cells.iter().filter_map(symbol).collect();
-        let (file, symbols) = (site.file(), writes.len() as u64);
+    /// Writes one patch for each of some cells of a column. Returns how many are durable.
+    fn rewrite(&self, site: &Site, at: &SiteColumn, mut patches: Vec<(u64, Vec<u8>)>) -> u64 {
+        let (file, symbols) = (site.file(), patches.len() as u64);
         let Some(drive) = at.handle.as_ref().filter(|_| symbols > 0) else {
             return 0;
         };
+        patches.dedup();
         let request = drive.queue_write(move |drive| {
-            writes
+            patches
                 .iter()
                 .try_for_each(|(offset, bytes)| drive.write(file, *offset, &[bytes]))?;
             drive.sync(file)

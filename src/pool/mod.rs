@@ -15,6 +15,7 @@ mod destage;
 mod dirty;
 mod events;
 mod fetch;
+mod full_drives;
 mod holders;
 mod hosts;
 mod journal;
@@ -32,8 +33,10 @@ mod rebuild;
 mod recode;
 mod reshape;
 mod resize;
+mod salvage;
 mod sets;
 mod space;
+mod staleness;
 mod state;
 mod status;
 mod survey;
@@ -53,9 +56,11 @@ pub use allocate::Target;
 pub use create::{CreateOptions, create};
 pub use events::Event;
 pub use members::TOLERATED;
+pub use membership::{Replacement, Whereabouts};
 pub use memory::copy_to_bytes;
 pub use mend::Verdict;
 pub use open::{Access, OpenOptions};
+pub use rebuild::Copied;
 pub use recode::Outcome;
 pub use sets::address_of;
 pub use state::State;
@@ -72,6 +77,9 @@ use crate::meta::Time;
 const MAX_CHANGED_BYTES: usize = 8 << 20;
 /// Writers wait while this many blocks' worth of data is yet to reach the drives.
 const MAX_DIRTY_BLOCKS: usize = 16;
+/// So many inode numbers may be given out between two commits. A crash skips them
+/// all, so that a file handle from before it never names another file.
+const UNCOMMITTED_INOS: u64 = 1 << 16;
 /// A pool is idle once its users have left it alone for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
@@ -128,7 +136,7 @@ impl Pool {
 
     /// Why the pool takes no changes, if it doesn't.
     pub fn read_only(&self) -> Option<String> {
-        self.state.lock().read_only.clone()
+        self.state.lock().why_read_only()
     }
 
     /// Runs `look` under the state lock.
@@ -146,11 +154,10 @@ impl Pool {
         need: Need,
         change: impl FnOnce(&mut State) -> Result<T>,
     ) -> Result<T> {
-        let writes_data = matches!(need, Need::Data(_));
-        if writes_data {
+        if matches!(need, Need::Data(_)) {
             self.refresh_hosts();
         }
-        let mut state = self.lock_for_change(writes_data)?;
+        let mut state = self.lock_for_change(need)?;
         if state.closing {
             return Err(Error::ReadOnly("it is closing".into()));
         }
@@ -164,7 +171,8 @@ impl Pool {
     }
 
     /// Applies back-pressure, then locks.
-    fn lock_for_change(self: &Arc<Self>, writes_data: bool) -> Result<MutexGuard<'_, State>> {
+    fn lock_for_change(self: &Arc<Self>, need: Need) -> Result<MutexGuard<'_, State>> {
+        let writes_data = matches!(need, Need::Data(_));
         let mut state = self.state.lock();
         loop {
             state.check_writable()?;
@@ -176,7 +184,9 @@ impl Pool {
                 self.progress.wait(&mut state);
             } else if writes_data && state.stuck.is_some() {
                 MutexGuard::unlocked(&mut state, || self.commit())?;
-            } else if state.db.changed_bytes() > limit_bytes && state.stuck.is_none() {
+            } else if (state.db.changed_bytes() > limit_bytes && state.stuck.is_none())
+                || (need == Need::Rows && !state.has_spare_inos())
+            {
                 MutexGuard::unlocked(&mut state, || self.commit())?;
             } else {
                 return Ok(state);

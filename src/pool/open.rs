@@ -12,18 +12,18 @@ use std::time::Duration;
 use super::journal::Journal;
 use super::members::{Member, Members, TOLERATED};
 use super::space::taken_in;
-use super::survey::{Labelled, survey};
-use super::{Pool, State};
+use super::survey::{Labelled, Survey, check_resources, survey};
+use super::{Pool, State, UNCOMMITTED_INOS};
 use crate::drive::{Drive, DriveFile, DriveHandle, Generation};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
-use crate::ids::DriveId;
+use crate::ids::{BlockId, DriveId, PoolId};
 use crate::layout::buffers::CachePlacement;
-use crate::meta::log::Log;
+use crate::meta::log::{Log, Tip};
 use crate::meta::record::Kind;
 use crate::meta::replay::{Depth, Found, Logs};
 use crate::meta::workspace::Workspace;
-use crate::meta::{Db, DriveRow};
+use crate::meta::{Chore, Counter, DEFAULT_CACHE_BYTES, Db, DriveRow};
 use crate::units::format_duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +52,8 @@ pub struct OpenOptions {
     pub access: Access,
     /// `None` keeps the working database in memory.
     pub state_dir: Option<PathBuf>,
+    /// How much of a working database in the state directory is cached in memory.
+    pub database_cache_bytes: u64,
     pub host: Host,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -62,6 +64,7 @@ impl OpenOptions {
         OpenOptions {
             access,
             state_dir: None,
+            database_cache_bytes: DEFAULT_CACHE_BYTES,
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
@@ -69,55 +72,106 @@ impl OpenOptions {
     }
 }
 
+/// What a pool that starts writing must make up for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Start {
+    Clean,
+    /// A drive that was away may have space that no block names.
+    DrivesChanged,
+    /// So may any drive, and inode numbers may have been given out and forgotten.
+    AfterCrash,
+}
+
 /// The newest commit, as a database, and whether that had to be rebuilt.
 fn load(
     logs: &Logs,
+    pool: PoolId,
     floor: Generation,
-    workspace: Option<&Workspace>,
-    access: Access,
+    options: &OpenOptions,
 ) -> Result<(Db, Found, bool)> {
-    if let Some((db, tip)) = workspace.and_then(Workspace::stamped)
-        && let Some(found) = logs.end_with(tip).filter(|_| tip.at.generation >= floor)
-    {
-        return Ok((db, found, false));
-    }
-    let mut db = workspace.map_or_else(|| Db::create(None), Workspace::fresh)?;
-    let depth = if access == Access::Check {
+    let is_check = options.access == Access::Check;
+    let claim = |dir: &PathBuf| {
+        Workspace::claim(dir, pool, options.database_cache_bytes, is_check)
+            .inspect_err(|error| {
+                log::warn!("{error}; the working database is kept in memory instead")
+            })
+            .ok()
+    };
+    let is_current = |tip: Tip| logs.end_with(tip).filter(|_| tip.at.generation >= floor);
+    let depth = if is_check {
         Depth::Thorough
     } else {
         Depth::Quick
     };
-    let found = logs.rebuild(&mut db, floor, depth)?.ok_or_else(|| {
-        Error::Refused(
-            "none of these drives holds the pool's current metadata; name its other drives too"
-                .into(),
-        )
-    })?;
-    Ok((db, found, true))
+    let fill = |db: &mut Db| {
+        logs.rebuild(db, floor, depth)?.ok_or_else(|| {
+            Error::Refused(
+                "none of these drives holds the pool's current metadata; name its other drives too"
+                    .into(),
+            )
+        })
+    };
+    let (mut db, found, rebuilt) =
+        Db::load(options.state_dir.as_ref().and_then(claim), is_current, fill)?;
+    db.note_durable(found.tip, found.copies.clone());
+    Ok((db, found, rebuilt))
 }
 
-fn members_of(db: &Db, drives: &[Labelled], found: &Found) -> Result<Members> {
-    let is = |drive: &Labelled, row: &DriveRow| {
-        (drive.label.drive, drive.label.token) == (row.id, row.token)
+fn is_drive(drive: &Labelled, row: &DriveRow) -> bool {
+    (drive.label.drive, drive.label.token) == (row.id, row.token)
+}
+
+/// Whether a drive that was replaced may have data that no other has.
+pub(super) fn needs_predecessors(db: &Db) -> Result<bool> {
+    let has_any = |chore: Chore| {
+        db.blocks_needing(chore, BlockId(0), 1)
+            .map(|found| !found.is_empty())
     };
+    Ok(db.groups()?.iter().any(|group| group.missing != 0)
+        || has_any(Chore::Lost)?
+        || has_any(Chore::Missing)?)
+}
+
+fn members_of(db: &Db, survey: &Survey, found: &Found) -> Result<Members> {
+    let drives = &survey.drives;
     let mut members = Members::load(db, |row| {
-        Some(drives.iter().find(|drive| is(drive, row))?.handle.clone())
+        Some(
+            drives
+                .iter()
+                .find(|drive| is_drive(drive, row))?
+                .handle
+                .clone(),
+        )
     })?;
-    for drive in drives
-        .iter()
-        .filter(|drive| !members.iter().any(|member| is(drive, &member.row)))
-    {
-        log::warn!(
-            "{} is not in the pool any more, or never joined it, and is not used",
-            shown(drive.handle.path())
-        );
+    for drive in drives {
+        let has_columns = (drive.files.iter()).any(|file| matches!(file, DriveFile::Column(_)));
+        match members.get_mut(drive.label.drive) {
+            Some(member) if is_drive(drive, &member.row) => {}
+            Some(member)
+                if has_columns && member.predecessor.is_none() && needs_predecessors(db)? =>
+            {
+                member.predecessor = Some(drive.handle.clone());
+            }
+            _ => log::warn!(
+                "{} is not in the pool any more, or never joined it, and is not used",
+                shown(drive.handle.path())
+            ),
+        }
+    }
+    for member in members.iter_mut().filter(|member| member.handle.is_none()) {
+        let denied = survey
+            .denied
+            .iter()
+            .find(|(path, _)| *path == member.row.path);
+        member.denied = denied.map(|(_, obstacle)| obstacle.clone());
     }
     members.set_log_holders(&found.holders);
     let torn = drives
         .iter()
         .filter(|drive| !drive.intact)
         .map(|drive| &drive.handle);
-    let damaged: Vec<Arc<DriveHandle>> = torn.chain(&found.damaged).cloned().collect();
+    let doubtful = found.damaged.iter().chain(&found.in_doubt);
+    let damaged: Vec<Arc<DriveHandle>> = torn.chain(doubtful).cloned().collect();
     members
         .among(&damaged)
         .for_each(|member| member.damaged_metadata = true);
@@ -184,7 +238,8 @@ impl Pool {
         approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
-        let (id, drives) = survey(drives, host, access == Access::Check)?;
+        let survey = survey(drives, host, access == Access::Check)?;
+        let (id, drives) = (survey.pool, &survey.drives);
         let mut logs = Logs::new(id);
         drives
             .iter()
@@ -203,97 +258,156 @@ impl Pool {
             .chain(logs.newest().map(|newest| newest.epoch));
         let last_epoch = epochs.max().unwrap_or(0);
 
-        let claim = |dir: &PathBuf| Workspace::claim(dir, id, access == Access::Check);
-        let workspace = options.state_dir.as_ref().map(claim).transpose()?;
-        let (db, found, rebuilt) = load(&logs, floor, workspace.as_ref(), access)?;
-        let members = members_of(&db, &drives, &found)?;
-        judge_losses(&members, &found, options)?;
+        let loaded = load(&logs, id, floor, options).and_then(|(db, found, rebuilt)| {
+            let members = members_of(&db, &survey, &found)?;
+            judge_losses(&members, &found, options).map(|()| (db, found, rebuilt, members))
+        });
+        // A refusal is no news about the drives if some of their files couldn't be opened.
+        let obstacle = || drives.iter().find_map(|drive| drive.handle.obstacle());
+        let (db, found, rebuilt, members) = loaded.map_err(|error| {
+            let denied = survey.denied.first().map(|(_, obstacle)| obstacle.clone());
+            obstacle().or(denied).map_or(error, Error::from)
+        })?;
 
-        let read_only = match access {
-            Access::Write | Access::Repair => members.lacks_quorum(),
-            _ => Some("it was opened so".into()),
-        };
-        if let Some(workspace) = workspace
-            .as_ref()
-            .filter(|_| rebuilt && read_only.is_some() && access != Access::Check)
-        {
-            workspace.stamp(&db, found.tip)?;
-        }
         let closed = found.tip.header.kind == Kind::Closed;
         let all_current =
             members.down_count() == 0 && drives.iter().all(|drive| drive.label.epoch == last_epoch);
-        let mut state = State::new(
-            db,
-            members,
-            host,
-            read_only.as_deref().unwrap_or("it is starting"),
-        )?;
+        let is_outdated = |member: &&Member| {
+            let own = drives.iter().find(|drive| is_drive(drive, &member.row));
+            own.is_some_and(|drive| drive.label.epoch < member.marks.epoch)
+        };
+        let outdated: Vec<DriveId> = members
+            .iter()
+            .filter(is_outdated)
+            .map(|member| member.row.id)
+            .collect();
+        let mut state = State::new(db, members, host, "it was opened so")?;
         state.reckoning.log_bytes = found.tip.end().offset;
         state.reckoning.checkpoint_pages = state.used_pages()?;
         state.lacks_log_copies =
             closed && state.members.down_count() == 0 && state.log_is_misplaced();
-        state.may_start_writing = access == Access::Repair;
+        state.may_start_writing = matches!(access, Access::Write | Access::Repair);
+        state.takes_data = access == Access::Write;
         state.opened_for_job = matches!(access, Access::Check | Access::Repair);
         state.standby_after = options.standby_after;
         state.buffers.placement = options.cache_placement;
         let mut journal = Journal::default();
-        (journal.last_epoch, journal.floor, journal.workspace) = (last_epoch, floor, workspace);
+        (journal.last_epoch, journal.floor) = (last_epoch, floor);
         // Only now is it certain that no drive has a longer or a later log.
         if closed && all_current && logs.count() == 1 && found.damaged.is_empty() {
             journal.log = Some(Log::resume(found.tip, found.holders));
         }
         let pool = Pool::new(id, host, state, journal);
         pool.measure_read_cache(false);
+        pool.find_stale_drives(&outdated, access == Access::Check)?;
+        check_resources(drives.iter().map(|drive| &drive.handle))?;
+        match obstacle() {
+            Some(obstacle) if matches!(access, Access::Check | Access::Repair) => {
+                return Err(obstacle.into());
+            }
+            Some(obstacle) => log::warn!("{obstacle}"),
+            None => {}
+        }
         pool.ask_hosts();
         approve(&pool)?;
-        if read_only.is_none() {
-            let returned = drives.iter().any(|drive| drive.label.epoch < last_epoch);
-            pool.remove_logs(|generation| generation > found.tip.at.generation);
-            match pool.start_writing(!closed || returned) {
-                // Drives that are full or failing can still be read.
-                Err(error @ (Error::Unwritable(_) | Error::Full)) if access == Access::Write => {
-                    let mut state = pool.state.lock();
-                    state.db.check_sound()?;
-                    state.read_only = Some(error.to_string());
-                }
-                started => started?,
-            }
+        let returned = drives.iter().any(|drive| drive.label.epoch < last_epoch);
+        let start = match (closed, returned) {
+            (false, _) => Start::AfterCrash,
+            (true, true) => Start::DrivesChanged,
+            (true, false) => Start::Clean,
+        };
+        let is_writing = pool.start_if_able(start, found.tip)?;
+        let state = pool.state.lock();
+        let is_unchanged = rebuilt && !is_writing && !state.holds_room && access != Access::Check;
+        if let Some(Err(error)) = is_unchanged.then(|| state.db.stamp(found.tip)) {
+            log::warn!("the next opening will rebuild the working database: {error}");
         }
-        for member in pool.state.lock().members.iter() {
-            member.let_sleep(options.standby_after);
-        }
+        (state.members.iter()).for_each(|member| member.let_sleep(options.standby_after));
+        drop(state);
         Ok(pool)
     }
 
-    /// With `may_have_leaked`, also punches out whatever no block names.
-    pub(super) fn start_writing(self: &Arc<Self>, may_have_leaked: bool) -> Result<()> {
+    /// Starts writing if the pool was opened for that, and says whether it did. Drives
+    /// that are too few, full or failing can still be read, and a repair may bring more.
+    fn start_if_able(self: &Arc<Self>, start: Start, tip: Tip) -> Result<bool> {
+        let mut state = self.state.lock();
+        if !state.may_start_writing {
+            return Ok(false);
+        }
+        if let Some(why) = state.members.lacks_quorum() {
+            state.read_only = Some(why);
+            return Ok(false);
+        }
+        drop(state);
+        self.remove_logs(|generation| generation > tip.at.generation);
+        match self.start_writing(start) {
+            Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
+                let mut state = self.state.lock();
+                state.db.check_sound()?;
+                state.read_only = Some(error.to_string());
+                Ok(false)
+            }
+            started => started.map(|()| true),
+        }
+    }
+
+    pub(super) fn start_writing(self: &Arc<Self>, start: Start) -> Result<()> {
         let mut journal = self.journal.lock();
-        journal
-            .workspace
-            .as_ref()
-            .map_or(Ok(()), Workspace::unstamp)?;
+        let mut state = self.state.lock();
+        state.db.unstamp();
+        state.read_only = Some("it is starting".into());
+        if start == Start::AfterCrash {
+            state.add(Counter::LastIno, UNCOMMITTED_INOS as i64);
+        }
+        let (present, all) = (state.members.present(), state.members.iter().count());
+        drop(state);
         // A power cut may have brought back parts that were deleted.
         self.measure_read_cache(true);
+        for drive in &present {
+            drive.measure_reserve(&drive.files().unwrap_or_default());
+        }
         let resumed = journal.log.is_some();
+        let mut state = self.state.lock();
+        (state.holds_room, state.may_have_leftovers) = (true, !resumed);
+        state.reckon();
+        drop(state);
         journal.epoch = Some(journal.last_epoch + 1);
-        let labelled = self.write_labels(&journal);
-        let started = match labelled * 2 > self.state.lock().members.iter().count() {
-            true => Ok(()),
-            false => Err(Error::Unwritable(
-                "most of its drives take no writes; check them, or mount with -o ro".into(),
+        // Until the commit says that a drive is stale, only its old label does.
+        let is_stale = |member: &Member| member.marks.unchecked_from.is_some();
+        let mut labelled = self.write_labels_of(&journal, |member| !is_stale(member));
+        let is_short = labelled * 2 <= all;
+        if is_short {
+            labelled += self.write_labels_of(&journal, is_stale);
+        }
+        let started = match labelled * 2 > all {
+            true => self.commit_as(&mut journal, Kind::Commit, true),
+            false => Err(self.state.lock().members.obstacle().map_or_else(
+                || {
+                    Error::Unwritable(
+                        "most of its drives take no writes; check them, or mount with -o ro".into(),
+                    )
+                },
+                Error::from,
             )),
         };
-        if let Err(error) = started.and_then(|()| self.commit_as(&mut journal, Kind::Commit, true))
-        {
+        if let Err(error) = started {
             journal.epoch = None;
+            self.state.lock().read_only = Some(error.to_string());
             return Err(error);
+        }
+        if !is_short {
+            self.write_labels_of(&journal, is_stale);
         }
         if !resumed {
             let current = journal.log.as_ref().map(Log::generation);
             self.remove_logs(|generation| Some(generation) != current);
-            self.sweep(may_have_leaked)?;
+            self.sweep(start != Start::Clean)?;
         }
-        self.state.lock().read_only = None;
+        let mut state = self.state.lock();
+        (state.read_only, state.may_have_leftovers) = (None, false);
+        state.reckon();
+        drop(state);
+        self.ask_hosts();
         Ok(())
     }
 

@@ -1,6 +1,7 @@
 //! Reading a range of a file, from dirty data, inline extents and blocks.
 //! No byte from a drive is returned before its frame has passed its checksum.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,10 +12,11 @@ use super::fetch::Fetch;
 use super::memory::Buffer;
 use super::read_ahead::Prefetch;
 use super::read_cache::CacheDrive;
+use super::salvage::Salvage;
 use super::{Pool, State};
 use crate::coding::frame::Frame;
-use crate::error::{Error, Result};
-use crate::ids::Ino;
+use crate::error::Result;
+use crate::ids::{BlockId, Ino};
 use crate::meta::{Content, Extent};
 
 /// Where one part of a read comes from.
@@ -147,18 +149,24 @@ impl Pool {
         }
     }
 
-    /// Whether all of an extent can still be read.
-    pub fn is_readable(&self, extent: &Extent) -> Result<bool> {
-        let site = self.view(|state| state.site_of(extent.block()))?;
-        match site.map(|site| self.read_frames(extent, &Arc::new(site))) {
-            Some(Err(Error::BeyondRepair(_))) => Ok(false),
-            Some(Err(error)) => Err(error),
-            Some(Ok(_)) | None => Ok(true),
+    /// The files that have a part in a block which no copy gives.
+    pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<Ino>> {
+        let (site, extents) =
+            self.view(|state| Ok((state.site_of(block)?, state.extents_of(block, usize::MAX)?)))?;
+        let mut files: BTreeSet<Ino> = BTreeSet::new();
+        if let Some(site) = &site {
+            let mut salvage = Salvage::new(site);
+            let lost = extents
+                .iter()
+                .filter(|extent| salvage.frames(extent).is_none());
+            files.extend(lost.map(|extent| extent.ino));
+            salvage.obstacle().map_or(Ok(()), Err)?;
         }
+        Ok(files)
     }
 
     /// Reads just the frames, and only if they are wrong the whole symbols, whose
-    /// checksums tell which drive lied.
+    /// checksums tell which drive lied. Failing that, it tries every other copy.
     pub(super) fn read_frames(&self, extent: &Extent, site: &Arc<Site>) -> Result<Frames> {
         let range = stored_range(extent);
         let checked = |stored: Bytes| {
@@ -167,17 +175,21 @@ impl Pool {
         };
         let mut fetch = Fetch::new(site, true);
         let quick = fetch.unverified(range.clone()).ok();
-        let bytes = match quick
-            .and_then(|(buffer, start)| checked(buffer.freeze().slice(start..start + range.len())))
-        {
-            Some(bytes) => Ok(bytes),
-            None => fetch
+        let mut frames = quick
+            .and_then(|(buffer, start)| checked(buffer.freeze().slice(start..start + range.len())));
+        if frames.is_none() {
+            let symbols = fetch
                 .symbols_under(&range)
-                .and_then(|wanted| fetch.symbols(&wanted))
-                .and_then(|symbols| {
-                    checked(symbols.freeze().slice(range)).ok_or(Error::BeyondRepair(site.block.id))
-                }),
-        };
+                .map(|wanted| fetch.symbols(&wanted))?;
+            frames = symbols
+                .ok()
+                .and_then(|symbols| checked(symbols.freeze().slice(range)));
+        }
+        let bytes = frames.map(Ok).unwrap_or_else(|| {
+            let mut salvage = Salvage::new(site);
+            let stored = salvage.frames(extent).map(Bytes::from);
+            stored.and_then(checked).ok_or_else(|| salvage.error())
+        });
         self.heal(site, &fetch.faults);
         bytes
     }

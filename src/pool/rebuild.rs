@@ -2,8 +2,10 @@
 //! moving healthy ones. Either way the planner says what to read, each symbol is
 //! verified, and nothing is decompressed or re-encoded.
 //!
-//! The group's row changes only after the new columns are synced, and an old
-//! column goes only after that is committed.
+//! A column leaves its drive only if every symbol of it was verified. The group's row
+//! changes only after the new columns are synced, and an old column goes only after
+//! that is committed. A column that is rebuilt where it is frees nothing, so it gets
+//! the symbols that can be had, and is marked as missing in the other blocks.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,17 +14,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::blocks::{Freed, Site};
+use super::blocks::{Freed, Site, SiteColumn};
 use super::fetch::Fetch;
-use super::members::TOLERATED;
+use super::members::{Member, TOLERATED};
 use super::memory::Buffer;
+use super::mend::patch;
+use super::salvage::Salvage;
 use super::space::DriveUse;
 use super::write::{as_slices, column_parts};
 use super::{Pool, State};
 use crate::coding::Cell;
-use crate::drive::{DriveFile, DriveHandle, Request};
+use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
 use crate::error::{Error, Result, shown};
-use crate::ids::{DriveId, GroupId};
+use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Chore};
 
 /// Neighbouring blocks are written together up to this size, for shingled disks.
@@ -41,6 +45,8 @@ struct ColumnWriter {
     parts: Vec<Bytes>,
     len_bytes: usize,
     in_flight: VecDeque<Request<()>>,
+    /// From before its first write.
+    mark: WriteMark,
 }
 
 impl ColumnWriter {
@@ -76,11 +82,13 @@ impl ColumnWriter {
 
     fn finish(&mut self) -> Result<()> {
         self.flush(0)?;
-        let file = self.file;
+        let (file, mark) = (self.file, self.mark);
         // The empty write makes the file, even if no block uses this column.
-        let request = self
-            .drive
-            .queue_write(move |drive| drive.write(file, 0, &[]).and_then(|()| drive.sync(file)));
+        let request = self.drive.queue_write(move |drive| {
+            drive
+                .write(file, 0, &[])
+                .and_then(|()| drive.sync_since(file, mark))
+        });
         request.wait().map_err(Error::at(self.drive.path()))
     }
 }
@@ -93,50 +101,36 @@ impl Drop for ColumnWriter {
     }
 }
 
-/// A block's symbols for the columns being written.
-struct Rebuilt {
-    site: Arc<Site>,
-    symbols: Bytes,
-    whole: bool,
+/// What became of the columns that were to be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Copied {
+    Done,
+    /// They stay where they were, because this block of theirs can't be read whole.
+    Skipped(BlockId),
 }
 
-/// The symbols that can still be had. The others are as their own cell has them:
-/// wrong as a whole, it may still hold good frames.
-fn salvage(site: &Site, columns: u32) -> Buffer {
-    let mut symbols = Buffer::new(site.scheme.symbols() * site.symbol_bytes);
-    symbols.fill(0);
-    for (column, at) in site
-        .columns
-        .iter()
-        .enumerate()
-        .filter(|(column, _)| columns >> column & 1 == 1)
-    {
-        for cell in (0..site.scheme.rows()).map(|row| Cell { column, row }) {
-            let (symbol, offset) = (site.scheme.symbol_at(cell), site.offset_of(cell));
-            let into = &mut symbols[site.span(symbol)];
-            match (Fetch::new(site, false).symbols(&[symbol]), &at.handle) {
-                (Ok(found), _) => into.copy_from_slice(&found[site.span(symbol)]),
-                (Err(_), Some(drive)) => {
-                    if let Ok(bytes) = drive.read_or_give_up(site.file(), offset, into.len()) {
-                        into.copy_from_slice(&bytes);
-                    }
-                }
-                (Err(_), None) => {}
-            }
-        }
-    }
-    symbols
+/// Writes for one column of a block: where each goes, and its bytes.
+type Writes = Vec<(u64, Vec<Bytes>)>;
+
+/// What is to be written of one block.
+struct Rebuilt {
+    block: Block,
+    column_bytes: u64,
+    /// By the column's place in the group.
+    columns: Vec<(usize, Writes)>,
+    /// Those of them that lack a symbol.
+    incomplete: u32,
 }
 
 impl State {
-    /// Blocks that seem lost because a third of their drives is away are not, and
-    /// zeros must not take their place.
+    /// Blocks that seem lost because a third of their drives is away are not, so the
+    /// rebuild waits for that drive.
     fn check_within_reach(&self, group: GroupId) -> Result<()> {
         if let Some(why) = self.members.lacks_quorum() {
             return Err(Error::Unwritable(why));
         }
         let group = self.group(group)?;
-        let is_away = |drive: DriveId| self.members.readable(drive).is_none();
+        let is_away = |drive: DriveId| self.members.get(drive).is_none_or(Member::is_unreachable);
         let away: u32 = (group.drives.iter().enumerate()).fold(0, |mask, (index, drive)| {
             mask | u32::from(is_away(*drive)) << index
         });
@@ -151,19 +145,25 @@ impl State {
 }
 
 impl Pool {
-    /// Writes each listed column of a group onto its drive, which may be the
-    /// one it is on. `progress` gets the bytes written, block by block.
+    /// Writes each listed column of a group onto its drive: either all onto the ones they
+    /// are on, or all onto others. `progress` gets the bytes written, block by block.
     pub fn write_columns_onto(
         self: &Arc<Self>,
         group: GroupId,
         targets: &[(usize, DriveId)],
         progress: impl FnMut(u64) -> Result<()>,
-    ) -> Result<()> {
+    ) -> Result<Copied> {
         let mask: u32 = targets.iter().fold(0, |mask, (index, _)| mask | 1 << index);
         let Some((writers, slot)) = self.begin_copy(group, targets, mask)? else {
-            return Ok(());
+            return Ok(Copied::Done);
         };
-        let copied = self.copy(group, writers, mask, progress);
+        let is_move = self.view(|state| {
+            let drives = state.group(group).map_or(&[][..], |group| &group.drives);
+            Ok(targets
+                .iter()
+                .any(|(index, to)| drives.get(*index) != Some(to)))
+        })?;
+        let copied = self.copy(group, writers, mask, is_move, progress);
 
         // A commit that has been cut must sync the drives that its cut names.
         let _between_commits = self.journal.lock();
@@ -185,18 +185,26 @@ impl Pool {
                 slot,
             );
         }
-        let lost = copied?;
+        let marks = match copied {
+            Err(Error::BeyondRepair(block)) => return Ok(Copied::Skipped(block)),
+            copied => copied?,
+        };
         let mut drives = old.drives.clone();
         targets.iter().for_each(|(index, to)| drives[*index] = *to);
         state.space.set_drives(group, drives);
         state.space.edit_row(group, |row| row.missing &= !mask);
-        for block in lost {
-            if let Some(block) = state.still_in_place(&block)? {
-                state.edit_block(block, |block| block.chore = Chore::Lost)?;
+        for (seen, incomplete) in marks {
+            if let Some(block) = state.still_in_place(&seen)? {
+                state.edit_block(block, |block| {
+                    block.missing = block.missing & !(seen.missing & mask) | incomplete;
+                    if incomplete != 0 {
+                        block.chore = Chore::Lost;
+                    }
+                })?;
             }
         }
         state.reckon();
-        Ok(())
+        Ok(Copied::Done)
     }
 
     /// Keeps new blocks off the columns, and takes the slots that they move to.
@@ -236,6 +244,7 @@ impl Pool {
                 parts: Vec::new(),
                 len_bytes: 0,
                 in_flight: VecDeque::new(),
+                mark: WriteMark::now(),
             })
         };
         let writers = targets
@@ -282,67 +291,80 @@ impl Pool {
         }
     }
 
-    /// Returns the blocks that are beyond repair.
+    /// Returns the blocks whose marks change, each with the columns that now lack it.
+    /// A move stops at the first such column, with [`Error::BeyondRepair`].
     fn copy(
         self: &Arc<Self>,
         group: GroupId,
         mut writers: Vec<ColumnWriter>,
         mask: u32,
+        is_move: bool,
         mut progress: impl FnMut(u64) -> Result<()>,
-    ) -> Result<Vec<Block>> {
-        let mut lost: Vec<Block> = Vec::new();
+    ) -> Result<Vec<(Block, u32)>> {
+        let mut marks: Vec<(Block, u32)> = Vec::new();
         let pool = self.clone();
-        self.scan_group(
-            group,
-            move |site| pool.rebuild_block(site, mask),
-            |Rebuilt {
-                 site,
-                 symbols,
-                 whole,
-             }| {
-                let block = &site.block;
-                for writer in &mut writers {
-                    let Some(column) = site.columns.iter().position(|at| at.index == writer.index)
-                    else {
-                        continue;
-                    };
-                    writer.push(
-                        block.position,
-                        column_parts(site.scheme, column, &symbols, block.payload_bytes),
-                    )?;
-                    progress(site.scheme.column_bytes(block.payload_bytes))?;
+        let write = |rebuilt: Rebuilt| {
+            if rebuilt.incomplete != 0 {
+                self.state.lock().check_within_reach(group)?;
+                if is_move {
+                    self.check_block(rebuilt.block.id, true)?;
+                    return Err(Error::BeyondRepair(rebuilt.block.id));
                 }
-                if !whole {
-                    lost.push(block.clone());
-                }
-                Ok(())
-            },
-        )?;
+            }
+            for (index, writes) in rebuilt.columns {
+                let writer = writers.iter_mut().find(|writer| writer.index == index);
+                let writer = writer.expect("each column of the mask has a writer");
+                (writes.into_iter())
+                    .try_for_each(|(position, parts)| writer.push(position, parts))?;
+                progress(rebuilt.column_bytes)?;
+            }
+            if rebuilt.incomplete | rebuilt.block.missing & mask != 0 {
+                marks.push((rebuilt.block, rebuilt.incomplete));
+            }
+            Ok(())
+        };
+        self.scan_group(group, move |site| pool.rebuild_block(site, mask), write)?;
         writers.iter_mut().try_for_each(ColumnWriter::finish)?;
-        if !lost.is_empty() {
-            self.state.lock().check_within_reach(group)?;
-        }
-        Ok(lost)
+        Ok(marks)
     }
 
     fn rebuild_block(&self, site: Site, mask: u32) -> Result<Rebuilt> {
-        let site = Arc::new(site);
-        let listed = site
-            .columns
-            .iter()
-            .enumerate()
-            .filter(|(_, at)| mask >> at.index & 1 == 1);
-        let columns: u32 = listed.fold(0, |columns, (column, _)| columns | 1 << column);
-        let mut fetch = Fetch::new(&site, false);
-        let (symbols, whole) = match fetch.symbols(&site.scheme.symbols_in(columns)) {
-            Err(Error::BeyondRepair(_)) => (salvage(&site, columns), false),
-            symbols => (symbols?, true),
+        let (site, mut incomplete) = (Arc::new(site), 0);
+        let (block, scheme) = (&site.block, site.scheme);
+        let listed =
+            || (site.columns.iter().enumerate()).filter(|(_, at)| mask >> at.index & 1 == 1);
+        let wanted =
+            scheme.symbols_in(listed().fold(0, |columns, (column, _)| columns | 1 << column));
+        let whole = |symbols: Buffer| -> Vec<(usize, Writes)> {
+            let symbols = symbols.freeze();
+            let parts = |column| column_parts(scheme, column, &symbols, block.payload_bytes);
+            (listed().map(|(column, at)| (at.index, vec![(block.position, parts(column))])))
+                .collect()
         };
+        let mut fetch = Fetch::new(&site, false);
+        let columns = fetch.symbols(&wanted).map(whole).or_else(|_| {
+            let mut salvage = Salvage::new(&site);
+            if salvage.recover(&wanted) {
+                return Ok(whole(salvage.into_symbols()));
+            }
+            salvage.obstacle().map_or(Ok(()), Err)?;
+            let writes = |(column, at): (usize, &SiteColumn)| {
+                let cells = (0..scheme.rows()).map(|row| Cell { column, row });
+                let patches = cells.filter_map(|cell| patch(&site, &salvage, cell, false));
+                let writes: Writes = patches
+                    .map(|(at, bytes)| (at, vec![bytes.into()]))
+                    .collect();
+                incomplete |= u32::from(writes.len() < scheme.rows()) << at.index;
+                (at.index, writes)
+            };
+            Ok::<_, Error>(listed().map(writes).collect())
+        });
         self.heal(&site, &fetch.faults);
         Ok(Rebuilt {
-            site,
-            symbols: symbols.freeze(),
-            whole,
+            block: block.clone(),
+            column_bytes: scheme.column_bytes(block.payload_bytes),
+            columns: columns?,
+            incomplete,
         })
     }
 }

@@ -1,19 +1,20 @@
 //! Moving data that is already stored: re-encoding a block, and compacting one.
-//! Both write elsewhere first, and the old place is freed by the commit that
-//! names the new one.
+//! Both write only what has passed its checksum, and write it elsewhere first. The old
+//! place is freed by the commit that names the new one.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::Pool;
 use super::allocate::Target;
 use super::blocks::Site;
 use super::fetch::Fetch;
 use super::memory::{Buffer, copy_to_bytes};
 use super::read::{stored_range, unpack};
+use super::salvage::Salvage;
 use super::write::write_columns;
+use super::{Need, Pool};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::meta::{Chore, Extent};
@@ -31,6 +32,10 @@ pub enum Outcome {
     Failed,
 }
 
+fn live_bytes(extents: &[Extent]) -> usize {
+    extents.iter().map(|extent| extent.len_bytes).sum()
+}
+
 impl Pool {
     /// A block's place and its payload, verified. `None` if the block is gone.
     fn load_block(&self, id: BlockId) -> Result<Option<(Arc<Site>, Option<Buffer>)>> {
@@ -39,11 +44,12 @@ impl Pool {
         };
         let site = Arc::new(site);
         let mut fetch = Fetch::new(&site, false);
-        let payload = match fetch.symbols(&site.data_symbols()) {
+        let payload = fetch.symbols_or_salvage(&site.data_symbols());
+        self.note_faults(&site, &fetch.faults);
+        let payload = match payload {
             Err(Error::BeyondRepair(_)) => None,
             payload => Some(payload?),
         };
-        self.note_faults(&site, &fetch.faults);
         if payload.is_none() && site.block.chore != Chore::Lost {
             // Marks it as lost, so that upkeep leaves it alone.
             self.check_block(id, true)?;
@@ -127,8 +133,6 @@ impl Pool {
         } else {
             usize::MAX
         };
-        let live_bytes =
-            |extents: &[Extent]| extents.iter().map(|extent| extent.len_bytes).sum::<usize>();
         let extents = self.view(|state| state.extents_of(id, limit))?;
         if !self.state.lock().can_spare(live_bytes(&extents)) {
             return Ok(Outcome::NoRoom);
@@ -147,14 +151,44 @@ impl Pool {
         let Some(contents) = extents.iter().map(read).collect::<Option<Vec<Bytes>>>() else {
             return Ok(Outcome::Failed);
         };
+        self.make_dirty(&extents, contents)
+    }
 
-        let mut state = self.lock_for_change(true)?;
-        if !state.can_spare(live_bytes(&extents)) {
+    /// As [`Pool::compact`], for a block that is beyond repair: the frames that can still
+    /// be read get a new block, and so their full protection. The others stay.
+    pub fn rescue_frames(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
+        let (site, extents) =
+            self.view(|state| Ok((state.site_of(id)?, state.extents_of(id, usize::MAX)?)))?;
+        let (mut parts, mut contents): (Vec<Extent>, Vec<Bytes>) = Default::default();
+        if let Some(site) = site {
+            let mut salvage = Salvage::new(&site);
+            for part in extents.iter().flat_map(Extent::by_frame) {
+                if let Some(bytes) = salvage
+                    .frames(&part)
+                    .and_then(|stored| unpack(&part, stored.into()))
+                {
+                    parts.push(part);
+                    contents.push(bytes);
+                }
+            }
+        }
+        match parts.is_empty() {
+            true => Ok(Outcome::Done),
+            false => self.make_dirty(&parts, contents),
+        }
+    }
+
+    /// Writes the verified contents of extents to their files again.
+    fn make_dirty(self: &Arc<Self>, extents: &[Extent], contents: Vec<Bytes>) -> Result<Outcome> {
+        let mut state = self.lock_for_change(Need::Data(live_bytes(extents)))?;
+        if !state.can_spare(live_bytes(extents)) {
             return Ok(Outcome::NoRoom);
         }
         for (extent, bytes) in extents.iter().zip(contents) {
             // Users may have overwritten parts of it in the meantime.
-            for part in state.extents(extent.ino, extent.start..extent.end(), usize::MAX)? {
+            let range = extent.start..extent.end();
+            let found = state.extents(extent.ino, range.clone(), usize::MAX)?;
+            for part in found.iter().filter_map(|now| now.within(range.clone())) {
                 if extent.within(part.start..part.end()).as_ref() == Some(&part) {
                     let from = (part.start - extent.start) as usize;
                     state.write(

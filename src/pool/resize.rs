@@ -57,6 +57,10 @@ impl State {
         self.members.get(drive).map(Member::current_row)
     }
 
+    pub fn drive_rows(&self) -> Vec<DriveRow> {
+        self.members.iter().map(Member::current_row).collect()
+    }
+
     fn set_leaving(&mut self, drives: &[DriveId], leaving: bool) {
         let members = self.members.iter_mut();
         members
@@ -166,6 +170,7 @@ impl Pool {
         drop(state);
         self.commit_as(&mut journal, Kind::Commit, true)?;
         drop(journal);
+        (departed.iter().flat_map(|member| &member.predecessor)).for_each(DriveHandle::release);
         if let Some(handle) = handle {
             // A drive that is down is never written to.
             if departed.is_some_and(|member| !member.is_down()) {
@@ -196,7 +201,7 @@ impl Pool {
         self.commit()?;
         if belongs_to_pool(drive) && self.has_retired(drive)? {
             let handle = DriveHandle::new(drive.clone(), &self.host);
-            claim(&handle)?;
+            claim(&handle, None)?;
             wipe(&handle);
             handle.release();
         }

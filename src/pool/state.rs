@@ -1,6 +1,6 @@
 //! Everything about an open pool that changes, behind one lock.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,9 +14,9 @@ use super::traffic::Traffic;
 use super::write_buffer::WriteBuffers;
 use crate::error::{Error, Result};
 use crate::host::Host;
-use crate::ids::GroupId;
+use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::Ingest;
-use crate::meta::{Db, Group, Settings};
+use crate::meta::{Counter, Db, Group, Settings};
 
 /// Held by every read in progress. Space freed while it was the current pin is
 /// not reused until all its holders are done.
@@ -47,9 +47,21 @@ pub struct State {
     pub(super) stuck: Option<Stuck>,
     /// The pool was closed with all copies of its log, and some have gone since.
     pub(super) lacks_log_copies: bool,
-    /// It is read-only only for want of drives, which a repair may bring.
+    /// It was opened to write. If it is read-only, a repair may bring the drives it lacks.
     pub(super) may_start_writing: bool,
     pub(super) opened_for_job: bool,
+    /// It is open for users' writes, and not only for a job.
+    pub(super) takes_data: bool,
+    /// It has begun to write, so its drives hold room on their hosts.
+    pub(super) holds_room: bool,
+    /// The drives may have files that no row names, so their capacity has no room to hold.
+    pub(super) may_have_leftovers: bool,
+    /// It was mounted read-only, and a repair has since brought the drives to write.
+    pub(super) awaits_remount: bool,
+    /// The last inode number that a crash can't take back.
+    pub(super) durable_ino: u64,
+    /// Blocks found damaged while that couldn't be recorded.
+    pub(super) unrecorded_damage: BTreeSet<BlockId>,
     /// The traffic of drives that are no longer members.
     pub(super) departed: Traffic,
     pub(super) ingest: Ingest,
@@ -79,6 +91,7 @@ impl State {
         let mut state = State {
             settings: db.settings()?,
             space: Space::new(db.groups()?),
+            durable_ino: db.counter(Counter::LastIno),
             db,
             members,
             reckoning: Reckoning::default(),
@@ -95,6 +108,11 @@ impl State {
             lacks_log_copies: false,
             may_start_writing: false,
             opened_for_job: false,
+            takes_data: false,
+            holds_room: false,
+            may_have_leftovers: false,
+            awaits_remount: false,
+            unrecorded_damage: BTreeSet::new(),
             departed: Traffic::default(),
             ingest: Ingest::default(),
             standby_after: None,
@@ -127,6 +145,14 @@ impl State {
         self.read_only
             .clone()
             .map_or(Ok(()), |why| Err(Error::ReadOnly(why)))
+    }
+
+    pub(super) fn why_read_only(&self) -> Option<String> {
+        self.read_only.clone().or_else(|| self.db.failure())
+    }
+
+    pub(super) fn has_spare_inos(&self) -> bool {
+        self.counter(Counter::LastIno) < self.durable_ino + super::UNCOMMITTED_INOS
     }
 
     pub(super) fn has_changes(&self) -> bool {

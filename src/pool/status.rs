@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::members::{Member, TOLERATED};
 use super::{Pool, State};
 use crate::coding::{Code, Mode};
-use crate::drive::Condition;
+use crate::drive::{Cause, Condition};
+use crate::error::Error;
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
-use crate::meta::{Chore, Counter, Role};
+use crate::meta::{Block, Chore, Counter, Role};
 use crate::units::json_path;
 
 /// Counts of damaged blocks stop here.
@@ -79,6 +80,9 @@ pub struct DriveStatus {
     /// Since the pool was opened.
     pub bytes_read: u64,
     pub bytes_written: u64,
+    /// What keeps this process from the drive's files, through no fault of the drive.
+    #[serde(default)]
+    pub problem: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -122,10 +126,10 @@ impl State {
         let state = match member.condition() {
             Condition::Lost => DriveState::Lost,
             Condition::Failed => DriveState::Failed,
-            _ if self.space.sums.on_drive(row.id).missing_columns > 0 => DriveState::Rebuilding,
-            Condition::Full => DriveState::Full,
-            Condition::Good if handle.is_some_and(|drive| drive.is_slow()) => DriveState::Slow,
-            Condition::Good => DriveState::Ok,
+            _ if self.awaits_rebuild(row.id) => DriveState::Rebuilding,
+            condition if condition == Condition::Full || member.is_gone_round => DriveState::Full,
+            _ if handle.is_some_and(|drive| drive.is_slow()) => DriveState::Slow,
+            _ => DriveState::Ok,
         };
         let spin = handle.map(|drive| {
             drive.with_spin(|spin, now| (spin.is_asleep(), spin.spin_ups(), spin.time_asleep(now)))
@@ -148,6 +152,7 @@ impl State {
             seconds_asleep: time_asleep.as_secs(),
             bytes_read: counters.bytes_read,
             bytes_written: counters.bytes_written,
+            problem: member.obstacle().map(|obstacle| obstacle.to_string()),
         }
     }
 
@@ -163,6 +168,37 @@ impl State {
                 raid6 + l + m + h,
             )
         })
+    }
+
+    /// How many blocks are known to need mending, and how many to be beyond repair. One
+    /// that was beyond repair while drives were away only needs mending once they are back.
+    fn count_damage(&self) -> (u64, u64) {
+        let marked = |chore: Chore| {
+            (self.blocks_needing(chore, BlockId(0), MAX_COUNTED_BLOCKS)).unwrap_or_default()
+        };
+        let is_lost = |block: &&Block| {
+            let Ok(group) = self.group(block.group) else {
+                return true;
+            };
+            let is_away =
+                |drive: &DriveId| self.members.get(*drive).is_none_or(Member::is_unreachable);
+            let away: u32 = (group.drives.iter().enumerate())
+                .fold(group.missing, |mask, (index, drive)| {
+                    mask | u32::from(is_away(drive)) << index
+                });
+            block.missing == 0
+                || ((block.missing | away) & !block.skipped).count_ones() as usize > TOLERATED
+        };
+        let were_lost = marked(Chore::Lost);
+        let lost = were_lost.iter().filter(is_lost).count();
+        let damaged =
+            marked(Chore::Missing).len() + self.unrecorded_damage.len() + were_lost.len() - lost;
+        (damaged.min(MAX_COUNTED_BLOCKS) as u64, lost as u64)
+    }
+
+    /// What keeps this process from some drive's files.
+    pub fn obstacle(&self) -> Option<Error> {
+        self.members.obstacle().map(Error::from)
     }
 
     /// The drives whose label or log failed a check when the pool was opened.
@@ -182,18 +218,14 @@ impl State {
 impl Pool {
     pub fn status(&self) -> Status {
         self.check_drives();
+        self.refresh_hosts();
         let state = self.state.lock();
         let drives: Vec<DriveStatus> = state
             .members
             .iter()
             .map(|member| state.drive_status(member))
             .collect();
-        let count = |chore| {
-            state
-                .blocks_needing(chore, BlockId(0), MAX_COUNTED_BLOCKS)
-                .map_or(0, |blocks| blocks.len() as u64)
-        };
-        let (damaged_blocks, lost_blocks) = (count(Chore::Missing), count(Chore::Lost));
+        let (damaged_blocks, lost_blocks) = state.count_damage();
         let down = drives
             .iter()
             .filter(|drive| {
@@ -203,12 +235,22 @@ impl Pool {
                 )
             })
             .count();
+        let is_denied = |member: &Member| {
+            member
+                .obstacle()
+                .is_some_and(|it| it.cause == Cause::Permission)
+        };
         let health = if lost_blocks > 0
+            || state.db.failure().is_some()
             || state.members.down_count() > TOLERATED
             || !state.damaged_metadata().is_empty()
         {
             Health::Damaged
-        } else if down > 0 || damaged_blocks > 0 || state.lacks_log_copies {
+        } else if down > 0
+            || damaged_blocks > 0
+            || state.lacks_log_copies
+            || state.members.iter().any(is_denied)
+        {
             Health::Degraded
         } else {
             Health::Healthy
@@ -226,7 +268,10 @@ impl Pool {
         Status {
             pool: self.id.to_string(),
             health,
-            read_only: state.read_only.clone(),
+            read_only: state.why_read_only().or_else(|| {
+                let why = "it was mounted with too few drives; mount it again to write";
+                state.awaits_remount.then(|| why.into())
+            }),
             policy: settings.policy,
             code: settings.code,
             width: settings.width,

@@ -3,10 +3,13 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
-use crate::drive::{Drive, DriveFile, DriveHandle, evict_all};
+use crate::drive::{
+    Cause, Drive, DriveFile, DriveHandle, Obstacle, check_open_file_limit, evict_all,
+};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::PoolId;
@@ -91,13 +94,25 @@ fn why_no_drive(handle: &DriveHandle) -> String {
     }
 }
 
+/// What the directories that were named turned out to be.
+pub struct Survey {
+    pub pool: PoolId,
+    pub drives: Vec<Labelled>,
+    /// The directories that this user may not open.
+    pub denied: Vec<(PathBuf, Obstacle)>,
+}
+
+/// Refuses to go on while this process is short of what any drive would need.
+pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle>>) -> Result<()> {
+    let mut obstacles = handles.into_iter().filter_map(|handle| handle.obstacle());
+    (obstacles.find(|obstacle| obstacle.cause == Cause::Resources))
+        .map_or(Ok(()), |short| Err(short.into()))
+}
+
 /// Locks and returns those of the directories that are drives. With `from_disks`,
 /// no label is taken from a host's cache.
-pub fn survey(
-    drives: &[Arc<dyn Drive>],
-    host: &Host,
-    from_disks: bool,
-) -> Result<(PoolId, Vec<Labelled>)> {
+pub fn survey(drives: &[Arc<dyn Drive>], host: &Host, from_disks: bool) -> Result<Survey> {
+    check_open_file_limit(drives.len())?;
     let handles: Vec<Arc<DriveHandle>> = drives
         .iter()
         .map(|drive| DriveHandle::new(drive.clone(), host))
@@ -124,17 +139,35 @@ pub fn survey(
     }
     // Whoever had the lock may have written since.
     let found = look_at_all(&locked)?;
-    let mut others = handles
+    check_resources(&handles)?;
+    let others = handles
         .iter()
         .filter(|handle| !found.iter().any(|drive| Arc::ptr_eq(&drive.handle, handle)));
     let describe =
         |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_no_drive(handle));
     let Some(pool) = one_pool(&found)? else {
-        let example = others.next().map(describe).unwrap_or_default();
+        others
+            .clone()
+            .find_map(|handle| handle.obstacle())
+            .map_or(Ok(()), Err)?;
+        let example = others.clone().next().map(describe).unwrap_or_default();
         return Err(Error::Refused(format!(
             "no directory named is a drive of a pool: {example}; `mendfs create` makes a pool"
         )));
     };
-    others.for_each(|handle| log::info!("{}", describe(handle)));
-    Ok((pool, found))
+    let mut denied: Vec<(PathBuf, Obstacle)> = Vec::new();
+    for handle in others {
+        match handle.obstacle() {
+            Some(obstacle) => {
+                log::warn!("{obstacle}");
+                denied.push((handle.path().to_owned(), obstacle));
+            }
+            None => log::info!("{}", describe(handle)),
+        }
+    }
+    Ok(Survey {
+        pool,
+        drives: found,
+        denied,
+    })
 }

@@ -3,13 +3,13 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use crate::drive::DriveHandle;
+use crate::drive::{DriveHandle, Owner};
 use crate::error::{Error, Result, shown};
 use crate::units::{escape, format_size};
 
 pub const MIN_CAPACITY_BYTES: u64 = 4 << 20;
 /// Keeps every sum over the drives within 63 bits.
-const MAX_CAPACITY_BYTES: u64 = 1 << 54;
+pub const MAX_CAPACITY_BYTES: u64 = 1 << 54;
 
 pub(super) fn refuse<T>(why: String) -> Result<T> {
     Err(Error::Refused(why))
@@ -73,11 +73,11 @@ pub(super) fn check_apart(new: &DriveHandle, others: &[Arc<DriveHandle>]) -> Res
     })
 }
 
-/// Makes the directory if need be, and locks it.
-pub(super) fn claim(drive: &DriveHandle) -> Result<()> {
+/// Makes the directory if need be, for `owner` if that is known, and locks it.
+pub(super) fn claim(drive: &DriveHandle, owner: Option<Owner>) -> Result<()> {
     match drive
         .drive
-        .make()
+        .make(owner)
         .and_then(|()| drive.lock())
         .map_err(Error::at(drive.path()))?
     {

@@ -10,6 +10,7 @@ use parking_lot::MutexGuard;
 use super::allocate::Spot;
 use super::blocks::symbol_checksum;
 use super::dirty::{Batch, Piece};
+use super::members::Member;
 use super::memory::Buffer;
 use super::sets::address_of;
 use super::state::Stuck;
@@ -17,7 +18,7 @@ use super::turns::Turn;
 use super::{Pool, State};
 use crate::coding::frame::{self, Frame, MAX_FRAME_BYTES};
 use crate::coding::{Cell, Scheme};
-use crate::drive::{DriveFile, Request};
+use crate::drive::{Condition, DriveFile, Request};
 use crate::error::{Error, Result};
 use crate::ids::BlockId;
 use crate::meta::{Block, Chore, Content, Counter, Extent};
@@ -169,6 +170,17 @@ pub(super) fn write_columns(
 }
 
 impl State {
+    /// What to answer when one try after another has failed.
+    pub(super) fn why_writes_fail(&self) -> Error {
+        let is_full = |member: &Member| member.condition() == Condition::Full;
+        match self.why_no_room() {
+            Error::Full if !self.members.iter().any(is_full) => {
+                Error::Unwritable("its drives keep failing; see `mendfs status`".into())
+            }
+            why => why,
+        }
+    }
+
     /// Makes extents of whatever in a written block is still part of its file.
     fn land(
         &mut self,
@@ -257,7 +269,7 @@ impl Pool {
     fn write_batch(&self, batch: &Batch, block_bytes: usize, mut turn: Option<Turn>) -> Result<()> {
         let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
         let mut parts: Vec<Vec<Piece>> = vec![batch.pieces.clone()];
-        let mut failures = 0;
+        let (mut failures, mut may_exceed_hosts) = (0, true);
         while let Some(pieces) = parts.pop() {
             let Packed {
                 buffer,
@@ -278,10 +290,13 @@ impl Pool {
             let Some(spot) = spot else {
                 let fitting_bytes = state.largest_payload(mode)?.min(total_bytes(&pieces) - 1);
                 if fitting_bytes == 0 {
-                    return Err(state
-                        .members
-                        .lacks_quorum()
-                        .map_or(Error::Full, Error::Unwritable));
+                    if !std::mem::take(&mut may_exceed_hosts)
+                        || state.new_group_beyond_hosts().is_none()
+                    {
+                        return Err(state.why_no_room());
+                    }
+                    parts.push(pieces);
+                    continue;
                 }
                 parts.extend(split(&pieces, fitting_bytes).into_iter().rev());
                 continue;
@@ -292,15 +307,14 @@ impl Pool {
                 Some(checksums) => {
                     state.ingest.record(now, payload_bytes as u64);
                     state.land(batch, extents, spot, payload_bytes, checksums)?;
+                    may_exceed_hosts = true;
                 }
                 // The drive that failed is left out of the next try.
                 None => {
                     state.abandon(spot);
                     failures += 1;
                     if failures > state.members.iter().count() {
-                        return Err(Error::Unwritable(
-                            "its drives keep failing; see `mendfs status`".into(),
-                        ));
+                        return Err(state.why_writes_fail());
                     }
                     parts.push(pieces);
                 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::paths::paths_of;
+use super::steps::with_room;
 use super::watch::{Phase, Watch, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
@@ -50,7 +51,8 @@ pub struct Findings {
     mended: u64,
     pub rebuilt_bytes: u64,
     pub narrowed_to: Option<usize>,
-    lost: BTreeSet<BlockId>,
+    /// With how many of each one's damaged symbols weren't mended.
+    lost: BTreeMap<BlockId, u64>,
     damaged_metadata: Vec<DriveId>,
     metadata_problems: Vec<String>,
 }
@@ -63,39 +65,58 @@ impl Findings {
             mended: 0,
             rebuilt_bytes: 0,
             narrowed_to: None,
-            lost: BTreeSet::new(),
+            lost: BTreeMap::new(),
             damaged_metadata: Vec::new(),
             metadata_problems: Vec::new(),
         }
     }
 
     pub fn add(&mut self, verdict: Verdict) {
+        if verdict.lost {
+            let unmended = verdict.damaged.values().sum::<u64>() - verdict.mended;
+            *self.lost.entry(verdict.block).or_default() += unmended;
+        }
         for (drive, symbols) in verdict.damaged {
             *self.damaged.entry(drive).or_default() += symbols;
         }
         self.mended += verdict.mended;
-        if verdict.lost {
-            self.lost.insert(verdict.block);
+    }
+
+    fn add_marked(&mut self, pool: &Pool) -> Result<()> {
+        for block in pool.view(|state| state.blocks_needing(Chore::Lost, BlockId(0), usize::MAX))? {
+            self.lost.entry(block.id).or_default();
         }
+        Ok(())
+    }
+
+    /// Moves what can be read out of the blocks that are beyond repair. A block whose
+    /// damage was all in parts that no file needs is then gone, and so is that damage.
+    pub fn rescue(&mut self, pool: &Arc<Pool>) -> Result<()> {
+        self.add_marked(pool)?;
+        for (id, unmended) in std::mem::take(&mut self.lost) {
+            with_room(pool, || pool.rescue_frames(id))?;
+            match pool.view(|state| state.block(id))? {
+                Some(_) => _ = self.lost.insert(id, unmended),
+                None => self.mended += unmended,
+            }
+        }
+        Ok(())
     }
 
     /// A lost block may still have frames that read, so each extent is tried.
-    fn lost_files(&mut self, pool: &Pool) -> Result<Vec<OsString>> {
-        let marked =
-            pool.view(|state| state.blocks_needing(Chore::Lost, BlockId(0), usize::MAX))?;
-        self.lost.extend(marked.iter().map(|block| block.id));
+    fn lost_files(&self, pool: &Pool) -> Result<Vec<OsString>> {
         let mut files: BTreeSet<Ino> = BTreeSet::new();
-        for block in &self.lost {
-            for extent in pool.view(|state| state.extents_of(*block, usize::MAX))? {
-                if !files.contains(&extent.ino) && !pool.is_readable(&extent)? {
-                    files.insert(extent.ino);
-                }
-            }
+        for block in self.lost.keys() {
+            files.append(&mut pool.files_lost_in(*block)?);
         }
-        paths_of(pool, &files)
+        // A file isn't beyond repair while some copy of it couldn't be tried.
+        match pool.view(|state| Ok(state.obstacle()))? {
+            Some(obstacle) if !files.is_empty() => Err(obstacle),
+            _ => paths_of(pool, &files),
+        }
     }
 
-    pub fn report(mut self, pool: &Pool) -> Result<CheckReport> {
+    pub fn report(self, pool: &Pool) -> Result<CheckReport> {
         let lost_files = self.lost_files(pool)?;
         let (status, traffic) = (pool.status(), pool.traffic());
         let damaged_symbols: u64 = self.damaged.values().sum();
@@ -189,23 +210,31 @@ pub fn mend_from(
     findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
         report(watch, "checking metadata", done_bytes, total_bytes)
     })?;
-    let note = |next: u64| {
+    let note = |next: Option<GroupId>| {
         pool.plan(|state| {
-            state.set_counter(Counter::ScrubGroup, next);
+            state.set_counter(Counter::ScrubGroup, next.map_or(0, |group| group.0));
+            state.note_checked(first, next);
             Ok(())
         })
     };
     let checked = check_groups(pool, first, true, watch, findings, |group| {
-        note(group.0 + 1).and_then(|()| pool.tick())
+        note(Some(GroupId(group.0 + 1))).and_then(|()| pool.tick())
     });
-    let committed = checked.and_then(|()| note(0));
+    let committed = checked
+        .and_then(|()| note(None))
+        .and_then(|()| findings.rescue(pool));
     pool.commit().and(committed)
 }
 
 /// Checks and mends, from where an interrupted scrub stopped.
 pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
-    let first = pool.view(|state| Ok(GroupId(state.counter(Counter::ScrubGroup))))?;
+    let first = pool.view(|state| {
+        let next = GroupId(state.counter(Counter::ScrubGroup));
+        Ok(state
+            .first_unchecked_group()
+            .map_or(next, |stale| stale.min(next)))
+    })?;
     mend_from(pool, first, watch, &mut findings)?;
     findings.report(pool)
 }

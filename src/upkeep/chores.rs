@@ -27,10 +27,11 @@ const BUSY_LIVE_SHARE: u64 = 40;
 type Task = fn(&mut Chores, &Arc<Pool>) -> Result<Option<Outcome>>;
 
 /// In order of urgency. Each answers `None` if it has nothing to do.
-const TASKS: [Task; 8] = [
+const TASKS: [Task; 9] = [
     |_, pool| pool.destage_step(),
     Chores::drain_inline,
     Chores::mend,
+    Chores::recheck_lost,
     Chores::compact,
     Chores::settle,
     Chores::re_encode,
@@ -45,6 +46,10 @@ pub struct Chores {
     to_convert: Vec<Block>,
     /// Where the search for sparse blocks goes on.
     sparse_after: BlockId,
+    /// The same for blocks to mend, so that one that can't be holds up no other.
+    missing_after: BlockId,
+    /// Blocks up to this one that were beyond repair have been tried again.
+    lost_after: BlockId,
     resting_until: [Duration; TASKS.len()],
 }
 
@@ -71,10 +76,13 @@ impl Chores {
             if pool.elapsed() < self.resting_until[index] {
                 continue;
             }
-            match task(self, pool)? {
-                Some(Outcome::Done) => return Ok(true),
-                Some(_) => self.resting_until[index] = pool.elapsed() + RETRY_AFTER,
-                None => {}
+            match task(self, pool) {
+                Ok(Some(Outcome::Done)) => return Ok(true),
+                Ok(None) => {}
+                stopped => {
+                    self.resting_until[index] = pool.elapsed() + RETRY_AFTER;
+                    stopped?;
+                }
             }
         }
         Ok(false)
@@ -82,19 +90,38 @@ impl Chores {
 
     /// Mends a block that a column lacks, or moves it if that drive is down.
     fn mend(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let after = std::mem::take(&mut self.missing_after);
         let Some(block) = pool
-            .view(|state| state.blocks_needing(Chore::Missing, BlockId(0), 1))?
+            .view(|state| state.blocks_needing(Chore::Missing, after, 1))?
+            .pop()
+        else {
+            // What is left has just been tried.
+            let left = pool.view(|state| state.blocks_needing(Chore::Missing, BlockId(0), 1))?;
+            return Ok(left.first().map(|_| Outcome::Failed));
+        };
+        self.missing_after = block.id;
+        pool.check_block(block.id, true)?;
+        match pool.view(|state| state.block(block.id))? {
+            Some(block) if block.chore == Chore::Missing => {
+                move_block(pool, &block, Target::Anywhere(block.mode)).map(drop)?;
+            }
+            _ => {}
+        }
+        Ok(Some(Outcome::Done))
+    }
+
+    /// A block may have been beyond repair only while drives were away or failing, so
+    /// each mount tries it once more.
+    fn recheck_lost(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let Some(block) = pool
+            .view(|state| state.blocks_needing(Chore::Lost, self.lost_after, 1))?
             .pop()
         else {
             return Ok(None);
         };
-        pool.check_block(block.id, true)?;
-        match pool.view(|state| state.block(block.id))? {
-            Some(block) if block.chore == Chore::Missing => {
-                move_block(pool, &block, Target::Anywhere(block.mode)).map(Some)
-            }
-            _ => Ok(Some(Outcome::Done)),
-        }
+        self.lost_after = block.id;
+        pool.check_block(block.id, true)
+            .map(|_| Some(Outcome::Done))
     }
 
     fn drain_inline(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
@@ -166,7 +193,7 @@ impl Chores {
     }
 
     fn widen(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
-        let next = pool.view(|state| match state.down_drives().is_empty() {
+        let next = pool.view(|state| match state.all_drives_take_blocks() {
             true => Ok(state.blocks_needing(Chore::Narrow, BlockId(0), 1)?.pop()),
             false => Ok(None),
         })?;

@@ -37,11 +37,7 @@ impl Job {
             Job::Fsck => report(super::fsck(pool, watch)?),
             Job::Scrub => report(super::scrub(pool, watch)?),
             Job::Repair { onto, spread } => {
-                let options = RepairOptions {
-                    onto: onto.iter().map(Directory::at).collect(),
-                    spread: *spread,
-                };
-                report(super::repair(pool, &options, watch)?)
+                report(super::repair(pool, &repair_options(onto, *spread), watch)?)
             }
             Job::AddDrive { new, options } => {
                 report(super::add_drive(pool, &Directory::at(new), options, watch)?)
@@ -68,10 +64,7 @@ impl Job {
                 dry_run: false,
             } => super::vet_width(pool, *width),
             Job::RemoveDrive { old } => super::vet_remove_drive(pool, &Directory::at(old)),
-            Job::Repair { onto, spread: true } if onto.is_empty() => super::vet_spread(pool),
-            Job::Repair { onto, .. } => {
-                super::vet_onto(pool, &onto.iter().map(Directory::at).collect::<Vec<_>>())
-            }
+            Job::Repair { onto, spread } => super::vet_repair(pool, &repair_options(onto, *spread)),
             _ => Ok(()),
         }
     }
@@ -110,6 +103,14 @@ impl Job {
             Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => vec![dir.into()],
             _ => Vec::new(),
         }
+    }
+}
+
+fn repair_options(onto: &[OsString], spread: bool) -> RepairOptions {
+    RepairOptions {
+        onto: onto.iter().map(Directory::at).collect(),
+        spread,
+        ..RepairOptions::default()
     }
 }
 

@@ -22,6 +22,6 @@ pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, 
 pub use growth::{add_drive, rebalance, remove_drive, vet_add_drive, vet_remove_drive, vet_width};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use job::Job;
-pub use repair::{RepairOptions, repair, vet_onto, vet_spread};
+pub use repair::{RepairOptions, repair, vet_repair};
 pub use room::make_room;
 pub use watch::Watch;

@@ -1,33 +1,79 @@
 //! `repair`: replacing lost drives, rebuilding their columns, mending damage.
 
+use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, vet_evacuation};
 use super::steps::{blocks_needing, move_block};
 use super::watch::{Phase, Watch};
-use crate::drive::Drive;
+use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Chore, DriveRow};
-use crate::pool::{Pool, State, Target};
+use crate::pool::{Pool, Replacement, State, Target, Whereabouts};
 
-#[derive(Clone, Default)]
+/// Gives the directory at a path.
+pub type DriveAt = Arc<dyn Fn(&Path) -> Arc<dyn Drive> + Send + Sync>;
+
+#[derive(Clone)]
 pub struct RepairOptions {
     /// Empty directories, each to take the place of a lost drive.
     pub onto: Vec<Arc<dyn Drive>>,
     /// Rebuild lost drives into the free space of the rest.
     pub spread: bool,
+    /// For a look at the recorded path of each drive that is down.
+    pub drive_at: DriveAt,
+}
+
+impl Default for RepairOptions {
+    fn default() -> RepairOptions {
+        RepairOptions {
+            onto: Vec::new(),
+            spread: false,
+            drive_at: Arc::new(|path| Directory::at(path)),
+        }
+    }
+}
+
+/// A drive that is down, and where it was found to be.
+type Candidate = (Whereabouts, DriveRow);
+
+/// The drives that are down, those that are really gone first.
+fn candidates(pool: &Pool, options: &RepairOptions) -> Result<Vec<Candidate>> {
+    let look = |row: DriveRow| (pool.look_for(&row, (options.drive_at)(&row.path)), row);
+    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let mut found: Vec<Candidate> = down.into_iter().map(look).collect();
+    found.sort_by_key(|(whereabouts, _)| *whereabouts);
+    Ok(found)
+}
+
+/// For a drive that is about to be given up, and may be sound.
+fn warn_if_sound((whereabouts, row): &Candidate, watch: &dyn Watch) {
+    let (id, path) = (row.id, shown(&row.path));
+    match whereabouts {
+        Whereabouts::Gone | Whereabouts::Failed => {}
+        Whereabouts::Denied => watch.warn(&format!(
+            "drive {id} ({path}) may be sound, but this user has no permission to read it; it is being replaced"
+        )),
+        Whereabouts::LeftOut => watch.warn(&format!(
+            "drive {id} ({path}) is there and seems sound, but isn't in use; it is being replaced"
+        )),
+    }
 }
 
 /// Matches directories with the drives that are down: by old path where it can.
-fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dyn Drive>)>> {
-    let mut down = pool.view(|state| Ok(state.down_drives()))?;
+fn pair_up(pool: &Pool, options: &RepairOptions) -> Result<Vec<(Candidate, Arc<dyn Drive>)>> {
+    if options.onto.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut down = candidates(pool, options)?;
     let mut new: Vec<&Arc<dyn Drive>> = Vec::new();
-    for drive in onto {
+    for drive in &options.onto {
         // One that has joined already is from a repair that was cut short.
         match pool.member_at(drive)? {
-            Some(id) if down.iter().any(|row| row.id == id) => {
+            Some(id) if down.iter().any(|(_, row)| row.id == id) => {
                 let path = shown(drive.path());
                 return Err(Error::Refused(format!(
                     "{path} is drive {id}, which has failed or wasn't named; name an empty directory"
@@ -44,7 +90,7 @@ fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dy
             None => new.push(drive),
         }
     }
-    new.sort_by_key(|drive| down.iter().all(|row| row.path != drive.path()));
+    new.sort_by_key(|drive| down.iter().all(|(_, row)| row.path != drive.path()));
     let mut pairs = Vec::new();
     for drive in new {
         if down.is_empty() {
@@ -53,15 +99,44 @@ fn pair_up(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<Vec<(DriveRow, Arc<dy
                 shown(drive.path())
             )));
         }
-        let at = down.iter().position(|row| row.path == drive.path());
+        let at = down.iter().position(|(_, row)| row.path == drive.path());
         pairs.push((down.remove(at.unwrap_or(0)), drive.clone()));
     }
     Ok(pairs)
 }
 
-/// Refuses what `repair` would refuse of these directories, and changes nothing.
-pub fn vet_onto(pool: &Pool, onto: &[Arc<dyn Drive>]) -> Result<()> {
-    pool.vet_replacements(&pair_up(pool, onto)?).map(drop)
+fn replacements(pairs: &[(Candidate, Arc<dyn Drive>)]) -> Vec<Replacement> {
+    (pairs
+        .iter()
+        .map(|((_, row), new)| (row.clone(), new.clone())))
+    .collect()
+}
+
+/// Refuses what `repair` would refuse, and changes nothing.
+pub fn vet_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
+    if options.spread && options.onto.is_empty() {
+        let leaving = ids(&to_spread(pool, options)?);
+        return if leaving.is_empty() {
+            Ok(())
+        } else {
+            vet_evacuation(pool, &leaving)
+        };
+    }
+    pool.vet_replacements(&replacements(&pair_up(pool, options)?))
+        .map(drop)
+}
+
+fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<()> {
+    let pairs = pair_up(pool, options)?;
+    if pairs.is_empty() {
+        return Ok(());
+    }
+    pool.replace_drives(&replacements(&pairs))?;
+    for (old, _) in &pairs {
+        warn_if_sound(old, watch);
+        (pool.shared_disk_warning(old.1.id).iter()).for_each(|warning| watch.warn(warning));
+    }
+    Ok(())
 }
 
 /// Columns of one group, each with the drive to write it on.
@@ -103,22 +178,29 @@ fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
     pool.view(|state| Ok(state.down_drives().iter().map(|row| row.id).collect()))
 }
 
-/// Refuses what spreading the drives that are down would, and changes nothing.
-pub fn vet_spread(pool: &Pool) -> Result<()> {
-    match &down_ids(pool)?[..] {
-        [] => Ok(()),
-        down => vet_evacuation(pool, down),
+fn ids(drives: &[Candidate]) -> Vec<DriveId> {
+    drives.iter().map(|(_, row)| row.id).collect()
+}
+
+/// The drives that are gone or have failed. If there are none, those that aren't in use.
+fn to_spread(pool: &Pool, options: &RepairOptions) -> Result<Vec<Candidate>> {
+    let mut down = candidates(pool, options)?;
+    let is_dead = |(whereabouts, _): &Candidate| *whereabouts <= Whereabouts::Failed;
+    if down.iter().any(is_dead) {
+        down.retain(is_dead);
     }
+    Ok(down)
 }
 
 /// Rebuilds the drives that are down into the others, and drops them.
-fn spread(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
-    let down = down_ids(pool)?;
-    if down.is_empty() {
+fn spread(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<()> {
+    let leaving = to_spread(pool, options)?;
+    if leaving.is_empty() {
         return Ok(());
     }
+    leaving.iter().for_each(|drive| warn_if_sound(drive, watch));
     pool.ask_hosts();
-    match evacuate(pool, &down, None, watch) {
+    match evacuate(pool, &ids(&leaving), None, watch) {
         // All else is rebuilt, and the report names the files that are in the way.
         Err(Error::BeyondRepair(_)) => Ok(()),
         spread => spread,
@@ -158,15 +240,12 @@ fn widen(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
     })
 }
 
-/// With drives to rebuild, reads only what that takes. Otherwise it checks and
-/// mends every symbol.
+/// With drives to rebuild, reads only what that takes, unless another drive is stale.
+/// Otherwise it checks and mends every symbol.
 pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     pool.check_drives();
-    let pairs = pair_up(pool, &options.onto)?;
-    if !pairs.is_empty() {
-        pool.replace_drives(&pairs)?;
-    }
+    replace(pool, options, watch)?;
     let only_mends = options.onto.is_empty() && !options.spread;
     if only_mends && pool.read_only().is_some() && !down_ids(pool)?.is_empty() {
         return super::fsck(pool, watch);
@@ -176,24 +255,33 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     if options.spread {
         let width = || pool.view(|state| Ok(state.settings().width));
         let before = width()?;
-        spread(pool, watch)?;
+        spread(pool, options, watch)?;
         findings.narrowed_to = Some(width()?).filter(|now| *now < before);
     }
     if only_mends {
         mend_from(pool, GroupId(0), watch, &mut findings)?;
-        if down_ids(pool)?.is_empty() {
+        if pool.view(|state| Ok(state.all_drives_take_blocks()))? {
             widen(pool, watch)?;
         }
     } else {
-        for_each_needing(pool, Chore::Missing, |block| {
-            pool.yield_to_users();
-            if let Some(verdict) = pool.check_block(block.id, true)? {
-                findings.add(verdict);
-            }
-            Ok(())
-        })?;
+        let mut checked: BTreeSet<BlockId> = BTreeSet::new();
+        for chore in [Chore::Missing, Chore::Lost] {
+            for_each_needing(pool, chore, |block| {
+                pool.yield_to_users();
+                if checked.insert(block.id) {
+                    (pool.check_block(block.id, true)?.into_iter())
+                        .for_each(|found| findings.add(found));
+                }
+                Ok(())
+            })?;
+        }
+        match pool.view(|state| Ok(state.first_unchecked_group()))? {
+            Some(stale) => mend_from(pool, stale, watch, &mut findings)?,
+            None => findings.rescue(pool)?,
+        }
     }
     while pool.checkpoint_step()? {}
     pool.commit()?;
+    pool.release_predecessors()?;
     findings.report(pool)
 }

@@ -111,7 +111,7 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         blocks.sort_by_key(live_share);
         work_through(&blocks, |block| compact(pool, block))
     };
-    let widen = || match pool.view(|state| Ok(state.down_drives().is_empty()))? {
+    let widen = || match pool.view(|state| Ok(state.all_drives_take_blocks()))? {
         true => work_through(&blocks_needing(pool, Chore::Narrow, BlockId(0))?, |block| {
             move_block(pool, block, Target::Whole(block.mode))
         }),
@@ -161,7 +161,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;
         } else if !admitted()? {
-            return Err(Error::Full);
+            return Err(pool.view(|state| Ok(state.why_no_room()))?);
         }
     }
     Ok(())

@@ -76,7 +76,7 @@ pub fn padded_blocks(pool: &Pool, least: usize) -> Result<Vec<Block>> {
 
 /// Tries again after a commit, which frees what earlier steps left behind, and
 /// after a checkpoint if those commits have taken the reserve.
-fn with_room(pool: &Arc<Pool>, step: impl Fn() -> Result<Outcome>) -> Result<Outcome> {
+pub fn with_room(pool: &Arc<Pool>, step: impl Fn() -> Result<Outcome>) -> Result<Outcome> {
     let mut outcome = step()?;
     if outcome == Outcome::NoRoom {
         pool.commit_and_reclaim()?;

@@ -5,6 +5,11 @@ use crate::error::{Error, Result};
 pub trait Watch: Sync {
     /// Returning false stops the job with [`Error::Interrupted`].
     fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool;
+
+    /// For whoever asked for the job, who may not see this process's log.
+    fn warn(&self, warning: &str) {
+        log::warn!("{warning}");
+    }
 }
 
 /// Nobody is watching.

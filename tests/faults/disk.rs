@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use fastrand::Rng;
-use mendfs::drive::{Drive, DriveFile, HostSpace};
+use mendfs::drive::{Backing, Drive, DriveFile, Hold, HostSpace, Owner};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use rustix::io::Errno;
 
@@ -20,6 +20,8 @@ use super::image::{File, PAGE_BYTES};
 
 /// Far more than any test makes. An endless loop fails here, and so names its seed.
 const MAX_CHANGES: u64 = 1_000_000;
+
+const ROOMY_HOST_BYTES: u64 = 1 << 40;
 
 /// How often each kind of thing really happened.
 pub type Tally = BTreeMap<&'static str, u64>;
@@ -85,10 +87,18 @@ pub enum Fault {
     FailedSync,
     LostWrite,
     MisplacedWrite,
+    /// As a disk that has dropped off its cable: `stat` works, and all I/O fails.
+    Unplug,
+    /// As btrfs and NFS do: the write is taken, and the sync finds no room for it.
+    NoSpaceAtSync,
+    /// No file may be opened.
+    Denied,
+    /// The process is out of descriptors.
+    Shortage,
 }
 
 impl Fault {
-    pub const ALL: [Fault; 8] = [
+    pub const ALL: [Fault; 12] = [
         Fault::Vanish,
         Fault::ReadError,
         Fault::WriteError,
@@ -97,7 +107,21 @@ impl Fault {
         Fault::FailedSync,
         Fault::LostWrite,
         Fault::MisplacedWrite,
+        Fault::Unplug,
+        Fault::NoSpaceAtSync,
+        Fault::Denied,
+        Fault::Shortage,
     ];
+
+    /// Whether it does harm without an error.
+    pub fn is_silent(self) -> bool {
+        matches!(self, Fault::LostWrite | Fault::MisplacedWrite)
+    }
+
+    /// Whether it is no fault of the drive.
+    pub fn is_obstacle(self) -> bool {
+        matches!(self, Fault::Denied | Fault::Shortage)
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -109,6 +133,10 @@ impl Fault {
             Fault::FailedSync => "failed sync",
             Fault::LostWrite => "lost write",
             Fault::MisplacedWrite => "misplaced write",
+            Fault::Unplug => "drive unplugged",
+            Fault::NoSpaceAtSync => "no room at a sync",
+            Fault::Denied => "permission denied",
+            Fault::Shortage => "too many open files",
         }
     }
 }
@@ -135,6 +163,12 @@ struct State {
     removed: BTreeMap<DriveFile, File>,
     trap: Option<Trap>,
     locked: bool,
+    /// The room held for dirty data, and for the log.
+    held_bytes: [u64; 2],
+    /// The most that the host gives the drive, beside others' files.
+    host_bytes: u64,
+    /// The host has no room for any write to a column, whatever was held for it.
+    refuses_columns: bool,
     allocated_peak_bytes: u64,
     trace: Option<Vec<Io>>,
     rng: Rng,
@@ -163,6 +197,9 @@ impl Disk {
                 removed: BTreeMap::new(),
                 trap: None,
                 locked: false,
+                held_bytes: [0; 2],
+                host_bytes: ROOMY_HOST_BYTES,
+                refuses_columns: false,
                 allocated_peak_bytes: 0,
                 trace: None,
                 rng: Rng::with_seed(seed),
@@ -188,6 +225,34 @@ impl Disk {
     /// Stops the fault. What it did to the bytes stays.
     pub fn recover(&self) {
         self.state.lock().trap = None;
+    }
+
+    pub fn has_vanished(&self) -> bool {
+        let trap = &self.state.lock().trap;
+        trap.as_ref()
+            .is_some_and(|trap| trap.fault == Fault::Vanish && trap.times > 1 << 30)
+    }
+
+    /// Others' files take all of the host but `left_bytes`.
+    pub fn fill_host(&self, left_bytes: u64) {
+        let mut state = self.state.lock();
+        state.host_bytes = state.allocated_bytes() + left_bytes;
+    }
+
+    pub fn refuse_columns(&self, refuses: bool) {
+        self.state.lock().refuses_columns = refuses;
+    }
+
+    pub fn empty_host(&self) {
+        self.state.lock().host_bytes = ROOMY_HOST_BYTES;
+    }
+
+    /// A copy of what a power cut would leave, on a machine where nothing fails.
+    pub fn copy_to(&self, machine: &Arc<Machine>, seed: u64) -> Arc<Disk> {
+        let copy = Disk::new(machine, seed);
+        *copy.files() = self.files().clone();
+        copy.cut_power();
+        copy
     }
 
     /// For damage behind the pool's back.
@@ -245,6 +310,20 @@ impl Disk {
         if self.springs(&mut state, Fault::Vanish) {
             return Err(Errno::NOENT.into());
         }
+        for (fault, errno) in [
+            (Fault::Denied, Errno::ACCESS),
+            (Fault::Shortage, Errno::MFILE),
+        ] {
+            if io.is_some() && self.springs(&mut state, fault) {
+                return Err(errno.into());
+            }
+        }
+        if io.is_some() && self.springs(&mut state, Fault::Unplug) {
+            if let Some(Io::Sync(name)) = io {
+                state.file(name)?.forget_unsynced();
+            }
+            return Err(Errno::IO.into());
+        }
         if let (Some(trace), Some(io)) = (&mut state.trace, io) {
             trace.push(io);
         }
@@ -256,6 +335,22 @@ impl Disk {
 }
 
 impl State {
+    fn allocated_bytes(&self) -> u64 {
+        self.files
+            .values()
+            .map(File::allocated_bytes)
+            .chain(self.held_bytes)
+            .sum()
+    }
+
+    fn available_bytes(&self) -> u64 {
+        self.host_bytes.saturating_sub(self.allocated_bytes())
+    }
+
+    fn note_peak(&mut self) {
+        self.allocated_peak_bytes = self.allocated_peak_bytes.max(self.allocated_bytes());
+    }
+
     fn file(&mut self, name: DriveFile) -> io::Result<&mut File> {
         self.files.get_mut(&name).ok_or(Errno::NOENT.into())
     }
@@ -273,7 +368,7 @@ impl Drive for Disk {
         &self.path
     }
 
-    fn make(&self) -> io::Result<()> {
+    fn make(&self, _: Option<Owner>) -> io::Result<()> {
         self.enter(None).map(drop)
     }
 
@@ -282,7 +377,8 @@ impl Drive for Disk {
     }
 
     fn unlock(&self) {
-        self.state.lock().locked = false;
+        let mut state = self.state.lock();
+        (state.locked, state.held_bytes[Hold::Dirty as usize]) = (false, 0);
     }
 
     fn check(&self) -> io::Result<()> {
@@ -293,19 +389,29 @@ impl Drive for Disk {
 
     fn list(&self) -> io::Result<Vec<OsString>> {
         let state = self.enter(None)?;
-        let names = state.files.keys();
+        let has_reserve = state.held_bytes[Hold::Log as usize] > 0;
+        let names = state
+            .files
+            .keys()
+            .chain(has_reserve.then_some(&DriveFile::Reserve));
         Ok(names.map(|name| name.to_string().into()).collect())
     }
 
     fn space(&self) -> io::Result<HostSpace> {
-        self.enter(None).map(|_| HostSpace {
-            device: self.device,
-            available_bytes: 1 << 40,
+        self.enter(None).map(|state| HostSpace {
+            backing: Backing::alone(self.device),
+            available_bytes: state.available_bytes(),
+            is_read_only: false,
+            column_bytes: None,
         })
     }
 
     fn len_bytes(&self, name: DriveFile) -> io::Result<u64> {
-        Ok(self.enter(None)?.file(name)?.len_bytes())
+        let mut state = self.enter(None)?;
+        match name {
+            DriveFile::Reserve => Ok(state.held_bytes[Hold::Log as usize]),
+            _ => Ok(state.file(name)?.len_bytes()),
+        }
     }
 
     fn read(&self, name: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -330,7 +436,7 @@ impl Drive for Disk {
         let stores = !matches!(
             state.trap,
             Some(Trap {
-                fault: Fault::FailedSync,
+                fault: Fault::FailedSync | Fault::NoSpaceAtSync | Fault::Unplug,
                 ..
             })
         );
@@ -349,7 +455,13 @@ impl Drive for Disk {
         };
         let range = offset..offset + bytes.len() as u64;
         let state = &mut *self.enter(Some(Io::Write(name, range)))?;
-        state.files.entry(name).or_default();
+        let new_bytes =
+            (state.files.entry(name).or_default()).unallocated_bytes(offset, bytes.len());
+        let is_refused = state.refuses_columns && matches!(name, DriveFile::Column(_));
+        if is_refused || new_bytes > state.available_bytes() {
+            self.machine.count("host had no room", 1);
+            return Err(Errno::NOSPC.into());
+        }
         for (fault, errno) in [
             (Fault::WriteError, Errno::IO),
             (Fault::NoSpace, Errno::NOSPC),
@@ -369,16 +481,20 @@ impl Drive for Disk {
         } else if !self.springs(state, Fault::LostWrite) {
             state.file(name)?.write(offset, &bytes);
         }
-        let allocated_bytes = state.files.values().map(File::allocated_bytes).sum();
-        state.allocated_peak_bytes = state.allocated_peak_bytes.max(allocated_bytes);
+        state.note_peak();
         Ok(())
     }
 
     fn sync(&self, name: DriveFile) -> io::Result<()> {
         let state = &mut *self.enter(Some(Io::Sync(name)))?;
-        if self.springs(state, Fault::FailedSync) {
-            state.file(name)?.forget_unsynced();
-            return Err(Errno::IO.into());
+        for (fault, errno) in [
+            (Fault::FailedSync, Errno::IO),
+            (Fault::NoSpaceAtSync, Errno::NOSPC),
+        ] {
+            if self.springs(state, fault) {
+                state.file(name)?.forget_unsynced();
+                return Err(errno.into());
+            }
         }
         // Only a new name makes a drive sync its directory.
         if !state.file(name)?.name_is_synced {
@@ -394,8 +510,30 @@ impl Drive for Disk {
         Ok(())
     }
 
+    fn truncate(&self, name: DriveFile, len_bytes: u64) -> io::Result<()> {
+        let mut state = self.enter(Some(Io::Punch(name, len_bytes..u64::MAX)))?;
+        let file = state.file(name)?;
+        if file.len_bytes() > len_bytes {
+            file.truncate(len_bytes);
+        }
+        Ok(())
+    }
+
+    fn hold(&self, hold: Hold, len_bytes: u64) -> io::Result<u64> {
+        let mut state = self.enter(None)?;
+        if len_bytes > state.held_bytes[hold as usize] + state.available_bytes() {
+            return Err(Errno::NOSPC.into());
+        }
+        state.held_bytes[hold as usize] = len_bytes;
+        state.note_peak();
+        Ok(len_bytes)
+    }
+
     fn remove(&self, name: DriveFile) -> io::Result<()> {
         let mut state = self.enter(Some(Io::Remove(name)))?;
+        if name == DriveFile::Reserve {
+            state.held_bytes[Hold::Log as usize] = 0;
+        }
         if let Some(file) = state.files.remove(&name) {
             state.removed.entry(name).or_insert(file);
         }

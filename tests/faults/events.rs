@@ -62,7 +62,13 @@ impl World {
     }
 
     pub fn inject_fault(&mut self) -> Result<()> {
-        let fault = self.rng.choice(Fault::ALL).unwrap();
+        // An obstacle stops a command, however few drives it hits, so it belongs to storms.
+        let faults: Vec<Fault> = Fault::ALL
+            .into_iter()
+            .filter(|fault| !fault.is_obstacle())
+            .collect();
+        let fault = self.rng.choice(faults).unwrap();
+        self.has_hidden_damage |= fault.is_silent();
         let spared = self.rng.u32(..20) / self.rng.u32(1..5);
         let times = self.rng.choice([1, 1, 5, u32::MAX]).unwrap();
         log::info!("  {fault:?}, {times} times after {spared}");
@@ -76,11 +82,34 @@ impl World {
         log::info!("  {damage:?}, one file in {one_in}");
         let files = damage.apply(&disk, &mut self.rng, |_| picker.u8(..one_in) == 0);
         self.rig.machine.count(damage.name(), files);
+        self.has_hidden_damage = true;
         Ok(())
     }
 
     pub fn remove_drive(&mut self) -> Result<()> {
         self.victim().fail(Fault::Vanish);
+        Ok(())
+    }
+
+    /// The first time, copies a drive of the closed pool. The second, puts the copy back.
+    pub fn restore_old_copy(&mut self) -> Result<()> {
+        self.unmount()?;
+        if !self.faulty.is_empty() || self.rig.machine.is_halted() {
+            return Ok(());
+        }
+        match self.old_copy.take() {
+            Some((disk, copy)) if holds(&self.rig.disks, &disk) => {
+                *disk.files() = copy.files().clone();
+                self.faulty.push(disk);
+                self.count("drive swapped for an older copy");
+                self.get_mounted();
+                self.check_status()?;
+            }
+            _ => {
+                let disk = self.rng.choice(&self.rig.disks).unwrap().clone();
+                self.old_copy = Some((disk.clone(), disk.copy_to(&Arc::default(), 0)));
+            }
+        }
         Ok(())
     }
 
@@ -158,13 +187,14 @@ impl World {
         let report = upkeep::scrub(self.fs().pool(), &())?;
         if !self.rig.machine.is_halted() {
             assert_eq!(report.lost_files, [""; 0]);
+            self.check_health(report.health);
             (self.rig.machine).count("symbol mended by scrub", report.mended_symbols);
         }
         Ok(())
     }
 
     /// Whether a drive has lost every copy of its label, and so is nobody's.
-    fn is_unrecognisable(disk: &Arc<crate::disk::Disk>) -> bool {
+    pub fn is_unrecognisable(disk: &Arc<crate::disk::Disk>) -> bool {
         let host = mendfs::host::Host {
             threads: false,
             ..Default::default()
@@ -213,6 +243,7 @@ impl World {
         assert_healthy(&repaired);
         (self.rig.machine).count("symbol mended by repair", repaired.mended_symbols);
         self.faulty.clear();
+        (self.has_hidden_damage, self.old_copy) = (false, None);
         self.replacements.clear();
         assert_healthy(&self.rig.fsck().expect("fsck must run"));
         Ok(())

@@ -166,7 +166,7 @@ impl World {
         self.unmount()?;
         let options = RepairOptions {
             spread: true,
-            ..RepairOptions::default()
+            ..self.rig.repair_options(&[])
         };
         let spread: Job<'_> = &|pool, watch| match upkeep::repair(pool, &options, watch) {
             // Half of a pool of four.

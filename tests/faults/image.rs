@@ -62,6 +62,14 @@ impl File {
         self.written.pages.len() as u64 * PAGE_BYTES
     }
 
+    /// The room that a write would take.
+    pub fn unallocated_bytes(&self, offset: u64, len_bytes: usize) -> u64 {
+        let touched = pieces(offset..offset + len_bytes as u64);
+        let new = touched
+            .filter(|(index, part)| !part.is_empty() && !self.written.pages.contains_key(index));
+        new.count() as u64 * PAGE_BYTES
+    }
+
     /// False if the file is too short.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> bool {
         let end = offset.saturating_add(buffer.len() as u64);

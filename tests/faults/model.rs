@@ -132,6 +132,11 @@ impl Model {
         self.earlier.clear();
     }
 
+    /// Whether a crash may leave this tree.
+    pub fn allows(&self, found: &Tree) -> bool {
+        *found == self.now || self.earlier.contains(found)
+    }
+
     /// Goes on from the tree that a mount found, which must be one the pool had.
     /// Returns whether that lost any change.
     pub fn resume_from(&mut self, found: Tree) -> bool {

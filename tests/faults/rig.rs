@@ -1,6 +1,6 @@
 //! A pool on simulated drives: making it, opening it, and taking its power.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::host::{Host, VirtualClock};
 use mendfs::layout::buffers::CachePlacement;
+use mendfs::meta::DEFAULT_CACHE_BYTES;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
 use mendfs::upkeep::{self, CheckReport, RepairOptions};
 
@@ -32,6 +33,7 @@ pub struct Rig {
     /// The drives that the user names: data drives, then cache drives.
     pub disks: Vec<Arc<Disk>>,
     pub state_dir: Option<PathBuf>,
+    pub database_cache_bytes: u64,
     pub threads: bool,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -39,21 +41,52 @@ pub struct Rig {
 }
 
 impl Rig {
-    pub fn create(seed: u64, drives: usize, caches: usize, options: &CreateOptions) -> Rig {
-        let mut rig = Rig {
+    fn empty(seed: u64) -> Rig {
+        Rig {
             machine: Arc::default(),
             clock: Arc::default(),
             disks: Vec::new(),
             state_dir: None,
+            database_cache_bytes: DEFAULT_CACHE_BYTES,
             threads: false,
             standby_after: None,
             cache_placement: CachePlacement::default(),
             seeds: Rng::with_seed(seed),
-        };
+        }
+    }
+
+    pub fn create(seed: u64, drives: usize, caches: usize, options: &CreateOptions) -> Rig {
+        let mut rig = Rig::empty(seed);
         rig.disks = (0..drives + caches).map(|_| rig.blank_disk()).collect();
         let all = as_drives(&rig.disks);
         pool::create(&all[..drives], &all[drives..], options, &rig.host()).unwrap();
         rig
+    }
+
+    /// Another machine, with what a power cut would now leave on some of the disks.
+    pub fn with_copies_of(disks: &[Arc<Disk>], seed: u64) -> Rig {
+        let mut rig = Rig::empty(seed);
+        rig.disks = (disks
+            .iter()
+            .map(|disk| disk.copy_to(&rig.machine, rig.seeds.u64(..))))
+        .collect();
+        rig
+    }
+
+    pub fn repair_options(&self, onto: &[Arc<Disk>]) -> RepairOptions {
+        let (disks, nothing) = (self.disks.clone(), Disk::new(&Arc::default(), 0));
+        let drive_at = move |path: &Path| -> Arc<dyn Drive> {
+            disks
+                .iter()
+                .find(|disk| disk.path() == path)
+                .unwrap_or(&nothing)
+                .clone()
+        };
+        RepairOptions {
+            onto: as_drives(onto),
+            spread: false,
+            drive_at: Arc::new(drive_at),
+        }
     }
 
     pub fn blank_disk(&mut self) -> Arc<Disk> {
@@ -72,6 +105,7 @@ impl Rig {
         let options = OpenOptions {
             host: self.host(),
             state_dir: self.state_dir.clone(),
+            database_cache_bytes: self.database_cache_bytes,
             standby_after: self.standby_after,
             cache_placement: self.cache_placement,
             ..OpenOptions::new(access)
@@ -101,10 +135,7 @@ impl Rig {
     }
 
     pub fn repair(&mut self, onto: &[Arc<Disk>]) -> Result<CheckReport> {
-        let options = RepairOptions {
-            onto: as_drives(onto),
-            ..RepairOptions::default()
-        };
+        let options = self.repair_options(onto);
         self.offline(Access::Repair, |pool| upkeep::repair(pool, &options, &()))
     }
 

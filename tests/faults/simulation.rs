@@ -45,6 +45,14 @@ pub const ACTIONS: &[Action] = &[
     (80, "damage a drive", World::damage),
     (40, "take a drive away", World::remove_drive),
     (60, "bring a drive back", World::return_drive),
+    (
+        50,
+        "copy a drive, or put the copy back",
+        World::restore_old_copy,
+    ),
+    (40, "fill some hosts", World::fill_hosts),
+    (80, "harm the state directory", World::harm_state_dir),
+    (60, "ask for the status", World::check_status),
     (40, "remount", World::unmount),
     (40, "scrub", World::scrub),
     (30, "repair", World::repair),
@@ -86,6 +94,16 @@ const OUTCOMES: &[&str] = &[
     "width changed",
     "drive retired",
     "lost drive dropped",
+    "drive swapped for an older copy",
+    "host had no room",
+    "file deleted on full hosts",
+    "working database rebuilt",
+    "working database spilled",
+    "healthy pool lost two drives",
+    "storm on more than two drives",
+    "storm of obstacles",
+    "job stopped by a storm",
+    "job outlasted a storm",
 ];
 
 const CI_SEEDS: Range<u64> = 0..2000;

@@ -1,7 +1,8 @@
 //! One run of the simulation: a random pool, random actions, and a last check.
 //!
-//! The run stays within the promise: at most two drives are faulty at once. A
-//! drive is faulty from its first fault until a repair has left the pool healthy.
+//! During the actions at most two drives are faulty at once. A drive is faulty from its
+//! first fault until a repair has left the pool healthy. Half of the runs then end in
+//! storms, in which any number of drives fail for a while.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +26,8 @@ use crate::simulation::ACTIONS;
 const MAX_FAULTY: usize = 2;
 /// The least allowed, so that a pool fills and checkpoints after little data.
 pub const CAPACITY_BYTES: u64 = 4 << 20;
+/// Fewer pages than there are tables and indexes, so that SQLite spills in every run.
+const DATABASE_CACHE_BYTES: u64 = 48 << 10;
 
 pub struct World {
     pub rng: Rng,
@@ -38,9 +41,13 @@ pub struct World {
     pub caches: Vec<Arc<Disk>>,
     /// Until this is set, ENOSPC fails the run.
     pub may_be_full: bool,
+    /// A drive has been harmed in a way that only reading it can show.
+    pub has_hidden_damage: bool,
+    /// A drive, and its files at some time when the pool was closed.
+    pub old_copy: Option<(Arc<Disk>, Arc<Disk>)>,
     width: usize,
-    mounted_writable: bool,
-    _state_dir: Option<TempDir>,
+    pub mounted_writable: bool,
+    _state_dir: TempDir,
 }
 
 pub fn holds(disks: &[Arc<Disk>], disk: &Arc<Disk>) -> bool {
@@ -69,8 +76,12 @@ impl World {
         let mut rig = Rig::create(rng.u64(..), drives, caches, &options);
         rig.standby_after = (rng.u8(..4) == 0).then_some(Duration::from_secs(30));
         rig.cache_placement = [CachePlacement::Cs, CachePlacement::Dga][rng.usize(..2)];
-        let state_dir = (rng.u8(..40) == 0).then(|| TempDir::new().unwrap());
-        rig.state_dir = state_dir.as_ref().map(|dir| dir.path().to_owned());
+        // In memory if it can be, as each clean close syncs it.
+        let state_dir = TempDir::new_in("/dev/shm")
+            .or_else(|_| TempDir::new())
+            .unwrap();
+        rig.state_dir = Some(state_dir.path().join("state"));
+        rig.database_cache_bytes = DATABASE_CACHE_BYTES;
         World {
             rng,
             caches: rig.disks[drives..].to_vec(),
@@ -80,6 +91,8 @@ impl World {
             faulty: Vec::new(),
             replacements: Vec::new(),
             may_be_full: false,
+            has_hidden_damage: false,
+            old_copy: None,
             width: options.width.unwrap_or(drives),
             mounted_writable: false,
             _state_dir: state_dir,
@@ -101,7 +114,10 @@ impl World {
                 Err(error) => world.excuse(&error),
             }
         }
-        world.finish().unwrap();
+        match world.rng.bool() {
+            true => world.finish().unwrap(),
+            false => world.finish_in_storms(),
+        }
         std::mem::take(&mut world.rig.machine.tally.lock())
     }
 
@@ -134,7 +150,9 @@ impl World {
         log::info!("  {error}");
         match error {
             _ if self.rig.machine.is_halted() => {}
-            Error::ReadOnly(_) | Error::Unwritable(_) | Error::Full if self.may_be_unwritable() => {
+            Error::ReadOnly(_) | Error::Unwritable(_) | Error::Full | Error::Obstructed(_)
+                if self.may_be_unwritable() =>
+            {
                 self.count("write refused for want of drives");
             }
             // A group of four that has lost two drives takes no block at all.

@@ -177,6 +177,7 @@ fn check_and_repair(original: &Path, sample: Sample) {
     let options = RepairOptions {
         onto: drives[2..4].to_vec(),
         spread: false,
+        ..RepairOptions::default()
     };
     assert_eq!(
         upkeep::repair(fs.pool(), &options, &()).unwrap().health,

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use mendfs::drive::{Directory, Drive, DriveFile, HostSpace};
+use mendfs::drive::{Directory, Drive, DriveFile, Hold, HostSpace, Owner};
 use parking_lot::Mutex;
 
 pub struct Metered {
@@ -51,7 +51,7 @@ impl Drive for Metered {
         self.directory.path()
     }
 
-    fn make(&self) -> io::Result<()> {
+    fn make(&self, _: Option<Owner>) -> io::Result<()> {
         std::fs::create_dir_all(self.path())
     }
 
@@ -99,6 +99,22 @@ impl Drive for Metered {
 
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()> {
         self.measure(file, self.directory.punch(file, range))
+    }
+
+    fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()> {
+        self.measure(file, self.directory.truncate(file, len_bytes))
+    }
+
+    /// The room for dirty data has no name to be measured by.
+    fn hold(&self, hold: Hold, len_bytes: u64) -> io::Result<u64> {
+        match hold {
+            Hold::Dirty => Ok(0),
+            Hold::Log => {
+                let held_bytes = self.directory.hold(hold, len_bytes)?;
+                self.measure(DriveFile::Reserve, Ok(()))
+                    .map(|()| held_bytes)
+            }
+        }
     }
 
     fn remove(&self, file: DriveFile) -> io::Result<()> {

@@ -152,6 +152,7 @@ impl Rig {
         let options = RepairOptions {
             onto: as_drives(&self.drives[lost]),
             spread: false,
+            ..RepairOptions::default()
         };
         let report = upkeep::repair(self.pool(), &options, &()).unwrap();
         assert_eq!(report.health, Health::Healthy);

@@ -189,7 +189,7 @@ impl Request {
         self.check_mountpoint_is_on_no_drive(&mountpoint)?;
         let mut made = MadeDirs::default();
         let dirs = self.prepare(&mountpoint, &mut made)?;
-        let pool = target::open(&dirs, &self.open_options())?;
+        let pool = target::open(&dirs, &self.open_options()?)?;
         made.keep();
 
         let Options {
@@ -237,16 +237,16 @@ impl Request {
         Ok(dirs)
     }
 
-    fn open_options(&self) -> OpenOptions {
-        let mut open = OpenOptions::new(match &self.options {
+    fn open_options(&self) -> Result<OpenOptions> {
+        let access = match &self.options {
             options if options.rescue => Access::Rescue,
             options if options.kernel.read_only => Access::Read,
             _ => Access::Write,
-        });
-        open.state_dir = Some(self.state_dir.clone());
+        };
+        let mut open = target::open_options(access, &self.state_dir)?;
         open.standby_after = self.options.standby;
         open.cache_placement = self.options.cache_placement;
-        open
+        Ok(open)
     }
 }
 

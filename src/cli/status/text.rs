@@ -31,7 +31,8 @@ pub fn page(status: &Status, target: &Target) -> String {
     for (label, fact) in facts(status) {
         text += &format!("  {label:<8}{fact}\n");
     }
-    text + &advice::next_step(target, status.health, &status.drives)
+    text + &advice::problems(&status.drives)
+        + &advice::next_step(target, status.health, &status.drives)
 }
 
 fn headline(status: &Status, target: &Target) -> String {
@@ -43,7 +44,14 @@ fn headline(status: &Status, target: &Target) -> String {
     let outlook = match (status.health, spare) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
-            format!("Beyond repair: {}.", count(status.lost_blocks, "block"))
+            let unless = match status.drives.iter().any(advice::is_gone) {
+                true => ", unless a lost drive comes back",
+                false => "",
+            };
+            format!(
+                "Beyond repair: {}{unless}.",
+                count(status.lost_blocks, "block")
+            )
         }
         (_, None) => "Too few drives are left to rebuild the rest.".to_owned(),
         (_, Some(0)) => "Losing one more drive may lose data.".to_owned(),

@@ -92,8 +92,9 @@ fn log_event(event: &Event) {
             let left = format_size(*available_bytes);
             log::warn!("only {left} is left; delete files or add a drive");
         }
-        // The pool has logged a loss already, with its cause.
-        Event::DriveLost { .. } | Event::Standby { .. } => {}
+        Event::DatabaseFailed { why } => log::error!("{why}"),
+        // The pool has logged these already, with their causes.
+        Event::DriveLost { .. } | Event::DatabaseRebuilt | Event::Standby { .. } => {}
     }
 }
 
@@ -103,6 +104,8 @@ fn arguments(event: Event, mountpoint: &Path) -> Vec<OsString> {
         Event::DriveLost { path, .. } => ("drive-lost", vec![path.into()]),
         Event::Mended { path, symbols, .. } => ("mended", vec![path.into(), number(symbols)]),
         Event::LowSpace { available_bytes } => ("low-space", vec![number(available_bytes)]),
+        Event::DatabaseRebuilt => ("database-rebuilt", Vec::new()),
+        Event::DatabaseFailed { why } => ("database-failed", vec![why.into()]),
         Event::Standby { path, .. } => {
             let device = mounts::block_device(&path).unwrap_or_default();
             return vec![path.into(), device.into()];

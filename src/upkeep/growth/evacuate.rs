@@ -21,6 +21,13 @@ enum Way {
     Repack(Repack),
 }
 
+/// Repacking leaves nothing on any drive that is down, so all of those must be leaving.
+fn plan_repack(pool: &Pool, leaving: &[DriveId]) -> Result<Repack> {
+    super::check_whole(pool, leaving)?;
+    let shape = Shape::of(pool, leaving)?;
+    Repack::plan(pool, &shape, shape.settings.width.min(shape.drives.len()))
+}
+
 /// Changes nothing, and refuses if the data won't fit.
 fn choose_way(pool: &Pool, leaving: &[DriveId]) -> Result<Way> {
     let shape = Shape::of(pool, leaving)?;
@@ -35,7 +42,7 @@ fn choose_way(pool: &Pool, leaving: &[DriveId]) -> Result<Way> {
         {
             Ok(Way::Copy(plan.moves))
         }
-        Ok(_) | Err(Refusal::NoRoom { .. }) => Repack::plan(pool, &shape, width).map(Way::Repack),
+        Ok(_) | Err(Refusal::NoRoom { .. }) => plan_repack(pool, leaving).map(Way::Repack),
         Err(refusal) => Err(Error::Refused(refusal.to_string())),
     }
 }
@@ -57,7 +64,13 @@ fn holds_columns(pool: &Pool, drives: &[DriveId]) -> Result<bool> {
 fn empty(pool: &Arc<Pool>, leaving: &[DriveId], mut way: Way, watch: &dyn Watch) -> Result<()> {
     for _ in 0..MAX_PLANS {
         match way {
-            Way::Copy(moves) => moves::make(pool, &moves, watch).map(drop)?,
+            Way::Copy(moves) => match moves::make(pool, &moves, watch) {
+                // The blocks that share a group with a lost one can still leave one by one.
+                Err(lost @ Error::BeyondRepair(_)) => {
+                    plan_repack(pool, leaving).or(Err(lost))?.run(pool, watch)?;
+                }
+                made => drop(made?),
+            },
             Way::Repack(repack) => repack.run(pool, watch)?,
         }
         if !holds_columns(pool, leaving)? {

@@ -113,10 +113,10 @@ fn finish<T>(pool: &Arc<Pool>, outcome: Result<T>) -> Result<T> {
     outcome.and_then(|value| committed.map(|()| value))
 }
 
-/// Refuses while any drive but `except` is down.
-fn check_whole(pool: &Pool, except: Option<DriveId>) -> Result<()> {
+/// Refuses while any drive but those in `except` is down.
+fn check_whole(pool: &Pool, except: &[DriveId]) -> Result<()> {
     let down = pool.view(|state| Ok(state.down_drives()))?;
-    match down.iter().find(|row| Some(row.id) != except) {
+    match down.iter().find(|row| !except.contains(&row.id)) {
         None => Ok(()),
         Some(row) => Err(Error::Refused(format!(
             "drive {} ({}) is lost or has failed; name it too, or first run `mendfs repair` with --onto or --spread",
@@ -173,6 +173,7 @@ pub fn add_drive(
         Some(id) => id,
         None => pool.join(new, options.role(), options.capacity_bytes)?,
     };
+    (pool.shared_disk_warning(id).iter()).for_each(|warning| watch.warn(warning));
     let filled = if options.cache {
         pool.checkpoint()
     } else if options.no_rebalance {
@@ -226,7 +227,7 @@ fn plan_width(pool: &Pool, shape: &Shape, width: usize) -> Result<Option<Repack>
     if shape.is_all_of_width(width) {
         return Ok(None);
     }
-    check_whole(pool, None)?;
+    check_whole(pool, &[])?;
     check_width(width, shape.drives.len())?;
     Repack::plan(pool, shape, width).map(Some)
 }
@@ -267,13 +268,13 @@ pub fn rebalance(
     report(pool, before, None)
 }
 
-/// The id of a drive to remove, or `None` if an earlier run has retired it. A
-/// lost one is known by the path it last had.
+/// The id of a drive to remove, or `None` if an earlier run has retired it. One
+/// whose label can't be read is known by the path it last had.
 fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
-    let down = pool.view(|state| Ok(state.down_drives()))?;
-    let was_there = down.iter().find(|row| row.path == old.path());
+    let rows = pool.view(|state| Ok(state.drive_rows()))?;
+    let was_there = rows.iter().find(|row| row.path == old.path());
     match pool.member_at(old)?.or(was_there.map(|row| row.id)) {
-        Some(id) => check_whole(pool, Some(id)).map(|()| Some(id)),
+        Some(id) => check_whole(pool, &[id]).map(|()| Some(id)),
         None if pool.has_retired(old)? => Ok(None),
         None => Err(Error::Refused(format!(
             "{} is not a drive of this pool; `mendfs status` lists them",

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::shape::Shape;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::layout::growth::Move;
-use crate::pool::{Pool, State};
+use crate::pool::{Copied, Pool, State};
 use crate::upkeep::steps::shorten_log;
 use crate::upkeep::watch::{Phase, Watch};
 
@@ -31,11 +31,12 @@ pub fn free_slots(pool: &Arc<Pool>) -> Result<()> {
     shorten_log(pool).map(drop)
 }
 
-/// Returns whether every move could be made.
+/// Returns whether every move could be made. A group that can't be read whole stays
+/// where it is, and gives [`Error::BeyondRepair`] once all the others are done.
 pub fn make(pool: &Arc<Pool>, moves: &[Move], watch: &dyn Watch) -> Result<bool> {
     let total_bytes = moves.iter().map(|step| step.live_bytes).sum();
     let mut phase = Phase::new(watch, "moving columns", total_bytes);
-    let mut made_all = true;
+    let (mut made_all, mut skipped) = (true, None);
     // Two lost columns of a group are rebuilt from one reading of the rest.
     let together = |a: &Move, b: &Move| {
         a.group == b.group && a.column != b.column && a.from != b.to && a.to != b.to
@@ -53,12 +54,16 @@ pub fn make(pool: &Arc<Pool>, moves: &[Move], watch: &dyn Watch) -> Result<bool>
             targets = possible()?;
         }
         made_all &= targets.len() == steps.len();
-        if !targets.is_empty() {
-            pool.write_columns_onto(steps[0].group, &targets, |bytes| phase.advance(bytes))?;
+        if !targets.is_empty()
+            && let Copied::Skipped(block) =
+                pool.write_columns_onto(steps[0].group, &targets, |bytes| phase.advance(bytes))?
+        {
+            skipped = Some(Error::BeyondRepair(block));
         }
         pool.tick()?;
     }
-    pool.commit_and_reclaim().map(|()| made_all)
+    pool.commit_and_reclaim()?;
+    skipped.map_or(Ok(made_all), Err)
 }
 
 /// Plans and moves, again if the pool changed meanwhile.

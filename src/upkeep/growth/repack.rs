@@ -222,6 +222,15 @@ impl Repack {
 /// Moves a block out of the doomed groups, by the gentlest means that finds room.
 fn rehouse(pool: &Arc<Pool>, block: &Block, mode: Mode, doomed: &[GroupId]) -> Result<()> {
     let whole = || pool.recode(block.id, Target::Whole(mode));
+    let rescue = |error: Error| match error {
+        // The frames that can be read needn't stay with those that can't.
+        Error::BeyondRepair(_) => {
+            pool.rescue_frames(block.id)?;
+            pool.view(|state| state.block(block.id))?
+                .map_or(Ok(()), |_| Err(error))
+        }
+        _ => Err(error),
+    };
     let means: [&dyn Fn() -> Result<Outcome>; 5] = [
         &whole,
         &|| free_slots(pool).and_then(|()| whole()),
@@ -234,7 +243,7 @@ fn rehouse(pool: &Arc<Pool>, block: &Block, mode: Mode, doomed: &[GroupId]) -> R
         match attempt()? {
             Outcome::Done => return Ok(()),
             Outcome::NoRoom => {}
-            Outcome::Failed => return Err(why_it_failed(pool, block)),
+            Outcome::Failed => return rescue(why_it_failed(pool, block)),
         }
     }
     Err(Error::Full)

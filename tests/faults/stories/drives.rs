@@ -64,11 +64,12 @@ fn more_than_a_block_that_finds_no_room_waits_in_the_log_and_reads_back() {
     let bytes = noise(ino.0, 1000 + block_bytes);
     fs.write(ino, 0, &bytes[..1000]).unwrap();
     for disk in &rig.disks[..4] {
-        disk.inject(Fault::NoSpace, 0, 1);
+        disk.refuse_columns(true);
     }
     assert_eq!(fs.write(ino, 1000, &bytes[1000..]).unwrap(), block_bytes);
     fs.fsync().unwrap();
     assert_eq!(fs.pool().status().modes.h, 0);
+    rig.disks.iter().for_each(|disk| disk.refuse_columns(false));
     let tree = contents(&fs);
     rig.cut_power(Some(fs));
     assert!(unmount(rig.mount().unwrap()) == tree);

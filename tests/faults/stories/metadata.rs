@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 use mendfs::error::Error;
 use mendfs::host::{Clock, VirtualClock};
-use mendfs::pool::{Health, OpenOptions, Pool};
+use mendfs::pool::{Event, Health, OpenOptions, Pool};
 use tempfile::TempDir;
 
 use super::*;
@@ -94,17 +94,72 @@ fn working_database_with_a_rotted_page_is_rebuilt() {
 
 /// Real rot changes no timestamp, so it is only found when the page is read.
 #[test]
-fn working_database_that_rots_in_use_gives_errors_and_commits_nothing_wrong() {
+fn working_database_that_rots_in_use_is_rebuilt_with_the_changes_not_yet_committed() {
+    let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
+    rig.database_cache_bytes = 16 << 10;
+    let fs = rig.mount().unwrap();
+    let rebuilds = || fs.pool().view(|state| Ok(state.rebuilds())).unwrap();
+    // The second failure moves it into memory.
+    for (round, name) in [(1, "second"), (2, "third")] {
+        fs.create(Ino::ROOT, name.as_bytes(), &NewInode::file(0o644))
+            .unwrap();
+        rot_pages(&database, 0..database.metadata().unwrap().len() / 4096);
+        let found = contents(&fs);
+        assert_eq!(
+            (rebuilds(), found.nodes.len()),
+            (round, tree.nodes.len() + round as usize)
+        );
+    }
+    assert!(!database.exists());
+    fs.pool().tick().unwrap();
+    assert_eq!(fs.pool().events().try_recv(), Ok(Event::DatabaseRebuilt));
+    assert_eq!(fs.pool().status().health, Health::Healthy);
+    let tree = unmount(fs);
+    assert!(unmount(rig.mount().unwrap()) == tree);
+    assert_healthy(&rig.fsck().unwrap());
+}
+
+#[test]
+fn working_database_that_loses_a_write_never_answers_from_the_older_page() {
+    let (mut rig, _, _state_dir, database) = pool_with_state_dir();
+    rig.database_cache_bytes = 16 << 10;
+    let fs = rig.mount().unwrap();
+    let older = std::fs::read(&database).unwrap();
+    store(&fs, "second", FILE_BYTES).unwrap();
+    let tree = contents(&fs);
+    let file = std::fs::File::options()
+        .write(true)
+        .open(&database)
+        .unwrap();
+    file.write_all_at(&older, 0).unwrap();
+    assert!(contents(&fs) == tree);
+    assert_eq!(fs.pool().view(|state| Ok(state.rebuilds())).unwrap(), 1);
+}
+
+#[test]
+fn working_database_that_cannot_be_rebuilt_fails_every_call_and_says_so() {
     let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
     let fs = rig.mount().unwrap();
     rot_pages(&database, 1..database.metadata().unwrap().len() / 4096);
-    let Err(error) = Tree::read(&fs) else {
-        panic!("no rotted page was read");
-    };
-    assert_eq!(error.errno(), rustix::io::Errno::IO);
+    rig.disks
+        .iter()
+        .for_each(|disk| disk.fail(Fault::ReadError));
+    assert!(Tree::read(&fs).is_err());
+    rig.disks.iter().for_each(|disk| disk.recover());
+    assert_eq!(
+        fs.getattr(Ino::ROOT).unwrap_err().errno(),
+        rustix::io::Errno::IO
+    );
     store(&fs, "second", FILE_BYTES).unwrap_err();
-    let _ = fs.pool().close();
-    drop(fs);
+    let status = fs.pool().status();
+    assert_eq!(status.health, Health::Damaged);
+    assert!(status.read_only.unwrap().contains("working database"));
+    fs.pool().tick().unwrap();
+    assert!(matches!(
+        fs.pool().events().try_recv(),
+        Ok(Event::DatabaseFailed { .. })
+    ));
+    fs.pool().close().unwrap_err();
     assert!(unmount(rig.mount().unwrap()) == tree);
     assert_healthy(&rig.fsck().unwrap());
 }

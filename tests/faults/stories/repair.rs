@@ -276,6 +276,7 @@ fn repair_onto(fs: &Fs, onto: &[Arc<Disk>], watch: &dyn Watch) -> Result<upkeep:
     let options = upkeep::RepairOptions {
         onto: crate::rig::as_drives(onto),
         spread: false,
+        ..upkeep::RepairOptions::default()
     };
     upkeep::repair(fs.pool(), &options, watch)
 }

@@ -96,6 +96,7 @@ impl Client {
                         return Err(Error::Interrupted);
                     }
                 }
+                Reply::Warning(warning) => watch.warn(&warning),
                 Reply::Waiting => return Ok(Value::Null),
                 Reply::Done(report) => return Ok(report),
                 Reply::Failed(message) => return Err(Error::Refused(message)),

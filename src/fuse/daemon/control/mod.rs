@@ -40,6 +40,7 @@ enum Reply {
         done_bytes: u64,
         total_bytes: u64,
     },
+    Warning(String),
     Waiting,
     Done(serde_json::Value),
     Failed(String),

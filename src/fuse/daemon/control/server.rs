@@ -240,6 +240,12 @@ impl Watch for Relay<'_> {
         }
         offer(self.client, &news) && !self.shared.is_stopping()
     }
+
+    fn warn(&self, warning: &str) {
+        log::warn!("{warning}");
+        // A client that has left stops the job at its next step.
+        let _ = send(self.client, &Reply::Warning(warning.to_owned()));
+    }
 }
 
 /// Sends a short line whole, or not at all if the client isn't reading. False if
