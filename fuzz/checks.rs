@@ -144,7 +144,7 @@ pub fn log(bytes: &[u8]) -> bool {
         logs.add(handle, &handle.files().unwrap());
     }
     let depth = [Depth::Quick, Depth::Thorough][bytes.len() % 2];
-    let mut db = Db::create(None).unwrap();
+    let mut db = Db::in_memory().unwrap();
     let Ok(Some(found)) = logs.rebuild(&mut db, Generation::default(), depth) else {
         return false;
     };
@@ -163,7 +163,7 @@ pub fn dump(db: &Db, piece_bytes: usize) -> Vec<u8> {
 
 /// The bytes are changes. Whatever rows they leave are read through the queries.
 pub fn checkpoint(bytes: &[u8]) -> bool {
-    let mut db = Db::create(None).unwrap();
+    let mut db = Db::in_memory().unwrap();
     let accepted = db.replay(bytes).is_ok();
     read_tree(&db);
     read_storage(&db);

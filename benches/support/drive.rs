@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mendfs::drive::{Directory, Drive, DriveFile, HostSpace};
+use mendfs::drive::{Backing, Directory, Drive, DriveFile, HostSpace, Owner};
 use parking_lot::Mutex;
 
 pub const SHARED_PREFIX: &str = "shared-";
@@ -129,8 +129,8 @@ impl Drive for Modelled {
         self.inner.path()
     }
 
-    fn make(&self) -> io::Result<()> {
-        self.inner.make()
+    fn make(&self, owner: Option<Owner>) -> io::Result<()> {
+        self.inner.make(owner)
     }
 
     fn lock(&self) -> io::Result<bool> {
@@ -151,8 +151,10 @@ impl Drive for Modelled {
 
     fn space(&self) -> io::Result<HostSpace> {
         Ok(HostSpace {
-            device: self.device,
+            backing: Backing::alone(self.device),
             available_bytes: self.model.capacity_bytes,
+            is_read_only: false,
+            column_bytes: None,
         })
     }
 
@@ -189,6 +191,10 @@ impl Drive for Modelled {
 
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()> {
         self.inner.punch(file, range)
+    }
+
+    fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()> {
+        self.inner.truncate(file, len_bytes)
     }
 
     fn remove(&self, file: DriveFile) -> io::Result<()> {
