@@ -9,6 +9,9 @@ use rustix::io::Errno;
 
 /// Noise is written at most this much at a time, as commits wait behind it.
 const MAX_NOISE_BYTES: u64 = 8 << 20;
+/// Room is allocated in about so many pieces.
+const PIECES: u64 = 64;
+const MIN_PIECE_BYTES: u64 = 16 << 10;
 
 /// What a file really takes, up to its length.
 pub fn held_bytes(file: &File) -> io::Result<u64> {
@@ -32,8 +35,17 @@ pub fn resize(file: &File, len_bytes: u64) -> io::Result<bool> {
     if len_bytes <= before_bytes {
         return file.set_len(len_bytes).map(|()| true);
     }
-    let more_bytes = len_bytes - before_bytes;
-    let allocated = fs::fallocate(file, FallocateFlags::empty(), before_bytes, more_bytes);
+    // btrfs frees none of an allocation while the file keeps any part of it.
+    let piece_bytes = (len_bytes / PIECES)
+        .next_multiple_of(MIN_PIECE_BYTES)
+        .max(MIN_PIECE_BYTES);
+    let allocate = |start: u64| {
+        let more_bytes = piece_bytes.min(len_bytes - start);
+        fs::fallocate(file, FallocateFlags::empty(), start, more_bytes)
+    };
+    let allocated = (before_bytes..len_bytes)
+        .step_by(piece_bytes as usize)
+        .try_for_each(allocate);
     match allocated {
         Ok(()) if held_bytes(file)? >= len_bytes => Ok(true),
         Ok(()) | Err(Errno::NOTSUP | Errno::NOSYS | Errno::INVAL) => {

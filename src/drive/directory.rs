@@ -21,6 +21,7 @@ use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::geteuid;
 
 use super::descriptors::{OpenFile, OpenFiles, open_in};
+use super::free_space::{FreeSpace, available_bytes};
 use super::lock::{DriveLock, LOCKED_FILE};
 use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 
@@ -38,6 +39,7 @@ pub struct Directory {
     /// The file behind [`Hold::Dirty`].
     dirty_room: Mutex<Option<File>>,
     backing: OnceLock<Backing>,
+    free_space: FreeSpace,
     /// What each column takes. `None` unless the host is known not to punch holes.
     unpunched: Mutex<Option<HashMap<DriveFile, u64>>>,
     /// Starts true, as an earlier process may have died before syncing a name.
@@ -58,6 +60,7 @@ impl Directory {
             failed_syncs: Mutex::default(),
             dirty_room: Mutex::default(),
             backing: OnceLock::new(),
+            free_space: FreeSpace::default(),
             unpunched: Mutex::default(),
             names_unsynced: AtomicBool::new(true),
             takes_direct: AtomicBool::new(true),
@@ -170,12 +173,19 @@ impl Directory {
         }
     }
 
+    fn resize_ballast(&self, file: &File, len_bytes: u64) -> io::Result<bool> {
+        let change_bytes = ballast::held_bytes(file)?.abs_diff(len_bytes);
+        let resized = ballast::resize(file, len_bytes);
+        self.free_space.note_change(change_bytes);
+        resized
+    }
+
     fn hold_for_log(&self, len_bytes: u64) -> io::Result<u64> {
         let file = self.open_anew(DriveFile::Reserve, OFlags::RDWR | OFlags::CREATE)?;
         // Beyond the end, so this only finds out whether the host can punch.
         let beyond = file.metadata()?.len().next_multiple_of(PAGE_BYTES as u64);
         let _ = self.punch_in(&file, beyond..beyond + PAGE_BYTES as u64);
-        if !ballast::resize(&file, len_bytes)? {
+        if !self.resize_ballast(&file, len_bytes)? {
             ballast::fill_with_noise(&file, len_bytes)?;
         }
         Ok(file.metadata()?.len())
@@ -187,7 +197,7 @@ impl Directory {
             *room = ballast::unnamed(&*self.dir()?)?;
         }
         match &*room {
-            Some(file) if ballast::resize(file, len_bytes)? => Ok(len_bytes),
+            Some(file) if self.resize_ballast(file, len_bytes)? => Ok(len_bytes),
             _ => Ok(0),
         }
     }
@@ -341,7 +351,7 @@ impl Drive for Directory {
             let parent = self.path.ancestors().find(|dir| dir.is_dir());
             File::open(parent.ok_or(error)?).map(Arc::new)
         })?;
-        let stats = fs::fstatvfs(&dir)?;
+        let stats = self.free_space.measure(&dir)?;
         let backing = match self.backing.get() {
             Some(backing) => *backing,
             None => Backing::of(&dir)?,
@@ -349,7 +359,7 @@ impl Drive for Directory {
         let unpunched = self.unpunched.lock();
         Ok(HostSpace {
             backing: *self.backing.get_or_init(|| backing),
-            available_bytes: stats.f_bavail.saturating_mul(stats.f_frsize),
+            available_bytes: available_bytes(&stats),
             is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY),
             column_bytes: unpunched.as_ref().map(|sizes| sizes.values().sum()),
         })
@@ -423,6 +433,7 @@ impl Drive for Directory {
                 start_writeback(&file, offset, len_bytes);
             }
         }
+        self.free_space.note_change(len_bytes);
         if matches!(name, DriveFile::Column(_)) && self.unpunched.lock().is_some() {
             let taken_bytes = file.metadata()?.blocks() * 512;
             (self.unpunched.lock().iter_mut())
@@ -453,7 +464,10 @@ impl Drive for Directory {
     }
 
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()> {
-        self.punch_in(&*self.open(file, OFlags::RDWR)?, range)
+        let len_bytes = range.end - range.start;
+        self.punch_in(&*self.open(file, OFlags::RDWR)?, range)?;
+        self.free_space.note_change(len_bytes);
+        Ok(())
     }
 
     fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()> {
@@ -475,9 +489,12 @@ impl Drive for Directory {
         self.files.lock().close(file);
         self.failed_syncs.lock().remove(&file);
         (self.unpunched.lock().iter_mut()).for_each(|sizes| _ = sizes.remove(&file));
+        let len_bytes = self.len_bytes(file).unwrap_or(0);
         match fs::unlinkat(self.dir()?, file.to_string(), AtFlags::empty()) {
-            Err(Errno::NOENT) => Ok(()),
-            removed => Ok(removed?),
+            Err(Errno::NOENT) => {}
+            removed => removed?,
         }
+        self.free_space.note_change(len_bytes);
+        Ok(())
     }
 }

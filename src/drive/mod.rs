@@ -7,6 +7,7 @@ mod cause;
 mod descriptors;
 mod directory;
 mod file;
+mod free_space;
 mod handle;
 pub mod label;
 mod lock;

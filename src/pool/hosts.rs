@@ -94,7 +94,7 @@ impl Pool {
         }
 
         let mut state = self.state.lock();
-        for (id, used_before_bytes, host, held) in answers {
+        for (id, used_before_bytes, host, mut held) in answers {
             let Some(member) = state.members.get(id) else {
                 continue;
             };
@@ -104,6 +104,9 @@ impl Pool {
             let taken_bytes = state.space.sums.on_drive(id).taken_bytes;
             let gaps_bytes = host.column_bytes.unwrap_or(0).saturating_sub(taken_bytes);
             let share_bytes = host.available_bytes / sharers[&host.backing.filesystem];
+            // Room that one drive gives up may be taken by another on the same host,
+            // so there it is kept for emergencies and not promised to writers.
+            held.dirty_bytes *= u64::from(sharers[&host.backing.filesystem] == 1);
             let whole_bytes = used_bytes
                 + gaps_bytes
                 + held.dirty_bytes
