@@ -14,8 +14,8 @@ use mendfs::drive::{Drive, DriveFile, DriveHandle, Generation};
 use mendfs::host::Host;
 use mendfs::ids::{BlockId, GroupId, Ino, PoolId};
 use mendfs::meta::record::{Address, Header, Kind, decode_body, encode_body};
-use mendfs::meta::replay::{Depth, Logs};
-use mendfs::meta::{Chore, Db, DumpCursor, Extent};
+use mendfs::meta::replay::Depth;
+use mendfs::meta::{BlockCondition, Db, DumpCursor, Extent, Logs};
 use mendfs::wire::Reader;
 
 #[path = "../tests/faults"]
@@ -203,7 +203,7 @@ fn read_storage(db: &Db) {
         let extents = db.extents_of(BlockId(id), ROWS).unwrap_or_default();
         extents.iter().for_each(cut_extent);
     }
-    let _ = db.blocks_needing(Chore::Missing, BlockId(0), ROWS);
+    let _ = db.blocks_with(BlockCondition::Missing, BlockId(0), ROWS);
 }
 
 fn cut_extent(extent: &Extent) {

@@ -77,23 +77,23 @@ impl Default for Host {
     }
 }
 
-/// Stands in for a thread that serves requests, while that thread waits.
-pub trait Relief {
-    fn relieve(&self);
+/// Lets another thread serve requests while this one waits.
+pub trait BlockingHook {
+    fn before_blocking(&self);
 }
 
 thread_local! {
-    static RELIEF: OnceCell<Box<dyn Relief>> = const { OnceCell::new() };
+    static BLOCKING_HOOK: OnceCell<Box<dyn BlockingHook>> = const { OnceCell::new() };
 }
 
-/// Gives this thread a relief for the rest of its life, unless it has one.
-pub fn set_relief(make: impl FnOnce() -> Box<dyn Relief>) {
-    RELIEF.with(|relief| _ = relief.get_or_init(make));
+/// Gives this thread a hook for the rest of its life, unless it has one.
+pub fn set_blocking_hook(make: impl FnOnce() -> Box<dyn BlockingHook>) {
+    BLOCKING_HOOK.with(|hook| _ = hook.get_or_init(make));
 }
 
 /// Call it before waiting for a drive, or for a thread that may be.
 pub fn about_to_wait() {
-    RELIEF.with(|relief| relief.get().iter().for_each(|relief| relief.relieve()));
+    BLOCKING_HOOK.with(|hook| hook.get().iter().for_each(|hook| hook.before_blocking()));
 }
 
 type Job = Box<dyn FnOnce() + Send>;

@@ -16,7 +16,7 @@ use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId};
 use mendfs::meta::log::Log;
 use mendfs::meta::record::{Address, HEADER_BYTES, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::{Copies, Depth};
-use mendfs::meta::{Block, Change, Chore, Content, Db, Entry, Extent, Inode, Xattr};
+use mendfs::meta::{Block, BlockCondition, Change, Content, Db, Entry, Extent, Inode, Xattr};
 use mendfs::wire::{Reader, Writer};
 use rustix::fs::FileType;
 
@@ -134,7 +134,7 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
             payload_bytes: rng.usize(1..9999),
             logical_bytes: rng.u64(1..),
             live_bytes: some_int(rng),
-            chore: Chore::Missing,
+            condition: BlockCondition::Missing,
             checksums: vec![rng.u64(..); 6],
         }),
     }

@@ -83,7 +83,7 @@ fn mask(columns: &[usize]) -> u32 {
 /// Wipes what the job must compute, and sees that it comes back.
 fn check(scheme: Scheme, job: &mut Contender, lost: &[usize], encode: bool, buffer: &mut [u8]) {
     let len_bytes = block_bytes(scheme);
-    scheme.encode(&mut buffer[..len_bytes]);
+    coding::encode(scheme, &mut buffer[..len_bytes]);
     let expected = buffer[..len_bytes].to_vec();
     let symbols = buffer[..len_bytes].chunks_mut(len_bytes / scheme.symbols());
     for (symbol, bytes) in symbols.enumerate() {
@@ -107,7 +107,7 @@ fn ours(name: &'static str, scheme: Scheme, lost: &[usize], encode: bool) -> Con
         false => plan().is_copy(),
     };
     let contender = Contender::new(name, move |buffer| match encode {
-        true => scheme.encode(&mut buffer[..len_bytes]),
+        true => coding::encode(scheme, &mut buffer[..len_bytes]),
         false => plan().combine(&mut buffer[..len_bytes]),
     });
     Contender {

@@ -11,10 +11,10 @@ use std::time::Duration;
 use clap::ValueEnum;
 use mendfs::drive::Drive;
 use mendfs::host::Host;
-use mendfs::ids::{BlockId, GroupId};
+use mendfs::ids::{BlockId, GroupId, Ino};
 use mendfs::layout::policy::Policy;
-use mendfs::meta::{Block, Content, Counter, Extent, Group, Settings, Usage};
-use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
+use mendfs::meta::{Block, Content, Counter, Db, Extent, Group, Settings, Usage};
+use mendfs::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool};
 use mendfs::units::format_size;
 
 use crate::mount::peak_mib;
@@ -130,10 +130,10 @@ struct Pattern {
 fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     let ino = write_file(pool, &Noise::new(), BLOCK_BYTES / CHUNK_BYTES as u64)?;
     let pattern = pool.view(|state| {
-        let extent = state.extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
-        let block = state.named_block(extent.block())?;
+        let extent = state.db().extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
+        let block = state.db().named_block(extent.block())?;
         Ok(Pattern {
-            group: state.group(block.group)?.clone(),
+            group: state.groups().row(block.group)?.clone(),
             block,
             extent,
         })
@@ -141,7 +141,8 @@ fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     // Real groups seldom end exactly full, and a gap is more work for the allocator.
     let blocks = pattern.group.column_bytes / pattern.group.usage.used_bytes - 1;
     for group in 0..data_bytes.div_ceil(blocks * BLOCK_BYTES) {
-        pool.plan(|state| add_group(state, &pattern, blocks))?;
+        let ino = pool.update(Need::Rows, |tree| add_file(tree, blocks * BLOCK_BYTES))?;
+        pool.forge_rows(|db| add_group(db, &pattern, ino, blocks))?;
         if group % GROUPS_PER_COMMIT == 0 {
             pool.commit()?;
         }
@@ -149,18 +150,17 @@ fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     Ok(pool.commit()?)
 }
 
-/// Adds a group, and one file that takes all its blocks.
-fn add_group(state: &mut State, pattern: &Pattern, blocks: u64) -> mendfs::error::Result<()> {
-    let ino = add_file(state, blocks * BLOCK_BYTES)?;
+/// Adds a group, whose blocks are all of one file.
+fn add_group(db: &mut Db, pattern: &Pattern, ino: Ino, blocks: u64) -> mendfs::error::Result<()> {
     let Pattern {
         group: one,
         block,
         extent,
     } = pattern;
     let (mut group, mut block, mut extent) = (one.clone(), block.clone(), extent.clone());
-    (group.id, group.usage) = (GroupId(state.add(Counter::LastGroup, 1)), Usage::default());
+    (group.id, group.usage) = (GroupId(db.add(Counter::LastGroup, 1)), Usage::default());
     for index in 0..blocks {
-        block.id = BlockId(state.add(Counter::LastBlock, 1));
+        block.id = BlockId(db.add(Counter::LastBlock, 1));
         (block.group, block.position) = (group.id, group.usage.used_bytes);
         (extent.ino, extent.start) = (ino, index * BLOCK_BYTES);
         if let Content::Frames {
@@ -176,9 +176,9 @@ fn add_group(state: &mut State, pattern: &Pattern, blocks: u64) -> mendfs::error
                 *checksum = fastrand::u64(..);
             }
         }
-        state.put(&block)?;
-        state.put(&extent)?;
+        db.put(&block)?;
+        db.put(&extent)?;
         group.usage.merge(&one.usage, u64::saturating_add);
     }
-    state.put(&group)
+    db.put(&group)
 }

@@ -10,8 +10,8 @@ use std::time::Instant;
 use bytes::Bytes;
 use mendfs::drive::Drive;
 use mendfs::ids::Ino;
-use mendfs::meta::{Counter, Entry, Inode};
-use mendfs::pool::{Need, Pool, State};
+use mendfs::meta::{Entry, Inode};
+use mendfs::pool::{Need, Pool, Tree};
 use rustix::fs::FileType;
 
 pub use drive::{Model, Modelled};
@@ -50,11 +50,10 @@ impl Noise {
 }
 
 /// Adds a file of this size to the root, with no contents yet.
-pub fn add_file(state: &mut State, size_bytes: u64) -> mendfs::error::Result<Ino> {
-    let ino = Ino(state.add(Counter::LastIno, 1));
-    let cookie = state.add(Counter::LastCookie, 1);
-    state.add(Counter::Inodes, 1);
-    state.put(&Inode {
+pub fn add_file(tree: &mut Tree<'_>, size_bytes: u64) -> mendfs::error::Result<Ino> {
+    let ino = tree.new_ino();
+    let cookie = tree.new_cookie();
+    tree.put(&Inode {
         ino,
         mode: FileType::RegularFile.as_raw_mode() | 0o644,
         nlink: 1,
@@ -63,7 +62,7 @@ pub fn add_file(state: &mut State, size_bytes: u64) -> mendfs::error::Result<Ino
         parent: Ino::ROOT,
         ..Inode::default()
     })?;
-    state.put(&Entry {
+    tree.put(&Entry {
         parent: Ino::ROOT,
         cookie,
         ino,
@@ -75,12 +74,12 @@ pub fn add_file(state: &mut State, size_bytes: u64) -> mendfs::error::Result<Ino
 
 /// Writes a new file, and returns once it is durable.
 pub fn write_file(pool: &Arc<Pool>, noise: &Noise, chunks: u64) -> Result<Ino> {
-    let ino = pool.update(Need::Rows, |state| {
-        add_file(state, chunks * CHUNK_BYTES as u64)
+    let ino = pool.update(Need::Rows, |tree| {
+        add_file(tree, chunks * CHUNK_BYTES as u64)
     })?;
     for index in 0..chunks {
-        pool.update(Need::Data(CHUNK_BYTES), |state| {
-            state.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
+        pool.update(Need::Data(CHUNK_BYTES), |tree| {
+            tree.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
         })?;
     }
     pool.commit()?;

@@ -87,7 +87,7 @@ fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) 
     }
     check_state_dir(&dirs, state_dir)?;
     let options = open_options(job.access(), state_dir)?;
-    let pool = open_if(&dirs, &options, |pool| job.vet(pool))?;
+    let pool = open_if(&dirs, &options, |pool| job.validate(pool))?;
     progress.catch_signals();
     let report = job.run(&pool, progress);
     let closed = pool.close();

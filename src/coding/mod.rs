@@ -5,11 +5,13 @@
 //! how to combine them. Symbol placement, the Reed-Solomon matrix, the RDP
 //! diagonals and the checksums are all part of the on-disk format.
 
+mod encoder;
 pub mod frame;
 pub mod kernel;
 mod mode;
 mod planner;
 mod rdp;
+mod read_plan;
 mod recipe;
 mod reed_solomon;
 mod ring;
@@ -17,9 +19,11 @@ mod scheme;
 #[cfg(test)]
 mod tests;
 
+pub use encoder::encode;
 pub use kernel::kernel_name;
 pub use mode::{Code, Mode, UnknownName};
-pub use planner::{Plan, Reach, plan};
+pub use planner::plan;
+pub use read_plan::{Plan, Reach};
 pub use scheme::{Cell, Scheme};
 
 /// XXH3-64. Seeding it with the place the bytes belong makes misplaced bytes

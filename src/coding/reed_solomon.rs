@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use rusty_erasure::Matrix;
 
 use super::kernel::Multiplier;
-use super::planner::{Cost, Plan, ReachOf, bits, mask_of};
+use super::read_plan::{Cost, Plan, ReachOf, bits, mask_of};
 use super::recipe::Recipe;
 use super::scheme::WIDTH_SLOTS;
 use super::{Cell, Scheme};

@@ -3,7 +3,7 @@
 //! Both come down to covering a set of symbols with the cheapest columns. In M
 //! any one symbol may instead be the XOR of all the others.
 
-use super::planner::{Cost, Plan, ReachOf, bits};
+use super::read_plan::{Cost, Plan, ReachOf, bits};
 use super::recipe::{Recipe, XorStep};
 use super::{Cell, Mode, Scheme};
 

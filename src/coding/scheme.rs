@@ -7,8 +7,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::recipe::Recipe;
-use super::{Code, Mode, rdp, reed_solomon, ring};
+use super::{Code, Mode};
 
 const PAGE_BYTES: usize = 4096;
 const CACHE_LINE_BYTES: usize = 64;
@@ -16,7 +15,7 @@ const CACHE_LINE_BYTES: usize = 64;
 const LARGE_SYMBOL_BYTES: usize = 128 << 10;
 
 /// A place for one symbol. It starts `row * symbol_bytes` into the block's
-/// extent of its column.
+/// stripe, in its column.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Cell {
     pub column: usize,
@@ -48,7 +47,7 @@ impl Scheme {
             (Mode::L, _) => 3,
             (Mode::M, _) => 2,
             (Mode::H, Code::Rs) => 1,
-            (Mode::H, Code::Rdp) => rdp::prime_for(width) - 1,
+            (Mode::H, Code::Rdp) => prime_for(width) - 1,
         };
         Some(Scheme {
             mode,
@@ -134,32 +133,27 @@ impl Scheme {
         bytes.next_multiple_of(symbol_alignment(bytes))
     }
 
-    /// The extent that such a block takes in each column.
+    /// The length of such a block's stripe: what it takes in each column.
     pub fn column_bytes(&self, payload_bytes: usize) -> u64 {
         let bytes = self.rows() as u64 * self.symbol_bytes(payload_bytes) as u64;
         bytes.next_multiple_of(PAGE_BYTES as u64)
     }
 
-    /// The largest payload that fits an extent. Every smaller one fits too.
+    /// The largest payload that fits a stripe. Every smaller one fits too.
     pub fn max_payload(&self, column_bytes: u64) -> usize {
         let column_bytes = usize::try_from(column_bytes).unwrap_or(usize::MAX);
         let bytes = (column_bytes - column_bytes % PAGE_BYTES) / self.rows();
         (bytes - bytes % symbol_alignment(bytes)).saturating_mul(self.data_symbols())
     }
+}
 
-    /// Overwrites the parity symbols of a block buffer from its data symbols.
-    ///
-    /// # Panics
-    /// If the buffer is not a whole number of bytes per symbol.
-    pub fn encode(&self, block: &mut [u8]) {
-        let apply = |recipe: &Recipe, block| recipe.apply(self.symbols(), block);
-        match (self.mode, self.code) {
-            (Mode::L, _) => {}
-            (Mode::M, _) => apply(&ring::from_the_rest(*self, self.width() - 1), block),
-            (Mode::H, Code::Rs) => apply(reed_solomon::encoder(self.width()), block),
-            (Mode::H, Code::Rdp) => apply(rdp::encoder(*self), block),
-        }
-    }
+/// RDP's prime: the smallest odd one with a position for every column but Q.
+fn prime_for(width: usize) -> usize {
+    let primes = [3, 5, 7, 11, 13, 17, 19, 23, 29];
+    primes
+        .into_iter()
+        .find(|prime| prime + 1 >= width)
+        .unwrap_or(31)
 }
 
 fn symbol_alignment(symbol_bytes: usize) -> usize {

@@ -16,9 +16,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::discard::{self, Discard};
 use super::reserve::Reserve;
 use super::spin::Spin;
-use super::tidy::{self, Tidy};
 use super::{Cause, Drive, DriveFile, Held, Hold, HostSpace, Obstacle};
 use crate::error::shown;
 use crate::host::{Clock, Host, Pending, Workers};
@@ -87,7 +87,7 @@ struct Track {
     waking_until: Duration,
     spin: Spin,
     counters: Counters,
-    deferred: Vec<Tidy>,
+    deferred: Vec<Discard>,
     /// How many of those have been done.
     tidied: u64,
 }
@@ -511,17 +511,17 @@ impl DriveHandle {
     /// Happens before any later write, but wakes no drive by itself. No write
     /// to the range may still be queued.
     pub fn punch(self: &Arc<Self>, file: DriveFile, range: Range<u64>) {
-        self.defer(Tidy::Punch(file, range));
+        self.defer(Discard::Punch(file, range));
     }
 
     /// As [`DriveHandle::punch`], for a whole file.
     pub fn remove(self: &Arc<Self>, file: DriveFile) {
-        self.defer(Tidy::Remove(file));
+        self.defer(Discard::Remove(file));
     }
 
-    fn defer(self: &Arc<Self>, tidy: Tidy) {
+    fn defer(self: &Arc<Self>, discard: Discard) {
         let mut track = self.track.lock();
-        track.deferred.push(tidy);
+        track.deferred.push(discard);
         let waiting = track.deferred.len();
         let due = waiting == MAX_DEFERRED || (waiting == 1 && !track.spin.is_asleep());
         drop(track);
@@ -532,10 +532,10 @@ impl DriveHandle {
 
     fn tidy_now(&self) {
         let deferred = std::mem::take(&mut self.track.lock().deferred);
-        for tidy in tidy::merge(deferred) {
-            let done = self.begin(true).and_then(|()| match tidy {
-                Tidy::Punch(file, range) => self.drive.punch(file, range),
-                Tidy::Remove(file) => {
+        for discard in discard::merge(deferred) {
+            let done = self.begin(true).and_then(|()| match discard {
+                Discard::Punch(file, range) => self.drive.punch(file, range),
+                Discard::Remove(file) => {
                     (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
                 }
             });

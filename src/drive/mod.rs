@@ -6,6 +6,7 @@ mod ballast;
 mod cause;
 mod descriptors;
 mod directory;
+mod discard;
 mod file;
 mod free_space;
 mod handle;
@@ -13,7 +14,6 @@ pub mod label;
 mod lock;
 mod reserve;
 pub mod spin;
-mod tidy;
 
 use std::ffi::OsString;
 use std::io;

@@ -7,11 +7,11 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{is_directory, require, xattrs};
+use super::{is_directory, require};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Inode;
-use crate::pool::State;
+use crate::meta::{Inode, Xattr};
+use crate::pool::Tree;
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -49,8 +49,12 @@ impl Acl {
         is_valid.then(|| Acl(entries.to_vec()))
     }
 
-    fn store(&self, state: &mut State, ino: Ino, name: &[u8]) -> Result<()> {
-        xattrs::store(state, ino, name, &[&HEADER, self.0.as_flattened()].concat())
+    fn store(&self, tree: &mut Tree<'_>, ino: Ino, name: &[u8]) -> Result<()> {
+        tree.put(&Xattr {
+            ino,
+            name: name.to_vec(),
+            value: [&HEADER, self.0.as_flattened()].concat(),
+        })
     }
 
     /// Whether it says more than a mode can. If so, it has a mask.
@@ -76,48 +80,48 @@ impl Acl {
     }
 }
 
-pub(super) fn stored(state: &State, ino: Ino, name: &[u8]) -> Result<Option<Acl>> {
+pub(super) fn stored(tree: &Tree<'_>, ino: Ino, name: &[u8]) -> Result<Option<Acl>> {
     let malformed = || Error::Corrupt(format!("inode {ino} has a malformed ACL"));
-    let xattr = state.xattr(ino, name)?;
+    let xattr = tree.xattr(ino, name)?;
     xattr
         .map(|xattr| Acl::parse(&xattr.value).ok_or_else(malformed))
         .transpose()
 }
 
 /// Sets either ACL. The caller stores the inode.
-pub(super) fn set(state: &mut State, inode: &mut Inode, name: &[u8], value: &[u8]) -> Result<()> {
+pub(super) fn set(tree: &mut Tree<'_>, inode: &mut Inode, name: &[u8], value: &[u8]) -> Result<()> {
     require(inode.kind() != FileType::Symlink, Errno::OPNOTSUPP)?;
     let acl = Acl::parse(value).ok_or(Errno::INVAL)?;
     if name == DEFAULT_ACL {
         require(is_directory(inode), Errno::ACCESS)?;
-        return acl.store(state, inode.ino, name);
+        return acl.store(tree, inode.ino, name);
     }
     inode.mode = inode.mode & !0o777 | acl.mode();
     match acl.is_extended() {
-        true => acl.store(state, inode.ino, name),
-        false if state.xattr(inode.ino, name)?.is_some() => state.delete_xattr(inode.ino, name),
+        true => acl.store(tree, inode.ino, name),
+        false if tree.xattr(inode.ino, name)?.is_some() => tree.delete_xattr(inode.ino, name),
         false => Ok(()),
     }
 }
 
 /// Brings the access ACL, if any, into line with a new mode.
-pub(super) fn follow_mode(state: &mut State, inode: &Inode) -> Result<()> {
-    let Some(mut acl) = stored(state, inode.ino, ACCESS_ACL)? else {
+pub(super) fn follow_mode(tree: &mut Tree<'_>, inode: &Inode) -> Result<()> {
+    let Some(mut acl) = stored(tree, inode.ino, ACCESS_ACL)? else {
         return Ok(());
     };
     acl.set_mode(inode.mode);
-    acl.store(state, inode.ino, ACCESS_ACL)
+    acl.store(tree, inode.ino, ACCESS_ACL)
 }
 
 /// Gives a new inode what its directory's default ACL and its own mode both allow.
-pub(super) fn inherit(state: &mut State, inode: &mut Inode, mut acl: Acl) -> Result<()> {
+pub(super) fn inherit(tree: &mut Tree<'_>, inode: &mut Inode, mut acl: Acl) -> Result<()> {
     if is_directory(inode) {
-        acl.store(state, inode.ino, DEFAULT_ACL)?;
+        acl.store(tree, inode.ino, DEFAULT_ACL)?;
     }
     inode.mode &= !0o777 | acl.mode();
     acl.set_mode(inode.mode);
     match acl.is_extended() {
-        true => acl.store(state, inode.ino, ACCESS_ACL),
+        true => acl.store(tree, inode.ino, ACCESS_ACL),
         false => Ok(()),
     }
 }

@@ -4,17 +4,15 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::xattrs::drop_capabilities;
 use super::{Fs, acl, contents, is_directory, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
-use crate::pool::{Need, State};
+use crate::pool::Need;
 
 /// Every bit of a mode but the type.
 pub(super) const PERMISSION_BITS: u32 = 0o7777;
-
-/// The xattr that holds a file's capabilities.
-pub const CAPABILITIES: &[u8] = b"security.capability";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetTime {
@@ -49,7 +47,7 @@ pub struct SetAttr {
 
 impl Fs {
     pub fn getattr(&self, ino: Ino) -> Result<Inode> {
-        self.pool.view(|state| load(state, ino))
+        self.pool.view_tree(|tree| load(tree, ino))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -59,14 +57,14 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Inode> {
-        self.update(Need::Nothing, |state, now| {
-            let mut inode = load(state, ino)?;
+        self.update(Need::Nothing, |tree, now| {
+            let mut inode = load(tree, ino)?;
             // First, because it alone can be refused.
             if let Some(size_bytes) = set.size_bytes {
-                contents::resize(state, &mut inode, size_bytes, now)?;
+                contents::resize(tree, &mut inode, size_bytes, now)?;
             }
             if (set.uid.is_some() || set.gid.is_some()) && !is_directory(&inode) {
-                drop_capabilities(state, ino)?;
+                drop_capabilities(tree, ino)?;
             }
             if set.drop_set_id {
                 inode.mode = without_set_id(&inode);
@@ -76,14 +74,14 @@ impl Fs {
             }
             if let Some(mode) = set.mode {
                 inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;
-                acl::follow_mode(state, &inode)?;
+                acl::follow_mode(tree, &inode)?;
             }
             inode.uid = set.uid.unwrap_or(inode.uid);
             inode.gid = set.gid.unwrap_or(inode.gid);
             inode.atime = set.atime.map_or(inode.atime, |time| time.or(now));
             inode.mtime = set.mtime.map_or(inode.mtime, |time| time.or(now));
             inode.ctime = now;
-            state.put(&inode)?;
+            tree.put(&inode)?;
             Ok(inode)
         })
     }
@@ -116,13 +114,5 @@ fn without_set_id(inode: &Inode) -> u32 {
         (true, _) => inode.mode,
         (false, true) => inode.mode & !(libc::S_ISUID | libc::S_ISGID),
         (false, false) => inode.mode & !libc::S_ISUID,
-    }
-}
-
-/// File capabilities don't outlive the contents or the owner they were given to.
-pub(super) fn drop_capabilities(state: &mut State, ino: Ino) -> Result<()> {
-    match state.xattr(ino, CAPABILITIES)? {
-        Some(_) => state.delete_xattr(ino, CAPABILITIES),
-        None => Ok(()),
     }
 }

@@ -9,12 +9,12 @@ use bytes::Bytes;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::attributes::drop_capabilities;
+use super::xattrs::drop_capabilities;
 use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
-use crate::pool::{Need, State, copy_to_bytes};
+use crate::pool::{Need, Tree, copy_to_bytes};
 
 /// Programs that copy sparse files take every hole to start and end on a sector or
 /// a page, as it does on other filesystems, and misplace data if one doesn't.
@@ -40,7 +40,7 @@ impl Fs {
     /// Returns less than `len_bytes` only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
         let readable_bytes = || -> Result<usize> {
-            let size_bytes = self.pool.view(|state| load_file(state, ino))?.size_bytes;
+            let size_bytes = self.pool.view_tree(|tree| load_file(tree, ino))?.size_bytes;
             Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
         };
         let mut data = match readable_bytes()? {
@@ -66,12 +66,12 @@ impl Fs {
 
     fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
         let len_bytes = data.len() as u64;
-        self.update(Need::Data(data.len()), |state, now| {
-            let mut inode = load_file(state, ino)?;
-            inode.allocated_bytes += state.write(ino, offset, data.clone())?;
+        self.update(Need::Data(data.len()), |tree, now| {
+            let mut inode = load_file(tree, ino)?;
+            inode.allocated_bytes += tree.write(ino, offset, data.clone())?;
             inode.size_bytes = inode.size_bytes.max(offset + len_bytes);
-            contents_changed(state, &mut inode, now)?;
-            state.put(&inode)?;
+            contents_changed(tree, &mut inode, now)?;
+            tree.put(&inode)?;
             Ok(len_bytes)
         })
     }
@@ -81,44 +81,44 @@ impl Fs {
         let range = checked_range(offset, len_bytes)?;
         let available_bytes = self.pool.room().available_bytes;
         // A hole may split an extent in two.
-        self.update(Need::Little, |state, now| {
-            let mut inode = load_file(state, ino)?;
+        self.update(Need::Little, |tree, now| {
+            let mut inode = load_file(tree, ino)?;
             let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
             if let Allocate::Zero { .. } = mode {
-                punch(state, &mut inode, range.clone())?;
+                punch(tree, &mut inode, range.clone())?;
             } else if len_bytes > available_bytes {
-                let fits = hole_bytes(state, ino, range.clone())? <= available_bytes;
+                let fits = hole_bytes(tree, ino, range.clone())? <= available_bytes;
                 require(fits, Errno::NOSPC)?;
             }
             if !keep_size {
                 inode.size_bytes = inode.size_bytes.max(range.end);
             }
-            contents_changed(state, &mut inode, now)?;
-            state.put(&inode)
+            contents_changed(tree, &mut inode, now)?;
+            tree.put(&inode)
         })
     }
 
     /// The first byte of data or hole at or after `offset`; the end counts as a hole.
     /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
     pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.pool.view(|state| {
-            let size_bytes = load_file(state, ino)?.size_bytes;
+        self.pool.view_tree(|tree| {
+            let size_bytes = load_file(tree, ino)?.size_bytes;
             match to {
                 _ if offset >= size_bytes => Ok(None),
-                Seek::Data => state.next_data(ino, offset),
-                Seek::Hole => state.next_hole(ino, offset..size_bytes).map(Some),
+                Seek::Data => tree.next_data(ino, offset),
+                Seek::Hole => tree.next_hole(ino, offset..size_bytes).map(Some),
             }
         })
     }
 
     /// What `lseek` answers: like [`Fs::seek`], but a page with any data is all data.
     pub fn seek_by_page(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.pool.view(|state| {
-            let size_bytes = load_file(state, ino)?.size_bytes;
+        self.pool.view_tree(|tree| {
+            let size_bytes = load_file(tree, ino)?.size_bytes;
             let found = match to {
                 _ if offset >= size_bytes => None,
-                Seek::Data => state.next_data(ino, page_start(offset))?.map(page_start),
-                Seek::Hole => Some(next_empty_page(state, ino, page_start(offset)..size_bytes)?),
+                Seek::Data => tree.next_data(ino, page_start(offset))?.map(page_start),
+                Seek::Hole => Some(next_empty_page(tree, ino, page_start(offset)..size_bytes)?),
             };
             Ok(found.map(|found| found.max(offset)))
         })
@@ -127,7 +127,10 @@ impl Fs {
     /// Copies between two places, each a file and an offset, and keeps holes. Like
     /// [`Fs::write`] it works in pieces. It stops at the end of the source.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len_bytes: u64) -> Result<u64> {
-        let size_bytes = self.pool.view(|state| load_file(state, from.0))?.size_bytes;
+        let size_bytes = self
+            .pool
+            .view_tree(|tree| load_file(tree, from.0))?
+            .size_bytes;
         let len_bytes = len_bytes.min(size_bytes.saturating_sub(from.1));
         checked_range(to.1, len_bytes)?;
         let overlaps = from.0 == to.0 && from.1.abs_diff(to.1) < len_bytes;
@@ -147,7 +150,7 @@ impl Fs {
             return Ok(hole_bytes);
         }
         let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let data_end = self.pool.view(|state| state.next_hole(from, piece))?;
+        let data_end = self.pool.view_tree(|tree| tree.next_hole(from, piece))?;
         // At least a byte, in case a hole was punched here just now.
         let len_bytes = (data_end - range.start).max(1);
         match self.read(from, range.start, len_bytes as usize)? {
@@ -173,7 +176,7 @@ fn in_pieces(len_bytes: u64, mut piece: impl FnMut(u64) -> Result<u64>) -> Resul
 
 /// Truncates or extends. The caller stores the inode.
 pub(super) fn resize(
-    state: &mut State,
+    tree: &mut Tree<'_>,
     inode: &mut Inode,
     size_bytes: u64,
     now: Time,
@@ -181,21 +184,21 @@ pub(super) fn resize(
     check_file(inode)?;
     checked_range(0, size_bytes)?;
     if size_bytes < inode.size_bytes {
-        punch(state, inode, size_bytes..u64::MAX)?;
+        punch(tree, inode, size_bytes..u64::MAX)?;
     }
     inode.size_bytes = size_bytes;
-    contents_changed(state, inode, now)
+    contents_changed(tree, inode, now)
 }
 
-pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-    let removed_bytes = state.punch(inode.ino, range)?;
+pub(super) fn punch(tree: &mut Tree<'_>, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    let removed_bytes = tree.punch(inode.ino, range)?;
     inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
     Ok(())
 }
 
-fn contents_changed(state: &mut State, inode: &mut Inode, now: Time) -> Result<()> {
+fn contents_changed(tree: &mut Tree<'_>, inode: &mut Inode, now: Time) -> Result<()> {
     mark_modified(inode, now);
-    drop_capabilities(state, inode.ino)
+    drop_capabilities(tree, inode.ino)
 }
 
 fn page_start(offset: u64) -> u64 {
@@ -203,26 +206,26 @@ fn page_start(offset: u64) -> u64 {
 }
 
 /// The first page without data in `range`, which starts on a page; or else its end.
-fn next_empty_page(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
+fn next_empty_page(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
     let mut page = range.start;
     while page < range.end {
-        let data = state.next_data(ino, page)?;
+        let data = tree.next_data(ino, page)?;
         let Some(data) = data.filter(|data| page_start(*data) == page) else {
             return Ok(page);
         };
-        let data_end = state.next_hole(ino, data..range.end)?;
+        let data_end = tree.next_hole(ino, data..range.end)?;
         page = data_end.next_multiple_of(HOLE_UNIT_BYTES);
     }
     Ok(range.end)
 }
 
-fn hole_bytes(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
+fn hole_bytes(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
     let (mut offset, mut total_bytes) = (range.start, 0);
     while offset < range.end {
-        let data = state.next_data(ino, offset)?.unwrap_or(u64::MAX);
+        let data = tree.next_data(ino, offset)?.unwrap_or(u64::MAX);
         let data = data.min(range.end);
         total_bytes += data - offset;
-        offset = state.next_hole(ino, data..range.end)?;
+        offset = tree.next_hole(ino, data..range.end)?;
     }
     Ok(total_bytes)
 }
@@ -238,8 +241,8 @@ fn check_file(inode: &Inode) -> Result<()> {
     require(inode.kind() == FileType::RegularFile, Errno::INVAL)
 }
 
-fn load_file(state: &State, ino: Ino) -> Result<Inode> {
-    let inode = load(state, ino)?;
+fn load_file(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
+    let inode = load(tree, ino)?;
     check_file(&inode)?;
     Ok(inode)
 }

@@ -8,8 +8,8 @@ use super::directories::{add_link, attach, check_vacant, live_directory};
 use super::{Fs, MAX_SYMLINK_BYTES, acl, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Counter, Inode, Time};
-use crate::pool::{Need, State};
+use crate::meta::{Inode, Time};
+use crate::pool::{Need, Tree};
 
 /// What `creat`, `mkdir`, `mknod` and `symlink` are given.
 #[derive(Clone, Copy, Debug)]
@@ -70,19 +70,19 @@ impl Fs {
     /// Makes an inode of any kind under a new name, and holds it.
     pub fn create(&self, parent: Ino, name: &[u8], new: &NewInode<'_>) -> Result<Inode> {
         new.check()?;
-        self.update(Need::Rows, |state, now| {
-            let mut directory = live_directory(state, parent)?;
-            check_vacant(state, parent, name)?;
+        self.update(Need::Rows, |tree, now| {
+            let mut directory = live_directory(tree, parent)?;
+            check_vacant(tree, parent, name)?;
             let mut nlink = 1;
             if new.kind == FileType::Directory {
                 add_link(&mut directory)?;
                 nlink = 2;
             }
-            let inode = insert(state, &directory, new, nlink, now)?;
-            attach(state, parent, name, &inode)?;
+            let inode = insert(tree, &directory, new, nlink, now)?;
+            attach(tree, parent, name, &inode)?;
             mark_modified(&mut directory, now);
-            state.put(&directory)?;
-            self.holds.take(state, &inode);
+            tree.put(&directory)?;
+            self.holds.take(tree, &inode);
             Ok(inode)
         })
     }
@@ -91,26 +91,26 @@ impl Fs {
     pub fn tmpfile(&self, parent: Ino, new: &NewInode<'_>) -> Result<Inode> {
         new.check()?;
         require(new.kind == FileType::RegularFile, Errno::INVAL)?;
-        self.update(Need::Rows, |state, now| {
-            let directory = live_directory(state, parent)?;
-            let inode = insert(state, &directory, new, 0, now)?;
-            self.holds.take(state, &inode);
+        self.update(Need::Rows, |tree, now| {
+            let directory = live_directory(tree, parent)?;
+            let inode = insert(tree, &directory, new, 0, now)?;
+            self.holds.take(tree, &inode);
             Ok(inode)
         })
     }
 }
 
 fn insert(
-    state: &mut State,
+    tree: &mut Tree<'_>,
     directory: &Inode,
     new: &NewInode<'_>,
     nlink: u32,
     now: Time,
 ) -> Result<Inode> {
-    let default_acl = acl::stored(state, directory.ino, acl::DEFAULT_ACL)?;
+    let default_acl = acl::stored(tree, directory.ino, acl::DEFAULT_ACL)?;
     let is_device = matches!(new.kind, FileType::BlockDevice | FileType::CharacterDevice);
     let mut inode = Inode {
-        ino: Ino(state.add(Counter::LastIno, 1)),
+        ino: tree.new_ino(),
         mode: new.kind.as_raw_mode() | new.mode & PERMISSION_BITS,
         uid: new.uid,
         gid: new.gid,
@@ -132,10 +132,9 @@ fn insert(
     }
     match default_acl {
         _ if new.kind == FileType::Symlink => {}
-        Some(default_acl) => acl::inherit(state, &mut inode, default_acl)?,
+        Some(default_acl) => acl::inherit(tree, &mut inode, default_acl)?,
         None => inode.mode &= !(new.umask & 0o777),
     }
-    state.add(Counter::Inodes, 1);
-    state.put(&inode)?;
+    tree.put(&inode)?;
     Ok(inode)
 }

@@ -10,8 +10,8 @@ use rustix::io::Errno;
 use super::{Fs, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Counter, Entry, Inode, Time};
-use crate::pool::{Need, State};
+use crate::meta::{Entry, Inode, Time};
+use crate::pool::{Need, Tree};
 
 /// `.` and `..` aren't stored. They take the first cookies of every listing.
 const DOTS: u64 = 2;
@@ -20,19 +20,19 @@ impl Fs {
     /// Finds a name, and holds its inode. `.` finds any inode by its number, and
     /// `..` a directory's parent, which is how NFS turns a handle into a path.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.pool.view(|state| {
+        self.pool.view_tree(|tree| {
             let ino = match name {
                 b"." => parent,
-                b".." => parent_of(&live_directory(state, parent)?),
-                _ => find(state, parent, name)?.ino,
+                b".." => parent_of(&live_directory(tree, parent)?),
+                _ => find(tree, parent, name)?.ino,
             };
-            let inode = load(state, ino)?;
+            let inode = load(tree, ino)?;
             // One with no name and no hold may be half deleted.
             require(
                 inode.nlink > 0 || self.holds.keeps_orphan(ino),
                 Errno::STALE,
             )?;
-            self.holds.take(state, &inode);
+            self.holds.take(tree, &inode);
             Ok(inode)
         })
     }
@@ -41,7 +41,7 @@ impl Fs {
     /// cookie of the last entry seen. `.` and `..` come first.
     pub fn read_dir(&self, directory: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
         self.pool
-            .view(|state| list(state, directory, cookie, limit))
+            .view_tree(|tree| list(tree, directory, cookie, limit))
     }
 
     /// Offers the entries of [`Fs::read_dir`] with their inodes until `accept`
@@ -54,14 +54,14 @@ impl Fs {
         limit: usize,
         mut accept: impl FnMut(&Entry, &Inode) -> bool,
     ) -> Result<()> {
-        self.pool.view(|state| {
-            let entries = list(state, directory, cookie, limit)?;
-            let inodes = entries.iter().map(|entry| load(state, entry.ino));
+        self.pool.view_tree(|tree| {
+            let entries = list(tree, directory, cookie, limit)?;
+            let inodes = entries.iter().map(|entry| load(tree, entry.ino));
             let inodes = inodes.collect::<Result<Vec<Inode>>>()?;
             let offers = entries.iter().zip(&inodes);
             for (entry, inode) in offers.take_while(|(entry, inode)| accept(entry, inode)) {
                 if entry.cookie > DOTS {
-                    self.holds.take(state, inode);
+                    self.holds.take(tree, inode);
                 }
             }
             Ok(())
@@ -70,19 +70,19 @@ impl Fs {
 
     /// Gives an inode one more name, and holds it.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.update(Need::Rows, |state, now| {
-            let mut directory = live_directory(state, parent)?;
-            check_vacant(state, parent, name)?;
-            let mut inode = load(state, ino)?;
+        self.update(Need::Rows, |tree, now| {
+            let mut directory = live_directory(tree, parent)?;
+            check_vacant(tree, parent, name)?;
+            let mut inode = load(tree, ino)?;
             require(!is_directory(&inode), Errno::PERM)?;
             add_link(&mut inode)?;
             inode.parent = parent;
             inode.ctime = now;
             mark_modified(&mut directory, now);
-            attach(state, parent, name, &inode)?;
-            state.put(&inode)?;
-            state.put(&directory)?;
-            self.holds.take(state, &inode);
+            attach(tree, parent, name, &inode)?;
+            tree.put(&inode)?;
+            tree.put(&directory)?;
+            self.holds.take(tree, &inode);
             Ok(inode)
         })
     }
@@ -96,32 +96,32 @@ impl Fs {
     }
 
     fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.update(Need::Nothing, |state, now| {
-            let mut directory = live_directory(state, parent)?;
-            let entry = find(state, parent, name)?;
-            check_removable(state, &entry, as_directory)?;
-            self.drop_name(state, entry.ino, now)?;
-            state.delete_entry(&entry)?;
+        self.update(Need::Nothing, |tree, now| {
+            let mut directory = live_directory(tree, parent)?;
+            let entry = find(tree, parent, name)?;
+            check_removable(tree, &entry, as_directory)?;
+            self.drop_name(tree, entry.ino, now)?;
+            tree.delete_entry(&entry)?;
             directory.nlink = directory.nlink.saturating_sub(as_directory.into());
             mark_modified(&mut directory, now);
-            state.put(&directory)
+            tree.put(&directory)
         })
     }
 
     /// Accounts in an inode for the loss of one of its names.
-    pub(super) fn drop_name(&self, state: &mut State, ino: Ino, now: Time) -> Result<()> {
-        let mut inode = load(state, ino)?;
+    pub(super) fn drop_name(&self, tree: &mut Tree<'_>, ino: Ino, now: Time) -> Result<()> {
+        let mut inode = load(tree, ino)?;
         inode.nlink = match is_directory(&inode) {
             true => 0,
             false => inode.nlink.saturating_sub(1),
         };
         inode.ctime = now;
-        self.store_or_delete(state, &inode)
+        self.store_or_delete(tree, &inode)
     }
 }
 
-fn list(state: &State, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-    let directory = live_directory(state, ino)?;
+fn list(tree: &Tree<'_>, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    let directory = live_directory(tree, ino)?;
     let dots = [(1, ".", ino), (DOTS, "..", parent_of(&directory))];
     let dots = dots.map(|(cookie, name, target)| Entry {
         parent: ino,
@@ -130,7 +130,7 @@ fn list(state: &State, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>
         kind: FileType::Directory,
         name: name.into(),
     });
-    let stored = state.entries_after(ino, cookie.saturating_sub(DOTS), limit)?;
+    let stored = tree.entries_after(ino, cookie.saturating_sub(DOTS), limit)?;
     let stored = stored.into_iter().map(|entry| Entry {
         cookie: entry.cookie.saturating_add(DOTS),
         ..entry
@@ -150,41 +150,41 @@ fn parent_of(directory: &Inode) -> Ino {
 }
 
 /// A directory that hasn't been removed.
-pub(super) fn live_directory(state: &State, ino: Ino) -> Result<Inode> {
-    let inode = load(state, ino)?;
+pub(super) fn live_directory(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
+    let inode = load(tree, ino)?;
     require(is_directory(&inode), Errno::NOTDIR)?;
     require(inode.nlink > 0, Errno::NOENT)?;
     Ok(inode)
 }
 
 /// The entry with a name, which must be one that can be stored.
-pub(super) fn entry(state: &State, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
+pub(super) fn entry(tree: &Tree<'_>, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
     require(name.len() <= MAX_NAME_BYTES, Errno::NAMETOOLONG)?;
     require(!name.is_empty(), Errno::NOENT)?;
     let is_plain = !matches!(name, b"." | b"..") && memchr::memchr2(b'/', 0, name).is_none();
     require(is_plain, Errno::INVAL)?;
-    state.entry(parent, name)
+    tree.entry(parent, name)
 }
 
-pub(super) fn find(state: &State, parent: Ino, name: &[u8]) -> Result<Entry> {
-    match entry(state, parent, name)? {
+pub(super) fn find(tree: &Tree<'_>, parent: Ino, name: &[u8]) -> Result<Entry> {
+    match entry(tree, parent, name)? {
         Some(entry) => Ok(entry),
         // Only a miss need ask whether the parent is a directory at all.
-        None => live_directory(state, parent).and(Err(Errno::NOENT.into())),
+        None => live_directory(tree, parent).and(Err(Errno::NOENT.into())),
     }
 }
 
-pub(super) fn check_vacant(state: &State, parent: Ino, name: &[u8]) -> Result<()> {
-    require(entry(state, parent, name)?.is_none(), Errno::EXIST)
+pub(super) fn check_vacant(tree: &Tree<'_>, parent: Ino, name: &[u8]) -> Result<()> {
+    require(entry(tree, parent, name)?.is_none(), Errno::EXIST)
 }
 
 /// Whether `rmdir`, or else `unlink`, may remove an entry. `rename` asks the same.
-pub(super) fn check_removable(state: &State, entry: &Entry, as_directory: bool) -> Result<()> {
+pub(super) fn check_removable(tree: &Tree<'_>, entry: &Entry, as_directory: bool) -> Result<()> {
     if entry.kind != FileType::Directory {
         return require(!as_directory, Errno::NOTDIR);
     }
     require(as_directory, Errno::ISDIR)?;
-    let is_empty = state.entries_after(entry.ino, 0, 1)?.is_empty();
+    let is_empty = tree.entries_after(entry.ino, 0, 1)?.is_empty();
     require(is_empty, Errno::NOTEMPTY)
 }
 
@@ -194,9 +194,9 @@ pub(super) fn add_link(inode: &mut Inode) -> Result<()> {
 }
 
 /// Adds an entry at the end of a directory's listing.
-pub(super) fn attach(state: &mut State, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
-    let cookie = state.add(Counter::LastCookie, 1);
-    state.put(&Entry {
+pub(super) fn attach(tree: &mut Tree<'_>, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
+    let cookie = tree.new_cookie();
+    tree.put(&Entry {
         parent,
         cookie,
         ino: inode.ino,

@@ -13,6 +13,7 @@ mod contents;
 mod create;
 mod directories;
 mod holds;
+mod orphans;
 mod rename;
 mod xattrs;
 
@@ -22,16 +23,16 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
-pub use attributes::{CAPABILITIES, SetAttr, SetTime};
+pub use attributes::{SetAttr, SetTime};
 pub use contents::{Allocate, HOLE_UNIT_BYTES, Seek};
 pub use create::NewInode;
 pub use rename::RenameMode;
-pub use xattrs::XattrMode;
+pub use xattrs::{CAPABILITIES, XattrMode};
 
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Counter, Inode, Time};
-use crate::pool::{Need, Pool, State};
+use crate::meta::{Inode, Time};
+use crate::pool::{Need, Pool, Tree};
 use crate::upkeep;
 use holds::Holds;
 
@@ -85,7 +86,7 @@ impl Fs {
         Ok(StatFs {
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
-            inodes: self.pool.view(|state| Ok(state.counter(Counter::Inodes)))?,
+            inodes: self.pool.view_tree(|tree| Ok(tree.inode_count()))?,
             available_inodes: room.available_bytes / INODE_COST_BYTES,
         })
     }
@@ -94,13 +95,10 @@ impl Fs {
     fn update<T>(
         &self,
         need: Need,
-        mut change: impl FnMut(&mut State, Time) -> Result<T>,
+        mut change: impl FnMut(&mut Tree<'_>, Time) -> Result<T>,
     ) -> Result<T> {
         loop {
-            match self
-                .pool
-                .update(need, |state| change(state, self.pool.now()))
-            {
+            match self.pool.update(need, |tree| change(tree, self.pool.now())) {
                 // This ends: `make_room` fails once there is nothing left to free.
                 Err(Error::Crowded) => upkeep::make_room(&self.pool, need)?,
                 result => return result,
@@ -110,8 +108,8 @@ impl Fs {
 }
 
 /// Numbers are never reused, so one that names nothing is a stale handle.
-fn load(state: &State, ino: Ino) -> Result<Inode> {
-    Ok(state.inode(ino)?.ok_or(Errno::STALE)?)
+fn load(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
+    Ok(tree.inode(ino)?.ok_or(Errno::STALE)?)
 }
 
 fn is_directory(inode: &Inode) -> bool {

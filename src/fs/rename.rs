@@ -11,8 +11,8 @@ use super::directories::{attach, check_removable, entry, find, live_directory};
 use super::{Fs, load, mark_modified, require};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Counter, Entry, Inode, Time};
-use crate::pool::{Need, State};
+use crate::meta::{Entry, Inode, Time};
+use crate::pool::{Need, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RenameMode {
@@ -29,52 +29,58 @@ impl Fs {
             true => Need::Little,
             false => Need::Nothing,
         };
-        self.update(need, |state, now| {
-            let source = find(state, from.0, from.1)?;
-            live_directory(state, to.0)?;
-            match (entry(state, to.0, to.1)?, mode) {
+        self.update(need, |tree, now| {
+            let source = find(tree, from.0, from.1)?;
+            live_directory(tree, to.0)?;
+            match (entry(tree, to.0, to.1)?, mode) {
                 (None, RenameMode::Exchange) => Err(Errno::NOENT.into()),
-                (None, _) => move_to_new_name(state, source, to, now),
+                (None, _) => move_to_new_name(tree, source, to, now),
                 (Some(_), RenameMode::NoReplace) => Err(Errno::EXIST.into()),
                 (Some(target), _) if target.ino == source.ino => Ok(()),
-                (Some(target), RenameMode::Exchange) => exchange(state, &source, &target, now),
-                (Some(target), RenameMode::Replace) => self.replace(state, &source, &target, now),
+                (Some(target), RenameMode::Exchange) => exchange(tree, &source, &target, now),
+                (Some(target), RenameMode::Replace) => self.replace(tree, &source, &target, now),
             }
         })
     }
 
-    fn replace(&self, state: &mut State, source: &Entry, target: &Entry, now: Time) -> Result<()> {
-        check_no_loop(state, source, target.parent)?;
-        check_removable(state, target, source.kind == FileType::Directory)?;
+    fn replace(
+        &self,
+        tree: &mut Tree<'_>,
+        source: &Entry,
+        target: &Entry,
+        now: Time,
+    ) -> Result<()> {
+        check_no_loop(tree, source, target.parent)?;
+        check_removable(tree, target, source.kind == FileType::Directory)?;
         let parents = [(source.parent, -links(source)), (target.parent, 0)];
-        update_parents(state, parents, now)?;
-        self.drop_name(state, target.ino, now)?;
-        state.delete_entry(source)?;
-        take_over(state, source, target, now)
+        update_parents(tree, parents, now)?;
+        self.drop_name(tree, target.ino, now)?;
+        tree.delete_entry(source)?;
+        take_over(tree, source, target, now)
     }
 }
 
-fn move_to_new_name(state: &mut State, source: Entry, to: (Ino, &[u8]), now: Time) -> Result<()> {
+fn move_to_new_name(tree: &mut Tree<'_>, source: Entry, to: (Ino, &[u8]), now: Time) -> Result<()> {
     let (parent, name) = to;
-    check_no_loop(state, &source, parent)?;
+    check_no_loop(tree, &source, parent)?;
     let parents = [(source.parent, -links(&source)), (parent, links(&source))];
-    update_parents(state, parents, now)?;
-    let inode = reparent(state, source.ino, parent, now)?;
+    update_parents(tree, parents, now)?;
+    let inode = reparent(tree, source.ino, parent, now)?;
     if parent == source.parent {
         let name = name.to_vec();
-        return state.put(&Entry { name, ..source });
+        return tree.put(&Entry { name, ..source });
     }
-    state.delete_entry(&source)?;
-    attach(state, parent, name, &inode)
+    tree.delete_entry(&source)?;
+    attach(tree, parent, name, &inode)
 }
 
-fn exchange(state: &mut State, one: &Entry, other: &Entry, now: Time) -> Result<()> {
-    check_no_loop(state, one, other.parent)?;
-    check_no_loop(state, other, one.parent)?;
+fn exchange(tree: &mut Tree<'_>, one: &Entry, other: &Entry, now: Time) -> Result<()> {
+    check_no_loop(tree, one, other.parent)?;
+    check_no_loop(tree, other, one.parent)?;
     let gain = links(other) - links(one);
-    update_parents(state, [(one.parent, gain), (other.parent, -gain)], now)?;
-    take_over(state, one, other, now)?;
-    take_over(state, other, one, now)
+    update_parents(tree, [(one.parent, gain), (other.parent, -gain)], now)?;
+    take_over(tree, one, other, now)?;
+    take_over(tree, other, one, now)
 }
 
 /// What an entry adds to its directory's link count.
@@ -83,17 +89,17 @@ fn links(entry: &Entry) -> i32 {
 }
 
 /// Refuses to move a directory into itself or below itself.
-fn check_no_loop(state: &State, moved: &Entry, destination: Ino) -> Result<()> {
+fn check_no_loop(tree: &Tree<'_>, moved: &Entry, destination: Ino) -> Result<()> {
     if moved.kind != FileType::Directory || moved.parent == destination {
         return Ok(());
     }
     let mut ancestor = destination;
-    for _ in 0..=state.counter(Counter::Inodes) {
+    for _ in 0..=tree.inode_count() {
         if ancestor == Ino::ROOT {
             return Ok(());
         }
         require(ancestor != moved.ino, Errno::INVAL)?;
-        ancestor = load(state, ancestor)?.parent;
+        ancestor = load(tree, ancestor)?.parent;
     }
     Err(Error::Corrupt(format!(
         "directory {destination} doesn't lead to the root"
@@ -102,38 +108,36 @@ fn check_no_loop(state: &State, moved: &Entry, destination: Ino) -> Result<()> {
 
 /// Marks two directories, which may be one, as modified, and adjusts their link
 /// counts. If it refuses, it has changed neither.
-fn update_parents(state: &mut State, parents: [(Ino, i32); 2], now: Time) -> Result<()> {
+fn update_parents(tree: &mut Tree<'_>, parents: [(Ino, i32); 2], now: Time) -> Result<()> {
     let changes: &[(Ino, i32)] = match parents {
         [(one, gain), (other, more)] if one == other => &[(one, gain + more)],
         _ => &parents,
     };
     let changed = changes.iter().map(|&(ino, gain)| {
-        let mut directory = load(state, ino)?;
+        let mut directory = load(tree, ino)?;
         let nlink = directory.nlink.checked_add_signed(gain);
         directory.nlink = nlink.ok_or(Errno::MLINK)?;
         mark_modified(&mut directory, now);
         Ok(directory)
     });
     let changed = changed.collect::<Result<Vec<Inode>>>()?;
-    changed
-        .iter()
-        .try_for_each(|directory| state.put(directory))
+    changed.iter().try_for_each(|directory| tree.put(directory))
 }
 
 /// Points the name of `place` at the inode of `moved`.
-fn take_over(state: &mut State, moved: &Entry, place: &Entry, now: Time) -> Result<()> {
-    reparent(state, moved.ino, place.parent, now)?;
-    state.put(&Entry {
+fn take_over(tree: &mut Tree<'_>, moved: &Entry, place: &Entry, now: Time) -> Result<()> {
+    reparent(tree, moved.ino, place.parent, now)?;
+    tree.put(&Entry {
         ino: moved.ino,
         kind: moved.kind,
         ..place.clone()
     })
 }
 
-fn reparent(state: &mut State, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
-    let mut inode = load(state, ino)?;
+fn reparent(tree: &mut Tree<'_>, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
+    let mut inode = load(tree, ino)?;
     inode.parent = parent;
     inode.ctime = now;
-    state.put(&inode)?;
+    tree.put(&inode)?;
     Ok(inode)
 }

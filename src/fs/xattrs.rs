@@ -6,7 +6,10 @@ use super::{ACCESS_ACL, DEFAULT_ACL, Fs, MAX_NAME_BYTES, MAX_XATTR_BYTES, acl, l
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::Xattr;
-use crate::pool::{Need, State};
+use crate::pool::{Need, Tree};
+
+/// The xattr that holds a file's capabilities.
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
@@ -21,55 +24,63 @@ pub enum XattrMode {
 impl Fs {
     pub fn getxattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.pool.view(|state| match state.xattr(ino, name)? {
+        self.pool.view_tree(|tree| match tree.xattr(ino, name)? {
             Some(xattr) => Ok(xattr.value),
-            None => load(state, ino).and(Err(Errno::NODATA.into())),
+            None => load(tree, ino).and(Err(Errno::NODATA.into())),
         })
     }
 
     pub fn listxattr(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         self.pool
-            .view(|state| load(state, ino).and_then(|_| state.xattr_names(ino)))
+            .view_tree(|tree| load(tree, ino).and_then(|_| tree.xattr_names(ino)))
     }
 
     /// Setting [`ACCESS_ACL`] sets the mode to match.
     pub fn setxattr(&self, ino: Ino, name: &[u8], value: &[u8], mode: XattrMode) -> Result<()> {
         check_name(name)?;
         require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
-        self.update(Need::Rows, |state, now| {
-            let mut inode = load(state, ino)?;
-            if state.xattr(ino, name)?.is_some() {
+        self.update(Need::Rows, |tree, now| {
+            let mut inode = load(tree, ino)?;
+            if tree.xattr(ino, name)?.is_some() {
                 require(mode != XattrMode::Create, Errno::EXIST)?;
             } else {
                 require(mode != XattrMode::Replace, Errno::NODATA)?;
-                check_listable(state, ino, name)?;
+                check_listable(tree, ino, name)?;
             }
             match is_acl(name) {
-                true => acl::set(state, &mut inode, name, value)?,
-                false => store(state, ino, name, value)?,
+                true => acl::set(tree, &mut inode, name, value)?,
+                false => store(tree, ino, name, value)?,
             }
             inode.ctime = now;
-            state.put(&inode)
+            tree.put(&inode)
         })
     }
 
     pub fn removexattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.update(Need::Nothing, |state, now| {
-            let mut inode = load(state, ino)?;
-            if state.xattr(ino, name)?.is_none() {
+        self.update(Need::Nothing, |tree, now| {
+            let mut inode = load(tree, ino)?;
+            if tree.xattr(ino, name)?.is_none() {
                 // As on other Linux filesystems, removing an absent ACL succeeds.
                 return require(is_acl(name), Errno::NODATA);
             }
-            state.delete_xattr(ino, name)?;
+            tree.delete_xattr(ino, name)?;
             inode.ctime = now;
-            state.put(&inode)
+            tree.put(&inode)
         })
     }
 }
 
-pub(super) fn store(state: &mut State, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
-    state.put(&Xattr {
+/// File capabilities don't outlive the contents or the owner they were given to.
+pub(super) fn drop_capabilities(tree: &mut Tree<'_>, ino: Ino) -> Result<()> {
+    match tree.xattr(ino, CAPABILITIES)? {
+        Some(_) => tree.delete_xattr(ino, CAPABILITIES),
+        None => Ok(()),
+    }
+}
+
+fn store(tree: &mut Tree<'_>, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
+    tree.put(&Xattr {
         ino,
         name: name.to_vec(),
         value: value.to_vec(),
@@ -91,8 +102,8 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-fn check_listable(state: &State, ino: Ino, new_name: &[u8]) -> Result<()> {
-    let names = state.xattr_names(ino)?;
+fn check_listable(tree: &Tree<'_>, ino: Ino, new_name: &[u8]) -> Result<()> {
+    let names = tree.xattr_names(ino)?;
     let names = names.iter().map(Vec::as_slice).chain([new_name]);
     let list_bytes: usize = names.map(|name| name.len() + 1).sum();
     require(list_bytes <= MAX_XATTR_BYTES, Errno::NOSPC)

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::handoff::WorkerHandoff;
 use super::kernel::BACKGROUND_REQUESTS;
-use super::shifts::Shifts;
 
 /// A worker counts as idle for a moment after it has taken a request, so a calm
 /// must be seen several times over.
@@ -22,7 +22,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(3);
 const OTHER_WORK: Duration = Duration::from_secs(2);
 
 pub struct Backlog {
-    shifts: Arc<Shifts>,
+    handoff: Arc<WorkerHandoff>,
     writes: Mutex<Writes>,
 }
 
@@ -36,9 +36,9 @@ struct Writes {
 pub struct PageWrite<'a>(&'a Backlog);
 
 impl Backlog {
-    pub(super) fn new(shifts: Arc<Shifts>) -> Arc<Backlog> {
+    pub(super) fn new(handoff: Arc<WorkerHandoff>) -> Arc<Backlog> {
         let writes = Mutex::default();
-        Arc::new(Backlog { shifts, writes })
+        Arc::new(Backlog { handoff, writes })
     }
 
     pub(super) fn begin_write(&self) -> PageWrite<'_> {
@@ -59,7 +59,7 @@ impl Backlog {
                     return false;
                 }
                 (seen, last_page, calm_looks) = (writes, Instant::now(), 0);
-            } else if self.shifts.keeps_up(usize::from(BACKGROUND_REQUESTS) / 2) {
+            } else if self.handoff.keeps_up(usize::from(BACKGROUND_REQUESTS) / 2) {
                 calm_looks += 1;
             } else {
                 calm_looks = 0;
@@ -83,7 +83,7 @@ mod tests {
 
     #[test]
     fn a_page_that_is_being_written_is_waited_for() {
-        let backlog = Backlog::new(Shifts::new(1));
+        let backlog = Backlog::new(WorkerHandoff::new(1));
         let write = backlog.begin_write();
         assert!(!backlog.drain(Duration::from_millis(20)));
         drop(write);
@@ -92,9 +92,9 @@ mod tests {
 
     #[test]
     fn a_request_that_no_worker_has_taken_is_waited_for() {
-        let (shifts, (mut device, mut kernel)) = (Shifts::new(1), std::io::pipe().unwrap());
-        shifts.attach(device.try_clone().unwrap().into());
-        let backlog = Backlog::new(shifts);
+        let (handoff, (mut device, mut kernel)) = (WorkerHandoff::new(1), std::io::pipe().unwrap());
+        handoff.attach(device.try_clone().unwrap().into());
+        let backlog = Backlog::new(handoff);
         kernel.write_all(&[0]).unwrap();
         std::thread::scope(|scope| {
             let draining = scope.spawn(|| backlog.drain(Duration::MAX));

@@ -5,13 +5,13 @@ mod backlog;
 mod caller;
 mod copy;
 pub mod daemon;
+mod handoff;
 mod kernel;
 mod mounting;
 mod replies;
 mod seek;
 mod session;
 mod set_id;
-mod shifts;
 mod translate;
 mod translator;
 

@@ -8,9 +8,9 @@ use fuser::Session;
 use rustix::io::Errno;
 
 use super::backlog::Backlog;
+use super::handoff::WorkerHandoff;
 use super::kernel::{self, WORKERS};
 use super::mounting::{KernelOptions, mount_error};
-use super::shifts::Shifts;
 use super::translator::Translator;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -38,8 +38,8 @@ pub fn serve(
 
     let fs = Arc::new(Fs::new(pool)?);
     let notifier = Arc::new(OnceLock::new());
-    let shifts = Shifts::new(WORKERS);
-    let translator = Translator::new(fs.clone(), options, shifts.clone(), notifier.clone());
+    let handoff = WorkerHandoff::new(WORKERS);
+    let translator = Translator::new(fs.clone(), options, handoff.clone(), notifier.clone());
     let backlog = translator.backlog.clone();
     let session = Session::new(translator, mountpoint, &config)
         .map_err(|error| mount_error(mountpoint, &error))?;
@@ -48,8 +48,8 @@ pub fn serve(
         .as_fd()
         .try_clone_to_owned()
         .map_err(Error::at(mountpoint))?;
-    shifts.attach(device);
-    drop(shifts);
+    handoff.attach(device);
+    drop(handoff);
     kernel::raise_read_ahead(mountpoint);
 
     // The kernel has had its first answer, and queues requests until a worker reads them.

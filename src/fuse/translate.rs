@@ -36,7 +36,7 @@ impl Filesystem for Translator {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let result = match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
             // Inode 0 is "no such name" in the form that the kernel caches.
             Err(Error::Posix(rustix::io::Errno::NOENT)) => Ok(Inode::default()),
@@ -46,14 +46,14 @@ impl Filesystem for Translator {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         if let Err(error) = self.fs.forget(Ino(ino.0), count) {
             log::warn!("the space of a deleted file will return at the next mount: {error}");
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_attr(reply, self.fs.getattr(Ino(ino.0)));
     }
 
@@ -76,7 +76,7 @@ impl Filesystem for Translator {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
         let set = SetAttr {
             mode,
@@ -97,7 +97,7 @@ impl Filesystem for Translator {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer!(reply, self.fs.readlink(Ino(ino.0)), |target| reply
             .data(&target));
     }
@@ -113,7 +113,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let kind = rustix::fs::FileType::from_raw_mode(mode);
         let new = NewInode {
             rdev,
@@ -132,7 +132,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_entry(
             reply,
             self.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
@@ -148,7 +148,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let new = NewInode::symlink(target.as_os_str().as_bytes());
         answer_entry(reply, self.make(parent, name, owned(new, owner, 0)));
     }
@@ -165,7 +165,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let new = owned(NewInode::file(mode), owner, umask);
         self.answer_create(reply, flags, self.make(parent, name, new));
     }
@@ -181,7 +181,7 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let made = self
             .fs
             .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
@@ -189,7 +189,7 @@ impl Filesystem for Translator {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_entry(
             reply,
             self.finish_entry(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())),
@@ -197,13 +197,13 @@ impl Filesystem for Translator {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let removed = self.fs.unlink(Ino(parent.0), name.as_bytes());
         answer_empty(reply, self.finish(Change::Directory, removed));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let removed = self.fs.rmdir(Ino(parent.0), name.as_bytes());
         answer_empty(reply, self.finish(Change::Directory, removed));
     }
@@ -219,7 +219,7 @@ impl Filesystem for Translator {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let (from, to) = (
             (Ino(parent.0), name.as_bytes()),
             (Ino(new_parent.0), new_name.as_bytes()),
@@ -257,7 +257,7 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         share_if_large(len_bytes as usize);
         answer!(
             reply,
@@ -280,7 +280,7 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let _page_write = is_mapped.then(|| self.backlog.begin_write());
         share_if_large(data.len());
@@ -308,7 +308,7 @@ impl Filesystem for Translator {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let allocate = |mode| {
             self.set_id.before_unmarked_write(request, Ino(ino.0))?;
             self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
@@ -330,7 +330,7 @@ impl Filesystem for Translator {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         share_if_large(len_bytes as usize);
         let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
         let copy = || {
@@ -368,17 +368,17 @@ impl Filesystem for Translator {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_empty(reply, self.fs.fsync());
     }
 
@@ -390,7 +390,7 @@ impl Filesystem for Translator {
         cookie: u64,
         mut reply: ReplyDirectory,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let limit = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, MAX_ENTRIES);
         answer!(
             reply,
@@ -420,7 +420,7 @@ impl Filesystem for Translator {
         cookie: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES).clamp(1, MAX_ENTRIES);
         let listed = self
             .fs
@@ -434,7 +434,7 @@ impl Filesystem for Translator {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer!(reply, self.fs.statfs(), |stat| {
             let total = stat.total_bytes / u64::from(PAGE_BYTES);
             let free = stat.available_bytes / u64::from(PAGE_BYTES);
@@ -463,7 +463,7 @@ impl Filesystem for Translator {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let set = |mode| {
             if name.as_bytes() == ACCESS_ACL {
                 self.set_id.drop_foreign_setgid(request, Ino(ino.0))?;
@@ -482,7 +482,7 @@ impl Filesystem for Translator {
         room_bytes: u32,
         reply: ReplyXattr,
     ) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         answer_xattr(
             reply,
             room_bytes,
@@ -491,7 +491,7 @@ impl Filesystem for Translator {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room_bytes: u32, reply: ReplyXattr) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let is_visible =
             |name: &Vec<u8>| caller::is_root(request) || !name.starts_with(b"trusted.");
         let list = self.fs.listxattr(Ino(ino.0)).map(|names| {
@@ -504,7 +504,7 @@ impl Filesystem for Translator {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _shift = self.shifts.begin();
+        let _request = self.handoff.begin();
         let removed = self.fs.removexattr(Ino(ino.0), name.as_bytes());
         if removed.is_ok() && name.as_bytes() == CAPABILITIES {
             self.set_id.note_capabilities_removed(request, Ino(ino.0));

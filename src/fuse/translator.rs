@@ -10,11 +10,11 @@ use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate};
 use super::attributes::file_attr;
 use super::backlog::Backlog;
 use super::copy;
+use super::handoff::WorkerHandoff;
 use super::kernel::{CACHE_TIME, Shortcuts};
 use super::mounting::{Change, KernelOptions};
 use super::replies::{GENERATION, answer, errno};
 use super::set_id::SetIdRules;
-use super::shifts::Shifts;
 use crate::error::Result;
 use crate::fs::{Fs, NewInode};
 use crate::host::{self, Host, Workers};
@@ -32,7 +32,7 @@ pub fn share_if_large(len_bytes: usize) {
 
 pub struct Translator {
     pub fs: Arc<Fs>,
-    pub shifts: Arc<Shifts>,
+    pub handoff: Arc<WorkerHandoff>,
     pub backlog: Arc<Backlog>,
     /// Set once the mount exists, before any request is read.
     pub notifier: Arc<OnceLock<Notifier>>,
@@ -46,14 +46,14 @@ impl Translator {
     pub fn new(
         fs: Arc<Fs>,
         options: KernelOptions,
-        shifts: Arc<Shifts>,
+        handoff: Arc<WorkerHandoff>,
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Translator {
         Translator {
             set_id: SetIdRules::new(fs.clone(), notifier.clone()),
-            backlog: Backlog::new(shifts.clone()),
+            backlog: Backlog::new(handoff.clone()),
             fs,
-            shifts,
+            handoff,
             notifier,
             shortcuts: Shortcuts::default(),
             seeker: Workers::new(&Host::default(), "seek", 2),

@@ -31,7 +31,7 @@ pub fn set_of(address: u64, sets: NonZeroU64) -> u64 {
 pub enum Decision {
     /// Steps 3 to 5, and 7: store it in `mode` at `offset`.
     Place { mode: Mode, offset: u64 },
-    /// Step 6: re-encode the neighbour with this extent in Mode-H, on the same
+    /// Step 6: re-encode the neighbour with this stripe in Mode-H, on the same
     /// side ([`Set::shrink`]). Then store the new block in Mode-H, where
     /// [`Set::best_fit`] says.
     Shrink { offset: u64, len_bytes: u64 },
@@ -40,9 +40,9 @@ pub enum Decision {
     Full,
 }
 
-/// An extent that is not a side of a segment, or not in the state expected.
+/// A stripe that is not a side of a segment, or not in the state expected.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the extent at offset {offset} does not match a side of a segment")]
+#[error("the stripe at offset {offset} does not match a side of a segment")]
 pub struct BadExtent {
     pub offset: u64,
 }
@@ -68,13 +68,13 @@ impl Set {
         }
     }
 
-    /// A set of [`SEGMENTS`] segments that holds these `(offset, length)` extents.
-    pub fn from_extents(
+    /// A set of [`SEGMENTS`] segments that holds these `(offset, length)` stripes.
+    pub fn from_stripes(
         segment_bytes: u64,
-        extents: impl IntoIterator<Item = (u64, u64)>,
+        stripes: impl IntoIterator<Item = (u64, u64)>,
     ) -> Result<Self, BadExtent> {
         let mut set = Self::new(segment_bytes);
-        for (offset, len_bytes) in extents {
+        for (offset, len_bytes) in stripes {
             set.insert(offset, len_bytes)?;
         }
         Ok(set)

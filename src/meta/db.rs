@@ -124,8 +124,8 @@ impl Db {
 
     /// Says that the database, as of the last [`Db::take_changes`], equals the log that
     /// ends with `tip`. Only from then on can it be rebuilt.
-    pub fn note_durable(&mut self, tip: Tip, holders: Vec<Arc<DriveHandle>>) {
-        self.recovery.get_mut().note_durable(tip, holders);
+    pub fn note_durable(&mut self, tip: Tip, replicas: Vec<Arc<DriveHandle>>) {
+        self.recovery.get_mut().note_durable(tip, replicas);
     }
 
     /// Lets the next opening use the file, which must equal `tip` and not change again.

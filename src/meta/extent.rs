@@ -48,6 +48,18 @@ impl Extent {
         }
     }
 
+    /// The range of its block's payload that its frames take.
+    pub fn stored_range(&self) -> Range<usize> {
+        let Content::Frames {
+            position, frames, ..
+        } = &self.content
+        else {
+            return 0..0;
+        };
+        let len_bytes: usize = frames.iter().map(|frame| frame.stored_bytes as usize).sum();
+        *position..position + len_bytes
+    }
+
     /// Its parts that each lie in one frame.
     pub fn by_frame(&self) -> Vec<Extent> {
         let Content::Frames {

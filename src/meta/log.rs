@@ -1,7 +1,7 @@
-//! Writing a log: one file, the same on each of its holders, that starts with a
+//! Writing a log: one file, the same on each of its replicas, that starts with a
 //! checkpoint and goes on with commits.
 //!
-//! A holder whose write fails is dropped for good, so every copy is a prefix of
+//! A replica whose write fails is dropped for good, so every copy is a prefix of
 //! the same bytes. Zeros are written ahead of the commits, so that syncing one
 //! changes none of the host's metadata, and costs one seek rather than two.
 
@@ -15,9 +15,9 @@ use crate::drive::{Condition, DriveFile, DriveHandle, Generation, Request};
 use crate::ids::PoolId;
 
 /// A commit counts once this many drives hold it: any two may then go.
-pub const MIN_HOLDERS: usize = 3;
+pub const MIN_REPLICAS: usize = 3;
 /// One more than needed, so that even a rescue after three losses has every name.
-pub const WANTED_HOLDERS: usize = 4;
+pub const WANTED_REPLICAS: usize = 4;
 
 /// The last record of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,12 +38,12 @@ impl Tip {
 pub struct Log {
     end: Address,
     tip: Option<Tip>,
-    holders: Vec<Arc<DriveHandle>>,
-    all_holders: Vec<Arc<DriveHandle>>,
+    replicas: Vec<Arc<DriveHandle>>,
+    all_replicas: Vec<Arc<DriveHandle>>,
 }
 
 impl Log {
-    pub fn begin(pool: PoolId, generation: Generation, holders: Vec<Arc<DriveHandle>>) -> Log {
+    pub fn begin(pool: PoolId, generation: Generation, replicas: Vec<Arc<DriveHandle>>) -> Log {
         Log {
             end: Address {
                 pool,
@@ -51,17 +51,17 @@ impl Log {
                 offset: 0,
             },
             tip: None,
-            all_holders: holders.clone(),
-            holders,
+            all_replicas: replicas.clone(),
+            replicas,
         }
     }
 
-    pub fn resume(tip: Tip, holders: Vec<Arc<DriveHandle>>) -> Log {
+    pub fn resume(tip: Tip, replicas: Vec<Arc<DriveHandle>>) -> Log {
         Log {
             end: tip.end(),
             tip: Some(tip),
-            all_holders: holders.clone(),
-            holders,
+            all_replicas: replicas.clone(),
+            replicas,
         }
     }
 
@@ -87,33 +87,33 @@ impl Log {
     }
 
     /// Those that hold all of the log, and can take more.
-    pub fn holders(&mut self) -> &[Arc<DriveHandle>] {
-        self.holders
-            .retain(|holder| !matches!(holder.condition(), Condition::Failed | Condition::Lost));
-        &self.holders
+    pub fn replicas(&mut self) -> &[Arc<DriveHandle>] {
+        self.replicas
+            .retain(|replica| !matches!(replica.condition(), Condition::Failed | Condition::Lost));
+        &self.replicas
     }
 
     /// Those that were dropped too.
-    pub fn all_holders(&self) -> &[Arc<DriveHandle>] {
-        &self.all_holders
+    pub fn all_replicas(&self) -> &[Arc<DriveHandle>] {
+        &self.all_replicas
     }
 
-    pub fn dropouts(&self) -> impl Iterator<Item = Arc<DriveHandle>> {
-        let holds = |drive: &_| self.holders.iter().any(|kept| Arc::ptr_eq(kept, drive));
-        self.all_holders
+    pub fn failed_replicas(&self) -> impl Iterator<Item = Arc<DriveHandle>> {
+        let holds = |drive: &_| self.replicas.iter().any(|kept| Arc::ptr_eq(kept, drive));
+        self.all_replicas
             .iter()
             .filter(move |drive| !holds(drive))
             .cloned()
     }
 
-    /// Writes a record to every holder, and syncs it unless it is mere rows.
+    /// Writes a record to every replica, and syncs it unless it is mere rows.
     /// Returns how many hold it.
     pub fn append(&mut self, kind: Kind, changes: &[u8], time: SystemTime) -> usize {
         let (file, offset) = (self.file(), self.end.offset);
         let mut checkpoint_bytes = self.checkpoint_bytes();
         if kind != Kind::Rows && checkpoint_bytes == 0 {
             // Replay takes a commit as proof that all before it was stored.
-            self.on_holders(move |holder| holder.sync(file));
+            self.on_replicas(move |replica| replica.sync(file));
             checkpoint_bytes = offset;
         }
         let body = encode_body(changes);
@@ -130,12 +130,12 @@ impl Log {
         let mut record = [header.encode(&self.end), body].concat();
         record.resize(header.record_bytes() as usize, 0);
         let record = Arc::new(record);
-        self.on_holders(move |holder| {
-            holder.append(file, offset, &record, kind == Kind::Commit)?;
+        self.on_replicas(move |replica| {
+            replica.append(file, offset, &record, kind == Kind::Commit)?;
             if kind == Kind::Rows {
                 Ok(())
             } else {
-                holder.sync(file)
+                replica.sync(file)
             }
         });
         let tip = Tip {
@@ -143,26 +143,26 @@ impl Log {
             header,
         };
         (self.tip, self.end) = (Some(tip), tip.end());
-        self.holders.len()
+        self.replicas.len()
     }
 
     /// Cuts off the zeros that were written ahead. A copy that keeps them is as good.
     pub fn trim(&mut self) {
         let (file, len_bytes) = (self.file(), self.len_bytes());
-        self.on_holders(move |holder| holder.trim(file, len_bytes));
+        self.on_replicas(move |replica| replica.trim(file, len_bytes));
     }
 
-    fn on_holders(
+    fn on_replicas(
         &mut self,
         job: impl Fn(&DriveHandle) -> io::Result<()> + Clone + Send + 'static,
     ) {
         let requests: Vec<Request<()>> = self
-            .holders
+            .replicas
             .iter()
-            .map(|holder| holder.queue_write(job.clone()))
+            .map(|replica| replica.queue_write(job.clone()))
             .collect();
         let mut answers = requests.into_iter().map(Request::wait);
-        self.holders
+        self.replicas
             .retain(|_| matches!(answers.next(), Some(Ok(()))));
     }
 }

@@ -6,6 +6,7 @@ mod connection;
 mod db;
 mod extent;
 pub mod log;
+mod logs;
 mod page_check;
 mod queries;
 mod recent;
@@ -21,7 +22,9 @@ pub use changes::{Change, DumpCursor};
 pub use connection::DEFAULT_CACHE_BYTES;
 pub use db::{Counter, Db};
 pub use extent::{Content, Extent};
+pub use logs::Logs;
+pub use schema::Row;
 pub use storage_rows::{
-    Block, Chore, DriveMarks, DriveRow, Group, GroupKind, Role, Settings, Usage,
+    Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Role, Settings, Usage,
 };
 pub use tree_rows::{Entry, Inode, Time, Xattr};

@@ -6,7 +6,9 @@ use std::ops::Range;
 use rusqlite::params;
 
 use super::schema::{Fields, TableId};
-use super::{Block, Chore, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr};
+use super::{
+    Block, BlockCondition, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr,
+};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
@@ -153,6 +155,17 @@ impl Db {
             .pop())
     }
 
+    /// A block that an extent names, and that must therefore exist.
+    pub fn named_block(&self, id: BlockId) -> Result<Block> {
+        (self.block(id)?).ok_or_else(|| Error::Corrupt(format!("block {id} is missing")))
+    }
+
+    /// A block's row as it is now, unless the block has been freed or moved.
+    pub fn still_in_place(&self, block: &Block) -> Result<Option<Block>> {
+        let is_there = |now: &Block| (now.group, now.position) == (block.group, block.position);
+        Ok(self.block(block.id)?.filter(is_there))
+    }
+
     /// A group's blocks from a position on, in the order they lie in its columns.
     pub fn blocks_in(&self, group: GroupId, position: u64, limit: usize) -> Result<Vec<Block>> {
         let query =
@@ -166,10 +179,15 @@ impl Db {
         Ok(self.rows(query, [sql(group.0)])?.pop())
     }
 
-    pub fn blocks_needing(&self, chore: Chore, after: BlockId, limit: usize) -> Result<Vec<Block>> {
-        let query = "SELECT * FROM blocks INDEXED BY blocks_by_chore
-            WHERE chore = ? AND chore != 0 AND id > ? ORDER BY id LIMIT ?";
-        self.rows(query, [sql(chore.stored()), sql(after.0), sql(limit)])
+    pub fn blocks_with(
+        &self,
+        condition: BlockCondition,
+        after: BlockId,
+        limit: usize,
+    ) -> Result<Vec<Block>> {
+        let query = "SELECT * FROM blocks INDEXED BY blocks_by_condition
+            WHERE condition = ? AND condition != 0 AND id > ? ORDER BY id LIMIT ?";
+        self.rows(query, [sql(condition.stored()), sql(after.0), sql(limit)])
     }
 
     pub fn delete_block(&mut self, block: BlockId) -> Result<()> {

@@ -64,8 +64,8 @@ impl Recovery {
     }
 
     /// All the changes that were taken are in the log that ends with `tip`.
-    pub fn note_durable(&mut self, tip: Tip, holders: Vec<Arc<DriveHandle>>) {
-        self.source = Some((tip, holders));
+    pub fn note_durable(&mut self, tip: Tip, replicas: Vec<Arc<DriveHandle>>) {
+        self.source = Some((tip, replicas));
         self.unlogged = Vec::new();
     }
 
@@ -114,8 +114,8 @@ impl Recovery {
         pending: impl Iterator<Item = &'a Vec<u8>>,
     ) -> Result<Connection> {
         let sql = self.empty()?;
-        if let Some((tip, holders)) = &self.source {
-            let copies = Copies::new(tip.at.pool, tip.at.generation, holders);
+        if let Some((tip, replicas)) = &self.source {
+            let copies = Copies::new(tip.at.pool, tip.at.generation, replicas);
             copies.read_until(*tip, |changes| apply_all(&sql, changes))?;
         }
         apply_all(&sql, &self.unlogged)?;

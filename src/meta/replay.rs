@@ -1,15 +1,12 @@
-//! Reading logs back: finding the newest whole one, and rebuilding a database
-//! from it. Each record comes from whichever copy has it intact.
+//! Reading one log back. Each record comes from whichever copy has it intact.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Db;
-use super::log::{MIN_HOLDERS, Tip, WANTED_HOLDERS};
+use super::log::{MIN_REPLICAS, Tip, WANTED_REPLICAS};
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
-use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES, evict_all};
+use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 
@@ -42,7 +39,7 @@ pub struct Copies {
 pub struct Found {
     pub tip: Tip,
     /// Drives whose copy is whole, as far as it was read.
-    pub holders: Vec<Arc<DriveHandle>>,
+    pub replicas: Vec<Arc<DriveHandle>>,
     /// Drives whose copy lacks something that it must once have had.
     pub damaged: Vec<Arc<DriveHandle>>,
     /// Drives that may hold a later commit, but gave errors.
@@ -180,7 +177,7 @@ impl Copies {
             return Ok(None);
         };
         let in_doubt = self.in_doubt();
-        // A crash may have torn it on some holders, and their lengths don't tell.
+        // A crash may have torn it on some replicas, and their lengths don't tell.
         self.record(&tip.at, Depth::Thorough);
         Ok(Some(Found {
             in_doubt,
@@ -205,10 +202,10 @@ impl Copies {
 
     /// The drives that gave errors where the log ended, unless so many others
     /// answered that one of them would have any later commit.
-    fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
+    pub(super) fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
         let unreadable = self.copies.iter().filter(|copy| copy.is_unreadable.get());
         let mut drives: Vec<Arc<DriveHandle>> = unreadable.map(|copy| copy.drive.clone()).collect();
-        if self.copies.len() - drives.len() > WANTED_HOLDERS - MIN_HOLDERS {
+        if self.copies.len() - drives.len() > WANTED_REPLICAS - MIN_REPLICAS {
             drives.clear();
         }
         drives
@@ -222,7 +219,7 @@ impl Copies {
                 .filter(|copy| wanted(copy.bad_from.unwrap_or(u64::MAX)));
             copies.map(|copy| copy.drive.clone()).collect()
         };
-        // A crash may leave the last record on only some holders, and if that
+        // A crash may leave the last record on only some replicas, and if that
         // is the first commit, the rows before it too.
         let sure_bytes = match tip.header.kind {
             Kind::Closed => tip.end().offset,
@@ -231,7 +228,7 @@ impl Copies {
         };
         Found {
             tip,
-            holders: drives(&|bad_from| bad_from > tip.at.offset),
+            replicas: drives(&|bad_from| bad_from > tip.at.offset),
             damaged: drives(&|bad_from| bad_from < sure_bytes),
             in_doubt: self.in_doubt(),
             copies: drives(&|_| true),
@@ -264,70 +261,5 @@ impl Copies {
         let ends_so =
             |copy: &LogCopy| copy.ends_at(&tip.end()) && copy.header(&tip.at) == Some(tip.header);
         self.copies.iter().all(ends_so).then(|| self.found(tip))
-    }
-}
-
-/// The logs on a pool's drives.
-pub struct Logs {
-    pool: PoolId,
-    holders: BTreeMap<Generation, Vec<Arc<DriveHandle>>>,
-}
-
-impl Logs {
-    pub fn new(pool: PoolId) -> Logs {
-        Logs {
-            pool,
-            holders: BTreeMap::new(),
-        }
-    }
-
-    pub fn add(&mut self, drive: &Arc<DriveHandle>, files: &[DriveFile]) {
-        for file in files {
-            if let DriveFile::Log(generation) = file {
-                self.holders
-                    .entry(*generation)
-                    .or_default()
-                    .push(drive.clone());
-            }
-        }
-    }
-
-    /// Makes sure that what is read of the logs is on the disks.
-    pub fn evict(&self) {
-        for (generation, holders) in &self.holders {
-            evict_all(holders, DriveFile::Log(*generation));
-        }
-    }
-
-    pub fn count(&self) -> usize {
-        self.holders.len()
-    }
-
-    pub fn newest(&self) -> Option<Generation> {
-        self.holders.keys().next_back().copied()
-    }
-
-    /// Whether `tip` is the newest record on the drives.
-    pub fn end_with(&self, tip: Tip) -> Option<Found> {
-        let (generation, holders) = self.holders.last_key_value()?;
-        let newest = (*generation == tip.at.generation)
-            .then(|| Copies::new(self.pool, *generation, holders));
-        newest?.end_with(tip)
-    }
-
-    /// Fills an empty database from the newest whole log that isn't older than `floor`.
-    pub fn rebuild(&self, db: &mut Db, floor: Generation, depth: Depth) -> Result<Option<Found>> {
-        let mut in_doubt: Vec<Arc<DriveHandle>> = Vec::new();
-        for (generation, holders) in self.holders.range(floor..).rev() {
-            let mut copies = Copies::new(self.pool, *generation, holders);
-            if let Some(mut found) = copies.read(depth, |changes| db.replay(changes))? {
-                db.load_counters()?;
-                found.in_doubt.append(&mut in_doubt);
-                return Ok(Some(found));
-            }
-            in_doubt.extend(copies.in_doubt());
-            db.clear()?;
-        }
-        Ok(None)
     }
 }

@@ -50,12 +50,12 @@ pub const TABLES: [Table; 9] = [
     table(
         "groups",
         1,
-        "id kind number code column_bytes missing used floor raw live l m h *drives",
+        "id kind number code column_bytes missing used least raw live l m h *drives",
     ),
     table(
         "blocks",
         1,
-        "id grp position mode skipped missing payload logical live chore *checksums",
+        "id grp position mode skipped missing payload logical live condition *checksums",
     ),
     table("extents", 2, "ino start len block position skip *frames"),
     table(
@@ -70,7 +70,7 @@ pub const TABLES: [Table; 9] = [
 /// None is unique: a commit's changes must apply in any order.
 const INDEXES: &str = "
     CREATE INDEX blocks_by_place ON blocks (grp, position);
-    CREATE INDEX blocks_by_chore ON blocks (chore) WHERE chore != 0;
+    CREATE INDEX blocks_by_condition ON blocks (condition) WHERE condition != 0;
     CREATE INDEX extents_by_block ON extents (block);
     CREATE INDEX orphans ON inodes (nlink) WHERE nlink = 0;
     CREATE INDEX entries_by_name ON entries (parent, name, ino, kind);";

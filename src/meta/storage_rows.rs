@@ -12,6 +12,7 @@ use super::schema::{Fields, Row, TableId, place_in};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::WIDTHS;
+use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
 use crate::wire::{Reader, Writer};
 
@@ -27,14 +28,14 @@ const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
 const MODES: [Mode; 3] = [Mode::L, Mode::M, Mode::H];
 const ROLES: [Role; 4] = [Role::Data, Role::P, Role::Q, Role::Cache];
 const KINDS: [GroupKind; 3] = [GroupKind::Data, GroupKind::Set, GroupKind::Buffer];
-const CHORES: [Chore; 7] = [
-    Chore::None,
-    Chore::Worn,
-    Chore::Tiny,
-    Chore::Sparse,
-    Chore::Narrow,
-    Chore::Missing,
-    Chore::Lost,
+const CONDITIONS: [BlockCondition; 7] = [
+    BlockCondition::None,
+    BlockCondition::Worn,
+    BlockCondition::Tiny,
+    BlockCondition::Sparse,
+    BlockCondition::Narrow,
+    BlockCondition::Missing,
+    BlockCondition::Lost,
 ];
 
 /// Reads items until `bytes` ends.
@@ -59,6 +60,26 @@ pub struct Settings {
 
 impl Settings {
     pub const MAX_BLOCK_BYTES: usize = 4 << 20;
+
+    /// The mode in which the pool holds most.
+    pub fn densest_mode(&self) -> Mode {
+        self.policy.fixed_mode().unwrap_or(Mode::H)
+    }
+
+    /// The settings for another width. Under `paper` a block fills one side of a
+    /// segment, so the size of a block follows the width.
+    pub fn at_width(self, width: usize) -> Settings {
+        let side_bytes = self.column_bytes / (2 * SEGMENTS as u64);
+        let block_bytes = match Scheme::new(Mode::H, self.code, width) {
+            Some(scheme) if self.policy == Policy::Paper => scheme.max_payload(side_bytes),
+            _ => self.block_bytes,
+        };
+        Settings {
+            width,
+            block_bytes: block_bytes.min(Settings::MAX_BLOCK_BYTES),
+            ..self
+        }
+    }
 }
 
 impl Row for Settings {
@@ -167,7 +188,7 @@ pub struct Usage {
     /// Bytes taken in each column.
     pub used_bytes: u64,
     /// What `used_bytes` would be after compacting and re-encoding all that can be.
-    pub floor_bytes: u64,
+    pub min_bytes: u64,
     /// Bytes taken in all columns.
     pub raw_bytes: u64,
     /// File bytes that are still part of a file.
@@ -180,7 +201,7 @@ impl Usage {
     /// Combines field by field.
     pub fn merge(&mut self, other: &Usage, combine: fn(u64, u64) -> u64) {
         self.used_bytes = combine(self.used_bytes, other.used_bytes);
-        self.floor_bytes = combine(self.floor_bytes, other.floor_bytes);
+        self.min_bytes = combine(self.min_bytes, other.min_bytes);
         self.raw_bytes = combine(self.raw_bytes, other.raw_bytes);
         self.live_bytes = combine(self.live_bytes, other.live_bytes);
         for (mine, theirs) in self.payload_bytes.iter_mut().zip(other.payload_bytes) {
@@ -208,6 +229,20 @@ impl Group {
     pub fn all_columns(&self) -> u32 {
         u32::MAX >> (32 - self.drives.len())
     }
+
+    /// The mask of the columns whose drive passes a test.
+    pub fn columns_where(&self, test: impl Fn(DriveId) -> bool) -> u32 {
+        let columns = self.drives.iter().enumerate();
+        columns.fold(0, |mask, (index, drive)| {
+            mask | u32::from(test(*drive)) << index
+        })
+    }
+
+    /// The index and the drive of each column in a mask.
+    pub fn columns_in(&self, mask: u32) -> impl Iterator<Item = (usize, DriveId)> {
+        let columns = self.drives.iter().copied().enumerate();
+        columns.filter(move |(index, _)| mask >> index & 1 == 1)
+    }
 }
 
 impl Row for Group {
@@ -222,7 +257,7 @@ impl Row for Group {
             .int(self.missing);
         let (usage, [l, m, h]) = (self.usage, self.usage.payload_bytes);
         out.int(usage.used_bytes)
-            .int(usage.floor_bytes)
+            .int(usage.min_bytes)
             .int(usage.raw_bytes);
         out.int(usage.live_bytes).int(l).int(m).int(h);
         let mut drives = Writer::default();
@@ -242,7 +277,7 @@ impl Row for Group {
             missing: fields.int()?,
             usage: Usage {
                 used_bytes: fields.int()?,
-                floor_bytes: fields.int()?,
+                min_bytes: fields.int()?,
                 raw_bytes: fields.int()?,
                 live_bytes: fields.int()?,
                 payload_bytes: [fields.int()?, fields.int()?, fields.int()?],
@@ -253,9 +288,9 @@ impl Row for Group {
     }
 }
 
-/// The most pressing work that a block needs. Indexed, so upkeep finds it at once.
+/// What is most amiss with a block. It is indexed, so upkeep finds its work at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum BlockCondition {
     None,
     /// Partly dead: worth compacting only when space is short.
     Worn,
@@ -271,9 +306,9 @@ pub enum Chore {
     Lost,
 }
 
-impl Chore {
+impl BlockCondition {
     pub(super) fn stored(self) -> u64 {
-        place_in(&CHORES, self)
+        place_in(&CONDITIONS, self)
     }
 }
 
@@ -281,7 +316,7 @@ impl Chore {
 pub struct Block {
     pub id: BlockId,
     pub group: GroupId,
-    /// Where its extent starts, in every column.
+    /// Where its stripe starts, in every column.
     pub position: u64,
     pub mode: Mode,
     /// Columns that it doesn't use. Its width is the number of the others.
@@ -294,7 +329,7 @@ pub struct Block {
     pub logical_bytes: u64,
     /// How much of that extents still name. A block goes when this reaches zero.
     pub live_bytes: u64,
-    pub chore: Chore,
+    pub condition: BlockCondition,
     /// One for each symbol.
     pub checksums: Vec<u64>,
 }
@@ -310,7 +345,7 @@ impl Row for Block {
         out.int(self.payload_bytes as u64)
             .int(self.logical_bytes)
             .int(self.live_bytes);
-        out.int(self.chore.stored())
+        out.int(self.condition.stored())
             .int(self.checksums.len() as u64 * 8);
         for checksum in &self.checksums {
             out.word(*checksum);
@@ -330,7 +365,7 @@ impl Row for Block {
                 .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
             logical_bytes: fields.int().filter(|bytes| *bytes > 0)?,
             live_bytes: fields.int()?,
-            chore: fields.one_of(&CHORES)?,
+            condition: fields.one_of(&CONDITIONS)?,
             checksums: list(fields.bytes()?, |checksum| checksum.word())?,
         })
     }

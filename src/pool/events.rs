@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
-use super::{Pool, State};
+use super::space::Room;
+use super::state::State;
 use crate::ids::DriveId;
 
 /// Events past this many unread ones are dropped.
@@ -42,7 +43,7 @@ pub enum Event {
 
 /// What has been reported, so that it is reported once.
 #[derive(Default)]
-struct Told {
+struct Reported {
     down: BTreeSet<DriveId>,
     low_space: bool,
     database_rebuilds: u64,
@@ -51,19 +52,23 @@ struct Told {
 
 pub struct Events {
     channel: (Sender<Event>, Receiver<Event>),
-    told: Mutex<Told>,
+    reported: Mutex<Reported>,
 }
 
 impl Default for Events {
     fn default() -> Events {
         Events {
             channel: bounded(MAX_UNREAD),
-            told: Mutex::default(),
+            reported: Mutex::default(),
         }
     }
 }
 
 impl Events {
+    pub fn receiver(&self) -> Receiver<Event> {
+        self.channel.1.clone()
+    }
+
     pub fn send(&self, event: Event) {
         // Mending comes in floods, which mustn't crowd out the loss of a drive.
         if !matches!(event, Event::Mended { .. }) || self.channel.0.len() < MAX_UNREAD / 2 {
@@ -72,13 +77,19 @@ impl Events {
     }
 
     /// Raises the events that follow from the state and the time.
-    pub fn look(&self, state: &State) {
-        let mut told = self.told.lock();
+    pub fn poll(&self, state: &State) {
+        let mut reported = self.reported.lock();
+        self.poll_drives(state, &mut reported);
+        self.poll_database(state, &mut reported);
+        self.poll_space(state, &mut reported);
+    }
+
+    fn poll_drives(&self, state: &State, reported: &mut Reported) {
         for member in state.members.iter() {
-            let (drive, path) = (member.row.id, || member.row.path.clone());
+            let (drive, path) = (member.id(), || member.path().to_owned());
             if !member.is_down() {
-                told.down.remove(&drive);
-            } else if told.down.insert(drive) {
+                reported.down.remove(&drive);
+            } else if reported.down.insert(drive) {
                 self.send(Event::DriveLost {
                     drive,
                     path: path(),
@@ -94,35 +105,33 @@ impl Events {
                 });
             }
         }
-        if std::mem::replace(&mut told.database_rebuilds, state.db.rebuilds()) < state.db.rebuilds()
-        {
+    }
+
+    fn poll_database(&self, state: &State, reported: &mut Reported) {
+        let rebuilds = state.db.rebuilds();
+        if std::mem::replace(&mut reported.database_rebuilds, rebuilds) < rebuilds {
             self.send(Event::DatabaseRebuilt);
         }
-        if let Some(why) = state.db.failure().filter(|_| !state.closing)
-            && !std::mem::replace(&mut told.database_failed, true)
+        if let Some(why) = state.db.failure().filter(|_| !state.gate.is_closing())
+            && !std::mem::replace(&mut reported.database_failed, true)
         {
             self.send(Event::DatabaseFailed { why });
         }
-        let room = state.room();
-        let parts = if told.low_space {
-            LOW_SPACE_PARTS / 2
-        } else {
-            LOW_SPACE_PARTS
-        };
-        let low_space =
-            state.read_only.is_none() && room.available_bytes < room.total_bytes / parts;
-        if low_space && !told.low_space {
-            self.send(Event::LowSpace {
-                available_bytes: room.available_bytes,
-            });
-        }
-        told.low_space = low_space;
     }
-}
 
-impl Pool {
-    /// Each event goes to one receiver.
-    pub fn events(&self) -> Receiver<Event> {
-        self.events.channel.1.clone()
+    fn poll_space(&self, state: &State, reported: &mut Reported) {
+        let Room {
+            total_bytes,
+            available_bytes,
+        } = state.capacity().room();
+        let parts = match reported.low_space {
+            true => LOW_SPACE_PARTS / 2,
+            false => LOW_SPACE_PARTS,
+        };
+        let is_low = state.gate.is_open() && available_bytes < total_bytes / parts;
+        if is_low && !reported.low_space {
+            self.send(Event::LowSpace { available_bytes });
+        }
+        reported.low_space = is_low;
     }
 }

@@ -1,4 +1,4 @@
-//! The threads of a mounted pool: one commits on time, one does the chores, and
+//! The threads of a mounted pool: one commits on time, one runs the background tasks, and
 //! one looks for lost drives. They are apart so that nothing can delay a commit.
 
 use std::sync::Arc;
@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use super::Chores;
+use super::Scheduler;
 use crate::error::Result;
 use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(100);
-const LOOK_FOR_CHORES: Duration = Duration::from_millis(250);
+const LOOK_FOR_WORK: Duration = Duration::from_millis(250);
 /// An idle pool does no I/O that would show a loss.
 const LOOK_FOR_LOSSES: Duration = Duration::from_secs(5);
 /// After a failure, so that a lasting one doesn't flood the log.
@@ -45,7 +45,7 @@ impl Background {
     pub fn start(pool: &Arc<Pool>) -> Background {
         let (running, stop) = bounded(0);
         let (ticked, kept, watched) = (pool.clone(), pool.clone(), pool.clone());
-        let mut chores = Chores::default();
+        let mut scheduler = Scheduler::default();
         let commits = repeat("a commit", stop.clone(), move || {
             ticked.tick().map(|()| TICK)
         });
@@ -55,10 +55,10 @@ impl Background {
         });
         let upkeep = repeat("background work", stop, move || {
             kept.yield_to_users();
-            Ok(if chores.step(&kept)? {
+            Ok(if scheduler.step(&kept)? {
                 Duration::ZERO
             } else {
-                LOOK_FOR_CHORES
+                LOOK_FOR_WORK
             })
         });
         Background {

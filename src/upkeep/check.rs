@@ -11,8 +11,8 @@ use super::steps::with_room;
 use super::watch::{Phase, Watch, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
-use crate::meta::{Chore, Counter};
-use crate::pool::{DriveStatus, Health, Pool, Traffic, Verdict};
+use crate::meta::{BlockCondition, Counter};
+use crate::pool::{CheckResult, DriveStatus, Health, Pool, Traffic};
 use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -71,19 +71,23 @@ impl Findings {
         }
     }
 
-    pub fn add(&mut self, verdict: Verdict) {
-        if verdict.lost {
-            let unmended = verdict.damaged.values().sum::<u64>() - verdict.mended;
-            *self.lost.entry(verdict.block).or_default() += unmended;
+    pub fn add(&mut self, result: CheckResult) {
+        if result.lost {
+            let unmended = result.damaged.values().sum::<u64>() - result.mended;
+            *self.lost.entry(result.block).or_default() += unmended;
         }
-        for (drive, symbols) in verdict.damaged {
+        for (drive, symbols) in result.damaged {
             *self.damaged.entry(drive).or_default() += symbols;
         }
-        self.mended += verdict.mended;
+        self.mended += result.mended;
     }
 
     fn add_marked(&mut self, pool: &Pool) -> Result<()> {
-        for block in pool.view(|state| state.blocks_needing(Chore::Lost, BlockId(0), usize::MAX))? {
+        for block in pool.view(|state| {
+            state
+                .db()
+                .blocks_with(BlockCondition::Lost, BlockId(0), usize::MAX)
+        })? {
             self.lost.entry(block.id).or_default();
         }
         Ok(())
@@ -95,7 +99,7 @@ impl Findings {
         self.add_marked(pool)?;
         for (id, unmended) in std::mem::take(&mut self.lost) {
             with_room(pool, || pool.rescue_frames(id))?;
-            match pool.view(|state| state.block(id))? {
+            match pool.view(|state| state.db().block(id))? {
                 Some(_) => _ = self.lost.insert(id, unmended),
                 None => self.mended += unmended,
             }
@@ -110,8 +114,8 @@ impl Findings {
             files.append(&mut pool.files_lost_in(*block)?);
         }
         // A file isn't beyond repair while some copy of it couldn't be tried.
-        match pool.view(|state| Ok(state.obstacle()))? {
-            Some(obstacle) if !files.is_empty() => Err(obstacle),
+        match pool.view(|state| Ok(state.members().obstacle()))? {
+            Some(obstacle) if !files.is_empty() => Err(obstacle.into()),
             _ => paths_of(pool, &files),
         }
     }
@@ -161,7 +165,7 @@ fn check_groups(
     mut done: impl FnMut(GroupId) -> Result<()>,
 ) -> Result<()> {
     let groups: Vec<(GroupId, u64)> = pool.view(|state| {
-        let left = state.all_groups().filter(|group| group.id >= first);
+        let left = state.groups().rows().filter(|group| group.id >= first);
         Ok(left
             .map(|group| (group.id, group.usage.raw_bytes))
             .collect())
@@ -172,9 +176,9 @@ fn check_groups(
         groups.iter().map(|(_, raw_bytes)| raw_bytes).sum(),
     );
     for (group, _) in groups {
-        pool.check_group(group, mend, |verdict| {
-            let raw_bytes = verdict.raw_bytes;
-            findings.add(verdict);
+        pool.check_group(group, mend, |result| {
+            let raw_bytes = result.raw_bytes;
+            findings.add(result);
             phase.advance(raw_bytes)
         })?;
         done(group)?;
@@ -186,9 +190,9 @@ fn check_groups(
 pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     pool.view(|state| {
-        findings.damaged_metadata = state.damaged_metadata();
-        findings.metadata_problems = state.contradictions()?;
-        if state.lacks_log_copies() {
+        findings.damaged_metadata = state.members().with_damaged_metadata();
+        findings.metadata_problems = state.db().contradictions()?;
+        if state.log_budget().lacks_replicas() {
             findings
                 .metadata_problems
                 .push("a copy of the metadata is missing".into());
@@ -210,13 +214,7 @@ pub fn mend_from(
     findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
         report(watch, "checking metadata", done_bytes, total_bytes)
     })?;
-    let note = |next: Option<GroupId>| {
-        pool.plan(|state| {
-            state.set_counter(Counter::ScrubGroup, next.map_or(0, |group| group.0));
-            state.note_checked(first, next);
-            Ok(())
-        })
-    };
+    let note = |next: Option<GroupId>| pool.note_scrubbed(first, next);
     let checked = check_groups(pool, first, true, watch, findings, |group| {
         note(Some(GroupId(group.0 + 1))).and_then(|()| pool.tick())
     });
@@ -230,8 +228,9 @@ pub fn mend_from(
 pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     let first = pool.view(|state| {
-        let next = GroupId(state.counter(Counter::ScrubGroup));
+        let next = GroupId(state.db().counter(Counter::ScrubGroup));
         Ok(state
+            .members()
             .first_unchecked_group()
             .map_or(next, |stale| stale.min(next)))
     })?;

@@ -46,8 +46,8 @@ impl FileReport {
             return Ok(());
         };
         if self.blocks.last().is_none_or(|last| last.id != *block) {
-            let block = state.named_block(*block)?;
-            let group = state.group(block.group)?;
+            let block = state.db().named_block(*block)?;
+            let group = state.groups().row(block.group)?;
             let used = group
                 .drives
                 .iter()
@@ -85,7 +85,7 @@ pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
         pool.commit()?;
     }
     let size_bytes = pool
-        .view(|state| state.inode(ino))?
+        .view(|state| state.db().inode(ino))?
         .ok_or(Errno::NOENT)?
         .size_bytes;
     let mut report = FileReport {
@@ -97,7 +97,7 @@ pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
     let mut from: Option<u64> = Some(0);
     while let Some(offset) = from {
         from = pool.view(|state| {
-            let page = state.extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
+            let page = state.db().extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
             for extent in &page {
                 report.add(state, extent)?;
             }

@@ -54,17 +54,19 @@ impl Job {
     }
 
     /// Refuses bad arguments, before opening an unmounted pool writes to it.
-    pub fn vet(&self, pool: &Pool) -> Result<()> {
+    pub fn validate(&self, pool: &Pool) -> Result<()> {
         match self {
             Job::AddDrive { new, options } => {
-                super::vet_add_drive(pool, &Directory::at(new), options)
+                super::validate_add_drive(pool, &Directory::at(new), options)
             }
             Job::Rebalance {
                 width: Some(width),
                 dry_run: false,
-            } => super::vet_width(pool, *width),
-            Job::RemoveDrive { old } => super::vet_remove_drive(pool, &Directory::at(old)),
-            Job::Repair { onto, spread } => super::vet_repair(pool, &repair_options(onto, *spread)),
+            } => super::validate_width(pool, *width),
+            Job::RemoveDrive { old } => super::validate_remove_drive(pool, &Directory::at(old)),
+            Job::Repair { onto, spread } => {
+                super::validate_repair(pool, &repair_options(onto, *spread))
+            }
             _ => Ok(()),
         }
     }

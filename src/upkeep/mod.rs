@@ -5,23 +5,25 @@
 
 mod background;
 mod check;
-mod chores;
 mod growth;
 mod inspect;
 mod job;
 mod paths;
 mod repair;
 mod room;
+mod scheduler;
 mod steps;
 mod watch;
 
 pub use background::Background;
 pub use check::{CheckReport, DriveReport, fsck, scrub};
-pub use chores::Chores;
 pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, Wider};
-pub use growth::{add_drive, rebalance, remove_drive, vet_add_drive, vet_remove_drive, vet_width};
+pub use growth::{
+    add_drive, rebalance, remove_drive, validate_add_drive, validate_remove_drive, validate_width,
+};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use job::Job;
-pub use repair::{RepairOptions, repair, vet_repair};
+pub use repair::{RepairOptions, repair, validate_repair};
 pub use room::make_room;
+pub use scheduler::Scheduler;
 pub use watch::Watch;

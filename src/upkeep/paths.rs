@@ -15,7 +15,7 @@ const PAGE_ENTRIES: usize = 4096;
 fn entries_naming(pool: &Pool, wanted: &BTreeSet<Ino>) -> Result<Vec<Entry>> {
     let (mut found, mut after): (Vec<Entry>, (Ino, u64)) = Default::default();
     loop {
-        let page = pool.view(|state| state.all_entries_after(after, PAGE_ENTRIES))?;
+        let page = pool.view(|state| state.db().all_entries_after(after, PAGE_ENTRIES))?;
         let Some(last) = page.last() else {
             return Ok(found);
         };
@@ -34,7 +34,7 @@ pub fn paths_of(pool: &Pool, files: &BTreeSet<Ino>) -> Result<Vec<OsString>> {
     for mut dir in names.iter().map(|entry| entry.parent) {
         while dir != Ino::ROOT && ancestors.insert(dir) {
             dir = pool
-                .view(|state| state.inode(dir))?
+                .view(|state| state.db().inode(dir))?
                 .map_or(Ino::ROOT, |inode| inode.parent);
         }
     }

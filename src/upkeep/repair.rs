@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
-use super::growth::{evacuate, vet_evacuation};
-use super::steps::{blocks_needing, move_block};
+use super::growth::{evacuate, validate_evacuation, warn_of_shared_disk};
+use super::steps::{blocks_with, move_block};
 use super::watch::{Phase, Watch};
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId, GroupId};
-use crate::meta::{Block, Chore, DriveRow};
+use crate::meta::{Block, BlockCondition, DriveRow};
 use crate::pool::{Pool, Replacement, State, Target, Whereabouts};
 
 /// Gives the directory at a path.
@@ -43,7 +43,7 @@ type Candidate = (Whereabouts, DriveRow);
 /// The drives that are down, those that are really gone first.
 fn candidates(pool: &Pool, options: &RepairOptions) -> Result<Vec<Candidate>> {
     let look = |row: DriveRow| (pool.look_for(&row, (options.drive_at)(&row.path)), row);
-    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let down = pool.view(|state| Ok(state.members().down()))?;
     let mut found: Vec<Candidate> = down.into_iter().map(look).collect();
     found.sort_by_key(|(whereabouts, _)| *whereabouts);
     Ok(found)
@@ -113,17 +113,16 @@ fn replacements(pairs: &[(Candidate, Arc<dyn Drive>)]) -> Vec<Replacement> {
 }
 
 /// Refuses what `repair` would refuse, and changes nothing.
-pub fn vet_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
+pub fn validate_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
     if options.spread && options.onto.is_empty() {
         let leaving = ids(&to_spread(pool, options)?);
         return if leaving.is_empty() {
             Ok(())
         } else {
-            vet_evacuation(pool, &leaving)
+            validate_evacuation(pool, &leaving)
         };
     }
-    pool.vet_replacements(&replacements(&pair_up(pool, options)?))
-        .map(drop)
+    pool.validate_replacements(&replacements(&pair_up(pool, options)?))
 }
 
 fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<()> {
@@ -134,7 +133,7 @@ fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resu
     pool.replace_drives(&replacements(&pairs))?;
     for (old, _) in &pairs {
         warn_if_sound(old, watch);
-        (pool.shared_disk_warning(old.1.id).iter()).for_each(|warning| watch.warn(warning));
+        warn_of_shared_disk(pool, old.1.id, watch)?;
     }
     Ok(())
 }
@@ -144,9 +143,9 @@ type Rebuild = (GroupId, Vec<(usize, DriveId)>);
 
 /// The missing columns of the drives that are there, and their size in bytes.
 fn missing_columns(state: &State) -> (Vec<Rebuild>, u64) {
-    let down = state.down_drives();
+    let down = state.members().down();
     let (mut work, mut total_bytes) = (Vec::new(), 0);
-    for group in state.all_groups() {
+    for group in state.groups().rows() {
         let mut columns = Vec::new();
         for (index, &drive) in group.drives.iter().enumerate() {
             if group.missing >> index & 1 == 1 && down.iter().all(|row| row.id != drive) {
@@ -175,7 +174,7 @@ fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<u64> {
 }
 
 fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
-    pool.view(|state| Ok(state.down_drives().iter().map(|row| row.id).collect()))
+    pool.view(|state| Ok(state.members().down().iter().map(|row| row.id).collect()))
 }
 
 fn ids(drives: &[Candidate]) -> Vec<DriveId> {
@@ -199,7 +198,7 @@ fn spread(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resul
         return Ok(());
     }
     leaving.iter().for_each(|drive| warn_if_sound(drive, watch));
-    pool.ask_hosts();
+    pool.refresh_host_space();
     match evacuate(pool, &ids(&leaving), None, watch) {
         // All else is rebuilt, and the report names the files that are in the way.
         Err(Error::BeyondRepair(_)) => Ok(()),
@@ -207,15 +206,15 @@ fn spread(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resul
     }
 }
 
-/// Calls `each` for the blocks that need a chore, a page at a time.
-fn for_each_needing(
+/// Calls `each` for the blocks in a condition, a page at a time.
+fn for_each_with(
     pool: &Pool,
-    chore: Chore,
+    condition: BlockCondition,
     mut each: impl FnMut(&Block) -> Result<()>,
 ) -> Result<()> {
     let mut after = BlockId(0);
     loop {
-        let page = blocks_needing(pool, chore, after)?;
+        let page = blocks_with(pool, condition, after)?;
         let Some(last) = page.last() else {
             return Ok(());
         };
@@ -227,12 +226,12 @@ fn for_each_needing(
 /// Gives a drive that was away its share of the blocks written without it.
 fn widen(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
     let mut total_bytes: u64 = 0;
-    for_each_needing(pool, Chore::Narrow, |block| {
+    for_each_with(pool, BlockCondition::Narrow, |block| {
         total_bytes += block.payload_bytes as u64;
         Ok(())
     })?;
     let mut phase = Phase::new(watch, "catching up", total_bytes);
-    for_each_needing(pool, Chore::Narrow, |block| {
+    for_each_with(pool, BlockCondition::Narrow, |block| {
         pool.yield_to_users();
         move_block(pool, block, Target::Whole(block.mode))?;
         pool.tick()?;
@@ -260,13 +259,13 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     }
     if only_mends {
         mend_from(pool, GroupId(0), watch, &mut findings)?;
-        if pool.view(|state| Ok(state.all_drives_take_blocks()))? {
+        if pool.view(|state| Ok(state.members().all_take_blocks()))? {
             widen(pool, watch)?;
         }
     } else {
         let mut checked: BTreeSet<BlockId> = BTreeSet::new();
-        for chore in [Chore::Missing, Chore::Lost] {
-            for_each_needing(pool, chore, |block| {
+        for condition in [BlockCondition::Missing, BlockCondition::Lost] {
+            for_each_with(pool, condition, |block| {
                 pool.yield_to_users();
                 if checked.insert(block.id) {
                     (pool.check_block(block.id, true)?.into_iter())
@@ -275,7 +274,7 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
                 Ok(())
             })?;
         }
-        match pool.view(|state| Ok(state.first_unchecked_group()))? {
+        match pool.view(|state| Ok(state.members().first_unchecked_group()))? {
             Some(stale) => mend_from(pool, stale, watch, &mut findings)?,
             None => findings.rescue(pool)?,
         }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::steps::{
-    MIN_TINY_BLOCKS, blocks_needing, blocks_to_convert, compact, convert, live_share, move_block,
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_with, compact, convert, live_share, move_block,
     padded_blocks, settle, shorten_log, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy};
-use crate::meta::{Block, Chore};
+use crate::meta::{Block, BlockCondition};
 use crate::pool::{Need, Outcome, Pool, Target};
 
 /// How many blocks are moved between commits when a writer waits.
@@ -56,7 +56,7 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
         // A step may say that it is done and leave its block where it was.
         let mut last_round: Vec<Block> = Vec::new();
         loop {
-            let blocks = pool.view(|state| state.blocks_in(id, 0, ROUND_BLOCKS))?;
+            let blocks = pool.view(|state| state.db().blocks_in(id, 0, ROUND_BLOCKS))?;
             if blocks.is_empty() || blocks == last_round || !work_through(&blocks, move_out)? {
                 return Ok(blocks.is_empty());
             }
@@ -70,8 +70,8 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
 /// `need` waits for. It gains the data nothing, and a checkpoint can undo it.
 fn give_slot_to_log(pool: &Arc<Pool>, need: Need) -> Result<bool> {
     let candidates = pool.view(|state| {
-        Ok(match state.has_room_for(need) {
-            true => state.groups_in_logs_way(),
+        Ok(match state.capacity().has_room_for(need) {
+            true => state.log_budget().groups_in_the_way(),
             false => Vec::new(),
         })
     })?;
@@ -106,20 +106,21 @@ fn pack_tighter(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
 /// One round of the cheapest work that gains room. False if there is none.
 /// Only emptying a set can be undone, and that is counted, so the rounds end.
 fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
-    let compact_all = |chore: Chore| {
-        let mut blocks = blocks_needing(pool, chore, BlockId(0))?;
+    let compact_all = |condition: BlockCondition| {
+        let mut blocks = blocks_with(pool, condition, BlockId(0))?;
         blocks.sort_by_key(live_share);
         work_through(&blocks, |block| compact(pool, block))
     };
-    let widen = || match pool.view(|state| Ok(state.all_drives_take_blocks()))? {
-        true => work_through(&blocks_needing(pool, Chore::Narrow, BlockId(0))?, |block| {
-            move_block(pool, block, Target::Whole(block.mode))
-        }),
+    let widen = || match pool.view(|state| Ok(state.members().all_take_blocks()))? {
+        true => work_through(
+            &blocks_with(pool, BlockCondition::Narrow, BlockId(0))?,
+            |block| move_block(pool, block, Target::Whole(block.mode)),
+        ),
         false => Ok(false),
     };
     // Merged blocks may be cut up again, so only a gain counts.
     let merge_tiny = || -> Result<bool> {
-        let ready = || pool.view(|state| Ok(state.ready_bytes()));
+        let ready = || pool.view(|state| Ok(state.capacity().ready_bytes()));
         let (before_bytes, tiny) = (ready()?, padded_blocks(pool, MIN_TINY_BLOCKS)?);
         work_through(&tiny, |block| compact(pool, block))?;
         pool.commit_and_reclaim()?;
@@ -131,26 +132,26 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         drained => drained,
     };
     Ok(drain()?
-        || compact_all(Chore::Sparse)?
+        || compact_all(BlockCondition::Sparse)?
         || pack_tighter(pool, sets_left)?
         || widen()?
-        || compact_all(Chore::Worn)?
+        || compact_all(BlockCondition::Worn)?
         || merge_tiny()?)
 }
 
 /// Does whatever it takes for `need` to be admitted, or fails with [`Error::Full`].
 /// A writer that outruns the background work is slowed here, not refused.
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
-    let (_turn, _through) = (pool.upkeep_turn(), pool.write_through());
-    let admitted = || pool.view(|state| Ok(state.admits(need)));
+    let (_upkeep, _through) = (pool.lock_upkeep(), pool.write_through());
+    let admitted = || pool.view(|state| Ok(state.capacity().admits(need)));
     let (mut checkpoints, mut slots, mut sets_left) = (0, 0, MAX_SETS);
     while !admitted()? {
         pool.commit_and_reclaim()?;
-        pool.ask_hosts_when_tidy();
+        pool.refresh_host_space_after_discards();
         if admitted()? {
             break;
         }
-        let cheap = pool.view(|state| Ok(state.checkpoint_is_cheapest()))?;
+        let cheap = pool.view(|state| Ok(state.capacity().checkpoint_is_cheapest()))?;
         if cheap && shorten_log(pool)? && admitted()? {
             break;
         }
@@ -161,7 +162,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;
         } else if !admitted()? {
-            return Err(pool.view(|state| Ok(state.why_no_room()))?);
+            return Err(pool.view(|state| Ok(state.capacity().why_no_room()))?);
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The steps that chores, jobs and a crowded writer share: finding blocks, and
+//! The steps that background tasks, jobs and a crowded writer share: finding blocks, and
 //! re-encoding, compacting or settling one of them.
 
 use std::sync::Arc;
@@ -8,15 +8,15 @@ use crate::error::Result;
 use crate::ids::BlockId;
 use crate::layout::pairing::Decision;
 use crate::layout::policy::Conversion;
-use crate::meta::{Block, Chore, Counter, Group, GroupKind};
-use crate::pool::{Need, Outcome, Pool, State, Target, address_of};
+use crate::meta::{Block, BlockCondition, Counter, Group, GroupKind};
+use crate::pool::{Need, Outcome, Pool, State, Target};
 
 const PAGE_BLOCKS: usize = 64;
 /// Tiny blocks are merged once there are this many.
 pub const MIN_TINY_BLOCKS: usize = 8;
 
-pub fn blocks_needing(pool: &Pool, chore: Chore, after: BlockId) -> Result<Vec<Block>> {
-    pool.view(|state| state.blocks_needing(chore, after, PAGE_BLOCKS))
+pub fn blocks_with(pool: &Pool, condition: BlockCondition, after: BlockId) -> Result<Vec<Block>> {
+    pool.view(|state| state.db().blocks_with(condition, after, PAGE_BLOCKS))
 }
 
 /// Up to a page of the blocks that `pick` takes, oldest group first.
@@ -27,9 +27,12 @@ fn blocks_where(
 ) -> Result<Vec<Block>> {
     pool.view(|state| {
         let mut found: Vec<Block> = Vec::new();
-        for group in state.all_groups().filter(|group| in_group(group)) {
-            let blocks = state.blocks_in(group.id, 0, usize::MAX)?.into_iter();
-            found.extend(blocks.filter(|block| block.chore != Chore::Lost && pick(state, block)));
+        for group in state.groups().rows().filter(|group| in_group(group)) {
+            let blocks = state.db().blocks_in(group.id, 0, usize::MAX)?.into_iter();
+            found.extend(
+                blocks
+                    .filter(|block| block.condition != BlockCondition::Lost && pick(state, block)),
+            );
             if found.len() >= PAGE_BLOCKS {
                 break;
             }
@@ -45,7 +48,7 @@ pub fn blocks_to_convert(pool: &Pool, Conversion { from, to }: Conversion) -> Re
         group.kind == GroupKind::Data && group.usage.payload_bytes[from.index()] > 0
     };
     blocks_where(pool, holds, |state, block| {
-        block.mode == from && (from == Mode::H || state.would_shrink(block, to))
+        block.mode == from && (from == Mode::H || state.capacity().would_shrink(block, to))
     })
 }
 
@@ -59,11 +62,14 @@ pub fn unsettled_blocks(pool: &Pool) -> Result<Vec<Block>> {
 pub fn padded_blocks(pool: &Pool, least: usize) -> Result<Vec<Block>> {
     let (mut found, mut after) = (Vec::new(), BlockId(0));
     while found.len() < PAGE_BLOCKS {
-        let page = blocks_needing(pool, Chore::Tiny, after)?;
+        let page = blocks_with(pool, BlockCondition::Tiny, after)?;
         let Some(last) = page.last() else { break };
         after = last.id;
         pool.view(|state| {
-            found.extend(page.into_iter().filter(|block| state.is_padded(block)));
+            found.extend(
+                page.into_iter()
+                    .filter(|block| state.capacity().is_padded(block)),
+            );
             Ok(())
         })?;
     }
@@ -83,7 +89,7 @@ pub fn with_room(pool: &Arc<Pool>, step: impl Fn() -> Result<Outcome>) -> Result
         outcome = step()?;
     }
     if outcome == Outcome::NoRoom
-        && !pool.view(|state| Ok(state.has_room_for(Need::Rows)))?
+        && !pool.view(|state| Ok(state.capacity().has_room_for(Need::Rows)))?
         && shorten_log(pool)?
     {
         outcome = step()?;
@@ -113,7 +119,7 @@ pub fn compact(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
 pub fn convert(pool: &Arc<Pool>, block: &Block, to: Mode) -> Result<Outcome> {
     let outcome = move_block(pool, block, Target::Anywhere(to))?;
     let now = pool.elapsed();
-    let cut_mode = pool.view(|state| Ok(state.mode_for(block.payload_bytes, now)))?;
+    let cut_mode = pool.view(|state| Ok(state.capacity().mode_for(block.payload_bytes, now)))?;
     let gets_closer =
         cut_mode.index().cmp(&block.mode.index()) == to.index().cmp(&block.mode.index());
     match outcome {
@@ -128,23 +134,19 @@ pub fn settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
 }
 
 fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
-    let Some(first) = pool.view(|state| state.extents_of(block.id, 1))?.pop() else {
+    let Some(first) = pool.view(|state| state.db().extents_of(block.id, 1))?.pop() else {
         return Ok(Outcome::Done);
     };
     // One cut for another width would overflow a side, or waste part of it.
-    if block.id.0 <= pool.view(|state| Ok(state.counter(Counter::LastMisfitBlock)))? {
+    if block.id.0 <= pool.view(|state| Ok(state.db().counter(Counter::LastMisfitBlock)))? {
         return pool.compact(block.id);
     }
-    let decision = pool.plan(|state| {
-        let address = address_of(first.ino, first.start, state.settings().block_bytes);
-        state.pair(address, block.payload_bytes)
-    })?;
-    match decision {
+    match pool.pair(&first, block.payload_bytes)? {
         Some((set, Decision::Place { mode, .. })) => pool.recode(block.id, Target::Set(set, mode)),
         Some((set, Decision::Shrink { offset, .. })) => {
             // Nothing is overwritten in place, so the neighbour goes out and comes back.
             let neighbour = pool
-                .view(|state| state.blocks_in(set, offset, 1))?
+                .view(|state| state.db().blocks_in(set, offset, 1))?
                 .pop()
                 .filter(|found| found.position == offset);
             let Some(neighbour) = neighbour else {

@@ -10,17 +10,17 @@ use mendfs::error::Result;
 use mendfs::ids::BlockId;
 use mendfs::meta::{Block, GroupKind};
 use mendfs::pool::{Health, Pool};
-use mendfs::upkeep::{self, CheckReport, Chores};
+use mendfs::upkeep::{self, CheckReport, Scheduler};
 
 use crate::damage::Damage;
 use crate::disk::Fault;
 use crate::world::{World, holds};
 
 pub fn blocks(pool: &Pool) -> Result<BTreeMap<BlockId, (Block, GroupKind)>> {
-    pool.view(|tx| {
+    pool.view(|state| {
         let mut blocks = BTreeMap::new();
-        for group in tx.groups()? {
-            let found = tx.blocks_in(group.id, 0, usize::MAX)?.into_iter();
+        for group in state.db().groups()? {
+            let found = state.db().blocks_in(group.id, 0, usize::MAX)?.into_iter();
             blocks.extend(found.map(|block| (block.id, (block, group.kind))));
         }
         Ok(blocks)
@@ -153,14 +153,14 @@ impl World {
         logs.max()
     }
 
-    pub fn do_chores(&mut self) -> Result<()> {
+    pub fn do_upkeep(&mut self) -> Result<()> {
         let pool = self.fs().pool().clone();
         let (before, log_before) = (blocks(&pool)?, self.newest_log());
-        let mut chores = Chores::default();
+        let mut scheduler = Scheduler::default();
         for _ in 0..self.rng.u8(1..12) {
             let seconds = self.rng.choice([0, 40, 4000]).unwrap();
             self.rig.clock.advance(Duration::from_secs(seconds));
-            chores.step(&pool)?;
+            scheduler.step(&pool)?;
         }
         let after = blocks(&pool)?;
         for (id, (old, old_kind)) in before {

@@ -60,7 +60,7 @@ impl World {
         self.check_status()?;
         self.rig.disks.iter().for_each(|disk| disk.empty_host());
         self.rig.clock.advance(Duration::from_secs(10));
-        self.fs().pool().ask_hosts();
+        self.fs().pool().refresh_host_space();
         Ok(())
     }
 
@@ -105,7 +105,7 @@ impl World {
             fs::remove_file(&state_dir).unwrap();
             return remounted;
         }
-        let rebuilds = |world: &World| world.fs().pool().view(|state| Ok(state.rebuilds()));
+        let rebuilds = |world: &World| world.fs().pool().view(|state| Ok(state.db().rebuilds()));
         let before = rebuilds(self)?;
         self.spoil_database();
         self.create_file()?;

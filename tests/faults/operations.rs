@@ -128,7 +128,7 @@ impl World {
                 written => written?,
             }
             if self.rng.u8(..8) == 0 {
-                self.do_chores()?;
+                self.do_upkeep()?;
             }
         }
         self.count("pool filled");

@@ -37,7 +37,7 @@ pub const ACTIONS: &[Action] = &[
     (60, "set an xattr", World::set_xattr),
     (400, "fsync", World::fsync),
     (100, "tick", World::tick),
-    (250, "do chores", World::do_chores),
+    (250, "do upkeep", World::do_upkeep),
     (30, "drain the write buffers", World::drain_buffers),
     (100, "halt", World::halt),
     (60, "halt in an fsync", World::halt_in_fsync),

@@ -60,7 +60,7 @@ const USES: [fn(&mut World) -> Result<()>; 8] = [
     World::unlink,
     World::read,
     World::read_everything,
-    World::do_chores,
+    World::do_upkeep,
     World::drain_buffers,
     |world| world.fs().fsync().map(|()| world.promise_durable()),
 ];

@@ -13,7 +13,7 @@ use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
-use mendfs::meta::log::MIN_HOLDERS;
+use mendfs::meta::log::MIN_REPLICAS;
 use mendfs::meta::{Counter, GroupKind, Role};
 use mendfs::pool::{Access, CreateOptions};
 use tempfile::TempDir;
@@ -135,7 +135,7 @@ impl World {
         let is_sound = |disk: &&Arc<Disk>| {
             !holds(&self.faulty, disk) && !holds(&self.caches, disk) && !disk.files().is_empty()
         };
-        self.rig.disks.iter().filter(is_sound).count() < MIN_HOLDERS
+        self.rig.disks.iter().filter(is_sound).count() < MIN_REPLICAS
     }
 
     /// Fails the run unless the faults explain the error.
@@ -240,7 +240,7 @@ impl World {
         log::info!("mount");
         let pool = self.rig.open(Access::Write)?;
         // Which replacement becomes a cache is the pool's choice.
-        for row in pool.view(|state| state.drives())? {
+        for row in pool.view(|state| state.db().drives())? {
             let is_it = |disk: &Arc<Disk>| mendfs::drive::Drive::path(&**disk) == row.path;
             self.caches.retain(|disk| !is_it(disk));
             if row.role == Role::Cache {
@@ -250,7 +250,7 @@ impl World {
             }
         }
         let read_only = pool.read_only();
-        let groups = pool.view(|tx| tx.groups())?;
+        let groups = pool.view(|state| state.db().groups())?;
         if groups.iter().any(|group| group.kind == GroupKind::Buffer) {
             self.count("write buffer outlived a crash");
         }
@@ -260,7 +260,9 @@ impl World {
         if let Some(why) = read_only {
             self.excuse(&Error::ReadOnly(why));
         } else if fs.pool().read_only().is_none() {
-            let inodes = fs.pool().view(|tx| Ok(tx.counter(Counter::Inodes)))?;
+            let inodes = fs
+                .pool()
+                .view(|state| Ok(state.db().counter(Counter::Inodes)))?;
             assert_eq!(inodes, found.nodes.len() as u64 + 1, "an orphan was kept");
         }
         if self.model.resume_from(found) {

@@ -111,10 +111,10 @@ fn write_grown(home: &Path, drives: &[Arc<dyn Drive>]) {
 
 fn assert_has_every_feature(pool: &Pool, sample: Sample) {
     let look = |state: &pool::State| {
-        let groups: Vec<_> = state.all_groups().collect();
+        let groups: Vec<_> = state.groups().rows().collect();
         let blocks = groups
             .iter()
-            .flat_map(|group| state.blocks_in(group.id, 0, usize::MAX).unwrap());
+            .flat_map(|group| state.db().blocks_in(group.id, 0, usize::MAX).unwrap());
         let blocks: Vec<_> = blocks.collect();
         let modes: BTreeSet<_> = blocks.iter().map(|block| block.mode).collect();
         match sample {
@@ -128,14 +128,14 @@ fn assert_has_every_feature(pool: &Pool, sample: Sample) {
                     assert!(groups.iter().any(|group| group.kind == kind), "{kind:?}");
                 }
                 assert_eq!(state.settings().code, Code::Rdp);
-                assert!(state.counter(Counter::InlineBytes) > 0);
+                assert!(state.db().counter(Counter::InlineBytes) > 0);
             }
             Sample::Grown => {
                 // Symbols of this length are rounded to pages.
                 let is_large = |block: &Block| block.payload_bytes > 4 * (128 << 10);
                 let large = blocks.into_iter().find(is_large).unwrap();
                 assert_eq!(large.logical_bytes, 4 << 20);
-                assert_eq!(state.counter(Counter::LastDrive), 7);
+                assert_eq!(state.db().counter(Counter::LastDrive), 7);
             }
         }
         Ok(())

@@ -93,7 +93,10 @@ impl Drop for Scratch {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             self.fsync().unwrap();
-            let contradictions = self.pool().view(|tx| tx.contradictions()).unwrap();
+            let contradictions = self
+                .pool()
+                .view(|state| state.db().contradictions())
+                .unwrap();
             assert_eq!(contradictions, [""; 0]);
         }
     }

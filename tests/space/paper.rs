@@ -10,9 +10,9 @@ use mendfs::meta::{Block, GroupKind};
 use crate::rig::{KIB, Rig, noise};
 
 fn block_at(rig: &Rig, ino: Ino, offset: u64) -> Block {
-    let found = rig.pool().view(|tx| {
-        let extent = tx.extents(ino, offset..offset + 1, 1)?.remove(0);
-        tx.named_block(extent.block())
+    let found = rig.pool().view(|state| {
+        let extent = state.db().extents(ino, offset..offset + 1, 1)?.remove(0);
+        state.db().named_block(extent.block())
     });
     found.unwrap()
 }
@@ -36,7 +36,9 @@ fn set_fills_by_l_then_m_then_step_six() {
     let mut set_of = |address: u64| {
         let block = write(&mut rig, ino, address, 1);
         assert_eq!(block.mode, Mode::L);
-        let number = rig.pool().view(|tx| Ok(tx.group(block.group)?.number));
+        let number = rig
+            .pool()
+            .view(|state| Ok(state.groups().row(block.group)?.number));
         rig.fs.truncate(ino, 0).unwrap();
         rig.fs.fsync().unwrap();
         number.unwrap()
@@ -66,7 +68,10 @@ fn set_fills_by_l_then_m_then_step_six() {
     let groups: BTreeSet<GroupId> = (0..32).map(group).collect();
     let id = group(0);
     assert_eq!(groups, [id].into());
-    let set = rig.pool().view(|tx| tx.group(id).cloned()).unwrap();
+    let set = rig
+        .pool()
+        .view(|state| state.groups().row(id).cloned())
+        .unwrap();
     assert_eq!(
         (set.kind, set.usage.used_bytes),
         (GroupKind::Set, set.column_bytes)

@@ -12,7 +12,7 @@ use mendfs::host::{Host, VirtualClock};
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Pool, Status};
-use mendfs::upkeep::{self, CheckReport, Chores, RepairOptions};
+use mendfs::upkeep::{self, CheckReport, RepairOptions, Scheduler};
 use tempfile::TempDir;
 
 use crate::metered::Metered;
@@ -55,7 +55,7 @@ pub struct Rig {
     /// Whether upkeep gets its turn after each write.
     pub keeps_up: bool,
     next_file: u64,
-    chores: Chores,
+    scheduler: Scheduler,
     clock: Arc<VirtualClock>,
     host: Host,
     _home: TempDir,
@@ -104,7 +104,7 @@ impl Rig {
             files: Vec::new(),
             keeps_up: true,
             next_file: 0,
-            chores: Chores::default(),
+            scheduler: Scheduler::default(),
             clock,
             host,
             _home: home,
@@ -139,7 +139,7 @@ impl Rig {
         let mut drives = self.drives.clone();
         drives.drain(lost);
         self.fs = open(&drives, &mut self.host);
-        self.chores = Chores::default();
+        self.scheduler = Scheduler::default();
     }
 
     /// Loses these drives for good, and rebuilds them at their old paths.
@@ -164,7 +164,7 @@ impl Rig {
         self.clock.advance(time);
         self.pool().tick().unwrap();
         let mut steps = 0;
-        while self.keeps_up && self.chores.step(self.fs.pool()).unwrap() {
+        while self.keeps_up && self.scheduler.step(self.fs.pool()).unwrap() {
             steps += 1;
             assert!(steps < 20_000, "upkeep never comes to rest");
         }
@@ -236,7 +236,12 @@ impl Rig {
             assert!(found == noise(number, len_bytes), "file {number} is wrong");
         }
         self.fs.fsync().unwrap();
-        assert_eq!(self.pool().view(|tx| tx.contradictions()).unwrap(), [""; 0]);
+        assert_eq!(
+            self.pool()
+                .view(|state| state.db().contradictions())
+                .unwrap(),
+            [""; 0]
+        );
     }
 
     /// Fills the pool, and checks that `df` foretold how much would fit.

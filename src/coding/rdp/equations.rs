@@ -8,9 +8,9 @@
 use std::ops::{BitAnd, BitOr, BitXor};
 use std::sync::OnceLock;
 
-use super::diagonal;
+use super::geometry::diagonal;
 use crate::coding::Scheme;
-use crate::coding::planner::bits;
+use crate::coding::read_plan::bits;
 use crate::coding::recipe::XorStep;
 use crate::coding::scheme::WIDTH_SLOTS;
 

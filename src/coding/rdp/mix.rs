@@ -5,9 +5,9 @@
 //! to a quarter less than rows alone: 12 symbols instead of 16 at p = 5.
 
 use super::equations::{Equations, SymbolSet};
-use super::{diagonal, position};
+use super::geometry::{diagonal, position};
 use crate::coding::Scheme;
-use crate::coding::planner::bits;
+use crate::coding::read_plan::bits;
 use crate::coding::recipe::XorStep;
 
 /// Up to this many free choices (p = 13), every mix is tried. Beyond, a mix is

@@ -8,39 +8,17 @@
 //! of 2FT RAID". Row g of Q is the XOR of diagonal g; the last is not stored.
 
 mod equations;
+mod geometry;
 mod mix;
 
 use std::cmp::Reverse;
 use std::sync::OnceLock;
 
 use self::equations::{Equations, SymbolSet};
-use super::planner::{Plan, ReachOf};
+use super::read_plan::{Plan, ReachOf};
 use super::recipe::{Recipe, XorStep};
 use super::scheme::WIDTH_SLOTS;
 use super::{Reach, Scheme};
-
-/// The smallest odd prime with a position for every column but Q.
-pub(super) fn prime_for(width: usize) -> usize {
-    [3, 5, 7, 11, 13, 17, 19, 23, 29]
-        .into_iter()
-        .find(|prime| prime + 1 >= width)
-        .unwrap_or(31)
-}
-
-/// Where a data column or P stands among the p positions.
-fn position(scheme: Scheme, column: usize) -> usize {
-    if column == scheme.width() - 2 {
-        scheme.rows()
-    } else {
-        column
-    }
-}
-
-/// The diagonal through a symbol of a data column or of P.
-fn diagonal(scheme: Scheme, symbol: usize) -> usize {
-    let (rows, prime) = (scheme.rows(), scheme.rows() + 1);
-    (position(scheme, symbol / rows) + prime - symbol % rows) % prime
-}
 
 pub(super) fn encoder(scheme: Scheme) -> &'static Recipe {
     static CACHE: [OnceLock<Recipe>; WIDTH_SLOTS] = [const { OnceLock::new() }; WIDTH_SLOTS];

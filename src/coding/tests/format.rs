@@ -7,7 +7,7 @@ use super::*;
 /// Encodes the data symbols 1, 2, 3, ... times 37, one byte each.
 fn parity_of_ramp(scheme: Scheme) -> Vec<u8> {
     let mut block: Vec<_> = (1..=scheme.symbols()).map(|n| (n * 37) as u8).collect();
-    scheme.encode(&mut block);
+    encode(scheme, &mut block);
     block.split_off(scheme.data_symbols())
 }
 
@@ -58,13 +58,13 @@ fn encoding_keeps_the_data_and_ignores_old_parity() {
         let [over_zeros, over_ones] = [0, 0xff].map(|filler| {
             let mut block = data.clone();
             block.resize(scheme.symbols() * stride, filler);
-            scheme.encode(&mut block);
+            encode(scheme, &mut block);
             block
         });
         assert!(over_zeros == over_ones && over_zeros.starts_with(&data));
         let lost = scheme.symbols_in(0b11);
         assert!(recover(scheme, &over_ones, &all_but(0b11), &lost).is_some());
-        scheme.encode(&mut []);
+        encode(scheme, &mut []);
     }
 }
 
@@ -110,11 +110,11 @@ fn max_payload_is_the_last_that_fits() {
             let threshold = scheme.rows() as u64 * (128 << 10);
             let edges = [0, 4095, 4096, threshold - 1, threshold, threshold + 4096];
             let random = [(); 50].map(|()| rng.u64(..5 << 20));
-            for extent in edges.into_iter().chain(random) {
-                let payload = scheme.max_payload(extent);
-                assert!(scheme.column_bytes(payload) <= extent);
-                assert!(scheme.column_bytes(rng.usize(..=payload)) <= extent);
-                assert!(scheme.column_bytes(payload + 1) > extent);
+            for stripe in edges.into_iter().chain(random) {
+                let payload = scheme.max_payload(stripe);
+                assert!(scheme.column_bytes(payload) <= stripe);
+                assert!(scheme.column_bytes(rng.usize(..=payload)) <= stripe);
+                assert!(scheme.column_bytes(payload + 1) > stripe);
             }
             assert!(scheme.max_payload(u64::MAX) > 1 << 30);
         }

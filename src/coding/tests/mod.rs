@@ -26,7 +26,7 @@ fn scheme(mode: Mode, code: Code, width: usize) -> Scheme {
 
 fn encoded(scheme: Scheme, stride: usize) -> Vec<u8> {
     let mut block = random_bytes(scheme.width() as u64, scheme.symbols() * stride);
-    scheme.encode(&mut block);
+    encode(scheme, &mut block);
     block
 }
 

@@ -108,7 +108,7 @@ impl Oracle {
     fn new(scheme: Scheme) -> Oracle {
         let units = (0..scheme.symbols()).map(|symbol| 1u64 << symbol);
         let mut block: Vec<_> = units.flat_map(u64::to_le_bytes).collect();
-        scheme.encode(&mut block);
+        encode(scheme, &mut block);
         let sums = block.as_chunks().0.iter().map(|&b| u64::from_le_bytes(b));
         let sums = sums.collect();
         Oracle { scheme, sums }
@@ -175,7 +175,7 @@ fn no_choice_of_columns_is_less_slow_or_wakes_fewer() {
                 let state: Vec<_> = (0..scheme.width()).map(pick).collect();
                 let wanted = some_symbols(&mut rng, scheme);
                 let price = |used: u32| {
-                    let count = |r| planner::bits(used).filter(|&c| state[c] == r).count();
+                    let count = |r| read_plan::bits(used).filter(|&c| state[c] == r).count();
                     (count(Some(Reach::Slow)), count(Some(Reach::Asleep)))
                 };
                 let suffices = |&used: &u32| {
@@ -184,7 +184,7 @@ fn no_choice_of_columns_is_less_slow_or_wakes_fewer() {
                 };
                 let best = (0..1 << scheme.width()).filter(suffices).map(price).min();
                 let plan = recover(scheme, &block, &|cell| state[cell.column], &wanted);
-                let paid = plan.map(|plan| price(planner::mask_of(&columns(&plan))));
+                let paid = plan.map(|plan| price(read_plan::mask_of(&columns(&plan))));
                 assert_eq!(paid, best, "{scheme:?} {state:?} {wanted:?}");
             }
         }

@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::Args;
 use super::drives::{Drives, xor};
 use super::workload::{Shape, Store, Traffic};
-use crate::coding::{self, Cell, Code, Mode, Reach, Scheme};
+use crate::coding::{self, Cell, Code, Mode, Reach, Scheme, encode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -168,7 +168,7 @@ impl Array {
     fn write_stripe(&mut self, window: &Window, bytes: &[u8]) -> io::Result<()> {
         let mut buffer = self.buffer(window);
         buffer[..bytes.len()].copy_from_slice(bytes);
-        self.scheme.encode(&mut buffer);
+        encode(self.scheme, &mut buffer);
         (0..self.scheme.symbols())
             .step_by(window.run)
             .try_for_each(|symbol| self.put(window, symbol, &buffer[window.request(symbol)]))
@@ -179,7 +179,7 @@ impl Array {
     fn dependants(&self, symbol: usize) -> Vec<usize> {
         let mut unit = vec![0; self.scheme.symbols()];
         unit[symbol] = 1;
-        self.scheme.encode(&mut unit);
+        encode(self.scheme, &mut unit);
         let parity = self.scheme.data_symbols()..self.scheme.symbols();
         parity.filter(|&symbol| unit[symbol] != 0).collect()
     }
@@ -200,7 +200,7 @@ impl Array {
         let old = self.fetch(window, &wanted)?;
         let mut change = self.buffer(window);
         change[window.of(target)].copy_from_slice(&xor(&old[window.of(target)], bytes));
-        self.scheme.encode(&mut change);
+        encode(self.scheme, &mut change);
         for symbol in parity {
             let delta = &change[window.of(symbol)];
             if self.write_xor {

@@ -19,7 +19,7 @@ use crate::host::{Host, VirtualClock};
 use crate::ids::Ino;
 use crate::layout::policy::Policy;
 use crate::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool, copy_to_bytes};
-use crate::upkeep::{Chores, make_room};
+use crate::upkeep::{Scheduler, make_room};
 
 const FILE: Ino = Ino(2);
 const WRITE_BYTES: usize = 1 << 20;
@@ -125,9 +125,9 @@ impl Store for Pooled {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let mut chores = Chores::default();
+        let mut scheduler = Scheduler::default();
         let mut settle = || -> Result<(), Error> {
-            while chores.step(&self.pool)? {}
+            while scheduler.step(&self.pool)? {}
             self.pool.commit()
         };
         settle().map_err(io::Error::other)

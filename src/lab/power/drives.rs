@@ -1,5 +1,5 @@
 //! The modelled drives: each serves one access at a time, and draws the power
-//! of the state it is in. `docs/power.md` gives the source of each default.
+//! of the state it is in. `docs/simulations.md` gives the source of each default.
 
 use std::time::Duration;
 

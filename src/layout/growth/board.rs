@@ -14,7 +14,7 @@ use crate::layout::placement::{Slots, groups_that_fit};
 
 /// One column of one group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Spot {
+pub struct ColumnRef {
     pub group: usize,
     pub column: usize,
 }
@@ -107,27 +107,27 @@ impl<'a> Board<'a> {
         self.drives.iter().map(|drive| drive.slots).collect()
     }
 
-    pub fn spots(&self) -> impl Iterator<Item = Spot> {
+    pub fn column_refs(&self) -> impl Iterator<Item = ColumnRef> {
         let of_group = |(group, drives): (usize, &Vec<usize>)| {
-            (0..drives.len()).map(move |column| Spot { group, column })
+            (0..drives.len()).map(move |column| ColumnRef { group, column })
         };
         self.now.iter().enumerate().flat_map(of_group)
     }
 
-    pub fn drive_at(&self, spot: Spot) -> usize {
-        self.now[spot.group][spot.column]
+    pub fn drive_at(&self, at: ColumnRef) -> usize {
+        self.now[at.group][at.column]
     }
 
-    pub fn origin_of(&self, spot: Spot) -> usize {
-        self.origin[spot.group][spot.column]
+    pub fn origin_of(&self, at: ColumnRef) -> usize {
+        self.origin[at.group][at.column]
     }
 
     pub fn holds(&self, drive: usize, group: usize) -> bool {
         self.now[group].contains(&drive)
     }
 
-    pub fn place(&mut self, spot: Spot, to: usize) {
-        let from = std::mem::replace(&mut self.now[spot.group][spot.column], to);
+    pub fn place(&mut self, at: ColumnRef, to: usize) {
+        let from = std::mem::replace(&mut self.now[at.group][at.column], to);
         self.drives[from].slots.used = self.drives[from].slots.used.saturating_sub(1);
         self.drives[to].slots.used += 1;
     }
@@ -135,24 +135,24 @@ impl<'a> Board<'a> {
     /// The pending moves, which then count as done.
     pub fn take_moves(&mut self) -> Vec<Move> {
         let moved = self
-            .spots()
+            .column_refs()
             .filter(|&s| self.drive_at(s) != self.origin_of(s));
         moved
             .collect::<Vec<_>>()
             .into_iter()
-            .map(|spot| self.commit(spot))
+            .map(|at| self.commit(at))
             .collect()
     }
 
-    fn commit(&mut self, spot: Spot) -> Move {
-        let to = self.drive_at(spot);
-        let from = std::mem::replace(&mut self.origin[spot.group][spot.column], to);
+    fn commit(&mut self, at: ColumnRef) -> Move {
+        let to = self.drive_at(at);
+        let from = std::mem::replace(&mut self.origin[at.group][at.column], to);
         Move {
-            group: self.groups[spot.group].id,
-            column: spot.column,
+            group: self.groups[at.group].id,
+            column: at.column,
             from: self.drives[from].slots.drive,
             to: self.drives[to].slots.drive,
-            live_bytes: self.groups[spot.group].live_bytes,
+            live_bytes: self.groups[at.group].live_bytes,
         }
     }
 
@@ -207,7 +207,7 @@ impl<'a> Board<'a> {
                 let outside = self.open_drives().filter(|&d| !self.holds(d, group));
                 match (giver, outside.min_by_key(|&drive| surplus[drive])) {
                     (Some((column, from)), Some(to)) if surplus[from] > 0 && surplus[to] < 0 => {
-                        self.place(Spot { group, column }, to);
+                        self.place(ColumnRef { group, column }, to);
                         surplus[from] -= 1;
                         surplus[to] += 1;
                         true
@@ -226,7 +226,7 @@ impl<'a> Board<'a> {
             .map(|(column, d)| (d.fill(-0.5), column));
         match fills.max_by(|a, b| a.0.total_cmp(&b.0)) {
             Some((fill, column)) if fill > self.drives[to].fill(0.5) && !self.holds(to, group) => {
-                self.place(Spot { group, column }, to);
+                self.place(ColumnRef { group, column }, to);
                 true
             }
             _ => false,
@@ -240,20 +240,20 @@ impl<'a> Board<'a> {
         for drive in &mut self.drives {
             drive.open &= !leaves(drive);
         }
-        let on_leaving = |&spot: &Spot| leaves(&self.drives[self.drive_at(spot)]);
-        let mut spots: Vec<Spot> = self.spots().filter(on_leaving).collect();
-        rng.shuffle(&mut spots);
+        let on_leaving = |&at: &ColumnRef| leaves(&self.drives[self.drive_at(at)]);
+        let mut column_refs: Vec<ColumnRef> = self.column_refs().filter(on_leaving).collect();
+        rng.shuffle(&mut column_refs);
         let mut surplus = vec![0i64; self.drives.len()];
-        for spot in spots {
-            let fits = |&d: &usize| self.drives[d].slots.free() > 0 && !self.holds(d, spot.group);
+        for at in column_refs {
+            let fits = |&d: &usize| self.drives[d].slots.free() > 0 && !self.holds(d, at.group);
             let by_fill = |&a: &usize, &b: &usize| {
                 self.drives[a]
                     .fill(0.5)
                     .total_cmp(&self.drives[b].fill(0.5))
             };
             match self.open_drives().filter(fits).min_by(by_fill) {
-                Some(to) => self.place(spot, to),
-                None => surplus[self.drive_at(spot)] += 1,
+                Some(to) => self.place(at, to),
+                None => surplus[self.drive_at(at)] += 1,
             }
         }
         for drive in self.open_drives() {
@@ -267,19 +267,19 @@ impl<'a> Board<'a> {
     /// is left afterwards, no sequence of moves could have placed.
     pub fn relay(&mut self, surplus: &mut [i64]) -> Vec<Move> {
         let mut held = vec![BTreeSet::new(); self.drives.len()];
-        for spot in self.spots() {
-            held[self.drive_at(spot)].insert(spot);
+        for at in self.column_refs() {
+            held[self.drive_at(at)].insert(at);
         }
         let mut moves = Vec::new();
         while let Some(chain) = self.shortest_chain(surplus, &held) {
-            for (spot, to) in chain {
-                let from = self.drive_at(spot);
-                held[from].remove(&spot);
-                held[to].insert(spot);
+            for (at, to) in chain {
+                let from = self.drive_at(at);
+                held[from].remove(&at);
+                held[to].insert(at);
                 surplus[from] -= 1;
                 surplus[to] += 1;
-                self.place(spot, to);
-                moves.push(self.commit(spot));
+                self.place(at, to);
+                moves.push(self.commit(at));
             }
         }
         moves
@@ -290,10 +290,10 @@ impl<'a> Board<'a> {
     fn shortest_chain(
         &self,
         surplus: &[i64],
-        held: &[BTreeSet<Spot>],
-    ) -> Option<Vec<(Spot, usize)>> {
+        held: &[BTreeSet<ColumnRef>],
+    ) -> Option<Vec<(ColumnRef, usize)>> {
         let mut queue: VecDeque<usize> = (0..surplus.len()).filter(|&d| surplus[d] > 0).collect();
-        let mut reached_by: Vec<Option<Spot>> = vec![None; surplus.len()];
+        let mut reached_by: Vec<Option<ColumnRef>> = vec![None; surplus.len()];
         while let Some(from) = queue.pop_front() {
             for to in self.open_drives().filter(|&to| surplus[to] <= 0) {
                 if reached_by[to].is_some() {
@@ -303,13 +303,13 @@ impl<'a> Board<'a> {
                     .iter()
                     .copied()
                     .find(|s| !self.holds(to, s.group));
-                let Some(spot) = reached_by[to] else { continue };
+                let Some(at) = reached_by[to] else { continue };
                 if surplus[to] < 0 {
-                    let hop_before = |&(spot, _): &(Spot, usize)| {
-                        let drive = self.drive_at(spot);
+                    let hop_before = |&(at, _): &(ColumnRef, usize)| {
+                        let drive = self.drive_at(at);
                         Some((reached_by[drive]?, drive))
                     };
-                    return Some(std::iter::successors(Some((spot, to)), hop_before).collect());
+                    return Some(std::iter::successors(Some((at, to)), hop_before).collect());
                 }
                 queue.push_back(to);
             }

@@ -8,7 +8,7 @@
 
 use fastrand::Rng;
 
-use super::board::{Board, Spot};
+use super::board::{Board, ColumnRef};
 use super::{Layout, Move};
 use crate::ids::DriveId;
 
@@ -48,8 +48,8 @@ pub fn add_drive(layout: Layout, new: DriveId, trials: u64, seed: u64) -> Additi
     for group in &mut new_groups {
         seeds.shuffle(&mut group[..=start.donors_per_group]);
     }
-    for &spot in &trial.moved {
-        board.place(spot, new);
+    for &at in &trial.moved {
+        board.place(at, new);
     }
     Addition {
         moves: board.take_moves(),
@@ -66,7 +66,7 @@ struct Start {
     /// The drives that have columns to give.
     donors: Vec<usize>,
     /// By drive, its columns in groups that `new` isn't in.
-    columns: Vec<Vec<Spot>>,
+    columns: Vec<Vec<ColumnRef>>,
     /// By [`pair`], the groups shared.
     shared: Vec<u32>,
 }
@@ -94,8 +94,8 @@ impl Start {
             count_group(&mut shared, drives);
         }
         let mut columns = vec![Vec::new(); count];
-        for spot in board.spots().filter(|spot| !board.holds(new, spot.group)) {
-            columns[board.drive_at(spot)].push(spot);
+        for at in board.column_refs().filter(|at| !board.holds(new, at.group)) {
+            columns[board.drive_at(at)].push(at);
         }
         let index_of = |id| board.drives.iter().position(|d| d.slots.drive == id);
         let dedicated: Vec<usize> = layout
@@ -121,7 +121,7 @@ impl Start {
 /// One trial's outcome. Its buffers are reused by the next.
 #[derive(Default)]
 struct Trial {
-    moved: Vec<Spot>,
+    moved: Vec<ColumnRef>,
     /// The new groups' drives, end to end.
     new_columns: Vec<usize>,
     shared: Vec<u32>,
@@ -162,17 +162,17 @@ impl Trial {
             let donor = self.next_donor(start, first, rng)?;
             let columns = &start.columns[donor];
             let draws = (0..DRAWS).map(|_| columns[rng.usize(..columns.len())]);
-            let spot = draws
+            let at = draws
                 .chain(columns.iter().copied())
                 .find(|s| !self.joined[s.group])?;
-            for &other in &board.now[spot.group] {
+            for &other in &board.now[at.group] {
                 if other != donor {
                     self.shared[pair(donor, other)] -= 1;
                     self.shared[pair(start.new, other)] += 1;
                 }
             }
-            self.joined[spot.group] = true;
-            self.moved.push(spot);
+            self.joined[at.group] = true;
+            self.moved.push(at);
             self.new_columns.push(donor);
         }
         self.new_columns.push(start.new);

@@ -4,7 +4,7 @@
 
 use fastrand::Rng;
 
-use super::board::{Board, Spot};
+use super::board::{Board, ColumnRef};
 use crate::layout::placement::{Reads, accepts, strain};
 
 const STEPS_PER_MOVE: usize = 400;
@@ -20,17 +20,17 @@ const BYTES_COST: f64 = 240.0;
 /// Two moves to make instead of two others (or of one, given twice).
 struct Step {
     undo: [usize; 2],
-    redo: [(Spot, usize); 2],
+    redo: [(ColumnRef, usize); 2],
 }
 
 /// Improves the board's pending moves.
 pub fn improve(board: &mut Board, rng: &mut Rng) {
     let mut on_drive = vec![Vec::new(); board.drives.len()];
     let mut moves = Vec::new();
-    for spot in board.spots() {
-        on_drive[board.origin_of(spot)].push(spot);
-        if board.drive_at(spot) != board.origin_of(spot) {
-            moves.push((spot, board.drive_at(spot)));
+    for at in board.column_refs() {
+        on_drive[board.origin_of(at)].push(at);
+        if board.drive_at(at) != board.origin_of(at) {
+            moves.push((at, board.drive_at(at)));
         }
     }
     let mut costs = Costs::new(board);
@@ -43,9 +43,9 @@ pub fn improve(board: &mut Board, rng: &mut Rng) {
         let count = if step.undo[0] == step.undo[1] { 1 } else { 2 };
         let home = step.undo.map(|m| (moves[m].0, board.origin_of(moves[m].0)));
         let mut rise = 0.0;
-        for &(spot, to) in home[..count].iter().chain(&step.redo[..count]) {
-            history.push((spot, board.drive_at(spot)));
-            rise += costs.place(board, spot, to);
+        for &(at, to) in home[..count].iter().chain(&step.redo[..count]) {
+            history.push((at, board.drive_at(at)));
+            rise += costs.place(board, at, to);
         }
         if accepts(
             rise,
@@ -56,8 +56,8 @@ pub fn improve(board: &mut Board, rng: &mut Rng) {
             moves[step.undo[1]] = step.redo[1];
             history.clear();
         }
-        while let Some((spot, drive)) = history.pop() {
-            costs.place(board, spot, drive);
+        while let Some((at, drive)) = history.pop() {
+            costs.place(board, at, drive);
         }
     }
 }
@@ -65,11 +65,11 @@ pub fn improve(board: &mut Board, rng: &mut Rng) {
 /// A random step, if the one drawn is valid.
 fn propose(
     board: &Board,
-    moves: &[(Spot, usize)],
-    on_drive: &[Vec<Spot>],
+    moves: &[(ColumnRef, usize)],
+    on_drive: &[Vec<ColumnRef>],
     rng: &mut Rng,
 ) -> Option<Step> {
-    let unmoved = |spot: Spot| board.drive_at(spot) == board.origin_of(spot);
+    let unmoved = |at: ColumnRef| board.drive_at(at) == board.origin_of(at);
     let (i, j) = (rng.usize(..moves.len()), rng.usize(..moves.len()));
     let ((a, a_to), (b, b_to)) = (moves[i], moves[j]);
     if rng.u8(..4) > 0 {
@@ -90,11 +90,11 @@ fn propose(
         (i != j && valid).then_some([(a, b_to), (b, a_to)])?
     } else {
         // Two groups trade which drive gives.
-        let on_same_drive = |group: usize, spot: Spot| {
+        let on_same_drive = |group: usize, at: ColumnRef| {
             let column = board.now[group]
                 .iter()
-                .position(|&d| d == board.origin_of(spot))?;
-            Some(Spot { group, column })
+                .position(|&d| d == board.origin_of(at))?;
+            Some(ColumnRef { group, column })
         };
         [
             (on_same_drive(a.group, b)?, a_to),
@@ -159,35 +159,35 @@ impl Costs {
     }
 
     /// Puts a column on another drive, and returns the rise in cost.
-    fn place(&mut self, board: &mut Board, spot: Spot, to: usize) -> f64 {
-        let mut rise = self.count(board, spot, -1.0);
+    fn place(&mut self, board: &mut Board, at: ColumnRef, to: usize) -> f64 {
+        let mut rise = self.count(board, at, -1.0);
         // Steps keep every drive's count, so only the column itself changes.
-        board.now[spot.group][spot.column] = to;
-        rise += self.count(board, spot, 1.0);
+        board.now[at.group][at.column] = to;
+        rise += self.count(board, at, 1.0);
         rise
     }
 
     /// Adds what a column contributes, or takes it away if `sign` is negative.
-    fn count(&mut self, board: &Board, spot: Spot, sign: f64) -> f64 {
-        let drives = &board.now[spot.group];
-        let (drive, count) = (drives[spot.column], self.scales.len());
+    fn count(&mut self, board: &Board, at: ColumnRef, sign: f64) -> f64 {
+        let drives = &board.now[at.group];
+        let (drive, count) = (drives[at.column], self.scales.len());
         let before = self.excess_bytes[drive];
-        let after = before + sign * board.groups[spot.group].live_bytes as f64 / self.mean_bytes;
+        let after = before + sign * board.groups[at.group].live_bytes as f64 / self.mean_bytes;
         self.excess_bytes[drive] = after;
         let mut rise = BYTES_COST * (after * after - before * before);
         let Some(reads) = Reads::of(drives.len()) else {
             return rise;
         };
         for (column, &other) in drives.iter().enumerate() {
-            if column != spot.column {
+            if column != at.column {
                 let taken = shift(
                     &mut self.excess[drive * count + other],
-                    reads.load(spot.column, column),
+                    reads.load(at.column, column),
                     sign,
                 );
                 let given = shift(
                     &mut self.excess[other * count + drive],
-                    reads.load(column, spot.column),
+                    reads.load(column, at.column),
                     sign,
                 );
                 rise += self.scales[other] * (taken + given);

@@ -73,21 +73,21 @@ fn set_is_full_without_a_free_side_or_for_an_oversized_block() {
 }
 
 #[test]
-fn extents_rebuild_the_set() {
-    let built = Set::from_extents(100, [(170, 30), (0, 100), (100, 70), (1599, 1)]).unwrap();
+fn stripes_rebuild_the_set() {
+    let built = Set::from_stripes(100, [(170, 30), (0, 100), (100, 70), (1599, 1)]).unwrap();
     assert_eq!(built.sides[..2], [[100, 0], [70, 30]]);
     assert_eq!(built.sides[15], [0, 1]);
 }
 
 #[test]
-fn extents_that_are_not_free_sides_are_refused() {
+fn stripes_that_are_not_free_sides_are_refused() {
     let wrong = [(110, 20), (150, 60), (0, 10), (50, 50), (1600, 1), (100, 0)];
-    for extent in wrong.into_iter().chain([(u64::MAX, 1), (100, u64::MAX)]) {
-        let offset = extent.0;
-        let built = Set::from_extents(100, [(0, 60), extent]);
+    for stripe in wrong.into_iter().chain([(u64::MAX, 1), (100, u64::MAX)]) {
+        let offset = stripe.0;
+        let built = Set::from_stripes(100, [(0, 60), stripe]);
         assert_eq!(built, Err(BadExtent { offset }));
     }
-    assert!(Set::from_extents(0, [(0, 1)]).is_err());
+    assert!(Set::from_stripes(0, [(0, 1)]).is_err());
     assert!(set(&[[60, 0]]).remove(60).is_err());
     assert!(set(&[[60, 0]]).shrink(0, 61).is_err());
 }
@@ -114,8 +114,8 @@ fn two_blocks_a_segment_always_fit_and_never_overlap() {
         };
         set.insert(offset, len_bytes).unwrap();
         blocks[address] = Some((offset, len_bytes, new[2]));
-        let mut extents: Vec<_> = blocks.iter().flatten().collect();
-        extents.sort();
-        assert!(extents.windows(2).all(|e| e[0].0 + e[0].1 <= e[1].0));
+        let mut stripes: Vec<_> = blocks.iter().flatten().collect();
+        stripes.sort();
+        assert!(stripes.windows(2).all(|e| e[0].0 + e[0].1 <= e[1].0));
     }
 }

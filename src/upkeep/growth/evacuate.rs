@@ -47,14 +47,15 @@ fn choose_way(pool: &Pool, leaving: &[DriveId]) -> Result<Way> {
     }
 }
 
-pub fn vet_evacuation(pool: &Pool, leaving: &[DriveId]) -> Result<()> {
+pub fn validate_evacuation(pool: &Pool, leaving: &[DriveId]) -> Result<()> {
     choose_way(pool, leaving).map(drop)
 }
 
 fn holds_columns(pool: &Pool, drives: &[DriveId]) -> Result<bool> {
     pool.view(|state| {
         let groups = state
-            .all_groups()
+            .groups()
+            .rows()
             .filter(|group| group.kind != GroupKind::Buffer);
         let mut columns = groups.flat_map(|group| &group.drives);
         Ok(columns.any(|drive| drives.contains(drive)))
@@ -104,7 +105,7 @@ pub fn evacuate(
     for drive in leaving {
         pool.retire_drive(*drive, named)?;
     }
-    // Repacking may have left a drive with slots that it borrowed.
+    // Repacking may have left a drive overcommitted.
     let drives = Shape::of(pool, &[])?.drives;
     if drives.iter().any(|slots| slots.used > slots.total) {
         super::finish(pool, moves::follow(pool, watch, Shape::evening_moves))?;

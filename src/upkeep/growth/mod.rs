@@ -21,7 +21,7 @@ use crate::layout::WIDTHS;
 use crate::layout::growth::{self, Move};
 use crate::meta::{Counter, Role};
 use crate::pool::{DriveStatus, Pool, Traffic};
-pub(super) use evacuate::{evacuate, vet_evacuation};
+pub(super) use evacuate::{evacuate, validate_evacuation};
 use repack::Repack;
 use shape::Shape;
 
@@ -103,7 +103,7 @@ fn report(pool: &Pool, before: Traffic, plan: Option<Plan>) -> Result<GrowthRepo
 /// Takes in the drives as they are now. Returns where the byte counts start.
 fn begin(pool: &Pool) -> Traffic {
     pool.check_drives();
-    pool.ask_hosts();
+    pool.refresh_host_space();
     pool.traffic_before_job()
 }
 
@@ -113,9 +113,16 @@ fn finish<T>(pool: &Arc<Pool>, outcome: Result<T>) -> Result<T> {
     outcome.and_then(|value| committed.map(|()| value))
 }
 
+/// Warns if a new drive is on the same disk as another.
+pub(super) fn warn_of_shared_disk(pool: &Pool, new: DriveId, watch: &dyn Watch) -> Result<()> {
+    let warning = pool.view(|state| Ok(state.members().shared_disk_warning(new)))?;
+    warning.iter().for_each(|warning| watch.warn(warning));
+    Ok(())
+}
+
 /// Refuses while any drive but those in `except` is down.
 fn check_whole(pool: &Pool, except: &[DriveId]) -> Result<()> {
-    let down = pool.view(|state| Ok(state.down_drives()))?;
+    let down = pool.view(|state| Ok(state.members().down()))?;
     match down.iter().find(|row| !except.contains(&row.id)) {
         None => Ok(()),
         Some(row) => Err(Error::Refused(format!(
@@ -132,18 +139,18 @@ fn joined_as(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<
         return Ok(None);
     };
     let is_ours = pool.view(|state| {
-        let asked = state.drive_row(id).is_some_and(|row| {
+        let asked = state.members().row(id).is_some_and(|row| {
             let capacity_bytes = options.capacity_bytes.or(row.capacity_bytes);
             (row.role, row.capacity_bytes) == (options.role(), capacity_bytes)
         });
-        Ok(asked && state.counter(Counter::JoinedDrive) == u64::from(id.0))
+        Ok(asked && state.db().counter(Counter::JoinedDrive) == u64::from(id.0))
     })?;
     let path = shown(new.path());
     if !is_ours {
         Err(Error::Refused(format!(
             "{path} is already drive {id} of this pool; name an empty directory, or run `mendfs rebalance`"
         )))
-    } else if !pool.view(|state| Ok(state.takes_writes(id)))? {
+    } else if !pool.view(|state| Ok(state.members().takes_writes(id)))? {
         Err(Error::Refused(format!(
             "{path} is drive {id}, and isn't in use; check it, and name it among the pool's drives"
         )))
@@ -153,9 +160,9 @@ fn joined_as(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<
 }
 
 /// Refuses what [`add_drive`] would, and changes nothing.
-pub fn vet_add_drive(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<()> {
+pub fn validate_add_drive(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<()> {
     if joined_as(pool, new, options)?.is_none() {
-        pool.vet_joining(new, options.role(), options.capacity_bytes)?;
+        pool.validate_joining(new, options.role(), options.capacity_bytes)?;
     }
     Ok(())
 }
@@ -173,7 +180,7 @@ pub fn add_drive(
         Some(id) => id,
         None => pool.join(new, options.role(), options.capacity_bytes)?,
     };
-    (pool.shared_disk_warning(id).iter()).for_each(|warning| watch.warn(warning));
+    warn_of_shared_disk(pool, id, watch)?;
     let filled = if options.cache {
         pool.checkpoint()
     } else if options.no_rebalance {
@@ -233,7 +240,7 @@ fn plan_width(pool: &Pool, shape: &Shape, width: usize) -> Result<Option<Repack>
 }
 
 /// Refuses what [`rebalance`] would of a new width, and changes nothing.
-pub fn vet_width(pool: &Pool, width: usize) -> Result<()> {
+pub fn validate_width(pool: &Pool, width: usize) -> Result<()> {
     plan_width(pool, &Shape::of(pool, &[])?, width).map(drop)
 }
 
@@ -271,7 +278,7 @@ pub fn rebalance(
 /// The id of a drive to remove, or `None` if an earlier run has retired it. One
 /// whose label can't be read is known by the path it last had.
 fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
-    let rows = pool.view(|state| Ok(state.drive_rows()))?;
+    let rows = pool.view(|state| Ok(state.members().rows()))?;
     let was_there = rows.iter().find(|row| row.path == old.path());
     match pool.member_at(old)?.or(was_there.map(|row| row.id)) {
         Some(id) => check_whole(pool, &[id]).map(|()| Some(id)),
@@ -284,8 +291,8 @@ fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
 }
 
 /// Refuses what [`remove_drive`] would, and changes nothing.
-pub fn vet_remove_drive(pool: &Pool, old: &Arc<dyn Drive>) -> Result<()> {
-    leaving_as(pool, old)?.map_or(Ok(()), |id| vet_evacuation(pool, &[id]))
+pub fn validate_remove_drive(pool: &Pool, old: &Arc<dyn Drive>) -> Result<()> {
+    leaving_as(pool, old)?.map_or(Ok(()), |id| validate_evacuation(pool, &[id]))
 }
 
 /// Empties a drive and retires it.

@@ -17,10 +17,10 @@ use crate::upkeep::watch::{Phase, Watch};
 pub const MAX_PLANS: usize = 8;
 
 fn is_possible(state: &State, step: &Move) -> bool {
-    let is_as_planned = state.group(step.group).is_ok_and(|group| {
+    let is_as_planned = state.groups().row(step.group).is_ok_and(|group| {
         group.drives.get(step.column) == Some(&step.from) && !group.drives.contains(&step.to)
     });
-    let mut drives = state.drive_slots().into_iter();
+    let mut drives = state.slots().movable_to().into_iter();
     is_as_planned && drives.any(|slots| slots.drive == step.to && slots.free() > 0)
 }
 

@@ -57,11 +57,16 @@ fn is_doomed(group: &Group, width: usize, staying: &[DriveId]) -> bool {
 }
 
 fn blocks_of(pool: &Pool, group: GroupId) -> Result<Vec<Block>> {
-    pool.view(|state| state.blocks_in(group, 0, usize::MAX))
+    pool.view(|state| state.db().blocks_in(group, 0, usize::MAX))
 }
 
 /// Scans every block, but holds the lock for only a group at a time.
-fn survey(pool: &Pool, shape: &Shape, width: usize, staying: &[DriveId]) -> Result<Vec<Source>> {
+fn sources_of(
+    pool: &Pool,
+    shape: &Shape,
+    width: usize,
+    staying: &[DriveId],
+) -> Result<Vec<Source>> {
     let schemes = Mode::ALL.map(|mode| Scheme::new(mode, shape.settings.code, width));
     let source = |group: &Group| -> Result<Source> {
         let blocks = blocks_of(pool, group.id)?;
@@ -73,7 +78,8 @@ fn survey(pool: &Pool, shape: &Shape, width: usize, staying: &[DriveId]) -> Resu
             blocks.iter().map(len_bytes).sum()
         };
         // A set's gaps are for the blocks addressed to it, so none can stay.
-        let kind = pool.view(|state| Ok(state.group(group.id).ok().map(|group| group.kind)))?;
+        let kind =
+            pool.view(|state| Ok(state.groups().row(group.id).ok().map(|group| group.kind)))?;
         Ok(Source {
             id: group.id,
             drives: group.columns.clone(),
@@ -89,7 +95,7 @@ impl Repack {
     /// Changes nothing, and refuses if the data won't fit.
     pub fn plan(pool: &Pool, shape: &Shape, width: usize) -> Result<Repack> {
         let staying: Vec<DriveId> = shape.drives.iter().map(|slots| slots.drive).collect();
-        let mut sources = survey(pool, shape, width, &staying)?;
+        let mut sources = sources_of(pool, shape, width, &staying)?;
         let needed_bytes = |lightest: Mode| -> u64 {
             let each = sources.iter();
             each.map(|source| source.column_bytes[lightest.index()])
@@ -104,7 +110,7 @@ impl Repack {
                 && needed_bytes(*mode) <= room_bytes / 100 * CROWDED_PERCENT
         };
         let lightest = Mode::ALL.into_iter().find(is_roomy);
-        let lightest = lightest.unwrap_or(shape.densest_mode());
+        let lightest = lightest.unwrap_or(shape.settings.densest_mode());
         // The margins are there to be used, so they don't stop a job half done.
         let under_way = width == shape.settings.width && !shape.is_all_of_width(width);
         let limit_bytes = match under_way {
@@ -148,7 +154,7 @@ impl Repack {
     /// Sets the pool's width, and re-encodes until no group is doomed.
     pub fn run(mut self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
         pool.commit()?;
-        pool.plan(|state| state.set_width(self.width))?;
+        pool.set_width(self.width)?;
         for _ in 0..MAX_PLANS {
             let unreadable = self.pass(pool, watch)?;
             free_slots(pool)?;
@@ -162,7 +168,7 @@ impl Repack {
                 return Ok(());
             }
             unreadable.map_or(Ok(()), Err)?;
-            self.sources = survey(pool, &shape, width, staying)?;
+            self.sources = sources_of(pool, &shape, width, staying)?;
         }
         Err(Error::Full)
     }
@@ -193,8 +199,9 @@ impl Repack {
         let mut phase = Phase::new(watch, "re-encoding", total_bytes);
         let doomed = self.sources.iter().filter(|source| source.doomed);
         let doomed: Vec<GroupId> = doomed.map(|source| source.id).collect();
-        let (settings, dedicated) = pool.view(|state| Ok((state.settings(), state.dedicated())))?;
-        let drives = || pool.view(|state| Ok(state.drive_slots()));
+        let (settings, dedicated) =
+            pool.view(|state| Ok((state.settings(), state.members().dedicated())))?;
+        let drives = || pool.view(|state| Ok(state.slots().movable_to()));
         let mut unreadable = None;
         loop {
             if groups_that_fit(&drives()?, self.width, dedicated) < TIGHT_GROUPS {
@@ -226,7 +233,7 @@ fn rehouse(pool: &Arc<Pool>, block: &Block, mode: Mode, doomed: &[GroupId]) -> R
         // The frames that can be read needn't stay with those that can't.
         Error::BeyondRepair(_) => {
             pool.rescue_frames(block.id)?;
-            pool.view(|state| state.block(block.id))?
+            pool.view(|state| state.db().block(block.id))?
                 .map_or(Ok(()), |_| Err(error))
         }
         _ => Err(error),
@@ -235,7 +242,7 @@ fn rehouse(pool: &Arc<Pool>, block: &Block, mode: Mode, doomed: &[GroupId]) -> R
         &whole,
         &|| free_slots(pool).and_then(|()| whole()),
         &|| pool.scatter(block, doomed),
-        &|| pool.recode(block.id, Target::Borrowing(mode)),
+        &|| pool.recode(block.id, Target::Overcommit(mode)),
         // The free slots may all be on too few drives.
         &|| moves::follow(pool, &(), Shape::evening_moves).and_then(|()| whole()),
     ];
@@ -251,7 +258,7 @@ fn rehouse(pool: &Arc<Pool>, block: &Block, mode: Mode, doomed: &[GroupId]) -> R
 
 fn why_it_failed(pool: &Pool, block: &Block) -> Error {
     match pool.check_block(block.id, false) {
-        Ok(Some(verdict)) if verdict.lost => Error::BeyondRepair(block.id),
+        Ok(Some(result)) if result.lost => Error::BeyondRepair(block.id),
         Ok(_) => Error::Unwritable(
             "a drive has failed or is full; see `mendfs status`, then run the command again".into(),
         ),

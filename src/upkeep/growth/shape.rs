@@ -1,7 +1,7 @@
 //! A snapshot of where a pool's columns are, for the pure planners.
 
 use super::Wider;
-use crate::coding::{Mode, Scheme};
+use crate::coding::Scheme;
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::layout::WIDTHS;
@@ -30,10 +30,11 @@ pub struct Shape {
 impl Shape {
     pub fn of(pool: &Pool, leaving: &[DriveId]) -> Result<Shape> {
         pool.view(|state| {
-            let mut drives = state.drive_slots();
+            let mut drives = state.slots().movable_to();
             drives.retain(|slots| !leaving.contains(&slots.drive));
             let groups = state
-                .all_groups()
+                .groups()
+                .rows()
                 .filter(|group| group.kind != GroupKind::Buffer)
                 .map(|group| Group {
                     id: group.id,
@@ -43,11 +44,11 @@ impl Shape {
             Ok(Shape {
                 drives,
                 groups: groups.collect(),
-                dedicated: state.dedicated(),
+                dedicated: state.members().dedicated(),
                 settings: state.settings(),
-                reserve_bytes: state.reserve_column_bytes(),
-                rows_bytes_per_block: state.rows_bytes_per_block(),
-                seed: state.counter(Counter::LastGroup),
+                reserve_bytes: state.capacity().reserve_column_bytes(),
+                rows_bytes_per_block: state.capacity().rows_bytes_per_block(),
+                seed: state.db().counter(Counter::LastGroup),
             })
         })
     }
@@ -74,15 +75,10 @@ impl Shape {
         groups_that_fit(&emptied.collect::<Vec<Slots>>(), width, self.dedicated)
     }
 
-    /// The mode in which the pool holds most.
-    pub fn densest_mode(&self) -> Mode {
-        self.settings.policy.fixed_mode().unwrap_or(Mode::H)
-    }
-
     /// How much data that doesn't compress the drives would hold.
     fn capacity_bytes(&self, width: usize) -> u64 {
         let settings = self.settings.at_width(width);
-        Scheme::new(self.densest_mode(), settings.code, width).map_or(0, |scheme| {
+        Scheme::new(settings.densest_mode(), settings.code, width).map_or(0, |scheme| {
             let all_bytes = self.most_groups(width) * settings.column_bytes;
             let block_bytes = scheme.column_bytes(settings.block_bytes) + self.rows_bytes_per_block;
             all_bytes / block_bytes * settings.block_bytes as u64

@@ -11,7 +11,7 @@ use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
 use mendfs::meta::GroupKind;
 use mendfs::pool::{Access, CreateOptions};
-use mendfs::upkeep::{self, AddOptions, Chores};
+use mendfs::upkeep::{self, AddOptions, Scheduler};
 
 use super::{CAPACITY_BYTES, status_of};
 use super::{assert_any_two_can_go, assert_holds, contents, is_column, store, unmount};
@@ -39,8 +39,8 @@ fn cached_pool(caches: usize, policy: Policy) -> Rig {
 
 /// Does all that a mount's background would, and then lets time pass.
 fn wait(rig: &Rig, fs: &Fs, time: Duration) {
-    let mut chores = Chores::default();
-    while chores.step(fs.pool()).unwrap() {}
+    let mut scheduler = Scheduler::default();
+    while scheduler.step(fs.pool()).unwrap() {}
     fs.fsync().unwrap();
     rig.clock.advance(time);
     fs.pool().tick().unwrap();
@@ -137,7 +137,7 @@ fn the_placement_decides_which_caches_hold_primary_copies() {
         rig.cache_placement = placement;
         let fs = rig.mount().unwrap();
         store(&fs, "file", FILE_BYTES).unwrap();
-        let groups = fs.pool().view(|tx| tx.groups()).unwrap();
+        let groups = fs.pool().view(|state| state.db().groups()).unwrap();
         assert_eq!(groups.len(), firsts, "{placement}");
         for group in groups {
             let cache = |replica| (DRIVES as u64 + 1 + (group.number + replica) % 4) as u32;
@@ -178,7 +178,7 @@ fn a_pool_filled_through_its_buffers_holds_as_much_and_still_empties_them() {
                 17_000
             }
         };
-        let mut chores = Chores::default();
+        let mut scheduler = Scheduler::default();
         for n in 0.. {
             let name = format!("{n}");
             let ino = fs.create(Ino::ROOT, name.as_bytes(), &NewInode::file(0o644));
@@ -187,7 +187,7 @@ fn a_pool_filled_through_its_buffers_holds_as_much_and_still_empties_them() {
                 written => _ = written.unwrap(),
             }
             fs.fsync().unwrap();
-            while chores.step(fs.pool()).unwrap() {}
+            while scheduler.step(fs.pool()).unwrap() {}
         }
         fs.pool().close().unwrap();
         let status = rig.offline(Access::Read, |pool| Ok(pool.status())).unwrap();

@@ -22,8 +22,8 @@ fn damaged_logs_and_labels_give_way_to_other_copies_and_are_mended() {
     for damage in [Damage::Rot, Damage::Truncate, Damage::Delete] {
         let (mut rig, fs) = mounted_pool();
         let tree = unmount(fs);
-        let holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
-        for disk in holders.take(2) {
+        let replicas = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+        for disk in replicas.take(2) {
             let is_hit = |file: &DriveFile| is_log(file) || *file == DriveFile::Label(0);
             damage.apply(disk, &mut Rng::with_seed(1), is_hit);
         }
@@ -50,8 +50,8 @@ fn read_error_is_not_taken_for_the_end_of_the_log() {
         (rig.disks).sort_by_key(|disk| !disk.files().keys().any(is_log));
         let all = rig.disks.clone();
         rig.disks.drain(..2);
-        for holder in &rig.disks[..2] {
-            holder.inject(Fault::ReadError, spared, u32::MAX);
+        for replica in &rig.disks[..2] {
+            replica.inject(Fault::ReadError, spared, u32::MAX);
         }
         if let Err(error) = rig.offline(Access::Write, |_| Ok(())) {
             refusals += usize::from(error.to_string().contains("gives read errors"));
@@ -98,7 +98,7 @@ fn working_database_that_rots_in_use_is_rebuilt_with_the_changes_not_yet_committ
     let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
     rig.database_cache_bytes = 16 << 10;
     let fs = rig.mount().unwrap();
-    let rebuilds = || fs.pool().view(|state| Ok(state.rebuilds())).unwrap();
+    let rebuilds = || fs.pool().view(|state| Ok(state.db().rebuilds())).unwrap();
     // The second failure moves it into memory.
     for (round, name) in [(1, "second"), (2, "third")] {
         fs.create(Ino::ROOT, name.as_bytes(), &NewInode::file(0o644))
@@ -133,7 +133,10 @@ fn working_database_that_loses_a_write_never_answers_from_the_older_page() {
         .unwrap();
     file.write_all_at(&older, 0).unwrap();
     assert!(contents(&fs) == tree);
-    assert_eq!(fs.pool().view(|state| Ok(state.rebuilds())).unwrap(), 1);
+    assert_eq!(
+        fs.pool().view(|state| Ok(state.db().rebuilds())).unwrap(),
+        1
+    );
 }
 
 #[test]
@@ -177,8 +180,8 @@ fn commits_and_checkpoints_go_on_while_a_scrub_reads_the_log() {
             }
             done.send(()).unwrap();
         };
-        let mut holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
-        *holders.next().unwrap().on_log_read.lock() = Some(Box::new(move || {
+        let mut replicas = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+        *replicas.next().unwrap().on_log_read.lock() = Some(Box::new(move || {
             let writing = std::thread::spawn(write);
             wait.recv_timeout(Duration::from_secs(60)).unwrap();
             writing.join().unwrap();
@@ -210,8 +213,8 @@ fn a_slow_checkpoint_goes_around_hosts_that_keep_filling_up() {
     let mut options = OpenOptions::new(Access::Write);
     (options.host.clock, options.host.threads) = (Arc::new(Racing(VirtualClock::default())), false);
     let pool = Pool::open(&as_drives(&rig.disks), &options).unwrap();
-    let holders = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
-    let full: Vec<Arc<Disk>> = holders.take(2).cloned().collect();
+    let replicas = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+    let full: Vec<Arc<Disk>> = replicas.take(2).cloned().collect();
     full.iter().for_each(|disk| disk.fail(Fault::NoSpace));
     pool.checkpoint().unwrap();
     let drives = pool.status().drives;

@@ -281,7 +281,7 @@ fn repair_onto(fs: &Fs, onto: &[Arc<Disk>], watch: &dyn Watch) -> Result<upkeep:
     upkeep::repair(fs.pool(), &options, watch)
 }
 
-fn first_holder(rig: &Rig) -> usize {
+fn first_replica(rig: &Rig) -> usize {
     let holds_log = |disk: &Arc<Disk>| disk.files().keys().any(is_log);
     rig.disks.iter().position(holds_log).unwrap()
 }
@@ -292,7 +292,7 @@ fn a_failed_drive_is_not_replaced_while_two_rebuilds_need_it() {
     rig.disks[1] = rig.blank_disk();
     let fs = rig.mount().unwrap();
     assert!(repair_onto(&fs, &rig.disks[..2], &StopHalfWay).is_err());
-    let (at, new) = (first_holder(&rig), [rig.blank_disk()]);
+    let (at, new) = (first_replica(&rig), [rig.blank_disk()]);
     assert!(at >= 2);
     fail_writes(&fs, &rig.disks[at]);
 
@@ -311,7 +311,7 @@ fn one_replacement_goes_to_the_drive_that_cannot_be_read() {
     unmount(fs);
     rig.disks.pop();
     let fs = rig.mount().unwrap();
-    let failed = rig.disks[first_holder(&rig)].clone();
+    let failed = rig.disks[first_replica(&rig)].clone();
     fail_writes(&fs, &failed);
     let new = [rig.blank_disk()];
     repair_onto(&fs, &new, &()).unwrap();

@@ -1,0 +1,60 @@
+//! Deleting an inode once it has no name, and nobody holds it.
+
+use super::Fs;
+use super::contents::punch;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::Inode;
+use crate::pool::{Need, Tree};
+
+/// A large file is deleted in pieces, so that commits and other callers go on.
+const PIECE_EXTENTS: usize = 256;
+
+impl Fs {
+    /// Gives back `count` holds. An inode with no name goes with its last hold.
+    pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
+        match self.holds.give_back(ino, count) {
+            true => self.reap(ino),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives back every hold, which the kernel doesn't do when it unmounts.
+    pub fn forget_all(&self) -> Result<()> {
+        self.holds.give_back_all();
+        let orphans = self.pool.view_tree(|tree| tree.orphans())?;
+        orphans.into_iter().try_for_each(|ino| self.reap(ino))
+    }
+
+    fn reap(&self, ino: Ino) -> Result<()> {
+        if self.pool.read_only().is_some() {
+            // The next writable mount does it.
+            return Ok(());
+        }
+        let piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
+            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
+                delete_some(tree, inode)
+            }
+            _ => Ok(false),
+        };
+        while self.update(Need::Nothing, piece)? {}
+        Ok(())
+    }
+
+    /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
+    pub(super) fn store_or_delete(&self, tree: &mut Tree<'_>, inode: &Inode) -> Result<()> {
+        match inode.nlink > 0 || self.holds.keeps_orphan(inode.ino) {
+            true => tree.put(inode),
+            false => tree.delete_inode(inode.ino),
+        }
+    }
+}
+
+/// Deletes an orphan, or only the start of a large one. True if more is left.
+fn delete_some(tree: &mut Tree<'_>, mut inode: Inode) -> Result<bool> {
+    let Some(kept_from) = tree.offset_after_extents(inode.ino, PIECE_EXTENTS)? else {
+        return tree.delete_inode(inode.ino).map(|()| false);
+    };
+    punch(tree, &mut inode, 0..kept_from)?;
+    tree.put(&inode).map(|()| true)
+}

@@ -1,0 +1,224 @@
+//! Drives that join a pool in use, and drives that leave it for good.
+//!
+//! A drive stops being a member with a commit that names it nowhere, in a log that it doesn't
+//! hold. Only then is it wiped, its label last. The pool remembers the last drive to join and
+//! the last to leave, so that a command which is run again can tell its own earlier work from
+//! a mistyped path.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::newcomer;
+use crate::coding::checksum;
+use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::error::{Error, Result, shown};
+use crate::ids::DriveId;
+use crate::meta::record::Kind;
+use crate::meta::{Counter, Role};
+use crate::pool::Pool;
+use crate::pool::commit::commit_as;
+use crate::pool::members::{
+    Labelled, MAX_DRIVES, MIN_CAPACITY_BYTES, Member, belongs_to_pool, check_capacity, claim,
+    identify, refuse,
+};
+use crate::pool::state::State;
+use crate::units::format_size;
+
+/// While it lives, its drives get no new block, group or log.
+#[must_use]
+pub struct Leaving<'a> {
+    pool: &'a Pool,
+    drives: &'a [DriveId],
+}
+
+impl Leaving<'_> {
+    fn set(&self, is_leaving: bool) {
+        let mut state = self.pool.state.lock();
+        state.members.set_leaving(self.drives, is_leaving);
+        state.refresh();
+    }
+}
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        self.set(false);
+    }
+}
+
+impl Pool {
+    /// Checks that a directory may join, and changes nothing.
+    pub fn validate_joining(
+        &self,
+        drive: &Arc<dyn Drive>,
+        role: Role,
+        capacity_bytes: Option<u64>,
+    ) -> Result<()> {
+        validate(self, drive, role, capacity_bytes).map(drop)
+    }
+
+    /// Makes an empty directory a member, durably. It holds no column yet.
+    pub fn join(
+        self: &Arc<Self>,
+        drive: &Arc<dyn Drive>,
+        role: Role,
+        capacity_bytes: Option<u64>,
+    ) -> Result<DriveId> {
+        let handle = validate(self, drive, role, capacity_bytes)?;
+        let id = DriveId(self.lock_writable()?.db.counter(Counter::LastDrive) as u32 + 1);
+        let member = newcomer::label(self, &handle, id, role, capacity_bytes)?;
+        let mut state = self.state.lock();
+        state.members.insert(member);
+        state.db.set_counter(Counter::LastDrive, id.0.into());
+        state.db.set_counter(Counter::JoinedDrive, id.0.into());
+        drop(state);
+        self.refresh_host_space();
+        self.commit().map(|()| id)
+    }
+
+    pub fn start_leaving<'a>(&'a self, drives: &'a [DriveId]) -> Leaving<'a> {
+        let leaving = Leaving { pool: self, drives };
+        leaving.set(true);
+        leaving
+    }
+
+    /// Moves the log off the drives that are leaving.
+    pub fn move_log(self: &Arc<Self>) -> Result<()> {
+        let is_in_the_way = |member: &Member| member.is_leaving() && member.holds_log();
+        // The first may only finish a checkpoint that began before they were leaving.
+        self.checkpoint()?;
+        if self.state.lock().members.iter().any(is_in_the_way) {
+            self.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Ends the membership of a leaving drive that holds no column and no log,
+    /// and wipes it. `named` is the directory that the user gave for it.
+    pub fn retire_drive(self: &Arc<Self>, id: DriveId, named: Option<&dyn Drive>) -> Result<()> {
+        let mut journal = self.journal.lock();
+        let Some(member) = remove_member(&mut *self.lock_writable()?, id, named)? else {
+            return Ok(());
+        };
+        commit_as(self, &mut journal, Kind::Commit, true)?;
+        drop(journal);
+        member
+            .predecessor()
+            .into_iter()
+            .for_each(DriveHandle::release);
+        if let Some(handle) = member.handle() {
+            // A drive that is down is never written to.
+            if !member.is_down() {
+                wipe(handle);
+            }
+            handle.release();
+        }
+        self.refresh_host_space();
+        Ok(())
+    }
+
+    /// Whether a directory is the drive that left last.
+    pub fn has_retired(&self, drive: &Arc<dyn Drive>) -> Result<bool> {
+        let found = identify(&DriveHandle::borrowing(drive.clone(), &self.host))?;
+        let db = &self.state.lock().db;
+        Ok(match found {
+            Some(Labelled { label, .. }) => {
+                (label.pool, label.token) == (self.id, db.counter(Counter::RetiredToken))
+            }
+            None => path_checksum(drive.as_ref()) == db.counter(Counter::RetiredPath),
+        })
+    }
+
+    /// Wipes the drive that left last, if a crash came before that was done.
+    pub fn finish_retiring(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<()> {
+        // The commit that retired it may have failed.
+        self.commit()?;
+        if belongs_to_pool(drive) && self.has_retired(drive)? {
+            let handle = DriveHandle::new(drive.clone(), &self.host);
+            claim(&handle, None)?;
+            wipe(&handle);
+            handle.release();
+        }
+        Ok(())
+    }
+}
+
+fn validate(
+    pool: &Pool,
+    drive: &Arc<dyn Drive>,
+    role: Role,
+    capacity_bytes: Option<u64>,
+) -> Result<Arc<DriveHandle>> {
+    capacity_bytes.map_or(Ok(()), check_capacity)?;
+    let state = pool.state.lock();
+    let (drives, least_bytes) = (state.members.count(), least_capacity_bytes(&state, role));
+    drop(state);
+    if drives >= MAX_DRIVES {
+        return refuse(format!(
+            "a pool has at most {MAX_DRIVES} drives; remove one first"
+        ));
+    }
+    if capacity_bytes.is_some_and(|bytes| bytes < least_bytes) {
+        let least = format_size(least_bytes);
+        return refuse(format!(
+            "a drive of this pool needs at least {least}; give a larger capacity"
+        ));
+    }
+    newcomer::validate(pool, drive, &[], least_bytes)
+}
+
+/// The smallest drive that is of any use in this role. Any drive may be given the log.
+fn least_capacity_bytes(state: &State, role: Role) -> u64 {
+    let column_bytes = state.settings.column_bytes * u64::from(role != Role::Cache);
+    (state.log_budget().replica_room_bytes() + column_bytes).max(MIN_CAPACITY_BYTES)
+}
+
+/// `None` if it isn't a member any more.
+fn remove_member(
+    state: &mut State,
+    id: DriveId,
+    named: Option<&dyn Drive>,
+) -> Result<Option<Member>> {
+    let Some(member) = state.members.get(id) else {
+        return Ok(None);
+    };
+    if member.holds_log()
+        || state
+            .groups()
+            .rows()
+            .any(|group| group.drives.contains(&id))
+    {
+        let name = member.name();
+        return Err(Error::Unwritable(format!(
+            "{name} is still in use; run the command again"
+        )));
+    }
+    let token = member.token();
+    state.db.delete_drive(id)?;
+    state.db.set_counter(Counter::RetiredToken, token);
+    state
+        .db
+        .set_counter(Counter::RetiredPath, named.map_or(0, path_checksum));
+    let member = state.members.remove(id);
+    state.refresh();
+    Ok(member)
+}
+
+fn path_checksum(drive: &dyn Drive) -> u64 {
+    let path: PathBuf = drive.path().components().collect();
+    checksum(0, path.as_os_str().as_encoded_bytes())
+}
+
+/// Deletes a pool's files from a drive that is no longer a member.
+fn wipe(handle: &Arc<DriveHandle>) {
+    let request = handle.queue_write(|handle| {
+        let mut files = handle.files()?;
+        files.sort_by_key(|file| matches!(file, DriveFile::Label(_)));
+        files
+            .into_iter()
+            .try_for_each(|file| handle.drive.remove(file))
+    });
+    if let Err(error) = request.wait() {
+        let path = shown(handle.path());
+        log::warn!("{path} has left the pool, but its files can't be deleted: {error}");
+    }
+}

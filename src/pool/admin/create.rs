@@ -1,0 +1,264 @@
+//! Making a pool. Everything is checked before anything is written.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+
+use super::start::{Start, start_writing};
+use crate::coding::{Code, Mode, Scheme};
+use crate::drive::{Condition, Drive, DriveHandle, HostSpace, check_open_file_limit};
+use crate::error::{Error, Result, shown};
+use crate::host::Host;
+use crate::ids::{DriveId, Ino, PoolId};
+use crate::layout::WIDTHS;
+use crate::layout::pairing::SEGMENTS;
+use crate::layout::policy::Policy;
+use crate::meta::{Counter, Db, Inode, Role, Settings, Time};
+use crate::pool::Pool;
+use crate::pool::gate::Writers;
+use crate::pool::journal::Journal;
+use crate::pool::members::{
+    MAX_DRIVES, MIN_CAPACITY_BYTES, Member, Members, check_apart, check_capacity, check_empty,
+    claim, refuse,
+};
+use crate::pool::state::State;
+use crate::units::format_size;
+
+const DEFAULT_MAX_WIDTH: usize = 8;
+/// The smallest drive gets at least this many slots, so groups can spread evenly.
+const MIN_SLOTS: u64 = 128;
+const COLUMN_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=1 << 30;
+const LOG_SLACK_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=64 << 20;
+
+#[derive(Clone, Debug)]
+pub struct CreateOptions {
+    /// By default the number of drives, up to 8.
+    pub width: Option<usize>,
+    /// None, one for all, one for each data drive, or one for each drive.
+    pub capacities: Vec<u64>,
+    pub policy: Policy,
+    pub code: Code,
+    /// P and Q stay on the last two drives.
+    pub dedicated_parity: bool,
+}
+
+impl Default for CreateOptions {
+    fn default() -> CreateOptions {
+        CreateOptions {
+            width: None,
+            capacities: Vec::new(),
+            policy: Policy::Adaptive,
+            code: Code::Rs,
+            dedicated_parity: false,
+        }
+    }
+}
+
+impl CreateOptions {
+    fn checked_width(&self, drives: usize, caches: usize) -> Result<usize> {
+        let width = self.width.unwrap_or(drives.min(DEFAULT_MAX_WIDTH));
+        if drives < *WIDTHS.start() {
+            refuse(format!(
+                "a pool needs at least 4 directories, one for each drive; {drives} given"
+            ))
+        } else if drives + caches > MAX_DRIVES {
+            refuse(format!(
+                "a pool has at most {MAX_DRIVES} drives; {} given",
+                drives + caches
+            ))
+        } else if !WIDTHS.contains(&width) {
+            refuse(format!("the width must be from 4 to 32, not {width}"))
+        } else if width > drives {
+            refuse(format!(
+                "width {width} needs at least {width} drives; {drives} given"
+            ))
+        } else if ![0, 1, drives, drives + caches].contains(&self.capacities.len()) {
+            refuse(format!(
+                "{} capacities for {drives} drives; give one for all, or one for each",
+                self.capacities.len()
+            ))
+        } else {
+            self.capacities
+                .iter()
+                .try_for_each(|capacity| check_capacity(*capacity))
+                .map(|()| width)
+        }
+    }
+
+    fn capacity_of(&self, index: usize) -> Option<u64> {
+        self.capacities
+            .get(if self.capacities.len() == 1 { 0 } else { index })
+            .copied()
+    }
+
+    /// Columns, blocks and logs all scale down for small drives.
+    fn settings(&self, width: usize, smallest_bytes: u64, smallest_data_bytes: u64) -> Settings {
+        let share = |bytes: u64, parts: u64, limits: std::ops::RangeInclusive<u64>| -> u64 {
+            1 << (bytes / parts)
+                .clamp(*limits.start(), *limits.end())
+                .ilog2()
+        };
+        let mut column_bytes = share(smallest_data_bytes, MIN_SLOTS, COLUMN_BYTES);
+        let mut block_bytes = (column_bytes / 2).min(Settings::MAX_BLOCK_BYTES as u64);
+        if self.policy == Policy::Paper {
+            // A side of a segment is one Mode-H column of a block that doesn't compress.
+            let (sides, data_columns) = (2 * SEGMENTS as u64, width as u64 - 2);
+            let longest_side_bytes = Settings::MAX_BLOCK_BYTES as u64 / data_columns / 4096 * 4096;
+            let side_bytes = (column_bytes / sides).clamp(4096, longest_side_bytes);
+            let scheme = Scheme::new(Mode::H, self.code, width);
+            block_bytes = scheme.map_or(0, |scheme| scheme.max_payload(side_bytes)) as u64;
+            column_bytes = side_bytes * sides;
+        }
+        Settings {
+            width,
+            policy: self.policy,
+            code: self.code,
+            column_bytes,
+            block_bytes: block_bytes as usize,
+            log_slack_bytes: share(smallest_bytes, 256, LOG_SLACK_BYTES),
+        }
+    }
+}
+
+/// What each directory could hold.
+fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u64>> {
+    let ask = |handle: &Arc<DriveHandle>| handle.drive.space().map_err(Error::at(handle.path()));
+    let hosts = handles
+        .iter()
+        .map(ask)
+        .collect::<Result<Vec<HostSpace>>>()?;
+    let mut sharers: BTreeMap<u64, u64> = BTreeMap::new();
+    hosts
+        .iter()
+        .for_each(|host| *sharers.entry(host.backing.filesystem).or_default() += 1);
+    let size = |(index, host): (usize, &HostSpace)| {
+        let share_bytes = host.available_bytes / sharers[&host.backing.filesystem];
+        if share_bytes < MIN_CAPACITY_BYTES {
+            let (path, least) = (
+                shown(handles[index].path()),
+                format_size(MIN_CAPACITY_BYTES),
+            );
+            return refuse(format!(
+                "{path} has less than {least} free; free some space, or name another directory"
+            ));
+        }
+        Ok(options
+            .capacity_of(index)
+            .map_or(share_bytes, |capacity| capacity.min(share_bytes)))
+    };
+    let sizes = hosts
+        .iter()
+        .enumerate()
+        .map(size)
+        .collect::<Result<Vec<u64>>>()?;
+    let disks: BTreeSet<u64> = hosts.iter().map(|host| host.backing.disk).collect();
+    if disks.len() < hosts.len() {
+        log::warn!(
+            "some of these directories share a device, so one failure would take them all; free space that they share counts once"
+        );
+    }
+    Ok(sizes)
+}
+
+/// The metadata of an empty pool, but for its drives' rows.
+fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
+    let mut db = Db::in_memory()?;
+    db.put(&settings)?;
+    db.put(&Inode {
+        ino: Ino::ROOT,
+        mode: FileType::Directory.as_raw_mode() | 0o755,
+        uid: rustix::process::geteuid().as_raw(),
+        gid: rustix::process::getegid().as_raw(),
+        nlink: 2,
+        parent: Ino::ROOT,
+        atime: now,
+        mtime: now,
+        ctime: now,
+        ..Inode::default()
+    })?;
+    db.set_counter(Counter::LastIno, Ino::ROOT.0);
+    db.set_counter(Counter::Inodes, 1);
+    db.set_counter(Counter::LastDrive, drives as u64);
+    Ok(db)
+}
+
+/// Makes a pool of empty directories, and leaves it closed. After an error they are empty.
+pub fn create(
+    drives: &[Arc<dyn Drive>],
+    caches: &[Arc<dyn Drive>],
+    options: &CreateOptions,
+    host: &Host,
+) -> Result<PoolId> {
+    let width = options.checked_width(drives.len(), caches.len())?;
+    check_open_file_limit(drives.len() + caches.len())?;
+    let handles: Vec<Arc<DriveHandle>> = drives
+        .iter()
+        .chain(caches)
+        .map(|drive| DriveHandle::new(drive.clone(), host))
+        .collect();
+    for (index, handle) in handles.iter().enumerate() {
+        check_apart(handle, &handles[..index])?;
+        check_empty(handle)?;
+    }
+    let sizes = sizes(&handles, options)?;
+    let smallest = |sizes: &[u64]| sizes.iter().copied().min().unwrap_or(0);
+    let settings = options.settings(width, smallest(&sizes), smallest(&sizes[..drives.len()]));
+    handles
+        .iter()
+        .try_for_each(|handle| claim(handle, None).and_then(|()| check_empty(handle)))?;
+
+    let mut rng = fastrand::Rng::with_seed(!host.seed);
+    let mut members = Members::default();
+    for (index, handle) in handles.iter().enumerate() {
+        let role = match drives.len().checked_sub(index) {
+            None | Some(0) => Role::Cache,
+            Some(2) if options.dedicated_parity => Role::P,
+            Some(1) if options.dedicated_parity => Role::Q,
+            Some(_) => Role::Data,
+        };
+        let (id, capacity_bytes) = (DriveId(index as u32 + 1), options.capacity_of(index));
+        members.insert(Member::new(
+            id,
+            rng.u64(..),
+            role,
+            capacity_bytes,
+            handle.clone(),
+        ));
+    }
+    let db = first_rows(settings, handles.len(), host.clock.wall().into())?;
+    let (id, state) = (
+        PoolId(rng.u128(..)),
+        State::new(db, members, Writers::Job, host)?,
+    );
+    let pool = Arc::new(Pool::new(
+        id,
+        host,
+        state,
+        Journal::new(id, host.clock.clone()),
+    ));
+    pool.refresh_host_space();
+    let started = start_writing(&pool, Start::Clean);
+    let unwritable = handles
+        .iter()
+        .find(|handle| handle.condition() != Condition::Good);
+    let started = unwritable.map_or(started, |handle| {
+        handle.obstacle().map_or(Ok(()), Err)?;
+        refuse(format!(
+            "can't write to {}; check its permissions and its disk",
+            shown(handle.path())
+        ))
+    });
+    if let Err(error) = started {
+        // They were empty, so all that they hold now is this pool's.
+        for handle in &handles {
+            handle
+                .files()
+                .unwrap_or_default()
+                .into_iter()
+                .for_each(|file| drop(handle.drive.remove(file)));
+        }
+        return Err(error);
+    }
+    pool.close().map(|()| pool.id)
+}

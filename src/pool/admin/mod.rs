@@ -1,0 +1,17 @@
+//! What is done to a pool as a whole: making, opening and closing it, reporting on it, and
+//! changing which drives belong to it.
+
+mod add_remove;
+mod close;
+mod create;
+mod newcomer;
+mod open;
+mod replace;
+mod stale;
+mod start;
+mod status;
+
+pub use create::{CreateOptions, create};
+pub use open::{Access, OpenOptions};
+pub use replace::{Replacement, Whereabouts};
+pub use status::{DriveState, DriveStatus, Health, Modes, Status};

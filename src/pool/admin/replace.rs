@@ -1,0 +1,158 @@
+//! Putting an empty directory in the place of a drive that is down.
+//!
+//! The replacement takes over the drive's id, but gets a new token. So the old drive can
+//! never pass for part of the pool again. It is still read, as a last resort, until all its
+//! columns have been rebuilt.
+
+use std::sync::Arc;
+
+use super::newcomer;
+use super::start::{Start, start_writing};
+use crate::drive::label::Label;
+use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::error::{Error, Result, shown};
+use crate::ids::DriveId;
+use crate::meta::{DriveRow, Group};
+use crate::pool::Pool;
+use crate::pool::members::needs_predecessors;
+use crate::pool::state::State;
+use crate::pool::stripe::TOLERATED;
+
+/// Where a drive that is down turns out to be, from the best to replace to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Whereabouts {
+    Gone,
+    /// It is in use for reading, and takes no more writes.
+    Failed,
+    /// Its directory is closed to this user, so it may well be sound.
+    Denied,
+    /// It is at its recorded path, and wasn't named or has come back.
+    LeftOut,
+}
+
+/// A drive that is down, and the empty directory that is to take its place.
+pub type Replacement = (DriveRow, Arc<dyn Drive>);
+
+impl Pool {
+    /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
+    /// is there, it is from then on read as a last resort. It is never written.
+    pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
+        if (self.state.lock().members.get(row.id)).is_some_and(|member| !member.is_unreachable()) {
+            return Whereabouts::Failed;
+        }
+        let handle = DriveHandle::new(at, &self.host);
+        let label = handle.queue_read(|handle| {
+            // The host's cache may outlast the disk.
+            (0..2).for_each(|copy| handle.drive.evict(DriveFile::Label(copy)));
+            Ok(Label::read(handle))
+        });
+        match label.wait() {
+            Ok(Ok((label, _))) if (label.pool, label.token) == (self.id, row.token) => {
+                if let Some(member) = self.state.lock().members.get_mut(row.id) {
+                    member.offer_predecessor(handle);
+                }
+                Whereabouts::LeftOut
+            }
+            _ if handle.obstacle().is_some() => Whereabouts::Denied,
+            _ => Whereabouts::Gone,
+        }
+    }
+
+    /// Checks that each directory may take its drive's place, and changes nothing.
+    pub fn validate_replacements(&self, pairs: &[Replacement]) -> Result<()> {
+        validate(self, pairs).map(drop)
+    }
+
+    /// Puts empty directories in the place of drives that are down. Their columns count as
+    /// missing until they are rebuilt. They count towards the quorum at once, so a pool that
+    /// was read-only for want of drives starts writing.
+    pub fn replace_drives(self: &Arc<Self>, pairs: &[Replacement]) -> Result<()> {
+        let handles = validate(self, pairs)?;
+        let is_writing = self.journal.lock().is_writing();
+        let state = self.state.lock();
+        state.db.check_sound()?;
+        if !state.gate.may_reopen() {
+            state.check_writable()?;
+        }
+        drop(state);
+        for ((row, _), handle) in pairs.iter().zip(&handles) {
+            let member = newcomer::label(self, handle, row.id, row.role, row.capacity_bytes)?;
+            // A commit that has been cut must sync the drives that its cut names, so the
+            // members change only between two commits.
+            let between_commits = self.journal.lock();
+            let mut state = self.state.lock();
+            state.space.mark_missing(row.id);
+            let needless = state.members.replace(member);
+            drop((state, between_commits));
+            needless.iter().for_each(DriveHandle::release);
+        }
+        self.refresh_host_space();
+        let mut state = self.state.lock();
+        if let Some(why) = state.members.lacks_quorum() {
+            return Err(Error::Unwritable(why));
+        }
+        if is_writing {
+            state.gate.open();
+            drop(state);
+            return self.commit();
+        }
+        state.gate.note_late_start();
+        drop(state);
+        start_writing(self, Start::AfterCrash)
+    }
+
+    /// Lets go of the drives that were replaced, unless they may still be needed.
+    pub fn release_predecessors(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        if !needs_predecessors(&state.db)? {
+            let old = state.members.take_predecessors();
+            drop(state);
+            old.iter().for_each(DriveHandle::release);
+        }
+        Ok(())
+    }
+}
+
+fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>> {
+    let state = pool.state.lock();
+    let lost = state
+        .members
+        .iter()
+        .filter(|member| member.is_unreachable())
+        .count();
+    if lost > TOLERATED && !pairs.is_empty() {
+        return Err(Error::Refused(format!(
+            "{lost} drives are lost, and a pool survives two: {}; bring one back first",
+            state.members.name_down()
+        )));
+    }
+    drop(state);
+    let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
+    let replaced: Vec<DriveId> = pairs.iter().map(|(row, _)| row.id).collect();
+    for (row, drive) in pairs {
+        let state = pool.state.lock();
+        if is_needed(&state, row.id, &replaced) {
+            return Err(Error::Refused(format!(
+                "drive {} ({}) can still be read, and other drives can't be rebuilt without it; repair those first",
+                row.id,
+                shown(&row.path)
+            )));
+        }
+        let needed_bytes = state.groups().on_drive(row.id).taken_bytes;
+        drop(state);
+        handles.push(newcomer::validate(pool, drive, &handles, needed_bytes)?);
+    }
+    Ok(handles)
+}
+
+/// Whether a drive still has a column that its group couldn't do without, if all of
+/// `replaced` were gone.
+fn is_needed(state: &State, drive: DriveId, replaced: &[DriveId]) -> bool {
+    state.groups().rows().any(|group: &Group| {
+        let readable =
+            group.columns_where(|id| state.members.readable(id).is_some()) & !group.missing;
+        let kept = readable & !group.columns_where(|id| replaced.contains(&id));
+        readable & group.columns_where(|id| id == drive) != 0
+            && kept.count_ones() as usize + TOLERATED < group.drives.len()
+    })
+}

@@ -1,0 +1,119 @@
+//! Noticing a drive that has the right label and lacks data: an older copy of itself,
+//! or one whose files were deleted or cut short.
+//!
+//! Such a drive is still read, since every symbol is verified. It counts as yet to be
+//! rebuilt until a scrub or repair has been through all its groups.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use crate::drive::{DriveFile, DriveHandle, Request};
+use crate::error::Result;
+use crate::ids::{DriveId, GroupId};
+use crate::meta::{Block, Db, Group};
+use crate::pool::Pool;
+use crate::pool::stripe::scheme_of;
+
+/// The length of each column on one drive. Those that gave an error are left out.
+type Lengths = BTreeMap<GroupId, u64>;
+
+fn measure(drive: &DriveHandle, groups: Vec<GroupId>) -> io::Result<Lengths> {
+    let length = |group: GroupId| match drive.len_bytes(DriveFile::Column(group)) {
+        Ok(len_bytes) => Some((group, len_bytes)),
+        Err(error) => (error.kind() == ErrorKind::NotFound).then_some((group, 0)),
+    };
+    Ok(groups.into_iter().filter_map(length).collect())
+}
+
+/// Where a block's last symbol ends in each of its columns.
+fn end_of(group: &Group, block: &Block) -> Result<u64> {
+    let scheme = scheme_of(group, block)?;
+    Ok(block.position + (scheme.rows() * scheme.symbol_bytes(block.payload_bytes)) as u64)
+}
+
+/// The drives whose column of a group is too short for a block that it should hold.
+fn short_drives(
+    db: &Db,
+    group: &Group,
+    lengths: &BTreeMap<DriveId, Lengths>,
+) -> Result<Vec<DriveId>> {
+    let Some(last) = db.last_block_in(group.id)? else {
+        return Ok(Vec::new());
+    };
+    let mut short: Vec<DriveId> = Vec::new();
+    for (index, drive) in group.columns_in(!group.missing) {
+        let Some(&len_bytes) = lengths
+            .get(&drive)
+            .and_then(|lengths| lengths.get(&group.id))
+        else {
+            continue;
+        };
+        if end_of(group, &last)? <= len_bytes {
+            continue;
+        }
+        // The last blocks may have been written without this drive.
+        let blocks = db.blocks_in(group.id, 0, usize::MAX)?;
+        let holds = |block: &&Block| (block.skipped | block.missing) >> index & 1 == 0;
+        if let Some(block) = blocks.iter().rfind(holds)
+            && end_of(group, block)? > len_bytes
+        {
+            short.push(drive);
+        }
+    }
+    Ok(short)
+}
+
+/// Marks as stale the drives whose files are too short for their groups, and those in
+/// `outdated` that have any column. It reads no data.
+///
+/// With `all_will_be_read`, no drive need be taken on trust, so none is marked. Looking at
+/// the files then only finds those that this user can't open.
+pub(super) fn find_stale_drives(
+    pool: &Pool,
+    outdated: &[DriveId],
+    all_will_be_read: bool,
+) -> Result<()> {
+    let state = pool.state.lock();
+    let mut columns: BTreeMap<DriveId, Vec<GroupId>> = BTreeMap::new();
+    for group in state.groups().rows() {
+        (group.drives.iter()).for_each(|drive| columns.entry(*drive).or_default().push(group.id));
+    }
+    let mut stale: BTreeSet<DriveId> = outdated
+        .iter()
+        .copied()
+        .filter(|id| columns.contains_key(id))
+        .collect();
+    let with_handle =
+        |(id, groups): (DriveId, Vec<GroupId>)| Some((id, state.members.readable(id)?, groups));
+    let drives: Vec<(DriveId, Arc<DriveHandle>, Vec<GroupId>)> =
+        columns.into_iter().filter_map(with_handle).collect();
+    drop(state);
+    let requests: Vec<(DriveId, Request<Lengths>)> = (drives.into_iter())
+        .map(|(id, drive, groups)| (id, drive.queue_read(|drive| measure(drive, groups))))
+        .collect();
+    let lengths: BTreeMap<DriveId, Lengths> = (requests.into_iter())
+        .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
+        .collect();
+
+    let mut state = pool.state.lock();
+    if all_will_be_read {
+        state.members.note_checked(GroupId(0), None);
+        return Ok(());
+    }
+    for group in state.groups().rows() {
+        stale.extend(short_drives(&state.db, group, &lengths)?);
+    }
+    for member in state
+        .members
+        .iter_mut()
+        .filter(|member| stale.contains(&member.id()))
+    {
+        log::warn!(
+            "{} lacks some of its data, as an older copy of it would; `mendfs repair` brings it up to date",
+            member.name()
+        );
+        member.mark_stale();
+    }
+    Ok(())
+}

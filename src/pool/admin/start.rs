@@ -1,0 +1,178 @@
+//! Starting to write to a pool that has been opened.
+//!
+//! It first raises the epoch in a majority of the labels, and commits. From then on, no log
+//! that an absent drive may hold can outrank this history.
+
+use std::sync::Arc;
+
+use crate::drive::{DriveFile, DriveHandle, Generation};
+use crate::error::{Error, Result};
+use crate::ids::{DriveId, GroupId};
+use crate::meta::Counter;
+use crate::meta::record::Kind;
+use crate::pool::Pool;
+use crate::pool::commit::commit_as;
+use crate::pool::file::trim_read_cache;
+use crate::pool::gate::{UNCOMMITTED_INOS, Writers};
+use crate::pool::journal::Journal;
+use crate::pool::members::Member;
+use crate::pool::space::{HostHolds, column_map};
+use crate::pool::state::State;
+
+/// What a pool that starts writing must make up for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Start {
+    Clean,
+    /// A drive that was away may have space taken that no block names.
+    DrivesChanged,
+    /// So may any drive, and inode numbers may have been given out and forgotten.
+    AfterCrash,
+}
+
+/// Starts writing if the pool was opened for that, and says whether it did. Drives that are
+/// too few, full or failing can still be read, and a repair may bring more. `current` is the
+/// log that the pool was opened from.
+pub(super) fn start_if_able(pool: &Arc<Pool>, start: Start, current: Generation) -> Result<bool> {
+    let mut state = pool.state.lock();
+    if state.gate.writers() == Writers::Nobody {
+        return Ok(false);
+    }
+    if let Some(why) = state.members.lacks_quorum() {
+        state.gate.shut(why);
+        return Ok(false);
+    }
+    drop(state);
+    // Any later log never got as far as a commit, and takes room that the new one may need.
+    remove_logs(pool, |generation| generation > current);
+    match start_writing(pool, start) {
+        Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
+            let mut state = pool.state.lock();
+            state.db.check_sound()?;
+            state.gate.shut(error.to_string());
+            Ok(false)
+        }
+        started => started.map(|()| true),
+    }
+}
+
+pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
+    let mut journal = pool.journal.lock();
+    let mut state = pool.state.lock();
+    state.db.unstamp();
+    state.gate.shut("it is starting");
+    if start == Start::AfterCrash {
+        state.db.add(Counter::LastIno, UNCOMMITTED_INOS as i64);
+    }
+    let present = state.members.present();
+    drop(state);
+    // A power cut may have brought back cache files that were deleted.
+    trim_read_cache(pool);
+    for drive in &present {
+        drive.measure_reserve(&drive.files().unwrap_or_default());
+    }
+    // A log is resumed only after a clean close with every drive, which leaves nothing behind.
+    let may_have_leftovers = journal.generation().is_none();
+    hold_room(&mut pool.state.lock(), may_have_leftovers);
+    journal.set_writing(true);
+    if let Err(error) = begin_epoch(pool, &mut journal) {
+        journal.set_writing(false);
+        pool.state.lock().gate.shut(error.to_string());
+        return Err(error);
+    }
+    if may_have_leftovers {
+        remove_logs(pool, |generation| Some(generation) != journal.generation());
+        remove_unused_columns(pool);
+        if start != Start::Clean {
+            punch_gaps(&pool.state.lock())?;
+        }
+    }
+    let mut state = pool.state.lock();
+    state.gate.open();
+    hold_room(&mut state, false);
+    drop(state);
+    pool.refresh_host_space();
+    Ok(())
+}
+
+fn hold_room(state: &mut State, may_have_leftovers: bool) {
+    let for_dirty_data = state.gate.writers() == Writers::Users;
+    state.space.hold_room(HostHolds {
+        for_dirty_data,
+        may_have_leftovers,
+    });
+    state.refresh();
+}
+
+/// Labels the drives and commits. Until the commit records that a drive is stale, only its
+/// old label shows that. So stale drives are labelled last, unless the majority needs them.
+fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
+    let drives = pool.state.lock().members.count();
+    let mut labelled = journal
+        .labels()
+        .write(&pool.state, |member| !member.is_stale());
+    let needs_stale = labelled * 2 <= drives;
+    if needs_stale {
+        labelled += journal.labels().write(&pool.state, Member::is_stale);
+    }
+    if labelled * 2 <= drives {
+        let why = "most of its drives take no writes; check them, or mount with -o ro";
+        let obstacle = pool.state.lock().members.obstacle();
+        return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));
+    }
+    commit_as(pool, journal, Kind::Commit, true)?;
+    if !needs_stale {
+        journal.labels().write(&pool.state, Member::is_stale);
+    }
+    Ok(())
+}
+
+fn remove_logs(pool: &Pool, is_needless: impl Fn(Generation) -> bool) {
+    let present = pool.state.lock().members.present();
+    for drive in present {
+        for file in drive.files().unwrap_or_default() {
+            if matches!(file, DriveFile::Log(generation) if is_needless(generation)) {
+                drive.remove(file);
+            }
+        }
+    }
+}
+
+/// Deletes the columns that a crash, or a drive's absence, left behind. The metadata that
+/// it goes by must have just been committed.
+fn remove_unused_columns(pool: &Pool) {
+    let with_id = |member: &Member| Some((member.id(), member.readable()?.clone()));
+    let drives: Vec<(DriveId, Arc<DriveHandle>)> = pool
+        .state
+        .lock()
+        .members
+        .iter()
+        .filter_map(with_id)
+        .collect();
+    for (id, drive) in drives {
+        let files = drive.files().unwrap_or_default();
+        let state = pool.state.lock();
+        let is_used = |group: GroupId| {
+            state
+                .groups()
+                .row(group)
+                .is_ok_and(|group| group.drives.contains(&id))
+        };
+        for file in files {
+            if matches!(file, DriveFile::Column(group) if !is_used(group)) {
+                drive.remove(file);
+            }
+        }
+    }
+}
+
+/// Does the same for the ranges of columns that no block takes.
+fn punch_gaps(state: &State) -> Result<()> {
+    for group in state.groups().with_gaps() {
+        let map = column_map(&state.db, group)?;
+        for drive in state.members.present_in(group) {
+            map.gaps()
+                .for_each(|gap| drive.punch(DriveFile::Column(group.id), gap));
+        }
+    }
+    Ok(())
+}

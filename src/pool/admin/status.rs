@@ -1,0 +1,329 @@
+//! A pool's health and use of space, from running sums. It scans no blocks, and
+//! wakes no drive. The field names are the JSON of docs/json.md, which scripts rely on.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::sync::atomic::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+use crate::coding::{Code, Mode};
+use crate::drive::{Cause, Condition, Counters, check_all};
+use crate::ids::{BlockId, DriveId};
+use crate::layout::policy::Policy;
+use crate::meta::{Block, BlockCondition, Counter, Role};
+use crate::pool::members::{Member, Traffic};
+use crate::pool::state::State;
+use crate::pool::stripe::TOLERATED;
+use crate::pool::{Pool, host_space};
+use crate::units::json_path;
+
+/// Counts of damaged blocks stop here.
+const MAX_COUNTED_BLOCKS: usize = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    /// A drive is lost, or is yet to be rebuilt.
+    Degraded,
+    /// Something on the drives that are there is wrong, or data is lost.
+    Damaged,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DriveState {
+    Ok,
+    Slow,
+    Full,
+    Rebuilding,
+    Failed,
+    Lost,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for DriveState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Compressed bytes in each mode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Modes {
+    pub l: u64,
+    pub m: u64,
+    pub h: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DriveStatus {
+    pub id: DriveId,
+    #[serde(with = "json_path")]
+    pub path: OsString,
+    pub role: Role,
+    pub state: DriveState,
+    pub used_bytes: u64,
+    /// 0 if it is unknown.
+    pub capacity_bytes: u64,
+    pub holds_metadata: bool,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    pub asleep: bool,
+    pub spin_ups: u64,
+    pub seconds_asleep: u64,
+    /// Since the pool was opened.
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+    /// What keeps this process from the drive's files, through no fault of the drive.
+    #[serde(default)]
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub pool: String,
+    pub health: Health,
+    pub read_only: Option<String>,
+    pub policy: Policy,
+    pub code: Code,
+    pub width: usize,
+    pub dedicated_parity: bool,
+    /// The most file data in a block.
+    pub block_bytes: u64,
+    /// Inodes of every kind, except the root directory.
+    pub files: u64,
+    pub logical_bytes: u64,
+    pub compressed_bytes: u64,
+    /// The part of `logical_bytes` that is in no block yet, and so isn't compressed.
+    pub pending_bytes: u64,
+    /// Blocks and metadata, on all drives.
+    pub raw_bytes: u64,
+    pub metadata_bytes: u64,
+    /// File bytes that wait on the cache drives.
+    pub buffered_bytes: u64,
+    pub read_cache_bytes: u64,
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+    pub modes: Modes,
+    /// An estimate of what rebuilding the fullest drive would read.
+    pub repair_read_bytes: u64,
+    /// The same if all were in Mode-H.
+    pub raid6_read_bytes: u64,
+    pub damaged_blocks: u64,
+    pub lost_blocks: u64,
+    pub drives: Vec<DriveStatus>,
+}
+
+impl Pool {
+    pub fn status(&self) -> Status {
+        self.check_drives();
+        host_space::refresh_if_due(self);
+        let state = &*self.state.lock();
+        let drives: Vec<DriveStatus> = state
+            .members
+            .iter()
+            .map(|member| drive_status(state, member))
+            .collect();
+        let (damaged_blocks, lost_blocks) = count_damage(state);
+        let fullest = drives
+            .iter()
+            .max_by_key(|drive| drive.used_bytes)
+            .map(|drive| drive.id);
+        let (repair_read_bytes, raid6_read_bytes) =
+            repair_reads(state, fullest.unwrap_or_default());
+        let (sums, room, settings) = (
+            state.groups().sums(),
+            state.capacity().room(),
+            state.settings,
+        );
+        let replicas = drives.iter().filter(|drive| drive.holds_metadata).count();
+        let metadata_bytes = state.log_budget().len_bytes() * replicas as u64;
+        let pending_bytes = state.db.counter(Counter::InlineBytes) + state.dirty.bytes() as u64;
+        let [l, m, h] = Mode::ALL.map(|mode| sums.usage.payload_bytes[mode.index()]);
+        Status {
+            pool: self.id.to_string(),
+            health: health(state, &drives, damaged_blocks, lost_blocks),
+            read_only: state.why_read_only().or_else(|| {
+                let why = "it was mounted with too few drives; mount it again to write";
+                state.gate.awaits_remount().then(|| why.into())
+            }),
+            policy: settings.policy,
+            code: settings.code,
+            width: settings.width,
+            dedicated_parity: state.members.dedicated().is_some(),
+            block_bytes: settings.block_bytes as u64,
+            files: state.db.counter(Counter::Inodes).saturating_sub(1),
+            logical_bytes: sums.usage.live_bytes + pending_bytes,
+            pending_bytes,
+            compressed_bytes: l + m + h,
+            raw_bytes: sums.usage.raw_bytes + metadata_bytes,
+            metadata_bytes,
+            buffered_bytes: sums.buffered.live_bytes,
+            read_cache_bytes: state
+                .members
+                .iter()
+                .map(|member| member.read_cache().len_bytes())
+                .sum(),
+            total_bytes: room.total_bytes,
+            available_bytes: room.available_bytes,
+            modes: Modes { l, m, h },
+            repair_read_bytes,
+            raid6_read_bytes,
+            damaged_blocks,
+            lost_blocks,
+            drives,
+        }
+    }
+
+    /// Gives up the drives whose directories are gone. It wakes none.
+    pub fn check_drives(&self) {
+        let mut awake = self.state.lock().members.present();
+        awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
+        check_all(&awake);
+        self.state.lock().refresh();
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.state.lock().members.traffic()
+    }
+
+    /// Where a job's byte counts start. Reading the metadata counts towards the
+    /// first job of a pool that was opened to be checked or repaired.
+    pub fn traffic_before_job(&self) -> Traffic {
+        match self.awaits_its_job.swap(false, Ordering::Relaxed) {
+            true => Traffic::default(),
+            false => self.traffic(),
+        }
+    }
+
+    /// The counters of the drives that are members now, added up.
+    pub fn counters(&self) -> Counters {
+        let state = self.state.lock();
+        let each = state
+            .members
+            .iter()
+            .filter_map(Member::handle)
+            .map(|handle| handle.counters());
+        each.fold(Counters::default(), |sum, more| Counters {
+            reads: sum.reads + more.reads,
+            writes: sum.writes + more.writes,
+            bytes_read: sum.bytes_read + more.bytes_read,
+            bytes_written: sum.bytes_written + more.bytes_written,
+            write_errors: sum.write_errors + more.write_errors,
+            column_bytes_written: sum.column_bytes_written + more.column_bytes_written,
+        })
+    }
+}
+
+/// Healthy means that any two drives may go now.
+fn health(state: &State, drives: &[DriveStatus], damaged_blocks: u64, lost_blocks: u64) -> Health {
+    let lacks_data = |drive: &DriveStatus| {
+        matches!(
+            drive.state,
+            DriveState::Lost | DriveState::Failed | DriveState::Rebuilding
+        )
+    };
+    let is_denied = |member: &Member| {
+        member
+            .obstacle()
+            .is_some_and(|obstacle| obstacle.cause == Cause::Permission)
+    };
+    if lost_blocks > 0
+        || state.db.failure().is_some()
+        || state.members.down_count() > TOLERATED
+        || !state.members.with_damaged_metadata().is_empty()
+    {
+        Health::Damaged
+    } else if drives.iter().any(lacks_data)
+        || damaged_blocks > 0
+        || state.log_budget().lacks_replicas()
+        || state.members.iter().any(is_denied)
+    {
+        Health::Degraded
+    } else {
+        Health::Healthy
+    }
+}
+
+fn drive_status(state: &State, member: &Member) -> DriveStatus {
+    let (row, handle) = (member.row(), member.handle());
+    let drive_state = match member.condition() {
+        Condition::Lost => DriveState::Lost,
+        Condition::Failed => DriveState::Failed,
+        _ if state.awaits_rebuild(row.id) => DriveState::Rebuilding,
+        condition if condition == Condition::Full || member.is_bypassed() => DriveState::Full,
+        _ if handle.is_some_and(|drive| drive.is_slow()) => DriveState::Slow,
+        _ => DriveState::Ok,
+    };
+    let spin = handle.map(|drive| {
+        drive.with_spin(|spin, now| (spin.is_asleep(), spin.spin_ups(), spin.time_asleep(now)))
+    });
+    let (asleep, spin_ups, time_asleep) = spin.unwrap_or_default();
+    let counters = handle.map(|drive| drive.counters()).unwrap_or_default();
+    DriveStatus {
+        id: row.id,
+        path: row.path.into(),
+        role: row.role,
+        state: drive_state,
+        used_bytes: state.log_budget().used_on(member),
+        capacity_bytes: row.capacity_bytes.or(member.host_bytes()).unwrap_or(0),
+        holds_metadata: member.holds_log(),
+        read_errors: row.read_errors,
+        write_errors: row.write_errors,
+        checksum_errors: row.checksum_errors,
+        asleep,
+        spin_ups,
+        seconds_asleep: time_asleep.as_secs(),
+        bytes_read: counters.bytes_read,
+        bytes_written: counters.bytes_written,
+        problem: member.obstacle().map(|obstacle| obstacle.to_string()),
+    }
+}
+
+/// What a drive's rebuild would read: as the blocks are, and if all were in Mode-H.
+fn repair_reads(state: &State, drive: DriveId) -> (u64, u64) {
+    let groups = state
+        .groups()
+        .rows()
+        .filter(|group| group.drives.contains(&drive));
+    groups.fold((0, 0), |(ours, raid6), group| {
+        let ([l, m, h], width) = (group.usage.payload_bytes, group.drives.len() as u64);
+        (
+            ours + l * 3 / width + m * 2 / (width - 1) + h,
+            raid6 + l + m + h,
+        )
+    })
+}
+
+/// How many blocks are known to need mending, and how many to be beyond repair. One that
+/// was beyond repair while drives were away only needs mending once they are back.
+fn count_damage(state: &State) -> (u64, u64) {
+    let marked = |condition: BlockCondition| {
+        (state
+            .db
+            .blocks_with(condition, BlockId(0), MAX_COUNTED_BLOCKS))
+        .unwrap_or_default()
+    };
+    let is_still_lost = |block: &&Block| {
+        let Ok(group) = state.groups().row(block.group) else {
+            return true;
+        };
+        let absent = (block.missing | group.missing | state.members.unreachable_columns(group))
+            & !block.skipped;
+        block.missing == 0 || absent.count_ones() as usize > TOLERATED
+    };
+    let were_lost = marked(BlockCondition::Lost);
+    let lost = were_lost.iter().filter(is_still_lost).count();
+    let damaged =
+        marked(BlockCondition::Missing).len() + state.unrecorded_damage.len() + were_lost.len()
+            - lost;
+    (damaged.min(MAX_COUNTED_BLOCKS) as u64, lost as u64)
+}

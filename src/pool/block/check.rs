@@ -1,0 +1,227 @@
+//! Checking every stored symbol of a block, and rewriting the bad ones.
+//!
+//! Mending writes in place, but only the pages of cells that are bad, and only bytes
+//! that have passed their checksum. So a crash in the middle leaves nothing worse.
+//! Damage that stays is recorded in the block's row, so that `status` knows of it.
+
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::faults::{count_faults, note_faults, record};
+use super::scan::scan_group;
+use crate::coding::{Cell, Reach, plan};
+use crate::drive::{Condition, DriveFile, Request, evict_all};
+use crate::error::{Error, Result};
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::meta::Counter;
+use crate::pool::Pool;
+use crate::pool::events::Event;
+use crate::pool::stripe::{
+    BlockLocation, CheckedColumn, ColumnLocation, Fault, Salvage, page_write, salvage_from,
+};
+
+/// What checking one block found.
+#[derive(Debug, Default)]
+pub struct CheckResult {
+    pub block: BlockId,
+    /// The size of its columns together.
+    pub raw_bytes: u64,
+    /// How many symbols were bad on each drive, not counting lost drives.
+    pub damaged: BTreeMap<DriveId, u64>,
+    pub mended: u64,
+    /// Some of its data can't be had from the drives that are there.
+    pub lost: bool,
+}
+
+impl Pool {
+    /// `None` if the block is gone.
+    pub fn check_block(&self, id: BlockId, mend: bool) -> Result<Option<CheckResult>> {
+        let location = self.view(|state| state.locate_id(id))?;
+        location
+            .map(|location| check(self, &location, mend))
+            .transpose()
+    }
+
+    /// Checks a group's blocks as the disks hold them, not as the hosts have them cached.
+    pub fn check_group(
+        self: &Arc<Self>,
+        group: GroupId,
+        mend: bool,
+        each: impl FnMut(CheckResult) -> Result<()>,
+    ) -> Result<()> {
+        let state = self.state.lock();
+        let drives = state
+            .groups()
+            .row(group)
+            .map(|row| state.members.present_in(row));
+        drop(state);
+        evict_all(&drives.unwrap_or_default(), DriveFile::Column(group));
+        let pool = self.clone();
+        scan_group(
+            self,
+            group,
+            move |location| check(&pool, &location, mend),
+            each,
+        )
+    }
+
+    /// Notes that the groups from `first` up to `next` have been checked and mended, or with
+    /// `None` all the rest. A scrub that is cut short goes on from there.
+    pub fn note_scrubbed(&self, first: GroupId, next: Option<GroupId>) -> Result<()> {
+        let mut state = self.lock_writable()?;
+        state
+            .db
+            .set_counter(Counter::ScrubGroup, next.map_or(0, |group| group.0));
+        state.members.note_checked(first, next);
+        Ok(())
+    }
+
+    /// The files that have a part in a block which no copy gives.
+    pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<Ino>> {
+        let (location, extents) = self.view(|state| {
+            Ok((
+                state.locate_id(block)?,
+                state.db.extents_of(block, usize::MAX)?,
+            ))
+        })?;
+        let Some(location) = location else {
+            return Ok(BTreeSet::new());
+        };
+        let mut salvage = Salvage::new(&location);
+        let lost = extents
+            .iter()
+            .filter(|extent| salvage.frames(extent).is_none());
+        let files: BTreeSet<Ino> = lost.map(|extent| extent.ino).collect();
+        salvage.obstacle().map_or(Ok(files), Err)
+    }
+}
+
+/// Deals with the faults that a read met: mends the block now, or else records them.
+pub fn heal(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) {
+    if faults.is_empty() {
+        return;
+    }
+    let is_mendable = |(cell, fault): &(Cell, Fault)| {
+        let drive = location.columns[cell.column].handle.as_ref();
+        *fault != Fault::Blocked && drive.is_some_and(|drive| drive.condition() == Condition::Good)
+    };
+    // Mending reads every column, so a slow drive would hold up the reader.
+    let has_slow_drive =
+        (location.columns.iter().flat_map(|column| &column.handle)).any(|drive| drive.is_slow());
+    let may_mend = faults.iter().any(is_mendable) && !has_slow_drive && pool.read_only().is_none();
+    match may_mend.then(|| check(pool, location, true)) {
+        // A fault that doesn't show again still counts against its drive.
+        Some(Ok(result)) if result.damaged.is_empty() => _ = count_faults(pool, location, faults),
+        Some(Ok(_)) => {}
+        Some(Err(_)) | None => note_faults(pool, location, faults),
+    }
+}
+
+/// Reads every column from its drive. One whose drive turns out to be gone is `None`.
+fn read_columns(pool: &Pool, location: &BlockLocation) -> Result<Vec<Option<CheckedColumn>>> {
+    let ask = |(column, at): (usize, &ColumnLocation)| {
+        let (location, drive) = (location.unpinned(), at.handle.as_ref()?);
+        Some(drive.queue_read(move |drive| Ok(CheckedColumn::read(&location, column, drive))))
+    };
+    let requests: Vec<Option<Request<CheckedColumn>>> =
+        location.columns.iter().enumerate().map(ask).collect();
+    let mut columns: Vec<Option<CheckedColumn>> = requests
+        .into_iter()
+        .map(|request| request?.wait().ok())
+        .collect();
+    for (column, at) in columns.iter_mut().zip(&location.columns) {
+        let (Some(read), Some(drive)) = (&*column, &at.handle) else {
+            continue;
+        };
+        let faults = read.faults();
+        if faults.iter().any(|(_, fault)| *fault == Fault::Blocked) {
+            return Err(drive.obstacle().map_or(Error::Interrupted, Error::from));
+        }
+        if !faults.is_empty() && count_faults(pool, location, &faults) == 0 {
+            *column = None;
+        }
+    }
+    Ok(columns)
+}
+
+fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResult> {
+    let (block, scheme) = (&location.block, location.scheme);
+    let columns = read_columns(pool, location)?;
+    let mut result = CheckResult {
+        block: block.id,
+        raw_bytes: scheme.column_bytes(block.payload_bytes) * columns.len() as u64,
+        ..CheckResult::default()
+    };
+    // A sound block, which is nearly every one, never pays for this.
+    let mut salvage: LazyCell<Salvage<'_>, _> = LazyCell::new(|| salvage_from(location, &columns));
+    let is_good = |cell: Cell| {
+        (columns[cell.column].as_ref()).is_some_and(|read| read.fault_in(cell.row).is_none())
+    };
+    let data = location.data_symbols();
+    let is_readable = plan(scheme, &|cell| is_good(cell).then_some(Reach::Ready), &data).is_some();
+    if !is_readable && !salvage.recover(&data) {
+        salvage.obstacle().map_or(Ok(()), Err)?;
+        result.lost = true;
+    }
+    let mut missing = block.missing;
+    for (column, at) in location.columns.iter().enumerate() {
+        let Some(read) = &columns[column] else {
+            continue;
+        };
+        // A column that is marked as missing is rewritten even if it reads well. After a
+        // failed sync, the host's cache may have bytes that the disk hasn't.
+        let cells = (0..scheme.rows()).map(|row| Cell { column, row });
+        let bad: Vec<Cell> = cells
+            .filter(|cell| location.is_missing(column) || !is_good(*cell))
+            .collect();
+        if bad.is_empty() {
+            continue;
+        }
+        let mut mended: u64 = 0;
+        if mend {
+            salvage.recover(&scheme.symbols_in(1 << column));
+            let write = |cell: &Cell| {
+                let is_unreadable = read.fault_in(cell.row) == Some(Fault::Unreadable);
+                page_write(location, &salvage, *cell, is_unreadable)
+            };
+            mended = rewrite(pool, location, at, bad.iter().filter_map(write).collect());
+        }
+        result.damaged.insert(at.drive, bad.len() as u64);
+        result.mended += mended;
+        missing = missing & !(1 << at.index) | u32::from(mended < bad.len() as u64) << at.index;
+    }
+    if mend {
+        record(pool, location, missing, result.lost)?;
+        pool.state.lock().unrecorded_damage.remove(&block.id);
+    }
+    Ok(result)
+}
+
+/// Makes one write for each of some cells of a column. Returns how many are durable.
+fn rewrite(
+    pool: &Pool,
+    location: &BlockLocation,
+    at: &ColumnLocation,
+    mut writes: Vec<(u64, Vec<u8>)>,
+) -> u64 {
+    let (file, symbols) = (location.file(), writes.len() as u64);
+    let Some(drive) = at.handle.as_ref().filter(|_| symbols > 0) else {
+        return 0;
+    };
+    // Small cells share a page.
+    writes.dedup();
+    let request = drive.queue_write(move |drive| {
+        (writes.iter()).try_for_each(|(offset, bytes)| drive.write(file, *offset, &[bytes]))?;
+        drive.sync(file)
+    });
+    if request.wait().is_err() {
+        return 0;
+    }
+    pool.events.send(Event::Mended {
+        drive: at.drive,
+        path: drive.path().to_owned(),
+        symbols,
+    });
+    symbols
+}

@@ -1,0 +1,73 @@
+//! Keeping a record of the faults that reads meet: in the drives' error counts, and in the
+//! block's row, where upkeep and `status` find them.
+
+use crate::coding::Cell;
+use crate::drive::probe_all;
+use crate::error::Result;
+use crate::meta::BlockCondition;
+use crate::pool::Pool;
+use crate::pool::stripe::{BlockLocation, Fault};
+
+/// How much damage a pool remembers while it is read-only.
+const MAX_UNRECORDED_BLOCKS: usize = 10_000;
+
+/// Adds to the drives' error counts, and gives up the drives that are gone. Returns the mask
+/// of the group's columns in which a drive that is still there showed damage.
+pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) -> u32 {
+    let mut mask: u32 = 0;
+    for (column, at) in location.columns.iter().enumerate() {
+        let count = |kind: Fault| {
+            let own = faults.iter().filter(|(cell, _)| cell.column == column);
+            own.filter(|(_, fault)| *fault == kind).count() as u64
+        };
+        let (unreadable, wrong) = (count(Fault::Unreadable), count(Fault::Wrong));
+        if unreadable > 0 {
+            probe_all(at.handle.as_slice());
+        }
+        if unreadable + wrong > 0
+            && let Some(member) = pool.state.lock().members.get_mut(at.drive)
+        {
+            member.count_errors(unreadable, wrong);
+            mask |= u32::from(!member.is_unreachable()) << at.index;
+        }
+    }
+    mask
+}
+
+/// Records faults that are not being mended now, so that upkeep comes back to them.
+pub(super) fn note_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) {
+    let missing = location.block.missing | count_faults(pool, location, faults);
+    let is_lost = location.block.condition == BlockCondition::Lost;
+    if record(pool, location, missing, is_lost).is_err() {
+        let damage = &mut pool.state.lock().unrecorded_damage;
+        if damage.len() < MAX_UNRECORDED_BLOCKS {
+            damage.insert(location.block.id);
+        }
+    }
+}
+
+/// Saves which columns lack a block, and whether it is beyond repair. Marks that others have
+/// set since the block was located are kept.
+pub(super) fn record(
+    pool: &Pool,
+    location: &BlockLocation,
+    missing: u32,
+    is_lost: bool,
+) -> Result<()> {
+    let seen = &location.block;
+    if missing == seen.missing && is_lost == (seen.condition == BlockCondition::Lost) {
+        return Ok(());
+    }
+    let mut state = pool.lock_writable()?;
+    let Some(block) = state.db.still_in_place(seen)? else {
+        return Ok(());
+    };
+    state.blocks().edit(block, |block| {
+        block.missing = (block.missing & !seen.missing) | missing;
+        block.condition = if is_lost {
+            BlockCondition::Lost
+        } else {
+            BlockCondition::None
+        };
+    })
+}

@@ -1,0 +1,10 @@
+//! Work on one stored block at a time: checking it, mending it, and coding it anew.
+
+mod check;
+mod faults;
+mod recode;
+mod scan;
+
+pub use check::{CheckResult, heal};
+pub use recode::{Outcome, load_payload};
+pub use scan::scan_group;

@@ -1,0 +1,95 @@
+//! Moving a block to a new stripe, in the same mode or another.
+//!
+//! Only a payload that has passed its checksums is written. The old stripe is freed by the
+//! commit that names the new one, and that commit syncs the new one first.
+
+use super::faults::note_faults;
+use crate::error::{Error, Result};
+use crate::ids::BlockId;
+use crate::meta::BlockCondition;
+use crate::pool::Pool;
+use crate::pool::buffer::Buffer;
+use crate::pool::space::Target;
+use crate::pool::stripe::{BlockLocation, Fetch, Reservation, write_columns};
+
+/// How one step of moving data went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// Also if the block turned out to be gone.
+    Done,
+    /// There is no place for it now. A commit may free one.
+    NoRoom,
+    /// It can't be read whole, or a drive failed. It stays where it was.
+    Failed,
+}
+
+/// A block's payload, verified. `None` if it is beyond repair.
+pub fn load_payload(pool: &Pool, location: &BlockLocation) -> Result<Option<Buffer>> {
+    let mut fetch = Fetch::new(location, false);
+    let payload = fetch.symbols_or_salvage(&location.data_symbols());
+    note_faults(pool, location, fetch.faults());
+    match payload {
+        Err(Error::BeyondRepair(_)) if location.block.condition == BlockCondition::Lost => Ok(None),
+        // The check marks it as lost, so that upkeep leaves it alone.
+        Err(Error::BeyondRepair(id)) => pool.check_block(id, true).map(|_| None),
+        payload => payload.map(Some),
+    }
+}
+
+impl Pool {
+    /// Codes a block's payload anew, without decompressing it. Its id, and so every extent
+    /// that names it, stays as it is.
+    pub fn recode(&self, id: BlockId, target: Target) -> Result<Outcome> {
+        let mut state = self.lock_writable()?;
+        let Some(block) = state.db.block(id)? else {
+            return Ok(Outcome::Done);
+        };
+        // A buffered block is in Mode-L whatever the policy, which applies as it leaves.
+        let target = match target {
+            Target::Anywhere(_) if state.groups().is_buffer(block.group) => Target::Anywhere(
+                state
+                    .capacity()
+                    .mode_for(block.payload_bytes, self.elapsed()),
+            ),
+            target => target,
+        };
+        if let Target::Anywhere(mode) | Target::Whole(mode) = target
+            && !state.capacity().can_spare_block(mode, block.payload_bytes)
+        {
+            return Ok(Outcome::NoRoom);
+        }
+        let Some(reservation) = state.allocator().reserve(target, block.payload_bytes)? else {
+            return Ok(Outcome::NoRoom);
+        };
+        drop(state);
+        move_to(self, id, reservation)
+    }
+}
+
+fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Outcome> {
+    let copy = |location: BlockLocation| {
+        let payload_bytes = location.block.payload_bytes;
+        let payload = load_payload(pool, &location)?;
+        let written =
+            payload.and_then(|payload| write_columns(&reservation, payload, payload_bytes, None));
+        Ok((location, written))
+    };
+    let copied = (pool.view(|state| state.locate_id(id)))
+        .and_then(|location| location.map(copy).transpose());
+    let mut state = pool.state.lock();
+    let outcome = match copied {
+        Ok(Some((source, Some(written)))) => match state.db.still_in_place(&source.block)? {
+            Some(block) => {
+                state.blocks().relocate(&block, reservation, written)?;
+                return Ok(Outcome::Done);
+            }
+            // It was freed or moved meanwhile.
+            None => Ok(Outcome::Done),
+        },
+        Ok(Some((_, None))) => Ok(Outcome::Failed),
+        Ok(None) => Ok(Outcome::Done),
+        Err(error) => Err(error),
+    };
+    state.blocks().abandon(reservation);
+    outcome
+}

@@ -1,0 +1,13 @@
+//! What serves a read before the data drives are asked: extents that were read ahead
+//! into memory, and frames that are kept on the cache drives.
+//!
+//! Both find data by something that names bytes which never change. So no write has to
+//! invalidate either, and a stale entry can only miss.
+
+mod read_ahead;
+mod read_cache;
+mod store;
+
+pub use read_ahead::{Prefetch, ReadAhead};
+pub use read_cache::{CacheDrive, ReadCache};
+pub use store::{CacheStore, Limits};

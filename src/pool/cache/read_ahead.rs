@@ -1,0 +1,226 @@
+//! Reading ahead of sequential readers, a whole extent at a time.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::coding::frame::MAX_FRAME_BYTES;
+use crate::error::Result;
+use crate::host::about_to_wait;
+use crate::ids::Ino;
+use crate::meta::{Content, Db, Extent};
+
+const MAX_STREAMS: usize = 16;
+const MAX_CACHED_BYTES: usize = 64 << 20;
+const MAX_PREFETCHES: usize = 64;
+const MAX_WINDOW_BYTES: u64 = 24 << 20;
+/// Reading ahead starts once this much has been read in sequence.
+const MIN_RUN_BYTES: u64 = 192 << 10;
+/// The kernel sends a stream's large reads in parallel, so slightly out of order.
+const REORDER_BYTES: u64 = 4 << 20;
+/// A prefetch that nobody has used for this long may be taken by another.
+const STALE_AFTER: Duration = Duration::from_secs(2);
+
+/// An extent, and its bytes once someone has read them.
+#[derive(Clone)]
+pub struct Prefetch(Arc<(Extent, OnceLock<Option<Bytes>>)>);
+
+impl Prefetch {
+    fn extent(&self) -> &Extent {
+        &self.0.0
+    }
+
+    /// The extent's bytes. The first caller gets them with `read`, and the rest wait for it.
+    pub fn get_or_read(&self, read: impl FnOnce(&Extent) -> Option<Bytes>) -> Option<Bytes> {
+        if self.0.1.get().is_none() {
+            about_to_wait();
+        }
+        self.0.1.get_or_init(|| read(self.extent())).clone()
+    }
+
+    /// Gives the prefetch back later, unless nobody wants it by then.
+    pub fn downgrade(&self) -> impl FnOnce() -> Option<Prefetch> + Send + use<> {
+        let weak = Arc::downgrade(&self.0);
+        move || weak.upgrade().map(Prefetch)
+    }
+}
+
+/// A reader that is going through one file.
+struct Stream {
+    ino: Ino,
+    /// Where its next read is expected.
+    next: u64,
+    /// How much it has read in sequence.
+    run_bytes: u64,
+    /// The extents before this offset have been prefetched, or aren't worth it.
+    ahead: u64,
+}
+
+#[derive(Default)]
+pub struct ReadAhead {
+    /// The most recently used first.
+    streams: VecDeque<Stream>,
+    /// Each with the time of its last use.
+    prefetches: Vec<(Prefetch, Duration)>,
+}
+
+impl ReadAhead {
+    pub fn find(&mut self, extent: &Extent, now: Duration) -> Option<Prefetch> {
+        let (prefetch, last_use) = self
+            .prefetches
+            .iter_mut()
+            .find(|(prefetch, _)| prefetch.extent() == extent)?;
+        *last_use = now;
+        Some(prefetch.clone())
+    }
+
+    /// Takes out the stream that a read continues, or starts one.
+    fn stream_of(&mut self, ino: Ino, range: &Range<u64>) -> Stream {
+        let len_bytes = range.end - range.start;
+        let tolerance = if len_bytes >= MAX_FRAME_BYTES as u64 {
+            REORDER_BYTES
+        } else {
+            0
+        };
+        let continued =
+            |stream: &Stream| stream.ino == ino && stream.next.abs_diff(range.start) <= tolerance;
+        let found = self
+            .streams
+            .iter()
+            .position(continued)
+            .and_then(|at| self.streams.remove(at));
+        let stream = found.unwrap_or(Stream {
+            ino,
+            next: 0,
+            run_bytes: 0,
+            ahead: 0,
+        });
+        Stream {
+            ino,
+            next: stream.next.max(range.end),
+            run_bytes: stream.run_bytes + len_bytes,
+            ahead: stream.ahead.max(range.start),
+        }
+    }
+
+    /// Whether one more extent may be prefetched, after dropping others if need be.
+    fn has_room(&mut self, extent: &Extent, now: Duration) -> bool {
+        let fits = |prefetches: &[(Prefetch, Duration)]| {
+            let cached_bytes: usize = prefetches
+                .iter()
+                .map(|(prefetch, _)| prefetch.extent().len_bytes)
+                .sum();
+            prefetches.len() < MAX_PREFETCHES && cached_bytes + extent.len_bytes <= MAX_CACHED_BYTES
+        };
+        if !fits(&self.prefetches) {
+            // Keep what was used lately, if it is of this file or an active stream will reach it.
+            let awaited = |prefetch: &Prefetch| {
+                self.streams.iter().take(MAX_STREAMS / 2).any(|stream| {
+                    stream.ino == prefetch.extent().ino && prefetch.extent().end() > stream.next
+                })
+            };
+            self.prefetches.retain(|(prefetch, last_use)| {
+                now < *last_use + STALE_AFTER
+                    && (awaited(prefetch) || prefetch.extent().ino == extent.ino)
+            });
+        }
+        fits(&self.prefetches)
+    }
+
+    /// Notes a read, and returns new prefetches for the extents that will be read next.
+    pub fn plan(
+        &mut self,
+        db: &Db,
+        ino: Ino,
+        range: Range<u64>,
+        now: Duration,
+    ) -> Result<Vec<Prefetch>> {
+        let mut stream = self.stream_of(ino, &range);
+        let mut new_prefetches: Vec<Prefetch> = Vec::new();
+        let window_end = stream.next + (stream.run_bytes * 4).min(MAX_WINDOW_BYTES);
+        let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
+            && (stream.run_bytes > range.end - range.start || range.start == 0);
+        if is_sequential && stream.ahead < window_end {
+            // Drop the prefetches that this stream has left behind.
+            let passed = range.start.saturating_sub(REORDER_BYTES / 2);
+            self.prefetches.retain(|(prefetch, _)| {
+                prefetch.extent().ino != ino
+                    || !(range.start.saturating_sub(MAX_WINDOW_BYTES)..passed)
+                        .contains(&prefetch.extent().end())
+            });
+            for extent in db.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
+                let worth_it = extent.len_bytes > MAX_FRAME_BYTES
+                    && matches!(extent.content, Content::Frames { .. });
+                let end = extent.end();
+                if worth_it && self.find(&extent, now).is_none() {
+                    if !self.has_room(&extent, now) {
+                        break;
+                    }
+                    let prefetch = Prefetch(Arc::new((extent, OnceLock::new())));
+                    self.prefetches.push((prefetch.clone(), now));
+                    new_prefetches.push(prefetch);
+                }
+                stream.ahead = end;
+            }
+        }
+        self.streams.push_front(stream);
+        self.streams.truncate(MAX_STREAMS);
+        Ok(new_prefetches)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::coding::frame::Frame;
+    use crate::ids::BlockId;
+
+    const FILE: Ino = Ino(2);
+    const MIB: u64 = 1 << 20;
+
+    /// The offsets, in MiB, of what is prefetched for reads of a file of 1 MiB extents.
+    fn prefetched(reads: impl IntoIterator<Item = Range<u64>>) -> Vec<u64> {
+        let mut db = Db::in_memory().unwrap();
+        let frame = Frame {
+            raw_bytes: MAX_FRAME_BYTES as u32,
+            stored_bytes: 1,
+            checksum: 0,
+        };
+        for index in 0..100 {
+            let content = Content::Frames {
+                block: BlockId(index + 1),
+                position: 0,
+                skip_bytes: 0,
+                frames: vec![frame; 8],
+            };
+            db.put(&Extent {
+                ino: FILE,
+                start: index * MIB,
+                len_bytes: MIB as usize,
+                content,
+            })
+            .unwrap();
+        }
+        let mut ahead = ReadAhead::default();
+        let plans = reads
+            .into_iter()
+            .flat_map(|range| ahead.plan(&db, FILE, range, Duration::ZERO).unwrap());
+        plans
+            .map(|prefetch| prefetch.extent().start / MIB)
+            .collect()
+    }
+
+    #[test]
+    fn a_sequential_reader_has_each_extent_ahead_of_it_prefetched_once() {
+        assert_eq!(prefetched([0..MIB, MIB..2 * MIB]), Vec::from_iter(0..10));
+    }
+
+    #[test]
+    fn scattered_reads_prefetch_nothing() {
+        let reads = [50, 10, 90, 30].map(|start| start * MIB..start * MIB + 4096);
+        assert_eq!(prefetched(reads), [0; 0]);
+    }
+}

@@ -1,0 +1,119 @@
+//! Replacing the log with a checkpoint: in the background, on demand, or because a label or
+//! a copy of the log is bad.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use super::protocol::commit_as;
+use crate::drive::label::Label;
+use crate::drive::{DriveFile, DriveHandle, evict_all, probe_all};
+use crate::error::Result;
+use crate::ids::DriveId;
+use crate::meta::record::Kind;
+use crate::meta::replay::Copies;
+use crate::pool::Pool;
+
+impl Pool {
+    /// Does a little towards a checkpoint, if one is due. Returns whether it did.
+    pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
+        let mut journal = self.journal.lock();
+        let state = self.state.lock();
+        if !journal.wants_checkpoint(&state) || !state.gate.is_open() {
+            return Ok(false);
+        }
+        drop(state);
+        if journal.write_piece(&self.state)? {
+            commit_as(self, &mut journal, Kind::Commit, true)?;
+        }
+        // An fsync that is waiting goes before the next piece.
+        MutexGuard::unlock_fair(journal);
+        Ok(true)
+    }
+
+    /// Replaces the log with a checkpoint now. Others may commit between its pieces.
+    pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        let mut journal = self.journal.lock();
+        let old = journal.generation();
+        journal.forgive_replicas();
+        while journal.generation().is_none_or(|now| Some(now) == old) {
+            self.state.lock().check_writable()?;
+            if journal.write_piece(&self.state)? {
+                return commit_as(self, &mut journal, Kind::Commit, true);
+            }
+            MutexGuard::bump(&mut journal);
+        }
+        Ok(())
+    }
+
+    /// Whether a checkpoint would give back some of the log's room.
+    pub fn checkpoint_would_help(&self) -> bool {
+        self.journal
+            .lock()
+            .checkpoint_would_help(&self.state.lock())
+    }
+
+    /// Reads every label and every copy of the log from the disks, and writes them anew if
+    /// any is bad. Returns the drives on which one was. `progress` is told the bytes done and
+    /// in all, and may stop it.
+    pub fn mend_metadata(
+        self: &Arc<Self>,
+        progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<DriveId>> {
+        let present = self.lock_writable()?.members.present();
+        present.iter().for_each(|drive| drive.forget_obstacle());
+        let mut bad = with_bad_labels(self);
+        probe_all(&bad);
+        bad.extend(with_bad_logs(self, progress)?);
+        if let Some(obstacle) = bad.iter().find_map(|drive| drive.obstacle()) {
+            return Err(obstacle.into());
+        }
+        let journal = self.journal.lock();
+        let mut ids: Vec<DriveId> = Vec::new();
+        for member in self.lock_writable()?.members.among(&bad) {
+            member.count_errors(0, 1);
+            ids.push(member.id());
+        }
+        if !ids.is_empty() {
+            journal.labels().write(&self.state, |_| true);
+            drop(journal);
+            self.checkpoint()?;
+        }
+        Ok(ids)
+    }
+}
+
+fn with_bad_labels(pool: &Pool) -> Vec<Arc<DriveHandle>> {
+    // Labels are written under this lock, so none is caught half written.
+    let _journal = pool.journal.lock();
+    let present = pool.state.lock().members.present();
+    for copy in [0, 1] {
+        evict_all(&present, DriveFile::Label(copy));
+    }
+    let is_bad = |drive: &Arc<DriveHandle>| {
+        let read = drive.queue_read(|drive| Ok(Label::read(drive)));
+        !matches!(read.wait(), Ok(Ok((_, true))))
+    };
+    present.into_iter().filter(is_bad).collect()
+}
+
+/// A large log takes minutes to read, so commits go on meanwhile.
+fn with_bad_logs(
+    pool: &Pool,
+    progress: impl FnMut(u64, u64) -> Result<()>,
+) -> Result<Vec<Arc<DriveHandle>>> {
+    let mut journal = pool.journal.lock();
+    let (replicas, tip) = (journal.replicas(), journal.tip());
+    drop(journal);
+    let Some(tip) = tip else {
+        return Ok(Vec::new());
+    };
+    let generation = tip.at.generation;
+    evict_all(&replicas, DriveFile::Log(generation));
+    let bad = Copies::new(pool.id, generation, &replicas).bad_until(tip, progress)?;
+    // A log that was replaced meanwhile has been deleted, which is no damage.
+    match pool.journal.lock().generation() == Some(generation) {
+        true => Ok(bad),
+        false => Ok(Vec::new()),
+    }
+}

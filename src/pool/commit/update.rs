@@ -1,0 +1,90 @@
+//! The way in for every change that a program makes. It applies back-pressure, asks whether
+//! there is room, and then lends the tree.
+
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
+
+use crate::error::{Error, Result};
+use crate::host::about_to_wait;
+use crate::meta::{Counter, Db};
+use crate::pool::file::{Tree, dispatch};
+use crate::pool::payload::MAX_DIRTY_BLOCKS;
+use crate::pool::space::Need;
+use crate::pool::state::State;
+use crate::pool::{Pool, host_space};
+
+/// A commit is forced when the changed rows that wait for one grow past this.
+const MAX_CHANGED_BYTES: usize = 8 << 20;
+
+impl Pool {
+    /// Runs `look` under the state lock.
+    pub fn view_tree<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
+        look(&Tree::new(&mut self.state.lock(), Need::Nothing))
+    }
+
+    /// Runs `change` under the state lock, so that a commit has all of it or none. There is
+    /// no rollback: check first, then change.
+    ///
+    /// It may first wait for the drives to catch up. [`Error::Crowded`] means that `change`
+    /// wasn't called, and may be once room has been made.
+    pub fn update<T>(
+        self: &Arc<Self>,
+        need: Need,
+        change: impl FnOnce(&mut Tree<'_>) -> Result<T>,
+    ) -> Result<T> {
+        if matches!(need, Need::Data(_)) {
+            host_space::refresh_if_due(self);
+        }
+        let mut state = lock_for_change(self, need)?;
+        if state.gate.is_closing() {
+            return Err(Error::ReadOnly("it is closing".into()));
+        }
+        state.last_use = self.elapsed();
+        if !state.capacity().admits(need) {
+            return Err(Error::Crowded);
+        }
+        let result = change(&mut Tree::new(&mut state, need));
+        dispatch(self, &mut state, false);
+        result
+    }
+
+    /// Writes rows behind the pool's back, which must then be closed and opened again. It is
+    /// only for benchmarks, which need more metadata than they have disks for.
+    pub fn forge_rows(&self, forge: impl FnOnce(&mut Db) -> Result<()>) -> Result<()> {
+        forge(&mut self.lock_writable()?.db)
+    }
+}
+
+/// Takes the state lock, once the writer threads and the log have caught up.
+pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, State>> {
+    let writes_data = matches!(need, Need::Data(_));
+    let mut state = pool.state.lock();
+    loop {
+        state.check_writable()?;
+        if writes_data && must_wait_for_writers(&state) {
+            about_to_wait();
+            pool.progress.wait(&mut state);
+        } else if must_commit_first(&state, need) {
+            MutexGuard::unlocked(&mut state, || pool.commit())?;
+        } else {
+            return Ok(state);
+        }
+    }
+}
+
+fn must_wait_for_writers(state: &State) -> bool {
+    let is_backed_up = state.dirty.bytes() >= MAX_DIRTY_BLOCKS * state.settings.block_bytes;
+    state.gate.is_draining() || (is_backed_up && state.dirty.batches_in_flight() > 0)
+}
+
+fn must_commit_first(state: &State, need: Need) -> bool {
+    let limit_bytes = MAX_CHANGED_BYTES.min(state.settings.log_slack_bytes as usize / 2);
+    let is_due = match state.gate.flush_error() {
+        // More data is taken only if the old can be written now. Other changes go on without
+        // a commit, as they may be the deletions that make room.
+        Some(_) => matches!(need, Need::Data(_)),
+        None => state.db.changed_bytes() > limit_bytes,
+    };
+    is_due || (need == Need::Rows && !state.gate.has_ino_after(state.db.counter(Counter::LastIno)))
+}

@@ -1,0 +1,11 @@
+//! Files' contents: changing them, writing dirty data out as blocks, and reading.
+
+mod contents;
+mod flush;
+mod read;
+mod tree;
+
+pub use contents::{inline_dirty_data, write};
+pub use flush::dispatch;
+pub use read::{measure_read_cache, trim_read_cache};
+pub use tree::Tree;

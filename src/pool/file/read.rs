@@ -1,0 +1,201 @@
+//! Reading a range of a file, from dirty data, inline extents, the caches and blocks.
+//! No byte from a drive is returned before its frame has passed its checksum.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Content, Extent};
+use crate::pool::Pool;
+use crate::pool::block::heal;
+use crate::pool::buffer::Buffer;
+use crate::pool::cache::{CacheDrive, Limits, Prefetch, ReadCache};
+use crate::pool::members::Member;
+use crate::pool::payload::Verified;
+use crate::pool::space::buffer_room_bytes;
+use crate::pool::state::State;
+use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
+
+/// Where one part of a read comes from.
+enum Source {
+    Memory(Bytes),
+    Block {
+        /// The part of an extent that is wanted.
+        extent: Extent,
+        location: Box<BlockLocation>,
+        /// A prefetch of the whole extent, and how far into that the wanted part starts.
+        prefetch: Option<(Prefetch, usize)>,
+    },
+}
+
+impl Pool {
+    /// Exactly `len_bytes` of a file, with zeros for holes.
+    pub fn read(self: &Arc<Self>, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
+        if len_bytes == 0 {
+            return Ok(Bytes::new());
+        }
+        let (range, now) = (offset..offset + len_bytes as u64, self.elapsed());
+        let mut state = self.state.lock();
+        state.last_use = now;
+        let prefetches = self
+            .read_ahead
+            .lock()
+            .plan(&state.db, ino, range.clone(), now)?;
+        let sources = sources(self, &state, ino, range)?;
+        let cache = read_cache(&state, state.gate.is_open());
+        drop(state);
+        for prefetch in prefetches {
+            let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
+            self.readers
+                .run(move || if_wanted().map(|prefetch| drop(fill(&pool, &prefetch))));
+        }
+
+        let mut out: Option<Buffer> = None;
+        for (start, source) in sources {
+            let bytes = read_source(self, &cache, source)?;
+            if bytes.len() == len_bytes {
+                return Ok(bytes);
+            }
+            let out = out.get_or_insert_with(|| zeros(len_bytes));
+            out[(start - offset) as usize..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        Ok(out.unwrap_or_else(|| zeros(len_bytes)).freeze())
+    }
+}
+
+fn zeros(len_bytes: usize) -> Buffer {
+    let mut buffer = Buffer::new(len_bytes);
+    buffer.fill(0);
+    buffer
+}
+
+/// The parts of a range that hold data, each with its offset in the file.
+fn sources(pool: &Pool, state: &State, ino: Ino, range: Range<u64>) -> Result<Vec<(u64, Source)>> {
+    let dirty = state
+        .dirty
+        .overlapping(ino, range.clone())
+        .filter_map(|piece| piece.within(range.clone()));
+    let mut sources: Vec<(u64, Source)> = dirty
+        .map(|piece| (piece.start, Source::Memory(piece.data)))
+        .collect();
+    for whole in state.db.extents(ino, range.clone(), usize::MAX)? {
+        let Some(extent) = whole.within(range.clone()) else {
+            continue;
+        };
+        let start = extent.start;
+        let source = match extent.content {
+            Content::Inline(bytes) => Source::Memory(bytes.into()),
+            Content::Frames { block, .. } => Source::Block {
+                extent,
+                location: Box::new(state.locate(state.db.named_block(block)?)?),
+                prefetch: (pool.read_ahead.lock().find(&whole, pool.elapsed()))
+                    .map(|prefetch| (prefetch, (start - whole.start) as usize)),
+            },
+        };
+        sources.push((start, source));
+    }
+    Ok(sources)
+}
+
+fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> {
+    match source {
+        Source::Memory(bytes) => Ok(bytes),
+        Source::Block {
+            extent,
+            location,
+            prefetch,
+        } => {
+            match prefetch.and_then(|(prefetch, from)| Some((fill(pool, &prefetch)?, from))) {
+                Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
+                // Even if the whole extent couldn't be read, this part of it may be.
+                None => cache.get_or_read(&extent, || read_frames(pool, &extent, &location)),
+            }
+        }
+    }
+}
+
+/// Reads a prefetch's extent, or waits for whoever is already doing so.
+fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
+    prefetch.get_or_read(|extent| {
+        let state = pool.state.lock();
+        let location = state
+            .locate(state.db.named_block(extent.block()).ok()?)
+            .ok()?;
+        let cache = read_cache(&state, state.gate.is_open());
+        drop(state);
+        cache
+            .get_or_read(extent, || read_frames(pool, extent, &location))
+            .ok()
+    })
+}
+
+/// Reads an extent from the data drives, in up to three tries. The first reads just its
+/// frames. If those are wrong, the second reads whole symbols, whose checksums tell which
+/// drive lied. The third tries every other copy.
+fn read_frames(pool: &Pool, extent: &Extent, location: &BlockLocation) -> Result<Verified> {
+    let range = extent.stored_range();
+    let verify = |buffer: Buffer, start: usize| {
+        Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
+    };
+    let mut fetch = Fetch::new(location, true);
+    let mut found = fetch
+        .unverified(range.clone())
+        .ok()
+        .and_then(|(buffer, start)| verify(buffer, start));
+    if found.is_none() {
+        let wanted = fetch.symbols_under(&range)?;
+        found = fetch
+            .symbols(&wanted)
+            .ok()
+            .and_then(|symbols| verify(symbols, range.start));
+    }
+    let verified = found.map(Ok).unwrap_or_else(|| {
+        let mut salvage = Salvage::new(location);
+        let stored = salvage.frames(extent);
+        (stored.and_then(|stored| Verified::new(extent, stored.into())))
+            .ok_or_else(|| salvage.error())
+    });
+    heal(pool, location, fetch.faults());
+    verified
+}
+
+/// The cache drives that can be read now. With `may_write`, each has the room that the log
+/// and the write buffers leave.
+fn read_cache(state: &State, may_write: bool) -> ReadCache {
+    let log = state.log_budget();
+    let caches = || state.members.iter().filter(|member| !member.holds_data());
+    let limits = |member: &Member| {
+        let kept_bytes = log.room_on(member) + buffer_room_bytes(log, member);
+        // One that is leaving, or whose host is full, has no room at all.
+        let budget_bytes = member
+            .budget_bytes()
+            .filter(|_| state.groups().is_usable(member.id()));
+        Limits::new(
+            budget_bytes.unwrap_or(0).saturating_sub(kept_bytes),
+            caches().count(),
+        )
+    };
+    let drive = |member: &Member| {
+        Some(CacheDrive {
+            handle: member.readable().filter(|drive| !drive.is_slow())?.clone(),
+            store: member.read_cache().clone(),
+            limits: (may_write && !member.is_down()).then(|| limits(member)),
+        })
+    };
+    ReadCache::new(caches().filter_map(drive).collect())
+}
+
+/// Finds out how much the read cache holds, and changes nothing.
+pub fn measure_read_cache(pool: &Pool) {
+    let cache = read_cache(&pool.state.lock(), false);
+    cache.trim();
+}
+
+/// Brings the read cache within its limits, which shrink as the log grows.
+pub fn trim_read_cache(pool: &Pool) {
+    let cache = read_cache(&pool.state.lock(), true);
+    cache.trim();
+}

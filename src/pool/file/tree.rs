@@ -1,0 +1,132 @@
+//! The file tree, which is all of a pool that `fs` can reach.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::contents;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Counter, Entry, Inode, Row, Xattr};
+use crate::pool::space::Need;
+use crate::pool::state::State;
+
+/// The kinds of row that make up the tree.
+pub trait TreeRow: Row {}
+impl TreeRow for Inode {}
+impl TreeRow for Entry {}
+impl TreeRow for Xattr {}
+
+/// Inodes, directory entries, xattrs and files' bytes, under the pool's state lock.
+///
+/// It keeps the counters and the blocks in step with what is done through it. That the
+/// rows agree with each other, as POSIX has it, is the caller's affair.
+pub struct Tree<'a> {
+    state: &'a mut State,
+    /// What the change was admitted for, less the data that it has written.
+    admitted: Need,
+}
+
+impl<'a> Tree<'a> {
+    pub(in crate::pool) fn new(state: &'a mut State, admitted: Need) -> Tree<'a> {
+        Tree { state, admitted }
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        self.state.db.inode(ino)
+    }
+
+    pub fn inode_count(&self) -> u64 {
+        self.state.db.counter(Counter::Inodes)
+    }
+
+    /// The inodes that have no name left.
+    pub fn orphans(&self) -> Result<Vec<Ino>> {
+        self.state.db.orphans()
+    }
+
+    pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        self.state.db.entry(parent, name)
+    }
+
+    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        self.state.db.entries_after(parent, cookie, limit)
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
+        self.state.db.xattr(ino, name)
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.state.db.xattr_names(ino)
+    }
+
+    /// The first offset from `offset` on that holds data.
+    pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        contents::next_data(self.state, ino, offset)
+    }
+
+    /// The first offset in `range` that holds no data, or else its end.
+    pub fn next_hole(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        contents::next_hole(self.state, ino, range)
+    }
+
+    /// Where a file's data goes on after so many extents, if it has more. Work on a file
+    /// costs about the same for each extent, so this cuts it into even pieces.
+    pub fn offset_after_extents(&self, ino: Ino, count: usize) -> Result<Option<u64>> {
+        let extents = self.state.db.extents(ino, 0..u64::MAX, count + 1)?;
+        Ok(extents.get(count).map(|next| next.start))
+    }
+
+    /// A number that no inode has ever had. The caller must store an inode with it.
+    pub fn new_ino(&mut self) -> Ino {
+        debug_assert_eq!(self.admitted, Need::Rows);
+        self.state.db.add(Counter::Inodes, 1);
+        Ino(self.state.db.add(Counter::LastIno, 1))
+    }
+
+    /// A position after every directory entry's.
+    pub fn new_cookie(&mut self) -> u64 {
+        self.state.db.add(Counter::LastCookie, 1)
+    }
+
+    /// Inserts a row, or replaces the one with its key.
+    pub fn put(&mut self, row: &impl TreeRow) -> Result<()> {
+        self.state.db.put(row)
+    }
+
+    /// Deletes an inode with its data and its xattrs.
+    pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
+        self.punch(ino, 0..u64::MAX)?;
+        for name in self.xattr_names(ino)? {
+            self.delete_xattr(ino, &name)?;
+        }
+        self.state.db.add(Counter::Inodes, -1);
+        self.state.db.delete_inode(ino)
+    }
+
+    pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
+        self.state.db.delete_entry(entry)
+    }
+
+    pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        self.state.db.delete_xattr(ino, name)
+    }
+
+    /// Returns how many of these bytes were holes before.
+    ///
+    /// # Panics
+    /// If the change wasn't admitted for so much data, which could then find no room.
+    pub fn write(&mut self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
+        match &mut self.admitted {
+            Need::Data(left_bytes) if *left_bytes >= data.len() => *left_bytes -= data.len(),
+            admitted => panic!("{} bytes were written under {admitted:?}", data.len()),
+        }
+        contents::write(self.state, ino, offset, data)
+    }
+
+    /// Makes a range a hole. Returns how many bytes of data it held.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        contents::punch(self.state, ino, range)
+    }
+}

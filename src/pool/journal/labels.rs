@@ -1,0 +1,55 @@
+//! Writing the drives' labels.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::drive::label::Label;
+use crate::drive::{DriveHandle, Generation, Request};
+use crate::ids::PoolId;
+use crate::pool::members::Member;
+use crate::pool::state::State;
+
+/// What every label of the pool should say.
+#[derive(Clone, Copy)]
+pub struct Labels {
+    pub(super) pool: PoolId,
+    /// The highest epoch that the drives knew of, or this opening's once it writes.
+    pub(super) epoch: u64,
+    /// A log that was whole. An older one is stale, even if it seems whole too.
+    pub(super) floor: Generation,
+}
+
+impl Labels {
+    pub fn of(&self, member: &Member) -> Label {
+        Label {
+            pool: self.pool,
+            drive: member.id(),
+            token: member.token(),
+            epoch: self.epoch,
+            floor: self.floor,
+        }
+    }
+
+    /// Labels the drives that `is_due` picks. Returns how many took their label.
+    pub fn write(&self, state: &Mutex<State>, is_due: impl Fn(&Member) -> bool) -> usize {
+        let label = |member: &Member| {
+            let drive = member.readable().filter(|_| is_due(member))?;
+            Some((drive.clone(), self.of(member)))
+        };
+        let labels: Vec<(Arc<DriveHandle>, Label)> =
+            state.lock().members.iter().filter_map(label).collect();
+        let requests: Vec<Request<()>> = (labels.into_iter())
+            .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
+            .collect();
+        let took = |request: Request<()>| {
+            let drive = request.drive.clone();
+            request.wait().ok().map(|()| drive)
+        };
+        let labelled: Vec<Arc<DriveHandle>> = requests.into_iter().filter_map(took).collect();
+        for member in state.lock().members.among(&labelled) {
+            member.note_labelled(self.epoch);
+        }
+        labelled.len()
+    }
+}

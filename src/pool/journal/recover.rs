@@ -1,0 +1,90 @@
+//! Finding the newest commit on the drives, and getting a database that equals it.
+//!
+//! A commit is on three drives before it counts. So with at most two drives absent, the
+//! newest log among the rest is the truth.
+
+use crate::drive::Generation;
+use crate::error::{Error, Result};
+use crate::meta::log::Tip;
+use crate::meta::record::Kind;
+use crate::meta::replay::{Depth, Found};
+use crate::meta::workspace::Workspace;
+use crate::meta::{Db, Logs};
+use crate::pool::members::Scan;
+
+/// What the drives' labels and logs say of the pool's history.
+pub struct History {
+    logs: Logs,
+    pub(super) floor: Generation,
+    /// The highest epoch that any drive knows of.
+    pub(super) last_epoch: u64,
+    /// Whether every drive that is there took part in that epoch.
+    all_current: bool,
+}
+
+/// The newest commit.
+pub struct Recovered {
+    pub db: Db,
+    pub found: Found,
+    /// False if the working database was current, and is used as it is.
+    pub was_rebuilt: bool,
+}
+
+impl History {
+    /// With `from_disks`, no log is read from a host's cache.
+    pub fn of(scan: &Scan, from_disks: bool) -> History {
+        let mut logs = Logs::new(scan.pool);
+        scan.drives
+            .iter()
+            .for_each(|drive| logs.add(&drive.handle, &drive.files));
+        if from_disks {
+            logs.evict();
+        }
+        let labels = || scan.drives.iter().map(|drive| &drive.label);
+        let epochs = labels()
+            .map(|label| label.epoch)
+            .chain(logs.newest().map(|newest| newest.epoch));
+        let last_epoch = epochs.max().unwrap_or(0);
+        History {
+            floor: labels().map(|label| label.floor).max().unwrap_or_default(),
+            last_epoch,
+            all_current: labels().all(|label| label.epoch == last_epoch),
+            logs,
+        }
+    }
+
+    /// Whether some drive was away the last time that the pool was written.
+    pub fn has_returning_drive(&self) -> bool {
+        !self.all_current
+    }
+
+    /// Whether commits may be added to the log that was found, if no drive is lost. Only
+    /// then is it certain that no drive has a longer or a later one.
+    pub fn can_resume(&self, found: &Found) -> bool {
+        found.tip.header.kind == Kind::Closed
+            && self.all_current
+            && self.logs.count() == 1
+            && found.damaged.is_empty()
+    }
+
+    /// Without a `workspace`, the database is kept in memory.
+    pub fn recover(&self, workspace: Option<Workspace>, depth: Depth) -> Result<Recovered> {
+        let is_current = |tip: Tip| {
+            self.logs
+                .end_with(tip)
+                .filter(|_| tip.at.generation >= self.floor)
+        };
+        let fill = |db: &mut Db| {
+            self.logs.rebuild(db, self.floor, depth)?.ok_or_else(|| {
+                Error::Refused("none of these drives holds the pool's current metadata; name its other drives too".into())
+            })
+        };
+        let (mut db, found, was_rebuilt) = Db::load(workspace, is_current, fill)?;
+        db.note_durable(found.tip, found.copies.clone());
+        Ok(Recovered {
+            db,
+            found,
+            was_rebuilt,
+        })
+    }
+}

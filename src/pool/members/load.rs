@@ -1,0 +1,91 @@
+//! Matching the drives that a scan found with the pool's rows.
+//!
+//! A directory is a member only if its label has the row's id and token. One with the id
+//! and another token has been replaced, and is at most read as a last resort.
+
+use std::sync::Arc;
+
+use super::Members;
+use super::member::Member;
+use super::scan::{Labelled, Scan};
+use crate::drive::{DriveFile, DriveHandle};
+use crate::error::{Result, shown};
+use crate::ids::{BlockId, DriveId};
+use crate::meta::replay::Found;
+use crate::meta::{BlockCondition, Db, DriveRow};
+
+fn is_drive(drive: &Labelled, row: &DriveRow) -> bool {
+    (drive.label.drive, drive.label.token) == (row.id, row.token)
+}
+
+fn find<'a>(scan: &'a Scan, row: &DriveRow) -> Option<&'a Labelled> {
+    scan.drives.iter().find(|drive| is_drive(drive, row))
+}
+
+/// Whether a drive that was replaced may have data that no other has.
+pub fn needs_predecessors(db: &Db) -> Result<bool> {
+    let has_any = |condition: BlockCondition| {
+        (db.blocks_with(condition, BlockId(0), 1)).map(|found| !found.is_empty())
+    };
+    Ok(db.groups()?.iter().any(|group| group.missing != 0)
+        || has_any(BlockCondition::Lost)?
+        || has_any(BlockCondition::Missing)?)
+}
+
+fn load_member(db: &Db, scan: &Scan, row: DriveRow) -> Result<Member> {
+    let handle = find(scan, &row).map(|drive| drive.handle.clone());
+    let mut member = Member::from_row(row.clone(), handle);
+    match &member.handle {
+        Some(handle) => member.row.path = handle.path().to_owned(),
+        None => {
+            let denied = scan.denied.iter().find(|(path, _)| *path == row.path);
+            member.denied = denied.map(|(_, obstacle)| obstacle.clone());
+        }
+    }
+    member.marks = db.drive_marks(row.id)?;
+    member.saved = Some((row, member.marks));
+    Ok(member)
+}
+
+/// `found` is the log that `db` was read from.
+pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
+    let mut members = Members::default();
+    for row in db.drives()? {
+        members.drives.insert(row.id, load_member(db, scan, row)?);
+    }
+    for drive in &scan.drives {
+        let has_columns = (drive.files.iter()).any(|file| matches!(file, DriveFile::Column(_)));
+        match members.get_mut(drive.label.drive) {
+            Some(member) if is_drive(drive, &member.row) => {}
+            Some(member)
+                if has_columns && member.predecessor.is_none() && needs_predecessors(db)? =>
+            {
+                member.predecessor = Some(drive.handle.clone());
+            }
+            _ => log::warn!(
+                "{} is not in the pool any more, or never joined it, and is not used",
+                shown(drive.handle.path())
+            ),
+        }
+    }
+    members.set_log_replicas(&found.replicas);
+    let torn_labels = scan
+        .drives
+        .iter()
+        .filter(|drive| !drive.intact)
+        .map(|drive| &drive.handle);
+    let bad_logs = found.damaged.iter().chain(&found.in_doubt);
+    let damaged: Vec<Arc<DriveHandle>> = torn_labels.chain(bad_logs).cloned().collect();
+    members
+        .among(&damaged)
+        .for_each(|member| member.has_damaged_metadata = true);
+    Ok(members)
+}
+
+/// The drives whose label is older than the last that they are known to have been given.
+pub fn outdated_drives(members: &Members, scan: &Scan) -> Vec<DriveId> {
+    let is_outdated = |member: &&Member| {
+        find(scan, &member.row).is_some_and(|drive| drive.label.epoch < member.marks.epoch)
+    };
+    members.iter().filter(is_outdated).map(Member::id).collect()
+}

@@ -1,0 +1,298 @@
+//! One drive of a pool, present or not.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::drive::spin::Spin;
+use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle};
+use crate::error::{Result, shown};
+use crate::ids::{DriveId, GroupId};
+use crate::meta::{Db, DriveMarks, DriveRow, Role};
+use crate::pool::cache::CacheStore;
+
+/// What a drive's host filesystem had for it when last asked.
+#[derive(Clone, Copy, Debug)]
+pub struct HostRoom {
+    /// The most that the pool could take there, counting what it has already.
+    pub total_bytes: u64,
+    /// The part of that which the drive holds for dirty data.
+    pub dirty_held_bytes: u64,
+    pub backing: Backing,
+}
+
+pub struct Member {
+    pub(super) row: DriveRow,
+    pub(super) marks: DriveMarks,
+    /// Both as the database has them. `None` until they are first saved.
+    pub(super) saved: Option<(DriveRow, DriveMarks)>,
+    /// `None` if it wasn't among the directories named.
+    pub(super) handle: Option<Arc<DriveHandle>>,
+    /// The drive that it replaced, which is only read, and only as a last resort.
+    pub(super) predecessor: Option<Arc<DriveHandle>>,
+    /// What kept its directory from being opened.
+    pub(super) denied: Option<Obstacle>,
+    pub(super) holds_log: bool,
+    /// Its label or its copy of the log failed a check.
+    pub(super) has_damaged_metadata: bool,
+    /// It is being emptied, and gets nothing new.
+    pub(super) is_leaving: bool,
+    /// Its host is nearly full while the others aren't, so new blocks skip it.
+    is_bypassed: bool,
+    host: Option<HostRoom>,
+    /// Whether the host was refusing writes when it was last asked.
+    had_run_out: bool,
+    /// Empty, unless it is a cache drive.
+    read_cache: Arc<CacheStore>,
+    /// How many of the handle's write errors the row includes.
+    counted_write_errors: u64,
+}
+
+impl Member {
+    pub(super) fn from_row(row: DriveRow, handle: Option<Arc<DriveHandle>>) -> Member {
+        Member {
+            row,
+            marks: DriveMarks::default(),
+            saved: None,
+            handle,
+            predecessor: None,
+            denied: None,
+            holds_log: false,
+            has_damaged_metadata: false,
+            is_leaving: false,
+            is_bypassed: false,
+            host: None,
+            had_run_out: false,
+            read_cache: Arc::default(),
+            counted_write_errors: 0,
+        }
+    }
+
+    /// A drive that is joining the pool.
+    pub fn new(
+        id: DriveId,
+        token: u64,
+        role: Role,
+        capacity_bytes: Option<u64>,
+        handle: Arc<DriveHandle>,
+    ) -> Member {
+        let row = DriveRow {
+            id,
+            token,
+            role,
+            capacity_bytes,
+            read_errors: 0,
+            write_errors: 0,
+            checksum_errors: 0,
+            path: handle.path().to_owned(),
+        };
+        Member::from_row(row, Some(handle))
+    }
+
+    pub fn id(&self) -> DriveId {
+        self.row.id
+    }
+
+    pub fn token(&self) -> u64 {
+        self.row.token
+    }
+
+    pub fn role(&self) -> Role {
+        self.row.role
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.row.path
+    }
+
+    /// Such as "drive 2 (/mnt/b)".
+    pub fn name(&self) -> String {
+        format!("drive {} ({})", self.id(), shown(self.path()))
+    }
+
+    /// Its row, with the write errors that only its handle has seen so far.
+    pub fn row(&self) -> DriveRow {
+        DriveRow {
+            write_errors: self.row.write_errors + self.uncounted_write_errors(),
+            ..self.row.clone()
+        }
+    }
+
+    pub fn holds_data(&self) -> bool {
+        self.row.role != Role::Cache
+    }
+
+    pub fn holds_log(&self) -> bool {
+        self.holds_log
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving
+    }
+
+    pub fn read_cache(&self) -> &Arc<CacheStore> {
+        &self.read_cache
+    }
+
+    /// Its handle, in whatever condition.
+    pub fn handle(&self) -> Option<&Arc<DriveHandle>> {
+        self.handle.as_ref()
+    }
+
+    /// Its handle, unless it is lost.
+    pub fn readable(&self) -> Option<&Arc<DriveHandle>> {
+        self.handle()
+            .filter(|handle| handle.condition() != Condition::Lost)
+    }
+
+    /// Its handle, if it takes writes.
+    pub fn writable(&self) -> Option<&Arc<DriveHandle>> {
+        self.handle()
+            .filter(|handle| handle.condition() == Condition::Good)
+    }
+
+    pub fn is_among(&self, handles: &[Arc<DriveHandle>]) -> bool {
+        (self.handle()).is_some_and(|own| handles.iter().any(|handle| Arc::ptr_eq(handle, own)))
+    }
+
+    pub fn predecessor(&self) -> Option<&Arc<DriveHandle>> {
+        self.predecessor.as_ref()
+    }
+
+    /// Keeps a handle to read from as a last resort, unless it has one already.
+    pub fn offer_predecessor(&mut self, handle: Arc<DriveHandle>) {
+        self.predecessor.get_or_insert(handle);
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.handle()
+            .map_or(Condition::Lost, |handle| handle.condition())
+    }
+
+    /// Whether it counts among the two drives that may go.
+    pub fn is_down(&self) -> bool {
+        matches!(self.condition(), Condition::Failed | Condition::Lost)
+    }
+
+    /// Whether no read of it can be expected to work.
+    pub fn is_unreachable(&self) -> bool {
+        self.handle().is_none_or(|handle| handle.is_unreachable())
+    }
+
+    /// Whether it may be given new blocks, groups and logs.
+    pub fn takes_new(&self) -> bool {
+        self.writable().is_some() && !self.is_leaving && !self.is_bypassed
+    }
+
+    /// What keeps this process from the drive's files. A shortage of descriptors or
+    /// memory passes, so it is reported only while it keeps writes off the drive.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        let met = self.readable().and_then(|handle| handle.obstacle());
+        let lasts = |obstacle: &Obstacle| {
+            obstacle.cause == Cause::Permission || self.condition() == Condition::Obstructed
+        };
+        met.filter(lasts).or_else(|| self.denied.clone())
+    }
+
+    /// Whether it lacks data that it should have, as an older copy of it would.
+    pub fn is_stale(&self) -> bool {
+        self.marks.unchecked_from.is_some()
+    }
+
+    pub fn mark_stale(&mut self) {
+        self.marks.unchecked_from = Some(GroupId(0));
+    }
+
+    /// Notes that both copies of its label have been written, with this epoch.
+    pub fn note_labelled(&mut self, epoch: u64) {
+        // A damaged log is never resumed, so only the label could still have been bad.
+        self.has_damaged_metadata = false;
+        self.marks.epoch = epoch;
+    }
+
+    pub fn count_errors(&mut self, read_errors: u64, checksum_errors: u64) {
+        self.row.read_errors += read_errors;
+        self.row.checksum_errors += checksum_errors;
+    }
+
+    /// Its `--capacity`.
+    pub fn capacity_bytes(&self) -> Option<u64> {
+        self.row.capacity_bytes
+    }
+
+    pub fn host(&self) -> Option<HostRoom> {
+        self.host
+    }
+
+    pub fn set_host(&mut self, host: HostRoom) {
+        self.host = Some(host);
+    }
+
+    pub fn host_bytes(&self) -> Option<u64> {
+        self.host.map(|host| host.total_bytes)
+    }
+
+    /// The most that the pool may use on it. Unknown for some lost drives.
+    pub fn budget_bytes(&self) -> Option<u64> {
+        self.capacity_bytes()
+            .into_iter()
+            .chain(self.host_bytes())
+            .min()
+    }
+
+    fn has_run_out(&self) -> bool {
+        self.readable()
+            .is_some_and(|drive| drive.reserve.has_run_out())
+    }
+
+    /// Whether its host has begun to refuse writes since it was last asked for its room.
+    pub fn has_just_run_out(&self) -> bool {
+        self.has_run_out() && !self.had_run_out
+    }
+
+    pub(super) fn note_host_asked(&mut self) {
+        self.had_run_out = self.has_run_out();
+    }
+
+    pub fn is_bypassed(&self) -> bool {
+        self.is_bypassed
+    }
+
+    pub fn set_bypassed(&mut self, is_bypassed: bool) {
+        self.is_bypassed = is_bypassed;
+    }
+
+    /// Cache drives never stop, whatever the time.
+    pub(super) fn set_standby(&self, after: Option<Duration>) {
+        if let Some(drive) = self.readable().filter(|_| self.holds_data()) {
+            drive.with_spin(|spin, now| *spin = Spin::new(after, now));
+        }
+    }
+
+    fn uncounted_write_errors(&self) -> u64 {
+        let seen = self
+            .handle()
+            .map_or(0, |handle| handle.counters().write_errors);
+        seen.saturating_sub(self.counted_write_errors)
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        let is_saved =
+            |(row, marks): &(DriveRow, DriveMarks)| (row, marks) == (&self.row, &self.marks);
+        !self.saved.as_ref().is_some_and(is_saved) || self.uncounted_write_errors() > 0
+    }
+
+    pub(super) fn save(&mut self, db: &mut Db) -> Result<()> {
+        let uncounted = self.uncounted_write_errors();
+        self.row.write_errors += uncounted;
+        self.counted_write_errors += uncounted;
+        let before = self.saved.replace((self.row.clone(), self.marks));
+        if before.as_ref().is_none_or(|(row, _)| *row != self.row) {
+            db.put(&self.row)?;
+        }
+        if before.is_none_or(|(_, marks)| marks != self.marks) {
+            db.put_drive_marks(self.id(), self.marks)?;
+        }
+        Ok(())
+    }
+}

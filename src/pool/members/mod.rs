@@ -1,0 +1,329 @@
+//! The drives that belong to a pool, and the questions that are about all of them.
+//!
+//! `scan` finds drives among the directories named, `load` matches them with the pool's
+//! rows, and `validate` decides whether a directory may become a drive.
+
+mod load;
+mod member;
+mod scan;
+mod traffic;
+mod validate;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use load::{load_members, needs_predecessors, outdated_drives};
+pub use member::{HostRoom, Member};
+pub use scan::{Labelled, Scan, belongs_to_pool, check_resources, identify, scan};
+pub use traffic::Traffic;
+pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
+pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
+
+use crate::drive::{DriveHandle, Obstacle};
+use crate::error::{Result, shown};
+use crate::ids::{DriveId, GroupId};
+use crate::meta::log::{MIN_REPLICAS, WANTED_REPLICAS};
+use crate::meta::{Db, DriveRow, Group, Role};
+use crate::pool::stripe::TOLERATED;
+
+#[derive(Default)]
+pub struct Members {
+    drives: BTreeMap<DriveId, Member>,
+    /// The traffic of drives that have left, so that the pool's total never goes down.
+    departed: Traffic,
+    standby_after: Option<Duration>,
+    /// When the hosts were last asked for their free space.
+    hosts_asked: Option<Duration>,
+}
+
+/// What anyone may ask, jobs included.
+impl Members {
+    pub fn row(&self, drive: DriveId) -> Option<DriveRow> {
+        self.get(drive).map(Member::row)
+    }
+
+    pub fn rows(&self) -> Vec<DriveRow> {
+        self.iter().map(Member::row).collect()
+    }
+
+    /// The drives that are lost, and then those that only take no more writes.
+    pub fn down(&self) -> Vec<DriveRow> {
+        let mut down: Vec<&Member> = self.iter().filter(|member| member.is_down()).collect();
+        down.sort_by_key(|member| member.readable().is_some());
+        down.into_iter().map(Member::row).collect()
+    }
+
+    pub fn count(&self) -> usize {
+        self.drives.len()
+    }
+
+    pub fn down_count(&self) -> usize {
+        self.iter().filter(|member| member.is_down()).count()
+    }
+
+    /// Such as "drive 2 (/mnt/b), drive 5 (/mnt/e)".
+    pub fn name_down(&self) -> String {
+        let down = self.iter().filter(|member| member.is_down());
+        down.map(Member::name).collect::<Vec<String>>().join(", ")
+    }
+
+    pub fn takes_writes(&self, drive: DriveId) -> bool {
+        self.writable(drive).is_some()
+    }
+
+    /// Whether every drive takes new blocks, so that narrow ones can be made whole.
+    pub fn all_take_blocks(&self) -> bool {
+        self.iter()
+            .all(|member| !member.is_down() && !member.is_bypassed())
+    }
+
+    pub fn any_asleep(&self) -> bool {
+        self.iter()
+            .filter_map(Member::readable)
+            .any(|drive| drive.is_asleep())
+    }
+
+    /// The mask of a group's columns whose drives can't be read at all.
+    pub fn unreachable_columns(&self, group: &Group) -> u32 {
+        group.columns_where(|drive| self.get(drive).is_none_or(Member::is_unreachable))
+    }
+
+    /// What keeps this process from some drive's files.
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        self.iter().find_map(Member::obstacle)
+    }
+
+    /// The drives that hold P and Q, if the pool has dedicated parity.
+    pub fn dedicated(&self) -> Option<[DriveId; 2]> {
+        let with = |role: Role| Some(self.iter().find(|member| member.role() == role)?.id());
+        Some([with(Role::P)?, with(Role::Q)?])
+    }
+
+    /// The drives whose label or log failed a check when the pool was opened.
+    pub fn with_damaged_metadata(&self) -> Vec<DriveId> {
+        let damaged = self.iter().filter(|member| member.has_damaged_metadata);
+        damaged.map(Member::id).collect()
+    }
+
+    /// The first group in which a stale drive has yet to be checked.
+    pub fn first_unchecked_group(&self) -> Option<GroupId> {
+        let present = self.iter().filter(|member| !member.is_unreachable());
+        present
+            .filter_map(|member| member.marks.unchecked_from)
+            .min()
+    }
+
+    /// Why the drives that remain may not be written to, if they may not.
+    /// Asking for a majority keeps two halves of a pool from going separate ways.
+    pub fn lacks_quorum(&self) -> Option<String> {
+        let down = self.down_count();
+        let working = self
+            .iter()
+            .filter(|member| member.holds_data() && !member.is_down());
+        (down > TOLERATED || down * 2 >= self.count() || working.count() <= TOLERATED).then(|| {
+            format!(
+                "too few drives remain without {}; bring them back, or run `mendfs repair` with --onto",
+                self.name_down()
+            )
+        })
+    }
+
+    /// A warning, if a drive is on the same disk as another.
+    pub fn shared_disk_warning(&self, id: DriveId) -> Option<String> {
+        let disk_of = |member: &Member| Some(member.host()?.backing.disk);
+        let new = self.get(id)?;
+        let disk = disk_of(new)?;
+        let other = self
+            .iter()
+            .find(|other| other.id() != id && disk_of(other) == Some(disk))?;
+        Some(format!(
+            "{} shares a disk with {}, so one failure would take both",
+            shown(new.path()),
+            other.name()
+        ))
+    }
+
+    /// What has been read and written since the pool was opened.
+    pub fn traffic(&self) -> Traffic {
+        self.iter().fold(self.departed, Traffic::plus)
+    }
+}
+
+/// What only the pool may do: reach the drives' handles, and change the members.
+impl Members {
+    pub(in crate::pool) fn get(&self, drive: DriveId) -> Option<&Member> {
+        self.drives.get(&drive)
+    }
+
+    pub(in crate::pool) fn get_mut(&mut self, drive: DriveId) -> Option<&mut Member> {
+        self.drives.get_mut(&drive)
+    }
+
+    pub(in crate::pool) fn iter(&self) -> impl Iterator<Item = &Member> {
+        self.drives.values()
+    }
+
+    pub(in crate::pool) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member> {
+        self.drives.values_mut()
+    }
+
+    /// The members whose handles these are.
+    pub(in crate::pool) fn among<'a>(
+        &'a mut self,
+        handles: &'a [Arc<DriveHandle>],
+    ) -> impl Iterator<Item = &'a mut Member> {
+        self.iter_mut().filter(|member| member.is_among(handles))
+    }
+
+    pub(in crate::pool) fn writable(&self, drive: DriveId) -> Option<Arc<DriveHandle>> {
+        self.get(drive)?.writable().cloned()
+    }
+
+    pub(in crate::pool) fn readable(&self, drive: DriveId) -> Option<Arc<DriveHandle>> {
+        self.get(drive)?.readable().cloned()
+    }
+
+    /// The handle of every drive that isn't lost.
+    pub(in crate::pool) fn present(&self) -> Vec<Arc<DriveHandle>> {
+        self.iter().filter_map(Member::readable).cloned().collect()
+    }
+
+    /// The same for the drives of one group.
+    pub(in crate::pool) fn present_in(&self, group: &Group) -> Vec<Arc<DriveHandle>> {
+        group
+            .drives
+            .iter()
+            .filter_map(|drive| self.readable(*drive))
+            .collect()
+    }
+
+    pub(in crate::pool) fn insert(&mut self, member: Member) {
+        member.set_standby(self.standby_after);
+        let replaced = self.drives.insert(member.id(), member);
+        assert!(replaced.is_none(), "two drives have one id");
+    }
+
+    pub(in crate::pool) fn remove(&mut self, drive: DriveId) -> Option<Member> {
+        let member = self.drives.remove(&drive)?;
+        self.departed = self.departed.plus(&member);
+        Some(member)
+    }
+
+    /// Puts a member in the place of the one with its id, which it keeps as its
+    /// predecessor if that can be read. Returns the handles that are no longer needed.
+    pub(in crate::pool) fn replace(&mut self, mut member: Member) -> Vec<Arc<DriveHandle>> {
+        let old = self.remove(member.id()).into_iter();
+        let mut sources: Vec<Arc<DriveHandle>> = old
+            .flat_map(|old| [old.handle, old.predecessor])
+            .flatten()
+            .collect();
+        // If a replacement failed while it was being rebuilt, the drive before it has more data.
+        let kept = sources.iter().rposition(|drive| !drive.is_unreachable());
+        member.predecessor = kept.map(|index| sources.remove(index));
+        self.insert(member);
+        sources
+    }
+
+    pub(in crate::pool) fn take_predecessors(&mut self) -> Vec<Arc<DriveHandle>> {
+        self.iter_mut()
+            .filter_map(|member| member.predecessor.take())
+            .collect()
+    }
+
+    pub(in crate::pool) fn set_leaving(&mut self, drives: &[DriveId], is_leaving: bool) {
+        for member in self
+            .iter_mut()
+            .filter(|member| drives.contains(&member.id()))
+        {
+            member.is_leaving = is_leaving;
+        }
+    }
+
+    pub(in crate::pool) fn set_log_replicas(&mut self, replicas: &[Arc<DriveHandle>]) {
+        for member in self.iter_mut() {
+            member.holds_log = member.is_among(replicas);
+        }
+    }
+
+    /// How many copies of the log there should be. With cache drives it is kept
+    /// off the data drives as far as safety allows, so that they can sleep.
+    pub(in crate::pool) fn wanted_replicas(&self) -> usize {
+        let fit = || self.iter().filter(|member| member.takes_new());
+        let wanted = match fit().filter(|member| !member.holds_data()).count() {
+            0 => WANTED_REPLICAS,
+            caches => caches.clamp(MIN_REPLICAS, WANTED_REPLICAS),
+        };
+        wanted.min(fit().count()).max(MIN_REPLICAS)
+    }
+
+    /// Lets the data drives, and any that join later, stop after this long without use.
+    pub(in crate::pool) fn set_standby(&mut self, after: Option<Duration>) {
+        self.standby_after = after;
+        self.iter().for_each(|member| member.set_standby(after));
+    }
+
+    pub(in crate::pool) fn hosts_asked(&self) -> Option<Duration> {
+        self.hosts_asked
+    }
+
+    pub(in crate::pool) fn set_hosts_asked(&mut self, now: Duration) {
+        self.hosts_asked = Some(now);
+    }
+
+    /// Notes which hosts are refusing writes, just before they are asked for their room.
+    pub(in crate::pool) fn note_full_hosts(&mut self) {
+        self.iter_mut().for_each(Member::note_host_asked);
+    }
+
+    /// Notes that the groups from `first` up to `next` were checked and mended, or with
+    /// `None` all the rest. A stale drive that was checked to the end is current again.
+    pub(in crate::pool) fn note_checked(&mut self, first: GroupId, next: Option<GroupId>) {
+        for member in self.iter_mut().filter(|member| !member.is_unreachable()) {
+            if let Some(from) = member.marks.unchecked_from.filter(|from| *from >= first) {
+                member.marks.unchecked_from = next.map(|next| next.max(from));
+            }
+        }
+    }
+
+    pub(in crate::pool) fn has_changes(&self) -> bool {
+        self.iter().any(Member::has_changes)
+    }
+
+    /// Writes the rows that have changed.
+    pub(in crate::pool) fn save(&mut self, db: &mut Db) -> Result<()> {
+        let mut changed = self.iter_mut().filter(|member| member.has_changes());
+        changed.try_for_each(|member| member.save(db))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::pool::testing::{lose, members};
+
+    #[test]
+    fn writing_takes_a_majority_and_three_data_drives() {
+        for (data, caches, lost, may_write) in [
+            (6, 0, &[1, 2][..], true),
+            (9, 0, &[1, 2, 3], false),
+            (4, 0, &[1], true),
+            (4, 0, &[1, 2], false),
+            (4, 3, &[1, 5], true),
+            (4, 3, &[1, 2], false),
+        ] {
+            let members = members(&vec![1 << 30; data], caches);
+            lose(&members, lost);
+            assert_eq!(
+                members.lacks_quorum().is_none(),
+                may_write,
+                "{data}+{caches} without {lost:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn cache_drives_keep_the_log_off_the_data_drives_as_far_as_is_safe() {
+        let wanted = [0, 1, 3, 4, 6].map(|caches| members(&[1 << 30; 6], caches).wanted_replicas());
+        assert_eq!(wanted, [4, 3, 3, 4, 4]);
+    }
+}

@@ -1,0 +1,174 @@
+//! Looking at the directories that were named: which are drives, and of what.
+//! Nothing here writes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
+use crate::drive::{
+    Cause, Drive, DriveFile, DriveHandle, Obstacle, check_open_file_limit, evict_all,
+};
+use crate::error::{Error, Result, shown};
+use crate::host::Host;
+use crate::ids::PoolId;
+
+/// A directory with a good label.
+pub struct Labelled {
+    pub handle: Arc<DriveHandle>,
+    pub label: Label,
+    /// Every copy of the label is good.
+    pub intact: bool,
+    pub files: Vec<DriveFile>,
+}
+
+pub fn belongs_to_pool(drive: &Arc<dyn Drive>) -> bool {
+    Label::read(&DriveHandle::borrowing(drive.clone(), &Host::default())) != Err(BadLabel::Garbage)
+}
+
+/// Reads a directory's label. `None` if the directory isn't a drive.
+pub fn identify(handle: &Arc<DriveHandle>) -> Result<Option<Labelled>> {
+    match Label::read(handle) {
+        Ok((label, intact)) => Ok(handle.files().ok().map(|files| Labelled {
+            handle: handle.clone(),
+            label,
+            intact,
+            files,
+        })),
+        Err(BadLabel::Garbage) => Ok(None),
+        Err(BadLabel::NewerFormat(version)) => Err(Error::Refused(format!(
+            "{} has format version {version}, and this mendfs reads up to version {FORMAT_VERSION}; upgrade mendfs",
+            shown(handle.path())
+        ))),
+    }
+}
+
+fn identify_all(handles: &[Arc<DriveHandle>]) -> Result<Vec<Labelled>> {
+    handles
+        .iter()
+        .filter_map(|handle| identify(handle).transpose())
+        .collect()
+}
+
+/// The pool that the drives belong to, if they all do and none is named twice.
+fn one_pool(drives: &[Labelled]) -> Result<Option<PoolId>> {
+    let mut counts: BTreeMap<PoolId, usize> = BTreeMap::new();
+    drives
+        .iter()
+        .for_each(|drive| *counts.entry(drive.label.pool).or_default() += 1);
+    let Some(usual) = drives
+        .iter()
+        .rev()
+        .max_by_key(|drive| counts[&drive.label.pool])
+    else {
+        return Ok(None);
+    };
+    for (index, drive) in drives.iter().enumerate() {
+        let path = shown(drive.handle.path());
+        if drive.label.pool != usual.label.pool {
+            let usual = shown(usual.handle.path());
+            return Err(Error::Refused(format!(
+                "{path} is a drive of another pool than {usual}; leave it out"
+            )));
+        }
+        if let Some(twin) = drives[..index]
+            .iter()
+            .find(|other| other.label.token == drive.label.token)
+        {
+            let (twin, id) = (shown(twin.handle.path()), drive.label.drive);
+            return Err(Error::Refused(format!(
+                "{twin} and {path} are the same drive ({id}), named twice or cloned; leave one out"
+            )));
+        }
+    }
+    Ok(Some(usual.label.pool))
+}
+
+fn why_no_drive(handle: &DriveHandle) -> String {
+    match handle.drive.list() {
+        Ok(names) if names.is_empty() => "is empty".into(),
+        Ok(_) => "has no mendfs label that can be read".into(),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => "doesn't exist".into(),
+        Err(error) => format!("can't be read ({error})"),
+    }
+}
+
+/// What the directories that were named turned out to be.
+pub struct Scan {
+    pub pool: PoolId,
+    pub drives: Vec<Labelled>,
+    /// The directories that this user may not open.
+    pub denied: Vec<(PathBuf, Obstacle)>,
+}
+
+/// Fails if a drive met a shortage of descriptors or memory, which could make it seem lost.
+pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle>>) -> Result<()> {
+    let mut obstacles = handles.into_iter().filter_map(|handle| handle.obstacle());
+    (obstacles.find(|obstacle| obstacle.cause == Cause::Resources))
+        .map_or(Ok(()), |short| Err(short.into()))
+}
+
+/// Locks and returns those of the directories that are drives. With `from_disks`,
+/// no label is taken from a host's cache.
+pub fn scan(drives: &[Arc<dyn Drive>], host: &Host, from_disks: bool) -> Result<Scan> {
+    check_open_file_limit(drives.len())?;
+    let handles: Vec<Arc<DriveHandle>> = drives
+        .iter()
+        .map(|drive| DriveHandle::new(drive.clone(), host))
+        .collect();
+    // The labels are read before the locks are taken, or a drive that is named twice would
+    // seem to be in use by another process.
+    let unlocked = identify_all(&handles)?;
+    let pool = one_pool(&unlocked)?;
+    let mut locked: Vec<Arc<DriveHandle>> = Vec::new();
+    for Labelled { handle, .. } in unlocked {
+        match handle.lock() {
+            Ok(true) => locked.push(handle),
+            Ok(false) => {
+                return Err(Error::InUse {
+                    path: handle.path().to_owned(),
+                    pool,
+                });
+            }
+            Err(_) => {}
+        }
+    }
+    if from_disks {
+        evict_all(&locked, DriveFile::Label(0));
+        evict_all(&locked, DriveFile::Label(1));
+    }
+    // Whoever had the lock may have written since.
+    let found = identify_all(&locked)?;
+    check_resources(&handles)?;
+    let others = handles
+        .iter()
+        .filter(|handle| !found.iter().any(|drive| Arc::ptr_eq(&drive.handle, handle)));
+    let describe =
+        |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_no_drive(handle));
+    let Some(pool) = one_pool(&found)? else {
+        others
+            .clone()
+            .find_map(|handle| handle.obstacle())
+            .map_or(Ok(()), Err)?;
+        let example = others.clone().next().map(describe).unwrap_or_default();
+        return Err(Error::Refused(format!(
+            "no directory named is a drive of a pool: {example}; `mendfs create` makes a pool"
+        )));
+    };
+    let mut denied: Vec<(PathBuf, Obstacle)> = Vec::new();
+    for handle in others {
+        match handle.obstacle() {
+            Some(obstacle) => {
+                log::warn!("{obstacle}");
+                denied.push((handle.path().to_owned(), obstacle));
+            }
+            None => log::info!("{}", describe(handle)),
+        }
+    }
+    Ok(Scan {
+        pool,
+        drives: found,
+        denied,
+    })
+}

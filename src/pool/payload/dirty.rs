@@ -1,0 +1,296 @@
+//! File data that has been written to the pool but is in no block yet.
+//!
+//! A byte of a file is in one place at most: waiting here, in a batch that is on
+//! its way to the drives, or in an extent. A later write takes its range from
+//! all three, so batches may finish in any order.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::ids::Ino;
+
+/// Writers wait while this many blocks' worth of data is yet to reach the drives.
+pub const MAX_DIRTY_BLOCKS: usize = 16;
+/// Small files are packed together once this many blocks' worth is waiting.
+/// Until then, each of a few large files can fill blocks of its own.
+const MAX_WAITING_BLOCKS: usize = 3;
+/// Roughly what keeping a piece costs besides its bytes.
+const PIECE_OVERHEAD_BYTES: usize = 128;
+
+/// Some consecutive bytes of one file.
+#[derive(Clone)]
+pub struct Piece {
+    pub ino: Ino,
+    pub start: u64,
+    pub data: Bytes,
+    /// The size of the buffer that `data` keeps alive.
+    buffer_bytes: usize,
+    /// The batch that is writing it, if any.
+    batch: u64,
+}
+
+impl Piece {
+    pub fn end(&self) -> u64 {
+        self.start + self.data.len() as u64
+    }
+
+    pub fn within(&self, range: Range<u64>) -> Option<Piece> {
+        let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
+        (start < end).then(|| Piece {
+            start,
+            data: self
+                .data
+                .slice((start - self.start) as usize..(end - self.start) as usize),
+            ..*self
+        })
+    }
+
+    /// Copies a small remnant out of its buffer. Only the remnant counts towards the limit
+    /// on dirty data, so it must not keep a large buffer alive.
+    fn shrunk(mut self) -> Piece {
+        if self.data.len() < self.buffer_bytes / 4 {
+            (self.data, self.buffer_bytes) = (Bytes::copy_from_slice(&self.data), self.data.len());
+        }
+        self
+    }
+
+    pub fn adjoins(&self, next: &Piece) -> bool {
+        self.ino == next.ino && self.end() == next.start
+    }
+}
+
+/// Pieces that don't overlap.
+#[derive(Default)]
+struct Pieces {
+    by_place: BTreeMap<(Ino, u64), Piece>,
+    file_bytes: BTreeMap<Ino, usize>,
+    bytes: usize,
+}
+
+impl Pieces {
+    fn insert(&mut self, piece: Piece) {
+        self.bytes += piece.data.len();
+        *self.file_bytes.entry(piece.ino).or_default() += piece.data.len();
+        self.by_place.insert((piece.ino, piece.start), piece);
+    }
+
+    fn remove(&mut self, ino: Ino, start: u64) -> Option<Piece> {
+        let piece = self.by_place.remove(&(ino, start))?;
+        self.bytes -= piece.data.len();
+        let file_bytes = self.file_bytes.get_mut(&ino)?;
+        *file_bytes -= piece.data.len();
+        if *file_bytes == 0 {
+            self.file_bytes.remove(&ino);
+        }
+        Some(piece)
+    }
+
+    fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = &Piece> {
+        let before = self
+            .by_place
+            .range((ino, 0)..(ino, range.start))
+            .next_back();
+        let inside = self.by_place.range((ino, range.start)..(ino, range.end));
+        let pieces = before.into_iter().chain(inside).map(|(_, piece)| piece);
+        pieces.filter(move |piece| piece.end() > range.start)
+    }
+
+    /// Returns how many bytes it took out.
+    fn cut(&mut self, ino: Ino, range: Range<u64>) -> usize {
+        let bytes_before = self.bytes;
+        let starts: Vec<u64> = self
+            .overlapping(ino, range.clone())
+            .map(|piece| piece.start)
+            .collect();
+        for start in starts {
+            let Some(piece) = self.remove(ino, start) else {
+                continue;
+            };
+            let kept = [
+                piece.within(0..range.start),
+                piece.within(range.end..u64::MAX),
+            ];
+            kept.into_iter()
+                .flatten()
+                .for_each(|part| self.insert(part.shrunk()));
+        }
+        bytes_before - self.bytes
+    }
+}
+
+/// At most a block's worth of pieces, in file order.
+pub struct Batch {
+    id: u64,
+    pub pieces: Vec<Piece>,
+}
+
+#[derive(Default)]
+pub struct Dirty {
+    waiting: Pieces,
+    in_flight: Pieces,
+    batches_in_flight: usize,
+    last_batch: u64,
+    last_written: Ino,
+}
+
+impl Dirty {
+    pub fn bytes(&self) -> usize {
+        self.waiting.bytes + self.in_flight.bytes
+    }
+
+    pub fn batches_in_flight(&self) -> usize {
+        self.batches_in_flight
+    }
+
+    /// The range must be a hole.
+    pub fn insert(&mut self, ino: Ino, start: u64, data: Bytes) {
+        self.last_written = ino;
+        self.waiting.insert(Piece {
+            ino,
+            start,
+            buffer_bytes: data.len(),
+            data,
+            batch: 0,
+        });
+    }
+
+    /// Returns how many bytes it took out.
+    pub fn cut(&mut self, ino: Ino, range: Range<u64>) -> usize {
+        self.waiting.cut(ino, range.clone()) + self.in_flight.cut(ino, range)
+    }
+
+    /// The pieces that overlap a range, whole, in no order.
+    pub fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = &Piece> {
+        self.waiting
+            .overlapping(ino, range.clone())
+            .chain(self.in_flight.overlapping(ino, range))
+    }
+
+    /// The first offset from `offset` on that a piece holds.
+    pub fn next_data(&self, ino: Ino, offset: u64) -> Option<u64> {
+        let first = |pieces: &Pieces| {
+            Some(
+                pieces
+                    .overlapping(ino, offset..u64::MAX)
+                    .next()?
+                    .start
+                    .max(offset),
+            )
+        };
+        [&self.waiting, &self.in_flight]
+            .into_iter()
+            .filter_map(first)
+            .min()
+    }
+
+    /// The next batch, if one is due. With `all`, any waiting data is.
+    pub fn take_batch(&mut self, block_bytes: usize, all: bool) -> Option<Batch> {
+        let weight_bytes = self.waiting.bytes + self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
+        let first = match self.waiting.file_bytes.get(&self.last_written) {
+            Some(file_bytes) if *file_bytes >= block_bytes => self.last_written,
+            _ if all || weight_bytes >= MAX_WAITING_BLOCKS * block_bytes => {
+                *self.waiting.file_bytes.keys().next()?
+            }
+            _ => return None,
+        };
+        self.last_batch += 1;
+        self.batches_in_flight += 1;
+        let mut batch = Batch {
+            id: self.last_batch,
+            pieces: Vec::new(),
+        };
+        let mut room_bytes = block_bytes as u64;
+        while let Some((&(ino, start), piece)) = self.waiting.by_place.range((first, 0)..).next()
+            && let Some(part) = piece.within(start..start + room_bytes)
+        {
+            let part = Piece {
+                batch: batch.id,
+                ..part
+            };
+            room_bytes -= self.waiting.cut(ino, start..part.end()) as u64;
+            self.in_flight.insert(part.clone());
+            batch.pieces.push(part);
+        }
+        Some(batch)
+    }
+
+    /// Takes out the parts of a batch, within a range, that nothing has overwritten since
+    /// the batch began. The caller makes extents of them.
+    pub fn take_written(&mut self, batch: &Batch, ino: Ino, range: Range<u64>) -> Vec<Piece> {
+        let own = self
+            .in_flight
+            .overlapping(ino, range.clone())
+            .filter(|piece| piece.batch == batch.id);
+        let written: Vec<Piece> = own
+            .filter_map(|piece| piece.within(range.clone()))
+            .collect();
+        written
+            .iter()
+            .for_each(|piece| _ = self.in_flight.cut(ino, piece.start..piece.end()));
+        written
+    }
+
+    /// Ends a batch. Whatever of it wasn't written waits again.
+    pub fn finish(&mut self, batch: &Batch) {
+        self.batches_in_flight -= 1;
+        for piece in &batch.pieces {
+            for left in self.take_written(batch, piece.ino, piece.start..piece.end()) {
+                self.waiting.insert(left);
+            }
+        }
+    }
+
+    /// Takes out all that is waiting, in file order.
+    pub fn take_waiting(&mut self) -> Vec<Piece> {
+        std::mem::take(&mut self.waiting)
+            .by_place
+            .into_values()
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_overwritten_while_their_batch_is_in_flight_are_not_part_of_it() {
+        let mut dirty = Dirty::default();
+        dirty.insert(Ino::ROOT, 0, "old old old".into());
+        let batch = dirty.take_batch(100, true).unwrap();
+        dirty.cut(Ino::ROOT, 4..7);
+        dirty.insert(Ino::ROOT, 4, "new".into());
+        let written = dirty.take_written(&batch, Ino::ROOT, 0..11);
+        let ranges: Vec<_> = written
+            .iter()
+            .map(|piece| piece.start..piece.end())
+            .collect();
+        assert_eq!(ranges, [0..4, 7..11]);
+        dirty.finish(&batch);
+        assert_eq!(dirty.take_waiting()[0].data, "new");
+    }
+
+    #[test]
+    fn a_batch_that_was_not_written_waits_again() {
+        let mut dirty = Dirty::default();
+        dirty.insert(Ino::ROOT, 0, "data".into());
+        let batch = dirty.take_batch(100, true).unwrap();
+        dirty.finish(&batch);
+        assert_eq!((dirty.bytes(), dirty.batches_in_flight()), (4, 0));
+        assert_eq!(dirty.take_waiting()[0].data, "data");
+    }
+
+    #[test]
+    fn a_remnant_lets_go_of_the_buffer_it_came_from() {
+        let data = Bytes::from((0..=255).collect::<Vec<u8>>());
+        let mut dirty = Dirty::default();
+        dirty.insert(Ino::ROOT, 0, data.clone());
+        dirty.cut(Ino::ROOT, 0..100);
+        assert!(!data.is_unique());
+        dirty.cut(Ino::ROOT, 103..256);
+        assert!(data.is_unique());
+        assert_eq!(dirty.take_waiting()[0].data, &[100, 101, 102][..]);
+    }
+}

@@ -1,0 +1,7 @@
+//! File data on its way into and out of a block's payload. Nothing here does I/O.
+
+mod dirty;
+mod frames;
+
+pub use dirty::{Batch, Dirty, MAX_DIRTY_BLOCKS, Piece};
+pub use frames::{Packed, Verified, pack, split, total_bytes, unpack};

@@ -1,0 +1,122 @@
+//! Emptying the write buffers onto the data drives, block by block. A block stays
+//! in its buffer until the commit that names its new place.
+
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::ids::GroupId;
+use crate::layout::policy::Policy;
+use crate::meta::{Block, BlockCondition};
+use crate::pool::Pool;
+use crate::pool::block::Outcome;
+use crate::pool::space::Target;
+use crate::pool::state::State;
+
+/// While it lives, new blocks go straight to the data drives.
+#[must_use]
+pub struct WriteThrough<'a>(&'a Pool);
+
+impl Drop for WriteThrough<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().buffers.end_write_through();
+    }
+}
+
+impl Pool {
+    pub fn write_through(&self) -> WriteThrough<'_> {
+        self.state.lock().buffers.begin_write_through();
+        WriteThrough(self)
+    }
+
+    /// Moves one block, if the buffers are due to be emptied.
+    pub fn destage_step(self: &Arc<Self>) -> Result<Option<Outcome>> {
+        let mut state = self.state.lock();
+        let (buffers, mut allocator) = state.buffers_and_allocator();
+        if !buffers.are_due(&mut allocator) {
+            return Ok(None);
+        }
+        drop(state);
+        let outcome = destage_one(self)?;
+        if outcome != Some(Outcome::Done) {
+            // Blocks that were compacted are dirty data now, and must not be buffered again.
+            self.commit_and_reclaim()?;
+            self.state.lock().buffers.note_emptied();
+        }
+        Ok(outcome)
+    }
+
+    /// Moves every buffered block to the data drives, and commits that. Returns
+    /// whether there was any.
+    pub fn drain_buffers(self: &Arc<Self>) -> Result<bool> {
+        let _through = self.write_through();
+        if self.state.lock().groups().buffer_ids().next().is_none() {
+            return Ok(false);
+        }
+        // Blocks may be on their way into the buffers.
+        self.commit()?;
+        // Each failure rules out a drive or marks a block as lost.
+        let (drives, mut failures) = (self.state.lock().members.count(), 0);
+        while let Some(outcome) = destage_one(self)? {
+            match outcome {
+                Outcome::Done => failures = 0,
+                Outcome::NoRoom => return Err(Error::Full),
+                Outcome::Failed if failures < drives => failures += 1,
+                Outcome::Failed => break,
+            }
+        }
+        self.commit_and_reclaim()?;
+        let mut state = self.state.lock();
+        state.buffers.note_emptied();
+        for buffer in state.groups().buffer_ids() {
+            if let Some(left) = state.db.blocks_in(buffer, 0, 1)?.pop() {
+                return Err(Error::BeyondRepair(left.id));
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn first_readable_in(state: &State, buffer: GroupId) -> Result<Option<Block>> {
+    let mut position: u64 = 0;
+    loop {
+        match state.db.blocks_in(buffer, position, 1)?.pop() {
+            Some(block) if block.condition == BlockCondition::Lost => position = block.position + 1,
+            found => return Ok(found),
+        }
+    }
+}
+
+/// Roughly the oldest block, so that a file's blocks lie in order on the data drives.
+fn next_block(state: &State) -> Result<Option<Block>> {
+    let mut firsts: Vec<Block> = Vec::new();
+    for buffer in state.groups().buffer_ids() {
+        firsts.extend(first_readable_in(state, buffer)?);
+    }
+    Ok(firsts.into_iter().min_by_key(|block| block.id))
+}
+
+/// `None` if no block that can be read is left.
+fn destage_one(pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+    let Some(block) = pool.view(next_block)? else {
+        return Ok(None);
+    };
+    match move_out(pool, &block)? {
+        Outcome::NoRoom => pool.commit_and_reclaim()?,
+        outcome => return Ok(Some(outcome)),
+    }
+    move_out(pool, &block).map(Some)
+}
+
+/// A full block moves as it is. Smaller ones are compacted together, as their padding could
+/// take more room than they were promised. So is a block that no gap holds whole, and one
+/// that pair matching has to place.
+fn move_out(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    let settings = pool.state.lock().settings;
+    if block.live_bytes == settings.block_bytes as u64 && settings.policy != Policy::Paper {
+        match pool.recode(block.id, Target::Anywhere(block.mode))? {
+            Outcome::NoRoom => {}
+            outcome => return Ok(outcome),
+        }
+    }
+    pool.compact(block.id)
+}

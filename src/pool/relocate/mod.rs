@@ -1,0 +1,13 @@
+//! Moving stored data, in steps that a crash can cut short anywhere.
+//!
+//! Every step keeps one rule: **a source is freed only when its replacement is verified and
+//! durable.** It writes only bytes that have passed a checksum, and writes them elsewhere.
+//! It never frees anything itself: `space::Reclaimer` does, after the commit that names the
+//! new place, and that commit first syncs the new place. What can't be read stays where it is.
+
+mod compact;
+mod destage;
+mod placement;
+mod rebuild;
+
+pub use rebuild::Copied;

@@ -1,0 +1,272 @@
+//! Best fit among the groups' gaps, and making new groups.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use crate::coding::{Mode, Scheme};
+use crate::drive::{DriveHandle, WriteMark};
+use crate::error::Result;
+use crate::ids::{DriveId, GroupId};
+use crate::layout::placement::{Slots, choose};
+use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
+use crate::pool::members::Members;
+use crate::pool::space::groups::GroupSpace;
+use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
+use crate::pool::stripe::{Reservation, TOLERATED};
+
+/// A view that reserves stripes. It doesn't ask whether the room was promised to someone
+/// else: that is for [`Capacity`] to say beforehand.
+pub struct Allocator<'a> {
+    pub(super) db: &'a mut Db,
+    pub(super) settings: &'a Settings,
+    pub(super) members: &'a mut Members,
+    pub(super) space: &'a mut Space,
+    pub(super) rng: &'a mut Rng,
+    pub(super) dirty_bytes: usize,
+}
+
+impl<'a> Allocator<'a> {
+    pub fn new(
+        db: &'a mut Db,
+        settings: &'a Settings,
+        members: &'a mut Members,
+        space: &'a mut Space,
+        rng: &'a mut Rng,
+        dirty_bytes: usize,
+    ) -> Allocator<'a> {
+        Allocator {
+            db,
+            settings,
+            members,
+            space,
+            rng,
+            dirty_bytes,
+        }
+    }
+
+    pub(super) fn refresh(&mut self) {
+        self.space.refresh(self.settings, self.members);
+    }
+
+    pub(super) fn capacity(&self) -> Capacity<'_> {
+        self.space
+            .capacity(self.settings, self.members, self.dirty_bytes)
+    }
+
+    pub(super) fn log_budget(&self) -> LogBudget<'_> {
+        self.space.log_budget(self.settings, self.members)
+    }
+
+    pub(super) fn slots(&self) -> DriveSlots<'_> {
+        self.space.slots(self.settings, self.members)
+    }
+
+    /// How a block would be coded in a group now. `None` if too few columns take blocks.
+    pub(super) fn scheme_in(&self, group: &GroupSpace, mode: Mode) -> Option<Scheme> {
+        let width = self.space.groups.usable_columns(group).count_ones() as usize;
+        Scheme::new(mode, group.row.code, width)
+    }
+
+    /// Whether a block in this group would have the pool's full width.
+    fn is_whole(&self, group: &GroupSpace) -> bool {
+        self.space.groups.usable_columns(group) == group.row.all_columns()
+            && group.row.drives.len() == self.settings.width
+    }
+
+    /// Reserves a stripe in one group: at `position`, or else in the gap that fits best.
+    pub(super) fn take(
+        &mut self,
+        id: GroupId,
+        mode: Mode,
+        payload_bytes: usize,
+        position: Option<u64>,
+    ) -> Result<Option<Reservation>> {
+        self.space.groups.load(self.db, id)?;
+        let group = self.space.groups.get(id)?;
+        let columns = self.space.groups.usable_columns(group);
+        let plan = || -> Option<Reservation> {
+            let handle = |(_, drive): (usize, DriveId)| self.members.get(drive)?.handle().cloned();
+            let drives: Vec<Arc<DriveHandle>> = group
+                .row
+                .columns_in(columns)
+                .map(handle)
+                .collect::<Option<_>>()?;
+            let scheme = self.scheme_in(group, mode)?;
+            let len_bytes = Some(scheme.column_bytes(payload_bytes))
+                .filter(|len| *len <= group.longest_gap_bytes())?;
+            Some(Reservation {
+                group: id,
+                position: position.or_else(|| group.map.as_ref()?.best_fit(len_bytes))?,
+                len_bytes,
+                skipped: group.row.all_columns() & !columns,
+                scheme,
+                drives,
+                mark: WriteMark::now(),
+            })
+        };
+        Ok(plan().inspect(|taken| self.space.groups.take(id, taken.position, taken.len_bytes)))
+    }
+
+    /// A stripe in a group that there is, or else in a new one. With `whole` it has the
+    /// pool's full width, and without it is narrower.
+    pub(super) fn fit(
+        &mut self,
+        mode: Mode,
+        payload_bytes: usize,
+        whole: bool,
+    ) -> Result<Option<Reservation>> {
+        match self.fit_in_existing(mode, payload_bytes, whole)? {
+            None if whole == (self.space.headroom.width == self.settings.width) => {
+                self.fit_in_new(mode, payload_bytes)
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Best fit among the groups whose gaps are known. While none of those will do, the
+    /// emptiest of the others is loaded.
+    pub(super) fn fit_in_existing(
+        &mut self,
+        mode: Mode,
+        payload_bytes: usize,
+        whole: bool,
+    ) -> Result<Option<Reservation>> {
+        loop {
+            let fits = |group: &&GroupSpace| {
+                let holds = |scheme: Scheme| {
+                    scheme.column_bytes(payload_bytes) <= group.longest_gap_bytes()
+                };
+                group.row.kind == GroupKind::Data
+                    && group.free_bytes() > 0
+                    && self.is_whole(group) == whole
+                    && self.scheme_in(group, mode).is_some_and(holds)
+            };
+            let loaded = self.space.groups.loaded().filter(fits);
+            if let Some(best) = loaded.min_by_key(|group| group.longest_gap_bytes()) {
+                return self.take(best.row.id, mode, payload_bytes, None);
+            }
+            let unloaded = self.space.groups.iter().filter(|group| group.map.is_none());
+            let Some(emptiest) = unloaded.filter(fits).max_by_key(|group| group.free_bytes())
+            else {
+                return Ok(None);
+            };
+            self.space.groups.load(self.db, emptiest.row.id)?;
+        }
+    }
+
+    fn fit_in_new(&mut self, mode: Mode, payload_bytes: usize) -> Result<Option<Reservation>> {
+        let scheme = Scheme::new(mode, self.settings.code, self.space.headroom.width);
+        let fits = scheme
+            .is_some_and(|scheme| scheme.column_bytes(payload_bytes) <= self.settings.column_bytes);
+        match fits.then(|| self.new_group(GroupKind::Data, 0)).flatten() {
+            Some(group) => self.take(group, mode, payload_bytes, None),
+            None => Ok(None),
+        }
+    }
+
+    /// Makes an empty group on these drives. If it stays empty, the next commit deletes it.
+    pub(super) fn add_group(
+        &mut self,
+        kind: GroupKind,
+        number: u64,
+        column_bytes: u64,
+        drives: Vec<DriveId>,
+    ) -> GroupId {
+        let id = GroupId(self.db.add(Counter::LastGroup, 1));
+        self.space.groups.insert(Group {
+            id,
+            kind,
+            number,
+            code: self.settings.code,
+            column_bytes,
+            missing: 0,
+            usage: Usage::default(),
+            drives,
+        });
+        self.refresh();
+        id
+    }
+
+    fn add_group_among(
+        &mut self,
+        candidates: &[Slots],
+        kind: GroupKind,
+        number: u64,
+    ) -> Option<GroupId> {
+        let (seed, parity) = (self.rng.u64(..), self.slots().parity_drives());
+        let drives = choose(
+            candidates,
+            self.space.groups.partners(),
+            self.settings.width,
+            parity,
+            seed,
+        )?;
+        Some(self.add_group(kind, number, self.settings.column_bytes, drives))
+    }
+
+    /// Makes an empty group, if the drives have free slots for one.
+    pub(super) fn new_group(&mut self, kind: GroupKind, number: u64) -> Option<GroupId> {
+        if self.space.headroom.new_groups == 0 {
+            return None;
+        }
+        self.add_group_among(&self.slots().for_new_group(), kind, number)
+    }
+
+    /// Makes a group that the hosts seem to have no room for. It is for data that was
+    /// accepted before others filled the hosts, and for which the drives hold room.
+    pub fn new_group_beyond_hosts(&mut self) -> Option<GroupId> {
+        let slots = self.slots();
+        let unlimited = |limited: &Slots| Some(slots.beyond_host(self.members.get(limited.drive)?));
+        let candidates: Vec<Slots> = slots.for_new_group().iter().filter_map(unlimited).collect();
+        let usable = candidates
+            .iter()
+            .filter(|slots| self.space.groups.is_usable(slots.drive));
+        if usable.count() <= TOLERATED {
+            return None;
+        }
+        self.add_group_among(&candidates, GroupKind::Data, 0)
+    }
+
+    /// The largest payload that fits anywhere in this mode, up to a whole block.
+    pub fn largest_payload(&mut self, mode: Mode) -> Result<usize> {
+        let Settings {
+            block_bytes,
+            column_bytes,
+            code,
+            ..
+        } = *self.settings;
+        if self.space.headroom.new_groups > 0 {
+            let scheme = Scheme::new(mode, code, self.space.headroom.width);
+            return Ok(scheme
+                .map_or(0, |scheme| scheme.max_payload(column_bytes))
+                .min(block_bytes));
+        }
+        // A group that isn't loaded may only seem to be the best, so load it and look again.
+        loop {
+            let offer = |group: &GroupSpace| -> Option<(usize, bool, GroupId)> {
+                let payload_bytes = self
+                    .scheme_in(group, mode)?
+                    .max_payload(group.longest_gap_bytes());
+                Some((
+                    payload_bytes.min(block_bytes),
+                    group.map.is_some(),
+                    group.row.id,
+                ))
+            };
+            let has_gaps =
+                |group: &&GroupSpace| group.row.kind == GroupKind::Data && group.free_bytes() > 0;
+            match self
+                .space
+                .groups
+                .iter()
+                .filter(has_gaps)
+                .filter_map(offer)
+                .max()
+            {
+                Some((_, false, unloaded)) => self.space.groups.load(self.db, unloaded)?,
+                best => return Ok(best.map_or(0, |(payload_bytes, ..)| payload_bytes)),
+            }
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Finding a stripe for a block: its group, its columns and its position.
+//!
+//! A block uses only columns whose drives take writes. So one that is written while a drive
+//! is lost is narrower, and survives two further losses like any other.
+
+mod allocator;
+mod overcommit;
+mod paper;
+mod write_buffers;
+
+pub use allocator::Allocator;
+pub use paper::{address_of, needless_set, pair};
+pub use write_buffers::{WriteBuffers, buffer_room_bytes, has_buffers};
+
+use crate::coding::Mode;
+use crate::error::Result;
+use crate::ids::GroupId;
+use crate::layout::pairing::Decision;
+use crate::layout::policy::Policy;
+use crate::pool::stripe::Reservation;
+
+/// Where a block is to go when it is moved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// Wherever it fits best, in this mode.
+    Anywhere(Mode),
+    /// As `Anywhere`, but only in a group of the pool's width, using all its columns.
+    Whole(Mode),
+    /// As `Whole`, even if that takes slots which the drives don't have.
+    Overcommit(Mode),
+    /// A side of a segment in this set, in this mode.
+    Set(GroupId, Mode),
+}
+
+/// The two ways in. Both give `None` if no gap is long enough.
+impl Allocator<'_> {
+    /// A stripe for a block that is being moved.
+    pub fn reserve(&mut self, target: Target, payload_bytes: usize) -> Result<Option<Reservation>> {
+        self.refresh();
+        match target {
+            Target::Anywhere(mode) => match self.fit(mode, payload_bytes, true)? {
+                None => self.fit(mode, payload_bytes, false),
+                whole => Ok(whole),
+            },
+            Target::Whole(mode) => self.fit(mode, payload_bytes, true),
+            Target::Overcommit(mode) => overcommit::fit(self, mode, payload_bytes),
+            Target::Set(set, mode) => paper::fit_in_set(self, set, mode, payload_bytes),
+        }
+    }
+
+    /// A stripe for a new block, by the pool's policy. See [`address_of`] for `address`.
+    pub fn reserve_new(
+        &mut self,
+        mode: Mode,
+        payload_bytes: usize,
+        address: u64,
+    ) -> Result<Option<Reservation>> {
+        if self.settings.policy == Policy::Paper
+            && let Some((set, Decision::Place { mode, offset })) =
+                pair(self, address, payload_bytes)?
+            && let Some(reservation) = self.take(set, mode, payload_bytes, Some(offset))?
+        {
+            return Ok(Some(reservation));
+        }
+        self.reserve(Target::Anywhere(mode), payload_bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::testing::{GIB, SpaceRig, lose};
+
+    const PAYLOAD_BYTES: usize = 1 << 20;
+
+    fn reserve(rig: &mut SpaceRig, target: Target) -> Option<Reservation> {
+        rig.allocator().reserve(target, PAYLOAD_BYTES).unwrap()
+    }
+
+    #[test]
+    fn blocks_follow_each_other_and_an_abandoned_stripe_is_used_again() {
+        let mut rig = SpaceRig::new(&[GIB; 6], 6);
+        let [first, second] =
+            [(); 2].map(|()| reserve(&mut rig, Target::Anywhere(Mode::H)).unwrap());
+        assert_eq!(
+            (second.group, second.position),
+            (first.group, first.len_bytes)
+        );
+        rig.blocks().abandon(first);
+        assert_eq!(
+            reserve(&mut rig, Target::Anywhere(Mode::H))
+                .unwrap()
+                .position,
+            0
+        );
+    }
+
+    #[test]
+    fn a_block_skips_a_lost_drive_unless_it_must_be_whole() {
+        let mut rig = SpaceRig::new(&[GIB; 6], 6);
+        lose(&rig.members, &[3]);
+        let narrow = reserve(&mut rig, Target::Anywhere(Mode::H)).unwrap();
+        assert_eq!((narrow.scheme.width(), narrow.skipped.count_ones()), (5, 1));
+        assert!(reserve(&mut rig, Target::Whole(Mode::H)).is_none());
+    }
+
+    #[test]
+    fn no_drive_is_given_more_than_its_capacity() {
+        let mut rig = SpaceRig::new(&[GIB, GIB, GIB, 2 * GIB, 2 * GIB], 4);
+        while reserve(&mut rig, Target::Anywhere(Mode::L)).is_some() {}
+        for member in rig.members.iter() {
+            let used_bytes = rig.space.groups().on_drive(member.id()).slot_bytes;
+            assert!((GIB / 2..=member.capacity_bytes().unwrap()).contains(&used_bytes));
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! The life of a block's row: adding it, changing it, and freeing the stripe under it.
+//!
+//! Every change goes through [`BlockTable`], which keeps the sums in the group's row and
+//! the block's condition in step with it. A block is freed in one place,
+//! [`BlockTable::free_stripe`]: when no file names any of it, or when it has moved.
+
+use std::time::Duration;
+
+use super::{Space, Unsynced};
+use crate::coding::Scheme;
+use crate::drive::DriveFile;
+use crate::error::Result;
+use crate::ids::{BlockId, DriveId};
+use crate::layout::pairing::SEGMENTS;
+use crate::layout::policy::Policy;
+use crate::meta::{Block, BlockCondition, Db, GroupKind, Settings, Usage};
+use crate::pool::members::Members;
+use crate::pool::stripe::{BlockLocation, ColumnLocation, Reservation, Written, scheme_of};
+
+/// Finds a block's columns, and pins its stripe so that it can be read without the lock.
+pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLocation> {
+    let group = space.groups.row(block.group)?;
+    let scheme = scheme_of(group, &block)?;
+    let column = |(index, drive): (usize, DriveId)| {
+        let mut handle = members.readable(drive);
+        let unfinished = handle.take_if(|_| group.missing >> index & 1 == 1);
+        let predecessor = members
+            .get(drive)
+            .and_then(|member| member.predecessor().cloned());
+        ColumnLocation {
+            index,
+            drive,
+            handle,
+            last_resorts: predecessor.into_iter().chain(unfinished).collect(),
+        }
+    };
+    let columns = group.columns_in(!block.skipped).map(column).collect();
+    Ok(BlockLocation::new(
+        block,
+        scheme,
+        columns,
+        space.reclaimer.pin(),
+    ))
+}
+
+/// Gives back a stripe that no block will have. All writes to it must have ended.
+pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
+    let Reservation {
+        group,
+        position,
+        len_bytes,
+        ..
+    } = reservation;
+    for drive in &reservation.drives {
+        drive.punch(DriveFile::Column(group), position..position + len_bytes);
+    }
+    space.groups.end_write(group);
+    space.groups.release(group, position, len_bytes);
+    space.groups.touch(group);
+}
+
+/// Whether enough of a block is dead for compaction to gain anything.
+fn is_worn(block: &Block) -> bool {
+    block.live_bytes * 64 < block.logical_bytes * 63
+}
+
+/// A view that changes blocks' rows.
+pub struct BlockTable<'a> {
+    db: &'a mut Db,
+    settings: &'a Settings,
+    space: &'a mut Space,
+}
+
+impl<'a> BlockTable<'a> {
+    pub fn new(db: &'a mut Db, settings: &'a Settings, space: &'a mut Space) -> BlockTable<'a> {
+        BlockTable {
+            db,
+            settings,
+            space,
+        }
+    }
+
+    /// Adds the row of a new block, with so many file bytes, of which `live_bytes` are
+    /// still part of a file.
+    pub fn add(
+        &mut self,
+        id: BlockId,
+        reservation: Reservation,
+        written: Written,
+        logical_bytes: u64,
+        live_bytes: u64,
+    ) -> Result<()> {
+        debug_assert!((1..=logical_bytes).contains(&live_bytes));
+        self.space.groups.end_write(reservation.group);
+        self.space.unsynced.push(Unsynced {
+            block: id,
+            group: reservation.group,
+            position: reservation.position,
+            skipped: reservation.skipped,
+            payload_bytes: written.payload_bytes,
+            mark: reservation.mark,
+        });
+        self.put(Block {
+            id,
+            group: reservation.group,
+            position: reservation.position,
+            mode: reservation.scheme.mode(),
+            skipped: reservation.skipped,
+            missing: 0,
+            payload_bytes: written.payload_bytes,
+            logical_bytes,
+            live_bytes,
+            condition: BlockCondition::None,
+            checksums: written.checksums,
+        })
+    }
+
+    /// Points a block's row at a new stripe, and frees the old one. The commit that does
+    /// the freeing syncs the new stripe first.
+    pub fn relocate(
+        &mut self,
+        block: &Block,
+        reservation: Reservation,
+        written: Written,
+    ) -> Result<()> {
+        self.free_stripe(block)?;
+        self.add(
+            block.id,
+            reservation,
+            written,
+            block.logical_bytes,
+            block.live_bytes,
+        )
+    }
+
+    /// Gives back a stripe that no block will have. All writes to it must have ended.
+    pub fn abandon(&mut self, reservation: Reservation) {
+        abandon(self.space, reservation);
+    }
+
+    /// Changes a block's row, but not its place.
+    pub fn edit(&mut self, mut block: Block, change: impl FnOnce(&mut Block)) -> Result<()> {
+        self.count(&block, u64::saturating_sub)?;
+        let place = (block.group, block.position);
+        change(&mut block);
+        debug_assert_eq!(place, (block.group, block.position));
+        self.put(block)
+    }
+
+    /// Tells the policy of data that a user has written.
+    pub fn note_ingest(&mut self, payload_bytes: usize, now: Duration) {
+        self.space.ingest.record(now, payload_bytes as u64);
+    }
+
+    /// Notes that files no longer name `dead_bytes` of a block. With its last byte, the
+    /// block is freed.
+    pub fn drop_live(&mut self, id: BlockId, dead_bytes: u64, now: Duration) -> Result<()> {
+        let block = self.db.named_block(id)?;
+        let dead_payload_bytes = block.payload_bytes as u64 * dead_bytes / block.logical_bytes;
+        self.space.ingest.release(now, dead_payload_bytes);
+        if block.live_bytes > dead_bytes {
+            return self.edit(block, |block| block.live_bytes -= dead_bytes);
+        }
+        self.free_stripe(&block)?;
+        self.db.delete_block(id)
+    }
+
+    /// Frees a block's stripe as of the next commit. Its row must still be there, because
+    /// the group's column map is loaded from the rows.
+    fn free_stripe(&mut self, block: &Block) -> Result<()> {
+        self.space.groups.load(self.db, block.group)?;
+        let len_bytes = self.count(block, u64::saturating_sub)?.used_bytes;
+        self.space
+            .reclaimer
+            .free_stripe(block.group, block.position, len_bytes);
+        Ok(())
+    }
+
+    fn put(&mut self, mut block: Block) -> Result<()> {
+        block.condition = self.condition_of(&block);
+        self.count(&block, u64::saturating_add)?;
+        self.db.put(&block)
+    }
+
+    /// Adds a block to its group's sums, or takes it out of them.
+    fn count(&mut self, block: &Block, combine: fn(u64, u64) -> u64) -> Result<Usage> {
+        let usage = self.usage_of(block)?;
+        self.space
+            .groups
+            .edit_row(block.group, |group| group.usage.merge(&usage, combine));
+        Ok(usage)
+    }
+
+    fn usage_of(&self, block: &Block) -> Result<Usage> {
+        let group = self.space.groups.row(block.group)?;
+        let scheme = scheme_of(group, block)?;
+        let used_bytes = scheme.column_bytes(block.payload_bytes);
+        let densest =
+            Scheme::new(self.settings.densest_mode(), group.code, scheme.width()).unwrap_or(scheme);
+        let min_bytes = match group.kind {
+            GroupKind::Set => group.column_bytes / (2 * SEGMENTS as u64),
+            _ => densest.column_bytes(block.payload_bytes),
+        };
+        let mut usage = Usage {
+            used_bytes,
+            min_bytes: match is_worn(block) {
+                true => min_bytes * block.live_bytes / block.logical_bytes,
+                false => min_bytes,
+            },
+            raw_bytes: used_bytes * scheme.width() as u64,
+            live_bytes: block.live_bytes,
+            payload_bytes: [0; 3],
+        };
+        usage.payload_bytes[block.mode.index()] = block.payload_bytes as u64;
+        Ok(usage)
+    }
+
+    fn condition_of(&self, block: &Block) -> BlockCondition {
+        // Under `paper` a block takes a whole side of a segment, however small it is.
+        let tiny_parts = match self.settings.policy {
+            Policy::Paper => 2,
+            _ => 8,
+        };
+        match block.condition {
+            BlockCondition::Lost => BlockCondition::Lost,
+            _ if block.missing != 0 => BlockCondition::Missing,
+            // A buffered block needs no other upkeep, since it is packed anew as it leaves.
+            _ if self.space.groups.is_buffer(block.group) => BlockCondition::None,
+            _ if block.live_bytes * 4 < block.logical_bytes * 3 => BlockCondition::Sparse,
+            _ if block.logical_bytes * tiny_parts < self.settings.block_bytes as u64 => {
+                BlockCondition::Tiny
+            }
+            _ if block.skipped != 0 => BlockCondition::Narrow,
+            _ if is_worn(block) => BlockCondition::Worn,
+            _ => BlockCondition::None,
+        }
+    }
+}

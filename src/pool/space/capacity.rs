@@ -1,0 +1,380 @@
+//! Admission: how much room the pool has, and whether a change may have some.
+//!
+//! Data is admitted only if it can be placed at once, as if it didn't compress. So ENOSPC
+//! comes from `write`, never from the flush. A reserve beyond that lets upkeep and deletion
+//! run on a full pool. Room is counted as the data that it would hold in Mode-H.
+
+use std::time::Duration;
+
+use super::full_drives::room_beyond_groups_bytes;
+use super::groups::Groups;
+use super::log_budget::LogBudget;
+use super::slots::Headroom;
+use crate::coding::{Mode, Scheme};
+use crate::drive::Condition;
+use crate::error::Error;
+use crate::layout::policy::{Fill, Ingest, Policy};
+use crate::meta::{Block, GroupKind, Settings};
+use crate::pool::members::{Member, Members};
+use crate::pool::stripe::{TOLERATED, scheme_of};
+
+/// The reserve is this many blocks, and one part in `RESERVE_PARTS` of the pool.
+const RESERVE_BLOCKS: u64 = 4;
+const RESERVE_PARTS: u64 = 256;
+const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
+
+/// What a change takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// It frees, or rewrites a row. It works on a full pool.
+    Nothing,
+    /// It may add a little metadata, as a longer name does. It works on a full
+    /// pool, until such changes have used up the log's margin.
+    Little,
+    /// It adds metadata.
+    Rows,
+    /// It writes so many bytes of file data.
+    Data(usize),
+}
+
+/// What `df` shows, in bytes of file data that doesn't compress.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+}
+
+/// A view that answers questions about room. It changes nothing.
+#[derive(Clone, Copy)]
+pub struct Capacity<'a> {
+    pub(super) settings: &'a Settings,
+    pub(super) members: &'a Members,
+    pub(super) groups: &'a Groups,
+    pub(super) log: LogBudget<'a>,
+    pub(super) headroom: &'a Headroom,
+    pub(super) ingest: &'a Ingest,
+    pub(super) dirty_bytes: usize,
+}
+
+impl Capacity<'_> {
+    /// Whether a change may be made now, without first making room.
+    pub fn admits(&self, need: Need) -> bool {
+        let log_headroom_bytes = self.headroom.shortfall.log_headroom_bytes;
+        match need {
+            Need::Nothing => true,
+            Need::Little => log_headroom_bytes >= -self.log.margin_bytes(),
+            Need::Rows | Need::Data(_) => log_headroom_bytes >= 0 && self.has_room_for(need),
+        }
+    }
+
+    /// Like [`Capacity::admits`], but true even if the log must first be given a slot.
+    pub fn has_room_for(&self, need: Need) -> bool {
+        match need {
+            Need::Data(len_bytes) => {
+                self.ready_after(len_bytes) >= self.reserve_bytes()
+                    && self.fits_after_losses(len_bytes)
+            }
+            _ => self.ready_bytes() >= self.reserve_bytes() / 2,
+        }
+    }
+
+    /// Whether the dirty data would still fit if more drives went. Its blocks would then
+    /// be narrower, and so take more of each column.
+    fn fits_after_losses(&self, len_bytes: usize) -> bool {
+        let losses = TOLERATED.saturating_sub(self.members.down_count());
+        let columns = self.data_columns() as usize;
+        let left = columns.saturating_sub(losses).max(1);
+        let more_bytes = (self.dirty_bytes + len_bytes) * (columns - left) / left;
+        self.ready_after(len_bytes + more_bytes) >= self.reserve_bytes() / 2
+    }
+
+    /// Whether upkeep may make so much data dirty. Unlike a writer, it may use the reserve.
+    pub fn can_spare(&self, len_bytes: usize) -> bool {
+        self.spare_after(len_bytes) >= self.block_cost_bytes() as i64 / 2
+    }
+
+    /// Whether upkeep may write one more block with this payload.
+    pub fn can_spare_block(&self, mode: Mode, payload_bytes: usize) -> bool {
+        self.spare_after(0) >= self.cost_bytes(mode, payload_bytes) as i64
+    }
+
+    /// Room that is free now and promised to nobody, the reserve included.
+    pub fn ready_bytes(&self) -> i64 {
+        self.ready_after(0)
+    }
+
+    fn ready_after(&self, len_bytes: usize) -> i64 {
+        let owed_bytes = self.headroom.shortfall.owed_bytes();
+        self.net_bytes(self.groups.sums().ready_bytes, len_bytes, owed_bytes)
+    }
+
+    /// The room that upkeep may use after writing so much. That includes the slots that
+    /// the log is owed, as it takes upkeep to hand them over.
+    fn spare_after(&self, len_bytes: usize) -> i64 {
+        let owed_bytes = self.headroom.shortfall.host_bytes;
+        self.net_bytes(self.groups.sums().ready_bytes, len_bytes, owed_bytes)
+    }
+
+    /// The room in the groups that there are, plus that of the groups that could be made,
+    /// less what is promised: to data that isn't on the data drives yet, and `owed_bytes`
+    /// of each column.
+    fn net_bytes(&self, in_groups_bytes: u64, more_dirty_bytes: usize, owed_bytes: u64) -> i64 {
+        let buffered_bytes = self.groups.sums().buffered.live_bytes as usize;
+        let waiting_blocks = (self.dirty_bytes + more_dirty_bytes + buffered_bytes)
+            .div_ceil(self.settings.block_bytes);
+        let promised_bytes =
+            owed_bytes * self.data_columns() + waiting_blocks as u64 * self.block_cost_bytes();
+        (in_groups_bytes + self.headroom.new_groups * self.group_bytes()) as i64
+            - promised_bytes as i64
+    }
+
+    fn data_columns(&self) -> u64 {
+        (self.headroom.width - TOLERATED) as u64
+    }
+
+    /// The room in a new group.
+    pub(super) fn group_bytes(&self) -> u64 {
+        self.settings.column_bytes * self.data_columns()
+    }
+
+    /// How many groups there are or could be.
+    fn possible_groups(&self) -> u64 {
+        self.groups.sums().groups + self.headroom.new_groups
+    }
+
+    /// The room that a block takes in a new group.
+    fn cost_bytes(&self, mode: Mode, payload_bytes: usize) -> u64 {
+        let scheme = Scheme::new(mode, self.settings.code, self.headroom.width);
+        scheme.map_or(0, |scheme| scheme.column_bytes(payload_bytes)) * self.data_columns()
+    }
+
+    /// The same for a full block in the densest mode.
+    fn block_cost_bytes(&self) -> u64 {
+        self.cost_bytes(self.settings.densest_mode(), self.settings.block_bytes)
+            .max(1)
+    }
+
+    /// The room that writers must leave for upkeep. New rows may take half of it.
+    pub(super) fn reserve_bytes(&self) -> i64 {
+        let share_bytes = (self.possible_groups() * self.group_bytes() / RESERVE_PARTS)
+            .min(MAX_RESERVE_SHARE_BYTES);
+        // Pair matching moves a block out to shrink it, which may take a whole group.
+        let pairing_bytes = match self.settings.policy {
+            Policy::Paper => 2 * self.group_bytes(),
+            _ => 0,
+        };
+        (RESERVE_BLOCKS * self.block_cost_bytes() + share_bytes + pairing_bytes) as i64
+    }
+
+    /// The reserve, as bytes of one group's column.
+    pub fn reserve_column_bytes(&self) -> u64 {
+        self.reserve_bytes() as u64 / self.data_columns()
+    }
+
+    /// About the room that each further block's rows take on a drive.
+    pub fn rows_bytes_per_block(&self) -> u64 {
+        const BLOCKS: u64 = 1 << 20;
+        self.log
+            .growth_bytes(self.log.len_bytes(), BLOCKS, self.headroom.width)
+            / BLOCKS
+    }
+
+    /// The room that there will be once everything is compacted and in the densest mode.
+    pub fn room(&self) -> Room {
+        let as_file_bytes = |room_bytes: i64, log_bytes: u64| -> u64 {
+            let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u64;
+            let blocks = usable_bytes / self.block_cost_bytes();
+            let rows_bytes = self
+                .log
+                .growth_bytes(log_bytes, blocks, self.headroom.width)
+                * self.data_columns();
+            (u128::from(usable_bytes.saturating_sub(rows_bytes))
+                * self.settings.block_bytes as u128
+                / u128::from(self.block_cost_bytes())) as u64
+        };
+        let owed_bytes = self.headroom.shortfall.owed_bytes();
+        let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes);
+        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom.new_groups);
+        let available_bytes =
+            as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());
+        let whole_bytes = self.possible_groups() * self.group_bytes() + beyond_bytes;
+        Room {
+            total_bytes: as_file_bytes(whole_bytes as i64, 0).max(available_bytes),
+            available_bytes,
+        }
+    }
+
+    /// How full the pool is, for its policy. Space is counted by the column, so that
+    /// losing a drive doesn't make the pool seem fuller.
+    pub fn fill(&self) -> Fill {
+        let (mut usage, width) = (self.groups.sums().usage, self.headroom.width);
+        usage.merge(&self.groups.sums().buffered, u64::saturating_sub);
+        let column_bytes = (self.possible_groups() * self.settings.column_bytes)
+            .saturating_sub(self.headroom.shortfall.owed_bytes());
+        Fill {
+            capacity_bytes: column_bytes * width as u64,
+            used_bytes: usage.used_bytes * width as u64,
+            payload_bytes: usage.payload_bytes,
+            width,
+        }
+    }
+
+    /// How fast data has been coming and going lately.
+    pub fn ingest(&self) -> &Ingest {
+        self.ingest
+    }
+
+    /// The mode for a new block: the policy's, if that leaves the reserve alone.
+    pub fn mode_for(&self, payload_bytes: usize, now: Duration) -> Mode {
+        let wished = self
+            .settings
+            .policy
+            .mode_for(&self.fill(), self.ingest, now);
+        match self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64
+            >= self.reserve_bytes()
+        {
+            true => wished,
+            false => self.settings.densest_mode(),
+        }
+    }
+
+    /// Whether a block would take less of each column if it were moved into `mode`.
+    /// While drives are lost new blocks are narrower, so even Mode-H may not.
+    pub fn would_shrink(&self, block: &Block, mode: Mode) -> bool {
+        let Ok(old) = self
+            .groups
+            .row(block.group)
+            .and_then(|group| scheme_of(group, block))
+        else {
+            return false;
+        };
+        let is_shorter = |new: Scheme| {
+            new.column_bytes(block.payload_bytes) < old.column_bytes(block.payload_bytes)
+        };
+        self.headroom.width >= old.width()
+            || Scheme::new(mode, old.code(), self.headroom.width).is_some_and(is_shorter)
+    }
+
+    /// Whether an eighth or more of a block's room is padding.
+    pub fn is_padded(&self, block: &Block) -> bool {
+        let Ok(group) = self.groups.row(block.group) else {
+            return false;
+        };
+        let holds_more = |scheme: Scheme| {
+            let room_bytes = scheme.max_payload(scheme.column_bytes(block.payload_bytes));
+            block.payload_bytes * 8 <= room_bytes * 7
+        };
+        group.kind == GroupKind::Set || scheme_of(group, block).is_ok_and(holds_more)
+    }
+
+    /// Whether the log is short of room, and replacing it would move less than emptying
+    /// a group to make way for it.
+    pub fn checkpoint_is_cheapest(&self) -> bool {
+        self.headroom.shortfall.log_headroom_bytes < 0
+            && self.log.len_bytes() < 2 * self.settings.column_bytes
+    }
+
+    /// What to answer when no room can be found. The pool may not be full at all.
+    pub fn why_no_room(&self) -> Error {
+        let obstacle = |member: &Member| member.obstacle().filter(|_| !member.is_down());
+        match (
+            self.members.lacks_quorum(),
+            self.members.iter().find_map(obstacle),
+        ) {
+            (Some(why), _) => Error::Unwritable(why),
+            (None, Some(obstacle)) => obstacle.into(),
+            (None, None) => Error::Full,
+        }
+    }
+
+    /// What to answer when one write after another has failed.
+    pub fn why_writes_fail(&self) -> Error {
+        let is_full = |member: &Member| member.condition() == Condition::Full;
+        match self.why_no_room() {
+            Error::Full if !self.members.iter().any(is_full) => {
+                Error::Unwritable("its drives keep failing; see `mendfs status`".into())
+            }
+            why => why,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pool::testing::{GIB, MIB, SpaceRig, lose};
+
+    /// Within the 2% that the log and the reserve may take.
+    fn is_about(found_bytes: u64, expected_bytes: u64) -> bool {
+        (expected_bytes / 100 * 98..=expected_bytes).contains(&found_bytes)
+    }
+
+    #[test]
+    fn an_empty_pool_has_the_room_of_raid6() {
+        for (drives_gib, width, expected_gib) in [
+            (&[100, 100, 100, 100][..], 4, 200),
+            (&[100; 6], 6, 400),
+            (&[100; 8], 4, 400),
+            (&[100, 100, 100, 900], 4, 200),
+            (&[200, 200, 400, 400, 400, 600, 600, 800], 4, 1800),
+        ] {
+            let sizes: Vec<u64> = drives_gib.iter().map(|gib| gib * GIB).collect();
+            let room = SpaceRig::new(&sizes, width).capacity(0).room();
+            assert!(
+                is_about(room.available_bytes, expected_gib * GIB),
+                "{drives_gib:?} at width {width}: {room:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_full_pool_refuses_data_first_then_rows_and_never_a_deletion() {
+        let rig = SpaceRig::new(&[GIB; 6], 6);
+        let needs = [
+            Need::Data(MIB as usize),
+            Need::Rows,
+            Need::Little,
+            Need::Nothing,
+        ];
+        let admitted =
+            |dirty_mib: u64| needs.map(|need| rig.capacity(dirty_mib * MIB).admits(need));
+        let mut stages: Vec<[bool; 4]> = (0..5000).map(admitted).collect();
+        stages.dedup();
+        assert_eq!(
+            stages,
+            [
+                [true; 4],
+                [false, true, true, true],
+                [false, false, true, true]
+            ]
+        );
+    }
+
+    #[test]
+    fn upkeep_may_use_the_reserve_that_writers_may_not() {
+        let rig = SpaceRig::new(&[GIB; 6], 6);
+        let capacity = rig.capacity(0);
+        let len_bytes = (capacity.ready_bytes() - capacity.reserve_bytes() / 2) as usize;
+        assert!(capacity.can_spare(len_bytes));
+        assert!(!capacity.has_room_for(Need::Data(len_bytes)));
+    }
+
+    #[test]
+    fn each_lost_drive_takes_one_drive_of_room_until_writing_stops() {
+        let mut rig = SpaceRig::new(&[100 * GIB; 6], 6);
+        for (drive, expected_gib) in [(1, 300), (2, 200)] {
+            lose(&rig.members, &[drive]);
+            rig.refresh();
+            assert!(is_about(
+                rig.capacity(0).room().available_bytes,
+                expected_gib * GIB
+            ));
+            assert!(matches!(rig.capacity(0).why_no_room(), Error::Full));
+        }
+        lose(&rig.members, &[3]);
+        assert!(matches!(
+            rig.capacity(0).why_no_room(),
+            Error::Unwritable(_)
+        ));
+    }
+}

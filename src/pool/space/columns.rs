@@ -1,0 +1,104 @@
+//! Keeping new blocks out of a group while a job copies its columns or empties it.
+
+use super::Space;
+use super::groups::DriveUse;
+use crate::error::Result;
+use crate::ids::{DriveId, GroupId};
+
+/// Some columns of a group that are being written anew, each to a drive: either all to
+/// the drives that they are on, which rebuilds them, or all to others, which moves them.
+#[must_use = "new blocks skip the columns until it is finished"]
+pub struct ColumnCopy {
+    group: GroupId,
+    /// Each column's index, and the drive that it is written to.
+    targets: Vec<(usize, DriveId)>,
+    is_move: bool,
+    /// What a column takes on the drive that it moves to.
+    slot: DriveUse,
+}
+
+impl ColumnCopy {
+    /// Keeps new blocks off the columns, and takes the slots that they move to.
+    pub fn begin(
+        space: &mut Space,
+        id: GroupId,
+        targets: &[(usize, DriveId)],
+    ) -> Result<ColumnCopy> {
+        let group = space.groups.get(id)?;
+        let moves = |(index, to): &(usize, DriveId)| group.row.drives[*index] != *to;
+        let copy = ColumnCopy {
+            group: id,
+            targets: targets.to_vec(),
+            is_move: targets.iter().any(moves),
+            slot: group.slot(),
+        };
+        assert!(group.copying == 0, "group {id} is being copied already");
+        assert!(targets.iter().all(|target| moves(target) == copy.is_move));
+        for (_, to) in targets.iter().filter(|_| copy.is_move) {
+            space.groups.add_loose_slot(*to, copy.slot);
+        }
+        space.groups.edit(id, |group| group.copying = copy.mask());
+        Ok(copy)
+    }
+
+    pub fn group(&self) -> GroupId {
+        self.group
+    }
+
+    pub fn mask(&self) -> u32 {
+        self.targets
+            .iter()
+            .fold(0, |mask, (index, _)| mask | 1 << index)
+    }
+
+    pub fn is_move(&self) -> bool {
+        self.is_move
+    }
+
+    /// If the new columns are verified and durable, the group takes them and the next
+    /// commit frees any old ones. If not, it is the new ones that are freed.
+    pub fn finish(self, space: &mut Space, is_durable: bool) -> Result<()> {
+        let mut drives = space.groups.row(self.group)?.drives.clone();
+        space.groups.edit(self.group, |group| group.copying = 0);
+        for &(index, to) in self.targets.iter().filter(|_| self.is_move) {
+            let from = std::mem::replace(&mut drives[index], to);
+            let needless = if is_durable { from } else { to };
+            space.groups.remove_loose_slot(to, self.slot);
+            space
+                .reclaimer
+                .free_column(&mut space.groups, self.group, needless, self.slot);
+        }
+        if is_durable {
+            space.groups.set_drives(self.group, drives);
+            space
+                .groups
+                .edit_row(self.group, |row| row.missing &= !self.mask());
+        }
+        Ok(())
+    }
+}
+
+/// Keeps new blocks and column copies out of a group, until [`end_emptying`]. False if the
+/// group is gone, or another job has it.
+pub fn begin_emptying(space: &mut Space, id: GroupId) -> bool {
+    let is_free = space.groups.get(id).is_ok_and(|group| group.copying == 0);
+    if is_free {
+        space
+            .groups
+            .edit(id, |group| group.copying = group.row.all_columns());
+    }
+    is_free
+}
+
+/// If the group is empty now, the next commit deletes it.
+pub fn end_emptying(space: &mut Space, id: GroupId) {
+    space.groups.edit(id, |group| group.copying = 0);
+    space.groups.touch(id);
+}
+
+/// Keeps new blocks out of some groups, or lets them in again.
+pub fn set_closed(space: &mut Space, groups: &[GroupId], closed: bool) {
+    for group in groups {
+        space.groups.edit(*group, |group| group.closed = closed);
+    }
+}

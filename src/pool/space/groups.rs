@@ -1,0 +1,470 @@
+//! The groups, and running sums of what is taken in them.
+//!
+//! Free space is never stored: a group's gaps are worked out from its blocks when first
+//! needed, so a crash can't leak any. A stripe counts as taken from its reservation until
+//! its release, which is longer than its block's row lives.
+//!
+//! Every change to a group goes through [`Groups::edit`], which takes the group out of the
+//! sums and puts it back. So the sums always equal a recount.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::error::{Error, Result};
+use crate::ids::{DriveId, GroupId};
+use crate::layout::column_map::ColumnMap;
+use crate::layout::placement::Partners;
+use crate::meta::{Block, Db, Group, GroupKind, Usage};
+use crate::pool::stripe::{TOLERATED, scheme_of};
+
+/// Past this many column maps in memory, those that can be loaded again are dropped.
+const MAX_LOADED_GROUPS: usize = 512;
+
+/// A group's row, and what is known of it only in memory.
+pub struct GroupSpace {
+    pub(super) row: Group,
+    /// In each column, counting stripes that are reserved or await release.
+    pub(super) taken_bytes: u64,
+    /// `None` until it is loaded.
+    pub(super) map: Option<ColumnMap>,
+    /// How many stripes are reserved, and have no block's row yet.
+    pub(super) writing: u32,
+    /// The columns that are being copied or emptied, which new blocks must skip.
+    pub(super) copying: u32,
+    /// It takes no new block for now.
+    pub(super) closed: bool,
+}
+
+impl GroupSpace {
+    /// Whether its blocks' rows tell all that is taken.
+    fn is_at_rest(&self) -> bool {
+        self.taken_bytes == self.row.usage.used_bytes
+    }
+
+    /// What one of its columns takes on a drive.
+    pub fn slot(&self) -> DriveUse {
+        DriveUse {
+            slot_bytes: self.row.column_bytes,
+            taken_bytes: self.taken_bytes,
+            missing_columns: 0,
+        }
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.row.column_bytes.saturating_sub(self.taken_bytes)
+    }
+
+    /// The longest stripe that it could give, as far as is known.
+    pub fn longest_gap_bytes(&self) -> u64 {
+        (self.map.as_ref()).map_or(self.free_bytes(), ColumnMap::largest_gap_bytes)
+    }
+}
+
+/// What the pool has on one drive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DriveUse {
+    /// The full size of its columns.
+    pub slot_bytes: u64,
+    /// The part of that which stripes take.
+    pub taken_bytes: u64,
+    /// How many of its columns are yet to be rebuilt.
+    pub missing_columns: u64,
+}
+
+/// Totals over all groups. Room is counted as the data that it would hold in Mode-H.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Sums {
+    pub usage: Usage,
+    /// Room that can be written to at once.
+    pub ready_bytes: u64,
+    /// Room once all is compacted and re-encoded.
+    pub eventual_bytes: u64,
+    /// The part of `usage` that is in write buffers, and will need room on the data drives.
+    pub buffered: Usage,
+    /// How many groups there are, besides write buffers.
+    pub groups: u64,
+    drives: BTreeMap<DriveId, DriveUse>,
+}
+
+#[derive(Default)]
+pub struct Groups {
+    groups: BTreeMap<GroupId, GroupSpace>,
+    /// Those whose column maps are in memory.
+    loaded: BTreeSet<GroupId>,
+    /// Those whose rows the next commit must write.
+    changed: BTreeSet<GroupId>,
+    /// The `paper` policy's sets, by number.
+    sets: BTreeMap<u64, GroupId>,
+    buffers: BTreeSet<GroupId>,
+    /// The drives that take new blocks.
+    usable: BTreeSet<DriveId>,
+    partners: Partners,
+    sums: Sums,
+    /// Slots that no group names: columns that are being filled, or await removal.
+    loose_slots: BTreeMap<DriveId, DriveUse>,
+}
+
+fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
+    let row = &group.row;
+    row.columns_where(|drive| !group.closed && usable.contains(&drive))
+        & !row.missing
+        & !group.copying
+}
+
+/// The least that a group's blocks can take of each column, once all are in Mode-H.
+///
+/// While some of its drives take no blocks, those in Modes L and M will be re-encoded over
+/// only `data_columns`, and so shrink less than the group's row says.
+fn min_bytes(group: &Group, data_columns: u64) -> u64 {
+    let (usage, [l, m, _]) = (group.usage, group.usage.payload_bytes);
+    let whole_columns = (group.drives.len() - TOLERATED) as u64;
+    if group.kind != GroupKind::Data || !(1..whole_columns).contains(&data_columns) {
+        return usage.min_bytes;
+    }
+    let h_bytes = usage.min_bytes.saturating_sub((l + m) / whole_columns);
+    let l_and_m_bytes = usage.used_bytes.saturating_sub(h_bytes);
+    // The row doesn't say how much of that each mode takes, so it is shared by their costs.
+    let width = group.drives.len() as u128;
+    let weights = [3 * u128::from(l) / width, 2 * u128::from(m) / (width - 1)];
+    let taken = |weight| u128::from(l_and_m_bytes) * weight / (weights[0] + weights[1]).max(1);
+    // A block may already be shorter than a narrow Mode-H.
+    let narrow_bytes = (l / data_columns).min(taken(weights[0]) as u64)
+        + (m / data_columns).min(taken(weights[1]) as u64)
+        + h_bytes;
+    narrow_bytes.max(usage.min_bytes)
+}
+
+impl Sums {
+    fn count(
+        &mut self,
+        group: &GroupSpace,
+        usable: &BTreeSet<DriveId>,
+        combine: fn(u64, u64) -> u64,
+    ) {
+        let row = &group.row;
+        let apply = |sum: &mut u64, value: u64| *sum = combine(*sum, value);
+        self.usage.merge(&row.usage, combine);
+        for (column, drive) in row.drives.iter().enumerate() {
+            let on_drive = self.drives.entry(*drive).or_default();
+            apply(&mut on_drive.slot_bytes, row.column_bytes);
+            apply(&mut on_drive.taken_bytes, group.taken_bytes);
+            apply(
+                &mut on_drive.missing_columns,
+                u64::from(row.missing >> column & 1),
+            );
+        }
+        if row.kind == GroupKind::Buffer {
+            return self.buffered.merge(&row.usage, combine);
+        }
+        let data_columns =
+            u64::from(usable_columns(group, usable).count_ones()).saturating_sub(TOLERATED as u64);
+        apply(&mut self.groups, 1);
+        apply(
+            &mut self.eventual_bytes,
+            row.column_bytes
+                .saturating_sub(min_bytes(row, data_columns))
+                * data_columns,
+        );
+        // A set takes only the blocks addressed to it, so its room can't be promised.
+        if row.kind == GroupKind::Data {
+            apply(&mut self.ready_bytes, group.free_bytes() * data_columns);
+        }
+    }
+}
+
+impl Groups {
+    pub fn new(groups: Vec<Group>) -> Groups {
+        let mut all = Groups::default();
+        groups.into_iter().for_each(|row| all.insert(row));
+        // A crash may have left a group empty. The next commit deletes it.
+        all.changed
+            .retain(|id| all.groups[id].row.usage.used_bytes == 0);
+        all
+    }
+
+    pub(super) fn insert(&mut self, row: Group) {
+        let group = GroupSpace {
+            taken_bytes: row.usage.used_bytes,
+            row,
+            map: None,
+            writing: 0,
+            copying: 0,
+            closed: false,
+        };
+        if group.row.kind == GroupKind::Set {
+            self.sets.insert(group.row.number, group.row.id);
+        }
+        if group.row.kind == GroupKind::Buffer {
+            self.buffers.insert(group.row.id);
+        } else {
+            self.partners.add(&group.row.drives);
+        }
+        self.sums.count(&group, &self.usable, u64::wrapping_add);
+        self.changed.insert(group.row.id);
+        self.groups.insert(group.row.id, group);
+    }
+
+    fn remove(&mut self, id: GroupId) -> Option<GroupSpace> {
+        let group = self.groups.remove(&id)?;
+        if group.row.kind == GroupKind::Set {
+            self.sets.remove(&group.row.number);
+        }
+        if !self.buffers.remove(&id) {
+            self.partners.remove(&group.row.drives);
+        }
+        self.sums.count(&group, &self.usable, u64::wrapping_sub);
+        self.loaded.remove(&id);
+        Some(group)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &GroupSpace> {
+        self.groups.values()
+    }
+
+    /// In the order they were made.
+    pub fn rows(&self) -> impl Iterator<Item = &Group> {
+        self.iter().map(|group| &group.row)
+    }
+
+    pub fn row(&self, id: GroupId) -> Result<&Group> {
+        Ok(&self.get(id)?.row)
+    }
+
+    pub fn is_buffer(&self, id: GroupId) -> bool {
+        self.buffers.contains(&id)
+    }
+
+    pub fn buffer_ids(&self) -> impl Iterator<Item = GroupId> {
+        self.buffers.iter().copied()
+    }
+
+    /// The rows of the groups that have any gap.
+    pub fn with_gaps(&self) -> impl Iterator<Item = &Group> {
+        self.iter()
+            .filter(|group| group.free_bytes() > 0)
+            .map(|group| &group.row)
+    }
+
+    /// Whether a block that was given a stripe in the group is still being written.
+    pub fn is_being_written(&self, id: GroupId) -> Result<bool> {
+        Ok(self.get(id)?.writing > 0)
+    }
+
+    /// Whether a job is copying some of the group's columns, or emptying it.
+    pub fn is_being_copied(&self, id: GroupId) -> Result<bool> {
+        Ok(self.get(id)?.copying != 0)
+    }
+
+    pub fn sums(&self) -> &Sums {
+        &self.sums
+    }
+
+    pub fn on_drive(&self, drive: DriveId) -> DriveUse {
+        let [named, loose] = [&self.sums.drives, &self.loose_slots]
+            .map(|uses| uses.get(&drive).copied().unwrap_or_default());
+        DriveUse {
+            slot_bytes: named.slot_bytes + loose.slot_bytes,
+            taken_bytes: named.taken_bytes + loose.taken_bytes,
+            ..named
+        }
+    }
+
+    /// How often each two drives share a group.
+    pub(super) fn partners(&self) -> &Partners {
+        &self.partners
+    }
+
+    /// Counts a slot that no group names, until [`Groups::remove_loose_slot`].
+    pub(super) fn add_loose_slot(&mut self, drive: DriveId, slot: DriveUse) {
+        let loose = self.loose_slots.entry(drive).or_default();
+        loose.slot_bytes += slot.slot_bytes;
+        loose.taken_bytes += slot.taken_bytes;
+    }
+
+    pub(super) fn remove_loose_slot(&mut self, drive: DriveId, slot: DriveUse) {
+        let loose = self.loose_slots.entry(drive).or_default();
+        loose.slot_bytes -= slot.slot_bytes;
+        loose.taken_bytes -= slot.taken_bytes;
+    }
+
+    pub(super) fn buffers(&self) -> impl Iterator<Item = &GroupSpace> {
+        self.buffers.iter().filter_map(|id| self.groups.get(id))
+    }
+
+    /// The groups whose gaps are known.
+    pub(super) fn loaded(&self) -> impl Iterator<Item = &GroupSpace> {
+        self.loaded.iter().filter_map(|id| self.groups.get(id))
+    }
+
+    pub(super) fn get(&self, id: GroupId) -> Result<&GroupSpace> {
+        self.groups
+            .get(&id)
+            .ok_or_else(|| Error::Corrupt(format!("group {id} is missing")))
+    }
+
+    pub(super) fn set(&self, number: u64) -> Option<GroupId> {
+        self.sets.get(&number).copied()
+    }
+
+    pub(super) fn last_set(&self) -> Option<u64> {
+        self.sets.keys().next_back().copied()
+    }
+
+    pub fn is_usable(&self, drive: DriveId) -> bool {
+        self.usable.contains(&drive)
+    }
+
+    /// The columns that a new block would use.
+    pub(super) fn usable_columns(&self, group: &GroupSpace) -> u32 {
+        usable_columns(group, &self.usable)
+    }
+
+    pub(super) fn set_usable(&mut self, usable: BTreeSet<DriveId>) {
+        if usable != self.usable {
+            for group in self.groups.values() {
+                self.sums.count(group, &self.usable, u64::wrapping_sub);
+                self.sums.count(group, &usable, u64::wrapping_add);
+            }
+            self.usable = usable;
+        }
+    }
+
+    /// Changes a group's row. Does nothing if the group is gone.
+    pub(super) fn edit_row(&mut self, id: GroupId, change: impl FnOnce(&mut Group)) {
+        self.edit(id, |group| change(&mut group.row));
+        self.changed.insert(id);
+    }
+
+    pub(super) fn set_drives(&mut self, id: GroupId, drives: Vec<DriveId>) {
+        if let Some(group) = self
+            .groups
+            .get(&id)
+            .filter(|group| group.row.kind != GroupKind::Buffer)
+        {
+            self.partners.remove(&group.row.drives);
+            self.partners.add(&drives);
+        }
+        self.edit_row(id, |row| row.drives = drives);
+    }
+
+    /// Marks every column on a drive as yet to be rebuilt.
+    pub(super) fn mark_missing(&mut self, drive: DriveId) {
+        let on_drive = |group: &Group| (group.id, group.columns_where(|other| other == drive));
+        let masks: Vec<(GroupId, u32)> = self
+            .rows()
+            .map(on_drive)
+            .filter(|(_, mask)| *mask != 0)
+            .collect();
+        for (id, mask) in masks {
+            self.edit_row(id, |group| group.missing |= mask);
+        }
+    }
+
+    /// Has the next commit look at a group, and delete it if it is empty.
+    pub(super) fn touch(&mut self, id: GroupId) {
+        self.changed.insert(id);
+    }
+
+    /// Changes what is only in memory. Does nothing if the group is gone.
+    pub(super) fn edit(&mut self, id: GroupId, change: impl FnOnce(&mut GroupSpace)) {
+        if let Some(group) = self.groups.get_mut(&id) {
+            self.sums.count(group, &self.usable, u64::wrapping_sub);
+            change(group);
+            self.sums.count(group, &self.usable, u64::wrapping_add);
+        }
+    }
+
+    /// Loads a group's column map. That must come before any of its stripes is taken or freed.
+    pub(super) fn load(&mut self, db: &Db, id: GroupId) -> Result<()> {
+        if !self.loaded.contains(&id) {
+            let map = column_map(db, &self.get(id)?.row)?;
+            self.edit(id, |group| group.map = Some(map));
+            self.loaded.insert(id);
+        }
+        Ok(())
+    }
+
+    /// Reserves a stripe. It counts as being written until [`Groups::end_write`].
+    pub(super) fn take(&mut self, id: GroupId, position: u64, len_bytes: u64) {
+        debug_assert!(self.loaded.contains(&id), "group {id} isn't loaded");
+        self.edit(id, |group| {
+            group
+                .map
+                .iter_mut()
+                .for_each(|map| map.take(position, len_bytes));
+            group.taken_bytes += len_bytes;
+            group.writing += 1;
+        });
+    }
+
+    pub(super) fn end_write(&mut self, id: GroupId) {
+        self.edit(id, |group| group.writing -= 1);
+    }
+
+    /// Makes a stripe free. Its group may have been deleted meanwhile.
+    pub(super) fn release(&mut self, id: GroupId, position: u64, len_bytes: u64) {
+        self.edit(id, |group| {
+            debug_assert!(group.map.is_some(), "group {id} isn't loaded");
+            group.map.iter_mut().for_each(|map| map.release(position));
+            group.taken_bytes = group.taken_bytes.saturating_sub(len_bytes);
+        });
+    }
+
+    fn sums_equal_a_recount(&self) -> bool {
+        let mut recount = Sums::default();
+        recount.drives.extend(
+            self.sums
+                .drives
+                .keys()
+                .map(|drive| (*drive, DriveUse::default())),
+        );
+        self.iter()
+            .for_each(|group| recount.count(group, &self.usable, u64::wrapping_add));
+        recount == self.sums
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
+    /// Writes the changed rows. Groups left empty are deleted, and returned.
+    pub(super) fn save(&mut self, db: &mut Db) -> Result<Vec<GroupSpace>> {
+        debug_assert!(self.sums_equal_a_recount());
+        let mut emptied: Vec<GroupSpace> = Vec::new();
+        for id in std::mem::take(&mut self.changed) {
+            match self.groups.get(&id) {
+                Some(group)
+                    if group.row.usage.used_bytes > 0
+                        || group.writing > 0
+                        || group.copying != 0 =>
+                {
+                    db.put(&group.row)?;
+                }
+                _ => {
+                    db.delete_group(id)?;
+                    emptied.extend(self.remove(id));
+                }
+            }
+        }
+        if self.loaded.len() > MAX_LOADED_GROUPS {
+            for group in self.groups.values_mut().filter(|group| group.is_at_rest()) {
+                group.map = None;
+                self.loaded.remove(&group.row.id);
+            }
+        }
+        Ok(emptied)
+    }
+}
+
+/// The stripes that a group's blocks take, going by their rows.
+pub fn column_map(db: &Db, group: &Group) -> Result<ColumnMap> {
+    let stripe = |block: &Block| {
+        let len_bytes = scheme_of(group, block)?.column_bytes(block.payload_bytes);
+        Ok((block.position, len_bytes))
+    };
+    let blocks = db.blocks_in(group.id, 0, usize::MAX)?;
+    let taken = blocks
+        .iter()
+        .map(stripe)
+        .collect::<Result<Vec<(u64, u64)>>>()?;
+    Ok(ColumnMap::new(group.column_bytes, taken))
+}

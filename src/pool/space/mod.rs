@@ -1,0 +1,211 @@
+//! Space management: what is taken, what may be promised, where a block goes, and when its
+//! room comes back.
+//!
+//! [`Space`] owns the state. The work is done by views, which borrow it together with the
+//! other parts of the pool that they need. None of them waits for a drive.
+//!
+//! | view | answers or does |
+//! |---|---|
+//! | [`LogBudget`] | How much room the log needs on each drive |
+//! | [`DriveSlots`] | How many columns each drive has room for |
+//! | [`Capacity`] | Whether a change is admitted, and what `df` shows |
+//! | [`Allocator`] | Reserves a stripe for a block, and makes groups |
+//! | [`BlockTable`] | Adds, changes and frees blocks' rows |
+
+mod alloc;
+mod blocks;
+mod capacity;
+mod columns;
+mod full_drives;
+mod groups;
+mod host_holds;
+mod log_budget;
+mod log_replicas;
+mod reclaim;
+mod slots;
+
+use std::collections::BTreeSet;
+
+pub use alloc::{
+    Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, needless_set, pair,
+};
+pub use blocks::{BlockTable, locate};
+pub use capacity::{Capacity, Need, Room};
+pub use columns::{ColumnCopy, begin_emptying, end_emptying, set_closed};
+pub use groups::{Groups, column_map};
+pub use host_holds::HostHolds;
+pub use log_budget::LogBudget;
+pub use log_replicas::{choose_replicas, log_is_misplaced};
+pub use reclaim::{Freed, Reclaimer};
+pub use slots::DriveSlots;
+
+use self::log_budget::LogUsage;
+use self::slots::Headroom;
+use crate::drive::WriteMark;
+use crate::error::Result;
+use crate::ids::{BlockId, DriveId, GroupId};
+use crate::layout::policy::Ingest;
+use crate::meta::{Db, Group, Settings};
+use crate::pool::members::{Member, Members};
+
+/// A block that has been written, and that the next commit must sync.
+#[derive(Clone, Copy)]
+pub struct Unsynced {
+    pub block: BlockId,
+    pub group: GroupId,
+    pub position: u64,
+    pub skipped: u32,
+    pub payload_bytes: usize,
+    /// Taken before its first write.
+    pub mark: WriteMark,
+}
+
+#[derive(Default)]
+pub struct Space {
+    groups: Groups,
+    headroom: Headroom,
+    log: LogUsage,
+    /// `None` until the pool starts writing.
+    holds: Option<HostHolds>,
+    reclaimer: Reclaimer,
+    unsynced: Vec<Unsynced>,
+    ingest: Ingest,
+}
+
+impl Space {
+    /// Call [`Space::refresh`] before asking it anything.
+    pub fn new(groups: Vec<Group>) -> Space {
+        Space {
+            groups: Groups::new(groups),
+            ..Space::default()
+        }
+    }
+
+    pub fn groups(&self) -> &Groups {
+        &self.groups
+    }
+
+    pub fn reclaimer(&self) -> &Reclaimer {
+        &self.reclaimer
+    }
+
+    pub fn log_budget<'a>(&'a self, settings: &'a Settings, members: &'a Members) -> LogBudget<'a> {
+        LogBudget {
+            settings,
+            members,
+            groups: &self.groups,
+            usage: self.log,
+        }
+    }
+
+    pub fn slots<'a>(&'a self, settings: &'a Settings, members: &'a Members) -> DriveSlots<'a> {
+        DriveSlots(self.log_budget(settings, members))
+    }
+
+    pub fn capacity<'a>(
+        &'a self,
+        settings: &'a Settings,
+        members: &'a Members,
+        dirty_bytes: usize,
+    ) -> Capacity<'a> {
+        Capacity {
+            settings,
+            members,
+            groups: &self.groups,
+            log: self.log_budget(settings, members),
+            headroom: &self.headroom,
+            ingest: &self.ingest,
+            dirty_bytes,
+        }
+    }
+
+    /// Works out anew all that follows from the drives' sizes and conditions: which take
+    /// new blocks, what they hold on their hosts, and how many more groups fit. It costs a
+    /// little for each drive.
+    pub fn refresh(&mut self, settings: &Settings, members: &mut Members) {
+        let to_bypass = full_drives::drives_to_bypass(self.log_budget(settings, members));
+        for (member, is_full) in members.iter_mut().zip(to_bypass) {
+            member.set_bypassed(is_full);
+        }
+        if let Some(holds) = self.holds {
+            holds.tell_drives(settings, members, &self.groups);
+        }
+        let usable: BTreeSet<DriveId> = members
+            .iter()
+            .filter(|member| member.takes_new())
+            .map(Member::id)
+            .collect();
+        self.groups.set_usable(usable);
+        self.headroom = self.slots(settings, members).headroom();
+    }
+
+    /// Takes effect at the next refresh.
+    pub fn hold_room(&mut self, holds: HostHolds) {
+        self.holds = Some(holds);
+    }
+
+    pub fn holds_room(&self) -> bool {
+        self.holds.is_some()
+    }
+
+    /// Notes the log that the pool was opened from, and its database's size in pages.
+    pub fn note_opened(&mut self, log_bytes: u64, pages: u64) {
+        (self.log.len_bytes, self.log.checkpoint_pages) = (log_bytes, pages);
+    }
+
+    pub fn note_lost_replicas(&mut self) {
+        self.log.lacks_replicas = true;
+    }
+
+    pub fn note_log_length(&mut self, log_bytes: u64) {
+        self.log.len_bytes = log_bytes;
+    }
+
+    pub fn note_checkpoint(&mut self, pages: u64) {
+        self.log = LogUsage {
+            checkpoint_pages: pages,
+            has_checkpointed: true,
+            lacks_replicas: false,
+            ..self.log
+        };
+    }
+
+    /// Marks all of a drive's columns as yet to be rebuilt, as it has been replaced.
+    pub fn mark_missing(&mut self, drive: DriveId) {
+        self.groups.mark_missing(drive);
+    }
+
+    pub fn unsynced_bytes(&self) -> usize {
+        self.unsynced.iter().map(|block| block.payload_bytes).sum()
+    }
+
+    /// Writes the groups' rows that have changed, and frees the groups that are empty.
+    pub fn save(&mut self, db: &mut Db) -> Result<()> {
+        for group in self.groups.save(db)? {
+            for drive in &group.row.drives {
+                self.reclaimer
+                    .free_column(&mut self.groups, group.row.id, *drive, group.slot());
+            }
+        }
+        Ok(())
+    }
+
+    /// Hands a commit the blocks that it must sync, and the space that it will free.
+    pub fn take_for_commit(&mut self) -> (Vec<Unsynced>, Freed) {
+        (
+            std::mem::take(&mut self.unsynced),
+            self.reclaimer.take_uncommitted(),
+        )
+    }
+
+    /// Takes back what a commit freed. Only a durable commit may do this.
+    pub fn note_durable(&mut self, freed: Freed) {
+        self.reclaimer.note_durable(freed);
+    }
+
+    /// Makes free all that durable commits have freed and no read can still be using.
+    pub fn reclaim(&mut self, settings: &Settings, members: &mut Members) {
+        self.reclaimer.reclaim(&mut self.groups, members);
+        self.refresh(settings, members);
+    }
+}

@@ -1,0 +1,95 @@
+//! Writing a whole column from start to end, in large pieces.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::write::as_slices;
+use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
+use crate::error::{Error, Result};
+use crate::ids::GroupId;
+
+/// Neighbouring blocks are written together up to this size, for shingled disks.
+const WRITE_BYTES: usize = 4 << 20;
+/// Each slice keeps its block's buffer alive, and a vectored write takes 1024 at most.
+const MAX_SLICES: usize = 512;
+const WRITES_IN_FLIGHT: usize = 2;
+
+/// Dropping it waits for its writes, so that none lands after its caller has moved on.
+pub struct ColumnWriter {
+    drive: Arc<DriveHandle>,
+    file: DriveFile,
+    offset: u64,
+    parts: Vec<Bytes>,
+    len_bytes: usize,
+    in_flight: VecDeque<Request<()>>,
+    /// Taken before its first write, so that the sync can tell whether any was lost.
+    mark: WriteMark,
+}
+
+impl ColumnWriter {
+    pub fn new(drive: Arc<DriveHandle>, group: GroupId) -> ColumnWriter {
+        ColumnWriter {
+            drive,
+            file: DriveFile::Column(group),
+            offset: 0,
+            parts: Vec::new(),
+            len_bytes: 0,
+            in_flight: VecDeque::new(),
+            mark: WriteMark::now(),
+        }
+    }
+
+    /// Adds bytes to write at a position. An error may be that of an earlier write.
+    pub fn push(&mut self, position: u64, parts: Vec<Bytes>) -> Result<()> {
+        if self.offset + self.len_bytes as u64 != position
+            || self.len_bytes >= WRITE_BYTES
+            || self.parts.len() >= MAX_SLICES
+        {
+            self.flush(WRITES_IN_FLIGHT)?;
+            self.offset = position;
+        }
+        self.len_bytes += parts.iter().map(Bytes::len).sum::<usize>();
+        self.parts.extend(parts);
+        Ok(())
+    }
+
+    fn flush(&mut self, leave_in_flight: usize) -> Result<()> {
+        let (file, offset, parts) = (self.file, self.offset, std::mem::take(&mut self.parts));
+        if std::mem::take(&mut self.len_bytes) > 0 {
+            self.in_flight.push_back(
+                self.drive
+                    .queue_write(move |drive| drive.write(file, offset, &as_slices(&parts))),
+            );
+        }
+        while self.in_flight.len() > leave_in_flight {
+            self.in_flight
+                .pop_front()
+                .map_or(Ok(()), Request::wait)
+                .map_err(Error::at(self.drive.path()))?;
+        }
+        Ok(())
+    }
+
+    /// Writes the rest, and makes the column durable.
+    pub fn finish(&mut self) -> Result<()> {
+        self.flush(0)?;
+        let (file, mark) = (self.file, self.mark);
+        // The empty write makes the file, even if no block uses this column.
+        let request = self.drive.queue_write(move |drive| {
+            drive
+                .write(file, 0, &[])
+                .and_then(|()| drive.sync_since(file, mark))
+        });
+        request.wait().map_err(Error::at(self.drive.path()))
+    }
+}
+
+impl Drop for ColumnWriter {
+    fn drop(&mut self) {
+        self.in_flight
+            .drain(..)
+            .for_each(|request| drop(request.wait()));
+    }
+}

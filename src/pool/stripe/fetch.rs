@@ -1,0 +1,298 @@
+//! Reading a block's symbols by the planner's plan, and planning again around
+//! every cell that is unreadable, wrong or slow.
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::location::BlockLocation;
+use super::salvage::Salvage;
+use crate::coding::{Cell, Plan, Reach, plan};
+use crate::drive::{Cause, Condition, Request};
+use crate::error::{Error, Result};
+use crate::pool::buffer::Buffer;
+
+/// How long a user's read waits for one drive before it tries the others.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+
+/// What was the matter with a cell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Unreadable,
+    /// It failed its checksum.
+    Wrong,
+    /// This process lacked permission or resources, which says nothing about the drive.
+    Blocked,
+}
+
+impl Fault {
+    pub fn of(error: &io::Error) -> Fault {
+        match Cause::of(error).is_obstacle() {
+            true => Fault::Blocked,
+            false => Fault::Unreadable,
+        }
+    }
+}
+
+/// One read of one block, with what it has found out so far.
+pub struct Fetch<'a> {
+    location: &'a BlockLocation,
+    /// Somebody is waiting, so a slow drive is worth avoiding.
+    urgent: bool,
+    faults: Vec<(Cell, Fault)>,
+}
+
+/// Cells that follow each other both in a column and in the buffer.
+struct Run {
+    cells: Vec<Cell>,
+    offset: u64,
+    into: Range<usize>,
+}
+
+/// Which bytes of the symbols are read, and where they go.
+#[derive(Clone)]
+struct Window {
+    /// The same bytes of every symbol. In the buffer, each has just this much room.
+    of_symbol: Range<usize>,
+    /// If nothing need be combined, only this part of the buffer is filled.
+    of_buffer: Range<usize>,
+    verified: bool,
+}
+
+impl<'a> Fetch<'a> {
+    pub fn new(location: &'a BlockLocation, urgent: bool) -> Fetch<'a> {
+        Fetch {
+            location,
+            urgent,
+            faults: Vec::new(),
+        }
+    }
+
+    /// The cells that were found to be bad, for the caller to count and mend.
+    pub fn faults(&self) -> &[(Cell, Fault)] {
+        &self.faults
+    }
+
+    /// A buffer with room for all symbols, in which the wanted ones have passed
+    /// their checksums.
+    pub fn symbols(&mut self, wanted: &[usize]) -> Result<Buffer> {
+        let window = Window {
+            of_symbol: 0..self.location.symbol_bytes,
+            of_buffer: 0..usize::MAX,
+            verified: true,
+        };
+        self.load(wanted, &window)
+    }
+
+    /// As [`Fetch::symbols`], with every other copy as a last resort.
+    pub fn symbols_or_salvage(&mut self, wanted: &[usize]) -> Result<Buffer> {
+        self.symbols(wanted).or_else(|_| {
+            let mut salvage = Salvage::new(self.location);
+            match salvage.recover(wanted) {
+                true => Ok(salvage.into_symbols()),
+                false => Err(salvage.error()),
+            }
+        })
+    }
+
+    /// A range of the payload, and where it starts in the buffer. Reads as
+    /// little as it can, so only the caller's frame checksums vouch for it.
+    pub fn unverified(&mut self, range: Range<usize>) -> Result<(Buffer, usize)> {
+        let wanted = self.symbols_under(&range)?;
+        let symbol_bytes = self.location.symbol_bytes;
+        let (of_symbol, start) = match wanted[..] {
+            [only] => (
+                range.start - only * symbol_bytes..range.end - only * symbol_bytes,
+                only * range.len(),
+            ),
+            _ => (0..symbol_bytes, range.start),
+        };
+        let window = Window {
+            of_symbol,
+            of_buffer: start..start + range.len(),
+            verified: false,
+        };
+        Ok((self.load(&wanted, &window)?, start))
+    }
+
+    /// The data symbols that hold a range of the payload.
+    pub fn symbols_under(&self, range: &Range<usize>) -> Result<Vec<usize>> {
+        let BlockLocation {
+            block,
+            symbol_bytes,
+            ..
+        } = self.location;
+        if range.is_empty() || range.end > block.payload_bytes {
+            return Err(Error::Corrupt(format!(
+                "an extent lies outside block {}",
+                block.id
+            )));
+        }
+        Ok((range.start / symbol_bytes..range.end.div_ceil(*symbol_bytes)).collect())
+    }
+
+    /// Columns that are marked as missing are used only if nothing else will do. The mark
+    /// may be for one bad cell, so the rest of such a column is often good.
+    fn plan(&self, wanted: &[usize]) -> Option<Plan> {
+        let has_marks = self.location.block.missing != 0;
+        (self.plan_among(wanted, false))
+            .or_else(|| has_marks.then(|| self.plan_among(wanted, true))?)
+    }
+
+    fn plan_among(&self, wanted: &[usize], with_missing: bool) -> Option<Plan> {
+        let location = self.location;
+        let reach_of = |column: usize| -> Option<Reach> {
+            let drive = location.columns[column]
+                .handle
+                .as_ref()
+                .filter(|_| with_missing || !location.is_missing(column))?;
+            (drive.condition() != Condition::Lost).then(|| match drive {
+                _ if drive.is_slow() => Reach::Slow,
+                _ if drive.is_asleep() => Reach::Asleep,
+                _ => Reach::Ready,
+            })
+        };
+        let mut columns: Vec<Option<Reach>> = (0..location.columns.len()).map(reach_of).collect();
+        let plan_with = |columns: &[Option<Reach>], wanted: &[usize]| {
+            let sound = |cell: Cell| self.faults.iter().all(|(faulty, _)| *faulty != cell);
+            plan(
+                location.scheme,
+                &|cell| columns[cell.column].filter(|_| sound(cell)),
+                wanted,
+            )
+        };
+        // Wake only drives that would serve the rest of the block too, or reading
+        // it bit by bit would wake more than reading it whole.
+        if columns.contains(&Some(Reach::Asleep))
+            && let Some(whole) = plan_with(&columns, &location.data_symbols())
+        {
+            for (column, reach) in columns.iter_mut().enumerate() {
+                if *reach == Some(Reach::Asleep)
+                    && whole.reads.iter().all(|cell| cell.column != column)
+                {
+                    *reach = Some(Reach::Slow);
+                }
+            }
+        }
+        plan_with(&columns, wanted)
+    }
+
+    /// Plans and reads until every wanted symbol is there, or no plan is left.
+    fn load(&mut self, wanted: &[usize], window: &Window) -> Result<Buffer> {
+        let location = self.location;
+        let beyond_repair = || Error::BeyondRepair(location.block.id);
+        let mut buffer = Buffer::new(location.scheme.symbols() * window.of_symbol.len());
+        let mut held = vec![false; location.scheme.symbols()];
+        // Each round rules out a cell, or a column as slow.
+        for _ in 0..=location.columns.len() * (location.scheme.rows() + 2) {
+            let plan = self.plan(wanted).ok_or_else(beyond_repair)?;
+            let whole = window.verified || !plan.is_copy();
+            let needed = plan
+                .reads
+                .iter()
+                .filter(|cell| !held[location.scheme.symbol_at(**cell)]);
+            let runs = self.runs(needed.copied(), window, whole);
+            let expected: usize = runs.iter().map(|run| run.cells.len()).sum();
+            let mut good = 0;
+            for cell in self.read_runs(runs, &mut buffer) {
+                let symbol = location.scheme.symbol_at(cell);
+                if window.verified && !location.is_good(symbol, &buffer[location.span(symbol)]) {
+                    self.faults.push((cell, Fault::Wrong));
+                } else {
+                    held[symbol] = whole;
+                    good += 1;
+                }
+            }
+            if good == expected {
+                plan.combine(&mut buffer);
+                let combined = wanted
+                    .iter()
+                    .filter(|symbol| window.verified && !held[**symbol]);
+                let sound = combined
+                    .copied()
+                    .all(|symbol| location.is_good(symbol, &buffer[location.span(symbol)]));
+                return if sound {
+                    Ok(buffer)
+                } else {
+                    Err(beyond_repair())
+                };
+            }
+        }
+        Err(beyond_repair())
+    }
+
+    fn runs(&self, cells: impl Iterator<Item = Cell>, window: &Window, whole: bool) -> Vec<Run> {
+        let stride = window.of_symbol.len();
+        let clip = if whole {
+            0..usize::MAX
+        } else {
+            window.of_buffer.clone()
+        };
+        let mut runs: Vec<Run> = Vec::new();
+        for cell in cells {
+            let start = self.location.scheme.symbol_at(cell) * stride;
+            let into = start.max(clip.start)..(start + stride).min(clip.end);
+            let offset = self.location.offset_of(cell)
+                + (window.of_symbol.start + into.start - start) as u64;
+            match runs.last_mut() {
+                Some(run)
+                    if run.cells[0].column == cell.column
+                        && run.into.end == into.start
+                        && run.offset + run.into.len() as u64 == offset =>
+                {
+                    run.into.end = into.end;
+                    run.cells.push(cell);
+                }
+                _ => runs.push(Run {
+                    cells: vec![cell],
+                    offset,
+                    into,
+                }),
+            }
+        }
+        runs
+    }
+
+    /// Reads from all the drives at once, and returns the cells that arrived.
+    fn read_runs(&mut self, runs: Vec<Run>, buffer: &mut [u8]) -> Vec<Cell> {
+        let file = self.location.file();
+        let mut arrived: Vec<Cell> = Vec::new();
+        let mut requests: Vec<(Run, bool, Request<Buffer>)> = Vec::new();
+        for run in runs {
+            let Some(drive) = &self.location.columns[run.cells[0].column].handle else {
+                continue;
+            };
+            if drive.read_if_cached(file, run.offset, &mut buffer[run.into.clone()]) {
+                arrived.extend(run.cells);
+                continue;
+            }
+            // The job has a buffer of its own, as we may stop waiting for it.
+            let (offset, mut part) = (run.offset, Buffer::new(run.into.len()));
+            drive.wake();
+            // The plan has a slow drive in it only if there is no other way, so wait for it.
+            let patient = !self.urgent || drive.is_slow();
+            requests.push((
+                run,
+                patient,
+                drive.queue_read(move |drive| drive.read(file, offset, &mut part).map(|()| part)),
+            ));
+        }
+        for (run, patient, request) in requests {
+            let answer: Option<io::Result<Buffer>> = match patient {
+                true => Some(request.wait()),
+                false => request.wait_unless_slow(PATIENCE),
+            };
+            match answer {
+                Some(Ok(part)) => {
+                    buffer[run.into].copy_from_slice(&part);
+                    arrived.extend(run.cells);
+                }
+                Some(Err(error)) => self
+                    .faults
+                    .extend(run.cells.into_iter().map(|cell| (cell, Fault::of(&error)))),
+                None => {}
+            }
+        }
+        arrived
+    }
+}

@@ -1,0 +1,107 @@
+//! Where a stored block is, in a form that can be used without the pool's lock.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::coding::{Cell, Scheme, checksum};
+use crate::drive::{DriveFile, DriveHandle};
+use crate::error::{Error, Result};
+use crate::ids::DriveId;
+use crate::meta::{Block, Group};
+
+/// How many of a block's columns, and so how many drives, may be lost.
+pub const TOLERATED: usize = 2;
+
+/// Held by every read in progress. Space that is freed while a pin is the current one
+/// is not reused until every clone of that pin has been dropped.
+pub type Pin = Arc<()>;
+
+/// One of the columns that a block uses.
+pub struct ColumnLocation {
+    /// Its place in the group.
+    pub index: usize,
+    pub drive: DriveId,
+    /// `None` if the drive is lost, or the column is yet to be rebuilt.
+    pub handle: Option<Arc<DriveHandle>>,
+    /// Where else some of it may be: on a replacement drive that is still being
+    /// rebuilt, and on the drive that was replaced.
+    pub last_resorts: Vec<Arc<DriveHandle>>,
+}
+
+/// All that it takes to read a block. While this lives, the block's stripe is not reused.
+pub struct BlockLocation {
+    pub block: Block,
+    pub scheme: Scheme,
+    pub symbol_bytes: usize,
+    pub columns: Vec<ColumnLocation>,
+    _pin: Pin,
+}
+
+impl BlockLocation {
+    pub fn new(
+        block: Block,
+        scheme: Scheme,
+        columns: Vec<ColumnLocation>,
+        pin: Pin,
+    ) -> BlockLocation {
+        debug_assert_eq!(columns.len(), scheme.width());
+        BlockLocation {
+            symbol_bytes: scheme.symbol_bytes(block.payload_bytes),
+            block,
+            scheme,
+            columns,
+            _pin: pin,
+        }
+    }
+
+    /// A copy without the pin and the drives, for a job in a drive's queue. The caller's
+    /// pin lasts while it waits, and a job that hangs for good must not keep freed space
+    /// from ever being reused.
+    pub fn unpinned(&self) -> BlockLocation {
+        BlockLocation {
+            block: self.block.clone(),
+            columns: Vec::new(),
+            _pin: Pin::default(),
+            ..*self
+        }
+    }
+
+    pub fn file(&self) -> DriveFile {
+        DriveFile::Column(self.block.group)
+    }
+
+    pub fn offset_of(&self, cell: Cell) -> u64 {
+        self.block.position + (cell.row * self.symbol_bytes) as u64
+    }
+
+    /// Whether a column is known to lack some of the block, whatever a read may say.
+    pub fn is_missing(&self, column: usize) -> bool {
+        self.block.missing >> self.columns[column].index & 1 == 1
+    }
+
+    /// Where a symbol lies in a buffer that holds them all.
+    pub fn span(&self, symbol: usize) -> Range<usize> {
+        symbol * self.symbol_bytes..(symbol + 1) * self.symbol_bytes
+    }
+
+    /// Whether bytes pass a symbol's checksum.
+    pub fn is_good(&self, symbol: usize, bytes: &[u8]) -> bool {
+        symbol_checksum(symbol, bytes) == self.block.checksums[symbol]
+    }
+
+    pub fn data_symbols(&self) -> Vec<usize> {
+        (0..self.scheme.data_symbols()).collect()
+    }
+}
+
+pub(super) fn symbol_checksum(symbol: usize, bytes: &[u8]) -> u64 {
+    checksum(symbol as u64, bytes)
+}
+
+/// How a block is coded. Its width is that of its group, less the columns that it skips.
+pub fn scheme_of(group: &Group, block: &Block) -> Result<Scheme> {
+    let width = (group.all_columns() & !block.skipped).count_ones() as usize;
+    Scheme::new(block.mode, group.code, width)
+        .filter(|scheme| scheme.symbols() == block.checksums.len())
+        .ok_or_else(|| Error::Corrupt(format!("block {} doesn't match its group", block.id)))
+}

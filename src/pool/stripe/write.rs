@@ -1,0 +1,106 @@
+//! Coding a payload, and writing its columns to a reserved stripe.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::location::symbol_checksum;
+use super::sequencer::Ticket;
+use crate::coding::{Cell, Scheme, encode};
+use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
+use crate::ids::GroupId;
+use crate::pool::buffer::Buffer;
+
+static ZEROS: [u8; 4096] = [0; 4096];
+
+/// A stripe that is set aside for a block about to be written.
+#[must_use = "its stripe stays taken until it is installed or abandoned"]
+pub struct Reservation {
+    pub group: GroupId,
+    pub position: u64,
+    pub len_bytes: u64,
+    /// The mask of the group's columns that the block won't use.
+    pub skipped: u32,
+    pub scheme: Scheme,
+    /// The drive of each column that it will use.
+    pub drives: Vec<Arc<DriveHandle>>,
+    /// Taken before its first write, so that a sync can tell whether any was lost.
+    pub mark: WriteMark,
+}
+
+/// What a block's row needs to know of its write.
+pub struct Written {
+    pub payload_bytes: usize,
+    /// One for each symbol.
+    pub checksums: Vec<u64>,
+}
+
+/// One column of a block, as slices of a buffer that holds its symbols, padded
+/// to the end of its stripe.
+pub fn column_parts(
+    scheme: Scheme,
+    column: usize,
+    symbols: &Bytes,
+    payload_bytes: usize,
+) -> Vec<Bytes> {
+    let symbol_bytes = scheme.symbol_bytes(payload_bytes);
+    let mut spans: Vec<Range<usize>> = Vec::new();
+    for row in 0..scheme.rows() {
+        let start = scheme.symbol_at(Cell { column, row }) * symbol_bytes;
+        match spans.last_mut() {
+            Some(last) if last.end == start => last.end += symbol_bytes,
+            _ => spans.push(start..start + symbol_bytes),
+        }
+    }
+    let padding_bytes = scheme.column_bytes(payload_bytes) as usize - scheme.rows() * symbol_bytes;
+    let padding = Bytes::from_static(&ZEROS[..padding_bytes]);
+    spans
+        .into_iter()
+        .map(|span| symbols.slice(span))
+        .chain([padding])
+        .collect()
+}
+
+pub fn as_slices(parts: &[Bytes]) -> Vec<&[u8]> {
+    parts.iter().map(|part| &part[..]).collect()
+}
+
+/// Codes the payload at the start of `buffer`, and writes all its columns at
+/// once. `None` if any drive failed.
+/// The ticket is given up as soon as the writes are queued.
+pub fn write_columns(
+    reservation: &Reservation,
+    mut buffer: Buffer,
+    payload_bytes: usize,
+    ticket: Option<Ticket>,
+) -> Option<Written> {
+    let scheme = reservation.scheme;
+    let symbol_bytes = scheme.symbol_bytes(payload_bytes);
+    buffer.resize(scheme.symbols() * symbol_bytes, payload_bytes);
+    buffer[payload_bytes..scheme.data_symbols() * symbol_bytes].fill(0);
+    encode(scheme, &mut buffer);
+    let symbols = buffer.freeze();
+    let (file, position) = (DriveFile::Column(reservation.group), reservation.position);
+    let requests: Vec<Request<()>> = (reservation.drives.iter().enumerate())
+        .map(|(column, drive)| {
+            let parts = column_parts(scheme, column, &symbols, payload_bytes);
+            drive.queue_write(move |drive| drive.write(file, position, &as_slices(&parts)))
+        })
+        .collect();
+    drop(ticket);
+    let checksums = symbols
+        .chunks(symbol_bytes)
+        .enumerate()
+        .map(|(symbol, bytes)| symbol_checksum(symbol, bytes));
+    let checksums: Vec<u64> = checksums.collect();
+    let failures = requests
+        .into_iter()
+        .map(Request::wait)
+        .filter(Result::is_err)
+        .count();
+    (failures == 0).then_some(Written {
+        payload_bytes,
+        checksums,
+    })
+}

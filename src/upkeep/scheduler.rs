@@ -1,0 +1,265 @@
+//! The background work of a mounted pool, one small step at a time.
+//!
+//! It waits for drives that are asleep, unless space is short. A pool with
+//! nothing to do finds that out from its indexes, without any drive I/O.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::steps::{
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_with, compact, convert, live_share, move_block,
+    padded_blocks, settle, unsettled_blocks,
+};
+use crate::coding::Mode;
+use crate::error::Result;
+use crate::ids::BlockId;
+use crate::layout::policy::{Policy, Reencoder};
+use crate::meta::{Block, BlockCondition, Counter, Extent};
+use crate::pool::{Outcome, Pool, Target};
+
+/// A task that couldn't be done is left alone for this long.
+const RETRY_AFTER: Duration = Duration::from_secs(30);
+/// Past this share of the raw space, drives are woken to re-encode.
+const SHORT_OF_SPACE: f64 = 0.95;
+/// While users are busy, only blocks less live than this, in percent, are compacted.
+const BUSY_LIVE_SHARE: u64 = 40;
+
+/// Whether a task may run while data drives are asleep.
+#[derive(Clone, Copy)]
+enum WhileAsleep {
+    /// It knows when to wake them.
+    Runs,
+    /// What it writes goes to the write buffers, if there are any.
+    RunsWithBuffers,
+    Waits,
+}
+
+struct Task {
+    while_asleep: WhileAsleep,
+    /// Does one step. `None` if it has nothing to do.
+    step: Step,
+}
+
+type Step = fn(&mut Scheduler, &Arc<Pool>) -> Result<Option<Outcome>>;
+
+const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
+    Task { while_asleep, step }
+}
+
+/// In order of urgency.
+const TASKS: [Task; 9] = [
+    task(WhileAsleep::Runs, |_, pool| pool.destage_step()),
+    task(WhileAsleep::RunsWithBuffers, Scheduler::drain_inline),
+    task(WhileAsleep::Waits, Scheduler::mend),
+    task(WhileAsleep::Waits, Scheduler::recheck_lost),
+    task(WhileAsleep::Waits, Scheduler::compact),
+    task(WhileAsleep::Waits, Scheduler::settle),
+    task(WhileAsleep::Waits, Scheduler::re_encode),
+    task(WhileAsleep::Waits, Scheduler::widen),
+    task(WhileAsleep::Waits, Scheduler::merge_tiny),
+];
+
+/// Picks the most urgent task that has something to do, and keeps each one's place.
+#[derive(Default)]
+pub struct Scheduler {
+    reencoder: Reencoder,
+    /// Blocks found for re-encoding, the next one last.
+    to_convert: Vec<Block>,
+    /// Where the search for sparse blocks goes on.
+    sparse_after: BlockId,
+    /// The same for blocks to mend, so that one that can't be holds up no other.
+    missing_after: BlockId,
+    /// Blocks up to this one that were beyond repair have been tried again.
+    lost_after: BlockId,
+    resting_until: [Duration; TASKS.len()],
+}
+
+impl Scheduler {
+    /// Does one step. False if there is nothing to do just now.
+    pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
+        if pool.read_only().is_some() {
+            return Ok(false);
+        }
+        if pool.checkpoint_step()? {
+            return Ok(true);
+        }
+        let (may_wake, has_buffers) = pool.view(|state| {
+            let is_short = || state.capacity().fill().share() >= SHORT_OF_SPACE;
+            Ok((
+                !state.members().any_asleep() || is_short(),
+                state.has_buffers(),
+            ))
+        })?;
+        let _upkeep = pool.lock_upkeep();
+        for (index, task) in TASKS.into_iter().enumerate() {
+            let may_run = match task.while_asleep {
+                WhileAsleep::Runs => true,
+                WhileAsleep::RunsWithBuffers => may_wake || has_buffers,
+                WhileAsleep::Waits => may_wake,
+            };
+            if !may_run || pool.elapsed() < self.resting_until[index] {
+                continue;
+            }
+            match (task.step)(self, pool) {
+                Ok(Some(Outcome::Done)) => return Ok(true),
+                Ok(None) => {}
+                stopped => {
+                    self.resting_until[index] = pool.elapsed() + RETRY_AFTER;
+                    stopped?;
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// Mends a block that a column lacks, or moves it if that drive is down.
+    fn mend(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let after = std::mem::take(&mut self.missing_after);
+        let Some(block) = pool
+            .view(|state| state.db().blocks_with(BlockCondition::Missing, after, 1))?
+            .pop()
+        else {
+            // What is left has just been tried.
+            let left = pool.view(|state| {
+                state
+                    .db()
+                    .blocks_with(BlockCondition::Missing, BlockId(0), 1)
+            })?;
+            return Ok(left.first().map(|_| Outcome::Failed));
+        };
+        self.missing_after = block.id;
+        pool.check_block(block.id, true)?;
+        match pool.view(|state| state.db().block(block.id))? {
+            Some(block) if block.condition == BlockCondition::Missing => {
+                move_block(pool, &block, Target::Anywhere(block.mode)).map(drop)?;
+            }
+            _ => {}
+        }
+        Ok(Some(Outcome::Done))
+    }
+
+    /// A block may have been beyond repair only while drives were away or failing, so
+    /// each mount tries it once more.
+    fn recheck_lost(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let Some(block) = pool
+            .view(|state| {
+                state
+                    .db()
+                    .blocks_with(BlockCondition::Lost, self.lost_after, 1)
+            })?
+            .pop()
+        else {
+            return Ok(None);
+        };
+        self.lost_after = block.id;
+        pool.check_block(block.id, true)
+            .map(|_| Some(Outcome::Done))
+    }
+
+    fn drain_inline(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let due = pool.view(|state| {
+            Ok(state.db().counter(Counter::InlineBytes) >= state.settings().block_bytes as u64 / 2)
+        })?;
+        due.then(|| pool.compact(Extent::INLINE)).transpose()
+    }
+
+    fn compact(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let idle = pool.is_idle();
+        let after = std::mem::take(&mut self.sparse_after);
+        let page = blocks_with(
+            pool,
+            BlockCondition::Sparse,
+            if idle { BlockId(0) } else { after },
+        )?;
+        let Some(sparsest) = page.iter().min_by_key(|block| live_share(block)) else {
+            return Ok(None);
+        };
+        if !idle && live_share(sparsest) >= BUSY_LIVE_SHARE {
+            self.sparse_after = page.last().map_or(after, |last| last.id);
+            return Ok(None);
+        }
+        self.sparse_after = after;
+        compact(pool, sparsest).map(Some)
+    }
+
+    fn settle(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        if pool.view(|state| Ok(state.settings().policy != Policy::Paper))? {
+            return Ok(None);
+        }
+        unsettled_blocks(pool)?
+            .first()
+            .map(|block| settle(pool, block))
+            .transpose()
+    }
+
+    fn re_encode(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let (now, idle) = (pool.elapsed(), pool.is_idle());
+        let next = pool.view(|state| {
+            let adaptive = state.settings().policy == Policy::Adaptive;
+            // Blocks moved while a drive is down are narrow, and must move again.
+            let worthwhile = state.members().down().is_empty()
+                || state.capacity().fill().share() > SHORT_OF_SPACE;
+            if !(adaptive && worthwhile) {
+                return Ok(None);
+            }
+            Ok(self.reencoder.next(
+                &state.capacity().fill(),
+                state.capacity().ingest(),
+                now,
+                idle,
+            ))
+        })?;
+        let Some(conversion) = next else {
+            return Ok(None);
+        };
+        self.to_convert
+            .retain(|block| block.mode == conversion.from);
+        if self.to_convert.is_empty() {
+            self.to_convert = blocks_to_convert(pool, conversion)?;
+            self.to_convert.reverse();
+        }
+        let Some(block) = self.to_convert.pop() else {
+            return Ok(Some(Outcome::Failed));
+        };
+        // A writer that was out of room may have got there first.
+        match pool
+            .view(|state| state.db().block(block.id))?
+            .filter(|now| now.mode == conversion.from)
+        {
+            Some(block) => convert(pool, &block, conversion.to).map(Some),
+            None => Ok(Some(Outcome::Done)),
+        }
+    }
+
+    fn widen(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let next = pool.view(|state| match state.members().all_take_blocks() {
+            true => Ok(state
+                .db()
+                .blocks_with(BlockCondition::Narrow, BlockId(0), 1)?
+                .pop()),
+            false => Ok(None),
+        })?;
+        next.filter(|_| pool.is_idle())
+            .map(|block| move_block(pool, &block, Target::Whole(block.mode)))
+            .transpose()
+    }
+
+    fn merge_tiny(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let tiny = padded_blocks(pool, MIN_TINY_BLOCKS * if pool.is_idle() { 1 } else { 4 })?;
+        if tiny.is_empty() {
+            return Ok(None);
+        }
+        // Where only tiny gaps are left, merging would just cut them up again.
+        let block_bytes = pool.view(|state| Ok(state.settings().block_bytes))?;
+        if pool.largest_payload(Mode::L)? < block_bytes / 4 {
+            return Ok(Some(Outcome::NoRoom));
+        }
+        for block in &tiny {
+            match compact(pool, block)? {
+                Outcome::Done => {}
+                stopped => return Ok(Some(stopped)),
+            }
+        }
+        Ok(Some(Outcome::Done))
+    }
+}
