@@ -185,8 +185,8 @@ fn df_is_true_with_one_full_host() {
     assert_fills_as_df_says(&mut with_one_full_host().0);
 }
 
-/// The first fill is half deleted. `refresh_host_space` makes the pool see that they have no more room.
-fn reuses_space_without_punching(refresh_host_space: fn(&mut Pool)) {
+/// The first fill is half deleted. `notice_full_hosts` makes the pool see that they have no more room.
+fn reuses_space_without_punching(notice_full_hosts: fn(&mut Pool)) {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 4);
     pool.put_on_disks(0..4, Format::Exfat, 32);
     pool.offline("create").args(["--policy", "h"]).succeeds();
@@ -209,7 +209,7 @@ fn reuses_space_without_punching(refresh_host_space: fn(&mut Pool)) {
         fs::remove_file(pool.path(n.to_string())).unwrap();
     }
     pool.sync();
-    refresh_host_space(&mut pool);
+    notice_full_hosts(&mut pool);
 
     let most = deleted.len() * 4 / 5;
     eventually("df shows the freed space", || {

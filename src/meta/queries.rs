@@ -179,6 +179,15 @@ impl Db {
         Ok(self.rows(query, [sql(group.0)])?.pop())
     }
 
+    /// The columns that the last narrow block in a group skips, or none.
+    pub fn skipped_columns(&self, group: GroupId) -> Result<u32> {
+        let query = "SELECT skipped FROM blocks WHERE grp = ? AND skipped != 0 ORDER BY position DESC LIMIT 1";
+        Ok(self
+            .query(query, [sql(group.0)], |row| row.int())?
+            .pop()
+            .unwrap_or(0))
+    }
+
     pub fn blocks_with(
         &self,
         condition: BlockCondition,

@@ -95,7 +95,7 @@ impl State {
     pub(super) fn new(db: Db, members: Members, writers: Writers, host: &Host) -> Result<State> {
         let mut state = State {
             settings: db.settings()?,
-            space: Space::new(db.groups()?),
+            space: Space::load(&db)?,
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             db,
             members,

@@ -60,7 +60,7 @@ impl SpaceRig {
             },
             rng: fastrand::Rng::with_seed(1),
             members: members(capacities, 0),
-            space: Space::new(Vec::new()),
+            space: Space::default(),
         };
         rig.refresh();
         rig

@@ -19,6 +19,8 @@ const ROUND_BLOCKS: usize = 16;
 const MAX_CHECKPOINTS: usize = 3;
 /// How many groups one writer empties for the log.
 const MAX_SLOTS: usize = 64;
+/// How often one writer has full drives bypassed. One may be taken back into use meanwhile.
+const MAX_BYPASSES: usize = 4;
 /// How many sets one writer empties. Settling may make each of them again.
 const MAX_SETS: usize = 16;
 
@@ -145,6 +147,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let (_upkeep, _through) = (pool.lock_upkeep(), pool.write_through());
     let admitted = || pool.view(|state| Ok(state.capacity().admits(need)));
     let (mut checkpoints, mut slots, mut sets_left) = (0, 0, MAX_SETS);
+    let mut bypasses: usize = 0;
     while !admitted()? {
         pool.commit_and_reclaim()?;
         pool.refresh_host_space_after_discards();
@@ -161,6 +164,8 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
             checkpoints = 0;
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;
+        } else if bypasses < MAX_BYPASSES && pool.bypass_full_drives() {
+            bypasses += 1;
         } else if !admitted()? {
             return Err(pool.view(|state| Ok(state.capacity().why_no_room()))?);
         }

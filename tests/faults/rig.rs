@@ -58,9 +58,15 @@ impl Rig {
     pub fn create(seed: u64, drives: usize, caches: usize, options: &CreateOptions) -> Rig {
         let mut rig = Rig::empty(seed);
         rig.disks = (0..drives + caches).map(|_| rig.blank_disk()).collect();
-        let all = as_drives(&rig.disks);
-        pool::create(&all[..drives], &all[drives..], options, &rig.host()).unwrap();
+        rig.create_pool(caches, options);
         rig
+    }
+
+    /// Makes a pool of the rig's disks, of which the last so many are cache drives.
+    pub fn create_pool(&mut self, caches: usize, options: &CreateOptions) {
+        let all = as_drives(&self.disks);
+        let (data, caches) = all.split_at(all.len() - caches);
+        pool::create(data, caches, options, &self.host()).unwrap();
     }
 
     /// Another machine, with what a power cut would now leave on some of the disks.

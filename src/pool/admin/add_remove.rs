@@ -67,7 +67,7 @@ impl Pool {
         let id = DriveId(self.lock_writable()?.db.counter(Counter::LastDrive) as u32 + 1);
         let member = newcomer::label(self, &handle, id, role, capacity_bytes)?;
         let mut state = self.state.lock();
-        state.members.insert(member);
+        state.members.join(member);
         state.db.set_counter(Counter::LastDrive, id.0.into());
         state.db.set_counter(Counter::JoinedDrive, id.0.into());
         drop(state);

@@ -60,6 +60,14 @@ fn last_commit(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     if !journal.is_writing() {
         return Ok(());
     }
+    let state = pool.state.lock();
+    let has_written = state.members.traffic().column_bytes_written > 0 || state.dirty.bytes() > 0;
+    drop(state);
+    if has_written {
+        journal
+            .closing_labels()
+            .write(&pool.state, |member| !member.is_down());
+    }
     // If this fails, the commit finds out why.
     let _ = journal.shorten_for_closing(&pool.state);
     // Dirty data belongs in a block, but is better kept inline than not at all.

@@ -138,7 +138,8 @@ fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>>
                 shown(&row.path)
             )));
         }
-        let needed_bytes = state.groups().on_drive(row.id).taken_bytes;
+        let held = state.groups().on_drive(row.id);
+        let needed_bytes = held.taken_bytes.saturating_sub(held.skipped_bytes);
         drop(state);
         handles.push(newcomer::validate(pool, drive, &handles, needed_bytes)?);
     }

@@ -268,13 +268,20 @@ fn drive_status(state: &State, member: &Member) -> DriveStatus {
     });
     let (asleep, spin_ups, time_asleep) = spin.unwrap_or_default();
     let counters = handle.map(|drive| drive.counters()).unwrap_or_default();
+    let skipped_bytes = state.groups().on_drive(row.id).skipped_bytes;
+    let host_bytes = member
+        .host_bytes()
+        .map(|bytes| bytes.saturating_sub(skipped_bytes));
     DriveStatus {
         id: row.id,
         path: row.path.into(),
         role: row.role,
         state: drive_state,
-        used_bytes: state.log_budget().used_on(member),
-        capacity_bytes: row.capacity_bytes.or(member.host_bytes()).unwrap_or(0),
+        used_bytes: state
+            .log_budget()
+            .used_on(member)
+            .saturating_sub(skipped_bytes),
+        capacity_bytes: row.capacity_bytes.or(host_bytes).unwrap_or(0),
         holds_metadata: member.holds_log(),
         read_errors: row.read_errors,
         write_errors: row.write_errors,

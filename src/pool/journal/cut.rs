@@ -152,6 +152,7 @@ impl Cut {
 
     /// Lets the pool rely on the commit, which is in the log now.
     pub(super) fn note_durable(&mut self, state: &mut State) {
+        state.members.note_durable();
         state.gate.note_durable_ino(self.last_ino);
         state.space.note_durable(std::mem::take(&mut self.freed));
         state.reclaim();

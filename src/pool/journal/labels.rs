@@ -26,12 +26,13 @@ impl Labels {
             pool: self.pool,
             drive: member.id(),
             token: member.token(),
-            epoch: self.epoch,
+            epoch: self.epoch.max(member.epoch()),
             floor: self.floor,
         }
     }
 
-    /// Labels the drives that `is_due` picks. Returns how many took their label.
+    /// Labels the drives that `is_due` picks. Returns how many took their label. A drive
+    /// that was given a later epoch keeps it.
     pub fn write(&self, state: &Mutex<State>, is_due: impl Fn(&Member) -> bool) -> usize {
         let label = |member: &Member| {
             let drive = member.readable().filter(|_| is_due(member))?;

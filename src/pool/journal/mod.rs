@@ -121,6 +121,15 @@ impl Journal {
         }
     }
 
+    /// The labels for a pool that is closing. Their epoch is one more, which tells a drive
+    /// from a copy of it that was made while the pool was open.
+    pub fn closing_labels(&self) -> Labels {
+        Labels {
+            epoch: self.epoch() + 1,
+            ..self.labels()
+        }
+    }
+
     pub fn cut(&mut self) -> &mut Cut {
         &mut self.cut
     }

@@ -37,6 +37,9 @@ pub struct Member {
     pub(super) has_damaged_metadata: bool,
     /// It is being emptied, and gets nothing new.
     pub(super) is_leaving: bool,
+    /// No durable commit names it yet. Until one does it gets no block, since after a crash
+    /// a directory with columns couldn't be told from a drive that was replaced.
+    pub(super) is_joining: bool,
     /// Its host is nearly full while the others aren't, so new blocks skip it.
     is_bypassed: bool,
     host: Option<HostRoom>,
@@ -60,6 +63,7 @@ impl Member {
             holds_log: false,
             has_damaged_metadata: false,
             is_leaving: false,
+            is_joining: false,
             is_bypassed: false,
             host: None,
             had_run_out: false,
@@ -181,7 +185,7 @@ impl Member {
 
     /// Whether it may be given new blocks, groups and logs.
     pub fn takes_new(&self) -> bool {
-        self.writable().is_some() && !self.is_leaving && !self.is_bypassed
+        self.writable().is_some() && !self.is_leaving && !self.is_joining && !self.is_bypassed
     }
 
     /// What keeps this process from the drive's files. A shortage of descriptors or
@@ -207,7 +211,12 @@ impl Member {
     pub fn note_labelled(&mut self, epoch: u64) {
         // A damaged log is never resumed, so only the label could still have been bad.
         self.has_damaged_metadata = false;
-        self.marks.epoch = epoch;
+        self.marks.epoch = self.marks.epoch.max(epoch);
+    }
+
+    /// The last epoch that its label is known to have been given.
+    pub fn epoch(&self) -> u64 {
+        self.marks.epoch
     }
 
     pub fn count_errors(&mut self, read_errors: u64, checksum_errors: u64) {

@@ -204,6 +204,23 @@ impl Members {
         assert!(replaced.is_none(), "two drives have one id");
     }
 
+    /// Inserts a drive that gets no block before the next commit. Only a pool that can't
+    /// write without it uses it at once.
+    pub(in crate::pool) fn join(&mut self, mut member: Member) {
+        let others = self
+            .iter()
+            .filter(|other| other.holds_data() && other.takes_new());
+        member.is_joining = others.count() > TOLERATED;
+        self.insert(member);
+    }
+
+    /// Notes that what was last saved is durable.
+    pub(in crate::pool) fn note_durable(&mut self) {
+        for member in self.iter_mut() {
+            member.is_joining &= member.saved.is_none();
+        }
+    }
+
     pub(in crate::pool) fn remove(&mut self, drive: DriveId) -> Option<Member> {
         let member = self.drives.remove(&drive)?;
         self.departed = self.departed.plus(&member);
@@ -221,7 +238,7 @@ impl Members {
         // If a replacement failed while it was being rebuilt, the drive before it has more data.
         let kept = sources.iter().rposition(|drive| !drive.is_unreachable());
         member.predecessor = kept.map(|index| sources.remove(index));
-        self.insert(member);
+        self.join(member);
         sources
     }
 

@@ -43,6 +43,17 @@ impl Pool {
         Ok(())
     }
 
+    /// Stops waiting for upkeep to make room on the drives whose hosts are full, so that new
+    /// blocks go to the others. Returns whether there was any such drive.
+    pub fn bypass_full_drives(&self) -> bool {
+        let state = &mut *self.state.lock();
+        let has_new = state
+            .space
+            .bypass_full_drives(&state.settings, &mut state.members, false);
+        state.refresh();
+        has_new
+    }
+
     /// Runs `work` while no new block may go to a group. `None` if the group is gone, or
     /// another job has it.
     pub fn with_group_closed<T>(&self, id: GroupId, work: impl FnOnce() -> T) -> Option<T> {

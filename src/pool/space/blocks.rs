@@ -92,6 +92,11 @@ impl<'a> BlockTable<'a> {
     ) -> Result<()> {
         debug_assert!((1..=logical_bytes).contains(&live_bytes));
         self.space.groups.end_write(reservation.group);
+        if reservation.skipped != 0 {
+            self.space.groups.edit(reservation.group, |group| {
+                group.skipped = reservation.skipped
+            });
+        }
         self.space.unsynced.push(Unsynced {
             block: id,
             group: reservation.group,

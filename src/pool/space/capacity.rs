@@ -194,7 +194,7 @@ impl Capacity<'_> {
         };
         let owed_bytes = self.headroom.shortfall.owed_bytes();
         let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes);
-        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom.new_groups);
+        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
         let available_bytes =
             as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());
         let whole_bytes = self.possible_groups() * self.group_bytes() + beyond_bytes;

@@ -5,7 +5,9 @@
 //! never bypassed: its owner chose that size.
 
 use super::log_budget::LogBudget;
-use super::slots::DriveSlots;
+use super::slots::{DriveSlots, Headroom};
+use crate::coding::Scheme;
+use crate::ids::DriveId;
 use crate::pool::members::Member;
 use crate::pool::stripe::TOLERATED;
 
@@ -26,16 +28,21 @@ fn dirty_held_bytes(member: &Member) -> u64 {
     member.host().map_or(0, |host| host.dirty_held_bytes)
 }
 
-/// The room left for columns. It is the same whether or not the drive holds the log, or
-/// moving the log off a full drive would make the next one seem full.
-fn left_for_columns(log: LogBudget<'_>, member: &Member) -> u64 {
-    let needed_bytes = log.groups.on_drive(member.id()).taken_bytes
-        + log.replica_room_bytes()
-        + dirty_held_bytes(member) * u64::from(is_limited_by_host(member));
-    member
-        .budget_bytes()
-        .unwrap_or(0)
-        .saturating_sub(needed_bytes)
+/// The room that a drive will have for columns once its blocks are re-encoded and compacted.
+/// Bypassing it sooner would strand that room, since those blocks couldn't stay on it.
+///
+/// It is the same whether or not the drive holds the log, or moving the log off a full
+/// drive would make the next one seem full.
+fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u64 {
+    let used = log.groups.on_drive(member.id());
+    let budget_bytes = member.budget_bytes().unwrap_or(0);
+    let has_room_to_work = log.used_on(member) + log.settings.block_bytes as u64 <= budget_bytes;
+    // What blocks that skip the drive would gain isn't known apart, and isn't its own.
+    let can_shrink =
+        may_shrink && has_room_to_work && !member.is_bypassed() && used.skipped_bytes == 0;
+    let least_bytes = used.taken_bytes - used.shrinkable_bytes * u64::from(can_shrink);
+    let held_bytes = dirty_held_bytes(member) * u64::from(is_limited_by_host(member));
+    budget_bytes.saturating_sub(least_bytes + log.replica_room_bytes() + held_bytes)
 }
 
 /// This is more than the pool's reserve takes of one drive, so that a drive is bypassed
@@ -51,46 +58,94 @@ fn nearly_full_bytes(log: LogBudget<'_>) -> u64 {
         + NEARLY_FULL_BYTES
 }
 
-/// For each member in order, whether to bypass it. Drives that fill up together are all
-/// kept in use, and one that is bypassed must gain some room before it is used again.
-pub(super) fn drives_to_bypass(log: LogBudget<'_>) -> Vec<bool> {
+/// The drives to bypass. Drives that fill up together are all kept in use.
+///
+/// One that is bypassed must gain a good deal of room before it is used again. With only a
+/// little, it would soon limit every write to that, while the others still had more.
+///
+/// Without `may_shrink`, the drives are judged as they are, since upkeep can do no more.
+pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<DriveId> {
     let working = log.members.iter().filter(is_working_data_drive);
-    let mut lefts: Vec<u64> = working
-        .map(|member| left_for_columns(log, member))
+    let mut drives: Vec<(u64, &Member)> = working
+        .map(|member| (left_for_columns(log, member, may_shrink), member))
         .collect();
-    lefts.sort_unstable_by(|a, b| b.cmp(a));
+    drives.sort_by_key(|(left_bytes, _)| *left_bytes);
     // A block needs three drives, so bypassing helps only while the third roomiest has room.
-    let third_bytes = lefts.get(TOLERATED).copied().unwrap_or(0);
+    let spare_drives = drives.len().saturating_sub(TOLERATED + 1);
+    let third_bytes = drives
+        .get(spare_drives)
+        .map_or(0, |(left_bytes, _)| *left_bytes);
     let low_bytes = nearly_full_bytes(log);
-    let is_full = |member: &Member| {
-        let left_bytes = left_for_columns(log, member);
+    let is_full = |(left_bytes, member): &(u64, &Member)| {
         let lags = match member.is_bypassed() {
-            true => left_bytes < (2 * low_bytes).min(third_bytes),
-            false => left_bytes < low_bytes.min(third_bytes / 2) && third_bytes >= low_bytes,
+            true => *left_bytes < 2 * low_bytes,
+            // It is nearly full though blocks have skipped it, so it is the smaller drive,
+            // even if the others look as full until their blocks are re-encoded.
+            false if log.groups.on_drive(member.id()).skipped_bytes > 0 => *left_bytes < low_bytes,
+            false => *left_bytes < low_bytes.min(third_bytes / 2) && third_bytes >= low_bytes,
         };
-        lags && is_working_data_drive(&member) && is_limited_by_host(member)
+        lags && is_limited_by_host(member)
     };
-    log.members.iter().map(is_full).collect()
+    let full = drives.into_iter().filter(is_full).take(spare_drives);
+    full.map(|(_, member)| member.id()).collect()
 }
 
-/// What narrower blocks will hold on the larger drives, once `new_groups` more groups have
+/// What narrower blocks will hold on the larger drives, once the groups that fit have
 /// filled the smaller. That is all that is then left, but for the two largest remainders,
 /// which parity takes.
-pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, new_groups: u64) -> u64 {
+pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) -> u64 {
     let working = || log.members.iter().filter(is_working_data_drive);
     if !working().all(is_limited_by_host) {
         return 0;
     }
     let remainder = |member: &Member| {
         // With more drives than the width, a drive is in fewer groups than that.
-        let slots = DriveSlots(log).of(member).free().saturating_sub(new_groups);
-        let unused_bytes = nearly_full_bytes(log) + dirty_held_bytes(member);
-        (slots * log.settings.column_bytes).saturating_sub(unused_bytes)
+        let slots = DriveSlots(log)
+            .of(member)
+            .free()
+            .saturating_sub(headroom.new_groups);
+        (slots * log.settings.column_bytes, dirty_held_bytes(member))
     };
-    let mut remainders: Vec<u64> = working()
+    let mut remainders: Vec<(u64, u64)> = working()
         .filter(|member| member.takes_new())
         .map(remainder)
         .collect();
     remainders.sort_unstable_by(|a, b| b.cmp(a));
-    remainders.iter().skip(TOLERATED).sum()
+    let (data_drives, low_bytes) = (
+        remainders.get(TOLERATED..).unwrap_or_default(),
+        nearly_full_bytes(log),
+    );
+    let third_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
+    // A drive that fills well before the last three is bypassed with some room to spare.
+    let unused =
+        |(left_bytes, held_bytes): &(u64, u64)| match left_bytes + low_bytes / 2 < third_bytes {
+            true => low_bytes + held_bytes,
+            false => 0,
+        };
+    // Where drives end, blocks get narrower, and small blocks are padded differently.
+    let settings = log.settings;
+    let cost_bytes = |width: usize| {
+        let scheme = Scheme::new(
+            settings.densest_mode(),
+            settings.code,
+            width.min(settings.width),
+        );
+        scheme.map_or(1, |scheme| {
+            u128::from(scheme.column_bytes(settings.block_bytes))
+                * (scheme.width() - TOLERATED) as u128
+        })
+    };
+    let layer = |(index, (left_bytes, _)): (usize, &(u64, u64))| {
+        let height_bytes = left_bytes
+            - data_drives
+                .get(index + 1)
+                .map_or(0, |(next_bytes, _)| *next_bytes);
+        let room_bytes = u128::from(height_bytes) * (index + 1) as u128;
+        (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + TOLERATED)) as u64
+    };
+    let all_bytes: u64 = data_drives.iter().enumerate().map(layer).sum();
+    match third_bytes < low_bytes {
+        true => 0,
+        false => all_bytes.saturating_sub(data_drives.iter().map(unused).sum()),
+    }
 }

@@ -30,6 +30,8 @@ pub struct GroupSpace {
     pub(super) writing: u32,
     /// The columns that are being copied or emptied, which new blocks must skip.
     pub(super) copying: u32,
+    /// The columns that the latest narrow block skipped.
+    pub(super) skipped: u32,
     /// It takes no new block for now.
     pub(super) closed: bool,
 }
@@ -45,7 +47,19 @@ impl GroupSpace {
         DriveUse {
             slot_bytes: self.row.column_bytes,
             taken_bytes: self.taken_bytes,
-            missing_columns: 0,
+            ..DriveUse::default()
+        }
+    }
+
+    /// About how much of one column narrow blocks leave unwritten. The row tells how much
+    /// that is of all columns, and nearly always the narrow blocks skip the same ones.
+    fn skipped_bytes(&self, column: usize) -> u64 {
+        let usage = &self.row.usage;
+        let all_bytes =
+            (usage.used_bytes * self.row.drives.len() as u64).saturating_sub(usage.raw_bytes);
+        match self.skipped >> column & 1 {
+            0 => 0,
+            _ => (all_bytes / u64::from(self.skipped.count_ones())).min(usage.used_bytes),
         }
     }
 
@@ -66,6 +80,10 @@ pub struct DriveUse {
     pub slot_bytes: u64,
     /// The part of that which stripes take.
     pub taken_bytes: u64,
+    /// About how much of that belongs to blocks that skip the drive, and so is empty.
+    pub skipped_bytes: u64,
+    /// How much of that re-encoding and compacting would free.
+    pub shrinkable_bytes: u64,
     /// How many of its columns are yet to be rebuilt.
     pub missing_columns: u64,
 }
@@ -148,6 +166,11 @@ impl Sums {
             apply(&mut on_drive.slot_bytes, row.column_bytes);
             apply(&mut on_drive.taken_bytes, group.taken_bytes);
             apply(
+                &mut on_drive.shrinkable_bytes,
+                group.taken_bytes.saturating_sub(row.usage.min_bytes),
+            );
+            apply(&mut on_drive.skipped_bytes, group.skipped_bytes(column));
+            apply(
                 &mut on_drive.missing_columns,
                 u64::from(row.missing >> column & 1),
             );
@@ -172,13 +195,20 @@ impl Sums {
 }
 
 impl Groups {
-    pub fn new(groups: Vec<Group>) -> Groups {
+    pub(super) fn from_rows(db: &Db) -> Result<Groups> {
         let mut all = Groups::default();
-        groups.into_iter().for_each(|row| all.insert(row));
+        for row in db.groups()? {
+            let (id, usage, width) = (row.id, row.usage, row.drives.len() as u64);
+            all.insert(row);
+            if usage.raw_bytes < usage.used_bytes * width {
+                let skipped = db.skipped_columns(id)?;
+                all.edit(id, |group| group.skipped = skipped);
+            }
+        }
         // A crash may have left a group empty. The next commit deletes it.
         all.changed
             .retain(|id| all.groups[id].row.usage.used_bytes == 0);
-        all
+        Ok(all)
     }
 
     pub(super) fn insert(&mut self, row: Group) {
@@ -188,6 +218,7 @@ impl Groups {
             map: None,
             writing: 0,
             copying: 0,
+            skipped: 0,
             closed: false,
         };
         if group.row.kind == GroupKind::Set {

@@ -45,7 +45,7 @@ use crate::drive::WriteMark;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Ingest;
-use crate::meta::{Db, Group, Settings};
+use crate::meta::{Db, Settings};
 use crate::pool::members::{Member, Members};
 
 /// A block that has been written, and that the next commit must sync.
@@ -74,11 +74,11 @@ pub struct Space {
 
 impl Space {
     /// Call [`Space::refresh`] before asking it anything.
-    pub fn new(groups: Vec<Group>) -> Space {
-        Space {
-            groups: Groups::new(groups),
+    pub fn load(db: &Db) -> Result<Space> {
+        Ok(Space {
+            groups: Groups::from_rows(db)?,
             ..Space::default()
-        }
+        })
     }
 
     pub fn groups(&self) -> &Groups {
@@ -123,10 +123,7 @@ impl Space {
     /// new blocks, what they hold on their hosts, and how many more groups fit. It costs a
     /// little for each drive.
     pub fn refresh(&mut self, settings: &Settings, members: &mut Members) {
-        let to_bypass = full_drives::drives_to_bypass(self.log_budget(settings, members));
-        for (member, is_full) in members.iter_mut().zip(to_bypass) {
-            member.set_bypassed(is_full);
-        }
+        self.bypass_full_drives(settings, members, true);
         if let Some(holds) = self.holds {
             holds.tell_drives(settings, members, &self.groups);
         }
@@ -137,6 +134,24 @@ impl Space {
             .collect();
         self.groups.set_usable(usable);
         self.headroom = self.slots(settings, members).headroom();
+    }
+
+    /// Returns whether any drive is bypassed that wasn't. Refresh after it.
+    pub fn bypass_full_drives(
+        &self,
+        settings: &Settings,
+        members: &mut Members,
+        may_shrink: bool,
+    ) -> bool {
+        let to_bypass =
+            full_drives::drives_to_bypass(self.log_budget(settings, members), may_shrink);
+        let mut has_new = false;
+        for member in members.iter_mut() {
+            let is_full = to_bypass.contains(&member.id());
+            has_new |= is_full && !member.is_bypassed();
+            member.set_bypassed(is_full);
+        }
+        has_new
     }
 
     /// Takes effect at the next refresh.

@@ -153,6 +153,50 @@ impl<'a> Salvage<'a> {
             }
             self.derive(&all, u32::MAX);
         }
+        if !self.has_all(&all) {
+            self.derive_by_page();
+            self.derive(&all, u32::MAX);
+        }
+    }
+
+    /// Gets round rot on more columns than can be done without, if it is in different pages.
+    /// In each page, parity tells which column is the odd one out.
+    fn derive_by_page(&mut self) {
+        let symbol_bytes = self.location.symbol_bytes;
+        let single_columns: Vec<u32> = (self.exclusions().into_iter())
+            .filter(|mask| mask.count_ones() <= 1)
+            .collect();
+        let mut pages: Vec<(Range<usize>, u32)> = Vec::new();
+        for start in (0..symbol_bytes).step_by(PAGE_BYTES) {
+            let page = start..symbol_bytes.min(start + PAGE_BYTES);
+            match single_columns
+                .iter()
+                .find(|excluded| self.agree(&page, **excluded))
+            {
+                Some(excluded) => pages.push((page, *excluded)),
+                None => return,
+            }
+        }
+        for symbol in 0..self.known.len() {
+            let parts = pages
+                .iter()
+                .map(|(page, excluded)| self.guess(symbol, page.clone(), *excluded));
+            if let Some(parts) = parts.collect::<Option<Vec<Vec<u8>>>>() {
+                self.offer(symbol, &parts.concat());
+            }
+        }
+    }
+
+    /// Whether, within a range, each suspect cell outside `excluded` is what the rest make it.
+    fn agree(&self, range: &Range<usize>, excluded: u32) -> bool {
+        self.suspects.iter().all(|(cell, suspect)| {
+            let symbol = self.location.scheme.symbol_at(*cell);
+            excluded >> cell.column & 1 == 1
+                || self.known[symbol]
+                || !suspect.has(range)
+                || (self.guess(symbol, range.clone(), excluded | 1 << cell.column))
+                    .is_none_or(|bytes| bytes == suspect.bytes[range.clone()])
+        })
     }
 
     fn read_cell(&mut self, drive: &Arc<DriveHandle>, cell: Cell) {

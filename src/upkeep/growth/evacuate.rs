@@ -79,7 +79,7 @@ fn empty(pool: &Arc<Pool>, leaving: &[DriveId], mut way: Way, watch: &dyn Watch)
         }
         way = choose_way(pool, leaving)?;
     }
-    Err(Error::Full)
+    Err(moves::outrun())
 }
 
 /// `named` is the directory that the user gave for the one drive, if any.

@@ -16,6 +16,13 @@ use crate::upkeep::watch::{Phase, Watch};
 /// How often a job plans before it leaves a busy pool as it is.
 pub const MAX_PLANS: usize = 8;
 
+/// What a job answers when it has made that many plans, and isn't done.
+pub fn outrun() -> Error {
+    Error::Obstructed(
+        "the pool kept changing under the job, which isn't finished; run the command again".into(),
+    )
+}
+
 fn is_possible(state: &State, step: &Move) -> bool {
     let is_as_planned = state.groups().row(step.group).is_ok_and(|group| {
         group.drives.get(step.column) == Some(&step.from) && !group.drives.contains(&step.to)

@@ -170,7 +170,7 @@ impl Repack {
             unreadable.map_or(Ok(()), Err)?;
             self.sources = sources_of(pool, &shape, width, staying)?;
         }
-        Err(Error::Full)
+        Err(moves::outrun())
     }
 
     /// Takes the source that gains most room where it is scarcest: a slot's price

@@ -3,6 +3,7 @@
 mod caches;
 mod drives;
 mod growth;
+mod harm;
 mod metadata;
 mod repair;
 

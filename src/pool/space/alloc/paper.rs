@@ -10,7 +10,7 @@ use std::num::NonZeroU64;
 use super::allocator::Allocator;
 use crate::coding::{Mode, checksum};
 use crate::error::Result;
-use crate::ids::{GroupId, Ino};
+use crate::ids::{DriveId, GroupId, Ino};
 use crate::layout::pairing::{Decision, SEGMENTS, Set, set_of};
 use crate::meta::{Group, GroupKind};
 use crate::pool::members::Member;
@@ -120,6 +120,15 @@ pub fn pair(
             continue;
         };
         let group = allocator.space.groups.get(id)?;
+        let is_leaving = |drive: &DriveId| {
+            allocator
+                .members
+                .get(*drive)
+                .is_some_and(Member::is_leaving)
+        };
+        if group.row.drives.iter().any(is_leaving) {
+            continue;
+        }
         let has_side = group.row.usage.min_bytes < group.row.column_bytes
             && group.row.drives.len() == allocator.settings.width;
         let length = |mode: Mode| {
