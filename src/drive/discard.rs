@@ -10,7 +10,7 @@ pub enum Discard {
     Remove(DriveFile),
 }
 
-/// The same work in the fewest calls, since writes wait behind it. No write may
+/// Joins discards into the fewest calls, since writes wait behind them. No write may
 /// come between any two of these.
 pub fn merge(mut discards: Vec<Discard>) -> Vec<Discard> {
     discards.sort_by_key(|discard| match discard {

@@ -89,7 +89,7 @@ struct Track {
     counters: Counters,
     deferred: Vec<Discard>,
     /// How many of those have been done.
-    tidied: u64,
+    discards_done: u64,
 }
 
 pub struct DriveHandle {
@@ -110,12 +110,12 @@ pub struct Request<T> {
 impl<T> Request<T> {
     pub fn wait(self) -> io::Result<T> {
         // A long queue, such as the punches of a large deletion, is no failure.
-        let mut tidied = self.drive.tidied();
+        let mut discards_done = self.drive.discards_done();
         loop {
             if let Some(answer) = self.answer.wait_for(GIVE_UP_AFTER) {
                 return answer;
             }
-            if std::mem::replace(&mut tidied, self.drive.tidied()) == tidied {
+            if std::mem::replace(&mut discards_done, self.drive.discards_done()) == discards_done {
                 let error = io::Error::new(io::ErrorKind::TimedOut, "it stopped answering");
                 self.drive.lose(&error);
                 return Err(error);
@@ -160,7 +160,7 @@ impl DriveHandle {
                 spin: Spin::new(None, host.clock.elapsed()),
                 counters: Counters::default(),
                 deferred: Vec::new(),
-                tidied: 0,
+                discards_done: 0,
             }),
             readers: Workers::new(host, "drive-read", READ_THREADS),
             writer: Workers::new(host, "drive-write", 1),
@@ -300,8 +300,8 @@ impl DriveHandle {
         let _ = self.begin(false);
     }
 
-    fn tidied(&self) -> u64 {
-        self.track.lock().tidied
+    fn discards_done(&self) -> u64 {
+        self.track.lock().discards_done
     }
 
     fn count_read(&self, len_bytes: usize) {
@@ -485,13 +485,13 @@ impl DriveHandle {
         self.queue(&self.readers, job)
     }
 
-    /// Deferred tidying goes first.
+    /// Deferred discards go first.
     pub fn queue_write<T: Send + 'static>(
         self: &Arc<Self>,
         job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
         self.queue(&self.writer, |drive| {
-            drive.tidy_now();
+            drive.discard_now();
             job(drive)
         })
     }
@@ -530,7 +530,7 @@ impl DriveHandle {
         }
     }
 
-    fn tidy_now(&self) {
+    fn discard_now(&self) {
         let deferred = std::mem::take(&mut self.track.lock().deferred);
         for discard in discard::merge(deferred) {
             let done = self.begin(true).and_then(|()| match discard {
@@ -539,7 +539,7 @@ impl DriveHandle {
                     (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
                 }
             });
-            self.track.lock().tidied += 1;
+            self.track.lock().discards_done += 1;
             // Only space is at stake, and the sweep after a crash finds it again.
             if let Err(error) = done {
                 log::debug!("{}: can't give space back: {error}", shown(self.path()));

@@ -159,7 +159,8 @@ impl Pool {
         state.refresh();
     }
 
-    /// The same, once the hosts have been given back all that the pool has freed.
+    /// Asks the hosts for their free space, once they have been given back all that the pool
+    /// has freed.
     pub fn refresh_host_space_after_discards(&self) {
         let present = self.state.lock().members.present();
         let awake = present.iter().filter(|drive| !drive.is_asleep());

@@ -60,7 +60,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 pub struct Pool {
     id: PoolId,
     host: Host,
-    /// Held by whoever is choosing blocks to move.
+    /// Held by a background task for each step, and by a writer while it makes room.
     upkeep: Mutex<()>,
     /// Held for the whole of a commit, which puts commits in order.
     journal: Mutex<Journal>,
@@ -75,7 +75,8 @@ pub struct Pool {
     write_order: Mutex<Sequencer>,
     /// Read ahead, and read for scrubs and rebuilds.
     readers: Workers,
-    /// It was opened for a job that hasn't begun, whose traffic includes the opening's.
+    /// Set from when a command opens the pool until its job begins, so that the job's report
+    /// also counts the reads that opening took.
     awaits_its_job: AtomicBool,
 }
 
@@ -147,7 +148,8 @@ impl Pool {
         }
     }
 
-    /// Hold it while choosing blocks to move, so that two jobs don't choose the same.
+    /// Keeps a background task and a writer in need of room from moving the same blocks.
+    /// A task's step is called with it held already.
     pub fn lock_upkeep(&self) -> MutexGuard<'_, ()> {
         about_to_wait();
         self.upkeep.lock()

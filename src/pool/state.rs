@@ -83,9 +83,10 @@ impl State {
         space::has_buffers(self.log_budget())
     }
 
-    /// Under `paper`, a set that should be emptied to give writers room.
-    pub fn needless_set(&self) -> Option<GroupId> {
-        space::needless_set(self.capacity())
+    /// A group that the [`paper` policy](crate::layout::pairing) has set aside, and should
+    /// empty to give writers room.
+    pub fn surplus_set(&self) -> Option<GroupId> {
+        space::surplus_set(self.capacity())
     }
 }
 

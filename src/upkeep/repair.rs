@@ -57,7 +57,7 @@ fn warn_if_sound((whereabouts, row): &Candidate, watch: &dyn Watch) {
         Whereabouts::Denied => watch.warn(&format!(
             "drive {id} ({path}) may be sound, but this user has no permission to read it; it is being replaced"
         )),
-        Whereabouts::LeftOut => watch.warn(&format!(
+        Whereabouts::NotNamed => watch.warn(&format!(
             "drive {id} ({path}) is there and seems sound, but isn't in use; it is being replaced"
         )),
     }

@@ -54,7 +54,7 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
             outcome => Ok(outcome),
         }
     };
-    let emptied = pool.with_group_closed(id, || -> Result<bool> {
+    let emptied = pool.while_emptying(id, || -> Result<bool> {
         // A step may say that it is done and leave its block where it was.
         let mut last_round: Vec<Block> = Vec::new();
         loop {
@@ -98,7 +98,7 @@ fn pack_tighter(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         }
         Policy::Paper if *sets_left > 0 => {
             *sets_left -= 1;
-            (pool.view(|state| Ok(state.needless_set()))?)
+            (pool.view(|state| Ok(state.surplus_set()))?)
                 .map_or(Ok(false), |set| empty_group(pool, set))
         }
         _ => Ok(false),

@@ -36,7 +36,8 @@ enum WhileAsleep {
 
 struct Task {
     while_asleep: WhileAsleep,
-    /// Does one step. `None` if it has nothing to do.
+    /// Does one step, with the upkeep lock held. `None` if it has nothing to do. After any
+    /// result but that and `Done`, the task rests for [`RETRY_AFTER`].
     step: Step,
 }
 
@@ -67,7 +68,8 @@ pub struct Scheduler {
     to_convert: Vec<Block>,
     /// Where the search for sparse blocks goes on.
     sparse_after: BlockId,
-    /// The same for blocks to mend, so that one that can't be holds up no other.
+    /// Where the search for blocks to mend goes on, so that one that can't be mended holds
+    /// up no other.
     missing_after: BlockId,
     /// Blocks up to this one that were beyond repair have been tried again.
     lost_after: BlockId,

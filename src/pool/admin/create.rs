@@ -183,7 +183,8 @@ fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
     Ok(db)
 }
 
-/// Makes a pool of empty directories, and leaves it closed. After an error they are empty.
+/// Makes a pool of empty directories, and leaves it closed. If it fails before the first
+/// commit, it empties them again.
 pub fn create(
     drives: &[Arc<dyn Drive>],
     caches: &[Arc<dyn Drive>],

@@ -27,7 +27,7 @@ pub enum Whereabouts {
     /// Its directory is closed to this user, so it may well be sound.
     Denied,
     /// It is at its recorded path, and wasn't named or has come back.
-    LeftOut,
+    NotNamed,
 }
 
 /// A drive that is down, and the empty directory that is to take its place.
@@ -51,7 +51,7 @@ impl Pool {
                 if let Some(member) = self.state.lock().members.get_mut(row.id) {
                     member.offer_predecessor(handle);
                 }
-                Whereabouts::LeftOut
+                Whereabouts::NotNamed
             }
             _ if handle.obstacle().is_some() => Whereabouts::Denied,
             _ => Whereabouts::Gone,

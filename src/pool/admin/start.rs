@@ -25,7 +25,8 @@ pub(super) enum Start {
     Clean,
     /// A drive that was away may have space taken that no block names.
     DrivesChanged,
-    /// So may any drive, and inode numbers may have been given out and forgotten.
+    /// Any drive may have space taken that no block names, and inode numbers may have been
+    /// given out and forgotten.
     AfterCrash,
 }
 
@@ -165,7 +166,7 @@ fn remove_unused_columns(pool: &Pool) {
     }
 }
 
-/// Does the same for the ranges of columns that no block takes.
+/// Gives the hosts back the ranges of columns that no block takes.
 fn punch_gaps(state: &State) -> Result<()> {
     for group in state.groups().with_gaps() {
         let map = column_map(&state.db, group)?;

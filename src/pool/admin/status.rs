@@ -25,9 +25,9 @@ const MAX_COUNTED_BLOCKS: usize = 10_000;
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     Healthy,
-    /// A drive is lost, or is yet to be rebuilt.
+    /// A drive is lost or is yet to be rebuilt, or some blocks are yet to be mended.
     Degraded,
-    /// Something on the drives that are there is wrong, or data is lost.
+    /// Data is lost, or a check has found damage and left it.
     Damaged,
 }
 
@@ -115,7 +115,7 @@ pub struct Status {
     pub modes: Modes,
     /// An estimate of what rebuilding the fullest drive would read.
     pub repair_read_bytes: u64,
-    /// The same if all were in Mode-H.
+    /// What that rebuild would read if every block were in Mode-H.
     pub raid6_read_bytes: u64,
     pub damaged_blocks: u64,
     pub lost_blocks: u64,
@@ -329,8 +329,8 @@ fn count_damage(state: &State) -> (u64, u64) {
     };
     let were_lost = marked(BlockCondition::Lost);
     let lost = were_lost.iter().filter(is_still_lost).count();
-    let damaged =
-        marked(BlockCondition::Missing).len() + state.unrecorded_damage.len() + were_lost.len()
-            - lost;
+    let still_exists = |id: &&BlockId| !matches!(state.db.block(**id), Ok(None));
+    let unrecorded = state.unrecorded_damage.iter().filter(still_exists).count();
+    let damaged = marked(BlockCondition::Missing).len() + unrecorded + were_lost.len() - lost;
     (damaged.min(MAX_COUNTED_BLOCKS) as u64, lost as u64)
 }

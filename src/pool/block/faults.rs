@@ -55,7 +55,8 @@ pub(super) fn record(
     is_lost: bool,
 ) -> Result<()> {
     let seen = &location.block;
-    if missing == seen.missing && is_lost == (seen.condition == BlockCondition::Lost) {
+    let was_lost = seen.condition == BlockCondition::Lost;
+    if missing == seen.missing && is_lost == was_lost {
         return Ok(());
     }
     let mut state = pool.lock_writable()?;
@@ -64,10 +65,11 @@ pub(super) fn record(
     };
     state.blocks().edit(block, |block| {
         block.missing = (block.missing & !seen.missing) | missing;
-        block.condition = if is_lost {
-            BlockCondition::Lost
-        } else {
-            BlockCondition::None
-        };
+        if is_lost != was_lost {
+            block.condition = match is_lost {
+                true => BlockCondition::Lost,
+                false => BlockCondition::None,
+            };
+        }
     })
 }

@@ -78,13 +78,14 @@ fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Outcome
         .and_then(|location| location.map(copy).transpose());
     let mut state = pool.state.lock();
     let outcome = match copied {
-        Ok(Some((source, Some(written)))) => match state.db.still_in_place(&source.block)? {
-            Some(block) => {
+        Ok(Some((source, Some(written)))) => match state.db.still_in_place(&source.block) {
+            Ok(Some(block)) => {
                 state.blocks().relocate(&block, reservation, written)?;
                 return Ok(Outcome::Done);
             }
             // It was freed or moved meanwhile.
-            None => Ok(Outcome::Done),
+            Ok(None) => Ok(Outcome::Done),
+            Err(error) => Err(error),
         },
         Ok(Some((_, None))) => Ok(Outcome::Failed),
         Ok(None) => Ok(Outcome::Done),

@@ -35,7 +35,7 @@ impl Pool {
     pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
         let mut journal = self.journal.lock();
         let old = journal.generation();
-        journal.forgive_replicas();
+        journal.retry_failed_replicas();
         while journal.generation().is_none_or(|now| Some(now) == old) {
             self.state.lock().check_writable()?;
             if journal.write_piece(&self.state)? {

@@ -103,7 +103,7 @@ pub fn commit_as(
         let is_synced = journal.cut().sync(&pool.state)?;
         journal
             .cut()
-            .resolve_doubts(|block| write_again(pool, block))?;
+            .rewrite_doubtful(|block| write_again(pool, block))?;
         if !is_synced {
             continue;
         }

@@ -138,13 +138,13 @@ impl Cut {
         Ok(())
     }
 
-    /// Calls `secure` for each doubtful block. One that it fails for stays doubtful.
-    pub fn resolve_doubts(
+    /// Calls `write_again` for each doubtful block. One that it fails for stays doubtful.
+    pub fn rewrite_doubtful(
         &mut self,
-        mut secure: impl FnMut(&Unsynced) -> Result<()>,
+        mut write_again: impl FnMut(&Unsynced) -> Result<()>,
     ) -> Result<()> {
         while let Some(block) = self.doubtful.last() {
-            secure(block)?;
+            write_again(block)?;
             self.doubtful.pop();
         }
         Ok(())

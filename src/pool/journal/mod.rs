@@ -41,7 +41,7 @@ pub struct Journal {
     pool: PoolId,
     /// The highest epoch that the drives knew of when the pool was opened.
     last_epoch: u64,
-    /// While it writes, its epoch is the next one.
+    /// Whether this opening has begun an epoch of its own, which is `last_epoch + 1`.
     is_writing: bool,
     floor: Generation,
     /// `None` if the next commit needs a checkpoint first.
@@ -183,12 +183,12 @@ impl Journal {
             .map_or(Ok(()), |why| Err(Error::Unwritable(why)))
     }
 
-    /// Whether the log has gone so many halves of the way from its checkpoint to its limit,
-    /// which is twice that checkpoint plus the slack.
-    fn is_long(&self, state: &State, halves: u64) -> bool {
+    /// Whether the log has used more than `percent` of what it may grow by after its
+    /// checkpoint. That is the checkpoint's length plus the slack.
+    fn has_grown(&self, state: &State, percent: u64) -> bool {
         self.log.as_ref().is_none_or(|log| {
             let allowed_bytes = log.checkpoint_bytes() + state.settings.log_slack_bytes;
-            log.len_bytes() > log.checkpoint_bytes() + allowed_bytes * halves / 2
+            log.len_bytes() > log.checkpoint_bytes() + allowed_bytes * percent / 100
         })
     }
 
@@ -196,7 +196,7 @@ impl Journal {
     /// to wait for one.
     pub fn wants_checkpoint(&self, state: &State) -> bool {
         self.next.is_some()
-            || self.is_long(state, 1)
+            || self.has_grown(state, 50)
             || log_is_misplaced(state.log_budget())
             || state.log_budget().is_mostly_dead(&state.db)
     }
@@ -212,7 +212,7 @@ impl Journal {
     }
 
     /// Lets the next checkpoint use the drives that failed an earlier one.
-    pub fn forgive_replicas(&mut self) {
+    pub fn retry_failed_replicas(&mut self) {
         self.failed_replicas.clear();
     }
 
@@ -220,7 +220,7 @@ impl Journal {
         let chosen = choose_replicas(state.log_budget(), &self.failed_replicas).into_iter();
         let replicas: Vec<Arc<DriveHandle>> = chosen.filter_map(Member::handle).cloned().collect();
         if replicas.len() < MIN_REPLICAS {
-            self.forgive_replicas();
+            self.retry_failed_replicas();
             return Err(state.capacity().why_no_room());
         }
         self.logs_begun += 1;
@@ -259,7 +259,7 @@ impl Journal {
     }
 
     fn write_all_pieces(&mut self, state: &Mutex<State>) -> Result<()> {
-        self.forgive_replicas();
+        self.retry_failed_replicas();
         while !self.write_piece(state)? {}
         Ok(())
     }
@@ -281,7 +281,7 @@ impl Journal {
     /// Makes sure that there is a log for the next commit to go to.
     pub fn prepare_log(&mut self, state: &Mutex<State>) -> Result<()> {
         let locked = state.lock();
-        let is_overdue = self.is_long(&locked, 2);
+        let is_overdue = self.has_grown(&locked, 100);
         // A short log is quick to copy, so a replica that was lost is replaced at once.
         let should_move = locked.log_budget().len_bytes() < QUICK_LOG_BYTES
             && log_is_misplaced(locked.log_budget());
@@ -307,7 +307,7 @@ impl Journal {
         let starts_log = finished.is_some();
         if let Some((new, _)) = finished {
             self.replaced.extend(self.log.replace(new));
-            self.forgive_replicas();
+            self.retry_failed_replicas();
         }
         let took = (self.log.as_mut()).map_or(0, |log| log.append(kind, &self.cut.changes, time));
         if took < MIN_REPLICAS {

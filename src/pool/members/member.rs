@@ -35,8 +35,8 @@ pub struct Member {
     pub(super) holds_log: bool,
     /// Its label or its copy of the log failed a check.
     pub(super) has_damaged_metadata: bool,
-    /// It is being emptied, and gets nothing new.
-    pub(super) is_leaving: bool,
+    /// How many jobs are emptying it. While any is, it gets nothing new.
+    pub(super) evacuations: u32,
     /// No durable commit names it yet. Until one does it gets no block, since after a crash
     /// a directory with columns couldn't be told from a drive that was replaced.
     pub(super) is_joining: bool,
@@ -62,7 +62,7 @@ impl Member {
             denied: None,
             holds_log: false,
             has_damaged_metadata: false,
-            is_leaving: false,
+            evacuations: 0,
             is_joining: false,
             is_bypassed: false,
             host: None,
@@ -131,7 +131,7 @@ impl Member {
     }
 
     pub fn is_leaving(&self) -> bool {
-        self.is_leaving
+        self.evacuations > 0
     }
 
     pub fn read_cache(&self) -> &Arc<CacheStore> {
@@ -173,7 +173,7 @@ impl Member {
             .map_or(Condition::Lost, |handle| handle.condition())
     }
 
-    /// Whether it counts among the two drives that may go.
+    /// Whether it has failed or is lost.
     pub fn is_down(&self) -> bool {
         matches!(self.condition(), Condition::Failed | Condition::Lost)
     }
@@ -185,7 +185,7 @@ impl Member {
 
     /// Whether it may be given new blocks, groups and logs.
     pub fn takes_new(&self) -> bool {
-        self.writable().is_some() && !self.is_leaving && !self.is_joining && !self.is_bypassed
+        self.writable().is_some() && !self.is_leaving() && !self.is_joining && !self.is_bypassed
     }
 
     /// What keeps this process from the drive's files. A shortage of descriptors or

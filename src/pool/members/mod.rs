@@ -72,7 +72,7 @@ impl Members {
         self.writable(drive).is_some()
     }
 
-    /// Whether every drive takes new blocks, so that narrow ones can be made whole.
+    /// Whether no drive is down or bypassed, so that narrow blocks are worth making whole.
     pub fn all_take_blocks(&self) -> bool {
         self.iter()
             .all(|member| !member.is_down() && !member.is_bypassed())
@@ -189,7 +189,7 @@ impl Members {
         self.iter().filter_map(Member::readable).cloned().collect()
     }
 
-    /// The same for the drives of one group.
+    /// The handle of each of a group's drives that isn't lost.
     pub(in crate::pool) fn present_in(&self, group: &Group) -> Vec<Arc<DriveHandle>> {
         group
             .drives
@@ -253,7 +253,10 @@ impl Members {
             .iter_mut()
             .filter(|member| drives.contains(&member.id()))
         {
-            member.is_leaving = is_leaving;
+            member.evacuations = match is_leaving {
+                true => member.evacuations + 1,
+                false => member.evacuations.saturating_sub(1),
+            };
         }
     }
 

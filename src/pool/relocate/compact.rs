@@ -14,7 +14,7 @@ use crate::pool::buffer::copy_to_bytes;
 use crate::pool::commit::lock_for_change;
 use crate::pool::file::{self, dispatch};
 use crate::pool::payload::unpack;
-use crate::pool::space::{Need, set_closed};
+use crate::pool::space::{Need, set_avoided};
 use crate::pool::stripe::Salvage;
 
 /// How many inline extents one compaction takes.
@@ -83,7 +83,7 @@ impl Pool {
     /// those to `avoid`.
     pub fn scatter(self: &Arc<Self>, block: &Block, avoid: &[GroupId]) -> Result<Outcome> {
         let mut state = self.state.lock();
-        set_closed(&mut state.space, avoid, true);
+        set_avoided(&mut state.space, avoid, true);
         let mut outcome = Ok(Outcome::NoRoom);
         if state.capacity().can_spare(block.live_bytes as usize) {
             drop(state);
@@ -92,7 +92,7 @@ impl Pool {
                 .and_then(|outcome| self.commit().map(|()| outcome));
             state = self.state.lock();
         }
-        set_closed(&mut state.space, avoid, false);
+        set_avoided(&mut state.space, avoid, false);
         outcome
     }
 }

@@ -67,6 +67,9 @@ impl Pool {
         self.commit_and_reclaim()?;
         let mut state = self.state.lock();
         state.buffers.note_emptied();
+        if next_block(&state)?.is_some() {
+            return Err(state.capacity().why_writes_fail());
+        }
         for buffer in state.groups().buffer_ids() {
             if let Some(left) = state.db.blocks_in(buffer, 0, 1)?.pop() {
                 return Err(Error::BeyondRepair(left.id));

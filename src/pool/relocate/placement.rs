@@ -56,7 +56,7 @@ impl Pool {
 
     /// Runs `work` while no new block may go to a group. `None` if the group is gone, or
     /// another job has it.
-    pub fn with_group_closed<T>(&self, id: GroupId, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn while_emptying<T>(&self, id: GroupId, work: impl FnOnce() -> T) -> Option<T> {
         if !begin_emptying(&mut self.state.lock().space, id) {
             return None;
         }

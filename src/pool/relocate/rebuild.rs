@@ -39,7 +39,7 @@ pub enum Copied {
 }
 
 /// A writer for each column, by its place in the group.
-type Writers = BTreeMap<usize, ColumnWriter>;
+type ColumnWriters = BTreeMap<usize, ColumnWriter>;
 /// The writes for one column of a block: where each goes, and its bytes.
 type Writes = Vec<(u64, Vec<Bytes>)>;
 
@@ -55,7 +55,8 @@ struct Rebuilt {
 
 impl Pool {
     /// Writes each listed column of a group onto its drive: either all onto the ones they
-    /// are on, or all onto others. `progress` gets the bytes written, block by block.
+    /// are on, or all onto others. `progress` gets the bytes written, block by block. It
+    /// waits while another job has the group, so never call it within [`Pool::while_emptying`].
     pub fn write_columns_onto(
         self: &Arc<Self>,
         group: GroupId,
@@ -95,7 +96,7 @@ fn begin(
     pool: &Arc<Pool>,
     id: GroupId,
     targets: &[(usize, DriveId)],
-) -> Result<Option<(ColumnCopy, Writers)>> {
+) -> Result<Option<(ColumnCopy, ColumnWriters)>> {
     let Some(mut state) = lock_when_free(pool, id)? else {
         return Ok(None);
     };
@@ -108,18 +109,24 @@ fn begin(
                 .map_or_else(|| format!("drive {to}"), Member::name);
             Error::Unwritable(format!("{name} {why}"))
         };
-        if index >= drives.len() || (drives[index] != to && drives.contains(&to)) {
+        let is_named_twice = targets.iter().filter(|(_, other)| *other == to).count() > 1;
+        if is_named_twice || (drives[index] != to && drives.contains(&to)) {
             return Err(refuse("already has a column of that group"));
         }
         let drive = (state.members.writable(to))
             .ok_or_else(|| refuse("takes no writes; check it, then run the command again"))?;
         Ok((index, ColumnWriter::new(drive, id)))
     };
-    let writers = targets.iter().map(writer).collect::<Result<Writers>>()?;
+    let writers = targets
+        .iter()
+        .map(writer)
+        .collect::<Result<ColumnWriters>>()?;
     let copy = ColumnCopy::begin(&mut state.space, id, targets)?;
     state.refresh();
     // Blocks that got their stripes before now still use these columns.
     while state.groups().is_being_written(id)? {
+        // A write that the database failed to record never ends.
+        state.db.check_sound()?;
         pool.progress.wait_for(&mut state, POLL);
     }
     Ok(Some((copy, writers)))
@@ -141,7 +148,7 @@ fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_,
             return Ok(Some(state));
         }
         drop((state, journal));
-        std::thread::sleep(POLL);
+        pool.host.clock.sleep(POLL);
         pool.commit()?;
     }
 }
@@ -151,7 +158,7 @@ fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_,
 fn write_blocks(
     pool: &Arc<Pool>,
     copy: &ColumnCopy,
-    mut writers: Writers,
+    mut writers: ColumnWriters,
     mut progress: impl FnMut(u64) -> Result<()>,
 ) -> Result<Vec<(Block, u32)>> {
     let (group, mask, shared) = (copy.group(), copy.mask(), pool.clone());

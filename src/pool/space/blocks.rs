@@ -128,7 +128,10 @@ impl<'a> BlockTable<'a> {
         reservation: Reservation,
         written: Written,
     ) -> Result<()> {
-        self.free_stripe(block)?;
+        if let Err(error) = self.free_stripe(block) {
+            self.abandon(reservation);
+            return Err(error);
+        }
         self.add(
             block.id,
             reservation,
@@ -221,7 +224,7 @@ impl<'a> BlockTable<'a> {
     }
 
     fn condition_of(&self, block: &Block) -> BlockCondition {
-        // Under `paper` a block takes a whole side of a segment, however small it is.
+        // The `paper` policy gives every block the same room, however small it is.
         let tiny_parts = match self.settings.policy {
             Policy::Paper => 2,
             _ => 8,

@@ -1,8 +1,9 @@
 //! Admission: how much room the pool has, and whether a change may have some.
 //!
 //! Data is admitted only if it can be placed at once, as if it didn't compress. So ENOSPC
-//! comes from `write`, never from the flush. A reserve beyond that lets upkeep and deletion
-//! run on a full pool. Room is counted as the data that it would hold in Mode-H.
+//! comes from `write`, and from the flush only if a drive or its host's room has gone since.
+//! A reserve beyond that lets upkeep and deletion run on a full pool. Room is counted as the
+//! data that it would hold in Mode-H.
 
 use std::time::Duration;
 
@@ -148,7 +149,7 @@ impl Capacity<'_> {
         scheme.map_or(0, |scheme| scheme.column_bytes(payload_bytes)) * self.data_columns()
     }
 
-    /// The same for a full block in the densest mode.
+    /// The room that a full block in the densest mode takes in a new group.
     fn block_cost_bytes(&self) -> u64 {
         self.cost_bytes(self.settings.densest_mode(), self.settings.block_bytes)
             .max(1)
@@ -158,7 +159,7 @@ impl Capacity<'_> {
     pub(super) fn reserve_bytes(&self) -> i64 {
         let share_bytes = (self.possible_groups() * self.group_bytes() / RESERVE_PARTS)
             .min(MAX_RESERVE_SHARE_BYTES);
-        // Pair matching moves a block out to shrink it, which may take a whole group.
+        // The `paper` policy moves a block out to shrink it, which may take a whole group.
         let pairing_bytes = match self.settings.policy {
             Policy::Paper => 2 * self.group_bytes(),
             _ => 0,

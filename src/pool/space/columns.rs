@@ -35,7 +35,7 @@ impl ColumnCopy {
         assert!(group.copying == 0, "group {id} is being copied already");
         assert!(targets.iter().all(|target| moves(target) == copy.is_move));
         for (_, to) in targets.iter().filter(|_| copy.is_move) {
-            space.groups.add_loose_slot(*to, copy.slot);
+            space.groups.add_unnamed_slot(*to, copy.slot);
         }
         space.groups.edit(id, |group| group.copying = copy.mask());
         Ok(copy)
@@ -63,7 +63,7 @@ impl ColumnCopy {
         for &(index, to) in self.targets.iter().filter(|_| self.is_move) {
             let from = std::mem::replace(&mut drives[index], to);
             let needless = if is_durable { from } else { to };
-            space.groups.remove_loose_slot(to, self.slot);
+            space.groups.remove_unnamed_slot(to, self.slot);
             space
                 .reclaimer
                 .free_column(&mut space.groups, self.group, needless, self.slot);
@@ -97,8 +97,13 @@ pub fn end_emptying(space: &mut Space, id: GroupId) {
 }
 
 /// Keeps new blocks out of some groups, or lets them in again.
-pub fn set_closed(space: &mut Space, groups: &[GroupId], closed: bool) {
+pub fn set_avoided(space: &mut Space, groups: &[GroupId], is_avoided: bool) {
     for group in groups {
-        space.groups.edit(*group, |group| group.closed = closed);
+        space.groups.edit(*group, |group| {
+            group.avoided_by = match is_avoided {
+                true => group.avoided_by + 1,
+                false => group.avoided_by.saturating_sub(1),
+            }
+        });
     }
 }

@@ -37,7 +37,8 @@ fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u6
     let used = log.groups.on_drive(member.id());
     let budget_bytes = member.budget_bytes().unwrap_or(0);
     let has_room_to_work = log.used_on(member) + log.settings.block_bytes as u64 <= budget_bytes;
-    // What blocks that skip the drive would gain isn't known apart, and isn't its own.
+    // A group's sums don't say which blocks skip this drive. Shrinking those frees nothing
+    // here, so if there are any, no gain is counted.
     let can_shrink =
         may_shrink && has_room_to_work && !member.is_bypassed() && used.skipped_bytes == 0;
     let least_bytes = used.taken_bytes - used.shrinkable_bytes * u64::from(can_shrink);
@@ -79,8 +80,8 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
     let is_full = |(left_bytes, member): &(u64, &Member)| {
         let lags = match member.is_bypassed() {
             true => *left_bytes < 2 * low_bytes,
-            // It is nearly full though blocks have skipped it, so it is the smaller drive,
-            // even if the others look as full until their blocks are re-encoded.
+            // A drive that blocks have skipped holds less than the others. If it is nearly
+            // full all the same, it is smaller than they are, however full they look.
             false if log.groups.on_drive(member.id()).skipped_bytes > 0 => *left_bytes < low_bytes,
             false => *left_bytes < low_bytes.min(third_bytes / 2) && third_bytes >= low_bytes,
         };
@@ -90,9 +91,11 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
     full.map(|(_, member)| member.id()).collect()
 }
 
-/// What narrower blocks will hold on the larger drives, once the groups that fit have
-/// filled the smaller. That is all that is then left, but for the two largest remainders,
-/// which parity takes.
+/// The data that narrow blocks can still hold once no further whole group fits.
+///
+/// Say that five drives then have 9, 7, 5, 2 and 0 GiB left. Blocks of width 4 use 2 GiB of
+/// each of four, and hold 4 GiB. Blocks of width 3 use 3 GiB more of three, and hold 3 GiB.
+/// The total, 7 GiB, is always the sum of all remainders but the two largest.
 pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) -> u64 {
     let working = || log.members.iter().filter(is_working_data_drive);
     if !working().all(is_limited_by_host) {

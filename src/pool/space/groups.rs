@@ -32,8 +32,8 @@ pub struct GroupSpace {
     pub(super) copying: u32,
     /// The columns that the latest narrow block skipped.
     pub(super) skipped: u32,
-    /// It takes no new block for now.
-    pub(super) closed: bool,
+    /// How many jobs are keeping new blocks out of it.
+    pub(super) avoided_by: u32,
 }
 
 impl GroupSpace {
@@ -118,12 +118,12 @@ pub struct Groups {
     partners: Partners,
     sums: Sums,
     /// Slots that no group names: columns that are being filled, or await removal.
-    loose_slots: BTreeMap<DriveId, DriveUse>,
+    unnamed_slots: BTreeMap<DriveId, DriveUse>,
 }
 
 fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
     let row = &group.row;
-    row.columns_where(|drive| !group.closed && usable.contains(&drive))
+    row.columns_where(|drive| group.avoided_by == 0 && usable.contains(&drive))
         & !row.missing
         & !group.copying
 }
@@ -219,7 +219,7 @@ impl Groups {
             writing: 0,
             copying: 0,
             skipped: 0,
-            closed: false,
+            avoided_by: 0,
         };
         if group.row.kind == GroupKind::Set {
             self.sets.insert(group.row.number, group.row.id);
@@ -290,7 +290,7 @@ impl Groups {
     }
 
     pub fn on_drive(&self, drive: DriveId) -> DriveUse {
-        let [named, loose] = [&self.sums.drives, &self.loose_slots]
+        let [named, loose] = [&self.sums.drives, &self.unnamed_slots]
             .map(|uses| uses.get(&drive).copied().unwrap_or_default());
         DriveUse {
             slot_bytes: named.slot_bytes + loose.slot_bytes,
@@ -304,15 +304,15 @@ impl Groups {
         &self.partners
     }
 
-    /// Counts a slot that no group names, until [`Groups::remove_loose_slot`].
-    pub(super) fn add_loose_slot(&mut self, drive: DriveId, slot: DriveUse) {
-        let loose = self.loose_slots.entry(drive).or_default();
+    /// Counts a slot that no group names, until [`Groups::remove_unnamed_slot`].
+    pub(super) fn add_unnamed_slot(&mut self, drive: DriveId, slot: DriveUse) {
+        let loose = self.unnamed_slots.entry(drive).or_default();
         loose.slot_bytes += slot.slot_bytes;
         loose.taken_bytes += slot.taken_bytes;
     }
 
-    pub(super) fn remove_loose_slot(&mut self, drive: DriveId, slot: DriveUse) {
-        let loose = self.loose_slots.entry(drive).or_default();
+    pub(super) fn remove_unnamed_slot(&mut self, drive: DriveId, slot: DriveUse) {
+        let loose = self.unnamed_slots.entry(drive).or_default();
         loose.slot_bytes -= slot.slot_bytes;
         loose.taken_bytes -= slot.taken_bytes;
     }

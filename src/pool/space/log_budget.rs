@@ -101,8 +101,8 @@ impl LogBudget<'_> {
     }
 
     /// All that the pool has on a drive: columns, log and read cache. A stripe counts even
-    /// on a drive that its block skips. So does the room of the drive's host, which is
-    /// worked out from this, and what is left comes out right.
+    /// on a drive that its block skips. That does no harm: a drive's budget is this figure
+    /// plus its host's free space, so the excess cancels out of what is left.
     pub fn used_on(&self, member: &Member) -> u64 {
         self.groups.on_drive(member.id()).taken_bytes
             + self.len_bytes() * u64::from(member.holds_log())

@@ -27,11 +27,11 @@ mod slots;
 use std::collections::BTreeSet;
 
 pub use alloc::{
-    Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, needless_set, pair,
+    Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, pair, surplus_set,
 };
 pub use blocks::{BlockTable, locate};
 pub use capacity::{Capacity, Need, Room};
-pub use columns::{ColumnCopy, begin_emptying, end_emptying, set_closed};
+pub use columns::{ColumnCopy, begin_emptying, end_emptying, set_avoided};
 pub use groups::{Groups, column_map};
 pub use host_holds::HostHolds;
 pub use log_budget::LogBudget;

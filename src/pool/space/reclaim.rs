@@ -70,7 +70,7 @@ impl Reclaimer {
         drive: DriveId,
         slot: DriveUse,
     ) {
-        groups.add_loose_slot(drive, slot);
+        groups.add_unnamed_slot(drive, slot);
         self.uncommitted
             .0
             .push((group, Unit::Column { drive, slot }));
@@ -137,7 +137,7 @@ fn give_back(group: GroupId, unit: Unit, groups: &mut Groups, members: &Members)
             groups.release(group, position, len_bytes);
         }
         Unit::Column { drive, slot } => {
-            groups.remove_loose_slot(drive, slot);
+            groups.remove_unnamed_slot(drive, slot);
             members
                 .readable(drive)
                 .iter()

@@ -15,7 +15,7 @@ use crate::pool::buffer::Buffer;
 static ZEROS: [u8; 4096] = [0; 4096];
 
 /// A stripe that is set aside for a block about to be written.
-#[must_use = "its stripe stays taken until it is installed or abandoned"]
+#[must_use = "its stripe stays taken until `BlockTable` adds, relocates or abandons it"]
 pub struct Reservation {
     pub group: GroupId,
     pub position: u64,

@@ -23,7 +23,7 @@ pub struct Shape {
     /// What upkeep needs free, as bytes of one group's column.
     pub reserve_bytes: u64,
     rows_bytes_per_block: u64,
-    /// The same until the pool changes, so that a dry run shows the real plan.
+    /// Changes only when the pool does, so that a dry run shows the real plan.
     pub seed: u64,
 }
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use mendfs::coding::{Code, Scheme};
 use mendfs::error::Error;
-use mendfs::pool::{DriveState, Health, Pool};
+use mendfs::ids::DriveId;
+use mendfs::pool::{DriveState, Health, Pool, State};
 use mendfs::upkeep::{self, AddOptions, RepairOptions, Scheduler, Watch};
 use parking_lot::Mutex;
 
@@ -202,4 +203,24 @@ fn a_small_disk_that_blocks_have_skipped_can_be_replaced_by_one_of_its_size() {
     new[0].fill_host(16 << 20);
     rig.disks.remove(0);
     assert_healthy(&rig.repair(&new).unwrap());
+}
+
+#[test]
+fn two_columns_of_a_group_never_move_to_one_drive() {
+    let options = CreateOptions {
+        width: Some(5),
+        capacities: vec![CAPACITY_BYTES],
+        ..CreateOptions::default()
+    };
+    let mut rig = Rig::create(1, 6, 0, &options);
+    let fs = rig.mount().unwrap();
+    store(&fs, "file", FILE_BYTES).unwrap();
+    let first = |state: &State| Ok(state.groups().rows().next().unwrap().clone());
+    let group = fs.pool().view(first).unwrap();
+    let mut drives = (1..=6).map(DriveId);
+    let to = drives.find(|id| !group.drives.contains(id)).unwrap();
+    let moved = (fs.pool()).write_columns_onto(group.id, &[(0, to), (1, to)], |_| Ok(()));
+    assert!(matches!(moved, Err(Error::Unwritable(_))), "{moved:?}");
+    let tree = unmount(fs);
+    assert_any_two_can_go(&mut rig, &tree);
 }

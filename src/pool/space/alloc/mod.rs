@@ -9,7 +9,7 @@ mod paper;
 mod write_buffers;
 
 pub use allocator::Allocator;
-pub use paper::{address_of, needless_set, pair};
+pub use paper::{address_of, pair, surplus_set};
 pub use write_buffers::{WriteBuffers, buffer_room_bytes, has_buffers};
 
 use crate::coding::Mode;

@@ -51,7 +51,7 @@ fn set_count(capacity: Capacity<'_>) -> Option<NonZeroU64> {
 
 /// The set to empty when the log, or other files on the hosts, have taken the spare groups'
 /// room. It is the emptiest, if the other sets have sides for all its blocks.
-pub fn needless_set(capacity: Capacity<'_>) -> Option<GroupId> {
+pub fn surplus_set(capacity: Capacity<'_>) -> Option<GroupId> {
     let sets = || {
         capacity
             .groups
