@@ -18,6 +18,7 @@ use crate::coding::checksum;
 
 const VFS_NAME: &CStr = c"mendfs";
 const PAGE_BYTES: usize = 4096;
+const HEADER_BYTES: i64 = 100;
 const CHECKED_BYTES: usize = PAGE_BYTES - 8;
 
 /// The default VFS's methods for a database file, and ours that wrap them.
@@ -92,12 +93,19 @@ unsafe extern "C" fn open_file(
                 xRead: Some(read_page),
                 xWrite: Some(write_page),
                 xClose: Some(close_file),
+                xDeviceCharacteristics: Some(characteristics),
                 ..plain
             };
             (*file).pMethods = &METHODS.get_or_init(|| Methods { plain, checked }).checked;
         }
         code
     }
+}
+
+/// Without `SQLITE_IOCAP_SUBPAGE_READ`. With it, SQLite reads a long value from the middle
+/// of its pages, where no checksum can be tested.
+unsafe extern "C" fn characteristics(_: *mut ffi::sqlite3_file) -> c_int {
+    0
 }
 
 unsafe extern "C" fn read_page(
@@ -114,7 +122,10 @@ unsafe extern "C" fn read_page(
         let code = read(file, buffer, len, offset);
         // Shorter reads peek at the header, which is read again as page 1.
         if len as usize != PAGE_BYTES {
-            return code;
+            return match offset + i64::from(len) <= HEADER_BYTES {
+                true => code,
+                false => ffi::SQLITE_IOERR_READ,
+            };
         }
         match code {
             ffi::SQLITE_OK if !is_good(file.addr(), &*buffer.cast(), offset) => {

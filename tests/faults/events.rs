@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs::drive::DriveFile;
+use mendfs::drive::{Drive, DriveFile};
 use mendfs::error::Result;
 use mendfs::ids::BlockId;
 use mendfs::meta::{Block, GroupKind};
@@ -224,7 +224,8 @@ impl World {
         }
         for (index, disk) in self.faulty.clone().iter().enumerate() {
             disk.recover();
-            let is_new = holds(&self.replacements, disk) && disk.files().is_empty();
+            let is_new =
+                holds(&self.replacements, disk) && disk.list().is_ok_and(|names| names.is_empty());
             if self.rng.u8(..3) == 0 || (World::is_unrecognisable(disk) && !is_new) {
                 self.replace(index);
             }

@@ -106,8 +106,8 @@ impl Tree {
                 let same = (ours.data.iter().zip(theirs.data.iter())).take_while(|(a, b)| a == b);
                 let (expected_bytes, found_bytes) = (ours.data.len(), theirs.data.len());
                 format!(
-                    "inode {ino} has {found_bytes} bytes for {expected_bytes}, of which {} are right",
-                    same.count()
+                    "inode {ino} has {found_bytes} bytes for {expected_bytes}, of which {} are right; same time: {}, same xattr: {}",
+                    same.count(), ours.atime == theirs.atime, ours.xattr == theirs.xattr
                 )
             },
         )

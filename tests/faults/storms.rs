@@ -109,7 +109,10 @@ impl World {
     fn run_job(&mut self, pool: &Arc<Pool>, only_obstacles: bool) {
         let (name, job) = self.rng.choice(JOBS).unwrap();
         log::info!("  {name}");
-        match job(self, pool) {
+        let outcome = job(self, pool);
+        // A machine that has halted fails every drive.
+        let only_obstacles = only_obstacles && !self.rig.machine.is_halted();
+        match outcome {
             Ok(report) => {
                 self.count("job outlasted a storm");
                 if let Some(report) = report {

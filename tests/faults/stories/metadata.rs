@@ -92,6 +92,36 @@ fn working_database_with_a_rotted_page_is_rebuilt() {
     }
 }
 
+/// SQLite has a shorter way to read such a value, once it has nothing to write.
+#[test]
+fn rot_in_a_long_value_of_the_working_database_is_never_served() {
+    let (mut rig, _, _state_dir, database) = pool_with_state_dir();
+    let (fs, value) = (rig.mount().unwrap(), noise(1, 60_000));
+    let link = vec![b'a'; 4095];
+    let ino = fs
+        .create(Ino::ROOT, b"link", &NewInode::symlink(&link))
+        .unwrap()
+        .ino;
+    fs.setxattr(Ino::ROOT, b"user.long", &value, mendfs::fs::XattrMode::Set)
+        .unwrap();
+    fs.pool().close().unwrap();
+    let fs = Fs::new(rig.open(Access::Read).unwrap()).unwrap();
+    let bytes = std::fs::read(&database).unwrap();
+    for needle in [&link[..64], &value[59_000..59_032]] {
+        let at = bytes
+            .windows(needle.len())
+            .rposition(|there| there == needle)
+            .unwrap();
+        let file = std::fs::File::options()
+            .write(true)
+            .open(&database)
+            .unwrap();
+        file.write_all_at(b"rot", at as u64).unwrap();
+    }
+    assert!(fs.readlink(ino).unwrap() == link);
+    assert!(fs.getxattr(Ino::ROOT, b"user.long").unwrap() == value);
+}
+
 /// Real rot changes no timestamp, so it is only found when the page is read.
 #[test]
 fn working_database_that_rots_in_use_is_rebuilt_with_the_changes_not_yet_committed() {
