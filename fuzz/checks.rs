@@ -7,8 +7,8 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use mendfs::coding::checksum;
 use mendfs::coding::frame::{self, Frame, MAX_FRAME_BYTES};
+use mendfs::coding::{Compression, checksum};
 use mendfs::drive::label::Label;
 use mendfs::drive::{Drive, DriveFile, DriveHandle, Generation};
 use mendfs::host::Host;
@@ -40,17 +40,23 @@ pub fn label(bytes: &[u8]) -> bool {
         .is_ok()
 }
 
-/// The first three bytes are the length that the rest claims to unpack to.
+/// The first three bytes are the length that the rest claims to unpack to, by either codec.
 pub fn frame(bytes: &[u8]) -> bool {
+    let accepted =
+        [Compression::Lz4, Compression::Zstd { level: 1 }].map(|how| frame_under(how, bytes));
+    accepted.contains(&true)
+}
+
+fn frame_under(how: Compression, bytes: &[u8]) -> bool {
     let Some(([a, b, c], stored)) = bytes.split_first_chunk() else {
         return false;
     };
     let stored = &stored[..stored.len().min(MAX_FRAME_BYTES)];
     let mut packed = vec![0; stored.len()];
-    let honest = frame::pack(stored, &mut packed);
+    let honest = frame::pack(how, stored, &mut packed);
     packed.truncate(honest.stored_bytes as usize);
     let mut unpacked = vec![0; stored.len()];
-    assert!(honest.matches(&packed) && honest.unpack(&packed, &mut unpacked).is_ok());
+    assert!(honest.matches(&packed) && honest.unpack(how.codec(), &packed, &mut unpacked).is_ok());
     assert_eq!(unpacked, stored);
 
     let raw_bytes = u32::from_le_bytes([*a, *b, *c, 0]) % (MAX_FRAME_BYTES as u32 + 1);
@@ -63,7 +69,7 @@ pub fn frame(bytes: &[u8]) -> bool {
     // What a buffer held before must never show through.
     let [over_zeros, over_ones] = [0, 0xff].map(|filler| {
         let mut out = vec![filler; raw_bytes as usize];
-        claimed.unpack(stored, &mut out).map(|()| out)
+        claimed.unpack(how.codec(), stored, &mut out).map(|()| out)
     });
     assert_eq!(over_zeros, over_ones);
     over_zeros.is_ok()

@@ -26,6 +26,7 @@ mod remote;
 mod repair;
 mod rot;
 mod set_id;
+mod settings;
 mod shared_disks;
 mod shortcuts;
 mod space;

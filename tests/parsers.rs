@@ -8,11 +8,14 @@ use std::time::SystemTime;
 
 use checks::{POOL, dump, log_drives};
 use fastrand::Rng;
+use mendfs::coding::Compression;
 use mendfs::coding::Mode;
 use mendfs::coding::frame;
+use mendfs::drive::Features;
 use mendfs::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use mendfs::drive::{DriveFile, Generation};
 use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId};
+use mendfs::meta::Time;
 use mendfs::meta::log::Log;
 use mendfs::meta::record::{Address, HEADER_BYTES, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::{Copies, Depth};
@@ -77,12 +80,21 @@ fn some_label(rng: &mut Rng) -> Label {
         token: rng.u64(..),
         epoch: some_int(rng) / 4,
         floor: some_generation(rng),
+        features: Features {
+            to_read: some_int(rng) * u64::from(rng.bool()),
+            to_write: some_int(rng) * u64::from(rng.bool()),
+        },
     }
 }
 
+fn some_compression(rng: &mut Rng) -> Compression {
+    [Compression::Lz4, Compression::Zstd { level: 3 }][rng.usize(..2)]
+}
+
 fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
+    let how = some_compression(rng);
     let raw = [vec![1], some_bytes(rng, 100)].concat();
-    let frames = vec![frame::pack(&raw, &mut [0; 101]); rng.usize(1..4)];
+    let frames = vec![frame::pack(how, &raw, &mut [0; 101]); rng.usize(1..4)];
     Extent {
         ino,
         start: some_int(rng) / 4,
@@ -93,6 +105,7 @@ fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
                 block: BlockId(rng.u64(1..4)),
                 position: rng.usize(..1000),
                 skip_bytes: rng.usize(..frames.len()),
+                codec: how.codec(),
                 frames,
             },
         },
@@ -115,6 +128,11 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
             mode: rng.u32(..),
             size_bytes: some_int(rng),
             target: name,
+            btime: rng.bool().then(|| Time {
+                seconds: rng.i64(1..),
+                nanos: rng.u32(..2),
+            }),
+            is_truncating: rng.bool(),
             ..Inode::default()
         }),
         5 => db.put(&Entry {
@@ -169,7 +187,7 @@ fn label_reads_back_and_any_flip_or_cut_makes_it_garbage() {
 fn label_parser_survives_sealed_garbage() {
     assert!(checks::label(&FORMAT_VERSION.to_le_bytes()));
     survives_mutation(2000, checks::label, |rng| {
-        some_label(rng).encode()[8..80].to_vec()
+        some_label(rng).encode()[8..96].to_vec()
     });
 }
 
@@ -178,7 +196,7 @@ fn frame_parser_survives_sealed_garbage() {
     survives_mutation(1000, checks::frame, |rng| {
         let raw = some_bytes(rng, 5000);
         let mut stored = vec![0; raw.len()];
-        let frame = frame::pack(&raw, &mut stored);
+        let frame = frame::pack(some_compression(rng), &raw, &mut stored);
         stored.truncate(frame.stored_bytes as usize);
         [&frame.raw_bytes.to_le_bytes()[..3], &stored].concat()
     });

@@ -10,7 +10,7 @@ mod race;
 use std::hint::black_box;
 
 use mendfs::coding::frame::{self, MAX_FRAME_BYTES};
-use mendfs::coding::{self, Cell, Code, Mode, Reach, Scheme};
+use mendfs::coding::{self, Cell, Code, Compression, Mode, Reach, Scheme};
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
 use crate::isal::Isal;
@@ -37,13 +37,18 @@ fn main() {
             codes(width, lost, lost == parity, isal.as_ref());
         }
     }
-    frames("noise", &noise(PAYLOAD_BYTES));
-    let program = std::env::current_exe().and_then(std::fs::read);
-    frames("machine code", &program.expect("the benchmark is readable"));
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/src/**/*.rs");
-    let files = glob::glob(source).into_iter().flatten().flatten();
-    let text: Vec<_> = files.flat_map(std::fs::read).flatten().collect();
-    frames("source text", &text);
+    let tar = std::process::Command::new("tar")
+        .args(["--sort=name", "-cC", "/usr", "include"])
+        .output();
+    let headers = tar.expect("tar runs").stdout;
+    // Frames from all over it, so that a round is short.
+    let step = headers.len().div_ceil(4 * PAYLOAD_BYTES).max(1);
+    let sample: Vec<&[u8]> = headers.chunks(MAX_FRAME_BYTES).step_by(step).collect();
+    for name in ["lz4", "zstd:1", "zstd", "zstd:9"] {
+        let how: Compression = name.parse().expect("a known name");
+        frames("noise", &noise(PAYLOAD_BYTES), how);
+        frames("system headers", &sample.concat(), how);
+    }
 }
 
 fn noise(len_bytes: usize) -> Vec<u8> {
@@ -131,18 +136,18 @@ fn portable(scheme: Scheme, lost: &[usize], encode: bool) -> Contender<'_> {
     })
 }
 
-fn frames(name: &str, bytes: &[u8]) {
+fn frames(name: &str, bytes: &[u8], how: Compression) {
     let raws = || bytes.chunks(MAX_FRAME_BYTES);
     let pack = |raw: &[u8]| {
         let mut stored = vec![0; raw.len()];
-        let frame = frame::pack(raw, &mut stored);
+        let frame = frame::pack(how, raw, &mut stored);
         stored.truncate(frame.stored_bytes as usize);
         (frame, stored)
     };
     let packed: Vec<_> = raws().map(pack).collect();
     let stored_bytes: usize = packed.iter().map(|(_, stored)| stored.len()).sum();
     let share = stored_bytes as f64 / bytes.len() as f64;
-    println!("\nframes of {name}, stored in {share:.2} of their size");
+    println!("\nframes of {name} under {how}, stored in {share:.3} of their size");
     let contenders = vec![
         Contender::new("copy and checksum", |out| {
             for (raw, out) in raws().zip(out.chunks_mut(MAX_FRAME_BYTES)) {
@@ -152,12 +157,12 @@ fn frames(name: &str, bytes: &[u8]) {
         }),
         Contender::new("pack", |out| {
             for (raw, out) in raws().zip(out.chunks_mut(MAX_FRAME_BYTES)) {
-                black_box(frame::pack(raw, out));
+                black_box(frame::pack(how, raw, out));
             }
         }),
         Contender::new("check and unpack", |out| {
             for ((frame, stored), out) in packed.iter().zip(out.chunks_mut(MAX_FRAME_BYTES)) {
-                assert!(frame.matches(stored) && frame.unpack(stored, out).is_ok());
+                assert!(frame.matches(stored) && frame.unpack(how.codec(), stored, out).is_ok());
             }
         }),
     ];

@@ -46,6 +46,9 @@ _mendfs() {
             mendfs,scrub)
                 cmd="mendfs__subcmd__scrub"
                 ;;
+            mendfs,set)
+                cmd="mendfs__subcmd__set"
+                ;;
             mendfs,simulate)
                 cmd="mendfs__subcmd__simulate"
                 ;;
@@ -57,6 +60,9 @@ _mendfs() {
                 ;;
             mendfs,unmount)
                 cmd="mendfs__subcmd__unmount"
+                ;;
+            mendfs,upgrade)
+                cmd="mendfs__subcmd__upgrade"
                 ;;
             mendfs__subcmd__help,add-drive)
                 cmd="mendfs__subcmd__help__subcmd__add__subcmd__drive"
@@ -88,6 +94,9 @@ _mendfs() {
             mendfs__subcmd__help,scrub)
                 cmd="mendfs__subcmd__help__subcmd__scrub"
                 ;;
+            mendfs__subcmd__help,set)
+                cmd="mendfs__subcmd__help__subcmd__set"
+                ;;
             mendfs__subcmd__help,simulate)
                 cmd="mendfs__subcmd__help__subcmd__simulate"
                 ;;
@@ -96,6 +105,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,unmount)
                 cmd="mendfs__subcmd__help__subcmd__unmount"
+                ;;
+            mendfs__subcmd__help,upgrade)
+                cmd="mendfs__subcmd__help__subcmd__upgrade"
                 ;;
             mendfs__subcmd__help__subcmd__simulate,arrays)
                 cmd="mendfs__subcmd__help__subcmd__simulate__subcmd__arrays"
@@ -146,7 +158,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -199,7 +211,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__create)
-            opts="-h --width --capacity --policy --code --parity --cache --json --state-dir --help"
+            opts="-h --width --capacity --policy --compression --code --parity --cache --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -214,6 +226,10 @@ _mendfs() {
                     return 0
                     ;;
                 --policy)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --compression)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -268,7 +284,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help"
+            opts="create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -421,6 +437,20 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__help__subcmd__set)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__help__subcmd__simulate)
             opts="repair placement arrays power"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
@@ -519,6 +549,20 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__help__subcmd__upgrade)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__inspect)
             opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
@@ -541,7 +585,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__mount)
-            opts="-f -o -h --foreground --options --create --width --capacity --policy --code --parity --cache --state-dir --help"
+            opts="-f -o -h --foreground --options --create --width --capacity --policy --compression --code --parity --cache --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -564,6 +608,10 @@ _mendfs() {
                     return 0
                     ;;
                 --policy)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --compression)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -679,6 +727,27 @@ _mendfs() {
             ;;
         mendfs__subcmd__scrub)
             opts="-h --all --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__set)
+            opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1206,6 +1275,27 @@ _mendfs() {
             ;;
         mendfs__subcmd__unmount)
             opts="-h --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__upgrade)
+            opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -38,12 +38,15 @@ complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "scrub" -d 'Check and 
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "add-drive" -d 'Add a drive, and copy its share of the data onto it'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "rebalance" -d 'Even out the drives, or change the width'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "remove-drive" -d 'Empty a drive, and retire it'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "set" -d 'Show or change a pool\'s settings'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "upgrade" -d 'Bring a pool to the newest format'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: all of them, at most 8]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l compression -d 'How data is compressed: lz4, zstd, zstd:LEVEL (1 to 22) or off [default: lz4]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
 dedicated\t''"
@@ -55,6 +58,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s o -l options -d 
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: all of them, at most 8]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l compression -d 'How data is compressed: lz4, zstd, zstd:LEVEL (1 to 22) or off [default: lz4]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
 dedicated\t''"
@@ -99,6 +103,12 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l old -d 'T
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -s h -l help -d 'Print help'
@@ -190,19 +200,21 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "mount" -d 'Mount a pool'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "fsck" -d 'Check an unmounted pool\'s metadata and every stored symbol, and change nothing'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "scrub" -d 'Check and mend a mounted pool'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "add-drive" -d 'Add a drive, and copy its share of the data onto it'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "rebalance" -d 'Even out the drives, or change the width'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "remove-drive" -d 'Empty a drive, and retire it'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive inspect simulate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "mount" -d 'Mount a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "fsck" -d 'Check an unmounted pool\'s metadata and every stored symbol, and change nothing'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "scrub" -d 'Check and mend a mounted pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "add-drive" -d 'Add a drive, and copy its share of the data onto it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "rebalance" -d 'Even out the drives, or change the width'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "remove-drive" -d 'Empty a drive, and retire it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "set" -d 'Show or change a pool\'s settings'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "upgrade" -d 'Bring a pool to the newest format'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::output::{Format, count, quote_all};
 use super::{DONE, Exit, StateDir, target};
-use crate::coding::Code;
+use crate::coding::{Code, Compression};
 use crate::error::Result;
 use crate::host::Host;
 use crate::ids::PoolId;
@@ -48,6 +48,9 @@ pub struct Shape {
     /// m or h [default: adaptive]
     #[arg(long)]
     policy: Option<Policy>,
+    /// How data is compressed: lz4, zstd, zstd:LEVEL (1 to 22) or off [default: lz4]
+    #[arg(long, value_name = "KIND")]
+    compression: Option<Compression>,
     /// The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]
     #[arg(long)]
     code: Option<Code>,
@@ -73,6 +76,8 @@ impl Shape {
             policy: self.policy.unwrap_or_default(),
             code: self.code.unwrap_or(Code::Rs),
             dedicated_parity: self.parity == Some(Parity::Dedicated),
+            compression: self.compression.unwrap_or_default(),
+            ..CreateOptions::default()
         };
         let (drives, caches) = (target::drives(dirs), target::drives(&self.cache));
         pool::create(&drives, &caches, &options, &Host::default())

@@ -18,10 +18,12 @@ mod rebalance;
 mod remove_drive;
 mod repair;
 mod scrub;
+mod set;
 mod simulate;
 mod status;
 mod target;
 mod unmount;
+mod upgrade;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -73,6 +75,8 @@ enum Command {
     AddDrive(add_drive::Args),
     Rebalance(rebalance::Args),
     RemoveDrive(remove_drive::Args),
+    Set(set::Args),
+    Upgrade(upgrade::Args),
     Inspect(inspect::Args),
     Simulate(simulate::Args),
 }
@@ -144,6 +148,8 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),
+        Command::Set(args) => set::run(&args, &state_dir),
+        Command::Upgrade(args) => upgrade::run(&args, &state_dir),
         Command::Inspect(args) => inspect::run(&args),
         Command::Simulate(args) => simulate::run(&args),
     }

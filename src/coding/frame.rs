@@ -1,23 +1,23 @@
 //! Frames: a piece of one file, compressed alone and checksummed.
 //!
-//! The stored bytes are one LZ4 block, or the raw bytes. They carry no header:
-//! the [`Frame`] that describes them lives in the metadata.
+//! The stored bytes are one LZ4 block, one zstd frame, or the raw bytes. The [`Frame`]
+//! that describes them, and their [`Codec`], live in the metadata.
 
 use std::cell::RefCell;
 
-use lz4_flex::block::{compress_into, decompress_into, get_maximum_output_size};
+use lz4_flex::block::get_maximum_output_size;
 
-use super::checksum;
+use super::{Codec, Compression, checksum};
 
 /// The most file bytes in one frame.
 pub const MAX_FRAME_BYTES: usize = 128 << 10;
 
-/// LZ4 must save one byte in this many to be worth undoing on every read.
+/// Compression must save one byte in this many to be worth undoing on every read.
 const MIN_SAVING_DIVISOR: usize = 32;
 /// How far back LZ4 can refer.
 const LZ4_WINDOW_BYTES: usize = 64 << 10;
 
-/// Shorter frames give too few samples, and simply go through LZ4.
+/// Shorter frames give too few samples, and simply go through the codec.
 const MIN_SAMPLED_FRAME_BYTES: usize = 32 << 10;
 const SAMPLE_BYTES: usize = 32;
 /// One sample is taken from each stretch of this size.
@@ -49,13 +49,13 @@ thread_local! {
 ///
 /// # Panics
 /// If `raw` is longer than [`MAX_FRAME_BYTES`], or than `out`.
-pub fn pack(raw: &[u8], out: &mut [u8]) -> Frame {
+pub fn pack(compression: Compression, raw: &[u8], out: &mut [u8]) -> Frame {
     assert!(
         raw.len() <= MAX_FRAME_BYTES.min(out.len()),
         "frame too long"
     );
     SCRATCH.with_borrow_mut(|scratch| {
-        let stored = compress(raw, scratch).unwrap_or(raw);
+        let stored = compress(compression, raw, scratch).unwrap_or(raw);
         let out = &mut out[..stored.len()];
         out.copy_from_slice(stored);
         Frame {
@@ -66,12 +66,12 @@ pub fn pack(raw: &[u8], out: &mut [u8]) -> Frame {
     })
 }
 
-/// `None` where LZ4 does not pay.
-fn compress<'a>(raw: &[u8], scratch: &'a mut [u8]) -> Option<&'a [u8]> {
-    if looks_like_noise(raw) {
+/// `None` where compression does not pay.
+fn compress<'a>(compression: Compression, raw: &[u8], scratch: &'a mut [u8]) -> Option<&'a [u8]> {
+    if compression == Compression::Off || looks_like_noise(raw) {
         return None;
     }
-    let len_bytes = compress_into(raw, scratch).ok()?;
+    let len_bytes = compression.compress(raw, scratch)?;
     (len_bytes < raw.len() - raw.len() / MIN_SAVING_DIVISOR).then(|| &scratch[..len_bytes])
 }
 
@@ -115,7 +115,7 @@ impl Frame {
 
     /// Fills `out`, which is `raw_bytes` long, with the file's bytes. It does not
     /// test the checksum, but is safe on any input.
-    pub fn unpack(&self, stored: &[u8], out: &mut [u8]) -> Result<(), BadFrame> {
+    pub fn unpack(&self, codec: Codec, stored: &[u8], out: &mut [u8]) -> Result<(), BadFrame> {
         if stored.len() != self.stored_bytes as usize || out.len() != self.raw_bytes as usize {
             return Err(BadFrame);
         }
@@ -123,8 +123,8 @@ impl Frame {
             out.copy_from_slice(stored);
             return Ok(());
         }
-        match decompress_into(stored, out) {
-            Ok(len_bytes) if len_bytes == out.len() => Ok(()),
+        match codec.decompress(stored, out) {
+            Some(len_bytes) if len_bytes == out.len() => Ok(()),
             _ => Err(BadFrame),
         }
     }

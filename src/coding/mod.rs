@@ -5,6 +5,7 @@
 //! how to combine them. Symbol placement, the Reed-Solomon matrix, the RDP
 //! diagonals and the checksums are all part of the on-disk format.
 
+mod compression;
 mod encoder;
 pub mod frame;
 pub mod kernel;
@@ -19,6 +20,7 @@ mod scheme;
 #[cfg(test)]
 mod tests;
 
+pub use compression::{Codec, Compression};
 pub use encoder::encode;
 pub use kernel::kernel_name;
 pub use mode::{Code, Mode, UnknownName};

@@ -7,12 +7,12 @@ use std::io;
 
 use twox_hash::XxHash3_64;
 
-use super::{DriveFile, DriveHandle, Generation};
+use super::{DriveFile, DriveHandle, Features, Generation};
 use crate::ids::{DriveId, PoolId};
 use crate::wire::{Reader, Writer};
 
-/// The newest format that this program reads, and the one that it writes.
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest format that this program knows.
+pub const FORMAT_VERSION: u32 = 2;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"mendfs\0\0");
 const COPY_BYTES: usize = 512;
@@ -31,6 +31,7 @@ pub struct Label {
     pub epoch: u64,
     /// A log that was whole. Any older one is stale.
     pub floor: Generation,
+    pub features: Features,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +43,7 @@ pub enum BadLabel {
 impl Label {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
-        out.word(MAGIC).word(FORMAT_VERSION.into());
+        out.word(MAGIC).word(self.features.format_version().into());
         out.word(self.pool.0 as u64)
             .word((self.pool.0 >> 64) as u64);
         out.word(self.drive.0.into())
@@ -51,6 +52,7 @@ impl Label {
         out.word(self.floor.epoch)
             .word(self.floor.number)
             .word(self.floor.nonce.into());
+        out.word(self.features.to_read).word(self.features.to_write);
         out.0.resize(CHECKED_BYTES, 0);
         out.word(XxHash3_64::oneshot(&out.0));
         out.0
@@ -68,7 +70,7 @@ impl Label {
             .word()
             .and_then(|version| u32::try_from(version).ok())
         {
-            Some(FORMAT_VERSION) => Label::decode_fields(fields).ok_or(BadLabel::Garbage),
+            Some(1..=FORMAT_VERSION) => Label::decode_fields(fields).ok_or(BadLabel::Garbage),
             Some(version) if version > FORMAT_VERSION => Err(BadLabel::NewerFormat(version)),
             _ => Err(BadLabel::Garbage),
         }
@@ -85,10 +87,14 @@ impl Label {
                 number: fields.word()?,
                 nonce: fields.word()?.try_into().ok()?,
             },
+            features: Features {
+                to_read: fields.word()?,
+                to_write: fields.word()?,
+            },
         })
     }
 
-    /// The newest good copy, and whether all copies are good.
+    /// The newest good copy with the flags of them all, and whether all copies are good.
     pub fn read(drive: &DriveHandle) -> Result<(Label, bool), BadLabel> {
         let mut good: Vec<Label> = Vec::new();
         for (copy, offset) in [(0, 0), (0, COPY_BYTES), (1, 0), (1, COPY_BYTES)] {
@@ -105,7 +111,11 @@ impl Label {
             }
         }
         let newest = good.iter().max_by_key(|label| (label.epoch, label.floor));
-        Ok((*newest.ok_or(BadLabel::Garbage)?, good.len() == 4))
+        let label = Label {
+            features: good.iter().map(|label| label.features).collect(),
+            ..*newest.ok_or(BadLabel::Garbage)?
+        };
+        Ok((label, good.len() == 4))
     }
 
     /// Durable once it returns.

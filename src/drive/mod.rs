@@ -7,6 +7,7 @@ mod cause;
 mod descriptors;
 mod directory;
 mod discard;
+mod features;
 mod file;
 mod free_space;
 mod handle;
@@ -24,6 +25,7 @@ pub use backing::Backing;
 pub use cause::{Cause, Obstacle};
 pub use descriptors::check_open_file_limit;
 pub use directory::Directory;
+pub use features::Features;
 pub use file::{DriveFile, Generation};
 pub use handle::{
     Condition, Counters, DriveHandle, Request, WriteMark, check_all, evict_all, probe_all,

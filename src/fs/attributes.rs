@@ -57,8 +57,8 @@ impl Fs {
     }
 
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Inode> {
-        self.update(Need::Nothing, |tree, now| {
-            let mut inode = load(tree, ino)?;
+        let end = set.size_bytes.unwrap_or(0);
+        self.update_inode(ino, end, Need::Nothing, |tree, mut inode, now| {
             // First, because it alone can be refused.
             if let Some(size_bytes) = set.size_bytes {
                 contents::resize(tree, &mut inode, size_bytes, now)?;

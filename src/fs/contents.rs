@@ -1,7 +1,7 @@
 //! The bytes of regular files: reading, writing, holes and copies.
 //!
-//! No data lies beyond a file's size, and `allocated_bytes` is exactly the data
-//! within it. Holes are kept to the byte, but programs are told only of whole pages.
+//! Only a truncation leaves data beyond a file's size, and only for a while. That data is
+//! never shown. Holes are kept to the byte, but programs are told only of whole pages.
 
 use std::ops::Range;
 
@@ -66,10 +66,11 @@ impl Fs {
 
     fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
         let len_bytes = data.len() as u64;
-        self.update(Need::Data(data.len()), |tree, now| {
-            let mut inode = load_file(tree, ino)?;
+        let (end, need) = (offset + len_bytes, Need::Data(data.len()));
+        self.update_inode(ino, end, need, |tree, mut inode, now| {
+            check_file(&inode)?;
             inode.allocated_bytes += tree.write(ino, offset, data.clone())?;
-            inode.size_bytes = inode.size_bytes.max(offset + len_bytes);
+            inode.size_bytes = inode.size_bytes.max(end);
             contents_changed(tree, &mut inode, now)?;
             tree.put(&inode)?;
             Ok(len_bytes)
@@ -81,8 +82,8 @@ impl Fs {
         let range = checked_range(offset, len_bytes)?;
         let available_bytes = self.pool.room().available_bytes;
         // A hole may split an extent in two.
-        self.update(Need::Little, |tree, now| {
-            let mut inode = load_file(tree, ino)?;
+        self.update_inode(ino, range.end, Need::Little, |tree, mut inode, now| {
+            check_file(&inode)?;
             let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
             if let Allocate::Zero { .. } = mode {
                 punch(tree, &mut inode, range.clone())?;
@@ -105,7 +106,7 @@ impl Fs {
             let size_bytes = load_file(tree, ino)?.size_bytes;
             match to {
                 _ if offset >= size_bytes => Ok(None),
-                Seek::Data => tree.next_data(ino, offset),
+                Seek::Data => next_data(tree, ino, offset..size_bytes),
                 Seek::Hole => tree.next_hole(ino, offset..size_bytes).map(Some),
             }
         })
@@ -117,7 +118,7 @@ impl Fs {
             let size_bytes = load_file(tree, ino)?.size_bytes;
             let found = match to {
                 _ if offset >= size_bytes => None,
-                Seek::Data => tree.next_data(ino, page_start(offset))?.map(page_start),
+                Seek::Data => next_data(tree, ino, page_start(offset)..size_bytes)?.map(page_start),
                 Seek::Hole => Some(next_empty_page(tree, ino, page_start(offset)..size_bytes)?),
             };
             Ok(found.map(|found| found.max(offset)))
@@ -184,7 +185,7 @@ pub(super) fn resize(
     check_file(inode)?;
     checked_range(0, size_bytes)?;
     if size_bytes < inode.size_bytes {
-        punch(tree, inode, size_bytes..u64::MAX)?;
+        tree.truncate(inode, size_bytes)?;
     }
     inode.size_bytes = size_bytes;
     contents_changed(tree, inode, now)
@@ -201,6 +202,13 @@ fn contents_changed(tree: &mut Tree<'_>, inode: &mut Inode, now: Time) -> Result
     drop_capabilities(tree, inode.ino)
 }
 
+/// The first offset in `range` that holds data.
+fn next_data(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<Option<u64>> {
+    Ok(tree
+        .next_data(ino, range.start)?
+        .filter(|data| *data < range.end))
+}
+
 fn page_start(offset: u64) -> u64 {
     offset - offset % HOLE_UNIT_BYTES
 }
@@ -209,7 +217,7 @@ fn page_start(offset: u64) -> u64 {
 fn next_empty_page(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
     let mut page = range.start;
     while page < range.end {
-        let data = tree.next_data(ino, page)?;
+        let data = next_data(tree, ino, page..range.end)?;
         let Some(data) = data.filter(|data| page_start(*data) == page) else {
             return Ok(page);
         };

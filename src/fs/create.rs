@@ -123,6 +123,8 @@ fn insert(
         mtime: now,
         ctime: now,
         target: new.target.to_vec(),
+        btime: tree.keeps_birth_times().then_some(now),
+        is_truncating: false,
     };
     if directory.mode & libc::S_ISGID != 0 {
         inode.gid = directory.gid;

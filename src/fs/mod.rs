@@ -105,6 +105,26 @@ impl Fs {
             }
         }
     }
+
+    /// Like [`Fs::update`], for a change to one inode that may make it as long as `end`.
+    fn update_inode<T>(
+        &self,
+        ino: Ino,
+        end: u64,
+        need: Need,
+        mut change: impl FnMut(&mut Tree<'_>, Inode, Time) -> Result<T>,
+    ) -> Result<T> {
+        let mut step = |tree: &mut Tree<'_>, now: Time| {
+            let mut inode = load(tree, ino)?;
+            let is_clear = tree.clear_way(&mut inode, end)?;
+            is_clear.then(|| change(tree, inode, now)).transpose()
+        };
+        loop {
+            if let Some(value) = self.update(need, &mut step)? {
+                return Ok(value);
+            }
+        }
+    }
 }
 
 /// Numbers are never reused, so one that names nothing is a stale handle.

@@ -5,10 +5,7 @@ use super::contents::punch;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::Inode;
-use crate::pool::{Need, Tree};
-
-/// A large file is deleted in pieces, so that commits and other callers go on.
-const PIECE_EXTENTS: usize = 256;
+use crate::pool::{Need, PIECE_EXTENTS, Tree};
 
 impl Fs {
     /// Gives back `count` holds. An inode with no name goes with its last hold.
@@ -50,7 +47,8 @@ impl Fs {
     }
 }
 
-/// Deletes an orphan, or only the start of a large one. True if more is left.
+/// Deletes an orphan, or only the start of a large one, so that commits and other callers go
+/// on. True if more is left.
 fn delete_some(tree: &mut Tree<'_>, mut inode: Inode) -> Result<bool> {
     let Some(kept_from) = tree.offset_after_extents(inode.ino, PIECE_EXTENTS)? else {
         return tree.delete_inode(inode.ino).map(|()| false);

@@ -1,6 +1,6 @@
 //! Conversions between the kernel's values and ours: attributes and flags.
 
-use fuser::{FileAttr, INodeNo, Owner, RenameFlags, TimeOrNow};
+use fuser::{FileAttr, INodeNo, Owner, RenameFlags, StatxAttr, TimeOrNow};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
@@ -37,12 +37,20 @@ pub fn file_attr(inode: &Inode) -> FileAttr {
     }
 }
 
+pub fn statx_attr(inode: &Inode) -> StatxAttr {
+    StatxAttr {
+        btime: inode.btime.map(Into::into),
+        ..file_attr(inode).into()
+    }
+}
+
 /// `st_blocks`: the data in whole pages, to agree with the holes that `lseek` reports.
 fn sectors(inode: &Inode) -> u64 {
     // tar doesn't read a file that has no blocks. But stores through a mapping
     // may be waiting in the kernel, and only a read or an `lseek` finds those.
     let may_hold_data = inode.kind() == FileType::RegularFile && inode.size_bytes > 0;
-    let sectors = inode.allocated_bytes.div_ceil(HOLE_UNIT_BYTES) * (HOLE_UNIT_BYTES / 512);
+    let data_bytes = inode.allocated_bytes.min(inode.size_bytes);
+    let sectors = data_bytes.div_ceil(HOLE_UNIT_BYTES) * (HOLE_UNIT_BYTES / 512);
     sectors.max(may_hold_data.into())
 }
 

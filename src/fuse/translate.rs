@@ -57,6 +57,20 @@ impl Filesystem for Translator {
         answer_attr(reply, self.fs.getattr(Ino(ino.0)));
     }
 
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let _request = self.handoff.begin();
+        answer!(reply, self.fs.getattr(Ino(ino.0)), |inode| reply
+            .statx(&CACHE_TIME, &statx_attr(&inode)));
+    }
+
     fn setattr(
         &self,
         request: &Request,
@@ -516,18 +530,6 @@ impl Filesystem for Translator {
     // stops asking, and does without.
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
-    }
-
-    fn statx(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
         reply.error(Errno::ENOSYS);
     }
 

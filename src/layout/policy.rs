@@ -180,6 +180,21 @@ pub struct Conversion {
     pub to: Mode,
 }
 
+impl Conversion {
+    /// The next re-encoding for a pool whose blocks should all be in one mode. The ones
+    /// that free room come first.
+    pub fn towards(to: Mode, fill: &Fill) -> Option<Conversion> {
+        let from = Mode::ALL
+            .into_iter()
+            .find(|&from| from != to && fill.holds(from))?;
+        Some(Conversion { from, to })
+    }
+
+    pub fn shrinks(self) -> bool {
+        self.from.index() < self.to.index()
+    }
+}
+
 /// Steers the background re-encoding of an `adaptive` pool.
 #[derive(Clone, Debug, Default)]
 pub struct Reencoder {

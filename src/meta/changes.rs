@@ -6,9 +6,12 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
-use super::schema::{STATEMENTS, TABLES};
+use super::schema::{Optional, STATEMENTS, TABLES};
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
+
+/// This plus a table's number is the tag of a row with optional fields.
+const WIDE_TAG: usize = 64;
 
 /// One well-formed change, borrowed from the bytes that hold it.
 pub struct Change<'a> {
@@ -16,10 +19,40 @@ pub struct Change<'a> {
     deletes: bool,
     key: &'a [u8],
     fields: &'a [u8],
+    optional: Optional,
 }
 
-pub fn tag(table: usize, deletes: bool) -> u64 {
-    table as u64 * 2 + u64::from(deletes)
+/// Writes a change that puts a row, of which `fields` writes all but the optional fields.
+pub fn write_put(
+    out: &mut Writer,
+    table: usize,
+    optional: Optional,
+    fields: impl FnOnce(&mut Writer),
+) {
+    let Some(last) = optional.iter().rposition(|value| *value != 0) else {
+        return fields(out.int(table as u64 * 2));
+    };
+    fields(out.int((WIDE_TAG + table) as u64));
+    out.int(last as u64 + 1);
+    optional[..=last]
+        .iter()
+        .for_each(|value| _ = out.int(*value));
+}
+
+pub fn write_delete(out: &mut Writer, table: usize, key: impl FnOnce(&mut Writer)) {
+    key(out.int(table as u64 * 2 + 1));
+}
+
+/// Fields that only a later program knows are skipped. Its flags keep this one from writing.
+fn read_optional(reader: &mut Reader<'_>) -> Option<Optional> {
+    let mut optional = Optional::default();
+    for index in 0..reader.int::<u8>()? {
+        let value: u64 = reader.int()?;
+        if let Some(known) = optional.get_mut(usize::from(index)) {
+            *known = value;
+        }
+    }
+    Some(optional)
 }
 
 fn field<'a>(reader: &mut Reader<'a>, is_bytes: bool) -> Option<ValueRef<'a>> {
@@ -33,7 +66,10 @@ impl<'a> Change<'a> {
     /// Takes the next change from `reader`. `None` if it is malformed.
     pub fn parse(reader: &mut Reader<'a>) -> Option<Change<'a>> {
         let tag: usize = reader.int()?;
-        let (table, deletes) = (tag / 2, tag % 2 == 1);
+        let (table, deletes) = match tag.checked_sub(WIDE_TAG) {
+            Some(table) => (table, false),
+            None => (tag / 2, tag % 2 == 1),
+        };
         let (key, values) = STATEMENTS
             .get(table)?
             .is_bytes
@@ -50,6 +86,10 @@ impl<'a> Change<'a> {
             deletes,
             key: span(key)?,
             fields: span(if deletes { &[] } else { values })?,
+            optional: match tag >= WIDE_TAG {
+                true => read_optional(reader)?,
+                false => Optional::default(),
+            },
         })
     }
 
@@ -65,6 +105,13 @@ impl<'a> Change<'a> {
             .is_bytes
             .iter()
             .map_while(|kind| field(&mut reader, *kind));
+        let optional = self.optional.map(|value| ValueRef::Integer(value as i64));
+        let optional_fields = if self.deletes {
+            0
+        } else {
+            table.optional_fields
+        };
+        let values = values.chain(optional.into_iter().take(optional_fields));
         sql.prepare_cached(if self.deletes {
             &table.delete
         } else {
@@ -85,6 +132,28 @@ pub(super) fn apply_all(sql: &Connection, changes: &[u8]) -> Result<()> {
         parse_next(&mut reader)?.apply(sql)?;
     }
     Ok(())
+}
+
+fn dump_row(out: &mut Writer, table: usize, row: &rusqlite::Row<'_>) -> rusqlite::Result<()> {
+    let (fixed_fields, mut optional) = (STATEMENTS[table].is_bytes.len(), Optional::default());
+    let int = |index: usize| row.get::<usize, i64>(index).map(|value| value as u64);
+    for (index, value) in optional[..STATEMENTS[table].optional_fields]
+        .iter_mut()
+        .enumerate()
+    {
+        *value = int(fixed_fields + index)?;
+    }
+    let mut written: rusqlite::Result<()> = Ok(());
+    write_put(out, table, optional, |out| {
+        written = (0..fixed_fields).try_for_each(|index| {
+            match row.get_ref(index)? {
+                ValueRef::Blob(bytes) => out.bytes(bytes),
+                _ => out.int(int(index)?),
+            };
+            Ok(())
+        });
+    });
+    written
 }
 
 /// How far a checkpoint has come.
@@ -109,13 +178,7 @@ impl DumpCursor {
             let mut statement = sql.prepare_cached(&table.dump)?;
             let mut rows = statement.query(params_from_iter(after))?;
             while let Some(row) = rows.next()? {
-                out.int(tag(self.table, false));
-                for index in 0..table.is_bytes.len() {
-                    match row.get_ref(index)? {
-                        ValueRef::Blob(bytes) => out.bytes(bytes),
-                        _ => out.int(row.get::<usize, i64>(index)? as u64),
-                    };
-                }
+                dump_row(&mut out, self.table, row)?;
                 if out.0.len() >= limit_bytes {
                     let key = (0..key_fields).map(|index| row.get(index));
                     self.last_key = Some(key.collect::<rusqlite::Result<Vec<Value>>>()?);

@@ -11,13 +11,13 @@ use std::sync::Arc;
 use rusqlite::{Connection, Params};
 
 use super::Inode;
-use super::changes::{DumpCursor, apply_all, parse_next, tag};
+use super::changes::{DumpCursor, apply_all, parse_next, write_delete, write_put};
 use super::log::Tip;
 use super::recent::RecentInodes;
 use super::recovery::Recovery;
-use super::schema::{Fields, Row, TABLES, TableId};
+use super::schema::{Fields, Optional, Row, TABLES, TableId};
 use super::workspace::Workspace;
-use crate::drive::DriveHandle;
+use crate::drive::{DriveHandle, Features};
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
 
@@ -43,9 +43,13 @@ pub enum Counter {
     RetiredPath,
     /// Blocks up to this one were cut to another size than the pool's.
     LastMisfitBlock,
+    /// The flags that are in use, of those needed to read.
+    FeaturesToRead,
+    /// The flags that are in use, of those needed to write.
+    FeaturesToWrite,
 }
 
-const COUNTERS: usize = Counter::LastMisfitBlock as usize + 1;
+const COUNTERS: usize = Counter::FeaturesToWrite as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -68,9 +72,11 @@ pub struct Db {
     pub(super) recent: RecentInodes,
 }
 
-fn encode(table: TableId, deletes: bool, fields: impl FnOnce(&mut Writer)) -> Vec<u8> {
+fn encode<R: Row>(row: &R) -> Vec<u8> {
     let mut out = Writer(Vec::with_capacity(96));
-    fields(out.int(tag(table as usize, deletes)));
+    write_put(&mut out, R::TABLE as usize, row.optional(), |out| {
+        row.write(out)
+    });
     out.0
 }
 
@@ -246,21 +252,32 @@ impl Db {
     /// Inserts the row, or replaces the one with its key.
     pub fn put<R: Row>(&mut self, row: &R) -> Result<()> {
         let Some(inode) = row.as_inode() else {
-            return self.change(R::TABLE, false, |out| row.write(out));
+            return self.change(encode(row));
         };
         self.keep_recent(inode, true)?;
-        let change = encode(R::TABLE, false, |out| row.write(out));
+        let change = encode(row);
         self.note(parse_next(&mut Reader(&change))?.row_key(), change);
         Ok(())
     }
 
-    pub(super) fn change(
-        &mut self,
-        table: TableId,
-        deletes: bool,
-        fields: impl FnOnce(&mut Writer),
-    ) -> Result<()> {
-        let change = encode(table, deletes, fields);
+    pub(super) fn delete(&mut self, table: TableId, key: impl FnOnce(&mut Writer)) -> Result<()> {
+        let mut out = Writer::default();
+        write_delete(&mut out, table as usize, key);
+        self.change(out.0)
+    }
+
+    pub(super) fn put_counter(&mut self, id: u64, value: u64) -> Result<()> {
+        let mut out = Writer::default();
+        write_put(
+            &mut out,
+            TableId::Counters as usize,
+            Optional::default(),
+            |row| _ = row.int(id).int(value),
+        );
+        self.change(out.0)
+    }
+
+    fn change(&mut self, change: Vec<u8>) -> Result<()> {
         let parsed = parse_next(&mut Reader(&change))?;
         self.guarded(|sql| Ok(parsed.apply(sql)?))?;
         self.note(parsed.row_key(), change);
@@ -286,7 +303,7 @@ impl Db {
     }
 
     fn store(&self, inode: &Inode) -> Result<()> {
-        let change = encode(TableId::Inodes, false, |out| inode.write(out));
+        let change = encode(inode);
         self.guarded(|sql| apply_all(sql, &change))
     }
 
@@ -325,6 +342,19 @@ impl Db {
         self.counters[counter as usize] = value;
     }
 
+    /// The features that rows may use. Every label had them before they were set here.
+    pub fn features(&self) -> Features {
+        Features {
+            to_read: self.counter(Counter::FeaturesToRead),
+            to_write: self.counter(Counter::FeaturesToWrite),
+        }
+    }
+
+    pub fn set_features(&mut self, features: Features) {
+        self.set_counter(Counter::FeaturesToRead, features.to_read);
+        self.set_counter(Counter::FeaturesToWrite, features.to_write);
+    }
+
     /// Returns the new value.
     pub fn add(&mut self, counter: Counter, delta: i64) -> u64 {
         self.set_counter(counter, self.counter(counter).saturating_add_signed(delta));
@@ -343,9 +373,7 @@ impl Db {
     pub fn take_changes(&mut self, out: &mut Vec<u8>) -> Result<()> {
         for (id, value) in self.counters.into_iter().enumerate() {
             if value != self.saved_counters[id] {
-                self.change(TableId::Counters, false, |row| {
-                    _ = row.int(id as u64).int(value)
-                })?;
+                self.put_counter(id as u64, value)?;
             }
         }
         self.check_sound()?;

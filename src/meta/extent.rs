@@ -3,11 +3,15 @@
 use std::ops::Range;
 
 use super::Settings;
-use super::schema::{Fields, Row, TableId};
+use super::schema::{Fields, Optional, Row, TableId, place_in};
 use super::storage_rows::list;
+use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
 use crate::ids::{BlockId, Ino};
 use crate::wire::{Reader, Writer};
+
+/// A codec is stored as its place here.
+const CODECS: [Codec; 2] = [Codec::Lz4, Codec::Zstd];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
@@ -20,6 +24,7 @@ pub enum Content {
         position: usize,
         /// How many bytes of the first frame come before the extent.
         skip_bytes: usize,
+        codec: Codec,
         frames: Vec<Frame>,
     },
 }
@@ -88,6 +93,7 @@ impl Extent {
                 block,
                 position,
                 skip_bytes,
+                codec,
                 frames,
             } => {
                 let (mut position, mut skip_bytes) = (*position, skip_bytes + before);
@@ -105,6 +111,7 @@ impl Extent {
                     block: *block,
                     position,
                     skip_bytes,
+                    codec: *codec,
                     frames: kept,
                 }
             }
@@ -157,6 +164,13 @@ impl Row for Extent {
         };
     }
 
+    fn optional(&self) -> Optional {
+        match self.content {
+            Content::Inline(_) => Optional::default(),
+            Content::Frames { codec, .. } => [place_in(&CODECS, codec), 0, 0],
+        }
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Extent> {
         let (ino, start) = (Ino(fields.int()?), fields.int::<i64>()? as u64);
         let (len_bytes, block) = (fields.int::<u32>()? as usize, BlockId(fields.int()?));
@@ -173,6 +187,7 @@ impl Row for Extent {
                     block,
                     position,
                     skip_bytes,
+                    codec: fields.one_of(&CODECS)?,
                     frames,
                 },
             )

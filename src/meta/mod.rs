@@ -14,6 +14,7 @@ pub mod record;
 mod recovery;
 pub mod replay;
 mod schema;
+mod settings;
 mod storage_rows;
 mod tree_rows;
 pub mod workspace;
@@ -24,7 +25,8 @@ pub use db::{Counter, Db};
 pub use extent::{Content, Extent};
 pub use logs::Logs;
 pub use schema::Row;
+pub use settings::Settings;
 pub use storage_rows::{
-    Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Role, Settings, Usage,
+    Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Role, Usage,
 };
 pub use tree_rows::{Entry, Inode, Time, Xattr};

@@ -54,9 +54,16 @@ impl Db {
         self.query("SELECT ino FROM inodes WHERE nlink = 0", [], ino)
     }
 
+    /// Some file that has dead extents beyond its end.
+    pub fn truncating_inode(&self) -> Result<Option<Inode>> {
+        self.store_recent()?;
+        let query = "SELECT * FROM inodes INDEXED BY truncated WHERE truncating != 0 LIMIT 1";
+        Ok(self.rows(query, [])?.pop())
+    }
+
     pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
         self.recent.forget(ino);
-        self.change(TableId::Inodes, true, |key| _ = key.int(ino.0))
+        self.delete(TableId::Inodes, |key| _ = key.int(ino.0))
     }
 
     pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
@@ -78,7 +85,7 @@ impl Db {
     }
 
     pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
-        self.change(TableId::Entries, true, |key| {
+        self.delete(TableId::Entries, |key| {
             _ = key.int(entry.parent.0).int(entry.cookie)
         })
     }
@@ -94,7 +101,7 @@ impl Db {
     }
 
     pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.change(TableId::Xattrs, true, |key| _ = key.int(ino.0).bytes(name))
+        self.delete(TableId::Xattrs, |key| _ = key.int(ino.0).bytes(name))
     }
 }
 
@@ -113,9 +120,9 @@ impl Db {
 
     pub fn delete_drive(&mut self, drive: DriveId) -> Result<()> {
         for id in marks_ids(drive) {
-            self.change(TableId::Counters, true, |key| _ = key.int(id))?;
+            self.delete(TableId::Counters, |key| _ = key.int(id))?;
         }
-        self.change(TableId::Drives, true, |key| _ = key.int(drive.0))
+        self.delete(TableId::Drives, |key| _ = key.int(drive.0))
     }
 
     pub fn drive_marks(&self, drive: DriveId) -> Result<DriveMarks> {
@@ -136,7 +143,7 @@ impl Db {
             marks.unchecked_from.map_or(0, |group| group.0 + 1),
         ];
         for (id, value) in marks_ids(drive).into_iter().zip(values) {
-            self.change(TableId::Counters, false, |row| _ = row.int(id).int(value))?;
+            self.put_counter(id, value)?;
         }
         Ok(())
     }
@@ -146,7 +153,7 @@ impl Db {
     }
 
     pub fn delete_group(&mut self, group: GroupId) -> Result<()> {
-        self.change(TableId::Groups, true, |key| _ = key.int(group.0))
+        self.delete(TableId::Groups, |key| _ = key.int(group.0))
     }
 
     pub fn block(&self, block: BlockId) -> Result<Option<Block>> {
@@ -200,7 +207,7 @@ impl Db {
     }
 
     pub fn delete_block(&mut self, block: BlockId) -> Result<()> {
-        self.change(TableId::Blocks, true, |key| _ = key.int(block.0))
+        self.delete(TableId::Blocks, |key| _ = key.int(block.0))
     }
 
     /// The first `limit` extents that overlap a range of a file, whole and in order.
@@ -220,7 +227,7 @@ impl Db {
     }
 
     pub fn delete_extent(&mut self, extent: &Extent) -> Result<()> {
-        self.change(TableId::Extents, true, |key| {
+        self.delete(TableId::Extents, |key| {
             _ = key.int(extent.ino.0).int(extent.start)
         })
     }
@@ -240,7 +247,8 @@ const CONTRADICTIONS: [(&str, &str); 7] = [
     ),
     (
         "data lies beyond the end of inode",
-        "SELECT DISTINCT ino FROM extents LEFT JOIN inodes USING (ino) WHERE start + len > coalesce(size, 0)",
+        "SELECT DISTINCT ino FROM extents LEFT JOIN inodes USING (ino)
+         WHERE start + len > coalesce(size, 0) AND NOT coalesce(truncating, 0)",
     ),
     (
         "an extent names missing block",

@@ -4,8 +4,8 @@
 //! before. Its header's checksum is seeded with its pool, log and offset, so a
 //! record in any other place is garbage.
 
-use crate::coding::checksum;
 use crate::coding::frame::{self, Frame, MAX_FRAME_BYTES};
+use crate::coding::{Codec, Compression, checksum};
 use crate::drive::Generation;
 use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
@@ -93,7 +93,7 @@ pub fn encode_body(changes: &[u8]) -> Vec<u8> {
     let mut out = Writer::default();
     let mut stored = vec![0; changes.len().min(MAX_FRAME_BYTES)];
     for raw in changes.chunks(MAX_FRAME_BYTES) {
-        let frame = frame::pack(raw, &mut stored);
+        let frame = frame::pack(Compression::Lz4, raw, &mut stored);
         out.int(frame.raw_bytes)
             .bytes(&stored[..frame.stored_bytes as usize]);
     }
@@ -114,7 +114,9 @@ pub fn decode_body(body: &[u8]) -> Option<Vec<u8>> {
         };
         let start = changes.len();
         changes.resize(start + raw_bytes as usize, 0);
-        frame.unpack(stored, &mut changes[start..]).ok()?;
+        frame
+            .unpack(Codec::Lz4, stored, &mut changes[start..])
+            .ok()?;
     }
     Some(changes)
 }

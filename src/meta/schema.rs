@@ -12,7 +12,13 @@ pub struct Table {
     pub key_fields: usize,
     /// An integer, unless the name is marked with a leading `*` as bytes.
     fields: &'static str,
+    /// Further integers, which the log leaves out where they are zero. They are all zero in
+    /// a pool of format version 1.
+    optional: &'static [&'static str],
 }
+
+/// A row's optional fields, with zeros after them.
+pub type Optional = [u64; 3];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TableId {
@@ -32,6 +38,7 @@ const fn table(name: &'static str, key_fields: usize, fields: &'static str) -> T
         name,
         key_fields,
         fields,
+        optional: &[],
     }
 }
 
@@ -41,7 +48,7 @@ pub const TABLES: [Table; 9] = [
         "settings",
         1,
         "id width policy code column_bytes block_bytes log_slack_bytes",
-    ),
+    ).with(&["compression", "tightest"]),
     table(
         "drives",
         1,
@@ -51,18 +58,18 @@ pub const TABLES: [Table; 9] = [
         "groups",
         1,
         "id kind number code column_bytes missing used least raw live l m h *drives",
-    ),
+    ).with(&["counted_in"]),
     table(
         "blocks",
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
     ),
-    table("extents", 2, "ino start len block position skip *frames"),
+    table("extents", 2, "ino start len block position skip *frames").with(&["codec"]),
     table(
         "inodes",
         1,
         "ino mode uid gid nlink rdev size allocated parent atime atime_ns mtime mtime_ns ctime ctime_ns *target",
-    ),
+    ).with(&["btime_ns", "btime", "truncating"]),
     table("entries", 2, "parent cookie ino kind *name"),
     table("xattrs", 2, "ino *name *value"),
 ];
@@ -73,11 +80,14 @@ const INDEXES: &str = "
     CREATE INDEX blocks_by_condition ON blocks (condition) WHERE condition != 0;
     CREATE INDEX extents_by_block ON extents (block);
     CREATE INDEX orphans ON inodes (nlink) WHERE nlink = 0;
+    CREATE INDEX truncated ON inodes (truncating) WHERE truncating != 0;
     CREATE INDEX entries_by_name ON entries (parent, name, ino, kind);";
 
 /// What the one logging mechanism needs to know of a table.
 pub struct Statements {
+    /// For each field but the optional ones.
     pub is_bytes: Vec<bool>,
+    pub optional_fields: usize,
     pub put: String,
     pub delete: String,
     pub dump: String,
@@ -85,21 +95,21 @@ pub struct Statements {
 }
 
 impl Table {
+    const fn with(self, optional: &'static [&'static str]) -> Table {
+        Table { optional, ..self }
+    }
+
     fn statements(&self) -> Statements {
-        let fields: Vec<&str> = self.fields.split(' ').collect();
-        let is_bytes: Vec<bool> = fields.iter().map(|field| field.starts_with('*')).collect();
-        let names: Vec<&str> = fields
-            .iter()
+        let is_bytes = |field: &str| field.starts_with('*');
+        let fields = || self.fields.split(' ').chain(self.optional.iter().copied());
+        let names: Vec<&str> = fields()
             .map(|field| field.trim_start_matches('*'))
             .collect();
-        let columns: Vec<String> = (names.iter().zip(&is_bytes))
-            .map(|(name, bytes)| {
-                format!(
-                    "{name} {} NOT NULL",
-                    if *bytes { "BLOB" } else { "INTEGER" }
-                )
-            })
-            .collect();
+        let column = |(name, field): (&&str, &str)| match is_bytes(field) {
+            true => format!("{name} BLOB NOT NULL"),
+            false => format!("{name} INTEGER NOT NULL"),
+        };
+        let columns: Vec<String> = names.iter().zip(fields()).map(column).collect();
         let marks = |count: usize| vec!["?"; count].join(",");
         let (name, key, key_marks) = (
             self.name,
@@ -119,7 +129,8 @@ impl Table {
                 "CREATE TABLE {name} ({}, PRIMARY KEY ({key})) {storage};",
                 columns.join(",")
             ),
-            is_bytes,
+            is_bytes: self.fields.split(' ').map(is_bytes).collect(),
+            optional_fields: self.optional.len(),
         }
     }
 }
@@ -135,8 +146,11 @@ pub fn create_all() -> String {
 /// A row of one table.
 pub trait Row: Sized {
     const TABLE: TableId;
-    /// Writes every field, in the table's order.
+    /// Writes every field but the optional ones, in the table's order.
     fn write(&self, out: &mut Writer);
+    fn optional(&self) -> Optional {
+        Optional::default()
+    }
     /// `None` if a field is out of range.
     fn read(fields: &mut Fields<'_>) -> Option<Self>;
     /// Inodes are used so often that the latest few are kept decoded.

@@ -1,4 +1,4 @@
-//! The rows that say where bytes are: settings, drives, groups and blocks.
+//! The rows that say where bytes are: drives, groups and blocks.
 //!
 //! A mask has one bit for each column of a group.
 
@@ -8,24 +8,16 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::schema::{Fields, Row, TableId, place_in};
+use super::Settings;
+use super::schema::{Fields, Optional, Row, TableId, place_in};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
-use crate::layout::WIDTHS;
-use crate::layout::pairing::SEGMENTS;
-use crate::layout::policy::Policy;
 use crate::wire::{Reader, Writer};
 
 // An enum is stored as its place in one of these lists: only ever append.
-const POLICIES: [Policy; 5] = [
-    Policy::Adaptive,
-    Policy::Paper,
-    Policy::L,
-    Policy::M,
-    Policy::H,
-];
-const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
+pub(super) const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
 const MODES: [Mode; 3] = [Mode::L, Mode::M, Mode::H];
+const COUNTED_IN: [Option<Mode>; 4] = [None, Some(Mode::L), Some(Mode::M), Some(Mode::H)];
 const ROLES: [Role; 4] = [Role::Data, Role::P, Role::Q, Role::Cache];
 const KINDS: [GroupKind; 3] = [GroupKind::Data, GroupKind::Set, GroupKind::Buffer];
 const CONDITIONS: [BlockCondition; 7] = [
@@ -42,70 +34,6 @@ const CONDITIONS: [BlockCondition; 7] = [
 pub(super) fn list<T>(bytes: &[u8], read: impl Fn(&mut Reader<'_>) -> Option<T>) -> Option<Vec<T>> {
     let mut reader = Reader(bytes);
     std::iter::from_fn(|| (!reader.is_empty()).then(|| read(&mut reader))).collect()
-}
-
-/// How new blocks and groups are made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Settings {
-    pub width: usize,
-    pub policy: Policy,
-    pub code: Code,
-    /// The size of a slot on a data drive.
-    pub column_bytes: u64,
-    /// The most file data in a block.
-    pub block_bytes: usize,
-    /// How far a log may outgrow twice its checkpoint.
-    pub log_slack_bytes: u64,
-}
-
-impl Settings {
-    pub const MAX_BLOCK_BYTES: usize = 4 << 20;
-
-    /// The mode in which the pool holds most.
-    pub fn densest_mode(&self) -> Mode {
-        self.policy.fixed_mode().unwrap_or(Mode::H)
-    }
-
-    /// The settings for another width. Under `paper` a block fills one side of a
-    /// segment, so the size of a block follows the width.
-    pub fn at_width(self, width: usize) -> Settings {
-        let side_bytes = self.column_bytes / (2 * SEGMENTS as u64);
-        let block_bytes = match Scheme::new(Mode::H, self.code, width) {
-            Some(scheme) if self.policy == Policy::Paper => scheme.max_payload(side_bytes),
-            _ => self.block_bytes,
-        };
-        Settings {
-            width,
-            block_bytes: block_bytes.min(Settings::MAX_BLOCK_BYTES),
-            ..self
-        }
-    }
-}
-
-impl Row for Settings {
-    const TABLE: TableId = TableId::Settings;
-
-    fn write(&self, out: &mut Writer) {
-        out.int(0_u8)
-            .int(self.width as u64)
-            .int(place_in(&POLICIES, self.policy));
-        out.int(place_in(&CODES, self.code)).int(self.column_bytes);
-        out.int(self.block_bytes as u64).int(self.log_slack_bytes);
-    }
-
-    fn read(fields: &mut Fields<'_>) -> Option<Settings> {
-        fields.int::<u8>()?;
-        Some(Settings {
-            width: fields.int().filter(|width| WIDTHS.contains(width))?,
-            policy: fields.one_of(&POLICIES)?,
-            code: fields.one_of(&CODES)?,
-            column_bytes: fields.int().filter(|bytes| *bytes > 0)?,
-            block_bytes: fields
-                .int()
-                .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
-            log_slack_bytes: fields.int()?,
-        })
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -223,6 +151,9 @@ pub struct Group {
     pub usage: Usage,
     /// The drive of each column.
     pub drives: Vec<DriveId>,
+    /// The mode that `usage.min_bytes` assumes, if the policy has changed since and the
+    /// group is yet to be counted again.
+    pub counted_in: Option<Mode>,
 }
 
 impl Group {
@@ -267,6 +198,10 @@ impl Row for Group {
         out.bytes(&drives.0);
     }
 
+    fn optional(&self) -> Optional {
+        [place_in(&COUNTED_IN, self.counted_in), 0, 0]
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
         Some(Group {
             id: GroupId(fields.int()?),
@@ -284,6 +219,7 @@ impl Row for Group {
             },
             drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))
                 .filter(|drives| Scheme::WIDTHS.contains(&drives.len()))?,
+            counted_in: fields.one_of(&COUNTED_IN)?,
         })
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::FileType;
 
-use super::schema::{Fields, Row, TableId};
+use super::schema::{Fields, Optional, Row, TableId};
 use crate::ids::Ino;
 use crate::wire::Writer;
 
@@ -70,6 +70,11 @@ pub struct Inode {
     pub ctime: Time,
     /// Where a symlink points.
     pub target: Vec<u8>,
+    /// When it was made. `None` if that was under format version 1.
+    pub btime: Option<Time>,
+    /// It was truncated, and the data beyond its end is yet to be freed. That data is
+    /// dead, and still counts in `allocated_bytes`.
+    pub is_truncating: bool,
 }
 
 impl Inode {
@@ -98,8 +103,21 @@ impl Row for Inode {
         out.bytes(&self.target);
     }
 
+    /// Most files keep the `atime` that they were made with, so the birth time is stored as
+    /// its difference from that.
+    fn optional(&self) -> Optional {
+        let [nanos, seconds] = self.btime.map_or([0, 0], |btime| {
+            let nanos = btime.nanos ^ self.atime.nanos;
+            [
+                u64::from(nanos) + 1,
+                (btime.seconds ^ self.atime.seconds) as u64,
+            ]
+        });
+        [nanos, seconds, self.is_truncating.into()]
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Inode> {
-        Some(Inode {
+        let inode = Inode {
             ino: Ino(fields.int()?),
             mode: fields.int()?,
             uid: fields.int()?,
@@ -113,7 +131,20 @@ impl Row for Inode {
             mtime: Time::read(fields)?,
             ctime: Time::read(fields)?,
             target: fields.bytes()?.to_vec(),
-        })
+            ..Inode::default()
+        };
+        let (nanos, seconds): (u32, u64) = (fields.int()?, fields.int()?);
+        let btime = nanos.checked_sub(1).map(|nanos| Time {
+            seconds: seconds as i64 ^ inode.atime.seconds,
+            nanos: nanos ^ inode.atime.nanos,
+        });
+        btime
+            .is_none_or(|time| time.nanos < NANOS_PER_SECOND)
+            .then_some(Inode {
+                btime,
+                is_truncating: fields.one_of(&[false, true])?,
+                ..inode
+            })
     }
 }
 

@@ -22,7 +22,7 @@ use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
 
 /// Changes with the layout of the working database, which old files then lack.
-const LAYOUT_VERSION: u64 = 2;
+const LAYOUT_VERSION: u64 = 3;
 
 pub struct Workspace {
     pool: PoolId,

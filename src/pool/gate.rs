@@ -101,6 +101,12 @@ impl WriteGate {
         self.read_only = Some(why.into());
     }
 
+    /// Shuts it so that not even a repair opens it.
+    pub fn shut_for_good(&mut self, why: String) {
+        self.writers = Writers::Nobody;
+        self.shut(why);
+    }
+
     /// Whether a repair that brings the missing drives may make the pool write.
     pub fn may_reopen(&self) -> bool {
         self.writers != Writers::Nobody && !self.is_closing

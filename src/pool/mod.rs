@@ -33,12 +33,14 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub use admin::{Access, CreateOptions, OpenOptions, Replacement, Whereabouts, create};
+pub use admin::{
+    Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Whereabouts, create,
+};
 pub use admin::{DriveState, DriveStatus, Health, Modes, Status};
 pub use block::{CheckResult, Outcome};
 pub use buffer::copy_to_bytes;
 pub use events::Event;
-pub use file::Tree;
+pub use file::{PIECE_EXTENTS, Tree};
 pub use members::{Traffic, belongs_to_pool};
 pub use relocate::Copied;
 pub use space::{Need, Room, Target};

@@ -18,6 +18,7 @@ use super::stripe::BlockLocation;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::ids::{BlockId, DriveId, GroupId};
+use crate::layout::policy::Policy;
 use crate::meta::{Block, Counter, Db, Settings};
 
 pub struct State {
@@ -108,6 +109,24 @@ impl State {
         };
         state.refresh();
         Ok(state)
+    }
+
+    pub(super) fn set_settings(&mut self, new: Settings) -> Result<()> {
+        let old = self.settings;
+        if new == old {
+            return Ok(());
+        }
+        self.db.put(&new)?;
+        let starts_pairing = new.policy == Policy::Paper && old.policy != Policy::Paper;
+        if new.block_bytes != old.block_bytes || starts_pairing {
+            let last_block = self.db.counter(Counter::LastBlock);
+            self.db.set_counter(Counter::LastMisfitBlock, last_block);
+        }
+        self.space
+            .note_densest_mode(old.densest_mode(), new.densest_mode());
+        self.settings = new;
+        self.refresh();
+        Ok(())
     }
 
     pub(super) fn allocator(&mut self) -> Allocator<'_> {

@@ -53,6 +53,8 @@ impl SpaceRig {
             settings: Settings {
                 width,
                 policy: Policy::Adaptive,
+                compression: Default::default(),
+                tightest: Default::default(),
                 code: Code::Rs,
                 column_bytes: 8 * MIB,
                 block_bytes: 4 * MIB as usize,

@@ -12,7 +12,7 @@ use super::{AddOptions, RebalanceOptions, RepairOptions, Watch};
 use crate::drive::Directory;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::pool::{Access, Pool};
+use crate::pool::{Access, Pool, SettingsChange};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -27,6 +27,8 @@ pub enum Job {
     Rebalance { width: Option<usize>, dry_run: bool },
     RemoveDrive { old: OsString },
     Inspect { ino: Ino },
+    Set(SettingsChange),
+    Upgrade,
 }
 
 impl Job {
@@ -50,6 +52,8 @@ impl Job {
                 report(super::remove_drive(pool, &Directory::at(old), watch)?)
             }
             Job::Inspect { ino } => report(super::inspect(pool, *ino)?),
+            Job::Set(change) => report(super::set(pool, *change, watch)?),
+            Job::Upgrade => report(super::upgrade(pool)?),
         }
     }
 
@@ -67,6 +71,8 @@ impl Job {
             Job::Repair { onto, spread } => {
                 super::validate_repair(pool, &repair_options(onto, *spread))
             }
+            Job::Set(change) => pool.validate_settings(*change),
+            Job::Upgrade => pool.validate_upgrade(),
             _ => Ok(()),
         }
     }
@@ -77,7 +83,10 @@ impl Job {
             Job::Status | Job::Inspect { .. } => Access::Rescue,
             Job::Fsck => Access::Check,
             Job::Rebalance { dry_run: true, .. } => Access::Read,
+            Job::Set(change) if *change == SettingsChange::default() => Access::Rescue,
             Job::Scrub
+            | Job::Set(_)
+            | Job::Upgrade
             | Job::Repair { .. }
             | Job::AddDrive { .. }
             | Job::Rebalance { .. }
@@ -85,10 +94,13 @@ impl Job {
         }
     }
 
-    /// The name of a job that may take hours. A daemon runs one of them at a time.
+    /// The name of a job that may take hours, or would upset one that does. A daemon runs
+    /// one of them at a time.
     pub fn long_name(&self) -> Option<&'static str> {
         match self {
             Job::Status | Job::Inspect { .. } | Job::Rebalance { dry_run: true, .. } => None,
+            Job::Set(change) => change.policy.map(|_| "set"),
+            Job::Upgrade => Some("upgrade"),
             Job::Fsck => Some("fsck"),
             Job::Scrub => Some("scrub"),
             Job::Repair { .. } => Some("repair"),

@@ -12,6 +12,7 @@ mod paths;
 mod repair;
 mod room;
 mod scheduler;
+mod settings;
 mod steps;
 mod watch;
 
@@ -26,4 +27,5 @@ pub use job::Job;
 pub use repair::{RepairOptions, repair, validate_repair};
 pub use room::make_room;
 pub use scheduler::Scheduler;
+pub use settings::{SettingsReport, UpgradeReport, set, upgrade};
 pub use watch::Watch;

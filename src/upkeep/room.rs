@@ -87,22 +87,22 @@ fn give_slot_to_log(pool: &Arc<Pool>, need: Need) -> Result<bool> {
 
 /// One round of re-encoding towards the mode that holds most.
 fn pack_tighter(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
-    let from = |from: Mode| {
-        let blocks = blocks_to_convert(pool, Conversion { from, to: Mode::H })?;
-        work_through(&blocks, |block| convert(pool, block, Mode::H))
-    };
-    match pool.view(|state| Ok(state.settings().policy))? {
-        Policy::Adaptive => Ok(from(Mode::L)? || from(Mode::M)?),
-        Policy::Paper if work_through(&unsettled_blocks(pool)?, |block| settle(pool, block))? => {
-            Ok(true)
-        }
-        Policy::Paper if *sets_left > 0 => {
-            *sets_left -= 1;
-            (pool.view(|state| Ok(state.surplus_set()))?)
-                .map_or(Ok(false), |set| empty_group(pool, set))
-        }
-        _ => Ok(false),
+    let settings = pool.view(|state| Ok(state.settings()))?;
+    let (in_sets, to) = (settings.policy == Policy::Paper, settings.densest_mode());
+    if in_sets && work_through(&unsettled_blocks(pool)?, |block| settle(pool, block))? {
+        return Ok(true);
     }
+    for conversion in Mode::ALL.map(|from| Conversion { from, to }) {
+        let step = |block: &Block| convert(pool, block, to);
+        if conversion.shrinks() && work_through(&blocks_to_convert(pool, conversion)?, step)? {
+            return Ok(true);
+        }
+    }
+    if !in_sets || *sets_left == 0 {
+        return Ok(false);
+    }
+    *sets_left -= 1;
+    (pool.view(|state| Ok(state.surplus_set()))?).map_or(Ok(false), |set| empty_group(pool, set))
 }
 
 /// One round of the cheapest work that gains room. False if there is none.
@@ -133,7 +133,14 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         Err(Error::Full | Error::BeyondRepair(_)) => Ok(false),
         drained => drained,
     };
-    Ok(drain()?
+    let recount = || -> Result<bool> {
+        let groups = pool.groups_to_recount();
+        groups.iter().try_for_each(|group| pool.recount(*group))?;
+        Ok(!groups.is_empty())
+    };
+    Ok(pool.truncate_step()?
+        || recount()?
+        || drain()?
         || compact_all(BlockCondition::Sparse)?
         || pack_tighter(pool, sets_left)?
         || widen()?

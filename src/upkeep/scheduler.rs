@@ -12,10 +12,10 @@ use super::steps::{
 };
 use crate::coding::Mode;
 use crate::error::Result;
-use crate::ids::BlockId;
-use crate::layout::policy::{Policy, Reencoder};
+use crate::ids::{BlockId, GroupId};
+use crate::layout::policy::{Conversion, Policy, Reencoder};
 use crate::meta::{Block, BlockCondition, Counter, Extent};
-use crate::pool::{Outcome, Pool, Target};
+use crate::pool::{Need, Outcome, Pool, Target};
 
 /// A task that couldn't be done is left alone for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
@@ -48,11 +48,15 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
 }
 
 /// In order of urgency.
-const TASKS: [Task; 9] = [
+const TASKS: [Task; 11] = [
     task(WhileAsleep::Runs, |_, pool| pool.destage_step()),
     task(WhileAsleep::RunsWithBuffers, Scheduler::drain_inline),
+    task(WhileAsleep::Runs, |_, pool| {
+        Ok(pool.truncate_step()?.then_some(Outcome::Done))
+    }),
     task(WhileAsleep::Waits, Scheduler::mend),
     task(WhileAsleep::Waits, Scheduler::recheck_lost),
+    task(WhileAsleep::Waits, Scheduler::recount),
     task(WhileAsleep::Waits, Scheduler::compact),
     task(WhileAsleep::Waits, Scheduler::settle),
     task(WhileAsleep::Waits, Scheduler::re_encode),
@@ -73,6 +77,8 @@ pub struct Scheduler {
     missing_after: BlockId,
     /// Blocks up to this one that were beyond repair have been tried again.
     lost_after: BlockId,
+    /// The groups that are left to recount, and the policy under which they were listed.
+    to_recount: (Option<Policy>, Vec<GroupId>),
     resting_until: [Duration; TASKS.len()],
 }
 
@@ -158,6 +164,20 @@ impl Scheduler {
             .map(|_| Some(Outcome::Done))
     }
 
+    /// Finishes what a change of policy that was cut short left to do.
+    fn recount(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let policy = pool.view(|state| Ok(Some(state.settings().policy)))?;
+        if self.to_recount.0 != policy {
+            self.to_recount = (policy, pool.groups_to_recount());
+        }
+        let Some(group) = self.to_recount.1.last() else {
+            return Ok(None);
+        };
+        pool.recount(*group)?;
+        self.to_recount.1.pop();
+        Ok(Some(Outcome::Done))
+    }
+
     fn drain_inline(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let due = pool.view(|state| {
             Ok(state.db().counter(Counter::InlineBytes) >= state.settings().block_bytes as u64 / 2)
@@ -197,19 +217,19 @@ impl Scheduler {
     fn re_encode(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let (now, idle) = (pool.elapsed(), pool.is_idle());
         let next = pool.view(|state| {
-            let adaptive = state.settings().policy == Policy::Adaptive;
+            let (capacity, settings) = (state.capacity(), state.settings());
+            let fill = capacity.fill();
             // Blocks moved while a drive is down are narrow, and must move again.
-            let worthwhile = state.members().down().is_empty()
-                || state.capacity().fill().share() > SHORT_OF_SPACE;
-            if !(adaptive && worthwhile) {
-                return Ok(None);
-            }
-            Ok(self.reencoder.next(
-                &state.capacity().fill(),
-                state.capacity().ingest(),
-                now,
-                idle,
-            ))
+            let worthwhile = state.members().down().is_empty() || fill.share() > SHORT_OF_SPACE;
+            Ok(match settings.policy.fixed_mode() {
+                _ if !worthwhile || settings.policy == Policy::Paper => None,
+                None => self.reencoder.next(&fill, capacity.ingest(), now, idle),
+                // Blocks may grow only into room that a writer could have.
+                Some(mode) => Conversion::towards(mode, &fill).filter(|conversion| {
+                    conversion.shrinks()
+                        || capacity.has_room_for(Need::Data(3 * settings.block_bytes))
+                }),
+            })
         })?;
         let Some(conversion) = next else {
             return Ok(None);

@@ -3,4 +3,5 @@
 mod advice;
 mod home;
 mod scripts;
+mod settings;
 mod usage;

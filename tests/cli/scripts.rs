@@ -59,8 +59,8 @@ fn create_and_status_have_exactly_their_fields() {
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_fields(
         &status,
-        "pool health read_only mountpoint daemon_pid policy code width dedicated_parity \
-         block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
+        "pool health read_only mountpoint daemon_pid format policy compression code width \
+         dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives",
     );

@@ -11,6 +11,7 @@ mod model;
 mod operations;
 mod reports;
 mod rig;
+mod settings;
 mod simulation;
 mod stories;
 mod storms;

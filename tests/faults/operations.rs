@@ -36,7 +36,7 @@ impl World {
     }
 
     /// Makes one if there is none.
-    fn some_file(&mut self) -> Result<Ino> {
+    pub fn some_file(&mut self) -> Result<Ino> {
         let files = self.inodes_of(FileType::RegularFile);
         match self.rng.choice(files) {
             Some(ino) => Ok(ino),
@@ -76,7 +76,7 @@ impl World {
         Ok(inode.ino)
     }
 
-    fn write_at(&mut self, ino: Ino, offset: usize, bytes: &[u8]) -> Result<()> {
+    pub fn write_at(&mut self, ino: Ino, offset: usize, bytes: &[u8]) -> Result<()> {
         assert_eq!(self.fs().write(ino, offset as u64, bytes)?, bytes.len());
         self.model.change().write(ino, offset, bytes);
         Ok(())

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs::coding::Code;
+use mendfs::drive::Features;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
@@ -21,6 +22,7 @@ use tempfile::TempDir;
 use crate::disk::{Disk, Fault, Tally};
 use crate::model::{Model, Tree};
 use crate::rig::Rig;
+use crate::settings::COMPRESSIONS;
 use crate::simulation::ACTIONS;
 
 const MAX_FAULTY: usize = 2;
@@ -57,7 +59,13 @@ pub fn holds(disks: &[Arc<Disk>], disk: &Arc<Disk>) -> bool {
 fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
     use Policy::{Adaptive, H, L, M, Paper};
     let policies = [Adaptive, Adaptive, Adaptive, Paper, L, M, H];
+    let (features, compression) = match rng.u8(..4) {
+        0 => Default::default(),
+        _ => (Features::ALL, rng.choice(COMPRESSIONS).unwrap()),
+    };
     CreateOptions {
+        features,
+        compression,
         width: rng.bool().then(|| rng.usize(4..=drives)),
         capacities: vec![CAPACITY_BYTES],
         policy: rng.choice(policies).unwrap(),

@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mendfs::coding::{Code, Mode};
+use mendfs::coding::{Code, Compression, Mode};
 use mendfs::drive::{Directory, Drive};
 use mendfs::fs::Fs;
 use mendfs::host::Host;
@@ -55,6 +55,7 @@ fn write(home: &Path, sample: Sample) {
         Sample::Exotic => {
             (options.policy, options.code) = (Policy::Paper, Code::Rdp);
             options.dedicated_parity = true;
+            options.compression = Compression::Zstd { level: 3 };
         }
         Sample::Grown => return write_grown(home, &drives),
     }
@@ -151,8 +152,7 @@ fn assert_whole(drives: &[Arc<dyn Drive>], sample: Sample, health: Health) {
     fs.pool().close().unwrap();
 }
 
-/// Works on a copy: checks every byte, loses two drives, repairs, loses two others.
-fn check_and_repair(original: &Path, sample: Sample) {
+fn copy_of(original: &Path) -> TempDir {
     let home = TempDir::new().unwrap();
     for drive in std::fs::read_dir(original).unwrap().map(Result::unwrap) {
         let copy = home.path().join(drive.file_name());
@@ -165,6 +165,12 @@ fn check_and_repair(original: &Path, sample: Sample) {
             .unwrap();
         }
     }
+    home
+}
+
+/// Works on a copy: checks every byte, loses two drives, repairs, loses two others.
+fn check_and_repair(original: &Path, sample: Sample) {
+    let home = copy_of(original);
     let drives = drives(home.path(), sample);
     assert_has_every_feature(open(&drives, Access::Read).pool(), sample);
     assert_whole(&drives, sample, Health::Healthy);
@@ -199,6 +205,37 @@ fn version_1_pools_open_whole_and_can_be_repaired() {
     let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v1");
     for (name, sample) in SAMPLES {
         check_and_repair(&kept.join(name), sample);
+    }
+}
+
+/// The version in each copy of each label.
+fn label_versions(drives: &[Arc<dyn Drive>]) -> BTreeSet<u8> {
+    let files = drives
+        .iter()
+        .flat_map(|drive| ["label-0", "label-1"].map(|name| drive.path().join(name)));
+    let labels = files.map(|file| std::fs::read(file).unwrap());
+    labels
+        .flat_map(|label| [label[8], label[512 + 8]])
+        .collect()
+}
+
+#[test]
+fn version_1_pools_stay_so_when_written_and_are_whole_after_an_upgrade() {
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v1");
+    for (name, sample) in SAMPLES {
+        let home = copy_of(&kept.join(name));
+        let drives = drives(home.path(), sample);
+        open(&drives, Access::Write).pool().close().unwrap();
+        assert_eq!(label_versions(&drives), [1].into());
+
+        let home = copy_of(&kept.join(name));
+        let drives = self::drives(home.path(), sample);
+        let fs = open(&drives, Access::Write);
+        assert!(upkeep::upgrade(fs.pool()).unwrap().upgraded);
+        assert_eq!(label_versions(&drives), [2].into());
+        // Not closing it is a crash, and keeps the blocks that are in the write buffers.
+        drop(fs);
+        check_and_repair(home.path(), sample);
     }
 }
 

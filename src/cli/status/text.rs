@@ -7,6 +7,7 @@ use clap::builder::styling::AnsiColor;
 use crate::cli::advice;
 use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, table};
 use crate::cli::target::Target;
+use crate::drive::label::FORMAT_VERSION;
 use crate::error::shown;
 use crate::meta::Role;
 use crate::pool::{DriveStatus, Health, Status};
@@ -137,10 +138,18 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         false => "rotating",
     };
     let layout = format!(
-        "width {}, policy {}, code {}, {parity} parity",
-        status.width, status.policy, status.code
+        "width {}, policy {}, code {}, {parity} parity, compression {}",
+        status.width, status.policy, status.code, status.compression
     );
-    facts.extend([("Layout", layout), ("Id", defuse(&status.pool))]);
+    facts.push(("Layout", layout));
+    if status.format < FORMAT_VERSION {
+        let format = format!(
+            "version {}; `mendfs upgrade` brings it to {FORMAT_VERSION}, which has more features",
+            status.format
+        );
+        facts.push(("Format", format));
+    }
+    facts.push(("Id", defuse(&status.pool)));
     facts
 }
 

@@ -5,10 +5,23 @@ use proptest::test_runner::RngSeed;
 
 use super::random_bytes;
 use crate::coding::frame::{BadFrame, Frame, MAX_FRAME_BYTES, pack};
+use crate::coding::{Codec, Compression};
 
 fn packed(raw: &[u8]) -> (Frame, Vec<u8>) {
+    packed_with(Compression::Lz4, raw)
+}
+
+fn compressions() -> impl Strategy<Value = Compression> {
+    prop_oneof![
+        Just(Compression::Off),
+        Just(Compression::Lz4),
+        (1..6u8).prop_map(|level| Compression::Zstd { level })
+    ]
+}
+
+fn packed_with(compression: Compression, raw: &[u8]) -> (Frame, Vec<u8>) {
     let mut out = vec![0xee; raw.len()];
-    let frame = pack(raw, &mut out);
+    let frame = pack(compression, raw, &mut out);
     let rest = out.split_off(frame.stored_bytes as usize);
     assert!(
         rest.iter().all(|&byte| byte == 0xee),
@@ -36,35 +49,35 @@ proptest! {
     })]
 
     #[test]
-    fn frames_round_trip_and_never_grow(raw in contents()) {
-        let (frame, stored) = packed(&raw);
+    fn frames_round_trip_and_never_grow(how in compressions(), raw in contents()) {
+        let (frame, stored) = packed_with(how, &raw);
         prop_assert!(frame.matches(&stored));
         prop_assert_eq!(frame.is_raw(), stored == raw);
         let mut out = vec![0; raw.len()];
-        prop_assert_eq!(frame.unpack(&stored, &mut out), Ok(()));
+        prop_assert_eq!(frame.unpack(how.codec(), &stored, &mut out), Ok(()));
         prop_assert!(out == raw);
     }
 
     #[test]
-    fn damage_fails_the_checksum_and_never_panics(raw in contents(), at: usize, flip in 1..=255u8) {
-        let (frame, mut stored) = packed(&raw);
+    fn damage_fails_the_checksum_and_never_panics(how in compressions(), raw in contents(), at: usize, flip in 1..=255u8) {
+        let (frame, mut stored) = packed_with(how, &raw);
         prop_assume!(!stored.is_empty());
         let (at, mut out) = (at % stored.len(), vec![0; raw.len()]);
         prop_assert!(!frame.matches(&stored[..at]));
-        prop_assert_eq!(frame.unpack(&stored[..at], &mut out), Err(BadFrame));
+        prop_assert_eq!(frame.unpack(how.codec(), &stored[..at], &mut out), Err(BadFrame));
         stored[at] ^= flip;
         prop_assert!(!frame.matches(&stored));
-        let _either_way = frame.unpack(&stored, &mut out);
+        let _either_way = frame.unpack(how.codec(), &stored, &mut out);
     }
 
     #[test]
-    fn a_wrong_recorded_length_is_an_error(raw in contents(), longer: bool) {
-        let (mut frame, stored) = packed(&raw);
+    fn a_wrong_recorded_length_is_an_error(how in compressions(), raw in contents(), longer: bool) {
+        let (mut frame, stored) = packed_with(how, &raw);
         prop_assume!(stored.len() + 1 < raw.len());
         frame.raw_bytes = if longer { frame.raw_bytes + 1 } else { frame.raw_bytes - 1 };
         prop_assert!(!frame.matches(&stored));
         let mut out = vec![0; frame.raw_bytes as usize];
-        prop_assert_eq!(frame.unpack(&stored, &mut out), Err(BadFrame));
+        prop_assert_eq!(frame.unpack(how.codec(), &stored, &mut out), Err(BadFrame));
     }
 }
 
@@ -101,5 +114,30 @@ fn records_that_are_part_noise_and_part_padding_are_compressed() {
             record[record_bytes / 4..record_bytes / 2].fill(0);
         }
         assert!(!packed(&raw).0.is_raw(), "records of {record_bytes}");
+    }
+}
+
+#[test]
+fn a_zstd_frame_that_holds_more_than_its_recorded_length_is_refused() {
+    let stored = zstd::bulk::compress(&vec![0; 64 << 20], 1).unwrap();
+    let frame = Frame {
+        raw_bytes: MAX_FRAME_BYTES as u32,
+        stored_bytes: stored.len() as u32,
+        checksum: 0,
+    };
+    let mut out = vec![0; MAX_FRAME_BYTES];
+    assert_eq!(frame.unpack(Codec::Zstd, &stored, &mut out), Err(BadFrame));
+}
+
+#[test]
+fn a_compression_reads_back_from_its_name() {
+    for name in ["off", "lz4", "zstd", "zstd:1", "zstd:22"] {
+        assert_eq!(name.parse::<Compression>().unwrap().to_string(), name);
+    }
+    assert_eq!(" ZSTD:3".parse(), Ok(Compression::Zstd { level: 3 }));
+    for bad in [
+        "", "gzip", "lz4:1", "zstd:", "zstd:0", "zstd:23", "zstd:-1", "zstd:1.5",
+    ] {
+        assert!(bad.parse::<Compression>().is_err(), "{bad}");
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rustix::fs::FileType;
 
 use super::start::{Start, start_writing};
-use crate::coding::{Code, Mode, Scheme};
-use crate::drive::{Condition, Drive, DriveHandle, HostSpace, check_open_file_limit};
+use crate::coding::{Code, Compression, Mode, Scheme};
+use crate::drive::{Condition, Drive, DriveHandle, Features, HostSpace, check_open_file_limit};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
@@ -41,6 +41,9 @@ pub struct CreateOptions {
     pub code: Code,
     /// P and Q stay on the last two drives.
     pub dedicated_parity: bool,
+    pub compression: Compression,
+    /// With none, the pool is of format version 1.
+    pub features: Features,
 }
 
 impl Default for CreateOptions {
@@ -51,6 +54,8 @@ impl Default for CreateOptions {
             policy: Policy::Adaptive,
             code: Code::Rs,
             dedicated_parity: false,
+            compression: Compression::default(),
+            features: Features::ALL,
         }
     }
 }
@@ -117,6 +122,8 @@ impl CreateOptions {
             column_bytes,
             block_bytes: block_bytes as usize,
             log_slack_bytes: share(smallest_bytes, 256, LOG_SLACK_BYTES),
+            compression: self.compression,
+            tightest: self.compression,
         }
     }
 }
@@ -162,7 +169,7 @@ fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u6
 }
 
 /// The metadata of an empty pool, but for its drives' rows.
-fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
+fn first_rows(settings: Settings, features: Features, drives: usize, now: Time) -> Result<Db> {
     let mut db = Db::in_memory()?;
     db.put(&settings)?;
     db.put(&Inode {
@@ -175,8 +182,10 @@ fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
         atime: now,
         mtime: now,
         ctime: now,
+        btime: features.has(Features::BIRTH_TIME).then_some(now),
         ..Inode::default()
     })?;
+    db.set_features(features);
     db.set_counter(Counter::LastIno, Ino::ROOT.0);
     db.set_counter(Counter::Inodes, 1);
     db.set_counter(Counter::LastDrive, drives as u64);
@@ -227,17 +236,19 @@ pub fn create(
             handle.clone(),
         ));
     }
-    let db = first_rows(settings, handles.len(), host.clock.wall().into())?;
+    let db = first_rows(
+        settings,
+        options.features,
+        handles.len(),
+        host.clock.wall().into(),
+    )?;
     let (id, state) = (
         PoolId(rng.u128(..)),
         State::new(db, members, Writers::Job, host)?,
     );
-    let pool = Arc::new(Pool::new(
-        id,
-        host,
-        state,
-        Journal::new(id, host.clock.clone()),
-    ));
+    let mut journal = Journal::new(id, host.clock.clone());
+    journal.add_features(options.features);
+    let pool = Arc::new(Pool::new(id, host, state, journal));
     pool.refresh_host_space();
     let started = start_writing(&pool, Start::Clean);
     let unwritable = handles

@@ -7,11 +7,14 @@ mod create;
 mod newcomer;
 mod open;
 mod replace;
+mod settings;
 mod stale;
 mod start;
 mod status;
+mod upgrade;
 
 pub use create::{CreateOptions, create};
 pub use open::{Access, OpenOptions};
 pub use replace::{Replacement, Whereabouts};
+pub use settings::SettingsChange;
 pub use status::{DriveState, DriveStatus, Health, Modes, Status};

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use super::stale::find_stale_drives;
 use super::start::{Start, start_if_able};
-use crate::drive::{Drive, Obstacle};
+use crate::drive::{Drive, Features, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::PoolId;
@@ -111,6 +111,7 @@ impl Pool {
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
         let scan = scan(drives, host, access == Access::Check)?;
+        check_readable(scan.features())?;
         let history = History::of(&scan, access.reads_from_disks());
         // A refusal is no news about the drives if some of their files couldn't be opened.
         let (
@@ -127,7 +128,12 @@ impl Pool {
         let (tip, outdated) = (found.tip, outdated_drives(&members, &scan));
         let (was_closed, is_whole) = (tip.header.kind == Kind::Closed, members.down_count() == 0);
 
+        let features = scan.features() | db.features();
+        check_readable(features)?;
         let mut state = State::new(db, members, access.writers(), host)?;
+        if let Some(why) = features.why_unwritable() {
+            state.gate.shut_for_good(why);
+        }
         state.buffers = WriteBuffers::new(options.cache_placement);
         state
             .space
@@ -137,7 +143,8 @@ impl Pool {
         }
         let resumed =
             (is_whole && history.can_resume(&found)).then(|| Log::resume(tip, found.replicas));
-        let journal = Journal::new(scan.pool, host.clock.clone()).after(&history, resumed);
+        let mut journal = Journal::new(scan.pool, host.clock.clone()).after(&history, resumed);
+        journal.add_features(features);
         let pool = Arc::new(Pool {
             awaits_its_job: access.is_for_job().into(),
             ..Pool::new(scan.pool, host, state, journal)
@@ -174,6 +181,12 @@ impl Pool {
         drop(state);
         Ok(pool)
     }
+}
+
+fn check_readable(features: Features) -> Result<()> {
+    features
+        .why_unreadable()
+        .map_or(Ok(()), |why| Err(Error::Refused(why)))
 }
 
 /// What has kept this process from the files of some drive that it did find.

@@ -120,6 +120,10 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
         let obstacle = pool.state.lock().members.obstacle();
         return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));
     }
+    if labelled == drives {
+        // This finishes an upgrade that was cut short.
+        pool.state.lock().db.set_features(journal.features());
+    }
     commit_as(pool, journal, Kind::Commit, true)?;
     if !needs_stale {
         journal.labels().write(&pool.state, Member::is_stale);

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use crate::coding::{Code, Mode};
+use crate::coding::{Code, Compression, Mode};
 use crate::drive::{Cause, Condition, Counters, check_all};
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
@@ -92,6 +92,11 @@ pub struct Status {
     pub pool: String,
     pub health: Health,
     pub read_only: Option<String>,
+    /// The defaults are what a daemon means that is too old to give these two.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    #[serde(default)]
+    pub compression: Compression,
     pub policy: Policy,
     pub code: Code,
     pub width: usize,
@@ -120,6 +125,10 @@ pub struct Status {
     pub damaged_blocks: u64,
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
+}
+
+fn first_format() -> u32 {
+    1
 }
 
 impl Pool {
@@ -155,6 +164,8 @@ impl Pool {
                 let why = "it was mounted with too few drives; mount it again to write";
                 state.gate.awaits_remount().then(|| why.into())
             }),
+            format: state.db.features().format_version(),
+            compression: settings.compression,
             policy: settings.policy,
             code: settings.code,
             width: settings.width,

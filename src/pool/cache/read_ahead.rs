@@ -194,6 +194,7 @@ mod tests {
                 block: BlockId(index + 1),
                 position: 0,
                 skip_bytes: 0,
+                codec: crate::coding::Codec::Lz4,
                 frames: vec![frame; 8],
             };
             db.put(&Extent {

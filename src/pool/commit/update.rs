@@ -8,7 +8,7 @@ use parking_lot::MutexGuard;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::meta::{Counter, Db};
-use crate::pool::file::{Tree, dispatch};
+use crate::pool::file::{Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 use crate::pool::space::Need;
 use crate::pool::state::State;
@@ -47,6 +47,19 @@ impl Pool {
         let result = change(&mut Tree::new(&mut state, need));
         dispatch(self, &mut state, false);
         result
+    }
+
+    /// Frees a piece of what a truncation left behind. Returns whether there was any.
+    pub fn truncate_step(self: &Arc<Self>) -> Result<bool> {
+        if self.view(|state| state.db.truncating_inode())?.is_none() {
+            return Ok(false);
+        }
+        let mut state = lock_for_change(self, Need::Nothing)?;
+        if let Some(mut inode) = state.db.truncating_inode()? {
+            free_piece(&mut state, &mut inode, u64::MAX)?;
+            state.db.put(&inode)?;
+        }
+        Ok(true)
     }
 
     /// Writes rows behind the pool's back, which must then be closed and opened again. It is

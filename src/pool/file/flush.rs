@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use crate::coding::Mode;
 use crate::coding::frame::MAX_FRAME_BYTES;
+use crate::coding::{Compression, Mode};
 use crate::error::Result;
 use crate::ids::BlockId;
 use crate::meta::{Content, Counter, Extent};
@@ -32,18 +32,25 @@ pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) 
     if batches.is_empty() {
         return;
     }
+    let compression = state.capacity().compression();
     MutexGuard::unlocked(state, || {
         let mut order = pool.write_order.lock();
         for batch in batches {
             let (shared, ticket) = (pool.clone(), order.take());
             pool.writers
-                .run(move || run_batch(&shared, batch, block_bytes, ticket));
+                .run(move || run_batch(&shared, batch, block_bytes, compression, ticket));
         }
     });
 }
 
-fn run_batch(pool: &Pool, batch: Batch, block_bytes: usize, ticket: Ticket) {
-    let written = write_batch(pool, &batch, block_bytes, Some(ticket));
+fn run_batch(
+    pool: &Pool,
+    batch: Batch,
+    block_bytes: usize,
+    compression: Compression,
+    ticket: Ticket,
+) {
+    let written = write_batch(pool, &batch, block_bytes, compression, Some(ticket));
     let mut state = pool.state.lock();
     state.dirty.finish(&batch);
     if let Err(error) = written {
@@ -57,6 +64,7 @@ fn write_batch(
     pool: &Pool,
     batch: &Batch,
     block_bytes: usize,
+    compression: Compression,
     mut ticket: Option<Ticket>,
 ) -> Result<()> {
     let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
@@ -68,7 +76,7 @@ fn write_batch(
             buffer,
             payload_bytes,
             extents,
-        } = pack(&pieces, frame_bytes);
+        } = pack(&pieces, frame_bytes, compression);
         ticket.iter().for_each(Ticket::wait);
         let mut state = pool.state.lock();
         state.refresh();

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::contents;
+use super::{contents, truncate};
+use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Row, Xattr};
@@ -40,6 +41,10 @@ impl<'a> Tree<'a> {
         self.state.db.counter(Counter::Inodes)
     }
 
+    pub fn keeps_birth_times(&self) -> bool {
+        self.state.db.features().has(Features::BIRTH_TIME)
+    }
+
     /// The inodes that have no name left.
     pub fn orphans(&self) -> Result<Vec<Ino>> {
         self.state.db.orphans()
@@ -61,7 +66,8 @@ impl<'a> Tree<'a> {
         self.state.db.xattr_names(ino)
     }
 
-    /// The first offset from `offset` on that holds data.
+    /// The first offset from `offset` on that holds data, which is dead if it lies beyond
+    /// the file's end.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         contents::next_data(self.state, ino, offset)
     }
@@ -123,6 +129,21 @@ impl<'a> Tree<'a> {
             admitted => panic!("{} bytes were written under {admitted:?}", data.len()),
         }
         contents::write(self.state, ino, offset, data)
+    }
+
+    /// Makes a file shorter. The caller stores the inode.
+    pub fn truncate(&mut self, inode: &mut Inode, size_bytes: u64) -> Result<()> {
+        truncate::truncate(self.state, inode, size_bytes)
+    }
+
+    /// Whether a file may grow to `end`, without what a truncation left behind coming back.
+    /// It frees a piece of that if need be, so a later change may find that it does.
+    pub fn clear_way(&mut self, inode: &mut Inode, end: u64) -> Result<bool> {
+        if !inode.is_truncating || end <= inode.size_bytes {
+            return Ok(true);
+        }
+        let is_clear = truncate::free_piece(self.state, inode, end)?;
+        self.put(inode).map(|()| is_clear)
     }
 
     /// Makes a range a hole. Returns how many bytes of data it held.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::drive::label::Label;
-use crate::drive::{DriveHandle, Generation, Request};
+use crate::drive::{DriveHandle, Features, Generation, Request};
 use crate::ids::PoolId;
 use crate::pool::members::Member;
 use crate::pool::state::State;
@@ -18,6 +18,7 @@ pub struct Labels {
     pub(super) epoch: u64,
     /// A log that was whole. An older one is stale, even if it seems whole too.
     pub(super) floor: Generation,
+    pub(super) features: Features,
 }
 
 impl Labels {
@@ -28,6 +29,7 @@ impl Labels {
             token: member.token(),
             epoch: self.epoch.max(member.epoch()),
             floor: self.floor,
+            features: self.features,
         }
     }
 

@@ -20,7 +20,7 @@ pub use cut::{Cut, row_of};
 pub use labels::Labels;
 pub use recover::{History, Recovered};
 
-use crate::drive::{DriveHandle, Generation};
+use crate::drive::{DriveHandle, Features, Generation};
 use crate::error::{Error, Result};
 use crate::host::Clock;
 use crate::ids::PoolId;
@@ -44,6 +44,8 @@ pub struct Journal {
     /// Whether this opening has begun an epoch of its own, which is `last_epoch + 1`.
     is_writing: bool,
     floor: Generation,
+    /// The flags that the labels get. During an upgrade, more than the rows may use.
+    features: Features,
     /// `None` if the next commit needs a checkpoint first.
     log: Option<Log>,
     /// The checkpoint that is being written, and how far it has come.
@@ -79,6 +81,7 @@ impl Journal {
             last_epoch: 0,
             is_writing: false,
             floor: Generation::default(),
+            features: Features::default(),
             log: None,
             next: None,
             failed_replicas: Vec::new(),
@@ -100,6 +103,15 @@ impl Journal {
         }
     }
 
+    pub fn features(&self) -> Features {
+        self.features
+    }
+
+    /// Every label that is written from now on has these flags too.
+    pub fn add_features(&mut self, features: Features) {
+        self.features = self.features | features;
+    }
+
     pub fn is_writing(&self) -> bool {
         self.is_writing
     }
@@ -118,6 +130,7 @@ impl Journal {
             pool: self.pool,
             epoch: self.epoch(),
             floor: self.floor,
+            features: self.features,
         }
     }
 

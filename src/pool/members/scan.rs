@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use crate::drive::{
-    Cause, Drive, DriveFile, DriveHandle, Obstacle, check_open_file_limit, evict_all,
+    Cause, Drive, DriveFile, DriveHandle, Features, Obstacle, check_open_file_limit, evict_all,
 };
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -100,6 +100,16 @@ pub struct Scan {
     pub drives: Vec<Labelled>,
     /// The directories that this user may not open.
     pub denied: Vec<(PathBuf, Obstacle)>,
+}
+
+impl Scan {
+    /// The flags that any of the labels has.
+    pub fn features(&self) -> Features {
+        self.drives
+            .iter()
+            .map(|drive| drive.label.features)
+            .collect()
+    }
 }
 
 /// Fails if a drive met a shortage of descriptors or memory, which could make it seem lost.

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::dirty::Piece;
+use crate::coding::Compression;
 use crate::coding::frame::{self, Frame};
 use crate::ids::BlockId;
 use crate::meta::{Content, Extent};
@@ -44,7 +45,7 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
 }
 
 /// Cuts pieces, which are in file order, into frames and compresses each.
-pub fn pack(pieces: &[Piece], frame_bytes: usize) -> Packed {
+pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> Packed {
     // With room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
     let mut payload_bytes = 0;
@@ -53,7 +54,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize) -> Packed {
         let position = payload_bytes;
         let mut frames: Vec<Frame> = Vec::new();
         for_each_frame(run, frame_bytes, |raw| {
-            let frame = frame::pack(raw, &mut buffer[payload_bytes..]);
+            let frame = frame::pack(compression, raw, &mut buffer[payload_bytes..]);
             payload_bytes += frame.stored_bytes as usize;
             frames.push(frame);
         });
@@ -65,6 +66,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize) -> Packed {
                 block: BlockId::default(),
                 position,
                 skip_bytes: 0,
+                codec: compression.codec(),
                 frames,
             },
         });
@@ -91,11 +93,14 @@ pub fn split(pieces: &[Piece], head_bytes: usize) -> [Vec<Piece>; 2] {
 
 /// An extent's bytes, given its frames as stored. `None` if any is wrong.
 pub fn unpack(extent: &Extent, stored: Bytes) -> Option<Bytes> {
-    let (skip_bytes, frames) = match &extent.content {
+    let (skip_bytes, codec, frames) = match &extent.content {
         Content::Inline(bytes) => return Some(Bytes::copy_from_slice(bytes)),
         Content::Frames {
-            skip_bytes, frames, ..
-        } => (*skip_bytes, frames),
+            skip_bytes,
+            codec,
+            frames,
+            ..
+        } => (*skip_bytes, *codec, frames),
     };
     let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
     let mut unpacked = (!frames.iter().all(Frame::is_raw)).then(|| Buffer::new(raw_bytes));
@@ -106,7 +111,11 @@ pub fn unpack(extent: &Extent, stored: Bytes) -> Option<Bytes> {
             .filter(|bytes| frame.matches(bytes))?;
         if let Some(unpacked) = &mut unpacked {
             frame
-                .unpack(bytes, &mut unpacked[filled..][..frame.raw_bytes as usize])
+                .unpack(
+                    codec,
+                    bytes,
+                    &mut unpacked[filled..][..frame.raw_bytes as usize],
+                )
                 .ok()?;
         }
         filled += frame.raw_bytes as usize;
@@ -150,7 +159,7 @@ mod tests {
 
     #[test]
     fn adjoining_pieces_become_one_extent_that_reads_back() {
-        let packed = pack(&pieces(), 1024);
+        let packed = pack(&pieces(), 1024, Compression::Lz4);
         let read = |extent: &Extent| {
             unpack(
                 extent,
@@ -168,7 +177,7 @@ mod tests {
 
     #[test]
     fn a_frame_with_a_flipped_bit_gives_nothing() {
-        let packed = pack(&pieces(), 1024);
+        let packed = pack(&pieces(), 1024, Compression::Lz4);
         let mut stored = packed.buffer[packed.extents[1].stored_range()].to_vec();
         stored[0] ^= 1;
         assert_eq!(unpack(&packed.extents[1], stored.into()), None);

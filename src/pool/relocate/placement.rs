@@ -4,7 +4,7 @@ use crate::coding::Mode;
 use crate::error::Result;
 use crate::ids::GroupId;
 use crate::layout::pairing::Decision;
-use crate::meta::{Counter, Extent};
+use crate::meta::Extent;
 use crate::pool::Pool;
 use crate::pool::space::{address_of, begin_emptying, end_emptying, pair};
 
@@ -33,14 +33,7 @@ impl Pool {
             return Ok(());
         }
         let settings = state.settings.at_width(width);
-        if settings.block_bytes != state.settings.block_bytes {
-            let last_block = state.db.counter(Counter::LastBlock);
-            state.db.set_counter(Counter::LastMisfitBlock, last_block);
-        }
-        state.settings = settings;
-        state.db.put(&settings)?;
-        state.refresh();
-        Ok(())
+        state.set_settings(settings)
     }
 
     /// Stops waiting for upkeep to make room on the drives whose hosts are full, so that new

@@ -10,10 +10,10 @@ use super::{Space, Unsynced};
 use crate::coding::Scheme;
 use crate::drive::DriveFile;
 use crate::error::Result;
-use crate::ids::{BlockId, DriveId};
+use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Db, GroupKind, Settings, Usage};
+use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
 use crate::pool::stripe::{BlockLocation, ColumnLocation, Reservation, Written, scheme_of};
 
@@ -155,6 +155,23 @@ impl<'a> BlockTable<'a> {
         self.put(block)
     }
 
+    /// Brings a group that dates from an earlier policy up to the present one.
+    pub fn recount(&mut self, id: GroupId) -> Result<()> {
+        let Ok(mut group) = self.space.groups.row(id).cloned() else {
+            return Ok(());
+        };
+        if group.kind == GroupKind::Set && self.settings.policy != Policy::Paper {
+            (group.kind, group.number) = (GroupKind::Data, 0);
+        }
+        (group.counted_in, group.usage) = (None, Usage::default());
+        for block in self.db.blocks_in(id, 0, usize::MAX)? {
+            let usage = self.usage_of(&group, &block)?;
+            group.usage.merge(&usage, u64::saturating_add);
+        }
+        self.space.groups.replace_row(group);
+        Ok(())
+    }
+
     /// Tells the policy of data that a user has written.
     pub fn note_ingest(&mut self, payload_bytes: usize, now: Duration) {
         self.space.ingest.record(now, payload_bytes as u64);
@@ -192,19 +209,18 @@ impl<'a> BlockTable<'a> {
 
     /// Adds a block to its group's sums, or takes it out of them.
     fn count(&mut self, block: &Block, combine: fn(u64, u64) -> u64) -> Result<Usage> {
-        let usage = self.usage_of(block)?;
+        let usage = self.usage_of(self.space.groups.row(block.group)?, block)?;
         self.space
             .groups
             .edit_row(block.group, |group| group.usage.merge(&usage, combine));
         Ok(usage)
     }
 
-    fn usage_of(&self, block: &Block) -> Result<Usage> {
-        let group = self.space.groups.row(block.group)?;
+    fn usage_of(&self, group: &Group, block: &Block) -> Result<Usage> {
         let scheme = scheme_of(group, block)?;
         let used_bytes = scheme.column_bytes(block.payload_bytes);
-        let densest =
-            Scheme::new(self.settings.densest_mode(), group.code, scheme.width()).unwrap_or(scheme);
+        let mode = group.counted_in.unwrap_or(self.settings.densest_mode());
+        let densest = Scheme::new(mode, group.code, scheme.width()).unwrap_or(scheme);
         let min_bytes = match group.kind {
             GroupKind::Set => group.column_bytes / (2 * SEGMENTS as u64),
             _ => densest.column_bytes(block.payload_bytes),

@@ -11,7 +11,7 @@ use super::full_drives::room_beyond_groups_bytes;
 use super::groups::Groups;
 use super::log_budget::LogBudget;
 use super::slots::Headroom;
-use crate::coding::{Mode, Scheme};
+use crate::coding::{Compression, Mode, Scheme};
 use crate::drive::Condition;
 use crate::error::Error;
 use crate::layout::policy::{Fill, Ingest, Policy};
@@ -180,28 +180,69 @@ impl Capacity<'_> {
             / BLOCKS
     }
 
+    /// The file data that so much room holds, less the reserve and what its rows would add
+    /// to a log of `log_bytes`.
+    fn as_file_bytes(&self, room_bytes: i64, log_bytes: u64) -> u64 {
+        let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u64;
+        let blocks = usable_bytes / self.block_cost_bytes();
+        let rows_bytes = self
+            .log
+            .growth_bytes(log_bytes, blocks, self.headroom.width)
+            * self.data_columns();
+        (u128::from(usable_bytes.saturating_sub(rows_bytes)) * self.settings.block_bytes as u128
+            / u128::from(self.block_cost_bytes())) as u64
+    }
+
+    /// The file data that the pool would hold if it were empty.
+    fn whole_bytes(&self) -> u64 {
+        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
+        self.as_file_bytes(
+            (self.possible_groups() * self.group_bytes() + beyond_bytes) as i64,
+            0,
+        )
+    }
+
     /// The room that there will be once everything is compacted and in the densest mode.
     pub fn room(&self) -> Room {
-        let as_file_bytes = |room_bytes: i64, log_bytes: u64| -> u64 {
-            let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u64;
-            let blocks = usable_bytes / self.block_cost_bytes();
-            let rows_bytes = self
-                .log
-                .growth_bytes(log_bytes, blocks, self.headroom.width)
-                * self.data_columns();
-            (u128::from(usable_bytes.saturating_sub(rows_bytes))
-                * self.settings.block_bytes as u128
-                / u128::from(self.block_cost_bytes())) as u64
-        };
         let owed_bytes = self.headroom.shortfall.owed_bytes();
-        let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes);
+        let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes)
+            - self.groups.sums().overflow_bytes as i64;
         let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
         let available_bytes =
-            as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());
-        let whole_bytes = self.possible_groups() * self.group_bytes() + beyond_bytes;
+            self.as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());
         Room {
-            total_bytes: as_file_bytes(whole_bytes as i64, 0).max(available_bytes),
+            total_bytes: self.whole_bytes().max(available_bytes),
             available_bytes,
+        }
+    }
+
+    /// If the data wouldn't fit under other settings: what it takes, and what the pool would
+    /// hold. Both are as `df` counts.
+    pub fn overflow_under(&self, other: &Settings) -> Option<(u64, u64)> {
+        let is_lighter = other.densest_mode().index() < self.settings.densest_mode().index();
+        let (usage, now) = (self.groups.sums().usage, self.room());
+        let used_bytes = now.total_bytes - now.available_bytes;
+        // Under `paper` a block takes the same room however well it compresses.
+        let needed_bytes = match (self.settings.policy, other.policy) {
+            (_, Policy::Paper) => used_bytes.max(usage.live_bytes + self.dirty_bytes as u64),
+            _ if !is_lighter => return None,
+            (Policy::Paper, _) => usage.payload_bytes.iter().sum::<u64>() + self.dirty_bytes as u64,
+            _ => used_bytes,
+        };
+        let then = Capacity {
+            settings: other,
+            ..*self
+        };
+        let total_bytes = then.whole_bytes();
+        (needed_bytes > total_bytes).then_some((needed_bytes, total_bytes))
+    }
+
+    /// The compression for blocks written now. Once upkeep has had to use the reserve, it is
+    /// the tightest that the pool has had, so that compacting a block can't make it larger.
+    pub fn compression(&self) -> Compression {
+        match self.ready_bytes() < self.reserve_bytes() {
+            true => self.settings.tightest,
+            false => self.settings.compression,
         }
     }
 

@@ -96,6 +96,9 @@ pub struct Sums {
     pub ready_bytes: u64,
     /// Room once all is compacted and re-encoded.
     pub eventual_bytes: u64,
+    /// The room in other groups that blocks will need, since the policy now wants them in a
+    /// mode too large for their own.
+    pub overflow_bytes: u64,
     /// The part of `usage` that is in write buffers, and will need room on the data drives.
     pub buffered: Usage,
     /// How many groups there are, besides write buffers.
@@ -186,6 +189,10 @@ impl Sums {
             row.column_bytes
                 .saturating_sub(min_bytes(row, data_columns))
                 * data_columns,
+        );
+        apply(
+            &mut self.overflow_bytes,
+            row.usage.min_bytes.saturating_sub(row.column_bytes) * data_columns,
         );
         // A set takes only the blocks addressed to it, so its room can't be promised.
         if row.kind == GroupKind::Data {
@@ -363,6 +370,14 @@ impl Groups {
     pub(super) fn edit_row(&mut self, id: GroupId, change: impl FnOnce(&mut Group)) {
         self.edit(id, |group| change(&mut group.row));
         self.changed.insert(id);
+    }
+
+    /// Gives a group a new row, with the same drives. It may stop being a set.
+    pub(super) fn replace_row(&mut self, row: Group) {
+        if row.kind != GroupKind::Set {
+            self.sets.retain(|_, set| *set != row.id);
+        }
+        self.edit_row(row.id, |old| *old = row);
     }
 
     pub(super) fn set_drives(&mut self, id: GroupId, drives: Vec<DriveId>) {

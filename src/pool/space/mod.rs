@@ -41,6 +41,7 @@ pub use slots::DriveSlots;
 
 use self::log_budget::LogUsage;
 use self::slots::Headroom;
+use crate::coding::Mode;
 use crate::drive::WriteMark;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -188,6 +189,17 @@ impl Space {
     /// Marks all of a drive's columns as yet to be rebuilt, as it has been replaced.
     pub fn mark_missing(&mut self, drive: DriveId) {
         self.groups.mark_missing(drive);
+    }
+
+    /// Has each group remember the mode that its sums assume, if that isn't `new`.
+    pub fn note_densest_mode(&mut self, old: Mode, new: Mode) {
+        let ids: Vec<GroupId> = self.groups.rows().map(|group| group.id).collect();
+        for id in ids.into_iter().filter(|_| old != new) {
+            self.groups.edit_row(id, |group| {
+                group.counted_in =
+                    Some(group.counted_in.unwrap_or(old)).filter(|mode| *mode != new);
+            });
+        }
     }
 
     pub fn unsynced_bytes(&self) -> usize {

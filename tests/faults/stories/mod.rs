@@ -2,6 +2,7 @@
 
 mod caches;
 mod drives;
+mod format;
 mod growth;
 mod harm;
 mod metadata;

@@ -183,6 +183,7 @@ impl<'a> Allocator<'a> {
             missing: 0,
             usage: Usage::default(),
             drives,
+            counted_in: None,
         });
         self.refresh();
         id

@@ -1,0 +1,102 @@
+//! `mendfs set`.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use clap::ValueHint;
+
+use super::output::{Format, defuse};
+use super::target::Target;
+use super::{DONE, Exit, StateDir, USAGE, fail};
+use crate::error::Result;
+use crate::pool::SettingsChange;
+use crate::upkeep::{Job, SettingsReport};
+
+/// Show or change a pool's settings
+///
+/// Name the pool, and then any number of KEY=VALUE. Either all are changed or none. With none, it
+/// prints the settings.
+///
+/// policy is adaptive, paper, l, m or h. The mounted pool re-encodes its data in the background. A
+/// policy that the data won't fit is refused.
+///
+/// compression is lz4, zstd, zstd:LEVEL (1 to 22) or off. It applies to new writes, and any mix
+/// can be read.
+#[derive(clap::Args)]
+#[command(
+    override_usage = "mendfs set [OPTIONS] <DIR|MOUNTPOINT>... [KEY=VALUE]...",
+    after_help = "\
+Examples:
+  mendfs set pool/mnt
+  mendfs set pool/mnt compression=zstd
+  mendfs set pool/d{1..6} policy=h compression=off"
+)]
+pub struct Args {
+    /// The pool's drives, in any order, or its mountpoint; then the settings
+    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    words: Vec<OsString>,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// The key and the value, unless the word is a path.
+fn as_pair(word: &OsString) -> Option<(&str, &str)> {
+    let (key, value) = word.to_str()?.split_once('=')?;
+    (!key.contains('/') && !Path::new(word).is_dir()).then_some((key.trim(), value))
+}
+
+fn assign<T: FromStr<Err: Display>>(
+    slot: &mut Option<T>,
+    key: &str,
+    value: &str,
+) -> Result<(), String> {
+    match slot.replace(value.parse().map_err(|why: T::Err| why.to_string())?) {
+        Some(_) => Err(format!("{key} is given twice")),
+        None => Ok(()),
+    }
+}
+
+fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
+    let (mut paths, mut change): (Vec<PathBuf>, SettingsChange) = Default::default();
+    for word in words {
+        match as_pair(word) {
+            Some((key @ "policy", value)) => assign(&mut change.policy, key, value)?,
+            Some((key @ "compression", value)) => assign(&mut change.compression, key, value)?,
+            Some((key, _)) => {
+                return Err(format!(
+                    "{key:?} is not a setting; use policy or compression"
+                ));
+            }
+            None if (word == "policy" || word == "compression") && !Path::new(word).is_dir() => {
+                return Err(format!("write {}=VALUE, with no spaces", word.display()));
+            }
+            None => paths.push(word.into()),
+        }
+    }
+    match paths.is_empty() {
+        true => Err("name the pool's mountpoint, or its drives".into()),
+        false => Ok((paths, change)),
+    }
+}
+
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let (paths, change) = match parse(&args.words) {
+        Ok(parsed) => parsed,
+        Err(why) => {
+            return Ok(fail(
+                &format!("{}; see `mendfs set --help`", defuse(&why)),
+                USAGE,
+            ));
+        }
+    };
+    let report: SettingsReport = Target::find(&paths, state_dir)?.run(&Job::Set(change))?;
+    args.format.print(&report, || {
+        format!(
+            "policy={}\ncompression={}",
+            report.policy, report.compression
+        )
+    })?;
+    Ok(DONE)
+}

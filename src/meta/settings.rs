@@ -1,0 +1,128 @@
+//! The pool's settings, which are one row.
+
+use super::schema::{Fields, Optional, Row, TableId, place_in};
+use super::storage_rows::CODES;
+use crate::coding::{Code, Compression, Mode, Scheme};
+use crate::layout::WIDTHS;
+use crate::layout::pairing::SEGMENTS;
+use crate::layout::policy::Policy;
+use crate::wire::Writer;
+
+/// A policy is stored as its place here.
+const POLICIES: [Policy; 5] = [
+    Policy::Adaptive,
+    Policy::Paper,
+    Policy::L,
+    Policy::M,
+    Policy::H,
+];
+
+fn to_number(compression: Compression) -> u64 {
+    match compression {
+        Compression::Lz4 => 0,
+        Compression::Off => 1,
+        Compression::Zstd { level } => 1 + u64::from(level),
+    }
+}
+
+fn from_number(number: u8) -> Option<Compression> {
+    match number {
+        0 => Some(Compression::Lz4),
+        1 => Some(Compression::Off),
+        _ => Compression::zstd(number - 1),
+    }
+}
+
+/// How new blocks and groups are made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub width: usize,
+    pub policy: Policy,
+    pub code: Code,
+    /// The size of a slot on a data drive.
+    pub column_bytes: u64,
+    /// The most file data in a block.
+    pub block_bytes: usize,
+    /// How far a log may outgrow twice its checkpoint.
+    pub log_slack_bytes: u64,
+    pub compression: Compression,
+    /// Of all the compressions that the pool has had, the one that stores least.
+    pub tightest: Compression,
+}
+
+impl Settings {
+    pub const MAX_BLOCK_BYTES: usize = 4 << 20;
+
+    /// The mode in which the pool holds most.
+    pub fn densest_mode(&self) -> Mode {
+        self.policy.fixed_mode().unwrap_or(Mode::H)
+    }
+
+    pub fn with_compression(self, compression: Compression) -> Settings {
+        Settings {
+            compression,
+            tightest: self.tightest.max(compression),
+            ..self
+        }
+    }
+
+    /// `None` if the policy is `paper`, and no block would fill a side of these columns.
+    pub fn with_policy(self, policy: Policy) -> Option<Settings> {
+        let side_bytes = self.column_bytes / (2 * SEGMENTS as u64);
+        let fills_side = |scheme: Scheme| {
+            side_bytes.is_multiple_of(4096)
+                && scheme.max_payload(side_bytes) <= Settings::MAX_BLOCK_BYTES
+        };
+        let is_possible = policy != Policy::Paper
+            || self.policy == Policy::Paper
+            || Scheme::new(Mode::H, self.code, self.width).is_some_and(fills_side);
+        is_possible.then(|| Settings { policy, ..self }.at_width(self.width))
+    }
+
+    /// The settings for another width. Under `paper` a block fills one side of a
+    /// segment, so the size of a block follows the width.
+    pub fn at_width(self, width: usize) -> Settings {
+        let side_bytes = self.column_bytes / (2 * SEGMENTS as u64);
+        let block_bytes = match Scheme::new(Mode::H, self.code, width) {
+            Some(scheme) if self.policy == Policy::Paper => scheme.max_payload(side_bytes),
+            _ => self.block_bytes,
+        };
+        Settings {
+            width,
+            block_bytes: block_bytes.min(Settings::MAX_BLOCK_BYTES),
+            ..self
+        }
+    }
+}
+
+impl Row for Settings {
+    const TABLE: TableId = TableId::Settings;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(0_u8)
+            .int(self.width as u64)
+            .int(place_in(&POLICIES, self.policy));
+        out.int(place_in(&CODES, self.code)).int(self.column_bytes);
+        out.int(self.block_bytes as u64).int(self.log_slack_bytes);
+    }
+
+    fn optional(&self) -> Optional {
+        [to_number(self.compression), to_number(self.tightest), 0]
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Settings> {
+        fields.int::<u8>()?;
+        Some(Settings {
+            width: fields.int().filter(|width| WIDTHS.contains(width))?,
+            policy: fields.one_of(&POLICIES)?,
+            code: fields.one_of(&CODES)?,
+            column_bytes: fields.int().filter(|bytes| *bytes > 0)?,
+            block_bytes: fields
+                .int()
+                .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
+            log_slack_bytes: fields.int()?,
+            compression: from_number(fields.int()?)?,
+            tightest: from_number(fields.int()?)?,
+        })
+    }
+}

@@ -1,0 +1,46 @@
+//! `set` and `upgrade` on a pool that isn't mounted.
+
+use serde_json::json;
+
+use crate::home::Home;
+
+const DRIVES: &str = "d1 d2 d3 d4 d5 d6";
+
+#[test]
+fn settings_are_shown_changed_and_kept() {
+    let home = Home::new();
+    home.run(
+        &format!("create --capacity 64M --compression zstd:7 {DRIVES}"),
+        0,
+    );
+    let shown = home.run(&format!("set {DRIVES}"), 0);
+    assert_eq!(shown, "policy=adaptive\ncompression=zstd:7\n");
+    let changed = home.json(&format!("set {DRIVES} policy=H compression=off"), 0);
+    assert_eq!(changed, json!({"policy": "h", "compression": "off"}));
+    let status = home.json(&format!("status {DRIVES}"), 0);
+    assert_eq!([&status["policy"], &status["compression"]], ["h", "off"]);
+    let upgrade = home.json(&format!("upgrade {DRIVES}"), 0);
+    assert_eq!(upgrade, json!({"format": 2, "upgraded": false}));
+}
+
+#[test]
+fn a_bad_setting_is_named_and_nothing_changes() {
+    let home = Home::new();
+    home.run(&format!("create --capacity 64M {DRIVES}"), 0);
+    for (pair, cause) in [
+        ("compression=gzip", "\"gzip\" is not a compression"),
+        ("compression=zstd:23", "from 1 to 22"),
+        ("compression=", "is not a compression"),
+        ("compression zstd", "compression=VALUE"),
+        ("width=5", "\"width\" is not a setting"),
+        ("policy=m", "given twice"),
+    ] {
+        home.refuses(&format!("set {DRIVES} policy=h {pair}"), 16, cause);
+    }
+    home.refuses("set policy=h", 16, "name the pool");
+    let settings = home.json(&format!("set {DRIVES}"), 0);
+    assert_eq!(
+        settings,
+        json!({"policy": "adaptive", "compression": "lz4"})
+    );
+}

@@ -1,0 +1,92 @@
+//! The owner upgrades the pool and changes its settings, and a program truncates a file
+//! that is too large to be freed at once.
+
+use mendfs::coding::Compression;
+use mendfs::drive::Features;
+use mendfs::error::{Error, Result};
+use mendfs::layout::policy::Policy;
+use mendfs::pool::{PIECE_EXTENTS, SettingsChange};
+use mendfs::upkeep;
+
+use crate::world::World;
+
+pub const COMPRESSIONS: [Compression; 3] = [
+    Compression::Lz4,
+    Compression::Zstd { level: 1 },
+    Compression::Off,
+];
+
+impl World {
+    fn features(&self) -> Result<Features> {
+        self.fs().pool().view(|state| Ok(state.db().features()))
+    }
+
+    pub fn upgrade(&mut self) -> Result<()> {
+        if self.features()? == Features::ALL {
+            return Ok(());
+        }
+        if self.rng.bool() {
+            self.halt_soon();
+        }
+        match upkeep::upgrade(self.fs().pool()) {
+            _ if self.rig.machine.is_halted() => self.count("halt during an upgrade"),
+            Ok(_) => {
+                self.promise_durable();
+                self.count("pool upgraded");
+            }
+            Err(Error::Refused(_) | Error::Unwritable(_)) if !self.faulty.is_empty() => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    pub fn change_settings(&mut self) -> Result<()> {
+        let change = SettingsChange {
+            policy: self.rng.choice(Policy::ALL).filter(|_| self.rng.bool()),
+            compression: self.rng.choice(COMPRESSIONS).filter(|_| self.rng.bool()),
+        };
+        log::info!("  {change:?}");
+        if self.rng.u8(..4) == 0 {
+            self.halt_soon();
+        }
+        let before = self.fs().pool().view(|state| Ok(state.settings()))?;
+        match upkeep::set(self.fs().pool(), change, &()) {
+            Ok(now) => {
+                assert_eq!(now.policy, change.policy.unwrap_or(before.policy));
+                self.rig
+                    .machine
+                    .count("policy changed", u64::from(now.policy != before.policy));
+                self.rig.machine.count(
+                    "compression changed",
+                    u64::from(now.compression != before.compression),
+                );
+            }
+            Err(Error::Refused(why)) => {
+                let lacks_room = self.may_be_full || !self.faulty.is_empty();
+                let is_expected = self.features()? != Features::ALL
+                    || why.contains("paper can't use")
+                    || (lacks_room && why.contains("won't fit"));
+                assert!(is_expected, "{why}");
+                assert_eq!(self.fs().pool().view(|state| Ok(state.settings()))?, before);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Leaves the file's dead extents for later actions to meet.
+    pub fn truncate_many_extents(&mut self) -> Result<()> {
+        let ino = self.some_file()?;
+        for index in 0..PIECE_EXTENTS + 40 {
+            self.write_at(ino, 2 * index, &[index as u8 | 1])?;
+        }
+        self.fsync()?;
+        let size_bytes = self.rng.usize(..40);
+        let inode = self.fs().truncate(ino, size_bytes as u64)?;
+        self.model.change().data(ino).resize(size_bytes, 0);
+        self.rig
+            .machine
+            .count("truncation left to upkeep", inode.is_truncating.into());
+        Ok(())
+    }
+}
