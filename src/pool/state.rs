@@ -9,7 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::gate::{WriteGate, Writers};
-use super::members::{Member, Members};
+use super::members::Members;
 use super::payload::Dirty;
 use super::space::{
     self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, Space, WriteBuffers,
@@ -73,10 +73,13 @@ impl State {
         self.gate.check_open()
     }
 
-    /// Whether a drive lacks some of the data that it should have.
+    /// Whether a drive lacks some of the data that it should have, or isn't durably a member.
     pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
         self.groups().on_drive(drive).missing_columns > 0
-            || self.members.get(drive).is_some_and(Member::is_stale)
+            || self
+                .members
+                .get(drive)
+                .is_some_and(|member| member.is_stale() || member.is_unrecorded())
     }
 
     /// Whether new blocks can wait on cache drives.

@@ -40,6 +40,8 @@ pub struct Member {
     /// No durable commit names it yet. Until one does it gets no block, since after a crash
     /// a directory with columns couldn't be told from a drive that was replaced.
     pub(super) is_joining: bool,
+    /// It has taken a lost drive's place, and no durable commit says so yet.
+    pub(super) is_unrecorded: bool,
     /// Its host is nearly full while the others aren't, so new blocks skip it.
     is_bypassed: bool,
     host: Option<HostRoom>,
@@ -64,6 +66,7 @@ impl Member {
             has_damaged_metadata: false,
             evacuations: 0,
             is_joining: false,
+            is_unrecorded: false,
             is_bypassed: false,
             host: None,
             had_run_out: false,
@@ -128,6 +131,11 @@ impl Member {
 
     pub fn holds_log(&self) -> bool {
         self.holds_log
+    }
+
+    /// Whether it is a replacement that a crash would leave out of the pool.
+    pub fn is_unrecorded(&self) -> bool {
+        self.is_unrecorded
     }
 
     pub fn is_leaving(&self) -> bool {

@@ -218,6 +218,7 @@ impl Members {
     pub(in crate::pool) fn note_durable(&mut self) {
         for member in self.iter_mut() {
             member.is_joining &= member.saved.is_none();
+            member.is_unrecorded &= member.saved.is_none();
         }
     }
 
@@ -238,6 +239,7 @@ impl Members {
         // If a replacement failed while it was being rebuilt, the drive before it has more data.
         let kept = sources.iter().rposition(|drive| !drive.is_unreachable());
         member.predecessor = kept.map(|index| sources.remove(index));
+        member.is_unrecorded = true;
         self.join(member);
         sources
     }

@@ -224,3 +224,13 @@ fn two_columns_of_a_group_never_move_to_one_drive() {
     let tree = unmount(fs);
     assert_any_two_can_go(&mut rig, &tree);
 }
+
+#[test]
+fn a_replacement_that_no_commit_names_does_not_make_the_pool_healthy() {
+    let mut rig = new_pool(6, Policy::H, CAPACITY_BYTES);
+    rig.disks.truncate(5);
+    let (fs, new) = (rig.mount().unwrap(), [rig.blank_disk()]);
+    (rig.disks.iter()).for_each(|disk| disk.fail(crate::disk::Fault::NoSpaceAtSync));
+    assert!(upkeep::repair(fs.pool(), &rig.repair_options(&new), &()).is_err());
+    assert_eq!(fs.pool().status().health, Health::Degraded);
+}
