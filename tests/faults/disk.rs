@@ -169,6 +169,8 @@ struct State {
     host_bytes: u64,
     /// The host has no room for any write to a column, whatever was held for it.
     refuses_columns: bool,
+    /// No column can be read, though all else works.
+    hides_columns: bool,
     allocated_peak_bytes: u64,
     trace: Option<Vec<Io>>,
     rng: Rng,
@@ -200,6 +202,7 @@ impl Disk {
                 held_bytes: [0; 2],
                 host_bytes: ROOMY_HOST_BYTES,
                 refuses_columns: false,
+                hides_columns: false,
                 allocated_peak_bytes: 0,
                 trace: None,
                 rng: Rng::with_seed(seed),
@@ -223,7 +226,13 @@ impl Disk {
     }
 
     /// Stops the fault. What it did to the bytes stays.
+    /// Until it recovers, reads of its columns fail, and nothing else shows a fault.
+    pub fn hide_columns(&self) {
+        self.state.lock().hides_columns = true;
+    }
+
     pub fn recover(&self) {
+        self.state.lock().hides_columns = false;
         self.state.lock().trap = None;
     }
 
@@ -421,7 +430,8 @@ impl Drive for Disk {
         interlude.into_iter().for_each(|act| act());
         let range = offset..offset.saturating_add(buffer.len() as u64);
         let mut state = self.enter(Some(Io::Read(name, range)))?;
-        if self.springs(&mut state, Fault::ReadError) {
+        let is_hidden = state.hides_columns && matches!(name, DriveFile::Column(_));
+        if is_hidden || self.springs(&mut state, Fault::ReadError) {
             return Err(Errno::IO.into());
         }
         let filled = state.file(name)?.read(offset, buffer);

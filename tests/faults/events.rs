@@ -83,6 +83,8 @@ impl World {
         let files = damage.apply(&disk, &mut self.rng, |_| picker.u8(..one_in) == 0);
         self.rig.machine.count(damage.name(), files);
         self.has_hidden_damage = true;
+        self.swapped
+            .extend(matches!(damage, Damage::Swap).then_some(disk));
         Ok(())
     }
 

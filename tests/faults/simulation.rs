@@ -114,6 +114,7 @@ const OUTCOMES: &[&str] = &[
     "healthy pool lost two drives",
     "storm on more than two drives",
     "storm of obstacles",
+    "storm of unreadable columns",
     "job stopped by a storm",
     "job outlasted a storm",
 ];

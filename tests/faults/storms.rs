@@ -54,7 +54,8 @@ const JOBS: [(&str, Job); 7] = [
     }),
 ];
 
-const USES: [fn(&mut World) -> Result<()>; 8] = [
+const USES: [fn(&mut World) -> Result<()>; 9] = [
+    World::move_blocks,
     World::create_file,
     World::rewrite,
     World::unlink,
@@ -72,8 +73,29 @@ impl World {
         disk
     }
 
+    /// Does to every block what upkeep does to the few that need it.
+    fn move_blocks(&mut self) -> Result<()> {
+        let pool = self.fs().pool().clone();
+        for (id, (block, _)) in crate::events::blocks(&pool)? {
+            match self.rng.bool() {
+                true => pool.recode(id, mendfs::pool::Target::Anywhere(block.mode))?,
+                false => pool.compact(id)?,
+            };
+        }
+        pool.commit()
+    }
+
     /// Returns whether all its faults are obstacles.
     fn start_storm(&mut self) -> bool {
+        // Commits go on working in such a storm, so a job can do the most harm.
+        if self.rng.u8(..5) == 0 {
+            for disk in self.rig.disks.iter().filter(|_| self.rng.u8(..4) != 0) {
+                log::info!("  no column can be read on {:?}", disk.path());
+                disk.hide_columns();
+            }
+            self.count("storm of unreadable columns");
+            return false;
+        }
         let only_obstacles = self.rng.u8(..6) == 0;
         let suits = |fault: &Fault| !fault.is_silent() && (fault.is_obstacle() || !only_obstacles);
         let faults: Vec<Fault> = Fault::ALL.into_iter().filter(suits).collect();

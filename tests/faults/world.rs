@@ -47,6 +47,9 @@ pub struct World {
     pub has_hidden_damage: bool,
     /// A drive, and its files at some time when the pool was closed.
     pub old_copy: Option<(Arc<Disk>, Arc<Disk>)>,
+    /// Drives whose files were swapped. A column there may be longer than its slot, through
+    /// no act of the pool's.
+    pub swapped: Vec<Arc<Disk>>,
     width: usize,
     pub mounted_writable: bool,
     _state_dir: TempDir,
@@ -101,6 +104,7 @@ impl World {
             may_be_full: false,
             has_hidden_damage: false,
             old_copy: None,
+            swapped: Vec::new(),
             width: options.width.unwrap_or(drives),
             mounted_writable: false,
             _state_dir: state_dir,
@@ -288,7 +292,12 @@ impl World {
         self.get_mounted();
         self.rig.machine.restart();
         self.repair()?;
-        for disk in &self.rig.disks {
+        for disk in self
+            .rig
+            .disks
+            .iter()
+            .filter(|disk| !holds(&self.swapped, disk))
+        {
             let peak_bytes = disk.allocated_peak_bytes();
             assert!(peak_bytes <= CAPACITY_BYTES, "a drive held {peak_bytes} B");
         }
