@@ -131,7 +131,7 @@ fn newer_format_is_refused_with_both_versions() {
             .run()
             .is_refused()
             .says("version 77")
-            .says("version 1");
+            .says("version 2");
     }
     assert!(pool.drive_trees() == before);
 }
