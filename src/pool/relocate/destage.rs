@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::ids::GroupId;
+use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition};
 use crate::pool::Pool;
@@ -54,6 +54,7 @@ impl Pool {
         }
         // Blocks may be on their way into the buffers.
         self.commit()?;
+        recheck_lost(self)?;
         // Each failure rules out a drive or marks a block as lost.
         let (drives, mut failures) = (self.state.lock().members.count(), 0);
         while let Some(outcome) = destage_one(self)? {
@@ -77,6 +78,16 @@ impl Pool {
         }
         Ok(true)
     }
+}
+
+/// A buffered block may have been beyond repair only while its drives were failing.
+fn recheck_lost(pool: &Pool) -> Result<()> {
+    let lost = pool.view(|state| {
+        let mut lost = (state.db).blocks_with(BlockCondition::Lost, BlockId(0), usize::MAX)?;
+        lost.retain(|block| state.groups().is_buffer(block.group));
+        Ok(lost)
+    })?;
+    (lost.iter()).try_for_each(|block| pool.check_block(block.id, true).map(drop))
 }
 
 fn first_readable_in(state: &State, buffer: GroupId) -> Result<Option<Block>> {

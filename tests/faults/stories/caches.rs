@@ -302,3 +302,17 @@ fn a_lost_block_in_a_buffer_does_not_stop_a_drive_from_being_spread() {
     let first = fs.lookup(Ino::ROOT, b"first").unwrap().ino;
     assert!(fs.read(first, 0, FILE_BYTES).unwrap() == noise(first.0, FILE_BYTES));
 }
+
+#[test]
+fn a_buffered_block_that_was_unreadable_for_a_while_is_not_called_lost() {
+    let mut rig = cached_pool(3, Policy::H);
+    let fs = rig.mount().unwrap();
+    store(&fs, "file", FILE_BYTES).unwrap();
+    rig.disks.iter().for_each(|disk| disk.hide_columns());
+    assert!(fs.pool().drain_buffers().is_err());
+    rig.disks.iter().for_each(|disk| disk.recover());
+    assert!(fs.pool().drain_buffers().unwrap());
+    assert_eq!(buffered_bytes(&fs), 0);
+    let tree = unmount(fs);
+    assert_any_two_can_go(&mut rig, &tree);
+}
