@@ -103,7 +103,7 @@ fn write_record(script: &mut Reader<'_>, at: &mut Address, disks: &[Arc<Disk>]) 
         encode_body(given)
     };
     let honest = Header {
-        kind: [Kind::Rows, Kind::Commit, Kind::Closed][usize::from(kind % 3)],
+        kind: [Kind::Rows, Kind::Commit, Kind::Closed, Kind::Bases][usize::from(kind % 4)],
         time_nanos: 0,
         checkpoint_bytes: if flag(4) { script.int()? } else { 0 },
         body_bytes: body.len() as u64,
@@ -154,8 +154,8 @@ pub fn log(bytes: &[u8]) -> bool {
     let Ok(Some(found)) = logs.rebuild(&mut db, Generation::default(), depth) else {
         return false;
     };
-    assert_ne!(found.tip.header.kind, Kind::Rows);
-    let _ = logs.end_with(found.tip);
+    assert!(found.tip.header.kind.is_commit());
+    let _ = logs.catch_up(&mut db, Generation::default(), found.tip);
     true
 }
 

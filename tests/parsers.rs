@@ -16,6 +16,7 @@ use mendfs::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use mendfs::drive::{DriveFile, Generation};
 use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId};
 use mendfs::meta::Time;
+use mendfs::meta::chain::Chain;
 use mendfs::meta::log::Log;
 use mendfs::meta::record::{Address, HEADER_BYTES, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::{Copies, Depth};
@@ -263,12 +264,31 @@ fn replay_takes_each_record_from_a_copy_that_has_it() {
             }
         }
         let mut expected = written.iter();
-        let found = Copies::new(POOL, generation, &handles).read(Depth::Quick, |changes| {
-            assert_eq!(changes, expected.next().unwrap().1);
-            Ok(())
-        });
+        let found = Copies::new(POOL, generation, &handles).read(
+            Chain::empty(POOL),
+            None,
+            Depth::Quick,
+            |changes| {
+                assert_eq!(changes, expected.next().unwrap().1);
+                Ok(())
+            },
+        );
         assert_eq!(found.unwrap().map(|found| found.tip), log.tip());
         assert_eq!(expected.next(), None);
+    });
+}
+
+#[test]
+fn continued_log_parser_survives_sealed_garbage() {
+    survives_mutation(400, checks::log, |rng| {
+        const ENDS_LOG: u8 = 1 << 7;
+        let (mut db, mut script, mut bases) = (empty_db(), Writer::default(), Writer::default());
+        script.0.extend([1, ENDS_LOG]);
+        script.bytes(&some_changes(rng, &mut db));
+        Generation::default().write(bases.int(0u8));
+        script.int(3u8).int(0u8).bytes(&bases.int(4096u32).0);
+        script.int(1u8).int(0u8).bytes(&some_changes(rng, &mut db));
+        script.0
     });
 }
 

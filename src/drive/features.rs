@@ -30,6 +30,8 @@ impl Features {
     pub const WIDE_ROWS: Features = to_read(0);
     /// The settings name a compression, and extents may be in zstd.
     pub const COMPRESSION: Features = to_read(1);
+    /// A log may continue others, in place of a checkpoint.
+    pub const CONTINUED_LOGS: Features = to_read(2);
     /// New inodes get a birth time.
     pub const BIRTH_TIME: Features = to_write(0);
     /// A file may have dead extents beyond its end.
@@ -40,6 +42,7 @@ impl Features {
     /// All that this program knows. A new pool has them, and so has one that is upgraded.
     pub const ALL: Features = Features::WIDE_ROWS
         .with(Features::COMPRESSION)
+        .with(Features::CONTINUED_LOGS)
         .with(Features::BIRTH_TIME)
         .with(Features::LAZY_TRUNCATE)
         .with(Features::POLICY_CHANGE);

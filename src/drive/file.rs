@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fmt;
 
 use crate::ids::GroupId;
+use crate::wire::{Reader, Writer};
 
 /// Names one log. A later generation replaces every earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -14,6 +15,20 @@ pub struct Generation {
     pub number: u64,
     /// Keeps apart the logs of two copies of a pool that went separate ways.
     pub nonce: u32,
+}
+
+impl Generation {
+    pub fn write(self, out: &mut Writer) {
+        out.int(self.epoch).int(self.number).int(self.nonce);
+    }
+
+    pub fn read(fields: &mut Reader<'_>) -> Option<Generation> {
+        Some(Generation {
+            epoch: fields.int()?,
+            number: fields.int()?,
+            nonce: fields.int()?,
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

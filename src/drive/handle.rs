@@ -591,6 +591,16 @@ pub fn evict_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
     }
 }
 
+/// Waits for all that is in the write queues of the drives that are awake.
+pub fn drain_all(drives: &[Arc<DriveHandle>]) {
+    let awake = drives.iter().filter(|drive| !drive.is_asleep());
+    // A queue works in order, so an empty job ends after all that came before it.
+    let requests: Vec<Request<()>> = awake.map(|drive| drive.queue_write(|_| Ok(()))).collect();
+    for request in requests {
+        let _ = request.wait();
+    }
+}
+
 /// Gives up those of the drives whose directories are gone. Waits for no slow one.
 pub fn check_all(drives: &[Arc<DriveHandle>]) {
     look_at_all(drives, DriveHandle::check);

@@ -28,7 +28,8 @@ pub use directory::Directory;
 pub use features::Features;
 pub use file::{DriveFile, Generation};
 pub use handle::{
-    Condition, Counters, DriveHandle, Request, WriteMark, check_all, evict_all, probe_all,
+    Condition, Counters, DriveHandle, Request, WriteMark, check_all, drain_all, evict_all,
+    probe_all,
 };
 pub use reserve::{Held, Hold, MAX_AHEAD_BYTES, Wanted};
 

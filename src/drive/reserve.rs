@@ -40,6 +40,8 @@ pub struct Held {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Wanted {
     pub dirty_bytes: u64,
+    /// The length of the log with its bases, if the drive holds any of them.
+    pub log_bytes: u64,
     /// The most that logs and holds may take together, under a capacity.
     pub limit_bytes: Option<u64>,
 }
@@ -75,7 +77,7 @@ impl Ledger {
     fn target_bytes(&self, hold: Hold) -> u64 {
         let Some(wanted) = self.wanted else { return 0 };
         // A checkpoint is never longer than the log that it replaces.
-        let longest_bytes = self.logs.values().copied().max().unwrap_or(0);
+        let longest_bytes = self.logs.values().copied().fold(wanted.log_bytes, u64::max);
         let for_log = (BASE_BYTES + longest_bytes / 2 * 3).min(self.allowed_bytes());
         let target_bytes = match hold {
             Hold::Log => for_log,

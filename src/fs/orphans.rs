@@ -7,11 +7,14 @@ use crate::ids::Ino;
 use crate::meta::Inode;
 use crate::pool::{Need, PIECE_EXTENTS, Tree};
 
+/// A mount or an unmount frees no more of one orphan than this.
+const PROMPT_PIECES: usize = 16;
+
 impl Fs {
     /// Gives back `count` holds. An inode with no name goes with its last hold.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         match self.holds.give_back(ino, count) {
-            true => self.reap(ino),
+            true => self.reap(ino, usize::MAX),
             false => Ok(()),
         }
     }
@@ -20,21 +23,30 @@ impl Fs {
     pub fn forget_all(&self) -> Result<()> {
         self.holds.give_back_all();
         let orphans = self.pool.view_tree(|tree| tree.orphans())?;
-        orphans.into_iter().try_for_each(|ino| self.reap(ino))
+        orphans
+            .into_iter()
+            .try_for_each(|ino| self.reap(ino, PROMPT_PIECES))
     }
 
-    fn reap(&self, ino: Ino) -> Result<()> {
+    /// What is left after so many pieces is truncated, so that upkeep frees it. The empty
+    /// inode then waits for the next mount or unmount.
+    fn reap(&self, ino: Ino, mut pieces: usize) -> Result<()> {
         if self.pool.read_only().is_some() {
             // The next writable mount does it.
             return Ok(());
         }
-        let piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
-            Some(inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
+        let mut piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
+            Some(mut inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
+                if pieces == 0 && tree.truncates_lazily() {
+                    tree.truncate(&mut inode, 0)?;
+                    return tree.put(&inode).map(|()| false);
+                }
+                pieces = pieces.saturating_sub(1);
                 delete_some(tree, inode)
             }
             _ => Ok(false),
         };
-        while self.update(Need::Nothing, piece)? {}
+        while self.update(Need::Nothing, &mut piece)? {}
         Ok(())
     }
 

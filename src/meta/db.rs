@@ -11,13 +11,16 @@ use std::sync::Arc;
 use rusqlite::{Connection, Params};
 
 use super::Inode;
+use super::chain::Chain;
 use super::changes::{DumpCursor, apply_all, parse_next, write_delete, write_put};
+use super::connection::flush;
 use super::log::Tip;
 use super::recent::RecentInodes;
 use super::recovery::Recovery;
 use super::schema::{Fields, Optional, Row, TABLES, TableId};
+use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
-use crate::drive::{DriveHandle, Features};
+use crate::drive::Features;
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
 
@@ -47,9 +50,11 @@ pub enum Counter {
     FeaturesToRead,
     /// The flags that are in use, of those needed to write.
     FeaturesToWrite,
+    /// Groups up to this one may have space taken on their drives that no block names.
+    LastUnsweptGroup,
 }
 
-const COUNTERS: usize = Counter::FeaturesToWrite as usize + 1;
+const COUNTERS: usize = Counter::LastUnsweptGroup as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -70,6 +75,7 @@ pub struct Db {
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
     pub(super) recent: RecentInodes,
+    is_from_stamp: bool,
 }
 
 fn encode<R: Row>(row: &R) -> Vec<u8> {
@@ -91,6 +97,7 @@ impl Db {
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
             recent: RecentInodes::default(),
+            is_from_stamp: false,
         }
     }
 
@@ -100,22 +107,21 @@ impl Db {
         Ok(Db::new(Some(recovery.empty()?), recovery))
     }
 
-    /// The database that `workspace` has, if `is_current` accepts its commit. Otherwise
-    /// a new one, which `fill` is given, and given again if its place fails.
+    /// The database that `workspace` has, if `catch_up` can bring it on from its commit.
+    /// Otherwise a new one, which `fill` is given, and given again if its place fails.
     pub fn load<T>(
-        workspace: Option<Workspace>,
-        is_current: impl FnOnce(Tip) -> Option<T>,
+        mut workspace: Option<Workspace>,
+        catch_up: impl FnOnce(&mut Db, Tip) -> Option<T>,
         mut fill: impl FnMut(&mut Db) -> Result<T>,
-    ) -> Result<(Db, T, bool)> {
-        let stamped = workspace.as_ref().and_then(Workspace::stamped);
+    ) -> Result<(Db, T)> {
+        let stamped = workspace.as_mut().and_then(Workspace::stamped);
         let mut db = Db::new(None, Recovery::new(workspace));
-        if let Some((sql, tip)) = stamped
-            && let Some(found) = is_current(tip)
-        {
-            *db.sql.get_mut() = Some(sql);
-            if db.load_counters().is_ok() {
-                return Ok((db, found, false));
+        if let Some((sql, tip)) = stamped {
+            (*db.sql.get_mut(), db.is_from_stamp) = (Some(sql), true);
+            if let Some(found) = catch_up(&mut db, tip) {
+                return Ok((db, found));
             }
+            log::info!("the working database doesn't match the drives, and is being rebuilt");
         }
         loop {
             *db.sql.get_mut() = None;
@@ -123,40 +129,57 @@ impl Db {
             db = Db::new(Some(recovery.empty()?), recovery);
             match fill(&mut db) {
                 Err(error @ Error::Database(_)) if db.recovery.get_mut().give_up_place(&error) => {}
-                filled => return filled.map(|found| (db, found, true)),
+                filled => return filled.map(|found| (db, found)),
             }
         }
     }
 
-    /// Says that the database, as of the last [`Db::take_changes`], equals the log that
-    /// ends with `tip`. Only from then on can it be rebuilt.
-    pub fn note_durable(&mut self, tip: Tip, replicas: Vec<Arc<DriveHandle>>) {
-        self.recovery.get_mut().note_durable(tip, replicas);
+    /// Whether the opening read only the log's tail.
+    pub fn is_from_stamp(&self) -> bool {
+        self.is_from_stamp
     }
 
-    /// Lets the next opening use the file, which must equal `tip` and not change again.
-    pub fn stamp(&self, tip: Tip) -> Result<()> {
+    /// Says that the database, as of the last [`Db::take_changes`], equals `chain`, which
+    /// ends with `tip`. Only from then on can it be rebuilt.
+    pub fn note_durable(&mut self, tip: Tip, chain: Chain) {
+        self.recovery.get_mut().note_durable(tip, chain);
+    }
+
+    fn stamper(&mut self) -> Option<&mut Stamper> {
+        self.recovery.get_mut().stamper()
+    }
+
+    /// Keeps the database as it is for a stamp, if one is due. Call it right after
+    /// [`Db::take_changes`]. With `outdates_stamp`, the commit will replace the log.
+    pub fn freeze_if_due(&mut self, outdates_stamp: bool) -> Result<()> {
+        if (self.stamper()).is_some_and(|stamper| outdates_stamp || stamper.is_due()) {
+            self.store_recent()?;
+            self.guarded(flush)?;
+            self.stamper().into_iter().for_each(Stamper::freeze);
+        }
+        Ok(())
+    }
+
+    /// What saves the stamp of a durable commit, if one is waiting.
+    pub fn waiting_stamp(&mut self) -> Option<Arc<StampWriter>> {
+        let stamper = self.stamper().filter(|stamper| stamper.has_waiting())?;
+        Some(stamper.writer().clone())
+    }
+
+    /// Stamps the database, which must equal `tip`, and waits for that.
+    pub fn stamp(&mut self, tip: Tip) -> Result<()> {
         self.check_sound()?;
         self.store_recent()?;
-        let (recovery, mut sql) = (self.recovery.borrow(), self.sql.borrow_mut());
-        let (Some(workspace), Some(open)) = (recovery.workspace(), &*sql) else {
+        let sql = self.sql.get_mut();
+        let (Some(stamper), Some(open)) = (self.recovery.get_mut().stamper(), &*sql) else {
             return Ok(());
         };
-        if let Err(error) = open.execute_batch("COMMIT; BEGIN") {
-            *sql = None;
-            return Err(error.into());
+        if stamper.stamped() != Some(tip) {
+            flush(open).inspect_err(|_| *sql = None)?;
+            stamper.freeze();
+            stamper.note_durable(tip);
         }
-        workspace.stamp(tip)
-    }
-
-    /// Must come before the first change. A file whose stamp stays is left as it is.
-    pub fn unstamp(&mut self) {
-        let recovery = self.recovery.get_mut();
-        if let Some(Err(error)) = recovery.workspace().map(Workspace::unstamp) {
-            log::warn!("{error}; the working database is kept in memory instead");
-            *self.sql.get_mut() = None;
-            recovery.move_to_memory();
-        }
+        stamper.writer().save()
     }
 
     /// Lets go of the file. Every later call fails.
@@ -311,7 +334,14 @@ impl Db {
     pub fn replay(&mut self, changes: &[u8]) -> Result<()> {
         self.store_recent()?;
         self.recent = RecentInodes::default();
+        self.note_record(changes);
         self.guarded(|sql| apply_all(sql, changes))
+    }
+
+    fn note_record(&mut self, changes: &[u8]) {
+        if let Some(stamper) = self.stamper() {
+            stamper.note_record(changes.len());
+        }
     }
 
     pub(super) fn load_counters(&mut self) -> Result<()> {
@@ -384,6 +414,7 @@ impl Db {
             out.extend_from_slice(&change);
         }
         self.recovery.get_mut().note_taken(&out[start..]);
+        self.note_record(&out[start..]);
         Ok(())
     }
 

@@ -1,5 +1,5 @@
 //! Writing a log: one file, the same on each of its replicas, that starts with a
-//! checkpoint and goes on with commits.
+//! checkpoint or a list of bases, and goes on with commits.
 //!
 //! A replica whose write fails is dropped for good, so every copy is a prefix of
 //! the same bytes. Zeros are written ahead of the commits, so that syncing one
@@ -18,6 +18,9 @@ use crate::ids::PoolId;
 pub const MIN_REPLICAS: usize = 3;
 /// One more than needed, so that even a rescue after three losses has every name.
 pub const WANTED_REPLICAS: usize = 4;
+/// Each time a log has grown by this much, it is synced and dropped from the hosts' caches.
+/// Doing that for gigabytes at once, at a commit or a deletion, would take seconds.
+const SETTLE_BYTES: u64 = 16 << 20;
 
 /// The last record of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,7 +72,7 @@ impl Log {
         self.end.generation
     }
 
-    pub fn file(&self) -> DriveFile {
+    fn file(&self) -> DriveFile {
         DriveFile::Log(self.end.generation)
     }
 
@@ -81,8 +84,8 @@ impl Log {
         self.tip
     }
 
-    /// Zero until the checkpoint is whole.
-    pub fn checkpoint_bytes(&self) -> u64 {
+    /// Where its first commit starts, or zero if it has none.
+    fn first_commit_offset(&self) -> u64 {
         self.tip.map_or(0, |tip| tip.header.checkpoint_bytes)
     }
 
@@ -93,9 +96,13 @@ impl Log {
         &self.replicas
     }
 
-    /// Those that were dropped too.
-    pub fn all_replicas(&self) -> &[Arc<DriveHandle>] {
-        &self.all_replicas
+    pub fn has_lost_a_replica(&mut self) -> bool {
+        self.replicas().len() < self.all_replicas.len()
+    }
+
+    /// Deletes every copy, those of replicas that were dropped too.
+    pub fn remove(self) {
+        (self.all_replicas.iter()).for_each(|replica| replica.remove(self.file()));
     }
 
     pub fn failed_replicas(&self) -> impl Iterator<Item = Arc<DriveHandle>> {
@@ -106,14 +113,17 @@ impl Log {
             .cloned()
     }
 
-    /// Writes a record to every replica, and syncs it unless it is mere rows.
+    /// Writes a record to every replica, and syncs it if it is a commit.
     /// Returns how many hold it.
     pub fn append(&mut self, kind: Kind, changes: &[u8], time: SystemTime) -> usize {
         let (file, offset) = (self.file(), self.end.offset);
-        let mut checkpoint_bytes = self.checkpoint_bytes();
-        if kind != Kind::Rows && checkpoint_bytes == 0 {
-            // Replay takes a commit as proof that all before it was stored.
+        let mut checkpoint_bytes = self.first_commit_offset();
+        if kind.is_commit() && checkpoint_bytes == 0 {
+            // Replay takes a commit as proof that all before it is on enough drives.
             self.on_replicas(move |replica| replica.sync(file));
+            if self.replicas.len() < MIN_REPLICAS {
+                return 0;
+            }
             checkpoint_bytes = offset;
         }
         let body = encode_body(changes);
@@ -129,14 +139,17 @@ impl Log {
         };
         let mut record = [header.encode(&self.end), body].concat();
         record.resize(header.record_bytes() as usize, 0);
+        let settles = offset / SETTLE_BYTES < (offset + record.len() as u64) / SETTLE_BYTES;
         let record = Arc::new(record);
         self.on_replicas(move |replica| {
             replica.append(file, offset, &record, kind == Kind::Commit)?;
-            if kind == Kind::Rows {
-                Ok(())
-            } else {
-                replica.sync(file)
+            if kind.is_commit() || settles {
+                replica.sync(file)?;
             }
+            if settles {
+                replica.drive.evict(file);
+            }
+            Ok(())
         });
         let tip = Tip {
             at: self.end,

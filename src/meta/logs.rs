@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Db;
+use super::chain::Chain;
 use super::log::Tip;
 use super::replay::{Copies, Depth, Found};
 use crate::drive::{DriveFile, DriveHandle, Generation, evict_all};
@@ -50,21 +51,26 @@ impl Logs {
         self.replicas.keys().next_back().copied()
     }
 
-    /// Whether `tip` is the newest record on the drives.
-    pub fn end_with(&self, tip: Tip) -> Option<Found> {
-        let (generation, replicas) = self.replicas.last_key_value()?;
-        let newest = (*generation == tip.at.generation)
-            .then(|| Copies::new(self.pool, *generation, replicas));
-        newest?.end_with(tip)
+    fn copies_of(&self, generation: Generation) -> Copies {
+        let drives = self.replicas.get(&generation).map_or(&[][..], |all| all);
+        Copies::new(self.pool, generation, drives)
+    }
+
+    /// The logs that aren't older than `floor` and may have a commit, newest first. The one
+    /// that holds `known` has.
+    fn candidates(&self, floor: Generation, known: Option<Tip>) -> impl Iterator<Item = Copies> {
+        let newest_first = self.replicas.range(floor..).rev();
+        newest_first.filter_map(move |(generation, _)| {
+            let is_known = known.is_some_and(|known| known.at.generation == *generation);
+            Some(self.copies_of(*generation)).filter(|copies| is_known || !copies.lacks_commit())
+        })
     }
 
     /// Fills an empty database from the newest whole log that isn't older than `floor`.
     pub fn rebuild(&self, db: &mut Db, floor: Generation, depth: Depth) -> Result<Option<Found>> {
         let mut in_doubt: Vec<Arc<DriveHandle>> = Vec::new();
-        for (generation, replicas) in self.replicas.range(floor..).rev() {
-            let mut copies = Copies::new(self.pool, *generation, replicas);
-            if let Some(mut found) = copies.read(depth, |changes| db.replay(changes))? {
-                db.load_counters()?;
+        for mut copies in self.candidates(floor, None) {
+            if let Some(mut found) = self.replay(db, &mut copies, None, depth)? {
                 found.in_doubt.append(&mut in_doubt);
                 return Ok(Some(found));
             }
@@ -72,5 +78,59 @@ impl Logs {
             db.clear()?;
         }
         Ok(None)
+    }
+
+    /// Brings a database that equals the commit `known` up to the newest commit. `None`,
+    /// and the database is of no use, unless the drives show that one led to the other.
+    pub fn catch_up(&self, db: &mut Db, floor: Generation, known: Tip) -> Option<Found> {
+        let mut copies = self.candidates(floor, Some(known)).next()?;
+        (self.replay(db, &mut copies, Some(known), Depth::Quick)).ok()?
+    }
+
+    /// Applies a log and its bases: all of them, or what follows `known`.
+    fn replay(
+        &self,
+        db: &mut Db,
+        copies: &mut Copies,
+        mut known: Option<Tip>,
+        depth: Depth,
+    ) -> Result<Option<Found>> {
+        let Some(mut bases) = copies.bases(depth)? else {
+            return Ok(None);
+        };
+        if known.is_some_and(|known| !self.leads_on(known, &bases, copies)) {
+            return Ok(None);
+        }
+        let mut damaged: Vec<Arc<DriveHandle>> = Vec::new();
+        for base in bases.links_mut() {
+            let start = match known.take_if(|known| known.at.generation == base.generation) {
+                Some(known) => known.end().offset,
+                None if known.is_some() => base.len_bytes,
+                None => 0,
+            };
+            let mut copies = self.copies_of(base.generation);
+            copies.read_range(start..base.len_bytes, depth, |changes| db.replay(changes))?;
+            (base.copies, base.holders) = (copies.good_until(0), copies.good_until(base.len_bytes));
+            damaged.extend(copies.bad_before(base.len_bytes));
+        }
+        let Some(mut found) = copies.read(bases, known, depth, |changes| db.replay(changes))?
+        else {
+            return Ok(None);
+        };
+        db.load_counters()?;
+        found.damaged.append(&mut damaged);
+        Ok(Some(found))
+    }
+
+    /// Whether a commit is part of the history that a log and its bases tell. So is the one
+    /// that starts where a base ends, as the next log repeats its changes.
+    fn leads_on(&self, commit: Tip, bases: &Chain, log: &Copies) -> bool {
+        let generation = commit.at.generation;
+        match (bases.links().iter()).find(|base| base.generation == generation) {
+            Some(base) => {
+                commit.at.offset <= base.len_bytes && self.copies_of(generation).has(commit)
+            }
+            None => log.generation() == generation && log.has(commit),
+        }
     }
 }

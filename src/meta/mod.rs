@@ -1,13 +1,14 @@
 //! The metadata: rows in a working SQLite database, and the log on the drives
 //! from which that database can always be rebuilt.
 
+pub mod chain;
 mod changes;
 mod connection;
 mod db;
 mod extent;
 pub mod log;
 mod logs;
-mod page_check;
+mod page_file;
 mod queries;
 mod recent;
 pub mod record;
@@ -15,8 +16,10 @@ mod recovery;
 pub mod replay;
 mod schema;
 mod settings;
+mod stamp;
 mod storage_rows;
 mod tree_rows;
+mod vfs;
 pub mod workspace;
 
 pub use changes::{Change, DumpCursor};

@@ -21,6 +21,14 @@ pub enum Kind {
     Commit = 2,
     /// A commit after which the pool was shut down in good order.
     Closed = 3,
+    /// Starts a log that has no checkpoint, and lists the logs that come before it.
+    Bases = 4,
+}
+
+impl Kind {
+    pub fn is_commit(self) -> bool {
+        matches!(self, Kind::Commit | Kind::Closed)
+    }
 }
 
 /// Where a record belongs.
@@ -51,7 +59,7 @@ pub struct Header {
     pub kind: Kind,
     /// Nanoseconds since 1970.
     pub time_nanos: u64,
-    /// Where this log's checkpoint ends, once it has.
+    /// Where this log's first commit starts, once it has one.
     pub checkpoint_bytes: u64,
     pub body_bytes: u64,
     pub body_checksum: u64,
@@ -74,6 +82,7 @@ impl Header {
         let header = Header {
             kind: [Kind::Rows, Kind::Commit, Kind::Closed]
                 .into_iter()
+                .chain((at.offset == 0).then_some(Kind::Bases))
                 .find(|known| *known as u64 == kind)?,
             time_nanos: fields.word()?,
             checkpoint_bytes: fields.word().filter(|bytes| *bytes <= at.offset)?,

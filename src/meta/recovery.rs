@@ -1,20 +1,18 @@
 //! Replacing a working database that SQLite has failed in.
 //!
-//! After any SQLite error its one long transaction may have been rolled back, and
+//! After any SQLite error its long transaction may have been rolled back, and
 //! queries would then answer from an old or torn file. So that connection is never used
 //! again. A new one is filled from the log on the drives, and from the changes that
 //! are not in the log yet: once in a new file, and after that in memory.
 
-use std::sync::Arc;
-
 use rusqlite::Connection;
 
+use super::chain::Chain;
 use super::changes::apply_all;
 use super::connection;
 use super::log::Tip;
-use super::replay::Copies;
+use super::stamp::Stamper;
 use super::workspace::Workspace;
-use crate::drive::DriveHandle;
 use crate::error::{Error, Result};
 
 /// Where a database is kept.
@@ -29,8 +27,8 @@ enum Place {
 pub struct Recovery {
     workspace: Option<Workspace>,
     place: Place,
-    /// The last durable commit, and the drives that have it.
-    source: Option<(Tip, Vec<Arc<DriveHandle>>)>,
+    /// The logs, up to the last durable commit.
+    source: Option<Chain>,
     /// Changes that were taken for a commit which isn't durable yet.
     unlogged: Vec<u8>,
     rebuilds: u64,
@@ -49,10 +47,12 @@ impl Recovery {
     }
 
     /// The place of the database's file, if it is in one.
-    pub fn workspace(&self) -> Option<&Workspace> {
-        self.workspace
-            .as_ref()
-            .filter(|_| self.place != Place::Memory)
+    fn workspace(&mut self) -> Option<&mut Workspace> {
+        (self.workspace.as_mut()).filter(|_| self.place != Place::Memory)
+    }
+
+    pub fn stamper(&mut self) -> Option<&mut Stamper> {
+        self.workspace()?.stamper()
     }
 
     pub fn rebuilds(&self) -> u64 {
@@ -63,15 +63,18 @@ impl Recovery {
         self.unlogged.extend_from_slice(changes);
     }
 
-    /// All the changes that were taken are in the log that ends with `tip`.
-    pub fn note_durable(&mut self, tip: Tip, replicas: Vec<Arc<DriveHandle>>) {
-        self.source = Some((tip, replicas));
+    /// All the changes that were taken are in `chain`, which ends with `tip`.
+    pub fn note_durable(&mut self, tip: Tip, chain: Chain) {
+        self.source = Some(chain);
         self.unlogged = Vec::new();
+        if let Some(stamper) = self.stamper() {
+            stamper.note_durable(tip);
+        }
     }
 
-    /// Gives up the file for good.
-    pub fn move_to_memory(&mut self) {
-        self.workspace().into_iter().for_each(Workspace::discard);
+    /// Gives up the file for good, and its room if the state directory lets it.
+    fn move_to_memory(&mut self) {
+        let _ = self.workspace().map(Workspace::discard);
         self.place = Place::Memory;
     }
 
@@ -85,7 +88,7 @@ impl Recovery {
             }
             None => {}
         }
-        connection::create(None)
+        connection::in_memory()
     }
 
     /// Moves on to the next place after a failure. False if there is none.
@@ -114,9 +117,8 @@ impl Recovery {
         pending: impl Iterator<Item = &'a Vec<u8>>,
     ) -> Result<Connection> {
         let sql = self.empty()?;
-        if let Some((tip, replicas)) = &self.source {
-            let copies = Copies::new(tip.at.pool, tip.at.generation, replicas);
-            copies.read_until(*tip, |changes| apply_all(&sql, changes))?;
+        if let Some(chain) = &self.source {
+            chain.read(|changes| apply_all(&sql, changes))?;
         }
         apply_all(&sql, &self.unlogged)?;
         for change in pending {

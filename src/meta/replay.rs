@@ -1,8 +1,10 @@
 //! Reading one log back. Each record comes from whichever copy has it intact.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::chain::Chain;
 use super::log::{MIN_REPLICAS, Tip, WANTED_REPLICAS};
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
@@ -38,14 +40,16 @@ pub struct Copies {
 /// The newest commit, and who holds it.
 pub struct Found {
     pub tip: Tip,
+    /// That commit's changes.
+    pub changes: Vec<u8>,
+    /// The logs that end with it.
+    pub chain: Chain,
     /// Drives whose copy is whole, as far as it was read.
     pub replicas: Vec<Arc<DriveHandle>>,
     /// Drives whose copy lacks something that it must once have had.
     pub damaged: Vec<Arc<DriveHandle>>,
     /// Drives that may hold a later commit, but gave errors.
     pub in_doubt: Vec<Arc<DriveHandle>>,
-    /// Every drive that has a copy.
-    pub copies: Vec<Arc<DriveHandle>>,
 }
 
 fn damaged(at: &Address) -> Error {
@@ -57,14 +61,27 @@ fn damaged(at: &Address) -> Error {
 }
 
 impl LogCopy {
-    /// Whether nothing follows `end` but the zeros that were written ahead.
-    fn ends_at(&self, end: &Address) -> bool {
-        match self.len_bytes.and_then(|len| len.checked_sub(end.offset)) {
-            Some(0) => true,
-            Some(rest_bytes @ ..=MAX_AHEAD_BYTES) => (self.read(end, 0, rest_bytes))
-                .is_some_and(|rest| rest.iter().all(|byte| *byte == 0)),
-            _ => false,
+    /// Whether its last record is certainly not a commit. Nothing but commits follows one.
+    fn lacks_commit(&self, start: Address) -> bool {
+        let Some(mut end) = self.len_bytes else {
+            return false;
+        };
+        while end > 0 {
+            let offset = end.saturating_sub(MAX_AHEAD_BYTES) / SECTOR_BYTES * SECTOR_BYTES;
+            let Some(bytes) = self.read(&Address { offset, ..start }, 0, end - offset) else {
+                return false;
+            };
+            let header = |(index, sector): (usize, &[u8])| {
+                let offset = offset + index as u64 * SECTOR_BYTES;
+                Header::decode(sector, &Address { offset, ..start })
+            };
+            let sectors = bytes.chunks(SECTOR_BYTES as usize).enumerate();
+            if let Some(last) = sectors.rev().find_map(header) {
+                return !last.kind.is_commit();
+            }
+            end = offset;
         }
+        true
     }
 
     fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
@@ -124,6 +141,10 @@ impl Copies {
         }
     }
 
+    pub fn generation(&self) -> Generation {
+        self.start.generation
+    }
+
     fn record(&mut self, at: &Address, depth: Depth) -> Option<(Header, Vec<u8>)> {
         let mut found: Option<(Header, Vec<u8>)> = None;
         for copy in &mut self.copies {
@@ -153,56 +174,122 @@ impl Copies {
             (at.offset + SECTOR_BYTES..copy.len_bytes.unwrap_or(0))
                 .step_by(SECTOR_BYTES as usize)
                 .filter_map(|offset| copy.header(&Address { offset, ..*at }))
-                .any(|header| header.kind != Kind::Rows)
+                .any(|header| header.kind.is_commit())
         })
     }
 
-    /// Passes the changes of each record to `apply`. `None` if the log never
-    /// got as far as its first commit.
+    /// Whether it is certain that the log never got as far as its first commit. It reads only
+    /// the end of each copy.
+    pub fn lacks_commit(&self) -> bool {
+        (self.copies.iter()).all(|copy| copy.lacks_commit(self.start))
+    }
+
+    /// The logs that this one continues. `None` if it has no record at all.
+    pub fn bases(&mut self, depth: Depth) -> Result<Option<Chain>> {
+        let at = self.start;
+        match self.record(&at, depth) {
+            Some((header, body)) if header.kind == Kind::Bases => (decode_body(&body))
+                .and_then(|list| Chain::decode(at.pool, &list))
+                .map(Some)
+                .ok_or_else(|| damaged(&at)),
+            Some(_) => Ok(Some(Chain::empty(at.pool))),
+            None if self.has_commit_after(&at) => Err(damaged(&at)),
+            None => Ok(None),
+        }
+    }
+
+    /// Whether any copy has this very record.
+    pub fn has(&self, tip: Tip) -> bool {
+        (self.copies.iter()).any(|copy| copy.header(&tip.at) == Some(tip.header))
+    }
+
+    /// Takes the copies on trust up to `offset`, if they are that long.
+    fn skip_to(&mut self, offset: u64) -> Address {
+        for copy in self.copies.iter_mut().filter(|copy| !copy.reaches(offset)) {
+            copy.bad_from.get_or_insert(copy.len_bytes.unwrap_or(0));
+        }
+        Address {
+            offset,
+            ..self.start
+        }
+    }
+
+    /// The record at `at`, and its changes. `None` if no copy has it.
+    fn changes(&mut self, at: Address, depth: Depth) -> Result<Option<(Tip, Vec<u8>)>> {
+        let Some((header, body)) = self.record(&at, depth) else {
+            return Ok(None);
+        };
+        let changes = match header.kind {
+            Kind::Bases => Vec::new(),
+            _ => decode_body(&body).ok_or_else(|| damaged(&at))?,
+        };
+        Ok(Some((Tip { at, header }, changes)))
+    }
+
+    /// Passes to `apply` the changes of each record, or of each after `known`. `None` if
+    /// there is no commit to end with.
     pub fn read(
         &mut self,
+        bases: Chain,
+        known: Option<Tip>,
         depth: Depth,
         mut apply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<Option<Found>> {
-        let mut at = self.start;
-        let mut tip: Option<Tip> = None;
-        while let Some((header, body)) = self.record(&at, depth) {
-            apply(&decode_body(&body).ok_or_else(|| damaged(&at))?)?;
-            at = tip.insert(Tip { at, header }).end();
+        let mut at = self.skip_to(known.map_or(0, |known| known.at.offset));
+        let mut last: Option<(Tip, Vec<u8>)> = None;
+        while let Some((tip, changes)) = self.changes(at, depth)? {
+            if Some(tip) != known {
+                apply(&changes)?;
+            }
+            (at, last) = (tip.end(), Some((tip, changes)));
         }
         if self.has_commit_after(&at) {
             return Err(damaged(&at));
         }
-        let Some(tip) = tip.filter(|tip| tip.header.kind != Kind::Rows) else {
+        let Some((tip, changes)) = last.filter(|(tip, _)| tip.header.kind.is_commit()) else {
             return Ok(None);
         };
         let in_doubt = self.in_doubt();
         // A crash may have torn it on some replicas, and their lengths don't tell.
         self.record(&tip.at, Depth::Thorough);
+        // A crash may leave the last record on only some replicas, and if that
+        // is the first commit, the rows before it too.
+        let sure_bytes = match tip.header.kind {
+            Kind::Closed => tip.end().offset,
+            _ if tip.at.offset == tip.header.checkpoint_bytes => 0,
+            _ => tip.at.offset,
+        };
+        let mut chain = bases;
+        chain.end_with(tip, self.good_until(0), self.good_until(tip.at.offset));
         Ok(Some(Found {
+            tip,
+            changes,
+            chain,
+            replicas: self.good_until(tip.at.offset + 1),
+            damaged: self.bad_before(sure_bytes),
             in_doubt,
-            ..self.found(tip)
         }))
     }
 
-    /// Passes the changes of each record up to `tip` to `apply`. The log may grow meanwhile.
-    pub fn read_until(
-        mut self,
-        tip: Tip,
+    /// Passes the changes of the records that start in `range` to `apply`.
+    pub fn read_range(
+        &mut self,
+        range: Range<u64>,
+        depth: Depth,
         mut apply: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let mut at = self.start;
-        while at.offset <= tip.at.offset {
-            let (header, body) = (self.record(&at, Depth::Quick)).ok_or_else(|| damaged(&at))?;
-            apply(&decode_body(&body).ok_or_else(|| damaged(&at))?)?;
-            at = Tip { at, header }.end();
+        let mut at = self.skip_to(range.start.min(range.end));
+        while at.offset < range.end {
+            let (tip, changes) = self.changes(at, depth)?.ok_or_else(|| damaged(&at))?;
+            apply(&changes)?;
+            at = tip.end();
         }
         Ok(())
     }
 
     /// The drives that gave errors where the log ended, unless so many others
     /// answered that one of them would have any later commit.
-    pub(super) fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
+    pub fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
         let unreadable = self.copies.iter().filter(|copy| copy.is_unreadable.get());
         let mut drives: Vec<Arc<DriveHandle>> = unreadable.map(|copy| copy.drive.clone()).collect();
         if self.copies.len() - drives.len() > WANTED_REPLICAS - MIN_REPLICAS {
@@ -211,55 +298,35 @@ impl Copies {
         drives
     }
 
-    fn found(&self, tip: Tip) -> Found {
-        let drives = |wanted: &dyn Fn(u64) -> bool| -> Vec<Arc<DriveHandle>> {
-            let copies = self
-                .copies
-                .iter()
-                .filter(|copy| wanted(copy.bad_from.unwrap_or(u64::MAX)));
-            copies.map(|copy| copy.drive.clone()).collect()
-        };
-        // A crash may leave the last record on only some replicas, and if that
-        // is the first commit, the rows before it too.
-        let sure_bytes = match tip.header.kind {
-            Kind::Closed => tip.end().offset,
-            _ if tip.at.offset == tip.header.checkpoint_bytes => 0,
-            _ => tip.at.offset,
-        };
-        Found {
-            tip,
-            replicas: drives(&|bad_from| bad_from > tip.at.offset),
-            damaged: drives(&|bad_from| bad_from < sure_bytes),
-            in_doubt: self.in_doubt(),
-            copies: drives(&|_| true),
-        }
+    fn drives_where(&self, is_wanted: impl Fn(u64) -> bool) -> Vec<Arc<DriveHandle>> {
+        let copies = self.copies.iter();
+        let wanted = copies.filter(|copy| is_wanted(copy.bad_from.unwrap_or(u64::MAX)));
+        wanted.map(|copy| copy.drive.clone()).collect()
     }
 
-    /// The drives whose copy is bad somewhere up to `tip`. The log may grow meanwhile.
-    /// `progress` is told the bytes done and in all, and may stop it.
+    /// The drives whose copy was not found to lack anything before `offset`.
+    pub fn good_until(&self, offset: u64) -> Vec<Arc<DriveHandle>> {
+        self.drives_where(|bad_from| bad_from >= offset)
+    }
+
+    pub fn bad_before(&self, offset: u64) -> Vec<Arc<DriveHandle>> {
+        self.drives_where(|bad_from| bad_from < offset)
+    }
+
+    /// The drives whose copy is bad somewhere before `end`. The log may grow meanwhile.
+    /// `progress` is told the bytes done, and may stop it.
     pub fn bad_until(
         mut self,
-        tip: Tip,
-        mut progress: impl FnMut(u64, u64) -> Result<()>,
+        end: u64,
+        mut progress: impl FnMut(u64) -> Result<()>,
     ) -> Result<Vec<Arc<DriveHandle>>> {
         let mut at = self.start;
-        while at.offset <= tip.at.offset
+        while at.offset < end
             && let Some((header, _)) = self.record(&at, Depth::Thorough)
         {
             at = Tip { at, header }.end();
-            progress(at.offset, tip.end().offset)?;
+            progress(at.offset)?;
         }
-        let bad = self
-            .copies
-            .into_iter()
-            .filter(|copy| copy.bad_from.is_some());
-        Ok(bad.map(|copy| copy.drive).collect())
-    }
-
-    /// Whether every copy ends with `tip`. Reads one header of each.
-    pub fn end_with(self, tip: Tip) -> Option<Found> {
-        let ends_so =
-            |copy: &LogCopy| copy.ends_at(&tip.end()) && copy.header(&tip.at) == Some(tip.header);
-        self.copies.iter().all(ends_so).then(|| self.found(tip))
+        Ok(self.bad_before(end))
     }
 }

@@ -11,7 +11,7 @@ use super::gate::Writers;
 use super::members::{HostRoom, Member};
 use super::space::Room;
 use super::state::State;
-use crate::drive::{Condition, DriveHandle, Held, HostSpace, Request};
+use crate::drive::{Condition, DriveHandle, Held, HostSpace, Request, drain_all};
 use crate::ids::DriveId;
 
 /// One part in so many of a host filesystem is left free, for its own bookkeeping.
@@ -163,12 +163,7 @@ impl Pool {
     /// has freed.
     pub fn refresh_host_space_after_discards(&self) {
         let present = self.state.lock().members.present();
-        let awake = present.iter().filter(|drive| !drive.is_asleep());
-        // A drive's queue works in order, so an empty job ends after all that came before it.
-        let requests: Vec<Request<()>> = awake.map(|drive| drive.queue_write(|_| Ok(()))).collect();
-        requests
-            .into_iter()
-            .for_each(|request| drop(request.wait()));
+        drain_all(&present);
         self.refresh_host_space();
     }
 }

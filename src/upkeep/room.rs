@@ -122,10 +122,13 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
     };
     // Merged blocks may be cut up again, so only a gain counts.
     let merge_tiny = || -> Result<bool> {
-        let ready = || pool.view(|state| Ok(state.capacity().ready_bytes()));
+        // After a commit, so that what earlier steps left behind isn't taken for a gain.
+        let ready = || {
+            pool.commit_and_reclaim()?;
+            pool.view(|state| Ok(state.capacity().ready_bytes()))
+        };
         let (before_bytes, tiny) = (ready()?, padded_blocks(pool, MIN_TINY_BLOCKS)?);
         work_through(&tiny, |block| compact(pool, block))?;
-        pool.commit_and_reclaim()?;
         Ok(ready()? > before_bytes)
     };
     // Buffered data is counted as if it didn't compress, and crowds the log.

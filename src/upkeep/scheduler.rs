@@ -11,7 +11,7 @@ use super::steps::{
     padded_blocks, settle, unsettled_blocks,
 };
 use crate::coding::Mode;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy, Reencoder};
 use crate::meta::{Block, BlockCondition, Counter, Extent};
@@ -48,13 +48,16 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
 }
 
 /// In order of urgency.
-const TASKS: [Task; 11] = [
+const TASKS: [Task; 12] = [
     task(WhileAsleep::Runs, |_, pool| pool.destage_step()),
     task(WhileAsleep::RunsWithBuffers, Scheduler::drain_inline),
     task(WhileAsleep::Runs, |_, pool| {
         Ok(pool.truncate_step()?.then_some(Outcome::Done))
     }),
     task(WhileAsleep::Waits, Scheduler::mend),
+    task(WhileAsleep::Waits, |_, pool| {
+        Ok(pool.sweep_step()?.then_some(Outcome::Done))
+    }),
     task(WhileAsleep::Waits, Scheduler::recheck_lost),
     task(WhileAsleep::Waits, Scheduler::recount),
     task(WhileAsleep::Waits, Scheduler::compact),
@@ -80,6 +83,7 @@ pub struct Scheduler {
     /// The groups that are left to recount, and the policy under which they were listed.
     to_recount: (Option<Policy>, Vec<GroupId>),
     resting_until: [Duration; TASKS.len()],
+    checkpoint_resting_until: Duration,
 }
 
 impl Scheduler {
@@ -88,7 +92,10 @@ impl Scheduler {
         if pool.read_only().is_some() {
             return Ok(false);
         }
-        if pool.checkpoint_step()? {
+        let is_rested = pool.elapsed() >= self.checkpoint_resting_until;
+        // It may have failed for want of the room that the other tasks make.
+        let rest = |_: &Error| self.checkpoint_resting_until = pool.elapsed() + RETRY_AFTER;
+        if is_rested && pool.checkpoint_step().inspect_err(rest)? {
             return Ok(true);
         }
         let (may_wake, has_buffers) = pool.view(|state| {

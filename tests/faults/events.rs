@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mendfs::drive::{Drive, DriveFile};
+use mendfs::drive::Drive;
 use mendfs::error::Result;
 use mendfs::ids::BlockId;
 use mendfs::meta::{Block, GroupKind};
@@ -147,17 +147,9 @@ impl World {
         Ok(())
     }
 
-    fn newest_log(&self) -> Option<DriveFile> {
-        let logs = self.rig.disks.iter().filter_map(|disk| {
-            let files = disk.files();
-            (files.keys().copied()).rfind(|file| matches!(file, DriveFile::Log(_)))
-        });
-        logs.max()
-    }
-
     pub fn do_upkeep(&mut self) -> Result<()> {
         let pool = self.fs().pool().clone();
-        let (before, log_before) = (blocks(&pool)?, self.newest_log());
+        let (before, log_before) = (blocks(&pool)?, self.rig.logs().pop_last());
         let mut scheduler = Scheduler::default();
         for _ in 0..self.rng.u8(1..12) {
             let seconds = self.rng.choice([0, 40, 4000]).unwrap();
@@ -176,7 +168,7 @@ impl World {
                 Some(_) => continue,
             });
         }
-        if self.newest_log() != log_before {
+        if self.rig.logs().pop_last() != log_before {
             self.count("checkpoint taken");
         }
         Ok(())

@@ -4,12 +4,13 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use mendfs::error::{Error, Result};
 
 use crate::rig::noise;
+use crate::stamps::own_dir;
 use crate::world::World;
 
 /// Makes this process's descriptor of a file behave as one on a full disk.
@@ -64,15 +65,8 @@ impl World {
         Ok(())
     }
 
-    fn database(&self) -> PathBuf {
-        let state_dir = self.rig.state_dir.as_ref().unwrap();
-        state_dir
-            .join(self.fs().pool().id().to_string())
-            .join("working.db")
-    }
-
     pub fn spoil_database(&mut self) {
-        let path = self.database();
+        let path = own_dir(&self.rig, self.fs()).join("working.db");
         let Ok(file) = File::options().write(true).open(&path) else {
             return;
         };

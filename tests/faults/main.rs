@@ -13,6 +13,7 @@ mod reports;
 mod rig;
 mod settings;
 mod simulation;
+mod stamps;
 mod stories;
 mod storms;
 mod world;

@@ -1,11 +1,12 @@
 //! A pool on simulated drives: making it, opening it, and taking its power.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mendfs::drive::Drive;
+use mendfs::drive::{Drive, DriveFile};
 use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::host::{Host, VirtualClock};
@@ -93,6 +94,15 @@ impl Rig {
             spread: false,
             drive_at: Arc::new(drive_at),
         }
+    }
+
+    /// The logs on the disks that are there.
+    pub fn logs(&self) -> BTreeSet<DriveFile> {
+        let present = self.disks.iter().filter(|disk| !disk.has_vanished());
+        let files = present.flat_map(|disk| Vec::from_iter(disk.files().keys().copied()));
+        files
+            .filter(|file| matches!(file, DriveFile::Log(_)))
+            .collect()
     }
 
     pub fn blank_disk(&mut self) -> Arc<Disk> {

@@ -24,6 +24,7 @@ use crate::model::{Model, Tree};
 use crate::rig::Rig;
 use crate::settings::COMPRESSIONS;
 use crate::simulation::ACTIONS;
+use crate::stamps::StateFiles;
 
 const MAX_FAULTY: usize = 2;
 /// The least allowed, so that a pool fills and checkpoints after little data.
@@ -47,6 +48,8 @@ pub struct World {
     pub has_hidden_damage: bool,
     /// A drive, and its files at some time when the pool was closed.
     pub old_copy: Option<(Arc<Disk>, Arc<Disk>)>,
+    /// The state directory at some earlier time.
+    pub old_state: Option<StateFiles>,
     /// Drives whose files were swapped. A column there may be longer than its slot, through
     /// no act of the pool's.
     pub swapped: Vec<Arc<Disk>>,
@@ -104,6 +107,7 @@ impl World {
             may_be_full: false,
             has_hidden_damage: false,
             old_copy: None,
+            old_state: None,
             swapped: Vec::new(),
             width: options.width.unwrap_or(drives),
             mounted_writable: false,
@@ -262,6 +266,10 @@ impl World {
             }
         }
         let read_only = pool.read_only();
+        let is_from_stamp = pool.view(|state| Ok(state.db().is_from_stamp()))?;
+        (self.rig.machine).count("mount read only the log's tail", is_from_stamp.into());
+        let is_continued = read_only.is_none() && self.rig.logs().len() > 1;
+        (self.rig.machine).count("log continued", is_continued.into());
         let groups = pool.view(|state| state.db().groups())?;
         if groups.iter().any(|group| group.kind == GroupKind::Buffer) {
             self.count("write buffer outlived a crash");

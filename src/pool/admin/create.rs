@@ -246,7 +246,7 @@ pub fn create(
         PoolId(rng.u128(..)),
         State::new(db, members, Writers::Job, host)?,
     );
-    let mut journal = Journal::new(id, host.clock.clone());
+    let mut journal = Journal::new(id, host);
     journal.add_features(options.features);
     let pool = Arc::new(Pool::new(id, host, state, journal));
     pool.refresh_host_space();

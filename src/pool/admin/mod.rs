@@ -11,6 +11,7 @@ mod settings;
 mod stale;
 mod start;
 mod status;
+mod sweep;
 mod upgrade;
 
 pub use create::{CreateOptions, create};

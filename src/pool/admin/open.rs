@@ -12,15 +12,14 @@ use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::PoolId;
 use crate::layout::buffers::CachePlacement;
-use crate::meta::DEFAULT_CACHE_BYTES;
-use crate::meta::log::Log;
 use crate::meta::record::Kind;
 use crate::meta::replay::{Depth, Found};
 use crate::meta::workspace::Workspace;
+use crate::meta::{DEFAULT_CACHE_BYTES, Db};
 use crate::pool::Pool;
 use crate::pool::file::measure_read_cache;
 use crate::pool::gate::Writers;
-use crate::pool::journal::{History, Journal, Recovered};
+use crate::pool::journal::{History, Journal};
 use crate::pool::members::{
     Member, Members, Scan, check_resources, load_members, outdated_drives, scan,
 };
@@ -114,14 +113,7 @@ impl Pool {
         check_readable(scan.features())?;
         let history = History::of(&scan, access.reads_from_disks());
         // A refusal is no news about the drives if some of their files couldn't be opened.
-        let (
-            Recovered {
-                db,
-                found,
-                was_rebuilt,
-            },
-            members,
-        ) = load(&scan, &history, options).map_err(|error| {
+        let (db, found, members) = load(&scan, &history, options).map_err(|error| {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
             obstacle(&scan).or(denied).map_or(error, Error::from)
         })?;
@@ -137,13 +129,11 @@ impl Pool {
         state.buffers = WriteBuffers::new(options.cache_placement);
         state
             .space
-            .note_opened(tip.end().offset, state.db.used_pages()?);
+            .note_opened(found.chain.len_bytes(), state.db.used_pages()?);
         if was_closed && is_whole && log_is_misplaced(state.log_budget()) {
             state.space.note_lost_replicas();
         }
-        let resumed =
-            (is_whole && history.can_resume(&found)).then(|| Log::resume(tip, found.replicas));
-        let mut journal = Journal::new(scan.pool, host.clock.clone()).after(&history, resumed);
+        let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.add_features(features);
         let pool = Arc::new(Pool {
             awaits_its_job: access.is_for_job().into(),
@@ -170,8 +160,7 @@ impl Pool {
         let mut state = pool.state.lock();
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();
-        if was_rebuilt
-            && is_unchanged
+        if is_unchanged
             && access != Access::Check
             && let Err(error) = state.db.stamp(tip)
         {
@@ -194,15 +183,15 @@ fn obstacle(scan: &Scan) -> Option<Obstacle> {
     scan.drives.iter().find_map(|drive| drive.handle.obstacle())
 }
 
-fn load(scan: &Scan, history: &History, options: &OpenOptions) -> Result<(Recovered, Members)> {
+fn load(scan: &Scan, history: &History, options: &OpenOptions) -> Result<(Db, Found, Members)> {
     let depth = match options.access {
         Access::Check => Depth::Thorough,
         _ => Depth::Quick,
     };
-    let recovered = history.recover(options.workspace(scan.pool), depth)?;
-    let members = load_members(&recovered.db, scan, &recovered.found)?;
-    judge_losses(&members, &recovered.found, options)?;
-    Ok((recovered, members))
+    let (db, found) = history.recover(options.workspace(scan.pool), depth)?;
+    let members = load_members(&db, scan, &found)?;
+    judge_losses(&members, &found, options)?;
+    Ok((db, found, members))
 }
 
 /// Refuses, or warns, according to how many drives are lost. With more than two, the commit

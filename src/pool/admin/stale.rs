@@ -92,7 +92,7 @@ pub(super) fn find_stale_drives(
     let requests: Vec<(DriveId, Request<Lengths>)> = (drives.into_iter())
         .map(|(id, drive, groups)| (id, drive.queue_read(|drive| measure(drive, groups))))
         .collect();
-    let lengths: BTreeMap<DriveId, Lengths> = (requests.into_iter())
+    let mut lengths: BTreeMap<DriveId, Lengths> = (requests.into_iter())
         .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
         .collect();
 
@@ -102,7 +102,11 @@ pub(super) fn find_stale_drives(
         return Ok(());
     }
     for group in state.groups().rows() {
-        stale.extend(short_drives(&state.db, group, &lengths)?);
+        for drive in short_drives(&state.db, group, &lengths)? {
+            // Or each of its groups would be read in full, to tell the same.
+            lengths.remove(&drive);
+            stale.insert(drive);
+        }
     }
     for member in state
         .members

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::sweep::begin_sweep;
 use crate::drive::{DriveFile, DriveHandle, Generation};
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
@@ -16,7 +17,7 @@ use crate::pool::file::trim_read_cache;
 use crate::pool::gate::{UNCOMMITTED_INOS, Writers};
 use crate::pool::journal::Journal;
 use crate::pool::members::Member;
-use crate::pool::space::{HostHolds, column_map};
+use crate::pool::space::HostHolds;
 use crate::pool::state::State;
 
 /// What a pool that starts writing must make up for.
@@ -59,10 +60,12 @@ pub(super) fn start_if_able(pool: &Arc<Pool>, start: Start, current: Generation)
 pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
     let mut journal = pool.journal.lock();
     let mut state = pool.state.lock();
-    state.db.unstamp();
     state.gate.shut("it is starting");
     if start == Start::AfterCrash {
         state.db.add(Counter::LastIno, UNCOMMITTED_INOS as i64);
+    }
+    if start != Start::Clean {
+        begin_sweep(&mut state.db);
     }
     let present = state.members.present();
     drop(state);
@@ -81,11 +84,8 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
         return Err(error);
     }
     if may_have_leftovers {
-        remove_logs(pool, |generation| Some(generation) != journal.generation());
+        remove_logs(pool, |generation| !journal.chain().contains(generation));
         remove_unused_columns(pool);
-        if start != Start::Clean {
-            punch_gaps(&pool.state.lock())?;
-        }
     }
     let mut state = pool.state.lock();
     state.gate.open();
@@ -168,16 +168,4 @@ fn remove_unused_columns(pool: &Pool) {
             }
         }
     }
-}
-
-/// Gives the hosts back the ranges of columns that no block takes.
-fn punch_gaps(state: &State) -> Result<()> {
-    for group in state.groups().with_gaps() {
-        let map = column_map(&state.db, group)?;
-        for drive in state.members.present_in(group) {
-            map.gaps()
-                .for_each(|gap| drive.punch(DriveFile::Column(group.id), gap));
-        }
-    }
-    Ok(())
 }

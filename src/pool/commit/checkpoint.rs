@@ -7,11 +7,10 @@ use parking_lot::MutexGuard;
 
 use super::protocol::commit_as;
 use crate::drive::label::Label;
-use crate::drive::{DriveFile, DriveHandle, evict_all, probe_all};
+use crate::drive::{Condition, DriveFile, DriveHandle, evict_all, probe_all};
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::meta::record::Kind;
-use crate::meta::replay::Copies;
 use crate::pool::Pool;
 
 impl Pool {
@@ -36,10 +35,11 @@ impl Pool {
         let mut journal = self.journal.lock();
         let old = journal.generation();
         journal.retry_failed_replicas();
-        while journal.generation().is_none_or(|now| Some(now) == old) {
+        while journal.generation().is_none_or(|now| Some(now) == old) || journal.chain().has_bases()
+        {
             self.state.lock().check_writable()?;
             if journal.write_piece(&self.state)? {
-                return commit_as(self, &mut journal, Kind::Commit, true);
+                commit_as(self, &mut journal, Kind::Commit, true)?;
             }
             MutexGuard::bump(&mut journal);
         }
@@ -102,18 +102,13 @@ fn with_bad_logs(
     pool: &Pool,
     progress: impl FnMut(u64, u64) -> Result<()>,
 ) -> Result<Vec<Arc<DriveHandle>>> {
-    let mut journal = pool.journal.lock();
-    let (replicas, tip) = (journal.replicas(), journal.tip());
-    drop(journal);
-    let Some(tip) = tip else {
-        return Ok(Vec::new());
-    };
-    let generation = tip.at.generation;
-    evict_all(&replicas, DriveFile::Log(generation));
-    let bad = Copies::new(pool.id, generation, &replicas).bad_until(tip, progress)?;
+    let chain = pool.journal.lock().chain().clone();
+    let mut bad = chain.bad_copies(progress)?;
     // A log that was replaced meanwhile has been deleted, which is no damage.
-    match pool.journal.lock().generation() == Some(generation) {
-        true => Ok(bad),
-        false => Ok(Vec::new()),
-    }
+    let journal = pool.journal.lock();
+    let is_current = (chain.links().iter()).all(|link| journal.chain().contains(link.generation));
+    bad.retain(|drive| {
+        is_current && !matches!(drive.condition(), Condition::Failed | Condition::Lost)
+    });
+    Ok(bad)
 }

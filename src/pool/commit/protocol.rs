@@ -97,7 +97,7 @@ pub fn commit_as(
     for _ in 0..=drives {
         journal.prepare_log(&pool.state)?;
         let mut state = drain(pool, may_inline)?;
-        journal.cut().extend(&mut state)?;
+        journal.extend_cut(&mut state)?;
         let data_drives_are_awake = journal.cut().has_blocks_on_data_drives(&state);
         drop(state);
         let is_synced = journal.cut().sync(&pool.state)?;

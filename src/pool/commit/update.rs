@@ -16,6 +16,9 @@ use crate::pool::{Pool, host_space};
 
 /// A commit is forced when the changed rows that wait for one grow past this.
 const MAX_CHANGED_BYTES: usize = 8 << 20;
+/// So is one when this many stripes wait to be freed. The drives give their room back before
+/// they write again, and a larger batch would hold up the writes behind it.
+const MAX_FREED_STRIPES: usize = 1024;
 
 impl Pool {
     /// Runs `look` under the state lock.
@@ -97,7 +100,10 @@ fn must_commit_first(state: &State, need: Need) -> bool {
         // More data is taken only if the old can be written now. Other changes go on without
         // a commit, as they may be the deletions that make room.
         Some(_) => matches!(need, Need::Data(_)),
-        None => state.db.changed_bytes() > limit_bytes,
+        None => {
+            state.db.changed_bytes() > limit_bytes
+                || state.space.reclaimer().uncommitted_count() > MAX_FREED_STRIPES
+        }
     };
     is_due || (need == Need::Rows && !state.gate.has_ino_after(state.db.counter(Counter::LastIno)))
 }

@@ -131,6 +131,11 @@ impl<'a> Tree<'a> {
         contents::write(self.state, ino, offset, data)
     }
 
+    /// Whether a truncation takes only a moment, whatever it cuts off.
+    pub fn truncates_lazily(&self) -> bool {
+        truncate::is_lazy(self.state)
+    }
+
     /// Makes a file shorter. The caller stores the inode.
     pub fn truncate(&mut self, inode: &mut Inode, size_bytes: u64) -> Result<()> {
         truncate::truncate(self.state, inode, size_bytes)

@@ -45,7 +45,7 @@ pub fn row_of(state: &State, written: &Unsynced) -> Result<Option<Block>> {
 impl Cut {
     /// Takes in all that has happened. No data may be dirty, or the commit would have a
     /// file's size without its bytes.
-    pub fn extend(&mut self, state: &mut State) -> Result<()> {
+    pub(super) fn extend(&mut self, state: &mut State) -> Result<()> {
         assert_eq!(state.dirty.bytes(), 0, "a commit was cut with dirty data");
         state.space.save(&mut state.db)?;
         state.members.save(&mut state.db)?;

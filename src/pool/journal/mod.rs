@@ -1,14 +1,14 @@
-//! Keeping the log: appending commits to it, and replacing it with a checkpoint.
+//! Keeping the log: appending commits to it, and replacing it.
 //!
-//! A checkpoint is the start of a new log. It is written piece by piece while commits go
-//! on, each to both logs. The first commit after its last piece goes to the new log alone,
-//! and from then on the old one is never written again.
+//! The first commit after the next log is ready goes to that log alone. From then on the old
+//! one is never written again.
 //!
 //! The methods that take the state's mutex lock it only briefly, between their waits for
 //! the drives. Their caller must not hold it.
 
 mod cut;
 mod labels;
+mod next_log;
 mod recover;
 
 use std::sync::Arc;
@@ -18,23 +18,25 @@ use parking_lot::Mutex;
 
 pub use cut::{Cut, row_of};
 pub use labels::Labels;
-pub use recover::{History, Recovered};
+pub use recover::History;
 
-use crate::drive::{DriveHandle, Features, Generation};
+use self::next_log::{NextLog, Origin};
+use crate::drive::{DriveFile, DriveHandle, Features, Generation};
 use crate::error::{Error, Result};
-use crate::host::Clock;
+use crate::host::{Clock, Host, Workers};
 use crate::ids::PoolId;
-use crate::meta::DumpCursor;
+use crate::meta::chain::{Chain, MAX_BASES};
 use crate::meta::log::{Log, MIN_REPLICAS, Tip};
 use crate::meta::record::Kind;
-use crate::pool::members::Member;
-use crate::pool::space::{choose_replicas, log_is_misplaced};
+use crate::meta::replay::Found;
+use crate::pool::gate::Writers;
+use crate::pool::space::log_is_misplaced;
 use crate::pool::state::State;
 
-/// The state is locked while this much is read for a checkpoint.
-const PIECE_BYTES: usize = 512 << 10;
 /// Replacing a log this short takes only a moment.
 const QUICK_LOG_BYTES: u64 = 16 << 20;
+/// Replacing one this short takes hardly longer than continuing it.
+const TINY_LOG_BYTES: u64 = 256 << 10;
 
 pub struct Journal {
     clock: Arc<dyn Clock>,
@@ -46,15 +48,18 @@ pub struct Journal {
     floor: Generation,
     /// The flags that the labels get. During an upgrade, more than the rows may use.
     features: Features,
-    /// `None` if the next commit needs a checkpoint first.
+    /// `None` if the next commit needs a new log.
     log: Option<Log>,
-    /// The checkpoint that is being written, and how far it has come.
-    next: Option<(Log, DumpCursor)>,
-    /// Drives that failed that checkpoint. It starts over without them, so it comes to an end.
-    failed_replicas: Vec<Arc<DriveHandle>>,
-    /// Logs that the next durable commit makes needless.
+    next: NextLog,
+    /// The logs, as far as every record is known to have reached enough drives.
+    chain: Chain,
+    /// What a continuation of `chain` must repeat: the changes of the commit that the pool
+    /// was opened from, which some holders may lack. `None` if only a checkpoint will do.
+    to_repeat: Option<Vec<u8>>,
+    /// Logs that the next durable commit ends.
     replaced: Vec<Log>,
-    logs_begun: u64,
+    /// Saves the working database's stamps, so that no commit waits for that.
+    stamping: Workers,
     cut: Cut,
     /// When the timer first saw something to commit.
     changed_since: Option<Duration>,
@@ -62,45 +67,45 @@ pub struct Journal {
     close_failure: Option<String>,
 }
 
-fn remove(log: Log) {
-    log.all_replicas()
-        .iter()
-        .for_each(|replica| replica.remove(log.file()));
-}
-
-fn has_lost_a_replica(log: &mut Log) -> bool {
-    log.replicas().len() < log.all_replicas().len()
+/// A job's own process always takes a checkpoint, as nothing would take one behind it.
+fn may_continue(state: &State) -> bool {
+    state.db.features().has(Features::CONTINUED_LOGS) && state.gate.writers() == Writers::Users
 }
 
 impl Journal {
     /// For a new pool.
-    pub fn new(pool: PoolId, clock: Arc<dyn Clock>) -> Journal {
+    pub fn new(pool: PoolId, host: &Host) -> Journal {
         Journal {
-            clock,
+            clock: host.clock.clone(),
             pool,
             last_epoch: 0,
             is_writing: false,
             floor: Generation::default(),
             features: Features::default(),
             log: None,
-            next: None,
-            failed_replicas: Vec::new(),
+            next: NextLog::new(pool, host.clock.clone()),
+            chain: Chain::empty(pool),
+            to_repeat: None,
             replaced: Vec::new(),
-            logs_begun: 0,
+            stamping: Workers::new(host, "stamp", 1),
             cut: Cut::default(),
             changed_since: None,
             close_failure: None,
         }
     }
 
-    /// For a pool that was opened. It goes on with the log `resumed`, if there is one.
-    pub fn after(self, history: &History, resumed: Option<Log>) -> Journal {
-        Journal {
-            last_epoch: history.last_epoch,
-            floor: history.floor,
-            log: resumed,
-            ..self
+    /// For a pool that was opened at the commit `found`, with the state that it gave.
+    pub fn after(mut self, history: &History, found: Found, state: &State) -> Journal {
+        (self.last_epoch, self.floor) = (history.last_epoch, history.floor);
+        let resumes = state.members.down_count() == 0 && history.can_resume(&found);
+        let changes = if resumes { Vec::new() } else { found.changes };
+        self.to_repeat = may_continue(state).then_some(changes);
+        self.chain = found.chain;
+        match resumes {
+            true => self.log = Some(Log::resume(found.tip, found.replicas)),
+            false => self.chain.end_before(found.tip),
         }
+        self
     }
 
     pub fn features(&self) -> Features {
@@ -151,12 +156,12 @@ impl Journal {
         self.log.as_ref().map(Log::generation)
     }
 
-    pub fn tip(&self) -> Option<Tip> {
-        self.log.as_ref().and_then(Log::tip)
+    pub fn chain(&self) -> &Chain {
+        &self.chain
     }
 
     /// The drives that have all of the log, and can take more.
-    pub fn replicas(&mut self) -> Vec<Arc<DriveHandle>> {
+    fn replicas(&mut self) -> Vec<Arc<DriveHandle>> {
         self.log
             .as_mut()
             .map_or(Vec::new(), |log| log.replicas().to_vec())
@@ -180,9 +185,7 @@ impl Journal {
     /// commit, if it was made.
     pub fn close(&mut self, committed: &Result<()>) -> Option<Tip> {
         self.close_failure = committed.as_ref().err().map(Error::to_string);
-        if let Some((unfinished, _)) = self.next.take() {
-            remove(unfinished);
-        }
+        self.next.abandon();
         let was_writing = std::mem::take(&mut self.is_writing);
         let mut log = self.log.take().filter(|_| was_writing)?;
         log.trim();
@@ -199,16 +202,17 @@ impl Journal {
     /// Whether the log has used more than `percent` of what it may grow by after its
     /// checkpoint. That is the checkpoint's length plus the slack.
     fn has_grown(&self, state: &State, percent: u64) -> bool {
-        self.log.as_ref().is_none_or(|log| {
-            let allowed_bytes = log.checkpoint_bytes() + state.settings.log_slack_bytes;
-            log.len_bytes() > log.checkpoint_bytes() + allowed_bytes * percent / 100
-        })
+        let checkpoint_bytes = self.chain.checkpoint_bytes();
+        let allowed_bytes = checkpoint_bytes + state.settings.log_slack_bytes;
+        self.chain.len_bytes() > checkpoint_bytes + allowed_bytes * percent / 100
     }
 
     /// Whether upkeep should work on a checkpoint. It starts early, so that no commit has
     /// to wait for one.
     pub fn wants_checkpoint(&self, state: &State) -> bool {
-        self.next.is_some()
+        self.next.is_begun()
+            || self.log.is_none()
+            || self.chain.has_bases()
             || self.has_grown(state, 50)
             || log_is_misplaced(state.log_budget())
             || state.log_budget().is_mostly_dead(&state.db)
@@ -216,59 +220,18 @@ impl Journal {
 
     /// Whether a checkpoint would give back some of the log's room.
     pub fn checkpoint_would_help(&self, state: &State) -> bool {
-        let helps = |log: &Log| {
-            state
-                .log_budget()
-                .checkpoint_would_help(&state.db, log.checkpoint_bytes())
-        };
-        self.log.as_ref().is_some_and(helps)
+        let (budget, checkpoint_bytes) = (state.log_budget(), self.chain.checkpoint_bytes());
+        self.log.is_some() && budget.checkpoint_would_help(&state.db, checkpoint_bytes)
     }
 
     /// Lets the next checkpoint use the drives that failed an earlier one.
     pub fn retry_failed_replicas(&mut self) {
-        self.failed_replicas.clear();
+        self.next.retry_failed_replicas();
     }
 
-    fn begin_checkpoint(&mut self, state: &mut State) -> Result<(Log, DumpCursor)> {
-        let chosen = choose_replicas(state.log_budget(), &self.failed_replicas).into_iter();
-        let replicas: Vec<Arc<DriveHandle>> = chosen.filter_map(Member::handle).cloned().collect();
-        if replicas.len() < MIN_REPLICAS {
-            self.retry_failed_replicas();
-            return Err(state.capacity().why_no_room());
-        }
-        self.logs_begun += 1;
-        let generation = Generation {
-            epoch: self.epoch(),
-            number: self.logs_begun,
-            nonce: state.rng.u32(..),
-        };
-        Ok((
-            Log::begin(self.pool, generation, replicas),
-            DumpCursor::default(),
-        ))
-    }
-
-    /// Writes the next piece of a checkpoint, starting one if need be. True if only its
-    /// first commit is left.
+    /// See [`NextLog::write_piece`].
     pub fn write_piece(&mut self, state: &Mutex<State>) -> Result<bool> {
-        let mut state = state.lock();
-        state.check_quorum()?;
-        if let Some((failed, _)) = self.next.take_if(|(log, _)| has_lost_a_replica(log)) {
-            self.failed_replicas.extend(failed.failed_replicas());
-            remove(failed);
-        }
-        let next = match self.next.take() {
-            Some(next) => next,
-            None => self.begin_checkpoint(&mut state)?,
-        };
-        let (log, cursor) = self.next.insert(next);
-        if cursor.is_done() {
-            return Ok(true);
-        }
-        let rows = state.db.dump(cursor, PIECE_BYTES)?;
-        drop(state);
-        log.append(Kind::Rows, &rows, self.clock.wall());
-        Ok(false)
+        self.next.write_piece(state, self.epoch())
     }
 
     fn write_all_pieces(&mut self, state: &Mutex<State>) -> Result<()> {
@@ -277,13 +240,14 @@ impl Journal {
         Ok(())
     }
 
-    /// Has the last commit start a new log, if that is quick and gives room back.
+    /// Has the last commit start a new log, if that is quick, and gives room back or makes
+    /// bases needless.
     pub fn shorten_for_closing(&mut self, state: &Mutex<State>) -> Result<()> {
         let locked = state.lock();
-        let is_quick = (self.log.as_ref()).is_some_and(|log| log.len_bytes() < QUICK_LOG_BYTES);
-        let is_worth_it = locked.log_budget().has_checkpointed()
-            && is_quick
-            && self.checkpoint_would_help(&locked);
+        let gives_room =
+            || locked.log_budget().has_checkpointed() && self.checkpoint_would_help(&locked);
+        let is_worth_it =
+            self.chain.len_bytes() < QUICK_LOG_BYTES && (self.chain.has_bases() || gives_room());
         drop(locked);
         match is_worth_it {
             true => self.write_all_pieces(state),
@@ -291,58 +255,107 @@ impl Journal {
         }
     }
 
+    /// Whether a new log should build on the chain. Each of its logs must outlast as many
+    /// more losses as the data will.
+    fn should_continue(&self, state: &State) -> bool {
+        let (links, members) = (self.chain.links(), &state.members);
+        let gives_room_at_once =
+            self.chain.len_bytes() < TINY_LOG_BYTES && state.log_budget().takes_room_from_data();
+        links.len() <= MAX_BASES
+            && members.least_holders(links) + members.down_count() >= MIN_REPLICAS
+            && !gives_room_at_once
+    }
+
     /// Makes sure that there is a log for the next commit to go to.
     pub fn prepare_log(&mut self, state: &Mutex<State>) -> Result<()> {
+        let has_log = self.replicas().len() >= MIN_REPLICAS;
         let locked = state.lock();
         let is_overdue = self.has_grown(&locked, 100);
+        let continues = !has_log && !is_overdue && self.should_continue(&locked);
         // A short log is quick to copy, so a replica that was lost is replaced at once.
-        let should_move = locked.log_budget().len_bytes() < QUICK_LOG_BYTES
-            && log_is_misplaced(locked.log_budget());
+        let should_move =
+            self.chain.len_bytes() < QUICK_LOG_BYTES && log_is_misplaced(locked.log_budget());
         drop(locked);
-        if !(is_overdue || should_move || self.replicas().len() < MIN_REPLICAS) {
-            return Ok(());
-        }
-        match self.write_all_pieces(state) {
-            // The commit may be the very deletion that makes room for a checkpoint.
-            Err(Error::Full | Error::Obstructed(_)) if self.replicas().len() >= MIN_REPLICAS => {
-                Ok(())
+        self.next.check_replicas();
+        match &self.to_repeat {
+            _ if has_log && !is_overdue && !should_move => Ok(()),
+            Some(changes) if continues => {
+                (self.next).write_continuation(state, self.epoch(), &self.chain, changes)
             }
-            written => written,
+            _ => match self.write_all_pieces(state) {
+                // The commit may be the very deletion that makes room for a checkpoint.
+                Err(Error::Full | Error::Obstructed(_))
+                    if self.replicas().len() >= MIN_REPLICAS =>
+                {
+                    Ok(())
+                }
+                written => written,
+            },
         }
+    }
+
+    /// Takes all that has happened into the cut.
+    pub fn extend_cut(&mut self, state: &mut State) -> Result<()> {
+        self.cut.extend(state)?;
+        let outdates_stamp = self.next.ready() == Some(Origin::Checkpoint);
+        state.db.freeze_if_due(outdates_stamp)
     }
 
     /// Logs the cut, and lets the space that it freed be reused. False if too few drives
     /// took it, in which case it needs a new log.
     pub fn append(&mut self, state: &Mutex<State>, kind: Kind) -> bool {
         assert!(self.is_writing && self.cut.is_synced());
-        let time = self.clock.wall();
-        let finished = self.next.take_if(|(_, cursor)| cursor.is_done());
-        let starts_log = finished.is_some();
-        if let Some((new, _)) = finished {
+        let origin = self.next.take_if_ready().map(|(new, origin)| {
             self.replaced.extend(self.log.replace(new));
-            self.retry_failed_replicas();
-        }
+            origin
+        });
+        let time = self.clock.wall();
         let took = (self.log.as_mut()).map_or(0, |log| log.append(kind, &self.cut.changes, time));
-        if took < MIN_REPLICAS {
+        let tip = self.log.as_ref().and_then(Log::tip);
+        let Some(tip) = tip.filter(|_| took >= MIN_REPLICAS) else {
             self.replaced.extend(self.log.take());
+            // Or checkpoints and continuations could take turns without end.
+            self.to_repeat
+                .take_if(|_| origin == Some(Origin::Checkpoint));
             return false;
-        }
-        let changes = std::mem::take(&mut self.cut.changes);
-        if let Some((next, _)) = &mut self.next {
-            next.append(Kind::Rows, &changes, time);
-        }
+        };
+        self.next.repeat(&std::mem::take(&mut self.cut.changes));
         let replicas = self.replicas();
         let mut locked = state.lock();
-        let needs_floor = starts_log && self.needs_new_floor(&locked, &replicas);
-        self.note_appended(&mut locked, replicas, starts_log);
+        let needs_floor = origin.is_some() && self.needs_new_floor(&locked, &replicas);
+        let needless = (origin == Some(Origin::Checkpoint))
+            .then(|| std::mem::replace(&mut self.chain, Chain::empty(self.pool)));
+        self.note_appended(&mut locked, tip, replicas, origin);
         drop(locked);
         if needs_floor {
-            self.floor = self.generation().unwrap_or(self.floor);
+            self.floor = tip.at.generation;
             self.labels().write(state, |_| true);
         }
-        self.replaced.drain(..).for_each(remove);
-        self.cut.note_durable(&mut state.lock());
+        let mut locked = state.lock();
+        self.remove_replaced(&locked, needless.filter(Chain::has_bases));
+        self.cut.note_durable(&mut locked);
+        let stamp = locked.db.waiting_stamp();
+        drop(locked);
+        if let Some(stamp) = stamp {
+            self.stamping.run(move || {
+                if let Err(error) = stamp.save() {
+                    log::warn!("a crash now would cost a rebuild of the working database: {error}");
+                }
+            });
+        }
         true
+    }
+
+    /// Deletes the logs that were replaced and aren't bases now. Those of a `needless`
+    /// chain may be on any drive.
+    fn remove_replaced(&mut self, state: &State, needless: Option<Chain>) {
+        (self.replaced.drain(..))
+            .filter(|log| !self.chain.contains(log.generation()))
+            .for_each(Log::remove);
+        for link in needless.iter().flat_map(Chain::links) {
+            let file = DriveFile::Log(link.generation);
+            (state.members.present().iter()).for_each(|drive| drive.remove(file));
+        }
     }
 
     /// Whether the labels must rule out the logs before a new one, which is on `replicas`.
@@ -358,19 +371,26 @@ impl Journal {
         let is_routine = !self.replaced.is_empty() && !is_on_data;
         has_moved
             || (self.floor.epoch < self.epoch() && !is_routine)
-            || self.replaced.iter_mut().any(has_lost_a_replica)
+            || self.replaced.iter_mut().any(Log::has_lost_a_replica)
     }
 
-    fn note_appended(&self, state: &mut State, replicas: Vec<Arc<DriveHandle>>, starts_log: bool) {
-        state.members.set_log_replicas(&replicas);
-        if let Some(tip) = self.tip() {
-            state.db.note_durable(tip, replicas);
-            state.space.note_log_length(tip.end().offset);
+    fn note_appended(
+        &mut self,
+        state: &mut State,
+        tip: Tip,
+        replicas: Vec<Arc<DriveHandle>>,
+        origin: Option<Origin>,
+    ) {
+        self.chain.end_with(tip, replicas.clone(), replicas.clone());
+        self.to_repeat = may_continue(state).then(Vec::new);
+        state.members.set_log_replicas(&replicas, &self.chain);
+        state.db.note_durable(tip, self.chain.clone());
+        state.space.note_log_length(self.chain.len_bytes());
+        if origin == Some(Origin::Checkpoint) {
+            let pages = state.db.used_pages().unwrap_or(0);
+            state.space.note_checkpoint(pages);
         }
-        if starts_log {
-            state
-                .space
-                .note_checkpoint(state.db.used_pages().unwrap_or(0));
+        if origin.is_some() {
             state.refresh();
         }
     }

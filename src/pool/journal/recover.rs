@@ -22,14 +22,6 @@ pub struct History {
     all_current: bool,
 }
 
-/// The newest commit.
-pub struct Recovered {
-    pub db: Db,
-    pub found: Found,
-    /// False if the working database was current, and is used as it is.
-    pub was_rebuilt: bool,
-}
-
 impl History {
     /// With `from_disks`, no log is read from a host's cache.
     pub fn of(scan: &Scan, from_disks: bool) -> History {
@@ -60,31 +52,23 @@ impl History {
 
     /// Whether commits may be added to the log that was found, if no drive is lost. Only
     /// then is it certain that no drive has a longer or a later one.
-    pub fn can_resume(&self, found: &Found) -> bool {
+    pub(super) fn can_resume(&self, found: &Found) -> bool {
         found.tip.header.kind == Kind::Closed
             && self.all_current
-            && self.logs.count() == 1
+            && self.logs.count() == found.chain.links().len()
             && found.damaged.is_empty()
     }
 
-    /// Without a `workspace`, the database is kept in memory.
-    pub fn recover(&self, workspace: Option<Workspace>, depth: Depth) -> Result<Recovered> {
-        let is_current = |tip: Tip| {
-            self.logs
-                .end_with(tip)
-                .filter(|_| tip.at.generation >= self.floor)
-        };
+    /// The newest commit. Without a `workspace`, the database is kept in memory.
+    pub fn recover(&self, workspace: Option<Workspace>, depth: Depth) -> Result<(Db, Found)> {
+        let catch_up = |db: &mut Db, known: Tip| self.logs.catch_up(db, self.floor, known);
         let fill = |db: &mut Db| {
             self.logs.rebuild(db, self.floor, depth)?.ok_or_else(|| {
                 Error::Refused("none of these drives holds the pool's current metadata; name its other drives too".into())
             })
         };
-        let (mut db, found, was_rebuilt) = Db::load(workspace, is_current, fill)?;
-        db.note_durable(found.tip, found.copies.clone());
-        Ok(Recovered {
-            db,
-            found,
-            was_rebuilt,
-        })
+        let (mut db, found) = Db::load(workspace, catch_up, fill)?;
+        db.note_durable(found.tip, found.chain.clone());
+        Ok((db, found))
     }
 }

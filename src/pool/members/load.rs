@@ -68,7 +68,7 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
             ),
         }
     }
-    members.set_log_replicas(&found.replicas);
+    members.set_log_replicas(&found.replicas, &found.chain);
     let torn_labels = scan
         .drives
         .iter()

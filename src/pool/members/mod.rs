@@ -23,6 +23,7 @@ pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, vali
 use crate::drive::{DriveHandle, Obstacle};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
+use crate::meta::chain::{Chain, Link};
 use crate::meta::log::{MIN_REPLICAS, WANTED_REPLICAS};
 use crate::meta::{Db, DriveRow, Group, Role};
 use crate::pool::stripe::TOLERATED;
@@ -35,6 +36,8 @@ pub struct Members {
     standby_after: Option<Duration>,
     /// When the hosts were last asked for their free space.
     hosts_asked: Option<Duration>,
+    /// The logs that hold the metadata, if there are several.
+    continued_logs: Vec<Link>,
 }
 
 /// What anyone may ask, jobs included.
@@ -262,10 +265,36 @@ impl Members {
         }
     }
 
-    pub(in crate::pool) fn set_log_replicas(&mut self, replicas: &[Arc<DriveHandle>]) {
+    /// Notes which drives hold the newest log of `chain`, or one of its bases.
+    pub(in crate::pool) fn set_log_replicas(
+        &mut self,
+        replicas: &[Arc<DriveHandle>],
+        chain: &Chain,
+    ) {
         for member in self.iter_mut() {
-            member.holds_log = member.is_among(replicas);
+            let holds_base = (chain.bases().iter()).any(|base| member.is_among(&base.holders));
+            member.holds_log = holds_base || member.is_among(replicas);
         }
+        self.continued_logs = match chain.has_bases() {
+            true => chain.links().to_vec(),
+            false => Vec::new(),
+        };
+    }
+
+    /// How many drives that work hold the log of which the fewest do.
+    pub(in crate::pool) fn least_holders(&self, logs: &[Link]) -> usize {
+        let working = || self.iter().filter(|member| !member.is_down());
+        let holders = |log: &Link| {
+            working()
+                .filter(|member| member.is_among(&log.holders))
+                .count()
+        };
+        logs.iter().map(holders).min().unwrap_or(0)
+    }
+
+    /// Whether some of the metadata has too few copies, until the next checkpoint.
+    pub(in crate::pool) fn base_lacks_replicas(&self) -> bool {
+        !self.continued_logs.is_empty() && self.least_holders(&self.continued_logs) < MIN_REPLICAS
     }
 
     /// How many copies of the log there should be. With cache drives it is kept

@@ -8,6 +8,7 @@
 //! sums and puts it back. So the sums always equal a recount.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
@@ -275,11 +276,19 @@ impl Groups {
         self.buffers.iter().copied()
     }
 
-    /// The rows of the groups that have any gap.
-    pub fn with_gaps(&self) -> impl Iterator<Item = &Group> {
-        self.iter()
-            .filter(|group| group.free_bytes() > 0)
-            .map(|group| &group.row)
+    /// The last group, up to `last`, that has any gap.
+    pub fn last_with_gaps(&self, last: GroupId) -> Option<&Group> {
+        let mut groups = self.groups.range(..=last).map(|(_, group)| group);
+        Some(&groups.rfind(|group| group.free_bytes() > 0)?.row)
+    }
+
+    /// The parts of a group's columns that no stripe takes, reserved or not yet released.
+    pub fn gaps(&self, db: &Db, id: GroupId) -> Result<Vec<Range<u64>>> {
+        let group = self.get(id)?;
+        Ok(match &group.map {
+            Some(map) => map.gaps().collect(),
+            None => column_map(db, &group.row)?.gaps().collect(),
+        })
     }
 
     /// Whether a block that was given a stripe in the group is still being written.
@@ -502,7 +511,7 @@ impl Groups {
 }
 
 /// The stripes that a group's blocks take, going by their rows.
-pub fn column_map(db: &Db, group: &Group) -> Result<ColumnMap> {
+fn column_map(db: &Db, group: &Group) -> Result<ColumnMap> {
     let stripe = |block: &Block| {
         let len_bytes = scheme_of(group, block)?.column_bytes(block.payload_bytes);
         Ok((block.position, len_bytes))

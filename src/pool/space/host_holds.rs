@@ -1,11 +1,9 @@
 //! How much room each drive should hold on its host, so that other files can't take it.
 //! `drive::reserve` does the holding.
 
-use super::groups::Groups;
+use super::log_budget::LogBudget;
 use crate::drive::Wanted;
-use crate::meta::Settings;
 use crate::meta::record::SECTOR_BYTES;
-use crate::pool::members::Members;
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 
 /// One more write may be accepted when the dirty data is just under its limit.
@@ -22,7 +20,13 @@ pub struct HostHolds {
 }
 
 impl HostHolds {
-    pub(super) fn tell_drives(self, settings: &Settings, members: &Members, groups: &Groups) {
+    pub(super) fn tell_drives(self, log: LogBudget<'_>) {
+        let LogBudget {
+            settings,
+            members,
+            groups,
+            ..
+        } = log;
         let dirty_bytes = (MAX_DIRTY_BLOCKS * settings.block_bytes) as u64 + DIRTY_MARGIN_BYTES;
         for member in members.iter() {
             let Some(drive) = member.readable() else {
@@ -35,6 +39,7 @@ impl HostHolds {
             };
             drive.reserve.want(Wanted {
                 dirty_bytes: dirty_bytes * u64::from(self.for_dirty_data && member.holds_data()),
+                log_bytes: log.len_bytes() * u64::from(member.holds_log()),
                 limit_bytes: member
                     .capacity_bytes()
                     .map(|bytes| bytes.saturating_sub(used_bytes)),

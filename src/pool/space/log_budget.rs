@@ -71,9 +71,11 @@ impl LogBudget<'_> {
         self.usage.has_checkpointed
     }
 
-    /// Whether some copies of the log went while the pool was closed.
+    /// Whether some copies of the log went while the pool was closed, or were left behind
+    /// when it was continued.
     pub fn lacks_replicas(&self) -> bool {
         self.usage.lacks_replicas
+            || (self.members.down_count() == 0 && self.members.base_lacks_replicas())
     }
 
     pub(super) fn least_room_bytes(&self) -> u64 {
@@ -208,7 +210,7 @@ impl LogBudget<'_> {
     }
 
     /// Whether a shorter log would leave more room for data.
-    fn takes_room_from_data(&self) -> bool {
+    pub fn takes_room_from_data(&self) -> bool {
         self.replica_room_bytes() > self.least_room_bytes()
     }
 

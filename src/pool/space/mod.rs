@@ -32,7 +32,7 @@ pub use alloc::{
 pub use blocks::{BlockTable, locate};
 pub use capacity::{Capacity, Need, Room};
 pub use columns::{ColumnCopy, begin_emptying, end_emptying, set_avoided};
-pub use groups::{Groups, column_map};
+pub use groups::Groups;
 pub use host_holds::HostHolds;
 pub use log_budget::LogBudget;
 pub use log_replicas::{choose_replicas, log_is_misplaced};
@@ -126,7 +126,7 @@ impl Space {
     pub fn refresh(&mut self, settings: &Settings, members: &mut Members) {
         self.bypass_full_drives(settings, members, true);
         if let Some(holds) = self.holds {
-            holds.tell_drives(settings, members, &self.groups);
+            holds.tell_drives(self.log_budget(settings, members));
         }
         let usable: BTreeSet<DriveId> = members
             .iter()

@@ -81,6 +81,11 @@ impl Reclaimer {
         !self.uncommitted.is_empty()
     }
 
+    /// How many stripes and columns a commit would free.
+    pub fn uncommitted_count(&self) -> usize {
+        self.uncommitted.0.len()
+    }
+
     /// Hands what was freed to the commit that is being cut.
     pub(super) fn take_uncommitted(&mut self) -> Freed {
         std::mem::take(&mut self.uncommitted)

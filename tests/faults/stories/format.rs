@@ -9,7 +9,7 @@ use mendfs::drive::{DriveHandle, Features};
 use mendfs::fs::{Allocate, Seek};
 use mendfs::host::Host;
 use mendfs::pool::{PIECE_EXTENTS, Pool, SettingsChange};
-use mendfs::upkeep::{self, Scheduler};
+use mendfs::upkeep;
 
 use super::*;
 use crate::disk::Fault;
@@ -46,14 +46,6 @@ fn set_policy(fs: &Fs, policy: Policy) -> Result<()> {
         compression: None,
     };
     upkeep::set(fs.pool(), change, &()).map(drop)
-}
-
-fn do_all_upkeep(rig: &Rig, fs: &Fs) {
-    let mut scheduler = Scheduler::default();
-    for _ in 0..2 {
-        rig.clock.advance(Duration::from_secs(4000));
-        while scheduler.step(fs.pool()).unwrap() {}
-    }
 }
 
 #[test]

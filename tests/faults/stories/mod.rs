@@ -6,7 +6,10 @@ mod format;
 mod growth;
 mod harm;
 mod metadata;
+mod recovery;
 mod repair;
+
+use std::time::Duration;
 
 use mendfs::drive::{Drive, DriveFile};
 use mendfs::error::Result;
@@ -14,6 +17,7 @@ use mendfs::fs::{Fs, NewInode};
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{Access, CreateOptions, DriveStatus};
+use mendfs::upkeep::Scheduler;
 
 use crate::disk::Disk;
 use crate::model::Tree;
@@ -78,6 +82,14 @@ fn assert_any_two_can_go(rig: &mut Rig, expected: &Tree) {
             assert_holds(rig, expected);
             rig.disks.clone_from(&all);
         }
+    }
+}
+
+fn do_all_upkeep(rig: &Rig, fs: &Fs) {
+    let mut scheduler = Scheduler::default();
+    for _ in 0..2 {
+        rig.clock.advance(Duration::from_secs(4000));
+        while scheduler.step(fs.pool()).unwrap() {}
     }
 }
 

@@ -1,0 +1,161 @@
+//! The logs that together hold the metadata.
+//!
+//! Usually that is one log, which starts with a checkpoint. A log that can't be appended to
+//! is *continued* by a new one, whose first record names it as a *base*. That takes a moment,
+//! whereas a checkpoint takes as long as the metadata is large.
+
+use std::sync::Arc;
+
+use super::log::Tip;
+use super::replay::{Copies, Depth};
+use crate::drive::{DriveFile, DriveHandle, Generation, evict_all};
+use crate::error::Result;
+use crate::ids::PoolId;
+use crate::wire::{Reader, Writer};
+
+/// The most bases that a log may have.
+pub const MAX_BASES: usize = 8;
+
+/// The part of one log that counts.
+#[derive(Clone)]
+pub struct Link {
+    pub generation: Generation,
+    pub len_bytes: u64,
+    /// The drives that have some of it.
+    pub copies: Vec<Arc<DriveHandle>>,
+    /// Those that have all of it, as far as is known. The newest commit may be lacking.
+    pub holders: Vec<Arc<DriveHandle>>,
+}
+
+#[derive(Clone)]
+pub struct Chain {
+    pool: PoolId,
+    /// The length of the checkpoint that the first log starts with.
+    checkpoint_bytes: u64,
+    /// Oldest first.
+    links: Vec<Link>,
+}
+
+impl Chain {
+    pub fn empty(pool: PoolId) -> Chain {
+        Chain {
+            pool,
+            checkpoint_bytes: 0,
+            links: Vec::new(),
+        }
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    pub(super) fn links_mut(&mut self) -> &mut [Link] {
+        &mut self.links
+    }
+
+    /// All the logs but the newest.
+    pub fn bases(&self) -> &[Link] {
+        self.links.split_last().map_or(&[], |(_, bases)| bases)
+    }
+
+    pub fn has_bases(&self) -> bool {
+        !self.bases().is_empty()
+    }
+
+    pub fn contains(&self, generation: Generation) -> bool {
+        self.links.iter().any(|link| link.generation == generation)
+    }
+
+    pub fn checkpoint_bytes(&self) -> u64 {
+        self.checkpoint_bytes
+    }
+
+    pub fn len_bytes(&self) -> u64 {
+        self.links.iter().map(|link| link.len_bytes).sum()
+    }
+
+    /// Makes it end with the commit `tip`, which is in its newest log or starts the next.
+    pub fn end_with(
+        &mut self,
+        tip: Tip,
+        copies: Vec<Arc<DriveHandle>>,
+        holders: Vec<Arc<DriveHandle>>,
+    ) {
+        let generation = tip.at.generation;
+        self.links.pop_if(|last| last.generation == generation);
+        if self.links.is_empty() {
+            self.checkpoint_bytes = tip.header.checkpoint_bytes;
+        }
+        self.links.push(Link {
+            generation,
+            len_bytes: tip.end().offset,
+            copies,
+            holders,
+        });
+    }
+
+    /// Leaves out `tip`, its last commit.
+    pub fn end_before(&mut self, tip: Tip) {
+        if let Some(last) = self.links.last_mut() {
+            last.len_bytes = tip.at.offset;
+        }
+    }
+
+    /// The body of the first record of a log that continues it.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::default();
+        out.int(self.checkpoint_bytes);
+        for link in &self.links {
+            link.generation.write(&mut out);
+            out.int(link.len_bytes);
+        }
+        out.0
+    }
+
+    /// The bases that such a record names, with no drives yet. `None` if it is malformed.
+    pub fn decode(pool: PoolId, body: &[u8]) -> Option<Chain> {
+        let mut fields = Reader(body);
+        let length = |fields: &mut Reader<'_>| fields.int().filter(|bytes: &u64| *bytes < 1 << 48);
+        let mut chain = Chain {
+            checkpoint_bytes: length(&mut fields)?,
+            ..Chain::empty(pool)
+        };
+        while !fields.is_empty() && chain.links.len() < MAX_BASES {
+            chain.links.push(Link {
+                generation: Generation::read(&mut fields)?,
+                len_bytes: length(&mut fields)?,
+                copies: Vec::new(),
+                holders: Vec::new(),
+            });
+        }
+        (fields.is_empty() && !chain.links.is_empty()).then_some(chain)
+    }
+
+    fn copies_of(&self, link: &Link) -> Copies {
+        Copies::new(self.pool, link.generation, &link.copies)
+    }
+
+    /// Passes the changes of each record to `apply`. The newest log may grow meanwhile.
+    pub(super) fn read(&self, mut apply: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.links.iter().try_for_each(|link| {
+            (self.copies_of(link)).read_range(0..link.len_bytes, Depth::Quick, &mut apply)
+        })
+    }
+
+    /// Reads every copy from its disk, and returns the drives on which one is bad.
+    /// `progress` is told the bytes done and in all, and may stop it.
+    pub fn bad_copies(
+        &self,
+        mut progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<Arc<DriveHandle>>> {
+        let mut bad: Vec<Arc<DriveHandle>> = Vec::new();
+        let mut done_bytes: u64 = 0;
+        for link in &self.links {
+            evict_all(&link.copies, DriveFile::Log(link.generation));
+            let progress = |bytes: u64| progress(done_bytes + bytes, self.len_bytes());
+            bad.extend(self.copies_of(link).bad_until(link.len_bytes, progress)?);
+            done_bytes += link.len_bytes;
+        }
+        Ok(bad)
+    }
+}

@@ -1,0 +1,169 @@
+//! The stamp: a frozen page table of the working database, and the commit that it equals.
+//! An opening starts from there, and replays only the rest of the log.
+//!
+//! The table is frozen when a commit is cut, and saved once that commit is durable. So a
+//! stamp is never ahead of the drives that it was made with.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::log::Tip;
+use super::page_file::{Frozen, PageFile};
+use super::record::{Address, Header};
+use crate::coding::checksum;
+use crate::drive::Generation;
+use crate::error::{Error, Result};
+use crate::ids::PoolId;
+use crate::wire::{Reader, Writer};
+
+pub const STAMP_FILE: &str = "stamp";
+const NEXT_STAMP_FILE: &str = "stamp.new";
+/// Changes with the layout of the working database, which old files then lack.
+const LAYOUT_VERSION: u64 = 4;
+/// Fewer changes than this take a few milliseconds to replay.
+const QUICK_CHANGES_BYTES: usize = 256 << 10;
+/// Reading a record costs about as much as applying this much.
+const RECORD_COST_BYTES: usize = 512;
+
+fn encode(tip: Tip, table: &[u8]) -> Vec<u8> {
+    let mut out = Writer::default();
+    tip.at.generation.write(&mut out);
+    out.int(tip.at.offset).bytes(&tip.header.encode(&tip.at));
+    out.bytes(table);
+    out.word(checksum(LAYOUT_VERSION, &out.0));
+    out.0
+}
+
+/// The commit and the page table, if the stamp is whole and of this pool.
+pub fn decode(stamp: &[u8], pool: PoolId) -> Option<(Tip, &[u8])> {
+    let (body, sum) = stamp.split_last_chunk::<8>()?;
+    (checksum(LAYOUT_VERSION, body) == u64::from_le_bytes(*sum)).then_some(())?;
+    let mut fields = Reader(body);
+    let at = Address {
+        pool,
+        generation: Generation::read(&mut fields)?,
+        offset: fields.int()?,
+    };
+    let header = Header::decode(fields.bytes()?, &at)?;
+    Some((Tip { at, header }, fields.bytes()?))
+}
+
+/// Saves stamps. It waits for the state directory's disk, so it needs none of the pool's locks.
+pub struct StampWriter {
+    dir: PathBuf,
+    pages: Arc<PageFile>,
+    /// Only the latest is worth saving.
+    waiting: Mutex<Option<(Tip, Frozen)>>,
+    saving: Mutex<()>,
+}
+
+impl StampWriter {
+    /// Saves the stamp that is waiting, if any is.
+    pub fn save(&self) -> Result<()> {
+        let _saving = self.saving.lock();
+        let Some((tip, frozen)) = self.waiting.lock().take() else {
+            return Ok(());
+        };
+        let saved = self.replace_stamp(&encode(tip, &frozen.table));
+        if saved.is_err() {
+            // The old one is about to lose its pages. If it stays, their checksums tell.
+            for name in [STAMP_FILE, NEXT_STAMP_FILE] {
+                let _ = fs::remove_file(self.dir.join(name));
+            }
+        }
+        self.pages.release_before(&frozen);
+        saved.map_err(Error::at(&self.dir))
+    }
+
+    fn replace_stamp(&self, stamp: &[u8]) -> io::Result<()> {
+        self.pages.sync()?;
+        let next = self.dir.join(NEXT_STAMP_FILE);
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(true).mode(0o600);
+        let mut file = options.open(&next)?;
+        file.write_all(stamp)?;
+        file.sync_data()?;
+        fs::rename(next, self.dir.join(STAMP_FILE))?;
+        File::open(&self.dir)?.sync_all()
+    }
+}
+
+/// Decides when one database file is stamped. Nothing is saved after this is dropped.
+pub struct Stamper {
+    writer: Arc<StampWriter>,
+    /// For the commit that was cut last.
+    frozen: Option<Frozen>,
+    /// The commit of the latest stamp.
+    stamped: Option<Tip>,
+    /// What an opening would have to replay after that.
+    tail_bytes: usize,
+    least_tail_bytes: usize,
+}
+
+impl Stamper {
+    pub fn new(dir: &Path, pages: Arc<PageFile>, stamped: Option<Tip>, cache_bytes: u64) -> Self {
+        let writer = StampWriter {
+            dir: dir.to_owned(),
+            pages,
+            waiting: Mutex::new(None),
+            saving: Mutex::new(()),
+        };
+        Stamper {
+            writer: Arc::new(writer),
+            frozen: None,
+            stamped,
+            tail_bytes: 0,
+            // A small cache writes its pages soon anyway, so a stamp costs less.
+            least_tail_bytes: QUICK_CHANGES_BYTES.min(cache_bytes as usize / 16),
+        }
+    }
+
+    pub fn stamped(&self) -> Option<Tip> {
+        self.stamped
+    }
+
+    /// Notes a record that the log has, or is about to have.
+    pub fn note_record(&mut self, changes_bytes: usize) {
+        self.frozen = None;
+        self.tail_bytes += changes_bytes + RECORD_COST_BYTES;
+    }
+
+    /// A stamp is as long as its table, so a large database is stamped less often.
+    pub fn is_due(&self) -> bool {
+        let worth_bytes = (self.writer.pages.table_bytes() / 2).max(self.least_tail_bytes);
+        self.stamped.is_none() || self.tail_bytes >= worth_bytes
+    }
+
+    /// SQLite must just have flushed.
+    pub fn freeze(&mut self) {
+        self.frozen = Some(self.writer.pages.freeze());
+    }
+
+    /// Says that what was frozen, if anything, equals the durable commit `tip`.
+    pub fn note_durable(&mut self, tip: Tip) {
+        if let Some(frozen) = self.frozen.take() {
+            *self.writer.waiting.lock() = Some((tip, frozen));
+            (self.stamped, self.tail_bytes) = (Some(tip), 0);
+        }
+    }
+
+    pub fn writer(&self) -> &Arc<StampWriter> {
+        &self.writer
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        self.writer.waiting.lock().is_some()
+    }
+}
+
+impl Drop for Stamper {
+    fn drop(&mut self) {
+        self.writer.waiting.lock().take();
+        drop(self.writer.saving.lock());
+    }
+}

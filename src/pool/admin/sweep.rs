@@ -1,0 +1,39 @@
+//! The sweep: giving the hosts back the parts of columns that no block takes.
+//!
+//! A crash leaves such parts behind, and so does a drive's absence. They are free in the pool
+//! all along, so this can wait for upkeep. It goes from the newest group to the oldest, and
+//! its place is in the metadata.
+
+use std::sync::Arc;
+
+use crate::drive::{DriveFile, DriveHandle, drain_all};
+use crate::error::Result;
+use crate::ids::GroupId;
+use crate::meta::{Counter, Db};
+use crate::pool::Pool;
+
+pub(super) fn begin_sweep(db: &mut Db) {
+    db.set_counter(Counter::LastUnsweptGroup, db.counter(Counter::LastGroup));
+}
+
+impl Pool {
+    /// Sweeps one group. Returns whether any was left.
+    pub fn sweep_step(&self) -> Result<bool> {
+        let mut state = self.lock_writable()?;
+        let last = GroupId(state.db.counter(Counter::LastUnsweptGroup));
+        let Some(group) = state.groups().last_with_gaps(last) else {
+            state.db.set_counter(Counter::LastUnsweptGroup, 0);
+            return Ok(false);
+        };
+        let (id, drives): (GroupId, Vec<Arc<DriveHandle>>) =
+            (group.id, state.members.present_in(group));
+        // Queued under the lock, so that each comes before any write to its gap.
+        for gap in state.groups().gaps(&state.db, id)? {
+            (drives.iter()).for_each(|drive| drive.punch(DriveFile::Column(id), gap.clone()));
+        }
+        (state.db).set_counter(Counter::LastUnsweptGroup, id.0.saturating_sub(1));
+        drop(state);
+        drain_all(&drives);
+        Ok(true)
+    }
+}
