@@ -10,6 +10,7 @@ use crate::{Figure, figure};
 /// Files in each directory, when they aren't all in one.
 pub const SPREAD: u64 = 1000;
 const LOOKUPS: u64 = 50_000;
+const FILES_BEFORE_CRASH: u64 = 1000;
 const MOUNTS: usize = 5;
 
 #[derive(Clone, Copy)]
@@ -65,19 +66,34 @@ pub fn measure(dir: &Path, files: u64, per_directory: u64) -> Result<Vec<Figure>
     rng.shuffle(&mut sought);
 
     let mut scratch = Scratch::create(dir, "adaptive")?;
-    let create = scratch.time_mounted(|top| tree.create(top))? / files as f64;
+    scratch.mount()?;
+    let create = timed(|| tree.create(&scratch.top))?.1 / files as f64;
+    scratch.crash()?;
+    let first_recovery = timed(|| scratch.mount())?.1;
+    scratch.unmount()?;
     let look_up = scratch.time_mounted(|top| tree.look_up(top, &sought))? / sought.len() as f64;
     let list = scratch.time_mounted(|top| tree.list(top))? / files as f64;
-    let mut mounts = Vec::new();
-    for _ in 0..MOUNTS {
+    let (mut mounts, mut recoveries) = (Vec::new(), Vec::new());
+    for round in 0..MOUNTS {
         mounts.push(timed(|| scratch.mount())?.1);
+        let top = scratch.top.join(format!("more {round}"));
+        fs::create_dir(&top)?;
+        Tree {
+            files: FILES_BEFORE_CRASH,
+            per_directory,
+        }
+        .create(&top)?;
+        scratch.crash()?;
+        recoveries.push(timed(|| scratch.mount())?.1);
         scratch.unmount()?;
     }
     Ok(vec![
-        figure("create, µs", create * 1e6, "ratio 1.5"),
-        figure("lookup, µs", look_up * 1e6, "ratio 1.5"),
-        figure("listed entry, µs", list * 1e6, "ratio 1.5"),
-        figure("clean mount, ms", median(mounts) * 1e3, "ratio 2"),
-        figure("daemon's peak, MiB", scratch.peak_mib, "512"),
+        figure("create, µs", create * 1e6),
+        figure("lookup, µs", look_up * 1e6),
+        figure("listed entry, µs", list * 1e6),
+        figure("clean mount, ms", median(mounts) * 1e3),
+        figure("mount after a crash, ms", median(recoveries) * 1e3),
+        figure("the same at the end of creating, ms", first_recovery * 1e3),
+        figure("daemon's peak, MiB", scratch.peak_mib),
     ])
 }

@@ -28,12 +28,12 @@ pub fn measure(dir: &Path, mib: u64) -> Result<Vec<Figure>> {
 
     let gib = mib as f64 / 1024.0;
     Ok(vec![
-        figure("write, s per GiB", write / gib, "flat"),
-        figure("fsck, s per GiB", fsck / gib, "flat"),
-        figure("repair, s per GiB", repair / gib, "flat"),
-        figure("daemon's peak, MiB", scratch.peak_mib, "flat"),
-        figure("fsck's peak, MiB", fsck_mib, "flat"),
-        figure("repair's peak, MiB", repair_mib, "flat"),
-        figure("metadata, % of the data", metadata_share * 100.0, "0.05"),
+        figure("write, s per GiB", write / gib),
+        figure("fsck, s per GiB", fsck / gib),
+        figure("repair, s per GiB", repair / gib),
+        figure("daemon's peak, MiB", scratch.peak_mib),
+        figure("fsck's peak, MiB", fsck_mib),
+        figure("repair's peak, MiB", repair_mib),
+        figure("metadata, % of the data", metadata_share * 100.0),
     ])
 }

@@ -1,6 +1,7 @@
 //! How time and memory grow with the pool: `cargo bench --bench scale -- PART`.
 
 mod files;
+mod forge;
 mod large;
 mod mount;
 #[path = "../support/mod.rs"]
@@ -53,30 +54,24 @@ struct Options {
 struct Figure {
     name: &'static str,
     value: f64,
-    target: &'static str,
 }
 
-fn figure(name: &'static str, value: f64, target: &'static str) -> Figure {
-    Figure {
-        name,
-        value,
-        target,
-    }
+fn figure(name: &'static str, value: f64) -> Figure {
+    Figure { name, value }
 }
 
 /// Prints the figures at a tenth of `size` beside those at `size`.
 fn compare(size: u64, unit: &str, measure: impl Fn(u64) -> Result<Vec<Figure>>) -> Result<()> {
     let small = (size / 10).max(1);
     let figures = measure(small)?.into_iter().zip(measure(size)?);
-    println!("| | {small} {unit} | {size} {unit} | ratio | target |\n|---|---|---|---|---|");
+    println!("| | {small} {unit} | {size} {unit} | ratio |\n|---|---|---|---|");
     for (before, after) in figures {
         println!(
-            "| {} | {:.3} | {:.3} | {:.2} | {} |",
+            "| {} | {:.3} | {:.3} | {:.2} |",
             after.name,
             before.value,
             after.value,
-            after.value / before.value,
-            after.target
+            after.value / before.value
         );
     }
     println!();

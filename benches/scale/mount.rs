@@ -77,6 +77,12 @@ impl Scratch {
         Ok(())
     }
 
+    pub fn crash(&mut self) -> Result<()> {
+        let mut daemon = self.daemon.take().ok_or("it isn't mounted")?;
+        daemon.kill().and_then(|()| daemon.wait())?;
+        output(Command::new("fusermount3").arg("-uz").arg(&self.top)).map(drop)
+    }
+
     /// The seconds that `work` takes on a new mount, with nothing in the kernel's caches of it.
     pub fn time_mounted(&mut self, work: impl FnOnce(&Path) -> Result<()>) -> Result<f64> {
         self.mount()?;
@@ -88,10 +94,7 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        if let Some(mut daemon) = self.daemon.take() {
-            let _ = output(Command::new("fusermount3").arg("-uz").arg(&self.top));
-            let _ = daemon.kill().and_then(|()| daemon.wait());
-        }
+        let _ = self.crash();
     }
 }
 

@@ -1,8 +1,8 @@
-//! The metadata of a pool full of large files in Mode-H, without the data.
+//! The life of a pool that has the metadata of a large one, and none of its data.
 //!
-//! One real block is written, and its rows are the pattern for all the others.
 //! Each step is a process of its own, and prints its own lines of the table.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
@@ -10,29 +10,33 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use mendfs::drive::Drive;
+use mendfs::fs::{Fs, NewInode};
 use mendfs::host::Host;
-use mendfs::ids::{BlockId, GroupId, Ino};
+use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
-use mendfs::meta::{Block, Content, Counter, Db, Extent, Group, Settings, Usage};
-use mendfs::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool};
+use mendfs::meta::Counter;
+use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
 use mendfs::units::format_size;
+use mendfs::upkeep::Background;
 
+use crate::forge::{HUGE_FILE, build};
 use crate::mount::peak_mib;
 use crate::support::drive::SHARED_PREFIX;
-use crate::support::{
-    CHUNK_BYTES, Model, Noise, Result, add_file, as_drives, drives_in, ensure, timed, write_file,
-};
+use crate::support::{Model, Noise, Result, as_drives, drives_in, ensure, timed, write_file};
 
-const BLOCK_BYTES: u64 = Settings::MAX_BLOCK_BYTES as u64;
-const GROUPS_PER_COMMIT: u64 = 16;
 const NEW_CHUNKS: u64 = 256;
+const FILES_BEFORE_CRASH: u64 = 100_000;
+const CALL_EVERY: Duration = Duration::from_millis(100);
 
+/// A step that doesn't close the pool is a crash, from which the next one recovers.
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Step {
     Build,
     Use,
-    Checkpoint,
     Recover,
+    Truncate,
+    RecoverDegraded,
+    Rebuild,
 }
 
 pub fn report(dir: &Path, data_bytes: u64) -> Result<()> {
@@ -59,7 +63,7 @@ fn disk_bytes(path: &Path) -> u64 {
     match path.read_dir() {
         _ if name.starts_with(SHARED_PREFIX) => 0,
         Ok(entries) => entries.flatten().map(|at| disk_bytes(&at.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
+        Err(_) => path.metadata().map_or(0, |file| file.blocks() * 512),
     }
 }
 
@@ -69,6 +73,51 @@ fn line<T>(root: &Path, name: &str, work: impl FnOnce() -> Result<T>) -> Result<
     let disk = format_size(disk_bytes(root));
     println!("| {name} | {seconds:.4} | {peak:.0} | {disk} |");
     Ok(result)
+}
+
+/// Stores a small file again and again, until upkeep has made `is_done` true.
+fn call_until(
+    root: &Path,
+    name: &str,
+    fs: &Fs,
+    is_done: impl Fn(&State) -> mendfs::error::Result<bool>,
+) -> Result<()> {
+    let call = || {
+        let ino = fs.create(Ino::ROOT, b"probe", &NewInode::file(0o644))?.ino;
+        fs.write(ino, 0, &[1; 4096])?;
+        fs.fsync()?;
+        fs.unlink(Ino::ROOT, b"probe")?;
+        fs.forget(ino, 1)?;
+        Ok(fs.pool().view(&is_done)?)
+    };
+    let longest = line(root, name, || {
+        let mut longest: f64 = 0.0;
+        loop {
+            let (is_done, seconds) = timed(call)?;
+            longest = longest.max(seconds);
+            if is_done {
+                return Ok(longest);
+            }
+            std::thread::sleep(CALL_EVERY);
+        }
+    })?;
+    println!("| the longest call meanwhile | {longest:.4} | | |");
+    Ok(())
+}
+
+/// Ends the process at once, so that nothing in the background gets to finish.
+fn create_files_and_crash(fs: &Fs, directory: &str) -> Result<()> {
+    let parent = fs.create(Ino::ROOT, directory.as_bytes(), &NewInode::directory(0o755))?;
+    for index in 0..FILES_BEFORE_CRASH {
+        let file = fs.create(
+            parent.ino,
+            index.to_string().as_bytes(),
+            &NewInode::file(0o644),
+        )?;
+        fs.forget(file.ino, 1)?;
+    }
+    fs.fsync()?;
+    std::process::exit(0)
 }
 
 pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
@@ -84,101 +133,67 @@ pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
         state_dir: Some(state_dir.clone()),
         ..OpenOptions::new(Access::Write)
     };
-    let open = || Ok(Pool::open(&drives, &options)?);
-    let pool = match step {
+    let mount_with = |drives: &[Arc<dyn Drive>]| Ok(Fs::new(Pool::open(drives, &options)?)?);
+    let mount = || mount_with(&drives);
+    match step {
         Step::Build => {
             let create = CreateOptions {
                 policy: Policy::H,
                 ..CreateOptions::default()
             };
             pool::create(&drives, &[], &create, &Host::default())?;
-            let pool = open()?;
-            line(root, "build the rows", || build(&pool, data_bytes))?;
-            pool
+            let fs = mount()?;
+            line(root, "build the rows", || build(fs.pool(), data_bytes))?;
+            Ok(fs.pool().close()?)
         }
         Step::Use => {
-            let pool = line(root, "clean mount", open)?;
-            let status = line(root, "status", || Ok(pool.status()))?;
+            let fs = line(root, "clean mount", mount)?;
+            let status = line(root, "status", || Ok(fs.pool().status()))?;
             ensure(status.logical_bytes >= data_bytes, "the pool lacks rows")?;
             let noise = Noise::new();
             line(root, "allocate, write and commit 256 MiB", || {
-                write_file(&pool, &noise, NEW_CHUNKS)
+                write_file(fs.pool(), &noise, NEW_CHUNKS)
             })?;
-            pool
-        }
-        Step::Checkpoint => {
-            let pool = open()?;
-            line(root, "checkpoint", || Ok(pool.checkpoint()?))?;
-            // Not closing is a crash, from which the next step recovers.
-            return Ok(());
+            create_files_and_crash(&fs, "first")
         }
         Step::Recover => {
+            let fs = line(root, "mount after a crash", mount)?;
+            let background = Background::start(fs.pool());
+            call_until(root, "checkpoint", &fs, |state| {
+                Ok(state.log_budget().has_checkpointed())
+            })?;
+            call_until(root, "sweep", &fs, |state| {
+                Ok(state.db().counter(Counter::LastUnsweptGroup) == 0)
+            })?;
+            background.stop();
+            Ok(fs.pool().close()?)
+        }
+        Step::Truncate => {
+            let fs = mount()?;
+            let background = Background::start(fs.pool());
+            let huge = fs.lookup(Ino::ROOT, format!("file-{HUGE_FILE}").as_bytes())?;
+            let name = format!("truncate {}", format_size(huge.size_bytes));
+            line(root, &name, || Ok(fs.truncate(huge.ino, 0)?))?;
+            call_until(root, "free what that left", &fs, |state| {
+                Ok(state.db().truncating_inode()?.is_none())
+            })?;
+            background.stop();
+            create_files_and_crash(&fs, "second")
+        }
+        Step::RecoverDegraded => {
+            let has_log = |drive: &Arc<dyn Drive>| {
+                let mut names = drive.list().unwrap_or_default().into_iter();
+                names.any(|name| name.to_string_lossy().starts_with("log-"))
+            };
+            let mut left = drives.clone();
+            left.sort_by_key(has_log);
+            left.truncate(drives.len() - 2);
+            let name = "mount after a crash, without two of the log's drives";
+            line(root, name, || mount_with(&left)).map(drop)
+        }
+        Step::Rebuild => {
             std::fs::remove_dir_all(&state_dir)?;
-            line(root, "recover after a crash", open)?
-        }
-    };
-    Ok(pool.close()?)
-}
-
-/// The rows of a group that holds one block.
-struct Pattern {
-    group: Group,
-    block: Block,
-    extent: Extent,
-}
-
-fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
-    let ino = write_file(pool, &Noise::new(), BLOCK_BYTES / CHUNK_BYTES as u64)?;
-    let pattern = pool.view(|state| {
-        let extent = state.db().extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
-        let block = state.db().named_block(extent.block())?;
-        Ok(Pattern {
-            group: state.groups().row(block.group)?.clone(),
-            block,
-            extent,
-        })
-    })?;
-    // Real groups seldom end exactly full, and a gap is more work for the allocator.
-    let blocks = pattern.group.column_bytes / pattern.group.usage.used_bytes - 1;
-    for group in 0..data_bytes.div_ceil(blocks * BLOCK_BYTES) {
-        let ino = pool.update(Need::Rows, |tree| add_file(tree, blocks * BLOCK_BYTES))?;
-        pool.forge_rows(|db| add_group(db, &pattern, ino, blocks))?;
-        if group % GROUPS_PER_COMMIT == 0 {
-            pool.commit()?;
+            line(root, "mount without the state directory", mount).map(drop)
         }
     }
-    Ok(pool.commit()?)
-}
-
-/// Adds a group, whose blocks are all of one file.
-fn add_group(db: &mut Db, pattern: &Pattern, ino: Ino, blocks: u64) -> mendfs::error::Result<()> {
-    let Pattern {
-        group: one,
-        block,
-        extent,
-    } = pattern;
-    let (mut group, mut block, mut extent) = (one.clone(), block.clone(), extent.clone());
-    (group.id, group.usage) = (GroupId(db.add(Counter::LastGroup, 1)), Usage::default());
-    for index in 0..blocks {
-        block.id = BlockId(db.add(Counter::LastBlock, 1));
-        (block.group, block.position) = (group.id, group.usage.used_bytes);
-        (extent.ino, extent.start) = (ino, index * BLOCK_BYTES);
-        if let Content::Frames {
-            block: named,
-            frames,
-            ..
-        } = &mut extent.content
-        {
-            *named = block.id;
-            // Equal checksums would let the log compress as no real one does.
-            let of_frames = frames.iter_mut().map(|frame| &mut frame.checksum);
-            for checksum in of_frames.chain(&mut block.checksums) {
-                *checksum = fastrand::u64(..);
-            }
-        }
-        db.put(&block)?;
-        db.put(&extent)?;
-        group.usage.merge(&one.usage, u64::saturating_add);
-    }
-    db.put(&group)
 }

@@ -189,6 +189,10 @@ impl Drive for Modelled {
         self.serve(None, 0, || self.inner.sync(file))
     }
 
+    fn evict(&self, file: DriveFile) {
+        self.inner.evict(file);
+    }
+
     fn punch(&self, file: DriveFile, range: Range<u64>) -> io::Result<()> {
         self.inner.punch(file, range)
     }

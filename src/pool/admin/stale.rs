@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Block, Db, Group};
 use crate::pool::Pool;
-use crate::pool::stripe::scheme_of;
+use crate::pool::stripe::{TOLERATED, scheme_of};
 
 /// The length of each column on one drive. Those that gave an error are left out.
 type Lengths = BTreeMap<GroupId, u64>;
@@ -32,12 +32,27 @@ fn end_of(group: &Group, block: &Block) -> Result<u64> {
     Ok(block.position + (scheme.rows() * scheme.symbol_bytes(block.payload_bytes)) as u64)
 }
 
+/// Whether a group's columns vouch for each other, which saves reading its rows. Its last
+/// block is on three drives, and so on one that is measured and sound.
+fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool {
+    let length = |(_, drive): (usize, DriveId)| lengths.get(&drive)?.get(&group.id).copied();
+    let measured: Vec<u64> = group
+        .columns_in(!group.missing)
+        .filter_map(length)
+        .collect();
+    measured.len() + TOLERATED >= group.drives.len()
+        && (measured.iter()).all(|len| *len == measured[0] && *len >= group.usage.used_bytes)
+}
+
 /// The drives whose column of a group is too short for a block that it should hold.
 fn short_drives(
     db: &Db,
     group: &Group,
     lengths: &BTreeMap<DriveId, Lengths>,
 ) -> Result<Vec<DriveId>> {
+    if are_equally_long(group, lengths) {
+        return Ok(Vec::new());
+    }
     let Some(last) = db.last_block_in(group.id)? else {
         return Ok(Vec::new());
     };
