@@ -34,6 +34,8 @@ const AVOID_FOR: Duration = Duration::from_secs(5);
 const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
 const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_DEFERRED: usize = 1 << 16;
+/// Deleting a log that is longer may take seconds.
+const LONG_LOG_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -99,6 +101,7 @@ pub struct DriveHandle {
     track: Mutex<Track>,
     readers: Workers,
     writer: Workers,
+    remover: Workers,
 }
 
 /// A job in a drive's queue.
@@ -164,6 +167,7 @@ impl DriveHandle {
             }),
             readers: Workers::new(host, "drive-read", READ_THREADS),
             writer: Workers::new(host, "drive-write", 1),
+            remover: Workers::new(host, "drive-remove", 1),
         })
     }
 
@@ -516,7 +520,14 @@ impl DriveHandle {
 
     /// As [`DriveHandle::punch`], for a whole file.
     pub fn remove(self: &Arc<Self>, file: DriveFile) {
-        self.defer(Discard::Remove(file));
+        // No log's name is used again, so later writes needn't wait for a long one to go.
+        match self.reserve.log_bytes(file) > LONG_LOG_BYTES && !self.is_asleep() {
+            true => drop(self.queue(&self.remover, move |drive| {
+                drive.discard(Discard::Remove(file));
+                Ok(())
+            })),
+            false => self.defer(Discard::Remove(file)),
+        }
     }
 
     fn defer(self: &Arc<Self>, discard: Discard) {
@@ -532,18 +543,20 @@ impl DriveHandle {
 
     fn discard_now(&self) {
         let deferred = std::mem::take(&mut self.track.lock().deferred);
-        for discard in discard::merge(deferred) {
-            let done = self.begin(true).and_then(|()| match discard {
-                Discard::Punch(file, range) => self.drive.punch(file, range),
-                Discard::Remove(file) => {
-                    (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
-                }
-            });
-            self.track.lock().discards_done += 1;
-            // Only space is at stake, and the sweep after a crash finds it again.
-            if let Err(error) = done {
-                log::debug!("{}: can't give space back: {error}", shown(self.path()));
+        (discard::merge(deferred).into_iter()).for_each(|discard| self.discard(discard));
+    }
+
+    fn discard(&self, discard: Discard) {
+        let done = self.begin(true).and_then(|()| match discard {
+            Discard::Punch(file, range) => self.drive.punch(file, range),
+            Discard::Remove(file) => {
+                (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
             }
+        });
+        self.track.lock().discards_done += 1;
+        // Only space is at stake, and the sweep after a crash finds it again.
+        if let Err(error) = done {
+            log::debug!("{}: can't give space back: {error}", shown(self.path()));
         }
     }
 
@@ -561,6 +574,7 @@ impl DriveHandle {
     /// Waits for the write queue, and lets other processes have the drive.
     pub fn release(self: &Arc<Self>) {
         if self.condition() != Condition::Lost {
+            let _ = self.queue(&self.remover, |_| Ok(())).wait();
             let _ = self.queue_write(|_| Ok(())).wait();
         }
         self.track.lock().lost = true;

@@ -119,6 +119,11 @@ impl Reserve {
                 || ledger.log_bytes > 2 * ledger.target_bytes(Hold::Log))
     }
 
+    /// Zero for a file that is no log.
+    pub(super) fn log_bytes(&self, file: DriveFile) -> u64 {
+        self.0.lock().logs.get(&file).copied().unwrap_or(0)
+    }
+
     /// Notes the length that a file has, or is about to have.
     pub(super) fn note_length(&self, file: DriveFile, len_bytes: u64) {
         let mut ledger = self.0.lock();
