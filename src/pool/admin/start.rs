@@ -90,7 +90,10 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
     let mut state = pool.state.lock();
     state.gate.open();
     hold_room(&mut state, false);
+    // No upkeep runs behind a job.
+    let sweeps_now = state.gate.writers() == Writers::Job;
     drop(state);
+    while sweeps_now && pool.sweep_step()? {}
     pool.refresh_host_space();
     Ok(())
 }

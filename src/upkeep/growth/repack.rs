@@ -153,6 +153,8 @@ impl Repack {
 
     /// Sets the pool's width, and re-encodes until no group is doomed.
     pub fn run(mut self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
+        // Overcommitting counts on every gap being a hole.
+        while pool.sweep_step()? {}
         pool.commit()?;
         pool.set_width(self.width)?;
         for _ in 0..MAX_PLANS {
