@@ -1,7 +1,7 @@
 //! Reading one log back. Each record comes from whichever copy has it intact.
 
 use std::cell::Cell;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use super::chain::Chain;
@@ -50,6 +50,17 @@ pub struct Found {
     pub damaged: Vec<Arc<DriveHandle>>,
     /// Drives that may hold a later commit, but gave errors.
     pub in_doubt: Vec<Arc<DriveHandle>>,
+}
+
+impl Found {
+    /// The logs that still matter. A later one never got as far as a commit. An earlier one
+    /// matters only until a commit of this one has reached enough drives.
+    pub fn needed_logs(&self) -> RangeInclusive<Generation> {
+        let is_first_commit = self.tip.at.offset == self.tip.header.checkpoint_bytes;
+        let is_safe = !is_first_commit || self.replicas.len() >= MIN_REPLICAS;
+        let oldest = self.chain.links().first().filter(|_| is_safe);
+        oldest.map_or(Generation::default(), |link| link.generation)..=self.tip.at.generation
+    }
 }
 
 fn damaged(at: &Address) -> Error {

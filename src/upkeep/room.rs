@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::steps::{
-    MIN_TINY_BLOCKS, blocks_to_convert, blocks_with, compact, convert, live_share, move_block,
-    padded_blocks, settle, shorten_log, unsettled_blocks,
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
+    move_block, padded_blocks, settle, shorten_log, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
@@ -113,12 +113,10 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         blocks.sort_by_key(live_share);
         work_through(&blocks, |block| compact(pool, block))
     };
-    let widen = || match pool.view(|state| Ok(state.members().all_take_blocks()))? {
-        true => work_through(
-            &blocks_with(pool, BlockCondition::Narrow, BlockId(0))?,
-            |block| move_block(pool, block, Target::Whole(block.mode)),
-        ),
-        false => Ok(false),
+    let widen = || {
+        work_through(&blocks_to_widen(pool)?, |block| {
+            move_block(pool, block, Target::Whole(block.mode))
+        })
     };
     // Merged blocks may be cut up again, so only a gain counts.
     let merge_tiny = || -> Result<bool> {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::steps::{
-    MIN_TINY_BLOCKS, blocks_to_convert, blocks_with, compact, convert, live_share, move_block,
-    padded_blocks, settle, unsettled_blocks,
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
+    move_block, padded_blocks, settle, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
@@ -261,13 +261,7 @@ impl Scheduler {
     }
 
     fn widen(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
-        let next = pool.view(|state| match state.members().all_take_blocks() {
-            true => Ok(state
-                .db()
-                .blocks_with(BlockCondition::Narrow, BlockId(0), 1)?
-                .pop()),
-            false => Ok(None),
-        })?;
+        let next = blocks_to_widen(pool)?.into_iter().next();
         next.filter(|_| pool.is_idle())
             .map(|block| move_block(pool, &block, Target::Whole(block.mode)))
             .transpose()

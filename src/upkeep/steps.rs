@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::coding::Mode;
 use crate::error::Result;
-use crate::ids::BlockId;
+use crate::ids::{BlockId, GroupId};
 use crate::layout::pairing::Decision;
 use crate::layout::policy::Conversion;
 use crate::meta::{Block, BlockCondition, Counter, Group, GroupKind};
@@ -55,6 +55,21 @@ pub fn blocks_to_convert(pool: &Pool, Conversion { from, to }: Conversion) -> Re
 /// Under the `paper` policy, the blocks that are waiting outside the sets.
 pub fn unsettled_blocks(pool: &Pool) -> Result<Vec<Block>> {
     blocks_where(pool, |group| group.kind == GroupKind::Data, |_, _| true)
+}
+
+/// Up to a page of the narrow blocks that are worth making whole. One in a set that takes
+/// only narrow blocks isn't, as it would be settled there again.
+pub fn blocks_to_widen(pool: &Pool) -> Result<Vec<Block>> {
+    pool.view(|state| {
+        if !state.members().all_take_blocks() {
+            return Ok(Vec::new());
+        }
+        let (groups, narrow) = (state.groups(), BlockCondition::Narrow);
+        let mut blocks = state.db().blocks_with(narrow, BlockId(0), PAGE_BLOCKS)?;
+        let is_set = |id: GroupId| groups.row(id).is_ok_and(|row| row.kind == GroupKind::Set);
+        blocks.retain(|block| !is_set(block.group) || groups.takes_whole_blocks(block.group));
+        Ok(blocks)
+    })
 }
 
 /// The tiny blocks that are worth merging, if there are `least`. One that was

@@ -133,6 +133,7 @@ impl Pool {
         if was_closed && is_whole && log_is_misplaced(state.log_budget()) {
             state.space.note_lost_replicas();
         }
+        let needed_logs = found.needed_logs();
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.add_features(features);
         let pool = Arc::new(Pool {
@@ -156,7 +157,7 @@ impl Pool {
             (true, true) => Start::DrivesChanged,
             (true, false) => Start::Clean,
         };
-        let is_writing = start_if_able(&pool, start, tip.at.generation)?;
+        let is_writing = start_if_able(&pool, start, needed_logs)?;
         let mut state = pool.state.lock();
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();

@@ -3,6 +3,7 @@
 //! It first raises the epoch in a majority of the labels, and commits. From then on, no log
 //! that an absent drive may hold can outrank this history.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::sweep::begin_sweep;
@@ -32,9 +33,13 @@ pub(super) enum Start {
 }
 
 /// Starts writing if the pool was opened for that, and says whether it did. Drives that are
-/// too few, full or failing can still be read, and a repair may bring more. `current` is the
-/// log that the pool was opened from.
-pub(super) fn start_if_able(pool: &Arc<Pool>, start: Start, current: Generation) -> Result<bool> {
+/// too few, full or failing can still be read, and a repair may bring more. `needed` covers
+/// the logs that a later opening may have to fall back on.
+pub(super) fn start_if_able(
+    pool: &Arc<Pool>,
+    start: Start,
+    needed: RangeInclusive<Generation>,
+) -> Result<bool> {
     let mut state = pool.state.lock();
     if state.gate.writers() == Writers::Nobody {
         return Ok(false);
@@ -44,8 +49,8 @@ pub(super) fn start_if_able(pool: &Arc<Pool>, start: Start, current: Generation)
         return Ok(false);
     }
     drop(state);
-    // Any later log never got as far as a commit, and takes room that the new one may need.
-    remove_logs(pool, |generation| generation > current);
+    // The others take room that the new log may need.
+    remove_logs(pool, |generation| !needed.contains(&generation));
     match start_writing(pool, start) {
         Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
             let mut state = pool.state.lock();

@@ -360,6 +360,11 @@ impl Groups {
         self.usable.contains(&drive)
     }
 
+    /// Whether a new block would use all of a group's columns.
+    pub fn takes_whole_blocks(&self, id: GroupId) -> bool {
+        (self.get(id)).is_ok_and(|group| self.usable_columns(group) == group.row.all_columns())
+    }
+
     /// The columns that a new block would use.
     pub(super) fn usable_columns(&self, group: &GroupSpace) -> u32 {
         usable_columns(group, &self.usable)

@@ -181,6 +181,23 @@ fn crashes_without_end_leave_a_bounded_number_of_logs() {
 }
 
 #[test]
+fn logs_that_a_crash_kept_from_being_deleted_go_before_the_next_is_written() {
+    let (mut rig, fs) = mounted_pool();
+    let older: Vec<_> = rig.disks.iter().map(|disk| disk.files().clone()).collect();
+    fs.pool().checkpoint().unwrap();
+    rig.cut_power(Some(fs));
+    for (disk, files) in rig.disks.iter().zip(older) {
+        (disk.files()).extend(files.into_iter().filter(|(name, _)| is_log(name)));
+        disk.take_trace();
+    }
+    rig.mount().unwrap();
+    let of_logs = |io: &Io| matches!(io, Io::Write(file, _) | Io::Remove(file) if is_log(file));
+    let firsts = (rig.disks.iter()).filter_map(|disk| disk.take_trace().into_iter().find(of_logs));
+    assert_eq!(firsts.filter(|io| matches!(io, Io::Remove(_))).count(), 4);
+    assert_eq!(rig.logs().len(), 2);
+}
+
+#[test]
 fn a_database_that_is_ahead_of_the_drives_is_rebuilt() {
     let (mut rig, fs, _state_dir) = pool_with_long_log();
     let (dir, tree) = (own_dir(&rig, &fs), unmount(fs));
