@@ -4,7 +4,7 @@
 
 use std::cell::OnceCell;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
@@ -65,6 +65,8 @@ pub struct Host {
     pub threads: bool,
     /// The source of ids and nonces. Give each opening of a pool its own.
     pub seed: u64,
+    /// How long a drive may leave a call unanswered before it is lost.
+    pub drive_timeout: Duration,
 }
 
 impl Default for Host {
@@ -73,6 +75,7 @@ impl Default for Host {
             clock: Arc::new(SystemClock(Instant::now())),
             threads: true,
             seed: RandomState::new().hash_one(0),
+            drive_timeout: Duration::from_secs(120),
         }
     }
 }
@@ -98,28 +101,39 @@ pub fn about_to_wait() {
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Threads that start jobs in the order given. They end when this is dropped.
-/// The queue has no bound of its own: each user bounds what it has in flight.
-pub struct Workers(Option<Sender<Job>>);
+/// Threads that start jobs in the order given. They begin with the first job, and end when
+/// this is dropped. The queue has no bound of its own: each user bounds what it has in flight.
+pub struct Workers {
+    name: &'static str,
+    count: usize,
+    /// `None` if there are no threads.
+    queue: OnceLock<Option<Sender<Job>>>,
+}
 
 impl Workers {
-    pub fn new(host: &Host, name: &str, count: usize) -> Workers {
+    pub fn new(host: &Host, name: &'static str, count: usize) -> Workers {
+        Workers {
+            name,
+            count: if host.threads { count } else { 0 },
+            queue: OnceLock::new(),
+        }
+    }
+
+    fn start(&self) -> Option<Sender<Job>> {
         let (sender, receiver) = unbounded::<Job>();
-        let started = (0..if host.threads { count } else { 0 })
-            .filter_map(|_| {
-                let jobs = receiver.clone();
-                let thread = std::thread::Builder::new().name(name.to_owned());
-                thread.spawn(move || jobs.iter().for_each(|job| job())).ok()
-            })
-            .count();
-        Workers((started > 0).then_some(sender))
+        let started = (0..self.count).filter_map(|_| {
+            let jobs = receiver.clone();
+            let thread = std::thread::Builder::new().name(self.name.to_owned());
+            thread.spawn(move || jobs.iter().for_each(|job| job())).ok()
+        });
+        (started.count() > 0).then_some(sender)
     }
 
     pub fn run<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Pending<T> {
         let (answer, pending) = bounded(1);
         // Nobody need wait for the answer, so a failed send is no error.
         let job = move || drop(answer.send(job()));
-        match &self.0 {
+        match self.queue.get_or_init(|| self.start()) {
             Some(queue) => drop(queue.send(Box::new(job))),
             None => job(),
         }
@@ -134,6 +148,11 @@ impl<T> Pending<T> {
     pub fn wait(self) -> T {
         about_to_wait();
         self.0.recv().expect("a worker panicked")
+    }
+
+    /// `None` if the job is still running.
+    pub fn poll(&self) -> Option<T> {
+        self.0.try_recv().ok()
     }
 
     /// `None` if the job is still running after `limit`. It waits in slices, so that

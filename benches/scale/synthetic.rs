@@ -17,7 +17,7 @@ use mendfs::layout::policy::Policy;
 use mendfs::meta::Counter;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
 use mendfs::units::format_size;
-use mendfs::upkeep::Background;
+use mendfs::upkeep::{Background, HealOptions, Healer, JobRunner};
 
 use crate::forge::{HUGE_FILE, build};
 use crate::mount::peak_mib;
@@ -73,6 +73,11 @@ fn line<T>(root: &Path, name: &str, work: impl FnOnce() -> Result<T>) -> Result<
     let disk = format_size(disk_bytes(root));
     println!("| {name} | {seconds:.4} | {peak:.0} | {disk} |");
     Ok(result)
+}
+
+fn start_background(pool: &Arc<Pool>) -> Background {
+    let healer = Healer::new(pool, &JobRunner::new(pool), HealOptions::default());
+    Background::start(pool, healer)
 }
 
 /// Stores a small file again and again, until upkeep has made `is_done` true.
@@ -158,7 +163,7 @@ pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
         }
         Step::Recover => {
             let fs = line(root, "mount after a crash", mount)?;
-            let background = Background::start(fs.pool());
+            let background = start_background(fs.pool());
             call_until(root, "checkpoint", &fs, |state| {
                 Ok(state.log_budget().has_checkpointed())
             })?;
@@ -170,7 +175,7 @@ pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
         }
         Step::Truncate => {
             let fs = mount()?;
-            let background = Background::start(fs.pool());
+            let background = start_background(fs.pool());
             let huge = fs.lookup(Ino::ROOT, format!("file-{HUGE_FILE}").as_bytes())?;
             let name = format!("truncate {}", format_size(huge.size_bytes));
             line(root, &name, || Ok(fs.truncate(huge.ino, 0)?))?;

@@ -5,8 +5,10 @@ mod command;
 mod damage;
 mod data;
 mod disk;
+mod events;
 mod mapping;
 mod pool;
+mod relay;
 mod scratch;
 mod tree;
 
@@ -18,8 +20,10 @@ pub use command::{Outcome, Process, Run, shell};
 pub use damage::{drive_files, flip_bytes, used_bytes};
 pub use data::{noise, prose, write_noise, write_sample_tree};
 pub use disk::{Disk, Format, fill_host, free_host};
+pub use events::EventLog;
 pub use mapping::Mapping;
 pub use pool::{Pool, number};
+pub use relay::Relay;
 pub use scratch::{MENDFS, Scratch, is_mounted, mount_entry};
 pub use tree::Tree;
 

@@ -302,6 +302,26 @@ impl Pool {
         entry.unwrap_or_else(|| panic!("no drive {path} in {report:#}"))
     }
 
+    #[track_caller]
+    pub fn await_state(&self, drive: usize, state: &str) {
+        let path = self.drives[drive].to_str().unwrap();
+        eventually(&format!("{path} is {state}"), || {
+            let status = self.status();
+            let mut entries = status["drives"].as_array().unwrap().iter();
+            entries.any(|entry| entry["path"] == path && entry["state"] == state)
+        });
+    }
+
+    /// Waits until it is healthy and runs no job, and returns the report.
+    #[track_caller]
+    pub fn await_health(&self) -> Value {
+        eventually("the pool is healthy", || {
+            let status = self.status();
+            status["health"] == "healthy" && status["job"].is_null()
+        });
+        self.status()
+    }
+
     /// Requires the exit code, and returns the report.
     #[track_caller]
     pub fn fsck(&self, code: i32) -> Value {

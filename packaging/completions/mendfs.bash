@@ -19,6 +19,9 @@ _mendfs() {
             mendfs,add-drive)
                 cmd="mendfs__subcmd__add__subcmd__drive"
                 ;;
+            mendfs,cancel)
+                cmd="mendfs__subcmd__cancel"
+                ;;
             mendfs,create)
                 cmd="mendfs__subcmd__create"
                 ;;
@@ -33,6 +36,12 @@ _mendfs() {
                 ;;
             mendfs,mount)
                 cmd="mendfs__subcmd__mount"
+                ;;
+            mendfs,offline)
+                cmd="mendfs__subcmd__offline"
+                ;;
+            mendfs,online)
+                cmd="mendfs__subcmd__online"
                 ;;
             mendfs,rebalance)
                 cmd="mendfs__subcmd__rebalance"
@@ -67,6 +76,9 @@ _mendfs() {
             mendfs__subcmd__help,add-drive)
                 cmd="mendfs__subcmd__help__subcmd__add__subcmd__drive"
                 ;;
+            mendfs__subcmd__help,cancel)
+                cmd="mendfs__subcmd__help__subcmd__cancel"
+                ;;
             mendfs__subcmd__help,create)
                 cmd="mendfs__subcmd__help__subcmd__create"
                 ;;
@@ -81,6 +93,12 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,mount)
                 cmd="mendfs__subcmd__help__subcmd__mount"
+                ;;
+            mendfs__subcmd__help,offline)
+                cmd="mendfs__subcmd__help__subcmd__offline"
+                ;;
+            mendfs__subcmd__help,online)
+                cmd="mendfs__subcmd__help__subcmd__online"
                 ;;
             mendfs__subcmd__help,rebalance)
                 cmd="mendfs__subcmd__help__subcmd__rebalance"
@@ -158,7 +176,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub cancel offline online add-drive rebalance remove-drive set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -179,7 +197,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__add__subcmd__drive)
-            opts="-h --new --capacity --no-rebalance --cache --json --state-dir --help"
+            opts="-h --new --capacity --no-rebalance --cache --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -196,6 +214,27 @@ _mendfs() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__cancel)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
                 --state-dir)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
@@ -284,7 +323,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount status fsck repair scrub add-drive rebalance remove-drive set upgrade inspect simulate help"
+            opts="create mount unmount status fsck repair scrub cancel offline online add-drive rebalance remove-drive set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -298,6 +337,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__add__subcmd__drive)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__cancel)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -368,6 +421,34 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__mount)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__offline)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__online)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -644,8 +725,50 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__offline)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__online)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__rebalance)
-            opts="-h --width --dry-run --json --state-dir --help"
+            opts="-h --width --dry-run --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -670,7 +793,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__remove__subcmd__drive)
-            opts="-h --old --json --state-dir --help"
+            opts="-h --old --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -698,13 +821,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__repair)
-            opts="-h --onto --spread --json --state-dir --help"
+            opts="-h --onto --replace --spread --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
                 --onto)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --replace)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
@@ -726,7 +856,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__scrub)
-            opts="-h --all --json --state-dir --help"
+            opts="-h --all --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1253,7 +1383,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__status)
-            opts="-h --prometheus --json --state-dir --help"
+            opts="-h --prometheus --watch --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

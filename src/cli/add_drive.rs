@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, growth_report};
@@ -38,6 +39,8 @@ pub struct Args {
     #[arg(long)]
     cache: bool,
     #[command(flatten)]
+    detach: Detach,
+    #[command(flatten)]
     format: Format,
 }
 
@@ -50,5 +53,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             cache: args.cache,
         },
     };
-    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+    let target = Target::find(&args.paths, state_dir)?;
+    (args.detach).run(&target, &job, &args.format, growth_report::run)
 }

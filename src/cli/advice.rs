@@ -4,13 +4,16 @@ use std::path::Path;
 
 use super::output::{defuse, quote, quote_all};
 use super::target::{Target, is_drive};
-use crate::drive::Directory;
-use crate::fuse::daemon::paths::resolve;
+use crate::drive::{Directory, glance_at};
+use crate::fuse::daemon::paths::resolve_drive;
 use crate::meta::Role;
 use crate::pool::{DriveState, DriveStatus, Health, TOLERATED};
 
 pub fn is_gone(drive: &DriveStatus) -> bool {
-    matches!(drive.state, DriveState::Lost | DriveState::Failed)
+    matches!(
+        drive.state,
+        DriveState::Lost | DriveState::Offline | DriveState::Failed
+    )
 }
 
 pub fn is_whole(drive: &DriveStatus) -> bool {
@@ -31,13 +34,13 @@ pub fn losses_to_spare(drives: &[DriveStatus]) -> Option<usize> {
         .then(|| TOLERATED.saturating_sub(unsound().count()))
 }
 
-/// A line for each drive that something other than the drive keeps from being used.
+/// A line for each drive of which it is known what keeps it from being used.
 pub fn problems(drives: &[DriveStatus]) -> String {
     let line = |drive: &DriveStatus| {
         Some(format!(
             "\nDrive {}: {}.\n",
             drive.id,
-            defuse(drive.problem.as_ref()?)
+            defuse(drive.problem.as_ref().or(drive.note.as_ref())?)
         ))
     };
     drives.iter().filter_map(line).collect()
@@ -50,6 +53,13 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
         return String::new();
     }
     let pool = target.words();
+    if let Some(drive) = drives
+        .iter()
+        .find(|drive| drive.state == DriveState::Offline)
+    {
+        let advice = "A drive is offline. When its disk is mounted again, take it back:";
+        return step(advice, &format!("online {pool} {}", quote(&drive.path)));
+    }
     let mut gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
     if losses_to_spare(drives).is_none() {
         // A drive that can still be read is needed to rebuild the others.
@@ -84,29 +94,33 @@ pub fn restore_files(target: &Target) -> String {
 
 /// A lost drive whose directory holds a drive has come back, or wasn't named.
 fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
-    let place = |path: &Path| resolve(path).ok();
     let (lost, present): (Vec<_>, Vec<_>) =
         (drives.iter()).partition(|drive| drive.state == DriveState::Lost);
     let seen: Vec<&Path> = match target {
         Target::Mounted(_) => present.iter().map(|d| Path::new(&d.path)).collect(),
         Target::Drives { dirs, .. } => dirs.iter().map(|dir| dir.as_path()).collect(),
     };
-    let returned: Vec<&Path> = (lost.iter().map(|drive| Path::new(&drive.path)))
-        .filter(|path| seen.iter().all(|other| place(other) != place(path)))
+    // The daemon has looked at one that it says something about.
+    let unexplained = lost.iter().filter(|drive| drive.note.is_none());
+    let returned: Vec<&Path> = (unexplained.map(|drive| Path::new(&drive.path)))
         .filter(|path| is_drive(path))
+        .filter(|path| {
+            seen.iter()
+                .all(|other| resolve_drive(other) != resolve_drive(path))
+        })
         .collect();
     if returned.is_empty() {
         return None;
     }
-    let repair = format!("repair {}", quote_all(seen.iter().chain(&returned)));
-    let advice =
-        "A lost drive seems to be at its old path. Next, name it too, so that it catches up:";
     Some(match target {
         Target::Mounted(_) => step(
-            advice,
-            &format!("unmount {} && mendfs {repair}", target.words()),
+            "A lost drive seems to be at its old path. If it isn't taken back by itself:",
+            &format!("online {} {}", target.words(), quote(returned[0])),
         ),
-        Target::Drives { .. } => step(advice, &repair),
+        Target::Drives { .. } => step(
+            "A lost drive seems to be at its old path. Next, name it too, so that it catches up:",
+            &format!("repair {}", quote_all(seen.iter().chain(&returned))),
+        ),
     })
 }
 
@@ -125,9 +139,10 @@ fn rescue(target: &Target) -> String {
 /// The drive's old path if that is free for a replacement, or else a placeholder.
 fn replacement(drive: &DriveStatus) -> String {
     let path = Path::new(&drive.path);
-    let is_free = match Directory::at(path).list() {
-        Ok(names) => names.is_empty(),
-        Err(error) => error.kind() == std::io::ErrorKind::NotFound && path.is_absolute(),
+    let is_free = match glance_at(path, |path| Directory::at(path).list()) {
+        None => false,
+        Some(Ok(names)) => names.is_empty(),
+        Some(Err(error)) => error.kind() == std::io::ErrorKind::NotFound && path.is_absolute(),
     };
     match is_free {
         true => quote(path),

@@ -12,6 +12,7 @@ use clap::Parser;
 use super::mount::{Options, Request, Sources};
 use super::output::print;
 use super::{DONE, Exit, StateDir, explain_usage, fail, target, unmount};
+use crate::drive::GLANCE;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::mounts::Mount;
 
@@ -92,8 +93,8 @@ fn mount(args: MountArgs) -> Result<Exit> {
     if is_mounted_already(&request)? {
         return args.common.done(&format!("{path} is already mounted"));
     }
-    request.check()?;
     if args.fake {
+        request.check()?;
         return args.common.done(&format!("would mount {path}"));
     }
     args.common.done(&format!("mounting {path}"))?;
@@ -105,10 +106,15 @@ fn is_mounted_already(request: &Request) -> Result<bool> {
     let Some(mount) = Mount::at(&request.mountpoint)?.filter(|mount| !mount.is_dead()) else {
         return Ok(false);
     };
-    match target::peek(&request.sources.list(), &request.state_dir) {
-        Err(Error::InUse { pool, .. }) => Ok(pool.is_some_and(|id| id.to_string() == mount.pool)),
-        Ok(other) => other.close().map(|()| false),
-        Err(_) => Ok(false),
+    let is_same = match target::peek(&request.sources.list(), &request.state_dir, GLANCE) {
+        Err(Error::InUse { pool, .. }) => pool.is_some_and(|id| id.to_string() == mount.pool),
+        Ok(other) => other.close().map(|()| false)?,
+        Err(_) => false,
+    };
+    // That look has started threads, so the refusal can't be left to a daemon.
+    match is_same {
+        true => Ok(true),
+        false => request.check().map(|()| false),
     }
 }
 

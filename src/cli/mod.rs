@@ -5,13 +5,16 @@
 
 mod add_drive;
 mod advice;
+mod cancel;
 mod check_report;
 mod create;
+mod detach;
 mod fsck;
 mod growth_report;
 mod helpers;
 mod inspect;
 mod mount;
+mod offline;
 mod output;
 mod progress;
 mod rebalance;
@@ -72,6 +75,9 @@ enum Command {
     Fsck(fsck::Args),
     Repair(repair::Args),
     Scrub(scrub::Args),
+    Cancel(cancel::Args),
+    Offline(offline::OfflineArgs),
+    Online(offline::OnlineArgs),
     AddDrive(add_drive::Args),
     Rebalance(rebalance::Args),
     RemoveDrive(remove_drive::Args),
@@ -145,6 +151,9 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::Fsck(args) => fsck::run(&args, &state_dir),
         Command::Repair(args) => repair::run(&args, &state_dir),
         Command::Scrub(args) => scrub::run(&args),
+        Command::Cancel(args) => cancel::run(&args),
+        Command::Offline(args) => offline::offline(&args),
+        Command::Online(args) => offline::online(&args),
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),

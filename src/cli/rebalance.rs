@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, growth_report};
@@ -28,8 +29,10 @@ pub struct Args {
     #[arg(long, value_name = "K")]
     width: Option<usize>,
     /// Print the plan, and change nothing
-    #[arg(long)]
+    #[arg(long, conflicts_with = "detach")]
     dry_run: bool,
+    #[command(flatten)]
+    detach: Detach,
     #[command(flatten)]
     format: Format,
 }
@@ -39,5 +42,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         width: args.width,
         dry_run: args.dry_run,
     };
-    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+    let target = Target::find(&args.paths, state_dir)?;
+    (args.detach).run(&target, &job, &args.format, growth_report::run)
 }

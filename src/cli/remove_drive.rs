@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, growth_report};
@@ -28,6 +29,8 @@ pub struct Args {
     #[arg(long, value_name = "OLDDIR", value_hint = ValueHint::DirPath)]
     old: PathBuf,
     #[command(flatten)]
+    detach: Detach,
+    #[command(flatten)]
     format: Format,
 }
 
@@ -35,5 +38,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let job = Job::RemoveDrive {
         old: absolute(&args.old)?.into(),
     };
-    growth_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+    let target = Target::find(&args.paths, state_dir)?;
+    (args.detach).run(&target, &job, &args.format, growth_report::run)
 }

@@ -1,12 +1,14 @@
 //! `mendfs repair`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::output::Format;
-use super::target::Target;
-use super::{Exit, StateDir, absolute, check_report};
+use super::target::{Target, drive_name};
+use super::{Exit, StateDir, USAGE, absolute, check_report, fail};
 use crate::error::Result;
 use crate::upkeep::Job;
 
@@ -19,7 +21,8 @@ use crate::upkeep::Job;
 Examples:
   mendfs repair pool/d{1..6}
   mendfs repair pool/d{1..6} --onto pool/d3
-  mendfs repair pool/mnt --onto /mnt/newdisk/pool
+  mendfs repair pool/mnt --onto /mnt/newdisk/pool --detach
+  mendfs repair pool/mnt --onto /mnt/newdisk/pool --replace /mnt/olddisk/pool
 
 Exit codes:
   0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
@@ -30,19 +33,40 @@ pub struct Args {
     /// Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated
     #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]
     onto: Vec<PathBuf>,
+    /// Say which drive the one --onto replaces, by its directory or its number; one that works
+    /// stays in use until it has been copied, and is then left empty
+    #[arg(long, value_name = "DIR|ID", value_hint = ValueHint::DirPath)]
+    #[arg(requires = "onto", conflicts_with = "spread")]
+    replace: Option<PathBuf>,
     /// Rebuild lost drives into the free space of the rest; with fewer drives left than the width,
     /// the pool gets narrower
     #[arg(long)]
     spread: bool,
+    #[command(flatten)]
+    detach: Detach,
     #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let onto = args.onto.iter().map(|dir| Ok(absolute(dir)?.into()));
-    let job = Job::Repair {
-        onto: onto.collect::<Result<_>>()?,
-        spread: args.spread,
+    let onto: Vec<OsString> = onto.collect::<Result<_>>()?;
+    let job = match (&args.replace, &onto[..]) {
+        (None, _) => Job::Repair {
+            onto,
+            spread: args.spread,
+        },
+        (Some(old), [new]) => Job::Replace {
+            old: drive_name(old)?,
+            new: new.clone(),
+        },
+        (Some(_), _) => {
+            return Ok(fail(
+                &"--replace takes one --onto; replace one drive at a time",
+                USAGE,
+            ));
+        }
     };
-    check_report::run(&Target::find(&args.paths, state_dir)?, &job, &args.format)
+    let target = Target::find(&args.paths, state_dir)?;
+    (args.detach).run(&target, &job, &args.format, check_report::run)
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::output::{Format, print, quote_all};
 use super::target::{self, Target};
 use super::{COULD_NOT_RUN, DONE, Exit, USAGE, check_report, fail};
@@ -34,11 +35,20 @@ pub struct Args {
     #[arg(long, conflicts_with_all = ["mountpoint", "json"])]
     all: bool,
     #[command(flatten)]
+    detach: Detach,
+    #[command(flatten)]
     format: Format,
 }
 
 pub fn run(args: &Args) -> Result<Exit> {
-    let scrub = |mount| check_report::run(&Target::Mounted(mount), &Job::Scrub, &args.format);
+    let scrub = |mount| {
+        (args.detach).run(
+            &Target::Mounted(mount),
+            &Job::Scrub,
+            &args.format,
+            check_report::run,
+        )
+    };
     if let Some(path) = &args.mountpoint {
         if !args.more.is_empty() {
             let way_out = for_unmounted(&quote_all([path].into_iter().chain(&args.more)));

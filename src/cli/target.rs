@@ -11,15 +11,16 @@ use serde_json::Value;
 use super::StateDir;
 use super::output::{quote, quote_all};
 use super::progress::Progress;
-use crate::drive::{Directory, Drive};
+use crate::drive::{Directory, Drive, GLANCE, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
-use crate::fuse::daemon::paths::{Place, absolute, resolve};
-use crate::ids::PoolId;
+use crate::fuse::daemon::paths::{Place, absolute, resolve_drive};
+use crate::host::Host;
+use crate::ids::{DriveId, PoolId};
 use crate::pool::{self, Access, OpenOptions, Pool};
 use crate::units::parse_size;
-use crate::upkeep::Job;
+use crate::upkeep::{DriveName, Job};
 
 /// After a plain `umount` the daemon still has its last commit to make.
 const RELEASE_LIMIT: Duration = Duration::from_secs(10);
@@ -39,10 +40,15 @@ impl Target {
     /// `paths` is a mountpoint, or a pool's drives.
     pub fn find(paths: &[PathBuf], state_dir: &StateDir) -> Result<Target> {
         if let [path] = paths {
-            if let Some(mount) = Mount::at(path)? {
+            let limit = Host::default().drive_timeout;
+            let silent =
+                || Error::Refused(format!("{} doesn't answer; check its disk", shown(path)));
+            if let Some(mount) =
+                look_up(&Host::default(), path, limit, Mount::at).ok_or_else(silent)??
+            {
                 return Ok(Target::Mounted(mount));
             }
-            if !is_drive(path) {
+            if !pool::belongs_to_pool(&Directory::at(path), limit) {
                 let way_out = "name a mountpoint, or all of a pool's drives";
                 return Err(not_a_mountpoint(path, way_out));
             }
@@ -79,9 +85,8 @@ impl Target {
 fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) -> Result<Value> {
     let mut dirs = dirs.to_vec();
     for named in job.named_drives() {
-        let place = resolve(&named)?;
-        let is_there = |dir: &PathBuf| resolve(dir).is_ok_and(|dir| dir == place);
-        if !dirs.iter().any(is_there) {
+        let place = resolve_drive(&named);
+        if !dirs.iter().any(|dir| resolve_drive(dir) == place) {
             dirs.push(named);
         }
     }
@@ -118,8 +123,10 @@ pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
 }
 
 /// Opens a pool for a look at it, and doesn't wait if it is in use.
-pub fn peek(dirs: &[PathBuf], state_dir: &Path) -> Result<Arc<Pool>> {
-    Pool::open(&drives(dirs), &open_options(Access::Read, state_dir)?)
+pub fn peek(dirs: &[PathBuf], state_dir: &Path, timeout: Duration) -> Result<Arc<Pool>> {
+    let mut options = open_options(Access::Read, state_dir)?;
+    options.host.drive_timeout = timeout;
+    Pool::open(&drives(dirs), &options)
 }
 
 fn open_if(
@@ -156,9 +163,17 @@ pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
     dirs.iter().map(at).collect()
 }
 
-/// Whether `dir` has the label of any pool.
+/// Whether a glance at `dir` finds the label of any pool.
 pub fn is_drive(dir: &Path) -> bool {
-    pool::belongs_to_pool(&Directory::at(dir))
+    pool::belongs_to_pool(&Directory::at(dir), GLANCE)
+}
+
+/// A number is a drive's id, unless there is such a directory.
+pub fn drive_name(word: &Path) -> Result<DriveName> {
+    match word.to_str().and_then(|word| word.parse().ok()) {
+        Some(id) if !word.is_dir() => Ok(DriveName::Id(DriveId(id))),
+        _ => Ok(DriveName::Path(absolute(word)?.into())),
+    }
 }
 
 /// The pool mounted at `path`. If there is none, the error ends with `way_out`.

@@ -46,6 +46,8 @@ pub struct Directory {
     names_unsynced: AtomicBool,
     /// False once the host filesystem has refused `O_DIRECT`.
     takes_direct: AtomicBool,
+    /// From an unlock until the next lock. The path may by then lead to the disk beneath.
+    is_let_go: AtomicBool,
 }
 
 impl Directory {
@@ -64,6 +66,7 @@ impl Directory {
             unpunched: Mutex::default(),
             names_unsynced: AtomicBool::new(true),
             takes_direct: AtomicBool::new(true),
+            is_let_go: AtomicBool::new(false),
         })
     }
 
@@ -76,9 +79,18 @@ impl Directory {
         Ok(self.dir.lock().get_or_insert(dir).clone())
     }
 
+    /// A write that was under way when the drive was let go must end there.
+    fn dir_for(&self, flags: OFlags) -> io::Result<Arc<File>> {
+        let dir = self.dir()?;
+        match flags.contains(OFlags::RDWR) && self.is_let_go.load(Ordering::SeqCst) {
+            true => Err(gone("the drive has been let go")),
+            false => Ok(dir),
+        }
+    }
+
     /// A new descriptor. If the process has none left, this drive's idle ones go first.
     fn open_anew(&self, name: DriveFile, flags: OFlags) -> io::Result<File> {
-        let dir = self.dir()?;
+        let dir = self.dir_for(flags)?;
         open_in(&dir, name, flags).or_else(|error| match Errno::from_io_error(&error) {
             Some(Errno::MFILE | Errno::NFILE) => {
                 self.files.lock().close_idle();
@@ -194,7 +206,7 @@ impl Directory {
     fn hold_for_dirty(&self, len_bytes: u64) -> io::Result<u64> {
         let mut room = self.dirty_room.lock();
         if room.is_none() {
-            *room = ballast::unnamed(&*self.dir()?)?;
+            *room = ballast::unnamed(&*self.dir_for(OFlags::RDWR)?)?;
         }
         match &*room {
             Some(file) if self.resize_ballast(file, len_bytes)? => Ok(len_bytes),
@@ -307,10 +319,12 @@ impl Drive for Directory {
             *lock = DriveLock::take(self.dir()?);
             self.files.lock().close_if_synced(LOCKED_FILE);
         }
+        self.is_let_go.fetch_and(lock.is_none(), Ordering::SeqCst);
         Ok(lock.is_some())
     }
 
     fn unlock(&self) {
+        self.is_let_go.store(true, Ordering::SeqCst);
         self.files.lock().close_all();
         *self.dirty_room.lock() = None;
         *self.lock.lock() = None;
@@ -390,8 +404,9 @@ impl Drive for Directory {
     }
 
     fn read_if_cached(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> bool {
-        // Opening may wait for the disk, so only a file that is open will do.
-        let Some(file) = self.files.lock().get(file).map(|open| open.file.clone()) else {
+        // Opening may wait for the disk, and so may a thread that is closing a file.
+        let files = self.files.try_lock();
+        let Some(file) = files.and_then(|mut files| Some(files.get(file)?.file.clone())) else {
             return false;
         };
         let len_bytes = buffer.len();
@@ -490,7 +505,11 @@ impl Drive for Directory {
         self.failed_syncs.lock().remove(&file);
         (self.unpunched.lock().iter_mut()).for_each(|sizes| _ = sizes.remove(&file));
         let len_bytes = self.len_bytes(file).unwrap_or(0);
-        match fs::unlinkat(self.dir()?, file.to_string(), AtFlags::empty()) {
+        match fs::unlinkat(
+            self.dir_for(OFlags::RDWR)?,
+            file.to_string(),
+            AtFlags::empty(),
+        ) {
             Err(Errno::NOENT) => {}
             removed => removed?,
         }

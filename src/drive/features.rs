@@ -38,6 +38,8 @@ impl Features {
     pub const LAZY_TRUNCATE: Features = to_write(1);
     /// A group's sums may still be those of an earlier policy.
     pub const POLICY_CHANGE: Features = to_write(2);
+    /// The counters name the jobs that the next mount goes on with, and the last scrub.
+    pub const JOBS: Features = to_write(3);
 
     /// All that this program knows. A new pool has them, and so has one that is upgraded.
     pub const ALL: Features = Features::WIDE_ROWS
@@ -45,7 +47,8 @@ impl Features {
         .with(Features::CONTINUED_LOGS)
         .with(Features::BIRTH_TIME)
         .with(Features::LAZY_TRUNCATE)
-        .with(Features::POLICY_CHANGE);
+        .with(Features::POLICY_CHANGE)
+        .with(Features::JOBS);
 
     const fn with(self, other: Features) -> Features {
         Features {

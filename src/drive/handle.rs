@@ -1,7 +1,7 @@
-//! A drive in use: its queues, counters, spin state and condition.
+//! A drive in use: its stage, queues, counters and spin state.
 //!
 //! Writes, syncs and punches share one queue and run in order, so a range is
-//! always punched before it is written again. Reads have a queue of their own.
+//! always punched before it is written again. Reads have queues of their own.
 //!
 //! After a write or sync that is the drive's own fault, it takes no more. After any
 //! other [`Cause`] it is only avoided for a while. Either way a failed sync is never
@@ -17,22 +17,23 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::discard::{self, Discard};
+use super::life::{Change, Life, Stage};
+use super::queue::{Lane, Queues, Request, submit};
 use super::reserve::Reserve;
 use super::spin::Spin;
+use super::turns::{Client, Turns};
 use super::{Cause, Drive, DriveFile, Held, Hold, HostSpace, Obstacle};
 use crate::error::shown;
-use crate::host::{Clock, Host, Pending, Workers};
+use crate::host::Host;
 
-const READ_THREADS: usize = 2;
-/// A drive that hasn't answered by then is given up.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
+/// A drive that leaves any call unanswered for this long is slow.
+const STALLED_AFTER: Duration = Duration::from_secs(3);
 /// How long reads go around a drive that was slow.
 const SLOW_FOR: Duration = Duration::from_secs(30);
 /// How long writes go around a drive whose host was full, or that met an obstacle.
 const AVOID_FOR: Duration = Duration::from_secs(5);
 /// A drive that has just woken isn't called slow.
 const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
-const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 const MAX_DEFERRED: usize = 1 << 16;
 /// Deleting a log that is longer may take seconds.
 const LONG_LOG_BYTES: u64 = 256 << 20;
@@ -44,8 +45,9 @@ pub enum Condition {
     Full,
     /// A write met an [`Obstacle`] a moment ago.
     Obstructed,
-    /// A write or sync failed, or nothing on it would read. Reads still try it.
+    /// Its [`Stage`] is failed or demoted. Reads still try it, as a last resort.
     Failed,
+    /// Its stage is lost or offline.
     Lost,
 }
 
@@ -73,16 +75,13 @@ pub struct Counters {
 }
 
 struct Track {
-    failed: bool,
-    lost: bool,
-    /// Not even its labels would read.
-    unreachable: bool,
+    life: Life,
     /// The latest. It is forgotten once a write succeeds after `obstructed_until`.
     obstacle: Option<Obstacle>,
     obstructed_until: Duration,
     /// Writes from before this may never have reached the disk.
     last_failed_sync: WriteMark,
-    /// False once unlocking is no longer this handle's business.
+    /// False if the drive's files and lock are another handle's business.
     unlocks: bool,
     full_until: Duration,
     slow_until: Duration,
@@ -90,57 +89,21 @@ struct Track {
     spin: Spin,
     counters: Counters,
     deferred: Vec<Discard>,
-    /// How many of those have been done.
-    discards_done: u64,
 }
 
 pub struct DriveHandle {
     pub drive: Arc<dyn Drive>,
     pub reserve: Reserve,
-    clock: Arc<dyn Clock>,
+    pub turns: Turns,
+    host: Host,
     track: Mutex<Track>,
-    readers: Workers,
-    writer: Workers,
-    remover: Workers,
+    pub(super) queues: Queues,
 }
 
-/// A job in a drive's queue.
-pub struct Request<T> {
-    pub drive: Arc<DriveHandle>,
-    answer: Pending<io::Result<T>>,
-}
-
-impl<T> Request<T> {
-    pub fn wait(self) -> io::Result<T> {
-        // A long queue, such as the punches of a large deletion, is no failure.
-        let mut discards_done = self.drive.discards_done();
-        loop {
-            if let Some(answer) = self.answer.wait_for(GIVE_UP_AFTER) {
-                return answer;
-            }
-            if std::mem::replace(&mut discards_done, self.drive.discards_done()) == discards_done {
-                let error = io::Error::new(io::ErrorKind::TimedOut, "it stopped answering");
-                self.drive.lose(&error);
-                return Err(error);
-            }
-        }
-    }
-
-    /// `None`, and the drive is marked slow, if it takes longer than `patience`.
-    pub fn wait_unless_slow(self, patience: Duration) -> Option<io::Result<T>> {
-        let answer = self.answer.wait_for(patience);
-        if answer.is_some() {
-            return answer;
-        }
-        let now = self.drive.clock.elapsed();
-        let mut track = self.drive.track.lock();
-        if track.spin.is_asleep() || now < track.waking_until {
-            drop(track);
-            return Some(self.wait());
-        }
-        track.slow_until = now + SLOW_FOR;
-        None
-    }
+/// Whether a read failed in the disk. A file that is missing or short is only damage.
+fn is_disk_error(error: &io::Error) -> bool {
+    use io::ErrorKind::{NotFound, UnexpectedEof};
+    Cause::of(error) == Cause::Drive && !matches!(error.kind(), NotFound | UnexpectedEof)
 }
 
 impl DriveHandle {
@@ -148,14 +111,14 @@ impl DriveHandle {
         Arc::new(DriveHandle {
             drive,
             reserve: Reserve::default(),
-            clock: host.clock.clone(),
+            turns: Turns::default(),
+            host: host.clone(),
             track: Mutex::new(Track {
-                failed: false,
-                lost: false,
-                unreachable: false,
+                life: Life::default(),
                 obstacle: None,
                 obstructed_until: Duration::ZERO,
-                last_failed_sync: WriteMark::default(),
+                // No sync of this handle vouches for what an earlier one wrote.
+                last_failed_sync: WriteMark::now(),
                 unlocks: true,
                 full_until: Duration::ZERO,
                 slow_until: Duration::ZERO,
@@ -163,25 +126,36 @@ impl DriveHandle {
                 spin: Spin::new(None, host.clock.elapsed()),
                 counters: Counters::default(),
                 deferred: Vec::new(),
-                discards_done: 0,
             }),
-            readers: Workers::new(host, "drive-read", READ_THREADS),
-            writer: Workers::new(host, "drive-write", 1),
-            remover: Workers::new(host, "drive-remove", 1),
+            queues: Queues::new(host),
         })
     }
 
     /// For a look at a drive that another handle may have locked.
     pub fn borrowing(drive: Arc<dyn Drive>, host: &Host) -> Arc<DriveHandle> {
-        let handle = DriveHandle::new(
-            drive,
-            &Host {
-                threads: false,
-                ..host.clone()
-            },
-        );
+        let handle = DriveHandle::new(drive, host);
         handle.track.lock().unlocks = false;
         handle
+    }
+
+    /// Takes over from the handle that the drive had before it was lost.
+    pub fn succeed(&self, old: Option<&DriveHandle>) {
+        let earlier = old.map(|old| old.track.lock());
+        let earlier = earlier.map(|old| (old.counters, old.spin.clone()));
+        let mut track = self.track.lock();
+        track.last_failed_sync = WriteMark::now();
+        if let Some(earlier) = earlier {
+            (track.counters, track.spin) = earlier;
+            track.spin.touch(self.now());
+        }
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    fn now(&self) -> Duration {
+        self.host.clock.elapsed()
     }
 
     pub fn path(&self) -> &Path {
@@ -192,25 +166,36 @@ impl DriveHandle {
         self.track.lock().counters
     }
 
+    pub fn stage(&self) -> Stage {
+        self.track.lock().life.stage()
+    }
+
+    /// What took it out of use, if anything did.
+    pub fn cause(&self) -> Option<String> {
+        self.track.lock().life.cause()
+    }
+
     pub fn condition(&self) -> Condition {
         let track = self.track.lock();
-        if track.lost {
-            Condition::Lost
-        } else if track.failed {
-            Condition::Failed
-        } else if self.clock.elapsed() < track.full_until {
-            Condition::Full
-        } else if self.clock.elapsed() < track.obstructed_until {
-            Condition::Obstructed
-        } else {
-            Condition::Good
+        match track.life.stage() {
+            Stage::Lost | Stage::Offline => Condition::Lost,
+            Stage::Failed | Stage::Demoted => Condition::Failed,
+            Stage::Online if self.now() < track.full_until => Condition::Full,
+            Stage::Online if self.now() < track.obstructed_until => Condition::Obstructed,
+            Stage::Online => Condition::Good,
         }
     }
 
-    /// Whether its read errors say nothing about any one block.
-    pub fn is_unreachable(&self) -> bool {
-        let track = self.track.lock();
-        track.lost || track.unreachable
+    /// Whether it is gone, and has nothing left that could still reach the disk.
+    pub fn has_come_to_rest(&self) -> bool {
+        self.stage().is_gone() && self.queues.is_idle()
+    }
+
+    pub(super) fn check_not_gone(&self) -> io::Result<()> {
+        match self.stage().is_gone() {
+            true => Err(io::Error::other("the drive is lost")),
+            false => Ok(()),
+        }
     }
 
     pub fn obstacle(&self) -> Option<Obstacle> {
@@ -235,7 +220,19 @@ impl DriveHandle {
     }
 
     pub fn is_slow(&self) -> bool {
-        self.clock.elapsed() < self.track.lock().slow_until
+        self.now() < self.track.lock().slow_until || self.is_stalled_for(STALLED_AFTER)
+    }
+
+    fn is_stalled_for(&self, time: Duration) -> bool {
+        self.host.threads && self.queues.stalled_for() >= time && !self.is_waking()
+    }
+
+    pub(super) fn mark_slow(&self) {
+        self.track.lock().slow_until = self.now() + SLOW_FOR;
+    }
+
+    pub(super) fn is_waking(&self) -> bool {
+        self.now() < self.track.lock().waking_until
     }
 
     pub fn is_asleep(&self) -> bool {
@@ -243,59 +240,93 @@ impl DriveHandle {
     }
 
     pub fn with_spin<T>(&self, act: impl FnOnce(&mut Spin, Duration) -> T) -> T {
-        act(&mut self.track.lock().spin, self.clock.elapsed())
+        act(&mut self.track.lock().spin, self.now())
     }
 
     /// Gives the drive up if its directory is gone.
-    fn check(&self) {
-        if self.condition() != Condition::Lost
-            && let Err(error) = self.drive.check()
+    pub(super) fn check(&self) {
+        if let Err(error) = self.drive.check()
             && !self.note_obstacle(None, &error)
         {
-            self.lose(&error);
+            self.lose(&error.to_string());
         }
     }
 
-    /// As [`DriveHandle::check`], and fails the drive if its disk answers no read.
-    /// A host goes on answering from its cache long after a disk has dropped off.
-    fn probe(&self) {
+    /// As [`DriveHandle::check`], and also if its disk answers no read. A host goes on
+    /// answering from its cache long after a disk has dropped off.
+    pub(super) fn probe(&self) {
         self.check();
-        let read_label = |copy: u8| {
+        let fails = |copy: u8| {
             self.drive.evict(DriveFile::Label(copy));
-            self.drive.read(DriveFile::Label(copy), 0, &mut [0; 512])
+            let read = self.drive.read(DriveFile::Label(copy), 0, &mut [0; 512]);
+            read.err().filter(is_disk_error)
         };
-        // Labels that are missing or short are damage, which a scrub mends.
-        let is_dead = |error: &io::Error| {
-            use io::ErrorKind::{NotFound, UnexpectedEof};
-            Cause::of(error) == Cause::Drive && !matches!(error.kind(), NotFound | UnexpectedEof)
-        };
-        if !self.is_unreachable()
-            && read_label(0).is_err_and(|error| is_dead(&error))
-            && let Err(error) = read_label(1)
-            && is_dead(&error)
+        if !self.stage().is_gone()
+            && let Some(error) = fails(0).and_then(|_| fails(1))
         {
-            log::warn!("drive {} can't be read: {error}", shown(self.path()));
-            let mut track = self.track.lock();
-            (track.unreachable, track.failed) = (true, true);
+            self.lose(&format!("nothing on it can be read: {error}"));
         }
     }
 
-    fn lose(&self, cause: &io::Error) {
-        if !std::mem::replace(&mut self.track.lock().lost, true) {
+    /// Only for a job in one of the queues, which lets the files go as it ends.
+    fn lose(&self, cause: &str) -> bool {
+        let is_news = (self.track.lock().life).apply(Change::Vanished, Some(cause.into()));
+        if is_news {
             log::warn!("drive {} is lost: {cause}", shown(self.path()));
         }
+        is_news
+    }
+
+    /// Gives the drive up, with all its queued jobs, if a call has gone unanswered too long.
+    pub fn give_up_if_overdue(self: &Arc<Self>) {
+        if self.is_stalled_for(self.host.drive_timeout) && self.lose("it stopped answering") {
+            self.let_go();
+        }
+    }
+
+    fn let_go(self: &Arc<Self>) -> Request<()> {
+        submit(self, Lane::LetGo, |handle| {
+            handle.unlock();
+            Ok(())
+        })
+    }
+
+    /// Whether it is online, and has had so many read errors that it should be demoted.
+    pub fn reads_keep_failing(&self) -> bool {
+        let life = &self.track.lock().life;
+        life.stage() == Stage::Online && life.reads_keep_failing()
+    }
+
+    pub fn demote(&self) {
+        let cause = "its reads keep failing";
+        if (self.track.lock().life).apply(Change::ReadsKeepFailing, Some(cause.into())) {
+            log::warn!(
+                "drive {} is now only a last resort: {cause}",
+                shown(self.path())
+            );
+        }
+    }
+
+    /// Puts a failed or demoted drive back into use.
+    pub fn revive(&self) {
+        let mut track = self.track.lock();
+        track.last_failed_sync = WriteMark::now();
+        track.life.apply(Change::Revived, None);
     }
 
     /// Notes that I/O is about to reach the disk, unless the drive is past that.
-    fn begin(&self, writing: bool) -> io::Result<()> {
-        let now = self.clock.elapsed();
+    pub(super) fn begin(&self, writing: bool) -> io::Result<()> {
+        let now = self.now();
         let mut track = self.track.lock();
-        if track.lost || (writing && track.failed) {
+        let stage = track.life.stage();
+        if stage.is_gone() || (writing && stage != Stage::Online) {
             return Err(io::Error::other("the drive failed earlier"));
         }
         if track.spin.touch(now) {
             track.waking_until = now + SPIN_UP_TAKES;
         }
+        drop(track);
+        self.queues.note_answer();
         Ok(())
     }
 
@@ -304,34 +335,36 @@ impl DriveHandle {
         let _ = self.begin(false);
     }
 
-    fn discards_done(&self) -> u64 {
-        self.track.lock().discards_done
-    }
-
     fn count_read(&self, len_bytes: usize) {
         let counters = &mut self.track.lock().counters;
         counters.reads += 1;
         counters.bytes_read += len_bytes as u64;
     }
 
+    /// Takes no more writes. It does no I/O.
     pub fn fail(&self, cause: &io::Error) {
-        log::warn!("drive {} takes no more writes: {cause}", shown(self.path()));
         let mut track = self.track.lock();
-        track.failed = true;
         track.counters.write_errors += 1;
-        drop(track);
-        self.check();
+        if (track.life).apply(Change::WriteFailed, Some(cause.to_string())) {
+            log::warn!("drive {} takes no more writes: {cause}", shown(self.path()));
+        }
     }
 
+    /// Only for a job in one of the queues, as is every method that waits for the disk.
     pub fn read(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.begin(false)?;
-        (self.drive.read(file, offset, buffer))
-            .inspect_err(|error| _ = self.note_obstacle(Some(file), error))?;
+        self.drive.read(file, offset, buffer).inspect_err(|error| {
+            if !self.note_obstacle(Some(file), error) && is_disk_error(error) {
+                (self.track.lock().life).note_read_error(self.now(), file, offset);
+            }
+        })?;
         self.count_read(buffer.len());
         Ok(())
     }
 
     pub fn len_bytes(&self, file: DriveFile) -> io::Result<u64> {
+        self.check_not_gone()?;
+        self.queues.note_answer();
         (self.drive.len_bytes(file)).inspect_err(|error| _ = self.note_obstacle(Some(file), error))
     }
 
@@ -351,7 +384,7 @@ impl DriveHandle {
     }
 
     fn note_write_error(&self, file: DriveFile, error: &io::Error) {
-        let until = self.clock.elapsed() + AVOID_FOR;
+        let until = self.now() + AVOID_FOR;
         if Cause::of(error) == Cause::NoRoom {
             log::warn!("drive {} is full: {error}", shown(self.path()));
             self.track.lock().full_until = until;
@@ -360,6 +393,7 @@ impl DriveHandle {
             self.track.lock().obstructed_until = until;
         } else {
             self.fail(error);
+            self.probe();
         }
     }
 
@@ -391,8 +425,7 @@ impl DriveHandle {
         };
         write().inspect_err(|error| self.note_write_error(file, error))?;
         let mut track = self.track.lock();
-        if track.obstructed_until > Duration::ZERO && self.clock.elapsed() >= track.obstructed_until
-        {
+        if track.obstructed_until > Duration::ZERO && self.now() >= track.obstructed_until {
             (track.obstacle, track.obstructed_until) = (None, Duration::ZERO);
         }
         track.counters.writes += 1;
@@ -438,11 +471,14 @@ impl DriveHandle {
 
     /// Makes durable what was written after `mark`, by any job.
     pub fn sync_since(&self, file: DriveFile, mark: WriteMark) -> io::Result<()> {
-        self.sync(file)?;
-        match self.track.lock().last_failed_sync > mark {
+        let check = || match self.track.lock().last_failed_sync > mark {
             true => Err(io::Error::other("an earlier sync failed")),
             false => Ok(()),
-        }
+        };
+        // The file may have gone with those bytes, which is no new fault of the drive.
+        check()
+            .and_then(|()| self.sync(file))
+            .and_then(|()| check())
     }
 
     /// Takes the room that the drive should hold, or gives back what it needn't.
@@ -458,13 +494,15 @@ impl DriveHandle {
         })
     }
 
-    /// Learns the lengths of the logs and the reserve that an earlier opening left.
-    pub fn measure_reserve(&self, files: &[DriveFile]) {
-        for file in files {
+    /// Lists the drive, and learns the lengths of the logs and the reserve that are there.
+    pub fn take_stock(&self) -> io::Result<Vec<DriveFile>> {
+        let files = self.files()?;
+        for file in &files {
             if matches!(file, DriveFile::Log(_) | DriveFile::Reserve) {
                 (self.reserve).note_length(*file, self.drive.len_bytes(*file).unwrap_or(0));
             }
         }
+        Ok(files)
     }
 
     /// As [`DriveHandle::read`], but a drive that hangs is given up.
@@ -486,7 +524,23 @@ impl DriveHandle {
         self: &Arc<Self>,
         job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.queue(&self.readers, job)
+        self.queue(Lane::Read, job)
+    }
+
+    /// For reading data. The job waits for its client's turn.
+    pub fn queue_read_for<T: Send + 'static>(
+        self: &Arc<Self>,
+        client: Client,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        let lane = match client {
+            Client::User => Lane::Read,
+            Client::Rebuild | Client::Upkeep => Lane::JobRead,
+        };
+        self.queue(lane, move |drive| {
+            let _turn = drive.host.threads.then(|| drive.turns.wait(client));
+            job(drive)
+        })
     }
 
     /// Deferred discards go first.
@@ -494,22 +548,26 @@ impl DriveHandle {
         self: &Arc<Self>,
         job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        self.queue(&self.writer, |drive| {
+        self.queue(Lane::Write, |drive| {
             drive.discard_now();
             job(drive)
         })
     }
 
-    fn queue<T: Send + 'static>(
+    pub(super) fn queue<T: Send + 'static>(
         self: &Arc<Self>,
-        workers: &Workers,
+        lane: Lane,
         job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
     ) -> Request<T> {
-        let drive = self.clone();
-        Request {
-            drive: self.clone(),
-            answer: workers.run(move || job(&drive)),
-        }
+        submit(self, lane, |drive| {
+            drive.check_not_gone()?;
+            let answer = job(drive);
+            // The job may have lost the drive, or opened a file after it was let go.
+            if drive.stage().is_gone() {
+                drive.unlock();
+            }
+            answer
+        })
     }
 
     /// Happens before any later write, but wakes no drive by itself. No write
@@ -522,7 +580,7 @@ impl DriveHandle {
     pub fn remove(self: &Arc<Self>, file: DriveFile) {
         // No log's name is used again, so later writes needn't wait for a long one to go.
         match self.reserve.log_bytes(file) > LONG_LOG_BYTES && !self.is_asleep() {
-            true => drop(self.queue(&self.remover, move |drive| {
+            true => drop(self.queue(Lane::Remove, move |drive| {
                 drive.discard(Discard::Remove(file));
                 Ok(())
             })),
@@ -553,7 +611,6 @@ impl DriveHandle {
                 (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
             }
         });
-        self.track.lock().discards_done += 1;
         // Only space is at stake, and the sweep after a crash finds it again.
         if let Err(error) = done {
             log::debug!("{}: can't give space back: {error}", shown(self.path()));
@@ -573,12 +630,24 @@ impl DriveHandle {
 
     /// Waits for the write queue, and lets other processes have the drive.
     pub fn release(self: &Arc<Self>) {
-        if self.condition() != Condition::Lost {
-            let _ = self.queue(&self.remover, |_| Ok(())).wait();
-            let _ = self.queue_write(|_| Ok(())).wait();
+        self.leave(Change::Vanished);
+    }
+
+    /// As [`DriveHandle::release`], for a drive that stays a member.
+    pub fn take_offline(self: &Arc<Self>) {
+        self.leave(Change::TakenOffline);
+    }
+
+    fn leave(self: &Arc<Self>, change: Change) {
+        let _ = self.queue(Lane::Remove, |_| Ok(())).wait();
+        let _ = self.queue_write(|_| Ok(())).wait();
+        let mut track = self.track.lock();
+        let was_gone = track.life.stage().is_gone();
+        track.life.apply(change, None);
+        drop(track);
+        if !was_gone {
+            self.let_go().outlast(self.host.drive_timeout);
         }
-        self.track.lock().lost = true;
-        self.unlock();
     }
 
     /// Claims the drive until it is released or dropped. False if it's in use.
@@ -590,54 +659,17 @@ impl DriveHandle {
     }
 
     fn unlock(&self) {
-        if std::mem::take(&mut self.track.lock().unlocks) {
+        let unlocks = self.track.lock().unlocks;
+        if unlocks {
             self.drive.unlock();
         }
     }
 }
 
-/// [`Drive::evict`] on all the drives at once.
-pub fn evict_all(drives: &[Arc<DriveHandle>], file: DriveFile) {
-    let evict = move |handle: &DriveHandle| handle.begin(false).map(|()| handle.drive.evict(file));
-    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(evict)).collect();
-    for request in requests {
-        let _ = request.wait();
-    }
-}
-
-/// Waits for all that is in the write queues of the drives that are awake.
-pub fn drain_all(drives: &[Arc<DriveHandle>]) {
-    let awake = drives.iter().filter(|drive| !drive.is_asleep());
-    // A queue works in order, so an empty job ends after all that came before it.
-    let requests: Vec<Request<()>> = awake.map(|drive| drive.queue_write(|_| Ok(()))).collect();
-    for request in requests {
-        let _ = request.wait();
-    }
-}
-
-/// Gives up those of the drives whose directories are gone. Waits for no slow one.
-pub fn check_all(drives: &[Arc<DriveHandle>]) {
-    look_at_all(drives, DriveHandle::check);
-}
-
-/// As [`check_all`], for drives that gave read errors. It reads from their disks.
-pub fn probe_all(drives: &[Arc<DriveHandle>]) {
-    look_at_all(drives, DriveHandle::probe);
-}
-
-fn look_at_all(drives: &[Arc<DriveHandle>], look: fn(&DriveHandle)) {
-    let job = move |handle: &DriveHandle| {
-        look(handle);
-        Ok(())
-    };
-    let requests: Vec<Request<()>> = drives.iter().map(|drive| drive.queue_read(job)).collect();
-    for request in requests {
-        request.wait_unless_slow(CHECK_PATIENCE);
-    }
-}
-
 impl Drop for DriveHandle {
     fn drop(&mut self) {
-        self.unlock();
+        if !self.stage().is_gone() {
+            self.unlock();
+        }
     }
 }

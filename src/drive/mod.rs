@@ -7,14 +7,19 @@ mod cause;
 mod descriptors;
 mod directory;
 mod discard;
+mod each;
 mod features;
 mod file;
 mod free_space;
 mod handle;
 pub mod label;
+mod life;
 mod lock;
+mod lookup;
+mod queue;
 mod reserve;
 pub mod spin;
+mod turns;
 
 use std::ffi::OsString;
 use std::io;
@@ -25,13 +30,15 @@ pub use backing::Backing;
 pub use cause::{Cause, Obstacle};
 pub use descriptors::check_open_file_limit;
 pub use directory::Directory;
+pub use each::{ask_all, check_all, drain_all, evict_all, probe_all};
 pub use features::Features;
 pub use file::{DriveFile, Generation};
-pub use handle::{
-    Condition, Counters, DriveHandle, Request, WriteMark, check_all, drain_all, evict_all,
-    probe_all,
-};
+pub use handle::{Condition, Counters, DriveHandle, WriteMark};
+pub use life::Stage;
+pub use lookup::{GLANCE, glance_at, look_up};
+pub use queue::Request;
 pub use reserve::{Held, Hold, MAX_AHEAD_BYTES, Wanted};
+pub use turns::{Client, SLICE};
 
 /// The filesystem that a drive lives on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -33,7 +33,7 @@ struct Writes {
 }
 
 /// One write of a mapping's pages, from its arrival until this is dropped.
-pub struct PageWrite<'a>(&'a Backlog);
+pub struct PageWrite(Arc<Backlog>);
 
 impl Backlog {
     pub(super) fn new(handoff: Arc<WorkerHandoff>) -> Arc<Backlog> {
@@ -41,9 +41,9 @@ impl Backlog {
         Arc::new(Backlog { handoff, writes })
     }
 
-    pub(super) fn begin_write(&self) -> PageWrite<'_> {
+    pub(super) fn begin_write(self: &Arc<Self>) -> PageWrite {
         self.writes.lock().begun += 1;
-        PageWrite(self)
+        PageWrite(self.clone())
     }
 
     /// Waits until the queued pages are in the pool. False if some still come after
@@ -69,7 +69,7 @@ impl Backlog {
     }
 }
 
-impl Drop for PageWrite<'_> {
+impl Drop for PageWrite {
     fn drop(&mut self) {
         self.0.writes.lock().ended += 1;
     }

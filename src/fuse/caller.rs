@@ -10,6 +10,24 @@ use fuser::Request;
 
 const CAP_FSETID: u32 = 4;
 
+/// Who sent a request. Unlike that, it can be kept.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub pid: u32,
+}
+
+impl Caller {
+    pub fn of(request: &Request) -> Caller {
+        Caller {
+            uid: request.uid(),
+            gid: request.gid(),
+            pid: request.pid(),
+        }
+    }
+}
+
 const CHOWN_CALLS: &[libc::c_long] = &[
     libc::SYS_fchownat,
     libc::SYS_fchown,
@@ -19,30 +37,30 @@ const CHOWN_CALLS: &[libc::c_long] = &[
     libc::SYS_lchown,
 ];
 
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
+pub fn is_root(caller: Caller) -> bool {
+    caller.uid == Some(0)
 }
 
-pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid) || status(request).is_some_and(|status| lists_group(&status, gid))
+pub fn is_in_group(caller: Caller, gid: u32) -> bool {
+    caller.gid == Some(gid) || status(caller).is_some_and(|status| lists_group(&status, gid))
 }
 
 /// Whether it may change a file and leave the set-ID bits on.
-pub fn has_fsetid(request: &Request) -> bool {
+pub fn has_fsetid(caller: Caller) -> bool {
     let from_proc = || {
-        let mask = u64::from_str_radix(field(&status(request)?, "CapEff:").next()?, 16).ok()?;
+        let mask = u64::from_str_radix(field(&status(caller)?, "CapEff:").next()?, 16).ok()?;
         // Anyone can have every capability in a user namespace of their own.
         let users = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
-        Some(mask >> CAP_FSETID & 1 == 1 && users(&request.pid().to_string()) == users("self"))
+        Some(mask >> CAP_FSETID & 1 == 1 && users(&caller.pid.to_string()) == users("self"))
     };
-    from_proc().unwrap_or_else(|| is_root(request))
+    from_proc().unwrap_or_else(|| is_root(caller))
 }
 
 /// Whether it is known to be waiting in a system call of the `chown` family.
-pub fn is_in_chown(request: &Request) -> bool {
+pub fn is_in_chown(caller: Caller) -> bool {
     // It may not have gone to sleep yet.
     for _ in 0..100 {
-        match read(request, "syscall")
+        match read(caller, "syscall")
             .as_deref()
             .and_then(|call| call.split_whitespace().next())
         {
@@ -54,17 +72,17 @@ pub fn is_in_chown(request: &Request) -> bool {
     false
 }
 
-fn read(request: &Request, name: &str) -> Option<String> {
-    let bytes = std::fs::read(format!("/proc/{}/{name}", request.pid())).ok()?;
+fn read(caller: Caller, name: &str) -> Option<String> {
+    let bytes = std::fs::read(format!("/proc/{}/{name}", caller.pid)).ok()?;
     Some(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 /// `None` also for a thread that acts with another's credentials, as an NFS server's
 /// do, because `/proc` shows only its own.
-fn status(request: &Request) -> Option<String> {
-    let status = read(request, "status")?;
+fn status(caller: Caller) -> Option<String> {
+    let status = read(caller, "status")?;
     let filesystem_uid = field(&status, "Uid:").nth(3)?.parse().ok()?;
-    (request.uid() == Some(filesystem_uid)).then_some(status)
+    (caller.uid == Some(filesystem_uid)).then_some(status)
 }
 
 fn field<'a>(status: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {

@@ -21,10 +21,11 @@ use crate::fs::MAX_WRITE_BYTES;
 pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Far more than cores, because workers wait for drives.
-pub const WORKERS: usize = 16;
+pub const WORKERS: usize = 24;
 
-/// Read-ahead can't occupy every worker, so `ls` answers during a slow read.
-pub const BACKGROUND_REQUESTS: u16 = WORKERS as u16 - 4;
+/// Read-ahead and changes can't occupy every worker, so `ls` answers while a drive stalls.
+pub const BACKGROUND_REQUESTS: u16 = 12;
+pub const CHANGING_WORKERS: usize = WORKERS - BACKGROUND_REQUESTS as usize - 4;
 
 const READ_AHEAD_KIB: u32 = 2048;
 

@@ -11,12 +11,13 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::attributes::*;
+use super::caller::{self, Caller};
 use super::copy::{self, MAY_BE_SYNCHRONOUS, Route};
 use super::kernel::{self, CACHE_TIME};
 use super::mounting::Change;
 use super::replies::*;
+use super::seek;
 use super::translator::{Translator, share_if_large};
-use super::{caller, seek};
 use crate::error::Error;
 use crate::fs::{ACCESS_ACL, CAPABILITIES, MAX_NAME_BYTES, NewInode, SetAttr};
 use crate::ids::Ino;
@@ -46,10 +47,11 @@ impl Filesystem for Translator {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        let _request = self.handoff.begin();
-        if let Err(error) = self.fs.forget(Ino(ino.0), count) {
-            log::warn!("the space of a deleted file will return at the next mount: {error}");
-        }
+        self.change(&[], move |this, _| {
+            if let Err(error) = this.fs.forget(Ino(ino.0), count) {
+                log::warn!("the space of a deleted file will return at the next mount: {error}");
+            }
+        });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -90,24 +92,26 @@ impl Filesystem for Translator {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let _request = self.handoff.begin();
-        let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
-        let set = SetAttr {
-            mode,
-            uid,
-            gid,
-            size_bytes,
-            atime,
-            mtime,
-            drop_set_id,
-            drop_any_setgid: false,
-        };
-        let set = match self.shortcuts.delegates_set_id {
-            true => self.set_id.complete(request, Ino(ino.0), set),
-            false => Ok(set),
-        };
-        let changed = set.and_then(|set| self.fs.setattr(Ino(ino.0), &set));
-        answer_attr(reply, self.finish(Change::Inode, changed));
+        let caller = Caller::of(request);
+        self.change(&[], move |this, _| {
+            let (atime, mtime) = (atime.map(set_time), mtime.map(set_time));
+            let set = SetAttr {
+                mode,
+                uid,
+                gid,
+                size_bytes,
+                atime,
+                mtime,
+                drop_set_id,
+                drop_any_setgid: false,
+            };
+            let set = match this.shortcuts.delegates_set_id {
+                true => this.set_id.complete(caller, Ino(ino.0), set),
+                false => Ok(set),
+            };
+            let changed = set.and_then(|set| this.fs.setattr(Ino(ino.0), &set));
+            answer_attr(reply, this.finish(Change::Inode, changed));
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -127,13 +131,14 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _request = self.handoff.begin();
-        let kind = rustix::fs::FileType::from_raw_mode(mode);
-        let new = NewInode {
-            rdev,
-            ..NewInode::new(kind, mode)
-        };
-        answer_entry(reply, self.make(parent, name, owned(new, owner, umask)));
+        self.change(name.as_bytes(), move |this, name| {
+            let kind = rustix::fs::FileType::from_raw_mode(mode);
+            let new = NewInode {
+                rdev,
+                ..NewInode::new(kind, mode)
+            };
+            answer_entry(reply, this.make(parent, name, owned(new, owner, umask)));
+        });
     }
 
     fn mkdir(
@@ -146,11 +151,12 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _request = self.handoff.begin();
-        answer_entry(
-            reply,
-            self.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
-        );
+        self.change(name.as_bytes(), move |this, name| {
+            answer_entry(
+                reply,
+                this.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
+            );
+        });
     }
 
     fn symlink(
@@ -162,9 +168,11 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _request = self.handoff.begin();
-        let new = NewInode::symlink(target.as_os_str().as_bytes());
-        answer_entry(reply, self.make(parent, name, owned(new, owner, 0)));
+        let target = target.to_owned();
+        self.change(name.as_bytes(), move |this, name| {
+            let new = NewInode::symlink(target.as_os_str().as_bytes());
+            answer_entry(reply, this.make(parent, name, owned(new, owner, 0)));
+        });
     }
 
     fn create(
@@ -179,9 +187,10 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _request = self.handoff.begin();
-        let new = owned(NewInode::file(mode), owner, umask);
-        self.answer_create(reply, flags, self.make(parent, name, new));
+        self.change(name.as_bytes(), move |this, name| {
+            let new = owned(NewInode::file(mode), owner, umask);
+            this.answer_create(reply, flags, this.make(parent, name, new));
+        });
     }
 
     fn tmpfile(
@@ -195,31 +204,35 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _request = self.handoff.begin();
-        let made = self
-            .fs
-            .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
-        self.answer_create(reply, flags, made);
+        self.change(&[], move |this, _| {
+            let made = this
+                .fs
+                .tmpfile(Ino(parent.0), &owned(NewInode::file(mode), owner, umask));
+            this.answer_create(reply, flags, made);
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _request = self.handoff.begin();
-        answer_entry(
-            reply,
-            self.finish_entry(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())),
-        );
+        self.change(name.as_bytes(), move |this, name| {
+            answer_entry(
+                reply,
+                this.finish_entry(this.fs.link(Ino(ino.0), Ino(parent.0), name)),
+            );
+        });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        let removed = self.fs.unlink(Ino(parent.0), name.as_bytes());
-        answer_empty(reply, self.finish(Change::Directory, removed));
+        self.change(name.as_bytes(), move |this, name| {
+            let removed = this.fs.unlink(Ino(parent.0), name);
+            answer_empty(reply, this.finish(Change::Directory, removed));
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        let removed = self.fs.rmdir(Ino(parent.0), name.as_bytes());
-        answer_empty(reply, self.finish(Change::Directory, removed));
+        self.change(name.as_bytes(), move |this, name| {
+            let removed = this.fs.rmdir(Ino(parent.0), name);
+            answer_empty(reply, this.finish(Change::Directory, removed));
+        });
     }
 
     fn rename(
@@ -233,13 +246,15 @@ impl Filesystem for Translator {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _request = self.handoff.begin();
-        let (from, to) = (
-            (Ino(parent.0), name.as_bytes()),
-            (Ino(new_parent.0), new_name.as_bytes()),
-        );
-        let renamed = rename_mode(flags).and_then(|mode| self.fs.rename(from, to, mode));
-        answer_empty(reply, self.finish(Change::Directory, renamed));
+        let new_name = new_name.to_owned();
+        self.change(name.as_bytes(), move |this, name| {
+            let (from, to) = (
+                (Ino(parent.0), name),
+                (Ino(new_parent.0), new_name.as_bytes()),
+            );
+            let renamed = rename_mode(flags).and_then(|mode| this.fs.rename(from, to, mode));
+            answer_empty(reply, this.finish(Change::Directory, renamed));
+        });
     }
 
     /// After ENOSYS the kernel stops asking, and keeps its cache across opens.
@@ -294,22 +309,25 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _request = self.handoff.begin();
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let _page_write = is_mapped.then(|| self.backlog.begin_write());
-        share_if_large(data.len());
-        let write = || {
-            if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                self.set_id.before_unprivileged_write(request, Ino(ino.0))?;
-            }
-            let written = self.fs.write(Ino(ino.0), offset, data);
-            match is_mapped {
-                true => self.finish(Change::Inode, written),
-                false => written,
-            }
-        };
-        answer!(reply, write(), |written_bytes| reply
-            .written(written_bytes as u32));
+        let page_write = is_mapped.then(|| self.backlog.begin_write());
+        let caller = Caller::of(request);
+        self.change(data, move |this, data| {
+            let _page_write = page_write;
+            share_if_large(data.len());
+            let write = || {
+                if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+                    this.set_id.before_unprivileged_write(caller, Ino(ino.0))?;
+                }
+                let written = this.fs.write(Ino(ino.0), offset, data);
+                match is_mapped {
+                    true => this.finish(Change::Inode, written),
+                    false => written,
+                }
+            };
+            answer!(reply, write(), |written_bytes| reply
+                .written(written_bytes as u32));
+        });
     }
 
     fn fallocate(
@@ -322,13 +340,15 @@ impl Filesystem for Translator {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _request = self.handoff.begin();
-        let allocate = |mode| {
-            self.set_id.before_unmarked_write(request, Ino(ino.0))?;
-            self.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
-        };
-        let allocated = allocate_mode(mode).and_then(allocate);
-        answer_empty(reply, self.finish(Change::Inode, allocated));
+        let caller = Caller::of(request);
+        self.change(&[], move |this, _| {
+            let allocate = |mode| {
+                this.set_id.before_unmarked_write(caller, Ino(ino.0))?;
+                this.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
+            };
+            let allocated = allocate_mode(mode).and_then(allocate);
+            answer_empty(reply, this.finish(Change::Inode, allocated));
+        });
     }
 
     fn copy_file_range(
@@ -344,25 +364,27 @@ impl Filesystem for Translator {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _request = self.handoff.begin();
-        share_if_large(len_bytes as usize);
-        let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
-        let copy = || {
-            let len_bytes = copy::piece_bytes(to_offset, len_bytes);
-            let route = copy::route(&self.fs, from, to, to_handle, len_bytes)?;
-            if route == Route::ThroughCache {
-                // The kernel then makes this one copy by reading and writing.
-                return Err(rustix::io::Errno::OPNOTSUPP.into());
-            }
-            self.set_id.before_unmarked_write(request, to.0)?;
-            let copied_bytes = self.fs.copy_range(from, to, len_bytes)?;
-            if route == Route::InPoolThenCommit {
-                self.fs.fsync()?;
-            }
-            self.finish(Change::Inode, Ok(copied_bytes))
-        };
-        answer!(reply, copy(), |copied_bytes| reply
-            .written(copied_bytes as u32));
+        let caller = Caller::of(request);
+        self.change(&[], move |this, _| {
+            share_if_large(len_bytes as usize);
+            let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
+            let copy = || {
+                let len_bytes = copy::piece_bytes(to_offset, len_bytes);
+                let route = copy::route(&this.fs, from, to, to_handle, len_bytes)?;
+                if route == Route::ThroughCache {
+                    // The kernel then makes this one copy by reading and writing.
+                    return Err(rustix::io::Errno::OPNOTSUPP.into());
+                }
+                this.set_id.before_unmarked_write(caller, to.0)?;
+                let copied_bytes = this.fs.copy_range(from, to, len_bytes)?;
+                if route == Route::InPoolThenCommit {
+                    this.fs.fsync()?;
+                }
+                this.finish(Change::Inode, Ok(copied_bytes))
+            };
+            answer!(reply, copy(), |copied_bytes| reply
+                .written(copied_bytes as u32));
+        });
     }
 
     fn lseek(
@@ -382,18 +404,21 @@ impl Filesystem for Translator {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        answer_empty(reply, self.fs.fsync());
+        self.change(&[], move |this, _| {
+            answer_empty(reply, this.fs.fsync());
+        });
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        answer_empty(reply, self.fs.fsync());
+        self.change(&[], move |this, _| {
+            answer_empty(reply, this.fs.fsync());
+        });
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        answer_empty(reply, self.fs.fsync());
+        self.change(&[], move |this, _| {
+            answer_empty(reply, this.fs.fsync());
+        });
     }
 
     fn readdir(
@@ -477,15 +502,18 @@ impl Filesystem for Translator {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _request = self.handoff.begin();
-        let set = |mode| {
-            if name.as_bytes() == ACCESS_ACL {
-                self.set_id.drop_foreign_setgid(request, Ino(ino.0))?;
-            }
-            self.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
-        };
-        let changed = xattr_mode(flags).and_then(set);
-        answer_empty(reply, self.finish(Change::Inode, changed));
+        let name = name.to_owned();
+        let caller = Caller::of(request);
+        self.change(value, move |this, value| {
+            let set = |mode| {
+                if name.as_bytes() == ACCESS_ACL {
+                    this.set_id.drop_foreign_setgid(caller, Ino(ino.0))?;
+                }
+                this.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
+            };
+            let changed = xattr_mode(flags).and_then(set);
+            answer_empty(reply, this.finish(Change::Inode, changed));
+        });
     }
 
     fn getxattr(
@@ -507,7 +535,7 @@ impl Filesystem for Translator {
     fn listxattr(&self, request: &Request, ino: INodeNo, room_bytes: u32, reply: ReplyXattr) {
         let _request = self.handoff.begin();
         let is_visible =
-            |name: &Vec<u8>| caller::is_root(request) || !name.starts_with(b"trusted.");
+            |name: &Vec<u8>| caller::is_root(Caller::of(request)) || !name.starts_with(b"trusted.");
         let list = self.fs.listxattr(Ino(ino.0)).map(|names| {
             let visible = names.into_iter().filter(is_visible);
             visible
@@ -518,12 +546,14 @@ impl Filesystem for Translator {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _request = self.handoff.begin();
-        let removed = self.fs.removexattr(Ino(ino.0), name.as_bytes());
-        if removed.is_ok() && name.as_bytes() == CAPABILITIES {
-            self.set_id.note_capabilities_removed(request, Ino(ino.0));
-        }
-        answer_empty(reply, self.finish(Change::Inode, removed));
+        let caller = Caller::of(request);
+        self.change(name.as_bytes(), move |this, name| {
+            let removed = this.fs.removexattr(Ino(ino.0), name);
+            if removed.is_ok() && name == CAPABILITIES {
+                this.set_id.note_capabilities_removed(caller, Ino(ino.0));
+            }
+            answer_empty(reply, this.finish(Change::Inode, removed));
+        });
     }
 
     // fuser's defaults for the rest would log a warning. After ENOSYS the kernel

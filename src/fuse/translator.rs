@@ -1,8 +1,7 @@
 //! What the kernel's requests share: the mount's state, and the steps that more
 //! than one of them takes.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FopenFlags, INodeNo, Notifier, ReplyCreate};
@@ -11,7 +10,7 @@ use super::attributes::file_attr;
 use super::backlog::Backlog;
 use super::copy;
 use super::handoff::WorkerHandoff;
-use super::kernel::{CACHE_TIME, Shortcuts};
+use super::kernel::{CACHE_TIME, CHANGING_WORKERS, Shortcuts};
 use super::mounting::{Change, KernelOptions};
 use super::replies::{GENERATION, answer, errno};
 use super::set_id::SetIdRules;
@@ -30,6 +29,7 @@ pub fn share_if_large(len_bytes: usize) {
     }
 }
 
+#[derive(Clone)]
 pub struct Translator {
     pub fs: Arc<Fs>,
     pub handoff: Arc<WorkerHandoff>,
@@ -37,8 +37,10 @@ pub struct Translator {
     /// Set once the mount exists, before any request is read.
     pub notifier: Arc<OnceLock<Notifier>>,
     pub shortcuts: Shortcuts,
-    pub seeker: Workers,
-    pub set_id: SetIdRules,
+    pub seeker: Arc<Workers>,
+    pub set_id: Arc<SetIdRules>,
+    /// How many workers are in a change.
+    changing: Arc<AtomicUsize>,
     options: KernelOptions,
 }
 
@@ -50,19 +52,34 @@ impl Translator {
         notifier: Arc<OnceLock<Notifier>>,
     ) -> Translator {
         Translator {
-            set_id: SetIdRules::new(fs.clone(), notifier.clone()),
+            set_id: Arc::new(SetIdRules::new(fs.clone(), notifier.clone())),
+            changing: Arc::default(),
             backlog: Backlog::new(handoff.clone()),
             fs,
             handoff,
             notifier,
             shortcuts: Shortcuts::default(),
-            seeker: Workers::new(&Host::default(), "seek", 2),
+            seeker: Arc::new(Workers::new(&Host::default(), "seek", 2)),
             options,
         }
     }
 
-    pub fn make(&self, parent: INodeNo, name: &OsStr, new: NewInode<'_>) -> Result<Inode> {
-        self.finish_entry(self.fs.create(Ino(parent.0), name.as_bytes(), &new))
+    /// Serves a request that may wait for a commit, and so for the slowest drive. If too many
+    /// workers do so already, it gets a thread of its own, and a copy of its `bytes`.
+    pub fn change(&self, bytes: &[u8], serve: impl FnOnce(&Translator, &[u8]) + Send + 'static) {
+        let _request = self.handoff.begin();
+        if self.changing.fetch_add(1, Ordering::Relaxed) < CHANGING_WORKERS {
+            serve(self, bytes);
+        } else {
+            let (this, bytes) = (self.clone(), bytes.to_vec());
+            let own = Workers::new(&Host::default(), "change", 1);
+            own.run(move || serve(&this, &bytes));
+        }
+        self.changing.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    pub fn make(&self, parent: INodeNo, name: &[u8], new: NewInode<'_>) -> Result<Inode> {
+        self.finish_entry(self.fs.create(Ino(parent.0), name, &new))
     }
 
     /// Commits a change that succeeded, if the mount's options ask for that.

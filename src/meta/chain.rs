@@ -101,6 +101,20 @@ impl Chain {
         }
     }
 
+    /// Counts on a drive that has come back, with these files, for the logs that it had.
+    pub fn note_return(
+        &mut self,
+        old: &Arc<DriveHandle>,
+        new: &Arc<DriveHandle>,
+        files: &[DriveFile],
+    ) {
+        let is_kept = |link: &&mut Link| files.contains(&DriveFile::Log(link.generation));
+        for link in self.links.iter_mut().filter(is_kept) {
+            let drives = link.copies.iter_mut().chain(&mut link.holders);
+            (drives.filter(|drive| Arc::ptr_eq(drive, old))).for_each(|drive| *drive = new.clone());
+        }
+    }
+
     /// The body of the first record of a log that continues it.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();

@@ -20,7 +20,7 @@ use super::recovery::Recovery;
 use super::schema::{Fields, Optional, Row, TABLES, TableId};
 use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
-use crate::drive::Features;
+use crate::drive::{DriveFile, DriveHandle, Features};
 use crate::error::{Error, Result};
 use crate::wire::{Reader, Writer};
 
@@ -52,9 +52,16 @@ pub enum Counter {
     FeaturesToWrite,
     /// Groups up to this one may have space taken on their drives that no block names.
     LastUnsweptGroup,
+    /// 1 if the next mount should go on with a scrub.
+    IsScrubbing,
+    /// The change of drives that it should go on with, or 0.
+    ChangeKind,
+    ChangeArgument,
+    /// 1 plus the seconds since 1970 at which a scrub last ended, or 0.
+    LastScrub,
 }
 
-const COUNTERS: usize = Counter::LastUnsweptGroup as usize + 1;
+const COUNTERS: usize = Counter::LastScrub as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -143,6 +150,18 @@ impl Db {
     /// ends with `tip`. Only from then on can it be rebuilt.
     pub fn note_durable(&mut self, tip: Tip, chain: Chain) {
         self.recovery.get_mut().note_durable(tip, chain);
+    }
+
+    /// See [`Chain::note_return`].
+    pub fn note_return(
+        &mut self,
+        old: &Arc<DriveHandle>,
+        new: &Arc<DriveHandle>,
+        files: &[DriveFile],
+    ) {
+        if let Some(chain) = self.recovery.get_mut().source() {
+            chain.note_return(old, new, files);
+        }
     }
 
     fn stamper(&mut self) -> Option<&mut Stamper> {
@@ -239,7 +258,7 @@ impl Db {
             };
             *slot = None;
             let mut recovery = self.recovery.borrow_mut();
-            let may_pass = matches!(error, Error::Database(_)) && recovery.has_source();
+            let may_pass = matches!(error, Error::Database(_)) && recovery.source().is_some();
             if !(may_pass && recovery.give_up_place(&error)) {
                 self.condition.replace(Condition::Failed(format!(
                     "the working database is lost ({error}); check the state directory's disk, then mount again"

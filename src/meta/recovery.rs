@@ -107,8 +107,8 @@ impl Recovery {
         true
     }
 
-    pub fn has_source(&self) -> bool {
-        self.source.is_some()
+    pub fn source(&mut self) -> Option<&mut Chain> {
+        self.source.as_mut()
     }
 
     /// A new database that holds the log, and then `pending`. It reads the drives.

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::space::Room;
 use super::state::State;
+use crate::drive::Stage;
 use crate::ids::DriveId;
 
 /// Events past this many unread ones are dropped.
@@ -20,6 +22,21 @@ pub enum Event {
     DriveLost {
         drive: DriveId,
         path: PathBuf,
+    },
+    DriveReturned {
+        drive: DriveId,
+        path: PathBuf,
+    },
+    /// It keeps dropping out, and isn't taken back for this long.
+    DriveFlapping {
+        drive: DriveId,
+        path: PathBuf,
+        back_off: Duration,
+    },
+    JobEnded {
+        kind: &'static str,
+        result: &'static str,
+        why: Option<String>,
     },
     Mended {
         drive: DriveId,
@@ -89,7 +106,7 @@ impl Events {
             let (drive, path) = (member.id(), || member.path().to_owned());
             if !member.is_down() {
                 reported.down.remove(&drive);
-            } else if reported.down.insert(drive) {
+            } else if reported.down.insert(drive) && member.stage() != Stage::Offline {
                 self.send(Event::DriveLost {
                     drive,
                     path: path(),

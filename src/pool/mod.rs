@@ -17,6 +17,7 @@ mod events;
 mod file;
 mod gate;
 mod host_space;
+mod job_record;
 mod journal;
 mod members;
 mod payload;
@@ -33,14 +34,15 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status};
 pub use admin::{
     Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Whereabouts, create,
 };
-pub use admin::{DriveState, DriveStatus, Health, Modes, Status};
 pub use block::{CheckResult, Outcome};
 pub use buffer::copy_to_bytes;
 pub use events::Event;
 pub use file::{PIECE_EXTENTS, Tree};
+pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool};
 pub use relocate::Copied;
 pub use space::{Need, Room, Target};
@@ -64,6 +66,8 @@ pub struct Pool {
     host: Host,
     /// Held by a background task for each step, and by a writer while it makes room.
     upkeep: Mutex<()>,
+    /// Held while a drive is being taken back. It comes before the other locks.
+    taking_back: Mutex<()>,
     /// Held for the whole of a commit, which puts commits in order.
     journal: Mutex<Journal>,
     state: Mutex<State>,
@@ -75,8 +79,10 @@ pub struct Pool {
     writers: Workers,
     /// Has blocks placed and queued in the order of their data, so that no drive seeks back.
     write_order: Mutex<Sequencer>,
-    /// Read ahead, and read for scrubs and rebuilds.
+    /// Read ahead.
     readers: Workers,
+    /// Read for scrubs and rebuilds.
+    scanners: Workers,
     /// Set from when a command opens the pool until its job begins, so that the job's report
     /// also counts the reads that opening took.
     awaits_its_job: AtomicBool,
@@ -91,6 +97,7 @@ impl Pool {
             id,
             host: host.clone(),
             upkeep: Mutex::new(()),
+            taking_back: Mutex::new(()),
             journal: Mutex::new(journal),
             state: Mutex::new(state),
             progress: Condvar::new(),
@@ -100,6 +107,7 @@ impl Pool {
             writers: Workers::new(host, "block-write", cores + 2),
             write_order: Mutex::default(),
             readers: Workers::new(host, "block-read", cores + 2),
+            scanners: Workers::new(host, "block-scan", cores + 2),
             awaits_its_job: AtomicBool::new(false),
         }
     }
@@ -138,11 +146,26 @@ impl Pool {
         self.events.receiver()
     }
 
+    pub fn raise(&self, event: Event) {
+        self.events.send(event);
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    /// Changes what the pool remembers of its jobs. The next commit stores that.
+    pub fn record_jobs(&self, change: impl FnOnce(&mut JobRecord)) {
+        let state: &mut State = &mut self.state.lock();
+        change(&mut state.jobs);
+        state.jobs.save(&mut state.db);
+    }
+
     pub fn is_idle(&self) -> bool {
         self.elapsed() >= self.state.lock().last_use + IDLE_AFTER
     }
 
-    /// Long jobs call it between steps. It pauses if users are active.
+    /// Background tasks call it between steps. It pauses if users are active.
     pub fn yield_to_users(&self) {
         const PAUSE: Duration = Duration::from_millis(20);
         if self.host.threads && self.elapsed() < self.state.lock().last_use + PAUSE {

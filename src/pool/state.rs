@@ -9,6 +9,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::gate::{WriteGate, Writers};
+use super::job_record::JobRecord;
 use super::members::Members;
 use super::payload::Dirty;
 use super::space::{
@@ -29,6 +30,7 @@ pub struct State {
     pub(super) buffers: WriteBuffers,
     pub(super) dirty: Dirty,
     pub(super) gate: WriteGate,
+    pub(super) jobs: JobRecord,
     /// Blocks that were found damaged while the pool couldn't record that.
     pub(super) unrecorded_damage: BTreeSet<BlockId>,
     /// When a program last read or changed anything.
@@ -45,6 +47,10 @@ impl State {
 
     pub fn settings(&self) -> Settings {
         self.settings
+    }
+
+    pub fn jobs(&self) -> JobRecord {
+        self.jobs
     }
 
     pub fn members(&self) -> &Members {
@@ -102,6 +108,7 @@ impl State {
             settings: db.settings()?,
             space: Space::load(&db)?,
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
+            jobs: JobRecord::load(&db),
             db,
             members,
             buffers: WriteBuffers::default(),
@@ -180,7 +187,7 @@ impl State {
         self.gate.why_shut().or_else(|| self.db.failure())
     }
 
-    /// Stops all writing once too many drives are gone, until a repair replaces some.
+    /// Stops all writing once too many drives are gone, until some return or are replaced.
     pub(super) fn check_quorum(&mut self) -> Result<()> {
         let Some(why) = self.members.lacks_quorum() else {
             return Ok(());

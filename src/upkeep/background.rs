@@ -1,5 +1,5 @@
 //! The threads of a mounted pool: one commits on time, one runs the background tasks, and
-//! one looks for lost drives. They are apart so that nothing can delay a commit.
+//! one looks after the drives. They are apart so that nothing can delay a commit.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use super::Scheduler;
+use super::{Healer, Scheduler};
 use crate::error::Result;
 use crate::pool::Pool;
 
 const TICK: Duration = Duration::from_millis(100);
 const LOOK_FOR_WORK: Duration = Duration::from_millis(250);
-/// An idle pool does no I/O that would show a loss.
-const LOOK_FOR_LOSSES: Duration = Duration::from_secs(5);
+const LOOK_AT_DRIVES: Duration = Duration::from_millis(500);
 /// After a failure, so that a lasting one doesn't flood the log.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
 
@@ -42,16 +41,15 @@ fn repeat(
 }
 
 impl Background {
-    pub fn start(pool: &Arc<Pool>) -> Background {
+    pub fn start(pool: &Arc<Pool>, mut healer: Healer) -> Background {
         let (running, stop) = bounded(0);
-        let (ticked, kept, watched) = (pool.clone(), pool.clone(), pool.clone());
+        let (ticked, kept) = (pool.clone(), pool.clone());
         let mut scheduler = Scheduler::default();
         let commits = repeat("a commit", stop.clone(), move || {
             ticked.tick().map(|()| TICK)
         });
-        let losses = repeat("a look at the drives", stop.clone(), move || {
-            watched.check_drives();
-            Ok(LOOK_FOR_LOSSES)
+        let drives = repeat("a look at the drives", stop.clone(), move || {
+            healer.step().map(|()| LOOK_AT_DRIVES)
         });
         let upkeep = repeat("background work", stop, move || {
             kept.yield_to_users();
@@ -63,7 +61,7 @@ impl Background {
         });
         Background {
             running,
-            threads: vec![commits, losses, upkeep],
+            threads: vec![commits, drives, upkeep],
         }
     }
 

@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
 use super::paths::paths_of;
 use super::steps::with_room;
-use super::watch::{Phase, Watch, report};
+use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{BlockCondition, Counter};
-use crate::pool::{CheckResult, DriveStatus, Health, Pool, Traffic};
+use crate::pool::{CheckResult, DriveStatus, Health, JobRecord, Pool, Traffic};
 use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -164,17 +165,14 @@ fn check_groups(
     findings: &mut Findings,
     mut done: impl FnMut(GroupId) -> Result<()>,
 ) -> Result<()> {
-    let groups: Vec<(GroupId, u64)> = pool.view(|state| {
-        let left = state.groups().rows().filter(|group| group.id >= first);
-        Ok(left
-            .map(|group| (group.id, group.usage.raw_bytes))
-            .collect())
+    let mut groups: Vec<(GroupId, u64)> = pool.view(|state| {
+        let all = state.groups().rows();
+        Ok(all.map(|group| (group.id, group.usage.raw_bytes)).collect())
     })?;
-    let mut phase = Phase::new(
-        watch,
-        "checking",
-        groups.iter().map(|(_, raw_bytes)| raw_bytes).sum(),
-    );
+    let earlier = groups.extract_if(.., |(id, _)| *id < first);
+    let earlier_bytes: u64 = earlier.map(|(_, raw_bytes)| raw_bytes).sum();
+    let left_bytes: u64 = groups.iter().map(|(_, raw_bytes)| raw_bytes).sum();
+    let mut phase = Phase::new(watch, "checking", left_bytes).after(earlier_bytes);
     for (group, _) in groups {
         pool.check_group(group, mend, |result| {
             let raw_bytes = result.raw_bytes;
@@ -211,22 +209,38 @@ pub fn mend_from(
     watch: &dyn Watch,
     findings: &mut Findings,
 ) -> Result<()> {
-    findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
-        report(watch, "checking metadata", done_bytes, total_bytes)
-    })?;
-    let note = |next: Option<GroupId>| pool.note_scrubbed(first, next);
-    let checked = check_groups(pool, first, true, watch, findings, |group| {
-        note(Some(GroupId(group.0 + 1))).and_then(|()| pool.tick())
-    });
-    let committed = checked
-        .and_then(|()| note(None))
-        .and_then(|()| findings.rescue(pool));
-    pool.commit().and(committed)
+    let place = GroupId(pool.view(|state| Ok(state.db().counter(Counter::ScrubGroup)))?);
+    let mark = |record: &mut JobRecord, is_running: bool| record.is_scrubbing = is_running;
+    recorded(pool, watch, mark, || {
+        findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
+            report(watch, "checking metadata", done_bytes, total_bytes)
+        })?;
+        let returns = || pool.view(|state| Ok(state.members().returns()));
+        let mut since = (first, returns()?);
+        let mut note = |next: Option<GroupId>| {
+            let (from, before) = std::mem::replace(&mut since, (next.unwrap_or(first), returns()?));
+            pool.note_scrubbed(from, next, before)
+        };
+        check_groups(pool, first, true, watch, findings, |group| {
+            note(Some(GroupId(group.0 + 1))).and_then(|()| pool.tick())
+        })?;
+        note(None)?;
+        if first <= place {
+            let now = pool
+                .host()
+                .clock
+                .wall()
+                .duration_since(SystemTime::UNIX_EPOCH);
+            pool.record_jobs(|record| record.last_scrub = now.ok().map(|now| now.as_secs()));
+        }
+        findings.rescue(pool)
+    })
 }
 
 /// Checks and mends, from where an interrupted scrub stopped.
 pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
+    pool.view(|state| state.check_writable())?;
     let first = pool.view(|state| {
         let next = GroupId(state.db().counter(Counter::ScrubGroup));
         Ok(state

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{AddOptions, RebalanceOptions, RepairOptions, Watch};
+use super::{AddOptions, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch};
 use crate::drive::Directory;
 use crate::error::{Error, Result};
-use crate::ids::Ino;
+use crate::ids::{DriveId, Ino};
 use crate::pool::{Access, Pool, SettingsChange};
 
 /// Paths are absolute, as the daemon has another working directory. They are
@@ -23,12 +23,31 @@ pub enum Job {
     Fsck,
     Scrub,
     Repair { onto: Vec<OsString>, spread: bool },
+    Replace { old: DriveName, new: OsString },
+    Offline(DriveName),
+    Online(OsString),
     AddDrive { new: OsString, options: AddOptions },
     Rebalance { width: Option<usize>, dry_run: bool },
     RemoveDrive { old: OsString },
     Inspect { ino: Ino },
     Set(SettingsChange),
     Upgrade,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DriveName {
+    Id(DriveId),
+    Path(OsString),
+}
+
+impl DriveName {
+    fn named(&self) -> Named {
+        match self {
+            DriveName::Id(id) => Named::Id(*id),
+            DriveName::Path(path) => Named::Directory(Directory::at(path)),
+        }
+    }
 }
 
 impl Job {
@@ -41,6 +60,20 @@ impl Job {
             Job::Repair { onto, spread } => {
                 report(super::repair(pool, &repair_options(onto, *spread), watch)?)
             }
+            Job::Replace { old, new } => report(super::replace(
+                pool,
+                &old.named(),
+                &Directory::at(new),
+                watch,
+            )?),
+            Job::Offline(drive) => {
+                let named = drive.named();
+                let row = named.find(pool)?.ok_or_else(|| named.unknown())?;
+                pool.check_drives();
+                pool.take_offline(row.id)?;
+                report((row.id, pool.status()))
+            }
+            Job::Online(path) => report((pool.take_back(&Directory::at(path))?, pool.status())),
             Job::AddDrive { new, options } => {
                 report(super::add_drive(pool, &Directory::at(new), options, watch)?)
             }
@@ -71,6 +104,9 @@ impl Job {
             Job::Repair { onto, spread } => {
                 super::validate_repair(pool, &repair_options(onto, *spread))
             }
+            Job::Replace { old, new } => {
+                super::validate_replace(pool, &old.named(), &Directory::at(new))
+            }
             Job::Set(change) => pool.validate_settings(*change),
             Job::Upgrade => pool.validate_upgrade(),
             _ => Ok(()),
@@ -88,33 +124,55 @@ impl Job {
             | Job::Set(_)
             | Job::Upgrade
             | Job::Repair { .. }
+            | Job::Replace { .. }
+            | Job::Offline(_)
+            | Job::Online(_)
             | Job::AddDrive { .. }
             | Job::Rebalance { .. }
             | Job::RemoveDrive { .. } => Access::Repair,
         }
     }
 
-    /// The name of a job that may take hours, or would upset one that does. A daemon runs
-    /// one of them at a time.
-    pub fn long_name(&self) -> Option<&'static str> {
-        match self {
-            Job::Status | Job::Inspect { .. } | Job::Rebalance { dry_run: true, .. } => None,
-            Job::Set(change) => change.policy.map(|_| "set"),
-            Job::Upgrade => Some("upgrade"),
-            Job::Fsck => Some("fsck"),
-            Job::Scrub => Some("scrub"),
-            Job::Repair { .. } => Some("repair"),
-            Job::AddDrive { .. } => Some("add-drive"),
-            Job::Rebalance { .. } => Some("rebalance"),
-            Job::RemoveDrive { .. } => Some("remove-drive"),
-        }
+    /// For a job that may take hours, or would upset one that does, and so waits its turn.
+    pub fn ticket(&self, owner: Owner) -> Option<Ticket> {
+        let (kind, urgency) = match self {
+            Job::Status
+            | Job::Inspect { .. }
+            | Job::Offline(_)
+            | Job::Online(_)
+            | Job::Rebalance { dry_run: true, .. } => return None,
+            Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
+            Job::Upgrade => ("upgrade", Urgency::Ordinary),
+            Job::Fsck => ("fsck", Urgency::Ordinary),
+            Job::Scrub => ("scrub", Urgency::Scrub),
+            Job::Repair {
+                onto,
+                spread: false,
+            } if onto.is_empty() => ("repair", Urgency::Ordinary),
+            Job::Repair { .. } | Job::Replace { .. } => ("repair", Urgency::Rebuild),
+            Job::AddDrive { .. } => ("add-drive", Urgency::Ordinary),
+            Job::Rebalance { .. } => ("rebalance", Urgency::Ordinary),
+            Job::RemoveDrive { .. } => ("remove-drive", Urgency::Ordinary),
+        };
+        Some(Ticket {
+            kind,
+            urgency,
+            owner,
+        })
     }
 
     /// The directories that the job will make into drives, or retire.
     pub fn named_drives(&self) -> Vec<PathBuf> {
         match self {
             Job::Repair { onto, .. } => onto.iter().map(PathBuf::from).collect(),
-            Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => vec![dir.into()],
+            Job::Replace {
+                old: DriveName::Path(old),
+                new,
+            } => vec![old.into(), new.into()],
+            Job::Replace { new: dir, .. }
+            | Job::Online(dir)
+            | Job::AddDrive { new: dir, .. }
+            | Job::RemoveDrive { old: dir } => vec![dir.into()],
             _ => Vec::new(),
         }
     }
@@ -128,7 +186,7 @@ fn repair_options(onto: &[OsString], spread: bool) -> RepairOptions {
     }
 }
 
-fn report(report: impl Serialize) -> Result<Value> {
+pub fn report(report: impl Serialize) -> Result<Value> {
     serde_json::to_value(report)
         .map_err(|error| Error::Refused(format!("can't write the report: {error}")))
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, validate_evacuation, warn_of_shared_disk};
+use super::rebuild::rebuild;
 use super::steps::{blocks_with, move_block};
-use super::watch::{Phase, Watch};
+use super::watch::{Phase, Watch, changing_drives};
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, BlockCondition, DriveRow};
-use crate::pool::{Pool, Replacement, State, Target, Whereabouts};
+use crate::pool::{DriveChange, Pool, Replacement, Target, Whereabouts};
 
 /// Gives the directory at a path.
 pub type DriveAt = Arc<dyn Fn(&Path) -> Arc<dyn Drive> + Send + Sync>;
@@ -138,41 +139,6 @@ fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resu
     Ok(())
 }
 
-/// Columns of one group, each with the drive to write it on.
-type Rebuild = (GroupId, Vec<(usize, DriveId)>);
-
-/// The missing columns of the drives that are there, and their size in bytes.
-fn missing_columns(state: &State) -> (Vec<Rebuild>, u64) {
-    let down = state.members().down();
-    let (mut work, mut total_bytes) = (Vec::new(), 0);
-    for group in state.groups().rows() {
-        let mut columns = Vec::new();
-        for (index, &drive) in group.drives.iter().enumerate() {
-            if group.missing >> index & 1 == 1 && down.iter().all(|row| row.id != drive) {
-                columns.push((index, drive));
-                total_bytes += group.usage.used_bytes;
-            }
-        }
-        if !columns.is_empty() {
-            work.push((group.id, columns));
-        }
-    }
-    (work, total_bytes)
-}
-
-/// Rebuilds the missing columns, and returns how much that was. Each group is
-/// recorded as it's finished, so a second run goes on from there.
-fn rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<u64> {
-    let (work, total_bytes) = pool.view(|state| Ok(missing_columns(state)))?;
-    let mut phase = Phase::new(watch, "rebuilding", total_bytes);
-    let rebuilt = work.iter().try_for_each(|(group, columns)| {
-        pool.write_columns_onto(*group, columns, |bytes| phase.advance(bytes))?;
-        pool.tick()
-    });
-    let committed = pool.commit();
-    rebuilt.and(committed).map(|()| total_bytes)
-}
-
 fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
     pool.view(|state| Ok(state.members().down().iter().map(|row| row.id).collect()))
 }
@@ -199,10 +165,21 @@ fn spread(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resul
     }
     leaving.iter().for_each(|drive| warn_if_sound(drive, watch));
     pool.refresh_host_space();
-    match evacuate(pool, &ids(&leaving), None, watch) {
-        // All else is rebuilt, and the report names the files that are in the way.
+    let leaving = ids(&leaving);
+    if watch.is_detached() {
+        validate_evacuation(pool, &leaving)?;
+    }
+    let change = DriveChange::Spread([leaving[0], leaving[leaving.len() - 1]]);
+    changing_drives(pool, watch, Some(change), || {
+        unless_beyond_repair(evacuate(pool, &leaving, None, watch))
+    })
+}
+
+/// All else has then been moved, and the report names the files that are in the way.
+pub(super) fn unless_beyond_repair(moved: Result<()>) -> Result<()> {
+    match moved {
         Err(Error::BeyondRepair(_)) => Ok(()),
-        spread => spread,
+        moved => moved,
     }
 }
 
@@ -232,7 +209,6 @@ fn widen(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<()> {
     })?;
     let mut phase = Phase::new(watch, "catching up", total_bytes);
     for_each_with(pool, BlockCondition::Narrow, |block| {
-        pool.yield_to_users();
         move_block(pool, block, Target::Whole(block.mode))?;
         pool.tick()?;
         phase.advance(block.payload_bytes as u64)
@@ -262,23 +238,43 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         if pool.view(|state| Ok(state.members().all_take_blocks()))? {
             widen(pool, watch)?;
         }
-    } else {
-        let mut checked: BTreeSet<BlockId> = BTreeSet::new();
-        for condition in [BlockCondition::Missing, BlockCondition::Lost] {
-            for_each_with(pool, condition, |block| {
-                pool.yield_to_users();
-                if checked.insert(block.id) {
-                    (pool.check_block(block.id, true)?.into_iter())
-                        .for_each(|found| findings.add(found));
-                }
-                Ok(())
-            })?;
-        }
-        match pool.view(|state| Ok(state.members().first_unchecked_group()))? {
-            Some(stale) => mend_from(pool, stale, watch, &mut findings)?,
-            None => findings.rescue(pool)?,
-        }
+        return finish(pool, findings);
     }
+    mend_what_is_known(pool, watch, findings)
+}
+
+/// Goes on with a rebuild that was begun. It reads only what that takes.
+pub fn resume_rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    findings.rebuilt_bytes = rebuild(pool, watch)?;
+    mend_what_is_known(pool, watch, findings)
+}
+
+/// Ends a repair, with the blocks that are marked and the drives that are stale.
+pub(super) fn mend_what_is_known(
+    pool: &Arc<Pool>,
+    watch: &dyn Watch,
+    mut findings: Findings,
+) -> Result<CheckReport> {
+    watch.note_started();
+    let mut checked: BTreeSet<BlockId> = BTreeSet::new();
+    for condition in [BlockCondition::Missing, BlockCondition::Lost] {
+        for_each_with(pool, condition, |block| {
+            if checked.insert(block.id) {
+                (pool.check_block(block.id, true)?.into_iter())
+                    .for_each(|found| findings.add(found));
+            }
+            Ok(())
+        })?;
+    }
+    match pool.view(|state| Ok(state.members().first_unchecked_group()))? {
+        Some(stale) => mend_from(pool, stale, watch, &mut findings)?,
+        None => findings.rescue(pool)?,
+    }
+    finish(pool, findings)
+}
+
+fn finish(pool: &Arc<Pool>, findings: Findings) -> Result<CheckReport> {
     while pool.checkpoint_step()? {}
     pool.commit()?;
     pool.release_predecessors()?;

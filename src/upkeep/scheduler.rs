@@ -84,6 +84,8 @@ pub struct Scheduler {
     to_recount: (Option<Policy>, Vec<GroupId>),
     resting_until: [Duration; TASKS.len()],
     checkpoint_resting_until: Duration,
+    /// How often a drive had been taken back when it last looked.
+    returns: u64,
 }
 
 impl Scheduler {
@@ -91,6 +93,15 @@ impl Scheduler {
     pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
         if pool.read_only().is_some() {
             return Ok(false);
+        }
+        let returns = pool.view(|state| Ok(state.members().returns()))?;
+        if returns != self.returns {
+            // What couldn't be done without that drive may be possible now.
+            *self = Scheduler {
+                returns,
+                reencoder: std::mem::take(&mut self.reencoder),
+                ..Scheduler::default()
+            };
         }
         let is_rested = pool.elapsed() >= self.checkpoint_resting_until;
         // It may have failed for want of the room that the other tasks make.
@@ -154,7 +165,7 @@ impl Scheduler {
     }
 
     /// A block may have been beyond repair only while drives were away or failing, so
-    /// each mount tries it once more.
+    /// each mount and each return tries it once more.
     fn recheck_lost(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let Some(block) = pool
             .view(|state| {
@@ -262,7 +273,8 @@ impl Scheduler {
 
     fn widen(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let next = blocks_to_widen(pool)?.into_iter().next();
-        next.filter(|_| pool.is_idle())
+        // A drive that has come back catches up however busy the pool is.
+        next.filter(|_| pool.is_idle() || self.returns > 0)
             .map(|block| move_block(pool, &block, Target::Whole(block.mode)))
             .transpose()
     }

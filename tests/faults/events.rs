@@ -197,7 +197,7 @@ impl World {
         mendfs::drive::label::Label::read(&handle).is_err()
     }
 
-    fn replace(&mut self, faulty_index: usize) {
+    pub fn replace(&mut self, faulty_index: usize) {
         let new = self.rig.blank_disk();
         let old = std::mem::replace(&mut self.faulty[faulty_index], new.clone());
         self.replacements.retain(|disk| !Arc::ptr_eq(disk, &old));

@@ -3,12 +3,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::pool::{Access, Pool};
-use mendfs::upkeep::{self, AddOptions, RebalanceOptions, RepairOptions, Watch};
+use mendfs::upkeep::{self, AddOptions, Named, RebalanceOptions, RepairOptions, Watch};
 
 use crate::disk::{Disk, Fault};
 use crate::events::assert_healthy;
@@ -41,7 +42,7 @@ impl World {
     }
 
     /// Leaves the pool healthy and unmounted.
-    fn mend_all(&mut self) -> Result<()> {
+    pub fn mend_all(&mut self) -> Result<()> {
         self.get_mounted();
         if !self.faulty.is_empty() {
             self.repair()?;
@@ -146,10 +147,33 @@ impl World {
         let old: Arc<dyn Drive> = disk.clone();
         if self.reshape(&|pool, watch| upkeep::remove_drive(pool, &old, watch).map(drop))? {
             // A power cut may bring back files that were deleted, but never as a drive.
-            assert!(!mendfs::pool::belongs_to_pool(&old));
+            assert!(!mendfs::pool::belongs_to_pool(&old, Duration::MAX));
             self.forget_disk(&disk);
             assert_healthy(&self.rig.fsck()?);
             self.count("drive retired");
+        }
+        Ok(())
+    }
+
+    /// At no moment may the pool be a drive short.
+    pub fn replace_working_drive(&mut self) -> Result<()> {
+        self.rig.machine.restart();
+        self.mend_all()?;
+        self.get_mounted();
+        let (old, new) = (
+            self.rng.choice(&self.rig.disks).unwrap().clone(),
+            self.rig.blank_disk(),
+        );
+        log::info!("  {:?} by {:?}", old.path(), new.path());
+        self.rig.disks.push(new.clone());
+        self.caches
+            .extend(holds(&self.caches, &old).then(|| new.clone()));
+        let (named, onto): (_, Arc<dyn Drive>) = (Named::Directory(old.clone()), new);
+        if self.reshape(&|pool, watch| upkeep::replace(pool, &named, &onto, watch).map(drop))? {
+            assert!(World::is_unrecognisable(&old));
+            self.forget_disk(&old);
+            assert_healthy(&self.rig.fsck()?);
+            self.count("working drive replaced");
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ mod damage;
 mod disk;
 mod events;
 mod growth;
+mod healing;
 mod hosts;
 mod image;
 mod model;

@@ -1,36 +1,61 @@
-//! Holding the pool to its word: "healthy" means that any two drives may go now.
+//! Holding the pool to its word: "healthy" means that any two drives may go now, and
+//! `tolerates` that so many may.
 
+use std::sync::Arc;
+
+use mendfs::drive::Drive;
 use mendfs::error::Result;
 use mendfs::fs::Fs;
-use mendfs::pool::{Access, Health};
+use mendfs::pool::{Access, DriveState, Health};
 
+use crate::disk::Disk;
 use crate::model::Tree;
 use crate::rig::Rig;
 use crate::world::World;
 
 impl World {
     pub fn check_status(&mut self) -> Result<()> {
-        let health = self.fs().pool().status().health;
-        self.check_health(health);
+        let status = self.fs().pool().status();
+        self.check_health(status.health);
+        if status.tolerates == Some(1) {
+            use DriveState::{Failed, Lost, Offline};
+            let is_down = |disk: &Arc<Disk>| {
+                let mut drives = status.drives.iter();
+                drives.any(|it| {
+                    *it.path == *disk.path() && matches!(it.state, Lost | Failed | Offline)
+                })
+            };
+            let up = self.rig.disks.iter().filter(|disk| !is_down(disk));
+            self.lose_in_a_copy(
+                up.cloned().collect(),
+                1,
+                "degraded pool lost the one drive that it tolerates",
+            );
+        }
         Ok(())
     }
 
-    /// Cuts the power of a copy of the machine, and takes two of its drives.
     pub fn check_health(&mut self, health: Health) {
-        if health != Health::Healthy || self.has_hidden_damage || self.rig.machine.is_halted() {
+        if health == Health::Healthy {
+            self.lose_in_a_copy(self.rig.disks.clone(), 2, "healthy pool lost two drives");
+        }
+    }
+
+    /// Cuts the power of a copy of the machine, and takes so many of these drives.
+    fn lose_in_a_copy(&mut self, mut disks: Vec<Arc<Disk>>, count: usize, outcome: &'static str) {
+        if self.has_hidden_damage || self.rig.machine.is_halted() {
             return;
         }
-        let mut disks = self.rig.disks.clone();
         self.rng.shuffle(&mut disks);
-        let mut copy = Rig::with_copies_of(&disks[2..], self.rng.u64(..));
+        let mut copy = Rig::with_copies_of(&disks[count..], self.rng.u64(..));
         let read = copy.offline(Access::Read, |pool| Tree::read(&Fs::new(pool.clone())?));
-        let found = read.unwrap_or_else(|error| panic!("it was called healthy, but: {error}"));
+        let found = read.unwrap_or_else(|error| panic!("a {outcome}, and then: {error}"));
         let difference = || self.model.now.difference(&found);
         assert!(
             self.model.allows(&found),
-            "it was called healthy, but has {}",
+            "a {outcome}, and then had {}",
             difference()
         );
-        self.count("healthy pool lost two drives");
+        self.count(outcome);
     }
 }

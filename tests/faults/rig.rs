@@ -13,7 +13,7 @@ use mendfs::host::{Host, VirtualClock};
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::meta::DEFAULT_CACHE_BYTES;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
-use mendfs::upkeep::{self, CheckReport, RepairOptions};
+use mendfs::upkeep::{self, CheckReport, DriveAt, HealOptions, Healer, JobRunner, RepairOptions};
 
 use crate::disk::{Disk, Machine};
 
@@ -36,6 +36,7 @@ pub struct Rig {
     pub state_dir: Option<PathBuf>,
     pub database_cache_bytes: u64,
     pub threads: bool,
+    pub drive_timeout: Duration,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
     seeds: Rng,
@@ -50,6 +51,7 @@ impl Rig {
             state_dir: None,
             database_cache_bytes: DEFAULT_CACHE_BYTES,
             threads: false,
+            drive_timeout: Host::default().drive_timeout,
             standby_after: None,
             cache_placement: CachePlacement::default(),
             seeds: Rng::with_seed(seed),
@@ -80,20 +82,37 @@ impl Rig {
         rig
     }
 
-    pub fn repair_options(&self, onto: &[Arc<Disk>]) -> RepairOptions {
+    fn drive_at(&self) -> DriveAt {
         let (disks, nothing) = (self.disks.clone(), Disk::new(&Arc::default(), 0));
-        let drive_at = move |path: &Path| -> Arc<dyn Drive> {
-            disks
+        Arc::new(move |path: &Path| -> Arc<dyn Drive> {
+            (disks
                 .iter()
                 .find(|disk| disk.path() == path)
-                .unwrap_or(&nothing)
-                .clone()
-        };
+                .unwrap_or(&nothing))
+            .clone()
+        })
+    }
+
+    pub fn repair_options(&self, onto: &[Arc<Disk>]) -> RepairOptions {
         RepairOptions {
             onto: as_drives(onto),
             spread: false,
-            drive_at: Arc::new(drive_at),
+            drive_at: self.drive_at(),
         }
+    }
+
+    /// What the daemon of a mount of all the rig's disks would have. The spares are among them.
+    pub fn healer(&self, pool: &Arc<Pool>, spares: &[Arc<Disk>]) -> Healer {
+        let paths =
+            |disks: &[Arc<Disk>]| Vec::from_iter(disks.iter().map(|disk| disk.path().into()));
+        let places = paths(&self.disks);
+        let options = HealOptions {
+            places: Arc::new(move || places.clone()),
+            spares: paths(spares),
+            drive_at: self.drive_at(),
+            ..HealOptions::default()
+        };
+        Healer::new(pool, &JobRunner::new(pool), options)
     }
 
     /// The logs on the disks that are there.
@@ -114,6 +133,7 @@ impl Rig {
             clock: self.clock.clone(),
             threads: self.threads,
             seed: self.seeds.u64(..),
+            drive_timeout: self.drive_timeout,
         }
     }
 

@@ -54,7 +54,12 @@ const JOBS: [(&str, Job); 7] = [
     }),
 ];
 
-const USES: [fn(&mut World) -> Result<()>; 9] = [
+const USES: [fn(&mut World) -> Result<()>; 11] = [
+    World::heal,
+    |world| {
+        world.rig.disks.iter().for_each(|disk| disk.recover());
+        world.heal().and_then(|()| world.create_file())
+    },
     World::move_blocks,
     World::create_file,
     World::rewrite,

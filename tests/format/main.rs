@@ -1,7 +1,7 @@
 //! Pools written by each released format must open, whole, in every later release.
 //!
-//! `v1/` holds three small pools of format version 1. Never write them again: a new
-//! format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
+//! `v1/` and `v2/` each hold three small pools of that format version. Never write them again: a
+//! new format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
 //! makes. Between them they have every mode, code, kind of group and kind of file.
 
 mod tree;
@@ -25,9 +25,10 @@ enum Sample {
     /// The defaults, closed cleanly, with a block that was written around a lost drive.
     Plain,
     /// RDP, dedicated parity, pair matching and three cache drives. It crashed,
-    /// and so has inline data and buffered blocks.
+    /// and so has inline data and buffered blocks. From version 2 on it also has zstd.
     Exotic,
     /// Frames and blocks of full size, in Mode-H. A drive was added, and another removed.
+    /// From version 2 on, two crashes have left it a continued log.
     Grown,
 }
 
@@ -108,6 +109,7 @@ fn write_grown(home: &Path, drives: &[Arc<dyn Drive>]) {
     upkeep::remove_drive(fs.pool(), &first[0], &()).unwrap();
     fs.pool().close().unwrap();
     std::fs::remove_dir(first[0].path()).unwrap();
+    (0..2).for_each(|_| drop(open(drives, Access::Write)));
 }
 
 fn assert_has_every_feature(pool: &Pool, sample: Sample) {
@@ -206,6 +208,22 @@ fn version_1_pools_open_whole_and_can_be_repaired() {
     for (name, sample) in SAMPLES {
         check_and_repair(&kept.join(name), sample);
     }
+}
+
+#[test]
+fn version_2_pools_open_whole_and_can_be_repaired() {
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v2");
+    for (name, sample) in SAMPLES {
+        assert_eq!(
+            label_versions(&drives(&kept.join(name), sample)),
+            [2].into()
+        );
+        check_and_repair(&kept.join(name), sample);
+    }
+    let drives = drives(&kept.join("grown"), Sample::Grown);
+    let names = drives.iter().flat_map(|drive| drive.list().unwrap());
+    let logs = names.filter(|name| name.to_string_lossy().starts_with("log-"));
+    assert_eq!(logs.collect::<BTreeSet<_>>().len(), 2);
 }
 
 /// The version in each copy of each label.

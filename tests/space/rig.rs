@@ -96,6 +96,7 @@ impl Rig {
             clock: clock.clone(),
             threads: false,
             seed: 1,
+            ..Host::default()
         };
         pool::create(&as_drives(&drives), &[], options, &host).unwrap();
         Rig {

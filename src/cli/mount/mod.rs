@@ -8,6 +8,7 @@ use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::ValueHint;
 use log::LevelFilter;
@@ -21,15 +22,16 @@ use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::detach::{self, Caller, Side};
 use crate::fuse::daemon::mounts::Mount;
-use crate::fuse::daemon::paths::{Place, resolve};
+use crate::fuse::daemon::paths::{Place, absolute, resolve};
 use crate::fuse::daemon::{self, Config, logging};
 use crate::pool::{Access, OpenOptions};
+use crate::upkeep::HealOptions;
 
 /// Mount a pool
 ///
 /// Returns once the mount answers, and from then on logs to syslog. Up to two drives may be
 /// missing: a directory that is absent, empty or unreadable counts as a lost drive, and is never
-/// written to.
+/// written to. One that comes back is taken back.
 #[derive(clap::Args)]
 #[command(override_usage = "mendfs mount [OPTIONS] <DIR>... <MOUNTPOINT>")]
 #[command(mut_group("shape", |flags| flags.requires("create")))]
@@ -41,7 +43,10 @@ Mount options:
   dirsync                  Make each change of a directory durable before it returns
   sync, async              Do so for every change, as an NFS export needs; or don't (the default)
   wait=TIME                Wait this long for drives that are late
-  on_event=PROGRAM         Run it when a drive is lost, damage is mended or space runs short
+  spare=DIR                An empty directory to rebuild onto when a drive is lost; may be repeated
+  heal_after=TIME|never    How long a drive may be away before a spare is used (15m by default)
+  drive_timeout=TIME       How long a drive may leave a request unanswered (120s by default)
+  on_event=PROGRAM         Run it when a drive is lost or returns, a job ends, and so on
   standby=TIME             Let a drive sleep after this long without I/O
   standby_command=PROGRAM  Run it with a drive's directory and device, to stop the disk
   cache_placement=cs|dga   How pending writes are laid over the cache drives (cs by default)
@@ -89,7 +94,6 @@ pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
     let shape = args.create.then_some(args.shape);
     let sources = Sources::named(args.paths);
     let request = Request::new(sources, mountpoint, options, state_dir, shape)?;
-    request.check()?;
     match args.foreground {
         true => request.serve(None),
         false => request.serve_in_background(),
@@ -105,6 +109,7 @@ impl Request {
         create: Option<Shape>,
     ) -> Result<Request> {
         let state_dir = options.state_dir.take().or(flag.state_dir);
+        options.spares = (options.spares.iter().map(|dir| absolute(dir))).collect::<Result<_>>()?;
         Ok(Request {
             sources,
             mountpoint,
@@ -120,6 +125,7 @@ impl Request {
         self.sources.list().into_iter().chain(caches).collect()
     }
 
+    /// It starts threads, so it can't come before a fork.
     pub fn check(&self) -> Result<()> {
         self.check_places(&self.dirs())?;
         self.check_mountpoint()?;
@@ -128,6 +134,7 @@ impl Request {
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mountpoint);
+        let dirs = &[dirs, &self.options.spares].concat();
         for drive in Place::drives(dirs) {
             mountpoint.keep_out_of(&drive)?;
             drive.keep_out_of(&mountpoint)?;
@@ -185,6 +192,7 @@ impl Request {
     }
 
     fn serve(self, caller: Option<Caller>) -> Result<Exit> {
+        self.check()?;
         let mountpoint = resolve(&self.mountpoint)?;
         self.check_mountpoint_is_on_no_drive(&mountpoint)?;
         let mut made = MadeDirs::default();
@@ -192,6 +200,13 @@ impl Request {
         let pool = target::open(&dirs, &self.open_options()?)?;
         made.keep();
 
+        let sources = self.sources.anchored()?;
+        let healing = HealOptions {
+            places: Arc::new(move || sources.list()),
+            spares: self.options.spares.clone(),
+            heal_after: self.options.heal_after.0,
+            ..HealOptions::default()
+        };
         let Options {
             mut kernel, hooks, ..
         } = self.options;
@@ -205,6 +220,7 @@ impl Request {
             mountpoint,
             kernel,
             hooks,
+            healing,
         };
         daemon::run(pool, config, || {
             if let Some(caller) = caller {
@@ -225,7 +241,7 @@ impl Request {
                     .map_err(Error::at(&self.state_dir))?;
                 shape.create(&self.sources.dirs)?;
             }
-            _ => self.sources.wait(self.options.wait, &self.state_dir),
+            _ => self.sources.wait(&self.options, &self.state_dir),
         }
         let dirs = self.dirs();
         if dirs.is_empty() {
@@ -244,6 +260,11 @@ impl Request {
             _ => Access::Write,
         };
         let mut open = target::open_options(access, &self.state_dir)?;
+        open.spares = target::drives(&self.options.spares);
+        open.host.drive_timeout = self
+            .options
+            .drive_timeout
+            .unwrap_or(open.host.drive_timeout);
         open.standby_after = self.options.standby;
         open.cache_placement = self.options.cache_placement;
         Ok(open)

@@ -12,6 +12,7 @@ use crate::fuse::KernelOptions;
 use crate::fuse::daemon::events::{Hooks, search_path};
 use crate::layout::buffers::CachePlacement;
 use crate::units::{escape, parse_duration};
+use crate::upkeep::DEFAULT_HEAL_AFTER;
 
 /// These are for mount(8) and systemd, or describe what mendfs does anyway.
 const WITHOUT_EFFECT: &[&str] = &[
@@ -40,6 +41,18 @@ const WITHOUT_EFFECT: &[&str] = &[
     "default_permissions",
 ];
 
+const MIN_DRIVE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// `None` for never.
+#[derive(Clone, Copy)]
+pub struct HealAfter(pub Option<Duration>);
+
+impl Default for HealAfter {
+    fn default() -> HealAfter {
+        HealAfter(Some(DEFAULT_HEAL_AFTER))
+    }
+}
+
 #[derive(Default)]
 pub struct Options {
     pub kernel: KernelOptions,
@@ -49,6 +62,9 @@ pub struct Options {
     pub standby: Option<Duration>,
     pub cache_placement: CachePlacement,
     pub state_dir: Option<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub heal_after: HealAfter,
+    pub drive_timeout: Option<Duration>,
 }
 
 impl Options {
@@ -84,6 +100,13 @@ impl Options {
         match name {
             "wait" => self.wait = time()?,
             "standby" => self.standby = Some(time()?).filter(|time| !time.is_zero()),
+            "spare" => self.spares.push(given("DIR")?.into()),
+            "heal_after" if given("15m")? == "never" => self.heal_after = HealAfter(None),
+            "heal_after" => self.heal_after = HealAfter(Some(time()?)),
+            "drive_timeout" if time()? < MIN_DRIVE_TIMEOUT => {
+                return Err("it must be 1s at least".into());
+            }
+            "drive_timeout" => self.drive_timeout = Some(time()?),
             "on_event" => self.hooks.on_event = Some(program(given("PROGRAM")?)?),
             "standby_command" => self.hooks.standby_command = Some(program(given("PROGRAM")?)?),
             "state_dir" => self.state_dir = Some(given("DIR")?.into()),
@@ -177,6 +200,9 @@ mod tests {
             ("mand", "unknown mount option 'mand'"),
             ("wait", "-o wait: it needs a value"),
             ("wait=soon", "-o wait: 'soon' is not a time"),
+            ("spare=", "-o spare: it needs a value"),
+            ("heal_after=later", "-o heal_after: 'later' is not a time"),
+            ("drive_timeout=0", "1s at least"),
             ("ro=0", "-o ro: it takes no value"),
             ("on_event=/bin/sh -c x", "is not a program"),
             ("standby_command=/bin/sh", "add standby=TIME"),

@@ -5,18 +5,23 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use glob::Pattern;
 use log::LevelFilter;
 
+use super::Options;
 use crate::cli::target;
+use crate::drive::{GLANCE, glance_at};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::logging;
+use crate::fuse::daemon::paths::absolute;
 use crate::pool::DriveState;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 pub struct Sources {
     pub dirs: Vec<PathBuf>,
-    patterns: Vec<String>,
+    patterns: Vec<PathBuf>,
 }
 
 impl Sources {
@@ -32,27 +37,41 @@ impl Sources {
         for part in parts.filter(|part| !part.is_empty()) {
             let path = Path::new(OsStr::from_bytes(part));
             match path.to_str() {
-                Some(text) if text.contains(['*', '?', '[']) && !path.is_dir() => {
-                    glob::Pattern::new(text).map_err(|error| {
-                        Error::Refused(format!(
-                            "{} is not a valid glob: {}",
-                            shown(path),
+                Some(text) if text.contains(WILDCARDS) => match Pattern::new(text) {
+                    Ok(_) => sources.patterns.push(path.to_owned()),
+                    Err(_) if path.is_dir() => sources.dirs.push(path.to_owned()),
+                    Err(error) => {
+                        let path = shown(path);
+                        return Err(Error::Refused(format!(
+                            "{path} is not a valid glob: {}",
                             error.msg
-                        ))
-                    })?;
-                    sources.patterns.push(text.to_owned());
-                }
+                        )));
+                    }
+                },
                 _ => sources.dirs.push(path.to_owned()),
             }
         }
         Ok(sources)
     }
 
-    /// The directories that there are now.
+    /// The same, wherever the working directory goes.
+    pub fn anchored(&self) -> Result<Sources> {
+        let anchor = |paths: &[PathBuf]| {
+            paths
+                .iter()
+                .map(|path| absolute(path))
+                .collect::<Result<_>>()
+        };
+        Ok(Sources {
+            dirs: anchor(&self.dirs)?,
+            patterns: anchor(&self.patterns)?,
+        })
+    }
+
+    /// The directories that there are now, and those that don't answer.
     pub fn list(&self) -> Vec<PathBuf> {
         let mut dirs = self.dirs.clone();
-        let matches = self.patterns.iter().flat_map(|p| glob::glob(p)).flatten();
-        for dir in matches.flatten().filter(|dir| dir.is_dir()) {
+        for dir in self.patterns.iter().flat_map(|pattern| expand(pattern)) {
             if !dirs.contains(&dir) {
                 dirs.push(dir);
             }
@@ -60,16 +79,18 @@ impl Sources {
         dirs
     }
 
-    /// Returns when every drive is there, or after `limit`.
-    pub fn wait(&self, limit: Duration, state_dir: &Path) {
+    /// Returns when every drive is there, or after the time that `options` allow.
+    pub fn wait(&self, options: &Options, state_dir: &Path) {
         let started = Instant::now();
         let mut tried = Vec::new();
-        while started.elapsed() < limit {
-            let mut present = self.list();
+        while started.elapsed() < options.wait {
+            let [mut present, mut spares] = [self.list(), options.spares.clone()];
             present.retain(|dir| target::is_drive(dir));
-            if self.patterns.is_empty() && present == self.dirs {
+            spares.retain(|dir| target::is_drive(dir) && !present.contains(dir));
+            if self.patterns.is_empty() && present == self.dirs && options.spares.is_empty() {
                 return;
             }
+            present.append(&mut spares);
             if present != tried && is_whole(&present, state_dir) {
                 return;
             }
@@ -79,11 +100,52 @@ impl Sources {
     }
 }
 
+/// The entries of a directory that match one step of a glob.
+fn matching(dir: &Path, step: &Path) -> Vec<PathBuf> {
+    let Some(text) = step.to_str().filter(|text| text.contains(WILDCARDS)) else {
+        return vec![dir.join(step)];
+    };
+    let list = |dir: &Path| -> Vec<PathBuf> {
+        let entries = Path::new(".")
+            .join(dir)
+            .read_dir()
+            .into_iter()
+            .flatten()
+            .flatten();
+        entries.map(|entry| entry.file_name().into()).collect()
+    };
+    let mut names = glance_at(dir, list).unwrap_or_default();
+    names.retain(|name| Pattern::new(text).is_ok_and(|pattern| pattern.matches_path(name)));
+    names.sort();
+    names.into_iter().map(|name| dir.join(name)).collect()
+}
+
+/// The directories that a glob names. It goes step by step, so that a disk that hangs hides
+/// no other. A directory whose name only looks like a glob is itself.
+fn expand(pattern: &Path) -> Vec<PathBuf> {
+    let is_dir = |path: &Path| glance_at(path, Path::is_dir);
+    if is_dir(pattern) == Some(true) {
+        return vec![pattern.to_owned()];
+    }
+    let mut found: Vec<PathBuf> = vec![PathBuf::new()];
+    for step in pattern.iter().map(Path::new) {
+        if step == "**" {
+            let all =
+                |pattern: &Path| Some(glob::glob(pattern.to_str()?).ok()?.flatten().collect());
+            found = glance_at(pattern, all).flatten().unwrap_or_default();
+            break;
+        }
+        found = found.iter().flat_map(|dir| matching(dir, step)).collect();
+    }
+    found.retain(|path| is_dir(path) != Some(false));
+    found
+}
+
 /// Only the pool knows how many drives it has. Waiting won't free one in use.
 fn is_whole(dirs: &[PathBuf], state_dir: &Path) -> bool {
     // Drives that are merely late deserve no warning.
     logging::show(LevelFilter::Error);
-    let is_whole = match target::peek(dirs, state_dir) {
+    let is_whole = match target::peek(dirs, state_dir, 10 * GLANCE) {
         Ok(pool) => {
             let drives = pool.status().drives;
             pool.close().is_ok() && drives.iter().all(|d| d.state != DriveState::Lost)

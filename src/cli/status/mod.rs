@@ -3,19 +3,25 @@
 mod prometheus;
 mod text;
 
+use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::ValueHint;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 
 use super::output::{Format, print};
 use super::target::Target;
-use super::{Exit, StateDir, exit_for};
+use super::{DONE, Exit, StateDir, USAGE, exit_for, fail};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::pool::Status;
 use crate::units::json_path;
 use crate::upkeep::Job;
+
+const WATCH_EVERY: Duration = Duration::from_secs(2);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 /// Show a pool's health, drives, space and modes, and what a lost drive would cost to repair
 ///
@@ -26,6 +32,7 @@ use crate::upkeep::Job;
 Examples:
   mendfs status pool/mnt
   mendfs status pool/d{1..6} --json
+  mendfs status pool/mnt --watch
   mendfs status pool/mnt --prometheus
 
 Exit codes:
@@ -37,6 +44,9 @@ pub struct Args {
     /// Print metrics for node_exporter's textfile collector
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
+    /// Show it anew every two seconds, until interrupted; the pool must be mounted
+    #[arg(long, conflicts_with = "prometheus")]
+    watch: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -51,6 +61,31 @@ struct Report<'a> {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let target = Target::find(&args.paths, state_dir)?;
+    if !args.watch {
+        return show(args, &target, "");
+    }
+    if let Target::Drives { .. } = target {
+        return Ok(fail(
+            &"--watch needs a mounted pool; name its mountpoint",
+            USAGE,
+        ));
+    }
+    let redraws = std::io::stdout().is_terminal() && !args.format.json;
+    while has_reader() {
+        show(args, &target, if redraws { CLEAR_SCREEN } else { "" })?;
+        std::thread::sleep(WATCH_EVERY);
+    }
+    Ok(DONE)
+}
+
+/// False once standard output is a pipe that nobody reads.
+fn has_reader() -> bool {
+    let out = std::io::stdout();
+    let mut asked = [PollFd::new(&out, PollFlags::empty())];
+    poll(&mut asked, Some(&Timespec::default())).is_ok_and(|ready| ready == 0)
+}
+
+fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
     let mut status: Status = target.run(&Job::Status)?;
     if let Target::Drives { .. } = target {
         // It was opened read-only by this very command, which says nothing of the pool.
@@ -61,15 +96,15 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         mountpoint: None,
         daemon_pid: None,
     };
-    if let Target::Mounted(mount) = &target {
+    if let Target::Mounted(mount) = target {
         report.mountpoint = Some(json_path::encode(&mount.path));
         report.daemon_pid = Client::connect(mount).ok().map(|c| c.daemon_pid());
     }
     match args.prometheus {
         true => print(&prometheus::metrics(&status))?,
-        false => args
-            .format
-            .print(&report, || text::page(&status, &target))?,
+        false => args.format.print(&report, || {
+            before_text.to_owned() + &text::page(&status, target)
+        })?,
     }
     Ok(exit_for(status.health))
 }

@@ -1,11 +1,11 @@
 //! `status` in Prometheus's text format. Every series has the label `pool`.
 
 use crate::cli::advice::is_gone;
-use crate::pool::{DriveStatus, Health, Status};
+use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::json_path;
 
 /// A metric's name after `mendfs_`, its help, and how to read it.
-type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
 const OF_POOL: [Metric<Status>; 11] = [
@@ -24,7 +24,7 @@ const OF_POOL: [Metric<Status>; 11] = [
 
 #[rustfmt::skip]
 const OF_DRIVE: [Metric<DriveStatus>; 9] = [
-    ("drive_up", "0 if the drive is lost or has failed.", |d| (!is_gone(d)).into()),
+    ("drive_up", "0 if the drive is lost, offline or has failed.", |d| (!is_gone(d)).into()),
     ("drive_used_bytes", "Used on the drive.", |d| d.used_bytes),
     ("drive_capacity_bytes", "The most that the pool uses on the drive; 0 if unknown.", |d| d.capacity_bytes),
     ("drive_read_errors_total", "Reads that failed.", |d| d.read_errors),
@@ -33,6 +33,13 @@ const OF_DRIVE: [Metric<DriveStatus>; 9] = [
     ("drive_asleep", "1 if the drive is in standby.", |d| d.asleep.into()),
     ("drive_spin_ups_total", "Times that the drive was woken.", |d| d.spin_ups),
     ("drive_asleep_seconds_total", "Time spent in standby.", |d| d.seconds_asleep),
+];
+
+#[rustfmt::skip]
+const OF_JOB: [Metric<JobStatus, Option<u64>>; 3] = [
+    ("job_done_bytes", "Done of the job's present phase.", |j| Some(j.done_bytes)),
+    ("job_total_bytes", "Size of the job's present phase.", |j| Some(j.total_bytes)),
+    ("job_seconds_left", "Estimated time left in that phase.", |j| j.seconds_left),
 ];
 
 pub fn metrics(status: &Status) -> String {
@@ -54,6 +61,26 @@ pub fn metrics(status: &Status) -> String {
     let modes = [("l", modes.l), ("m", modes.m), ("h", modes.h)]
         .map(|(mode, bytes)| (label(",mode", mode), bytes));
     page.add("mode_bytes", "Compressed data in each mode.", modes);
+
+    let alone = |value: Option<u64>| value.map(|value| (String::new(), value));
+    let tolerates = status.tolerates.map(|drives| drives as u64);
+    page.add(
+        "tolerates",
+        "How many more drives may be lost.",
+        alone(tolerates),
+    );
+    let help = "When a scrub last came to its end.";
+    page.add(
+        "last_scrub_timestamp_seconds",
+        help,
+        alone(status.last_scrub),
+    );
+    let running = alone(Some(status.job.is_some().into()));
+    page.add("job_running", "1 while a job is running.", running);
+    for (name, help, read) in OF_JOB {
+        let series = |job: &JobStatus| Some((label(",kind", &job.kind), read(job)?));
+        page.add(name, help, status.job.as_ref().and_then(series));
+    }
 
     for (name, help, read) in OF_DRIVE {
         page.add(name, help, status.drives.iter().map(|d| (of(d), read(d))));

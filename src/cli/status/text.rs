@@ -1,16 +1,16 @@
 //! `status` for people.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::builder::styling::AnsiColor;
 
 use crate::cli::advice;
-use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, table};
+use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, percent, table};
 use crate::cli::target::Target;
 use crate::drive::label::FORMAT_VERSION;
 use crate::error::shown;
 use crate::meta::Role;
-use crate::pool::{DriveStatus, Health, Status};
+use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::{format_duration, format_size};
 
 const BAR_CELLS: u64 = 30;
@@ -32,8 +32,13 @@ pub fn page(status: &Status, target: &Target) -> String {
     for (label, fact) in facts(status) {
         text += &format!("  {label:<8}{fact}\n");
     }
-    text + &advice::problems(&status.drives)
-        + &advice::next_step(target, status.health, &status.drives)
+    text += &advice::problems(&status.drives);
+    let is_mending =
+        |job: &JobStatus| job.kind == "repair" && !status.drives.iter().any(advice::is_gone);
+    match status.job.as_ref().is_some_and(is_mending) {
+        true => text,
+        false => text + &advice::next_step(target, status.health, &status.drives),
+    }
 }
 
 fn headline(status: &Status, target: &Target) -> String {
@@ -41,7 +46,8 @@ fn headline(status: &Status, target: &Target) -> String {
         Target::Mounted(mount) => format!("The pool at {}", shown(&mount.path)),
         Target::Drives { .. } => "The pool".to_owned(),
     };
-    let spare = advice::losses_to_spare(&status.drives);
+    let spare =
+        advice::losses_to_spare(&status.drives).map(|spare| status.tolerates.unwrap_or(spare));
     let outlook = match (status.health, spare) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
@@ -142,6 +148,17 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         status.width, status.policy, status.code, status.compression
     );
     facts.push(("Layout", layout));
+    if let Some(tolerates) = status.tolerates {
+        facts.push((
+            "Safety",
+            format!(
+                "tolerates the loss of {}",
+                count(tolerates as u64, "more drive")
+            ),
+        ));
+    }
+    facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));
+    facts.push(("Scrub", last_scrub(status.last_scrub)));
     if status.format < FORMAT_VERSION {
         let format = format!(
             "version {}; `mendfs upgrade` brings it to {FORMAT_VERSION}, which has more features",
@@ -151,6 +168,32 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     }
     facts.push(("Id", defuse(&status.pool)));
     facts
+}
+
+fn progress(job: &JobStatus) -> String {
+    let mut text = defuse(&format!("{}, {}", job.kind, job.phase));
+    if job.total_bytes > 0 {
+        let [done, total] = [job.done_bytes, job.total_bytes].map(format_size);
+        text += &format!(
+            ": {done} of {total} ({})",
+            percent(job.done_bytes, job.total_bytes)
+        );
+    }
+    if let Some(seconds) = job.seconds_left {
+        text += &format!(", {} left", format_duration(Duration::from_secs(seconds)));
+    }
+    text
+}
+
+fn last_scrub(seconds_since_1970: Option<u64>) -> String {
+    let now = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs();
+    seconds_since_1970.map_or("none is on record".to_owned(), |then| {
+        let age = Duration::from_secs(now.saturating_sub(then));
+        format!("the last ended {} ago", format_duration(age))
+    })
 }
 
 fn bar(bytes: [u64; 3]) -> String {

@@ -93,8 +93,18 @@ fn log_event(event: &Event) {
             log::warn!("only {left} is left; delete files or add a drive");
         }
         Event::DatabaseFailed { why } => log::error!("{why}"),
+        Event::JobEnded {
+            kind,
+            why: Some(why),
+            ..
+        } => log::error!("{kind} failed: {why}"),
+        Event::JobEnded { kind, result, .. } => log::info!("{kind} has ended: {result}"),
         // The pool has logged these already, with their causes.
-        Event::DriveLost { .. } | Event::DatabaseRebuilt | Event::Standby { .. } => {}
+        Event::DriveLost { .. }
+        | Event::DriveReturned { .. }
+        | Event::DriveFlapping { .. }
+        | Event::DatabaseRebuilt
+        | Event::Standby { .. } => {}
     }
 }
 
@@ -102,6 +112,15 @@ fn arguments(event: Event, mountpoint: &Path) -> Vec<OsString> {
     let number = |count: u64| count.to_string().into();
     let (name, details) = match event {
         Event::DriveLost { path, .. } => ("drive-lost", vec![path.into()]),
+        Event::DriveReturned { path, .. } => ("drive-returned", vec![path.into()]),
+        Event::DriveFlapping { path, back_off, .. } => (
+            "drive-flapping",
+            vec![path.into(), number(back_off.as_secs())],
+        ),
+        Event::JobEnded { kind, result, why } => {
+            let details = [kind, result].into_iter().chain(why.as_deref());
+            ("job-ended", details.map(OsString::from).collect())
+        }
         Event::Mended { path, symbols, .. } => ("mended", vec![path.into(), number(symbols)]),
         Event::LowSpace { available_bytes } => ("low-space", vec![number(available_bytes)]),
         Event::DatabaseRebuilt => ("database-rebuilt", Vec::new()),

@@ -26,7 +26,7 @@ use super::KernelOptions;
 use super::backlog::Backlog;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
-use crate::upkeep::Background;
+use crate::upkeep::{Background, HealOptions, Healer, JobRunner};
 
 /// How long a signalled daemon lets the kernel finish with a detached mount.
 /// Open files would keep the mount alive for ever.
@@ -40,6 +40,7 @@ pub struct Config {
     pub mountpoint: PathBuf,
     pub kernel: KernelOptions,
     pub hooks: Hooks,
+    pub healing: HealOptions,
 }
 
 enum News {
@@ -65,11 +66,13 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         ended => return pool.close().and(ended.map(drop)),
     };
     utab::add(&mount);
-    let server = Server::start(&pool, &mount, &backlog);
+    let runner = JobRunner::new(&pool);
+    let healer = Healer::new(&pool, &runner, config.healing);
+    let server = Server::start(&pool, &runner, &mount, &backlog);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
-        background: Background::start(&pool),
+        background: Background::start(&pool, healer),
         server,
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };

@@ -5,6 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::io::Errno;
 
+use crate::drive::glance_at;
 use crate::error::{Error, Result, shown};
 
 /// The kernel's own limit.
@@ -17,6 +18,13 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     let mut resolved = PathBuf::new();
     follow(&absolute, &mut resolved, &mut 0).map_err(Error::at(path))?;
     Ok(resolved)
+}
+
+/// [`resolve`] for a drive, which may hang. One that can't be resolved is merely lost, which
+/// the pool reports, so its path is kept. It starts a thread.
+pub fn resolve_drive(path: &Path) -> PathBuf {
+    let resolved = glance_at(path, |path| resolve(path).ok()).flatten();
+    resolved.unwrap_or_else(|| path.to_owned())
 }
 
 /// An absolute path that doesn't lead through the working directory, which may be
@@ -58,12 +66,10 @@ pub struct Place<'a> {
 
 impl<'a> Place<'a> {
     pub fn new(what: &'static str, given: &'a Path) -> Place<'a> {
-        // A drive that can't be resolved is merely lost, which the pool reports.
-        let resolved = resolve(given).unwrap_or_else(|_| given.to_owned());
         Place {
             what,
             given,
-            resolved,
+            resolved: resolve_drive(given),
         }
     }
 

@@ -57,6 +57,7 @@ impl Pooled {
             clock: Arc::new(VirtualClock::default()),
             threads: false,
             seed: args.seed,
+            ..Host::default()
         };
         let mut options = OpenOptions {
             host,

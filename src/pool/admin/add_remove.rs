@@ -14,13 +14,10 @@ use crate::drive::{Drive, DriveFile, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::record::Kind;
-use crate::meta::{Counter, Role};
+use crate::meta::{Counter, DriveRow, Role};
 use crate::pool::Pool;
 use crate::pool::commit::commit_as;
-use crate::pool::members::{
-    Labelled, MAX_DRIVES, MIN_CAPACITY_BYTES, Member, belongs_to_pool, check_capacity, claim,
-    identify, refuse,
-};
+use crate::pool::members::{MAX_DRIVES, MIN_CAPACITY_BYTES, Member, check_capacity, claim, refuse};
 use crate::pool::state::State;
 use crate::units::format_size;
 
@@ -54,6 +51,13 @@ impl Pool {
         capacity_bytes: Option<u64>,
     ) -> Result<()> {
         validate(self, drive, role, capacity_bytes).map(drop)
+    }
+
+    /// As [`Pool::validate_joining`], for a drive that is to take over all that `old` has.
+    pub fn validate_successor(&self, drive: &Arc<dyn Drive>, old: &DriveRow) -> Result<()> {
+        self.validate_joining(drive, old.role, old.capacity_bytes)?;
+        let taken_bytes = self.state.lock().groups().on_drive(old.id).taken_bytes;
+        newcomer::validate(self, drive, &[], taken_bytes).map(drop)
     }
 
     /// Makes an empty directory a member, durably. It holds no column yet.
@@ -118,10 +122,10 @@ impl Pool {
 
     /// Whether a directory is the drive that left last.
     pub fn has_retired(&self, drive: &Arc<dyn Drive>) -> Result<bool> {
-        let found = identify(&DriveHandle::borrowing(drive.clone(), &self.host))?;
+        let found = self.label_of(drive)?;
         let db = &self.state.lock().db;
         Ok(match found {
-            Some(Labelled { label, .. }) => {
+            Some(label) => {
                 (label.pool, label.token) == (self.id, db.counter(Counter::RetiredToken))
             }
             None => path_checksum(drive.as_ref()) == db.counter(Counter::RetiredPath),
@@ -132,7 +136,7 @@ impl Pool {
     pub fn finish_retiring(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<()> {
         // The commit that retired it may have failed.
         self.commit()?;
-        if belongs_to_pool(drive) && self.has_retired(drive)? {
+        if self.label_of(drive)?.is_some() && self.has_retired(drive)? {
             let handle = DriveHandle::new(drive.clone(), &self.host);
             claim(&handle, None)?;
             wipe(&handle);

@@ -62,11 +62,12 @@ fn last_commit(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     }
     let state = pool.state.lock();
     let has_written = state.members.traffic().column_bytes_written > 0 || state.dirty.bytes() > 0;
+    let labels = journal.labels();
+    let are_uneven = (state.members.iter()).any(|member| labels.is_behind(member));
+    let labels = labels.newer_than(state.members.iter());
     drop(state);
-    if has_written {
-        journal
-            .closing_labels()
-            .write(&pool.state, |member| !member.is_down());
+    if has_written || are_uneven {
+        labels.write(&pool.state, |member| !member.is_down());
     }
     // If this fails, the commit finds out why.
     let _ = journal.shorten_for_closing(&pool.state);

@@ -1,6 +1,7 @@
 //! What is done to a pool as a whole: making, opening and closing it, reporting on it, and
 //! changing which drives belong to it.
 
+mod absence;
 mod add_remove;
 mod close;
 mod create;
@@ -12,10 +13,12 @@ mod stale;
 mod start;
 mod status;
 mod sweep;
+mod tolerance;
 mod upgrade;
 
+pub use absence::Absence;
 pub use create::{CreateOptions, create};
 pub use open::{Access, OpenOptions};
 pub use replace::{Replacement, Whereabouts};
 pub use settings::SettingsChange;
-pub use status::{DriveState, DriveStatus, Health, Modes, Status};
+pub use status::{DriveState, DriveStatus, Health, JobStatus, Modes, Status};

@@ -6,27 +6,43 @@
 
 use std::sync::Arc;
 
-use crate::drive::{Drive, DriveHandle};
+use crate::drive::label::Label;
+use crate::drive::{Drive, DriveHandle, GLANCE};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::meta::Role;
 use crate::pool::Pool;
-use crate::pool::members::{Member, claim, identify, validate_newcomer};
+use crate::pool::members::{Member, claim, identify, label_at, validate_newcomer};
 
 impl Pool {
+    /// The label of a directory, if it has one.
+    pub(super) fn label_of(&self, drive: &Arc<dyn Drive>) -> Result<Option<Label>> {
+        let found = identify(&DriveHandle::borrowing(drive.clone(), &self.host))?;
+        Ok(found.map(|found| found.label))
+    }
+
     /// The member that a directory is, going by its label.
     pub fn member_at(&self, drive: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
-        let handle = DriveHandle::borrowing(drive.clone(), &self.host);
-        let Some(label) = identify(&handle)?.map(|found| found.label) else {
-            return Ok(None);
-        };
+        Ok((self.label_of(drive)?).and_then(|label| self.member_with(&label)))
+    }
+
+    /// As [`Pool::member_at`], and `None` if the directory doesn't answer at once.
+    pub fn glance_at(&self, drive: &Arc<dyn Drive>) -> Option<DriveId> {
+        self.member_with(&self.glance_at_label(drive)?)
+    }
+
+    pub(super) fn glance_at_label(&self, drive: &Arc<dyn Drive>) -> Option<Label> {
+        label_at(drive, &self.host, GLANCE)?.ok()
+    }
+
+    pub(super) fn member_with(&self, label: &Label) -> Option<DriveId> {
         let token = self
             .state
             .lock()
             .members
             .get(label.drive)
             .map(Member::token);
-        Ok((label.pool == self.id && token == Some(label.token)).then_some(label.drive))
+        (label.pool == self.id && token == Some(label.token)).then_some(label.drive)
     }
 }
 
@@ -57,11 +73,23 @@ pub(super) fn label(
     capacity_bytes: Option<u64>,
 ) -> Result<Member> {
     let present = pool.state.lock().members.present();
-    claim(handle, present.iter().find_map(|other| other.drive.owner()))?;
+    let owner = |other: &Arc<DriveHandle>| {
+        other
+            .queue_read(|other| Ok(other.drive.owner()))
+            .wait()
+            .ok()?
+    };
+    claim(
+        handle,
+        present
+            .iter()
+            .filter(|other| !other.is_slow())
+            .find_map(owner),
+    )?;
     let token = pool.state.lock().rng.u64(..);
     let member = Member::new(id, token, role, capacity_bytes, handle.clone());
     let label = pool.journal.lock().labels().of(&member);
-    for leftover in handle.files().unwrap_or_default() {
+    for leftover in (handle.queue_read(DriveHandle::files).wait()).unwrap_or_default() {
         handle.remove(leftover);
     }
     let written = handle.queue_write(move |drive| label.write(drive)).wait();

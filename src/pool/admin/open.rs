@@ -69,6 +69,8 @@ pub struct OpenOptions {
     pub state_dir: Option<PathBuf>,
     /// How much of a working database in the state directory is cached in memory.
     pub database_cache_bytes: u64,
+    /// Directories that may have become drives of the pool.
+    pub spares: Vec<Arc<dyn Drive>>,
     pub host: Host,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -80,6 +82,7 @@ impl OpenOptions {
             access,
             state_dir: None,
             database_cache_bytes: DEFAULT_CACHE_BYTES,
+            spares: Vec::new(),
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
@@ -109,7 +112,7 @@ impl Pool {
         approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
-        let scan = scan(drives, host, access == Access::Check)?;
+        let scan = scan(drives, &options.spares, host, access == Access::Check)?;
         check_readable(scan.features())?;
         let history = History::of(&scan, access.reads_from_disks());
         // A refusal is no news about the drives if some of their files couldn't be opened.

@@ -11,10 +11,10 @@ use super::start::{Start, start_writing};
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveFile, DriveHandle};
 use crate::error::{Error, Result, shown};
-use crate::ids::DriveId;
-use crate::meta::{DriveRow, Group};
+use crate::ids::{BlockId, DriveId};
+use crate::meta::{BlockCondition, DriveRow, Group};
 use crate::pool::Pool;
-use crate::pool::members::needs_predecessors;
+use crate::pool::members::{Member, needs_predecessors};
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 
@@ -81,6 +81,13 @@ impl Pool {
             // members change only between two commits.
             let between_commits = self.journal.lock();
             let mut state = self.state.lock();
+            let is_as_before = |old: &Member| old.is_down() && old.token() == row.token;
+            if !state.members.get(row.id).is_some_and(is_as_before) {
+                return Err(Error::Refused(format!(
+                    "drive {} has come back or been replaced meanwhile; see `mendfs status`",
+                    row.id
+                )));
+            }
             state.space.mark_missing(row.id);
             let needless = state.members.replace(member);
             drop((state, between_commits));
@@ -99,6 +106,42 @@ impl Pool {
         state.gate.note_late_start();
         drop(state);
         start_writing(self, Start::AfterCrash)
+    }
+
+    /// Whether a drive that was replaced could have data that no other has.
+    pub fn wants_predecessors(&self) -> Result<bool> {
+        let state = self.state.lock();
+        let is_unfinished =
+            |member: &Member| state.groups().on_drive(member.id()).missing_columns > 0;
+        Ok(state.members.iter().any(is_unfinished)
+            || !state
+                .db
+                .blocks_with(BlockCondition::Lost, BlockId(0), 1)?
+                .is_empty())
+    }
+
+    /// If a directory is a drive that was replaced, and may be needed, it is from now on read
+    /// as a last resort. Returns the id that it had.
+    pub fn take_back_predecessor(&self, drive: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
+        let is_replaced =
+            |label: &Label| label.pool == self.id && self.member_with(label).is_none();
+        let Some(label) = self.glance_at_label(drive).filter(is_replaced) else {
+            return Ok(None);
+        };
+        let handle = DriveHandle::new(drive.clone(), &self.host);
+        let is_column = |file: &DriveFile| matches!(file, DriveFile::Column(_));
+        let is_wanted = self.wants_predecessors()?
+            && (handle.queue_read(DriveHandle::files).wait())
+                .is_ok_and(|files| files.iter().any(is_column));
+        let mut state = self.state.lock();
+        if is_wanted && state.members.take_back_predecessor(label.drive, handle) {
+            let path = shown(drive.path());
+            log::info!(
+                "{path} was drive {}, and is read for what the others lack",
+                label.drive
+            );
+        }
+        Ok(is_wanted.then_some(label.drive))
     }
 
     /// Lets go of the drives that were replaced, unless they may still be needed.

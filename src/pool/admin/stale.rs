@@ -9,10 +9,11 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use crate::drive::{DriveFile, DriveHandle, Request};
-use crate::error::Result;
-use crate::ids::{DriveId, GroupId};
+use crate::error::{Error, Result};
+use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Db, Group};
 use crate::pool::Pool;
+use crate::pool::members::Member;
 use crate::pool::stripe::{TOLERATED, scheme_of};
 
 /// The length of each column on one drive. Those that gave an error are left out.
@@ -40,7 +41,7 @@ fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool
         .columns_in(!group.missing)
         .filter_map(length)
         .collect();
-    measured.len() + TOLERATED >= group.drives.len()
+    measured.len() >= (group.drives.len() - TOLERATED).max(2)
         && (measured.iter()).all(|len| *len == measured[0] && *len >= group.usage.used_bytes)
 }
 
@@ -49,6 +50,7 @@ fn short_drives(
     db: &Db,
     group: &Group,
     lengths: &BTreeMap<DriveId, Lengths>,
+    unsynced: &BTreeSet<BlockId>,
 ) -> Result<Vec<DriveId>> {
     if are_equally_long(group, lengths) {
         return Ok(Vec::new());
@@ -69,7 +71,9 @@ fn short_drives(
         }
         // The last blocks may have been written without this drive.
         let blocks = db.blocks_in(group.id, 0, usize::MAX)?;
-        let holds = |block: &&Block| (block.skipped | block.missing) >> index & 1 == 0;
+        let holds = |block: &&Block| {
+            (block.skipped | block.missing) >> index & 1 == 0 && !unsynced.contains(&block.id)
+        };
         if let Some(block) = blocks.iter().rfind(holds)
             && end_of(group, block)? > len_bytes
         {
@@ -77,6 +81,44 @@ fn short_drives(
         }
     }
     Ok(short)
+}
+
+/// Whether the files of a drive that has come back are too short for its groups. The blocks in
+/// `unsynced` don't count, as their sync will fail on it anyway.
+pub(super) fn lacks_data(
+    pool: &Pool,
+    (id, drive): (DriveId, &Arc<DriveHandle>),
+    unsynced: &BTreeSet<BlockId>,
+) -> Result<bool> {
+    let is_due = |group: &&Group| group.drives.contains(&id);
+    let groups: Vec<GroupId> = pool.view(|state| {
+        Ok(state
+            .groups()
+            .rows()
+            .filter(is_due)
+            .map(|group| group.id)
+            .collect())
+    })?;
+    let listed = groups.clone();
+    let measured = drive.queue_read(|drive| measure(drive, listed)).wait();
+    let lengths = BTreeMap::from([(id, measured.map_err(Error::at(drive.path()))?)]);
+    for group in groups {
+        let state = pool.state.lock();
+        if let Ok(group) = state.groups().row(group)
+            && !short_drives(&state.db, group, &lengths, unsynced)?.is_empty()
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+pub(super) fn mark_stale(member: &mut Member) {
+    log::warn!(
+        "{} lacks some of its data, as an older copy of it would; `mendfs repair` brings it up to date",
+        member.name()
+    );
+    member.mark_stale();
 }
 
 /// Marks as stale the drives whose files are too short for their groups, and those in
@@ -117,22 +159,14 @@ pub(super) fn find_stale_drives(
         return Ok(());
     }
     for group in state.groups().rows() {
-        for drive in short_drives(&state.db, group, &lengths)? {
+        for drive in short_drives(&state.db, group, &lengths, &BTreeSet::new())? {
             // Or each of its groups would be read in full, to tell the same.
             lengths.remove(&drive);
             stale.insert(drive);
         }
     }
-    for member in state
-        .members
-        .iter_mut()
+    (state.members.iter_mut())
         .filter(|member| stale.contains(&member.id()))
-    {
-        log::warn!(
-            "{} lacks some of its data, as an older copy of it would; `mendfs repair` brings it up to date",
-            member.name()
-        );
-        member.mark_stale();
-    }
+        .for_each(mark_stale);
     Ok(())
 }

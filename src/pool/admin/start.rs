@@ -6,10 +6,9 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::sweep::begin_sweep;
-use crate::drive::{DriveFile, DriveHandle, Generation};
+use super::sweep::{begin_sweep, remove_leftovers};
+use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
-use crate::ids::{DriveId, GroupId};
 use crate::meta::Counter;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
@@ -50,7 +49,14 @@ pub(super) fn start_if_able(
     }
     drop(state);
     // The others take room that the new log may need.
-    remove_logs(pool, |generation| !needed.contains(&generation));
+    for (drive, files) in list_drives(pool) {
+        let is_needless =
+            |file: &DriveFile| matches!(file, DriveFile::Log(log) if !needed.contains(log));
+        files
+            .into_iter()
+            .filter(is_needless)
+            .for_each(|log| drive.remove(log));
+    }
     match start_writing(pool, start) {
         Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
             let mut state = pool.state.lock();
@@ -76,9 +82,7 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
     drop(state);
     // A power cut may have brought back cache files that were deleted.
     trim_read_cache(pool);
-    for drive in &present {
-        drive.measure_reserve(&drive.files().unwrap_or_default());
-    }
+    ask_all(&present, DriveHandle::take_stock);
     // A log is resumed only after a clean close with every drive, which leaves nothing behind.
     let may_have_leftovers = journal.generation().is_none();
     hold_room(&mut pool.state.lock(), may_have_leftovers);
@@ -89,8 +93,9 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
         return Err(error);
     }
     if may_have_leftovers {
-        remove_logs(pool, |generation| !journal.chain().contains(generation));
-        remove_unused_columns(pool);
+        for (drive, files) in list_drives(pool) {
+            remove_leftovers(&mut journal, &pool.state.lock(), &drive, &files);
+        }
     }
     let mut state = pool.state.lock();
     state.gate.open();
@@ -139,41 +144,9 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     Ok(())
 }
 
-fn remove_logs(pool: &Pool, is_needless: impl Fn(Generation) -> bool) {
+fn list_drives(pool: &Pool) -> Vec<(Arc<DriveHandle>, Vec<DriveFile>)> {
     let present = pool.state.lock().members.present();
-    for drive in present {
-        for file in drive.files().unwrap_or_default() {
-            if matches!(file, DriveFile::Log(generation) if is_needless(generation)) {
-                drive.remove(file);
-            }
-        }
-    }
-}
-
-/// Deletes the columns that a crash, or a drive's absence, left behind. The metadata that
-/// it goes by must have just been committed.
-fn remove_unused_columns(pool: &Pool) {
-    let with_id = |member: &Member| Some((member.id(), member.readable()?.clone()));
-    let drives: Vec<(DriveId, Arc<DriveHandle>)> = pool
-        .state
-        .lock()
-        .members
-        .iter()
-        .filter_map(with_id)
-        .collect();
-    for (id, drive) in drives {
-        let files = drive.files().unwrap_or_default();
-        let state = pool.state.lock();
-        let is_used = |group: GroupId| {
-            state
-                .groups()
-                .row(group)
-                .is_ok_and(|group| group.drives.contains(&id))
-        };
-        for file in files {
-            if matches!(file, DriveFile::Column(group) if !is_used(group)) {
-                drive.remove(file);
-            }
-        }
-    }
+    let listings = ask_all(&present, DriveHandle::files).into_iter();
+    let listings = listings.map(Result::unwrap_or_default);
+    present.into_iter().zip(listings).collect()
 }

@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use super::tolerance::{MAX_COUNTED_BLOCKS, is_denied, losses_tolerated};
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Cause, Condition, Counters, check_all};
+use crate::drive::{Condition, Counters, DriveHandle, Stage, check_all};
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, Role};
@@ -17,9 +18,6 @@ use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 use crate::pool::{Pool, host_space};
 use crate::units::json_path;
-
-/// Counts of damaged blocks stop here.
-const MAX_COUNTED_BLOCKS: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -40,6 +38,7 @@ pub enum DriveState {
     Rebuilding,
     Failed,
     Lost,
+    Offline,
 }
 
 impl fmt::Display for Health {
@@ -85,12 +84,33 @@ pub struct DriveStatus {
     /// What keeps this process from the drive's files, through no fault of the drive.
     #[serde(default)]
     pub problem: Option<String>,
+    /// Why it is out of use, if that is known.
+    #[serde(default)]
+    pub note: Option<String>,
+}
+
+/// The job that a daemon is running, and how far its present phase has come.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobStatus {
+    pub kind: String,
+    pub phase: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
     pub health: Health,
+    /// How many more drives may go now. Only a daemon that is too old gives none.
+    #[serde(default)]
+    pub tolerates: Option<usize>,
+    #[serde(default)]
+    pub job: Option<JobStatus>,
+    /// When a scrub last came to its end, in seconds since 1970.
+    #[serde(default)]
+    pub last_scrub: Option<u64>,
     pub read_only: Option<String>,
     /// The defaults are what a daemon means that is too old to give these two.
     #[serde(default = "first_format")]
@@ -157,9 +177,20 @@ impl Pool {
         let metadata_bytes = state.log_budget().len_bytes() * replicas as u64;
         let pending_bytes = state.db.counter(Counter::InlineBytes) + state.dirty.bytes() as u64;
         let [l, m, h] = Mode::ALL.map(|mode| sums.usage.payload_bytes[mode.index()]);
+        let health = health(state, &drives, damaged_blocks, lost_blocks);
+        let tolerates = match health {
+            Health::Healthy => TOLERATED,
+            _ if lost_blocks > 0 => 0,
+            _ => losses_tolerated(state, None)
+                .unwrap_or(0)
+                .min(TOLERATED - 1),
+        };
         Status {
             pool: self.id.to_string(),
-            health: health(state, &drives, damaged_blocks, lost_blocks),
+            health,
+            tolerates: Some(tolerates),
+            job: None,
+            last_scrub: state.jobs.last_scrub,
             read_only: state.why_read_only().or_else(|| {
                 let why = "it was mounted with too few drives; mount it again to write";
                 state.gate.awaits_remount().then(|| why.into())
@@ -194,9 +225,10 @@ impl Pool {
         }
     }
 
-    /// Gives up the drives whose directories are gone. It wakes none.
+    /// Gives up the drives whose directories are gone, or that are overdue. It wakes none.
     pub fn check_drives(&self) {
         let mut awake = self.state.lock().members.present();
+        awake.iter().for_each(DriveHandle::give_up_if_overdue);
         awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
         check_all(&awake);
         self.state.lock().refresh();
@@ -239,13 +271,8 @@ fn health(state: &State, drives: &[DriveStatus], damaged_blocks: u64, lost_block
     let lacks_data = |drive: &DriveStatus| {
         matches!(
             drive.state,
-            DriveState::Lost | DriveState::Failed | DriveState::Rebuilding
+            DriveState::Lost | DriveState::Offline | DriveState::Failed | DriveState::Rebuilding
         )
-    };
-    let is_denied = |member: &Member| {
-        member
-            .obstacle()
-            .is_some_and(|obstacle| obstacle.cause == Cause::Permission)
     };
     if lost_blocks > 0
         || state.db.failure().is_some()
@@ -267,6 +294,7 @@ fn health(state: &State, drives: &[DriveStatus], damaged_blocks: u64, lost_block
 fn drive_status(state: &State, member: &Member) -> DriveStatus {
     let (row, handle) = (member.row(), member.handle());
     let drive_state = match member.condition() {
+        _ if member.stage() == Stage::Offline => DriveState::Offline,
         Condition::Lost => DriveState::Lost,
         Condition::Failed => DriveState::Failed,
         _ if state.awaits_rebuild(row.id) => DriveState::Rebuilding,
@@ -302,6 +330,7 @@ fn drive_status(state: &State, member: &Member) -> DriveStatus {
         seconds_asleep: time_asleep.as_secs(),
         bytes_read: counters.bytes_read,
         bytes_written: counters.bytes_written,
+        note: member.note(),
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),
     }
 }

@@ -11,9 +11,35 @@ use crate::error::Result;
 use crate::ids::GroupId;
 use crate::meta::{Counter, Db};
 use crate::pool::Pool;
+use crate::pool::journal::Journal;
+use crate::pool::state::State;
 
 pub(super) fn begin_sweep(db: &mut Db) {
     db.set_counter(Counter::LastUnsweptGroup, db.counter(Counter::LastGroup));
+}
+
+/// Deletes the logs and columns among a drive's files that neither the pool as it is nor its
+/// last commit names.
+pub(super) fn remove_leftovers(
+    journal: &mut Journal,
+    state: &State,
+    drive: &Arc<DriveHandle>,
+    files: &[DriveFile],
+) {
+    let mut members = state.members.iter();
+    let Some(member) = members.find(|member| member.is_among(std::slice::from_ref(drive))) else {
+        return;
+    };
+    let mut is_needed = |file: &DriveFile| match *file {
+        DriveFile::Log(generation) => journal.chain().contains(generation),
+        DriveFile::Column(id) => {
+            (state.groups().row(id)).is_ok_and(|group| group.drives.contains(&member.id()))
+                || state.space.reclaimer().will_remove_column_of(id)
+                || journal.cut().frees_column_of(id)
+        }
+        DriveFile::Label(_) | DriveFile::Cache(_) | DriveFile::Reserve => true,
+    };
+    (files.iter().filter(|file| !is_needed(file))).for_each(|file| drive.remove(*file));
 }
 
 impl Pool {

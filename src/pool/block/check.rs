@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::faults::{count_faults, note_faults, record};
 use super::scan::scan_group;
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Condition, DriveFile, Request, evict_all};
+use crate::drive::{Client, Condition, DriveFile, Request, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::Counter;
@@ -67,13 +67,17 @@ impl Pool {
     }
 
     /// Notes that the groups from `first` up to `next` have been checked and mended, or with
-    /// `None` all the rest. A scrub that is cut short goes on from there.
-    pub fn note_scrubbed(&self, first: GroupId, next: Option<GroupId>) -> Result<()> {
+    /// `None` all the rest. A scrub that is cut short goes on from there. `returns` is
+    /// [`Members::returns`](crate::pool::members::Members::returns) from before that check.
+    pub fn note_scrubbed(&self, first: GroupId, next: Option<GroupId>, returns: u64) -> Result<()> {
         let mut state = self.lock_writable()?;
         state
             .db
             .set_counter(Counter::ScrubGroup, next.map_or(0, |group| group.0));
-        state.members.note_checked(first, next);
+        // A drive that came back meanwhile missed some of it.
+        if state.members.returns() == returns {
+            state.members.note_checked(first, next);
+        }
         Ok(())
     }
 
@@ -122,7 +126,9 @@ pub fn heal(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) {
 fn read_columns(pool: &Pool, location: &BlockLocation) -> Result<Vec<Option<CheckedColumn>>> {
     let ask = |(column, at): (usize, &ColumnLocation)| {
         let (location, drive) = (location.unpinned(), at.handle.as_ref()?);
-        Some(drive.queue_read(move |drive| Ok(CheckedColumn::read(&location, column, drive))))
+        Some(drive.queue_read_for(Client::Upkeep, move |drive| {
+            Ok(CheckedColumn::read(&location, column, drive))
+        }))
     };
     let requests: Vec<Option<Request<CheckedColumn>>> =
         location.columns.iter().enumerate().map(ask).collect();

@@ -6,13 +6,14 @@ use crate::drive::probe_all;
 use crate::error::Result;
 use crate::meta::BlockCondition;
 use crate::pool::Pool;
+use crate::pool::gate::Writers;
 use crate::pool::stripe::{BlockLocation, Fault};
 
 /// How much damage a pool remembers while it is read-only.
 const MAX_UNRECORDED_BLOCKS: usize = 10_000;
 
-/// Adds to the drives' error counts, and gives up the drives that are gone. Returns the mask
-/// of the group's columns in which a drive that is still there showed damage.
+/// Adds to the drives' error counts, and gives up the drives that are gone or keep failing.
+/// Returns the mask of the group's columns in which a drive that is still there showed damage.
 pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) -> u32 {
     let mut mask: u32 = 0;
     for (column, at) in location.columns.iter().enumerate() {
@@ -30,6 +31,11 @@ pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cel
             member.count_errors(unreadable, wrong);
             mask |= u32::from(!member.is_unreachable()) << at.index;
         }
+    }
+    let mut state = pool.state.lock();
+    // A job's own process could never take the drive back, and mends what it meets.
+    if state.gate.writers() != Writers::Job && state.members.demote_failing() {
+        state.refresh();
     }
     mask
 }

@@ -4,6 +4,7 @@
 //! commit that names the new one, and that commit syncs the new one first.
 
 use super::faults::note_faults;
+use crate::drive::Client;
 use crate::error::{Error, Result};
 use crate::ids::BlockId;
 use crate::meta::BlockCondition;
@@ -25,7 +26,7 @@ pub enum Outcome {
 
 /// A block's payload, verified. `None` if it is beyond repair.
 pub fn load_payload(pool: &Pool, location: &BlockLocation) -> Result<Option<Buffer>> {
-    let mut fetch = Fetch::new(location, false);
+    let mut fetch = Fetch::new(location, Client::Upkeep);
     let payload = fetch.symbols_or_salvage(&location.data_symbols());
     note_faults(pool, location, fetch.faults());
     match payload {

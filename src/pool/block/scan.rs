@@ -21,7 +21,7 @@ fn locate(state: &State, block: &Block) -> Result<Option<BlockLocation>> {
     now.map(|block| state.locate(block)).transpose()
 }
 
-/// Runs `job` for each block on the reader threads, and passes the results to `each` in order.
+/// Runs `job` for each block on the scanner threads, and passes the results to `each` in order.
 pub fn scan_group<T: Send + 'static>(
     pool: &Pool,
     group: GroupId,
@@ -36,12 +36,11 @@ pub fn scan_group<T: Send + 'static>(
             let Some(last) = page.last() else { break };
             position = last.position + 1;
             for block in &page {
-                pool.yield_to_users();
                 let Some(location) = pool.view(|state| locate(state, block))? else {
                     continue;
                 };
                 let job = job.clone();
-                window.push_back(pool.readers.run(move || job(location)));
+                window.push_back(pool.scanners.run(move || job(location)));
                 if window.len() >= WINDOW_BLOCKS
                     && let Some(oldest) = window.pop_front()
                 {

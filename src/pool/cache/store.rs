@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use crate::drive::{Condition, DriveFile, DriveHandle, Request};
+use crate::drive::{DriveFile, DriveHandle, Request};
 use crate::pool::buffer::Buffer;
 use crate::pool::stripe::{PATIENCE, as_slices};
 
@@ -112,7 +112,7 @@ impl Contents {
         let file = |name: DriveFile| match name {
             DriveFile::Cache(number) => Some(CacheFile {
                 number,
-                len_bytes: (drive.drive.len_bytes(name).unwrap_or(0)).min(u32::MAX.into()),
+                len_bytes: (drive.len_bytes(name).unwrap_or(0)).min(u32::MAX.into()),
                 keys: Vec::new(),
                 is_open: false,
             }),
@@ -163,10 +163,7 @@ impl Contents {
                 }
             }
             // Not deferred, which could put it ahead of a write to the same file.
-            drive.queue_write(move |drive| match drive.condition() {
-                Condition::Lost => Ok(()),
-                _ => drive.drive.remove(DriveFile::Cache(oldest.number)),
-            });
+            drive.queue_write(move |drive| drive.drive.remove(DriveFile::Cache(oldest.number)));
         }
     }
 
@@ -230,10 +227,11 @@ impl Contents {
 }
 
 impl CacheStore {
-    fn contents(&self, drive: &DriveHandle) -> MappedMutexGuard<'_, Contents> {
+    fn contents(&self, drive: &Arc<DriveHandle>) -> MappedMutexGuard<'_, Contents> {
         MutexGuard::map(self.contents.lock(), |contents| {
             contents.get_or_insert_with(|| {
-                let contents = Contents::list(drive);
+                let listed = drive.queue_read(|drive| Ok(Contents::list(drive)));
+                let contents = listed.wait().unwrap_or_default();
                 self.len_bytes
                     .store(contents.len_bytes(), Ordering::Relaxed);
                 self.taken_bytes

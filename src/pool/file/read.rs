@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Content, Extent};
@@ -140,7 +141,7 @@ fn read_frames(pool: &Pool, extent: &Extent, location: &BlockLocation) -> Result
     let verify = |buffer: Buffer, start: usize| {
         Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
     };
-    let mut fetch = Fetch::new(location, true);
+    let mut fetch = Fetch::new(location, Client::User);
     let mut found = fetch
         .unverified(range.clone())
         .ok()

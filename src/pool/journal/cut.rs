@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
 use crate::error::Result;
-use crate::ids::{DriveId, GroupId};
+use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Counter};
 use crate::pool::space::{Freed, Unsynced};
 use crate::pool::state::State;
@@ -70,6 +70,16 @@ impl Cut {
         self.unsynced
             .iter()
             .any(|block| !state.groups().is_buffer(block.group))
+    }
+
+    /// The blocks that aren't known to be durable.
+    pub fn unsynced_blocks(&self) -> impl Iterator<Item = BlockId> {
+        (self.unsynced.iter().chain(&self.doubtful)).map(|written| written.block)
+    }
+
+    /// Whether it has a block that a failed sync left on too few drives.
+    pub fn has_doubtful_block(&self) -> bool {
+        !self.doubtful.is_empty()
     }
 
     /// Whether the file of some column of a group will be deleted after this commit.

@@ -33,6 +33,20 @@ impl Labels {
         }
     }
 
+    /// Whether a drive has been given a later epoch.
+    pub fn is_behind(&self, member: &Member) -> bool {
+        self.epoch < member.epoch()
+    }
+
+    /// With an epoch that none of these drives has had. It tells each from the copies of it
+    /// that were made before. No log takes that epoch.
+    pub fn newer_than<'a>(self, members: impl Iterator<Item = &'a Member>) -> Labels {
+        Labels {
+            epoch: members.map(Member::epoch).fold(self.epoch, u64::max) + 1,
+            ..self
+        }
+    }
+
     /// Labels the drives that `is_due` picks. Returns how many took their label. A drive
     /// that was given a later epoch keeps it.
     pub fn write(&self, state: &Mutex<State>, is_due: impl Fn(&Member) -> bool) -> usize {

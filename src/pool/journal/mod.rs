@@ -25,7 +25,7 @@ use crate::drive::{DriveFile, DriveHandle, Features, Generation};
 use crate::error::{Error, Result};
 use crate::host::{Clock, Host, Workers};
 use crate::ids::PoolId;
-use crate::meta::chain::{Chain, MAX_BASES};
+use crate::meta::chain::{Chain, Link, MAX_BASES};
 use crate::meta::log::{Log, MIN_REPLICAS, Tip};
 use crate::meta::record::Kind;
 use crate::meta::replay::Found;
@@ -58,6 +58,8 @@ pub struct Journal {
     to_repeat: Option<Vec<u8>>,
     /// Logs that the next durable commit ends.
     replaced: Vec<Log>,
+    /// A drive has come back with a copy of one of the chain's logs, which may lack its end.
+    has_stray_copy: bool,
     /// Saves the working database's stamps, so that no commit waits for that.
     stamping: Workers,
     cut: Cut,
@@ -87,6 +89,7 @@ impl Journal {
             chain: Chain::empty(pool),
             to_repeat: None,
             replaced: Vec::new(),
+            has_stray_copy: false,
             stamping: Workers::new(host, "stamp", 1),
             cut: Cut::default(),
             changed_since: None,
@@ -139,15 +142,6 @@ impl Journal {
         }
     }
 
-    /// The labels for a pool that is closing. Their epoch is one more, which tells a drive
-    /// from a copy of it that was made while the pool was open.
-    pub fn closing_labels(&self) -> Labels {
-        Labels {
-            epoch: self.epoch() + 1,
-            ..self.labels()
-        }
-    }
-
     pub fn cut(&mut self) -> &mut Cut {
         &mut self.cut
     }
@@ -165,6 +159,24 @@ impl Journal {
         self.log
             .as_mut()
             .map_or(Vec::new(), |log| log.replicas().to_vec())
+    }
+
+    /// Call it just before a drive that was down is taken back with these files. It is then
+    /// no replica of any log that it missed a record of.
+    pub fn note_return(
+        &mut self,
+        old: Option<&Arc<DriveHandle>>,
+        new: &Arc<DriveHandle>,
+        files: &[DriveFile],
+    ) {
+        self.replicas();
+        self.next.check_replicas();
+        self.retry_failed_replicas();
+        if let Some(old) = old {
+            self.chain.note_return(old, new, files);
+        }
+        let is_on_it = |link: &Link| files.contains(&DriveFile::Log(link.generation));
+        self.has_stray_copy |= self.chain.links().iter().any(is_on_it);
     }
 
     /// Whether no earlier commit is left unfinished.
@@ -213,6 +225,7 @@ impl Journal {
         self.next.is_begun()
             || self.log.is_none()
             || self.chain.has_bases()
+            || self.has_stray_copy
             || self.has_grown(state, 50)
             || log_is_misplaced(state.log_budget())
             || state.log_budget().is_mostly_dead(&state.db)
@@ -246,8 +259,8 @@ impl Journal {
         let locked = state.lock();
         let gives_room =
             || locked.log_budget().has_checkpointed() && self.checkpoint_would_help(&locked);
-        let is_worth_it =
-            self.chain.len_bytes() < QUICK_LOG_BYTES && (self.chain.has_bases() || gives_room());
+        let is_untidy = self.chain.has_bases() || self.has_stray_copy;
+        let is_worth_it = self.chain.len_bytes() < QUICK_LOG_BYTES && (is_untidy || gives_room());
         drop(locked);
         match is_worth_it {
             true => self.write_all_pieces(state),
@@ -332,7 +345,10 @@ impl Journal {
             self.labels().write(state, |_| true);
         }
         let mut locked = state.lock();
-        self.remove_replaced(&locked, needless.filter(Chain::has_bases));
+        let is_scattered =
+            |old: &Chain| std::mem::take(&mut self.has_stray_copy) || old.has_bases();
+        let scattered = needless.filter(is_scattered);
+        self.remove_replaced(&locked, scattered);
         self.cut.note_durable(&mut locked);
         let stamp = locked.db.waiting_stamp();
         drop(locked);
@@ -346,13 +362,13 @@ impl Journal {
         true
     }
 
-    /// Deletes the logs that were replaced and aren't bases now. Those of a `needless`
+    /// Deletes the logs that were replaced and aren't bases now. Those of a `scattered`
     /// chain may be on any drive.
-    fn remove_replaced(&mut self, state: &State, needless: Option<Chain>) {
+    fn remove_replaced(&mut self, state: &State, scattered: Option<Chain>) {
         (self.replaced.drain(..))
             .filter(|log| !self.chain.contains(log.generation()))
             .for_each(Log::remove);
-        for link in needless.iter().flat_map(Chain::links) {
+        for link in scattered.iter().flat_map(Chain::links) {
             let file = DriveFile::Log(link.generation);
             (state.members.present().iter()).for_each(|drive| drive.remove(file));
         }

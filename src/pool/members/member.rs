@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::drive::spin::Spin;
-use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle};
+use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle, Stage};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Db, DriveMarks, DriveRow, Role};
@@ -32,6 +32,10 @@ pub struct Member {
     pub(super) predecessor: Option<Arc<DriveHandle>>,
     /// What kept its directory from being opened.
     pub(super) denied: Option<Obstacle>,
+    /// Its owner took it offline while it had no handle, whose stage would say so.
+    is_kept_out: bool,
+    /// Why it isn't being taken back, for `status`.
+    pub(super) note: Option<String>,
     pub(super) holds_log: bool,
     /// Its label or its copy of the log failed a check.
     pub(super) has_damaged_metadata: bool,
@@ -62,6 +66,8 @@ impl Member {
             handle,
             predecessor: None,
             denied: None,
+            is_kept_out: false,
+            note: None,
             holds_log: false,
             has_damaged_metadata: false,
             evacuations: 0,
@@ -171,9 +177,42 @@ impl Member {
         self.predecessor.as_ref()
     }
 
-    /// Keeps a handle to read from as a last resort, unless it has one already.
-    pub fn offer_predecessor(&mut self, handle: Arc<DriveHandle>) {
-        self.predecessor.get_or_insert(handle);
+    /// Keeps a handle to read from as a last resort, unless it has one that works. Returns
+    /// whether it did.
+    pub fn offer_predecessor(&mut self, handle: Arc<DriveHandle>) -> bool {
+        let is_wanted = (self.predecessor.as_ref()).is_none_or(|old| old.stage().is_gone());
+        if is_wanted {
+            self.predecessor = Some(handle);
+        }
+        is_wanted
+    }
+
+    pub fn stage(&self) -> Stage {
+        match self.handle() {
+            Some(handle) => handle.stage(),
+            None if self.is_kept_out => Stage::Offline,
+            None => Stage::Lost,
+        }
+    }
+
+    pub fn keep_out(&mut self) {
+        (self.is_kept_out, self.note) = (true, None);
+    }
+
+    /// Why it is out of use, if that is known.
+    pub fn note(&self) -> Option<String> {
+        self.note.clone().or_else(|| self.handle()?.cause())
+    }
+
+    /// Puts it back into use: with the handle that it has, or with a new one if it was gone.
+    pub(super) fn take_back(&mut self, handle: Arc<DriveHandle>) {
+        match self.is_among(std::slice::from_ref(&handle)) {
+            true => handle.revive(),
+            false => handle.succeed(self.handle.as_deref()),
+        }
+        self.row.path = handle.path().to_owned();
+        (self.handle, self.denied, self.note) = (Some(handle), None, None);
+        self.read_cache = Arc::default();
     }
 
     pub fn condition(&self) -> Condition {
@@ -188,7 +227,7 @@ impl Member {
 
     /// Whether no read of it can be expected to work.
     pub fn is_unreachable(&self) -> bool {
-        self.handle().is_none_or(|handle| handle.is_unreachable())
+        self.stage().is_gone()
     }
 
     /// Whether it may be given new blocks, groups and logs.

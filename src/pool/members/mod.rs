@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub use load::{load_members, needs_predecessors, outdated_drives};
 pub use member::{HostRoom, Member};
-pub use scan::{Labelled, Scan, belongs_to_pool, check_resources, identify, scan};
+pub use scan::{Labelled, Scan, belongs_to_pool, check_resources, identify, label_at, scan};
 pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
@@ -36,6 +36,7 @@ pub struct Members {
     standby_after: Option<Duration>,
     /// When the hosts were last asked for their free space.
     hosts_asked: Option<Duration>,
+    returns: u64,
     /// The logs that hold the metadata, if there are several.
     continued_logs: Vec<Link>,
 }
@@ -55,6 +56,11 @@ impl Members {
         let mut down: Vec<&Member> = self.iter().filter(|member| member.is_down()).collect();
         down.sort_by_key(|member| member.readable().is_some());
         down.into_iter().map(Member::row).collect()
+    }
+
+    /// How often a drive has been taken back since the pool was opened.
+    pub fn returns(&self) -> u64 {
+        self.returns
     }
 
     pub fn count(&self) -> usize {
@@ -97,10 +103,11 @@ impl Members {
         self.iter().find_map(Member::obstacle)
     }
 
-    /// The drives that hold P and Q, if the pool has dedicated parity.
+    /// The drives that hold P and Q, if the pool has dedicated parity. While one is being
+    /// replaced, that is the newer.
     pub fn dedicated(&self) -> Option<[DriveId; 2]> {
-        let with = |role: Role| Some(self.iter().find(|member| member.role() == role)?.id());
-        Some([with(Role::P)?, with(Role::Q)?])
+        let with = |role: Role| self.drives.values().rfind(|member| member.role() == role);
+        Some([with(Role::P)?.id(), with(Role::Q)?.id()])
     }
 
     /// The drives whose label or log failed a check when the pool was opened.
@@ -117,14 +124,20 @@ impl Members {
             .min()
     }
 
+    /// Whether the pool could be written if this drive were down too.
+    pub fn has_quorum_without(&self, drive: Option<DriveId>) -> bool {
+        let up = || (self.iter()).filter(|member| !member.is_down() && Some(member.id()) != drive);
+        let (down, working) = (
+            self.count() - up().count(),
+            up().filter(|member| member.holds_data()),
+        );
+        down <= TOLERATED && down * 2 < self.count() && working.count() > TOLERATED
+    }
+
     /// Why the drives that remain may not be written to, if they may not.
     /// Asking for a majority keeps two halves of a pool from going separate ways.
     pub fn lacks_quorum(&self) -> Option<String> {
-        let down = self.down_count();
-        let working = self
-            .iter()
-            .filter(|member| member.holds_data() && !member.is_down());
-        (down > TOLERATED || down * 2 >= self.count() || working.count() <= TOLERATED).then(|| {
+        (!self.has_quorum_without(None)).then(|| {
             format!(
                 "too few drives remain without {}; bring them back, or run `mendfs repair` with --onto",
                 self.name_down()
@@ -240,11 +253,59 @@ impl Members {
             .flatten()
             .collect();
         // If a replacement failed while it was being rebuilt, the drive before it has more data.
-        let kept = sources.iter().rposition(|drive| !drive.is_unreachable());
+        let kept = sources.iter().rposition(|drive| !drive.stage().is_gone());
         member.predecessor = kept.map(|index| sources.remove(index));
         member.is_unrecorded = true;
         self.join(member);
         sources
+    }
+
+    pub(in crate::pool) fn take_back(&mut self, drive: DriveId, handle: Arc<DriveHandle>) {
+        let standby_after = self.standby_after;
+        if let Some(member) = self.get_mut(drive) {
+            let is_first = member.handle.is_none();
+            member.take_back(handle);
+            if is_first {
+                member.set_standby(standby_after);
+            }
+            self.returns += 1;
+        }
+    }
+
+    /// Gives a drive back the one that it replaced, to read from. Returns whether it had none.
+    pub(in crate::pool) fn take_back_predecessor(
+        &mut self,
+        drive: DriveId,
+        old: Arc<DriveHandle>,
+    ) -> bool {
+        let is_new = self
+            .get_mut(drive)
+            .is_some_and(|member| member.offer_predecessor(old));
+        self.returns += u64::from(is_new);
+        is_new
+    }
+
+    pub(in crate::pool) fn set_note(&mut self, drive: DriveId, note: String) {
+        if let Some(member) = self.get_mut(drive).filter(|member| member.is_down()) {
+            member.note = Some(note);
+        }
+    }
+
+    /// Demotes the drives whose reads keep failing, as far as the pool can do without them.
+    /// Returns whether it did.
+    pub(in crate::pool) fn demote_failing(&self) -> bool {
+        let can_go = |member: &&Member| self.has_quorum_without(Some(member.id()));
+        let is_failing = |member: &&Member| {
+            member
+                .handle()
+                .is_some_and(|drive| drive.reads_keep_failing())
+        };
+        let failing = self.iter().filter(is_failing).filter(can_go);
+        failing
+            .filter_map(Member::handle)
+            .inspect(|drive| drive.demote())
+            .count()
+            > 0
     }
 
     pub(in crate::pool) fn take_predecessors(&mut self) -> Vec<Arc<DriveHandle>> {

@@ -5,10 +5,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use crate::drive::{
-    Cause, Drive, DriveFile, DriveHandle, Features, Obstacle, check_open_file_limit, evict_all,
+    Cause, Drive, DriveFile, DriveHandle, Features, Obstacle, ask_all, check_open_file_limit,
+    evict_all, look_up,
 };
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -23,32 +25,52 @@ pub struct Labelled {
     pub files: Vec<DriveFile>,
 }
 
-pub fn belongs_to_pool(drive: &Arc<dyn Drive>) -> bool {
-    Label::read(&DriveHandle::borrowing(drive.clone(), &Host::default())) != Err(BadLabel::Garbage)
+/// The label of a directory that may be in use, or may hang. `None` if it takes longer than
+/// `limit` to answer.
+pub fn label_at(
+    drive: &Arc<dyn Drive>,
+    host: &Host,
+    limit: Duration,
+) -> Option<Result<Label, BadLabel>> {
+    let handle = DriveHandle::borrowing(drive.clone(), host);
+    let read = move |_: &_| Label::read(&handle).map(|(label, _)| label);
+    look_up(host, drive.path(), limit, read)
 }
 
-/// Reads a directory's label. `None` if the directory isn't a drive.
+/// False also if it doesn't answer within `limit`.
+pub fn belongs_to_pool(drive: &Arc<dyn Drive>, limit: Duration) -> bool {
+    label_at(drive, &Host::default(), limit).is_some_and(|label| label != Err(BadLabel::Garbage))
+}
+
+/// Reads a directory's label. `None` if the directory isn't a drive, or doesn't answer.
 pub fn identify(handle: &Arc<DriveHandle>) -> Result<Option<Labelled>> {
-    match Label::read(handle) {
-        Ok((label, intact)) => Ok(handle.files().ok().map(|files| Labelled {
-            handle: handle.clone(),
-            label,
-            intact,
-            files,
-        })),
-        Err(BadLabel::Garbage) => Ok(None),
-        Err(BadLabel::NewerFormat(version)) => Err(Error::Refused(format!(
-            "{} has format version {version}, and this mendfs reads up to version {FORMAT_VERSION}; upgrade mendfs",
-            shown(handle.path())
-        ))),
-    }
+    Ok(identify_all(std::slice::from_ref(handle))?.pop())
 }
 
 fn identify_all(handles: &[Arc<DriveHandle>]) -> Result<Vec<Labelled>> {
-    handles
-        .iter()
-        .filter_map(|handle| identify(handle).transpose())
-        .collect()
+    let read = |handle: &DriveHandle| match Label::read(handle) {
+        Ok(label) => Ok(Ok((label, handle.files()?))),
+        Err(bad) => Ok(Err(bad)),
+    };
+    let mut drives: Vec<Labelled> = Vec::new();
+    for (handle, answer) in handles.iter().zip(ask_all(handles, read)) {
+        match answer {
+            Ok(Ok(((label, intact), files))) => drives.push(Labelled {
+                handle: handle.clone(),
+                label,
+                intact,
+                files,
+            }),
+            Ok(Err(BadLabel::Garbage)) | Err(_) => {}
+            Ok(Err(BadLabel::NewerFormat(version))) => {
+                return Err(Error::Refused(format!(
+                    "{} has format version {version}, and this mendfs reads up to version {FORMAT_VERSION}; upgrade mendfs",
+                    shown(handle.path())
+                )));
+            }
+        }
+    }
+    Ok(drives)
 }
 
 /// The pool that the drives belong to, if they all do and none is named twice.
@@ -85,8 +107,9 @@ fn one_pool(drives: &[Labelled]) -> Result<Option<PoolId>> {
     Ok(Some(usual.label.pool))
 }
 
-fn why_no_drive(handle: &DriveHandle) -> String {
-    match handle.drive.list() {
+fn why_no_drive(handle: &Arc<DriveHandle>) -> String {
+    match handle.queue_read(|handle| handle.drive.list()).wait() {
+        Err(_) if handle.stage().is_gone() => "doesn't answer".into(),
         Ok(names) if names.is_empty() => "is empty".into(),
         Ok(_) => "has no mendfs label that can be read".into(),
         Err(error) if error.kind() == io::ErrorKind::NotFound => "doesn't exist".into(),
@@ -119,21 +142,39 @@ pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle
         .map_or(Ok(()), |short| Err(short.into()))
 }
 
-/// Locks and returns those of the directories that are drives. With `from_disks`,
-/// no label is taken from a host's cache.
-pub fn scan(drives: &[Arc<dyn Drive>], host: &Host, from_disks: bool) -> Result<Scan> {
+/// Locks and returns those of the directories that are drives. A spare counts only if it has
+/// become a drive of the same pool. With `from_disks`, no label is taken from a host's cache.
+pub fn scan(
+    drives: &[Arc<dyn Drive>],
+    spares: &[Arc<dyn Drive>],
+    host: &Host,
+    from_disks: bool,
+) -> Result<Scan> {
     check_open_file_limit(drives.len())?;
-    let handles: Vec<Arc<DriveHandle>> = drives
-        .iter()
+    let mut handles: Vec<Arc<DriveHandle>> = (drives.iter().chain(spares))
         .map(|drive| DriveHandle::new(drive.clone(), host))
         .collect();
     // The labels are read before the locks are taken, or a drive that is named twice would
     // seem to be in use by another process.
-    let unlocked = identify_all(&handles)?;
+    let mut unlocked = identify_all(&handles)?;
+    let spares = handles.split_off(drives.len());
+    let is_spare =
+        |drive: &mut Labelled| spares.iter().any(|spare| Arc::ptr_eq(spare, &drive.handle));
+    let used_spares: Vec<Labelled> = unlocked.extract_if(.., is_spare).collect();
     let pool = one_pool(&unlocked)?;
+    for spare in used_spares {
+        let is_named = (unlocked.iter()).any(|drive| drive.label.token == spare.label.token);
+        if Some(spare.label.pool) == pool && !is_named {
+            unlocked.push(spare);
+        }
+    }
+    let unlocked: Vec<Arc<DriveHandle>> = unlocked.into_iter().map(|drive| drive.handle).collect();
     let mut locked: Vec<Arc<DriveHandle>> = Vec::new();
-    for Labelled { handle, .. } in unlocked {
-        match handle.lock() {
+    for (answer, handle) in ask_all(&unlocked, DriveHandle::lock)
+        .into_iter()
+        .zip(unlocked)
+    {
+        match answer {
             Ok(true) => locked.push(handle),
             Ok(false) => {
                 return Err(Error::InUse {

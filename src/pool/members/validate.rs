@@ -2,10 +2,11 @@
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::scan::identify;
-use crate::drive::{DriveFile, DriveHandle, Owner};
+use crate::drive::{DriveFile, DriveHandle, Owner, look_up};
 use crate::error::{Error, Result, shown};
 use crate::ids::PoolId;
 use crate::units::{escape, format_size};
@@ -34,7 +35,7 @@ pub fn check_capacity(capacity_bytes: u64) -> Result<()> {
 /// Refuses a directory that holds anything. One that doesn't exist is fine.
 pub fn check_empty(drive: &Arc<DriveHandle>) -> Result<()> {
     let path = shown(drive.path());
-    match drive.drive.list() {
+    match drive.queue_read(|handle| handle.drive.list()).wait() {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         Err(error) => Err(Error::at(drive.path())(error)),
         Ok(names) => match names.first() {
@@ -51,25 +52,28 @@ pub fn check_empty(drive: &Arc<DriveHandle>) -> Result<()> {
 }
 
 /// The path with symlinks resolved, as far as it exists.
-fn real_path(drive: &DriveHandle) -> std::path::PathBuf {
-    let path = drive.path();
-    let resolve = |base: &std::path::Path| {
-        Some(
-            base.canonicalize()
-                .ok()?
-                .join(path.strip_prefix(base).ok()?),
-        )
+fn real_path(drive: &DriveHandle) -> PathBuf {
+    let resolve = |path: &Path| {
+        let under = |base: &Path| {
+            Some(
+                base.canonicalize()
+                    .ok()?
+                    .join(path.strip_prefix(base).ok()?),
+            )
+        };
+        path.ancestors().find_map(under)
     };
-    path.ancestors()
-        .find_map(resolve)
-        .unwrap_or_else(|| path.to_owned())
+    let host = drive.host();
+    let resolved = look_up(host, drive.path(), host.drive_timeout, resolve).flatten();
+    resolved.unwrap_or_else(|| drive.path().to_owned())
 }
 
 /// Refuses a new drive that is one of `others`, or is inside one, or holds one.
 pub fn check_apart(new: &DriveHandle, others: &[Arc<DriveHandle>]) -> Result<()> {
     let path = real_path(new);
     let overlaps = |other: &&Arc<DriveHandle>| {
-        real_path(other).starts_with(&path) || path.starts_with(real_path(other))
+        let other = real_path(other);
+        other.starts_with(&path) || path.starts_with(other)
     };
     others.iter().find(overlaps).map_or(Ok(()), |other| {
         let (new, other) = (shown(new.path()), shown(other.path()));
@@ -99,11 +103,11 @@ pub fn validate_newcomer(
         Some(DriveFile::Log(_) | DriveFile::Reserve) => found.is_some(),
         _ => false,
     };
-    let names = new.drive.list().unwrap_or_default();
+    let names = (new.queue_read(|new| new.drive.list()).wait()).unwrap_or_default();
     if names.is_empty() || !names.iter().all(is_leftover) {
         check_empty(new)?;
     }
-    let host = new.drive.space().map_err(Error::at(new.path()))?;
+    let host = (new.queue_read(|new| new.drive.space()).wait()).map_err(Error::at(new.path()))?;
     if host.available_bytes < needed_bytes {
         let (available, needed) = (format_size(host.available_bytes), format_size(needed_bytes));
         return refuse(format!(
@@ -114,13 +118,10 @@ pub fn validate_newcomer(
 }
 
 /// Makes the directory if need be, for `owner` if that is known, and locks it.
-pub fn claim(drive: &DriveHandle, owner: Option<Owner>) -> Result<()> {
-    match drive
-        .drive
-        .make(owner)
-        .and_then(|()| drive.lock())
-        .map_err(Error::at(drive.path()))?
-    {
+pub fn claim(drive: &Arc<DriveHandle>, owner: Option<Owner>) -> Result<()> {
+    let locked =
+        drive.queue_write(move |drive| drive.drive.make(owner).and_then(|()| drive.lock()));
+    match locked.wait().map_err(Error::at(drive.path()))? {
         true => Ok(()),
         false => Err(Error::InUse {
             path: drive.path().to_owned(),

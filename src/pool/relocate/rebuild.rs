@@ -14,6 +14,7 @@ use bytes::Bytes;
 use parking_lot::MutexGuard;
 
 use crate::coding::Cell;
+use crate::drive::{Client, DriveHandle};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, BlockCondition};
@@ -66,11 +67,21 @@ impl Pool {
         let Some((copy, writers)) = begin(self, group, targets)? else {
             return Ok(Copied::Done);
         };
+        let written_to: Vec<Arc<DriveHandle>> = writers.values().map(ColumnWriter::drive).collect();
         let (mask, written) = (copy.mask(), write_blocks(self, &copy, writers, progress));
         // A commit that has been cut must sync the drives that its cut names, so the
         // group's drives change only between two commits.
         let _between_commits = self.journal.lock();
         let mut state = self.state.lock();
+        let is_same_drive = |(_, id): &(usize, DriveId)| {
+            (state.members.get(*id)).is_some_and(|to| to.is_among(&written_to))
+        };
+        let written = match targets.iter().all(is_same_drive) {
+            true => written,
+            false => Err(Error::Unwritable(
+                "a drive left while it was being written".into(),
+            )),
+        };
         copy.finish(&mut state.space, written.is_ok())?;
         let marks = match written {
             Err(Error::BeyondRepair(block)) => return Ok(Copied::Skipped(block)),
@@ -221,7 +232,7 @@ fn rebuild_block(pool: &Pool, location: &BlockLocation, mask: u32) -> Result<Reb
         let parts = |column: usize| column_parts(scheme, column, &symbols, block.payload_bytes);
         (listed().map(|(column, at)| (at.index, vec![(block.position, parts(column))]))).collect()
     };
-    let (mut fetch, mut incomplete) = (Fetch::new(location, false), 0);
+    let (mut fetch, mut incomplete) = (Fetch::new(location, Client::Rebuild), 0);
     let columns = fetch.symbols(&wanted).map(whole).or_else(|_| {
         let mut salvage = Salvage::new(location);
         if salvage.recover(&wanted) {

@@ -202,6 +202,11 @@ impl Space {
         }
     }
 
+    /// The blocks that await a commit's cut.
+    pub fn unsynced_blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.unsynced.iter().map(|written| written.block)
+    }
+
     pub fn unsynced_bytes(&self) -> usize {
         self.unsynced.iter().map(|block| block.payload_bytes).sum()
     }

@@ -41,6 +41,10 @@ impl ColumnWriter {
         }
     }
 
+    pub fn drive(&self) -> Arc<DriveHandle> {
+        self.drive.clone()
+    }
+
     /// Adds bytes to write at a position. An error may be that of an earlier write.
     pub fn push(&mut self, position: u64, parts: Vec<Bytes>) -> Result<()> {
         if self.offset + self.len_bytes as u64 != position

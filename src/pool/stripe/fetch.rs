@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::location::BlockLocation;
 use super::salvage::Salvage;
 use crate::coding::{Cell, Plan, Reach, plan};
-use crate::drive::{Cause, Condition, Request};
+use crate::drive::{Cause, Client, Condition, Request, SLICE};
 use crate::error::{Error, Result};
 use crate::pool::buffer::Buffer;
 
@@ -37,8 +37,8 @@ impl Fault {
 /// One read of one block, with what it has found out so far.
 pub struct Fetch<'a> {
     location: &'a BlockLocation,
-    /// Somebody is waiting, so a slow drive is worth avoiding.
-    urgent: bool,
+    /// Only for a user is a drive that turns out to be slow worth avoiding.
+    client: Client,
     faults: Vec<(Cell, Fault)>,
 }
 
@@ -60,10 +60,10 @@ struct Window {
 }
 
 impl<'a> Fetch<'a> {
-    pub fn new(location: &'a BlockLocation, urgent: bool) -> Fetch<'a> {
+    pub fn new(location: &'a BlockLocation, client: Client) -> Fetch<'a> {
         Fetch {
             location,
-            urgent,
+            client,
             faults: Vec::new(),
         }
     }
@@ -146,11 +146,13 @@ impl<'a> Fetch<'a> {
                 .handle
                 .as_ref()
                 .filter(|_| with_missing || !location.is_missing(column))?;
-            (drive.condition() != Condition::Lost).then(|| match drive {
-                _ if drive.is_slow() => Reach::Slow,
-                _ if drive.is_asleep() => Reach::Asleep,
-                _ => Reach::Ready,
-            })
+            match drive.condition() {
+                Condition::Lost => None,
+                Condition::Failed => Some(Reach::Slow),
+                _ if drive.is_slow() => Some(Reach::Slow),
+                _ if drive.is_asleep() => Some(Reach::Asleep),
+                _ => Some(Reach::Ready),
+            }
         };
         let mut columns: Vec<Option<Reach>> = (0..location.columns.len()).map(reach_of).collect();
         let plan_with = |columns: &[Option<Reach>], wanted: &[usize]| {
@@ -270,16 +272,21 @@ impl<'a> Fetch<'a> {
             let (offset, mut part) = (run.offset, Buffer::new(run.into.len()));
             drive.wake();
             // The plan has a slow drive in it only if there is no other way, so wait for it.
-            let patient = !self.urgent || drive.is_slow();
+            let patient = self.client != Client::User || drive.is_slow();
             requests.push((
                 run,
                 patient,
-                drive.queue_read(move |drive| drive.read(file, offset, &mut part).map(|()| part)),
+                drive.queue_read_for(self.client, move |drive| {
+                    drive.read(file, offset, &mut part).map(|()| part)
+                }),
             ));
         }
         for (run, patient, request) in requests {
             let answer: Option<io::Result<Buffer>> = match patient {
                 true => Some(request.wait()),
+                false if request.drive.turns.is_rebuilding() => {
+                    request.wait_unless_slow(PATIENCE + SLICE)
+                }
                 false => request.wait_unless_slow(PATIENCE),
             };
             match answer {

@@ -217,7 +217,7 @@ impl<'a> Salvage<'a> {
                 self.obstacle = drive.obstacle();
                 return;
             }
-            Err(error) if error.kind() == ErrorKind::NotFound || drive.is_unreachable() => return,
+            Err(error) if error.kind() == ErrorKind::NotFound || drive.stage().is_gone() => return,
             Err(_) => self.read_pages(drive, cell),
         };
         // A hole was never written, and would only spoil what is combined with it.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::location::symbol_checksum;
 use super::sequencer::Ticket;
 use crate::coding::{Cell, Scheme, encode};
-use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
+use crate::drive::{Client, DriveFile, DriveHandle, Request, WriteMark};
 use crate::ids::GroupId;
 use crate::pool::buffer::Buffer;
 
@@ -68,7 +68,7 @@ pub fn as_slices(parts: &[Bytes]) -> Vec<&[u8]> {
 
 /// Codes the payload at the start of `buffer`, and writes all its columns at
 /// once. `None` if any drive failed.
-/// The ticket is given up as soon as the writes are queued.
+/// Only a user's data has a ticket, which is given up as soon as the writes are queued.
 pub fn write_columns(
     reservation: &Reservation,
     mut buffer: Buffer,
@@ -82,10 +82,14 @@ pub fn write_columns(
     encode(scheme, &mut buffer);
     let symbols = buffer.freeze();
     let (file, position) = (DriveFile::Column(reservation.group), reservation.position);
+    let client = ticket.as_ref().map_or(Client::Upkeep, |_| Client::User);
     let requests: Vec<Request<()>> = (reservation.drives.iter().enumerate())
         .map(|(column, drive)| {
             let parts = column_parts(scheme, column, &symbols, payload_bytes);
-            drive.queue_write(move |drive| drive.write(file, position, &as_slices(&parts)))
+            drive.queue_write(move |drive| {
+                let _turn = drive.turns.claim(client);
+                drive.write(file, position, &as_slices(&parts))
+            })
         })
         .collect();
     drop(ticket);

@@ -112,3 +112,34 @@ pub fn evacuate(
     }
     Ok(())
 }
+
+/// Moves a drive's columns to the one that is to take its place, and retires it. Any that
+/// can't go there go to the other drives.
+pub fn hand_over(
+    pool: &Arc<Pool>,
+    (old, new): (DriveId, DriveId),
+    named: Option<&dyn Drive>,
+    watch: &dyn Watch,
+) -> Result<()> {
+    let leaving = [old];
+    let _leaving = pool.start_leaving(&leaving);
+    let step = |group: &growth::Group| {
+        let column = group.columns.iter().position(|drive| *drive == old)?;
+        Some(Move {
+            group: group.id,
+            column,
+            from: old,
+            to: new,
+            live_bytes: group.live_bytes,
+        })
+    };
+    let moves: Vec<Move> = Shape::of(pool, &[])?
+        .groups
+        .iter()
+        .filter_map(step)
+        .collect();
+    match moves::make(pool, &moves, watch) {
+        Ok(_) | Err(Error::BeyondRepair(_)) => evacuate(pool, &leaving, named, watch),
+        Err(error) => Err(error),
+    }
+}

@@ -13,15 +13,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::watch::Watch;
+use super::watch::{Watch, changing_drives};
 use crate::drive::Drive;
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::WIDTHS;
 use crate::layout::growth::{self, Move};
 use crate::meta::{Counter, Role};
-use crate::pool::{DriveStatus, Pool, Traffic};
-pub(super) use evacuate::{evacuate, validate_evacuation};
+use crate::pool::{DriveChange, DriveStatus, Pool, Traffic};
+pub(super) use evacuate::{evacuate, hand_over, validate_evacuation};
 use repack::Repack;
 use shape::Shape;
 
@@ -181,14 +181,20 @@ pub fn add_drive(
         None => pool.join(new, options.role(), options.capacity_bytes)?,
     };
     warn_of_shared_disk(pool, id, watch)?;
-    let filled = if options.cache {
-        pool.checkpoint()
-    } else if options.no_rebalance {
-        Ok(())
+    let filled = if options.cache || options.no_rebalance {
+        watch.note_started();
+        options.cache.then(|| pool.checkpoint()).unwrap_or(Ok(()))
     } else {
-        moves::follow(pool, watch, |shape| {
-            growth::add_drive(shape.layout(), id, shape.seed)
-        })
+        changing_drives(
+            pool,
+            watch,
+            Some(DriveChange::Rebalance { width: None }),
+            || {
+                moves::follow(pool, watch, |shape| {
+                    growth::add_drive(shape.layout(), id, shape.seed)
+                })
+            },
+        )
     };
     finish(pool, filled)?;
     report(pool, before, None)
@@ -268,9 +274,13 @@ pub fn rebalance(
         return report(pool, before, Some(dry_plan(&shape, width, repack)));
     }
     pool.view(|state| state.check_writable())?;
-    let evened = repack
-        .map_or(Ok(()), |repack| repack.run(pool, watch))
-        .and_then(|()| moves::follow(pool, watch, Shape::evening_moves));
+    let change = DriveChange::Rebalance {
+        width: options.width,
+    };
+    let evened = changing_drives(pool, watch, Some(change), || {
+        repack.map_or(Ok(()), |repack| repack.run(pool, watch))?;
+        moves::follow(pool, watch, Shape::evening_moves)
+    });
     finish(pool, evened)?;
     report(pool, before, None)
 }
@@ -304,8 +314,43 @@ pub fn remove_drive(
     let before = begin(pool);
     pool.view(|state| state.check_writable())?;
     match leaving_as(pool, old)? {
-        Some(id) => evacuate(pool, &[id], Some(old.as_ref()), watch)?,
+        Some(id) => {
+            if watch.is_detached() {
+                validate_evacuation(pool, &[id])?;
+            }
+            changing_drives(pool, watch, Some(DriveChange::Remove(id)), || {
+                evacuate(pool, &[id], Some(old.as_ref()), watch)
+            })?;
+        }
         None => pool.finish_retiring(old)?,
     }
+    report(pool, before, None)
+}
+
+/// Goes on with a change that was cut short.
+pub fn resume(pool: &Arc<Pool>, change: DriveChange, watch: &dyn Watch) -> Result<GrowthReport> {
+    let before = begin(pool);
+    let mut leaving = change.leaving();
+    pool.view(|state| {
+        let (members, down) = (state.members(), state.members().down());
+        // A lost drive that has come back is no longer given up.
+        leaving.retain(|id| match change {
+            DriveChange::Spread(_) => down.iter().any(|row| row.id == *id),
+            _ => members.row(*id).is_some(),
+        });
+        Ok(())
+    })?;
+    changing_drives(pool, watch, Some(change), || match change {
+        DriveChange::Rebalance { width } => {
+            let options = RebalanceOptions {
+                width,
+                dry_run: false,
+            };
+            rebalance(pool, &options, watch).map(drop)
+        }
+        _ if leaving.is_empty() => Ok(()),
+        DriveChange::Replace { old, new } => hand_over(pool, (old, new), None, watch),
+        DriveChange::Remove(_) | DriveChange::Spread(_) => evacuate(pool, &leaving, None, watch),
+    })?;
     report(pool, before, None)
 }

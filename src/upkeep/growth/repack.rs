@@ -215,7 +215,6 @@ impl Repack {
             for block in blocks_of(pool, source.id)? {
                 let mode = denser(block.mode, self.lightest);
                 if source.doomed || mode != block.mode {
-                    pool.yield_to_users();
                     match rehouse(pool, &block, mode, &doomed) {
                         Err(error @ Error::BeyondRepair(_)) => unreadable = Some(error),
                         moved => moved?,

@@ -5,6 +5,7 @@ mod drives;
 mod format;
 mod growth;
 mod harm;
+mod healing;
 mod metadata;
 mod recovery;
 mod repair;

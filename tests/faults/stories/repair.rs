@@ -242,26 +242,18 @@ fn scrub_reads_each_byte_once_and_resumes_after_a_remount() {
 }
 
 #[test]
-fn scrub_and_repair_pause_only_while_users_are_active() {
+fn scrub_and_repair_never_sleep_for_a_user_who_has_no_use_for_the_drives() {
     let (mut rig, fs) = mounted_pool();
     unmount(fs);
     rig.threads = true;
     let fs = rig.mount().unwrap();
     let file = fs.lookup(Ino::ROOT, b"first").unwrap().ino;
-    let scrub = || upkeep::scrub(fs.pool(), &());
-    let repair = || upkeep::repair(fs.pool(), &Default::default(), &());
-    for job in [&scrub as &dyn Fn() -> _, &repair] {
-        // The virtual clock moves only when a job sleeps.
-        let pauses = || {
-            let before = fs.pool().elapsed();
-            assert_healthy(&job().unwrap());
-            fs.pool().elapsed() > before
-        };
-        rig.clock.advance(std::time::Duration::from_secs(1));
-        assert!(!pauses());
-        fs.read(file, 0, 1).unwrap();
-        assert!(pauses());
-    }
+    fs.read(file, 0, 1).unwrap();
+    // The virtual clock moves only when a job sleeps.
+    let before = fs.pool().elapsed();
+    assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
+    assert_healthy(&upkeep::repair(fs.pool(), &Default::default(), &()).unwrap());
+    assert_eq!(fs.pool().elapsed(), before);
     unmount(fs);
 }
 

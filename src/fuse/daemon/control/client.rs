@@ -53,6 +53,18 @@ impl Client {
         self.outcome(watch)
     }
 
+    /// Has the daemon do `job` by itself. Returns once it has started.
+    pub fn detach(mut self, job: &Job, watch: &dyn Watch) -> Result<()> {
+        self.ask(&Request::Detach(job.clone()));
+        self.outcome(watch).map(drop)
+    }
+
+    /// Stops the running job, and gives its kind.
+    pub fn cancel(mut self) -> Result<Option<String>> {
+        self.ask(&Request::Cancel);
+        Ok(self.outcome(&())?.as_str().map(str::to_owned))
+    }
+
     /// Waits for the pages that the kernel has queued. False if they keep coming.
     pub fn drain(mut self, limit: Option<Duration>) -> Result<bool> {
         let limited = self.stream.get_ref().set_read_timeout(limit);

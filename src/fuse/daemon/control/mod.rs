@@ -26,6 +26,10 @@ use crate::upkeep::Job;
 #[serde(rename_all = "snake_case")]
 enum Request {
     Run(Job),
+    /// Answered once the job has started.
+    Detach(Job),
+    /// Answered with the kind of the job, if any was running, once it has stopped.
+    Cancel,
     /// Answered with `Waiting` at once, and with the outcome when the pool closes.
     AwaitClose,
     /// Answered with whether the pages that the kernel had queued are all in the pool.

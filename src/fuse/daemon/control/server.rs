@@ -1,7 +1,8 @@
-//! The daemon's end of the control socket. No job outlives the pool or its
-//! client, and no client can hold up the unmount.
+//! The daemon's end of the control socket. No job outlives the pool, only a detached one
+//! outlives its client, and no client can hold up the unmount.
 
 use std::io::{self, BufReader, ErrorKind, Read};
+use std::net::Shutdown;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,8 +19,8 @@ use crate::error::{Error, Result, shown};
 use crate::fuse::backlog::Backlog;
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::{DRAIN_LIMIT, spawn};
-use crate::pool::Pool;
-use crate::upkeep::Watch;
+use crate::pool::{Pool, Status};
+use crate::upkeep::{JobRunner, Owner, Stop, Watch, report};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -37,7 +38,7 @@ struct Shared {
     stopping: AtomicBool,
     /// Each running job holds it for reading.
     jobs: RwLock<()>,
-    long_job: Mutex<Option<&'static str>>,
+    runner: Arc<JobRunner>,
     closing: Mutex<Closing>,
 }
 
@@ -48,14 +49,19 @@ enum Closing {
 
 impl Server {
     /// A mount without its socket still serves files, so failing only warns.
-    pub fn start(pool: &Arc<Pool>, mount: &Mount, backlog: &Arc<Backlog>) -> Server {
+    pub fn start(
+        pool: &Arc<Pool>,
+        runner: &Arc<JobRunner>,
+        mount: &Mount,
+        backlog: &Arc<Backlog>,
+    ) -> Server {
         let shared = Arc::new(Shared {
             pool: pool.clone(),
             mount: mount.clone(),
             backlog: backlog.clone(),
             stopping: AtomicBool::new(false),
             jobs: RwLock::default(),
-            long_job: Mutex::default(),
+            runner: runner.clone(),
             closing: Mutex::new(Closing::Awaited(Vec::new())),
         });
         let listening = shared.clone();
@@ -73,6 +79,7 @@ impl Server {
         self.0.stopping.store(true, Ordering::SeqCst);
         // Wakes the listener, which then gives up the socket's name.
         let _ = address(&self.0.mount).and_then(|address| UnixStream::connect_addr(&address));
+        self.0.runner.stop_for_unmount();
         drop(self.0.jobs.write());
     }
 
@@ -135,10 +142,9 @@ impl Shared {
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
             Ok(Request::Drain) => Reply::Done(self.backlog.drain(DRAIN_LIMIT).into()),
-            Ok(Request::Run(job)) => match self.run(&job, &client) {
-                Ok(report) => Reply::Done(report),
-                Err(error) => Reply::Failed(error.to_string()),
-            },
+            Ok(Request::Cancel) => Reply::Done(self.runner.cancel().into()),
+            Ok(Request::Run(job)) => self.run(&job, Owner::Command, &client).into(),
+            Ok(Request::Detach(job)) => self.run(&job, Owner::Detached, &client).into(),
             Err(_) => Reply::Failed(
                 "the daemon doesn't know this request; mount again to upgrade it".into(),
             ),
@@ -160,25 +166,38 @@ impl Shared {
         Ok(())
     }
 
-    fn run(&self, job: &Job, client: &UnixStream) -> Result<Value> {
-        let unmounted = || {
+    fn run(&self, job: &Job, owner: Owner, client: &UnixStream) -> Result<Value> {
+        let stopped = |stop: Stop| {
             let path = shown(&self.mount.path);
-            Error::Refused(format!("{path} was unmounted; mount it and try again"))
+            Err(Error::Refused(match stop {
+                Stop::Unmounted => format!("{path} was unmounted; mount it and try again"),
+                Stop::Cancelled => "the job was cancelled; run the command again to go on".into(),
+                Stop::PreEmpted => {
+                    "the job was stopped for a rebuild; run the command again after that".into()
+                }
+            }))
         };
         let _running = self.jobs.read();
         if self.is_stopping() {
-            return Err(unmounted());
+            return stopped(Stop::Unmounted);
         }
         self.check_places(&job.named_drives())?;
-        let _turn = job.long_name().map(|name| self.turn(name)).transpose()?;
         let relay = Relay {
-            shared: self,
             client,
+            owner,
             last_sent: Mutex::default(),
         };
-        match job.run(&self.pool, &relay) {
-            Err(Error::Interrupted) => Err(unmounted()),
-            outcome => outcome,
+        match (job, job.ticket(owner)) {
+            (Job::Status, _) => report(Status {
+                job: self.runner.status(),
+                ..self.pool.status()
+            }),
+            (_, None) => job.run(&self.pool, &relay),
+            (_, Some(ticket)) => {
+                let (outcome, stop) =
+                    (self.runner).run(ticket, &relay, |watch| job.run(&self.pool, watch));
+                stop.map_or(outcome, stopped)
+            }
         }
     }
 
@@ -186,42 +205,18 @@ impl Shared {
         let mountpoint = Place::new("the mountpoint", &self.mount.path);
         (Place::drives(dirs).iter()).try_for_each(|drive| drive.keep_out_of(&mountpoint))
     }
-
-    fn turn(&self, name: &'static str) -> Result<Turn<'_>> {
-        // A job whose client has just left needs a moment to notice.
-        let deadline = Instant::now() + 10 * PROGRESS_INTERVAL;
-        loop {
-            match &mut *self.long_job.lock() {
-                free @ None => {
-                    *free = Some(name);
-                    return Ok(Turn(&self.long_job));
-                }
-                Some(other) if Instant::now() >= deadline => {
-                    return Err(Error::Refused(format!(
-                        "`mendfs {other}` is running on {}; wait for it, or stop it",
-                        shown(&self.mount.path)
-                    )));
-                }
-                Some(_) => {}
-            }
-            std::thread::sleep(PROGRESS_INTERVAL);
-        }
-    }
 }
 
-/// The right to run a long job.
-struct Turn<'a>(&'a Mutex<Option<&'static str>>);
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        *self.0.lock() = None;
+impl From<Result<Value>> for Reply {
+    fn from(outcome: Result<Value>) -> Reply {
+        outcome.map_or_else(|error| Reply::Failed(error.to_string()), Reply::Done)
     }
 }
 
 /// Passes a job's progress to its client.
 struct Relay<'a> {
-    shared: &'a Shared,
     client: &'a UnixStream,
+    owner: Owner,
     last_sent: Mutex<Option<Instant>>,
 }
 
@@ -238,7 +233,14 @@ impl Watch for Relay<'_> {
             };
             news = line(&progress).unwrap_or_default();
         }
-        offer(self.client, &news) && !self.shared.is_stopping()
+        self.owner == Owner::Detached || offer(self.client, &news)
+    }
+
+    fn note_started(&self) {
+        if self.owner == Owner::Detached {
+            let _ = send(self.client, &Reply::Done(Value::Null));
+            let _ = self.client.shutdown(Shutdown::Both);
+        }
     }
 
     fn warn(&self, warning: &str) {

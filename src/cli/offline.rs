@@ -1,0 +1,88 @@
+//! `mendfs offline` and `mendfs online`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+use serde::Serialize;
+
+use super::output::{Format, count};
+use super::target::{Target, drive_name};
+use super::{DONE, Exit, absolute, unmount};
+use crate::error::Result;
+use crate::ids::DriveId;
+use crate::pool::{DriveStatus, Health, Status};
+use crate::upkeep::Job;
+
+/// Let go of a drive of a mounted pool, so that its disk can be unmounted
+///
+/// It refuses if some data couldn't be read without the drive, or if too few would be left to
+/// write. The drive stays out until `mendfs online` or the next mount, and no spare takes its place.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs offline pool/mnt pool/d3")]
+pub struct OfflineArgs {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    mountpoint: PathBuf,
+    /// The drive's directory, or its number in `mendfs status`
+    #[arg(value_name = "DIR|ID", value_hint = ValueHint::DirPath)]
+    drive: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// Take a drive back into a mounted pool, also at a new path
+///
+/// It is for a drive that was taken offline, has failed, or is somewhere that the mount doesn't
+/// name. The drive is used at once, and catches up in the background on what it missed.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  mendfs online pool/mnt pool/d3")]
+pub struct OnlineArgs {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    mountpoint: PathBuf,
+    /// Where the drive's directory is now
+    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    drive: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Report {
+    drive: Option<DriveStatus>,
+    health: Health,
+    tolerates: Option<usize>,
+}
+
+pub fn offline(args: &OfflineArgs) -> Result<Exit> {
+    let job = Job::Offline(drive_name(&args.drive)?);
+    run(
+        &args.mountpoint,
+        &job,
+        &args.format,
+        "is offline, and its disk may be unmounted",
+    )
+}
+
+pub fn online(args: &OnlineArgs) -> Result<Exit> {
+    let job = Job::Online(absolute(&args.drive)?.into());
+    run(&args.mountpoint, &job, &args.format, "is in use")
+}
+
+fn run(mountpoint: &std::path::Path, job: &Job, format: &Format, outcome: &str) -> Result<Exit> {
+    let (id, status): (DriveId, Status) = Target::Mounted(unmount::find(mountpoint)?).run(job)?;
+    let report = Report {
+        drive: status.drives.into_iter().find(|drive| drive.id == id),
+        health: status.health,
+        tolerates: status.tolerates,
+    };
+    let tolerates = count(report.tolerates.unwrap_or(0) as u64, "more drive");
+    format.print(&report, || {
+        format!("Drive {id} {outcome}. The pool may lose {tolerates}.")
+    })?;
+    Ok(DONE)
+}

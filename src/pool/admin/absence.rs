@@ -1,0 +1,317 @@
+//! Drives that leave a pool in use for a while, and come back.
+//!
+//! Blocks that were written meanwhile skip the drive, and those that it may have dropped are
+//! marked as missing by their commit. So all that the rows say it has is current, and it is
+//! used at once. Upkeep then gives it its share of the rest.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::stale::{lacks_data, mark_stale};
+use super::sweep::{begin_sweep, remove_leftovers};
+use super::tolerance::losses_tolerated;
+use crate::drive::{Drive, DriveFile, DriveHandle, Stage, drain_all, evict_all};
+use crate::error::{Error, Result, shown};
+use crate::ids::{BlockId, DriveId};
+use crate::meta::DriveRow;
+use crate::meta::record::Kind;
+use crate::pool::commit::commit_as;
+use crate::pool::file::measure_read_cache;
+use crate::pool::journal::Journal;
+use crate::pool::members::{Labelled, Member, identify, refuse};
+use crate::pool::state::State;
+use crate::pool::{Event, Pool};
+
+/// A drive that is down.
+#[derive(Clone, Debug)]
+pub struct Absence {
+    pub row: DriveRow,
+    pub stage: Stage,
+    /// It was in use at some time since the pool was opened.
+    pub was_in_use: bool,
+    /// A call on it is still to return, and could yet write to the disk.
+    pub is_hung: bool,
+    /// A job is emptying it.
+    pub is_leaving: bool,
+}
+
+/// A drive that is about to be taken back.
+struct Returning {
+    id: DriveId,
+    token: u64,
+    old: Option<Arc<DriveHandle>>,
+    /// The same as `old`, if that still has the drive's files.
+    handle: Arc<DriveHandle>,
+    files: Vec<DriveFile>,
+    is_stale: bool,
+}
+
+fn is_hung(member: &Member) -> bool {
+    member.stage().is_gone() && member.handle().is_some_and(|old| !old.has_come_to_rest())
+}
+
+fn no_member<T>(id: DriveId) -> Result<T> {
+    refuse(format!(
+        "the pool has no drive {id}; `mendfs status` lists them"
+    ))
+}
+
+impl Pool {
+    pub fn absences(&self) -> Vec<Absence> {
+        let absence = |member: &Member| Absence {
+            row: member.row(),
+            stage: member.stage(),
+            was_in_use: member.handle().is_some(),
+            is_hung: is_hung(member),
+            is_leaving: member.is_leaving(),
+        };
+        let state = self.state.lock();
+        (state
+            .members
+            .iter()
+            .filter(|member| member.is_down())
+            .map(absence))
+        .collect()
+    }
+
+    /// The paths of the drives whose files are open.
+    pub fn paths_in_use(&self) -> Vec<PathBuf> {
+        let state = self.state.lock();
+        let handles =
+            (state.members.iter()).flat_map(|member| [member.handle(), member.predecessor()]);
+        let open = handles.flatten().filter(|drive| !drive.stage().is_gone());
+        open.map(|drive| drive.path().to_owned()).collect()
+    }
+
+    /// Has `status` say why a drive that is down stays so.
+    pub fn explain_absence(&self, drive: DriveId, why: String) {
+        self.state.lock().members.set_note(drive, why);
+    }
+
+    /// Lets go of a drive, so that its disk can be unmounted.
+    pub fn take_offline(self: &Arc<Self>, id: DriveId) -> Result<()> {
+        let _alone = self.taking_back.lock();
+        check_can_go(&self.state.lock(), id)?;
+        let ids = [id];
+        let _leaving = self.start_leaving(&ids);
+        // So that it leaves with all that it was given. A drive that is down holds nothing up.
+        if self.read_only().is_none() {
+            commit_and_relabel(self, &mut self.journal.lock(), id)?;
+        }
+        let _between_commits = self.journal.lock();
+        let handle = check_can_go(&self.state.lock(), id)?;
+        handle.iter().for_each(DriveHandle::take_offline);
+        self.state
+            .lock()
+            .members
+            .get_mut(id)
+            .into_iter()
+            .for_each(Member::keep_out);
+        Ok(())
+    }
+
+    /// Puts the member that a directory is back into use. Returns its id.
+    pub fn take_back(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<DriveId> {
+        let path = shown(drive.path());
+        let Some(id) = self.member_at(drive)? else {
+            return self.take_back_predecessor(drive)?.ok_or_else(|| {
+                Error::Refused(format!(
+                    "{path} is not a drive of this pool, or can't be read; is its disk mounted?"
+                ))
+            });
+        };
+        let _alone = self.taking_back.lock();
+        let Some(returning) = examine(self, id, drive)? else {
+            return Ok(id);
+        };
+        let handle = returning.handle.clone();
+        let is_writing = attach(self, returning)?;
+        measure_read_cache(self);
+        self.refresh_host_space();
+        if is_writing {
+            commit_return(self, id);
+            drain_all(std::slice::from_ref(&handle));
+        }
+        if handle.stage() != Stage::Online {
+            return refuse(format!(
+                "{path} is back, but takes no writes; check its disk"
+            ));
+        }
+        log::info!("drive {id} ({path}) is in use again");
+        let path = handle.path().to_owned();
+        self.events.send(Event::DriveReturned { drive: id, path });
+        Ok(id)
+    }
+}
+
+/// The new epoch tells the drive from any copy of it that was made until now. It comes after
+/// the commit, as until then only the old one may have shown that the drive is stale.
+fn commit_and_relabel(pool: &Arc<Pool>, journal: &mut Journal, id: DriveId) -> Result<()> {
+    commit_as(pool, journal, Kind::Commit, true)?;
+    let labels = (journal.labels()).newer_than(pool.state.lock().members.get(id).into_iter());
+    labels.write(&pool.state, |member| member.id() == id && !member.is_down());
+    Ok(())
+}
+
+/// Data that wasn't durable yet may have gone with several drives at once. No commit can then
+/// be made without giving up the older data that it replaces, so the pool takes no more.
+fn commit_return(pool: &Arc<Pool>, id: DriveId) {
+    let mut journal = pool.journal.lock();
+    match commit_and_relabel(pool, &mut journal, id) {
+        Err(Error::Unwritable(_)) if journal.cut().has_doubtful_block() => {
+            let why = "several drives dropped out at once, with data that wasn't durable yet; bring back any that is still lost, or mount again to go back to the last commit";
+            log::error!("the pool is read-only: {why}");
+            pool.state.lock().gate.shut(why);
+        }
+        Err(error) => log::warn!("the commit after drive {id} came back failed: {error}"),
+        Ok(()) => {}
+    }
+}
+
+/// The drive's handle, unless letting go of it would cost data or the quorum.
+fn check_can_go(state: &State, id: DriveId) -> Result<Option<Arc<DriveHandle>>> {
+    let Some(member) = state.members.get(id) else {
+        return no_member(id);
+    };
+    let name = member.name();
+    if !member.is_down() && !state.members.has_quorum_without(Some(id)) {
+        return refuse(format!(
+            "too few drives would be left to write without {name}; bring another back first"
+        ));
+    }
+    if !member.is_unreachable() && losses_tolerated(state, Some(id)).is_none() {
+        return refuse(format!(
+            "some data couldn't be read without {name}; run `mendfs repair` first"
+        ));
+    }
+    Ok(member.handle().cloned())
+}
+
+/// Locks the drive, and finds out from its disk whether it works and what it lacks. `None`
+/// if it is in use already.
+fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Returning>> {
+    let path = shown(drive.path());
+    let mut journal = pool.journal.lock();
+    let state = pool.state.lock();
+    let Some(member) = state.members.get(id) else {
+        return no_member(id);
+    };
+    if member.readable().is_some() && member.path() != drive.path() {
+        let name = member.name();
+        return refuse(format!(
+            "{path} is {name}, which is in use under that path; to move it, take it offline first"
+        ));
+    }
+    if !member.is_down() {
+        return Ok(None);
+    }
+    if is_hung(member) {
+        return refuse(format!(
+            "{} has yet to answer an earlier call; check its disk",
+            member.name()
+        ));
+    }
+    let unsynced: BTreeSet<BlockId> = (state
+        .space
+        .unsynced_blocks()
+        .chain(journal.cut().unsynced_blocks()))
+    .collect();
+    let label = journal.is_writing().then(|| journal.labels().of(member));
+    let (token, epoch, old) = (member.token(), member.epoch(), member.handle().cloned());
+    let kept = member.readable().cloned();
+    drop((state, journal));
+
+    // A failed drive stays a last resort if this goes badly, so it is tried through another handle.
+    let probe = match &kept {
+        Some(kept) => DriveHandle::borrowing(kept.drive.clone(), &pool.host),
+        None => DriveHandle::new(drive.clone(), &pool.host),
+    };
+    let at = || Error::at(drive.path());
+    if kept.is_none() && !probe.queue_read(DriveHandle::lock).wait().map_err(at())? {
+        return Err(Error::InUse {
+            path: drive.path().to_owned(),
+            pool: None,
+        });
+    }
+    (0..2).for_each(|copy| evict_all(std::slice::from_ref(&probe), DriveFile::Label(copy)));
+    let is_it = |found: &Labelled| pool.member_with(&found.label) == Some(id);
+    let Some(found) = identify(&probe)?.filter(is_it) else {
+        return refuse(format!("the label of {path} can't be read from its disk"));
+    };
+    if label.is_some_and(|ours| found.label.epoch > ours.epoch + 1) {
+        return refuse(format!(
+            "{path} has been written by a later mount than this one; replace it with `mendfs repair`"
+        ));
+    }
+    let is_stale = found.label.epoch < epoch || lacks_data(pool, (id, &probe), &unsynced)?;
+    let rewrite = || {
+        probe
+            .queue_write(move |drive| found.label.write(drive))
+            .wait()
+    };
+    let written = label.map(|_| rewrite());
+    // One that was lost is worth having even if it can only be read.
+    if kept.is_some() {
+        written.transpose().map_err(at())?;
+    }
+    let handle = kept.unwrap_or(probe);
+    let files = handle
+        .queue_read(DriveHandle::take_stock)
+        .wait()
+        .map_err(at())?;
+    Ok(Some(Returning {
+        id,
+        token,
+        old,
+        handle,
+        files,
+        is_stale,
+    }))
+}
+
+/// Returns whether the pool takes writes now.
+fn attach(pool: &Pool, returning: Returning) -> Result<bool> {
+    let Returning {
+        id,
+        token,
+        old,
+        handle,
+        files,
+        is_stale,
+    } = returning;
+    // A commit that has been cut must sync the handles that its blocks were written to.
+    let mut journal = pool.journal.lock();
+    let state: &mut State = &mut pool.state.lock();
+    let is_as_before = |member: &&mut Member| {
+        member.is_down()
+            && member.token() == token
+            && member.handle().map(Arc::as_ptr) == old.as_ref().map(Arc::as_ptr)
+    };
+    let Some(member) = state.members.get_mut(id).filter(is_as_before) else {
+        return refuse(format!(
+            "drive {id} has changed meanwhile; see `mendfs status`"
+        ));
+    };
+    if is_stale {
+        mark_stale(member);
+    }
+    let old = old.filter(|_| !is_stale);
+    journal.note_return(old.as_ref(), &handle, &files);
+    old.iter()
+        .for_each(|old| state.db.note_return(old, &handle, &files));
+    // Its loss may be news yet.
+    pool.events.poll(state);
+    state.members.take_back(id, handle.clone());
+    if journal.is_writing() {
+        remove_leftovers(&mut journal, state, &handle, &files);
+        begin_sweep(&mut state.db);
+    }
+    state.refresh();
+    let may_write = journal.is_writing() && state.gate.may_reopen();
+    if may_write && state.members.lacks_quorum().is_none() && !state.gate.is_open() {
+        log::info!("the pool takes writes again");
+        state.gate.open();
+    }
+    Ok(may_write && state.members.lacks_quorum().is_none() && state.check_writable().is_ok())
+}

@@ -1,0 +1,127 @@
+//! What a pool remembers of its jobs: those that a mount should go on with, and the last scrub.
+//!
+//! No job keeps a plan, so its kind and its drives are enough. A pool whose format can't store
+//! them remembers them only while it is open.
+
+use crate::drive::Features;
+use crate::ids::DriveId;
+use crate::meta::{Counter, Db};
+
+/// A job that changes the pool's drives or width.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DriveChange {
+    Rebalance {
+        width: Option<usize>,
+    },
+    Remove(DriveId),
+    /// Of two lost drives, or of one that is named twice.
+    Spread([DriveId; 2]),
+    Replace {
+        old: DriveId,
+        new: DriveId,
+    },
+}
+
+impl DriveChange {
+    /// The drives that it empties.
+    pub fn leaving(self) -> Vec<DriveId> {
+        match self {
+            DriveChange::Rebalance { .. } => Vec::new(),
+            DriveChange::Remove(old) | DriveChange::Replace { old, .. } => vec![old],
+            DriveChange::Spread([first, second]) if first == second => vec![first],
+            DriveChange::Spread(both) => both.to_vec(),
+        }
+    }
+
+    fn encode(self) -> (u64, u64) {
+        let pair = |low: DriveId, high: DriveId| u64::from(low.0) | u64::from(high.0) << 32;
+        match self {
+            DriveChange::Rebalance { width } => (1, width.unwrap_or(0) as u64),
+            DriveChange::Remove(drive) => (2, drive.0.into()),
+            DriveChange::Spread([first, second]) => (3, pair(first, second)),
+            DriveChange::Replace { old, new } => (4, pair(old, new)),
+        }
+    }
+
+    fn decode(kind: u64, argument: u64) -> Option<DriveChange> {
+        let (old, new) = (DriveId(argument as u32), DriveId((argument >> 32) as u32));
+        Some(match kind {
+            1 => DriveChange::Rebalance {
+                width: (argument != 0).then_some(argument as usize),
+            },
+            2 => DriveChange::Remove(old),
+            3 => DriveChange::Spread([old, new]),
+            4 => DriveChange::Replace { old, new },
+            _ => return None,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct JobRecord {
+    /// A scrub was begun, and neither ended nor was cancelled.
+    pub is_scrubbing: bool,
+    pub change: Option<DriveChange>,
+    /// When a scrub last came to its end, in seconds since 1970.
+    pub last_scrub: Option<u64>,
+}
+
+impl JobRecord {
+    pub(super) fn load(db: &Db) -> JobRecord {
+        if !db.features().has(Features::JOBS) {
+            return JobRecord {
+                is_scrubbing: db.counter(Counter::ScrubGroup) != 0,
+                ..JobRecord::default()
+            };
+        }
+        let [kind, argument] =
+            [Counter::ChangeKind, Counter::ChangeArgument].map(|id| db.counter(id));
+        JobRecord {
+            is_scrubbing: db.counter(Counter::IsScrubbing) != 0,
+            change: DriveChange::decode(kind, argument),
+            last_scrub: db.counter(Counter::LastScrub).checked_sub(1),
+        }
+    }
+
+    pub(super) fn save(&self, db: &mut Db) {
+        if db.features().has(Features::JOBS) {
+            let (kind, argument) = self.change.map_or((0, 0), DriveChange::encode);
+            db.set_counter(Counter::IsScrubbing, self.is_scrubbing.into());
+            db.set_counter(Counter::ChangeKind, kind);
+            db.set_counter(Counter::ChangeArgument, argument);
+            db.set_counter(
+                Counter::LastScrub,
+                self.last_scrub.map_or(0, |time| time + 1),
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_record_reads_back_and_a_version_1_pool_stores_none() {
+        let (old, new) = (DriveId(3), DriveId(u32::MAX));
+        for change in [
+            DriveChange::Rebalance { width: None },
+            DriveChange::Rebalance { width: Some(8) },
+            DriveChange::Remove(old),
+            DriveChange::Spread([old, new]),
+            DriveChange::Replace { old, new },
+        ] {
+            let record = JobRecord {
+                is_scrubbing: true,
+                change: Some(change),
+                last_scrub: Some(0),
+            };
+            let mut db = Db::in_memory().unwrap();
+            record.save(&mut db);
+            assert!(!db.has_changes());
+            db.set_features(Features::ALL);
+            record.save(&mut db);
+            assert_eq!(JobRecord::load(&db), record);
+        }
+    }
+}

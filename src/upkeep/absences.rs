@@ -1,0 +1,287 @@
+//! Keeping watch over the drives that are down: taking them back, backing off from those that
+//! keep dropping out, and giving the place of one that stays away to a spare.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::growth::warn_of_shared_disk;
+use super::repair::DriveAt;
+use crate::drive::{Directory, Drive, GLANCE, Stage, look_up};
+use crate::error::{Result, shown};
+use crate::ids::DriveId;
+use crate::meta::Role;
+use crate::pool::{Absence, Event, Pool};
+use crate::units::format_duration;
+
+pub const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
+
+/// A drive may drop out so often without being backed off.
+const FREE_LOSSES: u32 = 3;
+/// Its count starts over once it has stayed this long.
+const STEADY_AFTER: Duration = Duration::from_secs(60 * 60);
+/// It doubles with each further loss. A drive that failed a write always waits this long.
+const FIRST_BACK_OFF: Duration = Duration::from_secs(60);
+const MAX_BACK_OFF: Duration = Duration::from_secs(60 * 60);
+/// How soon a lost drive that couldn't be taken back, or a spare, is tried again.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// The same for a drive that still fails its writes.
+const RETRY_FAILED_AFTER: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone)]
+pub struct HealOptions {
+    /// The directories that the mount names now. A drive may come back in any of them.
+    pub places: Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>,
+    pub spares: Vec<PathBuf>,
+    /// `None` for never.
+    pub heal_after: Option<Duration>,
+    pub drive_at: DriveAt,
+}
+
+impl Default for HealOptions {
+    fn default() -> HealOptions {
+        HealOptions {
+            places: Arc::new(Vec::new),
+            spares: Vec::new(),
+            heal_after: Some(DEFAULT_HEAL_AFTER),
+            drive_at: Arc::new(|path| Directory::at(path)),
+        }
+    }
+}
+
+/// One drive's time away.
+struct Away {
+    since: Duration,
+    next_try: Duration,
+    last_try: Option<Duration>,
+    /// Why the last try failed, so that it is logged once.
+    complaint: Option<String>,
+}
+
+/// How often a drive has dropped out, and when it was last seen to be down.
+#[derive(Default)]
+struct Losses {
+    count: u32,
+    last_down: Duration,
+}
+
+fn back_off(losses: u32) -> Duration {
+    match losses.checked_sub(FREE_LOSSES + 1) {
+        None => Duration::ZERO,
+        Some(doublings) => (FIRST_BACK_OFF * (1 << doublings.min(16))).min(MAX_BACK_OFF),
+    }
+}
+
+pub struct Absences {
+    options: HealOptions,
+    /// Where this mount has had drives. One that was left off its line isn't looked for.
+    known_paths: BTreeSet<PathBuf>,
+    away: BTreeMap<DriveId, Away>,
+    losses: BTreeMap<DriveId, Losses>,
+    spare_resting_until: Duration,
+    /// What is wrong with each spare, so that it is logged once.
+    spare_complaints: BTreeMap<PathBuf, String>,
+}
+
+impl Absences {
+    pub fn new(pool: &Pool, options: HealOptions) -> Absences {
+        Absences {
+            options,
+            known_paths: pool.paths_in_use().into_iter().collect(),
+            away: BTreeMap::new(),
+            losses: BTreeMap::new(),
+            spare_resting_until: Duration::ZERO,
+            spare_complaints: BTreeMap::new(),
+        }
+    }
+
+    pub fn heal_after(&self) -> Option<Duration> {
+        self.options.heal_after
+    }
+
+    /// Returns whether a spare has taken a drive's place.
+    pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
+        self.known_paths.extend(pool.paths_in_use());
+        let absences = self.take_stock(pool);
+        let were_used = absences.iter().filter(|absence| absence.was_in_use);
+        (self.known_paths).extend(were_used.map(|absence| absence.row.path.clone()));
+        if pool.wants_predecessors()? {
+            for path in self.unused_paths(pool) {
+                pool.take_back_predecessor(&(self.options.drive_at)(&path))?;
+            }
+        }
+        if absences.is_empty() {
+            return Ok(false);
+        }
+        self.take_back(pool, &absences)?;
+        let absences = self.take_stock(pool);
+        self.use_spare(pool, &absences)
+    }
+
+    /// The drives that are down, but for those that their owner took offline.
+    fn take_stock(&mut self, pool: &Pool) -> Vec<Absence> {
+        let (mut absences, now) = (pool.absences(), pool.elapsed());
+        absences.retain(|absence| absence.stage != Stage::Offline);
+        (self.away).retain(|id, _| absences.iter().any(|absence| absence.row.id == *id));
+        for absence in &absences {
+            let losses = self.losses.entry(absence.row.id).or_default();
+            self.away.entry(absence.row.id).or_insert_with(|| {
+                let is_fresh = now >= losses.last_down + STEADY_AFTER;
+                losses.count = if is_fresh { 1 } else { losses.count + 1 };
+                report_flapping(pool, absence, losses.count);
+                Away {
+                    since: now,
+                    next_try: now + back_off(losses.count),
+                    last_try: None,
+                    complaint: None,
+                }
+            });
+            losses.last_down = now;
+        }
+        absences
+    }
+
+    /// A pool that can't write without a drive doesn't back off from it.
+    fn is_due(&self, absence: &Absence, is_needed: bool, now: Duration) -> bool {
+        let away = &self.away[&absence.row.id];
+        let has_rested = |time: Duration| away.last_try.is_none_or(|last| now >= last + time);
+        match absence.stage {
+            _ if absence.is_hung || !has_rested(RETRY_AFTER) => false,
+            _ if is_needed => true,
+            Stage::Lost => now >= away.next_try,
+            Stage::Failed => {
+                now >= away.next_try.max(away.since + FIRST_BACK_OFF)
+                    && has_rested(RETRY_FAILED_AFTER)
+            }
+            Stage::Online | Stage::Demoted | Stage::Offline => false,
+        }
+    }
+
+    /// Where a drive that isn't in use may turn up.
+    fn unused_paths(&self, pool: &Pool) -> BTreeSet<PathBuf> {
+        let mut paths = self.known_paths.clone();
+        paths.extend(
+            (self.options.places)()
+                .into_iter()
+                .chain(self.options.spares.clone()),
+        );
+        (pool.paths_in_use().iter()).for_each(|path| _ = paths.remove(path));
+        paths
+    }
+
+    fn take_back(&mut self, pool: &Arc<Pool>, absences: &[Absence]) -> Result<()> {
+        let is_needed = pool.view(|state| Ok(state.members().lacks_quorum().is_some()))?;
+        let is_due = |absence: &&Absence| self.is_due(absence, is_needed, pool.elapsed());
+        let due: Vec<&Absence> = absences.iter().filter(is_due).collect();
+        let mut paths: BTreeSet<PathBuf> = BTreeSet::new();
+        if due.iter().any(|absence| absence.stage == Stage::Lost) {
+            paths = self.unused_paths(pool);
+        }
+        let failed = due.iter().filter(|absence| absence.stage != Stage::Lost);
+        paths.extend(failed.map(|absence| absence.row.path.clone()));
+        for path in paths {
+            let drive = (self.options.drive_at)(&path);
+            let is_due = |id: &DriveId| due.iter().any(|absence| absence.row.id == *id);
+            let found = pool.glance_at(&drive).filter(is_due);
+            if let Some((id, away)) = found.and_then(|id| Some((id, self.away.get_mut(&id)?))) {
+                match pool.take_back(&drive) {
+                    Ok(_) => _ = self.away.remove(&id),
+                    Err(error) => {
+                        let why = format!("it can't be taken back: {error}");
+                        if away.complaint.replace(why.clone()).as_ref() != Some(&why) {
+                            log::warn!("drive {id} is there, but {why}");
+                        }
+                        away.last_try = Some(pool.elapsed());
+                        pool.explain_absence(id, why);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn use_spare(&mut self, pool: &Arc<Pool>, absences: &[Absence]) -> Result<bool> {
+        let now = pool.elapsed();
+        let is_overdue = |absence: &&Absence| {
+            let since = self.away[&absence.row.id].since;
+            (self.options.heal_after).is_some_and(|time| now - since >= time)
+                && absence.row.role != Role::Cache
+                && !absence.is_leaving
+        };
+        // Without a quorum, the other drives may be going on elsewhere.
+        let may_heal = now >= self.spare_resting_until
+            && pool.view(|state| {
+                Ok(state.check_writable().is_ok() && state.members().lacks_quorum().is_none())
+            })?;
+        let Some(Absence { row, .. }) = absences.iter().find(is_overdue).filter(|_| may_heal)
+        else {
+            return Ok(false);
+        };
+        self.spare_resting_until = now + RETRY_AFTER;
+        for path in self.options.spares.clone() {
+            let spare = (self.options.drive_at)(&path);
+            if pool.glance_at(&spare).is_some() {
+                continue;
+            }
+            let pair = [(row.clone(), spare.clone())];
+            match check_exists(pool, &spare).and_then(|()| pool.replace_drives(&pair)) {
+                Ok(()) => {
+                    log::warn!(
+                        "the spare {} takes the place of drive {}",
+                        shown(&path),
+                        row.id
+                    );
+                    self.away.remove(&row.id);
+                    self.losses.remove(&row.id);
+                    self.spare_resting_until = now;
+                    return warn_of_shared_disk(pool, row.id, &()).map(|()| true);
+                }
+                Err(error) => {
+                    let why = format!("the spare {} can't be used: {error}", shown(&path));
+                    if self.spare_complaints.insert(path, why.clone()).as_ref() != Some(&why) {
+                        log::warn!("{why}");
+                    }
+                    pool.explain_absence(row.id, why);
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+/// A spare is never made, as its disk may only not be mounted.
+fn check_exists(pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
+    let (path, drive) = (spare.path(), spare.clone());
+    let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));
+    let listed = listed.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()));
+    listed.map_err(crate::error::Error::at(path))
+}
+
+fn report_flapping(pool: &Pool, absence: &Absence, losses: u32) {
+    let (drive, path, back_off) = (absence.row.id, absence.row.path.clone(), back_off(losses));
+    if !back_off.is_zero() {
+        let why = format!(
+            "it is flapping: it has dropped out {losses} times, so it is left out for {}; check its cable and power",
+            format_duration(back_off)
+        );
+        log::warn!("drive {drive} ({}): {why}", shown(&path));
+        pool.explain_absence(drive, why);
+        pool.raise(Event::DriveFlapping {
+            drive,
+            path,
+            back_off,
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_back_off_doubles_after_three_losses_up_to_an_hour() {
+        let minutes = [1, 3, 4, 5, 6, 10, u32::MAX].map(|losses| back_off(losses).as_secs() / 60);
+        assert_eq!(minutes, [0, 0, 1, 2, 4, 60, 60]);
+    }
+}

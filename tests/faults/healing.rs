@@ -1,0 +1,277 @@
+//! A pool that looks after itself: drives that come back or flap, spares, and jobs that go on.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use mendfs::drive::Drive;
+use mendfs::error::{Error, Result};
+use mendfs::pool::{DriveState, Event, Health};
+use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER, Healer, RebalanceOptions, Scheduler, Watch};
+
+use crate::disk::{Disk, Fault};
+use crate::world::{World, holds};
+
+/// The faults that a pool notices, and that end without a trace on the drive's label.
+const BLIPS: [Fault; 6] = [
+    Fault::Vanish,
+    Fault::Vanish,
+    Fault::Unplug,
+    Fault::WriteError,
+    Fault::FailedSync,
+    Fault::ReadOnly,
+];
+
+/// A detached job, which an unmount stops after so many reports of progress.
+struct Unmounting(AtomicU32);
+
+impl Watch for Unmounting {
+    fn progress(&self, _: &str, _: u64, _: u64) -> bool {
+        self.0.fetch_sub(1, Ordering::Relaxed) > 0
+    }
+
+    fn is_detached(&self) -> bool {
+        true
+    }
+
+    fn is_postponed(&self) -> bool {
+        true
+    }
+}
+
+impl World {
+    fn healer(&self) -> Healer {
+        self.rig.healer(self.fs().pool(), &[])
+    }
+
+    fn is_running(&self) -> bool {
+        !self.rig.machine.is_halted()
+    }
+
+    fn state_of(&self, disk: &Disk) -> Option<DriveState> {
+        let mut drives = self.fs().pool().status().drives.into_iter();
+        Some(drives.find(|drive| *drive.path == *disk.path())?.state)
+    }
+
+    /// A drive of a pool with no fault, which is faulty from now on.
+    fn only_victim(&mut self) -> Option<Arc<Disk>> {
+        let is_calm = self.faulty.is_empty() && self.mounted_writable && !self.may_be_full;
+        let disk = is_calm.then(|| self.victim())?;
+        self.state_of(&disk).map(|_| disk)
+    }
+
+    /// Upkeep and the checks leave a drive alone while it sleeps.
+    fn wake_drives(&self) -> Result<()> {
+        let pool = self.fs().pool();
+        if pool.view(|state| Ok(state.members().any_asleep()))? {
+            pool.mend_metadata(|_, _| Ok(()))?;
+        }
+        Ok(())
+    }
+
+    fn use_a_little(&mut self) -> Result<()> {
+        for _ in 0..self.rng.u8(..4) {
+            let uses = [
+                World::create_file,
+                World::rewrite,
+                World::unlink,
+                World::read,
+                World::fsync,
+            ];
+            self.rng.choice(uses).unwrap()(self)?;
+        }
+        Ok(())
+    }
+
+    fn let_pass(&mut self, healer: &mut Healer, seconds: u64) -> Result<()> {
+        healer.step()?;
+        self.rig.clock.advance(Duration::from_secs(seconds));
+        healer.step().and_then(|()| healer.step())
+    }
+
+    /// With no command, the pool must become healthy. Then any drives may be faulty again.
+    fn see_it_heal(&mut self, healer: &mut Healer, disk: &Disk) -> Result<()> {
+        self.let_pass(healer, 70)?;
+        let state = self.state_of(disk);
+        let is_down = matches!(state, Some(DriveState::Lost | DriveState::Failed));
+        assert!(!is_down || !self.is_running(), "it wasn't taken back");
+        self.use_a_little()?;
+        self.fsync()?;
+        let mut scheduler = Scheduler::default();
+        for _ in 0..200 {
+            if self.fs().pool().status().health == Health::Healthy && self.is_running() {
+                self.check_status()?;
+                self.faulty.clear();
+                self.count("pool healed by itself");
+                return Ok(());
+            }
+            // The data drives may be asleep, and upkeep waits for them.
+            self.wake_drives()?;
+            scheduler.step(self.fs().pool())?;
+            self.let_pass(healer, 20)?;
+        }
+        assert!(!self.is_running(), "it never became healthy");
+        Ok(())
+    }
+
+    /// One drive after another is away for a moment.
+    pub fn blip(&mut self) -> Result<()> {
+        let mut healer = self.healer();
+        for _ in 0..self.rng.u8(1..=3) {
+            let Some(disk) = self.only_victim() else {
+                return self.let_pass(&mut healer, 70);
+            };
+            self.use_a_little()?;
+            disk.fail(self.rng.choice(BLIPS).unwrap());
+            self.use_a_little()?;
+            healer.step()?;
+            disk.recover();
+            if self.rng.u8(..4) == 0 {
+                self.halt_soon();
+            }
+            self.see_it_heal(&mut healer, &disk)?;
+        }
+        Ok(())
+    }
+
+    pub fn flap(&mut self) -> Result<()> {
+        let (Some(disk), mut healer) = (self.only_victim(), self.healer()) else {
+            return Ok(());
+        };
+        let events = self.fs().pool().events();
+        for round in 1..=4 {
+            disk.fail(Fault::Vanish);
+            self.use_a_little()?;
+            self.wake_drives()?;
+            self.let_pass(&mut healer, 3)?;
+            disk.recover();
+            self.let_pass(&mut healer, 10)?;
+            let is_reported = events
+                .try_iter()
+                .any(|event| matches!(event, Event::DriveFlapping { .. }));
+            let is_left_out = self.state_of(&disk) == Some(DriveState::Lost);
+            assert!([is_reported, is_left_out] == [round == 4; 2] || !self.is_running());
+        }
+        self.count("flapping drive backed off");
+        self.see_it_heal(&mut healer, &disk)
+    }
+
+    pub fn offline_and_online(&mut self) -> Result<()> {
+        let (disk, pool) = (self.victim(), self.fs().pool().clone());
+        let drive: Arc<dyn Drive> = disk.clone();
+        let Some(id) = pool.member_at(&drive)? else {
+            return Ok(());
+        };
+        let is_alone = self.faulty.len() == 1 && self.state_of(&disk) == Some(DriveState::Ok);
+        match pool.take_offline(id) {
+            Err(Error::Refused(_))
+                if !is_alone || self.rig.disks.len() - self.caches.len() == 4 =>
+            {
+                self.count("offline refused");
+                return Ok(());
+            }
+            taken => taken?,
+        }
+        assert_eq!(self.state_of(&disk), Some(DriveState::Offline));
+        self.use_a_little()?;
+        self.check_status()?;
+        // It may have faults of its own.
+        if pool.take_back(&drive).is_ok() {
+            self.count("drive brought online");
+        }
+        Ok(())
+    }
+
+    /// The rebuild goes on after any halt, with no command.
+    pub fn use_spare(&mut self) -> Result<()> {
+        let Some(dead) = self.only_victim().filter(|disk| !holds(&self.caches, disk)) else {
+            return Ok(());
+        };
+        self.rig.machine.restart();
+        dead.fail(Fault::Vanish);
+        self.use_a_little()?;
+        self.replace(0);
+        let spare = self.faulty.clone();
+        for halts_left in (0..self.rng.u8(1..4)).rev() {
+            let mut healer = self.rig.healer(self.fs().pool(), &spare);
+            self.wake_drives()?;
+            if halts_left > 0 {
+                self.halt_soon();
+            }
+            let healed = self.let_pass(&mut healer, DEFAULT_HEAL_AFTER.as_secs() + 1);
+            drop(healer);
+            if self.is_running() {
+                self.rig.machine.restart();
+                healed?;
+                assert_eq!(self.fs().pool().status().health, Health::Healthy);
+                self.count("spare took over");
+                return self.check_status();
+            }
+            self.count("halt while a spare took over");
+            self.rig.cut_power(self.mounted.take());
+            self.get_mounted();
+        }
+        Ok(())
+    }
+
+    /// A detached job is cut short, and the next mount must finish it.
+    pub fn resume_job(&mut self) -> Result<()> {
+        self.rig.machine.restart();
+        self.mend_all()?;
+        self.get_mounted();
+        let (pool, watch) = (
+            self.fs().pool().clone(),
+            Unmounting(self.rng.u32(..6).into()),
+        );
+        let width = self.rng.usize(4..=self.rig.disks.len() - self.caches.len());
+        let rebalances = self.rng.bool();
+        let stopped = match rebalances {
+            true => {
+                let options = RebalanceOptions {
+                    width: Some(width),
+                    dry_run: false,
+                };
+                upkeep::rebalance(&pool, &options, &watch).map(drop)
+            }
+            false => upkeep::scrub(&pool, &watch).map(drop),
+        };
+        drop(pool);
+        match stopped {
+            Err(Error::Interrupted) => {}
+            Err(Error::Refused(_)) => return Ok(()),
+            ended => return ended,
+        }
+        match self.rng.bool() {
+            true => self.unmount()?,
+            false => self.rig.cut_power(self.mounted.take()),
+        }
+        self.get_mounted();
+        let pool = self.fs().pool();
+        self.healer().step()?;
+        let ended = pool.events().try_iter().find_map(|event| match event {
+            Event::JobEnded { kind, result, .. } => Some((kind, result)),
+            _ => None,
+        });
+        let (status, record) = (pool.status(), pool.view(|state| Ok(state.jobs()))?);
+        if status.format > 1 {
+            assert_eq!(
+                ended,
+                Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))
+            );
+            assert!(if rebalances {
+                status.width == width
+            } else {
+                status.last_scrub.is_some()
+            });
+            self.count("job resumed by a mount");
+        }
+        assert_eq!((record.is_scrubbing, record.change), (false, None));
+        Ok(())
+    }
+
+    /// For a storm, in which it may fail.
+    pub fn heal(&mut self) -> Result<()> {
+        let seconds = self.rng.choice([3, 70]).unwrap();
+        self.let_pass(&mut self.healer(), seconds)
+    }
+}
