@@ -10,6 +10,7 @@ mod support;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use clap::Parser;
@@ -18,7 +19,7 @@ use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Pool};
 use mendfs::units::{format_size, parse_size};
-use mendfs::upkeep::{self, Background, RepairOptions};
+use mendfs::upkeep::{self, Background, HealOptions, Healer, JobRunner, RepairOptions};
 
 use crate::support::{
     CHUNK_BYTES, DRIVES, Model, Modelled, Noise, Result, as_drives, drives_in, ensure, median,
@@ -31,7 +32,13 @@ const DISK: Model = Model {
     seek: Duration::from_millis(8),
     shares_logs: false,
 };
-const WORKS: [&str; 3] = ["write", "read", "rebuild one drive"];
+const WORKS: [&str; 5] = [
+    "write",
+    "read",
+    "rebuild one drive",
+    "read beside a rebuild",
+    "rebuild beside a reader",
+];
 
 #[derive(Parser)]
 struct Options {
@@ -51,6 +58,7 @@ struct Options {
 }
 
 /// All in seconds.
+#[derive(Clone, Copy)]
 struct Timing {
     took: f64,
     busiest: f64,
@@ -83,7 +91,8 @@ fn mounted<T>(
     work: impl FnOnce(&Arc<Pool>) -> Result<T>,
 ) -> Result<(T, Timing)> {
     let pool = Pool::open(&as_drives(drives), &OpenOptions::new(Access::Write))?;
-    let background = Background::start(&pool);
+    let healer = Healer::new(&pool, &JobRunner::new(&pool), HealOptions::default());
+    let background = Background::start(&pool, healer);
     let measured = measure(drives, || work(&pool));
     background.stop();
     pool.close()?;
@@ -97,7 +106,22 @@ fn read_file(pool: &Arc<Pool>, noise: &Noise, ino: Ino, chunks: u64) -> Result<(
     })
 }
 
-fn rebuild(drives: &[Arc<Modelled>], column_bytes: u64) -> Result<Timing> {
+/// Reads the file round and round until told to stop. Returns how many times.
+fn read_until(pool: &Arc<Pool>, ino: Ino, chunks: u64, stop: &AtomicBool) -> Option<f64> {
+    let mut done: u64 = 0;
+    while !stop.load(Ordering::Relaxed) {
+        (pool.read(ino, done % chunks * CHUNK_BYTES as u64, CHUNK_BYTES)).ok()?;
+        done += 1;
+    }
+    Some(done as f64 / chunks as f64)
+}
+
+/// With a `reader`, which is a file and its chunks, also says how often that was read meanwhile.
+fn rebuild(
+    drives: &[Arc<Modelled>],
+    column_bytes: u64,
+    reader: Option<(Ino, u64)>,
+) -> Result<(Timing, f64)> {
     let all = as_drives(drives);
     std::fs::remove_dir_all(all[0].path())?;
     drives[0].prepare_column(column_bytes)?;
@@ -106,14 +130,22 @@ fn rebuild(drives: &[Arc<Modelled>], column_bytes: u64) -> Result<Timing> {
         onto: vec![all[0].clone()],
         ..RepairOptions::default()
     };
-    let (report, timing) = measure(drives, || Ok(upkeep::repair(&pool, &options, &())?))?;
+    let stop = AtomicBool::new(false);
+    let (repaired, reads) = std::thread::scope(|scope| {
+        let read = |(ino, chunks): (Ino, u64)| read_until(&pool, ino, chunks, &stop);
+        let reading = scope.spawn(move || reader.map_or(Some(0.0), read));
+        let repaired = measure(drives, || Ok(upkeep::repair(&pool, &options, &())?));
+        stop.store(true, Ordering::Relaxed);
+        (repaired, reading.join().ok().flatten())
+    });
+    let (report, timing) = repaired?;
     pool.close()?;
     ensure(report.health == Health::Healthy, "the repair left damage")?;
-    Ok(timing)
+    Ok((timing, reads.ok_or("a read failed")?))
 }
 
 /// One timing for each of [`WORKS`].
-fn round(root: &Path, size_bytes: u64, policy: Policy, noise: &Noise) -> Result<[Timing; 3]> {
+fn round(root: &Path, size_bytes: u64, policy: Policy, noise: &Noise) -> Result<[Timing; 5]> {
     let drives = drives_in(root, DISK);
     // Mode-L's columns are the longest: half the data, and some padding.
     let column_bytes = size_bytes / 2 + size_bytes / 256;
@@ -127,19 +159,26 @@ fn round(root: &Path, size_bytes: u64, policy: Policy, noise: &Noise) -> Result<
     pool::create(&as_drives(&drives), &[], &create, &Host::default())?;
     let chunks = size_bytes.div_ceil(CHUNK_BYTES as u64);
     let (ino, write) = mounted(&drives, |pool| write_file(pool, noise, chunks))?;
-    let rebuild = rebuild(&drives, column_bytes)?;
+    let (alone, _) = rebuild(&drives, column_bytes, None)?;
+    let (shared, reads) = rebuild(&drives, column_bytes, Some((ino, chunks)))?;
+    let shared_read = Timing {
+        took: shared.took / reads,
+        busiest: shared.busiest / reads,
+        seeking: shared.seeking / reads,
+        even: shared.even / reads,
+    };
     let ((), read) = mounted(&drives, |pool| read_file(pool, noise, ino, chunks))?;
     for drive in as_drives(&drives) {
         std::fs::remove_dir_all(drive.path())?;
     }
-    Ok([write, read, rebuild])
+    Ok([write, read, alone, shared_read, shared])
 }
 
 fn main() -> Result<()> {
     let (options, noise) = (Options::parse(), Noise::new());
     let root = tempfile::tempdir_in(&options.dir)?;
     println!(
-        "{} on {DRIVES} drives, medians of {} rounds. Target: at most 1.25 of the busiest drive.\n",
+        "{} on {DRIVES} drives, medians of {} rounds.\n",
         format_size(options.size),
         options.rounds
     );
@@ -149,7 +188,7 @@ fn main() -> Result<()> {
     println!("|---|---|---|---|---|---|---|");
     for policy in &options.policies {
         let rounds = (0..options.rounds).map(|_| round(root.path(), options.size, *policy, &noise));
-        let rounds = rounds.collect::<Result<Vec<[Timing; 3]>>>()?;
+        let rounds = rounds.collect::<Result<Vec<[Timing; 5]>>>()?;
         for (index, work) in WORKS.into_iter().enumerate() {
             let middle = |of: fn(&Timing) -> f64| {
                 median(rounds.iter().map(|round| of(&round[index])).collect())

@@ -3,12 +3,15 @@
 //!
 //! The table is frozen when a commit is cut, and saved once that commit is durable. So a
 //! stamp is never ahead of the drives that it was made with.
+//!
+//! Saving takes a sync, and so happens in the background. An unsynced copy is written at once,
+//! which counts until the machine restarts.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 
@@ -21,8 +24,10 @@ use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
 
-pub const STAMP_FILE: &str = "stamp";
+const STAMP_FILE: &str = "stamp";
 const NEXT_STAMP_FILE: &str = "stamp.new";
+const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
+pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Changes with the layout of the working database, which old files then lack.
 const LAYOUT_VERSION: u64 = 4;
 /// Fewer changes than this take a few milliseconds to replay.
@@ -30,19 +35,25 @@ const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Reading a record costs about as much as applying this much.
 const RECORD_COST_BYTES: usize = 512;
 
-fn encode(tip: Tip, table: &[u8]) -> Vec<u8> {
+/// Seeds the checksum of an unsynced stamp. `None` if this boot can't be told from others.
+static BOOT_SEED: LazyLock<Option<u64>> = LazyLock::new(|| {
+    let id = fs::read("/proc/sys/kernel/random/boot_id").ok()?;
+    Some(checksum(LAYOUT_VERSION, &id))
+});
+
+fn encode(seed: u64, tip: Tip, table: &[u8]) -> Vec<u8> {
     let mut out = Writer::default();
     tip.at.generation.write(&mut out);
     out.int(tip.at.offset).bytes(&tip.header.encode(&tip.at));
     out.bytes(table);
-    out.word(checksum(LAYOUT_VERSION, &out.0));
+    out.word(checksum(seed, &out.0));
     out.0
 }
 
 /// The commit and the page table, if the stamp is whole and of this pool.
-pub fn decode(stamp: &[u8], pool: PoolId) -> Option<(Tip, &[u8])> {
+fn decode(seed: u64, stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
     let (body, sum) = stamp.split_last_chunk::<8>()?;
-    (checksum(LAYOUT_VERSION, body) == u64::from_le_bytes(*sum)).then_some(())?;
+    (checksum(seed, body) == u64::from_le_bytes(*sum)).then_some(())?;
     let mut fields = Reader(body);
     let at = Address {
         pool,
@@ -50,7 +61,26 @@ pub fn decode(stamp: &[u8], pool: PoolId) -> Option<(Tip, &[u8])> {
         offset: fields.int()?,
     };
     let header = Header::decode(fields.bytes()?, &at)?;
-    Some((Tip { at, header }, fields.bytes()?))
+    Some((Tip { at, header }, fields.bytes()?.to_vec()))
+}
+
+/// The commit and the page table of the latest stamp in `dir`.
+pub fn load(dir: &Path, pool: PoolId) -> Option<(Tip, Vec<u8>)> {
+    let read = |name: &str, seed: u64| decode(seed, &fs::read(dir.join(name)).ok()?, pool);
+    (BOOT_SEED.and_then(|seed| read(UNSYNCED_STAMP_FILE, seed)))
+        .or_else(|| read(STAMP_FILE, LAYOUT_VERSION))
+}
+
+fn write_new(path: &Path, stamp: &[u8]) -> io::Result<File> {
+    // Truncating it instead would make ext4 flush the new bytes.
+    let _ = fs::remove_file(path);
+    let mut options = OpenOptions::new();
+    let mut file = options
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)?;
+    file.write_all(stamp).map(|()| file)
 }
 
 /// Saves stamps. It waits for the state directory's disk, so it needs none of the pool's locks.
@@ -63,13 +93,23 @@ pub struct StampWriter {
 }
 
 impl StampWriter {
+    /// If this fails, the last stamp that was saved will do.
+    fn publish(&self, tip: Tip, frozen: &Frozen) {
+        if let Some(seed) = *BOOT_SEED {
+            let _ = write_new(
+                &self.dir.join(UNSYNCED_STAMP_FILE),
+                &encode(seed, tip, &frozen.table),
+            );
+        }
+    }
+
     /// Saves the stamp that is waiting, if any is.
     pub fn save(&self) -> Result<()> {
         let _saving = self.saving.lock();
         let Some((tip, frozen)) = self.waiting.lock().take() else {
             return Ok(());
         };
-        let saved = self.replace_stamp(&encode(tip, &frozen.table));
+        let saved = self.replace_stamp(&encode(LAYOUT_VERSION, tip, &frozen.table));
         if saved.is_err() {
             // The old one is about to lose its pages. If it stays, their checksums tell.
             for name in [STAMP_FILE, NEXT_STAMP_FILE] {
@@ -83,11 +123,7 @@ impl StampWriter {
     fn replace_stamp(&self, stamp: &[u8]) -> io::Result<()> {
         self.pages.sync()?;
         let next = self.dir.join(NEXT_STAMP_FILE);
-        let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(true).mode(0o600);
-        let mut file = options.open(&next)?;
-        file.write_all(stamp)?;
-        file.sync_data()?;
+        write_new(&next, stamp)?.sync_data()?;
         fs::rename(next, self.dir.join(STAMP_FILE))?;
         File::open(&self.dir)?.sync_all()
     }
@@ -147,6 +183,7 @@ impl Stamper {
     /// Says that what was frozen, if anything, equals the durable commit `tip`.
     pub fn note_durable(&mut self, tip: Tip) {
         if let Some(frozen) = self.frozen.take() {
+            self.writer.publish(tip, &frozen);
             *self.writer.waiting.lock() = Some((tip, frozen));
             (self.stamped, self.tail_bytes) = (Some(tip), 0);
         }

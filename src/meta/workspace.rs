@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use super::connection;
 use super::log::Tip;
 use super::page_file::PageFile;
-use super::stamp::{self, STAMP_FILE, Stamper};
+use super::stamp::{self, STAMP_FILES, Stamper};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 
@@ -76,10 +76,9 @@ impl Workspace {
 
     /// The database as it was last stamped, and its commit.
     pub(super) fn stamped(&mut self) -> Option<(Connection, Tip)> {
-        let stamp = fs::read(self.dir.join(STAMP_FILE)).ok()?;
-        let (tip, table) = stamp::decode(&stamp, self.pool)?;
+        let (tip, table) = stamp::load(&self.dir, self.pool)?;
         let file = (OpenOptions::new().read(true).write(true)).open(self.database());
-        let pages = PageFile::open(file.ok()?, table)?;
+        let pages = PageFile::open(file.ok()?, &table)?;
         Some((self.connect(pages, Some(tip)).ok()?, tip))
     }
 
@@ -96,7 +95,7 @@ impl Workspace {
     /// Deletes the database.
     pub(super) fn discard(&mut self) -> Result<()> {
         self.stamper = None;
-        remove(&self.dir.join(STAMP_FILE))?;
+        (STAMP_FILES.iter()).try_for_each(|name| remove(&self.dir.join(name)))?;
         remove(&self.database())
     }
 }

@@ -186,5 +186,13 @@ impl Rig {
     pub fn cut_power(&self, fs: Option<Fs>) {
         self.kill(fs);
         self.disks.iter().for_each(|disk| disk.cut_power());
+        let pools = self
+            .state_dir
+            .iter()
+            .flat_map(|dir| dir.read_dir())
+            .flatten();
+        for pool in pools.flatten() {
+            let _ = std::fs::remove_file(pool.path().join("stamp.unsynced"));
+        }
     }
 }

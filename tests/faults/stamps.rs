@@ -14,10 +14,10 @@ use mendfs::pool::CreateOptions;
 use crate::rig::{Rig, noise};
 use crate::world::{CAPACITY_BYTES, World};
 
-const FILES: [&str; 2] = ["stamp", "working.db"];
+const FILES: [&str; 3] = ["stamp", "stamp.unsynced", "working.db"];
 
-/// The stamp and the database, where they exist.
-pub type StateFiles = [Option<Vec<u8>>; 2];
+/// The stamps and the database, where they exist.
+pub type StateFiles = [Option<Vec<u8>>; 3];
 
 pub fn read_state(dir: &Path) -> StateFiles {
     FILES.map(|name| fs::read(dir.join(name)).ok())
@@ -54,9 +54,9 @@ impl World {
         Ok(dir)
     }
 
-    /// Puts back both files, or only one.
+    /// Puts back all the files, or all but one.
     fn restore_some(&mut self, dir: &Path, mut files: StateFiles) {
-        files.get_mut(self.rng.usize(..4)).map(Option::take);
+        files.get_mut(self.rng.usize(..6)).map(Option::take);
         write_state(dir, files);
     }
 
