@@ -183,7 +183,11 @@ pub fn add_drive(
     warn_of_shared_disk(pool, id, watch)?;
     let filled = if options.cache || options.no_rebalance {
         watch.note_started();
-        options.cache.then(|| pool.checkpoint()).unwrap_or(Ok(()))
+        if options.cache {
+            pool.checkpoint()
+        } else {
+            Ok(())
+        }
     } else {
         changing_drives(
             pool,
