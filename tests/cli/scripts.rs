@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use crate::home::*;
 
 const DRIVE: &str = "id path role state used_bytes capacity_bytes holds_metadata read_errors \
-    write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem";
+    write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem \
+    note";
 
 /// Requires exactly these fields, and that the manual has each.
 #[track_caller]
@@ -62,7 +63,7 @@ fn create_and_status_have_exactly_their_fields() {
         "pool health read_only mountpoint daemon_pid format policy compression code width \
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
-         raid6_read_bytes damaged_blocks lost_blocks drives",
+         raid6_read_bytes damaged_blocks lost_blocks drives tolerates job last_scrub",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);
@@ -215,7 +216,8 @@ fn metrics_have_exactly_their_names() {
         size_bytes available_bytes repair_read_bytes damaged_blocks lost_blocks mode_bytes \
         drive_up drive_state drive_used_bytes drive_capacity_bytes drive_read_errors_total \
         drive_write_errors_total drive_checksum_errors_total drive_asleep drive_spin_ups_total \
-        drive_asleep_seconds_total";
+        drive_asleep_seconds_total tolerates last_scrub_timestamp_seconds job_running \
+        job_done_bytes job_total_bytes job_seconds_left";
     assert_eq!(found, names.split(' ').collect());
 }
 
