@@ -94,6 +94,7 @@ impl Drive for Metered {
     /// No power is cut here, so it only lets the file be closed.
     fn sync(&self, _: DriveFile) -> io::Result<()> {
         self.directory.unlock();
+        assert!(self.directory.lock()?, "the drive was taken meanwhile");
         Ok(())
     }
 
