@@ -129,7 +129,9 @@ impl Healer {
             return Vec::new();
         }
         let is_due = |time: Option<Duration>| time.is_some_and(|time| now >= time);
-        if is_due(self.rebuild_at) && !has_columns_to_rebuild(state) {
+        // A new drive with no columns may still be owed a copy of the metadata.
+        let lacks_copies = || has_columns_to_rebuild(state) || state.log_budget().lacks_replicas();
+        if is_due(self.rebuild_at) && !lacks_copies() {
             self.rebuild_at = None;
         }
         // A change of drives waits for any that is merely late.
