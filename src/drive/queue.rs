@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::DriveHandle;
+use super::{Client, DriveHandle};
 use crate::host::{Host, Pending, Workers};
 
 const READ_THREADS: usize = 2;
@@ -116,6 +116,59 @@ pub(super) fn submit<T: Send + 'static>(
         drive: drive.clone(),
         answer: queues.lanes[lane as usize].run(move || shared.queues.watched(|| job(&shared))),
     }
+}
+
+impl DriveHandle {
+    pub fn queue_read<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.queue(Lane::Read, job)
+    }
+
+    /// For reading data. The job waits for its client's turn.
+    pub fn queue_read_for<T: Send + 'static>(
+        self: &Arc<Self>,
+        client: Client,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        let lane = match client {
+            Client::User => Lane::Read,
+            Client::Rebuild | Client::Upkeep => Lane::JobRead,
+        };
+        self.queue(lane, move |drive| {
+            let _turn = drive.host().threads.then(|| drive.turns.wait(client));
+            job(drive)
+        })
+    }
+
+    /// Deferred discards go first.
+    pub fn queue_write<T: Send + 'static>(
+        self: &Arc<Self>,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        self.queue(Lane::Write, |drive| {
+            drive.discard_now();
+            job(drive)
+        })
+    }
+
+    pub(super) fn queue<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
+        submit(self, lane, |drive| {
+            drive.check_not_gone()?;
+            let answer = job(drive);
+            // The job may have lost the drive, or opened a file after it was let go.
+            if drive.stage().is_gone() {
+                drive.unlock();
+            }
+            answer
+        })
+    }
+
 }
 
 /// A job in a drive's queue.

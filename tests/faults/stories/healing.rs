@@ -202,3 +202,24 @@ fn rebuild_takes_the_groups_with_the_least_redundancy_first() {
     order.dedup();
     assert_eq!(order, [true, false]);
 }
+
+#[test]
+fn spare_in_a_pool_with_no_file_data_gets_its_copy_of_the_metadata() {
+    let options = CreateOptions {
+        capacities: vec![CAPACITY_BYTES],
+        ..CreateOptions::default()
+    };
+    // With a cache drive the log has three replicas, so a base is short of one after a loss.
+    let mut rig = Rig::create(1, 6, 1, &options);
+    let fs = rig.mount().unwrap();
+    let holds_log = |disk: &Arc<Disk>| status_of(&fs, disk).holds_metadata;
+    let dead = rig.disks.iter().position(holds_log).unwrap();
+    rig.cut_power(Some(fs));
+    rig.disks[dead] = rig.blank_disk();
+    let fs = rig.mount().unwrap();
+    let mut healer = rig.healer(fs.pool(), &rig.disks[dead..=dead]);
+    healer.step().unwrap();
+    rig.clock.advance(upkeep::DEFAULT_HEAL_AFTER);
+    (0..2).for_each(|_| healer.step().unwrap());
+    assert_eq!(fs.pool().status().health, Health::Healthy);
+}
