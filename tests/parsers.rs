@@ -144,6 +144,7 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
             name,
         }),
         _ => db.put(&Block {
+            patch: None,
             id: BlockId(ino.0),
             group: GroupId(rng.u64(..4)),
             position: some_int(rng),

@@ -22,12 +22,17 @@ pub fn is_whole(drive: &DriveStatus) -> bool {
 
 /// Whether the pool opens only for a rescue. Cache drives count, as they do in opening it.
 pub fn needs_rescue(drives: &[DriveStatus]) -> bool {
-    drives.iter().filter(|drive| is_gone(drive)).count() > TOLERATED
+    let is_loss = |drive: &&DriveStatus| is_gone(drive) && !drive.protected;
+    drives.iter().filter(is_loss).count() > TOLERATED
 }
 
 /// How many more drives may be lost. `None` if too many are already.
 pub fn losses_to_spare(drives: &[DriveStatus]) -> Option<usize> {
-    let unsound = || drives.iter().filter(|drive| !is_whole(drive));
+    let unsound = || {
+        drives
+            .iter()
+            .filter(|drive| !is_whole(drive) && !drive.protected)
+    };
     // A lost cache drive doesn't stand in the way of two rebuilds.
     let of_data = unsound().filter(|drive| drive.role != Role::Cache).count();
     (of_data <= TOLERATED && !needs_rescue(drives))
@@ -79,7 +84,14 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
         .collect();
     let advice = "Next, bring back any drive that is only unplugged. For one that is dead, mount a new\n\
                   disk, and rebuild into an empty directory on it:";
-    step(advice, &format!("repair {pool}{onto}"))
+    let mut text = step(advice, &format!("repair {pool}{onto}"));
+    if gone.iter().any(|drive| !drive.protected)
+        && gone.len() <= TOLERATED
+        && drives.len() - gone.len() > TOLERATED
+    {
+        text += "Until there is a disk, `--protect` in place of `--onto` makes the pool safe in its free space.\n";
+    }
+    text
 }
 
 /// What to do about files that repair can't bring back.

@@ -6,7 +6,7 @@ use super::output::{Format, count, defuse, painted_health, painted_state, table}
 use super::target::Target;
 use super::{Exit, advice, exit_for};
 use crate::error::Result;
-use crate::pool::DriveStatus;
+use crate::pool::{DriveStatus, TOLERATED};
 use crate::units::{escape, format_size};
 use crate::upkeep::{CheckReport, DriveReport, Job};
 
@@ -29,11 +29,12 @@ fn text(
     let rows: Vec<_> = report.drives.iter().map(drive_row).collect();
     let mut text = table([">drive", "state", ">used", "path", "found"], &rows);
     text += "\n";
-    if report.rebuilt_bytes > 0 {
-        text += &format!(
-            "Rebuilt {} of lost columns. ",
-            format_size(report.rebuilt_bytes)
-        );
+    let column_bytes = report.rebuilt_bytes.saturating_sub(report.patch_bytes);
+    if column_bytes > 0 {
+        text += &format!("Rebuilt {} of lost columns. ", format_size(column_bytes));
+    }
+    if report.patch_bytes > 0 {
+        text += &format!("Made {} of patches. ", format_size(report.patch_bytes));
     }
     text += &format!("Read {}", format_size(report.bytes_read));
     if has_mended {
@@ -47,6 +48,12 @@ fn text(
         text += &format!(", and mended {}", report.mended_symbols);
     }
     text += ".\n";
+    if report.unfilled_bytes > 0 {
+        text += &format!(
+            "Patches stand in for {} of columns, which the mounted pool fills in by itself.\n",
+            format_size(report.unfilled_bytes)
+        );
+    }
     if let Some(width) = narrowed_to {
         text += &format!(
             "Too few drives were left for the pool's width, so it was narrowed to {width}.\n\
@@ -69,6 +76,9 @@ fn text(
             true => " The files that these drives know of can be read, but newer ones may be lost.",
             false => " No file is lost.",
         };
+    }
+    if report.tolerates == Some(TOLERATED) && drives.iter().any(advice::is_gone) {
+        text += " It is protected: any two more drives may be lost.";
     }
     text + "\n" + &next_step(report, &drives, target, has_mended)
 }

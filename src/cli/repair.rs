@@ -23,6 +23,7 @@ Examples:
   mendfs repair pool/d{1..6} --onto pool/d3
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --detach
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --replace /mnt/olddisk/pool
+  mendfs repair pool/mnt --protect
 
 Exit codes:
   0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
@@ -42,6 +43,14 @@ pub struct Args {
     /// the pool gets narrower
     #[arg(long)]
     spread: bool,
+    /// Rebuild whole columns in one pass, which reads the least in all; without this, --onto writes
+    /// patches, which are safe sooner, and the mounted pool fills the columns in later
+    #[arg(long)]
+    full: bool,
+    /// Make the pool safe again in its own free space, and keep the lost drives' places; exits 4,
+    /// as they are still lost
+    #[arg(long, conflicts_with_all = ["onto", "spread", "full"])]
+    protect: bool,
     #[command(flatten)]
     detach: Detach,
     #[command(flatten)]
@@ -52,13 +61,16 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let onto = args.onto.iter().map(|dir| Ok(absolute(dir)?.into()));
     let onto: Vec<OsString> = onto.collect::<Result<_>>()?;
     let job = match (&args.replace, &onto[..]) {
+        _ if args.protect => Job::Protect,
         (None, _) => Job::Repair {
             onto,
+            full: args.full,
             spread: args.spread,
         },
         (Some(old), [new]) => Job::Replace {
             old: drive_name(old)?,
             new: new.clone(),
+            full: args.full,
         },
         (Some(_), _) => {
             return Ok(fail(

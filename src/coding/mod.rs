@@ -3,13 +3,14 @@
 //! A [`Scheme`] says how a block is cut into symbols and which column holds
 //! which. [`plan`] answers every read, healthy or not: which cells to fetch and
 //! how to combine them. Symbol placement, the Reed-Solomon matrix, the RDP
-//! diagonals and the checksums are all part of the on-disk format.
+//! diagonals, the patches and the checksums are all part of the on-disk format.
 
 mod compression;
 mod encoder;
 pub mod frame;
 pub mod kernel;
 mod mode;
+mod patch;
 mod planner;
 mod rdp;
 mod read_plan;
@@ -21,10 +22,10 @@ mod scheme;
 mod tests;
 
 pub use compression::{Codec, Compression};
-pub use encoder::encode;
+pub use encoder::{encode, encode_patch};
 pub use kernel::kernel_name;
 pub use mode::{Code, Mode, UnknownName};
-pub use planner::plan;
+pub use planner::{plan, share_of_ring};
 pub use read_plan::{Plan, Reach};
 pub use scheme::{Cell, Scheme};
 

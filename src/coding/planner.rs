@@ -4,13 +4,14 @@
 
 use super::read_plan::{Plan, Reach, mask_of};
 use super::recipe::Recipe;
-use super::{Cell, Code, Mode, Scheme, rdp, reed_solomon, ring};
+use super::{Cell, Code, Mode, Scheme, patch, rdp, reed_solomon, ring};
 
 /// Plans how to get the `wanted` symbols, data or parity. `reach` returns `None`
 /// for a cell that is missing or damaged.
 ///
 /// The plan uses the fewest slow columns, then wakes the fewest, then reads the
-/// fewest symbols, then touches the fewest columns. (Under RDP, with cells lost
+/// fewest symbols, then keeps off busy columns, then touches the fewest columns.
+/// A mixed patch is used only if there is no other way. (Under RDP, with cells lost
 /// in several columns, it is a good plan rather than the best.) There is none
 /// only if the surviving cells do not determine the wanted symbols, or the
 /// scheme has no such symbol.
@@ -22,6 +23,9 @@ pub fn plan(
     if wanted.iter().any(|&symbol| symbol >= scheme.symbols()) {
         return None;
     }
+    if let Some(lost) = scheme.patched() {
+        return patch::plan(scheme, lost, reach, wanted);
+    }
     if let [symbol] = *wanted
         && let Some(cell) = (scheme.cells_of(symbol)).find(|&c| reach(c) == Some(Reach::Ready))
     {
@@ -32,4 +36,15 @@ pub fn plan(
         (Mode::H, Code::Rs) => reed_solomon::plan(scheme, reach, mask_of(wanted)),
         (Mode::H, Code::Rdp) => rdp::plan(scheme, reach, wanted),
     }
+}
+
+/// The mask of a few columns that hold all of a block. It moves round the ring with each
+/// `turn`, so that the turns together use every drive alike. Mode-H has no such choice.
+pub fn share_of_ring(scheme: Scheme, turn: u64) -> u32 {
+    if scheme.mode() == Mode::H {
+        return u32::MAX;
+    }
+    let (width, first) = (scheme.width(), (turn % scheme.width() as u64) as usize);
+    let columns = (first..first + width).step_by(scheme.rows());
+    columns.fold(0, |mask, column| mask | 1 << (column % width))
 }

@@ -9,6 +9,8 @@ use super::{Cell, Scheme};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Reach {
     Ready,
+    /// Its drive is better left to other reads, if that costs nothing.
+    Busy,
     /// Its drive would have to spin up.
     Asleep,
     /// Its drive is answering late; a last resort.
@@ -61,6 +63,7 @@ pub(super) struct Cost {
     slow_columns: u32,
     woken_columns: u32,
     symbols: u32,
+    busy_columns: u32,
     columns: u32,
 }
 
@@ -70,6 +73,7 @@ impl Cost {
             slow_columns: (reach == Reach::Slow).into(),
             woken_columns: (reach == Reach::Asleep).into(),
             symbols,
+            busy_columns: (reach == Reach::Busy).into(),
             columns: 1,
         }
     }
@@ -83,6 +87,7 @@ impl Add for Cost {
             slow_columns: self.slow_columns + other.slow_columns,
             woken_columns: self.woken_columns + other.woken_columns,
             symbols: self.symbols + other.symbols,
+            busy_columns: self.busy_columns + other.busy_columns,
             columns: self.columns + other.columns,
         }
     }

@@ -26,12 +26,17 @@ pub struct Cell {
 ///
 /// A *block buffer* holds the distinct symbols back to back, data first, so its
 /// start is the payload.
+///
+/// A [patch](super::patch) is one more column, after the others. If it mixes symbols, it is
+/// also one more symbol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Scheme {
     mode: Mode,
     code: Code,
     width: u8,
     rows: u8,
+    /// The column that a patch stands in for.
+    patched: Option<u8>,
 }
 
 impl Scheme {
@@ -54,7 +59,58 @@ impl Scheme {
             code,
             width: width as u8,
             rows: rows as u8,
+            patched: None,
         })
+    }
+
+    /// The same block with a patch for a column. `None` at the greatest width, as a mask has
+    /// no bit for one more column.
+    pub fn with_patch(self, column: usize) -> Option<Scheme> {
+        (column < self.width() && self.width() < *Self::WIDTHS.end()).then_some(Scheme {
+            patched: Some(column as u8),
+            ..self
+        })
+    }
+
+    pub fn without_patch(self) -> Scheme {
+        Scheme {
+            patched: None,
+            ..self
+        }
+    }
+
+    /// The column that the patch stands in for.
+    pub fn patched(&self) -> Option<usize> {
+        self.patched.map(usize::from)
+    }
+
+    /// The patch's own symbol. `None` if there is no patch, or it is a copy of its column:
+    /// Mode-H has nothing to mix, and at width 3 one symbol wouldn't be enough.
+    pub fn mixed_symbol(&self) -> Option<usize> {
+        (self.patched.is_some() && self.mode != Mode::H && self.width > 3).then_some(self.width())
+    }
+
+    /// Whether the patch may be on the drive of one of the block's own columns. One loss then
+    /// takes both, so the block must be able to do without the patch, whatever else goes.
+    pub fn patch_may_join(&self, column: usize) -> bool {
+        let apart = self.patched().map_or(0, |lost| lost.abs_diff(column));
+        self.mode != Mode::H && apart.min(self.width() - apart) >= 3
+    }
+
+    /// How many columns there are, the patch included.
+    pub fn columns(&self) -> usize {
+        self.width() + usize::from(self.patched.is_some())
+    }
+
+    pub fn rows_in(&self, column: usize) -> usize {
+        match self.mixed_symbol() {
+            Some(_) if column == self.width() => 1,
+            _ => self.rows(),
+        }
+    }
+
+    pub fn cells_in(&self, column: usize) -> impl Iterator<Item = Cell> + use<> {
+        (0..self.rows_in(column)).map(move |row| Cell { column, row })
     }
 
     pub fn mode(&self) -> Mode {
@@ -65,7 +121,7 @@ impl Scheme {
         self.code
     }
 
-    /// The number of columns.
+    /// The number of columns, without any patch.
     pub fn width(&self) -> usize {
         self.width.into()
     }
@@ -78,7 +134,7 @@ impl Scheme {
     /// Distinct symbols, parity included.
     pub fn symbols(&self) -> usize {
         match self.mode {
-            Mode::L | Mode::M => self.width(),
+            Mode::L | Mode::M => self.width() + usize::from(self.mixed_symbol().is_some()),
             Mode::H => self.width() * self.rows(),
         }
     }
@@ -94,7 +150,11 @@ impl Scheme {
 
     /// The symbol that a cell holds.
     pub fn symbol_at(&self, cell: Cell) -> usize {
-        debug_assert!(cell.column < self.width() && cell.row < self.rows());
+        debug_assert!(cell.column < self.columns() && cell.row < self.rows_in(cell.column));
+        if let Some(column) = self.patched().filter(|_| cell.column == self.width()) {
+            return (self.mixed_symbol())
+                .unwrap_or_else(|| self.symbol_at(Cell { column, ..cell }));
+        }
         match self.mode {
             Mode::L | Mode::M => {
                 (cell.column + cell.row + self.width() + 1 - self.rows()) % self.width()
@@ -103,10 +163,13 @@ impl Scheme {
         }
     }
 
-    /// Every cell that holds a symbol: three in L, two in M, one in H.
+    /// Every cell that holds a symbol, outside any patch: three in L, two in M, one in H.
     pub fn cells_of(&self, symbol: usize) -> impl Iterator<Item = Cell> + use<> {
         let (mode, width, rows) = (self.mode, self.width(), self.rows());
-        let copies = if mode == Mode::H { 1 } else { rows };
+        let copies = match mode {
+            Mode::H => 1,
+            _ => rows * usize::from(symbol < width),
+        };
         (0..copies).map(move |copy| match mode {
             Mode::L | Mode::M => Cell {
                 column: (symbol + rows - 1 - copy) % width,
@@ -121,10 +184,12 @@ impl Scheme {
 
     /// The distinct symbols, ascending, in the columns whose bits are set.
     pub fn symbols_in(&self, columns: u32) -> Vec<usize> {
-        let held = |cell: Cell| columns >> cell.column & 1 == 1;
-        (0..self.symbols())
-            .filter(|&symbol| self.cells_of(symbol).any(held))
-            .collect()
+        let chosen = (0..self.columns()).filter(|column| columns >> column & 1 == 1);
+        let cells = chosen.flat_map(|column| self.cells_in(column));
+        let mut symbols: Vec<usize> = cells.map(|cell| self.symbol_at(cell)).collect();
+        symbols.sort_unstable();
+        symbols.dedup();
+        symbols
     }
 
     /// The size of each symbol of a block with this payload.
@@ -135,7 +200,12 @@ impl Scheme {
 
     /// The length of such a block's stripe: what it takes in each column.
     pub fn column_bytes(&self, payload_bytes: usize) -> u64 {
-        let bytes = self.rows() as u64 * self.symbol_bytes(payload_bytes) as u64;
+        self.bytes_in(0, payload_bytes)
+    }
+
+    /// What such a block takes in one column, which may be the patch.
+    pub fn bytes_in(&self, column: usize, payload_bytes: usize) -> u64 {
+        let bytes = self.rows_in(column) as u64 * self.symbol_bytes(payload_bytes) as u64;
         bytes.next_multiple_of(PAGE_BYTES as u64)
     }
 

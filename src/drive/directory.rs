@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io::{self, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
@@ -27,6 +28,8 @@ use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 
 /// Writes at least this long go to the disk at once, so the sync finds less to do.
 const LARGE_WRITE_BYTES: u64 = 128 << 10;
+/// Linux cuts each request to read ahead to the disk's limit, which is this by default.
+const ADVICE_BYTES: u64 = 128 << 10;
 const PAGE_BYTES: usize = 4096;
 
 pub struct Directory {
@@ -220,7 +223,7 @@ impl Directory {
         let in_pages = |part: &&[u8]| {
             part.is_empty() || (part.as_ptr().addr() | part.len()).is_multiple_of(PAGE_BYTES)
         };
-        let suits = matches!(name, DriveFile::Column(_))
+        let suits = name.holds_data()
             && offset.is_multiple_of(PAGE_BYTES as u64)
             && parts.iter().all(in_pages);
         if !suits || !self.takes_direct.load(Ordering::Relaxed) {
@@ -412,6 +415,18 @@ impl Drive for Directory {
         let len_bytes = buffer.len();
         let buffers = &mut [IoSliceMut::new(buffer)];
         rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(len_bytes)
+    }
+
+    fn load(&self, name: DriveFile, range: Range<u64>) {
+        let Ok(file) = self.open(name, OFlags::RDONLY) else {
+            return;
+        };
+        for start in range.clone().step_by(ADVICE_BYTES as usize) {
+            let len_bytes = NonZeroU64::new(ADVICE_BYTES.min(range.end - start));
+            let _ = fs::fadvise(&*file, start, len_bytes, Advice::WillNeed);
+        }
+        // The advice only starts the reads.
+        let _ = file.read_at(&mut [0], range.end.saturating_sub(1));
     }
 
     fn evict(&self, name: DriveFile) {

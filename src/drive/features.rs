@@ -40,6 +40,8 @@ impl Features {
     pub const POLICY_CHANGE: Features = to_write(2);
     /// The counters name the jobs that the next mount goes on with, and the last scrub.
     pub const JOBS: Features = to_write(3);
+    /// Blocks may have patches, groups covered columns, and lost drives a protection.
+    pub const PATCHES: Features = to_write(4);
 
     /// All that this program knows. A new pool has them, and so has one that is upgraded.
     pub const ALL: Features = Features::WIDE_ROWS
@@ -48,7 +50,8 @@ impl Features {
         .with(Features::BIRTH_TIME)
         .with(Features::LAZY_TRUNCATE)
         .with(Features::POLICY_CHANGE)
-        .with(Features::JOBS);
+        .with(Features::JOBS)
+        .with(Features::PATCHES);
 
     const fn with(self, other: Features) -> Features {
         Features {

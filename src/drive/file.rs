@@ -38,6 +38,8 @@ pub enum DriveFile {
     Log(Generation),
     /// A drive holds at most one column of a group.
     Column(GroupId),
+    /// The patches for one column of a group, back to back.
+    Patches(GroupId),
     /// A part of the read cache, on cache drives.
     Cache(u32),
     /// Holds room for the log. Its bytes mean nothing.
@@ -45,11 +47,17 @@ pub enum DriveFile {
 }
 
 impl DriveFile {
+    /// Whether it holds symbols of blocks.
+    pub fn holds_data(self) -> bool {
+        matches!(self, DriveFile::Column(_) | DriveFile::Patches(_))
+    }
+
     pub fn parse(name: &OsStr) -> Option<DriveFile> {
         let name = name.to_str()?;
         let file = match name.split('-').collect::<Vec<&str>>()[..] {
             ["label", copy] => DriveFile::Label(copy.parse().ok()?),
             ["column", group] => DriveFile::Column(GroupId(group.parse().ok()?)),
+            ["patches", group] => DriveFile::Patches(GroupId(group.parse().ok()?)),
             ["reserve"] => DriveFile::Reserve,
             ["cache", part] => DriveFile::Cache(part.parse().ok()?),
             ["log", epoch, number, nonce] => DriveFile::Log(Generation {
@@ -69,6 +77,7 @@ impl fmt::Display for DriveFile {
             DriveFile::Label(copy) => write!(f, "label-{copy}"),
             DriveFile::Log(log) => write!(f, "log-{}-{}-{:08x}", log.epoch, log.number, log.nonce),
             DriveFile::Column(group) => write!(f, "column-{:08}", group.0),
+            DriveFile::Patches(group) => write!(f, "patches-{:08}", group.0),
             DriveFile::Cache(part) => write!(f, "cache-{part}"),
             DriveFile::Reserve => f.write_str("reserve"),
         }
@@ -90,6 +99,7 @@ mod tests {
             DriveFile::Label(1),
             DriveFile::Log(log),
             DriveFile::Column(GroupId(7)),
+            DriveFile::Patches(GroupId(7)),
             DriveFile::Cache(2),
             DriveFile::Reserve,
         ] {

@@ -95,6 +95,10 @@ pub trait Drive: Send + Sync {
         false
     }
 
+    /// Brings a range into the host's cache, and no more than that. An error is left for the
+    /// read that follows to find.
+    fn load(&self, _file: DriveFile, _range: Range<u64>) {}
+
     /// Makes the next read of `file` show what a power cut would leave. A cache may
     /// hold good bytes that a killed or failed writer never synced, over bad ones
     /// on the disk. A failure to store them is left for [`Drive::sync`] to report.

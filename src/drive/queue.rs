@@ -4,13 +4,14 @@
 //! waits for a job gives up with the drive.
 
 use std::io;
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Client, DriveHandle};
+use super::{Client, DriveFile, DriveHandle};
 use crate::host::{Host, Pending, Workers};
 
 const READ_THREADS: usize = 2;
@@ -24,6 +25,9 @@ pub(super) enum Lane {
     /// Reads that somebody waits for.
     Read,
     JobRead,
+    /// Bringing what a stream will read into the host's cache.
+    Load,
+    JobLoad,
     /// Writes, syncs and discards, in order.
     Write,
     /// Deleting a long log.
@@ -43,7 +47,7 @@ struct Calls {
 }
 
 pub(super) struct Queues {
-    lanes: [Workers; 6],
+    lanes: [Workers; 8],
     calls: Mutex<Calls>,
 }
 
@@ -53,6 +57,8 @@ impl Queues {
             lanes: [
                 Workers::new(host, "drive-read", READ_THREADS),
                 Workers::new(host, "drive-job-read", READ_THREADS),
+                Workers::new(host, "drive-load", READ_THREADS),
+                Workers::new(host, "drive-job-load", READ_THREADS),
                 Workers::new(host, "drive-write", 1),
                 Workers::new(host, "drive-remove", 1),
                 Workers::new(host, "drive-check", 1),
@@ -136,6 +142,33 @@ impl DriveHandle {
             Client::User => Lane::Read,
             Client::Rebuild | Client::Upkeep => Lane::JobRead,
         };
+        self.queue_in_turn(lane, client, job)
+    }
+
+    /// [`Drive::load`](super::Drive::load) in the client's turn, unless `wanted` is gone by then.
+    pub fn queue_load(
+        self: &Arc<Self>,
+        client: Client,
+        file: DriveFile,
+        range: Range<u64>,
+        wanted: Weak<()>,
+    ) -> Request<()> {
+        let lane = match client {
+            Client::User => Lane::Load,
+            Client::Rebuild | Client::Upkeep => Lane::JobLoad,
+        };
+        self.queue_in_turn(lane, client, move |handle| match wanted.strong_count() {
+            0 => Ok(()),
+            _ => handle.begin(false).map(|()| handle.drive.load(file, range)),
+        })
+    }
+
+    fn queue_in_turn<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        client: Client,
+        job: impl FnOnce(&DriveHandle) -> io::Result<T> + Send + 'static,
+    ) -> Request<T> {
         self.queue(lane, move |drive| {
             let _turn = drive.host().threads.then(|| drive.turns.wait(client));
             job(drive)
@@ -168,7 +201,6 @@ impl DriveHandle {
             answer
         })
     }
-
 }
 
 /// A job in a drive's queue.
@@ -205,6 +237,16 @@ impl<T> Request<T> {
                 None
             }
             answer => answer,
+        }
+    }
+
+    /// As [`Request::wait_unless_slow`], for a job far back in a long queue: the drive is slow
+    /// only if one call takes longer than `patience`.
+    pub fn wait_while_answering(self, patience: Duration) {
+        while !self.drive.is_slow() && self.wait_for(WATCH_EVERY).is_none() {
+            if self.drive.is_stalled_for(patience) {
+                self.drive.mark_slow();
+            }
         }
     }
 

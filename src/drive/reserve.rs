@@ -177,7 +177,7 @@ impl Reserve {
         self.0.lock().ran_out = true;
         let holds: &[Hold] = match file {
             DriveFile::Label(_) | DriveFile::Log(_) => &[Hold::Dirty, Hold::Log],
-            DriveFile::Column(_) => &[Hold::Dirty],
+            DriveFile::Column(_) | DriveFile::Patches(_) => &[Hold::Dirty],
             DriveFile::Cache(_) | DriveFile::Reserve => &[],
         };
         let Some(&hold) = holds.iter().find(|hold| self.held_bytes(**hold) > 0) else {

@@ -67,6 +67,7 @@ impl Fs {
     fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
         let len_bytes = data.len() as u64;
         let (end, need) = (offset + len_bytes, Need::Data(data.len()));
+        self.pool.pace(ino, data.len());
         self.update_inode(ino, end, need, |tree, mut inode, now| {
             check_file(&inode)?;
             inode.allocated_bytes += tree.write(ino, offset, data.clone())?;

@@ -81,6 +81,11 @@ impl Fs {
         self.pool.commit()
     }
 
+    /// The same, for a program that needs it only of one file.
+    pub fn fsync_file(&self, ino: Ino) -> Result<()> {
+        self.pool.commit_for(ino)
+    }
+
     pub fn statfs(&self) -> Result<StatFs> {
         let room = self.pool.room();
         Ok(StatFs {

@@ -403,9 +403,9 @@ impl Filesystem for Translator {
         });
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.change(&[], move |this, _| {
-            answer_empty(reply, this.fs.fsync());
+            answer_empty(reply, this.fs.fsync_file(Ino(ino.0)));
         });
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Settings;
-use super::schema::{Fields, Optional, Row, TableId, place_in};
+use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
 use super::storage_rows::list;
 use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
@@ -167,7 +167,7 @@ impl Row for Extent {
     fn optional(&self) -> Optional {
         match self.content {
             Content::Inline(_) => Optional::default(),
-            Content::Frames { codec, .. } => [place_in(&CODECS, codec), 0, 0],
+            Content::Frames { codec, .. } => optional([place_in(&CODECS, codec)]),
         }
     }
 

@@ -30,6 +30,7 @@ pub use logs::Logs;
 pub use schema::Row;
 pub use settings::Settings;
 pub use storage_rows::{
-    Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Role, Usage,
+    Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Patch, PatchFile, Protection,
+    Role, Usage,
 };
 pub use tree_rows::{Entry, Inode, Time, Xattr};

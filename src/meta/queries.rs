@@ -5,10 +5,12 @@ use std::ops::Range;
 
 use rusqlite::params;
 
-use super::schema::{Fields, TableId};
+use super::schema::{Fields, TableId, place_in};
+use super::storage_rows::PROTECTIONS;
 use super::{
     Block, BlockCondition, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr,
 };
+use crate::drive::Features;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
@@ -22,8 +24,8 @@ fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
 }
 
 /// The rows of the counters table that hold a drive's [`DriveMarks`].
-fn marks_ids(drive: DriveId) -> [u64; 2] {
-    [1, 2].map(|field| field << 32 | u64::from(drive.0))
+fn marks_ids(drive: DriveId) -> [u64; 3] {
+    [1, 2, 3].map(|field| field << 32 | u64::from(drive.0))
 }
 
 /// The tree.
@@ -127,13 +129,16 @@ impl Db {
 
     pub fn drive_marks(&self, drive: DriveId) -> Result<DriveMarks> {
         let query = "SELECT value FROM counters WHERE id = ?";
-        let [epoch, unchecked] =
+        let [epoch, unchecked, protection] =
             marks_ids(drive).map(|id| self.query(query, [sql(id)], |row| row.int()));
         Ok(DriveMarks {
             epoch: epoch?.pop().unwrap_or(0),
             unchecked_from: (unchecked?.pop())
                 .and_then(|next| next.checked_sub(1))
                 .map(GroupId),
+            protection: (protection?.pop())
+                .and_then(|place| PROTECTIONS.get(place as usize).copied())
+                .unwrap_or_default(),
         })
     }
 
@@ -141,8 +146,10 @@ impl Db {
         let values = [
             marks.epoch,
             marks.unchecked_from.map_or(0, |group| group.0 + 1),
+            place_in(&PROTECTIONS, marks.protection),
         ];
-        for (id, value) in marks_ids(drive).into_iter().zip(values) {
+        let stored = 2 + usize::from(self.features().has(Features::PATCHES));
+        for (id, value) in marks_ids(drive).into_iter().zip(values).take(stored) {
             self.put_counter(id, value)?;
         }
         Ok(())
@@ -234,7 +241,7 @@ impl Db {
 }
 
 /// Each query finds rows that contradict others, and scans to do so.
-const CONTRADICTIONS: [(&str, &str); 7] = [
+const CONTRADICTIONS: [(&str, &str); 8] = [
     (
         "an entry names missing inode",
         "SELECT ino FROM entries WHERE ino NOT IN (SELECT ino FROM inodes)
@@ -266,6 +273,12 @@ const CONTRADICTIONS: [(&str, &str); 7] = [
         "the sums are wrong in group",
         "SELECT id FROM groups WHERE (live, l + m + h)
          != (SELECT total(live), total(payload) FROM blocks WHERE grp = groups.id)",
+    ),
+    (
+        "the patches or covered columns are wrong in group",
+        "SELECT id FROM groups WHERE patches != (SELECT count(*) FROM blocks WHERE grp = groups.id AND patch_at != 0)
+         UNION SELECT grp FROM blocks JOIN groups ON groups.id = grp
+         WHERE covered & ~skipped & ~iif(patch_at != 0, 1 << patched >> 1, 0) != 0",
     ),
 ];
 

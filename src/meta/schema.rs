@@ -18,7 +18,11 @@ pub struct Table {
 }
 
 /// A row's optional fields, with zeros after them.
-pub type Optional = [u64; 3];
+pub type Optional = [u64; 6];
+
+pub fn optional<const N: usize>(fields: [u64; N]) -> Optional {
+    std::array::from_fn(|index| fields.get(index).copied().unwrap_or(0))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TableId {
@@ -58,12 +62,12 @@ pub const TABLES: [Table; 9] = [
         "groups",
         1,
         "id kind number code column_bytes missing used least raw live l m h *drives",
-    ).with(&["counted_in"]),
+    ).with(&["counted_in", "covered", "patched", "home", "patch_bytes", "patches"]),
     table(
         "blocks",
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
-    ),
+    ).with(&["patch_at", "patch_checksum"]),
     table("extents", 2, "ino start len block position skip *frames").with(&["codec"]),
     table(
         "inodes",

@@ -1,6 +1,6 @@
 //! The pool's settings, which are one row.
 
-use super::schema::{Fields, Optional, Row, TableId, place_in};
+use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
 use super::storage_rows::CODES;
 use crate::coding::{Code, Compression, Mode, Scheme};
 use crate::layout::WIDTHS;
@@ -107,7 +107,7 @@ impl Row for Settings {
     }
 
     fn optional(&self) -> Optional {
-        [to_number(self.compression), to_number(self.tightest), 0]
+        optional([to_number(self.compression), to_number(self.tightest)])
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {

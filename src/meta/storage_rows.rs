@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
-use super::schema::{Fields, Optional, Row, TableId, place_in};
+use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::wire::{Reader, Writer};
@@ -19,6 +19,8 @@ pub(super) const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
 const MODES: [Mode; 3] = [Mode::L, Mode::M, Mode::H];
 const COUNTED_IN: [Option<Mode>; 4] = [None, Some(Mode::L), Some(Mode::M), Some(Mode::H)];
 const ROLES: [Role; 4] = [Role::Data, Role::P, Role::Q, Role::Cache];
+pub(super) const PROTECTIONS: [Protection; 3] =
+    [Protection::None, Protection::Begun, Protection::Done];
 const KINDS: [GroupKind; 3] = [GroupKind::Data, GroupKind::Set, GroupKind::Buffer];
 const CONDITIONS: [BlockCondition; 7] = [
     BlockCondition::None,
@@ -69,6 +71,17 @@ pub struct DriveMarks {
     pub epoch: u64,
     /// It was found to lack data. The groups from this one on are yet to be checked.
     pub unchecked_from: Option<GroupId>,
+    pub protection: Protection,
+}
+
+/// How far the pool has come in making itself safe without a drive that is down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protection {
+    #[default]
+    None,
+    Begun,
+    /// The metadata has enough copies elsewhere too, so an opening doesn't count its loss.
+    Done,
 }
 
 impl Row for DriveRow {
@@ -138,6 +151,17 @@ impl Usage {
     }
 }
 
+/// The file that holds the patches for one column of a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PatchFile {
+    pub column: usize,
+    /// The drive that it is on.
+    pub home: DriveId,
+    pub len_bytes: u64,
+    /// How many blocks have a patch in it. It goes with the last.
+    pub blocks: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Group {
     pub id: GroupId,
@@ -154,9 +178,35 @@ pub struct Group {
     /// The mode that `usage.min_bytes` assumes, if the policy has changed since and the
     /// group is yet to be counted again.
     pub counted_in: Option<Mode>,
+    /// Columns whose loss costs no safety: each block skips them, or has a patch for them.
+    pub covered: u32,
+    pub patches: Option<PatchFile>,
 }
 
 impl Group {
+    /// The mask of the column whose patches count. Those of a column that isn't covered are
+    /// only a last resort: their home was replaced, or newer blocks have none.
+    pub fn patched(&self) -> u32 {
+        self.patches.map_or(0, |file| 1 << file.column) & self.covered
+    }
+
+    /// The missing columns that no patches stand in for.
+    pub fn to_rebuild(&self) -> u32 {
+        self.missing & !self.patched()
+    }
+
+    /// The drive of the patches that count.
+    pub fn patch_home(&self) -> Option<DriveId> {
+        Some(self.patches.filter(|_| self.patched() != 0)?.home)
+    }
+
+    /// Whether a column may move to a drive. No other may join the patches, which it might
+    /// be too near round the ring.
+    pub fn may_move(&self, column: usize, to: DriveId) -> bool {
+        !self.drives.contains(&to)
+            && (self.patch_home() != Some(to) || self.patched() == 1 << column)
+    }
+
     pub fn all_columns(&self) -> u32 {
         u32::MAX >> (32 - self.drives.len())
     }
@@ -199,11 +249,27 @@ impl Row for Group {
     }
 
     fn optional(&self) -> Optional {
-        [place_in(&COUNTED_IN, self.counted_in), 0, 0]
+        let [column, home, len_bytes, blocks] = self.patches.map_or([0; 4], |file| {
+            [
+                file.column as u64 + 1,
+                file.home.0.into(),
+                file.len_bytes,
+                file.blocks,
+            ]
+        });
+        let counted_in = place_in(&COUNTED_IN, self.counted_in);
+        [
+            counted_in,
+            self.covered.into(),
+            column,
+            home,
+            len_bytes,
+            blocks,
+        ]
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
-        Some(Group {
+        let mut group = Group {
             id: GroupId(fields.int()?),
             kind: fields.one_of(&KINDS)?,
             number: fields.int()?,
@@ -220,7 +286,18 @@ impl Row for Group {
             drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))
                 .filter(|drives| Scheme::WIDTHS.contains(&drives.len()))?,
             counted_in: fields.one_of(&COUNTED_IN)?,
-        })
+            covered: fields.int()?,
+            patches: None,
+        };
+        if let Some(column) = fields.int::<usize>()?.checked_sub(1) {
+            group.patches = Some(PatchFile {
+                column: Some(column).filter(|column| *column < group.drives.len())?,
+                home: DriveId(fields.int()?),
+                len_bytes: fields.int().filter(|bytes| *bytes <= group.column_bytes)?,
+                blocks: fields.int()?,
+            });
+        }
+        Some(group)
     }
 }
 
@@ -248,6 +325,14 @@ impl BlockCondition {
     }
 }
 
+/// A block's part of its group's [`PatchFile`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Patch {
+    pub position: u64,
+    /// Of its mixed symbol. Zero if it is a copy of the column.
+    pub checksum: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
     pub id: BlockId,
@@ -268,6 +353,7 @@ pub struct Block {
     pub condition: BlockCondition,
     /// One for each symbol.
     pub checksums: Vec<u64>,
+    pub patch: Option<Patch>,
 }
 
 impl Row for Block {
@@ -288,6 +374,10 @@ impl Row for Block {
         }
     }
 
+    fn optional(&self) -> Optional {
+        optional((self.patch).map_or([0; 2], |patch| [patch.position + 1, patch.checksum]))
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Block> {
         Some(Block {
             id: BlockId(fields.int()?),
@@ -303,6 +393,13 @@ impl Row for Block {
             live_bytes: fields.int()?,
             condition: fields.one_of(&CONDITIONS)?,
             checksums: list(fields.bytes()?, |checksum| checksum.word())?,
+            patch: match (fields.int::<u32>()?, fields.int()?) {
+                (0, _) => None,
+                (at, checksum) => Some(Patch {
+                    position: u64::from(at - 1),
+                    checksum,
+                }),
+            },
         })
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::FileType;
 
-use super::schema::{Fields, Optional, Row, TableId};
+use super::schema::{Fields, Optional, Row, TableId, optional};
 use crate::ids::Ino;
 use crate::wire::Writer;
 
@@ -113,7 +113,7 @@ impl Row for Inode {
                 (btime.seconds ^ self.atime.seconds) as u64,
             ]
         });
-        [nanos, seconds, self.is_truncating.into()]
+        optional([nanos, seconds, self.is_truncating.into()])
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Inode> {

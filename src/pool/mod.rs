@@ -20,6 +20,7 @@ mod host_space;
 mod job_record;
 mod journal;
 mod members;
+mod pacer;
 mod payload;
 mod relocate;
 mod space;
@@ -38,14 +39,14 @@ pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Stat
 pub use admin::{
     Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Whereabouts, create,
 };
-pub use block::{CheckResult, Outcome};
+pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use events::Event;
 pub use file::{PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool};
-pub use relocate::Copied;
-pub use space::{Need, Room, Target};
+pub use relocate::{Copied, Copier, Progress};
+pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
 pub use stripe::TOLERATED;
 

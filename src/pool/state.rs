@@ -11,9 +11,11 @@ use fastrand::Rng;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::members::Members;
+use super::pacer::Pacer;
 use super::payload::Dirty;
 use super::space::{
-    self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, Space, WriteBuffers,
+    self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, PatchHomes, Space,
+    WriteBuffers,
 };
 use super::stripe::BlockLocation;
 use crate::error::{Error, Result};
@@ -30,6 +32,7 @@ pub struct State {
     pub(super) buffers: WriteBuffers,
     pub(super) dirty: Dirty,
     pub(super) gate: WriteGate,
+    pub(super) pacer: Pacer,
     pub(super) jobs: JobRecord,
     /// Blocks that were found damaged while the pool couldn't record that.
     pub(super) unrecorded_damage: BTreeSet<BlockId>,
@@ -74,6 +77,10 @@ impl State {
         self.space.slots(&self.settings, &self.members)
     }
 
+    pub fn patch_homes(&self) -> PatchHomes<'_> {
+        PatchHomes::new(&self.db, self.slots())
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         self.db.check_sound()?;
         self.gate.check_open()
@@ -113,6 +120,7 @@ impl State {
             members,
             buffers: WriteBuffers::default(),
             dirty: Dirty::default(),
+            pacer: Pacer::default(),
             unrecorded_damage: BTreeSet::new(),
             last_use: host.clock.elapsed(),
             rng: Rng::with_seed(host.seed),
@@ -205,5 +213,6 @@ impl State {
             || self.groups().has_changes()
             || self.members.has_changes()
             || self.dirty.bytes() > 0
+            || self.space.safety_awaits_commit()
     }
 }

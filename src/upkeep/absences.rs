@@ -100,6 +100,14 @@ impl Absences {
         self.options.heal_after
     }
 
+    /// The drives that have been away for `heal_after`.
+    pub fn overdue(&self, now: Duration) -> Vec<DriveId> {
+        let is_overdue =
+            |away: &Away| (self.options.heal_after).is_some_and(|time| now - away.since >= time);
+        let overdue = self.away.iter().filter(|(_, away)| is_overdue(away));
+        overdue.map(|(id, _)| *id).collect()
+    }
+
     /// Returns whether a spare has taken a drive's place.
     pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
         self.known_paths.extend(pool.paths_in_use());
@@ -203,9 +211,9 @@ impl Absences {
 
     fn use_spare(&mut self, pool: &Arc<Pool>, absences: &[Absence]) -> Result<bool> {
         let now = pool.elapsed();
+        let overdue = self.overdue(now);
         let is_overdue = |absence: &&Absence| {
-            let since = self.away[&absence.row.id].since;
-            (self.options.heal_after).is_some_and(|time| now - since >= time)
+            overdue.contains(&absence.row.id)
                 && absence.row.role != Role::Cache
                 && !absence.is_leaving
         };

@@ -1,6 +1,6 @@
 //! `fsck` and `scrub`: reading every stored symbol once, group by group.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ffi::OsString;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -8,12 +8,13 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::paths::paths_of;
+use super::rebuild::Rebuilt;
 use super::steps::with_room;
 use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{BlockCondition, Counter};
-use crate::pool::{CheckResult, DriveStatus, Health, JobRecord, Pool, Traffic};
+use crate::pool::{CheckResult, Checker, DriveStatus, Health, JobRecord, Pool, Step, Traffic};
 use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,6 +36,15 @@ pub struct CheckReport {
     pub mended_symbols: u64,
     /// Written to replacement drives.
     pub rebuilt_bytes: u64,
+    /// Written as patches, to those drives or to others.
+    #[serde(default)]
+    pub patch_bytes: u64,
+    /// What upkeep has yet to fill in, of the columns that patches stand in for.
+    #[serde(default)]
+    pub unfilled_bytes: u64,
+    /// As in `status`.
+    #[serde(default)]
+    pub tolerates: Option<usize>,
     /// The pool's new width, if too few drives were left for the old one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub narrowed_to: Option<usize>,
@@ -51,6 +61,7 @@ pub struct Findings {
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
     pub rebuilt_bytes: u64,
+    pub patch_bytes: u64,
     pub narrowed_to: Option<usize>,
     /// With how many of each one's damaged symbols weren't mended.
     lost: BTreeMap<BlockId, u64>,
@@ -65,6 +76,7 @@ impl Findings {
             damaged: BTreeMap::new(),
             mended: 0,
             rebuilt_bytes: 0,
+            patch_bytes: 0,
             narrowed_to: None,
             lost: BTreeMap::new(),
             damaged_metadata: Vec::new(),
@@ -81,6 +93,11 @@ impl Findings {
             *self.damaged.entry(drive).or_default() += symbols;
         }
         self.mended += result.mended;
+    }
+
+    pub fn add_rebuilt(&mut self, rebuilt: Rebuilt) {
+        self.rebuilt_bytes += rebuilt.column_bytes + rebuilt.patch_bytes;
+        self.patch_bytes += rebuilt.patch_bytes;
     }
 
     fn add_marked(&mut self, pool: &Pool) -> Result<()> {
@@ -148,6 +165,10 @@ impl Findings {
             damaged_symbols,
             mended_symbols: self.mended,
             rebuilt_bytes: self.rebuilt_bytes,
+            patch_bytes: self.patch_bytes,
+            unfilled_bytes: status.unfilled_bytes,
+            // Damage that was only found isn't in the status.
+            tolerates: status.tolerates.filter(|_| sound),
             narrowed_to: self.narrowed_to,
             lost_files,
             drives: status.drives.into_iter().map(drive).collect(),
@@ -156,14 +177,15 @@ impl Findings {
     }
 }
 
-/// Checks the groups from `first` on. `done` hears of each that is finished.
+/// Checks the groups from `first` on. `done` hears of each that is finished, in their order, and
+/// of how often a drive had been taken back when it was begun.
 fn check_groups(
     pool: &Arc<Pool>,
     first: GroupId,
     mend: bool,
     watch: &dyn Watch,
     findings: &mut Findings,
-    mut done: impl FnMut(GroupId) -> Result<()>,
+    mut done: impl FnMut(GroupId, u64) -> Result<()>,
 ) -> Result<()> {
     let mut groups: Vec<(GroupId, u64)> = pool.view(|state| {
         let all = state.groups().rows();
@@ -173,15 +195,28 @@ fn check_groups(
     let earlier_bytes: u64 = earlier.map(|(_, raw_bytes)| raw_bytes).sum();
     let left_bytes: u64 = groups.iter().map(|(_, raw_bytes)| raw_bytes).sum();
     let mut phase = Phase::new(watch, "checking", left_bytes).after(earlier_bytes);
-    for (group, _) in groups {
-        pool.check_group(group, mend, |result| {
-            let raw_bytes = result.raw_bytes;
-            findings.add(result);
-            phase.advance(raw_bytes)
-        })?;
-        done(group)?;
+    let (mut checker, mut groups) = (Checker::new(pool, mend), groups.into_iter());
+    let (mut begun, mut ended) = (VecDeque::<(GroupId, u64)>::new(), BTreeSet::new());
+    loop {
+        while checker.wants_group()
+            && let Some((group, _)) = groups.next()
+        {
+            begun.push_back((group, pool.view(|state| Ok(state.members().returns()))?));
+            checker.add(group)?;
+        }
+        match checker.step()? {
+            Some(Step::Block(_, result)) => {
+                let raw_bytes = result.raw_bytes;
+                findings.add(result);
+                phase.advance(raw_bytes)?;
+            }
+            Some(Step::End(group)) => _ = ended.insert(group),
+            None => return Ok(()),
+        }
+        while let Some((group, returns)) = begun.pop_front_if(|(group, _)| ended.remove(group)) {
+            done(group, returns)?;
+        }
     }
-    Ok(())
 }
 
 /// Changes nothing. The pool should be open with `Access::Check`.
@@ -197,7 +232,7 @@ pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
         }
         Ok(())
     })?;
-    check_groups(pool, GroupId(0), false, watch, &mut findings, |_| Ok(()))?;
+    check_groups(pool, GroupId(0), false, watch, &mut findings, |_, _| Ok(()))?;
     findings.report(pool)
 }
 
@@ -215,16 +250,12 @@ pub fn mend_from(
         findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
             report(watch, "checking metadata", done_bytes, total_bytes)
         })?;
-        let returns = || pool.view(|state| Ok(state.members().returns()));
-        let mut since = (first, returns()?);
-        let mut note = |next: Option<GroupId>| {
-            let (from, before) = std::mem::replace(&mut since, (next.unwrap_or(first), returns()?));
-            pool.note_scrubbed(from, next, before)
-        };
-        check_groups(pool, first, true, watch, findings, |group| {
-            note(Some(GroupId(group.0 + 1))).and_then(|()| pool.tick())
+        let mut since = (first, pool.view(|state| Ok(state.members().returns()))?);
+        check_groups(pool, first, true, watch, findings, |group, returns| {
+            let (from, _) = std::mem::replace(&mut since, (GroupId(group.0 + 1), returns));
+            (pool.note_scrubbed(from, Some(since.0), returns)).and_then(|()| pool.tick())
         })?;
-        note(None)?;
+        pool.note_scrubbed(since.0, None, since.1)?;
         if first <= place {
             let now = pool
                 .host()

@@ -1,5 +1,5 @@
 //! What a mounted pool does by itself to stay whole: it watches its drives, and runs the jobs
-//! that a spare, a return or an earlier mount left to do.
+//! that a loss, a spare, a return or an earlier mount left to do.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,29 +8,41 @@ use serde_json::Value;
 
 use super::absences::{Absences, HealOptions};
 use super::job::report;
-use super::rebuild::has_columns_to_rebuild;
+use super::protect::{needs_protection, protect};
+use super::rebuild::{fill_in, has_columns_to_fill, has_columns_to_rebuild};
 use super::runner::{Ending, JobRunner, Owner, Stop, Ticket, Urgency};
 use super::{Watch, growth, repair, scrub};
+use crate::drive::Features;
 use crate::error::Result;
 use crate::host::{Pending, Workers};
+use crate::ids::DriveId;
+use crate::meta::Protection;
 use crate::pool::{DriveChange, Pool, State};
 
 /// An idle pool does no I/O that would show a loss.
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 /// A rebuild that failed is tried again after this long, or when a drive comes back.
 const RETRY_AFTER: Duration = Duration::from_secs(10 * 60);
+/// Columns are filled in once the pool has been quiet this long,
+const FILL_WHEN_QUIET_FOR: Duration = Duration::from_secs(10);
+/// or has been too busy for this long.
+const FILL_AT_LATEST: Duration = Duration::from_secs(60 * 60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum OwnJob {
     Rebuild,
+    Protect(Vec<DriveId>),
+    FillIn,
     Change(DriveChange),
     Scrub,
 }
 
 impl OwnJob {
-    fn ticket(self) -> Ticket {
+    fn ticket(&self) -> Ticket {
         let (kind, urgency) = match self {
+            OwnJob::FillIn => ("repair", Urgency::Upkeep),
             OwnJob::Rebuild
+            | OwnJob::Protect(_)
             | OwnJob::Change(DriveChange::Spread(_) | DriveChange::Replace { .. }) => {
                 ("repair", Urgency::Rebuild)
             }
@@ -49,6 +61,8 @@ impl OwnJob {
         log::info!("going on with a {} in the background", self.ticket().kind);
         match self {
             OwnJob::Rebuild => report(repair::resume_rebuild(pool, watch)?),
+            OwnJob::Protect(drives) => report(protect(pool, Some(&drives), watch)?),
+            OwnJob::FillIn => fill_in(pool, watch).map(|_| Value::Null),
             OwnJob::Change(change) => report(growth::resume(pool, change, watch)?),
             OwnJob::Scrub => report(scrub(pool, watch)?),
         }
@@ -70,6 +84,11 @@ pub struct Healer {
     scrub_at: Option<Duration>,
     /// After a job has failed, no other is resumed until then.
     resting_until: Duration,
+    /// The drives that it last tried to protect the pool from, and when to try that again.
+    /// One that its owner stopped stays stopped.
+    protect_again: (Vec<DriveId>, Duration),
+    /// Since when columns have waited to be filled in, and since when the pool has been quiet.
+    unfilled_since: Option<(Duration, Duration)>,
 }
 
 impl Healer {
@@ -86,6 +105,8 @@ impl Healer {
             rebuild_at: None,
             scrub_at: None,
             resting_until: Duration::ZERO,
+            protect_again: Default::default(),
+            unfilled_since: None,
         };
         healer.note_new_drives();
         healer
@@ -94,6 +115,7 @@ impl Healer {
     fn note_new_drives(&mut self) {
         let now = self.pool.elapsed();
         (self.rebuild_at, self.resting_until) = (Some(now), now);
+        self.protect_again = Default::default();
         self.scrub_at = (self.absences.heal_after()).and_then(|time| now.checked_add(time));
     }
 
@@ -111,7 +133,10 @@ impl Healer {
             self.note_new_drives();
         }
         let pool = self.pool.clone();
-        let due = pool.view(|state| Ok(self.due_jobs(state)))?;
+        let is_quiet = pool.is_idle() && self.runner.status().is_none();
+        let mut due = pool.view(|state| Ok(self.due_jobs(state, is_quiet)))?;
+        // Another spare may be waiting for the next drive.
+        due.retain(|job| !(has_spared && matches!(job, OwnJob::Protect(_))));
         let can_start = |job: &OwnJob| {
             self.running.iter().all(|(other, _)| other != job)
                 && self.runner.would_admit(job.ticket())
@@ -123,7 +148,7 @@ impl Healer {
     }
 
     /// The most urgent first.
-    fn due_jobs(&mut self, state: &State) -> Vec<OwnJob> {
+    fn due_jobs(&mut self, state: &State, is_quiet: bool) -> Vec<OwnJob> {
         let (members, record, now) = (state.members(), state.jobs(), self.pool.elapsed());
         if state.check_writable().is_err() || members.lacks_quorum().is_some() {
             return Vec::new();
@@ -146,21 +171,55 @@ impl Healer {
             .into_iter())
         .chain((record.is_scrubbing || is_stale).then_some(OwnJob::Scrub));
         let rebuild = is_due(self.rebuild_at).then_some(OwnJob::Rebuild);
-        (rebuild
-            .into_iter()
-            .chain(others.filter(|_| now >= self.resting_until)))
-        .collect()
+        let others = others.chain(self.is_fill_due(state, is_quiet).then_some(OwnJob::FillIn));
+        (rebuild.into_iter().chain(self.due_protection(state)))
+            .chain(others.filter(|_| now >= self.resting_until))
+            .collect()
+    }
+
+    fn due_protection(&self, state: &State) -> Option<OwnJob> {
+        let (members, now) = (state.members(), self.pool.elapsed());
+        let (overdue, leaving) = (
+            self.absences.overdue(now),
+            state.jobs().change.map(DriveChange::leaving),
+        );
+        let is_due = |id: &DriveId| {
+            (overdue.contains(id) || members.protection(*id) != Protection::None)
+                && !leaving.iter().flatten().any(|other| other == id)
+        };
+        let drives: Vec<DriveId> =
+            (members.down().iter().map(|row| row.id).filter(is_due)).collect();
+        let (tried, again_at) = &self.protect_again;
+        let is_wanted = state.db().features().has(Features::PATCHES)
+            && drives.iter().any(|id| needs_protection(state, *id))
+            && (*tried != drives || now >= *again_at);
+        is_wanted.then_some(OwnJob::Protect(drives))
+    }
+
+    fn is_fill_due(&mut self, state: &State, is_quiet: bool) -> bool {
+        if !has_columns_to_fill(state) {
+            self.unfilled_since = None;
+            return false;
+        }
+        let now = self.pool.elapsed();
+        let (since, quiet_since) = self.unfilled_since.get_or_insert((now, now));
+        if !is_quiet {
+            *quiet_since = now;
+        }
+        (now >= *quiet_since + FILL_WHEN_QUIET_FOR || now >= *since + FILL_AT_LATEST)
+            && !state.members().any_asleep()
     }
 
     fn start(&mut self, job: OwnJob) {
-        match job {
+        match &job {
             OwnJob::Rebuild => self.rebuild_at = None,
+            OwnJob::Protect(drives) => self.protect_again = (drives.clone(), Duration::MAX),
             OwnJob::Scrub => {
                 self.scrub_at = self.scrub_at.filter(|time| *time > self.pool.elapsed())
             }
-            OwnJob::Change(_) => {}
+            OwnJob::Change(_) | OwnJob::FillIn => {}
         }
-        let (pool, runner) = (self.pool.clone(), self.runner.clone());
+        let (pool, runner, begun) = (self.pool.clone(), self.runner.clone(), job.clone());
         let work = move || {
             runner.run(job.ticket(), &(), |watch| {
                 // The record may have been that of a command's job, which has ended since.
@@ -173,17 +232,28 @@ impl Healer {
                 }
             })
         };
-        self.running.push((job, self.workers.run(work)));
+        self.running.push((begun, self.workers.run(work)));
     }
 
     fn collect_endings(&mut self) {
         let now = self.pool.elapsed();
         for (job, pending) in std::mem::take(&mut self.running) {
-            match (job, pending.poll()) {
+            match (&job, pending.poll()) {
                 (_, None) => self.running.push((job, pending)),
                 (OwnJob::Rebuild, Some((_, Some(Stop::PreEmpted)))) => self.rebuild_at = Some(now),
                 (OwnJob::Rebuild, Some((Err(_), None))) => {
                     _ = self.rebuild_at.get_or_insert(now + RETRY_AFTER)
+                }
+                (OwnJob::Protect(_), Some((_, Some(Stop::PreEmpted)))) => {
+                    self.protect_again.1 = now
+                }
+                (OwnJob::Protect(drives), Some((outcome, None))) => {
+                    self.protect_again.1 = now + RETRY_AFTER;
+                    if let Err(error) = outcome {
+                        let why = format!("the pool isn't safe without it: {error}");
+                        log::warn!("drive {}: {why}", drives[0]);
+                        self.pool.explain_absence(drives[0], why);
+                    }
                 }
                 (_, Some((Err(_), None))) => self.resting_until = now + RETRY_AFTER,
                 _ => {}

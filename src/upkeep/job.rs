@@ -8,7 +8,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{AddOptions, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch};
+use super::{
+    AddOptions, Goal, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch,
+};
 use crate::drive::Directory;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, Ino};
@@ -22,14 +24,35 @@ pub enum Job {
     Status,
     Fsck,
     Scrub,
-    Repair { onto: Vec<OsString>, spread: bool },
-    Replace { old: DriveName, new: OsString },
+    Repair {
+        onto: Vec<OsString>,
+        spread: bool,
+        #[serde(default)]
+        full: bool,
+    },
+    Replace {
+        old: DriveName,
+        new: OsString,
+        #[serde(default)]
+        full: bool,
+    },
+    Protect,
     Offline(DriveName),
     Online(OsString),
-    AddDrive { new: OsString, options: AddOptions },
-    Rebalance { width: Option<usize>, dry_run: bool },
-    RemoveDrive { old: OsString },
-    Inspect { ino: Ino },
+    AddDrive {
+        new: OsString,
+        options: AddOptions,
+    },
+    Rebalance {
+        width: Option<usize>,
+        dry_run: bool,
+    },
+    RemoveDrive {
+        old: OsString,
+    },
+    Inspect {
+        ino: Ino,
+    },
     Set(SettingsChange),
     Upgrade,
 }
@@ -57,13 +80,17 @@ impl Job {
             Job::Status => report(pool.status()),
             Job::Fsck => report(super::fsck(pool, watch)?),
             Job::Scrub => report(super::scrub(pool, watch)?),
-            Job::Repair { onto, spread } => {
-                report(super::repair(pool, &repair_options(onto, *spread), watch)?)
-            }
-            Job::Replace { old, new } => report(super::replace(
+            Job::Repair { onto, spread, full } => report(super::repair(
+                pool,
+                &repair_options(onto, *spread, *full),
+                watch,
+            )?),
+            Job::Protect => report(super::protect(pool, None, watch)?),
+            Job::Replace { old, new, full } => report(super::replace(
                 pool,
                 &old.named(),
                 &Directory::at(new),
+                goal(*full),
                 watch,
             )?),
             Job::Offline(drive) => {
@@ -101,10 +128,11 @@ impl Job {
                 dry_run: false,
             } => super::validate_width(pool, *width),
             Job::RemoveDrive { old } => super::validate_remove_drive(pool, &Directory::at(old)),
-            Job::Repair { onto, spread } => {
-                super::validate_repair(pool, &repair_options(onto, *spread))
+            Job::Repair { onto, spread, full } => {
+                super::validate_repair(pool, &repair_options(onto, *spread, *full))
             }
-            Job::Replace { old, new } => {
+            Job::Protect => super::validate_protect(pool),
+            Job::Replace { old, new, .. } => {
                 super::validate_replace(pool, &old.named(), &Directory::at(new))
             }
             Job::Set(change) => pool.validate_settings(*change),
@@ -125,6 +153,7 @@ impl Job {
             | Job::Upgrade
             | Job::Repair { .. }
             | Job::Replace { .. }
+            | Job::Protect
             | Job::Offline(_)
             | Job::Online(_)
             | Job::AddDrive { .. }
@@ -148,8 +177,9 @@ impl Job {
             Job::Repair {
                 onto,
                 spread: false,
+                ..
             } if onto.is_empty() => ("repair", Urgency::Ordinary),
-            Job::Repair { .. } | Job::Replace { .. } => ("repair", Urgency::Rebuild),
+            Job::Repair { .. } | Job::Replace { .. } | Job::Protect => ("repair", Urgency::Rebuild),
             Job::AddDrive { .. } => ("add-drive", Urgency::Ordinary),
             Job::Rebalance { .. } => ("rebalance", Urgency::Ordinary),
             Job::RemoveDrive { .. } => ("remove-drive", Urgency::Ordinary),
@@ -168,6 +198,7 @@ impl Job {
             Job::Replace {
                 old: DriveName::Path(old),
                 new,
+                ..
             } => vec![old.into(), new.into()],
             Job::Replace { new: dir, .. }
             | Job::Online(dir)
@@ -178,10 +209,15 @@ impl Job {
     }
 }
 
-fn repair_options(onto: &[OsString], spread: bool) -> RepairOptions {
+fn goal(full: bool) -> Goal {
+    if full { Goal::Columns } else { Goal::Safety }
+}
+
+fn repair_options(onto: &[OsString], spread: bool, full: bool) -> RepairOptions {
     RepairOptions {
         onto: onto.iter().map(Directory::at).collect(),
         spread,
+        goal: goal(full),
         ..RepairOptions::default()
     }
 }

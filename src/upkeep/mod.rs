@@ -11,6 +11,7 @@ mod healer;
 mod inspect;
 mod job;
 mod paths;
+mod protect;
 mod rebuild;
 mod repair;
 mod replace;
@@ -31,6 +32,8 @@ pub use growth::{
 pub use healer::Healer;
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use job::{DriveName, Job, report};
+pub use protect::{protect, validate_protect};
+pub use rebuild::{Goal, fill_in};
 pub use repair::{DriveAt, RepairOptions, repair, validate_repair};
 pub use replace::{Named, replace, validate_replace};
 pub use room::make_room;

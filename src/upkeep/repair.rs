@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, validate_evacuation, warn_of_shared_disk};
-use super::rebuild::rebuild;
+use super::rebuild::{Goal, rebuild};
 use super::steps::{blocks_with, move_block};
 use super::watch::{Phase, Watch, changing_drives};
 use crate::drive::{Directory, Drive};
@@ -24,6 +24,8 @@ pub struct RepairOptions {
     pub onto: Vec<Arc<dyn Drive>>,
     /// Rebuild lost drives into the free space of the rest.
     pub spread: bool,
+    /// For `onto`. Any other repair makes the columns whole.
+    pub goal: Goal,
     /// For a look at the recorded path of each drive that is down.
     pub drive_at: DriveAt,
 }
@@ -33,6 +35,7 @@ impl Default for RepairOptions {
         RepairOptions {
             onto: Vec::new(),
             spread: false,
+            goal: Goal::default(),
             drive_at: Arc::new(|path| Directory::at(path)),
         }
     }
@@ -226,7 +229,11 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         return super::fsck(pool, watch);
     }
     pool.view(|state| state.check_writable())?;
-    findings.rebuilt_bytes = rebuild(pool, watch)?;
+    let goal = match options.onto.is_empty() || options.spread {
+        true => Goal::Columns,
+        false => options.goal,
+    };
+    findings.add_rebuilt(rebuild(pool, goal, watch)?);
     if options.spread {
         let width = || pool.view(|state| Ok(state.settings().width));
         let before = width()?;
@@ -246,7 +253,7 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
 /// Goes on with a rebuild that was begun. It reads only what that takes.
 pub fn resume_rebuild(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
-    findings.rebuilt_bytes = rebuild(pool, watch)?;
+    findings.add_rebuilt(rebuild(pool, Goal::Safety, watch)?);
     mend_what_is_known(pool, watch, findings)
 }
 
@@ -275,6 +282,9 @@ pub(super) fn mend_what_is_known(
 }
 
 fn finish(pool: &Arc<Pool>, findings: Findings) -> Result<CheckReport> {
+    for group in pool.groups_with_needless_patches() {
+        pool.drop_patches(group, false)?;
+    }
     while pool.checkpoint_step()? {}
     pool.commit()?;
     pool.release_predecessors()?;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings};
 use super::growth::{hand_over, warn_of_shared_disk};
-use super::rebuild::rebuild;
+use super::rebuild::{Goal, rebuild};
 use super::repair::{mend_what_is_known, unless_beyond_repair};
 use super::watch::{Watch, changing_drives};
 use crate::drive::Drive;
@@ -97,6 +97,7 @@ pub fn replace(
     pool: &Arc<Pool>,
     old: &Named,
     new: &Arc<dyn Drive>,
+    goal: Goal,
     watch: &dyn Watch,
 ) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
@@ -123,6 +124,6 @@ pub fn replace(
         }
     }
     pool.view(|state| state.check_writable())?;
-    findings.rebuilt_bytes += rebuild(pool, watch)?;
+    findings.add_rebuilt(rebuild(pool, goal, watch)?);
     mend_what_is_known(pool, watch, findings)
 }

@@ -1,7 +1,8 @@
 //! The long jobs of a mounted pool: which may run, how far they are, and stopping them.
 //!
 //! One runs at a time. A scrub pauses while a rebuild runs, and a job that the daemon began by
-//! itself makes way for one that the owner asks for.
+//! itself makes way for one that the owner asks for. Long upkeep is a job too, so that it can be
+//! stopped, but it makes way for any other and nobody is told of it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,6 +20,7 @@ const POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
+    Upkeep,
     Scrub,
     Ordinary,
     Rebuild,
@@ -64,9 +66,11 @@ enum Meeting {
 }
 
 fn meet(new: Ticket, old: Ticket) -> Meeting {
-    use Urgency::{Rebuild, Scrub};
+    use Urgency::{Rebuild, Scrub, Upkeep};
     let (is_own, meets_own) = (new.owner == Owner::Daemon, old.owner == Owner::Daemon);
     match (new.urgency, old.urgency) {
+        (Upkeep, _) => Meeting::Refused,
+        (_, Upkeep) => Meeting::PreEmpts,
         (Rebuild, Scrub) => Meeting::Both,
         (Scrub, Rebuild) if is_own || meets_own => Meeting::Both,
         // Any repair begins with what is left to rebuild.
@@ -120,6 +124,10 @@ impl Board {
     fn foremost(&mut self) -> Option<&mut Running> {
         (self.running.iter_mut()).max_by_key(|job| job.ticket.urgency != Urgency::Scrub)
     }
+
+    fn shown(&mut self) -> Option<&mut Running> {
+        (self.foremost()).filter(|job| job.ticket.urgency != Urgency::Upkeep)
+    }
 }
 
 pub struct JobRunner {
@@ -138,7 +146,7 @@ impl JobRunner {
     }
 
     pub fn status(&self) -> Option<JobStatus> {
-        self.board.lock().foremost().map(|job| job.status.clone())
+        self.board.lock().shown().map(|job| job.status.clone())
     }
 
     /// Whether a job of the daemon's own would get its turn.
@@ -151,7 +159,7 @@ impl JobRunner {
     /// Stops the running job, and returns its kind once it has ended.
     pub fn cancel(&self) -> Option<&'static str> {
         let mut board = self.board.lock();
-        let job = board.foremost()?;
+        let job = board.shown()?;
         job.stop = Some(Stop::Cancelled);
         let (number, kind) = (job.number, job.ticket.kind);
         self.changed.notify_all();
@@ -197,7 +205,7 @@ impl JobRunner {
             Err(Error::Interrupted) => stop.or(Some(Stop::Cancelled)),
             _ => None,
         };
-        if has_started {
+        if has_started && ticket.urgency != Urgency::Upkeep {
             self.pool.raise(job_ended(ticket.kind, &outcome, stop));
         }
         self.changed.notify_all();

@@ -48,7 +48,7 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
 }
 
 /// In order of urgency.
-const TASKS: [Task; 12] = [
+const TASKS: [Task; 13] = [
     task(WhileAsleep::Runs, |_, pool| pool.destage_step()),
     task(WhileAsleep::RunsWithBuffers, Scheduler::drain_inline),
     task(WhileAsleep::Runs, |_, pool| {
@@ -59,6 +59,7 @@ const TASKS: [Task; 12] = [
         Ok(pool.sweep_step()?.then_some(Outcome::Done))
     }),
     task(WhileAsleep::Waits, Scheduler::recheck_lost),
+    task(WhileAsleep::Waits, Scheduler::drop_patches),
     task(WhileAsleep::Waits, Scheduler::recount),
     task(WhileAsleep::Waits, Scheduler::compact),
     task(WhileAsleep::Waits, Scheduler::settle),
@@ -82,6 +83,8 @@ pub struct Scheduler {
     lost_after: BlockId,
     /// The groups that are left to recount, and the policy under which they were listed.
     to_recount: (Option<Policy>, Vec<GroupId>),
+    /// The groups whose patches are yet to be looked at, and whether any such had to be kept.
+    patched: (Vec<GroupId>, bool),
     resting_until: [Duration; TASKS.len()],
     checkpoint_resting_until: Duration,
     /// How often a drive had been taken back when it last looked.
@@ -180,6 +183,22 @@ impl Scheduler {
         self.lost_after = block.id;
         pool.check_block(block.id, true)
             .map(|_| Some(Outcome::Done))
+    }
+
+    /// Drops the patches for a drive that has come back.
+    fn drop_patches(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let (groups, has_kept) = &mut self.patched;
+        if groups.is_empty() {
+            if std::mem::take(has_kept) {
+                return Ok(Some(Outcome::Failed));
+            }
+            *groups = pool.groups_with_needless_patches();
+        }
+        let Some(group) = groups.pop() else {
+            return Ok(None);
+        };
+        *has_kept |= !pool.drop_patches(group, false)?;
+        Ok(Some(Outcome::Done))
     }
 
     /// Finishes what a change of policy that was cut short left to do.

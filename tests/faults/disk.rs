@@ -430,7 +430,7 @@ impl Drive for Disk {
         interlude.into_iter().for_each(|act| act());
         let range = offset..offset.saturating_add(buffer.len() as u64);
         let mut state = self.enter(Some(Io::Read(name, range)))?;
-        let is_hidden = state.hides_columns && matches!(name, DriveFile::Column(_));
+        let is_hidden = state.hides_columns && name.holds_data();
         if is_hidden || self.springs(&mut state, Fault::ReadError) {
             return Err(Errno::IO.into());
         }
@@ -467,7 +467,7 @@ impl Drive for Disk {
         let state = &mut *self.enter(Some(Io::Write(name, range)))?;
         let new_bytes =
             (state.files.entry(name).or_default()).unallocated_bytes(offset, bytes.len());
-        let is_refused = state.refuses_columns && matches!(name, DriveFile::Column(_));
+        let is_refused = state.refuses_columns && name.holds_data();
         if is_refused || new_bytes > state.available_bytes() {
             self.machine.count("host had no room", 1);
             return Err(Errno::NOSPC.into());

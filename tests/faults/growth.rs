@@ -169,7 +169,9 @@ impl World {
         self.caches
             .extend(holds(&self.caches, &old).then(|| new.clone()));
         let (named, onto): (_, Arc<dyn Drive>) = (Named::Directory(old.clone()), new);
-        if self.reshape(&|pool, watch| upkeep::replace(pool, &named, &onto, watch).map(drop))? {
+        if self.reshape(&|pool, watch| {
+            upkeep::replace(pool, &named, &onto, upkeep::Goal::Safety, watch).map(drop)
+        })? {
             assert!(World::is_unrecognisable(&old));
             self.forget_disk(&old);
             assert_healthy(&self.rig.fsck()?);

@@ -40,11 +40,11 @@ impl Watch for Unmounting {
 }
 
 impl World {
-    fn healer(&self) -> Healer {
+    pub fn healer(&self) -> Healer {
         self.rig.healer(self.fs().pool(), &[])
     }
 
-    fn is_running(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         !self.rig.machine.is_halted()
     }
 
@@ -54,14 +54,14 @@ impl World {
     }
 
     /// A drive of a pool with no fault, which is faulty from now on.
-    fn only_victim(&mut self) -> Option<Arc<Disk>> {
+    pub fn only_victim(&mut self) -> Option<Arc<Disk>> {
         let is_calm = self.faulty.is_empty() && self.mounted_writable && !self.may_be_full;
         let disk = is_calm.then(|| self.victim())?;
         self.state_of(&disk).map(|_| disk)
     }
 
     /// Upkeep and the checks leave a drive alone while it sleeps.
-    fn wake_drives(&self) -> Result<()> {
+    pub fn wake_drives(&self) -> Result<()> {
         let pool = self.fs().pool();
         if pool.view(|state| Ok(state.members().any_asleep()))? {
             pool.mend_metadata(|_, _| Ok(()))?;
@@ -69,7 +69,7 @@ impl World {
         Ok(())
     }
 
-    fn use_a_little(&mut self) -> Result<()> {
+    pub fn use_a_little(&mut self) -> Result<()> {
         for _ in 0..self.rng.u8(..4) {
             let uses = [
                 World::create_file,
@@ -83,7 +83,7 @@ impl World {
         Ok(())
     }
 
-    fn let_pass(&mut self, healer: &mut Healer, seconds: u64) -> Result<()> {
+    pub fn let_pass(&mut self, healer: &mut Healer, seconds: u64) -> Result<()> {
         healer.step()?;
         self.rig.clock.advance(Duration::from_secs(seconds));
         healer.step().and_then(|()| healer.step())

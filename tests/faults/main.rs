@@ -10,6 +10,7 @@ mod hosts;
 mod image;
 mod model;
 mod operations;
+mod patches;
 mod reports;
 mod rig;
 mod settings;

@@ -17,7 +17,10 @@ impl World {
     pub fn check_status(&mut self) -> Result<()> {
         let status = self.fs().pool().status();
         self.check_health(status.health);
-        if status.tolerates == Some(1) {
+        if let Some(count @ 1..) = status
+            .tolerates
+            .filter(|_| status.health != Health::Healthy)
+        {
             use DriveState::{Failed, Lost, Offline};
             let is_down = |disk: &Arc<Disk>| {
                 let mut drives = status.drives.iter();
@@ -26,11 +29,11 @@ impl World {
                 })
             };
             let up = self.rig.disks.iter().filter(|disk| !is_down(disk));
-            self.lose_in_a_copy(
-                up.cloned().collect(),
-                1,
-                "degraded pool lost the one drive that it tolerates",
-            );
+            let outcome = match count {
+                1 => "degraded pool lost the one drive that it tolerates",
+                _ => "protected pool lost two more drives",
+            };
+            self.lose_in_a_copy(up.cloned().collect(), count, outcome);
         }
         Ok(())
     }

@@ -96,8 +96,8 @@ impl Rig {
     pub fn repair_options(&self, onto: &[Arc<Disk>]) -> RepairOptions {
         RepairOptions {
             onto: as_drives(onto),
-            spread: false,
             drive_at: self.drive_at(),
+            ..RepairOptions::default()
         }
     }
 

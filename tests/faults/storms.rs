@@ -19,7 +19,7 @@ use crate::world::{CAPACITY_BYTES, World};
 
 type Job = fn(&mut World, &Arc<Pool>) -> Result<Option<CheckReport>>;
 
-const JOBS: [(&str, Job); 7] = [
+const JOBS: [(&str, Job); 9] = [
     ("scrub", |_, pool| upkeep::scrub(pool, &()).map(Some)),
     ("repair", |world, pool| {
         upkeep::repair(pool, &world.rig.repair_options(&[]), &()).map(Some)
@@ -27,6 +27,12 @@ const JOBS: [(&str, Job); 7] = [
     ("repair onto", |world, pool| {
         let onto: Vec<Arc<Disk>> = (0..world.rng.u8(1..=2)).map(|_| world.plug_in()).collect();
         upkeep::repair(pool, &world.rig.repair_options(&onto), &()).map(Some)
+    }),
+    ("protect", |_, pool| {
+        upkeep::protect(pool, None, &()).map(Some)
+    }),
+    ("fill in", |_, pool| {
+        upkeep::fill_in(pool, &()).map(|_| None)
     }),
     ("spread", |world, pool| {
         let mut options = world.rig.repair_options(&[]);

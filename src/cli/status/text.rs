@@ -10,7 +10,7 @@ use crate::cli::target::Target;
 use crate::drive::label::FORMAT_VERSION;
 use crate::error::shown;
 use crate::meta::Role;
-use crate::pool::{DriveStatus, Health, JobStatus, Status};
+use crate::pool::{DriveStatus, Health, JobStatus, Status, TOLERATED};
 use crate::units::{format_duration, format_size};
 
 const BAR_CELLS: u64 = 30;
@@ -61,6 +61,9 @@ fn headline(status: &Status, target: &Target) -> String {
             )
         }
         (_, None) => "Too few drives are left to rebuild the rest.".to_owned(),
+        _ if status.tolerates == Some(TOLERATED) => {
+            "It is protected: any two more drives may be lost.".to_owned()
+        }
         (_, Some(0)) => "Losing one more drive may lose data.".to_owned(),
         _ if status.damaged_blocks > 0 => {
             format!("To be mended: {}.", count(status.damaged_blocks, "block"))
@@ -94,6 +97,7 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
         (drive.role == Role::Q, "parity Q"),
         (drive.holds_metadata, "metadata"),
         (drive.asleep, "asleep"),
+        (drive.protected, "protected"),
     ];
     let counts = [
         (drive.read_errors, "read error"),
@@ -105,6 +109,9 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
     let counts = counts.into_iter().filter(|(number, _)| *number > 0);
     let mut notes: Vec<String> = flags.map(|(_, note)| note.to_owned()).collect();
     notes.extend(counts.map(|(number, noun)| count(number, noun)));
+    if drive.unfilled_bytes > 0 {
+        notes.push(format!("{} to fill in", format_size(drive.unfilled_bytes)));
+    }
     if drive.seconds_asleep > 0 {
         let slept = format_duration(Duration::from_secs(drive.seconds_asleep));
         notes.push(format!("slept {slept}"));
@@ -156,6 +163,16 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
                 count(tolerates as u64, "more drive")
             ),
         ));
+    }
+    if status.patch_bytes > 0 {
+        let mut patches = format!("{} stand in for lost columns", size(status.patch_bytes));
+        if status.unfilled_bytes > 0 {
+            patches += &format!(
+                "; upkeep has {} left to fill in",
+                size(status.unfilled_bytes)
+            );
+        }
+        facts.push(("Patches", patches));
     }
     facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));
     facts.push(("Scrub", last_scrub(status.last_scrub)));

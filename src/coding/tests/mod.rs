@@ -3,6 +3,7 @@
 mod format;
 mod frames;
 mod losses;
+mod patches;
 mod plans;
 
 use super::*;

@@ -108,7 +108,7 @@ impl DriveHandle {
         }
         track.counters.writes += 1;
         track.counters.bytes_written += len_bytes;
-        if matches!(file, DriveFile::Column(_)) {
+        if file.holds_data() {
             track.counters.column_bytes_written += len_bytes;
         }
         Ok(())
@@ -255,5 +255,4 @@ impl DriveHandle {
         files.sort();
         Ok(files)
     }
-
 }

@@ -215,7 +215,7 @@ impl DriveHandle {
         self.now() < self.track.lock().slow_until || self.is_stalled_for(STALLED_AFTER)
     }
 
-    fn is_stalled_for(&self, time: Duration) -> bool {
+    pub(super) fn is_stalled_for(&self, time: Duration) -> bool {
         self.host.threads && self.queues.stalled_for() >= time && !self.is_waking()
     }
 

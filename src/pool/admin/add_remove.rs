@@ -186,10 +186,9 @@ fn remove_member(
         return Ok(None);
     };
     if member.holds_log()
-        || state
-            .groups()
-            .rows()
-            .any(|group| group.drives.contains(&id))
+        || state.groups().rows().any(|group| {
+            group.drives.contains(&id) || group.patches.is_some_and(|file| file.home == id)
+        })
     {
         let name = member.name();
         return Err(Error::Unwritable(format!(

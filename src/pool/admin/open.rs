@@ -172,6 +172,7 @@ impl Pool {
         }
         state.members.set_standby(options.standby_after);
         drop(state);
+        (pool.read_ahead.lock()).spare_drives(options.standby_after.is_some());
         Ok(pool)
     }
 }
@@ -198,10 +199,10 @@ fn load(scan: &Scan, history: &History, options: &OpenOptions) -> Result<(Db, Fo
     Ok((db, found, members))
 }
 
-/// Refuses, or warns, according to how many drives are lost. With more than two, the commit
+/// Refuses, or warns, according to how many drives are lost. With more than two that the pool wasn't protected from, the commit
 /// that was found may not be the newest.
 fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Result<()> {
-    let (lost, names) = (members.down_count(), members.name_down());
+    let (lost, names) = (members.losses(), members.name_down());
     let is_in_doubt = |member: &&Member| !member.is_down() && member.is_among(&found.in_doubt);
     let in_doubt: Vec<&Member> = members.iter().filter(is_in_doubt).collect();
     let needs_newest = !matches!(options.access, Access::Rescue | Access::Check);
@@ -215,13 +216,14 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
         )));
     }
     if lost <= TOLERATED {
-        if lost > 0 && options.access == Access::Write {
+        if members.down_count() > 0 && options.access == Access::Write {
             log::warn!(
                 "the pool is degraded without {names}; bring back what is missing, or rebuild it with `mendfs repair` and --onto"
             );
         }
         return Ok(());
     }
+    let lost = members.down_count();
     if needs_newest {
         return Err(Error::Refused(format!(
             "{lost} drives are lost, and a pool survives two: {names}; bring one back, or mount with -o rescue to read what is left"

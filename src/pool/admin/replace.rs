@@ -129,10 +129,9 @@ impl Pool {
             return Ok(None);
         };
         let handle = DriveHandle::new(drive.clone(), &self.host);
-        let is_column = |file: &DriveFile| matches!(file, DriveFile::Column(_));
         let is_wanted = self.wants_predecessors()?
             && (handle.queue_read(DriveHandle::files).wait())
-                .is_ok_and(|files| files.iter().any(is_column));
+                .is_ok_and(|files| files.iter().any(|file| file.holds_data()));
         let mut state = self.state.lock();
         if is_wanted && state.members.take_back_predecessor(label.drive, handle) {
             let path = shown(drive.path());
@@ -161,7 +160,7 @@ fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>>
     let lost = state
         .members
         .iter()
-        .filter(|member| member.is_unreachable())
+        .filter(|member| member.is_unreachable() && !member.is_written_off())
         .count();
     if lost > TOLERATED && !pairs.is_empty() {
         return Err(Error::Refused(format!(
@@ -189,14 +188,16 @@ fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>>
     Ok(handles)
 }
 
-/// Whether a drive still has a column that its group couldn't do without, if all of
+/// Whether a drive still has a column or patches that its group couldn't do without, if all of
 /// `replaced` were gone.
 fn is_needed(state: &State, drive: DriveId, replaced: &[DriveId]) -> bool {
     state.groups().rows().any(|group: &Group| {
         let readable =
             group.columns_where(|id| state.members.readable(id).is_some()) & !group.missing;
         let kept = readable & !group.columns_where(|id| replaced.contains(&id));
-        readable & group.columns_where(|id| id == drive) != 0
+        let has_patches =
+            group.patch_home() == Some(drive) && state.members.readable(drive).is_some();
+        (has_patches || readable & group.columns_where(|id| id == drive) != 0)
             && kept.count_ones() as usize + TOLERATED < group.drives.len()
     })
 }

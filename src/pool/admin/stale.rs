@@ -19,12 +19,30 @@ use crate::pool::stripe::{TOLERATED, scheme_of};
 /// The length of each column on one drive. Those that gave an error are left out.
 type Lengths = BTreeMap<GroupId, u64>;
 
+fn length_of(drive: &DriveHandle, file: DriveFile) -> Option<u64> {
+    match drive.len_bytes(file) {
+        Ok(len_bytes) => Some(len_bytes),
+        Err(error) => (error.kind() == ErrorKind::NotFound).then_some(0),
+    }
+}
+
 fn measure(drive: &DriveHandle, groups: Vec<GroupId>) -> io::Result<Lengths> {
-    let length = |group: GroupId| match drive.len_bytes(DriveFile::Column(group)) {
-        Ok(len_bytes) => Some((group, len_bytes)),
-        Err(error) => (error.kind() == ErrorKind::NotFound).then_some((group, 0)),
-    };
+    let length = |group: GroupId| Some((group, length_of(drive, DriveFile::Column(group))?));
     Ok(groups.into_iter().filter_map(length).collect())
+}
+
+/// Starts to find out whether any file of patches that counts on a drive is too short.
+fn ask_about_patches(pool: &Pool, id: DriveId, drive: &Arc<DriveHandle>) -> Request<bool> {
+    let state = pool.state.lock();
+    let on_it = (state.groups().rows()).filter(|group| group.patch_home() == Some(id));
+    let files: Vec<(GroupId, u64)> =
+        (on_it.filter_map(|group| Some((group.id, group.patches?.len_bytes)))).collect();
+    drop(state);
+    drive.queue_read(move |drive| {
+        Ok(files.into_iter().any(|(group, expected_bytes)| {
+            length_of(drive, DriveFile::Patches(group)).is_some_and(|bytes| bytes < expected_bytes)
+        }))
+    })
 }
 
 /// Where a block's last symbol ends in each of its columns.
@@ -110,7 +128,7 @@ pub(super) fn lacks_data(
             return Ok(true);
         }
     }
-    Ok(false)
+    (ask_about_patches(pool, id, drive).wait()).map_err(Error::at(drive.path()))
 }
 
 pub(super) fn mark_stale(member: &mut Member) {
@@ -135,6 +153,7 @@ pub(super) fn find_stale_drives(
     let mut columns: BTreeMap<DriveId, Vec<GroupId>> = BTreeMap::new();
     for group in state.groups().rows() {
         (group.drives.iter()).for_each(|drive| columns.entry(*drive).or_default().push(group.id));
+        (group.patch_home().iter()).for_each(|home| _ = columns.entry(*home).or_default());
     }
     let mut stale: BTreeSet<DriveId> = outdated
         .iter()
@@ -146,12 +165,18 @@ pub(super) fn find_stale_drives(
     let drives: Vec<(DriveId, Arc<DriveHandle>, Vec<GroupId>)> =
         columns.into_iter().filter_map(with_handle).collect();
     drop(state);
+    let of_patches: Vec<(DriveId, Request<bool>)> = (drives.iter())
+        .map(|(id, drive, _)| (*id, ask_about_patches(pool, *id, drive)))
+        .collect();
     let requests: Vec<(DriveId, Request<Lengths>)> = (drives.into_iter())
         .map(|(id, drive, groups)| (id, drive.queue_read(|drive| measure(drive, groups))))
         .collect();
     let mut lengths: BTreeMap<DriveId, Lengths> = (requests.into_iter())
         .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
         .collect();
+    stale.extend(
+        (of_patches.into_iter()).filter_map(|(id, request)| request.wait().ok()?.then_some(id)),
+    );
 
     let mut state = pool.state.lock();
     if all_will_be_read {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::tolerance::{MAX_COUNTED_BLOCKS, is_denied, losses_tolerated};
+use super::tolerance::{MAX_COUNTED_BLOCKS, is_denied, is_protected, losses_tolerated};
 use crate::coding::{Code, Compression, Mode};
 use crate::drive::{Condition, Counters, DriveHandle, Stage, check_all};
 use crate::ids::{BlockId, DriveId};
@@ -87,6 +87,12 @@ pub struct DriveStatus {
     /// Why it is out of use, if that is known.
     #[serde(default)]
     pub note: Option<String>,
+    /// It is out of use, and the pool has been made safe without it.
+    #[serde(default)]
+    pub protected: bool,
+    /// What it lacks of its columns, which patches stand in for.
+    #[serde(default)]
+    pub unfilled_bytes: u64,
 }
 
 /// The job that a daemon is running, and how far its present phase has come.
@@ -135,6 +141,12 @@ pub struct Status {
     /// File bytes that wait on the cache drives.
     pub buffered_bytes: u64,
     pub read_cache_bytes: u64,
+    /// Part of `raw_bytes`.
+    #[serde(default)]
+    pub patch_bytes: u64,
+    /// The sum over the drives.
+    #[serde(default)]
+    pub unfilled_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,
     pub modes: Modes,
@@ -177,11 +189,13 @@ impl Pool {
         let metadata_bytes = state.log_budget().len_bytes() * replicas as u64;
         let pending_bytes = state.db.counter(Counter::InlineBytes) + state.dirty.bytes() as u64;
         let [l, m, h] = Mode::ALL.map(|mode| sums.usage.payload_bytes[mode.index()]);
-        let health = health(state, &drives, damaged_blocks, lost_blocks);
-        let tolerates = match health {
-            Health::Healthy => TOLERATED,
-            _ if lost_blocks > 0 => 0,
-            _ => losses_tolerated(state, None)
+        let unprotected = drives.iter().filter(|drive| !drive.protected);
+        let is_safe = health(state, unprotected, damaged_blocks, lost_blocks) == Health::Healthy;
+        let health = health(state, drives.iter(), damaged_blocks, lost_blocks);
+        let tolerates = match is_safe {
+            true => TOLERATED,
+            false if lost_blocks > 0 => 0,
+            false => losses_tolerated(state, None)
                 .unwrap_or(0)
                 .min(TOLERATED - 1),
         };
@@ -206,7 +220,9 @@ impl Pool {
             logical_bytes: sums.usage.live_bytes + pending_bytes,
             pending_bytes,
             compressed_bytes: l + m + h,
-            raw_bytes: sums.usage.raw_bytes + metadata_bytes,
+            raw_bytes: sums.usage.raw_bytes + sums.patch_bytes + metadata_bytes,
+            patch_bytes: sums.patch_bytes,
+            unfilled_bytes: drives.iter().map(|drive| drive.unfilled_bytes).sum(),
             metadata_bytes,
             buffered_bytes: sums.buffered.live_bytes,
             read_cache_bytes: state
@@ -267,7 +283,12 @@ impl Pool {
 }
 
 /// Healthy means that any two drives may go now.
-fn health(state: &State, drives: &[DriveStatus], damaged_blocks: u64, lost_blocks: u64) -> Health {
+fn health<'a>(
+    state: &State,
+    mut drives: impl Iterator<Item = &'a DriveStatus>,
+    damaged_blocks: u64,
+    lost_blocks: u64,
+) -> Health {
     let lacks_data = |drive: &DriveStatus| {
         matches!(
             drive.state,
@@ -276,11 +297,12 @@ fn health(state: &State, drives: &[DriveStatus], damaged_blocks: u64, lost_block
     };
     if lost_blocks > 0
         || state.db.failure().is_some()
-        || state.members.down_count() > TOLERATED
+        || state.members.losses() > TOLERATED
         || !state.members.with_damaged_metadata().is_empty()
     {
         Health::Damaged
-    } else if drives.iter().any(lacks_data)
+    } else if drives.any(lacks_data)
+        || state.space.safety_awaits_commit()
         || damaged_blocks > 0
         || state.log_budget().lacks_replicas()
         || state.members.iter().any(is_denied)
@@ -331,6 +353,8 @@ fn drive_status(state: &State, member: &Member) -> DriveStatus {
         bytes_read: counters.bytes_read,
         bytes_written: counters.bytes_written,
         note: member.note(),
+        protected: is_protected(state, member),
+        unfilled_bytes: state.groups().on_drive(row.id).unfilled_bytes,
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),
     }
 }

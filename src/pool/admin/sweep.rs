@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::drive::{DriveFile, DriveHandle, drain_all};
 use crate::error::Result;
 use crate::ids::GroupId;
-use crate::meta::{Counter, Db};
+use crate::meta::{Counter, Db, Group};
 use crate::pool::Pool;
 use crate::pool::journal::Journal;
 use crate::pool::state::State;
@@ -18,7 +18,7 @@ pub(super) fn begin_sweep(db: &mut Db) {
     db.set_counter(Counter::LastUnsweptGroup, db.counter(Counter::LastGroup));
 }
 
-/// Deletes the logs and columns among a drive's files that neither the pool as it is nor its
+/// Deletes the logs, columns and patches among a drive's files that neither the pool as it is nor its
 /// last commit names.
 pub(super) fn remove_leftovers(
     journal: &mut Journal,
@@ -32,8 +32,12 @@ pub(super) fn remove_leftovers(
     };
     let mut is_needed = |file: &DriveFile| match *file {
         DriveFile::Log(generation) => journal.chain().contains(generation),
-        DriveFile::Column(id) => {
-            (state.groups().row(id)).is_ok_and(|group| group.drives.contains(&member.id()))
+        DriveFile::Column(id) | DriveFile::Patches(id) => {
+            let names_it = |group: &Group| match file {
+                DriveFile::Column(_) => group.drives.contains(&member.id()),
+                _ => group.patches.is_some_and(|file| file.home == member.id()),
+            };
+            state.groups().row(id).is_ok_and(names_it)
                 || state.space.reclaimer().will_remove_column_of(id)
                 || journal.cut().frees_column_of(id)
         }

@@ -15,11 +15,22 @@ pub(super) fn is_denied(member: &Member) -> bool {
     (member.obstacle()).is_some_and(|obstacle| obstacle.cause == Cause::Permission)
 }
 
-/// The most columns that any block lacks, if the drives in `absent` give none.
+/// How many of its two losses a block has had, if the drives in `absent` give nothing. With a
+/// patch, the loss of its column isn't one, and that of its home is.
+fn losses_of(group: &Group, absent: &[DriveId], missing: u32, skipped: u32) -> u32 {
+    let out = group.missing | group.columns_where(|id| absent.contains(&id));
+    let lacking = (out & !group.covered | missing) & !skipped;
+    let is_one_more = |home: DriveId| {
+        absent.contains(&home) && lacking & group.columns_where(|id| id == home) == 0
+    };
+    let needs_patch = out & group.patched() & !skipped != 0;
+    lacking.count_ones() + u32::from(needs_patch && group.patch_home().is_some_and(is_one_more))
+}
+
+/// The most losses that any block has had, if the drives in `absent` give nothing.
 fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
-    let in_group = |group: &Group| group.missing | group.columns_where(|id| absent.contains(&id));
-    let of_groups = state.groups().rows().map(in_group);
-    let worst = of_groups.map(u32::count_ones).max().unwrap_or(0);
+    let of_groups = (state.groups().rows()).map(|group| losses_of(group, absent, 0, 0));
+    let worst = of_groups.max().unwrap_or(0);
     let marked = |condition: BlockCondition| {
         (state
             .db
@@ -31,11 +42,16 @@ fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
         .concat();
     let of_blocks = marked.iter().filter_map(|block| {
         let group = state.groups().row(block.group).ok()?;
-        Some(((in_group(group) | block.missing) & !block.skipped).count_ones())
+        Some(losses_of(group, absent, block.missing, block.skipped))
     });
     // Damage that isn't known in detail is taken to be on yet another drive.
     let has_more = marked.len() >= MAX_COUNTED_BLOCKS || !state.unrecorded_damage.is_empty();
     of_blocks.fold(worst + u32::from(has_more), u32::max) as usize
+}
+
+/// Whether a drive is down, and nothing needs it for its safety.
+pub(super) fn is_protected(state: &State, member: &Member) -> bool {
+    member.is_written_off() && state.groups().on_drive(member.id()).needed_files == 0
 }
 
 /// How many drives may go besides `without`. `None` if too many are gone already.
@@ -54,8 +70,13 @@ pub(super) fn losses_tolerated(state: &State, without: Option<DriveId>) -> Optio
         out.map(Member::id).collect()
     };
     let damaged = members.with_damaged_metadata();
-    // Opening a pool counts every drive, whatever it holds.
-    let for_opening = ids_where(&|member| damaged.contains(&member.id())).len()
+    // Opening a pool counts every drive, whatever it holds, unless it is written off.
+    let written_off = members.down_count() - members.losses();
+    let for_opening = ids_where(&|member| damaged.contains(&member.id())).len() - written_off
         + usize::from(damaged.is_empty() && state.log_budget().lacks_replicas());
-    TOLERATED.checked_sub(for_opening.max(columns_lacking(state, &ids_where(&Member::is_stale))))
+    let worst = for_opening.max(columns_lacking(state, &ids_where(&Member::is_stale)));
+    // A crash would go back to before the latest patches.
+    let for_crash =
+        usize::from(state.space.safety_awaits_commit()) * members.down_count().clamp(1, TOLERATED);
+    TOLERATED.checked_sub(worst.max(for_crash))
 }

@@ -34,6 +34,11 @@ pub(super) fn require(state: &State, features: Features, what: &str) -> Result<(
 }
 
 impl Pool {
+    /// Fails if the pool must be upgraded before it can do `what`.
+    pub fn require(&self, features: Features, what: &str) -> Result<()> {
+        self.view(|state| require(state, features, what))
+    }
+
     /// Refuses what [`Pool::upgrade`] would, and changes nothing.
     pub fn validate_upgrade(&self) -> Result<()> {
         self.view(|state| match state.db.features().has(Features::ALL) {

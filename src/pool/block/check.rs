@@ -6,12 +6,10 @@
 
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use super::faults::{count_faults, note_faults, record};
-use super::scan::scan_group;
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Client, Condition, DriveFile, Request, evict_all};
+use crate::drive::{Client, Condition, Request};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::Counter;
@@ -41,29 +39,6 @@ impl Pool {
         location
             .map(|location| check(self, &location, mend))
             .transpose()
-    }
-
-    /// Checks a group's blocks as the disks hold them, not as the hosts have them cached.
-    pub fn check_group(
-        self: &Arc<Self>,
-        group: GroupId,
-        mend: bool,
-        each: impl FnMut(CheckResult) -> Result<()>,
-    ) -> Result<()> {
-        let state = self.state.lock();
-        let drives = state
-            .groups()
-            .row(group)
-            .map(|row| state.members.present_in(row));
-        drop(state);
-        evict_all(&drives.unwrap_or_default(), DriveFile::Column(group));
-        let pool = self.clone();
-        scan_group(
-            self,
-            group,
-            move |location| check(&pool, &location, mend),
-            each,
-        )
     }
 
     /// Notes that the groups from `first` up to `next` have been checked and mended, or with
@@ -151,12 +126,12 @@ fn read_columns(pool: &Pool, location: &BlockLocation) -> Result<Vec<Option<Chec
     Ok(columns)
 }
 
-fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResult> {
+pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResult> {
     let (block, scheme) = (&location.block, location.scheme);
     let columns = read_columns(pool, location)?;
     let mut result = CheckResult {
         block: block.id,
-        raw_bytes: scheme.column_bytes(block.payload_bytes) * columns.len() as u64,
+        raw_bytes: scheme.column_bytes(block.payload_bytes) * scheme.width() as u64,
         ..CheckResult::default()
     };
     // A sound block, which is nearly every one, never pays for this.
@@ -170,14 +145,14 @@ fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResul
         salvage.obstacle().map_or(Ok(()), Err)?;
         result.lost = true;
     }
-    let mut missing = block.missing;
+    let (mut whole, mut lacking): (u32, u32) = (0, 0);
     for (column, at) in location.columns.iter().enumerate() {
         let Some(read) = &columns[column] else {
             continue;
         };
         // A column that is marked as missing is rewritten even if it reads well. After a
         // failed sync, the host's cache may have bytes that the disk hasn't.
-        let cells = (0..scheme.rows()).map(|row| Cell { column, row });
+        let cells = scheme.cells_in(column);
         let bad: Vec<Cell> = cells
             .filter(|cell| location.is_missing(column) || !is_good(*cell))
             .collect();
@@ -191,14 +166,26 @@ fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResul
                 let is_unreadable = read.fault_in(cell.row) == Some(Fault::Unreadable);
                 page_write(location, &salvage, *cell, is_unreadable)
             };
-            mended = rewrite(pool, location, at, bad.iter().filter_map(write).collect());
+            mended = rewrite(
+                pool,
+                location,
+                column,
+                bad.iter().filter_map(write).collect(),
+            );
         }
-        result.damaged.insert(at.drive, bad.len() as u64);
+        *result.damaged.entry(at.drive).or_default() += bad.len() as u64;
         result.mended += mended;
-        missing = missing & !(1 << at.index) | u32::from(mended < bad.len() as u64) << at.index;
+        // A patch shares its column's mark, and mending it says nothing of that column.
+        whole |= u32::from(!location.is_patch(column)) << at.index;
+        lacking |= u32::from(mended < bad.len() as u64) << at.index;
     }
     if mend {
-        record(pool, location, missing, result.lost)?;
+        record(
+            pool,
+            location,
+            block.missing & !whole | lacking,
+            result.lost,
+        )?;
         pool.state.lock().unrecorded_damage.remove(&block.id);
     }
     Ok(result)
@@ -208,10 +195,11 @@ fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result<CheckResul
 fn rewrite(
     pool: &Pool,
     location: &BlockLocation,
-    at: &ColumnLocation,
+    column: usize,
     mut writes: Vec<(u64, Vec<u8>)>,
 ) -> u64 {
-    let (file, symbols) = (location.file(), writes.len() as u64);
+    let (at, file) = (&location.columns[column], location.file(column));
+    let symbols = writes.len() as u64;
     let Some(drive) = at.handle.as_ref().filter(|_| symbols > 0) else {
         return 0;
     };

@@ -1,10 +1,12 @@
 //! Work on one stored block at a time: checking it, mending it, and coding it anew.
 
 mod check;
+mod checker;
 mod faults;
 mod recode;
 mod scan;
 
 pub use check::{CheckResult, heal};
+pub use checker::Checker;
 pub use recode::{Outcome, load_payload};
-pub use scan::scan_group;
+pub use scan::{BlockJob, Scan, Step};

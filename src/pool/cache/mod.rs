@@ -4,6 +4,7 @@
 //! Both find data by something that names bytes which never change. So no write has to
 //! invalidate either, and a stale entry can only miss.
 
+mod far_ahead;
 mod read_ahead;
 mod read_cache;
 mod store;

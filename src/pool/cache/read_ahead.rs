@@ -1,4 +1,7 @@
 //! Reading ahead of sequential readers, a whole extent at a time.
+//!
+//! The next few extents are read and checked in the daemon's memory. For a fast stream, those
+//! further on are [loaded](super::far_ahead) into the hosts' caches.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -7,16 +10,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::far_ahead::FarAhead;
 use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
 use crate::host::about_to_wait;
 use crate::ids::Ino;
 use crate::meta::{Content, Db, Extent};
+use crate::pool::stripe::Loading;
 
-const MAX_STREAMS: usize = 16;
+const MAX_STREAMS: usize = 32;
 const MAX_CACHED_BYTES: usize = 64 << 20;
 const MAX_PREFETCHES: usize = 64;
 const MAX_WINDOW_BYTES: u64 = 24 << 20;
+/// How far ahead one stream loads, and all of them together.
+const MAX_FAR_BYTES: u64 = 128 << 20;
+const ALL_FAR_BYTES: u64 = 512 << 20;
+const MAX_LOADS_AT_ONCE: usize = 256;
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
 /// The kernel sends a stream's large reads in parallel, so slightly out of order.
@@ -57,6 +66,8 @@ struct Stream {
     run_bytes: u64,
     /// The extents before this offset have been prefetched, or aren't worth it.
     ahead: u64,
+    last_read: Duration,
+    far: FarAhead,
 }
 
 #[derive(Default)]
@@ -65,9 +76,27 @@ pub struct ReadAhead {
     streams: VecDeque<Stream>,
     /// Each with the time of its last use.
     prefetches: Vec<(Prefetch, Duration)>,
+    /// Drives may sleep, so a stream must show that it is fast before it gets more of them.
+    spares_drives: bool,
+    /// When one last did. The next file of a large copy needn't show it again.
+    last_fast: Option<Duration>,
+}
+
+fn is_worth_reading_ahead(extent: &Extent) -> bool {
+    extent.len_bytes > MAX_FRAME_BYTES && matches!(extent.content, Content::Frames { .. })
 }
 
 impl ReadAhead {
+    pub fn spare_drives(&mut self, spares_drives: bool) {
+        self.spares_drives = spares_drives;
+    }
+
+    /// What is bringing an extent into the hosts' caches, if anything is.
+    pub fn loading(&self, extent: &Extent) -> Option<Arc<Loading>> {
+        let mut streams = (self.streams.iter()).filter(|stream| stream.ino == extent.ino);
+        streams.find_map(|stream| stream.far.find(extent))
+    }
+
     pub fn find(&mut self, extent: &Extent, now: Duration) -> Option<Prefetch> {
         let (prefetch, last_use) = self
             .prefetches
@@ -78,7 +107,7 @@ impl ReadAhead {
     }
 
     /// Takes out the stream that a read continues, or starts one.
-    fn stream_of(&mut self, ino: Ino, range: &Range<u64>) -> Stream {
+    fn stream_of(&mut self, ino: Ino, range: &Range<u64>, now: Duration) -> Stream {
         let len_bytes = range.end - range.start;
         let tolerance = if len_bytes >= MAX_FRAME_BYTES as u64 {
             REORDER_BYTES
@@ -92,18 +121,56 @@ impl ReadAhead {
             .iter()
             .position(continued)
             .and_then(|at| self.streams.remove(at));
-        let stream = found.unwrap_or(Stream {
+        let follows_fast = self.last_fast.is_some_and(|last| now < last + STALE_AFTER);
+        let mut stream = found.unwrap_or_else(|| Stream {
             ino,
             next: 0,
             run_bytes: 0,
             ahead: 0,
+            last_read: now,
+            far: FarAhead::new(!self.spares_drives || follows_fast, now),
         });
+        if (stream.far).note_read(len_bytes, range.start.saturating_sub(REORDER_BYTES), now) {
+            self.last_fast = Some(now);
+        }
         Stream {
-            ino,
             next: stream.next.max(range.end),
             run_bytes: stream.run_bytes + len_bytes,
             ahead: stream.ahead.max(range.start),
+            last_read: now,
+            ..stream
         }
+    }
+
+    /// Starts loading what a stream will read, beyond what has been prefetched.
+    fn load_ahead(
+        &self,
+        db: &Db,
+        stream: &mut Stream,
+        mut load: impl FnMut(&Extent) -> Result<Option<Loading>>,
+    ) -> Result<()> {
+        let competes = |other: &&Stream| {
+            other.far.is_fast()
+                && other.run_bytes >= MAX_WINDOW_BYTES
+                && stream.last_read < other.last_read + STALE_AFTER
+        };
+        let share_bytes = ALL_FAR_BYTES / (1 + self.streams.iter().filter(competes).count() as u64);
+        // A program that reads only the start of a file mustn't pay for much more.
+        let growth = if stream.run_bytes > REORDER_BYTES {
+            16
+        } else {
+            4
+        };
+        let far_bytes = (stream.run_bytes * growth)
+            .min(share_bytes)
+            .min(MAX_FAR_BYTES);
+        if let Some(due) = stream.far.due(stream.ahead..stream.next + far_bytes) {
+            for extent in db.extents(stream.ino, due, MAX_LOADS_AT_ONCE)? {
+                let loading = is_worth_reading_ahead(&extent).then(|| load(&extent));
+                stream.far.add(&extent, loading.transpose()?.flatten());
+            }
+        }
+        Ok(())
     }
 
     /// Whether one more extent may be prefetched, after dropping others if need be.
@@ -131,18 +198,23 @@ impl ReadAhead {
     }
 
     /// Notes a read, and returns new prefetches for the extents that will be read next.
+    /// `load` starts loading one that is further on, if it can.
     pub fn plan(
         &mut self,
         db: &Db,
         ino: Ino,
         range: Range<u64>,
         now: Duration,
+        load: impl FnMut(&Extent) -> Result<Option<Loading>>,
     ) -> Result<Vec<Prefetch>> {
-        let mut stream = self.stream_of(ino, &range);
+        let mut stream = self.stream_of(ino, &range, now);
         let mut new_prefetches: Vec<Prefetch> = Vec::new();
         let window_end = stream.next + (stream.run_bytes * 4).min(MAX_WINDOW_BYTES);
         let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
             && (stream.run_bytes > range.end - range.start || range.start == 0);
+        if is_sequential {
+            self.load_ahead(db, &mut stream, load)?;
+        }
         if is_sequential && stream.ahead < window_end {
             // Drop the prefetches that this stream has left behind.
             let passed = range.start.saturating_sub(REORDER_BYTES / 2);
@@ -152,10 +224,8 @@ impl ReadAhead {
                         .contains(&prefetch.extent().end())
             });
             for extent in db.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
-                let worth_it = extent.len_bytes > MAX_FRAME_BYTES
-                    && matches!(extent.content, Content::Frames { .. });
                 let end = extent.end();
-                if worth_it && self.find(&extent, now).is_none() {
+                if is_worth_reading_ahead(&extent) && self.find(&extent, now).is_none() {
                     if !self.has_room(&extent, now) {
                         break;
                     }
@@ -206,9 +276,11 @@ mod tests {
             .unwrap();
         }
         let mut ahead = ReadAhead::default();
-        let plans = reads
-            .into_iter()
-            .flat_map(|range| ahead.plan(&db, FILE, range, Duration::ZERO).unwrap());
+        let plans = reads.into_iter().flat_map(|range| {
+            ahead
+                .plan(&db, FILE, range, Duration::ZERO, |_| Ok(None))
+                .unwrap()
+        });
         plans
             .map(|prefetch| prefetch.extent().start / MIB)
             .collect()

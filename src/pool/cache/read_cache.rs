@@ -41,6 +41,11 @@ impl Wanted {
     }
 }
 
+/// The key includes the inode, so that no file can be crafted to pass for another.
+fn key_of(extent: &Extent, frame: &Frame) -> Key {
+    Key(checksum(extent.ino.0, &frame.checksum.to_le_bytes()))
+}
+
 fn all_found(frames: &[Wanted]) -> bool {
     frames.iter().all(|frame| frame.found.is_some())
 }
@@ -77,6 +82,15 @@ impl ReadCache {
         Ok(verified.contents)
     }
 
+    /// Whether it may have all of an extent. It does no I/O.
+    pub fn may_have(&self, extent: &Extent) -> bool {
+        let Content::Frames { frames, .. } = &extent.content else {
+            return false;
+        };
+        let may_have = |key: Key| (self.0.iter()).any(|cache| cache.store.has(key) != Some(false));
+        frames.iter().all(|frame| may_have(key_of(extent, frame)))
+    }
+
     /// Finds out how much each drive holds, and brings that within its limits.
     pub fn trim(&self) {
         for cache in &self.0 {
@@ -89,8 +103,7 @@ impl ReadCache {
             return Vec::new();
         };
         let look = |frame: &Frame| {
-            // The key includes the inode, so that no file can be crafted to pass for another.
-            let key = Key(checksum(extent.ino.0, &frame.checksum.to_le_bytes()));
+            let key = key_of(extent, frame);
             let on = |(index, cache): (usize, &CacheDrive)| {
                 Some((index, cache.store.find(&cache.handle, key)?))
             };

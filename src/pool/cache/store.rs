@@ -259,6 +259,13 @@ impl CacheStore {
         contents.places.get(&key).copied()
     }
 
+    /// `None` if finding out would take waiting for the drive.
+    pub(super) fn has(&self, key: Key) -> Option<bool> {
+        let contents = self.contents.try_lock()?;
+        let known = contents.as_ref().filter(|contents| contents.tables_read)?;
+        Some(known.places.contains_key(&key))
+    }
+
     pub(super) fn forget(&self, key: Key) {
         if let Some(contents) = &mut *self.contents.lock() {
             contents.places.remove(&key);

@@ -2,11 +2,14 @@
 //! there is room, and then lends the tree.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+use crate::coding::Scheme;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
+use crate::ids::Ino;
 use crate::meta::{Counter, Db};
 use crate::pool::file::{Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
@@ -19,8 +22,40 @@ const MAX_CHANGED_BYTES: usize = 8 << 20;
 /// So is one when this many stripes wait to be freed. The drives give their room back before
 /// they write again, and a larger batch would hold up the writes behind it.
 const MAX_FREED_STRIPES: usize = 1024;
+/// While others are syncing, a commit takes about this much of each column from heavy writers.
+const PACED_COLUMN_BYTES: u64 = 4 << 20;
+/// A program that syncs again and again is back within this.
+const NEXT_FSYNC_WITHIN: Duration = Duration::from_millis(5);
 
 impl Pool {
+    /// Call it before a write to a file, which may have to wait while others are syncing.
+    pub fn pace(self: &Arc<Self>, ino: Ino, len_bytes: usize) {
+        let mut state = self.state.lock();
+        let is_held = |state: &State| {
+            let now = self.elapsed();
+            state.pacer.holds_back(ino, now, || paced_bytes(state, now))
+        };
+        while self.host.threads && is_held(&state) {
+            about_to_wait();
+            let is_alone = |timed_out: bool| timed_out && !self.journal.is_locked();
+            let waited = self.progress.wait_for(&mut state, NEXT_FSYNC_WITHIN);
+            // If the commit fails, it is for the write to say so.
+            if is_alone(waited.timed_out())
+                && is_held(&state)
+                && MutexGuard::unlocked(&mut state, || self.commit()).is_err()
+            {
+                break;
+            }
+        }
+        state.pacer.note_write(ino, len_bytes);
+    }
+
+    /// [`Pool::commit`], for a program that waits for one file.
+    pub fn commit_for(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        self.state.lock().pacer.note_fsync(ino, self.elapsed());
+        self.commit()
+    }
+
     /// Runs `look` under the state lock.
     pub fn view_tree<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
         look(&Tree::new(&mut self.state.lock(), Need::Nothing))
@@ -87,6 +122,17 @@ pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, St
             return Ok(state);
         }
     }
+}
+
+/// [`PACED_COLUMN_BYTES`] as whole blocks of file data.
+fn paced_bytes(state: &State, now: Duration) -> u64 {
+    let (settings, block_bytes) = (state.settings, state.settings.block_bytes);
+    let mode = state.capacity().mode_for(block_bytes, now);
+    let scheme = Scheme::new(mode, settings.code, settings.width);
+    let column_bytes = scheme.map_or(PACED_COLUMN_BYTES, |scheme| {
+        scheme.column_bytes(block_bytes)
+    });
+    ((PACED_COLUMN_BYTES + column_bytes / 2) / column_bytes).max(1) * block_bytes as u64
 }
 
 fn must_wait_for_writers(state: &State) -> bool {

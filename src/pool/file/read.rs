@@ -18,7 +18,7 @@ use crate::pool::members::Member;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
-use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
+use crate::pool::stripe::{BlockLocation, Fetch, Loading, Salvage, Span};
 
 /// Where one part of a read comes from.
 enum Source {
@@ -29,6 +29,7 @@ enum Source {
         location: Box<BlockLocation>,
         /// A prefetch of the whole extent, and how far into that the wanted part starts.
         prefetch: Option<(Prefetch, usize)>,
+        loading: Option<Arc<Loading>>,
     },
 }
 
@@ -41,12 +42,13 @@ impl Pool {
         let (range, now) = (offset..offset + len_bytes as u64, self.elapsed());
         let mut state = self.state.lock();
         state.last_use = now;
+        let cache = read_cache(&state, state.gate.is_open());
+        let load = |extent: &Extent| start_loading(&state, &cache, extent);
         let prefetches = self
             .read_ahead
             .lock()
-            .plan(&state.db, ino, range.clone(), now)?;
+            .plan(&state.db, ino, range.clone(), now, load)?;
         let sources = sources(self, &state, ino, range)?;
-        let cache = read_cache(&state, state.gate.is_open());
         drop(state);
         for prefetch in prefetches {
             let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
@@ -86,13 +88,14 @@ fn sources(pool: &Pool, state: &State, ino: Ino, range: Range<u64>) -> Result<Ve
         let Some(extent) = whole.within(range.clone()) else {
             continue;
         };
-        let start = extent.start;
+        let (start, mut read_ahead) = (extent.start, pool.read_ahead.lock());
         let source = match extent.content {
             Content::Inline(bytes) => Source::Memory(bytes.into()),
             Content::Frames { block, .. } => Source::Block {
                 extent,
                 location: Box::new(state.locate(state.db.named_block(block)?)?),
-                prefetch: (pool.read_ahead.lock().find(&whole, pool.elapsed()))
+                loading: read_ahead.loading(&whole),
+                prefetch: (read_ahead.find(&whole, pool.elapsed()))
                     .map(|prefetch| (prefetch, (start - whole.start) as usize)),
             },
         };
@@ -108,14 +111,25 @@ fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> 
             extent,
             location,
             prefetch,
+            loading,
         } => {
             match prefetch.and_then(|(prefetch, from)| Some((fill(pool, &prefetch)?, from))) {
                 Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
                 // Even if the whole extent couldn't be read, this part of it may be.
-                None => cache.get_or_read(&extent, || read_frames(pool, &extent, &location)),
+                None => {
+                    cache.get_or_read(&extent, || read_frames(pool, &extent, &location, loading))
+                }
             }
         }
     }
+}
+
+/// Has the drives load an extent, unless that would wake one or the read cache may have it.
+fn start_loading(state: &State, cache: &ReadCache, extent: &Extent) -> Result<Option<Loading>> {
+    let location = state.locate(state.db.named_block(extent.block())?)?;
+    let spans = (Fetch::new(&location, Client::User).spread()).spans_under(&extent.stored_range());
+    let is_wanted = spans.iter().all(Span::is_prompt) && !cache.may_have(extent);
+    Ok(is_wanted.then(|| Loading::start(&spans, Client::User)))
 }
 
 /// Reads a prefetch's extent, or waits for whoever is already doing so.
@@ -127,8 +141,9 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
             .ok()?;
         let cache = read_cache(&state, state.gate.is_open());
         drop(state);
+        let loading = pool.read_ahead.lock().loading(extent);
         cache
-            .get_or_read(extent, || read_frames(pool, extent, &location))
+            .get_or_read(extent, || read_frames(pool, extent, &location, loading))
             .ok()
     })
 }
@@ -136,12 +151,21 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
 /// Reads an extent from the data drives, in up to three tries. The first reads just its
 /// frames. If those are wrong, the second reads whole symbols, whose checksums tell which
 /// drive lied. The third tries every other copy.
-fn read_frames(pool: &Pool, extent: &Extent, location: &BlockLocation) -> Result<Verified> {
+fn read_frames(
+    pool: &Pool,
+    extent: &Extent,
+    location: &BlockLocation,
+    loading: Option<Arc<Loading>>,
+) -> Result<Verified> {
     let range = extent.stored_range();
     let verify = |buffer: Buffer, start: usize| {
         Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
     };
     let mut fetch = Fetch::new(location, Client::User);
+    if let Some(loading) = loading {
+        loading.wait();
+        fetch = fetch.spread();
+    }
     let mut found = fetch
         .unverified(range.clone())
         .ok()

@@ -51,6 +51,7 @@ impl Cut {
         state.members.save(&mut state.db)?;
         state.db.take_changes(&mut self.changes)?;
         let (unsynced, freed) = state.space.take_for_commit();
+        state.pacer.note_cut();
         self.unsynced.extend(unsynced);
         self.freed.append(freed);
         self.last_ino = state.db.counter(Counter::LastIno);

@@ -275,7 +275,7 @@ impl Journal {
         let gives_room_at_once =
             self.chain.len_bytes() < TINY_LOG_BYTES && state.log_budget().takes_room_from_data();
         links.len() <= MAX_BASES
-            && members.least_holders(links) + members.down_count() >= MIN_REPLICAS
+            && members.least_holders(links) + members.losses() >= MIN_REPLICAS
             && !gives_room_at_once
     }
 

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::Members;
 use super::member::Member;
 use super::scan::{Labelled, Scan};
-use crate::drive::{DriveFile, DriveHandle};
+use crate::drive::DriveHandle;
 use crate::error::{Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::replay::Found;
-use crate::meta::{BlockCondition, Db, DriveRow};
+use crate::meta::{BlockCondition, Db, DriveRow, Protection};
 
 fn is_drive(drive: &Labelled, row: &DriveRow) -> bool {
     (drive.label.drive, drive.label.token) == (row.id, row.token)
@@ -27,7 +27,7 @@ pub fn needs_predecessors(db: &Db) -> Result<bool> {
     let has_any = |condition: BlockCondition| {
         (db.blocks_with(condition, BlockId(0), 1)).map(|found| !found.is_empty())
     };
-    Ok(db.groups()?.iter().any(|group| group.missing != 0)
+    Ok(db.groups()?.iter().any(|group| group.to_rebuild() != 0)
         || has_any(BlockCondition::Lost)?
         || has_any(BlockCondition::Missing)?)
 }
@@ -44,6 +44,9 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow) -> Result<Member> {
     }
     member.marks = db.drive_marks(row.id)?;
     member.saved = Some((row, member.marks));
+    if member.handle.is_some() {
+        member.marks.protection = Protection::None;
+    }
     Ok(member)
 }
 
@@ -54,7 +57,7 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
         members.drives.insert(row.id, load_member(db, scan, row)?);
     }
     for drive in &scan.drives {
-        let has_columns = (drive.files.iter()).any(|file| matches!(file, DriveFile::Column(_)));
+        let has_columns = (drive.files.iter()).any(|file| file.holds_data());
         match members.get_mut(drive.label.drive) {
             Some(member) if is_drive(drive, &member.row) => {}
             Some(member)

@@ -8,7 +8,7 @@ use crate::drive::spin::Spin;
 use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle, Stage};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
-use crate::meta::{Db, DriveMarks, DriveRow, Role};
+use crate::meta::{Db, DriveMarks, DriveRow, Protection, Role};
 use crate::pool::cache::CacheStore;
 
 /// What a drive's host filesystem had for it when last asked.
@@ -213,6 +213,7 @@ impl Member {
         self.row.path = handle.path().to_owned();
         (self.handle, self.denied, self.note) = (Some(handle), None, None);
         self.read_cache = Arc::default();
+        self.marks.protection = Protection::None;
     }
 
     pub fn condition(&self) -> Condition {
@@ -252,6 +253,19 @@ impl Member {
 
     pub fn mark_stale(&mut self) {
         self.marks.unchecked_from = Some(GroupId(0));
+    }
+
+    pub fn protection(&self) -> Protection {
+        self.marks.protection
+    }
+
+    pub fn set_protection(&mut self, protection: Protection) {
+        self.marks.protection = protection;
+    }
+
+    /// Whether it is down, and the metadata has been made safe without it.
+    pub fn is_written_off(&self) -> bool {
+        self.is_down() && self.marks.protection == Protection::Done
     }
 
     /// Notes that both copies of its label have been written, with this epoch.

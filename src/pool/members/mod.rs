@@ -25,7 +25,7 @@ use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::chain::{Chain, Link};
 use crate::meta::log::{MIN_REPLICAS, WANTED_REPLICAS};
-use crate::meta::{Db, DriveRow, Group, Role};
+use crate::meta::{Db, DriveRow, Group, Protection, Role};
 use crate::pool::stripe::TOLERATED;
 
 #[derive(Default)]
@@ -69,6 +69,16 @@ impl Members {
 
     pub fn down_count(&self) -> usize {
         self.iter().filter(|member| member.is_down()).count()
+    }
+
+    /// How many drives are down that the pool hasn't been protected from. These are the losses
+    /// that the copies of the log must outlast.
+    pub fn losses(&self) -> usize {
+        self.down_count() - self.iter().filter(|member| member.is_written_off()).count()
+    }
+
+    pub fn protection(&self, drive: DriveId) -> Protection {
+        self.get(drive).map_or(Protection::None, Member::protection)
     }
 
     /// Such as "drive 2 (/mnt/b), drive 5 (/mnt/e)".

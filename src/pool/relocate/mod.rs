@@ -6,8 +6,10 @@
 //! new place, and that commit first syncs the new place. What can't be read stays where it is.
 
 mod compact;
+mod copier;
 mod destage;
+mod patches;
 mod placement;
 mod rebuild;
 
-pub use rebuild::Copied;
+pub use copier::{Copied, Copier, Progress};

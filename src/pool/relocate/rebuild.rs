@@ -1,238 +1,122 @@
-//! Writing whole columns of a group onto drives: rebuilding the lost ones, and moving
-//! healthy ones. Either way the planner says what to read, each symbol is verified, and
-//! nothing is decompressed or re-encoded.
-//!
-//! A column moves only if every symbol of it was verified. A column that is rebuilt frees
-//! nothing, so it gets the symbols that can be had, and is marked as missing in the blocks
-//! whose symbols can't.
-
-use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::time::Duration;
+//! Working out one block's part of some columns, or its patch. The planner says what to read,
+//! each symbol is verified, and nothing is decompressed or re-encoded.
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
 
-use crate::coding::Cell;
-use crate::drive::{Client, DriveHandle};
+use crate::coding::{Cell, encode_patch};
+use crate::drive::Client;
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, DriveId, GroupId};
-use crate::meta::{Block, BlockCondition};
+use crate::meta::Block;
 use crate::pool::Pool;
-use crate::pool::block::{heal, scan_group};
-use crate::pool::buffer::Buffer;
-use crate::pool::members::Member;
-use crate::pool::space::ColumnCopy;
-use crate::pool::state::State;
+use crate::pool::block::{BlockJob, heal};
+use crate::pool::buffer::{Buffer, copy_to_bytes};
 use crate::pool::stripe::{
-    BlockLocation, ColumnLocation, ColumnWriter, Fetch, Salvage, TOLERATED, column_parts,
-    page_write,
+    BlockLocation, ColumnLocation, Fetch, Salvage, column_parts, page_write, symbol_checksum,
 };
 
-const POLL: Duration = Duration::from_millis(1);
-
-/// What became of the columns that were to be written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Copied {
-    Done,
-    /// They stay where they were, because this block of theirs can't be read whole.
-    Skipped(BlockId),
-}
-
-/// A writer for each column, by its place in the group.
-type ColumnWriters = BTreeMap<usize, ColumnWriter>;
 /// The writes for one column of a block: where each goes, and its bytes.
 type Writes = Vec<(u64, Vec<Bytes>)>;
 
 /// What is to be written of one block.
-struct Rebuilt {
-    block: Block,
-    column_bytes: u64,
-    /// By the column's place in the group.
-    columns: Vec<(usize, Writes)>,
+pub struct Rebuilt {
+    pub block: Block,
+    pub column_bytes: u64,
+    /// By the column's place in the group. A patch has no position yet.
+    pub columns: Vec<(usize, Writes)>,
+    pub patch_checksum: u64,
     /// The mask of those columns that lack a symbol.
-    incomplete: u32,
+    pub incomplete: u32,
 }
 
-impl Pool {
-    /// Writes each listed column of a group onto its drive: either all onto the ones they
-    /// are on, or all onto others. `progress` gets the bytes written, block by block. It
-    /// waits while another job has the group, so never call it within [`Pool::while_emptying`].
-    pub fn write_columns_onto(
-        self: &Arc<Self>,
-        group: GroupId,
-        targets: &[(usize, DriveId)],
-        progress: impl FnMut(u64) -> Result<()>,
-    ) -> Result<Copied> {
-        let Some((copy, writers)) = begin(self, group, targets)? else {
-            return Ok(Copied::Done);
-        };
-        let written_to: Vec<Arc<DriveHandle>> = writers.values().map(ColumnWriter::drive).collect();
-        let (mask, written) = (copy.mask(), write_blocks(self, &copy, writers, progress));
-        // A commit that has been cut must sync the drives that its cut names, so the
-        // group's drives change only between two commits.
-        let _between_commits = self.journal.lock();
-        let mut state = self.state.lock();
-        let is_same_drive = |(_, id): &(usize, DriveId)| {
-            (state.members.get(*id)).is_some_and(|to| to.is_among(&written_to))
-        };
-        let written = match targets.iter().all(is_same_drive) {
-            true => written,
-            false => Err(Error::Unwritable(
-                "a drive left while it was being written".into(),
-            )),
-        };
-        copy.finish(&mut state.space, written.is_ok())?;
-        let marks = match written {
-            Err(Error::BeyondRepair(block)) => return Ok(Copied::Skipped(block)),
-            written => written?,
-        };
-        for (seen, incomplete) in marks {
-            if let Some(block) = state.db.still_in_place(&seen)? {
-                state.blocks().edit(block, |block| {
-                    block.missing = block.missing & !(seen.missing & mask) | incomplete;
-                    if incomplete != 0 {
-                        block.condition = BlockCondition::Lost;
-                    }
-                })?;
-            }
+#[derive(Clone, Copy)]
+pub struct Rebuild {
+    /// The group's columns that are wanted.
+    pub mask: u32,
+    /// A patch is wanted in place of the one column.
+    pub is_patch: bool,
+    pub client: Client,
+}
+
+impl BlockJob for Rebuild {
+    type Done = Rebuilt;
+
+    fn cells(&self, location: &BlockLocation) -> Vec<Cell> {
+        (Fetch::new(location, self.client).spread()).cells(&symbols_in(location, self.mask))
+    }
+
+    fn run(&self, pool: &Pool, location: BlockLocation) -> Result<Rebuilt> {
+        match self.is_patch {
+            true => patch_block(pool, location, self.mask, self.client),
+            false => rebuild_block(pool, &location, self.mask, self.client),
         }
-        state.refresh();
-        Ok(Copied::Done)
     }
 }
 
-/// `None` if the group is gone.
-fn begin(
-    pool: &Arc<Pool>,
-    id: GroupId,
-    targets: &[(usize, DriveId)],
-) -> Result<Option<(ColumnCopy, ColumnWriters)>> {
-    let Some(mut state) = lock_when_free(pool, id)? else {
-        return Ok(None);
+/// The block's own columns that are among some of its group's.
+fn columns_in(
+    location: &BlockLocation,
+    mask: u32,
+) -> impl Iterator<Item = (usize, &ColumnLocation)> {
+    let own = location.columns.iter().take(location.scheme.width());
+    own.enumerate()
+        .filter(move |(_, at)| mask >> at.index & 1 == 1)
+}
+
+fn symbols_in(location: &BlockLocation, mask: u32) -> Vec<usize> {
+    let columns = columns_in(location, mask).fold(0, |columns, (column, _)| columns | 1 << column);
+    location.scheme.symbols_in(columns)
+}
+
+fn patch_block(pool: &Pool, location: BlockLocation, mask: u32, client: Client) -> Result<Rebuilt> {
+    let (block, index) = (location.block.clone(), mask.trailing_zeros() as usize);
+    let mut rebuilt = Rebuilt {
+        column_bytes: location.scheme.column_bytes(block.payload_bytes),
+        columns: Vec::new(),
+        patch_checksum: 0,
+        incomplete: mask & !block.skipped,
+        block,
     };
-    let drives = &state.groups().row(id)?.drives;
-    let writer = |&(index, to): &(usize, DriveId)| -> Result<(usize, ColumnWriter)> {
-        let refuse = |why: &str| {
-            let name = state
-                .members
-                .get(to)
-                .map_or_else(|| format!("drive {to}"), Member::name);
-            Error::Unwritable(format!("{name} {why}"))
-        };
-        let is_named_twice = targets.iter().filter(|(_, other)| *other == to).count() > 1;
-        if is_named_twice || (drives[index] != to && drives.contains(&to)) {
-            return Err(refuse("already has a column of that group"));
-        }
-        let drive = (state.members.writable(to))
-            .ok_or_else(|| refuse("takes no writes; check it, then run the command again"))?;
-        Ok((index, ColumnWriter::new(drive, id)))
+    let Some(location) = location.with_new_patch(index) else {
+        return Ok(rebuilt);
     };
-    let writers = targets
-        .iter()
-        .map(writer)
-        .collect::<Result<ColumnWriters>>()?;
-    let copy = ColumnCopy::begin(&mut state.space, id, targets)?;
-    state.refresh();
-    // Blocks that got their stripes before now still use these columns.
-    while state.groups().is_being_written(id)? {
-        // A write that the database failed to record never ends.
-        state.db.check_sound()?;
-        pool.progress.wait_for(&mut state, POLL);
-    }
-    Ok(Some((copy, writers)))
-}
-
-/// Locks once no other job has the group, and none of its files awaits removal. That removal
-/// could delete the very file that this copy writes. `None` if the group is gone.
-fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_, State>>> {
-    loop {
-        let mut journal = pool.journal.lock();
-        let state = pool.lock_writable()?;
-        let Ok(is_busy) = state.groups().is_being_copied(id) else {
-            return Ok(None);
-        };
-        if !is_busy
-            && !journal.cut().frees_column_of(id)
-            && !state.space.reclaimer().will_remove_column_of(id)
-        {
-            return Ok(Some(state));
-        }
-        drop((state, journal));
-        pool.host.clock.sleep(POLL);
-        pool.commit()?;
-    }
-}
-
-/// Writes and syncs the columns. Returns the blocks whose marks change, each with the columns
-/// that now lack it. A move stops at the first such column, with [`Error::BeyondRepair`].
-fn write_blocks(
-    pool: &Arc<Pool>,
-    copy: &ColumnCopy,
-    mut writers: ColumnWriters,
-    mut progress: impl FnMut(u64) -> Result<()>,
-) -> Result<Vec<(Block, u32)>> {
-    let (group, mask, shared) = (copy.group(), copy.mask(), pool.clone());
-    let mut marks: Vec<(Block, u32)> = Vec::new();
-    let write = |rebuilt: Rebuilt| {
-        if rebuilt.incomplete != 0 {
-            pool.view(|state| check_within_reach(state, group))?;
-            if copy.is_move() {
-                pool.check_block(rebuilt.block.id, true)?;
-                return Err(Error::BeyondRepair(rebuilt.block.id));
-            }
-        }
-        for (index, writes) in rebuilt.columns {
-            let writer = writers
-                .get_mut(&index)
-                .expect("each column of the mask has a writer");
-            (writes.into_iter()).try_for_each(|(position, parts)| writer.push(position, parts))?;
-            progress(rebuilt.column_bytes)?;
-        }
-        if rebuilt.incomplete | rebuilt.block.missing & mask != 0 {
-            marks.push((rebuilt.block, rebuilt.incomplete));
-        }
-        Ok(())
+    let (scheme, mut fetch) = (location.scheme, Fetch::new(&location, client).spread());
+    let symbols = fetch.symbols_or_salvage(&symbols_in(&location, mask));
+    heal(pool, &location, fetch.faults());
+    let mut symbols = match symbols {
+        Err(Error::BeyondRepair(_)) => return Ok(rebuilt),
+        symbols => symbols?,
     };
-    scan_group(
-        pool,
-        group,
-        move |location| rebuild_block(&shared, &location, mask),
-        write,
-    )?;
-    writers.values_mut().try_for_each(ColumnWriter::finish)?;
-    Ok(marks)
-}
-
-/// Fails if a block may be unreadable only because a third of its drives is away. The
-/// rebuild then waits for that drive, rather than call the block lost.
-fn check_within_reach(state: &State, group: GroupId) -> Result<()> {
-    if let Some(why) = state.members.lacks_quorum() {
-        return Err(Error::Unwritable(why));
+    encode_patch(scheme, &mut symbols);
+    if let Some(mixed) = scheme.mixed_symbol() {
+        rebuilt.patch_checksum = symbol_checksum(mixed, &symbols[location.span(mixed)]);
     }
-    let group = state.groups().row(group)?;
-    let away = state.members.unreachable_columns(group);
-    if away != 0 && (away | group.missing).count_ones() as usize > TOLERATED {
-        return Err(Error::Unwritable(format!(
-            "some data can't be rebuilt without {}; bring it back, or give that data up by replacing it too with `mendfs repair` and --onto",
-            state.members.name_down()
-        )));
-    }
-    Ok(())
+    let parts = column_parts(
+        scheme,
+        scheme.width(),
+        &symbols.freeze(),
+        location.block.payload_bytes,
+    );
+    // Copies, so that patches that wait for their drive don't keep whole blocks in memory.
+    let parts: Vec<Bytes> = parts.iter().map(|part| copy_to_bytes(part)).collect();
+    (rebuilt.columns, rebuilt.incomplete) = (vec![(index, vec![(0, parts)])], 0);
+    Ok(rebuilt)
 }
 
 /// Works out one block's part of the columns in `mask`, or as much of it as can be had.
-fn rebuild_block(pool: &Pool, location: &BlockLocation, mask: u32) -> Result<Rebuilt> {
+fn rebuild_block(
+    pool: &Pool,
+    location: &BlockLocation,
+    mask: u32,
+    client: Client,
+) -> Result<Rebuilt> {
     let (block, scheme) = (&location.block, location.scheme);
-    let listed =
-        || (location.columns.iter().enumerate()).filter(|(_, at)| mask >> at.index & 1 == 1);
-    let wanted = scheme.symbols_in(listed().fold(0, |columns, (column, _)| columns | 1 << column));
+    let (listed, wanted) = (|| columns_in(location, mask), symbols_in(location, mask));
     let whole = |symbols: Buffer| -> Vec<(usize, Writes)> {
         let symbols = symbols.freeze();
         let parts = |column: usize| column_parts(scheme, column, &symbols, block.payload_bytes);
         (listed().map(|(column, at)| (at.index, vec![(block.position, parts(column))]))).collect()
     };
-    let (mut fetch, mut incomplete) = (Fetch::new(location, Client::Rebuild), 0);
+    let (mut fetch, mut incomplete) = (Fetch::new(location, client).spread(), 0);
     let columns = fetch.symbols(&wanted).map(whole).or_else(|_| {
         let mut salvage = Salvage::new(location);
         if salvage.recover(&wanted) {
@@ -240,7 +124,7 @@ fn rebuild_block(pool: &Pool, location: &BlockLocation, mask: u32) -> Result<Reb
         }
         salvage.obstacle().map_or(Ok(()), Err)?;
         let partial = |(column, at): (usize, &ColumnLocation)| {
-            let cells = (0..scheme.rows()).map(|row| Cell { column, row });
+            let cells = scheme.cells_in(column);
             let known = cells.filter_map(|cell| page_write(location, &salvage, cell, false));
             let writes: Writes = known.map(|(at, bytes)| (at, vec![bytes.into()])).collect();
             incomplete |= u32::from(writes.len() < scheme.rows()) << at.index;
@@ -252,6 +136,7 @@ fn rebuild_block(pool: &Pool, location: &BlockLocation, mask: u32) -> Result<Reb
     Ok(Rebuilt {
         block: block.clone(),
         column_bytes: scheme.column_bytes(block.payload_bytes),
+        patch_checksum: 0,
         columns: columns?,
         incomplete,
     })

@@ -13,17 +13,19 @@ use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, Settings, Usage};
+use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, Patch, PatchFile, Settings, Usage};
 use crate::pool::members::Members;
-use crate::pool::stripe::{BlockLocation, ColumnLocation, Reservation, Written, scheme_of};
+use crate::pool::stripe::{
+    BlockLocation, ColumnLocation, Reservation, Written, place_in_ring, scheme_of,
+};
 
 /// Finds a block's columns, and pins its stripe so that it can be read without the lock.
 pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLocation> {
     let group = space.groups.row(block.group)?;
-    let scheme = scheme_of(group, &block)?;
-    let column = |(index, drive): (usize, DriveId)| {
+    let mut scheme = scheme_of(group, &block)?;
+    let place = |index: usize, drive: DriveId, is_whole: bool| {
         let mut handle = members.readable(drive);
-        let unfinished = handle.take_if(|_| group.missing >> index & 1 == 1);
+        let unfinished = handle.take_if(|_| !is_whole);
         let predecessor = members
             .get(drive)
             .and_then(|member| member.predecessor().cloned());
@@ -34,7 +36,16 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
             last_resorts: predecessor.into_iter().chain(unfinished).collect(),
         }
     };
-    let columns = group.columns_in(!block.skipped).map(column).collect();
+    let column =
+        |(index, drive): (usize, DriveId)| place(index, drive, group.missing >> index & 1 == 0);
+    let mut columns: Vec<ColumnLocation> = group.columns_in(!block.skipped).map(column).collect();
+    if let Some(file) = block.patch.and(group.patches)
+        && let Some(column) = place_in_ring(&block, file.column)
+        && let Some(patched) = scheme.with_patch(column)
+    {
+        scheme = patched;
+        columns.push(place(file.column, file.home, group.patched() != 0));
+    }
     Ok(BlockLocation::new(
         block,
         scheme,
@@ -92,6 +103,9 @@ impl<'a> BlockTable<'a> {
     ) -> Result<()> {
         debug_assert!((1..=logical_bytes).contains(&live_bytes));
         self.space.groups.end_write(reservation.group);
+        (self.space.groups).edit_row(reservation.group, |group| {
+            group.covered &= reservation.skipped
+        });
         if reservation.skipped != 0 {
             self.space.groups.edit(reservation.group, |group| {
                 group.skipped = reservation.skipped
@@ -117,6 +131,7 @@ impl<'a> BlockTable<'a> {
             live_bytes,
             condition: BlockCondition::None,
             checksums: written.checksums,
+            patch: None,
         })
     }
 
@@ -153,6 +168,52 @@ impl<'a> BlockTable<'a> {
         change(&mut block);
         debug_assert_eq!(place, (block.group, block.position));
         self.put(block)
+    }
+
+    /// Gives blocks their patches, which are durable in `file`. Each block is as it was read,
+    /// and is left out if it has been freed or written anew since.
+    pub fn add_patches(
+        &mut self,
+        id: GroupId,
+        file: PatchFile,
+        patches: Vec<(Block, Patch)>,
+    ) -> Result<()> {
+        assert!(self.space.groups.row(id)?.patches.is_none() && file.blocks == 0);
+        (self.space.groups).edit_row(id, |group| group.patches = Some(file));
+        for (seen, patch) in patches {
+            let is_same =
+                |now: &Block| now.skipped == seen.skipped && now.checksums == seen.checksums;
+            if let Some(block) = self.db.still_in_place(&seen)?.filter(is_same) {
+                self.edit(block, |block| block.patch = Some(patch))?;
+            }
+        }
+        self.cover(id, 1 << file.column)
+    }
+
+    /// Marks as covered those of some columns that each block skips, or has a patch for.
+    pub fn cover(&mut self, id: GroupId, mut columns: u32) -> Result<()> {
+        let Ok(group) = self.space.groups.row(id) else {
+            return Ok(());
+        };
+        let patched = group.patches.map_or(0, |file| 1 << file.column);
+        for block in self.db.blocks_in(id, 0, usize::MAX)? {
+            columns &= block.skipped | block.patch.map_or(0, |_| patched);
+        }
+        (self.space.groups).edit_row(id, |group| group.covered |= columns);
+        self.space.await_commit_for_safety();
+        Ok(())
+    }
+
+    /// Takes their patches from a group's blocks, and frees the file as of the next commit.
+    pub fn drop_patches(&mut self, id: GroupId) -> Result<()> {
+        for block in self.db.blocks_in(id, 0, usize::MAX)? {
+            if block.patch.is_some() {
+                (self.space.groups).edit_row(id, |group| group.covered &= !group.patched());
+                self.edit(block, |block| block.patch = None)?;
+            }
+        }
+        self.space.free_unused_patches(id);
+        Ok(())
     }
 
     /// Brings a group that dates from an earlier policy up to the present one.
@@ -210,9 +271,12 @@ impl<'a> BlockTable<'a> {
     /// Adds a block to its group's sums, or takes it out of them.
     fn count(&mut self, block: &Block, combine: fn(u64, u64) -> u64) -> Result<Usage> {
         let usage = self.usage_of(self.space.groups.row(block.group)?, block)?;
-        self.space
-            .groups
-            .edit_row(block.group, |group| group.usage.merge(&usage, combine));
+        self.space.groups.edit_row(block.group, |group| {
+            group.usage.merge(&usage, combine);
+            if let Some(file) = &mut group.patches {
+                file.blocks = combine(file.blocks, block.patch.is_some().into());
+            }
+        });
         Ok(usage)
     }
 

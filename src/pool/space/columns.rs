@@ -4,6 +4,7 @@ use super::Space;
 use super::groups::DriveUse;
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
+use crate::meta::PatchFile;
 
 /// Some columns of a group that are being written anew, each to a drive: either all to
 /// the drives that they are on, which rebuilds them, or all to others, which moves them.
@@ -41,10 +42,6 @@ impl ColumnCopy {
         Ok(copy)
     }
 
-    pub fn group(&self) -> GroupId {
-        self.group
-    }
-
     pub fn mask(&self) -> u32 {
         self.targets
             .iter()
@@ -59,7 +56,7 @@ impl ColumnCopy {
     /// commit frees any old ones. If not, it is the new ones that are freed.
     pub fn finish(self, space: &mut Space, is_durable: bool) -> Result<()> {
         let mut drives = space.groups.row(self.group)?.drives.clone();
-        space.groups.edit(self.group, |group| group.copying = 0);
+        end_emptying(space, self.group);
         for &(index, to) in self.targets.iter().filter(|_| self.is_move) {
             let from = std::mem::replace(&mut drives[index], to);
             let needless = if is_durable { from } else { to };
@@ -75,6 +72,39 @@ impl ColumnCopy {
                 .edit_row(self.group, |row| row.missing &= !self.mask());
         }
         Ok(())
+    }
+}
+
+/// A file of patches that is being written.
+#[must_use = "new blocks skip the column, and the room stays taken, until it is finished"]
+pub struct PatchCopy {
+    column: ColumnCopy,
+    file: PatchFile,
+    /// What it takes on its home meanwhile.
+    slot: DriveUse,
+}
+
+impl PatchCopy {
+    /// `file` has the most that the patches can take.
+    pub fn begin(space: &mut Space, id: GroupId, file: PatchFile) -> Result<PatchCopy> {
+        let owner = space.groups.row(id)?.drives[file.column];
+        let column = ColumnCopy::begin(space, id, &[(file.column, owner)])?;
+        let slot = DriveUse::of_patches(file.len_bytes * u64::from(file.home != owner));
+        space.groups.add_unnamed_slot(file.home, slot);
+        Ok(PatchCopy { column, file, slot })
+    }
+
+    pub fn file(&self) -> PatchFile {
+        self.file
+    }
+
+    /// Unless the caller goes on to record the patches, the next commit frees them.
+    pub fn finish(self, space: &mut Space, is_kept: bool) -> Result<()> {
+        space.groups.remove_unnamed_slot(self.file.home, self.slot);
+        if !is_kept {
+            (space.reclaimer).free_patches(&mut space.groups, self.column.group, self.file);
+        }
+        self.column.finish(space, false)
     }
 }
 

@@ -85,8 +85,27 @@ pub struct DriveUse {
     pub skipped_bytes: u64,
     /// How much of that re-encoding and compacting would free.
     pub shrinkable_bytes: u64,
-    /// How many of its columns are yet to be rebuilt.
+    /// How many of its columns are yet to be rebuilt, and have no patches meanwhile.
     pub missing_columns: u64,
+    /// What its missing columns that do have patches will take.
+    pub unfilled_bytes: u64,
+    /// How many of its columns have patches, though they aren't missing.
+    pub patched_columns: u64,
+    /// How many of its columns aren't covered, plus how many files of patches count on it.
+    pub needed_files: u64,
+    /// How many of its own columns it holds patches for, and the full size of those.
+    pub own_patch_files: u64,
+    pub own_patch_slot_bytes: u64,
+}
+
+impl DriveUse {
+    pub fn of_patches(len_bytes: u64) -> DriveUse {
+        DriveUse {
+            slot_bytes: len_bytes,
+            taken_bytes: len_bytes,
+            ..DriveUse::default()
+        }
+    }
 }
 
 /// Totals over all groups. Room is counted as the data that it would hold in Mode-H.
@@ -104,6 +123,7 @@ pub struct Sums {
     pub buffered: Usage,
     /// How many groups there are, besides write buffers.
     pub groups: u64,
+    pub patch_bytes: u64,
     drives: BTreeMap<DriveId, DriveUse>,
 }
 
@@ -156,6 +176,25 @@ fn min_bytes(group: &Group, data_columns: u64) -> u64 {
 }
 
 impl Sums {
+    fn count_patches(&mut self, row: &Group, combine: fn(u64, u64) -> u64) {
+        let Some(file) = row.patches else { return };
+        let apply = |sum: &mut u64, value: u64| *sum = combine(*sum, value);
+        apply(&mut self.patch_bytes, file.len_bytes);
+        let (owner, is_missing) = (row.drives[file.column], row.missing >> file.column & 1 == 1);
+        let on_owner = self.drives.entry(owner).or_default();
+        apply(&mut on_owner.patched_columns, (!is_missing).into());
+        let home = self.drives.entry(file.home).or_default();
+        apply(&mut home.needed_files, (row.patched() != 0).into());
+        // Patches on the drive of their missing column take that column's room.
+        if file.home == owner && is_missing {
+            apply(&mut home.own_patch_files, 1);
+            apply(&mut home.own_patch_slot_bytes, row.column_bytes);
+        } else {
+            apply(&mut home.slot_bytes, file.len_bytes);
+            apply(&mut home.taken_bytes, file.len_bytes);
+        }
+    }
+
     fn count(
         &mut self,
         group: &GroupSpace,
@@ -174,11 +213,16 @@ impl Sums {
                 group.taken_bytes.saturating_sub(row.usage.min_bytes),
             );
             apply(&mut on_drive.skipped_bytes, group.skipped_bytes(column));
+            let is_in = |mask: u32| u64::from(mask >> column & 1);
+            apply(&mut on_drive.missing_columns, is_in(row.to_rebuild()));
+            let is_unfilled = is_in(row.missing & row.patched());
             apply(
-                &mut on_drive.missing_columns,
-                u64::from(row.missing >> column & 1),
+                &mut on_drive.unfilled_bytes,
+                is_unfilled * row.usage.used_bytes,
             );
+            apply(&mut on_drive.needed_files, is_in(!row.covered));
         }
+        self.count_patches(row, combine);
         if row.kind == GroupKind::Buffer {
             return self.buffered.merge(&row.usage, combine);
         }
@@ -308,8 +352,10 @@ impl Groups {
     pub fn on_drive(&self, drive: DriveId) -> DriveUse {
         let [named, loose] = [&self.sums.drives, &self.unnamed_slots]
             .map(|uses| uses.get(&drive).copied().unwrap_or_default());
+        // While a column is filled in, its patches need room beside it.
+        let spare_bytes = named.own_patch_slot_bytes / named.own_patch_files.max(1);
         DriveUse {
-            slot_bytes: named.slot_bytes + loose.slot_bytes,
+            slot_bytes: named.slot_bytes + loose.slot_bytes + spare_bytes,
             taken_bytes: named.taken_bytes + loose.taken_bytes,
             ..named
         }
@@ -406,17 +452,24 @@ impl Groups {
         self.edit_row(id, |row| row.drives = drives);
     }
 
-    /// Marks every column on a drive as yet to be rebuilt.
+    /// Marks every column on a drive as yet to be rebuilt. The patches on it no longer count.
     pub(super) fn mark_missing(&mut self, drive: DriveId) {
-        let on_drive = |group: &Group| (group.id, group.columns_where(|other| other == drive));
-        let masks: Vec<(GroupId, u32)> = self
-            .rows()
-            .map(on_drive)
-            .filter(|(_, mask)| *mask != 0)
-            .collect();
-        for (id, mask) in masks {
-            self.edit_row(id, |group| group.missing |= mask);
+        let is_on_it =
+            |group: &&Group| group.drives.contains(&drive) || group.patch_home() == Some(drive);
+        let ids: Vec<GroupId> = self.rows().filter(is_on_it).map(|group| group.id).collect();
+        for id in ids {
+            self.edit_row(id, |group| {
+                group.missing |= group.columns_where(|other| other == drive);
+                if group.patch_home() == Some(drive) {
+                    group.covered &= !group.patched();
+                }
+            });
         }
+    }
+
+    /// Those whose rows the next commit must write.
+    pub(super) fn changed(&self) -> Vec<GroupId> {
+        self.changed.iter().copied().collect()
     }
 
     /// Has the next commit look at a group, and delete it if it is empty.

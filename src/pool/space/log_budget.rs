@@ -75,7 +75,7 @@ impl LogBudget<'_> {
     /// when it was continued.
     pub fn lacks_replicas(&self) -> bool {
         self.usage.lacks_replicas
-            || (self.members.down_count() == 0 && self.members.base_lacks_replicas())
+            || (self.members.losses() == 0 && self.members.base_lacks_replicas())
     }
 
     pub(super) fn least_room_bytes(&self) -> u64 {

@@ -9,6 +9,7 @@
 //! | [`LogBudget`] | How much room the log needs on each drive |
 //! | [`DriveSlots`] | How many columns each drive has room for |
 //! | [`Capacity`] | Whether a change is admitted, and what `df` shows |
+//! | [`PatchHomes`] | Where a group's patches can go |
 //! | [`Allocator`] | Reserves a stripe for a block, and makes groups |
 //! | [`BlockTable`] | Adds, changes and frees blocks' rows |
 
@@ -21,6 +22,7 @@ mod groups;
 mod host_holds;
 mod log_budget;
 mod log_replicas;
+mod patch_homes;
 mod reclaim;
 mod slots;
 
@@ -31,11 +33,12 @@ pub use alloc::{
 };
 pub use blocks::{BlockTable, locate};
 pub use capacity::{Capacity, Need, Room};
-pub use columns::{ColumnCopy, begin_emptying, end_emptying, set_avoided};
+pub use columns::{ColumnCopy, PatchCopy, begin_emptying, end_emptying, set_avoided};
 pub use groups::Groups;
 pub use host_holds::HostHolds;
 pub use log_budget::LogBudget;
 pub use log_replicas::{choose_replicas, log_is_misplaced};
+pub use patch_homes::{PatchHomes, PatchPlan, serves};
 pub use reclaim::{Freed, Reclaimer};
 pub use slots::DriveSlots;
 
@@ -61,6 +64,15 @@ pub struct Unsynced {
     pub mark: WriteMark,
 }
 
+/// Whether the pool is safer than its last commit, which a crash would go back to.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Safety {
+    #[default]
+    Durable,
+    AwaitsCut,
+    AwaitsCommit,
+}
+
 #[derive(Default)]
 pub struct Space {
     groups: Groups,
@@ -71,6 +83,7 @@ pub struct Space {
     reclaimer: Reclaimer,
     unsynced: Vec<Unsynced>,
     ingest: Ingest,
+    safety: Safety,
 }
 
 impl Space {
@@ -191,6 +204,28 @@ impl Space {
         self.groups.mark_missing(drive);
     }
 
+    /// Notes a gain in safety that mustn't be reported before a commit has it.
+    pub fn await_commit_for_safety(&mut self) {
+        self.safety = Safety::AwaitsCut;
+    }
+
+    pub fn safety_awaits_commit(&self) -> bool {
+        self.safety != Safety::Durable
+    }
+
+    /// Frees a group's file of patches, if no block has one in it.
+    fn free_unused_patches(&mut self, id: GroupId) {
+        let file = self.groups.row(id).ok().and_then(|group| group.patches);
+        if let Some(file) = file.filter(|file| file.blocks == 0) {
+            self.groups.edit_row(id, |group| {
+                // A column that is still covered is skipped by every block, and so lacks none.
+                group.missing &= !group.patched();
+                group.patches = None;
+            });
+            self.reclaimer.free_patches(&mut self.groups, id, file);
+        }
+    }
+
     /// Has each group remember the mode that its sums assume, if that isn't `new`.
     pub fn note_densest_mode(&mut self, old: Mode, new: Mode) {
         let ids: Vec<GroupId> = self.groups.rows().map(|group| group.id).collect();
@@ -213,6 +248,10 @@ impl Space {
 
     /// Writes the groups' rows that have changed, and frees the groups that are empty.
     pub fn save(&mut self, db: &mut Db) -> Result<()> {
+        (self.groups.changed().into_iter()).for_each(|id| self.free_unused_patches(id));
+        if self.safety == Safety::AwaitsCut {
+            self.safety = Safety::AwaitsCommit;
+        }
         for group in self.groups.save(db)? {
             for drive in &group.row.drives {
                 self.reclaimer
@@ -233,6 +272,9 @@ impl Space {
     /// Takes back what a commit freed. Only a durable commit may do this.
     pub fn note_durable(&mut self, freed: Freed) {
         self.reclaimer.note_durable(freed);
+        if self.safety == Safety::AwaitsCommit {
+            self.safety = Safety::Durable;
+        }
     }
 
     /// Makes free all that durable commits have freed and no read can still be using.

@@ -9,12 +9,20 @@ use std::sync::{Arc, Weak};
 use super::groups::{DriveUse, Groups};
 use crate::drive::DriveFile;
 use crate::ids::{DriveId, GroupId};
+use crate::meta::PatchFile;
 use crate::pool::members::Members;
 use crate::pool::stripe::Pin;
 
 enum Unit {
-    Stripe { position: u64, len_bytes: u64 },
-    Column { drive: DriveId, slot: DriveUse },
+    Stripe {
+        position: u64,
+        len_bytes: u64,
+    },
+    File {
+        drive: DriveId,
+        file: DriveFile,
+        slot: DriveUse,
+    },
 }
 
 /// Space that no row names any more, but that the last commit may.
@@ -31,9 +39,9 @@ impl Freed {
         self.0.append(&mut more.0);
     }
 
-    /// Whether a whole column of a group is among it, whose file will be deleted.
+    /// Whether a whole column of a group, or its patches, is among it.
     pub fn has_column_of(&self, id: GroupId) -> bool {
-        (self.0.iter()).any(|(group, unit)| *group == id && matches!(unit, Unit::Column { .. }))
+        (self.0.iter()).any(|(group, unit)| *group == id && matches!(unit, Unit::File { .. }))
     }
 }
 
@@ -71,9 +79,16 @@ impl Reclaimer {
         slot: DriveUse,
     ) {
         groups.add_unnamed_slot(drive, slot);
-        self.uncommitted
-            .0
-            .push((group, Unit::Column { drive, slot }));
+        let file = DriveFile::Column(group);
+        (self.uncommitted.0).push((group, Unit::File { drive, file, slot }));
+    }
+
+    /// As [`Reclaimer::free_column`], for a file of patches.
+    pub(super) fn free_patches(&mut self, groups: &mut Groups, group: GroupId, patches: PatchFile) {
+        let (drive, slot) = (patches.home, DriveUse::of_patches(patches.len_bytes));
+        groups.add_unnamed_slot(drive, slot);
+        let file = DriveFile::Patches(group);
+        (self.uncommitted.0).push((group, Unit::File { drive, file, slot }));
     }
 
     /// Whether a commit would free anything.
@@ -126,7 +141,6 @@ impl Reclaimer {
 }
 
 fn give_back(group: GroupId, unit: Unit, groups: &mut Groups, members: &Members) {
-    let file = DriveFile::Column(group);
     match unit {
         Unit::Stripe {
             position,
@@ -137,11 +151,11 @@ fn give_back(group: GroupId, unit: Unit, groups: &mut Groups, members: &Members)
                 .into_iter()
                 .flat_map(|row| members.present_in(row))
             {
-                drive.punch(file, position..position + len_bytes);
+                drive.punch(DriveFile::Column(group), position..position + len_bytes);
             }
             groups.release(group, position, len_bytes);
         }
-        Unit::Column { drive, slot } => {
+        Unit::File { drive, file, slot } => {
             groups.remove_unnamed_slot(drive, slot);
             members
                 .readable(drive)

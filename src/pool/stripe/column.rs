@@ -1,4 +1,4 @@
-//! Writing a whole column from start to end, in large pieces.
+//! Writing a whole column, or a file of patches, from start to end, in large pieces.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,7 +8,6 @@ use bytes::Bytes;
 use super::write::as_slices;
 use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
 use crate::error::{Error, Result};
-use crate::ids::GroupId;
 
 /// Neighbouring blocks are written together up to this size, for shingled disks.
 const WRITE_BYTES: usize = 4 << 20;
@@ -29,10 +28,10 @@ pub struct ColumnWriter {
 }
 
 impl ColumnWriter {
-    pub fn new(drive: Arc<DriveHandle>, group: GroupId) -> ColumnWriter {
+    pub fn new(drive: Arc<DriveHandle>, file: DriveFile) -> ColumnWriter {
         ColumnWriter {
             drive,
-            file: DriveFile::Column(group),
+            file,
             offset: 0,
             parts: Vec::new(),
             len_bytes: 0,
@@ -47,21 +46,22 @@ impl ColumnWriter {
 
     /// Adds bytes to write at a position. An error may be that of an earlier write.
     pub fn push(&mut self, position: u64, parts: Vec<Bytes>) -> Result<()> {
-        if self.offset + self.len_bytes as u64 != position
-            || self.len_bytes >= WRITE_BYTES
-            || self.parts.len() >= MAX_SLICES
-        {
+        if self.offset + self.len_bytes as u64 != position {
             self.flush(WRITES_IN_FLIGHT)?;
             self.offset = position;
         }
         self.len_bytes += parts.iter().map(Bytes::len).sum::<usize>();
         self.parts.extend(parts);
-        Ok(())
+        match self.len_bytes >= WRITE_BYTES || self.parts.len() >= MAX_SLICES {
+            true => self.flush(WRITES_IN_FLIGHT),
+            false => Ok(()),
+        }
     }
 
     fn flush(&mut self, leave_in_flight: usize) -> Result<()> {
         let (file, offset, parts) = (self.file, self.offset, std::mem::take(&mut self.parts));
-        if std::mem::take(&mut self.len_bytes) > 0 {
+        if self.len_bytes > 0 {
+            self.offset += std::mem::take(&mut self.len_bytes) as u64;
             self.in_flight.push_back(
                 self.drive
                     .queue_write(move |drive| drive.write(file, offset, &as_slices(&parts))),

@@ -5,9 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::load::{RUN_BYTES, Span};
 use super::location::BlockLocation;
 use super::salvage::Salvage;
-use crate::coding::{Cell, Plan, Reach, plan};
+use crate::coding::{Cell, Plan, Reach, plan, share_of_ring};
 use crate::drive::{Cause, Client, Condition, Request, SLICE};
 use crate::error::{Error, Result};
 use crate::pool::buffer::Buffer;
@@ -39,6 +40,8 @@ pub struct Fetch<'a> {
     location: &'a BlockLocation,
     /// Only for a user is a drive that turns out to be slow worth avoiding.
     client: Client,
+    /// The mask of the columns to read where there is a choice.
+    preferred: u32,
     faults: Vec<(Cell, Fault)>,
 }
 
@@ -64,8 +67,46 @@ impl<'a> Fetch<'a> {
         Fetch {
             location,
             client,
+            preferred: u32::MAX,
             faults: Vec::new(),
         }
+    }
+
+    /// For one of many blocks that are read in order. Each run of them prefers other drives,
+    /// so that all work. That never wakes one.
+    pub fn spread(mut self) -> Fetch<'a> {
+        let block = &self.location.block;
+        let turn = block.group.0.wrapping_add(block.position / RUN_BYTES);
+        self.preferred = share_of_ring(self.location.scheme, turn);
+        self
+    }
+
+    /// The cells that it would read first.
+    pub fn cells(&self, wanted: &[usize]) -> Vec<Cell> {
+        self.plan(wanted).map_or(Vec::new(), |plan| plan.reads)
+    }
+
+    /// What [`Fetch::unverified`] would read first.
+    pub fn spans_under(&self, range: &Range<usize>) -> Vec<Span> {
+        let (location, mut spans) = (self.location, Vec::new());
+        let wanted = self.symbols_under(range).unwrap_or_default();
+        let Some(plan) = self.plan(&wanted) else {
+            return spans;
+        };
+        for cell in &plan.reads {
+            let whole = location.span(location.scheme.symbol_at(*cell));
+            let part = match plan.is_copy() {
+                true => range.start.max(whole.start)..range.end.min(whole.end),
+                false => whole.clone(),
+            };
+            Span::add(
+                &mut spans,
+                location,
+                *cell,
+                part.start - whole.start..part.end - whole.start,
+            );
+        }
+        spans
     }
 
     /// The cells that were found to be bad, for the caller to count and mend.
@@ -151,6 +192,7 @@ impl<'a> Fetch<'a> {
                 Condition::Failed => Some(Reach::Slow),
                 _ if drive.is_slow() => Some(Reach::Slow),
                 _ if drive.is_asleep() => Some(Reach::Asleep),
+                _ if self.preferred >> column & 1 == 0 => Some(Reach::Busy),
                 _ => Some(Reach::Ready),
             }
         };
@@ -257,13 +299,13 @@ impl<'a> Fetch<'a> {
 
     /// Reads from all the drives at once, and returns the cells that arrived.
     fn read_runs(&mut self, runs: Vec<Run>, buffer: &mut [u8]) -> Vec<Cell> {
-        let file = self.location.file();
         let mut arrived: Vec<Cell> = Vec::new();
         let mut requests: Vec<(Run, bool, Request<Buffer>)> = Vec::new();
         for run in runs {
             let Some(drive) = &self.location.columns[run.cells[0].column].handle else {
                 continue;
             };
+            let file = self.location.file(run.cells[0].column);
             if drive.read_if_cached(file, run.offset, &mut buffer[run.into.clone()]) {
                 arrived.extend(run.cells);
                 continue;

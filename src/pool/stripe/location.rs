@@ -16,9 +16,9 @@ pub const TOLERATED: usize = 2;
 /// is not reused until every clone of that pin has been dropped.
 pub type Pin = Arc<()>;
 
-/// One of the columns that a block uses.
+/// One of the columns that a block uses, or its patch.
 pub struct ColumnLocation {
-    /// Its place in the group.
+    /// Its place in the group. A patch has that of the column that it stands in for.
     pub index: usize,
     pub drive: DriveId,
     /// `None` if the drive is lost, or the column is yet to be rebuilt.
@@ -33,6 +33,7 @@ pub struct BlockLocation {
     pub block: Block,
     pub scheme: Scheme,
     pub symbol_bytes: usize,
+    /// Any patch comes last.
     pub columns: Vec<ColumnLocation>,
     _pin: Pin,
 }
@@ -44,7 +45,7 @@ impl BlockLocation {
         columns: Vec<ColumnLocation>,
         pin: Pin,
     ) -> BlockLocation {
-        debug_assert_eq!(columns.len(), scheme.width());
+        debug_assert_eq!(columns.len(), scheme.columns());
         BlockLocation {
             symbol_bytes: scheme.symbol_bytes(block.payload_bytes),
             block,
@@ -66,17 +67,44 @@ impl BlockLocation {
         }
     }
 
-    pub fn file(&self) -> DriveFile {
-        DriveFile::Column(self.block.group)
+    /// The same block, as it would be with a patch for one of its group's columns. That patch
+    /// is nowhere yet. `None` if the block skips the column, or can have no patch.
+    pub fn with_new_patch(mut self, index: usize) -> Option<BlockLocation> {
+        let column = self.columns.iter().position(|at| at.index == index)?;
+        self.scheme = self.scheme.with_patch(column)?;
+        self.columns.truncate(self.scheme.width());
+        self.columns.push(ColumnLocation {
+            handle: None,
+            last_resorts: Vec::new(),
+            ..self.columns[column]
+        });
+        Some(self)
+    }
+
+    pub fn is_patch(&self, column: usize) -> bool {
+        column == self.scheme.width()
+    }
+
+    pub fn file(&self, column: usize) -> DriveFile {
+        match self.is_patch(column) {
+            true => DriveFile::Patches(self.block.group),
+            false => DriveFile::Column(self.block.group),
+        }
+    }
+
+    /// Where the block's part of a column starts in its file.
+    pub fn position(&self, column: usize) -> u64 {
+        let patch = self.block.patch.filter(|_| self.is_patch(column));
+        patch.map_or(self.block.position, |patch| patch.position)
     }
 
     pub fn offset_of(&self, cell: Cell) -> u64 {
-        self.block.position + (cell.row * self.symbol_bytes) as u64
+        self.position(cell.column) + (cell.row * self.symbol_bytes) as u64
     }
 
     /// Whether a column is known to lack some of the block, whatever a read may say.
     pub fn is_missing(&self, column: usize) -> bool {
-        self.block.missing >> self.columns[column].index & 1 == 1
+        !self.is_patch(column) && self.block.missing >> self.columns[column].index & 1 == 1
     }
 
     /// Where a symbol lies in a buffer that holds them all.
@@ -86,7 +114,9 @@ impl BlockLocation {
 
     /// Whether bytes pass a symbol's checksum.
     pub fn is_good(&self, symbol: usize, bytes: &[u8]) -> bool {
-        symbol_checksum(symbol, bytes) == self.block.checksums[symbol]
+        let of_patch = self.block.patch.map(|patch| patch.checksum);
+        self.block.checksums.get(symbol).copied().or(of_patch)
+            == Some(symbol_checksum(symbol, bytes))
     }
 
     pub fn data_symbols(&self) -> Vec<usize> {
@@ -94,7 +124,7 @@ impl BlockLocation {
     }
 }
 
-pub(super) fn symbol_checksum(symbol: usize, bytes: &[u8]) -> u64 {
+pub fn symbol_checksum(symbol: usize, bytes: &[u8]) -> u64 {
     checksum(symbol as u64, bytes)
 }
 
@@ -104,4 +134,10 @@ pub fn scheme_of(group: &Group, block: &Block) -> Result<Scheme> {
     Scheme::new(block.mode, group.code, width)
         .filter(|scheme| scheme.symbols() == block.checksums.len())
         .ok_or_else(|| Error::Corrupt(format!("block {} doesn't match its group", block.id)))
+}
+
+/// A column's place among those that a block uses. `None` if the block skips it.
+pub fn place_in_ring(block: &Block, index: usize) -> Option<usize> {
+    let skipped_before = (block.skipped & ((1 << index) - 1)).count_ones() as usize;
+    (block.skipped >> index & 1 == 0).then_some(index - skipped_before)
 }

@@ -5,6 +5,7 @@
 
 mod column;
 mod fetch;
+mod load;
 mod location;
 mod salvage;
 mod sequencer;
@@ -13,7 +14,9 @@ mod write;
 
 pub use column::ColumnWriter;
 pub use fetch::{Fault, Fetch, PATIENCE};
-pub use location::{BlockLocation, ColumnLocation, Pin, TOLERATED, scheme_of};
+pub use load::{Loading, RUN_BYTES, Span};
+pub use location::{BlockLocation, ColumnLocation, Pin, TOLERATED};
+pub use location::{place_in_ring, scheme_of, symbol_checksum};
 pub use salvage::Salvage;
 pub use sequencer::{Sequencer, Ticket};
 pub use verify::{CheckedColumn, page_write, salvage_from};

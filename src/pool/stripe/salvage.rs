@@ -139,9 +139,9 @@ impl<'a> Salvage<'a> {
             return;
         }
         let scheme = self.location.scheme;
-        for column in 0..scheme.width() {
+        for column in 0..scheme.columns() {
             for drive in self.sources(column) {
-                (0..scheme.rows()).for_each(|row| self.read_cell(&drive, Cell { column, row }));
+                (scheme.cells_in(column)).for_each(|cell| self.read_cell(&drive, cell));
             }
         }
         let all: Vec<usize> = (0..scheme.symbols()).collect();
@@ -205,7 +205,7 @@ impl<'a> Salvage<'a> {
             return;
         }
         let read = match drive.read_or_give_up(
-            location.file(),
+            location.file(cell.column),
             location.offset_of(cell),
             location.symbol_bytes,
         ) {
@@ -237,7 +237,7 @@ impl<'a> Salvage<'a> {
         };
         for page in (start / PAGE_BYTES * PAGE_BYTES..start + len_bytes).step_by(PAGE_BYTES) {
             let part = page.max(start) - start..(page + PAGE_BYTES - start).min(len_bytes);
-            match drive.read_or_give_up(self.location.file(), page as u64, PAGE_BYTES) {
+            match drive.read_or_give_up(self.location.file(cell.column), page as u64, PAGE_BYTES) {
                 Ok(bytes) => {
                     let within = &bytes[start + part.start - page..][..part.len()];
                     read.bytes[part].copy_from_slice(within);

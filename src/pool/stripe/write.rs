@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::location::symbol_checksum;
 use super::sequencer::Ticket;
-use crate::coding::{Cell, Scheme, encode};
+use crate::coding::{Scheme, encode};
 use crate::drive::{Client, DriveFile, DriveHandle, Request, WriteMark};
 use crate::ids::GroupId;
 use crate::pool::buffer::Buffer;
@@ -46,14 +46,15 @@ pub fn column_parts(
 ) -> Vec<Bytes> {
     let symbol_bytes = scheme.symbol_bytes(payload_bytes);
     let mut spans: Vec<Range<usize>> = Vec::new();
-    for row in 0..scheme.rows() {
-        let start = scheme.symbol_at(Cell { column, row }) * symbol_bytes;
+    for cell in scheme.cells_in(column) {
+        let start = scheme.symbol_at(cell) * symbol_bytes;
         match spans.last_mut() {
             Some(last) if last.end == start => last.end += symbol_bytes,
             _ => spans.push(start..start + symbol_bytes),
         }
     }
-    let padding_bytes = scheme.column_bytes(payload_bytes) as usize - scheme.rows() * symbol_bytes;
+    let padding_bytes =
+        scheme.bytes_in(column, payload_bytes) as usize - scheme.rows_in(column) * symbol_bytes;
     let padding = Bytes::from_static(&ZEROS[..padding_bytes]);
     spans
         .into_iter()

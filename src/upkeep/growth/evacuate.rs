@@ -14,6 +14,7 @@ use crate::ids::DriveId;
 use crate::layout::growth::{self, Move, Refusal};
 use crate::meta::GroupKind;
 use crate::pool::Pool;
+use crate::upkeep::protect::vacate_patches;
 use crate::upkeep::watch::Watch;
 
 enum Way {
@@ -102,6 +103,7 @@ pub fn evacuate(
     pool.move_log()?;
     super::finish(pool, empty(pool, leaving, way, watch))?;
     drained?;
+    vacate_patches(pool, leaving, watch)?;
     for drive in leaving {
         pool.retire_drive(*drive, named)?;
     }

@@ -25,7 +25,7 @@ pub fn outrun() -> Error {
 
 fn is_possible(state: &State, step: &Move) -> bool {
     let is_as_planned = state.groups().row(step.group).is_ok_and(|group| {
-        group.drives.get(step.column) == Some(&step.from) && !group.drives.contains(&step.to)
+        group.drives.get(step.column) == Some(&step.from) && group.may_move(step.column, step.to)
     });
     let mut drives = state.slots().movable_to().into_iter();
     is_as_planned && drives.any(|slots| slots.drive == step.to && slots.free() > 0)

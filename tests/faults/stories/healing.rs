@@ -192,7 +192,14 @@ fn rebuild_takes_the_groups_with_the_least_redundancy_first() {
     let new = rig.blank_disk();
     new.take_trace();
     let old = upkeep::Named::Directory(rig.disks[0].clone());
-    upkeep::replace(fs.pool(), &old, &(new.clone() as Arc<dyn Drive>), &()).unwrap();
+    upkeep::replace(
+        fs.pool(),
+        &old,
+        &(new.clone() as Arc<dyn Drive>),
+        upkeep::Goal::Safety,
+        &(),
+    )
+    .unwrap();
     let synced = new.take_trace().into_iter().filter_map(|io| match io {
         Io::Sync(DriveFile::Column(group)) => Some(group),
         _ => None,

@@ -1,0 +1,80 @@
+//! Checking whole groups as the disks hold them, not as the hosts have them cached.
+
+use std::sync::Arc;
+
+use super::check::{CheckResult, check};
+use super::scan::{BlockJob, Scan, Step};
+use crate::coding::Cell;
+use crate::drive::{Client, DriveFile, evict_all};
+use crate::error::Result;
+use crate::ids::GroupId;
+use crate::pool::Pool;
+use crate::pool::stripe::BlockLocation;
+
+const MAX_GROUPS_AT_ONCE: usize = 8;
+
+#[derive(Clone)]
+struct Check {
+    mend: bool,
+}
+
+impl BlockJob for Check {
+    type Done = CheckResult;
+
+    fn cells(&self, location: &BlockLocation) -> Vec<Cell> {
+        let columns = 0..location.scheme.columns();
+        (columns.flat_map(|column| location.scheme.cells_in(column))).collect()
+    }
+
+    fn run(&self, pool: &Pool, location: BlockLocation) -> Result<CheckResult> {
+        check(pool, &location, self.mend)
+    }
+}
+
+/// Its groups may end in another order than they were added.
+pub struct Checker {
+    pool: Arc<Pool>,
+    scan: Scan<Check>,
+    job: Check,
+    at_once: usize,
+    unfinished: usize,
+}
+
+impl Checker {
+    pub fn new(pool: &Arc<Pool>, mend: bool) -> Checker {
+        let state = pool.state.lock();
+        let data_drives = state.members.iter().filter(|member| member.holds_data());
+        let others = data_drives.count().saturating_sub(state.settings.width);
+        Checker {
+            pool: pool.clone(),
+            scan: Scan::new(pool, Client::Upkeep),
+            job: Check { mend },
+            // One group is enough if it is on every drive.
+            at_once: (1 + others).min(MAX_GROUPS_AT_ONCE),
+            unfinished: 0,
+        }
+    }
+
+    pub fn wants_group(&self) -> bool {
+        self.scan.unloaded().count() < self.at_once && self.unfinished <= self.at_once
+    }
+
+    pub fn add(&mut self, id: GroupId) -> Result<()> {
+        let state = self.pool.state.lock();
+        let group = state.groups().row(id).ok();
+        let drives = group.map_or(Vec::new(), |group| state.members.present_in(group));
+        let home = group.and_then(|group| state.members.readable(group.patch_home()?));
+        drop(state);
+        evict_all(&drives, DriveFile::Column(id));
+        evict_all(home.as_slice(), DriveFile::Patches(id));
+        self.unfinished += 1;
+        self.scan.add(id, self.job.clone())
+    }
+
+    /// `None` once every group has ended.
+    pub fn step(&mut self) -> Result<Option<Step<CheckResult>>> {
+        let step = self.scan.step()?;
+        self.unfinished -= usize::from(matches!(step, Some(Step::End(_))));
+        Ok(step)
+    }
+}

@@ -1,0 +1,95 @@
+//! Keeping a bulk writer's queue short while others are syncing.
+//!
+//! An `fsync` commits everything before it, so it waits for all that any writer has queued.
+//! Once one has had to, heavy writers may add only a little between two commits.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::ids::Ino;
+
+/// How long after such an `fsync` another is expected.
+const PACE_FOR: Duration = Duration::from_secs(1);
+/// A file that has had less since the last commit is no part of the queue.
+const HEAVY_BYTES: u64 = 512 << 10;
+/// An `fsync` waits for others if they have written this many times what its own file has.
+const OTHERS_TIMES: u64 = 8;
+
+#[derive(Default)]
+pub struct Pacer {
+    /// Since the last commit was cut.
+    written: BTreeMap<Ino, u64>,
+    total_bytes: u64,
+    /// The heavy writers of the last commit. An `fsync` of theirs may find little left.
+    were_heavy: Vec<Ino>,
+    until: Duration,
+}
+
+impl Pacer {
+    fn bytes_of(&self, ino: Ino) -> u64 {
+        self.written.get(&ino).copied().unwrap_or(0)
+    }
+
+    pub fn note_write(&mut self, ino: Ino, len_bytes: usize) {
+        *self.written.entry(ino).or_default() += len_bytes as u64;
+        self.total_bytes += len_bytes as u64;
+    }
+
+    pub fn note_cut(&mut self) {
+        let written = std::mem::take(&mut self.written).into_iter();
+        self.were_heavy = (written
+            .filter(|(_, bytes)| *bytes >= HEAVY_BYTES)
+            .map(|(ino, _)| ino))
+        .collect();
+        self.total_bytes = 0;
+    }
+
+    pub fn note_fsync(&mut self, ino: Ino, now: Duration) {
+        let own_bytes = self.bytes_of(ino);
+        let waits_for_others =
+            self.total_bytes - own_bytes >= HEAVY_BYTES.max(own_bytes * OTHERS_TIMES);
+        if waits_for_others && !self.were_heavy.contains(&ino) {
+            self.until = now + PACE_FOR;
+        }
+    }
+
+    /// Whether a write to a file should wait for the next commit.
+    pub fn holds_back(&self, ino: Ino, now: Duration, limit_bytes: impl FnOnce() -> u64) -> bool {
+        now < self.until && self.bytes_of(ino) >= HEAVY_BYTES && self.total_bytes >= limit_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BULK: Ino = Ino(2);
+    const SMALL: Ino = Ino(3);
+
+    fn after_an_fsync_of(ino: Ino) -> Pacer {
+        let mut pacer = Pacer::default();
+        pacer.note_write(BULK, 20 << 20);
+        pacer.note_write(SMALL, 4096);
+        pacer.note_fsync(ino, Duration::ZERO);
+        pacer
+    }
+
+    fn is_held(pacer: &Pacer, ino: Ino, now: Duration) -> bool {
+        pacer.holds_back(ino, now, || 8 << 20)
+    }
+
+    #[test]
+    fn only_the_heavy_writer_waits_and_only_until_the_next_commit() {
+        let mut pacer = after_an_fsync_of(SMALL);
+        assert!(is_held(&pacer, BULK, Duration::ZERO));
+        assert!(!is_held(&pacer, SMALL, Duration::ZERO));
+        assert!(!is_held(&pacer, BULK, PACE_FOR));
+        pacer.note_cut();
+        assert!(!is_held(&pacer, BULK, Duration::ZERO));
+    }
+
+    #[test]
+    fn writer_that_syncs_its_own_file_is_not_held_back() {
+        assert!(!is_held(&after_an_fsync_of(BULK), BULK, Duration::ZERO));
+    }
+}

@@ -1,0 +1,137 @@
+//! Where the patches for a group's column can go, and which blocks they would serve there.
+
+use std::cmp::Reverse;
+
+use super::slots::DriveSlots;
+use crate::drive::Features;
+use crate::error::Result;
+use crate::ids::DriveId;
+use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, PatchFile};
+use crate::pool::members::Member;
+use crate::pool::stripe::{place_in_ring, scheme_of};
+
+/// A replacement gets patches only if they are at most this many quarters of its column.
+const WORTH_QUARTERS: u64 = 3;
+
+pub struct PatchPlan {
+    pub file: PatchFile,
+    /// The blocks that use the column, and can't have a patch there.
+    pub homeless: Vec<Block>,
+}
+
+/// A view that chooses homes for patches. It changes nothing.
+#[derive(Clone, Copy)]
+pub struct PatchHomes<'a> {
+    db: &'a Db,
+    slots: DriveSlots<'a>,
+}
+
+/// The length of a block's patch for a column, if one on `home` would make it safe.
+fn patch_bytes(group: &Group, block: &Block, column: usize, home: DriveId) -> Option<u64> {
+    let scheme = scheme_of(group, block).ok()?;
+    let scheme = scheme.with_patch(place_in_ring(block, column)?)?;
+    let shared = group.drives.iter().position(|drive| *drive == home);
+    let shared = shared.filter(|index| *index != column);
+    let is_apart = (shared.and_then(|index| place_in_ring(block, index)))
+        .is_none_or(|place| scheme.patch_may_join(place));
+    let is_sound = block.missing == 0 && block.condition != BlockCondition::Lost;
+    (is_apart && is_sound).then(|| scheme.bytes_in(scheme.width(), block.payload_bytes))
+}
+
+fn plan(group: &Group, blocks: &[Block], column: usize, home: DriveId) -> PatchPlan {
+    let (mut len_bytes, mut homeless): (u64, Vec<Block>) = (0, Vec::new());
+    for block in blocks
+        .iter()
+        .filter(|block| block.skipped >> column & 1 == 0)
+    {
+        match patch_bytes(group, block, column, home) {
+            Some(bytes) => len_bytes += bytes,
+            None => homeless.push(block.clone()),
+        }
+    }
+    let file = PatchFile {
+        column,
+        home,
+        len_bytes,
+        blocks: 0,
+    };
+    PatchPlan { file, homeless }
+}
+
+impl<'a> PatchHomes<'a> {
+    pub fn new(db: &'a Db, slots: DriveSlots<'a>) -> PatchHomes<'a> {
+        PatchHomes { db, slots }
+    }
+
+    /// `None` if the group can have no patches.
+    fn blocks_of(&self, group: &Group) -> Result<Option<Vec<Block>>> {
+        let may_patch = self.db.features().has(Features::PATCHES)
+            && group.kind != GroupKind::Buffer
+            && group.patches.is_none();
+        (may_patch.then(|| self.db.blocks_in(group.id, 0, usize::MAX))).transpose()
+    }
+
+    /// What a drive has outside its slots and the log's room. It is negative if they overlap.
+    fn room_bytes(&self, member: &Member) -> i64 {
+        let log = self.slots.0;
+        let slot_bytes = self.slots.of(member).total * log.settings.column_bytes;
+        slot_bytes as i64 - log.groups.on_drive(member.id()).slot_bytes as i64
+    }
+
+    /// Patches on the replacement that lacks the column, if they serve every block, and are
+    /// much quicker to write than the column.
+    pub fn on_replacement(&self, group: &Group, column: usize) -> Result<Option<PatchFile>> {
+        let (log, home) = (self.slots.0, group.drives[column]);
+        let has_spare_slot = log.groups.on_drive(home).own_patch_files > 0;
+        let needed_bytes = if has_spare_slot {
+            0
+        } else {
+            group.column_bytes
+        };
+        if (log.members.get(home)).is_none_or(|home| self.room_bytes(home) < needed_bytes as i64) {
+            return Ok(None);
+        }
+        let plan = (self.blocks_of(group)?).map(|blocks| plan(group, &blocks, column, home));
+        let is_worth_it = |plan: &PatchPlan| {
+            let most_bytes = group.usage.used_bytes * WORTH_QUARTERS / 4;
+            plan.homeless.is_empty() && (1..=most_bytes).contains(&plan.file.len_bytes)
+        };
+        Ok(plan.filter(is_worth_it).map(|plan| plan.file))
+    }
+
+    /// Patches on the drive that serves the most blocks, and then has the most room.
+    pub fn in_free_space(&self, group: &Group, column: usize) -> Result<Option<PatchPlan>> {
+        let Some(blocks) = self.blocks_of(group)? else {
+            return Ok(None);
+        };
+        let takes = |member: &&Member| {
+            member.holds_data()
+                && member.takes_new()
+                && !member.is_stale()
+                && member.id() != group.drives[column]
+        };
+        let offer = |member: &Member| {
+            let (plan, room_bytes) = (
+                plan(group, &blocks, column, member.id()),
+                self.room_bytes(member),
+            );
+            (1..=room_bytes)
+                .contains(&(plan.file.len_bytes as i64))
+                .then_some((plan, room_bytes))
+        };
+        let offers = self.slots.0.members.iter().filter(takes).filter_map(offer);
+        let best =
+            offers.min_by_key(|(plan, room_bytes)| (plan.homeless.len(), Reverse(*room_bytes)));
+        Ok(best.map(|(plan, _)| plan))
+    }
+}
+
+/// Whether a patch for a column, on `home`, would make a block safe.
+pub fn serves(group: &Group, block: &Block, file: PatchFile) -> bool {
+    let sound = Block {
+        missing: 0,
+        condition: BlockCondition::None,
+        ..block.clone()
+    };
+    patch_bytes(group, &sound, file.column, file.home).is_some()
+}

@@ -1,0 +1,100 @@
+//! Having the hosts read ahead: long runs of columns, in order, into their caches.
+//!
+//! This keeps each disk's queue full and its head moving one way, at no cost in the daemon's
+//! memory. It is only a hint. The read that follows does all the checking.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::fetch::PATIENCE;
+use super::location::BlockLocation;
+use super::salvage::PAGE_BYTES;
+use crate::coding::Cell;
+use crate::drive::{Client, DriveFile, DriveHandle, Request, SLICE};
+use crate::host::about_to_wait;
+use crate::ids::DriveId;
+
+/// How much of a column one set of drives serves before another takes over. A seek is then a
+/// tenth of a run's time.
+pub const RUN_BYTES: u64 = 8 << 20;
+/// No request is longer, so that others get to the disk in between.
+const MAX_SPAN_BYTES: u64 = 4 << 20;
+
+/// A range of a file on a drive.
+pub struct Span {
+    pub drive: DriveId,
+    handle: Arc<DriveHandle>,
+    file: DriveFile,
+    pub range: Range<u64>,
+}
+
+impl Span {
+    /// Adds part of a cell to a list, joining it to its drive's last span if it follows that.
+    pub fn add(spans: &mut Vec<Span>, location: &BlockLocation, cell: Cell, part: Range<usize>) {
+        let (at, file) = (&location.columns[cell.column], location.file(cell.column));
+        let Some(handle) = &at.handle else { return };
+        let [start, end] =
+            [part.start, part.end].map(|byte| location.offset_of(cell) + byte as u64);
+        let is_joined = |last: &&mut Span| {
+            last.file == file
+                && (last.range.end..last.range.end + PAGE_BYTES as u64).contains(&start)
+                && end - last.range.start <= MAX_SPAN_BYTES
+        };
+        match (spans.iter_mut().rfind(|span| span.drive == at.drive)).filter(is_joined) {
+            Some(last) => last.range.end = end,
+            None => spans.push(Span {
+                drive: at.drive,
+                handle: handle.clone(),
+                file,
+                range: start..end,
+            }),
+        }
+    }
+
+    /// Whether its drive is awake, and answers in time.
+    pub fn is_prompt(&self) -> bool {
+        !self.handle.is_asleep() && !self.handle.is_slow()
+    }
+}
+
+/// Spans on their way into the hosts' caches. Dropping it calls off those that haven't begun.
+pub struct Loading {
+    client: Client,
+    requests: Mutex<Vec<Request<()>>>,
+    _wanted: Arc<()>,
+}
+
+impl Loading {
+    pub fn start(spans: &[Span], client: Client) -> Loading {
+        let wanted = Arc::new(());
+        let start = |span: &Span| {
+            (span.handle).queue_load(
+                client,
+                span.file,
+                span.range.clone(),
+                Arc::downgrade(&wanted),
+            )
+        };
+        Loading {
+            client,
+            requests: Mutex::new(spans.iter().map(start).collect()),
+            _wanted: wanted,
+        }
+    }
+
+    /// A user waits for no drive that is slow.
+    pub fn wait(&self) {
+        about_to_wait();
+        for request in self.requests.lock().drain(..) {
+            match self.client {
+                Client::User if request.drive.turns.is_rebuilding() => {
+                    request.wait_while_answering(PATIENCE + SLICE)
+                }
+                Client::User => request.wait_while_answering(PATIENCE),
+                Client::Rebuild | Client::Upkeep => drop(request.wait()),
+            }
+        }
+    }
+}

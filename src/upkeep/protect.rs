@@ -1,0 +1,323 @@
+//! `repair --protect`: making a pool safe again without the drives that are down, in its own
+//! free space. They keep their places.
+//!
+//! A block that has lost one column gets a patch, where some drive can be its home. Any other
+//! is written anew on the drives that work.
+
+use std::sync::Arc;
+
+use super::check::{CheckReport, Findings};
+use super::rebuild::{Goal, rebuild};
+use super::repair::mend_what_is_known;
+use super::steps::{compact, move_block};
+use super::watch::{Phase, Watch};
+use crate::coding::Mode;
+use crate::drive::{Client, Features};
+use crate::error::{Error, Result};
+use crate::ids::{DriveId, GroupId};
+use crate::meta::{Block, BlockCondition, Group, Protection};
+use crate::pool::{Copier, Outcome, PatchPlan, Pool, Progress, State, TOLERATED, Target};
+use crate::units::format_size;
+
+/// The first round patches. The others re-encode what it couldn't, or what has changed since.
+const ROUNDS: usize = 3;
+
+/// The mask of the columns that a group's blocks must get rid of or have patches for.
+fn exposed_columns(group: &Group, drives: &[DriveId]) -> u32 {
+    let uncovered = group.columns_where(|drive| drives.contains(&drive)) & !group.covered;
+    match uncovered != 0
+        || group
+            .patch_home()
+            .is_some_and(|home| drives.contains(&home))
+    {
+        true => uncovered | group.patched(),
+        false => 0,
+    }
+}
+
+fn still_down(state: &State, drives: &[DriveId]) -> Vec<DriveId> {
+    let down = state.members().down().into_iter().map(|row| row.id);
+    down.filter(|id| drives.contains(id)).collect()
+}
+
+/// Each with the bytes in one of its columns.
+fn exposed_groups(state: &State, drives: &[DriveId]) -> Vec<(GroupId, u64)> {
+    let down = still_down(state, drives);
+    let exposed = (state.groups().rows()).filter(|group| exposed_columns(group, &down) != 0);
+    exposed
+        .map(|group| (group.id, group.usage.used_bytes))
+        .collect()
+}
+
+/// Whether the pool isn't yet safe without a drive that is down.
+pub fn needs_protection(state: &State, drive: DriveId) -> bool {
+    state.members().protection(drive) != Protection::Done
+        || state.groups().on_drive(drive).needed_files > 0
+}
+
+/// The bytes on the drives for each byte of data.
+fn raw_share(mode: Mode, width: usize) -> f64 {
+    let width = width.max(TOLERATED + 1) as f64;
+    match mode {
+        Mode::L => 3.0,
+        Mode::M => 2.0 * width / (width - 1.0),
+        Mode::H => width / (width - 2.0),
+    }
+}
+
+/// About how much of the room that `df` shows a group needs.
+fn needed_bytes(state: &State, group: &Group, exposed: u32, may_patch: bool) -> f64 {
+    let (usage, width) = (group.usage, group.drives.len());
+    let (densest, left) = (
+        state.settings().densest_mode(),
+        width - exposed.count_ones() as usize,
+    );
+    let per_column = |width: usize| raw_share(densest, width) / width.max(TOLERATED + 1) as f64;
+    // The room already assumes that blocks in lighter modes will be narrow and dense.
+    let payload_bytes = usage.payload_bytes[densest.index()] as f64;
+    let skipped_bytes = (usage.used_bytes * width as u64).saturating_sub(usage.raw_bytes);
+    let exposed_bytes = usage.used_bytes * u64::from(exposed.count_ones());
+    let share = 1.0 - (skipped_bytes as f64 / exposed_bytes.max(1) as f64).min(1.0);
+    let to_re_encode = payload_bytes * (1.0 - per_column(width) / per_column(left));
+    let to_patch = match densest {
+        Mode::L | Mode::M if may_patch && width >= 6 && left + 1 == width => {
+            payload_bytes / left as f64 / raw_share(densest, width)
+        }
+        _ => f64::MAX,
+    };
+    to_re_encode.min(to_patch) * share
+}
+
+fn lacking_bytes(state: &State, drives: &[DriveId], may_patch: bool) -> u64 {
+    let needed = |group: &Group| match exposed_columns(group, drives) {
+        0 => 0.0,
+        exposed => needed_bytes(state, group, exposed, may_patch),
+    };
+    let needed_bytes: f64 = state.groups().rows().map(needed).sum();
+    (needed_bytes as u64).saturating_sub(state.capacity().room().available_bytes)
+}
+
+fn no_room(lacking_bytes: u64) -> Error {
+    Error::Refused(format!(
+        "the pool lacks about {} of the room to protect itself; delete that much, or rebuild onto a new disk with `mendfs repair` and --onto",
+        format_size(lacking_bytes)
+    ))
+}
+
+fn down_ids(state: &State) -> Vec<DriveId> {
+    state.members().down().iter().map(|row| row.id).collect()
+}
+
+fn validate(pool: &Pool, drives: &[DriveId]) -> Result<()> {
+    pool.require(Features::PATCHES, "protecting a pool without a new disk")?;
+    pool.view(|state| {
+        match (
+            state.members().lacks_quorum(),
+            lacking_bytes(state, drives, true),
+        ) {
+            (Some(why), _) => Err(Error::Unwritable(why)),
+            (None, 0) => Ok(()),
+            (None, bytes) => Err(no_room(bytes)),
+        }
+    })
+}
+
+/// Refuses what [`protect`] would, and changes nothing.
+pub fn validate_protect(pool: &Pool) -> Result<()> {
+    match pool.view(|state| Ok(down_ids(state)))? {
+        down if down.is_empty() => Ok(()),
+        down => validate(pool, &down),
+    }
+}
+
+/// Protects the pool from the loss of `only` these drives, or else of all that are down.
+pub fn protect(
+    pool: &Arc<Pool>,
+    only: Option<&[DriveId]>,
+    watch: &dyn Watch,
+) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    pool.check_drives();
+    pool.refresh_host_space();
+    let drives = pool
+        .view(|state| Ok(only.map_or_else(|| down_ids(state), |only| still_down(state, only))))?;
+    if !drives.is_empty() {
+        validate(pool, &drives)?;
+        pool.note_protection(&drives, Protection::Begun)?;
+        watch.note_started();
+    }
+    pool.view(|state| state.check_writable())?;
+    let covered = rebuild(pool, Goal::Safety, watch).and_then(|rebuilt| {
+        findings.add_rebuilt(rebuilt);
+        cover_all(pool, &drives, &mut findings, watch)
+    });
+    let noted = pool.note_protection(
+        &drives,
+        match covered {
+            Ok(true) => Protection::Done,
+            Err(Error::Interrupted) if watch.is_postponed() => Protection::Begun,
+            Ok(false) | Err(_) => Protection::None,
+        },
+    );
+    covered.and(noted)?;
+    mend_what_is_known(pool, watch, findings)
+}
+
+/// Returns whether no group is left exposed. One is if it has a block that is beyond repair.
+fn cover_all(
+    pool: &Arc<Pool>,
+    drives: &[DriveId],
+    findings: &mut Findings,
+    watch: &dyn Watch,
+) -> Result<bool> {
+    for round in 0..=ROUNDS {
+        pool.commit_and_reclaim()?;
+        let groups = pool.view(|state| Ok(exposed_groups(state, drives)))?;
+        if groups.is_empty() || round == ROUNDS {
+            return Ok(groups.is_empty());
+        }
+        let total_bytes: u64 = groups.iter().map(|(_, bytes)| bytes).sum();
+        let mut cover = Cover {
+            pool,
+            drives,
+            may_patch: round == 0,
+            copier: Copier::new(pool, Client::Rebuild),
+            phase: Phase::new(watch, "protecting", total_bytes),
+        };
+        findings.patch_bytes += cover.run(groups.into_iter().map(|(id, _)| id))?;
+    }
+    Ok(false)
+}
+
+/// One round over the exposed groups.
+struct Cover<'a> {
+    pool: &'a Arc<Pool>,
+    drives: &'a [DriveId],
+    may_patch: bool,
+    copier: Copier,
+    phase: Phase<'a>,
+}
+
+impl Cover<'_> {
+    /// Returns the bytes of patches that it wrote.
+    fn run(&mut self, mut groups: impl Iterator<Item = GroupId>) -> Result<u64> {
+        let mut patch_bytes: u64 = 0;
+        loop {
+            while self.copier.wants_group()
+                && let Some(id) = groups.next()
+            {
+                self.begin(id)?;
+            }
+            match self.copier.step()? {
+                Some(Progress::Block {
+                    column_bytes,
+                    written_bytes,
+                    ..
+                }) => {
+                    patch_bytes += written_bytes;
+                    self.phase.advance(column_bytes)?;
+                }
+                Some(Progress::End(..)) => self.pool.tick()?,
+                None => return Ok(patch_bytes),
+            }
+        }
+    }
+
+    /// Re-encodes the blocks of a group that can have no patch, and begins the patches.
+    fn begin(&mut self, id: GroupId) -> Result<()> {
+        let (pool, down) = (
+            self.pool,
+            self.pool.view(|state| Ok(still_down(state, self.drives)))?,
+        );
+        let has_one_loss = pool.view(|state| {
+            let absent = |group: &Group| group.missing | state.members().unreachable_columns(group);
+            Ok(state
+                .groups()
+                .row(id)
+                .is_ok_and(|group| absent(group).count_ones() <= 1))
+        })?;
+        pool.drop_patches(id, has_one_loss)?;
+        let (file, blocks, column_bytes) = pool.view(|state| {
+            let Ok(group) = state.groups().row(id) else {
+                return Ok((None, Vec::new(), 0));
+            };
+            let exposed = exposed_columns(group, &down);
+            let plan = match self.may_patch && exposed.is_power_of_two() {
+                true => {
+                    (state.patch_homes()).in_free_space(group, exposed.trailing_zeros() as usize)?
+                }
+                false => None,
+            };
+            let mut blocks = state.db().blocks_in(id, 0, usize::MAX)?;
+            let column_bytes = group.usage.used_bytes / blocks.len().max(1) as u64;
+            blocks.retain(|block| exposed & !block.skipped != 0);
+            Ok(match plan {
+                Some(PatchPlan { file, homeless }) => (Some(file), homeless, column_bytes),
+                None => (None, blocks, column_bytes),
+            })
+        })?;
+        for block in &blocks {
+            if re_encode(pool, block)? == Outcome::NoRoom {
+                let lacking = pool.view(|state| Ok(lacking_bytes(state, &down, false)))?;
+                return Err(no_room(lacking.max(block.logical_bytes)));
+            }
+            pool.tick()?;
+            self.phase.advance(column_bytes)?;
+        }
+        match file {
+            Some(file) => self.copier.add_patches(id, file),
+            None => pool.cover(id, &down),
+        }
+    }
+}
+
+/// Writes a block anew on the drives that work: in its mode while there is room for that, and
+/// cut up if no gap holds it.
+fn re_encode(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    let now = pool.elapsed();
+    let (wished, densest) = pool.view(|state| {
+        let wished = state.capacity().mode_for(block.payload_bytes, now);
+        Ok((wished, state.settings().densest_mode()))
+    })?;
+    for mode in [wished.max(block.mode).min(densest), densest] {
+        match move_block(pool, block, Target::Anywhere(mode))? {
+            Outcome::NoRoom if block.condition != BlockCondition::Lost => {}
+            Outcome::NoRoom => return Ok(Outcome::Failed),
+            outcome => return Ok(outcome),
+        }
+    }
+    compact(pool, block)
+}
+
+/// Makes some drives no longer the home of any patches, at no cost in safety.
+pub fn vacate_patches(pool: &Arc<Pool>, drives: &[DriveId], watch: &dyn Watch) -> Result<()> {
+    let homed = |state: &State| -> Result<Vec<Group>> {
+        let is_there = |group: &&Group| {
+            group
+                .patches
+                .is_some_and(|file| drives.contains(&file.home))
+        };
+        Ok(state.groups().rows().filter(is_there).cloned().collect())
+    };
+    if pool.view(homed)?.iter().any(|group| group.missing != 0) {
+        rebuild(pool, Goal::Columns, watch)?;
+    }
+    let groups = pool.view(homed)?;
+    let total_bytes: u64 = groups
+        .iter()
+        .flat_map(|group| group.usage.payload_bytes)
+        .sum();
+    let mut phase = Phase::new(watch, "protecting", total_bytes);
+    for group in groups {
+        pool.drop_patches(group.id, true)?;
+        let blocks = pool.view(|state| state.db().blocks_in(group.id, 0, usize::MAX))?;
+        for block in blocks.iter().filter(|block| block.patch.is_some()) {
+            if re_encode(pool, block)? == Outcome::NoRoom {
+                return Err(Error::Full);
+            }
+            pool.tick()?;
+            phase.advance(block.payload_bytes as u64)?;
+        }
+    }
+    pool.commit_and_reclaim()
+}

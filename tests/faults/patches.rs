@@ -1,0 +1,106 @@
+//! Patches: on a replacement, in a degraded pool's free space, and filling their columns in.
+
+use mendfs::drive::Features;
+use mendfs::error::{Error, Result};
+use mendfs::pool::Health;
+use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER};
+
+use crate::disk::Fault;
+use crate::world::{World, holds};
+
+impl World {
+    /// Blocks large enough for a patch to be shorter than its column.
+    fn store_some_blocks(&mut self) -> Result<()> {
+        (0..self.rng.u8(..4)).try_for_each(|_| self.create_file().and_then(|()| self.rewrite()))?;
+        self.fsync()
+    }
+
+    fn halt_at_times(&mut self) {
+        if self.rng.u8(..3) == 0 {
+            self.rig.machine.halt_after(self.rng.u64(..120));
+        }
+    }
+
+    /// Once the repair has ended, any two drives may be faulty again.
+    pub fn patch_onto_replacement(&mut self) -> Result<()> {
+        self.store_some_blocks()?;
+        let Some(dead) = self.only_victim().filter(|disk| !holds(&self.caches, disk)) else {
+            return Ok(());
+        };
+        dead.fail(Fault::Vanish);
+        self.use_a_little()?;
+        self.replace(0);
+        self.wake_drives()?;
+        self.halt_at_times();
+        let options = self.rig.repair_options(&self.replacements);
+        let report = upkeep::repair(self.fs().pool(), &options, &())?;
+        if self.is_running() && report.health == Health::Healthy {
+            self.check_status()?;
+            self.faulty.clear();
+            self.replacements.clear();
+            (self.rig.machine).count("replacement patched", (report.patch_bytes > 0).into());
+        }
+        Ok(())
+    }
+
+    pub fn fill_in(&mut self) -> Result<()> {
+        let pool = self.fs().pool().clone();
+        let unfilled_bytes = pool.status().unfilled_bytes;
+        if unfilled_bytes == 0 || pool.read_only().is_some() {
+            return Ok(());
+        }
+        self.halt_at_times();
+        match upkeep::fill_in(&pool, &()) {
+            // The replacement may be the faulty drive.
+            Err(_) if !self.faulty.is_empty() => {}
+            filled => drop(filled?),
+        }
+        match self.is_running() {
+            true if self.faulty.is_empty() => {
+                assert_eq!(pool.status().patch_bytes, 0);
+                self.count("columns filled in");
+            }
+            true => {}
+            false => self.count("halt while columns were filled in"),
+        }
+        self.check_status()
+    }
+
+    /// By the command, or by the pool itself.
+    pub fn protect(&mut self) -> Result<()> {
+        self.store_some_blocks()?;
+        let is_calm = self.faulty.is_empty() && self.mounted_writable && !self.may_be_full;
+        self.victim().fail(Fault::Vanish);
+        self.use_a_little()?;
+        self.wake_drives()?;
+        let pool = self.fs().pool().clone();
+        if !pool.view(|state| Ok(state.db().features().has(Features::PATCHES)))? {
+            return Ok(());
+        }
+        self.halt_at_times();
+        let protected = match self.rng.bool() {
+            true => upkeep::protect(&pool, None, &()).map(drop),
+            false => self.let_pass(&mut self.healer(), DEFAULT_HEAL_AFTER.as_secs() + 1),
+        };
+        if !self.is_running() {
+            self.count("halt while the pool was protected");
+            return Ok(());
+        }
+        let status = pool.status();
+        match protected {
+            // Another faulty drive may be the home of some patches.
+            Err(Error::Refused(_) | Error::Io { .. }) if !is_calm => {}
+            protected => protected?,
+        }
+        if is_calm && status.drives.iter().any(|drive| drive.protected) {
+            assert_eq!(status.tolerates, Some(2), "{status:?}");
+            self.count(match status.patch_bytes {
+                0 => "pool protected by re-encoding",
+                _ => "pool protected by patches",
+            });
+        } else {
+            assert!(!is_calm || status.health == Health::Healthy, "{status:?}");
+        }
+        self.check_status()
+    }
+}
