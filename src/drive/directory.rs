@@ -417,16 +417,24 @@ impl Drive for Directory {
         rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(len_bytes)
     }
 
-    fn load(&self, name: DriveFile, range: Range<u64>) {
+    fn load(&self, name: DriveFile, range: Range<u64>) -> bool {
         let Ok(file) = self.open(name, OFlags::RDONLY) else {
-            return;
+            return false;
         };
         for start in range.clone().step_by(ADVICE_BYTES as usize) {
             let len_bytes = NonZeroU64::new(ADVICE_BYTES.min(range.end - start));
             let _ = fs::fadvise(&*file, start, len_bytes, Advice::WillNeed);
         }
         // The advice only starts the reads.
-        let _ = file.read_at(&mut [0], range.end.saturating_sub(1));
+        let last = range.end.saturating_sub(1);
+        !self.read_if_cached(name, last, &mut [0]) && file.read_at(&mut [0], last).is_ok()
+    }
+
+    fn unload(&self, name: DriveFile, range: Range<u64>) {
+        let file = (self.files.lock().get(name)).map(|open| open.file.clone());
+        if let (Some(file), Some(len_bytes)) = (file, NonZeroU64::new(range.end - range.start)) {
+            let _ = fs::fadvise(file, range.start, Some(len_bytes), Advice::DontNeed);
+        }
     }
 
     fn evict(&self, name: DriveFile) {

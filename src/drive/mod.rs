@@ -95,9 +95,14 @@ pub trait Drive: Send + Sync {
         false
     }
 
-    /// Brings a range into the host's cache, and no more than that. An error is left for the
-    /// read that follows to find.
-    fn load(&self, _file: DriveFile, _range: Range<u64>) {}
+    /// Brings a range into the host's cache, and no more than that. Returns whether it came
+    /// from the disk. An error is left for the read that follows to find.
+    fn load(&self, _file: DriveFile, _range: Range<u64>) -> bool {
+        false
+    }
+
+    /// Lets the host forget a range that was loaded.
+    fn unload(&self, _file: DriveFile, _range: Range<u64>) {}
 
     /// Makes the next read of `file` show what a power cut would leave. A cache may
     /// hold good bytes that a killed or failed writer never synced, over bad ones

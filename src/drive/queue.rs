@@ -152,15 +152,22 @@ impl DriveHandle {
         file: DriveFile,
         range: Range<u64>,
         wanted: Weak<()>,
-    ) -> Request<()> {
+    ) -> Request<bool> {
         let lane = match client {
             Client::User => Lane::Load,
             Client::Rebuild | Client::Upkeep => Lane::JobLoad,
         };
         self.queue_in_turn(lane, client, move |handle| match wanted.strong_count() {
-            0 => Ok(()),
+            0 => Ok(false),
             _ => handle.begin(false).map(|()| handle.drive.load(file, range)),
         })
+    }
+
+    pub fn queue_unload(self: &Arc<Self>, file: DriveFile, range: Range<u64>) {
+        self.queue(Lane::Read, move |handle| {
+            handle.drive.unload(file, range);
+            Ok(())
+        });
     }
 
     fn queue_in_turn<T: Send + 'static>(
@@ -242,12 +249,16 @@ impl<T> Request<T> {
 
     /// As [`Request::wait_unless_slow`], for a job far back in a long queue: the drive is slow
     /// only if one call takes longer than `patience`.
-    pub fn wait_while_answering(self, patience: Duration) {
-        while !self.drive.is_slow() && self.wait_for(WATCH_EVERY).is_none() {
+    pub fn wait_while_answering(self, patience: Duration) -> Option<io::Result<T>> {
+        while !self.drive.is_slow() {
+            if let Some(answer) = self.wait_for(WATCH_EVERY) {
+                return Some(answer);
+            }
             if self.drive.is_stalled_for(patience) {
                 self.drive.mark_slow();
             }
         }
+        None
     }
 
     /// For a job that runs though the drive is gone.

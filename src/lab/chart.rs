@@ -41,6 +41,7 @@ pub struct Chart {
     y_label: String,
     kind: Kind,
     series: Vec<Series>,
+    below: Option<Box<Chart>>,
 }
 
 #[derive(Clone, Debug)]
@@ -64,6 +65,7 @@ impl Chart {
             y_label: y_label.to_owned(),
             kind: Kind::Lines,
             series: Vec::new(),
+            below: None,
         }
     }
 
@@ -98,8 +100,33 @@ impl Chart {
         self.line(name, (0u32..).map(f64::from).zip(values))
     }
 
+    /// Puts another chart under this one, in the same picture.
+    #[must_use]
+    pub fn above(mut self, other: Chart) -> Chart {
+        self.below = Some(Box::new(other));
+        self
+    }
+
     /// The chart as a complete SVG document.
     pub fn to_svg(&self) -> String {
+        let (mut panels, mut height) = (String::new(), 0.0);
+        for chart in std::iter::successors(Some(self), |chart| chart.below.as_deref()) {
+            let (panel, panel_height) = chart.panel();
+            panels += &format!("<g transform=\"translate(0 {height})\">\n{panel}</g>\n");
+            height += panel_height;
+        }
+        let title = xml(&self.title);
+        format!(
+            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="sans-serif" font-size="12" fill="#222">
+<title>{title}</title>
+<rect width="{WIDTH}" height="{height}" rx="6" fill="#fff"/>
+{panels}</svg>
+"##
+        )
+    }
+
+    /// This chart alone, and its height.
+    fn panel(&self) -> (String, f64) {
         let (legend, height) = self.legend();
         let heights = self.points().map(|(_, y)| y);
         let y_axis = Axis::new(heights.chain([0.0]), BOTTOM, TOP);
@@ -111,15 +138,12 @@ impl Chart {
         let (title, y_label) = (xml(&self.title), xml(&self.y_label));
         let grid = y_axis.grid();
         let x_label = text(centre, BOTTOM + 42.0, "middle", &self.x_label);
-        format!(
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="sans-serif" font-size="12" fill="#222">
-<title>{title}</title>
-<rect width="{WIDTH}" height="{height}" rx="6" fill="#fff"/>
-<text x="{centre}" y="28" text-anchor="middle" font-size="15" font-weight="bold">{title}</text>
+        let svg = format!(
+            r##"<text x="{centre}" y="28" text-anchor="middle" font-size="15" font-weight="bold">{title}</text>
 <text transform="translate(20 {middle}) rotate(-90)" text-anchor="middle">{y_label}</text>
-{x_label}{grid}{plot}{legend}</svg>
-"##
-        )
+{x_label}{grid}{plot}{legend}"##
+        );
+        (svg, height)
     }
 
     fn points(&self) -> impl Iterator<Item = (f64, f64)> {

@@ -1,4 +1,5 @@
-//! `simulate repair`: what a rebuild reads and writes under each policy.
+//! `simulate repair`: what a rebuild reads and writes under each policy, and how soon the
+//! pool is safe again.
 //!
 //! This is section 5 of Hasegawa and Kaneko's paper. The pool's own policies
 //! place a seeded sequence of writes, and its read planner then prices the loss
@@ -21,13 +22,13 @@ use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
 use crate::units::parse_size;
 use array::Array;
-pub use report::{Outcome, Report, Traffic};
+pub use report::{Outcome, Report, Safety, Traffic};
 
 const MAX_ADDRESSES: usize = 1 << 16;
 /// The chart has a point at each tenth of the addresses used.
 const CURVE_POINTS: u32 = 10;
 
-/// Compares the repair traffic of the policies with RAID-6's
+/// Compares the repair traffic and time to safety of the policies with RAID-6's
 #[derive(Clone, Debug, clap::Parser)]
 pub struct Args {
     /// Drives in the array (4 to 32)
@@ -66,6 +67,12 @@ pub struct Args {
     /// Higher ratios are lowered to this (--ratio-min to 1)
     #[arg(long, default_value_t = 1.0)]
     pub ratio_max: f64,
+    /// What a drive reads or writes in a second, in MB (1 to 100000)
+    #[arg(long, default_value_t = 100.0)]
+    pub mbps: f64,
+    /// Time of a seek, in milliseconds (0 to 1000)
+    #[arg(long, default_value_t = 8.0)]
+    pub seek_ms: f64,
     /// Seed of the workload
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
@@ -86,6 +93,8 @@ impl Args {
         within("overwrites", self.overwrites, 0.0..=20.0)?;
         within("rate", self.rate, 0.001..=10_000.0)?;
         within("zipf", self.zipf, 0.0..=4.0)?;
+        within("mbps", self.mbps, 1.0..=100_000.0)?;
+        within("seek-ms", self.seek_ms, 0.0..=1000.0)?;
         within("ratio-mean", self.ratio_mean, 0.01..=1.0)?;
         within("ratio-deviation", self.ratio_deviation, 0.0..=1.0)?;
         within("ratio-min", self.ratio_min, 0.01..=1.0)?;
@@ -138,9 +147,11 @@ pub fn run(args: &Args) -> Result<Report, Error> {
         Ok(array.outcomes(&writes))
     };
     let policies = outcomes(args.used)?;
-    let mut curves: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    let [mut curves, mut safety_curves]: [BTreeMap<String, Vec<(f64, f64)>>; 2] =
+        Default::default();
     for used in (1..=CURVE_POINTS).map(|point| f64::from(point) / f64::from(CURVE_POINTS)) {
         for (name, outcome) in outcomes(used)? {
+            (safety_curves.entry(name.clone()).or_default()).push((used, outcome.time_to_safety));
             curves.entry(name).or_default().push((used, outcome.single));
         }
     }
@@ -152,5 +163,6 @@ pub fn run(args: &Args) -> Result<Report, Error> {
         does_not_fit: names.filter(|name| !policies.contains_key(name)).collect(),
         policies,
         curves,
+        safety_curves,
     })
 }

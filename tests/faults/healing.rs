@@ -247,9 +247,10 @@ impl World {
         }
         self.get_mounted();
         let pool = self.fs().pool();
-        self.healer().step()?;
+        // If the crash left the metadata short of a copy, a repair comes first.
+        self.let_pass(&mut self.healer(), 0)?;
         let ended = pool.events().try_iter().find_map(|event| match event {
-            Event::JobEnded { kind, result, .. } => Some((kind, result)),
+            Event::JobEnded { kind, result, .. } if kind != "repair" => Some((kind, result)),
             _ => None,
         });
         let (status, record) = (pool.status(), pool.view(|state| Ok(state.jobs()))?);

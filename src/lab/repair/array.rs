@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::report::{Outcome, RAID6, Traffic};
+use super::report::{Outcome, RAID6, Safety, Traffic};
 use super::{Args, Write};
 use crate::coding::{Cell, Code, Mode, Reach, Scheme, plan};
 use crate::lab::Error;
@@ -25,6 +25,8 @@ struct Price {
     scheme: Scheme,
     /// With one drive lost, and with two.
     symbols_read: [f64; 2],
+    /// With one lost, how many symbols each drive that is read gives.
+    sources: Vec<usize>,
 }
 
 impl Price {
@@ -40,8 +42,12 @@ impl Price {
         let singles = (0..drives).map(|a| 1 << a);
         let pairs = (0..drives).flat_map(|a| (0..a).map(move |b| 1 << a | 1 << b));
         let symbols_read = [mean_reads(singles.collect())?, mean_reads(pairs.collect())?];
+        let reach = |cell: Cell| (cell.column != 0).then_some(Reach::Ready);
+        let reads = plan(scheme, &reach, &scheme.symbols_in(1))?.reads;
+        let sources = reads.chunk_by(|a, b| a.column == b.column);
         Some(Self {
             scheme,
+            sources: sources.map(<[Cell]>::len).collect(),
             symbols_read,
         })
     }
@@ -71,20 +77,33 @@ impl<'a> Array<'a> {
         let used: BTreeSet<_> = writes.iter().map(|write| write.address).collect();
         let whole = self.traffic(&raid6);
         let used_only = self.traffic(&raid6[..used.len()]);
-        let outcome = |blocks: &[Block]| {
+        let whole_seconds = self.safety(&raid6, false).seconds;
+        let outcome = |blocks: &[Block], may_patch: bool| {
             let mut modes = BTreeMap::from(Mode::ALL.map(|mode| (mode, 0)));
             for block in blocks {
                 *modes.entry(block.mode).or_default() += block.payload_bytes as u64;
             }
-            Outcome::new(self.traffic(blocks), whole, used_only, modes)
+            let safety = self.safety(blocks, may_patch);
+            Outcome::new(
+                self.traffic(blocks),
+                whole,
+                used_only,
+                (safety, whole_seconds),
+                modes,
+            )
         };
-        let mut outcomes = BTreeMap::from([(RAID6.to_owned(), outcome(&raid6))]);
+        let mut outcomes = BTreeMap::from([(RAID6.to_owned(), outcome(&raid6, false))]);
         for policy in Policy::ALL {
             let blocks = match policy {
                 Policy::Paper => self.pair(writes),
                 _ => FreeSpace::new(self, policy).replay(writes),
             };
-            outcomes.extend(blocks.map(|blocks| (policy.to_string(), outcome(&blocks))));
+            outcomes.extend(blocks.map(|blocks| {
+                (
+                    policy.to_string(),
+                    outcome(&blocks, policy != Policy::Paper),
+                )
+            }));
         }
         outcomes
     }
@@ -104,6 +123,44 @@ impl<'a> Array<'a> {
                 bytes_written: written,
             }
         })
+    }
+
+    /// The first pass after one loss. It takes as long as the replacement's writes, or as the
+    /// reads if those are slower when the other drives share them equally.
+    fn safety(&self, blocks: &[Block], may_patch: bool) -> Safety {
+        let bytes_per_second = self.args.mbps * 1e6;
+        let seek_bytes = (self.args.seek_ms / 1e3 * bytes_per_second) as usize;
+        let (mut first, mut second, mut head_bytes) = (Traffic::default(), Traffic::default(), 0);
+        for block in blocks {
+            let Price {
+                scheme, sources, ..
+            } = &self.prices[block.mode.index()];
+            let symbol_bytes = scheme.symbol_bytes(block.payload_bytes);
+            let bytes_read = (sources.iter().sum::<usize>() * symbol_bytes) as u64;
+            let column_bytes = (scheme.rows() * symbol_bytes) as u64;
+            let patch = scheme.with_patch(0).filter(|_| may_patch);
+            first.bytes_read += bytes_read;
+            if patch.is_some_and(|patch| patch.mixed_symbol().is_some()) {
+                first.bytes_written += symbol_bytes as u64;
+                second.bytes_read += bytes_read;
+                second.bytes_written += column_bytes;
+            } else {
+                first.bytes_written += column_bytes;
+            }
+            // A head passes over the symbols that it doesn't need, or seeks if that is quicker.
+            for symbols in sources {
+                head_bytes += symbols * symbol_bytes
+                    + seek_bytes.min((scheme.rows() - symbols) * symbol_bytes);
+            }
+        }
+        let busiest_bytes = first
+            .bytes_written
+            .max((head_bytes / (self.args.drives - 1)) as u64);
+        Safety {
+            seconds: busiest_bytes as f64 / bytes_per_second,
+            traffic: first,
+            later_traffic: second,
+        }
     }
 
     fn uncompressed(&self) -> Block {

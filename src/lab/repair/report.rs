@@ -14,10 +14,19 @@ use crate::units::format_size;
 pub(super) const RAID6: &str = "raid6";
 
 /// The bytes of one rebuild: the mean over all choices of lost drives.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Traffic {
     pub bytes_read: u64,
     pub bytes_written: u64,
+}
+
+/// The way back to safety after one failure, with patches where the policy has them.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Safety {
+    pub seconds: f64,
+    pub traffic: Traffic,
+    /// Of filling the columns in afterwards.
+    pub later_traffic: Traffic,
 }
 
 /// What repair costs under one policy.
@@ -33,6 +42,9 @@ pub struct Outcome {
     pub double_of_used: f64,
     pub single_traffic: Traffic,
     pub double_traffic: Traffic,
+    pub safety: Safety,
+    /// Its seconds, as a fraction of a whole-array RAID-6 rebuild's.
+    pub time_to_safety: f64,
     /// Compressed bytes in each mode.
     pub modes: BTreeMap<Mode, u64>,
 }
@@ -42,6 +54,7 @@ impl Outcome {
         traffic: [Traffic; 2],
         whole: [Traffic; 2],
         used_only: [Traffic; 2],
+        (safety, whole_seconds): (Safety, f64),
         modes: BTreeMap<Mode, u64>,
     ) -> Self {
         let of =
@@ -53,6 +66,8 @@ impl Outcome {
             double_of_used: of(used_only, 1),
             single_traffic: traffic[0],
             double_traffic: traffic[1],
+            safety,
+            time_to_safety: safety.seconds / whole_seconds,
             modes,
         }
     }
@@ -74,6 +89,8 @@ pub struct Report {
     pub does_not_fit: Vec<String>,
     /// For each policy, `single` against the share of addresses used.
     pub curves: BTreeMap<String, Vec<(f64, f64)>>,
+    /// The same for `time_to_safety`.
+    pub safety_curves: BTreeMap<String, Vec<(f64, f64)>>,
 }
 
 /// The entries of `map` in the order that people read them.
@@ -84,16 +101,20 @@ fn in_order<T>(map: &BTreeMap<String, T>) -> impl Iterator<Item = (&String, &T)>
 }
 
 impl Report {
-    /// Repair reads against fill. A line ends where its policy stops fitting.
+    /// Time to safety and reads, against fill. A line ends where its policy stops fitting.
     pub fn chart(&self) -> Chart {
-        let chart = Chart::lines(
-            &format!("Reads to rebuild one of {} drives (simulated)", self.drives),
-            "data before compression, % of RAID-6 capacity",
-            "fraction of a whole-array RAID-6 rebuild",
-        );
-        in_order(&self.curves).fold(chart, |chart, (name, points)| {
-            chart.line(name, points.iter().map(|&(used, y)| (100.0 * used, y)))
-        })
+        let panel = |title: &str, curves: &BTreeMap<String, Vec<(f64, f64)>>| {
+            let chart = Chart::lines(
+                &format!("{title} one of {} drives (simulated)", self.drives),
+                "data before compression, % of RAID-6 capacity",
+                "fraction of a whole-array RAID-6 rebuild",
+            );
+            in_order(curves).fold(chart, |chart, (name, points)| {
+                chart.line(name, points.iter().map(|&(used, y)| (100.0 * used, y)))
+            })
+        };
+        panel("Time to safety after losing", &self.safety_curves)
+            .above(panel("Reads of one pass to rebuild", &self.curves))
     }
 }
 
@@ -125,7 +146,27 @@ impl fmt::Display for Report {
         }
         writeln!(
             f,
-            "\nof whole: reads, as a fraction of a RAID-6 rebuild of the whole array"
+            "\nOne lost, until safe again; and then to fill in what patches stand for:\n"
+        )?;
+        writeln!(
+            f,
+            "policy     seconds  of whole        read     written   then read     written"
+        )?;
+        for (name, o) in in_order(&self.policies) {
+            write!(
+                f,
+                "{name:<10}{:>8.1}{:>10.3}",
+                o.safety.seconds, o.time_to_safety
+            )?;
+            for traffic in [o.safety.traffic, o.safety.later_traffic] {
+                let [read, written] = [traffic.bytes_read, traffic.bytes_written].map(format_size);
+                write!(f, "{read:>12}{written:>12}")?;
+            }
+            writeln!(f)?;
+        }
+        writeln!(
+            f,
+            "\nof whole: reads or time, as a fraction of a RAID-6 rebuild of the whole array"
         )?;
         writeln!(
             f,

@@ -43,6 +43,21 @@ fn fixed_modes_cost_what_their_formulas_say() {
 }
 
 #[test]
+fn patches_are_safe_sooner_than_raid6_and_cost_a_second_pass() {
+    let report = run(&args("--sets 5 --used 0.4 --ratio-min 1")).unwrap();
+    let h = &report.policies["h"].safety;
+    assert_eq!(h.later_traffic, Traffic::default());
+    for (name, time) in [("l", 0.69), ("m", 0.8)] {
+        let outcome = &report.policies[name];
+        let ratio = outcome.safety.seconds / h.seconds;
+        assert!((ratio - time).abs() < 0.01, "{name}: {ratio}");
+        assert_eq!(outcome.safety.later_traffic, outcome.single_traffic);
+    }
+    let paper = &report.policies["paper"];
+    assert_eq!(paper.safety.traffic, paper.single_traffic);
+}
+
+#[test]
 fn full_incompressible_array_fits_all_but_l_and_m() {
     for shape in [
         "--sets 4",

@@ -5,15 +5,24 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::drive::Client;
 use crate::meta::Extent;
-use crate::pool::stripe::Loading;
+use crate::pool::stripe::{BlockLocation, Fetch, Loading, Span};
 
 /// A stream's speed is measured over this much.
 const SAMPLE_BYTES: u64 = 16 << 20;
+/// A fast one gets its bytes in bursts, so it is measured over more.
+const FAST_SAMPLE_BYTES: u64 = 96 << 20;
 /// One that is slower is served well by the fewest drives, which lets the others sleep.
 const FAST_BYTES_PER_SECOND: f64 = 24e6;
 /// Loading goes in batches, so that each stream has the heads for a good while at a time.
-const BATCH_BYTES: u64 = 32 << 20;
+const BATCH_BYTES: u64 = 48 << 20;
+
+/// An extent on its way, and the [turn](Fetch::in_turn) that says from which drives.
+pub struct Load {
+    pub loading: Loading,
+    pub turn: u64,
+}
 
 pub struct FarAhead {
     is_fast: bool,
@@ -22,7 +31,8 @@ pub struct FarAhead {
     /// The extents before this offset have been loaded, or won't be.
     end: u64,
     /// Each with its extent's range.
-    loadings: VecDeque<(Range<u64>, Arc<Loading>)>,
+    loadings: VecDeque<(Range<u64>, Arc<Load>)>,
+    turn: u64,
 }
 
 impl FarAhead {
@@ -32,6 +42,7 @@ impl FarAhead {
             sample: (now, 0),
             end: 0,
             loadings: VecDeque::new(),
+            turn: 0,
         }
     }
 
@@ -40,17 +51,25 @@ impl FarAhead {
     }
 
     /// Notes a read, and returns whether that has shown the stream to be fast. Nothing before
-    /// `passed` will be read any more.
-    pub fn note_read(&mut self, len_bytes: u64, passed: u64, now: Duration) -> bool {
+    /// `passed` will be read any more. It shares the drives with `streams`, itself included.
+    pub fn note_read(&mut self, len_bytes: u64, passed: u64, streams: u64, now: Duration) -> bool {
         while (self.loadings.pop_front_if(|(range, _)| range.end < passed)).is_some() {}
         let (since, bytes) = &mut self.sample;
         *bytes += len_bytes;
-        if *bytes < SAMPLE_BYTES {
+        if *bytes < [SAMPLE_BYTES, FAST_SAMPLE_BYTES][usize::from(self.is_fast)] {
             return false;
         }
-        self.is_fast = *bytes as f64 >= FAST_BYTES_PER_SECOND * (now - *since).as_secs_f64();
+        self.is_fast =
+            (*bytes * streams) as f64 >= FAST_BYTES_PER_SECOND * (now - *since).as_secs_f64();
         self.sample = (now, 0);
         self.is_fast
+    }
+
+    /// Whether anything beyond an offset has been loaded. Nothing has once its file has ended.
+    pub fn is_ahead_of(&self, offset: u64) -> bool {
+        self.loadings
+            .back()
+            .is_some_and(|(range, _)| range.end > offset)
     }
 
     /// The part of a window that should be loaded now.
@@ -63,13 +82,31 @@ impl FarAhead {
         (self.is_fast && is_due).then_some(start..window.end)
     }
 
-    pub fn add(&mut self, extent: &Extent, loading: Option<Loading>) {
-        self.end = extent.end();
-        (self.loadings)
-            .extend(loading.map(|loading| (extent.start..extent.end(), Arc::new(loading))));
+    /// Loads the extents up to `end`, but for any that would wake a drive.
+    ///
+    /// Those of each group are cut into one run for each set of drives that holds them. The set
+    /// that has the last run also has the first of the next batch, which saves it a seek.
+    pub fn load(&mut self, extents: &[(Extent, BlockLocation)], end: u64) {
+        self.end = end;
+        for in_group in extents.chunk_by(|(_, a), (_, b)| a.block.group == b.block.group) {
+            let sets = in_group[0].1.scheme.cells_of(0).count();
+            let runs = sets.min(in_group.len());
+            for (index, (extent, location)) in in_group.iter().enumerate() {
+                let turn = self.turn + (index * runs / in_group.len()) as u64;
+                let fetch = Fetch::new(location, Client::User).in_turn(turn);
+                let spans = fetch.spans_under(&extent.stored_range());
+                if spans.iter().all(Span::is_prompt) {
+                    let loading = Loading::start(&spans, Client::User);
+                    (self.loadings)
+                        .push_back((extent.start..extent.end(), Arc::new(Load { loading, turn })));
+                }
+            }
+            // With too few extents for every set, the next batch starts with one that had none.
+            self.turn += in_group.len().min(sets - 1) as u64;
+        }
     }
 
-    pub fn find(&self, extent: &Extent) -> Option<Arc<Loading>> {
+    pub fn find(&self, extent: &Extent) -> Option<Arc<Load>> {
         let found = (self.loadings.iter()).find(|(range, _)| range.contains(&extent.start));
         found.map(|(_, loading)| loading.clone())
     }
@@ -81,8 +118,8 @@ mod tests {
 
     fn loads_after_reading_at(bytes_per_second: f64, began_fast: bool) -> bool {
         let mut far = FarAhead::new(began_fast, Duration::ZERO);
-        let took = Duration::from_secs_f64(SAMPLE_BYTES as f64 / bytes_per_second);
-        far.note_read(SAMPLE_BYTES, 0, took);
+        let took = Duration::from_secs_f64(FAST_SAMPLE_BYTES as f64 / bytes_per_second);
+        far.note_read(FAST_SAMPLE_BYTES, 0, 1, took);
         far.due(0..BATCH_BYTES).is_some()
     }
 

@@ -9,6 +9,7 @@ mod read_ahead;
 mod read_cache;
 mod store;
 
+pub use far_ahead::Load;
 pub use read_ahead::{Prefetch, ReadAhead};
 pub use read_cache::{CacheDrive, ReadCache};
 pub use store::{CacheStore, Limits};

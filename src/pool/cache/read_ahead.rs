@@ -10,20 +10,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::far_ahead::FarAhead;
+use super::far_ahead::{FarAhead, Load};
 use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
 use crate::host::about_to_wait;
 use crate::ids::Ino;
 use crate::meta::{Content, Db, Extent};
-use crate::pool::stripe::Loading;
+use crate::pool::stripe::BlockLocation;
 
 const MAX_STREAMS: usize = 32;
 const MAX_CACHED_BYTES: usize = 64 << 20;
 const MAX_PREFETCHES: usize = 64;
 const MAX_WINDOW_BYTES: u64 = 24 << 20;
 /// How far ahead one stream loads, and all of them together.
-const MAX_FAR_BYTES: u64 = 128 << 20;
+const MAX_FAR_BYTES: u64 = 160 << 20;
 const ALL_FAR_BYTES: u64 = 512 << 20;
 const MAX_LOADS_AT_ONCE: usize = 256;
 /// Reading ahead starts once this much has been read in sequence.
@@ -92,7 +92,7 @@ impl ReadAhead {
     }
 
     /// What is bringing an extent into the hosts' caches, if anything is.
-    pub fn loading(&self, extent: &Extent) -> Option<Arc<Loading>> {
+    pub fn loading(&self, extent: &Extent) -> Option<Arc<Load>> {
         let mut streams = (self.streams.iter()).filter(|stream| stream.ino == extent.ino);
         streams.find_map(|stream| stream.far.find(extent))
     }
@@ -106,16 +106,26 @@ impl ReadAhead {
         Some(prefetch.clone())
     }
 
+    /// One more than those in the list, which lacks the stream that is being served.
+    fn fast_streams(&self, now: Duration) -> u64 {
+        let competes = |other: &&Stream| {
+            other.far.is_fast()
+                && other.run_bytes > REORDER_BYTES
+                && other.far.is_ahead_of(other.next)
+                && now < other.last_read + STALE_AFTER
+        };
+        1 + self.streams.iter().filter(competes).count() as u64
+    }
+
     /// Takes out the stream that a read continues, or starts one.
     fn stream_of(&mut self, ino: Ino, range: &Range<u64>, now: Duration) -> Stream {
         let len_bytes = range.end - range.start;
-        let tolerance = if len_bytes >= MAX_FRAME_BYTES as u64 {
-            REORDER_BYTES
-        } else {
-            0
+        // While it has many requests out, the kernel asks for some of a stream page by page.
+        let continued = |stream: &Stream| {
+            let is_large = len_bytes >= MAX_FRAME_BYTES as u64 || stream.run_bytes >= MIN_RUN_BYTES;
+            stream.ino == ino
+                && stream.next.abs_diff(range.start) <= REORDER_BYTES * u64::from(is_large)
         };
-        let continued =
-            |stream: &Stream| stream.ino == ino && stream.next.abs_diff(range.start) <= tolerance;
         let found = self
             .streams
             .iter()
@@ -130,7 +140,12 @@ impl ReadAhead {
             last_read: now,
             far: FarAhead::new(!self.spares_drives || follows_fast, now),
         });
-        if (stream.far).note_read(len_bytes, range.start.saturating_sub(REORDER_BYTES), now) {
+        if (stream.far).note_read(
+            len_bytes,
+            range.start.saturating_sub(REORDER_BYTES),
+            self.fast_streams(now),
+            now,
+        ) {
             self.last_fast = Some(now);
         }
         Stream {
@@ -147,17 +162,12 @@ impl ReadAhead {
         &self,
         db: &Db,
         stream: &mut Stream,
-        mut load: impl FnMut(&Extent) -> Result<Option<Loading>>,
+        mut locate: impl FnMut(&Extent) -> Result<Option<BlockLocation>>,
     ) -> Result<()> {
-        let competes = |other: &&Stream| {
-            other.far.is_fast()
-                && other.run_bytes >= MAX_WINDOW_BYTES
-                && stream.last_read < other.last_read + STALE_AFTER
-        };
-        let share_bytes = ALL_FAR_BYTES / (1 + self.streams.iter().filter(competes).count() as u64);
+        let share_bytes = ALL_FAR_BYTES / self.fast_streams(stream.last_read);
         // A program that reads only the start of a file mustn't pay for much more.
         let growth = if stream.run_bytes > REORDER_BYTES {
-            16
+            32
         } else {
             4
         };
@@ -165,10 +175,15 @@ impl ReadAhead {
             .min(share_bytes)
             .min(MAX_FAR_BYTES);
         if let Some(due) = stream.far.due(stream.ahead..stream.next + far_bytes) {
-            for extent in db.extents(stream.ino, due, MAX_LOADS_AT_ONCE)? {
-                let loading = is_worth_reading_ahead(&extent).then(|| load(&extent));
-                stream.far.add(&extent, loading.transpose()?.flatten());
+            let extents = db.extents(stream.ino, due.clone(), MAX_LOADS_AT_ONCE)?;
+            let end = extents.last().map_or(due.end, Extent::end);
+            let mut located: Vec<(Extent, BlockLocation)> = Vec::new();
+            let is_due =
+                |extent: &Extent| is_worth_reading_ahead(extent) && self.loading(extent).is_none();
+            for extent in extents.into_iter().filter(is_due) {
+                located.extend(locate(&extent)?.map(|location| (extent, location)));
             }
+            stream.far.load(&located, end);
         }
         Ok(())
     }
@@ -198,14 +213,14 @@ impl ReadAhead {
     }
 
     /// Notes a read, and returns new prefetches for the extents that will be read next.
-    /// `load` starts loading one that is further on, if it can.
+    /// `locate` finds those that are further on, unless they needn't be loaded.
     pub fn plan(
         &mut self,
         db: &Db,
         ino: Ino,
         range: Range<u64>,
         now: Duration,
-        load: impl FnMut(&Extent) -> Result<Option<Loading>>,
+        locate: impl FnMut(&Extent) -> Result<Option<BlockLocation>>,
     ) -> Result<Vec<Prefetch>> {
         let mut stream = self.stream_of(ino, &range, now);
         let mut new_prefetches: Vec<Prefetch> = Vec::new();
@@ -213,7 +228,7 @@ impl ReadAhead {
         let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
             && (stream.run_bytes > range.end - range.start || range.start == 0);
         if is_sequential {
-            self.load_ahead(db, &mut stream, load)?;
+            self.load_ahead(db, &mut stream, locate)?;
         }
         if is_sequential && stream.ahead < window_end {
             // Drop the prefetches that this stream has left behind.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use crate::coding::Scheme;
+use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::Ino;
@@ -22,8 +22,6 @@ const MAX_CHANGED_BYTES: usize = 8 << 20;
 /// So is one when this many stripes wait to be freed. The drives give their room back before
 /// they write again, and a larger batch would hold up the writes behind it.
 const MAX_FREED_STRIPES: usize = 1024;
-/// While others are syncing, a commit takes about this much of each column from heavy writers.
-const PACED_COLUMN_BYTES: u64 = 4 << 20;
 /// A program that syncs again and again is back within this.
 const NEXT_FSYNC_WITHIN: Duration = Duration::from_millis(5);
 
@@ -124,15 +122,17 @@ pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, St
     }
 }
 
-/// [`PACED_COLUMN_BYTES`] as whole blocks of file data.
+/// How much one commit takes from heavy writers while others are syncing. On six disks, that is
+/// about 45 ms of writing in Modes L and M. Mode-H is for throughput, and gets twice as long, as
+/// the seeks of a commit would otherwise take more time than its data.
 fn paced_bytes(state: &State, now: Duration) -> u64 {
-    let (settings, block_bytes) = (state.settings, state.settings.block_bytes);
-    let mode = state.capacity().mode_for(block_bytes, now);
-    let scheme = Scheme::new(mode, settings.code, settings.width);
-    let column_bytes = scheme.map_or(PACED_COLUMN_BYTES, |scheme| {
-        scheme.column_bytes(block_bytes)
-    });
-    ((PACED_COLUMN_BYTES + column_bytes / 2) / column_bytes).max(1) * block_bytes as u64
+    let block_bytes = state.settings.block_bytes;
+    let blocks: u64 = match state.capacity().mode_for(block_bytes, now) {
+        Mode::L => 2,
+        Mode::M => 3,
+        Mode::H => 8,
+    };
+    blocks * block_bytes as u64
 }
 
 fn must_wait_for_writers(state: &State) -> bool {

@@ -13,12 +13,12 @@ use crate::meta::{Content, Extent};
 use crate::pool::Pool;
 use crate::pool::block::heal;
 use crate::pool::buffer::Buffer;
-use crate::pool::cache::{CacheDrive, Limits, Prefetch, ReadCache};
+use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadCache};
 use crate::pool::members::Member;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
-use crate::pool::stripe::{BlockLocation, Fetch, Loading, Salvage, Span};
+use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
 
 /// Where one part of a read comes from.
 enum Source {
@@ -29,7 +29,7 @@ enum Source {
         location: Box<BlockLocation>,
         /// A prefetch of the whole extent, and how far into that the wanted part starts.
         prefetch: Option<(Prefetch, usize)>,
-        loading: Option<Arc<Loading>>,
+        loading: Option<Arc<Load>>,
     },
 }
 
@@ -43,11 +43,14 @@ impl Pool {
         let mut state = self.state.lock();
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
-        let load = |extent: &Extent| start_loading(&state, &cache, extent);
+        let locate = |extent: &Extent| match cache.may_have(extent) {
+            true => Ok(None),
+            false => state.locate_id(extent.block()),
+        };
         let prefetches = self
             .read_ahead
             .lock()
-            .plan(&state.db, ino, range.clone(), now, load)?;
+            .plan(&state.db, ino, range.clone(), now, locate)?;
         let sources = sources(self, &state, ino, range)?;
         drop(state);
         for prefetch in prefetches {
@@ -124,14 +127,6 @@ fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> 
     }
 }
 
-/// Has the drives load an extent, unless that would wake one or the read cache may have it.
-fn start_loading(state: &State, cache: &ReadCache, extent: &Extent) -> Result<Option<Loading>> {
-    let location = state.locate(state.db.named_block(extent.block())?)?;
-    let spans = (Fetch::new(&location, Client::User).spread()).spans_under(&extent.stored_range());
-    let is_wanted = spans.iter().all(Span::is_prompt) && !cache.may_have(extent);
-    Ok(is_wanted.then(|| Loading::start(&spans, Client::User)))
-}
-
 /// Reads a prefetch's extent, or waits for whoever is already doing so.
 fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
     prefetch.get_or_read(|extent| {
@@ -155,16 +150,16 @@ fn read_frames(
     pool: &Pool,
     extent: &Extent,
     location: &BlockLocation,
-    loading: Option<Arc<Loading>>,
+    loading: Option<Arc<Load>>,
 ) -> Result<Verified> {
     let range = extent.stored_range();
     let verify = |buffer: Buffer, start: usize| {
         Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
     };
     let mut fetch = Fetch::new(location, Client::User);
-    if let Some(loading) = loading {
-        loading.wait();
-        fetch = fetch.spread();
+    if let Some(load) = loading {
+        load.loading.wait();
+        fetch = fetch.in_turn(load.turn);
     }
     let mut found = fetch
         .unverified(range.clone())

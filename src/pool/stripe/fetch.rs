@@ -72,13 +72,17 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    /// For one of many blocks that are read in order. Each run of them prefers other drives,
-    /// so that all work. That never wakes one.
-    pub fn spread(mut self) -> Fetch<'a> {
-        let block = &self.location.block;
-        let turn = block.group.0.wrapping_add(block.position / RUN_BYTES);
+    /// For one of many blocks that are read at once. Each turn prefers other drives, so that
+    /// all work. That never wakes one.
+    pub fn in_turn(mut self, turn: u64) -> Fetch<'a> {
         self.preferred = share_of_ring(self.location.scheme, turn);
         self
+    }
+
+    /// For a job that goes through whole groups, where each run has a turn.
+    pub fn spread(self) -> Fetch<'a> {
+        let block = &self.location.block;
+        self.in_turn(block.group.0.wrapping_add(block.position / RUN_BYTES))
     }
 
     /// The cells that it would read first.

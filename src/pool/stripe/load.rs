@@ -1,7 +1,8 @@
 //! Having the hosts read ahead: long runs of columns, in order, into their caches.
 //!
 //! This keeps each disk's queue full and its head moving one way, at no cost in the daemon's
-//! memory. It is only a hint. The read that follows does all the checking.
+//! memory. It is only a hint. The read that follows does all the checking. What came from the
+//! disk is dropped from the cache afterwards, so that a long read doesn't push out all else.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub const RUN_BYTES: u64 = 8 << 20;
 const MAX_SPAN_BYTES: u64 = 4 << 20;
 
 /// A range of a file on a drive.
+#[derive(Clone)]
 pub struct Span {
     pub drive: DriveId,
     handle: Arc<DriveHandle>,
@@ -62,7 +64,8 @@ impl Span {
 /// Spans on their way into the hosts' caches. Dropping it calls off those that haven't begun.
 pub struct Loading {
     client: Client,
-    requests: Mutex<Vec<Request<()>>>,
+    requests: Mutex<Vec<(Span, Request<bool>)>>,
+    from_disks: Mutex<Vec<Span>>,
     _wanted: Arc<()>,
 }
 
@@ -70,16 +73,16 @@ impl Loading {
     pub fn start(spans: &[Span], client: Client) -> Loading {
         let wanted = Arc::new(());
         let start = |span: &Span| {
-            (span.handle).queue_load(
-                client,
-                span.file,
-                span.range.clone(),
-                Arc::downgrade(&wanted),
+            let (range, wanted) = (span.range.clone(), Arc::downgrade(&wanted));
+            (
+                span.clone(),
+                span.handle.queue_load(client, span.file, range, wanted),
             )
         };
         Loading {
             client,
             requests: Mutex::new(spans.iter().map(start).collect()),
+            from_disks: Mutex::default(),
             _wanted: wanted,
         }
     }
@@ -87,14 +90,25 @@ impl Loading {
     /// A user waits for no drive that is slow.
     pub fn wait(&self) {
         about_to_wait();
-        for request in self.requests.lock().drain(..) {
-            match self.client {
-                Client::User if request.drive.turns.is_rebuilding() => {
+        for (span, request) in self.requests.lock().drain(..) {
+            let answer = match self.client {
+                Client::User if span.handle.turns.is_rebuilding() => {
                     request.wait_while_answering(PATIENCE + SLICE)
                 }
                 Client::User => request.wait_while_answering(PATIENCE),
-                Client::Rebuild | Client::Upkeep => drop(request.wait()),
+                Client::Rebuild | Client::Upkeep => Some(request.wait()),
+            };
+            if let Some(Ok(true)) = answer {
+                self.from_disks.lock().push(span);
             }
+        }
+    }
+}
+
+impl Drop for Loading {
+    fn drop(&mut self) {
+        for span in self.from_disks.get_mut().drain(..) {
+            span.handle.queue_unload(span.file, span.range);
         }
     }
 }
