@@ -19,6 +19,7 @@ mod jobs;
 mod losses;
 mod metadata;
 mod monitor;
+mod patches;
 mod posix;
 mod power;
 mod programs;

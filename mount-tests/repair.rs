@@ -18,9 +18,17 @@ fn degraded() -> (Pool, Tree) {
     (pool, tree)
 }
 
+/// A way to repair: its flags, the files that it writes, and how many MiB those take.
+#[derive(Clone, Copy)]
+struct Way(&'static [&'static str], &'static str, usize);
+
+const PATCHES: Way = Way(&[], "/d6/patches", 8);
+const COLUMNS: Way = Way(&["--full"], "/d6/column", 24);
+
 /// A repair onto the last drive, with its writes traced into the file `trace`.
-fn traced_repair(pool: &Pool, strace_flags: &[&str]) -> Command {
-    let repair = pool.repair_command(&[5]);
+fn traced_repair(pool: &Pool, way: Way, strace_flags: &[&str]) -> Command {
+    let mut repair = pool.repair_command(&[5]);
+    repair.args(way.0);
     let mut strace = Command::new("strace");
     strace
         .args(["-fyz", "-s0", "--seccomp-bpf", "-e", WRITES])
@@ -32,9 +40,9 @@ fn traced_repair(pool: &Pool, strace_flags: &[&str]) -> Command {
 }
 
 /// A repair that takes seconds, once it has written so much.
-fn repair_under_way(pool: &Pool, written_mib: usize) -> Process {
+fn repair_under_way(pool: &Pool, way: Way, written_mib: usize) -> Process {
     let delay = format!("--inject={WRITES}:delay_enter=250ms");
-    let repair = traced_repair(pool, &[&delay]).start();
+    let repair = traced_repair(pool, way, &[&delay]).start();
     eventually("the repair is under way", || {
         used_bytes(&pool.drives[5..]) > (written_mib * MIB) as u64
     });
@@ -43,13 +51,23 @@ fn repair_under_way(pool: &Pool, written_mib: usize) -> Process {
 
 #[test]
 fn killed_repair_is_no_worse_and_a_second_run_goes_on() {
+    kill_and_go_on(PATCHES);
+}
+
+#[test]
+fn killed_full_repair_is_no_worse_and_a_second_run_goes_on() {
+    kill_and_go_on(COLUMNS);
+}
+
+fn kill_and_go_on(way: Way) {
     let (mut pool, tree) = degraded();
     // Late enough for the timed commit to have recorded some groups.
-    drop(repair_under_way(&pool, 18));
+    drop(repair_under_way(&pool, way, way.2 * 7 / 8));
     pool.assert_survives_losing(&[0], &tree);
     pool.fsck(4);
 
-    let written_bytes = number(&pool.repair(&[5]), "bytes_written");
+    let report = pool.repair_command(&[5]).args(way.0).succeeds().json();
+    let written_bytes = number(&report, "bytes_written");
     let drive_bytes = used_bytes(&pool.drives[5..]);
     assert!(
         written_bytes < drive_bytes * 9 / 10,
@@ -62,7 +80,7 @@ fn killed_repair_is_no_worse_and_a_second_run_goes_on() {
 #[test]
 fn replacement_that_vanishes_leaves_the_pool_no_worse() {
     let (mut pool, tree) = degraded();
-    let repair = repair_under_way(&pool, 4);
+    let repair = repair_under_way(&pool, PATCHES, 2);
     pool.destroy(&[5]);
     let outcome = repair.wait();
     assert!(matches!(outcome.code, Some(4 | 8)), "{outcome}");
@@ -80,7 +98,7 @@ fn replacement_that_fills_can_be_finished_once_it_has_room() {
     pool.scratch
         .shell("fallocate -l 250M small/theirs")
         .succeeds();
-    let repair = repair_under_way(&pool, 4);
+    let repair = repair_under_way(&pool, PATCHES, 2);
     pool.scratch
         .shell("cat /dev/zero >> small/theirs")
         .run()
@@ -104,21 +122,27 @@ fn parse_write(line: &str) -> Option<(&str, u64, u64)> {
 }
 
 #[test]
-fn repair_writes_each_column_in_order_and_in_large_pieces() {
+fn repair_writes_each_file_in_order_and_in_large_pieces() {
+    [PATCHES, COLUMNS]
+        .into_iter()
+        .for_each(assert_writes_in_order);
+}
+
+fn assert_writes_in_order(way: Way) {
     let (pool, _) = degraded();
-    traced_repair(&pool, &[]).succeeds();
+    traced_repair(&pool, way, &[]).succeeds();
     let trace = fs::read_to_string(pool.scratch.path("trace")).unwrap();
 
     let mut ends = HashMap::new();
     let (mut writes, mut total_bytes) = (0, 0);
-    for line in trace.lines().filter(|line| line.contains("/d6/column")) {
+    for line in trace.lines().filter(|line| line.contains(way.1)) {
         let (column, offset, len_bytes) = parse_write(line).expect(line);
         let end = ends.insert(column, offset + len_bytes).unwrap_or(0);
         assert!(offset >= end, "out of order: {line}");
         writes += 1;
         total_bytes += len_bytes;
     }
-    assert!(total_bytes >= 24 * MIB as u64, "{trace}");
+    assert!(total_bytes >= (way.2 * MIB) as u64, "{trace}");
     assert!(total_bytes / writes >= 256 * KIB as u64, "{trace}");
 }
 

@@ -4,8 +4,6 @@ mod files;
 mod forge;
 mod large;
 mod mount;
-#[path = "../support/mod.rs"]
-#[expect(dead_code, reason = "the rest is for the throttled benchmark")]
 mod support;
 mod synthetic;
 

@@ -128,9 +128,6 @@ fn create_files_and_crash(fs: &Fs, directory: &str) -> Result<()> {
 pub fn run_step(step: Step, root: &Path, data_bytes: u64) -> Result<()> {
     let model = Model {
         capacity_bytes: data_bytes.max(1 << 40) / 3,
-        bytes_per_second: f64::INFINITY,
-        seek: Duration::ZERO,
-        shares_logs: true,
     };
     let drives: Vec<Arc<dyn Drive>> = as_drives(&drives_in(root, model));
     let state_dir = root.join("state");

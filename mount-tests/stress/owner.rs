@@ -21,7 +21,7 @@ const MOST_DRIVES: usize = 8;
 const CAPACITY: [&str; 2] = ["--capacity", "96M"];
 
 /// What must have happened by the end.
-pub const EVENTS: [&str; 15] = [
+pub const EVENTS: [&str; 16] = [
     "scrub",
     "repair",
     "add-drive",
@@ -32,6 +32,7 @@ pub const EVENTS: [&str; 15] = [
     "drive lost",
     "two drives out",
     "drive lost in a job",
+    "pool protected",
     "drive returned",
     "drive replaced",
     "kill",
@@ -150,6 +151,16 @@ impl Owner {
             eventually("the loss is noticed", || {
                 self.pool.drive_in(&self.pool.status(), drive)["state"] != "ok"
             });
+        }
+        if !self.out.is_empty() && self.rng.bool() {
+            let outcome = (self
+                .pool
+                .online("repair")
+                .args(["--protect", "--json"])
+                .run())
+            .exits(4);
+            assert_eq!(outcome.json()["tolerates"], 2, "{outcome}");
+            self.note("pool protected");
         }
         let out = std::mem::take(&mut self.out).into_iter();
         let (returned, replaced): (Vec<usize>, Vec<usize>) = out.partition(|_| self.rng.bool());

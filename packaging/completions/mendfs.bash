@@ -821,7 +821,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__repair)
-            opts="-h --onto --replace --spread --detach --json --state-dir --help"
+            opts="-h --onto --replace --spread --full --protect --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1295,7 +1295,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__simulate__subcmd__repair)
-            opts="-h --drives --sets --segments --block-size --used --overwrites --rate --zipf --ratio-mean --ratio-deviation --ratio-min --ratio-max --seed --svg --json --state-dir --help"
+            opts="-h --drives --sets --segments --block-size --used --overwrites --rate --zipf --ratio-mean --ratio-deviation --ratio-min --ratio-max --mbps --seek-ms --seed --svg --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1346,6 +1346,14 @@ _mendfs() {
                     return 0
                     ;;
                 --ratio-max)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --mbps)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --seek-ms)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -86,6 +86,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l onto -d 'Rebuil
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l replace -d 'Say which drive the one --onto replaces, by its directory or its number; one that works stays in use until it has been copied, and is then left empty' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest; with fewer drives left than the width, the pool gets narrower'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l full -d 'Rebuild whole columns in one pass, which reads the least in all; without this, --onto writes patches, which are safe sooner, and the mounted pool fills the columns in later'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l protect -d 'Make the pool safe again in its own free space, and keep the lost drives\' places; exits 4, as they are still lost'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -150,6 +152,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-deviation -d 'Standard deviation of that ratio (0 to 1)' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-min -d 'Lower ratios are raised to this (0.01 to 1)' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l ratio-max -d 'Higher ratios are lowered to this (--ratio-min to 1)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l mbps -d 'What a drive reads or writes in a second, in MB (1 to 100000)' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l seek-ms -d 'Time of a seek, in milliseconds (0 to 1000)' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l seed -d 'Seed of the workload' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l svg -d 'Also draw a chart, into this file' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l state-dir -d 'Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"

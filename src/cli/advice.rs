@@ -84,14 +84,16 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
         .collect();
     let advice = "Next, bring back any drive that is only unplugged. For one that is dead, mount a new\n\
                   disk, and rebuild into an empty directory on it:";
-    let mut text = step(advice, &format!("repair {pool}{onto}"));
-    if gone.iter().any(|drive| !drive.protected)
+    let could_protect = gone.iter().any(|drive| !drive.protected)
         && gone.len() <= TOLERATED
-        && drives.len() - gone.len() > TOLERATED
-    {
-        text += "Until there is a disk, `--protect` in place of `--onto` makes the pool safe in its free space.\n";
-    }
-    text
+        && drives.len() - gone.len() > TOLERATED;
+    let meanwhile = match could_protect {
+        true => {
+            "\nUntil there is a new disk, `mendfs repair` with --protect can make the pool safe again.\n"
+        }
+        false => "",
+    };
+    meanwhile.to_owned() + &step(advice, &format!("repair {pool}{onto}"))
 }
 
 /// What to do about files that repair can't bring back.

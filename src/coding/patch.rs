@@ -9,7 +9,7 @@ use reed_solomon_erasure::galois_8::{div, mul};
 use super::kernel::Multiplier;
 use super::read_plan::{Plan, Reach, ReachOf};
 use super::recipe::Recipe;
-use super::{Cell, Mode, Scheme, planner};
+use super::{Cell, Mode, Scheme};
 
 /// The symbols that a mixed patch is made of, each with its factor.
 fn terms(scheme: Scheme, lost: usize) -> Vec<(usize, u8)> {
@@ -33,10 +33,17 @@ pub(super) fn encoder(scheme: Scheme) -> Option<Recipe> {
     })
 }
 
-pub(super) fn plan(scheme: Scheme, lost: usize, reach: ReachOf, wanted: &[usize]) -> Option<Plan> {
+/// `plan_plain` plans for a block with no patch.
+pub(super) fn plan(
+    scheme: Scheme,
+    lost: usize,
+    reach: ReachOf,
+    wanted: &[usize],
+    plan_plain: fn(Scheme, ReachOf, &[usize]) -> Option<Plan>,
+) -> Option<Plan> {
     let plain = scheme.without_patch();
     if scheme.mixed_symbol().is_some() {
-        return match planner::plan(plain, reach, wanted) {
+        return match plan_plain(plain, reach, wanted) {
             Some(plan) => Some(Plan::new(scheme, plan.reads, plan.recipe)),
             None => solve(scheme, lost, reach, wanted),
         };
@@ -51,7 +58,7 @@ pub(super) fn plan(scheme: Scheme, lost: usize, reach: ReachOf, wanted: &[usize]
         let readable = |cell: Cell| Some((reach(cell)?, cell));
         sources.into_iter().flatten().filter_map(readable).min()
     };
-    let plan = planner::plan(plain, &|cell| Some(source(cell)?.0), wanted)?;
+    let plan = plan_plain(plain, &|cell| Some(source(cell)?.0), wanted)?;
     let reads = plan.reads.iter().map(|cell| Some(source(*cell)?.1));
     let reads = reads.collect::<Option<Vec<Cell>>>()?;
     Some(Plan::new(scheme, reads, plan.recipe))

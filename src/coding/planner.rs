@@ -24,7 +24,7 @@ pub fn plan(
         return None;
     }
     if let Some(lost) = scheme.patched() {
-        return patch::plan(scheme, lost, reach, wanted);
+        return patch::plan(scheme, lost, reach, wanted, plan);
     }
     if let [symbol] = *wanted
         && let Some(cell) = (scheme.cells_of(symbol)).find(|&c| reach(c) == Some(Reach::Ready))

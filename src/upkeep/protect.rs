@@ -36,7 +36,7 @@ fn exposed_columns(group: &Group, drives: &[DriveId]) -> u32 {
 }
 
 fn still_down(state: &State, drives: &[DriveId]) -> Vec<DriveId> {
-    let down = state.members().down().into_iter().map(|row| row.id);
+    let down = state.members().down_ids().into_iter();
     down.filter(|id| drives.contains(id)).collect()
 }
 
@@ -104,10 +104,6 @@ fn no_room(lacking_bytes: u64) -> Error {
     ))
 }
 
-fn down_ids(state: &State) -> Vec<DriveId> {
-    state.members().down().iter().map(|row| row.id).collect()
-}
-
 fn validate(pool: &Pool, drives: &[DriveId]) -> Result<()> {
     pool.require(Features::PATCHES, "protecting a pool without a new disk")?;
     pool.view(|state| {
@@ -124,7 +120,7 @@ fn validate(pool: &Pool, drives: &[DriveId]) -> Result<()> {
 
 /// Refuses what [`protect`] would, and changes nothing.
 pub fn validate_protect(pool: &Pool) -> Result<()> {
-    match pool.view(|state| Ok(down_ids(state)))? {
+    match pool.view(|state| Ok(state.members().down_ids()))? {
         down if down.is_empty() => Ok(()),
         down => validate(pool, &down),
     }
@@ -139,8 +135,12 @@ pub fn protect(
     let mut findings = Findings::new(pool);
     pool.check_drives();
     pool.refresh_host_space();
-    let drives = pool
-        .view(|state| Ok(only.map_or_else(|| down_ids(state), |only| still_down(state, only))))?;
+    let drives = pool.view(|state| {
+        Ok(only.map_or_else(
+            || state.members().down_ids(),
+            |only| still_down(state, only),
+        ))
+    })?;
     if !drives.is_empty() {
         validate(pool, &drives)?;
         pool.note_protection(&drives, Protection::Begun)?;

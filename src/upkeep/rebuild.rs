@@ -52,7 +52,7 @@ struct Backlog<'a> {
 
 impl Backlog<'_> {
     fn of(state: &State, goal: Goal) -> Backlog<'_> {
-        let down = state.members().down().iter().map(|row| row.id).collect();
+        let down = state.members().down_ids();
         Backlog { state, down, goal }
     }
 

@@ -142,10 +142,6 @@ fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Resu
     Ok(())
 }
 
-fn down_ids(pool: &Pool) -> Result<Vec<DriveId>> {
-    pool.view(|state| Ok(state.members().down().iter().map(|row| row.id).collect()))
-}
-
 fn ids(drives: &[Candidate]) -> Vec<DriveId> {
     drives.iter().map(|(_, row)| row.id).collect()
 }
@@ -225,7 +221,10 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
     pool.check_drives();
     replace(pool, options, watch)?;
     let only_mends = options.onto.is_empty() && !options.spread;
-    if only_mends && pool.read_only().is_some() && !down_ids(pool)?.is_empty() {
+    if only_mends
+        && pool.read_only().is_some()
+        && pool.view(|state| Ok(state.members().down_count() > 0))?
+    {
         return super::fsck(pool, watch);
     }
     pool.view(|state| state.check_writable())?;

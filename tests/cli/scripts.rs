@@ -11,7 +11,7 @@ use crate::home::*;
 
 const DRIVE: &str = "id path role state used_bytes capacity_bytes holds_metadata read_errors \
     write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem \
-    note";
+    note protected unfilled_bytes";
 
 /// Requires exactly these fields, and that the manual has each.
 #[track_caller]
@@ -63,7 +63,8 @@ fn create_and_status_have_exactly_their_fields() {
         "pool health read_only mountpoint daemon_pid format policy compression code width \
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
-         raid6_read_bytes damaged_blocks lost_blocks drives tolerates job last_scrub",
+         raid6_read_bytes damaged_blocks lost_blocks drives tolerates job last_scrub patch_bytes \
+         unfilled_bytes",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);
@@ -81,7 +82,7 @@ fn checks_have_exactly_their_fields() {
         assert_fields(
             &report,
             "health bytes_read bytes_written damaged_symbols mended_symbols rebuilt_bytes \
-             lost_files metadata_problems drives",
+             lost_files metadata_problems drives patch_bytes unfilled_bytes tolerates",
         );
         let drive = format!("{DRIVE} damaged_symbols damaged_metadata");
         assert_fields(&report["drives"][0], &drive);
@@ -126,12 +127,17 @@ fn experiments_have_exactly_their_fields() {
     );
 
     let report = home.json("simulate repair --sets 8", 0);
-    assert_fields(&report, "drives used seed policies does_not_fit curves");
+    assert_fields(
+        &report,
+        "drives used seed policies does_not_fit curves safety_curves",
+    );
     let outcome = &report["policies"]["adaptive"];
     assert_fields(
         outcome,
-        "single double single_of_used double_of_used single_traffic double_traffic modes",
+        "single double single_of_used double_of_used single_traffic double_traffic modes safety \
+         time_to_safety",
     );
+    assert_fields(&outcome["safety"], "seconds traffic later_traffic");
     assert_fields(&outcome["single_traffic"], "bytes_read bytes_written");
 
     let report = home.json("simulate arrays --drive-size 1MB --accesses 1", 0);
@@ -212,7 +218,7 @@ fn metrics_have_exactly_their_names() {
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE mendfs_"));
     let found: BTreeSet<&str> = types.map(|line| line.split_once(' ').unwrap().0).collect();
-    let names = "healthy health files logical_bytes compressed_bytes raw_bytes metadata_bytes \
+    let names = "healthy health files logical_bytes compressed_bytes raw_bytes metadata_bytes patch_bytes unfilled_bytes \
         size_bytes available_bytes repair_read_bytes damaged_blocks lost_blocks mode_bytes \
         drive_up drive_state drive_used_bytes drive_capacity_bytes drive_read_errors_total \
         drive_write_errors_total drive_checksum_errors_total drive_asleep drive_spin_ups_total \

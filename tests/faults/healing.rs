@@ -246,7 +246,7 @@ impl World {
             false => self.rig.cut_power(self.mounted.take()),
         }
         self.get_mounted();
-        let pool = self.fs().pool();
+        let pool = self.fs().pool().clone();
         // If the crash left the metadata short of a copy, a repair comes first.
         self.let_pass(&mut self.healer(), 0)?;
         let ended = pool.events().try_iter().find_map(|event| match event {

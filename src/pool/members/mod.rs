@@ -58,6 +58,10 @@ impl Members {
         down.into_iter().map(Member::row).collect()
     }
 
+    pub fn down_ids(&self) -> Vec<DriveId> {
+        self.down().iter().map(|row| row.id).collect()
+    }
+
     /// How often a drive has been taken back since the pool was opened.
     pub fn returns(&self) -> u64 {
         self.returns

@@ -3,18 +3,14 @@
 
 use std::io;
 use std::ops::Range;
-use std::time::Duration;
 
-use super::load::{RUN_BYTES, Span};
+use super::load::{PATIENCE, RUN_BYTES, Span};
 use super::location::BlockLocation;
 use super::salvage::Salvage;
 use crate::coding::{Cell, Plan, Reach, plan, share_of_ring};
 use crate::drive::{Cause, Client, Condition, Request, SLICE};
 use crate::error::{Error, Result};
 use crate::pool::buffer::Buffer;
-
-/// How long a user's read waits for one drive before it tries the others.
-pub const PATIENCE: Duration = Duration::from_secs(1);
 
 /// What was the matter with a cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

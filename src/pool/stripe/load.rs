@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::fetch::PATIENCE;
 use super::location::BlockLocation;
 use super::salvage::PAGE_BYTES;
 use crate::coding::Cell;
@@ -17,6 +17,8 @@ use crate::drive::{Client, DriveFile, DriveHandle, Request, SLICE};
 use crate::host::about_to_wait;
 use crate::ids::DriveId;
 
+/// How long a user's read waits for one drive before it tries the others.
+pub const PATIENCE: Duration = Duration::from_secs(1);
 /// How much of a column one set of drives serves before another takes over. A seek is then a
 /// tenth of a run's time.
 pub const RUN_BYTES: u64 = 8 << 20;

@@ -13,8 +13,8 @@ mod verify;
 mod write;
 
 pub use column::ColumnWriter;
-pub use fetch::{Fault, Fetch, PATIENCE};
-pub use load::{Loading, RUN_BYTES, Span};
+pub use fetch::{Fault, Fetch};
+pub use load::{Loading, PATIENCE, RUN_BYTES, Span};
 pub use location::{BlockLocation, ColumnLocation, Pin, TOLERATED};
 pub use location::{place_in_ring, scheme_of, symbol_checksum};
 pub use salvage::Salvage;

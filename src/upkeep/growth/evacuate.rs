@@ -90,6 +90,16 @@ pub fn evacuate(
     named: Option<&dyn Drive>,
     watch: &dyn Watch,
 ) -> Result<()> {
+    evacuate_by(pool, leaving, named, watch, || choose_way(pool, leaving))
+}
+
+fn evacuate_by(
+    pool: &Arc<Pool>,
+    leaving: &[DriveId],
+    named: Option<&dyn Drive>,
+    watch: &dyn Watch,
+    choose_way: impl FnOnce() -> Result<Way>,
+) -> Result<()> {
     // No plan moves a write buffer, or counts what it holds.
     let _through = pool.write_through();
     let drained = match pool.drain_buffers() {
@@ -98,7 +108,7 @@ pub fn evacuate(
         drained => Ok(drained?),
     };
     pool.commit_and_reclaim()?;
-    let way = choose_way(pool, leaving)?;
+    let way = choose_way()?;
     let _leaving = pool.start_leaving(leaving);
     pool.move_log()?;
     super::finish(pool, empty(pool, leaving, way, watch))?;
@@ -140,8 +150,13 @@ pub fn hand_over(
         .iter()
         .filter_map(step)
         .collect();
+    // A plan would count the drives that are down as gone, and narrow the pool.
+    let rest = || match holds_columns(pool, &leaving)? {
+        true => choose_way(pool, &leaving),
+        false => Ok(Way::Copy(Vec::new())),
+    };
     match moves::make(pool, &moves, watch) {
-        Ok(_) | Err(Error::BeyondRepair(_)) => evacuate(pool, &leaving, named, watch),
+        Ok(_) | Err(Error::BeyondRepair(_)) => evacuate_by(pool, &leaving, named, watch, rest),
         Err(error) => Err(error),
     }
 }

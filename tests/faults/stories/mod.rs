@@ -7,6 +7,7 @@ mod growth;
 mod harm;
 mod healing;
 mod metadata;
+mod patches;
 mod recovery;
 mod repair;
 

@@ -1,4 +1,4 @@
-//! What the throttled and scale benchmarks share: large drives, data, and a pool's files.
+//! What the parts of the benchmark share: large drives, data, and a pool's files.
 
 pub mod drive;
 

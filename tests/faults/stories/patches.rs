@@ -1,0 +1,129 @@
+//! Patches that rot, lose their home, or are in the way of another job.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use mendfs::pool::{Health, Status};
+use mendfs::upkeep::{self, Goal, Named};
+
+use super::*;
+use crate::damage::Damage;
+use crate::events::assert_healthy;
+
+fn is_patches(file: &DriveFile) -> bool {
+    matches!(file, DriveFile::Patches(_))
+}
+
+fn status(rig: &mut Rig) -> Status {
+    (rig.offline(Access::Read, |pool| Ok(pool.status()))).unwrap()
+}
+
+fn protect(rig: &mut Rig) {
+    let report = rig.offline(Access::Repair, |pool| upkeep::protect(pool, None, &()));
+    assert_eq!(report.unwrap().tolerates, Some(2));
+}
+
+/// A closed pool that has lost a drive, and is protected.
+fn protected(drives: usize, width: usize, policy: Policy) -> (Rig, Tree) {
+    let options = CreateOptions {
+        capacities: vec![4 * CAPACITY_BYTES],
+        width: Some(width),
+        policy,
+        ..CreateOptions::default()
+    };
+    let mut rig = Rig::create(1, drives, 0, &options);
+    let fs = rig.mount().unwrap();
+    (0..8).for_each(|index| _ = store(&fs, &index.to_string(), FILE_BYTES).unwrap());
+    let tree = unmount(fs);
+    rig.disks.remove(0);
+    protect(&mut rig);
+    (rig, tree)
+}
+
+fn home(rig: &Rig) -> usize {
+    let has_patches = |disk: &Arc<Disk>| disk.files().keys().any(is_patches);
+    rig.disks.iter().position(has_patches).unwrap()
+}
+
+#[test]
+fn protected_pool_of_any_shape_survives_any_two_more_losses() {
+    for (drives, width) in [(4, 4), (5, 5), (5, 4), (6, 6), (8, 6), (8, 8)] {
+        for policy in [Policy::L, Policy::M, Policy::H] {
+            let (mut rig, tree) = protected(drives, width, policy);
+            let has_home = drives > width || (width >= 6 && policy != Policy::H);
+            let has_patches = status(&mut rig).patch_bytes > 0;
+            assert_eq!(has_patches, has_home, "{policy} at {width} of {drives}");
+            assert_any_two_can_go(&mut rig, &tree);
+        }
+    }
+}
+
+#[test]
+fn second_loss_is_protected_from_too() {
+    let (mut rig, tree) = protected(6, 6, Policy::M);
+    rig.disks.remove(home(&rig));
+    assert_eq!(status(&mut rig).tolerates, Some(1));
+    protect(&mut rig);
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn damaged_patches_are_found_by_fsck_and_mended() {
+    for damage in [Damage::Rot, Damage::Truncate, Damage::Delete] {
+        let (mut rig, tree) = protected(6, 6, Policy::M);
+        damage.apply(&rig.disks[home(&rig)], &mut Rng::with_seed(1), is_patches);
+        let is_seen_unread = !matches!(damage, Damage::Rot);
+        assert_eq!(status(&mut rig).tolerates < Some(2), is_seen_unread);
+        assert_eq!(rig.fsck().unwrap().health, Health::Damaged);
+        let report = rig.repair(&[]).unwrap();
+        assert!(report.mended_symbols > 0);
+        assert_eq!(report.tolerates, Some(2));
+        assert_any_two_can_go(&mut rig, &tree);
+    }
+}
+
+#[test]
+fn replacing_the_home_of_patches_while_it_works_keeps_the_protection() {
+    let (mut rig, tree) = protected(6, 6, Policy::L);
+    let (index, new) = (home(&rig), rig.blank_disk());
+    let (old, onto): (Named, Arc<dyn Drive>) =
+        (Named::Directory(rig.disks[index].clone()), new.clone());
+    let replace = |pool: &Arc<_>| upkeep::replace(pool, &old, &onto, Goal::Safety, &());
+    assert_eq!(
+        rig.offline(Access::Repair, replace).unwrap().tolerates,
+        Some(2)
+    );
+    rig.disks[index] = new;
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn replacement_of_a_protected_drive_is_safe_at_once() {
+    let (mut rig, tree) = protected(6, 6, Policy::L);
+    let new = rig.blank_disk();
+    let report = rig.repair(std::slice::from_ref(&new)).unwrap();
+    assert_healthy(&report);
+    assert_eq!((report.rebuilt_bytes, report.unfilled_bytes > 0), (0, true));
+    rig.disks.push(new);
+    assert_any_two_can_go(&mut rig, &tree);
+    assert_eq!(rig.repair(&[]).unwrap().unfilled_bytes, 0);
+    assert!(
+        rig.disks
+            .iter()
+            .all(|disk| !disk.files().keys().any(is_patches))
+    );
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn patches_go_with_the_files_that_they_were_for() {
+    let (mut rig, _) = protected(6, 6, Policy::L);
+    let fs = rig.mount().unwrap();
+    (0..8).for_each(|index| fs.unlink(Ino::ROOT, index.to_string().as_bytes()).unwrap());
+    unmount(fs);
+    assert!(
+        rig.disks
+            .iter()
+            .all(|disk| !disk.files().keys().any(is_patches))
+    );
+}
