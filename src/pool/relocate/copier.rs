@@ -307,7 +307,7 @@ impl Task {
                 copy.finish(&mut state.space, is_done)?;
                 if is_done {
                     mark(state, marks, mask)?;
-                    drop_if_needless(state, id)?;
+                    drop_if_needless(state, id, 0)?;
                 }
             }
             Kind::Patches(copy, patches, len_bytes) => {

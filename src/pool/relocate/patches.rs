@@ -13,23 +13,31 @@ fn is_whole(member: &Member) -> bool {
     !member.is_down() && !member.is_stale()
 }
 
-/// The mask of the patched column, if that is there again.
-fn restored_column(state: &State, group: &Group) -> Option<u32> {
-    let column = group.patches?.column;
-    let is_there = state
-        .members
-        .get(group.drives[column])
-        .is_some_and(is_whole);
-    (is_there && group.missing >> column & 1 == 0).then_some(1 << column)
+/// The mask of a group's columns that may lack blocks.
+fn doubtful_columns(state: &State, group: &Group) -> u32 {
+    group.missing | group.columns_where(|drive| !state.members.get(drive).is_some_and(is_whole))
 }
 
-/// Drops a group's patches if their column holds every block. Returns whether it did.
-pub(super) fn drop_if_needless(state: &mut State, id: GroupId) -> Result<bool> {
-    let Some(mask) = restored_column(state, state.groups().row(id)?) else {
+/// Whether the patched column is there again, and no more than `losses` others are in doubt.
+///
+/// A drive that has come back may have rotted, or may go again. So the patches stay for as long
+/// as the rest of the group couldn't make up for it, unless they would go with it.
+fn is_restored(state: &State, group: &Group, losses: u32) -> bool {
+    let doubtful = doubtful_columns(state, group);
+    group.patches.is_some_and(|file| {
+        doubtful >> file.column & 1 == 0
+            && (doubtful.count_ones() <= losses || file.home == group.drives[file.column])
+    })
+}
+
+/// Drops a group's patches if it [is restored](is_restored), and none of their blocks is known
+/// to be damaged. Returns whether it did.
+pub(super) fn drop_if_needless(state: &mut State, id: GroupId, losses: u32) -> Result<bool> {
+    if !is_restored(state, state.groups().row(id)?, losses) {
         return Ok(false);
-    };
+    }
     let blocks = state.db.blocks_in(id, 0, usize::MAX)?;
-    if (blocks.iter()).any(|block| block.patch.is_some() && block.missing & mask != 0) {
+    if (blocks.iter()).any(|block| block.patch.is_some() && block.missing != 0) {
         return Ok(false);
     }
     state.blocks().drop_patches(id).map(|()| true)
@@ -45,21 +53,23 @@ impl Pool {
         if !state.members.iter().any(has_any) {
             return Vec::new();
         }
-        let restored =
-            (state.groups().rows()).filter(|group| restored_column(state, group).is_some());
+        let restored = (state.groups().rows()).filter(|group| is_restored(state, group, 0));
         restored.map(|group| group.id).collect()
     }
 
-    /// Drops a group's patches if their column holds every block. With `also_unused`, so it does
-    /// if they don't count. Returns whether it did.
-    pub fn drop_patches(&self, id: GroupId, also_unused: bool) -> Result<bool> {
+    /// Drops a group's patches if they are needless. With `in_the_way`, so it does if the group
+    /// has had just one loss, which they don't stand in for. Returns whether it did.
+    pub fn drop_patches(&self, id: GroupId, in_the_way: bool) -> Result<bool> {
         let state: &mut State = &mut *self.lock_writable()?;
+        let is_unused = |group: &Group| {
+            group.patched() == 0 && doubtful_columns(state, group).count_ones() <= 1
+        };
         let dropped = match state.groups().row(id) {
             Ok(group) if group.patches.is_none() => false,
-            Ok(group) if also_unused && group.patched() == 0 => {
+            Ok(group) if in_the_way && is_unused(group) => {
                 state.blocks().drop_patches(id).map(|()| true)?
             }
-            Ok(_) => drop_if_needless(state, id)?,
+            Ok(_) => drop_if_needless(state, id, in_the_way.into())?,
             Err(_) => false,
         };
         state.refresh();

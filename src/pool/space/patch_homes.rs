@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use super::slots::DriveSlots;
+use crate::coding::{Mode, Scheme};
 use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::DriveId;
@@ -12,6 +13,9 @@ use crate::pool::stripe::{place_in_ring, scheme_of};
 
 /// A replacement gets patches only if they are at most this many quarters of its column.
 const WORTH_QUARTERS: u64 = 3;
+/// So many of a drive's slots, and one part in so many, hold the pool's reserve and a new group.
+const KEPT_SLOTS: u64 = 4;
+const KEPT_SLOT_PARTS: u64 = 256;
 
 pub struct PatchPlan {
     pub file: PatchFile,
@@ -99,17 +103,60 @@ impl<'a> PatchHomes<'a> {
         Ok(plan.filter(is_worth_it).map(|plan| plan.file))
     }
 
+    fn homes(&self) -> impl Iterator<Item = &Member> {
+        let members = self.slots.0.members.iter();
+        members.filter(|member| member.holds_data() && member.takes_new() && !member.is_stale())
+    }
+
+    /// Whether the free space would hold patches for all blocks of some groups, each with the
+    /// mask of its lost columns. It goes by their sums, and leaves the pool its reserve.
+    pub fn would_serve<'g>(&self, mut groups: impl Iterator<Item = (&'g Group, u32)>) -> bool {
+        let settings = self.slots.0.settings;
+        let room = |member: &Member| {
+            let kept_slots = KEPT_SLOTS + self.slots.of(member).total / KEPT_SLOT_PARTS;
+            (
+                member.id(),
+                self.room_bytes(member) - (kept_slots * settings.column_bytes) as i64,
+            )
+        };
+        let mut rooms: Vec<(DriveId, i64)> = self.homes().map(room).collect();
+        groups.all(|(group, lost)| {
+            let (width, column) = (group.drives.len(), lost.trailing_zeros() as usize);
+            let patched = |mode: Mode| Scheme::new(mode, group.code, width)?.with_patch(column);
+            let modes = Mode::ALL.into_iter().zip(group.usage.payload_bytes);
+            let used = modes.filter(|(_, payload_bytes)| *payload_bytes > 0);
+            let parts: Option<Vec<(Scheme, u64)>> = used
+                .map(|(mode, bytes)| Some((patched(mode)?, bytes)))
+                .collect();
+            let Some(parts) = parts.filter(|_| lost.is_power_of_two() && group.patches.is_none())
+            else {
+                return false;
+            };
+            let serves = |(home, _): &&mut (DriveId, i64)| {
+                let shared = group.drives.iter().position(|drive| drive == home);
+                shared.is_none_or(|index| {
+                    parts.iter().all(|(scheme, _)| scheme.patch_may_join(index))
+                })
+            };
+            let len_of =
+                |(scheme, bytes): &(Scheme, u64)| scheme.bytes_in(width, *bytes as usize) as i64;
+            (rooms
+                .iter_mut()
+                .filter(serves)
+                .max_by_key(|(_, room_bytes)| *room_bytes))
+            .is_some_and(|(_, room_bytes)| {
+                *room_bytes -= parts.iter().map(len_of).sum::<i64>();
+                *room_bytes >= 0
+            })
+        })
+    }
+
     /// Patches on the drive that serves the most blocks, and then has the most room.
     pub fn in_free_space(&self, group: &Group, column: usize) -> Result<Option<PatchPlan>> {
         let Some(blocks) = self.blocks_of(group)? else {
             return Ok(None);
         };
-        let takes = |member: &&Member| {
-            member.holds_data()
-                && member.takes_new()
-                && !member.is_stale()
-                && member.id() != group.drives[column]
-        };
+        let takes = |member: &&Member| member.id() != group.drives[column];
         let offer = |member: &Member| {
             let (plan, room_bytes) = (
                 plan(group, &blocks, column, member.id()),
@@ -119,7 +166,7 @@ impl<'a> PatchHomes<'a> {
                 .contains(&(plan.file.len_bytes as i64))
                 .then_some((plan, room_bytes))
         };
-        let offers = self.slots.0.members.iter().filter(takes).filter_map(offer);
+        let offers = self.homes().filter(takes).filter_map(offer);
         let best =
             offers.min_by_key(|(plan, room_bytes)| (plan.homeless.len(), Reverse(*room_bytes)));
         Ok(best.map(|(plan, _)| plan))

@@ -113,7 +113,7 @@ fn evacuate_by(
     pool.move_log()?;
     super::finish(pool, empty(pool, leaving, way, watch))?;
     drained?;
-    vacate_patches(pool, leaving, watch)?;
+    vacate_patches(pool, |_, file| leaving.contains(&file.home), watch)?;
     for drive in leaving {
         pool.retire_drive(*drive, named)?;
     }

@@ -3,13 +3,16 @@
 //! A mounted pool changes under a plan, so each move is checked just before it is
 //! made, and one that no longer holds is left to the next plan.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::shape::Shape;
 use crate::error::{Error, Result};
-use crate::ids::DriveId;
+use crate::ids::{DriveId, GroupId};
 use crate::layout::growth::Move;
+use crate::meta::PatchFile;
 use crate::pool::{Copied, Pool, State};
+use crate::upkeep::protect::vacate_patches;
 use crate::upkeep::steps::shorten_log;
 use crate::upkeep::watch::{Phase, Watch};
 
@@ -41,6 +44,13 @@ pub fn free_slots(pool: &Arc<Pool>) -> Result<()> {
 /// Returns whether every move could be made. A group that can't be read whole stays
 /// where it is, and gives [`Error::BeyondRepair`] once all the others are done.
 pub fn make(pool: &Arc<Pool>, moves: &[Move], watch: &dyn Watch) -> Result<bool> {
+    let arrivals: BTreeSet<(GroupId, DriveId, usize)> =
+        (moves.iter().map(|step| (step.group, step.to, step.column))).collect();
+    let is_in_the_way = |group: GroupId, file: PatchFile| {
+        let mut at_home = arrivals.range((group, file.home, 0)..=(group, file.home, usize::MAX));
+        at_home.any(|(.., column)| *column != file.column)
+    };
+    vacate_patches(pool, is_in_the_way, watch)?;
     let total_bytes = moves.iter().map(|step| step.live_bytes).sum();
     let mut phase = Phase::new(watch, "moving columns", total_bytes);
     let (mut made_all, mut skipped) = (true, None);

@@ -25,6 +25,12 @@ fn protect(rig: &mut Rig) {
 
 /// A closed pool that has lost a drive, and is protected.
 fn protected(drives: usize, width: usize, policy: Policy) -> (Rig, Tree) {
+    let (rig, tree, _) = protected_from(drives, width, policy);
+    (rig, tree)
+}
+
+/// The same, with the drive.
+fn protected_from(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Arc<Disk>) {
     let options = CreateOptions {
         capacities: vec![4 * CAPACITY_BYTES],
         width: Some(width),
@@ -35,9 +41,9 @@ fn protected(drives: usize, width: usize, policy: Policy) -> (Rig, Tree) {
     let fs = rig.mount().unwrap();
     (0..8).for_each(|index| _ = store(&fs, &index.to_string(), FILE_BYTES).unwrap());
     let tree = unmount(fs);
-    rig.disks.remove(0);
+    let lost = rig.disks.remove(0);
     protect(&mut rig);
-    (rig, tree)
+    (rig, tree, lost)
 }
 
 fn home(rig: &Rig) -> usize {
@@ -126,4 +132,59 @@ fn patches_go_with_the_files_that_they_were_for() {
             .iter()
             .all(|disk| !disk.files().keys().any(is_patches))
     );
+}
+
+#[test]
+fn patches_outlast_the_return_of_their_drive_while_others_are_lost() {
+    let (mut rig, tree, rotten) = protected_from(6, 6, Policy::M);
+    rig.disks.drain(..2);
+    Damage::Rot.apply(&rotten, &mut Rng::with_seed(1), is_column);
+    rig.disks.push(rotten);
+    let fs = rig.mount().unwrap();
+    do_all_upkeep(&rig, &fs);
+    assert!(unmount(fs) == tree);
+}
+
+#[test]
+fn drive_is_removed_though_its_columns_can_go_only_where_patches_are() {
+    let (mut rig, tree) = protected(7, 6, Policy::M);
+    let new = rig.blank_disk();
+    rig.repair(std::slice::from_ref(&new)).unwrap();
+    rig.disks.push(new);
+    let old: Arc<dyn Drive> = rig.disks[0].clone();
+    (rig.offline(Access::Repair, |pool| upkeep::remove_drive(pool, &old, &()))).unwrap();
+    rig.disks.remove(0);
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_shows() {
+    let mut outcomes = Vec::new();
+    for (policy, percent) in [
+        (Policy::Adaptive, 55),
+        (Policy::Adaptive, 68),
+        (Policy::M, 75),
+        (Policy::H, 85),
+    ] {
+        let mut rig = new_pool(6, policy, CAPACITY_BYTES);
+        let fs = rig.mount().unwrap();
+        let files = fs.statfs().unwrap().available_bytes as usize * percent / 100 / FILE_BYTES;
+        (0..files).for_each(|index| _ = store(&fs, &index.to_string(), FILE_BYTES).unwrap());
+        unmount(fs);
+        rig.disks.remove(0);
+        let fs = rig.mount().unwrap();
+        let available_bytes = || fs.statfs().unwrap().available_bytes;
+        let before_bytes = available_bytes();
+        match upkeep::protect(fs.pool(), None, &()) {
+            Ok(report) => assert_eq!(report.tolerates, Some(2)),
+            Err(error) => assert_eq!(
+                available_bytes(),
+                before_bytes,
+                "{policy} {percent}: {error}"
+            ),
+        }
+        outcomes.push(fs.pool().status().tolerates.unwrap());
+        store(&fs, "more", available_bytes() as usize / 2).unwrap();
+    }
+    assert_eq!(outcomes, [2, 1, 2, 1]);
 }

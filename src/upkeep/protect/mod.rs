@@ -4,36 +4,25 @@
 //! A block that has lost one column gets a patch, where some drive can be its home. Any other
 //! is written anew on the drives that work.
 
+mod exposure;
+
 use std::sync::Arc;
 
+use self::exposure::{check_room, exposed_columns, ran_out};
 use super::check::{CheckReport, Findings};
 use super::rebuild::{Goal, rebuild};
 use super::repair::mend_what_is_known;
+use super::room::make_room;
 use super::steps::{compact, move_block};
 use super::watch::{Phase, Watch};
-use crate::coding::Mode;
 use crate::drive::{Client, Features};
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
-use crate::meta::{Block, BlockCondition, Group, Protection};
-use crate::pool::{Copier, Outcome, PatchPlan, Pool, Progress, State, TOLERATED, Target};
-use crate::units::format_size;
+use crate::meta::{Block, BlockCondition, Group, PatchFile, Protection};
+use crate::pool::{Copier, Need, Outcome, PatchPlan, Pool, Progress, State, Target};
 
 /// The first round patches. The others re-encode what it couldn't, or what has changed since.
 const ROUNDS: usize = 3;
-
-/// The mask of the columns that a group's blocks must get rid of or have patches for.
-fn exposed_columns(group: &Group, drives: &[DriveId]) -> u32 {
-    let uncovered = group.columns_where(|drive| drives.contains(&drive)) & !group.covered;
-    match uncovered != 0
-        || group
-            .patch_home()
-            .is_some_and(|home| drives.contains(&home))
-    {
-        true => uncovered | group.patched(),
-        false => 0,
-    }
-}
 
 fn still_down(state: &State, drives: &[DriveId]) -> Vec<DriveId> {
     let down = state.members().down_ids().into_iter();
@@ -55,66 +44,11 @@ pub fn needs_protection(state: &State, drive: DriveId) -> bool {
         || state.groups().on_drive(drive).needed_files > 0
 }
 
-/// The bytes on the drives for each byte of data.
-fn raw_share(mode: Mode, width: usize) -> f64 {
-    let width = width.max(TOLERATED + 1) as f64;
-    match mode {
-        Mode::L => 3.0,
-        Mode::M => 2.0 * width / (width - 1.0),
-        Mode::H => width / (width - 2.0),
-    }
-}
-
-/// About how much of the room that `df` shows a group needs.
-fn needed_bytes(state: &State, group: &Group, exposed: u32, may_patch: bool) -> f64 {
-    let (usage, width) = (group.usage, group.drives.len());
-    let (densest, left) = (
-        state.settings().densest_mode(),
-        width - exposed.count_ones() as usize,
-    );
-    let per_column = |width: usize| raw_share(densest, width) / width.max(TOLERATED + 1) as f64;
-    // The room already assumes that blocks in lighter modes will be narrow and dense.
-    let payload_bytes = usage.payload_bytes[densest.index()] as f64;
-    let skipped_bytes = (usage.used_bytes * width as u64).saturating_sub(usage.raw_bytes);
-    let exposed_bytes = usage.used_bytes * u64::from(exposed.count_ones());
-    let share = 1.0 - (skipped_bytes as f64 / exposed_bytes.max(1) as f64).min(1.0);
-    let to_re_encode = payload_bytes * (1.0 - per_column(width) / per_column(left));
-    let to_patch = match densest {
-        Mode::L | Mode::M if may_patch && width >= 6 && left + 1 == width => {
-            payload_bytes / left as f64 / raw_share(densest, width)
-        }
-        _ => f64::MAX,
-    };
-    to_re_encode.min(to_patch) * share
-}
-
-fn lacking_bytes(state: &State, drives: &[DriveId], may_patch: bool) -> u64 {
-    let needed = |group: &Group| match exposed_columns(group, drives) {
-        0 => 0.0,
-        exposed => needed_bytes(state, group, exposed, may_patch),
-    };
-    let needed_bytes: f64 = state.groups().rows().map(needed).sum();
-    (needed_bytes as u64).saturating_sub(state.capacity().room().available_bytes)
-}
-
-fn no_room(lacking_bytes: u64) -> Error {
-    Error::Refused(format!(
-        "the pool lacks about {} of the room to protect itself; delete that much, or rebuild onto a new disk with `mendfs repair` and --onto",
-        format_size(lacking_bytes)
-    ))
-}
-
 fn validate(pool: &Pool, drives: &[DriveId]) -> Result<()> {
     pool.require(Features::PATCHES, "protecting a pool without a new disk")?;
-    pool.view(|state| {
-        match (
-            state.members().lacks_quorum(),
-            lacking_bytes(state, drives, true),
-        ) {
-            (Some(why), _) => Err(Error::Unwritable(why)),
-            (None, 0) => Ok(()),
-            (None, bytes) => Err(no_room(bytes)),
-        }
+    pool.view(|state| match state.members().lacks_quorum() {
+        Some(why) => Err(Error::Unwritable(why)),
+        None => check_room(state, drives),
     })
 }
 
@@ -229,20 +163,16 @@ impl Cover<'_> {
             self.pool,
             self.pool.view(|state| Ok(still_down(state, self.drives)))?,
         );
-        let has_one_loss = pool.view(|state| {
-            let absent = |group: &Group| group.missing | state.members().unreachable_columns(group);
-            Ok(state
-                .groups()
-                .row(id)
-                .is_ok_and(|group| absent(group).count_ones() <= 1))
-        })?;
-        pool.drop_patches(id, has_one_loss)?;
+        pool.drop_patches(id, true)?;
         let (file, blocks, column_bytes) = pool.view(|state| {
             let Ok(group) = state.groups().row(id) else {
                 return Ok((None, Vec::new(), 0));
             };
             let exposed = exposed_columns(group, &down);
-            let plan = match self.may_patch && exposed.is_power_of_two() {
+            // The patches may take the last slot of a drive, and so a whole group's room.
+            let group_bytes = group.column_bytes as usize * group.drives.len().saturating_sub(3);
+            let has_room = state.capacity().has_room_for(Need::Data(group_bytes));
+            let plan = match self.may_patch && has_room && exposed.is_power_of_two() {
                 true => {
                     (state.patch_homes()).in_free_space(group, exposed.trailing_zeros() as usize)?
                 }
@@ -258,8 +188,7 @@ impl Cover<'_> {
         })?;
         for block in &blocks {
             if re_encode(pool, block)? == Outcome::NoRoom {
-                let lacking = pool.view(|state| Ok(lacking_bytes(state, &down, false)))?;
-                return Err(no_room(lacking.max(block.logical_bytes)));
+                return Err(pool.view(|state| Ok(ran_out(state, &down)))?);
             }
             pool.tick()?;
             self.phase.advance(column_bytes)?;
@@ -273,7 +202,23 @@ impl Cover<'_> {
 
 /// Writes a block anew on the drives that work: in its mode while there is room for that, and
 /// cut up if no gap holds it.
+///
+/// A narrower block is larger, so it gets its room as a writer does. If it took the reserve,
+/// upkeep could never make room again.
 fn re_encode(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    let need = Need::Data(block.payload_bytes);
+    if !pool.view(|state| Ok(state.capacity().admits(need)))? {
+        match make_room(pool, need) {
+            Err(Error::Full) => return Ok(Outcome::NoRoom),
+            made => made?,
+        }
+    }
+    if pool
+        .view(|state| state.db().still_in_place(block))?
+        .is_none()
+    {
+        return Ok(Outcome::Done);
+    }
     let now = pool.elapsed();
     let (wished, densest) = pool.view(|state| {
         let wished = state.capacity().mode_for(block.payload_bytes, now);
@@ -289,16 +234,19 @@ fn re_encode(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     compact(pool, block)
 }
 
-/// Makes some drives no longer the home of any patches, at no cost in safety.
-pub fn vacate_patches(pool: &Arc<Pool>, drives: &[DriveId], watch: &dyn Watch) -> Result<()> {
+/// Rids the chosen groups of their patches, at no cost in safety.
+pub fn vacate_patches(
+    pool: &Arc<Pool>,
+    is_chosen: impl Fn(GroupId, PatchFile) -> bool,
+    watch: &dyn Watch,
+) -> Result<()> {
     let homed = |state: &State| -> Result<Vec<Group>> {
-        let is_there = |group: &&Group| {
-            group
-                .patches
-                .is_some_and(|file| drives.contains(&file.home))
-        };
-        Ok(state.groups().rows().filter(is_there).cloned().collect())
+        let is_due = |group: &&Group| group.patches.is_some_and(|file| is_chosen(group.id, file));
+        Ok(state.groups().rows().filter(is_due).cloned().collect())
     };
+    if pool.view(homed)?.is_empty() {
+        return Ok(());
+    }
     if pool.view(homed)?.iter().any(|group| group.missing != 0) {
         rebuild(pool, Goal::Columns, watch)?;
     }
