@@ -24,8 +24,8 @@ use crate::pool::{Pool, host_space};
 
 /// Changes are durable within 5 s: this long waiting, and the rest for the syncs.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
-/// More than this unsynced could take the drives too long.
-const MAX_UNSYNCED_BYTES: usize = 256 << 20;
+/// More than this unsynced in each column could take a drive too long.
+const MAX_UNSYNCED_BYTES: u64 = 128 << 20;
 /// Less dirty data than this goes into the log itself.
 const MAX_INLINE_BYTES: usize = 64 << 10;
 

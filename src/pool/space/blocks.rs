@@ -116,7 +116,7 @@ impl<'a> BlockTable<'a> {
             group: reservation.group,
             position: reservation.position,
             skipped: reservation.skipped,
-            payload_bytes: written.payload_bytes,
+            len_bytes: reservation.len_bytes,
             mark: reservation.mark,
         });
         self.put(Block {

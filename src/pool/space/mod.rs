@@ -59,7 +59,8 @@ pub struct Unsynced {
     pub group: GroupId,
     pub position: u64,
     pub skipped: u32,
-    pub payload_bytes: usize,
+    /// In each column.
+    pub len_bytes: u64,
     /// Taken before its first write.
     pub mark: WriteMark,
 }
@@ -242,8 +243,9 @@ impl Space {
         self.unsynced.iter().map(|written| written.block)
     }
 
-    pub fn unsynced_bytes(&self) -> usize {
-        self.unsynced.iter().map(|block| block.payload_bytes).sum()
+    /// What those take of each column.
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.unsynced.iter().map(|block| block.len_bytes).sum()
     }
 
     /// Writes the groups' rows that have changed, and frees the groups that are empty.
