@@ -210,8 +210,12 @@ impl Race<'_> {
             race.mendfs()?.rebuild_in_full()
         })?;
         self.start_cold(true)?;
+        self.time("read, one stream, a drive lost", |race| {
+            race.read("large", FILES, 1)
+        })?;
+        self.start_cold(false)?;
         let (mut chunk, mut chunks_read, start) = (vec![0; CHUNK_BYTES], 0_usize, Instant::now());
-        self.time("the same beside a reader", |race| {
+        self.time("rebuild with `--full` beside a stream", |race| {
             let open = |(path, _): (PathBuf, &[u8])| File::open(path);
             let files = race
                 .large_files("large", FILES)
@@ -235,7 +239,7 @@ impl Race<'_> {
         })?;
         let rounds = (chunks_read * CHUNK_BYTES) as f64 / self.data.len() as f64;
         (self.figures).push((
-            "one stream beside that rebuild, s".into(),
+            "that stream, s".into(),
             start.elapsed().as_secs_f64() / rounds,
         ));
         self.start_cold(true)?;

@@ -263,6 +263,12 @@ fn write_all(file: &File, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
     Ok(())
 }
 
+fn read_without_waiting(file: &File, offset: u64, buffer: &mut [u8]) -> bool {
+    let len_bytes = buffer.len();
+    let buffers = &mut [IoSliceMut::new(buffer)];
+    rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(len_bytes)
+}
+
 fn gone(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::NotFound, what)
 }
@@ -412,9 +418,7 @@ impl Drive for Directory {
         let Some(file) = files.and_then(|mut files| Some(files.get(file)?.file.clone())) else {
             return false;
         };
-        let len_bytes = buffer.len();
-        let buffers = &mut [IoSliceMut::new(buffer)];
-        rustix::io::preadv2(file, buffers, offset, ReadWriteFlags::NOWAIT) == Ok(len_bytes)
+        read_without_waiting(&file, offset, buffer)
     }
 
     fn load(&self, name: DriveFile, range: Range<u64>) -> bool {
@@ -427,7 +431,7 @@ impl Drive for Directory {
         }
         // The advice only starts the reads.
         let last = range.end.saturating_sub(1);
-        !self.read_if_cached(name, last, &mut [0]) && file.read_at(&mut [0], last).is_ok()
+        !read_without_waiting(&file, last, &mut [0]) && file.read_at(&mut [0], last).is_ok()
     }
 
     fn unload(&self, name: DriveFile, range: Range<u64>) {
