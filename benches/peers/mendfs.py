@@ -30,7 +30,7 @@ class Mendfs(System):
         self.stop_daemon()
 
     def rebuild(self) -> None:
-        run(*self.command, "repair", *self.drives, "--onto", self.drives[0])
+        run(*self.command, "repair", *self.drives, "--full", "--onto", self.drives[0])
 
     def raw_bytes(self) -> int:
         return int(json.loads(run(*self.command, "status", "--json", *self.drives))["raw_bytes"])

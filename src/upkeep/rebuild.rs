@@ -130,12 +130,17 @@ pub fn has_columns_to_rebuild(state: &State) -> bool {
     (state.groups().rows()).any(|group| !backlog.columns(group).is_empty())
 }
 
-/// Whether a drive that takes writes lacks columns that patches stand in for.
+/// Whether a drive that takes writes lacks columns that patches stand in for. That waits for the
+/// end of any rebuild, which its owner may have stopped.
 pub fn has_columns_to_fill(state: &State) -> bool {
-    let is_unfilled = |id: DriveId| state.groups().on_drive(id).unfilled_bytes > 0;
-    let mut drives = state.members().rows().into_iter().map(|row| row.id);
-    state.groups().sums().patch_bytes > 0
-        && drives.any(|id| is_unfilled(id) && state.members().takes_writes(id))
+    if state.groups().sums().patch_bytes == 0 {
+        return false;
+    }
+    let drives = state.members().rows().into_iter().map(|row| row.id);
+    let working = drives.filter(|id| state.members().takes_writes(*id));
+    let uses: Vec<_> = working.map(|id| state.groups().on_drive(id)).collect();
+    uses.iter().any(|used| used.unfilled_bytes > 0)
+        && uses.iter().all(|used| used.missing_columns == 0)
 }
 
 pub fn rebuild(pool: &Arc<Pool>, goal: Goal, watch: &dyn Watch) -> Result<Rebuilt> {

@@ -60,7 +60,8 @@ impl Prefetch {
 /// A reader that is going through one file.
 struct Stream {
     ino: Ino,
-    /// Where its next read is expected.
+    /// Where its first read was, and where its next is expected.
+    first: u64,
     next: u64,
     /// How much it has read in sequence.
     run_bytes: u64,
@@ -134,6 +135,7 @@ impl ReadAhead {
         let follows_fast = self.last_fast.is_some_and(|last| now < last + STALE_AFTER);
         let mut stream = found.unwrap_or_else(|| Stream {
             ino,
+            first: range.start,
             next: 0,
             run_bytes: 0,
             ahead: 0,
@@ -227,7 +229,9 @@ impl ReadAhead {
         let window_end = stream.next + (stream.run_bytes * 4).min(MAX_WINDOW_BYTES);
         let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
             && (stream.run_bytes > range.end - range.start || range.start == 0);
-        if is_sequential {
+        // Scattered reads that happen to be near each other skip most of what they span.
+        let is_dense = stream.run_bytes * 2 >= stream.next - stream.first;
+        if is_sequential && is_dense {
             self.load_ahead(db, &mut stream, locate)?;
         }
         if is_sequential && stream.ahead < window_end {
@@ -268,6 +272,11 @@ mod tests {
 
     /// The offsets, in MiB, of what is prefetched for reads of a file of 1 MiB extents.
     fn prefetched(reads: impl IntoIterator<Item = Range<u64>>) -> Vec<u64> {
+        prefetched_and_loaded(reads).0
+    }
+
+    /// The same, and how many extents would be loaded.
+    fn prefetched_and_loaded(reads: impl IntoIterator<Item = Range<u64>>) -> (Vec<u64>, usize) {
         let mut db = Db::in_memory().unwrap();
         let frame = Frame {
             raw_bytes: MAX_FRAME_BYTES as u32,
@@ -290,15 +299,30 @@ mod tests {
             })
             .unwrap();
         }
-        let mut ahead = ReadAhead::default();
+        let (mut ahead, mut loaded) = (ReadAhead::default(), 0);
         let plans = reads.into_iter().flat_map(|range| {
+            let locate = |_: &Extent| {
+                loaded += 1;
+                Ok(None)
+            };
             ahead
-                .plan(&db, FILE, range, Duration::ZERO, |_| Ok(None))
+                .plan(&db, FILE, range, Duration::ZERO, locate)
                 .unwrap()
         });
-        plans
+        let starts = plans
             .map(|prefetch| prefetch.extent().start / MIB)
-            .collect()
+            .collect();
+        (starts, loaded)
+    }
+
+    #[test]
+    fn only_a_reader_that_skips_little_has_the_drives_load_far_ahead() {
+        let loaded = |step_mib: u64| {
+            let reads = (0..10).map(|index| 1 + index * step_mib);
+            prefetched_and_loaded(reads.map(|mib| mib * MIB..(mib + 1) * MIB)).1
+        };
+        assert!(loaded(1) > 80, "{}", loaded(1));
+        assert_eq!(loaded(4), 0);
     }
 
     #[test]
