@@ -105,6 +105,7 @@ fn pool_that_is_too_full_to_protect_says_how_much_is_lacking_and_changes_nothing
 
     pool.mount();
     pool.shell("rm noise1?").succeeds();
+    eventually("they are freed", || pool.status()["files"] == 15);
     let tree = Tree::read(&pool.mountpoint);
     let report = (pool.online("repair").args(["--protect", "--json"]).run())
         .exits(4)

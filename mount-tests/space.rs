@@ -331,3 +331,23 @@ fn rdp_rebuilds_a_data_drive_from_a_fifth_fewer_bytes() {
     println!("rdp reads {share:.3} of what rs reads");
     assert!(share <= 0.80, "{share}");
 }
+
+#[test]
+fn files_that_the_kernel_forgets_in_one_batch_are_all_freed() {
+    use rustix::fs::{Mode, OFlags, open};
+    use rustix::process::Signal;
+
+    let mut pool = Pool::mounted(&[]);
+    pool.shell("touch {1..6}").succeeds();
+    pool.unmount();
+    // Just after a mount, a worker that has served a request goes to sleep.
+    pool.mount();
+    let hold = |name: &str| open(pool.path(name), OFlags::PATH, Mode::empty()).unwrap();
+    let held = ["1", "2", "3", "4", "5", "6"]
+        .map(|name| (hold(name), std::fs::remove_file(pool.path(name))));
+    pool.daemon().signal(Signal::STOP);
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    drop(held);
+    pool.daemon().signal(Signal::CONT);
+    eventually("every file is freed", || pool.status()["files"] == 0);
+}

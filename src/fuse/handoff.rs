@@ -124,6 +124,14 @@ impl WorkerHandoff {
     }
 }
 
+impl ActiveRequest<'_> {
+    /// Ends what may be only a part of a request. Its worker mustn't be parked with the rest.
+    pub fn end_part(self) {
+        self.0.states.lock().listening += 1;
+        std::mem::forget(self);
+    }
+}
+
 impl Drop for ActiveRequest<'_> {
     fn drop(&mut self) {
         let mut states = self.0.states.lock();

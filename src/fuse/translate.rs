@@ -47,7 +47,7 @@ impl Filesystem for Translator {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.change(&[], move |this, _| {
+        self.change_in_batch(move |this, _| {
             if let Err(error) = this.fs.forget(Ino(ino.0), count) {
                 log::warn!("the space of a deleted file will return at the next mount: {error}");
             }

@@ -68,6 +68,17 @@ impl Translator {
     /// workers do so already, it gets a thread of its own, and a copy of its `bytes`.
     pub fn change(&self, bytes: &[u8], serve: impl FnOnce(&Translator, &[u8]) + Send + 'static) {
         let _request = self.handoff.begin();
+        self.serve_change(bytes, serve);
+    }
+
+    /// As [`Translator::change`], for one of a batch.
+    pub fn change_in_batch(&self, serve: impl FnOnce(&Translator, &[u8]) + Send + 'static) {
+        let part = self.handoff.begin();
+        self.serve_change(&[], serve);
+        part.end_part();
+    }
+
+    fn serve_change(&self, bytes: &[u8], serve: impl FnOnce(&Translator, &[u8]) + Send + 'static) {
         if self.changing.fetch_add(1, Ordering::Relaxed) < CHANGING_WORKERS {
             serve(self, bytes);
         } else {

@@ -199,8 +199,8 @@ fn load(scan: &Scan, history: &History, options: &OpenOptions) -> Result<(Db, Fo
     Ok((db, found, members))
 }
 
-/// Refuses, or warns, according to how many drives are lost. With more than two that the pool wasn't protected from, the commit
-/// that was found may not be the newest.
+/// Refuses, or warns, according to how many drives are lost. With more than two that the pool
+/// wasn't protected from, the commit that was found may not be the newest.
 fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Result<()> {
     let (lost, names) = (members.losses(), members.name_down());
     let is_in_doubt = |member: &&Member| !member.is_down() && member.is_among(&found.in_doubt);
@@ -215,8 +215,14 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
             shown(member.path())
         )));
     }
+    let committed = SystemTime::UNIX_EPOCH + Duration::from_nanos(found.tip.header.time_nanos);
+    let age = options.host.clock.wall().duration_since(committed);
+    let age = format_duration(age.unwrap_or_default());
     if lost <= TOLERATED {
-        if members.down_count() > 0 && options.access == Access::Write {
+        // So few could all have been away while a protected drive came back, and was used.
+        if members.down_count() > TOLERATED && members.count() - members.down_count() <= TOLERATED {
+            log::warn!("without {names}, this is the tree as the others last saw it, {age} ago");
+        } else if members.down_count() > 0 && options.access == Access::Write {
             log::warn!(
                 "the pool is degraded without {names}; bring back what is missing, or rebuild it with `mendfs repair` and --onto"
             );
@@ -229,9 +235,6 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
             "{lost} drives are lost, and a pool survives two: {names}; bring one back, or mount with -o rescue to read what is left"
         )));
     }
-    let committed = SystemTime::UNIX_EPOCH + Duration::from_nanos(found.tip.header.time_nanos);
-    let age = options.host.clock.wall().duration_since(committed);
-    let age = format_duration(age.unwrap_or_default());
     log::warn!(
         "{lost} drives are lost: {names}; this is the tree as the others last saw it, {age} ago, and some files may not read"
     );
