@@ -170,7 +170,9 @@ impl Copier {
         let Some(kind) = begin(&mut state)? else {
             return Ok(());
         };
+        let data_drives = state.members.iter().filter(|member| member.holds_data());
         let job = Rebuild {
+            spreads: data_drives.count() <= state.settings.width,
             mask: writers.keys().fold(0, |mask, index| mask | 1 << index),
             is_patch: matches!(kind, Kind::Patches(..)),
             client: self.client,

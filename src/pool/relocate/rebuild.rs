@@ -35,19 +35,29 @@ pub struct Rebuild {
     /// A patch is wanted in place of the one column.
     pub is_patch: bool,
     pub client: Client,
+    /// The runs take turns at their sources. That is for a group on every drive: in a larger
+    /// pool, the groups are placed so that the planner's first choices load all drives alike.
+    pub spreads: bool,
+}
+
+impl Rebuild {
+    fn fetch<'a>(&self, location: &'a BlockLocation) -> Fetch<'a> {
+        let fetch = Fetch::new(location, self.client);
+        if self.spreads { fetch.spread() } else { fetch }
+    }
 }
 
 impl BlockJob for Rebuild {
     type Done = Rebuilt;
 
     fn cells(&self, location: &BlockLocation) -> Vec<Cell> {
-        (Fetch::new(location, self.client).spread()).cells(&symbols_in(location, self.mask))
+        self.fetch(location).cells(&symbols_in(location, self.mask))
     }
 
     fn run(&self, pool: &Pool, location: BlockLocation) -> Result<Rebuilt> {
         match self.is_patch {
-            true => patch_block(pool, location, self.mask, self.client),
-            false => rebuild_block(pool, &location, self.mask, self.client),
+            true => patch_block(pool, location, self),
+            false => rebuild_block(pool, &location, self),
         }
     }
 }
@@ -67,7 +77,8 @@ fn symbols_in(location: &BlockLocation, mask: u32) -> Vec<usize> {
     location.scheme.symbols_in(columns)
 }
 
-fn patch_block(pool: &Pool, location: BlockLocation, mask: u32, client: Client) -> Result<Rebuilt> {
+fn patch_block(pool: &Pool, location: BlockLocation, job: &Rebuild) -> Result<Rebuilt> {
+    let mask = job.mask;
     let (block, index) = (location.block.clone(), mask.trailing_zeros() as usize);
     let mut rebuilt = Rebuilt {
         column_bytes: location.scheme.column_bytes(block.payload_bytes),
@@ -79,7 +90,7 @@ fn patch_block(pool: &Pool, location: BlockLocation, mask: u32, client: Client) 
     let Some(location) = location.with_new_patch(index) else {
         return Ok(rebuilt);
     };
-    let (scheme, mut fetch) = (location.scheme, Fetch::new(&location, client).spread());
+    let (scheme, mut fetch) = (location.scheme, job.fetch(&location));
     let symbols = fetch.symbols_or_salvage(&symbols_in(&location, mask));
     heal(pool, &location, fetch.faults());
     let mut symbols = match symbols {
@@ -103,12 +114,8 @@ fn patch_block(pool: &Pool, location: BlockLocation, mask: u32, client: Client) 
 }
 
 /// Works out one block's part of the columns in `mask`, or as much of it as can be had.
-fn rebuild_block(
-    pool: &Pool,
-    location: &BlockLocation,
-    mask: u32,
-    client: Client,
-) -> Result<Rebuilt> {
+fn rebuild_block(pool: &Pool, location: &BlockLocation, job: &Rebuild) -> Result<Rebuilt> {
+    let mask = job.mask;
     let (block, scheme) = (&location.block, location.scheme);
     let (listed, wanted) = (|| columns_in(location, mask), symbols_in(location, mask));
     let whole = |symbols: Buffer| -> Vec<(usize, Writes)> {
@@ -116,7 +123,7 @@ fn rebuild_block(
         let parts = |column: usize| column_parts(scheme, column, &symbols, block.payload_bytes);
         (listed().map(|(column, at)| (at.index, vec![(block.position, parts(column))]))).collect()
     };
-    let (mut fetch, mut incomplete) = (Fetch::new(location, client).spread(), 0);
+    let (mut fetch, mut incomplete) = (job.fetch(location), 0);
     let columns = fetch.symbols(&wanted).map(whole).or_else(|_| {
         let mut salvage = Salvage::new(location);
         if salvage.recover(&wanted) {
