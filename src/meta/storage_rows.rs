@@ -184,10 +184,15 @@ pub struct Group {
 }
 
 impl Group {
+    /// The mask of the column that has a file of patches, if any has.
+    pub fn with_patch_file(&self) -> u32 {
+        self.patches.map_or(0, |file| 1 << file.column)
+    }
+
     /// The mask of the column whose patches count. Those of a column that isn't covered are
     /// only a last resort: their home was replaced, or newer blocks have none.
     pub fn patched(&self) -> u32 {
-        self.patches.map_or(0, |file| 1 << file.column) & self.covered
+        self.with_patch_file() & self.covered
     }
 
     /// The missing columns that no patches stand in for.

@@ -82,7 +82,7 @@ impl Pool {
         let Ok(group) = state.groups().row(id) else {
             return Ok(());
         };
-        let patched = group.patches.map_or(0, |file| 1 << file.column);
+        let patched = group.with_patch_file();
         let columns = group.columns_where(|drive| drives.contains(&drive)) & !patched;
         state.blocks().cover(id, columns)
     }

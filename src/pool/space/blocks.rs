@@ -195,7 +195,7 @@ impl<'a> BlockTable<'a> {
         let Ok(group) = self.space.groups.row(id) else {
             return Ok(());
         };
-        let patched = group.patches.map_or(0, |file| 1 << file.column);
+        let patched = group.with_patch_file();
         for block in self.db.blocks_in(id, 0, usize::MAX)? {
             columns &= block.skipped | block.patch.map_or(0, |_| patched);
         }
@@ -206,11 +206,13 @@ impl<'a> BlockTable<'a> {
 
     /// Takes their patches from a group's blocks, and frees the file as of the next commit.
     pub fn drop_patches(&mut self, id: GroupId) -> Result<()> {
-        for block in self.db.blocks_in(id, 0, usize::MAX)? {
-            if block.patch.is_some() {
-                (self.space.groups).edit_row(id, |group| group.covered &= !group.patched());
-                self.edit(block, |block| block.patch = None)?;
-            }
+        let mut patched = self.db.blocks_in(id, 0, usize::MAX)?;
+        patched.retain(|block| block.patch.is_some());
+        if !patched.is_empty() {
+            (self.space.groups).edit_row(id, |group| group.covered &= !group.patched());
+        }
+        for block in patched {
+            self.edit(block, |block| block.patch = None)?;
         }
         self.space.free_unused_patches(id);
         Ok(())

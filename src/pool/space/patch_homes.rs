@@ -38,8 +38,7 @@ fn patch_bytes(group: &Group, block: &Block, column: usize, home: DriveId) -> Op
     let shared = shared.filter(|index| *index != column);
     let is_apart = (shared.and_then(|index| place_in_ring(block, index)))
         .is_none_or(|place| scheme.patch_may_join(place));
-    let is_sound = block.missing == 0 && block.condition != BlockCondition::Lost;
-    (is_apart && is_sound).then(|| scheme.bytes_in(scheme.width(), block.payload_bytes))
+    is_apart.then(|| scheme.bytes_in(scheme.width(), block.payload_bytes))
 }
 
 fn plan(group: &Group, blocks: &[Block], column: usize, home: DriveId) -> PatchPlan {
@@ -48,7 +47,8 @@ fn plan(group: &Group, blocks: &[Block], column: usize, home: DriveId) -> PatchP
         .iter()
         .filter(|block| block.skipped >> column & 1 == 0)
     {
-        match patch_bytes(group, block, column, home) {
+        let is_sound = block.missing == 0 && block.condition != BlockCondition::Lost;
+        match patch_bytes(group, block, column, home).filter(|_| is_sound) {
             Some(bytes) => len_bytes += bytes,
             None => homeless.push(block.clone()),
         }
@@ -175,10 +175,5 @@ impl<'a> PatchHomes<'a> {
 
 /// Whether a patch for a column, on `home`, would make a block safe.
 pub fn serves(group: &Group, block: &Block, file: PatchFile) -> bool {
-    let sound = Block {
-        missing: 0,
-        condition: BlockCondition::None,
-        ..block.clone()
-    };
-    patch_bytes(group, &sound, file.column, file.home).is_some()
+    patch_bytes(group, block, file.column, file.home).is_some()
 }
