@@ -12,10 +12,10 @@ use mendfs::coding::{Compression, checksum};
 use mendfs::drive::label::Label;
 use mendfs::drive::{Drive, DriveFile, DriveHandle, Generation};
 use mendfs::host::Host;
-use mendfs::ids::{BlockId, GroupId, Ino, PoolId};
+use mendfs::ids::{BlockId, GroupId, Ino, PoolId, SnapshotId};
 use mendfs::meta::record::{Address, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::Depth;
-use mendfs::meta::{BlockCondition, Db, DumpCursor, Extent, Logs};
+use mendfs::meta::{BlockCondition, Db, DumpCursor, Extent, Logs, Version};
 use mendfs::wire::Reader;
 
 #[path = "../tests/faults"]
@@ -184,8 +184,17 @@ fn read_tree(db: &Db) {
         let _ = [inode.atime, inode.mtime, inode.ctime].map(SystemTime::from);
         let _ = (inode.kind(), db.entries_after(inode.ino, 0, ROWS));
     }
-    for entry in db.all_entries_after((Ino(0), 0), ROWS).unwrap_or_default() {
-        let _ = db.entry(entry.parent, &entry.name);
+    let _ = db.snapshots();
+    for version in [Version::Live, Version::Snapshot(SnapshotId(2))] {
+        for ino in (0..4).map(Ino) {
+            let rows = db.at(version);
+            for entry in rows.names_of(ino).unwrap_or_default() {
+                let _ = rows.entry(entry.parent, &entry.name);
+            }
+            let _ = (rows.inode(ino), rows.xattrs(ino));
+            let extents = rows.extents(ino, 0..u64::MAX, ROWS).unwrap_or_default();
+            extents.iter().for_each(cut_extent);
+        }
     }
     for ino in (0..4).map(Ino) {
         for name in db.xattr_names(ino).unwrap_or_default() {

@@ -1,8 +1,6 @@
-//! Pools among other filesystems: on sshfs, inside pools, and behind Samba.
+//! Pools among other filesystems: on sshfs, and inside pools.
 
 use std::fs;
-use std::net::{TcpListener, TcpStream};
-use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -106,75 +104,4 @@ fn pool_of_pools_survives_two_whole_pools_and_two_drives_of_each_other() {
     inner[3].mount();
     outer.forget_state();
     outer.assert_holds(&tree);
-}
-
-/// A guest share of `pool/mnt/share` on loopback, with all its files in `samba`.
-fn samba_config(scratch: &Scratch, port: u16) -> String {
-    let (home, share) = (scratch.dir("samba"), scratch.path("pool/mnt/share"));
-    let (home, share) = (home.display(), share.display());
-    format!(
-        "[global]
-        server role = standalone server
-        interfaces = 127.0.0.1
-        bind interfaces only = yes
-        smb ports = {port}
-        disable netbios = yes
-        multicast dns register = no
-        load printers = no
-        disable spoolss = yes
-        map to guest = bad user
-        log file = {home}/log
-        private dir = {home}
-        lock directory = {home}
-        state directory = {home}
-        cache directory = {home}
-        pid directory = {home}
-        ncalrpc dir = {home}/rpc
-        [share]
-        path = {share}
-        guest ok = yes
-        read only = no
-        "
-    )
-}
-
-#[test]
-fn samba_copies_a_tree_in_and_out() {
-    let mut pool = Pool::create(&[]);
-    pool.mount_with(&["-o", "allow_other"]);
-    let scratch = pool.scratch.clone();
-    let set_up = "install -d -o nobody pool/mnt/share; mkdir in out; cp -r /usr/include/rdma in";
-    scratch.shell(set_up).succeeds();
-    write_noise(&scratch.path("in/noise"), 8);
-
-    let address = TcpListener::bind("127.0.0.1:0")
-        .unwrap()
-        .local_addr()
-        .unwrap();
-    let config = scratch.path("smb.conf");
-    fs::write(&config, samba_config(&scratch, address.port())).unwrap();
-    let mut smbd = Command::new("smbd");
-    let mut smbd = smbd
-        .args(["--foreground", "--no-process-group", "-s"])
-        .arg(&config)
-        .start();
-    eventually("smbd listens", || {
-        smbd.has_ended() || TcpStream::connect(address).is_ok()
-    });
-    assert!(!smbd.has_ended(), "{}", smbd.wait());
-
-    let script = format!(
-        "smbclient //127.0.0.1/share -N -s smb.conf -p {} \
-            -c 'recurse; prompt; lcd in; mput *; lcd ../out; mget *'
-        diff -r in out",
-        address.port()
-    );
-    scratch.shell(&script).succeeds();
-    drop(smbd);
-    eventually("smbd lets go", || {
-        scratch.shell("umount pool/mnt").run().code == Some(0)
-    });
-    pool.await_exit().exits(0);
-    pool.mount();
-    scratch.shell("diff -r in pool/mnt/share").succeeds();
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 
 use crate::ids::{BlockId, PoolId};
-use crate::units::escape;
+use crate::units::{escape, format_size};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -75,4 +75,15 @@ impl Error {
 /// A path made safe for one line of a message.
 pub fn shown(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
+}
+
+/// The advice for a pool that is full, or nearly.
+pub fn ways_to_make_room(snapshot_bytes: u64) -> String {
+    match snapshot_bytes {
+        0 => "delete files or add a drive".to_owned(),
+        _ => format!(
+            "snapshots hold {}, so delete some of those, or add a drive",
+            format_size(snapshot_bytes)
+        ),
+    }
 }

@@ -38,6 +38,11 @@ id! {
     Ino(u64)
 }
 
+id! {
+    /// A snapshot, counted from 1 in the order in which they were taken. Never reused.
+    SnapshotId(u64)
+}
+
 impl Ino {
     /// The root directory, numbered as FUSE expects.
     pub const ROOT: Ino = Ino(1);

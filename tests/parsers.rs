@@ -14,13 +14,15 @@ use mendfs::coding::frame;
 use mendfs::drive::Features;
 use mendfs::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use mendfs::drive::{DriveFile, Generation};
-use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId};
+use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId, SnapshotId};
 use mendfs::meta::Time;
 use mendfs::meta::chain::Chain;
 use mendfs::meta::log::Log;
 use mendfs::meta::record::{Address, HEADER_BYTES, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::{Copies, Depth};
-use mendfs::meta::{Block, BlockCondition, Change, Content, Db, Entry, Extent, Inode, Xattr};
+use mendfs::meta::{
+    Block, BlockCondition, Change, Content, Db, Entry, Extent, Inode, Life, Snapshot, Xattr,
+};
 use mendfs::wire::{Reader, Writer};
 use rustix::fs::FileType;
 
@@ -100,6 +102,10 @@ fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
         ino,
         start: some_int(rng) / 4,
         len_bytes: raw.len(),
+        life: Life {
+            born: SnapshotId(rng.u64(..3)),
+            died: rng.bool().then(|| SnapshotId(rng.u64(3..5))),
+        },
         content: match rng.bool() {
             true => Content::Inline(raw),
             false => Content::Frames {
@@ -115,7 +121,15 @@ fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
 
 fn change_a_row(rng: &mut Rng, db: &mut Db) {
     let (ino, name) = (Ino(rng.u64(1..4)), some_bytes(rng, 3));
-    match rng.u8(..7) {
+    db.set_newest_snapshot(SnapshotId(rng.u64(..3))).unwrap();
+    match rng.u8(..8) {
+        7 => db.put(&Snapshot {
+            id: SnapshotId(ino.0),
+            created: some_int(rng),
+            is_scheduled: rng.bool(),
+            is_deleted: rng.bool(),
+            name,
+        }),
         0 => db.delete_inode(ino),
         1 => db.delete_xattr(ino, &name),
         2 => db.put(&some_extent(rng, ino)),
@@ -154,6 +168,8 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
             payload_bytes: rng.usize(1..9999),
             logical_bytes: rng.u64(1..),
             live_bytes: some_int(rng),
+            overlap_bytes: some_int(rng),
+            held_bytes: some_int(rng),
             condition: BlockCondition::Missing,
             checksums: vec![rng.u64(..); 6],
         }),

@@ -14,9 +14,9 @@ const FILES_BEFORE_CRASH: u64 = 1000;
 const MOUNTS: usize = 5;
 
 #[derive(Clone, Copy)]
-struct Tree {
-    files: u64,
-    per_directory: u64,
+pub struct Tree {
+    pub files: u64,
+    pub per_directory: u64,
 }
 
 impl Tree {
@@ -25,12 +25,12 @@ impl Tree {
     }
 
     /// Names arrive in no order, which is the hard case for an index.
-    fn path(self, top: &Path, file: u64) -> PathBuf {
+    pub fn path(self, top: &Path, file: u64) -> PathBuf {
         let name = format!("{:016x}", file.wrapping_mul(0x9e37_79b9_7f4a_7c15));
         self.directory(top, file).join(name)
     }
 
-    fn create(self, top: &Path) -> Result<()> {
+    pub fn create(self, top: &Path) -> Result<()> {
         for file in 0..self.files {
             if file % self.per_directory == 0 {
                 fs::create_dir(self.directory(top, file))?;

@@ -10,13 +10,17 @@ use crate::mount::{Scratch, output, watch};
 use crate::support::{Noise, Result};
 use crate::{Figure, figure};
 
+/// Returns once it is durable.
+pub fn write_file(path: &Path, mib: u64) -> Result<()> {
+    let (mut file, noise) = (File::create_new(path)?, Noise::new());
+    (0..mib).try_for_each(|index| file.write_all(&noise.chunk(index)))?;
+    Ok(file.sync_all()?)
+}
+
 pub fn measure(dir: &Path, mib: u64) -> Result<Vec<Figure>> {
-    let (mut scratch, noise) = (Scratch::create(dir, "h")?, Noise::new());
-    let write = scratch.time_mounted(|top| {
-        let mut file = File::create_new(top.join("large"))?;
-        (0..mib).try_for_each(|index| file.write_all(&noise.chunk(index)))?;
-        Ok(file.sync_all()?)
-    })?;
+    let mut scratch = Scratch::create(dir, "h")?;
+    let write = scratch.time_mounted(|top| write_file(&top.join("large"), mib))?;
+
     let status = output(scratch.on_drives("status").arg("--json"))?;
     let status: Status = serde_json::from_slice(&status)?;
     let metadata_share = status.metadata_bytes as f64 / status.logical_bytes as f64;

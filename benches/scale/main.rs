@@ -4,6 +4,7 @@ mod files;
 mod forge;
 mod large;
 mod mount;
+mod snapshots;
 mod support;
 mod synthetic;
 
@@ -22,11 +23,13 @@ enum Part {
     Bytes,
     /// The metadata of a large pool, without its data
     Synthetic,
+    /// What snapshots and instant copies cost, through a mount
+    Snapshots,
 }
 
 #[derive(Parser)]
 struct Options {
-    #[arg(default_values = ["files", "bytes", "synthetic"])]
+    #[arg(default_values = ["files", "bytes", "synthetic", "snapshots"])]
     parts: Vec<Part>,
     /// The larger number of files
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(10..))]
@@ -92,6 +95,7 @@ fn main() -> Result<()> {
                 })?;
             }
             Part::Bytes => compare(options.bytes >> 20, "MiB", |mib| large::measure(dir, mib))?,
+            Part::Snapshots => snapshots::report(dir, options.files, options.bytes >> 20)?,
             Part::Synthetic => synthetic::report(dir, options.synthetic)?,
         }
     }

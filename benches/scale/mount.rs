@@ -44,7 +44,7 @@ impl Scratch {
         Ok(scratch)
     }
 
-    fn mendfs(&self, subcommand: &str) -> Command {
+    pub fn mendfs(&self, subcommand: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_mendfs"));
         command.env("MENDFS_STATE_DIR", self.root.path().join("state"));
         // Or each command would warn that the drives share a disk.

@@ -61,6 +61,9 @@ _mendfs() {
             mendfs,simulate)
                 cmd="mendfs__subcmd__simulate"
                 ;;
+            mendfs,snapshot)
+                cmd="mendfs__subcmd__snapshot"
+                ;;
             mendfs,status)
                 cmd="mendfs__subcmd__status"
                 ;;
@@ -118,6 +121,9 @@ _mendfs() {
             mendfs__subcmd__help,simulate)
                 cmd="mendfs__subcmd__help__subcmd__simulate"
                 ;;
+            mendfs__subcmd__help,snapshot)
+                cmd="mendfs__subcmd__help__subcmd__snapshot"
+                ;;
             mendfs__subcmd__help,status)
                 cmd="mendfs__subcmd__help__subcmd__status"
                 ;;
@@ -138,6 +144,21 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help__subcmd__simulate,repair)
                 cmd="mendfs__subcmd__help__subcmd__simulate__subcmd__repair"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,create)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__create"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,delete)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__delete"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,diff)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__diff"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,list)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__list"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,restore)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__restore"
                 ;;
             mendfs__subcmd__simulate,arrays)
                 cmd="mendfs__subcmd__simulate__subcmd__arrays"
@@ -169,6 +190,42 @@ _mendfs() {
             mendfs__subcmd__simulate__subcmd__help,repair)
                 cmd="mendfs__subcmd__simulate__subcmd__help__subcmd__repair"
                 ;;
+            mendfs__subcmd__snapshot,create)
+                cmd="mendfs__subcmd__snapshot__subcmd__create"
+                ;;
+            mendfs__subcmd__snapshot,delete)
+                cmd="mendfs__subcmd__snapshot__subcmd__delete"
+                ;;
+            mendfs__subcmd__snapshot,diff)
+                cmd="mendfs__subcmd__snapshot__subcmd__diff"
+                ;;
+            mendfs__subcmd__snapshot,help)
+                cmd="mendfs__subcmd__snapshot__subcmd__help"
+                ;;
+            mendfs__subcmd__snapshot,list)
+                cmd="mendfs__subcmd__snapshot__subcmd__list"
+                ;;
+            mendfs__subcmd__snapshot,restore)
+                cmd="mendfs__subcmd__snapshot__subcmd__restore"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,create)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__create"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,delete)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__delete"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,diff)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__diff"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,help)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__help"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,list)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__list"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,restore)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__restore"
+                ;;
             *)
                 ;;
         esac
@@ -176,7 +233,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub cancel offline online add-drive rebalance remove-drive set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -323,7 +380,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount status fsck repair scrub cancel offline online add-drive rebalance remove-drive set upgrade inspect simulate help"
+            opts="create mount unmount status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -589,6 +646,90 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__simulate__subcmd__repair)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot)
+            opts="create list delete diff restore"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__create)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__delete)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__diff)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__list)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__restore)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -1374,6 +1515,234 @@ _mendfs() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o filenames
                     fi
+                    return 0
+                    ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot)
+            opts="-h --state-dir --help create list delete diff restore help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__create)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__delete)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__diff)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help)
+            opts="create list delete diff restore help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__create)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__delete)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__diff)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__help)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__list)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__restore)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__list)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__restore)
+            opts="-h --to --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --to)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --state-dir)

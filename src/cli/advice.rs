@@ -1,13 +1,16 @@
 //! What to type next, given the state of a pool. Commands are ready to paste.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::output::{defuse, quote, quote_all};
 use super::target::{Target, is_drive};
 use crate::drive::{Directory, glance_at};
+use crate::error::ways_to_make_room;
 use crate::fuse::daemon::paths::resolve_drive;
 use crate::meta::Role;
-use crate::pool::{DriveState, DriveStatus, Health, TOLERATED};
+use crate::pool::{DriveState, DriveStatus, Health, Room, Status, TOLERATED};
 
 pub fn is_gone(drive: &DriveStatus) -> bool {
     matches!(
@@ -49,6 +52,21 @@ pub fn problems(drives: &[DriveStatus]) -> String {
         ))
     };
     drives.iter().filter_map(line).collect()
+}
+
+/// A line for a pool that is nearly full.
+pub fn low_space(status: &Status) -> String {
+    let room = Room {
+        total_bytes: status.total_bytes,
+        available_bytes: status.available_bytes,
+    };
+    match room.is_low() {
+        true => format!(
+            "\nThe pool is nearly full; {}.\n",
+            ways_to_make_room(status.snapshot_bytes)
+        ),
+        false => String::new(),
+    }
 }
 
 /// A paragraph that ends in a command, or nothing for a healthy pool.
@@ -97,8 +115,15 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
 }
 
 /// What to do about files that repair can't bring back.
-pub fn restore_files(target: &Target) -> String {
-    let advice = "Next, restore those files from a backup, or delete them. Then check again:";
+pub fn restore_files(target: &Target, lost_files: &[OsString]) -> String {
+    let in_snapshot = |path: &OsString| path.as_bytes().windows(2).any(|pair| pair == b"//");
+    let advice = match lost_files.iter().any(in_snapshot) {
+        true => {
+            "Next, restore those files from a backup, or delete them. Those named SNAPSHOT://PATH go\n\
+                 only with their snapshot. Then check again:"
+        }
+        false => "Next, restore those files from a backup, or delete them. Then check again:",
+    };
     let check = match target {
         Target::Mounted(_) => "scrub",
         Target::Drives { .. } => "fsck",

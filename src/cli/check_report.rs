@@ -117,7 +117,7 @@ fn next_step(
     has_mended: bool,
 ) -> String {
     if has_mended && !report.lost_files.is_empty() && drives.iter().all(advice::is_whole) {
-        return advice::restore_files(target);
+        return advice::restore_files(target, &report.lost_files);
     }
     advice::next_step(target, report.health, drives)
 }

@@ -23,6 +23,7 @@ mod repair;
 mod scrub;
 mod set;
 mod simulate;
+mod snapshot;
 mod status;
 mod target;
 mod unmount;
@@ -81,6 +82,7 @@ enum Command {
     AddDrive(add_drive::Args),
     Rebalance(rebalance::Args),
     RemoveDrive(remove_drive::Args),
+    Snapshot(snapshot::Args),
     Set(set::Args),
     Upgrade(upgrade::Args),
     Inspect(inspect::Args),
@@ -157,6 +159,7 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),
+        Command::Snapshot(args) => snapshot::run(args, &state_dir),
         Command::Set(args) => set::run(&args, &state_dir),
         Command::Upgrade(args) => upgrade::run(&args, &state_dir),
         Command::Inspect(args) => inspect::run(&args),

@@ -14,6 +14,8 @@ use crate::error::Result;
 use crate::pool::SettingsChange;
 use crate::upkeep::{Job, SettingsReport};
 
+const KEYS: [&str; 3] = ["policy", "compression", "snapshots"];
+
 /// Show or change a pool's settings
 ///
 /// Name the pool, and then any number of KEY=VALUE. Either all are changed or none. With none, it
@@ -24,6 +26,10 @@ use crate::upkeep::{Job, SettingsReport};
 ///
 /// compression is lz4, zstd, zstd:LEVEL (1 to 22) or off. It applies to new writes, and any mix
 /// can be read.
+///
+/// snapshots is off, or rules such as hourly:24,daily:30,weekly:8,monthly:12,yearly:3. The mounted
+/// pool then takes a snapshot in each period that follows a change, and keeps so many for each
+/// rule. It never deletes one that was taken with `mendfs snapshot create`.
 #[derive(clap::Args)]
 #[command(
     override_usage = "mendfs set [OPTIONS] <DIR|MOUNTPOINT>... [KEY=VALUE]...",
@@ -31,6 +37,7 @@ use crate::upkeep::{Job, SettingsReport};
 Examples:
   mendfs set pool/mnt
   mendfs set pool/mnt compression=zstd
+  mendfs set pool/mnt snapshots=hourly:24,daily:30,monthly:12
   mendfs set pool/d{1..6} policy=h compression=off"
 )]
 pub struct Args {
@@ -64,12 +71,14 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
         match as_pair(word) {
             Some((key @ "policy", value)) => assign(&mut change.policy, key, value)?,
             Some((key @ "compression", value)) => assign(&mut change.compression, key, value)?,
+            Some((key @ "snapshots", value)) => assign(&mut change.snapshots, key, value)?,
             Some((key, _)) => {
                 return Err(format!(
-                    "{key:?} is not a setting; use policy or compression"
+                    "{key:?} is not a setting; use one of {}",
+                    KEYS.join(", ")
                 ));
             }
-            None if (word == "policy" || word == "compression") && !Path::new(word).is_dir() => {
+            None if KEYS.iter().any(|key| word == key) && !Path::new(word).is_dir() => {
                 return Err(format!("write {}=VALUE, with no spaces", word.display()));
             }
             None => paths.push(word.into()),
@@ -94,8 +103,8 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let report: SettingsReport = Target::find(&paths, state_dir)?.run(&Job::Set(change))?;
     args.format.print(&report, || {
         format!(
-            "policy={}\ncompression={}",
-            report.policy, report.compression
+            "policy={}\ncompression={}\nsnapshots={}",
+            report.policy, report.compression, report.snapshots
         )
     })?;
     Ok(DONE)

@@ -66,11 +66,7 @@ impl Target {
             Target::Mounted(mount) => Client::connect(mount)?.run(job, &progress)?,
             Target::Drives { dirs, state_dir } => run_here(job, dirs, state_dir, &progress)?,
         };
-        serde_json::from_value(report).map_err(|error| {
-            Error::Refused(format!(
-                "can't read the daemon's report ({error}); mount again to upgrade the daemon"
-            ))
-        })
+        read_report(report)
     }
 
     /// The arguments that name this pool, quoted for a shell.
@@ -80,6 +76,14 @@ impl Target {
             Target::Drives { dirs, .. } => quote_all(dirs),
         }
     }
+}
+
+pub fn read_report<Report: DeserializeOwned>(report: Value) -> Result<Report> {
+    serde_json::from_value(report).map_err(|error| {
+        Error::Refused(format!(
+            "can't read the daemon's report ({error}); mount again to upgrade the daemon"
+        ))
+    })
 }
 
 fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) -> Result<Value> {

@@ -12,7 +12,7 @@ use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
-use crate::fuse::daemon::utab;
+use crate::fuse::daemon::{snapshots, utab};
 
 /// After this long, say what is being waited for.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -87,18 +87,25 @@ pub fn unmount(mount: &Mount) -> Result<()> {
 
 /// Removes one mount, and doesn't wait for the daemon, which may go on or be stuck.
 pub fn detach(mount: &Mount, lazy: bool) -> Result<()> {
+    let client = Client::connect(mount);
+    let has_daemon = client.is_ok();
     if lazy {
         // If no file is open, the mount ends at once, and the kernel's queue with it.
-        _ = Client::connect(mount).and_then(|client| client.drain(Some(LAZY_PATIENCE)));
+        _ = client.and_then(|client| client.drain(Some(LAZY_PATIENCE)));
     }
     fuse::unmount(&mount.path, lazy)?;
     utab::remove(mount);
-    Ok(())
+    // Only a dead daemon's are looked at closely, as a stuck one wouldn't answer.
+    match has_daemon {
+        true => Ok(()),
+        false => snapshots::clear_dead(|it| it.pool == mount.pool),
+    }
 }
 
 fn clear_dead(mount: &Mount) -> Result<()> {
     fuse::unmount(&mount.path, true)?;
     utab::remove(mount);
+    snapshots::clear_dead(|it| it.pool == mount.pool)?;
     let path = quote(&mount.path);
     log::warn!("the daemon of {path} had died; the pool is as it was at its last commit");
     Ok(())

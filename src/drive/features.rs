@@ -32,6 +32,8 @@ impl Features {
     pub const COMPRESSION: Features = to_read(1);
     /// A log may continue others, in place of a checkpoint.
     pub const CONTINUED_LOGS: Features = to_read(2);
+    /// The pool may have snapshots, and tables of the old rows that they keep.
+    pub const SNAPSHOTS: Features = to_read(3);
     /// New inodes get a birth time.
     pub const BIRTH_TIME: Features = to_write(0);
     /// A file may have dead extents beyond its end.
@@ -42,6 +44,8 @@ impl Features {
     pub const JOBS: Features = to_write(3);
     /// Blocks may have patches, groups covered columns, and lost drives a protection.
     pub const PATCHES: Features = to_write(4);
+    /// Several extents may name the same bytes of a block.
+    pub const SHARED_EXTENTS: Features = to_write(5);
 
     /// All that this program knows. A new pool has them, and so has one that is upgraded.
     pub const ALL: Features = Features::WIDE_ROWS
@@ -51,7 +55,9 @@ impl Features {
         .with(Features::LAZY_TRUNCATE)
         .with(Features::POLICY_CHANGE)
         .with(Features::JOBS)
-        .with(Features::PATCHES);
+        .with(Features::PATCHES)
+        .with(Features::SNAPSHOTS)
+        .with(Features::SHARED_EXTENTS);
 
     const fn with(self, other: Features) -> Features {
         Features {

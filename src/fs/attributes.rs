@@ -9,7 +9,6 @@ use super::{Fs, acl, contents, is_directory, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
-use crate::pool::Need;
 
 /// Every bit of a mode but the type.
 pub(super) const PERMISSION_BITS: u32 = 0o7777;
@@ -47,7 +46,7 @@ pub struct SetAttr {
 
 impl Fs {
     pub fn getattr(&self, ino: Ino) -> Result<Inode> {
-        self.pool.view_tree(|tree| load(tree, ino))
+        self.view(|tree| load(tree, ino))
     }
 
     pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -58,32 +57,37 @@ impl Fs {
 
     pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Inode> {
         let end = set.size_bytes.unwrap_or(0);
-        self.update_inode(ino, end, Need::Nothing, |tree, mut inode, now| {
-            // First, because it alone can be refused.
-            if let Some(size_bytes) = set.size_bytes {
-                contents::resize(tree, &mut inode, size_bytes, now)?;
-            }
-            if (set.uid.is_some() || set.gid.is_some()) && !is_directory(&inode) {
-                drop_capabilities(tree, ino)?;
-            }
-            if set.drop_set_id {
-                inode.mode = without_set_id(&inode);
-            }
-            if set.drop_any_setgid && !is_directory(&inode) {
-                inode.mode &= !libc::S_ISGID;
-            }
-            if let Some(mode) = set.mode {
-                inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;
-                acl::follow_mode(tree, &inode)?;
-            }
-            inode.uid = set.uid.unwrap_or(inode.uid);
-            inode.gid = set.gid.unwrap_or(inode.gid);
-            inode.atime = set.atime.map_or(inode.atime, |time| time.or(now));
-            inode.mtime = set.mtime.map_or(inode.mtime, |time| time.or(now));
-            inode.ctime = now;
-            tree.put(&inode)?;
-            Ok(inode)
-        })
+        self.update_inode(
+            ino,
+            end,
+            self.need_to_rewrite(ino)?,
+            |tree, mut inode, now| {
+                // First, because it alone can be refused.
+                if let Some(size_bytes) = set.size_bytes {
+                    contents::resize(tree, &mut inode, size_bytes, now)?;
+                }
+                if (set.uid.is_some() || set.gid.is_some()) && !is_directory(&inode) {
+                    drop_capabilities(tree, ino)?;
+                }
+                if set.drop_set_id {
+                    inode.mode = without_set_id(&inode);
+                }
+                if set.drop_any_setgid && !is_directory(&inode) {
+                    inode.mode &= !libc::S_ISGID;
+                }
+                if let Some(mode) = set.mode {
+                    inode.mode = inode.mode & !PERMISSION_BITS | mode & PERMISSION_BITS;
+                    acl::follow_mode(tree, &inode)?;
+                }
+                inode.uid = set.uid.unwrap_or(inode.uid);
+                inode.gid = set.gid.unwrap_or(inode.gid);
+                inode.atime = set.atime.map_or(inode.atime, |time| time.or(now));
+                inode.mtime = set.mtime.map_or(inode.mtime, |time| time.or(now));
+                inode.ctime = now;
+                tree.put(&inode)?;
+                Ok(inode)
+            },
+        )
     }
 
     pub fn truncate(&self, ino: Ino, size_bytes: u64) -> Result<Inode> {

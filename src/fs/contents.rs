@@ -1,4 +1,4 @@
-//! The bytes of regular files: reading, writing, holes and copies.
+//! The bytes of regular files: reading, writing and holes.
 //!
 //! Only a truncation leaves data beyond a file's size, and only for a while. That data is
 //! never shown. Holes are kept to the byte, but programs are told only of whole pages.
@@ -40,12 +40,12 @@ impl Fs {
     /// Returns less than `len_bytes` only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
         let readable_bytes = || -> Result<usize> {
-            let size_bytes = self.pool.view_tree(|tree| load_file(tree, ino))?.size_bytes;
+            let size_bytes = self.view(|tree| load_file(tree, ino))?.size_bytes;
             Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
         };
         let mut data = match readable_bytes()? {
             0 => return Ok(Bytes::new()),
-            len_bytes => self.pool.read(ino, offset, len_bytes)?,
+            len_bytes => self.pool.read(self.version, ino, offset, len_bytes)?,
         };
         // What a truncation took meanwhile was read as zeros that the file never held.
         data.truncate(readable_bytes()?);
@@ -64,7 +64,7 @@ impl Fs {
         Ok(written_bytes as usize)
     }
 
-    fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
+    pub(super) fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
         let len_bytes = data.len() as u64;
         let (end, need) = (offset + len_bytes, Need::Data(data.len()));
         self.pool.pace(ino, data.len());
@@ -103,7 +103,7 @@ impl Fs {
     /// The first byte of data or hole at or after `offset`; the end counts as a hole.
     /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
     pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.pool.view_tree(|tree| {
+        self.view(|tree| {
             let size_bytes = load_file(tree, ino)?.size_bytes;
             match to {
                 _ if offset >= size_bytes => Ok(None),
@@ -115,7 +115,7 @@ impl Fs {
 
     /// What `lseek` answers: like [`Fs::seek`], but a page with any data is all data.
     pub fn seek_by_page(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.pool.view_tree(|tree| {
+        self.view(|tree| {
             let size_bytes = load_file(tree, ino)?.size_bytes;
             let found = match to {
                 _ if offset >= size_bytes => None,
@@ -125,46 +125,11 @@ impl Fs {
             Ok(found.map(|found| found.max(offset)))
         })
     }
-
-    /// Copies between two places, each a file and an offset, and keeps holes. Like
-    /// [`Fs::write`] it works in pieces. It stops at the end of the source.
-    pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len_bytes: u64) -> Result<u64> {
-        let size_bytes = self
-            .pool
-            .view_tree(|tree| load_file(tree, from.0))?
-            .size_bytes;
-        let len_bytes = len_bytes.min(size_bytes.saturating_sub(from.1));
-        checked_range(to.1, len_bytes)?;
-        let overlaps = from.0 == to.0 && from.1.abs_diff(to.1) < len_bytes;
-        require(!overlaps, Errno::INVAL)?;
-        in_pieces(len_bytes, |done_bytes| {
-            let source = from.1 + done_bytes..from.1 + len_bytes;
-            self.copy_piece(from.0, source, to.0, to.1 + done_bytes)
-        })
-    }
-
-    /// Copies the hole, or some of the data, with which `range` starts.
-    fn copy_piece(&self, from: Ino, range: Range<u64>, to: Ino, offset: u64) -> Result<u64> {
-        let data_start = self.seek(from, range.start, Seek::Data)?;
-        let hole_bytes = data_start.unwrap_or(u64::MAX).min(range.end) - range.start;
-        if hole_bytes > 0 {
-            self.fallocate(to, offset, hole_bytes, Allocate::Zero { keep_size: false })?;
-            return Ok(hole_bytes);
-        }
-        let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let data_end = self.pool.view_tree(|tree| tree.next_hole(from, piece))?;
-        // At least a byte, in case a hole was punched here just now.
-        let len_bytes = (data_end - range.start).max(1);
-        match self.read(from, range.start, len_bytes as usize)? {
-            data if data.is_empty() => Ok(0),
-            data => self.write_piece(to, offset, data),
-        }
-    }
 }
 
 /// Calls `piece` with the bytes done so far, until all are done or it does none.
 /// As in POSIX, an error after some progress is left for the next call to meet.
-fn in_pieces(len_bytes: u64, mut piece: impl FnMut(u64) -> Result<u64>) -> Result<u64> {
+pub(super) fn in_pieces(len_bytes: u64, mut piece: impl FnMut(u64) -> Result<u64>) -> Result<u64> {
     let mut done_bytes = 0;
     while done_bytes < len_bytes {
         match piece(done_bytes) {
@@ -198,7 +163,7 @@ pub(super) fn punch(tree: &mut Tree<'_>, inode: &mut Inode, range: Range<u64>) -
     Ok(())
 }
 
-fn contents_changed(tree: &mut Tree<'_>, inode: &mut Inode, now: Time) -> Result<()> {
+pub(super) fn contents_changed(tree: &mut Tree<'_>, inode: &mut Inode, now: Time) -> Result<()> {
     mark_modified(inode, now);
     drop_capabilities(tree, inode.ino)
 }
@@ -239,18 +204,18 @@ fn hole_bytes(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
     Ok(total_bytes)
 }
 
-fn checked_range(offset: u64, len_bytes: u64) -> Result<Range<u64>> {
+pub(super) fn checked_range(offset: u64, len_bytes: u64) -> Result<Range<u64>> {
     let end = offset.saturating_add(len_bytes);
     require(end <= MAX_FILE_BYTES, Errno::FBIG)?;
     Ok(offset..end)
 }
 
-fn check_file(inode: &Inode) -> Result<()> {
+pub(super) fn check_file(inode: &Inode) -> Result<()> {
     require(!is_directory(inode), Errno::ISDIR)?;
     require(inode.kind() == FileType::RegularFile, Errno::INVAL)
 }
 
-fn load_file(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
+pub(super) fn load_file(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
     let inode = load(tree, ino)?;
     check_file(&inode)?;
     Ok(inode)

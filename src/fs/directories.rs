@@ -20,7 +20,7 @@ impl Fs {
     /// Finds a name, and holds its inode. `.` finds any inode by its number, and
     /// `..` a directory's parent, which is how NFS turns a handle into a path.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.pool.view_tree(|tree| {
+        self.view(|tree| {
             let ino = match name {
                 b"." => parent,
                 b".." => parent_of(&live_directory(tree, parent)?),
@@ -40,8 +40,7 @@ impl Fs {
     /// Up to `limit` entries after `cookie`, which is 0 at the start and then the
     /// cookie of the last entry seen. `.` and `..` come first.
     pub fn read_dir(&self, directory: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.pool
-            .view_tree(|tree| list(tree, directory, cookie, limit))
+        self.view(|tree| list(tree, directory, cookie, limit))
     }
 
     /// Offers the entries of [`Fs::read_dir`] with their inodes until `accept`
@@ -54,7 +53,7 @@ impl Fs {
         limit: usize,
         mut accept: impl FnMut(&Entry, &Inode) -> bool,
     ) -> Result<()> {
-        self.pool.view_tree(|tree| {
+        self.view(|tree| {
             let entries = list(tree, directory, cookie, limit)?;
             let inodes = entries.iter().map(|entry| load(tree, entry.ino));
             let inodes = inodes.collect::<Result<Vec<Inode>>>()?;
@@ -96,7 +95,7 @@ impl Fs {
     }
 
     fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        self.update(Need::Nothing, |tree, now| {
+        self.update(self.need_to_rewrite_named(parent, name)?, |tree, now| {
             let mut directory = live_directory(tree, parent)?;
             let entry = find(tree, parent, name)?;
             check_removable(tree, &entry, as_directory)?;

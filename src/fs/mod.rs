@@ -10,15 +10,19 @@
 mod acl;
 mod attributes;
 mod contents;
+mod copy;
 mod create;
 mod directories;
 mod holds;
 mod orphans;
 mod rename;
+mod restore;
 mod xattrs;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
@@ -27,11 +31,12 @@ pub use attributes::{SetAttr, SetTime};
 pub use contents::{Allocate, HOLE_UNIT_BYTES, Seek};
 pub use create::NewInode;
 pub use rename::RenameMode;
+pub use restore::{Restore, Restored};
 pub use xattrs::{CAPABILITIES, XattrMode};
 
 use crate::error::{Error, Result};
-use crate::ids::Ino;
-use crate::meta::{Inode, Time};
+use crate::ids::{Ino, SnapshotId};
+use crate::meta::{Inode, Time, Version};
 use crate::pool::{Need, Pool, Tree};
 use crate::upkeep;
 use holds::Holds;
@@ -49,7 +54,10 @@ const INODE_COST_BYTES: u64 = 512;
 
 pub struct Fs {
     pool: Arc<Pool>,
+    version: Version,
     holds: Holds,
+    /// The nameless directories that restores are building under.
+    scaffolds: Mutex<BTreeSet<Ino>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,12 +72,23 @@ pub struct StatFs {
 impl Fs {
     /// Also deletes the files that were open but unlinked when the pool was last used.
     pub fn new(pool: Arc<Pool>) -> Result<Fs> {
-        let fs = Fs {
-            pool,
-            holds: Holds::default(),
-        };
+        let fs = Fs::at(pool, Version::Live);
         fs.forget_all()?;
         Ok(fs)
+    }
+
+    /// The tree that a snapshot has. It takes no changes, and nothing in it needs holding.
+    pub fn of_snapshot(pool: &Arc<Pool>, id: SnapshotId) -> Fs {
+        Fs::at(pool.clone(), Version::Snapshot(id))
+    }
+
+    fn at(pool: Arc<Pool>, version: Version) -> Fs {
+        Fs {
+            pool,
+            version,
+            holds: Holds::default(),
+            scaffolds: Mutex::default(),
+        }
     }
 
     pub fn pool(&self) -> &Arc<Pool> {
@@ -91,8 +110,22 @@ impl Fs {
         Ok(StatFs {
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
-            inodes: self.pool.view_tree(|tree| Ok(tree.inode_count()))?,
+            inodes: self.view(|tree| Ok(tree.inode_count()))?,
             available_inodes: room.available_bytes / INODE_COST_BYTES,
+        })
+    }
+
+    fn view<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
+        self.pool.view_tree(self.version, look)
+    }
+
+    fn need_to_rewrite(&self, ino: Ino) -> Result<Need> {
+        self.view(|tree| tree.need_to_rewrite(|_| Ok(ino)))
+    }
+
+    fn need_to_rewrite_named(&self, parent: Ino, name: &[u8]) -> Result<Need> {
+        self.view(|tree| {
+            tree.need_to_rewrite(|tree| Ok(directories::find(tree, parent, name)?.ino))
         })
     }
 
@@ -102,6 +135,7 @@ impl Fs {
         need: Need,
         mut change: impl FnMut(&mut Tree<'_>, Time) -> Result<T>,
     ) -> Result<T> {
+        require(self.version == Version::Live, Errno::ROFS)?;
         loop {
             match self.pool.update(need, |tree| change(tree, self.pool.now())) {
                 // This ends: `make_room` fails once there is nothing left to free.

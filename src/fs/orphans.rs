@@ -1,4 +1,8 @@
 //! Deleting an inode once it has no name, and nobody holds it.
+//!
+//! A directory without a name has entries only if a restore into it was cut short.
+
+use rustix::fs::FileType;
 
 use super::Fs;
 use super::contents::punch;
@@ -22,7 +26,8 @@ impl Fs {
     /// Gives back every hold, which the kernel doesn't do when it unmounts.
     pub fn forget_all(&self) -> Result<()> {
         self.holds.give_back_all();
-        let orphans = self.pool.view_tree(|tree| tree.orphans())?;
+        let mut orphans = self.view(|tree| tree.orphans())?;
+        orphans.retain(|ino| !self.scaffolds.lock().contains(ino));
         orphans
             .into_iter()
             .try_for_each(|ino| self.reap(ino, PROMPT_PIECES))
@@ -30,11 +35,12 @@ impl Fs {
 
     /// What is left after so many pieces is truncated, so that upkeep frees it. The empty
     /// inode then waits for the next mount or unmount.
-    fn reap(&self, ino: Ino, mut pieces: usize) -> Result<()> {
+    pub(super) fn reap(&self, ino: Ino, mut pieces: usize) -> Result<()> {
         if self.pool.read_only().is_some() {
             // The next writable mount does it.
             return Ok(());
         }
+        self.empty_out(ino)?;
         let mut piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
             Some(mut inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
                 if pieces == 0 && tree.truncates_lazily() {
@@ -47,6 +53,28 @@ impl Fs {
             _ => Ok(false),
         };
         while self.update(Need::Nothing, &mut piece)? {}
+        Ok(())
+    }
+
+    /// Deletes all that is under a directory which nobody can reach, the deepest first.
+    fn empty_out(&self, top: Ino) -> Result<()> {
+        let first_in = |tree: &Tree<'_>, ino: Ino| Ok(tree.entries_after(ino, 0, 1)?.pop());
+        let mut path: Vec<Ino> = vec![top];
+        while let Some(directory) = path.last() {
+            match self.view(|tree| first_in(tree, *directory))? {
+                None => drop(path.pop()),
+                Some(entry)
+                    if entry.kind == FileType::Directory
+                        && self.view(|tree| first_in(tree, entry.ino))?.is_some() =>
+                {
+                    path.push(entry.ino);
+                }
+                Some(entry) => self.update(Need::Nothing, |tree, now| {
+                    self.drop_name(tree, entry.ino, now)?;
+                    tree.delete_entry(&entry)
+                })?,
+            }
+        }
         Ok(())
     }
 

@@ -27,7 +27,7 @@ impl Fs {
         // It leaves no more rows than it found, so it works on a full pool.
         let need = match to.1.len() > from.1.len() {
             true => Need::Little,
-            false => Need::Nothing,
+            false => self.need_to_rewrite_named(from.0, from.1)?,
         };
         self.update(need, |tree, now| {
             let source = find(tree, from.0, from.1)?;

@@ -24,15 +24,14 @@ pub enum XattrMode {
 impl Fs {
     pub fn getxattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.pool.view_tree(|tree| match tree.xattr(ino, name)? {
+        self.view(|tree| match tree.xattr(ino, name)? {
             Some(xattr) => Ok(xattr.value),
             None => load(tree, ino).and(Err(Errno::NODATA.into())),
         })
     }
 
     pub fn listxattr(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.pool
-            .view_tree(|tree| load(tree, ino).and_then(|_| tree.xattr_names(ino)))
+        self.view(|tree| load(tree, ino).and_then(|_| tree.xattr_names(ino)))
     }
 
     /// Setting [`ACCESS_ACL`] sets the mode to match.
@@ -58,7 +57,7 @@ impl Fs {
 
     pub fn removexattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.update(Need::Nothing, |tree, now| {
+        self.update(self.need_to_rewrite(ino)?, |tree, now| {
             let mut inode = load(tree, ino)?;
             if tree.xattr(ino, name)?.is_none() {
                 // As on other Linux filesystems, removing an absent ACL succeeds.

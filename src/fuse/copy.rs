@@ -1,6 +1,6 @@
 //! Decides who makes a `copy_file_range`: the daemon, or the kernel.
 //!
-//! A copy inside the pool is faster and keeps holes. But the kernel doesn't treat it
+//! A copy inside the pool is faster, shares the data and keeps holes. But the kernel doesn't treat it
 //! as a write. It sends no fsync for an `O_SYNC` descriptor, and afterwards it throws
 //! away each cached page that the copy touched, with any stores to the rest of it.
 
@@ -15,8 +15,11 @@ use crate::ids::Ino;
 pub const MAY_BE_SYNCHRONOUS: FileHandle = FileHandle(0);
 const NOT_SYNCHRONOUS: FileHandle = FileHandle(1);
 
-/// Bounds how long a copy, which can't be interrupted, keeps its caller.
+/// These bound how long a copy, which can't be interrupted, keeps its caller.
 const MAX_COPY_BYTES: u64 = 64 << 20;
+const MAX_SHARED_BYTES: u64 = 1 << 30;
+/// Sharing this much is worth a commit that may not have been needed.
+const WORTH_A_COMMIT_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -35,11 +38,16 @@ pub fn handle_for(flags: i32) -> FileHandle {
 }
 
 /// How much of a copy to make at once. A long one is cut between two pages.
-pub fn piece_bytes(to_offset: u64, len_bytes: u64) -> u64 {
-    match len_bytes > MAX_COPY_BYTES {
-        true => MAX_COPY_BYTES - to_offset % kernel::page_bytes(),
+pub fn piece_bytes(fs: &Fs, to_offset: u64, len_bytes: u64) -> Result<u64> {
+    let most_bytes = if fs.can_share()? {
+        MAX_SHARED_BYTES
+    } else {
+        MAX_COPY_BYTES
+    };
+    Ok(match len_bytes > most_bytes {
+        true => most_bytes - to_offset % kernel::page_bytes(),
         false => len_bytes,
-    }
+    })
 }
 
 /// `from` and `to` are each a file and an offset.
@@ -60,6 +68,9 @@ pub fn route(
     }
     if to_handle == NOT_SYNCHRONOUS {
         return Ok(Route::InPool);
+    }
+    if len_bytes >= WORTH_A_COMMIT_BYTES && fs.can_share()? {
+        return Ok(Route::InPoolThenCommit);
     }
     // The kernel knows whether a commit is needed, but it would fill the holes.
     Ok(match fs.seek_by_page(from.0, from.1, Seek::Hole)? {

@@ -68,6 +68,20 @@ pub fn negotiate(config: &mut KernelConfig) -> Shortcuts {
     }
 }
 
+/// For the mount of the snapshots.
+pub fn negotiate_read_only(config: &mut KernelConfig) {
+    for capability in [
+        InitFlags::FUSE_EXPORT_SUPPORT,
+        InitFlags::FUSE_POSIX_ACL,
+        InitFlags::FUSE_DO_READDIRPLUS,
+        InitFlags::FUSE_PARALLEL_DIROPS,
+        InitFlags::FUSE_CACHE_SYMLINKS,
+    ] {
+        _ = config.add_capabilities(capability);
+    }
+    _ = config.set_max_background(BACKGROUND_REQUESTS);
+}
+
 /// The unit of the kernel's cache, which is more than 4 KiB on some machines.
 pub fn page_bytes() -> u64 {
     // SAFETY: the call takes no pointer, and can't fail for this name.

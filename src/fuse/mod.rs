@@ -2,6 +2,7 @@
 
 mod attributes;
 mod backlog;
+mod browser;
 mod caller;
 mod copy;
 pub mod daemon;

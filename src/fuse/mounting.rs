@@ -15,6 +15,8 @@ use crate::error::{Error, Result, shown};
 use crate::ids::PoolId;
 use crate::units::escape;
 
+pub(super) const POOL_KIND: &str = "mendfs";
+pub(super) const SNAPSHOTS_KIND: &str = "mendfs-snapshots";
 const DEVICE: &str = "/dev/fuse";
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 
@@ -59,13 +61,14 @@ impl KernelOptions {
         self.sync || (self.dirsync && change == Change::Directory)
     }
 
-    pub(super) fn config(&self, pool: PoolId) -> Config {
+    /// `kind` is the mount's subtype, and with the pool's id makes its source.
+    pub(super) fn config(&self, kind: &str, pool: PoolId) -> Config {
         let choose = |is_set, set, unset| if is_set { set } else { unset };
         let mut config = Config::default();
         config.mount_options = vec![
-            MountOption::FSName(format!("mendfs:{pool}")),
+            MountOption::FSName(format!("{kind}:{pool}")),
             // fuser drops `MountOption::Subtype` when it mounts without the helper.
-            MountOption::CUSTOM("subtype=mendfs".into()),
+            MountOption::CUSTOM(format!("subtype={kind}")),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
             choose(self.read_only, MountOption::RO, MountOption::RW),

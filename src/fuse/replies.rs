@@ -1,15 +1,37 @@
 //! Results, as replies to the kernel.
 
-use fuser::{Generation, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr};
+use fuser::{Generation, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr, Request};
 use rustix::io::Errno;
 
 use super::attributes::file_attr;
+use super::caller::{self, Caller};
 use super::kernel::CACHE_TIME;
 use crate::error::{Error, Result};
 use crate::meta::Inode;
 
 /// Inode numbers are never reused.
 pub const GENERATION: Generation = Generation(0);
+
+/// The least room that an entry takes in a reply, without and with attributes.
+pub const ENTRY_BYTES: usize = 32;
+pub const ENTRY_PLUS_BYTES: usize = 160;
+/// Bounds how long a listing keeps the state lock.
+const MAX_ENTRIES: usize = 512;
+
+/// How many entries to fetch for a reply.
+pub fn entries_in(room_bytes: usize, entry_bytes: usize) -> usize {
+    (room_bytes / entry_bytes).clamp(1, MAX_ENTRIES)
+}
+
+/// The names that the caller may know of, as `listxattr` gives them.
+pub fn xattr_list(request: &Request, names: Vec<Vec<u8>>) -> Vec<u8> {
+    let is_visible =
+        |name: &Vec<u8>| caller::is_root(Caller::of(request)) || !name.starts_with(b"trusted.");
+    let visible = names.into_iter().filter(is_visible);
+    visible
+        .flat_map(|name| name.into_iter().chain([0]))
+        .collect()
+}
 
 /// Replies with the error, or with what the last expression makes of the value.
 macro_rules! answer {

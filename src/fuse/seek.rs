@@ -13,14 +13,18 @@ use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::ids::Ino;
 
+pub fn arguments(offset: i64, whence: i32) -> Result<(u64, Seek)> {
+    let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+    match whence {
+        libc::SEEK_DATA => Ok((offset, Seek::Data)),
+        libc::SEEK_HOLE => Ok((offset, Seek::Hole)),
+        _ => Err(Errno::INVAL.into()),
+    }
+}
+
 /// Waits for write requests to be served, so it mustn't run on a FUSE worker.
 pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
-    let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-    let to = match whence {
-        libc::SEEK_DATA => Seek::Data,
-        libc::SEEK_HOLE => Seek::Hole,
-        _ => return Err(Errno::INVAL.into()),
-    };
+    let (offset, to) = arguments(offset, whence)?;
     let mut flushed = 0..0;
     loop {
         let found = fs.seek_by_page(ino, offset, to)?;

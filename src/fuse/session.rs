@@ -1,20 +1,47 @@
 //! One mount, from start to end.
 
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Once, OnceLock};
 
-use fuser::Session;
+use fuser::{INodeNo, Notifier, Session};
 use rustix::io::Errno;
 
 use super::backlog::Backlog;
 use super::handoff::WorkerHandoff;
 use super::kernel::{self, WORKERS};
-use super::mounting::{KernelOptions, mount_error};
+use super::mounting::{KernelOptions, POOL_KIND, mount_error};
 use super::translator::Translator;
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, Restore, Restored};
 use crate::pool::Pool;
+use crate::upkeep::Watch;
+
+/// What the daemon's other threads have of a mount.
+#[derive(Clone)]
+pub struct Served {
+    pub backlog: Arc<Backlog>,
+    fs: Arc<Fs>,
+    notifier: Notifier,
+}
+
+impl Served {
+    /// Restores durably, and has the kernel forget that the path didn't exist. A FUSE worker
+    /// mustn't call it.
+    pub fn restore(&self, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
+        let restored = self.fs.restore(request, watch)?;
+        let (parent, name) = (
+            INodeNo(restored.new_name.0.0),
+            OsStr::from_bytes(&restored.new_name.1),
+        );
+        // These fail only if the kernel has nothing of the directory.
+        _ = self.notifier.inval_entry(parent, name);
+        _ = self.notifier.inval_inode(parent, 0, 0);
+        self.fs.fsync().map(|()| restored)
+    }
+}
 
 /// Mounts, calls `ready` once the mount answers, and returns when it has been
 /// unmounted. The caller closes the pool. From here on, a panic aborts the process.
@@ -22,7 +49,7 @@ pub fn serve(
     pool: Arc<Pool>,
     mountpoint: &Path,
     options: &KernelOptions,
-    ready: impl FnOnce(Arc<Backlog>),
+    ready: impl FnOnce(Served),
 ) -> Result<()> {
     let metadata = mountpoint.metadata().map_err(Error::at(mountpoint))?;
     if !metadata.is_dir() {
@@ -33,7 +60,7 @@ pub fn serve(
         read_only: options.read_only || pool.read_only().is_some(),
         ..*options
     };
-    let mut config = options.config(pool.id());
+    let mut config = options.config(POOL_KIND, pool.id());
     config.n_threads = Some(WORKERS);
 
     let fs = Arc::new(Fs::new(pool)?);
@@ -54,7 +81,11 @@ pub fn serve(
 
     // The kernel has had its first answer, and queues requests until a worker reads them.
     let running = session.spawn().map_err(Error::at(mountpoint))?;
-    ready(backlog);
+    ready(Served {
+        backlog,
+        fs: fs.clone(),
+        notifier: running.notifier(),
+    });
     running.join().map_err(Error::at(mountpoint))?;
     if let Err(error) = fs.forget_all() {
         log::warn!("the space of deleted files will return at the next mount: {error}");

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use fuser::*;
 
 use super::attributes::*;
-use super::caller::{self, Caller};
+use super::caller::Caller;
 use super::copy::{self, MAY_BE_SYNCHRONOUS, Route};
 use super::kernel::{self, CACHE_TIME};
 use super::mounting::Change;
@@ -22,13 +22,6 @@ use crate::error::Error;
 use crate::fs::{ACCESS_ACL, CAPABILITIES, MAX_NAME_BYTES, NewInode, SetAttr};
 use crate::ids::Ino;
 use crate::meta::Inode;
-
-/// The least room that an entry takes in a reply, without and with attributes.
-const ENTRY_BYTES: usize = 32;
-const ENTRY_PLUS_BYTES: usize = 160;
-
-/// Bounds how long a listing keeps the state lock.
-const MAX_ENTRIES: usize = 512;
 
 impl Filesystem for Translator {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
@@ -369,7 +362,7 @@ impl Filesystem for Translator {
             share_if_large(len_bytes as usize);
             let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
             let copy = || {
-                let len_bytes = copy::piece_bytes(to_offset, len_bytes);
+                let len_bytes = copy::piece_bytes(&this.fs, to_offset, len_bytes)?;
                 let route = copy::route(&this.fs, from, to, to_handle, len_bytes)?;
                 if route == Route::ThroughCache {
                     // The kernel then makes this one copy by reading and writing.
@@ -430,7 +423,7 @@ impl Filesystem for Translator {
         mut reply: ReplyDirectory,
     ) {
         let _request = self.handoff.begin();
-        let limit = (reply.remaining_capacity() / ENTRY_BYTES).clamp(1, MAX_ENTRIES);
+        let limit = entries_in(reply.remaining_capacity(), ENTRY_BYTES);
         answer!(
             reply,
             self.fs.read_dir(Ino(ino.0), cookie, limit),
@@ -460,7 +453,7 @@ impl Filesystem for Translator {
         mut reply: ReplyDirectoryPlus,
     ) {
         let _request = self.handoff.begin();
-        let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES).clamp(1, MAX_ENTRIES);
+        let limit = entries_in(reply.remaining_capacity(), ENTRY_PLUS_BYTES);
         let listed = self
             .fs
             .read_dir_plus(Ino(ino.0), cookie, limit, |entry, inode| {
@@ -534,14 +527,10 @@ impl Filesystem for Translator {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room_bytes: u32, reply: ReplyXattr) {
         let _request = self.handoff.begin();
-        let is_visible =
-            |name: &Vec<u8>| caller::is_root(Caller::of(request)) || !name.starts_with(b"trusted.");
-        let list = self.fs.listxattr(Ino(ino.0)).map(|names| {
-            let visible = names.into_iter().filter(is_visible);
-            visible
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
-        });
+        let list = self
+            .fs
+            .listxattr(Ino(ino.0))
+            .map(|names| xattr_list(request, names));
         answer_xattr(reply, room_bytes, list);
     }
 

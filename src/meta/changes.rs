@@ -6,8 +6,9 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
-use super::schema::{Optional, STATEMENTS, TABLES};
+use super::schema::{Optional, STATEMENTS, TABLES, TableId};
 use crate::error::{Error, Result};
+use crate::ids::SnapshotId;
 use crate::wire::{Reader, Writer};
 
 /// This plus a table's number is the tag of a row with optional fields.
@@ -98,13 +99,43 @@ impl<'a> Change<'a> {
         [&[self.table as u8], self.key].concat()
     }
 
+    /// A change that puts the same row into `old`, its table of old rows.
+    pub(super) fn as_old(&self, old: TableId, died: SnapshotId) -> Vec<u8> {
+        let mut out = Writer::default();
+        write_put(&mut out, old as usize, self.optional, |out| {
+            out.0.extend_from_slice(self.key);
+            (out.int(died.0).0).extend_from_slice(&self.fields[self.key.len()..]);
+        });
+        out.0
+    }
+
+    /// The row that this change would replace or delete, as a change that puts it, if it
+    /// was born before a snapshot.
+    pub(super) fn displaced(
+        &self,
+        sql: &Connection,
+        before: SnapshotId,
+    ) -> rusqlite::Result<Option<Vec<u8>>> {
+        let key = self
+            .values(self.key)
+            .chain([ValueRef::Integer(before.0 as i64)]);
+        let mut statement = sql.prepare_cached(&STATEMENTS[self.table].born_before)?;
+        let mut rows = statement.query(params_from_iter(key))?;
+        let mut out = Writer::default();
+        (rows.next()?.map(|row| dump_row(&mut out, self.table, row)))
+            .transpose()
+            .map(|found| found.map(|()| out.0))
+    }
+
+    fn values(&self, fields: &'a [u8]) -> impl Iterator<Item = ValueRef<'a>> {
+        let mut reader = Reader(fields);
+        let kinds = STATEMENTS[self.table].is_bytes.iter();
+        kinds.map_while(move |kind| field(&mut reader, *kind))
+    }
+
     pub(super) fn apply(&self, sql: &Connection) -> rusqlite::Result<()> {
         let table = &STATEMENTS[self.table];
-        let mut reader = Reader(self.fields);
-        let values = table
-            .is_bytes
-            .iter()
-            .map_while(|kind| field(&mut reader, *kind));
+        let values = self.values(self.fields);
         let optional = self.optional.map(|value| ValueRef::Integer(value as i64));
         let optional_fields = if self.deletes {
             0

@@ -23,7 +23,7 @@ const PRAGMAS: &str = "
     BEGIN;";
 
 fn start(sql: Connection) -> Result<Connection> {
-    sql.set_prepared_statement_cache_capacity(64);
+    sql.set_prepared_statement_cache_capacity(128);
     // Or SQLite compiles a statement anew whenever its `LIMIT ?` is bound.
     sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     sql.execute_batch(PRAGMAS)?;

@@ -22,6 +22,7 @@ use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
 use crate::drive::{DriveFile, DriveHandle, Features};
 use crate::error::{Error, Result};
+use crate::ids::SnapshotId;
 use crate::wire::{Reader, Writer};
 
 /// Numbers that change too often to be written each time. Part of the format.
@@ -59,9 +60,18 @@ pub enum Counter {
     ChangeArgument,
     /// 1 plus the seconds since 1970 at which a scrub last ended, or 0.
     LastScrub,
+    LastSnapshot,
+    /// The newest snapshot that hasn't been deleted, or 0.
+    NewestSnapshot,
+    /// The lengths of the old extents, added up.
+    OldBytes,
+    /// The sum of the blocks' overlaps.
+    OverlapBytes,
+    /// What blocks hold for snapshots alone, as it is stored.
+    HeldBytes,
 }
 
-const COUNTERS: usize = Counter::LastScrub as usize + 1;
+const COUNTERS: usize = Counter::HeldBytes as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -81,16 +91,10 @@ pub struct Db {
     changed_bytes: usize,
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
+    /// The counters at the last [`Db::defer_changes`], until a row changes.
+    deferred: Option<[u64; COUNTERS]>,
     pub(super) recent: RecentInodes,
     is_from_stamp: bool,
-}
-
-fn encode<R: Row>(row: &R) -> Vec<u8> {
-    let mut out = Writer(Vec::with_capacity(96));
-    write_put(&mut out, R::TABLE as usize, row.optional(), |out| {
-        row.write(out)
-    });
-    out.0
 }
 
 impl Db {
@@ -103,6 +107,7 @@ impl Db {
             changed_bytes: 0,
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
+            deferred: None,
             recent: RecentInodes::default(),
             is_from_stamp: false,
         }
@@ -291,13 +296,57 @@ impl Db {
         self.query(query, params, R::read)
     }
 
+    /// The snapshot that a row is born after, if it is written now.
+    pub fn newest_snapshot(&self) -> SnapshotId {
+        SnapshotId(self.counter(Counter::NewestSnapshot))
+    }
+
+    pub fn set_newest_snapshot(&mut self, newest: SnapshotId) -> Result<()> {
+        // They are stored as born now.
+        self.store_recent()?;
+        self.set_counter(Counter::NewestSnapshot, newest.0);
+        Ok(())
+    }
+
+    fn encode<R: Row>(&self, row: &R) -> Vec<u8> {
+        let (mut out, mut optional) = (Writer(Vec::with_capacity(96)), row.optional());
+        if R::TABLE.old().is_some() {
+            let born = row.life().map_or(self.newest_snapshot(), |life| life.born);
+            optional[R::TABLE.statements().optional_fields - 1] = born.0;
+        }
+        write_put(&mut out, R::TABLE as usize, optional, |out| row.write(out));
+        out.0
+    }
+
+    /// Keeps the row that a change is about to replace or delete, if a snapshot sees it.
+    /// Extents die in parts, so keeping those is left to whoever cuts them.
+    fn keep_for_snapshots(&mut self, table: TableId, change: &[u8]) -> Result<()> {
+        let newest = self.newest_snapshot();
+        let Some(old) = (table.old()).filter(|_| newest.0 > 0 && table != TableId::Extents) else {
+            return Ok(());
+        };
+        let change = parse_next(&mut Reader(change))?;
+        match self.guarded(|sql| Ok(change.displaced(sql, newest)?))? {
+            Some(row) => self.change(parse_next(&mut Reader(&row))?.as_old(old, newest)),
+            None => Ok(()),
+        }
+    }
+
     /// Inserts the row, or replaces the one with its key.
     pub fn put<R: Row>(&mut self, row: &R) -> Result<()> {
+        let change = self.encode(row);
+        if let Some((died, old)) = row.life().and_then(|life| life.died.zip(R::TABLE.old())) {
+            return self.change(parse_next(&mut Reader(&change))?.as_old(old, died));
+        }
         let Some(inode) = row.as_inode() else {
-            return self.change(encode(row));
+            self.keep_for_snapshots(R::TABLE, &change)?;
+            return self.change(change);
         };
+        // The version in the table was kept when the newer one took its place.
+        if !self.recent.is_newer(inode.ino) {
+            self.keep_for_snapshots(R::TABLE, &change)?;
+        }
         self.keep_recent(inode, true)?;
-        let change = encode(row);
         self.note(parse_next(&mut Reader(&change))?.row_key(), change);
         Ok(())
     }
@@ -305,6 +354,7 @@ impl Db {
     pub(super) fn delete(&mut self, table: TableId, key: impl FnOnce(&mut Writer)) -> Result<()> {
         let mut out = Writer::default();
         write_delete(&mut out, table as usize, key);
+        self.keep_for_snapshots(table, &out.0)?;
         self.change(out.0)
     }
 
@@ -327,6 +377,7 @@ impl Db {
     }
 
     fn note(&mut self, row_key: Vec<u8>, change: Vec<u8>) {
+        self.deferred = None;
         self.changed_bytes += change.len();
         if let Some(replaced) = self.changes.insert(row_key, change) {
             self.changed_bytes -= replaced.len();
@@ -345,7 +396,7 @@ impl Db {
     }
 
     fn store(&self, inode: &Inode) -> Result<()> {
-        let change = encode(inode);
+        let change = self.encode(inode);
         self.guarded(|sql| apply_all(sql, &change))
     }
 
@@ -411,7 +462,13 @@ impl Db {
     }
 
     pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty() || self.counters != self.saved_counters
+        let has_any = !self.changes.is_empty() || self.counters != self.saved_counters;
+        has_any && self.deferred != Some(self.counters)
+    }
+
+    /// Lets the changes so far wait for the commit that some later one will bring about.
+    pub fn defer_changes(&mut self) {
+        self.deferred = Some(self.counters);
     }
 
     pub fn changed_bytes(&self) -> usize {

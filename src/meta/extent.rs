@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use super::Settings;
-use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
+use super::schema::{Fields, Life, Optional, Row, TableId, optional, place_in};
 use super::storage_rows::list;
 use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
-use crate::ids::{BlockId, Ino};
+use crate::ids::{BlockId, Ino, SnapshotId};
 use crate::wire::{Reader, Writer};
 
 /// A codec is stored as its place here.
@@ -29,6 +29,15 @@ pub enum Content {
     },
 }
 
+/// One byte of a block, before compression.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FrameAddress {
+    pub block: BlockId,
+    /// Where its frame starts in the payload.
+    pub position: usize,
+    pub offset: usize,
+}
+
 /// A range of a file. A file's extents never overlap; the gaps are holes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
@@ -36,6 +45,7 @@ pub struct Extent {
     pub start: u64,
     pub len_bytes: usize,
     pub content: Content,
+    pub life: Life,
 }
 
 impl Extent {
@@ -63,6 +73,23 @@ impl Extent {
         };
         let len_bytes: usize = frames.iter().map(|frame| frame.stored_bytes as usize).sum();
         *position..position + len_bytes
+    }
+
+    /// Where its first byte lies in its block. `None` if it is inline.
+    pub fn address(&self) -> Option<FrameAddress> {
+        match self.content {
+            Content::Inline(_) => None,
+            Content::Frames {
+                block,
+                position,
+                skip_bytes,
+                ..
+            } => Some(FrameAddress {
+                block,
+                position,
+                offset: skip_bytes,
+            }),
+        }
     }
 
     /// Its parts that each lie in one frame.
@@ -121,6 +148,7 @@ impl Extent {
             start,
             len_bytes,
             content,
+            life: self.life,
         })
     }
 }
@@ -171,11 +199,20 @@ impl Row for Extent {
         }
     }
 
+    fn life(&self) -> Option<Life> {
+        Some(self.life)
+    }
+
+    /// The query must end with `died`, or with 0 for a live extent.
     fn read(fields: &mut Fields<'_>) -> Option<Extent> {
         let (ino, start) = (Ino(fields.int()?), fields.int::<i64>()? as u64);
         let (len_bytes, block) = (fields.int::<u32>()? as usize, BlockId(fields.int()?));
         let (position, skip_bytes) = (fields.int::<u32>()? as usize, fields.int::<u32>()? as usize);
-        let bytes = fields.bytes()?;
+        let (bytes, codec) = (fields.bytes()?, fields.one_of(&CODECS)?);
+        let life = Life {
+            born: SnapshotId(fields.int()?),
+            died: Some(SnapshotId(fields.int()?)).filter(|died| died.0 > 0),
+        };
         let (held_bytes, content) = if block == Extent::INLINE {
             (bytes.len(), Content::Inline(bytes.to_vec()))
         } else {
@@ -187,7 +224,7 @@ impl Row for Extent {
                     block,
                     position,
                     skip_bytes,
-                    codec: fields.one_of(&CODECS)?,
+                    codec,
                     frames,
                 },
             )
@@ -198,6 +235,7 @@ impl Row for Extent {
             start,
             len_bytes,
             content,
+            life,
         })
     }
 }

@@ -4,8 +4,11 @@
 pub mod chain;
 mod changes;
 mod connection;
+mod contradictions;
+mod coverage;
 mod db;
 mod extent;
+mod history;
 pub mod log;
 mod logs;
 mod page_file;
@@ -19,18 +22,22 @@ mod settings;
 mod stamp;
 mod storage_rows;
 mod tree_rows;
+mod version;
 mod vfs;
 pub mod workspace;
 
 pub use changes::{Change, DumpCursor};
 pub use connection::DEFAULT_CACHE_BYTES;
+pub use coverage::{Coverage, distinct_parts, total_len_bytes};
 pub use db::{Counter, Db};
-pub use extent::{Content, Extent};
+pub use extent::{Content, Extent, FrameAddress};
+pub use history::{ChangeCursor, Cohort, Snapshot};
 pub use logs::Logs;
-pub use schema::Row;
+pub use schema::{Life, Row};
 pub use settings::Settings;
 pub use storage_rows::{
     Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Patch, PatchFile, Protection,
     Role, Usage,
 };
 pub use tree_rows::{Entry, Inode, Time, Xattr};
+pub use version::{TreeRows, Version};

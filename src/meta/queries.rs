@@ -1,25 +1,26 @@
-//! Every query, and every delete. Each uses a key or an index, unless it says
-//! that it scans. Rows are written with [`Db::put`].
+//! The queries and deletes of the live tree and of storage. Each uses a key or an index, unless
+//! it says that it scans. Rows are written with [`Db::put`].
 
 use std::ops::Range;
 
-use rusqlite::params;
+use rusqlite::{Params, params};
 
 use super::schema::{Fields, TableId, place_in};
 use super::storage_rows::PROTECTIONS;
 use super::{
-    Block, BlockCondition, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode, Settings, Xattr,
+    Block, BlockCondition, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode,
+    Settings, Xattr,
 };
 use crate::drive::Features;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
 /// A number as SQLite compares it. Keys never pass `i64::MAX`, but bounds may.
-fn sql(value: impl TryInto<i64>) -> i64 {
+pub(super) fn sql(value: impl TryInto<i64>) -> i64 {
     value.try_into().unwrap_or(i64::MAX)
 }
 
-fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
+pub(super) fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
     fields.int().map(Ino)
 }
 
@@ -69,21 +70,14 @@ impl Db {
     }
 
     pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        let query =
-            "SELECT * FROM entries INDEXED BY entries_by_name WHERE parent = ? AND name = ?";
+        let query = "SELECT parent, cookie, ino, kind, name FROM entries INDEXED BY entries_by_name
+            WHERE parent = ? AND name = ?";
         Ok(self.rows(query, params![sql(parent.0), name])?.pop())
     }
 
     pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
         let query = "SELECT * FROM entries WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?";
         self.rows(query, [sql(parent.0), sql(cookie), sql(limit)])
-    }
-
-    /// For scanning every entry, from after a parent and a cookie.
-    pub fn all_entries_after(&self, after: (Ino, u64), limit: usize) -> Result<Vec<Entry>> {
-        let query =
-            "SELECT * FROM entries WHERE (parent, cookie) > (?, ?) ORDER BY parent, cookie LIMIT ?";
-        self.rows(query, [sql(after.0.0), sql(after.1), sql(limit)])
     }
 
     pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
@@ -219,7 +213,7 @@ impl Db {
 
     /// The first `limit` extents that overlap a range of a file, whole and in order.
     pub fn extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
-        let query = "SELECT * FROM extents WHERE ino = ?1 AND start < ?3 AND start + len > ?2
+        let query = "SELECT *, 0 FROM extents WHERE ino = ?1 AND start < ?3 AND start + len > ?2
             AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = ?1 AND start <= ?2), 0)
             ORDER BY start LIMIT ?4";
         self.rows(
@@ -228,77 +222,77 @@ impl Db {
         )
     }
 
+    /// The extents that name a block: the live ones by file and offset, and then the old.
     pub fn extents_of(&self, block: BlockId, limit: usize) -> Result<Vec<Extent>> {
-        let query = "SELECT * FROM extents WHERE block = ? ORDER BY ino, start LIMIT ?";
-        self.rows(query, [sql(block.0), sql(limit)])
+        let query = "SELECT *, 0 FROM extents WHERE block = ? ORDER BY ino, start LIMIT ?";
+        let mut found: Vec<Extent> = self.rows(query, [sql(block.0), sql(limit)])?;
+        if self.counter(Counter::OldBytes) > 0 {
+            let params = [sql(block.0), sql(limit - found.len())];
+            found.extend(self.old_extents("WHERE block = ? LIMIT ?", params)?);
+        }
+        Ok(found)
+    }
+
+    pub(super) fn old_extents(
+        &self,
+        rest: &str,
+        params: impl Params + Copy,
+    ) -> Result<Vec<Extent>> {
+        let fields = &TableId::Extents.statements().fields;
+        self.rows(
+            &format!("SELECT {fields}, died FROM old_extents {rest}"),
+            params,
+        )
+    }
+
+    /// The extent that has this one's key now.
+    pub fn extent_in_place_of(&self, extent: &Extent) -> Result<Option<Extent>> {
+        let (ino, start) = (sql(extent.ino.0), sql(extent.start));
+        let found = match extent.life.died {
+            None => self.rows(
+                "SELECT *, 0 FROM extents WHERE ino = ? AND start = ?",
+                [ino, start],
+            ),
+            Some(died) => self.old_extents(
+                "WHERE ino = ? AND start = ? AND died = ?",
+                [ino, start, sql(died.0)],
+            ),
+        };
+        Ok(found?.pop())
+    }
+
+    /// Inserts an extent, live or old, whose key is free. Its block is the caller's affair.
+    pub fn add_extent(&mut self, extent: &Extent) -> Result<()> {
+        self.count_extent(extent, 1);
+        self.put(extent)
     }
 
     pub fn delete_extent(&mut self, extent: &Extent) -> Result<()> {
-        self.delete(TableId::Extents, |key| {
-            _ = key.int(extent.ino.0).int(extent.start)
-        })
+        self.count_extent(extent, -1);
+        let (ino, start) = (extent.ino.0, extent.start);
+        match extent.life.died {
+            None => self.delete(TableId::Extents, |key| _ = key.int(ino).int(start)),
+            Some(died) => self.delete(TableId::OldExtents, |key| {
+                _ = key.int(ino).int(start).int(died.0)
+            }),
+        }
     }
-}
 
-/// Each query finds rows that contradict others, and scans to do so.
-const CONTRADICTIONS: [(&str, &str); 8] = [
-    (
-        "an entry names missing inode",
-        "SELECT ino FROM entries WHERE ino NOT IN (SELECT ino FROM inodes)
-         UNION SELECT parent FROM entries WHERE parent NOT IN (SELECT ino FROM inodes)",
-    ),
-    (
-        "the link count is wrong in inode",
-        "SELECT ino FROM inodes LEFT JOIN (SELECT ino, count(*) AS names FROM entries GROUP BY ino) USING (ino)
-         WHERE mode >> 12 != 4 AND nlink != coalesce(names, 0)",
-    ),
-    (
-        "data lies beyond the end of inode",
-        "SELECT DISTINCT ino FROM extents LEFT JOIN inodes USING (ino)
-         WHERE start + len > coalesce(size, 0) AND NOT coalesce(truncating, 0)",
-    ),
-    (
-        "an extent names missing block",
-        "SELECT DISTINCT block FROM extents WHERE block != 0 AND block NOT IN (SELECT id FROM blocks)",
-    ),
-    (
-        "the count of live bytes is wrong in block",
-        "SELECT id FROM blocks WHERE live != (SELECT total(len) FROM extents WHERE block = blocks.id)",
-    ),
-    (
-        "a block lies in missing group",
-        "SELECT DISTINCT grp FROM blocks WHERE grp NOT IN (SELECT id FROM groups)",
-    ),
-    (
-        "the sums are wrong in group",
-        "SELECT id FROM groups WHERE (live, l + m + h)
-         != (SELECT total(live), total(payload) FROM blocks WHERE grp = groups.id)",
-    ),
-    (
-        "the patches or covered columns are wrong in group",
-        "SELECT id FROM groups WHERE patches != (SELECT count(*) FROM blocks WHERE grp = groups.id AND patch_at != 0)
-         UNION SELECT grp FROM blocks JOIN groups ON groups.id = grp
-         WHERE covered & ~skipped & ~iif(patch_at != 0, 1 << patched >> 1, 0) != 0",
-    ),
-];
+    fn count_extent(&mut self, extent: &Extent, sign: i64) {
+        let delta = sign * extent.len_bytes as i64;
+        if extent.block() == Extent::INLINE {
+            self.add(Counter::InlineBytes, delta);
+        }
+        if extent.life.died.is_some() {
+            self.add(Counter::OldBytes, delta);
+        }
+    }
 
-impl Db {
     /// The pages that hold rows: a measure of the metadata's size that costs no scan.
     pub fn used_pages(&self) -> Result<u64> {
         let count = |pragma| -> Result<u64> {
             Ok(self.query(pragma, [], |row| row.int())?.pop().unwrap_or(0))
         };
         Ok(count("PRAGMA page_count")?.saturating_sub(count("PRAGMA freelist_count")?))
-    }
-
-    /// Scans everything for rows that contradict each other, and describes the first few.
-    pub fn contradictions(&self) -> Result<Vec<String>> {
-        self.store_recent()?;
-        let mut found = Vec::new();
-        for (what, query) in CONTRADICTIONS {
-            let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
-            found.extend(self.query(&format!("{query} LIMIT 20"), [], describe)?);
-        }
-        Ok(found)
     }
 }

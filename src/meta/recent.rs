@@ -29,6 +29,12 @@ impl RecentInodes {
         (slot.inode.ino == ino).then(|| slot.inode.clone())
     }
 
+    /// Whether the table lacks this inode's latest version.
+    pub fn is_newer(&self, ino: Ino) -> bool {
+        let slots = self.0.borrow();
+        (slots[index(ino)].as_ref()).is_some_and(|slot| slot.inode.ino == ino && slot.is_newer)
+    }
+
     /// Returns another inode that had the slot, if the table must now take it.
     #[must_use]
     pub fn keep(&self, inode: &Inode, is_newer: bool) -> Option<Inode> {

@@ -4,21 +4,24 @@
 
 use std::sync::LazyLock;
 
+use crate::ids::SnapshotId;
 use crate::wire::Writer;
 
 pub struct Table {
     pub name: &'static str,
-    /// How many of the leading fields form the key: one or two.
+    /// How many of the leading fields form the key.
     pub key_fields: usize,
     /// An integer, unless the name is marked with a leading `*` as bytes.
     fields: &'static str,
     /// Further integers, which the log leaves out where they are zero. They are all zero in
     /// a pool of format version 1.
     optional: &'static [&'static str],
+    /// It holds the old rows of another table, and has `died` as its last key field.
+    is_old: bool,
 }
 
 /// A row's optional fields, with zeros after them.
-pub type Optional = [u64; 6];
+pub type Optional = [u64; 7];
 
 pub fn optional<const N: usize>(fields: [u64; N]) -> Optional {
     std::array::from_fn(|index| fields.get(index).copied().unwrap_or(0))
@@ -35,6 +38,32 @@ pub enum TableId {
     Inodes,
     Entries,
     Xattrs,
+    Snapshots,
+    OldExtents,
+    OldInodes,
+    OldEntries,
+    OldXattrs,
+}
+
+impl TableId {
+    /// The table of its old rows, if snapshots keep those. Such a row's last field is `born`.
+    pub fn old(self) -> Option<TableId> {
+        Some(match self {
+            TableId::Extents => TableId::OldExtents,
+            TableId::Inodes => TableId::OldInodes,
+            TableId::Entries => TableId::OldEntries,
+            TableId::Xattrs => TableId::OldXattrs,
+            _ => return None,
+        })
+    }
+
+    pub fn name(self) -> &'static str {
+        TABLES[self as usize].name
+    }
+
+    pub fn statements(self) -> &'static Statements {
+        &STATEMENTS[self as usize]
+    }
 }
 
 const fn table(name: &'static str, key_fields: usize, fields: &'static str) -> Table {
@@ -43,16 +72,36 @@ const fn table(name: &'static str, key_fields: usize, fields: &'static str) -> T
         key_fields,
         fields,
         optional: &[],
+        is_old: false,
     }
 }
 
-pub const TABLES: [Table; 9] = [
+const EXTENTS: Table =
+    table("extents", 2, "ino start len block position skip *frames").with(&["codec", "born"]);
+const INODES: Table = table(
+    "inodes",
+    1,
+    "ino mode uid gid nlink rdev size allocated parent atime atime_ns mtime mtime_ns ctime ctime_ns *target",
+).with(&["btime_ns", "btime", "truncating", "born"]);
+const ENTRIES: Table = table("entries", 2, "parent cookie ino kind *name").with(&["born"]);
+const XATTRS: Table = table("xattrs", 2, "ino *name *value").with(&["born"]);
+
+pub const TABLES: [Table; 14] = [
     table("counters", 1, "id value"),
     table(
         "settings",
         1,
         "id width policy code column_bytes block_bytes log_slack_bytes",
-    ).with(&["compression", "tightest"]),
+    )
+    .with(&[
+        "compression",
+        "tightest",
+        "hourly",
+        "daily",
+        "weekly",
+        "monthly",
+        "yearly",
+    ]),
     table(
         "drives",
         1,
@@ -62,20 +111,30 @@ pub const TABLES: [Table; 9] = [
         "groups",
         1,
         "id kind number code column_bytes missing used least raw live l m h *drives",
-    ).with(&["counted_in", "covered", "patched", "home", "patch_bytes", "patches"]),
+    )
+    .with(&[
+        "counted_in",
+        "covered",
+        "patched",
+        "home",
+        "patch_bytes",
+        "patches",
+    ]),
     table(
         "blocks",
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
-    ).with(&["patch_at", "patch_checksum"]),
-    table("extents", 2, "ino start len block position skip *frames").with(&["codec"]),
-    table(
-        "inodes",
-        1,
-        "ino mode uid gid nlink rdev size allocated parent atime atime_ns mtime mtime_ns ctime ctime_ns *target",
-    ).with(&["btime_ns", "btime", "truncating"]),
-    table("entries", 2, "parent cookie ino kind *name"),
-    table("xattrs", 2, "ino *name *value"),
+    )
+    .with(&["patch_at", "patch_checksum", "overlap", "held"]),
+    EXTENTS,
+    INODES,
+    ENTRIES,
+    XATTRS,
+    table("snapshots", 1, "id created scheduled deleted *name"),
+    EXTENTS.old("old_extents"),
+    INODES.old("old_inodes"),
+    ENTRIES.old("old_entries"),
+    XATTRS.old("old_xattrs"),
 ];
 
 /// None is unique: a commit's changes must apply in any order.
@@ -85,7 +144,17 @@ const INDEXES: &str = "
     CREATE INDEX extents_by_block ON extents (block);
     CREATE INDEX orphans ON inodes (nlink) WHERE nlink = 0;
     CREATE INDEX truncated ON inodes (truncating) WHERE truncating != 0;
-    CREATE INDEX entries_by_name ON entries (parent, name, ino, kind);";
+    CREATE INDEX entries_by_name ON entries (parent, name, ino, kind);
+    CREATE INDEX entries_by_ino ON entries (ino);
+    CREATE INDEX inodes_by_born ON inodes (born) WHERE born != 0;
+    CREATE INDEX old_extents_by_block ON old_extents (block);
+    CREATE INDEX old_entries_by_name ON old_entries (parent, name, died);
+    CREATE INDEX old_entries_by_ino ON old_entries (ino, died);
+    CREATE INDEX old_inodes_by_born ON old_inodes (born) WHERE born != 0;
+    CREATE INDEX old_extents_by_died ON old_extents (died, born);
+    CREATE INDEX old_inodes_by_died ON old_inodes (died, born);
+    CREATE INDEX old_entries_by_died ON old_entries (died, born);
+    CREATE INDEX old_xattrs_by_died ON old_xattrs (died, born);";
 
 /// What the one logging mechanism needs to know of a table.
 pub struct Statements {
@@ -95,6 +164,11 @@ pub struct Statements {
     pub put: String,
     pub delete: String,
     pub dump: String,
+    /// The row with a key, if it was born before a snapshot.
+    pub born_before: String,
+    /// Lists of the fields' names.
+    pub fields: String,
+    pub key: String,
     create: String,
 }
 
@@ -103,9 +177,22 @@ impl Table {
         Table { optional, ..self }
     }
 
+    const fn old(self, name: &'static str) -> Table {
+        Table {
+            name,
+            key_fields: self.key_fields + 1,
+            is_old: true,
+            ..self
+        }
+    }
+
     fn statements(&self) -> Statements {
+        let mut fixed: Vec<&str> = self.fields.split(' ').collect();
+        if self.is_old {
+            fixed.insert(self.key_fields - 1, "died");
+        }
         let is_bytes = |field: &str| field.starts_with('*');
-        let fields = || self.fields.split(' ').chain(self.optional.iter().copied());
+        let fields = || fixed.iter().chain(self.optional).copied();
         let names: Vec<&str> = fields()
             .map(|field| field.trim_start_matches('*'))
             .collect();
@@ -133,7 +220,10 @@ impl Table {
                 "CREATE TABLE {name} ({}, PRIMARY KEY ({key})) {storage};",
                 columns.join(",")
             ),
-            is_bytes: self.fields.split(' ').map(is_bytes).collect(),
+            born_before: format!("SELECT * FROM {name} WHERE ({key}) = ({key_marks}) AND born < ?"),
+            fields: names.join(","),
+            key,
+            is_bytes: fixed.iter().copied().map(is_bytes).collect(),
             optional_fields: self.optional.len(),
         }
     }
@@ -147,6 +237,21 @@ pub fn create_all() -> String {
     tables.chain([INDEXES]).collect()
 }
 
+/// Which snapshots see a row: those after `born`, up to and including `died`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Life {
+    /// The newest snapshot when the row was written, or 0.
+    pub born: SnapshotId,
+    /// The newest when it was replaced or deleted. `None` while the live tree has it.
+    pub died: Option<SnapshotId>,
+}
+
+impl Life {
+    pub fn is_seen_by(self, snapshot: SnapshotId) -> bool {
+        self.born < snapshot && self.died.is_none_or(|died| snapshot <= died)
+    }
+}
+
 /// A row of one table.
 pub trait Row: Sized {
     const TABLE: TableId;
@@ -157,6 +262,11 @@ pub trait Row: Sized {
     }
     /// `None` if a field is out of range.
     fn read(fields: &mut Fields<'_>) -> Option<Self>;
+    /// For a row that says itself which snapshots see it.
+    fn life(&self) -> Option<Life> {
+        None
+    }
+
     /// Inodes are used so often that the latest few are kept decoded.
     fn as_inode(&self) -> Option<&super::Inode> {
         None

@@ -6,6 +6,7 @@ use crate::coding::{Code, Compression, Mode, Scheme};
 use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
+use crate::layout::schedule::Schedule;
 use crate::wire::Writer;
 
 /// A policy is stored as its place here.
@@ -48,6 +49,7 @@ pub struct Settings {
     pub compression: Compression,
     /// Of all the compressions that the pool has had, the one that stores least.
     pub tightest: Compression,
+    pub snapshots: Schedule,
 }
 
 impl Settings {
@@ -107,7 +109,17 @@ impl Row for Settings {
     }
 
     fn optional(&self) -> Optional {
-        optional([to_number(self.compression), to_number(self.tightest)])
+        let [hourly, daily, weekly, monthly, yearly] = self.snapshots.kept.map(u64::from);
+        let [compression, tightest] = [self.compression, self.tightest].map(to_number);
+        optional([
+            compression,
+            tightest,
+            hourly,
+            daily,
+            weekly,
+            monthly,
+            yearly,
+        ])
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {
@@ -123,6 +135,15 @@ impl Row for Settings {
             log_slack_bytes: fields.int()?,
             compression: from_number(fields.int()?)?,
             tightest: from_number(fields.int()?)?,
+            snapshots: Schedule {
+                kept: [
+                    fields.int()?,
+                    fields.int()?,
+                    fields.int()?,
+                    fields.int()?,
+                    fields.int()?,
+                ],
+            },
         })
     }
 }

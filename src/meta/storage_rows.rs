@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::Settings;
 use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
+use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::wire::{Reader, Writer};
@@ -132,7 +132,7 @@ pub struct Usage {
     pub min_bytes: u64,
     /// Bytes taken in all columns.
     pub raw_bytes: u64,
-    /// File bytes that are still part of a file.
+    /// File bytes that are still part of a file or a snapshot. Shared ones count once.
     pub live_bytes: u64,
     /// Compressed bytes, by mode.
     pub payload_bytes: [u64; 3],
@@ -263,14 +263,14 @@ impl Row for Group {
             ]
         });
         let counted_in = place_in(&COUNTED_IN, self.counted_in);
-        [
+        optional([
             counted_in,
             self.covered.into(),
             column,
             home,
             len_bytes,
             blocks,
-        ]
+        ])
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
@@ -355,10 +355,28 @@ pub struct Block {
     pub logical_bytes: u64,
     /// How much of that extents still name. A block goes when this reaches zero.
     pub live_bytes: u64,
+    /// See [`Coverage`]. Between commits only the sum of this and `live_bytes` is exact.
+    pub overlap_bytes: u64,
+    pub held_bytes: u64,
     pub condition: BlockCondition,
     /// One for each symbol.
     pub checksums: Vec<u64>,
     pub patch: Option<Patch>,
+}
+
+impl Block {
+    pub fn coverage(&self) -> Coverage {
+        Coverage {
+            live_bytes: self.live_bytes,
+            overlap_bytes: self.overlap_bytes,
+            held_bytes: self.held_bytes,
+        }
+    }
+
+    /// About what so many of its file bytes take as they are stored.
+    pub fn as_stored(&self, len_bytes: u64) -> u64 {
+        (self.payload_bytes as u64).saturating_mul(len_bytes) / self.logical_bytes
+    }
 }
 
 impl Row for Block {
@@ -380,7 +398,9 @@ impl Row for Block {
     }
 
     fn optional(&self) -> Optional {
-        optional((self.patch).map_or([0; 2], |patch| [patch.position + 1, patch.checksum]))
+        let [at, checksum] =
+            (self.patch).map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
+        optional([at, checksum, self.overlap_bytes, self.held_bytes])
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Block> {
@@ -405,6 +425,8 @@ impl Row for Block {
                     checksum,
                 }),
             },
+            overlap_bytes: fields.int()?,
+            held_bytes: fields.int()?,
         })
     }
 }

@@ -14,8 +14,6 @@ use crate::ids::DriveId;
 
 /// Events past this many unread ones are dropped.
 const MAX_UNREAD: usize = 1024;
-/// Space is short below one part in this many, and no longer at twice that.
-const LOW_SPACE_PARTS: u64 = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -45,6 +43,7 @@ pub enum Event {
     },
     LowSpace {
         available_bytes: u64,
+        snapshot_bytes: u64,
     },
     /// SQLite failed, and the working database was made anew from the drives.
     DatabaseRebuilt,
@@ -137,17 +136,19 @@ impl Events {
     }
 
     fn poll_space(&self, state: &State, reported: &mut Reported) {
-        let Room {
-            total_bytes,
-            available_bytes,
-        } = state.capacity().room();
-        let parts = match reported.low_space {
-            true => LOW_SPACE_PARTS / 2,
-            false => LOW_SPACE_PARTS,
+        let room = state.capacity().room();
+        let available_bytes = room.available_bytes;
+        // Once it has been short, it stays so until twice as much is free.
+        let counted = Room {
+            available_bytes: available_bytes >> u32::from(reported.low_space),
+            ..room
         };
-        let is_low = state.gate.is_open() && available_bytes < total_bytes / parts;
+        let is_low = state.gate.is_open() && counted.is_low();
         if is_low && !reported.low_space {
-            self.send(Event::LowSpace { available_bytes });
+            self.send(Event::LowSpace {
+                available_bytes,
+                snapshot_bytes: state.snapshot_bytes(),
+            });
         }
         reported.low_space = is_low;
     }

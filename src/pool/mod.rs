@@ -12,6 +12,7 @@ mod admin;
 mod block;
 mod buffer;
 mod cache;
+mod catalog;
 mod commit;
 mod events;
 mod file;
@@ -37,12 +38,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status};
 pub use admin::{
-    Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Whereabouts, create,
+    Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Taker, Whereabouts, create,
 };
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
+pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use events::Event;
-pub use file::{PIECE_EXTENTS, Tree};
+pub use file::{FileRange, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool};
 pub use relocate::{Copied, Copier, Progress};

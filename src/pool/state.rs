@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::catalog::Catalog;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::members::Members;
@@ -34,6 +35,7 @@ pub struct State {
     pub(super) gate: WriteGate,
     pub(super) pacer: Pacer,
     pub(super) jobs: JobRecord,
+    pub(super) catalog: Catalog,
     /// Blocks that were found damaged while the pool couldn't record that.
     pub(super) unrecorded_damage: BTreeSet<BlockId>,
     /// When a program last read or changed anything.
@@ -54,6 +56,19 @@ impl State {
 
     pub fn jobs(&self) -> JobRecord {
         self.jobs
+    }
+
+    pub fn snapshots(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// About what deleting every snapshot would free, as `df` counts.
+    pub fn snapshot_bytes(&self) -> u64 {
+        let inline_bytes = match self.db.counter(Counter::OldBytes) {
+            0 => 0,
+            _ => self.db.old_inline_bytes().unwrap_or(0),
+        };
+        self.db.counter(Counter::HeldBytes) + inline_bytes
     }
 
     pub fn members(&self) -> &Members {
@@ -116,6 +131,7 @@ impl State {
             space: Space::load(&db)?,
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             jobs: JobRecord::load(&db),
+            catalog: Catalog::load(&db)?,
             db,
             members,
             buffers: WriteBuffers::default(),

@@ -55,6 +55,7 @@ impl SpaceRig {
                 policy: Policy::Adaptive,
                 compression: Default::default(),
                 tightest: Default::default(),
+                snapshots: Default::default(),
                 code: Code::Rs,
                 column_bytes: 8 * MIB,
                 block_bytes: 4 * MIB as usize,

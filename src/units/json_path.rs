@@ -56,3 +56,16 @@ pub mod list {
         texts.iter().map(|text| decode(text)).collect()
     }
 }
+
+/// The same, for a path that may be absent.
+pub mod option {
+    use super::*;
+
+    pub fn serialize<S: Serializer>(path: &Option<OsString>, to: S) -> Result<S::Ok, S::Error> {
+        serde::Serialize::serialize(&path.as_ref().map(encode), to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<OsString>, D::Error> {
+        (Option::<String>::deserialize(from)?.as_deref().map(decode)).transpose()
+    }
+}

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,8 +14,10 @@ use super::steps::with_room;
 use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
-use crate::meta::{BlockCondition, Counter};
-use crate::pool::{CheckResult, Checker, DriveStatus, Health, JobRecord, Pool, Step, Traffic};
+use crate::meta::{BlockCondition, Counter, Life, Version};
+use crate::pool::{
+    CheckResult, Checker, DriveStatus, Health, JobRecord, Pool, State, Step, Traffic,
+};
 use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +51,8 @@ pub struct CheckReport {
     /// The pool's new width, if too few drives were left for the old one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub narrowed_to: Option<usize>,
-    /// Files of which some part is beyond repair, from the pool's root.
+    /// Files of which some part is beyond repair, from the pool's root. Those of a snapshot
+    /// follow the others, as `NAME://PATH`.
     #[serde(with = "json_path::list")]
     pub lost_files: Vec<OsString>,
     pub metadata_problems: Vec<String>,
@@ -127,15 +131,25 @@ impl Findings {
 
     /// A lost block may still have frames that read, so each extent is tried.
     fn lost_files(&self, pool: &Pool) -> Result<Vec<OsString>> {
-        let mut files: BTreeSet<Ino> = BTreeSet::new();
+        let mut files: BTreeSet<(Ino, Life)> = BTreeSet::new();
         for block in self.lost.keys() {
-            files.append(&mut pool.files_lost_in(*block)?);
+            files.extend(
+                pool.extents_lost_in(*block)?
+                    .iter()
+                    .map(|extent| (extent.ino, extent.life)),
+            );
         }
         // A file isn't beyond repair while some copy of it couldn't be tried.
-        match pool.view(|state| Ok(state.members().obstacle()))? {
-            Some(obstacle) if !files.is_empty() => Err(obstacle.into()),
-            _ => paths_of(pool, &files),
+        if let Some(obstacle) = pool.view(|state| Ok(state.members().obstacle()))?
+            && !files.is_empty()
+        {
+            return Err(obstacle.into());
         }
+        let mut paths: BTreeSet<(Version, OsString)> = BTreeSet::new();
+        for (ino, life) in files {
+            paths.extend(pool.view(|state| lost_paths(state, ino, life))?);
+        }
+        Ok(paths.into_iter().map(|(_, path)| path).collect())
     }
 
     pub fn report(self, pool: &Pool) -> Result<CheckReport> {
@@ -175,6 +189,23 @@ impl Findings {
             metadata_problems: self.metadata_problems,
         })
     }
+}
+
+/// The paths of a file in each version that has an extent of this life.
+fn lost_paths(state: &State, ino: Ino, life: Life) -> Result<Vec<(Version, OsString)>> {
+    let live = life.died.is_none().then_some((Version::Live, Vec::new()));
+    let snapshots = state.snapshots().iter().filter(|it| life.is_seen_by(it.id));
+    let snapshots = snapshots.map(|it| (Version::Snapshot(it.id), [&it.name[..], b"://"].concat()));
+    let mut found: Vec<(Version, OsString)> = Vec::new();
+    for (version, prefix) in live.into_iter().chain(snapshots) {
+        for path in paths_of(state.db(), version, ino)? {
+            found.push((
+                version,
+                OsString::from_vec([&prefix, path.as_bytes()].concat()),
+            ));
+        }
+    }
+    Ok(found)
 }
 
 /// Checks the groups from `first` on. `done` hears of each that is finished, in their order, and

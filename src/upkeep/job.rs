@@ -1,7 +1,8 @@
 //! The work that a command asks of a pool. [`Job::run`] is the one way to do it,
 //! in the command's own process or inside the daemon.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,9 +11,10 @@ use serde_json::Value;
 
 use super::{
     AddOptions, Goal, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch,
+    snapshots,
 };
 use crate::drive::Directory;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::{DriveId, Ino};
 use crate::pool::{Access, Pool, SettingsChange};
 
@@ -55,6 +57,13 @@ pub enum Job {
     },
     Set(SettingsChange),
     Upgrade,
+    CreateSnapshot(Option<OsString>),
+    ListSnapshots,
+    DeleteSnapshot(OsString),
+    DiffSnapshots {
+        from: OsString,
+        to: Option<OsString>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,6 +85,11 @@ impl DriveName {
 impl Job {
     /// Does the job, and gives its report.
     pub fn run(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
+        self.dispatch(pool, watch)
+            .map_err(|error| with_advice(pool, error))
+    }
+
+    fn dispatch(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
         match self {
             Job::Status => report(pool.status()),
             Job::Fsck => report(super::fsck(pool, watch)?),
@@ -114,6 +128,12 @@ impl Job {
             Job::Inspect { ino } => report(super::inspect(pool, *ino)?),
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
+            Job::CreateSnapshot(name) => report(snapshots::create(pool, bytes(name))?),
+            Job::ListSnapshots => report(snapshots::list(pool)?),
+            Job::DeleteSnapshot(name) => report(snapshots::delete(pool, name.as_bytes(), watch)?),
+            Job::DiffSnapshots { from, to } => {
+                report(snapshots::diff(pool, from.as_bytes(), bytes(to), watch)?)
+            }
         }
     }
 
@@ -137,6 +157,10 @@ impl Job {
             }
             Job::Set(change) => pool.validate_settings(*change),
             Job::Upgrade => pool.validate_upgrade(),
+            Job::CreateSnapshot(name) => pool.validate_snapshot(bytes(name)),
+            Job::DeleteSnapshot(name) => {
+                pool.view(|state| state.snapshots().named(name.as_bytes()).map(drop))
+            }
             _ => Ok(()),
         }
     }
@@ -144,11 +168,15 @@ impl Job {
     /// How to open an unmounted pool for this job.
     pub fn access(&self) -> Access {
         match self {
-            Job::Status | Job::Inspect { .. } => Access::Rescue,
+            Job::Status | Job::Inspect { .. } | Job::ListSnapshots | Job::DiffSnapshots { .. } => {
+                Access::Rescue
+            }
             Job::Fsck => Access::Check,
             Job::Rebalance { dry_run: true, .. } => Access::Read,
             Job::Set(change) if *change == SettingsChange::default() => Access::Rescue,
             Job::Scrub
+            | Job::CreateSnapshot(_)
+            | Job::DeleteSnapshot(_)
             | Job::Set(_)
             | Job::Upgrade
             | Job::Repair { .. }
@@ -167,6 +195,10 @@ impl Job {
         let (kind, urgency) = match self {
             Job::Status
             | Job::Inspect { .. }
+            | Job::CreateSnapshot(_)
+            | Job::ListSnapshots
+            | Job::DeleteSnapshot(_)
+            | Job::DiffSnapshots { .. }
             | Job::Offline(_)
             | Job::Online(_)
             | Job::Rebalance { dry_run: true, .. } => return None,
@@ -207,6 +239,21 @@ impl Job {
             _ => Vec::new(),
         }
     }
+}
+
+/// Deleting files may free nothing while snapshots have them, so a full pool says what those hold.
+pub fn with_advice(pool: &Pool, error: Error) -> Error {
+    match (&error, pool.view(|state| Ok(state.snapshot_bytes()))) {
+        (Error::Full, Ok(held_bytes @ 1..)) => Error::Refused(format!(
+            "the pool is full; {}",
+            ways_to_make_room(held_bytes)
+        )),
+        _ => error,
+    }
+}
+
+fn bytes(name: &Option<OsString>) -> Option<&[u8]> {
+    name.as_deref().map(OsStr::as_bytes)
 }
 
 fn goal(full: bool) -> Goal {

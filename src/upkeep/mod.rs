@@ -19,6 +19,7 @@ mod room;
 mod runner;
 mod scheduler;
 mod settings;
+pub mod snapshots;
 mod steps;
 mod watch;
 
@@ -31,7 +32,7 @@ pub use growth::{
 };
 pub use healer::Healer;
 pub use inspect::{BlockReport, FileReport, inspect};
-pub use job::{DriveName, Job, report};
+pub use job::{DriveName, Job, report, with_advice};
 pub use protect::{protect, validate_protect};
 pub use rebuild::{Goal, fill_in};
 pub use repair::{DriveAt, RepairOptions, repair, validate_repair};

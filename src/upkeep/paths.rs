@@ -1,56 +1,34 @@
 //! From inodes to their names, for reports.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::Entry;
-use crate::pool::Pool;
+use crate::meta::{Counter, Db, Entry, Version};
 
-const PAGE_ENTRIES: usize = 4096;
-
-/// Every entry that names one of `wanted`. Scans all entries, a page at a time.
-fn entries_naming(pool: &Pool, wanted: &BTreeSet<Ino>) -> Result<Vec<Entry>> {
-    let (mut found, mut after): (Vec<Entry>, (Ino, u64)) = Default::default();
-    loop {
-        let page = pool.view(|state| state.db().all_entries_after(after, PAGE_ENTRIES))?;
-        let Some(last) = page.last() else {
-            return Ok(found);
+/// From the pool's root, without a leading slash. `None` if it doesn't lead there, as in a
+/// tree that is being restored.
+pub fn path_of(db: &Db, version: Version, entry: &Entry) -> Result<Option<OsString>> {
+    let (mut names, mut directory) = (vec![entry.name.clone()], entry.parent);
+    while directory != Ino::ROOT {
+        let Some(above) = db.at(version).names_of(directory)?.pop() else {
+            return Ok(None);
         };
-        after = (last.parent, last.cookie);
-        found.extend(page.into_iter().filter(|entry| wanted.contains(&entry.ino)));
+        if names.len() as u64 > db.counter(Counter::LastIno) {
+            return Err(Error::Corrupt(format!(
+                "directory {directory} doesn't lead to the root"
+            )));
+        }
+        names.push(above.name);
+        directory = above.parent;
     }
+    names.reverse();
+    Ok(Some(OsString::from_vec(names.join(&b'/'))))
 }
 
-/// Every path of these files, sorted, from the pool's root and without a leading slash.
-pub fn paths_of(pool: &Pool, files: &BTreeSet<Ino>) -> Result<Vec<OsString>> {
-    if files.is_empty() {
-        return Ok(Vec::new());
-    }
-    let names = entries_naming(pool, files)?;
-    let mut ancestors: BTreeSet<Ino> = BTreeSet::new();
-    for mut dir in names.iter().map(|entry| entry.parent) {
-        while dir != Ino::ROOT && ancestors.insert(dir) {
-            dir = pool
-                .view(|state| state.db().inode(dir))?
-                .map_or(Ino::ROOT, |inode| inode.parent);
-        }
-    }
-    let dirs: BTreeMap<Ino, Entry> = entries_naming(pool, &ancestors)?
-        .into_iter()
-        .map(|entry| (entry.ino, entry))
-        .collect();
-    let path = |entry: &Entry| -> OsString {
-        // Bounded, as renames during the scans could make a cycle.
-        let upward = std::iter::successors(Some(entry), |entry| dirs.get(&entry.parent))
-            .take(dirs.len() + 1);
-        let mut parts: Vec<&[u8]> = upward.map(|entry| &entry.name[..]).collect();
-        parts.reverse();
-        OsString::from_vec(parts.join(&b'/'))
-    };
-    let mut paths: Vec<OsString> = names.iter().map(path).collect();
-    paths.sort();
-    Ok(paths)
+pub fn paths_of(db: &Db, version: Version, ino: Ino) -> Result<Vec<OsString>> {
+    let names = db.at(version).names_of(ino)?;
+    let paths = names.iter().map(|entry| path_of(db, version, entry));
+    paths.filter_map(Result::transpose).collect()
 }

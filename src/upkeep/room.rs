@@ -50,7 +50,7 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
         }
         let mode = if in_sets { Mode::H } else { block.mode };
         match move_block(pool, block, Target::Anywhere(mode))? {
-            Outcome::NoRoom => compact(pool, block),
+            Outcome::NoRoom => compact(pool, block, &[]),
             outcome => Ok(outcome),
         }
     };
@@ -111,7 +111,7 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
     let compact_all = |condition: BlockCondition| {
         let mut blocks = blocks_with(pool, condition, BlockId(0))?;
         blocks.sort_by_key(live_share);
-        work_through(&blocks, |block| compact(pool, block))
+        work_through(&blocks, |block| compact(pool, block, &blocks))
     };
     let widen = || {
         work_through(&blocks_to_widen(pool)?, |block| {
@@ -126,7 +126,7 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
             pool.view(|state| Ok(state.capacity().ready_bytes()))
         };
         let (before_bytes, tiny) = (ready()?, padded_blocks(pool, MIN_TINY_BLOCKS)?);
-        work_through(&tiny, |block| compact(pool, block))?;
+        work_through(&tiny, |block| compact(pool, block, &tiny))?;
         Ok(ready()? > before_bytes)
     };
     // Buffered data is counted as if it didn't compress, and crowds the log.
@@ -134,12 +134,20 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         Err(Error::Full | Error::BeyondRepair(_)) => Ok(false),
         drained => drained,
     };
+    let prune = || -> Result<bool> {
+        let mut pieces: usize = 0;
+        while pieces < ROUND_BLOCKS && pool.prune_step()? {
+            pieces += 1;
+        }
+        Ok(pieces > 0)
+    };
     let recount = || -> Result<bool> {
         let groups = pool.groups_to_recount();
         groups.iter().try_for_each(|group| pool.recount(*group))?;
         Ok(!groups.is_empty())
     };
     Ok(pool.truncate_step()?
+        || prune()?
         || recount()?
         || drain()?
         || compact_all(BlockCondition::Sparse)?

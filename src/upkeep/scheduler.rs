@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::snapshots::SnapshotTimer;
 use super::steps::{
     MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
     move_block, padded_blocks, settle, unsettled_blocks,
@@ -48,13 +49,22 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
 }
 
 /// In order of urgency.
-const TASKS: [Task; 13] = [
+const TASKS: [Task; 16] = [
+    task(WhileAsleep::Runs, |scheduler, pool| {
+        scheduler.timer.take_if_due(pool)
+    }),
     task(WhileAsleep::Runs, |_, pool| pool.destage_step()),
     task(WhileAsleep::RunsWithBuffers, Scheduler::drain_inline),
     task(WhileAsleep::Runs, |_, pool| {
         Ok(pool.truncate_step()?.then_some(Outcome::Done))
     }),
     task(WhileAsleep::Waits, Scheduler::mend),
+    task(WhileAsleep::Waits, |scheduler, pool| {
+        scheduler.timer.expire(pool)
+    }),
+    task(WhileAsleep::Waits, |_, pool| {
+        Ok(pool.prune_step()?.then_some(Outcome::Done))
+    }),
     task(WhileAsleep::Waits, |_, pool| {
         Ok(pool.sweep_step()?.then_some(Outcome::Done))
     }),
@@ -72,6 +82,7 @@ const TASKS: [Task; 13] = [
 #[derive(Default)]
 pub struct Scheduler {
     reencoder: Reencoder,
+    timer: SnapshotTimer,
     /// Blocks found for re-encoding, the next one last.
     to_convert: Vec<Block>,
     /// Where the search for sparse blocks goes on.
@@ -103,6 +114,7 @@ impl Scheduler {
             *self = Scheduler {
                 returns,
                 reencoder: std::mem::take(&mut self.reencoder),
+                timer: std::mem::take(&mut self.timer),
                 ..Scheduler::default()
             };
         }
@@ -219,26 +231,26 @@ impl Scheduler {
         let due = pool.view(|state| {
             Ok(state.db().counter(Counter::InlineBytes) >= state.settings().block_bytes as u64 / 2)
         })?;
-        due.then(|| pool.compact(Extent::INLINE)).transpose()
+        due.then(|| pool.compact(Extent::INLINE, &[])).transpose()
     }
 
     fn compact(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let idle = pool.is_idle();
         let after = std::mem::take(&mut self.sparse_after);
-        let page = blocks_with(
+        let mut page = blocks_with(
             pool,
             BlockCondition::Sparse,
             if idle { BlockId(0) } else { after },
         )?;
-        let Some(sparsest) = page.iter().min_by_key(|block| live_share(block)) else {
+        let last = page.last().map_or(BlockId(0), |last| last.id);
+        page.retain(|block| idle || live_share(block) < BUSY_LIVE_SHARE);
+        page.sort_by_key(live_share);
+        let Some(sparsest) = page.first() else {
+            self.sparse_after = last;
             return Ok(None);
         };
-        if !idle && live_share(sparsest) >= BUSY_LIVE_SHARE {
-            self.sparse_after = page.last().map_or(after, |last| last.id);
-            return Ok(None);
-        }
         self.sparse_after = after;
-        compact(pool, sparsest).map(Some)
+        compact(pool, sparsest, &page).map(Some)
     }
 
     fn settle(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
@@ -309,7 +321,7 @@ impl Scheduler {
             return Ok(Some(Outcome::NoRoom));
         }
         for block in &tiny {
-            match compact(pool, block)? {
+            match compact(pool, block, &tiny)? {
                 Outcome::Done => {}
                 stopped => return Ok(Some(stopped)),
             }

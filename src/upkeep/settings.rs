@@ -9,12 +9,15 @@ use crate::coding::Compression;
 use crate::error::Result;
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
+use crate::layout::schedule::Schedule;
 use crate::pool::{Pool, SettingsChange};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SettingsReport {
     pub policy: Policy,
     pub compression: Compression,
+    #[serde(default)]
+    pub snapshots: Schedule,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,6 +71,7 @@ pub fn set(pool: &Arc<Pool>, change: SettingsChange, watch: &dyn Watch) -> Resul
     Ok(SettingsReport {
         policy: settings.policy,
         compression: settings.compression,
+        snapshots: settings.snapshots,
     })
 }
 

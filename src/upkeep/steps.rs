@@ -125,8 +125,9 @@ pub fn move_block(pool: &Arc<Pool>, block: &Block, target: Target) -> Result<Out
     with_room(pool, || pool.recode(block.id, target))
 }
 
-pub fn compact(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
-    with_room(pool, || pool.compact(block.id))
+/// Some of `others` may be packed together with it.
+pub fn compact(pool: &Arc<Pool>, block: &Block, others: &[Block]) -> Result<Outcome> {
+    with_room(pool, || pool.compact(block.id, others))
 }
 
 /// Re-encodes a block. If no gap holds it whole it is compacted instead, which
@@ -138,7 +139,7 @@ pub fn convert(pool: &Arc<Pool>, block: &Block, to: Mode) -> Result<Outcome> {
     let gets_closer =
         cut_mode.index().cmp(&block.mode.index()) == to.index().cmp(&block.mode.index());
     match outcome {
-        Outcome::NoRoom if gets_closer => pool.compact(block.id),
+        Outcome::NoRoom if gets_closer => pool.compact(block.id, &[]),
         outcome => Ok(outcome),
     }
 }
@@ -153,8 +154,15 @@ fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
         return Ok(Outcome::Done);
     };
     // One cut for another width would overflow a side, or waste part of it.
-    if block.id.0 <= pool.view(|state| Ok(state.db().counter(Counter::LastMisfitBlock)))? {
-        return pool.compact(block.id);
+    let last_misfit = pool.view(|state| Ok(state.db().counter(Counter::LastMisfitBlock)))?;
+    if block.id.0 <= last_misfit {
+        let mut others = pool.view(|state| {
+            state
+                .db()
+                .blocks_in(block.group, block.position, PAGE_BLOCKS)
+        })?;
+        others.retain(|other| other.id.0 <= last_misfit);
+        return pool.compact(block.id, &others);
     }
     match pool.pair(&first, block.payload_bytes)? {
         Some((set, Decision::Place { mode, .. })) => pool.recode(block.id, Target::Set(set, mode)),

@@ -4,4 +4,5 @@ mod advice;
 mod home;
 mod scripts;
 mod settings;
+mod snapshots;
 mod usage;

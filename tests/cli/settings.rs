@@ -14,9 +14,18 @@ fn settings_are_shown_changed_and_kept() {
         0,
     );
     let shown = home.run(&format!("set {DRIVES}"), 0);
-    assert_eq!(shown, "policy=adaptive\ncompression=zstd:7\n");
-    let changed = home.json(&format!("set {DRIVES} policy=H compression=off"), 0);
-    assert_eq!(changed, json!({"policy": "h", "compression": "off"}));
+    assert_eq!(
+        shown,
+        "policy=adaptive\ncompression=zstd:7\nsnapshots=off\n"
+    );
+    let changed = home.json(
+        &format!("set {DRIVES} policy=H compression=off snapshots=Daily:30,hourly:24"),
+        0,
+    );
+    assert_eq!(
+        changed,
+        json!({"policy": "h", "compression": "off", "snapshots": "hourly:24,daily:30"})
+    );
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_eq!([&status["policy"], &status["compression"]], ["h", "off"]);
     let upgrade = home.json(&format!("upgrade {DRIVES}"), 0);
@@ -32,6 +41,7 @@ fn a_bad_setting_is_named_and_nothing_changes() {
         ("compression=zstd:23", "from 1 to 22"),
         ("compression=", "is not a compression"),
         ("compression zstd", "compression=VALUE"),
+        ("snapshots=often:3", "is not a period"),
         ("width=5", "\"width\" is not a setting"),
         ("policy=m", "given twice"),
     ] {
@@ -41,6 +51,6 @@ fn a_bad_setting_is_named_and_nothing_changes() {
     let settings = home.json(&format!("set {DRIVES}"), 0);
     assert_eq!(
         settings,
-        json!({"policy": "adaptive", "compression": "lz4"})
+        json!({"policy": "adaptive", "compression": "lz4", "snapshots": "off"})
     );
 }

@@ -154,7 +154,7 @@ impl World {
         for _ in 0..self.rng.u8(1..12) {
             let seconds = self.rng.choice([0, 40, 4000]).unwrap();
             self.rig.clock.advance(Duration::from_secs(seconds));
-            scheduler.step(&pool)?;
+            self.step(&mut scheduler)?;
         }
         let after = blocks(&pool)?;
         for (id, (old, old_kind)) in before {

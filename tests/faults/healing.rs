@@ -107,7 +107,7 @@ impl World {
             }
             // The data drives may be asleep, and upkeep waits for them.
             self.wake_drives()?;
-            scheduler.step(self.fs().pool())?;
+            self.step(&mut scheduler)?;
             self.let_pass(healer, 20)?;
         }
         assert!(!self.is_running(), "it never became healthy");

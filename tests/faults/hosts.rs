@@ -54,7 +54,18 @@ impl World {
                 1 => self.fsync()?,
                 _ => {}
             }
-            self.unlink().expect("deleting must work");
+            // A file that a snapshot has may have to wait until that is gone.
+            if let Err(error) = self.unlink() {
+                assert!(
+                    !self.model.now.snapshots.is_empty(),
+                    "deleting must work: {error}"
+                );
+                while !self.model.now.snapshots.is_empty() && self.is_running() {
+                    self.delete_snapshot_calmly()
+                        .expect("deleting a snapshot must work");
+                }
+                self.unlink().expect("deleting must work");
+            }
             self.fsync()?;
             self.count("file deleted on full hosts");
         }

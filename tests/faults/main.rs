@@ -15,6 +15,7 @@ mod reports;
 mod rig;
 mod settings;
 mod simulation;
+mod snapshots;
 mod stamps;
 mod stories;
 mod storms;

@@ -7,7 +7,8 @@ use std::rc::Rc;
 use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::ids::Ino;
-use mendfs::meta::{Inode, Time};
+use mendfs::meta::{Inode, Snapshot, Time};
+use mendfs::pool::Pool;
 use rustix::fs::FileType;
 
 pub const XATTR: &[u8] = b"user.note";
@@ -47,15 +48,37 @@ impl Node {
     }
 }
 
+pub fn snapshots_of(pool: &Pool) -> Vec<Snapshot> {
+    (pool.view(|state| Ok(state.snapshots().iter().cloned().collect()))).unwrap()
+}
+
 /// Everything that has a name. The root is implied.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Tree {
     pub names: BTreeMap<Name, Ino>,
     pub nodes: BTreeMap<Ino, Node>,
+    /// Those have no snapshots of their own.
+    pub snapshots: BTreeMap<Vec<u8>, Rc<Tree>>,
 }
 
 impl Tree {
     pub fn read(fs: &Fs) -> Result<Tree> {
+        let mut tree = Tree::read_files(fs)?;
+        for snapshot in snapshots_of(fs.pool()) {
+            let files = Tree::read_files(&Fs::of_snapshot(fs.pool(), snapshot.id))?;
+            tree.snapshots.insert(snapshot.name, Rc::new(files));
+        }
+        Ok(tree)
+    }
+
+    pub fn files(&self) -> Tree {
+        Tree {
+            snapshots: BTreeMap::new(),
+            ..self.clone()
+        }
+    }
+
+    fn read_files(fs: &Fs) -> Result<Tree> {
         let (mut tree, mut directories) = (Tree::default(), vec![Ino::ROOT]);
         while let Some(directory) = directories.pop() {
             for entry in fs.read_dir(directory, 0, 1 << 20)? {
@@ -99,6 +122,17 @@ impl Tree {
         if self.names != found.names {
             return format!("names {:?} for {:?}", found.names, self.names);
         }
+        if !self.snapshots.keys().eq(found.snapshots.keys()) {
+            return format!(
+                "snapshots {:?} for {:?}",
+                found.snapshots.keys(),
+                self.snapshots.keys()
+            );
+        }
+        let mut both = self.snapshots.values().zip(found.snapshots.values());
+        if let Some((ours, theirs)) = both.find(|(ours, theirs)| ours != theirs) {
+            return format!("in a snapshot, {}", ours.difference(theirs));
+        }
         let mut pairs = self.nodes.iter().zip(found.nodes.values());
         pairs.find(|((_, ours), theirs)| ours != theirs).map_or(
             "nothing".into(),
@@ -119,6 +153,8 @@ pub struct Model {
     pub now: Tree,
     /// Every other tree since the last one known to be durable.
     earlier: Vec<Tree>,
+    /// The copies since then, each with the tree before it. A copy isn't atomic.
+    copies: Vec<(Tree, Ino, usize, Vec<u8>)>,
 }
 
 impl Model {
@@ -128,13 +164,49 @@ impl Model {
         &mut self.now
     }
 
+    /// For a copy of these bytes that is about to begin. It may be cut short anywhere.
+    pub fn begin_copy(&mut self, ino: Ino, offset: usize, bytes: &[u8]) {
+        self.copies
+            .push((self.now.clone(), ino, offset, bytes.to_vec()));
+    }
+
+    fn is_amid_a_copy(&self, found: &Tree) -> bool {
+        self.copies.iter().any(|(before, ino, offset, bytes)| {
+            let data = found
+                .nodes
+                .get(ino)
+                .and_then(|node| node.data.get(*offset..));
+            let same = data
+                .unwrap_or_default()
+                .iter()
+                .zip(bytes)
+                .take_while(|(a, b)| a == b);
+            let mut tree = before.clone();
+            tree.write(*ino, *offset, &bytes[..same.count()]);
+            tree == *found
+        })
+    }
+
+    /// While drives sleep, the schedule's snapshot of the tree as it is needn't be durable.
+    fn lacks_only_deferred_snapshots(tree: &Tree, found: &Tree) -> bool {
+        let (mut durable, files) = (tree.clone(), tree.files());
+        (durable.snapshots).retain(|name, its| {
+            found.snapshots.contains_key(name) || !name.starts_with(b"@") || **its != files
+        });
+        durable == *found
+    }
+
     pub fn mark_durable(&mut self) {
+        self.copies.clear();
         self.earlier.clear();
     }
 
     /// Whether a crash may leave this tree.
     pub fn allows(&self, found: &Tree) -> bool {
-        *found == self.now || self.earlier.contains(found)
+        let mut all = self.earlier.iter().chain([&self.now]);
+        all.clone().any(|tree| tree == found)
+            || self.is_amid_a_copy(found)
+            || all.any(|tree| Model::lacks_only_deferred_snapshots(tree, found))
     }
 
     /// Goes on from the tree that a mount found, which must be one the pool had.
@@ -144,7 +216,7 @@ impl Model {
             return false;
         }
         assert!(
-            self.earlier.contains(&found),
+            self.allows(&found),
             "the pool is in no state that it had since the last fsync\n  from the oldest: {}\n  from the newest: {}",
             (self.earlier.first().unwrap_or(&self.now)).difference(&found),
             self.now.difference(&found),

@@ -17,7 +17,7 @@ const FILL_BYTES: usize = 512 << 10;
 
 impl World {
     /// Small sizes are as likely as large ones.
-    fn some_len_bytes(&mut self) -> usize {
+    pub fn some_len_bytes(&mut self) -> usize {
         let limit_bytes = [100, 3000, 20_000, 100_000][self.rng.usize(..4)];
         self.rng.usize(1..limit_bytes)
     }
@@ -45,7 +45,7 @@ impl World {
     }
 
     /// A file, and an offset in it or a little past its end.
-    fn some_place(&mut self) -> Result<(Ino, usize)> {
+    pub fn some_place(&mut self) -> Result<(Ino, usize)> {
         let ino = self.some_file()?;
         let size_bytes = self.model.now.nodes[&ino].data.len();
         let inside = self.rng.usize(..=size_bytes);
@@ -55,18 +55,18 @@ impl World {
 
     /// Never a directory's.
     fn some_name(&mut self) -> Option<(Name, Ino)> {
-        let Tree { names, nodes } = &self.model.now;
+        let Tree { names, nodes, .. } = &self.model.now;
         let (name, ino) = self.rng.choice(names)?;
         (nodes[ino].kind != FileType::Directory).then(|| (name.clone(), *ino))
     }
 
-    fn new_name(&mut self) -> Name {
+    pub fn new_name(&mut self) -> Name {
         let directories = [vec![Ino::ROOT], self.inodes_of(FileType::Directory)].concat();
         let name = format!("{:x}", self.rng.u64(..));
         (self.rng.choice(directories).unwrap(), name.into_bytes())
     }
 
-    fn make(&mut self, new: &NewInode<'_>) -> Result<Ino> {
+    pub fn make(&mut self, new: &NewInode<'_>) -> Result<Ino> {
         let name = self.new_name();
         let inode = self.fs().create(name.0, &name.1, new)?;
         let tree = self.model.change();

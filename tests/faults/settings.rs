@@ -44,6 +44,9 @@ impl World {
         let change = SettingsChange {
             policy: self.rng.choice(Policy::ALL).filter(|_| self.rng.bool()),
             compression: self.rng.choice(COMPRESSIONS).filter(|_| self.rng.bool()),
+            snapshots: (self.rng.choice(["off", "hourly:1", "hourly:2,daily:1"]))
+                .filter(|_| self.rng.u8(..3) == 0)
+                .map(|rules| rules.parse().unwrap()),
         };
         log::info!("  {change:?}");
         if self.rng.u8(..4) == 0 {

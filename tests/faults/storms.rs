@@ -60,7 +60,7 @@ const JOBS: [(&str, Job); 9] = [
     }),
 ];
 
-const USES: [fn(&mut World) -> Result<()>; 11] = [
+const USES: [fn(&mut World) -> Result<()>; 15] = [
     World::heal,
     |world| {
         world.rig.disks.iter().for_each(|disk| disk.recover());
@@ -70,6 +70,10 @@ const USES: [fn(&mut World) -> Result<()>; 11] = [
     World::create_file,
     World::rewrite,
     World::unlink,
+    World::take_snapshot,
+    World::delete_snapshot,
+    World::copy,
+    World::restore,
     World::read,
     World::read_everything,
     World::do_upkeep,
@@ -90,7 +94,7 @@ impl World {
         for (id, (block, _)) in crate::events::blocks(&pool)? {
             match self.rng.bool() {
                 true => pool.recode(id, mendfs::pool::Target::Anywhere(block.mode))?,
-                false => pool.compact(id)?,
+                false => pool.compact(id, &[])?,
             };
         }
         pool.commit()
@@ -246,6 +250,7 @@ impl World {
         self.get_mounted();
         self.rig.machine.restart();
         self.close_anyhow();
+        self.in_storms = true;
         self.rig.disks.retain(|disk| !disk.has_vanished());
         self.rig.disks.iter().for_each(|disk| disk.recover());
         for _ in 0..self.rng.u8(1..4) {

@@ -53,6 +53,8 @@ pub struct World {
     /// Drives whose files were swapped. A column there may be longer than its slot, through
     /// no act of the pool's.
     pub swapped: Vec<Arc<Disk>>,
+    /// Any call may fail.
+    pub in_storms: bool,
     width: usize,
     pub mounted_writable: bool,
     _state_dir: TempDir,
@@ -109,6 +111,7 @@ impl World {
             old_copy: None,
             old_state: None,
             swapped: Vec::new(),
+            in_storms: false,
             width: options.width.unwrap_or(drives),
             mounted_writable: false,
             _state_dir: state_dir,

@@ -42,6 +42,7 @@ Mount options:
   allow_other              Let other users in, subject to permissions and ACLs
   dirsync                  Make each change of a directory durable before it returns
   sync, async              Do so for every change, as an NFS export needs; or don't (the default)
+  snapshots=DIR            Show each snapshot, read-only, as DIR/NAME
   wait=TIME                Wait this long for drives that are late
   spare=DIR                An empty directory to rebuild onto when a drive is lost; may be repeated
   heal_after=TIME|never    How long a drive may be away before a spare is used (15m by default)
@@ -134,12 +135,21 @@ impl Request {
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mountpoint);
-        let dirs = &[dirs, &self.options.spares].concat();
-        for drive in Place::drives(dirs) {
-            mountpoint.keep_out_of(&drive)?;
-            drive.keep_out_of(&mountpoint)?;
+        let snapshots = (self.options.snapshots.as_ref())
+            .map(|dir| Place::new("the snapshots' directory", dir));
+        if let Some(snapshots) = &snapshots {
+            snapshots.keep_out_of(&mountpoint)?;
+            mountpoint.keep_out_of(snapshots)?;
         }
-        Place::new("the state directory", &self.state_dir).keep_out_of(&mountpoint)?;
+        let dirs = &[dirs, &self.options.spares].concat();
+        let drives = Place::drives(dirs);
+        for mounted in [mountpoint].iter().chain(&snapshots) {
+            for drive in &drives {
+                mounted.keep_out_of(drive)?;
+                drive.keep_out_of(mounted)?;
+            }
+            Place::new("the state directory", &self.state_dir).keep_out_of(mounted)?;
+        }
         target::check_state_dir(dirs, &self.state_dir)
     }
 
@@ -195,6 +205,16 @@ impl Request {
         self.check()?;
         let mountpoint = resolve(&self.mountpoint)?;
         self.check_mountpoint_is_on_no_drive(&mountpoint)?;
+        let snapshots = self.options.snapshots.as_deref().map(resolve).transpose()?;
+        if let Some(dir) = snapshots
+            .as_ref()
+            .filter(|dir| dir.metadata().is_ok_and(|it| !it.is_dir()))
+        {
+            return Err(Error::Refused(format!(
+                "-o snapshots: {} is not a directory",
+                shown(dir)
+            )));
+        }
         let mut made = MadeDirs::default();
         let dirs = self.prepare(&mountpoint, &mut made)?;
         let pool = target::open(&dirs, &self.open_options()?)?;
@@ -218,6 +238,7 @@ impl Request {
         }
         let config = Config {
             mountpoint,
+            snapshots,
             kernel,
             hooks,
             healing,

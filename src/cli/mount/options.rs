@@ -62,6 +62,7 @@ pub struct Options {
     pub standby: Option<Duration>,
     pub cache_placement: CachePlacement,
     pub state_dir: Option<PathBuf>,
+    pub snapshots: Option<PathBuf>,
     pub spares: Vec<PathBuf>,
     pub heal_after: HealAfter,
     pub drive_timeout: Option<Duration>,
@@ -110,6 +111,7 @@ impl Options {
             "on_event" => self.hooks.on_event = Some(program(given("PROGRAM")?)?),
             "standby_command" => self.hooks.standby_command = Some(program(given("PROGRAM")?)?),
             "state_dir" => self.state_dir = Some(given("DIR")?.into()),
+            "snapshots" => self.snapshots = Some(given("DIR")?.into()),
             "cache_placement" => {
                 let placement = given("cs")?.to_string_lossy().parse::<CachePlacement>();
                 self.cache_placement = placement.map_err(|error| error.to_string())?;

@@ -8,7 +8,7 @@ use crate::units::json_path;
 type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
-const OF_POOL: [Metric<Status>; 13] = [
+const OF_POOL: [Metric<Status>; 15] = [
     ("healthy", "1 if any two drives may be lost.", |s| (s.health == Health::Healthy).into()),
     ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
@@ -17,6 +17,8 @@ const OF_POOL: [Metric<Status>; 13] = [
     ("metadata_bytes", "Size of the metadata.", |s| s.metadata_bytes),
     ("patch_bytes", "Patches that stand in for lost columns.", |s| s.patch_bytes),
     ("unfilled_bytes", "Patched columns that upkeep has yet to fill in.", |s| s.unfilled_bytes),
+    ("snapshots", "Snapshots of the pool.", |s| s.snapshots),
+    ("snapshot_bytes", "What deleting every snapshot would free.", |s| s.snapshot_bytes),
     ("size_bytes", "Size of the pool, as df shows it.", |s| s.total_bytes),
     ("available_bytes", "Incompressible data that would still fit.", |s| s.available_bytes),
     ("repair_read_bytes", "Estimated reads to rebuild the fullest drive.", |s| s.repair_read_bytes),

@@ -33,6 +33,7 @@ pub fn page(status: &Status, target: &Target) -> String {
         text += &format!("  {label:<8}{fact}\n");
     }
     text += &advice::problems(&status.drives);
+    text += &advice::low_space(status);
     let is_mending =
         |job: &JobStatus| job.kind == "repair" && !status.drives.iter().any(advice::is_gone);
     match status.job.as_ref().is_some_and(is_mending) {
@@ -124,10 +125,9 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let files = count(status.files, "file");
     let mut data = format!("{} in {files}", size(status.logical_bytes));
     if status.compressed_bytes > 0 {
-        data += &format!(
-            ", compressed to {}",
-            size(status.compressed_bytes + status.pending_bytes)
-        );
+        let stored_bytes =
+            (status.compressed_bytes + status.pending_bytes).saturating_sub(status.snapshot_bytes);
+        data += &format!(", compressed to {}", size(stored_bytes));
     }
     let space = format!(
         "{} available; {} used on the drives, with redundancy",
@@ -135,6 +135,14 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         size(status.raw_bytes),
     );
     let mut facts = vec![("Data", data), ("Space", space)];
+    if status.snapshots > 0 {
+        let held = format!(
+            "{} in {}",
+            size(status.snapshot_bytes),
+            count(status.snapshots, "snapshot")
+        );
+        facts.push(("Held", held));
+    }
     let modes = [status.modes.l, status.modes.m, status.modes.h];
     if modes != [0; 3] {
         let [l, m, h] = modes.map(size);

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
 
 use super::{mounts, spawn};
-use crate::error::shown;
+use crate::error::{shown, ways_to_make_room};
 use crate::pool::{Event, Pool};
 use crate::units::format_size;
 
@@ -88,9 +88,15 @@ fn log_event(event: &Event) {
                 shown(path)
             );
         }
-        Event::LowSpace { available_bytes } => {
+        Event::LowSpace {
+            available_bytes,
+            snapshot_bytes,
+        } => {
             let left = format_size(*available_bytes);
-            log::warn!("only {left} is left; delete files or add a drive");
+            log::warn!(
+                "only {left} is left; {}",
+                ways_to_make_room(*snapshot_bytes)
+            );
         }
         Event::DatabaseFailed { why } => log::error!("{why}"),
         Event::JobEnded {
@@ -122,7 +128,9 @@ fn arguments(event: Event, mountpoint: &Path) -> Vec<OsString> {
             ("job-ended", details.map(OsString::from).collect())
         }
         Event::Mended { path, symbols, .. } => ("mended", vec![path.into(), number(symbols)]),
-        Event::LowSpace { available_bytes } => ("low-space", vec![number(available_bytes)]),
+        Event::LowSpace {
+            available_bytes, ..
+        } => ("low-space", vec![number(available_bytes)]),
         Event::DatabaseRebuilt => ("database-rebuilt", Vec::new()),
         Event::DatabaseFailed { why } => ("database-failed", vec![why.into()]),
         Event::Standby { path, .. } => {

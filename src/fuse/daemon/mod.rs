@@ -7,6 +7,7 @@ pub mod events;
 pub mod logging;
 pub mod mounts;
 pub mod paths;
+pub mod snapshots;
 pub mod utab;
 
 use std::fs::File;
@@ -22,8 +23,10 @@ use signal_hook::iterator::Signals;
 use self::control::Server;
 use self::events::{Announcer, Hooks};
 use self::mounts::Mount;
+use self::snapshots::SnapshotMount;
 use super::KernelOptions;
 use super::backlog::Backlog;
+use super::session::Served;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
 use crate::upkeep::{Background, HealOptions, Healer, JobRunner};
@@ -38,18 +41,20 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(30);
 pub struct Config {
     /// Absolute, with no symlinks.
     pub mountpoint: PathBuf,
+    /// Where to show the snapshots. Likewise.
+    pub snapshots: Option<PathBuf>,
     pub kernel: KernelOptions,
     pub hooks: Hooks,
     pub healing: HealOptions,
 }
 
 enum News {
-    Mounted(Arc<Backlog>),
+    Mounted(Served),
     Unmounted(Result<()>),
     Signal,
 }
 
-type Mounted = (Receiver<News>, Mount, Arc<Backlog>);
+type Mounted = (Receiver<News>, Mount, Served);
 
 /// The parts that run only while the pool is mounted.
 struct Services {
@@ -61,14 +66,21 @@ struct Services {
 /// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
 /// ended and the pool is closed, as it also is after an error.
 pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
-    let (news, mount, backlog) = match mount(&pool, &config) {
-        Ok(Some(mounted)) => mounted,
+    let show = |path: &Path| SnapshotMount::start(&pool, path, config.kernel);
+    let both = config
+        .snapshots
+        .as_deref()
+        .map(show)
+        .transpose()
+        .and_then(|snapshots| Ok(mount(&pool, &config)?.map(|mounted| (mounted, snapshots))));
+    let ((news, mount, served), snapshots) = match both {
+        Ok(Some(both)) => both,
         ended => return pool.close().and(ended.map(drop)),
     };
     utab::add(&mount);
     let runner = JobRunner::new(&pool);
     let healer = Healer::new(&pool, &runner, config.healing);
-    let server = Server::start(&pool, &runner, &mount, &backlog);
+    let server = Server::start(&pool, &runner, &mount, &served);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
@@ -76,13 +88,14 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         server,
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };
-    let served = match news.recv() {
-        Ok(News::Unmounted(served)) => served,
-        _ => leave(&mount, &backlog, &news),
+    let ended = match news.recv() {
+        Ok(News::Unmounted(ended)) => ended,
+        _ => leave(&mount, &served.backlog, &news),
     };
+    drop(snapshots);
     // While the pool is open, no later mount of it can have added the same line.
     utab::remove(&mount);
-    services.close(&pool).and(served)?;
+    services.close(&pool).and(ended)?;
     log::info!("pool {} is unmounted, and all is durable", pool.id());
     Ok(())
 }
@@ -106,7 +119,7 @@ fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     let (pool, path, kernel) = (pool.clone(), config.mountpoint.clone(), config.kernel);
     let kernel_news = sender.clone();
     spawn("serve", move || {
-        let mounted = |backlog| drop(kernel_news.send(News::Mounted(backlog)));
+        let mounted = |served| drop(kernel_news.send(News::Mounted(served)));
         let result = super::serve(pool, &path, &kernel, mounted);
         drop(kernel_news.send(News::Unmounted(result)));
     })?;
@@ -114,12 +127,12 @@ fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     let mut signalled = false;
     while let Ok(next) = news.recv() {
         match next {
-            News::Mounted(backlog) => {
+            News::Mounted(served) => {
                 if let Some(mount) = Mount::at(&config.mountpoint)? {
                     if signalled {
                         drop(sender.send(News::Signal));
                     }
-                    return Ok(Some((news, mount, backlog)));
+                    return Ok(Some((news, mount, served)));
                 }
             }
             News::Signal => signalled = true,

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::paths::resolve;
 use crate::error::{Error, Result, shown};
+use crate::fuse::mounting::{POOL_KIND, SNAPSHOTS_KIND};
 
 const TABLE: &str = "/proc/self/mountinfo";
 
@@ -26,6 +27,14 @@ pub struct Mount {
 impl Mount {
     pub fn all() -> Result<Vec<Mount>> {
         Ok(table()?.iter().filter_map(Line::as_pool).collect())
+    }
+
+    /// The mounts that show pools' snapshots.
+    pub fn of_snapshots() -> Result<Vec<Mount>> {
+        Ok(table()?
+            .iter()
+            .filter_map(|line| line.as_mount(SNAPSHOTS_KIND))
+            .collect())
     }
 
     /// The pool whose mountpoint is `path`.
@@ -108,11 +117,20 @@ impl Line {
     }
 
     fn as_pool(&self) -> Option<Mount> {
-        let pool = self.source.to_str()?.strip_prefix("mendfs:")?;
+        self.as_mount(POOL_KIND)
+    }
+
+    fn as_mount(&self, kind: &str) -> Option<Mount> {
+        let pool = self
+            .source
+            .to_str()?
+            .strip_prefix(kind)?
+            .strip_prefix(':')?;
         let mut options = self.options.split(',');
         let owner = options.find_map(|option| option.strip_prefix("user_id="))?;
         // Any user can mount a FUSE filesystem under any source name.
-        let is_ours = self.kind == "fuse.mendfs" && u128::from_str_radix(pool, 16).is_ok();
+        let is_ours =
+            self.kind.strip_prefix("fuse.") == Some(kind) && u128::from_str_radix(pool, 16).is_ok();
         is_ours.then_some(Mount {
             path: self.path.clone(),
             pool: pool.to_owned(),

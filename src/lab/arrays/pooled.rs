@@ -112,7 +112,9 @@ impl Store for Pooled {
     }
 
     fn read(&mut self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        let bytes = self.pool.read(FILE, offset, out.len());
+        let bytes = self
+            .pool
+            .read(crate::meta::Version::Live, FILE, offset, out.len());
         out.copy_from_slice(&bytes.map_err(io::Error::other)?);
         Ok(())
     }

@@ -52,7 +52,7 @@ fn move_all_to_data_drives(pool: &Arc<Pool>) {
     }
     let inline_bytes = pool.state.lock().db.counter(Counter::InlineBytes);
     if inline_bytes > 0 && pool.read_only().is_none() {
-        let _ = pool.compact(Extent::INLINE);
+        let _ = pool.compact(Extent::INLINE, &[]);
     }
 }
 

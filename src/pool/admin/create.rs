@@ -124,6 +124,7 @@ impl CreateOptions {
             log_slack_bytes: share(smallest_bytes, 256, LOG_SLACK_BYTES),
             compression: self.compression,
             tightest: self.compression,
+            snapshots: Default::default(),
         }
     }
 }

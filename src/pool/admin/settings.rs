@@ -1,4 +1,4 @@
-//! Changing the policy and the compression of a pool in use.
+//! Changing the settings of a pool in use.
 //!
 //! Only new blocks follow a change at once. Upkeep re-encodes the others.
 
@@ -10,6 +10,7 @@ use crate::drive::Features;
 use crate::error::{Error, Result};
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
+use crate::layout::schedule::Schedule;
 use crate::meta::{Group, GroupKind, Settings};
 use crate::pool::Pool;
 use crate::pool::state::State;
@@ -20,6 +21,8 @@ use crate::units::format_size;
 pub struct SettingsChange {
     pub policy: Option<Policy>,
     pub compression: Option<Compression>,
+    #[serde(default)]
+    pub snapshots: Option<Schedule>,
 }
 
 /// The settings as they would be, or why they can't.
@@ -31,6 +34,10 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
     {
         require(state, Features::COMPRESSION, "changing the compression")?;
         settings = settings.with_compression(compression);
+    }
+    if let Some(schedule) = change.snapshots.filter(|new| *new != settings.snapshots) {
+        require(state, Features::SNAPSHOTS, "a schedule of snapshots")?;
+        settings.snapshots = schedule;
     }
     if let Some(policy) = change.policy.filter(|new| *new != settings.policy) {
         require(state, Features::POLICY_CHANGE, "changing the policy")?;

@@ -147,6 +147,11 @@ pub struct Status {
     /// The sum over the drives.
     #[serde(default)]
     pub unfilled_bytes: u64,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// What deleting them all would free, as it is stored.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,
     pub modes: Modes,
@@ -217,7 +222,12 @@ impl Pool {
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
             files: state.db.counter(Counter::Inodes).saturating_sub(1),
-            logical_bytes: sums.usage.live_bytes + pending_bytes,
+            logical_bytes: (sums.usage.live_bytes
+                + state.db.counter(Counter::OverlapBytes)
+                + pending_bytes)
+                .saturating_sub(state.db.counter(Counter::OldBytes)),
+            snapshots: state.catalog.count() as u64,
+            snapshot_bytes: state.snapshot_bytes(),
             pending_bytes,
             compressed_bytes: l + m + h,
             raw_bytes: sums.usage.raw_bytes + sums.patch_bytes + metadata_bytes,

@@ -5,14 +5,14 @@
 //! Damage that stays is recorded in the block's row, so that `status` knows of it.
 
 use std::cell::LazyCell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::faults::{count_faults, note_faults, record};
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Client, Condition, Request};
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, DriveId, GroupId, Ino};
-use crate::meta::Counter;
+use crate::ids::{BlockId, DriveId, GroupId};
+use crate::meta::{Counter, Extent};
 use crate::pool::Pool;
 use crate::pool::events::Event;
 use crate::pool::stripe::{
@@ -56,23 +56,20 @@ impl Pool {
         Ok(())
     }
 
-    /// The files that have a part in a block which no copy gives.
-    pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<Ino>> {
-        let (location, extents) = self.view(|state| {
+    /// The extents that have a part in a block which no copy gives.
+    pub fn extents_lost_in(&self, block: BlockId) -> Result<Vec<Extent>> {
+        let (location, mut extents) = self.view(|state| {
             Ok((
                 state.locate_id(block)?,
                 state.db.extents_of(block, usize::MAX)?,
             ))
         })?;
         let Some(location) = location else {
-            return Ok(BTreeSet::new());
+            return Ok(Vec::new());
         };
         let mut salvage = Salvage::new(&location);
-        let lost = extents
-            .iter()
-            .filter(|extent| salvage.frames(extent).is_none());
-        let files: BTreeSet<Ino> = lost.map(|extent| extent.ino).collect();
-        salvage.obstacle().map_or(Ok(files), Err)
+        extents.retain(|extent| salvage.frames(extent).is_none());
+        salvage.obstacle().map_or(Ok(extents), Err)
     }
 }
 

@@ -15,7 +15,7 @@ use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
 use crate::host::about_to_wait;
 use crate::ids::Ino;
-use crate::meta::{Content, Db, Extent};
+use crate::meta::{Content, Extent, TreeRows};
 use crate::pool::stripe::BlockLocation;
 
 const MAX_STREAMS: usize = 32;
@@ -162,7 +162,7 @@ impl ReadAhead {
     /// Starts loading what a stream will read, beyond what has been prefetched.
     fn load_ahead(
         &self,
-        db: &Db,
+        rows: TreeRows<'_>,
         stream: &mut Stream,
         mut locate: impl FnMut(&Extent) -> Result<Option<BlockLocation>>,
     ) -> Result<()> {
@@ -177,7 +177,7 @@ impl ReadAhead {
             .min(share_bytes)
             .min(MAX_FAR_BYTES);
         if let Some(due) = stream.far.due(stream.ahead..stream.next + far_bytes) {
-            let extents = db.extents(stream.ino, due.clone(), MAX_LOADS_AT_ONCE)?;
+            let extents = rows.extents(stream.ino, due.clone(), MAX_LOADS_AT_ONCE)?;
             let end = extents.last().map_or(due.end, Extent::end);
             let mut located: Vec<(Extent, BlockLocation)> = Vec::new();
             let is_due =
@@ -218,7 +218,7 @@ impl ReadAhead {
     /// `locate` finds those that are further on, unless they needn't be loaded.
     pub fn plan(
         &mut self,
-        db: &Db,
+        rows: TreeRows<'_>,
         ino: Ino,
         range: Range<u64>,
         now: Duration,
@@ -232,7 +232,7 @@ impl ReadAhead {
         // Scattered reads that happen to be near each other skip most of what they span.
         let is_dense = stream.run_bytes * 2 >= stream.next - stream.first;
         if is_sequential && is_dense {
-            self.load_ahead(db, &mut stream, locate)?;
+            self.load_ahead(rows, &mut stream, locate)?;
         }
         if is_sequential && stream.ahead < window_end {
             // Drop the prefetches that this stream has left behind.
@@ -242,7 +242,7 @@ impl ReadAhead {
                     || !(range.start.saturating_sub(MAX_WINDOW_BYTES)..passed)
                         .contains(&prefetch.extent().end())
             });
-            for extent in db.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
+            for extent in rows.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
                 let end = extent.end();
                 if is_worth_reading_ahead(&extent) && self.find(&extent, now).is_none() {
                     if !self.has_room(&extent, now) {
@@ -266,6 +266,7 @@ mod tests {
     use super::*;
     use crate::coding::frame::Frame;
     use crate::ids::BlockId;
+    use crate::meta::{Db, Version};
 
     const FILE: Ino = Ino(2);
     const MIB: u64 = 1 << 20;
@@ -296,6 +297,7 @@ mod tests {
                 start: index * MIB,
                 len_bytes: MIB as usize,
                 content,
+                life: Default::default(),
             })
             .unwrap();
         }
@@ -306,7 +308,7 @@ mod tests {
                 Ok(None)
             };
             ahead
-                .plan(&db, FILE, range, Duration::ZERO, locate)
+                .plan(db.at(Version::Live), FILE, range, Duration::ZERO, locate)
                 .unwrap()
         });
         let starts = plans

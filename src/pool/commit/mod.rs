@@ -4,5 +4,5 @@ mod checkpoint;
 mod protocol;
 mod update;
 
-pub use protocol::commit_as;
+pub use protocol::{commit_as, drain};
 pub use update::lock_for_change;

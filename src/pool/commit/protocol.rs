@@ -12,6 +12,7 @@ use parking_lot::MutexGuard;
 
 use crate::error::Result;
 use crate::host::about_to_wait;
+use crate::ids::Ino;
 use crate::meta::Counter;
 use crate::meta::record::Kind;
 use crate::pool::block::Outcome;
@@ -46,6 +47,16 @@ impl Pool {
         }
         drop(state);
         commit_as(self, &mut journal, Kind::Commit, true)
+    }
+
+    /// Puts a file's dirty data into blocks, unless there is only a little. It syncs nothing.
+    pub fn write_out(self: &Arc<Self>, ino: Ino) -> Result<()> {
+        if self.view(|state| Ok(is_little(state, state.dirty.bytes_of(ino))))? {
+            return Ok(());
+        }
+        about_to_wait();
+        let _journal = self.journal.lock();
+        drain(self, false).map(drop)
     }
 
     /// Commits, and waits until what that freed can be used. The wait is for reads, which
@@ -121,14 +132,21 @@ pub fn commit_as(
     Err(pool.state.lock().capacity().why_writes_fail())
 }
 
-/// Holds writers back until no data is dirty, and returns with the lock held.
-fn drain(pool: &Arc<Pool>, may_inline: bool) -> Result<MutexGuard<'_, State>> {
+fn is_little(state: &State, dirty_bytes: usize) -> bool {
+    dirty_bytes <= MAX_INLINE_BYTES.min(state.settings.block_bytes / 4)
+}
+
+/// Holds writers back until no data is dirty, and returns with the lock held. The caller must
+/// hold the journal's.
+pub fn drain(pool: &Arc<Pool>, may_inline: bool) -> Result<MutexGuard<'_, State>> {
     let mut state = pool.state.lock();
     state.db.check_sound()?;
     state.check_quorum()?;
     let block_bytes = state.settings.block_bytes;
-    let is_little = state.dirty.bytes() <= MAX_INLINE_BYTES.min(block_bytes / 4);
-    if may_inline && is_little && state.db.counter(Counter::InlineBytes) < block_bytes as u64 {
+    if may_inline
+        && is_little(&state, state.dirty.bytes())
+        && state.db.counter(Counter::InlineBytes) < block_bytes as u64
+    {
         inline_dirty_data(&mut state)?;
     }
     state.gate.begin_draining();

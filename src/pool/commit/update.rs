@@ -10,7 +10,7 @@ use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::Ino;
-use crate::meta::{Counter, Db};
+use crate::meta::{Counter, Db, Version};
 use crate::pool::file::{Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 use crate::pool::space::Need;
@@ -55,8 +55,12 @@ impl Pool {
     }
 
     /// Runs `look` under the state lock.
-    pub fn view_tree<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
-        look(&Tree::new(&mut self.state.lock(), Need::Nothing))
+    pub fn view_tree<T>(
+        &self,
+        version: Version,
+        look: impl FnOnce(&Tree<'_>) -> Result<T>,
+    ) -> Result<T> {
+        look(&Tree::at(&mut self.state.lock(), version)?)
     }
 
     /// Runs `change` under the state lock, so that a commit has all of it or none. There is

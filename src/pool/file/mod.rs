@@ -2,12 +2,16 @@
 
 mod contents;
 mod flush;
+mod new_blocks;
 mod read;
+mod share;
 mod tree;
 mod truncate;
 
-pub use contents::{inline_dirty_data, write};
+pub use contents::{inline_dirty_data, note_changes};
 pub use flush::dispatch;
+pub use new_blocks::{Origin, write_blocks};
 pub use read::{measure_read_cache, trim_read_cache};
+pub use share::FileRange;
 pub use tree::Tree;
 pub use truncate::{PIECE_EXTENTS, free_piece};

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Content, Extent};
+use crate::meta::{Content, Extent, Version};
 use crate::pool::Pool;
 use crate::pool::block::heal;
 use crate::pool::buffer::Buffer;
@@ -35,23 +35,30 @@ enum Source {
 
 impl Pool {
     /// Exactly `len_bytes` of a file, with zeros for holes.
-    pub fn read(self: &Arc<Self>, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
+    pub fn read(
+        self: &Arc<Self>,
+        version: Version,
+        ino: Ino,
+        offset: u64,
+        len_bytes: usize,
+    ) -> Result<Bytes> {
         if len_bytes == 0 {
             return Ok(Bytes::new());
         }
         let (range, now) = (offset..offset + len_bytes as u64, self.elapsed());
         let mut state = self.state.lock();
+        state.catalog.check_exists(version)?;
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
         let locate = |extent: &Extent| match cache.may_have(extent) {
             true => Ok(None),
             false => state.locate_id(extent.block()),
         };
-        let prefetches = self
-            .read_ahead
-            .lock()
-            .plan(&state.db, ino, range.clone(), now, locate)?;
-        let sources = sources(self, &state, ino, range)?;
+        let prefetches =
+            self.read_ahead
+                .lock()
+                .plan(state.db.at(version), ino, range.clone(), now, locate)?;
+        let sources = sources(self, &state, version, ino, range)?;
         drop(state);
         for prefetch in prefetches {
             let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
@@ -79,15 +86,26 @@ fn zeros(len_bytes: usize) -> Buffer {
 }
 
 /// The parts of a range that hold data, each with its offset in the file.
-fn sources(pool: &Pool, state: &State, ino: Ino, range: Range<u64>) -> Result<Vec<(u64, Source)>> {
+fn sources(
+    pool: &Pool,
+    state: &State,
+    version: Version,
+    ino: Ino,
+    range: Range<u64>,
+) -> Result<Vec<(u64, Source)>> {
     let dirty = state
         .dirty
         .overlapping(ino, range.clone())
+        .filter(|_| version == Version::Live)
         .filter_map(|piece| piece.within(range.clone()));
     let mut sources: Vec<(u64, Source)> = dirty
         .map(|piece| (piece.start, Source::Memory(piece.data)))
         .collect();
-    for whole in state.db.extents(ino, range.clone(), usize::MAX)? {
+    for whole in state
+        .db
+        .at(version)
+        .extents(ino, range.clone(), usize::MAX)?
+    {
         let Some(extent) = whole.within(range.clone()) else {
             continue;
         };

@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::share::{self, FileRange};
 use super::{contents, truncate};
 use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Counter, Entry, Inode, Row, Xattr};
+use crate::meta::{Counter, Entry, Inode, Row, TreeRows, Version, Xattr};
+use crate::pool::catalog::Catalog;
 use crate::pool::space::Need;
 use crate::pool::state::State;
 
@@ -26,15 +28,53 @@ pub struct Tree<'a> {
     state: &'a mut State,
     /// What the change was admitted for, less the data that it has written.
     admitted: Need,
+    /// A snapshot's is only ever lent to be looked at.
+    version: Version,
 }
 
 impl<'a> Tree<'a> {
     pub(in crate::pool) fn new(state: &'a mut State, admitted: Need) -> Tree<'a> {
-        Tree { state, admitted }
+        Tree {
+            state,
+            admitted,
+            version: Version::Live,
+        }
+    }
+
+    pub(in crate::pool) fn at(state: &'a mut State, version: Version) -> Result<Tree<'a>> {
+        state.catalog.check_exists(version)?;
+        Ok(Tree {
+            state,
+            admitted: Need::Nothing,
+            version,
+        })
+    }
+
+    fn rows(&self) -> TreeRows<'_> {
+        self.state.db.at(self.version)
+    }
+
+    pub fn snapshots(&self) -> &Catalog {
+        &self.state.catalog
+    }
+
+    /// What it takes to change or delete an inode, whose old rows a snapshot may keep. Which
+    /// inode that is matters only once the log is out of room.
+    pub fn need_to_rewrite(&self, find: impl FnOnce(&Self) -> Result<Ino>) -> Result<Need> {
+        let is_kept = match self.state.catalog.newest() {
+            Some(newest) if !self.state.capacity().admits(Need::Little) => (self
+                .state
+                .db
+                .at(Version::Snapshot(newest))
+                .inode(find(self)?)?)
+            .is_some(),
+            _ => false,
+        };
+        Ok(if is_kept { Need::Little } else { Need::Nothing })
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        self.state.db.inode(ino)
+        self.rows().inode(ino)
     }
 
     pub fn inode_count(&self) -> u64 {
@@ -51,30 +91,34 @@ impl<'a> Tree<'a> {
     }
 
     pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        self.state.db.entry(parent, name)
+        self.rows().entry(parent, name)
     }
 
     pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.state.db.entries_after(parent, cookie, limit)
+        self.rows().entries_after(parent, cookie, limit)
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
-        self.state.db.xattr(ino, name)
+        self.rows().xattr(ino, name)
+    }
+
+    pub fn xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
+        self.rows().xattrs(ino)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.state.db.xattr_names(ino)
+        self.rows().xattr_names(ino)
     }
 
     /// The first offset from `offset` on that holds data, which is dead if it lies beyond
     /// the file's end.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        contents::next_data(self.state, ino, offset)
+        contents::next_data(self.state, self.version, ino, offset)
     }
 
     /// The first offset in `range` that holds no data, or else its end.
     pub fn next_hole(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        contents::next_hole(self.state, ino, range)
+        contents::next_hole(self.state, self.version, ino, range)
     }
 
     /// Where a file's data goes on after so many extents, if it has more. Work on a file
@@ -129,6 +173,23 @@ impl<'a> Tree<'a> {
             admitted => panic!("{} bytes were written under {admitted:?}", data.len()),
         }
         contents::write(self.state, ino, offset, data)
+    }
+
+    pub fn can_share(&self) -> bool {
+        self.state.db.features().has(Features::SHARED_EXTENTS)
+    }
+
+    /// Copies the start of `from` to an offset of a file, without copying data. Returns how
+    /// much that was, which is nothing if it starts with live data that is in no block.
+    /// The caller stores the inode.
+    pub fn share(&mut self, from: &FileRange, to: &mut Inode, offset: u64) -> Result<u64> {
+        assert!(self.can_share() && self.admitted == Need::Rows);
+        share::share(self.state, from, to, offset)
+    }
+
+    /// The first offset in `range` that could be shared, or else its end.
+    pub fn next_in_block(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        share::next_in_block(self.state, ino, range)
     }
 
     /// Whether a truncation takes only a moment, whatever it cuts off.

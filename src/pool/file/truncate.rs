@@ -6,7 +6,7 @@
 use super::contents::{next_data, punch};
 use crate::drive::Features;
 use crate::error::Result;
-use crate::meta::Inode;
+use crate::meta::{Inode, Version};
 use crate::pool::state::State;
 
 /// So much is freed under the lock at once.
@@ -35,6 +35,6 @@ pub fn free_piece(state: &mut State, inode: &mut Inode, end: u64) -> Result<bool
     let piece_end = extents.get(PIECE_EXTENTS).map_or(end, |next| next.start);
     let freed_bytes = punch(state, inode.ino, dead.start..piece_end)?;
     inode.allocated_bytes = inode.allocated_bytes.saturating_sub(freed_bytes);
-    inode.is_truncating = next_data(state, inode.ino, dead.start)?.is_some();
+    inode.is_truncating = next_data(state, Version::Live, inode.ino, dead.start)?.is_some();
     Ok(piece_end == end)
 }

@@ -47,6 +47,7 @@ impl Cut {
     /// file's size without its bytes.
     pub(super) fn extend(&mut self, state: &mut State) -> Result<()> {
         assert_eq!(state.dirty.bytes(), 0, "a commit was cut with dirty data");
+        state.blocks().count_shared(false)?;
         state.space.save(&mut state.db)?;
         state.members.save(&mut state.db)?;
         state.db.take_changes(&mut self.changes)?;

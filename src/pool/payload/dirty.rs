@@ -32,6 +32,16 @@ pub struct Piece {
 }
 
 impl Piece {
+    pub fn new(ino: Ino, start: u64, data: Bytes) -> Piece {
+        Piece {
+            ino,
+            start,
+            buffer_bytes: data.len(),
+            data,
+            batch: 0,
+        }
+    }
+
     pub fn end(&self) -> u64 {
         self.start + self.data.len() as u64
     }
@@ -140,6 +150,11 @@ impl Dirty {
         self.waiting.bytes + self.in_flight.bytes
     }
 
+    pub fn bytes_of(&self, ino: Ino) -> usize {
+        let both = [&self.waiting, &self.in_flight].into_iter();
+        both.filter_map(|pieces| pieces.file_bytes.get(&ino)).sum()
+    }
+
     pub fn batches_in_flight(&self) -> usize {
         self.batches_in_flight
     }
@@ -147,13 +162,7 @@ impl Dirty {
     /// The range must be a hole.
     pub fn insert(&mut self, ino: Ino, start: u64, data: Bytes) {
         self.last_written = ino;
-        self.waiting.insert(Piece {
-            ino,
-            start,
-            buffer_bytes: data.len(),
-            data,
-            batch: 0,
-        });
+        self.waiting.insert(Piece::new(ino, start, data));
     }
 
     /// Returns how many bytes it took out.

@@ -1,4 +1,4 @@
-//! Packing dirty data into frames, and getting an extent's bytes back from them.
+//! Packing file data into frames, and getting an extent's bytes back from them.
 
 use bytes::Bytes;
 
@@ -6,7 +6,7 @@ use super::dirty::Piece;
 use crate::coding::Compression;
 use crate::coding::frame::{self, Frame};
 use crate::ids::BlockId;
-use crate::meta::{Content, Extent};
+use crate::meta::{Content, Extent, Life};
 use crate::pool::buffer::Buffer;
 
 /// A block's payload, ready to be coded.
@@ -44,7 +44,7 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
     }
 }
 
-/// Cuts pieces, which are in file order, into frames and compresses each.
+/// Cuts pieces, into frames and compresses each. Those that adjoin share frames.
 pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> Packed {
     // With room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
@@ -69,6 +69,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> P
                 codec: compression.codec(),
                 frames,
             },
+            life: Life::default(),
         });
     }
     Packed {

@@ -1,124 +1,187 @@
-//! Compaction: making a block's live bytes dirty again, which frees the block and packs them
-//! with other new data. No commit is cut while data is dirty, so the block outlives them.
+//! Compaction: copying the bytes that extents still name into new blocks, each byte once.
+//! The extents follow only when their new block is written, so a failure loses nothing.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::error::Result;
+use super::repoint::Repointer;
+use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
-use crate::meta::{Block, Extent};
+use crate::meta::{Block, BlockCondition, Extent, distinct_parts, total_len_bytes};
 use crate::pool::Pool;
 use crate::pool::block::{Outcome, load_payload};
 use crate::pool::buffer::copy_to_bytes;
 use crate::pool::commit::lock_for_change;
-use crate::pool::file::{self, dispatch};
-use crate::pool::payload::unpack;
+use crate::pool::file::{Origin, write_blocks};
+use crate::pool::payload::{Piece, unpack};
 use crate::pool::space::{Need, set_avoided};
-use crate::pool::stripe::Salvage;
+use crate::pool::state::State;
+use crate::pool::stripe::{BlockLocation, Salvage};
 
 /// How many inline extents one compaction takes.
 const MAX_INLINE_EXTENTS: usize = 1 << 16;
+/// One compaction writes at most so many full blocks, and reads at most so many.
+const MAX_WRITTEN_BLOCKS: usize = 4;
+const MAX_READ_BLOCKS: usize = 16;
 
-fn live_bytes(extents: &[Extent]) -> usize {
-    extents.iter().map(|extent| extent.len_bytes).sum()
+/// Verified bytes, each with an extent that names them.
+type Contents = Vec<(Extent, Bytes)>;
+
+/// A block, and parts of its extents that name each of its live bytes once.
+struct Source {
+    location: BlockLocation,
+    parts: Vec<Extent>,
+}
+
+impl Source {
+    /// `None` if the block is gone.
+    fn find(state: &State, id: BlockId) -> Result<Option<Source>> {
+        let parts = distinct_parts(&state.db.extents_of(id, usize::MAX)?);
+        Ok(state
+            .locate_id(id)?
+            .map(|location| Source { location, parts }))
+    }
+
+    /// Moving a shared block may split each of any number of rows.
+    fn fits(&self, state: &State, besides_bytes: usize) -> bool {
+        let capacity = state.capacity();
+        capacity.can_spare(besides_bytes + self.live_bytes())
+            && (self.location.block.overlap_bytes == 0 || capacity.admits(Need::Little))
+    }
+
+    fn live_bytes(&self) -> usize {
+        total_len_bytes(&self.parts) as usize
+    }
+
+    /// `None` if it can't be read whole.
+    fn read(self, pool: &Pool) -> Result<Option<Contents>> {
+        let Some(payload) = load_payload(pool, &self.location)?.map(|payload| payload.freeze())
+        else {
+            return Ok(None);
+        };
+        let read = |part: Extent| {
+            let range = Some(part.stored_range()).filter(|range| range.end <= payload.len())?;
+            // A copy, so that a few live bytes don't keep the whole block in memory.
+            let bytes = copy_to_bytes(&unpack(&part, payload.slice(range))?);
+            Some((part, bytes))
+        };
+        Ok(self.parts.into_iter().map(read).collect())
+    }
 }
 
 impl Pool {
-    /// Compacts a block. [`Extent::INLINE`] stands for the inline extents.
-    pub fn compact(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
-        let limit = if id == Extent::INLINE {
-            MAX_INLINE_EXTENTS
-        } else {
-            usize::MAX
+    /// Compacts a block, and with it as many of `others` as suit. [`Extent::INLINE`] stands
+    /// for the inline extents.
+    pub fn compact(self: &Arc<Self>, id: BlockId, others: &[Block]) -> Result<Outcome> {
+        if id == Extent::INLINE {
+            return compact_inline(self);
+        }
+        let Some(first) = self.view(|state| Source::find(state, id))? else {
+            return Ok(Outcome::Done);
         };
-        let extents = self.view(|state| state.db.extents_of(id, limit))?;
-        if !self.state.lock().capacity().can_spare(live_bytes(&extents)) {
+        if !first.fits(&self.state.lock(), 0) {
             return Ok(Outcome::NoRoom);
         }
-        let payload = match self.view(|state| state.locate_id(id))? {
-            Some(location) => match load_payload(self, &location)? {
-                Some(payload) => payload.freeze(),
-                None => return Ok(Outcome::Failed),
-            },
-            None if id == Extent::INLINE => Bytes::new(),
-            None => return Ok(Outcome::Done),
+        let (first_bytes, block_bytes) =
+            (first.live_bytes(), self.state.lock().settings.block_bytes);
+        let (mut live_bytes, mut read_bytes) = (first_bytes, 0);
+        let Some(mut contents) = first.read(self)? else {
+            return Ok(Outcome::Failed);
         };
-        let read = |extent: &Extent| {
-            let range = Some(extent.stored_range()).filter(|range| range.end <= payload.len())?;
-            // A copy, so that a few live bytes don't keep the whole block in memory.
-            Some(copy_to_bytes(&unpack(extent, payload.slice(range))?))
-        };
-        match extents.iter().map(read).collect::<Option<Vec<Bytes>>>() {
-            Some(contents) => make_dirty(self, &extents, contents),
-            None => Ok(Outcome::Failed),
+        for other in others.iter().filter(|other| other.id != id) {
+            let state = self.state.lock();
+            let is_readable = |it: &Source| it.location.block.condition != BlockCondition::Lost;
+            let Some(source) = Source::find(&state, other.id)?.filter(is_readable) else {
+                continue;
+            };
+            read_bytes += other.payload_bytes;
+            if live_bytes + source.live_bytes() > MAX_WRITTEN_BLOCKS * block_bytes
+                || read_bytes >= MAX_READ_BLOCKS * block_bytes
+                || !source.fits(&state, live_bytes)
+            {
+                break;
+            }
+            drop(state);
+            live_bytes += source.live_bytes();
+            contents.extend(source.read(self)?.into_iter().flatten());
         }
+        // What wouldn't fill a block waits for the next compaction, which may have more.
+        let whole_bytes = live_bytes - live_bytes % block_bytes;
+        if whole_bytes >= first_bytes {
+            contents = head(contents, whole_bytes);
+        }
+        rewrite(self, contents, Origin::Blocks)
     }
 
     /// Compacts a block that is beyond repair. The frames that can still be read get a new
     /// block, and so their full protection. The others stay.
     pub fn rescue_frames(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
-        let (location, extents) =
-            self.view(|state| Ok((state.locate_id(id)?, state.db.extents_of(id, usize::MAX)?)))?;
-        let (mut parts, mut contents): (Vec<Extent>, Vec<Bytes>) = Default::default();
-        if let Some(location) = location {
-            let mut salvage = Salvage::new(&location);
-            for part in extents.iter().flat_map(Extent::by_frame) {
-                if let Some(bytes) = salvage
-                    .frames(&part)
-                    .and_then(|stored| unpack(&part, stored.into()))
-                {
-                    parts.push(part);
-                    contents.push(bytes);
-                }
-            }
-        }
-        match parts.is_empty() {
-            true => Ok(Outcome::Done),
-            false => make_dirty(self, &parts, contents),
-        }
+        let Some(Source { location, parts }) = self.view(|state| Source::find(state, id))? else {
+            return Ok(Outcome::Done);
+        };
+        let mut salvage = Salvage::new(&location);
+        let read = |part: Extent| {
+            let bytes = unpack(&part, salvage.frames(&part)?.into())?;
+            Some((part, bytes))
+        };
+        let contents: Contents = parts.into_iter().filter_map(read).collect();
+        // The stripe's room can't come back while it is pinned.
+        drop(salvage);
+        drop(location);
+        rewrite(self, contents, Origin::Blocks)
     }
 
-    /// Compacts a block and commits, which cuts it up to fit the gaps of any groups but
-    /// those to `avoid`.
+    /// Compacts a block, which cuts it up to fit the gaps of any groups but those to `avoid`.
     pub fn scatter(self: &Arc<Self>, block: &Block, avoid: &[GroupId]) -> Result<Outcome> {
-        let mut state = self.state.lock();
-        set_avoided(&mut state.space, avoid, true);
-        let mut outcome = Ok(Outcome::NoRoom);
-        if state.capacity().can_spare(block.live_bytes as usize) {
-            drop(state);
-            outcome = self
-                .compact(block.id)
-                .and_then(|outcome| self.commit().map(|()| outcome));
-            state = self.state.lock();
-        }
-        set_avoided(&mut state.space, avoid, false);
+        set_avoided(&mut self.state.lock().space, avoid, true);
+        let outcome = self.compact(block.id, &[]);
+        set_avoided(&mut self.state.lock().space, avoid, false);
         outcome
     }
 }
 
-/// Writes the verified contents of extents to their files again.
-fn make_dirty(pool: &Arc<Pool>, extents: &[Extent], contents: Vec<Bytes>) -> Result<Outcome> {
-    let mut state = lock_for_change(pool, Need::Data(live_bytes(extents)))?;
-    if !state.capacity().can_spare(live_bytes(extents)) {
+fn head(contents: Contents, mut room_bytes: usize) -> Contents {
+    let cut = |(part, bytes): (Extent, Bytes)| {
+        let part = part.within(part.start..part.start + room_bytes as u64)?;
+        room_bytes -= part.len_bytes;
+        let bytes = bytes.slice(..part.len_bytes);
+        Some((part, bytes))
+    };
+    contents.into_iter().map_while(cut).collect()
+}
+
+fn compact_inline(pool: &Arc<Pool>) -> Result<Outcome> {
+    let extents = pool.view(|state| state.db.extents_of(Extent::INLINE, MAX_INLINE_EXTENTS))?;
+    let read = |extent: Extent| unpack(&extent, Bytes::new()).map(|bytes| (extent, bytes));
+    rewrite(
+        pool,
+        extents.into_iter().filter_map(read).collect(),
+        Origin::Inline,
+    )
+}
+
+fn rewrite(pool: &Arc<Pool>, mut contents: Contents, origin: Origin) -> Result<Outcome> {
+    if contents.is_empty() {
+        return Ok(Outcome::Done);
+    }
+    // Neighbours in a file become one extent again.
+    contents.sort_by_key(|(part, _)| (part.ino, part.life.died, part.start));
+    let piece = |(part, bytes): &(Extent, Bytes)| Piece::new(part.ino, part.start, bytes.clone());
+    let pieces: Vec<Piece> = contents.iter().map(piece).collect();
+    let live_bytes: usize = contents.iter().map(|(part, _)| part.len_bytes).sum();
+    let mut repointer = Repointer::new(contents.into_iter().map(|(part, _)| part));
+
+    let state = lock_for_change(pool, Need::Nothing)?;
+    if !state.capacity().can_spare(live_bytes) {
         return Ok(Outcome::NoRoom);
     }
-    for (extent, bytes) in extents.iter().zip(contents) {
-        // Users may have overwritten some of it meanwhile, so only what is still the same goes.
-        let range = extent.start..extent.end();
-        let found = state.db.extents(extent.ino, range.clone(), usize::MAX)?;
-        for part in found.iter().filter_map(|now| now.within(range.clone())) {
-            if extent.within(part.start..part.end()).as_ref() == Some(&part) {
-                let from = (part.start - extent.start) as usize;
-                file::write(
-                    &mut state,
-                    part.ino,
-                    part.start,
-                    bytes.slice(from..from + part.len_bytes),
-                )?;
-            }
-        }
+    let compression = state.capacity().compression_after(live_bytes);
+    drop(state);
+    let record = |state: &mut State, written: &[Extent]| repointer.repoint(state, written);
+    match write_blocks(pool, pieces, origin, compression, None, record) {
+        Ok(()) => Ok(Outcome::Done),
+        Err(Error::Full) => Ok(Outcome::NoRoom),
+        Err(error) => Err(error),
     }
-    dispatch(pool, &mut state, false);
-    Ok(Outcome::Done)
 }

@@ -12,6 +12,9 @@ use crate::pool::block::Outcome;
 use crate::pool::space::Target;
 use crate::pool::state::State;
 
+/// How many of each buffer's blocks may be packed together as they leave.
+const MAX_PACKED_BLOCKS: usize = 256;
+
 /// While it lives, new blocks go straight to the data drives.
 #[must_use]
 pub struct WriteThrough<'a>(&'a Pool);
@@ -38,7 +41,6 @@ impl Pool {
         drop(state);
         let outcome = destage_one(self)?;
         if outcome != Some(Outcome::Done) {
-            // Blocks that were compacted are dirty data now, and must not be buffered again.
             self.commit_and_reclaim()?;
             self.state.lock().buffers.note_emptied();
         }
@@ -126,11 +128,22 @@ fn destage_one(pool: &Arc<Pool>) -> Result<Option<Outcome>> {
 /// that pair matching has to place.
 fn move_out(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     let settings = pool.state.lock().settings;
-    if block.live_bytes == settings.block_bytes as u64 && settings.policy != Policy::Paper {
+    let moves_whole = |block: &Block| {
+        block.live_bytes == settings.block_bytes as u64 && settings.policy != Policy::Paper
+    };
+    if moves_whole(block) {
         match pool.recode(block.id, Target::Anywhere(block.mode))? {
             Outcome::NoRoom => {}
             outcome => return Ok(outcome),
         }
     }
-    pool.compact(block.id)
+    let mut others: Vec<Block> = Vec::new();
+    let state = pool.state.lock();
+    for buffer in state.groups().buffer_ids() {
+        others.extend(state.db.blocks_in(buffer, 0, MAX_PACKED_BLOCKS)?);
+    }
+    drop(state);
+    others.retain(|other| !moves_whole(other));
+    others.sort_by_key(|other| other.id);
+    pool.compact(block.id, &others)
 }

@@ -11,5 +11,6 @@ mod destage;
 mod patches;
 mod placement;
 mod rebuild;
+mod repoint;
 
 pub use copier::{Copied, Copier, Progress};

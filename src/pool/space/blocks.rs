@@ -2,7 +2,7 @@
 //!
 //! Every change goes through [`BlockTable`], which keeps the sums in the group's row and
 //! the block's condition in step with it. A block is freed in one place,
-//! [`BlockTable::free_stripe`]: when no file names any of it, or when it has moved.
+//! [`BlockTable::free_stripe`]: when no extent names any of it, or when it has moved.
 
 use std::time::Duration;
 
@@ -13,7 +13,10 @@ use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, Patch, PatchFile, Settings, Usage};
+use crate::meta::{
+    Block, BlockCondition, Counter, Coverage, Db, Group, GroupKind, Patch, PatchFile, Settings,
+    Usage,
+};
 use crate::pool::members::Members;
 use crate::pool::stripe::{
     BlockLocation, ColumnLocation, Reservation, Written, place_in_ring, scheme_of,
@@ -75,6 +78,23 @@ fn is_worn(block: &Block) -> bool {
     block.live_bytes * 64 < block.logical_bytes * 63
 }
 
+/// Counting a shared block takes all its extents, so that waits for a commit, or for so
+/// many blocks.
+const MAX_UNCOUNTED_BLOCKS: usize = 256;
+
+/// What has become of some bytes of a block's extents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum NameChange {
+    /// One more file names them.
+    Shared,
+    /// They have left a file, and a snapshot keeps them.
+    Held,
+    /// They have left a file for good.
+    Dropped,
+    /// The last snapshot that kept them is gone.
+    Pruned,
+}
+
 /// A view that changes blocks' rows.
 pub struct BlockTable<'a> {
     db: &'a mut Db,
@@ -91,17 +111,16 @@ impl<'a> BlockTable<'a> {
         }
     }
 
-    /// Adds the row of a new block, with so many file bytes, of which `live_bytes` are
-    /// still part of a file.
+    /// Adds the row of a new block, with so many file bytes.
     pub fn add(
         &mut self,
         id: BlockId,
         reservation: Reservation,
         written: Written,
         logical_bytes: u64,
-        live_bytes: u64,
+        coverage: Coverage,
     ) -> Result<()> {
-        debug_assert!((1..=logical_bytes).contains(&live_bytes));
+        debug_assert!((1..=logical_bytes).contains(&coverage.live_bytes));
         self.space.groups.end_write(reservation.group);
         (self.space.groups).edit_row(reservation.group, |group| {
             group.covered &= reservation.skipped
@@ -128,7 +147,9 @@ impl<'a> BlockTable<'a> {
             missing: 0,
             payload_bytes: written.payload_bytes,
             logical_bytes,
-            live_bytes,
+            live_bytes: coverage.live_bytes,
+            overlap_bytes: coverage.overlap_bytes,
+            held_bytes: coverage.held_bytes,
             condition: BlockCondition::None,
             checksums: written.checksums,
             patch: None,
@@ -152,7 +173,7 @@ impl<'a> BlockTable<'a> {
             reservation,
             written,
             block.logical_bytes,
-            block.live_bytes,
+            block.coverage(),
         )
     }
 
@@ -240,17 +261,72 @@ impl<'a> BlockTable<'a> {
         self.space.ingest.record(now, payload_bytes as u64);
     }
 
-    /// Notes that files no longer name `dead_bytes` of a block. With its last byte, the
-    /// block is freed.
-    pub fn drop_live(&mut self, id: BlockId, dead_bytes: u64, now: Duration) -> Result<()> {
+    /// Keeps a block's coverage in step with its extents. Where others may name the same
+    /// bytes, its live bytes stay too high until it is counted anew.
+    pub fn note_change(
+        &mut self,
+        id: BlockId,
+        change: NameChange,
+        len_bytes: u64,
+        now: Duration,
+    ) -> Result<()> {
         let block = self.db.named_block(id)?;
-        let dead_payload_bytes = block.payload_bytes as u64 * dead_bytes / block.logical_bytes;
-        self.space.ingest.release(now, dead_payload_bytes);
-        if block.live_bytes > dead_bytes {
-            return self.edit(block, |block| block.live_bytes -= dead_bytes);
+        let mut new = block.coverage();
+        let is_exact = match change {
+            NameChange::Shared => new.held_bytes == 0,
+            _ => new.overlap_bytes == 0,
+        };
+        match change {
+            NameChange::Shared => new.overlap_bytes += len_bytes,
+            NameChange::Held => new.held_bytes += len_bytes,
+            NameChange::Dropped | NameChange::Pruned => {
+                let dead_bytes = len_bytes.saturating_sub(new.overlap_bytes);
+                new.overlap_bytes -= len_bytes - dead_bytes;
+                new.live_bytes = new.live_bytes.saturating_sub(dead_bytes);
+                if change == NameChange::Pruned {
+                    new.held_bytes = new.held_bytes.saturating_sub(dead_bytes);
+                }
+                self.space.ingest.release(now, block.as_stored(dead_bytes));
+            }
         }
-        self.free_stripe(&block)?;
-        self.db.delete_block(id)
+        if !is_exact {
+            self.space.uncounted.insert(id);
+        }
+        self.set_coverage(block, new)
+    }
+
+    /// Works out a block's coverage from its extents.
+    pub fn count_extents(&mut self, id: BlockId) -> Result<()> {
+        let Some(block) = self.db.block(id)? else {
+            return Ok(());
+        };
+        let coverage = Coverage::of(&self.db.extents_of(id, usize::MAX)?);
+        match coverage == block.coverage() {
+            true => Ok(()),
+            false => self.set_coverage(block, coverage),
+        }
+    }
+
+    /// Makes every block's coverage exact, or with `if_many` only once that is overdue. Each
+    /// change of an extent must have been noted.
+    pub fn count_shared(&mut self, if_many: bool) -> Result<()> {
+        if if_many && self.space.uncounted.len() <= MAX_UNCOUNTED_BLOCKS {
+            return Ok(());
+        }
+        (std::mem::take(&mut self.space.uncounted).into_iter())
+            .try_for_each(|id| self.count_extents(id))
+    }
+
+    /// With its last live byte, a block is freed.
+    fn set_coverage(&mut self, block: Block, new: Coverage) -> Result<()> {
+        if new.live_bytes == 0 {
+            self.free_stripe(&block)?;
+            return self.db.delete_block(block.id);
+        }
+        self.edit(block, |block| {
+            (block.live_bytes, block.overlap_bytes) = (new.live_bytes, new.overlap_bytes);
+            block.held_bytes = new.held_bytes.min(new.live_bytes);
+        })
     }
 
     /// Frees a block's stripe as of the next commit. Its row must still be there, because
@@ -273,6 +349,12 @@ impl<'a> BlockTable<'a> {
     /// Adds a block to its group's sums, or takes it out of them.
     fn count(&mut self, block: &Block, combine: fn(u64, u64) -> u64) -> Result<Usage> {
         let usage = self.usage_of(self.space.groups.row(block.group)?, block)?;
+        for (counter, bytes) in [
+            (Counter::OverlapBytes, block.overlap_bytes),
+            (Counter::HeldBytes, block.as_stored(block.held_bytes)),
+        ] {
+            (self.db).set_counter(counter, combine(self.db.counter(counter), bytes));
+        }
         self.space.groups.edit_row(block.group, |group| {
             group.usage.merge(&usage, combine);
             if let Some(file) = &mut group.patches {

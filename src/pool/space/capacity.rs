@@ -24,6 +24,9 @@ const RESERVE_BLOCKS: u64 = 4;
 const RESERVE_PARTS: u64 = 256;
 const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
 
+/// Space is short below one part in this many.
+const LOW_SPACE_PARTS: u64 = 20;
+
 /// What a change takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Need {
@@ -43,6 +46,12 @@ pub enum Need {
 pub struct Room {
     pub total_bytes: u64,
     pub available_bytes: u64,
+}
+
+impl Room {
+    pub fn is_low(&self) -> bool {
+        self.available_bytes < self.total_bytes / LOW_SPACE_PARTS
+    }
 }
 
 /// A view that answers questions about room. It changes nothing.
@@ -89,7 +98,7 @@ impl Capacity<'_> {
         self.ready_after(len_bytes + more_bytes) >= self.reserve_bytes() / 2
     }
 
-    /// Whether upkeep may make so much data dirty. Unlike a writer, it may use the reserve.
+    /// Whether upkeep may move so much data. Unlike a writer, it may use the reserve.
     pub fn can_spare(&self, len_bytes: usize) -> bool {
         self.spare_after(len_bytes) >= self.block_cost_bytes() as i64 / 2
     }
@@ -237,10 +246,10 @@ impl Capacity<'_> {
         (needed_bytes > total_bytes).then_some((needed_bytes, total_bytes))
     }
 
-    /// The compression for blocks written now. Once upkeep has had to use the reserve, it is
+    /// The compression for blocks written now, with so much besides the dirty data. Once upkeep has had to use the reserve, it is
     /// the tightest that the pool has had, so that compacting a block can't make it larger.
-    pub fn compression(&self) -> Compression {
-        match self.ready_bytes() < self.reserve_bytes() {
+    pub fn compression_after(&self, len_bytes: usize) -> Compression {
+        match self.ready_after(len_bytes) < self.reserve_bytes() {
             true => self.settings.tightest,
             false => self.settings.compression,
         }

@@ -31,7 +31,7 @@ use std::collections::BTreeSet;
 pub use alloc::{
     Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, pair, surplus_set,
 };
-pub use blocks::{BlockTable, locate};
+pub use blocks::{BlockTable, NameChange, locate};
 pub use capacity::{Capacity, Need, Room};
 pub use columns::{ColumnCopy, PatchCopy, begin_emptying, end_emptying, set_avoided};
 pub use groups::Groups;
@@ -83,6 +83,8 @@ pub struct Space {
     holds: Option<HostHolds>,
     reclaimer: Reclaimer,
     unsynced: Vec<Unsynced>,
+    /// Shared blocks whose coverage is only an estimate.
+    uncounted: BTreeSet<BlockId>,
     ingest: Ingest,
     safety: Safety,
 }

@@ -231,7 +231,7 @@ fn re_encode(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
             outcome => return Ok(outcome),
         }
     }
-    compact(pool, block)
+    compact(pool, block, &[])
 }
 
 /// Rids the chosen groups of their patches, at no cost in safety.

@@ -10,6 +10,7 @@ mod metadata;
 mod patches;
 mod recovery;
 mod repair;
+mod snapshots;
 
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::{Job, Mount, Reply, Request, address, is_trusted, peer, receive, send};
+use super::{Job, Mount, Reply, Request, Restore, address, is_trusted, peer, receive, send};
 use crate::error::{Error, Result, shown};
 use crate::upkeep::Watch;
 
@@ -57,6 +57,11 @@ impl Client {
     pub fn detach(mut self, job: &Job, watch: &dyn Watch) -> Result<()> {
         self.ask(&Request::Detach(job.clone()));
         self.outcome(watch).map(drop)
+    }
+
+    pub fn restore(mut self, request: Restore, watch: &dyn Watch) -> Result<Value> {
+        self.ask(&Request::Restore(request));
+        self.outcome(watch)
     }
 
     /// Stops the running job, and gives its kind.

@@ -20,6 +20,7 @@ pub use client::Client;
 pub(super) use server::Server;
 
 use super::mounts::Mount;
+use crate::fs::Restore;
 use crate::upkeep::Job;
 
 #[derive(Serialize, Deserialize)]
@@ -34,6 +35,7 @@ enum Request {
     AwaitClose,
     /// Answered with whether the pages that the kernel had queued are all in the pool.
     Drain,
+    Restore(Restore),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -16,11 +16,12 @@ use serde_json::Value;
 
 use super::{Job, Mount, Reply, Request, address, is_trusted, line, peer, receive, send};
 use crate::error::{Error, Result, shown};
-use crate::fuse::backlog::Backlog;
+use crate::fs::Restore;
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::{DRAIN_LIMIT, spawn};
+use crate::fuse::session::Served;
 use crate::pool::{Pool, Status};
-use crate::upkeep::{JobRunner, Owner, Stop, Watch, report};
+use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -34,7 +35,7 @@ pub struct Server(Arc<Shared>);
 struct Shared {
     pool: Arc<Pool>,
     mount: Mount,
-    backlog: Arc<Backlog>,
+    served: Served,
     stopping: AtomicBool,
     /// Each running job holds it for reading.
     jobs: RwLock<()>,
@@ -53,12 +54,12 @@ impl Server {
         pool: &Arc<Pool>,
         runner: &Arc<JobRunner>,
         mount: &Mount,
-        backlog: &Arc<Backlog>,
+        served: &Served,
     ) -> Server {
         let shared = Arc::new(Shared {
             pool: pool.clone(),
             mount: mount.clone(),
-            backlog: backlog.clone(),
+            served: served.clone(),
             stopping: AtomicBool::new(false),
             jobs: RwLock::default(),
             runner: runner.clone(),
@@ -141,7 +142,8 @@ impl Shared {
         client.set_write_timeout(Some(CLIENT_LIMIT))?;
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
-            Ok(Request::Drain) => Reply::Done(self.backlog.drain(DRAIN_LIMIT).into()),
+            Ok(Request::Drain) => Reply::Done(self.served.backlog.drain(DRAIN_LIMIT).into()),
+            Ok(Request::Restore(request)) => self.restore(&request, &client).into(),
             Ok(Request::Cancel) => Reply::Done(self.runner.cancel().into()),
             Ok(Request::Run(job)) => self.run(&job, Owner::Command, &client).into(),
             Ok(Request::Detach(job)) => self.run(&job, Owner::Detached, &client).into(),
@@ -166,39 +168,71 @@ impl Shared {
         Ok(())
     }
 
-    fn run(&self, job: &Job, owner: Owner, client: &UnixStream) -> Result<Value> {
-        let stopped = |stop: Stop| {
-            let path = shown(&self.mount.path);
-            Err(Error::Refused(match stop {
-                Stop::Unmounted => format!("{path} was unmounted; mount it and try again"),
-                Stop::Cancelled => "the job was cancelled; run the command again to go on".into(),
-                Stop::PreEmpted => {
-                    "the job was stopped for a rebuild; run the command again after that".into()
-                }
-            }))
-        };
+    fn stopped(&self, stop: Stop) -> Error {
+        let path = shown(&self.mount.path);
+        Error::Refused(match stop {
+            Stop::Unmounted => format!("{path} was unmounted; mount it and try again"),
+            Stop::Cancelled => "the job was cancelled; run the command again to go on".into(),
+            Stop::PreEmpted => {
+                "the job was stopped for a rebuild; run the command again after that".into()
+            }
+        })
+    }
+
+    /// Does a client's work, which the pool's closing stops and waits for.
+    fn attend(
+        &self,
+        owner: Owner,
+        client: &UnixStream,
+        work: impl FnOnce(&Relay<'_>) -> Result<Value>,
+    ) -> Result<Value> {
         let _running = self.jobs.read();
         if self.is_stopping() {
-            return stopped(Stop::Unmounted);
+            return Err(self.stopped(Stop::Unmounted));
         }
-        self.check_places(&job.named_drives())?;
         let relay = Relay {
             client,
             owner,
             last_sent: Mutex::default(),
         };
-        match (job, job.ticket(owner)) {
-            (Job::Status, _) => report(Status {
-                job: self.runner.status(),
-                ..self.pool.status()
-            }),
-            (_, None) => job.run(&self.pool, &relay),
-            (_, Some(ticket)) => {
-                let (outcome, stop) =
-                    (self.runner).run(ticket, &relay, |watch| job.run(&self.pool, watch));
-                stop.map_or(outcome, stopped)
-            }
+        work(&relay)
+    }
+
+    fn restore(&self, request: &Restore, client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |relay| {
+            let restored = self.briefly(relay, |watch| self.served.restore(request, watch));
+            report(restored.map_err(|error| with_advice(&self.pool, error))?)
+        })
+    }
+
+    /// For work that takes no turn at the runner, which would otherwise stop it for an unmount.
+    fn briefly<T>(
+        &self,
+        relay: &Relay<'_>,
+        work: impl FnOnce(&dyn Watch) -> Result<T>,
+    ) -> Result<T> {
+        match work(&UntilUnmount(relay, &self.stopping)) {
+            Err(Error::Interrupted) if self.is_stopping() => Err(self.stopped(Stop::Unmounted)),
+            outcome => outcome,
         }
+    }
+
+    fn run(&self, job: &Job, owner: Owner, client: &UnixStream) -> Result<Value> {
+        self.attend(owner, client, |relay| {
+            self.check_places(&job.named_drives())?;
+            match (job, job.ticket(owner)) {
+                (Job::Status, _) => report(Status {
+                    job: self.runner.status(),
+                    ..self.pool.status()
+                }),
+                (_, None) => self.briefly(relay, |watch| job.run(&self.pool, watch)),
+                (_, Some(ticket)) => {
+                    let (outcome, stop) =
+                        (self.runner).run(ticket, relay, |watch| job.run(&self.pool, watch));
+                    stop.map_or(outcome, |stop| Err(self.stopped(stop)))
+                }
+            }
+        })
     }
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
@@ -247,6 +281,18 @@ impl Watch for Relay<'_> {
         log::warn!("{warning}");
         // A client that has left stops the job at its next step.
         let _ = send(self.client, &Reply::Warning(warning.to_owned()));
+    }
+}
+
+struct UntilUnmount<'a>(&'a Relay<'a>, &'a AtomicBool);
+
+impl Watch for UntilUnmount<'_> {
+    fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool {
+        !self.1.load(Ordering::SeqCst) && self.0.progress(phase, done_bytes, total_bytes)
+    }
+
+    fn warn(&self, warning: &str) {
+        self.0.warn(warning);
     }
 }
 

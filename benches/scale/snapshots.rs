@@ -1,0 +1,193 @@
+//! What snapshots and instant copies cost.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use crate::files::{SPREAD, Tree};
+use crate::large::write_file;
+use crate::mount::{Scratch, output};
+use crate::support::{Result, median, timed};
+
+const FEW_FILES: u64 = 1000;
+const ROUNDS: u64 = 21;
+const CHANGED_FILES: u64 = 100;
+const SYNCED_FILES: u64 = 20_000;
+const SNAPSHOTS: u64 = 100;
+
+fn snapshot(scratch: &Scratch, verb: &str, name: &str) -> Result<f64> {
+    let mut command = scratch.mendfs("snapshot");
+    Ok(timed(|| output(command.arg(verb).arg(&scratch.top).arg(name)))?.1)
+}
+
+fn mounted(dir: &Path) -> Result<Scratch> {
+    let mut scratch = Scratch::create(dir, "h")?;
+    scratch.mount().map(|()| scratch)
+}
+
+fn sync(scratch: &Scratch) -> Result<()> {
+    Ok(File::open(&scratch.top)?.sync_all()?)
+}
+
+fn row(what: &str, [measured, against]: [f64; 2], target: &str) {
+    println!(
+        "| {what} | {measured:.3} | {against:.3} | {:.3} | {target} |",
+        measured / against
+    );
+}
+
+/// The medians of each step, which the two pools take in turns.
+fn paired<const N: usize>(
+    rounds: u64,
+    mut steps: impl FnMut(usize, u64) -> Result<[f64; N]>,
+) -> Result<[[f64; 2]; N]> {
+    let mut all: [Vec<[f64; N]>; 2] = Default::default();
+    for round in 0..rounds {
+        for side in [round as usize % 2, 1 - round as usize % 2] {
+            all[side].push(steps(side, round)?);
+        }
+    }
+    let middle =
+        |step: usize, side: &Vec<[f64; N]>| median(side.iter().map(|it| it[step]).collect());
+    Ok(std::array::from_fn(|step| {
+        [middle(step, &all[0]), middle(step, &all[1])]
+    }))
+}
+
+/// The longest that a small change or a look waits while a snapshot is deleted, and how long that takes.
+fn longest_wait_in_deletion(scratch: &Scratch, name: &str) -> Result<[f64; 2]> {
+    let probe = scratch.top.join("probe");
+    std::thread::scope(|scope| {
+        let deleting =
+            scope.spawn(|| snapshot(scratch, "delete", name).map_err(|error| error.to_string()));
+        let mut longest: f64 = 0.0;
+        while !deleting.is_finished() {
+            longest = longest.max(timed(|| Ok(fs::write(&probe, "x")?))?.1);
+            longest = longest.max(timed(|| sync(scratch))?.1);
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        Ok([
+            longest,
+            deleting.join().map_err(|_| "the deletion panicked")??,
+        ])
+    })
+}
+
+fn many_files(dir: &Path, files: u64) -> Result<()> {
+    let trees = [files, FEW_FILES].map(|files| Tree {
+        files,
+        per_directory: SPREAD,
+    });
+    let pools = [mounted(dir)?, mounted(dir)?];
+    (trees.iter().zip(&pools)).try_for_each(|(tree, pool)| tree.create(&pool.top))?;
+    let [take, diff] = paired(ROUNDS, |side, round| {
+        let (tree, pool, name) = (trees[side], &pools[side], round.to_string());
+        let take = snapshot(pool, "create", &name)?;
+        for file in (0..CHANGED_FILES).map(|index| index * (tree.files / CHANGED_FILES)) {
+            fs::write(tree.path(&pool.top, file), &name)?;
+        }
+        sync(pool)?;
+        Ok([take, snapshot(pool, "diff", &name)?])
+    })?;
+    let sizes = format!("{files} files against {FEW_FILES}");
+    row(&format!("take one: {sizes}"), take, "1.5");
+    row(
+        &format!("diff of {CHANGED_FILES} changes: {sizes}"),
+        diff,
+        "about 1",
+    );
+
+    (1..ROUNDS)
+        .try_for_each(|round| snapshot(&pools[0], "delete", &round.to_string()).map(drop))?;
+    output(
+        Command::new("find")
+            .arg(&pools[0].top)
+            .args(["-mindepth", "1", "-delete"]),
+    )?;
+    let waits = longest_wait_in_deletion(&pools[0], "0")?;
+    row(
+        &format!("delete one of {files} files: longest call, against all"),
+        waits,
+        "1 s",
+    );
+    Ok(())
+}
+
+/// Each round rewrites one file in ten, and only one of the pools has had a snapshot before each.
+fn rsync(dir: &Path) -> Result<()> {
+    let (source, pools) = (tempfile::tempdir_in(dir)?, [mounted(dir)?, mounted(dir)?]);
+    let tree = Tree {
+        files: SYNCED_FILES,
+        per_directory: 100,
+    };
+    tree.create(source.path())?;
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut change = |count: u64| -> Result<()> {
+        for file in rng.choose_multiple(0..SYNCED_FILES, count as usize) {
+            let bytes: Vec<u8> = std::iter::repeat_with(|| rng.u8(..)).take(4096).collect();
+            fs::write(tree.path(source.path(), file), bytes)?;
+        }
+        Ok(())
+    };
+    let copy = |pool: &Scratch| {
+        let mut rsync = Command::new("rsync");
+        rsync
+            .args(["-a", "--modify-window=-1"])
+            .arg(source.path().join(""))
+            .arg(&pool.top);
+        Ok(timed(|| output(&mut rsync).and_then(|_| sync(pool)))?.1)
+    };
+    for round in 0..SNAPSHOTS {
+        change(if round == 0 {
+            SYNCED_FILES
+        } else {
+            SYNCED_FILES / 100
+        })?;
+        pools.iter().try_for_each(|pool| copy(pool).map(drop))?;
+        snapshot(&pools[0], "create", &round.to_string())?;
+    }
+    let mut changed_for: Option<u64> = None;
+    let [seconds] = paired(ROUNDS, |side, round| {
+        if changed_for.replace(round) != Some(round) {
+            change(SYNCED_FILES / 10)?;
+            snapshot(&pools[0], "create", &format!("round {round}"))?;
+        }
+        copy(&pools[side]).map(|seconds| [seconds])
+    })?;
+    row(
+        &format!("rsync of changes: {SNAPSHOTS} snapshots against none"),
+        seconds,
+        "1.2",
+    );
+    Ok(())
+}
+
+fn large_file(dir: &Path, mib: u64) -> Result<()> {
+    let pool = mounted(dir)?;
+    let [first, second] = ["first", "second"].map(|name| pool.top.join(name));
+    let write = timed(|| write_file(&first, mib))?.1;
+    let copy =
+        timed(|| output(Command::new("cp").args([&first, &second])).and_then(|_| sync(&pool)))?.1;
+    row(
+        &format!("cp of {mib} MiB, against writing it"),
+        [copy, write],
+        "0.02",
+    );
+    snapshot(&pool, "create", "large")?;
+    [first, second].iter().try_for_each(fs::remove_file)?;
+    let waits = longest_wait_in_deletion(&pool, "large")?;
+    row(
+        &format!("delete one of {mib} MiB: longest call, against all"),
+        waits,
+        "1 s",
+    );
+    Ok(())
+}
+
+pub fn report(dir: &Path, files: u64, mib: u64) -> Result<()> {
+    println!("| | s | against, s | ratio | target |\n|---|---|---|---|---|");
+    many_files(dir, files.max(FEW_FILES))?;
+    rsync(dir)?;
+    large_file(dir, mib)
+}

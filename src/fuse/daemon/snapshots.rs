@@ -1,0 +1,83 @@
+//! The mount of the snapshots, which comes and goes with the pool's.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use fuser::Session;
+
+use super::mounts::Mount;
+use crate::error::{Error, Result, shown};
+use crate::fuse::browser::Browser;
+use crate::fuse::kernel::{self, BACKGROUND_REQUESTS};
+use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
+use crate::pool::Pool;
+
+/// More than read-ahead can occupy.
+const WORKERS: usize = BACKGROUND_REQUESTS as usize + 4;
+
+/// Dropping it detaches the mount. Files that are open in it fail once the pool is closed.
+pub struct SnapshotMount(Option<Mount>);
+
+/// Clears the mounts of snapshots that pass a test, and that a dead daemon has left behind.
+pub fn clear_dead(is_chosen: impl Fn(&Mount) -> bool) -> Result<()> {
+    let all = Mount::of_snapshots()?;
+    let mut dead = all
+        .iter()
+        .filter(|mount| is_chosen(mount) && mount.is_dead());
+    dead.try_for_each(|mount| unmount(&mount.path, true))
+}
+
+fn mount_at(path: &Path) -> Result<Option<Mount>> {
+    Ok(Mount::of_snapshots()?
+        .into_iter()
+        .rfind(|mount| mount.path == path))
+}
+
+impl SnapshotMount {
+    /// `path` is absolute, with no symlinks. It is made if it doesn't exist.
+    pub fn start(pool: &Arc<Pool>, path: &Path, of_pool: KernelOptions) -> Result<SnapshotMount> {
+        clear_dead(|mount| mount.path == path || mount.pool == pool.id().to_string())?;
+        if mount_at(path)?.is_some() {
+            return Err(Error::Refused(format!(
+                "{} shows another pool's snapshots; give snapshots= a directory of its own",
+                shown(path)
+            )));
+        }
+        std::fs::create_dir_all(path).map_err(Error::at(path))?;
+        // An old copy of a setuid program may have a hole that the live one no longer has.
+        let options = KernelOptions {
+            read_only: true,
+            allow_other: of_pool.allow_other,
+            exec: of_pool.exec,
+            ..KernelOptions::default()
+        };
+        let mut config = options.config(SNAPSHOTS_KIND, pool.id());
+        config.n_threads = Some(WORKERS);
+        let session = Session::new(Browser::new(pool), path, &config)
+            .map_err(|error| mount_error(path, &error))?;
+        kernel::raise_read_ahead(path);
+        let (running, mount) = (session.spawn().map_err(Error::at(path))?, mount_at(path)?);
+        // Its own ending would wait for open files, and unmount whatever is at the path by then.
+        std::mem::forget(running);
+        Ok(SnapshotMount(mount))
+    }
+}
+
+impl Drop for SnapshotMount {
+    fn drop(&mut self) {
+        // It may have been unmounted, moved or bound elsewhere too.
+        let is_ours = |now: &Mount| {
+            (self.0.as_ref()).is_some_and(|it| (&it.device, &it.pool) == (&now.device, &now.pool))
+        };
+        for mount in Mount::of_snapshots()
+            .unwrap_or_default()
+            .into_iter()
+            .rev()
+            .filter(is_ours)
+        {
+            if let Err(error) = unmount(&mount.path, true) {
+                log::warn!("{error}");
+            }
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! What `fsck` checks of the metadata: that no rows contradict each other.
+
+use super::queries::sql;
+use super::schema::Fields;
+use super::{Block, Counter, Coverage, Db};
+use crate::drive::Features;
+use crate::error::Result;
+use crate::ids::BlockId;
+
+const MAX_OF_A_KIND: usize = 20;
+const PAGE_BLOCKS: usize = 1024;
+
+/// Each query finds rows that contradict others, and scans to do so.
+const CONTRADICTIONS: [(&str, &str); 9] = [
+    (
+        "an entry names missing inode",
+        "SELECT ino FROM entries WHERE ino NOT IN (SELECT ino FROM inodes)
+         UNION SELECT parent FROM entries WHERE parent NOT IN (SELECT ino FROM inodes)",
+    ),
+    (
+        "the link count is wrong in inode",
+        "SELECT ino FROM inodes LEFT JOIN (SELECT ino, count(*) AS names FROM entries GROUP BY ino) USING (ino)
+         WHERE mode >> 12 != 4 AND nlink != coalesce(names, 0)",
+    ),
+    (
+        "data lies beyond the end of inode",
+        "SELECT DISTINCT ino FROM extents LEFT JOIN inodes USING (ino)
+         WHERE start + len > coalesce(size, 0) AND NOT coalesce(truncating, 0)",
+    ),
+    (
+        "an extent names missing block",
+        "SELECT block FROM (SELECT block FROM extents UNION SELECT block FROM old_extents)
+         WHERE block != 0 AND block NOT IN (SELECT id FROM blocks)",
+    ),
+    (
+        "the count of live bytes is wrong in block",
+        "SELECT id FROM blocks WHERE live + overlap != (SELECT total(len) FROM extents WHERE block = blocks.id)
+         + (SELECT total(len) FROM old_extents WHERE block = blocks.id)",
+    ),
+    (
+        "no snapshot has the old rows of inode",
+        "SELECT DISTINCT ino FROM (SELECT ino, born, died FROM old_extents UNION ALL SELECT ino, born, died FROM old_inodes
+         UNION ALL SELECT ino, born, died FROM old_entries UNION ALL SELECT ino, born, died FROM old_xattrs)
+         WHERE NOT EXISTS (SELECT 1 FROM snapshots WHERE id > born AND id <= died)
+         AND NOT EXISTS (SELECT 1 FROM snapshots WHERE deleted)",
+    ),
+    (
+        "a block lies in missing group",
+        "SELECT DISTINCT grp FROM blocks WHERE grp NOT IN (SELECT id FROM groups)",
+    ),
+    (
+        "the sums are wrong in group",
+        "SELECT id FROM groups WHERE (live, l + m + h)
+         != (SELECT total(live), total(payload) FROM blocks WHERE grp = groups.id)",
+    ),
+    (
+        "the patches or covered columns are wrong in group",
+        "SELECT id FROM groups WHERE patches != (SELECT count(*) FROM blocks WHERE grp = groups.id AND patch_at != 0)
+         UNION SELECT grp FROM blocks JOIN groups ON groups.id = grp
+         WHERE covered & ~skipped & ~iif(patch_at != 0, 1 << patched >> 1, 0) != 0",
+    ),
+];
+
+/// Each counter, and the query that must give its value.
+const SUMS: [(Counter, &str); 3] = [
+    (
+        Counter::OldBytes,
+        "SELECT coalesce(sum(len), 0) FROM old_extents",
+    ),
+    (
+        Counter::OverlapBytes,
+        "SELECT coalesce(sum(overlap), 0) FROM blocks",
+    ),
+    (
+        Counter::HeldBytes,
+        "SELECT coalesce(sum(payload * held / logical), 0) FROM blocks",
+    ),
+];
+
+impl Db {
+    /// Scans everything for rows that contradict each other, and describes the first few.
+    /// Shared blocks must have been counted anew, as they are by a commit.
+    pub fn contradictions(&self) -> Result<Vec<String>> {
+        self.store_recent()?;
+        let mut found: Vec<String> = Vec::new();
+        for (what, query) in CONTRADICTIONS {
+            let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
+            found.extend(self.query(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe)?);
+        }
+        for (counter, query) in SUMS {
+            if self.query(query, [], |row| row.int::<u64>())? != [self.counter(counter)] {
+                found.push(format!("the sum in counter {} is wrong", counter as usize));
+            }
+        }
+        if self.features().has(Features::SHARED_EXTENTS) {
+            let describe =
+                |id: BlockId| format!("the count of shared bytes is wrong in block {id}");
+            found.extend(
+                self.miscounted_blocks()?
+                    .into_iter()
+                    .take(MAX_OF_A_KIND)
+                    .map(describe),
+            );
+        }
+        Ok(found)
+    }
+
+    fn miscounted_blocks(&self) -> Result<Vec<BlockId>> {
+        let (mut found, mut after): (Vec<BlockId>, BlockId) = Default::default();
+        loop {
+            let query = "SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?";
+            let page: Vec<Block> = self.rows(query, [sql(after.0), sql(PAGE_BLOCKS)])?;
+            for block in &page {
+                if Coverage::of(&self.extents_of(block.id, usize::MAX)?) != block.coverage() {
+                    found.push(block.id);
+                }
+            }
+            match page.last() {
+                Some(last) if found.len() < MAX_OF_A_KIND => after = last.id,
+                _ => return Ok(found),
+            }
+        }
+    }
+}

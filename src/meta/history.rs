@@ -1,0 +1,202 @@
+//! Snapshots' rows, and the queries that span snapshots: what changed between two, and
+//! which old rows none of them needs.
+
+use std::ops::Range;
+
+use super::queries::{ino, sql};
+use super::schema::{Fields, Row, TABLES, TableId};
+use super::{Db, Extent, Version};
+use crate::error::Result;
+use crate::ids::{BlockId, Ino, SnapshotId};
+use crate::wire::Writer;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub id: SnapshotId,
+    /// In seconds since 1970.
+    pub created: u64,
+    /// The schedule took it, and so may delete it.
+    pub is_scheduled: bool,
+    /// It is gone, but for the old rows that are yet to be pruned.
+    pub is_deleted: bool,
+    pub name: Vec<u8>,
+}
+
+impl Row for Snapshot {
+    const TABLE: TableId = TableId::Snapshots;
+
+    fn write(&self, out: &mut Writer) {
+        out.int(self.id.0).int(self.created).int(self.is_scheduled);
+        out.int(self.is_deleted).bytes(&self.name);
+    }
+
+    fn read(fields: &mut Fields<'_>) -> Option<Snapshot> {
+        Some(Snapshot {
+            id: SnapshotId(fields.int().filter(|id| *id > 0)?),
+            created: fields.int()?,
+            is_scheduled: fields.one_of(&[false, true])?,
+            is_deleted: fields.one_of(&[false, true])?,
+            name: fields.bytes()?.to_vec(),
+        })
+    }
+}
+
+/// The old rows that died with one snapshot as the newest, and were born no earlier than another.
+#[derive(Clone, Copy, Debug)]
+pub struct Cohort {
+    pub died: SnapshotId,
+    pub born_from: SnapshotId,
+}
+
+/// Where a walk through the changed inodes goes on.
+#[derive(Clone, Copy, Default)]
+pub struct ChangeCursor {
+    query: usize,
+    after: [i64; 3],
+}
+
+/// Each takes a place to go on from, two bounds and a limit. Every change of a file or of its
+/// names writes its inode, so the other tables needn't be asked.
+const CHANGED: [&str; 3] = [
+    "SELECT born, 0, ino FROM inodes INDEXED BY inodes_by_born
+     WHERE born != 0 AND (born, ino) > (?1, ?3) AND born < ?4 ORDER BY born, ino LIMIT ?5",
+    "SELECT born, 0, ino FROM old_inodes INDEXED BY old_inodes_by_born
+     WHERE born != 0 AND (born, ino) > (?1, ?3) AND born < ?4 ORDER BY born, ino LIMIT ?5",
+    "SELECT died, born, ino FROM old_inodes INDEXED BY old_inodes_by_died
+     WHERE (died, born, ino) > (?1, ?2, ?3) AND died < ?4 ORDER BY died, born, ino LIMIT ?5",
+];
+
+const OLD_TABLES: [TableId; 4] = [
+    TableId::OldExtents,
+    TableId::OldInodes,
+    TableId::OldEntries,
+    TableId::OldXattrs,
+];
+
+impl Db {
+    pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
+        self.rows("SELECT * FROM snapshots ORDER BY id", [])
+    }
+
+    pub fn delete_snapshot(&mut self, id: SnapshotId) -> Result<()> {
+        self.delete(TableId::Snapshots, |key| _ = key.int(id.0))
+    }
+
+    pub fn has_changed_since(&self, snapshot: SnapshotId) -> Result<bool> {
+        self.store_recent()?;
+        let query = "SELECT ino FROM inodes INDEXED BY inodes_by_born WHERE born != 0 AND born >= ? LIMIT 1";
+        Ok(!self.query(query, [sql(snapshot.0)], ino)?.is_empty())
+    }
+
+    /// The next inodes that may differ between a snapshot and a later version. One may come
+    /// more than once. There are none at the end.
+    pub fn changed_inodes(
+        &self,
+        (from, to): (SnapshotId, Version),
+        cursor: &mut ChangeCursor,
+        limit: usize,
+    ) -> Result<Vec<Ino>> {
+        self.store_recent()?;
+        while let Some(query) = CHANGED.get(cursor.query) {
+            let [first, second, third] = cursor.after.max([sql(from.0), 0, 0]);
+            let read = |row: &mut Fields<'_>| Some([row.int()?, row.int()?, row.int()?]);
+            let page: Vec<[i64; 3]> =
+                self.query(query, [first, second, third, to.bound(), sql(limit)], read)?;
+            if let Some(last) = page.last() {
+                cursor.after = *last;
+                return Ok(page.iter().map(|[.., ino]| Ino(*ino as u64)).collect());
+            }
+            (cursor.query, cursor.after) = (cursor.query + 1, [0; 3]);
+        }
+        Ok(Vec::new())
+    }
+
+    /// Whether a snapshot and a later version have other extents in a file's first `size_bytes`.
+    pub fn data_differs(
+        &self,
+        file: Ino,
+        size_bytes: u64,
+        (from, to): (SnapshotId, Version),
+    ) -> Result<bool> {
+        let query =
+            "SELECT ino FROM extents WHERE ino = ?1 AND start < ?2 AND born >= ?3 AND born < ?4
+            UNION ALL SELECT ino FROM old_extents WHERE ino = ?1 AND start < ?2
+            AND (born < ?3 AND died >= ?3) != (born < ?4 AND died >= ?4) LIMIT 1";
+        let params = [sql(file.0), sql(size_bytes), sql(from.0), to.bound()];
+        Ok(!self.query(query, params, ino)?.is_empty())
+    }
+
+    /// The first snapshot in a range that any old row died with.
+    pub fn first_death_in(&self, range: Range<SnapshotId>) -> Result<Option<SnapshotId>> {
+        let mut firsts: Vec<SnapshotId> = Vec::new();
+        for table in OLD_TABLES.map(TableId::name) {
+            let query = format!(
+                "SELECT died FROM {table} WHERE died >= ? AND died < ? ORDER BY died LIMIT 1"
+            );
+            let params = [sql(range.start.0), sql(range.end.0)];
+            firsts.extend(self.query(&query, params, |row| row.int().map(SnapshotId))?);
+        }
+        Ok(firsts.into_iter().min())
+    }
+
+    /// A cohort's extents, from after one of them.
+    pub fn extents_in(
+        &self,
+        cohort: Cohort,
+        after: Option<&Extent>,
+        limit: usize,
+    ) -> Result<Vec<Extent>> {
+        let [born, ino, start] = after.map_or([cohort.born_from.0, 0, 0], |last| {
+            [last.life.born.0, last.ino.0, last.start]
+        });
+        self.old_extents(
+            "INDEXED BY old_extents_by_died WHERE died = ? AND (born, ino, start) > (?, ?, ?) ORDER BY born, ino, start LIMIT ?",
+            [sql(cohort.died.0), sql(born), sql(ino), sql(start), sql(limit)],
+        )
+    }
+
+    /// Deletes up to `limit` of a cohort's inodes, entries and xattrs. Returns how many.
+    pub fn delete_tree_rows_in(&mut self, cohort: Cohort, limit: usize) -> Result<usize> {
+        let mut count: usize = 0;
+        for table in OLD_TABLES
+            .into_iter()
+            .filter(|table| *table != TableId::OldExtents)
+        {
+            let (name, statements) = (table.name(), table.statements());
+            let query = format!(
+                "SELECT {} FROM {name} WHERE died = ? AND born >= ? LIMIT ?",
+                statements.key
+            );
+            let read_key = |row: &mut Fields<'_>| {
+                let mut key = Writer::default();
+                for is_bytes in &statements.is_bytes[..TABLES[table as usize].key_fields] {
+                    match is_bytes {
+                        true => key.bytes(row.bytes()?),
+                        false => key.int(row.int::<u64>()?),
+                    };
+                }
+                Some(key.0)
+            };
+            let params = [
+                sql(cohort.died.0),
+                sql(cohort.born_from.0),
+                sql(limit - count),
+            ];
+            for key in self.query(&query, params, read_key)? {
+                self.delete(table, |out| out.0.extend(key))?;
+                count += 1;
+            }
+        }
+        Ok(count)
+    }
+
+    /// The bytes that snapshots alone have in inline extents.
+    pub fn old_inline_bytes(&self) -> Result<u64> {
+        let query = "SELECT coalesce(sum(len), 0) FROM old_extents WHERE block = ?";
+        let BlockId(inline) = Extent::INLINE;
+        Ok(self
+            .query(query, [sql(inline)], |row| row.int())?
+            .pop()
+            .unwrap_or(0))
+    }
+}

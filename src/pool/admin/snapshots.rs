@@ -1,0 +1,188 @@
+//! Taking and deleting snapshots, and measuring what each holds.
+//!
+//! Taking one writes a single row, at a moment when no data is dirty. Deleting one marks that
+//! row. The old rows that only it had are then pruned a piece at a time, which adds no rows
+//! and so works on a full pool.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::upgrade::require;
+use crate::drive::Features;
+use crate::error::{Error, Result};
+use crate::ids::{BlockId, SnapshotId};
+use crate::layout::schedule::name_at;
+use crate::meta::{Cohort, Coverage, Extent, Snapshot};
+use crate::pool::Pool;
+use crate::pool::catalog::OwnRows;
+use crate::pool::commit::{drain, lock_for_change};
+use crate::pool::file::{PIECE_EXTENTS, note_changes};
+use crate::pool::space::{NameChange, Need};
+use crate::pool::state::State;
+
+/// Who asks for a snapshot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Taker<'a> {
+    /// With a name for it, or to have it named after the time.
+    User(Option<&'a [u8]>),
+    Schedule,
+}
+
+impl Pool {
+    /// Refuses what [`Pool::take_snapshot`] would, and changes nothing.
+    pub fn validate_snapshot(&self, name: Option<&[u8]>) -> Result<()> {
+        self.view(|state| {
+            require(state, Features::SNAPSHOTS, "a snapshot")?;
+            state.catalog.check_new(&state.db, name)
+        })
+    }
+
+    /// The snapshot is durable with the next commit. If it is the schedule's and drives are
+    /// asleep, it brings no commit about: it equals the last one, which a crash would leave.
+    /// [`Error::Crowded`] means that the log needs room first.
+    pub fn take_snapshot(self: &Arc<Self>, taker: Taker<'_>) -> Result<Snapshot> {
+        let name = match taker {
+            Taker::User(name) => name,
+            Taker::Schedule => None,
+        };
+        self.validate_snapshot(name)?;
+        if !self.lock_writable()?.capacity().admits(Need::Little) {
+            return Err(Error::Crowded);
+        }
+        let _journal = self.journal.lock();
+        let state: &mut State = &mut *drain(self, true)?;
+        state.check_writable()?;
+        let may_wait =
+            taker == Taker::Schedule && state.members.any_asleep() && !state.has_changes();
+        let now = self.now().seconds.max(0) as u64;
+        let mut by_time = (now..).map(|seconds| name_at(seconds).into_bytes());
+        let name = (name.map(<[u8]>::to_vec))
+            .or_else(|| by_time.find(|name| state.catalog.find(name).is_none()))
+            .unwrap_or_default();
+        let snapshot = (state.catalog).add(&mut state.db, name, now, taker == Taker::Schedule)?;
+        if may_wait {
+            state.db.defer_changes();
+        }
+        Ok(snapshot)
+    }
+
+    /// It is gone at once, and for good with the next commit. Pruning then frees its data.
+    pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
+        let state: &mut State = &mut *self.lock_writable()?;
+        state.catalog.delete(&mut state.db, id)
+    }
+
+    /// Takes back a snapshot whose commit has failed, even if that has stopped all writing.
+    pub fn withdraw_snapshot(&self, id: SnapshotId) -> Result<()> {
+        let state: &mut State = &mut self.state.lock();
+        state.catalog.delete(&mut state.db, id)
+    }
+
+    /// Frees a piece of what deleted snapshots had. Returns whether there was any.
+    pub fn prune_step(self: &Arc<Self>) -> Result<bool> {
+        if self.state.lock().catalog.to_prune().is_none() {
+            return Ok(false);
+        }
+        let mut guard = lock_for_change(self, Need::Nothing)?;
+        let state: &mut State = &mut guard;
+        if let Some((id, rows)) = state.catalog.to_prune() {
+            match first_cohort(state, &rows)? {
+                None => state.catalog.forget(&mut state.db, id)?,
+                Some(cohort) if prune(state, cohort)? => state.catalog.note_pruned(id, cohort.died),
+                Some(_) => {}
+            }
+        }
+        // A call that is waiting goes before the next piece.
+        parking_lot::MutexGuard::unlock_fair(guard);
+        Ok(true)
+    }
+
+    /// About what deleting this snapshot alone would free. It reads that one's own extents.
+    pub fn held_bytes(&self, id: SnapshotId) -> Result<u64> {
+        let mut tally = Held {
+            id,
+            rows: self.state.lock().catalog.own_rows(id),
+            shared: BTreeSet::new(),
+            bytes: 0,
+        };
+        let mut left = tally.rows.clone();
+        while let Some(cohort) = self.view(|state| first_cohort(state, &left))? {
+            let mut last: Option<Extent> = None;
+            while let Some(next) =
+                self.view(|state| tally.add_page(state, cohort, last.as_ref()))?
+            {
+                last = Some(next);
+            }
+            left.died.start = SnapshotId(cohort.died.0 + 1);
+        }
+        Ok(tally.bytes)
+    }
+}
+
+fn first_cohort(state: &State, rows: &OwnRows) -> Result<Option<Cohort>> {
+    let died = state.db.first_death_in(rows.died.clone())?;
+    Ok(died.map(|died| Cohort {
+        died,
+        born_from: rows.born_from,
+    }))
+}
+
+/// Deletes a piece of a cohort. Returns whether none of it is left.
+fn prune(state: &mut State, cohort: Cohort) -> Result<bool> {
+    let extents = state.db.extents_in(cohort, None, PIECE_EXTENTS)?;
+    let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
+    for extent in &extents {
+        state.db.delete_extent(extent)?;
+        *changes
+            .entry((extent.block(), NameChange::Pruned))
+            .or_default() += extent.len_bytes as u64;
+    }
+    note_changes(state, changes)?;
+    let left = PIECE_EXTENTS - extents.len();
+    Ok(state.db.delete_tree_rows_in(cohort, left)? < left)
+}
+
+/// What one snapshot has been found to hold so far.
+struct Held {
+    id: SnapshotId,
+    rows: OwnRows,
+    /// The shared blocks that have been counted, each as a whole.
+    shared: BTreeSet<BlockId>,
+    bytes: u64,
+}
+
+impl Held {
+    fn is_own(&self, extent: &Extent) -> bool {
+        extent.life.is_seen_by(self.id)
+            && extent.life.born >= self.rows.born_from
+            && (extent.life.died).is_some_and(|died| self.rows.died.contains(&died))
+    }
+
+    /// Returns the last extent that it read.
+    fn add_page(
+        &mut self,
+        state: &State,
+        cohort: Cohort,
+        after: Option<&Extent>,
+    ) -> Result<Option<Extent>> {
+        let mut page = state.db.extents_in(cohort, after, PIECE_EXTENTS)?;
+        let mut lengths: BTreeMap<BlockId, u64> = BTreeMap::new();
+        for extent in page.iter().filter(|extent| self.is_own(extent)) {
+            *lengths.entry(extent.block()).or_default() += extent.len_bytes as u64;
+        }
+        for (id, len_bytes) in lengths {
+            self.bytes += match state.db.block(id)? {
+                None => len_bytes,
+                Some(block) if block.overlap_bytes == 0 => block.as_stored(len_bytes),
+                Some(block) if self.shared.insert(id) => {
+                    let mut extents = state.db.extents_of(id, usize::MAX)?;
+                    let all_bytes = Coverage::of(&extents).live_bytes;
+                    extents.retain(|extent| !self.is_own(extent));
+                    block.as_stored(all_bytes - Coverage::of(&extents).live_bytes)
+                }
+                Some(_) => 0,
+            };
+        }
+        Ok(page.pop())
+    }
+}

@@ -1,0 +1,179 @@
+//! The pool's snapshots, and the rules for their names and number.
+//!
+//! A deleted snapshot keeps its row, but not its name, until its old rows have been pruned.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rustix::io::Errno;
+
+use crate::error::{Error, Result};
+use crate::ids::SnapshotId;
+use crate::meta::{Counter, Db, Snapshot, Version};
+use crate::units::escape;
+
+pub const MAX_SNAPSHOTS: usize = 4096;
+/// So that an id and an inode number fit one word.
+pub const SNAPSHOT_ID_BITS: u32 = 24;
+const MAX_NAME_BYTES: usize = 255;
+
+pub struct Catalog {
+    kept: BTreeMap<SnapshotId, Snapshot>,
+    /// Each deleted snapshot, and the first snapshot whose dead are yet to be pruned for it.
+    deleted: BTreeMap<SnapshotId, SnapshotId>,
+}
+
+/// The old rows that no other snapshot has than one.
+#[derive(Clone, Debug)]
+pub struct OwnRows {
+    pub died: Range<SnapshotId>,
+    pub born_from: SnapshotId,
+}
+
+/// Refuses a name that isn't one component of a path.
+fn check_snapshot_name(name: &[u8]) -> Result<()> {
+    let why = match name {
+        [] => "a snapshot's name can't be empty".to_owned(),
+        b"." | b".." => "a snapshot's name can't be . or ..".to_owned(),
+        _ if name.len() > MAX_NAME_BYTES => format!(
+            "a snapshot's name may have at most {MAX_NAME_BYTES} bytes, and this has {}",
+            name.len()
+        ),
+        _ if memchr::memchr2(b'/', 0, name).is_some() => {
+            format!(
+                "a snapshot's name can't have a slash or a NUL, as '{}' does",
+                escape(name)
+            )
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(why))
+}
+
+impl Catalog {
+    pub(super) fn load(db: &Db) -> Result<Catalog> {
+        let (deleted, kept): (Vec<Snapshot>, _) =
+            db.snapshots()?.into_iter().partition(|it| it.is_deleted);
+        Ok(Catalog {
+            kept: kept.into_iter().map(|it| (it.id, it)).collect(),
+            deleted: deleted.into_iter().map(|it| (it.id, it.id)).collect(),
+        })
+    }
+
+    /// The oldest first.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
+        self.kept.values()
+    }
+
+    pub fn count(&self) -> usize {
+        self.kept.len()
+    }
+
+    pub fn newest(&self) -> Option<SnapshotId> {
+        self.kept.keys().next_back().copied()
+    }
+
+    pub fn find(&self, name: &[u8]) -> Option<&Snapshot> {
+        self.iter().find(|snapshot| snapshot.name == name)
+    }
+
+    pub fn named(&self, name: &[u8]) -> Result<&Snapshot> {
+        self.find(name).ok_or_else(|| {
+            Error::Refused(format!(
+                "there is no snapshot '{}'; `mendfs snapshot list` names them",
+                escape(name)
+            ))
+        })
+    }
+
+    /// A snapshot that has been deleted is a stale handle.
+    pub fn check_exists(&self, version: Version) -> Result<()> {
+        match version {
+            Version::Snapshot(id) if !self.kept.contains_key(&id) => Err(Errno::STALE.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses what [`Catalog::add`] would, with this name or with a free one.
+    pub fn check_new(&self, db: &Db, name: Option<&[u8]>) -> Result<()> {
+        name.map_or(Ok(()), check_snapshot_name)?;
+        let why = match name.and_then(|name| self.find(name)) {
+            Some(twin) => format!(
+                "there is already a snapshot '{}'; delete it, or choose another name",
+                escape(&twin.name)
+            ),
+            None if self.count() >= MAX_SNAPSHOTS => {
+                format!("a pool may have at most {MAX_SNAPSHOTS} snapshots; delete one first")
+            }
+            None if (db.counter(Counter::LastSnapshot) + 1) >> SNAPSHOT_ID_BITS != 0 => {
+                format!(
+                    "a pool may take fewer than {} snapshots in its life",
+                    1_u64 << SNAPSHOT_ID_BITS
+                )
+            }
+            None => return Ok(()),
+        };
+        Err(Error::Refused(why))
+    }
+
+    /// Makes the rows as they are now a snapshot.
+    pub(super) fn add(
+        &mut self,
+        db: &mut Db,
+        name: Vec<u8>,
+        created: u64,
+        is_scheduled: bool,
+    ) -> Result<Snapshot> {
+        self.check_new(db, Some(&name))?;
+        let snapshot = Snapshot {
+            id: SnapshotId(db.add(Counter::LastSnapshot, 1)),
+            created,
+            is_scheduled,
+            is_deleted: false,
+            name,
+        };
+        db.put(&snapshot)?;
+        db.set_newest_snapshot(snapshot.id)?;
+        self.kept.insert(snapshot.id, snapshot.clone());
+        Ok(snapshot)
+    }
+
+    pub(super) fn delete(&mut self, db: &mut Db, id: SnapshotId) -> Result<()> {
+        let Some(snapshot) = self.kept.remove(&id) else {
+            return Ok(());
+        };
+        self.deleted.insert(id, id);
+        db.put(&Snapshot {
+            is_deleted: true,
+            ..snapshot
+        })?;
+        db.set_newest_snapshot(self.newest().unwrap_or_default())
+    }
+
+    pub(super) fn own_rows(&self, id: SnapshotId) -> OwnRows {
+        let before = self.kept.range(..id).next_back();
+        let after = self.kept.range(SnapshotId(id.0 + 1)..).next();
+        OwnRows {
+            died: id..after.map_or(SnapshotId(u64::MAX), |(id, _)| *id),
+            born_from: before.map_or(SnapshotId(0), |(id, _)| *id),
+        }
+    }
+
+    /// A deleted snapshot, and what is left to prune for it.
+    pub(super) fn to_prune(&self) -> Option<(SnapshotId, OwnRows)> {
+        let (id, from) = self.deleted.first_key_value()?;
+        let mut rows = self.own_rows(*id);
+        rows.died.start = *from;
+        Some((*id, rows))
+    }
+
+    pub(super) fn note_pruned(&mut self, id: SnapshotId, died: SnapshotId) {
+        self.deleted.insert(id, SnapshotId(died.0 + 1));
+    }
+
+    /// Ends the deletion of a snapshot that has no old rows left.
+    pub(super) fn forget(&mut self, db: &mut Db, id: SnapshotId) -> Result<()> {
+        self.deleted.remove(&id);
+        db.delete_snapshot(id)
+    }
+}

@@ -1,0 +1,139 @@
+//! Making new blocks of file data, whether it is dirty or is being moved.
+//!
+//! The data is packed into frames, given a stripe, coded and written, and then recorded as a
+//! block and its extents. Only getting the stripe and recording the result take the lock.
+
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use crate::coding::frame::MAX_FRAME_BYTES;
+use crate::coding::{Compression, Mode};
+use crate::error::{Error, Result};
+use crate::ids::BlockId;
+use crate::meta::{Content, Counter, Coverage, Extent};
+use crate::pool::Pool;
+use crate::pool::payload::{Packed, Piece, pack, split, total_bytes};
+use crate::pool::space::address_of;
+use crate::pool::state::State;
+use crate::pool::stripe::{Reservation, Ticket, write_columns};
+
+/// Where the data is now. Only dirty data has been promised room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Dirty,
+    Inline,
+    /// It gains nothing by waiting in a write buffer.
+    Blocks,
+}
+
+/// Writes pieces, in their order, as full blocks or, where only smaller gaps are left, as
+/// smaller ones. `record` is given the extents that each block's frames would make. It adds
+/// those that are still wanted, and says what they cover.
+pub fn write_blocks(
+    pool: &Pool,
+    pieces: Vec<Piece>,
+    origin: Origin,
+    compression: Compression,
+    mut ticket: Option<Ticket>,
+    mut record: impl FnMut(&mut State, &[Extent]) -> Result<Coverage>,
+) -> Result<()> {
+    let block_bytes = pool.state.lock().settings.block_bytes;
+    let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
+    // What is left to write, each part as a block, and the next part last.
+    let mut parts: Vec<Vec<Piece>> = vec![pieces];
+    let (mut failures, mut may_exceed_hosts): (usize, bool) = (0, true);
+    while let Some(pieces) = parts.pop() {
+        let logical_bytes = total_bytes(&pieces);
+        if logical_bytes > block_bytes {
+            parts.extend(split(&pieces, block_bytes).into_iter().rev());
+            continue;
+        }
+        let Packed {
+            buffer,
+            payload_bytes,
+            extents,
+        } = pack(&pieces, frame_bytes, compression);
+        ticket.iter().for_each(Ticket::wait);
+        let mut state = pool.state.lock();
+        state.refresh();
+        let now = pool.elapsed();
+        let mode = state.capacity().mode_for(payload_bytes, now);
+        if origin != Origin::Dirty && !state.capacity().can_spare_block(mode, payload_bytes) {
+            return Err(Error::Full);
+        }
+        let Some(reservation) = reserve(&mut state, &pieces, origin, mode, payload_bytes, now)?
+        else {
+            let fitting_bytes = (state.allocator().largest_payload(mode)?).min(logical_bytes - 1);
+            if fitting_bytes > 0 {
+                parts.extend(split(&pieces, fitting_bytes).into_iter().rev());
+            } else if origin == Origin::Dirty
+                && std::mem::take(&mut may_exceed_hosts)
+                && state.allocator().new_group_beyond_hosts().is_some()
+            {
+                parts.push(pieces);
+            } else {
+                return Err(state.capacity().why_no_room());
+            }
+            continue;
+        };
+        let write = || write_columns(&reservation, buffer, payload_bytes, ticket.take());
+        let Some(written) = MutexGuard::unlocked(&mut state, write) else {
+            // The drive that failed is left out of the next try.
+            state.blocks().abandon(reservation);
+            failures += 1;
+            if failures > state.members.count() {
+                return Err(state.capacity().why_writes_fail());
+            }
+            parts.push(pieces);
+            continue;
+        };
+        may_exceed_hosts = true;
+        if origin == Origin::Dirty {
+            state.blocks().note_ingest(payload_bytes, now);
+        }
+        let id = BlockId(state.db.add(Counter::LastBlock, 1));
+        let coverage = record(&mut state, &in_block(extents, id))?;
+        match coverage.live_bytes {
+            0 => state.blocks().abandon(reservation),
+            _ => (state.blocks()).add(id, reservation, written, logical_bytes as u64, coverage)?,
+        }
+    }
+    Ok(())
+}
+
+fn in_block(mut extents: Vec<Extent>, id: BlockId) -> Vec<Extent> {
+    for extent in &mut extents {
+        if let Content::Frames { block, .. } = &mut extent.content {
+            *block = id;
+        }
+    }
+    extents
+}
+
+/// A stripe in a write buffer, or else on the data drives.
+fn reserve(
+    state: &mut State,
+    pieces: &[Piece],
+    origin: Origin,
+    mode: Mode,
+    payload_bytes: usize,
+    now: Duration,
+) -> Result<Option<Reservation>> {
+    let address = address_of(pieces[0].ino, pieces[0].start, state.settings.block_bytes);
+    let (buffers, mut allocator) = state.buffers_and_allocator();
+    let buffered = match origin {
+        Origin::Blocks => None,
+        _ => buffers.reserve(
+            &mut allocator,
+            payload_bytes,
+            total_bytes(pieces),
+            address,
+            now,
+        )?,
+    };
+    match buffered {
+        None => allocator.reserve_new(mode, payload_bytes, address),
+        buffered => Ok(buffered),
+    }
+}

@@ -1,0 +1,77 @@
+//! Copying a range of a file by copying its extents, so that both name the same frames.
+
+use std::ops::Range;
+
+use super::contents::{new_life, note_changes, punch};
+use super::truncate::PIECE_EXTENTS;
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Extent, Inode, Version};
+use crate::pool::space::NameChange;
+use crate::pool::state::State;
+
+/// A range of a file, which must end within its size.
+#[derive(Clone, Debug)]
+pub struct FileRange {
+    pub version: Version,
+    pub ino: Ino,
+    pub range: Range<u64>,
+}
+
+/// Copies the start of `from`, holes included, to an offset of a file. Returns how much that
+/// was. It stops after a piece, and at live data that is in no block yet. The caller stores
+/// the inode.
+pub(super) fn share(
+    state: &mut State,
+    from: &FileRange,
+    to: &mut Inode,
+    offset: u64,
+) -> Result<u64> {
+    state.catalog.check_exists(from.version)?;
+    let (Range { start, mut end }, is_live) = (from.range.clone(), from.version == Version::Live);
+    let extents = (state.db.at(from.version)).extents(from.ino, start..end, PIECE_EXTENTS + 1)?;
+    let replaced = (state.db).extents(to.ino, offset..offset + (end - start), PIECE_EXTENTS + 1)?;
+    // Copies of copies could fill the log with inline data.
+    let inline = extents
+        .iter()
+        .find(|extent| extent.block() == Extent::INLINE);
+    let stops = [
+        extents.get(PIECE_EXTENTS).map(|next| next.start),
+        replaced
+            .get(PIECE_EXTENTS)
+            .map(|next| start + (next.start - offset)),
+        inline.filter(|_| is_live).map(|extent| extent.start),
+        state.dirty.next_data(from.ino, start).filter(|_| is_live),
+    ];
+    end = stops.into_iter().flatten().fold(end, u64::min).max(start);
+
+    let removed_bytes = punch(state, to.ino, offset..offset + (end - start))?;
+    to.allocated_bytes = to.allocated_bytes.saturating_sub(removed_bytes);
+    for part in extents
+        .iter()
+        .filter_map(|extent| extent.within(start..end))
+    {
+        let copy = Extent {
+            ino: to.ino,
+            start: offset + (part.start - start),
+            life: new_life(state),
+            ..part
+        };
+        state.db.add_extent(&copy)?;
+        to.allocated_bytes += copy.len_bytes as u64;
+        note_changes(
+            state,
+            [((copy.block(), NameChange::Shared), copy.len_bytes as u64)],
+        )?;
+    }
+    Ok(end - start)
+}
+
+/// The first offset in `range` that a block holds, or else its end.
+pub(super) fn next_in_block(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
+    let extents = state.db.extents(ino, range.clone(), PIECE_EXTENTS)?;
+    let first = extents
+        .iter()
+        .find(|extent| extent.block() != Extent::INLINE);
+    Ok(first.map_or(range.end, |extent| extent.start.max(range.start)))
+}

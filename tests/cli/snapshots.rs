@@ -1,0 +1,57 @@
+//! `snapshot` on a pool that isn't mounted.
+
+use serde_json::json;
+
+use crate::home::*;
+use crate::scripts::assert_fields;
+
+#[test]
+fn snapshots_are_taken_listed_compared_and_deleted_unmounted() {
+    let home = Home::with_pool();
+    let first = home.json(&format!("snapshot create {DRIVES} monday"), 0);
+    assert_fields(&first, "name created scheduled held_bytes");
+    let [second, third] = [(); 2].map(|()| home.json(&format!("snapshot create {DRIVES}"), 0));
+    assert!(second["name"].as_str().unwrap().starts_with("@GMT-"));
+    let list = || home.json(&format!("snapshot list {DRIVES}"), 0);
+    assert_fields(&list(), "snapshots snapshot_bytes");
+    assert_eq!(list()["snapshots"], json!([first, second, third]));
+    let diff = home.json(
+        &format!(
+            "snapshot diff {DRIVES} monday {}",
+            third["name"].as_str().unwrap()
+        ),
+        0,
+    );
+    assert_eq!(diff, json!({"changes": []}));
+    home.run(&format!("snapshot delete {DRIVES} monday"), 0);
+    assert_eq!(list()["snapshots"], json!([second, third]));
+}
+
+#[test]
+fn a_bad_name_is_refused_and_nothing_changes() {
+    let home = Home::with_pool();
+    let longest = "n".repeat(255);
+    home.run(&format!("snapshot create {DRIVES} {longest}"), 0);
+    for (verb, name, cause) in [
+        ("create", &*longest, "already a snapshot"),
+        ("create", &format!("{longest}n"), "at most 255 bytes"),
+        ("create", "a/b", "can't have a slash"),
+        ("create", "/a", "can't have a slash"),
+        ("create", "..", "can't be . or .."),
+        ("delete", "none", "no snapshot 'none'"),
+    ] {
+        home.refuses(&format!("snapshot {verb} {DRIVES} {name}"), 8, cause);
+    }
+    home.refuses("snapshot delete d1", 16, "then one snapshot");
+}
+
+#[test]
+fn a_lost_last_drive_is_not_taken_for_a_name() {
+    let home = Home::with_pool();
+    std::fs::remove_dir_all(home.path("d6")).unwrap();
+    for drives in ["./d1 ./d2 ./d3 ./d4 ./d5 ./d6", DRIVES] {
+        let taken = home.json(&format!("snapshot create {drives}"), 0);
+        assert!(taken["name"].as_str().unwrap().starts_with("@GMT-"));
+        std::fs::create_dir_all(home.path("d6")).unwrap();
+    }
+}

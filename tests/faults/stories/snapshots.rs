@@ -1,0 +1,333 @@
+//! Snapshots and shared data, under upkeep and damage.
+
+use std::time::Duration;
+
+use mendfs::drive::Features;
+use mendfs::error::Error;
+use mendfs::fs::{RenameMode, Restore, SetAttr, SetTime};
+use mendfs::pool::{Health, MAX_SNAPSHOTS, SettingsChange, Taker};
+use mendfs::upkeep::{self, RebalanceOptions, snapshots};
+
+use super::*;
+use crate::damage::Damage;
+use crate::events::{assert_healthy, blocks};
+use crate::model::snapshots_of;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn take(fs: &Fs, name: &str) {
+    snapshots::create(fs.pool(), Some(name.as_bytes())).unwrap();
+}
+
+fn copy(fs: &Fs, from: Ino, name: &str) -> Ino {
+    let to = store(fs, name, 0).unwrap();
+    fs.copy_range((from, 0), (to, 0), u64::MAX).unwrap();
+    to
+}
+
+fn unlink(fs: &Fs, name: &str) {
+    fs.unlink(Ino::ROOT, name.as_bytes()).unwrap();
+}
+
+fn held(fs: &Fs) -> (Vec<u64>, u64) {
+    fs.fsync().unwrap();
+    let list = snapshots::list(fs.pool()).unwrap();
+    (
+        list.snapshots.iter().map(|it| it.held_bytes).collect(),
+        list.snapshot_bytes,
+    )
+}
+
+fn set_schedule(fs: &Fs, rules: &str) {
+    let change = SettingsChange {
+        snapshots: Some(rules.parse().unwrap()),
+        ..SettingsChange::default()
+    };
+    upkeep::set(fs.pool(), change, &()).unwrap();
+}
+
+fn run(scheduler: &mut Scheduler, fs: &Fs) {
+    while scheduler.step(fs.pool()).unwrap() {}
+    fs.pool().tick().unwrap();
+}
+
+#[test]
+fn a_snapshot_holds_only_what_nothing_else_names() {
+    let (_rig, fs) = mounted_pool();
+    let (all, second) = (FILE_BYTES as u64, store(&fs, "second", FILE_BYTES).unwrap());
+    take(&fs, "a");
+    assert_eq!(held(&fs), (vec![0], 0));
+    copy(&fs, second, "copy");
+    unlink(&fs, "second");
+    assert_eq!(held(&fs), (vec![0], 0));
+    unlink(&fs, "first");
+    assert_eq!(held(&fs), (vec![all], all));
+    take(&fs, "b");
+    unlink(&fs, "copy");
+    assert_eq!(held(&fs), (vec![all, 0], 2 * all));
+    snapshots::delete(fs.pool(), b"a", &()).unwrap();
+    assert_eq!(held(&fs), (vec![all], all));
+    let status = fs.pool().status();
+    assert_eq!((status.logical_bytes, status.compressed_bytes), (0, all));
+}
+
+#[test]
+fn compacting_and_changing_drives_keep_data_shared() {
+    let (mut rig, fs) = mounted_pool();
+    let original = store(&fs, "original", 1 << 20).unwrap();
+    let copies = ["one", "two", "three"].map(|name| copy(&fs, original, name));
+    // Every block is left half live, with other parts of it in each file.
+    for (index, ino) in copies.into_iter().chain([original]).enumerate() {
+        for offset in (0..1 << 20).step_by(8000) {
+            let zero = mendfs::fs::Allocate::Zero { keep_size: true };
+            fs.fallocate(ino, offset, 4000 + 100 * index as u64, zero)
+                .unwrap();
+        }
+    }
+    take(&fs, "a");
+    unlink(&fs, "one");
+    unlink(&fs, "first");
+    let tree = Tree::read(&fs).unwrap();
+    do_all_upkeep(&rig, &fs);
+    let options = RebalanceOptions {
+        width: Some(4),
+        dry_run: false,
+    };
+    upkeep::rebalance(fs.pool(), &options, &()).unwrap();
+    let old: std::sync::Arc<dyn Drive> = rig.disks.pop().unwrap();
+    upkeep::remove_drive(fs.pool(), &old, &()).unwrap();
+
+    let status = fs.pool().status();
+    assert_eq!(status.snapshot_bytes, FILE_BYTES as u64);
+    let once_bytes = fs.getattr(copies[1]).unwrap().allocated_bytes + 100 * 131;
+    assert!(
+        status.compressed_bytes < FILE_BYTES as u64 + once_bytes + 40_000,
+        "{status:?}"
+    );
+    assert_eq!(
+        snapshots::diff(fs.pool(), b"a", None, &())
+            .unwrap()
+            .changes
+            .len(),
+        2
+    );
+    fs.pool().close().unwrap();
+    assert_healthy(&rig.fsck().unwrap());
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn lost_files_are_named_with_each_snapshot_that_has_them() {
+    let (mut rig, fs) = mounted_pool();
+    take(&fs, "a");
+    fs.rename(
+        (Ino::ROOT, b"first"),
+        (Ino::ROOT, b"moved"),
+        RenameMode::Replace,
+    )
+    .unwrap();
+    store(&fs, "gone", FILE_BYTES).unwrap();
+    take(&fs, "b");
+    unlink(&fs, "gone");
+    fs.pool().close().unwrap();
+    for disk in &rig.disks[..3] {
+        Damage::Rot.apply(disk, &mut fastrand::Rng::with_seed(1), is_column);
+    }
+    assert_eq!(
+        rig.fsck().unwrap().lost_files,
+        ["moved", "a://first", "b://gone", "b://moved"]
+    );
+}
+
+#[test]
+fn fsck_recounts_what_is_shared() {
+    let (mut rig, fs) = mounted_pool();
+    copy(&fs, Ino(2), "copy");
+    fs.fsync().unwrap();
+    let (mut block, _) = blocks(fs.pool()).unwrap().pop_first().unwrap().1;
+    block.held_bytes = 1;
+    fs.pool().forge_rows(|db| db.put(&block)).unwrap();
+    fs.pool().close().unwrap();
+    let report = rig.fsck().unwrap();
+    let expected = format!("the count of shared bytes is wrong in block {}", block.id);
+    assert!(report.health == Health::Damaged && report.metadata_problems.contains(&expected));
+}
+
+#[test]
+fn the_schedule_skips_quiet_hours_and_expires_only_its_own() {
+    let (rig, fs) = mounted_pool();
+    let mut scheduler = Scheduler::default();
+    take(&fs, "mine");
+    set_schedule(&fs, "hourly:2");
+    let ids = || Vec::from_iter(snapshots_of(fs.pool()).iter().map(|it| it.id.0));
+    for (hour, changes, expected) in [
+        (0, false, &[1, 2][..]),
+        (1, true, &[1, 2]),
+        (2, true, &[1, 2, 3]),
+        (3, false, &[1, 3, 4]),
+        (4, false, &[1, 3, 4]),
+    ] {
+        run(&mut scheduler, &fs);
+        if changes {
+            store(&fs, &format!("at {hour}"), 10).unwrap();
+            run(&mut scheduler, &fs);
+        }
+        assert_eq!(ids(), expected, "in hour {hour}");
+        rig.clock.advance(HOUR);
+    }
+}
+
+#[test]
+fn a_scheduled_snapshot_wakes_no_drive_and_lacks_the_change_that_does() {
+    let mut rig = new_pool(6, Policy::H, CAPACITY_BYTES);
+    rig.standby_after = Some(Duration::from_secs(60));
+    let (fs, mut scheduler) = (rig.mount().unwrap(), Scheduler::default());
+    set_schedule(&fs, "hourly:1");
+    run(&mut scheduler, &fs);
+    store(&fs, "first", FILE_BYTES).unwrap();
+    let (files, io) = (Tree::read(&fs).unwrap().files(), fs.pool().counters());
+    for _ in 0..70 {
+        rig.clock.advance(Duration::from_secs(60));
+        run(&mut scheduler, &fs);
+    }
+    assert_eq!(snapshots_of(fs.pool()).last().unwrap().id.0, 2);
+    assert_eq!(fs.pool().counters().writes, io.writes);
+    assert!(fs.pool().status().drives.iter().all(|drive| drive.asleep));
+
+    unlink(&fs, "first");
+    fs.fsync().unwrap();
+    rig.cut_power(Some(fs));
+    let found = Tree::read(&rig.mount().unwrap()).unwrap();
+    assert!(**found.snapshots.last_key_value().unwrap().1 == files);
+}
+
+#[test]
+fn diff_names_each_kind_of_change_once() {
+    let (_rig, fs) = mounted_pool();
+    let make = |parent: Ino, name: &str, new: NewInode| {
+        let ino = fs.create(parent, name.as_bytes(), &new).unwrap().ino;
+        fs.forget(ino, 1).map(|()| ino).unwrap()
+    };
+    let rename = |from: &str, to: &str| {
+        (fs.rename(
+            (Ino::ROOT, from.as_bytes()),
+            (Ino::ROOT, to.as_bytes()),
+            RenameMode::Replace,
+        ))
+        .unwrap()
+    };
+    let directory = make(Ino::ROOT, "dir", NewInode::directory(0o755));
+    make(directory, "untouched", NewInode::file(0o644));
+    let [disguised, ..] =
+        ["disguised", "saved", "doomed"].map(|name| store(&fs, name, 100).unwrap());
+    take(&fs, "a");
+    let mtime = Some(SetTime::At(fs.getattr(disguised).unwrap().mtime));
+    fs.write(disguised, 0, b"x").unwrap();
+    fs.setattr(
+        disguised,
+        &SetAttr {
+            mtime,
+            ..SetAttr::default()
+        },
+    )
+    .unwrap();
+    store(&fs, "temporary", 100).unwrap();
+    rename("temporary", "saved");
+    rename("dir", "folder");
+    make(directory, "new", NewInode::file(0o644));
+    unlink(&fs, "doomed");
+
+    let lines = |from: &[u8], to: Option<&[u8]>| {
+        let changes = snapshots::diff(fs.pool(), from, to, &())
+            .unwrap()
+            .changes
+            .into_iter();
+        Vec::from_iter(changes.map(|it| {
+            format!(
+                "{} {} {}",
+                it.change,
+                it.path.display(),
+                it.from.unwrap_or_default().display()
+            )
+        }))
+    };
+    let expected = [
+        "changed disguised ",
+        "removed doomed ",
+        "renamed folder dir",
+        "added folder/new ",
+        "changed saved ",
+    ];
+    assert_eq!(lines(b"a", None), expected);
+    take(&fs, "b");
+    unlink(&fs, "first");
+    assert_eq!(lines(b"a", Some(b"b")), expected);
+    assert_eq!(
+        lines(b"b", Some(b"a"))[..2],
+        ["renamed dir folder", "changed disguised "]
+    );
+}
+
+#[test]
+fn a_restore_that_a_crash_cuts_short_leaves_nothing() {
+    struct CrashAt(std::sync::Arc<mendfs::pool::Pool>);
+    impl upkeep::Watch for CrashAt {
+        fn progress(&self, _: &str, done_bytes: u64, _: u64) -> bool {
+            done_bytes == 0 || self.0.close().is_err()
+        }
+    }
+    let (mut rig, fs) = mounted_pool();
+    take(&fs, "a");
+    let tree = Tree::read(&fs).unwrap();
+    let request = Restore {
+        snapshot: "a".into(),
+        path: "/".into(),
+        to: Some("all".into()),
+    };
+    assert!(fs.restore(&request, &CrashAt(fs.pool().clone())).is_err());
+    assert_eq!(
+        rig.offline(Access::Read, |pool| Ok(pool.status().files))
+            .unwrap(),
+        4
+    );
+    assert_healthy(&rig.fsck().unwrap());
+    let fs = rig.mount().unwrap();
+    assert!(Tree::read(&fs).unwrap() == tree && fs.pool().status().files == 1);
+}
+
+#[test]
+fn one_snapshot_more_than_the_limit_is_refused() {
+    let fs = new_pool(4, Policy::H, 64 << 20).mount().unwrap();
+    let take = |number: usize| {
+        fs.pool()
+            .take_snapshot(Taker::User(Some(number.to_string().as_bytes())))
+    };
+    (0..MAX_SNAPSHOTS).for_each(|number| drop(take(number).unwrap()));
+    assert!(
+        matches!(take(MAX_SNAPSHOTS), Err(Error::Refused(why)) if why.contains("at most 4096"))
+    );
+}
+
+#[test]
+fn a_pool_of_version_1_copies_data_and_has_no_snapshots_until_it_is_upgraded() {
+    let options = CreateOptions {
+        capacities: vec![CAPACITY_BYTES],
+        features: Features::default(),
+        ..CreateOptions::default()
+    };
+    let fs = Rig::create(1, 6, 0, &options).mount().unwrap();
+    let stored_after_copy = |name: &str| {
+        copy(&fs, Ino(2), name);
+        fs.fsync()
+            .map(|()| fs.pool().status().compressed_bytes)
+            .unwrap()
+    };
+    store(&fs, "first", FILE_BYTES).unwrap();
+    let refused = snapshots::create(fs.pool(), None).unwrap_err().to_string();
+    assert!(refused.contains("mendfs upgrade"), "{refused}");
+    let stored_bytes = stored_after_copy("copied");
+    assert!(stored_bytes > FILE_BYTES as u64 * 19 / 10);
+    upkeep::upgrade(fs.pool()).unwrap();
+    take(&fs, "a");
+    assert_eq!(stored_after_copy("shared"), stored_bytes);
+}
