@@ -177,7 +177,7 @@ fn a_full_pool_says_what_snapshots_hold_and_deletes_them() {
     snapshot(&pool, "delete", &["one"])
         .succeeds()
         .says("held 15");
-    assert!(pool.available_bytes() > 14 * MIB as u64);
+    pool.shell("head -c 13M /dev/urandom >> second").succeeds();
     fs::remove_file(pool.path("second")).unwrap();
     eventually("all room is back", || {
         pool.available_bytes() > empty_bytes / 100 * 98

@@ -39,6 +39,9 @@ impl World {
             self.faulty.clear();
             self.replacements.clear();
             (self.rig.machine).count("replacement patched", (report.patch_bytes > 0).into());
+            if self.rng.u8(..3) == 0 {
+                self.fill_in()?;
+            }
         }
         Ok(())
     }

@@ -53,8 +53,10 @@ fn run(scheduler: &mut Scheduler, fs: &Fs) {
 
 #[test]
 fn a_snapshot_holds_only_what_nothing_else_names() {
-    let (_rig, fs) = mounted_pool();
-    let (all, second) = (FILE_BYTES as u64, store(&fs, "second", FILE_BYTES).unwrap());
+    let fs = new_pool(6, Policy::H, CAPACITY_BYTES).mount().unwrap();
+    // Whole blocks, as an inline end would be copied.
+    let all: u64 = 256 << 10;
+    let [_, second] = ["first", "second"].map(|name| store(&fs, name, all as usize).unwrap());
     take(&fs, "a");
     assert_eq!(held(&fs), (vec![0], 0));
     copy(&fs, second, "copy");
@@ -98,10 +100,12 @@ fn compacting_and_changing_drives_keep_data_shared() {
     upkeep::remove_drive(fs.pool(), &old, &()).unwrap();
 
     let status = fs.pool().status();
-    assert_eq!(status.snapshot_bytes, FILE_BYTES as u64);
-    let once_bytes = fs.getattr(copies[1]).unwrap().allocated_bytes + 100 * 131;
+    // Beside each of its 131 holes, the copy that is gone had 100 bytes that the others lack.
+    let held_bytes = FILE_BYTES as u64 + 100 * 131;
+    assert_eq!(status.snapshot_bytes, held_bytes);
+    let once_bytes = fs.getattr(copies[1]).unwrap().allocated_bytes;
     assert!(
-        status.compressed_bytes < FILE_BYTES as u64 + once_bytes + 40_000,
+        status.compressed_bytes < (held_bytes + once_bytes) / 100 * 103,
         "{status:?}"
     );
     assert_eq!(
