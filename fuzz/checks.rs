@@ -182,7 +182,7 @@ fn read_tree(db: &Db) {
     for inode in db.inodes_after(Ino(0), ROWS).unwrap_or_default() {
         assert_eq!(db.inode(inode.ino).unwrap().as_ref(), Some(&inode));
         let _ = [inode.atime, inode.mtime, inode.ctime].map(SystemTime::from);
-        let _ = (inode.kind(), db.entries_after(inode.ino, 0, ROWS));
+        let _ = (inode.kind(), db.entries_in(inode.ino, 0..u64::MAX, ROWS));
     }
     let _ = db.snapshots();
     for version in [Version::Live, Version::Snapshot(SnapshotId(2))] {

@@ -17,11 +17,30 @@ const NANOS_PER_SECOND: u64 = 1_000_000_000;
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let shown = || escape(text.as_bytes());
     let invalid = || format!("'{}' is not a size; try 500M, 1.5T or 4TB", shown());
+    if text.contains(',') {
+        return Err(format!(
+            "'{}' has a comma in a number; write a decimal point, as in 1.5T, and don't group digits",
+            shown()
+        ));
+    }
     let (number, unit) = Decimal::split(text).ok_or_else(invalid)?;
     let unit_bytes = bytes_per_unit(&unit).ok_or_else(invalid)?;
     number
         .times(unit_bytes)
         .ok_or_else(|| format!("'{}' is too large; sizes must be under 16 EiB", shown()))
+}
+
+/// Reads sizes with commas between. A small bare number just before a comma and a digit is no
+/// drive's size, so that comma is taken to be part of a number.
+pub fn parse_sizes(text: &str) -> Result<Vec<u64>, String> {
+    let parts: Vec<&str> = text.split(',').collect();
+    for pair in parts.windows(2) {
+        let is_small = pair[0].trim_start().parse::<u16>().is_ok();
+        if is_small && pair[1].starts_with(|c: char| c.is_ascii_digit()) {
+            parse_size(&pair.join(","))?;
+        }
+    }
+    parts.into_iter().map(parse_size).collect()
 }
 
 fn bytes_per_unit(unit: &str) -> Option<u64> {

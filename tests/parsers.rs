@@ -78,6 +78,9 @@ fn some_generation(rng: &mut Rng) -> Generation {
 
 fn some_label(rng: &mut Rng) -> Label {
     Label {
+        name: rng
+            .bool()
+            .then(|| "n".repeat(rng.usize(1..=64)).parse().unwrap()),
         pool: PoolId(rng.u128(..)),
         drive: DriveId(rng.u32(..)),
         token: rng.u64(..),

@@ -23,8 +23,8 @@ Examples:
   mendfs add-drive pool/mnt --new /mnt/newdisk/pool --capacity 4TB
   mendfs add-drive pool/mnt --new /mnt/ssd/pool --cache")]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// An empty directory on the new drive; it is made if it's missing
     #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]

@@ -6,7 +6,7 @@ use clap::ValueHint;
 use serde::Serialize;
 
 use super::output::{Format, defuse};
-use super::{DONE, Exit, unmount};
+use super::{DONE, Exit, StateDir, unmount};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 
@@ -19,7 +19,7 @@ use crate::fuse::daemon::control::Client;
 Examples:
   mendfs cancel pool/mnt")]
 pub struct Args {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
     #[command(flatten)]
@@ -31,8 +31,8 @@ struct Report {
     cancelled: Option<String>,
 }
 
-pub fn run(args: &Args) -> Result<Exit> {
-    let cancelled = Client::connect(&unmount::find(&args.mountpoint)?)?.cancel()?;
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let cancelled = Client::connect(&unmount::find(&args.mountpoint, state_dir)?)?.cancel()?;
     let report = Report { cancelled };
     args.format.print(&report, || match &report.cancelled {
         Some(kind) => format!("The {} has stopped.", defuse(kind)),

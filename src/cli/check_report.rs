@@ -15,7 +15,7 @@ pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
     let mut report: CheckReport = target.run(job)?;
     // It is for the text alone: scripts have the width from `status`.
     let narrowed_to = report.narrowed_to.take();
-    let has_mended = !matches!(job, Job::Fsck);
+    let has_mended = !matches!(job, Job::Fsck | Job::FsckMounted);
     format.print(&report, || text(&report, narrowed_to, target, has_mended))?;
     Ok(exit_for(report.health))
 }

@@ -1,19 +1,23 @@
 //! `mendfs create`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
 use super::output::{Format, count, quote_all};
-use super::{DONE, Exit, StateDir, target};
+use super::{DONE, Exit, StateDir, names, target};
 use crate::coding::{Code, Compression};
+use crate::drive::PoolName;
 use crate::error::Result;
 use crate::host::Host;
-use crate::ids::PoolId;
 use crate::layout::policy::Policy;
-use crate::pool::{self, CreateOptions};
-use crate::units::{json_path, parse_size};
+use crate::meta::registry::Registry;
+use crate::pool::{self, CreateOptions, Created};
+use crate::units::{format_size, json_path, parse_sizes};
+
+/// Unused space is worth a mention from one part in so many of the drives.
+const UNUSED_PARTS: u64 = 200;
 
 /// Make a pool from four or more empty directories, one per drive
 ///
@@ -22,7 +26,7 @@ use crate::units::{json_path, parse_size};
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  mendfs create /mnt/disk{1..6}/pool
+  mendfs create --name tank /mnt/disk{1..6}/pool
   mendfs create --capacity 500M --policy h trial/d{1..6}")]
 pub struct Args {
     /// One directory on each drive
@@ -38,12 +42,16 @@ pub struct Args {
 #[derive(clap::Args, Default)]
 #[group(id = "shape")]
 pub struct Shape {
-    /// Drives that each block is coded across, from 4 to 32 [default: all of them, at most 8]
+    /// A name that commands and fstab take in place of the drives
+    #[arg(long)]
+    name: Option<PoolName>,
+    /// Drives that each block is coded across, from 4 to 32 [default: the width up to 8 that holds
+    /// most]
     #[arg(long, value_name = "K")]
     width: Option<usize>,
     /// Most bytes to use in each directory, metadata included: one size for all, or one each
-    #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = parse_size)]
-    capacity: Vec<u64>,
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_sizes(text).map(Sizes))]
+    capacity: Vec<Sizes>,
     /// How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l,
     /// m or h [default: adaptive]
     #[arg(long)]
@@ -62,6 +70,9 @@ pub struct Shape {
     pub cache: Vec<PathBuf>,
 }
 
+#[derive(Clone)]
+struct Sizes(Vec<u64>);
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Parity {
     Rotating,
@@ -69,10 +80,15 @@ enum Parity {
 }
 
 impl Shape {
-    pub fn create(&self, dirs: &[PathBuf]) -> Result<PoolId> {
+    pub fn create(&self, dirs: &[PathBuf], state_dir: &Path) -> Result<Created> {
         let options = CreateOptions {
+            name: self.name,
             width: self.width,
-            capacities: self.capacity.clone(),
+            capacities: self
+                .capacity
+                .iter()
+                .flat_map(|sizes| sizes.0.clone())
+                .collect(),
             policy: self.policy.unwrap_or_default(),
             code: self.code.unwrap_or(Code::Rs),
             dedicated_parity: self.parity == Some(Parity::Dedicated),
@@ -80,19 +96,79 @@ impl Shape {
             ..CreateOptions::default()
         };
         let (drives, caches) = (target::drives(dirs), target::drives(&self.cache));
-        pool::create(&drives, &caches, &options, &Host::default())
+        let created = pool::create(&drives, &caches, &options, &Host::default())?;
+        if let Err(error) = Registry::in_dir(state_dir).save(&created.known) {
+            log::warn!("{error}; this machine won't remember where the drives are");
+        }
+        self.name
+            .into_iter()
+            .for_each(|name| names::warn_if_shared(name, state_dir));
+        Ok(created)
+    }
+
+    fn space(&self, created: &Created) -> String {
+        let [total, drives, unused] = [
+            created.total_bytes,
+            created.drive_bytes,
+            created.unused_bytes,
+        ]
+        .map(format_size);
+        let width = created.width;
+        let mut text = format!(
+            "It holds {total} before compression, on {drives} of drives at width {width}.\n"
+        );
+        if created.unused_bytes > created.drive_bytes / UNUSED_PARTS {
+            let why = match self.parity {
+                Some(Parity::Dedicated) => {
+                    "each block needs room on both parity drives, and on others to make up the width"
+                }
+                _ => {
+                    "each block needs room on as many drives as the width, and the smaller ones fill first"
+                }
+            };
+            text +=
+                &format!("{unused} of the drives stays unused until others are added: {why}.\n");
+        }
+        if let Some((width, gained_bytes)) = created.better_width {
+            text += &format!(
+                "At width {width} it would hold about {} more.\n",
+                format_size(gained_bytes)
+            );
+        }
+        text
     }
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
-    let all = [&args.dirs[..], &args.shape.cache].concat();
-    target::check_state_dir(&all, &state_dir.path()?)?;
-    let pool = args.shape.create(&args.dirs)?.to_string();
-    let paths: Vec<_> = all.iter().map(json_path::encode).collect();
-    args.format.print(&json!({ "pool": pool, "paths": paths }), || {
-        let drives = count(all.len() as u64, "drive");
-        let words = quote_all(&all);
-        format!("Made pool {pool} on {drives}.\n\nNext, mount it:\n  mendfs mount {words} MOUNTPOINT")
+    let (all, state_dir) = (
+        [&args.dirs[..], &args.shape.cache].concat(),
+        state_dir.path()?,
+    );
+    target::check_state_dir(&all, &state_dir)?;
+    let created = args.shape.create(&args.dirs, &state_dir)?;
+    let (pool, name) = (created.known.id.to_string(), created.known.name);
+    let report = json!({
+        "pool": pool,
+        "name": name,
+        "paths": all.iter().map(json_path::encode).collect::<Vec<String>>(),
+        "width": created.width,
+        "total_bytes": created.total_bytes,
+        "unused_bytes": created.unused_bytes,
+    });
+    args.format.print(&report, || {
+        let finds_it = |name: &String| {
+            names::find(Path::new(name), &state_dir).is_ok_and(|found| found.is_some())
+        };
+        let name = name.map(String::from);
+        format!(
+            "Made pool {} on {}.\n{}\nNext, mount it:\n  mendfs mount {} MOUNTPOINT",
+            name.as_ref().unwrap_or(&pool),
+            count(all.len() as u64, "drive"),
+            args.shape.space(&created),
+            name.clone()
+                .filter(finds_it)
+                .unwrap_or_else(|| quote_all(&all)),
+        )
     })?;
     Ok(DONE)
 }

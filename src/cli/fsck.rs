@@ -4,26 +4,27 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
-use super::output::{Format, quote};
+use super::output::Format;
 use super::target::Target;
 use super::{Exit, StateDir, check_report};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::upkeep::Job;
 
-/// Check an unmounted pool's metadata and every stored symbol, and change nothing
+/// Check a pool's metadata and every stored symbol, and mend nothing
 ///
 /// Names the damaged drives and files, and the command to run next. A pool never needs this after
 /// a crash.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
+  mendfs fsck tank
   mendfs fsck pool/d{1..6}
 
 Exit codes:
   0 healthy; 4 damage or a lost drive; 8 couldn't run; 16 usage")]
 pub struct Args {
-    /// The pool's drives, in any order
-    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     dirs: Vec<PathBuf>,
     #[command(flatten)]
     format: Format,
@@ -31,11 +32,9 @@ pub struct Args {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let target = Target::find(&args.dirs, state_dir)?;
-    if let Target::Mounted(mount) = &target {
-        let path = quote(&mount.path);
-        return Err(Error::Refused(format!(
-            "fsck takes the drives of an unmounted pool; check this one with `mendfs scrub {path}`"
-        )));
-    }
-    check_report::run(&target, &Job::Fsck, &args.format)
+    let job = match target {
+        Target::Mounted(_) => Job::FsckMounted,
+        Target::Drives { .. } => Job::Fsck,
+    };
+    check_report::run(&target, &job, &args.format)
 }

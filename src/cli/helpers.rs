@@ -25,7 +25,7 @@ const MOUNT_FAILURE: Exit = 32;
 Examples:
   mount -t mendfs '/mnt/disk*/pool' /srv/pool -o allow_other")]
 struct MountArgs {
-    /// Directories or globs, with colons between
+    /// A pool's name; or directories or globs, with colons between
     drives: OsString,
     mountpoint: PathBuf,
     /// Mount options; `mendfs mount --help` lists them
@@ -89,8 +89,8 @@ fn mount(args: MountArgs) -> Result<Exit> {
     };
     let sources = Sources::from_fstab(&args.drives)?;
     let path = shown(&args.mountpoint);
-    let request = Request::new(sources, args.mountpoint, options, StateDir::default(), None)?;
-    if is_mounted_already(&request)? {
+    let mut request = Request::new(sources, args.mountpoint, options, StateDir::default(), None)?;
+    if is_mounted_already(&mut request)? {
         return args.common.done(&format!("{path} is already mounted"));
     }
     if args.fake {
@@ -102,11 +102,17 @@ fn mount(args: MountArgs) -> Result<Exit> {
 }
 
 /// `mount -a` can't tell, since the mount table names the pool and fstab its drives.
-fn is_mounted_already(request: &Request) -> Result<bool> {
+fn is_mounted_already(request: &mut Request) -> Result<bool> {
     let Some(mount) = Mount::at(&request.mountpoint)?.filter(|mount| !mount.is_dead()) else {
         return Ok(false);
     };
-    let is_same = match target::peek(&request.sources.list(), &request.state_dir, GLANCE) {
+    request.find_drives()?;
+    let is_same = match target::peek(
+        &request.sources.list(),
+        request.sources.pool,
+        &request.state_dir,
+        GLANCE,
+    ) {
         Err(Error::InUse { pool, .. }) => pool.is_some_and(|id| id.to_string() == mount.pool),
         Ok(other) => other.close().map(|()| false)?,
         Err(_) => false,
@@ -119,7 +125,7 @@ fn is_mounted_already(request: &Request) -> Result<bool> {
 }
 
 fn umount(args: UmountArgs) -> Result<Exit> {
-    let mount = unmount::find(&args.mountpoint)?;
+    let mount = target::mount_at(&args.mountpoint, unmount::WAY_OUT)?;
     // The daemon goes on in both cases, so there is no closing to wait for.
     if args.lazy || unmount::other_mount(&mount)?.is_some() {
         unmount::detach(&mount, args.lazy)?;

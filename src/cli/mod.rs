@@ -13,7 +13,9 @@ mod fsck;
 mod growth_report;
 mod helpers;
 mod inspect;
+mod list;
 mod mount;
+mod names;
 mod offline;
 mod output;
 mod progress;
@@ -21,6 +23,7 @@ mod rebalance;
 mod remove_drive;
 mod repair;
 mod scrub;
+mod search;
 mod set;
 mod simulate;
 mod snapshot;
@@ -53,9 +56,9 @@ const USAGE: Exit = 16;
 #[command(name = "mendfs", version, max_term_width = 100)]
 #[command(after_help = "\
 Examples:
-  mendfs mount --create pool/d{1..6} pool/mnt
-  mendfs status pool/mnt
-  mendfs unmount pool/mnt
+  mendfs mount --create --name tank pool/d{1..6} pool/mnt
+  mendfs status
+  mendfs unmount tank
 
 Exit codes:
   0 done, or healthy; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
@@ -72,6 +75,7 @@ enum Command {
     Mount(mount::Args),
     #[command(visible_alias = "umount")]
     Unmount(unmount::Args),
+    List(list::Args),
     Status(status::Args),
     Fsck(fsck::Args),
     Repair(repair::Args),
@@ -91,7 +95,7 @@ enum Command {
 
 #[derive(clap::Args, Default)]
 struct StateDir {
-    /// Where working databases live [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and
+    /// Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and
     /// ~/.local/state/mendfs for others]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, display_order = 100)]
     state_dir: Option<PathBuf>,
@@ -148,14 +152,15 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
     match command {
         Command::Create(args) => create::run(&args, &state_dir),
         Command::Mount(args) => mount::run(args, state_dir),
-        Command::Unmount(args) => unmount::run(&args),
+        Command::Unmount(args) => unmount::run(&args, &state_dir),
+        Command::List(args) => list::run(&args, &state_dir),
         Command::Status(args) => status::run(&args, &state_dir),
         Command::Fsck(args) => fsck::run(&args, &state_dir),
         Command::Repair(args) => repair::run(&args, &state_dir),
-        Command::Scrub(args) => scrub::run(&args),
-        Command::Cancel(args) => cancel::run(&args),
-        Command::Offline(args) => offline::offline(&args),
-        Command::Online(args) => offline::online(&args),
+        Command::Scrub(args) => scrub::run(&args, &state_dir),
+        Command::Cancel(args) => cancel::run(&args, &state_dir),
+        Command::Offline(args) => offline::offline(&args, &state_dir),
+        Command::Online(args) => offline::online(&args, &state_dir),
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),

@@ -7,8 +7,9 @@ use serde::Serialize;
 
 use super::output::{Format, count};
 use super::target::{Target, drive_name};
-use super::{DONE, Exit, absolute, unmount};
+use super::{DONE, Exit, StateDir, absolute, unmount};
 use crate::error::Result;
+use crate::fuse::daemon::mounts::Mount;
 use crate::ids::DriveId;
 use crate::pool::{DriveStatus, Health, Status};
 use crate::upkeep::Job;
@@ -22,7 +23,7 @@ use crate::upkeep::Job;
 Examples:
   mendfs offline pool/mnt pool/d3")]
 pub struct OfflineArgs {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
     /// The drive's directory, or its number in `mendfs status`
@@ -41,7 +42,7 @@ pub struct OfflineArgs {
 Examples:
   mendfs online pool/mnt pool/d3")]
 pub struct OnlineArgs {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
     /// Where the drive's directory is now
@@ -58,23 +59,28 @@ struct Report {
     tolerates: Option<usize>,
 }
 
-pub fn offline(args: &OfflineArgs) -> Result<Exit> {
+pub fn offline(args: &OfflineArgs, state_dir: &StateDir) -> Result<Exit> {
     let job = Job::Offline(drive_name(&args.drive)?);
     run(
-        &args.mountpoint,
+        unmount::find(&args.mountpoint, state_dir)?,
         &job,
         &args.format,
         "is offline, and its disk may be unmounted",
     )
 }
 
-pub fn online(args: &OnlineArgs) -> Result<Exit> {
+pub fn online(args: &OnlineArgs, state_dir: &StateDir) -> Result<Exit> {
     let job = Job::Online(absolute(&args.drive)?.into());
-    run(&args.mountpoint, &job, &args.format, "is in use")
+    run(
+        unmount::find(&args.mountpoint, state_dir)?,
+        &job,
+        &args.format,
+        "is in use",
+    )
 }
 
-fn run(mountpoint: &std::path::Path, job: &Job, format: &Format, outcome: &str) -> Result<Exit> {
-    let (id, status): (DriveId, Status) = Target::Mounted(unmount::find(mountpoint)?).run(job)?;
+fn run(mount: Mount, job: &Job, format: &Format, outcome: &str) -> Result<Exit> {
+    let (id, status): (DriveId, Status) = Target::Mounted(mount).run(job)?;
     let report = Report {
         drive: status.drives.into_iter().find(|drive| drive.id == id),
         health: status.health,

@@ -22,8 +22,8 @@ Examples:
   mendfs rebalance pool/d{1..8} --dry-run
   mendfs rebalance pool/mnt --width 8")]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// Re-encode all data across K drives, 4 to 32; the pool may be full
     #[arg(long, value_name = "K")]

@@ -22,8 +22,8 @@ Examples:
   mendfs remove-drive pool/d{1..7} --old pool/d3
   mendfs remove-drive pool/mnt --old /mnt/olddisk/pool")]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// The data or cache drive to retire; its directory is left empty
     #[arg(long, value_name = "OLDDIR", value_hint = ValueHint::DirPath)]

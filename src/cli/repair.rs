@@ -28,8 +28,8 @@ Examples:
 Exit codes:
   0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated
     #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]

@@ -7,9 +7,8 @@ use clap::ValueHint;
 use super::detach::Detach;
 use super::output::{Format, print, quote_all};
 use super::target::{self, Target};
-use super::{COULD_NOT_RUN, DONE, Exit, USAGE, check_report, fail};
+use super::{COULD_NOT_RUN, DONE, Exit, StateDir, USAGE, check_report, fail, names};
 use crate::error::{Result, shown};
-use crate::fuse::daemon::mounts::Mount;
 use crate::upkeep::Job;
 
 /// Check and mend a mounted pool
@@ -25,7 +24,7 @@ Examples:
 Exit codes:
   0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
 pub struct Args {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(required_unless_present = "all", value_hint = ValueHint::DirPath)]
     mountpoint: Option<PathBuf>,
     // Taken only to tell someone who names drives what to run instead.
@@ -40,7 +39,7 @@ pub struct Args {
     format: Format,
 }
 
-pub fn run(args: &Args) -> Result<Exit> {
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let scrub = |mount| {
         (args.detach).run(
             &Target::Mounted(mount),
@@ -55,13 +54,10 @@ pub fn run(args: &Args) -> Result<Exit> {
             let complaint = format!("scrub takes the mountpoint of one mounted pool; {way_out}");
             return Ok(fail(&complaint, USAGE));
         }
-        return scrub(target::mount_at(path, &for_unmounted("DIR..."))?);
+        return scrub(target::mounted(path, state_dir, &for_unmounted("POOL"))?);
     }
-    let mut mounts = Mount::all()?;
+    let mut mounts = names::own_mounts()?;
     mounts.retain(|mount| mount.owner_uid == rustix::process::geteuid().as_raw());
-    // A bind mount is the same pool again.
-    mounts.sort_by(|a, b| a.device.cmp(&b.device));
-    mounts.dedup_by(|a, b| a.device == b.device);
     let mut worst = DONE;
     for mount in mounts {
         print(&format!("Scrubbing {}", shown(&mount.path)))?;

@@ -9,17 +9,19 @@ use clap::ValueHint;
 
 use super::output::{Format, defuse};
 use super::target::Target;
-use super::{DONE, Exit, StateDir, USAGE, fail};
+use super::{DONE, Exit, StateDir, USAGE, fail, names};
 use crate::error::Result;
 use crate::pool::SettingsChange;
 use crate::upkeep::{Job, SettingsReport};
 
-const KEYS: [&str; 3] = ["policy", "compression", "snapshots"];
+const KEYS: [&str; 4] = ["name", "policy", "compression", "snapshots"];
 
 /// Show or change a pool's settings
 ///
 /// Name the pool, and then any number of KEY=VALUE. Either all are changed or none. With none, it
 /// prints the settings.
+///
+/// name is what commands and fstab take in place of the drives.
 ///
 /// policy is adaptive, paper, l, m or h. The mounted pool re-encodes its data in the background. A
 /// policy that the data won't fit is refused.
@@ -32,7 +34,7 @@ const KEYS: [&str; 3] = ["policy", "compression", "snapshots"];
 /// rule. It never deletes one that was taken with `mendfs snapshot create`.
 #[derive(clap::Args)]
 #[command(
-    override_usage = "mendfs set [OPTIONS] <DIR|MOUNTPOINT>... [KEY=VALUE]...",
+    override_usage = "mendfs set [OPTIONS] <POOL>... [KEY=VALUE]...",
     after_help = "\
 Examples:
   mendfs set pool/mnt
@@ -41,8 +43,8 @@ Examples:
   mendfs set pool/d{1..6} policy=h compression=off"
 )]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint; then the settings
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint or its drives; then the settings
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     words: Vec<OsString>,
     #[command(flatten)]
     format: Format,
@@ -69,6 +71,7 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
     let (mut paths, mut change): (Vec<PathBuf>, SettingsChange) = Default::default();
     for word in words {
         match as_pair(word) {
+            Some((key @ "name", value)) => assign(&mut change.name, key, value)?,
             Some((key @ "policy", value)) => assign(&mut change.policy, key, value)?,
             Some((key @ "compression", value)) => assign(&mut change.compression, key, value)?,
             Some((key @ "snapshots", value)) => assign(&mut change.snapshots, key, value)?,
@@ -85,7 +88,7 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
         }
     }
     match paths.is_empty() {
-        true => Err("name the pool's mountpoint, or its drives".into()),
+        true => Err("name the pool, its mountpoint, or its drives".into()),
         false => Ok((paths, change)),
     }
 }
@@ -101,9 +104,16 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         }
     };
     let report: SettingsReport = Target::find(&paths, state_dir)?.run(&Job::Set(change))?;
+    if let Some(name) = change.name {
+        names::warn_if_shared(name, &state_dir.path()?);
+    }
     args.format.print(&report, || {
+        let name = report
+            .name
+            .map(|name| format!("name={name}\n"))
+            .unwrap_or_default();
         format!(
-            "policy={}\ncompression={}\nsnapshots={}",
+            "{name}policy={}\ncompression={}\nsnapshots={}",
             report.policy, report.compression, report.snapshots
         )
     })?;

@@ -11,7 +11,7 @@ use clap::{Subcommand, ValueHint};
 use super::output::{Format, count, table};
 use super::progress::Progress;
 use super::target::{Target, is_drive, read_report};
-use super::{DONE, Exit, StateDir, USAGE, fail};
+use super::{DONE, Exit, StateDir, USAGE, fail, names};
 use crate::drive::glance_at;
 use crate::error::{Error, Result};
 use crate::fs::{Restore, Restored};
@@ -91,7 +91,7 @@ Examples:
 
 #[derive(clap::Args)]
 struct Words {
-    /// The pool's mountpoint or drives, and then any snapshots
+    /// The pool's name, its mountpoint or its drives, and then any snapshots
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     words: Vec<OsString>,
     #[command(flatten)]
@@ -100,7 +100,7 @@ struct Words {
 
 #[derive(clap::Args)]
 struct RestoreArgs {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
     /// The snapshot
@@ -119,7 +119,12 @@ impl Words {
     ///
     /// A pool is one word, or else several drives. The last of those may be lost, so a word is
     /// taken for a drive if it is one, is an empty directory, or has a path like the first's.
-    fn split(&self, least: usize, most: usize) -> Option<(Vec<PathBuf>, &[OsString])> {
+    fn split(
+        &self,
+        least: usize,
+        most: usize,
+        state_dir: &Path,
+    ) -> Option<(Vec<PathBuf>, &[OsString])> {
         let first = Path::new(&self.words[0]);
         let is_path = |word: &OsString| {
             let path = Path::new(word);
@@ -137,17 +142,18 @@ impl Words {
             .len()
             .checked_sub(least)
             .filter(|count| *count > 0)?;
-        let is_mounted = glance_at(first, |path| {
-            Mount::at(path).is_ok_and(|mount| mount.is_some())
-        }) == Some(true);
+        let is_one_word = !matches!(names::find(first, state_dir), Ok(None))
+            || glance_at(first, |path| {
+                Mount::at(path).is_ok_and(|mount| mount.is_some())
+            }) == Some(true);
         while pool_words > 1
             && self.words.len() - pool_words < most
-            && (is_mounted || !is_path(&self.words[pool_words - 1]))
+            && (is_one_word || !is_path(&self.words[pool_words - 1]))
         {
             pool_words -= 1;
         }
         let (pool, names) = self.words.split_at(pool_words);
-        (pool_words == 1 || !is_mounted).then(|| (pool.iter().map(PathBuf::from).collect(), names))
+        (pool_words == 1 || !is_one_word).then(|| (pool.iter().map(PathBuf::from).collect(), names))
     }
 }
 
@@ -180,7 +186,7 @@ pub fn run(args: Args, state_dir: &StateDir) -> Result<Exit> {
         ),
         Command::Restore(args) => return restore(args, state_dir).map(|()| DONE),
     };
-    match words.split(least, most) {
+    match words.split(least, most, &state_dir.path()?) {
         Some((pool, names)) => {
             act(&Target::find(&pool, state_dir)?, names, &words.format).map(|()| DONE)
         }

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::StateDir;
 use super::output::{quote, quote_all};
 use super::progress::Progress;
+use super::{StateDir, names};
 use crate::drive::{Directory, Drive, GLANCE, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
@@ -18,6 +18,7 @@ use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve_drive};
 use crate::host::Host;
 use crate::ids::{DriveId, PoolId};
+use crate::meta::registry::KnownPool;
 use crate::pool::{self, Access, OpenOptions, Pool};
 use crate::units::parse_size;
 use crate::upkeep::{DriveName, Job};
@@ -30,31 +31,83 @@ const CACHE_VARIABLE: &str = "MENDFS_DATABASE_CACHE";
 pub enum Target {
     Mounted(Mount),
     Drives {
-        /// As the user typed them.
+        /// As the user typed them, or as they were found.
         dirs: Vec<PathBuf>,
+        /// The pool that they were found for, and the word that stood for it.
+        found: Option<(PoolId, PathBuf)>,
         state_dir: PathBuf,
     },
 }
 
+/// What one word stands for, if not for a mountpoint.
+pub struct Found {
+    pub pool: PoolId,
+    pub dirs: Vec<PathBuf>,
+    /// This machine has used the pool with these drives, so it is no copy of a mounted one.
+    is_known: bool,
+}
+
+impl From<KnownPool> for Found {
+    fn from(pool: KnownPool) -> Found {
+        Found {
+            pool: pool.id,
+            dirs: pool.dirs(),
+            is_known: true,
+        }
+    }
+}
+
+impl Found {
+    /// The pool of a name, or of one of its drives.
+    pub fn from_word(word: &Path, state_dir: &Path, limit: Duration) -> Result<Option<Found>> {
+        if let Some(known) = names::find(word, state_dir)? {
+            return Ok(Some(known.into()));
+        }
+        let Some(Ok(label)) = pool::label_at(&Directory::at(word), &Host::default(), limit) else {
+            return Ok(None);
+        };
+        Ok(Some(
+            names::known_with(word, &label, state_dir).map_or_else(
+                || Found {
+                    pool: label.pool,
+                    dirs: names::drives_with(word, &label),
+                    is_known: false,
+                },
+                Found::from,
+            ),
+        ))
+    }
+}
+
 impl Target {
-    /// `paths` is a mountpoint, or a pool's drives.
-    pub fn find(paths: &[PathBuf], state_dir: &StateDir) -> Result<Target> {
-        if let [path] = paths {
+    /// `words` is a mountpoint, a name, one of a pool's drives, or all that are to be used.
+    pub fn find(words: &[PathBuf], state_dir: &StateDir) -> Result<Target> {
+        let (mut dirs, mut found) = (words.to_vec(), None);
+        if let [word] = words {
             let limit = Host::default().drive_timeout;
             let silent =
-                || Error::Refused(format!("{} doesn't answer; check its disk", shown(path)));
+                || Error::Refused(format!("{} doesn't answer; check its disk", shown(word)));
             if let Some(mount) =
-                look_up(&Host::default(), path, limit, Mount::at).ok_or_else(silent)??
+                look_up(&Host::default(), word, limit, Mount::at).ok_or_else(silent)??
             {
                 return Ok(Target::Mounted(mount));
             }
-            if !pool::belongs_to_pool(&Directory::at(path), limit) {
-                let way_out = "name a mountpoint, or all of a pool's drives";
-                return Err(not_a_mountpoint(path, way_out));
+            if let Some(it) = Found::from_word(word, &state_dir.path()?, limit)? {
+                if let Some(mount) = live_mount_of(it.pool).filter(|_| it.is_known) {
+                    return Ok(Target::Mounted(mount));
+                }
+                (dirs, found) = (it.dirs, Some((it.pool, word.clone())));
+            } else if !pool::belongs_to_pool(&Directory::at(word), limit) {
+                let way_out = names::hint(word, &state_dir.path()?);
+                let way_out = way_out
+                    .as_deref()
+                    .unwrap_or("give a pool's name, its mountpoint, or its drives");
+                return Err(not_a_mountpoint(word, way_out));
             }
         }
         Ok(Target::Drives {
-            dirs: paths.to_vec(),
+            dirs,
+            found,
             state_dir: state_dir.path()?,
         })
     }
@@ -64,7 +117,17 @@ impl Target {
         let progress = Progress::new();
         let report = match self {
             Target::Mounted(mount) => Client::connect(mount)?.run(job, &progress)?,
-            Target::Drives { dirs, state_dir } => run_here(job, dirs, state_dir, &progress)?,
+            Target::Drives {
+                dirs,
+                found,
+                state_dir,
+            } => run_here(
+                job,
+                dirs,
+                found.as_ref().map(|(pool, _)| *pool),
+                state_dir,
+                &progress,
+            )?,
         };
         read_report(report)
     }
@@ -73,6 +136,10 @@ impl Target {
     pub fn words(&self) -> String {
         match self {
             Target::Mounted(mount) => quote(&mount.path),
+            Target::Drives {
+                found: Some((_, word)),
+                ..
+            } => quote(word),
             Target::Drives { dirs, .. } => quote_all(dirs),
         }
     }
@@ -86,7 +153,13 @@ pub fn read_report<Report: DeserializeOwned>(report: Value) -> Result<Report> {
     })
 }
 
-fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) -> Result<Value> {
+fn run_here(
+    job: &Job,
+    dirs: &[PathBuf],
+    pool: Option<PoolId>,
+    state_dir: &Path,
+    progress: &Progress,
+) -> Result<Value> {
     let mut dirs = dirs.to_vec();
     for named in job.named_drives() {
         let place = resolve_drive(&named);
@@ -95,7 +168,10 @@ fn run_here(job: &Job, dirs: &[PathBuf], state_dir: &Path, progress: &Progress) 
         }
     }
     check_state_dir(&dirs, state_dir)?;
-    let options = open_options(job.access(), state_dir)?;
+    let options = OpenOptions {
+        pool,
+        ..open_options(job.access(), state_dir)?
+    };
     let pool = open_if(&dirs, &options, |pool| job.validate(pool))?;
     progress.catch_signals();
     let report = job.run(&pool, progress);
@@ -127,9 +203,14 @@ pub fn open(dirs: &[PathBuf], options: &OpenOptions) -> Result<Arc<Pool>> {
 }
 
 /// Opens a pool for a look at it, and doesn't wait if it is in use.
-pub fn peek(dirs: &[PathBuf], state_dir: &Path, timeout: Duration) -> Result<Arc<Pool>> {
+pub fn peek(
+    dirs: &[PathBuf],
+    pool: Option<PoolId>,
+    state_dir: &Path,
+    timeout: Duration,
+) -> Result<Arc<Pool>> {
     let mut options = open_options(Access::Read, state_dir)?;
-    options.host.drive_timeout = timeout;
+    (options.pool, options.host.drive_timeout) = (pool, timeout);
     Pool::open(&drives(dirs), &options)
 }
 
@@ -147,7 +228,7 @@ fn open_if(
         if let Some(mount) = pool.and_then(live_mount_of) {
             let path = shown(&mount.path);
             return Err(Error::Refused(format!(
-                "the pool is in use: it is already mounted at {path}; unmount it first, or name that mountpoint to status, scrub or repair"
+                "the pool is in use: it is already mounted at {path}; unmount it first, or name that mountpoint instead"
             )));
         }
         if Instant::now() >= deadline {
@@ -158,8 +239,7 @@ fn open_if(
 }
 
 fn live_mount_of(pool: PoolId) -> Option<Mount> {
-    let mut mounts = Mount::all().ok()?.into_iter();
-    mounts.find(|mount| mount.pool == pool.to_string() && !mount.is_dead())
+    names::mount_of(pool).filter(|mount| !mount.is_dead())
 }
 
 pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
@@ -183,6 +263,19 @@ pub fn drive_name(word: &Path) -> Result<DriveName> {
 /// The pool mounted at `path`. If there is none, the error ends with `way_out`.
 pub fn mount_at(path: &Path, way_out: &str) -> Result<Mount> {
     Mount::at(path)?.ok_or_else(|| not_a_mountpoint(path, way_out))
+}
+
+/// As [`mount_at`], for a word that may also be the name of a mounted pool.
+pub fn mounted(word: &Path, state_dir: &StateDir, way_out: &str) -> Result<Mount> {
+    match state_dir
+        .path()
+        .map_or(Ok(None), |state_dir| names::find(word, &state_dir))?
+    {
+        None => mount_at(word, way_out),
+        Some(known) => names::mount_of(known.id).ok_or_else(|| {
+            Error::Refused(format!("the pool {} isn't mounted; {way_out}", shown(word)))
+        }),
+    }
 }
 
 fn not_a_mountpoint(path: &Path, way_out: &str) -> Error {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::ValueHint;
 
 use super::output::quote;
-use super::{DONE, Exit, target};
+use super::{DONE, Exit, StateDir, target};
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::control::Client;
@@ -28,13 +28,13 @@ const LAZY_PATIENCE: Duration = Duration::from_secs(3);
 Examples:
   mendfs unmount pool/mnt")]
 pub struct Args {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
 }
 
-pub fn run(args: &Args) -> Result<Exit> {
-    let mount = find(&args.mountpoint)?;
+pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let mount = find(&args.mountpoint, state_dir)?;
     if let Some(other) = other_mount(&mount)?
         && !mount.is_dead()
     {
@@ -47,8 +47,10 @@ pub fn run(args: &Args) -> Result<Exit> {
     Ok(DONE)
 }
 
-pub fn find(mountpoint: &Path) -> Result<Mount> {
-    target::mount_at(mountpoint, "`findmnt -t fuse.mendfs` lists pools")
+pub const WAY_OUT: &str = "`mendfs list` shows where pools are mounted";
+
+pub fn find(word: &Path, state_dir: &StateDir) -> Result<Mount> {
+    target::mounted(word, state_dir, WAY_OUT)
 }
 
 /// Another place where the same daemon serves the same pool.

@@ -7,7 +7,7 @@ use std::io;
 
 use twox_hash::XxHash3_64;
 
-use super::{DriveFile, DriveHandle, Features, Generation};
+use super::{DriveFile, DriveHandle, Features, Generation, PoolName};
 use crate::ids::{DriveId, PoolId};
 use crate::wire::{Reader, Writer};
 
@@ -32,6 +32,8 @@ pub struct Label {
     /// A log that was whole. Any older one is stale.
     pub floor: Generation,
     pub features: Features,
+    /// A copy of the metadata's, so that a scan needn't read that.
+    pub name: Option<PoolName>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +55,7 @@ impl Label {
             .word(self.floor.number)
             .word(self.floor.nonce.into());
         out.word(self.features.to_read).word(self.features.to_write);
+        out.0.extend(PoolName::encode(self.name));
         out.0.resize(CHECKED_BYTES, 0);
         out.word(XxHash3_64::oneshot(&out.0));
         out.0
@@ -91,6 +94,7 @@ impl Label {
                 to_read: fields.word()?,
                 to_write: fields.word()?,
             },
+            name: PoolName::decode(fields.take(PoolName::MAX_BYTES)?),
         })
     }
 

@@ -81,6 +81,9 @@ impl Fs {
     pub fn fallocate(&self, ino: Ino, offset: u64, len_bytes: u64, mode: Allocate) -> Result<()> {
         require(len_bytes > 0, Errno::INVAL)?;
         let range = checked_range(offset, len_bytes)?;
+        if matches!(mode, Allocate::Room { .. }) && len_bytes > self.pool.room().available_bytes {
+            self.await_deletions();
+        }
         let available_bytes = self.pool.room().available_bytes;
         // A hole may split an extent in two.
         self.update_inode(ino, range.end, Need::Little, |tree, mut inode, now| {

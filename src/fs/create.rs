@@ -56,6 +56,11 @@ impl<'a> NewInode<'a> {
         }
     }
 
+    /// What an overlay leaves where a name of its lower layer is to be hidden.
+    pub fn whiteout() -> NewInode<'a> {
+        NewInode::new(FileType::CharacterDevice, 0)
+    }
+
     fn check(&self) -> Result<()> {
         require(self.kind != FileType::Unknown, Errno::INVAL)?;
         if self.kind != FileType::Symlink {
@@ -100,7 +105,7 @@ impl Fs {
     }
 }
 
-fn insert(
+pub(super) fn insert(
     tree: &mut Tree<'_>,
     directory: &Inode,
     new: &NewInode<'_>,

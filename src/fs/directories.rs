@@ -1,8 +1,8 @@
 //! Names: looking up, listing, linking and removing.
 //!
-//! A directory's link count is two plus its subdirectories. A listing runs in
-//! the order of cookies, which only grow, so it can resume at any time and
-//! meets every untouched entry exactly once.
+//! A directory's link count is two plus its subdirectories. An entry's place in a listing
+//! follows from its cookie, so a listing can resume at any time, and meets every untouched
+//! entry exactly once.
 
 use rustix::fs::FileType;
 use rustix::io::Errno;
@@ -29,7 +29,7 @@ impl Fs {
             let inode = load(tree, ino)?;
             // One with no name and no hold may be half deleted.
             require(
-                inode.nlink > 0 || self.holds.keeps_orphan(ino),
+                inode.nlink > 0 || self.holds.keeps_orphan(&inode),
                 Errno::STALE,
             )?;
             self.holds.take(tree, &inode);
@@ -129,16 +129,13 @@ fn list(tree: &Tree<'_>, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entr
         kind: FileType::Directory,
         name: name.into(),
     });
-    let stored = tree.entries_after(ino, cookie.saturating_sub(DOTS), limit)?;
+    let stored = tree.list(ino, cookie.checked_sub(DOTS).filter(|it| *it > 0), limit)?;
     let stored = stored.into_iter().map(|entry| Entry {
         cookie: entry.cookie.saturating_add(DOTS),
         ..entry
     });
-    let all = dots.into_iter().chain(stored);
-    Ok(all
-        .filter(|entry| entry.cookie > cookie)
-        .take(limit)
-        .collect())
+    let dots = dots.into_iter().filter(|entry| entry.cookie > cookie);
+    Ok(dots.chain(stored).take(limit).collect())
 }
 
 fn parent_of(directory: &Inode) -> Ino {
@@ -192,9 +189,9 @@ pub(super) fn add_link(inode: &mut Inode) -> Result<()> {
     Ok(())
 }
 
-/// Adds an entry at the end of a directory's listing.
+/// Adds an entry to a directory.
 pub(super) fn attach(tree: &mut Tree<'_>, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
-    let cookie = tree.new_cookie();
+    let cookie = tree.new_cookie(parent);
     tree.put(&Entry {
         parent,
         cookie,

@@ -106,6 +106,7 @@ impl Fs {
     }
 
     pub fn statfs(&self) -> Result<StatFs> {
+        self.await_deletions();
         let room = self.pool.room();
         Ok(StatFs {
             total_bytes: room.total_bytes,
@@ -117,6 +118,13 @@ impl Fs {
 
     fn view<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
         self.pool.view_tree(self.version, look)
+    }
+
+    /// After `rm` has returned, `df` must show the room, and a write must find it.
+    fn await_deletions(&self) {
+        if self.pool.host().threads {
+            self.holds.await_deletions();
+        }
     }
 
     fn need_to_rewrite(&self, ino: Ino) -> Result<Need> {
@@ -136,10 +144,16 @@ impl Fs {
         mut change: impl FnMut(&mut Tree<'_>, Time) -> Result<T>,
     ) -> Result<T> {
         require(self.version == Version::Live, Errno::ROFS)?;
+        let mut has_waited = false;
         loop {
             match self.pool.update(need, |tree| change(tree, self.pool.now())) {
                 // This ends: `make_room` fails once there is nothing left to free.
-                Err(Error::Crowded) => upkeep::make_room(&self.pool, need)?,
+                Err(Error::Crowded) => match upkeep::make_room(&self.pool, need) {
+                    Err(Error::Full) if !std::mem::replace(&mut has_waited, true) => {
+                        self.await_deletions()
+                    }
+                    made => made?,
+                },
                 result => return result,
             }
         }

@@ -18,8 +18,8 @@ impl Fs {
     /// Gives back `count` holds. An inode with no name goes with its last hold.
     pub fn forget(&self, ino: Ino, count: u64) -> Result<()> {
         match self.holds.give_back(ino, count) {
-            true => self.reap(ino, usize::MAX),
-            false => Ok(()),
+            Some(_reaping) => self.reap(ino, usize::MAX),
+            None => Ok(()),
         }
     }
 
@@ -42,7 +42,7 @@ impl Fs {
         }
         self.empty_out(ino)?;
         let mut piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
-            Some(mut inode) if inode.nlink == 0 && !self.holds.keeps_orphan(ino) => {
+            Some(mut inode) if inode.nlink == 0 && !self.holds.keeps_orphan(&inode) => {
                 if pieces == 0 && tree.truncates_lazily() {
                     tree.truncate(&mut inode, 0)?;
                     return tree.put(&inode).map(|()| false);
@@ -80,7 +80,7 @@ impl Fs {
 
     /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
     pub(super) fn store_or_delete(&self, tree: &mut Tree<'_>, inode: &Inode) -> Result<()> {
-        match inode.nlink > 0 || self.holds.keeps_orphan(inode.ino) {
+        match inode.nlink > 0 || self.holds.keeps_orphan(inode) {
             true => tree.put(inode),
             false => tree.delete_inode(inode.ino),
         }

@@ -7,8 +7,9 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::create::insert;
 use super::directories::{attach, check_removable, entry, find, live_directory};
-use super::{Fs, load, mark_modified, require};
+use super::{Fs, NewInode, load, mark_modified, require};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time};
@@ -30,17 +31,48 @@ impl Fs {
             false => self.need_to_rewrite_named(from.0, from.1)?,
         };
         self.update(need, |tree, now| {
-            let source = find(tree, from.0, from.1)?;
-            live_directory(tree, to.0)?;
-            match (entry(tree, to.0, to.1)?, mode) {
-                (None, RenameMode::Exchange) => Err(Errno::NOENT.into()),
-                (None, _) => move_to_new_name(tree, source, to, now),
-                (Some(_), RenameMode::NoReplace) => Err(Errno::EXIST.into()),
-                (Some(target), _) if target.ino == source.ino => Ok(()),
-                (Some(target), RenameMode::Exchange) => exchange(tree, &source, &target, now),
-                (Some(target), RenameMode::Replace) => self.replace(tree, &source, &target, now),
-            }
+            self.move_name(tree, from, to, mode, now).map(drop)
         })
+    }
+
+    /// Like [`Fs::rename`], and in the same step makes a new inode under the old name.
+    pub fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        left: &NewInode<'_>,
+    ) -> Result<()> {
+        require(mode != RenameMode::Exchange, Errno::INVAL)?;
+        self.update(Need::Rows, |tree, now| {
+            if !self.move_name(tree, from, to, mode, now)? {
+                return Ok(());
+            }
+            let inode = insert(tree, &load(tree, from.0)?, left, 1, now)?;
+            attach(tree, from.0, from.1, &inode)
+        })
+    }
+
+    /// Returns whether it changed anything.
+    fn move_name(
+        &self,
+        tree: &mut Tree<'_>,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        now: Time,
+    ) -> Result<bool> {
+        let source = find(tree, from.0, from.1)?;
+        live_directory(tree, to.0)?;
+        match (entry(tree, to.0, to.1)?, mode) {
+            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
+            (None, _) => move_to_new_name(tree, source, to, now)?,
+            (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
+            (Some(target), _) if target.ino == source.ino => return Ok(false),
+            (Some(target), RenameMode::Exchange) => exchange(tree, &source, &target, now)?,
+            (Some(target), RenameMode::Replace) => self.replace(tree, &source, &target, now)?,
+        }
+        Ok(true)
     }
 
     fn replace(

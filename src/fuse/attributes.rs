@@ -83,7 +83,8 @@ pub fn set_time(time: TimeOrNow) -> SetTime {
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
-    match flags.bits() {
+    // The owner that comes with a whiteout says that there is to be one.
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),

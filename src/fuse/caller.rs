@@ -2,7 +2,9 @@
 //! kernel leaves to the filesystem.
 //!
 //! A request names only a user, a primary group and a thread, so the rest comes from
-//! `/proc`. Where that can't tell, root stands for "has the capability".
+//! `/proc`. Where that can't tell, root stands for "has the capability". If the mount
+//! allows ID-mapping, a request names only the thread, and one that `/proc` can't tell of
+//! is nobody.
 
 use std::time::Duration;
 
@@ -13,8 +15,8 @@ const CAP_FSETID: u32 = 4;
 /// Who sent a request. Unlike that, it can be kept.
 #[derive(Clone, Copy)]
 pub struct Caller {
-    pub uid: Option<u32>,
-    pub gid: Option<u32>,
+    uid: Option<u32>,
+    gid: Option<u32>,
     pub pid: u32,
 }
 
@@ -37,12 +39,20 @@ const CHOWN_CALLS: &[libc::c_long] = &[
     libc::SYS_lchown,
 ];
 
+pub fn uid(caller: Caller) -> Option<u32> {
+    caller
+        .uid
+        .or_else(|| filesystem_id(&status(caller)?, "Uid:"))
+}
+
 pub fn is_root(caller: Caller) -> bool {
-    caller.uid == Some(0)
+    uid(caller) == Some(0)
 }
 
 pub fn is_in_group(caller: Caller, gid: u32) -> bool {
-    caller.gid == Some(gid) || status(caller).is_some_and(|status| lists_group(&status, gid))
+    let has_it =
+        |status: String| filesystem_id(&status, "Gid:") == Some(gid) || lists_group(&status, gid);
+    caller.gid == Some(gid) || status(caller).is_some_and(has_it)
 }
 
 /// Whether it may change a file and leave the set-ID bits on.
@@ -81,8 +91,15 @@ fn read(caller: Caller, name: &str) -> Option<String> {
 /// do, because `/proc` shows only its own.
 fn status(caller: Caller) -> Option<String> {
     let status = read(caller, "status")?;
-    let filesystem_uid = field(&status, "Uid:").nth(3)?.parse().ok()?;
-    (caller.uid == Some(filesystem_uid)).then_some(status)
+    let is_own = match caller.uid {
+        Some(uid) => filesystem_id(&status, "Uid:") == Some(uid),
+        None => field(&status, "Kthread:").next() != Some("1"),
+    };
+    is_own.then_some(status)
+}
+
+fn filesystem_id(status: &str, name: &str) -> Option<u32> {
+    field(status, name).nth(3)?.parse().ok()
 }
 
 fn field<'a>(status: &'a str, name: &'a str) -> impl Iterator<Item = &'a str> {

@@ -30,12 +30,15 @@ pub const CHANGING_WORKERS: usize = WORKERS - BACKGROUND_REQUESTS as usize - 4;
 const READ_AHEAD_KIB: u32 = 2048;
 
 /// Without `FUSE_POSIX_LOCKS` and `FUSE_FLOCK_LOCKS`, the kernel keeps the locks.
-const WANTED: [InitFlags; 7] = [
+const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_POSIX_ACL,
     // A default ACL overrides the umask, so the kernel mustn't apply it first.
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_DO_READDIRPLUS,
+    // Beyond a listing's first part, attributes come only if the program looks names up. Samba
+    // lists a whole directory for each new file, and wants only the names.
+    InitFlags::FUSE_READDIRPLUS_AUTO,
     InitFlags::FUSE_PARALLEL_DIROPS,
     InitFlags::FUSE_CACHE_SYMLINKS,
     // Otherwise every write is preceded by a request for `security.capability`.
@@ -52,10 +55,14 @@ pub struct Shortcuts {
     pub delegates_set_id: bool,
 }
 
-pub fn negotiate(config: &mut KernelConfig) -> Shortcuts {
+pub fn negotiate(config: &mut KernelConfig, idmap: bool) -> Shortcuts {
     // Each refusal leaves a default that works.
     for capability in WANTED {
         _ = config.add_capabilities(capability);
+    }
+    if idmap {
+        // It takes Linux 6.12 and `allow_other`. Requests then no longer say who sent them.
+        _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
     }
     _ = config.set_max_write(MAX_WRITE_BYTES as u32);
     _ = config.set_max_background(BACKGROUND_REQUESTS);

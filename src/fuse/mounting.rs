@@ -1,6 +1,7 @@
 //! Attaching and detaching a mount. Root does both with system calls; anyone
 //! else needs the setuid helper `fusermount3`.
 
+use std::collections::BTreeMap;
 use std::fs::OpenOptions;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -18,11 +19,12 @@ use crate::units::escape;
 pub(super) const POOL_KIND: &str = "mendfs";
 pub(super) const SNAPSHOTS_KIND: &str = "mendfs-snapshots";
 const DEVICE: &str = "/dev/fuse";
+const SELINUX: &str = "/sys/fs/selinux/enforce";
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 
 /// The mount options that the kernel is given. It enforces all but `sync` and
 /// `dirsync`, which it applies only to writes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct KernelOptions {
     pub read_only: bool,
     pub allow_other: bool,
@@ -31,6 +33,10 @@ pub struct KernelOptions {
     pub exec: bool,
     pub sync: bool,
     pub dirsync: bool,
+    /// Whether ID-mapped mounts of it may be made.
+    pub idmap: bool,
+    /// SELinux's options, such as `context`, each with its label.
+    pub contexts: BTreeMap<String, String>,
 }
 
 /// As for every FUSE mount: `rw,nodev,nosuid,exec`, for its owner alone.
@@ -44,6 +50,8 @@ impl Default for KernelOptions {
             exec: true,
             sync: false,
             dirsync: false,
+            idmap: true,
+            contexts: BTreeMap::new(),
         }
     }
 }
@@ -82,6 +90,16 @@ impl KernelOptions {
         config
             .mount_options
             .extend(self.dirsync.then_some(MountOption::DirSync));
+        // As mount(8) does, since a kernel without SELinux would refuse them.
+        for (option, label) in self.contexts.iter().filter(|_| Path::new(SELINUX).exists()) {
+            // fuser takes no comma in an option, but joins the options with commas.
+            let quoted = format!("{option}=\"{label}\"");
+            config.mount_options.extend(
+                quoted
+                    .split(',')
+                    .map(|part| MountOption::CUSTOM(part.into())),
+            );
+        }
         if self.allow_other {
             config.acl = SessionACL::All;
         }

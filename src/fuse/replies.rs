@@ -26,7 +26,7 @@ pub fn entries_in(room_bytes: usize, entry_bytes: usize) -> usize {
 /// The names that the caller may know of, as `listxattr` gives them.
 pub fn xattr_list(request: &Request, names: Vec<Vec<u8>>) -> Vec<u8> {
     let is_visible =
-        |name: &Vec<u8>| caller::is_root(Caller::of(request)) || !name.starts_with(b"trusted.");
+        |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller::is_root(Caller::of(request));
     let visible = names.into_iter().filter(is_visible);
     visible
         .flat_map(|name| name.into_iter().chain([0]))

@@ -58,7 +58,7 @@ pub fn serve(
     abort_on_panic();
     let options = KernelOptions {
         read_only: options.read_only || pool.read_only().is_some(),
-        ..*options
+        ..options.clone()
     };
     let mut config = options.config(POOL_KIND, pool.id());
     config.n_threads = Some(WORKERS);

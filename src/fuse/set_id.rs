@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
+use rustix::fs::FileType;
 
 use super::caller::{self, Caller};
 use crate::error::Result;
@@ -57,9 +58,17 @@ impl SetIdRules {
         }
     }
 
+    /// A directory's setgid grants nothing, so a caller of whom nothing is known leaves it on.
+    pub fn before_new_acl(&self, caller: Caller, ino: Ino) -> Result<()> {
+        match self.fs.getattr(ino)?.kind() == FileType::Directory && caller::uid(caller).is_none() {
+            true => Ok(()),
+            false => self.drop_foreign_setgid(caller, ino).map(drop),
+        }
+    }
+
     /// Clears setgid unless the caller could have set it, as any change of the
     /// contents or the ACL does. True if the mode changed.
-    pub fn drop_foreign_setgid(&self, caller: Caller, ino: Ino) -> Result<bool> {
+    fn drop_foreign_setgid(&self, caller: Caller, ino: Ino) -> Result<bool> {
         let inode = self.fs.getattr(ino)?;
         if !has_foreign_setgid(caller, &inode) {
             return Ok(false);
@@ -106,7 +115,7 @@ impl SetIdRules {
 /// before a write, whose own request decides about them. Only a file with capabilities
 /// gets one before a privileged write, and the kernel has then just removed those.
 fn empty_change_drops(caller: Caller, inode: &Inode, follows_removal: bool) -> bool {
-    let may_chown = caller::is_root(caller) || caller.uid == Some(inode.uid);
+    let may_chown = caller::uid(caller).is_some_and(|uid| uid == 0 || uid == inode.uid);
     may_chown && (!follows_removal || caller::is_in_chown(caller))
 }
 

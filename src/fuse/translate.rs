@@ -25,7 +25,7 @@ use crate::meta::Inode;
 
 impl Filesystem for Translator {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        self.shortcuts = kernel::negotiate(config);
+        self.shortcuts = kernel::negotiate(config, self.options.idmap);
         Ok(())
     }
 
@@ -236,7 +236,7 @@ impl Filesystem for Translator {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let new_name = new_name.to_owned();
@@ -245,7 +245,13 @@ impl Filesystem for Translator {
                 (Ino(parent.0), name),
                 (Ino(new_parent.0), new_name.as_bytes()),
             );
-            let renamed = rename_mode(flags).and_then(|mode| this.fs.rename(from, to, mode));
+            let renamed = rename_mode(flags).and_then(|mode| match whiteout {
+                Some(owner) => {
+                    this.fs
+                        .rename_leaving(from, to, mode, &owned(NewInode::whiteout(), owner, 0))
+                }
+                None => this.fs.rename(from, to, mode),
+            });
             answer_empty(reply, this.finish(Change::Directory, renamed));
         });
     }
@@ -500,7 +506,7 @@ impl Filesystem for Translator {
         self.change(value, move |this, value| {
             let set = |mode| {
                 if name.as_bytes() == ACCESS_ACL {
-                    this.set_id.drop_foreign_setgid(caller, Ino(ino.0))?;
+                    this.set_id.before_new_acl(caller, Ino(ino.0))?;
                 }
                 this.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
             };

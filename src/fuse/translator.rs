@@ -41,7 +41,7 @@ pub struct Translator {
     pub set_id: Arc<SetIdRules>,
     /// How many workers are in a change.
     changing: Arc<AtomicUsize>,
-    options: KernelOptions,
+    pub options: KernelOptions,
 }
 
 impl Translator {

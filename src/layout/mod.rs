@@ -7,6 +7,7 @@ pub mod pairing;
 pub mod placement;
 pub mod policy;
 pub mod schedule;
+pub mod width;
 
 use std::ops::RangeInclusive;
 

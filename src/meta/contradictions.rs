@@ -1,7 +1,9 @@
 //! What `fsck` checks of the metadata: that no rows contradict each other.
 
+use super::chain::Chain;
 use super::queries::sql;
 use super::schema::Fields;
+use super::workspace::Workspace;
 use super::{Block, Counter, Coverage, Db};
 use crate::drive::Features;
 use crate::error::Result;
@@ -78,6 +80,16 @@ const SUMS: [(Counter, &str); 3] = [
 ];
 
 impl Db {
+    /// The contradictions in what some logs hold, which it reads into a database of their own.
+    pub fn contradictions_in(chain: &Chain, scratch: Option<Workspace>) -> Result<Vec<String>> {
+        let fill = |db: &mut Db| {
+            chain.read(|changes| db.replay(changes))?;
+            db.load_counters()?;
+            db.contradictions()
+        };
+        Db::load(scratch, |_, _| None, fill).map(|(_, found)| found)
+    }
+
     /// Scans everything for rows that contradict each other, and describes the first few.
     /// Shared blocks must have been counted anew, as they are by a commit.
     pub fn contradictions(&self) -> Result<Vec<String>> {

@@ -16,6 +16,7 @@ mod queries;
 mod recent;
 pub mod record;
 mod recovery;
+pub mod registry;
 pub mod replay;
 mod schema;
 mod settings;

@@ -11,7 +11,7 @@ use super::{
     Block, BlockCondition, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode,
     Settings, Xattr,
 };
-use crate::drive::Features;
+use crate::drive::{Features, PoolName};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
@@ -28,6 +28,9 @@ pub(super) fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
 fn marks_ids(drive: DriveId) -> [u64; 3] {
     [1, 2, 3].map(|field| field << 32 | u64::from(drive.0))
 }
+
+/// The rows of the counters table that hold the pool's name, a word in each.
+const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 
 /// The tree.
 impl Db {
@@ -75,8 +78,23 @@ impl Db {
         Ok(self.rows(query, params![sql(parent.0), name])?.pop())
     }
 
-    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        let query = "SELECT * FROM entries WHERE parent = ? AND cookie > ? ORDER BY cookie LIMIT ?";
+    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: usize) -> Result<Vec<Entry>> {
+        let query = "SELECT * FROM entries WHERE parent = ? AND cookie >= ? AND cookie < ? ORDER BY cookie LIMIT ?";
+        self.rows(
+            query,
+            [
+                sql(parent.0),
+                sql(cookies.start),
+                sql(cookies.end),
+                sql(limit),
+            ],
+        )
+    }
+
+    /// The newest first.
+    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        let query =
+            "SELECT * FROM entries WHERE parent = ? AND cookie < ? ORDER BY cookie DESC LIMIT ?";
         self.rows(query, [sql(parent.0), sql(cookie), sql(limit)])
     }
 
@@ -108,6 +126,19 @@ impl Db {
         self.rows("SELECT * FROM settings", [])?
             .pop()
             .ok_or_else(missing)
+    }
+
+    pub fn name(&self) -> Result<Option<PoolName>> {
+        let query = "SELECT value FROM counters WHERE id >= ? AND id < ? ORDER BY id";
+        let read = |row: &mut Fields<'_>| row.int().map(u64::to_le_bytes);
+        let words = self.query(query, [sql(NAME_IDS.start), sql(NAME_IDS.end)], read)?;
+        Ok(PoolName::decode(words.as_flattened()))
+    }
+
+    pub fn put_name(&mut self, name: PoolName) -> Result<()> {
+        let bytes = PoolName::encode(Some(name));
+        let mut words = NAME_IDS.zip(bytes.as_chunks::<8>().0);
+        words.try_for_each(|(id, word)| self.put_counter(id, u64::from_le_bytes(*word)))
     }
 
     pub fn drives(&self) -> Result<Vec<DriveRow>> {

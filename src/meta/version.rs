@@ -80,14 +80,33 @@ impl TreeRows<'_> {
         Ok(self.select(filter, "LIMIT 1", params)?.pop())
     }
 
-    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: usize) -> Result<Vec<Entry>> {
         if self.version == Version::Live {
-            return self.db.entries_after(parent, cookie, limit);
+            return self.db.entries_in(parent, cookies, limit);
+        }
+        let params = [
+            self.version.bound(),
+            sql(parent.0),
+            sql(cookies.start),
+            sql(cookies.end),
+            sql(limit),
+        ];
+        self.select(
+            "WHERE parent = ?2 AND cookie >= ?3 AND cookie < ?4",
+            "ORDER BY cookie LIMIT ?5",
+            params,
+        )
+    }
+
+    /// The newest first.
+    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        if self.version == Version::Live {
+            return self.db.entries_before(parent, cookie, limit);
         }
         let params = [self.version.bound(), sql(parent.0), sql(cookie), sql(limit)];
         self.select(
-            "WHERE parent = ?2 AND cookie > ?3",
-            "ORDER BY cookie LIMIT ?4",
+            "WHERE parent = ?2 AND cookie < ?3",
+            "ORDER BY cookie DESC LIMIT ?4",
             params,
         )
     }

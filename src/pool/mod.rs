@@ -20,12 +20,14 @@ mod gate;
 mod host_space;
 mod job_record;
 mod journal;
+mod listings;
 mod members;
 mod pacer;
 mod payload;
 mod relocate;
 mod space;
 mod state;
+mod state_dir;
 mod stripe;
 #[cfg(test)]
 mod testing;
@@ -38,7 +40,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status};
 pub use admin::{
-    Access, CreateOptions, OpenOptions, Replacement, SettingsChange, Taker, Whereabouts, create,
+    Access, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker, Whereabouts,
+    create,
 };
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
@@ -46,7 +49,7 @@ pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use events::Event;
 pub use file::{FileRange, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
-pub use members::{Traffic, belongs_to_pool};
+pub use members::{Traffic, belongs_to_pool, label_at};
 pub use relocate::{Copied, Copier, Progress};
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
@@ -55,6 +58,7 @@ pub use stripe::TOLERATED;
 use self::cache::ReadAhead;
 use self::events::Events;
 use self::journal::Journal;
+use self::state_dir::StateDir;
 use self::stripe::Sequencer;
 use crate::error::Result;
 use crate::host::{Host, Workers, about_to_wait};
@@ -67,6 +71,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 pub struct Pool {
     id: PoolId,
     host: Host,
+    state_dir: StateDir,
     /// Held by a background task for each step, and by a writer while it makes room.
     upkeep: Mutex<()>,
     /// Held while a drive is being taken back. It comes before the other locks.
@@ -99,6 +104,7 @@ impl Pool {
         Pool {
             id,
             host: host.clone(),
+            state_dir: StateDir::default(),
             upkeep: Mutex::new(()),
             taking_back: Mutex::new(()),
             journal: Mutex::new(journal),

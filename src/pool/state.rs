@@ -11,12 +11,13 @@ use fastrand::Rng;
 use super::catalog::Catalog;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
+use super::listings::Listings;
 use super::members::Members;
 use super::pacer::Pacer;
 use super::payload::Dirty;
 use super::space::{
-    self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, PatchHomes, Space,
-    WriteBuffers,
+    self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, PatchHomes, Refusal,
+    Space, WriteBuffers,
 };
 use super::stripe::BlockLocation;
 use crate::error::{Error, Result};
@@ -33,6 +34,8 @@ pub struct State {
     pub(super) buffers: WriteBuffers,
     pub(super) dirty: Dirty,
     pub(super) gate: WriteGate,
+    pub(super) listings: Listings,
+    pub(super) refusal: Refusal,
     pub(super) pacer: Pacer,
     pub(super) jobs: JobRecord,
     pub(super) catalog: Catalog,
@@ -136,6 +139,8 @@ impl State {
             members,
             buffers: WriteBuffers::default(),
             dirty: Dirty::default(),
+            listings: Listings::default(),
+            refusal: Refusal::default(),
             pacer: Pacer::default(),
             unrecorded_damage: BTreeSet::new(),
             last_use: host.clock.elapsed(),

@@ -253,16 +253,37 @@ fn check_groups(
 /// Changes nothing. The pool should be open with `Access::Check`.
 pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
-    pool.view(|state| {
-        findings.damaged_metadata = state.members().with_damaged_metadata();
-        findings.metadata_problems = state.db().contradictions()?;
-        if state.log_budget().lacks_replicas() {
-            findings
-                .metadata_problems
-                .push("a copy of the metadata is missing".into());
-        }
-        Ok(())
+    (findings.damaged_metadata, findings.metadata_problems) = pool.view(|state| {
+        Ok((
+            state.members().with_damaged_metadata(),
+            state.db().contradictions()?,
+        ))
     })?;
+    check_data(pool, watch, findings)
+}
+
+/// The same for a pool that is in use, which is checked as its last commit has it.
+pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+    let mut findings = Findings::new(pool);
+    if pool.read_only().is_none() {
+        pool.commit()?;
+    }
+    (findings.damaged_metadata, findings.metadata_problems) =
+        pool.audit_metadata(|done_bytes, total_bytes| {
+            report(watch, "checking metadata", done_bytes, total_bytes)
+        })?;
+    let is_damaged = !findings.damaged_metadata.is_empty();
+    let mut report = check_data(pool, watch, findings)?;
+    if is_damaged {
+        (report.health, report.tolerates) = (Health::Damaged, None);
+    }
+    Ok(report)
+}
+
+fn check_data(pool: &Arc<Pool>, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
+    if pool.view(|state| Ok(state.log_budget().lacks_replicas()))? {
+        (findings.metadata_problems).push("a copy of the metadata is missing".into());
+    }
     check_groups(pool, GroupId(0), false, watch, &mut findings, |_, _| Ok(()))?;
     findings.report(pool)
 }

@@ -25,6 +25,7 @@ use crate::pool::{Access, Pool, SettingsChange};
 pub enum Job {
     Status,
     Fsck,
+    FsckMounted,
     Scrub,
     Repair {
         onto: Vec<OsString>,
@@ -93,6 +94,7 @@ impl Job {
         match self {
             Job::Status => report(pool.status()),
             Job::Fsck => report(super::fsck(pool, watch)?),
+            Job::FsckMounted => report(super::fsck_mounted(pool, watch)?),
             Job::Scrub => report(super::scrub(pool, watch)?),
             Job::Repair { onto, spread, full } => report(super::repair(
                 pool,
@@ -171,7 +173,7 @@ impl Job {
             Job::Status | Job::Inspect { .. } | Job::ListSnapshots | Job::DiffSnapshots { .. } => {
                 Access::Rescue
             }
-            Job::Fsck => Access::Check,
+            Job::Fsck | Job::FsckMounted => Access::Check,
             Job::Rebalance { dry_run: true, .. } => Access::Read,
             Job::Set(change) if *change == SettingsChange::default() => Access::Rescue,
             Job::Scrub
@@ -204,7 +206,7 @@ impl Job {
             | Job::Rebalance { dry_run: true, .. } => return None,
             Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
             Job::Upgrade => ("upgrade", Urgency::Ordinary),
-            Job::Fsck => ("fsck", Urgency::Ordinary),
+            Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),
             Job::Scrub => ("scrub", Urgency::Scrub),
             Job::Repair {
                 onto,

@@ -25,7 +25,7 @@ mod watch;
 
 pub use absences::{DEFAULT_HEAL_AFTER, HealOptions};
 pub use background::Background;
-pub use check::{CheckReport, DriveReport, fsck, scrub};
+pub use check::{CheckReport, DriveReport, fsck, fsck_mounted, scrub};
 pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, Wider};
 pub use growth::{
     add_drive, rebalance, remove_drive, validate_add_drive, validate_remove_drive, validate_width,

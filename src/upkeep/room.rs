@@ -162,6 +162,10 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
 pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
     let (_upkeep, _through) = (pool.lock_upkeep(), pool.write_through());
     let admitted = || pool.view(|state| Ok(state.capacity().admits(need)));
+    let refusal = || pool.view(|state| Ok(state.capacity().why_no_room()));
+    if !admitted()? && pool.is_still_refused(need) {
+        return Err(refusal()?);
+    }
     let (mut checkpoints, mut slots, mut sets_left) = (0, 0, MAX_SETS);
     let mut bypasses: usize = 0;
     while !admitted()? {
@@ -183,7 +187,8 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         } else if bypasses < MAX_BYPASSES && pool.bypass_full_drives() {
             bypasses += 1;
         } else if !admitted()? {
-            return Err(pool.view(|state| Ok(state.capacity().why_no_room()))?);
+            pool.note_refused(need);
+            return Err(refusal()?);
         }
     }
     Ok(())

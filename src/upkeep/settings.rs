@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::watch::{Phase, Watch};
 use crate::coding::Compression;
+use crate::drive::PoolName;
 use crate::error::Result;
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
@@ -14,6 +15,8 @@ use crate::pool::{Pool, SettingsChange};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SettingsReport {
+    #[serde(default)]
+    pub name: Option<PoolName>,
     pub policy: Policy,
     pub compression: Compression,
     #[serde(default)]
@@ -64,11 +67,16 @@ pub fn set(pool: &Arc<Pool>, change: SettingsChange, watch: &dyn Watch) -> Resul
         pool.change_settings(change)?;
         drop(upkeep);
         pool.commit()?;
+        change
+            .name
+            .into_iter()
+            .for_each(|name| pool.publish_name(name));
         recount(pool, watch)?;
         pool.commit()?;
     }
     let settings = pool.view(|state| Ok(state.settings()))?;
     Ok(SettingsReport {
+        name: pool.view(|state| state.db().name())?,
         policy: settings.policy,
         compression: settings.compression,
         snapshots: settings.snapshots,

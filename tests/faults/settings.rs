@@ -42,6 +42,8 @@ impl World {
 
     pub fn change_settings(&mut self) -> Result<()> {
         let change = SettingsChange {
+            name: (self.rng.u8(..4) == 0)
+                .then(|| format!("n{}", self.rng.u32(..)).parse().unwrap()),
             policy: self.rng.choice(Policy::ALL).filter(|_| self.rng.bool()),
             compression: self.rng.choice(COMPRESSIONS).filter(|_| self.rng.bool()),
             snapshots: (self.rng.choice(["off", "hourly:1", "hourly:2,daily:1"]))
@@ -56,6 +58,11 @@ impl World {
         match upkeep::set(self.fs().pool(), change, &()) {
             Ok(now) => {
                 assert_eq!(now.policy, change.policy.unwrap_or(before.policy));
+                if change.name.is_some() && self.rng.bool() {
+                    self.unmount().map(|()| self.get_mounted())?;
+                    assert_eq!(self.fs().pool().status().name, change.name);
+                    self.count("pool renamed");
+                }
                 self.rig
                     .machine
                     .count("policy changed", u64::from(now.policy != before.policy));

@@ -123,6 +123,7 @@ const OUTCOMES: &[&str] = &[
     "drive swapped for an older copy",
     "pool upgraded",
     "halt during an upgrade",
+    "pool renamed",
     "policy changed",
     "compression changed",
     "truncation left to upkeep",

@@ -72,6 +72,7 @@ fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
         _ => (Features::ALL, rng.choice(COMPRESSIONS).unwrap()),
     };
     CreateOptions {
+        name: None,
         features,
         compression,
         width: rng.bool().then(|| rng.usize(4..=drives)),

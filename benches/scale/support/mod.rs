@@ -52,7 +52,7 @@ impl Noise {
 /// Adds a file of this size to the root, with no contents yet.
 pub fn add_file(tree: &mut Tree<'_>, size_bytes: u64) -> mendfs::error::Result<Ino> {
     let ino = tree.new_ino();
-    let cookie = tree.new_cookie();
+    let cookie = tree.new_cookie(Ino::ROOT);
     tree.put(&Inode {
         ino,
         mode: FileType::RegularFile.as_raw_mode() | 0o644,

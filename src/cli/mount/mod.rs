@@ -33,7 +33,7 @@ use crate::upkeep::HealOptions;
 /// missing: a directory that is absent, empty or unreadable counts as a lost drive, and is never
 /// written to. One that comes back is taken back.
 #[derive(clap::Args)]
-#[command(override_usage = "mendfs mount [OPTIONS] <DIR>... <MOUNTPOINT>")]
+#[command(override_usage = "mendfs mount [OPTIONS] <POOL>... <MOUNTPOINT>")]
 #[command(mut_group("shape", |flags| flags.requires("create")))]
 #[command(after_help = "\
 Mount options:
@@ -51,15 +51,19 @@ Mount options:
   standby=TIME             Let a drive sleep after this long without I/O
   standby_command=PROGRAM  Run it with a drive's directory and device, to stop the disk
   cache_placement=cs|dga   How pending writes are laid over the cache drives (cs by default)
+  context=LABEL            The SELinux label; also fscontext=, defcontext= and rootcontext=
+  noidmap                  Refuse ID-mapped mounts, and so learn who an NFS client is
   state_dir=DIR            The same as --state-dir
   [no]dev, [no]suid, [no]exec, and fstab's defaults, nofail, noatime, _netdev, x-* and the like
 
 Examples:
   mendfs mount --create pool/d{1..6} pool/mnt
+  mendfs mount tank /srv/tank -o snapshots=/srv/tank-snapshots
   mendfs mount /mnt/disk*/pool /srv/pool -o allow_other,wait=30s")]
 pub struct Args {
-    /// The pool's drives, in any order, and then the mountpoint
-    #[arg(value_name = "DIR", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, one drive to find the others by, or all the drives to use; and then the
+    /// mountpoint
+    #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
@@ -89,7 +93,8 @@ pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
         Err(complaint) => return Ok(fail(&complaint, USAGE)),
     };
     let (Some(mountpoint), [_, ..]) = (args.paths.pop(), &args.paths[..]) else {
-        let complaint = "name the drives, and then the mountpoint; see `mendfs mount --help`";
+        let complaint =
+            "name the pool or its drives, and then the mountpoint; see `mendfs mount --help`";
         return Ok(fail(&complaint, USAGE));
     };
     let shape = args.create.then_some(args.shape);
@@ -127,7 +132,17 @@ impl Request {
     }
 
     /// It starts threads, so it can't come before a fork.
-    pub fn check(&self) -> Result<()> {
+    pub fn find_drives(&mut self) -> Result<()> {
+        match self.sources.find_drives(&self.state_dir, self.options.wait) {
+            // Making the pool then says that one drive is too few.
+            Err(_) if self.create.is_some() => Ok(()),
+            found => found,
+        }
+    }
+
+    /// It starts threads too.
+    pub fn check(&mut self) -> Result<()> {
+        self.find_drives()?;
         self.check_places(&self.dirs())?;
         self.check_mountpoint()?;
         fuse::preflight()
@@ -201,7 +216,7 @@ impl Request {
         }
     }
 
-    fn serve(self, caller: Option<Caller>) -> Result<Exit> {
+    fn serve(mut self, caller: Option<Caller>) -> Result<Exit> {
         self.check()?;
         let mountpoint = resolve(&self.mountpoint)?;
         self.check_mountpoint_is_on_no_drive(&mountpoint)?;
@@ -256,11 +271,14 @@ impl Request {
     fn prepare(&self, mountpoint: &Path, made: &mut MadeDirs) -> Result<Vec<PathBuf>> {
         made.make(mountpoint, 0o777)?;
         match &self.create {
-            Some(shape) if !self.dirs().iter().any(|dir| target::is_drive(dir)) => {
+            Some(shape)
+                if self.sources.pool.is_none()
+                    && !self.dirs().iter().any(|dir| target::is_drive(dir)) =>
+            {
                 made.make(&self.state_dir, 0o700)?;
                 rustix::fs::access(&self.state_dir, rustix::fs::Access::WRITE_OK)
                     .map_err(Error::at(&self.state_dir))?;
-                shape.create(&self.sources.dirs)?;
+                shape.create(&self.sources.dirs, &self.state_dir)?;
             }
             _ => self.sources.wait(&self.options, &self.state_dir),
         }
@@ -281,6 +299,7 @@ impl Request {
             _ => Access::Write,
         };
         let mut open = target::open_options(access, &self.state_dir)?;
+        open.pool = self.sources.pool;
         open.spares = target::drives(&self.options.spares);
         open.host.drive_timeout = self
             .options

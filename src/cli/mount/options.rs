@@ -116,6 +116,10 @@ impl Options {
                 let placement = given("cs")?.to_string_lossy().parse::<CachePlacement>();
                 self.cache_placement = placement.map_err(|error| error.to_string())?;
             }
+            "context" | "fscontext" | "defcontext" | "rootcontext" => {
+                let label = selinux_label(given("system_u:object_r:samba_share_t:s0")?)?;
+                self.kernel.contexts.insert(name.to_owned(), label);
+            }
             "remount" => return Err("a pool can't be remounted; unmount it and mount it".into()),
             _ => match (self.switch(name), value) {
                 (Some((switch, on)), None) => *switch = on,
@@ -137,6 +141,7 @@ impl Options {
             "suid" | "nosuid" => (&mut kernel.suid, name == "suid"),
             "exec" | "noexec" => (&mut kernel.exec, name == "exec"),
             "sync" | "async" => (&mut kernel.sync, name == "sync"),
+            "idmap" | "noidmap" => (&mut kernel.idmap, name == "idmap"),
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
             "rescue" => (&mut self.rescue, true),
@@ -154,6 +159,23 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
     });
     let unquote = |option: &[u8]| option.iter().copied().filter(|b| *b != b'"').collect();
     options.filter(|o| !o.is_empty()).map(unquote).collect()
+}
+
+/// Nothing in it may end its quotes, and so pass for another option.
+fn selinux_label(label: &OsStr) -> Result<String, String> {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.:,".contains(c);
+    let is_label = |text: &&str| text.chars().all(is_plain) && text.split(':').count() >= 3;
+    let why = || {
+        format!(
+            "'{}' is not an SELinux label, which reads user:role:type:level",
+            escape(label.as_bytes())
+        )
+    };
+    label
+        .to_str()
+        .filter(is_label)
+        .map(str::to_owned)
+        .ok_or_else(why)
 }
 
 /// Finds a program now, so that a slip shows at once and not when a drive dies.
@@ -205,6 +227,8 @@ mod tests {
             ("spare=", "-o spare: it needs a value"),
             ("heal_after=later", "-o heal_after: 'later' is not a time"),
             ("drive_timeout=0", "1s at least"),
+            ("context=samba", "is not an SELinux label"),
+            ("context=a:b:c suid", "is not an SELinux label"),
             ("ro=0", "-o ro: it takes no value"),
             ("on_event=/bin/sh -c x", "is not a program"),
             ("standby_command=/bin/sh", "add standby=TIME"),

@@ -9,11 +9,13 @@ use glob::Pattern;
 use log::LevelFilter;
 
 use super::Options;
-use crate::cli::target;
+use crate::cli::names;
+use crate::cli::target::{self, Found};
 use crate::drive::{GLANCE, glance_at};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::logging;
 use crate::fuse::daemon::paths::absolute;
+use crate::ids::PoolId;
 use crate::pool::DriveState;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
@@ -22,17 +24,62 @@ const WILDCARDS: [char; 3] = ['*', '?', '['];
 pub struct Sources {
     pub dirs: Vec<PathBuf>,
     patterns: Vec<PathBuf>,
+    /// The pool that they were found for, if one word stood for them.
+    pub pool: Option<PoolId>,
+    /// A list of one in fstab is a name even if a path has it too, as `media` in the root does.
+    prefers_name: bool,
 }
 
 impl Sources {
     pub fn named(dirs: Vec<PathBuf>) -> Sources {
         let patterns = Vec::new();
-        Sources { dirs, patterns }
+        Sources {
+            dirs,
+            patterns,
+            pool: None,
+            prefers_name: false,
+        }
     }
 
-    /// Reads fstab's first field: directories or globs, with colons between.
+    /// Puts a pool's drives in the place of its name, or of one of them. It starts threads.
+    pub fn find_drives(&mut self, state_dir: &Path, wait: Duration) -> Result<()> {
+        let ([word], [], None) = (&self.dirs[..], &self.patterns[..], self.pool) else {
+            return Ok(());
+        };
+        let started = Instant::now();
+        let found = loop {
+            let named = self
+                .prefers_name
+                .then(|| names::called(word, state_dir))
+                .transpose()?
+                .flatten();
+            let found = match named {
+                Some(known) => Some(known.into()),
+                None => Found::from_word(word, state_dir, 10 * GLANCE)?,
+            };
+            // A drive may be late, but a name won't become known.
+            if found.is_some() || started.elapsed() >= wait || !word.is_absolute() {
+                break found;
+            }
+            std::thread::sleep(POLL_INTERVAL);
+        };
+        match (found, names::hint(word, state_dir)) {
+            (Some(found), _) => (self.dirs, self.pool) = (found.dirs, Some(found.pool)),
+            (None, Some(hint)) if !target::is_drive(word) => {
+                return Err(Error::Refused(format!(
+                    "{} is not a drive of a pool; {hint}",
+                    shown(word)
+                )));
+            }
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    /// Reads fstab's first field: a name, or directories or globs, with colons between.
     pub fn from_fstab(field: &OsStr) -> Result<Sources> {
         let mut sources = Sources::named(Vec::new());
+        sources.prefers_name = field.as_bytes().starts_with(b":");
         let parts = field.as_bytes().split(|byte| *byte == b':');
         for part in parts.filter(|part| !part.is_empty()) {
             let path = Path::new(OsStr::from_bytes(part));
@@ -65,6 +112,7 @@ impl Sources {
         Ok(Sources {
             dirs: anchor(&self.dirs)?,
             patterns: anchor(&self.patterns)?,
+            ..*self
         })
     }
 
@@ -91,7 +139,7 @@ impl Sources {
                 return;
             }
             present.append(&mut spares);
-            if present != tried && is_whole(&present, state_dir) {
+            if present != tried && is_whole(&present, self.pool, state_dir) {
                 return;
             }
             tried = present;
@@ -142,10 +190,10 @@ fn expand(pattern: &Path) -> Vec<PathBuf> {
 }
 
 /// Only the pool knows how many drives it has. Waiting won't free one in use.
-fn is_whole(dirs: &[PathBuf], state_dir: &Path) -> bool {
+fn is_whole(dirs: &[PathBuf], pool: Option<PoolId>, state_dir: &Path) -> bool {
     // Drives that are merely late deserve no warning.
     logging::show(LevelFilter::Error);
-    let is_whole = match target::peek(dirs, state_dir, 10 * GLANCE) {
+    let is_whole = match target::peek(dirs, pool, state_dir, 10 * GLANCE) {
         Ok(pool) => {
             let drives = pool.status().drives;
             pool.close().is_ok() && drives.iter().all(|d| d.state != DriveState::Lost)

@@ -10,10 +10,11 @@ use std::time::Duration;
 use clap::ValueHint;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
+use serde_json::json;
 
 use super::output::{Format, print};
 use super::target::Target;
-use super::{DONE, Exit, StateDir, USAGE, exit_for, fail};
+use super::{COULD_NOT_RUN, DONE, Exit, StateDir, USAGE, exit_for, fail, names};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::pool::Status;
@@ -30,7 +31,8 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  mendfs status pool/mnt
+  mendfs status tank
+  mendfs status
   mendfs status pool/d{1..6} --json
   mendfs status pool/mnt --watch
   mendfs status pool/mnt --prometheus
@@ -38,8 +40,9 @@ Examples:
 Exit codes:
   0 healthy; 4 degraded or damaged; 8 couldn't run; 16 usage")]
 pub struct Args {
-    /// The pool's drives, in any order, or its mountpoint
-    #[arg(value_name = "DIR|MOUNTPOINT", required = true, value_hint = ValueHint::DirPath)]
+    /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
+    /// [default: every mounted pool]
+    #[arg(value_name = "POOL", value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
     /// Print metrics for node_exporter's textfile collector
     #[arg(long, conflicts_with = "json")]
@@ -52,19 +55,25 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct Report {
     #[serde(flatten)]
-    status: &'a Status,
+    status: Status,
     mountpoint: Option<String>,
     daemon_pid: Option<i32>,
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
-    let target = Target::find(&args.paths, state_dir)?;
+    let target = (!args.paths.is_empty())
+        .then(|| Target::find(&args.paths, state_dir))
+        .transpose()?;
+    let show = |before_text: &str| match &target {
+        Some(target) => show(args, target, before_text),
+        None => show_all(args, before_text),
+    };
     if !args.watch {
-        return show(args, &target, "");
+        return show("");
     }
-    if let Target::Drives { .. } = target {
+    if let Some(Target::Drives { .. }) = target {
         return Ok(fail(
             &"--watch needs a mounted pool; name its mountpoint",
             USAGE,
@@ -72,7 +81,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     }
     let redraws = std::io::stdout().is_terminal() && !args.format.json;
     while has_reader() {
-        show(args, &target, if redraws { CLEAR_SCREEN } else { "" })?;
+        show(if redraws { CLEAR_SCREEN } else { "" })?;
         std::thread::sleep(WATCH_EVERY);
     }
     Ok(DONE)
@@ -85,26 +94,55 @@ fn has_reader() -> bool {
     poll(&mut asked, Some(&Timespec::default())).is_ok_and(|ready| ready == 0)
 }
 
-fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
-    let mut status: Status = target.run(&Job::Status)?;
-    if let Target::Drives { .. } = target {
-        // It was opened read-only by this very command, which says nothing of the pool.
-        status.read_only = None;
-    }
+fn ask(target: &Target) -> Result<Report> {
     let mut report = Report {
-        status: &status,
+        status: target.run(&Job::Status)?,
         mountpoint: None,
         daemon_pid: None,
     };
-    if let Target::Mounted(mount) = target {
-        report.mountpoint = Some(json_path::encode(&mount.path));
-        report.daemon_pid = Client::connect(mount).ok().map(|c| c.daemon_pid());
+    match target {
+        // It was opened read-only by this very command, which says nothing of the pool.
+        Target::Drives { .. } => report.status.read_only = None,
+        Target::Mounted(mount) => {
+            report.mountpoint = Some(json_path::encode(&mount.path));
+            report.daemon_pid = Client::connect(mount).ok().map(|c| c.daemon_pid());
+        }
     }
+    Ok(report)
+}
+
+fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
+    let report = ask(target)?;
     match args.prometheus {
-        true => print(&prometheus::metrics(&status))?,
+        true => print(&prometheus::metrics([&report.status]))?,
         false => args.format.print(&report, || {
-            before_text.to_owned() + &text::page(&status, target)
+            before_text.to_owned() + &text::page(&report.status, target)
         })?,
     }
-    Ok(exit_for(status.health))
+    Ok(exit_for(report.status.health))
+}
+
+/// A pool that can't be asked is reported as a failure, and hides no other.
+fn show_all(args: &Args, before_text: &str) -> Result<Exit> {
+    let (mut reports, mut pages, mut worst) = (Vec::<Report>::new(), Vec::<String>::new(), DONE);
+    for target in names::own_mounts()?.into_iter().map(Target::Mounted) {
+        match ask(&target) {
+            Ok(report) => {
+                worst = worst.max(exit_for(report.status.health));
+                pages.push(text::page(&report.status, &target));
+                reports.push(report);
+            }
+            Err(error) => worst = fail(&error, COULD_NOT_RUN),
+        }
+    }
+    if pages.is_empty() && worst == DONE {
+        pages.push("No pool is mounted. `mendfs list` shows those that this machine knows.".into());
+    }
+    match args.prometheus {
+        true => print(&prometheus::metrics(reports.iter().map(|it| &it.status)))?,
+        false => args.format.print(&json!({ "pools": reports }), || {
+            before_text.to_owned() + &pages.join("\n")
+        })?,
+    }
+    Ok(worst)
 }

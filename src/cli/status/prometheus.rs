@@ -46,11 +46,16 @@ const OF_JOB: [Metric<JobStatus, Option<u64>>; 3] = [
     ("job_seconds_left", "Estimated time left in that phase.", |j| j.seconds_left),
 ];
 
-pub fn metrics(status: &Status) -> String {
-    let mut page = Page {
-        text: String::new(),
-        pool: label("pool", &status.pool),
-    };
+pub fn metrics<'a>(pools: impl IntoIterator<Item = &'a Status>) -> String {
+    let mut page = Page::default();
+    for status in pools {
+        page.pool = label("pool", &status.pool);
+        add_pool(&mut page, status);
+    }
+    page.families.into_iter().map(|(_, text)| text).collect()
+}
+
+fn add_pool(page: &mut Page, status: &Status) {
     for (name, help, read) in OF_POOL {
         page.add(name, help, [(String::new(), read(status))]);
     }
@@ -92,7 +97,6 @@ pub fn metrics(status: &Status) -> String {
     let state = |d: &DriveStatus| (of(d) + &label(",state", &d.state.to_string()), 1);
     let states = status.drives.iter().map(state);
     page.add("drive_state", "1 for the drive's present state.", states);
-    page.text
 }
 
 /// The labels of a drive. They must be UTF-8, so a path that isn't is written as in JSON.
@@ -104,8 +108,10 @@ fn of(drive: &DriveStatus) -> String {
     label(",drive", &drive.id.to_string()) + &label(",path", &path)
 }
 
+#[derive(Default)]
 struct Page {
-    text: String,
+    /// Each metric's name and lines. The format wants those of all pools together.
+    families: Vec<(String, String)>,
     pool: String,
 }
 
@@ -115,9 +121,17 @@ impl Page {
             true => "counter",
             false => "gauge",
         };
-        self.text += &format!("# HELP mendfs_{name} {help}\n# TYPE mendfs_{name} {kind}\n");
+        let index = self
+            .families
+            .iter()
+            .position(|(it, _)| it == name)
+            .unwrap_or_else(|| {
+                let heading = format!("# HELP mendfs_{name} {help}\n# TYPE mendfs_{name} {kind}\n");
+                self.families.push((name.to_owned(), heading));
+                self.families.len() - 1
+            });
         for (labels, value) in series {
-            self.text += &format!("mendfs_{name}{{{}{labels}}} {value}\n", self.pool);
+            self.families[index].1 += &format!("mendfs_{name}{{{}{labels}}} {value}\n", self.pool);
         }
     }
 }

@@ -43,9 +43,13 @@ pub fn page(status: &Status, target: &Target) -> String {
 }
 
 fn headline(status: &Status, target: &Target) -> String {
+    let name = status
+        .name
+        .map(|name| format!(" {name}"))
+        .unwrap_or_default();
     let pool = match target {
-        Target::Mounted(mount) => format!("The pool at {}", shown(&mount.path)),
-        Target::Drives { .. } => "The pool".to_owned(),
+        Target::Mounted(mount) => format!("The pool{name} at {}", shown(&mount.path)),
+        Target::Drives { .. } => format!("The pool{name}"),
     };
     let spare =
         advice::losses_to_spare(&status.drives).map(|spare| status.tolerates.unwrap_or(spare));

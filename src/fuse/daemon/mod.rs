@@ -66,7 +66,7 @@ struct Services {
 /// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
 /// ended and the pool is closed, as it also is after an error.
 pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
-    let show = |path: &Path| SnapshotMount::start(&pool, path, config.kernel);
+    let show = |path: &Path| SnapshotMount::start(&pool, path, &config.kernel);
     let both = config
         .snapshots
         .as_deref()
@@ -116,7 +116,11 @@ impl Services {
 fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     let (sender, news) = unbounded();
     forward_signals(sender.clone())?;
-    let (pool, path, kernel) = (pool.clone(), config.mountpoint.clone(), config.kernel);
+    let (pool, path, kernel) = (
+        pool.clone(),
+        config.mountpoint.clone(),
+        config.kernel.clone(),
+    );
     let kernel_news = sender.clone();
     spawn("serve", move || {
         let mounted = |served| drop(kernel_news.send(News::Mounted(served)));

@@ -63,6 +63,14 @@ impl Mount {
     }
 }
 
+/// Where each filesystem is mounted, and its type.
+pub fn all_mountpoints() -> Result<Vec<(PathBuf, String)>> {
+    Ok(table()?
+        .into_iter()
+        .map(|line| (line.path, line.kind))
+        .collect())
+}
+
 /// Whether any filesystem is mounted at `path`, which must have no symlinks.
 pub(super) fn is_mountpoint(path: &Path) -> Result<bool> {
     Ok(table()?.iter().any(|line| line.path == path))

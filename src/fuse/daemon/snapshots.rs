@@ -35,7 +35,7 @@ fn mount_at(path: &Path) -> Result<Option<Mount>> {
 
 impl SnapshotMount {
     /// `path` is absolute, with no symlinks. It is made if it doesn't exist.
-    pub fn start(pool: &Arc<Pool>, path: &Path, of_pool: KernelOptions) -> Result<SnapshotMount> {
+    pub fn start(pool: &Arc<Pool>, path: &Path, of_pool: &KernelOptions) -> Result<SnapshotMount> {
         clear_dead(|mount| mount.path == path || mount.pool == pool.id().to_string())?;
         if mount_at(path)?.is_some() {
             return Err(Error::Refused(format!(
@@ -49,6 +49,7 @@ impl SnapshotMount {
             read_only: true,
             allow_other: of_pool.allow_other,
             exec: of_pool.exec,
+            contexts: of_pool.contexts.clone(),
             ..KernelOptions::default()
         };
         let mut config = options.config(SNAPSHOTS_KIND, pool.id());

@@ -7,13 +7,17 @@ use rustix::fs::FileType;
 
 use super::start::{Start, start_writing};
 use crate::coding::{Code, Compression, Mode, Scheme};
-use crate::drive::{Condition, Drive, DriveHandle, Features, HostSpace, check_open_file_limit};
+use crate::drive::{
+    Condition, Drive, DriveHandle, Features, HostSpace, PoolName, check_open_file_limit,
+};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
 use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
+use crate::layout::width::{Sizes, WORTHWHILE_GAIN_PERCENT};
+use crate::meta::registry::KnownPool;
 use crate::meta::{Counter, Db, Inode, Role, Settings, Time};
 use crate::pool::Pool;
 use crate::pool::gate::Writers;
@@ -25,7 +29,6 @@ use crate::pool::members::{
 use crate::pool::state::State;
 use crate::units::format_size;
 
-const DEFAULT_MAX_WIDTH: usize = 8;
 /// The smallest drive gets at least this many slots, so groups can spread evenly.
 const MIN_SLOTS: u64 = 128;
 const COLUMN_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=1 << 30;
@@ -33,7 +36,8 @@ const LOG_SLACK_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=64 << 20;
 
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
-    /// By default the number of drives, up to 8.
+    pub name: Option<PoolName>,
+    /// By default the one that holds most, up to 8.
     pub width: Option<usize>,
     /// None, one for all, one for each data drive, or one for each drive.
     pub capacities: Vec<u64>,
@@ -46,9 +50,24 @@ pub struct CreateOptions {
     pub features: Features,
 }
 
+/// A new pool, and what its drives' sizes came to.
+pub struct Created {
+    pub known: KnownPool,
+    pub width: usize,
+    /// As `df` shows it.
+    pub total_bytes: u64,
+    /// What the data drives offer together.
+    pub drive_bytes: u64,
+    /// The part of that which no group of this width can take.
+    pub unused_bytes: u64,
+    /// The default width, if that would hold more than the one asked for, and how much more.
+    pub better_width: Option<(usize, u64)>,
+}
+
 impl Default for CreateOptions {
     fn default() -> CreateOptions {
         CreateOptions {
+            name: None,
             width: None,
             capacities: Vec::new(),
             policy: Policy::Adaptive,
@@ -61,8 +80,8 @@ impl Default for CreateOptions {
 }
 
 impl CreateOptions {
-    fn checked_width(&self, drives: usize, caches: usize) -> Result<usize> {
-        let width = self.width.unwrap_or(drives.min(DEFAULT_MAX_WIDTH));
+    fn check(&self, drives: usize, caches: usize) -> Result<()> {
+        let width = self.width.unwrap_or(*WIDTHS.start());
         if drives < *WIDTHS.start() {
             refuse(format!(
                 "a pool needs at least 4 directories, one for each drive; {drives} given"
@@ -87,7 +106,6 @@ impl CreateOptions {
             self.capacities
                 .iter()
                 .try_for_each(|capacity| check_capacity(*capacity))
-                .map(|()| width)
         }
     }
 
@@ -200,8 +218,8 @@ pub fn create(
     caches: &[Arc<dyn Drive>],
     options: &CreateOptions,
     host: &Host,
-) -> Result<PoolId> {
-    let width = options.checked_width(drives.len(), caches.len())?;
+) -> Result<Created> {
+    options.check(drives.len(), caches.len())?;
     check_open_file_limit(drives.len() + caches.len())?;
     let handles: Vec<Arc<DriveHandle>> = drives
         .iter()
@@ -213,8 +231,15 @@ pub fn create(
         check_empty(handle)?;
     }
     let sizes = sizes(&handles, options)?;
+    let data = Sizes {
+        bytes: &sizes[..drives.len()],
+        dedicated_parity: options.dedicated_parity,
+        densest_mode: options.policy.fixed_mode().unwrap_or(Mode::H),
+    };
+    let best_width = data.best_width();
+    let width = options.width.unwrap_or(best_width);
     let smallest = |sizes: &[u64]| sizes.iter().copied().min().unwrap_or(0);
-    let settings = options.settings(width, smallest(&sizes), smallest(&sizes[..drives.len()]));
+    let settings = options.settings(width, smallest(&sizes), smallest(data.bytes));
     handles
         .iter()
         .try_for_each(|handle| claim(handle, None).and_then(|()| check_empty(handle)))?;
@@ -237,18 +262,20 @@ pub fn create(
             handle.clone(),
         ));
     }
-    let db = first_rows(
+    let mut db = first_rows(
         settings,
         options.features,
         handles.len(),
         host.clock.wall().into(),
     )?;
+    options.name.map_or(Ok(()), |name| db.put_name(name))?;
     let (id, state) = (
         PoolId(rng.u128(..)),
         State::new(db, members, Writers::Job, host)?,
     );
     let mut journal = Journal::new(id, host);
     journal.add_features(options.features);
+    journal.set_name(options.name);
     let pool = Arc::new(Pool::new(id, host, state, journal));
     pool.refresh_host_space();
     let started = start_writing(&pool, Start::Clean);
@@ -273,5 +300,17 @@ pub fn create(
         }
         return Err(error);
     }
-    pool.close().map(|()| pool.id)
+    let gained_bytes = data
+        .data_bytes(best_width)
+        .saturating_sub(data.data_bytes(width));
+    let created = Created {
+        known: pool.journal.lock().labels().known(&pool.state),
+        width,
+        total_bytes: pool.room().total_bytes,
+        drive_bytes: data.bytes.iter().sum(),
+        unused_bytes: data.unused_bytes(width),
+        better_width: (gained_bytes > data.data_bytes(width) / 100 * WORTHWHILE_GAIN_PERCENT)
+            .then_some((best_width, gained_bytes)),
+    };
+    pool.close().map(|()| created)
 }

@@ -18,7 +18,7 @@ mod tolerance;
 mod upgrade;
 
 pub use absence::Absence;
-pub use create::{CreateOptions, create};
+pub use create::{CreateOptions, Created, create};
 pub use open::{Access, OpenOptions};
 pub use replace::{Replacement, Whereabouts};
 pub use settings::SettingsChange;

@@ -14,7 +14,6 @@ use crate::ids::PoolId;
 use crate::layout::buffers::CachePlacement;
 use crate::meta::record::Kind;
 use crate::meta::replay::{Depth, Found};
-use crate::meta::workspace::Workspace;
 use crate::meta::{DEFAULT_CACHE_BYTES, Db};
 use crate::pool::Pool;
 use crate::pool::file::measure_read_cache;
@@ -25,6 +24,7 @@ use crate::pool::members::{
 };
 use crate::pool::space::{WriteBuffers, log_is_misplaced};
 use crate::pool::state::State;
+use crate::pool::state_dir::StateDir;
 use crate::pool::stripe::TOLERATED;
 use crate::units::format_duration;
 
@@ -69,6 +69,9 @@ pub struct OpenOptions {
     pub state_dir: Option<PathBuf>,
     /// How much of a working database in the state directory is cached in memory.
     pub database_cache_bytes: u64,
+    /// The pool to open, if the directories are only where its drives were. Those of other
+    /// pools are then passed over.
+    pub pool: Option<PoolId>,
     /// Directories that may have become drives of the pool.
     pub spares: Vec<Arc<dyn Drive>>,
     pub host: Host,
@@ -82,21 +85,12 @@ impl OpenOptions {
             access,
             state_dir: None,
             database_cache_bytes: DEFAULT_CACHE_BYTES,
+            pool: None,
             spares: Vec::new(),
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
         }
-    }
-
-    /// The place for the working database, if the state directory can be used.
-    fn workspace(&self, pool: PoolId) -> Option<Workspace> {
-        let (dir, is_scratch) = (self.state_dir.as_ref()?, self.access == Access::Check);
-        Workspace::claim(dir, pool, self.database_cache_bytes, is_scratch)
-            .inspect_err(|error| {
-                log::warn!("{error}; the working database is kept in memory instead")
-            })
-            .ok()
     }
 }
 
@@ -112,11 +106,18 @@ impl Pool {
         approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
-        let scan = scan(drives, &options.spares, host, access == Access::Check)?;
+        let scan = scan(
+            drives,
+            &options.spares,
+            options.pool,
+            host,
+            access == Access::Check,
+        )?;
         check_readable(scan.features())?;
         let history = History::of(&scan, access.reads_from_disks());
+        let state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
         // A refusal is no news about the drives if some of their files couldn't be opened.
-        let (db, found, members) = load(&scan, &history, options).map_err(|error| {
+        let (db, found, members) = load(&scan, &history, &state_dir, options).map_err(|error| {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
             obstacle(&scan).or(denied).map_or(error, Error::from)
         })?;
@@ -139,7 +140,9 @@ impl Pool {
         let needed_logs = found.needed_logs();
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.add_features(features);
+        journal.set_name(state.db.name()?);
         let pool = Arc::new(Pool {
+            state_dir,
             awaits_its_job: access.is_for_job().into(),
             ..Pool::new(scan.pool, host, state, journal)
         });
@@ -161,6 +164,8 @@ impl Pool {
             (true, false) => Start::Clean,
         };
         let is_writing = start_if_able(&pool, start, needed_logs)?;
+        let known = pool.journal.lock().labels().known(&pool.state);
+        pool.state_dir.remember_if_unknown(known);
         let mut state = pool.state.lock();
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();
@@ -188,12 +193,20 @@ fn obstacle(scan: &Scan) -> Option<Obstacle> {
     scan.drives.iter().find_map(|drive| drive.handle.obstacle())
 }
 
-fn load(scan: &Scan, history: &History, options: &OpenOptions) -> Result<(Db, Found, Members)> {
+fn load(
+    scan: &Scan,
+    history: &History,
+    state_dir: &StateDir,
+    options: &OpenOptions,
+) -> Result<(Db, Found, Members)> {
     let depth = match options.access {
         Access::Check => Depth::Thorough,
         _ => Depth::Quick,
     };
-    let (db, found) = history.recover(options.workspace(scan.pool), depth)?;
+    let (db, found) = history.recover(
+        state_dir.workspace(scan.pool, options.access == Access::Check),
+        depth,
+    )?;
     let members = load_members(&db, scan, &found)?;
     judge_losses(&members, &found, options)?;
     Ok((db, found, members))

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::upgrade::require;
 use crate::coding::Compression;
-use crate::drive::Features;
+use crate::drive::{Features, PoolName};
 use crate::error::{Error, Result};
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
@@ -23,6 +23,8 @@ pub struct SettingsChange {
     pub compression: Option<Compression>,
     #[serde(default)]
     pub snapshots: Option<Schedule>,
+    #[serde(default)]
+    pub name: Option<PoolName>,
 }
 
 /// The settings as they would be, or why they can't.
@@ -73,7 +75,18 @@ impl Pool {
     pub fn change_settings(&self, change: SettingsChange) -> Result<()> {
         let mut state = self.lock_writable()?;
         let settings = changed(&state, change)?;
+        change.name.map_or(Ok(()), |name| state.db.put_name(name))?;
         state.set_settings(settings)
+    }
+
+    /// Gives the labels and the state directory a new name, once a commit has it.
+    pub fn publish_name(&self, name: PoolName) {
+        let mut journal = self.journal.lock();
+        journal.set_name(Some(name));
+        journal
+            .labels()
+            .write(&self.state, |member| !member.is_down());
+        self.state_dir.remember(journal.labels().known(&self.state));
     }
 
     /// The groups whose sums are still those of an earlier policy, so that `df` is off.

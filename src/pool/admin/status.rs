@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::tolerance::{MAX_COUNTED_BLOCKS, is_denied, is_protected, losses_tolerated};
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Condition, Counters, DriveHandle, Stage, check_all};
+use crate::drive::{Condition, Counters, DriveHandle, PoolName, Stage, check_all};
 use crate::ids::{BlockId, DriveId};
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, Role};
@@ -108,6 +108,8 @@ pub struct JobStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
+    #[serde(default)]
+    pub name: Option<PoolName>,
     pub health: Health,
     /// How many more drives may go now. Only a daemon that is too old gives none.
     #[serde(default)]
@@ -206,6 +208,7 @@ impl Pool {
         };
         Status {
             pool: self.id.to_string(),
+            name: state.db.name().unwrap_or_default(),
             health,
             tolerates: Some(tolerates),
             job: None,

@@ -28,6 +28,9 @@ const ALL_FAR_BYTES: u64 = 512 << 20;
 const MAX_LOADS_AT_ONCE: usize = 256;
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
+/// A reader that starts inside a file may want just one piece of it, as a torrent's seeder does.
+/// Up to this much is then left to the kernel's own read-ahead.
+const PIECE_BYTES: u64 = 4 << 20;
 /// The kernel sends a stream's large reads in parallel, so slightly out of order.
 const REORDER_BYTES: u64 = 4 << 20;
 /// A prefetch that nobody has used for this long may be taken by another.
@@ -69,6 +72,16 @@ struct Stream {
     ahead: u64,
     last_read: Duration,
     far: FarAhead,
+}
+
+impl Stream {
+    /// The most that it may be read ahead of. Inside a file, that is what it has shown it will use.
+    fn most_ahead_bytes(&self) -> u64 {
+        match self.first {
+            0 => u64::MAX,
+            _ => self.run_bytes.saturating_sub(PIECE_BYTES),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -151,6 +164,7 @@ impl ReadAhead {
             self.last_fast = Some(now);
         }
         Stream {
+            first: stream.first.min(range.start),
             next: stream.next.max(range.end),
             run_bytes: stream.run_bytes + len_bytes,
             ahead: stream.ahead.max(range.start),
@@ -174,6 +188,7 @@ impl ReadAhead {
             4
         };
         let far_bytes = (stream.run_bytes * growth)
+            .min(stream.most_ahead_bytes())
             .min(share_bytes)
             .min(MAX_FAR_BYTES);
         if let Some(due) = stream.far.due(stream.ahead..stream.next + far_bytes) {
@@ -226,12 +241,14 @@ impl ReadAhead {
     ) -> Result<Vec<Prefetch>> {
         let mut stream = self.stream_of(ino, &range, now);
         let mut new_prefetches: Vec<Prefetch> = Vec::new();
-        let window_end = stream.next + (stream.run_bytes * 4).min(MAX_WINDOW_BYTES);
-        let is_sequential = stream.run_bytes >= MIN_RUN_BYTES
-            && (stream.run_bytes > range.end - range.start || range.start == 0);
+        let window_bytes = (stream.run_bytes * 4)
+            .min(MAX_WINDOW_BYTES)
+            .min(stream.most_ahead_bytes());
+        let window_end = stream.next + window_bytes;
         // Scattered reads that happen to be near each other skip most of what they span.
         let is_dense = stream.run_bytes * 2 >= stream.next - stream.first;
-        if is_sequential && is_dense {
+        let is_sequential = stream.run_bytes >= MIN_RUN_BYTES && window_bytes > 0 && is_dense;
+        if is_sequential {
             self.load_ahead(rows, &mut stream, locate)?;
         }
         if is_sequential && stream.ahead < window_end {
@@ -320,7 +337,7 @@ mod tests {
     #[test]
     fn only_a_reader_that_skips_little_has_the_drives_load_far_ahead() {
         let loaded = |step_mib: u64| {
-            let reads = (0..10).map(|index| 1 + index * step_mib);
+            let reads = (0..10).map(|index| index * step_mib);
             prefetched_and_loaded(reads.map(|mib| mib * MIB..(mib + 1) * MIB)).1
         };
         assert!(loaded(1) > 80, "{}", loaded(1));
@@ -330,6 +347,13 @@ mod tests {
     #[test]
     fn a_sequential_reader_has_each_extent_ahead_of_it_prefetched_once() {
         assert_eq!(prefetched([0..MIB, MIB..2 * MIB]), Vec::from_iter(0..10));
+    }
+
+    #[test]
+    fn a_reader_inside_a_file_is_read_ahead_of_only_once_it_is_past_a_piece() {
+        let reads = |count: u64| (20..20 + count).map(|mib| mib * MIB..(mib + 1) * MIB);
+        assert_eq!(prefetched_and_loaded(reads(4)), (Vec::new(), 0));
+        assert_eq!(prefetched(reads(10)), Vec::from_iter(24..36));
     }
 
     #[test]

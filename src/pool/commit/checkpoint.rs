@@ -8,10 +8,13 @@ use parking_lot::MutexGuard;
 use super::protocol::commit_as;
 use crate::drive::label::Label;
 use crate::drive::{Condition, DriveFile, DriveHandle, evict_all, probe_all};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::DriveId;
+use crate::meta::Db;
+use crate::meta::chain::Chain;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
+use crate::pool::journal::Journal;
 
 impl Pool {
     /// Does a little towards a checkpoint, if one is due. Returns whether it did.
@@ -60,14 +63,8 @@ impl Pool {
         self: &Arc<Self>,
         progress: impl FnMut(u64, u64) -> Result<()>,
     ) -> Result<Vec<DriveId>> {
-        let present = self.lock_writable()?.members.present();
-        present.iter().for_each(|drive| drive.forget_obstacle());
-        let mut bad = with_bad_labels(self);
-        probe_all(&bad);
-        bad.extend(with_bad_logs(self, progress)?);
-        if let Some(obstacle) = bad.iter().find_map(|drive| drive.obstacle()) {
-            return Err(obstacle.into());
-        }
+        drop(self.lock_writable()?);
+        let bad = with_bad_metadata(self, progress)?;
         let journal = self.journal.lock();
         let mut ids: Vec<DriveId> = Vec::new();
         for member in self.lock_writable()?.members.among(&bad) {
@@ -81,6 +78,47 @@ impl Pool {
         }
         Ok(ids)
     }
+
+    /// Like [`Pool::mend_metadata`], but it mends nothing. It also returns the contradictions in
+    /// the last commit, for which it fills a second database, so that no call has to wait.
+    pub fn audit_metadata(
+        &self,
+        progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<(Vec<DriveId>, Vec<String>)> {
+        let bad = with_bad_metadata(self, progress)?;
+        let ids: Vec<DriveId> = self
+            .state
+            .lock()
+            .members
+            .among(&bad)
+            .map(|member| member.id())
+            .collect();
+        loop {
+            let chain = self.journal.lock().chain().clone();
+            match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {
+                Err(_) if !is_current(&self.journal.lock(), &chain) => {}
+                Err(Error::Corrupt(what)) => return Ok((ids, vec![what])),
+                found => return Ok((ids, found?)),
+            }
+        }
+    }
+}
+
+/// A log that was replaced meanwhile has been deleted, which is no damage.
+fn is_current(journal: &Journal, chain: &Chain) -> bool {
+    (chain.links().iter()).all(|link| journal.chain().contains(link.generation))
+}
+
+fn with_bad_metadata(
+    pool: &Pool,
+    progress: impl FnMut(u64, u64) -> Result<()>,
+) -> Result<Vec<Arc<DriveHandle>>> {
+    let present = pool.state.lock().members.present();
+    present.iter().for_each(|drive| drive.forget_obstacle());
+    let mut bad = with_bad_labels(pool);
+    probe_all(&bad);
+    bad.extend(with_bad_logs(pool, progress)?);
+    (bad.iter().find_map(|drive| drive.obstacle())).map_or(Ok(bad), |obstacle| Err(obstacle.into()))
 }
 
 fn with_bad_labels(pool: &Pool) -> Vec<Arc<DriveHandle>> {
@@ -104,9 +142,7 @@ fn with_bad_logs(
 ) -> Result<Vec<Arc<DriveHandle>>> {
     let chain = pool.journal.lock().chain().clone();
     let mut bad = chain.bad_copies(progress)?;
-    // A log that was replaced meanwhile has been deleted, which is no damage.
-    let journal = pool.journal.lock();
-    let is_current = (chain.links().iter()).all(|link| journal.chain().contains(link.generation));
+    let is_current = is_current(&pool.journal.lock(), &chain);
     bad.retain(|drive| {
         is_current && !matches!(drive.condition(), Condition::Failed | Condition::Lost)
     });

@@ -119,7 +119,10 @@ pub fn commit_as(
             continue;
         }
         pool.state.lock().check_quorum()?;
+        let known = journal.labels().known(&pool.state);
+        pool.state_dir.remember_also(known.clone());
         if journal.append(&pool.state, kind) {
+            pool.state_dir.remember(known);
             let is_outdated = host_space::is_outdated(&pool.state.lock(), pool.elapsed());
             if data_drives_are_awake && is_outdated {
                 pool.refresh_host_space();

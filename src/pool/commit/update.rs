@@ -13,7 +13,7 @@ use crate::ids::Ino;
 use crate::meta::{Counter, Db, Version};
 use crate::pool::file::{Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
-use crate::pool::space::Need;
+use crate::pool::space::{Need, Prospects};
 use crate::pool::state::State;
 use crate::pool::{Pool, host_space};
 
@@ -89,6 +89,23 @@ impl Pool {
         result
     }
 
+    /// Notes that all ways of making room for a change have been tried.
+    pub fn note_refused(&self, need: Need) {
+        let mut state = self.state.lock();
+        let prospects = prospects(&state);
+        state.refusal.note(need, prospects, self.elapsed());
+    }
+
+    /// Whether they were tried a moment ago, and nothing has happened since that could help.
+    pub fn is_still_refused(&self, need: Need) -> bool {
+        let state = self.state.lock();
+        let stands = state
+            .refusal
+            .stands(need, prospects(&state), self.elapsed());
+        drop(state);
+        stands && !self.checkpoint_would_help()
+    }
+
     /// Frees a piece of what a truncation left behind. Returns whether there was any.
     pub fn truncate_step(self: &Arc<Self>) -> Result<bool> {
         if self.view(|state| state.db.truncating_inode())?.is_none() {
@@ -137,6 +154,27 @@ fn paced_bytes(state: &State, now: Duration) -> u64 {
         Mode::H => 8,
     };
     blocks * block_bytes as u64
+}
+
+fn prospects(state: &State) -> Prospects {
+    let [inline, shared, old] = [
+        Counter::InlineBytes,
+        Counter::OverlapBytes,
+        Counter::OldBytes,
+    ]
+    .map(|it| state.db.counter(it));
+    let members = &state.members;
+    Prospects {
+        usage: state.groups().sums().usage,
+        settings: state.settings,
+        other_bytes: [state.dirty.bytes() as u64, inline, shared, old],
+        snapshots: state.catalog.count(),
+        drives: [
+            members.count() as u64,
+            members.down_count() as u64,
+            members.returns(),
+        ],
+    }
 }
 
 fn must_wait_for_writers(state: &State) -> bool {

@@ -11,6 +11,7 @@ use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Row, TreeRows, Version, Xattr};
 use crate::pool::catalog::Catalog;
+use crate::pool::listings;
 use crate::pool::space::Need;
 use crate::pool::state::State;
 
@@ -94,8 +95,18 @@ impl<'a> Tree<'a> {
         self.rows().entry(parent, name)
     }
 
+    /// In the order in which they were made.
     pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.rows().entries_after(parent, cookie, limit)
+        self.rows().entries_in(parent, cookie + 1..u64::MAX, limit)
+    }
+
+    /// In the order of a listing, which never meets an entry that is made after it began.
+    pub fn list(&self, parent: Ino, after: Option<u64>, limit: usize) -> Result<Vec<Entry>> {
+        let page = listings::page(self.rows(), parent, after, limit)?;
+        if let (Some(first), None, Version::Live) = (page.first(), after, self.version) {
+            self.state.listings.note_begun(&self.state.db, first);
+        }
+        Ok(page)
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
@@ -135,9 +146,9 @@ impl<'a> Tree<'a> {
         Ino(self.state.db.add(Counter::LastIno, 1))
     }
 
-    /// A position after every directory entry's.
-    pub fn new_cookie(&mut self) -> u64 {
-        self.state.db.add(Counter::LastCookie, 1)
+    /// A position that no entry has ever had, for a new one in this directory.
+    pub fn new_cookie(&mut self, parent: Ino) -> u64 {
+        self.state.listings.new_cookie(&mut self.state.db, parent)
     }
 
     /// Inserts a row, or replaces the one with its key.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::drive::label::Label;
-use crate::drive::{DriveHandle, Features, Generation, Request};
+use crate::drive::{DriveHandle, Features, Generation, PoolName, Request};
 use crate::ids::PoolId;
+use crate::meta::registry::{KnownDrive, KnownPool};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 
@@ -19,6 +20,7 @@ pub struct Labels {
     /// A log that was whole. An older one is stale, even if it seems whole too.
     pub(super) floor: Generation,
     pub(super) features: Features,
+    pub(super) name: Option<PoolName>,
 }
 
 impl Labels {
@@ -30,6 +32,20 @@ impl Labels {
             epoch: self.epoch.max(member.epoch()),
             floor: self.floor,
             features: self.features,
+            name: self.name,
+        }
+    }
+
+    /// What the machine should remember, to find these labels again.
+    pub fn known(&self, state: &Mutex<State>) -> KnownPool {
+        let drive = |member: &Member| KnownDrive {
+            token: member.token(),
+            path: member.path().into(),
+        };
+        KnownPool {
+            id: self.pool,
+            name: self.name,
+            drives: state.lock().members.iter().map(drive).collect(),
         }
     }
 

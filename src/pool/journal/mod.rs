@@ -21,7 +21,7 @@ pub use labels::Labels;
 pub use recover::History;
 
 use self::next_log::{NextLog, Origin};
-use crate::drive::{DriveFile, DriveHandle, Features, Generation};
+use crate::drive::{DriveFile, DriveHandle, Features, Generation, PoolName};
 use crate::error::{Error, Result};
 use crate::host::{Clock, Host, Workers};
 use crate::ids::PoolId;
@@ -48,6 +48,8 @@ pub struct Journal {
     floor: Generation,
     /// The flags that the labels get. During an upgrade, more than the rows may use.
     features: Features,
+    /// The name that labels get, which a commit has had.
+    name: Option<PoolName>,
     /// `None` if the next commit needs a new log.
     log: Option<Log>,
     next: NextLog,
@@ -84,6 +86,7 @@ impl Journal {
             is_writing: false,
             floor: Generation::default(),
             features: Features::default(),
+            name: None,
             log: None,
             next: NextLog::new(pool, host.clock.clone()),
             chain: Chain::empty(pool),
@@ -133,12 +136,17 @@ impl Journal {
         self.last_epoch + u64::from(self.is_writing)
     }
 
+    pub fn set_name(&mut self, name: Option<PoolName>) {
+        self.name = name;
+    }
+
     pub fn labels(&self) -> Labels {
         Labels {
             pool: self.pool,
             epoch: self.epoch(),
             floor: self.floor,
             features: self.features,
+            name: self.name,
         }
     }
 

@@ -143,10 +143,12 @@ pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle
 }
 
 /// Locks and returns those of the directories that are drives. A spare counts only if it has
-/// become a drive of the same pool. With `from_disks`, no label is taken from a host's cache.
+/// become a drive of the same pool. With `only`, any other pool's drive counts as none.
+/// With `from_disks`, no label is taken from a host's cache.
 pub fn scan(
     drives: &[Arc<dyn Drive>],
     spares: &[Arc<dyn Drive>],
+    only: Option<PoolId>,
     host: &Host,
     from_disks: bool,
 ) -> Result<Scan> {
@@ -157,6 +159,8 @@ pub fn scan(
     // The labels are read before the locks are taken, or a drive that is named twice would
     // seem to be in use by another process.
     let mut unlocked = identify_all(&handles)?;
+    let is_foreign = |drive: &mut Labelled| only.is_some_and(|pool| pool != drive.label.pool);
+    let foreign: Vec<Labelled> = unlocked.extract_if(.., is_foreign).collect();
     let spares = handles.split_off(drives.len());
     let is_spare =
         |drive: &mut Labelled| spares.iter().any(|spare| Arc::ptr_eq(spare, &drive.handle));
@@ -195,17 +199,27 @@ pub fn scan(
     let others = handles
         .iter()
         .filter(|handle| !found.iter().any(|drive| Arc::ptr_eq(&drive.handle, handle)));
-    let describe =
-        |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_no_drive(handle));
+    let describe = |handle: &Arc<DriveHandle>| match foreign
+        .iter()
+        .any(|it| Arc::ptr_eq(&it.handle, handle))
+    {
+        true => format!("{} is a drive of another pool", shown(handle.path())),
+        false => format!("{} {}", shown(handle.path()), why_no_drive(handle)),
+    };
     let Some(pool) = one_pool(&found)? else {
         others
             .clone()
             .find_map(|handle| handle.obstacle())
             .map_or(Ok(()), Err)?;
         let example = others.clone().next().map(describe).unwrap_or_default();
-        return Err(Error::Refused(format!(
-            "no directory named is a drive of a pool: {example}; `mendfs create` makes a pool"
-        )));
+        return Err(Error::Refused(match only {
+            Some(_) => format!(
+                "none of the pool's drives is where it was: {example}; mount their disks, and if they have moved, run `mendfs list --scan`"
+            ),
+            None => format!(
+                "no directory named is a drive of a pool: {example}; `mendfs create` makes a pool"
+            ),
+        }));
     };
     let mut denied: Vec<(PathBuf, Obstacle)> = Vec::new();
     for handle in others {

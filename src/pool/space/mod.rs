@@ -24,6 +24,7 @@ mod log_budget;
 mod log_replicas;
 mod patch_homes;
 mod reclaim;
+mod refusal;
 mod slots;
 
 use std::collections::BTreeSet;
@@ -40,6 +41,7 @@ pub use log_budget::LogBudget;
 pub use log_replicas::{choose_replicas, log_is_misplaced};
 pub use patch_homes::{PatchHomes, PatchPlan, serves};
 pub use reclaim::{Freed, Reclaimer};
+pub use refusal::{Prospects, Refusal};
 pub use slots::DriveSlots;
 
 use self::log_budget::LogUsage;

@@ -7,11 +7,9 @@ use crate::ids::DriveId;
 use crate::layout::WIDTHS;
 use crate::layout::growth::{self, Group, Layout, Move};
 use crate::layout::placement::{Slots, groups_that_fit};
+use crate::layout::width::WORTHWHILE_GAIN_PERCENT;
 use crate::meta::{Counter, GroupKind, Settings};
 use crate::pool::Pool;
-
-/// A wider pool is worth a mention if it holds this many percent more.
-const WORTHWHILE_GAIN_PERCENT: u64 = 2;
 
 pub struct Shape {
     /// The data drives that are there, and stay.

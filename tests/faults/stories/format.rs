@@ -44,7 +44,7 @@ fn set_policy(fs: &Fs, policy: Policy) -> Result<()> {
     let change = SettingsChange {
         policy: Some(policy),
         compression: None,
-        snapshots: None,
+        ..SettingsChange::default()
     };
     upkeep::set(fs.pool(), change, &()).map(drop)
 }
@@ -55,7 +55,7 @@ fn a_version_1_pool_gets_no_flag_and_no_feature_until_it_is_upgraded() {
     let zstd = SettingsChange {
         policy: None,
         compression: Compression::zstd(3),
-        snapshots: None,
+        ..SettingsChange::default()
     };
     for refused in [
         upkeep::set(fs.pool(), zstd, &()).map(drop),

@@ -1,0 +1,101 @@
+//! What the state directory remembers of each pool: its name, and where its drives were.
+//!
+//! It only says where to look. The labels say what is there.
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use tempfile::NamedTempFile;
+
+use crate::drive::PoolName;
+use crate::error::{Error, Result};
+use crate::ids::PoolId;
+use crate::units::json_path;
+
+const FILE: &str = "pool.json";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KnownDrive {
+    /// As in its label.
+    pub token: u64,
+    #[serde(with = "json_path")]
+    pub path: OsString,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KnownPool {
+    /// The name of its directory says this.
+    #[serde(skip)]
+    pub id: PoolId,
+    pub name: Option<PoolName>,
+    pub drives: Vec<KnownDrive>,
+}
+
+impl KnownPool {
+    pub fn dirs(&self) -> Vec<PathBuf> {
+        (self.drives.iter().map(|drive| PathBuf::from(&drive.path))).collect()
+    }
+}
+
+#[derive(Clone)]
+pub struct Registry {
+    state_dir: PathBuf,
+}
+
+impl Registry {
+    pub fn in_dir(state_dir: &Path) -> Registry {
+        Registry {
+            state_dir: state_dir.to_owned(),
+        }
+    }
+
+    pub fn path_of(&self, id: PoolId) -> PathBuf {
+        self.state_dir.join(id.to_string()).join(FILE)
+    }
+
+    /// `None` also if the file is damaged. The pool's next opening writes it anew.
+    pub fn get(&self, id: PoolId) -> Option<KnownPool> {
+        let found: KnownPool = serde_json::from_slice(&fs::read(self.path_of(id)).ok()?).ok()?;
+        Some(KnownPool { id, ..found })
+    }
+
+    /// By name.
+    pub fn all(&self) -> Vec<KnownPool> {
+        let entries = self.state_dir.read_dir().into_iter().flatten().flatten();
+        let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let mut all: Vec<KnownPool> = ids.filter_map(|id| self.get(id)).collect();
+        all.sort_by_key(|pool| (pool.name, pool.id));
+        all
+    }
+
+    /// Durable once it returns. A pool whose every directory this one has taken over is forgotten.
+    pub fn save(&self, pool: &KnownPool) -> Result<()> {
+        if self.get(pool.id).as_ref() == Some(pool) {
+            return Ok(());
+        }
+        let path = self.path_of(pool.id);
+        replace(&path, pool).map_err(Error::at(&path))?;
+        let dirs = pool.dirs();
+        for other in self.all().iter().filter(|other| other.id != pool.id) {
+            if other.dirs().iter().all(|dir| dirs.contains(dir)) {
+                // If it stays, its name is merely ambiguous.
+                _ = fs::remove_file(self.path_of(other.id));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn replace(path: &Path, pool: &KnownPool) -> io::Result<()> {
+    let dir = path.parent().unwrap_or(path);
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    let mut new = NamedTempFile::new_in(dir)?;
+    new.write_all(&serde_json::to_vec_pretty(pool)?)?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
+    (dir.ancestors().take(2)).try_for_each(|dir| File::open(dir)?.sync_all())
+}

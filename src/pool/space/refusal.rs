@@ -1,0 +1,39 @@
+//! The last change for which no room could be made, so that the next is refused without a commit.
+
+use std::time::Duration;
+
+use super::Need;
+use crate::meta::{Settings, Usage};
+
+/// Others may free room on the hosts, some of which tell of it only when they are synced.
+const HOLDS_FOR: Duration = Duration::from_secs(5);
+
+/// All that making room has to work with. Empty files and names are no part of it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Prospects {
+    pub usage: Usage,
+    pub settings: Settings,
+    /// Dirty, inline, shared and old bytes.
+    pub other_bytes: [u64; 4],
+    pub snapshots: usize,
+    /// How many there are, are down, and have come back.
+    pub drives: [u64; 3],
+}
+
+#[derive(Default)]
+pub struct Refusal(Option<(Need, Prospects, Duration)>);
+
+impl Refusal {
+    pub fn note(&mut self, need: Need, prospects: Prospects, now: Duration) {
+        self.0 = Some((need, prospects, now));
+    }
+
+    /// Whether making room would end as it did then.
+    pub fn stands(&self, need: Need, prospects: Prospects, now: Duration) -> bool {
+        self.0.is_some_and(|(refused, then, at)| {
+            let is_as_hard =
+                matches!(need, Need::Data(_)) || need == refused || refused == Need::Little;
+            is_as_hard && then == prospects && now < at + HOLDS_FOR
+        })
+    }
+}
