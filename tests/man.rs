@@ -53,10 +53,85 @@ fn page(command: Command) -> (String, String) {
     (man.get_filename(), String::from_utf8(page).unwrap())
 }
 
+/// The subcommands whose first argument may be a pool's name.
+fn taking_pools() -> Vec<String> {
+    let takes_pool = |command: &Command| {
+        let first = command.get_positionals().next();
+        first.is_some_and(|it| {
+            ["POOL", "MOUNTPOINT"].contains(&it.get_value_names().unwrap()[0].as_str())
+        })
+    };
+    let commands = all_commands().into_iter();
+    let direct = commands.filter(|it| {
+        it.get_bin_name()
+            .is_some_and(|name| name.split(' ').count() == 2)
+    });
+    let pools = direct.filter(|it| takes_pool(it) || it.get_subcommands().any(takes_pool));
+    pools
+        .flat_map(|it| {
+            Vec::from_iter(
+                it.get_name_and_visible_aliases()
+                    .into_iter()
+                    .map(str::to_owned),
+            )
+        })
+        .collect()
+}
+
+/// clap's scripts offer only directories where a pool is wanted.
+fn with_pool_names(shell: Shell, script: String) -> String {
+    let commands = taking_pools();
+    match shell {
+        Shell::Bash => {
+            let wrapper = format!(
+                r#"
+_mendfs_with_pools() {{
+    _mendfs "$@"
+    case ${{COMP_WORDS[1]}} in
+        {})
+            if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
+                COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
+                [[ ${{#COMPREPLY[@]}} -eq 0 ]] || compopt -o plusdirs 2>/dev/null
+            fi
+            ;;
+    esac
+    return 0
+}}
+"#,
+                commands.join("|")
+            );
+            script.replace("complete -F _mendfs ", "complete -F _mendfs_with_pools ") + &wrapper
+        }
+        Shell::Zsh => {
+            let function = r#"
+_mendfs_pools() {
+    _alternative "pools:pool:($(mendfs list --names 2>/dev/null))" 'directories:directory:_files -/'
+}
+
+_mendfs() {"#;
+            let line = |line: &str| match line.contains(" -- The pool")
+                || line.contains(" -- Where the pool")
+            {
+                true => line.replace(":_files -/", ":_mendfs_pools") + "\n",
+                false => line.to_owned() + "\n",
+            };
+            script
+                .lines()
+                .map(line)
+                .collect::<String>()
+                .replacen("\n_mendfs() {", function, 1)
+        }
+        _ => format!(
+            "{script}complete -c mendfs -n \"__fish_mendfs_using_subcommand {}\" -a \"(mendfs list --names 2>/dev/null)\" -d pool\n",
+            commands.join(" ")
+        ),
+    }
+}
+
 fn completion(shell: Shell) -> (String, String) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut mendfs::cli::command(), "mendfs", &mut script);
-    let script = String::from_utf8(script).unwrap();
+    let script = with_pool_names(shell, String::from_utf8(script).unwrap());
     (shell.file_name("mendfs"), script)
 }
 

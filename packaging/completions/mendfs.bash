@@ -34,6 +34,9 @@ _mendfs() {
             mendfs,inspect)
                 cmd="mendfs__subcmd__inspect"
                 ;;
+            mendfs,list)
+                cmd="mendfs__subcmd__list"
+                ;;
             mendfs,mount)
                 cmd="mendfs__subcmd__mount"
                 ;;
@@ -93,6 +96,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,inspect)
                 cmd="mendfs__subcmd__help__subcmd__inspect"
+                ;;
+            mendfs__subcmd__help,list)
+                cmd="mendfs__subcmd__help__subcmd__list"
                 ;;
             mendfs__subcmd__help,mount)
                 cmd="mendfs__subcmd__help__subcmd__mount"
@@ -233,7 +239,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount list status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -307,12 +313,16 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__create)
-            opts="-h --width --capacity --policy --compression --code --parity --cache --json --state-dir --help"
+            opts="-h --name --width --capacity --policy --compression --code --parity --cache --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --width)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -380,7 +390,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="create mount unmount list status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -464,6 +474,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__inspect)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__list)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -806,8 +830,29 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__list)
+            opts="-h --scan --names --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__mount)
-            opts="-f -o -h --foreground --options --create --width --capacity --policy --compression --code --parity --cache --state-dir --help"
+            opts="-f -o -h --foreground --options --create --name --width --capacity --policy --compression --code --parity --cache --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -818,6 +863,10 @@ _mendfs() {
                     return 0
                     ;;
                 -o)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --name)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -1826,7 +1875,20 @@ _mendfs() {
 }
 
 if [[ "${BASH_VERSINFO[0]}" -eq 4 && "${BASH_VERSINFO[1]}" -ge 4 || "${BASH_VERSINFO[0]}" -gt 4 ]]; then
-    complete -F _mendfs -o nosort -o bashdefault -o default mendfs
+    complete -F _mendfs_with_pools -o nosort -o bashdefault -o default mendfs
 else
-    complete -F _mendfs -o bashdefault -o default mendfs
+    complete -F _mendfs_with_pools -o bashdefault -o default mendfs
 fi
+
+_mendfs_with_pools() {
+    _mendfs "$@"
+    case ${COMP_WORDS[1]} in
+        mount|unmount|umount|status|fsck|repair|scrub|cancel|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
+            if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
+                COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
+                [[ ${#COMPREPLY[@]} -eq 0 ]] || compopt -o plusdirs 2>/dev/null
+            fi
+            ;;
+    esac
+    return 0
+}

@@ -23,8 +23,8 @@ use crate::units::{escape, json_path};
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  mendfs list
-  mendfs list --scan")]
+  mendfs list --scan
+  mendfs list")]
 pub struct Args {
     /// First look for drives on the mounted disks, three directories deep and for 15 s at most, and
     /// remember where they are

@@ -253,6 +253,9 @@ impl Fs {
         }
         match built {
             Err(Error::Posix(Errno::EXIST)) => Err(is_there(&to[..=depth])),
+            Err(Error::Posix(_)) if self.view(|tree| live_directory(tree, parent)).is_err() => Err(
+                Error::Refused(format!("{} was removed meanwhile", shown(&to[..depth]))),
+            ),
             Err(error) => Err(error),
             Ok(()) => Ok(Restored {
                 path: OsString::from_vec(to.join(&b'/')),

@@ -9,6 +9,7 @@ pub mod daemon;
 mod handoff;
 mod kernel;
 mod mounting;
+mod refused;
 mod replies;
 mod seek;
 mod session;

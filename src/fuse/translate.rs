@@ -15,6 +15,7 @@ use super::caller::Caller;
 use super::copy::{self, MAY_BE_SYNCHRONOUS, Route};
 use super::kernel::{self, CACHE_TIME};
 use super::mounting::Change;
+use super::refused::drop_refused_pages;
 use super::replies::*;
 use super::seek;
 use super::translator::{Translator, share_if_large};
@@ -324,7 +325,15 @@ impl Filesystem for Translator {
                     false => written,
                 }
             };
-            answer!(reply, write(), |written_bytes| reply
+            let written = write();
+            if written.is_err() && !is_mapped {
+                drop_refused_pages(
+                    this,
+                    Ino(ino.0),
+                    offset..offset.saturating_add(data.len() as u64),
+                );
+            }
+            answer!(reply, written, |written_bytes| reply
                 .written(written_bytes as u32));
         });
     }
@@ -396,7 +405,7 @@ impl Filesystem for Translator {
         reply: ReplyLseek,
     ) {
         let (fs, notifier) = (self.fs.clone(), self.notifier.clone());
-        self.seeker.run(move || {
+        self.invalidator.run(move || {
             let found = seek::seek(&fs, notifier.wait(), Ino(ino.0), offset, whence);
             answer!(reply, found, |offset| reply.offset(offset as i64));
         });

@@ -37,7 +37,8 @@ pub struct Translator {
     /// Set once the mount exists, before any request is read.
     pub notifier: Arc<OnceLock<Notifier>>,
     pub shortcuts: Shortcuts,
-    pub seeker: Arc<Workers>,
+    /// For what has the kernel drop pages, which may wait for a worker.
+    pub invalidator: Arc<Workers>,
     pub set_id: Arc<SetIdRules>,
     /// How many workers are in a change.
     changing: Arc<AtomicUsize>,
@@ -59,7 +60,7 @@ impl Translator {
             handoff,
             notifier,
             shortcuts: Shortcuts::default(),
-            seeker: Arc::new(Workers::new(&Host::default(), "seek", 2)),
+            invalidator: Arc::new(Workers::new(&Host::default(), "invalidate", 2)),
             options,
         }
     }

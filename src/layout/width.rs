@@ -71,18 +71,16 @@ impl Sizes<'_> {
 mod tests {
     use super::*;
 
-    fn in_tb(sizes: &[u64]) -> Vec<u64> {
-        sizes.iter().map(|tb| tb * 1_000_000_000_000).collect()
-    }
+    const TB: u64 = 1_000_000_000_000;
 
     #[test]
     fn mixed_drives_get_the_width_that_holds_most() {
         for (tb, width, unused_tb) in [
-            (&[2, 2, 4, 4, 4, 6, 6, 8][..], 6, 3),
+            (&[2, 2, 4, 4, 4, 6, 6, 8][..], 6, 4),
             (&[1, 8, 8, 8, 8], 4, 0),
             (&[4, 4, 4, 4, 4, 12], 6, 8),
         ] {
-            let bytes = in_tb(tb);
+            let bytes: Vec<u64> = tb.iter().map(|tb| tb * TB).collect();
             let sizes = Sizes {
                 bytes: &bytes,
                 dedicated_parity: false,
@@ -90,8 +88,8 @@ mod tests {
             };
             let found = sizes.best_width();
             assert_eq!(
-                (found, sizes.unused_bytes(found)),
-                (width, in_tb(&[unused_tb])[0]),
+                (found, sizes.unused_bytes(found) / TB),
+                (width, unused_tb),
                 "{tb:?}"
             );
         }

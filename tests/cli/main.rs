@@ -2,6 +2,7 @@
 
 mod advice;
 mod home;
+mod names;
 mod scripts;
 mod settings;
 mod snapshots;

@@ -56,7 +56,7 @@ fn json_reports_have_the_promised_fields() {
 fn create_and_status_have_exactly_their_fields() {
     let home = Home::new();
     let made = home.json(&format!("create --capacity 16M {DRIVES}"), 0);
-    assert_fields(&made, "pool paths");
+    assert_fields(&made, "pool name paths width total_bytes unused_bytes");
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_fields(
         &status,
@@ -64,7 +64,7 @@ fn create_and_status_have_exactly_their_fields() {
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job last_scrub patch_bytes \
-         unfilled_bytes snapshots snapshot_bytes",
+         unfilled_bytes snapshots snapshot_bytes name",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);

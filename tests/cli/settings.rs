@@ -24,7 +24,7 @@ fn settings_are_shown_changed_and_kept() {
     );
     assert_eq!(
         changed,
-        json!({"policy": "h", "compression": "off", "snapshots": "hourly:24,daily:30"})
+        json!({"name": null, "policy": "h", "compression": "off", "snapshots": "hourly:24,daily:30"})
     );
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_eq!([&status["policy"], &status["compression"]], ["h", "off"]);
@@ -42,6 +42,8 @@ fn a_bad_setting_is_named_and_nothing_changes() {
         ("compression=", "is not a compression"),
         ("compression zstd", "compression=VALUE"),
         ("snapshots=often:3", "is not a period"),
+        ("name=a/b", "can't be a pool's name"),
+        ("name=", "start with a letter"),
         ("width=5", "\"width\" is not a setting"),
         ("policy=m", "given twice"),
     ] {
@@ -51,6 +53,6 @@ fn a_bad_setting_is_named_and_nothing_changes() {
     let settings = home.json(&format!("set {DRIVES}"), 0);
     assert_eq!(
         settings,
-        json!({"policy": "adaptive", "compression": "lz4", "snapshots": "off"})
+        json!({"name": null, "policy": "adaptive", "compression": "lz4", "snapshots": "off"})
     );
 }

@@ -22,10 +22,11 @@ fn the_help_of_mount_names_the_default_cache_placement() {
 #[test]
 fn usage_errors_exit_16_in_one_line() {
     let home = Home::new();
-    for verb in ["status", "fsck", "repair", "scrub", "create", "unmount"] {
+    for verb in ["fsck", "repair", "scrub", "create", "unmount"] {
         home.refuses(verb, 16, &format!("mendfs {verb} --help"));
         home.refuses(&format!("{verb} d1 --bogus"), 16, "--bogus");
     }
+    home.refuses("status d1 --bogus", 16, "--bogus");
     home.refuses("stauts", 16, "status");
     home.refuses("create a b c d --capacity 5X", 16, "not a size");
     home.refuses("create a b c d --policy x", 16, "adaptive");
@@ -124,6 +125,7 @@ fn a_command_waits_for_a_drive_that_is_about_to_be_released() {
 #[test]
 fn the_flag_overrides_the_state_directory_of_the_environment() {
     let home = Home::with_pool();
+    std::fs::remove_dir_all(home.path("state")).unwrap();
     home.run(&format!("repair {DRIVES} --state-dir other/state"), 0);
     assert!(home.path("other/state").is_dir() && !home.path("state").exists());
     home.run(&format!("repair {DRIVES}"), 0);

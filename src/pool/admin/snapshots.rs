@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::upgrade::require;
-use crate::drive::Features;
+use crate::drive::{Features, drain_all};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
@@ -19,6 +19,10 @@ use crate::pool::commit::{drain, lock_for_change};
 use crate::pool::file::{PIECE_EXTENTS, note_changes};
 use crate::pool::space::{NameChange, Need};
 use crate::pool::state::State;
+
+/// The drives give freed room back to their hosts before they write again, and an `fsync`
+/// waits behind that. So pruning frees no more than this before it waits for them.
+const PIECE_STRIPES: usize = 32;
 
 /// Who asks for a snapshot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,6 +87,11 @@ impl Pool {
         if self.state.lock().catalog.to_prune().is_none() {
             return Ok(false);
         }
+        if self.state.lock().space.reclaimer().uncommitted_count() >= PIECE_STRIPES {
+            self.commit_and_reclaim()?;
+            let present = self.state.lock().members.present();
+            drain_all(&present);
+        }
         let mut guard = lock_for_change(self, Need::Nothing)?;
         let state: &mut State = &mut guard;
         if let Some((id, rows)) = state.catalog.to_prune() {
@@ -132,6 +141,9 @@ fn prune(state: &mut State, cohort: Cohort) -> Result<bool> {
     let extents = state.db.extents_in(cohort, None, PIECE_EXTENTS)?;
     let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
     for extent in &extents {
+        if changes.len() == PIECE_STRIPES {
+            return note_changes(state, changes).map(|()| false);
+        }
         state.db.delete_extent(extent)?;
         *changes
             .entry((extent.block(), NameChange::Pruned))

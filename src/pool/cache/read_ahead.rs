@@ -21,6 +21,7 @@ use crate::pool::stripe::BlockLocation;
 const MAX_STREAMS: usize = 32;
 const MAX_CACHED_BYTES: usize = 64 << 20;
 const MAX_PREFETCHES: usize = 64;
+const MAX_CUT_FRAMES: usize = 32;
 const MAX_WINDOW_BYTES: u64 = 24 << 20;
 /// How far ahead one stream loads, and all of them together.
 const MAX_FAR_BYTES: u64 = 160 << 20;
@@ -41,6 +42,10 @@ const STALE_AFTER: Duration = Duration::from_secs(2);
 pub struct Prefetch(Arc<(Extent, OnceLock<Option<Bytes>>)>);
 
 impl Prefetch {
+    fn new(extent: Extent) -> Prefetch {
+        Prefetch(Arc::new((extent, OnceLock::new())))
+    }
+
     fn extent(&self) -> &Extent {
         &self.0.0
     }
@@ -90,6 +95,8 @@ pub struct ReadAhead {
     streams: VecDeque<Stream>,
     /// Each with the time of its last use.
     prefetches: Vec<(Prefetch, Duration)>,
+    /// The frames that reads began or ended inside, the latest first.
+    cut_frames: VecDeque<Prefetch>,
     /// Drives may sleep, so a stream must show that it is fast before it gets more of them.
     spares_drives: bool,
     /// When one last did. The next file of a large copy needn't show it again.
@@ -118,6 +125,16 @@ impl ReadAhead {
             .find(|(prefetch, _)| prefetch.extent() == extent)?;
         *last_use = now;
         Some(prefetch.clone())
+    }
+
+    /// For a frame of which a read wants only a part. The next read often wants the rest.
+    pub fn cut_frame(&mut self, frame: Extent) -> Prefetch {
+        let found = (self.cut_frames.iter()).position(|prefetch| *prefetch.extent() == frame);
+        let prefetch = (found.and_then(|at| self.cut_frames.remove(at)))
+            .unwrap_or_else(|| Prefetch::new(frame));
+        self.cut_frames.truncate(MAX_CUT_FRAMES - 1);
+        self.cut_frames.push_front(prefetch.clone());
+        prefetch
     }
 
     /// One more than those in the list, which lacks the stream that is being served.
@@ -265,7 +282,7 @@ impl ReadAhead {
                     if !self.has_room(&extent, now) {
                         break;
                     }
-                    let prefetch = Prefetch(Arc::new((extent, OnceLock::new())));
+                    let prefetch = Prefetch::new(extent);
                     self.prefetches.push((prefetch.clone(), now));
                     new_prefetches.push(prefetch);
                 }

@@ -13,7 +13,7 @@ use crate::meta::{Content, Extent, Version};
 use crate::pool::Pool;
 use crate::pool::block::heal;
 use crate::pool::buffer::Buffer;
-use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadCache};
+use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadAhead, ReadCache};
 use crate::pool::members::Member;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
@@ -27,7 +27,7 @@ enum Source {
         /// The part of an extent that is wanted.
         extent: Extent,
         location: Box<BlockLocation>,
-        /// A prefetch of the whole extent, and how far into that the wanted part starts.
+        /// A prefetch of the whole extent or of its frame, and how far into that the wanted part starts.
         prefetch: Option<(Prefetch, usize)>,
         loading: Option<Arc<Load>>,
     },
@@ -106,23 +106,60 @@ fn sources(
         .at(version)
         .extents(ino, range.clone(), usize::MAX)?
     {
-        let Some(extent) = whole.within(range.clone()) else {
+        let Some(wanted) = whole.within(range.clone()) else {
             continue;
         };
-        let (start, mut read_ahead) = (extent.start, pool.read_ahead.lock());
-        let source = match extent.content {
-            Content::Inline(bytes) => Source::Memory(bytes.into()),
-            Content::Frames { block, .. } => Source::Block {
-                extent,
-                location: Box::new(state.locate(state.db.named_block(block)?)?),
-                loading: read_ahead.loading(&whole),
-                prefetch: (read_ahead.find(&whole, pool.elapsed()))
-                    .map(|prefetch| (prefetch, (start - whole.start) as usize)),
-            },
+        if let Content::Inline(bytes) = wanted.content {
+            sources.push((wanted.start, Source::Memory(bytes.into())));
+            continue;
+        }
+        let mut read_ahead = pool.read_ahead.lock();
+        let parts = match read_ahead.find(&whole, pool.elapsed()) {
+            Some(prefetch) => vec![(wanted, Some((prefetch, whole.start)))],
+            None => apart_from_cut_frames(&mut read_ahead, &whole, wanted),
         };
-        sources.push((start, source));
+        let block = state.db.named_block(whole.block())?;
+        for (extent, prefetch) in parts {
+            let start = extent.start;
+            let source = Source::Block {
+                extent,
+                location: Box::new(state.locate(block.clone())?),
+                loading: read_ahead.loading(&whole),
+                prefetch: prefetch.map(|(prefetch, from)| (prefetch, (start - from) as usize)),
+            };
+            sources.push((start, source));
+        }
     }
     Ok(sources)
+}
+
+/// Parts the frames that are wanted whole from those at either end that aren't. Those come with
+/// what keeps them for the next read, and the offset at which that starts.
+fn apart_from_cut_frames(
+    read_ahead: &mut ReadAhead,
+    whole: &Extent,
+    wanted: Extent,
+) -> Vec<(Extent, Option<(Prefetch, u64)>)> {
+    let (mut parts, mut middle) = (Vec::new(), wanted.start..wanted.end());
+    if wanted.len_bytes < whole.len_bytes {
+        for frame in whole.by_frame() {
+            let Some(part) = frame
+                .within(middle.clone())
+                .filter(|part| part.len_bytes < frame.len_bytes)
+            else {
+                continue;
+            };
+            match part.start == middle.start {
+                true => middle.start = part.end(),
+                false => middle.end = part.start,
+            }
+            let from = frame.start;
+            parts.push((part, Some((read_ahead.cut_frame(frame), from))));
+        }
+    }
+    parts.extend(wanted.within(middle).map(|middle| (middle, None)));
+    parts.sort_by_key(|(part, _)| part.start);
+    parts
 }
 
 fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> {

@@ -81,6 +81,7 @@ fn is_worn(block: &Block) -> bool {
 /// Counting a shared block takes all its extents, so that waits for a commit, or for so
 /// many blocks.
 const MAX_UNCOUNTED_BLOCKS: usize = 256;
+const FIRST_COUNTED_EXTENTS: usize = 16;
 
 /// What has become of some bytes of a block's extents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -301,9 +302,29 @@ impl<'a> BlockTable<'a> {
             return Ok(());
         };
         let coverage = Coverage::of(&self.db.extents_of(id, usize::MAX)?);
-        match coverage == block.coverage() {
-            true => Ok(()),
-            false => self.set_coverage(block, coverage),
+        self.set_coverage(block, coverage)
+    }
+
+    /// As [`BlockTable::count_extents`], for a block whose live bytes are at worst too high. Of
+    /// very many extents, the first few usually show that they still are all named.
+    fn count_again(&mut self, id: BlockId) -> Result<()> {
+        let Some(block) = self.db.block(id)? else {
+            return Ok(());
+        };
+        let mut limit: usize = FIRST_COUNTED_EXTENTS;
+        loop {
+            let extents = self.db.extents_of(id, limit)?;
+            let mut found = Coverage::of(&extents);
+            if extents.len() == limit {
+                let has_every_file = extents[limit - 1].life.died.is_some();
+                if found.live_bytes < block.live_bytes || (found.held_bytes > 0 && !has_every_file)
+                {
+                    limit *= 8;
+                    continue;
+                }
+                found.overlap_bytes = block.overlap_bytes;
+            }
+            return self.set_coverage(block, found);
         }
     }
 
@@ -314,11 +335,14 @@ impl<'a> BlockTable<'a> {
             return Ok(());
         }
         (std::mem::take(&mut self.space.uncounted).into_iter())
-            .try_for_each(|id| self.count_extents(id))
+            .try_for_each(|id| self.count_again(id))
     }
 
     /// With its last live byte, a block is freed.
     fn set_coverage(&mut self, block: Block, new: Coverage) -> Result<()> {
+        if new == block.coverage() {
+            return Ok(());
+        }
         if new.live_bytes == 0 {
             self.free_stripe(&block)?;
             return self.db.delete_block(block.id);

@@ -121,6 +121,25 @@ fn compacting_and_changing_drives_keep_data_shared() {
 }
 
 #[test]
+fn a_block_of_very_many_copies_is_counted_rightly_as_they_go() {
+    let (mut rig, fs) = mounted_pool();
+    let copies = store(&fs, "copies", 0).unwrap();
+    for index in 0..600 {
+        fs.copy_range((Ino(2), index / 200 * 1000), (copies, index * 1000), 1000)
+            .unwrap();
+    }
+    unlink(&fs, "first");
+    take(&fs, "a");
+    for (kept, held_bytes) in [(500, 0), (400, 1000), (201, 1000), (150, 2000), (0, 3000)] {
+        fs.truncate(copies, kept * 1000).unwrap();
+        while fs.pool().truncate_step().unwrap() {}
+        assert_eq!(held(&fs).1, held_bytes, "with {kept}");
+    }
+    fs.pool().close().unwrap();
+    assert_healthy(&rig.fsck().unwrap());
+}
+
+#[test]
 fn lost_files_are_named_with_each_snapshot_that_has_them() {
     let (mut rig, fs) = mounted_pool();
     take(&fs, "a");

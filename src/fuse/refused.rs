@@ -1,0 +1,51 @@
+//! Takes the bytes of a write that failed out of the kernel's cache.
+//!
+//! The kernel copies a write into its pages before it sends it, and some kernels keep those pages
+//! whatever the answer. Readers would see bytes that the pool never took.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuser::INodeNo;
+
+use super::kernel::page_bytes;
+use super::translator::Translator;
+use crate::host::about_to_wait;
+use crate::ids::Ino;
+
+const PATIENCE: Duration = Duration::from_secs(1);
+/// For a page that may stay locked until the write is answered.
+const LOCKED_PATIENCE: Duration = Duration::from_millis(20);
+
+/// Call it before answering. A last page that the write fills only in part stays locked if the
+/// kernel lacks the rest of it. It then won't be read either, so waiting for it may be cut short.
+pub fn drop_refused_pages(this: &Translator, ino: Ino, write: Range<u64>) {
+    let page_start = |offset: u64| offset - offset % page_bytes();
+    let fills_last = write.end == page_start(write.end) && write.end - write.start >= page_bytes();
+    let last_page = if fills_last {
+        write.end
+    } else {
+        page_start(write.end.saturating_sub(1))
+    };
+    let size_bytes = this.fs.getattr(ino).map_or(0, |inode| inode.size_bytes);
+    let patience = if last_page < size_bytes {
+        LOCKED_PATIENCE
+    } else {
+        Duration::ZERO
+    };
+    about_to_wait();
+    for (range, limit) in [
+        (write.start..last_page, PATIENCE),
+        (last_page..write.end, patience),
+    ] {
+        if !range.is_empty() {
+            let (notifier, len_bytes) = (this.notifier.clone(), (range.end - range.start) as i64);
+            let dropping = this.invalidator.run(move || {
+                notifier
+                    .wait()
+                    .inval_inode(INodeNo(ino.0), range.start as i64, len_bytes)
+            });
+            dropping.wait_for(limit);
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Pools by name, by id and by one drive; and what `create` chooses and says.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::home::*;
+use crate::scripts::assert_fields;
+
+fn with_tank() -> Home {
+    let home = Home::new();
+    let said = home.run(&format!("create --capacity 16M --name tank {DRIVES}"), 0);
+    assert!(said.ends_with("mendfs mount tank MOUNTPOINT\n"), "{said}");
+    home
+}
+
+fn drive_count(home: &Home, word: &str) -> usize {
+    home.json(&format!("status {word}"), 0)["drives"]
+        .as_array()
+        .unwrap()
+        .len()
+}
+
+#[test]
+fn a_name_goes_on_working_as_drives_are_added_replaced_and_removed() {
+    let home = with_tank();
+    home.run("add-drive tank --new far/d7 --capacity 16M", 0);
+    fs::remove_dir_all(home.path("d2")).unwrap();
+    assert!(
+        home.run("fsck tank", 4)
+            .contains("mendfs repair tank --onto")
+    );
+    // Its directory has gone to another pool.
+    home.run("create --capacity 16M d2 e1 e2 e3", 0);
+    home.run("repair tank --onto new", 0);
+    home.run("remove-drive tank --old d1", 0);
+    assert_eq!(
+        home.json("fsck tank", 0)["drives"]
+            .as_array()
+            .unwrap()
+            .len(),
+        6
+    );
+    assert_eq!(home.json("set tank name=vault", 0)["name"], "vault");
+    home.refuses("status tank", 8, "no pool is named tank");
+    assert_eq!(home.json("status vault", 0)["name"], "vault");
+}
+
+#[test]
+fn a_path_comes_before_a_name_and_an_ambiguous_name_is_refused() {
+    let home = with_tank();
+    let first = home.json("status tank", 0)["pool"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    fs::create_dir(home.path("tank")).unwrap();
+    home.refuses("status tank", 8, "taken for the path");
+    fs::remove_dir(home.path("tank")).unwrap();
+    let second = home.json("create --capacity 16M --name tank e1 e2 e3 e4", 0);
+    home.refuses("fsck tank", 8, &first);
+    home.refuses("fsck tank", 8, second["pool"].as_str().unwrap());
+    home.run(&format!("set {first} name=old"), 0);
+    assert_eq!(
+        [drive_count(&home, "old"), drive_count(&home, "tank")],
+        [6, 4]
+    );
+}
+
+#[test]
+fn a_pool_made_anew_in_the_same_directories_takes_over_the_name() {
+    let home = with_tank();
+    DRIVES
+        .split(' ')
+        .for_each(|drive| fs::remove_dir_all(home.path(drive)).unwrap());
+    let made = home.json(&format!("create --capacity 16M --name tank {DRIVES}"), 0);
+    assert_eq!(home.json("status tank", 0)["pool"], made["pool"]);
+}
+
+#[test]
+fn one_drive_finds_the_others_and_several_mean_just_those() {
+    let home = with_tank();
+    assert_eq!(drive_count(&home, "d6"), 6);
+    assert_eq!(home.json("status d1 d2 d3 d4 d5", 4)["health"], "degraded");
+    fs::remove_dir_all(home.path("state")).unwrap();
+    assert_eq!(drive_count(&home, "d6"), 6);
+    let list = home.json("list", 0);
+    let pool = list["pools"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|it| it["name"] == "tank")
+        .unwrap();
+    assert_fields(pool, "name pool mountpoint paths");
+    assert_eq!(pool["paths"][0], json!(home.path("d1")));
+}
+
+#[test]
+fn a_backup_neither_borrows_the_originals_drives_nor_takes_its_name() {
+    let home = with_tank();
+    fs::create_dir(home.path("backup")).unwrap();
+    exits(
+        home.program("cp")
+            .args(["-a", "d1", "d2", "d3", "d4", "d5", "backup"]),
+        0,
+    );
+    assert_eq!(home.json("fsck backup/d1", 4)["health"], "degraded");
+    assert_eq!(
+        home.json("status tank", 0)["drives"][0]["path"],
+        json!(home.path("d1"))
+    );
+}
+
+#[test]
+fn create_takes_the_width_that_holds_most_and_says_what_stays_unused() {
+    let home = Home::new();
+    let create = |set: &str, flags: &str| {
+        let drives = Vec::from_iter((1..=8).map(|n| format!("{set}{n}"))).join(" ");
+        format!("create {drives} --capacity 16M,16M,32M,32M,32M,48M,48M,64M {flags}")
+    };
+    let [best, wide] =
+        [create("a", ""), create("b", "--width 8")].map(|words| home.json(&words, 0));
+    assert_eq!(
+        [
+            best["width"].as_u64(),
+            best["unused_bytes"].as_u64().map(|it| it >> 20)
+        ],
+        [Some(6), Some(32)]
+    );
+    assert!(best["total_bytes"].as_u64().unwrap() * 6 > wide["total_bytes"].as_u64().unwrap() * 10);
+    let said = home.run(&create("c", "--width 8"), 0);
+    assert!(
+        said.contains("160.0 MiB of the drives stays unused") && said.contains("At width 6"),
+        "{said}"
+    );
+    assert!(
+        !home
+            .run(&format!("create --capacity 16M {DRIVES}"), 0)
+            .contains("unused")
+    );
+}
+
+#[test]
+fn a_decimal_comma_is_named() {
+    let home = Home::with_pool();
+    for words in [
+        "create e1 e2 e3 e4 --capacity 1,5T",
+        "create e1 e2 e3 e4 --capacity 1,5T,2T,2T",
+        "create e1 e2 e3 e4 --capacity 2T,0,5T",
+        "add-drive d1 --new e1 --capacity 1,5T",
+    ] {
+        home.refuses(words, 16, "decimal point");
+    }
+}
+
+#[test]
+fn bash_completes_a_pools_name() {
+    let home = with_tank();
+    let script = format!(
+        "mendfs() {{ '{MENDFS}' \"$@\"; }}; . '{}/packaging/completions/mendfs.bash'
+        COMP_WORDS=(mendfs fsck ta) COMP_CWORD=2; _mendfs_with_pools mendfs ta fsck; echo ${{COMPREPLY[@]}}",
+        env!("CARGO_MANIFEST_DIR")
+    );
+    assert_eq!(
+        text(exits(home.program("bash").args(["-c", &script]), 0)),
+        "tank\n"
+    );
+}
