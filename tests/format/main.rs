@@ -1,9 +1,10 @@
 //! Pools written by each released format must open, whole, in every later release.
 //!
-//! `v1/` and `v2/` each hold three small pools of that format version. Never write them again: a
+//! `v1/` and `v2/` each hold small pools of that format version. Never write them again: a
 //! new format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
 //! makes. Between them they have every mode, code, kind of group and kind of file.
 
+mod history;
 mod tree;
 
 use std::collections::BTreeSet;
@@ -220,6 +221,7 @@ fn version_2_pools_open_whole_and_can_be_repaired() {
         );
         check_and_repair(&kept.join(name), sample);
     }
+    history::check_and_repair(&kept.join("history"));
     let drives = drives(&kept.join("grown"), Sample::Grown);
     let names = drives.iter().flat_map(|drive| drive.list().unwrap());
     let logs = names.filter(|name| name.to_string_lossy().starts_with("log-"));
@@ -266,4 +268,6 @@ fn pools_written_today_pass_the_same_checks() {
         write(&home.join(name), sample);
         check_and_repair(&home.join(name), sample);
     }
+    history::write(&home.join("history"));
+    history::check_and_repair(&home.join("history"));
 }

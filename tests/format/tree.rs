@@ -19,7 +19,7 @@ const BEFORE_1970: Time = Time {
 const FAR_OFFSET: u64 = 1 << 40;
 
 /// Half noise and half text, so that some frames are compressed and some aren't.
-fn bytes(seed: u64, len_bytes: usize) -> Vec<u8> {
+pub fn bytes(seed: u64, len_bytes: usize) -> Vec<u8> {
     let mut state = seed;
     let byte = |at: usize| {
         state = state
@@ -58,7 +58,7 @@ fn acl() -> Vec<u8> {
         .collect()
 }
 
-fn file(fs: &Fs, parent: Ino, name: &[u8], data: &[u8]) -> Ino {
+pub fn file(fs: &Fs, parent: Ino, name: &[u8], data: &[u8]) -> Ino {
     let ino = fs.create(parent, name, &NewInode::file(0o644)).unwrap().ino;
     assert_eq!(fs.write(ino, 0, data).unwrap(), data.len());
     fs.fsync().unwrap();
