@@ -8,6 +8,7 @@ use super::log_budget::LogBudget;
 use super::slots::{DriveSlots, Headroom};
 use crate::coding::Scheme;
 use crate::ids::DriveId;
+use crate::layout::placement::{Slots, groups_that_fit};
 use crate::pool::members::Member;
 use crate::pool::stripe::TOLERATED;
 
@@ -59,6 +60,17 @@ fn nearly_full_bytes(log: LogBudget<'_>) -> u64 {
         + NEARLY_FULL_BYTES
 }
 
+/// How much of each column the groups of full width could still fill, with so much left on each drive.
+fn whole_groups_bytes(log: LogBudget<'_>, drives: &[(u64, &Member)]) -> u64 {
+    let room = |(left_bytes, member): &(u64, &Member)| Slots {
+        drive: member.id(),
+        total: left_bytes + dirty_held_bytes(member),
+        used: 0,
+    };
+    let rooms: Vec<Slots> = drives.iter().map(room).collect();
+    groups_that_fit(&rooms, log.settings.width, log.members.dedicated())
+}
+
 /// The drives to bypass. Drives that fill up together are all kept in use.
 ///
 /// One that is bypassed must gain a good deal of room before it is used again. With only a
@@ -77,13 +89,26 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
         .get(spare_drives)
         .map_or(0, |(left_bytes, _)| *left_bytes);
     let low_bytes = nearly_full_bytes(log);
+    // With more drives than a group has, a small one is just left out of further groups. That
+    // works until too few have room, or its host can't hold the columns that it has been given.
+    let are_enough = may_shrink
+        && drives.len() > log.settings.width
+        && whole_groups_bytes(log, &drives) >= low_bytes;
+    let is_in_the_way = |member: &Member| {
+        let given_bytes = log.groups.on_drive(member.id()).slot_bytes + log.room_on(member);
+        !are_enough || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
+    };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
         let lags = match member.is_bypassed() {
             true => *left_bytes < 2 * low_bytes,
             // A drive that blocks have skipped holds less than the others. If it is nearly
             // full all the same, it is smaller than they are, however full they look.
             false if log.groups.on_drive(member.id()).skipped_bytes > 0 => *left_bytes < low_bytes,
-            false => *left_bytes < low_bytes.min(third_bytes / 2) && third_bytes >= low_bytes,
+            false => {
+                *left_bytes < low_bytes.min(third_bytes / 2)
+                    && third_bytes >= low_bytes
+                    && is_in_the_way(member)
+            }
         };
         lags && is_limited_by_host(member)
     };

@@ -156,13 +156,21 @@ impl LogBudget<'_> {
         let in_use = |member: &&Member| self.groups.is_usable(member.id()) && member.holds_data();
         let data_drives = || self.members.iter().filter(in_use);
         let lacking = |left_bytes: i64| left_bytes.min(0).unsigned_abs();
-        // If every group is on every drive, one stripe left unused makes room on them all.
-        let combine = match data_drives().count() <= self.settings.width {
-            true => u64::max,
-            false => u64::saturating_add,
-        };
         let of_host = |member: &Member| {
             lacking(self.left_bytes(member, member.host_bytes(), on_drive(member).slot_bytes))
+        };
+        // A stripe that is left unused makes room on each drive of its group. So a drive gains
+        // its share of all such stripes, and the pool owes what the neediest one takes.
+        let all_bytes = u128::from(self.groups.sums().groups * self.settings.column_bytes);
+        let by_share = |member: &Member| {
+            let own_bytes = u128::from(on_drive(member).slot_bytes.max(1));
+            let bytes = u128::from(of_host(member)) * all_bytes.max(own_bytes) / own_bytes;
+            u64::try_from(bytes).unwrap_or(u64::MAX)
+        };
+        let host_bytes = match data_drives().count() <= self.settings.width {
+            true => data_drives().map(of_host).max().unwrap_or(0),
+            false => (data_drives().map(by_share).max().unwrap_or(0))
+                .min(data_drives().map(of_host).fold(0, u64::saturating_add)),
         };
         let of_slots = |member: &Member| {
             lacking(self.left_of_capacity(member)).next_multiple_of(self.settings.column_bytes)
@@ -174,7 +182,7 @@ impl LogBudget<'_> {
         let replicas = (self.members.iter())
             .filter(|member| member.holds_log() && !member.is_down() && !member.is_bypassed());
         Shortfall {
-            host_bytes: data_drives().map(of_host).fold(0, combine),
+            host_bytes,
             // Emptying one group frees a slot on each of its drives.
             slot_bytes: data_drives().map(of_slots).max().unwrap_or(0),
             log_headroom_bytes: replicas.map(headroom).min().unwrap_or(0),
