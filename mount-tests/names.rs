@@ -1,6 +1,7 @@
 //! Pools by name, through a mount and on moved disks.
 
 use std::fs;
+use std::path::Path;
 
 use rustix::process::Signal;
 
@@ -47,6 +48,25 @@ fn a_name_mounts_a_pool_whose_drive_was_replaced_just_before_a_crash() {
         .run()
         .is_refused()
         .says("isn't mounted");
+}
+
+#[test]
+fn a_command_on_a_copy_doesnt_reach_the_mounted_original() {
+    let (mut pool, _) = Pool::filled(&["--name", "tank", "--capacity", "64M"]);
+    let mut copy = pool.scratch.shell("mkdir -p a/copy; cp -a \"$@\" a/copy");
+    copy.arg("sh").args(&pool.drives).succeeds();
+    pool.mount_by(by_name(&pool, "mount", "tank").arg(&pool.mountpoint));
+    let drive = Path::new("a/copy").join(pool.drives[0].file_name().unwrap());
+    for setting in ["compression=zstd", "policy=h"] {
+        (by_name(&pool, "set", drive.to_str().unwrap()).arg(setting)).succeeds();
+    }
+    let original = by_name(&pool, "set", "tank").arg("--json").run().json();
+    assert_eq!(
+        [&original["compression"], &original["policy"]],
+        ["lz4", "adaptive"]
+    );
+    let status = by_name(&pool, "status", "tank").succeeds();
+    status.says("The pool tank at");
 }
 
 #[test]

@@ -212,7 +212,7 @@ fn fallocate_append_and_copy_file_range_work() {
 }
 
 #[test]
-fn every_rename_mode_but_whiteout_works() {
+fn every_rename_mode_works() {
     let mut pool = Pool::mounted(&[]);
     pool.shell("echo a > a; mkdir -p dir/b; echo inner > dir/b/inner")
         .succeeds();
@@ -221,8 +221,9 @@ fn every_rename_mode_but_whiteout_works() {
         rename("a", "dir/b/inner", RenameFlags::NOREPLACE),
         Err(Errno::EXIST)
     );
-    assert_eq!(rename("a", "c", RenameFlags::WHITEOUT), Err(Errno::INVAL));
-    assert_eq!(rename("a", "c", RenameFlags::NOREPLACE), Ok(()));
+    assert_eq!(rename("a", "b", RenameFlags::WHITEOUT), Ok(()));
+    pool.shell("test -c a -a $(stat -c %t%T a) = 00").succeeds();
+    assert_eq!(rename("b", "c", RenameFlags::NOREPLACE), Ok(()));
     assert_eq!(rename("c", "dir/b", RenameFlags::EXCHANGE), Ok(()));
     remount(&mut pool);
     let found = pool.shell("cat dir/b c/inner; stat -c %h . dir").succeeds();

@@ -19,7 +19,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     let invalid = || format!("'{}' is not a size; try 500M, 1.5T or 4TB", shown());
     if text.contains(',') {
         return Err(format!(
-            "'{}' has a comma in a number; write a decimal point, as in 1.5T, and don't group digits",
+            "'{}' is not a size, as it has a comma in a number; write a decimal point, as in 1.5T, and don't group digits",
             shown()
         ));
     }

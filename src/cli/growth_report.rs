@@ -33,8 +33,12 @@ fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
         ),
     };
     text += match job {
-        Job::AddDrive { .. } => "From now on, name the new drive with the others.\n",
-        Job::RemoveDrive { .. } => "The drive has left the pool; stop naming it.\n",
+        Job::AddDrive { .. } => {
+            "Wherever you list the drives, name the new drive with the others.\n"
+        }
+        Job::RemoveDrive { .. } => {
+            "The drive has left the pool; wherever you list the drives, stop naming it.\n"
+        }
         _ => "",
     };
     if let Some(wider) = report.wider {

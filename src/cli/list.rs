@@ -144,7 +144,8 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let entry = |pool: KnownPool| Entry {
         name: pool.name,
         pool: pool.id.to_string(),
-        mountpoint: names::mount_of(pool.id).map(|mount| json_path::encode(mount.path)),
+        mountpoint: names::mount_of(pool.id, &pool.dirs())
+            .map(|mount| json_path::encode(mount.path)),
         paths: pool.drives.into_iter().map(|drive| drive.path).collect(),
     };
     let report = Report {

@@ -1,6 +1,6 @@
 //! Finding a pool from one word: its name, its id, or one of its drives.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::search::{self, Sighting};
@@ -9,10 +9,9 @@ use crate::drive::{PoolName, glance_at};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
-use crate::fuse::daemon::paths::resolve_drive;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
-use crate::pool::Status;
+use crate::pool::{DriveState, Status};
 use crate::upkeep::Job;
 
 /// The mounted pools that this user may ask about, each once.
@@ -26,39 +25,40 @@ pub fn own_mounts() -> Result<Vec<Mount>> {
     Ok(mounts)
 }
 
-/// A mount whose daemon is alive comes first.
-pub fn mount_of(pool: PoolId) -> Option<Mount> {
+/// What a mount's daemon says of its pool, with the drives that it has.
+fn ask(mount: &Mount) -> Option<KnownPool> {
+    let report = Client::connect(mount).ok()?.run(&Job::Status, &()).ok()?;
+    let status: Status = serde_json::from_value(report).ok()?;
+    let present = (status.drives.into_iter()).filter(|drive| drive.state != DriveState::Lost);
+    let drives = present.map(|drive| KnownDrive {
+        token: 0,
+        path: drive.path,
+    });
+    Some(KnownPool {
+        id: mount.pool.parse().ok()?,
+        name: status.name,
+        drives: drives.collect(),
+    })
+}
+
+/// The mount of the pool on these drives, and not of a copy. One that can't say which drives it
+/// has comes next, and one whose daemon has died comes last.
+pub fn mount_of(pool: PoolId, dirs: &[PathBuf]) -> Option<Mount> {
+    let rank = |mount: Mount| match ask(&mount).filter(|it| !it.drives.is_empty()) {
+        Some(mounted) => mounted.has_any_of(dirs).then_some((0, mount)),
+        None => Some((1 + u8::from(mount.is_dead()), mount)),
+    };
     let mut mounts = Mount::all().ok()?;
     mounts.retain(|mount| mount.pool == pool.to_string());
-    mounts.into_iter().min_by_key(Mount::is_dead)
+    let best = mounts.into_iter().filter_map(rank).min_by_key(|it| it.0);
+    best.map(|(_, mount)| mount)
 }
 
 /// The mounted pools that the registry lacks, as those of another state directory.
 pub fn only_mounted(known: &[KnownPool]) -> Vec<KnownPool> {
-    let ask = |mount: Mount| {
-        let id: PoolId = mount
-            .pool
-            .parse()
-            .ok()
-            .filter(|id| known.iter().all(|it| it.id != *id))?;
-        let status: Status =
-            serde_json::from_value(Client::connect(&mount).ok()?.run(&Job::Status, &()).ok()?)
-                .ok()?;
-        let drives = status.drives.into_iter().map(|drive| KnownDrive {
-            token: 0,
-            path: drive.path,
-        });
-        Some(KnownPool {
-            id,
-            name: status.name,
-            drives: drives.collect(),
-        })
-    };
-    own_mounts()
-        .unwrap_or_default()
-        .into_iter()
-        .filter_map(ask)
-        .collect()
+    let is_new = |mount: &&Mount| known.iter().all(|it| it.id.to_string() != mount.pool);
+    let mounts = own_mounts().unwrap_or_default();
+    mounts.iter().filter(is_new).filter_map(ask).collect()
 }
 
 fn is_called(pool: &KnownPool, word: &str) -> bool {
@@ -129,39 +129,43 @@ pub fn warn_if_shared(name: PoolName, state_dir: &Path) {
     }
 }
 
-/// Where this machine last used the pool, if that was with this very drive.
-pub fn known_with(dir: &Path, label: &Label, state_dir: &Path) -> Option<KnownPool> {
-    let (known, place) = (
-        Registry::in_dir(state_dir).get(label.pool)?,
-        resolve_drive(dir),
-    );
-    let is_it = |drive: &KnownDrive| {
-        drive.token == label.token && resolve_drive(Path::new(&drive.path)) == place
-    };
-    known.drives.iter().any(is_it).then_some(known)
+/// Of the drives that one search met, those of the pool. A copy must never get one of the
+/// original's drives, so a search that meets any drive twice counts for nothing.
+fn unless_doubled(mut met: Vec<Sighting>, own: &KnownDrive, pool: PoolId) -> Vec<Sighting> {
+    met.retain(|it| it.label.pool == pool && !own.is_at(&it.path));
+    let tokens: BTreeSet<u64> = met.iter().map(|it| it.label.token).collect();
+    if tokens.len() < met.len() || tokens.contains(&own.token) {
+        met.clear();
+    }
+    met
 }
 
-/// A drive's directory, and those of the pool's others. A copy of the pool must never get one of
-/// the original's drives, so a search that meets any drive twice counts for nothing.
-pub fn drives_with(dir: &Path, label: &Label) -> Vec<PathBuf> {
-    let mut found: Vec<Sighting> = vec![Sighting {
-        path: dir.to_owned(),
-        label: *label,
-    }];
-    let mut add = |mut more: Vec<Sighting>| {
-        more.retain(|it| {
-            it.label.pool == label.pool && found.iter().all(|old| old.label.token != it.label.token)
-        });
-        found.extend(more);
-    };
-    add(search::beside(dir));
-    let mut anywhere = search::mounted_disks();
-    anywhere.retain(|it| it.label.pool == label.pool);
-    let place = resolve_drive(dir);
-    let is_copy = |it: &Sighting| it.label.token == label.token && it.path != place;
-    let tokens: BTreeSet<u64> = anywhere.iter().map(|it| it.label.token).collect();
-    if tokens.len() == anywhere.len() && !anywhere.iter().any(is_copy) {
-        add(anywhere);
+/// A drive's directory, and those of the pool's others: where this machine last used them with
+/// that drive, or else where a search finds them.
+pub fn drives_with(dir: &Path, label: &Label, state_dir: &Path) -> Vec<PathBuf> {
+    let known = (Registry::in_dir(state_dir).get(label.pool)).unwrap_or_default();
+    if (known.drives.iter()).any(|drive| drive.token == label.token && drive.is_at(dir)) {
+        return known.dirs();
     }
-    found.into_iter().map(|it| it.path).collect()
+    let own = KnownDrive {
+        token: label.token,
+        path: dir.into(),
+    };
+    let mut searches = search::beside(dir);
+    searches.push(search::mounted_disks());
+    let met = (searches.into_iter()).flat_map(|met| unless_doubled(met, &own, label.pool));
+    let mut found: BTreeMap<u64, PathBuf> = [(label.token, dir.to_owned())].into();
+    for it in met {
+        found.entry(it.label.token).or_insert(it.path);
+    }
+    let mut dirs: Vec<PathBuf> = found.values().cloned().collect();
+    // The drive has moved, and the others may lie where no search goes.
+    if known.has_any_of(&dirs) {
+        let is_missed = |drive: &&KnownDrive| {
+            !found.contains_key(&drive.token) && !found.values().any(|dir| drive.is_at(dir))
+        };
+        dirs.extend((known.drives.iter().filter(is_missed)).map(|it| PathBuf::from(&it.path)));
+    }
+    dirs.sort();
+    dirs
 }

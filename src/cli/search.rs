@@ -27,6 +27,7 @@ const MAX_DIRECTORIES: usize = 5000;
 const KINDS_WITHOUT_DRIVES: &str = "autofs binfmt_misc bpf cgroup cgroup2 configfs debugfs devpts devtmpfs efivarfs \
     fuse.mendfs-snapshots fusectl hugetlbfs mqueue nfsd nsfs proc pstore rpc_pipefs securityfs selinuxfs squashfs sysfs tracefs";
 
+#[derive(Clone)]
 pub struct Sighting {
     pub path: PathBuf,
     pub label: Label,
@@ -134,27 +135,26 @@ pub fn mounted_disks() -> Vec<Sighting> {
 }
 
 /// The drives whose paths differ from this one's only in one of its last two names, or in that
-/// of the mountpoint that it is under: `pool/d*` or `/mnt/disk*/pool`.
-pub fn beside(dir: &Path) -> Vec<Sighting> {
+/// of the mountpoint that it is under: `pool/d*` or `/mnt/disk*/pool`. Each of those is a list.
+pub fn beside(dir: &Path) -> Vec<Vec<Sighting>> {
     let dir = absolute(dir).unwrap_or_else(|_| dir.to_owned());
     let mounts = all_mountpoints().unwrap_or_default();
     let mountpoint = dir
         .ancestors()
         .find(|it| mounts.iter().any(|(path, _)| path == it));
-    let mut places: BTreeSet<PathBuf> = BTreeSet::new();
-    for varied in [Some(&*dir), dir.parent(), mountpoint]
+    let places_by = |varied: &Path| {
+        let rest = dir.strip_prefix(varied).ok()?;
+        let others = glance_at(varied.parent()?, directories_in)?.into_iter();
+        Some((others.map(|other| other.join(rest).components().collect())).collect())
+    };
+    let varied = [Some(&*dir), dir.parent(), mountpoint]
         .into_iter()
-        .flatten()
-    {
-        let (Some(parent), Ok(rest)) = (varied.parent(), dir.strip_prefix(varied)) else {
-            continue;
-        };
-        let others = glance_at(parent, directories_in).unwrap_or_default();
-        places.extend(
-            others
-                .into_iter()
-                .map(|other| other.join(rest).components().collect()),
-        );
-    }
-    in_parallel(places, |place, news| _ = look_at(place, news))
+        .flatten();
+    let lists: Vec<BTreeSet<PathBuf>> = varied.filter_map(places_by).collect();
+    let places = lists.iter().flatten().cloned().collect();
+    let met = in_parallel(places, |place, news| _ = look_at(place, news));
+    let met_in = |list: &BTreeSet<PathBuf>| {
+        (met.iter().filter(|it| list.contains(&it.path)).cloned()).collect()
+    };
+    lists.iter().map(met_in).collect()
 }

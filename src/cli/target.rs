@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::output::{quote, quote_all};
 use super::progress::Progress;
-use super::{StateDir, names};
+use super::{StateDir, names, search};
 use crate::drive::{Directory, Drive, GLANCE, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
@@ -18,6 +18,7 @@ use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve_drive};
 use crate::host::Host;
 use crate::ids::{DriveId, PoolId};
+use crate::meta::DriveRow;
 use crate::meta::registry::KnownPool;
 use crate::pool::{self, Access, OpenOptions, Pool};
 use crate::units::parse_size;
@@ -43,8 +44,6 @@ pub enum Target {
 pub struct Found {
     pub pool: PoolId,
     pub dirs: Vec<PathBuf>,
-    /// This machine has used the pool with these drives, so it is no copy of a mounted one.
-    is_known: bool,
 }
 
 impl From<KnownPool> for Found {
@@ -52,7 +51,6 @@ impl From<KnownPool> for Found {
         Found {
             pool: pool.id,
             dirs: pool.dirs(),
-            is_known: true,
         }
     }
 }
@@ -66,16 +64,10 @@ impl Found {
         let Some(Ok(label)) = pool::label_at(&Directory::at(word), &Host::default(), limit) else {
             return Ok(None);
         };
-        Ok(Some(
-            names::known_with(word, &label, state_dir).map_or_else(
-                || Found {
-                    pool: label.pool,
-                    dirs: names::drives_with(word, &label),
-                    is_known: false,
-                },
-                Found::from,
-            ),
-        ))
+        Ok(Some(Found {
+            pool: label.pool,
+            dirs: names::drives_with(word, &label, state_dir),
+        }))
     }
 }
 
@@ -93,7 +85,7 @@ impl Target {
                 return Ok(Target::Mounted(mount));
             }
             if let Some(it) = Found::from_word(word, &state_dir.path()?, limit)? {
-                if let Some(mount) = live_mount_of(it.pool).filter(|_| it.is_known) {
+                if let Some(mount) = live_mount_of(it.pool, &it.dirs) {
                     return Ok(Target::Mounted(mount));
                 }
                 (dirs, found) = (it.dirs, Some((it.pool, word.clone())));
@@ -172,11 +164,34 @@ fn run_here(
         pool,
         ..open_options(job.access(), state_dir)?
     };
-    let pool = open_if(&dirs, &options, |pool| job.validate(pool))?;
+    let approve = |opened: &Pool| {
+        if pool.is_some() && job.gives_up_drives() {
+            check_none_was_missed(opened, &dirs)?;
+        }
+        job.validate(opened)
+    };
+    let pool = open_if(&dirs, &options, approve)?;
     progress.catch_signals();
     let report = job.run(&pool, progress);
     let closed = pool.close();
     report.and_then(|report| closed.map(|()| report))
+}
+
+/// A drive that was only not found must not be given up. Whoever lists the drives has chosen to.
+fn check_none_was_missed(pool: &Pool, dirs: &[PathBuf]) -> Result<()> {
+    let lost = pool.view(|state| Ok(state.members().down()))?;
+    let is_missed = |row: &&DriveRow| {
+        let place = resolve_drive(&row.path);
+        dirs.iter().all(|dir| resolve_drive(dir) != place)
+            && search::token_at(&row.path) == Some(row.token)
+    };
+    lost.iter().find(is_missed).map_or(Ok(()), |row| {
+        Err(Error::Refused(format!(
+            "drive {} seems to be at {}, where this machine didn't expect it; name all the drives that you mean",
+            row.id,
+            shown(&row.path)
+        )))
+    })
 }
 
 pub fn open_options(access: Access, state_dir: &Path) -> Result<OpenOptions> {
@@ -225,7 +240,7 @@ fn open_if(
         let Err(Error::InUse { pool, .. }) = &opened else {
             return opened;
         };
-        if let Some(mount) = pool.and_then(live_mount_of) {
+        if let Some(mount) = pool.and_then(|pool| live_mount_of(pool, dirs)) {
             let path = shown(&mount.path);
             return Err(Error::Refused(format!(
                 "the pool is in use: it is already mounted at {path}; unmount it first, or name that mountpoint instead"
@@ -238,8 +253,8 @@ fn open_if(
     }
 }
 
-fn live_mount_of(pool: PoolId) -> Option<Mount> {
-    names::mount_of(pool).filter(|mount| !mount.is_dead())
+fn live_mount_of(pool: PoolId, dirs: &[PathBuf]) -> Option<Mount> {
+    names::mount_of(pool, dirs).filter(|mount| !mount.is_dead())
 }
 
 pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
@@ -272,7 +287,7 @@ pub fn mounted(word: &Path, state_dir: &StateDir, way_out: &str) -> Result<Mount
         .map_or(Ok(None), |state_dir| names::find(word, &state_dir))?
     {
         None => mount_at(word, way_out),
-        Some(known) => names::mount_of(known.id).ok_or_else(|| {
+        Some(known) => names::mount_of(known.id, &known.dirs()).ok_or_else(|| {
             Error::Refused(format!("the pool {} isn't mounted; {way_out}", shown(word)))
         }),
     }

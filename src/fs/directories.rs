@@ -17,6 +17,10 @@ use crate::pool::{Need, Tree};
 const DOTS: u64 = 2;
 
 impl Fs {
+    pub(super) fn need_to_rewrite_named(&self, parent: Ino, name: &[u8]) -> Result<Need> {
+        self.view(|tree| tree.need_to_rewrite(|tree| Ok(find(tree, parent, name)?.ino)))
+    }
+
     /// Finds a name, and holds its inode. `.` finds any inode by its number, and
     /// `..` a directory's parent, which is how NFS turns a handle into a path.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {

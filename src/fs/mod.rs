@@ -131,12 +131,6 @@ impl Fs {
         self.view(|tree| tree.need_to_rewrite(|_| Ok(ino)))
     }
 
-    fn need_to_rewrite_named(&self, parent: Ino, name: &[u8]) -> Result<Need> {
-        self.view(|tree| {
-            tree.need_to_rewrite(|tree| Ok(directories::find(tree, parent, name)?.ino))
-        })
-    }
-
     /// Runs `change` at most once, after making room for it if need be.
     fn update<T>(
         &self,

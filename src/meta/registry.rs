@@ -5,13 +5,13 @@
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use crate::drive::PoolName;
+use crate::drive::{PoolName, glance_at};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::units::json_path;
@@ -35,7 +35,28 @@ pub struct KnownPool {
     pub drives: Vec<KnownDrive>,
 }
 
+impl KnownDrive {
+    /// Whether both lead to one directory. It looks at the disks only if the paths differ.
+    pub fn is_at(&self, dir: &Path) -> bool {
+        let identity = |dir: &Path| {
+            let found = glance_at(dir, |dir| dir.metadata().ok()).flatten()?;
+            Some((found.dev(), found.ino()))
+        };
+        let own = Path::new(&self.path);
+        own == dir || identity(own).is_some_and(|own| identity(dir) == Some(own))
+    }
+}
+
 impl KnownPool {
+    /// Whether one of its drives is at one of these. A copy of the pool has its id and its tokens,
+    /// but none of its directories.
+    pub fn has_any_of(&self, dirs: &[PathBuf]) -> bool {
+        let any = |is_at: fn(&KnownDrive, &Path) -> bool| {
+            (self.drives.iter()).any(|drive| dirs.iter().any(|dir| is_at(drive, dir)))
+        };
+        any(|drive, dir| drive.path == dir) || any(KnownDrive::is_at)
+    }
+
     pub fn dirs(&self) -> Vec<PathBuf> {
         (self.drives.iter().map(|drive| PathBuf::from(&drive.path))).collect()
     }

@@ -1,20 +1,38 @@
 //! An open pool's use of the state directory. Nothing depends on it: a failure only warns.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::members::label_at;
+use crate::drive::{Directory, GLANCE};
+use crate::error::shown;
+use crate::host::Host;
 use crate::ids::PoolId;
-use crate::meta::registry::{KnownPool, Registry};
+use crate::meta::registry::{KnownDrive, KnownPool, Registry};
 use crate::meta::workspace::Workspace;
+
+/// Which of an open pool's drives are there.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Roll {
+    pub present: KnownPool,
+    /// Only their tokens. In a copy of a pool, their recorded paths lead to the original's drives.
+    pub absent: Vec<u64>,
+}
+
+/// What was last given to the registry.
+struct Remembered {
+    roll: Roll,
+    keeps_old: bool,
+    was_saved: bool,
+}
 
 #[derive(Default)]
 pub struct StateDir {
     /// `None` keeps the working database in memory, and remembers nothing.
     path: Option<PathBuf>,
     database_cache_bytes: u64,
-    /// What was last given to the registry, and whether it took that.
-    remembered: Mutex<Option<(KnownPool, bool)>>,
+    remembered: Mutex<Option<Remembered>>,
 }
 
 impl StateDir {
@@ -43,37 +61,79 @@ impl StateDir {
     }
 
     /// It does I/O only after a change, or a failure.
-    pub fn remember(&self, pool: KnownPool) {
-        let (Some(registry), mut last) = (self.registry(), self.remembered.lock()) else {
-            return;
-        };
-        let earlier = last.as_ref().filter(|(known, _)| *known == pool);
-        if earlier.is_some_and(|(_, was_saved)| *was_saved) {
-            return;
-        }
-        let saved = registry.save(&pool);
-        if let (Err(error), None, Some(name)) = (&saved, earlier, pool.name) {
-            log::warn!("{error}; the name {name} may not find all of the pool's drives");
-        }
-        *last = Some((pool, saved.is_ok()));
+    pub fn remember(&self, roll: &Roll) {
+        self.record(roll, false);
     }
 
     /// For drives that a commit is about to change. A crash may leave the old or the new.
-    pub fn remember_also(&self, mut pool: KnownPool) {
-        let last = self.remembered.lock().clone();
-        let mut old = last.map_or(Vec::new(), |(known, _)| known.drives);
-        old.retain(|drive| pool.drives.iter().all(|new| new.path != drive.path));
-        pool.drives.extend(old);
-        self.remember(pool);
+    pub fn remember_also(&self, roll: &Roll) {
+        self.record(roll, true);
     }
 
-    /// For a pool that is only read, which may be a backup of the one that is known.
-    pub fn remember_if_unknown(&self, pool: KnownPool) {
-        if self
-            .registry()
-            .is_some_and(|registry| registry.get(pool.id).is_none())
-        {
-            self.remember(pool);
+    /// For a pool that is only read, which may be a backup of the one that is known, or lack
+    /// drives only because they weren't named.
+    pub fn remember_if_unknown(&self, roll: &Roll) {
+        let is_unknown = |registry: Registry| registry.get(roll.present.id).is_none();
+        if roll.absent.is_empty() && self.registry().is_some_and(is_unknown) {
+            self.remember(roll);
         }
     }
+
+    fn record(&self, roll: &Roll, keeps_old: bool) {
+        let (Some(registry), mut last) = (self.registry(), self.remembered.lock()) else {
+            return;
+        };
+        let earlier = last.as_ref().filter(|it| it.roll == *roll);
+        if earlier.is_some_and(|it| it.was_saved && (keeps_old || !it.keeps_old)) {
+            return;
+        }
+        let mut entry = roll.present.clone();
+        let old = registry.get(entry.id).unwrap_or_default();
+        let is_same = old.has_any_of(&entry.dirs());
+        let original = (old.drives.iter()).find(|drive| !is_same && is_in_place(drive));
+        let saved = match original {
+            Some(drive) => {
+                if last.is_none() {
+                    log::warn!(
+                        "this pool is a copy of the one with a drive at {}, which keeps the name; to give it to the copy, delete {}",
+                        shown(Path::new(&drive.path)),
+                        shown(&registry.path_of(entry.id))
+                    );
+                }
+                Ok(())
+            }
+            None => {
+                if is_same {
+                    keep_drives(&mut entry, old, |drive| {
+                        keeps_old || roll.absent.contains(&drive.token)
+                    });
+                }
+                registry.save(&entry)
+            }
+        };
+        if let (Err(error), None, Some(name)) = (&saved, earlier, entry.name) {
+            log::warn!("{error}; the name {name} may not find all of the pool's drives");
+        }
+        *last = Some(Remembered {
+            roll: roll.clone(),
+            keeps_old,
+            was_saved: saved.is_ok(),
+        });
+    }
+}
+
+fn is_in_place(drive: &KnownDrive) -> bool {
+    let label = label_at(&Directory::at(&drive.path), &Host::default(), GLANCE);
+    matches!(label, Some(Ok(label)) if label.token == drive.token)
+}
+
+/// Adds some of an older entry's drives, and keeps to its order.
+fn keep_drives(entry: &mut KnownPool, old: KnownPool, keeps: impl Fn(&KnownDrive) -> bool) {
+    let is_free = |drive: &KnownDrive| entry.drives.iter().all(|new| new.path != drive.path);
+    let kept = old.drives.iter().filter(|it| keeps(it) && is_free(it));
+    entry
+        .drives
+        .extend(kept.cloned().collect::<Vec<KnownDrive>>());
+    let place = |drive: &KnownDrive| old.drives.iter().position(|it| it.path == drive.path);
+    (entry.drives).sort_by_key(|drive| place(drive).unwrap_or(usize::MAX));
 }

@@ -167,6 +167,11 @@ impl Job {
         }
     }
 
+    /// Whether it may replace or drop drives that are down.
+    pub fn gives_up_drives(&self) -> bool {
+        matches!(self, Job::Repair { onto, spread, .. } if *spread || !onto.is_empty())
+    }
+
     /// How to open an unmounted pool for this job.
     pub fn access(&self) -> Access {
         match self {

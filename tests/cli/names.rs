@@ -110,6 +110,71 @@ fn a_backup_neither_borrows_the_originals_drives_nor_takes_its_name() {
     );
 }
 
+fn paths_of(home: &Home, word: &str) -> serde_json::Value {
+    let drives = home.json(&format!("status {word}"), 0)["drives"].clone();
+    (drives
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["path"].clone()))
+    .collect()
+}
+
+#[test]
+fn writing_to_a_copy_never_touches_the_original() {
+    for is_known in [true, false] {
+        let home = with_tank();
+        let paths = paths_of(&home, "tank");
+        exits(
+            home.program("sh").args(["-c", "mkdir c; cp -a d[1-5] c"]),
+            0,
+        );
+        if !is_known {
+            fs::remove_dir_all(home.path("state")).unwrap();
+        }
+        let label = fs::read(home.path("d6/label-0")).unwrap();
+        let mut set = home.mendfs("set c/d1 c/d2 c/d3 c/d4 c/d5 compression=zstd");
+        let said = String::from_utf8(exits(&mut set, 0).stderr).unwrap();
+        assert_eq!(said.contains("is a copy"), is_known, "{said}");
+        home.run("repair c/d1", 4);
+        assert!(fs::read(home.path("d6/label-0")).unwrap() == label);
+        assert_eq!(
+            paths_of(&home, if is_known { "tank" } else { DRIVES }),
+            paths
+        );
+    }
+}
+
+#[test]
+fn a_copy_of_one_drive_doesnt_gather_the_originals_others() {
+    let home = with_tank();
+    exits(home.program("cp").args(["-a", "d1", "d1.bak"]), 0);
+    let label = fs::read(home.path("d2/label-0")).unwrap();
+    home.run("repair d1.bak", 8);
+    assert!(fs::read(home.path("d2/label-0")).unwrap() == label);
+}
+
+#[test]
+fn a_drive_that_no_search_reaches_is_found_or_at_least_not_given_up() {
+    let home = with_tank();
+    home.run("add-drive tank --new a/b/c/d/d7 --capacity 16M", 0);
+    fs::rename(home.path("d1"), home.path("moved")).unwrap();
+    assert_eq!(drive_count(&home, "moved"), 7);
+    fs::remove_dir_all(home.path("state")).unwrap();
+    let refusal = exits(&mut home.mendfs("repair moved --spread"), 8).stderr;
+    assert!(String::from_utf8_lossy(&refusal).contains("drive 7 seems to be at"));
+    assert_eq!(drive_count(&home, "moved d2 d3 d4 d5 d6 a/b/c/d/d7"), 7);
+}
+
+#[test]
+fn a_name_finds_a_drive_that_comes_back() {
+    let home = with_tank();
+    fs::rename(home.path("d3"), home.path("away")).unwrap();
+    home.run("set tank compression=zstd", 0);
+    fs::rename(home.path("away"), home.path("d3")).unwrap();
+    assert_eq!(home.json("repair tank", 0)["health"], "healthy");
+}
+
 #[test]
 fn create_takes_the_width_that_holds_most_and_says_what_stays_unused() {
     let home = Home::new();

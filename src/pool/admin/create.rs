@@ -304,7 +304,7 @@ pub fn create(
         .data_bytes(best_width)
         .saturating_sub(data.data_bytes(width));
     let created = Created {
-        known: pool.journal.lock().labels().known(&pool.state),
+        known: pool.journal.lock().labels().known(&pool.state).present,
         width,
         total_bytes: pool.room().total_bytes,
         drive_bytes: data.bytes.iter().sum(),

@@ -165,7 +165,7 @@ impl Pool {
         };
         let is_writing = start_if_able(&pool, start, needed_logs)?;
         let known = pool.journal.lock().labels().known(&pool.state);
-        pool.state_dir.remember_if_unknown(known);
+        pool.state_dir.remember_if_unknown(&known);
         let mut state = pool.state.lock();
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();

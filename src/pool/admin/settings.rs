@@ -86,7 +86,8 @@ impl Pool {
         journal
             .labels()
             .write(&self.state, |member| !member.is_down());
-        self.state_dir.remember(journal.labels().known(&self.state));
+        self.state_dir
+            .remember(&journal.labels().known(&self.state));
     }
 
     /// The groups whose sums are still those of an earlier policy, so that `df` is off.

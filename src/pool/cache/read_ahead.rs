@@ -353,12 +353,13 @@ mod tests {
 
     #[test]
     fn only_a_reader_that_skips_little_has_the_drives_load_far_ahead() {
-        let loaded = |step_mib: u64| {
-            let reads = (0..10).map(|index| index * step_mib);
+        let loaded = |first_mib: u64, step_mib: u64| {
+            let reads = (0..10).map(|index| first_mib + index * step_mib);
             prefetched_and_loaded(reads.map(|mib| mib * MIB..(mib + 1) * MIB)).1
         };
-        assert!(loaded(1) > 80, "{}", loaded(1));
-        assert_eq!(loaded(4), 0);
+        assert!(loaded(0, 1) > 80, "{}", loaded(0, 1));
+        assert!(loaded(1, 1) > 0);
+        assert_eq!(loaded(1, 4), 0);
     }
 
     #[test]

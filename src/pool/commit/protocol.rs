@@ -120,9 +120,9 @@ pub fn commit_as(
         }
         pool.state.lock().check_quorum()?;
         let known = journal.labels().known(&pool.state);
-        pool.state_dir.remember_also(known.clone());
+        pool.state_dir.remember_also(&known);
         if journal.append(&pool.state, kind) {
-            pool.state_dir.remember(known);
+            pool.state_dir.remember(&known);
             let is_outdated = host_space::is_outdated(&pool.state.lock(), pool.elapsed());
             if data_drives_are_awake && is_outdated {
                 pool.refresh_host_space();

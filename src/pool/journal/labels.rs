@@ -10,6 +10,7 @@ use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool};
 use crate::pool::members::Member;
 use crate::pool::state::State;
+use crate::pool::state_dir::Roll;
 
 /// What every label of the pool should say.
 #[derive(Clone, Copy)]
@@ -37,15 +38,21 @@ impl Labels {
     }
 
     /// What the machine should remember, to find these labels again.
-    pub fn known(&self, state: &Mutex<State>) -> KnownPool {
+    pub fn known(&self, state: &Mutex<State>) -> Roll {
         let drive = |member: &Member| KnownDrive {
             token: member.token(),
             path: member.path().into(),
         };
-        KnownPool {
-            id: self.pool,
-            name: self.name,
-            drives: state.lock().members.iter().map(drive).collect(),
+        let state = state.lock();
+        let (present, absent): (Vec<&Member>, Vec<&Member>) =
+            (state.members.iter()).partition(|member| member.readable().is_some());
+        Roll {
+            present: KnownPool {
+                id: self.pool,
+                name: self.name,
+                drives: present.into_iter().map(drive).collect(),
+            },
+            absent: absent.into_iter().map(Member::token).collect(),
         }
     }
 
