@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -39,23 +40,34 @@ const STALE_AFTER: Duration = Duration::from_secs(2);
 
 /// An extent, and its bytes once someone has read them.
 #[derive(Clone)]
-pub struct Prefetch(Arc<(Extent, OnceLock<Option<Bytes>>)>);
+pub struct Prefetch(Arc<Slot>);
+
+struct Slot {
+    extent: Extent,
+    is_claimed: AtomicBool,
+    bytes: OnceLock<Option<Bytes>>,
+}
 
 impl Prefetch {
     fn new(extent: Extent) -> Prefetch {
-        Prefetch(Arc::new((extent, OnceLock::new())))
+        Prefetch(Arc::new(Slot {
+            extent,
+            is_claimed: AtomicBool::new(false),
+            bytes: OnceLock::new(),
+        }))
     }
 
     fn extent(&self) -> &Extent {
-        &self.0.0
+        &self.0.extent
     }
 
     /// The extent's bytes. The first caller gets them with `read`, and the rest wait for it.
     pub fn get_or_read(&self, read: impl FnOnce(&Extent) -> Option<Bytes>) -> Option<Bytes> {
-        if self.0.1.get().is_none() {
+        // The first may find them in the hosts' caches, and then needn't wake another worker.
+        if self.0.is_claimed.swap(true, Ordering::Relaxed) && self.0.bytes.get().is_none() {
             about_to_wait();
         }
-        self.0.1.get_or_init(|| read(self.extent())).clone()
+        self.0.bytes.get_or_init(|| read(self.extent())).clone()
     }
 
     /// Gives the prefetch back later, unless nobody wants it by then.

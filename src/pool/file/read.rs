@@ -171,12 +171,18 @@ fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> 
             prefetch,
             loading,
         } => {
-            match prefetch.and_then(|(prefetch, from)| Some((fill(pool, &prefetch)?, from))) {
+            let read = |extent: &Extent| {
+                cache.get_or_read(extent, || {
+                    read_frames(pool, extent, &location, loading.clone())
+                })
+            };
+            let fetch = |(prefetch, from): (Prefetch, _)| {
+                Some((prefetch.get_or_read(|whole| read(whole).ok())?, from))
+            };
+            match prefetch.and_then(fetch) {
                 Some((whole, from)) => Ok(whole.slice(from..from + extent.len_bytes)),
                 // Even if the whole extent couldn't be read, this part of it may be.
-                None => {
-                    cache.get_or_read(&extent, || read_frames(pool, &extent, &location, loading))
-                }
+                None => read(&extent),
             }
         }
     }
