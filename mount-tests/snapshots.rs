@@ -179,9 +179,14 @@ fn a_full_pool_says_what_snapshots_hold_and_deletes_them() {
         .says("held 15");
     pool.shell("head -c 13M /dev/urandom >> second").succeeds();
     fs::remove_file(pool.path("second")).unwrap();
-    eventually("all room is back", || {
-        pool.available_bytes() > empty_bytes / 100 * 98
+    eventually("no data is left", || {
+        let status = pool.online("status").arg("--json").run().json();
+        status["compressed_bytes"] == 0 && status["snapshot_bytes"] == 0
     });
+    // On drives this small `df` varies with the log's length, which a writer has cut.
+    let most_bytes = empty_bytes / 100 * 98;
+    pool.shell(&format!("head -c {most_bytes} /dev/urandom > third"))
+        .succeeds();
     pool.unmount();
     pool.fsck(0);
 }
