@@ -99,6 +99,11 @@ impl<'a> Change<'a> {
         [&[self.table as u8], self.key].concat()
     }
 
+    /// One of the integers that its key starts with.
+    pub(super) fn key_int(&self, index: usize) -> Option<u64> {
+        Some(self.values(self.key).nth(index)?.as_i64().ok()? as u64)
+    }
+
     /// A change that puts the same row into `old`, its table of old rows.
     pub(super) fn as_old(&self, old: TableId, died: SnapshotId) -> Vec<u8> {
         let mut out = Writer::default();

@@ -12,7 +12,7 @@ use rusqlite::{Connection, Params};
 
 use super::Inode;
 use super::chain::Chain;
-use super::changes::{DumpCursor, apply_all, parse_next, write_delete, write_put};
+use super::changes::{Change, DumpCursor, apply_all, parse_next, write_delete, write_put};
 use super::connection::flush;
 use super::log::Tip;
 use super::recent::RecentInodes;
@@ -22,7 +22,7 @@ use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
 use crate::drive::{DriveFile, DriveHandle, Features};
 use crate::error::{Error, Result};
-use crate::ids::SnapshotId;
+use crate::ids::{Ino, SnapshotId};
 use crate::wire::{Reader, Writer};
 
 /// Numbers that change too often to be written each time. Part of the format.
@@ -93,6 +93,9 @@ pub struct Db {
     saved_counters: [u64; COUNTERS],
     /// The counters at the last [`Db::defer_changes`], until a row changes.
     deferred: Option<[u64; COUNTERS]>,
+    /// The counters when the newest snapshot was taken, or later. No snapshot has a higher
+    /// inode number or cookie.
+    after_snapshots: [u64; COUNTERS],
     pub(super) recent: RecentInodes,
     is_from_stamp: bool,
 }
@@ -108,6 +111,7 @@ impl Db {
             counters: [0; COUNTERS],
             saved_counters: [0; COUNTERS],
             deferred: None,
+            after_snapshots: [u64::MAX; COUNTERS],
             recent: RecentInodes::default(),
             is_from_stamp: false,
         }
@@ -305,6 +309,7 @@ impl Db {
         // They are stored as born now.
         self.store_recent()?;
         self.set_counter(Counter::NewestSnapshot, newest.0);
+        self.after_snapshots = self.counters;
         Ok(())
     }
 
@@ -318,6 +323,20 @@ impl Db {
         out.0
     }
 
+    /// Whether no snapshot can need the row that a change replaces, by its key alone.
+    fn is_unseen(&self, table: TableId, change: &Change<'_>) -> bool {
+        let is_later = |index: usize, counter: Counter| {
+            change.key_int(index) > Some(self.after_snapshots[counter as usize])
+        };
+        // The version in the table was kept when the newer one took its place.
+        let was_kept = || (change.key_int(0)).is_some_and(|ino| self.recent.is_newer(Ino(ino)));
+        match table {
+            TableId::Entries => is_later(1, Counter::LastCookie),
+            TableId::Inodes => is_later(0, Counter::LastIno) || was_kept(),
+            _ => is_later(0, Counter::LastIno),
+        }
+    }
+
     /// Keeps the row that a change is about to replace or delete, if a snapshot sees it.
     /// Extents die in parts, so keeping those is left to whoever cuts them.
     fn keep_for_snapshots(&mut self, table: TableId, change: &[u8]) -> Result<()> {
@@ -326,6 +345,9 @@ impl Db {
             return Ok(());
         };
         let change = parse_next(&mut Reader(change))?;
+        if self.is_unseen(table, &change) {
+            return Ok(());
+        }
         match self.guarded(|sql| Ok(change.displaced(sql, newest)?))? {
             Some(row) => self.change(parse_next(&mut Reader(&row))?.as_old(old, newest)),
             None => Ok(()),
@@ -338,14 +360,10 @@ impl Db {
         if let Some((died, old)) = row.life().and_then(|life| life.died.zip(R::TABLE.old())) {
             return self.change(parse_next(&mut Reader(&change))?.as_old(old, died));
         }
+        self.keep_for_snapshots(R::TABLE, &change)?;
         let Some(inode) = row.as_inode() else {
-            self.keep_for_snapshots(R::TABLE, &change)?;
             return self.change(change);
         };
-        // The version in the table was kept when the newer one took its place.
-        if !self.recent.is_newer(inode.ino) {
-            self.keep_for_snapshots(R::TABLE, &change)?;
-        }
         self.keep_recent(inode, true)?;
         self.note(parse_next(&mut Reader(&change))?.row_key(), change);
         Ok(())
@@ -421,7 +439,7 @@ impl Db {
                 *counter = value;
             }
         }
-        self.saved_counters = self.counters;
+        (self.saved_counters, self.after_snapshots) = (self.counters, self.counters);
         Ok(())
     }
 

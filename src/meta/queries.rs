@@ -68,8 +68,9 @@ impl Db {
     }
 
     pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
+        self.delete(TableId::Inodes, |key| _ = key.int(ino.0))?;
         self.recent.forget(ino);
-        self.delete(TableId::Inodes, |key| _ = key.int(ino.0))
+        Ok(())
     }
 
     pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
