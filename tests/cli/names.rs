@@ -146,6 +146,21 @@ fn writing_to_a_copy_never_touches_the_original() {
 }
 
 #[test]
+fn a_drive_from_a_copy_that_has_gone_on_is_named() {
+    let home = with_tank();
+    exits(home.program("sh").args(["-c", "mkdir c; cp -a d? c"]), 0);
+    home.run("set c/d2 c/d3 c/d4 c/d5 c/d6 compression=zstd", 0);
+    home.run("repair c/d1 c/d2 c/d3 c/d4 c/d5 c/d6", 0);
+    let status = home.json("status c/d1 c/d2 c/d3 c/d4 c/d5 c/d6", 0);
+    let mut drives = status["drives"].as_array().unwrap().iter();
+    let place = drives.position(|it| it["holds_metadata"] == false).unwrap() + 1;
+    let (own, stray) = (format!("d{place}"), format!("c/d{place}"));
+    let mixed = format!("fsck {}", DRIVES.replace(&own, &stray));
+    home.refuses(&mixed, 8, &format!("{stray} if it comes from a copy"));
+    home.run(&format!("fsck {}", DRIVES.replace(&own, "")), 4);
+}
+
+#[test]
 fn a_copy_of_one_drive_doesnt_gather_the_originals_others() {
     let home = with_tank();
     exits(home.program("cp").args(["-a", "d1", "d1.bak"]), 0);

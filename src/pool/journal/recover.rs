@@ -3,19 +3,23 @@
 //! A commit is on three drives before it counts. So with at most two drives absent, the
 //! newest log among the rest is the truth.
 
+use std::path::PathBuf;
+
 use crate::drive::Generation;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, shown};
 use crate::meta::log::Tip;
 use crate::meta::record::Kind;
 use crate::meta::replay::{Depth, Found};
 use crate::meta::workspace::Workspace;
 use crate::meta::{Db, Logs};
-use crate::pool::members::Scan;
+use crate::pool::members::{Labelled, Scan};
 
 /// What the drives' labels and logs say of the pool's history.
 pub struct History {
     logs: Logs,
     pub(super) floor: Generation,
+    /// The drive whose label has that floor, if no other's has.
+    lone_drive: Option<PathBuf>,
     /// The highest epoch that any drive knows of.
     pub(super) last_epoch: u64,
     /// Whether every drive that is there took part in that epoch.
@@ -37,8 +41,15 @@ impl History {
             .map(|label| label.epoch)
             .chain(logs.newest().map(|newest| newest.epoch));
         let last_epoch = epochs.max().unwrap_or(0);
+        let floor = labels().map(|label| label.floor).max().unwrap_or_default();
+        let (ahead, behind): (Vec<&Labelled>, Vec<&Labelled>) =
+            (scan.drives.iter()).partition(|drive| drive.label.floor == floor);
         History {
-            floor: labels().map(|label| label.floor).max().unwrap_or_default(),
+            floor,
+            lone_drive: match ahead[..] {
+                [drive] if !behind.is_empty() => Some(drive.handle.path().to_owned()),
+                _ => None,
+            },
             last_epoch,
             all_current: labels().all(|label| label.epoch == last_epoch),
             logs,
@@ -59,13 +70,24 @@ impl History {
             && found.damaged.is_empty()
     }
 
+    fn why_no_log(&self) -> Error {
+        let mut why =
+            "none of these drives holds the pool's current metadata; name its other drives too"
+                .to_owned();
+        if let Some(path) = &self.lone_drive {
+            why += &format!(
+                ", or leave out {} if it comes from a copy of the pool",
+                shown(path)
+            );
+        }
+        Error::Refused(why)
+    }
+
     /// The newest commit. Without a `workspace`, the database is kept in memory.
     pub fn recover(&self, workspace: Option<Workspace>, depth: Depth) -> Result<(Db, Found)> {
         let catch_up = |db: &mut Db, known: Tip| self.logs.catch_up(db, self.floor, known);
         let fill = |db: &mut Db| {
-            self.logs.rebuild(db, self.floor, depth)?.ok_or_else(|| {
-                Error::Refused("none of these drives holds the pool's current metadata; name its other drives too".into())
-            })
+            (self.logs.rebuild(db, self.floor, depth)?).ok_or_else(|| self.why_no_log())
         };
         let (mut db, found) = Db::load(workspace, catch_up, fill)?;
         db.note_durable(found.tip, found.chain.clone());
