@@ -15,6 +15,7 @@ use crate::error::{Result, shown};
 use crate::fuse::daemon::paths::resolve_drive;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
+use crate::pool::token_at;
 use crate::units::{escape, json_path};
 
 /// List the pools that this machine knows
@@ -59,8 +60,7 @@ fn updated(mut pool: KnownPool, seen: &[Sighting]) -> KnownPool {
     let is_there = |drive: &KnownDrive| {
         let place = resolve_drive(Path::new(&drive.path));
         // It may lie deeper than the search goes.
-        places_of(drive.token).any(|it| it.path == place)
-            || search::token_at(&place) == Some(drive.token)
+        places_of(drive.token).any(|it| it.path == place) || token_at(&place) == Some(drive.token)
     };
     let present: Vec<u64> = pool
         .drives

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Sender, unbounded};
 
 use crate::drive::label::Label;
-use crate::drive::{Directory, DriveFile, GLANCE, glance_at};
+use crate::drive::{Directory, DriveFile, glance_at};
 use crate::error::shown;
 use crate::fuse::daemon::mounts::all_mountpoints;
 use crate::fuse::daemon::paths::absolute;
@@ -50,15 +50,6 @@ fn look_at(dir: &Path, news: &Sender<News>) -> bool {
         }))
     });
     sighting.is_some_and(|sighting| news.send(sighting).is_ok())
-}
-
-/// The token of the drive in a directory, if a glance finds one.
-pub fn token_at(dir: &Path) -> Option<u64> {
-    Some(
-        label_at(&Directory::at(dir), &Host::default(), GLANCE)?
-            .ok()?
-            .token,
-    )
 }
 
 /// It tells them from the listing, as a look at one could hang.

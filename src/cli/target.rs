@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::output::{quote, quote_all};
 use super::progress::Progress;
-use super::{StateDir, names, search};
+use super::{StateDir, names};
 use crate::drive::{Directory, Drive, GLANCE, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
@@ -183,7 +183,7 @@ fn check_none_was_missed(pool: &Pool, dirs: &[PathBuf]) -> Result<()> {
     let is_missed = |row: &&DriveRow| {
         let place = resolve_drive(&row.path);
         dirs.iter().all(|dir| resolve_drive(dir) != place)
-            && search::token_at(&row.path) == Some(row.token)
+            && pool::token_at(&row.path) == Some(row.token)
     };
     lost.iter().find(is_missed).map_or(Ok(()), |row| {
         Err(Error::Refused(format!(

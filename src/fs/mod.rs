@@ -36,12 +36,12 @@ pub use xattrs::{CAPABILITIES, XattrMode};
 
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
+pub use crate::meta::MAX_NAME_BYTES;
 use crate::meta::{Inode, Time, Version};
 use crate::pool::{Need, Pool, Tree};
 use crate::upkeep;
 use holds::Holds;
 
-pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_SYMLINK_BYTES: usize = 4095;
 pub const MAX_FILE_BYTES: u64 = 1 << 60;
 /// The most that is written in one update, and so atomically.

@@ -40,5 +40,5 @@ pub use storage_rows::{
     Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Patch, PatchFile, Protection,
     Role, Usage,
 };
-pub use tree_rows::{Entry, Inode, Time, Xattr};
+pub use tree_rows::{Entry, Inode, MAX_NAME_BYTES, Time, Xattr};
 pub use version::{TreeRows, Version};

@@ -8,6 +8,7 @@ use super::schema::{Fields, Optional, Row, TableId, optional};
 use crate::ids::Ino;
 use crate::wire::Writer;
 
+pub const MAX_NAME_BYTES: usize = 255;
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
 /// A timestamp as in `struct timespec`: `nanos` counts forward, also before 1970.

@@ -9,13 +9,12 @@ use rustix::io::Errno;
 
 use crate::error::{Error, Result};
 use crate::ids::SnapshotId;
-use crate::meta::{Counter, Db, Snapshot, Version};
+use crate::meta::{Counter, Db, MAX_NAME_BYTES, Snapshot, Version};
 use crate::units::escape;
 
 pub const MAX_SNAPSHOTS: usize = 4096;
 /// So that an id and an inode number fit one word.
 pub const SNAPSHOT_ID_BITS: u32 = 24;
-const MAX_NAME_BYTES: usize = 255;
 
 pub struct Catalog {
     kept: BTreeMap<SnapshotId, Snapshot>,

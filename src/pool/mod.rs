@@ -49,7 +49,7 @@ pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use events::Event;
 pub use file::{FileRange, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
-pub use members::{Traffic, belongs_to_pool, label_at};
+pub use members::{Traffic, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, Progress};
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;

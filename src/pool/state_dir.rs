@@ -4,10 +4,8 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-use super::members::label_at;
-use crate::drive::{Directory, GLANCE};
+use super::members::token_at;
 use crate::error::shown;
-use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
 use crate::meta::workspace::Workspace;
@@ -90,6 +88,7 @@ impl StateDir {
         let mut entry = roll.present.clone();
         let old = registry.get(entry.id).unwrap_or_default();
         let is_same = old.has_any_of(&entry.dirs());
+        let is_in_place = |it: &KnownDrive| token_at(Path::new(&it.path)) == Some(it.token);
         let original = (old.drives.iter()).find(|drive| !is_same && is_in_place(drive));
         let saved = match original {
             Some(drive) => {
@@ -120,11 +119,6 @@ impl StateDir {
             was_saved: saved.is_ok(),
         });
     }
-}
-
-fn is_in_place(drive: &KnownDrive) -> bool {
-    let label = label_at(&Directory::at(&drive.path), &Host::default(), GLANCE);
-    matches!(label, Some(Ok(label)) if label.token == drive.token)
 }
 
 /// Adds some of an older entry's drives, and keeps to its order.

@@ -26,7 +26,7 @@ enum Source {
     Block {
         /// The part of an extent that is wanted.
         extent: Extent,
-        location: Box<BlockLocation>,
+        location: Arc<BlockLocation>,
         /// A prefetch of the whole extent or of its frame, and how far into that the wanted part starts.
         prefetch: Option<(Prefetch, usize)>,
         loading: Option<Arc<Load>>,
@@ -118,13 +118,15 @@ fn sources(
             Some(prefetch) => vec![(wanted, Some((prefetch, whole.start)))],
             None => apart_from_cut_frames(&mut read_ahead, &whole, wanted),
         };
-        let block = state.db.named_block(whole.block())?;
+        let loading = read_ahead.loading(&whole);
+        drop(read_ahead);
+        let location = Arc::new(state.locate(state.db.named_block(whole.block())?)?);
         for (extent, prefetch) in parts {
             let start = extent.start;
             let source = Source::Block {
                 extent,
-                location: Box::new(state.locate(block.clone())?),
-                loading: read_ahead.loading(&whole),
+                location: location.clone(),
+                loading: loading.clone(),
                 prefetch: prefetch.map(|(prefetch, from)| (prefetch, (start - from) as usize)),
             };
             sources.push((start, source));

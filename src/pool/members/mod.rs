@@ -15,7 +15,9 @@ use std::time::Duration;
 
 pub use load::{load_members, needs_predecessors, outdated_drives};
 pub use member::{HostRoom, Member};
-pub use scan::{Labelled, Scan, belongs_to_pool, check_resources, identify, label_at, scan};
+pub use scan::{
+    Labelled, Scan, belongs_to_pool, check_resources, identify, label_at, scan, token_at,
+};
 pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};

@@ -3,14 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use crate::drive::{
-    Cause, Drive, DriveFile, DriveHandle, Features, Obstacle, ask_all, check_open_file_limit,
-    evict_all, look_up,
+    Cause, Directory, Drive, DriveFile, DriveHandle, Features, GLANCE, Obstacle, ask_all,
+    check_open_file_limit, evict_all, look_up,
 };
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -35,6 +35,12 @@ pub fn label_at(
     let handle = DriveHandle::borrowing(drive.clone(), host);
     let read = move |_: &_| Label::read(&handle).map(|(label, _)| label);
     look_up(host, drive.path(), limit, read)
+}
+
+/// The token of the drive in a directory, if a glance finds one.
+pub fn token_at(dir: &Path) -> Option<u64> {
+    let label = label_at(&Directory::at(dir), &Host::default(), GLANCE)?;
+    Some(label.ok()?.token)
 }
 
 /// False also if it doesn't answer within `limit`.
