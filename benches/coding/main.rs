@@ -3,6 +3,9 @@
 //! Contenders take turns on the same buffer, and each turn is timed by the
 //! thread's CPU clock. Ratios are medians of the rounds' own ratios. Every coder's
 //! output is checked before it is timed. ISA-L joins in if it is installed.
+//!
+//! Mode-H should be at least 4 times as fast as the portable codec, and take at most
+//! 1.1 of ISA-L's time.
 
 mod isal;
 mod race;
