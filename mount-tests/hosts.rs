@@ -135,6 +135,32 @@ fn deleting_works_when_the_hosts_filled_before_a_crash() {
 }
 
 #[test]
+fn a_mount_with_no_room_for_a_third_log_names_the_full_disk() {
+    let (mut pool, hosts) = on_hosts(5, None, 16);
+    // Random names, so that the log is longer than what a drive without it holds.
+    for n in 0..2000 {
+        let name = String::from_iter(noise(n, 50).iter().map(|byte| format!("{byte:02x}")));
+        fs::write(pool.path(name), "").unwrap();
+    }
+    pool.unmount();
+    let status = pool.status();
+    let (with_log, without): (Vec<usize>, Vec<usize>) =
+        (0..5).partition(|drive| pool.drive_in(&status, *drive)["holds_metadata"] == true);
+    pool.pull(&with_log[..2]);
+    fill_all(&hosts);
+    pool.mount();
+    let why = pool.status()["read_only"].to_string();
+    let full = pool.drives[without[0]].to_str().unwrap();
+    assert!(why.contains(full) && why.contains("other files"), "{why}");
+    pool.unmount();
+
+    hosts.iter().for_each(|host| free_host(host));
+    pool.mount();
+    fs::write(pool.path("new"), "x").unwrap();
+    pool.unmount();
+}
+
+#[test]
 fn bytes_accepted_but_not_yet_synced_are_kept_when_others_fill_every_host() {
     let (mut pool, hosts) = on_hosts(6, None, 32);
     let mut file = File::create(pool.path("file")).unwrap();
