@@ -143,6 +143,11 @@ pub fn has_columns_to_fill(state: &State) -> bool {
         && uses.iter().all(|used| used.missing_columns == 0)
 }
 
+/// Whether a rebuild would have anything to do.
+pub(super) fn has_backlog(pool: &Pool, goal: Goal) -> Result<bool> {
+    pool.view(|state| Ok(Backlog::of(state, goal).progress().1 > 0))
+}
+
 pub fn rebuild(pool: &Arc<Pool>, goal: Goal, watch: &dyn Watch) -> Result<Rebuilt> {
     committed(pool, write_all(pool, goal, Client::Rebuild, watch))
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, validate_evacuation, warn_of_shared_disk};
-use super::rebuild::{Goal, rebuild};
+use super::rebuild::{Goal, has_backlog, rebuild};
 use super::steps::{blocks_with, move_block};
 use super::watch::{Phase, Watch, changing_drives};
 use crate::drive::{Directory, Drive};
@@ -119,14 +119,17 @@ fn replacements(pairs: &[(Candidate, Arc<dyn Drive>)]) -> Vec<Replacement> {
 /// Refuses what `repair` would refuse, and changes nothing.
 pub fn validate_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
     if options.spread && options.onto.is_empty() {
-        let leaving = ids(&to_spread(pool, options)?);
-        return if leaving.is_empty() {
-            Ok(())
-        } else {
-            validate_evacuation(pool, &leaving)
-        };
+        return validate_spread(pool, options);
     }
     pool.validate_replacements(&replacements(&pair_up(pool, options)?))
+}
+
+fn validate_spread(pool: &Pool, options: &RepairOptions) -> Result<()> {
+    let leaving = ids(&to_spread(pool, options)?);
+    match leaving.is_empty() {
+        true => Ok(()),
+        false => validate_evacuation(pool, &leaving),
+    }
 }
 
 fn replace(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> Result<()> {
@@ -232,6 +235,10 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         true => Goal::Columns,
         false => options.goal,
     };
+    // A rebuild may take hours, which mustn't come before the refusal.
+    if options.spread && options.onto.is_empty() && has_backlog(pool, goal)? {
+        validate_spread(pool, options)?;
+    }
     findings.add_rebuilt(rebuild(pool, goal, watch)?);
     if options.spread {
         let width = || pool.view(|state| Ok(state.settings().width));

@@ -31,6 +31,12 @@ fn protected(drives: usize, width: usize, policy: Policy) -> (Rig, Tree) {
 
 /// The same, with the drive.
 fn protected_from(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Arc<Disk>) {
+    let (mut rig, tree, lost) = degraded(drives, width, policy);
+    protect(&mut rig);
+    (rig, tree, lost)
+}
+
+fn degraded(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Arc<Disk>) {
     let options = CreateOptions {
         capacities: vec![4 * CAPACITY_BYTES],
         width: Some(width),
@@ -42,7 +48,6 @@ fn protected_from(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Ar
     (0..8).for_each(|index| _ = store(&fs, &index.to_string(), FILE_BYTES).unwrap());
     let tree = unmount(fs);
     let lost = rig.disks.remove(0);
-    protect(&mut rig);
     (rig, tree, lost)
 }
 
@@ -119,6 +124,24 @@ fn replacement_of_a_protected_drive_is_safe_at_once() {
             .all(|disk| !disk.files().keys().any(is_patches))
     );
     assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn spread_is_refused_before_any_column_is_filled_in() {
+    let (mut rig, ..) = degraded(5, 5, Policy::L);
+    let new = rig.blank_disk();
+    let report = rig.repair(std::slice::from_ref(&new)).unwrap();
+    assert!(report.unfilled_bytes > 0);
+    rig.disks.push(new);
+    rig.disks.drain(..2);
+    let options = upkeep::RepairOptions {
+        spread: true,
+        ..rig.repair_options(&[])
+    };
+    let refusal = rig.offline(Access::Repair, |pool| upkeep::repair(pool, &options, &()));
+    let why = refusal.unwrap_err().to_string();
+    assert!(why.contains("only 3 drives would remain"), "{why}");
+    assert_eq!(status(&mut rig).unfilled_bytes, report.unfilled_bytes);
 }
 
 #[test]
