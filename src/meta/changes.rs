@@ -6,6 +6,7 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
+use super::queries::PROTECTION_IDS;
 use super::schema::{Optional, STATEMENTS, TABLES, TableId};
 use crate::error::{Error, Result};
 use crate::ids::SnapshotId;
@@ -168,6 +169,16 @@ pub(super) fn apply_all(sql: &Connection, changes: &[u8]) -> Result<()> {
         parse_next(&mut reader)?.apply(sql)?;
     }
     Ok(())
+}
+
+/// Whether any of them changes a drive's row, or the pool's protection from its loss.
+pub(super) fn change_drives(changes: &[u8]) -> bool {
+    let mut reader = Reader(changes);
+    std::iter::from_fn(|| Change::parse(&mut reader)).any(|change| {
+        change.table == TableId::Drives as usize
+            || (change.table == TableId::Counters as usize
+                && (change.key_int(0)).is_some_and(|id| PROTECTION_IDS.contains(&id)))
+    })
 }
 
 fn dump_row(out: &mut Writer, table: usize, row: &rusqlite::Row<'_>) -> rusqlite::Result<()> {

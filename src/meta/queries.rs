@@ -29,6 +29,9 @@ fn marks_ids(drive: DriveId) -> [u64; 3] {
     [1, 2, 3].map(|field| field << 32 | u64::from(drive.0))
 }
 
+/// The counters that record the pool's protection from the loss of each drive.
+pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
+
 /// The rows of the counters table that hold the pool's name, a word in each.
 const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 

@@ -5,6 +5,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use super::chain::Chain;
+use super::changes::change_drives;
 use super::log::{MIN_REPLICAS, Tip, WANTED_REPLICAS};
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
@@ -53,6 +54,15 @@ pub struct Found {
 }
 
 impl Found {
+    /// Whether the commit may still be undone, by the loss of drives that the pool should survive.
+    pub fn may_be_undone(&self, lost_drives: usize) -> bool {
+        self.replicas.len() + lost_drives < MIN_REPLICAS
+    }
+
+    pub fn changes_drives(&self) -> bool {
+        change_drives(&self.changes)
+    }
+
     /// The logs that still matter. A later one never got as far as a commit. An earlier one
     /// matters only until a commit of this one has reached enough drives.
     pub fn needed_logs(&self) -> RangeInclusive<Generation> {

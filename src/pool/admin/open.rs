@@ -137,6 +137,10 @@ impl Pool {
         if was_closed && is_whole && log_is_misplaced(state.log_budget()) {
             state.space.note_lost_replicas();
         }
+        // A crash may have left the commit that made the pool safer on too few drives.
+        let safety_is_in_doubt = !was_closed
+            && found.may_be_undone(state.members.losses())
+            && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs();
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.add_features(features);
@@ -167,6 +171,9 @@ impl Pool {
         let known = pool.journal.lock().labels().known(&pool.state);
         pool.state_dir.remember_if_unknown(&known);
         let mut state = pool.state.lock();
+        if safety_is_in_doubt && !is_writing {
+            state.space.await_commit_for_safety();
+        }
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();
         if is_unchanged

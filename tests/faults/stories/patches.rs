@@ -211,3 +211,31 @@ fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_sho
     }
     assert_eq!(outcomes, [2, 1, 2, 1]);
 }
+
+/// Without a commit of its own, an opening may rest on one that only a single drive has.
+#[test]
+fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
+    for replaces in [false, true] {
+        for changes in 0.. {
+            let (mut rig, tree, _) = degraded(6, 6, Policy::L);
+            let new = Vec::from_iter(replaces.then(|| rig.blank_disk()));
+            let options = rig.repair_options(&new);
+            rig.machine.halt_after(changes);
+            _ = rig.offline(Access::Repair, |pool| match replaces {
+                true => upkeep::repair(pool, &options, &()),
+                false => upkeep::protect(pool, None, &()),
+            });
+            let was_cut_short = rig.machine.is_halted();
+            rig.cut_power(None);
+            rig.disks.extend(new);
+            if status(&mut rig).tolerates == Some(2) {
+                assert_any_two_can_go(&mut rig, &tree);
+            } else {
+                assert!(was_cut_short);
+            }
+            if !was_cut_short {
+                break;
+            }
+        }
+    }
+}
