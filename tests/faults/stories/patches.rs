@@ -215,9 +215,10 @@ fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_sho
 /// Without a commit of its own, an opening may rest on one that only a single drive has.
 #[test]
 fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
+    let (before, tree, _) = degraded(6, 6, Policy::L);
     for replaces in [false, true] {
         for changes in 0.. {
-            let (mut rig, tree, _) = degraded(6, 6, Policy::L);
+            let mut rig = Rig::with_copies_of(&before.disks, changes);
             let new = Vec::from_iter(replaces.then(|| rig.blank_disk()));
             let options = rig.repair_options(&new);
             rig.machine.halt_after(changes);
