@@ -83,6 +83,7 @@ fn fsck_of_a_mountpoint_finds_damage_and_mends_nothing() {
     .unwrap();
     let report = pool.online("fsck").arg("--json").run().exits(4).json();
     assert_eq!(pool.drive_in(&report, 0)["damaged_metadata"], true);
+    pool.online("status").run().exits(4).says("mendfs repair");
     flip_bytes(&pool.drives[5], 50_000);
     let [first, second] = [(); 2].map(|()| pool.online("fsck").arg("--json").run().exits(4).json());
     assert!(number(&first, "damaged_symbols") > 0);
@@ -94,6 +95,7 @@ fn fsck_of_a_mountpoint_finds_damage_and_mends_nothing() {
         (&first["damaged_symbols"], 0)
     );
     pool.online("scrub").succeeds();
+    pool.online("status").succeeds();
     pool.online("fsck").succeeds();
     tree.assert_matches(&pool.mountpoint);
 }

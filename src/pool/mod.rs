@@ -14,6 +14,7 @@ mod buffer;
 mod cache;
 mod catalog;
 mod commit;
+mod damage;
 mod events;
 mod file;
 mod gate;

@@ -3,12 +3,12 @@
 //! [`State`] only holds its parts and lends out views of them. A new feature gets a part
 //! of its own, not more methods here.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::catalog::Catalog;
+use super::damage::KnownDamage;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::listings::Listings;
@@ -39,8 +39,7 @@ pub struct State {
     pub(super) pacer: Pacer,
     pub(super) jobs: JobRecord,
     pub(super) catalog: Catalog,
-    /// Blocks that were found damaged while the pool couldn't record that.
-    pub(super) unrecorded_damage: BTreeSet<BlockId>,
+    pub(super) damage: KnownDamage,
     /// When a program last read or changed anything.
     pub(super) last_use: Duration,
     /// The one source of choices, so that a simulated run replays from its seed.
@@ -142,7 +141,7 @@ impl State {
             listings: Listings::default(),
             refusal: Refusal::default(),
             pacer: Pacer::default(),
-            unrecorded_damage: BTreeSet::new(),
+            damage: KnownDamage::default(),
             last_use: host.clock.elapsed(),
             rng: Rng::with_seed(host.seed),
         };

@@ -39,7 +39,7 @@ impl World {
             self.faulty.clear();
             self.replacements.clear();
             (self.rig.machine).count("replacement patched", (report.patch_bytes > 0).into());
-            if self.rng.u8(..3) == 0 {
+            if self.rng.bool() {
                 self.fill_in()?;
             }
         }
@@ -52,7 +52,10 @@ impl World {
         if unfilled_bytes == 0 || pool.read_only().is_some() {
             return Ok(());
         }
-        self.halt_at_times();
+        // Filling in makes few changes, so a later halt would seldom meet it.
+        if self.rng.bool() {
+            self.halt_soon();
+        }
         match upkeep::fill_in(&pool, &()) {
             // The replacement may be the faulty drive.
             Err(_) if !self.faulty.is_empty() => {}

@@ -7,6 +7,7 @@ use mendfs::drive::Drive;
 use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::pool::{Access, DriveState, Health};
+use mendfs::upkeep;
 
 use crate::disk::Disk;
 use crate::model::Tree;
@@ -36,6 +37,20 @@ impl World {
             self.lose_in_a_copy(up.cloned().collect(), count, outcome);
         }
         Ok(())
+    }
+
+    pub fn fsck_mounted(&mut self) -> Result<()> {
+        let report = upkeep::fsck_mounted(self.fs().pool(), &())?;
+        if self.rig.machine.is_halted() {
+            return Ok(());
+        }
+        assert_eq!(report.lost_files, [""; 0]);
+        assert_eq!(report.mended_symbols, 0);
+        if report.damaged_symbols > 0 || report.drives.iter().any(|it| it.damaged_metadata) {
+            assert_ne!(self.fs().pool().status().health, Health::Healthy);
+            self.count("damage found by a mounted fsck");
+        }
+        self.check_status()
     }
 
     pub fn check_health(&mut self, health: Health) {

@@ -7,12 +7,13 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::tolerance::{MAX_COUNTED_BLOCKS, is_denied, is_protected, losses_tolerated};
+use super::tolerance::{is_denied, is_protected, losses_tolerated, with_damaged_metadata};
 use crate::coding::{Code, Compression, Mode};
 use crate::drive::{Condition, Counters, DriveHandle, PoolName, Stage, check_all};
-use crate::ids::{BlockId, DriveId};
+use crate::ids::DriveId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, Role};
+use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, Traffic};
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
@@ -311,7 +312,7 @@ fn health<'a>(
     if lost_blocks > 0
         || state.db.failure().is_some()
         || state.members.losses() > TOLERATED
-        || !state.members.with_damaged_metadata().is_empty()
+        || !with_damaged_metadata(state).is_empty()
     {
         Health::Damaged
     } else if drives.any(lacks_data)
@@ -390,12 +391,6 @@ fn repair_reads(state: &State, drive: DriveId) -> (u64, u64) {
 /// How many blocks are known to need mending, and how many to be beyond repair. One that
 /// was beyond repair while drives were away only needs mending once they are back.
 fn count_damage(state: &State) -> (u64, u64) {
-    let marked = |condition: BlockCondition| {
-        (state
-            .db
-            .blocks_with(condition, BlockId(0), MAX_COUNTED_BLOCKS))
-        .unwrap_or_default()
-    };
     let is_still_lost = |block: &&Block| {
         let Ok(group) = state.groups().row(block.group) else {
             return true;
@@ -404,10 +399,9 @@ fn count_damage(state: &State) -> (u64, u64) {
             & !block.skipped;
         block.missing == 0 || absent.count_ones() as usize > TOLERATED
     };
-    let were_lost = marked(BlockCondition::Lost);
-    let lost = were_lost.iter().filter(is_still_lost).count();
-    let still_exists = |id: &&BlockId| !matches!(state.db.block(**id), Ok(None));
-    let unrecorded = state.unrecorded_damage.iter().filter(still_exists).count();
-    let damaged = marked(BlockCondition::Missing).len() + unrecorded + were_lost.len() - lost;
-    (damaged.min(MAX_COUNTED_BLOCKS) as u64, lost as u64)
+    let blocks = state.damage.blocks(&state.db);
+    let were_lost = (blocks.iter()).filter(|block| block.condition == BlockCondition::Lost);
+    let lost = were_lost.filter(is_still_lost).count();
+    let counted = |blocks: usize| blocks.min(MAX_COUNTED_BLOCKS) as u64;
+    (counted(blocks.len() - lost), counted(lost))
 }

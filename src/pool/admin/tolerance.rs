@@ -1,14 +1,22 @@
 //! How many more drives a pool may lose, going by what is known without reading any data.
 
 use crate::drive::Cause;
-use crate::ids::{BlockId, DriveId};
-use crate::meta::{BlockCondition, Group};
+use crate::ids::DriveId;
+use crate::meta::Group;
+use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 
-/// No more damaged blocks than this are looked at, or counted.
-pub(super) const MAX_COUNTED_BLOCKS: usize = 10_000;
+/// The drives whose label or log is known to be bad.
+pub(super) fn with_damaged_metadata(state: &State) -> Vec<DriveId> {
+    let at_opening = state.members.with_damaged_metadata();
+    let is_damaged = |member: &&Member| {
+        at_opening.contains(&member.id())
+            || (!member.is_down() && state.damage.has_metadata_of(member.id()))
+    };
+    (state.members.iter().filter(is_damaged).map(Member::id)).collect()
+}
 
 /// Whether this user is kept from the drive's files.
 pub(super) fn is_denied(member: &Member) -> bool {
@@ -31,21 +39,13 @@ fn losses_of(group: &Group, absent: &[DriveId], missing: u32, skipped: u32) -> u
 fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
     let of_groups = (state.groups().rows()).map(|group| losses_of(group, absent, 0, 0));
     let worst = of_groups.max().unwrap_or(0);
-    let marked = |condition: BlockCondition| {
-        (state
-            .db
-            .blocks_with(condition, BlockId(0), MAX_COUNTED_BLOCKS))
-        .unwrap_or_default()
-    };
-    let marked = [BlockCondition::Missing, BlockCondition::Lost]
-        .map(marked)
-        .concat();
+    let marked = state.damage.blocks(&state.db);
     let of_blocks = marked.iter().filter_map(|block| {
         let group = state.groups().row(block.group).ok()?;
         Some(losses_of(group, absent, block.missing, block.skipped))
     });
     // Damage that isn't known in detail is taken to be on yet another drive.
-    let has_more = marked.len() >= MAX_COUNTED_BLOCKS || !state.unrecorded_damage.is_empty();
+    let has_more = marked.len() >= MAX_COUNTED_BLOCKS;
     of_blocks.fold(worst + u32::from(has_more), u32::max) as usize
 }
 
@@ -69,7 +69,7 @@ pub(super) fn losses_tolerated(state: &State, without: Option<DriveId>) -> Optio
             .filter(|member| is_out(member) || is_also_out(member));
         out.map(Member::id).collect()
     };
-    let damaged = members.with_damaged_metadata();
+    let damaged = with_damaged_metadata(state);
     // Opening a pool counts every drive, whatever it holds, unless it is written off.
     let written_off = members.down_count() - members.losses();
     let for_opening = ids_where(&|member| damaged.contains(&member.id())).len() - written_off

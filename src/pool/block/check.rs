@@ -183,7 +183,11 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
             block.missing & !whole | lacking,
             result.lost,
         )?;
-        pool.state.lock().unrecorded_damage.remove(&block.id);
+    }
+    let damage = &mut pool.state.lock().damage;
+    damage.forget(block.id);
+    if !mend && lacking != 0 {
+        damage.note(block, lacking, result.lost);
     }
     Ok(result)
 }

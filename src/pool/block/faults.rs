@@ -9,9 +9,6 @@ use crate::pool::Pool;
 use crate::pool::gate::Writers;
 use crate::pool::stripe::{BlockLocation, Fault};
 
-/// How much damage a pool remembers while it is read-only.
-const MAX_UNRECORDED_BLOCKS: usize = 10_000;
-
 /// Adds to the drives' error counts, and gives up the drives that are gone or keep failing.
 /// Returns the mask of the group's columns in which a drive that is still there showed damage.
 pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) -> u32 {
@@ -45,10 +42,7 @@ pub(super) fn note_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell
     let missing = location.block.missing | count_faults(pool, location, faults);
     let is_lost = location.block.condition == BlockCondition::Lost;
     if record(pool, location, missing, is_lost).is_err() {
-        let damage = &mut pool.state.lock().unrecorded_damage;
-        if damage.len() < MAX_UNRECORDED_BLOCKS {
-            damage.insert(location.block.id);
-        }
+        (pool.state.lock().damage).note(&location.block, missing, is_lost);
     }
 }
 

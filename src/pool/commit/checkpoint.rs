@@ -76,6 +76,7 @@ impl Pool {
             drop(journal);
             self.checkpoint()?;
         }
+        self.state.lock().damage.set_metadata(Vec::new());
         Ok(ids)
     }
 
@@ -86,13 +87,10 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> Result<()>,
     ) -> Result<(Vec<DriveId>, Vec<String>)> {
         let bad = with_bad_metadata(self, progress)?;
-        let ids: Vec<DriveId> = self
-            .state
-            .lock()
-            .members
-            .among(&bad)
-            .map(|member| member.id())
-            .collect();
+        let mut state = self.state.lock();
+        let ids: Vec<DriveId> = state.members.among(&bad).map(|it| it.id()).collect();
+        state.damage.set_metadata(ids.clone());
+        drop(state);
         loop {
             let chain = self.journal.lock().chain().clone();
             match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {

@@ -310,3 +310,44 @@ fn one_replacement_goes_to_the_drive_that_cannot_be_read() {
     assert_eq!(status_of(&fs, &failed).state, DriveState::Failed);
     assert_eq!(status_of(&fs, &new[0]).id.0, 6);
 }
+
+#[test]
+fn status_knows_the_damage_that_a_mounted_fsck_found() {
+    let expected = [
+        (Health::Degraded, 1),
+        (Health::Degraded, 0),
+        (Health::Damaged, 0),
+    ];
+    for (rotten, (health, tolerates)) in (1..).zip(expected) {
+        let (rig, fs) = mounted_pool();
+        for disk in &rig.disks[..rotten] {
+            Damage::Rot.apply(disk, &mut Rng::with_seed(1), is_column);
+        }
+        let report = upkeep::fsck_mounted(fs.pool(), &()).unwrap();
+        assert_eq!((report.health, report.mended_symbols), (Health::Damaged, 0));
+        let status = fs.pool().status();
+        assert_eq!((status.health, status.tolerates), (health, Some(tolerates)));
+
+        match health {
+            Health::Damaged => fs.unlink(Ino::ROOT, b"first").unwrap(),
+            _ => assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap()),
+        }
+        do_all_upkeep(&rig, &fs);
+        assert_eq!(fs.pool().status().health, Health::Healthy);
+    }
+}
+
+#[test]
+fn status_knows_of_a_rotten_log_that_a_mounted_fsck_found() {
+    let (rig, fs) = mounted_pool();
+    let holder = (rig.disks.iter()).find(|disk| status_of(&fs, disk).holds_metadata);
+    Damage::Rot.apply(holder.unwrap(), &mut Rng::with_seed(1), is_log);
+    let report = upkeep::fsck_mounted(fs.pool(), &()).unwrap();
+    assert_eq!(report.health, Health::Damaged);
+    let status = fs.pool().status();
+    assert_eq!(
+        (status.health, status.tolerates),
+        (Health::Damaged, Some(1))
+    );
+    assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
+}
