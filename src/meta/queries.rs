@@ -26,7 +26,7 @@ pub(super) fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
 
 /// The rows of the counters table that hold a drive's [`DriveMarks`].
 fn marks_ids(drive: DriveId) -> [u64; 3] {
-    [1, 2, 3].map(|field| field << 32 | u64::from(drive.0))
+    [1 << 32, 2 << 32, PROTECTION_IDS.start].map(|first| first | u64::from(drive.0))
 }
 
 /// The counters that record the pool's protection from the loss of each drive.

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::absences::{Absences, HealOptions};
 use super::job::report;
 use super::protect::{needs_protection, protect};
-use super::rebuild::{fill_in, has_columns_to_fill, has_columns_to_rebuild};
+use super::rebuild::{Goal, fill_in, has_columns_to_fill, has_columns_to_rebuild};
 use super::runner::{Ending, JobRunner, Owner, Stop, Ticket, Urgency};
 use super::{Watch, growth, repair, scrub};
 use crate::drive::Features;
@@ -155,7 +155,8 @@ impl Healer {
         }
         let is_due = |time: Option<Duration>| time.is_some_and(|time| now >= time);
         // A new drive with no columns may still be owed a copy of the metadata.
-        let lacks_copies = || has_columns_to_rebuild(state) || state.log_budget().lacks_replicas();
+        let lacks_copies =
+            || has_columns_to_rebuild(state, Goal::Safety) || state.log_budget().lacks_replicas();
         if is_due(self.rebuild_at) && !lacks_copies() {
             self.rebuild_at = None;
         }

@@ -125,8 +125,8 @@ impl Backlog<'_> {
     }
 }
 
-pub fn has_columns_to_rebuild(state: &State) -> bool {
-    let backlog = Backlog::of(state, Goal::Safety);
+pub fn has_columns_to_rebuild(state: &State, goal: Goal) -> bool {
+    let backlog = Backlog::of(state, goal);
     (state.groups().rows()).any(|group| !backlog.columns(group).is_empty())
 }
 
@@ -141,11 +141,6 @@ pub fn has_columns_to_fill(state: &State) -> bool {
     let uses: Vec<_> = working.map(|id| state.groups().on_drive(id)).collect();
     uses.iter().any(|used| used.unfilled_bytes > 0)
         && uses.iter().all(|used| used.missing_columns == 0)
-}
-
-/// Whether a rebuild would have anything to do.
-pub(super) fn has_backlog(pool: &Pool, goal: Goal) -> Result<bool> {
-    pool.view(|state| Ok(Backlog::of(state, goal).progress().1 > 0))
 }
 
 pub fn rebuild(pool: &Arc<Pool>, goal: Goal, watch: &dyn Watch) -> Result<Rebuilt> {

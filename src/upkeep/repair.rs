@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::check::{CheckReport, Findings, mend_from};
 use super::growth::{evacuate, validate_evacuation, warn_of_shared_disk};
-use super::rebuild::{Goal, has_backlog, rebuild};
+use super::rebuild::{Goal, has_columns_to_rebuild, rebuild};
 use super::steps::{blocks_with, move_block};
 use super::watch::{Phase, Watch, changing_drives};
 use crate::drive::{Directory, Drive};
@@ -236,7 +236,10 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         false => options.goal,
     };
     // A rebuild may take hours, which mustn't come before the refusal.
-    if options.spread && options.onto.is_empty() && has_backlog(pool, goal)? {
+    if options.spread
+        && options.onto.is_empty()
+        && pool.view(|state| Ok(has_columns_to_rebuild(state, goal)))?
+    {
         validate_spread(pool, options)?;
     }
     findings.add_rebuilt(rebuild(pool, goal, watch)?);

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::sweep::{begin_sweep, remove_leftovers};
-use crate::drive::{Condition, DriveFile, DriveHandle, Generation, ask_all};
+use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
 use crate::meta::Counter;
 use crate::meta::record::Kind;
@@ -61,7 +61,7 @@ pub(super) fn start_if_able(
         Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
             let mut state = pool.state.lock();
             state.db.check_sound()?;
-            let why = why_read_only(&state.members, &error);
+            let why = why_it_cant_start(&state.members, &error);
             state.gate.shut(why);
             Ok(false)
         }
@@ -70,9 +70,8 @@ pub(super) fn start_if_able(
 }
 
 /// A pool that can't start writing can't delete files either, so it mustn't advise that.
-fn why_read_only(members: &Members, error: &Error) -> String {
-    let is_full = |member: &&Member| member.condition() == Condition::Full;
-    let full: Vec<String> = members.iter().filter(is_full).map(Member::name).collect();
+fn why_it_cant_start(members: &Members, error: &Error) -> String {
+    let full: Vec<String> = members.full().map(Member::name).collect();
     match error {
         Error::Full if !full.is_empty() => format!(
             "there is no room for the metadata on the disk of {}; delete other files there, and mount again",

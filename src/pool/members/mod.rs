@@ -22,7 +22,7 @@ pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
 
-use crate::drive::{DriveHandle, Obstacle};
+use crate::drive::{Condition, DriveHandle, Obstacle};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::chain::{Chain, Link};
@@ -124,6 +124,11 @@ impl Members {
     pub fn dedicated(&self) -> Option<[DriveId; 2]> {
         let with = |role: Role| self.drives.values().rfind(|member| member.role() == role);
         Some([with(Role::P)?.id(), with(Role::Q)?.id()])
+    }
+
+    /// The drives on which a write has found no room.
+    pub(in crate::pool) fn full(&self) -> impl Iterator<Item = &Member> {
+        (self.iter()).filter(|member| member.condition() == Condition::Full)
     }
 
     /// The drives whose label or log failed a check when the pool was opened.

@@ -12,7 +12,6 @@ use super::groups::Groups;
 use super::log_budget::LogBudget;
 use super::slots::Headroom;
 use crate::coding::{Compression, Mode, Scheme};
-use crate::drive::Condition;
 use crate::error::Error;
 use crate::layout::policy::{Fill, Ingest, Policy};
 use crate::meta::{Block, GroupKind, Settings};
@@ -340,9 +339,8 @@ impl Capacity<'_> {
 
     /// What to answer when one write after another has failed.
     pub fn why_writes_fail(&self) -> Error {
-        let is_full = |member: &Member| member.condition() == Condition::Full;
         match self.why_no_room() {
-            Error::Full if !self.members.iter().any(is_full) => {
+            Error::Full if self.members.full().next().is_none() => {
                 Error::Unwritable("its drives keep failing; see `mendfs status`".into())
             }
             why => why,
