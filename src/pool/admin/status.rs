@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::tolerance::{is_denied, is_protected, losses_tolerated, with_damaged_metadata};
+use super::tolerance::{is_denied, is_protected, losses_tolerated};
 use crate::coding::{Code, Compression, Mode};
 use crate::drive::{Condition, Counters, DriveHandle, PoolName, Stage, check_all};
 use crate::ids::DriveId;
@@ -312,7 +312,7 @@ fn health<'a>(
     if lost_blocks > 0
         || state.db.failure().is_some()
         || state.members.losses() > TOLERATED
-        || !with_damaged_metadata(state).is_empty()
+        || !state.damage.with_bad_metadata(&state.members).is_empty()
     {
         Health::Damaged
     } else if drives.any(lacks_data)
@@ -399,7 +399,9 @@ fn count_damage(state: &State) -> (u64, u64) {
             & !block.skipped;
         block.missing == 0 || absent.count_ones() as usize > TOLERATED
     };
-    let blocks = state.damage.blocks(&state.db);
+    let blocks = state
+        .damage
+        .blocks(&state.db, state.groups(), &state.members);
     let were_lost = (blocks.iter()).filter(|block| block.condition == BlockCondition::Lost);
     let lost = were_lost.filter(is_still_lost).count();
     let counted = |blocks: usize| blocks.min(MAX_COUNTED_BLOCKS) as u64;

@@ -8,16 +8,6 @@ use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 
-/// The drives whose label or log is known to be bad.
-pub(super) fn with_damaged_metadata(state: &State) -> Vec<DriveId> {
-    let at_opening = state.members.with_damaged_metadata();
-    let is_damaged = |member: &&Member| {
-        at_opening.contains(&member.id())
-            || (!member.is_down() && state.damage.has_metadata_of(member.id()))
-    };
-    (state.members.iter().filter(is_damaged).map(Member::id)).collect()
-}
-
 /// Whether this user is kept from the drive's files.
 pub(super) fn is_denied(member: &Member) -> bool {
     (member.obstacle()).is_some_and(|obstacle| obstacle.cause == Cause::Permission)
@@ -39,7 +29,9 @@ fn losses_of(group: &Group, absent: &[DriveId], missing: u32, skipped: u32) -> u
 fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
     let of_groups = (state.groups().rows()).map(|group| losses_of(group, absent, 0, 0));
     let worst = of_groups.max().unwrap_or(0);
-    let marked = state.damage.blocks(&state.db);
+    let marked = state
+        .damage
+        .blocks(&state.db, state.groups(), &state.members);
     let of_blocks = marked.iter().filter_map(|block| {
         let group = state.groups().row(block.group).ok()?;
         Some(losses_of(group, absent, block.missing, block.skipped))
@@ -69,7 +61,7 @@ pub(super) fn losses_tolerated(state: &State, without: Option<DriveId>) -> Optio
             .filter(|member| is_out(member) || is_also_out(member));
         out.map(Member::id).collect()
     };
-    let damaged = with_damaged_metadata(state);
+    let damaged = state.damage.with_bad_metadata(members);
     // Opening a pool counts every drive, whatever it holds, unless it is written off.
     let written_off = members.down_count() - members.losses();
     let for_opening = ids_where(&|member| damaged.contains(&member.id())).len() - written_off

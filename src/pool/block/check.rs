@@ -143,6 +143,7 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
         result.lost = true;
     }
     let (mut whole, mut lacking): (u32, u32) = (0, 0);
+    let mut unrecorded: Vec<(usize, bool)> = Vec::new();
     for (column, at) in location.columns.iter().enumerate() {
         let Some(read) = &columns[column] else {
             continue;
@@ -153,6 +154,7 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
         let bad: Vec<Cell> = cells
             .filter(|cell| location.is_missing(column) || !is_good(*cell))
             .collect();
+        unrecorded.push((column, !mend && !bad.is_empty()));
         if bad.is_empty() {
             continue;
         }
@@ -184,11 +186,8 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
             result.lost,
         )?;
     }
-    let damage = &mut pool.state.lock().damage;
-    damage.forget(block.id);
-    if !mend && lacking != 0 {
-        damage.note(block, lacking, result.lost);
-    }
+    let state = &mut *pool.state.lock();
+    (state.damage).note_block(location, unrecorded, result.lost, &state.members);
     Ok(result)
 }
 

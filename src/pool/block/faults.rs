@@ -42,7 +42,11 @@ pub(super) fn note_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell
     let missing = location.block.missing | count_faults(pool, location, faults);
     let is_lost = location.block.condition == BlockCondition::Lost;
     if record(pool, location, missing, is_lost).is_err() {
-        (pool.state.lock().damage).note(&location.block, missing, is_lost);
+        let is_bad = |place: &usize| missing >> location.columns[*place].index & 1 == 1;
+        let places = faults.iter().map(|(cell, _)| cell.column).filter(is_bad);
+        let state = &mut *pool.state.lock();
+        let verdicts = places.map(|place| (place, true));
+        (state.damage).note_block(location, verdicts, is_lost, &state.members);
     }
 }
 

@@ -14,6 +14,7 @@ use crate::meta::Db;
 use crate::meta::chain::Chain;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
+use crate::pool::damage::KnownDamage;
 use crate::pool::journal::Journal;
 
 impl Pool {
@@ -76,7 +77,6 @@ impl Pool {
             drop(journal);
             self.checkpoint()?;
         }
-        self.state.lock().damage.set_metadata(Vec::new());
         Ok(ids)
     }
 
@@ -87,10 +87,13 @@ impl Pool {
         progress: impl FnMut(u64, u64) -> Result<()>,
     ) -> Result<(Vec<DriveId>, Vec<String>)> {
         let bad = with_bad_metadata(self, progress)?;
-        let mut state = self.state.lock();
-        let ids: Vec<DriveId> = state.members.among(&bad).map(|it| it.id()).collect();
-        state.damage.set_metadata(ids.clone());
-        drop(state);
+        let ids: Vec<DriveId> = self
+            .state
+            .lock()
+            .members
+            .among(&bad)
+            .map(|member| member.id())
+            .collect();
         loop {
             let chain = self.journal.lock().chain().clone();
             match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {
@@ -130,7 +133,9 @@ fn with_bad_labels(pool: &Pool) -> Vec<Arc<DriveHandle>> {
         let read = drive.queue_read(|drive| Ok(Label::read(drive)));
         !matches!(read.wait(), Ok(Ok((_, true))))
     };
-    present.into_iter().filter(is_bad).collect()
+    let bad: Vec<Arc<DriveHandle>> = present.iter().filter(|it| is_bad(it)).cloned().collect();
+    note_verdicts(pool, &present, &bad, KnownDamage::note_label);
+    bad
 }
 
 /// A large log takes minutes to read, so commits go on meanwhile.
@@ -139,10 +144,31 @@ fn with_bad_logs(
     progress: impl FnMut(u64, u64) -> Result<()>,
 ) -> Result<Vec<Arc<DriveHandle>>> {
     let chain = pool.journal.lock().chain().clone();
+    let mut read = pool.state.lock().members.present();
     let mut bad = chain.bad_copies(progress)?;
-    let is_current = is_current(&pool.journal.lock(), &chain);
-    bad.retain(|drive| {
-        is_current && !matches!(drive.condition(), Condition::Failed | Condition::Lost)
-    });
+    let journal = pool.journal.lock();
+    let counts = |drive: &Arc<DriveHandle>| {
+        is_current(&journal, &chain)
+            && !matches!(drive.condition(), Condition::Failed | Condition::Lost)
+    };
+    read.retain(counts);
+    bad.retain(counts);
+    note_verdicts(pool, &read, &bad, KnownDamage::note_log);
     Ok(bad)
+}
+
+/// Lets `status` know which of the drives that were read are bad. A drive that this process is
+/// kept from has shown nothing.
+fn note_verdicts(
+    pool: &Pool,
+    read: &[Arc<DriveHandle>],
+    bad: &[Arc<DriveHandle>],
+    note: fn(&mut KnownDamage, u64, bool),
+) {
+    let state = &mut *pool.state.lock();
+    for member in state.members.among(read) {
+        if member.obstacle().is_none() {
+            note(&mut state.damage, member.token(), member.is_among(bad));
+        }
+    }
 }

@@ -87,8 +87,10 @@ impl Labels {
             request.wait().ok().map(|()| drive)
         };
         let labelled: Vec<Arc<DriveHandle>> = requests.into_iter().filter_map(took).collect();
-        for member in state.lock().members.among(&labelled) {
+        let state = &mut *state.lock();
+        for member in state.members.among(&labelled) {
             member.note_labelled(self.epoch);
+            state.damage.note_label(member.token(), false);
         }
         labelled.len()
     }

@@ -413,6 +413,7 @@ impl Journal {
         if origin == Some(Origin::Checkpoint) {
             let pages = state.db.used_pages().unwrap_or(0);
             state.space.note_checkpoint(pages);
+            state.damage.note_checkpoint();
         }
         if origin.is_some() {
             state.refresh();

@@ -13,6 +13,7 @@ use super::*;
 use crate::damage::Damage;
 use crate::disk::{Fault, Io};
 use crate::events::assert_healthy;
+use crate::rig::as_drives;
 
 const DATA_BYTES: usize = 12 << 20;
 
@@ -339,15 +340,56 @@ fn status_knows_the_damage_that_a_mounted_fsck_found() {
 
 #[test]
 fn status_knows_of_a_rotten_log_that_a_mounted_fsck_found() {
-    let (rig, fs) = mounted_pool();
-    let holder = (rig.disks.iter()).find(|disk| status_of(&fs, disk).holds_metadata);
-    Damage::Rot.apply(holder.unwrap(), &mut Rng::with_seed(1), is_log);
-    let report = upkeep::fsck_mounted(fs.pool(), &()).unwrap();
-    assert_eq!(report.health, Health::Damaged);
+    let (_rig, fs) = pool_with_known_rot(is_log);
     let status = fs.pool().status();
     assert_eq!(
         (status.health, status.tolerates),
         (Health::Damaged, Some(1))
     );
     assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
+}
+
+/// A mounted pool whose `fsck` has found rot in some files of the first drive.
+fn pool_with_known_rot(is_hit: fn(&DriveFile) -> bool) -> (Rig, Fs) {
+    let (rig, fs) = mounted_pool();
+    assert!(Damage::Rot.apply(&rig.disks[0], &mut Rng::with_seed(1), is_hit) > 0);
+    let report = upkeep::fsck_mounted(fs.pool(), &()).unwrap();
+    assert_eq!(report.health, Health::Damaged);
+    (rig, fs)
+}
+
+#[test]
+fn known_rot_outlasts_a_check_while_its_drive_is_away() {
+    for check in [upkeep::fsck_mounted, upkeep::scrub] {
+        let (rig, fs) = pool_with_known_rot(is_column);
+        let id = status_of(&fs, &rig.disks[0]).id;
+        fs.pool().take_offline(id).unwrap();
+        check(fs.pool(), &()).unwrap();
+        fs.pool().take_back(&as_drives(&rig.disks)[0]).unwrap();
+        while fs.pool().checkpoint_step().unwrap() {}
+        let status = fs.pool().status();
+        assert_eq!(
+            (status.health, status.tolerates),
+            (Health::Degraded, Some(1))
+        );
+        assert!(status.damaged_blocks > 0);
+    }
+}
+
+#[test]
+fn replacement_doesnt_inherit_known_rot() {
+    let is_label = |file: &DriveFile| *file == DriveFile::Label(0);
+    for is_hit in [is_column, is_log, is_label] {
+        let (mut rig, fs) = pool_with_known_rot(is_hit);
+        rig.disks[0].fail(Fault::Vanish);
+        let new = [rig.blank_disk()];
+        assert_healthy(&upkeep::repair(fs.pool(), &rig.repair_options(&new), &()).unwrap());
+    }
+}
+
+#[test]
+fn checkpoint_ends_known_rot_in_the_log() {
+    let (_rig, fs) = pool_with_known_rot(is_log);
+    fs.pool().checkpoint().unwrap();
+    assert_eq!(fs.pool().status().health, Health::Healthy);
 }
