@@ -89,6 +89,11 @@ impl Log {
         self.tip.map_or(0, |tip| tip.header.checkpoint_bytes)
     }
 
+    /// Whether any copy may have a commit. No opening uses a log without one.
+    pub fn may_have_commit(&self) -> bool {
+        self.first_commit_offset() > 0
+    }
+
     /// Those that hold all of the log, and can take more.
     pub fn replicas(&mut self) -> &[Arc<DriveHandle>] {
         self.replicas

@@ -334,7 +334,11 @@ impl Journal {
         let took = (self.log.as_mut()).map_or(0, |log| log.append(kind, &self.cut.changes, time));
         let tip = self.log.as_ref().and_then(Log::tip);
         let Some(tip) = tip.filter(|_| took >= MIN_REPLICAS) else {
-            self.replaced.extend(self.log.take());
+            match self.log.take() {
+                // Or each try would leave a checkpoint behind, and fill the drives that work.
+                Some(log) if origin.is_some() && !log.may_have_commit() => log.remove(),
+                log => self.replaced.extend(log),
+            }
             // Or checkpoints and continuations could take turns without end.
             self.to_repeat
                 .take_if(|_| origin == Some(Origin::Checkpoint));

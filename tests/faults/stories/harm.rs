@@ -234,3 +234,25 @@ fn a_replacement_that_no_commit_names_does_not_make_the_pool_healthy() {
     assert!(upkeep::repair(fs.pool(), &rig.repair_options(&new), &()).is_err());
     assert_eq!(fs.pool().status().health, Health::Degraded);
 }
+
+#[test]
+fn commits_that_keep_failing_leave_no_pile_of_logs() {
+    let mut rig = new_pool(4, Policy::H, CAPACITY_BYTES);
+    let fs = rig.mount().unwrap();
+    store(&fs, "first", FILE_BYTES).unwrap();
+    rig.disks[0].fail(crate::disk::Fault::Vanish);
+    rig.disks[1].fail(crate::disk::Fault::NoSpaceAtSync);
+    (fs.create(Ino::ROOT, b"second", &NewInode::file(0o644))).unwrap();
+    let logs_after_failing = |times| {
+        (0..times).for_each(|_| assert!(fs.fsync().is_err()));
+        rig.disks[2].files().keys().copied().filter(is_log).count()
+    };
+    assert_eq!([1, 10].map(logs_after_failing), [1, 1]);
+
+    rig.disks[1].recover();
+    fs.fsync().unwrap();
+    let tree = contents(&fs);
+    rig.cut_power(Some(fs));
+    rig.disks.remove(0);
+    assert_holds(&mut rig, &tree);
+}
