@@ -26,11 +26,15 @@ pub struct Headroom {
 pub struct DriveSlots<'a>(pub(super) LogBudget<'a>);
 
 impl DriveSlots<'_> {
-    /// A lost drive whose size is unknown is taken to be as large as the largest.
     pub(super) fn of(&self, member: &Member) -> Slots {
+        self.within_or_largest(member, member.budget_bytes())
+    }
+
+    /// A lost drive whose size is unknown is taken to be as large as the largest.
+    fn within_or_largest(&self, member: &Member, budget_bytes: Option<u64>) -> Slots {
         let data_drives = self.0.members.iter().filter(|other| other.holds_data());
         let largest = || data_drives.filter_map(Member::budget_bytes).max();
-        self.within(member, member.budget_bytes().or_else(largest).unwrap_or(0))
+        self.within(member, budget_bytes.or_else(largest).unwrap_or(0))
     }
 
     /// The slots that a drive would have if its host had room without end.
@@ -85,8 +89,10 @@ impl DriveSlots<'_> {
         });
         let lacking = self.0.settings.width.saturating_sub(chosen.len());
         chosen.extend(others.into_iter().take(lacking));
-        let slots = |member: &Member| match member.is_down() || is_usable(member) {
+        let slots = |member: &Member| match is_usable(member) {
             true => self.of(member),
+            // Its host may have been full when it went, which mustn't stop the others.
+            false if member.is_down() => self.within_or_largest(member, member.capacity_bytes()),
             false => self.beyond_host(member),
         };
         chosen.into_iter().map(slots).collect()

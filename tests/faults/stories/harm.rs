@@ -256,3 +256,20 @@ fn commits_that_keep_failing_leave_no_pile_of_logs() {
     rig.disks.remove(0);
     assert_holds(&mut rig, &tree);
 }
+
+#[test]
+fn drive_that_fills_up_and_then_dies_leaves_the_others_their_room() {
+    let (mut rig, fs) = mounted_pool();
+    rig.disks[0].fill_host(0);
+    fs.pool().refresh_host_space();
+    store(&fs, "second", FILE_BYTES).unwrap();
+    rig.disks[0].fail(crate::disk::Fault::Vanish);
+    assert_eq!(fs.pool().status().health, Health::Degraded);
+    store(&fs, "third", CAPACITY_BYTES as usize).unwrap();
+    let tree = unmount(fs);
+
+    rig.disks[0] = rig.blank_disk();
+    let new = [rig.disks[0].clone()];
+    crate::events::assert_healthy(&rig.repair(&new).unwrap());
+    assert_any_two_can_go(&mut rig, &tree);
+}
