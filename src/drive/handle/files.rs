@@ -235,11 +235,13 @@ impl DriveHandle {
     fn discard(&self, discard: Discard) {
         let done = self.begin(true).and_then(|()| match discard {
             Discard::Punch(file, range) => self.drive.punch(file, range),
-            Discard::Remove(file) => {
-                (self.drive.remove(file)).inspect(|()| self.reserve.note_length(file, 0))
-            }
+            // The pool counts the file's room as free. So the drive fails as it would for a
+            // write, and the file is deleted when the drive is taken back.
+            Discard::Remove(file) => (self.drive.remove(file))
+                .inspect(|()| self.reserve.note_length(file, 0))
+                .inspect_err(|error| self.note_write_error(file, error)),
         });
-        // Only space is at stake, and the sweep after a crash finds it again.
+        // Only space is at stake, and the sweep after a crash or a return finds it again.
         if let Err(error) = done {
             log::debug!("{}: can't give space back: {error}", shown(self.path()));
         }

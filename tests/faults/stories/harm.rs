@@ -273,3 +273,22 @@ fn drive_that_fills_up_and_then_dies_leaves_the_others_their_room() {
     crate::events::assert_healthy(&rig.repair(&new).unwrap());
     assert_any_two_can_go(&mut rig, &tree);
 }
+
+#[test]
+fn columns_that_a_drive_failed_to_delete_go_once_it_works() {
+    let (rig, fs) = mounted_pool();
+    let disks = rig.disks.iter();
+    let disk = (disks.clone().find(|it| !status_of(&fs, it).holds_metadata)).unwrap();
+    let columns = |disk: &Arc<Disk>| disk.files().keys().copied().filter(is_column).count();
+    fs.unlink(Ino::ROOT, b"first").unwrap();
+    disk.fail(crate::disk::Fault::ReadOnly);
+    do_all_upkeep(&rig, &fs);
+    (0..2).for_each(|_| fs.pool().commit_and_reclaim().unwrap());
+    let fewest = disks.map(columns).min().unwrap();
+    assert!(columns(disk) > fewest);
+
+    disk.recover();
+    let drive: Arc<dyn Drive> = disk.clone();
+    fs.pool().take_back(&drive).unwrap();
+    assert_eq!(columns(disk), fewest);
+}
