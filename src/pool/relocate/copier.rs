@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
+use rustix::io::Errno;
 
 use super::patches::drop_if_needless;
 use super::rebuild::{Rebuild, Rebuilt};
@@ -163,8 +164,7 @@ impl Copier {
         };
         let mut writers: BTreeMap<usize, (DriveId, ColumnWriter)> = BTreeMap::new();
         for &(index, to) in targets {
-            let why = "takes no writes; check it, then run the command again";
-            let drive = (state.members.writable(to)).ok_or_else(|| refuse(&state, to, why))?;
+            let drive = (state.members.writable(to)).ok_or_else(|| why_no_writes(&state, to))?;
             writers.insert(index, (to, ColumnWriter::new(drive, file)));
         }
         let Some(kind) = begin(&mut state)? else {
@@ -352,6 +352,17 @@ fn mark(state: &mut State, marks: Vec<(Block, u32)>, mask: u32) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A drive that was full a moment ago gives the error that a write to it would.
+fn why_no_writes(state: &State, drive: DriveId) -> Error {
+    match state.members.full().find(|member| member.id() == drive) {
+        Some(full) => Error::at(full.path())(Errno::NOSPC),
+        None => {
+            let why = "takes no writes; check it, then run the command again";
+            refuse(state, drive, why)
+        }
+    }
 }
 
 fn refuse(state: &State, drive: DriveId, why: &str) -> Error {

@@ -393,3 +393,18 @@ fn checkpoint_ends_known_rot_in_the_log() {
     fs.pool().checkpoint().unwrap();
     assert_eq!(fs.pool().status().health, Health::Healthy);
 }
+
+#[test]
+fn rebuild_onto_a_full_disk_names_that_cause_each_time() {
+    let (mut rig, _, new) = pool_with_replacement(CAPACITY_BYTES);
+    new[0].inject(Fault::NoSpace, 20, u32::MAX);
+    let options = rig.repair_options(&new);
+    let fs = rig.mount().unwrap();
+    for _ in 0..2 {
+        let why = upkeep::repair(fs.pool(), &options, &()).unwrap_err();
+        let why = why.to_string();
+        assert!(why.contains("No space left on device"), "{why}");
+        assert!(why.contains(new[0].path().to_str().unwrap()), "{why}");
+    }
+    store(&fs, "second", FILE_BYTES).unwrap();
+}
