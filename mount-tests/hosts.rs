@@ -134,23 +134,48 @@ fn deleting_works_when_the_hosts_filled_before_a_crash() {
     });
 }
 
-#[test]
-fn a_mount_with_no_room_for_a_third_log_names_the_full_disk() {
+/// An unmounted pool that has lost two copies of a long log, its hosts, and the drive that never
+/// had a copy.
+fn with_two_logs_left() -> (Pool, Vec<PathBuf>, usize) {
     let (mut pool, hosts) = on_hosts(5, None, 16);
-    // Random names, so that the log is longer than what a drive without it holds.
-    for n in 0..2000 {
+    fs::write(pool.path("old"), "x").unwrap();
+    // Random names, so that the log is well past the 256 KiB below which a mount replaces it.
+    for n in 0..4000 {
         let name = String::from_iter(noise(n, 50).iter().map(|byte| format!("{byte:02x}")));
         fs::write(pool.path(name), "").unwrap();
     }
+    // The next mount repeats the last commit, whose size would else depend on the timer.
+    pool.sync();
     pool.unmount();
     let status = pool.status();
     let (with_log, without): (Vec<usize>, Vec<usize>) =
         (0..5).partition(|drive| pool.drive_in(&status, *drive)["holds_metadata"] == true);
     pool.pull(&with_log[..2]);
+    (pool, hosts, without[0])
+}
+
+#[test]
+fn deleting_works_when_the_third_log_has_room_only_for_a_continuation() {
+    let (mut pool, hosts, _) = with_two_logs_left();
+    fill_all(&hosts);
+    pool.mount();
+    fs::remove_file(pool.path("old")).unwrap();
+    pool.sync();
+    pool.kill();
+    pool.forget_state();
+    pool.mount();
+    assert_eq!(fs::read_dir(pool.path("")).unwrap().count(), 4000);
+    pool.unmount();
+}
+
+#[test]
+fn a_mount_with_no_room_for_a_third_log_names_the_full_disk() {
+    let (mut pool, hosts, without_log) = with_two_logs_left();
+    fs::remove_file(pool.drives[without_log].join("reserve")).unwrap();
     fill_all(&hosts);
     pool.mount();
     let why = pool.status()["read_only"].to_string();
-    let full = pool.drives[without[0]].to_str().unwrap();
+    let full = pool.drives[without_log].to_str().unwrap();
     assert!(why.contains(full) && why.contains("other files"), "{why}");
     pool.unmount();
 
