@@ -203,3 +203,15 @@ fn drive_that_lacks_a_column_is_not_called_healthy() {
 fn drive_with_a_column_cut_short_is_not_called_healthy() {
     is_not_called_healthy("set -- pool/d6/column-*; truncate -s 4096 $1");
 }
+
+#[test]
+fn pool_that_lacks_drives_is_not_told_to_delete_files() {
+    let mut pool = Pool::create(&["--capacity", "32M"]);
+    pool.mount();
+    pool.add_noise("kept", 1, 8);
+    pool.sync();
+    pool.destroy(&[0, 1, 2, 3]);
+    let report = pool.online("status").run().exits(4).says("0 B available");
+    assert!(!report.stdout.contains("nearly full"), "{report}");
+    pool.kill();
+}

@@ -54,13 +54,21 @@ pub fn problems(drives: &[DriveStatus]) -> String {
     drives.iter().filter_map(line).collect()
 }
 
+/// Whether no room could be used anyway, so that deleting files would gain nothing.
+fn lacks_drives(drives: &[DriveStatus]) -> bool {
+    let takes_data = |drive: &&DriveStatus| !is_gone(drive) && drive.role != Role::Cache;
+    drives.iter().filter(takes_data).count() <= TOLERATED
+        || needs_rescue(drives)
+        || drives.iter().any(|drive| drive.problem.is_some())
+}
+
 /// A line for a pool that is nearly full.
 pub fn low_space(status: &Status) -> String {
     let room = Room {
         total_bytes: status.total_bytes,
         available_bytes: status.available_bytes,
     };
-    match room.is_low() {
+    match room.is_low() && !lacks_drives(&status.drives) {
         true => format!(
             "\nThe pool is nearly full; {}.\n",
             ways_to_make_room(status.snapshot_bytes)

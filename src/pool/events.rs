@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::space::Room;
 use super::state::State;
 use crate::drive::Stage;
+use crate::error::Error;
 use crate::ids::DriveId;
 
 /// Events past this many unread ones are dropped.
@@ -143,7 +144,9 @@ impl Events {
             available_bytes: available_bytes >> u32::from(reported.low_space),
             ..room
         };
-        let is_low = state.gate.is_open() && counted.is_low();
+        // Drives that are down or can't be written leave no room either.
+        let is_full = || matches!(state.capacity().why_no_room(), Error::Full);
+        let is_low = state.gate.is_open() && counted.is_low() && is_full();
         if is_low && !reported.low_space {
             self.send(Event::LowSpace {
                 available_bytes,

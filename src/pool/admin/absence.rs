@@ -218,6 +218,8 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
         .chain(journal.cut().unsynced_blocks()))
     .collect();
     let label = journal.is_writing().then(|| journal.labels().of(member));
+    // Only a write shows that it takes writes again, even if the pool is making none.
+    let tries_a_write = label.is_some() || member.stage() == Stage::Failed;
     let (token, epoch, old) = (member.token(), member.epoch(), member.handle().cloned());
     let kept = member.readable().cloned();
     drop((state, journal));
@@ -250,7 +252,7 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
             .queue_write(move |drive| found.label.write(drive))
             .wait()
     };
-    let written = label.map(|_| rewrite());
+    let written = tries_a_write.then(rewrite);
     // One that was lost is worth having even if it can only be read.
     if kept.is_some() {
         written.transpose().map_err(at())?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mendfs::ids::GroupId;
-use mendfs::pool::{DriveState, Health};
+use mendfs::pool::{DriveState, Event, Health};
 use mendfs::upkeep;
 
 use super::*;
@@ -229,4 +229,38 @@ fn spare_in_a_pool_with_no_file_data_gets_its_copy_of_the_metadata() {
     rig.clock.advance(upkeep::DEFAULT_HEAL_AFTER);
     (0..2).for_each(|_| healer.step().unwrap());
     assert_eq!(fs.pool().status().health, Health::Healthy);
+}
+
+#[test]
+fn pool_that_could_not_start_writing_takes_no_drive_back_until_that_takes_writes() {
+    let (mut rig, fs) = mounted_pool();
+    unmount(fs);
+    (rig.disks[..4].iter()).for_each(|disk| disk.fail(Fault::WriteError));
+    let fs = rig.mount().unwrap();
+    let disk = &rig.disks[0];
+    assert_eq!(status_of(&fs, disk).state, DriveState::Failed);
+    let drive: Arc<dyn Drive> = disk.clone();
+    fs.pool().take_back(&drive).unwrap_err();
+    assert_eq!(status_of(&fs, disk).state, DriveState::Failed);
+
+    rig.disks[..4].iter().for_each(|disk| bring_back(&fs, disk));
+    assert_eq!(fs.pool().status().health, Health::Healthy);
+    let tree = unmount(fs);
+    assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn pool_that_is_short_of_drives_is_not_said_to_be_short_of_space() {
+    for fault in [Fault::WriteError, Fault::Denied] {
+        let (rig, fs) = pool_with_many_groups(6);
+        fs.fsync().unwrap();
+        rig.disks[..4].iter().for_each(|disk| disk.fail(fault));
+        store(&fs, "more", FILE_BYTES)
+            .and_then(|_| fs.fsync())
+            .unwrap_err();
+        _ = fs.pool().tick();
+        let events: Vec<Event> = fs.pool().events().try_iter().collect();
+        let is_low = |event: &Event| matches!(event, Event::LowSpace { .. });
+        assert!(!events.iter().any(is_low), "{events:?}");
+    }
 }
