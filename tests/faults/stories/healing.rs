@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mendfs::ids::GroupId;
-use mendfs::pool::{DriveState, Event, Health, Room};
+use mendfs::pool::{DriveState, Event, Health};
 use mendfs::upkeep;
 
 use super::*;
@@ -259,12 +259,7 @@ fn pool_that_is_short_of_drives_is_not_said_to_be_short_of_space() {
             .and_then(|_| fs.fsync())
             .unwrap_err();
         fs.pool().tick().unwrap();
-        let status = fs.pool().status();
-        let room = Room {
-            total_bytes: status.total_bytes,
-            available_bytes: status.available_bytes,
-        };
-        assert!(room.is_low(), "{status:?}");
+        assert!(fs.pool().room().is_low(), "{:?}", fs.pool().status());
         let events: Vec<Event> = fs.pool().events().try_iter().collect();
         let is_low = |event: &Event| matches!(event, Event::LowSpace { .. });
         assert!(!events.iter().any(is_low), "{events:?}");
