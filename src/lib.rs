@@ -5,6 +5,10 @@
 //! tests and its benchmarks, and any release may change them. Use the `mendfs`
 //! command: its flags, exit codes and JSON fields are kept.
 
+// Offsets in the working database pass through `usize`, and would wrap at 4 GiB.
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("mendfs needs a 64-bit machine");
+
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
