@@ -18,12 +18,14 @@ use crate::meta::record::Kind;
 use crate::pool::block::Outcome;
 use crate::pool::file::{dispatch, inline_dirty_data, trim_read_cache};
 use crate::pool::journal::{Journal, row_of};
+use crate::pool::payload::HURRY_AFTER;
 use crate::pool::space::{Target, Unsynced};
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 use crate::pool::{Pool, host_space};
 
-/// Changes are durable within 5 s: this long waiting, and the rest for the syncs.
+/// Changes are durable within 5 s: this long waiting, [`HURRY_AFTER`] for a slow compression,
+/// and the rest for the syncs.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 /// More than this unsynced in each column could take a drive too long.
 const MAX_UNSYNCED_BYTES: u64 = 128 << 20;
@@ -154,9 +156,12 @@ pub fn drain(pool: &Arc<Pool>, may_inline: bool) -> Result<MutexGuard<'_, State>
     }
     state.gate.begin_draining();
     dispatch(pool, &mut state, true);
-    while state.dirty.batches_in_flight() > 0 {
-        pool.progress.wait(&mut state);
-    }
+    let is_writing = |state: &mut State| state.dirty.batches_in_flight() > 0;
+    pool.progress
+        .wait_while_for(&mut state, is_writing, HURRY_AFTER);
+    state.dirty.compressors().set_hurried(true);
+    pool.progress.wait_while(&mut state, is_writing);
+    state.dirty.compressors().set_hurried(false);
     state.gate.end_draining();
     pool.progress.notify_all();
     let Some(error) = state.gate.flush_error().cloned() else {

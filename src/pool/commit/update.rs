@@ -26,9 +26,14 @@ const MAX_FREED_STRIPES: usize = 1024;
 const NEXT_FSYNC_WITHIN: Duration = Duration::from_millis(5);
 
 impl Pool {
-    /// Call it before a write to a file, which may have to wait while others are syncing.
+    /// Call it before a write to a file, which may have to wait for the compression, or while
+    /// others are syncing.
     pub fn pace(self: &Arc<Self>, ino: Ino, len_bytes: usize) {
         let mut state = self.state.lock();
+        if state.dirty.compressors().are_busy() {
+            let compressors = state.dirty.compressors().clone();
+            MutexGuard::unlocked(&mut state, || compressors.pace(len_bytes));
+        }
         let is_held = |state: &State| {
             let now = self.elapsed();
             state.pacer.holds_back(ino, now, || paced_bytes(state, now))

@@ -28,6 +28,10 @@ pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) 
         return;
     }
     let compression = state.capacity().compression_after(0);
+    state
+        .dirty
+        .compressors()
+        .note_queued(compression, batches.len());
     MutexGuard::unlocked(state, || {
         let mut order = pool.write_order.lock();
         for batch in batches {

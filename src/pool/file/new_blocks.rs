@@ -38,11 +38,22 @@ pub fn write_blocks(
     mut ticket: Option<Ticket>,
     mut record: impl FnMut(&mut State, &[Extent]) -> Result<Coverage>,
 ) -> Result<()> {
-    let block_bytes = pool.state.lock().settings.block_bytes;
+    let (block_bytes, compressors) = pool.view(|state| {
+        Ok((
+            state.settings.block_bytes,
+            state.dirty.compressors().clone(),
+        ))
+    })?;
     let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
     // What is left to write, each part as a block, and the next part last.
     let mut parts: Vec<Vec<Piece>> = vec![pieces];
     let (mut failures, mut may_exceed_hosts): (usize, bool) = (0, true);
+    // No commit waits for data that is being moved, so only dirty data is counted and hurried.
+    let mut is_queued = origin == Origin::Dirty;
+    let for_frame = || match origin {
+        Origin::Dirty => compressors.for_frame(compression),
+        Origin::Inline | Origin::Blocks => compression,
+    };
     while let Some(pieces) = parts.pop() {
         let logical_bytes = total_bytes(&pieces);
         if logical_bytes > block_bytes {
@@ -53,7 +64,10 @@ pub fn write_blocks(
             buffer,
             payload_bytes,
             extents,
-        } = pack(&pieces, frame_bytes, compression);
+        } = pack(&pieces, frame_bytes, for_frame);
+        if std::mem::take(&mut is_queued) {
+            compressors.note_packed(compression);
+        }
         ticket.iter().for_each(Ticket::wait);
         let mut state = pool.state.lock();
         state.refresh();

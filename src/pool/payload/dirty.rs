@@ -6,9 +6,11 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::compressors::Compressors;
 use crate::ids::Ino;
 
 /// Writers wait while this many blocks' worth of data is yet to reach the drives.
@@ -143,9 +145,15 @@ pub struct Dirty {
     batches_in_flight: usize,
     last_batch: u64,
     last_written: Ino,
+    compressors: Arc<Compressors>,
 }
 
 impl Dirty {
+    /// They are shared, as the writer threads ask them for each frame without the state lock.
+    pub fn compressors(&self) -> &Arc<Compressors> {
+        &self.compressors
+    }
+
     pub fn bytes(&self) -> usize {
         self.waiting.bytes + self.in_flight.bytes
     }

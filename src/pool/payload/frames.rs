@@ -44,8 +44,9 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
     }
 }
 
-/// Cuts pieces, into frames and compresses each. Those that adjoin share frames.
-pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> Packed {
+/// Cuts pieces into frames and compresses each. Those that adjoin share frames. `compression` is
+/// asked for each frame, and may change its level but not its codec.
+pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: impl Fn() -> Compression) -> Packed {
     // With room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
     let mut payload_bytes = 0;
@@ -54,7 +55,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> P
         let position = payload_bytes;
         let mut frames: Vec<Frame> = Vec::new();
         for_each_frame(run, frame_bytes, |raw| {
-            let frame = frame::pack(compression, raw, &mut buffer[payload_bytes..]);
+            let frame = frame::pack(compression(), raw, &mut buffer[payload_bytes..]);
             payload_bytes += frame.stored_bytes as usize;
             frames.push(frame);
         });
@@ -66,7 +67,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: Compression) -> P
                 block: BlockId::default(),
                 position,
                 skip_bytes: 0,
-                codec: compression.codec(),
+                codec: compression().codec(),
                 frames,
             },
             life: Life::default(),
@@ -160,7 +161,7 @@ mod tests {
 
     #[test]
     fn adjoining_pieces_become_one_extent_that_reads_back() {
-        let packed = pack(&pieces(), 1024, Compression::Lz4);
+        let packed = pack(&pieces(), 1024, || Compression::Lz4);
         let read = |extent: &Extent| {
             unpack(
                 extent,
@@ -178,7 +179,7 @@ mod tests {
 
     #[test]
     fn a_frame_with_a_flipped_bit_gives_nothing() {
-        let packed = pack(&pieces(), 1024, Compression::Lz4);
+        let packed = pack(&pieces(), 1024, || Compression::Lz4);
         let mut stored = packed.buffer[packed.extents[1].stored_range()].to_vec();
         stored[0] ^= 1;
         assert_eq!(unpack(&packed.extents[1], stored.into()), None);
