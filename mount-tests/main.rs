@@ -12,6 +12,7 @@ mod coherence;
 mod containers;
 mod crashes;
 mod drives;
+mod durability;
 mod growth;
 mod hangs;
 mod holes;

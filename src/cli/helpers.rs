@@ -1,5 +1,5 @@
 //! The program under the names that mount(8) and umount(8) look for, with their
-//! flags and exit codes.
+//! flags and exit codes, and under the name that a daemon gives its own helpers.
 //!
 //! The kernel's unmount doesn't wait for a FUSE daemon. The umount helper does,
 //! and so systemd keeps the drives mounted until the last commit is on them.
@@ -15,6 +15,7 @@ use super::{DONE, Exit, StateDir, explain_usage, fail, target, unmount};
 use crate::drive::GLANCE;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::mounts::Mount;
+use crate::fuse::{CACHE_HELPER, run_cache_helper};
 
 const BAD_INVOCATION: Exit = 1;
 const MOUNT_FAILURE: Exit = 32;
@@ -74,6 +75,7 @@ pub fn run(arguments: &[OsString]) -> Option<Exit> {
     let outcome = match name {
         "mount.mendfs" | "mount.fuse.mendfs" => MountArgs::try_parse_from(arguments).map(mount),
         "umount.fuse.mendfs" => UmountArgs::try_parse_from(arguments).map(umount),
+        CACHE_HELPER => return Some(run_cache_helper().map_or(BAD_INVOCATION, |()| DONE)),
         _ => return None,
     };
     Some(match outcome {

@@ -1,10 +1,8 @@
 //! `mendfs snapshot`.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::{Subcommand, ValueHint};
 
@@ -21,9 +19,6 @@ use crate::layout::schedule::format_time;
 use crate::units::{escape, format_size};
 use crate::upkeep::Job;
 use crate::upkeep::snapshots::{Change, DiffReport, ListReport, SnapshotReport};
-
-/// How long a snapshot waits for programs that keep storing to mapped files.
-const MAPPINGS_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Take, list, compare, restore from and delete snapshots
 ///
@@ -197,16 +192,7 @@ pub fn run(args: Args, state_dir: &StateDir) -> Result<Exit> {
     }
 }
 
-/// Has the kernel send what programs have stored to mapped files. A snapshot is sound without.
-fn flush_mappings(mount: &Mount) {
-    _ = File::open(&mount.path).map(rustix::fs::syncfs);
-    _ = Client::connect(mount).and_then(|client| client.drain(Some(MAPPINGS_PATIENCE)));
-}
-
 fn create(target: &Target, names: &[OsString], format: &Format) -> Result<()> {
-    if let Target::Mounted(mount) = target {
-        flush_mappings(mount);
-    }
     let report: SnapshotReport = target.run(&Job::CreateSnapshot(names.first().cloned()))?;
     format.print(&report, || {
         format!("Took snapshot {}.", shown(&report.name))

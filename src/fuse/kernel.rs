@@ -23,14 +23,18 @@ pub const CACHE_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 /// Far more than cores, because workers wait for drives.
 pub const WORKERS: usize = 24;
 
-/// Read-ahead and changes can't occupy every worker, so `ls` answers while a drive stalls.
-pub const BACKGROUND_REQUESTS: u16 = 12;
-pub const CHANGING_WORKERS: usize = WORKERS - BACKGROUND_REQUESTS as usize - 4;
+/// Reads and changes can't occupy every worker, so `ls` answers while a drive stalls.
+pub const READING_WORKERS: usize = 12;
+pub const CHANGING_WORKERS: usize = WORKERS - READING_WORKERS - 4;
+
+/// Asks for `sync` and `syncfs` to be passed on. It came with protocol 7.47, is offered only to
+/// root, and is bit 44 in the kernel's include/uapi/linux/fuse.h. fuser has no name for it.
+const FUSE_HAS_SYNCFS: InitFlags = InitFlags::from_bits_retain(1 << 44);
 
 const READ_AHEAD_KIB: u32 = 2048;
 
 /// Without `FUSE_POSIX_LOCKS` and `FUSE_FLOCK_LOCKS`, the kernel keeps the locks.
-const WANTED: [InitFlags; 8] = [
+const WANTED: [InitFlags; 9] = [
     InitFlags::FUSE_EXPORT_SUPPORT,
     InitFlags::FUSE_POSIX_ACL,
     // A default ACL overrides the umask, so the kernel mustn't apply it first.
@@ -43,6 +47,7 @@ const WANTED: [InitFlags; 8] = [
     InitFlags::FUSE_CACHE_SYMLINKS,
     // Otherwise every write is preceded by a request for `security.capability`.
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+    FUSE_HAS_SYNCFS,
 ];
 
 /// What this kernel lets us leave out.
@@ -65,8 +70,10 @@ pub fn negotiate(config: &mut KernelConfig, idmap: bool) -> Shortcuts {
         _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
     }
     _ = config.set_max_write(MAX_WRITE_BYTES as u32);
-    _ = config.set_max_background(BACKGROUND_REQUESTS);
-    _ = config.set_congestion_threshold(BACKGROUND_REQUESTS);
+    // While this many reads ahead and writes of pages are under way, the kernel passes over files
+    // that have dirty pages, even in `syncfs`. So it gets no limit, and the daemon queues them.
+    _ = config.set_max_background(u16::MAX);
+    _ = config.set_congestion_threshold(u16::MAX);
     let offered = config.capabilities();
     Shortcuts {
         skips_open: offered.contains(InitFlags::FUSE_NO_OPEN_SUPPORT),
@@ -86,7 +93,7 @@ pub fn negotiate_read_only(config: &mut KernelConfig) {
     ] {
         _ = config.add_capabilities(capability);
     }
-    _ = config.set_max_background(BACKGROUND_REQUESTS);
+    _ = config.set_max_background(READING_WORKERS as u16);
 }
 
 /// The unit of the kernel's cache, which is more than 4 KiB on some machines.

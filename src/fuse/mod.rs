@@ -3,12 +3,14 @@
 mod attributes;
 mod backlog;
 mod browser;
+mod cache_helper;
 mod caller;
 mod copy;
 pub mod daemon;
 mod handoff;
 mod kernel;
 mod mounting;
+mod nfs;
 mod refused;
 mod replies;
 mod seek;
@@ -17,5 +19,6 @@ mod set_id;
 mod translate;
 mod translator;
 
+pub use cache_helper::{CACHE_HELPER, run_cache_helper};
 pub use mounting::{KernelOptions, preflight, unmount};
 pub use session::serve;

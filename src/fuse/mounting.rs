@@ -18,7 +18,7 @@ use crate::units::escape;
 
 pub(super) const POOL_KIND: &str = "mendfs";
 pub(super) const SNAPSHOTS_KIND: &str = "mendfs-snapshots";
-const DEVICE: &str = "/dev/fuse";
+pub(super) const DEVICE: &str = "/dev/fuse";
 const SELINUX: &str = "/sys/fs/selinux/enforce";
 const HELPERS: [&str; 2] = ["fusermount3", "fusermount"];
 

@@ -6,8 +6,6 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use fuser::INodeNo;
-
 use super::kernel::page_bytes;
 use super::translator::Translator;
 use crate::host::about_to_wait;
@@ -34,17 +32,17 @@ pub fn drop_refused_pages(this: &Translator, ino: Ino, write: Range<u64>) {
         Duration::ZERO
     };
     about_to_wait();
+    if let Err(error) = this.helpers.wait().prepare() {
+        return log::error!("readers may see the bytes of a write that failed: {error}");
+    }
     for (range, limit) in [
         (write.start..last_page, PATIENCE),
         (last_page..write.end, patience),
     ] {
         if !range.is_empty() {
-            let (notifier, len_bytes) = (this.notifier.clone(), (range.end - range.start) as i64);
-            let dropping = this.invalidator.run(move || {
-                notifier
-                    .wait()
-                    .inval_inode(INodeNo(ino.0), range.start as i64, len_bytes)
-            });
+            let helpers = this.helpers.clone();
+            let drop_pages = move || helpers.wait().drop_pages(ino, range);
+            let dropping = this.invalidator.run(drop_pages);
             dropping.wait_for(limit);
         }
     }

@@ -6,9 +6,9 @@
 
 use std::ops::Range;
 
-use fuser::{INodeNo, Notifier};
 use rustix::io::Errno;
 
+use super::cache_helper::CacheHelpers;
 use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::ids::Ino;
@@ -23,7 +23,7 @@ pub fn arguments(offset: i64, whence: i32) -> Result<(u64, Seek)> {
 }
 
 /// Waits for write requests to be served, so it mustn't run on a FUSE worker.
-pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
+pub fn seek(fs: &Fs, kernel: &CacheHelpers, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
     let (offset, to) = arguments(offset, whence)?;
     let mut flushed = 0..0;
     loop {
@@ -37,8 +37,10 @@ pub fn seek(fs: &Fs, kernel: &Notifier, ino: Ino, offset: i64, whence: i32) -> R
         if hole.is_empty() || (flushed.start <= hole.start && hole.end <= flushed.end) {
             return Ok(found.ok_or(Errno::NXIO)?);
         }
-        let (start, len_bytes) = (hole.start as i64, (hole.end - hole.start) as i64);
-        (kernel.inval_inode(INodeNo(ino.0), start, len_bytes)).map_err(|_| Errno::IO)?;
+        kernel.drop_pages(ino, hole.clone()).map_err(|error| {
+            log::error!("can't have the kernel send a file's pages: {error}");
+            Errno::IO
+        })?;
         flushed = hole;
     }
 }

@@ -1,20 +1,21 @@
 //! One mount, from start to end.
 
-use std::ffi::OsStr;
 use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Once, OnceLock};
+use std::time::Duration;
 
-use fuser::{INodeNo, Notifier, Session};
+use fuser::Session;
 use rustix::io::Errno;
 
 use super::backlog::Backlog;
+use super::cache_helper::CacheHelpers;
+use super::daemon::mounts::Mount;
 use super::handoff::WorkerHandoff;
 use super::kernel::{self, WORKERS};
 use super::mounting::{KernelOptions, POOL_KIND, mount_error};
 use super::translator::Translator;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, shown};
 use crate::fs::{Fs, Restore, Restored};
 use crate::pool::Pool;
 use crate::upkeep::Watch;
@@ -24,7 +25,7 @@ use crate::upkeep::Watch;
 pub struct Served {
     pub backlog: Arc<Backlog>,
     fs: Arc<Fs>,
-    notifier: Notifier,
+    helpers: Arc<OnceLock<CacheHelpers>>,
 }
 
 impl Served {
@@ -32,14 +33,24 @@ impl Served {
     /// mustn't call it.
     pub fn restore(&self, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
         let restored = self.fs.restore(request, watch)?;
-        let (parent, name) = (
-            INodeNo(restored.new_name.0.0),
-            OsStr::from_bytes(&restored.new_name.1),
-        );
-        // These fail only if the kernel has nothing of the directory.
-        _ = self.notifier.inval_entry(parent, name);
-        _ = self.notifier.inval_inode(parent, 0, 0);
+        let (parent, name) = &restored.new_name;
+        if let Err(error) = self.helpers.wait().drop_name(*parent, name) {
+            log::warn!("what was restored may not be seen until the next mount: {error}");
+        }
         self.fs.fsync().map(|()| restored)
+    }
+
+    /// Brings what programs have stored to mapped files into the pool. `limit` is for programs
+    /// that go on storing to many. A FUSE worker mustn't call it.
+    pub fn flush_mappings(&self, mount: &Mount, limit: Duration) {
+        // After a lazy unmount, no path leads to the mount.
+        let Some(path) = mount.current_path() else {
+            return;
+        };
+        let send_pages = || self.helpers.wait().send_pages(&path);
+        if let Err(error) = self.backlog.flush(send_pages, limit) {
+            log::warn!("can't flush the mapped files in {}: {error}", shown(&path));
+        }
     }
 }
 
@@ -67,15 +78,14 @@ pub fn serve(
     let notifier = Arc::new(OnceLock::new());
     let handoff = WorkerHandoff::new(WORKERS);
     let translator = Translator::new(fs.clone(), options, handoff.clone(), notifier.clone());
-    let backlog = translator.backlog.clone();
+    let (backlog, helpers) = (translator.backlog.clone(), translator.helpers.clone());
     let session = Session::new(translator, mountpoint, &config)
         .map_err(|error| mount_error(mountpoint, &error))?;
     notifier.get_or_init(|| session.notifier());
-    let device = session
-        .as_fd()
-        .try_clone_to_owned()
-        .map_err(Error::at(mountpoint))?;
-    handoff.attach(device);
+    let device = || session.as_fd().try_clone_to_owned();
+    let for_helpers = device().map_err(Error::at(mountpoint))?;
+    helpers.get_or_init(|| CacheHelpers::new(for_helpers));
+    handoff.attach(device().map_err(Error::at(mountpoint))?);
     drop(handoff);
     kernel::raise_read_ahead(mountpoint);
 
@@ -84,7 +94,7 @@ pub fn serve(
     ready(Served {
         backlog,
         fs: fs.clone(),
-        notifier: running.notifier(),
+        helpers,
     });
     running.join().map_err(Error::at(mountpoint))?;
     if let Err(error) = fs.forget_all() {

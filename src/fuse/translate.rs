@@ -104,7 +104,7 @@ impl Filesystem for Translator {
                 false => Ok(set),
             };
             let changed = set.and_then(|set| this.fs.setattr(Ino(ino.0), &set));
-            answer_attr(reply, this.finish(Change::Inode, changed));
+            answer_attr(reply, this.finish(caller, Change::Inode, changed));
         });
     }
 
@@ -116,7 +116,7 @@ impl Filesystem for Translator {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -125,19 +125,23 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let kind = rustix::fs::FileType::from_raw_mode(mode);
             let new = NewInode {
                 rdev,
                 ..NewInode::new(kind, mode)
             };
-            answer_entry(reply, this.make(parent, name, owned(new, owner, umask)));
+            answer_entry(
+                reply,
+                this.make(caller, parent, name, owned(new, owner, umask)),
+            );
         });
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -145,17 +149,23 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             answer_entry(
                 reply,
-                this.make(parent, name, owned(NewInode::directory(mode), owner, umask)),
+                this.make(
+                    caller,
+                    parent,
+                    name,
+                    owned(NewInode::directory(mode), owner, umask),
+                ),
             );
         });
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -163,15 +173,16 @@ impl Filesystem for Translator {
         reply: ReplyEntry,
     ) {
         let target = target.to_owned();
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let new = NewInode::symlink(target.as_os_str().as_bytes());
-            answer_entry(reply, this.make(parent, name, owned(new, owner, 0)));
+            answer_entry(reply, this.make(caller, parent, name, owned(new, owner, 0)));
         });
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -181,9 +192,10 @@ impl Filesystem for Translator {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let new = owned(NewInode::file(mode), owner, umask);
-            this.answer_create(reply, flags, this.make(parent, name, new));
+            this.answer_create(reply, flags, this.make(caller, parent, name, new));
         });
     }
 
@@ -206,32 +218,42 @@ impl Filesystem for Translator {
         });
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             answer_entry(
                 reply,
-                this.finish_entry(this.fs.link(Ino(ino.0), Ino(parent.0), name)),
+                this.finish_entry(caller, this.fs.link(Ino(ino.0), Ino(parent.0), name)),
             );
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let removed = this.fs.unlink(Ino(parent.0), name);
-            answer_empty(reply, this.finish(Change::Directory, removed));
+            answer_empty(reply, this.finish(caller, Change::Directory, removed));
         });
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let removed = this.fs.rmdir(Ino(parent.0), name);
-            answer_empty(reply, this.finish(Change::Directory, removed));
+            answer_empty(reply, this.finish(caller, Change::Directory, removed));
         });
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -241,6 +263,7 @@ impl Filesystem for Translator {
         reply: ReplyEmpty,
     ) {
         let new_name = new_name.to_owned();
+        let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let (from, to) = (
                 (Ino(parent.0), name),
@@ -253,7 +276,7 @@ impl Filesystem for Translator {
                 }
                 None => this.fs.rename(from, to, mode),
             });
-            answer_empty(reply, this.finish(Change::Directory, renamed));
+            answer_empty(reply, this.finish(caller, Change::Directory, renamed));
         });
     }
 
@@ -286,13 +309,11 @@ impl Filesystem for Translator {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _request = self.handoff.begin();
-        share_if_large(len_bytes as usize);
-        answer!(
-            reply,
-            self.fs.read(Ino(ino.0), offset, len_bytes as usize),
-            |data| reply.data(&data)
-        );
+        self.serve_read(move |fs| {
+            share_if_large(len_bytes as usize);
+            let read = fs.read(Ino(ino.0), offset, len_bytes as usize);
+            answer!(reply, read, |data| reply.data(&data));
+        });
     }
 
     /// The kernel follows a synchronous write with an fsync of its own. On a `sync`
@@ -310,19 +331,18 @@ impl Filesystem for Translator {
         reply: ReplyWrite,
     ) {
         let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let page_write = is_mapped.then(|| self.backlog.begin_write());
         let caller = Caller::of(request);
-        self.change(data, move |this, data| {
-            let _page_write = page_write;
+        let serve = move |this: &Translator, data: &[u8]| {
             share_if_large(data.len());
             let write = || {
                 if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                     this.set_id.before_unprivileged_write(caller, Ino(ino.0))?;
                 }
                 let written = this.fs.write(Ino(ino.0), offset, data);
-                match is_mapped {
-                    true => this.finish(Change::Inode, written),
-                    false => written,
+                if is_mapped {
+                    this.finish(caller, Change::Inode, written)
+                } else {
+                    written
                 }
             };
             let written = write();
@@ -335,7 +355,12 @@ impl Filesystem for Translator {
             }
             answer!(reply, written, |written_bytes| reply
                 .written(written_bytes as u32));
-        });
+        };
+        if is_mapped {
+            self.write_pages(data, serve);
+        } else {
+            self.change(data, serve);
+        }
     }
 
     fn fallocate(
@@ -355,7 +380,7 @@ impl Filesystem for Translator {
                 this.fs.fallocate(Ino(ino.0), offset, len_bytes, mode)
             };
             let allocated = allocate_mode(mode).and_then(allocate);
-            answer_empty(reply, this.finish(Change::Inode, allocated));
+            answer_empty(reply, this.finish(caller, Change::Inode, allocated));
         });
     }
 
@@ -388,7 +413,7 @@ impl Filesystem for Translator {
                 if route == Route::InPoolThenCommit {
                     this.fs.fsync()?;
                 }
-                this.finish(Change::Inode, Ok(copied_bytes))
+                this.finish(caller, Change::Inode, Ok(copied_bytes))
             };
             answer!(reply, copy(), |copied_bytes| reply
                 .written(copied_bytes as u32));
@@ -404,16 +429,18 @@ impl Filesystem for Translator {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let (fs, notifier) = (self.fs.clone(), self.notifier.clone());
+        let (fs, helpers) = (self.fs.clone(), self.helpers.clone());
         self.invalidator.run(move || {
-            let found = seek::seek(&fs, notifier.wait(), Ino(ino.0), offset, whence);
+            let found = seek::seek(&fs, helpers.wait(), Ino(ino.0), offset, whence);
             answer!(reply, found, |offset| reply.offset(offset as i64));
         });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let caller = Caller::of(request);
         self.change(&[], move |this, _| {
-            answer_empty(reply, this.fs.fsync_file(Ino(ino.0)));
+            let allowed = this.verifier.before_fsync(caller);
+            answer_empty(reply, allowed.and_then(|()| this.fs.fsync_file(Ino(ino.0))));
         });
     }
 
@@ -520,7 +547,7 @@ impl Filesystem for Translator {
                 this.fs.setxattr(Ino(ino.0), name.as_bytes(), value, mode)
             };
             let changed = xattr_mode(flags).and_then(set);
-            answer_empty(reply, this.finish(Change::Inode, changed));
+            answer_empty(reply, this.finish(caller, Change::Inode, changed));
         });
     }
 
@@ -556,7 +583,7 @@ impl Filesystem for Translator {
             if removed.is_ok() && name == CAPABILITIES {
                 this.set_id.note_capabilities_removed(caller, Ino(ino.0));
             }
-            answer_empty(reply, this.finish(Change::Inode, removed));
+            answer_empty(reply, this.finish(caller, Change::Inode, removed));
         });
     }
 

@@ -18,9 +18,11 @@ const LOOK_AT_DRIVES: Duration = Duration::from_millis(500);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(2);
 
 pub struct Background {
-    /// Dropping it stops the threads.
+    /// Dropping it stops the threads, except the one that commits.
     running: Sender<()>,
-    threads: Vec<JoinHandle<()>>,
+    threads: [JoinHandle<()>; 2],
+    committing: Sender<()>,
+    commits: JoinHandle<()>,
 }
 
 /// Calls `step` again and again, pausing for as long as it asks.
@@ -41,11 +43,17 @@ fn repeat(
 }
 
 impl Background {
-    pub fn start(pool: &Arc<Pool>, mut healer: Healer) -> Background {
+    /// `flush_mappings` is called before each scheduled snapshot, with no lock held.
+    pub fn start(
+        pool: &Arc<Pool>,
+        mut healer: Healer,
+        flush_mappings: impl Fn() + Send + 'static,
+    ) -> Background {
         let (running, stop) = bounded(0);
+        let (committing, stop_commits) = bounded(0);
         let (ticked, kept) = (pool.clone(), pool.clone());
-        let mut scheduler = Scheduler::default();
-        let commits = repeat("a commit", stop.clone(), move || {
+        let mut scheduler = Scheduler::for_mount(flush_mappings);
+        let commits = repeat("a commit", stop_commits, move || {
             ticked.tick().map(|()| TICK)
         });
         let drives = repeat("a look at the drives", stop.clone(), move || {
@@ -61,15 +69,19 @@ impl Background {
         });
         Background {
             running,
-            threads: vec![commits, drives, upkeep],
+            threads: [drives, upkeep],
+            committing,
+            commits,
         }
     }
 
-    /// Waits for the steps under way.
+    /// Waits for the steps under way. Commits go on meanwhile, as a step may take long.
     pub fn stop(self) {
         drop(self.running);
         for thread in self.threads {
             drop(thread.join());
         }
+        drop(self.committing);
+        drop(self.commits.join());
     }
 }

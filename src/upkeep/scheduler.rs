@@ -48,6 +48,9 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
     Task { while_asleep, step }
 }
 
+/// Where [`TASKS`] has the one that takes scheduled snapshots.
+const SNAPSHOT_TASK: usize = 0;
+
 /// In order of urgency.
 const TASKS: [Task; 16] = [
     task(WhileAsleep::Runs, |scheduler, pool| {
@@ -103,6 +106,13 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
+    pub fn for_mount(flush_mappings: impl Fn() + Send + 'static) -> Scheduler {
+        Scheduler {
+            timer: SnapshotTimer::for_mount(flush_mappings),
+            ..Scheduler::default()
+        }
+    }
+
     /// Does one step. False if there is nothing to do just now.
     pub fn step(&mut self, pool: &Arc<Pool>) -> Result<bool> {
         if pool.read_only().is_some() {
@@ -131,6 +141,9 @@ impl Scheduler {
                 state.has_buffers(),
             ))
         })?;
+        if pool.elapsed() >= self.resting_until[SNAPSHOT_TASK] {
+            self.timer.look_at_clock(pool)?;
+        }
         let _upkeep = pool.lock_upkeep();
         for (index, task) in TASKS.into_iter().enumerate() {
             let may_run = match task.while_asleep {

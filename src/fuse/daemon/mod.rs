@@ -10,7 +10,6 @@ pub mod paths;
 pub mod snapshots;
 pub mod utab;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +24,6 @@ use self::events::{Announcer, Hooks};
 use self::mounts::Mount;
 use self::snapshots::SnapshotMount;
 use super::KernelOptions;
-use super::backlog::Backlog;
 use super::session::Served;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
@@ -37,6 +35,9 @@ const LAST_REQUESTS: Duration = Duration::from_secs(1);
 
 /// How long an unmount waits for the kernel to run out of a mapping's pages.
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
+
+/// How long programs that keep storing to many mapped files may delay a snapshot.
+const SNAPSHOT_FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
 pub struct Config {
     /// Absolute, with no symlinks.
@@ -83,14 +84,16 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
     let server = Server::start(&pool, &runner, &mount, &served);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
+    let (flusher, flushed) = (served.clone(), mount.clone());
+    let flush_mappings = move || flusher.flush_mappings(&flushed, SNAPSHOT_FLUSH_LIMIT);
     let services = Services {
-        background: Background::start(&pool, healer),
+        background: Background::start(&pool, healer, flush_mappings),
         server,
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };
     let ended = match news.recv() {
         Ok(News::Unmounted(ended)) => ended,
-        _ => leave(&mount, &served.backlog, &news),
+        _ => leave(&mount, &served, &news),
     };
     drop(snapshots);
     // While the pool is open, no later mount of it can have added the same line.
@@ -157,11 +160,11 @@ fn forward_signals(news: Sender<News>) -> Result<()> {
 }
 
 /// Ends the mount on a signal, busy or not.
-fn leave(mount: &Mount, backlog: &Backlog, news: &Receiver<News>) -> Result<()> {
+fn leave(mount: &Mount, served: &Served, news: &Receiver<News>) -> Result<()> {
+    served.flush_mappings(mount, DRAIN_LIMIT);
     // After a lazy unmount the path may be some other filesystem's.
     if Mount::at(&mount.path).is_ok_and(|now| now.as_ref() == Some(mount)) {
-        push_out_dirty_pages(&mount.path);
-        if !backlog.drain(DRAIN_LIMIT) {
+        if !served.backlog.drain(DRAIN_LIMIT) {
             log::warn!("programs are still storing to mappings; their last stores will be lost");
         }
         if let Err(error) = super::unmount(&mount.path, true) {
@@ -170,20 +173,13 @@ fn leave(mount: &Mount, backlog: &Backlog, news: &Receiver<News>) -> Result<()> 
     }
     loop {
         match news.recv_timeout(LAST_REQUESTS) {
-            Ok(News::Unmounted(served)) => return served,
+            Ok(News::Unmounted(ended)) => return ended,
             Ok(_) => {}
             Err(_) => break,
         }
     }
     log::warn!("{} was busy; its open files will fail", shown(&mount.path));
     Ok(())
-}
-
-/// Has the kernel send us what programs wrote to files that are still open.
-fn push_out_dirty_pages(mountpoint: &Path) {
-    if let Err(error) = File::open(mountpoint).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
-        log::warn!("can't flush {}: {error}", shown(mountpoint));
-    }
 }
 
 /// Every drive keeps some columns open, and the usual soft limit is only 1024.

@@ -48,6 +48,15 @@ impl Mount {
         Ok(line_around(&resolve(path)?)?.and_then(|line| line.as_pool()))
     }
 
+    /// A path that leads to this filesystem now, although it may have been moved or covered.
+    pub fn current_path(&self) -> Option<PathBuf> {
+        let is_ours = |line: &Line| line.device == self.device;
+        let is_on_top =
+            |path: &PathBuf| matches!(line_around(path), Ok(Some(top)) if is_ours(&top));
+        let ours = table().ok()?.into_iter().filter(is_ours);
+        ours.map(|line| line.path).find(is_on_top)
+    }
+
     /// Whether the daemon is gone, and has left the mount behind.
     pub fn is_dead(&self) -> bool {
         let answer = rustix::fs::statfs(&self.path);

@@ -8,12 +8,12 @@ use fuser::Session;
 use super::mounts::Mount;
 use crate::error::{Error, Result, shown};
 use crate::fuse::browser::Browser;
-use crate::fuse::kernel::{self, BACKGROUND_REQUESTS};
+use crate::fuse::kernel::{self, READING_WORKERS};
 use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
 use crate::pool::Pool;
 
 /// More than read-ahead can occupy.
-const WORKERS: usize = BACKGROUND_REQUESTS as usize + 4;
+const WORKERS: usize = READING_WORKERS + 4;
 
 /// Dropping it detaches the mount. Files that are open in it fail once the pool is closed.
 pub struct SnapshotMount(Option<Mount>);

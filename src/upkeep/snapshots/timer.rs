@@ -13,6 +13,10 @@ use crate::pool::{Outcome, Pool, State, Taker};
 pub struct SnapshotTimer {
     /// The schedule and the time of the last decision.
     decided: Option<(Schedule, u64)>,
+    /// The schedule and the time at which a new period was seen to have begun.
+    begun: Option<(Schedule, u64)>,
+    /// Brings into the pool what programs have stored to mapped files.
+    flush_mappings: Option<Box<dyn Fn() + Send>>,
     /// Whether some snapshot may have expired since the last look.
     may_expire: bool,
 }
@@ -27,14 +31,35 @@ fn is_due(state: &State, schedule: Schedule, now: u64) -> Result<bool> {
 }
 
 impl SnapshotTimer {
-    pub fn take_if_due(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+    pub fn for_mount(flush_mappings: impl Fn() + Send + 'static) -> SnapshotTimer {
+        SnapshotTimer {
+            flush_mappings: Some(Box::new(flush_mappings)),
+            ..SnapshotTimer::default()
+        }
+    }
+
+    /// Notes whether a period has begun, and if so flushes the mappings, whose stores may be its
+    /// only changes. The caller mustn't hold the upkeep lock, which those writes may need.
+    pub fn look_at_clock(&mut self, pool: &Pool) -> Result<()> {
         let schedule = pool.view(|state| Ok(state.settings().snapshots))?;
         let now = pool.now().seconds.max(0) as u64;
-        if (self.decided)
-            .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now))
+        let is_decided = self
+            .decided
+            .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now));
+        self.begun = (!is_decided).then_some((schedule, now));
+        if let Some(flush_mappings) = &self.flush_mappings
+            && !is_decided
+            && !schedule.is_off()
         {
-            return Ok(None);
+            flush_mappings();
         }
+        Ok(())
+    }
+
+    pub fn take_if_due(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+        let Some((schedule, now)) = self.begun.take() else {
+            return Ok(None);
+        };
         self.may_expire = true;
         let is_due = pool.view(|state| is_due(state, schedule, now))?;
         match is_due

@@ -18,7 +18,7 @@ use super::{Job, Mount, Reply, Request, address, is_trusted, line, peer, receive
 use crate::error::{Error, Result, shown};
 use crate::fs::Restore;
 use crate::fuse::daemon::paths::Place;
-use crate::fuse::daemon::{DRAIN_LIMIT, spawn};
+use crate::fuse::daemon::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, spawn};
 use crate::fuse::session::Served;
 use crate::pool::{Pool, Status};
 use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, with_advice};
@@ -220,6 +220,10 @@ impl Shared {
     fn run(&self, job: &Job, owner: Owner, client: &UnixStream) -> Result<Value> {
         self.attend(owner, client, |relay| {
             self.check_places(&job.named_drives())?;
+            if let Job::CreateSnapshot(_) = job {
+                self.served
+                    .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
+            }
             match (job, job.ticket(owner)) {
                 (Job::Status, _) => report(Status {
                     job: self.runner.status(),
