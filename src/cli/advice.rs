@@ -29,17 +29,12 @@ pub fn needs_rescue(drives: &[DriveStatus]) -> bool {
     drives.iter().filter(is_loss).count() > TOLERATED
 }
 
-/// How many more drives may be lost. `None` if too many are already.
-pub fn losses_to_spare(drives: &[DriveStatus]) -> Option<usize> {
-    let unsound = || {
-        drives
-            .iter()
-            .filter(|drive| !is_whole(drive) && !drive.protected)
-    };
+/// Whether enough drives are whole to rebuild the others.
+pub fn can_rebuild(drives: &[DriveStatus]) -> bool {
     // A lost cache drive doesn't stand in the way of two rebuilds.
-    let of_data = unsound().filter(|drive| drive.role != Role::Cache).count();
-    (of_data <= TOLERATED && !needs_rescue(drives))
-        .then(|| TOLERATED.saturating_sub(unsound().count()))
+    let lacks_data =
+        |drive: &&DriveStatus| !is_whole(drive) && !drive.protected && drive.role != Role::Cache;
+    drives.iter().filter(lacks_data).count() <= TOLERATED && !needs_rescue(drives)
 }
 
 /// A line for each drive of which it is known what keeps it from being used.
@@ -92,7 +87,7 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
         return step(advice, &format!("online {pool} {}", quote(&drive.path)));
     }
     let mut gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
-    if losses_to_spare(drives).is_none() {
+    if !can_rebuild(drives) {
         // A drive that can still be read is needed to rebuild the others.
         gone.retain(|drive| drive.state == DriveState::Lost);
     }

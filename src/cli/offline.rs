@@ -56,7 +56,7 @@ pub struct OnlineArgs {
 struct Report {
     drive: Option<DriveStatus>,
     health: Health,
-    tolerates: Option<usize>,
+    tolerates: usize,
 }
 
 pub fn offline(args: &OfflineArgs, state_dir: &StateDir) -> Result<Exit> {
@@ -86,7 +86,7 @@ fn run(mount: Mount, job: &Job, format: &Format, outcome: &str) -> Result<Exit> 
         health: status.health,
         tolerates: status.tolerates,
     };
-    let tolerates = count(report.tolerates.unwrap_or(0) as u64, "more drive");
+    let tolerates = count(report.tolerates as u64, "more drive");
     format.print(&report, || {
         format!("Drive {id} {outcome}. The pool may lose {tolerates}.")
     })?;

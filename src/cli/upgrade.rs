@@ -12,13 +12,13 @@ use crate::upkeep::{Job, UpgradeReport};
 
 /// Bring a pool to the newest format
 ///
-/// It needs every drive, takes a moment, and rewrites no file data. The pool may be mounted. It
-/// can't be undone, and an older mendfs refuses the pool afterwards. If it is interrupted, run it
-/// again.
+/// A writable mount, and any command that writes to the pool, does the same first. It takes a
+/// moment, rewrites no file data, and works with drives missing. It can't be undone, and an older
+/// mendfs refuses the pool afterwards.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
-  mendfs upgrade pool/mnt
+  mendfs upgrade tank
   mendfs upgrade pool/d{1..6}")]
 pub struct Args {
     /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
@@ -31,8 +31,11 @@ pub struct Args {
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let report: UpgradeReport = Target::find(&args.paths, state_dir)?.run(&Job::Upgrade)?;
     args.format.print(&report, || match report.upgraded {
-        true => format!("The pool now has format {}.", report.format),
-        false => format!("The pool has format {} already.", report.format),
+        true => format!("The pool is now up to date, in format {}.", report.format),
+        false => format!(
+            "The pool is up to date already, in format {}.",
+            report.format
+        ),
     })?;
     Ok(DONE)
 }

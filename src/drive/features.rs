@@ -1,6 +1,7 @@
 //! Feature flags: what a program must know to read a pool, and to write it.
 //!
-//! A pool with no flag is of format version 1, and one with any is of version 2.
+//! A pool with no flag is of format version 1, and one with any is of version 2. Every writable
+//! opening gives a pool the flags of [`Features::EVERY_POOL`], so no code that writes asks for them.
 
 use std::ops::BitOr;
 
@@ -18,46 +19,20 @@ const fn to_read(bit: u32) -> Features {
     }
 }
 
-const fn to_write(bit: u32) -> Features {
-    Features {
-        to_read: 0,
-        to_write: 1 << bit,
-    }
-}
-
 impl Features {
-    /// Rows may have optional fields.
-    pub const WIDE_ROWS: Features = to_read(0);
-    /// The settings name a compression, and extents may be in zstd.
-    pub const COMPRESSION: Features = to_read(1);
-    /// A log may continue others, in place of a checkpoint.
-    pub const CONTINUED_LOGS: Features = to_read(2);
-    /// The pool may have snapshots, and tables of the old rows that they keep.
-    pub const SNAPSHOTS: Features = to_read(3);
-    /// New inodes get a birth time.
-    pub const BIRTH_TIME: Features = to_write(0);
-    /// A file may have dead extents beyond its end.
-    pub const LAZY_TRUNCATE: Features = to_write(1);
-    /// A group's sums may still be those of an earlier policy.
-    pub const POLICY_CHANGE: Features = to_write(2);
-    /// The counters name the jobs that the next mount goes on with, and the last scrub.
-    pub const JOBS: Features = to_write(3);
-    /// Blocks may have patches, groups covered columns, and lost drives a protection.
-    pub const PATCHES: Features = to_write(4);
-    /// Several extents may name the same bytes of a block.
-    pub const SHARED_EXTENTS: Features = to_write(5);
+    /// The flags that came with format version 2. docs/design.md says what each stands for.
+    const VERSION_2: Features = Features {
+        to_read: 0b1111,
+        to_write: 0b11_1111,
+    };
+    /// Rows may have optional fields that are numbered, and that hold bytes.
+    const NUMBERED_FIELDS: Features = to_read(4);
 
-    /// All that this program knows. A new pool has them, and so has one that is upgraded.
-    pub const ALL: Features = Features::WIDE_ROWS
-        .with(Features::COMPRESSION)
-        .with(Features::CONTINUED_LOGS)
-        .with(Features::BIRTH_TIME)
-        .with(Features::LAZY_TRUNCATE)
-        .with(Features::POLICY_CHANGE)
-        .with(Features::JOBS)
-        .with(Features::PATCHES)
-        .with(Features::SNAPSHOTS)
-        .with(Features::SHARED_EXTENTS);
+    /// The flags of a new pool, and of any other once it has been opened for writing.
+    pub const EVERY_POOL: Features = Features::VERSION_2.with(Features::NUMBERED_FIELDS);
+
+    /// All that this program knows. A flag that only some pools get is added here alone.
+    const KNOWN: Features = Features::EVERY_POOL;
 
     const fn with(self, other: Features) -> Features {
         Features {
@@ -76,12 +51,12 @@ impl Features {
 
     /// Why this program can't read a pool with these flags, if it can't.
     pub fn why_unreadable(self) -> Option<String> {
-        unknown(self.to_read & !Features::ALL.to_read, "read")
+        unknown(self.to_read & !Features::KNOWN.to_read, "read")
     }
 
     /// Why this program must not write to a pool with these flags, if it must not.
     pub fn why_unwritable(self) -> Option<String> {
-        unknown(self.to_write & !Features::ALL.to_write, "write")
+        unknown(self.to_write & !Features::KNOWN.to_write, "write")
     }
 }
 

@@ -12,11 +12,6 @@ use crate::meta::Version;
 use crate::pool::{FileRange, Need};
 
 impl Fs {
-    /// Whether the pool's format lets files share data.
-    pub fn can_share(&self) -> Result<bool> {
-        self.view(|tree| Ok(tree.can_share()))
-    }
-
     /// Copies between two places, each a file and an offset, and keeps holes. Like
     /// [`Fs::write`] it works in pieces. It stops at the end of the source.
     pub fn copy_range(&self, from: (Ino, u64), to: (Ino, u64), len_bytes: u64) -> Result<u64> {
@@ -25,22 +20,15 @@ impl Fs {
         checked_range(to.1, len_bytes)?;
         let overlaps = from.0 == to.0 && from.1.abs_diff(to.1) < len_bytes;
         require(!overlaps, Errno::INVAL)?;
-        let can_share = self.can_share()?;
-        if can_share {
-            self.pool.write_out(from.0)?;
-        }
+        self.pool.write_out(from.0)?;
         in_pieces(len_bytes, |done_bytes| {
             let (mut source, offset) = (from.1 + done_bytes..from.1 + len_bytes, to.1 + done_bytes);
-            if can_share {
-                if let shared_bytes @ 1.. =
-                    self.share_piece(from.0, source.clone(), to.0, offset)?
-                {
-                    return Ok(shared_bytes);
-                }
-                // At least a byte, in case it has reached a block just now.
-                let end = self.view(|tree| tree.next_in_block(from.0, source.clone()))?;
-                source.end = end.max(source.start + 1);
+            if let shared_bytes @ 1.. = self.share_piece(from.0, source.clone(), to.0, offset)? {
+                return Ok(shared_bytes);
             }
+            // At least a byte, in case it has reached a block just now.
+            let end = self.view(|tree| tree.next_in_block(from.0, source.clone()))?;
+            source.end = end.max(source.start + 1);
             self.copy_piece(from.0, source, to.0, offset)
         })
     }

@@ -128,7 +128,7 @@ pub(super) fn insert(
         mtime: now,
         ctime: now,
         target: new.target.to_vec(),
-        btime: tree.keeps_birth_times().then_some(now),
+        btime: Some(now),
         is_truncating: false,
     };
     if directory.mode & libc::S_ISGID != 0 {

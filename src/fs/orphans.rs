@@ -43,7 +43,7 @@ impl Fs {
         self.empty_out(ino)?;
         let mut piece = |tree: &mut Tree<'_>, _| match tree.inode(ino)? {
             Some(mut inode) if inode.nlink == 0 && !self.holds.keeps_orphan(&inode) => {
-                if pieces == 0 && tree.truncates_lazily() {
+                if pieces == 0 {
                     tree.truncate(&mut inode, 0)?;
                     return tree.put(&inode).map(|()| false);
                 }

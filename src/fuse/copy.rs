@@ -15,9 +15,8 @@ use crate::ids::Ino;
 pub const MAY_BE_SYNCHRONOUS: FileHandle = FileHandle(0);
 const NOT_SYNCHRONOUS: FileHandle = FileHandle(1);
 
-/// These bound how long a copy, which can't be interrupted, keeps its caller.
-const MAX_COPY_BYTES: u64 = 64 << 20;
-const MAX_SHARED_BYTES: u64 = 1 << 30;
+/// This bounds how long a copy, which can't be interrupted, keeps its caller.
+const MAX_COPY_BYTES: u64 = 1 << 30;
 /// Sharing this much is worth a commit that may not have been needed.
 const WORTH_A_COMMIT_BYTES: u64 = 1 << 20;
 
@@ -38,16 +37,12 @@ pub fn handle_for(flags: i32) -> FileHandle {
 }
 
 /// How much of a copy to make at once. A long one is cut between two pages.
-pub fn piece_bytes(fs: &Fs, to_offset: u64, len_bytes: u64) -> Result<u64> {
-    let most_bytes = if fs.can_share()? {
-        MAX_SHARED_BYTES
+pub fn piece_bytes(to_offset: u64, len_bytes: u64) -> u64 {
+    if len_bytes > MAX_COPY_BYTES {
+        MAX_COPY_BYTES - to_offset % kernel::page_bytes()
     } else {
-        MAX_COPY_BYTES
-    };
-    Ok(match len_bytes > most_bytes {
-        true => most_bytes - to_offset % kernel::page_bytes(),
-        false => len_bytes,
-    })
+        len_bytes
+    }
 }
 
 /// `from` and `to` are each a file and an offset.
@@ -69,7 +64,7 @@ pub fn route(
     if to_handle == NOT_SYNCHRONOUS {
         return Ok(Route::InPool);
     }
-    if len_bytes >= WORTH_A_COMMIT_BYTES && fs.can_share()? {
+    if len_bytes >= WORTH_A_COMMIT_BYTES {
         return Ok(Route::InPoolThenCommit);
     }
     // The kernel knows whether a commit is needed, but it would fill the holes.

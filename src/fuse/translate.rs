@@ -402,7 +402,7 @@ impl Filesystem for Translator {
             share_if_large(len_bytes as usize);
             let (from, to) = ((Ino(from.0), from_offset), (Ino(to.0), to_offset));
             let copy = || {
-                let len_bytes = copy::piece_bytes(&this.fs, to_offset, len_bytes)?;
+                let len_bytes = copy::piece_bytes(to_offset, len_bytes);
                 let route = copy::route(&this.fs, from, to, to_handle, len_bytes)?;
                 if route == Route::ThroughCache {
                     // The kernel then makes this one copy by reading and writing.

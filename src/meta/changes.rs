@@ -6,14 +6,16 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
+use super::optional::{Listing, Optional, field};
 use super::queries::PROTECTION_IDS;
-use super::schema::{Optional, STATEMENTS, TABLES, TableId};
+use super::schema::{STATEMENTS, TABLES, TableId};
 use crate::error::{Error, Result};
 use crate::ids::SnapshotId;
 use crate::wire::{Reader, Writer};
 
-/// This plus a table's number is the tag of a row with optional fields.
-const WIDE_TAG: usize = 64;
+/// One of these plus a table's number is the tag of a row with optional fields.
+const COUNTED_TAG: usize = 64;
+const NUMBERED_TAG: usize = 96;
 
 /// One well-formed change, borrowed from the bytes that hold it.
 pub struct Change<'a> {
@@ -21,56 +23,58 @@ pub struct Change<'a> {
     deletes: bool,
     key: &'a [u8],
     fields: &'a [u8],
-    optional: Optional,
+    optional: Option<(Listing, &'a [u8])>,
 }
 
-/// Writes a change that puts a row, of which `fields` writes all but the optional fields.
+/// Writes a change that puts a row. `fields` writes all but the optional fields.
 pub fn write_put(
     out: &mut Writer,
     table: usize,
-    optional: Optional,
     fields: impl FnOnce(&mut Writer),
+    optional: impl FnOnce(&mut Optional<'_>),
 ) {
-    let Some(last) = optional.iter().rposition(|value| *value != 0) else {
-        return fields(out.int(table as u64 * 2));
-    };
-    fields(out.int((WIDE_TAG + table) as u64));
-    out.int(last as u64 + 1);
-    optional[..=last]
-        .iter()
-        .for_each(|value| _ = out.int(*value));
+    let tag_at = out.0.len();
+    fields(out.int(table as u64 * 2));
+    let fields_end = out.0.len();
+    optional(&mut Optional(out));
+    if out.0.len() > fields_end {
+        // Every tag is below 128, and so takes one byte.
+        out.0[tag_at] = (NUMBERED_TAG + table) as u8;
+        out.int(0_u8);
+    }
+}
+
+fn write_optional(out: &mut Optional<'_>, number: usize, value: ValueRef<'_>) {
+    match value {
+        ValueRef::Blob(bytes) => out.bytes(number, bytes),
+        _ => out.int(number, value.as_i64().unwrap_or(0) as u64),
+    }
 }
 
 pub fn write_delete(out: &mut Writer, table: usize, key: impl FnOnce(&mut Writer)) {
     key(out.int(table as u64 * 2 + 1));
 }
 
-/// Fields that only a later program knows are skipped. Its flags keep this one from writing.
-fn read_optional(reader: &mut Reader<'_>) -> Option<Optional> {
-    let mut optional = Optional::default();
-    for index in 0..reader.int::<u8>()? {
-        let value: u64 = reader.int()?;
-        if let Some(known) = optional.get_mut(usize::from(index)) {
-            *known = value;
-        }
-    }
-    Some(optional)
-}
-
-fn field<'a>(reader: &mut Reader<'a>, is_bytes: bool) -> Option<ValueRef<'a>> {
-    Some(match is_bytes {
-        true => ValueRef::Blob(reader.bytes()?),
-        false => ValueRef::Integer(reader.int::<u64>()? as i64),
-    })
+/// Takes the optional fields of a row of `table`. Those that only a later program knows are
+/// allowed, as its flags keep this one from writing.
+fn take_optional<'a>(reader: &mut Reader<'a>, table: usize, listing: Listing) -> Option<&'a [u8]> {
+    let start = reader.0;
+    listing.read(reader, |number, value| {
+        let known = STATEMENTS[table].optional_is_bytes.get(number);
+        let is_bytes = matches!(value, ValueRef::Blob(_));
+        known.is_none_or(|known| *known == is_bytes).then_some(())
+    })?;
+    Some(&start[..start.len() - reader.0.len()])
 }
 
 impl<'a> Change<'a> {
     /// Takes the next change from `reader`. `None` if it is malformed.
     pub fn parse(reader: &mut Reader<'a>) -> Option<Change<'a>> {
         let tag: usize = reader.int()?;
-        let (table, deletes) = match tag.checked_sub(WIDE_TAG) {
-            Some(table) => (table, false),
-            None => (tag / 2, tag % 2 == 1),
+        let (table, deletes, listing) = match tag {
+            NUMBERED_TAG.. => (tag - NUMBERED_TAG, false, Some(Listing::Numbered)),
+            COUNTED_TAG.. => (tag - COUNTED_TAG, false, Some(Listing::Counted)),
+            _ => (tag / 2, tag % 2 == 1, None),
         };
         let (key, values) = STATEMENTS
             .get(table)?
@@ -88,9 +92,9 @@ impl<'a> Change<'a> {
             deletes,
             key: span(key)?,
             fields: span(if deletes { &[] } else { values })?,
-            optional: match tag >= WIDE_TAG {
-                true => read_optional(reader)?,
-                false => Optional::default(),
+            optional: match listing {
+                Some(listing) => Some((listing, take_optional(reader, table, listing)?)),
+                None => None,
             },
         })
     }
@@ -108,9 +112,13 @@ impl<'a> Change<'a> {
     /// A change that puts the same row into `old`, its table of old rows.
     pub(super) fn as_old(&self, old: TableId, died: SnapshotId) -> Vec<u8> {
         let mut out = Writer::default();
-        write_put(&mut out, old as usize, self.optional, |out| {
+        let fields = |out: &mut Writer| {
             out.0.extend_from_slice(self.key);
-            (out.int(died.0).0).extend_from_slice(&self.fields[self.key.len()..]);
+            out.int(died.0);
+            out.0.extend_from_slice(&self.fields[self.key.len()..]);
+        };
+        write_put(&mut out, old as usize, fields, |out| {
+            self.visit_optional(|number, value| write_optional(out, number, value));
         });
         out.0
     }
@@ -139,23 +147,39 @@ impl<'a> Change<'a> {
         kinds.map_while(move |kind| field(&mut reader, *kind))
     }
 
+    fn visit_optional(&self, mut visit: impl FnMut(usize, ValueRef<'a>)) {
+        if let Some((listing, fields)) = self.optional {
+            listing.read(&mut Reader(fields), |number, value| {
+                visit(number, value);
+                Some(())
+            });
+        }
+    }
+
     pub(super) fn apply(&self, sql: &Connection) -> rusqlite::Result<()> {
         let table = &STATEMENTS[self.table];
         let values = self.values(self.fields);
-        let optional = self.optional.map(|value| ValueRef::Integer(value as i64));
-        let optional_fields = if self.deletes {
-            0
-        } else {
-            table.optional_fields
+        if self.deletes {
+            let mut delete = sql.prepare_cached(&table.delete)?;
+            return delete.execute(params_from_iter(values)).map(drop);
+        }
+        let left_out = |is_bytes: &bool| {
+            if *is_bytes {
+                ValueRef::Blob(&[])
+            } else {
+                ValueRef::Integer(0)
+            }
         };
-        let values = values.chain(optional.into_iter().take(optional_fields));
-        sql.prepare_cached(if self.deletes {
-            &table.delete
-        } else {
-            &table.put
-        })?
-        .execute(params_from_iter(values))?;
-        Ok(())
+        let mut optional: Vec<ValueRef<'a>> =
+            table.optional_is_bytes.iter().map(left_out).collect();
+        self.visit_optional(|number, value| {
+            if let Some(known) = optional.get_mut(number) {
+                *known = value;
+            }
+        });
+        let mut put = sql.prepare_cached(&table.put)?;
+        put.execute(params_from_iter(values.chain(optional)))
+            .map(drop)
     }
 }
 
@@ -182,25 +206,25 @@ pub(super) fn change_drives(changes: &[u8]) -> bool {
 }
 
 fn dump_row(out: &mut Writer, table: usize, row: &rusqlite::Row<'_>) -> rusqlite::Result<()> {
-    let (fixed_fields, mut optional) = (STATEMENTS[table].is_bytes.len(), Optional::default());
-    let int = |index: usize| row.get::<usize, i64>(index).map(|value| value as u64);
-    for (index, value) in optional[..STATEMENTS[table].optional_fields]
-        .iter_mut()
-        .enumerate()
-    {
-        *value = int(fixed_fields + index)?;
-    }
-    let mut written: rusqlite::Result<()> = Ok(());
-    write_put(out, table, optional, |out| {
-        written = (0..fixed_fields).try_for_each(|index| {
-            match row.get_ref(index)? {
+    let statements = &STATEMENTS[table];
+    let columns = 0..statements.is_bytes.len() + statements.optional_is_bytes.len();
+    let values = columns.map(|index| row.get_ref(index));
+    let values = values.collect::<rusqlite::Result<Vec<ValueRef<'_>>>>()?;
+    let (fixed, optional) = values.split_at(statements.is_bytes.len());
+    let fields = |out: &mut Writer| {
+        for value in fixed {
+            match value {
                 ValueRef::Blob(bytes) => out.bytes(bytes),
-                _ => out.int(int(index)?),
+                _ => out.int(value.as_i64().unwrap_or(0) as u64),
             };
-            Ok(())
-        });
+        }
+    };
+    write_put(out, table, fields, |out| {
+        for (number, value) in optional.iter().enumerate() {
+            write_optional(out, number, *value);
+        }
     });
-    written
+    Ok(())
 }
 
 /// How far a checkpoint has come.

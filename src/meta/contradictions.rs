@@ -5,7 +5,6 @@ use super::queries::sql;
 use super::schema::Fields;
 use super::workspace::Workspace;
 use super::{Block, Counter, Coverage, Db};
-use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::BlockId;
 
@@ -104,16 +103,9 @@ impl Db {
                 found.push(format!("the sum in counter {} is wrong", counter as usize));
             }
         }
-        if self.features().has(Features::SHARED_EXTENTS) {
-            let describe =
-                |id: BlockId| format!("the count of shared bytes is wrong in block {id}");
-            found.extend(
-                self.miscounted_blocks()?
-                    .into_iter()
-                    .take(MAX_OF_A_KIND)
-                    .map(describe),
-            );
-        }
+        let describe = |id: BlockId| format!("the count of shared bytes is wrong in block {id}");
+        let miscounted = self.miscounted_blocks()?.into_iter();
+        found.extend(miscounted.take(MAX_OF_A_KIND).map(describe));
         Ok(found)
     }
 

@@ -17,7 +17,7 @@ use super::connection::flush;
 use super::log::Tip;
 use super::recent::RecentInodes;
 use super::recovery::Recovery;
-use super::schema::{Fields, Optional, Row, TABLES, TableId};
+use super::schema::{Fields, Row, TABLES, TableId};
 use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
 use crate::drive::{DriveFile, DriveHandle, Features};
@@ -314,12 +314,15 @@ impl Db {
     }
 
     fn encode<R: Row>(&self, row: &R) -> Vec<u8> {
-        let (mut out, mut optional) = (Writer(Vec::with_capacity(96)), row.optional());
-        if R::TABLE.old().is_some() {
-            let born = row.life().map_or(self.newest_snapshot(), |life| life.born);
-            optional[R::TABLE.statements().optional_fields - 1] = born.0;
-        }
-        write_put(&mut out, R::TABLE as usize, optional, |out| row.write(out));
+        let mut out = Writer(Vec::with_capacity(96));
+        let fields = |out: &mut Writer| row.write(out);
+        write_put(&mut out, R::TABLE as usize, fields, |out| {
+            row.write_optional(out);
+            if let Some(number) = R::TABLE.statements().born {
+                let born = row.life().map_or(self.newest_snapshot(), |life| life.born);
+                out.int(number, born.0);
+            }
+        });
         out.0
     }
 
@@ -378,12 +381,8 @@ impl Db {
 
     pub(super) fn put_counter(&mut self, id: u64, value: u64) -> Result<()> {
         let mut out = Writer::default();
-        write_put(
-            &mut out,
-            TableId::Counters as usize,
-            Optional::default(),
-            |row| _ = row.int(id).int(value),
-        );
+        let fields = |row: &mut Writer| _ = row.int(id).int(value);
+        write_put(&mut out, TableId::Counters as usize, fields, |_| {});
         self.change(out.0)
     }
 
@@ -460,7 +459,7 @@ impl Db {
         self.counters[counter as usize] = value;
     }
 
-    /// The features that rows may use. Every label had them before they were set here.
+    /// The features that rows may use. Most labels had them before they were set here.
     pub fn features(&self) -> Features {
         Features {
             to_read: self.counter(Counter::FeaturesToRead),

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::Settings;
-use super::schema::{Fields, Life, Optional, Row, TableId, optional, place_in};
+use super::optional::Optional;
+use super::schema::{Fields, Life, Row, TableId, place_in};
 use super::storage_rows::list;
 use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
@@ -192,10 +193,9 @@ impl Row for Extent {
         };
     }
 
-    fn optional(&self) -> Optional {
-        match self.content {
-            Content::Inline(_) => Optional::default(),
-            Content::Frames { codec, .. } => optional([place_in(&CODECS, codec)]),
+    fn write_optional(&self, out: &mut Optional<'_>) {
+        if let Content::Frames { codec, .. } = self.content {
+            out.ints([place_in(&CODECS, codec)]);
         }
     }
 

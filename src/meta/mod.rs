@@ -11,6 +11,7 @@ mod extent;
 mod history;
 pub mod log;
 mod logs;
+mod optional;
 mod page_file;
 mod queries;
 mod recent;

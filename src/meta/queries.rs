@@ -11,7 +11,7 @@ use super::{
     Block, BlockCondition, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode,
     Settings, Xattr,
 };
-use crate::drive::{Features, PoolName};
+use crate::drive::PoolName;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
@@ -177,8 +177,7 @@ impl Db {
             marks.unchecked_from.map_or(0, |group| group.0 + 1),
             place_in(&PROTECTIONS, marks.protection),
         ];
-        let stored = 2 + usize::from(self.features().has(Features::PATCHES));
-        for (id, value) in marks_ids(drive).into_iter().zip(values).take(stored) {
+        for (id, value) in marks_ids(drive).into_iter().zip(values) {
             self.put_counter(id, value)?;
         }
         Ok(())

@@ -4,6 +4,7 @@
 
 use std::sync::LazyLock;
 
+use super::optional::Optional;
 use crate::ids::SnapshotId;
 use crate::wire::Writer;
 
@@ -13,18 +14,11 @@ pub struct Table {
     pub key_fields: usize,
     /// An integer, unless the name is marked with a leading `*` as bytes.
     fields: &'static str,
-    /// Further integers, which the log leaves out where they are zero. They are all zero in
-    /// a pool of format version 1.
+    /// Further fields, which the log leaves out where they are zero or empty. A field's number
+    /// is its place here, so a new one goes at the end.
     optional: &'static [&'static str],
     /// It holds the old rows of another table, and has `died` as its last key field.
     is_old: bool,
-}
-
-/// A row's optional fields, with zeros after them.
-pub type Optional = [u64; 7];
-
-pub fn optional<const N: usize>(fields: [u64; N]) -> Optional {
-    std::array::from_fn(|index| fields.get(index).copied().unwrap_or(0))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +40,7 @@ pub enum TableId {
 }
 
 impl TableId {
-    /// The table of its old rows, if snapshots keep those. Such a row's last field is `born`.
+    /// The table of its old rows, if snapshots keep those. Such a row has the field `born`.
     pub fn old(self) -> Option<TableId> {
         Some(match self {
             TableId::Extents => TableId::OldExtents,
@@ -160,7 +154,10 @@ const INDEXES: &str = "
 pub struct Statements {
     /// For each field but the optional ones.
     pub is_bytes: Vec<bool>,
-    pub optional_fields: usize,
+    /// The same for the optional ones.
+    pub optional_is_bytes: Vec<bool>,
+    /// The number of the optional field `born`, in a table whose rows snapshots keep.
+    pub born: Option<usize>,
     pub put: String,
     pub delete: String,
     pub dump: String,
@@ -224,7 +221,8 @@ impl Table {
             fields: names.join(","),
             key,
             is_bytes: fixed.iter().copied().map(is_bytes).collect(),
-            optional_fields: self.optional.len(),
+            optional_is_bytes: self.optional.iter().copied().map(is_bytes).collect(),
+            born: self.optional.iter().position(|field| *field == "born"),
         }
     }
 }
@@ -257,9 +255,8 @@ pub trait Row: Sized {
     const TABLE: TableId;
     /// Writes every field but the optional ones, in the table's order.
     fn write(&self, out: &mut Writer);
-    fn optional(&self) -> Optional {
-        Optional::default()
-    }
+    /// Writes the optional fields, except `born`.
+    fn write_optional(&self, _out: &mut Optional<'_>) {}
     /// `None` if a field is out of range.
     fn read(fields: &mut Fields<'_>) -> Option<Self>;
     /// For a row that says itself which snapshots see it.

@@ -1,6 +1,7 @@
 //! The pool's settings, which are one row.
 
-use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
+use super::optional::Optional;
+use super::schema::{Fields, Row, TableId, place_in};
 use super::storage_rows::CODES;
 use crate::coding::{Code, Compression, Mode, Scheme};
 use crate::layout::WIDTHS;
@@ -108,10 +109,10 @@ impl Row for Settings {
         out.int(self.block_bytes as u64).int(self.log_slack_bytes);
     }
 
-    fn optional(&self) -> Optional {
+    fn write_optional(&self, out: &mut Optional<'_>) {
         let [hourly, daily, weekly, monthly, yearly] = self.snapshots.kept.map(u64::from);
         let [compression, tightest] = [self.compression, self.tightest].map(to_number);
-        optional([
+        out.ints([
             compression,
             tightest,
             hourly,
@@ -119,7 +120,7 @@ impl Row for Settings {
             weekly,
             monthly,
             yearly,
-        ])
+        ]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {

@@ -8,7 +8,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::schema::{Fields, Optional, Row, TableId, optional, place_in};
+use super::optional::Optional;
+use super::schema::{Fields, Row, TableId, place_in};
 use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -253,7 +254,7 @@ impl Row for Group {
         out.bytes(&drives.0);
     }
 
-    fn optional(&self) -> Optional {
+    fn write_optional(&self, out: &mut Optional<'_>) {
         let [column, home, len_bytes, blocks] = self.patches.map_or([0; 4], |file| {
             [
                 file.column as u64 + 1,
@@ -263,14 +264,14 @@ impl Row for Group {
             ]
         });
         let counted_in = place_in(&COUNTED_IN, self.counted_in);
-        optional([
+        out.ints([
             counted_in,
             self.covered.into(),
             column,
             home,
             len_bytes,
             blocks,
-        ])
+        ]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
@@ -397,10 +398,10 @@ impl Row for Block {
         }
     }
 
-    fn optional(&self) -> Optional {
+    fn write_optional(&self, out: &mut Optional<'_>) {
         let [at, checksum] =
             (self.patch).map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
-        optional([at, checksum, self.overlap_bytes, self.held_bytes])
+        out.ints([at, checksum, self.overlap_bytes, self.held_bytes]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Block> {

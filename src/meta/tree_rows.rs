@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::FileType;
 
-use super::schema::{Fields, Optional, Row, TableId, optional};
+use super::optional::Optional;
+use super::schema::{Fields, Row, TableId};
 use crate::ids::Ino;
 use crate::wire::Writer;
 
@@ -106,7 +107,7 @@ impl Row for Inode {
 
     /// Most files keep the `atime` that they were made with, so the birth time is stored as
     /// its difference from that.
-    fn optional(&self) -> Optional {
+    fn write_optional(&self, out: &mut Optional<'_>) {
         let [nanos, seconds] = self.btime.map_or([0, 0], |btime| {
             let nanos = btime.nanos ^ self.atime.nanos;
             [
@@ -114,7 +115,7 @@ impl Row for Inode {
                 (btime.seconds ^ self.atime.seconds) as u64,
             ]
         });
-        optional([nanos, seconds, self.is_truncating.into()])
+        out.ints([nanos, seconds, self.is_truncating.into()]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Inode> {

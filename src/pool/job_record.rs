@@ -1,9 +1,7 @@
 //! What a pool remembers of its jobs: those that a mount should go on with, and the last scrub.
 //!
-//! No job keeps a plan, so its kind and its drives are enough. A pool whose format can't store
-//! them remembers them only while it is open.
+//! No job keeps a plan, so its kind and its drives are enough.
 
-use crate::drive::Features;
 use crate::ids::DriveId;
 use crate::meta::{Counter, Db};
 
@@ -68,12 +66,6 @@ pub struct JobRecord {
 
 impl JobRecord {
     pub(super) fn load(db: &Db) -> JobRecord {
-        if !db.features().has(Features::JOBS) {
-            return JobRecord {
-                is_scrubbing: db.counter(Counter::ScrubGroup) != 0,
-                ..JobRecord::default()
-            };
-        }
         let [kind, argument] =
             [Counter::ChangeKind, Counter::ChangeArgument].map(|id| db.counter(id));
         JobRecord {
@@ -84,16 +76,14 @@ impl JobRecord {
     }
 
     pub(super) fn save(&self, db: &mut Db) {
-        if db.features().has(Features::JOBS) {
-            let (kind, argument) = self.change.map_or((0, 0), DriveChange::encode);
-            db.set_counter(Counter::IsScrubbing, self.is_scrubbing.into());
-            db.set_counter(Counter::ChangeKind, kind);
-            db.set_counter(Counter::ChangeArgument, argument);
-            db.set_counter(
-                Counter::LastScrub,
-                self.last_scrub.map_or(0, |time| time + 1),
-            );
-        }
+        let (kind, argument) = self.change.map_or((0, 0), DriveChange::encode);
+        db.set_counter(Counter::IsScrubbing, self.is_scrubbing.into());
+        db.set_counter(Counter::ChangeKind, kind);
+        db.set_counter(Counter::ChangeArgument, argument);
+        db.set_counter(
+            Counter::LastScrub,
+            self.last_scrub.map_or(0, |time| time + 1),
+        );
     }
 }
 
@@ -102,7 +92,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_record_reads_back_and_a_version_1_pool_stores_none() {
+    fn every_record_reads_back() {
         let (old, new) = (DriveId(3), DriveId(u32::MAX));
         for change in [
             DriveChange::Rebalance { width: None },
@@ -117,9 +107,6 @@ mod tests {
                 last_scrub: Some(0),
             };
             let mut db = Db::in_memory().unwrap();
-            record.save(&mut db);
-            assert!(!db.has_changes());
-            db.set_features(Features::ALL);
             record.save(&mut db);
             assert_eq!(JobRecord::load(&db), record);
         }

@@ -40,13 +40,10 @@ pub struct CheckReport {
     /// Written to replacement drives.
     pub rebuilt_bytes: u64,
     /// Written as patches, to those drives or to others.
-    #[serde(default)]
     pub patch_bytes: u64,
     /// What upkeep has yet to fill in, of the columns that patches stand in for.
-    #[serde(default)]
     pub unfilled_bytes: u64,
     /// As in `status`.
-    #[serde(default)]
     pub tolerates: Option<usize>,
     /// The pool's new width, if too few drives were left for the old one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -182,7 +179,7 @@ impl Findings {
             patch_bytes: self.patch_bytes,
             unfilled_bytes: status.unfilled_bytes,
             // Damage that was only found isn't in the status.
-            tolerates: status.tolerates.filter(|_| sound),
+            tolerates: sound.then_some(status.tolerates),
             narrowed_to: self.narrowed_to,
             lost_files,
             drives: status.drives.into_iter().map(drive).collect(),

@@ -12,7 +12,6 @@ use super::protect::{needs_protection, protect};
 use super::rebuild::{Goal, fill_in, has_columns_to_fill, has_columns_to_rebuild};
 use super::runner::{Ending, JobRunner, Owner, Stop, Ticket, Urgency};
 use super::{Watch, growth, repair, scrub};
-use crate::drive::Features;
 use crate::error::Result;
 use crate::host::{Pending, Workers};
 use crate::ids::DriveId;
@@ -191,8 +190,7 @@ impl Healer {
         let drives: Vec<DriveId> =
             (members.down().iter().map(|row| row.id).filter(is_due)).collect();
         let (tried, again_at) = &self.protect_again;
-        let is_wanted = state.db().features().has(Features::PATCHES)
-            && drives.iter().any(|id| needs_protection(state, *id))
+        let is_wanted = drives.iter().any(|id| needs_protection(state, *id))
             && (*tried != drives || now >= *again_at);
         is_wanted.then_some(OwnJob::Protect(drives))
     }

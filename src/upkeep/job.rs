@@ -30,13 +30,11 @@ pub enum Job {
     Repair {
         onto: Vec<OsString>,
         spread: bool,
-        #[serde(default)]
         full: bool,
     },
     Replace {
         old: DriveName,
         new: OsString,
-        #[serde(default)]
         full: bool,
     },
     Protect,
@@ -158,7 +156,6 @@ impl Job {
                 super::validate_replace(pool, &old.named(), &Directory::at(new))
             }
             Job::Set(change) => pool.validate_settings(*change),
-            Job::Upgrade => pool.validate_upgrade(),
             Job::CreateSnapshot(name) => pool.validate_snapshot(bytes(name)),
             Job::DeleteSnapshot(name) => {
                 pool.view(|state| state.snapshots().named(name.as_bytes()).map(drop))
@@ -201,6 +198,7 @@ impl Job {
     pub fn ticket(&self, owner: Owner) -> Option<Ticket> {
         let (kind, urgency) = match self {
             Job::Status
+            | Job::Upgrade
             | Job::Inspect { .. }
             | Job::CreateSnapshot(_)
             | Job::ListSnapshots
@@ -210,7 +208,6 @@ impl Job {
             | Job::Online(_)
             | Job::Rebalance { dry_run: true, .. } => return None,
             Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
-            Job::Upgrade => ("upgrade", Urgency::Ordinary),
             Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),
             Job::Scrub => ("scrub", Urgency::Scrub),
             Job::Repair {

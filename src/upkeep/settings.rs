@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::watch::{Phase, Watch};
 use crate::coding::Compression;
-use crate::drive::PoolName;
+use crate::drive::{Features, PoolName};
 use crate::error::Result;
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
@@ -15,11 +15,9 @@ use crate::pool::{Pool, SettingsChange};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SettingsReport {
-    #[serde(default)]
     pub name: Option<PoolName>,
     pub policy: Policy,
     pub compression: Compression,
-    #[serde(default)]
     pub snapshots: Schedule,
 }
 
@@ -83,9 +81,15 @@ pub fn set(pool: &Arc<Pool>, change: SettingsChange, watch: &dyn Watch) -> Resul
     })
 }
 
-pub fn upgrade(pool: &Arc<Pool>) -> Result<UpgradeReport> {
-    pool.check_drives();
-    let upgraded = pool.upgrade()?;
-    let format = pool.view(|state| Ok(state.db().features().format_version()))?;
-    Ok(UpgradeReport { format, upgraded })
+/// Opening a pool for writing has done the work, so this only makes sure of that and reports it.
+pub fn upgrade(pool: &Pool) -> Result<UpgradeReport> {
+    let upgraded = pool.was_upgraded_for_job();
+    pool.view(|state| {
+        let features = state.db().features();
+        if !features.has(Features::EVERY_POOL) {
+            state.check_writable()?;
+        }
+        let format = features.format_version();
+        Ok(UpgradeReport { format, upgraded })
+    })
 }

@@ -254,18 +254,16 @@ impl World {
             _ => None,
         });
         let (status, record) = (pool.status(), pool.view(|state| Ok(state.jobs()))?);
-        if status.format > 1 {
-            assert_eq!(
-                ended,
-                Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))
-            );
-            assert!(if rebalances {
-                status.width == width
-            } else {
-                status.last_scrub.is_some()
-            });
-            self.count("job resumed by a mount");
-        }
+        assert_eq!(
+            ended,
+            Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))
+        );
+        assert!(if rebalances {
+            status.width == width
+        } else {
+            status.last_scrub.is_some()
+        });
+        self.count("job resumed by a mount");
         assert_eq!((record.is_scrubbing, record.change), (false, None));
         Ok(())
     }

@@ -1,6 +1,5 @@
 //! Patches: on a replacement, in a degraded pool's free space, and filling their columns in.
 
-use mendfs::drive::Features;
 use mendfs::error::{Error, Result};
 use mendfs::pool::Health;
 use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER};
@@ -80,9 +79,6 @@ impl World {
         self.use_a_little()?;
         self.wake_drives()?;
         let pool = self.fs().pool().clone();
-        if !pool.view(|state| Ok(state.db().features().has(Features::PATCHES)))? {
-            return Ok(());
-        }
         self.halt_at_times();
         let protected = match self.rng.bool() {
             true => upkeep::protect(&pool, None, &()).map(drop),
@@ -99,7 +95,7 @@ impl World {
             protected => protected?,
         }
         if is_calm && status.drives.iter().any(|drive| drive.protected) {
-            assert_eq!(status.tolerates, Some(2), "{status:?}");
+            assert_eq!(status.tolerates, 2, "{status:?}");
             self.count(match status.patch_bytes {
                 0 => "pool protected by re-encoding",
                 _ => "pool protected by patches",

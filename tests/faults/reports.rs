@@ -18,10 +18,8 @@ impl World {
     pub fn check_status(&mut self) -> Result<()> {
         let status = self.fs().pool().status();
         self.check_health(status.health);
-        if let Some(count @ 1..) = status
-            .tolerates
-            .filter(|_| status.health != Health::Healthy)
-        {
+        let count = status.tolerates;
+        if count > 0 && status.health != Health::Healthy {
             use DriveState::{Failed, Lost, Offline};
             let is_down = |disk: &Arc<Disk>| {
                 let mut drives = status.drives.iter();

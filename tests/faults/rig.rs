@@ -82,6 +82,25 @@ impl Rig {
         rig
     }
 
+    /// A machine with one of the pools that tests/format keeps, such as "v1/plain".
+    pub fn with_sample(sample: &str, seed: u64) -> Rig {
+        let mut rig = Rig::empty(seed);
+        let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format");
+        let dirs = (1..).map(|id| home.join(sample).join(format!("d{id}")));
+        for dir in dirs.take_while(|dir| dir.exists()) {
+            let disk = rig.blank_disk();
+            for entry in dir.read_dir().unwrap().map(|entry| entry.unwrap()) {
+                let name = DriveFile::parse(&entry.file_name()).unwrap();
+                let mut files = disk.files();
+                let file = files.entry(name).or_default();
+                file.write(0, &std::fs::read(entry.path()).unwrap());
+                file.sync();
+            }
+            rig.disks.push(disk);
+        }
+        rig
+    }
+
     fn drive_at(&self) -> DriveAt {
         let (disks, nothing) = (self.disks.clone(), Disk::new(&Arc::default(), 0));
         Arc::new(move |path: &Path| -> Arc<dyn Drive> {

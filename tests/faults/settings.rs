@@ -1,8 +1,7 @@
-//! The owner upgrades the pool and changes its settings, and a program truncates a file
-//! that is too large to be freed at once.
+//! The owner changes the pool's settings, and a program truncates a file that
+//! is too large to be freed at once.
 
 use mendfs::coding::Compression;
-use mendfs::drive::Features;
 use mendfs::error::{Error, Result};
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{PIECE_EXTENTS, SettingsChange};
@@ -17,29 +16,6 @@ pub const COMPRESSIONS: [Compression; 3] = [
 ];
 
 impl World {
-    fn features(&self) -> Result<Features> {
-        self.fs().pool().view(|state| Ok(state.db().features()))
-    }
-
-    pub fn upgrade(&mut self) -> Result<()> {
-        if self.features()? == Features::ALL {
-            return Ok(());
-        }
-        if self.rng.bool() {
-            self.halt_soon();
-        }
-        match upkeep::upgrade(self.fs().pool()) {
-            _ if self.rig.machine.is_halted() => self.count("halt during an upgrade"),
-            Ok(_) => {
-                self.promise_durable();
-                self.count("pool upgraded");
-            }
-            Err(Error::Refused(_) | Error::Unwritable(_)) if !self.faulty.is_empty() => {}
-            Err(error) => return Err(error),
-        }
-        Ok(())
-    }
-
     pub fn change_settings(&mut self) -> Result<()> {
         let change = SettingsChange {
             name: (self.rng.u8(..4) == 0)
@@ -73,9 +49,8 @@ impl World {
             }
             Err(Error::Refused(why)) => {
                 let lacks_room = self.may_be_full || !self.faulty.is_empty();
-                let is_expected = self.features()? != Features::ALL
-                    || why.contains("paper can't use")
-                    || (lacks_room && why.contains("won't fit"));
+                let is_expected =
+                    why.contains("paper can't use") || (lacks_room && why.contains("won't fit"));
                 assert!(is_expected, "{why}");
                 assert_eq!(self.fs().pool().view(|state| Ok(state.settings()))?, before);
             }

@@ -73,7 +73,6 @@ pub const ACTIONS: &[Action] = &[
     (30, "fsck while mounted", World::fsck_mounted),
     (30, "repair", World::repair),
     (15, "halt in a repair", World::halt_in_repair),
-    (40, "upgrade", World::upgrade),
     (60, "change settings", World::change_settings),
     (60, "blip", World::blip),
     (10, "flap", World::flap),

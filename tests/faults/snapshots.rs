@@ -5,7 +5,6 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::rc::Rc;
 
-use mendfs::drive::Features;
 use mendfs::error::{Error, Result};
 use mendfs::fs::{NewInode, Restore};
 use mendfs::ids::Ino;
@@ -40,14 +39,6 @@ fn path_of(tree: &Tree, (parent, name): &Name) -> OsString {
 }
 
 impl World {
-    fn has_snapshots_feature(&self) -> bool {
-        (self
-            .fs()
-            .pool()
-            .view(|state| Ok(state.db().features().has(Features::SNAPSHOTS))))
-        .unwrap()
-    }
-
     fn some_snapshot(&mut self) -> Option<(Vec<u8>, Rc<Tree>)> {
         let (name, tree) = self.rng.choice(&self.model.now.snapshots)?;
         Some((name.clone(), tree.clone()))
@@ -93,7 +84,7 @@ impl World {
     }
 
     pub fn take_snapshot(&mut self) -> Result<()> {
-        if !self.has_snapshots_feature() || self.model.now.snapshots.len() >= MAX_SNAPSHOTS {
+        if self.model.now.snapshots.len() >= MAX_SNAPSHOTS {
             return Ok(());
         }
         if self.rng.u8(..6) == 0 {

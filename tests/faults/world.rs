@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mendfs::coding::Code;
-use mendfs::drive::Features;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
@@ -67,14 +66,9 @@ pub fn holds(disks: &[Arc<Disk>], disk: &Arc<Disk>) -> bool {
 fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
     use Policy::{Adaptive, H, L, M, Paper};
     let policies = [Adaptive, Adaptive, Adaptive, Paper, L, M, H];
-    let (features, compression) = match rng.u8(..4) {
-        0 => Default::default(),
-        _ => (Features::ALL, rng.choice(COMPRESSIONS).unwrap()),
-    };
     CreateOptions {
         name: None,
-        features,
-        compression,
+        compression: rng.choice(COMPRESSIONS).unwrap(),
         width: rng.bool().then(|| rng.usize(4..=drives)),
         capacities: vec![CAPACITY_BYTES],
         policy: rng.choice(policies).unwrap(),
@@ -86,11 +80,21 @@ fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
 impl World {
     fn new(seed: u64) -> World {
         let mut rng = Rng::with_seed(seed);
-        let drives = rng.usize(4..=9);
-        let caches = [1, 2, 3, 3, 3, 4][rng.usize(..6)] * usize::from(rng.u8(..3) == 0);
-        let options = some_options(&mut rng, drives);
-        log::info!("{drives} drives, {caches} cache drives, {options:?}");
-        let mut rig = Rig::create(rng.u64(..), drives, caches, &options);
+        let released = (rng.u8(..8) == 0).then(|| rng.choice(["v1/empty", "v2/empty"]).unwrap());
+        let (mut rig, drives, width) = match released {
+            Some(sample) => {
+                log::info!("the released pool {sample}");
+                (Rig::with_sample(sample, rng.u64(..)), 6, 6)
+            }
+            None => {
+                let drives = rng.usize(4..=9);
+                let caches = [1, 2, 3, 3, 3, 4][rng.usize(..6)] * usize::from(rng.u8(..3) == 0);
+                let options = some_options(&mut rng, drives);
+                log::info!("{drives} drives, {caches} cache drives, {options:?}");
+                let rig = Rig::create(rng.u64(..), drives, caches, &options);
+                (rig, drives, options.width.unwrap_or(drives))
+            }
+        };
         rig.standby_after = (rng.u8(..4) == 0).then_some(Duration::from_secs(30));
         rig.cache_placement = [CachePlacement::Cs, CachePlacement::Dga][rng.usize(..2)];
         // In memory if it can be, as each clean close syncs it.
@@ -99,7 +103,7 @@ impl World {
             .unwrap();
         rig.state_dir = Some(state_dir.path().join("state"));
         rig.database_cache_bytes = DATABASE_CACHE_BYTES;
-        World {
+        let mut world = World {
             rng,
             caches: rig.disks[drives..].to_vec(),
             rig,
@@ -113,10 +117,29 @@ impl World {
             old_state: None,
             swapped: Vec::new(),
             in_storms: false,
-            width: options.width.unwrap_or(drives),
+            width,
             mounted_writable: false,
             _state_dir: state_dir,
+        };
+        if released.is_some() {
+            world.upgrade();
         }
+        world
+    }
+
+    /// The first mount of a released pool, which may lack drives or be cut short.
+    fn upgrade(&mut self) {
+        while self.rng.u8(..3) == 0 {
+            self.victim().fail(Fault::Vanish);
+        }
+        self.halt_soon();
+        let _ = self.rig.mount();
+        self.count(if self.rig.machine.is_halted() {
+            "halt during an upgrade"
+        } else {
+            "pool upgraded"
+        });
+        self.rig.machine.halt_after(0);
     }
 
     /// Panics at the first broken promise.

@@ -95,10 +95,7 @@ fn assert_has_every_feature(drives: &[Arc<dyn Drive>]) {
     };
     fs.pool().view(look).unwrap();
     let status = fs.pool().status();
-    assert_eq!(
-        (status.name, status.tolerates),
-        ("sample".parse().ok(), Some(2))
-    );
+    assert_eq!((status.name, status.tolerates), ("sample".parse().ok(), 2));
 }
 
 fn assert_whole(drives: &[Arc<dyn Drive>], health: Health) {

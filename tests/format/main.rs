@@ -2,7 +2,8 @@
 //!
 //! `v1/` and `v2/` each hold small pools of that format version. Never write them again: a
 //! new format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
-//! makes. Between them they have every mode, code, kind of group and kind of file.
+//! makes. Between them they have every mode, code, kind of group and kind of file. Each also has
+//! an empty pool, from which some runs of the fault simulation start.
 
 mod history;
 mod tree;
@@ -240,18 +241,13 @@ fn label_versions(drives: &[Arc<dyn Drive>]) -> BTreeSet<u8> {
 }
 
 #[test]
-fn version_1_pools_stay_so_when_written_and_are_whole_after_an_upgrade() {
+fn version_1_pools_are_upgraded_by_a_mount_and_are_whole_afterwards() {
     let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v1");
     for (name, sample) in SAMPLES {
         let home = copy_of(&kept.join(name));
         let drives = drives(home.path(), sample);
-        open(&drives, Access::Write).pool().close().unwrap();
         assert_eq!(label_versions(&drives), [1].into());
-
-        let home = copy_of(&kept.join(name));
-        let drives = self::drives(home.path(), sample);
         let fs = open(&drives, Access::Write);
-        assert!(upkeep::upgrade(fs.pool()).unwrap().upgraded);
         assert_eq!(label_versions(&drives), [2].into());
         // Not closing it is a crash, and keeps the blocks that are in the write buffers.
         drop(fs);

@@ -72,11 +72,10 @@ fn add_pool(page: &mut Page, status: &Status) {
     page.add("mode_bytes", "Compressed data in each mode.", modes);
 
     let alone = |value: Option<u64>| value.map(|value| (String::new(), value));
-    let tolerates = status.tolerates.map(|drives| drives as u64);
     page.add(
         "tolerates",
         "How many more drives may be lost.",
-        alone(tolerates),
+        alone(Some(status.tolerates as u64)),
     );
     let help = "When a scrub last came to its end.";
     page.add(

@@ -7,7 +7,6 @@ use clap::builder::styling::AnsiColor;
 use crate::cli::advice;
 use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, percent, table};
 use crate::cli::target::Target;
-use crate::drive::label::FORMAT_VERSION;
 use crate::error::shown;
 use crate::meta::Role;
 use crate::pool::{DriveStatus, Health, JobStatus, Status, TOLERATED};
@@ -51,9 +50,7 @@ fn headline(status: &Status, target: &Target) -> String {
         Target::Mounted(mount) => format!("The pool{name} at {}", shown(&mount.path)),
         Target::Drives { .. } => format!("The pool{name}"),
     };
-    let spare =
-        advice::losses_to_spare(&status.drives).map(|spare| status.tolerates.unwrap_or(spare));
-    let outlook = match (status.health, spare) {
+    let outlook = match (status.health, status.tolerates) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
             let unless = match status.drives.iter().any(advice::is_gone) {
@@ -65,11 +62,11 @@ fn headline(status: &Status, target: &Target) -> String {
                 count(status.lost_blocks, "block")
             )
         }
-        (_, None) => "Too few drives are left to rebuild the rest.".to_owned(),
-        _ if status.tolerates == Some(TOLERATED) => {
-            "It is protected: any two more drives may be lost.".to_owned()
+        _ if !advice::can_rebuild(&status.drives) => {
+            "Too few drives are left to rebuild the rest.".to_owned()
         }
-        (_, Some(0)) => "Losing one more drive may lose data.".to_owned(),
+        (_, TOLERATED) => "It is protected: any two more drives may be lost.".to_owned(),
+        (_, 0) => "Losing one more drive may lose data.".to_owned(),
         _ if status.damaged_blocks > 0 => {
             format!("To be mended: {}.", count(status.damaged_blocks, "block"))
         }
@@ -167,15 +164,8 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         status.width, status.policy, status.code, status.compression
     );
     facts.push(("Layout", layout));
-    if let Some(tolerates) = status.tolerates {
-        facts.push((
-            "Safety",
-            format!(
-                "tolerates the loss of {}",
-                count(tolerates as u64, "more drive")
-            ),
-        ));
-    }
+    let tolerates = count(status.tolerates as u64, "more drive");
+    facts.push(("Safety", format!("tolerates the loss of {tolerates}")));
     if status.patch_bytes > 0 {
         let mut patches = format!("{} stand in for lost columns", size(status.patch_bytes));
         if status.unfilled_bytes > 0 {
@@ -188,13 +178,6 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     }
     facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));
     facts.push(("Scrub", last_scrub(status.last_scrub)));
-    if status.format < FORMAT_VERSION {
-        let format = format!(
-            "version {}; `mendfs upgrade` brings it to {FORMAT_VERSION}, which has more features",
-            status.format
-        );
-        facts.push(("Format", format));
-    }
     facts.push(("Id", defuse(&status.pool)));
     facts
 }

@@ -7,9 +7,7 @@ use rustix::fs::FileType;
 
 use super::start::{Start, start_writing};
 use crate::coding::{Code, Compression, Mode, Scheme};
-use crate::drive::{
-    Condition, Drive, DriveHandle, Features, HostSpace, PoolName, check_open_file_limit,
-};
+use crate::drive::{Condition, Drive, DriveHandle, HostSpace, PoolName, check_open_file_limit};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, Ino, PoolId};
@@ -46,8 +44,6 @@ pub struct CreateOptions {
     /// P and Q stay on the last two drives.
     pub dedicated_parity: bool,
     pub compression: Compression,
-    /// With none, the pool is of format version 1.
-    pub features: Features,
 }
 
 /// A new pool, and what its drives' sizes came to.
@@ -74,7 +70,6 @@ impl Default for CreateOptions {
             code: Code::Rs,
             dedicated_parity: false,
             compression: Compression::default(),
-            features: Features::ALL,
         }
     }
 }
@@ -188,7 +183,7 @@ fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u6
 }
 
 /// The metadata of an empty pool, but for its drives' rows.
-fn first_rows(settings: Settings, features: Features, drives: usize, now: Time) -> Result<Db> {
+fn first_rows(settings: Settings, drives: usize, now: Time) -> Result<Db> {
     let mut db = Db::in_memory()?;
     db.put(&settings)?;
     db.put(&Inode {
@@ -201,10 +196,9 @@ fn first_rows(settings: Settings, features: Features, drives: usize, now: Time) 
         atime: now,
         mtime: now,
         ctime: now,
-        btime: features.has(Features::BIRTH_TIME).then_some(now),
+        btime: Some(now),
         ..Inode::default()
     })?;
-    db.set_features(features);
     db.set_counter(Counter::LastIno, Ino::ROOT.0);
     db.set_counter(Counter::Inodes, 1);
     db.set_counter(Counter::LastDrive, drives as u64);
@@ -262,19 +256,13 @@ pub fn create(
             handle.clone(),
         ));
     }
-    let mut db = first_rows(
-        settings,
-        options.features,
-        handles.len(),
-        host.clock.wall().into(),
-    )?;
+    let mut db = first_rows(settings, handles.len(), host.clock.wall().into())?;
     options.name.map_or(Ok(()), |name| db.put_name(name))?;
     let (id, state) = (
         PoolId(rng.u128(..)),
         State::new(db, members, Writers::Job, host)?,
     );
     let mut journal = Journal::new(id, host);
-    journal.add_features(options.features);
     journal.set_name(options.name);
     let pool = Arc::new(Pool::new(id, host, state, journal));
     pool.refresh_host_space();

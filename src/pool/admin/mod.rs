@@ -15,7 +15,6 @@ mod start;
 mod status;
 mod sweep;
 mod tolerance;
-mod upgrade;
 
 pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};

@@ -143,7 +143,6 @@ impl Pool {
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs();
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
-        journal.add_features(features);
         journal.set_name(state.db.name()?);
         let pool = Arc::new(Pool {
             state_dir,
@@ -186,6 +185,12 @@ impl Pool {
         drop(state);
         (pool.read_ahead.lock()).spare_drives(options.standby_after.is_some());
         Ok(pool)
+    }
+
+    /// Whether it was opened for a job, and that brought its format up to date.
+    pub fn was_upgraded_for_job(&self) -> bool {
+        let has_upgraded = self.journal.lock().has_upgraded();
+        has_upgraded && self.state.lock().gate.writers() == Writers::Job
     }
 }
 

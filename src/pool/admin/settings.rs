@@ -4,9 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::upgrade::require;
 use crate::coding::Compression;
-use crate::drive::{Features, PoolName};
+use crate::drive::PoolName;
 use crate::error::{Error, Result};
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
@@ -21,9 +20,7 @@ use crate::units::format_size;
 pub struct SettingsChange {
     pub policy: Option<Policy>,
     pub compression: Option<Compression>,
-    #[serde(default)]
     pub snapshots: Option<Schedule>,
-    #[serde(default)]
     pub name: Option<PoolName>,
 }
 
@@ -34,15 +31,12 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
         .compression
         .filter(|new| *new != settings.compression)
     {
-        require(state, Features::COMPRESSION, "changing the compression")?;
         settings = settings.with_compression(compression);
     }
     if let Some(schedule) = change.snapshots.filter(|new| *new != settings.snapshots) {
-        require(state, Features::SNAPSHOTS, "a schedule of snapshots")?;
         settings.snapshots = schedule;
     }
     if let Some(policy) = change.policy.filter(|new| *new != settings.policy) {
-        require(state, Features::POLICY_CHANGE, "changing the policy")?;
         settings = settings.with_policy(policy).ok_or_else(|| {
             Error::Refused(format!(
                 "policy paper can't use this pool's columns of {}; only `mendfs create` can choose their size",

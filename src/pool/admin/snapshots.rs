@@ -7,8 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::upgrade::require;
-use crate::drive::{Features, drain_all};
+use crate::drive::drain_all;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
@@ -35,10 +34,7 @@ pub enum Taker<'a> {
 impl Pool {
     /// Refuses what [`Pool::take_snapshot`] would, and changes nothing.
     pub fn validate_snapshot(&self, name: Option<&[u8]>) -> Result<()> {
-        self.view(|state| {
-            require(state, Features::SNAPSHOTS, "a snapshot")?;
-            state.catalog.check_new(&state.db, name)
-        })
+        self.view(|state| state.catalog.check_new(&state.db, name))
     }
 
     /// The snapshot is durable with the next commit. If it is the schedule's and drives are

@@ -2,6 +2,10 @@
 //!
 //! It first raises the epoch in a majority of the labels, and commits. From then on, no log
 //! that an absent drive may hold can outrank this history.
+//!
+//! The same two steps bring a pool up to date. A program of format version 1 takes a record that
+//! it doesn't know for the torn end of the log, and would go back to an older state. So the labels
+//! get the new flags first, which makes that program refuse the pool.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -146,10 +150,10 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
         let obstacle = pool.state.lock().members.obstacle();
         return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));
     }
-    if labelled == drives {
-        // This finishes an upgrade that was cut short.
-        pool.state.lock().db.set_features(journal.features());
-    }
+    pool.state
+        .lock()
+        .db
+        .set_features(journal.labels().features());
     commit_as(pool, journal, Kind::Commit, true)?;
     if !needs_stale {
         journal.labels().write(&pool.state, Member::is_stale);

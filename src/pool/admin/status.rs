@@ -83,16 +83,12 @@ pub struct DriveStatus {
     pub bytes_read: u64,
     pub bytes_written: u64,
     /// What keeps this process from the drive's files, through no fault of the drive.
-    #[serde(default)]
     pub problem: Option<String>,
     /// Why it is out of use, if that is known.
-    #[serde(default)]
     pub note: Option<String>,
     /// It is out of use, and the pool has been made safe without it.
-    #[serde(default)]
     pub protected: bool,
     /// What it lacks of its columns, which patches stand in for.
-    #[serde(default)]
     pub unfilled_bytes: u64,
 }
 
@@ -109,22 +105,15 @@ pub struct JobStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub pool: String,
-    #[serde(default)]
     pub name: Option<PoolName>,
     pub health: Health,
-    /// How many more drives may go now. Only a daemon that is too old gives none.
-    #[serde(default)]
-    pub tolerates: Option<usize>,
-    #[serde(default)]
+    /// How many more drives may go now.
+    pub tolerates: usize,
     pub job: Option<JobStatus>,
     /// When a scrub last came to its end, in seconds since 1970.
-    #[serde(default)]
     pub last_scrub: Option<u64>,
     pub read_only: Option<String>,
-    /// The defaults are what a daemon means that is too old to give these two.
-    #[serde(default = "first_format")]
     pub format: u32,
-    #[serde(default)]
     pub compression: Compression,
     pub policy: Policy,
     pub code: Code,
@@ -145,15 +134,11 @@ pub struct Status {
     pub buffered_bytes: u64,
     pub read_cache_bytes: u64,
     /// Part of `raw_bytes`.
-    #[serde(default)]
     pub patch_bytes: u64,
     /// The sum over the drives.
-    #[serde(default)]
     pub unfilled_bytes: u64,
-    #[serde(default)]
     pub snapshots: u64,
     /// What deleting them all would free, as it is stored.
-    #[serde(default)]
     pub snapshot_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,
@@ -165,10 +150,6 @@ pub struct Status {
     pub damaged_blocks: u64,
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
-}
-
-fn first_format() -> u32 {
-    1
 }
 
 impl Pool {
@@ -211,7 +192,7 @@ impl Pool {
             pool: self.id.to_string(),
             name: state.db.name().unwrap_or_default(),
             health,
-            tolerates: Some(tolerates),
+            tolerates,
             job: None,
             last_scrub: state.jobs.last_scrub,
             read_only: state.why_read_only().or_else(|| {

@@ -6,7 +6,6 @@ use bytes::Bytes;
 
 use super::share::{self, FileRange};
 use super::{contents, truncate};
-use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Row, TreeRows, Version, Xattr};
@@ -80,10 +79,6 @@ impl<'a> Tree<'a> {
 
     pub fn inode_count(&self) -> u64 {
         self.state.db.counter(Counter::Inodes)
-    }
-
-    pub fn keeps_birth_times(&self) -> bool {
-        self.state.db.features().has(Features::BIRTH_TIME)
     }
 
     /// The inodes that have no name left.
@@ -186,26 +181,17 @@ impl<'a> Tree<'a> {
         contents::write(self.state, ino, offset, data)
     }
 
-    pub fn can_share(&self) -> bool {
-        self.state.db.features().has(Features::SHARED_EXTENTS)
-    }
-
     /// Copies the start of `from` to an offset of a file, without copying data. Returns how
     /// much that was, which is nothing if it starts with live data that is in no block.
     /// The caller stores the inode.
     pub fn share(&mut self, from: &FileRange, to: &mut Inode, offset: u64) -> Result<u64> {
-        assert!(self.can_share() && self.admitted == Need::Rows);
+        assert!(self.admitted == Need::Rows);
         share::share(self.state, from, to, offset)
     }
 
     /// The first offset in `range` that could be shared, or else its end.
     pub fn next_in_block(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
         share::next_in_block(self.state, ino, range)
-    }
-
-    /// Whether a truncation takes only a moment, whatever it cuts off.
-    pub fn truncates_lazily(&self) -> bool {
-        truncate::is_lazy(self.state)
     }
 
     /// Makes a file shorter. The caller stores the inode.

@@ -4,7 +4,6 @@
 //! is freed piece by piece: by upkeep, or by a call that would make it part of the file again.
 
 use super::contents::{next_data, punch};
-use crate::drive::Features;
 use crate::error::Result;
 use crate::meta::{Inode, Version};
 use crate::pool::state::State;
@@ -12,17 +11,10 @@ use crate::pool::state::State;
 /// So much is freed under the lock at once.
 pub const PIECE_EXTENTS: usize = 256;
 
-/// Whether the pool's format lets dead data wait.
-pub(super) fn is_lazy(state: &State) -> bool {
-    state.db.features().has(Features::LAZY_TRUNCATE)
-}
-
 /// Makes a file shorter. The caller stores the inode.
 pub(super) fn truncate(state: &mut State, inode: &mut Inode, size_bytes: u64) -> Result<()> {
     (inode.size_bytes, inode.is_truncating) = (size_bytes, true);
-    let may_wait = is_lazy(state);
-    while !free_piece(state, inode, u64::MAX)? && !may_wait {}
-    Ok(())
+    free_piece(state, inode, u64::MAX).map(drop)
 }
 
 /// Frees a piece of the dead data between a file's end and `end`. Returns whether none is left

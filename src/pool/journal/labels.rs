@@ -25,6 +25,10 @@ pub struct Labels {
 }
 
 impl Labels {
+    pub fn features(&self) -> Features {
+        self.features
+    }
+
     pub fn of(&self, member: &Member) -> Label {
         Label {
             pool: self.pool,

@@ -46,7 +46,7 @@ pub struct Journal {
     /// Whether this opening has begun an epoch of its own, which is `last_epoch + 1`.
     is_writing: bool,
     floor: Generation,
-    /// The flags that the labels get. During an upgrade, more than the rows may use.
+    /// The flags that the pool had when it was opened.
     features: Features,
     /// The name that labels get, which a commit has had.
     name: Option<PoolName>,
@@ -73,7 +73,7 @@ pub struct Journal {
 
 /// A job's own process always takes a checkpoint, as nothing would take one behind it.
 fn may_continue(state: &State) -> bool {
-    state.db.features().has(Features::CONTINUED_LOGS) && state.gate.writers() == Writers::Users
+    state.gate.writers() == Writers::Users
 }
 
 impl Journal {
@@ -103,6 +103,7 @@ impl Journal {
     /// For a pool that was opened at the commit `found`, with the state that it gave.
     pub fn after(mut self, history: &History, found: Found, state: &State) -> Journal {
         (self.last_epoch, self.floor) = (history.last_epoch, history.floor);
+        self.features = history.features | state.db.features();
         let resumes = state.members.down_count() == 0 && history.can_resume(&found);
         let changes = if resumes { Vec::new() } else { found.changes };
         self.to_repeat = may_continue(state).then_some(changes);
@@ -114,13 +115,9 @@ impl Journal {
         self
     }
 
-    pub fn features(&self) -> Features {
-        self.features
-    }
-
-    /// Every label that is written from now on has these flags too.
-    pub fn add_features(&mut self, features: Features) {
-        self.features = self.features | features;
+    /// Whether the pool lacked some flags until this opening began to write.
+    pub fn has_upgraded(&self) -> bool {
+        self.is_writing && !self.features.has(Features::EVERY_POOL)
     }
 
     pub fn is_writing(&self) -> bool {
@@ -145,7 +142,7 @@ impl Journal {
             pool: self.pool,
             epoch: self.epoch(),
             floor: self.floor,
-            features: self.features,
+            features: self.features | Features::EVERY_POOL,
             name: self.name,
         }
     }

@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 
-use crate::drive::Generation;
+use crate::drive::{Features, Generation};
 use crate::error::{Error, Result, shown};
 use crate::meta::log::Tip;
 use crate::meta::record::Kind;
@@ -18,6 +18,8 @@ use crate::pool::members::{Labelled, Scan};
 pub struct History {
     logs: Logs,
     pub(super) floor: Generation,
+    /// The flags that any of the labels has.
+    pub(super) features: Features,
     /// The drive whose label has that floor, if no other's has.
     lone_drive: Option<PathBuf>,
     /// The highest epoch that any drive knows of.
@@ -46,6 +48,7 @@ impl History {
             (scan.drives.iter()).partition(|drive| drive.label.floor == floor);
         History {
             floor,
+            features: scan.features(),
             lone_drive: match ahead[..] {
                 [drive] if !behind.is_empty() => Some(drive.handle.path().to_owned()),
                 _ => None,

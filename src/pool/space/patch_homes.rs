@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use super::slots::DriveSlots;
 use crate::coding::{Mode, Scheme};
-use crate::drive::Features;
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::meta::{Block, BlockCondition, Db, Group, GroupKind, PatchFile};
@@ -69,9 +68,7 @@ impl<'a> PatchHomes<'a> {
 
     /// `None` if the group can have no patches.
     fn blocks_of(&self, group: &Group) -> Result<Option<Vec<Block>>> {
-        let may_patch = self.db.features().has(Features::PATCHES)
-            && group.kind != GroupKind::Buffer
-            && group.patches.is_none();
+        let may_patch = group.kind != GroupKind::Buffer && group.patches.is_none();
         (may_patch.then(|| self.db.blocks_in(group.id, 0, usize::MAX))).transpose()
     }
 

@@ -15,7 +15,7 @@ use super::repair::mend_what_is_known;
 use super::room::make_room;
 use super::steps::{compact, move_block};
 use super::watch::{Phase, Watch};
-use crate::drive::{Client, Features};
+use crate::drive::Client;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Block, BlockCondition, Group, PatchFile, Protection};
@@ -45,7 +45,6 @@ pub fn needs_protection(state: &State, drive: DriveId) -> bool {
 }
 
 fn validate(pool: &Pool, drives: &[DriveId]) -> Result<()> {
-    pool.require(Features::PATCHES, "protecting a pool without a new disk")?;
     pool.view(|state| match state.members().lacks_quorum() {
         Some(why) => Err(Error::Unwritable(why)),
         None => check_room(state, drives),

@@ -1,31 +1,16 @@
-//! Upgrades, feature flags, and the features that need them.
+//! Upgrades, feature flags, changes of policy, and truncations that are left to upkeep.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use mendfs::coding::Compression;
 use mendfs::drive::label::Label;
 use mendfs::drive::{DriveHandle, Features};
 use mendfs::fs::{Allocate, Seek};
 use mendfs::host::Host;
-use mendfs::pool::{PIECE_EXTENTS, Pool, SettingsChange};
+use mendfs::pool::{PIECE_EXTENTS, SettingsChange};
 use mendfs::upkeep;
 
 use super::*;
-use crate::disk::Fault;
 use crate::events::assert_healthy;
-
-fn version_1_pool() -> (Rig, Fs) {
-    let options = CreateOptions {
-        capacities: vec![CAPACITY_BYTES],
-        features: Features::default(),
-        ..CreateOptions::default()
-    };
-    let mut rig = Rig::create(1, 6, 0, &options);
-    let fs = rig.mount().unwrap();
-    store(&fs, "old", FILE_BYTES).unwrap();
-    (rig, fs)
-}
 
 fn handle(disk: &Arc<Disk>) -> Arc<DriveHandle> {
     let host = Host {
@@ -49,78 +34,77 @@ fn set_policy(fs: &Fs, policy: Policy) -> Result<()> {
     upkeep::set(fs.pool(), change, &()).map(drop)
 }
 
-#[test]
-fn a_version_1_pool_gets_no_flag_and_no_feature_until_it_is_upgraded() {
-    let (mut rig, fs) = version_1_pool();
-    let zstd = SettingsChange {
-        policy: None,
-        compression: Compression::zstd(3),
-        ..SettingsChange::default()
-    };
-    for refused in [
-        upkeep::set(fs.pool(), zstd, &()).map(drop),
-        set_policy(&fs, Policy::H),
-    ] {
-        assert!(refused.unwrap_err().to_string().contains("mendfs upgrade"));
-    }
-    unmount(fs);
-    assert_healthy(&rig.repair(&[]).unwrap());
-    assert_eq!(flags_of(&rig), [Features::default(); 6]);
-
-    let fs = rig.mount().unwrap();
-    assert_eq!(fs.pool().status().format, 1);
-    assert!(upkeep::upgrade(fs.pool()).unwrap().upgraded);
-    assert!(!upkeep::upgrade(fs.pool()).unwrap().upgraded);
-    assert_eq!(fs.pool().traffic().column_bytes_written, 0);
-    upkeep::set(fs.pool(), zstd, &()).unwrap();
-    rig.clock.advance(Duration::from_secs(1));
-    store(&fs, "new", 100).unwrap();
-    let tree = unmount(fs);
-    let fs = rig.mount().unwrap();
-    let [old, new] = [b"old", b"new"].map(|name| fs.lookup(Ino::ROOT, name).unwrap());
-    assert_eq!((old.btime, new.btime), (None, Some(new.atime)));
-    unmount(fs);
-    assert_any_two_can_go(&mut rig, &tree);
+fn flags_in_log(rig: &mut Rig) -> Features {
+    let flags = rig.offline(Access::Read, |pool| {
+        pool.view(|state| Ok(state.db().features()))
+    });
+    flags.unwrap()
 }
 
 #[test]
-fn no_row_uses_a_feature_before_every_label_has_it_wherever_the_power_goes() {
-    let mut half_upgraded = 0;
-    for changes in 0.. {
-        let (mut rig, fs) = version_1_pool();
-        let tree = contents(&fs);
-        rig.machine.halt_after(changes);
-        let is_done = upkeep::upgrade(fs.pool()).is_ok() && !rig.machine.is_halted();
-        rig.cut_power(Some(fs));
-        let flags = flags_of(&rig);
-        let format = |pool: &Arc<Pool>| Ok(pool.status().format);
-        if flags != [Features::ALL; 6] {
-            assert_eq!(rig.offline(Access::Read, format).unwrap(), 1);
-        }
-        let has_begun = flags.contains(&Features::ALL);
-        half_upgraded += u32::from(has_begun && flags != [Features::ALL; 6]);
-        assert_eq!(
-            rig.offline(Access::Write, format).unwrap(),
-            1 + u32::from(has_begun)
-        );
-        assert_holds(&mut rig, &tree);
+fn a_released_pool_is_not_changed_by_reading_it() {
+    for sample in ["v1/plain", "v2/exotic"] {
+        let mut rig = Rig::with_sample(sample, 1);
+        rig.disks.iter().for_each(|disk| _ = disk.take_trace());
         assert_healthy(&rig.fsck().unwrap());
-        if is_done {
-            break;
+        for access in [Access::Read, Access::Rescue] {
+            rig.offline(access, |pool| Ok(pool.status())).unwrap();
         }
+        let mut trace = rig.disks.iter().flat_map(|disk| disk.take_trace());
+        assert!(trace.all(|io| matches!(io, crate::disk::Io::Read(..))));
     }
-    assert!(half_upgraded > 5);
 }
 
 #[test]
-fn an_upgrade_needs_every_drive() {
-    let (mut rig, fs) = version_1_pool();
-    rig.disks[2].fail(Fault::Vanish);
-    let refused = upkeep::upgrade(fs.pool()).unwrap_err().to_string();
-    assert!(refused.contains("needs every drive"), "{refused}");
-    unmount(fs);
-    rig.disks.remove(2);
-    assert_eq!(flags_of(&rig), [Features::default(); 5]);
+fn any_writable_opening_upgrades_a_pool_with_drives_missing_wherever_the_power_goes() {
+    for (sample, missing) in [("v1/plain", 0), ("v1/exotic", 2), ("v2/plain", 2)] {
+        let mut half_upgraded = 0;
+        for changes in 0.. {
+            let mut rig = Rig::with_sample(sample, changes);
+            let files = rig.offline(Access::Read, |pool| Ok(pool.status().files));
+            let away: Vec<_> = rig.disks.drain(..missing).collect();
+            rig.machine.halt_after(changes);
+            let fs = rig.mount();
+            let is_done = !rig.machine.is_halted();
+            rig.cut_power(fs.ok());
+            let flags = flags_of(&rig);
+            let lacking = flags
+                .iter()
+                .filter(|it| **it != Features::EVERY_POOL)
+                .count();
+            if lacking > 0 {
+                assert_ne!(flags_in_log(&mut rig), Features::EVERY_POOL);
+                half_upgraded += u32::from(lacking < flags.len());
+            }
+            rig.offline(Access::Write, |_| Ok(())).unwrap();
+            assert_eq!(flags_in_log(&mut rig), Features::EVERY_POOL);
+
+            rig.disks.extend(away);
+            assert_healthy(&rig.repair(&[]).unwrap());
+            assert!(flags_of(&rig).iter().all(|it| *it == Features::EVERY_POOL));
+            let status = rig.offline(Access::Read, |pool| Ok(pool.status())).unwrap();
+            assert_eq!(status.files, files.unwrap());
+            if is_done {
+                break;
+            }
+        }
+        assert!(half_upgraded > 5);
+    }
+}
+
+#[test]
+fn upgrade_says_whether_it_had_anything_to_do() {
+    for sample in ["v1/empty", "v2/empty"] {
+        let mut rig = Rig::with_sample(sample, 1);
+        rig.disks.pop();
+        let refused = rig.offline(Access::Read, |pool| upkeep::upgrade(pool));
+        assert!(refused.unwrap_err().to_string().contains("read-only"));
+        for upgraded in [true, false] {
+            let report = rig.offline(Access::Repair, |pool| upkeep::upgrade(pool));
+            let format = 2;
+            assert_eq!(report.unwrap(), upkeep::UpgradeReport { format, upgraded });
+        }
+    }
 }
 
 #[test]

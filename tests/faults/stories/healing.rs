@@ -92,7 +92,7 @@ fn older_copy_of_a_drive_that_returns_while_mounted_is_stale_until_a_scrub() {
     disk.recover();
     healer.step().unwrap();
     assert_eq!(status_of(&fs, &disk).state, DriveState::Rebuilding);
-    assert_eq!(fs.pool().status().tolerates, Some(1));
+    assert_eq!(fs.pool().status().tolerates, 1);
     rig.clock.advance(upkeep::DEFAULT_HEAL_AFTER);
     healer.step().unwrap();
     assert_eq!(fs.pool().status().health, Health::Healthy);

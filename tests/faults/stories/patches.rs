@@ -73,7 +73,7 @@ fn protected_pool_of_any_shape_survives_any_two_more_losses() {
 fn second_loss_is_protected_from_too() {
     let (mut rig, tree) = protected(6, 6, Policy::M);
     rig.disks.remove(home(&rig));
-    assert_eq!(status(&mut rig).tolerates, Some(1));
+    assert_eq!(status(&mut rig).tolerates, 1);
     protect(&mut rig);
     assert_any_two_can_go(&mut rig, &tree);
 }
@@ -84,7 +84,7 @@ fn damaged_patches_are_found_by_fsck_and_mended() {
         let (mut rig, tree) = protected(6, 6, Policy::M);
         damage.apply(&rig.disks[home(&rig)], &mut Rng::with_seed(1), is_patches);
         let is_seen_unread = !matches!(damage, Damage::Rot);
-        assert_eq!(status(&mut rig).tolerates < Some(2), is_seen_unread);
+        assert_eq!(status(&mut rig).tolerates < 2, is_seen_unread);
         assert_eq!(rig.fsck().unwrap().health, Health::Damaged);
         let report = rig.repair(&[]).unwrap();
         assert!(report.mended_symbols > 0);
@@ -206,7 +206,7 @@ fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_sho
                 "{policy} {percent}: {error}"
             ),
         }
-        outcomes.push(fs.pool().status().tolerates.unwrap());
+        outcomes.push(fs.pool().status().tolerates);
         store(&fs, "more", available_bytes() as usize / 2).unwrap();
     }
     assert_eq!(outcomes, [2, 1, 2, 1]);
@@ -229,7 +229,7 @@ fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
             let was_cut_short = rig.machine.is_halted();
             rig.cut_power(None);
             rig.disks.extend(new);
-            if status(&mut rig).tolerates == Some(2) {
+            if status(&mut rig).tolerates == 2 {
                 assert_any_two_can_go(&mut rig, &tree);
             } else {
                 assert!(was_cut_short);

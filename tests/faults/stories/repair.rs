@@ -327,7 +327,7 @@ fn status_knows_the_damage_that_a_mounted_fsck_found() {
         let report = upkeep::fsck_mounted(fs.pool(), &()).unwrap();
         assert_eq!((report.health, report.mended_symbols), (Health::Damaged, 0));
         let status = fs.pool().status();
-        assert_eq!((status.health, status.tolerates), (health, Some(tolerates)));
+        assert_eq!((status.health, status.tolerates), (health, tolerates));
 
         match health {
             Health::Damaged => fs.unlink(Ino::ROOT, b"first").unwrap(),
@@ -342,10 +342,7 @@ fn status_knows_the_damage_that_a_mounted_fsck_found() {
 fn status_knows_of_a_rotten_log_that_a_mounted_fsck_found() {
     let (_rig, fs) = pool_with_known_rot(is_log);
     let status = fs.pool().status();
-    assert_eq!(
-        (status.health, status.tolerates),
-        (Health::Damaged, Some(1))
-    );
+    assert_eq!((status.health, status.tolerates), (Health::Damaged, 1));
     assert_healthy(&upkeep::scrub(fs.pool(), &()).unwrap());
 }
 
@@ -368,10 +365,7 @@ fn known_rot_outlasts_a_check_while_its_drive_is_away() {
         fs.pool().take_back(&as_drives(&rig.disks)[0]).unwrap();
         while fs.pool().checkpoint_step().unwrap() {}
         let status = fs.pool().status();
-        assert_eq!(
-            (status.health, status.tolerates),
-            (Health::Degraded, Some(1))
-        );
+        assert_eq!((status.health, status.tolerates), (Health::Degraded, 1));
         assert!(status.damaged_blocks > 0);
     }
 }

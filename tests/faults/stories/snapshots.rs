@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use mendfs::drive::Features;
 use mendfs::error::Error;
 use mendfs::fs::{RenameMode, Restore, SetAttr, SetTime};
 use mendfs::pool::{Health, MAX_SNAPSHOTS, SettingsChange, Taker};
@@ -329,28 +328,4 @@ fn one_snapshot_more_than_the_limit_is_refused() {
     assert!(
         matches!(take(MAX_SNAPSHOTS), Err(Error::Refused(why)) if why.contains("at most 4096"))
     );
-}
-
-#[test]
-fn a_pool_of_version_1_copies_data_and_has_no_snapshots_until_it_is_upgraded() {
-    let options = CreateOptions {
-        capacities: vec![CAPACITY_BYTES],
-        features: Features::default(),
-        ..CreateOptions::default()
-    };
-    let fs = Rig::create(1, 6, 0, &options).mount().unwrap();
-    let stored_after_copy = |name: &str| {
-        copy(&fs, Ino(2), name);
-        fs.fsync()
-            .map(|()| fs.pool().status().compressed_bytes)
-            .unwrap()
-    };
-    store(&fs, "first", FILE_BYTES).unwrap();
-    let refused = snapshots::create(fs.pool(), None).unwrap_err().to_string();
-    assert!(refused.contains("mendfs upgrade"), "{refused}");
-    let stored_bytes = stored_after_copy("copied");
-    assert!(stored_bytes > FILE_BYTES as u64 * 19 / 10);
-    upkeep::upgrade(fs.pool()).unwrap();
-    take(&fs, "a");
-    assert_eq!(stored_after_copy("shared"), stored_bytes);
 }

@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use super::{Job, Mount, Reply, Request, Restore, address, is_trusted, peer, receive, send};
+use super::{
+    Job, Mount, Reply, Request, Restore, VERSION, Work, address, is_trusted, peer, receive, send,
+};
 use crate::error::{Error, Result, shown};
 use crate::upkeep::Watch;
 
@@ -49,18 +51,18 @@ impl Client {
 
     /// Has the daemon do `job`. The job stops if this process goes away.
     pub fn run(mut self, job: &Job, watch: &dyn Watch) -> Result<Value> {
-        self.ask(&Request::Run(job.clone()));
+        self.ask_for(Work::Run(job.clone()));
         self.outcome(watch)
     }
 
     /// Has the daemon do `job` by itself. Returns once it has started.
     pub fn detach(mut self, job: &Job, watch: &dyn Watch) -> Result<()> {
-        self.ask(&Request::Detach(job.clone()));
+        self.ask_for(Work::Detach(job.clone()));
         self.outcome(watch).map(drop)
     }
 
     pub fn restore(mut self, request: Restore, watch: &dyn Watch) -> Result<Value> {
-        self.ask(&Request::Restore(request));
+        self.ask_for(Work::Restore(request));
         self.outcome(watch)
     }
 
@@ -94,6 +96,11 @@ impl Client {
         let unlimited = self.stream.get_ref().set_read_timeout(None);
         unlimited.map_err(Error::at(&self.mount.path))?;
         self.outcome(&()).map(drop)
+    }
+
+    fn ask_for(&self, work: Work) {
+        let version = VERSION.to_owned();
+        self.ask(&Request::Work { version, work });
     }
 
     fn ask(&self, request: &Request) {

@@ -23,19 +23,31 @@ use super::mounts::Mount;
 use crate::fs::Restore;
 use crate::upkeep::Job;
 
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// A job's arguments and its report change from one version to the next.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Request {
+enum Work {
     Run(Job),
     /// Answered once the job has started.
     Detach(Job),
+    Restore(Restore),
+}
+
+/// Only work carries a version. The other requests never change, so that a program that has just
+/// been installed can unmount the pool of the one before it.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Request {
+    /// Refused unless the daemon has the same version.
+    Work { version: String, work: Work },
     /// Answered with the kind of the job, if any was running, once it has stopped.
     Cancel,
     /// Answered with `Waiting` at once, and with the outcome when the pool closes.
     AwaitClose,
     /// Answered with whether the pages that the kernel had queued are all in the pool.
     Drain,
-    Restore(Restore),
 }
 
 #[derive(Serialize, Deserialize)]

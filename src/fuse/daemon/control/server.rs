@@ -14,7 +14,9 @@ use rustix::io::Errno;
 use rustix::net::SendFlags;
 use serde_json::Value;
 
-use super::{Job, Mount, Reply, Request, address, is_trusted, line, peer, receive, send};
+use super::{
+    Job, Mount, Reply, Request, VERSION, Work, address, is_trusted, line, peer, receive, send,
+};
 use crate::error::{Error, Result, shown};
 use crate::fs::Restore;
 use crate::fuse::daemon::paths::Place;
@@ -143,13 +145,16 @@ impl Shared {
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
             Ok(Request::Drain) => Reply::Done(self.served.backlog.drain(DRAIN_LIMIT).into()),
-            Ok(Request::Restore(request)) => self.restore(&request, &client).into(),
             Ok(Request::Cancel) => Reply::Done(self.runner.cancel().into()),
-            Ok(Request::Run(job)) => self.run(&job, Owner::Command, &client).into(),
-            Ok(Request::Detach(job)) => self.run(&job, Owner::Detached, &client).into(),
-            Err(_) => Reply::Failed(
-                "the daemon doesn't know this request; mount again to upgrade it".into(),
-            ),
+            Ok(Request::Work { version, work }) if version == VERSION => match work {
+                Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
+                Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
+                Work::Restore(request) => self.restore(&request, &client).into(),
+            },
+            Ok(Request::Work { .. }) | Err(_) => Reply::Failed(format!(
+                "the daemon of {} is mendfs {VERSION}, and this command is another version; unmount the pool, and mount it again",
+                shown(&self.mount.path)
+            )),
         };
         send(&client, &reply)
     }

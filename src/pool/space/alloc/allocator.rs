@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::coding::{Mode, Scheme};
-use crate::drive::{DriveHandle, Features, WriteMark};
+use crate::drive::{DriveHandle, WriteMark};
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
 use crate::layout::placement::{Slots, choose};
@@ -174,9 +174,8 @@ impl<'a> Allocator<'a> {
         drives: Vec<DriveId>,
     ) -> GroupId {
         let id = GroupId(self.db.add(Counter::LastGroup, 1));
-        let may_cover = self.db.features().has(Features::PATCHES);
         // It has no block yet that needs any column.
-        let covered = (u32::MAX >> (32 - drives.len())) * u32::from(may_cover);
+        let covered = u32::MAX >> (32 - drives.len());
         self.space.groups.insert(Group {
             id,
             kind,
