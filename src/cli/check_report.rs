@@ -48,6 +48,12 @@ fn text(
         text += &format!(", and mended {}", report.mended_symbols);
     }
     text += ".\n";
+    if report.earlier_bytes > 0 {
+        text += &format!(
+            "It went on from an interrupted scrub, and left out the {} that this had read.\n",
+            format_size(report.earlier_bytes)
+        );
+    }
     if report.unfilled_bytes > 0 {
         text += &format!(
             "Patches stand in for {} of columns, which the mounted pool fills in by itself.\n",

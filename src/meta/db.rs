@@ -58,7 +58,7 @@ pub enum Counter {
     /// The change of drives that it should go on with, or 0.
     ChangeKind,
     ChangeArgument,
-    /// 1 plus the seconds since 1970 at which a scrub last ended, or 0.
+    /// 1 plus the seconds since 1970 since which everything has been read, or 0.
     LastScrub,
     LastSnapshot,
     /// The newest snapshot that hasn't been deleted, or 0.
@@ -69,9 +69,12 @@ pub enum Counter {
     OverlapBytes,
     /// What blocks hold for snapshots alone, as it is stored.
     HeldBytes,
+    /// 1 plus the seconds since 1970 at which the interrupted scrub began. 0 if there is none,
+    /// or it has had to pass over a drive.
+    ScrubBegan,
 }
 
-const COUNTERS: usize = Counter::HeldBytes as usize + 1;
+const COUNTERS: usize = Counter::ScrubBegan as usize + 1;
 
 #[derive(Clone)]
 enum Condition {

@@ -60,7 +60,7 @@ pub struct JobRecord {
     /// A scrub was begun, and neither ended nor was cancelled.
     pub is_scrubbing: bool,
     pub change: Option<DriveChange>,
-    /// When a scrub last came to its end, in seconds since 1970.
+    /// The time since which everything has been read, in seconds since 1970.
     pub last_scrub: Option<u64>,
 }
 

@@ -51,12 +51,13 @@ pub use events::Event;
 pub use file::{FileRange, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool, label_at, token_at};
-pub use relocate::{Copied, Copier, Progress};
+pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
 pub use stripe::TOLERATED;
 
 use self::cache::ReadAhead;
+use self::damage::DamageFile;
 use self::events::Events;
 use self::journal::Journal;
 use self::state_dir::StateDir;
@@ -73,6 +74,8 @@ pub struct Pool {
     id: PoolId,
     host: Host,
     state_dir: StateDir,
+    /// Held while the damage is saved. It comes before `state`.
+    damage_file: Mutex<Option<DamageFile>>,
     /// Held by a background task for each step, and by a writer while it makes room.
     upkeep: Mutex<()>,
     /// Held while a drive is being taken back. It comes before the other locks.
@@ -106,6 +109,7 @@ impl Pool {
             id,
             host: host.clone(),
             state_dir: StateDir::default(),
+            damage_file: Mutex::default(),
             upkeep: Mutex::new(()),
             taking_back: Mutex::new(()),
             journal: Mutex::new(journal),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::paths::paths_of;
 use super::rebuild::Rebuilt;
-use super::steps::with_room;
+use super::steps::{mend_elsewhere, with_room};
 use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
@@ -34,6 +34,8 @@ pub struct CheckReport {
     pub health: Health,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    /// What it left out because an interrupted scrub had read it.
+    pub earlier_bytes: u64,
     /// Found on the drives that are there, mended or not.
     pub damaged_symbols: u64,
     pub mended_symbols: u64,
@@ -61,6 +63,8 @@ pub struct Findings {
     traffic_before: Traffic,
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
+    /// Set once it begins to check groups.
+    earlier_bytes: Option<u64>,
     pub rebuilt_bytes: u64,
     pub patch_bytes: u64,
     pub narrowed_to: Option<usize>,
@@ -76,6 +80,7 @@ impl Findings {
             traffic_before: pool.traffic_before_job(),
             damaged: BTreeMap::new(),
             mended: 0,
+            earlier_bytes: None,
             rebuilt_bytes: 0,
             patch_bytes: 0,
             narrowed_to: None,
@@ -85,7 +90,9 @@ impl Findings {
         }
     }
 
-    pub fn add(&mut self, result: CheckResult) {
+    /// It also finishes the mending of a block that couldn't be mended in place.
+    pub fn add(&mut self, pool: &Arc<Pool>, mut result: CheckResult) -> Result<()> {
+        mend_elsewhere(pool, &mut result)?;
         if result.lost {
             let unmended = result.damaged.values().sum::<u64>() - result.mended;
             *self.lost.entry(result.block).or_default() += unmended;
@@ -94,6 +101,7 @@ impl Findings {
             *self.damaged.entry(drive).or_default() += symbols;
         }
         self.mended += result.mended;
+        Ok(())
     }
 
     pub fn add_rebuilt(&mut self, rebuilt: Rebuilt) {
@@ -173,6 +181,7 @@ impl Findings {
             bytes_written: traffic
                 .bytes_written
                 .saturating_sub(self.traffic_before.bytes_written),
+            earlier_bytes: self.earlier_bytes.unwrap_or(0),
             damaged_symbols,
             mended_symbols: self.mended,
             rebuilt_bytes: self.rebuilt_bytes,
@@ -205,15 +214,23 @@ fn lost_paths(state: &State, ino: Ino, life: Life) -> Result<Vec<(Version, OsStr
     Ok(found)
 }
 
-/// Checks the groups from `first` on. `done` hears of each that is finished, in their order, and
-/// of how often a drive had been taken back when it was begun.
+/// A group that a check has been through.
+struct Checked {
+    group: GroupId,
+    /// How often a drive had been taken back when it was begun.
+    returns: u64,
+    /// No part of it was on a drive that was away.
+    is_complete: bool,
+}
+
+/// Checks the groups from `first` on. `done` hears of each that is finished, in their order.
 fn check_groups(
     pool: &Arc<Pool>,
     first: GroupId,
     mend: bool,
     watch: &dyn Watch,
     findings: &mut Findings,
-    mut done: impl FnMut(GroupId, u64) -> Result<()>,
+    mut done: impl FnMut(Checked) -> Result<()>,
 ) -> Result<()> {
     let mut groups: Vec<(GroupId, u64)> = pool.view(|state| {
         let all = state.groups().rows();
@@ -221,6 +238,11 @@ fn check_groups(
     })?;
     let earlier = groups.extract_if(.., |(id, _)| *id < first);
     let earlier_bytes: u64 = earlier.map(|(_, raw_bytes)| raw_bytes).sum();
+    findings.earlier_bytes = findings
+        .earlier_bytes
+        .into_iter()
+        .chain([earlier_bytes])
+        .min();
     let left_bytes: u64 = groups.iter().map(|(_, raw_bytes)| raw_bytes).sum();
     let mut phase = Phase::new(watch, "checking", left_bytes).after(earlier_bytes);
     let (mut checker, mut groups) = (Checker::new(pool, mend), groups.into_iter());
@@ -235,19 +257,24 @@ fn check_groups(
         match checker.step()? {
             Some(Step::Block(_, result)) => {
                 let raw_bytes = result.raw_bytes;
-                findings.add(result);
+                findings.add(pool, result)?;
                 phase.advance(raw_bytes)?;
             }
             Some(Step::End(group)) => _ = ended.insert(group),
             None => return Ok(()),
         }
         while let Some((group, returns)) = begun.pop_front_if(|(group, _)| ended.remove(group)) {
-            done(group, returns)?;
+            let is_complete = checker.has_read_all_of(group);
+            done(Checked {
+                group,
+                returns,
+                is_complete,
+            })?;
         }
     }
 }
 
-/// Changes nothing. The pool should be open with `Access::Check`.
+/// Changes nothing on the drives. The pool should be open with `Access::Check`.
 pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     (findings.damaged_metadata, findings.metadata_problems) = pool.view(|state| {
@@ -256,6 +283,10 @@ pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
             state.db().contradictions()?,
         ))
     })?;
+    // Opening the pool has read every copy, but doesn't say whether a label or a log was bad.
+    if pool.has_bad_metadata() {
+        pool.check_metadata(|_, _| Ok(()))?;
+    }
     check_data(pool, watch, findings)
 }
 
@@ -265,10 +296,10 @@ pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> 
     if pool.read_only().is_none() {
         pool.commit()?;
     }
-    (findings.damaged_metadata, findings.metadata_problems) =
-        pool.audit_metadata(|done_bytes, total_bytes| {
-            report(watch, "checking metadata", done_bytes, total_bytes)
-        })?;
+    findings.damaged_metadata = pool.check_metadata(|done_bytes, total_bytes| {
+        report(watch, "checking metadata", done_bytes, total_bytes)
+    })?;
+    findings.metadata_problems = pool.audit_metadata()?;
     let is_damaged = !findings.damaged_metadata.is_empty();
     let mut report = check_data(pool, watch, findings)?;
     if is_damaged {
@@ -278,15 +309,73 @@ pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> 
 }
 
 fn check_data(pool: &Arc<Pool>, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
-    if pool.view(|state| Ok(state.log_budget().lacks_replicas()))? {
+    pool.note_contradictions(!findings.metadata_problems.is_empty());
+    // A pool that takes writes lacks a copy only until its next checkpoint, which is no damage.
+    if pool.read_only().is_some() && pool.view(|state| Ok(state.log_budget().lacks_replicas()))? {
         (findings.metadata_problems).push("a copy of the metadata is missing".into());
     }
-    check_groups(pool, GroupId(0), false, watch, &mut findings, |_, _| Ok(()))?;
+    check_groups(pool, GroupId(0), false, watch, &mut findings, |_| Ok(()))?;
     findings.report(pool)
 }
 
-/// Checks and mends the metadata, and the groups from `first` on. It notes how
-/// far it has come, for the next scrub.
+/// One reading of the whole pool, which may take several runs of a scrub.
+struct Pass {
+    /// In seconds since 1970.
+    began: u64,
+    /// The first group that hasn't been read in full since then.
+    first_gap: Option<GroupId>,
+}
+
+fn seconds_since_1970(pool: &Pool) -> u64 {
+    let now = pool
+        .host()
+        .clock
+        .wall()
+        .duration_since(SystemTime::UNIX_EPOCH);
+    now.unwrap_or_default().as_secs()
+}
+
+impl Pass {
+    /// The pass that a run from `first` belongs to.
+    fn starting_at(pool: &Pool, first: GroupId) -> Result<Pass> {
+        let recorded = pool.view(|state| Ok(state.db().counter(Counter::ScrubBegan)))?;
+        let is_resumed = first > GroupId(0);
+        let earlier = recorded.checked_sub(1).filter(|_| is_resumed);
+        Ok(Pass {
+            began: earlier.unwrap_or_else(|| seconds_since_1970(pool)),
+            first_gap: (is_resumed && earlier.is_none()).then_some(GroupId(0)),
+        })
+    }
+
+    /// Checks and mends the metadata, and the groups from `first` on.
+    fn run(
+        &mut self,
+        pool: &Arc<Pool>,
+        first: GroupId,
+        watch: &dyn Watch,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let damaged = pool.mend_metadata(|done_bytes, total_bytes| {
+            report(watch, "checking metadata", done_bytes, total_bytes)
+        })?;
+        findings.damaged_metadata.extend(damaged);
+        let mut since = (first, pool.view(|state| Ok(state.members().returns()))?);
+        check_groups(pool, first, true, watch, findings, |checked| {
+            let next = GroupId(checked.group.0 + 1);
+            let (from, _) = std::mem::replace(&mut since, (next, checked.returns));
+            if !checked.is_complete {
+                self.first_gap.get_or_insert(checked.group);
+            }
+            pool.note_checked(from, Some(next), checked.returns)?;
+            pool.note_scrub_place(next, self.first_gap.is_none().then_some(self.began))?;
+            pool.tick()
+        })?;
+        pool.note_checked(since.0, None, since.1)
+    }
+}
+
+/// Checks and mends the metadata, and the groups from `first` on, or from where an interrupted
+/// scrub stopped if that is earlier. It counts as a scrub only if it has left nothing unread.
 pub fn mend_from(
     pool: &Arc<Pool>,
     first: GroupId,
@@ -294,24 +383,22 @@ pub fn mend_from(
     findings: &mut Findings,
 ) -> Result<()> {
     let place = GroupId(pool.view(|state| Ok(state.db().counter(Counter::ScrubGroup)))?);
+    let first = first.min(place);
     let mark = |record: &mut JobRecord, is_running: bool| record.is_scrubbing = is_running;
     recorded(pool, watch, mark, || {
-        findings.damaged_metadata = pool.mend_metadata(|done_bytes, total_bytes| {
-            report(watch, "checking metadata", done_bytes, total_bytes)
-        })?;
-        let mut since = (first, pool.view(|state| Ok(state.members().returns()))?);
-        check_groups(pool, first, true, watch, findings, |group, returns| {
-            let (from, _) = std::mem::replace(&mut since, (GroupId(group.0 + 1), returns));
-            (pool.note_scrubbed(from, Some(since.0), returns)).and_then(|()| pool.tick())
-        })?;
-        pool.note_scrubbed(since.0, None, since.1)?;
-        if first <= place {
-            let now = pool
-                .host()
-                .clock
-                .wall()
-                .duration_since(SystemTime::UNIX_EPOCH);
-            pool.record_jobs(|record| record.last_scrub = now.ok().map(|now| now.as_secs()));
+        let mut pass = Pass::starting_at(pool, first)?;
+        pass.run(pool, first, watch, findings)?;
+        // It goes back for a drive that was away, but only once, as that may keep dropping out.
+        if pool.view(|state| Ok(state.members().losses() == 0))?
+            && let Some(gap) = pass.first_gap.take()
+        {
+            pass.run(pool, gap, watch, findings)?;
+        }
+        pool.note_scrub_place(GroupId(0), None)?;
+        if pass.first_gap.is_none() {
+            // The clock may have been set back meanwhile.
+            let began = pass.began.min(seconds_since_1970(pool));
+            pool.record_jobs(|record| record.last_scrub = Some(began));
         }
         findings.rescue(pool)
     })
@@ -321,13 +408,12 @@ pub fn mend_from(
 pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     pool.view(|state| state.check_writable())?;
-    let first = pool.view(|state| {
-        let next = GroupId(state.db().counter(Counter::ScrubGroup));
-        Ok(state
-            .members()
-            .first_unchecked_group()
-            .map_or(next, |stale| stale.min(next)))
-    })?;
-    mend_from(pool, first, watch, &mut findings)?;
+    let stale = pool.view(|state| Ok(state.members().first_unchecked_group()))?;
+    mend_from(
+        pool,
+        stale.unwrap_or(GroupId(u64::MAX)),
+        watch,
+        &mut findings,
+    )?;
     findings.report(pool)
 }

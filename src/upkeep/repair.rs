@@ -276,9 +276,10 @@ pub(super) fn mend_what_is_known(
     let mut checked: BTreeSet<BlockId> = BTreeSet::new();
     for condition in [BlockCondition::Missing, BlockCondition::Lost] {
         for_each_with(pool, condition, |block| {
-            if checked.insert(block.id) {
-                (pool.check_block(block.id, true)?.into_iter())
-                    .for_each(|found| findings.add(found));
+            if checked.insert(block.id)
+                && let Some(found) = pool.check_block(block.id, true)?
+            {
+                findings.add(pool, found)?;
             }
             Ok(())
         })?;

@@ -9,14 +9,14 @@ use std::time::Duration;
 use super::snapshots::SnapshotTimer;
 use super::steps::{
     MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
-    move_block, padded_blocks, settle, unsettled_blocks,
+    mend_elsewhere, move_block, padded_blocks, settle, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy, Reencoder};
 use crate::meta::{Block, BlockCondition, Counter, Extent};
-use crate::pool::{Need, Outcome, Pool, Target};
+use crate::pool::{Need, Outcome, PatchCheck, Pool, Target, Verdict};
 
 /// A task that couldn't be done is left alone for this long.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
@@ -99,6 +99,7 @@ pub struct Scheduler {
     to_recount: (Option<Policy>, Vec<GroupId>),
     /// The groups whose patches are yet to be looked at, and whether any such had to be kept.
     patched: (Vec<GroupId>, bool),
+    patch_check: Option<PatchCheck>,
     resting_until: [Duration; TASKS.len()],
     checkpoint_resting_until: Duration,
     /// How often a drive had been taken back when it last looked.
@@ -182,7 +183,9 @@ impl Scheduler {
             return Ok(left.first().map(|_| Outcome::Failed));
         };
         self.missing_after = block.id;
-        pool.check_block(block.id, true)?;
+        if let Some(mut found) = pool.check_block(block.id, true)? {
+            mend_elsewhere(pool, &mut found)?;
+        }
         match pool.view(|state| state.db().block(block.id))? {
             Some(block) if block.condition == BlockCondition::Missing => {
                 move_block(pool, &block, Target::Anywhere(block.mode)).map(drop)?;
@@ -210,9 +213,16 @@ impl Scheduler {
             .map(|_| Some(Outcome::Done))
     }
 
-    /// Drops the patches for a drive that has come back.
+    /// Drops the patches for a drive that has come back, once its columns have been read.
     fn drop_patches(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let (groups, has_kept) = &mut self.patched;
+        if let Some(mut check) = self.patch_check.take() {
+            match check.step()? {
+                Some(verdict) => *has_kept |= verdict != Verdict::Dropped,
+                None => self.patch_check = Some(check),
+            }
+            return Ok(Some(Outcome::Done));
+        }
         if groups.is_empty() {
             if std::mem::take(has_kept) {
                 return Ok(Some(Outcome::Failed));
@@ -222,7 +232,8 @@ impl Scheduler {
         let Some(group) = groups.pop() else {
             return Ok(None);
         };
-        *has_kept |= !pool.drop_patches(group, false)?;
+        self.patch_check = PatchCheck::begin(pool, group, false)?;
+        *has_kept |= self.patch_check.is_none();
         Ok(Some(Outcome::Done))
     }
 

@@ -8,8 +8,8 @@ use crate::error::Result;
 use crate::ids::{BlockId, GroupId};
 use crate::layout::pairing::Decision;
 use crate::layout::policy::Conversion;
-use crate::meta::{Block, BlockCondition, Counter, Group, GroupKind};
-use crate::pool::{Need, Outcome, Pool, State, Target};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind};
+use crate::pool::{CheckResult, Event, Need, Outcome, Pool, State, Target};
 
 const PAGE_BLOCKS: usize = 64;
 /// Tiny blocks are merged once there are this many.
@@ -123,6 +123,38 @@ pub fn shorten_log(pool: &Arc<Pool>) -> Result<bool> {
 
 pub fn move_block(pool: &Arc<Pool>, block: &Block, target: Target) -> Result<Outcome> {
     with_room(pool, || pool.recode(block.id, target))
+}
+
+/// Writes a block elsewhere if a drive refused to have it mended in place, and counts that as
+/// the mending.
+pub fn mend_elsewhere(pool: &Arc<Pool>, found: &mut CheckResult) -> Result<()> {
+    if found.refused.is_empty() || found.lost {
+        return Ok(());
+    }
+    let Some(block) = pool.view(|state| state.db().block(found.block))? else {
+        return Ok(());
+    };
+    if move_block(pool, &block, Target::Anywhere(block.mode))? == Outcome::NoRoom {
+        // Compacting cuts it up to fit smaller gaps.
+        compact(pool, &block, &[])?;
+    }
+    if pool
+        .view(|state| state.db().still_in_place(&block))?
+        .is_some()
+    {
+        return Ok(());
+    }
+    found.mended = found.damaged.values().sum();
+    for (drive, symbols) in std::mem::take(&mut found.refused) {
+        if let Some(DriveRow { path, .. }) = pool.view(|state| Ok(state.members().row(drive)))? {
+            pool.raise(Event::Mended {
+                drive,
+                path,
+                symbols,
+            });
+        }
+    }
+    Ok(())
 }
 
 /// Some of `others` may be packed together with it.

@@ -81,7 +81,7 @@ fn checks_have_exactly_their_fields() {
         let report = home.json(&format!("{words} {DRIVES}"), 0);
         assert_fields(
             &report,
-            "health bytes_read bytes_written damaged_symbols mended_symbols rebuilt_bytes \
+            "health bytes_read bytes_written earlier_bytes damaged_symbols mended_symbols rebuilt_bytes \
              lost_files metadata_problems drives patch_bytes unfilled_bytes tolerates",
         );
         let drive = format!("{DRIVE} damaged_symbols damaged_metadata");

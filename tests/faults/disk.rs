@@ -3,7 +3,7 @@
 //! A drive does the worst that the `Drive` trait allows. All its choices come
 //! from a seed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::io;
 use std::ops::Range;
@@ -22,6 +22,8 @@ use super::image::{File, PAGE_BYTES};
 const MAX_CHANGES: u64 = 1_000_000;
 
 const ROOMY_HOST_BYTES: u64 = 1 << 40;
+/// A bad sector spoils so much of a file, as on a host whose blocks are larger than a page.
+pub const HOST_BLOCK_BYTES: u64 = 16 << 10;
 
 /// How often each kind of thing really happened.
 pub type Tally = BTreeMap<&'static str, u64>;
@@ -171,6 +173,9 @@ struct State {
     refuses_columns: bool,
     /// No column can be read, though all else works.
     hides_columns: bool,
+    /// Where each of the host's blocks starts that has a bad sector.
+    bad_blocks: BTreeSet<(DriveFile, u64)>,
+    refuses_removals: bool,
     allocated_peak_bytes: u64,
     trace: Option<Vec<Io>>,
     rng: Rng,
@@ -185,6 +190,8 @@ pub struct Disk {
     pub gate: RwLock<()>,
     /// Runs once, before the next read of a log.
     pub on_log_read: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+    /// The same for a column.
+    pub on_column_read: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
 impl Disk {
@@ -203,12 +210,15 @@ impl Disk {
                 host_bytes: ROOMY_HOST_BYTES,
                 refuses_columns: false,
                 hides_columns: false,
+                bad_blocks: BTreeSet::new(),
+                refuses_removals: false,
                 allocated_peak_bytes: 0,
                 trace: None,
                 rng: Rng::with_seed(seed),
             }),
             gate: RwLock::default(),
             on_log_read: Mutex::default(),
+            on_column_read: Mutex::default(),
         })
     }
 
@@ -234,6 +244,17 @@ impl Disk {
     pub fn recover(&self) {
         self.state.lock().hides_columns = false;
         self.state.lock().trap = None;
+        self.state.lock().bad_blocks.clear();
+    }
+
+    /// The host's block at this place can't be read, nor written in part, until it is replaced whole.
+    pub fn spoil_sector(&self, name: DriveFile, offset: u64) {
+        let start = offset / HOST_BLOCK_BYTES * HOST_BLOCK_BYTES;
+        self.state.lock().bad_blocks.insert((name, start));
+    }
+
+    pub fn refuse_removals(&self, refuses: bool) {
+        self.state.lock().refuses_removals = refuses;
     }
 
     pub fn has_vanished(&self) -> bool {
@@ -356,6 +377,18 @@ impl State {
         self.host_bytes.saturating_sub(self.allocated_bytes())
     }
 
+    fn meets_bad_block(&self, name: DriveFile, range: &Range<u64>) -> bool {
+        self.bad_blocks.iter().any(|(file, start)| {
+            *file == name && range.start.max(*start) < range.end.min(start + HOST_BLOCK_BYTES)
+        })
+    }
+
+    fn cure_blocks_within(&mut self, name: DriveFile, range: &Range<u64>) {
+        self.bad_blocks.retain(|(file, start)| {
+            *file != name || *start < range.start || start + HOST_BLOCK_BYTES > range.end
+        });
+    }
+
     fn note_peak(&mut self) {
         self.allocated_peak_bytes = self.allocated_peak_bytes.max(self.allocated_bytes());
     }
@@ -427,10 +460,13 @@ impl Drive for Disk {
         drop(self.gate.read());
         let is_log = matches!(name, DriveFile::Log(_));
         let interlude = self.on_log_read.lock().take_if(|_| is_log);
+        let interlude =
+            interlude.or_else(|| self.on_column_read.lock().take_if(|_| name.holds_data()));
         interlude.into_iter().for_each(|act| act());
         let range = offset..offset.saturating_add(buffer.len() as u64);
-        let mut state = self.enter(Some(Io::Read(name, range)))?;
-        let is_hidden = state.hides_columns && name.holds_data();
+        let mut state = self.enter(Some(Io::Read(name, range.clone())))?;
+        let is_hidden =
+            (state.hides_columns && name.holds_data()) || state.meets_bad_block(name, &range);
         if is_hidden || self.springs(&mut state, Fault::ReadError) {
             return Err(Errno::IO.into());
         }
@@ -464,7 +500,13 @@ impl Drive for Disk {
             _ => parts.concat().into(),
         };
         let range = offset..offset + bytes.len() as u64;
-        let state = &mut *self.enter(Some(Io::Write(name, range)))?;
+        let state = &mut *self.enter(Some(Io::Write(name, range.clone())))?;
+        let edges = [range.start, range.end].into_iter();
+        let mut partial = edges.filter(|edge| !range.is_empty() && edge % HOST_BLOCK_BYTES != 0);
+        if partial.any(|edge| state.meets_bad_block(name, &(edge..edge + 1))) {
+            self.machine.count("write met a bad sector", 1);
+            return Err(Errno::IO.into());
+        }
         let new_bytes =
             (state.files.entry(name).or_default()).unallocated_bytes(offset, bytes.len());
         let is_refused = state.refuses_columns && name.holds_data();
@@ -490,6 +532,7 @@ impl Drive for Disk {
             file.sync();
         } else if !self.springs(state, Fault::LostWrite) {
             state.file(name)?.write(offset, &bytes);
+            state.cure_blocks_within(name, &range);
         }
         state.note_peak();
         Ok(())
@@ -516,6 +559,7 @@ impl Drive for Disk {
 
     fn punch(&self, name: DriveFile, range: Range<u64>) -> io::Result<()> {
         let mut state = self.enter(Some(Io::Punch(name, range.clone())))?;
+        state.cure_blocks_within(name, &range);
         state.file(name)?.punch(range);
         Ok(())
     }
@@ -541,6 +585,10 @@ impl Drive for Disk {
 
     fn remove(&self, name: DriveFile) -> io::Result<()> {
         let mut state = self.enter(Some(Io::Remove(name)))?;
+        if state.refuses_removals {
+            return Err(Errno::BUSY.into());
+        }
+        state.cure_blocks_within(name, &(0..u64::MAX));
         if name == DriveFile::Reserve {
             state.held_bytes[Hold::Log as usize] = 0;
         }

@@ -88,6 +88,26 @@ impl World {
         Ok(())
     }
 
+    pub fn spoil_sectors(&mut self) -> Result<()> {
+        let disk = self.victim();
+        let mut files = Vec::from_iter(
+            disk.files()
+                .iter()
+                .map(|(name, file)| (*name, file.len_bytes())),
+        );
+        files.retain(|(name, _)| name.holds_data());
+        for _ in 0..3 {
+            if let Some((name, len_bytes)) = self.rng.choice(&files) {
+                disk.spoil_sector(*name, self.rng.u64(..=*len_bytes));
+            }
+        }
+        self.has_hidden_damage = true;
+        if self.rng.bool() {
+            self.scrub()?;
+        }
+        Ok(())
+    }
+
     pub fn remove_drive(&mut self) -> Result<()> {
         self.victim().fail(Fault::Vanish);
         Ok(())

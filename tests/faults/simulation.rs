@@ -54,6 +54,7 @@ pub const ACTIONS: &[Action] = &[
     (60, "halt in an fsync", World::halt_in_fsync),
     (150, "inject a fault", World::inject_fault),
     (80, "damage a drive", World::damage),
+    (40, "spoil some sectors", World::spoil_sectors),
     (40, "take a drive away", World::remove_drive),
     (60, "bring a drive back", World::return_drive),
     (
@@ -113,6 +114,7 @@ const OUTCOMES: &[&str] = &[
     "checkpoint taken",
     "damage found by a mounted fsck",
     "symbol mended by scrub",
+    "write met a bad sector",
     "symbol mended by repair",
     "drive replaced",
     "halt during a change of drives",

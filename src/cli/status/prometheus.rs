@@ -77,7 +77,7 @@ fn add_pool(page: &mut Page, status: &Status) {
         "How many more drives may be lost.",
         alone(Some(status.tolerates as u64)),
     );
-    let help = "When a scrub last came to its end.";
+    let help = "The time since which scrubs have read everything.";
     page.add(
         "last_scrub_timestamp_seconds",
         help,

@@ -204,7 +204,10 @@ fn last_scrub(seconds_since_1970: Option<u64>) -> String {
         .as_secs();
     seconds_since_1970.map_or("none is on record".to_owned(), |then| {
         let age = Duration::from_secs(now.saturating_sub(then));
-        format!("the last ended {} ago", format_duration(age))
+        format!(
+            "everything has been read in the last {}",
+            format_duration(age)
+        )
     })
 }
 

@@ -12,14 +12,20 @@ use std::time::Duration;
 use super::{Condition, DriveHandle, WriteMark, is_disk_error};
 use crate::drive::discard::{self, Discard};
 use crate::drive::queue::{Lane, Request};
-use crate::drive::{Cause, DriveFile, Held, Hold, HostSpace};
+use crate::drive::{Cause, DriveFile, Held, Hold, HostSpace, Stage};
 use crate::error::shown;
 
 /// How long writes go around a drive whose host was full, or that met an obstacle.
 const AVOID_FOR: Duration = Duration::from_secs(5);
+/// How soon a file that the host refused to delete is tried again.
+const REMOVE_AGAIN_AFTER: Duration = Duration::from_secs(10);
 const MAX_DEFERRED: usize = 1 << 16;
 /// Deleting a log that is longer may take seconds.
 const LONG_LOG_BYTES: u64 = 256 << 20;
+
+fn total_bytes(parts: &[&[u8]]) -> u64 {
+    parts.iter().map(|part| part.len() as u64).sum()
+}
 
 impl DriveHandle {
     fn count_read(&self, len_bytes: usize) {
@@ -61,7 +67,8 @@ impl DriveHandle {
         Ok((host, held))
     }
 
-    fn note_write_error(&self, file: DriveFile, error: &io::Error) {
+    /// Unless `spares_drive`, an error of the drive's own takes it out of use.
+    fn note_write_error(&self, file: DriveFile, error: &io::Error, spares_drive: bool) {
         let until = self.now() + AVOID_FOR;
         if Cause::of(error) == Cause::NoRoom {
             log::warn!("drive {} is full: {error}", shown(self.path()));
@@ -70,9 +77,37 @@ impl DriveHandle {
             (self.obstacle().iter()).for_each(|obstacle| log::warn!("can't write to {obstacle}"));
             self.track.lock().obstructed_until = until;
         } else {
-            self.fail(error);
+            if spares_drive {
+                log::warn!(
+                    "drive {} can't write part of {file}: {error}",
+                    shown(self.path())
+                );
+                self.track.lock().counters.write_errors += 1;
+            } else {
+                self.fail(error);
+            }
             self.probe();
         }
+    }
+
+    /// Whether a write to a column failed only because of a bad sector. A host whose blocks are
+    /// larger than a page must read the rest of the first and the last that it writes to.
+    fn touches_bad_sector(&self, file: DriveFile, range: Range<u64>) -> bool {
+        let end = range.end.min(self.drive.len_bytes(file).unwrap_or(0));
+        let is_unreadable = |offset: u64| {
+            let read = self.read(file, offset, &mut [0]);
+            read.is_err_and(|error| is_disk_error(&error))
+        };
+        matches!(file, DriveFile::Column(_))
+            && [range.start, end.saturating_sub(1)]
+                .into_iter()
+                .any(is_unreadable)
+            && !self.reads_keep_failing()
+    }
+
+    /// Whether the last write at this place failed because of a bad sector.
+    pub fn has_bad_sector_at(&self, file: DriveFile, offset: u64) -> bool {
+        self.track.lock().last_bad_sectors.contains(&(file, offset))
     }
 
     /// A miss starts the host's read-ahead, so a sleeping drive isn't asked.
@@ -89,7 +124,32 @@ impl DriveHandle {
     /// Only for jobs in the write queue, as are the other methods that change files.
     pub fn write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         self.begin(true)?;
-        let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        self.track.lock().last_bad_sectors.remove(&(file, offset));
+        self.try_to_write(file, offset, parts).inspect_err(|error| {
+            let range = offset..offset + total_bytes(parts);
+            let is_bad_sector = is_disk_error(error) && self.touches_bad_sector(file, range);
+            self.note_write_error(file, error, is_bad_sector);
+            if is_bad_sector && !self.stage().is_gone() {
+                self.track.lock().last_bad_sectors.insert((file, offset));
+            }
+        })
+    }
+
+    /// Writes good bytes over damaged ones, each at its offset, and makes them durable. That
+    /// place is known to be bad, so a failure there says nothing about the rest of the drive.
+    pub fn mend(&self, file: DriveFile, writes: &[(u64, Vec<u8>)]) -> io::Result<()> {
+        for (offset, bytes) in writes {
+            self.begin(true)?;
+            let written = self.try_to_write(file, *offset, &[bytes]);
+            written.inspect_err(|error| self.note_write_error(file, error, true))?;
+        }
+        self.sync_sparing(file, true)
+    }
+
+    fn try_to_write(&self, file: DriveFile, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        // The file is in use again, and must not be deleted after all.
+        self.track.lock().undeleted.remove(&file);
+        let len_bytes = total_bytes(parts);
         let write = || {
             self.reserve.make_way(&*self.drive)?;
             loop {
@@ -101,7 +161,7 @@ impl DriveHandle {
                 }
             }
         };
-        write().inspect_err(|error| self.note_write_error(file, error))?;
+        write()?;
         let mut track = self.track.lock();
         if track.obstructed_until > Duration::ZERO && self.now() >= track.obstructed_until {
             (track.obstacle, track.obstructed_until) = (None, Duration::ZERO);
@@ -137,10 +197,14 @@ impl DriveHandle {
 
     /// Makes durable what this same job wrote.
     pub fn sync(&self, file: DriveFile) -> io::Result<()> {
+        self.sync_sparing(file, false)
+    }
+
+    fn sync_sparing(&self, file: DriveFile, spares_drive: bool) -> io::Result<()> {
         self.begin(true)?;
         self.drive.sync(file).inspect_err(|error| {
             self.track.lock().last_failed_sync = WriteMark::now();
-            self.note_write_error(file, error);
+            self.note_write_error(file, error, spares_drive);
             if Cause::of(error) == Cause::NoRoom {
                 self.reserve.release_for(&*self.drive, file, u64::MAX);
             }
@@ -235,15 +299,51 @@ impl DriveHandle {
     fn discard(&self, discard: Discard) {
         let done = self.begin(true).and_then(|()| match discard {
             Discard::Punch(file, range) => self.drive.punch(file, range),
-            // The pool counts the file's room as free. So the drive fails as it would for a
-            // write, and the file is deleted when the drive is taken back.
-            Discard::Remove(file) => (self.drive.remove(file))
-                .inspect(|()| self.reserve.note_length(file, 0))
-                .inspect_err(|error| self.note_write_error(file, error)),
+            // The pool counts the file's room as free. So an error of the drive's own fails it
+            // as it would for a write, and the file is deleted when the drive is taken back.
+            Discard::Remove(file) => {
+                let removed = self.try_to_remove(file);
+                removed.inspect_err(|error| self.note_write_error(file, error, false))
+            }
         });
         // Only space is at stake, and the sweep after a crash or a return finds it again.
         if let Err(error) = done {
             log::debug!("{}: can't give space back: {error}", shown(self.path()));
+        }
+    }
+
+    /// Deletes a file now. If the host refuses, [`DriveHandle::retry_removals`] comes back to it.
+    pub fn try_to_remove(&self, file: DriveFile) -> io::Result<()> {
+        if let Err(error) = self.drive.remove(file) {
+            let again_at = self.now() + REMOVE_AGAIN_AFTER;
+            self.track.lock().undeleted.insert(file, again_at);
+            return Err(error);
+        }
+        self.track.lock().undeleted.remove(&file);
+        self.reserve.note_length(file, 0);
+        Ok(())
+    }
+
+    /// Tries again to delete the files that are due for it. It waits for nothing, and doesn't
+    /// count as use, or a file that can never be deleted would keep its disk turning.
+    pub fn retry_removals(self: &Arc<Self>) {
+        let due = |drive: &DriveHandle| -> Vec<DriveFile> {
+            let (now, track) = (drive.now(), drive.track.lock());
+            let is_ready = track.life.stage() == Stage::Online && !track.spin.is_asleep();
+            let due = track
+                .undeleted
+                .iter()
+                .filter(|(_, at)| is_ready && now >= **at);
+            due.map(|(file, _)| *file).collect()
+        };
+        if !due(self).is_empty() {
+            // They are listed anew in the write queue, after any write that uses one again.
+            self.queue_write(move |drive| {
+                for file in due(drive) {
+                    let _ = drive.try_to_remove(file);
+                }
+                Ok(())
+            });
         }
     }
 

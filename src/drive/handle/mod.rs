@@ -1,10 +1,11 @@
 //! A drive in use: its stage, counters and spin state, and giving it up or reviving it.
 //!
-//! After a write or sync that is the drive's own fault, it takes no more. After any
-//! other [`Cause`] it is only avoided for a while.
+//! After a write or sync that is the drive's own fault, it takes no more, unless that
+//! is only a bad sector. After any other [`Cause`] it is only avoided for a while.
 
 mod files;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -81,6 +82,10 @@ struct Track {
     spin: Spin,
     counters: Counters,
     deferred: Vec<Discard>,
+    /// The files that the host refused to delete, and when to try each again.
+    undeleted: BTreeMap<DriveFile, Duration>,
+    /// The places at which the last write failed because of a bad sector.
+    last_bad_sectors: BTreeSet<(DriveFile, u64)>,
 }
 
 pub struct DriveHandle {
@@ -118,6 +123,8 @@ impl DriveHandle {
                 spin: Spin::new(None, host.clock.elapsed()),
                 counters: Counters::default(),
                 deferred: Vec::new(),
+                undeleted: BTreeMap::new(),
+                last_bad_sectors: BTreeSet::new(),
             }),
             queues: Queues::new(host),
         })

@@ -38,6 +38,7 @@ impl Pool {
         let drives: Vec<Arc<DriveHandle>> =
             state.members.iter().flat_map(handles).flatten().collect();
         drop(state);
+        self.remember_damage();
         drives.iter().for_each(DriveHandle::release);
         committed
     }

@@ -150,6 +150,7 @@ impl Pool {
             ..Pool::new(scan.pool, host, state, journal)
         });
 
+        pool.recall_damage(options.state_dir.as_deref());
         measure_read_cache(&pool);
         find_stale_drives(&pool, &outdated, access == Access::Check)?;
         check_resources(scan.drives.iter().map(|drive| &drive.handle))?;

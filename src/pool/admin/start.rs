@@ -109,10 +109,9 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
         pool.state.lock().gate.shut(error.to_string());
         return Err(error);
     }
-    if may_have_leftovers {
-        for (drive, files) in list_drives(pool) {
-            remove_leftovers(&mut journal, &pool.state.lock(), &drive, &files);
-        }
+    // Even a clean close leaves the files that a host refused to delete.
+    for (drive, files) in list_drives(pool) {
+        remove_leftovers(&mut journal, &pool.state.lock(), &drive, &files);
     }
     let mut state = pool.state.lock();
     state.gate.open();

@@ -110,7 +110,7 @@ pub struct Status {
     /// How many more drives may go now.
     pub tolerates: usize,
     pub job: Option<JobStatus>,
-    /// When a scrub last came to its end, in seconds since 1970.
+    /// The time since which everything has been read, in seconds since 1970.
     pub last_scrub: Option<u64>,
     pub read_only: Option<String>,
     pub format: u32,
@@ -242,7 +242,9 @@ impl Pool {
         awake.iter().for_each(DriveHandle::give_up_if_overdue);
         awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
         check_all(&awake);
+        awake.iter().for_each(DriveHandle::retry_removals);
         self.state.lock().refresh();
+        self.remember_damage();
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -292,6 +294,7 @@ fn health<'a>(
     };
     if lost_blocks > 0
         || state.db.failure().is_some()
+        || state.damage.has_contradictions()
         || state.members.losses() > TOLERATED
         || !state.damage.with_bad_metadata(&state.members).is_empty()
     {
@@ -386,5 +389,6 @@ fn count_damage(state: &State) -> (u64, u64) {
     let were_lost = (blocks.iter()).filter(|block| block.condition == BlockCondition::Lost);
     let lost = were_lost.filter(is_still_lost).count();
     let counted = |blocks: usize| blocks.min(MAX_COUNTED_BLOCKS) as u64;
-    (counted(blocks.len() - lost), counted(lost))
+    let unlisted = usize::from(state.damage.has_overflowed(state.groups()));
+    (counted(blocks.len() - lost + unlisted), counted(lost))
 }

@@ -37,7 +37,8 @@ fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
         Some(losses_of(group, absent, block.missing, block.skipped))
     });
     // Damage that isn't known in detail is taken to be on yet another drive.
-    let has_more = marked.len() >= MAX_COUNTED_BLOCKS;
+    let has_more =
+        marked.len() >= MAX_COUNTED_BLOCKS || state.damage.has_overflowed(state.groups());
     of_blocks.fold(worst + u32::from(has_more), u32::max) as usize
 }
 

@@ -2,14 +2,16 @@
 //!
 //! Mending writes in place, but only the pages of cells that are bad, and only bytes
 //! that have passed their checksum. So a crash in the middle leaves nothing worse.
-//! Damage that stays is recorded in the block's row, so that `status` knows of it.
+//! Damage that stays is recorded in the block's row, so that `status` knows of it. A block
+//! whose drive refuses the write is left to the caller, or to upkeep, to write elsewhere.
 
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::faults::{count_faults, note_faults, record};
 use crate::coding::{Cell, Reach, plan};
-use crate::drive::{Client, Condition, Request};
+use crate::drive::{Client, Condition, DriveHandle, Request, Stage};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Counter, Extent};
@@ -28,6 +30,12 @@ pub struct CheckResult {
     /// How many symbols were bad on each drive, not counting lost drives.
     pub damaged: BTreeMap<DriveId, u64>,
     pub mended: u64,
+    /// How many of the bad symbols each drive that works refused to have written again.
+    pub refused: BTreeMap<DriveId, u64>,
+    /// The mask of the group's columns that hold some of the block, and whose drives were away.
+    pub unread: u32,
+    /// The same, less a column whose patch was read in its place.
+    pub unverified: u32,
     /// Some of its data can't be had from the drives that are there.
     pub lost: bool,
 }
@@ -42,17 +50,23 @@ impl Pool {
     }
 
     /// Notes that the groups from `first` up to `next` have been checked and mended, or with
-    /// `None` all the rest. A scrub that is cut short goes on from there. `returns` is
+    /// `None` all the rest. `returns` is
     /// [`Members::returns`](crate::pool::members::Members::returns) from before that check.
-    pub fn note_scrubbed(&self, first: GroupId, next: Option<GroupId>, returns: u64) -> Result<()> {
+    pub fn note_checked(&self, first: GroupId, next: Option<GroupId>, returns: u64) -> Result<()> {
         let mut state = self.lock_writable()?;
-        state
-            .db
-            .set_counter(Counter::ScrubGroup, next.map_or(0, |group| group.0));
         // A drive that came back meanwhile missed some of it.
         if state.members.returns() == returns {
             state.members.note_checked(first, next);
         }
+        Ok(())
+    }
+
+    /// Notes the group at which a scrub that is cut short goes on. Those before it have all been
+    /// read since `began`, in seconds since 1970, unless that is `None`.
+    pub fn note_scrub_place(&self, next: GroupId, began: Option<u64>) -> Result<()> {
+        let db = &mut self.lock_writable()?.db;
+        db.set_counter(Counter::ScrubGroup, next.0);
+        db.set_counter(Counter::ScrubBegan, began.map_or(0, |time| time + 1));
         Ok(())
     }
 
@@ -131,6 +145,16 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
         raw_bytes: scheme.column_bytes(block.payload_bytes) * scheme.width() as u64,
         ..CheckResult::default()
     };
+    for (column, at) in location.columns.iter().enumerate() {
+        // A column that is yet to be rebuilt holds nothing that could be read.
+        let is_away = columns[column].is_none() && !at.awaits_rebuild;
+        if !location.is_patch(column) {
+            result.unread |= u32::from(is_away) << at.index;
+            result.unverified = result.unread;
+        } else if columns[column].is_some() {
+            result.unverified &= !(1 << at.index);
+        }
+    }
     // A sound block, which is nearly every one, never pays for this.
     let mut salvage: LazyCell<Salvage<'_>, _> = LazyCell::new(|| salvage_from(location, &columns));
     let is_good = |cell: Cell| {
@@ -140,6 +164,11 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
     let is_readable = plan(scheme, &|cell| is_good(cell).then_some(Reach::Ready), &data).is_some();
     if !is_readable && !salvage.recover(&data) {
         salvage.obstacle().map_or(Ok(()), Err)?;
+        // Drives that left one after another, and are back, were never all away together.
+        let now = pool.view(|state| state.locate_id(block.id))?;
+        if let Some(now) = now.filter(|now| now.has_drive_besides(location)) {
+            return check(pool, &now, mend);
+        }
         result.lost = true;
     }
     let (mut whole, mut lacking): (u32, u32) = (0, 0);
@@ -165,12 +194,13 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
                 let is_unreadable = read.fault_in(cell.row) == Some(Fault::Unreadable);
                 page_write(location, &salvage, *cell, is_unreadable)
             };
-            mended = rewrite(
-                pool,
-                location,
-                column,
-                bad.iter().filter_map(write).collect(),
-            );
+            let writes: Vec<(u64, Vec<u8>)> = bad.iter().filter_map(write).collect();
+            let symbols = writes.len() as u64;
+            mended = rewrite(pool, location, column, writes);
+            let is_online = |drive: &Arc<DriveHandle>| drive.stage() == Stage::Online;
+            if mended < symbols && at.handle.as_ref().is_some_and(is_online) {
+                *result.refused.entry(at.drive).or_default() += symbols;
+            }
         }
         *result.damaged.entry(at.drive).or_default() += bad.len() as u64;
         result.mended += mended;
@@ -205,10 +235,7 @@ fn rewrite(
     };
     // Small cells share a page.
     writes.dedup();
-    let request = drive.queue_write(move |drive| {
-        (writes.iter()).try_for_each(|(offset, bytes)| drive.write(file, *offset, &[bytes]))?;
-        drive.sync(file)
-    });
+    let request = drive.queue_write(move |drive| drive.mend(file, &writes));
     if request.wait().is_err() {
         return 0;
     }

@@ -1,5 +1,6 @@
 //! Checking whole groups as the disks hold them, not as the hosts have them cached.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::check::{CheckResult, check};
@@ -38,11 +39,18 @@ pub struct Checker {
     job: Check,
     at_once: usize,
     unfinished: usize,
+    /// The groups of which some part was on a drive that was away.
+    incomplete: BTreeSet<GroupId>,
+    overflows_before: u64,
 }
 
 impl Checker {
     pub fn new(pool: &Arc<Pool>, mend: bool) -> Checker {
-        let state = pool.state.lock();
+        let state = &mut *pool.state.lock();
+        // A pool that is only read may be an older state of it, which lacks some blocks.
+        if mend {
+            state.damage.forget_freed(&state.db);
+        }
         let data_drives = state.members.iter().filter(|member| member.holds_data());
         let others = data_drives.count().saturating_sub(state.settings.width);
         Checker {
@@ -52,6 +60,8 @@ impl Checker {
             // One group is enough if it is on every drive.
             at_once: (1 + others).min(MAX_GROUPS_AT_ONCE),
             unfinished: 0,
+            incomplete: BTreeSet::new(),
+            overflows_before: state.damage.overflows(),
         }
     }
 
@@ -74,7 +84,24 @@ impl Checker {
     /// `None` once every group has ended.
     pub fn step(&mut self) -> Result<Option<Step<CheckResult>>> {
         let step = self.scan.step()?;
-        self.unfinished -= usize::from(matches!(step, Some(Step::End(_))));
+        match &step {
+            Some(Step::Block(group, result)) if result.unverified != 0 => {
+                self.incomplete.insert(*group);
+            }
+            Some(Step::End(group)) => {
+                self.unfinished -= 1;
+                if self.has_read_all_of(*group) {
+                    let damage = &mut self.pool.state.lock().damage;
+                    damage.note_group(*group, self.overflows_before);
+                }
+            }
+            Some(Step::Block(..)) | None => {}
+        }
         Ok(step)
+    }
+
+    /// For a group that has ended.
+    pub fn has_read_all_of(&self, group: GroupId) -> bool {
+        !self.incomplete.contains(&group)
     }
 }

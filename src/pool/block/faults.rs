@@ -2,7 +2,7 @@
 //! block's row, where upkeep and `status` find them.
 
 use crate::coding::Cell;
-use crate::drive::probe_all;
+use crate::drive::{Stage, probe_all};
 use crate::error::Result;
 use crate::meta::BlockCondition;
 use crate::pool::Pool;
@@ -19,11 +19,17 @@ pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cel
             own.filter(|(_, fault)| *fault == kind).count() as u64
         };
         let (unreadable, wrong) = (count(Fault::Unreadable), count(Fault::Wrong));
+        // A read that was planned before its drive left says nothing about that drive.
+        let Some(handle) = at.handle.as_ref().filter(|it| !it.stage().is_gone()) else {
+            continue;
+        };
         if unreadable > 0 {
             probe_all(at.handle.as_slice());
         }
         if unreadable + wrong > 0
             && let Some(member) = pool.state.lock().members.get_mut(at.drive)
+            && member.is_among(at.handle.as_slice())
+            && handle.stage() != Stage::Offline
         {
             member.count_errors(unreadable, wrong);
             mask |= u32::from(!member.is_unreachable()) << at.index;

@@ -4,6 +4,7 @@ mod check;
 mod checker;
 mod faults;
 mod recode;
+mod remember;
 mod scan;
 
 pub use check::{CheckResult, heal};

@@ -63,11 +63,13 @@ impl Pool {
             return Ok(Outcome::NoRoom);
         };
         drop(state);
-        move_to(self, id, reservation)
+        // A stripe with a bad sector isn't given out again, so each try goes elsewhere.
+        move_to(self, id, reservation)?.map_or_else(|| self.recode(id, target), Ok)
     }
 }
 
-fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Outcome> {
+/// `None` if the new stripe has a bad sector.
+fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Option<Outcome>> {
     let copy = |location: BlockLocation| {
         let payload_bytes = location.block.payload_bytes;
         let payload = load_payload(pool, &location)?;
@@ -82,7 +84,7 @@ fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Outcome
         Ok(Some((source, Some(written)))) => match state.db.still_in_place(&source.block) {
             Ok(Some(block)) => {
                 state.blocks().relocate(&block, reservation, written)?;
-                return Ok(Outcome::Done);
+                return Ok(Some(Outcome::Done));
             }
             // It was freed or moved meanwhile.
             Ok(None) => Ok(Outcome::Done),
@@ -92,6 +94,8 @@ fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Outcome
         Ok(None) => Ok(Outcome::Done),
         Err(error) => Err(error),
     };
+    let is_final = |outcome: &Outcome| *outcome != Outcome::Failed || !reservation.has_bad_sector();
+    let outcome = outcome.map(|outcome| Some(outcome).filter(is_final));
     state.blocks().abandon(reservation);
     outcome
 }

@@ -163,7 +163,7 @@ impl Contents {
                 }
             }
             // Not deferred, which could put it ahead of a write to the same file.
-            drive.queue_write(move |drive| drive.drive.remove(DriveFile::Cache(oldest.number)));
+            drive.queue_write(move |drive| drive.try_to_remove(DriveFile::Cache(oldest.number)));
         }
     }
 

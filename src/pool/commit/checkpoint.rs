@@ -80,26 +80,29 @@ impl Pool {
         Ok(ids)
     }
 
-    /// Like [`Pool::mend_metadata`], but it mends nothing. It also returns the contradictions in
-    /// the last commit, for which it fills a second database, so that no call has to wait.
-    pub fn audit_metadata(
+    /// Like [`Pool::mend_metadata`], but it mends nothing.
+    pub fn check_metadata(
         &self,
         progress: impl FnMut(u64, u64) -> Result<()>,
-    ) -> Result<(Vec<DriveId>, Vec<String>)> {
+    ) -> Result<Vec<DriveId>> {
         let bad = with_bad_metadata(self, progress)?;
-        let ids: Vec<DriveId> = self
-            .state
-            .lock()
-            .members
-            .among(&bad)
-            .map(|member| member.id())
-            .collect();
+        let members = &mut self.state.lock().members;
+        Ok(members.among(&bad).map(|member| member.id()).collect())
+    }
+
+    /// The contradictions in the last commit. It fills a second database, so that no call has
+    /// to wait.
+    pub fn audit_metadata(&self) -> Result<Vec<String>> {
         loop {
-            let chain = self.journal.lock().chain().clone();
+            let journal = self.journal.lock();
+            let (chain, present) = (journal.chain().clone(), self.state.lock().members.present());
+            drop(journal);
+            // The copies of the log that it began with may all have left, one after another.
+            let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
             match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {
-                Err(_) if !is_current(&self.journal.lock(), &chain) => {}
-                Err(Error::Corrupt(what)) => return Ok((ids, vec![what])),
-                found => return Ok((ids, found?)),
+                Err(_) if has_lost_drive() || !is_current(&self.journal.lock(), &chain) => {}
+                Err(Error::Corrupt(what)) => return Ok(vec![what]),
+                found => return found,
             }
         }
     }

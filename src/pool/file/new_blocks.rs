@@ -93,9 +93,9 @@ pub fn write_blocks(
         };
         let write = || write_columns(&reservation, buffer, payload_bytes, ticket.take());
         let Some(written) = MutexGuard::unlocked(&mut state, write) else {
-            // The drive that failed is left out of the next try.
+            // The drive that failed, or the stripe with a bad sector, is left out of the next try.
+            failures += usize::from(!reservation.has_bad_sector());
             state.blocks().abandon(reservation);
-            failures += 1;
             if failures > state.members.count() {
                 return Err(state.capacity().why_writes_fail());
             }

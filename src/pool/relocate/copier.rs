@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
-use super::patches::drop_if_needless;
+use super::patches::drop_if_rewritten;
 use super::rebuild::{Rebuild, Rebuilt};
 use crate::drive::{Client, DriveFile, DriveHandle};
 use crate::error::{Error, Result};
@@ -309,7 +309,7 @@ impl Task {
                 copy.finish(&mut state.space, is_done)?;
                 if is_done {
                     mark(state, marks, mask)?;
-                    drop_if_needless(state, id, 0)?;
+                    drop_if_rewritten(state, id, mask)?;
                 }
             }
             Kind::Patches(copy, patches, len_bytes) => {

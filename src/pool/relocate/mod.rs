@@ -14,3 +14,4 @@ mod rebuild;
 mod repoint;
 
 pub use copier::{Copied, Copier, Progress};
+pub use patches::{PatchCheck, Verdict};

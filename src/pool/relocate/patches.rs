@@ -1,4 +1,7 @@
 //! Covering the columns of drives that are down, and dropping patches that nothing needs.
+//!
+//! A drive that has come back may hold anything. So patches go only once their column has been
+//! written anew, or their group has been read from the disks and found sound.
 
 use std::sync::Arc;
 
@@ -6,6 +9,7 @@ use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Group, Protection};
 use crate::pool::Pool;
+use crate::pool::block::{Checker, Step};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 
@@ -30,17 +34,120 @@ fn is_restored(state: &State, group: &Group, losses: u32) -> bool {
     })
 }
 
-/// Drops a group's patches if it [is restored](is_restored), and none of their blocks is known
-/// to be damaged. Returns whether it did.
-pub(super) fn drop_if_needless(state: &mut State, id: GroupId, losses: u32) -> Result<bool> {
-    if !is_restored(state, state.groups().row(id)?, losses) {
+/// Whether a group can do without its patches, if its drives hold what the rows say. With
+/// `in_the_way`, it can also after one loss that they don't stand in for.
+fn seem_needless(state: &State, id: GroupId, in_the_way: bool) -> Result<bool> {
+    let Some(group) = state
+        .groups()
+        .row(id)
+        .ok()
+        .filter(|it| it.patches.is_some())
+    else {
+        return Ok(false);
+    };
+    let is_unused = group.patched() == 0 && doubtful_columns(state, group).count_ones() <= 1;
+    if !is_restored(state, group, in_the_way.into()) && !(in_the_way && is_unused) {
         return Ok(false);
     }
     let blocks = state.db.blocks_in(id, 0, usize::MAX)?;
-    if (blocks.iter()).any(|block| block.patch.is_some() && block.missing != 0) {
-        return Ok(false);
+    Ok(blocks
+        .iter()
+        .all(|block| block.patch.is_none() || block.missing == 0))
+}
+
+/// Drops a group's patches if they are for one of the columns in `written`, which have just been
+/// made from verified symbols, and nothing else needs them.
+pub(super) fn drop_if_rewritten(state: &mut State, id: GroupId, written: u32) -> Result<()> {
+    if state.groups().row(id)?.with_patch_file() & written != 0 && seem_needless(state, id, false)?
+    {
+        state.blocks().drop_patches(id)?;
     }
-    state.blocks().drop_patches(id).map(|()| true)
+    Ok(())
+}
+
+/// How a [`PatchCheck`] ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Dropped,
+    /// It has mended some damage. Only another check shows that the drive kept that.
+    Mended,
+    Kept,
+}
+
+/// Reads and mends a group whose patches seem needless, and drops them if it was sound.
+pub struct PatchCheck {
+    pool: Arc<Pool>,
+    checker: Checker,
+    group: GroupId,
+    in_the_way: bool,
+    /// The mask of the columns that the patches may go without.
+    written_off: u32,
+    /// How often a drive had been taken back when it began.
+    returns: u64,
+    verdict: Verdict,
+}
+
+impl PatchCheck {
+    /// `None` if the group has no patches, or is known to need them. With `in_the_way`, they also
+    /// go if the group has had just one loss, which they don't stand in for.
+    pub fn begin(pool: &Arc<Pool>, group: GroupId, in_the_way: bool) -> Result<Option<PatchCheck>> {
+        let state = pool.lock_writable()?;
+        if !seem_needless(&state, group, in_the_way)? {
+            return Ok(None);
+        }
+        let written_off = doubtful_columns(&state, state.groups().row(group)?);
+        let returns = state.members.returns();
+        drop(state);
+        let mut checker = Checker::new(pool, true);
+        checker.add(group)?;
+        Ok(Some(PatchCheck {
+            pool: pool.clone(),
+            checker,
+            group,
+            in_the_way,
+            written_off,
+            returns,
+            verdict: Verdict::Dropped,
+        }))
+    }
+
+    /// Checks one block. `None` until it has ended.
+    pub fn step(&mut self) -> Result<Option<Verdict>> {
+        let Some(Step::Block(_, found)) = self.checker.step()? else {
+            return self.end().map(Some);
+        };
+        // Damage that stays is marked in its block's row, where the end of the check sees it.
+        if found.unread & !self.written_off != 0 {
+            return Ok(Some(Verdict::Kept));
+        }
+        if found.mended > 0 {
+            self.verdict = Verdict::Mended;
+        }
+        Ok(None)
+    }
+
+    fn end(&self) -> Result<Verdict> {
+        let state: &mut State = &mut *self.pool.lock_writable()?;
+        // A drive that was away meanwhile may no longer hold what was read.
+        if state.members.returns() != self.returns
+            || !seem_needless(state, self.group, self.in_the_way)?
+        {
+            return Ok(Verdict::Kept);
+        }
+        if self.verdict == Verdict::Dropped {
+            state.blocks().drop_patches(self.group)?;
+            state.refresh();
+        }
+        Ok(self.verdict)
+    }
+
+    fn finish(mut self) -> Result<Verdict> {
+        loop {
+            if let Some(verdict) = self.step()? {
+                return Ok(verdict);
+            }
+        }
+    }
 }
 
 impl Pool {
@@ -57,23 +164,17 @@ impl Pool {
         restored.map(|group| group.id).collect()
     }
 
-    /// Drops a group's patches if they are needless. With `in_the_way`, so it does if the group
-    /// has had just one loss, which they don't stand in for. Returns whether it did.
-    pub fn drop_patches(&self, id: GroupId, in_the_way: bool) -> Result<bool> {
-        let state: &mut State = &mut *self.lock_writable()?;
-        let is_unused = |group: &Group| {
-            group.patched() == 0 && doubtful_columns(state, group).count_ones() <= 1
+    /// Does a whole [`PatchCheck`], and a second if the first had to mend anything.
+    pub fn drop_patches(self: &Arc<Self>, id: GroupId, in_the_way: bool) -> Result<()> {
+        let check = || {
+            PatchCheck::begin(self, id, in_the_way)?
+                .map(PatchCheck::finish)
+                .transpose()
         };
-        let dropped = match state.groups().row(id) {
-            Ok(group) if group.patches.is_none() => false,
-            Ok(group) if in_the_way && is_unused(group) => {
-                state.blocks().drop_patches(id).map(|()| true)?
-            }
-            Ok(_) => drop_if_needless(state, id, in_the_way.into())?,
-            Err(_) => false,
-        };
-        state.refresh();
-        Ok(dropped)
+        if check()? == Some(Verdict::Mended) {
+            check()?;
+        }
+        Ok(())
     }
 
     /// Records which of a group's columns on some drives every block skips.

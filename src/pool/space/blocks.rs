@@ -36,6 +36,7 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
             index,
             drive,
             handle,
+            awaits_rebuild: !is_whole,
             last_resorts: predecessor.into_iter().chain(unfinished).collect(),
         }
     };
@@ -58,7 +59,9 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
 }
 
 /// Gives back a stripe that no block will have. All writes to it must have ended.
+/// One with a bad sector stays taken, so that the next try goes elsewhere.
 pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
+    let is_usable = !reservation.has_bad_sector();
     let Reservation {
         group,
         position,
@@ -69,7 +72,9 @@ pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
         drive.punch(DriveFile::Column(group), position..position + len_bytes);
     }
     space.groups.end_write(group);
-    space.groups.release(group, position, len_bytes);
+    if is_usable {
+        space.groups.release(group, position, len_bytes);
+    }
     space.groups.touch(group);
 }
 

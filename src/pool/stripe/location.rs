@@ -23,6 +23,8 @@ pub struct ColumnLocation {
     pub drive: DriveId,
     /// `None` if the drive is lost, or the column is yet to be rebuilt.
     pub handle: Option<Arc<DriveHandle>>,
+    /// Its drive is not expected to hold it yet.
+    pub awaits_rebuild: bool,
     /// Where else some of it may be: on a replacement drive that is still being
     /// rebuilt, and on the drive that was replaced.
     pub last_resorts: Vec<Arc<DriveHandle>>,
@@ -79,6 +81,13 @@ impl BlockLocation {
             ..self.columns[column]
         });
         Some(self)
+    }
+
+    /// Whether it can read from a drive that an earlier location of the block can't.
+    pub fn has_drive_besides(&self, earlier: &BlockLocation) -> bool {
+        let earlier = || earlier.columns.iter().flat_map(|at| &at.handle);
+        let mut handles = self.columns.iter().flat_map(|at| &at.handle);
+        handles.any(|handle| !earlier().any(|old| Arc::ptr_eq(old, handle)))
     }
 
     pub fn is_patch(&self, column: usize) -> bool {

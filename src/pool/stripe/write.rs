@@ -29,6 +29,16 @@ pub struct Reservation {
     pub mark: WriteMark,
 }
 
+impl Reservation {
+    /// Whether its write failed because of a bad sector, as the next one there would.
+    pub fn has_bad_sector(&self) -> bool {
+        let file = DriveFile::Column(self.group);
+        self.drives
+            .iter()
+            .any(|drive| drive.has_bad_sector_at(file, self.position))
+    }
+}
+
 /// What a block's row needs to know of its write.
 pub struct Written {
     pub payload_bytes: usize,

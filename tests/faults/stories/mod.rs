@@ -1,6 +1,7 @@
 //! Scripted failures, one test for each thing that a user would report.
 
 mod caches;
+mod checks;
 mod drives;
 mod format;
 mod growth;

@@ -8,6 +8,7 @@ use mendfs::upkeep::{self, Goal, Named};
 
 use super::*;
 use crate::damage::Damage;
+use crate::disk::Fault;
 use crate::events::assert_healthy;
 
 fn is_patches(file: &DriveFile) -> bool {
@@ -239,4 +240,44 @@ fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
             }
         }
     }
+}
+
+#[test]
+fn patches_stay_until_the_columns_of_a_returned_drive_have_been_read() {
+    type Job = fn(&Rig, &Fs);
+    let jobs: [Job; 3] = [
+        do_all_upkeep,
+        |_, fs| _ = upkeep::protect(fs.pool(), None, &()),
+        |_, fs| {
+            for group in fs.pool().groups_with_needless_patches() {
+                fs.pool().drop_patches(group, true).unwrap();
+            }
+        },
+    ];
+    for job in jobs {
+        let (mut rig, tree, rotten) = protected_from(6, 6, Policy::M);
+        Damage::Rot.apply(&rotten, &mut Rng::with_seed(1), is_column);
+        rig.disks.push(rotten);
+        let fs = rig.mount().unwrap();
+        job(&rig, &fs);
+        fs.pool().close().unwrap();
+        assert_any_two_can_go(&mut rig, &tree);
+    }
+}
+
+#[test]
+fn patches_stay_while_a_returned_drive_forgets_what_is_mended() {
+    let (mut rig, _, rotten) = protected_from(6, 6, Policy::M);
+    Damage::Rot.apply(&rotten, &mut Rng::with_seed(1), is_column);
+    rig.disks.push(rotten.clone());
+    let fs = rig.mount().unwrap();
+    let patch_bytes = fs.pool().status().patch_bytes;
+    rotten.fail(Fault::LostWrite);
+    for group in fs.pool().groups_with_needless_patches() {
+        fs.pool().drop_patches(group, false).unwrap();
+    }
+    assert_eq!(fs.pool().status().patch_bytes, patch_bytes);
+    rotten.recover();
+    do_all_upkeep(&rig, &fs);
+    assert_eq!(fs.pool().status().patch_bytes, 0);
 }
