@@ -39,17 +39,10 @@ pub enum Seek {
 impl Fs {
     /// Returns less than `len_bytes` only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
-        let readable_bytes = || -> Result<usize> {
-            let size_bytes = self.view(|tree| load_file(tree, ino))?.size_bytes;
+        self.pool.read(self.version, ino, offset, |tree| {
+            let size_bytes = load_file(tree, ino)?.size_bytes;
             Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
-        };
-        let mut data = match readable_bytes()? {
-            0 => return Ok(Bytes::new()),
-            len_bytes => self.pool.read(self.version, ino, offset, len_bytes)?,
-        };
-        // What a truncation took meanwhile was read as zeros that the file never held.
-        data.truncate(readable_bytes()?);
-        Ok(data)
+        })
     }
 
     /// Each [`MAX_WRITE_BYTES`] is atomic. Returns how much was written, which is

@@ -1,7 +1,11 @@
 use std::iter::repeat_with;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use mendfs::fs::{Allocate, MAX_FILE_BYTES, Seek, SetAttr, SetTime};
+use mendfs::host::Clock;
 use mendfs::meta::Time;
+use parking_lot::Mutex;
 
 use super::*;
 
@@ -177,4 +181,57 @@ fn set_times_outlast_buffered_data_and_reads() {
     assert_eq!((fs.stat(file).atime, fs.stat(file).mtime), (atime, mtime));
     fs.write(file, 0, b"later").unwrap();
     assert_eq!(fs.stat(file).mtime, fs.stat(file).ctime);
+}
+
+type Interruption = Box<dyn FnOnce() + Send>;
+
+/// Runs something the next time that it is read. A read of a file looks at the clock just
+/// before it takes the pool's lock.
+#[derive(Default)]
+struct InterruptingClock(Mutex<Option<Interruption>>);
+
+impl Clock for InterruptingClock {
+    fn wall(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn elapsed(&self) -> Duration {
+        let interruption = self.0.lock().take();
+        interruption.into_iter().for_each(|run| run());
+        Duration::ZERO
+    }
+
+    fn sleep(&self, _: Duration) {}
+}
+
+#[test]
+fn a_read_that_races_with_truncating_and_rewriting_sees_no_zeros() {
+    // Filling in this hole keeps a read busy while the file is written again.
+    const HOLE_BYTES: usize = 128 << 20;
+    let (mut fs, clock) = (Scratch::new(), Arc::new(InterruptingClock::default()));
+    fs.pool().close().unwrap();
+    let mut options = OpenOptions::new(Access::Write);
+    options.host.clock = clock.clone();
+    let pool = Pool::open(&fs.drives(), &options).unwrap();
+    let rewriter = Fs::new(pool.clone()).unwrap();
+    fs.fs = Some(Fs::new(pool).unwrap());
+    let file = fs.file(ROOT, "f");
+    fs.write(file, HOLE_BYTES as u64, b"data").unwrap();
+
+    let (started, rewriting) = std::sync::mpsc::channel();
+    *clock.0.lock() = Some(Box::new(move || {
+        let empty = SetAttr {
+            size_bytes: Some(0),
+            ..SetAttr::default()
+        };
+        rewriter.setattr(file, &empty).unwrap();
+        let rewrite = move || {
+            std::thread::sleep(Duration::from_millis(5));
+            rewriter.write(file, HOLE_BYTES as u64, b"data").unwrap();
+        };
+        started.send(std::thread::spawn(rewrite)).unwrap();
+    }));
+    let read = fs.read(file, 0, HOLE_BYTES + 4).unwrap();
+    rewriting.try_recv().unwrap().join().unwrap();
+    assert!(read.is_empty() || read.ends_with(b"data"));
 }

@@ -114,7 +114,7 @@ impl Store for Pooled {
     fn read(&mut self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         let bytes = self
             .pool
-            .read(crate::meta::Version::Live, FILE, offset, out.len());
+            .read(crate::meta::Version::Live, FILE, offset, |_| Ok(out.len()));
         out.copy_from_slice(&bytes.map_err(io::Error::other)?);
         Ok(())
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::tree::Tree;
 use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::Ino;
@@ -34,20 +35,22 @@ enum Source {
 }
 
 impl Pool {
-    /// Exactly `len_bytes` of a file, with zeros for holes.
+    /// A file's bytes from `offset` on, with zeros for holes. `len_bytes` says how many, under the
+    /// same hold of the lock in which the data is looked up, so no truncation comes between.
     pub fn read(
         self: &Arc<Self>,
         version: Version,
         ino: Ino,
         offset: u64,
-        len_bytes: usize,
+        len_bytes: impl FnOnce(&Tree<'_>) -> Result<usize>,
     ) -> Result<Bytes> {
+        let now = self.elapsed();
+        let mut state = self.state.lock();
+        let len_bytes = len_bytes(&Tree::at(&mut state, version)?)?;
         if len_bytes == 0 {
             return Ok(Bytes::new());
         }
-        let (range, now) = (offset..offset + len_bytes as u64, self.elapsed());
-        let mut state = self.state.lock();
-        state.catalog.check_exists(version)?;
+        let range = offset..offset + len_bytes as u64;
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
         let locate = |extent: &Extent| match cache.may_have(extent) {
