@@ -41,7 +41,7 @@ Mount options:
   rescue                   Read-only with any number of drives lost; what is gone gives EIO
   allow_other              Let other users in, subject to permissions and ACLs
   dirsync                  Make each change of a directory durable before it returns
-  sync, async              Do so for every change, as an NFS export needs; or don't (the default)
+  sync, async              Do so for every change; or don't (the default)
   snapshots=DIR            Show each snapshot, read-only, as DIR/NAME
   wait=TIME                Wait this long for drives that are late
   spare=DIR                An empty directory to rebuild onto when a drive is lost; may be repeated
