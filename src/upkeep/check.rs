@@ -283,6 +283,7 @@ pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
             state.db().contradictions()?,
         ))
     })?;
+    pool.note_contradictions(!findings.metadata_problems.is_empty());
     // Opening the pool has read every copy, but doesn't say whether a label or a log was bad.
     if pool.has_bad_metadata() {
         pool.check_metadata(|_, _| Ok(()))?;
@@ -309,7 +310,6 @@ pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> 
 }
 
 fn check_data(pool: &Arc<Pool>, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
-    pool.note_contradictions(!findings.metadata_problems.is_empty());
     // A pool that takes writes lacks a copy only until its next checkpoint, which is no damage.
     if pool.read_only().is_some() && pool.view(|state| Ok(state.log_budget().lacks_replicas()))? {
         (findings.metadata_problems).push("a copy of the metadata is missing".into());

@@ -101,8 +101,16 @@ impl Pool {
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
             match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {
                 Err(_) if has_lost_drive() || !is_current(&self.journal.lock(), &chain) => {}
+                // This isn't remembered, as the log may only be out of reach while drives are away.
                 Err(Error::Corrupt(what)) => return Ok(vec![what]),
-                found => return found,
+                found => {
+                    return found.inspect(|rows| {
+                        self.state
+                            .lock()
+                            .damage
+                            .note_contradictions(!rows.is_empty())
+                    });
+                }
             }
         }
     }
