@@ -116,3 +116,46 @@ pub fn raise_read_ahead(mountpoint: &Path) {
         log::debug!("read-ahead stays at the kernel's default: {error}");
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixDatagram;
+
+    use fuser::{Config, Filesystem, Request, Session, SessionACL};
+
+    use super::*;
+
+    struct Negotiator;
+
+    impl Filesystem for Negotiator {
+        fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+            negotiate(config, false);
+            Ok(())
+        }
+    }
+
+    /// Plays a kernel of protocol 7.47, and returns the upper half of the flags in the answer.
+    fn upper_flags_asked_for(offered: u32) -> u32 {
+        let (kernel, device) = UnixDatagram::pair().unwrap();
+        let (opcode, has_upper_flags) = (26, 1 << 30);
+        let mut init: [u32; 26] = [0; 26];
+        init[..3].copy_from_slice(&[26 * 4, opcode, 1]);
+        init[10..15].copy_from_slice(&[7, 47, 128 << 10, has_upper_flags, offered]);
+        kernel
+            .send(init.map(u32::to_ne_bytes).as_flattened())
+            .unwrap();
+        let config = Config::default();
+        let _session =
+            Session::from_fd(Negotiator, device.into(), SessionACL::All, config).unwrap();
+        let mut answer = [[0; 4]; 20];
+        kernel.recv(answer.as_flattened_mut()).unwrap();
+        u32::from_ne_bytes(answer[12])
+    }
+
+    #[test]
+    fn syncfs_is_asked_for_where_the_kernel_offers_it() {
+        let (buffer_pools, syncfs) = (1 << (43 - 32), 1 << (44 - 32));
+        assert_eq!(upper_flags_asked_for(buffer_pools | syncfs), syncfs);
+        assert_eq!(upper_flags_asked_for(buffer_pools), 0);
+    }
+}
