@@ -17,6 +17,7 @@ mod growth;
 mod hangs;
 mod holes;
 mod hosts;
+mod idle;
 mod jobs;
 mod losses;
 mod metadata;

@@ -200,3 +200,35 @@ fn inspect_shows_where_a_file_is() {
         .run()
         .is_refused();
 }
+
+#[test]
+fn flood_of_mending_is_added_up_and_a_hook_that_hangs_on_it_holds_up_no_loss() {
+    let mut pool = Pool::create(&["--policy", "h", "--capacity", "32M"]);
+    let [hook, log, gate] = ["hook", "events", "gate"].map(|name| pool.scratch.path(name));
+    let script = format!(
+        "#!/bin/sh\necho $1 $4 >> {}\nwhile [ $1 = mended ] && [ ! -e {} ]; do sleep 0.1; done\n",
+        log.display(),
+        gate.display()
+    );
+    fs::write(&hook, script).unwrap();
+    fs::set_permissions(&hook, Permissions::from_mode(0o755)).unwrap();
+    pool.mount_with(&["-o", &format!("on_event={}", hook.display())]);
+    pool.add_noise("file", 8, 1);
+    flip_bytes(&pool.drives[0], 3 * KIB);
+    let report = pool.online("scrub").arg("--json").succeeds().json();
+    let events = || fs::read_to_string(&log).unwrap_or_default();
+    let pulled = std::time::Instant::now();
+    pool.destroy(&[1]);
+    eventually("the loss is announced", || events().contains("drive-lost"));
+    assert!(pulled.elapsed().as_secs() < 30);
+
+    fs::write(&gate, "").unwrap();
+    eventually("the scrub is announced", || events().contains("job-ended"));
+    let count = |line: &str| line.strip_prefix("mended ")?.parse::<u64>().ok();
+    let counts: Vec<u64> = events().lines().filter_map(count).collect();
+    assert_eq!(counts.len(), 2, "{counts:?}");
+    assert_eq!(
+        counts.iter().sum::<u64>(),
+        number(&report, "mended_symbols")
+    );
+}

@@ -113,3 +113,27 @@ fn second_client_of_a_file_server_is_kept_out_of_a_mounted_pool() {
     second.assert_holds(&tree);
     server.assert_survives_losing(&[0, 1], &tree);
 }
+
+#[test]
+fn status_says_which_drives_share_a_disk_and_what_losing_it_would_cost() {
+    let scratch = Scratch::new();
+    let mut pool = Pool::plan(&scratch, "pool", 0);
+    for (disk, count) in [("a", 3), ("b", 1), ("c", 2)] {
+        let disk = scratch.disk(disk, 128);
+        pool.drives
+            .extend((0..count).map(|n| disk.join(n.to_string())));
+    }
+    pool.offline("create").succeeds();
+    let expected = serde_json::json!([
+        { "drives": [1, 2, 3], "tolerates": null },
+        { "drives": [5, 6], "tolerates": 0 },
+    ]);
+    assert_eq!(pool.status()["shared_disks"], expected);
+    pool.mount();
+    assert_eq!(pool.status()["shared_disks"], expected);
+    let page = pool.online("status").succeeds();
+    page.says(
+        "Drives 1, 2, 3 share a disk, and losing that disk is more than the pool can survive",
+    )
+    .says("Drives 5, 6 share a disk, and losing that disk would leave no redundancy");
+}

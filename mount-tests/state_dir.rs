@@ -176,3 +176,28 @@ fn pool_is_read_and_checked_with_a_read_only_system_disk() {
         pool.scratch.shell("mount -o remount,ro system").succeeds();
     });
 }
+
+#[test]
+fn damage_that_fsck_found_follows_its_drives_and_is_not_put_on_a_copy() {
+    let (mut pool, _) = Pool::filled(&[]);
+    let mut copy = pool.copy("copy");
+    copy.state_dir = pool.state_dir.clone();
+    let column = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with("column");
+    for entry in pool.drives[0].read_dir().unwrap().flatten().filter(column) {
+        let len_bytes = entry.metadata().unwrap().len() as usize;
+        fs::write(entry.path(), noise(1, len_bytes)).unwrap();
+    }
+    pool.fsck(4);
+    assert_eq!(copy.status()["health"], "healthy");
+    copy.fsck(0);
+    assert_eq!(pool.status()["health"], "degraded");
+
+    for drive in &mut pool.drives {
+        let moved = drive.with_extension("moved");
+        fs::rename(&drive, &moved).unwrap();
+        *drive = moved;
+    }
+    assert_eq!(pool.status()["health"], "degraded");
+    pool.repair(&[]);
+    assert_eq!(pool.status()["health"], "healthy");
+}

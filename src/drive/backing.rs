@@ -6,12 +6,16 @@
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use twox_hash::XxHash3_64;
 
-/// Device-mapper targets stack, but never this deep.
-const MAX_LAYERS: usize = 8;
+use super::device::Device;
+
+/// The `f_type` of the hosts that need special care.
+pub(super) const BTRFS: u32 = 0x9123_683e;
+pub(super) const ZFS: u32 = 0x2fc1_2fc1;
+const EXT4: u32 = 0xef53;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Backing {
@@ -38,19 +42,37 @@ impl Backing {
         let filesystem = number(mount.filesystem().as_bytes());
         Ok(Backing {
             filesystem,
-            disk: (mount.disk()).map_or(filesystem, |disk| {
-                number(disk.as_os_str().as_encoded_bytes())
+            disk: mount.block_device().map_or(filesystem, |device| {
+                number(device.disk().as_os_str().as_encoded_bytes())
             }),
         })
     }
 }
 
-/// Three fields of a line of `/proc/self/mountinfo`.
+/// The `f_type` of a directory's filesystem.
+pub(super) fn kind_of(dir: &File) -> Option<u32> {
+    Some(rustix::fs::fstatfs(dir).ok()?.f_type as u32)
+}
+
+pub(super) fn device_of(dir: &File) -> Option<Device> {
+    mount_of(dir)?.block_device()
+}
+
+/// Whether it is on an ext4 that refuses writes after an error. New kernels say so only among
+/// its options, and don't mark it as read-only.
+pub(super) fn is_emergency_read_only(dir: &File) -> bool {
+    let has_option = |mount: MountLine| mount.options.split(',').any(|it| it == "emergency_ro");
+    kind_of(dir) == Some(EXT4) && mount_of(dir).is_some_and(has_option)
+}
+
+/// Four fields of a line of `/proc/self/mountinfo`.
 struct MountLine {
     /// `major:minor` of the superblock, which all subvolumes share.
     device: String,
     kind: String,
     source: String,
+    /// Those of the filesystem, and not of this mount of it.
+    options: String,
 }
 
 fn mount_of(dir: &File) -> Option<MountLine> {
@@ -69,6 +91,7 @@ impl MountLine {
             device: line.split(' ').nth(2)?.to_owned(),
             kind: after_dash.next()?.to_owned(),
             source: after_dash.next()?.to_owned(),
+            options: after_dash.next()?.to_owned(),
         })
     }
 
@@ -79,27 +102,15 @@ impl MountLine {
         }
     }
 
-    /// The whole disk under any partition and any mapping of a single device.
-    fn disk(&self) -> Option<PathBuf> {
-        let by_number = |device: &str| Path::new("/sys/dev/block").join(device).canonicalize();
+    fn block_device(&self) -> Option<Device> {
+        let by_number = |device: &str| Device::at(&Path::new("/sys/dev/block").join(device));
         // btrfs and FUSE filesystems have a number of their own, which sysfs doesn't know.
-        let mut node = by_number(&self.device).ok().or_else(|| {
+        by_number(&self.device).or_else(|| {
             let source = Some(&self.source).filter(|source| source.starts_with("/dev/"))?;
             let number = fs::metadata(source).ok()?.rdev();
             let (major, minor) = (rustix::fs::major(number), rustix::fs::minor(number));
-            by_number(&format!("{major}:{minor}")).ok()
-        })?;
-        for _ in 0..MAX_LAYERS {
-            if node.join("partition").exists() {
-                node.pop();
-            }
-            let below = fs::read_dir(node.join("slaves")).into_iter().flatten();
-            match &below.flatten().collect::<Vec<fs::DirEntry>>()[..] {
-                [only] => node = only.path().canonicalize().ok()?,
-                _ => break,
-            }
-        }
-        Some(node)
+            by_number(&format!("{major}:{minor}"))
+        })
     }
 }
 

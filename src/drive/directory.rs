@@ -21,7 +21,10 @@ use rustix::fs::{self, Access, Advice, AtFlags, FallocateFlags, Mode, OFlags, St
 use rustix::io::{Errno, ReadWriteFlags};
 use rustix::process::geteuid;
 
+use super::backing::{ZFS, device_of, is_emergency_read_only, kind_of};
 use super::descriptors::{OpenFile, OpenFiles, open_in};
+use super::device::Device;
+use super::direct::{self, Bypassed, PAGE_BYTES};
 use super::free_space::{FreeSpace, available_bytes};
 use super::lock::{DriveLock, LOCKED_FILE};
 use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
@@ -30,7 +33,6 @@ use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 const LARGE_WRITE_BYTES: u64 = 128 << 10;
 /// Linux cuts each request to read ahead to the disk's limit, which is this by default.
 const ADVICE_BYTES: u64 = 128 << 10;
-const PAGE_BYTES: usize = 4096;
 
 pub struct Directory {
     path: PathBuf,
@@ -42,6 +44,8 @@ pub struct Directory {
     /// The file behind [`Hold::Dirty`].
     dirty_room: Mutex<Option<File>>,
     backing: OnceLock<Backing>,
+    device: OnceLock<Option<Device>>,
+    bypassed: Bypassed,
     free_space: FreeSpace,
     /// What each column takes. `None` unless the host is known not to punch holes.
     unpunched: Mutex<Option<HashMap<DriveFile, u64>>>,
@@ -65,6 +69,8 @@ impl Directory {
             failed_syncs: Mutex::default(),
             dirty_room: Mutex::default(),
             backing: OnceLock::new(),
+            device: OnceLock::new(),
+            bypassed: Bypassed::default(),
             free_space: FreeSpace::default(),
             unpunched: Mutex::default(),
             names_unsynced: AtomicBool::new(true),
@@ -154,15 +160,17 @@ impl Directory {
         Ok(file)
     }
 
-    /// The host caches several pages as one, and fails them all for one bad sector.
-    fn read_page_directly(&self, name: DriveFile, offset: u64, page: &mut [u8]) -> io::Result<()> {
-        #[repr(align(4096))]
-        struct Page([u8; PAGE_BYTES]);
-        let mut aligned = Page([0; PAGE_BYTES]);
+    fn read_directly(&self, name: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let file = self.open_anew(name, OFlags::RDONLY | OFlags::DIRECT)?;
-        file.read_exact_at(&mut aligned.0, offset)?;
-        page.copy_from_slice(&aligned.0);
-        Ok(())
+        direct::read_exact(&file, offset, buffer)
+    }
+
+    /// `None` also for a device that was dead at the first look, as one disk of a btrfs mirror
+    /// may be while the filesystem works.
+    fn device(&self) -> Option<&Device> {
+        let dir = self.dir().ok()?;
+        let find = || device_of(&dir).filter(|device| device.check().is_ok());
+        self.device.get_or_init(find).as_ref()
     }
 
     /// From now on [`Drive::space`] tells what the columns take.
@@ -355,6 +363,21 @@ impl Drive for Directory {
         }
     }
 
+    fn check_device(&self) -> io::Result<()> {
+        self.device().map_or(Ok(()), Device::check)
+    }
+
+    fn try_disk(&self, is_turning: bool) -> io::Result<bool> {
+        if !is_turning && !self.device().is_some_and(Device::can_be_read_freely) {
+            return Ok(false);
+        }
+        match self.read_directly(DriveFile::Label(1), 0, &mut [0]) {
+            // Any other error may only mean that the host has no direct reads.
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => Err(error),
+            _ => Ok(true),
+        }
+    }
+
     fn list(&self) -> io::Result<Vec<OsString>> {
         let mut names = Vec::new();
         for entry in fs::Dir::read_from(self.dir()?)? {
@@ -383,7 +406,8 @@ impl Drive for Directory {
         Ok(HostSpace {
             backing: *self.backing.get_or_init(|| backing),
             available_bytes: available_bytes(&stats),
-            is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY),
+            is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY)
+                || is_emergency_read_only(&dir),
             column_bytes: unpunched.as_ref().map(|sizes| sizes.values().sum()),
         })
     }
@@ -402,17 +426,25 @@ impl Drive for Directory {
     }
 
     fn read(&self, name: DriveFile, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        if self.bypassed.has(name) {
+            return self.read_directly(name, offset, buffer);
+        }
         let is_page = buffer.len() == PAGE_BYTES && offset.is_multiple_of(PAGE_BYTES as u64);
         let file = self.open(name, OFlags::RDONLY)?;
         file.read_exact_at(buffer, offset).or_else(|error| {
-            match is_page && Errno::from_io_error(&error) == Some(Errno::IO) {
-                true => self.read_page_directly(name, offset, buffer).or(Err(error)),
-                false => Err(error),
+            // The host caches several pages as one, and fails them all for one bad sector.
+            if is_page && Errno::from_io_error(&error) == Some(Errno::IO) {
+                self.read_directly(name, offset, buffer).or(Err(error))
+            } else {
+                Err(error)
             }
         })
     }
 
     fn read_if_cached(&self, file: DriveFile, offset: u64, buffer: &mut [u8]) -> bool {
+        if self.bypassed.has(file) {
+            return false;
+        }
         // Opening may wait for the disk, and so may a thread that is closing a file.
         let files = self.files.try_lock();
         let Some(file) = files.and_then(|mut files| Some(files.get(file)?.file.clone())) else {
@@ -422,6 +454,9 @@ impl Drive for Directory {
     }
 
     fn load(&self, name: DriveFile, range: Range<u64>) -> bool {
+        if self.bypassed.has(name) {
+            return false;
+        }
         let Ok(file) = self.open(name, OFlags::RDONLY) else {
             return false;
         };
@@ -454,6 +489,9 @@ impl Drive for Directory {
             );
             let _ = (file.sync_data(), names.map(fs::fsync));
             let _ = fs::fadvise(file, 0, None, Advice::DontNeed);
+            if kind_of(&dir) == Some(ZFS) {
+                self.bypassed.add(name);
+            }
         }
         // An open descriptor would hide that the file was deleted or swapped.
         self.files.lock().close_if_synced(name);
@@ -470,7 +508,15 @@ impl Drive for Directory {
         let len_bytes: u64 = parts.iter().map(|part| part.len() as u64).sum();
         let is_large = len_bytes >= LARGE_WRITE_BYTES;
         if !(is_large && self.write_directly(name, offset, parts)?) {
-            write_all(&file, offset, parts)?;
+            write_all(&file, offset, parts).or_else(|error| {
+                // A host with large blocks must read a label's block to overwrite part of it. If
+                // that block has a bad sector, only a label that starts from nothing gets past it.
+                let is_whole_label = matches!(name, DriveFile::Label(_)) && offset == 0;
+                if !is_whole_label || Errno::from_io_error(&error) != Some(Errno::IO) {
+                    return Err(error);
+                }
+                file.set_len(0).and_then(|()| write_all(&file, 0, parts))
+            })?;
             if is_large {
                 start_writeback(&file, offset, len_bytes);
             }

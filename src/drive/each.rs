@@ -37,7 +37,8 @@ pub fn drain_all(drives: &[Arc<DriveHandle>]) {
     }
 }
 
-/// Gives up those of the drives whose directories are gone. Waits for no slow one.
+/// Gives up those of the drives whose devices or directories are gone. It wakes none, and waits
+/// for no slow one.
 pub fn check_all(drives: &[Arc<DriveHandle>]) {
     look_at_all(drives, DriveHandle::check);
 }

@@ -6,12 +6,14 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rustix::fs::{self, StatVfs};
+use rustix::fs::{self, SeekFrom, StatVfs};
 
-/// The `f_type` of btrfs and of ZFS.
-const LATE_COUNTERS: [u32; 2] = [0x9123_683e, 0x2fc1_2fc1];
+use super::backing::{BTRFS, ZFS, kind_of};
+use super::ballast;
+
 /// The figure may be out by one part in this many for each drive on the host.
 const ERROR_PARTS: u64 = 256;
 
@@ -23,6 +25,16 @@ pub struct FreeSpace {
 
 pub fn available_bytes(stats: &StatVfs) -> u64 {
     stats.f_bavail.saturating_mul(stats.f_frsize)
+}
+
+/// On ZFS, `syncfs` only writes the intent log, which counts nothing. But to find the holes of a
+/// file that has just been written, ZFS waits for the transaction that stores it.
+fn await_zfs_transaction(dir: &File) -> io::Result<()> {
+    if let Some(file) = ballast::unnamed(dir)? {
+        file.write_all_at(&[1], 0)?;
+        fs::seek(&file, SeekFrom::Hole(0))?;
+    }
+    Ok(())
 }
 
 impl FreeSpace {
@@ -39,11 +51,12 @@ impl FreeSpace {
             return Ok(stats);
         }
         self.uncounted_bytes.store(0, Ordering::Relaxed);
-        if !LATE_COUNTERS.contains(&(fs::fstatfs(dir)?.f_type as u32)) {
-            return Ok(stats);
-        }
         // A write that failed is still reported to the sync of its own file.
-        let _ = fs::syncfs(dir);
+        match kind_of(dir) {
+            Some(BTRFS) => _ = fs::syncfs(dir),
+            Some(ZFS) => _ = await_zfs_transaction(dir),
+            _ => return Ok(stats),
+        }
         Ok(fs::fstatvfs(dir)?)
     }
 }

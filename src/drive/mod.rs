@@ -5,6 +5,8 @@ mod backing;
 mod ballast;
 mod cause;
 mod descriptors;
+mod device;
+mod direct;
 mod directory;
 mod discard;
 mod each;
@@ -80,6 +82,17 @@ pub trait Drive: Send + Sync {
     /// Fails if the directory is gone, or is no longer the one first opened, or its
     /// filesystem has shut down. It doesn't ask the disk itself.
     fn check(&self) -> io::Result<()>;
+
+    /// Fails if the kernel knows that the disk is dead. It wakes no disk.
+    fn check_device(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Reads a little from the disk itself, and says whether it did. Unless the caller knows that
+    /// it `is_turning`, it doesn't if that could wake the disk or keep it from spinning down.
+    fn try_disk(&self, _is_turning: bool) -> io::Result<bool> {
+        Ok(true)
+    }
 
     /// Every name in the directory but `lost+found`.
     fn list(&self) -> io::Result<Vec<OsString>>;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
 
 use super::space::Room;
@@ -13,7 +13,7 @@ use crate::drive::Stage;
 use crate::error::Error;
 use crate::ids::DriveId;
 
-/// Events past this many unread ones are dropped.
+/// Events past this many unread ones are dropped, but for the loss of a drive.
 const MAX_UNREAD: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,7 +75,7 @@ pub struct Events {
 impl Default for Events {
     fn default() -> Events {
         Events {
-            channel: bounded(MAX_UNREAD),
+            channel: unbounded(),
             reported: Mutex::default(),
         }
     }
@@ -87,39 +87,40 @@ impl Events {
     }
 
     pub fn send(&self, event: Event) {
-        // Mending comes in floods, which mustn't crowd out the loss of a drive.
-        if !matches!(event, Event::Mended { .. }) || self.channel.0.len() < MAX_UNREAD / 2 {
-            let _ = self.channel.0.try_send(event);
+        if matches!(event, Event::DriveLost { .. }) || self.channel.0.len() < MAX_UNREAD {
+            let _ = self.channel.0.send(event);
         }
     }
 
     /// Raises the events that follow from the state and the time.
     pub fn poll(&self, state: &State) {
+        self.poll_losses(state);
+        self.poll_standby(state);
         let mut reported = self.reported.lock();
-        self.poll_drives(state, &mut reported);
         self.poll_database(state, &mut reported);
         self.poll_space(state, &mut reported);
     }
 
-    fn poll_drives(&self, state: &State, reported: &mut Reported) {
+    /// Raises an event for each drive that has gone down since the last call.
+    pub fn poll_losses(&self, state: &State) {
+        let down = &mut self.reported.lock().down;
         for member in state.members.iter() {
-            let (drive, path) = (member.id(), || member.path().to_owned());
+            let drive = member.id();
             if !member.is_down() {
-                reported.down.remove(&drive);
-            } else if reported.down.insert(drive) && member.stage() != Stage::Offline {
-                self.send(Event::DriveLost {
-                    drive,
-                    path: path(),
-                });
+                down.remove(&drive);
+            } else if down.insert(drive) && member.stage() != Stage::Offline {
+                let path = member.path().to_owned();
+                self.send(Event::DriveLost { drive, path });
             }
-            if member
-                .readable()
-                .is_some_and(|handle| handle.with_spin(|spin, now| spin.poll(now)))
-            {
-                self.send(Event::Standby {
-                    drive,
-                    path: path(),
-                });
+        }
+    }
+
+    fn poll_standby(&self, state: &State) {
+        for member in state.members.iter() {
+            let handle = member.readable();
+            if handle.is_some_and(|handle| handle.with_spin(|spin, now| spin.poll(now))) {
+                let (drive, path) = (member.id(), member.path().to_owned());
+                self.send(Event::Standby { drive, path });
             }
         }
     }

@@ -123,7 +123,7 @@ impl Healer {
         let now = self.pool.elapsed();
         if now >= self.next_check {
             self.next_check = now + CHECK_EVERY;
-            self.pool.check_drives();
+            self.pool.watch_drives();
         }
         self.collect_endings();
         let has_spared = self.absences.step(&self.pool)?;

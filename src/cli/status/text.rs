@@ -73,6 +73,21 @@ fn headline(status: &Status, target: &Target) -> String {
         _ => "No data is lost.".to_owned(),
     };
     let mut text = format!("{pool} is {}. {outlook}", painted_health(status.health));
+    for disk in &status.shared_disks {
+        let ids: Vec<String> = disk.drives.iter().map(ToString::to_string).collect();
+        let cost = match disk.tolerates {
+            None => "is more than the pool can survive".to_owned(),
+            Some(0) => "would leave no redundancy".to_owned(),
+            Some(more) => format!(
+                "would leave redundancy for {}",
+                count(more as u64, "more drive")
+            ),
+        };
+        text += &format!(
+            "\nDrives {} share a disk, and losing that disk {cost}.",
+            ids.join(", ")
+        );
+    }
     if let Some(why) = &status.read_only {
         text += &format!("\nIt is read-only: {}.", defuse(why));
     }

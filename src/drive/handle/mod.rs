@@ -30,6 +30,7 @@ const STALLED_AFTER: Duration = Duration::from_secs(3);
 const SLOW_FOR: Duration = Duration::from_secs(30);
 /// A drive that has just woken isn't called slow.
 const SPIN_UP_TAKES: Duration = Duration::from_secs(30);
+const TRY_DISK_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -79,6 +80,7 @@ struct Track {
     full_until: Duration,
     slow_until: Duration,
     waking_until: Duration,
+    next_disk_try: Duration,
     spin: Spin,
     counters: Counters,
     deferred: Vec<Discard>,
@@ -120,6 +122,7 @@ impl DriveHandle {
                 full_until: Duration::ZERO,
                 slow_until: Duration::ZERO,
                 waking_until: Duration::ZERO,
+                next_disk_try: host.clock.elapsed() + TRY_DISK_EVERY,
                 spin: Spin::new(None, host.clock.elapsed()),
                 counters: Counters::default(),
                 deferred: Vec::new(),
@@ -242,13 +245,39 @@ impl DriveHandle {
         act(&mut self.track.lock().spin, self.now())
     }
 
-    /// Gives the drive up if its directory is gone.
+    /// Gives the drive up if its device is dead or, unless it is asleep, its directory is gone.
     pub(super) fn check(&self) {
-        if let Err(error) = self.drive.check()
+        let mut checked = self.drive.check_device();
+        if !self.is_asleep() {
+            checked = checked.and_then(|()| self.drive.check());
+        }
+        if let Err(error) = checked
             && !self.note_obstacle(None, &error)
         {
             self.lose(&error.to_string());
         }
+    }
+
+    /// Now and then reads from the disk itself, since a disk that nothing uses may have died
+    /// unknown to the kernel. That doesn't count as use, and nothing waits for it.
+    pub fn try_disk_if_due(self: &Arc<Self>) {
+        let (now, track) = (self.now(), self.track.lock());
+        if now < track.next_disk_try || track.spin.is_asleep() {
+            return;
+        }
+        // A drive that the pool sends to standby itself is turning until then.
+        let is_turning = track
+            .spin
+            .standby_at()
+            .is_some_and(|at| at > now + STALLED_AFTER);
+        drop(track);
+        self.queue_read(move |handle| {
+            let tried = handle.drive.try_disk(is_turning);
+            if !matches!(tried, Ok(false)) {
+                handle.track.lock().next_disk_try = now + TRY_DISK_EVERY;
+            }
+            tried.inspect_err(|_| handle.probe())
+        });
     }
 
     /// As [`DriveHandle::check`], and also if its disk answers no read. A host goes on

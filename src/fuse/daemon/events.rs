@@ -1,8 +1,9 @@
 //! Runs the user's programs when something happens to the pool.
 //!
-//! A program gets its facts as arguments, never through a shell. Each of the two
-//! has its own queue, so a slow mail server doesn't keep a disk turning.
+//! A program gets its facts as arguments, never through a shell. Events wait in several queues,
+//! so that a slow mail server neither keeps a disk turning nor holds up the news of a lost drive.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,10 +11,11 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
+use crossbeam_channel::{Receiver, Sender, bounded, select_biased, unbounded};
 
 use super::{mounts, spawn};
 use crate::error::{shown, ways_to_make_room};
+use crate::ids::DriveId;
 use crate::pool::{Event, Pool};
 use crate::units::format_size;
 
@@ -22,6 +24,8 @@ const PROGRAM_LIMIT: Duration = Duration::from_secs(60);
 /// How long an exiting daemon waits for programs that are still to run.
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const QUEUED_EVENTS: usize = 256;
+/// Mending is announced at most this often, and before the end of a job.
+const MENDING_EVERY: Duration = Duration::from_secs(10 * 60);
 const STANDARD_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,18 +51,27 @@ pub(super) struct Announcer {
 impl Announcer {
     pub fn start(pool: &Arc<Pool>, mountpoint: &Path, hooks: Hooks) -> Announcer {
         let ((stop, stopped), (running, ended)) = (bounded(0), bounded(0));
-        let on_event = Queue::start(hooks.on_event, running.clone());
-        let standby = Queue::start(hooks.standby_command, running);
-        let (events, mountpoint) = (pool.events(), mountpoint.to_owned());
+        let mut queues = Queues {
+            hooks,
+            mountpoint: mountpoint.to_owned(),
+            running,
+            lanes: BTreeMap::new(),
+        };
+        let events = pool.events();
         let started = spawn("events", move || {
-            while let Some(event) = next_event(&events, &stopped) {
-                log_event(&event);
-                let queue = match event {
-                    Event::Standby { .. } => &standby,
-                    _ => &on_event,
+            let mut mending = Mending::default();
+            loop {
+                let event = select_biased! {
+                    recv(events) -> event => match event {
+                        Ok(event) => Some(event),
+                        Err(_) => break,
+                    },
+                    recv(stopped) -> _ => break,
+                    default(MENDING_EVERY / 100) => None,
                 };
-                queue.push(arguments(event, &mountpoint));
+                queues.announce(mending.pass(event, Instant::now()));
             }
+            queues.announce(mending.take());
         });
         if let Err(error) = started {
             log::error!("no events will be announced: {error}");
@@ -73,10 +86,45 @@ impl Announcer {
     }
 }
 
-fn next_event(events: &Receiver<Event>, stopped: &Receiver<()>) -> Option<Event> {
-    select_biased! {
-        recv(events) -> event => event.ok(),
-        recv(stopped) -> _ => None,
+/// Adds up the events of mending, of which a failing disk raises one for each block.
+#[derive(Default)]
+struct Mending {
+    symbols: BTreeMap<(DriveId, PathBuf), u64>,
+    quiet_until: Option<Instant>,
+}
+
+impl Mending {
+    /// The events to announce, now that this one has happened or some time has passed.
+    fn pass(&mut self, event: Option<Event>, now: Instant) -> Vec<Event> {
+        let mut due: Vec<Event> = Vec::new();
+        match event {
+            Some(Event::Mended {
+                drive,
+                path,
+                symbols,
+            }) => {
+                *self.symbols.entry((drive, path)).or_default() += symbols;
+            }
+            Some(ended @ Event::JobEnded { .. }) => {
+                due.extend(self.take().into_iter().chain([ended]))
+            }
+            other => due.extend(other),
+        }
+        if !self.symbols.is_empty() && self.quiet_until.is_none_or(|until| now >= until) {
+            self.quiet_until = Some(now + MENDING_EVERY);
+            due.extend(self.take());
+        }
+        due
+    }
+
+    fn take(&mut self) -> Vec<Event> {
+        let sums = std::mem::take(&mut self.symbols).into_iter();
+        sums.map(|((drive, path), symbols)| Event::Mended {
+            drive,
+            path,
+            symbols,
+        })
+        .collect()
     }
 }
 
@@ -141,19 +189,60 @@ fn arguments(event: Event, mountpoint: &Path) -> Vec<OsString> {
     [vec![name.into(), mountpoint.into()], details].concat()
 }
 
-/// Runs one program, once for each list of arguments, in order.
-struct Queue(Option<Sender<Vec<OsString>>>);
+/// Events of one lane are announced in their order, and wait for no other lane.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Lane {
+    Standby,
+    /// The comings and goings of one drive.
+    Drive(DriveId),
+    Pool,
+}
+
+struct Queues {
+    hooks: Hooks,
+    mountpoint: PathBuf,
+    running: Sender<()>,
+    lanes: BTreeMap<Lane, Queue>,
+}
+
+impl Queues {
+    fn announce(&mut self, events: Vec<Event>) {
+        for event in events {
+            log_event(&event);
+            let (lane, program) = match event {
+                Event::Standby { .. } => (Lane::Standby, &self.hooks.standby_command),
+                Event::DriveLost { drive, .. }
+                | Event::DriveReturned { drive, .. }
+                | Event::DriveFlapping { drive, .. } => (Lane::Drive(drive), &self.hooks.on_event),
+                _ => (Lane::Pool, &self.hooks.on_event),
+            };
+            if let Some(program) = program {
+                let start = || {
+                    Queue::start(
+                        program.clone(),
+                        self.mountpoint.clone(),
+                        self.running.clone(),
+                    )
+                };
+                self.lanes.entry(lane).or_insert_with(start).push(event);
+            }
+        }
+    }
+}
+
+/// Runs one program, once for each event, in order.
+struct Queue {
+    waiting: Sender<Event>,
+    last: Option<Event>,
+}
 
 impl Queue {
-    fn start(program: Option<PathBuf>, running: Sender<()>) -> Queue {
-        let Some(program) = program else {
-            return Queue(None);
-        };
-        let (sender, calls) = bounded::<Vec<OsString>>(QUEUED_EVENTS);
+    fn start(program: PathBuf, mountpoint: PathBuf, running: Sender<()>) -> Queue {
+        let (waiting, events) = unbounded::<Event>();
         let started = spawn("hook", move || {
             let _running = running;
-            for arguments in calls {
-                match run_program(&program, &arguments, PROGRAM_LIMIT) {
+            for event in events {
+                match run_program(&program, &arguments(event, &mountpoint), PROGRAM_LIMIT) {
                     Ok(status) if status.success() => {}
                     Ok(status) => log::warn!("{} failed ({status})", shown(&program)),
                     Err(error) => log::warn!("can't run {}: {error}", shown(&program)),
@@ -163,15 +252,25 @@ impl Queue {
         if let Err(error) = started {
             log::error!("{error}");
         }
-        Queue(Some(sender))
+        Queue {
+            waiting,
+            last: None,
+        }
     }
 
-    fn push(&self, arguments: Vec<OsString>) {
-        if let Some(calls) = &self.0
-            && let Err(error) = calls.try_send(arguments)
-        {
-            log::warn!("a program is behind, and missed {:?}", error.into_inner());
+    fn push(&mut self, event: Event) {
+        // Two events of mending add up, and any others that are equal say the same.
+        let is_repeat =
+            self.last.as_ref() == Some(&event) && !matches!(event, Event::Mended { .. });
+        if is_repeat && !self.waiting.is_empty() {
+            return;
         }
+        if self.waiting.len() >= QUEUED_EVENTS && !matches!(event, Event::DriveLost { .. }) {
+            log::warn!("a program is behind, and missed {event:?}");
+            return;
+        }
+        self.last = Some(event.clone());
+        let _ = self.waiting.send(event);
     }
 }
 
@@ -194,7 +293,6 @@ fn run_program(program: &Path, arguments: &[OsString], limit: Duration) -> io::R
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ids::DriveId;
 
     #[test]
     fn a_path_stays_one_argument() {
@@ -205,6 +303,22 @@ mod tests {
         };
         let arguments = arguments(event, Path::new("/m"));
         assert_eq!(arguments, ["mended", "/m", "/d 2; $(x)", "3"]);
+    }
+
+    #[test]
+    fn mending_is_announced_at_once_and_then_added_up() {
+        let mended = |symbols: u64| Event::Mended {
+            drive: DriveId(2),
+            path: "/d".into(),
+            symbols,
+        };
+        let (start, mut mending) = (Instant::now(), Mending::default());
+        assert_eq!(mending.pass(Some(mended(1)), start), [mended(1)]);
+        for symbols in [2, 3] {
+            assert_eq!(mending.pass(Some(mended(symbols)), start), []);
+        }
+        assert_eq!(mending.pass(None, start + MENDING_EVERY), [mended(5)]);
+        assert_eq!(mending.pass(None, start + 3 * MENDING_EVERY), []);
     }
 
     #[test]

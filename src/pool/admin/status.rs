@@ -1,6 +1,7 @@
 //! A pool's health and use of space, from running sums. It scans no blocks, and
 //! wakes no drive. The field names are the JSON of docs/json.md, which scripts rely on.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fmt;
 use std::sync::atomic::Ordering;
@@ -92,6 +93,14 @@ pub struct DriveStatus {
     pub unfilled_bytes: u64,
 }
 
+/// A disk that has several of the drives in use.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SharedDisk {
+    pub drives: Vec<DriveId>,
+    /// How many more drives could go after it. `None` if the pool wouldn't survive it.
+    pub tolerates: Option<usize>,
+}
+
 /// The job that a daemon is running, and how far its present phase has come.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobStatus {
@@ -150,6 +159,7 @@ pub struct Status {
     pub damaged_blocks: u64,
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
+    pub shared_disks: Vec<SharedDisk>,
 }
 
 impl Pool {
@@ -233,18 +243,35 @@ impl Pool {
             damaged_blocks,
             lost_blocks,
             drives,
+            shared_disks: shared_disks(state),
         }
     }
 
-    /// Gives up the drives whose directories are gone, or that are overdue. It wakes none.
+    /// Gives up the drives whose devices or directories are gone, or that are overdue. It wakes
+    /// none.
     pub fn check_drives(&self) {
-        let mut awake = self.state.lock().members.present();
-        awake.iter().for_each(DriveHandle::give_up_if_overdue);
-        awake.retain(|drive| !drive.is_asleep() && !drive.is_slow());
-        check_all(&awake);
-        awake.iter().for_each(DriveHandle::retry_removals);
-        self.state.lock().refresh();
+        let mut drives = self.state.lock().members.present();
+        drives.iter().for_each(DriveHandle::give_up_if_overdue);
+        drives.retain(|drive| !drive.is_slow());
+        check_all(&drives);
+        let mut state = self.state.lock();
+        state.refresh();
+        // A spare may take a lost drive's place before the next tick would report it.
+        self.events.poll_losses(&state);
+        drop(state);
         self.remember_damage();
+    }
+
+    /// [`Pool::check_drives`], and what else a mounted pool does for its drives every few
+    /// seconds, since an idle one does no I/O that would show a fault.
+    pub fn watch_drives(&self) {
+        self.check_drives();
+        host_space::refresh_if_due(self);
+        let drives = self.state.lock().members.present();
+        for drive in drives.iter().filter(|drive| !drive.is_slow()) {
+            drive.try_disk_if_due();
+            drive.retry_removals();
+        }
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -355,6 +382,28 @@ fn drive_status(state: &State, member: &Member) -> DriveStatus {
         unfilled_bytes: state.groups().on_drive(row.id).unfilled_bytes,
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),
     }
+}
+
+fn shared_disks(state: &State) -> Vec<SharedDisk> {
+    let mut by_disk: BTreeMap<u64, Vec<DriveId>> = BTreeMap::new();
+    for member in state.members.iter().filter(|member| !member.is_down()) {
+        if let Some(host) = member.host() {
+            by_disk
+                .entry(host.backing.disk)
+                .or_default()
+                .push(member.id());
+        }
+    }
+    let mut shared: Vec<Vec<DriveId>> = by_disk
+        .into_values()
+        .filter(|drives| drives.len() > 1)
+        .collect();
+    shared.sort();
+    let judge = |drives: Vec<DriveId>| SharedDisk {
+        tolerates: losses_tolerated(state, drives.iter().copied()),
+        drives,
+    };
+    shared.into_iter().map(judge).collect()
 }
 
 /// What a drive's rebuild would read: as the blocks are, and if all were in Mode-H.

@@ -48,13 +48,16 @@ pub(super) fn is_protected(state: &State, member: &Member) -> bool {
 }
 
 /// How many drives may go besides `without`. `None` if too many are gone already.
-pub(super) fn losses_tolerated(state: &State, without: Option<DriveId>) -> Option<usize> {
-    let members = &state.members;
+pub(super) fn losses_tolerated(
+    state: &State,
+    without: impl IntoIterator<Item = DriveId>,
+) -> Option<usize> {
+    let (members, without) = (&state.members, Vec::from_iter(without));
     let is_out = |member: &Member| {
         member.is_down()
             || member.is_unrecorded()
             || is_denied(member)
-            || Some(member.id()) == without
+            || without.contains(&member.id())
     };
     let ids_where = |is_also_out: &dyn Fn(&Member) -> bool| -> Vec<DriveId> {
         let out = members

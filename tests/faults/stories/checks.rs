@@ -196,7 +196,7 @@ fn file_that_could_not_be_deleted_is_tried_again() {
     for refuses in [true, false] {
         rig.disks[0].refuse_removals(refuses);
         rig.clock.advance(Duration::from_secs(60));
-        fs.pool().check_drives();
+        fs.pool().watch_drives();
         assert_eq!(columns(&rig.disks[0]).is_empty(), !refuses);
     }
 }
@@ -240,7 +240,7 @@ fn file_that_could_not_be_deleted_stays_once_it_is_in_use_again() {
         .iter()
         .for_each(|disk| disk.refuse_removals(false));
     rig.clock.advance(Duration::from_secs(60));
-    fs.pool().check_drives();
+    fs.pool().watch_drives();
     let has_column = |disk: &&Arc<Disk>| columns(disk).contains(&DriveFile::Column(group.id));
     assert_eq!(rig.disks.iter().filter(has_column).count(), 6);
     assert_healthy(&upkeep::fsck_mounted(fs.pool(), &()).unwrap());
