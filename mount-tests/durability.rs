@@ -8,6 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use rustix::fs::{SeekFrom, seek};
+use rustix::mount::{UnmountFlags, unmount};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::*;
@@ -100,15 +101,25 @@ fn a_scheduled_snapshot_has_every_store_to_a_mapping() {
     });
 }
 
-#[test]
-fn sigterm_keeps_every_store_to_a_mapping() {
+fn assert_sigterm_keeps_stores(before: impl FnOnce(&Pool)) {
     let mut pool = Pool::mounted(&[]);
     with_unsent_stores(&mut pool, |pool| {
+        before(pool);
         pool.daemon().signal(Signal::TERM);
         pool.await_exit().exits(0);
     });
     pool.mount();
     assert_has_stores(&pool.mountpoint);
+}
+
+#[test]
+fn sigterm_keeps_every_store_to_a_mapping() {
+    assert_sigterm_keeps_stores(|_| ());
+}
+
+#[test]
+fn sigterm_after_a_lazy_unmount_keeps_every_store_to_a_mapping() {
+    assert_sigterm_keeps_stores(|pool| unmount(&pool.mountpoint, UnmountFlags::DETACH).unwrap());
 }
 
 /// To answer `lseek`, the daemon has the kernel drop pages, which a reader keeps locking.

@@ -75,6 +75,10 @@ impl Holds {
         Some(Reaping(self))
     }
 
+    pub(super) fn held(&self) -> Vec<Ino> {
+        self.table.lock().holds.keys().copied().collect()
+    }
+
     pub(super) fn give_back_all(&self) {
         let mut table = self.table.lock();
         table.holds.clear();

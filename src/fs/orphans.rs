@@ -23,6 +23,11 @@ impl Fs {
         }
     }
 
+    /// The inodes that are held, in no order.
+    pub fn held(&self) -> Vec<Ino> {
+        self.holds.held()
+    }
+
     /// Gives back every hold, which the kernel doesn't do when it unmounts.
     pub fn forget_all(&self) -> Result<()> {
         self.holds.give_back_all();

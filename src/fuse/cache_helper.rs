@@ -73,12 +73,16 @@ impl CacheHelpers {
         self.notify(FUSE_NOTIFY_INVAL_INODE, fields.as_flattened())
     }
 
+    pub fn drop_all_pages(&self, ino: Ino) -> io::Result<()> {
+        self.drop_pages(ino, 0..i64::MAX as u64)
+    }
+
     /// Drops what the kernel knows of one name, and its listing of the directory.
     pub fn drop_name(&self, parent: Ino, name: &[u8]) -> io::Result<()> {
         let (len, no_flags) = ((name.len() as u32).to_ne_bytes(), [0; 4]);
         let body = [&parent.0.to_ne_bytes()[..], &len, &no_flags, name, b"\0"].concat();
         self.notify(FUSE_NOTIFY_INVAL_ENTRY, &body)?;
-        self.drop_pages(parent, 0..i64::MAX as u64)
+        self.drop_all_pages(parent)
     }
 
     /// Has the kernel send the mount's dirty pages, and returns once workers have taken those

@@ -43,13 +43,22 @@ impl Served {
     /// Brings what programs have stored to mapped files into the pool. `limit` is for programs
     /// that go on storing to many. A FUSE worker mustn't call it.
     pub fn flush_mappings(&self, mount: &Mount, limit: Duration) {
-        // After a lazy unmount, no path leads to the mount.
-        let Some(path) = mount.current_path() else {
-            return;
+        let helpers = self.helpers.wait();
+        let send_pages = || match mount.current_path() {
+            Some(path) => helpers.send_pages(&path),
+            // After a lazy unmount no path leads to the mount, so each file is named instead.
+            // That also empties the kernel's cache, which only files that are still open can use.
+            None => self
+                .fs
+                .held()
+                .into_iter()
+                .try_for_each(|ino| helpers.drop_all_pages(ino)),
         };
-        let send_pages = || self.helpers.wait().send_pages(&path);
         if let Err(error) = self.backlog.flush(send_pages, limit) {
-            log::warn!("can't flush the mapped files in {}: {error}", shown(&path));
+            log::warn!(
+                "can't flush the mapped files in {}: {error}",
+                shown(&mount.path)
+            );
         }
     }
 }
