@@ -82,3 +82,21 @@ fn ext4_that_refuses_writes_after_an_error_fails_its_idle_drive() {
     events.await_one("drive-lost");
     assert_eq!(pool.status()["health"], "degraded");
 }
+
+#[test]
+fn idle_disk_that_fails_every_read_unknown_to_the_kernel_is_reported() {
+    let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
+    let outer = Disk::new(&pool.scratch, "outer", Format::Ext4, 96);
+    let (image, root) = (outer.root().join("image"), pool.scratch.dir("inner"));
+    let inner = Disk::with_image(image, root, Format::Ext4, 64);
+    pool.drives[0] = inner.root().join("drive");
+    pool.offline("create")
+        .args(["--capacity", "32M"])
+        .succeeds();
+    pool.mount();
+    // With this, the filesystem has nothing left to write, which would give the fault away.
+    shell(inner.root(), "fsfreeze --freeze .; fsfreeze --unfreeze .").succeeds();
+    outer.unplug();
+    std::thread::sleep(WHILE_A_READ_IS_DUE);
+    assert_eq!(pool.drive_in(&pool.status(), 0)["state"], "lost");
+}

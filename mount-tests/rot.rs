@@ -304,3 +304,65 @@ fn rescue_reads_all_that_three_drives_can_rebuild() {
     }
     assert!(rescued >= 2);
 }
+
+/// The disk's image is on btrfs, whose checksums make a changed sector unreadable.
+#[test]
+fn bad_sectors_on_a_host_with_large_blocks_are_mended_and_fail_no_drive() {
+    let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
+    let outer = Disk::new(&pool.scratch, "outer", Format::Btrfs, 600);
+    let (image, root) = (outer.root().join("image"), pool.scratch.dir("inner"));
+    let inner = Disk::with_image(image, root, Format::XfsWithLargeBlocks, 320);
+    pool.drives[0] = inner.root().join("drive");
+    pool.offline("create")
+        .args(["--policy", "h", "--capacity", "32M"])
+        .succeeds();
+    pool.mount();
+    for seed in 0..3 {
+        fs::write(pool.path(format!("small{seed}")), noise(seed, 70_000)).unwrap();
+        pool.sync();
+    }
+    pool.unmount();
+    let column = fs::read(&drive_files(&pool.drives[0], "column")[0]).unwrap();
+    // A bad sector spoils what is cached with it, so one label is moved well away from the other.
+    let apart = "head -c 4M /dev/urandom > filler; sync filler; dd if=label-1 of=new
+        printf marked | dd of=new bs=1 seek=4090 conv=notrunc,fsync; mv new label-1; rm filler";
+    shell(&pool.drives[0], apart).succeeds();
+    let label = fs::read(pool.drives[0].join("label-1")).unwrap();
+    inner.unmount();
+    outer.unmount();
+    let mut bytes = fs::read(outer.image()).unwrap();
+    for sector in bytes.chunks_mut(4 * KIB) {
+        if *sector == column[16 * KIB..20 * KIB] || *sector == label {
+            sector[0] ^= 1;
+        }
+    }
+    fs::write(outer.image(), bytes).unwrap();
+    outer.mount();
+    inner.mount();
+    let is_unreadable = |file: &PathBuf| fs::read(file).is_err();
+    for prefix in ["column", "label"] {
+        assert!(
+            drive_files(&pool.drives[0], prefix)
+                .iter()
+                .any(is_unreadable),
+            "{prefix}"
+        );
+    }
+
+    pool.mount();
+    let report = pool.online("scrub").arg("--json").succeeds().json();
+    assert!(number(&report, "mended_symbols") > 0);
+    for seed in 3..9 {
+        fs::write(
+            pool.path(format!("small{seed}")),
+            noise(seed, 20_000 * seed as usize),
+        )
+        .unwrap();
+        pool.sync();
+    }
+    assert_eq!(pool.status()["health"], "healthy");
+    let tree = Tree::read(&pool.mountpoint);
+    pool.unmount();
+    pool.fsck(0);
+    pool.assert_survives_losing(&[1, 2], &tree);
+}

@@ -20,6 +20,8 @@ pub enum Format {
     Ext4,
     /// At least 300 MiB.
     Xfs,
+    /// The same with blocks of 16 KiB, which takes Linux 6.12.
+    XfsWithLargeBlocks,
     /// At least 128 MiB.
     Btrfs,
     /// It has no holes.
@@ -54,6 +56,7 @@ impl Disk {
         disk.run(match format {
             Format::Ext4 => r#"mkfs.ext4 -q -b 4096 -m 0 "$image""#,
             Format::Xfs => r#"mkfs.xfs -q "$image""#,
+            Format::XfsWithLargeBlocks => r#"mkfs.xfs -q -b size=16384 "$image""#,
             Format::Btrfs => r#"mkfs.btrfs -q "$image""#,
             Format::Exfat => r#"mkfs.exfat "$image""#,
         });

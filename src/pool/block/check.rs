@@ -9,7 +9,7 @@ use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::faults::{count_faults, note_faults, record};
+use super::faults::{count_faults, note_faults, record, with_returned_drives};
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Client, Condition, DriveHandle, Request, Stage};
 use crate::error::{Error, Result};
@@ -164,9 +164,10 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
     let is_readable = plan(scheme, &|cell| is_good(cell).then_some(Reach::Ready), &data).is_some();
     if !is_readable && !salvage.recover(&data) {
         salvage.obstacle().map_or(Ok(()), Err)?;
-        // Drives that left one after another, and are back, were never all away together.
-        let now = pool.view(|state| state.locate_id(block.id))?;
-        if let Some(now) = now.filter(|now| now.has_drive_besides(location)) {
+        if pool.view(|state| state.db.still_in_place(block))?.is_none() {
+            return Ok(result);
+        }
+        if let Some(now) = with_returned_drives(pool, location) {
             return check(pool, &now, mend);
         }
         result.lost = true;

@@ -9,6 +9,13 @@ use crate::pool::Pool;
 use crate::pool::gate::Writers;
 use crate::pool::stripe::{BlockLocation, Fault};
 
+/// The same stripe, if a drive has come back for it since it was located. Drives that left one
+/// after another may all be gone from the old location, though they were never away together.
+pub fn with_returned_drives(pool: &Pool, old: &BlockLocation) -> Option<BlockLocation> {
+    let now = pool.state.lock().locate(old.block.clone()).ok()?;
+    now.has_drive_besides(old).then_some(now)
+}
+
 /// Adds to the drives' error counts, and gives up the drives that are gone or keep failing.
 /// Returns the mask of the group's columns in which a drive that is still there showed damage.
 pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) -> u32 {

@@ -9,5 +9,6 @@ mod scan;
 
 pub use check::{CheckResult, heal};
 pub use checker::Checker;
+pub use faults::with_returned_drives;
 pub use recode::{Outcome, load_payload};
 pub use scan::{BlockJob, Scan, Step};

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Content, Extent, Version};
 use crate::pool::Pool;
-use crate::pool::block::heal;
+use crate::pool::block::{heal, with_returned_drives};
 use crate::pool::buffer::Buffer;
 use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadAhead, ReadCache};
 use crate::pool::members::Member;
@@ -245,7 +245,10 @@ fn read_frames(
             .ok_or_else(|| salvage.error())
     });
     heal(pool, location, fetch.faults());
-    verified
+    verified.or_else(|error| {
+        let now = with_returned_drives(pool, location).ok_or(error)?;
+        read_frames(pool, extent, &now, None)
+    })
 }
 
 /// The cache drives that can be read now. With `may_write`, each has the room that the log

@@ -8,7 +8,7 @@ use crate::drive::Client;
 use crate::error::{Error, Result};
 use crate::meta::Block;
 use crate::pool::Pool;
-use crate::pool::block::{BlockJob, heal};
+use crate::pool::block::{BlockJob, heal, with_returned_drives};
 use crate::pool::buffer::{Buffer, copy_to_bytes};
 use crate::pool::stripe::{
     BlockLocation, ColumnLocation, Fetch, Salvage, column_parts, page_write, symbol_checksum,
@@ -130,6 +130,11 @@ fn rebuild_block(pool: &Pool, location: &BlockLocation, job: &Rebuild) -> Result
             return Ok(whole(salvage.into_symbols()));
         }
         salvage.obstacle().map_or(Ok(()), Err)?;
+        if let Some(now) = with_returned_drives(pool, location) {
+            let again = rebuild_block(pool, &now, job)?;
+            incomplete = again.incomplete;
+            return Ok(again.columns);
+        }
         let partial = |(column, at): (usize, &ColumnLocation)| {
             let cells = scheme.cells_in(column);
             let known = cells.filter_map(|cell| page_write(location, &salvage, cell, false));

@@ -246,23 +246,47 @@ fn file_that_could_not_be_deleted_stays_once_it_is_in_use_again() {
     assert_healthy(&upkeep::fsck_mounted(fs.pool(), &()).unwrap());
 }
 
+/// At the next read of a column on one drive, each of the others goes offline and comes back.
+fn cycle_others_at_a_read(
+    rig: &Rig,
+    fs: &Fs,
+    reader: usize,
+    first: impl FnOnce() + Send + 'static,
+) {
+    let mut others = rig.disks.clone();
+    others.remove(reader);
+    let ids = Vec::from_iter(others.iter().map(|disk| status_of(fs, disk).id));
+    let pool = fs.pool().clone();
+    *rig.disks[reader].on_column_read.lock() = Some(Box::new(move || {
+        first();
+        for (id, disk) in ids.into_iter().zip(others) {
+            pool.take_offline(id).unwrap();
+            pool.take_back(&(disk as Arc<dyn Drive>)).unwrap();
+        }
+    }));
+}
+
 #[test]
 fn drives_that_go_offline_in_turn_during_a_check_are_not_taken_for_damaged() {
-    for reader in 0..6 {
+    for (reader, deletes) in (0..6).flat_map(|reader| [(reader, false), (reader, true)]) {
         let (rig, fs) = mounted_pool();
-        let mut others = rig.disks.clone();
-        others.remove(reader);
-        let ids = Vec::from_iter(others.iter().map(|disk| status_of(&fs, disk).id));
-        let pool = fs.pool().clone();
-        *rig.disks[reader].on_column_read.lock() = Some(Box::new(move || {
-            for (id, disk) in ids.into_iter().zip(others) {
-                pool.take_offline(id).unwrap();
-                pool.take_back(&(disk as Arc<dyn Drive>)).unwrap();
-            }
-        }));
+        let fs = Arc::new(fs);
+        let deleter = deletes.then(|| fs.clone());
+        cycle_others_at_a_read(&rig, &fs, reader, move || {
+            deleter.inspect(|fs| fs.unlink(Ino::ROOT, b"first").unwrap());
+        });
         assert_healthy(&upkeep::fsck_mounted(fs.pool(), &()).unwrap());
         for drive in fs.pool().status().drives {
             assert_eq!((drive.read_errors, drive.checksum_errors), (0, 0));
         }
+    }
+}
+
+#[test]
+fn drives_that_go_offline_in_turn_during_a_read_do_not_fail_it() {
+    for reader in 0..6 {
+        let (rig, fs) = mounted_pool();
+        cycle_others_at_a_read(&rig, &fs, reader, || {});
+        contents(&fs);
     }
 }
