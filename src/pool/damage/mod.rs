@@ -141,6 +141,16 @@ impl KnownDamage {
         if parts.is_empty() {
             return;
         }
+        let damage = BlockDamage {
+            group: seen.group,
+            position: seen.position,
+            parts,
+            is_lost,
+        };
+        self.insert(seen.id, damage);
+    }
+
+    fn insert(&mut self, id: BlockId, damage: BlockDamage) {
         // Those that are here may have been freed since, and this one hasn't.
         if self.unrecorded.blocks.len() >= MAX_COUNTED_BLOCKS
             && let Some((_, dropped)) = self.unrecorded.blocks.pop_first()
@@ -150,13 +160,7 @@ impl KnownDamage {
                 .overflow
                 .insert(dropped.group, self.overflows);
         }
-        let damage = BlockDamage {
-            group: seen.group,
-            position: seen.position,
-            parts,
-            is_lost,
-        };
-        self.unrecorded.blocks.insert(seen.id, damage);
+        self.unrecorded.blocks.insert(id, damage);
         self.has_changed = true;
     }
 
@@ -267,5 +271,32 @@ fn mark(tokens: &mut BTreeSet<u64>, token: u64, is_bad: bool) -> bool {
         tokens.insert(token)
     } else {
         tokens.remove(&token)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damage_that_there_is_no_room_for_counts_until_a_later_check_has_read_its_group() {
+        let (mut known, group) = (KnownDamage::default(), GroupId(7));
+        let first_check = known.overflows();
+        for id in 0..=MAX_COUNTED_BLOCKS as u64 {
+            let damage = BlockDamage {
+                group,
+                position: id,
+                parts: BTreeSet::new(),
+                is_lost: false,
+            };
+            known.insert(BlockId(id), damage);
+        }
+        known.note_group(group, first_check);
+
+        let mut reopened = KnownDamage::default();
+        reopened.recall(known.take_if_changed().unwrap());
+        assert!(reopened.unrecorded.overflow.contains_key(&group));
+        reopened.note_group(group, reopened.overflows());
+        assert!(reopened.unrecorded.overflow.is_empty());
     }
 }

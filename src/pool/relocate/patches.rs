@@ -46,7 +46,8 @@ fn seem_needless(state: &State, id: GroupId, in_the_way: bool) -> Result<bool> {
         return Ok(false);
     };
     let is_unused = group.patched() == 0 && doubtful_columns(state, group).count_ones() <= 1;
-    if !is_restored(state, group, in_the_way.into()) && !(in_the_way && is_unused) {
+    let may_go = is_restored(state, group, in_the_way.into()) || (in_the_way && is_unused);
+    if !may_go {
         return Ok(false);
     }
     let blocks = state.db.blocks_in(id, 0, usize::MAX)?;
