@@ -147,7 +147,11 @@ pub fn log(bytes: &[u8]) -> bool {
 
     let mut logs = Logs::new(POOL);
     for handle in &handles {
-        logs.add(handle, &handle.files().unwrap());
+        for file in handle.files().unwrap() {
+            if let DriveFile::Log(log) = file {
+                logs.add(handle, log);
+            }
+        }
     }
     let depth = [Depth::Quick, Depth::Thorough][bytes.len() % 2];
     let mut db = Db::in_memory().unwrap();

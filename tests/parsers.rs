@@ -12,6 +12,7 @@ use mendfs::coding::Compression;
 use mendfs::coding::Mode;
 use mendfs::coding::frame;
 use mendfs::drive::Features;
+use mendfs::drive::label::Tag;
 use mendfs::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use mendfs::drive::{DriveFile, Generation};
 use mendfs::ids::{BlockId, DriveId, GroupId, Ino, PoolId, SnapshotId};
@@ -85,6 +86,11 @@ fn some_label(rng: &mut Rng) -> Label {
         drive: DriveId(rng.u32(..)),
         token: rng.u64(..),
         epoch: some_int(rng) / 4,
+        tag: Tag {
+            epoch: some_int(rng) / 4,
+            random: rng.u64(..),
+            seconds: some_int(rng),
+        },
         floor: some_generation(rng),
         features: Features {
             to_read: some_int(rng) * u64::from(rng.bool()),

@@ -260,7 +260,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__add__subcmd__drive)
-            opts="-h --new --capacity --no-rebalance --cache --detach --json --state-dir --help"
+            opts="-h --new --capacity --no-rebalance --cache --allow-system-disk --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -313,7 +313,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__create)
-            opts="-h --name --width --capacity --policy --compression --code --parity --cache --json --state-dir --help"
+            opts="-h --name --width --capacity --policy --compression --code --parity --cache --allow-system-disk --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -852,7 +852,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__mount)
-            opts="-f -o -h --foreground --options --create --name --width --capacity --policy --compression --code --parity --cache --state-dir --help"
+            opts="-f -o -h --foreground --options --create --allow-system-disk --name --width --capacity --policy --compression --code --parity --cache --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1011,7 +1011,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__repair)
-            opts="-h --onto --replace --spread --full --protect --detach --json --state-dir --help"
+            opts="-h --onto --replace --spread --full --protect --keep --allow-system-disk --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1025,6 +1025,13 @@ _mendfs() {
                     return 0
                     ;;
                 --replace)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                --keep)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs

@@ -58,6 +58,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l parity -d 'Whet
 dedicated\t''"
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l cache -d 'A directory on an always-on cache drive, which lets the others sleep; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s o -l options -d 'Mount options, separated by commas; see below' -r
@@ -73,6 +74,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l cache -d 'A dire
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s f -l foreground -d 'Stay in the foreground, and log to standard error'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l create -d 'First make the pool and the mountpoint, unless a directory already belongs to a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -93,10 +95,12 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l json -d 'Print on
 complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l onto -d 'Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l replace -d 'Say which drive the one --onto replaces, by its directory or its number; one that works stays in use until it has been copied, and is then left empty' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l keep -d 'End a split between two copies of the pool: keep the history that this drive has, and give up what was written only to the others; the pool must not be mounted' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest; with fewer drives left than the width, the pool gets narrower'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l full -d 'Rebuild whole columns in one pass, which reads the least in all; without this, --onto writes patches, which are safe sooner, and the mounted pool fills the columns in later'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l protect -d 'Make the pool safe again in its own free space, and keep the lost drives\' places; exits 4, as they are still lost'
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -119,6 +123,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l capacity -d 
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l no-rebalance -d 'Copy nothing onto it; a full pool then gains no space until `mendfs rebalance`'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l cache -d 'Add it as a cache drive'
+complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -s h -l help -d 'Print help (see more with \'--help\')'

@@ -6,6 +6,7 @@ use clap::ValueHint;
 
 use super::detach::Detach;
 use super::output::Format;
+use super::system_disk::SystemDisk;
 use super::target::Target;
 use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
@@ -39,6 +40,8 @@ pub struct Args {
     #[arg(long)]
     cache: bool,
     #[command(flatten)]
+    system_disk: SystemDisk,
+    #[command(flatten)]
     detach: Detach,
     #[command(flatten)]
     format: Format,
@@ -52,6 +55,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             no_rebalance: args.no_rebalance,
             cache: args.cache,
         },
+        allow_system_disk: args.system_disk.is_allowed,
     };
     let target = Target::find(&args.paths, state_dir)?;
     (args.detach).run(&target, &job, &args.format, growth_report::run)

@@ -5,12 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::output::{defuse, quote, quote_all};
-use super::target::{Target, is_drive};
-use crate::drive::{Directory, glance_at};
+use super::target::Target;
 use crate::error::ways_to_make_room;
 use crate::fuse::daemon::paths::resolve_drive;
 use crate::meta::Role;
-use crate::pool::{DriveState, DriveStatus, Health, Room, Status, TOLERATED};
+use crate::pool::{AtPath, DriveState, DriveStatus, Health, Room, Status, TOLERATED};
 
 pub fn is_gone(drive: &DriveStatus) -> bool {
     matches!(
@@ -134,7 +133,7 @@ pub fn restore_files(target: &Target, lost_files: &[OsString]) -> String {
     step(advice, &format!("{check} {}", target.words()))
 }
 
-/// A lost drive whose directory holds a drive has come back, or wasn't named.
+/// For a lost drive that is at its old path, as it has come back or wasn't named.
 fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
     let (lost, present): (Vec<_>, Vec<_>) =
         (drives.iter()).partition(|drive| drive.state == DriveState::Lost);
@@ -142,10 +141,13 @@ fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
         Target::Mounted(_) => present.iter().map(|d| Path::new(&d.path)).collect(),
         Target::Drives { dirs, .. } => dirs.iter().map(|dir| dir.as_path()).collect(),
     };
-    // The daemon has looked at one that it says something about.
-    let unexplained = lost.iter().filter(|drive| drive.note.is_none());
-    let returned: Vec<&Path> = (unexplained.map(|drive| Path::new(&drive.path)))
-        .filter(|path| is_drive(path))
+    // The daemon has tried one that it says something about.
+    let is_there =
+        |drive: &&&DriveStatus| drive.at_path == Some(AtPath::Drive) && drive.note.is_none();
+    let returned: Vec<&Path> = lost
+        .iter()
+        .filter(is_there)
+        .map(|drive| Path::new(&drive.path))
         .filter(|path| {
             seen.iter()
                 .all(|other| resolve_drive(other) != resolve_drive(path))
@@ -180,15 +182,9 @@ fn rescue(target: &Target) -> String {
 
 /// The drive's old path if that is free for a replacement, or else a placeholder.
 fn replacement(drive: &DriveStatus) -> String {
-    let path = Path::new(&drive.path);
-    let is_free = match glance_at(path, |path| Directory::at(path).list()) {
-        None => false,
-        Some(Ok(names)) => names.is_empty(),
-        Some(Err(error)) => error.kind() == std::io::ErrorKind::NotFound && path.is_absolute(),
-    };
-    match is_free {
-        true => quote(path),
-        false => format!("NEWDIR{}", drive.id),
+    match drive.at_path {
+        Some(AtPath::Nothing) => quote(&drive.path),
+        _ => format!("NEWDIR{}", drive.id),
     }
 }
 

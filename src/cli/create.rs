@@ -1,14 +1,16 @@
 //! `mendfs create`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
 use super::output::{Format, count, quote_all};
+use super::system_disk::SystemDisk;
 use super::{DONE, Exit, StateDir, names, target};
 use crate::coding::{Code, Compression};
-use crate::drive::PoolName;
+use crate::drive::{Drive, PoolName, check_off_system_disk, filesystem_of};
 use crate::error::Result;
 use crate::host::Host;
 use crate::layout::policy::Policy;
@@ -34,6 +36,8 @@ pub struct Args {
     dirs: Vec<PathBuf>,
     #[command(flatten)]
     shape: Shape,
+    #[command(flatten)]
+    system_disk: SystemDisk,
     #[command(flatten)]
     format: Format,
 }
@@ -80,7 +84,12 @@ enum Parity {
 }
 
 impl Shape {
-    pub fn create(&self, dirs: &[PathBuf], state_dir: &Path) -> Result<Created> {
+    pub fn create(
+        &self,
+        dirs: &[PathBuf],
+        state_dir: &Path,
+        allow_system_disk: bool,
+    ) -> Result<Created> {
         let options = CreateOptions {
             name: self.name,
             width: self.width,
@@ -93,9 +102,11 @@ impl Shape {
             code: self.code.unwrap_or(Code::Rs),
             dedicated_parity: self.parity == Some(Parity::Dedicated),
             compression: self.compression.unwrap_or_default(),
-            ..CreateOptions::default()
         };
         let (drives, caches) = (target::drives(dirs), target::drives(&self.cache));
+        if !allow_system_disk {
+            check_none_is_alone_on_system_disk(&[&drives[..], &caches].concat(), state_dir)?;
+        }
         let created = pool::create(&drives, &caches, &options, &Host::default())?;
         if let Err(error) = Registry::in_dir(state_dir).save(&created.known) {
             log::warn!("{error}; this machine won't remember where the drives are");
@@ -139,13 +150,29 @@ impl Shape {
     }
 }
 
+fn check_none_is_alone_on_system_disk(drives: &[Arc<dyn Drive>], state_dir: &Path) -> Result<()> {
+    let host = Host::default();
+    let filesystems: Vec<Option<u64>> = drives.iter().map(|it| filesystem_of(it, &host)).collect();
+    for (index, drive) in drives.iter().enumerate() {
+        let others = filesystems[..index].iter().chain(&filesystems[index + 1..]);
+        let others: Vec<u64> = others.flatten().copied().collect();
+        // With no other, the count of drives is what is wrong.
+        if !others.is_empty() {
+            check_off_system_disk(drive, &others, Some(state_dir), &host)?;
+        }
+    }
+    Ok(())
+}
+
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let (all, state_dir) = (
         [&args.dirs[..], &args.shape.cache].concat(),
         state_dir.path()?,
     );
     target::check_state_dir(&all, &state_dir)?;
-    let created = args.shape.create(&args.dirs, &state_dir)?;
+    let created = args
+        .shape
+        .create(&args.dirs, &state_dir, args.system_disk.is_allowed)?;
     let (pool, name) = (created.known.id.to_string(), created.known.name);
     let report = json!({
         "pool": pool,

@@ -28,6 +28,7 @@ mod set;
 mod simulate;
 mod snapshot;
 mod status;
+mod system_disk;
 mod target;
 mod unmount;
 mod upgrade;

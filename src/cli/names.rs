@@ -38,6 +38,7 @@ fn ask(mount: &Mount) -> Option<KnownPool> {
         id: mount.pool.parse().ok()?,
         name: status.name,
         drives: drives.collect(),
+        ..KnownPool::default()
     })
 }
 
@@ -140,13 +141,8 @@ fn unless_doubled(mut met: Vec<Sighting>, own: &KnownDrive, pool: PoolId) -> Vec
     met
 }
 
-/// A drive's directory, and those of the pool's others: where this machine last used them with
-/// that drive, or else where a search finds them.
-pub fn drives_with(dir: &Path, label: &Label, state_dir: &Path) -> Vec<PathBuf> {
-    let known = (Registry::in_dir(state_dir).get(label.pool)).unwrap_or_default();
-    if (known.drives.iter()).any(|drive| drive.token == label.token && drive.is_at(dir)) {
-        return known.dirs();
-    }
+/// A drive's directory, and those of the pool's others as far as a search finds them.
+pub fn drives_with(dir: &Path, label: &Label, known: &KnownPool) -> Vec<PathBuf> {
     let own = KnownDrive {
         token: label.token,
         path: dir.into(),

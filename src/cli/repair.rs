@@ -7,9 +7,10 @@ use clap::ValueHint;
 
 use super::detach::Detach;
 use super::output::Format;
+use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
 use super::{Exit, StateDir, USAGE, absolute, check_report, fail};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::upkeep::Job;
 
 /// Mend damage, and rebuild lost drives
@@ -24,6 +25,7 @@ Examples:
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --detach
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --replace /mnt/olddisk/pool
   mendfs repair pool/mnt --protect
+  mendfs repair pool/d{1..6} --keep pool/d1
 
 Exit codes:
   0 healthy now; 4 damage or a lost drive remains; 8 couldn't run; 16 usage")]
@@ -51,6 +53,13 @@ pub struct Args {
     /// as they are still lost
     #[arg(long, conflicts_with_all = ["onto", "spread", "full"])]
     protect: bool,
+    /// End a split between two copies of the pool: keep the history that this drive has, and give up
+    /// what was written only to the others; the pool must not be mounted
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(conflicts_with_all = ["replace", "protect", "detach"])]
+    keep: Option<PathBuf>,
+    #[command(flatten)]
+    system_disk: SystemDisk,
     #[command(flatten)]
     detach: Detach,
     #[command(flatten)]
@@ -60,17 +69,26 @@ pub struct Args {
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let onto = args.onto.iter().map(|dir| Ok(absolute(dir)?.into()));
     let onto: Vec<OsString> = onto.collect::<Result<_>>()?;
+    let allow_system_disk = args.system_disk.is_allowed;
     let job = match (&args.replace, &onto[..]) {
         _ if args.protect => Job::Protect,
         (None, _) => Job::Repair {
             onto,
             full: args.full,
             spread: args.spread,
+            keep: args
+                .keep
+                .as_deref()
+                .map(absolute)
+                .transpose()?
+                .map(OsString::from),
+            allow_system_disk,
         },
         (Some(old), [new]) => Job::Replace {
             old: drive_name(old)?,
             new: new.clone(),
             full: args.full,
+            allow_system_disk,
         },
         (Some(_), _) => {
             return Ok(fail(
@@ -80,5 +98,9 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         }
     };
     let target = Target::find(&args.paths, state_dir)?;
+    if let (Target::Mounted(_), Some(_)) = (&target, &args.keep) {
+        let why = "--keep needs the pool unmounted; unmount it, and name its drives";
+        return Err(Error::Refused(why.into()));
+    }
     (args.detach).run(&target, &job, &args.format, check_report::run)
 }

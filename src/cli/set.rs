@@ -84,6 +84,15 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
             None if KEYS.iter().any(|key| word == key) && !Path::new(word).is_dir() => {
                 return Err(format!("write {}=VALUE, with no spaces", word.display()));
             }
+            None if change != SettingsChange::default()
+                && !paths.is_empty()
+                && !Path::new(word).is_dir() =>
+            {
+                return Err(format!(
+                    "{:?} follows a setting, and isn't KEY=VALUE; join a schedule's rules with commas, and no spaces",
+                    word.display().to_string()
+                ));
+            }
             None => paths.push(word.into()),
         }
     }

@@ -19,8 +19,8 @@ use crate::fuse::daemon::paths::{Place, absolute, resolve_drive};
 use crate::host::Host;
 use crate::ids::{DriveId, PoolId};
 use crate::meta::DriveRow;
-use crate::meta::registry::KnownPool;
-use crate::pool::{self, Access, OpenOptions, Pool};
+use crate::meta::registry::{KnownPool, Registry};
+use crate::pool::{self, Access, AtPath, OpenOptions, Pool};
 use crate::units::parse_size;
 use crate::upkeep::{DriveName, Job};
 
@@ -34,8 +34,8 @@ pub enum Target {
     Drives {
         /// As the user typed them, or as they were found.
         dirs: Vec<PathBuf>,
-        /// The pool that they were found for, and the word that stood for it.
-        found: Option<(PoolId, PathBuf)>,
+        /// What one word stood for, and that word.
+        found: Option<(Found, PathBuf)>,
         state_dir: PathBuf,
     },
 }
@@ -44,6 +44,8 @@ pub enum Target {
 pub struct Found {
     pub pool: PoolId,
     pub dirs: Vec<PathBuf>,
+    /// Where else this machine has seen its drives.
+    pub former: Vec<PathBuf>,
 }
 
 impl From<KnownPool> for Found {
@@ -51,6 +53,7 @@ impl From<KnownPool> for Found {
         Found {
             pool: pool.id,
             dirs: pool.dirs(),
+            former: pool.former.into_iter().map(PathBuf::from).collect(),
         }
     }
 }
@@ -64,9 +67,20 @@ impl Found {
         let Some(Ok(label)) = pool::label_at(&Directory::at(word), &Host::default(), limit) else {
             return Ok(None);
         };
+        let known = Registry::in_dir(state_dir)
+            .get(label.pool)
+            .unwrap_or_default();
+        if known
+            .drives
+            .iter()
+            .any(|it| it.token == label.token && it.is_at(word))
+        {
+            return Ok(Some(known.into()));
+        }
         Ok(Some(Found {
             pool: label.pool,
-            dirs: names::drives_with(word, &label, state_dir),
+            dirs: names::drives_with(word, &label, &known),
+            former: Vec::new(),
         }))
     }
 }
@@ -88,7 +102,7 @@ impl Target {
                 if let Some(mount) = live_mount_of(it.pool, &it.dirs) {
                     return Ok(Target::Mounted(mount));
                 }
-                (dirs, found) = (it.dirs, Some((it.pool, word.clone())));
+                (dirs, found) = (it.dirs.clone(), Some((it, word.clone())));
             } else if !pool::belongs_to_pool(&Directory::at(word), limit) {
                 let way_out = names::hint(word, &state_dir.path()?);
                 let way_out = way_out
@@ -113,13 +127,7 @@ impl Target {
                 dirs,
                 found,
                 state_dir,
-            } => run_here(
-                job,
-                dirs,
-                found.as_ref().map(|(pool, _)| *pool),
-                state_dir,
-                &progress,
-            )?,
+            } => run_here(job, dirs, found.as_ref(), state_dir, &progress)?,
         };
         read_report(report)
     }
@@ -140,7 +148,7 @@ impl Target {
 pub fn read_report<Report: DeserializeOwned>(report: Value) -> Result<Report> {
     serde_json::from_value(report).map_err(|error| {
         Error::Refused(format!(
-            "can't read the daemon's report ({error}); mount again to upgrade the daemon"
+            "can't read the daemon's report ({error}); unmount the pool, and mount it again"
         ))
     })
 }
@@ -148,24 +156,30 @@ pub fn read_report<Report: DeserializeOwned>(report: Value) -> Result<Report> {
 fn run_here(
     job: &Job,
     dirs: &[PathBuf],
-    pool: Option<PoolId>,
+    found: Option<&(Found, PathBuf)>,
     state_dir: &Path,
     progress: &Progress,
 ) -> Result<Value> {
-    let mut dirs = dirs.to_vec();
+    let is_found = |dir: &&PathBuf| found.is_some_and(|(_, word)| word != *dir);
+    let (mut unlisted, mut dirs) = (paths(dirs.iter().filter(is_found)), dirs.to_vec());
     for named in job.named_drives() {
         let place = resolve_drive(&named);
-        if !dirs.iter().any(|dir| resolve_drive(dir) == place) {
-            dirs.push(named);
-        }
+        let same = dirs.iter().find(|dir| resolve_drive(dir) == place).cloned();
+        // The job judges these itself, and they may well be no drives yet.
+        unlisted.extend(paths([same.as_ref().unwrap_or(&named)]));
+        dirs.extend(same.is_none().then_some(named));
     }
     check_state_dir(&dirs, state_dir)?;
     let options = OpenOptions {
-        pool,
+        pool: found.map(|(it, _)| it.pool),
+        spares: found.map(|(it, _)| drives(&it.former)).unwrap_or_default(),
+        unlisted,
+        refuses_strays: true,
+        keep: job.kept_drive().map(Directory::at),
         ..open_options(job.access(), state_dir)?
     };
-    let approve = |opened: &Pool| {
-        if pool.is_some() && job.gives_up_drives() {
+    let approve = |opened: &Arc<Pool>| {
+        if found.is_some() && job.gives_up_drives() {
             check_none_was_missed(opened, &dirs)?;
         }
         job.validate(opened)
@@ -183,7 +197,7 @@ fn check_none_was_missed(pool: &Pool, dirs: &[PathBuf]) -> Result<()> {
     let is_missed = |row: &&DriveRow| {
         let place = resolve_drive(&row.path);
         dirs.iter().all(|dir| resolve_drive(dir) != place)
-            && pool::token_at(&row.path) == Some(row.token)
+            && pool.at_recorded_path(row, &Directory::at(&row.path)) == AtPath::Drive
     };
     lost.iter().find(is_missed).map_or(Ok(()), |row| {
         Err(Error::Refused(format!(
@@ -232,7 +246,7 @@ pub fn peek(
 fn open_if(
     dirs: &[PathBuf],
     options: &OpenOptions,
-    approve: impl Fn(&Pool) -> Result<()>,
+    approve: impl Fn(&Arc<Pool>) -> Result<()>,
 ) -> Result<Arc<Pool>> {
     let deadline = Instant::now() + RELEASE_LIMIT;
     loop {
@@ -257,9 +271,14 @@ fn live_mount_of(pool: PoolId, dirs: &[PathBuf]) -> Option<Mount> {
     names::mount_of(pool, dirs).filter(|mount| !mount.is_dead())
 }
 
+/// The paths that an open pool knows these directories by.
+pub fn paths<'a>(dirs: impl IntoIterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
+    let path = |dir: &PathBuf| absolute(dir).unwrap_or_else(|_| dir.clone());
+    dirs.into_iter().map(path).collect()
+}
+
 pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
-    let at = |dir: &PathBuf| Directory::at(absolute(dir).unwrap_or_else(|_| dir.clone()));
-    dirs.iter().map(at).collect()
+    paths(dirs).into_iter().map(Directory::at).collect()
 }
 
 /// Whether a glance at `dir` finds the label of any pool.

@@ -19,6 +19,13 @@ const fn to_read(bit: u32) -> Features {
     }
 }
 
+const fn to_write(bit: u32) -> Features {
+    Features {
+        to_read: 0,
+        to_write: 1 << bit,
+    }
+}
+
 impl Features {
     /// The flags that came with format version 2. docs/design.md says what each stands for.
     const VERSION_2: Features = Features {
@@ -27,9 +34,16 @@ impl Features {
     };
     /// Rows may have optional fields that are numbered, and that hold bytes.
     const NUMBERED_FIELDS: Features = to_read(4);
+    /// Epochs have tags, which a program must keep up if it writes.
+    const TAGS: Features = to_write(6);
+    /// Data drives may hold mirrors of the log, which a program must keep up if it writes.
+    const MIRRORS: Features = to_write(7);
 
     /// The flags of a new pool, and of any other once it has been opened for writing.
-    pub const EVERY_POOL: Features = Features::VERSION_2.with(Features::NUMBERED_FIELDS);
+    pub const EVERY_POOL: Features = Features::VERSION_2
+        .with(Features::NUMBERED_FIELDS)
+        .with(Features::TAGS)
+        .with(Features::MIRRORS);
 
     /// All that this program knows. A flag that only some pools get is added here alone.
     const KNOWN: Features = Features::EVERY_POOL;

@@ -29,6 +29,23 @@ impl Generation {
             nonce: fields.int()?,
         })
     }
+
+    fn parse(parts: &[&str]) -> Option<Generation> {
+        let [epoch, number, nonce] = parts else {
+            return None;
+        };
+        Some(Generation {
+            epoch: epoch.parse().ok()?,
+            number: number.parse().ok()?,
+            nonce: u32::from_str_radix(nonce, 16).ok()?,
+        })
+    }
+}
+
+impl fmt::Display for Generation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}-{:08x}", self.epoch, self.number, self.nonce)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,6 +53,8 @@ pub enum DriveFile {
     /// One of the two copies of the label.
     Label(u8),
     Log(Generation),
+    /// A copy of the start of a log, on a data drive of a pool with cache drives.
+    Mirror(Generation),
     /// A drive holds at most one column of a group.
     Column(GroupId),
     /// The patches for one column of a group, back to back.
@@ -60,11 +79,8 @@ impl DriveFile {
             ["patches", group] => DriveFile::Patches(GroupId(group.parse().ok()?)),
             ["reserve"] => DriveFile::Reserve,
             ["cache", part] => DriveFile::Cache(part.parse().ok()?),
-            ["log", epoch, number, nonce] => DriveFile::Log(Generation {
-                epoch: epoch.parse().ok()?,
-                number: number.parse().ok()?,
-                nonce: u32::from_str_radix(nonce, 16).ok()?,
-            }),
+            ["log", ref rest @ ..] => DriveFile::Log(Generation::parse(rest)?),
+            ["mirror", ref rest @ ..] => DriveFile::Mirror(Generation::parse(rest)?),
             _ => return None,
         };
         (file.to_string() == name).then_some(file)
@@ -75,7 +91,8 @@ impl fmt::Display for DriveFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             DriveFile::Label(copy) => write!(f, "label-{copy}"),
-            DriveFile::Log(log) => write!(f, "log-{}-{}-{:08x}", log.epoch, log.number, log.nonce),
+            DriveFile::Log(log) => write!(f, "log-{log}"),
+            DriveFile::Mirror(log) => write!(f, "mirror-{log}"),
             DriveFile::Column(group) => write!(f, "column-{:08}", group.0),
             DriveFile::Patches(group) => write!(f, "patches-{:08}", group.0),
             DriveFile::Cache(part) => write!(f, "cache-{part}"),
@@ -98,6 +115,7 @@ mod tests {
         for file in [
             DriveFile::Label(1),
             DriveFile::Log(log),
+            DriveFile::Mirror(log),
             DriveFile::Column(GroupId(7)),
             DriveFile::Patches(GroupId(7)),
             DriveFile::Cache(2),

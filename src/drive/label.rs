@@ -5,6 +5,7 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use super::{DriveFile, DriveHandle, Features, Generation, PoolName};
@@ -21,6 +22,25 @@ const COPY_BYTES: usize = 512;
 const FILE_BYTES: usize = 4096;
 const CHECKED_BYTES: usize = COPY_BYTES - 8;
 
+/// Names one epoch of one history. Two copies of a pool count their epochs alike, but each draws
+/// its own random numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Tag {
+    pub epoch: u64,
+    pub random: u64,
+    /// When the epoch began, in seconds since 1970. It is only for messages.
+    pub seconds: u64,
+}
+
+impl Tag {
+    /// That of a drive which is new, or was last written by a release without tags.
+    pub const NONE: Tag = Tag {
+        epoch: 0,
+        random: 0,
+        seconds: 0,
+    };
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub pool: PoolId,
@@ -34,6 +54,8 @@ pub struct Label {
     pub features: Features,
     /// A copy of the metadata's, so that a scan needn't read that.
     pub name: Option<PoolName>,
+    /// The last epoch that this drive knows to have been committed.
+    pub tag: Tag,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +78,9 @@ impl Label {
             .word(self.floor.nonce.into());
         out.word(self.features.to_read).word(self.features.to_write);
         out.0.extend(PoolName::encode(self.name));
+        out.word(self.tag.epoch)
+            .word(self.tag.random)
+            .word(self.tag.seconds);
         out.0.resize(CHECKED_BYTES, 0);
         out.word(XxHash3_64::oneshot(&out.0));
         out.0
@@ -95,6 +120,11 @@ impl Label {
                 to_write: fields.word()?,
             },
             name: PoolName::decode(fields.take(PoolName::MAX_BYTES)?),
+            tag: Tag {
+                epoch: fields.word().filter(|epoch| *epoch < u64::MAX / 2)?,
+                random: fields.word()?,
+                seconds: fields.word()?,
+            },
         })
     }
 
@@ -114,7 +144,9 @@ impl Label {
                 }
             }
         }
-        let newest = good.iter().max_by_key(|label| (label.epoch, label.floor));
+        let newest = good
+            .iter()
+            .max_by_key(|label| (label.epoch, label.tag, label.floor));
         let label = Label {
             features: good.iter().map(|label| label.features).collect(),
             ..*newest.ok_or(BadLabel::Garbage)?

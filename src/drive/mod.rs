@@ -22,6 +22,7 @@ mod name;
 mod queue;
 mod reserve;
 pub mod spin;
+mod system_disk;
 mod turns;
 
 use std::ffi::OsString;
@@ -42,6 +43,7 @@ pub use lookup::{GLANCE, glance_at, look_up};
 pub use name::PoolName;
 pub use queue::Request;
 pub use reserve::{Held, Hold, MAX_AHEAD_BYTES, Wanted};
+pub use system_disk::{check_off_system_disk, filesystem_of};
 pub use turns::{Client, SLICE};
 
 /// The filesystem that a drive lives on.

@@ -119,6 +119,16 @@ impl Reserve {
                 || ledger.log_bytes > 2 * ledger.target_bytes(Hold::Log))
     }
 
+    /// What the drive's mirrors of the log take.
+    pub fn mirror_bytes(&self) -> u64 {
+        let ledger = self.0.lock();
+        let mirrors = ledger
+            .logs
+            .iter()
+            .filter(|(file, _)| matches!(file, DriveFile::Mirror(_)));
+        mirrors.map(|(_, len_bytes)| len_bytes).sum()
+    }
+
     /// Zero for a file that is no log.
     pub(super) fn log_bytes(&self, file: DriveFile) -> u64 {
         self.0.lock().logs.get(&file).copied().unwrap_or(0)
@@ -128,8 +138,10 @@ impl Reserve {
     pub(super) fn note_length(&self, file: DriveFile, len_bytes: u64) {
         let mut ledger = self.0.lock();
         match file {
-            DriveFile::Log(_) if len_bytes == 0 => drop(ledger.logs.remove(&file)),
-            DriveFile::Log(_) => drop(ledger.logs.insert(file, len_bytes)),
+            DriveFile::Log(_) | DriveFile::Mirror(_) if len_bytes == 0 => {
+                drop(ledger.logs.remove(&file))
+            }
+            DriveFile::Log(_) | DriveFile::Mirror(_) => drop(ledger.logs.insert(file, len_bytes)),
             DriveFile::Reserve => ledger.log_bytes = len_bytes,
             _ => {}
         }
@@ -178,7 +190,7 @@ impl Reserve {
         let holds: &[Hold] = match file {
             DriveFile::Label(_) | DriveFile::Log(_) => &[Hold::Dirty, Hold::Log],
             DriveFile::Column(_) | DriveFile::Patches(_) => &[Hold::Dirty],
-            DriveFile::Cache(_) | DriveFile::Reserve => &[],
+            DriveFile::Mirror(_) | DriveFile::Cache(_) | DriveFile::Reserve => &[],
         };
         let Some(&hold) = holds.iter().find(|hold| self.held_bytes(**hold) > 0) else {
             return false;

@@ -156,6 +156,12 @@ impl Chain {
         })
     }
 
+    /// See [`Copies::records`]. They are those of `link` from `offset` on.
+    pub fn records(&self, link: &Link, offset: u64, limit_bytes: usize) -> Result<Vec<u8>> {
+        self.copies_of(link)
+            .records(offset..link.len_bytes, limit_bytes)
+    }
+
     /// Reads every copy from its disk, and returns the drives on which one is bad.
     /// `progress` is told the bytes done and in all, and may stop it.
     pub fn bad_copies(

@@ -72,9 +72,11 @@ pub enum Counter {
     /// 1 plus the seconds since 1970 at which the interrupted scrub began. 0 if there is none,
     /// or it has had to pass over a drive.
     ScrubBegan,
+    /// The working drive that the one added last was to replace, or 0.
+    JoinedFor,
 }
 
-const COUNTERS: usize = Counter::ScrubBegan as usize + 1;
+const COUNTERS: usize = Counter::JoinedFor as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -151,6 +153,11 @@ impl Db {
                 filled => return filled.map(|found| (db, found)),
             }
         }
+    }
+
+    /// Lets it replace the state directory's earlier database. Until then that one is kept.
+    pub fn adopt(&mut self) -> Result<()> {
+        self.recovery.get_mut().adopt()
     }
 
     /// Whether the opening read only the log's tail.

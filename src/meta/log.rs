@@ -142,8 +142,7 @@ impl Log {
             body_bytes: body.len() as u64,
             body_checksum: checksum(0, &body),
         };
-        let mut record = [header.encode(&self.end), body].concat();
-        record.resize(header.record_bytes() as usize, 0);
+        let record = header.record(&self.end, body);
         let settles = offset / SETTLE_BYTES < (offset + record.len() as u64) / SETTLE_BYTES;
         let record = Arc::new(record);
         self.on_replicas(move |replica| {

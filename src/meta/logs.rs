@@ -25,15 +25,9 @@ impl Logs {
         }
     }
 
-    pub fn add(&mut self, drive: &Arc<DriveHandle>, files: &[DriveFile]) {
-        for file in files {
-            if let DriveFile::Log(generation) = file {
-                self.replicas
-                    .entry(*generation)
-                    .or_default()
-                    .push(drive.clone());
-            }
-        }
+    pub fn add(&mut self, drive: &Arc<DriveHandle>, generation: Generation) {
+        let replicas = self.replicas.entry(generation).or_default();
+        replicas.push(drive.clone());
     }
 
     /// Makes sure that what is read of the logs is on the disks.
@@ -102,6 +96,7 @@ impl Logs {
             return Ok(None);
         }
         let mut damaged: Vec<Arc<DriveHandle>> = Vec::new();
+        let mut forked: Vec<Arc<DriveHandle>> = Vec::new();
         for base in bases.links_mut() {
             let start = match known.take_if(|known| known.at.generation == base.generation) {
                 Some(known) => known.end().offset,
@@ -112,6 +107,7 @@ impl Logs {
             copies.read_range(start..base.len_bytes, depth, |changes| db.replay(changes))?;
             (base.copies, base.holders) = (copies.good_until(0), copies.good_until(base.len_bytes));
             damaged.extend(copies.bad_before(base.len_bytes));
+            forked.extend(copies.forked());
         }
         let Some(mut found) = copies.read(bases, known, depth, |changes| db.replay(changes))?
         else {
@@ -119,6 +115,7 @@ impl Logs {
         };
         db.load_counters()?;
         found.damaged.append(&mut damaged);
+        found.forked.append(&mut forked);
         Ok(Some(found))
     }
 
@@ -128,9 +125,9 @@ impl Logs {
         let generation = commit.at.generation;
         match (bases.links().iter()).find(|base| base.generation == generation) {
             Some(base) => {
-                commit.at.offset <= base.len_bytes && self.copies_of(generation).has(commit)
+                commit.at.offset <= base.len_bytes && self.copies_of(generation).agree_on(commit)
             }
-            None => log.generation() == generation && log.has(commit),
+            None => log.generation() == generation && log.agree_on(commit),
         }
     }
 }

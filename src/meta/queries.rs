@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use rusqlite::{Params, params};
 
+use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
 use super::schema::{Fields, TableId, place_in};
 use super::storage_rows::PROTECTIONS;
 use super::{
@@ -143,6 +144,23 @@ impl Db {
         let bytes = PoolName::encode(Some(name));
         let mut words = NAME_IDS.zip(bytes.as_chunks::<8>().0);
         words.try_for_each(|(id, word)| self.put_counter(id, u64::from_le_bytes(*word)))
+    }
+
+    pub fn lineage(&self) -> Result<Lineage> {
+        self.rows("SELECT * FROM epochs ORDER BY epoch", [])
+            .map(Lineage)
+    }
+
+    /// Lists a new epoch, and forgets the oldest if there are too many.
+    pub fn add_epoch(&mut self, epoch: &Epoch) -> Result<()> {
+        self.put(epoch)?;
+        let query = "SELECT epoch FROM epochs ORDER BY epoch DESC LIMIT 1 OFFSET ?";
+        let oldest = self
+            .query(query, [sql(KEPT_EPOCHS)], |row| row.int::<u64>())?
+            .pop();
+        oldest.map_or(Ok(()), |oldest| {
+            self.delete(TableId::Epochs, |key| _ = key.int(oldest))
+        })
     }
 
     pub fn drives(&self) -> Result<Vec<DriveRow>> {

@@ -92,6 +92,13 @@ impl Header {
         (fields.word()? == checksum(at.seed(), &bytes[..HEADER_BYTES - 8])).then_some(header)
     }
 
+    /// The whole record, with its padding.
+    pub fn record(&self, at: &Address, body: Vec<u8>) -> Vec<u8> {
+        let mut record = [self.encode(at), body].concat();
+        record.resize(self.record_bytes() as usize, 0);
+        record
+    }
+
     /// The length of the whole record, with its padding.
     pub fn record_bytes(&self) -> u64 {
         (HEADER_BYTES as u64 + self.body_bytes).next_multiple_of(SECTOR_BYTES)

@@ -55,6 +55,11 @@ impl Recovery {
         self.workspace()?.stamper()
     }
 
+    /// See [`Workspace::adopt`].
+    pub fn adopt(&mut self) -> Result<()> {
+        self.workspace.as_mut().map_or(Ok(()), Workspace::adopt)
+    }
+
     pub fn rebuilds(&self) -> u64 {
         self.rebuilds
     }

@@ -11,12 +11,15 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+use crate::drive::label::Tag;
 use crate::drive::{PoolName, glance_at};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::units::json_path;
 
 const FILE: &str = "pool.json";
+/// Enough for several changes of every path of the largest pool.
+const MAX_FORMER_PATHS: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KnownDrive {
@@ -33,6 +36,13 @@ pub struct KnownPool {
     pub id: PoolId,
     pub name: Option<PoolName>,
     pub drives: Vec<KnownDrive>,
+    /// Where else it has had drives, the latest first. One that was replaced or has moved may
+    /// turn up there. The files of the first release lack this and the next field.
+    #[serde(default, with = "json_path::list")]
+    pub former: Vec<OsString>,
+    /// The last epoch that this machine committed.
+    #[serde(default)]
+    pub tag: Tag,
 }
 
 impl KnownDrive {
@@ -59,6 +69,25 @@ impl KnownPool {
 
     pub fn dirs(&self) -> Vec<PathBuf> {
         (self.drives.iter().map(|drive| PathBuf::from(&drive.path))).collect()
+    }
+
+    /// The same, with what an older entry knew and this one doesn't. A copy that takes over the
+    /// name while it lacks drives must not find the original's.
+    fn after(&self, old: &KnownPool) -> KnownPool {
+        let mut pool = self.clone();
+        if self.drives.len() >= old.drives.len() || old.has_any_of(&self.dirs()) {
+            let paths = old
+                .drives
+                .iter()
+                .map(|drive| &drive.path)
+                .chain(&old.former);
+            let former = paths.filter(|path| self.drives.iter().all(|it| it.path != **path));
+            pool.former = former.take(MAX_FORMER_PATHS).cloned().collect();
+            if pool.tag == Tag::NONE {
+                pool.tag = old.tag;
+            }
+        }
+        pool
     }
 }
 
@@ -95,7 +124,11 @@ impl Registry {
 
     /// Durable once it returns. A pool whose every directory this one has taken over is forgotten.
     pub fn save(&self, pool: &KnownPool) -> Result<()> {
-        if self.get(pool.id).as_ref() == Some(pool) {
+        let old = self.get(pool.id);
+        let pool = &old
+            .as_ref()
+            .map_or_else(|| pool.clone(), |old| pool.after(old));
+        if old.as_ref() == Some(pool) {
             return Ok(());
         }
         let path = self.path_of(pool.id);

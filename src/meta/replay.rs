@@ -1,6 +1,7 @@
 //! Reading one log back. Each record comes from whichever copy has it intact.
 
 use std::cell::Cell;
+use std::io::{self, ErrorKind};
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
@@ -24,12 +25,17 @@ pub enum Depth {
 
 struct LogCopy {
     drive: Arc<DriveHandle>,
+    /// The log itself, or a mirror of it.
+    file: DriveFile,
     /// `None` if its drive wouldn't say.
     len_bytes: Option<u64>,
     /// The first record that it lacks.
     bad_from: Option<u64>,
     /// Its drive gave an error, rather than bytes, for the record read last.
     is_unreadable: Cell<bool>,
+    /// Where it has a whole record that isn't the one that most copies have. Nothing is taken from
+    /// it after that.
+    fork: Option<u64>,
 }
 
 /// The copies of one log.
@@ -51,6 +57,10 @@ pub struct Found {
     pub damaged: Vec<Arc<DriveHandle>>,
     /// Drives that may hold a later commit, but gave errors.
     pub in_doubt: Vec<Arc<DriveHandle>>,
+    /// Drives whose copy goes on with other commits, as that of a clone does.
+    pub forked: Vec<Arc<DriveHandle>>,
+    /// It was read from mirrors, which may lack any number of later commits.
+    pub is_from_mirror: bool,
 }
 
 impl Found {
@@ -82,27 +92,58 @@ fn damaged(at: &Address) -> Error {
 }
 
 impl LogCopy {
-    /// Whether its last record is certainly not a commit. Nothing but commits follows one.
-    fn lacks_commit(&self, start: Address) -> bool {
-        let Some(mut end) = self.len_bytes else {
-            return false;
+    /// The drive's copy of a log, or its mirror if it has no copy.
+    fn new(drive: &Arc<DriveHandle>, generation: Generation) -> LogCopy {
+        let measure = |file: DriveFile| drive.queue_read(move |drive| drive.len_bytes(file)).wait();
+        let (log, mirror) = (DriveFile::Log(generation), DriveFile::Mirror(generation));
+        let (file, len_bytes) = match measure(log) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                measure(mirror).map_or((log, None), |len_bytes| (mirror, Some(len_bytes)))
+            }
+            measured => (log, measured.ok()),
         };
+        LogCopy {
+            drive: drive.clone(),
+            file,
+            len_bytes,
+            bad_from: None,
+            is_unreadable: Cell::new(false),
+            fork: None,
+        }
+    }
+
+    fn is_mirror(&self) -> bool {
+        matches!(self.file, DriveFile::Mirror(_))
+    }
+
+    /// Its last record, going by the headers alone.
+    fn last_record(&self, start: Address) -> io::Result<Option<Tip>> {
+        let mut end = self.len_bytes.ok_or(ErrorKind::Other)?;
         while end > 0 {
             let offset = end.saturating_sub(MAX_AHEAD_BYTES) / SECTOR_BYTES * SECTOR_BYTES;
-            let Some(bytes) = self.read(&Address { offset, ..start }, 0, end - offset) else {
-                return false;
-            };
-            let header = |(index, sector): (usize, &[u8])| {
+            let bytes = self.read(&Address { offset, ..start }, 0, end - offset);
+            let record = |(index, sector): (usize, &[u8])| {
                 let offset = offset + index as u64 * SECTOR_BYTES;
-                Header::decode(sector, &Address { offset, ..start })
+                let at = Address { offset, ..start };
+                Header::decode(sector, &at).map(|header| Tip { at, header })
             };
-            let sectors = bytes.chunks(SECTOR_BYTES as usize).enumerate();
-            if let Some(last) = sectors.rev().find_map(header) {
-                return !last.kind.is_commit();
+            let sectors = bytes
+                .as_ref()
+                .ok_or(ErrorKind::Other)?
+                .chunks(SECTOR_BYTES as usize);
+            if let Some(last) = sectors.enumerate().rev().find_map(record) {
+                return Ok(Some(last));
             }
             end = offset;
         }
-        true
+        Ok(None)
+    }
+
+    fn has_commit_after(&self, at: &Address) -> bool {
+        (at.offset + SECTOR_BYTES..self.len_bytes.unwrap_or(0))
+            .step_by(SECTOR_BYTES as usize)
+            .filter_map(|offset| self.header(&Address { offset, ..*at }))
+            .any(|header| header.kind.is_commit())
     }
 
     fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
@@ -110,8 +151,10 @@ impl LogCopy {
         if !self.reaches(at.offset + skip_bytes + len_bytes) {
             return None;
         }
-        let (file, offset) = (DriveFile::Log(at.generation), at.offset + skip_bytes);
-        let read = self.drive.read_or_give_up(file, offset, len_bytes as usize);
+        let offset = at.offset + skip_bytes;
+        let read = self
+            .drive
+            .read_or_give_up(self.file, offset, len_bytes as usize);
         read.inspect_err(|_| self.is_unreadable.set(true)).ok()
     }
 
@@ -142,16 +185,7 @@ impl LogCopy {
 
 impl Copies {
     pub fn new(pool: PoolId, generation: Generation, drives: &[Arc<DriveHandle>]) -> Copies {
-        let file = DriveFile::Log(generation);
-        let copy = |drive: &Arc<DriveHandle>| LogCopy {
-            drive: drive.clone(),
-            len_bytes: (drive
-                .queue_read(move |handle| handle.len_bytes(file))
-                .wait())
-            .ok(),
-            bad_from: None,
-            is_unreadable: Cell::new(false),
-        };
+        let copy = |drive: &Arc<DriveHandle>| LogCopy::new(drive, generation);
         Copies {
             start: Address {
                 pool,
@@ -166,14 +200,26 @@ impl Copies {
         self.start.generation
     }
 
+    /// Two copies of a pool that each went on with one log have different records at one place.
+    /// The record that most copies have is taken, and the others are never mixed with it.
     fn record(&mut self, at: &Address, depth: Depth) -> Option<(Header, Vec<u8>)> {
-        let mut found: Option<(Header, Vec<u8>)> = None;
-        for copy in &mut self.copies {
+        let header_of = |copy: &LogCopy| {
             copy.is_unreadable.set(copy.len_bytes.is_none());
-            let good = match (copy.header(at), &found) {
+            copy.fork.is_none().then(|| copy.header(at))?
+        };
+        let headers: Vec<Option<Header>> = self.copies.iter().map(header_of).collect();
+        let votes = |header: &&Header| headers.iter().filter(|it| **it == Some(**header)).count();
+        let chosen = headers.iter().flatten().rev().max_by_key(votes).copied();
+        let mut found: Option<(Header, Vec<u8>)> = None;
+        for (copy, header) in self.copies.iter_mut().zip(headers) {
+            let good = match (header, &found) {
                 (None, _) => false,
-                (Some(header), Some((first, _))) => {
-                    header == *first && (depth == Depth::Quick || copy.body(at, &header).is_some())
+                _ if header != chosen => {
+                    copy.fork = Some(at.offset);
+                    false
+                }
+                (Some(header), Some(_)) => {
+                    depth == Depth::Quick || copy.body(at, &header).is_some()
                 }
                 (Some(header), None) => {
                     found = copy.body(at, &header).map(|body| (header, body));
@@ -189,20 +235,50 @@ impl Copies {
     }
 
     /// Whether any copy has a commit beyond `at`. Then the record at `at` was
-    /// once whole, and is not just the torn end of the log.
+    /// once whole, and is not just the torn end of the log. A mirror is no proof of that, as
+    /// several of its records are written at once.
     fn has_commit_after(&self, at: &Address) -> bool {
-        self.copies.iter().any(|copy| {
-            (at.offset + SECTOR_BYTES..copy.len_bytes.unwrap_or(0))
-                .step_by(SECTOR_BYTES as usize)
-                .filter_map(|offset| copy.header(&Address { offset, ..*at }))
-                .any(|header| header.kind.is_commit())
-        })
+        let mut copies = self
+            .copies
+            .iter()
+            .filter(|it| it.fork.is_none() && !it.is_mirror());
+        copies.any(|copy| copy.has_commit_after(at))
+    }
+
+    /// The drives whose copy goes on with other commits. A single one may be what a crash left.
+    pub fn forked(&self) -> Vec<Arc<DriveHandle>> {
+        let goes_on = |copy: &&LogCopy| {
+            copy.fork.is_some_and(|offset| {
+                copy.has_commit_after(&Address {
+                    offset,
+                    ..self.start
+                })
+            })
+        };
+        self.copies
+            .iter()
+            .filter(goes_on)
+            .map(|copy| copy.drive.clone())
+            .collect()
+    }
+
+    /// The last commit of each copy that ends with one. It reads only the ends.
+    pub fn last_commits(&self) -> impl Iterator<Item = Tip> {
+        let ends = self
+            .copies
+            .iter()
+            .filter_map(|copy| copy.last_record(self.start).ok()?);
+        ends.filter(|last| last.header.kind.is_commit())
     }
 
     /// Whether it is certain that the log never got as far as its first commit. It reads only
     /// the end of each copy.
     pub fn lacks_commit(&self) -> bool {
-        (self.copies.iter()).all(|copy| copy.lacks_commit(self.start))
+        // Nothing but commits follows a commit.
+        let lacks = |last: Option<Tip>| last.is_none_or(|last| !last.header.kind.is_commit());
+        self.copies
+            .iter()
+            .all(|copy| copy.last_record(self.start).is_ok_and(lacks))
     }
 
     /// The logs that this one continues. `None` if it has no record at all.
@@ -219,9 +295,36 @@ impl Copies {
         }
     }
 
-    /// Whether any copy has this very record.
-    pub fn has(&self, tip: Tip) -> bool {
-        (self.copies.iter()).any(|copy| copy.header(&tip.at) == Some(tip.header))
+    /// Whether some copy has this very record, and none goes on without it as a clone's would.
+    pub fn agree_on(&self, tip: Tip) -> bool {
+        let (with, without): (Vec<&LogCopy>, Vec<&LogCopy>) = self
+            .copies
+            .iter()
+            .partition(|copy| copy.header(&tip.at) == Some(tip.header));
+        let goes_on =
+            |copy: &&LogCopy| copy.header(&tip.at).is_some() || copy.has_commit_after(&tip.at);
+        !with.is_empty() && !without.iter().any(goes_on)
+    }
+
+    /// Whether this very record can be read whole.
+    pub fn has_whole(&mut self, tip: Tip) -> bool {
+        self.record(&tip.at, Depth::Quick)
+            .is_some_and(|(header, _)| header == tip.header)
+    }
+
+    /// The records that start in `range`, as the log stores them, up to about `limit_bytes`. A
+    /// closing commit comes alone, so that a copy which has it is known to have all before it.
+    pub fn records(&mut self, range: Range<u64>, limit_bytes: usize) -> Result<Vec<u8>> {
+        let (mut at, mut records) = (self.skip_to(range.start), Vec::<u8>::new());
+        while at.offset < range.end && records.len() < limit_bytes {
+            let (header, body) = self.record(&at, Depth::Quick).ok_or_else(|| damaged(&at))?;
+            if header.kind == Kind::Closed && !records.is_empty() {
+                break;
+            }
+            records.extend(header.record(&at, body));
+            at = Tip { at, header }.end();
+        }
+        Ok(records)
     }
 
     /// Takes the copies on trust up to `offset`, if they are that long.
@@ -289,6 +392,8 @@ impl Copies {
             replicas: self.good_until(tip.at.offset + 1),
             damaged: self.bad_before(sure_bytes),
             in_doubt,
+            forked: self.forked(),
+            is_from_mirror: self.copies.iter().any(LogCopy::is_mirror),
         }))
     }
 

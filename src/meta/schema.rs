@@ -37,6 +37,7 @@ pub enum TableId {
     OldInodes,
     OldEntries,
     OldXattrs,
+    Epochs,
 }
 
 impl TableId {
@@ -80,7 +81,7 @@ const INODES: Table = table(
 const ENTRIES: Table = table("entries", 2, "parent cookie ino kind *name").with(&["born"]);
 const XATTRS: Table = table("xattrs", 2, "ino *name *value").with(&["born"]);
 
-pub const TABLES: [Table; 14] = [
+pub const TABLES: [Table; 15] = [
     table("counters", 1, "id value"),
     table(
         "settings",
@@ -100,7 +101,8 @@ pub const TABLES: [Table; 14] = [
         "drives",
         1,
         "id token role capacity_bytes read_errors write_errors checksum_errors *path",
-    ),
+    )
+    .with(&["foreign_path"]),
     table(
         "groups",
         1,
@@ -129,6 +131,7 @@ pub const TABLES: [Table; 14] = [
     INODES.old("old_inodes"),
     ENTRIES.old("old_entries"),
     XATTRS.old("old_xattrs"),
+    table("epochs", 1, "epoch random seconds").with(&["*follows"]),
 ];
 
 /// None is unique: a commit's changes must apply in any order.

@@ -63,6 +63,9 @@ pub struct DriveRow {
     pub checksum_errors: u64,
     /// Where it was last seen, by which a user may name it once it is lost.
     pub path: PathBuf,
+    /// It was absent when all the other drives turned up elsewhere. They may be copies, and then
+    /// its path leads to a drive of the original.
+    pub is_path_foreign: bool,
 }
 
 /// What tells a drive from an older copy of itself. Kept in the counters table.
@@ -99,6 +102,10 @@ impl Row for DriveRow {
         out.bytes(self.path.as_os_str().as_bytes());
     }
 
+    fn write_optional(&self, out: &mut Optional<'_>) {
+        out.ints([self.is_path_foreign.into()]);
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<DriveRow> {
         Some(DriveRow {
             id: DriveId(fields.int()?),
@@ -109,6 +116,7 @@ impl Row for DriveRow {
             write_errors: fields.int()?,
             checksum_errors: fields.int()?,
             path: OsStr::from_bytes(fields.bytes()?).into(),
+            is_path_foreign: fields.int::<u64>()? != 0,
         })
     }
 }

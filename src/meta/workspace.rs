@@ -1,4 +1,7 @@
 //! A pool's place in the state directory: its working database, and that database's stamp.
+//!
+//! An opening that can't use the old database fills a new one beside it, and replaces it only once
+//! the drives have been accepted. Until then the old one may be the last copy of the metadata.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::ErrorKind;
@@ -16,12 +19,19 @@ use super::stamp::{self, STAMP_FILES, Stamper};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 
+const DATABASE_FILE: &str = "working.db";
+const TRIAL_FILE: &str = "working.db.new";
+
 pub struct Workspace {
     pool: PoolId,
     dir: PathBuf,
     cache_bytes: u64,
     /// For the database that was opened last.
     stamper: Option<Stamper>,
+    /// The old database and its stamps must stay.
+    keeps_old: bool,
+    /// A new database has been begun beside the old one. It gets no stamp.
+    has_trial: bool,
     /// Held, so that a copy of the pool that is open elsewhere keeps out.
     lock: File,
     _scratch: Option<TempDir>,
@@ -51,6 +61,8 @@ impl Workspace {
             pool,
             cache_bytes,
             stamper: None,
+            keeps_old: true,
+            has_trial: false,
             dir: scratch
                 .as_ref()
                 .map_or(own, |scratch| scratch.path().to_owned()),
@@ -60,11 +72,29 @@ impl Workspace {
     }
 
     fn database(&self) -> PathBuf {
-        self.dir.join("working.db")
+        self.dir.join(if self.has_trial {
+            TRIAL_FILE
+        } else {
+            DATABASE_FILE
+        })
     }
 
     pub(super) fn stamper(&mut self) -> Option<&mut Stamper> {
-        self.stamper.as_mut()
+        self.stamper.as_mut().filter(|_| !self.has_trial)
+    }
+
+    /// Lets the database that is in use take the place of the old one, if it is another.
+    pub(super) fn adopt(&mut self) -> Result<()> {
+        self.keeps_old = false;
+        if self.has_trial {
+            self.remove_database()?;
+            if self.stamper.is_some() {
+                fs::rename(self.database(), self.dir.join(DATABASE_FILE))
+                    .map_err(Error::at(&self.dir))?;
+            }
+            self.has_trial = false;
+        }
+        Ok(())
     }
 
     fn connect(&mut self, pages: PageFile, stamped: Option<Tip>) -> Result<Connection> {
@@ -92,17 +122,31 @@ impl Workspace {
         self.connect(PageFile::open(file, &[]).ok_or_else(unusable)?, None)
     }
 
-    /// Deletes the database.
+    /// Gives up the database that is in use, and deletes it unless it is the old one and must stay.
     pub(super) fn discard(&mut self) -> Result<()> {
         self.stamper = None;
-        (STAMP_FILES.iter()).try_for_each(|name| remove(&self.dir.join(name)))?;
-        remove(&self.database())
+        self.has_trial = self.keeps_old;
+        remove(&self.dir.join(TRIAL_FILE))?;
+        if self.keeps_old {
+            Ok(())
+        } else {
+            self.remove_database()
+        }
+    }
+
+    fn remove_database(&self) -> Result<()> {
+        let mut names = STAMP_FILES.iter().chain(&[DATABASE_FILE]);
+        names.try_for_each(|name| remove(&self.dir.join(name)))
     }
 }
 
 impl Drop for Workspace {
     fn drop(&mut self) {
         self.stamper = None;
+        if self.has_trial {
+            // If it stays, the next opening that needs its place deletes it.
+            let _ = remove(&self.database());
+        }
         // Closing isn't enough while a forked child shares the descriptor.
         let _ = self.lock.unlock();
     }

@@ -41,8 +41,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status};
 pub use admin::{
-    Access, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker, Whereabouts,
-    create,
+    Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker,
+    Whereabouts, create,
 };
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
@@ -59,7 +59,7 @@ pub use stripe::TOLERATED;
 use self::cache::ReadAhead;
 use self::damage::DamageFile;
 use self::events::Events;
-use self::journal::Journal;
+use self::journal::{Journal, Mirrors};
 use self::state_dir::StateDir;
 use self::stripe::Sequencer;
 use crate::error::Result;
@@ -82,6 +82,8 @@ pub struct Pool {
     taking_back: Mutex<()>,
     /// Held for the whole of a commit, which puts commits in order.
     journal: Mutex<Journal>,
+    /// Held while a mirror of the log is written. It comes after `journal`, and before `state`.
+    mirrors: Mutex<Mirrors>,
     state: Mutex<State>,
     /// Signalled when a block has been written, or a commit lets writers go on.
     progress: Condvar,
@@ -113,6 +115,7 @@ impl Pool {
             upkeep: Mutex::new(()),
             taking_back: Mutex::new(()),
             journal: Mutex::new(journal),
+            mirrors: Mutex::default(),
             state: Mutex::new(state),
             progress: Condvar::new(),
             read_ahead: Mutex::default(),

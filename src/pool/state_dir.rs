@@ -54,8 +54,19 @@ impl StateDir {
         .ok()
     }
 
+    pub fn path(&self) -> Option<&Path> {
+        self.path.as_deref()
+    }
+
     fn registry(&self) -> Option<Registry> {
         self.path.as_deref().map(Registry::in_dir)
+    }
+
+    /// What is remembered of a pool, unless that is of a copy which has none of these directories.
+    pub fn known_at(&self, pool: PoolId, dirs: &[PathBuf]) -> Option<KnownPool> {
+        self.registry()?
+            .get(pool)
+            .filter(|known| known.has_any_of(dirs))
     }
 
     /// It does I/O only after a change, or a failure.

@@ -9,10 +9,10 @@ use std::time::Duration;
 use super::growth::warn_of_shared_disk;
 use super::repair::DriveAt;
 use crate::drive::{Directory, Drive, GLANCE, Stage, look_up};
-use crate::error::{Result, shown};
+use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::Role;
-use crate::pool::{Absence, Event, Pool};
+use crate::pool::{Absence, AtPath, Event, Pool};
 use crate::units::format_duration;
 
 pub const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
@@ -34,6 +34,8 @@ pub struct HealOptions {
     /// The directories that the mount names now. A drive may come back in any of them.
     pub places: Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>,
     pub spares: Vec<PathBuf>,
+    /// Whether a spare may be on the system's disk, though no drive is.
+    pub allow_system_disk: bool,
     /// `None` for never.
     pub heal_after: Option<Duration>,
     pub drive_at: DriveAt,
@@ -44,6 +46,7 @@ impl Default for HealOptions {
         HealOptions {
             places: Arc::new(Vec::new),
             spares: Vec::new(),
+            allow_system_disk: false,
             heal_after: Some(DEFAULT_HEAL_AFTER),
             drive_at: Arc::new(|path| Directory::at(path)),
         }
@@ -193,7 +196,16 @@ impl Absences {
             let is_due = |id: &DriveId| due.iter().any(|absence| absence.row.id == *id);
             let found = pool.glance_at(&drive).filter(is_due);
             if let Some((id, away)) = found.and_then(|id| Some((id, self.away.get_mut(&id)?))) {
-                match pool.take_back(&drive) {
+                let is_its_place = |it: &&Absence| it.row.path == path && !it.row.is_path_foreign;
+                let taken = if pool.is_older_copy(&drive) && !due.iter().any(is_its_place) {
+                    Err(Error::Refused(format!(
+                        "{} is an older copy of it, and may belong to a backup; `mendfs online` takes it all the same",
+                        shown(&path)
+                    )))
+                } else {
+                    pool.take_back(&drive)
+                };
+                match taken {
                     Ok(_) => _ = self.away.remove(&id),
                     Err(error) => {
                         let why = format!("it can't be taken back: {error}");
@@ -222,18 +234,25 @@ impl Absences {
             && pool.view(|state| {
                 Ok(state.check_writable().is_ok() && state.members().lacks_quorum().is_none())
             })?;
-        let Some(Absence { row, .. }) = absences.iter().find(is_overdue).filter(|_| may_heal)
+        let due: Vec<&Absence> = absences.iter().filter(is_overdue).collect();
+        if !may_heal || due.is_empty() || self.options.spares.is_empty() {
+            return Ok(false);
+        }
+        self.spare_resting_until = now + RETRY_AFTER;
+        let Some(Absence { row, .. }) = due.into_iter().find(|it| !self.was_left_out(pool, it))
         else {
             return Ok(false);
         };
-        self.spare_resting_until = now + RETRY_AFTER;
         for path in self.options.spares.clone() {
             let spare = (self.options.drive_at)(&path);
             if pool.glance_at(&spare).is_some() {
                 continue;
             }
             let pair = [(row.clone(), spare.clone())];
-            match check_exists(pool, &spare).and_then(|()| pool.replace_drives(&pair)) {
+            match self
+                .check_spare(pool, &spare)
+                .and_then(|()| pool.replace_drives(&pair))
+            {
                 Ok(()) => {
                     log::warn!(
                         "the spare {} takes the place of drive {}",
@@ -256,14 +275,26 @@ impl Absences {
         }
         Ok(false)
     }
-}
 
-/// A spare is never made, as its disk may only not be mounted.
-fn check_exists(pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
-    let (path, drive) = (spare.path(), spare.clone());
-    let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));
-    let listed = listed.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()));
-    listed.map_err(crate::error::Error::at(path))
+    /// Whether a drive is sound at its recorded path, and this mount only doesn't name that.
+    fn was_left_out(&self, pool: &Pool, absence: &Absence) -> bool {
+        let row = &absence.row;
+        let was_tried = absence.was_in_use || self.away[&row.id].complaint.is_some();
+        !was_tried
+            && pool.at_recorded_path(row, &(self.options.drive_at)(&row.path)) == AtPath::Drive
+    }
+
+    /// A spare is never made, as its disk may only not be mounted.
+    fn check_spare(&self, pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
+        let (path, drive) = (spare.path(), spare.clone());
+        let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));
+        let listed = listed.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()));
+        listed.map_err(Error::at(path))?;
+        if self.options.allow_system_disk {
+            return Ok(());
+        }
+        pool.check_off_system_disk(spare)
+    }
 }
 
 fn report_flapping(pool: &Pool, absence: &Absence, losses: u32) {

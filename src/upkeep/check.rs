@@ -8,12 +8,12 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::paths::paths_of;
 use super::rebuild::Rebuilt;
 use super::steps::{mend_elsewhere, with_room};
 use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::meta::paths::paths_of;
 use crate::meta::{BlockCondition, Counter, Life, Version};
 use crate::pool::{
     CheckResult, Checker, DriveStatus, Health, JobRecord, Pool, State, Step, Traffic,

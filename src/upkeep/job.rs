@@ -31,11 +31,15 @@ pub enum Job {
         onto: Vec<OsString>,
         spread: bool,
         full: bool,
+        /// The drive whose history is kept. It is for the opening of an unmounted pool.
+        keep: Option<OsString>,
+        allow_system_disk: bool,
     },
     Replace {
         old: DriveName,
         new: OsString,
         full: bool,
+        allow_system_disk: bool,
     },
     Protect,
     Offline(DriveName),
@@ -43,6 +47,7 @@ pub enum Job {
     AddDrive {
         new: OsString,
         options: AddOptions,
+        allow_system_disk: bool,
     },
     Rebalance {
         width: Option<usize>,
@@ -84,6 +89,7 @@ impl DriveName {
 impl Job {
     /// Does the job, and gives its report.
     pub fn run(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
+        self.check_off_system_disk(pool)?;
         self.dispatch(pool, watch)
             .map_err(|error| with_advice(pool, error))
     }
@@ -94,13 +100,15 @@ impl Job {
             Job::Fsck => report(super::fsck(pool, watch)?),
             Job::FsckMounted => report(super::fsck_mounted(pool, watch)?),
             Job::Scrub => report(super::scrub(pool, watch)?),
-            Job::Repair { onto, spread, full } => report(super::repair(
+            Job::Repair {
+                onto, spread, full, ..
+            } => report(super::repair(
                 pool,
                 &repair_options(onto, *spread, *full),
                 watch,
             )?),
             Job::Protect => report(super::protect(pool, None, watch)?),
-            Job::Replace { old, new, full } => report(super::replace(
+            Job::Replace { old, new, full, .. } => report(super::replace(
                 pool,
                 &old.named(),
                 &Directory::at(new),
@@ -115,7 +123,7 @@ impl Job {
                 report((row.id, pool.status()))
             }
             Job::Online(path) => report((pool.take_back(&Directory::at(path))?, pool.status())),
-            Job::AddDrive { new, options } => {
+            Job::AddDrive { new, options, .. } => {
                 report(super::add_drive(pool, &Directory::at(new), options, watch)?)
             }
             &Job::Rebalance { width, dry_run } => {
@@ -138,9 +146,10 @@ impl Job {
     }
 
     /// Refuses bad arguments, before opening an unmounted pool writes to it.
-    pub fn validate(&self, pool: &Pool) -> Result<()> {
+    pub fn validate(&self, pool: &Arc<Pool>) -> Result<()> {
+        self.check_off_system_disk(pool)?;
         match self {
-            Job::AddDrive { new, options } => {
+            Job::AddDrive { new, options, .. } => {
                 super::validate_add_drive(pool, &Directory::at(new), options)
             }
             Job::Rebalance {
@@ -148,9 +157,9 @@ impl Job {
                 dry_run: false,
             } => super::validate_width(pool, *width),
             Job::RemoveDrive { old } => super::validate_remove_drive(pool, &Directory::at(old)),
-            Job::Repair { onto, spread, full } => {
-                super::validate_repair(pool, &repair_options(onto, *spread, *full))
-            }
+            Job::Repair {
+                onto, spread, full, ..
+            } => super::validate_repair(pool, &repair_options(onto, *spread, *full)),
             Job::Protect => super::validate_protect(pool),
             Job::Replace { old, new, .. } => {
                 super::validate_replace(pool, &old.named(), &Directory::at(new))
@@ -161,6 +170,39 @@ impl Job {
                 pool.view(|state| state.snapshots().named(name.as_bytes()).map(drop))
             }
             _ => Ok(()),
+        }?;
+        self.kept_drive()
+            .map_or(Ok(()), |_| super::validate_keep(pool))
+    }
+
+    fn check_off_system_disk(&self, pool: &Pool) -> Result<()> {
+        let joining: &[OsString] = match self {
+            Job::Repair {
+                onto,
+                allow_system_disk: false,
+                ..
+            } => onto,
+            Job::Replace {
+                new,
+                allow_system_disk: false,
+                ..
+            }
+            | Job::AddDrive {
+                new,
+                allow_system_disk: false,
+                ..
+            } => std::slice::from_ref(new),
+            _ => &[],
+        };
+        joining
+            .iter()
+            .try_for_each(|dir| pool.check_off_system_disk(&Directory::at(dir)))
+    }
+
+    pub fn kept_drive(&self) -> Option<&OsString> {
+        match self {
+            Job::Repair { keep, .. } => keep.as_ref(),
+            _ => None,
         }
     }
 
@@ -173,11 +215,11 @@ impl Job {
     pub fn access(&self) -> Access {
         match self {
             Job::Status | Job::Inspect { .. } | Job::ListSnapshots | Job::DiffSnapshots { .. } => {
-                Access::Rescue
+                Access::Report
             }
             Job::Fsck | Job::FsckMounted => Access::Check,
             Job::Rebalance { dry_run: true, .. } => Access::Read,
-            Job::Set(change) if *change == SettingsChange::default() => Access::Rescue,
+            Job::Set(change) if *change == SettingsChange::default() => Access::Report,
             Job::Scrub
             | Job::CreateSnapshot(_)
             | Job::DeleteSnapshot(_)
@@ -227,10 +269,10 @@ impl Job {
         })
     }
 
-    /// The directories that the job will make into drives, or retire.
+    /// The directories that the job will make into drives, keep or retire.
     pub fn named_drives(&self) -> Vec<PathBuf> {
         match self {
-            Job::Repair { onto, .. } => onto.iter().map(PathBuf::from).collect(),
+            Job::Repair { onto, keep, .. } => onto.iter().chain(keep).map(PathBuf::from).collect(),
             Job::Replace {
                 old: DriveName::Path(old),
                 new,

@@ -84,7 +84,7 @@ fn pair_up(pool: &Pool, options: &RepairOptions) -> Result<Vec<(Candidate, Arc<d
                 )));
             }
             Some(id) => {
-                if !down.is_empty() && !pool.view(|state| Ok(state.awaits_rebuild(id)))? {
+                if !pool.view(|state| Ok(state.awaits_rebuild(id)))? {
                     let path = shown(drive.path());
                     log::warn!(
                         "{path} is drive {id} and is whole, so it takes no lost drive's place"
@@ -122,6 +122,21 @@ pub fn validate_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
         return validate_spread(pool, options);
     }
     pool.validate_replacements(&replacements(&pair_up(pool, options)?))
+}
+
+/// Refuses to keep a history at the cost of a larger side, unless all its files can be read. They
+/// may otherwise both be lost.
+pub fn validate_keep(pool: &Arc<Pool>) -> Result<()> {
+    if !pool.view(|state| Ok(state.members().are_mostly_stale()))? {
+        return Ok(());
+    }
+    log::warn!("most of the drives are being given up, so every file is read first");
+    match super::fsck(pool, &())?.lost_files.len() {
+        0 => Ok(()),
+        lost => Err(Error::Refused(format!(
+            "--keep: these drives can't give back {lost} of that copy's files, so nothing was changed; name its other drives too, keep the other copy, or mount with -o rescue"
+        ))),
+    }
 }
 
 fn validate_spread(pool: &Pool, options: &RepairOptions) -> Result<()> {

@@ -15,7 +15,7 @@ use crate::drive::Drive;
 use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::{Counter, DriveRow};
-use crate::pool::{DriveChange, Pool};
+use crate::pool::{DriveChange, Pool, State};
 
 /// A drive as its owner names it.
 #[derive(Clone)]
@@ -63,20 +63,35 @@ enum Way {
 fn choose_way(pool: &Pool, old: &Named, new: &Arc<dyn Drive>) -> Result<Way> {
     let (row, joined) = (old.find(pool)?, pool.member_at(new)?);
     let is_down = |id: DriveId| pool.absences().iter().any(|absence| absence.row.id == id);
-    let last_joined = pool.view(|state| Ok(state.db().counter(Counter::JoinedDrive)))?;
-    let is_newest = |id: DriveId| u64::from(id.0) == last_joined;
+    let has_joined_for = |new: DriveId, old: DriveId| {
+        pool.view(|state| {
+            let last = [Counter::JoinedDrive, Counter::JoinedFor].map(|id| state.db().counter(id));
+            let is_recorded = state.jobs().change == Some(DriveChange::Replace { old, new });
+            Ok(is_recorded || last == [new, old].map(|id| u64::from(id.0)))
+        })
+    };
+    // Whether an earlier run of this command is why `old` is no member, and `new` is one.
+    let has_succeeded = |new: DriveId| match old {
+        Named::Id(old) => has_joined_for(new, *old),
+        Named::Directory(old) => {
+            let lacks_data = |state: &State| {
+                state.awaits_rebuild(new) || state.groups().on_drive(new).unfilled_bytes > 0
+            };
+            Ok(pool.has_retired(old)? || pool.view(|state| Ok(lacks_data(state)))?)
+        }
+    };
     let path = shown(new.path());
     match (row, joined) {
         (_, Some(id)) if is_down(id) => Err(Error::Refused(format!(
             "{path} is drive {id}, which has failed or wasn't named; name an empty directory"
         ))),
         (Some(row), Some(id)) if row.id == id => Ok(Way::GoOn),
-        (Some(row), Some(id)) if is_newest(id) => Ok(Way::HandOver(row, joined)),
+        (Some(row), Some(id)) if has_joined_for(id, row.id)? => Ok(Way::HandOver(row, joined)),
         (Some(_), Some(id)) => Err(Error::Refused(format!(
             "{path} is already drive {id} of this pool; name an empty directory"
         ))),
-        (None, Some(_)) => Ok(Way::GoOn),
-        (None, None) => Err(old.unknown()),
+        (None, Some(id)) if has_succeeded(id)? => Ok(Way::GoOn),
+        (None, _) => Err(old.unknown()),
         (Some(row), None) if is_down(row.id) => {
             pool.validate_replacements(&[(row.clone(), new.clone())])?;
             Ok(Way::InPlace(row))
@@ -114,7 +129,10 @@ pub fn replace(
             warn_of_shared_disk(pool, row.id, watch)?;
         }
         Way::HandOver(row, joined) => {
-            let new = joined.map_or_else(|| pool.join(new, row.role, row.capacity_bytes), Ok)?;
+            let new = joined.map_or_else(
+                || pool.join(new, row.role, row.capacity_bytes, Some(row.id)),
+                Ok,
+            )?;
             warn_of_shared_disk(pool, new, watch)?;
             let (old, before) = (row.id, pool.traffic().column_bytes_written);
             changing_drives(pool, watch, Some(DriveChange::Replace { old, new }), || {

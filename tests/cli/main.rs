@@ -5,5 +5,6 @@ mod home;
 mod names;
 mod scripts;
 mod settings;
+mod slips;
 mod snapshots;
 mod usage;

@@ -156,7 +156,7 @@ fn a_drive_from_a_copy_that_has_gone_on_is_named() {
     let place = drives.position(|it| it["holds_metadata"] == false).unwrap() + 1;
     let (own, stray) = (format!("d{place}"), format!("c/d{place}"));
     let mixed = format!("fsck {}", DRIVES.replace(&own, &stray));
-    home.refuses(&mixed, 8, &format!("{stray} if it comes from a copy"));
+    home.refuses(&mixed, 8, &format!("{stray} (last written"));
     home.run(&format!("fsck {}", DRIVES.replace(&own, "")), 4);
 }
 

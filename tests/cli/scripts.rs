@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::home::*;
 
 const DRIVE: &str = "id path role state used_bytes capacity_bytes holds_metadata read_errors \
-    write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem \
+    write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem at_path \
     note protected unfilled_bytes";
 
 /// Requires exactly these fields, and that the manual has each.

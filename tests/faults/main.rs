@@ -1,6 +1,7 @@
 //! The real filesystem, unmounted, on simulated drives that fail: a seeded
 //! simulation, and scripted stories. `docs/testing.md` has the commands.
 
+mod copies;
 mod damage;
 mod disk;
 mod events;

@@ -39,6 +39,8 @@ pub struct Rig {
     pub drive_timeout: Duration,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
+    /// The drive whose history the next opening keeps.
+    pub keep: Option<Arc<Disk>>,
     seeds: Rng,
 }
 
@@ -54,6 +56,7 @@ impl Rig {
             drive_timeout: Host::default().drive_timeout,
             standby_after: None,
             cache_placement: CachePlacement::default(),
+            keep: None,
             seeds: Rng::with_seed(seed),
         }
     }
@@ -163,6 +166,7 @@ impl Rig {
             database_cache_bytes: self.database_cache_bytes,
             standby_after: self.standby_after,
             cache_placement: self.cache_placement,
+            keep: self.keep.take().map(|disk| disk as _),
             ..OpenOptions::new(access)
         };
         let mut drives = as_drives(&self.disks);

@@ -17,6 +17,7 @@ pub use options::Options;
 pub use sources::Sources;
 
 use super::create::Shape;
+use super::system_disk::SystemDisk;
 use super::{DONE, Exit, StateDir, USAGE, fail, target};
 use crate::error::{Error, Result, shown};
 use crate::fuse;
@@ -45,6 +46,7 @@ Mount options:
   snapshots=DIR            Show each snapshot, read-only, as DIR/NAME
   wait=TIME                Wait this long for drives that are late
   spare=DIR                An empty directory to rebuild onto when a drive is lost; may be repeated
+  allow_system_disk        The same as --allow-system-disk, which is for spares and --create
   heal_after=TIME|never    How long a drive may be away before a spare is used (15m by default)
   drive_timeout=TIME       How long a drive may leave a request unanswered (120s by default)
   on_event=PROGRAM         Run it when a drive is lost or returns, a job ends, and so on
@@ -74,6 +76,8 @@ pub struct Args {
     /// First make the pool and the mountpoint, unless a directory already belongs to a pool
     #[arg(long)]
     create: bool,
+    #[command(flatten)]
+    system_disk: SystemDisk,
     #[command(flatten, next_help_heading = "With --create")]
     shape: Shape,
 }
@@ -88,7 +92,7 @@ pub struct Request {
 }
 
 pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
-    let options = match Options::parse(&args.options, false) {
+    let mut options = match Options::parse(&args.options, false) {
         Ok(options) => options,
         Err(complaint) => return Ok(fail(&complaint, USAGE)),
     };
@@ -97,6 +101,7 @@ pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
             "name the pool or its drives, and then the mountpoint; see `mendfs mount --help`";
         return Ok(fail(&complaint, USAGE));
     };
+    options.allow_system_disk |= args.system_disk.is_allowed;
     let shape = args.create.then_some(args.shape);
     let sources = Sources::named(args.paths);
     let request = Request::new(sources, mountpoint, options, state_dir, shape)?;
@@ -144,6 +149,10 @@ impl Request {
     pub fn check(&mut self) -> Result<()> {
         self.find_drives()?;
         self.check_places(&self.dirs())?;
+        // A directory that once had a drive may have been put to another use.
+        let mut former = std::mem::take(&mut self.sources.former);
+        former.retain(|dir| self.check_places(std::slice::from_ref(dir)).is_ok());
+        self.sources.former = former;
         self.check_mountpoint()?;
         fuse::preflight()
     }
@@ -232,13 +241,21 @@ impl Request {
         }
         let mut made = MadeDirs::default();
         let dirs = self.prepare(&mountpoint, &mut made)?;
-        let pool = target::open(&dirs, &self.open_options()?)?;
+        let pool = target::open(&dirs, &self.open_options(&dirs)?)?;
         made.keep();
+        for spare in target::drives(&self.options.spares) {
+            if !self.options.allow_system_disk
+                && let Err(error) = pool.check_off_system_disk(&spare)
+            {
+                log::warn!("the spare can't be used: {error}");
+            }
+        }
 
         let sources = self.sources.anchored()?;
         let healing = HealOptions {
-            places: Arc::new(move || sources.list()),
+            places: Arc::new(move || [sources.list(), sources.former.clone()].concat()),
             spares: self.options.spares.clone(),
+            allow_system_disk: self.options.allow_system_disk,
             heal_after: self.options.heal_after.0,
             ..HealOptions::default()
         };
@@ -278,7 +295,11 @@ impl Request {
                 made.make(&self.state_dir, 0o700)?;
                 rustix::fs::access(&self.state_dir, rustix::fs::Access::WRITE_OK)
                     .map_err(Error::at(&self.state_dir))?;
-                shape.create(&self.sources.dirs, &self.state_dir)?;
+                shape.create(
+                    &self.sources.dirs,
+                    &self.state_dir,
+                    self.options.allow_system_disk,
+                )?;
             }
             _ => self.sources.wait(&self.options, &self.state_dir),
         }
@@ -287,12 +308,13 @@ impl Request {
             let complaint = "no directory matches the drives' pattern; are the disks mounted?";
             return Err(Error::Refused(complaint.into()));
         }
+        self.sources.warn_of_unmatched();
         // A pattern may match more than it did before the wait.
         self.check_places(&dirs)?;
         Ok(dirs)
     }
 
-    fn open_options(&self) -> Result<OpenOptions> {
+    fn open_options(&self, dirs: &[PathBuf]) -> Result<OpenOptions> {
         let access = match &self.options {
             options if options.rescue => Access::Rescue,
             options if options.kernel.read_only => Access::Read,
@@ -300,7 +322,8 @@ impl Request {
         };
         let mut open = target::open_options(access, &self.state_dir)?;
         open.pool = self.sources.pool;
-        open.spares = target::drives(&self.options.spares);
+        open.spares = target::drives(&[&self.options.spares[..], &self.sources.former].concat());
+        open.unlisted = target::paths(dirs.iter().filter(|dir| !self.sources.was_listed(dir)));
         open.host.drive_timeout = self
             .options
             .drive_timeout

@@ -64,6 +64,7 @@ pub struct Options {
     pub state_dir: Option<PathBuf>,
     pub snapshots: Option<PathBuf>,
     pub spares: Vec<PathBuf>,
+    pub allow_system_disk: bool,
     pub heal_after: HealAfter,
     pub drive_timeout: Option<Duration>,
 }
@@ -144,6 +145,7 @@ impl Options {
             "idmap" | "noidmap" => (&mut kernel.idmap, name == "idmap"),
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
+            "allow_system_disk" => (&mut self.allow_system_disk, true),
             "rescue" => (&mut self.rescue, true),
             _ => return None,
         })

@@ -26,6 +26,10 @@ pub struct Sources {
     patterns: Vec<PathBuf>,
     /// The pool that they were found for, if one word stood for them.
     pub pool: Option<PoolId>,
+    /// Where else this machine has seen that pool's drives.
+    pub former: Vec<PathBuf>,
+    /// The words that were given, apart from patterns.
+    listed: Vec<PathBuf>,
     /// A list of one in fstab is a name even if a path has it too, as `media` in the root does.
     prefers_name: bool,
 }
@@ -34,6 +38,8 @@ impl Sources {
     pub fn named(dirs: Vec<PathBuf>) -> Sources {
         let patterns = Vec::new();
         Sources {
+            listed: dirs.clone(),
+            former: Vec::new(),
             dirs,
             patterns,
             pool: None,
@@ -64,7 +70,9 @@ impl Sources {
             std::thread::sleep(POLL_INTERVAL);
         };
         match (found, names::hint(word, state_dir)) {
-            (Some(found), _) => (self.dirs, self.pool) = (found.dirs, Some(found.pool)),
+            (Some(found), _) => {
+                (self.dirs, self.former, self.pool) = (found.dirs, found.former, Some(found.pool));
+            }
             (None, Some(hint)) if !target::is_drive(word) => {
                 return Err(Error::Refused(format!(
                     "{} is not a drive of a pool; {hint}",
@@ -98,7 +106,22 @@ impl Sources {
                 _ => sources.dirs.push(path.to_owned()),
             }
         }
+        sources.listed.clone_from(&sources.dirs);
         Ok(sources)
+    }
+
+    /// Whether its owner named a directory, and no name, search or pattern led to it.
+    pub fn was_listed(&self, dir: &Path) -> bool {
+        self.listed.iter().any(|word| word == dir)
+    }
+
+    pub fn warn_of_unmatched(&self) {
+        for pattern in self.patterns.iter().filter(|it| expand(it).is_empty()) {
+            log::warn!(
+                "'{}' is among the drives, but matches no directory",
+                shown(pattern)
+            );
+        }
     }
 
     /// The same, wherever the working directory goes.
@@ -112,6 +135,8 @@ impl Sources {
         Ok(Sources {
             dirs: anchor(&self.dirs)?,
             patterns: anchor(&self.patterns)?,
+            former: self.former.clone(),
+            listed: anchor(&self.listed)?,
             ..*self
         })
     }
@@ -132,7 +157,8 @@ impl Sources {
         let started = Instant::now();
         let mut tried = Vec::new();
         while started.elapsed() < options.wait {
-            let [mut present, mut spares] = [self.list(), options.spares.clone()];
+            let [mut present, mut spares] =
+                [self.list(), [&options.spares[..], &self.former].concat()];
             present.retain(|dir| target::is_drive(dir));
             spares.retain(|dir| target::is_drive(dir) && !present.contains(dir));
             if self.patterns.is_empty() && present == self.dirs && options.spares.is_empty() {

@@ -240,7 +240,10 @@ impl DriveHandle {
     pub fn take_stock(&self) -> io::Result<Vec<DriveFile>> {
         let files = self.files()?;
         for file in &files {
-            if matches!(file, DriveFile::Log(_) | DriveFile::Reserve) {
+            if matches!(
+                file,
+                DriveFile::Log(_) | DriveFile::Mirror(_) | DriveFile::Reserve
+            ) {
                 (self.reserve).note_length(*file, self.drive.len_bytes(*file).unwrap_or(0));
             }
         }

@@ -15,6 +15,7 @@ use crate::drive::{Drive, DriveFile, DriveHandle, Stage, drain_all, evict_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::DriveRow;
+use crate::meta::lineage::{Kinship, Witness};
 use crate::meta::record::Kind;
 use crate::pool::commit::commit_as;
 use crate::pool::file::measure_read_cache;
@@ -82,6 +83,16 @@ impl Pool {
             (state.members.iter()).flat_map(|member| [member.handle(), member.predecessor()]);
         let open = handles.flatten().filter(|drive| !drive.stage().is_gone());
         open.map(|drive| drive.path().to_owned()).collect()
+    }
+
+    /// Whether the pool has every commit that a drive has seen. It reads the ends of its logs.
+    pub(super) fn is_of_this_history(&self, drive: &Labelled) -> Result<bool> {
+        let witness = Witness {
+            tag: drive.label.tag,
+            last_commits: drive.last_commits(None),
+            ..Witness::default()
+        };
+        Ok(self.state.lock().db.lineage()?.kinship(&witness) == Kinship::Ancestor)
     }
 
     /// Has `status` say why a drive that is down stays so.
@@ -241,9 +252,12 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     let Some(found) = identify(&probe)?.filter(is_it) else {
         return refuse(format!("the label of {path} can't be read from its disk"));
     };
-    if label.is_some_and(|ours| found.label.epoch > ours.epoch + 1) {
+    // A label from before tags shows a later mount only by its epoch.
+    if !pool.is_of_this_history(&found)?
+        || label.is_some_and(|ours| found.label.epoch > ours.epoch + 1)
+    {
         return refuse(format!(
-            "{path} has been written by a later mount than this one; replace it with `mendfs repair`"
+            "{path} has been written by another copy of the pool, and is left alone; to give up what it has, unmount the pool, and run `mendfs repair` with it and --keep"
         ));
     }
     let is_stale = found.label.epoch < epoch || lacks_data(pool, (id, &probe), &unsynced)?;

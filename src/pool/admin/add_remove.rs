@@ -60,12 +60,14 @@ impl Pool {
         newcomer::validate(self, drive, &[], taken_bytes).map(drop)
     }
 
-    /// Makes an empty directory a member, durably. It holds no column yet.
+    /// Makes an empty directory a member, durably. It holds no column yet. `successor_of` is the
+    /// working drive that it is to replace.
     pub fn join(
         self: &Arc<Self>,
         drive: &Arc<dyn Drive>,
         role: Role,
         capacity_bytes: Option<u64>,
+        successor_of: Option<DriveId>,
     ) -> Result<DriveId> {
         let handle = validate(self, drive, role, capacity_bytes)?;
         let id = DriveId(self.lock_writable()?.db.counter(Counter::LastDrive) as u32 + 1);
@@ -74,6 +76,8 @@ impl Pool {
         state.members.join(member);
         state.db.set_counter(Counter::LastDrive, id.0.into());
         state.db.set_counter(Counter::JoinedDrive, id.0.into());
+        let old = successor_of.map_or(0, |old| old.0.into());
+        state.db.set_counter(Counter::JoinedFor, old);
         drop(state);
         self.refresh_host_space();
         self.commit().map(|()| id)

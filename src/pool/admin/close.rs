@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use super::start::commit_epoch;
 use crate::drive::DriveHandle;
 use crate::error::Result;
 use crate::meta::record::Kind;
 use crate::meta::{Counter, Extent};
-use crate::pool::commit::commit_as;
+use crate::pool::commit::{commit_as, mirror_step};
 use crate::pool::journal::Journal;
 use crate::pool::members::Member;
 use crate::pool::{Pool, host_space};
@@ -21,6 +22,7 @@ impl Pool {
         let committed = last_commit(self, &mut journal);
         let tip = journal.close(&committed);
         if tip.is_some() {
+            while mirror_step(self, journal.chain(), None) {}
             // The room for the log stays held while the pool is closed.
             (host_space::adjust_reserves(self).into_iter())
                 .for_each(|request| drop(request.wait()));
@@ -57,22 +59,30 @@ fn move_all_to_data_drives(pool: &Arc<Pool>) {
     }
 }
 
+/// If anything has changed, it is that of a new epoch, which tells the drives from any copy of
+/// them that was made meanwhile.
 fn last_commit(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     if !journal.is_writing() {
         return Ok(());
     }
+    let commit = |journal: &mut Journal| {
+        // If this fails, the commit finds out why.
+        let _ = journal.shorten_for_closing(&pool.state);
+        // Dirty data belongs in a block, but is better kept inline than not at all.
+        commit_as(pool, journal, Kind::Closed, false)
+            .or_else(|_| commit_as(pool, journal, Kind::Closed, true))
+    };
     let state = pool.state.lock();
-    let has_written = state.members.traffic().column_bytes_written > 0 || state.dirty.bytes() > 0;
     let labels = journal.labels();
-    let are_uneven = (state.members.iter()).any(|member| labels.is_behind(member));
+    let has_changed = journal.has_gone_on()
+        || state.has_changes()
+        || state.members.traffic().column_bytes_written > 0
+        || state.members.iter().any(|member| labels.is_behind(member));
     let labels = labels.newer_than(state.members.iter());
     drop(state);
-    if has_written || are_uneven {
-        labels.write(&pool.state, |member| !member.is_down());
+    if !has_changed {
+        return commit(journal);
     }
-    // If this fails, the commit finds out why.
-    let _ = journal.shorten_for_closing(&pool.state);
-    // Dirty data belongs in a block, but is better kept inline than not at all.
-    commit_as(pool, journal, Kind::Closed, false)
-        .or_else(|_| commit_as(pool, journal, Kind::Closed, true))
+    labels.write(&pool.state, |member| !member.is_down());
+    commit_epoch(pool, journal, labels, commit)
 }

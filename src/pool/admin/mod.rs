@@ -3,10 +3,13 @@
 
 mod absence;
 mod add_remove;
+mod choose;
 mod close;
 mod create;
+mod keep;
 mod newcomer;
 mod open;
+mod reading;
 mod replace;
 mod settings;
 mod snapshots;
@@ -15,11 +18,13 @@ mod start;
 mod status;
 mod sweep;
 mod tolerance;
+mod whereabouts;
 
 pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};
 pub use open::{Access, OpenOptions};
-pub use replace::{Replacement, Whereabouts};
+pub use replace::Replacement;
 pub use settings::SettingsChange;
 pub use snapshots::Taker;
 pub use status::{DriveState, DriveStatus, Health, JobStatus, Modes, Status};
+pub use whereabouts::{AtPath, Whereabouts};

@@ -7,10 +7,11 @@
 use std::sync::Arc;
 
 use crate::drive::label::Label;
-use crate::drive::{Drive, DriveHandle, GLANCE};
+use crate::drive::{Drive, DriveHandle, GLANCE, check_off_system_disk};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::meta::Role;
+use crate::meta::lineage::Standing;
 use crate::pool::Pool;
 use crate::pool::members::{Member, claim, identify, label_at, validate_newcomer};
 
@@ -29,6 +30,26 @@ impl Pool {
     /// As [`Pool::member_at`], and `None` if the directory doesn't answer at once.
     pub fn glance_at(&self, drive: &Arc<dyn Drive>) -> Option<DriveId> {
         self.member_with(&self.glance_at_label(drive)?)
+    }
+
+    /// Whether a glance finds an older copy of one of the pool's drives in a directory.
+    pub fn is_older_copy(&self, drive: &Arc<dyn Drive>) -> bool {
+        let standing = |label: Label| self.state.lock().members.standing_of(&label);
+        self.glance_at_label(drive).map(standing) == Some(Standing::Outdated)
+    }
+
+    /// Refuses a directory on the system's disk, unless a drive of the pool is there too.
+    pub fn check_off_system_disk(&self, new: &Arc<dyn Drive>) -> Result<()> {
+        let filesystem =
+            |member: &Member| Some(member.readable().and(member.host())?.backing.filesystem);
+        let others: Vec<u64> = self
+            .state
+            .lock()
+            .members
+            .iter()
+            .filter_map(filesystem)
+            .collect();
+        check_off_system_disk(new, &others, self.state_dir.path(), &self.host)
     }
 
     pub(super) fn glance_at_label(&self, drive: &Arc<dyn Drive>) -> Option<Label> {

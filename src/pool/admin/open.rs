@@ -5,23 +5,26 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::choose::Search;
+use super::keep::{disown, outsiders, read_kept};
+use super::reading::{Reader, Reading};
 use super::stale::find_stale_drives;
 use super::start::{Start, start_if_able};
-use crate::drive::{Drive, Features, Obstacle};
+use crate::drive::{Drive, DriveHandle, Features, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
-use crate::ids::PoolId;
+use crate::ids::{DriveId, PoolId};
 use crate::layout::buffers::CachePlacement;
+use crate::meta::DEFAULT_CACHE_BYTES;
+use crate::meta::lineage::{Agreement, Standing};
+use crate::meta::log::Tip;
 use crate::meta::record::Kind;
-use crate::meta::replay::{Depth, Found};
-use crate::meta::{DEFAULT_CACHE_BYTES, Db};
+use crate::meta::replay::{Copies, Depth, Found};
 use crate::pool::Pool;
 use crate::pool::file::measure_read_cache;
 use crate::pool::gate::Writers;
-use crate::pool::journal::{History, Journal};
-use crate::pool::members::{
-    Member, Members, Scan, check_resources, load_members, outdated_drives, scan,
-};
+use crate::pool::journal::{Journal, Mirrors};
+use crate::pool::members::{Member, Members, Scan, check_resources, scan};
 use crate::pool::space::{WriteBuffers, log_is_misplaced};
 use crate::pool::state::State;
 use crate::pool::state_dir::StateDir;
@@ -33,9 +36,11 @@ pub enum Access {
     /// Falls back to read-only if too few drives are there, or take writes.
     Write,
     Read,
-    /// Read-only, however many drives are lost.
+    /// Read-only, however many drives are lost or are older copies.
     Rescue,
-    /// As `Rescue`, and reads every byte of every copy of the log.
+    /// As `Rescue` once more than two drives are lost, and until then as `Read`.
+    Report,
+    /// As `Report`, and reads every byte of every copy of the log.
     Check,
     /// As `Write`, for a repair that may be about to bring the missing drives.
     Repair,
@@ -45,14 +50,14 @@ impl Access {
     /// What is built on, or called healthy, must not be only in a host's cache.
     /// For mere reading, that cache may be better than a failing disk.
     fn reads_from_disks(self) -> bool {
-        !matches!(self, Access::Read | Access::Rescue)
+        !matches!(self, Access::Read | Access::Rescue | Access::Report)
     }
 
     fn writers(self) -> Writers {
         match self {
             Access::Write => Writers::Users,
             Access::Repair => Writers::Job,
-            Access::Read | Access::Rescue | Access::Check => Writers::Nobody,
+            Access::Read | Access::Rescue | Access::Report | Access::Check => Writers::Nobody,
         }
     }
 
@@ -72,8 +77,14 @@ pub struct OpenOptions {
     /// The pool to open, if the directories are only where its drives were. Those of other
     /// pools are then passed over.
     pub pool: Option<PoolId>,
-    /// Directories that may have become drives of the pool.
+    /// Further directories, which may have become drives of the pool or once were.
     pub spares: Vec<Arc<dyn Drive>>,
+    /// Those of the directories that a name, a glob or a search gave, and that nobody listed.
+    pub unlisted: Vec<PathBuf>,
+    /// Whether to refuse a listed directory that is no drive, if the pool is whole without it.
+    pub refuses_strays: bool,
+    /// The drive whose history is to be kept, if the drives are of several.
+    pub keep: Option<Arc<dyn Drive>>,
     pub host: Host,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -87,6 +98,9 @@ impl OpenOptions {
             database_cache_bytes: DEFAULT_CACHE_BYTES,
             pool: None,
             spares: Vec::new(),
+            unlisted: Vec::new(),
+            refuses_strays: false,
+            keep: None,
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
@@ -103,25 +117,39 @@ impl Pool {
     pub fn open_if(
         drives: &[Arc<dyn Drive>],
         options: &OpenOptions,
-        approve: impl FnOnce(&Pool) -> Result<()>,
+        approve: impl FnOnce(&Arc<Pool>) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
         let scan = scan(
             drives,
             &options.spares,
+            &options.unlisted,
             options.pool,
             host,
             access == Access::Check,
         )?;
         check_readable(scan.features())?;
-        let history = History::of(&scan, access.reads_from_disks());
         let state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
         // A refusal is no news about the drives if some of their files couldn't be opened.
-        let (db, found, members) = load(&scan, &history, &state_dir, options).map_err(|error| {
+        let reading = read(&scan, &state_dir, options).map_err(|error| {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
             obstacle(&scan).or(denied).map_or(error, Error::from)
         })?;
-        let (tip, outdated) = (found.tip, outdated_drives(&members, &scan));
+        let is_newest = reading.members.losses() <= TOLERATED
+            && (options.keep.is_some() || reading.agreement() == Agreement::Agreed);
+        let (outdated, outsiders) = (outdated_members(&reading), outsiders(&reading));
+        let Reading {
+            scan,
+            history,
+            db,
+            found,
+            mut members,
+            ..
+        } = reading;
+        if !is_newest && members.losses() <= TOLERATED {
+            members.doubt_metadata();
+        }
+        let tip = found.tip;
         let (was_closed, is_whole) = (tip.header.kind == Kind::Closed, members.down_count() == 0);
 
         let features = scan.features() | db.features();
@@ -144,7 +172,13 @@ impl Pool {
         let needed_logs = found.needed_logs();
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.set_name(state.db.name()?);
+        let mirrors = if was_closed {
+            whole_mirrors(&state.members, tip)
+        } else {
+            Mirrors::default()
+        };
         let pool = Arc::new(Pool {
+            mirrors: mirrors.into(),
             state_dir,
             awaits_its_job: access.is_for_job().into(),
             ..Pool::new(scan.pool, host, state, journal)
@@ -152,7 +186,15 @@ impl Pool {
 
         pool.recall_damage(options.state_dir.as_deref());
         measure_read_cache(&pool);
-        find_stale_drives(&pool, &outdated, access == Access::Check)?;
+        let stale = find_stale_drives(&pool, &outdated, access == Access::Check)?;
+        // A crash leaves the labels as they were, so they don't tell a copy that was made before it.
+        let would_write = access.writers() != Writers::Nobody && options.keep.is_none();
+        if would_write && !was_closed && stale.len() > TOLERATED {
+            return Err(Error::Refused(format!(
+                "{} lack data, as copies that were made while the pool was mounted would; nothing was changed. Name all the drives of one copy, or use these as they are with `mendfs repair` and --keep",
+                stale.join(", ")
+            )));
+        }
         check_resources(scan.drives.iter().map(|drive| &drive.handle))?;
         match obstacle(&scan) {
             Some(obstacle) if access.is_for_job() => return Err(obstacle.into()),
@@ -161,6 +203,9 @@ impl Pool {
         }
         pool.refresh_host_space();
         approve(&pool)?;
+        if is_newest && let Err(error) = pool.state.lock().db.adopt() {
+            log::warn!("the next opening will rebuild the working database: {error}");
+        }
 
         let start = match (was_closed, history.has_returning_drive()) {
             (false, _) => Start::AfterCrash,
@@ -168,8 +213,12 @@ impl Pool {
             (true, false) => Start::Clean,
         };
         let is_writing = start_if_able(&pool, start, needed_logs)?;
-        let known = pool.journal.lock().labels().known(&pool.state);
-        pool.state_dir.remember_if_unknown(&known);
+        let labels = pool.journal.lock().labels();
+        if is_writing {
+            disown(outsiders, labels.tag())?;
+        }
+        pool.state_dir
+            .remember_if_unknown(&labels.known(&pool.state));
         let mut state = pool.state.lock();
         if safety_is_in_doubt && !is_writing {
             state.space.await_commit_for_safety();
@@ -206,23 +255,89 @@ fn obstacle(scan: &Scan) -> Option<Obstacle> {
     scan.drives.iter().find_map(|drive| drive.handle.obstacle())
 }
 
-fn load(
-    scan: &Scan,
-    history: &History,
-    state_dir: &StateDir,
-    options: &OpenOptions,
-) -> Result<(Db, Found, Members)> {
-    let depth = match options.access {
-        Access::Check => Depth::Thorough,
-        _ => Depth::Quick,
+/// Reads the metadata, and refuses if these drives may not be used with it.
+fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Reading> {
+    let is_check = options.access == Access::Check;
+    let reader = Reader {
+        state_dir,
+        depth: if is_check {
+            Depth::Thorough
+        } else {
+            Depth::Quick
+        },
+        from_disks: options.access.reads_from_disks(),
+        is_scratch: is_check,
     };
-    let (db, found) = history.recover(
-        state_dir.workspace(scan.pool, options.access == Access::Check),
-        depth,
-    )?;
-    let members = load_members(&db, scan, &found)?;
-    judge_losses(&members, &found, options)?;
-    Ok((db, found, members))
+    let reading = match &options.keep {
+        Some(kept) => read_kept(reader, scan, kept, &options.host),
+        None => Search::new(reader, scan).read(),
+    };
+    let is_whole = reading
+        .as_ref()
+        .is_ok_and(|it| it.members.down_count() == 0);
+    report_dead_ends(scan, is_whole && options.refuses_strays)?;
+    let reading = reading?;
+    let objection = reading.objection().filter(|_| options.keep.is_none());
+    let has_lost_too_many = reading.members.losses() > TOLERATED;
+    match objection {
+        Some(error) if reading.agreement() == Agreement::Split => return Err(error),
+        Some(error) if options.access == Access::Rescue => {
+            log::warn!("this tree may not be the newest, and some files may not read: {error}");
+        }
+        Some(error) if !has_lost_too_many => return Err(error),
+        _ => {}
+    }
+    judge_losses(&reading.members, &reading.found, options)?;
+    for (drive, _, standing) in reading.drives() {
+        let mut predecessors = reading.members.iter().filter_map(Member::predecessor);
+        if standing == Standing::Outsider && !predecessors.any(|it| Arc::ptr_eq(it, &drive.handle))
+        {
+            log::warn!(
+                "{} is not in the pool any more, or never joined it, and is not used",
+                shown(drive.handle.path())
+            );
+        }
+    }
+    Ok(reading)
+}
+
+/// Shows each listed directory that is no drive. It may be a dead disk's, or a slip of the hand.
+fn report_dead_ends(scan: &Scan, refuses: bool) -> Result<()> {
+    for (path, why) in &scan.dead_ends {
+        let path = shown(path);
+        if refuses {
+            return Err(Error::Refused(format!(
+                "'{path}' is among the drives, but {why}, and the pool is whole without it; leave it out"
+            )));
+        }
+        log::warn!("'{path}' is among the drives, but {why}");
+    }
+    Ok(())
+}
+
+/// The members whose drive is an older copy, or is of a history that is being given up.
+fn outdated_members(reading: &Reading) -> Vec<DriveId> {
+    let members = reading
+        .drives()
+        .filter(|(.., standing)| *standing != Standing::Outsider);
+    let outdated = members.filter(|(drive, ..)| !reading.is_current(drive));
+    outdated.map(|(drive, ..)| drive.label.drive).collect()
+}
+
+/// The mirrors that have the closing commit `tip`, and so all before it.
+fn whole_mirrors(members: &Members, tip: Tip) -> Mirrors {
+    let is_whole = |drive: &&Arc<DriveHandle>| {
+        Copies::new(tip.at.pool, tip.at.generation, std::slice::from_ref(drive)).has_whole(tip)
+    };
+    let holders = members
+        .iter()
+        .filter(|it| it.holds_mirror() && !it.holds_log());
+    let whole: Vec<Arc<DriveHandle>> = holders
+        .filter_map(Member::handle)
+        .filter(is_whole)
+        .cloned()
+        .collect();
+    Mirrors::whole_on(&whole, (tip.at.generation, tip.end().offset))
 }
 
 /// Refuses, or warns, according to how many drives are lost. With more than two that the pool
@@ -231,7 +346,10 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     let (lost, names) = (members.losses(), members.name_down());
     let is_in_doubt = |member: &&Member| !member.is_down() && member.is_among(&found.in_doubt);
     let in_doubt: Vec<&Member> = members.iter().filter(is_in_doubt).collect();
-    let needs_newest = !matches!(options.access, Access::Rescue | Access::Check);
+    let needs_newest = !matches!(
+        options.access,
+        Access::Rescue | Access::Report | Access::Check
+    );
     if let Some(member) = in_doubt.first()
         && needs_newest
         && lost + in_doubt.len() > TOLERATED

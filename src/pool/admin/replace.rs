@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::newcomer;
 use super::start::{Start, start_writing};
 use crate::drive::label::Label;
-use crate::drive::{Drive, DriveFile, DriveHandle};
+use crate::drive::{Drive, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::{BlockCondition, DriveRow, Group};
@@ -18,46 +18,10 @@ use crate::pool::members::{Member, needs_predecessors};
 use crate::pool::state::State;
 use crate::pool::stripe::TOLERATED;
 
-/// Where a drive that is down turns out to be, from the best to replace to the worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Whereabouts {
-    Gone,
-    /// It is in use for reading, and takes no more writes.
-    Failed,
-    /// Its directory is closed to this user, so it may well be sound.
-    Denied,
-    /// It is at its recorded path, and wasn't named or has come back.
-    NotNamed,
-}
-
 /// A drive that is down, and the empty directory that is to take its place.
 pub type Replacement = (DriveRow, Arc<dyn Drive>);
 
 impl Pool {
-    /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
-    /// is there, it is from then on read as a last resort. It is never written.
-    pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
-        if (self.state.lock().members.get(row.id)).is_some_and(|member| !member.is_unreachable()) {
-            return Whereabouts::Failed;
-        }
-        let handle = DriveHandle::new(at, &self.host);
-        let label = handle.queue_read(|handle| {
-            // The host's cache may outlast the disk.
-            (0..2).for_each(|copy| handle.drive.evict(DriveFile::Label(copy)));
-            Ok(Label::read(handle))
-        });
-        match label.wait() {
-            Ok(Ok((label, _))) if (label.pool, label.token) == (self.id, row.token) => {
-                if let Some(member) = self.state.lock().members.get_mut(row.id) {
-                    member.offer_predecessor(handle);
-                }
-                Whereabouts::NotNamed
-            }
-            _ if handle.obstacle().is_some() => Whereabouts::Denied,
-            _ => Whereabouts::Gone,
-        }
-    }
-
     /// Checks that each directory may take its drive's place, and changes nothing.
     pub fn validate_replacements(&self, pairs: &[Replacement]) -> Result<()> {
         validate(self, pairs).map(drop)

@@ -140,7 +140,8 @@ pub(super) fn mark_stale(member: &mut Member) {
 }
 
 /// Marks as stale the drives whose files are too short for their groups, and those in
-/// `outdated` that have any column. It reads no data.
+/// `outdated` that have any column. It reads no data. Returns the names of the data
+/// drives among them that weren't known to be stale.
 ///
 /// With `all_will_be_read`, no drive need be taken on trust, so none is marked. Looking at
 /// the files then only finds those that this user can't open.
@@ -148,7 +149,7 @@ pub(super) fn find_stale_drives(
     pool: &Pool,
     outdated: &[DriveId],
     all_will_be_read: bool,
-) -> Result<()> {
+) -> Result<Vec<String>> {
     let state = pool.state.lock();
     let mut columns: BTreeMap<DriveId, Vec<GroupId>> = BTreeMap::new();
     for group in state.groups().rows() {
@@ -181,7 +182,7 @@ pub(super) fn find_stale_drives(
     let mut state = pool.state.lock();
     if all_will_be_read {
         state.members.note_checked(GroupId(0), None);
-        return Ok(());
+        return Ok(Vec::new());
     }
     for group in state.groups().rows() {
         for drive in short_drives(&state.db, group, &lengths, &BTreeSet::new())? {
@@ -190,8 +191,14 @@ pub(super) fn find_stale_drives(
             stale.insert(drive);
         }
     }
-    (state.members.iter_mut())
-        .filter(|member| stale.contains(&member.id()))
-        .for_each(mark_stale);
-    Ok(())
+    let mut names: Vec<String> = Vec::new();
+    for member in state
+        .members
+        .iter_mut()
+        .filter(|it| stale.contains(&it.id()))
+    {
+        names.extend((member.holds_data() && !member.is_stale()).then(|| member.name()));
+        mark_stale(member);
+    }
+    Ok(names)
 }

@@ -1,7 +1,8 @@
 //! Starting to write to a pool that has been opened.
 //!
 //! It first raises the epoch in a majority of the labels, and commits. From then on, no log
-//! that an absent drive may hold can outrank this history.
+//! that an absent drive may hold can outrank this history. The labels then get the epoch's tag, and
+//! only after that is any column written or any file deleted.
 //!
 //! The same two steps bring a pool up to date. A program of format version 1 takes a record that
 //! it doesn't know for the torn end of the log, and would go back to an older state. So the labels
@@ -16,10 +17,10 @@ use crate::error::{Error, Result};
 use crate::meta::Counter;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
-use crate::pool::commit::commit_as;
+use crate::pool::commit::{commit_as, mirror_step};
 use crate::pool::file::trim_read_cache;
 use crate::pool::gate::{UNCOMMITTED_INOS, Writers};
-use crate::pool::journal::Journal;
+use crate::pool::journal::{Journal, Labels};
 use crate::pool::members::{Member, Members};
 use crate::pool::space::HostHolds;
 use crate::pool::state::State;
@@ -113,6 +114,8 @@ pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
     for (drive, files) in list_drives(pool) {
         remove_leftovers(&mut journal, &pool.state.lock(), &drive, &files);
     }
+    // Every drive is awake now.
+    mirror_step(pool, journal.chain(), None);
     let mut state = pool.state.lock();
     state.gate.open();
     hold_room(&mut state, false);
@@ -140,8 +143,7 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     let mut labelled = journal
         .labels()
         .write(&pool.state, |member| !member.is_stale());
-    let needs_stale = labelled * 2 <= drives;
-    if needs_stale {
+    if labelled * 2 <= drives {
         labelled += journal.labels().write(&pool.state, Member::is_stale);
     }
     if labelled * 2 <= drives {
@@ -149,14 +151,23 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
         let obstacle = pool.state.lock().members.obstacle();
         return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));
     }
-    pool.state
-        .lock()
-        .db
-        .set_features(journal.labels().features());
-    commit_as(pool, journal, Kind::Commit, true)?;
-    if !needs_stale {
-        journal.labels().write(&pool.state, Member::is_stale);
-    }
+    commit_epoch(pool, journal, journal.labels(), |journal| {
+        commit_as(pool, journal, Kind::Commit, true)
+    })
+}
+
+/// Has `commit` list the epoch that `labels` were given, and then gives every label its tag.
+pub(super) fn commit_epoch(
+    pool: &Pool,
+    journal: &mut Journal,
+    labels: Labels,
+    commit: impl FnOnce(&mut Journal) -> Result<()>,
+) -> Result<()> {
+    let tag = journal.list_epoch(&labels, &mut pool.state.lock())?;
+    commit(journal)?;
+    journal.publish_epoch(tag, &pool.state);
+    pool.state_dir
+        .remember(&journal.labels().known(&pool.state));
     Ok(())
 }
 

@@ -9,11 +9,12 @@ use std::sync::atomic::Ordering;
 use serde::{Deserialize, Serialize};
 
 use super::tolerance::{is_denied, is_protected, losses_tolerated};
+use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Condition, Counters, DriveHandle, PoolName, Stage, check_all};
+use crate::drive::{Condition, Counters, Directory, DriveHandle, PoolName, Stage, check_all};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Counter, Role};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Role};
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, Traffic};
 use crate::pool::state::State;
@@ -87,6 +88,8 @@ pub struct DriveStatus {
     pub problem: Option<String>,
     /// Why it is out of use, if that is known.
     pub note: Option<String>,
+    /// What is at its path now, if it is lost.
+    pub at_path: Option<AtPath>,
     /// It is out of use, and the pool has been made safe without it.
     pub protected: bool,
     /// What it lacks of its columns, which patches stand in for.
@@ -166,11 +169,22 @@ impl Pool {
     pub fn status(&self) -> Status {
         self.check_drives();
         host_space::refresh_if_due(self);
+        let lost = self
+            .absences()
+            .into_iter()
+            .filter(|it| it.stage == Stage::Lost);
+        let look = |row: &DriveRow| {
+            (
+                row.id,
+                self.at_recorded_path(row, &Directory::at(&row.path)),
+            )
+        };
+        let at_paths: BTreeMap<DriveId, AtPath> = lost.map(|it| look(&it.row)).collect();
         let state = &*self.state.lock();
         let drives: Vec<DriveStatus> = state
             .members
             .iter()
-            .map(|member| drive_status(state, member))
+            .map(|member| drive_status(state, member, at_paths.get(&member.id()).copied()))
             .collect();
         let (damaged_blocks, lost_blocks) = count_damage(state);
         let fullest = drives
@@ -338,7 +352,7 @@ fn health<'a>(
     }
 }
 
-fn drive_status(state: &State, member: &Member) -> DriveStatus {
+fn drive_status(state: &State, member: &Member, at_path: Option<AtPath>) -> DriveStatus {
     let (row, handle) = (member.row(), member.handle());
     let drive_state = match member.condition() {
         _ if member.stage() == Stage::Offline => DriveState::Offline,
@@ -378,6 +392,7 @@ fn drive_status(state: &State, member: &Member) -> DriveStatus {
         bytes_read: counters.bytes_read,
         bytes_written: counters.bytes_written,
         note: member.note(),
+        at_path,
         protected: is_protected(state, member),
         unfilled_bytes: state.groups().on_drive(row.id).unfilled_bytes,
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),

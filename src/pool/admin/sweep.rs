@@ -41,7 +41,9 @@ pub(super) fn remove_leftovers(
                 || state.space.reclaimer().will_remove_column_of(id)
                 || journal.cut().frees_column_of(id)
         }
-        DriveFile::Label(_) | DriveFile::Cache(_) | DriveFile::Reserve => true,
+        DriveFile::Label(_) | DriveFile::Mirror(_) | DriveFile::Cache(_) | DriveFile::Reserve => {
+            true
+        }
     };
     (files.iter().filter(|file| !is_needed(file))).for_each(|file| drive.remove(*file));
 }

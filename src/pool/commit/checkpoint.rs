@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use super::mirror::mirror_step;
 use super::protocol::commit_as;
 use crate::drive::label::Label;
 use crate::drive::{Condition, DriveFile, DriveHandle, evict_all, probe_all};
@@ -18,12 +19,17 @@ use crate::pool::damage::KnownDamage;
 use crate::pool::journal::Journal;
 
 impl Pool {
-    /// Does a little towards a checkpoint, if one is due. Returns whether it did.
+    /// Does a little towards a checkpoint if one is due, or else towards the mirrors. Returns whether it did.
     pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
         let mut journal = self.journal.lock();
         let state = self.state.lock();
-        if !journal.wants_checkpoint(&state) || !state.gate.is_open() {
+        if !state.gate.is_open() {
             return Ok(false);
+        }
+        if !journal.wants_checkpoint(&state) {
+            let chain = journal.chain().clone();
+            drop((state, journal));
+            return Ok(mirror_step(self, &chain, Some(self.elapsed())));
         }
         drop(state);
         if journal.write_piece(&self.state)? {
@@ -66,6 +72,7 @@ impl Pool {
     ) -> Result<Vec<DriveId>> {
         drop(self.lock_writable()?);
         let bad = with_bad_metadata(self, progress)?;
+        self.mirrors.lock().distrust();
         let journal = self.journal.lock();
         let mut ids: Vec<DriveId> = Vec::new();
         for member in self.lock_writable()?.members.among(&bad) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::drive::label::Label;
+use crate::drive::label::{Label, Tag};
 use crate::drive::{DriveHandle, Features, Generation, PoolName, Request};
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool};
@@ -22,11 +22,13 @@ pub struct Labels {
     pub(super) floor: Generation,
     pub(super) features: Features,
     pub(super) name: Option<PoolName>,
+    /// `None` until this opening has committed an epoch. Till then each label keeps its own.
+    pub(super) tag: Option<Tag>,
 }
 
 impl Labels {
-    pub fn features(&self) -> Features {
-        self.features
+    pub fn tag(&self) -> Tag {
+        self.tag.unwrap_or(Tag::NONE)
     }
 
     pub fn of(&self, member: &Member) -> Label {
@@ -38,6 +40,7 @@ impl Labels {
             floor: self.floor,
             features: self.features,
             name: self.name,
+            tag: self.tag.unwrap_or(member.tag_at_opening()),
         }
     }
 
@@ -55,6 +58,8 @@ impl Labels {
                 id: self.pool,
                 name: self.name,
                 drives: present.into_iter().map(drive).collect(),
+                former: Vec::new(),
+                tag: self.tag(),
             },
             absent: absent.into_iter().map(Member::token).collect(),
         }

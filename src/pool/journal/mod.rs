@@ -8,24 +8,28 @@
 
 mod cut;
 mod labels;
+mod mirrors;
 mod next_log;
 mod recover;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
 pub use cut::{Cut, row_of};
 pub use labels::Labels;
+pub use mirrors::{Mirrors, remove_mirrors};
 pub use recover::History;
 
 use self::next_log::{NextLog, Origin};
+use crate::drive::label::Tag;
 use crate::drive::{DriveFile, DriveHandle, Features, Generation, PoolName};
 use crate::error::{Error, Result};
 use crate::host::{Clock, Host, Workers};
 use crate::ids::PoolId;
 use crate::meta::chain::{Chain, Link, MAX_BASES};
+use crate::meta::lineage::{Epoch, Position};
 use crate::meta::log::{Log, MIN_REPLICAS, Tip};
 use crate::meta::record::Kind;
 use crate::meta::replay::Found;
@@ -45,6 +49,12 @@ pub struct Journal {
     last_epoch: u64,
     /// Whether this opening has begun an epoch of its own, which is `last_epoch + 1`.
     is_writing: bool,
+    /// That of the last epoch that this opening has committed.
+    tag: Option<Tag>,
+    /// Whether a commit has been made since that epoch's first.
+    has_gone_on: bool,
+    /// Where the commits ended when the pool was opened, if its log wasn't resumed.
+    left_at: Option<Position>,
     floor: Generation,
     /// The flags that the pool had when it was opened.
     features: Features,
@@ -84,6 +94,9 @@ impl Journal {
             pool,
             last_epoch: 0,
             is_writing: false,
+            tag: None,
+            has_gone_on: false,
+            left_at: None,
             floor: Generation::default(),
             features: Features::default(),
             name: None,
@@ -108,6 +121,7 @@ impl Journal {
         let changes = if resumes { Vec::new() } else { found.changes };
         self.to_repeat = may_continue(state).then_some(changes);
         self.chain = found.chain;
+        self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
         match resumes {
             true => self.log = Some(Log::resume(found.tip, found.replicas)),
             false => self.chain.end_before(found.tip),
@@ -144,7 +158,32 @@ impl Journal {
             floor: self.floor,
             features: self.features | Features::EVERY_POOL,
             name: self.name,
+            tag: self.tag,
         }
+    }
+
+    /// Has the next commit list the epoch that `labels` were given, under a new tag.
+    pub fn list_epoch(&self, labels: &Labels, state: &mut State) -> Result<Tag> {
+        let since_1970 = self.clock.wall().duration_since(SystemTime::UNIX_EPOCH);
+        let tag = Tag {
+            epoch: labels.epoch,
+            random: state.rng.u64(..),
+            seconds: since_1970.unwrap_or_default().as_secs(),
+        };
+        let follows = self.left_at.filter(|_| self.tag.is_none());
+        state.db.set_features(labels.features);
+        state.db.add_epoch(&Epoch { tag, follows }).map(|()| tag)
+    }
+
+    /// Gives the labels a tag, now that a commit has listed it.
+    pub fn publish_epoch(&mut self, tag: Tag, state: &Mutex<State>) {
+        (self.tag, self.has_gone_on) = (Some(tag), false);
+        self.labels().write(state, |_| true);
+    }
+
+    /// Whether a copy of the pool that has this epoch's tag may lack some commit.
+    pub fn has_gone_on(&self) -> bool {
+        self.has_gone_on || !self.cut.is_empty()
     }
 
     pub fn cut(&mut self) -> &mut Cut {
@@ -407,6 +446,7 @@ impl Journal {
         origin: Option<Origin>,
     ) {
         self.chain.end_with(tip, replicas.clone(), replicas.clone());
+        self.has_gone_on = true;
         self.to_repeat = may_continue(state).then(Vec::new);
         state.members.set_log_replicas(&replicas, &self.chain);
         state.db.note_durable(tip, self.chain.clone());

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use super::Members;
 use super::member::Member;
 use super::scan::{Labelled, Scan};
-use crate::drive::DriveHandle;
-use crate::error::{Result, shown};
-use crate::ids::{BlockId, DriveId};
+use super::validate::real_path;
+use crate::drive::{DriveFile, DriveHandle};
+use crate::error::Result;
+use crate::ids::BlockId;
 use crate::meta::replay::Found;
 use crate::meta::{BlockCondition, Db, DriveRow, Protection};
 
@@ -32,11 +33,31 @@ pub fn needs_predecessors(db: &Db) -> Result<bool> {
         || has_any(BlockCondition::Missing)?)
 }
 
-fn load_member(db: &Db, scan: &Scan, row: DriveRow) -> Result<Member> {
-    let handle = find(scan, &row).map(|drive| drive.handle.clone());
-    let mut member = Member::from_row(row.clone(), handle);
-    match &member.handle {
-        Some(handle) => member.row.path = handle.path().to_owned(),
+/// Whether none of the drives that are there is at its recorded path.
+fn have_all_moved(scan: &Scan, rows: &[DriveRow]) -> bool {
+    let present = || {
+        rows.iter()
+            .filter_map(|row| Some((&row.path, &find(scan, row)?.handle)))
+    };
+    present().all(|(path, drive)| path != drive.path())
+        && present().all(|(path, drive)| {
+            real_path(path, drive.host()) != real_path(drive.path(), drive.host())
+        })
+}
+
+fn load_member(db: &Db, scan: &Scan, row: DriveRow, have_all_moved: bool) -> Result<Member> {
+    let found = find(scan, &row);
+    let mut member = Member::from_row(row.clone(), found.map(|drive| drive.handle.clone()));
+    member.row.is_path_foreign = found.is_none() && (row.is_path_foreign || have_all_moved);
+    match found {
+        Some(drive) => {
+            member.row.path = drive.handle.path().to_owned();
+            member.tag = drive.label.tag;
+            member.holds_mirror = drive
+                .files
+                .iter()
+                .any(|it| matches!(it, DriveFile::Mirror(_)));
+        }
         None => {
             let denied = scan.denied.iter().find(|(path, _)| *path == row.path);
             member.denied = denied.map(|(_, obstacle)| obstacle.clone());
@@ -53,8 +74,13 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow) -> Result<Member> {
 /// `found` is the log that `db` was read from.
 pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
     let mut members = Members::default();
-    for row in db.drives()? {
-        members.drives.insert(row.id, load_member(db, scan, row)?);
+    let rows = db.drives()?;
+    let have_all_moved =
+        rows.iter().any(|row| find(scan, row).is_none()) && have_all_moved(scan, &rows);
+    for row in rows {
+        members
+            .drives
+            .insert(row.id, load_member(db, scan, row, have_all_moved)?);
     }
     for drive in &scan.drives {
         let has_columns = (drive.files.iter()).any(|file| file.holds_data());
@@ -65,10 +91,7 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
             {
                 member.predecessor = Some(drive.handle.clone());
             }
-            _ => log::warn!(
-                "{} is not in the pool any more, or never joined it, and is not used",
-                shown(drive.handle.path())
-            ),
+            _ => {}
         }
     }
     members.set_log_replicas(&found.replicas, &found.chain);
@@ -83,12 +106,4 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
         .among(&damaged)
         .for_each(|member| member.has_damaged_metadata = true);
     Ok(members)
-}
-
-/// The drives whose label is older than the last that they are known to have been given.
-pub fn outdated_drives(members: &Members, scan: &Scan) -> Vec<DriveId> {
-    let is_outdated = |member: &&Member| {
-        find(scan, &member.row).is_some_and(|drive| drive.label.epoch < member.marks.epoch)
-    };
-    members.iter().filter(is_outdated).map(Member::id).collect()
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::drive::label::Tag;
 use crate::drive::spin::Spin;
 use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle, Stage};
 use crate::error::{Result, shown};
@@ -36,7 +37,10 @@ pub struct Member {
     is_kept_out: bool,
     /// Why it isn't being taken back, for `status`.
     pub(super) note: Option<String>,
+    /// The one that its label had when the pool was opened.
+    pub(super) tag: Tag,
     pub(super) holds_log: bool,
+    pub(super) holds_mirror: bool,
     /// Its label or its copy of the log failed a check.
     pub(super) has_damaged_metadata: bool,
     /// How many jobs are emptying it. While any is, it gets nothing new.
@@ -68,7 +72,9 @@ impl Member {
             denied: None,
             is_kept_out: false,
             note: None,
+            tag: Tag::NONE,
             holds_log: false,
+            holds_mirror: false,
             has_damaged_metadata: false,
             evacuations: 0,
             is_joining: false,
@@ -98,6 +104,7 @@ impl Member {
             write_errors: 0,
             checksum_errors: 0,
             path: handle.path().to_owned(),
+            is_path_foreign: false,
         };
         Member::from_row(row, Some(handle))
     }
@@ -137,6 +144,19 @@ impl Member {
 
     pub fn holds_log(&self) -> bool {
         self.holds_log
+    }
+
+    pub fn holds_mirror(&self) -> bool {
+        self.holds_mirror
+    }
+
+    pub fn mirror_bytes(&self) -> u64 {
+        let holder = self.handle().filter(|_| self.holds_mirror);
+        holder.map_or(0, |drive| drive.reserve.mirror_bytes())
+    }
+
+    pub fn tag_at_opening(&self) -> Tag {
+        self.tag
     }
 
     /// Whether it is a replacement that a crash would leave out of the pool.
@@ -210,7 +230,7 @@ impl Member {
             true => handle.revive(),
             false => handle.succeed(self.handle.as_deref()),
         }
-        self.row.path = handle.path().to_owned();
+        (self.row.path, self.row.is_path_foreign) = (handle.path().to_owned(), false);
         (self.handle, self.denied, self.note) = (Some(handle), None, None);
         self.read_cache = Arc::default();
         self.marks.protection = Protection::None;
@@ -266,6 +286,13 @@ impl Member {
     /// Whether it is down, and the metadata has been made safe without it.
     pub fn is_written_off(&self) -> bool {
         self.is_down() && self.marks.protection == Protection::Done
+    }
+
+    /// Whether it is back after it was written off, and no commit has taken it in yet.
+    pub(super) fn is_back_from_write_off(&self) -> bool {
+        let was_written_off =
+            |(_, marks): &(DriveRow, DriveMarks)| marks.protection == Protection::Done;
+        !self.is_down() && self.saved.as_ref().is_some_and(was_written_off)
     }
 
     /// Notes that both copies of its label have been written, with this epoch.

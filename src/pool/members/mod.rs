@@ -10,10 +10,11 @@ mod traffic;
 mod validate;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use load::{load_members, needs_predecessors, outdated_drives};
+pub use load::{load_members, needs_predecessors};
 pub use member::{HostRoom, Member};
 pub use scan::{
     Labelled, Scan, belongs_to_pool, check_resources, identify, label_at, scan, token_at,
@@ -22,10 +23,12 @@ pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
 
+use crate::drive::label::Label;
 use crate::drive::{Condition, DriveHandle, Obstacle};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::chain::{Chain, Link};
+use crate::meta::lineage::Standing;
 use crate::meta::log::{MIN_REPLICAS, WANTED_REPLICAS};
 use crate::meta::{Db, DriveRow, Group, Protection, Role};
 use crate::pool::stripe::TOLERATED;
@@ -145,6 +148,13 @@ impl Members {
             .min()
     }
 
+    /// Whether the stale drives are too many to be rebuilt, and no fewer than the sound ones.
+    pub fn are_mostly_stale(&self) -> bool {
+        let present = || self.iter().filter(|member| !member.is_down());
+        let stale = present().filter(|member| member.is_stale()).count();
+        stale + self.losses() > TOLERATED && stale * 2 >= present().count()
+    }
+
     /// Whether the pool could be written if this drive were down too.
     pub fn has_quorum_without(&self, drive: Option<DriveId>) -> bool {
         let up = || (self.iter()).filter(|member| !member.is_down() && Some(member.id()) != drive);
@@ -152,7 +162,9 @@ impl Members {
             self.count() - up().count(),
             up().filter(|member| member.holds_data()),
         );
-        down <= TOLERATED && down * 2 < self.count() && working.count() > TOLERATED
+        // The drives that are down may have gone on without those that they had written off.
+        let voters = self.count() - up().filter(|it| it.is_back_from_write_off()).count();
+        down <= TOLERATED && down * 2 < voters && working.count() > TOLERATED
     }
 
     /// Why the drives that remain may not be written to, if they may not.
@@ -203,6 +215,54 @@ impl Members {
 
     pub(in crate::pool) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member> {
         self.drives.values_mut()
+    }
+
+    /// How the drive with this label compares with what the pool knows of it.
+    pub(in crate::pool) fn standing_of(&self, label: &Label) -> Standing {
+        match self
+            .get(label.drive)
+            .filter(|member| member.token() == label.token)
+        {
+            None => Standing::Outsider,
+            Some(member) if label.epoch < member.epoch() => Standing::Outdated,
+            Some(member) if member.is_stale() => Standing::Stale,
+            Some(_) => Standing::Current,
+        }
+    }
+
+    /// Where the metadata says that this copy of the pool last had a drive.
+    pub(in crate::pool) fn recorded_path(&self, drive: DriveId) -> Option<&Path> {
+        let (row, _) = self.get(drive)?.saved.as_ref()?;
+        (!row.is_path_foreign).then_some(&row.path)
+    }
+
+    /// Keeps every report from calling the pool sound, as its metadata may not be the newest.
+    pub(in crate::pool) fn doubt_metadata(&mut self) {
+        let present = self.iter_mut().filter(|member| !member.is_down());
+        present.for_each(|member| member.has_damaged_metadata = true);
+    }
+
+    /// Notes which drives are to hold mirrors of the log. Once theirs `are_whole`, any other that
+    /// is awake gives up its own. Returns whether anything changed, and those others.
+    pub(in crate::pool) fn set_mirrors(
+        &mut self,
+        chosen: &[Arc<DriveHandle>],
+        are_whole: bool,
+    ) -> (bool, Vec<Arc<DriveHandle>>) {
+        let (mut has_changed, mut former) = (false, Vec::<Arc<DriveHandle>>::new());
+        for member in self.iter_mut() {
+            let awake = member
+                .writable()
+                .filter(|drive| !drive.is_asleep())
+                .cloned();
+            let holds =
+                member.is_among(chosen) || (member.holds_mirror && !(are_whole && awake.is_some()));
+            if std::mem::replace(&mut member.holds_mirror, holds) != holds {
+                has_changed = true;
+                former.extend(awake.filter(|_| !holds));
+            }
+        }
+        (has_changed, former)
     }
 
     /// The members whose handles these are.

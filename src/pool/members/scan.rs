@@ -9,20 +9,50 @@ use std::time::Duration;
 
 use crate::drive::label::{BadLabel, FORMAT_VERSION, Label};
 use crate::drive::{
-    Cause, Directory, Drive, DriveFile, DriveHandle, Features, GLANCE, Obstacle, ask_all,
-    check_open_file_limit, evict_all, look_up,
+    Cause, Directory, Drive, DriveFile, DriveHandle, Features, GLANCE, Generation, Obstacle,
+    ask_all, check_open_file_limit, evict_all, look_up,
 };
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::PoolId;
+use crate::meta::log::Tip;
+use crate::meta::replay::Copies;
 
 /// A directory with a good label.
+#[derive(Clone)]
 pub struct Labelled {
     pub handle: Arc<DriveHandle>,
     pub label: Label,
     /// Every copy of the label is good.
     pub intact: bool,
     pub files: Vec<DriveFile>,
+    /// Its owner named it. Otherwise a search found it.
+    pub is_listed: bool,
+}
+
+impl Labelled {
+    pub fn is(&self, other: &Labelled) -> bool {
+        Arc::ptr_eq(&self.handle, &other.handle)
+    }
+
+    pub fn is_among(&self, handles: &[Arc<DriveHandle>]) -> bool {
+        handles
+            .iter()
+            .any(|handle| Arc::ptr_eq(handle, &self.handle))
+    }
+
+    /// The last commit of each of its logs but one. It reads their ends.
+    pub fn last_commits(&self, except: Option<Generation>) -> Vec<Tip> {
+        let last_of = |file: &DriveFile| match *file {
+            DriveFile::Log(log) if Some(log) != except => {
+                Copies::new(self.label.pool, log, std::slice::from_ref(&self.handle))
+                    .last_commits()
+                    .next()
+            }
+            _ => None,
+        };
+        self.files.iter().filter_map(last_of).collect()
+    }
 }
 
 /// The label of a directory that may be in use, or may hang. `None` if it takes longer than
@@ -66,6 +96,7 @@ fn identify_all(handles: &[Arc<DriveHandle>]) -> Result<Vec<Labelled>> {
                 label,
                 intact,
                 files,
+                is_listed: true,
             }),
             Ok(Err(BadLabel::Garbage)) | Err(_) => {}
             Ok(Err(BadLabel::NewerFormat(version))) => {
@@ -124,14 +155,34 @@ fn why_no_drive(handle: &Arc<DriveHandle>) -> String {
 }
 
 /// What the directories that were named turned out to be.
+#[derive(Clone)]
 pub struct Scan {
     pub pool: PoolId,
     pub drives: Vec<Labelled>,
     /// The directories that this user may not open.
     pub denied: Vec<(PathBuf, Obstacle)>,
+    /// The listed directories that are no drives, each with the reason, such as "is empty".
+    pub dead_ends: Vec<(PathBuf, String)>,
 }
 
 impl Scan {
+    pub fn has(&self, drive: &Labelled) -> bool {
+        self.drives.iter().any(|it| it.is(drive))
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.drives
+            .iter()
+            .map(|it| it.handle.path().to_owned())
+            .collect()
+    }
+
+    pub fn without(&self, is_left_out: impl Fn(&Labelled) -> bool) -> Scan {
+        let mut rest = self.clone();
+        rest.drives.retain(|drive| !is_left_out(drive));
+        rest
+    }
+
     /// The flags that any of the labels has.
     pub fn features(&self) -> Features {
         self.drives
@@ -150,10 +201,12 @@ pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle
 
 /// Locks and returns those of the directories that are drives. A spare counts only if it has
 /// become a drive of the same pool. With `only`, any other pool's drive counts as none.
+/// Those of `drives` that are in `unlisted` were found by a search, as the spares count too.
 /// With `from_disks`, no label is taken from a host's cache.
 pub fn scan(
     drives: &[Arc<dyn Drive>],
     spares: &[Arc<dyn Drive>],
+    unlisted: &[PathBuf],
     only: Option<PoolId>,
     host: &Host,
     from_disks: bool,
@@ -168,10 +221,8 @@ pub fn scan(
     let is_foreign = |drive: &mut Labelled| only.is_some_and(|pool| pool != drive.label.pool);
     let foreign: Vec<Labelled> = unlocked.extract_if(.., is_foreign).collect();
     let spares = handles.split_off(drives.len());
-    let is_spare =
-        |drive: &mut Labelled| spares.iter().any(|spare| Arc::ptr_eq(spare, &drive.handle));
-    let used_spares: Vec<Labelled> = unlocked.extract_if(.., is_spare).collect();
-    let pool = one_pool(&unlocked)?;
+    let used_spares: Vec<Labelled> = unlocked.extract_if(.., |it| it.is_among(&spares)).collect();
+    let pool = one_pool(&unlocked)?.or(only);
     for spare in used_spares {
         let is_named = (unlocked.iter()).any(|drive| drive.label.token == spare.label.token);
         if Some(spare.label.pool) == pool && !is_named {
@@ -186,6 +237,8 @@ pub fn scan(
     {
         match answer {
             Ok(true) => locked.push(handle),
+            // A copy of the pool is using it.
+            Ok(false) if spares.iter().any(|spare| Arc::ptr_eq(spare, &handle)) => {}
             Ok(false) => {
                 return Err(Error::InUse {
                     path: handle.path().to_owned(),
@@ -200,18 +253,24 @@ pub fn scan(
         evict_all(&locked, DriveFile::Label(1));
     }
     // Whoever had the lock may have written since.
-    let found = identify_all(&locked)?;
+    let mut found = identify_all(&locked)?;
+    let is_listed = |handle: &DriveHandle| unlisted.iter().all(|path| path != handle.path());
+    for drive in &mut found {
+        drive.is_listed = is_listed(&drive.handle) && !drive.is_among(&spares);
+    }
     check_resources(&handles)?;
     let others = handles
         .iter()
         .filter(|handle| !found.iter().any(|drive| Arc::ptr_eq(&drive.handle, handle)));
-    let describe = |handle: &Arc<DriveHandle>| match foreign
-        .iter()
-        .any(|it| Arc::ptr_eq(&it.handle, handle))
-    {
-        true => format!("{} is a drive of another pool", shown(handle.path())),
-        false => format!("{} {}", shown(handle.path()), why_no_drive(handle)),
+    let why_not = |handle: &Arc<DriveHandle>| {
+        if foreign.iter().any(|it| Arc::ptr_eq(&it.handle, handle)) {
+            "is a drive of another pool".to_owned()
+        } else {
+            why_no_drive(handle)
+        }
     };
+    let describe =
+        |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_not(handle));
     let Some(pool) = one_pool(&found)? else {
         others
             .clone()
@@ -228,11 +287,15 @@ pub fn scan(
         }));
     };
     let mut denied: Vec<(PathBuf, Obstacle)> = Vec::new();
+    let mut dead_ends: Vec<(PathBuf, String)> = Vec::new();
     for handle in others {
         match handle.obstacle() {
             Some(obstacle) => {
                 log::warn!("{obstacle}");
                 denied.push((handle.path().to_owned(), obstacle));
+            }
+            None if is_listed(handle) => {
+                dead_ends.push((handle.path().to_owned(), why_not(handle)))
             }
             None => log::info!("{}", describe(handle)),
         }
@@ -241,5 +304,6 @@ pub fn scan(
         pool,
         drives: found,
         denied,
+        dead_ends,
     })
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::scan::identify;
 use crate::drive::{DriveFile, DriveHandle, Owner, look_up};
 use crate::error::{Error, Result, shown};
+use crate::host::Host;
 use crate::ids::PoolId;
 use crate::units::{escape, format_size};
 
@@ -52,7 +53,7 @@ pub fn check_empty(drive: &Arc<DriveHandle>) -> Result<()> {
 }
 
 /// The path with symlinks resolved, as far as it exists.
-fn real_path(drive: &DriveHandle) -> PathBuf {
+pub(super) fn real_path(path: &Path, host: &Host) -> PathBuf {
     let resolve = |path: &Path| {
         let under = |base: &Path| {
             Some(
@@ -63,16 +64,15 @@ fn real_path(drive: &DriveHandle) -> PathBuf {
         };
         path.ancestors().find_map(under)
     };
-    let host = drive.host();
-    let resolved = look_up(host, drive.path(), host.drive_timeout, resolve).flatten();
-    resolved.unwrap_or_else(|| drive.path().to_owned())
+    let resolved = look_up(host, path, host.drive_timeout, resolve).flatten();
+    resolved.unwrap_or_else(|| path.to_owned())
 }
 
 /// Refuses a new drive that is one of `others`, or is inside one, or holds one.
 pub fn check_apart(new: &DriveHandle, others: &[Arc<DriveHandle>]) -> Result<()> {
-    let path = real_path(new);
+    let path = real_path(new.path(), new.host());
     let overlaps = |other: &&Arc<DriveHandle>| {
-        let other = real_path(other);
+        let other = real_path(other.path(), other.host());
         other.starts_with(&path) || path.starts_with(other)
     };
     others.iter().find(overlaps).map_or(Ok(()), |other| {

@@ -94,12 +94,14 @@ impl LogBudget<'_> {
         self.room_for_length(self.len_bytes())
     }
 
-    /// The room that a drive keeps. One without the log keeps enough to take it over.
+    /// The room that a drive keeps. One without the log keeps enough to take it over, and any
+    /// mirror lies in that room. Only the mirror of an earlier and longer log may need more.
     pub fn room_on(&self, member: &Member) -> u64 {
-        match member.holds_log() {
-            true => self.replica_room_bytes(),
-            false => self.room_for_length(self.len_bytes() / 2),
+        if member.holds_log() {
+            return self.replica_room_bytes();
         }
+        let mirror_bytes = member.mirror_bytes() + COMMITS_MARGIN_BYTES;
+        self.room_for_length(self.len_bytes() / 2).max(mirror_bytes)
     }
 
     /// All that the pool has on a drive: columns, log and read cache. A stripe counts even
@@ -108,6 +110,7 @@ impl LogBudget<'_> {
     pub fn used_on(&self, member: &Member) -> u64 {
         self.groups.on_drive(member.id()).taken_bytes
             + self.len_bytes() * u64::from(member.holds_log())
+            + member.mirror_bytes()
             + member.read_cache().len_bytes()
     }
 

@@ -1,11 +1,15 @@
-//! Which drives should hold a replica of the log.
+//! Which drives should hold a replica of the log, and which a mirror of it.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::log_budget::LogBudget;
 use crate::drive::DriveHandle;
+use crate::meta::log::WANTED_REPLICAS;
 use crate::pool::members::Member;
+
+/// Cache drives are often of one make and age, and so wear out together.
+const COPIES_ON_DATA_DRIVES: usize = 2;
 
 fn free_on(log: LogBudget<'_>, member: &Member) -> u64 {
     member
@@ -35,6 +39,29 @@ pub fn choose_replicas<'a>(log: LogBudget<'a>, except: &[Arc<DriveHandle>]) -> V
         )
     });
     fit.truncate(log.members.wanted_replicas());
+    fit
+}
+
+/// The data drives that should hold a mirror, so that a rescue finds the metadata after any three
+/// losses, and after that of every cache drive.
+pub fn choose_mirrors(log: LogBudget<'_>) -> Vec<&Member> {
+    if log.members.iter().all(Member::holds_data) {
+        return Vec::new();
+    }
+    let working = || log.members.iter().filter(|member| !member.is_down());
+    let replicas = || working().filter(|member| member.holds_log());
+    let on_data = replicas().filter(|member| member.holds_data()).count();
+    let wanted = WANTED_REPLICAS
+        .saturating_sub(replicas().count())
+        .max(COPIES_ON_DATA_DRIVES.saturating_sub(on_data));
+    let is_fit = |member: &&Member| {
+        let may_begin = member.takes_new() && !is_cramped(log, member);
+        let may_go_on = member.holds_mirror() && !member.is_leaving();
+        member.holds_data() && !member.holds_log() && (may_begin || may_go_on)
+    };
+    let mut fit: Vec<&Member> = working().filter(is_fit).collect();
+    fit.sort_by_key(|member| (!member.holds_mirror(), Reverse(free_on(log, member))));
+    fit.truncate(wanted);
     fit
 }
 

@@ -38,7 +38,7 @@ pub use columns::{ColumnCopy, PatchCopy, begin_emptying, end_emptying, set_avoid
 pub use groups::Groups;
 pub use host_holds::HostHolds;
 pub use log_budget::LogBudget;
-pub use log_replicas::{choose_replicas, log_is_misplaced};
+pub use log_replicas::{choose_mirrors, choose_replicas, log_is_misplaced};
 pub use patch_homes::{PatchHomes, PatchPlan, serves};
 pub use reclaim::{Freed, Reclaimer};
 pub use refusal::{Prospects, Refusal};

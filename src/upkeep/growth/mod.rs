@@ -178,7 +178,7 @@ pub fn add_drive(
     pool.view(|state| state.check_writable())?;
     let id = match joined_as(pool, new, options)? {
         Some(id) => id,
-        None => pool.join(new, options.role(), options.capacity_bytes)?,
+        None => pool.join(new, options.role(), options.capacity_bytes, None)?,
     };
     warn_of_shared_disk(pool, id, watch)?;
     let filled = if options.cache || options.no_rebalance {

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
+use crate::meta::paths::{path_of, paths_of};
 use crate::meta::{ChangeCursor, Db, Entry, Inode, Version};
 use crate::pool::Pool;
 use crate::units::json_path;
-use crate::upkeep::paths::{path_of, paths_of};
 use crate::upkeep::watch::{Watch, report};
 
 /// So many inodes are compared under the lock at once.

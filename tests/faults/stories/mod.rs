@@ -7,6 +7,7 @@ mod format;
 mod growth;
 mod harm;
 mod healing;
+mod histories;
 mod metadata;
 mod patches;
 mod recovery;

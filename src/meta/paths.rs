@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
+use super::{Counter, Db, Entry, Version};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Counter, Db, Entry, Version};
 
 /// From the pool's root, without a leading slash. `None` if it doesn't lead there, as in a
 /// tree that is being restored.

@@ -1,0 +1,158 @@
+//! The newest commit that a set of drives holds, and how each of those drives relates to it.
+//! Nothing here writes to a drive.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::drive::label::Tag;
+use crate::error::{Error, Result, shown};
+use crate::layout::schedule::format_time;
+use crate::meta::Db;
+use crate::meta::lineage::{Agreement, Kinship, Lineage, Standing, Witness};
+use crate::meta::replay::{Depth, Found};
+use crate::pool::journal::History;
+use crate::pool::members::{Labelled, Members, Scan, load_members};
+use crate::pool::state_dir::StateDir;
+
+/// How the metadata is read.
+#[derive(Clone, Copy)]
+pub(super) struct Reader<'a> {
+    pub state_dir: &'a StateDir,
+    pub depth: Depth,
+    /// No log is read from a host's cache.
+    pub from_disks: bool,
+    /// The pool's own working database is left alone.
+    pub is_scratch: bool,
+}
+
+pub(super) struct Reading {
+    pub scan: Scan,
+    pub history: History,
+    pub db: Db,
+    pub found: Found,
+    pub members: Members,
+    pub lineage: Lineage,
+    /// One for each of the scan's drives.
+    witnesses: Vec<Witness>,
+}
+
+impl Reader<'_> {
+    pub fn read(&self, scan: &Scan) -> Result<Reading> {
+        let mut history = History::of(scan, self.from_disks);
+        let workspace = self.state_dir.workspace(scan.pool, self.is_scratch);
+        let (db, found) = history.recover(workspace, self.depth)?;
+        Reading::new(scan, history, db, found)
+    }
+}
+
+impl Reading {
+    pub fn new(scan: &Scan, history: History, db: Db, found: Found) -> Result<Reading> {
+        let members = load_members(&db, scan, &found)?;
+        let lineage = db.lineage()?;
+        let witness = |drive: &Labelled| Witness {
+            tag: drive.label.tag,
+            last_commits: if drive.label.tag.epoch < lineage.last_epoch() {
+                drive.last_commits(Some(found.tip.at.generation))
+            } else {
+                Vec::new()
+            },
+            has_forked: drive.is_among(&found.forked),
+            standing: members.standing_of(&drive.label),
+        };
+        Ok(Reading {
+            witnesses: scan.drives.iter().map(witness).collect(),
+            lineage,
+            scan: scan.clone(),
+            history,
+            db,
+            found,
+            members,
+        })
+    }
+
+    pub fn agreement(&self) -> Agreement {
+        match self.lineage.judge(&self.witnesses, self.members.losses()) {
+            Agreement::Agreed if self.found.is_from_mirror => Agreement::LogIsOld,
+            agreement => agreement,
+        }
+    }
+
+    pub fn drives(&self) -> impl Iterator<Item = (&Labelled, Kinship, Standing)> {
+        let judged = self.scan.drives.iter().zip(&self.witnesses);
+        judged.map(|(drive, it)| (drive, self.lineage.kinship(it), it.standing))
+    }
+
+    /// Whether a drive is of this history, and no older copy.
+    pub fn is_current(&self, drive: &Labelled) -> bool {
+        self.drives().any(|(it, kinship, standing)| {
+            it.is(drive) && kinship == Kinship::Ancestor && standing != Standing::Outdated
+        })
+    }
+
+    /// Why the drives may not be used together, if they may not.
+    pub fn objection(&self) -> Option<Error> {
+        let cause = match self.agreement() {
+            Agreement::Agreed => return None,
+            Agreement::Split => "these drives are from copies of the pool that were written apart",
+            Agreement::LogIsOld => {
+                "the newest metadata is on a drive that is absent, or some drives are from a copy of the pool"
+            }
+            Agreement::TooManyCopies => {
+                "too many of these drives are older copies, as those of a backup are"
+            }
+        };
+        Some(refusal(cause, &self.scan))
+    }
+}
+
+/// What the labels of the drives that were last written together have in common. A label from
+/// before tags has only its epoch.
+pub(super) fn side_of(drive: &Labelled) -> (Tag, u64) {
+    let label = &drive.label;
+    (
+        label.tag,
+        if label.tag == Tag::NONE {
+            label.epoch
+        } else {
+            0
+        },
+    )
+}
+
+/// The drives by side, the one with the most epochs last.
+pub(super) fn sides<'a>(drives: impl IntoIterator<Item = &'a Labelled>) -> Vec<Vec<&'a Labelled>> {
+    let mut sides: BTreeMap<(Tag, u64), Vec<&Labelled>> = BTreeMap::new();
+    for drive in drives {
+        sides.entry(side_of(drive)).or_default().push(drive);
+    }
+    sides.into_values().collect()
+}
+
+/// Such as "/mnt/a /mnt/b (last written 2026-03-01 12:00:00 UTC)".
+pub(super) fn describe(side: &[&Labelled]) -> String {
+    let commits = side.iter().flat_map(|drive| drive.last_commits(None));
+    let seconds = commits
+        .map(|tip| Duration::from_nanos(tip.header.time_nanos).as_secs())
+        .chain(side.iter().map(|drive| drive.label.tag.seconds))
+        .max();
+    let time = seconds.filter(|seconds| *seconds > 0).map(format_time);
+    let paths: Vec<String> = side.iter().map(|it| shown(it.handle.path())).collect();
+    format!(
+        "{} (last written {})",
+        paths.join(" "),
+        time.as_deref().unwrap_or("at an unknown time")
+    )
+}
+
+/// An error that lists the drives by side, and gives the ways out.
+pub(super) fn refusal(cause: &str, scan: &Scan) -> Error {
+    let sides: Vec<String> = sides(&scan.drives)
+        .iter()
+        .rev()
+        .map(|side| describe(side))
+        .collect();
+    Error::Refused(format!(
+        "{cause}: {}; nothing was changed. Name all the drives of one copy and none of another, or give up the other copy with `mendfs repair` and --keep",
+        sides.join(", against ")
+    ))
+}

@@ -1,0 +1,86 @@
+//! What has become of a drive that is down. Nothing here writes to a drive.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::drive::label::Label;
+use crate::drive::{Drive, DriveFile, DriveHandle, GLANCE, look_up};
+use crate::meta::DriveRow;
+use crate::pool::Pool;
+
+/// Where a drive that is down turns out to be, from the best to replace to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Whereabouts {
+    Gone,
+    /// It is in use for reading, and takes no more writes.
+    Failed,
+    /// Its directory is closed to this user, so it may well be sound.
+    Denied,
+    /// It is at its recorded path, and wasn't named or has come back.
+    NotNamed,
+}
+
+/// What is now at the path that a lost drive had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AtPath {
+    /// The drive itself, and of this pool's history.
+    Drive,
+    /// Nothing, and a replacement may be put there.
+    Nothing,
+    /// Anything else, such as the drive of a copy of the pool, or the system's disk.
+    Other,
+}
+
+impl Pool {
+    /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
+    /// is there, it is from then on read as a last resort. It is never written.
+    pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
+        if (self.state.lock().members.get(row.id)).is_some_and(|member| !member.is_unreachable()) {
+            return Whereabouts::Failed;
+        }
+        let handle = DriveHandle::new(at, &self.host);
+        let label = handle.queue_read(|handle| {
+            // The host's cache may outlast the disk.
+            (0..2).for_each(|copy| handle.drive.evict(DriveFile::Label(copy)));
+            Ok(Label::read(handle))
+        });
+        match label.wait() {
+            Ok(Ok((label, _))) if (label.pool, label.token) == (self.id, row.token) => {
+                if let Some(member) = self.state.lock().members.get_mut(row.id) {
+                    member.offer_predecessor(handle);
+                }
+                Whereabouts::NotNamed
+            }
+            _ if handle.obstacle().is_some() => Whereabouts::Denied,
+            _ => Whereabouts::Gone,
+        }
+    }
+
+    /// Takes a glance at `at`, the directory at a lost drive's recorded path.
+    pub fn at_recorded_path(&self, row: &DriveRow, at: &Arc<dyn Drive>) -> AtPath {
+        if row.is_path_foreign || self.paths_in_use().contains(&row.path) {
+            return AtPath::Other;
+        }
+        let listed = at.clone();
+        let is_free = match look_up(&self.host, at.path(), GLANCE, move |_| listed.list()) {
+            None => return AtPath::Other,
+            Some(Ok(names)) => names.is_empty(),
+            Some(Err(error)) => error.kind() == ErrorKind::NotFound && row.path.is_absolute(),
+        };
+        let is_it = |label: Label| {
+            let lineage = self.state.lock().db.lineage();
+            self.member_with(&label) == Some(row.id)
+                && lineage.is_ok_and(|it| it.includes(label.tag))
+        };
+        if is_free && self.check_off_system_disk(at).is_ok() {
+            AtPath::Nothing
+        } else if !is_free && self.glance_at_label(at).is_some_and(is_it) {
+            AtPath::Drive
+        } else {
+            AtPath::Other
+        }
+    }
+}
