@@ -276,6 +276,10 @@ fn check_groups(
 
 /// Changes nothing on the drives. The pool should be open with `Access::Check`.
 pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+    // A pool that turned read-only in use has rows whose sums only a commit would bring in step.
+    if pool.view(|state| Ok(state.db().has_changes()))? {
+        return fsck_mounted(pool, watch);
+    }
     let mut findings = Findings::new(pool);
     (findings.damaged_metadata, findings.metadata_problems) = pool.view(|state| {
         Ok((

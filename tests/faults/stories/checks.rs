@@ -290,3 +290,15 @@ fn drives_that_go_offline_in_turn_during_a_read_do_not_fail_it() {
         contents(&fs);
     }
 }
+
+#[test]
+fn repair_of_a_pool_that_turned_read_only_in_use_finds_no_contradiction() {
+    let (rig, fs) = filled_pool();
+    fs.unlink(Ino::ROOT, b"first").unwrap();
+    rig.disks[..3]
+        .iter()
+        .for_each(|disk| disk.fail(Fault::WriteError));
+    store(&fs, "more", FILE_BYTES).unwrap_err();
+    let report = upkeep::repair(fs.pool(), &rig.repair_options(&[]), &()).unwrap();
+    assert_eq!(report.metadata_problems, [""; 0]);
+}
