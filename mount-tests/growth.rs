@@ -265,6 +265,8 @@ fn each_command_finishes_after_kill_9() {
     }
 
     pool.destroy(&[5]);
+    // The state directory is wiped meanwhile, and with it all memory of that path.
+    pool.drives.pop();
     let mut spread = pool.offline("repair");
     kill_then_finish(&mut pool, spread.arg("--spread"), &tree, 1);
     assert_eq!(number(&pool.status(), "width"), 5);

@@ -36,7 +36,9 @@ fn a_clones_drive_is_refused_in_a_list_and_left_out_by_a_name_until_one_side_is_
     let mut pool = Pool::create(&FLAGS);
     let mut clone = pool.copy("clone");
     let tree = add_file(&mut pool, "original");
-    ["trial", "second trial"].map(|name| add_file(&mut clone, name));
+    for name in ["trial", "second trial"] {
+        add_file(&mut clone, name);
+    }
     swap(&pool.drives[0], &clone.drives[0]);
     let before = pool.drive_trees();
     let refusal = pool.mount_command().run().is_refused();

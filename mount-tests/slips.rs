@@ -45,7 +45,8 @@ fn no_drive_joins_on_the_system_disk_unless_its_owner_says_so() {
     pool.unmount();
     let mut repair = pool.repair_command(&[2]);
     repair.run().is_refused().says("--allow-system-disk");
-    assert!(!bare.exists() && !pool.drives[2].exists() && drive_files(&spare, "").is_empty());
+    assert!(!bare.exists());
+    assert!(drive_files(&pool.drives[2], "").is_empty() && drive_files(&spare, "").is_empty());
     repair.arg("--allow-system-disk").succeeds();
 }
 

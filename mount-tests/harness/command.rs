@@ -142,7 +142,11 @@ impl Outcome {
     #[track_caller]
     pub fn is_refused(self) -> Outcome {
         assert!(self.code.is_some_and(|code| code != 0), "{self}");
-        assert!(self.stderr.lines().count() == 1, "wanted one line: {self}");
+        let is_of_dead_path = |line: &&str| {
+            line.starts_with("mendfs: warning: ") && line.contains("is among the drives, but")
+        };
+        let lines = self.stderr.lines().skip_while(is_of_dead_path);
+        assert!(lines.count() == 1, "wanted one line: {self}");
         self
     }
 

@@ -139,9 +139,9 @@ impl Reserve {
         let mut ledger = self.0.lock();
         match file {
             DriveFile::Log(_) | DriveFile::Mirror(_) if len_bytes == 0 => {
-                drop(ledger.logs.remove(&file))
+                ledger.logs.remove(&file);
             }
-            DriveFile::Log(_) | DriveFile::Mirror(_) => drop(ledger.logs.insert(file, len_bytes)),
+            DriveFile::Log(_) | DriveFile::Mirror(_) => _ = ledger.logs.insert(file, len_bytes),
             DriveFile::Reserve => ledger.log_bytes = len_bytes,
             _ => {}
         }

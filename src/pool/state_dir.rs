@@ -69,6 +69,15 @@ impl StateDir {
             .filter(|known| known.has_any_of(dirs))
     }
 
+    /// Whether the pool has ever had a drive there, as far as this machine knows.
+    pub fn had_drive_at(&self, pool: PoolId, dir: &Path) -> bool {
+        let known = self.registry().and_then(|registry| registry.get(pool));
+        known.is_some_and(|known| {
+            let present = known.drives.iter().map(|drive| &drive.path);
+            present.chain(&known.former).any(|path| path == dir)
+        })
+    }
+
     /// It does I/O only after a change, or a failure.
     pub fn remember(&self, roll: &Roll) {
         self.record(roll, false);

@@ -275,7 +275,7 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
     let is_whole = reading
         .as_ref()
         .is_ok_and(|it| it.members.down_count() == 0);
-    report_dead_ends(scan, is_whole && options.refuses_strays)?;
+    report_dead_ends(scan, state_dir, is_whole && options.refuses_strays)?;
     let reading = reading?;
     let objection = reading.objection().filter(|_| options.keep.is_none());
     let has_lost_too_many = reading.members.losses() > TOLERATED;
@@ -302,10 +302,12 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
 }
 
 /// Shows each listed directory that is no drive. It may be a dead disk's, or a slip of the hand.
-fn report_dead_ends(scan: &Scan, refuses: bool) -> Result<()> {
+/// The path of a drive that has left is no slip: the list that replaced it must work again.
+fn report_dead_ends(scan: &Scan, state_dir: &StateDir, refuses: bool) -> Result<()> {
     for (path, why) in &scan.dead_ends {
+        let is_slip = refuses && !state_dir.had_drive_at(scan.pool, path);
         let path = shown(path);
-        if refuses {
+        if is_slip {
             return Err(Error::Refused(format!(
                 "'{path}' is among the drives, but {why}, and the pool is whole without it; leave it out"
             )));
