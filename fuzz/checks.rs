@@ -15,7 +15,7 @@ use mendfs::host::Host;
 use mendfs::ids::{BlockId, GroupId, Ino, PoolId, SnapshotId};
 use mendfs::meta::record::{Address, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::Depth;
-use mendfs::meta::{BlockCondition, Db, DumpCursor, Extent, Logs, Version};
+use mendfs::meta::{BlockCondition, BlockWalk, Db, DumpCursor, Extent, Limit, Logs, Version};
 use mendfs::wire::Reader;
 
 #[path = "../tests/faults"]
@@ -28,7 +28,7 @@ pub mod simulated {
 use simulated::disk::{Disk, Machine};
 
 pub const POOL: PoolId = PoolId(7);
-const ROWS: usize = 64;
+const ROWS: Limit = Limit::new(64);
 
 pub fn label(bytes: &[u8]) -> bool {
     let _ = Label::decode(bytes);
@@ -143,7 +143,7 @@ pub fn log(bytes: &[u8]) -> bool {
     let _ = (Header::decode(bytes, &at), decode_body(bytes));
     let (disks, handles) = log_drives(3);
     let mut script = Reader(bytes);
-    let _ = (0..ROWS).try_for_each(|_| write_record(&mut script, &mut at, &disks));
+    let _ = (0..ROWS.rows()).try_for_each(|_| write_record(&mut script, &mut at, &disks));
 
     let mut logs = Logs::new(POOL);
     for handle in &handles {
@@ -182,7 +182,7 @@ pub fn checkpoint(bytes: &[u8]) -> bool {
 }
 
 fn read_tree(db: &Db) {
-    let _ = (db.orphans(), db.contradictions());
+    let _ = (db.orphans_after(Ino(0), ROWS), db.contradictions());
     for inode in db.inodes_after(Ino(0), ROWS).unwrap_or_default() {
         assert_eq!(db.inode(inode.ino).unwrap().as_ref(), Some(&inode));
         let _ = [inode.atime, inode.mtime, inode.ctime].map(SystemTime::from);
@@ -192,16 +192,19 @@ fn read_tree(db: &Db) {
     for version in [Version::Live, Version::Snapshot(SnapshotId(2))] {
         for ino in (0..4).map(Ino) {
             let rows = db.at(version);
-            for entry in rows.names_of(ino).unwrap_or_default() {
+            for entry in rows.names_of(ino).flatten() {
                 let _ = rows.entry(entry.parent, &entry.name);
             }
-            let _ = (rows.inode(ino), rows.xattrs(ino));
-            let extents = rows.extents(ino, 0..u64::MAX, ROWS).unwrap_or_default();
-            extents.iter().for_each(cut_extent);
+            let _ = (
+                rows.inode(ino),
+                rows.has_same_xattrs(db.at(Version::Live), ino),
+            );
+            let page = rows.extents(ino, 0..u64::MAX, ROWS);
+            (page.iter().flat_map(|page| &page.extents)).for_each(cut_extent);
         }
     }
     for ino in (0..4).map(Ino) {
-        for name in db.xattr_names(ino).unwrap_or_default() {
+        for (name, _) in db.at(Version::Live).xattr_sizes(ino).unwrap_or_default() {
             assert!(db.xattr(ino, &name).unwrap().is_some());
         }
         let extents = db.extents(ino, 0..u64::MAX, ROWS).unwrap_or_default();
@@ -219,7 +222,9 @@ fn read_storage(db: &Db) {
     }
     for id in 0..4 {
         let _ = (db.block(BlockId(id)), db.blocks_in(GroupId(id), 0, ROWS));
-        let extents = db.extents_of(BlockId(id), ROWS).unwrap_or_default();
+        let extents = BlockWalk::new(BlockId(id))
+            .next_page(db, ROWS)
+            .unwrap_or_default();
         extents.iter().for_each(cut_extent);
     }
     let _ = db.blocks_with(BlockCondition::Missing, BlockId(0), ROWS);

@@ -22,7 +22,7 @@ use mendfs::meta::log::Log;
 use mendfs::meta::record::{Address, HEADER_BYTES, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::{Copies, Depth};
 use mendfs::meta::{
-    Block, BlockCondition, Change, Content, Db, Entry, Extent, Inode, Life, Snapshot, Xattr,
+    Block, BlockCondition, Change, Content, Db, Entry, Extent, Inode, Life, Limit, Snapshot, Xattr,
 };
 use mendfs::wire::{Reader, Writer};
 use rustix::fs::FileType;
@@ -354,7 +354,7 @@ fn changes_and_checkpoints_rebuild_the_same_rows() {
         from_checkpoint.replay(&checkpoint).unwrap();
         for copy in [from_log, from_checkpoint] {
             assert_eq!(dump(&copy, usize::MAX), checkpoint);
-            let inodes = |db: &Db| db.inodes_after(Ino(0), 9).unwrap();
+            let inodes = |db: &Db| db.inodes_after(Ino(0), Limit::new(9)).unwrap();
             assert_eq!(inodes(&copy), inodes(&db));
         }
     });

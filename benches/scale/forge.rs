@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use mendfs::drive::DriveFile;
 use mendfs::ids::{BlockId, GroupId, Ino};
-use mendfs::meta::{Block, Content, Counter, Db, Extent, Group, Settings, Usage};
+use mendfs::meta::{Block, Content, Counter, Db, Extent, Group, Limit, Settings, Usage};
 use mendfs::pool::{Need, Pool};
 
 use crate::support::{CHUNK_BYTES, Noise, Result, add_file, ensure, write_file};
@@ -28,7 +28,10 @@ struct Pattern {
 pub fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     let ino = write_file(pool, &Noise::new(), BLOCK_BYTES / CHUNK_BYTES as u64)?;
     let pattern = pool.view(|state| {
-        let extent = state.db().extents(ino, 0..BLOCK_BYTES, 1)?.remove(0);
+        let extent = state
+            .db()
+            .extents(ino, 0..BLOCK_BYTES, Limit::ONE)?
+            .remove(0);
         let block = state.db().named_block(extent.block())?;
         Ok(Pattern {
             group: state.groups().row(block.group)?.clone(),

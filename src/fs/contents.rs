@@ -13,12 +13,16 @@ use super::xattrs::drop_capabilities;
 use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Inode, Time};
+use crate::meta::{Inode, Limit, Time};
 use crate::pool::{Need, Tree, copy_to_bytes};
 
 /// Programs that copy sparse files take every hole to start and end on a sector or
 /// a page, as it does on other filesystems, and misplace data if one doesn't.
 pub const HOLE_UNIT_BYTES: u64 = 4096;
+
+/// How many extents one update punches, and the most that a seek reads under one hold of the lock.
+const PUNCHED_EXTENTS: Limit = Limit::new(1024);
+const MAX_PAGE_EXTENTS: Limit = Limit::new(1024);
 
 /// The modes of `fallocate`. Without `keep_size` the file grows to hold the range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,14 +43,29 @@ pub enum Seek {
 impl Fs {
     /// Returns less than `len_bytes` only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len_bytes: usize) -> Result<Bytes> {
-        self.pool.read(self.version, ino, offset, |tree| {
-            let size_bytes = load_file(tree, ino)?.size_bytes;
-            Ok(size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize)
-        })
+        // The pool gives a range of very many extents in parts.
+        let (mut parts, mut done_bytes): (Vec<Bytes>, usize) = (Vec::new(), 0);
+        loop {
+            let (start, mut left_bytes) = (offset + done_bytes as u64, len_bytes - done_bytes);
+            let part = self.pool.read(self.version, ino, start, |tree| {
+                let size_bytes = load_file(tree, ino)?.size_bytes;
+                left_bytes = size_bytes.saturating_sub(start).min(left_bytes as u64) as usize;
+                Ok(left_bytes)
+            })?;
+            let is_last = part.len() == left_bytes;
+            if is_last && parts.is_empty() {
+                return Ok(part);
+            }
+            done_bytes += part.len();
+            parts.push(part);
+            if is_last {
+                return Ok(parts.concat().into());
+            }
+        }
     }
 
-    /// Each [`MAX_WRITE_BYTES`] is atomic. Returns how much was written, which is
-    /// less than all only if a later piece failed.
+    /// Each [`MAX_WRITE_BYTES`] is atomic, unless it replaces thousands of extents. Returns how
+    /// much was written, which is less than all only if a later piece failed.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
         checked_range(offset, data.len() as u64)?;
         let written_bytes = in_pieces(data.len() as u64, |done_bytes| {
@@ -58,67 +77,116 @@ impl Fs {
     }
 
     pub(super) fn write_piece(&self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
-        let len_bytes = data.len() as u64;
-        let (end, need) = (offset + len_bytes, Need::Data(data.len()));
+        let (end, need) = (offset + data.len() as u64, Need::Data(data.len()));
         self.pool.pace(ino, data.len());
         self.update_inode(ino, end, need, |tree, mut inode, now| {
             check_file(&inode)?;
-            inode.allocated_bytes += tree.write(ino, offset, data.clone())?;
-            inode.size_bytes = inode.size_bytes.max(end);
+            let replaced = tree.write(ino, offset, data.clone())?;
+            let written_bytes = replaced.end - offset;
+            inode.allocated_bytes += written_bytes - replaced.removed_bytes;
+            inode.size_bytes = inode.size_bytes.max(replaced.end);
             contents_changed(tree, &mut inode, now)?;
             tree.put(&inode)?;
-            Ok(len_bytes)
+            Ok(written_bytes)
         })
     }
 
+    /// A range of many extents is punched in pieces, from its start on.
     pub fn fallocate(&self, ino: Ino, offset: u64, len_bytes: u64, mode: Allocate) -> Result<()> {
         require(len_bytes > 0, Errno::INVAL)?;
-        let range = checked_range(offset, len_bytes)?;
-        if matches!(mode, Allocate::Room { .. }) && len_bytes > self.pool.room().available_bytes {
-            self.await_deletions();
+        let mut left = checked_range(offset, len_bytes)?;
+        let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
+        if let Allocate::Room { .. } = mode {
+            self.check_room(ino, left.clone())?;
         }
-        let available_bytes = self.pool.room().available_bytes;
-        // A hole may split an extent in two.
-        self.update_inode(ino, range.end, Need::Little, |tree, mut inode, now| {
-            check_file(&inode)?;
-            let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
-            if let Allocate::Zero { .. } = mode {
-                punch(tree, &mut inode, range.clone())?;
-            } else if len_bytes > available_bytes {
-                let fits = hole_bytes(tree, ino, range.clone())? <= available_bytes;
-                require(fits, Errno::NOSPC)?;
-            }
-            if !keep_size {
-                inode.size_bytes = inode.size_bytes.max(range.end);
-            }
-            contents_changed(tree, &mut inode, now)?;
-            tree.put(&inode)
-        })
+        // A hole may split an extent in two. Only the first piece asks for room, so that a punch
+        // which has begun is finished.
+        let mut need = Need::Little;
+        while !left.is_empty() {
+            left.start = self.update_inode(ino, left.end, need, |tree, mut inode, now| {
+                check_file(&inode)?;
+                let end = match mode {
+                    Allocate::Zero { .. } => {
+                        tree.punch(&mut inode, left.clone(), PUNCHED_EXTENTS)?
+                    }
+                    Allocate::Room { .. } => left.end,
+                };
+                if !keep_size {
+                    inode.size_bytes = inode.size_bytes.max(end);
+                }
+                contents_changed(tree, &mut inode, now)?;
+                tree.put(&inode).map(|()| end)
+            })?;
+            need = Need::Nothing;
+        }
+        Ok(())
+    }
+
+    /// Fails unless the holes in a range could be filled just now.
+    fn check_room(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let mut hole_bytes = range.end - range.start;
+        if hole_bytes <= self.pool.room().available_bytes {
+            return Ok(());
+        }
+        self.await_deletions();
+        let size_bytes = self.view(|tree| load_file(tree, ino))?.size_bytes;
+        for part in self.data_in(ino, range.start..range.end.min(size_bytes)) {
+            hole_bytes -= part.map(|part| part.end - part.start)?;
+        }
+        require(hole_bytes <= self.pool.room().available_bytes, Errno::NOSPC)
     }
 
     /// The first byte of data or hole at or after `offset`; the end counts as a hole.
     /// `None` is `lseek`'s ENXIO: the offset is past the end, or no data follows.
     pub fn seek(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.view(|tree| {
-            let size_bytes = load_file(tree, ino)?.size_bytes;
-            match to {
-                _ if offset >= size_bytes => Ok(None),
-                Seek::Data => next_data(tree, ino, offset..size_bytes),
-                Seek::Hole => tree.next_hole(ino, offset..size_bytes).map(Some),
-            }
-        })
+        self.seek_in(ino, offset..u64::MAX, to, 1)
     }
 
     /// What `lseek` answers: like [`Fs::seek`], but a page with any data is all data.
     pub fn seek_by_page(&self, ino: Ino, offset: u64, to: Seek) -> Result<Option<u64>> {
-        self.view(|tree| {
-            let size_bytes = load_file(tree, ino)?.size_bytes;
-            let found = match to {
-                _ if offset >= size_bytes => None,
-                Seek::Data => next_data(tree, ino, page_start(offset)..size_bytes)?.map(page_start),
-                Seek::Hole => Some(next_empty_page(tree, ino, page_start(offset)..size_bytes)?),
-            };
-            Ok(found.map(|found| found.max(offset)))
+        self.seek_in(ino, offset..u64::MAX, to, HOLE_UNIT_BYTES)
+    }
+
+    /// A seek that looks no further than a range, whose end counts as the file's. A unit of
+    /// `unit_bytes` that has any data is all data.
+    pub fn seek_in(
+        &self,
+        ino: Ino,
+        range: Range<u64>,
+        to: Seek,
+        unit_bytes: u64,
+    ) -> Result<Option<u64>> {
+        let size_bytes = self.view(|tree| load_file(tree, ino))?.size_bytes;
+        let end = range.end.min(size_bytes);
+        if range.start >= end {
+            return Ok(None);
+        }
+        let unit_start = |offset: u64| offset - offset % unit_bytes;
+        let mut hole = unit_start(range.start);
+        for part in self.data_in(ino, hole..end.next_multiple_of(unit_bytes).min(size_bytes)) {
+            let part = part?;
+            match to {
+                Seek::Data => return Ok(Some(unit_start(part.start).max(range.start))),
+                Seek::Hole if unit_start(part.start) > hole => break,
+                Seek::Hole => hole = part.end.next_multiple_of(unit_bytes),
+            }
+        }
+        Ok((to == Seek::Hole).then(|| hole.clamp(range.start, end)))
+    }
+
+    /// The parts of a range that hold data, in order. It lets go of the lock between two pages.
+    /// Most callers want only the first few parts, so the pages start short.
+    fn data_in(&self, ino: Ino, mut left: Range<u64>) -> impl Iterator<Item = Result<Range<u64>>> {
+        let (mut parts, mut limit) = (Vec::new().into_iter(), Limit::new(2));
+        std::iter::from_fn(move || {
+            while parts.len() == 0 && !left.is_empty() {
+                match self.view(|tree| tree.data_in(ino, left.clone(), limit)) {
+                    Ok(page) => (parts, left.start) = (page.parts.into_iter(), page.end),
+                    Err(error) => return Some(Err(error)),
+                }
+                limit = Limit::at_most(limit.rows() * 4).min(MAX_PAGE_EXTENTS);
+            }
+            parts.next().map(Ok)
         })
     }
 }
@@ -153,51 +221,9 @@ pub(super) fn resize(
     contents_changed(tree, inode, now)
 }
 
-pub(super) fn punch(tree: &mut Tree<'_>, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-    let removed_bytes = tree.punch(inode.ino, range)?;
-    inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
-    Ok(())
-}
-
 pub(super) fn contents_changed(tree: &mut Tree<'_>, inode: &mut Inode, now: Time) -> Result<()> {
     mark_modified(inode, now);
     drop_capabilities(tree, inode.ino)
-}
-
-/// The first offset in `range` that holds data.
-fn next_data(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<Option<u64>> {
-    Ok(tree
-        .next_data(ino, range.start)?
-        .filter(|data| *data < range.end))
-}
-
-fn page_start(offset: u64) -> u64 {
-    offset - offset % HOLE_UNIT_BYTES
-}
-
-/// The first page without data in `range`, which starts on a page; or else its end.
-fn next_empty_page(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
-    let mut page = range.start;
-    while page < range.end {
-        let data = next_data(tree, ino, page..range.end)?;
-        let Some(data) = data.filter(|data| page_start(*data) == page) else {
-            return Ok(page);
-        };
-        let data_end = tree.next_hole(ino, data..range.end)?;
-        page = data_end.next_multiple_of(HOLE_UNIT_BYTES);
-    }
-    Ok(range.end)
-}
-
-fn hole_bytes(tree: &Tree<'_>, ino: Ino, range: Range<u64>) -> Result<u64> {
-    let (mut offset, mut total_bytes) = (range.start, 0);
-    while offset < range.end {
-        let data = tree.next_data(ino, offset)?.unwrap_or(u64::MAX);
-        let data = data.min(range.end);
-        total_bytes += data - offset;
-        offset = tree.next_hole(ino, data..range.end)?;
-    }
-    Ok(total_bytes)
 }
 
 pub(super) fn checked_range(offset: u64, len_bytes: u64) -> Result<Range<u64>> {

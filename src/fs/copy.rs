@@ -56,14 +56,14 @@ impl Fs {
 
     /// Copies the hole, or some of the data, with which `range` starts.
     fn copy_piece(&self, from: Ino, range: Range<u64>, to: Ino, offset: u64) -> Result<u64> {
-        let data_start = self.seek(from, range.start, Seek::Data)?;
+        let data_start = self.seek_in(from, range.clone(), Seek::Data, 1)?;
         let hole_bytes = data_start.unwrap_or(u64::MAX).min(range.end) - range.start;
         if hole_bytes > 0 {
             self.fallocate(to, offset, hole_bytes, Allocate::Zero { keep_size: false })?;
             return Ok(hole_bytes);
         }
         let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let data_end = self.view(|tree| tree.next_hole(from, piece))?;
+        let data_end = (self.seek_in(from, piece, Seek::Hole, 1)?).unwrap_or(range.start);
         // At least a byte, in case a hole was punched here just now.
         let len_bytes = (data_end - range.start).max(1);
         match self.read(from, range.start, len_bytes as usize)? {

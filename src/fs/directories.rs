@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::{Fs, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Entry, Inode, Time};
+use crate::meta::{Entry, Inode, Limit, Time};
 use crate::pool::{Need, Tree};
 
 /// `.` and `..` aren't stored. They take the first cookies of every listing.
@@ -133,7 +133,11 @@ fn list(tree: &Tree<'_>, ino: Ino, cookie: u64, limit: usize) -> Result<Vec<Entr
         kind: FileType::Directory,
         name: name.into(),
     });
-    let stored = tree.list(ino, cookie.checked_sub(DOTS).filter(|it| *it > 0), limit)?;
+    let stored = tree.list(
+        ino,
+        cookie.checked_sub(DOTS).filter(|it| *it > 0),
+        Limit::at_most(limit),
+    )?;
     let stored = stored.into_iter().map(|entry| Entry {
         cookie: entry.cookie.saturating_add(DOTS),
         ..entry
@@ -184,7 +188,7 @@ pub(super) fn check_removable(tree: &Tree<'_>, entry: &Entry, as_directory: bool
         return require(!as_directory, Errno::NOTDIR);
     }
     require(as_directory, Errno::ISDIR)?;
-    let is_empty = tree.entries_after(entry.ino, 0, 1)?.is_empty();
+    let is_empty = tree.entries_after(entry.ino, 0, Limit::ONE)?.is_empty();
     require(is_empty, Errno::NOTEMPTY)
 }
 

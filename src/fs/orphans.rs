@@ -5,14 +5,14 @@
 use rustix::fs::FileType;
 
 use super::Fs;
-use super::contents::punch;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::Inode;
-use crate::pool::{Need, PIECE_EXTENTS, Tree};
+use crate::meta::{Inode, Limit};
+use crate::pool::{MAX_REPLACED_EXTENTS, Need, PIECE_EXTENTS, Tree};
 
 /// A mount or an unmount frees no more of one orphan than this.
 const PROMPT_PIECES: usize = 16;
+const PAGE_ORPHANS: Limit = Limit::new(256);
 
 impl Fs {
     /// Gives back `count` holds. An inode with no name goes with its last hold.
@@ -31,11 +31,16 @@ impl Fs {
     /// Gives back every hold, which the kernel doesn't do when it unmounts.
     pub fn forget_all(&self) -> Result<()> {
         self.holds.give_back_all();
-        let mut orphans = self.view(|tree| tree.orphans())?;
-        orphans.retain(|ino| !self.scaffolds.lock().contains(ino));
-        orphans
-            .into_iter()
-            .try_for_each(|ino| self.reap(ino, PROMPT_PIECES))
+        let mut after = Ino(0);
+        loop {
+            let mut orphans = self.view(|tree| tree.orphans_after(after, PAGE_ORPHANS))?;
+            let Some(last) = orphans.last() else {
+                return Ok(());
+            };
+            after = *last;
+            orphans.retain(|ino| !self.scaffolds.lock().contains(ino));
+            (orphans.into_iter()).try_for_each(|ino| self.reap(ino, PROMPT_PIECES))?;
+        }
     }
 
     /// What is left after so many pieces is truncated, so that upkeep frees it. The empty
@@ -53,7 +58,10 @@ impl Fs {
                     return tree.put(&inode).map(|()| false);
                 }
                 pieces = pieces.saturating_sub(1);
-                delete_some(tree, inode)
+                if tree.delete_inode(&mut inode, PIECE_EXTENTS)? {
+                    return Ok(false);
+                }
+                tree.put(&inode).map(|()| true)
             }
             _ => Ok(false),
         };
@@ -63,7 +71,8 @@ impl Fs {
 
     /// Deletes all that is under a directory which nobody can reach, the deepest first.
     fn empty_out(&self, top: Ino) -> Result<()> {
-        let first_in = |tree: &Tree<'_>, ino: Ino| Ok(tree.entries_after(ino, 0, 1)?.pop());
+        let first_in =
+            |tree: &Tree<'_>, ino: Ino| Ok(tree.entries_after(ino, 0, Limit::ONE)?.pop());
         let mut path: Vec<Ino> = vec![top];
         while let Some(directory) = path.last() {
             match self.view(|tree| first_in(tree, *directory))? {
@@ -83,21 +92,17 @@ impl Fs {
         Ok(())
     }
 
-    /// Stores an inode that has lost a name, or deletes it if nothing keeps it.
+    /// Stores an inode that has lost a name, or deletes it if nothing keeps it. One that is too
+    /// large for one update is truncated instead, as [`Fs::reap`] does.
     pub(super) fn store_or_delete(&self, tree: &mut Tree<'_>, inode: &Inode) -> Result<()> {
-        match inode.nlink > 0 || self.holds.keeps_orphan(inode) {
-            true => tree.put(inode),
-            false => tree.delete_inode(inode.ino),
+        if inode.nlink > 0 || self.holds.keeps_orphan(inode) {
+            return tree.put(inode);
         }
+        let mut inode = inode.clone();
+        if tree.delete_inode(&mut inode, MAX_REPLACED_EXTENTS)? {
+            return Ok(());
+        }
+        tree.truncate(&mut inode, 0)?;
+        tree.put(&inode)
     }
-}
-
-/// Deletes an orphan, or only the start of a large one, so that commits and other callers go
-/// on. True if more is left.
-fn delete_some(tree: &mut Tree<'_>, mut inode: Inode) -> Result<bool> {
-    let Some(kept_from) = tree.offset_after_extents(inode.ino, PIECE_EXTENTS)? else {
-        return tree.delete_inode(inode.ino).map(|()| false);
-    };
-    punch(tree, &mut inode, 0..kept_from)?;
-    tree.put(&inode).map(|()| true)
 }

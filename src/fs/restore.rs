@@ -15,12 +15,12 @@ use super::directories::{add_link, attach, check_vacant, entry, find, live_direc
 use super::{Fs, is_directory, load, mark_modified};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Entry, Inode, Xattr};
+use crate::meta::{Entry, Inode, Limit, Xattr};
 use crate::pool::{FileRange, Need, Tree};
 use crate::units::{escape, json_path};
 use crate::upkeep::Watch;
 
-const PAGE_ENTRIES: usize = 256;
+const PAGE_ENTRIES: Limit = Limit::new(256);
 
 /// Paths are from the pool's root, and no symlink in them is followed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -99,7 +99,6 @@ impl Builder<'_> {
     /// Copies one inode under a name, without what a directory holds. It leaves the times
     /// of `parent` alone.
     fn copy(&mut self, old: &Inode, parent: Ino, name: &[u8]) -> Result<Ino> {
-        let xattrs = self.old.view(|tree| tree.xattrs(old.ino))?;
         let earlier = self.linked.get(&old.ino).copied();
         let ino = self.live.update(Need::Rows, |tree, now| {
             let mut directory = load(tree, parent)?;
@@ -116,12 +115,6 @@ impl Builder<'_> {
             };
             (new.nlink, new.parent) = (new.nlink + 1, parent);
             tree.put(&new)?;
-            for xattr in xattrs.iter().filter(|_| earlier.is_none()) {
-                tree.put(&Xattr {
-                    ino: new.ino,
-                    ..xattr.clone()
-                })?;
-            }
             if is_directory(old) && directory.nlink > 0 {
                 directory.nlink += 1;
                 tree.put(&directory)?;
@@ -130,6 +123,7 @@ impl Builder<'_> {
         })?;
         if earlier.is_none() {
             self.files += 1;
+            self.copy_xattrs(old.ino, ino)?;
             if old.nlink > 1 && !is_directory(old) {
                 self.linked.insert(old.ino, ino);
             }
@@ -143,6 +137,16 @@ impl Builder<'_> {
     fn report(&self) -> Result<()> {
         let goes_on = self.watch.progress("restoring", self.logical_bytes, 0);
         goes_on.then_some(()).ok_or(Error::Interrupted)
+    }
+
+    fn copy_xattrs(&self, old: Ino, ino: Ino) -> Result<()> {
+        for (name, _) in self.old.view(|tree| tree.xattr_sizes(old))? {
+            if let Some(xattr) = self.old.view(|tree| tree.xattr(old, &name))? {
+                let copy = Xattr { ino, ..xattr };
+                self.live.update(Need::Rows, |tree, _| tree.put(&copy))?;
+            }
+        }
+        Ok(())
     }
 
     fn share_data(&mut self, old: &Inode, ino: Ino) -> Result<()> {

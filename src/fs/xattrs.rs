@@ -1,11 +1,12 @@
-//! Extended attributes. An inode's names always fit in one `listxattr`.
+//! Extended attributes. An inode's names always fit in one `listxattr`, and its values in one
+//! update.
 
 use rustix::io::Errno;
 
 use super::{ACCESS_ACL, DEFAULT_ACL, Fs, MAX_NAME_BYTES, MAX_XATTR_BYTES, acl, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::Xattr;
+use crate::meta::{MAX_XATTRS_BYTES, Xattr};
 use crate::pool::{Need, Tree};
 
 /// The xattr that holds a file's capabilities.
@@ -31,7 +32,8 @@ impl Fs {
     }
 
     pub fn listxattr(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.view(|tree| load(tree, ino).and_then(|_| tree.xattr_names(ino)))
+        let sizes = self.view(|tree| load(tree, ino).and_then(|_| tree.xattr_sizes(ino)))?;
+        Ok(sizes.into_iter().map(|(name, _)| name).collect())
     }
 
     /// Setting [`ACCESS_ACL`] sets the mode to match.
@@ -40,11 +42,14 @@ impl Fs {
         require(value.len() <= MAX_XATTR_BYTES, Errno::TOOBIG)?;
         self.update(Need::Rows, |tree, now| {
             let mut inode = load(tree, ino)?;
-            if tree.xattr(ino, name)?.is_some() {
-                require(mode != XattrMode::Create, Errno::EXIST)?;
-            } else {
-                require(mode != XattrMode::Replace, Errno::NODATA)?;
-                check_listable(tree, ino, name)?;
+            let old_bytes = tree.xattr(ino, name)?.map(|old| old.value.len());
+            match old_bytes {
+                Some(_) => require(mode != XattrMode::Create, Errno::EXIST)?,
+                None => require(mode != XattrMode::Replace, Errno::NODATA)?,
+            }
+            // A file that an earlier release let past the limit may keep what it has.
+            if old_bytes < Some(value.len()) {
+                check_fits(tree, ino, name, value.len())?;
             }
             match is_acl(name) {
                 true => acl::set(tree, &mut inode, name, value)?,
@@ -101,9 +106,14 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-fn check_listable(tree: &Tree<'_>, ino: Ino, new_name: &[u8]) -> Result<()> {
-    let names = tree.xattr_names(ino)?;
-    let names = names.iter().map(Vec::as_slice).chain([new_name]);
-    let list_bytes: usize = names.map(|name| name.len() + 1).sum();
-    require(list_bytes <= MAX_XATTR_BYTES, Errno::NOSPC)
+/// Refuses a value that would take an inode's xattrs past their limits. ACLs are short and few, and
+/// a file must always be able to get one, so an ACL is refused only for its name.
+fn check_fits(tree: &Tree<'_>, ino: Ino, name: &[u8], len_bytes: usize) -> Result<()> {
+    let mut sizes = tree.xattr_sizes(ino)?;
+    sizes.retain(|(other, _)| other != name);
+    sizes.push((name.to_vec(), len_bytes));
+    let list_bytes: usize = sizes.iter().map(|(name, _)| name.len() + 1).sum();
+    let value_bytes: usize = sizes.iter().map(|(_, len_bytes)| len_bytes).sum();
+    let values_fit = value_bytes <= MAX_XATTRS_BYTES || is_acl(name);
+    require(list_bytes <= MAX_XATTR_BYTES && values_fit, Errno::NOSPC)
 }

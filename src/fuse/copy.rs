@@ -8,7 +8,7 @@ use fuser::FileHandle;
 
 use super::kernel;
 use crate::error::Result;
-use crate::fs::{Fs, Seek};
+use crate::fs::{Fs, HOLE_UNIT_BYTES, Seek};
 use crate::ids::Ino;
 
 /// The handle of every file that the kernel opens by itself, whose flags we never see.
@@ -68,8 +68,11 @@ pub fn route(
         return Ok(Route::InPoolThenCommit);
     }
     // The kernel knows whether a commit is needed, but it would fill the holes.
-    Ok(match fs.seek_by_page(from.0, from.1, Seek::Hole)? {
-        Some(hole) if hole - from.1 < len_bytes => Route::InPoolThenCommit,
-        _ => Route::ThroughCache,
-    })
+    let source = from.1..from.1 + len_bytes;
+    Ok(
+        match fs.seek_in(from.0, source, Seek::Hole, HOLE_UNIT_BYTES)? {
+            Some(hole) if hole - from.1 < len_bytes => Route::InPoolThenCommit,
+            _ => Route::ThroughCache,
+        },
+    )
 }

@@ -4,12 +4,12 @@ use super::chain::Chain;
 use super::queries::sql;
 use super::schema::Fields;
 use super::workspace::Workspace;
-use super::{Block, Counter, Coverage, Db};
+use super::{Block, Counter, Db, Limit, Tally};
 use crate::error::Result;
 use crate::ids::BlockId;
 
 const MAX_OF_A_KIND: usize = 20;
-const PAGE_BLOCKS: usize = 1024;
+const PAGE_BLOCKS: Limit = Limit::new(1024);
 
 /// Each query finds rows that contradict others, and scans to do so.
 const CONTRADICTIONS: [(&str, &str); 9] = [
@@ -90,16 +90,16 @@ impl Db {
     }
 
     /// Scans everything for rows that contradict each other, and describes the first few.
-    /// Shared blocks must have been counted anew, as they are by a commit.
+    /// Shared blocks must have been counted anew or marked, as they are by a commit.
     pub fn contradictions(&self) -> Result<Vec<String>> {
         self.store_recent()?;
         let mut found: Vec<String> = Vec::new();
         for (what, query) in CONTRADICTIONS {
             let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
-            found.extend(self.query(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe)?);
+            found.extend(self.scan(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe)?);
         }
         for (counter, query) in SUMS {
-            if self.query(query, [], |row| row.int::<u64>())? != [self.counter(counter)] {
+            if self.scan(query, [], |row| row.int::<u64>())? != [self.counter(counter)] {
                 found.push(format!("the sum in counter {} is wrong", counter as usize));
             }
         }
@@ -113,9 +113,15 @@ impl Db {
         let (mut found, mut after): (Vec<BlockId>, BlockId) = Default::default();
         loop {
             let query = "SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?";
-            let page: Vec<Block> = self.rows(query, [sql(after.0), sql(PAGE_BLOCKS)])?;
+            let page: Vec<Block> = self.rows(query, [sql(after.0), PAGE_BLOCKS.sql()])?;
             for block in &page {
-                if Coverage::of(&self.extents_of(block.id, usize::MAX)?) != block.coverage() {
+                let mut tally = Tally::new(block.id);
+                while !tally.advance(self, &mut 1)? {}
+                let (stored, counted) = (
+                    block.coverage(),
+                    tally.coverage(block.coverage().named_bytes()),
+                );
+                if counted != stored && !self.is_uncounted(block.id)? {
                     found.push(block.id);
                 }
             }

@@ -1,6 +1,9 @@
 //! How much of a block its extents name, when several may name the same bytes.
 
 use super::extent::{Extent, FrameAddress};
+use super::{BlockWalk, Db, Limit};
+use crate::error::Result;
+use crate::ids::BlockId;
 
 /// In bytes of file data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,42 +16,110 @@ pub struct Coverage {
     pub held_bytes: u64,
 }
 
-/// Parts of these extents that name each byte once, in the order of their blocks. Each
-/// lies in one frame. Inline extents are left out.
-pub fn distinct_parts<'a>(extents: impl IntoIterator<Item = &'a Extent>) -> Vec<Extent> {
-    let parts = extents.into_iter().flat_map(Extent::by_frame);
-    let mut parts: Vec<(FrameAddress, Extent)> =
-        (parts.filter_map(|part| Some((part.address()?, part)))).collect();
-    parts.sort_by_key(|(address, _)| *address);
-    let mut end: Option<FrameAddress> = None;
-    let new_part = |(at, part): (FrameAddress, Extent)| {
-        let seen_bytes = (end.filter(|end| *end > at)).map_or(0, |end| end.offset - at.offset);
-        let offset = at.offset + part.len_bytes;
-        end = end.max(Some(FrameAddress { offset, ..at }));
-        part.within(part.start + seen_bytes as u64..u64::MAX)
-    };
-    parts.into_iter().filter_map(new_part).collect()
-}
-
 pub fn total_len_bytes<'a>(extents: impl IntoIterator<Item = &'a Extent>) -> u64 {
     (extents.into_iter().map(|extent| extent.len_bytes as u64)).sum()
+}
+
+/// The bytes that some extents of one block name. It must be given them in the order of their
+/// first bytes, and so needs to remember only how far they have reached.
+#[derive(Clone, Copy, Default)]
+pub struct Union {
+    end: Option<FrameAddress>,
+    len_bytes: u64,
+}
+
+impl Union {
+    /// Returns how many bytes at the extent's start were named already.
+    pub fn add(&mut self, extent: &Extent) -> usize {
+        let seen_bytes = self.end.map_or(0, |end| extent.bytes_before(end));
+        self.end = self.end.max(extent.end_address());
+        self.len_bytes += (extent.len_bytes - seen_bytes) as u64;
+        seen_bytes
+    }
+
+    pub fn len_bytes(&self) -> u64 {
+        self.len_bytes
+    }
 }
 
 impl Coverage {
     /// Of all the extents that name one block.
     pub fn of(extents: &[Extent]) -> Coverage {
-        let live_bytes = total_len_bytes(&distinct_parts(extents));
-        let overlap_bytes = total_len_bytes(extents) - live_bytes;
-        let in_files = extents.iter().filter(|extent| extent.life.died.is_none());
-        let file_bytes = match overlap_bytes {
-            0 => total_len_bytes(in_files),
-            _ => total_len_bytes(&distinct_parts(in_files)),
-        };
+        let mut in_order: Vec<&Extent> = extents.iter().collect();
+        in_order.sort_by_key(|extent| extent.address());
+        let mut unions = Unions::default();
+        in_order.into_iter().for_each(|extent| unions.add(extent));
+        unions.coverage(total_len_bytes(extents))
+    }
+
+    /// The lengths of the block's extents, added up.
+    pub fn named_bytes(&self) -> u64 {
+        self.live_bytes.saturating_add(self.overlap_bytes)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Unions {
+    all: Union,
+    in_files: Union,
+}
+
+impl Unions {
+    fn add(&mut self, extent: &Extent) {
+        self.all.add(extent);
+        if extent.life.died.is_none() {
+            self.in_files.add(extent);
+        }
+    }
+
+    /// A block is freed when it has no live bytes, and only `named_bytes` may decide that.
+    fn coverage(&self, named_bytes: u64) -> Coverage {
+        let live_bytes = self.all.len_bytes.max(1).min(named_bytes);
         Coverage {
             live_bytes,
-            overlap_bytes,
-            held_bytes: live_bytes - file_bytes,
+            overlap_bytes: named_bytes - live_bytes,
+            held_bytes: live_bytes.saturating_sub(self.in_files.len_bytes),
         }
+    }
+}
+
+/// A count of one block's coverage that is under way.
+#[derive(Clone)]
+pub struct Tally {
+    walk: BlockWalk,
+    unions: Unions,
+}
+
+impl Tally {
+    /// A page is short because a block of many copies needs only the first of them.
+    const PAGE: Limit = Limit::new(16);
+
+    pub fn new(block: BlockId) -> Tally {
+        Tally {
+            walk: BlockWalk::new(block),
+            unions: Unions::default(),
+        }
+    }
+
+    pub fn block(&self) -> BlockId {
+        self.walk.block()
+    }
+
+    /// Reads up to `pages` more, and takes those that it reads off that number. Returns whether
+    /// the count is complete.
+    pub fn advance(&mut self, db: &Db, pages: &mut usize) -> Result<bool> {
+        while !self.walk.is_done() && *pages > 0 {
+            *pages -= 1;
+            for extent in self.walk.next_longest(db, Tally::PAGE, |_| true)? {
+                self.unions.add(&extent);
+            }
+        }
+        Ok(self.walk.is_done())
+    }
+
+    /// What it found, for a block whose extents' lengths add up to `named_bytes`.
+    pub fn coverage(&self, named_bytes: u64) -> Coverage {
+        self.unions.coverage(named_bytes)
     }
 }
 
@@ -59,7 +130,7 @@ mod tests {
     use super::*;
     use crate::coding::Codec;
     use crate::coding::frame::Frame;
-    use crate::ids::{BlockId, Ino, SnapshotId};
+    use crate::ids::{Ino, SnapshotId};
     use crate::meta::{Content, Life};
 
     #[test]
@@ -83,18 +154,22 @@ mod tests {
             life: Life::default(),
         };
         let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..500 {
+        for _ in 0..200 {
             let (mut extents, mut all, mut in_files) =
                 (Vec::new(), BTreeSet::new(), BTreeSet::new());
-            for _ in 0..rng.u8(..6) {
-                let start = rng.u64(..200);
+            let mut db = Db::in_memory().unwrap();
+            // Few starts give many copies of each, which fill whole pages of a walk.
+            let (most, step) = rng.choice([(6, 1), (90, 1), (150, 70)]).unwrap();
+            for index in 0..rng.u64(..most) {
+                let start = rng.u64(..200) / step * step;
                 let mut part = whole.within(start..start + rng.u64(1..120)).unwrap();
                 all.extend(part.start..part.end());
                 match rng.bool() {
                     true => in_files.extend(part.start..part.end()),
                     false => part.life.died = Some(SnapshotId(1)),
                 }
-                part.start = rng.u64(..1000);
+                part.start = index * 1000;
+                db.add_extent(&part).unwrap();
                 extents.push(part);
             }
             let expected = Coverage {
@@ -103,6 +178,18 @@ mod tests {
                 held_bytes: (all.len() - in_files.len()) as u64,
             };
             assert_eq!(Coverage::of(&extents), expected);
+
+            let mut tally = Tally::new(BlockId(1));
+            while !tally.advance(&db, &mut 1).unwrap() {}
+            assert_eq!(tally.coverage(expected.named_bytes()), expected);
+
+            let (mut walk, mut met) = (BlockWalk::new(BlockId(1)), Vec::new());
+            while !walk.is_done() {
+                met.extend(walk.next_page(&db, Limit::new(3)).unwrap());
+            }
+            assert!(met.is_sorted_by_key(Extent::address));
+            met.sort_by_key(|extent| extent.start);
+            assert_eq!(met, extents);
         }
     }
 }

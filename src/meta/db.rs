@@ -8,12 +8,13 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rusqlite::{Connection, Params};
+use rusqlite::{Connection, Params, StatementStatus};
 
 use super::Inode;
 use super::chain::Chain;
 use super::changes::{Change, DumpCursor, apply_all, parse_next, write_delete, write_put};
 use super::connection::flush;
+use super::limit::{Effort, Limit, check_plan};
 use super::log::Tip;
 use super::recent::RecentInodes;
 use super::recovery::Recovery;
@@ -74,9 +75,12 @@ pub enum Counter {
     ScrubBegan,
     /// The working drive that the one added last was to replace, or 0.
     JoinedFor,
+    /// The dead room in blocks that compaction may fail to give back, as it is stored. Blocks
+    /// that earlier releases left partly dead may be missing from it.
+    DoubtfulBytes,
 }
 
-const COUNTERS: usize = Counter::JoinedFor as usize + 1;
+const COUNTERS: usize = Counter::DoubtfulBytes as usize + 1;
 
 #[derive(Clone)]
 enum Condition {
@@ -103,6 +107,7 @@ pub struct Db {
     after_snapshots: [u64; COUNTERS],
     pub(super) recent: RecentInodes,
     is_from_stamp: bool,
+    effort: Effort,
 }
 
 impl Db {
@@ -119,6 +124,7 @@ impl Db {
             after_snapshots: [u64::MAX; COUNTERS],
             recent: RecentInodes::default(),
             is_from_stamp: false,
+            effort: Effort::default(),
         }
     }
 
@@ -287,8 +293,27 @@ impl Db {
         }
     }
 
-    /// Runs a query, and reads each result with `read`.
+    pub fn effort(&self) -> &Effort {
+        &self.effort
+    }
+
+    /// Runs a query, and reads each result with `read`. The query must use keys or indexes, and
+    /// have a [`Limit`] unless it asks for one key.
     pub(super) fn query<T>(
+        &self,
+        query: &str,
+        params: impl Params + Copy,
+        read: impl FnMut(&mut Fields<'_>) -> Option<T>,
+    ) -> Result<Vec<T>> {
+        if cfg!(debug_assertions) {
+            self.guarded(|sql| Ok(check_plan(sql, query)?))?;
+        }
+        self.scan(query, params, read)
+    }
+
+    /// Like [`Db::query`], but it may read whole tables. It is only for a database that no other
+    /// call is waiting for.
+    pub(super) fn scan<T>(
         &self,
         query: &str,
         params: impl Params + Copy,
@@ -302,6 +327,10 @@ impl Db {
                 let malformed = || Error::Corrupt(format!("a field is out of range in `{query}`"));
                 found.push(read(&mut Fields::of(row)).ok_or_else(malformed)?);
             }
+            drop(rows);
+            debug_assert!(found.len() <= Limit::MAX.rows(), "`{query}` has no limit");
+            let steps = statement.reset_status(StatementStatus::VmStep);
+            self.effort.add(steps as u64);
             Ok(found)
         })
     }
@@ -405,6 +434,7 @@ impl Db {
 
     fn note(&mut self, row_key: Vec<u8>, change: Vec<u8>) {
         self.deferred = None;
+        self.effort.add(Effort::CHANGE_STEPS);
         self.changed_bytes += change.len();
         if let Some(replaced) = self.changes.insert(row_key, change) {
             self.changed_bytes -= replaced.len();
@@ -442,8 +472,9 @@ impl Db {
     }
 
     pub(super) fn load_counters(&mut self) -> Result<()> {
+        let query = "SELECT * FROM counters WHERE id >= 0 AND id < ?";
         let read = |row: &mut Fields<'_>| Some((row.int::<usize>()?, row.int::<u64>()?));
-        for (id, value) in self.query("SELECT * FROM counters", [], read)? {
+        for (id, value) in self.query(query, [COUNTERS as i64], read)? {
             if let Some(counter) = self.counters.get_mut(id) {
                 *counter = value;
             }

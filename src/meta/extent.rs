@@ -93,6 +93,53 @@ impl Extent {
         }
     }
 
+    /// The place in its block just after its last byte. `None` if it is inline.
+    pub fn end_address(&self) -> Option<FrameAddress> {
+        let mut end = self.address()?;
+        end.offset += self.len_bytes;
+        for frame in self.frames() {
+            if end.offset <= frame.raw_bytes as usize {
+                break;
+            }
+            end.offset -= frame.raw_bytes as usize;
+            end.position += frame.stored_bytes as usize;
+        }
+        Some(end)
+    }
+
+    /// How many of its bytes lie before a place in its block.
+    pub fn bytes_before(&self, place: FrameAddress) -> usize {
+        let Some(first) = self.address().filter(|first| *first < place) else {
+            return 0;
+        };
+        let (mut position, mut raw_bytes) = (first.position, place.offset);
+        for frame in self.frames() {
+            if position >= place.position {
+                break;
+            }
+            position += frame.stored_bytes as usize;
+            raw_bytes += frame.raw_bytes as usize;
+        }
+        raw_bytes.saturating_sub(first.offset).min(self.len_bytes)
+    }
+
+    /// There are none if it is inline.
+    pub fn frames(&self) -> &[Frame] {
+        match &self.content {
+            Content::Inline(_) => &[],
+            Content::Frames { frames, .. } => frames,
+        }
+    }
+
+    /// Makes it longer by the bytes of `next`, which must follow its own in their block.
+    pub fn append(&mut self, next: &Extent) {
+        let shares_frame = next.address().is_some_and(|first| first.offset > 0);
+        if let Content::Frames { frames, .. } = &mut self.content {
+            frames.extend(next.frames().iter().skip(shares_frame.into()));
+            self.len_bytes += next.len_bytes;
+        }
+    }
+
     /// Its parts that each lie in one frame.
     pub fn by_frame(&self) -> Vec<Extent> {
         let Content::Frames {

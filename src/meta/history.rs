@@ -3,9 +3,10 @@
 
 use std::ops::Range;
 
+use super::limit::in_pages;
 use super::queries::{ino, sql};
 use super::schema::{Fields, Row, TABLES, TableId};
-use super::{Db, Extent, Version};
+use super::{Db, Extent, Limit, Version};
 use crate::error::Result;
 use crate::ids::{BlockId, Ino, SnapshotId};
 use crate::wire::Writer;
@@ -75,7 +76,11 @@ const OLD_TABLES: [TableId; 4] = [
 
 impl Db {
     pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
-        self.rows("SELECT * FROM snapshots ORDER BY id", [])
+        let query = "SELECT * FROM snapshots WHERE id > ? ORDER BY id LIMIT ?";
+        in_pages(|last: Option<&Snapshot>, limit| {
+            self.rows(query, [last.map_or(0, |last| sql(last.id.0)), limit.sql()])
+        })
+        .collect()
     }
 
     pub fn delete_snapshot(&mut self, id: SnapshotId) -> Result<()> {
@@ -94,14 +99,14 @@ impl Db {
         &self,
         (from, to): (SnapshotId, Version),
         cursor: &mut ChangeCursor,
-        limit: usize,
+        limit: Limit,
     ) -> Result<Vec<Ino>> {
         self.store_recent()?;
         while let Some(query) = CHANGED.get(cursor.query) {
             let [first, second, third] = cursor.after.max([sql(from.0), 0, 0]);
             let read = |row: &mut Fields<'_>| Some([row.int()?, row.int()?, row.int()?]);
             let page: Vec<[i64; 3]> =
-                self.query(query, [first, second, third, to.bound(), sql(limit)], read)?;
+                self.query(query, [first, second, third, to.bound(), limit.sql()], read)?;
             if let Some(last) = page.last() {
                 cursor.after = *last;
                 return Ok(page.iter().map(|[.., ino]| Ino(*ino as u64)).collect());
@@ -144,19 +149,39 @@ impl Db {
         &self,
         cohort: Cohort,
         after: Option<&Extent>,
-        limit: usize,
+        limit: Limit,
     ) -> Result<Vec<Extent>> {
         let [born, ino, start] = after.map_or([cohort.born_from.0, 0, 0], |last| {
             [last.life.born.0, last.ino.0, last.start]
         });
         self.old_extents(
             "INDEXED BY old_extents_by_died WHERE died = ? AND (born, ino, start) > (?, ?, ?) ORDER BY born, ino, start LIMIT ?",
-            [sql(cohort.died.0), sql(born), sql(ino), sql(start), sql(limit)],
+            [sql(cohort.died.0), sql(born), sql(ino), sql(start), limit.sql()],
         )
     }
 
+    /// The old extents by file and offset, from after one of them.
+    pub fn old_extents_after(&self, after: Option<&Extent>, limit: Limit) -> Result<Vec<Extent>> {
+        let [ino, start, died] = after.map_or([0; 3], |last| {
+            [last.ino.0, last.start, last.life.died.unwrap_or_default().0]
+        });
+        self.old_extents(
+            "WHERE (ino, start, died) > (?, ?, ?) ORDER BY ino, start, died LIMIT ?",
+            [sql(ino), sql(start), sql(died), limit.sql()],
+        )
+    }
+
+    /// The last of a file's old versions that had a name and reached past an offset: the snapshot
+    /// that it died with, and its size.
+    pub fn last_version_past(&self, file: Ino, offset: u64) -> Result<Option<(SnapshotId, u64)>> {
+        let query = "SELECT died, size FROM old_inodes WHERE ino = ? AND nlink != 0 AND size > ?
+            ORDER BY died DESC LIMIT 1";
+        let read = |row: &mut Fields<'_>| Some((SnapshotId(row.int()?), row.int()?));
+        Ok(self.query(query, [sql(file.0), sql(offset)], read)?.pop())
+    }
+
     /// Deletes up to `limit` of a cohort's inodes, entries and xattrs. Returns how many.
-    pub fn delete_tree_rows_in(&mut self, cohort: Cohort, limit: usize) -> Result<usize> {
+    pub fn delete_tree_rows_in(&mut self, cohort: Cohort, limit: Limit) -> Result<usize> {
         let mut count: usize = 0;
         for table in OLD_TABLES
             .into_iter()
@@ -180,7 +205,7 @@ impl Db {
             let params = [
                 sql(cohort.died.0),
                 sql(cohort.born_from.0),
-                sql(limit - count),
+                limit.less(count).sql(),
             ];
             for key in self.query(&query, params, read_key)? {
                 self.delete(table, |out| out.0.extend(key))?;
@@ -190,12 +215,12 @@ impl Db {
         Ok(count)
     }
 
-    /// The bytes that snapshots alone have in inline extents.
+    /// The bytes that snapshots alone have in inline extents. Of very many, it counts the longest.
     pub fn old_inline_bytes(&self) -> Result<u64> {
-        let query = "SELECT coalesce(sum(len), 0) FROM old_extents WHERE block = ?";
+        let query = "SELECT coalesce(sum(len), 0) FROM (SELECT len FROM old_extents WHERE block = ? LIMIT ?)";
         let BlockId(inline) = Extent::INLINE;
         Ok(self
-            .query(query, [sql(inline)], |row| row.int())?
+            .query(query, [sql(inline), Limit::MAX.sql()], |row| row.int())?
             .pop()
             .unwrap_or(0))
     }

@@ -9,6 +9,7 @@ mod coverage;
 mod db;
 mod extent;
 mod history;
+mod limit;
 pub mod lineage;
 pub mod log;
 mod logs;
@@ -28,14 +29,16 @@ mod storage_rows;
 mod tree_rows;
 mod version;
 mod vfs;
+mod walk;
 pub mod workspace;
 
 pub use changes::{Change, DumpCursor};
 pub use connection::DEFAULT_CACHE_BYTES;
-pub use coverage::{Coverage, distinct_parts, total_len_bytes};
+pub use coverage::{Coverage, Tally, Union, total_len_bytes};
 pub use db::{Counter, Db};
 pub use extent::{Content, Extent, FrameAddress};
 pub use history::{ChangeCursor, Cohort, Snapshot};
+pub use limit::{Effort, Limit};
 pub use logs::Logs;
 pub use schema::{Life, Row};
 pub use settings::Settings;
@@ -43,5 +46,6 @@ pub use storage_rows::{
     Block, BlockCondition, DriveMarks, DriveRow, Group, GroupKind, Patch, PatchFile, Protection,
     Role, Usage,
 };
-pub use tree_rows::{Entry, Inode, MAX_NAME_BYTES, Time, Xattr};
-pub use version::{TreeRows, Version};
+pub use tree_rows::{Entry, Inode, MAX_NAME_BYTES, MAX_XATTRS_BYTES, Time, Xattr};
+pub use version::{ExtentPage, TreeRows, Version};
+pub use walk::BlockWalk;

@@ -12,7 +12,7 @@ use crate::ids::Ino;
 pub fn path_of(db: &Db, version: Version, entry: &Entry) -> Result<Option<OsString>> {
     let (mut names, mut directory) = (vec![entry.name.clone()], entry.parent);
     while directory != Ino::ROOT {
-        let Some(above) = db.at(version).names_of(directory)?.pop() else {
+        let Some(above) = db.at(version).names_of(directory).next().transpose()? else {
             return Ok(None);
         };
         if names.len() as u64 > db.counter(Counter::LastIno) {
@@ -28,7 +28,7 @@ pub fn path_of(db: &Db, version: Version, entry: &Entry) -> Result<Option<OsStri
 }
 
 pub fn paths_of(db: &Db, version: Version, ino: Ino) -> Result<Vec<OsString>> {
-    let names = db.at(version).names_of(ino)?;
-    let paths = names.iter().map(|entry| path_of(db, version, entry));
+    let names = db.at(version).names_of(ino);
+    let paths = names.map(|entry| path_of(db, version, &entry?));
     paths.filter_map(Result::transpose).collect()
 }

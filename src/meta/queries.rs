@@ -1,16 +1,17 @@
-//! The queries and deletes of the live tree and of storage. Each uses a key or an index, unless
-//! it says that it scans. Rows are written with [`Db::put`].
+//! The queries and deletes of the live tree and of storage. Each uses a key or an index, and
+//! has a [`Limit`] or streams its answer. Rows are written with [`Db::put`].
 
 use std::ops::Range;
 
 use rusqlite::{Params, params};
 
+use super::limit::in_pages;
 use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
 use super::schema::{Fields, TableId, place_in};
 use super::storage_rows::PROTECTIONS;
 use super::{
-    Block, BlockCondition, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group, Inode,
-    Settings, Xattr,
+    Block, BlockCondition, BlockWalk, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group,
+    Inode, Limit, Settings, Xattr,
 };
 use crate::drive::PoolName;
 use crate::error::{Error, Result};
@@ -36,6 +37,12 @@ pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
 /// The rows of the counters table that hold the pool's name, a word in each.
 const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 
+/// The row of the counters table that marks block 0 as uncounted. The other blocks' follow it.
+const FIRST_UNCOUNTED_ID: u64 = 1 << 62;
+
+/// An inode has fewer xattrs than this, since their names fit in 64 KiB.
+pub(super) const MOST_XATTRS: Limit = Limit::MAX;
+
 /// The tree.
 impl Db {
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
@@ -52,22 +59,23 @@ impl Db {
         Ok(found)
     }
 
-    pub fn inodes_after(&self, after: Ino, limit: usize) -> Result<Vec<Inode>> {
+    pub fn inodes_after(&self, after: Ino, limit: Limit) -> Result<Vec<Inode>> {
         self.store_recent()?;
         let query = "SELECT * FROM inodes WHERE ino > ? ORDER BY ino LIMIT ?";
-        self.rows(query, [sql(after.0), sql(limit)])
+        self.rows(query, [sql(after.0), limit.sql()])
     }
 
     /// Inodes with no name left.
-    pub fn orphans(&self) -> Result<Vec<Ino>> {
+    pub fn orphans_after(&self, after: Ino, limit: Limit) -> Result<Vec<Ino>> {
         self.store_recent()?;
-        self.query("SELECT ino FROM inodes WHERE nlink = 0", [], ino)
+        let query = "SELECT ino FROM inodes INDEXED BY orphans WHERE nlink = 0 AND ino > ? ORDER BY ino LIMIT ?";
+        self.query(query, [sql(after.0), limit.sql()], ino)
     }
 
     /// Some file that has dead extents beyond its end.
     pub fn truncating_inode(&self) -> Result<Option<Inode>> {
         self.store_recent()?;
-        let query = "SELECT * FROM inodes INDEXED BY truncated WHERE truncating != 0 LIMIT 1";
+        let query = "SELECT * FROM inodes INDEXED BY truncated WHERE truncating != 0 AND truncating > 0 LIMIT 1";
         Ok(self.rows(query, [])?.pop())
     }
 
@@ -83,7 +91,7 @@ impl Db {
         Ok(self.rows(query, params![sql(parent.0), name])?.pop())
     }
 
-    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: Limit) -> Result<Vec<Entry>> {
         let query = "SELECT * FROM entries WHERE parent = ? AND cookie >= ? AND cookie < ? ORDER BY cookie LIMIT ?";
         self.rows(
             query,
@@ -91,16 +99,16 @@ impl Db {
                 sql(parent.0),
                 sql(cookies.start),
                 sql(cookies.end),
-                sql(limit),
+                limit.sql(),
             ],
         )
     }
 
     /// The newest first.
-    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         let query =
             "SELECT * FROM entries WHERE parent = ? AND cookie < ? ORDER BY cookie DESC LIMIT ?";
-        self.rows(query, [sql(parent.0), sql(cookie), sql(limit)])
+        self.rows(query, [sql(parent.0), sql(cookie), limit.sql()])
     }
 
     pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
@@ -112,11 +120,6 @@ impl Db {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
         let query = "SELECT * FROM xattrs WHERE ino = ? AND name = ?";
         Ok(self.rows(query, params![sql(ino.0), name])?.pop())
-    }
-
-    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let query = "SELECT name FROM xattrs WHERE ino = ? ORDER BY name";
-        self.query(query, [sql(ino.0)], |row| row.bytes().map(<[u8]>::to_vec))
     }
 
     pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
@@ -202,7 +205,11 @@ impl Db {
     }
 
     pub fn groups(&self) -> Result<Vec<Group>> {
-        self.rows("SELECT * FROM groups ORDER BY id", [])
+        let query = "SELECT * FROM groups WHERE id > ? ORDER BY id LIMIT ?";
+        in_pages(|last: Option<&Group>, limit| {
+            self.rows(query, [last.map_or(-1, |last| sql(last.id.0)), limit.sql()])
+        })
+        .collect()
     }
 
     pub fn delete_group(&mut self, group: GroupId) -> Result<()> {
@@ -227,10 +234,17 @@ impl Db {
     }
 
     /// A group's blocks from a position on, in the order they lie in its columns.
-    pub fn blocks_in(&self, group: GroupId, position: u64, limit: usize) -> Result<Vec<Block>> {
+    pub fn blocks_in(&self, group: GroupId, position: u64, limit: Limit) -> Result<Vec<Block>> {
         let query =
             "SELECT * FROM blocks WHERE grp = ? AND position >= ? ORDER BY position LIMIT ?";
-        self.rows(query, [sql(group.0), sql(position), sql(limit)])
+        self.rows(query, [sql(group.0), sql(position), limit.sql()])
+    }
+
+    /// All of a group's blocks, in the order they lie in its columns.
+    pub fn blocks_of(&self, group: GroupId) -> impl Iterator<Item = Result<Block>> {
+        in_pages(move |last: Option<&Block>, limit| {
+            self.blocks_in(group, last.map_or(0, |last| last.position + 1), limit)
+        })
     }
 
     /// The block that lies furthest into a group's columns.
@@ -252,37 +266,60 @@ impl Db {
         &self,
         condition: BlockCondition,
         after: BlockId,
-        limit: usize,
+        limit: Limit,
     ) -> Result<Vec<Block>> {
         let query = "SELECT * FROM blocks INDEXED BY blocks_by_condition
             WHERE condition = ? AND condition != 0 AND id > ? ORDER BY id LIMIT ?";
-        self.rows(query, [sql(condition.stored()), sql(after.0), sql(limit)])
+        self.rows(query, [sql(condition.stored()), sql(after.0), limit.sql()])
     }
 
     pub fn delete_block(&mut self, block: BlockId) -> Result<()> {
         self.delete(TableId::Blocks, |key| _ = key.int(block.0))
     }
 
+    /// Marks a block whose coverage is only an estimate.
+    pub fn mark_uncounted(&mut self, block: BlockId) -> Result<()> {
+        self.put_counter(FIRST_UNCOUNTED_ID | block.0, 1)
+    }
+
+    pub fn unmark_uncounted(&mut self, block: BlockId) -> Result<()> {
+        self.delete(TableId::Counters, |key| {
+            _ = key.int(FIRST_UNCOUNTED_ID | block.0)
+        })
+    }
+
+    pub fn is_uncounted(&self, block: BlockId) -> Result<bool> {
+        Ok(self.uncounted_from(block)? == Some(block))
+    }
+
+    /// The block may be gone.
+    pub fn first_uncounted_block(&self) -> Result<Option<BlockId>> {
+        self.uncounted_from(BlockId(0))
+    }
+
+    fn uncounted_from(&self, first: BlockId) -> Result<Option<BlockId>> {
+        let query = "SELECT id FROM counters WHERE id >= ? ORDER BY id LIMIT 1";
+        let read = |row: &mut Fields<'_>| Some(BlockId(row.int::<u64>()? - FIRST_UNCOUNTED_ID));
+        Ok(self
+            .query(query, [sql(FIRST_UNCOUNTED_ID | first.0)], read)?
+            .pop())
+    }
+
     /// The first `limit` extents that overlap a range of a file, whole and in order.
-    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<Vec<Extent>> {
         let query = "SELECT *, 0 FROM extents WHERE ino = ?1 AND start < ?3 AND start + len > ?2
             AND start >= coalesce((SELECT max(start) FROM extents WHERE ino = ?1 AND start <= ?2), 0)
             ORDER BY start LIMIT ?4";
         self.rows(
             query,
-            [sql(ino.0), sql(range.start), sql(range.end), sql(limit)],
+            [sql(ino.0), sql(range.start), sql(range.end), limit.sql()],
         )
     }
 
-    /// The extents that name a block: the live ones by file and offset, and then the old.
-    pub fn extents_of(&self, block: BlockId, limit: usize) -> Result<Vec<Extent>> {
-        let query = "SELECT *, 0 FROM extents WHERE block = ? ORDER BY ino, start LIMIT ?";
-        let mut found: Vec<Extent> = self.rows(query, [sql(block.0), sql(limit)])?;
-        if self.counter(Counter::OldBytes) > 0 {
-            let params = [sql(block.0), sql(limit - found.len())];
-            found.extend(self.old_extents("WHERE block = ? LIMIT ?", params)?);
-        }
-        Ok(found)
+    /// An extent that starts as early in a block as any. A [`BlockWalk`] gives them all.
+    pub fn first_extent_of(&self, block: BlockId) -> Result<Option<Extent>> {
+        let first = BlockWalk::new(block).next_page(self, Limit::ONE)?;
+        Ok(first.into_iter().next())
     }
 
     pub(super) fn old_extents(

@@ -65,14 +65,14 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::meta::{Db, DumpCursor};
+    use crate::meta::{Db, DumpCursor, Limit};
 
     #[test]
     fn lookups_scans_checkpoints_and_commits_all_see_the_latest_inodes() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut db, mut model) = (Db::in_memory().unwrap(), BTreeMap::new());
         let mut follower = Db::in_memory().unwrap();
-        let all = |db: &Db| db.inodes_after(Ino(0), usize::MAX).unwrap();
+        let all = |db: &Db| db.inodes_after(Ino(0), Limit::MAX).unwrap();
         for step in 0..5000 {
             let ino = Ino(rng.u64(1..3 * SLOTS as u64));
             let expected: Vec<Inode> = model.values().cloned().collect();
@@ -81,7 +81,7 @@ mod tests {
                 1 => {
                     let orphans = expected.iter().filter(|inode| inode.nlink == 0);
                     let orphans: Vec<Ino> = orphans.map(|inode| inode.ino).collect();
-                    assert_eq!(db.orphans().unwrap(), orphans);
+                    assert_eq!(db.orphans_after(Ino(0), Limit::MAX).unwrap(), orphans);
                 }
                 2 => {
                     let mut copy = Db::in_memory().unwrap();

@@ -138,15 +138,16 @@ pub const TABLES: [Table; 15] = [
 const INDEXES: &str = "
     CREATE INDEX blocks_by_place ON blocks (grp, position);
     CREATE INDEX blocks_by_condition ON blocks (condition) WHERE condition != 0;
-    CREATE INDEX extents_by_block ON extents (block);
+    CREATE INDEX extents_by_block ON extents (block, position, skip, len DESC, ino DESC, start DESC);
     CREATE INDEX orphans ON inodes (nlink) WHERE nlink = 0;
     CREATE INDEX truncated ON inodes (truncating) WHERE truncating != 0;
     CREATE INDEX entries_by_name ON entries (parent, name, ino, kind);
     CREATE INDEX entries_by_ino ON entries (ino);
     CREATE INDEX inodes_by_born ON inodes (born) WHERE born != 0;
-    CREATE INDEX old_extents_by_block ON old_extents (block);
+    CREATE INDEX old_extents_by_block ON old_extents
+        (block, position, skip, len DESC, ino DESC, start DESC, died DESC);
     CREATE INDEX old_entries_by_name ON old_entries (parent, name, died);
-    CREATE INDEX old_entries_by_ino ON old_entries (ino, died);
+    CREATE INDEX old_entries_by_ino ON old_entries (ino);
     CREATE INDEX old_inodes_by_born ON old_inodes (born) WHERE born != 0;
     CREATE INDEX old_extents_by_died ON old_extents (died, born);
     CREATE INDEX old_inodes_by_died ON old_inodes (died, born);

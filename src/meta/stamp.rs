@@ -29,7 +29,7 @@ const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Changes with the layout of the working database, which old files then lack.
-const LAYOUT_VERSION: u64 = 7;
+const LAYOUT_VERSION: u64 = 8;
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Reading a record costs about as much as applying this much.

@@ -10,6 +10,8 @@ use crate::ids::Ino;
 use crate::wire::Writer;
 
 pub const MAX_NAME_BYTES: usize = 255;
+/// The most that the values of one inode's xattrs may add up to. Earlier releases had no limit.
+pub const MAX_XATTRS_BYTES: usize = 4 << 20;
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
 /// A timestamp as in `struct timespec`: `nanos` counts forward, also before 1970.

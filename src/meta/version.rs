@@ -7,9 +7,10 @@ use std::ops::Range;
 
 use rusqlite::{Params, params};
 
-use super::queries::sql;
-use super::schema::{Row, TableId};
-use super::{Db, Entry, Extent, Inode, Settings, Xattr};
+use super::limit::in_pages;
+use super::queries::{MOST_XATTRS, sql};
+use super::schema::{Fields, Row, TableId};
+use super::{Db, Entry, Extent, Inode, Limit, Settings, Xattr};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
 
@@ -29,6 +30,27 @@ impl Version {
     }
 }
 
+/// How many of a file's rows one query passes over in each table, which may all be of other
+/// versions than the one that it asks for.
+const MAX_PASSED_ROWS: i64 = 4096;
+
+/// The first extents that overlap a range of a file, whole and in order.
+pub struct ExtentPage {
+    pub extents: Vec<Extent>,
+    /// No other extent overlaps the range before this offset. It lies after the range's start.
+    pub end: u64,
+}
+
+impl ExtentPage {
+    fn new(extents: Vec<Extent>, limit: Limit, end: u64) -> ExtentPage {
+        let last = extents.last().filter(|_| extents.len() >= limit.rows());
+        ExtentPage {
+            end: last.map_or(end, |last| last.end().min(end)),
+            extents,
+        }
+    }
+}
+
 /// The queries of one version of the tree.
 #[derive(Clone, Copy)]
 pub struct TreeRows<'a> {
@@ -42,7 +64,7 @@ impl Db {
     }
 }
 
-impl TreeRows<'_> {
+impl<'a> TreeRows<'a> {
     /// Selects from a table and its old rows. `filter` follows the table's name, which `{}`
     /// stands for. Parameter 1 is the version's bound.
     fn select<R: Row>(
@@ -80,7 +102,7 @@ impl TreeRows<'_> {
         Ok(self.select(filter, "LIMIT 1", params)?.pop())
     }
 
-    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_in(&self, parent: Ino, cookies: Range<u64>, limit: Limit) -> Result<Vec<Entry>> {
         if self.version == Version::Live {
             return self.db.entries_in(parent, cookies, limit);
         }
@@ -89,7 +111,7 @@ impl TreeRows<'_> {
             sql(parent.0),
             sql(cookies.start),
             sql(cookies.end),
-            sql(limit),
+            limit.sql(),
         ];
         self.select(
             "WHERE parent = ?2 AND cookie >= ?3 AND cookie < ?4",
@@ -99,11 +121,16 @@ impl TreeRows<'_> {
     }
 
     /// The newest first.
-    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_before(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         if self.version == Version::Live {
             return self.db.entries_before(parent, cookie, limit);
         }
-        let params = [self.version.bound(), sql(parent.0), sql(cookie), sql(limit)];
+        let params = [
+            self.version.bound(),
+            sql(parent.0),
+            sql(cookie),
+            limit.sql(),
+        ];
         self.select(
             "WHERE parent = ?2 AND cookie < ?3",
             "ORDER BY cookie DESC LIMIT ?4",
@@ -111,10 +138,28 @@ impl TreeRows<'_> {
         )
     }
 
-    /// The entries that name an inode.
-    pub fn names_of(&self, ino: Ino) -> Result<Vec<Entry>> {
-        let params = [self.version.bound(), sql(ino.0)];
-        self.select("INDEXED BY {}_by_ino WHERE ino = ?2", "", params)
+    /// The entries that name an inode, from after one of them.
+    pub fn names_after(&self, ino: Ino, after: Option<&Entry>, limit: Limit) -> Result<Vec<Entry>> {
+        let [parent, cookie] = after.map_or([0; 2], |last| {
+            [last.parent.0, last.cookie.saturating_add(1)]
+        });
+        let params = [
+            self.version.bound(),
+            sql(ino.0),
+            sql(parent),
+            sql(cookie),
+            limit.sql(),
+        ];
+        self.select(
+            "INDEXED BY {}_by_ino WHERE ino = ?2 AND (parent, cookie) >= (?3, ?4)",
+            "ORDER BY parent, cookie LIMIT ?5",
+            params,
+        )
+    }
+
+    /// All the entries that name an inode.
+    pub fn names_of(self, ino: Ino) -> impl Iterator<Item = Result<Entry>> + 'a {
+        in_pages(move |after, limit| self.names_after(ino, after, limit))
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Xattr>> {
@@ -127,43 +172,88 @@ impl TreeRows<'_> {
             .pop())
     }
 
-    pub fn xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
-        self.select(
-            "WHERE ino = ?2",
-            "ORDER BY name",
-            [self.version.bound(), sql(ino.0)],
-        )
-    }
-
-    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        match self.version {
-            Version::Live => self.db.xattr_names(ino),
-            _ => Ok(self
-                .xattrs(ino)?
-                .into_iter()
-                .map(|xattr| xattr.name)
-                .collect()),
-        }
-    }
-
-    /// The first `limit` extents that overlap a range of a file, whole and in order.
-    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Vec<Extent>> {
+    /// The name of each of an inode's xattrs, in order, and the length of its value.
+    pub fn xattr_sizes(&self, ino: Ino) -> Result<Vec<(Vec<u8>, usize)>> {
+        let read = |row: &mut Fields<'_>| Some((row.bytes()?.to_vec(), row.int()?));
+        let (ino, limit) = (sql(ino.0), MOST_XATTRS.sql());
         if self.version == Version::Live {
-            return self.db.extents(ino, range, limit);
+            let query =
+                "SELECT name, length(value) FROM xattrs WHERE ino = ? ORDER BY name LIMIT ?";
+            return self.db.query(query, [ino, limit], read);
         }
-        // No extent is longer than a block.
-        let earliest = range.start.saturating_sub(Settings::MAX_BLOCK_BYTES as u64);
-        self.select(
-            "WHERE ino = ?2 AND start >= ?3 AND start + len > ?4 AND start < ?5",
-            "ORDER BY start LIMIT ?6",
+        let query = "SELECT name, length(value) FROM xattrs WHERE ino = ?2 AND born < ?1
+            UNION ALL SELECT name, length(value) FROM old_xattrs
+            WHERE ino = ?2 AND born < ?1 AND died >= ?1 ORDER BY name LIMIT ?3";
+        self.db
+            .query(query, [self.version.bound(), ino, limit], read)
+    }
+
+    /// Whether an inode has the same xattrs in another version. It holds two values at a time.
+    pub fn has_same_xattrs(&self, other: TreeRows<'_>, ino: Ino) -> Result<bool> {
+        let sizes = self.xattr_sizes(ino)?;
+        if sizes != other.xattr_sizes(ino)? {
+            return Ok(false);
+        }
+        for (name, _) in sizes {
+            if self.xattr(ino, &name)? != other.xattr(ino, &name)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Up to `limit` extents. A snapshot's page may end before the range does even if it has
+    /// fewer, since the rows of other versions lie between its own.
+    pub fn extents(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<ExtentPage> {
+        if self.version == Version::Live {
+            let extents = self.db.extents(ino, range.clone(), limit)?;
+            return Ok(ExtentPage::new(extents, limit, range.end));
+        }
+        let (start, mut end) = (sql(range.start), range.end);
+        for table in [TableId::Extents, TableId::OldExtents].map(TableId::name) {
+            let query = format!(
+                "SELECT start FROM {table} WHERE ino = ? AND start > ? AND start < ?
+                 ORDER BY start LIMIT 1 OFFSET {MAX_PASSED_ROWS}"
+            );
+            let params = [sql(ino.0), start, sql(end)];
+            end = (self.db.query(&query, params, |row| row.int())?.pop()).unwrap_or(end);
+        }
+        let mut extents = Vec::from_iter(
+            self.extent_at(ino, range.start)?
+                .filter(|_| !range.is_empty()),
+        );
+        let limit_left = limit.less(extents.len()).sql();
+        extents.extend(self.select::<Extent>(
+            "WHERE ino = ?2 AND start > ?3 AND start < ?4",
+            "ORDER BY start LIMIT ?5",
             [
                 self.version.bound(),
                 sql(ino.0),
-                sql(earliest),
-                sql(range.start),
-                sql(range.end),
-                sql(limit),
+                start,
+                sql(end),
+                limit_left,
             ],
-        )
+        )?);
+        Ok(ExtentPage::new(extents, limit, end))
+    }
+
+    /// The extent that holds one byte of a snapshot's file.
+    fn extent_at(&self, ino: Ino, offset: u64) -> Result<Option<Extent>> {
+        let is_seen = |extent: &Extent| sql(extent.life.born.0) < self.version.bound();
+        let query =
+            "SELECT *, 0 FROM extents WHERE ino = ? AND start <= ? ORDER BY start DESC LIMIT 1";
+        let live = (self.db.rows(query, [sql(ino.0), sql(offset)])?.pop()).filter(is_seen);
+        // No extent is longer than a block, and no two of one snapshot overlap.
+        let earliest = (offset.saturating_sub(Settings::MAX_BLOCK_BYTES as u64))
+            .max(live.as_ref().map_or(0, Extent::end));
+        if earliest > offset {
+            return Ok(live);
+        }
+        let mut old = self.db.old_extents(
+            "WHERE ino = ?2 AND start >= ?3 AND start <= ?4 AND born < ?1 AND died >= ?1
+             ORDER BY start DESC LIMIT 1",
+            [self.version.bound(), sql(ino.0), sql(earliest), sql(offset)],
+        )?;
+        Ok(old.pop().filter(|extent| extent.end() > offset))
     }
 }

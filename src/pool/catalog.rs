@@ -72,6 +72,11 @@ impl Catalog {
         self.kept.keys().next_back().copied()
     }
 
+    /// The newest that is no newer than `id`.
+    pub fn newest_up_to(&self, id: SnapshotId) -> Option<SnapshotId> {
+        self.kept.range(..=id).next_back().map(|(id, _)| *id)
+    }
+
     pub fn find(&self, name: &[u8]) -> Option<&Snapshot> {
         self.iter().find(|snapshot| snapshot.name == name)
     }
@@ -149,7 +154,7 @@ impl Catalog {
         db.set_newest_snapshot(self.newest().unwrap_or_default())
     }
 
-    pub(super) fn own_rows(&self, id: SnapshotId) -> OwnRows {
+    fn own_rows(&self, id: SnapshotId) -> OwnRows {
         let before = self.kept.range(..id).next_back();
         let after = self.kept.range(SnapshotId(id.0 + 1)..).next();
         OwnRows {

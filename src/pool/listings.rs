@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Counter, Db, Entry, TreeRows};
+use crate::meta::{Counter, Db, Entry, Limit, TreeRows};
 
 const RUN_COOKIES: u64 = 1024;
 
@@ -52,9 +52,9 @@ pub fn page(
     rows: TreeRows<'_>,
     directory: Ino,
     after: Option<u64>,
-    limit: usize,
+    limit: Limit,
 ) -> Result<Vec<Entry>> {
-    let rest_of_run = |from: u64, limit: usize| {
+    let rest_of_run = |from: u64, limit: Limit| {
         rows.entries_in(
             directory,
             from..run_start(from).saturating_add(RUN_COOKIES),
@@ -67,18 +67,18 @@ pub fn page(
         None => (Vec::new(), u64::MAX),
     };
     // Runs may be tiny, so many are fetched at once. The last of them may be incomplete.
-    let wanted = limit - found.len();
+    let wanted = limit.less(found.len());
     let mut older = rows.entries_before(directory, below, wanted)?;
     let last_run = older
         .last()
         .map(|entry| run_start(entry.cookie))
-        .filter(|_| older.len() == wanted);
+        .filter(|_| older.len() == wanted.rows());
     older.retain(|entry| Some(run_start(entry.cookie)) != last_run);
     (older.chunk_by_mut(|a, b| run_start(a.cookie) == run_start(b.cookie)))
         .for_each(<[Entry]>::reverse);
     found.extend(older);
     if let Some(start) = last_run {
-        found.extend(rest_of_run(start, limit - found.len())?);
+        found.extend(rest_of_run(start, limit.less(found.len()))?);
     }
     Ok(found)
 }
@@ -102,7 +102,7 @@ mod tests {
                     db.at(Version::Live),
                     Ino::ROOT,
                     seen.last().copied(),
-                    rng.usize(1..700),
+                    Limit::new(rng.usize(1..700)),
                 )
                 .unwrap();
                 if let (Some(first), true) = (entries.first(), seen.is_empty()) {

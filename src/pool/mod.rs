@@ -48,7 +48,7 @@ pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use events::Event;
-pub use file::{FileRange, PIECE_EXTENTS, Tree};
+pub use file::{FileRange, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
@@ -148,7 +148,9 @@ impl Pool {
 
     /// Runs `look` under the state lock.
     pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
-        look(&self.state.lock())
+        let state = self.state.lock();
+        state.db.effort().note_pause();
+        look(&state)
     }
 
     /// Takes the state lock for a change that needs no room.

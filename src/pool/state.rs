@@ -16,8 +16,8 @@ use super::members::Members;
 use super::pacer::Pacer;
 use super::payload::Dirty;
 use super::space::{
-    self, Allocator, BlockTable, Capacity, DriveSlots, Groups, LogBudget, PatchHomes, Refusal,
-    Space, WriteBuffers,
+    self, Allocator, BlockTable, Capacity, Census, DriveSlots, Groups, LogBudget, PatchHomes,
+    Refusal, Space, WriteBuffers,
 };
 use super::stripe::BlockLocation;
 use crate::error::{Error, Result};
@@ -79,6 +79,10 @@ impl State {
 
     pub fn groups(&self) -> &Groups {
         self.space.groups()
+    }
+
+    pub fn census(&self) -> &Census {
+        self.space.census()
     }
 
     pub fn capacity(&self) -> Capacity<'_> {

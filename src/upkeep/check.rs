@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::rebuild::Rebuilt;
-use super::steps::{mend_elsewhere, with_room};
+use super::steps::{blocks_with, mend_elsewhere, with_room};
 use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
@@ -110,14 +110,17 @@ impl Findings {
     }
 
     fn add_marked(&mut self, pool: &Pool) -> Result<()> {
-        for block in pool.view(|state| {
-            state
-                .db()
-                .blocks_with(BlockCondition::Lost, BlockId(0), usize::MAX)
-        })? {
-            self.lost.entry(block.id).or_default();
+        let mut after = BlockId(0);
+        loop {
+            let page = blocks_with(pool, BlockCondition::Lost, after)?;
+            let Some(last) = page.last() else {
+                return Ok(());
+            };
+            after = last.id;
+            for block in page {
+                self.lost.entry(block.id).or_default();
+            }
         }
-        Ok(())
     }
 
     /// Moves what can be read out of the blocks that are beyond repair. A block whose
@@ -138,11 +141,7 @@ impl Findings {
     fn lost_files(&self, pool: &Pool) -> Result<Vec<OsString>> {
         let mut files: BTreeSet<(Ino, Life)> = BTreeSet::new();
         for block in self.lost.keys() {
-            files.extend(
-                pool.extents_lost_in(*block)?
-                    .iter()
-                    .map(|extent| (extent.ino, extent.life)),
-            );
+            files.extend(pool.files_lost_in(*block)?);
         }
         // A file isn't beyond repair while some copy of it couldn't be tried.
         if let Some(obstacle) = pool.view(|state| Ok(state.members().obstacle()))?

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use crate::coding::{Code, Mode};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
-use crate::meta::{Content, Extent};
+use crate::meta::{Content, Extent, Limit};
 use crate::pool::{Pool, State};
 
-const PAGE_EXTENTS: usize = 1024;
+const PAGE_EXTENTS: Limit = Limit::new(1024);
 
 /// A run of a file's extents that lie in one block.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,11 +12,11 @@ use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
-use crate::meta::{BlockCondition, Group, PatchFile};
+use crate::meta::{BlockCondition, Group, Limit, PatchFile};
 use crate::pool::{Copied, Copier, Pool, Progress, State};
 
 /// So many damaged blocks are looked at for the order.
-const MAX_MARKED_BLOCKS: usize = 1024;
+const MAX_MARKED_BLOCKS: Limit = Limit::new(1024);
 
 /// When a rebuild is over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::steps::{
-    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
-    move_block, padded_blocks, settle, shorten_log, unsettled_blocks,
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, compact_for_room,
+    convert, live_share, move_block, padded_blocks, settle, shorten_log, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy};
-use crate::meta::{Block, BlockCondition};
+use crate::meta::{Block, BlockCondition, Limit};
 use crate::pool::{Need, Outcome, Pool, Target};
 
 /// How many blocks are moved between commits when a writer waits.
@@ -23,6 +23,8 @@ const MAX_SLOTS: usize = 64;
 const MAX_BYPASSES: usize = 4;
 /// How many sets one writer empties. Settling may make each of them again.
 const MAX_SETS: usize = 16;
+/// How many steps of counting shared blocks one writer takes. Others may keep changing them.
+const MAX_COUNT_STEPS: usize = 4096;
 
 /// Runs `step` on blocks until a round's worth is done. Returns whether any was.
 fn work_through(blocks: &[Block], step: impl Fn(&Block) -> Result<Outcome>) -> Result<bool> {
@@ -50,7 +52,7 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
         }
         let mode = if in_sets { Mode::H } else { block.mode };
         match move_block(pool, block, Target::Anywhere(mode))? {
-            Outcome::NoRoom => compact(pool, block, &[]),
+            Outcome::NoRoom => compact(pool, block),
             outcome => Ok(outcome),
         }
     };
@@ -58,7 +60,8 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
         // A step may say that it is done and leave its block where it was.
         let mut last_round: Vec<Block> = Vec::new();
         loop {
-            let blocks = pool.view(|state| state.db().blocks_in(id, 0, ROUND_BLOCKS))?;
+            let blocks =
+                pool.view(|state| state.db().blocks_in(id, 0, Limit::new(ROUND_BLOCKS)))?;
             if blocks.is_empty() || blocks == last_round || !work_through(&blocks, move_out)? {
                 return Ok(blocks.is_empty());
             }
@@ -106,12 +109,12 @@ fn pack_tighter(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
 }
 
 /// One round of the cheapest work that gains room. False if there is none.
-/// Only emptying a set can be undone, and that is counted, so the rounds end.
-fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
+/// Only emptying a set and counting a shared block can be undone. Both are limited, so the rounds end.
+fn free_some(pool: &Arc<Pool>, sets_left: &mut usize, counts_left: &mut usize) -> Result<bool> {
     let compact_all = |condition: BlockCondition| {
         let mut blocks = blocks_with(pool, condition, BlockId(0))?;
         blocks.sort_by_key(live_share);
-        work_through(&blocks, |block| compact(pool, block, &blocks))
+        work_through(&blocks, |block| compact_for_room(pool, block, &blocks))
     };
     let widen = || {
         work_through(&blocks_to_widen(pool)?, |block| {
@@ -126,7 +129,7 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
             pool.view(|state| Ok(state.capacity().ready_bytes()))
         };
         let (before_bytes, tiny) = (ready()?, padded_blocks(pool, MIN_TINY_BLOCKS)?);
-        work_through(&tiny, |block| compact(pool, block, &tiny))?;
+        work_through(&tiny, |block| compact_for_room(pool, block, &tiny))?;
         Ok(ready()? > before_bytes)
     };
     // Buffered data is counted as if it didn't compress, and crowds the log.
@@ -141,6 +144,13 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
         }
         Ok(pieces > 0)
     };
+    let mut count_shared = || -> Result<bool> {
+        let mut pieces: usize = 0;
+        while *counts_left > 0 && pool.count_step()? {
+            (pieces, *counts_left) = (pieces + 1, *counts_left - 1);
+        }
+        Ok(pieces > 0)
+    };
     let recount = || -> Result<bool> {
         let groups = pool.groups_to_recount();
         groups.iter().try_for_each(|group| pool.recount(*group))?;
@@ -148,6 +158,7 @@ fn free_some(pool: &Arc<Pool>, sets_left: &mut usize) -> Result<bool> {
     };
     Ok(pool.truncate_step()?
         || prune()?
+        || count_shared()?
         || recount()?
         || drain()?
         || compact_all(BlockCondition::Sparse)?
@@ -167,7 +178,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         return Err(refusal()?);
     }
     let (mut checkpoints, mut slots, mut sets_left) = (0, 0, MAX_SETS);
-    let mut bypasses: usize = 0;
+    let (mut bypasses, mut counts_left) = (0, MAX_COUNT_STEPS);
     while !admitted()? {
         pool.commit_and_reclaim()?;
         pool.refresh_host_space_after_discards();
@@ -180,7 +191,7 @@ pub fn make_room(pool: &Arc<Pool>, need: Need) -> Result<()> {
         }
         if slots < MAX_SLOTS && give_slot_to_log(pool, need)? {
             slots += 1;
-        } else if free_some(pool, &mut sets_left)? {
+        } else if free_some(pool, &mut sets_left, &mut counts_left)? {
             checkpoints = 0;
         } else if checkpoints < MAX_CHECKPOINTS && shorten_log(pool)? {
             checkpoints += 1;

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use super::snapshots::SnapshotTimer;
 use super::steps::{
-    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact, convert, live_share,
-    mend_elsewhere, move_block, padded_blocks, settle, unsettled_blocks,
+    MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact_for_room, convert,
+    live_share, mend_elsewhere, move_block, padded_blocks, settle, unsettled_blocks,
 };
 use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy, Reencoder};
-use crate::meta::{Block, BlockCondition, Counter, Extent};
+use crate::meta::{Block, BlockCondition, Counter, Extent, Limit};
 use crate::pool::{Need, Outcome, PatchCheck, Pool, Target, Verdict};
 
 /// A task that couldn't be done is left alone for this long.
@@ -52,7 +52,7 @@ const fn task(while_asleep: WhileAsleep, step: Step) -> Task {
 const SNAPSHOT_TASK: usize = 0;
 
 /// In order of urgency.
-const TASKS: [Task; 16] = [
+const TASKS: [Task; 17] = [
     task(WhileAsleep::Runs, |scheduler, pool| {
         scheduler.timer.take_if_due(pool)
     }),
@@ -79,6 +79,9 @@ const TASKS: [Task; 16] = [
     task(WhileAsleep::Waits, Scheduler::re_encode),
     task(WhileAsleep::Waits, Scheduler::widen),
     task(WhileAsleep::Waits, Scheduler::merge_tiny),
+    task(WhileAsleep::Waits, |_, pool| {
+        Ok(pool.count_step()?.then_some(Outcome::Done))
+    }),
 ];
 
 /// Picks the most urgent task that has something to do, and keeps each one's place.
@@ -171,14 +174,18 @@ impl Scheduler {
     fn mend(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
         let after = std::mem::take(&mut self.missing_after);
         let Some(block) = pool
-            .view(|state| state.db().blocks_with(BlockCondition::Missing, after, 1))?
+            .view(|state| {
+                state
+                    .db()
+                    .blocks_with(BlockCondition::Missing, after, Limit::ONE)
+            })?
             .pop()
         else {
             // What is left has just been tried.
             let left = pool.view(|state| {
                 state
                     .db()
-                    .blocks_with(BlockCondition::Missing, BlockId(0), 1)
+                    .blocks_with(BlockCondition::Missing, BlockId(0), Limit::ONE)
             })?;
             return Ok(left.first().map(|_| Outcome::Failed));
         };
@@ -202,7 +209,7 @@ impl Scheduler {
             .view(|state| {
                 state
                     .db()
-                    .blocks_with(BlockCondition::Lost, self.lost_after, 1)
+                    .blocks_with(BlockCondition::Lost, self.lost_after, Limit::ONE)
             })?
             .pop()
         else {
@@ -274,7 +281,7 @@ impl Scheduler {
             return Ok(None);
         };
         self.sparse_after = after;
-        compact(pool, sparsest, &page).map(Some)
+        compact_for_room(pool, sparsest, &page).map(Some)
     }
 
     fn settle(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
@@ -345,7 +352,7 @@ impl Scheduler {
             return Ok(Some(Outcome::NoRoom));
         }
         for block in &tiny {
-            match compact(pool, block, &tiny)? {
+            match compact_for_room(pool, block, &tiny)? {
                 Outcome::Done => {}
                 stopped => return Ok(Some(stopped)),
             }

@@ -8,10 +8,10 @@ use crate::error::Result;
 use crate::ids::{BlockId, GroupId};
 use crate::layout::pairing::Decision;
 use crate::layout::policy::Conversion;
-use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind, Limit};
 use crate::pool::{CheckResult, Event, Need, Outcome, Pool, State, Target};
 
-const PAGE_BLOCKS: usize = 64;
+const PAGE_BLOCKS: Limit = Limit::new(64);
 /// Tiny blocks are merged once there are this many.
 pub const MIN_TINY_BLOCKS: usize = 8;
 
@@ -25,21 +25,30 @@ fn blocks_where(
     in_group: impl Fn(&Group) -> bool,
     pick: impl Fn(&State, &Block) -> bool,
 ) -> Result<Vec<Block>> {
-    pool.view(|state| {
-        let mut found: Vec<Block> = Vec::new();
-        for group in state.groups().rows().filter(|group| in_group(group)) {
-            let blocks = state.db().blocks_in(group.id, 0, usize::MAX)?.into_iter();
-            found.extend(
-                blocks
-                    .filter(|block| block.condition != BlockCondition::Lost && pick(state, block)),
-            );
-            if found.len() >= PAGE_BLOCKS {
-                break;
-            }
-        }
-        found.truncate(PAGE_BLOCKS);
-        Ok(found)
-    })
+    let (mut found, mut from): (Vec<Block>, _) = (Vec::new(), Some((GroupId(0), 0)));
+    while let Some((first, position)) = from.filter(|_| found.len() < PAGE_BLOCKS.rows()) {
+        from = pool.view(|state| {
+            let Some(group) = state
+                .groups()
+                .rows_from(first)
+                .find(|group| in_group(group))
+            else {
+                return Ok(None);
+            };
+            let position = if group.id == first { position } else { 0 };
+            let page = state.db().blocks_in(group.id, position, PAGE_BLOCKS)?;
+            let next = match page.last() {
+                Some(last) if page.len() == PAGE_BLOCKS.rows() => (group.id, last.position + 1),
+                _ => (GroupId(group.id.0 + 1), 0),
+            };
+            let is_picked =
+                |block: &Block| block.condition != BlockCondition::Lost && pick(state, block);
+            found.extend(page.into_iter().filter(is_picked));
+            Ok(Some(next))
+        })?;
+    }
+    found.truncate(PAGE_BLOCKS.rows());
+    Ok(found)
 }
 
 /// Blocks that `conversion` applies to. Going down, only those that it makes shorter.
@@ -76,7 +85,7 @@ pub fn blocks_to_widen(pool: &Pool) -> Result<Vec<Block>> {
 /// cut to fill a small gap wastes nothing, and merging would only cut it again.
 pub fn padded_blocks(pool: &Pool, least: usize) -> Result<Vec<Block>> {
     let (mut found, mut after) = (Vec::new(), BlockId(0));
-    while found.len() < PAGE_BLOCKS {
+    while found.len() < PAGE_BLOCKS.rows() {
         let page = blocks_with(pool, BlockCondition::Tiny, after)?;
         let Some(last) = page.last() else { break };
         after = last.id;
@@ -136,7 +145,7 @@ pub fn mend_elsewhere(pool: &Arc<Pool>, found: &mut CheckResult) -> Result<()> {
     };
     if move_block(pool, &block, Target::Anywhere(block.mode))? == Outcome::NoRoom {
         // Compacting cuts it up to fit smaller gaps.
-        compact(pool, &block, &[])?;
+        compact(pool, &block)?;
     }
     if pool
         .view(|state| state.db().still_in_place(&block))?
@@ -157,9 +166,14 @@ pub fn mend_elsewhere(pool: &Arc<Pool>, found: &mut CheckResult) -> Result<()> {
     Ok(())
 }
 
-/// Some of `others` may be packed together with it.
-pub fn compact(pool: &Arc<Pool>, block: &Block, others: &[Block]) -> Result<Outcome> {
-    with_room(pool, || pool.compact(block.id, others))
+/// Moves a block by cutting it up to fit the gaps.
+pub fn compact(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+    with_room(pool, || pool.compact(block.id, &[]))
+}
+
+/// Compacts a block if that gives room back. Some of `others` may be packed together with it.
+pub fn compact_for_room(pool: &Arc<Pool>, block: &Block, others: &[Block]) -> Result<Outcome> {
+    with_room(pool, || pool.compact_for_room(block.id, others))
 }
 
 /// Re-encodes a block. If no gap holds it whole it is compacted instead, which
@@ -182,7 +196,7 @@ pub fn settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
 }
 
 fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
-    let Some(first) = pool.view(|state| state.db().extents_of(block.id, 1))?.pop() else {
+    let Some(first) = pool.view(|state| state.db().first_extent_of(block.id))? else {
         return Ok(Outcome::Done);
     };
     // One cut for another width would overflow a side, or waste part of it.
@@ -201,7 +215,7 @@ fn try_to_settle(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
         Some((set, Decision::Shrink { offset, .. })) => {
             // Nothing is overwritten in place, so the neighbour goes out and comes back.
             let neighbour = pool
-                .view(|state| state.db().blocks_in(set, offset, 1))?
+                .view(|state| state.db().blocks_in(set, offset, Limit::ONE))?
                 .pop()
                 .filter(|found| found.position == offset);
             let Some(neighbour) = neighbour else {

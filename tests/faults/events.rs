@@ -20,7 +20,11 @@ pub fn blocks(pool: &Pool) -> Result<BTreeMap<BlockId, (Block, GroupKind)>> {
     pool.view(|state| {
         let mut blocks = BTreeMap::new();
         for group in state.db().groups()? {
-            let found = state.db().blocks_in(group.id, 0, usize::MAX)?.into_iter();
+            let found = state
+                .db()
+                .blocks_of(group.id)
+                .collect::<Result<Vec<_>>>()?
+                .into_iter();
             blocks.extend(found.map(|block| (block.id, (block, group.kind))));
         }
         Ok(blocks)

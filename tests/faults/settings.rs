@@ -62,7 +62,7 @@ impl World {
     /// Leaves the file's dead extents for later actions to meet.
     pub fn truncate_many_extents(&mut self) -> Result<()> {
         let ino = self.some_file()?;
-        for index in 0..PIECE_EXTENTS + 40 {
+        for index in 0..PIECE_EXTENTS.rows() + 40 {
             self.write_at(ino, 2 * index, &[index as u8 | 1])?;
         }
         self.fsync()?;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::rc::Rc;
 
 use mendfs::error::{Error, Result};
-use mendfs::fs::{NewInode, Restore};
+use mendfs::fs::{Allocate, NewInode, Restore};
 use mendfs::ids::Ino;
 use mendfs::meta::{Block, Counter, Coverage};
 use mendfs::pool::Need;
@@ -166,6 +166,35 @@ impl World {
                     .min(start + len_bytes),
             );
         }
+        self.copy_range((from, start), (to, offset), len_bytes)
+    }
+
+    /// Gives a block more extents than one commit counts, or one step of compaction moves.
+    pub fn copy_many_slices(&mut self) -> Result<()> {
+        const SLICE_BYTES: usize = 30;
+        let ((from, start), to) = (self.some_place()?, self.make(&NewInode::file(0o644))?);
+        let stride_bytes = self.rng.usize(..2 * SLICE_BYTES);
+        for index in 0..self.rng.usize(100..200) {
+            let source = (from, start / 2 + index * stride_bytes);
+            self.copy_range(source, (to, index * SLICE_BYTES), SLICE_BYTES)?;
+        }
+        let zero = Allocate::Zero { keep_size: true };
+        self.fs().fallocate(to, 0, 1, zero)?;
+        if let Some(first) = self.model.change().data(to).first_mut() {
+            *first = 0;
+        }
+        self.fsync()?;
+        let marked = (self.fs().pool()).view(|state| state.db().first_uncounted_block())?;
+        (self.rig.machine).count("block left for upkeep to count", marked.is_some().into());
+        Ok(())
+    }
+
+    fn copy_range(
+        &mut self,
+        (from, start): (Ino, usize),
+        (to, offset): (Ino, usize),
+        len_bytes: usize,
+    ) -> Result<()> {
         let rest = (self.model.now.nodes[&from].data.get(start..)).unwrap_or_default();
         let bytes = rest[..len_bytes.min(rest.len())].to_vec();
         let overlap = |world: &World| {
@@ -307,6 +336,7 @@ impl World {
         self.fsync()?;
         let pool = self.fs().pool().clone();
         let all = || {
+            while pool.count_step().unwrap_or(false) {}
             Ok::<_, Error>(Vec::from_iter(
                 blocks(&pool)?.into_values().map(|(block, _)| block),
             ))

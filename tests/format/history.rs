@@ -84,7 +84,13 @@ pub fn write(home: &Path) {
 fn assert_has_every_feature(drives: &[Arc<dyn Drive>]) {
     let fs = open(drives, Access::Read);
     let look = |state: &pool::State| {
-        let blocks_of = |id| state.db().blocks_in(id, 0, usize::MAX).unwrap();
+        let blocks_of = |id| {
+            state
+                .db()
+                .blocks_of(id)
+                .collect::<mendfs::error::Result<Vec<_>>>()
+                .unwrap()
+        };
         let blocks: Vec<Block> = (state.groups().rows().flat_map(|it| blocks_of(it.id))).collect();
         assert!(blocks.iter().any(|block| block.patch.is_some()));
         assert!(blocks.iter().any(|block| block.overlap_bytes > 0));

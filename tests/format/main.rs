@@ -117,9 +117,13 @@ fn write_grown(home: &Path, drives: &[Arc<dyn Drive>]) {
 fn assert_has_every_feature(pool: &Pool, sample: Sample) {
     let look = |state: &pool::State| {
         let groups: Vec<_> = state.groups().rows().collect();
-        let blocks = groups
-            .iter()
-            .flat_map(|group| state.db().blocks_in(group.id, 0, usize::MAX).unwrap());
+        let blocks = groups.iter().flat_map(|group| {
+            state
+                .db()
+                .blocks_of(group.id)
+                .collect::<mendfs::error::Result<Vec<_>>>()
+                .unwrap()
+        });
         let blocks: Vec<_> = blocks.collect();
         let modes: BTreeSet<_> = blocks.iter().map(|block| block.mode).collect();
         match sample {

@@ -5,13 +5,16 @@ use std::collections::BTreeSet;
 use mendfs::coding::Mode;
 use mendfs::ids::{GroupId, Ino};
 use mendfs::layout::policy::Policy;
-use mendfs::meta::{Block, GroupKind};
+use mendfs::meta::{Block, GroupKind, Limit};
 
 use crate::rig::{KIB, Rig, noise};
 
 fn block_at(rig: &Rig, ino: Ino, offset: u64) -> Block {
     let found = rig.pool().view(|state| {
-        let extent = state.db().extents(ino, offset..offset + 1, 1)?.remove(0);
+        let extent = state
+            .db()
+            .extents(ino, offset..offset + 1, Limit::ONE)?
+            .remove(0);
         state.db().named_block(extent.block())
     });
     found.unwrap()

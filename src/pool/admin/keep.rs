@@ -15,12 +15,12 @@ use crate::host::Host;
 use crate::ids::Ino;
 use crate::meta::lineage::{Agreement, Kinship, Standing};
 use crate::meta::paths::paths_of;
-use crate::meta::{Db, Version};
+use crate::meta::{Db, Limit, Version};
 use crate::pool::members::{Labelled, Scan, label_at, refuse};
 
 /// So many of the files that a side loses are named.
 const NAMED_FILES: usize = 20;
-const PAGE_INODES: usize = 1024;
+const PAGE_INODES: Limit = Limit::new(1024);
 
 /// Reads the history that `kept` has, as that of all the drives, and says what the others lose.
 pub(super) fn read_kept(

@@ -12,7 +12,7 @@ use crate::drive::label::Label;
 use crate::drive::{Drive, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
-use crate::meta::{BlockCondition, DriveRow, Group};
+use crate::meta::{BlockCondition, DriveRow, Group, Limit};
 use crate::pool::Pool;
 use crate::pool::members::{Member, needs_predecessors};
 use crate::pool::state::State;
@@ -80,7 +80,7 @@ impl Pool {
         Ok(state.members.iter().any(is_unfinished)
             || !state
                 .db
-                .blocks_with(BlockCondition::Lost, BlockId(0), 1)?
+                .blocks_with(BlockCondition::Lost, BlockId(0), Limit::ONE)?
                 .is_empty())
     }
 

@@ -1,17 +1,17 @@
-//! Taking and deleting snapshots, and measuring what each holds.
+//! Taking and deleting snapshots.
 //!
 //! Taking one writes a single row, at a moment when no data is dirty. Deleting one marks that
 //! row. The old rows that only it had are then pruned a piece at a time, which adds no rows
 //! and so works on a full pool.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::drive::drain_all;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
-use crate::meta::{Cohort, Coverage, Extent, Snapshot};
+use crate::meta::{Cohort, Snapshot};
 use crate::pool::Pool;
 use crate::pool::catalog::OwnRows;
 use crate::pool::commit::{drain, lock_for_change};
@@ -101,27 +101,6 @@ impl Pool {
         parking_lot::MutexGuard::unlock_fair(guard);
         Ok(true)
     }
-
-    /// About what deleting this snapshot alone would free. It reads that one's own extents.
-    pub fn held_bytes(&self, id: SnapshotId) -> Result<u64> {
-        let mut tally = Held {
-            id,
-            rows: self.state.lock().catalog.own_rows(id),
-            shared: BTreeSet::new(),
-            bytes: 0,
-        };
-        let mut left = tally.rows.clone();
-        while let Some(cohort) = self.view(|state| first_cohort(state, &left))? {
-            let mut last: Option<Extent> = None;
-            while let Some(next) =
-                self.view(|state| tally.add_page(state, cohort, last.as_ref()))?
-            {
-                last = Some(next);
-            }
-            left.died.start = SnapshotId(cohort.died.0 + 1);
-        }
-        Ok(tally.bytes)
-    }
 }
 
 fn first_cohort(state: &State, rows: &OwnRows) -> Result<Option<Cohort>> {
@@ -146,51 +125,6 @@ fn prune(state: &mut State, cohort: Cohort) -> Result<bool> {
             .or_default() += extent.len_bytes as u64;
     }
     note_changes(state, changes)?;
-    let left = PIECE_EXTENTS - extents.len();
-    Ok(state.db.delete_tree_rows_in(cohort, left)? < left)
-}
-
-/// What one snapshot has been found to hold so far.
-struct Held {
-    id: SnapshotId,
-    rows: OwnRows,
-    /// The shared blocks that have been counted, each as a whole.
-    shared: BTreeSet<BlockId>,
-    bytes: u64,
-}
-
-impl Held {
-    fn is_own(&self, extent: &Extent) -> bool {
-        extent.life.is_seen_by(self.id)
-            && extent.life.born >= self.rows.born_from
-            && (extent.life.died).is_some_and(|died| self.rows.died.contains(&died))
-    }
-
-    /// Returns the last extent that it read.
-    fn add_page(
-        &mut self,
-        state: &State,
-        cohort: Cohort,
-        after: Option<&Extent>,
-    ) -> Result<Option<Extent>> {
-        let mut page = state.db.extents_in(cohort, after, PIECE_EXTENTS)?;
-        let mut lengths: BTreeMap<BlockId, u64> = BTreeMap::new();
-        for extent in page.iter().filter(|extent| self.is_own(extent)) {
-            *lengths.entry(extent.block()).or_default() += extent.len_bytes as u64;
-        }
-        for (id, len_bytes) in lengths {
-            self.bytes += match state.db.block(id)? {
-                None => len_bytes,
-                Some(block) if block.overlap_bytes == 0 => block.as_stored(len_bytes),
-                Some(block) if self.shared.insert(id) => {
-                    let mut extents = state.db.extents_of(id, usize::MAX)?;
-                    let all_bytes = Coverage::of(&extents).live_bytes;
-                    extents.retain(|extent| !self.is_own(extent));
-                    block.as_stored(all_bytes - Coverage::of(&extents).live_bytes)
-                }
-                Some(_) => 0,
-            };
-        }
-        Ok(page.pop())
-    }
+    let left = PIECE_EXTENTS.less(extents.len());
+    Ok(state.db.delete_tree_rows_in(cohort, left)? < left.rows())
 }

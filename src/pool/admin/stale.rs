@@ -88,7 +88,7 @@ fn short_drives(
             continue;
         }
         // The last blocks may have been written without this drive.
-        let blocks = db.blocks_in(group.id, 0, usize::MAX)?;
+        let blocks = db.blocks_of(group.id).collect::<Result<Vec<_>>>()?;
         let holds = |block: &&Block| {
             (block.skipped | block.missing) >> index & 1 == 0 && !unsynced.contains(&block.id)
         };

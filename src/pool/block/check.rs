@@ -6,15 +6,15 @@
 //! whose drive refuses the write is left to the caller, or to upkeep, to write elsewhere.
 
 use std::cell::LazyCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::faults::{count_faults, note_faults, record, with_returned_drives};
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Client, Condition, DriveHandle, Request, Stage};
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, DriveId, GroupId};
-use crate::meta::{Counter, Extent};
+use crate::ids::{BlockId, DriveId, GroupId, Ino};
+use crate::meta::{BlockWalk, Counter, Extent, Life, Limit};
 use crate::pool::Pool;
 use crate::pool::events::Event;
 use crate::pool::stripe::{
@@ -70,20 +70,26 @@ impl Pool {
         Ok(())
     }
 
-    /// The extents that have a part in a block which no copy gives.
-    pub fn extents_lost_in(&self, block: BlockId) -> Result<Vec<Extent>> {
-        let (location, mut extents) = self.view(|state| {
-            Ok((
-                state.locate_id(block)?,
-                state.db.extents_of(block, usize::MAX)?,
-            ))
-        })?;
-        let Some(location) = location else {
-            return Ok(Vec::new());
+    /// The files that have a part in a block which no copy gives, each with that part's life.
+    pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<(Ino, Life)>> {
+        const PAGE_EXTENTS: Limit = Limit::new(256);
+        let mut lost: BTreeSet<(Ino, Life)> = BTreeSet::new();
+        let Some(location) = self.view(|state| state.locate_id(block))? else {
+            return Ok(lost);
         };
-        let mut salvage = Salvage::new(&location);
-        extents.retain(|extent| salvage.frames(extent).is_none());
-        salvage.obstacle().map_or(Ok(extents), Err)
+        let (mut salvage, mut walk) = (Salvage::new(&location), BlockWalk::new(block));
+        // Each frame is tried once, however many copies name it.
+        let mut is_lost_at: BTreeMap<usize, bool> = BTreeMap::new();
+        while !walk.is_done() {
+            let page = self.view(|state| walk.next_page(&state.db, PAGE_EXTENTS))?;
+            for part in page.iter().flat_map(Extent::by_frame) {
+                let frame = is_lost_at.entry(part.stored_range().start);
+                if *frame.or_insert_with(|| salvage.frames(&part).is_none()) {
+                    lost.insert((part.ino, part.life));
+                }
+            }
+        }
+        salvage.obstacle().map_or(Ok(lost), Err)
     }
 }
 

@@ -11,14 +11,14 @@ use crate::drive::Client;
 use crate::error::Result;
 use crate::host::Pending;
 use crate::ids::{DriveId, GroupId};
-use crate::meta::Block;
+use crate::meta::{Block, Limit};
 use crate::pool::Pool;
 use crate::pool::state::State;
 use crate::pool::stripe::{BlockLocation, Loading, RUN_BYTES, Span};
 
 /// How many blocks are being worked on at once.
 const WORKING_BLOCKS: usize = 4;
-const MAX_RUN_BLOCKS: usize = 64;
+const MAX_RUN_BLOCKS: Limit = Limit::new(64);
 /// How far ahead each drive loads, on average.
 const AHEAD_BYTES: u64 = 32 << 20;
 const MAX_AHEAD_BYTES: u64 = 512 << 20;

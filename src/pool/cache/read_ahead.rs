@@ -16,7 +16,7 @@ use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
 use crate::host::about_to_wait;
 use crate::ids::Ino;
-use crate::meta::{Content, Extent, TreeRows};
+use crate::meta::{Content, Extent, Limit, TreeRows};
 use crate::pool::stripe::BlockLocation;
 
 const MAX_STREAMS: usize = 32;
@@ -221,12 +221,12 @@ impl ReadAhead {
             .min(share_bytes)
             .min(MAX_FAR_BYTES);
         if let Some(due) = stream.far.due(stream.ahead..stream.next + far_bytes) {
-            let extents = rows.extents(stream.ino, due.clone(), MAX_LOADS_AT_ONCE)?;
-            let end = extents.last().map_or(due.end, Extent::end);
+            let page = rows.extents(stream.ino, due.clone(), Limit::new(MAX_LOADS_AT_ONCE))?;
+            let end = page.extents.last().map_or(page.end, Extent::end);
             let mut located: Vec<(Extent, BlockLocation)> = Vec::new();
             let is_due =
                 |extent: &Extent| is_worth_reading_ahead(extent) && self.loading(extent).is_none();
-            for extent in extents.into_iter().filter(is_due) {
+            for extent in page.extents.into_iter().filter(is_due) {
                 located.extend(locate(&extent)?.map(|location| (extent, location)));
             }
             stream.far.load(&located, end);
@@ -288,7 +288,8 @@ impl ReadAhead {
                     || !(range.start.saturating_sub(MAX_WINDOW_BYTES)..passed)
                         .contains(&prefetch.extent().end())
             });
-            for extent in rows.extents(ino, stream.ahead..window_end, MAX_PREFETCHES)? {
+            let limit = Limit::new(MAX_PREFETCHES);
+            for extent in rows.extents(ino, stream.ahead..window_end, limit)?.extents {
                 let end = extent.end();
                 if is_worth_reading_ahead(&extent) && self.find(&extent, now).is_none() {
                     if !self.has_room(&extent, now) {

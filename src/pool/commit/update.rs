@@ -65,7 +65,9 @@ impl Pool {
         version: Version,
         look: impl FnOnce(&Tree<'_>) -> Result<T>,
     ) -> Result<T> {
-        look(&Tree::at(&mut self.state.lock(), version)?)
+        let mut state = self.state.lock();
+        state.db.effort().note_pause();
+        look(&Tree::at(&mut state, version)?)
     }
 
     /// Runs `change` under the state lock, so that a commit has all of it or none. There is
@@ -124,6 +126,13 @@ impl Pool {
         Ok(true)
     }
 
+    /// Counts some more of a shared block that a commit had no time for. Returns whether there
+    /// was any.
+    pub fn count_step(self: &Arc<Self>) -> Result<bool> {
+        let first = self.view(|state| state.db.first_uncounted_block())?;
+        Ok(first.is_some() && (lock_for_change(self, Need::Nothing)?.blocks()).count_step()?)
+    }
+
     /// Writes rows behind the pool's back, which must then be closed and opened again. It is
     /// only for benchmarks, which need more metadata than they have disks for.
     pub fn forge_rows(&self, forge: impl FnOnce(&mut Db) -> Result<()>) -> Result<()> {
@@ -143,6 +152,7 @@ pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, St
         } else if must_commit_first(&state, need) {
             MutexGuard::unlocked(&mut state, || pool.commit())?;
         } else {
+            state.db.effort().note_pause();
             return Ok(state);
         }
     }

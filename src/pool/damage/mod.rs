@@ -17,7 +17,7 @@ use super::members::Members;
 use super::space::Groups;
 use super::stripe::BlockLocation;
 use crate::ids::{BlockId, DriveId, GroupId};
-use crate::meta::{Block, BlockCondition, Db, Group};
+use crate::meta::{Block, BlockCondition, Db, Group, Limit};
 
 /// No more damaged blocks than this are remembered, looked at, or counted.
 pub(super) const MAX_COUNTED_BLOCKS: usize = 10_000;
@@ -205,7 +205,8 @@ impl KnownDamage {
     /// The damaged blocks, each with the marks that its row has or would have had.
     pub fn blocks(&self, db: &Db, groups: &Groups, members: &Members) -> Vec<Block> {
         let marked = |condition: BlockCondition| {
-            (db.blocks_with(condition, BlockId(0), MAX_COUNTED_BLOCKS)).unwrap_or_default()
+            (db.blocks_with(condition, BlockId(0), Limit::new(MAX_COUNTED_BLOCKS)))
+                .unwrap_or_default()
         };
         let marked = [BlockCondition::Missing, BlockCondition::Lost].map(marked);
         let mut blocks: BTreeMap<BlockId, Block> =

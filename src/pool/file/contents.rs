@@ -8,57 +8,110 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::error::Result;
-use crate::ids::{BlockId, Ino};
-use crate::meta::{Content, Extent, Life, Version};
+use crate::ids::{BlockId, Ino, SnapshotId};
+use crate::meta::{Content, Extent, ExtentPage, Life, Limit, Version};
 use crate::pool::payload::Piece;
 use crate::pool::space::NameChange;
 use crate::pool::state::State;
 
-/// How many extents are in memory at once.
-const PAGE_EXTENTS: usize = 256;
+/// The most extents that one change replaces. A write of 1 MiB has fewer, even over a file that
+/// was written a sector at a time.
+pub const MAX_REPLACED_EXTENTS: Limit = Limit::new(4096);
 
-/// Makes bytes part of a file, as dirty data. Returns how many of them were holes before.
-/// The caller must have found that there is room for them.
-pub(super) fn write(state: &mut State, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
-    let len_bytes = data.len() as u64;
-    let replaced_bytes = punch(state, ino, offset..offset + len_bytes)?;
-    if len_bytes > 0 {
-        state.dirty.insert(ino, offset, data);
-    }
-    Ok(len_bytes - replaced_bytes)
+/// How far a write or a punch has come.
+pub struct Replaced {
+    /// It is done up to this offset.
+    pub end: u64,
+    /// The data that the file had there before.
+    pub removed_bytes: u64,
 }
 
-/// Makes a range a hole. Returns how many bytes of data it held. What a snapshot has of
-/// those stays, as old extents.
-pub(super) fn punch(state: &mut State, ino: Ino, range: Range<u64>) -> Result<u64> {
-    if range.is_empty() {
-        return Ok(0);
+/// Makes bytes part of a file, as dirty data, or their start if they would replace very many
+/// extents. The caller must have found that there is room for them.
+pub(super) fn write(state: &mut State, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
+    let range = offset..offset + data.len() as u64;
+    let replaced = punch(state, ino, range, MAX_REPLACED_EXTENTS)?;
+    if replaced.end > offset {
+        let data = data.slice(..(replaced.end - offset) as usize);
+        state.dirty.insert(ino, offset, data);
     }
-    let mut removed_bytes = state.dirty.cut(ino, range.clone()) as u64;
-    let newest = state.db.newest_snapshot();
-    loop {
-        let extents = state.db.extents(ino, range.clone(), PAGE_EXTENTS)?;
-        let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
-        for extent in &extents {
-            state.db.delete_extent(extent)?;
-            for kept in [0..range.start, range.end..u64::MAX] {
-                (extent.within(kept)).map_or(Ok(()), |kept| state.db.add_extent(&kept))?;
-            }
-            let Some(mut removed) = extent.within(range.clone()) else {
-                continue;
-            };
-            let mut change = NameChange::Dropped;
-            if extent.life.is_seen_by(newest) {
-                (removed.life.died, change) = (Some(newest), NameChange::Held);
-                state.db.add_extent(&removed)?;
-            }
-            removed_bytes += removed.len_bytes as u64;
-            *changes.entry((extent.block(), change)).or_default() += removed.len_bytes as u64;
+    Ok(replaced)
+}
+
+/// Makes a range a hole, as far as its first `limit` extents reach. What a snapshot has of it
+/// stays, as old extents.
+pub(super) fn punch(
+    state: &mut State,
+    ino: Ino,
+    range: Range<u64>,
+    limit: Limit,
+) -> Result<Replaced> {
+    if range.is_empty() {
+        return Ok(Replaced {
+            end: range.end,
+            removed_bytes: 0,
+        });
+    }
+    let ExtentPage { extents, end } =
+        state
+            .db
+            .at(Version::Live)
+            .extents(ino, range.clone(), limit)?;
+    let mut removed_bytes = state.dirty.cut(ino, range.start..end) as u64;
+    let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
+    let mut keeper = Keeper::default();
+    for extent in &extents {
+        state.db.delete_extent(extent)?;
+        for kept in [0..range.start, end..u64::MAX] {
+            (extent.within(kept)).map_or(Ok(()), |kept| state.db.add_extent(&kept))?;
         }
-        note_changes(state, changes)?;
-        if extents.len() < PAGE_EXTENTS {
-            return Ok(removed_bytes);
+        let Some(mut removed) = extent.within(range.start..end) else {
+            continue;
+        };
+        let mut change = NameChange::Dropped;
+        if let Some(snapshot) = keeper.find(state, &removed)? {
+            (removed.life.died, change) = (Some(snapshot), NameChange::Held);
+            state.db.add_extent(&removed)?;
         }
+        removed_bytes += removed.len_bytes as u64;
+        *changes.entry((extent.block(), change)).or_default() += removed.len_bytes as u64;
+    }
+    note_changes(state, changes)?;
+    Ok(Replaced { end, removed_bytes })
+}
+
+/// Finds the newest snapshot that shows each of a file's extents, in their order. That is the
+/// newest of all, unless it was taken after the file was truncated or lost its last name, and
+/// before that data had been freed.
+#[derive(Default)]
+struct Keeper {
+    snapshot: SnapshotId,
+    /// The answer holds for the extents that start before this offset.
+    end: u64,
+}
+
+impl Keeper {
+    fn find(&mut self, state: &State, extent: &Extent) -> Result<Option<SnapshotId>> {
+        if !extent.life.is_seen_by(state.db.newest_snapshot()) {
+            return Ok(None);
+        }
+        if extent.start >= self.end {
+            (self.snapshot, self.end) = Keeper::look_up(state, extent.ino, extent.start)?;
+        }
+        Ok(Some(self.snapshot).filter(|snapshot| extent.life.is_seen_by(*snapshot)))
+    }
+
+    fn look_up(state: &State, ino: Ino, offset: u64) -> Result<(SnapshotId, u64)> {
+        let (db, newest) = (&state.db, state.db.newest_snapshot());
+        if (db.inode(ino)?).is_none_or(|inode| inode.nlink > 0 && !inode.is_truncating) {
+            return Ok((newest, u64::MAX));
+        }
+        let then = db.at(Version::Snapshot(newest)).inode(ino)?;
+        if let Some(then) = then.filter(|then| then.nlink > 0 && then.size_bytes > offset) {
+            return Ok((newest, then.size_bytes));
+        }
+        let (died, end) = (db.last_version_past(ino, offset)?).unwrap_or((SnapshotId(0), u64::MAX));
+        Ok((state.catalog.newest_up_to(died).unwrap_or_default(), end))
     }
 }
 
@@ -76,43 +129,40 @@ pub fn note_changes(
     state.blocks().count_shared(true)
 }
 
-/// The first offset from `offset` on that holds data.
-pub(super) fn next_data(
-    state: &State,
-    version: Version,
-    ino: Ino,
-    offset: u64,
-) -> Result<Option<u64>> {
-    let first = state
-        .db
-        .at(version)
-        .extents(ino, offset..u64::MAX, 1)?
-        .pop();
-    let stored = first.map(|extent| extent.start.max(offset));
-    let dirty = (state.dirty.next_data(ino, offset)).filter(|_| version == Version::Live);
-    Ok(stored.into_iter().chain(dirty).min())
+/// The first parts of a range that hold data.
+pub struct DataPage {
+    /// In order. They may adjoin.
+    pub parts: Vec<Range<u64>>,
+    /// The range has no other data before this offset, which lies after its start.
+    pub end: u64,
 }
 
-/// The first offset in `range` that holds no data, or else its end.
-pub(super) fn next_hole(
+/// It looks at up to `limit` extents, and about as many pieces of dirty data.
+pub(super) fn data_in(
     state: &State,
     version: Version,
     ino: Ino,
     range: Range<u64>,
-) -> Result<u64> {
-    let mut offset = range.start;
-    while offset < range.end {
-        let here = offset..offset + 1;
-        let dirty = state.dirty.overlapping(ino, here.clone()).next();
-        offset = match dirty.filter(|_| version == Version::Live) {
-            Some(piece) => piece.end(),
-            None => match state.db.at(version).extents(ino, here, 1)?.pop() {
-                Some(extent) => extent.end(),
-                None => return Ok(offset),
-            },
-        };
+    limit: Limit,
+) -> Result<DataPage> {
+    let ExtentPage { extents, mut end } =
+        state.db.at(version).extents(ino, range.clone(), limit)?;
+    let mut parts: Vec<Range<u64>> = extents.iter().map(|it| it.start..it.end()).collect();
+    if version == Version::Live {
+        let dirty = state
+            .dirty
+            .first_ranges(ino, range.start..end, limit.rows());
+        end = dirty
+            .get(limit.rows() - 1)
+            .map_or(end, |last| last.end.min(end));
+        parts.extend(dirty);
+        parts.sort_by_key(|part| part.start);
     }
-    Ok(range.end)
+    parts.retain_mut(|part| {
+        *part = part.start.max(range.start)..part.end.min(end);
+        !part.is_empty()
+    });
+    Ok(DataPage { parts, end })
 }
 
 /// The life of an extent that is made now.

@@ -43,7 +43,8 @@ pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) 
 }
 
 fn run_batch(pool: &Pool, batch: Batch, compression: Compression, ticket: Ticket) {
-    let record = |state: &mut State, extents: &[Extent]| record(state, &batch, extents);
+    let record =
+        |state: &mut MutexGuard<'_, State>, extents: &[Extent]| record(state, &batch, extents);
     let pieces = batch.pieces.clone();
     let written = write_blocks(
         pool,

@@ -8,9 +8,9 @@ mod share;
 mod tree;
 mod truncate;
 
-pub use contents::{inline_dirty_data, note_changes};
+pub use contents::{MAX_REPLACED_EXTENTS, inline_dirty_data, note_changes};
 pub use flush::dispatch;
-pub use new_blocks::{Origin, write_blocks};
+pub use new_blocks::{Origin, trial_payloads, write_blocks};
 pub use read::{measure_read_cache, trim_read_cache};
 pub use share::FileRange;
 pub use tree::Tree;

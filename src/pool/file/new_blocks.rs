@@ -36,7 +36,7 @@ pub fn write_blocks(
     origin: Origin,
     compression: Compression,
     mut ticket: Option<Ticket>,
-    mut record: impl FnMut(&mut State, &[Extent]) -> Result<Coverage>,
+    mut record: impl FnMut(&mut MutexGuard<'_, State>, &[Extent]) -> Result<Coverage>,
 ) -> Result<()> {
     let (block_bytes, compressors) = pool.view(|state| {
         Ok((
@@ -44,7 +44,6 @@ pub fn write_blocks(
             state.dirty.compressors().clone(),
         ))
     })?;
-    let frame_bytes = MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two());
     // What is left to write, each part as a block, and the next part last.
     let mut parts: Vec<Vec<Piece>> = vec![pieces];
     let (mut failures, mut may_exceed_hosts): (usize, bool) = (0, true);
@@ -64,7 +63,7 @@ pub fn write_blocks(
             buffer,
             payload_bytes,
             extents,
-        } = pack(&pieces, frame_bytes, for_frame);
+        } = pack(&pieces, frame_bytes(block_bytes), for_frame);
         if std::mem::take(&mut is_queued) {
             compressors.note_packed(compression);
         }
@@ -114,6 +113,25 @@ pub fn write_blocks(
         }
     }
     Ok(())
+}
+
+fn frame_bytes(block_bytes: usize) -> usize {
+    MAX_FRAME_BYTES.min(block_bytes.div_ceil(4).next_power_of_two())
+}
+
+/// The payload of each block that [`write_blocks`] would make of these pieces. It writes nothing.
+pub fn trial_payloads(
+    pieces: &[Piece],
+    block_bytes: usize,
+    compression: Compression,
+) -> Vec<usize> {
+    let (mut payloads, mut rest) = (Vec::new(), pieces.to_vec());
+    while !rest.is_empty() {
+        let [head, tail] = split(&rest, block_bytes);
+        payloads.push(pack(&head, frame_bytes(block_bytes), || compression).payload_bytes);
+        rest = tail;
+    }
+    payloads
 }
 
 fn in_block(mut extents: Vec<Extent>, id: BlockId) -> Vec<Extent> {

@@ -10,7 +10,7 @@ use super::tree::Tree;
 use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Content, Extent, Version};
+use crate::meta::{Content, Extent, Limit, Version};
 use crate::pool::Pool;
 use crate::pool::block::{heal, with_returned_drives};
 use crate::pool::buffer::Buffer;
@@ -20,6 +20,9 @@ use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
 use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
+
+/// A read looks up no more extents than this under one hold of the lock.
+const PAGE_EXTENTS: Limit = Limit::new(4096);
 
 /// Where one part of a read comes from.
 enum Source {
@@ -36,7 +39,8 @@ enum Source {
 
 impl Pool {
     /// A file's bytes from `offset` on, with zeros for holes. `len_bytes` says how many, under the
-    /// same hold of the lock in which the data is looked up, so no truncation comes between.
+    /// same hold of the lock in which the data is looked up, so no truncation comes between. It gives
+    /// only their start if they lie in very many extents.
     pub fn read(
         self: &Arc<Self>,
         version: Version,
@@ -50,7 +54,10 @@ impl Pool {
         if len_bytes == 0 {
             return Ok(Bytes::new());
         }
-        let range = offset..offset + len_bytes as u64;
+        state.db.effort().note_pause();
+        let wanted = offset..offset + len_bytes as u64;
+        let page = state.db.at(version).extents(ino, wanted, PAGE_EXTENTS)?;
+        let (range, len_bytes) = (offset..page.end, (page.end - offset) as usize);
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
         let locate = |extent: &Extent| match cache.may_have(extent) {
@@ -61,7 +68,7 @@ impl Pool {
             self.read_ahead
                 .lock()
                 .plan(state.db.at(version), ino, range.clone(), now, locate)?;
-        let sources = sources(self, &state, version, ino, range)?;
+        let sources = sources(self, &state, version, ino, range, page.extents)?;
         drop(state);
         for prefetch in prefetches {
             let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
@@ -95,6 +102,7 @@ fn sources(
     version: Version,
     ino: Ino,
     range: Range<u64>,
+    extents: Vec<Extent>,
 ) -> Result<Vec<(u64, Source)>> {
     let dirty = state
         .dirty
@@ -104,11 +112,7 @@ fn sources(
     let mut sources: Vec<(u64, Source)> = dirty
         .map(|piece| (piece.start, Source::Memory(piece.data)))
         .collect();
-    for whole in state
-        .db
-        .at(version)
-        .extents(ino, range.clone(), usize::MAX)?
-    {
+    for whole in extents {
         let Some(wanted) = whole.within(range.clone()) else {
             continue;
         };

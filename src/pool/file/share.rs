@@ -29,24 +29,25 @@ pub(super) fn share(
 ) -> Result<u64> {
     state.catalog.check_exists(from.version)?;
     let (Range { start, mut end }, is_live) = (from.range.clone(), from.version == Version::Live);
-    let extents = (state.db.at(from.version)).extents(from.ino, start..end, PIECE_EXTENTS + 1)?;
-    let replaced = (state.db).extents(to.ino, offset..offset + (end - start), PIECE_EXTENTS + 1)?;
+    let page = (state.db.at(from.version)).extents(from.ino, start..end, PIECE_EXTENTS)?;
+    let extents = page.extents;
     // Copies of copies could fill the log with inline data.
     let inline = extents
         .iter()
         .find(|extent| extent.block() == Extent::INLINE);
     let stops = [
-        extents.get(PIECE_EXTENTS).map(|next| next.start),
-        replaced
-            .get(PIECE_EXTENTS)
-            .map(|next| start + (next.start - offset)),
         inline.filter(|_| is_live).map(|extent| extent.start),
         state.dirty.next_data(from.ino, start).filter(|_| is_live),
     ];
-    end = stops.into_iter().flatten().fold(end, u64::min).max(start);
+    end = stops
+        .into_iter()
+        .flatten()
+        .fold(page.end, u64::min)
+        .max(start);
 
-    let removed_bytes = punch(state, to.ino, offset..offset + (end - start))?;
-    to.allocated_bytes = to.allocated_bytes.saturating_sub(removed_bytes);
+    let replaced = punch(state, to.ino, offset..offset + (end - start), PIECE_EXTENTS)?;
+    end = start + (replaced.end - offset);
+    to.allocated_bytes = to.allocated_bytes.saturating_sub(replaced.removed_bytes);
     for part in extents
         .iter()
         .filter_map(|extent| extent.within(start..end))

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::contents::{DataPage, Replaced};
 use super::share::{self, FileRange};
 use super::{contents, truncate};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Counter, Entry, Inode, Row, TreeRows, Version, Xattr};
+use crate::meta::{Counter, Entry, Inode, Limit, MAX_XATTRS_BYTES, Row, TreeRows, Version, Xattr};
 use crate::pool::catalog::Catalog;
 use crate::pool::listings;
 use crate::pool::space::Need;
@@ -81,9 +82,9 @@ impl<'a> Tree<'a> {
         self.state.db.counter(Counter::Inodes)
     }
 
-    /// The inodes that have no name left.
-    pub fn orphans(&self) -> Result<Vec<Ino>> {
-        self.state.db.orphans()
+    /// The inodes that have no name left, in order.
+    pub fn orphans_after(&self, after: Ino, limit: Limit) -> Result<Vec<Ino>> {
+        self.state.db.orphans_after(after, limit)
     }
 
     pub fn entry(&self, parent: Ino, name: &[u8]) -> Result<Option<Entry>> {
@@ -91,12 +92,12 @@ impl<'a> Tree<'a> {
     }
 
     /// In the order in which they were made.
-    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+    pub fn entries_after(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         self.rows().entries_in(parent, cookie + 1..u64::MAX, limit)
     }
 
     /// In the order of a listing, which never meets an entry that is made after it began.
-    pub fn list(&self, parent: Ino, after: Option<u64>, limit: usize) -> Result<Vec<Entry>> {
+    pub fn list(&self, parent: Ino, after: Option<u64>, limit: Limit) -> Result<Vec<Entry>> {
         let page = listings::page(self.rows(), parent, after, limit)?;
         if let (Some(first), None, Version::Live) = (page.first(), after, self.version) {
             self.state.listings.note_begun(&self.state.db, first);
@@ -108,30 +109,14 @@ impl<'a> Tree<'a> {
         self.rows().xattr(ino, name)
     }
 
-    pub fn xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
-        self.rows().xattrs(ino)
+    /// The name of each of an inode's xattrs, and the length of its value.
+    pub fn xattr_sizes(&self, ino: Ino) -> Result<Vec<(Vec<u8>, usize)>> {
+        self.rows().xattr_sizes(ino)
     }
 
-    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.rows().xattr_names(ino)
-    }
-
-    /// The first offset from `offset` on that holds data, which is dead if it lies beyond
-    /// the file's end.
-    pub fn next_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        contents::next_data(self.state, self.version, ino, offset)
-    }
-
-    /// The first offset in `range` that holds no data, or else its end.
-    pub fn next_hole(&self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        contents::next_hole(self.state, self.version, ino, range)
-    }
-
-    /// Where a file's data goes on after so many extents, if it has more. Work on a file
-    /// costs about the same for each extent, so this cuts it into even pieces.
-    pub fn offset_after_extents(&self, ino: Ino, count: usize) -> Result<Option<u64>> {
-        let extents = self.state.db.extents(ino, 0..u64::MAX, count + 1)?;
-        Ok(extents.get(count).map(|next| next.start))
+    /// The first parts of a range that hold data, which is dead if it lies beyond the file's end.
+    pub fn data_in(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<DataPage> {
+        contents::data_in(self.state, self.version, ino, range, limit)
     }
 
     /// A number that no inode has ever had. The caller must store an inode with it.
@@ -151,14 +136,23 @@ impl<'a> Tree<'a> {
         self.state.db.put(row)
     }
 
-    /// Deletes an inode with its data and its xattrs.
-    pub fn delete_inode(&mut self, ino: Ino) -> Result<()> {
-        self.punch(ino, 0..u64::MAX)?;
-        for name in self.xattr_names(ino)? {
-            self.delete_xattr(ino, &name)?;
+    /// Deletes an inode with its data and its xattrs, and returns true. Of one that has more than
+    /// `limit` extents, or more xattrs than a file may now be given, it deletes only a piece. The
+    /// caller then stores the inode.
+    pub fn delete_inode(&mut self, inode: &mut Inode, limit: Limit) -> Result<bool> {
+        if self.punch(inode, 0..u64::MAX, limit)? < u64::MAX {
+            return Ok(false);
+        }
+        let mut deleted_bytes: usize = 0;
+        for (name, len_bytes) in self.xattr_sizes(inode.ino)? {
+            if deleted_bytes > MAX_XATTRS_BYTES {
+                return Ok(false);
+            }
+            deleted_bytes += len_bytes;
+            self.delete_xattr(inode.ino, &name)?;
         }
         self.state.db.add(Counter::Inodes, -1);
-        self.state.db.delete_inode(ino)
+        self.state.db.delete_inode(inode.ino).map(|()| true)
     }
 
     pub fn delete_entry(&mut self, entry: &Entry) -> Result<()> {
@@ -169,11 +163,11 @@ impl<'a> Tree<'a> {
         self.state.db.delete_xattr(ino, name)
     }
 
-    /// Returns how many of these bytes were holes before.
+    /// It writes only their start if they would replace very many extents.
     ///
     /// # Panics
     /// If the change wasn't admitted for so much data, which could then find no room.
-    pub fn write(&mut self, ino: Ino, offset: u64, data: Bytes) -> Result<u64> {
+    pub fn write(&mut self, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
         match &mut self.admitted {
             Need::Data(left_bytes) if *left_bytes >= data.len() => *left_bytes -= data.len(),
             admitted => panic!("{} bytes were written under {admitted:?}", data.len()),
@@ -209,8 +203,11 @@ impl<'a> Tree<'a> {
         self.put(inode).map(|()| is_clear)
     }
 
-    /// Makes a range a hole. Returns how many bytes of data it held.
-    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        contents::punch(self.state, ino, range)
+    /// Makes a range a hole, as far as its first `limit` extents reach. Returns how far that is.
+    /// The caller stores the inode.
+    pub fn punch(&mut self, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
+        let punched = contents::punch(self.state, inode.ino, range, limit)?;
+        inode.allocated_bytes = inode.allocated_bytes.saturating_sub(punched.removed_bytes);
+        Ok(punched.end)
     }
 }

@@ -13,7 +13,7 @@ use crate::drive::{DriveFile, DriveHandle};
 use crate::error::Result;
 use crate::ids::BlockId;
 use crate::meta::replay::Found;
-use crate::meta::{BlockCondition, Db, DriveRow, Protection};
+use crate::meta::{BlockCondition, Db, DriveRow, Limit, Protection};
 
 fn is_drive(drive: &Labelled, row: &DriveRow) -> bool {
     (drive.label.drive, drive.label.token) == (row.id, row.token)
@@ -26,7 +26,7 @@ fn find<'a>(scan: &'a Scan, row: &DriveRow) -> Option<&'a Labelled> {
 /// Whether a drive that was replaced may have data that no other has.
 pub fn needs_predecessors(db: &Db) -> Result<bool> {
     let has_any = |condition: BlockCondition| {
-        (db.blocks_with(condition, BlockId(0), 1)).map(|found| !found.is_empty())
+        (db.blocks_with(condition, BlockId(0), Limit::ONE)).map(|found| !found.is_empty())
     };
     Ok(db.groups()?.iter().any(|group| group.to_rebuild() != 0)
         || has_any(BlockCondition::Lost)?

@@ -185,6 +185,17 @@ impl Dirty {
             .chain(self.in_flight.overlapping(ino, range))
     }
 
+    /// The ranges of the first `count` pieces that overlap a range, whole and in order.
+    pub fn first_ranges(&self, ino: Ino, range: Range<u64>, count: usize) -> Vec<Range<u64>> {
+        let first = [&self.waiting, &self.in_flight]
+            .map(|pieces| pieces.overlapping(ino, range.clone()).take(count));
+        let pieces = first.into_iter().flatten();
+        let mut ranges: Vec<Range<u64>> = pieces.map(|it| it.start..it.end()).collect();
+        ranges.sort_by_key(|range| range.start);
+        ranges.truncate(count);
+        ranges
+    }
+
     /// The first offset from `offset` on that a piece holds.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Option<u64> {
         let first = |pieces: &Pieces| {

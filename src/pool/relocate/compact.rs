@@ -6,41 +6,72 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::repoint::Repointer;
+use crate::coding::Compression;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
-use crate::meta::{Block, BlockCondition, Extent, distinct_parts, total_len_bytes};
+use crate::layout::policy::Policy;
+use crate::meta::{Block, BlockCondition, BlockWalk, Extent, Limit, Union, total_len_bytes};
 use crate::pool::Pool;
 use crate::pool::block::{Outcome, load_payload};
 use crate::pool::buffer::copy_to_bytes;
 use crate::pool::commit::lock_for_change;
-use crate::pool::file::{Origin, write_blocks};
-use crate::pool::payload::{Piece, unpack};
-use crate::pool::space::{Need, set_avoided};
+use crate::pool::file::{Origin, trial_payloads, write_blocks};
+use crate::pool::payload::{Piece, total_bytes, unpack};
+use crate::pool::space::{Need, has_too_many_copies, set_avoided};
 use crate::pool::state::State;
 use crate::pool::stripe::{BlockLocation, Salvage};
 
 /// How many inline extents one compaction takes.
-const MAX_INLINE_EXTENTS: usize = 1 << 16;
+const MAX_INLINE_EXTENTS: usize = 1 << 14;
+/// How many separate runs of live bytes it takes from blocks.
+const MAX_RUNS: usize = 1 << 16;
 /// One compaction writes at most so many full blocks, and reads at most so many.
 const MAX_WRITTEN_BLOCKS: usize = 4;
 const MAX_READ_BLOCKS: usize = 16;
+const PAGE_EXTENTS: Limit = Limit::new(32);
 
 /// Verified bytes, each with an extent that names them.
 type Contents = Vec<(Extent, Bytes)>;
 
-/// A block, and parts of its extents that name each of its live bytes once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// The block must leave its place, whatever room that takes.
+    Move,
+    /// It stays unless compacting gives room back.
+    GainRoom,
+}
+
+/// A block, and runs that name each of its live bytes once.
 struct Source {
     location: BlockLocation,
-    parts: Vec<Extent>,
+    /// Each is the first of some extents that overlap, made long enough to cover them all. Since
+    /// a run moves in one piece, no copy of it needs more rows afterwards than it had.
+    runs: Vec<Extent>,
+    /// There was room for all its runs.
+    is_whole: bool,
 }
 
 impl Source {
     /// `None` if the block is gone.
-    fn find(state: &State, id: BlockId) -> Result<Option<Source>> {
-        let parts = distinct_parts(&state.db.extents_of(id, usize::MAX)?);
-        Ok(state
-            .locate_id(id)?
-            .map(|location| Source { location, parts }))
+    fn find(pool: &Pool, id: BlockId) -> Result<Option<Source>> {
+        let (mut walk, mut union) = (BlockWalk::new(id), Union::default());
+        let mut runs: Vec<Extent> = Vec::new();
+        while !walk.is_done() && runs.len() < MAX_RUNS {
+            for extent in pool.view(|state| walk.next_longest(&state.db, PAGE_EXTENTS, |_| true))? {
+                let seen_bytes = union.add(&extent) as u64;
+                let rest = extent.within(extent.start + seen_bytes..u64::MAX);
+                match (runs.last_mut(), rest) {
+                    (Some(run), Some(rest)) if seen_bytes > 0 => run.append(&rest),
+                    (_, rest) => runs.extend(rest),
+                }
+            }
+        }
+        let location = pool.view(|state| state.locate_id(id))?;
+        Ok(location.map(|location| Source {
+            location,
+            runs,
+            is_whole: walk.is_done(),
+        }))
     }
 
     /// Moving a shared block may split each of any number of rows.
@@ -51,7 +82,7 @@ impl Source {
     }
 
     fn live_bytes(&self) -> usize {
-        total_len_bytes(&self.parts) as usize
+        total_len_bytes(&self.runs) as usize
     }
 
     /// `None` if it can't be read whole.
@@ -60,13 +91,13 @@ impl Source {
         else {
             return Ok(None);
         };
-        let read = |part: Extent| {
-            let range = Some(part.stored_range()).filter(|range| range.end <= payload.len())?;
+        let read = |run: Extent| {
+            let range = Some(run.stored_range()).filter(|range| range.end <= payload.len())?;
             // A copy, so that a few live bytes don't keep the whole block in memory.
-            let bytes = copy_to_bytes(&unpack(&part, payload.slice(range))?);
-            Some((part, bytes))
+            let bytes = copy_to_bytes(&unpack(&run, payload.slice(range))?);
+            Some((run, bytes))
         };
-        Ok(self.parts.into_iter().map(read).collect())
+        Ok(self.runs.into_iter().map(read).collect())
     }
 }
 
@@ -77,59 +108,35 @@ impl Pool {
         if id == Extent::INLINE {
             return compact_inline(self);
         }
-        let Some(first) = self.view(|state| Source::find(state, id))? else {
-            return Ok(Outcome::Done);
-        };
-        if !first.fits(&self.state.lock(), 0) {
-            return Ok(Outcome::NoRoom);
+        compact_for(self, Purpose::Move, id, others)
+    }
+
+    /// Like [`Pool::compact`], but only if that gives room back. Otherwise it writes off the
+    /// blocks' dead bytes, so that they aren't tried again, and fails if there are none.
+    pub fn compact_for_room(self: &Arc<Self>, id: BlockId, others: &[Block]) -> Result<Outcome> {
+        match self.view(|state| state.db.block(id))? {
+            Some(block) if has_too_many_copies(&block) => write_off(self, &[block]),
+            _ => compact_for(self, Purpose::GainRoom, id, others),
         }
-        let (first_bytes, block_bytes) =
-            (first.live_bytes(), self.state.lock().settings.block_bytes);
-        let (mut live_bytes, mut read_bytes) = (first_bytes, 0);
-        let Some(mut contents) = first.read(self)? else {
-            return Ok(Outcome::Failed);
-        };
-        for other in others.iter().filter(|other| other.id != id) {
-            let state = self.state.lock();
-            let is_readable = |it: &Source| it.location.block.condition != BlockCondition::Lost;
-            let Some(source) = Source::find(&state, other.id)?.filter(is_readable) else {
-                continue;
-            };
-            read_bytes += other.payload_bytes;
-            if live_bytes + source.live_bytes() > MAX_WRITTEN_BLOCKS * block_bytes
-                || read_bytes >= MAX_READ_BLOCKS * block_bytes
-                || !source.fits(&state, live_bytes)
-            {
-                break;
-            }
-            drop(state);
-            live_bytes += source.live_bytes();
-            contents.extend(source.read(self)?.into_iter().flatten());
-        }
-        // What wouldn't fill a block waits for the next compaction, which may have more.
-        let whole_bytes = live_bytes - live_bytes % block_bytes;
-        if whole_bytes >= first_bytes {
-            contents = head(contents, whole_bytes);
-        }
-        rewrite(self, contents, Origin::Blocks)
     }
 
     /// Compacts a block that is beyond repair. The frames that can still be read get a new
     /// block, and so their full protection. The others stay.
     pub fn rescue_frames(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
-        let Some(Source { location, parts }) = self.view(|state| Source::find(state, id))? else {
+        let Some(Source { location, runs, .. }) = Source::find(self, id)? else {
             return Ok(Outcome::Done);
         };
         let mut salvage = Salvage::new(&location);
         let read = |part: Extent| {
             let bytes = unpack(&part, salvage.frames(&part)?.into())?;
-            Some((part, bytes))
+            Some((part, copy_to_bytes(&bytes)))
         };
-        let contents: Contents = parts.into_iter().filter_map(read).collect();
+        let parts = runs.iter().flat_map(Extent::by_frame);
+        let contents: Contents = parts.filter_map(read).collect();
         // The stripe's room can't come back while it is pinned.
         drop(salvage);
         drop(location);
-        rewrite(self, contents, Origin::Blocks)
+        rewrite(self, contents, Origin::Blocks, None)
     }
 
     /// Compacts a block, which cuts it up to fit the gaps of any groups but those to `avoid`.
@@ -139,6 +146,122 @@ impl Pool {
         set_avoided(&mut self.state.lock().space, avoid, false);
         outcome
     }
+}
+
+fn compact_for(
+    pool: &Arc<Pool>,
+    purpose: Purpose,
+    id: BlockId,
+    others: &[Block],
+) -> Result<Outcome> {
+    while let Some(first) = Source::find(pool, id)? {
+        let is_last_round = first.is_whole;
+        let outcome = compact_round(pool, purpose, first, others)?;
+        if is_last_round || outcome != Outcome::Done || purpose == Purpose::GainRoom {
+            return Ok(outcome);
+        }
+    }
+    Ok(Outcome::Done)
+}
+
+fn compact_round(
+    pool: &Arc<Pool>,
+    purpose: Purpose,
+    first: Source,
+    others: &[Block],
+) -> Result<Outcome> {
+    if !first.fits(&pool.state.lock(), 0) {
+        return Ok(Outcome::NoRoom);
+    }
+    let (first_bytes, block_bytes) = (first.live_bytes(), pool.state.lock().settings.block_bytes);
+    let (mut live_bytes, mut read_bytes) = (first_bytes, 0);
+    let (id, mut blocks) = (first.location.block.id, vec![first.location.block.clone()]);
+    let Some(mut contents) = first.read(pool)? else {
+        return Ok(Outcome::Failed);
+    };
+    for other in others.iter().filter(|other| other.id != id) {
+        let suits = |it: &Source| {
+            let block = &it.location.block;
+            it.is_whole && block.condition != BlockCondition::Lost && !has_too_many_copies(block)
+        };
+        let Some(source) = Source::find(pool, other.id)?.filter(suits) else {
+            continue;
+        };
+        read_bytes += other.payload_bytes;
+        if live_bytes + source.live_bytes() > MAX_WRITTEN_BLOCKS * block_bytes
+            || read_bytes >= MAX_READ_BLOCKS * block_bytes
+            || contents.len() + source.runs.len() > MAX_RUNS
+            || !source.fits(&pool.state.lock(), live_bytes)
+        {
+            break;
+        }
+        live_bytes += source.live_bytes();
+        let block = source.location.block.clone();
+        if let Some(more) = source.read(pool)? {
+            contents.extend(more);
+            blocks.push(block);
+        }
+    }
+    let mut compression: Option<Compression> = None;
+    if purpose == Purpose::GainRoom {
+        compression = gainful_compression(pool, &blocks, &mut contents.clone());
+        if compression.is_none() {
+            return write_off(pool, &blocks);
+        }
+    }
+    // What wouldn't fill a block waits for the next compaction, which may have more.
+    let whole_bytes = live_bytes - live_bytes % block_bytes;
+    if whole_bytes >= first_bytes {
+        contents = head(contents, whole_bytes);
+    }
+    rewrite(pool, contents, Origin::Blocks, compression)
+}
+
+/// A compression under which the live contents of some blocks would take less than those do, if
+/// there is one. They may not: the dead bytes may be all that compressed well, or the pool's
+/// setting may have changed.
+fn gainful_compression(
+    pool: &Pool,
+    blocks: &[Block],
+    contents: &mut Contents,
+) -> Option<Compression> {
+    let pieces = into_pieces(contents);
+    let state = pool.state.lock();
+    let (settings, usual) = (
+        state.settings,
+        state.capacity().compression_after(total_bytes(&pieces)),
+    );
+    drop(state);
+    let before: Vec<usize> = blocks.iter().map(|block| block.payload_bytes).collect();
+    let is_smaller = |after: &[usize]| {
+        let state = pool.state.lock();
+        let room = |payloads: &[usize]| -> u64 {
+            (payloads
+                .iter()
+                .map(|it| state.capacity().dense_cost_bytes(*it)))
+            .sum()
+        };
+        after.iter().sum::<usize>() < before.iter().sum() || room(after) < room(&before)
+    };
+    // Under `paper` a block takes the same room however well it compresses. And a frame is never
+    // longer than its bytes, so most compactions need no trial.
+    if settings.policy == Policy::Paper || total_bytes(&pieces) < before.iter().sum() {
+        return Some(usual);
+    }
+    let tighter = Some(settings.tightest).filter(|tightest| *tightest != usual);
+    let mut candidates = [usual].into_iter().chain(tighter);
+    candidates.find(|it| is_smaller(&trial_payloads(&pieces, settings.block_bytes, *it)))
+}
+
+fn write_off(pool: &Arc<Pool>, blocks: &[Block]) -> Result<Outcome> {
+    let mut state = lock_for_change(pool, Need::Nothing)?;
+    let mut outcome = Outcome::Failed;
+    for block in blocks {
+        if state.blocks().write_off_dead_bytes(block)? {
+            outcome = Outcome::Done;
+        }
+    }
+    Ok(outcome)
 }
 
 fn head(contents: Contents, mut room_bytes: usize) -> Contents {
@@ -152,34 +275,70 @@ fn head(contents: Contents, mut room_bytes: usize) -> Contents {
 }
 
 fn compact_inline(pool: &Arc<Pool>) -> Result<Outcome> {
-    let extents = pool.view(|state| state.db.extents_of(Extent::INLINE, MAX_INLINE_EXTENTS))?;
-    let read = |extent: Extent| unpack(&extent, Bytes::new()).map(|bytes| (extent, bytes));
-    rewrite(
-        pool,
-        extents.into_iter().filter_map(read).collect(),
-        Origin::Inline,
-    )
+    let (mut walk, mut contents) = (BlockWalk::new(Extent::INLINE), Contents::new());
+    let mut room_bytes = MAX_WRITTEN_BLOCKS * pool.state.lock().settings.block_bytes;
+    while !walk.is_done() && contents.len() < MAX_INLINE_EXTENTS && room_bytes > 0 {
+        for extent in pool.view(|state| walk.next_page(&state.db, PAGE_EXTENTS))? {
+            room_bytes = room_bytes.saturating_sub(extent.len_bytes);
+            contents.extend(unpack(&extent, Bytes::new()).map(|bytes| (extent, bytes)));
+        }
+    }
+    rewrite(pool, contents, Origin::Inline, None)
 }
 
-fn rewrite(pool: &Arc<Pool>, mut contents: Contents, origin: Origin) -> Result<Outcome> {
+/// Whether two runs of a block were compressed together, the first one's end with the second
+/// one's start.
+fn share_a_frame(first: &Extent, second: &Extent) -> bool {
+    let [end, start] = [first.end_address(), second.address()]
+        .map(|address| address.map(|address| (address.block, address.position)));
+    end == start && (second.frames().first()).is_some_and(|frame| !frame.is_raw())
+}
+
+/// Puts contents in the order of their files, and gives the pieces to write. Pieces that adjoin
+/// are compressed together. So neighbours in a file become one extent again, and the remains of
+/// one frame are laid end to end, since each by itself would compress much worse.
+fn into_pieces(contents: &mut Contents) -> Vec<Piece> {
+    contents.sort_by_key(|(run, _)| (run.ino, run.life.died, run.start));
+    let (mut pieces, mut before): (Vec<Piece>, Option<&Extent>) = (Vec::new(), None);
+    for (run, bytes) in contents.iter() {
+        let goes_on = before.replace(run).is_some_and(|before| {
+            (before.ino, before.end()) == (run.ino, run.start) || share_a_frame(before, run)
+        });
+        let (ino, start) = match pieces.last() {
+            Some(last) if goes_on => (last.ino, last.end()),
+            _ => (run.ino, run.start),
+        };
+        pieces.push(Piece::new(ino, start, bytes.clone()));
+    }
+    pieces
+}
+
+/// Without a `compression`, it takes the one that new blocks get.
+fn rewrite(
+    pool: &Arc<Pool>,
+    mut contents: Contents,
+    origin: Origin,
+    compression: Option<Compression>,
+) -> Result<Outcome> {
     if contents.is_empty() {
         return Ok(Outcome::Done);
     }
-    // Neighbours in a file become one extent again.
-    contents.sort_by_key(|(part, _)| (part.ino, part.life.died, part.start));
-    let piece = |(part, bytes): &(Extent, Bytes)| Piece::new(part.ino, part.start, bytes.clone());
-    let pieces: Vec<Piece> = contents.iter().map(piece).collect();
-    let live_bytes: usize = contents.iter().map(|(part, _)| part.len_bytes).sum();
-    let mut repointer = Repointer::new(contents.into_iter().map(|(part, _)| part));
+    let pieces = into_pieces(&mut contents);
+    let live_bytes = total_bytes(&pieces);
+    let mut repointer = Repointer::new(contents.iter().map(|(run, _)| run));
+    drop(contents);
 
     let state = lock_for_change(pool, Need::Nothing)?;
     if !state.capacity().can_spare(live_bytes) {
         return Ok(Outcome::NoRoom);
     }
-    let compression = state.capacity().compression_after(live_bytes);
+    let compression = compression.unwrap_or(state.capacity().compression_after(live_bytes));
     drop(state);
-    let record = |state: &mut State, written: &[Extent]| repointer.repoint(state, written);
-    match write_blocks(pool, pieces, origin, compression, None, record) {
+    let written = write_blocks(pool, pieces, origin, compression, None, |state, written| {
+        repointer.repoint(state, written)
+    });
+    let finished = repointer.finish(pool);
+    match written.and(finished) {
         Ok(()) => Ok(Outcome::Done),
         Err(Error::Full) => Ok(Outcome::NoRoom),
         Err(error) => Err(error),

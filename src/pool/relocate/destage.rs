@@ -6,14 +6,14 @@ use std::sync::Arc;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition};
+use crate::meta::{Block, BlockCondition, Limit};
 use crate::pool::Pool;
 use crate::pool::block::Outcome;
 use crate::pool::space::Target;
 use crate::pool::state::State;
 
 /// How many of each buffer's blocks may be packed together as they leave.
-const MAX_PACKED_BLOCKS: usize = 256;
+const MAX_PACKED_BLOCKS: Limit = Limit::new(256);
 
 /// While it lives, new blocks go straight to the data drives.
 #[must_use]
@@ -74,7 +74,7 @@ impl Pool {
             return Err(state.capacity().why_writes_fail());
         }
         for buffer in state.groups().buffer_ids() {
-            if let Some(left) = state.db.blocks_in(buffer, 0, 1)?.pop() {
+            if let Some(left) = state.db.blocks_in(buffer, 0, Limit::ONE)?.pop() {
                 return Err(Error::BeyondRepair(left.id));
             }
         }
@@ -84,18 +84,25 @@ impl Pool {
 
 /// A buffered block may have been beyond repair only while its drives were failing.
 fn recheck_lost(pool: &Pool) -> Result<()> {
-    let lost = pool.view(|state| {
-        let mut lost = (state.db).blocks_with(BlockCondition::Lost, BlockId(0), usize::MAX)?;
-        lost.retain(|block| state.groups().is_buffer(block.group));
-        Ok(lost)
-    })?;
-    (lost.iter()).try_for_each(|block| pool.check_block(block.id, true).map(drop))
+    let mut after = BlockId(0);
+    while let Some(block) = pool.view(|state| {
+        Ok((state
+            .db
+            .blocks_with(BlockCondition::Lost, after, Limit::ONE)?)
+        .pop())
+    })? {
+        after = block.id;
+        if pool.view(|state| Ok(state.groups().is_buffer(block.group)))? {
+            pool.check_block(block.id, true)?;
+        }
+    }
+    Ok(())
 }
 
 fn first_readable_in(state: &State, buffer: GroupId) -> Result<Option<Block>> {
     let mut position: u64 = 0;
     loop {
-        match state.db.blocks_in(buffer, position, 1)?.pop() {
+        match state.db.blocks_in(buffer, position, Limit::ONE)?.pop() {
             Some(block) if block.condition == BlockCondition::Lost => position = block.position + 1,
             found => return Ok(found),
         }

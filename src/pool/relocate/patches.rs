@@ -50,7 +50,7 @@ fn seem_needless(state: &State, id: GroupId, in_the_way: bool) -> Result<bool> {
     if !may_go {
         return Ok(false);
     }
-    let blocks = state.db.blocks_in(id, 0, usize::MAX)?;
+    let blocks = state.db.blocks_of(id).collect::<Result<Vec<_>>>()?;
     Ok(blocks
         .iter()
         .all(|block| block.patch.is_none() || block.missing == 0))

@@ -5,14 +5,29 @@
 //! changed, copied or left to snapshots meanwhile. None of that names a byte which wasn't
 //! named before. Each extent keeps its file, offset and life, so what was shared stays shared,
 //! and no snapshot sees a change.
+//!
+//! A block may have any number of extents, so they move in steps. Both blocks hold the same bytes,
+//! so a commit between two steps is sound. An extent that is left behind keeps the old block.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::MutexGuard;
 
 use crate::error::Result;
 use crate::ids::{BlockId, Ino};
-use crate::meta::{Coverage, Db, Extent, FrameAddress, Life, total_len_bytes};
+use crate::meta::{
+    BlockCondition, BlockWalk, Coverage, Db, Extent, FrameAddress, Life, Limit, total_len_bytes,
+};
+use crate::pool::Pool;
+use crate::pool::commit::lock_for_change;
+use crate::pool::space::Need;
 use crate::pool::state::State;
+
+const PAGE_EXTENTS: Limit = Limit::new(64);
+/// One step looks at an extent for each so many bytes of the block size.
+const BYTES_PER_EXTENT: usize = 512;
 
 /// A range of a file, and where its bytes start among those that are moving.
 struct Move {
@@ -74,23 +89,90 @@ impl Sequence {
     }
 }
 
+/// The moving of extents to one new block.
+struct Transfer {
+    block: BlockId,
+    /// The extents that its frames would make.
+    targets: Sequence,
+    /// Where the bytes that it holds came from, and their places among those that are moving.
+    copied: BTreeMap<FrameAddress, Range<u64>>,
+    /// The blocks whose extents are yet to be looked at, the next one last.
+    walks: Vec<BlockWalk>,
+    has_paused: bool,
+}
+
+impl Transfer {
+    fn walk_every_source(&mut self) {
+        let blocks: BTreeSet<BlockId> = self.copied.keys().map(|address| address.block).collect();
+        (self.walks).splice(..0, blocks.into_iter().rev().map(BlockWalk::new));
+    }
+
+    /// Moves the next extents, and those in `moves`, which have been cut out already. Returns the
+    /// extents that it adds.
+    fn step(&mut self, state: &mut State, mut moves: Vec<Move>) -> Result<Vec<Extent>> {
+        let mut budget = (state.settings.block_bytes / BYTES_PER_EXTENT).max(1);
+        while budget > 0
+            && let Some(walk) = self.walks.last_mut()
+        {
+            let (source, page) = (walk.block(), walk.next_page(&state.db, PAGE_EXTENTS)?);
+            self.walks.pop_if(|walk| walk.is_done());
+            budget = budget.saturating_sub(page.len());
+            let mut moved_bytes: u64 = 0;
+            for extent in page {
+                let parts = moves_of(&extent, &self.copied);
+                cut_out(&mut state.db, &extent, &parts)?;
+                moved_bytes += parts.iter().map(Move::len_bytes).sum::<u64>();
+                moves.extend(parts);
+            }
+            if moved_bytes > 0 {
+                state.blocks().note_moved_out(source, moved_bytes)?;
+            }
+        }
+        // An extent that is cut or copied during a pause may land where the walk has been.
+        if !self.walks.is_empty() && !std::mem::replace(&mut self.has_paused, true) {
+            self.walk_every_source();
+        }
+
+        moves.sort_by_key(|it| (it.ino, it.life, it.range.start));
+        moves.dedup_by(|next, last| last.join(next));
+        let mut added: Vec<Extent> = Vec::new();
+        for it in moves {
+            let targets = self.targets.within(it.at..it.at + it.len_bytes());
+            added.extend(targets.map(|(at, target)| Extent {
+                ino: it.ino,
+                start: it.range.start + (at - it.at),
+                life: it.life,
+                ..target
+            }));
+        }
+        (added.iter()).try_for_each(|extent| state.db.add_extent(extent))?;
+        Ok(added)
+    }
+}
+
 pub struct Repointer {
     /// Each is inline, or lies in one frame. No two name the same byte.
     sources: Sequence,
     written_bytes: u64,
+    unfinished: Vec<Transfer>,
 }
 
 impl Repointer {
-    pub fn new(sources: impl IntoIterator<Item = Extent>) -> Repointer {
+    pub fn new<'a>(sources: impl IntoIterator<Item = &'a Extent>) -> Repointer {
         Repointer {
-            sources: Sequence::new(sources, 0),
+            sources: Sequence::new(sources.into_iter().flat_map(Extent::by_frame), 0),
             written_bytes: 0,
+            unfinished: Vec::new(),
         }
     }
 
-    /// Moves the extents to the next block, whose frames make `written`. A block that they
+    /// Moves the first extents to the next block, whose frames make `written`. A block that they
     /// have all left is freed. Returns what they cover of the new one.
-    pub fn repoint(&mut self, state: &mut State, written: &[Extent]) -> Result<Coverage> {
+    pub fn repoint(
+        &mut self,
+        state: &mut MutexGuard<'_, State>,
+        written: &[Extent],
+    ) -> Result<Coverage> {
         let range = self.written_bytes..self.written_bytes + total_len_bytes(written);
         self.written_bytes = range.end;
         let mut moves: Vec<Move> = Vec::new();
@@ -101,38 +183,49 @@ impl Repointer {
                 None => moves.extend(take_inline(&mut state.db, &source, at)?),
             }
         }
-        let blocks: BTreeSet<BlockId> = copied.keys().map(|address| address.block).collect();
-        for block in blocks {
-            for extent in state.db.extents_of(block, usize::MAX)? {
-                let parts = moves_of(&extent, &copied);
-                cut_out(&mut state.db, &extent, &parts)?;
-                moves.extend(parts);
-            }
-            state.blocks().count_extents(block)?;
+        let mut transfer = Transfer {
+            block: written[0].block(),
+            targets: Sequence::new(written.to_vec(), range.start),
+            copied,
+            walks: Vec::new(),
+            has_paused: false,
+        };
+        transfer.walk_every_source();
+        let mut added = transfer.step(state, moves)?;
+        // A block gets its row with its first extent. Until then, nothing has changed.
+        while added.is_empty() && !transfer.walks.is_empty() {
+            MutexGuard::bump(state);
+            state.db.effort().note_pause();
+            added = transfer.step(state, Vec::new())?;
         }
-
-        moves.sort_by_key(|it| (it.ino, it.life, it.range.start));
-        moves.dedup_by(|next, last| last.join(next));
-        let (targets, mut added) = (
-            Sequence::new(written.to_vec(), range.start),
-            Vec::<Extent>::new(),
-        );
-        for it in moves {
-            added.extend(
-                targets
-                    .within(it.at..it.at + it.len_bytes())
-                    .map(|(at, target)| Extent {
-                        ino: it.ino,
-                        start: it.range.start + (at - it.at),
-                        life: it.life,
-                        ..target
-                    }),
-            );
+        state.blocks().count_shared(false)?;
+        if !transfer.walks.is_empty() {
+            self.unfinished.push(transfer);
         }
-        added
-            .iter()
-            .try_for_each(|extent| state.db.add_extent(extent))?;
         Ok(Coverage::of(&added))
+    }
+
+    /// Moves the extents that [`Repointer::repoint`] has left.
+    pub fn finish(self, pool: &Arc<Pool>) -> Result<()> {
+        for mut transfer in self.unfinished {
+            while !transfer.walks.is_empty() {
+                let mut state = lock_for_change(pool, Need::Nothing)?;
+                // The new block goes with the last of the extents that have reached it so far.
+                let block = state.db.block(transfer.block)?;
+                if block.is_none_or(|block| block.condition == BlockCondition::Lost) {
+                    break;
+                }
+                let moved_bytes = total_len_bytes(&transfer.step(&mut state, Vec::new())?);
+                if moved_bytes > 0 {
+                    state.blocks().note_moved_in(transfer.block, moved_bytes)?;
+                }
+                if transfer.walks.is_empty() {
+                    state.blocks().count_shared(false)?;
+                }
+                MutexGuard::unlock_fair(state);
+            }
+        }
+        Ok(())
     }
 }
 
@@ -144,11 +237,12 @@ fn moves_of(extent: &Extent, copied: &BTreeMap<FrameAddress, Range<u64>>) -> Vec
             continue;
         };
         let end = first.offset + part.len_bytes;
-        let in_frame = FrameAddress { offset: 0, ..first }..FrameAddress {
-            offset: end,
-            ..first
-        };
-        for (address, copy) in copied.range(in_frame) {
+        let at_offset = |offset: usize| FrameAddress { offset, ..first };
+        let before = copied.range(at_offset(0)..first).next_back();
+        for (address, copy) in before
+            .into_iter()
+            .chain(copied.range(first..at_offset(end)))
+        {
             let from = address.offset.max(first.offset);
             let to = end.min(address.offset + (copy.end - copy.start) as usize);
             let in_file = |offset: usize| part.start + (offset - first.offset) as u64;
@@ -158,6 +252,7 @@ fn moves_of(extent: &Extent, copied: &BTreeMap<FrameAddress, Range<u64>>) -> Vec
             }
         }
     }
+    moves.dedup_by(|next, last| last.join(next));
     moves
 }
 

@@ -15,7 +15,7 @@ use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
 use crate::meta::{
     Block, BlockCondition, Counter, Coverage, Db, Group, GroupKind, Patch, PatchFile, Settings,
-    Usage,
+    Tally, Usage,
 };
 use crate::pool::members::Members;
 use crate::pool::stripe::{
@@ -83,10 +83,26 @@ fn is_worn(block: &Block) -> bool {
     block.live_bytes * 64 < block.logical_bytes * 63
 }
 
-/// Counting a shared block takes all its extents, so that waits for a commit, or for so
-/// many blocks.
-const MAX_UNCOUNTED_BLOCKS: usize = 256;
-const FIRST_COUNTED_EXTENTS: usize = 16;
+/// Compacting a block rewrites every extent that names it. With more copies of each byte than
+/// this, those rows would take more room in the log than the whole block does.
+const MAX_COMPACTED_COPIES: u64 = 1 << 14;
+
+pub fn has_too_many_copies(block: &Block) -> bool {
+    block.overlap_bytes / MAX_COMPACTED_COPIES >= block.live_bytes
+}
+
+/// The part of a block's dead room that compaction may fail to give back. A group's sums take
+/// the live bytes to compress as the whole block did, but perhaps only the dead ones did.
+fn doubtful_bytes(block: &Block) -> u64 {
+    if !is_worn(block) {
+        return 0;
+    }
+    let mut most_bytes = block.payload_bytes as u64;
+    if !has_too_many_copies(block) {
+        most_bytes = most_bytes.min(block.live_bytes);
+    }
+    most_bytes.saturating_sub(block.as_stored(block.live_bytes))
+}
 
 /// What has become of some bytes of a block's extents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -223,7 +239,8 @@ impl<'a> BlockTable<'a> {
             return Ok(());
         };
         let patched = group.with_patch_file();
-        for block in self.db.blocks_in(id, 0, usize::MAX)? {
+        for block in self.db.blocks_of(id) {
+            let block = block?;
             columns &= block.skipped | block.patch.map_or(0, |_| patched);
         }
         (self.space.groups).edit_row(id, |group| group.covered |= columns);
@@ -233,7 +250,7 @@ impl<'a> BlockTable<'a> {
 
     /// Takes their patches from a group's blocks, and frees the file as of the next commit.
     pub fn drop_patches(&mut self, id: GroupId) -> Result<()> {
-        let mut patched = self.db.blocks_in(id, 0, usize::MAX)?;
+        let mut patched = self.db.blocks_of(id).collect::<Result<Vec<Block>>>()?;
         patched.retain(|block| block.patch.is_some());
         if !patched.is_empty() {
             (self.space.groups).edit_row(id, |group| group.covered &= !group.patched());
@@ -254,8 +271,8 @@ impl<'a> BlockTable<'a> {
             (group.kind, group.number) = (GroupKind::Data, 0);
         }
         (group.counted_in, group.usage) = (None, Usage::default());
-        for block in self.db.blocks_in(id, 0, usize::MAX)? {
-            let usage = self.usage_of(&group, &block)?;
+        for block in self.db.blocks_of(id) {
+            let usage = self.usage_of(&group, &block?)?;
             group.usage.merge(&usage, u64::saturating_add);
         }
         self.space.groups.replace_row(group);
@@ -295,52 +312,82 @@ impl<'a> BlockTable<'a> {
                 self.space.ingest.release(now, block.as_stored(dead_bytes));
             }
         }
-        if !is_exact {
-            self.space.uncounted.insert(id);
-        }
+        self.space.census.note_change(id, is_exact);
         self.set_coverage(block, new)
     }
 
-    /// Works out a block's coverage from its extents.
-    pub fn count_extents(&mut self, id: BlockId) -> Result<()> {
-        let Some(block) = self.db.block(id)? else {
-            return Ok(());
+    /// Notes that extents of so many bytes have left a block for a copy of it.
+    pub fn note_moved_out(&mut self, id: BlockId, len_bytes: u64) -> Result<()> {
+        let block = self.db.named_block(id)?;
+        let named_bytes = block.coverage().named_bytes().saturating_sub(len_bytes);
+        let most_live_bytes = block.live_bytes;
+        self.space.census.note_change(id, false);
+        self.estimate(block, named_bytes, most_live_bytes)
+    }
+
+    /// Notes that extents of so many bytes have come to a block. Unlike a copy, they may name
+    /// bytes that no other did.
+    pub fn note_moved_in(&mut self, id: BlockId, len_bytes: u64) -> Result<()> {
+        let block = self.db.named_block(id)?;
+        let named_bytes = block.coverage().named_bytes() + len_bytes;
+        let most_live_bytes = block.logical_bytes;
+        self.space.census.note_new_bytes(id);
+        self.estimate(block, named_bytes, most_live_bytes)
+    }
+
+    fn estimate(&mut self, block: Block, named_bytes: u64, most_live_bytes: u64) -> Result<()> {
+        let live_bytes = named_bytes.min(most_live_bytes);
+        let coverage = Coverage {
+            live_bytes,
+            overlap_bytes: named_bytes - live_bytes,
+            held_bytes: block.held_bytes,
         };
-        let coverage = Coverage::of(&self.db.extents_of(id, usize::MAX)?);
         self.set_coverage(block, coverage)
     }
 
-    /// As [`BlockTable::count_extents`], for a block whose live bytes are at worst too high. Of
-    /// very many extents, the first few usually show that they still are all named.
-    fn count_again(&mut self, id: BlockId) -> Result<()> {
-        let Some(block) = self.db.block(id)? else {
-            return Ok(());
+    /// Gives up on a block's dead bytes, as compacting it would gain nothing. From then on its
+    /// live bytes stand for its whole payload, so `df` doesn't promise that room, and upkeep
+    /// leaves the block alone until more of it has died. Returns whether its row has changed.
+    pub fn write_off_dead_bytes(&mut self, seen: &Block) -> Result<bool> {
+        let Some(block) = self.db.block(seen.id)? else {
+            return Ok(true);
         };
-        let mut limit: usize = FIRST_COUNTED_EXTENTS;
-        loop {
-            let extents = self.db.extents_of(id, limit)?;
-            let mut found = Coverage::of(&extents);
-            if extents.len() == limit {
-                let has_every_file = extents[limit - 1].life.died.is_some();
-                if found.live_bytes < block.live_bytes || (found.held_bytes > 0 && !has_every_file)
-                {
-                    limit *= 8;
-                    continue;
-                }
-                found.overlap_bytes = block.overlap_bytes;
-            }
-            return self.set_coverage(block, found);
+        // What has died since it was looked at may yet be worth compacting.
+        let logical_bytes = seen.live_bytes.max(block.live_bytes);
+        if logical_bytes >= block.logical_bytes && block.condition == self.condition_of(&block) {
+            return Ok(false);
         }
+        self.edit(block, |block| block.logical_bytes = logical_bytes)?;
+        Ok(true)
     }
 
-    /// Makes every block's coverage exact, or with `if_many` only once that is overdue. Each
-    /// change of an extent must have been noted.
+    /// Counts the blocks whose coverage is only an estimate, or with `if_many` only once that is
+    /// overdue. Each change of an extent must have been noted.
     pub fn count_shared(&mut self, if_many: bool) -> Result<()> {
-        if if_many && self.space.uncounted.len() <= MAX_UNCOUNTED_BLOCKS {
+        let census = &mut self.space.census;
+        if if_many && !census.is_overdue() {
             return Ok(());
         }
-        (std::mem::take(&mut self.space.uncounted).into_iter())
-            .try_for_each(|id| self.count_again(id))
+        let counted = census.count_changed(self.db, self.settings)?;
+        counted.iter().try_for_each(|tally| self.record(tally))
+    }
+
+    /// Goes on with a block that had too many extents to be counted at once. Returns whether
+    /// there was any.
+    pub fn count_step(&mut self) -> Result<bool> {
+        let Some(id) = self.db.first_uncounted_block()? else {
+            return Ok(false);
+        };
+        let counted = (self.space.census).count_marked(self.db, self.settings, id)?;
+        counted.map_or(Ok(()), |tally| self.record(&tally))?;
+        Ok(true)
+    }
+
+    fn record(&mut self, tally: &Tally) -> Result<()> {
+        self.db.block(tally.block())?.map_or(Ok(()), |block| {
+            let coverage = tally.coverage(block.coverage().named_bytes());
+            self.set_coverage(block, coverage)
+        })
     }
 
     /// With its last live byte, a block is freed.
@@ -349,6 +396,7 @@ impl<'a> BlockTable<'a> {
             return Ok(());
         }
         if new.live_bytes == 0 {
+            debug_assert_eq!(self.db.first_extent_of(block.id)?, None);
             self.free_stripe(&block)?;
             return self.db.delete_block(block.id);
         }
@@ -381,9 +429,11 @@ impl<'a> BlockTable<'a> {
         for (counter, bytes) in [
             (Counter::OverlapBytes, block.overlap_bytes),
             (Counter::HeldBytes, block.as_stored(block.held_bytes)),
+            (Counter::DoubtfulBytes, doubtful_bytes(block)),
         ] {
             (self.db).set_counter(counter, combine(self.db.counter(counter), bytes));
         }
+        self.space.doubtful_bytes = self.db.counter(Counter::DoubtfulBytes);
         self.space.groups.edit_row(block.group, |group| {
             group.usage.merge(&usage, combine);
             if let Some(file) = &mut group.patches {
@@ -427,6 +477,8 @@ impl<'a> BlockTable<'a> {
             _ if block.missing != 0 => BlockCondition::Missing,
             // A buffered block needs no other upkeep, since it is packed anew as it leaves.
             _ if self.space.groups.is_buffer(block.group) => BlockCondition::None,
+            _ if has_too_many_copies(block) && block.skipped != 0 => BlockCondition::Narrow,
+            _ if has_too_many_copies(block) => BlockCondition::None,
             _ if block.live_bytes * 4 < block.logical_bytes * 3 => BlockCondition::Sparse,
             _ if block.logical_bytes * tiny_parts < self.settings.block_bytes as u64 => {
                 BlockCondition::Tiny

@@ -63,6 +63,8 @@ pub struct Capacity<'a> {
     pub(super) headroom: &'a Headroom,
     pub(super) ingest: &'a Ingest,
     pub(super) dirty_bytes: usize,
+    /// The dead room that compaction may fail to give back.
+    pub(super) doubtful_bytes: u64,
 }
 
 impl Capacity<'_> {
@@ -157,10 +159,14 @@ impl Capacity<'_> {
         scheme.map_or(0, |scheme| scheme.column_bytes(payload_bytes)) * self.data_columns()
     }
 
+    /// The room that so much payload takes in the densest mode, padding included.
+    pub fn dense_cost_bytes(&self, payload_bytes: usize) -> u64 {
+        self.cost_bytes(self.settings.densest_mode(), payload_bytes)
+    }
+
     /// The room that a full block in the densest mode takes in a new group.
     fn block_cost_bytes(&self) -> u64 {
-        self.cost_bytes(self.settings.densest_mode(), self.settings.block_bytes)
-            .max(1)
+        self.dense_cost_bytes(self.settings.block_bytes).max(1)
     }
 
     /// The room that writers must leave for upkeep. New rows may take half of it.
@@ -213,8 +219,14 @@ impl Capacity<'_> {
     /// The room that there will be once everything is compacted and in the densest mode.
     pub fn room(&self) -> Room {
         let owed_bytes = self.headroom.shortfall.owed_bytes();
+        // Under `paper` a block takes the same room however well it compresses.
+        let doubtful_bytes = match self.settings.policy {
+            Policy::Paper => 0,
+            _ => self.doubtful_bytes as u128 * u128::from(self.block_cost_bytes()),
+        } / self.settings.block_bytes as u128;
         let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes)
-            - self.groups.sums().overflow_bytes as i64;
+            - self.groups.sums().overflow_bytes as i64
+            - doubtful_bytes as i64;
         let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
         let available_bytes =
             self.as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());

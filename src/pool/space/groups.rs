@@ -308,6 +308,10 @@ impl Groups {
         self.iter().map(|group| &group.row)
     }
 
+    pub fn rows_from(&self, first: GroupId) -> impl Iterator<Item = &Group> {
+        self.groups.range(first..).map(|(_, group)| &group.row)
+    }
+
     pub fn row(&self, id: GroupId) -> Result<&Group> {
         Ok(&self.get(id)?.row)
     }
@@ -570,14 +574,11 @@ impl Groups {
 
 /// The stripes that a group's blocks take, going by their rows.
 fn column_map(db: &Db, group: &Group) -> Result<ColumnMap> {
-    let stripe = |block: &Block| {
-        let len_bytes = scheme_of(group, block)?.column_bytes(block.payload_bytes);
+    let stripe = |block: Result<Block>| {
+        let block = block?;
+        let len_bytes = scheme_of(group, &block)?.column_bytes(block.payload_bytes);
         Ok((block.position, len_bytes))
     };
-    let blocks = db.blocks_in(group.id, 0, usize::MAX)?;
-    let taken = blocks
-        .iter()
-        .map(stripe)
-        .collect::<Result<Vec<(u64, u64)>>>()?;
+    let taken: Vec<(u64, u64)> = db.blocks_of(group.id).map(stripe).collect::<Result<_>>()?;
     Ok(ColumnMap::new(group.column_bytes, taken))
 }

@@ -16,6 +16,7 @@
 mod alloc;
 mod blocks;
 mod capacity;
+mod census;
 mod columns;
 mod full_drives;
 mod groups;
@@ -32,8 +33,9 @@ use std::collections::BTreeSet;
 pub use alloc::{
     Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, pair, surplus_set,
 };
-pub use blocks::{BlockTable, NameChange, locate};
+pub use blocks::{BlockTable, NameChange, has_too_many_copies, locate};
 pub use capacity::{Capacity, Need, Room};
+pub use census::Census;
 pub use columns::{ColumnCopy, PatchCopy, begin_emptying, end_emptying, set_avoided};
 pub use groups::Groups;
 pub use host_holds::HostHolds;
@@ -51,7 +53,7 @@ use crate::drive::WriteMark;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Ingest;
-use crate::meta::{Db, Settings};
+use crate::meta::{Counter, Db, Settings};
 use crate::pool::members::{Member, Members};
 
 /// A block that has been written, and that the next commit must sync.
@@ -85,8 +87,9 @@ pub struct Space {
     holds: Option<HostHolds>,
     reclaimer: Reclaimer,
     unsynced: Vec<Unsynced>,
-    /// Shared blocks whose coverage is only an estimate.
-    uncounted: BTreeSet<BlockId>,
+    census: Census,
+    /// See [`Counter::DoubtfulBytes`].
+    doubtful_bytes: u64,
     ingest: Ingest,
     safety: Safety,
 }
@@ -96,12 +99,17 @@ impl Space {
     pub fn load(db: &Db) -> Result<Space> {
         Ok(Space {
             groups: Groups::from_rows(db)?,
+            doubtful_bytes: db.counter(Counter::DoubtfulBytes),
             ..Space::default()
         })
     }
 
     pub fn groups(&self) -> &Groups {
         &self.groups
+    }
+
+    pub fn census(&self) -> &Census {
+        &self.census
     }
 
     pub fn reclaimer(&self) -> &Reclaimer {
@@ -135,6 +143,7 @@ impl Space {
             headroom: &self.headroom,
             ingest: &self.ingest,
             dirty_bytes,
+            doubtful_bytes: self.doubtful_bytes,
         }
     }
 

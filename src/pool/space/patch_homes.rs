@@ -69,7 +69,7 @@ impl<'a> PatchHomes<'a> {
     /// `None` if the group can have no patches.
     fn blocks_of(&self, group: &Group) -> Result<Option<Vec<Block>>> {
         let may_patch = group.kind != GroupKind::Buffer && group.patches.is_none();
-        (may_patch.then(|| self.db.blocks_in(group.id, 0, usize::MAX))).transpose()
+        (may_patch.then(|| self.db.blocks_of(group.id).collect())).transpose()
     }
 
     /// What a drive has outside its slots and the log's room. It is negative if they overlap.

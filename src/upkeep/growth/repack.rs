@@ -57,7 +57,7 @@ fn is_doomed(group: &Group, width: usize, staying: &[DriveId]) -> bool {
 }
 
 fn blocks_of(pool: &Pool, group: GroupId) -> Result<Vec<Block>> {
-    pool.view(|state| state.db().blocks_in(group, 0, usize::MAX))
+    pool.view(|state| state.db().blocks_of(group).collect())
 }
 
 /// Scans every block, but holds the lock for only a group at a time.

@@ -177,7 +177,7 @@ impl Cover<'_> {
                 }
                 false => None,
             };
-            let mut blocks = state.db().blocks_in(id, 0, usize::MAX)?;
+            let mut blocks = state.db().blocks_of(id).collect::<Result<Vec<_>>>()?;
             let column_bytes = group.usage.used_bytes / blocks.len().max(1) as u64;
             blocks.retain(|block| exposed & !block.skipped != 0);
             Ok(match plan {
@@ -230,7 +230,7 @@ fn re_encode(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
             outcome => return Ok(outcome),
         }
     }
-    compact(pool, block, &[])
+    compact(pool, block)
 }
 
 /// Rids the chosen groups of their patches, at no cost in safety.
@@ -257,7 +257,8 @@ pub fn vacate_patches(
     let mut phase = Phase::new(watch, "protecting", total_bytes);
     for group in groups {
         pool.drop_patches(group.id, true)?;
-        let blocks = pool.view(|state| state.db().blocks_in(group.id, 0, usize::MAX))?;
+        let blocks =
+            pool.view(|state| state.db().blocks_of(group.id).collect::<Result<Vec<_>>>())?;
         for block in blocks.iter().filter(|block| block.patch.is_some()) {
             if re_encode(pool, block)? == Outcome::NoRoom {
                 return Err(Error::Full);

@@ -12,13 +12,13 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::paths::{path_of, paths_of};
-use crate::meta::{ChangeCursor, Db, Entry, Inode, Version};
+use crate::meta::{ChangeCursor, Db, Entry, Inode, Limit, Version};
 use crate::pool::Pool;
 use crate::units::json_path;
 use crate::upkeep::watch::{Watch, report};
 
 /// So many inodes are compared under the lock at once.
-const PAGE_INODES: usize = 64;
+const PAGE_INODES: Limit = Limit::new(64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -75,18 +75,20 @@ impl Differ {
             let mtime = Some(inode.mtime).filter(|_| inode.kind() != FileType::Directory);
             (inode.mode, inode.uid, inode.gid, inode.size_bytes, mtime)
         };
-        let [old_xattrs, new_xattrs] = self.versions.map(|version| db.at(version).xattrs(old.ino));
+        let [old_rows, new_rows] = self.versions.map(|version| db.at(version));
         // Dirty data that fills a hole is in no extent yet.
         let is_filled =
             old.allocated_bytes != new.allocated_bytes && !old.is_truncating && !new.is_truncating;
         Ok(attributes(old) != attributes(new)
             || is_filled
-            || old_xattrs? != new_xattrs?
+            || !old_rows.has_same_xattrs(new_rows, old.ino)?
             || db.data_differs(old.ino, old.size_bytes, self.span)?)
     }
 
     fn compare(&mut self, db: &Db, ino: Ino) -> Result<()> {
-        let [old, new] = self.versions.map(|version| db.at(version).names_of(ino));
+        let [old, new]: [Result<Vec<Entry>>; 2] = self
+            .versions
+            .map(|version| db.at(version).names_of(ino).collect());
         let names = [old?, new?];
         let mut own: [Vec<OsString>; 2] = Default::default();
         for (side, version) in self.versions.into_iter().enumerate() {

@@ -2,6 +2,7 @@
 
 mod diff;
 mod timer;
+mod usage;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -11,7 +12,9 @@ use serde::{Deserialize, Serialize};
 
 pub use diff::{Change, ChangeKind, DiffReport, diff};
 pub use timer::SnapshotTimer;
+pub use usage::{Holder, freed_bytes, largest_holders};
 
+use self::usage::Meter;
 use super::room::make_room;
 use super::watch::{Watch, report};
 use crate::error::{Error, Result};
@@ -47,8 +50,8 @@ fn describe(snapshot: Snapshot, held_bytes: u64) -> SnapshotReport {
     }
 }
 
-fn measure(pool: &Pool, snapshot: Snapshot) -> Result<SnapshotReport> {
-    let held_bytes = pool.held_bytes(snapshot.id)?;
+fn measure(meter: &mut Meter<'_>, snapshot: Snapshot) -> Result<SnapshotReport> {
+    let held_bytes = meter.freed_bytes(&[snapshot.id])?;
     Ok(describe(snapshot, held_bytes))
 }
 
@@ -73,8 +76,9 @@ pub fn list(pool: &Pool) -> Result<ListReport> {
             state.snapshot_bytes(),
         ))
     })?;
+    let mut meter = Meter::new(pool, &())?;
     Ok(ListReport {
-        snapshots: (all.into_iter().map(|it| measure(pool, it))).collect::<Result<_>>()?,
+        snapshots: (all.into_iter().map(|it| measure(&mut meter, it))).collect::<Result<_>>()?,
         snapshot_bytes,
     })
 }
@@ -82,7 +86,7 @@ pub fn list(pool: &Pool) -> Result<ListReport> {
 /// Returns once its room is back. If it is stopped before that, upkeep does the rest.
 pub fn delete(pool: &Arc<Pool>, name: &[u8], watch: &dyn Watch) -> Result<SnapshotReport> {
     let snapshot = pool.view(|state| state.snapshots().named(name).cloned())?;
-    let (id, described) = (snapshot.id, measure(pool, snapshot)?);
+    let (id, described) = (snapshot.id, measure(&mut Meter::new(pool, &())?, snapshot)?);
     pool.delete_snapshot(id)?;
     pool.commit()?;
     let held = || pool.view(|state| Ok(state.snapshot_bytes()));

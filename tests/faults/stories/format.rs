@@ -182,7 +182,7 @@ fn a_policy_that_the_data_will_not_fit_is_refused() {
 
 #[test]
 fn what_a_truncation_left_behind_never_shows_and_is_freed_after_a_crash() {
-    const EXTENTS: u64 = 4 * PIECE_EXTENTS as u64;
+    const EXTENTS: u64 = 4 * PIECE_EXTENTS.rows() as u64;
     type Grow = fn(&Fs, Ino);
     let ways: [Grow; 4] = [
         |_, _| {},

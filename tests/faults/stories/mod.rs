@@ -1,5 +1,6 @@
 //! Scripted failures, one test for each thing that a user would report.
 
+mod bounds;
 mod caches;
 mod checks;
 mod drives;
@@ -13,6 +14,7 @@ mod patches;
 mod recovery;
 mod repair;
 mod snapshots;
+mod usage;
 
 use std::time::Duration;
 

@@ -253,7 +253,8 @@ fn a_mount_leaves_most_of_a_huge_orphan_to_upkeep() {
     let ino = (fs.create(Ino::ROOT, b"open", &NewInode::file(0o644)))
         .unwrap()
         .ino;
-    (0..40 * PIECE_EXTENTS as u64).for_each(|index| _ = fs.write(ino, 2 * index, b"x").unwrap());
+    (0..40 * PIECE_EXTENTS.rows() as u64)
+        .for_each(|index| _ = fs.write(ino, 2 * index, b"x").unwrap());
     fs.unlink(Ino::ROOT, b"open").unwrap();
     fs.fsync().unwrap();
     rig.cut_power(Some(fs));

@@ -1,0 +1,310 @@
+//! No call takes the pool from the others, whatever has been stored.
+//!
+//! Work is counted in the steps of the database, which are the same in every run.
+
+use mendfs::fs::{Allocate, HOLE_UNIT_BYTES, Restore, Seek, XattrMode};
+use mendfs::ids::SnapshotId;
+use mendfs::meta::{Block, MAX_XATTRS_BYTES, Xattr};
+use mendfs::pool::Need;
+use mendfs::upkeep::snapshots;
+use rustix::io::Errno;
+
+use super::*;
+use crate::events::{assert_healthy, blocks};
+
+const ZERO: Allocate = Allocate::Zero { keep_size: true };
+/// On drives of 64 MiB.
+const BLOCK_BYTES: u64 = 256 << 10;
+
+struct Work {
+    total: u64,
+    /// The most under one hold of the lock.
+    at_once: u64,
+}
+
+fn work<T>(fs: &Fs, call: impl FnOnce() -> Result<T>) -> Work {
+    let take = || fs.pool().view(|state| Ok(state.db().effort().take()));
+    take().unwrap();
+    call().unwrap();
+    let [total, at_once] = take().unwrap();
+    Work { total, at_once }
+}
+
+/// Runs each call that `measure` makes with `count` things stored, and with four times as many.
+fn at_two_sizes<const N: usize>(
+    count: u64,
+    measure: impl Fn(&Rig, &Fs, u64) -> [Work; N],
+) -> impl Iterator<Item = (usize, (Work, Work))> {
+    let [small, large] = [count, 4 * count].map(|count| {
+        let mut rig = new_pool(4, Policy::H, 64 << 20);
+        let fs = rig.mount().unwrap();
+        let found = measure(&rig, &fs, count);
+        fs.pool().close().unwrap();
+        assert_healthy(&rig.fsck().unwrap());
+        found
+    });
+    small.into_iter().zip(large).enumerate()
+}
+
+#[track_caller]
+fn assert_costs_the_same<const N: usize>(
+    count: u64,
+    measure: impl Fn(&Rig, &Fs, u64) -> [Work; N],
+) {
+    for (call, (small, large)) in at_two_sizes(count, measure) {
+        let totals = [small.total, large.total];
+        assert!(totals[1] <= totals[0] * 3 / 2, "call {call}: {totals:?}");
+    }
+}
+
+/// The work may grow with what is stored, but no faster, and what is done at once may not.
+#[track_caller]
+fn assert_works_in_steps<const N: usize>(
+    count: u64,
+    measure: impl Fn(&Rig, &Fs, u64) -> [Work; N],
+) {
+    for (call, (small, large)) in at_two_sizes(count, measure) {
+        let (totals, at_once) = ([small.total, large.total], [small.at_once, large.at_once]);
+        assert!(totals[1] <= totals[0] * 6, "call {call}: {totals:?}");
+        assert!(
+            at_once[1] <= at_once[0] * 3 / 2,
+            "call {call}: {at_once:?} at once"
+        );
+    }
+}
+
+fn take(fs: &Fs, name: &str) {
+    snapshots::create(fs.pool(), Some(name.as_bytes())).unwrap();
+}
+
+/// Makes a file `count` times as long, by copying it to its own end.
+fn repeat(fs: &Fs, ino: Ino, count: u64) {
+    let mut size_bytes = fs.getattr(ino).unwrap().size_bytes;
+    let end = size_bytes * count;
+    while size_bytes < end {
+        size_bytes += (fs.copy_range((ino, 0), (ino, size_bytes), end - size_bytes)).unwrap();
+    }
+    fs.fsync().unwrap();
+}
+
+/// A file that is `count` copies of the first `len_bytes` of a block, whose rest is dead.
+fn clones(fs: &Fs, len_bytes: u64, count: u64) -> Ino {
+    let ino = store(fs, "clones", BLOCK_BYTES as usize).unwrap();
+    fs.truncate(ino, len_bytes).unwrap();
+    repeat(fs, ino, count);
+    ino
+}
+
+/// A file of `count` extents, each of which starts a byte further into one block.
+fn sliding_copies(fs: &Fs, count: u64) -> Ino {
+    let source = store(fs, "source", BLOCK_BYTES as usize).unwrap();
+    let ino = store(fs, "copies", 0).unwrap();
+    for index in 0..count {
+        fs.copy_range((source, index), (ino, index * 100), 100)
+            .unwrap();
+    }
+    fs.fsync().unwrap();
+    ino
+}
+
+fn only_block(fs: &Fs) -> Block {
+    let mut all = blocks(fs.pool()).unwrap();
+    assert_eq!(all.len(), 1);
+    all.pop_first().unwrap().1.0
+}
+
+#[test]
+fn editing_or_measuring_one_copy_reads_few_of_the_others() {
+    assert_costs_the_same(500, |_, fs, count| {
+        let ino = clones(fs, BLOCK_BYTES, count);
+        let edit = |index: u64| fs.fallocate(ino, index * BLOCK_BYTES, 4096, ZERO);
+        (0..count - 2).try_for_each(edit).unwrap();
+        fs.fsync().unwrap();
+        let synced = work(fs, || edit(count - 2).and_then(|()| fs.fsync()));
+        take(fs, "a");
+        edit(count - 1).and_then(|()| fs.fsync()).unwrap();
+        let list = || snapshots::list(fs.pool());
+        assert_eq!(list().unwrap().snapshots[0].held_bytes, 4096);
+        [synced, work(fs, list)]
+    });
+}
+
+#[test]
+fn a_block_of_many_copies_is_compacted_and_measured_in_steps() {
+    assert_works_in_steps(2000, |rig, fs, count| {
+        let ino = clones(fs, 100_000, count);
+        take(fs, "a");
+        fs.fallocate(ino, 0, count / 2 * 100_000, ZERO).unwrap();
+        let compacted = work(fs, || Ok(do_all_upkeep(rig, fs)));
+        let block = only_block(fs);
+        assert_eq!((block.payload_bytes, block.live_bytes), (100_000, 100_000));
+        let old = Fs::of_snapshot(fs.pool(), SnapshotId(1));
+        for index in [0, count - 1] {
+            assert!(
+                old.read(ino, index * 100_000, 100_000).unwrap()
+                    == noise(ino.0, BLOCK_BYTES as usize)[..100_000]
+            );
+        }
+        fs.fallocate(ino, 0, count * 100_000, ZERO).unwrap();
+        fs.fsync().unwrap();
+        [
+            compacted,
+            work(fs, || snapshots::list(fs.pool())),
+            work(fs, || snapshots::largest_holders(fs.pool(), 3, &())),
+        ]
+    });
+}
+
+#[test]
+fn a_block_whose_rows_outweigh_it_is_compacted_once_they_are_fewer() {
+    let mut rig = new_pool(4, Policy::H, 64 << 20);
+    let fs = rig.mount().unwrap();
+    let ino = clones(&fs, 100_000, 17_000);
+    do_all_upkeep(&rig, &fs);
+    assert_eq!(only_block(&fs).payload_bytes as u64, BLOCK_BYTES);
+    fs.truncate(ino, 1_000_000).unwrap();
+    for _ in 0..2 {
+        do_all_upkeep(&rig, &fs);
+        fs.fsync().unwrap();
+    }
+    assert_eq!(only_block(&fs).payload_bytes, 100_000);
+}
+
+#[test]
+fn copies_that_all_differ_are_counted_and_compacted_in_steps() {
+    assert_works_in_steps(1000, |rig, fs, count| {
+        let ino = sliding_copies(fs, count);
+        let bytes = fs.read(ino, 0, usize::MAX).unwrap();
+        let synced = work(fs, || {
+            fs.unlink(Ino::ROOT, b"source").and_then(|()| fs.fsync())
+        });
+        let compacted = work(fs, || Ok(do_all_upkeep(rig, fs)));
+        assert_eq!(only_block(fs).payload_bytes as u64, count + 99);
+        assert!(fs.read(ino, 0, usize::MAX).unwrap() == bytes);
+        [synced, compacted]
+    });
+}
+
+#[test]
+fn a_count_that_a_commit_left_undone_goes_on_after_a_crash() {
+    let mut rig = new_pool(4, Policy::H, 64 << 20);
+    let fs = rig.mount().unwrap();
+    let ino = sliding_copies(&fs, 1000);
+    fs.unlink(Ino::ROOT, b"source").unwrap();
+    fs.fsync().unwrap();
+    rig.cut_power(Some(fs));
+    assert_eq!(rig.fsck().unwrap().metadata_problems, [""; 0]);
+
+    let fs = rig.mount().unwrap();
+    assert!(only_block(&fs).live_bytes > 1099 && fs.pool().count_step().unwrap());
+    // The count has passed these bytes.
+    fs.fallocate(ino, 0, 1000, ZERO).unwrap();
+    while fs.pool().count_step().unwrap() {}
+    assert_eq!(only_block(&fs).live_bytes, 1089);
+}
+
+#[test]
+fn a_file_of_many_extents_is_searched_read_and_replaced_in_steps() {
+    assert_works_in_steps(6000, |_, fs, count| {
+        let (ino, size_bytes) = (clones(fs, 10, count), count * 10);
+        let bytes = noise(ino.0, BLOCK_BYTES as usize)[..10].repeat(count as usize);
+        let [written, deleted] = ["written", "deleted"].map(|name| store(fs, name, 0).unwrap());
+        let copied = work(fs, || fs.copy_range((ino, 0), (written, 0), size_bytes));
+        fs.copy_range((ino, 0), (deleted, 0), size_bytes).unwrap();
+        take(fs, "a");
+        let old = Fs::of_snapshot(fs.pool(), SnapshotId(1));
+        let seek = |fs: &Fs| {
+            let hole = fs.seek_by_page(ino, 0, Seek::Hole);
+            hole.map(|hole| assert_eq!(hole, Some(size_bytes)))
+        };
+        let read = |fs: &Fs| (fs.read(ino, 0, 1 << 20)).map(|found| assert!(found == bytes));
+        let room = Allocate::Room { keep_size: true };
+        let works = [
+            copied,
+            work(fs, || seek(fs)),
+            work(fs, || seek(&old)),
+            work(fs, || read(fs)),
+            work(fs, || Ok(fs.fallocate(ino, 0, 1 << 40, room).unwrap_err())),
+            work(fs, || fs.fallocate(ino, 0, size_bytes, ZERO)),
+            work(fs, || seek(&old)),
+            work(fs, || read(&old)),
+            work(fs, || fs.write(written, 0, &vec![7; size_bytes as usize])),
+            work(fs, || fs.unlink(Ino::ROOT, b"deleted")),
+        ];
+        assert_eq!(fs.seek(ino, 0, Seek::Data).unwrap(), None);
+        assert!(fs.read(written, 0, 1 << 20).unwrap() == vec![7; size_bytes as usize]);
+        let allocated = [ino, written].map(|ino| fs.getattr(ino).unwrap().allocated_bytes);
+        assert_eq!(allocated, [0, size_bytes]);
+        works
+    });
+}
+
+#[test]
+fn a_snapshot_passes_over_later_extents_in_steps() {
+    assert_works_in_steps(6000, |_, fs, count| {
+        let ino = store(fs, "sparse", 0).unwrap();
+        fs.truncate(ino, count * 10).unwrap();
+        take(fs, "a");
+        (fs.copy_range((clones(fs, 10, count), 0), (ino, 0), u64::MAX)).unwrap();
+        let old = Fs::of_snapshot(fs.pool(), SnapshotId(1));
+        let seek = || old.seek(ino, 0, Seek::Data);
+        [work(fs, || seek().map(|data| assert_eq!(data, None)))]
+    });
+}
+
+#[test]
+fn a_short_range_of_a_long_file_costs_only_its_own_extents() {
+    assert_costs_the_same(1000, |_, fs, count| {
+        let (ino, to) = (clones(fs, 4096, count), store(fs, "to", 0).unwrap());
+        [
+            work(fs, || {
+                fs.seek_in(ino, 0..65536, Seek::Hole, HOLE_UNIT_BYTES)
+            }),
+            work(fs, || fs.copy_range((ino, 0), (to, 0), 65536)),
+        ]
+    });
+}
+
+#[test]
+fn xattrs_past_the_limit_are_refused_but_those_of_earlier_releases_stay_usable() {
+    const VALUE_BYTES: usize = 64 << 10;
+    let mut rig = new_pool(4, Policy::H, 1 << 30);
+    let fs = rig.mount().unwrap();
+    let (ino, most) = (
+        store(&fs, "file", 0).unwrap(),
+        MAX_XATTRS_BYTES / VALUE_BYTES,
+    );
+    let name = |index: usize| format!("user.{index}").into_bytes();
+    let set = |index: usize, len_bytes: usize| {
+        let set = fs.setxattr(ino, &name(index), &vec![1; len_bytes], XattrMode::Set);
+        set.map_err(|error| error.errno())
+    };
+    (0..most)
+        .try_for_each(|index| set(index, VALUE_BYTES))
+        .unwrap();
+    assert_eq!(set(most, 1), Err(Errno::NOSPC));
+
+    for index in most..3 * most {
+        let (name, value) = (name(index), vec![2; VALUE_BYTES]);
+        let put = (fs.pool()).update(Need::Rows, |tree| tree.put(&Xattr { ino, name, value }));
+        put.unwrap();
+    }
+    assert_eq!([set(0, VALUE_BYTES), set(1, 5)], [Ok(()); 2]);
+    assert_eq!(set(1, 6), Err(Errno::NOSPC));
+    take(&fs, "a");
+    fs.lookup(Ino::ROOT, b"file").unwrap();
+    fs.unlink(Ino::ROOT, b"file").unwrap();
+    let deleted = work(&fs, || fs.forget(ino, 1));
+    assert!(deleted.at_once * 2 < deleted.total);
+    assert_eq!(fs.statfs().unwrap().inodes, 1);
+
+    let request = Restore {
+        snapshot: "a".into(),
+        path: "file".into(),
+        to: None,
+    };
+    fs.restore(&request, &()).unwrap();
+    let copy = fs.lookup(Ino::ROOT, b"file").unwrap().ino;
+    assert_eq!(fs.listxattr(copy).unwrap().len(), 3 * most);
+    assert!(fs.getxattr(copy, &name(most)).unwrap() == [2; VALUE_BYTES]);
+}
