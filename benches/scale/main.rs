@@ -1,5 +1,6 @@
 //! How time and memory grow with the pool: `cargo bench --bench scale -- PART`.
 
+mod bounds;
 mod files;
 mod forge;
 mod large;
@@ -25,11 +26,13 @@ enum Part {
     Synthetic,
     /// What snapshots and instant copies cost, through a mount
     Snapshots,
+    /// Many clones, extents and snapshots: how long other calls wait, through a mount
+    Bounds,
 }
 
 #[derive(Parser)]
 struct Options {
-    #[arg(default_values = ["files", "bytes", "synthetic", "snapshots"])]
+    #[arg(default_values = ["files", "bytes", "synthetic", "snapshots", "bounds"])]
     parts: Vec<Part>,
     /// The larger number of files
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(10..))]
@@ -40,6 +43,12 @@ struct Options {
     /// The data that the synthetic metadata describes
     #[arg(long, default_value = "1TB", value_parser = parse_size)]
     synthetic: u64,
+    /// The larger number of clones, and of extents
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(10_000..))]
+    extents: u64,
+    /// The larger number of snapshots
+    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u64).range(10..))]
+    snapshots: u64,
     /// On the disk to measure
     #[arg(long, default_value = "/var/tmp")]
     dir: PathBuf,
@@ -96,6 +105,7 @@ fn main() -> Result<()> {
             }
             Part::Bytes => compare(options.bytes >> 20, "MiB", |mib| large::measure(dir, mib))?,
             Part::Snapshots => snapshots::report(dir, options.files, options.bytes >> 20)?,
+            Part::Bounds => bounds::report(dir, options.extents, options.snapshots)?,
             Part::Synthetic => synthetic::report(dir, options.synthetic)?,
         }
     }

@@ -19,6 +19,14 @@ pub fn peak_mib(pid: u32) -> Option<f64> {
     Some(peak.parse::<f64>().ok()? / 1024.0)
 }
 
+/// The CPU time that a running process has used, or 0 once it has ended.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    // The kernel gives these times in hundredths of a second, whatever its own tick is.
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
+    let user_and_system = stat.split(' ').skip(13).take(2);
+    user_and_system.flat_map(str::parse::<f64>).sum::<f64>() / 100.0
+}
+
 pub struct Scratch {
     root: TempDir,
     pub drives: Vec<PathBuf>,
@@ -59,14 +67,38 @@ impl Scratch {
     }
 
     pub fn mount(&mut self) -> Result<()> {
+        self.start_daemon(&[], &self.top.clone())
+    }
+
+    /// Where [`Scratch::mount_with_snapshots`] shows them.
+    pub fn snapshots(&self) -> PathBuf {
+        self.root.path().join("snapshots")
+    }
+
+    pub fn mount_with_snapshots(&mut self) -> Result<()> {
+        let snapshots = self.snapshots();
+        std::fs::create_dir_all(&snapshots)?;
+        self.start_daemon(
+            &["-o", &format!("snapshots={}", snapshots.display())],
+            &snapshots,
+        )
+    }
+
+    /// Returns once the pool is mounted, and something is at `awaited` too.
+    fn start_daemon(&mut self, options: &[&str], awaited: &Path) -> Result<()> {
         let unmounted = self.top.metadata()?.dev();
-        let daemon = self.on_drives("mount").arg("-f").arg(&self.top).spawn()?;
+        let mut command = self.on_drives("mount");
+        let daemon = command.arg("-f").args(options).arg(&self.top).spawn()?;
         let daemon = self.daemon.insert(daemon);
-        while self.top.metadata()?.dev() == unmounted {
+        while self.top.metadata()?.dev() == unmounted || awaited.metadata()?.dev() == unmounted {
             ensure(daemon.try_wait()?.is_none(), "the mount failed")?;
             std::thread::sleep(POLL);
         }
         Ok(())
+    }
+
+    pub fn pid(&self) -> Result<u32> {
+        Ok(self.daemon.as_ref().ok_or("it isn't mounted")?.id())
     }
 
     pub fn unmount(&mut self) -> Result<()> {
@@ -80,7 +112,10 @@ impl Scratch {
     pub fn crash(&mut self) -> Result<()> {
         let mut daemon = self.daemon.take().ok_or("it isn't mounted")?;
         daemon.kill().and_then(|()| daemon.wait())?;
-        output(Command::new("fusermount3").arg("-uz").arg(&self.top)).map(drop)
+        let detach = |path: &Path| output(Command::new("fusermount3").arg("-uz").arg(path));
+        // The snapshots may not have been mounted.
+        let _ = detach(&self.snapshots());
+        detach(&self.top).map(drop)
     }
 
     /// The seconds that `work` takes on a new mount, with nothing in the kernel's caches of it.
