@@ -27,8 +27,8 @@ pub(super) fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
 }
 
 /// The rows of the counters table that hold a drive's [`DriveMarks`].
-fn marks_ids(drive: DriveId) -> [u64; 3] {
-    [1 << 32, 2 << 32, PROTECTION_IDS.start].map(|first| first | u64::from(drive.0))
+fn marks_ids(drive: DriveId) -> [u64; 4] {
+    [1 << 32, 2 << 32, PROTECTION_IDS.start, 5 << 32].map(|first| first | u64::from(drive.0))
 }
 
 /// The counters that record the pool's protection from the loss of each drive.
@@ -179,10 +179,11 @@ impl Db {
 
     pub fn drive_marks(&self, drive: DriveId) -> Result<DriveMarks> {
         let query = "SELECT value FROM counters WHERE id = ?";
-        let [epoch, unchecked, protection] =
+        let [epoch, unchecked, protection, tag_epoch] =
             marks_ids(drive).map(|id| self.query(query, [sql(id)], |row| row.int()));
         Ok(DriveMarks {
             epoch: epoch?.pop().unwrap_or(0),
+            tag_epoch: tag_epoch?.pop().unwrap_or(0),
             unchecked_from: (unchecked?.pop())
                 .and_then(|next| next.checked_sub(1))
                 .map(GroupId),
@@ -197,6 +198,7 @@ impl Db {
             marks.epoch,
             marks.unchecked_from.map_or(0, |group| group.0 + 1),
             place_in(&PROTECTIONS, marks.protection),
+            marks.tag_epoch,
         ];
         for (id, value) in marks_ids(drive).into_iter().zip(values) {
             self.put_counter(id, value)?;

@@ -73,6 +73,9 @@ pub struct DriveRow {
 pub struct DriveMarks {
     /// The epoch that its label was last given.
     pub epoch: u64,
+    /// That of the tag which it was last given. An opening that was cut short raises only the
+    /// epoch, so this still tells a copy that has been through one.
+    pub tag_epoch: u64,
     /// It was found to lack data. The groups from this one on are yet to be checked.
     pub unchecked_from: Option<GroupId>,
     pub protection: Protection,

@@ -15,6 +15,7 @@ use crate::drive::{Drive, DriveFile, DriveHandle, Stage, drain_all, evict_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::DriveRow;
+use crate::meta::lineage::Standing;
 use crate::meta::lineage::{Kinship, Witness};
 use crate::meta::record::Kind;
 use crate::pool::commit::commit_as;
@@ -231,7 +232,7 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     let label = journal.is_writing().then(|| journal.labels().of(member));
     // Only a write shows that it takes writes again, even if the pool is making none.
     let tries_a_write = label.is_some() || member.stage() == Stage::Failed;
-    let (token, epoch, old) = (member.token(), member.epoch(), member.handle().cloned());
+    let (token, old) = (member.token(), member.handle().cloned());
     let kept = member.readable().cloned();
     drop((state, journal));
 
@@ -260,7 +261,8 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
             "{path} has been written by another copy of the pool, and is left alone; to give up what it has, unmount the pool, and run `mendfs repair` with it and --keep"
         ));
     }
-    let is_stale = found.label.epoch < epoch || lacks_data(pool, (id, &probe), &unsynced)?;
+    let standing = pool.state.lock().members.standing_of(&found.label);
+    let is_stale = standing == Standing::Outdated || lacks_data(pool, (id, &probe), &unsynced)?;
     let rewrite = || {
         probe
             .queue_write(move |drive| found.label.write(drive))

@@ -98,7 +98,7 @@ impl Labels {
         let labelled: Vec<Arc<DriveHandle>> = requests.into_iter().filter_map(took).collect();
         let state = &mut *state.lock();
         for member in state.members.among(&labelled) {
-            member.note_labelled(self.epoch);
+            member.note_labelled(self.epoch, self.of(member).tag);
             state.damage.note_label(member.token(), false);
         }
         labelled.len()

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::drive::label::Tag;
+use crate::drive::label::{Label, Tag};
 use crate::drive::spin::Spin;
 use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle, Stage};
 use crate::error::{Result, shown};
@@ -295,11 +295,17 @@ impl Member {
         !self.is_down() && self.saved.as_ref().is_some_and(was_written_off)
     }
 
-    /// Notes that both copies of its label have been written, with this epoch.
-    pub fn note_labelled(&mut self, epoch: u64) {
+    /// Notes that both copies of its label have been written, with this epoch and this tag.
+    pub fn note_labelled(&mut self, epoch: u64, tag: Tag) {
         // A damaged log is never resumed, so only the label could still have been bad.
         self.has_damaged_metadata = false;
         self.marks.epoch = self.marks.epoch.max(epoch);
+        self.marks.tag_epoch = tag.epoch;
+    }
+
+    /// Whether this label is older than the one that the drive is known to have been given.
+    pub fn has_outgrown(&self, label: &Label) -> bool {
+        label.epoch < self.marks.epoch || label.tag.epoch < self.marks.tag_epoch
     }
 
     /// The last epoch that its label is known to have been given.
@@ -373,9 +379,18 @@ impl Member {
         seen.saturating_sub(self.counted_write_errors)
     }
 
+    /// A new tag is no reason for a commit, as it matters only once something else has changed.
     pub(super) fn has_changes(&self) -> bool {
-        let is_saved =
-            |(row, marks): &(DriveRow, DriveMarks)| (row, marks) == (&self.row, &self.marks);
+        let is_saved = |(row, marks): &(DriveRow, DriveMarks)| {
+            let tag_epoch = self.marks.tag_epoch;
+            (
+                row,
+                DriveMarks {
+                    tag_epoch,
+                    ..*marks
+                },
+            ) == (&self.row, self.marks)
+        };
         !self.saved.as_ref().is_some_and(is_saved) || self.uncounted_write_errors() > 0
     }
 

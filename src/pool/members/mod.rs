@@ -224,7 +224,7 @@ impl Members {
             .filter(|member| member.token() == label.token)
         {
             None => Standing::Outsider,
-            Some(member) if label.epoch < member.epoch() => Standing::Outdated,
+            Some(member) if member.has_outgrown(label) => Standing::Outdated,
             Some(member) if member.is_stale() => Standing::Stale,
             Some(_) => Standing::Current,
         }
@@ -485,7 +485,8 @@ impl Members {
 
     /// Writes the rows that have changed.
     pub(in crate::pool) fn save(&mut self, db: &mut Db) -> Result<()> {
-        let mut changed = self.iter_mut().filter(|member| member.has_changes());
+        let commits = db.has_changes();
+        let mut changed = (self.iter_mut()).filter(|member| commits || member.has_changes());
         changed.try_for_each(|member| member.save(db))
     }
 }

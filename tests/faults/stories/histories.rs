@@ -69,6 +69,25 @@ fn drives_of_the_original_dont_take_over_a_backup_that_was_never_written() {
 }
 
 #[test]
+fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
+    let mut original = new_pool(6, Policy::H, CAPACITY_BYTES);
+    let backup = Rig::with_copies_of(&original.disks, 2);
+    let fs = original.mount().unwrap();
+    store(&fs, "new", FILE_BYTES).unwrap();
+    fs.fsync().unwrap();
+    original.cut_power(Some(fs));
+    let with_log = original.disks.iter().position(holds_log).unwrap();
+    for steps in 0..60 {
+        let mut cut_short = Rig::with_copies_of(&backup.disks, steps);
+        cut_short.machine.halt_after(steps);
+        let opened = cut_short.mount().ok();
+        cut_short.cut_power(opened);
+        cut_short.disks[with_log] = original.disks[with_log].clone();
+        assert_refused(&cut_short.disks, "(last written ");
+    }
+}
+
+#[test]
 fn a_crashed_original_doesnt_take_over_a_backup_that_was_made_while_it_was_mounted() {
     let (original, fs) = mounted_pool();
     let mut backup = Rig::with_copies_of(&original.disks, 2);
