@@ -197,7 +197,9 @@ fn read_tree(db: &Db) {
             }
             let _ = (
                 rows.inode(ino),
-                rows.has_same_xattrs(db.at(Version::Live), ino),
+                rows.xattr_sizes(ino).map(|sizes| {
+                    Vec::from_iter(sizes.iter().map(|(name, _)| rows.xattr(ino, name)))
+                }),
             );
             let page = rows.extents(ino, 0..u64::MAX, ROWS);
             (page.iter().flat_map(|page| &page.extents)).for_each(cut_extent);

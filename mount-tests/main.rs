@@ -34,6 +34,7 @@ mod rebuilds;
 mod remote;
 mod repair;
 mod returns;
+mod rollback;
 mod rot;
 mod samba;
 mod set_id;

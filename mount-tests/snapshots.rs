@@ -1,9 +1,10 @@
 //! Snapshots and instant copies, as programs meet them.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::os::unix::fs::{DirEntryExt, MetadataExt};
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -11,13 +12,13 @@ use serde_json::json;
 
 use crate::harness::*;
 
-fn mount_showing(pool: &mut Pool) -> PathBuf {
+pub fn mount_showing(pool: &mut Pool) -> PathBuf {
     let shown = pool.scratch.path("snapshots");
     pool.mount_with(&["-o", &format!("allow_other,snapshots={}", shown.display())]);
     shown
 }
 
-fn snapshot(pool: &Pool, verb: &str, words: &[&str]) -> Command {
+pub fn snapshot(pool: &Pool, verb: &str, words: &[&str]) -> Command {
     let mut command = pool.mendfs("snapshot");
     command.arg(verb).arg(&pool.mountpoint).args(words);
     command
@@ -56,6 +57,9 @@ fn a_snapshot_shows_the_tree_as_it_was_and_brings_it_back() {
     sample.assert_matches(&pool.path("sample"));
     assert!(number(&pool.status(), "compressed_bytes") <= stored_bytes + 64 * KIB as u64);
     snapshot(&pool, "restore", &["before", "private/file"]).succeeds();
+    let [from, to] = ["listed", "again"].map(|name| pool.path(name).display().to_string());
+    snapshot(&pool, "restore", &["before", &from, "--to", &to]).succeeds();
+    assert_eq!(fs::read(to).unwrap(), b"x\n");
     assert_eq!(
         pool.path("private").metadata().unwrap().mode() & 0o777,
         0o750
@@ -189,4 +193,78 @@ fn a_full_pool_says_what_snapshots_hold_and_deletes_them() {
         .succeeds();
     pool.unmount();
     pool.fsck(0);
+}
+
+#[test]
+fn a_backup_sees_the_same_numbers_each_night_and_a_walk_sees_none_twice() {
+    let mut pool = Pool::create(&[]);
+    let shown = mount_showing(&mut pool);
+    pool.shell("mkdir photos; echo 1 > photos/a; echo 2 > photos/b; ln photos/b photos/c")
+        .succeeds();
+    // What `stat` says, and then what a listing says.
+    let numbers = |dir: &Path| {
+        let entries = fs::read_dir(dir.join("photos"))
+            .unwrap()
+            .map(Result::unwrap);
+        let pairs = entries.map(|it| (it.file_name(), [it.metadata().unwrap().ino(), it.ino()]));
+        BTreeMap::from_iter(pairs.inspect(|(_, both)| assert_eq!(both[0], both[1])))
+    };
+    let nights = ["backup-01", "backup-02"].map(|name| {
+        snapshot(&pool, "create", &[name]).succeeds();
+        let found = numbers(&shown.join(name));
+        snapshot(&pool, "create", &[&name.replace("backup", "kept")]).succeeds();
+        snapshot(&pool, "delete", &[name]).succeeds();
+        found
+    });
+    assert_eq!(nights[0], nights[1]);
+
+    for name in ["kept-01", "kept-02"] {
+        assert_eq!(
+            numbers(&shown.join(".stable").join(name)),
+            numbers(&pool.mountpoint)
+        );
+    }
+    let script = "
+        test $(find . -printf '%i\\n' | sort -u | wc -l) = 9
+        cp -a . ../copy
+        test \"$(stat -c %h ../copy/kept-0?/photos/[ab] | xargs)\" = '1 2 1 2'";
+    shell(&shown, script).succeeds();
+}
+
+#[test]
+fn a_schedule_among_the_mount_options_is_refused() {
+    let pool = Pool::create(&[]);
+    for schedule in ["daily:30", "\"Hourly:24,daily:30\"", "daily", "off"] {
+        let mut mount = pool.mount_command();
+        let refusal = mount.arg(format!("-osnapshots={schedule}")).run();
+        refusal.is_refused().says("looks like a schedule");
+    }
+}
+
+#[test]
+fn snapshots_say_what_they_hold_together_and_for_which_files() {
+    let pool = Pool::mounted(&[]);
+    pool.shell(
+        "mkdir films; head -c 8M /dev/urandom > films/large; head -c 1M /dev/urandom > small",
+    )
+    .succeeds();
+    for name in ["a", "b", "c"] {
+        snapshot(&pool, "create", &[name]).succeeds();
+    }
+    pool.shell("rm films/large small; sync .").succeeds();
+    let freed_mib = |names: &[&str]| {
+        let mut trial = snapshot(&pool, "delete", names);
+        number(
+            &trial.args(["--dry-run", "--json"]).succeeds().json(),
+            "freed_bytes",
+        ) >> 20
+    };
+    assert_eq!([&["a", "b"][..], &["a", "b", "c"]].map(freed_mib), [0, 9]);
+    let usage = snapshot(&pool, "usage", &["--json"]).succeeds().json();
+    let row =
+        |path: &str, mib: usize| json!({"path": path, "held_bytes": mib * MIB, "snapshot": "c"});
+    assert_eq!(
+        usage["paths"],
+        json!([row("films/large", 8), row("small", 1)])
+    );
 }

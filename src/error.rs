@@ -82,7 +82,7 @@ pub fn ways_to_make_room(snapshot_bytes: u64) -> String {
     match snapshot_bytes {
         0 => "delete files or add a drive".to_owned(),
         _ => format!(
-            "snapshots hold {}, so delete some of those, or add a drive",
+            "snapshots hold {}, and `mendfs snapshot usage` says for which files; keep any snapshot that has your only good copies, as `mendfs snapshot rollback` needs no room; otherwise delete snapshots, delete files that are newer than the last one, or add a drive",
             format_size(snapshot_bytes)
         ),
     }

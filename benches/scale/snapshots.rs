@@ -81,14 +81,20 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
     });
     let pools = [mounted(dir)?, mounted(dir)?];
     (trees.iter().zip(&pools)).try_for_each(|(tree, pool)| tree.create(&pool.top))?;
-    let [take, diff] = paired(ROUNDS, |side, round| {
+    let [take, diff, rollback] = paired(ROUNDS, |side, round| {
         let (tree, pool, name) = (trees[side], &pools[side], round.to_string());
         let take = snapshot(pool, "create", &name)?;
         for file in (0..CHANGED_FILES).map(|index| index * (tree.files / CHANGED_FILES)) {
             fs::write(tree.path(&pool.top, file), &name)?;
         }
         sync(pool)?;
-        Ok([take, snapshot(pool, "diff", &name)?])
+        let diff = snapshot(pool, "diff", &name)?;
+        let mut rollback = pool.mendfs("snapshot");
+        rollback
+            .arg("rollback")
+            .arg(&pool.top)
+            .args([&name, "--discard"]);
+        Ok([take, diff, timed(|| output(&mut rollback))?.1])
     })?;
     let sizes = format!("{files} files against {FEW_FILES}");
     row(&format!("take one: {sizes}"), take, "1.5");
@@ -96,6 +102,11 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
         &format!("diff of {CHANGED_FILES} changes: {sizes}"),
         diff,
         "about 1",
+    );
+    row(
+        &format!("roll back {CHANGED_FILES} changes: {sizes}"),
+        rollback,
+        "1.5",
     );
 
     (1..ROUNDS)

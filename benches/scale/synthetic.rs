@@ -77,7 +77,7 @@ fn line<T>(root: &Path, name: &str, work: impl FnOnce() -> Result<T>) -> Result<
 
 fn start_background(pool: &Arc<Pool>) -> Background {
     let healer = Healer::new(pool, &JobRunner::new(pool), HealOptions::default());
-    Background::start(pool, healer, || ())
+    Background::start(pool, healer, ())
 }
 
 /// Stores a small file again and again, until upkeep has made `is_done` true.

@@ -166,6 +166,12 @@ _mendfs() {
             mendfs__subcmd__help__subcmd__snapshot,restore)
                 cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__restore"
                 ;;
+            mendfs__subcmd__help__subcmd__snapshot,rollback)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__rollback"
+                ;;
+            mendfs__subcmd__help__subcmd__snapshot,usage)
+                cmd="mendfs__subcmd__help__subcmd__snapshot__subcmd__usage"
+                ;;
             mendfs__subcmd__simulate,arrays)
                 cmd="mendfs__subcmd__simulate__subcmd__arrays"
                 ;;
@@ -214,6 +220,12 @@ _mendfs() {
             mendfs__subcmd__snapshot,restore)
                 cmd="mendfs__subcmd__snapshot__subcmd__restore"
                 ;;
+            mendfs__subcmd__snapshot,rollback)
+                cmd="mendfs__subcmd__snapshot__subcmd__rollback"
+                ;;
+            mendfs__subcmd__snapshot,usage)
+                cmd="mendfs__subcmd__snapshot__subcmd__usage"
+                ;;
             mendfs__subcmd__snapshot__subcmd__help,create)
                 cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__create"
                 ;;
@@ -231,6 +243,12 @@ _mendfs() {
                 ;;
             mendfs__subcmd__snapshot__subcmd__help,restore)
                 cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__restore"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,rollback)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__rollback"
+                ;;
+            mendfs__subcmd__snapshot__subcmd__help,usage)
+                cmd="mendfs__subcmd__snapshot__subcmd__help__subcmd__usage"
                 ;;
             *)
                 ;;
@@ -684,7 +702,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__snapshot)
-            opts="create list delete diff restore"
+            opts="create list usage delete diff restore rollback"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -754,6 +772,34 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__snapshot__subcmd__restore)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__rollback)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__snapshot__subcmd__usage)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -1588,7 +1634,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__snapshot)
-            opts="-h --state-dir --help create list delete diff restore help"
+            opts="-h --state-dir --help create list usage delete diff restore rollback help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1630,7 +1676,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__snapshot__subcmd__delete)
-            opts="-h --json --state-dir --help"
+            opts="-h --json --dry-run --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1672,7 +1718,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__snapshot__subcmd__help)
-            opts="create list delete diff restore help"
+            opts="create list usage delete diff restore rollback help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1769,6 +1815,34 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__rollback)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__help__subcmd__usage)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__snapshot__subcmd__list)
             opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
@@ -1801,6 +1875,48 @@ _mendfs() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__rollback)
+            opts="-h --discard --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__snapshot__subcmd__usage)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
                 --state-dir)
                     COMPREPLY=()
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then

@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 
 use super::output::defuse;
+use crate::error::Result;
 use crate::upkeep::Watch;
 
 const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
@@ -15,6 +17,8 @@ const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_
 pub struct Progress {
     bar: ProgressBar,
     interrupted: Arc<AtomicBool>,
+    /// What the job has sent of its report in advance.
+    pub parts: Mutex<Vec<String>>,
 }
 
 impl Progress {
@@ -23,6 +27,7 @@ impl Progress {
         Progress {
             bar: ProgressBar::no_length().with_style(style.progress_chars("=> ")),
             interrupted: Arc::default(),
+            parts: Mutex::default(),
         }
     }
 
@@ -54,6 +59,11 @@ impl Watch for Progress {
             }
         }
         !self.interrupted.load(Ordering::SeqCst)
+    }
+
+    fn take_part(&self, part: String) -> Result<()> {
+        self.parts.lock().push(part);
+        Ok(())
     }
 
     fn warn(&self, warning: &str) {

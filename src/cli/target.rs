@@ -120,16 +120,28 @@ impl Target {
 
     /// Does `job`, with a progress bar, and gives its report.
     pub fn run<Report: DeserializeOwned>(&self, job: &Job) -> Result<Report> {
-        let progress = Progress::new();
-        let report = match self {
-            Target::Mounted(mount) => Client::connect(mount)?.run(job, &progress)?,
+        read_report(self.run_watched(job, &Progress::new())?)
+    }
+
+    /// For a job whose report is a list that comes in parts.
+    pub fn gather<Item: DeserializeOwned>(&self, job: &Job) -> Result<Vec<Item>> {
+        let (progress, mut items) = (Progress::new(), Vec::new());
+        self.run_watched(job, &progress)?;
+        for part in std::mem::take(&mut *progress.parts.lock()) {
+            items.extend(serde_json::from_str::<Vec<Item>>(&part).map_err(unreadable)?);
+        }
+        Ok(items)
+    }
+
+    fn run_watched(&self, job: &Job, progress: &Progress) -> Result<Value> {
+        match self {
+            Target::Mounted(mount) => Client::connect(mount)?.run(job, progress),
             Target::Drives {
                 dirs,
                 found,
                 state_dir,
-            } => run_here(job, dirs, found.as_ref(), state_dir, &progress)?,
-        };
-        read_report(report)
+            } => run_here(job, dirs, found.as_ref(), state_dir, progress),
+        }
     }
 
     /// The arguments that name this pool, quoted for a shell.
@@ -146,11 +158,13 @@ impl Target {
 }
 
 pub fn read_report<Report: DeserializeOwned>(report: Value) -> Result<Report> {
-    serde_json::from_value(report).map_err(|error| {
-        Error::Refused(format!(
-            "can't read the daemon's report ({error}); unmount the pool, and mount it again"
-        ))
-    })
+    serde_json::from_value(report).map_err(unreadable)
+}
+
+fn unreadable(error: serde_json::Error) -> Error {
+    Error::Refused(format!(
+        "can't read the daemon's report ({error}); unmount the pool, and mount it again"
+    ))
 }
 
 fn run_here(

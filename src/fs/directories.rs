@@ -199,12 +199,5 @@ pub(super) fn add_link(inode: &mut Inode) -> Result<()> {
 
 /// Adds an entry to a directory.
 pub(super) fn attach(tree: &mut Tree<'_>, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
-    let cookie = tree.new_cookie(parent);
-    tree.put(&Entry {
-        parent,
-        cookie,
-        ino: inode.ino,
-        kind: inode.kind(),
-        name: name.to_vec(),
-    })
+    tree.attach(parent, name, inode).map(drop)
 }

@@ -35,6 +35,8 @@ struct Table {
     expected: HashSet<Ino>,
     /// How many orphans have been given back, and are being deleted.
     reaping: usize,
+    /// The file that a rollback is bringing back.
+    spared: Option<Ino>,
 }
 
 #[derive(Default)]
@@ -53,7 +55,25 @@ impl Drop for Reaping<'_> {
     }
 }
 
+/// Keeps an inode that has no name from being deleted, until this is dropped.
+pub(super) struct Spared<'a>(&'a Holds);
+
+impl Drop for Spared<'_> {
+    fn drop(&mut self) {
+        self.0.table.lock().spared = None;
+    }
+}
+
 impl Holds {
+    pub(super) fn spare(&self, ino: Ino) -> Spared<'_> {
+        self.table.lock().spared = Some(ino);
+        Spared(self)
+    }
+
+    pub(super) fn is_held(&self, ino: Ino) -> bool {
+        self.table.lock().holds.contains_key(&ino)
+    }
+
     /// The `Tree` is proof that the state lock is held.
     pub(super) fn take(&self, _locked: &Tree<'_>, inode: &Inode) {
         let mut table = self.table.lock();
@@ -89,7 +109,7 @@ impl Holds {
     pub(super) fn keeps_orphan(&self, inode: &Inode) -> bool {
         let mut table = self.table.lock();
         let Some(hold) = table.holds.get_mut(&inode.ino) else {
-            return false;
+            return table.spared == Some(inode.ino);
         };
         if !std::mem::replace(&mut hold.is_orphan, true) && inode.allocated_bytes > 0 {
             table.expected.insert(inode.ino);

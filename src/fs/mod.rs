@@ -15,8 +15,10 @@ mod create;
 mod directories;
 mod holds;
 mod orphans;
+mod pool_path;
 mod rename;
 mod restore;
+mod rollback;
 mod xattrs;
 
 use std::collections::BTreeSet;
@@ -32,6 +34,7 @@ pub use contents::{Allocate, HOLE_UNIT_BYTES, Seek};
 pub use create::NewInode;
 pub use rename::RenameMode;
 pub use restore::{Restore, Restored};
+pub use rollback::{Rollback, RolledBack, Stale};
 pub use xattrs::{CAPABILITIES, XattrMode};
 
 use crate::error::{Error, Result};
@@ -58,6 +61,8 @@ pub struct Fs {
     holds: Holds,
     /// The nameless directories that restores are building under.
     scaffolds: Mutex<BTreeSet<Ino>>,
+    /// Held for the whole of a rollback.
+    rolling_back: Mutex<()>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,10 +75,14 @@ pub struct StatFs {
 }
 
 impl Fs {
-    /// Also deletes the files that were open but unlinked when the pool was last used.
+    /// Also deletes the files that were open but unlinked when the pool was last used, and
+    /// finishes a rollback that was cut short.
     pub fn new(pool: Arc<Pool>) -> Result<Fs> {
-        let fs = Fs::at(pool, Version::Live);
+        let mut fs = Fs::at(pool, Version::Live);
         fs.forget_all()?;
+        if let Some(record) = fs.pool.rollback() {
+            fs.resume_rollback(record)?;
+        }
         Ok(fs)
     }
 
@@ -88,6 +97,7 @@ impl Fs {
             version,
             holds: Holds::default(),
             scaffolds: Mutex::default(),
+            rolling_back: Mutex::default(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! Deleting an inode once it has no name, and nobody holds it.
 //!
-//! A directory without a name has entries only if a restore into it was cut short.
+//! A directory without a name has entries only if a restore or a rollback was cut short.
 
 use rustix::fs::FileType;
 
@@ -30,7 +30,9 @@ impl Fs {
 
     /// Gives back every hold, which the kernel doesn't do when it unmounts.
     pub fn forget_all(&self) -> Result<()> {
+        let _no_rollback = self.rolling_back.lock();
         self.holds.give_back_all();
+        let scaffold = self.pool.rollback().map(|record| record.scaffold);
         let mut after = Ino(0);
         loop {
             let mut orphans = self.view(|tree| tree.orphans_after(after, PAGE_ORPHANS))?;
@@ -38,7 +40,7 @@ impl Fs {
                 return Ok(());
             };
             after = *last;
-            orphans.retain(|ino| !self.scaffolds.lock().contains(ino));
+            orphans.retain(|ino| Some(*ino) != scaffold && !self.scaffolds.lock().contains(ino));
             (orphans.into_iter()).try_for_each(|ino| self.reap(ino, PROMPT_PIECES))?;
         }
     }

@@ -121,7 +121,7 @@ fn links(entry: &Entry) -> i32 {
 }
 
 /// Refuses to move a directory into itself or below itself.
-fn check_no_loop(tree: &Tree<'_>, moved: &Entry, destination: Ino) -> Result<()> {
+pub(super) fn check_no_loop(tree: &Tree<'_>, moved: &Entry, destination: Ino) -> Result<()> {
     if moved.kind != FileType::Directory || moved.parent == destination {
         return Ok(());
     }

@@ -11,24 +11,26 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::directories::{add_link, attach, check_vacant, entry, find, live_directory};
+use super::directories::{add_link, attach, check_vacant, find, live_directory};
+use super::pool_path::shown;
 use super::{Fs, is_directory, load, mark_modified};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Limit, Xattr};
-use crate::pool::{FileRange, Need, Tree};
-use crate::units::{escape, json_path};
+use crate::pool::{FileRange, Need};
+use crate::units::json_path;
 use crate::upkeep::Watch;
 
 const PAGE_ENTRIES: Limit = Limit::new(256);
 
-/// Paths are from the pool's root, and no symlink in them is followed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Restore {
     pub snapshot: OsString,
     pub path: OsString,
     /// Where it goes, if not to its old path.
     pub to: Option<OsString>,
+    /// The ways of writing the mountpoint that may come before a path.
+    pub mountpoints: Vec<OsString>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,40 +43,6 @@ pub struct Restored {
     /// The one name that is new in a directory which was there before.
     #[serde(skip)]
     pub new_name: (Ino, Vec<u8>),
-}
-
-fn components(path: &OsString) -> Result<Vec<&[u8]>> {
-    let all = path.as_bytes().split(|byte| *byte == b'/');
-    let names: Vec<&[u8]> = all.filter(|name| !matches!(*name, b"" | b".")).collect();
-    match names.contains(&&b".."[..]) || path.is_empty() {
-        true => Err(Error::Refused(format!(
-            "'{}' is not a path from the pool's root; write one without ..",
-            escape(path.as_bytes())
-        ))),
-        false => Ok(names),
-    }
-}
-
-fn shown(names: &[&[u8]]) -> String {
-    format!("'{}'", escape(&[b"/", &names.join(&b'/')[..]].concat()))
-}
-
-/// The root, and then the inode of each name, as far as they exist.
-fn walk(tree: &Tree<'_>, names: &[&[u8]]) -> Result<Vec<Inode>> {
-    let mut found: Vec<Inode> = vec![load(tree, Ino::ROOT)?];
-    for (depth, name) in names.iter().enumerate() {
-        if !is_directory(&found[depth]) {
-            return Err(Error::Refused(format!(
-                "{} is not a directory; give a path that leads through no file or symlink",
-                shown(&names[..depth])
-            )));
-        }
-        match entry(tree, found[depth].ino, name)? {
-            Some(entry) => found.push(load(tree, entry.ino)?),
-            None => break,
-        }
-    }
-    Ok(found)
 }
 
 fn is_there(names: &[&[u8]]) -> Error {
@@ -202,38 +170,28 @@ impl Fs {
     /// gets back any directories that led to it.
     pub fn restore(&self, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
         let id = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
-        let old = Fs::of_snapshot(&self.pool, id);
+        let (old, _in_use) = (Fs::of_snapshot(&self.pool, id), self.pool.use_snapshot(id));
         self.restore_from(&old, request, watch)
             .map_err(|error| match error {
                 Error::Posix(_) if old.getattr(Ino::ROOT).is_err() => {
                     Error::Refused("the snapshot was deleted meanwhile".into())
-                }
-                Error::Posix(Errno::NAMETOOLONG) => {
-                    Error::Refused("a name in a path may have at most 255 bytes".into())
                 }
                 error => error,
             })
     }
 
     fn restore_from(&self, old: &Fs, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
-        let from = components(&request.path)?;
-        let to = request.to.as_ref().map_or(Ok(from.clone()), components)?;
-        let sources = old.view(|tree| walk(tree, &from))?;
-        if sources.len() <= from.len() {
-            return Err(Error::Refused(format!(
-                "snapshot '{}' has no {}; paths are from the pool's root",
-                escape(request.snapshot.as_bytes()),
-                shown(&from)
-            )));
-        }
-        let existing = self.view(|tree| walk(tree, &to))?;
+        let from = self.components(old, &request.path, &request.mountpoints)?;
+        let to = request.to.as_ref().unwrap_or(&request.path);
+        let to = self.components(old, to, &request.mountpoints)?;
+        let (sources, existing) = (old.walk_all(&request.snapshot, &from)?, self.walk(&to)?);
         let depth = existing.len() - 1;
         let (parent, missing) = (existing[depth].ino, &to[depth..]);
         match missing.len() {
             0 => return Err(is_there(&to)),
             2.. if to != from => {
                 return Err(Error::Refused(format!(
-                    "{} doesn't exist; make it first",
+                    "{} doesn't exist; make it first, and note that paths are from the pool's root",
                     shown(&to[..to.len() - 1])
                 )));
             }

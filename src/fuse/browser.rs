@@ -1,60 +1,52 @@
 //! The second mount, in which each snapshot is a directory.
 //!
 //! It is apart from the pool's because that one never sees an `open`, and so couldn't refuse
-//! a writable mapping. A node's id is its snapshot's id above its inode number, so hard links
-//! show, and no two versions of a file are taken for one. Nothing in a snapshot ever changes.
-//! Only the list of them does, so the kernel may keep nothing of the top directory.
+//! a writable mapping. Nothing in a snapshot ever changes. Only the list of them does, so the
+//! kernel may keep nothing of the top directory.
+//!
+//! fuser gives a new node's id as its `st_ino` too. Where the two differ, the kernel is told to
+//! ask for the attributes again. For the same reason, listings come without attributes.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::*;
+use parking_lot::Mutex;
 
-use super::attributes::{PAGE_BYTES, file_attr, statx_attr};
+use super::attributes::{PAGE_BYTES, file_attr, file_type, statx_attr};
 use super::kernel::{self, CACHE_TIME};
 use super::replies::*;
 use super::seek;
+use super::snapshot_nodes::{Node, Numbers};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_NAME_BYTES};
 use crate::ids::{Ino, SnapshotId};
-use crate::meta::{Inode, Time};
-use crate::pool::{Pool, SNAPSHOT_ID_BITS};
+use crate::meta::{Entry, Inode, Time};
+use crate::pool::{InUse, Pool, State};
 
-const INO_BITS: u32 = u64::BITS - SNAPSHOT_ID_BITS;
+/// Each snapshot is also in this directory, with the pool's own inode numbers. Neither it nor
+/// what it has is listed, so that no walk meets a number twice.
+pub const STABLE: &str = ".stable";
 /// `.` and `..` come before the snapshots.
 const DOTS: u64 = 2;
 
 pub struct Browser {
     pool: Arc<Pool>,
     mounted_at: Time,
+    numbers: Numbers,
+    /// One use for each file and directory that is open.
+    open: Mutex<BTreeMap<SnapshotId, Vec<InUse>>>,
 }
 
 fn posix(errno: rustix::io::Errno) -> Error {
     errno.into()
 }
 
-/// Gives an inode its node's id.
-fn as_node(snapshot: SnapshotId, inode: Inode) -> Result<Inode> {
-    match inode.ino.0 >> INO_BITS {
-        0 => Ok(Inode {
-            ino: Ino(snapshot.0 << INO_BITS | inode.ino.0),
-            ..inode
-        }),
-        _ => Err(posix(rustix::io::Errno::OVERFLOW)),
-    }
-}
-
-fn snapshot_of(node: INodeNo) -> SnapshotId {
-    SnapshotId(node.0 >> INO_BITS)
-}
-
-fn cache_time(node: INodeNo) -> Duration {
-    match node {
-        INodeNo::ROOT => Duration::ZERO,
-        _ => CACHE_TIME,
-    }
+fn cache_time(node: Node) -> Duration {
+    node.snapshot.map_or(Duration::ZERO, |_| CACHE_TIME)
 }
 
 impl Browser {
@@ -62,27 +54,38 @@ impl Browser {
         Browser {
             pool: pool.clone(),
             mounted_at: pool.now(),
+            numbers: Numbers::default(),
+            open: Mutex::default(),
         }
     }
 
-    /// Asks a node's snapshot about its inode.
-    fn ask<T>(&self, node: INodeNo, question: impl FnOnce(&Fs, Ino) -> Result<T>) -> Result<T> {
-        let ino = Ino(node.0 & ((1 << INO_BITS) - 1));
-        question(&Fs::of_snapshot(&self.pool, snapshot_of(node)), ino)
+    /// Asks a node's snapshot about its inode. A question about the root doesn't count as a use,
+    /// because `ls -l` of the top directory asks those of every snapshot.
+    fn ask<T>(&self, id: INodeNo, question: impl FnOnce(&Fs, Ino) -> Result<T>) -> Result<T> {
+        let node = Node::of(id);
+        let snapshot = node.snapshot.ok_or(posix(rustix::io::Errno::INVAL))?;
+        let _in_use = (node.ino != Ino::ROOT).then(|| self.pool.use_snapshot(snapshot));
+        question(&Fs::of_snapshot(&self.pool, snapshot), node.ino)
     }
 
-    fn root_of(&self, snapshot: SnapshotId) -> Result<Inode> {
-        as_node(
-            snapshot,
-            Fs::of_snapshot(&self.pool, snapshot).getattr(Ino::ROOT)?,
-        )
+    fn note_open(&self, id: INodeNo) {
+        if let Some(snapshot) = Node::of(id).snapshot {
+            let in_use = self.pool.use_snapshot(snapshot);
+            self.open.lock().entry(snapshot).or_default().push(in_use);
+        }
+    }
+
+    fn note_closed(&self, id: INodeNo) {
+        let (snapshot, mut open) = (Node::of(id).snapshot.unwrap_or_default(), self.open.lock());
+        if (open.get_mut(&snapshot)).is_some_and(|uses| uses.pop().is_some() && uses.is_empty()) {
+            open.remove(&snapshot);
+        }
     }
 
     /// Anyone may list it, as each snapshot's root has its own permissions.
     fn top(&self) -> Result<Inode> {
         let count = self.pool.view(|state| Ok(state.snapshots().count()))?;
         Ok(Inode {
-            ino: Ino::ROOT,
             mode: libc::S_IFDIR | 0o555,
             uid: rustix::process::geteuid().as_raw(),
             gid: rustix::process::getegid().as_raw(),
@@ -95,72 +98,75 @@ impl Browser {
         })
     }
 
-    fn inode(&self, node: INodeNo) -> Result<Inode> {
-        match node {
-            INodeNo::ROOT => self.top(),
-            _ => as_node(snapshot_of(node), self.ask(node, Fs::getattr)?),
-        }
+    /// It has the number that `stat` shows.
+    fn inode(&self, node: Node) -> Result<Inode> {
+        let inode = match node.snapshot {
+            None => self.top()?,
+            Some(_) => self.ask(node.id(), Fs::getattr)?,
+        };
+        let ino = self.numbers.st_ino(&self.pool, node)?;
+        Ok(Inode { ino, ..inode })
     }
 
-    fn find(&self, parent: INodeNo, name: &[u8]) -> Result<Inode> {
-        if parent != INodeNo::ROOT {
-            return self.ask(parent, |fs, ino| match (ino, name) {
-                (Ino::ROOT, b"..") => self.top(),
-                _ => as_node(snapshot_of(parent), fs.lookup(ino, name)?),
-            });
-        }
-        match self
-            .pool
-            .view(|state| Ok(state.snapshots().find(name).map(|it| it.id)))?
-        {
-            Some(snapshot) => self.root_of(snapshot),
-            None if matches!(name, b"." | b"..") => self.top(),
-            None => Err(posix(rustix::io::Errno::NOENT)),
-        }
-    }
-
-    /// Up to `limit` entries after `cookie`, each with its own cookie.
-    fn list(
-        &self,
-        directory: INodeNo,
-        cookie: u64,
-        limit: usize,
-    ) -> Result<Vec<(u64, Vec<u8>, Inode)>> {
-        let mut found: Vec<(u64, Vec<u8>, Inode)> = Vec::new();
-        if directory != INodeNo::ROOT {
-            self.ask(directory, |fs, ino| {
-                fs.read_dir_plus(ino, cookie, limit, |entry, inode| {
-                    found.push((entry.cookie, entry.name.clone(), inode.clone()));
-                    true
-                })
-            })?;
-            let node =
-                |(cookie, name, inode)| Ok((cookie, name, as_node(snapshot_of(directory), inode)?));
-            return found.into_iter().map(node).collect();
-        }
-        for (place, name) in [(1, "."), (DOTS, "..")]
-            .into_iter()
-            .filter(|(place, _)| *place > cookie)
-        {
-            found.push((place, name.into(), self.top()?));
-        }
-        let snapshots: Vec<(SnapshotId, Vec<u8>)> = self.pool.view(|state| {
-            let later = state
-                .snapshots()
-                .iter()
-                .filter(|it| it.id.0 + DOTS > cookie);
-            Ok(later
-                .take(limit)
-                .map(|it| (it.id, it.name.clone()))
-                .collect())
-        })?;
-        for (id, name) in snapshots {
-            match self.root_of(id) {
-                Err(Error::Posix(rustix::io::Errno::STALE)) => {}
-                root => found.push((id.0 + DOTS, name, root?)),
+    fn find(&self, parent: Node, name: &[u8]) -> Result<Node> {
+        let named = |state: &State| Ok(state.snapshots().find(name).map(|it| it.id));
+        let (snapshot, is_stable) = match (parent.snapshot, name) {
+            (_, b".") => return Ok(parent),
+            (None, b"..") => (None, false),
+            (Some(_), b"..") if parent.ino == Ino::ROOT => (None, parent.is_stable),
+            (Some(_), _) => {
+                return parent.beside(self.ask(parent.id(), |fs, ino| fs.lookup(ino, name))?.ino);
             }
+            (None, _) => match self.pool.view(named)? {
+                None if name == STABLE.as_bytes() && !parent.is_stable => (None, true),
+                None => return Err(posix(rustix::io::Errno::NOENT)),
+                snapshot => (snapshot, parent.is_stable),
+            },
+        };
+        Ok(Node {
+            snapshot,
+            is_stable,
+            ino: Ino::ROOT,
+        })
+    }
+
+    /// Up to `limit` entries after `cookie`, each with the number that `stat` shows.
+    fn list(&self, directory: Node, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
+        let numbered = |node: Node, entry: Entry| {
+            let ino = self.numbers.st_ino(&self.pool, node)?;
+            Ok(Entry { ino, ..entry })
+        };
+        if directory.snapshot.is_some() {
+            let entries = self.ask(directory.id(), |fs, ino| fs.read_dir(ino, cookie, limit))?;
+            let number = |entry: Entry| numbered(directory.beside(entry.ino)?, entry);
+            return entries.into_iter().map(number).collect();
         }
-        Ok(found)
+        let mut found: Vec<(u64, Vec<u8>, Option<SnapshotId>)> =
+            vec![(1, ".".into(), None), (DOTS, "..".into(), None)];
+        found.retain(|(place, ..)| *place > cookie);
+        self.pool.view(|state| {
+            let all = state.snapshots().iter().filter(|_| !directory.is_stable);
+            let later = all.filter(|it| it.id.0 + DOTS > cookie).take(limit);
+            found.extend(later.map(|it| (it.id.0 + DOTS, it.name.clone(), Some(it.id))));
+            Ok(())
+        })?;
+        let entry = |(cookie, name, snapshot): (u64, Vec<u8>, Option<SnapshotId>)| {
+            let entry = Entry {
+                parent: directory.ino,
+                cookie,
+                ino: Ino::ROOT,
+                kind: rustix::fs::FileType::Directory,
+                name,
+            };
+            numbered(
+                Node {
+                    snapshot,
+                    ..directory
+                },
+                entry,
+            )
+        };
+        found.into_iter().map(entry).collect()
     }
 }
 
@@ -171,13 +177,28 @@ impl Filesystem for Browser {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        answer!(reply, self.find(parent, name.as_bytes()), |inode| {
-            let time = cache_time(parent).min(cache_time(INodeNo(inode.ino.0)));
-            reply.entry(&time, &file_attr(&inode), GENERATION)
+        let parent = Node::of(parent);
+        let found = self.find(parent, name.as_bytes());
+        let found = found.and_then(|node| Ok((node, self.inode(node)?)));
+        answer!(reply, found, |(node, inode)| {
+            let name_time = cache_time(parent).min(cache_time(node));
+            let (ino, attr) = (node.id(), file_attr(&inode));
+            let attr_time = if attr.ino == ino {
+                cache_time(node)
+            } else {
+                Duration::ZERO
+            };
+            reply.entry_with_ttls(
+                &attr_time,
+                &name_time,
+                &FileAttr { ino, ..attr },
+                GENERATION,
+            )
         });
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let node = Node::of(node);
         answer!(reply, self.inode(node), |inode| reply
             .attr(&cache_time(node), &file_attr(&inode)));
     }
@@ -191,6 +212,7 @@ impl Filesystem for Browser {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
+        let node = Node::of(node);
         answer!(reply, self.inode(node), |inode| reply
             .statx(&cache_time(node), &statx_attr(&inode)));
     }
@@ -201,11 +223,43 @@ impl Filesystem for Browser {
     }
 
     /// Root can remount it writable, so it refuses for itself too.
-    fn open(&self, _: &Request, _: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match flags.acc_mode() {
-            OpenAccMode::O_RDONLY => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
-            _ => reply.error(Errno::EROFS),
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if flags.acc_mode() != OpenAccMode::O_RDONLY {
+            return reply.error(Errno::EROFS);
         }
+        self.note_open(node);
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+    }
+
+    fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.note_open(node);
+        reply.opened(FileHandle(0), FopenFlags::empty());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.note_closed(node);
+        reply.ok();
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.note_closed(node);
+        reply.ok();
     }
 
     fn read(
@@ -240,19 +294,19 @@ impl Filesystem for Browser {
         answer!(reply, found, |offset| reply.offset(offset as i64));
     }
 
-    fn readdirplus(
+    fn readdir(
         &self,
         _: &Request,
         node: INodeNo,
         _: FileHandle,
         cookie: u64,
-        mut reply: ReplyDirectoryPlus,
+        mut reply: ReplyDirectory,
     ) {
-        let limit = entries_in(reply.remaining_capacity(), ENTRY_PLUS_BYTES);
-        answer!(reply, self.list(node, cookie, limit), |entries| {
-            for (cookie, name, inode) in entries {
-                let (name, attr) = (OsStr::from_bytes(&name), file_attr(&inode));
-                if reply.add(attr.ino, cookie, name, &cache_time(node), &attr, GENERATION) {
+        let limit = entries_in(reply.remaining_capacity(), ENTRY_BYTES);
+        answer!(reply, self.list(Node::of(node), cookie, limit), |entries| {
+            for entry in entries {
+                let (ino, name) = (INodeNo(entry.ino.0), OsStr::from_bytes(&entry.name));
+                if reply.add(ino, entry.cookie, file_type(entry.kind), name) {
                     break;
                 }
             }
@@ -268,16 +322,16 @@ impl Filesystem for Browser {
         room_bytes: u32,
         reply: ReplyXattr,
     ) {
-        let value = match node {
-            INodeNo::ROOT => Err(posix(rustix::io::Errno::NODATA)),
+        let value = match Node::of(node).snapshot {
+            None => Err(posix(rustix::io::Errno::NODATA)),
             _ => self.ask(node, |fs, ino| fs.getxattr(ino, name.as_bytes())),
         };
         answer_xattr(reply, room_bytes, value);
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room_bytes: u32, reply: ReplyXattr) {
-        let names = match node {
-            INodeNo::ROOT => Ok(Vec::new()),
+        let names = match Node::of(node).snapshot {
+            None => Ok(Vec::new()),
             _ => self.ask(node, Fs::listxattr),
         };
         answer_xattr(

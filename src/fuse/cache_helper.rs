@@ -35,7 +35,8 @@ pub const CACHE_HELPER: &str = "mendfs-cache";
 /// The first byte of an order. What follows is a notification for the device, or a path.
 const NOTIFY: u8 = 0;
 const SEND_PAGES: u8 = 1;
-const NOTHING: u8 = 2;
+const REFRESH: u8 = 2;
+const NOTHING: u8 = 3;
 const MAX_ORDER_BYTES: usize = 1 + libc::PATH_MAX as usize;
 
 // From the kernel's include/uapi/linux/fuse.h.
@@ -79,16 +80,31 @@ impl CacheHelpers {
 
     /// Drops what the kernel knows of one name, and its listing of the directory.
     pub fn drop_name(&self, parent: Ino, name: &[u8]) -> io::Result<()> {
+        self.drop_entry(parent, name)?;
+        self.drop_all_pages(parent)
+    }
+
+    /// Returns once the kernel has the inodes that lookups in a directory have been answered with.
+    /// It locks the directory to drop a name, and no file has this one.
+    pub fn await_lookups(&self, directory: Ino) -> io::Result<()> {
+        self.drop_entry(directory, b"/")
+    }
+
+    fn drop_entry(&self, parent: Ino, name: &[u8]) -> io::Result<()> {
         let (len, no_flags) = ((name.len() as u32).to_ne_bytes(), [0; 4]);
         let body = [&parent.0.to_ne_bytes()[..], &len, &no_flags, name, b"\0"].concat();
-        self.notify(FUSE_NOTIFY_INVAL_ENTRY, &body)?;
-        self.drop_all_pages(parent)
+        self.notify(FUSE_NOTIFY_INVAL_ENTRY, &body)
     }
 
     /// Has the kernel send the mount's dirty pages, and returns once workers have taken those
     /// requests. They may not have been served yet.
     pub fn send_pages(&self, mountpoint: &Path) -> io::Result<()> {
         self.order(SEND_PAGES, mountpoint.as_os_str().as_bytes())
+    }
+
+    /// Has the kernel ask for a file's attributes.
+    pub fn refresh(&self, path: &Path) -> io::Result<()> {
+        self.order(REFRESH, path.as_os_str().as_bytes())
     }
 
     fn notify(&self, code: i32, body: &[u8]) -> io::Result<()> {
@@ -190,6 +206,7 @@ pub fn run_cache_helper() -> io::Result<()> {
             None => return Ok(()),
             Some((&NOTIFY, notification)) => device.write(notification).map(drop),
             Some((&SEND_PAGES, path)) => send_pages(Path::new(OsStr::from_bytes(path))),
+            Some((&REFRESH, path)) => std::fs::symlink_metadata(OsStr::from_bytes(path)).map(drop),
             Some(_) => Ok(()),
         };
         let errno = outcome.map_or_else(|error| error.raw_os_error().unwrap_or(libc::EIO), |()| 0);

@@ -16,6 +16,7 @@ mod replies;
 mod seek;
 mod session;
 mod set_id;
+mod snapshot_nodes;
 mod translate;
 mod translator;
 

@@ -1,5 +1,6 @@
 //! One mount, from start to end.
 
+use std::cell::RefCell;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Once, OnceLock};
@@ -16,9 +17,12 @@ use super::kernel::{self, WORKERS};
 use super::mounting::{KernelOptions, POOL_KIND, mount_error};
 use super::translator::Translator;
 use crate::error::{Error, Result, shown};
-use crate::fs::{Fs, Restore, Restored};
+use crate::fs::{Fs, Restore, Restored, Rollback, RolledBack, Stale};
+use crate::ids::Ino;
+use crate::meta::Version;
 use crate::pool::Pool;
 use crate::upkeep::Watch;
+use crate::upkeep::snapshots::Paths;
 
 /// What the daemon's other threads have of a mount.
 #[derive(Clone)]
@@ -38,6 +42,43 @@ impl Served {
             log::warn!("what was restored may not be seen until the next mount: {error}");
         }
         self.fs.fsync().map(|()| restored)
+    }
+
+    /// Rolls back durably, and keeps the kernel's caches right. A FUSE worker mustn't call it.
+    pub fn roll_back(
+        &self,
+        request: &Rollback,
+        mount: &Mount,
+        watch: &dyn Watch,
+    ) -> Result<RolledBack> {
+        let (helpers, warned) = (self.helpers.wait(), Once::new());
+        let resized: RefCell<Vec<Ino>> = RefCell::default();
+        let outcome = self.fs.roll_back(request, watch, &|stale| {
+            let forgotten = match stale {
+                Stale::Name { parent, name } => helpers.drop_name(parent, name),
+                Stale::Length(ino) => return resized.borrow_mut().push(ino),
+                Stale::Inode { ino, parent } => {
+                    (helpers.await_lookups(parent)).and_then(|()| helpers.drop_all_pages(ino))
+                }
+            };
+            if let Err(error) = forgotten {
+                let warning = format!(
+                    "programs may not see all of the rollback until the next mount: {error}"
+                );
+                warned.call_once(|| watch.warn(&warning));
+            }
+        });
+        let (mut paths, root) = (
+            Paths::new(self.fs.pool(), Version::Live),
+            mount.current_path(),
+        );
+        for ino in resized.into_inner() {
+            if let (Some(root), Ok(Some(path))) = (&root, paths.of_inode(ino)) {
+                // It fails if a program has moved the file since, which had it looked up too.
+                _ = helpers.refresh(&root.join(path));
+            }
+        }
+        outcome
     }
 
     /// Brings what programs have stored to mapped files into the pool. `limit` is for programs

@@ -1,8 +1,10 @@
 //! When snapshots are taken by themselves, and which of those are kept.
 //!
 //! Each rule keeps the first snapshot of each of the latest so many periods that have one.
-//! Counting those, and not the time, means that a pool left alone keeps its history.
+//! Counting those, and not the time, means that a pool left alone keeps its history. A clock
+//! may be wrong at any boot, so periods count only as far as they follow one another.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
@@ -10,7 +12,7 @@ use jiff::Timestamp;
 use jiff::tz::Offset;
 use serde::{Deserialize, Serialize};
 
-const RULES: [&str; 5] = ["hourly", "daily", "weekly", "monthly", "yearly"];
+pub const RULES: [&str; 5] = ["hourly", "daily", "weekly", "monthly", "yearly"];
 /// The most that all rules may keep together.
 pub const MAX_SCHEDULED: u32 = 2048;
 const DAY_SECONDS: u64 = 24 * 60 * 60;
@@ -58,6 +60,32 @@ pub fn format_time(seconds: u64) -> String {
         .to_string()
 }
 
+/// Of snapshots given by their periods and in the order taken, the places of those that one
+/// rule keeps.
+///
+/// A snapshot's age is the longest run of later and later periods that starts with it. So a date
+/// in the past ages no other, and dates that jump back and forth count once. A date in the future
+/// would never age, and goes once a snapshot that was taken after it is too old.
+fn kept_by_rule(periods: &[u64], count: usize) -> Vec<usize> {
+    let mut seen: BTreeSet<u64> = BTreeSet::new();
+    let firsts: Vec<usize> = (0..periods.len())
+        .filter(|index| seen.insert(periods[*index]))
+        .collect();
+    // The latest period that starts a run of one, of two, and so on.
+    let mut starts: Vec<u64> = Vec::new();
+    let mut is_young = |index: &usize| {
+        let period = periods[*index];
+        let is_outlived = starts.len() > count && Some(&period) > periods.last();
+        let later = starts.partition_point(|start| *start > period);
+        match starts.get_mut(later) {
+            Some(start) => *start = period,
+            None => starts.push(period),
+        }
+        later < count && !is_outlived
+    };
+    firsts.into_iter().rev().filter(&mut is_young).collect()
+}
+
 impl Schedule {
     pub fn is_off(&self) -> bool {
         *self == Schedule::default()
@@ -79,10 +107,14 @@ impl Schedule {
         let all: Vec<Periods> = times.iter().copied().map(periods).collect();
         let mut keeps = vec![self.is_off(); times.len()];
         for (rule, count) in self.rules() {
-            let is_first = |index: &usize| *index == 0 || all[index - 1][rule] != all[*index][rule];
-            for index in (0..times.len()).rev().filter(is_first).take(count) {
+            let periods: Vec<u64> = all.iter().map(|periods| periods[rule]).collect();
+            for index in kept_by_rule(&periods, count) {
                 keeps[index] = true;
             }
+        }
+        // The next one is due only if something has changed since this.
+        if let Some(newest) = keeps.last_mut() {
+            *newest = true;
         }
         keeps
     }
@@ -172,6 +204,64 @@ mod tests {
             "03.06-05",
         ];
         assert_eq!(names, hours.map(|hour| format!("@GMT-2024.{hour}.00.00")));
+    }
+
+    /// Runs a schedule through these times, and gives those that are left.
+    fn left_of(schedule: &str, times: impl IntoIterator<Item = u64>) -> Vec<u64> {
+        let (schedule, mut kept): (Schedule, Vec<u64>) = (schedule.parse().unwrap(), Vec::new());
+        for time in times {
+            if kept
+                .last()
+                .is_none_or(|last| schedule.separates(*last, time))
+            {
+                kept.push(time);
+                let mut keeps = schedule.keeps(&kept).into_iter();
+                kept.retain(|_| keeps.next().unwrap());
+            }
+        }
+        kept
+    }
+
+    #[test]
+    fn a_wrong_date_takes_one_place_however_often_it_comes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let rule = rng.choice(["daily:7", "weekly:5", "monthly:12"]).unwrap();
+            let wrong = rng.u64(..2 * START);
+            let right: Vec<u64> = (0..rng.u64(1..500))
+                .map(|day| START + day * DAY_SECONDS)
+                .collect();
+            let mut shown = Vec::new();
+            for time in &right {
+                shown.extend((rng.u8(..4) == 0).then_some(wrong));
+                shown.push(*time);
+            }
+            let (wanted, left) = (left_of(rule, right), left_of(rule, shown));
+            let lost = wanted.iter().filter(|time| !left.contains(time)).count();
+            assert!(lost <= 1, "{rule}, with {wrong}: {lost} lost");
+            assert!(left.len() <= wanted.len() + 2, "{rule}, with {wrong}");
+        }
+    }
+
+    #[test]
+    fn dates_that_are_wrong_in_another_way_at_each_boot_expire_nothing() {
+        let month = |index: u64| START + index * 31 * DAY_SECONDS;
+        let mut times: Vec<u64> = (0..10).map(month).collect();
+        for boot in 0..50 {
+            times.extend([START - (boot + 1) * 40 * DAY_SECONDS, month(9) + boot * 60]);
+        }
+        let left = left_of("monthly:12", times);
+        assert!((0..10).all(|index| left.contains(&month(index))));
+    }
+
+    #[test]
+    fn a_date_far_ahead_neither_stops_the_schedule_nor_stays_for_ever() {
+        let days = (1..=5).map(|day| START + day * DAY_SECONDS);
+        let left = left_of(
+            "daily:3",
+            [START, 2 * START].into_iter().chain(days.clone()),
+        );
+        assert_eq!(left, days.skip(2).collect::<Vec<u64>>());
     }
 
     #[test]

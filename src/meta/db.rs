@@ -78,9 +78,17 @@ pub enum Counter {
     /// The dead room in blocks that compaction may fail to give back, as it is stored. Blocks
     /// that earlier releases left partly dead may be missing from it.
     DoubtfulBytes,
+    /// The snapshot that an unfinished rollback goes back to, or 0.
+    RollbackTo,
+    /// The snapshot that was taken as it began.
+    RollbackFrom,
+    /// 1 if that one is to be deleted at its end.
+    RollbackDiscards,
+    /// Its nameless directory, whose `target` is the path that is rolled back.
+    RollbackScaffold,
 }
 
-const COUNTERS: usize = Counter::DoubtfulBytes as usize + 1;
+const COUNTERS: usize = Counter::RollbackScaffold as usize + 1;
 
 #[derive(Clone)]
 enum Condition {

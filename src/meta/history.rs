@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::limit::in_pages;
 use super::queries::{ino, sql};
 use super::schema::{Fields, Row, TABLES, TableId};
-use super::{Db, Extent, Limit, Version};
+use super::{Db, Extent, Limit};
 use crate::error::Result;
 use crate::ids::{BlockId, Ino, SnapshotId};
 use crate::wire::Writer;
@@ -49,24 +49,6 @@ pub struct Cohort {
     pub born_from: SnapshotId,
 }
 
-/// Where a walk through the changed inodes goes on.
-#[derive(Clone, Copy, Default)]
-pub struct ChangeCursor {
-    query: usize,
-    after: [i64; 3],
-}
-
-/// Each takes a place to go on from, two bounds and a limit. Every change of a file or of its
-/// names writes its inode, so the other tables needn't be asked.
-const CHANGED: [&str; 3] = [
-    "SELECT born, 0, ino FROM inodes INDEXED BY inodes_by_born
-     WHERE born != 0 AND (born, ino) > (?1, ?3) AND born < ?4 ORDER BY born, ino LIMIT ?5",
-    "SELECT born, 0, ino FROM old_inodes INDEXED BY old_inodes_by_born
-     WHERE born != 0 AND (born, ino) > (?1, ?3) AND born < ?4 ORDER BY born, ino LIMIT ?5",
-    "SELECT died, born, ino FROM old_inodes INDEXED BY old_inodes_by_died
-     WHERE (died, born, ino) > (?1, ?2, ?3) AND died < ?4 ORDER BY died, born, ino LIMIT ?5",
-];
-
 const OLD_TABLES: [TableId; 4] = [
     TableId::OldExtents,
     TableId::OldInodes,
@@ -91,44 +73,6 @@ impl Db {
         self.store_recent()?;
         let query = "SELECT ino FROM inodes INDEXED BY inodes_by_born WHERE born != 0 AND born >= ? LIMIT 1";
         Ok(!self.query(query, [sql(snapshot.0)], ino)?.is_empty())
-    }
-
-    /// The next inodes that may differ between a snapshot and a later version. One may come
-    /// more than once. There are none at the end.
-    pub fn changed_inodes(
-        &self,
-        (from, to): (SnapshotId, Version),
-        cursor: &mut ChangeCursor,
-        limit: Limit,
-    ) -> Result<Vec<Ino>> {
-        self.store_recent()?;
-        while let Some(query) = CHANGED.get(cursor.query) {
-            let [first, second, third] = cursor.after.max([sql(from.0), 0, 0]);
-            let read = |row: &mut Fields<'_>| Some([row.int()?, row.int()?, row.int()?]);
-            let page: Vec<[i64; 3]> =
-                self.query(query, [first, second, third, to.bound(), limit.sql()], read)?;
-            if let Some(last) = page.last() {
-                cursor.after = *last;
-                return Ok(page.iter().map(|[.., ino]| Ino(*ino as u64)).collect());
-            }
-            (cursor.query, cursor.after) = (cursor.query + 1, [0; 3]);
-        }
-        Ok(Vec::new())
-    }
-
-    /// Whether a snapshot and a later version have other extents in a file's first `size_bytes`.
-    pub fn data_differs(
-        &self,
-        file: Ino,
-        size_bytes: u64,
-        (from, to): (SnapshotId, Version),
-    ) -> Result<bool> {
-        let query =
-            "SELECT ino FROM extents WHERE ino = ?1 AND start < ?2 AND born >= ?3 AND born < ?4
-            UNION ALL SELECT ino FROM old_extents WHERE ino = ?1 AND start < ?2
-            AND (born < ?3 AND died >= ?3) != (born < ?4 AND died >= ?4) LIMIT 1";
-        let params = [sql(file.0), sql(size_bytes), sql(from.0), to.bound()];
-        Ok(!self.query(query, params, ino)?.is_empty())
     }
 
     /// The first snapshot in a range that any old row died with.

@@ -49,7 +49,7 @@ impl Limit {
 }
 
 /// The rows of a query that is asked again and again. `page_after` is given the last row so far.
-pub(super) fn in_pages<T: Clone>(
+pub fn in_pages<T: Clone>(
     mut page_after: impl FnMut(Option<&T>, Limit) -> Result<Vec<T>>,
 ) -> impl Iterator<Item = Result<T>> {
     const PAGE: Limit = Limit::new(256);

@@ -2,6 +2,7 @@
 //! from which that database can always be rebuilt.
 
 pub mod chain;
+mod changed;
 mod changes;
 mod connection;
 mod contradictions;
@@ -32,13 +33,14 @@ mod vfs;
 mod walk;
 pub mod workspace;
 
+pub use changed::ChangedInodes;
 pub use changes::{Change, DumpCursor};
 pub use connection::DEFAULT_CACHE_BYTES;
 pub use coverage::{Coverage, Tally, Union, total_len_bytes};
 pub use db::{Counter, Db};
 pub use extent::{Content, Extent, FrameAddress};
-pub use history::{ChangeCursor, Cohort, Snapshot};
-pub use limit::{Effort, Limit};
+pub use history::{Cohort, Snapshot};
+pub use limit::{Effort, Limit, in_pages};
 pub use logs::Logs;
 pub use schema::{Life, Row};
 pub use settings::Settings;

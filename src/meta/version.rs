@@ -188,20 +188,6 @@ impl<'a> TreeRows<'a> {
             .query(query, [self.version.bound(), ino, limit], read)
     }
 
-    /// Whether an inode has the same xattrs in another version. It holds two values at a time.
-    pub fn has_same_xattrs(&self, other: TreeRows<'_>, ino: Ino) -> Result<bool> {
-        let sizes = self.xattr_sizes(ino)?;
-        if sizes != other.xattr_sizes(ino)? {
-            return Ok(false);
-        }
-        for (name, _) in sizes {
-            if self.xattr(ino, &name)? != other.xattr(ino, &name)? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
     /// Up to `limit` extents. A snapshot's page may end before the range does even if it has
     /// fewer, since the rows of other versions lie between its own.
     pub fn extents(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<ExtentPage> {

@@ -44,11 +44,12 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker,
     Whereabouts, create,
 };
+pub use admin::{IN_USE_FOR, InUse, RollbackRecord};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use events::Event;
-pub use file::{FileRange, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
+pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
@@ -56,6 +57,7 @@ pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
 pub use stripe::TOLERATED;
 
+use self::admin::SnapshotUses;
 use self::cache::ReadAhead;
 use self::damage::DamageFile;
 use self::events::Events;
@@ -84,6 +86,8 @@ pub struct Pool {
     journal: Mutex<Journal>,
     /// Held while a mirror of the log is written. It comes after `journal`, and before `state`.
     mirrors: Mutex<Mirrors>,
+    /// It comes before `state`.
+    snapshot_uses: Mutex<SnapshotUses>,
     state: Mutex<State>,
     /// Signalled when a block has been written, or a commit lets writers go on.
     progress: Condvar,
@@ -116,6 +120,7 @@ impl Pool {
             taking_back: Mutex::new(()),
             journal: Mutex::new(journal),
             mirrors: Mutex::default(),
+            snapshot_uses: Mutex::default(),
             state: Mutex::new(state),
             progress: Condvar::new(),
             read_ahead: Mutex::default(),

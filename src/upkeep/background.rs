@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
+use super::snapshots::Mounted;
 use super::{Healer, Scheduler};
 use crate::error::Result;
 use crate::pool::Pool;
@@ -43,16 +44,15 @@ fn repeat(
 }
 
 impl Background {
-    /// `flush_mappings` is called before each scheduled snapshot, with no lock held.
     pub fn start(
         pool: &Arc<Pool>,
         mut healer: Healer,
-        flush_mappings: impl Fn() + Send + 'static,
+        mount: impl Mounted + 'static,
     ) -> Background {
         let (running, stop) = bounded(0);
         let (committing, stop_commits) = bounded(0);
         let (ticked, kept) = (pool.clone(), pool.clone());
-        let mut scheduler = Scheduler::for_mount(flush_mappings);
+        let mut scheduler = Scheduler::for_mount(mount);
         let commits = repeat("a commit", stop_commits, move || {
             ticked.tick().map(|()| TICK)
         });

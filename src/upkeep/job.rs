@@ -9,6 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::snapshots::Finding;
 use super::{
     AddOptions, Goal, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch,
     snapshots,
@@ -63,7 +64,11 @@ pub enum Job {
     Upgrade,
     CreateSnapshot(Option<OsString>),
     ListSnapshots,
-    DeleteSnapshot(OsString),
+    DeleteSnapshots {
+        names: Vec<OsString>,
+        dry_run: bool,
+    },
+    SnapshotUsage,
     DiffSnapshots {
         from: OsString,
         to: Option<OsString>,
@@ -138,9 +143,14 @@ impl Job {
             Job::Upgrade => report(super::upgrade(pool)?),
             Job::CreateSnapshot(name) => report(snapshots::create(pool, bytes(name))?),
             Job::ListSnapshots => report(snapshots::list(pool)?),
-            Job::DeleteSnapshot(name) => report(snapshots::delete(pool, name.as_bytes(), watch)?),
+            Job::DeleteSnapshots { names, dry_run } => {
+                report(snapshots::delete(pool, names, *dry_run, watch)?)
+            }
+            Job::SnapshotUsage => report(snapshots::usage(pool, watch)?),
             Job::DiffSnapshots { from, to } => {
-                report(snapshots::diff(pool, from.as_bytes(), bytes(to), watch)?)
+                let mut send = |found: Vec<Finding>| watch.take_part(report(found)?.to_string());
+                let names = (from.as_bytes(), bytes(to));
+                report(snapshots::diff(pool, names, watch, &mut send)?)
             }
         }
     }
@@ -166,9 +176,7 @@ impl Job {
             }
             Job::Set(change) => pool.validate_settings(*change),
             Job::CreateSnapshot(name) => pool.validate_snapshot(bytes(name)),
-            Job::DeleteSnapshot(name) => {
-                pool.view(|state| state.snapshots().named(name.as_bytes()).map(drop))
-            }
+            Job::DeleteSnapshots { names, .. } => snapshots::find_all(pool, names).map(drop),
             _ => Ok(()),
         }?;
         self.kept_drive()
@@ -214,15 +222,18 @@ impl Job {
     /// How to open an unmounted pool for this job.
     pub fn access(&self) -> Access {
         match self {
-            Job::Status | Job::Inspect { .. } | Job::ListSnapshots | Job::DiffSnapshots { .. } => {
-                Access::Report
-            }
+            Job::Status
+            | Job::Inspect { .. }
+            | Job::ListSnapshots
+            | Job::SnapshotUsage
+            | Job::DeleteSnapshots { dry_run: true, .. }
+            | Job::DiffSnapshots { .. } => Access::Report,
             Job::Fsck | Job::FsckMounted => Access::Check,
             Job::Rebalance { dry_run: true, .. } => Access::Read,
             Job::Set(change) if *change == SettingsChange::default() => Access::Report,
             Job::Scrub
             | Job::CreateSnapshot(_)
-            | Job::DeleteSnapshot(_)
+            | Job::DeleteSnapshots { .. }
             | Job::Set(_)
             | Job::Upgrade
             | Job::Repair { .. }
@@ -244,7 +255,8 @@ impl Job {
             | Job::Inspect { .. }
             | Job::CreateSnapshot(_)
             | Job::ListSnapshots
-            | Job::DeleteSnapshot(_)
+            | Job::DeleteSnapshots { .. }
+            | Job::SnapshotUsage
             | Job::DiffSnapshots { .. }
             | Job::Offline(_)
             | Job::Online(_)

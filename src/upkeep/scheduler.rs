@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::snapshots::SnapshotTimer;
+use super::snapshots::{Mounted, SnapshotTimer};
 use super::steps::{
     MIN_TINY_BLOCKS, blocks_to_convert, blocks_to_widen, blocks_with, compact_for_room, convert,
     live_share, mend_elsewhere, move_block, padded_blocks, settle, unsettled_blocks,
@@ -110,9 +110,9 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn for_mount(flush_mappings: impl Fn() + Send + 'static) -> Scheduler {
+    pub fn for_mount(mount: impl Mounted + 'static) -> Scheduler {
         Scheduler {
-            timer: SnapshotTimer::for_mount(flush_mappings),
+            timer: SnapshotTimer::for_mount(mount),
             ..Scheduler::default()
         }
     }

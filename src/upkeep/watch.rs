@@ -14,6 +14,11 @@ pub trait Watch: Sync {
         log::warn!("{warning}");
     }
 
+    /// Takes a part of a report that may be too large to gather first, as JSON.
+    fn take_part(&self, _part: String) -> Result<()> {
+        Ok(())
+    }
+
     /// The job wasn't refused, and what a crash would need to go on with it is durable.
     fn note_started(&self) {}
 

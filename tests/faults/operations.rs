@@ -120,6 +120,10 @@ impl World {
     /// Writes until the pool is full, with background work in between.
     pub fn fill(&mut self) -> Result<()> {
         self.may_be_full = true;
+        let rolls_back = self.rng.u8(..5) < 2;
+        if rolls_back {
+            self.take_snapshot()?;
+        }
         loop {
             let bytes = noise(self.rng.u64(..), FILL_BYTES);
             let made = self.make(&NewInode::file(0o644));
@@ -132,6 +136,9 @@ impl World {
             }
         }
         self.count("pool filled");
+        if rolls_back {
+            return self.roll_back();
+        }
         // Room that was promised may go with a drive.
         self.unlink()?;
         self.rewrite()?;

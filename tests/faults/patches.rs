@@ -53,7 +53,7 @@ impl World {
         }
         // Filling in makes few changes, so a later halt would seldom meet it.
         if self.rng.bool() {
-            self.halt_soon();
+            self.rig.machine.halt_after(self.rng.u64(..12));
         }
         match upkeep::fill_in(&pool, &()) {
             // The replacement may be the faulty drive.

@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use mendfs::error::{Error, Result};
-use mendfs::fs::{Allocate, NewInode, Restore};
+use mendfs::fs::{Allocate, NewInode, Restore, Rollback};
 use mendfs::ids::Ino;
+use mendfs::layout::schedule::name_at;
 use mendfs::meta::{Block, Counter, Coverage};
-use mendfs::pool::Need;
-use mendfs::upkeep::snapshots::{self, ChangeKind};
+use mendfs::pool::{Need, Pool};
+use mendfs::upkeep::snapshots::{self, Change, ChangeKind, DiffReport};
 use mendfs::upkeep::{Scheduler, Watch};
 use rustix::fs::FileType;
 
@@ -21,12 +23,21 @@ use crate::world::World;
 const MAX_SNAPSHOTS: usize = 4;
 
 /// Commits at each step of a job, so that a halt finds it half done.
-struct Commits(std::sync::Arc<mendfs::pool::Pool>);
+struct Commits(Arc<Pool>);
 
 impl Watch for Commits {
     fn progress(&self, _: &str, _: u64, _: u64) -> bool {
         self.0.commit().is_ok()
     }
+}
+
+pub fn changes(pool: &Arc<Pool>, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Change>> {
+    let mut all = Vec::new();
+    snapshots::diff(pool, (from, to), &(), &mut |found| {
+        all.extend(found);
+        Ok(())
+    })?;
+    Ok(DiffReport::of(all).changes)
 }
 
 fn path_of(tree: &Tree, (parent, name): &Name) -> OsString {
@@ -119,7 +130,8 @@ impl World {
         };
         let pool = self.fs().pool().clone();
         let is_full = !pool.view(|state| Ok(state.capacity().admits(Need::Data(512 << 10))))?;
-        let deleted = snapshots::delete(&pool, &name, &Commits(pool.clone()));
+        let names = [OsString::from_vec(name.clone())];
+        let deleted = snapshots::delete(&pool, &names, false, &Commits(pool.clone()));
         let (_, gone) = self.follow_snapshots();
         if self.rig.machine.is_halted() {
             self.count("halt while a snapshot was deleted");
@@ -261,6 +273,7 @@ impl World {
             snapshot: OsString::from_vec(snapshot),
             path: path_of(&old, name),
             to: Some(path_of(&self.model.now, &to)),
+            mountpoints: Vec::new(),
         };
         if self.rng.u8(..3) == 0 {
             self.halt_soon();
@@ -280,6 +293,71 @@ impl World {
         Ok(())
     }
 
+    /// The pool ends as the snapshot has it, with the same inode numbers, also after a halt.
+    pub fn roll_back(&mut self) -> Result<()> {
+        let Some((snapshot, old)) = self.some_snapshot() else {
+            return Ok(());
+        };
+        let request = Rollback {
+            snapshot: OsString::from_vec(snapshot),
+            path: "/".into(),
+            discard: self.rng.bool() || self.model.now.snapshots.len() >= MAX_SNAPSHOTS,
+            mountpoints: Vec::new(),
+        };
+        let (pool, before) = (self.fs().pool().clone(), self.model.now.clone());
+        let is_full = !pool.view(|state| Ok(state.capacity().admits(Need::Data(512 << 10))))?;
+        if self.rng.u8(..3) == 0 {
+            self.halt_soon();
+        }
+        let last_taken = || pool.view(|state| Ok(state.db().counter(Counter::LastSnapshot)));
+        let mut by_time =
+            (pool.now().seconds as u64..).map(|time| format!("before-rollback{}", name_at(time)));
+        let saved = by_time
+            .find(|name| !before.snapshots.contains_key(name.as_bytes()))
+            .unwrap();
+        let earlier = last_taken()?;
+        let outcome = self
+            .fs()
+            .roll_back(&request, &Commits(pool.clone()), &|_| {});
+        if last_taken()? == earlier {
+            return outcome.map(|_| panic!("it took no snapshot"));
+        }
+        // A read-only mount shows the snapshot that is yet to be discarded.
+        let mut after = Tree {
+            snapshots: before.snapshots.clone(),
+            ..old.files()
+        };
+        after
+            .snapshots
+            .insert(saved.clone().into(), Rc::new(before.files()));
+        *self.model.change() = after;
+        if request.discard {
+            self.model.change().snapshots.remove(saved.as_bytes());
+        }
+        match outcome {
+            _ if self.rig.machine.is_halted() => self.count("halt during a rollback"),
+            Ok(_) => {
+                let found = Tree::read(self.fs())?;
+                assert!(
+                    found == self.model.now,
+                    "{}",
+                    self.model.now.difference(&found)
+                );
+                self.promise_durable();
+                self.count(if is_full {
+                    "full pool rolled back"
+                } else {
+                    "pool rolled back"
+                });
+            }
+            Err(error) => {
+                assert!(!self.faulty.is_empty(), "{error}");
+                *self.model.change() = Tree::read(self.fs())?;
+            }
+        }
+        Ok(())
+    }
+
     /// Applying a diff to the older paths must give the newer, and it must name each file
     /// whose bytes differ.
     pub fn diff(&mut self) -> Result<()> {
@@ -288,13 +366,8 @@ impl World {
         };
         let to = self.some_snapshot().filter(|_| self.rng.bool());
         let new = to.as_ref().map_or(&self.model.now, |(_, tree)| tree);
-        let changes = snapshots::diff(
-            self.fs().pool(),
-            &from,
-            to.as_ref().map(|(name, _)| &name[..]),
-            &(),
-        )?
-        .changes;
+        let to = to.as_ref().map(|(name, _)| &name[..]);
+        let changes = changes(self.fs().pool(), &from, to)?;
         let by_path = |tree: &Tree| {
             BTreeMap::from_iter(
                 tree.names

@@ -70,7 +70,7 @@ pub fn write(home: &Path) {
     };
     upkeep::set(fs.pool(), change, &()).unwrap();
     // Its rows are left unpruned.
-    (fs.pool().delete_snapshot(id_of(fs.pool(), b"dropped"))).unwrap();
+    (fs.pool().delete_snapshots(&[id_of(fs.pool(), b"dropped")])).unwrap();
     fs.pool().close().unwrap();
 
     std::fs::remove_dir_all(drives[0].path()).unwrap();

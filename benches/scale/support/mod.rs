@@ -10,7 +10,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use mendfs::drive::Drive;
 use mendfs::ids::Ino;
-use mendfs::meta::{Entry, Inode};
+use mendfs::meta::Inode;
 use mendfs::pool::{Need, Pool, Tree};
 use rustix::fs::FileType;
 
@@ -52,8 +52,7 @@ impl Noise {
 /// Adds a file of this size to the root, with no contents yet.
 pub fn add_file(tree: &mut Tree<'_>, size_bytes: u64) -> mendfs::error::Result<Ino> {
     let ino = tree.new_ino();
-    let cookie = tree.new_cookie(Ino::ROOT);
-    tree.put(&Inode {
+    let inode = Inode {
         ino,
         mode: FileType::RegularFile.as_raw_mode() | 0o644,
         nlink: 1,
@@ -61,14 +60,9 @@ pub fn add_file(tree: &mut Tree<'_>, size_bytes: u64) -> mendfs::error::Result<I
         allocated_bytes: size_bytes,
         parent: Ino::ROOT,
         ..Inode::default()
-    })?;
-    tree.put(&Entry {
-        parent: Ino::ROOT,
-        cookie,
-        ino,
-        kind: FileType::RegularFile,
-        name: format!("file-{}", ino.0).into_bytes(),
-    })?;
+    };
+    tree.put(&inode)?;
+    tree.attach(Ino::ROOT, format!("file-{}", ino.0).as_bytes(), &inode)?;
     Ok(ino)
 }
 

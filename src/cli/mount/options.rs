@@ -11,6 +11,7 @@ use crate::error::shown;
 use crate::fuse::KernelOptions;
 use crate::fuse::daemon::events::{Hooks, search_path};
 use crate::layout::buffers::CachePlacement;
+use crate::layout::schedule::RULES;
 use crate::units::{escape, parse_duration};
 use crate::upkeep::DEFAULT_HEAL_AFTER;
 
@@ -112,7 +113,7 @@ impl Options {
             "on_event" => self.hooks.on_event = Some(program(given("PROGRAM")?)?),
             "standby_command" => self.hooks.standby_command = Some(program(given("PROGRAM")?)?),
             "state_dir" => self.state_dir = Some(given("DIR")?.into()),
-            "snapshots" => self.snapshots = Some(given("DIR")?.into()),
+            "snapshots" => self.snapshots = Some(snapshots_directory(given("DIR")?)?),
             "cache_placement" => {
                 let placement = given("cs")?.to_string_lossy().parse::<CachePlacement>();
                 self.cache_placement = placement.map_err(|error| error.to_string())?;
@@ -161,6 +162,20 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
     });
     let unquote = |option: &[u8]| option.iter().copied().filter(|b| *b != b'"').collect();
     options.filter(|o| !o.is_empty()).map(unquote).collect()
+}
+
+/// `mendfs set` takes a schedule under the same name. A directory that looks like one can still
+/// be given with a slash in it.
+fn snapshots_directory(value: &OsStr) -> Result<PathBuf, String> {
+    let text = value.to_string_lossy().trim().to_lowercase();
+    let rule = text.split([':', '=', ',', ' ']).next().unwrap_or_default();
+    if !text.contains('/') && (RULES.contains(&rule) || matches!(rule, "on" | "off")) {
+        return Err(format!(
+            "it takes the directory in which to show the snapshots, and '{}' looks like a schedule; the pool stores that, so set it once with `mendfs set POOL snapshots=hourly:24,daily:30`",
+            escape(value.as_bytes())
+        ));
+    }
+    Ok(value.into())
 }
 
 /// Nothing in it may end its quotes, and so pass for another option.

@@ -33,6 +33,9 @@ pub fn page(status: &Status, target: &Target) -> String {
     }
     text += &advice::problems(&status.drives);
     text += &advice::low_space(status);
+    for warning in &status.warnings {
+        text += &format!("\n{warning}\n");
+    }
     let is_mending =
         |job: &JobStatus| job.kind == "repair" && !status.drives.iter().any(advice::is_gone);
     match status.job.as_ref().is_some_and(is_mending) {

@@ -84,10 +84,8 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
     let server = Server::start(&pool, &runner, &mount, &served);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
-    let (flusher, flushed) = (served.clone(), mount.clone());
-    let flush_mappings = move || flusher.flush_mappings(&flushed, SNAPSHOT_FLUSH_LIMIT);
     let services = Services {
-        background: Background::start(&pool, healer, flush_mappings),
+        background: Background::start(&pool, healer, (served.clone(), mount.clone())),
         server,
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };

@@ -1,16 +1,20 @@
 //! The mount of the snapshots, which comes and goes with the pool's.
 
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fuser::Session;
 
+use super::SNAPSHOT_FLUSH_LIMIT;
 use super::mounts::Mount;
 use crate::error::{Error, Result, shown};
-use crate::fuse::browser::Browser;
+use crate::fuse::browser::{Browser, STABLE};
 use crate::fuse::kernel::{self, READING_WORKERS};
 use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
+use crate::fuse::session::Served;
 use crate::pool::Pool;
+use crate::upkeep::snapshots::Mounted;
 
 /// More than read-ahead can occupy.
 const WORKERS: usize = READING_WORKERS + 4;
@@ -25,6 +29,26 @@ pub fn clear_dead(is_chosen: impl Fn(&Mount) -> bool) -> Result<()> {
         .iter()
         .filter(|mount| is_chosen(mount) && mount.is_dead());
     dead.try_for_each(|mount| unmount(&mount.path, true))
+}
+
+impl Mounted for (Served, Mount) {
+    fn flush_mappings(&self) {
+        self.0.flush_mappings(&self.1, SNAPSHOT_FLUSH_LIMIT);
+    }
+
+    /// The kernel tells a filesystem nothing of those. Reading the links asks nothing of any mount.
+    fn working_directories(&self) -> Vec<Vec<u8>> {
+        let mut mounts = Mount::of_snapshots().unwrap_or_default();
+        mounts.retain(|mount| mount.pool == self.1.pool);
+        let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        let directories = processes.filter_map(|it| it.path().join("cwd").read_link().ok());
+        let snapshot_of = |directory: PathBuf| {
+            let within = (mounts.iter()).find_map(|it| directory.strip_prefix(&it.path).ok())?;
+            let name = within.iter().find(|name| *name != STABLE)?;
+            Some(name.as_bytes().to_vec())
+        };
+        directories.filter_map(snapshot_of).collect()
+    }
 }
 
 fn mount_at(path: &Path) -> Result<Option<Mount>> {

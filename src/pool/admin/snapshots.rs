@@ -7,11 +7,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::rollback::NewRollback;
 use crate::drive::drain_all;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
-use crate::meta::{Cohort, Snapshot};
+use crate::meta::{Cohort, Snapshot, Version};
 use crate::pool::Pool;
 use crate::pool::catalog::OwnRows;
 use crate::pool::commit::{drain, lock_for_change};
@@ -29,12 +30,16 @@ pub enum Taker<'a> {
     /// With a name for it, or to have it named after the time.
     User(Option<&'a [u8]>),
     Schedule,
+    /// For what a rollback is about to replace. That begins in the same commit.
+    Rollback(&'a NewRollback<'a>),
 }
 
 impl Pool {
     /// Refuses what [`Pool::take_snapshot`] would, and changes nothing.
     pub fn validate_snapshot(&self, name: Option<&[u8]>) -> Result<()> {
-        self.view(|state| state.catalog.check_new(&state.db, name))
+        let state = self.state.lock();
+        state.check_no_rollback()?;
+        state.catalog.check_new(&state.db, name)
     }
 
     /// The snapshot is durable with the next commit. If it is the schedule's and drives are
@@ -43,33 +48,46 @@ impl Pool {
     pub fn take_snapshot(self: &Arc<Self>, taker: Taker<'_>) -> Result<Snapshot> {
         let name = match taker {
             Taker::User(name) => name,
-            Taker::Schedule => None,
+            Taker::Schedule | Taker::Rollback(_) => None,
         };
         self.validate_snapshot(name)?;
-        if !self.lock_writable()?.capacity().admits(Need::Little) {
+        let (need, prefix) = if let Taker::Rollback(_) = taker {
+            (Need::OldRows, "before-rollback")
+        } else {
+            (Need::Little, "")
+        };
+        if !self.lock_writable()?.capacity().admits(need) {
             return Err(Error::Crowded);
         }
         let _journal = self.journal.lock();
         let state: &mut State = &mut *drain(self, true)?;
         state.check_writable()?;
+        state.check_no_rollback()?;
+        if let Taker::Rollback(rollback) = taker {
+            state.catalog.check_exists(Version::Snapshot(rollback.to))?;
+        }
         let may_wait =
             taker == Taker::Schedule && state.members.any_asleep() && !state.has_changes();
         let now = self.now().seconds.max(0) as u64;
-        let mut by_time = (now..).map(|seconds| name_at(seconds).into_bytes());
+        let mut by_time =
+            (now..).map(|seconds| (prefix.to_owned() + &name_at(seconds)).into_bytes());
         let name = (name.map(<[u8]>::to_vec))
             .or_else(|| by_time.find(|name| state.catalog.find(name).is_none()))
             .unwrap_or_default();
         let snapshot = (state.catalog).add(&mut state.db, name, now, taker == Taker::Schedule)?;
-        if may_wait {
+        if let Taker::Rollback(rollback) = taker {
+            rollback.record(state, snapshot.id)?;
+        } else if may_wait {
             state.db.defer_changes();
         }
         Ok(snapshot)
     }
 
-    /// It is gone at once, and for good with the next commit. Pruning then frees its data.
-    pub fn delete_snapshot(&self, id: SnapshotId) -> Result<()> {
+    /// They are gone at once, and for good with the next commit. Pruning then frees their data.
+    pub fn delete_snapshots(&self, ids: &[SnapshotId]) -> Result<()> {
         let state: &mut State = &mut *self.lock_writable()?;
-        state.catalog.delete(&mut state.db, id)
+        state.check_no_rollback()?;
+        (ids.iter()).try_for_each(|id| state.catalog.delete(&mut state.db, *id))
     }
 
     /// Takes back a snapshot whose commit has failed, even if that has stopped all writing.

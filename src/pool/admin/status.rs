@@ -15,6 +15,7 @@ use crate::drive::{Condition, Counters, Directory, DriveHandle, PoolName, Stage,
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, DriveRow, Role};
+use crate::pool::admin::warnings::warnings;
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, Traffic};
 use crate::pool::state::State;
@@ -163,6 +164,8 @@ pub struct Status {
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
     pub shared_disks: Vec<SharedDisk>,
+    /// Sentences about what needs a look, though no data is at stake yet.
+    pub warnings: Vec<String>,
 }
 
 impl Pool {
@@ -258,6 +261,7 @@ impl Pool {
             lost_blocks,
             drives,
             shared_disks: shared_disks(state),
+            warnings: warnings(state, self.now()),
         }
     }
 

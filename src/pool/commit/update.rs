@@ -10,8 +10,8 @@ use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::Ino;
-use crate::meta::{Counter, Db, Version};
-use crate::pool::file::{Tree, dispatch, free_piece};
+use crate::meta::{Counter, Db, Entry, Version, in_pages};
+use crate::pool::file::{Edit, Likeness, Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 use crate::pool::space::{Need, Prospects};
 use crate::pool::state::State;
@@ -68,6 +68,27 @@ impl Pool {
         let mut state = self.state.lock();
         state.db.effort().note_pause();
         look(&Tree::at(&mut state, version)?)
+    }
+
+    /// An inode's names. It lets go of the lock between two pages of them.
+    pub fn names_of(&self, version: Version, ino: Ino) -> impl Iterator<Item = Result<Entry>> {
+        in_pages(move |after, limit| {
+            self.view_tree(version, |tree| tree.names_after(ino, after, limit))
+        })
+    }
+
+    /// Whether `likeness` finds an edit that counts. It lets go of the lock between its steps.
+    pub fn finds_edit(
+        &self,
+        mut likeness: Likeness<'_>,
+        counts: fn(&Edit) -> bool,
+    ) -> Result<bool> {
+        while let Some(edits) = self.view(|state| likeness.next(&state.db))? {
+            if edits.iter().any(counts) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Runs `change` under the state lock, so that a commit has all of it or none. There is
@@ -208,5 +229,5 @@ fn must_commit_first(state: &State, need: Need) -> bool {
                 || state.space.reclaimer().uncommitted_count() > MAX_FREED_STRIPES
         }
     };
-    is_due || (need == Need::Rows && !state.gate.has_ino_after(state.db.counter(Counter::LastIno)))
+    is_due || (need.adds_rows() && !state.gate.has_ino_after(state.db.counter(Counter::LastIno)))
 }

@@ -1,7 +1,9 @@
 //! Files' contents: changing them, writing dirty data out as blocks, and reading.
 
 mod contents;
+mod edit;
 mod flush;
+mod likeness;
 mod new_blocks;
 mod read;
 mod share;
@@ -9,7 +11,9 @@ mod tree;
 mod truncate;
 
 pub use contents::{MAX_REPLACED_EXTENTS, inline_dirty_data, note_changes};
+pub use edit::Edit;
 pub use flush::dispatch;
+pub use likeness::Likeness;
 pub use new_blocks::{Origin, trial_payloads, write_blocks};
 pub use read::{measure_read_cache, trim_read_cache};
 pub use share::FileRange;

@@ -91,6 +91,15 @@ impl<'a> Tree<'a> {
         self.rows().entry(parent, name)
     }
 
+    /// One of an inode's names, which for a directory is the only one.
+    pub fn name_of(&self, ino: Ino) -> Result<Option<Entry>> {
+        Ok(self.names_after(ino, None, Limit::ONE)?.pop())
+    }
+
+    pub fn names_after(&self, ino: Ino, after: Option<&Entry>, limit: Limit) -> Result<Vec<Entry>> {
+        self.rows().names_after(ino, after, limit)
+    }
+
     /// In the order in which they were made.
     pub fn entries_after(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         self.rows().entries_in(parent, cookie + 1..u64::MAX, limit)
@@ -121,14 +130,32 @@ impl<'a> Tree<'a> {
 
     /// A number that no inode has ever had. The caller must store an inode with it.
     pub fn new_ino(&mut self) -> Ino {
-        debug_assert_eq!(self.admitted, Need::Rows);
         self.state.db.add(Counter::Inodes, 1);
+        self.reserve_ino()
+    }
+
+    /// The same, for an inode that [`Tree::insert_inode`] may store later.
+    pub fn reserve_ino(&mut self) -> Ino {
+        debug_assert!(self.admitted.adds_rows());
         Ino(self.state.db.add(Counter::LastIno, 1))
     }
 
-    /// A position that no entry has ever had, for a new one in this directory.
-    pub fn new_cookie(&mut self, parent: Ino) -> u64 {
-        self.state.listings.new_cookie(&mut self.state.db, parent)
+    /// Stores an inode whose number has been reserved, or was its own before it was deleted.
+    pub fn insert_inode(&mut self, inode: &Inode) -> Result<()> {
+        self.state.db.add(Counter::Inodes, 1);
+        self.put(inode)
+    }
+
+    /// Adds an entry to a directory.
+    pub fn attach(&mut self, parent: Ino, name: &[u8], inode: &Inode) -> Result<Entry> {
+        let entry = Entry {
+            parent,
+            cookie: self.state.listings.new_cookie(&mut self.state.db, parent),
+            ino: inode.ino,
+            kind: inode.kind(),
+            name: name.to_vec(),
+        };
+        self.put(&entry).map(|()| entry)
     }
 
     /// Inserts a row, or replaces the one with its key.
@@ -179,7 +206,7 @@ impl<'a> Tree<'a> {
     /// much that was, which is nothing if it starts with live data that is in no block.
     /// The caller stores the inode.
     pub fn share(&mut self, from: &FileRange, to: &mut Inode, offset: u64) -> Result<u64> {
-        assert!(self.admitted == Need::Rows);
+        assert!(self.admitted.adds_rows());
         share::share(self.state, from, to, offset)
     }
 

@@ -36,8 +36,17 @@ pub enum Need {
     Little,
     /// It adds metadata.
     Rows,
+    /// It adds metadata that a snapshot has already. It works on a full pool, for as long as the
+    /// log can still be replaced.
+    OldRows,
     /// It writes so many bytes of file data.
     Data(usize),
+}
+
+impl Need {
+    pub fn adds_rows(self) -> bool {
+        matches!(self, Need::Rows | Need::OldRows)
+    }
 }
 
 /// What `df` shows, in bytes of file data that doesn't compress.
@@ -74,6 +83,9 @@ impl Capacity<'_> {
         match need {
             Need::Nothing => true,
             Need::Little => log_headroom_bytes >= -self.log.margin_bytes(),
+            Need::OldRows => self
+                .log
+                .has_room_for(self.settings.log_slack_bytes as usize / 2),
             Need::Rows | Need::Data(_) => log_headroom_bytes >= 0 && self.has_room_for(need),
         }
     }

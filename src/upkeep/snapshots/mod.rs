@@ -1,24 +1,27 @@
-//! `snapshot create`, `list`, `delete` and `diff`, and the schedule.
+//! `snapshot create`, `list`, `usage`, `delete` and `diff`, and the schedule.
 
 mod diff;
+mod paths;
 mod timer;
 mod usage;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use diff::{Change, ChangeKind, DiffReport, diff};
-pub use timer::SnapshotTimer;
+pub use diff::{Change, ChangeKind, DiffReport, Finding, diff};
+pub use paths::Paths;
+pub use timer::{Mounted, SnapshotTimer};
 pub use usage::{Holder, freed_bytes, largest_holders};
 
 use self::usage::Meter;
 use super::room::make_room;
 use super::watch::{Watch, report};
 use crate::error::{Error, Result};
-use crate::meta::Snapshot;
+use crate::ids::SnapshotId;
+use crate::meta::{Snapshot, Version};
 use crate::pool::{Need, Pool, Taker};
 use crate::units::json_path;
 
@@ -40,6 +43,39 @@ pub struct ListReport {
     /// What deleting them all would free.
     pub snapshot_bytes: u64,
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeleteReport {
+    #[serde(with = "json_path::list")]
+    pub names: Vec<OsString>,
+    /// What deleting them together frees.
+    pub freed_bytes: u64,
+    pub dry_run: bool,
+    /// The snapshot, if only one was named.
+    #[serde(flatten)]
+    pub only: Option<SnapshotReport>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PathUsage {
+    #[serde(with = "json_path")]
+    pub path: OsString,
+    /// The room that only its versions in snapshots take.
+    pub held_bytes: u64,
+    /// The newest snapshot that has some of that data, under this path.
+    #[serde(with = "json_path")]
+    pub snapshot: OsString,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UsageReport {
+    /// The largest first.
+    pub paths: Vec<PathUsage>,
+    pub snapshot_bytes: u64,
+}
+
+/// How many files `snapshot usage` lists.
+const USAGE_FILES: usize = 100;
 
 fn describe(snapshot: Snapshot, held_bytes: u64) -> SnapshotReport {
     SnapshotReport {
@@ -83,17 +119,72 @@ pub fn list(pool: &Pool) -> Result<ListReport> {
     })
 }
 
-/// Returns once its room is back. If it is stopped before that, upkeep does the rest.
-pub fn delete(pool: &Arc<Pool>, name: &[u8], watch: &dyn Watch) -> Result<SnapshotReport> {
-    let snapshot = pool.view(|state| state.snapshots().named(name).cloned())?;
-    let (id, described) = (snapshot.id, measure(&mut Meter::new(pool, &())?, snapshot)?);
-    pool.delete_snapshot(id)?;
-    pool.commit()?;
-    let held = || pool.view(|state| Ok(state.snapshot_bytes()));
-    let (before_bytes, total_bytes) = (held()?, described.held_bytes);
-    while pool.prune_step()? {
-        let done_bytes = before_bytes.saturating_sub(held()?).min(total_bytes);
-        report(watch, "deleting", done_bytes, total_bytes)?;
+pub fn usage(pool: &Pool, watch: &dyn Watch) -> Result<UsageReport> {
+    let mut paths: Vec<PathUsage> = Vec::new();
+    for holder in largest_holders(pool, USAGE_FILES, watch)? {
+        let snapshot = pool.view(|state| {
+            let found = state.snapshots().iter().find(|it| it.id == holder.snapshot);
+            Ok(found.map(|it| OsString::from_vec(it.name.clone())))
+        })?;
+        let Some(snapshot) = snapshot else {
+            continue;
+        };
+        let path = Paths::new(pool, Version::Snapshot(holder.snapshot)).of_inode(holder.ino)?;
+        let path = path.unwrap_or("(a deleted file that was still open)".into());
+        // Many programs change a file by putting a new one in its place.
+        match paths.iter_mut().find(|earlier| earlier.path == path) {
+            Some(earlier) => earlier.held_bytes += holder.held_bytes,
+            None => paths.push(PathUsage {
+                path,
+                held_bytes: holder.held_bytes,
+                snapshot,
+            }),
+        }
     }
-    pool.commit_and_reclaim().map(|()| described)
+    paths.sort_by_key(|it| std::cmp::Reverse(it.held_bytes));
+    Ok(UsageReport {
+        paths,
+        snapshot_bytes: pool.view(|state| Ok(state.snapshot_bytes()))?,
+    })
+}
+
+/// The snapshots that have these names, the oldest first, and each once.
+pub fn find_all(pool: &Pool, names: &[OsString]) -> Result<Vec<Snapshot>> {
+    let find =
+        |name: &OsString| pool.view(|state| state.snapshots().named(name.as_bytes()).cloned());
+    let mut found: Vec<Snapshot> = names.iter().map(find).collect::<Result<_>>()?;
+    found.sort_by_key(|snapshot| snapshot.id);
+    found.dedup();
+    Ok(found)
+}
+
+/// Returns once their room is back. If it is stopped before that, upkeep does the rest.
+pub fn delete(
+    pool: &Arc<Pool>,
+    names: &[OsString],
+    dry_run: bool,
+    watch: &dyn Watch,
+) -> Result<DeleteReport> {
+    let snapshots = find_all(pool, names)?;
+    let ids: Vec<SnapshotId> = snapshots.iter().map(|snapshot| snapshot.id).collect();
+    // Only a dry run may be stopped while it measures.
+    let freed_bytes = freed_bytes(pool, &ids, if dry_run { watch } else { &() })?;
+    if !dry_run {
+        pool.delete_snapshots(&ids)?;
+        pool.commit()?;
+        let held = || pool.view(|state| Ok(state.snapshot_bytes()));
+        let before_bytes = held()?;
+        while pool.prune_step()? {
+            let done_bytes = before_bytes.saturating_sub(held()?).min(freed_bytes);
+            report(watch, "deleting", done_bytes, freed_bytes)?;
+        }
+        pool.commit_and_reclaim()?;
+    }
+    let only = snapshots.first().filter(|_| snapshots.len() == 1);
+    Ok(DeleteReport {
+        only: only.map(|only| describe(only.clone(), freed_bytes)),
+        names: (snapshots.into_iter().map(|it| OsString::from_vec(it.name))).collect(),
+        freed_bytes,
+        dry_run,
+    })
 }

@@ -1,11 +1,29 @@
 //! Taking and expiring snapshots by the pool's schedule.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::ids::SnapshotId;
 use crate::layout::schedule::Schedule;
+use crate::meta::Snapshot;
 use crate::pool::{Outcome, Pool, State, Taker};
+
+/// How soon an expired snapshot that was in use is looked at again.
+const EXPIRE_AGAIN_AFTER: Duration = Duration::from_secs(60);
+
+/// What only a mount can do for the schedule.
+pub trait Mounted: Send {
+    /// Brings into the pool what programs have stored to mapped files. No lock is held.
+    fn flush_mappings(&self) {}
+
+    /// The names of the snapshots in which some process has its working directory.
+    fn working_directories(&self) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+}
+
+/// The pool is used through no mount.
+impl Mounted for () {}
 
 /// Each period is decided once, as it begins. Otherwise the first change after a quiet time
 /// would get a snapshot of its own, half done.
@@ -15,10 +33,9 @@ pub struct SnapshotTimer {
     decided: Option<(Schedule, u64)>,
     /// The schedule and the time at which a new period was seen to have begun.
     begun: Option<(Schedule, u64)>,
-    /// Brings into the pool what programs have stored to mapped files.
-    flush_mappings: Option<Box<dyn Fn() + Send>>,
-    /// Whether some snapshot may have expired since the last look.
-    may_expire: bool,
+    mount: Option<Box<dyn Mounted>>,
+    /// When to look for snapshots that have expired, if any may have.
+    expire_at: Option<Duration>,
 }
 
 fn is_due(state: &State, schedule: Schedule, now: u64) -> Result<bool> {
@@ -31,9 +48,9 @@ fn is_due(state: &State, schedule: Schedule, now: u64) -> Result<bool> {
 }
 
 impl SnapshotTimer {
-    pub fn for_mount(flush_mappings: impl Fn() + Send + 'static) -> SnapshotTimer {
+    pub fn for_mount(mount: impl Mounted + 'static) -> SnapshotTimer {
         SnapshotTimer {
-            flush_mappings: Some(Box::new(flush_mappings)),
+            mount: Some(Box::new(mount)),
             ..SnapshotTimer::default()
         }
     }
@@ -43,15 +60,16 @@ impl SnapshotTimer {
     pub fn look_at_clock(&mut self, pool: &Pool) -> Result<()> {
         let schedule = pool.view(|state| Ok(state.settings().snapshots))?;
         let now = pool.now().seconds.max(0) as u64;
-        let is_decided = self
-            .decided
-            .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now));
+        // The period's snapshot waits for a rollback to end.
+        let is_decided = pool.rollback().is_some()
+            || (self.decided)
+                .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now));
         self.begun = (!is_decided).then_some((schedule, now));
-        if let Some(flush_mappings) = &self.flush_mappings
+        if let Some(mount) = &self.mount
             && !is_decided
             && !schedule.is_off()
         {
-            flush_mappings();
+            mount.flush_mappings();
         }
         Ok(())
     }
@@ -60,7 +78,7 @@ impl SnapshotTimer {
         let Some((schedule, now)) = self.begun.take() else {
             return Ok(None);
         };
-        self.may_expire = true;
+        self.expire_at = Some(Duration::ZERO);
         let is_due = pool.view(|state| is_due(state, schedule, now))?;
         match is_due
             .then(|| pool.take_snapshot(Taker::Schedule))
@@ -75,24 +93,27 @@ impl SnapshotTimer {
     }
 
     pub fn expire(&mut self, pool: &Arc<Pool>) -> Result<Option<Outcome>> {
-        if !self.may_expire {
+        if self.expire_at.is_none_or(|time| pool.elapsed() < time) || pool.rollback().is_some() {
             return Ok(None);
         }
-        let expired: Vec<SnapshotId> = pool.view(|state| {
-            let scheduled = state.snapshots().iter().filter(|it| it.is_scheduled);
-            let (ids, times): (Vec<SnapshotId>, Vec<u64>) =
-                scheduled.map(|it| (it.id, it.created)).unzip();
-            let verdicts = ids
-                .into_iter()
-                .zip(state.settings().snapshots.keeps(&times));
-            Ok(verdicts
-                .filter_map(|(id, is_kept)| (!is_kept).then_some(id))
-                .collect())
-        })?;
-        expired
-            .iter()
-            .try_for_each(|id| pool.delete_snapshot(*id))?;
-        self.may_expire = false;
-        Ok(expired.first().map(|_| Outcome::Done))
+        let expired = pool.view(|state| Ok(expired(state)))?;
+        let mount = self.mount.as_ref().filter(|_| !expired.is_empty());
+        let visited = mount.map(|mount| mount.working_directories());
+        let mut deleted: usize = 0;
+        for snapshot in &expired {
+            let is_visited = visited.iter().flatten().any(|name| *name == snapshot.name);
+            let _in_use = is_visited.then(|| pool.use_snapshot(snapshot.id));
+            deleted += usize::from(pool.expire_snapshot(snapshot.id)?);
+        }
+        self.expire_at = (deleted < expired.len()).then(|| pool.elapsed() + EXPIRE_AGAIN_AFTER);
+        Ok((deleted > 0).then_some(Outcome::Done))
     }
+}
+
+fn expired(state: &State) -> Vec<Snapshot> {
+    let scheduled = || state.snapshots().iter().filter(|it| it.is_scheduled);
+    let times: Vec<u64> = scheduled().map(|it| it.created).collect();
+    let verdicts = scheduled().zip(state.settings().snapshots.keeps(&times));
+    let expired = verdicts.filter(|(_, is_kept)| !is_kept);
+    expired.map(|(snapshot, _)| snapshot.clone()).collect()
 }

@@ -135,7 +135,10 @@ fn a_block_of_many_copies_is_compacted_and_measured_in_steps() {
         let ino = clones(fs, 100_000, count);
         take(fs, "a");
         fs.fallocate(ino, 0, count / 2 * 100_000, ZERO).unwrap();
-        let compacted = work(fs, || Ok(do_all_upkeep(rig, fs)));
+        let compacted = work(fs, || {
+            do_all_upkeep(rig, fs);
+            Ok(())
+        });
         let block = only_block(fs);
         assert_eq!((block.payload_bytes, block.live_bytes), (100_000, 100_000));
         let old = Fs::of_snapshot(fs.pool(), SnapshotId(1));
@@ -178,7 +181,10 @@ fn copies_that_all_differ_are_counted_and_compacted_in_steps() {
         let synced = work(fs, || {
             fs.unlink(Ino::ROOT, b"source").and_then(|()| fs.fsync())
         });
-        let compacted = work(fs, || Ok(do_all_upkeep(rig, fs)));
+        let compacted = work(fs, || {
+            do_all_upkeep(rig, fs);
+            Ok(())
+        });
         assert_eq!(only_block(fs).payload_bytes as u64, count + 99);
         assert!(fs.read(ino, 0, usize::MAX).unwrap() == bytes);
         [synced, compacted]
@@ -302,6 +308,7 @@ fn xattrs_past_the_limit_are_refused_but_those_of_earlier_releases_stay_usable()
         snapshot: "a".into(),
         path: "file".into(),
         to: None,
+        mountpoints: Vec::new(),
     };
     fs.restore(&request, &()).unwrap();
     let copy = fs.lookup(Ino::ROOT, b"file").unwrap().ino;

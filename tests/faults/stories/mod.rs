@@ -13,6 +13,7 @@ mod metadata;
 mod patches;
 mod recovery;
 mod repair;
+mod rollback;
 mod snapshots;
 mod usage;
 

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use mendfs::error::Error;
 use mendfs::fs::{RenameMode, Restore, SetAttr, SetTime};
-use mendfs::pool::{Health, MAX_SNAPSHOTS, SettingsChange, Taker};
+use mendfs::pool::{Health, IN_USE_FOR, MAX_SNAPSHOTS, SettingsChange, Taker};
 use mendfs::upkeep::{self, RebalanceOptions, snapshots};
 
 use super::*;
 use crate::damage::Damage;
 use crate::events::{assert_healthy, blocks};
 use crate::model::snapshots_of;
+use crate::snapshots::changes;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -66,7 +67,7 @@ fn a_snapshot_holds_only_what_nothing_else_names() {
     take(&fs, "b");
     unlink(&fs, "copy");
     assert_eq!(held(&fs), (vec![all, 0], 2 * all));
-    snapshots::delete(fs.pool(), b"a", &()).unwrap();
+    snapshots::delete(fs.pool(), &["a".into()], false, &()).unwrap();
     assert_eq!(held(&fs), (vec![all], all));
     let status = fs.pool().status();
     assert_eq!((status.logical_bytes, status.compressed_bytes), (0, all));
@@ -107,13 +108,7 @@ fn compacting_and_changing_drives_keep_data_shared() {
         status.compressed_bytes < (held_bytes + once_bytes) / 100 * 103,
         "{status:?}"
     );
-    assert_eq!(
-        snapshots::diff(fs.pool(), b"a", None, &())
-            .unwrap()
-            .changes
-            .len(),
-        2
-    );
+    assert_eq!(changes(fs.pool(), b"a", None).unwrap().len(), 2);
     fs.pool().close().unwrap();
     assert_healthy(&rig.fsck().unwrap());
     assert_any_two_can_go(&mut rig, &tree);
@@ -200,6 +195,75 @@ fn the_schedule_skips_quiet_hours_and_expires_only_its_own() {
 }
 
 #[test]
+fn the_schedule_leaves_a_snapshot_alone_during_its_use_and_for_a_while_after() {
+    let (rig, fs) = mounted_pool();
+    let mut scheduler = Scheduler::default();
+    set_schedule(&fs, "hourly:1");
+    run(&mut scheduler, &fs);
+    let in_use = fs.pool().use_snapshot(snapshots_of(fs.pool())[0].id);
+    unlink(&fs, "first");
+    let mut count_after = |time: Duration| {
+        rig.clock.advance(time);
+        run(&mut scheduler, &fs);
+        snapshots_of(fs.pool()).len()
+    };
+    assert_eq!([HOUR, 100 * HOUR].map(&mut count_after), [2, 2]);
+    drop(in_use);
+    assert_eq!([IN_USE_FOR / 2; 3].map(count_after), [2, 1, 1]);
+}
+
+#[test]
+fn status_warns_of_a_clock_that_is_behind_and_not_of_one_date_that_was_ahead() {
+    let (mut rig, fs) = mounted_pool();
+    for (name, days) in [("a", 10), ("b", 10), ("far ahead", 9000)] {
+        rig.clock.advance(days * 24 * HOUR);
+        take(&fs, name);
+    }
+    unmount(fs);
+    let warnings = [21, 19].map(|days| {
+        rig.clock = Default::default();
+        rig.clock.advance(days * 24 * HOUR);
+        (rig.offline(Access::Read, |pool| Ok(pool.status().warnings))).unwrap()
+    });
+    assert!(warnings[0].is_empty() && warnings[1][0].contains("clock is behind"));
+}
+
+#[test]
+fn a_diff_lists_all_of_a_tree_that_was_being_restored_when_the_snapshot_was_taken() {
+    struct Takes<'a>(&'a Fs);
+    impl upkeep::Watch for Takes<'_> {
+        fn progress(&self, _: &str, done_bytes: u64, _: u64) -> bool {
+            if done_bytes > 0 && snapshots_of(self.0.pool()).len() == 1 {
+                take(self.0, "amid");
+            }
+            true
+        }
+    }
+    let fs = new_pool(4, Policy::H, CAPACITY_BYTES).mount().unwrap();
+    for (name, len_bytes) in [("empty", 0), ("full", 10), ("later", 10)] {
+        store(&fs, name, len_bytes).unwrap();
+    }
+    take(&fs, "a");
+    let request = Restore {
+        snapshot: "a".into(),
+        path: "/".into(),
+        to: Some("all".into()),
+        mountpoints: Vec::new(),
+    };
+    fs.restore(&request, &Takes(&fs)).unwrap();
+    let found = changes(fs.pool(), b"amid", None).unwrap().into_iter();
+    assert_eq!(
+        Vec::from_iter(found.map(|it| format!("{} {}", it.change, it.path.display()))),
+        [
+            "added all",
+            "added all/empty",
+            "added all/full",
+            "added all/later"
+        ]
+    );
+}
+
+#[test]
 fn a_scheduled_snapshot_wakes_no_drive_and_lacks_the_change_that_does() {
     let mut rig = new_pool(6, Policy::H, CAPACITY_BYTES);
     rig.standby_after = Some(Duration::from_secs(60));
@@ -260,10 +324,7 @@ fn diff_names_each_kind_of_change_once() {
     unlink(&fs, "doomed");
 
     let lines = |from: &[u8], to: Option<&[u8]>| {
-        let changes = snapshots::diff(fs.pool(), from, to, &())
-            .unwrap()
-            .changes
-            .into_iter();
+        let changes = changes(fs.pool(), from, to).unwrap().into_iter();
         Vec::from_iter(changes.map(|it| {
             format!(
                 "{} {} {}",
@@ -305,6 +366,7 @@ fn a_restore_that_a_crash_cuts_short_leaves_nothing() {
         snapshot: "a".into(),
         path: "/".into(),
         to: Some("all".into()),
+        mountpoints: Vec::new(),
     };
     assert!(fs.restore(&request, &CrashAt(fs.pool().clone())).is_err());
     assert_eq!(

@@ -45,7 +45,7 @@ fn history() -> (Rig, Fs) {
     unlink(&fs, "middle");
     take(&fs, "5");
     unlink(&fs, "copy of shared");
-    snapshots::delete(fs.pool(), b"3", &()).unwrap();
+    snapshots::delete(fs.pool(), &["3".into()], false, &()).unwrap();
     (rig, fs)
 }
 
@@ -59,7 +59,7 @@ fn each_set_of_snapshots_frees_what_was_foretold() {
         let foretold_bytes = freed_bytes(fs.pool(), &ids, &()).unwrap();
         let before_bytes = fs.pool().status().compressed_bytes;
         for id in &ids {
-            snapshots::delete(fs.pool(), id.to_string().as_bytes(), &()).unwrap();
+            snapshots::delete(fs.pool(), &[id.to_string().into()], false, &()).unwrap();
         }
         let after_bytes = fs.pool().status().compressed_bytes;
         assert_eq!(foretold_bytes, before_bytes - after_bytes, "{ids:?}");
@@ -117,7 +117,7 @@ fn a_snapshot_keeps_no_data_that_it_cannot_show() {
         if has_earlier {
             let old = Fs::of_snapshot(fs.pool(), SnapshotId(1));
             assert!(old.read(image, 0, usize::MAX).unwrap() == bytes);
-            snapshots::delete(fs.pool(), b"before", &()).unwrap();
+            snapshots::delete(fs.pool(), &["before".into()], false, &()).unwrap();
         }
         fs.fsync().unwrap();
         assert_eq!(fs.pool().status().snapshot_bytes, 0);

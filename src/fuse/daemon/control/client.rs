@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 use super::{
-    Job, Mount, Reply, Request, Restore, VERSION, Work, address, is_trusted, peer, receive, send,
+    Job, Mount, Reply, Request, Restore, Rollback, VERSION, Work, address, is_trusted, peer,
+    receive, send,
 };
 use crate::error::{Error, Result, shown};
 use crate::upkeep::Watch;
@@ -66,6 +67,11 @@ impl Client {
         self.outcome(watch)
     }
 
+    pub fn roll_back(mut self, request: Rollback, watch: &dyn Watch) -> Result<Value> {
+        self.ask_for(Work::Rollback(request));
+        self.outcome(watch)
+    }
+
     /// Stops the running job, and gives its kind.
     pub fn cancel(mut self) -> Result<Option<String>> {
         self.ask(&Request::Cancel);
@@ -121,6 +127,7 @@ impl Client {
                     }
                 }
                 Reply::Warning(warning) => watch.warn(&warning),
+                Reply::Part(part) => watch.take_part(part)?,
                 Reply::Waiting => return Ok(Value::Null),
                 Reply::Done(report) => return Ok(report),
                 Reply::Failed(message) => return Err(Error::Refused(message)),

@@ -20,7 +20,7 @@ pub use client::Client;
 pub(super) use server::Server;
 
 use super::mounts::Mount;
-use crate::fs::Restore;
+use crate::fs::{Restore, Rollback};
 use crate::upkeep::Job;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -33,6 +33,7 @@ enum Work {
     /// Answered once the job has started.
     Detach(Job),
     Restore(Restore),
+    Rollback(Rollback),
 }
 
 /// Only work carries a version. The other requests never change, so that a program that has just
@@ -59,6 +60,7 @@ enum Reply {
         total_bytes: u64,
     },
     Warning(String),
+    Part(String),
     Waiting,
     Done(serde_json::Value),
     Failed(String),

@@ -18,7 +18,7 @@ use super::{
     Job, Mount, Reply, Request, VERSION, Work, address, is_trusted, line, peer, receive, send,
 };
 use crate::error::{Error, Result, shown};
-use crate::fs::Restore;
+use crate::fs::{Restore, Rollback};
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, spawn};
 use crate::fuse::session::Served;
@@ -150,6 +150,7 @@ impl Shared {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
+                Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
             Ok(Request::Work { .. }) | Err(_) => Reply::Failed(format!(
                 "the daemon of {} is mendfs {VERSION}, and this command is another version; unmount the pool, and mount it again",
@@ -207,6 +208,13 @@ impl Shared {
         self.attend(Owner::Command, client, |relay| {
             let restored = self.briefly(relay, |watch| self.served.restore(request, watch));
             report(restored.map_err(|error| with_advice(&self.pool, error))?)
+        })
+    }
+
+    fn roll_back(&self, request: &Rollback, client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |relay| {
+            (self.served).flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
+            report(self.served.roll_back(request, &self.mount, relay)?)
         })
     }
 
@@ -279,6 +287,10 @@ impl Watch for Relay<'_> {
         self.owner == Owner::Detached || offer(self.client, &news)
     }
 
+    fn take_part(&self, part: String) -> Result<()> {
+        send(self.client, &Reply::Part(part)).or(Err(Error::Interrupted))
+    }
+
     fn note_started(&self) {
         if self.owner == Owner::Detached {
             let _ = send(self.client, &Reply::Done(Value::Null));
@@ -302,6 +314,10 @@ impl Watch for UntilUnmount<'_> {
 
     fn warn(&self, warning: &str) {
         self.0.warn(warning);
+    }
+
+    fn take_part(&self, part: String) -> Result<()> {
+        self.0.take_part(part)
     }
 }
 

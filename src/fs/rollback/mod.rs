@@ -1,0 +1,129 @@
+//! Putting the pool, or one tree, back as a snapshot has it, in place.
+//!
+//! A rollback first takes a snapshot, and records what it is to do. It then goes through the
+//! inodes that differ between the two snapshots, and makes each as it was. That list never changes
+//! and no step does harm if it is repeated, so after a crash the next mount simply starts again.
+
+mod editor;
+mod roller;
+mod scope;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use serde::{Deserialize, Serialize};
+
+use super::Fs;
+use crate::error::{Error, Result};
+use crate::ids::Ino;
+use crate::meta::Version;
+use crate::pool::{Need, RollbackRecord};
+use crate::units::{escape, json_path};
+use crate::upkeep::{self, Watch};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rollback {
+    pub snapshot: OsString,
+    pub path: OsString,
+    /// Whether to keep no snapshot of what it replaces.
+    pub discard: bool,
+    /// The ways of writing the mountpoint that may come before the path.
+    pub mountpoints: Vec<OsString>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RolledBack {
+    /// `.` for the whole pool.
+    #[serde(with = "json_path")]
+    pub path: OsString,
+    /// How many inodes of every kind were changed, brought back or removed.
+    pub files: u64,
+    /// The snapshot that has what was replaced.
+    #[serde(with = "json_path::option")]
+    pub saved_as: Option<OsString>,
+}
+
+/// What the kernel may have cached, and must now forget.
+#[derive(Clone, Copy, Debug)]
+pub enum Stale<'a> {
+    Name {
+        parent: Ino,
+        name: &'a [u8],
+    },
+    /// The kernel appends to an open file at the length that it knows, and never asks first.
+    Length(Ino),
+    /// Its attributes and pages. A lookup of it in `parent` may be on its way to the kernel.
+    Inode {
+        ino: Ino,
+        parent: Ino,
+    },
+}
+
+impl Fs {
+    /// It is durable when it returns. Once it has begun, `watch` can't stop it.
+    pub fn roll_back(
+        &self,
+        request: &Rollback,
+        watch: &dyn Watch,
+        forget: &dyn Fn(Stale<'_>),
+    ) -> Result<RolledBack> {
+        let busy = || Error::Refused("another rollback is under way; wait for it".into());
+        let _only = self.rolling_back.try_lock().ok_or_else(busy)?;
+        let to = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
+        let (old, _in_use) = (Fs::of_snapshot(&self.pool, to), self.pool.use_snapshot(to));
+        let names = self.components(&old, &request.path, &request.mountpoints)?;
+        old.walk_all(&request.snapshot, &names)?;
+        self.walk(&names)?;
+        let path = names.join(&b'/');
+        let saved = loop {
+            match self.pool.begin_rollback(to, &path, request.discard) {
+                Err(Error::Crowded) => upkeep::make_room(&self.pool, Need::OldRows)?,
+                begun => break begun?.name,
+            }
+        };
+        let files = roller::roll(self, watch, forget);
+        let ended = self.end_rollback(files.is_ok());
+        let files = files.map_err(|error| {
+            Error::Refused(format!(
+                "the rollback stopped part of the way, and snapshot '{}' has everything as it was before; run it again once this is mended: {error}",
+                escape(&saved)
+            ))
+        })?;
+        ended?;
+        Ok(RolledBack {
+            path: OsString::from_vec(if path.is_empty() { ".".into() } else { path }),
+            files,
+            saved_as: (!request.discard).then(|| OsString::from_vec(saved)),
+        })
+    }
+
+    fn end_rollback(&self, is_finished: bool) -> Result<()> {
+        let scaffold = self.pool.end_rollback(is_finished)?;
+        self.reap(scaffold, usize::MAX)?;
+        self.fsync()
+    }
+
+    /// Finishes a rollback that was cut short, before anyone looks at the tree.
+    pub(super) fn resume_rollback(&mut self, record: RollbackRecord) -> Result<()> {
+        if self.pool.read_only().is_none() {
+            match roller::roll(self, &(), &|_| {}) {
+                // A pool that can't be mounted could never be given room.
+                Err(Error::Full) => {
+                    log::error!(
+                        "there is no room to finish a rollback; delete a snapshot, and run it again"
+                    );
+                    return self.end_rollback(false);
+                }
+                rolled => return rolled.and_then(|_| self.end_rollback(true)),
+            }
+        } else if self.getattr(record.scaffold)?.target.is_empty() {
+            // That is what a writable mount will make of it.
+            self.version = Version::Snapshot(record.to);
+        } else {
+            log::warn!(
+                "one tree is rolled back only in part, until a writable mount finishes that"
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,252 @@
+//! Making each inode that has changed as it was, with the names that it had.
+//!
+//! An inode keeps its number, and gets it back if it was deleted. A copy takes its place only if it
+//! must stay as it is for a name outside the tree, or is a removed directory that the kernel still
+//! holds, which would never show entries again.
+
+use std::collections::{HashMap, HashSet};
+
+use rustix::fs::FileType;
+
+use super::Stale;
+use super::editor::Editor;
+use super::scope::{MAX_REMEMBERED, Scope};
+use crate::error::{Error, Result};
+use crate::fs::pool_path::split;
+use crate::fs::{Fs, is_directory, load, mark_modified};
+use crate::ids::Ino;
+use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
+use crate::pool::{Likeness, Need};
+use crate::upkeep::Watch;
+
+const PAGE_ENTRIES: Limit = Limit::new(256);
+/// How often a step is begun again because programs have changed what it was working on.
+const MAX_TRIES: usize = 16;
+
+pub struct Roller<'a> {
+    live: &'a Fs,
+    old: &'a Fs,
+    editor: Editor<'a>,
+    /// The tree in the snapshot, and in the live pool.
+    was: Scope<'a>,
+    is: Scope<'a>,
+    /// The inode at the top of the tree in the snapshot.
+    top: Ino,
+    /// From the snapshot's numbers to those of the copies, and back.
+    copies: HashMap<Ino, Ino>,
+    originals: HashMap<Ino, Ino>,
+    /// Directories that are known to be back in their places.
+    placed: HashSet<Ino>,
+    /// Copied directories, each with the last of its entries that has been put back.
+    to_fill: Vec<(Ino, u64)>,
+    files: u64,
+}
+
+/// Does the rollback that the pool has recorded. Returns how many inodes it has changed.
+pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<u64> {
+    let record = live.pool.rollback().unwrap_or_default();
+    let (old, scaffold) = (&Fs::of_snapshot(&live.pool, record.to), record.scaffold);
+    let path = live.getattr(scaffold)?.target;
+    let names = split(&path);
+    let chain = old.walk(&names)?;
+    let mut editor = Editor {
+        fs: live,
+        scaffold,
+        forget,
+        changes: 0,
+    };
+    // The directories above the tree are taken by their paths, and made if they are missing.
+    let (mut parent, mut tops) = (Ino::ROOT, (None, None));
+    for (depth, name) in names.iter().enumerate() {
+        if depth + 1 == names.len() {
+            tops = (
+                Some((chain[depth].ino, name.to_vec())),
+                Some((parent, name.to_vec())),
+            );
+        } else if let Some(present) = live.view(|tree| tree.entry(parent, name))? {
+            parent = present.ino;
+        } else {
+            let ino = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
+            editor.make_like(ino, old.version, &chain[depth + 1])?;
+            editor.link(ino, std::mem::replace(&mut parent, ino), name)?;
+        }
+    }
+    let mut roller = Roller {
+        live,
+        old,
+        editor,
+        was: Scope::new(old, tops.0, scaffold),
+        is: Scope::new(live, tops.1, scaffold),
+        top: chain.last().map_or(Ino::ROOT, |top| top.ino),
+        copies: HashMap::new(),
+        originals: HashMap::new(),
+        placed: HashSet::new(),
+        to_fill: Vec::new(),
+        files: 0,
+    };
+    // The top may have left its path without a change of its own.
+    roller.settle(roller.top)?;
+    let mut changed = ChangedInodes::between(record.to, Version::Snapshot(record.from));
+    while let Some(page) = live.pool.view(|state| changed.next_page(state.db()))? {
+        for ino in page {
+            roller.settle(ino)?;
+            watch.progress("rolling back", 0, 0);
+        }
+    }
+    roller.clear_scaffold()?;
+    Ok(roller.files)
+}
+
+impl Roller<'_> {
+    fn persist(&mut self, mut step: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        let (changes, mut tries) = (self.editor.changes, 1);
+        while let Err(error) = step(self) {
+            if !matches!(error, Error::Posix(_)) || tries == MAX_TRIES {
+                return Err(error);
+            }
+            tries += 1;
+            self.placed.clear();
+            self.is.forget();
+        }
+        self.files += u64::from(self.editor.changes > changes);
+        Ok(())
+    }
+
+    /// Puts an inode back if the tree had it, and takes away the names that it didn't have.
+    fn settle(&mut self, ino: Ino) -> Result<()> {
+        self.persist(|roller| {
+            roller.put_back(ino)?;
+            for entry in roller.is.names_of(ino)?.0 {
+                if entry.parent != roller.editor.scaffold && !roller.is_wanted(&entry)? {
+                    roller.editor.remove(&entry)?;
+                }
+            }
+            Ok(())
+        })?;
+        while let Some((directory, cookie)) = self.to_fill.pop() {
+            let page =
+                (self.old).view(|tree| tree.entries_after(directory, cookie, PAGE_ENTRIES))?;
+            (self.to_fill).extend(page.last().map(|last| (directory, last.cookie)));
+            for entry in page {
+                self.persist(|roller| roller.put_back(entry.ino))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The live inode that stands for one of the snapshot.
+    fn heir(&self, ino: Ino) -> Ino {
+        self.copies.get(&ino).copied().unwrap_or(ino)
+    }
+
+    fn is_wanted(&mut self, entry: &Entry) -> Result<bool> {
+        if self.is.is_top(entry) {
+            return Ok(self.heir(self.top) == entry.ino);
+        }
+        let parent = self.originals.get(&entry.parent).copied();
+        let old =
+            (self.old).view(|tree| tree.entry(parent.unwrap_or(entry.parent), &entry.name))?;
+        let is_same =
+            |old: &Entry| (self.heir(old.parent), self.heir(old.ino)) == (entry.parent, entry.ino);
+        old.filter(is_same)
+            .map_or(Ok(false), |old| self.was.has(&old))
+    }
+
+    fn put_back(&mut self, ino: Ino) -> Result<()> {
+        let (names, outside) = self.was.names_of(ino)?;
+        if self.placed.contains(&ino) || (names.is_empty() && ino != self.top) {
+            return Ok(());
+        }
+        for name in &names {
+            self.place_directories_above(name)?;
+        }
+        let model = self.old.getattr(ino)?;
+        self.place(&model, &names, outside)
+    }
+
+    /// The highest comes first, so that none is ever moved under itself.
+    fn place_directories_above(&mut self, entry: &Entry) -> Result<()> {
+        if self.placed.len() > MAX_REMEMBERED {
+            self.placed.clear();
+        }
+        let (mut chain, mut below) = (Vec::<Entry>::new(), entry.clone());
+        while !self.was.is_top(&below) && !self.placed.contains(&below.parent) {
+            let Some(above) = self.old.view(|tree| tree.name_of(below.parent))? else {
+                break;
+            };
+            chain.push(above.clone());
+            below = above;
+        }
+        for name in chain.into_iter().rev() {
+            self.place(&self.old.getattr(name.ino)?, &[name], 0)?;
+        }
+        Ok(())
+    }
+
+    /// The directories of `names` must be in their places. `outside` is how many other names the
+    /// snapshot has for it.
+    fn place(&mut self, model: &Inode, names: &[Entry], outside: usize) -> Result<()> {
+        let (live, is_directory) = (self.live, is_directory(model));
+        if !self.copies.contains_key(&model.ino) && self.needs_copy(model, outside)? {
+            let copy = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
+            self.copies.insert(model.ino, copy);
+            self.originals.insert(copy, model.ino);
+            self.to_fill.extend(is_directory.then_some((model.ino, 0)));
+        }
+        let ino = self.heir(model.ino);
+        // A file that has no name is otherwise deleted by whoever let go of it last.
+        let _spared = (!is_directory).then(|| live.holds.spare(ino));
+        self.editor.make_like(ino, self.old.version, model)?;
+        for entry in names {
+            match self.is.top.clone().filter(|_| self.was.is_top(entry)) {
+                Some((parent, name)) => self.link_top(ino, parent, &name)?,
+                None => self
+                    .editor
+                    .link(ino, self.heir(entry.parent), &entry.name)?,
+            }
+        }
+        self.placed.extend(is_directory.then_some(model.ino));
+        Ok(())
+    }
+
+    /// The directory above the tree isn't rolled back, so it shows that it has changed.
+    fn link_top(&mut self, ino: Ino, parent: Ino, name: &[u8]) -> Result<()> {
+        let present = self.live.view(|tree| tree.entry(parent, name))?;
+        if present.is_none_or(|present| present.ino != ino) {
+            self.live.update(Need::OldRows, |tree, now| {
+                let mut directory = load(tree, parent)?;
+                mark_modified(&mut directory, now);
+                tree.put(&directory)
+            })?;
+        }
+        self.editor.link(ino, parent, name)
+    }
+
+    fn needs_copy(&mut self, model: &Inode, was_outside: usize) -> Result<bool> {
+        let (inside, outside) = self.is.names_of(model.ino)?;
+        if is_directory(model) {
+            let present = self.live.view(|tree| tree.inode(model.ino))?;
+            return Ok(outside > 0 || present.is_some_and(|present| present.nlink == 0));
+        } else if outside == 0 || (inside.is_empty() && was_outside == 0) {
+            return Ok(outside > 0);
+        }
+        let likeness = Likeness::new([self.old.version, Version::Live], model, model.ino);
+        self.live.pool.finds_edit(likeness, |_| true)
+    }
+
+    /// Deletes the directories that found no place, and what came with them from outside the tree.
+    fn clear_scaffold(&mut self) -> Result<()> {
+        let (live, scaffold) = (self.live, self.editor.scaffold);
+        let first_in =
+            |ino: Ino| live.view(|tree| Ok(tree.entries_after(ino, 0, Limit::ONE)?.pop()));
+        let files = self.files;
+        while let Some(waiting) = first_in(scaffold)? {
+            debug_assert_eq!(waiting.kind, FileType::Directory);
+            self.persist(|roller| {
+                (roller.editor).remove(&first_in(waiting.ino)?.unwrap_or(waiting.clone()))
+            })?;
+        }
+        self.files = files;
+        Ok(())
+    }
+}

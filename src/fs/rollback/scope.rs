@@ -1,0 +1,90 @@
+//! Which names lie in the tree that is rolled back, in the snapshot or in the live pool.
+
+use std::collections::HashMap;
+
+use crate::error::{Error, Result};
+use crate::fs::{Fs, load};
+use crate::ids::Ino;
+use crate::meta::Entry;
+
+/// How many directories are remembered, here and by the roller.
+pub const MAX_REMEMBERED: usize = 1 << 16;
+
+pub struct Scope<'a> {
+    fs: &'a Fs,
+    /// The directory and the name at which the tree hangs. `None` for the whole pool.
+    pub top: Option<(Ino, Vec<u8>)>,
+    /// What waits in it has come from the tree.
+    scaffold: Ino,
+    /// A rollback moves no directory into or out of the tree, so these stay true.
+    directories: HashMap<Ino, bool>,
+}
+
+impl<'a> Scope<'a> {
+    pub fn new(fs: &'a Fs, top: Option<(Ino, Vec<u8>)>, scaffold: Ino) -> Scope<'a> {
+        Scope {
+            fs,
+            top,
+            scaffold,
+            directories: HashMap::new(),
+        }
+    }
+
+    pub fn is_top(&self, entry: &Entry) -> bool {
+        (self.top.as_ref())
+            .is_some_and(|(parent, name)| (*parent, name) == (entry.parent, &entry.name))
+    }
+
+    /// For when programs have moved directories meanwhile.
+    pub fn forget(&mut self) {
+        self.directories.clear();
+    }
+
+    pub fn has(&mut self, entry: &Entry) -> Result<bool> {
+        Ok(self.is_top(entry) || self.has_directory(entry.parent)?)
+    }
+
+    /// An inode's names that are in the tree, and how many others it has.
+    pub fn names_of(&mut self, ino: Ino) -> Result<(Vec<Entry>, usize)> {
+        let (fs, mut inside, mut outside) = (self.fs, Vec::new(), 0);
+        for entry in fs.pool.names_of(fs.version, ino) {
+            let entry = entry?;
+            if self.has(&entry)? {
+                inside.push(entry);
+            } else {
+                outside += 1;
+            }
+        }
+        Ok((inside, outside))
+    }
+
+    fn has_directory(&mut self, mut directory: Ino) -> Result<bool> {
+        let mut chain: Vec<Ino> = Vec::new();
+        let is_inside = loop {
+            if let Some(known) = self.directories.get(&directory) {
+                break *known;
+            } else if directory == Ino::ROOT {
+                break self.top.is_none();
+            }
+            let (name, inodes) = self.fs.view(|tree| {
+                load(tree, directory)?;
+                Ok((tree.name_of(directory)?, tree.inode_count()))
+            })?;
+            chain.push(directory);
+            match name {
+                None => break directory == self.scaffold,
+                Some(name) if self.is_top(&name) => break true,
+                Some(name) => directory = name.parent,
+            }
+            if chain.len() as u64 > inodes.max(MAX_REMEMBERED as u64) {
+                let why = format!("directory {directory} doesn't lead to the root");
+                return Err(Error::Corrupt(why));
+            }
+        };
+        if self.directories.len() > MAX_REMEMBERED {
+            self.forget();
+        }
+        (self.directories).extend(chain.into_iter().map(|ino| (ino, is_inside)));
+        Ok(is_inside)
+    }
+}

@@ -1,0 +1,131 @@
+//! Finding the edits that make an inode like one of another version of the tree, a few at a time.
+//!
+//! The data comes before the xattrs and the mode. Otherwise a file could for a moment be setuid,
+//! or readable, with bytes that never were.
+
+use super::{Edit, FileRange};
+use crate::error::Result;
+use crate::ids::Ino;
+use crate::meta::{Db, Extent, Inode, Limit, Version, Xattr};
+
+const PAGE_EXTENTS: Limit = Limit::new(128);
+
+enum Stage {
+    Length,
+    Data(u64),
+    /// The names that are left to compare.
+    Xattrs(Vec<Vec<u8>>),
+    Attributes,
+    Done,
+}
+
+pub struct Likeness<'a> {
+    /// The model's version, and that of the inode which is to become like it.
+    versions: [Version; 2],
+    model: &'a Inode,
+    ino: Ino,
+    stage: Stage,
+}
+
+impl<'a> Likeness<'a> {
+    pub fn new(versions: [Version; 2], model: &'a Inode, ino: Ino) -> Likeness<'a> {
+        Likeness {
+            versions,
+            model,
+            ino,
+            stage: Stage::Length,
+        }
+    }
+
+    /// The next edits, which may be none. `None` at the end.
+    pub fn next(&mut self, db: &Db) -> Result<Option<Vec<Edit>>> {
+        let (ino, model, [old, new]) = (self.ino, self.model, self.versions.map(|it| db.at(it)));
+        let like = || Inode {
+            ino,
+            ..model.clone()
+        };
+        let mut edits: Vec<Edit> = Vec::new();
+        match &mut self.stage {
+            Stage::Length => {
+                let (live, size_bytes) = (new.inode(ino)?, model.size_bytes);
+                edits.extend(live.is_none().then(|| Edit::Make(like())));
+                if live.map_or(0, |live| live.size_bytes) != size_bytes {
+                    edits.push(Edit::Length { ino, size_bytes });
+                }
+                self.stage = Stage::Data(0);
+            }
+            &mut Stage::Data(offset) if offset < model.size_bytes => {
+                self.stage = Stage::Data(self.compare_data(db, offset, &mut edits)?);
+            }
+            Stage::Data(_) => {
+                let sizes = old
+                    .xattr_sizes(model.ino)?
+                    .into_iter()
+                    .chain(new.xattr_sizes(ino)?);
+                let mut names: Vec<Vec<u8>> = sizes.map(|(name, _)| name).collect();
+                names.sort_unstable();
+                names.dedup();
+                self.stage = Stage::Xattrs(names);
+            }
+            Stage::Xattrs(names) => match names.pop() {
+                None => self.stage = Stage::Attributes,
+                Some(name) => {
+                    let wanted = old.xattr(model.ino, &name)?.map(|it| Xattr { ino, ..it });
+                    if wanted != new.xattr(ino, &name)? {
+                        edits.push(wanted.map_or(Edit::RemoveXattr { ino, name }, Edit::SetXattr));
+                    }
+                }
+            },
+            Stage::Attributes => {
+                let attributes = |it: &Inode| (it.mode, it.uid, it.gid, it.atime, it.mtime);
+                if new.inode(ino)?.as_ref().map(attributes) != Some(attributes(model)) {
+                    edits.push(Edit::Attributes(like()));
+                }
+                self.stage = Stage::Done;
+            }
+            Stage::Done => return Ok(None),
+        }
+        Ok(Some(edits))
+    }
+
+    /// Adds an edit for each stretch between the extents that both have, if either has any
+    /// there. Returns how far it has compared.
+    fn compare_data(&self, db: &Db, start: u64, edits: &mut Vec<Edit>) -> Result<u64> {
+        let left = start..self.model.size_bytes;
+        let pages = [
+            (db.at(self.versions[0])).extents(self.model.ino, left.clone(), PAGE_EXTENTS)?,
+            (db.at(self.versions[1])).extents(self.ino, left, PAGE_EXTENTS)?,
+        ];
+        let end = pages[0].end.min(pages[1].end);
+        let all = pages.iter().flat_map(|page| &page.extents);
+        let mut all: Vec<Extent> = all.filter_map(|it| it.within(start..end)).collect();
+        all.sort_by_key(|extent| extent.start);
+        let is_same = |a: &Extent, b: &Extent| {
+            (a.start, a.len_bytes, &a.content) == (b.start, b.len_bytes, &b.content)
+        };
+        let mut is_stretch_open = false;
+        for twins in all.chunk_by(is_same) {
+            let range = twins[0].start..twins[0].end();
+            match edits.last_mut() {
+                _ if twins.len() > 1 => {}
+                Some(Edit::Data { from, .. }) if is_stretch_open => {
+                    from.range.end = from.range.end.max(range.end);
+                }
+                _ => {
+                    let (version, ino) = (self.versions[0], self.model.ino);
+                    let from = FileRange {
+                        version,
+                        ino,
+                        range,
+                    };
+                    edits.push(Edit::Data {
+                        ino: self.ino,
+                        from,
+                    });
+                }
+            }
+            is_stretch_open = twins.len() == 1;
+        }
+        Ok(end)
+    }
+}
