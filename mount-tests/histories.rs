@@ -187,3 +187,75 @@ fn a_mount_says_so_if_all_the_drives_have_gone_back_to_an_older_state() {
             .contains("lack what this machine last wrote")
     );
 }
+
+/// A backup that is made while the pool is mounted, which then loses a file, gains one and crashes.
+fn backed_up_and_crashed(pool: &mut Pool) -> (Pool, [Tree; 2]) {
+    let old = add_file(pool, "old");
+    pool.mount();
+    let backup = pool.copy("backup");
+    pool.shell("rm old; sync .; echo new > new; sync .")
+        .succeeds();
+    let new = Tree::read(&pool.mountpoint);
+    pool.kill();
+    (backup, [old, new])
+}
+
+#[test]
+fn a_backup_of_a_mounted_pool_isnt_mixed_with_it_after_a_crash() {
+    let mut pool = Pool::create(&FLAGS);
+    let (mut backup, [old, new]) = backed_up_and_crashed(&mut pool);
+    let own = backup.drives.clone();
+    for originals in [0..1, 0..3, 4..6] {
+        backup.drives[originals.clone()].clone_from_slice(&pool.drives[originals]);
+        let refusal = backup.mount_command().run().is_refused();
+        refusal.says("are elsewhere");
+        backup.drives = own.clone();
+    }
+    backup.drives[0] = pool.drives.remove(0);
+    let mut keep = backup.offline("repair");
+    keep.arg("--keep").arg(&own[1]).run().says("gives up");
+    backup.assert_holds(&old);
+    pool.assert_holds(&new);
+}
+
+#[test]
+fn a_log_that_was_copied_during_the_last_mount_doesnt_stand_in_for_late_disks() {
+    let mut pool = Pool::create(&FLAGS);
+    let (backup, [_, new]) = backed_up_and_crashed(&mut pool);
+    let with_log = (0..6).filter(|index| !drive_files(&pool.drives[*index], "log").is_empty());
+    let with_log = Vec::from_iter(with_log);
+    let (restored, late) = with_log.split_at(with_log.len() - 2);
+    for index in restored {
+        swap(&pool.drives[*index], &backup.drives[*index]);
+    }
+    pool.pull(late);
+    let refusal = pool.mount_command().run().is_refused();
+    refusal.says("on a drive that is absent");
+    pool.put_back(late);
+    pool.assert_holds(&new);
+}
+
+#[test]
+fn a_backup_doesnt_get_the_name_while_its_original_is_unplugged_or_unknown() {
+    let mut pool = Pool::create(&FLAGS);
+    add_file(&mut pool, "old");
+    let mut backup = pool.copy("backup");
+    let (tree, all) = (add_file(&mut pool, "new"), [0, 1, 2, 3, 4, 5]);
+    let assert_has_name = |pool: &mut Pool| {
+        mount_by_name(pool);
+        tree.assert_matches(&pool.mountpoint);
+        pool.unmount();
+    };
+    pool.forget_state();
+    pool.mendfs("status").args(&backup.drives).succeeds();
+    pool.mount();
+    pool.unmount();
+    assert_has_name(&mut pool);
+
+    pool.pull(&all);
+    std::mem::swap(&mut pool.drives, &mut backup.drives);
+    add_file(&mut pool, "drill");
+    std::mem::swap(&mut pool.drives, &mut backup.drives);
+    pool.put_back(&all);
+    assert_has_name(&mut pool);
+}

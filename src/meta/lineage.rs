@@ -127,8 +127,12 @@ pub enum Agreement {
 pub struct Lineage(pub Vec<Epoch>);
 
 impl Lineage {
+    pub fn last_tag(&self) -> Tag {
+        self.0.last().map_or(Tag::NONE, |epoch| epoch.tag)
+    }
+
     pub fn last_epoch(&self) -> u64 {
-        self.0.last().map_or(0, |epoch| epoch.tag.epoch)
+        self.last_tag().epoch
     }
 
     pub fn includes(&self, tag: Tag) -> bool {

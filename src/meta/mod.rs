@@ -10,6 +10,7 @@ mod coverage;
 mod db;
 mod extent;
 mod history;
+pub mod last_commit;
 mod limit;
 pub mod lineage;
 pub mod log;

@@ -26,6 +26,7 @@ mod members;
 mod pacer;
 mod payload;
 mod relocate;
+mod snapshot_uses;
 mod space;
 mod state;
 mod state_dir;
@@ -44,7 +45,7 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker,
     Whereabouts, create,
 };
-pub use admin::{IN_USE_FOR, InUse, RollbackRecord};
+pub use admin::{InUse, RollbackRecord};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
@@ -53,15 +54,16 @@ pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, T
 pub use job_record::{DriveChange, JobRecord};
 pub use members::{Traffic, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
+pub use snapshot_uses::IN_USE_FOR;
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
 pub use stripe::TOLERATED;
 
-use self::admin::SnapshotUses;
 use self::cache::ReadAhead;
 use self::damage::DamageFile;
 use self::events::Events;
 use self::journal::{Journal, Mirrors};
+use self::snapshot_uses::SnapshotUses;
 use self::state_dir::StateDir;
 use self::stripe::Sequencer;
 use crate::error::Result;

@@ -4,9 +4,13 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
-use super::members::token_at;
+use super::members::glance_at_label;
+use crate::drive::label::{Label, Tag};
 use crate::error::shown;
 use crate::ids::PoolId;
+use crate::meta::last_commit::LastCommit;
+use crate::meta::lineage::Lineage;
+use crate::meta::log::Tip;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
 use crate::meta::workspace::Workspace;
 
@@ -25,12 +29,24 @@ struct Remembered {
     was_saved: bool,
 }
 
+/// Whether the drives that are open get the pool's name, if it is remembered for other directories.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Claim {
+    /// They do if those have no drives of the pool, which has then moved.
+    #[default]
+    IfMoved,
+    Always,
+    Never,
+}
+
 #[derive(Default)]
 pub struct StateDir {
     /// `None` keeps the working database in memory, and remembers nothing.
     path: Option<PathBuf>,
     database_cache_bytes: u64,
     remembered: Mutex<Option<Remembered>>,
+    claim: Claim,
+    last_commit: Mutex<LastCommit>,
 }
 
 impl StateDir {
@@ -38,7 +54,7 @@ impl StateDir {
         StateDir {
             path,
             database_cache_bytes,
-            remembered: Mutex::default(),
+            ..StateDir::default()
         }
     }
 
@@ -67,6 +83,52 @@ impl StateDir {
         self.registry()?
             .get(pool)
             .filter(|known| known.has_any_of(dirs))
+    }
+
+    /// Decides whether these drives, which have this history, may take the name from others.
+    /// `ends_split` is whether any other history among them is being given up.
+    pub fn weigh_claim(
+        &mut self,
+        pool: PoolId,
+        dirs: &[PathBuf],
+        lineage: &Lineage,
+        ends_split: bool,
+    ) {
+        let Some(known) = self.registry().and_then(|registry| registry.get(pool)) else {
+            return;
+        };
+        // This machine has only ever read those others, and they are a backup of these.
+        let is_backup = |(_, label): (&KnownDrive, Label)| {
+            known.tag == Tag::NONE
+                && (1..lineage.last_epoch()).contains(&label.tag.epoch)
+                && lineage.includes(label.tag)
+        };
+        self.claim = if known.has_any_of(dirs) {
+            if ends_split {
+                Claim::Always
+            } else {
+                Claim::IfMoved
+            }
+        } else if !lineage.includes(known.tag) {
+            Claim::Never
+        } else if first_in_place(&known).is_some_and(is_backup) {
+            Claim::Always
+        } else {
+            Claim::IfMoved
+        };
+    }
+
+    pub fn note_commit(&self, tag: Tag, tip: Option<Tip>) {
+        if let Some((path, tip)) = self.path().zip(tip) {
+            self.last_commit.lock().save(path, tag, tip);
+        }
+    }
+
+    /// Whether this machine went on after `tip` in these directories, within the epoch of `tag`.
+    pub fn knows_commit_after(&self, tag: Tag, tip: Tip, dirs: &[PathBuf]) -> bool {
+        let last = (self.path()).and_then(|path| LastCommit::load(path, tip.at.pool, tag));
+        last > Some((tip.at.generation, tip.at.offset))
+            && self.known_at(tip.at.pool, dirs).is_some()
     }
 
     /// Whether the pool has ever had a drive there, as far as this machine knows.
@@ -108,8 +170,12 @@ impl StateDir {
         let mut entry = roll.present.clone();
         let old = registry.get(entry.id).unwrap_or_default();
         let is_same = old.has_any_of(&entry.dirs());
-        let is_in_place = |it: &KnownDrive| token_at(Path::new(&it.path)) == Some(it.token);
-        let original = (old.drives.iter()).find(|drive| !is_same && is_in_place(drive));
+        let original = match self.claim {
+            _ if is_same => None,
+            Claim::IfMoved => first_in_place(&old).map(|(drive, _)| drive),
+            Claim::Always => None,
+            Claim::Never => old.drives.first(),
+        };
         let saved = match original {
             Some(drive) => {
                 if last.is_none() {
@@ -139,6 +205,14 @@ impl StateDir {
             was_saved: saved.is_ok(),
         });
     }
+}
+
+/// One of its drives that is still where it was.
+fn first_in_place(known: &KnownPool) -> Option<(&KnownDrive, Label)> {
+    known.drives.iter().find_map(|drive| {
+        let label = glance_at_label(Path::new(&drive.path))?;
+        (label.token == drive.token).then_some((drive, label))
+    })
 }
 
 /// Adds some of an older entry's drives, and keeps to its order.

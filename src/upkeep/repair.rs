@@ -124,13 +124,13 @@ pub fn validate_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
     pool.validate_replacements(&replacements(&pair_up(pool, options)?))
 }
 
-/// Refuses to keep a history at the cost of a larger side, unless all its files can be read. They
+/// Refuses to keep a history at the cost of more than two drives, unless all its files can be read. They
 /// may otherwise both be lost.
 pub fn validate_keep(pool: &Arc<Pool>) -> Result<()> {
-    if !pool.view(|state| Ok(state.members().are_mostly_stale()))? {
+    if !pool.view(|state| Ok(state.members().are_too_many_stale()))? {
         return Ok(());
     }
-    log::warn!("most of the drives are being given up, so every file is read first");
+    log::warn!("more than two drives are lost or being given up, so every file is read first");
     match super::fsck(pool, &())?.lost_files.len() {
         0 => Ok(()),
         lost => Err(Error::Refused(format!(

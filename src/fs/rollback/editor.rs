@@ -4,7 +4,6 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::Stale;
 use crate::error::Result;
 use crate::fs::directories::{check_removable, live_directory};
 use crate::fs::rename::check_no_loop;
@@ -12,6 +11,22 @@ use crate::fs::{Fs, is_directory, load, require};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time, Version};
 use crate::pool::{Edit, Likeness, Need, Tree};
+
+/// What the kernel may have cached, and must now forget.
+#[derive(Clone, Copy, Debug)]
+pub enum Stale<'a> {
+    Name {
+        parent: Ino,
+        name: &'a [u8],
+    },
+    /// The kernel appends to an open file at the length that it knows, and never asks first.
+    Length(Ino),
+    /// Its attributes and pages. A lookup of it in `parent` may be on its way to the kernel.
+    Inode {
+        ino: Ino,
+        parent: Ino,
+    },
+}
 
 pub struct Editor<'a> {
     pub fs: &'a Fs,

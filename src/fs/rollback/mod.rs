@@ -13,9 +13,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::editor::Stale;
 use super::Fs;
 use crate::error::{Error, Result};
-use crate::ids::Ino;
 use crate::meta::Version;
 use crate::pool::{Need, RollbackRecord};
 use crate::units::{escape, json_path};
@@ -41,22 +41,6 @@ pub struct RolledBack {
     /// The snapshot that has what was replaced.
     #[serde(with = "json_path::option")]
     pub saved_as: Option<OsString>,
-}
-
-/// What the kernel may have cached, and must now forget.
-#[derive(Clone, Copy, Debug)]
-pub enum Stale<'a> {
-    Name {
-        parent: Ino,
-        name: &'a [u8],
-    },
-    /// The kernel appends to an open file at the length that it knows, and never asks first.
-    Length(Ino),
-    /// Its attributes and pages. A lookup of it in `parent` may be on its way to the kernel.
-    Inode {
-        ino: Ino,
-        parent: Ino,
-    },
 }
 
 impl Fs {

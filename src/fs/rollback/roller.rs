@@ -8,8 +8,7 @@ use std::collections::{HashMap, HashSet};
 
 use rustix::fs::FileType;
 
-use super::Stale;
-use super::editor::Editor;
+use super::editor::{Editor, Stale};
 use super::scope::{MAX_REMEMBERED, Scope};
 use crate::error::{Error, Result};
 use crate::fs::pool_path::split;

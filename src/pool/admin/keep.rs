@@ -17,6 +17,7 @@ use crate::meta::lineage::{Agreement, Kinship, Standing};
 use crate::meta::paths::paths_of;
 use crate::meta::{Db, Limit, Version};
 use crate::pool::members::{Labelled, Scan, label_at, refuse};
+use crate::units::escape;
 
 /// So many of the files that a side loses are named.
 const NAMED_FILES: usize = 20;
@@ -36,9 +37,12 @@ pub(super) fn read_kept(
             "--keep: {path} is not one of these drives; name a drive of the copy that you want"
         ));
     };
-    if let Ok(all) = reader.read(scan)
-        && all.agreement() == Agreement::Agreed
-    {
+    let all = reader.read(scan).ok();
+    let copies = (all.as_ref().map(Reading::copies_among_originals)).unwrap_or_default();
+    let is_copy = |drive: &Labelled| copies.iter().any(|it| it.is(drive));
+    // The labels of these are like those of the kept side.
+    let lookalikes = scan.without(|it| is_copy(it) == is_copy(kept));
+    if let Some(all) = all.filter(|all| all.agreement() == Agreement::Agreed) {
         if all.is_current(kept) {
             return Ok(all);
         }
@@ -46,6 +50,7 @@ pub(super) fn read_kept(
             "--keep: {path} is only an older copy of one drive, and there is no split to end; `mendfs repair` brings it up to date"
         ));
     }
+    let (whole, scan) = (scan, &scan.without(|it| lookalikes.has(it)));
     let scratch = Reader {
         is_scratch: true,
         ..reader
@@ -67,18 +72,20 @@ pub(super) fn read_kept(
         let cause = format!("--keep: no drive has the metadata that {path} was last written with");
         return Err(refusal(&cause, scan));
     }
-    let reading = Reading::new(scan, own.history.outranking(scan), own.db, own.found)?;
+    let mut reading = Reading::new(whole, own.history.outranking(whole), own.db, own.found)?;
+    reading.doubt(&lookalikes.drives);
     for side in sides(
-        scan.drives
+        whole
+            .drives
             .iter()
             .filter(|drive| !reading.is_current(drive)),
     ) {
-        let theirs = scratch.read(&scan.without(|it| side_of(it) != side_of(side[0])));
+        let theirs = scratch.read(&whole.without(|it| side.iter().all(|own| !own.is(it))));
         let files = theirs.and_then(|theirs| differences(&theirs.db, &reading.db));
         log::warn!(
             "keeping {path} gives up what was written only to {}{}",
             describe(&side),
-            files.unwrap_or_default()
+            files.unwrap_or_else(|_| ", whose files can't be listed from these drives".into())
         );
     }
     Ok(reading)
@@ -127,7 +134,7 @@ fn read_ancestors(reader: Reader<'_>, mut scan: Scan) -> Result<Reading> {
     }
 }
 
-/// The end of a sentence, with the files that `theirs` has and `ours` lacks or has otherwise.
+/// The end of a sentence, with the files and snapshots that `theirs` has and `ours` lacks or has otherwise.
 fn differences(theirs: &Db, ours: &Db) -> Result<String> {
     let (mut after, mut count, mut named) = (Ino(0), 0_usize, Vec::<String>::new());
     while let page @ [.., last] = &theirs.inodes_after(after, PAGE_INODES)?[..] {
@@ -144,6 +151,15 @@ fn differences(theirs: &Db, ours: &Db) -> Result<String> {
                 }
             }
         }
+    }
+    let ours = ours.snapshots()?;
+    for snapshot in theirs.snapshots()? {
+        let own = Some(snapshot).filter(|it| !it.is_deleted && !ours.contains(it));
+        count += usize::from(own.is_some());
+        named.extend(
+            own.map(|it| format!("snapshot {}", escape(&it.name)))
+                .filter(|_| named.len() < NAMED_FILES),
+        );
     }
     Ok(match count.saturating_sub(named.len()) {
         _ if count == 0 => ", which has no file that the kept copy lacks".to_owned(),

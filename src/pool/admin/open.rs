@@ -129,7 +129,7 @@ impl Pool {
             access == Access::Check,
         )?;
         check_readable(scan.features())?;
-        let state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
+        let mut state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
         // A refusal is no news about the drives if some of their files couldn't be opened.
         let reading = read(&scan, &state_dir, options).map_err(|error| {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
@@ -137,6 +137,13 @@ impl Pool {
         })?;
         let is_newest = reading.members.losses() <= TOLERATED
             && (options.keep.is_some() || reading.agreement() == Agreement::Agreed);
+        let (ends_split, labels_tell) = (options.keep.is_some(), reading.labels_tell());
+        state_dir.weigh_claim(
+            scan.pool,
+            &reading.scan.paths(),
+            &reading.lineage,
+            ends_split,
+        );
         let (outdated, outsiders) = (outdated_members(&reading), outsiders(&reading));
         let Reading {
             scan,
@@ -187,11 +194,10 @@ impl Pool {
         pool.recall_damage(options.state_dir.as_deref());
         measure_read_cache(&pool);
         let stale = find_stale_drives(&pool, &outdated, access == Access::Check)?;
-        // A crash leaves the labels as they were, so they don't tell a copy that was made before it.
-        let would_write = access.writers() != Writers::Nobody && options.keep.is_none();
-        if would_write && !was_closed && stale.len() > TOLERATED {
+        let would_write = access.writers() != Writers::Nobody && !ends_split;
+        if would_write && !labels_tell && stale.len() > TOLERATED {
             return Err(Error::Refused(format!(
-                "{} lack data, as copies that were made while the pool was mounted would; nothing was changed. Name all the drives of one copy, or use these as they are with `mendfs repair` and --keep",
+                "{} lack data, as drives of a clone would, or copies that were made while the pool was mounted; nothing was changed. Name all the drives of one copy, or use these as they are with `mendfs repair` and --keep",
                 stale.join(", ")
             )));
         }
@@ -281,6 +287,11 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
     let has_lost_too_many = reading.members.losses() > TOLERATED;
     match objection {
         Some(error) if reading.agreement() == Agreement::Split => return Err(error),
+        Some(_) if options.access == Access::Rescue && reading.found.is_from_mirror => {
+            log::warn!(
+                "only a mirror of the metadata is left, so this tree may not be the newest, and some files may not read"
+            );
+        }
         Some(error) if options.access == Access::Rescue => {
             log::warn!("this tree may not be the newest, and some files may not read: {error}");
         }

@@ -9,9 +9,11 @@ use crate::error::{Error, Result, shown};
 use crate::layout::schedule::format_time;
 use crate::meta::Db;
 use crate::meta::lineage::{Agreement, Kinship, Lineage, Standing, Witness};
+use crate::meta::record::Kind;
+use crate::meta::registry::KnownDrive;
 use crate::meta::replay::{Depth, Found};
 use crate::pool::journal::History;
-use crate::pool::members::{Labelled, Members, Scan, load_members};
+use crate::pool::members::{Labelled, Members, Scan, load_members, token_at};
 use crate::pool::state_dir::StateDir;
 
 /// How the metadata is read.
@@ -34,6 +36,8 @@ pub(super) struct Reading {
     pub lineage: Lineage,
     /// One for each of the scan's drives.
     witnesses: Vec<Witness>,
+    /// This machine has made a later commit, which a drive that is absent may have.
+    is_behind_machine: bool,
 }
 
 impl Reader<'_> {
@@ -41,7 +45,15 @@ impl Reader<'_> {
         let mut history = History::of(scan, self.from_disks);
         let workspace = self.state_dir.workspace(scan.pool, self.is_scratch);
         let (db, found) = history.recover(workspace, self.depth)?;
-        Reading::new(scan, history, db, found)
+        let mut reading = Reading::new(scan, history, db, found)?;
+        reading.doubt(&reading.copies_among_originals());
+        reading.is_behind_machine = reading.members.losses() > 0
+            && (self.state_dir).knows_commit_after(
+                reading.lineage.last_tag(),
+                reading.found.tip,
+                &scan.paths(),
+            );
+        Ok(reading)
     }
 }
 
@@ -67,12 +79,53 @@ impl Reading {
             db,
             found,
             members,
+            is_behind_machine: false,
         })
+    }
+
+    /// Whether the labels tell each drive from any copy of it. They don't change during a mount,
+    /// and those of the first release have no tags.
+    pub fn labels_tell(&self) -> bool {
+        self.found.tip.header.kind == Kind::Closed && self.lineage.last_tag() != Tag::NONE
+    }
+
+    /// Where the labels don't tell: the drives whose originals are still at their recorded paths,
+    /// if some other drive is its own original.
+    pub fn copies_among_originals(&self) -> Vec<Labelled> {
+        let (mut copies, mut has_original) = (Vec::new(), false);
+        for drive in self.scan.drives.iter().filter(|_| !self.labels_tell()) {
+            let Some(path) = self.members.recorded_path(drive.label.drive) else {
+                continue;
+            };
+            let token = drive.label.token;
+            if (KnownDrive {
+                token,
+                path: path.into(),
+            })
+            .is_at(drive.handle.path())
+            {
+                has_original = true;
+            } else if token_at(path) == Some(token) {
+                copies.push(drive.clone());
+            }
+        }
+        if has_original { copies } else { Vec::new() }
+    }
+
+    /// Takes these drives for older copies, whatever their labels say.
+    pub fn doubt(&mut self, drives: &[Labelled]) {
+        for (drive, witness) in self.scan.drives.iter().zip(&mut self.witnesses) {
+            if witness.standing != Standing::Outsider && drives.iter().any(|it| it.is(drive)) {
+                witness.standing = Standing::Outdated;
+            }
+        }
     }
 
     pub fn agreement(&self) -> Agreement {
         match self.lineage.judge(&self.witnesses, self.members.losses()) {
-            Agreement::Agreed if self.found.is_from_mirror => Agreement::LogIsOld,
+            Agreement::Agreed if self.found.is_from_mirror || self.is_behind_machine => {
+                Agreement::LogIsOld
+            }
             agreement => agreement,
         }
     }
@@ -101,7 +154,16 @@ impl Reading {
                 "too many of these drives are older copies, as those of a backup are"
             }
         };
-        Some(refusal(cause, &self.scan))
+        let copies = self.copies_among_originals();
+        let paths: Vec<String> = copies.iter().map(|it| shown(it.handle.path())).collect();
+        if paths.is_empty() {
+            return Some(refusal(cause, &self.scan));
+        }
+        let cause = format!(
+            "{cause}, and the originals of {} are elsewhere",
+            paths.join(" ")
+        );
+        Some(refusal(&cause, &self.scan))
     }
 }
 

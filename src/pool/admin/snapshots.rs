@@ -34,7 +34,34 @@ pub enum Taker<'a> {
     Rollback(&'a NewRollback<'a>),
 }
 
+/// One use of a snapshot, which ends when this is dropped.
+pub struct InUse {
+    pool: Arc<Pool>,
+    id: SnapshotId,
+}
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        (self.pool.snapshot_uses.lock()).end(self.id, self.pool.elapsed());
+    }
+}
+
 impl Pool {
+    pub fn use_snapshot(self: &Arc<Self>, id: SnapshotId) -> InUse {
+        self.snapshot_uses.lock().begin(id);
+        let pool = self.clone();
+        InUse { pool, id }
+    }
+
+    /// Deletes a snapshot unless it is in use. Returns whether it is gone.
+    pub fn expire_snapshot(&self, id: SnapshotId) -> Result<bool> {
+        let mut uses = self.snapshot_uses.lock();
+        if uses.is_in_use(id, self.elapsed()) {
+            return Ok(false);
+        }
+        self.delete_snapshots(&[id]).map(|()| true)
+    }
+
     /// Refuses what [`Pool::take_snapshot`] would, and changes nothing.
     pub fn validate_snapshot(&self, name: Option<&[u8]>) -> Result<()> {
         let state = self.state.lock();

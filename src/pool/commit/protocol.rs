@@ -125,6 +125,7 @@ pub fn commit_as(
         pool.state_dir.remember_also(&known);
         if journal.append(&pool.state, kind) {
             pool.state_dir.remember(&known);
+            pool.state_dir.note_commit(known.present.tag, journal.tip());
             let is_outdated = host_space::is_outdated(&pool.state.lock(), pool.elapsed());
             if data_drives_are_awake && is_outdated {
                 pool.refresh_host_space();

@@ -198,6 +198,11 @@ impl Journal {
         &self.chain
     }
 
+    /// The last commit that this opening has made.
+    pub fn tip(&self) -> Option<Tip> {
+        self.log.as_ref()?.tip()
+    }
+
     /// The drives that have all of the log, and can take more.
     fn replicas(&mut self) -> Vec<Arc<DriveHandle>> {
         self.log

@@ -17,7 +17,8 @@ use std::time::Duration;
 pub use load::{load_members, needs_predecessors};
 pub use member::{HostRoom, Member};
 pub use scan::{
-    Labelled, Scan, belongs_to_pool, check_resources, identify, label_at, scan, token_at,
+    Labelled, Scan, belongs_to_pool, check_resources, glance_at_label, identify, label_at, scan,
+    token_at,
 };
 pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
@@ -148,11 +149,13 @@ impl Members {
             .min()
     }
 
-    /// Whether the stale drives are too many to be rebuilt, and no fewer than the sound ones.
-    pub fn are_mostly_stale(&self) -> bool {
-        let present = || self.iter().filter(|member| !member.is_down());
-        let stale = present().filter(|member| member.is_stale()).count();
-        stale + self.losses() > TOLERATED && stale * 2 >= present().count()
+    /// Whether the stale and the lost drives are more than can be rebuilt from the others.
+    pub fn are_too_many_stale(&self) -> bool {
+        let stale = self
+            .iter()
+            .filter(|it| it.is_stale() && !it.is_down())
+            .count();
+        stale > 0 && stale + self.losses() > TOLERATED
     }
 
     /// Whether the pool could be written if this drive were down too.

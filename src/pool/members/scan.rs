@@ -67,10 +67,13 @@ pub fn label_at(
     look_up(host, drive.path(), limit, read)
 }
 
+pub fn glance_at_label(dir: &Path) -> Option<Label> {
+    label_at(&Directory::at(dir), &Host::default(), GLANCE)?.ok()
+}
+
 /// The token of the drive in a directory, if a glance finds one.
 pub fn token_at(dir: &Path) -> Option<u64> {
-    let label = label_at(&Directory::at(dir), &Host::default(), GLANCE)?;
-    Some(label.ok()?.token)
+    Some(glance_at_label(dir)?.token)
 }
 
 /// False also if it doesn't answer within `limit`.

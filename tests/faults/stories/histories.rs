@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use mendfs::pool::{DriveState, Health};
+use mendfs::pool::{DriveState, Health, OpenOptions, Pool};
 use mendfs::upkeep;
 
 use super::*;
 use crate::disk::{Fault, Io};
 use crate::events::assert_healthy;
+use crate::rig::as_drives;
 
 fn add(rig: &mut Rig, name: &str) -> Tree {
     let fs = rig.mount().unwrap();
@@ -85,6 +86,24 @@ fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
         cut_short.disks[with_log] = original.disks[with_log].clone();
         assert_refused(&cut_short.disks, "(last written ");
     }
+}
+
+#[test]
+fn no_side_is_kept_at_the_cost_of_more_drives_than_it_can_do_without() {
+    let mut original = new_pool(7, Policy::H, CAPACITY_BYTES);
+    let mut clone = Rig::with_copies_of(&original.disks, 2);
+    add(&mut original, "original");
+    add(&mut clone, "clone");
+    let drives = as_drives(&[&original.disks[..4], &clone.disks[4..]].concat());
+    let mut options = OpenOptions::new(Access::Repair);
+    (options.keep, options.host.threads) = (Some(drives[0].clone()), false);
+    let refusal = Pool::open_if(&drives, &options, upkeep::validate_keep).err();
+    assert!(
+        refusal
+            .unwrap()
+            .to_string()
+            .contains("can't give back 1 of")
+    );
 }
 
 #[test]
