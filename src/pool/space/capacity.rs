@@ -113,7 +113,11 @@ impl Capacity<'_> {
 
     /// Whether upkeep may move so much data. Unlike a writer, it may use the reserve.
     pub fn can_spare(&self, len_bytes: usize) -> bool {
+        // A slot that went to the log may have taken most of the reserve. Compacting one block at
+        // a time then wins it back.
+        let is_one_block = (1..self.settings.block_bytes).contains(&len_bytes);
         self.spare_after(len_bytes) >= self.block_cost_bytes() as i64 / 2
+            || (is_one_block && self.can_spare_block(self.settings.densest_mode(), len_bytes))
     }
 
     /// Whether upkeep may write one more block with this payload.
