@@ -18,7 +18,9 @@ const PAGE_BYTES: u64 = 4096;
 const BLOCK_BYTES: u64 = 4 << 20;
 /// The file of many extents repeats so many pages.
 const PATTERN_PAGES: u64 = 1000;
-const PROBE_EVERY: Duration = Duration::from_millis(10);
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+/// Seldom enough for a step to gather the largest commit that it may.
+const SYNC_EVERY: Duration = Duration::from_secs(1);
 /// Upkeep takes a pool for idle after 2 s, so it has begun its work within this.
 const QUIET_FOR: Duration = Duration::from_secs(3);
 
@@ -28,6 +30,8 @@ struct Step {
     cpu_seconds: f64,
     /// The other program's longest call, by the clock and by the daemon's CPU time.
     longest_wait: [f64; 2],
+    /// The same for an `fsync`, which also waits for the drives to take what the step has changed.
+    longest_sync: [f64; 2],
     peak_mib: f64,
 }
 
@@ -67,17 +71,23 @@ impl Trial {
         // This sets the peak back to the memory that is resident now.
         fs::write(format!("/proc/{pid}/clear_refs"), "5")?;
         let (before, is_over) = (cpu_seconds(pid), AtomicBool::new(false));
-        let (worked, longest_wait) = std::thread::scope(|scope| {
-            let probing = scope.spawn(|| probe(&other, pid, &is_over));
+        let (worked, [wait, sync]) = std::thread::scope(|scope| {
+            let probes = [(look as Call, LOOK_EVERY), (File::sync_all, SYNC_EVERY)];
+            let (other, is_over) = (&other, &is_over);
+            let probing = probes.map(|it| scope.spawn(move || probe(other, it, pid, is_over)));
             let worked = work(self).and_then(|()| Ok(other.sync_all()?));
             is_over.store(true, Ordering::Relaxed);
-            (worked, probing.join())
+            (
+                worked,
+                probing.map(|it| it.join().map_err(|_| "a probe panicked")),
+            )
         });
         worked.map_err(|error| format!("{name}: {error}"))?;
         self.steps.push(Step {
             name,
             cpu_seconds: cpu_seconds(pid) - before,
-            longest_wait: longest_wait.map_err(|_| "the other program panicked")??,
+            longest_wait: wait??,
+            longest_sync: sync??,
             peak_mib: peak_mib(pid).ok_or("the daemon has died")?,
         });
         Ok(())
@@ -95,19 +105,35 @@ impl Trial {
     }
 }
 
-/// Asks for an xattr, which the kernel never caches, until told to stop. It changes nothing, so
-/// upkeep still finds the pool idle. Returns the longest wait.
-fn probe(file: &File, pid: u32, is_over: &AtomicBool) -> std::io::Result<[f64; 2]> {
-    let mut longest: [f64; 2] = [0.0; 2];
+type Call = fn(&File) -> std::io::Result<()>;
+
+/// Asks for an xattr, which the kernel never caches.
+fn look(file: &File) -> std::io::Result<()> {
+    match rustix::fs::fgetxattr(file, "user.none", &mut [0_u8; 1]) {
+        Ok(_) | Err(rustix::io::Errno::NODATA) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Makes a call again and again, until told to stop, and returns the longest that it took. The
+/// call should change nothing, so that upkeep still finds the pool idle.
+fn probe(
+    file: &File,
+    (call, every): (Call, Duration),
+    pid: u32,
+    is_over: &AtomicBool,
+) -> std::io::Result<[f64; 2]> {
+    let (mut longest, mut next) = ([0.0_f64; 2], Instant::now());
     while !is_over.load(Ordering::Relaxed) {
         let (start, before) = (Instant::now(), cpu_seconds(pid));
-        match rustix::fs::fgetxattr(file, "user.none", &mut [0_u8; 1]) {
-            Ok(_) | Err(rustix::io::Errno::NODATA) => {}
-            Err(error) => return Err(error.into()),
+        if start < next {
+            std::thread::sleep(LOOK_EVERY);
+            continue;
         }
+        call(file)?;
         longest[0] = longest[0].max(start.elapsed().as_secs_f64());
         longest[1] = longest[1].max(cpu_seconds(pid) - before);
-        std::thread::sleep(PROBE_EVERY);
+        next = Instant::now() + every;
     }
     Ok(longest)
 }
@@ -245,13 +271,14 @@ fn compare(
     let tenth = count / 10;
     let steps = trial(dir, tenth)?.into_iter().zip(trial(dir, count)?);
     println!(
-        "| {what} | CPU s with {tenth} | with {count} | longest other call, s | in CPU s | peak MiB |"
+        "| {what} | CPU s with {tenth} | with {count} | longest other call, s | in CPU s | longest fsync, s | in CPU s | peak MiB |"
     );
-    println!("|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|---|");
     for (small, large) in steps {
         let [wait, cpu_wait] = [0, 1].map(|by| small.longest_wait[by].max(large.longest_wait[by]));
+        let [sync, cpu_sync] = [0, 1].map(|by| small.longest_sync[by].max(large.longest_sync[by]));
         println!(
-            "| {} | {:.2} | {:.2} | {wait:.2} | {cpu_wait:.2} | {:.0} |",
+            "| {} | {:.2} | {:.2} | {wait:.2} | {cpu_wait:.2} | {sync:.2} | {cpu_sync:.2} | {:.0} |",
             large.name,
             small.cpu_seconds,
             large.cpu_seconds,

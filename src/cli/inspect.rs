@@ -40,7 +40,9 @@ pub fn run(args: &Args) -> Result<Exit> {
         return Err(refuse("is not a regular file"));
     }
     let ino = Ino(file.ino());
-    let report: FileReport = Target::Mounted(mount).run(&Job::Inspect { ino })?;
+    let (earlier, mut report): (Vec<BlockReport>, FileReport) =
+        Target::Mounted(mount).run_in_parts(&Job::Inspect { ino })?;
+    report.blocks.splice(..0, earlier);
     args.format.print(&report, || text(&name, &report))?;
     Ok(DONE)
 }

@@ -125,12 +125,21 @@ impl Target {
 
     /// For a job whose report is a list that comes in parts.
     pub fn gather<Item: DeserializeOwned>(&self, job: &Job) -> Result<Vec<Item>> {
+        self.run_in_parts::<Item, Value>(job)
+            .map(|(items, _)| items)
+    }
+
+    /// The items that a job sends in parts, and then its report.
+    pub fn run_in_parts<Item: DeserializeOwned, Report: DeserializeOwned>(
+        &self,
+        job: &Job,
+    ) -> Result<(Vec<Item>, Report)> {
         let (progress, mut items) = (Progress::new(), Vec::new());
-        self.run_watched(job, &progress)?;
+        let report = self.run_watched(job, &progress)?;
         for part in std::mem::take(&mut *progress.parts.lock()) {
             items.extend(serde_json::from_str::<Vec<Item>>(&part).map_err(unreadable)?);
         }
-        Ok(items)
+        Ok((items, read_report(report)?))
     }
 
     fn run_watched(&self, job: &Job, progress: &Progress) -> Result<Value> {

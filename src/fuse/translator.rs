@@ -40,7 +40,8 @@ pub struct Translator {
     /// Set once the mount exists, before any request is read.
     pub helpers: Arc<OnceLock<CacheHelpers>>,
     pub shortcuts: Shortcuts,
-    /// For what has the kernel drop pages, which may wait for a worker.
+    /// For what has the kernel drop pages, which may wait for a worker. A seek through a file of
+    /// very many extents keeps one of these threads for a while, so there are several.
     pub invalidator: Arc<Workers>,
     pub set_id: Arc<SetIdRules>,
     pub verifier: Arc<WriteVerifier>,
@@ -73,7 +74,7 @@ impl Translator {
             handoff,
             helpers: Arc::default(),
             shortcuts: Shortcuts::default(),
-            invalidator: Arc::new(Workers::new(&Host::default(), "invalidate", 2)),
+            invalidator: Arc::new(Workers::new(&Host::default(), "invalidate", 8)),
             options,
         }
     }

@@ -541,6 +541,10 @@ impl Db {
         self.changed_bytes
     }
 
+    pub fn changed_rows(&self) -> usize {
+        self.changes.len()
+    }
+
     /// Moves every change since the last call to the end of `out`.
     pub fn take_changes(&mut self, out: &mut Vec<u8>) -> Result<()> {
         for (id, value) in self.counters.into_iter().enumerate() {

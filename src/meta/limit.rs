@@ -74,13 +74,18 @@ pub struct Effort {
     total: Cell<u64>,
     since_pause: Cell<u64>,
     most_at_once: Cell<u64>,
+    in_turn: Cell<u64>,
 }
 
 impl Effort {
     /// About what changing one row takes.
     pub(super) const CHANGE_STEPS: u64 = 50;
 
+    /// A turn takes a few milliseconds.
+    const TURN_STEPS: u64 = 10_000;
+
     pub(super) fn add(&self, steps: u64) {
+        self.in_turn.update(|in_turn| in_turn + steps);
         self.total.update(|total| total + steps);
         self.since_pause.update(|since| since + steps);
         (self.most_at_once).update(|most| most.max(self.since_pause.get()));
@@ -89,6 +94,15 @@ impl Effort {
     /// Notes that other calls have had a chance to take the lock.
     pub fn note_pause(&self) {
         self.since_pause.set(0);
+    }
+
+    /// Whether so much has been done since this was last true that a waiting call must go next.
+    pub fn ends_turn(&self) -> bool {
+        let is_over = self.in_turn.get() >= Effort::TURN_STEPS;
+        if is_over {
+            self.in_turn.set(0);
+        }
+        is_over
     }
 
     /// The steps since this was last called: in all, and the most between two pauses.

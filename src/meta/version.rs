@@ -106,18 +106,7 @@ impl<'a> TreeRows<'a> {
         if self.version == Version::Live {
             return self.db.entries_in(parent, cookies, limit);
         }
-        let params = [
-            self.version.bound(),
-            sql(parent.0),
-            sql(cookies.start),
-            sql(cookies.end),
-            limit.sql(),
-        ];
-        self.select(
-            "WHERE parent = ?2 AND cookie >= ?3 AND cookie < ?4",
-            "ORDER BY cookie LIMIT ?5",
-            params,
-        )
+        self.snapshot_entries(parent, cookies, "ASC", limit)
     }
 
     /// The newest first.
@@ -125,17 +114,55 @@ impl<'a> TreeRows<'a> {
         if self.version == Version::Live {
             return self.db.entries_before(parent, cookie, limit);
         }
-        let params = [
-            self.version.bound(),
-            sql(parent.0),
-            sql(cookie),
-            limit.sql(),
-        ];
-        self.select(
-            "WHERE parent = ?2 AND cookie < ?3",
-            "ORDER BY cookie DESC LIMIT ?4",
-            params,
-        )
+        self.snapshot_entries(parent, 0..cookie, "DESC", limit)
+    }
+
+    /// A snapshot's entries, in the `order` of their cookies. It asks for one short stretch of
+    /// the directory after another. One query would look in both tables for a row of the snapshot,
+    /// and so pass over the same rows of other versions for every page of a listing.
+    fn snapshot_entries(
+        &self,
+        parent: Ino,
+        cookies: Range<u64>,
+        order: &str,
+        limit: Limit,
+    ) -> Result<Vec<Entry>> {
+        let (parent, mut left) = (sql(parent.0), sql(cookies.start)..sql(cookies.end));
+        let (mut found, mut passed_rows) = (Vec::new(), limit.sql().max(16));
+        while found.len() < limit.rows() && !left.is_empty() {
+            let mut stretch = left.clone();
+            for table in [TableId::Entries, TableId::OldEntries].map(TableId::name) {
+                let query = format!(
+                    "SELECT cookie FROM {table} WHERE parent = ? AND cookie >= ? AND cookie < ?
+                     ORDER BY cookie {order} LIMIT 1 OFFSET ?"
+                );
+                let params = [parent, stretch.start, stretch.end, passed_rows];
+                match self.db.query(&query, params, |row| row.int::<i64>())?.pop() {
+                    Some(last) if order == "ASC" => stretch.end = last + 1,
+                    Some(last) => stretch.start = last,
+                    None => {}
+                }
+            }
+            let limit_left = limit.less(found.len()).sql();
+            found.extend(self.select::<Entry>(
+                "WHERE parent = ?2 AND cookie >= ?3 AND cookie < ?4",
+                &format!("ORDER BY cookie {order} LIMIT ?5"),
+                [
+                    self.version.bound(),
+                    parent,
+                    stretch.start,
+                    stretch.end,
+                    limit_left,
+                ],
+            )?);
+            left = if order == "ASC" {
+                stretch.end..left.end
+            } else {
+                left.start..stretch.start
+            };
+            passed_rows = passed_rows.saturating_mul(2);
+        }
+        Ok(found)
     }
 
     /// The entries that name an inode, from after one of them.

@@ -74,6 +74,15 @@ use crate::meta::Time;
 /// A pool is idle once its users have left it alone for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
+/// Lets go of the state lock after one step of what may be long work. A thread that simply drops
+/// the lock can take it again before a waiting one has woken, and so keep it for the whole of that
+/// work. Handing it over every time would slow short calls, so that happens once in a turn.
+fn end_step(state: MutexGuard<'_, State>) {
+    if state.db.effort().ends_turn() {
+        MutexGuard::unlock_fair(state);
+    }
+}
+
 pub struct Pool {
     id: PoolId,
     host: Host,
@@ -157,7 +166,9 @@ impl Pool {
     pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
         let state = self.state.lock();
         state.db.effort().note_pause();
-        look(&state)
+        let seen = look(&state);
+        end_step(state);
+        seen
     }
 
     /// Takes the state lock for a change that needs no room.

@@ -59,6 +59,33 @@ impl Pacer {
     }
 }
 
+/// Makes those who change many rows help with a checkpoint that upkeep is behind with. Otherwise
+/// they could run the log to its limit, where every `fsync` waits until all rows have been copied.
+#[derive(Default)]
+pub struct CheckpointDebt {
+    /// The changed rows that have been paid for since the last cut. `None` if nothing is owed.
+    paid_bytes: Option<usize>,
+}
+
+impl CheckpointDebt {
+    /// A piece of a checkpoint is eight times this, which gets it done before the limit.
+    const BYTES_PER_PIECE: usize = 64 << 10;
+
+    pub fn reset(&mut self, is_behind: bool) {
+        self.paid_bytes = is_behind.then_some(0);
+    }
+
+    /// Whether the caller should write a piece, with so many changed rows waiting for a commit.
+    pub fn take_piece(&mut self, changed_bytes: usize) -> bool {
+        let after_piece = self.paid_bytes.map(|paid| paid + Self::BYTES_PER_PIECE);
+        let is_owed = after_piece.is_some_and(|paid| paid <= changed_bytes);
+        if is_owed {
+            self.paid_bytes = after_piece;
+        }
+        is_owed
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

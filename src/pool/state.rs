@@ -13,7 +13,7 @@ use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::listings::Listings;
 use super::members::Members;
-use super::pacer::Pacer;
+use super::pacer::{CheckpointDebt, Pacer};
 use super::payload::Dirty;
 use super::space::{
     self, Allocator, BlockTable, Capacity, Census, DriveSlots, Groups, LogBudget, PatchHomes,
@@ -37,6 +37,7 @@ pub struct State {
     pub(super) listings: Listings,
     pub(super) refusal: Refusal,
     pub(super) pacer: Pacer,
+    pub(super) checkpoint_debt: CheckpointDebt,
     pub(super) jobs: JobRecord,
     pub(super) catalog: Catalog,
     pub(super) damage: KnownDamage,
@@ -145,6 +146,7 @@ impl State {
             listings: Listings::default(),
             refusal: Refusal::default(),
             pacer: Pacer::default(),
+            checkpoint_debt: CheckpointDebt::default(),
             damage: KnownDamage::default(),
             last_use: host.clock.elapsed(),
             rng: Rng::with_seed(host.seed),

@@ -60,14 +60,13 @@ impl StateDir {
 
     /// The place for a working database, if the directory can be used.
     pub fn workspace(&self, pool: PoolId, is_scratch: bool) -> Option<Workspace> {
-        Workspace::claim(
-            self.path.as_ref()?,
-            pool,
-            self.database_cache_bytes,
-            is_scratch,
-        )
-        .inspect_err(|error| log::warn!("{error}; the working database is kept in memory instead"))
-        .ok()
+        // A scratch database is filled beside the pool's own, so its cache adds to that one's.
+        let cache_bytes = self.database_cache_bytes / if is_scratch { 4 } else { 1 };
+        Workspace::claim(self.path.as_ref()?, pool, cache_bytes, is_scratch)
+            .inspect_err(|error| {
+                log::warn!("{error}; the working database is kept in memory instead")
+            })
+            .ok()
     }
 
     pub fn path(&self) -> Option<&Path> {

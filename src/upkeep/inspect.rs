@@ -79,8 +79,13 @@ impl FileReport {
     }
 }
 
-/// Commits first, so that data still in memory has a place to report.
-pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
+/// Commits first, so that data still in memory has a place to report. A file may have any number
+/// of runs, so `send` is given them as they pile up, and the report has only the last of them.
+pub fn inspect(
+    pool: &Arc<Pool>,
+    ino: Ino,
+    mut send: impl FnMut(Vec<BlockReport>) -> Result<()>,
+) -> Result<FileReport> {
     if pool.read_only().is_none() {
         pool.commit()?;
     }
@@ -103,6 +108,10 @@ pub fn inspect(pool: &Arc<Pool>, ino: Ino) -> Result<FileReport> {
             }
             Ok(page.last().map(Extent::end))
         })?;
+        // The next page may add to the last run.
+        if report.blocks.len() > PAGE_EXTENTS.rows() {
+            send(report.blocks.drain(..report.blocks.len() - 1).collect())?;
+        }
     }
     Ok(report)
 }

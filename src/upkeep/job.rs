@@ -138,7 +138,10 @@ impl Job {
             Job::RemoveDrive { old } => {
                 report(super::remove_drive(pool, &Directory::at(old), watch)?)
             }
-            Job::Inspect { ino } => report(super::inspect(pool, *ino)?),
+            Job::Inspect { ino } => {
+                let send = |runs| watch.take_part(report(runs)?.to_string());
+                report(super::inspect(pool, *ino, send)?)
+            }
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
             Job::CreateSnapshot(name) => report(snapshots::create(pool, bytes(name))?),

@@ -71,7 +71,9 @@ fn write(home: &Path, sample: Sample) {
     for (file, mode) in coded.into_iter().zip([Mode::M, Mode::H]) {
         let (_through, blocks) = (
             fs.pool().write_through(),
-            upkeep::inspect(fs.pool(), file).unwrap().blocks,
+            upkeep::inspect(fs.pool(), file, |_| unreachable!())
+                .unwrap()
+                .blocks,
         );
         assert_eq!(
             fs.pool().recode(blocks[0].id, Target::Whole(mode)).unwrap(),

@@ -5,6 +5,7 @@ pub mod control;
 pub mod detach;
 pub mod events;
 pub mod logging;
+mod memory;
 pub mod mounts;
 pub mod paths;
 pub mod snapshots;
@@ -67,6 +68,7 @@ struct Services {
 /// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
 /// ended and the pool is closed, as it also is after an error.
 pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
+    memory::limit_retained();
     let show = |path: &Path| SnapshotMount::start(&pool, path, &config.kernel);
     let both = config
         .snapshots

@@ -15,10 +15,12 @@ use crate::pool::file::{Edit, Likeness, Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 use crate::pool::space::{Need, Prospects};
 use crate::pool::state::State;
-use crate::pool::{Pool, host_space};
+use crate::pool::{Pool, end_step, host_space};
 
 /// A commit is forced when the changed rows that wait for one grow past this.
 const MAX_CHANGED_BYTES: usize = 8 << 20;
+/// So is one past this many rows. Each takes over 100 bytes of memory, however short it is.
+const MAX_CHANGED_ROWS: usize = 1 << 17;
 /// So is one when this many stripes wait to be freed. The drives give their room back before
 /// they write again, and a larger batch would hold up the writes behind it.
 const MAX_FREED_STRIPES: usize = 1024;
@@ -67,7 +69,9 @@ impl Pool {
     ) -> Result<T> {
         let mut state = self.state.lock();
         state.db.effort().note_pause();
-        look(&Tree::at(&mut state, version)?)
+        let seen = look(&Tree::at(&mut state, version)?);
+        end_step(state);
+        seen
     }
 
     /// An inode's names. It lets go of the lock between two pages of them.
@@ -114,6 +118,7 @@ impl Pool {
         }
         let result = change(&mut Tree::new(&mut state, need));
         dispatch(self, &mut state, false);
+        end_step(state);
         result
     }
 
@@ -144,14 +149,23 @@ impl Pool {
             free_piece(&mut state, &mut inode, u64::MAX)?;
             state.db.put(&inode)?;
         }
+        end_step(state);
         Ok(true)
     }
 
     /// Counts some more of a shared block that a commit had no time for. Returns whether there
     /// was any.
     pub fn count_step(self: &Arc<Self>) -> Result<bool> {
-        let first = self.view(|state| state.db.first_uncounted_block())?;
-        Ok(first.is_some() && (lock_for_change(self, Need::Nothing)?.blocks()).count_step()?)
+        if self
+            .view(|state| state.db.first_uncounted_block())?
+            .is_none()
+        {
+            return Ok(false);
+        }
+        let mut state = lock_for_change(self, Need::Nothing)?;
+        let counted = state.blocks().count_step();
+        end_step(state);
+        counted
     }
 
     /// Writes rows behind the pool's back, which must then be closed and opened again. It is
@@ -167,16 +181,31 @@ pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, St
     let mut state = pool.state.lock();
     loop {
         state.check_writable()?;
+        let changed_bytes = state.db.changed_bytes();
         if writes_data && must_wait_for_writers(&state) {
             about_to_wait();
             pool.progress.wait(&mut state);
         } else if must_commit_first(&state, need) {
             MutexGuard::unlocked(&mut state, || pool.commit())?;
+        } else if state.checkpoint_debt.take_piece(changed_bytes) {
+            MutexGuard::unlocked(&mut state, || help_checkpoint(pool));
         } else {
             state.db.effort().note_pause();
             return Ok(state);
         }
     }
+}
+
+/// Writes a piece of the checkpoint that upkeep is behind with. A failure is left for upkeep to
+/// meet and report, as the caller's change may be the deletion that makes room.
+fn help_checkpoint(pool: &Pool) {
+    about_to_wait();
+    let mut journal = pool.journal.lock();
+    let is_behind = journal.is_writing() && journal.is_behind(&pool.state.lock());
+    if !is_behind || !matches!(journal.write_piece(&pool.state), Ok(false)) {
+        pool.state.lock().checkpoint_debt.reset(false);
+    }
+    MutexGuard::unlock_fair(journal);
 }
 
 /// How much one commit takes from heavy writers while others are syncing. On six disks, that is
@@ -226,6 +255,7 @@ fn must_commit_first(state: &State, need: Need) -> bool {
         Some(_) => matches!(need, Need::Data(_)),
         None => {
             state.db.changed_bytes() > limit_bytes
+                || state.db.changed_rows() > MAX_CHANGED_ROWS
                 || state.space.reclaimer().uncommitted_count() > MAX_FREED_STRIPES
         }
     };

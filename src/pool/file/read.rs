@@ -11,7 +11,6 @@ use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Content, Extent, Limit, Version};
-use crate::pool::Pool;
 use crate::pool::block::{heal, with_returned_drives};
 use crate::pool::buffer::Buffer;
 use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadAhead, ReadCache};
@@ -20,6 +19,7 @@ use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
 use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
+use crate::pool::{Pool, end_step};
 
 /// A read looks up no more extents than this under one hold of the lock.
 const PAGE_EXTENTS: Limit = Limit::new(4096);
@@ -69,7 +69,7 @@ impl Pool {
                 .lock()
                 .plan(state.db.at(version), ino, range.clone(), now, locate)?;
         let sources = sources(self, &state, version, ino, range, page.extents)?;
-        drop(state);
+        end_step(state);
         for prefetch in prefetches {
             let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
             self.readers

@@ -268,6 +268,11 @@ impl Journal {
         self.chain.len_bytes() > checkpoint_bytes + allowed_bytes * percent / 100
     }
 
+    /// Whether the log is near its limit, at which a commit would wait for a whole checkpoint.
+    pub fn is_behind(&self, state: &State) -> bool {
+        self.has_grown(state, 75)
+    }
+
     /// Whether upkeep should work on a checkpoint. It starts early, so that no commit has
     /// to wait for one.
     pub fn wants_checkpoint(&self, state: &State) -> bool {
@@ -359,6 +364,7 @@ impl Journal {
     /// Takes all that has happened into the cut.
     pub fn extend_cut(&mut self, state: &mut State) -> Result<()> {
         self.cut.extend(state)?;
+        state.checkpoint_debt.reset(self.is_behind(state));
         let outdates_stamp = self.next.ready() == Some(Origin::Checkpoint);
         state.db.freeze_if_due(outdates_stamp)
     }

@@ -4,7 +4,7 @@
 
 use mendfs::fs::{Allocate, HOLE_UNIT_BYTES, Restore, Seek, XattrMode};
 use mendfs::ids::SnapshotId;
-use mendfs::meta::{Block, MAX_XATTRS_BYTES, Xattr};
+use mendfs::meta::{Block, Limit, MAX_XATTRS_BYTES, Xattr};
 use mendfs::pool::Need;
 use mendfs::upkeep::snapshots;
 use rustix::io::Errno;
@@ -314,4 +314,113 @@ fn xattrs_past_the_limit_are_refused_but_those_of_earlier_releases_stay_usable()
     let copy = fs.lookup(Ino::ROOT, b"file").unwrap().ino;
     assert_eq!(fs.listxattr(copy).unwrap().len(), 3 * most);
     assert!(fs.getxattr(copy, &name(most)).unwrap() == [2; VALUE_BYTES]);
+}
+
+#[test]
+fn listing_a_snapshot_passes_over_other_versions_once() {
+    assert_works_in_steps(500, |_, fs, count| {
+        let target = store(fs, "target", 0).unwrap();
+        let name = |generation: u8, index: u64| format!("{generation}.{index}").into_bytes();
+        for generation in 0..3 {
+            for index in 0..count {
+                fs.link(target, Ino::ROOT, &name(generation, index))
+                    .unwrap();
+                if generation > 0 {
+                    fs.unlink(Ino::ROOT, &name(generation - 1, index)).unwrap();
+                }
+            }
+            take(fs, &generation.to_string());
+        }
+        [1, 2, 3].map(|id| {
+            let (old, mut cookie, mut listed) = (Fs::of_snapshot(fs.pool(), SnapshotId(id)), 0, 0);
+            let listing = work(fs, || {
+                while let page @ [.., last] = &old.read_dir(Ino::ROOT, cookie, 20)?[..] {
+                    (cookie, listed) = (last.cookie, listed + page.len() as u64);
+                }
+                Ok(())
+            });
+            assert_eq!(listed, count + 3);
+            // A page must still cross all the rows that lie between two of the snapshot's.
+            Work {
+                at_once: 0,
+                ..listing
+            }
+        })
+    });
+}
+
+#[test]
+fn inspect_hands_over_a_long_list_of_runs_in_parts() {
+    let fs = new_pool(4, Policy::H, 64 << 20).mount().unwrap();
+    let ino = store(&fs, "file", 0).unwrap();
+    for (index, name) in [(0, "a"), (1, "b")] {
+        let source = store(&fs, name, BLOCK_BYTES as usize).unwrap();
+        fs.copy_range((source, 0), (ino, index * 10), 10).unwrap();
+    }
+    repeat(&fs, ino, 3000);
+    let mut parts: Vec<usize> = Vec::new();
+    let send = |runs: Vec<_>| {
+        parts.push(runs.len());
+        Ok(())
+    };
+    let last = mendfs::upkeep::inspect(fs.pool(), ino, send).unwrap();
+    parts.push(last.blocks.len());
+    assert_eq!(parts.iter().sum::<usize>(), 6000);
+    assert!(parts.iter().all(|runs| *runs < 3000), "{parts:?}");
+}
+
+#[test]
+fn short_rows_are_committed_before_very_many_have_piled_up() {
+    let fs = new_pool(4, Policy::H, 4 << 30).mount().unwrap();
+    let ino = store(&fs, "file", 100_000).unwrap();
+    fs.truncate(ino, 10).unwrap();
+    repeat(&fs, ino, 160_000);
+    fs.fallocate(ino, 0, 1_600_000, ZERO).unwrap();
+    let waiting = fs.pool().view(|state| Ok(state.db().changed_rows()));
+    assert!(waiting.unwrap() < 140_000);
+}
+
+#[test]
+fn no_fsync_waits_for_a_whole_checkpoint_that_another_program_has_made_due() {
+    let mut rig = new_pool(4, Policy::H, 1 << 30);
+    let fs = rig.mount().unwrap();
+    let (ino, chunk_bytes) = (store(&fs, "file", 4 << 20).unwrap(), 1000 << 22);
+    repeat(&fs, ino, 1000);
+    let mut writes: Vec<u64> = Vec::new();
+    for chunk in 1..50 {
+        fs.copy_range((ino, 0), (ino, chunk * chunk_bytes), chunk_bytes)
+            .unwrap();
+        let before = fs.pool().counters().writes;
+        fs.fsync().unwrap();
+        writes.push(fs.pool().counters().writes - before);
+    }
+    assert!(writes.iter().all(|it| *it <= 5 * writes[0]), "{writes:?}");
+    rig.cut_power(Some(fs));
+    assert_healthy(&rig.fsck().unwrap());
+    let size_bytes = rig.mount().unwrap().getattr(ino).unwrap().size_bytes;
+    assert_eq!(size_bytes, 50 * chunk_bytes);
+}
+
+#[test]
+fn a_waiting_call_goes_before_the_next_step_of_long_work() {
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    let fs = new_pool(4, Policy::H, 64 << 20).mount().unwrap();
+    let (ino, pool) = (clones(&fs, 10, 2000), fs.pool());
+    let goes_first = |_: &u8| {
+        let has_run = AtomicBool::new(false);
+        let other_call = || pool.view(|_| Ok(has_run.swap(true, Ordering::Relaxed)));
+        std::thread::scope(|scope| {
+            let step = pool.view(|state| {
+                scope.spawn(other_call);
+                // So that the other call is asleep on the lock.
+                std::thread::sleep(Duration::from_millis(50));
+                state.db().extents(ino, 0..u64::MAX, Limit::MAX)
+            });
+            let next_step = pool.view(|_| Ok(has_run.load(Ordering::Relaxed)));
+            step.and(next_step).unwrap()
+        })
+    };
+    // On a busy machine the other thread may be late now and then.
+    assert!((0..20).filter(goes_first).count() >= 17);
 }
