@@ -147,7 +147,12 @@ impl Fs {
         need: Need,
         mut change: impl FnMut(&mut Tree<'_>, Time) -> Result<T>,
     ) -> Result<T> {
-        require(self.version == Version::Live, Errno::ROFS)?;
+        if self.version != Version::Live {
+            return Err(self
+                .pool
+                .read_only()
+                .map_or(Errno::ROFS.into(), Error::ReadOnly));
+        }
         let mut has_waited = false;
         loop {
             match self.pool.update(need, |tree| change(tree, self.pool.now())) {

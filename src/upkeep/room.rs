@@ -24,7 +24,7 @@ const MAX_BYPASSES: usize = 4;
 /// How many sets one writer empties. Settling may make each of them again.
 const MAX_SETS: usize = 16;
 /// How many steps of counting shared blocks one writer takes. Others may keep changing them.
-const MAX_COUNT_STEPS: usize = 4096;
+pub(super) const MAX_COUNT_STEPS: usize = 4096;
 
 /// Runs `step` on blocks until a round's worth is done. Returns whether any was.
 fn work_through(blocks: &[Block], step: impl Fn(&Block) -> Result<Outcome>) -> Result<bool> {

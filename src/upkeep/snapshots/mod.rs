@@ -17,7 +17,7 @@ pub use timer::{Mounted, SnapshotTimer};
 pub use usage::{Holder, freed_bytes, largest_holders};
 
 use self::usage::Meter;
-use super::room::make_room;
+use super::room::{MAX_COUNT_STEPS, make_room};
 use super::watch::{Watch, report};
 use crate::error::{Error, Result};
 use crate::ids::SnapshotId;
@@ -177,6 +177,12 @@ pub fn delete(
         while pool.prune_step()? {
             let done_bytes = before_bytes.saturating_sub(held()?).min(freed_bytes);
             report(watch, "deleting", done_bytes, freed_bytes)?;
+        }
+        // The commit leaves the blocks of very many copies to be counted afterwards.
+        pool.commit()?;
+        let mut steps: usize = 0;
+        while steps < MAX_COUNT_STEPS && pool.count_step()? {
+            steps += 1;
         }
         pool.commit_and_reclaim()?;
     }
