@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::stale::{lacks_data, mark_stale};
 use super::sweep::{begin_sweep, remove_leftovers};
 use super::tolerance::losses_tolerated;
+use crate::drive::label::Tag;
 use crate::drive::{Drive, DriveFile, DriveHandle, Stage, drain_all, evict_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
@@ -255,7 +256,8 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     };
     // A label from before tags shows a later mount only by its epoch.
     if !pool.is_of_this_history(&found)?
-        || label.is_some_and(|ours| found.label.epoch > ours.epoch + 1)
+        || label
+            .is_some_and(|ours| found.label.tag == Tag::NONE && found.label.epoch > ours.epoch + 1)
     {
         return refuse(format!(
             "{path} has been written by another copy of the pool, and is left alone; to give up what it has, unmount the pool, and run `mendfs repair` with it and --keep"

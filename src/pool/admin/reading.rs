@@ -59,8 +59,9 @@ impl Reader<'_> {
 
 impl Reading {
     pub fn new(scan: &Scan, history: History, db: Db, found: Found) -> Result<Reading> {
-        let members = load_members(&db, scan, &found)?;
+        let mut members = load_members(&db, scan, &found)?;
         let lineage = db.lineage()?;
+        let passed_over = members.spread_last_tag(scan, &lineage);
         let witness = |drive: &Labelled| Witness {
             tag: drive.label.tag,
             last_commits: if drive.label.tag.epoch < lineage.last_epoch() {
@@ -71,7 +72,7 @@ impl Reading {
             has_forked: drive.is_among(&found.forked),
             standing: members.standing_of(&drive.label),
         };
-        Ok(Reading {
+        let mut reading = Reading {
             witnesses: scan.drives.iter().map(witness).collect(),
             lineage,
             scan: scan.clone(),
@@ -80,7 +81,9 @@ impl Reading {
             found,
             members,
             is_behind_machine: false,
-        })
+        };
+        reading.doubt(&passed_over);
+        Ok(reading)
     }
 
     /// Whether the labels tell each drive from any copy of it. They don't change during a mount,

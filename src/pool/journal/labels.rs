@@ -12,6 +12,10 @@ use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
 
+/// Each opening raises the epoch by one, also if it is cut short. An epoch that is to tell a drive
+/// from its copies lies further ahead, so that no copy reaches it that way.
+const EPOCH_LEAP: u64 = 1 << 10;
+
 /// What every label of the pool should say.
 #[derive(Clone, Copy)]
 pub struct Labels {
@@ -74,7 +78,7 @@ impl Labels {
     /// that were made before. No log takes that epoch.
     pub fn newer_than<'a>(self, members: impl Iterator<Item = &'a Member>) -> Labels {
         Labels {
-            epoch: members.map(Member::epoch).fold(self.epoch, u64::max) + 1,
+            epoch: members.map(Member::epoch).fold(self.epoch, u64::max) + EPOCH_LEAP,
             ..self
         }
     }

@@ -9,9 +9,11 @@ use super::Members;
 use super::member::Member;
 use super::scan::{Labelled, Scan};
 use super::validate::real_path;
+use crate::drive::label::Tag;
 use crate::drive::{DriveFile, DriveHandle};
 use crate::error::Result;
 use crate::ids::BlockId;
+use crate::meta::lineage::Lineage;
 use crate::meta::replay::Found;
 use crate::meta::{BlockCondition, Db, DriveRow, Limit, Protection};
 
@@ -106,4 +108,29 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
         .among(&damaged)
         .for_each(|member| member.has_damaged_metadata = true);
     Ok(members)
+}
+
+impl Members {
+    /// A crash may have left the last tag on only some of the drives that took part in its epoch.
+    /// The others get it as soon as this opening raises their epoch. So a drive that has had its
+    /// epoch raised without that tag was opened apart from these. Returns such drives.
+    pub fn spread_last_tag(&mut self, scan: &Scan, lineage: &Lineage) -> Vec<Labelled> {
+        let of_history = || (scan.drives.iter()).filter(|it| lineage.includes(it.label.tag));
+        let last = of_history()
+            .map(|it| it.label.tag)
+            .max()
+            .unwrap_or(Tag::NONE);
+        let mut opened_apart: Vec<Labelled> = Vec::new();
+        for drive in of_history().filter(|it| it.label.tag < last) {
+            let took_part = |it: &&mut Member| is_drive(drive, &it.row) && it.epoch() >= last.epoch;
+            match self.get_mut(drive.label.drive).filter(took_part) {
+                Some(member) if drive.label.epoch > member.epoch() => {
+                    opened_apart.push(drive.clone())
+                }
+                Some(member) if !member.has_outgrown(&drive.label) => member.tag = last,
+                _ => {}
+            }
+        }
+        opened_apart
+    }
 }

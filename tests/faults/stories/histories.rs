@@ -89,6 +89,23 @@ fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
 }
 
 #[test]
+fn nor_one_that_was_made_during_a_mount_which_then_ended_well() {
+    let (original, fs) = mounted_pool();
+    let backup = Rig::with_copies_of(&original.disks, 2);
+    fs.unlink(Ino::ROOT, b"first").unwrap();
+    unmount(fs);
+    let with_log = original.disks.iter().position(holds_log).unwrap();
+    for steps in 0..60 {
+        let mut cut_short = Rig::with_copies_of(&backup.disks, steps);
+        cut_short.machine.halt_after(steps);
+        let opened = cut_short.mount().ok();
+        cut_short.cut_power(opened);
+        cut_short.disks[with_log] = original.disks[with_log].clone();
+        assert_refused(&cut_short.disks, "(last written ");
+    }
+}
+
+#[test]
 fn no_side_is_kept_at_the_cost_of_more_drives_than_it_can_do_without() {
     let mut original = new_pool(7, Policy::H, CAPACITY_BYTES);
     let mut clone = Rig::with_copies_of(&original.disks, 2);
