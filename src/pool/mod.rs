@@ -45,7 +45,7 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker,
     Whereabouts, create,
 };
-pub use admin::{InUse, RollbackRecord};
+pub use admin::{InUse, NewRollback, RollbackRecord};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};

@@ -17,7 +17,7 @@ pub use self::editor::Stale;
 use super::Fs;
 use crate::error::{Error, Result};
 use crate::meta::Version;
-use crate::pool::{Need, RollbackRecord};
+use crate::pool::{Need, NewRollback, RollbackRecord, Taker};
 use crate::units::{escape, json_path};
 use crate::upkeep::{self, Watch};
 
@@ -59,8 +59,14 @@ impl Fs {
         old.walk_all(&request.snapshot, &names)?;
         self.walk(&names)?;
         let path = names.join(&b'/');
+        let rollback = NewRollback {
+            to,
+            path: &path,
+            discards: request.discard,
+            scaffold: self.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?,
+        };
         let saved = loop {
-            match self.pool.begin_rollback(to, &path, request.discard) {
+            match self.pool.take_snapshot(Taker::Rollback(&rollback)) {
                 Err(Error::Crowded) => upkeep::make_room(&self.pool, Need::OldRows)?,
                 begun => break begun?.name,
             }

@@ -26,7 +26,7 @@ pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};
 pub use open::{Access, OpenOptions};
 pub use replace::Replacement;
-pub use rollback::RollbackRecord;
+pub use rollback::{NewRollback, RollbackRecord};
 pub use settings::SettingsChange;
 pub use snapshots::{InUse, Taker};
 pub use status::{DriveState, DriveStatus, Health, JobStatus, Modes, Status};

@@ -1,16 +1,14 @@
 //! The record of a rollback that is under way, from which a mount finishes it after a crash.
 
-use std::sync::Arc;
-
 use rustix::fs::FileType;
 
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
-use crate::meta::{Counter, Db, Inode, Snapshot};
+use crate::meta::{Counter, Db, Inode};
+use crate::pool::Pool;
 use crate::pool::file::Tree;
 use crate::pool::space::Need;
 use crate::pool::state::State;
-use crate::pool::{Pool, Taker};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RollbackRecord {
@@ -33,10 +31,11 @@ impl RollbackRecord {
 
 #[derive(PartialEq, Eq)]
 pub struct NewRollback<'a> {
-    pub(super) to: SnapshotId,
-    path: &'a [u8],
-    discards: bool,
-    scaffold: Ino,
+    pub to: SnapshotId,
+    pub path: &'a [u8],
+    pub discards: bool,
+    /// A number that has been reserved for it.
+    pub scaffold: Ino,
 }
 
 impl NewRollback<'_> {
@@ -79,22 +78,6 @@ impl State {
 impl Pool {
     pub fn rollback(&self) -> Option<RollbackRecord> {
         self.state.lock().rollback()
-    }
-
-    /// Takes the snapshot of the tree as it is, and records the rollback.
-    pub fn begin_rollback(
-        self: &Arc<Self>,
-        to: SnapshotId,
-        path: &[u8],
-        discards: bool,
-    ) -> Result<Snapshot> {
-        let rollback = NewRollback {
-            to,
-            path,
-            discards,
-            scaffold: self.update(Need::OldRows, |tree| Ok(tree.reserve_ino()))?,
-        };
-        self.take_snapshot(Taker::Rollback(&rollback))
     }
 
     /// It works even if a failure has stopped all writing. A record that outlived its rollback

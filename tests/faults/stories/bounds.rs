@@ -384,21 +384,26 @@ fn short_rows_are_committed_before_very_many_have_piled_up() {
 fn no_fsync_waits_for_a_whole_checkpoint_that_another_program_has_made_due() {
     let mut rig = new_pool(4, Policy::H, 1 << 30);
     let fs = rig.mount().unwrap();
-    let (ino, chunk_bytes) = (store(&fs, "file", 4 << 20).unwrap(), 1000 << 22);
-    repeat(&fs, ino, 1000);
-    let mut writes: Vec<u64> = Vec::new();
-    for chunk in 1..50 {
-        fs.copy_range((ino, 0), (ino, chunk * chunk_bytes), chunk_bytes)
-            .unwrap();
-        let before = fs.pool().counters().writes;
+    let mut written: Vec<u64> = Vec::new();
+    let files = Vec::from_iter((0..40).map(|file| store(&fs, &file.to_string(), 0).unwrap()));
+    // Rows that don't compress are written again and again, so that the log outgrows them.
+    for (round, ino) in (0..200).zip(files.into_iter().cycle()) {
+        for index in 0..4 {
+            let (name, value) = (format!("user.{index}"), noise(round * 4 + index, 60_000));
+            fs.setxattr(ino, name.as_bytes(), &value, XattrMode::Set)
+                .unwrap();
+        }
+        let before = fs.pool().counters().bytes_written;
         fs.fsync().unwrap();
-        writes.push(fs.pool().counters().writes - before);
+        written.push(fs.pool().counters().bytes_written - before);
     }
-    assert!(writes.iter().all(|it| *it <= 5 * writes[0]), "{writes:?}");
+    assert!(
+        written.iter().all(|it| *it <= 8 * written[0]),
+        "{written:?}"
+    );
     rig.cut_power(Some(fs));
     assert_healthy(&rig.fsck().unwrap());
-    let size_bytes = rig.mount().unwrap().getattr(ino).unwrap().size_bytes;
-    assert_eq!(size_bytes, 50 * chunk_bytes);
+    assert_eq!(rig.mount().unwrap().pool().status().files, 40);
 }
 
 #[test]
