@@ -109,11 +109,12 @@ _mendfs_pools() {
 }
 
 _mendfs() {"#;
-            let line = |line: &str| match line.contains(" -- The pool")
-                || line.contains(" -- Where the pool")
-            {
-                true => line.replace(":_files -/", ":_mendfs_pools") + "\n",
-                false => line.to_owned() + "\n",
+            let line = |line: &str| {
+                if line.contains(" -- The pool") || line.contains(" -- Where the pool") {
+                    line.replace(":_files -/", ":_mendfs_pools") + "\n"
+                } else {
+                    line.to_owned() + "\n"
+                }
             };
             script
                 .lines()

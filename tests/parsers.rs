@@ -115,15 +115,16 @@ fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
             born: SnapshotId(rng.u64(..3)),
             died: rng.bool().then(|| SnapshotId(rng.u64(3..5))),
         },
-        content: match rng.bool() {
-            true => Content::Inline(raw),
-            false => Content::Frames {
+        content: if rng.bool() {
+            Content::Inline(raw)
+        } else {
+            Content::Frames {
                 block: BlockId(rng.u64(1..4)),
                 position: rng.usize(..1000),
                 skip_bytes: rng.usize(..frames.len()),
                 codec: how.codec(),
                 frames,
-            },
+            }
         },
     }
 }

@@ -110,13 +110,17 @@ fn ours(name: &'static str, scheme: Scheme, lost: &[usize], encode: bool) -> Con
     let reach = move |cell: Cell| (lost >> cell.column & 1 == 0).then_some(Reach::Ready);
     let wanted = scheme.symbols_in(lost);
     let plan = move || coding::plan(scheme, &reach, &wanted).expect("two losses at most");
-    let copies_only = match encode {
-        true => scheme.symbols() == scheme.data_symbols(),
-        false => plan().is_copy(),
+    let copies_only = if encode {
+        scheme.symbols() == scheme.data_symbols()
+    } else {
+        plan().is_copy()
     };
-    let contender = Contender::new(name, move |buffer| match encode {
-        true => coding::encode(scheme, &mut buffer[..len_bytes]),
-        false => plan().combine(&mut buffer[..len_bytes]),
+    let contender = Contender::new(name, move |buffer| {
+        if encode {
+            coding::encode(scheme, &mut buffer[..len_bytes])
+        } else {
+            plan().combine(&mut buffer[..len_bytes])
+        }
     });
     Contender {
         copies_only,

@@ -64,16 +64,18 @@ use run;
 fn output_of(command: &mut Command) -> Result<String> {
     let output =
         (command.stdin(Stdio::null()).output()).map_err(|error| format!("{command:?}: {error}"))?;
-    match output.status.success() {
-        true => Ok(String::from_utf8_lossy(&output.stdout).into_owned()),
-        false => Err(format!("{command:?}: {}", String::from_utf8_lossy(&output.stderr)).into()),
+    if output.status.success() {
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    } else {
+        Err(format!("{command:?}: {}", String::from_utf8_lossy(&output.stderr)).into())
     }
 }
 
 fn check_not_stopped() -> Result<()> {
-    match IS_STOPPED.load(Ordering::Relaxed) {
-        true => Err("interrupted".into()),
-        false => Ok(()),
+    if IS_STOPPED.load(Ordering::Relaxed) {
+        Err("interrupted".into())
+    } else {
+        Ok(())
     }
 }
 

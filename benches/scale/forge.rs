@@ -47,9 +47,10 @@ pub fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     ensure(add(groups / 10)? == HUGE_FILE, "the huge file isn't third")?;
     let drives = pool.view(|state| Ok(state.members().rows()))?;
     for group in 0..groups {
-        let place = match group < groups / 10 {
-            true => (HUGE_FILE, group * group_bytes),
-            false => (add(1)?, 0),
+        let place = if group < groups / 10 {
+            (HUGE_FILE, group * group_bytes)
+        } else {
+            (add(1)?, 0)
         };
         pool.forge_rows(|db| add_group(db, &pattern, place, blocks))?;
         let id = GroupId(pool.view(|state| Ok(state.db().counter(Counter::LastGroup)))?);

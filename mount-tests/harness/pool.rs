@@ -279,9 +279,10 @@ impl Pool {
 
     /// `mendfs VERB`, on the mountpoint if the pool is mounted, else on the drives.
     pub fn either_way(&self, verb: &str) -> Command {
-        match is_mounted(&self.mountpoint) {
-            true => self.online(verb),
-            false => self.offline(verb),
+        if is_mounted(&self.mountpoint) {
+            self.online(verb)
+        } else {
+            self.offline(verb)
         }
     }
 

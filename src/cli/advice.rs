@@ -62,12 +62,13 @@ pub fn low_space(status: &Status) -> String {
         total_bytes: status.total_bytes,
         available_bytes: status.available_bytes,
     };
-    match room.is_low() && !lacks_drives(&status.drives) {
-        true => format!(
+    if room.is_low() && !lacks_drives(&status.drives) {
+        format!(
             "\nThe pool is nearly full; {}.\n",
             ways_to_make_room(status.snapshot_bytes)
-        ),
-        false => String::new(),
+        )
+    } else {
+        String::new()
     }
 }
 
@@ -107,11 +108,10 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
     let could_protect = gone.iter().any(|drive| !drive.protected)
         && gone.len() <= TOLERATED
         && drives.len() - gone.len() > TOLERATED;
-    let meanwhile = match could_protect {
-        true => {
-            "\nUntil there is a new disk, `mendfs repair` with --protect can make the pool safe again.\n"
-        }
-        false => "",
+    let meanwhile = if could_protect {
+        "\nUntil there is a new disk, `mendfs repair` with --protect can make the pool safe again.\n"
+    } else {
+        ""
     };
     meanwhile.to_owned() + &step(advice, &format!("repair {pool}{onto}"))
 }
@@ -119,12 +119,11 @@ pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> Str
 /// What to do about files that repair can't bring back.
 pub fn restore_files(target: &Target, lost_files: &[OsString]) -> String {
     let in_snapshot = |path: &OsString| path.as_bytes().windows(2).any(|pair| pair == b"//");
-    let advice = match lost_files.iter().any(in_snapshot) {
-        true => {
-            "Next, restore those files from a backup, or delete them. Those named SNAPSHOT://PATH go\n\
-                 only with their snapshot. Then check again:"
-        }
-        false => "Next, restore those files from a backup, or delete them. Then check again:",
+    let advice = if lost_files.iter().any(in_snapshot) {
+        "Next, restore those files from a backup, or delete them. Those named SNAPSHOT://PATH go\n\
+             only with their snapshot. Then check again:"
+    } else {
+        "Next, restore those files from a backup, or delete them. Then check again:"
     };
     let check = match target {
         Target::Mounted(_) => "scrub",

@@ -70,17 +70,19 @@ fn text(
     text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
     let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
-    let heading = match drives.iter().any(advice::is_gone) {
-        true => "Files with parts beyond repair, unless a lost drive comes back",
-        false => "Files with parts beyond repair",
+    let heading = if drives.iter().any(advice::is_gone) {
+        "Files with parts beyond repair, unless a lost drive comes back"
+    } else {
+        "Files with parts beyond repair"
     };
     text += &list(heading, lost);
     text += &advice::problems(&drives);
     text += &format!("\nThe pool is {}.", painted_health(report.health));
     if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
-        text += match advice::needs_rescue(&drives) {
-            true => " The files that these drives know of can be read, but newer ones may be lost.",
-            false => " No file is lost.",
+        text += if advice::needs_rescue(&drives) {
+            " The files that these drives know of can be read, but newer ones may be lost."
+        } else {
+            " No file is lost."
         };
     }
     if report.tolerates == Some(TOLERATED) && drives.iter().any(advice::is_gone) {

@@ -120,9 +120,10 @@ fn is_mounted_already(request: &mut Request) -> Result<bool> {
         Err(_) => false,
     };
     // That look has started threads, so the refusal can't be left to a daemon.
-    match is_same {
-        true => Ok(true),
-        false => request.check().map(|()| false),
+    if is_same {
+        Ok(true)
+    } else {
+        request.check().map(|()| false)
     }
 }
 

@@ -73,12 +73,13 @@ fn updated(mut pool: KnownPool, seen: &[Sighting]) -> KnownPool {
             .iter()
             .any(|drive| resolve_drive(Path::new(&drive.path)) == it.path)
     };
-    let copy = seen
-        .iter()
-        .find(|it| match present.contains(&it.label.token) {
-            true => !is_known_at(it),
-            false => places_of(it.label.token).count() > 1,
-        });
+    let copy = seen.iter().find(|it| {
+        if present.contains(&it.label.token) {
+            !is_known_at(it)
+        } else {
+            places_of(it.label.token).count() > 1
+        }
+    });
     if let Some(copy) = copy {
         log::warn!(
             "pool {} has a copy, with a drive at {}; to use one of the two, name all its drives",

@@ -104,9 +104,10 @@ pub fn find(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
         word.symlink_metadata()
             .is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
     };
-    match is_bare && glance_at(word, is_absent) == Some(true) {
-        true => called(word, state_dir),
-        false => Ok(None),
+    if is_bare && glance_at(word, is_absent) == Some(true) {
+        called(word, state_dir)
+    } else {
+        Ok(None)
     }
 }
 

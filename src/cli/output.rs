@@ -137,9 +137,10 @@ pub fn table<const N: usize>(headings: [&str; N], rows: &[[String; N]]) -> Strin
         let mut line = String::new();
         for &(i, column_width) in &columns {
             let padding = " ".repeat(column_width - width(&row[i]));
-            line += &match headings[i].starts_with('>') {
-                true => format!("  {padding}{}", row[i]),
-                false => format!("  {}{padding}", row[i]),
+            line += &if headings[i].starts_with('>') {
+                format!("  {padding}{}", row[i])
+            } else {
+                format!("  {}{padding}", row[i])
             };
         }
         text = text + line.trim_end() + "\n";

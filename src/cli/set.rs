@@ -96,9 +96,10 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
             None => paths.push(word.into()),
         }
     }
-    match paths.is_empty() {
-        true => Err("name the pool, its mountpoint, or its drives".into()),
-        false => Ok((paths, change)),
+    if paths.is_empty() {
+        Err("name the pool, its mountpoint, or its drives".into())
+    } else {
+        Ok((paths, change))
     }
 }
 

@@ -246,13 +246,16 @@ fn list(target: &Target, format: &Format) -> Result<()> {
         ]
     };
     let rows: Vec<[String; 4]> = report.snapshots.iter().map(row).collect();
-    format.print(&report, || match rows.is_empty() {
-        true => "The pool has no snapshots.".to_owned(),
-        false => format!(
-            "{}\nEach holds what deleting it alone would free. Together they hold {}.",
-            table(["taken", ">holds", "name", "notes"], &rows),
-            format_size(report.snapshot_bytes)
-        ),
+    format.print(&report, || {
+        if rows.is_empty() {
+            "The pool has no snapshots.".to_owned()
+        } else {
+            format!(
+                "{}\nEach holds what deleting it alone would free. Together they hold {}.",
+                table(["taken", ">holds", "name", "notes"], &rows),
+                format_size(report.snapshot_bytes)
+            )
+        }
     })
 }
 
@@ -307,9 +310,12 @@ fn diff(target: &Target, names: &[OsString], format: &Format) -> Result<()> {
             shown(&it.path)
         )
     };
-    format.print(&report, || match report.changes.is_empty() {
-        true => "Nothing has changed.".to_owned(),
-        false => report.changes.iter().map(line).collect(),
+    format.print(&report, || {
+        if report.changes.is_empty() {
+            "Nothing has changed.".to_owned()
+        } else {
+            report.changes.iter().map(line).collect()
+        }
     })
 }
 

@@ -98,9 +98,10 @@ pub fn detach(mount: &Mount, lazy: bool) -> Result<()> {
     fuse::unmount(&mount.path, lazy)?;
     utab::remove(mount);
     // Only a dead daemon's are looked at closely, as a stuck one wouldn't answer.
-    match has_daemon {
-        true => Ok(()),
-        false => snapshots::clear_dead(|it| it.pool == mount.pool),
+    if has_daemon {
+        Ok(())
+    } else {
+        snapshots::clear_dead(|it| it.pool == mount.pool)
     }
 }
 

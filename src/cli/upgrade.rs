@@ -30,12 +30,15 @@ pub struct Args {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let report: UpgradeReport = Target::find(&args.paths, state_dir)?.run(&Job::Upgrade)?;
-    args.format.print(&report, || match report.upgraded {
-        true => format!("The pool is now up to date, in format {}.", report.format),
-        false => format!(
-            "The pool is up to date already, in format {}.",
-            report.format
-        ),
+    args.format.print(&report, || {
+        if report.upgraded {
+            format!("The pool is now up to date, in format {}.", report.format)
+        } else {
+            format!(
+                "The pool is up to date already, in format {}.",
+                report.format
+            )
+        }
     })?;
     Ok(DONE)
 }

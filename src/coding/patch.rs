@@ -140,13 +140,14 @@ fn solve(scheme: Scheme, lost: usize, reach: ReachOf, wanted: &[usize]) -> Optio
         .filter(|symbol| sources.contains(symbol) || wanted.contains(symbol))
         .filter_map(cell_of)
         .collect();
-    let recipe = match targets.is_empty() {
-        true => Recipe::Nothing,
-        false => Recipe::Product {
+    let recipe = if targets.is_empty() {
+        Recipe::Nothing
+    } else {
+        Recipe::Product {
             sources,
             targets,
             matrix: Multiplier::new(&factors),
-        },
+        }
     };
     Some(Plan::new(scheme, reads, recipe))
 }

@@ -93,9 +93,10 @@ impl OpenFiles {
         }
         let unsynced = self.0.iter().filter(|(_, open)| open.unsynced);
         let names: Vec<DriveFile> = unsynced.map(|(name, _)| *name).collect();
-        match names.len() >= share() {
-            true => names,
-            false => Vec::new(),
+        if names.len() >= share() {
+            names
+        } else {
+            Vec::new()
         }
     }
 

@@ -91,9 +91,10 @@ impl Directory {
     /// A write that was under way when the drive was let go must end there.
     fn dir_for(&self, flags: OFlags) -> io::Result<Arc<File>> {
         let dir = self.dir()?;
-        match flags.contains(OFlags::RDWR) && self.is_let_go.load(Ordering::SeqCst) {
-            true => Err(gone("the drive has been let go")),
-            false => Ok(dir),
+        if flags.contains(OFlags::RDWR) && self.is_let_go.load(Ordering::SeqCst) {
+            Err(gone("the drive has been let go"))
+        } else {
+            Ok(dir)
         }
     }
 
@@ -560,9 +561,10 @@ impl Drive for Directory {
 
     fn truncate(&self, file: DriveFile, len_bytes: u64) -> io::Result<()> {
         let file = self.open(file, OFlags::RDWR)?;
-        match file.metadata()?.len() > len_bytes {
-            true => file.set_len(len_bytes),
-            false => Ok(()),
+        if file.metadata()?.len() > len_bytes {
+            file.set_len(len_bytes)
+        } else {
+            Ok(())
         }
     }
 

@@ -156,9 +156,10 @@ impl Reserve {
         }
         ledger.logs.insert(file, end);
         let wished_bytes = (end / 4).clamp(*AHEAD_BYTES.start(), *AHEAD_BYTES.end());
-        let zeros_bytes = match ahead && !ledger.ran_out {
-            true => wished_bytes.min(ledger.allowed_bytes() / 8) / PAGE_BYTES * PAGE_BYTES,
-            false => 0,
+        let zeros_bytes = if ahead && !ledger.ran_out {
+            wished_bytes.min(ledger.allowed_bytes() / 8) / PAGE_BYTES * PAGE_BYTES
+        } else {
+            0
         };
         ledger.logs.insert(file, end + zeros_bytes);
         zeros_bytes as usize

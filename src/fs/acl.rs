@@ -97,10 +97,12 @@ pub(super) fn set(tree: &mut Tree<'_>, inode: &mut Inode, name: &[u8], value: &[
         return acl.store(tree, inode.ino, name);
     }
     inode.mode = inode.mode & !0o777 | acl.mode();
-    match acl.is_extended() {
-        true => acl.store(tree, inode.ino, name),
-        false if tree.xattr(inode.ino, name)?.is_some() => tree.delete_xattr(inode.ino, name),
-        false => Ok(()),
+    if acl.is_extended() {
+        acl.store(tree, inode.ino, name)
+    } else if tree.xattr(inode.ino, name)?.is_some() {
+        tree.delete_xattr(inode.ino, name)
+    } else {
+        Ok(())
     }
 }
 
@@ -120,8 +122,9 @@ pub(super) fn inherit(tree: &mut Tree<'_>, inode: &mut Inode, mut acl: Acl) -> R
     }
     inode.mode &= !0o777 | acl.mode();
     acl.set_mode(inode.mode);
-    match acl.is_extended() {
-        true => acl.store(tree, inode.ino, ACCESS_ACL),
-        false => Ok(()),
+    if acl.is_extended() {
+        acl.store(tree, inode.ino, ACCESS_ACL)
+    } else {
+        Ok(())
     }
 }

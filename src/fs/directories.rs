@@ -114,9 +114,10 @@ impl Fs {
     /// Accounts in an inode for the loss of one of its names.
     pub(super) fn drop_name(&self, tree: &mut Tree<'_>, ino: Ino, now: Time) -> Result<()> {
         let mut inode = load(tree, ino)?;
-        inode.nlink = match is_directory(&inode) {
-            true => 0,
-            false => inode.nlink.saturating_sub(1),
+        inode.nlink = if is_directory(&inode) {
+            0
+        } else {
+            inode.nlink.saturating_sub(1)
         };
         inode.ctime = now;
         self.store_or_delete(tree, &inode)

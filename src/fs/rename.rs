@@ -26,9 +26,10 @@ impl Fs {
     /// Each of `from` and `to` is a directory and a name in it.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
         // It leaves no more rows than it found, so it works on a full pool.
-        let need = match to.1.len() > from.1.len() {
-            true => Need::Little,
-            false => self.need_to_rewrite_named(from.0, from.1)?,
+        let need = if to.1.len() > from.1.len() {
+            Need::Little
+        } else {
+            self.need_to_rewrite_named(from.0, from.1)?
         };
         self.update(need, |tree, now| {
             self.move_name(tree, from, to, mode, now).map(drop)

@@ -51,9 +51,10 @@ impl Fs {
             if old_bytes < Some(value.len()) {
                 check_fits(tree, ino, name, value.len())?;
             }
-            match is_acl(name) {
-                true => acl::set(tree, &mut inode, name, value)?,
-                false => store(tree, ino, name, value)?,
+            if is_acl(name) {
+                acl::set(tree, &mut inode, name, value)?
+            } else {
+                store(tree, ino, name, value)?
             }
             inode.ctime = now;
             tree.put(&inode)

@@ -52,17 +52,19 @@ impl SetIdRules {
 
     /// Prepares a file for `fallocate` or a copy, which the kernel never marks.
     pub fn before_unmarked_write(&self, caller: Caller, ino: Ino) -> Result<()> {
-        match has_set_id(&self.fs.getattr(ino)?) && !caller::has_fsetid(caller) {
-            true => self.before_unprivileged_write(caller, ino),
-            false => Ok(()),
+        if has_set_id(&self.fs.getattr(ino)?) && !caller::has_fsetid(caller) {
+            self.before_unprivileged_write(caller, ino)
+        } else {
+            Ok(())
         }
     }
 
     /// A directory's setgid grants nothing, so a caller of whom nothing is known leaves it on.
     pub fn before_new_acl(&self, caller: Caller, ino: Ino) -> Result<()> {
-        match self.fs.getattr(ino)?.kind() == FileType::Directory && caller::uid(caller).is_none() {
-            true => Ok(()),
-            false => self.drop_foreign_setgid(caller, ino).map(drop),
+        if self.fs.getattr(ino)?.kind() == FileType::Directory && caller::uid(caller).is_none() {
+            Ok(())
+        } else {
+            self.drop_foreign_setgid(caller, ino).map(drop)
         }
     }
 

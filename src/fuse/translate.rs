@@ -99,9 +99,10 @@ impl Filesystem for Translator {
                 drop_set_id,
                 drop_any_setgid: false,
             };
-            let set = match this.shortcuts.delegates_set_id {
-                true => this.set_id.complete(caller, Ino(ino.0), set),
-                false => Ok(set),
+            let set = if this.shortcuts.delegates_set_id {
+                this.set_id.complete(caller, Ino(ino.0), set)
+            } else {
+                Ok(set)
             };
             let changed = set.and_then(|set| this.fs.setattr(Ino(ino.0), &set));
             answer_attr(reply, this.finish(caller, Change::Inode, changed));
@@ -282,19 +283,21 @@ impl Filesystem for Translator {
 
     /// After ENOSYS the kernel stops asking, and keeps its cache across opens.
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.shortcuts.skips_open {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(MAY_BE_SYNCHRONOUS, FopenFlags::FOPEN_KEEP_CACHE),
+        if self.shortcuts.skips_open {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(MAY_BE_SYNCHRONOUS, FopenFlags::FOPEN_KEEP_CACHE)
         }
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.shortcuts.skips_opendir {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(
+        if self.shortcuts.skips_opendir {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(
                 MAY_BE_SYNCHRONOUS,
                 FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR,
-            ),
+            )
         }
     }
 

@@ -213,9 +213,10 @@ impl Chart {
             if x > LEFT && x + width > WIDTH {
                 (x, y) = (LEFT, y + LEGEND_ROW);
             }
-            svg += &match self.has_markers(series) {
-                true => marker(x + 6.0, y - 4.0, rank, colour),
-                false => rect(x, y - 10.0, 12.0, 12.0, colour),
+            svg += &if self.has_markers(series) {
+                marker(x + 6.0, y - 4.0, rank, colour)
+            } else {
+                rect(x, y - 10.0, 12.0, 12.0, colour)
             };
             svg += &text(x + 17.0, y, "start", &series.name);
             x += width;

@@ -161,9 +161,10 @@ impl fmt::Display for Schedule {
             .rules()
             .map(|(rule, count)| format!("{}:{count}", RULES[rule])))
         .collect();
-        match self.is_off() {
-            true => f.write_str("off"),
-            false => f.write_str(&rules.join(",")),
+        if self.is_off() {
+            f.write_str("off")
+        } else {
+            f.write_str(&rules.join(","))
         }
     }
 }

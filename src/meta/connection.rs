@@ -47,9 +47,10 @@ pub fn open(file: &Arc<PageFile>, cache_bytes: u64) -> Result<Connection> {
     // A negative size is in KiB.
     let kib = (cache_bytes >> 10).clamp(1, i32::MAX as u64) as i64;
     sql.pragma_update(None, "cache_size", -kib)?;
-    match is_new {
-        true => with_tables(start(sql)?),
-        false => start(sql),
+    if is_new {
+        with_tables(start(sql)?)
+    } else {
+        start(sql)
     }
 }
 

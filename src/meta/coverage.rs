@@ -164,9 +164,10 @@ mod tests {
                 let start = rng.u64(..200) / step * step;
                 let mut part = whole.within(start..start + rng.u64(1..120)).unwrap();
                 all.extend(part.start..part.end());
-                match rng.bool() {
-                    true => in_files.extend(part.start..part.end()),
-                    false => part.life.died = Some(SnapshotId(1)),
+                if rng.bool() {
+                    in_files.extend(part.start..part.end())
+                } else {
+                    part.life.died = Some(SnapshotId(1))
                 }
                 part.start = index * 1000;
                 db.add_extent(&part).unwrap();

@@ -139,9 +139,10 @@ impl Db {
             let read_key = |row: &mut Fields<'_>| {
                 let mut key = Writer::default();
                 for is_bytes in &statements.is_bytes[..TABLES[table as usize].key_fields] {
-                    match is_bytes {
-                        true => key.bytes(row.bytes()?),
-                        false => key.int(row.int::<u64>()?),
+                    if *is_bytes {
+                        key.bytes(row.bytes()?)
+                    } else {
+                        key.int(row.int::<u64>()?)
                     };
                 }
                 Some(key.0)

@@ -62,10 +62,10 @@ impl Table {
     }
 
     fn give_up(&mut self, page: Page) {
-        match page.is_private {
-            true => self.free.push(Reverse(page.slot)),
-            false if page.slot != UNWRITTEN.slot => self.replaced.push(page.slot),
-            false => {}
+        if page.is_private {
+            self.free.push(Reverse(page.slot))
+        } else if page.slot != UNWRITTEN.slot {
+            self.replaced.push(page.slot)
         }
     }
 }
@@ -133,9 +133,10 @@ impl PageFile {
             return Ok(());
         };
         self.file.read_exact_at(bytes, offset_of(page.slot))?;
-        match checksum(0, bytes) == page.checksum {
-            true => Ok(()),
-            false => Err(io::ErrorKind::InvalidData.into()),
+        if checksum(0, bytes) == page.checksum {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::InvalidData.into())
         }
     }
 
@@ -145,9 +146,10 @@ impl PageFile {
             table.pages.resize(index + 1, UNWRITTEN);
         }
         let old = table.pages[index];
-        let slot = match old.is_private {
-            true => old.slot,
-            false => table.take_slot().inspect(|_| table.give_up(old))?,
+        let slot = if old.is_private {
+            old.slot
+        } else {
+            table.take_slot().inspect(|_| table.give_up(old))?
         };
         table.pages[index] = Page {
             slot,

@@ -197,9 +197,12 @@ impl Table {
         let names: Vec<&str> = fields()
             .map(|field| field.trim_start_matches('*'))
             .collect();
-        let column = |(name, field): (&&str, &str)| match is_bytes(field) {
-            true => format!("{name} BLOB NOT NULL"),
-            false => format!("{name} INTEGER NOT NULL"),
+        let column = |(name, field): (&&str, &str)| {
+            if is_bytes(field) {
+                format!("{name} BLOB NOT NULL")
+            } else {
+                format!("{name} INTEGER NOT NULL")
+            }
         };
         let columns: Vec<String> = names.iter().zip(fields()).map(column).collect();
         let marks = |count: usize| vec!["?"; count].join(",");

@@ -37,9 +37,10 @@ impl From<SystemTime> for Time {
 impl From<Time> for SystemTime {
     fn from(time: Time) -> SystemTime {
         let seconds = Duration::from_secs(time.seconds.unsigned_abs());
-        let whole = match time.seconds < 0 {
-            true => SystemTime::UNIX_EPOCH - seconds,
-            false => SystemTime::UNIX_EPOCH + seconds,
+        let whole = if time.seconds < 0 {
+            SystemTime::UNIX_EPOCH - seconds
+        } else {
+            SystemTime::UNIX_EPOCH + seconds
         };
         whole + Duration::from_nanos(time.nanos.into())
     }

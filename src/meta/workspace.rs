@@ -53,9 +53,10 @@ impl Workspace {
             .create(&own)
             .map_err(Error::at(state_dir))?;
         let lock = File::open(&own).map_err(Error::at(&own))?;
-        let scratch = match scratch || lock.try_lock().is_err() {
-            true => Some(TempDir::with_prefix_in("scratch-", &own).map_err(Error::at(&own))?),
-            false => None,
+        let scratch = if scratch || lock.try_lock().is_err() {
+            Some(TempDir::with_prefix_in("scratch-", &own).map_err(Error::at(&own))?)
+        } else {
+            None
         };
         Ok(Workspace {
             pool,

@@ -66,9 +66,10 @@ impl Buffer {
 
     /// A large buffer starts on a page, so that drives can write straight from it.
     fn start(&self) -> usize {
-        match self.memory.len() < MIN_REUSED_BYTES {
-            true => 0,
-            false => self.memory.as_ptr().addr().wrapping_neg() % alignment(self.memory.len()),
+        if self.memory.len() < MIN_REUSED_BYTES {
+            0
+        } else {
+            self.memory.as_ptr().addr().wrapping_neg() % alignment(self.memory.len())
         }
     }
 

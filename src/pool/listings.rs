@@ -28,9 +28,10 @@ impl Listings {
     /// The cookie for a new entry of a directory.
     pub fn new_cookie(&mut self, db: &mut Db, directory: Ino) -> u64 {
         let (last, begun) = (db.counter(Counter::LastCookie), self.begun.get_mut());
-        let cookie = match begun.contains(&directory) {
-            true => run_start(last) + RUN_COOKIES,
-            false => last + 1,
+        let cookie = if begun.contains(&directory) {
+            run_start(last) + RUN_COOKIES
+        } else {
+            last + 1
         };
         if cookie == run_start(cookie) {
             begun.clear();

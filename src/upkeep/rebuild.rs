@@ -187,9 +187,10 @@ fn write_all(pool: &Arc<Pool>, goal: Goal, client: Client, watch: &dyn Watch) ->
                 written_bytes,
                 is_patch,
             }) => {
-                match is_patch {
-                    true => rebuilt.patch_bytes += written_bytes,
-                    false => rebuilt.column_bytes += written_bytes,
+                if is_patch {
+                    rebuilt.patch_bytes += written_bytes
+                } else {
+                    rebuilt.column_bytes += written_bytes
                 }
                 if client == Client::Upkeep {
                     pool.yield_to_users();
@@ -200,9 +201,10 @@ fn write_all(pool: &Arc<Pool>, goal: Goal, client: Client, watch: &dyn Watch) ->
                 unpatchable.extend((copied != Copied::Done).then_some(id));
                 may_have_more = true;
                 // The drive has room for only one column beside its patches.
-                match had_patches.remove(&id) {
-                    true => pool.commit_and_reclaim()?,
-                    false => pool.tick()?,
+                if had_patches.remove(&id) {
+                    pool.commit_and_reclaim()?
+                } else {
+                    pool.tick()?
                 }
             }
             None => return Ok(rebuilt),

@@ -141,9 +141,10 @@ pub fn validate_keep(pool: &Arc<Pool>) -> Result<()> {
 
 fn validate_spread(pool: &Pool, options: &RepairOptions) -> Result<()> {
     let leaving = ids(&to_spread(pool, options)?);
-    match leaving.is_empty() {
-        true => Ok(()),
-        false => validate_evacuation(pool, &leaving),
+    if leaving.is_empty() {
+        Ok(())
+    } else {
+        validate_evacuation(pool, &leaving)
     }
 }
 
@@ -246,9 +247,10 @@ pub fn repair(pool: &Arc<Pool>, options: &RepairOptions, watch: &dyn Watch) -> R
         return super::fsck(pool, watch);
     }
     pool.view(|state| state.check_writable())?;
-    let goal = match options.onto.is_empty() || options.spread {
-        true => Goal::Columns,
-        false => options.goal,
+    let goal = if options.onto.is_empty() || options.spread {
+        Goal::Columns
+    } else {
+        options.goal
     };
     // A rebuild may take hours, which mustn't come before the refusal.
     if options.spread

@@ -75,9 +75,10 @@ fn empty_group(pool: &Arc<Pool>, id: GroupId) -> Result<bool> {
 /// `need` waits for. It gains the data nothing, and a checkpoint can undo it.
 fn give_slot_to_log(pool: &Arc<Pool>, need: Need) -> Result<bool> {
     let candidates = pool.view(|state| {
-        Ok(match state.capacity().has_room_for(need) {
-            true => state.log_budget().groups_in_the_way(),
-            false => Vec::new(),
+        Ok(if state.capacity().has_room_for(need) {
+            state.log_budget().groups_in_the_way()
+        } else {
+            Vec::new()
         })
     })?;
     for group in candidates {

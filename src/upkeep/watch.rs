@@ -76,9 +76,10 @@ impl<'a> Phase<'a> {
 }
 
 pub fn report(watch: &dyn Watch, phase: &str, done_bytes: u64, total_bytes: u64) -> Result<()> {
-    match watch.progress(phase, done_bytes, total_bytes) {
-        true => Ok(()),
-        false => Err(Error::Interrupted),
+    if watch.progress(phase, done_bytes, total_bytes) {
+        Ok(())
+    } else {
+        Err(Error::Interrupted)
     }
 }
 

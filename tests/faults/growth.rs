@@ -73,9 +73,10 @@ impl World {
             }
             log::info!("  halted");
             self.count("halt during a change of drives");
-            match self.rng.bool() {
-                true => self.rig.kill(None),
-                false => self.rig.cut_power(None),
+            if self.rng.bool() {
+                self.rig.kill(None)
+            } else {
+                self.rig.cut_power(None)
             }
             if self.faulty.is_empty() {
                 self.assert_two_can_go();

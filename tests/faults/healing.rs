@@ -225,15 +225,14 @@ impl World {
         );
         let width = self.rng.usize(4..=self.rig.disks.len() - self.caches.len());
         let rebalances = self.rng.bool();
-        let stopped = match rebalances {
-            true => {
-                let options = RebalanceOptions {
-                    width: Some(width),
-                    dry_run: false,
-                };
-                upkeep::rebalance(&pool, &options, &watch).map(drop)
-            }
-            false => upkeep::scrub(&pool, &watch).map(drop),
+        let stopped = if rebalances {
+            let options = RebalanceOptions {
+                width: Some(width),
+                dry_run: false,
+            };
+            upkeep::rebalance(&pool, &options, &watch).map(drop)
+        } else {
+            upkeep::scrub(&pool, &watch).map(drop)
         };
         drop(pool);
         match stopped {
@@ -241,9 +240,10 @@ impl World {
             Err(Error::Refused(_)) => return Ok(()),
             ended => return ended,
         }
-        match self.rng.bool() {
-            true => self.unmount()?,
-            false => self.rig.cut_power(self.mounted.take()),
+        if self.rng.bool() {
+            self.unmount()?
+        } else {
+            self.rig.cut_power(self.mounted.take())
         }
         self.get_mounted();
         let pool = self.fs().pool().clone();

@@ -156,10 +156,12 @@ impl File {
         }
         let (old_bytes, new_bytes) = (self.synced.len_bytes, self.written.len_bytes);
         self.written = self.synced.clone();
-        self.truncate(match rng.f32() < keep.max(0.5) {
-            true => new_bytes,
-            false if rng.bool() => old_bytes,
-            false => rng.u64(old_bytes..=new_bytes),
+        self.truncate(if rng.f32() < keep.max(0.5) {
+            new_bytes
+        } else if rng.bool() {
+            old_bytes
+        } else {
+            rng.u64(old_bytes..=new_bytes)
         });
         self.name_is_synced = true;
         (dropped, torn)

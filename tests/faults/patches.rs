@@ -60,13 +60,11 @@ impl World {
             Err(_) if !self.faulty.is_empty() => {}
             filled => drop(filled?),
         }
-        match self.is_running() {
-            true if self.faulty.is_empty() => {
-                assert_eq!(pool.status().patch_bytes, 0);
-                self.count("columns filled in");
-            }
-            true => {}
-            false => self.count("halt while columns were filled in"),
+        if !self.is_running() {
+            self.count("halt while columns were filled in");
+        } else if self.faulty.is_empty() {
+            assert_eq!(pool.status().patch_bytes, 0);
+            self.count("columns filled in");
         }
         self.check_status()
     }
@@ -80,9 +78,10 @@ impl World {
         self.wake_drives()?;
         let pool = self.fs().pool().clone();
         self.halt_at_times();
-        let protected = match self.rng.bool() {
-            true => upkeep::protect(&pool, None, &()).map(drop),
-            false => self.let_pass(&mut self.healer(), DEFAULT_HEAL_AFTER.as_secs() + 1),
+        let protected = if self.rng.bool() {
+            upkeep::protect(&pool, None, &()).map(drop)
+        } else {
+            self.let_pass(&mut self.healer(), DEFAULT_HEAL_AFTER.as_secs() + 1)
         };
         if !self.is_running() {
             self.count("halt while the pool was protected");

@@ -162,9 +162,10 @@ impl World {
 
     pub fn copy(&mut self) -> Result<()> {
         let (from, mut start) = self.some_place()?;
-        let (to, mut offset) = match self.rng.bool() {
-            true => (self.make(&NewInode::file(0o644))?, 0),
-            false => self.some_place()?,
+        let (to, mut offset) = if self.rng.bool() {
+            (self.make(&NewInode::file(0o644))?, 0)
+        } else {
+            self.some_place()?
         };
         let mut len_bytes = self.some_len_bytes();
         if self.rng.bool() {

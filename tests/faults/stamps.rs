@@ -47,9 +47,10 @@ impl World {
     /// Unmounts or crashes, and returns the pool's place in the state directory.
     fn stop(&mut self) -> Result<PathBuf> {
         let dir = own_dir(&self.rig, self.fs());
-        match self.rng.bool() {
-            true => self.unmount()?,
-            false => self.rig.cut_power(self.mounted.take()),
+        if self.rng.bool() {
+            self.unmount()?
+        } else {
+            self.rig.cut_power(self.mounted.take())
         }
         Ok(dir)
     }

@@ -92,9 +92,10 @@ impl World {
     fn move_blocks(&mut self) -> Result<()> {
         let pool = self.fs().pool().clone();
         for (id, (block, _)) in crate::events::blocks(&pool)? {
-            match self.rng.bool() {
-                true => pool.recode(id, mendfs::pool::Target::Anywhere(block.mode))?,
-                false => pool.compact(id, &[])?,
+            if self.rng.bool() {
+                pool.recode(id, mendfs::pool::Target::Anywhere(block.mode))?
+            } else {
+                pool.compact(id, &[])?
             };
         }
         pool.commit()
@@ -207,9 +208,10 @@ impl World {
                 self.rig
                     .clock
                     .advance(Duration::from_secs(self.rng.u64(..2) * 10));
-                match self.rng.bool() {
-                    true => self.run_job(&self.fs().pool().clone(), only_obstacles),
-                    false => drop(self.rng.choice(USES).unwrap()(self)),
+                if self.rng.bool() {
+                    self.run_job(&self.fs().pool().clone(), only_obstacles)
+                } else {
+                    drop(self.rng.choice(USES).unwrap()(self))
                 }
                 // What the pool does when the drives come back under it matters too.
                 if self.rng.u8(..5) == 0 {
@@ -219,9 +221,10 @@ impl World {
             self.close_anyhow();
         }
         self.rig.disks.iter().for_each(|disk| disk.recover());
-        match self.rng.bool() {
-            true => self.rig.kill(None),
-            false => self.rig.cut_power(None),
+        if self.rng.bool() {
+            self.rig.kill(None)
+        } else {
+            self.rig.cut_power(None)
         }
     }
 

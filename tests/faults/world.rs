@@ -157,9 +157,10 @@ impl World {
                 Err(error) => world.excuse(&error),
             }
         }
-        match world.rng.bool() {
-            true => world.finish().unwrap(),
-            false => world.finish_in_storms(),
+        if world.rng.bool() {
+            world.finish().unwrap()
+        } else {
+            world.finish_in_storms()
         }
         std::mem::take(&mut world.rig.machine.tally.lock())
     }

@@ -77,13 +77,12 @@ impl Source {
                 "mod" | "lib" => parent.to_vec(),
                 _ => [parent, &[stem.to_owned()]].concat(),
             };
-            match path.is_dir() {
-                true => self.add(&path, &name),
-                false => {
-                    _ = self
-                        .0
-                        .insert(name, tokens(&fs::read_to_string(path).unwrap()))
-                }
+            if path.is_dir() {
+                self.add(&path, &name)
+            } else {
+                _ = self
+                    .0
+                    .insert(name, tokens(&fs::read_to_string(path).unwrap()))
             }
         }
     }

@@ -82,9 +82,10 @@ impl Rig {
     pub fn with(drive_count: usize, options: &CreateOptions) -> Rig {
         // In memory if there is room: these tests make thousands of small files.
         let roomy = |stats: rustix::fs::StatVfs| stats.f_bavail * stats.f_frsize > 2 << 30;
-        let home = match rustix::fs::statvfs("/dev/shm").is_ok_and(roomy) {
-            true => TempDir::new_in("/dev/shm").unwrap(),
-            false => TempDir::new().unwrap(),
+        let home = if rustix::fs::statvfs("/dev/shm").is_ok_and(roomy) {
+            TempDir::new_in("/dev/shm").unwrap()
+        } else {
+            TempDir::new().unwrap()
         };
         let drive = |n: usize| {
             let capacity_bytes = options.capacities[n % options.capacities.len()];

@@ -105,9 +105,10 @@ pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
     let shape = args.create.then_some(args.shape);
     let sources = Sources::named(args.paths);
     let request = Request::new(sources, mountpoint, options, state_dir, shape)?;
-    match args.foreground {
-        true => request.serve(None),
-        false => request.serve_in_background(),
+    if args.foreground {
+        request.serve(None)
+    } else {
+        request.serve_in_background()
     }
 }
 

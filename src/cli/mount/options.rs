@@ -198,11 +198,12 @@ fn selinux_label(label: &OsStr) -> Result<String, String> {
 /// Finds a program now, so that a slip shows at once and not when a drive dies.
 fn program(name: &OsStr) -> Result<PathBuf, String> {
     let search = search_path();
-    let candidates: Vec<PathBuf> = match name.as_bytes().contains(&b'/') {
-        true => vec![name.into()],
-        false => std::env::split_paths(&search)
+    let candidates: Vec<PathBuf> = if name.as_bytes().contains(&b'/') {
+        vec![name.into()]
+    } else {
+        std::env::split_paths(&search)
             .map(|dir| dir.join(name))
-            .collect(),
+            .collect()
     };
     (candidates.into_iter())
         .find(|path| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok())

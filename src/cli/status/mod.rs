@@ -113,11 +113,12 @@ fn ask(target: &Target) -> Result<Report> {
 
 fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
     let report = ask(target)?;
-    match args.prometheus {
-        true => print(&prometheus::metrics([&report.status]))?,
-        false => args.format.print(&report, || {
+    if args.prometheus {
+        print(&prometheus::metrics([&report.status]))?
+    } else {
+        args.format.print(&report, || {
             before_text.to_owned() + &text::page(&report.status, target)
-        })?,
+        })?
     }
     Ok(exit_for(report.status.health))
 }
@@ -138,11 +139,12 @@ fn show_all(args: &Args, before_text: &str) -> Result<Exit> {
     if pages.is_empty() && worst == DONE {
         pages.push("No pool is mounted. `mendfs list` shows those that this machine knows.".into());
     }
-    match args.prometheus {
-        true => print(&prometheus::metrics(reports.iter().map(|it| &it.status)))?,
-        false => args.format.print(&json!({ "pools": reports }), || {
+    if args.prometheus {
+        print(&prometheus::metrics(reports.iter().map(|it| &it.status)))?
+    } else {
+        args.format.print(&json!({ "pools": reports }), || {
             before_text.to_owned() + &pages.join("\n")
-        })?,
+        })?
     }
     Ok(worst)
 }

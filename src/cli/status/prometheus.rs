@@ -116,9 +116,10 @@ struct Page {
 
 impl Page {
     fn add(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (String, u64)>) {
-        let kind = match name.ends_with("_total") {
-            true => "counter",
-            false => "gauge",
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
         };
         let index = self
             .families

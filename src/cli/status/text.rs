@@ -38,9 +38,10 @@ pub fn page(status: &Status, target: &Target) -> String {
     }
     let is_mending =
         |job: &JobStatus| job.kind == "repair" && !status.drives.iter().any(advice::is_gone);
-    match status.job.as_ref().is_some_and(is_mending) {
-        true => text,
-        false => text + &advice::next_step(target, status.health, &status.drives),
+    if status.job.as_ref().is_some_and(is_mending) {
+        text
+    } else {
+        text + &advice::next_step(target, status.health, &status.drives)
     }
 }
 
@@ -56,9 +57,10 @@ fn headline(status: &Status, target: &Target) -> String {
     let outlook = match (status.health, status.tolerates) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
-            let unless = match status.drives.iter().any(advice::is_gone) {
-                true => ", unless a lost drive comes back",
-                false => "",
+            let unless = if status.drives.iter().any(advice::is_gone) {
+                ", unless a lost drive comes back"
+            } else {
+                ""
             };
             format!(
                 "Beyond repair: {}{unless}.",
@@ -173,9 +175,10 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         );
         facts.push(("Repair", repair));
     }
-    let parity = match status.dedicated_parity {
-        true => "dedicated",
-        false => "rotating",
+    let parity = if status.dedicated_parity {
+        "dedicated"
+    } else {
+        "rotating"
     };
     let layout = format!(
         "width {}, policy {}, code {}, {parity} parity, compression {}",

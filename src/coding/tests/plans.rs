@@ -53,9 +53,12 @@ fn a_whole_block_wakes_the_fewest_drives_and_reuses_awake_ones() {
         let scheme = scheme(mode, code, 6);
         let block = encoded(scheme, 2);
         for awake in [None, Some(0), Some(1), Some(2), Some(3), Some(4), Some(5)] {
-            let reach = |cell: Cell| match Some(cell.column) == awake {
-                true => Some(Reach::Ready),
-                false => Some(Reach::Asleep),
+            let reach = |cell: Cell| {
+                if Some(cell.column) == awake {
+                    Some(Reach::Ready)
+                } else {
+                    Some(Reach::Asleep)
+                }
             };
             let columns = columns(&recover(scheme, &block, &reach, &data(scheme)).unwrap());
             assert_eq!(columns.len(), needed, "{scheme:?}");

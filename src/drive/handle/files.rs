@@ -213,9 +213,12 @@ impl DriveHandle {
 
     /// Makes durable what was written after `mark`, by any job.
     pub fn sync_since(&self, file: DriveFile, mark: WriteMark) -> io::Result<()> {
-        let check = || match self.track.lock().last_failed_sync > mark {
-            true => Err(io::Error::other("an earlier sync failed")),
-            false => Ok(()),
+        let check = || {
+            if self.track.lock().last_failed_sync > mark {
+                Err(io::Error::other("an earlier sync failed"))
+            } else {
+                Ok(())
+            }
         };
         // The file may have gone with those bytes, which is no new fault of the drive.
         check()
@@ -274,12 +277,13 @@ impl DriveHandle {
     /// As [`DriveHandle::punch`], for a whole file.
     pub fn remove(self: &Arc<Self>, file: DriveFile) {
         // No log's name is used again, so later writes needn't wait for a long one to go.
-        match self.reserve.log_bytes(file) > LONG_LOG_BYTES && !self.is_asleep() {
-            true => drop(self.queue(Lane::Remove, move |drive| {
+        if self.reserve.log_bytes(file) > LONG_LOG_BYTES && !self.is_asleep() {
+            drop(self.queue(Lane::Remove, move |drive| {
                 drive.discard(Discard::Remove(file));
                 Ok(())
-            })),
-            false => self.defer(Discard::Remove(file)),
+            }))
+        } else {
+            self.defer(Discard::Remove(file))
         }
     }
 

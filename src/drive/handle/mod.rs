@@ -194,9 +194,10 @@ impl DriveHandle {
     }
 
     pub(super) fn check_not_gone(&self) -> io::Result<()> {
-        match self.stage().is_gone() {
-            true => Err(io::Error::other("the drive is lost")),
-            false => Ok(()),
+        if self.stage().is_gone() {
+            Err(io::Error::other("the drive is lost"))
+        } else {
+            Ok(())
         }
     }
 

@@ -30,9 +30,10 @@ pub fn resolve_drive(path: &Path) -> PathBuf {
 /// An absolute path that doesn't lead through the working directory, which may be
 /// deleted while a daemon runs. It keeps the user's symlinks where it can.
 pub fn absolute(path: &Path) -> Result<PathBuf> {
-    match path.components().any(|step| step == Component::ParentDir) {
-        true => resolve(path),
-        false => std::path::absolute(path).map_err(Error::at(path)),
+    if path.components().any(|step| step == Component::ParentDir) {
+        resolve(path)
+    } else {
+        std::path::absolute(path).map_err(Error::at(path))
     }
 }
 

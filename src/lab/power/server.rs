@@ -299,9 +299,10 @@ impl<'a> Server<'a> {
             0
         };
         let (geometry, primary) = (caches.buffers.geometry(), holders[column as usize]);
-        let item = match striped {
-            true => Pending::striped(geometry, primary, len_bytes, &holders),
-            false => Pending::chained(geometry, primary, len_bytes),
+        let item = if striped {
+            Pending::striped(geometry, primary, len_bytes, &holders)
+        } else {
+            Pending::chained(geometry, primary, len_bytes)
         };
         caches.buffers.push(number, item);
         let mut done = at;

@@ -208,12 +208,14 @@ impl Pool {
         let unprotected = drives.iter().filter(|drive| !drive.protected);
         let is_safe = health(state, unprotected, damaged_blocks, lost_blocks) == Health::Healthy;
         let health = health(state, drives.iter(), damaged_blocks, lost_blocks);
-        let tolerates = match is_safe {
-            true => TOLERATED,
-            false if lost_blocks > 0 => 0,
-            false => losses_tolerated(state, None)
+        let tolerates = if is_safe {
+            TOLERATED
+        } else if lost_blocks > 0 {
+            0
+        } else {
+            losses_tolerated(state, None)
                 .unwrap_or(0)
-                .min(TOLERATED - 1),
+                .min(TOLERATED - 1)
         };
         Status {
             pool: self.id.to_string(),
@@ -299,9 +301,10 @@ impl Pool {
     /// Where a job's byte counts start. Reading the metadata counts towards the
     /// first job of a pool that was opened to be checked or repaired.
     pub fn traffic_before_job(&self) -> Traffic {
-        match self.awaits_its_job.swap(false, Ordering::Relaxed) {
-            true => Traffic::default(),
-            false => self.traffic(),
+        if self.awaits_its_job.swap(false, Ordering::Relaxed) {
+            Traffic::default()
+        } else {
+            self.traffic()
         }
     }
 

@@ -83,9 +83,10 @@ pub(super) fn record(
     state.blocks().edit(block, |block| {
         block.missing = (block.missing & !seen.missing) | missing;
         if is_lost != was_lost {
-            block.condition = match is_lost {
-                true => BlockCondition::Lost,
-                false => BlockCondition::None,
+            block.condition = if is_lost {
+                BlockCondition::Lost
+            } else {
+                BlockCondition::None
             };
         }
     })

@@ -89,9 +89,10 @@ impl Pool {
         let mut journal = self.journal.lock();
         let has_work =
             is_writable && journal.is_writing() && (has_changes || !journal.is_settled());
-        match has_work && (journal.waited(now) >= COMMIT_AFTER || is_backed_up) {
-            true => commit_as(self, &mut journal, Kind::Commit, true),
-            false => Ok(()),
+        if has_work && (journal.waited(now) >= COMMIT_AFTER || is_backed_up) {
+            commit_as(self, &mut journal, Kind::Commit, true)
+        } else {
+            Ok(())
         }
     }
 }
@@ -198,8 +199,9 @@ fn write_again(pool: &Pool, written: &Unsynced) -> Result<()> {
         return Ok(());
     };
     let absent = (block.missing | state.groups().row(block.group)?.missing) & !block.skipped;
-    match absent.count_ones() as usize > TOLERATED {
-        true => Err(state.capacity().why_writes_fail()),
-        false => Ok(()),
+    if absent.count_ones() as usize > TOLERATED {
+        Err(state.capacity().why_writes_fail())
+    } else {
+        Ok(())
     }
 }

@@ -60,9 +60,12 @@ impl Pool {
         let (range, len_bytes) = (offset..page.end, (page.end - offset) as usize);
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
-        let locate = |extent: &Extent| match cache.may_have(extent) {
-            true => Ok(None),
-            false => state.locate_id(extent.block()),
+        let locate = |extent: &Extent| {
+            if cache.may_have(extent) {
+                Ok(None)
+            } else {
+                state.locate_id(extent.block())
+            }
         };
         let prefetches =
             self.read_ahead
@@ -158,9 +161,10 @@ fn apart_from_cut_frames(
             else {
                 continue;
             };
-            match part.start == middle.start {
-                true => middle.start = part.end(),
-                false => middle.end = part.start,
+            if part.start == middle.start {
+                middle.start = part.end()
+            } else {
+                middle.end = part.start
             }
             let from = frame.start;
             parts.push((part, Some((read_ahead.cut_frame(frame), from))));

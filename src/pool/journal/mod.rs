@@ -122,9 +122,10 @@ impl Journal {
         self.to_repeat = may_continue(state).then_some(changes);
         self.chain = found.chain;
         self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
-        match resumes {
-            true => self.log = Some(Log::resume(found.tip, found.replicas)),
-            false => self.chain.end_before(found.tip),
+        if resumes {
+            self.log = Some(Log::resume(found.tip, found.replicas))
+        } else {
+            self.chain.end_before(found.tip)
         }
         self
     }
@@ -316,9 +317,10 @@ impl Journal {
         let is_untidy = self.chain.has_bases() || self.has_stray_copy;
         let is_worth_it = self.chain.len_bytes() < QUICK_LOG_BYTES && (is_untidy || gives_room());
         drop(locked);
-        match is_worth_it {
-            true => self.write_all_pieces(state),
-            false => Ok(()),
+        if is_worth_it {
+            self.write_all_pieces(state)
+        } else {
+            Ok(())
         }
     }
 

@@ -226,9 +226,10 @@ impl Member {
 
     /// Puts it back into use: with the handle that it has, or with a new one if it was gone.
     pub(super) fn take_back(&mut self, handle: Arc<DriveHandle>) {
-        match self.is_among(std::slice::from_ref(&handle)) {
-            true => handle.revive(),
-            false => handle.succeed(self.handle.as_deref()),
+        if self.is_among(std::slice::from_ref(&handle)) {
+            handle.revive()
+        } else {
+            handle.succeed(self.handle.as_deref())
         }
         (self.row.path, self.row.is_path_foreign) = (handle.path().to_owned(), false);
         (self.handle, self.denied, self.note) = (Some(handle), None, None);

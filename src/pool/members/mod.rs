@@ -403,9 +403,10 @@ impl Members {
             .iter_mut()
             .filter(|member| drives.contains(&member.id()))
         {
-            member.evacuations = match is_leaving {
-                true => member.evacuations + 1,
-                false => member.evacuations.saturating_sub(1),
+            member.evacuations = if is_leaving {
+                member.evacuations + 1
+            } else {
+                member.evacuations.saturating_sub(1)
             };
         }
     }
@@ -420,9 +421,10 @@ impl Members {
             let holds_base = (chain.bases().iter()).any(|base| member.is_among(&base.holders));
             member.holds_log = holds_base || member.is_among(replicas);
         }
-        self.continued_logs = match chain.has_bases() {
-            true => chain.links().to_vec(),
-            false => Vec::new(),
+        self.continued_logs = if chain.has_bases() {
+            chain.links().to_vec()
+        } else {
+            Vec::new()
         };
     }
 

@@ -22,14 +22,15 @@ pub fn refuse<T>(why: String) -> Result<T> {
 }
 
 pub fn check_capacity(capacity_bytes: u64) -> Result<()> {
-    match (MIN_CAPACITY_BYTES..=MAX_CAPACITY_BYTES).contains(&capacity_bytes) {
-        true => Ok(()),
-        false => refuse(format!(
+    if (MIN_CAPACITY_BYTES..=MAX_CAPACITY_BYTES).contains(&capacity_bytes) {
+        Ok(())
+    } else {
+        refuse(format!(
             "a drive's capacity must be from {} to {}, not {}",
             format_size(MIN_CAPACITY_BYTES),
             format_size(MAX_CAPACITY_BYTES),
             format_size(capacity_bytes)
-        )),
+        ))
     }
 }
 
@@ -121,11 +122,12 @@ pub fn validate_newcomer(
 pub fn claim(drive: &Arc<DriveHandle>, owner: Option<Owner>) -> Result<()> {
     let locked =
         drive.queue_write(move |drive| drive.drive.make(owner).and_then(|()| drive.lock()));
-    match locked.wait().map_err(Error::at(drive.path()))? {
-        true => Ok(()),
-        false => Err(Error::InUse {
+    if locked.wait().map_err(Error::at(drive.path()))? {
+        Ok(())
+    } else {
+        Err(Error::InUse {
             path: drive.path().to_owned(),
             pool: None,
-        }),
+        })
     }
 }

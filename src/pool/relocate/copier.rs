@@ -108,9 +108,10 @@ impl Copier {
     /// Whole columns go one after another, as their drive's writes are what takes the time.
     pub fn wants_group(&self) -> bool {
         let is_patching = |task: &Task| matches!(task.kind, Kind::Patches(..));
-        match self.tasks.values().all(is_patching) {
-            true => self.tasks.len() < PATCHED_AT_ONCE,
-            false => self.tasks.len() < 2 && self.scan.unloaded().count() == 0,
+        if self.tasks.values().all(is_patching) {
+            self.tasks.len() < PATCHED_AT_ONCE
+        } else {
+            self.tasks.len() < 2 && self.scan.unloaded().count() == 0
         }
     }
 
@@ -297,11 +298,12 @@ impl Task {
         let is_same_drive = |(id, drive): &(DriveId, Arc<DriveHandle>)| {
             (state.members.get(*id)).is_some_and(|to| to.is_among(std::slice::from_ref(drive)))
         };
-        let mut outcome = match written_to.iter().all(is_same_drive) {
-            true => synced.map(|()| self.outcome),
-            false => Err(Error::Unwritable(
+        let mut outcome = if written_to.iter().all(is_same_drive) {
+            synced.map(|()| self.outcome)
+        } else {
+            Err(Error::Unwritable(
                 "a drive left while it was being written".into(),
-            )),
+            ))
         };
         match self.kind {
             Kind::Columns(copy, marks) => {

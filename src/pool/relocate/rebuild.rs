@@ -55,9 +55,10 @@ impl BlockJob for Rebuild {
     }
 
     fn run(&self, pool: &Pool, location: BlockLocation) -> Result<Rebuilt> {
-        match self.is_patch {
-            true => patch_block(pool, location, self),
-            false => rebuild_block(pool, &location, self),
+        if self.is_patch {
+            patch_block(pool, location, self)
+        } else {
+            rebuild_block(pool, &location, self)
         }
     }
 }

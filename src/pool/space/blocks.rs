@@ -454,9 +454,10 @@ impl<'a> BlockTable<'a> {
         };
         let mut usage = Usage {
             used_bytes,
-            min_bytes: match is_worn(block) {
-                true => min_bytes * block.live_bytes / block.logical_bytes,
-                false => min_bytes,
+            min_bytes: if is_worn(block) {
+                min_bytes * block.live_bytes / block.logical_bytes
+            } else {
+                min_bytes
             },
             raw_bytes: used_bytes * scheme.width() as u64,
             live_bytes: block.live_bytes,

@@ -276,9 +276,10 @@ impl Capacity<'_> {
     /// The compression for blocks written now, with so much besides the dirty data. Once upkeep has had to use the reserve, it is
     /// the tightest that the pool has had, so that compacting a block can't make it larger.
     pub fn compression_after(&self, len_bytes: usize) -> Compression {
-        match self.ready_after(len_bytes) < self.reserve_bytes() {
-            true => self.settings.tightest,
-            false => self.settings.compression,
+        if self.ready_after(len_bytes) < self.reserve_bytes() {
+            self.settings.tightest
+        } else {
+            self.settings.compression
         }
     }
 
@@ -308,11 +309,12 @@ impl Capacity<'_> {
             .settings
             .policy
             .mode_for(&self.fill(), self.ingest, now);
-        match self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64
+        if self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64
             >= self.reserve_bytes()
         {
-            true => wished,
-            false => self.settings.densest_mode(),
+            wished
+        } else {
+            self.settings.densest_mode()
         }
     }
 

@@ -130,9 +130,10 @@ pub fn end_emptying(space: &mut Space, id: GroupId) {
 pub fn set_avoided(space: &mut Space, groups: &[GroupId], is_avoided: bool) {
     for group in groups {
         space.groups.edit(*group, |group| {
-            group.avoided_by = match is_avoided {
-                true => group.avoided_by + 1,
-                false => group.avoided_by.saturating_sub(1),
+            group.avoided_by = if is_avoided {
+                group.avoided_by + 1
+            } else {
+                group.avoided_by.saturating_sub(1)
             }
         });
     }

@@ -99,16 +99,16 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
         !are_enough || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
     };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
-        let lags = match member.is_bypassed() {
-            true => *left_bytes < 2 * low_bytes,
+        let lags = if member.is_bypassed() {
+            *left_bytes < 2 * low_bytes
+        } else if log.groups.on_drive(member.id()).skipped_bytes > 0 {
             // A drive that blocks have skipped holds less than the others. If it is nearly
             // full all the same, it is smaller than they are, however full they look.
-            false if log.groups.on_drive(member.id()).skipped_bytes > 0 => *left_bytes < low_bytes,
-            false => {
-                *left_bytes < low_bytes.min(third_bytes / 2)
-                    && third_bytes >= low_bytes
-                    && is_in_the_way(member)
-            }
+            *left_bytes < low_bytes
+        } else {
+            *left_bytes < low_bytes.min(third_bytes / 2)
+                && third_bytes >= low_bytes
+                && is_in_the_way(member)
         };
         lags && is_limited_by_host(member)
     };
@@ -145,11 +145,13 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
     );
     let third_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
     // A drive that fills well before the last three is bypassed with some room to spare.
-    let unused =
-        |(left_bytes, held_bytes): &(u64, u64)| match left_bytes + low_bytes / 2 < third_bytes {
-            true => low_bytes + held_bytes,
-            false => 0,
-        };
+    let unused = |(left_bytes, held_bytes): &(u64, u64)| {
+        if left_bytes + low_bytes / 2 < third_bytes {
+            low_bytes + held_bytes
+        } else {
+            0
+        }
+    };
     // Where drives end, blocks get narrower, and small blocks are padded differently.
     let settings = log.settings;
     let cost_bytes = |width: usize| {
@@ -172,8 +174,9 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
         (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + TOLERATED)) as u64
     };
     let all_bytes: u64 = data_drives.iter().enumerate().map(layer).sum();
-    match third_bytes < low_bytes {
-        true => 0,
-        false => all_bytes.saturating_sub(data_drives.iter().map(unused).sum()),
+    if third_bytes < low_bytes {
+        0
+    } else {
+        all_bytes.saturating_sub(data_drives.iter().map(unused).sum())
     }
 }

@@ -33,9 +33,10 @@ impl HostHolds {
                 continue;
             };
             let slot_bytes = groups.on_drive(member.id()).slot_bytes;
-            let used_bytes = match self.may_have_leftovers {
-                true => u64::MAX,
-                false => slot_bytes + member.read_cache().len_bytes() + LABELS_BYTES,
+            let used_bytes = if self.may_have_leftovers {
+                u64::MAX
+            } else {
+                slot_bytes + member.read_cache().len_bytes() + LABELS_BYTES
             };
             drive.reserve.want(Wanted {
                 dirty_bytes: dirty_bytes * u64::from(self.for_dirty_data && member.holds_data()),

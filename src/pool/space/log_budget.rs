@@ -170,10 +170,11 @@ impl LogBudget<'_> {
             let bytes = u128::from(of_host(member)) * all_bytes.max(own_bytes) / own_bytes;
             u64::try_from(bytes).unwrap_or(u64::MAX)
         };
-        let host_bytes = match data_drives().count() <= self.settings.width {
-            true => data_drives().map(of_host).max().unwrap_or(0),
-            false => (data_drives().map(by_share).max().unwrap_or(0))
-                .min(data_drives().map(of_host).fold(0, u64::saturating_add)),
+        let host_bytes = if data_drives().count() <= self.settings.width {
+            data_drives().map(of_host).max().unwrap_or(0)
+        } else {
+            (data_drives().map(by_share).max().unwrap_or(0))
+                .min(data_drives().map(of_host).fold(0, u64::saturating_add))
         };
         let of_slots = |member: &Member| {
             lacking(self.left_of_capacity(member)).next_multiple_of(self.settings.column_bytes)

@@ -89,11 +89,15 @@ impl DriveSlots<'_> {
         });
         let lacking = self.0.settings.width.saturating_sub(chosen.len());
         chosen.extend(others.into_iter().take(lacking));
-        let slots = |member: &Member| match is_usable(member) {
-            true => self.of(member),
-            // Its host may have been full when it went, which mustn't stop the others.
-            false if member.is_down() => self.within_or_largest(member, member.capacity_bytes()),
-            false => self.beyond_host(member),
+        let slots = |member: &Member| {
+            if is_usable(member) {
+                self.of(member)
+            } else if member.is_down() {
+                // Its host may have been full when it went, which mustn't stop the others.
+                self.within_or_largest(member, member.capacity_bytes())
+            } else {
+                self.beyond_host(member)
+            }
         };
         chosen.into_iter().map(slots).collect()
     }
@@ -105,9 +109,10 @@ impl DriveSlots<'_> {
             .filter(|slots| !self.0.groups.is_usable(slots.drive));
         let width = full_width.saturating_sub(unusable.count());
         Headroom {
-            new_groups: match width > TOLERATED {
-                true => groups_that_fit(&candidates, full_width, self.parity_drives()),
-                false => 0,
+            new_groups: if width > TOLERATED {
+                groups_that_fit(&candidates, full_width, self.parity_drives())
+            } else {
+                0
             },
             width: width.max(TOLERATED + 1),
             shortfall: self.0.shortfall(),

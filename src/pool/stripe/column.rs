@@ -52,9 +52,10 @@ impl ColumnWriter {
         }
         self.len_bytes += parts.iter().map(Bytes::len).sum::<usize>();
         self.parts.extend(parts);
-        match self.len_bytes >= WRITE_BYTES || self.parts.len() >= MAX_SLICES {
-            true => self.flush(WRITES_IN_FLIGHT),
-            false => Ok(()),
+        if self.len_bytes >= WRITE_BYTES || self.parts.len() >= MAX_SLICES {
+            self.flush(WRITES_IN_FLIGHT)
+        } else {
+            Ok(())
         }
     }
 

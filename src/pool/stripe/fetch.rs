@@ -24,9 +24,10 @@ pub enum Fault {
 
 impl Fault {
     pub fn of(error: &io::Error) -> Fault {
-        match Cause::of(error).is_obstacle() {
-            true => Fault::Blocked,
-            false => Fault::Unreadable,
+        if Cause::of(error).is_obstacle() {
+            Fault::Blocked
+        } else {
+            Fault::Unreadable
         }
     }
 }
@@ -95,9 +96,10 @@ impl<'a> Fetch<'a> {
         };
         for cell in &plan.reads {
             let whole = location.span(location.scheme.symbol_at(*cell));
-            let part = match plan.is_copy() {
-                true => range.start.max(whole.start)..range.end.min(whole.end),
-                false => whole.clone(),
+            let part = if plan.is_copy() {
+                range.start.max(whole.start)..range.end.min(whole.end)
+            } else {
+                whole.clone()
             };
             Span::add(
                 &mut spans,
@@ -129,9 +131,10 @@ impl<'a> Fetch<'a> {
     pub fn symbols_or_salvage(&mut self, wanted: &[usize]) -> Result<Buffer> {
         self.symbols(wanted).or_else(|_| {
             let mut salvage = Salvage::new(self.location);
-            match salvage.recover(wanted) {
-                true => Ok(salvage.into_symbols()),
-                false => Err(salvage.error()),
+            if salvage.recover(wanted) {
+                Ok(salvage.into_symbols())
+            } else {
+                Err(salvage.error())
             }
         })
     }
@@ -324,12 +327,12 @@ impl<'a> Fetch<'a> {
             ));
         }
         for (run, patient, request) in requests {
-            let answer: Option<io::Result<Buffer>> = match patient {
-                true => Some(request.wait()),
-                false if request.drive.turns.is_rebuilding() => {
-                    request.wait_unless_slow(PATIENCE + SLICE)
-                }
-                false => request.wait_unless_slow(PATIENCE),
+            let answer: Option<io::Result<Buffer>> = if patient {
+                Some(request.wait())
+            } else if request.drive.turns.is_rebuilding() {
+                request.wait_unless_slow(PATIENCE + SLICE)
+            } else {
+                request.wait_unless_slow(PATIENCE)
             };
             match answer {
                 Some(Ok(part)) => {

@@ -95,9 +95,10 @@ impl BlockLocation {
     }
 
     pub fn file(&self, column: usize) -> DriveFile {
-        match self.is_patch(column) {
-            true => DriveFile::Patches(self.block.group),
-            false => DriveFile::Column(self.block.group),
+        if self.is_patch(column) {
+            DriveFile::Patches(self.block.group)
+        } else {
+            DriveFile::Column(self.block.group)
         }
     }
 

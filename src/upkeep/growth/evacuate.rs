@@ -151,9 +151,12 @@ pub fn hand_over(
         .filter_map(step)
         .collect();
     // A plan would count the drives that are down as gone, and narrow the pool.
-    let rest = || match holds_columns(pool, &leaving)? {
-        true => choose_way(pool, &leaving),
-        false => Ok(Way::Copy(Vec::new())),
+    let rest = || {
+        if holds_columns(pool, &leaving)? {
+            choose_way(pool, &leaving)
+        } else {
+            Ok(Way::Copy(Vec::new()))
+        }
     };
     match moves::make(pool, &moves, watch) {
         Ok(_) | Err(Error::BeyondRepair(_)) => evacuate_by(pool, &leaving, named, watch, rest),

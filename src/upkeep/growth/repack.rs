@@ -113,9 +113,10 @@ impl Repack {
         let lightest = lightest.unwrap_or(shape.settings.densest_mode());
         // The margins are there to be used, so they don't stop a job half done.
         let under_way = width == shape.settings.width && !shape.is_all_of_width(width);
-        let limit_bytes = match under_way {
-            true => groups * shape.settings.column_bytes,
-            false => room_bytes,
+        let limit_bytes = if under_way {
+            groups * shape.settings.column_bytes
+        } else {
+            room_bytes
         };
         let short_bytes = needed_bytes(lightest).saturating_sub(limit_bytes);
         if short_bytes > 0 {

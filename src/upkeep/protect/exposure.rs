@@ -13,13 +13,14 @@ const MARGIN: f64 = 1.0 / 16.0;
 /// The mask of the columns that a group's blocks must get rid of or have patches for.
 pub fn exposed_columns(group: &Group, drives: &[DriveId]) -> u32 {
     let uncovered = group.columns_where(|drive| drives.contains(&drive)) & !group.covered;
-    match uncovered != 0
+    if uncovered != 0
         || group
             .patch_home()
             .is_some_and(|home| drives.contains(&home))
     {
-        true => uncovered | group.patched(),
-        false => 0,
+        uncovered | group.patched()
+    } else {
+        0
     }
 }
 

@@ -171,11 +171,10 @@ impl Cover<'_> {
             // The patches may take the last slot of a drive, and so a whole group's room.
             let group_bytes = group.column_bytes as usize * group.drives.len().saturating_sub(3);
             let has_room = state.capacity().has_room_for(Need::Data(group_bytes));
-            let plan = match self.may_patch && has_room && exposed.is_power_of_two() {
-                true => {
-                    (state.patch_homes()).in_free_space(group, exposed.trailing_zeros() as usize)?
-                }
-                false => None,
+            let plan = if self.may_patch && has_room && exposed.is_power_of_two() {
+                (state.patch_homes()).in_free_space(group, exposed.trailing_zeros() as usize)?
+            } else {
+                None
             };
             let mut blocks = state.db().blocks_of(id).collect::<Result<Vec<_>>>()?;
             let column_bytes = group.usage.used_bytes / blocks.len().max(1) as u64;

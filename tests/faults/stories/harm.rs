@@ -83,9 +83,12 @@ fn a_drive_that_was_joining_when_the_power_went_can_be_given_again() {
         rig.disks.truncate(6 - usize::from(replaces));
         let (fs, new) = (rig.mount().unwrap(), [rig.blank_disk()]);
         let onto = rig.repair_options(&new);
-        let join = |pool: &Arc<Pool>| match replaces {
-            true => upkeep::repair(pool, &onto, &()).map(drop),
-            false => upkeep::add_drive(pool, &onto.onto[0], &AddOptions::default(), &()).map(drop),
+        let join = |pool: &Arc<Pool>| {
+            if replaces {
+                upkeep::repair(pool, &onto, &()).map(drop)
+            } else {
+                upkeep::add_drive(pool, &onto.onto[0], &AddOptions::default(), &()).map(drop)
+            }
         };
         let file = fs
             .create(Ino::ROOT, b"dirty", &NewInode::file(0o644))

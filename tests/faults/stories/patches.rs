@@ -223,9 +223,12 @@ fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
             let new = Vec::from_iter(replaces.then(|| rig.blank_disk()));
             let options = rig.repair_options(&new);
             rig.machine.halt_after(changes);
-            _ = rig.offline(Access::Repair, |pool| match replaces {
-                true => upkeep::repair(pool, &options, &()),
-                false => upkeep::protect(pool, None, &()),
+            _ = rig.offline(Access::Repair, |pool| {
+                if replaces {
+                    upkeep::repair(pool, &options, &())
+                } else {
+                    upkeep::protect(pool, None, &())
+                }
             });
             let was_cut_short = rig.machine.is_halted();
             rig.cut_power(None);
