@@ -107,3 +107,29 @@ fn a_pool_that_ransomware_has_filled_is_rolled_back() {
     pool.unmount();
     pool.fsck(0);
 }
+
+#[test]
+fn a_path_that_may_be_meant_from_a_subdirectory_is_refused() {
+    let pool = Pool::mounted(&[]);
+    pool.shell("mkdir share").succeeds();
+    snapshot(&pool, "create", &["then"]).succeeds();
+    pool.shell("touch other share/new").succeeds();
+    let mut dot = snapshot(&pool, "rollback", &["then", "."]);
+    let refusal = dot.current_dir(pool.path("share")).run().is_refused();
+    refusal.says(pool.path("share"));
+    assert!(pool.path("other").exists() && pool.path("share/new").exists());
+}
+
+#[test]
+fn a_full_pool_gets_back_files_that_were_nearly_all_of_its_metadata() {
+    let pool = Pool::mounted(&["--capacity", "8M", "--policy", "h"]);
+    let fill = "head -c 15M /dev/urandom > large; seq 999999 | xargs touch 2>&1 | head -1 || true";
+    pool.shell(fill).succeeds().says("No space");
+    let count = fs::read_dir(&pool.mountpoint).unwrap().count();
+    snapshot(&pool, "create", &["then"]).succeeds();
+    pool.shell("find . -name '[0-9]*' -delete || true")
+        .succeeds();
+    assert!(fs::read_dir(&pool.mountpoint).unwrap().count() < count / 2);
+    snapshot(&pool, "rollback", &["then"]).succeeds();
+    assert_eq!(fs::read_dir(&pool.mountpoint).unwrap().count(), count);
+}

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Subcommand, ValueHint};
 
-use super::output::{Format, count, table};
+use super::output::{Format, count, quote, table};
 use super::progress::Progress;
 use super::target::{Target, is_drive, read_report};
 use super::{DONE, Exit, StateDir, USAGE, fail, names};
@@ -332,8 +332,24 @@ fn connect(word: &PathBuf, what: &str, state_dir: &StateDir) -> Result<(Client, 
     ))
 }
 
+/// Paths are from the pool's root, but whoever types one further down means it from there.
+fn check_unambiguous(path: &Path) -> Result<()> {
+    let here = std::env::current_dir().unwrap_or_default();
+    let mount = Mount::around(&here).ok().flatten();
+    if path.is_absolute() || mount.is_none_or(|mount| mount.path == here) {
+        return Ok(());
+    }
+    Err(Error::Refused(format!(
+        "paths are from the pool's root, and not from this directory; write {} if you mean the one here, or start it with a slash",
+        quote(here.join(path).components().collect::<PathBuf>())
+    )))
+}
+
 fn roll_back(args: &RollbackArgs, state_dir: &StateDir) -> Result<()> {
     let (client, mountpoints) = connect(&args.mountpoint, "rollback", state_dir)?;
+    if let Some(path) = &args.path {
+        check_unambiguous(Path::new(path))?;
+    }
     let request = Rollback {
         snapshot: args.name.clone(),
         path: args.path.clone().unwrap_or("/".into()),

@@ -7,7 +7,7 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{Fs, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
+use super::{Fs, MAX_LINKS, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Limit, Time};
@@ -78,6 +78,7 @@ impl Fs {
             check_vacant(tree, parent, name)?;
             let mut inode = load(tree, ino)?;
             require(!is_directory(&inode), Errno::PERM)?;
+            require(inode.nlink < MAX_LINKS, Errno::MLINK)?;
             add_link(&mut inode)?;
             inode.parent = parent;
             inode.ctime = now;

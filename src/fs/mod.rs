@@ -23,6 +23,7 @@ mod xattrs;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 use rustix::fs::FileType;
@@ -47,6 +48,10 @@ use holds::Holds;
 
 pub const MAX_SYMLINK_BYTES: usize = 4095;
 pub const MAX_FILE_BYTES: u64 = 1 << 60;
+/// How many names a file may have. Comparing two versions of it holds them all in memory.
+pub const MAX_LINKS: u32 = 100_000;
+/// How deep a directory may be moved. Its new ancestors are all read under the lock.
+pub const MAX_MOVE_DEPTH: usize = 1 << 16;
 /// The most that is written in one update, and so atomically.
 pub const MAX_WRITE_BYTES: usize = 1 << 20;
 /// The limit on one value, and on an inode's list of names. Both are Linux's.
@@ -63,6 +68,8 @@ pub struct Fs {
     scaffolds: Mutex<BTreeSet<Ino>>,
     /// Held for the whole of a rollback.
     rolling_back: Mutex<()>,
+    /// Rises, under the pool's lock, whenever a program renames a directory.
+    directory_moves: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,6 +105,7 @@ impl Fs {
             holds: Holds::default(),
             scaffolds: Mutex::default(),
             rolling_back: Mutex::default(),
+            directory_moves: AtomicU64::default(),
         }
     }
 

@@ -86,6 +86,10 @@ impl Fs {
                     path.push(entry.ino);
                 }
                 Some(entry) => self.update(Need::Nothing, |tree, now| {
+                    // A rollback may be emptying it too.
+                    if tree.entry(entry.parent, &entry.name)?.is_none() {
+                        return Ok(());
+                    }
                     self.drop_name(tree, entry.ino, now)?;
                     tree.delete_entry(&entry)
                 })?,

@@ -4,13 +4,15 @@
 //! does an entry renamed within its directory. A program that renames each file
 //! as it lists it therefore meets each once.
 
+use std::sync::atomic::Ordering;
+
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::create::insert;
 use super::directories::{attach, check_removable, entry, find, live_directory};
-use super::{Fs, NewInode, load, mark_modified, require};
-use crate::error::{Error, Result};
+use super::{Fs, MAX_MOVE_DEPTH, NewInode, load, mark_modified, require};
+use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time};
 use crate::pool::{Need, Tree};
@@ -65,6 +67,9 @@ impl Fs {
     ) -> Result<bool> {
         let source = find(tree, from.0, from.1)?;
         live_directory(tree, to.0)?;
+        if source.kind == FileType::Directory || mode == RenameMode::Exchange {
+            self.directory_moves.fetch_add(1, Ordering::Relaxed);
+        }
         match (entry(tree, to.0, to.1)?, mode) {
             (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
             (None, _) => move_to_new_name(tree, source, to, now)?,
@@ -127,16 +132,14 @@ pub(super) fn check_no_loop(tree: &Tree<'_>, moved: &Entry, destination: Ino) ->
         return Ok(());
     }
     let mut ancestor = destination;
-    for _ in 0..=tree.inode_count() {
+    for _ in 0..MAX_MOVE_DEPTH {
         if ancestor == Ino::ROOT {
             return Ok(());
         }
         require(ancestor != moved.ino, Errno::INVAL)?;
         ancestor = load(tree, ancestor)?.parent;
     }
-    Err(Error::Corrupt(format!(
-        "directory {destination} doesn't lead to the root"
-    )))
+    Err(Errno::NAMETOOLONG.into())
 }
 
 /// Marks two directories, which may be one, as modified, and adjusts their link

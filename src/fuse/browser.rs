@@ -45,8 +45,13 @@ fn posix(errno: rustix::io::Errno) -> Error {
     errno.into()
 }
 
+/// A snapshot's root is looked up on every path, which for a moment gives it its node's id as `st_ino`.
 fn cache_time(node: Node) -> Duration {
-    node.snapshot.map_or(Duration::ZERO, |_| CACHE_TIME)
+    if node.ino == Ino::ROOT {
+        Duration::ZERO
+    } else {
+        CACHE_TIME
+    }
 }
 
 impl Browser {
@@ -181,7 +186,7 @@ impl Filesystem for Browser {
         let found = self.find(parent, name.as_bytes());
         let found = found.and_then(|node| Ok((node, self.inode(node)?)));
         answer!(reply, found, |(node, inode)| {
-            let name_time = cache_time(parent).min(cache_time(node));
+            let name_time = cache_time(node);
             let (ino, attr) = (node.id(), file_attr(&inode));
             let attr_time = if attr.ino == ino {
                 cache_time(node)

@@ -1,6 +1,5 @@
 //! One mount, from start to end.
 
-use std::cell::RefCell;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Once, OnceLock};
@@ -18,7 +17,6 @@ use super::mounting::{KernelOptions, POOL_KIND, mount_error};
 use super::translator::Translator;
 use crate::error::{Error, Result, shown};
 use crate::fs::{Fs, Restore, Restored, Rollback, RolledBack, Stale};
-use crate::ids::Ino;
 use crate::meta::Version;
 use crate::pool::Pool;
 use crate::upkeep::Watch;
@@ -52,33 +50,31 @@ impl Served {
         watch: &dyn Watch,
     ) -> Result<RolledBack> {
         let (helpers, warned) = (self.helpers.wait(), Once::new());
-        let resized: RefCell<Vec<Ino>> = RefCell::default();
-        let outcome = self.fs.roll_back(request, watch, &|stale| {
+        let root = mount.current_path();
+        self.fs.roll_back(request, watch, &|stale| {
             let forgotten = match stale {
                 Stale::Name { parent, name } => helpers.drop_name(parent, name),
-                Stale::Length(ino) => return resized.borrow_mut().push(ino),
                 Stale::Inode { ino, parent } => {
                     (helpers.await_lookups(parent)).and_then(|()| helpers.drop_all_pages(ino))
                 }
+                Stale::Length(ino) => {
+                    let path = Paths::new(self.fs.pool(), Version::Live).of_inode(ino);
+                    if let (Some(root), Ok(Some(path))) = (&root, path) {
+                        // It fails if a program has moved the file since, which had it looked up too.
+                        _ = helpers.refresh(&root.join(path));
+                    }
+                    Ok(())
+                }
             };
-            if let Err(error) = forgotten {
+            if let Err(error) = forgotten
+                && mount.current_path().is_some()
+            {
                 let warning = format!(
                     "programs may not see all of the rollback until the next mount: {error}"
                 );
                 warned.call_once(|| watch.warn(&warning));
             }
-        });
-        let (mut paths, root) = (
-            Paths::new(self.fs.pool(), Version::Live),
-            mount.current_path(),
-        );
-        for ino in resized.into_inner() {
-            if let (Some(root), Ok(Some(path))) = (&root, paths.of_inode(ino)) {
-                // It fails if a program has moved the file since, which had it looked up too.
-                _ = helpers.refresh(&root.join(path));
-            }
-        }
-        outcome
+        })
     }
 
     /// Brings what programs have stored to mapped files into the pool. `limit` is for programs
@@ -117,14 +113,15 @@ pub fn serve(
         return Err(Error::at(mountpoint)(Errno::NOTDIR));
     }
     abort_on_panic();
+    let fs = Arc::new(Fs::new(pool.clone())?);
+    let is_unfit = pool.read_only().is_some() || pool.rollback().is_some();
     let options = KernelOptions {
-        read_only: options.read_only || pool.read_only().is_some(),
+        read_only: options.read_only || is_unfit,
         ..options.clone()
     };
     let mut config = options.config(POOL_KIND, pool.id());
     config.n_threads = Some(WORKERS);
 
-    let fs = Arc::new(Fs::new(pool)?);
     let notifier = Arc::new(OnceLock::new());
     let handoff = WorkerHandoff::new(WORKERS);
     let translator = Translator::new(fs.clone(), options, handoff.clone(), notifier.clone());

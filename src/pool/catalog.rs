@@ -98,16 +98,18 @@ impl Catalog {
         }
     }
 
-    /// Refuses what [`Catalog::add`] would, with this name or with a free one.
-    pub fn check_new(&self, db: &Db, name: Option<&[u8]>) -> Result<()> {
+    /// Refuses a snapshot of this name, or of a free one, if there may be `most` in all.
+    pub fn check_new(&self, db: &Db, name: Option<&[u8]>, most: usize) -> Result<()> {
         name.map_or(Ok(()), check_snapshot_name)?;
         let why = match name.and_then(|name| self.find(name)) {
             Some(twin) => format!(
                 "there is already a snapshot '{}'; delete it, or choose another name",
                 escape(&twin.name)
             ),
-            None if self.count() >= MAX_SNAPSHOTS => {
-                format!("a pool may have at most {MAX_SNAPSHOTS} snapshots; delete one first")
+            None if self.count() >= most => {
+                format!(
+                    "a pool may have at most {MAX_SNAPSHOTS} snapshots; first delete one that you don't need"
+                )
             }
             None if (db.counter(Counter::LastSnapshot) + 1) >> SNAPSHOT_ID_BITS != 0 => {
                 format!(
@@ -120,7 +122,7 @@ impl Catalog {
         Err(Error::Refused(why))
     }
 
-    /// Makes the rows as they are now a snapshot.
+    /// Makes the rows as they are now a snapshot, which [`Catalog::check_new`] must have allowed.
     pub(super) fn add(
         &mut self,
         db: &mut Db,
@@ -128,7 +130,6 @@ impl Catalog {
         created: u64,
         is_scheduled: bool,
     ) -> Result<Snapshot> {
-        self.check_new(db, Some(&name))?;
         let snapshot = Snapshot {
             id: SnapshotId(db.add(Counter::LastSnapshot, 1)),
             created,

@@ -366,6 +366,9 @@ impl World {
             return Ok(());
         };
         let to = self.some_snapshot().filter(|_| self.rng.bool());
+        if to.is_none() && self.fs().pool().rollback().is_some() {
+            return Ok(());
+        }
         let new = to.as_ref().map_or(&self.model.now, |(_, tree)| tree);
         let to = to.as_ref().map(|(name, _)| &name[..]);
         let changes = changes(self.fs().pool(), &from, to)?;

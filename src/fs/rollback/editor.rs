@@ -1,11 +1,14 @@
 //! A rollback's changes to the live tree. Each checks under the lock that it is still possible, as
 //! programs may go on working, and then tells the kernel.
 
+use std::sync::atomic::Ordering;
+
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::scope::is_within;
 use crate::error::Result;
-use crate::fs::directories::{check_removable, live_directory};
+use crate::fs::directories::live_directory;
 use crate::fs::rename::check_no_loop;
 use crate::fs::{Fs, is_directory, load, require};
 use crate::ids::Ino;
@@ -34,9 +37,46 @@ pub struct Editor<'a> {
     pub forget: &'a dyn Fn(Stale<'_>),
     /// How many updates have changed something.
     pub changes: u64,
+    /// Where the tree hangs, unless it is the whole pool. No name outside it is changed.
+    pub top: Option<(Ino, Vec<u8>)>,
+    /// How many directories programs had moved when the caller last found out what is in the tree.
+    pub seen_moves: u64,
+}
+
+/// A directory, and a name in it.
+type Name<'a> = (Ino, &'a [u8]);
+
+/// The inode whose names an edit changes, and those names.
+fn names_in(edit: &Edit) -> Option<(Ino, Vec<Name<'_>>)> {
+    Some(match edit {
+        Edit::Link { ino, parent, name } => (*ino, vec![(*parent, name)]),
+        Edit::Move { from, parent, name } => {
+            (from.ino, vec![(from.parent, &from.name), (*parent, name)])
+        }
+        Edit::Unlink(entry) => (entry.ino, vec![(entry.parent, &entry.name)]),
+        _ => return None,
+    })
 }
 
 impl Editor<'_> {
+    /// Whether programs have moved any directory since the last call.
+    pub fn catch_up(&mut self) -> bool {
+        let moves = self.fs.directory_moves.load(Ordering::Relaxed);
+        self.top.is_some() && std::mem::replace(&mut self.seen_moves, moves) != moves
+    }
+
+    fn check_inside(&self, tree: &Tree<'_>, edits: &[Edit]) -> Result<()> {
+        let has_moved = self.fs.directory_moves.load(Ordering::Relaxed) != self.seen_moves;
+        let Some((parent, top)) = self.top.as_ref().filter(|_| has_moved) else {
+            return Ok(());
+        };
+        let mut names = edits
+            .iter()
+            .filter_map(names_in)
+            .flat_map(|(_, names)| names);
+        names.try_for_each(|name| require(is_within(tree, (*parent, top), name)?, Errno::AGAIN))
+    }
+
     fn forget_inode(&self, ino: Ino, parent: Ino) {
         if ino == Ino::ROOT || self.fs.holds.is_held(ino) {
             (self.forget)(Stale::Inode { ino, parent });
@@ -50,12 +90,12 @@ impl Editor<'_> {
             for edit in &mut edits {
                 while !fs.update(Need::OldRows, |tree, now| tree.apply(edit, now))? {}
             }
-            if matches!(edits[..], [Edit::Length { .. }]) && fs.holds.is_held(ino) {
-                (self.forget)(Stale::Length(ino));
-            }
             if !edits.is_empty() {
                 self.changes += 1;
                 self.forget_inode(ino, model.parent);
+            }
+            if matches!(edits[..], [Edit::Length { .. }]) && fs.holds.is_held(ino) {
+                (self.forget)(Stale::Length(ino));
             }
         }
         Ok(())
@@ -65,19 +105,15 @@ impl Editor<'_> {
     fn rename(&mut self, plan: impl Fn(&Tree<'_>) -> Result<Vec<Edit>>) -> Result<()> {
         let apply = |tree: &mut Tree<'_>, now: Time| {
             let mut edits = plan(tree)?;
+            self.check_inside(tree, &edits)?;
             for edit in &mut edits {
                 tree.apply(edit, now)?;
             }
             Ok(edits)
         };
         for edit in self.fs.update(Need::OldRows, apply)? {
-            let (ino, names): (Ino, Vec<(Ino, &[u8])>) = match &edit {
-                Edit::Link { ino, parent, name } => (*ino, vec![(*parent, name)]),
-                Edit::Move { from, parent, name } => {
-                    (from.ino, vec![(from.parent, &from.name), (*parent, name)])
-                }
-                Edit::Unlink(entry) => (entry.ino, vec![(entry.parent, &entry.name)]),
-                _ => continue,
+            let Some((ino, names)) = names_in(&edit) else {
+                continue;
             };
             for &(parent, name) in &names {
                 if parent == Ino::ROOT || self.fs.holds.is_held(parent) {
@@ -85,8 +121,12 @@ impl Editor<'_> {
                 }
             }
             self.forget_inode(ino, names[0].0);
+            // Without a name, it had no path by which to have the kernel ask.
+            if matches!(edit, Edit::Link { .. }) && self.fs.holds.is_held(ino) {
+                (self.forget)(Stale::Length(ino));
+            }
             self.changes += 1;
-            if let Edit::Unlink(_) = edit {
+            if matches!(&edit, Edit::Unlink(entry) if entry.kind != FileType::Directory) {
                 self.fs.reap(ino, usize::MAX)?;
             }
         }
@@ -139,9 +179,6 @@ impl Editor<'_> {
                 tree.entry(entry.parent, &entry.name)?.as_ref() == Some(entry),
                 Errno::NOENT,
             )?;
-            if entry.parent == scaffold {
-                check_removable(tree, entry, true)?;
-            }
             Ok(vec![Editor::removal(scaffold, entry.clone())])
         })
     }

@@ -74,6 +74,7 @@ impl Fs {
         let files = roller::roll(self, watch, forget);
         let ended = self.end_rollback(files.is_ok());
         let files = files.map_err(|error| {
+            let error = upkeep::with_advice(&self.pool, error);
             Error::Refused(format!(
                 "the rollback stopped part of the way, and snapshot '{}' has everything as it was before; run it again once this is mended: {error}",
                 escape(&saved)
@@ -96,17 +97,30 @@ impl Fs {
     /// Finishes a rollback that was cut short, before anyone looks at the tree.
     pub(super) fn resume_rollback(&mut self, record: RollbackRecord) -> Result<()> {
         if self.pool.read_only().is_none() {
-            match roller::roll(self, &(), &|_| {}) {
-                // A pool that can't be mounted could never be given room.
-                Err(Error::Full) => {
+            let outcome = roller::roll(self, &(), &|_| {});
+            let is_finished = match outcome {
+                Ok(_) => Some(true),
+                // Drives have gone meanwhile, and the mount will be read-only.
+                Err(_) if self.pool.read_only().is_some() => None,
+                // These would keep the pool from ever being mounted again.
+                Err(
+                    error @ (Error::Full | Error::Posix(_) | Error::Refused(_) | Error::Corrupt(_)),
+                ) => {
                     log::error!(
-                        "there is no room to finish a rollback; delete a snapshot, and run it again"
+                        "a rollback that was cut short can't be finished; the newest snapshot has everything as it was before it: {error}"
                     );
-                    return self.end_rollback(false);
+                    Some(false)
                 }
-                rolled => return rolled.and_then(|_| self.end_rollback(true)),
+                Err(error) => return Err(error),
+            };
+            if let Some(is_finished) = is_finished {
+                if let Err(error) = self.end_rollback(is_finished) {
+                    log::warn!("the end of a rollback isn't durable yet: {error}");
+                }
+                return Ok(());
             }
-        } else if self.getattr(record.scaffold)?.target.is_empty() {
+        }
+        if self.getattr(record.scaffold)?.target.is_empty() {
             // That is what a writable mount will make of it.
             self.version = Version::Snapshot(record.to);
         } else {

@@ -6,11 +6,10 @@
 
 use std::collections::{HashMap, HashSet};
 
-use rustix::fs::FileType;
-
 use super::editor::{Editor, Stale};
 use super::scope::{MAX_REMEMBERED, Scope};
 use crate::error::{Error, Result};
+use crate::fs::directories::live_directory;
 use crate::fs::pool_path::split;
 use crate::fs::{Fs, is_directory, load, mark_modified};
 use crate::ids::Ino;
@@ -34,11 +33,43 @@ pub struct Roller<'a> {
     /// From the snapshot's numbers to those of the copies, and back.
     copies: HashMap<Ino, Ino>,
     originals: HashMap<Ino, Ino>,
-    /// Directories that are known to be back in their places.
+    /// Directories, and files of several names, that are known to be back in their places.
     placed: HashSet<Ino>,
     /// Copied directories, each with the last of its entries that has been put back.
     to_fill: Vec<(Ino, u64)>,
     files: u64,
+}
+
+/// The live directory in which the tree hangs. It is found by its path, whose missing parts are
+/// made like those of `chain`. The scaffold remembers it, as it may be renamed before a crash.
+fn directory_above(
+    editor: &mut Editor<'_>,
+    old: &Fs,
+    names: &[&[u8]],
+    chain: &[Inode],
+) -> Result<Ino> {
+    let (live, scaffold) = (editor.fs, editor.scaffold);
+    if let Ok(known) = live.view(|tree| live_directory(tree, load(tree, scaffold)?.parent)) {
+        return Ok(known.ino);
+    }
+    let mut parent = Ino::ROOT;
+    for (name, model) in names.iter().zip(&chain[1..]) {
+        if let Some(present) = live.view(|tree| tree.entry(parent, name))? {
+            parent = present.ino;
+        } else {
+            let ino = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
+            editor.make_like(ino, old.version, model)?;
+            editor.link(ino, std::mem::replace(&mut parent, ino), name)?;
+        }
+    }
+    live.update(Need::OldRows, |tree, _| {
+        live_directory(tree, parent)?;
+        let scaffold = Inode {
+            parent,
+            ..load(tree, scaffold)?
+        };
+        tree.put(&scaffold).map(|()| parent)
+    })
 }
 
 /// Does the rollback that the pool has recorded. Returns how many inodes it has changed.
@@ -53,29 +84,21 @@ pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<
         scaffold,
         forget,
         changes: 0,
+        top: None,
+        seen_moves: 0,
     };
-    // The directories above the tree are taken by their paths, and made if they are missing.
-    let (mut parent, mut tops) = (Ino::ROOT, (None, None));
-    for (depth, name) in names.iter().enumerate() {
-        if depth + 1 == names.len() {
-            tops = (
-                Some((chain[depth].ino, name.to_vec())),
-                Some((parent, name.to_vec())),
-            );
-        } else if let Some(present) = live.view(|tree| tree.entry(parent, name))? {
-            parent = present.ino;
-        } else {
-            let ino = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
-            editor.make_like(ino, old.version, &chain[depth + 1])?;
-            editor.link(ino, std::mem::replace(&mut parent, ino), name)?;
-        }
+    let mut old_top: Option<(Ino, Vec<u8>)> = None;
+    if let Some((name, above)) = names.split_last() {
+        let parent = directory_above(&mut editor, old, above, &chain)?;
+        editor.top = Some((parent, name.to_vec()));
+        old_top = Some((chain[above.len()].ino, name.to_vec()));
     }
     let mut roller = Roller {
         live,
         old,
+        was: Scope::new(old, old_top, scaffold),
+        is: Scope::new(live, editor.top.clone(), scaffold),
         editor,
-        was: Scope::new(old, tops.0, scaffold),
-        is: Scope::new(live, tops.1, scaffold),
         top: chain.last().map_or(Ino::ROOT, |top| top.ino),
         copies: HashMap::new(),
         originals: HashMap::new(),
@@ -99,13 +122,15 @@ pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<
 impl Roller<'_> {
     fn persist(&mut self, mut step: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
         let (changes, mut tries) = (self.editor.changes, 1);
-        while let Err(error) = step(self) {
-            if !matches!(error, Error::Posix(_)) || tries == MAX_TRIES {
-                return Err(error);
+        loop {
+            if self.editor.catch_up() || tries > 1 {
+                self.placed.clear();
+                self.is.forget();
             }
-            tries += 1;
-            self.placed.clear();
-            self.is.forget();
+            match step(self) {
+                Err(Error::Posix(_)) if tries < MAX_TRIES => tries += 1,
+                outcome => break outcome?,
+            }
         }
         self.files += u64::from(self.editor.changes > changes);
         Ok(())
@@ -152,8 +177,11 @@ impl Roller<'_> {
     }
 
     fn put_back(&mut self, ino: Ino) -> Result<()> {
+        if self.placed.contains(&ino) {
+            return Ok(());
+        }
         let (names, outside) = self.was.names_of(ino)?;
-        if self.placed.contains(&ino) || (names.is_empty() && ino != self.top) {
+        if names.is_empty() && ino != self.top {
             return Ok(());
         }
         for name in &names {
@@ -204,7 +232,8 @@ impl Roller<'_> {
                     .link(ino, self.heir(entry.parent), &entry.name)?,
             }
         }
-        self.placed.extend(is_directory.then_some(model.ino));
+        self.placed
+            .extend((is_directory || names.len() > 1).then_some(model.ino));
         Ok(())
     }
 
@@ -240,10 +269,14 @@ impl Roller<'_> {
             |ino: Ino| live.view(|tree| Ok(tree.entries_after(ino, 0, Limit::ONE)?.pop()));
         let files = self.files;
         while let Some(waiting) = first_in(scaffold)? {
-            debug_assert_eq!(waiting.kind, FileType::Directory);
-            self.persist(|roller| {
-                (roller.editor).remove(&first_in(waiting.ino)?.unwrap_or(waiting.clone()))
-            })?;
+            // Without a name it takes no more entries, however long a program goes on in it.
+            self.editor.remove(&waiting)?;
+            while first_in(waiting.ino)?.is_some() {
+                self.persist(|roller| {
+                    first_in(waiting.ino)?.map_or(Ok(()), |it| roller.editor.remove(&it))
+                })?;
+            }
+            live.reap(waiting.ino, usize::MAX)?;
         }
         self.files = files;
         Ok(())

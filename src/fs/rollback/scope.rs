@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 
 use crate::error::{Error, Result};
-use crate::fs::{Fs, load};
+use crate::fs::{Fs, MAX_MOVE_DEPTH, load};
 use crate::ids::Ino;
 use crate::meta::Entry;
+use crate::pool::Tree;
 
 /// How many directories are remembered, here and by the roller.
 pub const MAX_REMEMBERED: usize = 1 << 16;
@@ -18,6 +19,22 @@ pub struct Scope<'a> {
     scaffold: Ino,
     /// A rollback moves no directory into or out of the tree, so these stay true.
     directories: HashMap<Ino, bool>,
+}
+
+/// Whether a name lies in the tree that hangs at `top`, or in one that nobody can reach. It
+/// remembers nothing, and so is exact.
+pub fn is_within(tree: &Tree<'_>, top: (Ino, &[u8]), name: (Ino, &[u8])) -> Result<bool> {
+    let (occupant, mut directory) = (tree.entry(top.0, top.1)?.map(|it| it.ino), name.0);
+    for _ in 0..MAX_MOVE_DEPTH {
+        let inode = load(tree, directory)?;
+        if name == top || Some(directory) == occupant || inode.nlink == 0 {
+            return Ok(true);
+        } else if directory == Ino::ROOT {
+            break;
+        }
+        directory = inode.parent;
+    }
+    Ok(false)
 }
 
 impl<'a> Scope<'a> {

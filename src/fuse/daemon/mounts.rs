@@ -37,6 +37,14 @@ impl Mount {
             .collect())
     }
 
+    /// Where this pool's snapshots are shown, each with the part of them that is shown there.
+    pub fn views_of_snapshots(&self) -> Result<Vec<(PathBuf, PathBuf)>> {
+        let is_ours =
+            |line: &Line| (line.as_mount(SNAPSHOTS_KIND)).is_some_and(|it| it.pool == self.pool);
+        let ours = table()?.into_iter().filter(is_ours);
+        Ok(ours.map(|line| (line.path, line.root)).collect())
+    }
+
     /// The pool whose mountpoint is `path`.
     pub fn at(path: &Path) -> Result<Option<Mount>> {
         let path = resolve(path)?;
@@ -97,6 +105,8 @@ pub fn block_device(dir: &Path) -> Option<PathBuf> {
 
 struct Line {
     device: String,
+    /// The part of the filesystem that is mounted.
+    root: PathBuf,
     path: PathBuf,
     kind: String,
     source: PathBuf,
@@ -122,10 +132,11 @@ impl Line {
     fn parse(line: &[u8]) -> Option<Line> {
         let text = |field| String::from_utf8_lossy(field).into_owned();
         let mut fields = line.split(|byte| *byte == b' ');
-        let (device, path) = (fields.nth(2)?, fields.nth(1)?);
+        let (device, root, path) = (fields.nth(2)?, fields.next()?, fields.next()?);
         fields.find(|field| *field == b"-")?;
         Some(Line {
             device: text(device),
+            root: unescape(root),
             path: unescape(path),
             kind: text(fields.next()?),
             source: unescape(fields.next()?),

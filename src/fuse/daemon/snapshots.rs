@@ -37,17 +37,22 @@ impl Mounted for (Served, Mount) {
     }
 
     /// The kernel tells a filesystem nothing of those. Reading the links asks nothing of any mount.
-    fn working_directories(&self) -> Vec<Vec<u8>> {
-        let mut mounts = Mount::of_snapshots().unwrap_or_default();
-        mounts.retain(|mount| mount.pool == self.1.pool);
+    fn visited_snapshots(&self) -> Vec<Vec<u8>> {
+        let views = self.1.views_of_snapshots().unwrap_or_default();
         let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
         let directories = processes.filter_map(|it| it.path().join("cwd").read_link().ok());
-        let snapshot_of = |directory: PathBuf| {
-            let within = (mounts.iter()).find_map(|it| directory.strip_prefix(&it.path).ok())?;
-            let name = within.iter().find(|name| *name != STABLE)?;
+        let in_view = |directory: PathBuf| {
+            (views.iter())
+                .find_map(|(path, root)| Some(root.join(directory.strip_prefix(path).ok()?)))
+        };
+        let snapshot_of = |path: PathBuf| {
+            let name = path.iter().skip(1).find(|name| *name != STABLE)?;
             Some(name.as_bytes().to_vec())
         };
-        directories.filter_map(snapshot_of).collect()
+        let bound = views.iter().map(|(_, root)| root.clone());
+        (directories.filter_map(in_view).chain(bound))
+            .filter_map(snapshot_of)
+            .collect()
     }
 }
 

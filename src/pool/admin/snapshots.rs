@@ -14,7 +14,7 @@ use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
 use crate::meta::{Cohort, Snapshot, Version};
 use crate::pool::Pool;
-use crate::pool::catalog::OwnRows;
+use crate::pool::catalog::{MAX_SNAPSHOTS, OwnRows};
 use crate::pool::commit::{drain, lock_for_change};
 use crate::pool::file::{PIECE_EXTENTS, note_changes};
 use crate::pool::space::{NameChange, Need};
@@ -66,7 +66,7 @@ impl Pool {
     pub fn validate_snapshot(&self, name: Option<&[u8]>) -> Result<()> {
         let state = self.state.lock();
         state.check_no_rollback()?;
-        state.catalog.check_new(&state.db, name)
+        state.catalog.check_new(&state.db, name, MAX_SNAPSHOTS)
     }
 
     /// The snapshot is durable with the next commit. If it is the schedule's and drives are
@@ -77,12 +77,13 @@ impl Pool {
             Taker::User(name) => name,
             Taker::Schedule | Taker::Rollback(_) => None,
         };
-        self.validate_snapshot(name)?;
-        let (need, prefix) = if let Taker::Rollback(_) = taker {
-            (Need::OldRows, "before-rollback")
+        // Nothing may stand in the way of a rollback, so its snapshot may be one too many.
+        let (need, prefix, most) = if let Taker::Rollback(_) = taker {
+            (Need::OldRows, "before-rollback", MAX_SNAPSHOTS + 1)
         } else {
-            (Need::Little, "")
+            (Need::Little, "", MAX_SNAPSHOTS)
         };
+        self.view(|state| state.catalog.check_new(&state.db, name, most))?;
         if !self.lock_writable()?.capacity().admits(need) {
             return Err(Error::Crowded);
         }
@@ -93,6 +94,7 @@ impl Pool {
         if let Taker::Rollback(rollback) = taker {
             state.catalog.check_exists(Version::Snapshot(rollback.to))?;
         }
+        state.catalog.check_new(&state.db, name, most)?;
         let may_wait =
             taker == Taker::Schedule && state.members.any_asleep() && !state.has_changes();
         let now = self.now().seconds.max(0) as u64;

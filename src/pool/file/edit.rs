@@ -43,7 +43,7 @@ pub enum Edit {
         parent: Ino,
         name: Vec<u8>,
     },
-    /// A directory must be empty. An inode that has no name left is the caller's to delete.
+    /// An inode that has no name left is the caller's to delete, with any entries that it has.
     Unlink(Entry),
 }
 

@@ -37,7 +37,7 @@ pub enum Need {
     /// It adds metadata.
     Rows,
     /// It adds metadata that a snapshot has already. It works on a full pool, for as long as the
-    /// log can still be replaced.
+    /// log has room for deletions.
     OldRows,
     /// It writes so many bytes of file data.
     Data(usize),
@@ -83,9 +83,7 @@ impl Capacity<'_> {
         match need {
             Need::Nothing => true,
             Need::Little => log_headroom_bytes >= -self.log.margin_bytes(),
-            Need::OldRows => self
-                .log
-                .has_room_for(self.settings.log_slack_bytes as usize / 2),
+            Need::OldRows => self.log.has_room_to_delete(),
             Need::Rows | Need::Data(_) => log_headroom_bytes >= 0 && self.has_room_for(need),
         }
     }

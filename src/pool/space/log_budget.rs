@@ -116,7 +116,16 @@ impl LogBudget<'_> {
 
     /// Whether each replica could take so much more log, and then a checkpoint.
     pub fn has_room_for(&self, more_bytes: usize) -> bool {
-        let needed_bytes = self.len_bytes() + 2 * more_bytes as u64;
+        self.can_take(self.len_bytes() + 2 * more_bytes as u64)
+    }
+
+    /// Whether each replica could still take the commits that delete every row. The checkpoint
+    /// after those would be short.
+    pub(super) fn has_room_to_delete(&self) -> bool {
+        self.can_take(self.len_bytes() / 2 + self.settings.log_slack_bytes)
+    }
+
+    fn can_take(&self, needed_bytes: u64) -> bool {
         let mut replicas =
             (self.members.iter()).filter(|member| member.holds_log() && !member.is_bypassed());
         replicas.all(|member| {

@@ -15,7 +15,7 @@ use super::paths::Paths;
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
-use crate::pool::{Edit, Likeness, Pool};
+use crate::pool::{Edit, Likeness, Pool, State};
 use crate::units::json_path;
 use crate::upkeep::watch::{Watch, report};
 
@@ -228,6 +228,9 @@ pub fn diff(
 ) -> Result<()> {
     let find = |name: &[u8]| pool.view(|state| Ok(state.snapshots().named(name)?.id));
     let (from, to) = (find(from)?, to.map(find).transpose()?);
+    if to.is_none() {
+        pool.view(State::check_no_rollback)?;
+    }
     let _in_use = (pool.use_snapshot(from), to.map(|to| pool.use_snapshot(to)));
     let versions = [
         Version::Snapshot(from),

@@ -5,6 +5,8 @@ mod paths;
 mod timer;
 mod usage;
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
@@ -20,8 +22,8 @@ use self::usage::Meter;
 use super::room::{MAX_COUNT_STEPS, make_room};
 use super::watch::{Watch, report};
 use crate::error::{Error, Result};
-use crate::ids::SnapshotId;
-use crate::meta::{Snapshot, Version};
+use crate::ids::{Ino, SnapshotId};
+use crate::meta::{Limit, Snapshot, Version};
 use crate::pool::{Need, Pool, Taker};
 use crate::units::json_path;
 
@@ -76,6 +78,8 @@ pub struct UsageReport {
 
 /// How many files `snapshot usage` lists.
 const USAGE_FILES: usize = 100;
+/// How many of the largest versions of files it adds up for that.
+const USAGE_VERSIONS: usize = 1 << 16;
 
 fn describe(snapshot: Snapshot, held_bytes: u64) -> SnapshotReport {
     SnapshotReport {
@@ -120,28 +124,46 @@ pub fn list(pool: &Pool) -> Result<ListReport> {
 }
 
 pub fn usage(pool: &Pool, watch: &dyn Watch) -> Result<UsageReport> {
+    // Many programs change a file by putting a new one in its place, so its versions add up by name.
+    let mut by_name: BTreeMap<Option<(Ino, Vec<u8>)>, Holder> = BTreeMap::new();
+    for holder in largest_holders(pool, USAGE_VERSIONS, watch)? {
+        let name = pool.view(|state| {
+            let rows = state.db().at(Version::Snapshot(holder.snapshot));
+            Ok(rows.names_after(holder.ino, None, Limit::ONE)?.pop())
+        })?;
+        let sum = by_name.entry(name.map(|it| (it.parent, it.name)));
+        let sum = sum.or_insert(Holder {
+            held_bytes: 0,
+            ..holder
+        });
+        let held_bytes = sum.held_bytes + holder.held_bytes;
+        let newest = if holder.snapshot > sum.snapshot {
+            holder
+        } else {
+            *sum
+        };
+        *sum = Holder {
+            held_bytes,
+            ..newest
+        };
+    }
+    let mut holders: Vec<Holder> = by_name.into_values().collect();
+    holders.sort_by_key(|holder| Reverse(*holder));
     let mut paths: Vec<PathUsage> = Vec::new();
-    for holder in largest_holders(pool, USAGE_FILES, watch)? {
+    for holder in holders.into_iter().take(USAGE_FILES) {
         let snapshot = pool.view(|state| {
             let found = state.snapshots().iter().find(|it| it.id == holder.snapshot);
             Ok(found.map(|it| OsString::from_vec(it.name.clone())))
         })?;
-        let Some(snapshot) = snapshot else {
-            continue;
-        };
-        let path = Paths::new(pool, Version::Snapshot(holder.snapshot)).of_inode(holder.ino)?;
-        let path = path.unwrap_or("(a deleted file that was still open)".into());
-        // Many programs change a file by putting a new one in its place.
-        match paths.iter_mut().find(|earlier| earlier.path == path) {
-            Some(earlier) => earlier.held_bytes += holder.held_bytes,
-            None => paths.push(PathUsage {
-                path,
+        if let Some(snapshot) = snapshot {
+            let path = Paths::new(pool, Version::Snapshot(holder.snapshot)).of_inode(holder.ino)?;
+            paths.push(PathUsage {
+                path: path.unwrap_or("(deleted files that were still open)".into()),
                 held_bytes: holder.held_bytes,
                 snapshot,
-            }),
+            });
         }
     }
-    paths.sort_by_key(|it| std::cmp::Reverse(it.held_bytes));
     Ok(UsageReport {
         paths,
         snapshot_bytes: pool.view(|state| Ok(state.snapshot_bytes()))?,

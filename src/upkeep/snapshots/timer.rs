@@ -16,8 +16,8 @@ pub trait Mounted: Send {
     /// Brings into the pool what programs have stored to mapped files. No lock is held.
     fn flush_mappings(&self) {}
 
-    /// The names of the snapshots in which some process has its working directory.
-    fn working_directories(&self) -> Vec<Vec<u8>> {
+    /// The names of the snapshots that are bound to another path, or have a process's working directory.
+    fn visited_snapshots(&self) -> Vec<Vec<u8>> {
         Vec::new()
     }
 }
@@ -98,7 +98,7 @@ impl SnapshotTimer {
         }
         let expired = pool.view(|state| Ok(expired(state)))?;
         let mount = self.mount.as_ref().filter(|_| !expired.is_empty());
-        let visited = mount.map(|mount| mount.working_directories());
+        let visited = mount.map(|mount| mount.visited_snapshots());
         let mut deleted: usize = 0;
         for snapshot in &expired {
             let is_visited = visited.iter().flatten().any(|name| *name == snapshot.name);

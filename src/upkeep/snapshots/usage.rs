@@ -1,7 +1,7 @@
 //! Measuring the room that snapshots hold: what deleting some would free, and which files have it.
 //!
 //! Both go through old extents a page at a time, and let go of the lock in between. Bytes count
-//! at their block's average compression, so the figures are estimates.
+//! at their frames' compression, or at their block's if that is shared, so the figures are estimates.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
@@ -31,35 +31,44 @@ pub struct Holder {
 /// What snapshots alone have of a block.
 enum Held {
     Nothing,
-    /// The bytes are in the metadata.
-    Inline,
     /// No two extents name the same byte, so each old one holds its own length.
-    Unshared(Block),
+    Unshared,
     Shared(Block),
 }
 
 impl Held {
     fn of(state: &State, id: BlockId) -> Result<Held> {
         if id == Extent::INLINE {
-            return Ok(Held::Inline);
+            return Ok(Held::Unshared);
         }
         let is_exact = state.census().is_exact(state.db(), id)?;
         Ok(match state.db().block(id)? {
             Some(block) if !is_exact => Held::Shared(block),
-            Some(block) if block.overlap_bytes == 0 => Held::Unshared(block),
+            Some(block) if block.overlap_bytes == 0 => Held::Unshared,
             Some(block) if block.held_bytes > 0 => Held::Shared(block),
             _ => Held::Nothing,
         })
     }
 }
 
-/// The lengths of some extents, added up for each block.
-fn by_block<'a>(extents: impl Iterator<Item = &'a Extent>) -> BTreeMap<BlockId, u64> {
-    let mut lengths: BTreeMap<BlockId, u64> = BTreeMap::new();
+/// About what an extent's bytes take as they are stored.
+fn stored_bytes(extent: &Extent) -> u64 {
+    let raw_bytes = extent.frames().iter().map(|it| u64::from(it.raw_bytes));
+    let all_bytes = (extent.stored_range().len() * extent.len_bytes) as u64;
+    (all_bytes.checked_div(raw_bytes.sum())).unwrap_or(extent.len_bytes as u64)
+}
+
+/// For each block, the lengths of some extents and what they take as they are stored.
+fn by_block<'a>(extents: impl Iterator<Item = &'a Extent>) -> BTreeMap<BlockId, (u64, u64)> {
+    let mut sums: BTreeMap<BlockId, (u64, u64)> = BTreeMap::new();
     for extent in extents {
-        *lengths.entry(extent.block()).or_default() += extent.len_bytes as u64;
+        let sum = sums.entry(extent.block()).or_default();
+        *sum = (
+            sum.0 + extent.len_bytes as u64,
+            sum.1 + stored_bytes(extent),
+        );
     }
-    lengths
+    sums
 }
 
 /// The snapshots as they were when a measurement began, so that it sees one set throughout.
@@ -124,10 +133,9 @@ impl<'a> Meter<'a> {
                     let mut page =
                         pool.view(|state| state.db().extents_in(cohort, last.as_ref(), PAGE))?;
                     let seen = page.iter().filter(|it| self.newest_with(it.life).is_some());
-                    for (id, len_bytes) in by_block(seen) {
+                    for (id, (_, stored_bytes)) in by_block(seen) {
                         freed_bytes += match pool.view(|state| Held::of(state, id))? {
-                            Held::Inline => len_bytes,
-                            Held::Unshared(block) => block.as_stored(len_bytes),
+                            Held::Unshared => stored_bytes,
                             Held::Shared(block) if is_first_visit(&mut counted, id) => {
                                 block.as_stored(self.freed_of_shared(id, &runs)?)
                             }
@@ -187,11 +195,10 @@ impl<'a> Meter<'a> {
         old_bytes: &mut BTreeMap<BlockId, u64>,
     ) -> Result<f64> {
         let mut share_bytes: f64 = 0.0;
-        for (id, len_bytes) in by_block(extents) {
+        for (id, (len_bytes, stored_bytes)) in by_block(extents) {
             share_bytes += match self.pool.view(|state| Held::of(state, id))? {
                 Held::Nothing => 0.0,
-                Held::Inline => len_bytes as f64,
-                Held::Unshared(block) => block.as_stored(len_bytes) as f64,
+                Held::Unshared => stored_bytes as f64,
                 Held::Shared(block) => {
                     if !old_bytes.contains_key(&id) {
                         if old_bytes.len() == MAX_REMEMBERED_BLOCKS {

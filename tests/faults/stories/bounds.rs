@@ -2,7 +2,9 @@
 //!
 //! Work is counted in the steps of the database, which are the same in every run.
 
-use mendfs::fs::{Allocate, HOLE_UNIT_BYTES, Restore, Seek, XattrMode};
+use mendfs::fs::{
+    Allocate, HOLE_UNIT_BYTES, MAX_LINKS, MAX_MOVE_DEPTH, RenameMode, Restore, Seek, XattrMode,
+};
 use mendfs::ids::SnapshotId;
 use mendfs::meta::{Block, Limit, MAX_XATTRS_BYTES, Xattr};
 use mendfs::pool::Need;
@@ -428,4 +430,26 @@ fn a_waiting_call_goes_before_the_next_step_of_long_work() {
     };
     // On a busy machine the other thread may be late now and then.
     assert!((0..20).filter(goes_first).count() >= 17);
+}
+
+#[test]
+fn links_to_a_file_and_the_depth_of_a_move_are_refused_past_their_limits() {
+    let fs = new_pool(4, Policy::H, 1 << 30).mount().unwrap();
+    let file = store(&fs, "file", 0).unwrap();
+    let link = |index: u32| fs.link(file, Ino::ROOT, index.to_string().as_bytes());
+    (1..MAX_LINKS).for_each(|index| _ = link(index).unwrap());
+    assert_eq!(link(0).unwrap_err().errno(), Errno::MLINK);
+
+    let make = |parent: Ino, name: &[u8]| fs.create(parent, name, &NewInode::directory(0o755));
+    let deepest = (0..MAX_MOVE_DEPTH).fold(Ino::ROOT, |parent, _| make(parent, b"d").unwrap().ino);
+    make(Ino::ROOT, b"moved").unwrap();
+    let move_to = |parent: Ino| {
+        fs.rename(
+            (Ino::ROOT, b"moved"),
+            (parent, b"moved"),
+            RenameMode::Replace,
+        )
+    };
+    assert_eq!(move_to(deepest).unwrap_err().errno(), Errno::NAMETOOLONG);
+    move_to(fs.getattr(deepest).unwrap().parent).unwrap();
 }

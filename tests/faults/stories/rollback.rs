@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI32, Ordering};
 
 use fastrand::Rng;
 use mendfs::error::Result;
-use mendfs::fs::{Allocate, RenameMode, Rollback, SetAttr, XattrMode};
+use mendfs::fs::{Allocate, RenameMode, Rollback, SetAttr, Stale, XattrMode};
 use mendfs::meta::Inode;
 use mendfs::upkeep::{Watch, snapshots};
 use rustix::fs::FileType;
@@ -226,4 +226,103 @@ fn a_rollback_makes_its_tree_as_it_was_and_leaves_the_rest_alone() {
         let outcome = std::panic::catch_unwind(|| roll_back_random_changes(seed));
         assert!(outcome.is_ok(), "with seed {seed}");
     }
+}
+
+fn directory(fs: &Fs, parent: Ino, name: &str) -> Ino {
+    let ino = (fs.create(parent, name.as_bytes(), &NewInode::directory(0o755)))
+        .unwrap()
+        .ino;
+    fs.forget(ino, 1).map(|()| ino).unwrap()
+}
+
+/// Acts after each step of a rollback, as a program that goes on working would.
+struct Meanwhile<F>(F);
+
+impl<F: Fn() + Sync> Watch for Meanwhile<F> {
+    fn progress(&self, _: &str, _: u64, _: u64) -> bool {
+        self.0();
+        true
+    }
+}
+
+fn of_tree(path: &str) -> Rollback {
+    Rollback {
+        snapshot: "then".into(),
+        path: path.into(),
+        discard: true,
+        mountpoints: Vec::new(),
+    }
+}
+
+#[test]
+fn what_is_moved_out_of_the_tree_during_its_rollback_is_left_alone() {
+    let fs = new_pool(4, Policy::H, CAPACITY_BYTES).mount().unwrap();
+    let share = directory(&fs, Ino::ROOT, "share");
+    let docs = directory(&fs, share, "docs");
+    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    for name in [b"a", b"b", b"c", b"d"] {
+        fs.create(docs, name, &NewInode::file(0o644)).unwrap();
+    }
+    let rescue = Meanwhile(|| {
+        if fs.lookup(docs, b"a").is_err() {
+            _ = fs.rename(
+                (share, b"docs"),
+                (Ino::ROOT, b"rescued"),
+                RenameMode::NoReplace,
+            );
+        }
+    });
+    fs.roll_back(&of_tree("share"), &rescue, &|_| {}).unwrap();
+    let rescued = read_all(&fs)
+        .into_keys()
+        .filter(|path| path.starts_with("/rescued/"));
+    assert_eq!(
+        Vec::from_iter(rescued),
+        ["/rescued/b", "/rescued/c", "/rescued/d"]
+    );
+}
+
+#[test]
+fn a_mount_finishes_a_rollback_whose_path_has_changed_since() {
+    let mut rig = new_pool(4, Policy::H, CAPACITY_BYTES);
+    let fs = rig.mount().unwrap();
+    let anna = directory(&fs, directory(&fs, Ino::ROOT, "home"), "anna");
+    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    directory(&fs, anna, "new");
+    let crash = Meanwhile(|| {
+        if (fs.rename(
+            (Ino::ROOT, b"home"),
+            (Ino::ROOT, b"old"),
+            RenameMode::NoReplace,
+        ))
+        .is_ok()
+        {
+            fs.create(Ino::ROOT, b"home", &NewInode::symlink(b"old"))
+                .unwrap();
+            fs.pool().close().unwrap();
+        }
+    });
+    assert!(
+        fs.roll_back(&of_tree("home/anna"), &crash, &|_| {})
+            .is_err()
+    );
+    let paths = Vec::from_iter(read_all(&rig.mount().unwrap()).into_keys());
+    assert_eq!(paths, ["", "/home", "/old", "/old/anna"]);
+}
+
+#[test]
+fn a_rollback_ends_beside_a_program_that_keeps_filling_a_directory_which_it_removes() {
+    let fs = new_pool(4, Policy::H, CAPACITY_BYTES).mount().unwrap();
+    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    let busy = (fs.create(Ino::ROOT, b"busy", &NewInode::directory(0o755)))
+        .unwrap()
+        .ino;
+    let made = AtomicI32::new(0);
+    let refill = |_: Stale<'_>| {
+        let name = made.fetch_add(1, Ordering::Relaxed).to_string();
+        assert!(name.len() < 4, "it doesn't end");
+        _ = fs.create(busy, name.as_bytes(), &NewInode::file(0o644));
+    };
+    fs.roll_back(&of_tree("/"), &(), &refill).unwrap();
+    assert_eq!(read_all(&fs).len(), 1);
 }

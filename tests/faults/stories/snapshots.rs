@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mendfs::error::Error;
-use mendfs::fs::{RenameMode, Restore, SetAttr, SetTime};
+use mendfs::fs::{RenameMode, Restore, Rollback, SetAttr, SetTime};
 use mendfs::pool::{Health, IN_USE_FOR, MAX_SNAPSHOTS, SettingsChange, Taker};
 use mendfs::upkeep::{self, RebalanceOptions, snapshots};
 
@@ -390,4 +390,12 @@ fn one_snapshot_more_than_the_limit_is_refused() {
     assert!(
         matches!(take(MAX_SNAPSHOTS), Err(Error::Refused(why)) if why.contains("at most 4096"))
     );
+    store(&fs, "new", 10).unwrap();
+    let rollback = Rollback {
+        snapshot: "0".into(),
+        path: "/".into(),
+        discard: true,
+        mountpoints: Vec::new(),
+    };
+    assert_eq!(fs.roll_back(&rollback, &(), &|_| {}).unwrap().files, 1);
 }

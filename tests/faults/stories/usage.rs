@@ -194,3 +194,40 @@ fn dead_bytes_that_took_no_room_are_neither_promised_nor_compacted() {
         assert!(df[1] + DF_SLACK_BYTES >= df[0], "{df:?}");
     }
 }
+
+#[test]
+fn usage_adds_up_the_files_that_took_each_others_place_before_it_picks_the_largest() {
+    let fs = new_pool(6, Policy::H, 64 << 20).mount().unwrap();
+    let hold = |names: &[String], len_bytes: usize| {
+        (names.iter()).for_each(|name| _ = store(&fs, name, len_bytes).unwrap());
+        snapshots::create(fs.pool(), None).unwrap();
+        (names.iter()).for_each(|name| fs.unlink(Ino::ROOT, name.as_bytes()).unwrap());
+    };
+    hold(&Vec::from_iter((0..100).map(|it| it.to_string())), 3000);
+    (0..5).for_each(|_| hold(&["saved".into()], 2000));
+    let usage = snapshots::usage(fs.pool(), &()).unwrap();
+    assert_eq!(
+        (usage.paths.len(), usage.paths[0].held_bytes),
+        (100, 10_000)
+    );
+}
+
+#[test]
+fn text_among_data_that_doesnt_compress_holds_only_what_it_takes() {
+    let fs = new_pool(6, Policy::H, 64 << 20).mount().unwrap();
+    for index in 0..10 {
+        store(&fs, &format!("noise {index}"), 50_000).unwrap();
+        let text = store(&fs, &format!("text {index}"), 0).unwrap();
+        fs.write(text, 0, &b"word ".repeat(10_000)).unwrap();
+    }
+    snapshots::create(fs.pool(), Some(b"a")).unwrap();
+    (0..10).for_each(|index| {
+        fs.unlink(Ino::ROOT, format!("text {index}").as_bytes())
+            .unwrap()
+    });
+    fs.fsync().unwrap();
+    let freed_bytes = snapshots::delete(fs.pool(), &["a".into()], true, &())
+        .unwrap()
+        .freed_bytes;
+    assert!((1..100_000).contains(&freed_bytes), "{freed_bytes}");
+}
