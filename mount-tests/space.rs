@@ -14,7 +14,7 @@ use clap::Parser;
 use mendfs::lab::repair;
 use serde_json::Value;
 
-use crate::harness::{KIB, MIB, Pool, Run, Scratch};
+use crate::harness::{KIB, MIB, Pool, Run, Scratch, write_noise};
 use crate::harness::{drive_files, eventually, noise, number, setting, used_bytes};
 
 const FILE_BYTES: usize = MIB;
@@ -350,4 +350,32 @@ fn files_that_the_kernel_forgets_in_one_batch_are_all_freed() {
     drop(held);
     pool.daemon().signal(Signal::CONT);
     eventually("every file is freed", || pool.status()["files"] == 0);
+}
+
+/// The log takes several times its length from the data, which must then be packed tighter.
+#[test]
+fn rows_that_outgrow_the_log_are_refused_only_once_df_shows_little_room() {
+    let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
+    for (index, drive) in pool.drives.iter_mut().enumerate() {
+        *drive = pool
+            .scratch
+            .disk(&format!("disk{index}"), 100)
+            .join("drive");
+    }
+    pool.offline("create").succeeds();
+    pool.mount();
+    write_noise(&pool.path("data"), 250);
+    let add = |index: &u64| {
+        let (path, flags) = (
+            pool.path(index.to_string()),
+            rustix::fs::XattrFlags::empty(),
+        );
+        std::fs::write(&path, "").is_ok()
+            && rustix::fs::setxattr(&path, "user.s", &noise(*index, 3000), flags).is_ok()
+    };
+    let count = (0..).take_while(add).count();
+    assert!(
+        pool.available_bytes() < 10 * MIB as u64,
+        "after {count} files"
+    );
 }

@@ -34,6 +34,8 @@ pub enum Hold {
 pub struct Held {
     pub dirty_bytes: u64,
     pub log_bytes: u64,
+    /// What its logs and mirrors take, with any that is being begun and the zeros written ahead.
+    pub in_logs_bytes: u64,
 }
 
 /// What the pool asks a drive to hold.
@@ -117,6 +119,10 @@ impl Reserve {
             && (ledger.ran_out
                 || ledger.is_short()
                 || ledger.log_bytes > 2 * ledger.target_bytes(Hold::Log))
+    }
+
+    pub(super) fn in_logs_bytes(&self) -> u64 {
+        self.0.lock().logs.values().sum()
     }
 
     /// What the drive's mirrors of the log take.

@@ -185,6 +185,12 @@ impl Db {
         self.recovery.get_mut().note_durable(tip, chain);
     }
 
+    /// The logs, up to the last durable commit.
+    pub fn durable_chain(&self) -> Option<Chain> {
+        let mut recovery = self.recovery.borrow_mut();
+        recovery.source().cloned()
+    }
+
     /// See [`Chain::note_return`].
     pub fn note_return(
         &mut self,

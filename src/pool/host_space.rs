@@ -49,8 +49,11 @@ impl Answer {
         // there it is kept for emergencies and not promised to writers.
         let dirty_held_bytes = self.held.dirty_bytes * u64::from(sharers == 1);
         let share_bytes = (self.host.available_bytes / sharers).min(MAX_AVAILABLE_BYTES);
-        let whole_bytes =
-            used_bytes + gaps_bytes + dirty_held_bytes + self.held.log_bytes + share_bytes;
+        // The next log and the zeros lie in the room that is kept for the log, as its hold does.
+        let counted_bytes = state.log_budget().used_on(member) - taken_bytes;
+        let for_log_bytes =
+            self.held.log_bytes + self.held.in_logs_bytes.saturating_sub(counted_bytes);
+        let whole_bytes = used_bytes + gaps_bytes + dirty_held_bytes + for_log_bytes + share_bytes;
         Some(HostRoom {
             total_bytes: whole_bytes - (whole_bytes / HOST_MARGIN_PARTS).min(MAX_HOST_MARGIN_BYTES),
             dirty_held_bytes,

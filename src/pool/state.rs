@@ -89,6 +89,7 @@ impl State {
     pub fn capacity(&self) -> Capacity<'_> {
         self.space
             .capacity(&self.settings, &self.members, self.dirty.bytes())
+            .with_changes(self.db.changed_bytes())
     }
 
     pub fn log_budget(&self) -> LogBudget<'_> {

@@ -43,6 +43,7 @@ impl World {
             return Ok(());
         }
         assert_eq!(report.lost_files, [""; 0]);
+        assert_eq!(report.metadata_problems, [""; 0]);
         assert_eq!(report.mended_symbols, 0);
         if report.damaged_symbols > 0 || report.drives.iter().any(|it| it.damaged_metadata) {
             assert_ne!(self.fs().pool().status().health, Health::Healthy);

@@ -54,7 +54,10 @@ impl DriveHandle {
 
     /// The host's free space, and the room that this drive holds there besides.
     pub fn space(&self) -> io::Result<(HostSpace, Held)> {
-        let held = || [Hold::Dirty, Hold::Log].map(|hold| self.reserve.held_bytes(hold));
+        let held = || {
+            let [dirty, log] = [Hold::Dirty, Hold::Log].map(|hold| self.reserve.held_bytes(hold));
+            [dirty, log, self.reserve.in_logs_bytes()]
+        };
         let (before, mut host, after) = (held(), self.drive.space()?, held());
         if self.reserve.has_run_out() {
             host.available_bytes = 0;
@@ -63,6 +66,7 @@ impl DriveHandle {
         let held = Held {
             dirty_bytes: before[0].min(after[0]),
             log_bytes: before[1].min(after[1]),
+            in_logs_bytes: before[2].min(after[2]),
         };
         Ok((host, held))
     }

@@ -102,8 +102,16 @@ impl Pool {
     pub fn audit_metadata(&self) -> Result<Vec<String>> {
         loop {
             let journal = self.journal.lock();
-            let (chain, present) = (journal.chain().clone(), self.state.lock().members.present());
-            drop(journal);
+            let state = self.state.lock();
+            // Until the pool is written, the journal's chain stops short of the last commit.
+            let (chain, present) = (
+                state
+                    .db
+                    .durable_chain()
+                    .unwrap_or_else(|| journal.chain().clone()),
+                state.members.present(),
+            );
+            drop((state, journal));
             // The copies of the log that it began with may all have left, one after another.
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
             match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {

@@ -72,11 +72,26 @@ pub struct Capacity<'a> {
     pub(super) headroom: &'a Headroom,
     pub(super) ingest: &'a Ingest,
     pub(super) dirty_bytes: usize,
+    /// The rows that wait for a commit.
+    pub(super) changed_bytes: usize,
     /// The dead room that compaction may fail to give back.
     pub(super) doubtful_bytes: u64,
 }
 
 impl Capacity<'_> {
+    pub fn with_changes(self, changed_bytes: usize) -> Self {
+        Capacity {
+            changed_bytes,
+            ..self
+        }
+    }
+
+    /// The room that the log will take from the data once the changed rows are in it. That is
+    /// several times their size, and could otherwise be all that upkeep has to work in.
+    fn changes_cost_bytes(&self) -> i64 {
+        (self.log.room_to_grow_bytes(self.changed_bytes as u64) * self.data_columns()) as i64
+    }
+
     /// Whether a change may be made now, without first making room.
     pub fn admits(&self, need: Need) -> bool {
         let log_headroom_bytes = self.headroom.shortfall.log_headroom_bytes;
@@ -95,7 +110,7 @@ impl Capacity<'_> {
                 self.ready_after(len_bytes) >= self.reserve_bytes()
                     && self.fits_after_losses(len_bytes)
             }
-            _ => self.ready_bytes() >= self.reserve_bytes() / 2,
+            _ => self.ready_bytes() - self.changes_cost_bytes() >= self.reserve_bytes() / 2,
         }
     }
 
@@ -134,9 +149,13 @@ impl Capacity<'_> {
     }
 
     /// The room that upkeep may use after writing so much. That includes the slots that
-    /// the log is owed, as it takes upkeep to hand them over.
+    /// the log is owed, as it takes upkeep to hand them over. For the same reason it includes the
+    /// part of the log's room that neither the log nor its next checkpoint needs yet.
     fn spare_after(&self, len_bytes: usize) -> i64 {
-        let owed_bytes = self.headroom.shortfall.host_bytes;
+        let shortfall = self.headroom.shortfall;
+        let lent_bytes = (self.log.len_bytes() + self.settings.log_slack_bytes) as i64
+            + shortfall.log_headroom_bytes.min(0);
+        let owed_bytes = (shortfall.host_bytes).saturating_sub(lent_bytes.max(0) as u64);
         self.net_bytes(self.groups.sums().ready_bytes, len_bytes, owed_bytes)
     }
 

@@ -89,6 +89,11 @@ impl LogBudget<'_> {
             .max(self.least_room_bytes())
     }
 
+    /// How much more room it needs once it is so much longer.
+    pub(super) fn room_to_grow_bytes(&self, more_bytes: u64) -> u64 {
+        self.room_for_length(self.len_bytes() + more_bytes) - self.replica_room_bytes()
+    }
+
     /// The room that a drive keeps if it holds the log.
     pub fn replica_room_bytes(&self) -> u64 {
         self.room_for_length(self.len_bytes())

@@ -143,6 +143,7 @@ impl Space {
             headroom: &self.headroom,
             ingest: &self.ingest,
             dirty_bytes,
+            changed_bytes: 0,
             doubtful_bytes: self.doubtful_bytes,
         }
     }
