@@ -3,24 +3,22 @@
 //! It is apart from the pool's because that one never sees an `open`, and so couldn't refuse
 //! a writable mapping. Nothing in a snapshot ever changes. Only the list of them does, so the
 //! kernel may keep nothing of the top directory.
-//!
-//! fuser gives a new node's id as its `st_ino` too. Where the two differ, the kernel is told to
-//! ask for the attributes again. For the same reason, listings come without attributes.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use fuser::*;
 use parking_lot::Mutex;
 
-use super::attributes::{PAGE_BYTES, file_attr, file_type, statx_attr};
+use super::attributes::{PAGE_BYTES, file_attr, statx_attr};
 use super::kernel::{self, CACHE_TIME};
 use super::replies::*;
-use super::seek;
 use super::snapshot_nodes::{Node, Numbers};
+use super::{seek, wire};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_NAME_BYTES};
 use crate::ids::{Ino, SnapshotId};
@@ -37,6 +35,8 @@ pub struct Browser {
     pool: Arc<Pool>,
     mounted_at: Time,
     numbers: Numbers,
+    /// The mount's FUSE device, which must be set before the first request is read.
+    pub device: Arc<OnceLock<OwnedFd>>,
     /// One use for each file and directory that is open.
     open: Mutex<BTreeMap<SnapshotId, Vec<InUse>>>,
 }
@@ -45,13 +45,13 @@ fn posix(errno: rustix::io::Errno) -> Error {
     errno.into()
 }
 
-/// A snapshot's root is looked up on every path, which for a moment gives it its node's id as `st_ino`.
 fn cache_time(node: Node) -> Duration {
-    if node.ino == Ino::ROOT {
-        Duration::ZERO
-    } else {
-        CACHE_TIME
-    }
+    node.snapshot.map_or(Duration::ZERO, |_| CACHE_TIME)
+}
+
+/// What a lookup is answered with. `inode` has the number that `stat` shows.
+fn entry(parent: Node, node: Node, inode: &Inode) -> Vec<u8> {
+    wire::entry(node.id().0, inode, [parent, node].map(cache_time))
 }
 
 impl Browser {
@@ -60,7 +60,18 @@ impl Browser {
             pool: pool.clone(),
             mounted_at: pool.now(),
             numbers: Numbers::default(),
+            device: Arc::default(),
             open: Mutex::default(),
+        }
+    }
+
+    /// Answers in fuser's place. Dropping its `reply` would send a second answer, and forgetting
+    /// an empty one keeps only a count of the device.
+    fn send<Reply>(&self, request: &Request, reply: Reply, body: &[u8]) {
+        std::mem::forget(reply);
+        let answer = wire::message(0, &request.unique().0.to_ne_bytes(), body);
+        if let Err(error) = rustix::io::write(self.device.wait(), &answer) {
+            log::debug!("the kernel took no answer about a snapshot: {error}");
         }
     }
 
@@ -135,43 +146,58 @@ impl Browser {
         })
     }
 
-    /// Up to `limit` entries after `cookie`, each with the number that `stat` shows.
-    fn list(&self, directory: Node, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
-        let numbered = |node: Node, entry: Entry| {
-            let ino = self.numbers.st_ino(&self.pool, node)?;
-            Ok(Entry { ino, ..entry })
-        };
+    /// Up to `limit` items of a listing, from after `cookie`.
+    fn list(&self, directory: Node, cookie: u64, limit: usize) -> Result<Vec<Vec<u8>>> {
+        let mut found: Vec<(u64, Vec<u8>, Node, Option<Inode>)> = Vec::new();
         if directory.snapshot.is_some() {
-            let entries = self.ask(directory.id(), |fs, ino| fs.read_dir(ino, cookie, limit))?;
-            let number = |entry: Entry| numbered(directory.beside(entry.ino)?, entry);
-            return entries.into_iter().map(number).collect();
+            let mut entries: Vec<(Entry, Inode)> = Vec::new();
+            self.ask(directory.id(), |fs, ino| {
+                fs.read_dir_plus(ino, cookie, limit, |entry, inode| {
+                    entries.push((entry.clone(), inode.clone()));
+                    true
+                })
+            })?;
+            for (entry, inode) in entries {
+                found.push((
+                    entry.cookie,
+                    entry.name,
+                    directory.beside(entry.ino)?,
+                    Some(inode),
+                ));
+            }
+        } else {
+            let dots = [(1, "."), (DOTS, "..")]
+                .into_iter()
+                .filter(|(place, _)| *place > cookie);
+            found.extend(dots.map(|(place, name)| (place, name.into(), directory, None)));
+            self.pool.view(|state| {
+                let all = state.snapshots().iter().filter(|_| !directory.is_stable);
+                for it in all.filter(|it| it.id.0 + DOTS > cookie).take(limit) {
+                    let root = Node {
+                        snapshot: Some(it.id),
+                        ..directory
+                    };
+                    found.push((it.id.0 + DOTS, it.name.clone(), root, None));
+                }
+                Ok(())
+            })?;
         }
-        let mut found: Vec<(u64, Vec<u8>, Option<SnapshotId>)> =
-            vec![(1, ".".into(), None), (DOTS, "..".into(), None)];
-        found.retain(|(place, ..)| *place > cookie);
-        self.pool.view(|state| {
-            let all = state.snapshots().iter().filter(|_| !directory.is_stable);
-            let later = all.filter(|it| it.id.0 + DOTS > cookie).take(limit);
-            found.extend(later.map(|it| (it.id.0 + DOTS, it.name.clone(), Some(it.id))));
-            Ok(())
-        })?;
-        let entry = |(cookie, name, snapshot): (u64, Vec<u8>, Option<SnapshotId>)| {
-            let entry = Entry {
-                parent: directory.ino,
-                cookie,
-                ino: Ino::ROOT,
-                kind: rustix::fs::FileType::Directory,
-                name,
+        let mut items: Vec<Vec<u8>> = Vec::new();
+        for (cookie, name, node, inode) in found {
+            let ino = self.numbers.st_ino(&self.pool, node)?;
+            let inode = match inode.map_or_else(|| self.inode(node), Ok) {
+                // The snapshot has just been deleted.
+                Err(Error::Posix(rustix::io::Errno::STALE)) => continue,
+                inode => Inode { ino, ..inode? },
             };
-            numbered(
-                Node {
-                    snapshot,
-                    ..directory
-                },
-                entry,
-            )
-        };
-        found.into_iter().map(entry).collect()
+            items.push(wire::listed(
+                entry(directory, node, &inode),
+                &inode,
+                cookie,
+                &name,
+            ));
+        }
+        Ok(items)
     }
 }
 
@@ -181,25 +207,11 @@ impl Filesystem for Browser {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let parent = Node::of(parent);
         let found = self.find(parent, name.as_bytes());
-        let found = found.and_then(|node| Ok((node, self.inode(node)?)));
-        answer!(reply, found, |(node, inode)| {
-            let name_time = cache_time(node);
-            let (ino, attr) = (node.id(), file_attr(&inode));
-            let attr_time = if attr.ino == ino {
-                cache_time(node)
-            } else {
-                Duration::ZERO
-            };
-            reply.entry_with_ttls(
-                &attr_time,
-                &name_time,
-                &FileAttr { ino, ..attr },
-                GENERATION,
-            )
-        });
+        let found = found.and_then(|node| Ok(entry(parent, node, &self.inode(node)?)));
+        answer!(reply, found, |entry| self.send(request, reply, &entry));
     }
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -299,23 +311,24 @@ impl Filesystem for Browser {
         answer!(reply, found, |offset| reply.offset(offset as i64));
     }
 
-    fn readdir(
+    fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         node: INodeNo,
         _: FileHandle,
         cookie: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectoryPlus,
     ) {
-        let limit = entries_in(reply.remaining_capacity(), ENTRY_BYTES);
-        answer!(reply, self.list(Node::of(node), cookie, limit), |entries| {
-            for entry in entries {
-                let (ino, name) = (INodeNo(entry.ino.0), OsStr::from_bytes(&entry.name));
-                if reply.add(ino, entry.cookie, file_type(entry.kind), name) {
+        let (room_bytes, mut body) = (reply.remaining_capacity(), Vec::new());
+        let limit = entries_in(room_bytes, ENTRY_PLUS_BYTES);
+        answer!(reply, self.list(Node::of(node), cookie, limit), |items| {
+            for item in items {
+                if body.len() + item.len() > room_bytes {
                     break;
                 }
+                body.extend(item);
             }
-            reply.ok();
+            self.send(request, reply, &body);
         });
     }
 

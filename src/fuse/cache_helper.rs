@@ -26,6 +26,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, send, socketpair};
 
 use super::mounting::DEVICE;
+use super::wire::message;
 use crate::fs::MAX_WRITE_BYTES;
 use crate::ids::Ino;
 
@@ -43,7 +44,6 @@ const MAX_ORDER_BYTES: usize = 1 + libc::PATH_MAX as usize;
 const FUSE_NOTIFY_INVAL_INODE: i32 = 2;
 const FUSE_NOTIFY_INVAL_ENTRY: i32 = 3;
 const FUSE_DEV_IOC_CLONE: libc::Ioctl = libc::_IOR::<u32>(229, 0);
-const OUT_HEADER_BYTES: usize = 16;
 /// Where a request's header has the number that its answer must repeat.
 const REQUEST_ID: Range<usize> = 8..16;
 /// The kernel refuses a read of the device that has no room for a write and its headers.
@@ -132,12 +132,6 @@ impl CacheHelpers {
             }
         }
     }
-}
-
-/// An answer to the request with this id, or a notification if the id is zero.
-fn message(status: i32, id: &[u8], body: &[u8]) -> Vec<u8> {
-    let len_bytes = (OUT_HEADER_BYTES + body.len()) as u32;
-    [&len_bytes.to_ne_bytes(), &status.to_ne_bytes(), id, body].concat()
 }
 
 struct Helper {

@@ -87,6 +87,7 @@ pub fn negotiate_read_only(config: &mut KernelConfig) {
     for capability in [
         InitFlags::FUSE_EXPORT_SUPPORT,
         InitFlags::FUSE_POSIX_ACL,
+        InitFlags::FUSE_DO_READDIRPLUS,
         InitFlags::FUSE_PARALLEL_DIROPS,
         InitFlags::FUSE_CACHE_SYMLINKS,
     ] {

@@ -19,6 +19,7 @@ mod set_id;
 mod snapshot_nodes;
 mod translate;
 mod translator;
+mod wire;
 
 pub use cache_helper::{CACHE_HELPER, run_cache_helper};
 pub use mounting::{KernelOptions, preflight, unmount};

@@ -1,5 +1,6 @@
 //! The mount of the snapshots, which comes and goes with the pool's.
 
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -83,8 +84,15 @@ impl SnapshotMount {
         };
         let mut config = options.config(SNAPSHOTS_KIND, pool.id());
         config.n_threads = Some(WORKERS);
-        let session = Session::new(Browser::new(pool), path, &config)
-            .map_err(|error| mount_error(path, &error))?;
+        let browser = Browser::new(pool);
+        let device = browser.device.clone();
+        let session =
+            Session::new(browser, path, &config).map_err(|error| mount_error(path, &error))?;
+        let own = session
+            .as_fd()
+            .try_clone_to_owned()
+            .map_err(Error::at(path))?;
+        device.get_or_init(|| own);
         kernel::raise_read_ahead(path);
         let (running, mount) = (session.spawn().map_err(Error::at(path))?, mount_at(path)?);
         // Its own ending would wait for open files, and unmount whatever is at the path by then.
