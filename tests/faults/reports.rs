@@ -43,7 +43,14 @@ impl World {
             return Ok(());
         }
         assert_eq!(report.lost_files, [""; 0]);
-        assert_eq!(report.metadata_problems, [""; 0]);
+        // A pool that can't write can't replace a copy of its log, and rightly says so.
+        let is_read_only = self.fs().pool().read_only().is_some();
+        for problem in &report.metadata_problems {
+            assert!(
+                is_read_only && problem == "a copy of the metadata is missing",
+                "{problem}"
+            );
+        }
         assert_eq!(report.mended_symbols, 0);
         if report.damaged_symbols > 0 || report.drives.iter().any(|it| it.damaged_metadata) {
             assert_ne!(self.fs().pool().status().health, Health::Healthy);
