@@ -69,14 +69,8 @@ fn drives_of_the_original_dont_take_over_a_backup_that_was_never_written() {
     }
 }
 
-#[test]
-fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
-    let mut original = new_pool(6, Policy::H, CAPACITY_BYTES);
-    let backup = Rig::with_copies_of(&original.disks, 2);
-    let fs = original.mount().unwrap();
-    store(&fs, "new", FILE_BYTES).unwrap();
-    fs.fsync().unwrap();
-    original.cut_power(Some(fs));
+/// Cuts the backup's first opening short at each step, and then gives it a drive of the original.
+fn assert_refused_after_any_cut(original: &Rig, backup: &Rig) {
     let with_log = original.disks.iter().position(holds_log).unwrap();
     for steps in 0..60 {
         let mut cut_short = Rig::with_copies_of(&backup.disks, steps);
@@ -89,20 +83,23 @@ fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
 }
 
 #[test]
+fn nor_do_they_take_over_one_whose_first_opening_was_cut_short() {
+    let mut original = new_pool(6, Policy::H, CAPACITY_BYTES);
+    let backup = Rig::with_copies_of(&original.disks, 2);
+    let fs = original.mount().unwrap();
+    store(&fs, "new", FILE_BYTES).unwrap();
+    fs.fsync().unwrap();
+    original.cut_power(Some(fs));
+    assert_refused_after_any_cut(&original, &backup);
+}
+
+#[test]
 fn nor_one_that_was_made_during_a_mount_which_then_ended_well() {
     let (original, fs) = mounted_pool();
     let backup = Rig::with_copies_of(&original.disks, 2);
     fs.unlink(Ino::ROOT, b"first").unwrap();
     unmount(fs);
-    let with_log = original.disks.iter().position(holds_log).unwrap();
-    for steps in 0..60 {
-        let mut cut_short = Rig::with_copies_of(&backup.disks, steps);
-        cut_short.machine.halt_after(steps);
-        let opened = cut_short.mount().ok();
-        cut_short.cut_power(opened);
-        cut_short.disks[with_log] = original.disks[with_log].clone();
-        assert_refused(&cut_short.disks, "(last written ");
-    }
+    assert_refused_after_any_cut(&original, &backup);
 }
 
 #[test]
