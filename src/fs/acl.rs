@@ -7,7 +7,7 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{is_directory, require};
+use super::require;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Inode, Xattr};
@@ -93,7 +93,7 @@ pub(super) fn set(tree: &mut Tree<'_>, inode: &mut Inode, name: &[u8], value: &[
     require(inode.kind() != FileType::Symlink, Errno::OPNOTSUPP)?;
     let acl = Acl::parse(value).ok_or(Errno::INVAL)?;
     if name == DEFAULT_ACL {
-        require(is_directory(inode), Errno::ACCESS)?;
+        require(inode.is_directory(), Errno::ACCESS)?;
         return acl.store(tree, inode.ino, name);
     }
     inode.mode = inode.mode & !0o777 | acl.mode();
@@ -117,7 +117,7 @@ pub(super) fn follow_mode(tree: &mut Tree<'_>, inode: &Inode) -> Result<()> {
 
 /// Gives a new inode what its directory's default ACL and its own mode both allow.
 pub(super) fn inherit(tree: &mut Tree<'_>, inode: &mut Inode, mut acl: Acl) -> Result<()> {
-    if is_directory(inode) {
+    if inode.is_directory() {
         acl.store(tree, inode.ino, DEFAULT_ACL)?;
     }
     inode.mode &= !0o777 | acl.mode();

@@ -5,7 +5,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::xattrs::drop_capabilities;
-use super::{Fs, acl, contents, is_directory, load, require};
+use super::{Fs, acl, contents, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Time};
@@ -66,13 +66,13 @@ impl Fs {
                 if let Some(size_bytes) = set.size_bytes {
                     contents::resize(tree, &mut inode, size_bytes, now)?;
                 }
-                if (set.uid.is_some() || set.gid.is_some()) && !is_directory(&inode) {
+                if (set.uid.is_some() || set.gid.is_some()) && !inode.is_directory() {
                     drop_capabilities(tree, ino)?;
                 }
                 if set.drop_set_id {
                     inode.mode = without_set_id(&inode);
                 }
-                if set.drop_any_setgid && !is_directory(&inode) {
+                if set.drop_any_setgid && !inode.is_directory() {
                     inode.mode &= !libc::S_ISGID;
                 }
                 if let Some(mode) = set.mode {
@@ -114,7 +114,7 @@ impl Fs {
 }
 
 fn without_set_id(inode: &Inode) -> u32 {
-    match (is_directory(inode), inode.mode & libc::S_IXGRP != 0) {
+    match (inode.is_directory(), inode.mode & libc::S_IXGRP != 0) {
         (true, _) => inode.mode,
         (false, true) => inode.mode & !(libc::S_ISUID | libc::S_ISGID),
         (false, false) => inode.mode & !libc::S_ISUID,

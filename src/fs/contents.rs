@@ -10,7 +10,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::xattrs::drop_capabilities;
-use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, is_directory, load, mark_modified, require};
+use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Inode, Limit, Time};
@@ -233,7 +233,7 @@ pub(super) fn checked_range(offset: u64, len_bytes: u64) -> Result<Range<u64>> {
 }
 
 pub(super) fn check_file(inode: &Inode) -> Result<()> {
-    require(!is_directory(inode), Errno::ISDIR)?;
+    require(!inode.is_directory(), Errno::ISDIR)?;
     require(inode.kind() == FileType::RegularFile, Errno::INVAL)
 }
 

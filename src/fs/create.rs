@@ -4,7 +4,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::attributes::PERMISSION_BITS;
-use super::directories::{add_link, attach, check_vacant, live_directory};
+use super::directories::{add_link, check_vacant, live_directory};
 use super::{Fs, MAX_SYMLINK_BYTES, acl, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
@@ -84,7 +84,7 @@ impl Fs {
                 nlink = 2;
             }
             let inode = insert(tree, &directory, new, nlink, now)?;
-            attach(tree, parent, name, &inode)?;
+            tree.attach(parent, name, &inode)?;
             mark_modified(&mut directory, now);
             tree.put(&directory)?;
             self.holds.take(tree, &inode);

@@ -7,7 +7,7 @@
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{Fs, MAX_LINKS, MAX_NAME_BYTES, is_directory, load, mark_modified, require};
+use super::{Fs, MAX_LINKS, MAX_NAME_BYTES, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Limit, Time};
@@ -77,13 +77,13 @@ impl Fs {
             let mut directory = live_directory(tree, parent)?;
             check_vacant(tree, parent, name)?;
             let mut inode = load(tree, ino)?;
-            require(!is_directory(&inode), Errno::PERM)?;
+            require(!inode.is_directory(), Errno::PERM)?;
             require(inode.nlink < MAX_LINKS, Errno::MLINK)?;
             add_link(&mut inode)?;
             inode.parent = parent;
             inode.ctime = now;
             mark_modified(&mut directory, now);
-            attach(tree, parent, name, &inode)?;
+            tree.attach(parent, name, &inode)?;
             tree.put(&inode)?;
             tree.put(&directory)?;
             self.holds.take(tree, &inode);
@@ -115,7 +115,7 @@ impl Fs {
     /// Accounts in an inode for the loss of one of its names.
     pub(super) fn drop_name(&self, tree: &mut Tree<'_>, ino: Ino, now: Time) -> Result<()> {
         let mut inode = load(tree, ino)?;
-        inode.nlink = if is_directory(&inode) {
+        inode.nlink = if inode.is_directory() {
             0
         } else {
             inode.nlink.saturating_sub(1)
@@ -158,7 +158,7 @@ fn parent_of(directory: &Inode) -> Ino {
 /// A directory that hasn't been removed.
 pub(super) fn live_directory(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
     let inode = load(tree, ino)?;
-    require(is_directory(&inode), Errno::NOTDIR)?;
+    require(inode.is_directory(), Errno::NOTDIR)?;
     require(inode.nlink > 0, Errno::NOENT)?;
     Ok(inode)
 }
@@ -197,9 +197,4 @@ pub(super) fn check_removable(tree: &Tree<'_>, entry: &Entry, as_directory: bool
 pub(super) fn add_link(inode: &mut Inode) -> Result<()> {
     inode.nlink = inode.nlink.checked_add(1).ok_or(Errno::MLINK)?;
     Ok(())
-}
-
-/// Adds an entry to a directory.
-pub(super) fn attach(tree: &mut Tree<'_>, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
-    tree.attach(parent, name, inode).map(drop)
 }

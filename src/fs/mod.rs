@@ -26,7 +26,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
-use rustix::fs::FileType;
 use rustix::io::Errno;
 
 pub use acl::{ACCESS_ACL, DEFAULT_ACL};
@@ -200,10 +199,6 @@ impl Fs {
 /// Numbers are never reused, so one that names nothing is a stale handle.
 fn load(tree: &Tree<'_>, ino: Ino) -> Result<Inode> {
     Ok(tree.inode(ino)?.ok_or(Errno::STALE)?)
-}
-
-fn is_directory(inode: &Inode) -> bool {
-    inode.kind() == FileType::Directory
 }
 
 fn mark_modified(inode: &mut Inode, now: Time) {

@@ -5,7 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use super::directories::entry;
-use super::{Fs, MAX_NAME_BYTES, is_directory, load};
+use super::{Fs, MAX_NAME_BYTES, load};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::Inode;
@@ -55,7 +55,7 @@ impl Fs {
     pub(super) fn walk(&self, names: &[&[u8]]) -> Result<Vec<Inode>> {
         let mut found: Vec<Inode> = vec![self.getattr(Ino::ROOT)?];
         for (depth, name) in names.iter().enumerate() {
-            if !is_directory(&found[depth]) {
+            if !found[depth].is_directory() {
                 return Err(Error::Refused(format!(
                     "{} is not a directory; give a path that leads through no file or symlink",
                     shown(&names[..depth])

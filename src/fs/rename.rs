@@ -10,7 +10,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::create::insert;
-use super::directories::{attach, check_removable, entry, find, live_directory};
+use super::directories::{check_removable, entry, find, live_directory};
 use super::{Fs, MAX_MOVE_DEPTH, NewInode, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
@@ -52,7 +52,7 @@ impl Fs {
                 return Ok(());
             }
             let inode = insert(tree, &load(tree, from.0)?, left, 1, now)?;
-            attach(tree, from.0, from.1, &inode)
+            tree.attach(from.0, from.1, &inode)
         })
     }
 
@@ -109,7 +109,7 @@ fn move_to_new_name(tree: &mut Tree<'_>, source: Entry, to: (Ino, &[u8]), now: T
         return tree.put(&Entry { name, ..source });
     }
     tree.delete_entry(&source)?;
-    attach(tree, parent, name, &inode)
+    tree.attach(parent, name, &inode)
 }
 
 fn exchange(tree: &mut Tree<'_>, one: &Entry, other: &Entry, now: Time) -> Result<()> {

@@ -11,9 +11,9 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::directories::{add_link, attach, check_vacant, find, live_directory};
+use super::directories::{add_link, check_vacant, find, live_directory};
 use super::pool_path::shown;
-use super::{Fs, is_directory, load, mark_modified};
+use super::{Fs, load, mark_modified};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Limit, Xattr};
@@ -74,7 +74,7 @@ impl Builder<'_> {
                 Some(ino) => load(tree, ino)?,
                 None => Inode {
                     ino: tree.new_ino(),
-                    nlink: is_directory(old).into(),
+                    nlink: old.is_directory().into(),
                     allocated_bytes: 0,
                     ctime: now,
                     is_truncating: false,
@@ -83,16 +83,16 @@ impl Builder<'_> {
             };
             (new.nlink, new.parent) = (new.nlink + 1, parent);
             tree.put(&new)?;
-            if is_directory(old) && directory.nlink > 0 {
+            if old.is_directory() && directory.nlink > 0 {
                 directory.nlink += 1;
                 tree.put(&directory)?;
             }
-            attach(tree, parent, name, &new).map(|()| new.ino)
+            tree.attach(parent, name, &new).map(|()| new.ino)
         })?;
         if earlier.is_none() {
             self.files += 1;
             self.copy_xattrs(old.ino, ino)?;
-            if old.nlink > 1 && !is_directory(old) {
+            if old.nlink > 1 && !old.is_directory() {
                 self.linked.insert(old.ino, ino);
             }
             if old.kind() == FileType::RegularFile {
@@ -251,12 +251,12 @@ impl Fs {
                 parent,
                 ..load(tree, built.ino)?
             };
-            if is_directory(&inode) {
+            if inode.is_directory() {
                 add_link(&mut directory)?;
             }
             mark_modified(&mut directory, now);
             tree.delete_entry(&built)?;
-            attach(tree, parent, name, &inode)?;
+            tree.attach(parent, name, &inode)?;
             tree.put(&inode)?;
             tree.put(&directory)
         })

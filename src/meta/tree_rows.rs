@@ -86,6 +86,10 @@ impl Inode {
     pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.mode)
     }
+
+    pub fn is_directory(&self) -> bool {
+        self.kind() == FileType::Directory
+    }
 }
 
 impl Row for Inode {

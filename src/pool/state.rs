@@ -87,9 +87,9 @@ impl State {
     }
 
     pub fn capacity(&self) -> Capacity<'_> {
+        let (dirty_bytes, changed_bytes) = (self.dirty.bytes(), self.db.changed_bytes());
         self.space
-            .capacity(&self.settings, &self.members, self.dirty.bytes())
-            .with_changes(self.db.changed_bytes())
+            .capacity(&self.settings, &self.members, dirty_bytes, changed_bytes)
     }
 
     pub fn log_budget(&self) -> LogBudget<'_> {

@@ -75,7 +75,7 @@ impl SpaceRig {
 
     pub fn capacity(&self, dirty_bytes: u64) -> Capacity<'_> {
         self.space
-            .capacity(&self.settings, &self.members, dirty_bytes as usize)
+            .capacity(&self.settings, &self.members, dirty_bytes as usize, 0)
     }
 
     pub fn allocator(&mut self) -> Allocator<'_> {

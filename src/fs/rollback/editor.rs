@@ -10,7 +10,7 @@ use super::scope::is_within;
 use crate::error::Result;
 use crate::fs::directories::live_directory;
 use crate::fs::rename::check_no_loop;
-use crate::fs::{Fs, is_directory, load, require};
+use crate::fs::{Fs, load, require};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time, Version};
 use crate::pool::{Edit, Likeness, Need, Tree};
@@ -77,8 +77,13 @@ impl Editor<'_> {
         names.try_for_each(|name| require(is_within(tree, (*parent, top), name)?, Errno::AGAIN))
     }
 
+    /// The kernel has the root without a lookup, and any other inode only while it holds it.
+    fn is_cached(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || self.fs.holds.is_held(ino)
+    }
+
     fn forget_inode(&self, ino: Ino, parent: Ino) {
-        if ino == Ino::ROOT || self.fs.holds.is_held(ino) {
+        if self.is_cached(ino) {
             (self.forget)(Stale::Inode { ino, parent });
         }
     }
@@ -116,7 +121,7 @@ impl Editor<'_> {
                 continue;
             };
             for &(parent, name) in &names {
-                if parent == Ino::ROOT || self.fs.holds.is_held(parent) {
+                if self.is_cached(parent) {
                     (self.forget)(Stale::Name { parent, name });
                 }
             }
@@ -155,7 +160,7 @@ impl Editor<'_> {
                 return Ok(Vec::new());
             }
             live_directory(tree, parent)?;
-            let from = if is_directory(&load(tree, ino)?) {
+            let from = if load(tree, ino)?.is_directory() {
                 tree.name_of(ino)?
             } else {
                 None

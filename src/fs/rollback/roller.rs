@@ -11,7 +11,7 @@ use super::scope::{MAX_REMEMBERED, Scope};
 use crate::error::{Error, Result};
 use crate::fs::directories::live_directory;
 use crate::fs::pool_path::split;
-use crate::fs::{Fs, is_directory, load, mark_modified};
+use crate::fs::{Fs, load, mark_modified};
 use crate::ids::Ino;
 use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
 use crate::pool::{Likeness, Need};
@@ -213,7 +213,7 @@ impl Roller<'_> {
     /// The directories of `names` must be in their places. `outside` is how many other names the
     /// snapshot has for it.
     fn place(&mut self, model: &Inode, names: &[Entry], outside: usize) -> Result<()> {
-        let (live, is_directory) = (self.live, is_directory(model));
+        let (live, is_directory) = (self.live, model.is_directory());
         if !self.copies.contains_key(&model.ino) && self.needs_copy(model, outside)? {
             let copy = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
             self.copies.insert(model.ino, copy);
@@ -252,7 +252,7 @@ impl Roller<'_> {
 
     fn needs_copy(&mut self, model: &Inode, was_outside: usize) -> Result<bool> {
         let (inside, outside) = self.is.names_of(model.ino)?;
-        if is_directory(model) {
+        if model.is_directory() {
             let present = self.live.view(|tree| tree.inode(model.ino))?;
             return Ok(outside > 0 || present.is_some_and(|present| present.nlink == 0));
         } else if outside == 0 || (inside.is_empty() && was_outside == 0) {

@@ -47,10 +47,6 @@ pub enum Edit {
     Unlink(Entry),
 }
 
-fn is_directory(inode: &Inode) -> bool {
-    inode.kind() == FileType::Directory
-}
-
 impl Tree<'_> {
     /// Does a bounded piece of an edit, and leaves the rest in it. Returns whether it is done.
     pub fn apply(&mut self, edit: &mut Edit, now: Time) -> Result<bool> {
@@ -99,7 +95,7 @@ impl Tree<'_> {
                 Ok(())
             })?,
             Edit::Link { ino, parent, name } => self.change(*ino, now, |tree, inode| {
-                inode.nlink += 1 + u32::from(is_directory(inode));
+                inode.nlink += 1 + u32::from(inode.is_directory());
                 tree.add_name(inode, *parent, name, now)
             })?,
             Edit::Move { from, parent, name } => self.change(from.ino, now, |tree, inode| {
@@ -107,7 +103,7 @@ impl Tree<'_> {
                 tree.add_name(inode, *parent, name, now)
             })?,
             Edit::Unlink(entry) => self.change(entry.ino, now, |tree, inode| {
-                inode.nlink = if is_directory(inode) {
+                inode.nlink = if inode.is_directory() {
                     0
                 } else {
                     inode.nlink - 1
@@ -131,9 +127,9 @@ impl Tree<'_> {
     }
 
     /// A directory without a name keeps no count of its subdirectories.
-    fn note_entry(&mut self, entry: &Entry, links: i32, now: Time) -> Result<()> {
-        self.change(entry.parent, now, |_, directory| {
-            if entry.kind == FileType::Directory && directory.nlink > 0 {
+    fn note_entry(&mut self, parent: Ino, kind: FileType, links: i32, now: Time) -> Result<()> {
+        self.change(parent, now, |_, directory| {
+            if kind == FileType::Directory && directory.nlink > 0 {
                 directory.nlink = directory.nlink.saturating_add_signed(links);
             }
             Ok(())
@@ -142,12 +138,12 @@ impl Tree<'_> {
 
     fn add_name(&mut self, inode: &mut Inode, parent: Ino, name: &[u8], now: Time) -> Result<()> {
         inode.parent = parent;
-        let entry = self.attach(parent, name, inode)?;
-        self.note_entry(&entry, 1, now)
+        self.attach(parent, name, inode)?;
+        self.note_entry(parent, inode.kind(), 1, now)
     }
 
     fn remove_name(&mut self, entry: &Entry, now: Time) -> Result<()> {
         self.delete_entry(entry)?;
-        self.note_entry(entry, -1, now)
+        self.note_entry(entry.parent, entry.kind, -1, now)
     }
 }

@@ -147,7 +147,7 @@ impl<'a> Tree<'a> {
     }
 
     /// Adds an entry to a directory.
-    pub fn attach(&mut self, parent: Ino, name: &[u8], inode: &Inode) -> Result<Entry> {
+    pub fn attach(&mut self, parent: Ino, name: &[u8], inode: &Inode) -> Result<()> {
         let entry = Entry {
             parent,
             cookie: self.state.listings.new_cookie(&mut self.state.db, parent),
@@ -155,7 +155,7 @@ impl<'a> Tree<'a> {
             kind: inode.kind(),
             name: name.to_vec(),
         };
-        self.put(&entry).map(|()| entry)
+        self.put(&entry)
     }
 
     /// Inserts a row, or replaces the one with its key.

@@ -79,13 +79,6 @@ pub struct Capacity<'a> {
 }
 
 impl Capacity<'_> {
-    pub fn with_changes(self, changed_bytes: usize) -> Self {
-        Capacity {
-            changed_bytes,
-            ..self
-        }
-    }
-
     /// The room that the log will take from the data once the changed rows are in it. That is
     /// several times their size, and could otherwise be all that upkeep has to work in.
     fn changes_cost_bytes(&self) -> i64 {

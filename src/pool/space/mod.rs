@@ -134,6 +134,7 @@ impl Space {
         settings: &'a Settings,
         members: &'a Members,
         dirty_bytes: usize,
+        changed_bytes: usize,
     ) -> Capacity<'a> {
         Capacity {
             settings,
@@ -143,7 +144,7 @@ impl Space {
             headroom: &self.headroom,
             ingest: &self.ingest,
             dirty_bytes,
-            changed_bytes: 0,
+            changed_bytes,
             doubtful_bytes: self.doubtful_bytes,
         }
     }

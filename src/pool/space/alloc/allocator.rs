@@ -51,7 +51,7 @@ impl<'a> Allocator<'a> {
 
     pub(super) fn capacity(&self) -> Capacity<'_> {
         self.space
-            .capacity(self.settings, self.members, self.dirty_bytes)
+            .capacity(self.settings, self.members, self.dirty_bytes, 0)
     }
 
     pub(super) fn log_budget(&self) -> LogBudget<'_> {
