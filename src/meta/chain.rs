@@ -16,14 +16,14 @@ use crate::wire::{Reader, Writer};
 /// The most bases that a log may have.
 pub const MAX_BASES: usize = 8;
 
-/// The part of one log that counts.
+/// One log of a chain. Only its first `len_bytes` count.
 #[derive(Clone)]
 pub struct Link {
     pub generation: Generation,
     pub len_bytes: u64,
-    /// The drives that have some of it.
+    /// The drives that have any part of this log.
     pub copies: Vec<Arc<DriveHandle>>,
-    /// Those that have all of it, as far as is known. The newest commit may be lacking.
+    /// The drives that have all of it as far as is known, except perhaps the newest commit.
     pub holders: Vec<Arc<DriveHandle>>,
 }
 
@@ -74,7 +74,7 @@ impl Chain {
         self.links.iter().map(|link| link.len_bytes).sum()
     }
 
-    /// Makes it end with the commit `tip`, which is in its newest log or starts the next.
+    /// Makes the chain end with the commit `tip`, which is in its newest log or starts the next.
     pub fn end_with(
         &mut self,
         tip: Tip,
@@ -94,14 +94,14 @@ impl Chain {
         });
     }
 
-    /// Leaves out `tip`, its last commit.
+    /// Shortens the chain to leave out its last commit, `tip`.
     pub fn end_before(&mut self, tip: Tip) {
         if let Some(last) = self.links.last_mut() {
             last.len_bytes = tip.at.offset;
         }
     }
 
-    /// Counts on a drive that has come back, with these files, for the logs that it had.
+    /// Gives a drive that has come back its `new` handle in each log that is still among `files`.
     pub fn note_return(
         &mut self,
         old: &Arc<DriveHandle>,
@@ -115,7 +115,7 @@ impl Chain {
         }
     }
 
-    /// The body of the first record of a log that continues it.
+    /// The body of the record with which a continuation names this chain as its bases.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::default();
         out.int(self.checkpoint_bytes);
@@ -126,7 +126,7 @@ impl Chain {
         out.0
     }
 
-    /// The bases that such a record names, with no drives yet. `None` if it is malformed.
+    /// Reads what [`Chain::encode`] wrote. The links have no drives yet. `None` if it is malformed.
     pub fn decode(pool: PoolId, body: &[u8]) -> Option<Chain> {
         let mut fields = Reader(body);
         let length = |fields: &mut Reader<'_>| fields.int().filter(|bytes: &u64| *bytes < 1 << 48);
@@ -156,7 +156,7 @@ impl Chain {
         })
     }
 
-    /// See [`Copies::records`]. They are those of `link` from `offset` on.
+    /// The records of `link` from `offset` on. See [`Copies::records`].
     pub fn records(&self, link: &Link, offset: u64, limit_bytes: usize) -> Result<Vec<u8>> {
         self.copies_of(link)
             .records(offset..link.len_bytes, limit_bytes)

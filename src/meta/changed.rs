@@ -10,15 +10,16 @@ use crate::ids::{Ino, SnapshotId};
 
 const PAGE: Limit = Limit::new(128);
 
-/// The first `died` and `born` from a pair on, and then the inodes that have those. SQLite seeks
-/// by an index's own columns only, so one query for both would start each page from the first.
+/// Two queries: the first finds the next pair of `died` and `born`, and the second pages through
+/// the inodes that have that pair. SQLite can't seek by `ino` in a range of this index, so a single
+/// query would start every page from the pair's first inode.
 const IN_OLD_ROWS: [&str; 2] = [
     "SELECT died, born FROM old_inodes INDEXED BY old_inodes_by_died
      WHERE (died, born) >= (?1, ?2) ORDER BY died, born LIMIT 1",
     "SELECT ino FROM old_inodes INDEXED BY old_inodes_by_died
      WHERE died = ?1 AND born = ?2 AND ino > ?3 ORDER BY ino LIMIT ?4",
 ];
-/// The same, with 0 for `died`.
+/// The same two queries for live rows, whose `died` counts as 0.
 const IN_LIVE_ROWS: [&str; 2] = [
     "SELECT ?1, born FROM inodes INDEXED BY inodes_by_born
      WHERE born != 0 AND born >= ?2 ORDER BY born LIMIT 1",
@@ -26,7 +27,7 @@ const IN_LIVE_ROWS: [&str; 2] = [
      WHERE born != 0 AND born = ?2 AND ino > ?3 ORDER BY ino LIMIT ?4",
 ];
 
-/// Some rows of inodes, and how far they have been read.
+/// A cursor over the inode rows whose `died` and `born` lie in these ranges.
 struct Rows {
     queries: [&'static str; 2],
     died: Range<i64>,
@@ -72,28 +73,30 @@ impl Rows {
     }
 }
 
-/// It costs what has changed, and gives each inode once, unless that changes meanwhile.
+/// A cursor over the inodes that differ. Its work is in proportion to the changes, not to the tree.
+/// It gives each inode once, unless that inode changes while the cursor is in use.
 pub struct ChangedInodes {
     from: SnapshotId,
-    /// The last comes first.
+    /// The sets of rows that are yet to be read, the next one last.
     left: Vec<Rows>,
 }
 
 impl ChangedInodes {
-    /// `to` is the later of the two.
+    /// `to` must be later than `from`.
     pub fn between(from: SnapshotId, to: Version) -> ChangedInodes {
         let between = sql(from.0)..to.bound();
         let left = vec![
             Rows::new(IN_OLD_ROWS, between.end..i64::MAX, between.clone()),
-            // A row that is replaced meanwhile becomes an old one, and so mustn't come after those.
+            // Live rows are read before the old rows above. A live row that is replaced meanwhile
+            // moves to those, and would otherwise be missed.
             Rows::new(IN_LIVE_ROWS, 0..1, between.clone()),
             Rows::new(IN_OLD_ROWS, between.clone(), 0..between.start),
         ];
         ChangedInodes { from, left }
     }
 
-    /// First come those that the earlier version has, and then the new ones. A page may be empty.
-    /// `None` at the end.
+    /// The next page, which may be empty, or `None` at the end. The inodes that the earlier version
+    /// has come before those that were made since.
     pub fn next_page(&mut self, db: &Db) -> Result<Option<Vec<Ino>>> {
         db.store_recent()?;
         while let Some(rows) = self.left.last_mut() {

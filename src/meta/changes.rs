@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::ids::SnapshotId;
 use crate::wire::{Reader, Writer};
 
-/// One of these plus a table's number is the tag of a row with optional fields.
+/// A row with optional fields is tagged with its table's number plus one of these two constants.
 const COUNTED_TAG: usize = 64;
 const NUMBERED_TAG: usize = 96;
 
@@ -55,8 +55,8 @@ pub fn write_delete(out: &mut Writer, table: usize, key: impl FnOnce(&mut Writer
     key(out.int(table as u64 * 2 + 1));
 }
 
-/// Takes the optional fields of a row of `table`. Those that only a later program knows are
-/// allowed, as its flags keep this one from writing.
+/// Takes the optional fields of a row of `table`. Unknown fields are accepted: they are from a
+/// later release, whose feature flags keep this one from writing the row back without them.
 fn take_optional<'a>(reader: &mut Reader<'a>, table: usize, listing: Listing) -> Option<&'a [u8]> {
     let start = reader.0;
     listing.read(reader, |number, value| {
@@ -99,12 +99,12 @@ impl<'a> Change<'a> {
         })
     }
 
-    /// Equal for changes to the same row.
+    /// Bytes that identify the row, so that two changes to one row have the same key.
     pub(super) fn row_key(&self) -> Vec<u8> {
         [&[self.table as u8], self.key].concat()
     }
 
-    /// One of the integers that its key starts with.
+    /// Field number `index` of the row's key, if that is an integer.
     pub(super) fn key_int(&self, index: usize) -> Option<u64> {
         Some(self.values(self.key).nth(index)?.as_i64().ok()? as u64)
     }
@@ -123,8 +123,8 @@ impl<'a> Change<'a> {
         out.0
     }
 
-    /// The row that this change would replace or delete, as a change that puts it, if it
-    /// was born before a snapshot.
+    /// The row that this change would replace or delete, encoded as a change that puts it. `None`
+    /// unless there is such a row and it was born before the snapshot `before`.
     pub(super) fn displaced(
         &self,
         sql: &Connection,
@@ -195,7 +195,7 @@ pub(super) fn apply_all(sql: &Connection, changes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Whether any of them changes a drive's row, or the pool's protection from its loss.
+/// Whether any of `changes` touches a drive's row, or the pool's protection from a drive's loss.
 pub(super) fn change_drives(changes: &[u8]) -> bool {
     let mut reader = Reader(changes);
     std::iter::from_fn(|| Change::parse(&mut reader)).any(|change| {

@@ -1,7 +1,6 @@
 //! Opening SQLite as the working database needs it.
 //!
-//! It runs in a long transaction with no journal of its own. What a crash may keep is up to
-//! the [`PageFile`].
+//! SQLite runs in one long transaction, with no journal. The [`PageFile`] makes it crash-safe.
 
 use std::sync::Arc;
 
@@ -24,7 +23,7 @@ const PRAGMAS: &str = "
 
 fn start(sql: Connection) -> Result<Connection> {
     sql.set_prepared_statement_cache_capacity(128);
-    // Or SQLite compiles a statement anew whenever its `LIMIT ?` is bound.
+    // Without this setting, SQLite compiles a statement anew whenever its `LIMIT ?` is bound.
     sql.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     sql.execute_batch(PRAGMAS)?;
     Ok(sql)
@@ -35,7 +34,7 @@ fn with_tables(sql: Connection) -> Result<Connection> {
     Ok(sql)
 }
 
-/// Empty tables.
+/// A database in memory, with empty tables.
 pub fn in_memory() -> Result<Connection> {
     with_tables(start(vfs::open_in_memory()?)?)
 }

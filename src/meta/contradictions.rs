@@ -79,7 +79,7 @@ const SUMS: [(Counter, &str); 3] = [
 ];
 
 impl Db {
-    /// The contradictions in what some logs hold, which it reads into a database of their own.
+    /// Loads `chain` into a database of its own, and returns the contradictions in that.
     pub fn contradictions_in(chain: &Chain, scratch: Option<Workspace>) -> Result<Vec<String>> {
         let fill = |db: &mut Db| {
             chain.read(|changes| db.replay(changes))?;
@@ -89,8 +89,8 @@ impl Db {
         Db::load(scratch, |_, _| None, fill).map(|(_, found)| found)
     }
 
-    /// Scans everything for rows that contradict each other, and describes the first few.
-    /// Shared blocks must have been counted anew or marked, as they are by a commit.
+    /// Scans every table for rows that contradict each other, and describes the first few. Each
+    /// shared block must have been recounted or marked as uncounted, as a commit does.
     pub fn contradictions(&self) -> Result<Vec<String>> {
         self.store_recent()?;
         let mut found: Vec<String> = Vec::new();

@@ -5,7 +5,7 @@ use super::{BlockWalk, Db, Limit};
 use crate::error::Result;
 use crate::ids::BlockId;
 
-/// In bytes of file data.
+/// How much of one block is in use, in bytes of file data before compression.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     /// What any extent names, live or old.
@@ -20,8 +20,8 @@ pub fn total_len_bytes<'a>(extents: impl IntoIterator<Item = &'a Extent>) -> u64
     (extents.into_iter().map(|extent| extent.len_bytes as u64)).sum()
 }
 
-/// The bytes that some extents of one block name. It must be given them in the order of their
-/// first bytes, and so needs to remember only how far they have reached.
+/// Counts the bytes that some extents of one block name, each byte once. The extents must be added
+/// in the order of their first bytes, so that only the furthest end need be remembered.
 #[derive(Clone, Copy, Default)]
 pub struct Union {
     end: Option<FrameAddress>,
@@ -43,7 +43,7 @@ impl Union {
 }
 
 impl Coverage {
-    /// Of all the extents that name one block.
+    /// The coverage of a block, given all the extents that name it.
     pub fn of(extents: &[Extent]) -> Coverage {
         let mut in_order: Vec<&Extent> = extents.iter().collect();
         in_order.sort_by_key(|extent| extent.address());
@@ -72,7 +72,8 @@ impl Unions {
         }
     }
 
-    /// A block is freed when it has no live bytes, and only `named_bytes` may decide that.
+    /// A block with no live bytes is freed, and a count may be out of date. So the live bytes are 0
+    /// only if `named_bytes` is, which is always exact.
     fn coverage(&self, named_bytes: u64) -> Coverage {
         let live_bytes = self.all.len_bytes.max(1).min(named_bytes);
         Coverage {
@@ -91,7 +92,7 @@ pub struct Tally {
 }
 
 impl Tally {
-    /// A page is short because a block of many copies needs only the first of them.
+    /// Pages are short because the count needs only the first of an extent's many copies.
     const PAGE: Limit = Limit::new(16);
 
     pub fn new(block: BlockId) -> Tally {
@@ -105,8 +106,7 @@ impl Tally {
         self.walk.block()
     }
 
-    /// Reads up to `pages` more, and takes those that it reads off that number. Returns whether
-    /// the count is complete.
+    /// Reads up to `pages` more pages, and subtracts those it read. Returns whether it is done.
     pub fn advance(&mut self, db: &Db, pages: &mut usize) -> Result<bool> {
         while !self.walk.is_done() && *pages > 0 {
             *pages -= 1;
@@ -117,7 +117,7 @@ impl Tally {
         Ok(self.walk.is_done())
     }
 
-    /// What it found, for a block whose extents' lengths add up to `named_bytes`.
+    /// The result, for a block whose extents' lengths add up to `named_bytes`.
     pub fn coverage(&self, named_bytes: u64) -> Coverage {
         self.unions.coverage(named_bytes)
     }

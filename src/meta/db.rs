@@ -26,7 +26,8 @@ use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
 use crate::wire::{Reader, Writer};
 
-/// Numbers that change too often to be written each time. Part of the format.
+/// Numbers that change so often that their rows are written only at a commit. Their order is part
+/// of the on-disk format.
 #[derive(Clone, Copy, Debug)]
 pub enum Counter {
     LastIno,
@@ -44,22 +45,23 @@ pub enum Counter {
     JoinedDrive,
     /// The token of the drive that was removed last.
     RetiredToken,
-    /// A checksum of the path that it was removed by.
+    /// A checksum of the path by which that drive was named when it was removed.
     RetiredPath,
-    /// Blocks up to this one were cut to another size than the pool's.
+    /// Blocks with ids up to this one were cut before the block size changed, or before `paper`
+    /// became the policy.
     LastMisfitBlock,
-    /// The flags that are in use, of those needed to read.
+    /// The feature flags that rows may use, and that a program needs to read the pool.
     FeaturesToRead,
-    /// The flags that are in use, of those needed to write.
+    /// The feature flags that rows may use, and that a program needs to write to the pool.
     FeaturesToWrite,
-    /// Groups up to this one may have space taken on their drives that no block names.
+    /// Groups up to this one await the sweep: their columns may take room that no block uses.
     LastUnsweptGroup,
     /// 1 if the next mount should go on with a scrub.
     IsScrubbing,
-    /// The change of drives that it should go on with, or 0.
+    /// The change of drives that the next mount should go on with, or 0.
     ChangeKind,
     ChangeArgument,
-    /// 1 plus the seconds since 1970 since which everything has been read, or 0.
+    /// 1 plus a time, in seconds since 1970, after which all data has been read. 0 for none.
     LastScrub,
     LastSnapshot,
     /// The newest snapshot that hasn't been deleted, or 0.
@@ -68,23 +70,23 @@ pub enum Counter {
     OldBytes,
     /// The sum of the blocks' overlaps.
     OverlapBytes,
-    /// What blocks hold for snapshots alone, as it is stored.
+    /// The bytes that only snapshots need, summed over the blocks and measured after compression.
     HeldBytes,
-    /// 1 plus the seconds since 1970 at which the interrupted scrub began. 0 if there is none,
-    /// or it has had to pass over a drive.
+    /// 1 plus the seconds since 1970 at which the interrupted scrub began. 0 if there is no such
+    /// scrub, or if it has had to skip a drive.
     ScrubBegan,
     /// The working drive that the one added last was to replace, or 0.
     JoinedFor,
-    /// The dead room in blocks that compaction may fail to give back, as it is stored. Blocks
-    /// that earlier releases left partly dead may be missing from it.
+    /// The dead bytes, measured after compression, that compaction may fail to give back. Blocks
+    /// that earlier releases left partly dead may be missing from this sum.
     DoubtfulBytes,
     /// The snapshot that an unfinished rollback goes back to, or 0.
     RollbackTo,
-    /// The snapshot that was taken as it began.
+    /// The snapshot that was taken as that rollback began.
     RollbackFrom,
-    /// 1 if that one is to be deleted at its end.
+    /// 1 if the `RollbackFrom` snapshot is to be deleted when the rollback ends.
     RollbackDiscards,
-    /// Its nameless directory, whose `target` is the path that is rolled back.
+    /// The rollback's nameless directory, whose `target` is the path that is rolled back.
     RollbackScaffold,
 }
 
@@ -93,25 +95,26 @@ const COUNTERS: usize = Counter::RollbackScaffold as usize + 1;
 #[derive(Clone)]
 enum Condition {
     Sound,
-    /// A row made no sense, and may have cut a change short. The others can be read.
+    /// A malformed row was met, perhaps halfway through a change, so nothing more may be committed.
+    /// The other rows can still be read.
     ReadOnly(String),
     Failed(String),
 }
 
 pub struct Db {
-    /// `None` from a failure until it is rebuilt.
+    /// `None` between a failure of SQLite and the rebuilding of the database.
     sql: RefCell<Option<Connection>>,
     recovery: RefCell<Recovery>,
     condition: RefCell<Condition>,
-    /// The latest change to each row.
+    /// The latest change to each row since the last cut, by [`Change::row_key`].
     changes: BTreeMap<Vec<u8>, Vec<u8>>,
     changed_bytes: usize,
     counters: [u64; COUNTERS],
     saved_counters: [u64; COUNTERS],
-    /// The counters at the last [`Db::defer_changes`], until a row changes.
+    /// The counters as [`Db::defer_changes`] found them. Any change of a row clears this.
     deferred: Option<[u64; COUNTERS]>,
-    /// The counters when the newest snapshot was taken, or later. No snapshot has a higher
-    /// inode number or cookie.
+    /// The counters as they were at some time since the newest snapshot was taken. No snapshot has
+    /// a higher inode number or cookie than these.
     after_snapshots: [u64; COUNTERS],
     pub(super) recent: RecentInodes,
     is_from_stamp: bool,
@@ -142,8 +145,9 @@ impl Db {
         Ok(Db::new(Some(recovery.empty()?), recovery))
     }
 
-    /// The database that `workspace` has, if `catch_up` can bring it on from its commit.
-    /// Otherwise a new one, which `fill` is given, and given again if its place fails.
+    /// Opens the stamped database in `workspace`, if `catch_up` can bring it up to date from the
+    /// stamp's commit. Otherwise has `fill` fill an empty one. If SQLite fails in that, `fill` is
+    /// called again: first with a new file, and then with a database in memory.
     pub fn load<T>(
         mut workspace: Option<Workspace>,
         catch_up: impl FnOnce(&mut Db, Tip) -> Option<T>,
@@ -169,7 +173,7 @@ impl Db {
         }
     }
 
-    /// Lets it replace the state directory's earlier database. Until then that one is kept.
+    /// Lets this database replace the one that was in the state directory, which is kept till now.
     pub fn adopt(&mut self) -> Result<()> {
         self.recovery.get_mut().adopt()
     }
@@ -179,8 +183,8 @@ impl Db {
         self.is_from_stamp
     }
 
-    /// Says that the database, as of the last [`Db::take_changes`], equals `chain`, which
-    /// ends with `tip`. Only from then on can it be rebuilt.
+    /// Notes that the database, as of the last [`Db::take_changes`], equals `chain`, which ends
+    /// with `tip`. Until the first such call, there is no log to rebuild a failed database from.
     pub fn note_durable(&mut self, tip: Tip, chain: Chain) {
         self.recovery.get_mut().note_durable(tip, chain);
     }
@@ -207,8 +211,9 @@ impl Db {
         self.recovery.get_mut().stamper()
     }
 
-    /// Keeps the database as it is for a stamp, if one is due. Call it right after
-    /// [`Db::take_changes`]. With `outdates_stamp`, the commit will replace the log.
+    /// Freezes the database's pages for a stamp, if one is due. Call it right after
+    /// [`Db::take_changes`]. `outdates_stamp` forces a stamp, for a commit that replaces the log
+    /// which the last stamp names.
     pub fn freeze_if_due(&mut self, outdates_stamp: bool) -> Result<()> {
         if (self.stamper()).is_some_and(|stamper| outdates_stamp || stamper.is_due()) {
             self.store_recent()?;
@@ -218,13 +223,13 @@ impl Db {
         Ok(())
     }
 
-    /// What saves the stamp of a durable commit, if one is waiting.
+    /// The stamp writer, if it has the stamp of a durable commit to save.
     pub fn waiting_stamp(&mut self) -> Option<Arc<StampWriter>> {
         let stamper = self.stamper().filter(|stamper| stamper.has_waiting())?;
         Some(stamper.writer().clone())
     }
 
-    /// Stamps the database, which must equal `tip`, and waits for that.
+    /// Stamps the database, which must equal `tip`, and waits until the stamp is saved.
     pub fn stamp(&mut self, tip: Tip) -> Result<()> {
         self.check_sound()?;
         self.store_recent()?;
@@ -255,7 +260,7 @@ impl Db {
         }
     }
 
-    /// How often it has been replaced since it was opened.
+    /// How often the database has been rebuilt since it was opened.
     pub fn rebuilds(&self) -> u64 {
         self.recovery.borrow().rebuilds()
     }
@@ -272,7 +277,7 @@ impl Db {
         }
     }
 
-    /// Runs `act`, and again on a rebuilt database as often as SQLite fails.
+    /// Runs `act`. If SQLite fails, rebuilds the database in the next place and runs `act` again.
     fn guarded<T>(&self, mut act: impl FnMut(&Connection) -> Result<T>) -> Result<T> {
         self.check_readable()?;
         let mut slot = self.sql.borrow_mut();
@@ -353,13 +358,13 @@ impl Db {
         self.query(query, params, R::read)
     }
 
-    /// The snapshot that a row is born after, if it is written now.
+    /// The newest snapshot, which a row that is written now records as `born`.
     pub fn newest_snapshot(&self) -> SnapshotId {
         SnapshotId(self.counter(Counter::NewestSnapshot))
     }
 
     pub fn set_newest_snapshot(&mut self, newest: SnapshotId) -> Result<()> {
-        // They are stored as born now.
+        // Cached inodes get their `born` as they are stored, so store them before it changes.
         self.store_recent()?;
         self.set_counter(Counter::NewestSnapshot, newest.0);
         self.after_snapshots = self.counters;
@@ -379,12 +384,12 @@ impl Db {
         out.0
     }
 
-    /// Whether no snapshot can need the row that a change replaces, by its key alone.
+    /// Whether a change's key alone shows that the row it replaces needn't be kept for a snapshot.
     fn is_unseen(&self, table: TableId, change: &Change<'_>) -> bool {
         let is_later = |index: usize, counter: Counter| {
             change.key_int(index) > Some(self.after_snapshots[counter as usize])
         };
-        // The version in the table was kept when the newer one took its place.
+        // If the cache has a newer version than the table, the table's was kept at that change.
         let was_kept = || (change.key_int(0)).is_some_and(|ino| self.recent.is_newer(Ino(ino)));
         match table {
             TableId::Entries => is_later(1, Counter::LastCookie),
@@ -393,8 +398,8 @@ impl Db {
         }
     }
 
-    /// Keeps the row that a change is about to replace or delete, if a snapshot sees it.
-    /// Extents die in parts, so keeping those is left to whoever cuts them.
+    /// Copies the row that a change is about to replace or delete to the old rows, if a snapshot
+    /// has it. Extents are left to the caller, since only the part that is cut out is kept.
     fn keep_for_snapshots(&mut self, table: TableId, change: &[u8]) -> Result<()> {
         let newest = self.newest_snapshot();
         let Some(old) = (table.old()).filter(|_| newest.0 > 0 && table != TableId::Extents) else {
@@ -460,7 +465,7 @@ impl Db {
         displaced.iter().try_for_each(|inode| self.store(inode))
     }
 
-    /// Brings the table of inodes up to date. Call it before any scan of that.
+    /// Writes the cached inodes to their table. Call it before a query that bypasses the cache.
     pub(super) fn store_recent(&self) -> Result<()> {
         let newer = self.recent.take_newer();
         newer.iter().try_for_each(|inode| self.store(inode))
@@ -514,7 +519,8 @@ impl Db {
         self.counters[counter as usize] = value;
     }
 
-    /// The features that rows may use. Most labels had them before they were set here.
+    /// The feature flags that rows may use. A flag is set here only after a majority of the labels
+    /// has it.
     pub fn features(&self) -> Features {
         Features {
             to_read: self.counter(Counter::FeaturesToRead),
@@ -538,7 +544,7 @@ impl Db {
         has_any && self.deferred != Some(self.counters)
     }
 
-    /// Lets the changes so far wait for the commit that some later one will bring about.
+    /// Lets the changes so far wait for a later change's commit, instead of causing one.
     pub fn defer_changes(&mut self) {
         self.deferred = Some(self.counters);
     }

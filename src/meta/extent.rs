@@ -11,7 +11,7 @@ use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
 use crate::ids::{BlockId, Ino, SnapshotId};
 use crate::wire::{Reader, Writer};
 
-/// A codec is stored as its place here.
+/// A codec is stored as its index in this list.
 const CODECS: [Codec; 2] = [Codec::Lz4, Codec::Zstd];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,7 +50,7 @@ pub struct Extent {
 }
 
 impl Extent {
-    /// Stands for the block of inline extents.
+    /// The block id that inline extents have.
     pub const INLINE: BlockId = BlockId(0);
 
     pub fn end(&self) -> u64 {
@@ -123,7 +123,7 @@ impl Extent {
         raw_bytes.saturating_sub(first.offset).min(self.len_bytes)
     }
 
-    /// There are none if it is inline.
+    /// The frames that hold its bytes. An inline extent has none.
     pub fn frames(&self) -> &[Frame] {
         match &self.content {
             Content::Inline(_) => &[],
@@ -140,7 +140,7 @@ impl Extent {
         }
     }
 
-    /// Its parts that each lie in one frame.
+    /// Splits the extent at the boundaries of its frames.
     pub fn by_frame(&self) -> Vec<Extent> {
         let Content::Frames {
             skip_bytes, frames, ..
@@ -201,7 +201,8 @@ impl Extent {
     }
 }
 
-/// Both lengths are stored as what they lack of their usual value.
+/// To keep the numbers small, the raw length is stored as its shortfall from a full frame, and the
+/// stored length as its shortfall from the raw one.
 fn read_frame(reader: &mut Reader<'_>) -> Option<Frame> {
     let raw_bytes = (MAX_FRAME_BYTES as u32).checked_sub(reader.int()?)?;
     Some(Frame {

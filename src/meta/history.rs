@@ -18,7 +18,7 @@ pub struct Snapshot {
     pub created: u64,
     /// The schedule took it, and so may delete it.
     pub is_scheduled: bool,
-    /// It is gone, but for the old rows that are yet to be pruned.
+    /// The snapshot has been deleted. This row stays until its old rows have been pruned.
     pub is_deleted: bool,
     pub name: Vec<u8>,
 }
@@ -42,7 +42,7 @@ impl Row for Snapshot {
     }
 }
 
-/// The old rows that died with one snapshot as the newest, and were born no earlier than another.
+/// A set of old rows: those with this `died`, and a `born` of at least `born_from`.
 #[derive(Clone, Copy, Debug)]
 pub struct Cohort {
     pub died: SnapshotId,
@@ -75,7 +75,7 @@ impl Db {
         Ok(!self.query(query, [sql(snapshot.0)], ino)?.is_empty())
     }
 
-    /// The first snapshot in a range that any old row died with.
+    /// The lowest `died` within `range` that any old row has.
     pub fn first_death_in(&self, range: Range<SnapshotId>) -> Result<Option<SnapshotId>> {
         let mut firsts: Vec<SnapshotId> = Vec::new();
         for table in OLD_TABLES.map(TableId::name) {
@@ -88,7 +88,7 @@ impl Db {
         Ok(firsts.into_iter().min())
     }
 
-    /// A cohort's extents, from after one of them.
+    /// A page of a cohort's extents, starting after `after`.
     pub fn extents_in(
         &self,
         cohort: Cohort,
@@ -104,7 +104,7 @@ impl Db {
         )
     }
 
-    /// The old extents by file and offset, from after one of them.
+    /// A page of all old extents, by file and offset, starting after `after`.
     pub fn old_extents_after(&self, after: Option<&Extent>, limit: Limit) -> Result<Vec<Extent>> {
         let [ino, start, died] = after.map_or([0; 3], |last| {
             [last.ino.0, last.start, last.life.died.unwrap_or_default().0]
@@ -115,8 +115,8 @@ impl Db {
         )
     }
 
-    /// The last of a file's old versions that had a name and reached past an offset: the snapshot
-    /// that it died with, and its size.
+    /// The `died` and the size of a file's last old version that had a name and was longer than
+    /// `offset`.
     pub fn last_version_past(&self, file: Ino, offset: u64) -> Result<Option<(SnapshotId, u64)>> {
         let query = "SELECT died, size FROM old_inodes WHERE ino = ? AND nlink != 0 AND size > ?
             ORDER BY died DESC LIMIT 1";
@@ -160,7 +160,7 @@ impl Db {
         Ok(count)
     }
 
-    /// The bytes that snapshots alone have in inline extents. Of very many, it counts the longest.
+    /// The bytes in old inline extents. It counts only the longest [`Limit::MAX`] of them.
     pub fn old_inline_bytes(&self) -> Result<u64> {
         let query = "SELECT coalesce(sum(len), 0) FROM (SELECT len FROM old_extents WHERE block = ? LIMIT ?)";
         let BlockId(inline) = Extent::INLINE;

@@ -1,7 +1,8 @@
 //! The last commit that this machine made to a pool.
 //!
-//! Labels don't change during a mount, so after a crash nothing on the drives tells a log that was
-//! copied meanwhile from the newest. The file isn't synced: an earlier commit, or none, is no lie.
+//! Labels don't change during a mount. So after a crash, nothing on the drives tells the newest log
+//! from a copy that was made during that mount, and only this file does. It isn't synced: if it has
+//! an earlier commit or none, such a copy goes unnoticed, but no good log is refused.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -19,7 +20,7 @@ fn path(state_dir: &Path, pool: PoolId) -> PathBuf {
     state_dir.join(pool.to_string()).join("last-commit")
 }
 
-/// Ties a position to one epoch of one history.
+/// A checksum that fails if the position is torn, or is read with another epoch's tag.
 fn seal(tag: Tag, position: &[u8]) -> u64 {
     checksum(tag.random, position)
 }
@@ -28,7 +29,7 @@ fn seal(tag: Tag, position: &[u8]) -> u64 {
 pub struct LastCommit(Option<File>);
 
 impl LastCommit {
-    /// A failure leaves what the file had.
+    /// Records `tip`. Errors are ignored, since an out-of-date file does no harm.
     pub fn save(&mut self, state_dir: &Path, tag: Tag, tip: Tip) {
         if self.0.is_none() {
             let mut options = File::options();
@@ -44,7 +45,7 @@ impl LastCommit {
         }
     }
 
-    /// Where it is, if it was made in the epoch that has this tag.
+    /// The position of the last commit, if that was made in the epoch that has this tag.
     pub fn load(state_dir: &Path, pool: PoolId, tag: Tag) -> Option<Position> {
         let bytes = fs::read(path(state_dir, pool)).ok()?;
         let mut fields = Reader(&bytes);

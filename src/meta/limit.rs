@@ -29,7 +29,7 @@ impl Limit {
         Limit(rows)
     }
 
-    /// For a caller that goes on from wherever a page ends.
+    /// Caps `rows` at [`Limit::MAX`], for a caller that can go on from wherever a page ends.
     pub fn at_most(rows: usize) -> Limit {
         Limit(rows.min(Limit::MAX.0))
     }
@@ -38,7 +38,7 @@ impl Limit {
         self.0
     }
 
-    /// What is left of it after so many rows.
+    /// The limit that is left after `rows` rows have been read.
     pub fn less(self, rows: usize) -> Limit {
         Limit(self.0.saturating_sub(rows))
     }
@@ -48,7 +48,7 @@ impl Limit {
     }
 }
 
-/// The rows of a query that is asked again and again. `page_after` is given the last row so far.
+/// Streams a long answer by calling `page_after` for each page, with the last row so far.
 pub fn in_pages<T: Clone>(
     mut page_after: impl FnMut(Option<&T>, Limit) -> Result<Vec<T>>,
 ) -> impl Iterator<Item = Result<T>> {
@@ -81,7 +81,7 @@ impl Effort {
     /// About what changing one row takes.
     pub(super) const CHANGE_STEPS: u64 = 50;
 
-    /// A turn takes a few milliseconds.
+    /// The work after which the state lock is handed to a waiting call: a few milliseconds.
     const TURN_STEPS: u64 = 10_000;
 
     pub(super) fn add(&self, steps: u64) {
@@ -96,7 +96,8 @@ impl Effort {
         self.since_pause.set(0);
     }
 
-    /// Whether so much has been done since this was last true that a waiting call must go next.
+    /// Whether a turn's worth of work has been done, so that a waiting call must get the lock next.
+    /// If so, a new turn begins.
     pub fn ends_turn(&self) -> bool {
         let is_over = self.in_turn.get() >= Effort::TURN_STEPS;
         if is_over {

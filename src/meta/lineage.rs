@@ -11,7 +11,7 @@ use crate::drive::Generation;
 use crate::drive::label::Tag;
 use crate::wire::{Reader, Writer};
 
-/// So many epochs are listed. A label from before them is taken to be of this history.
+/// The log lists this many epochs. A label from before a full list is taken to be of this history.
 pub const KEPT_EPOCHS: usize = 4096;
 
 /// A log, and an offset in it.
@@ -20,14 +20,14 @@ pub type Position = (Generation, u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Epoch {
     pub tag: Tag,
-    /// Where the commits before it ended, if it began a new log.
+    /// If this epoch began a new log: where the commits before it ended.
     pub follows: Option<Position>,
 }
 
 impl Epoch {
-    /// Whether a log that ends with `last` went on after this epoch had left it. One commit more
-    /// proves nothing, as a crash may have left it on a drive that was then absent. But a second
-    /// is written only when the first is on three drives, of which an opening finds one.
+    /// Whether a log that ends with `last` has two or more commits that this epoch didn't start
+    /// from. One proves nothing, as a crash may have left it on a drive that was then absent. But a
+    /// second is written only once the first is on three drives, and an opening finds one of those.
     fn has_missed(&self, last: &Tip) -> bool {
         let Some((generation, end)) = self.follows else {
             return false;
@@ -84,7 +84,7 @@ pub enum Standing {
     Stale,
     /// Its label is older than the one that it was last given, so it is a copy of the drive.
     Outdated,
-    /// It is no member.
+    /// The drive is not a member of the pool.
     Outsider,
 }
 
@@ -92,10 +92,10 @@ pub enum Standing {
 #[derive(Clone, Debug, Default)]
 pub struct Witness {
     pub tag: Tag,
-    /// The last commit of each of its logs, other than the one that was read. They tell nothing if
-    /// it has the last epoch's tag.
+    /// The last commit of each of the drive's logs, except the log that the metadata was read from.
+    /// They are ignored if the drive has the last epoch's tag.
     pub last_commits: Vec<Tip>,
-    /// Its copy of a log that was read goes on with other commits.
+    /// The drive's copy of a log that was read goes on with other commits than most copies do.
     pub has_forked: bool,
     pub standing: Standing,
 }
@@ -110,7 +110,7 @@ pub enum Kinship {
     Diverged,
 }
 
-/// What a log and the drives that are there come to. The pool is written only if they agree.
+/// The verdict on a log and the drives that are there. The pool is written only if they agree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Agreement {
     Agreed,
@@ -118,7 +118,7 @@ pub enum Agreement {
     Split,
     /// Some drive has seen a commit that is in none of the logs.
     LogIsOld,
-    /// So many drives are older copies that they may be a backup, which the rest would take over.
+    /// So many drives are older copies that they may be a backup, which an opening would overwrite.
     TooManyCopies,
 }
 
@@ -141,7 +141,8 @@ impl Lineage {
     }
 
     pub fn kinship(&self, drive: &Witness) -> Kinship {
-        // A drive that has taken part in an epoch may still have logs that this epoch gave up.
+        // Only epochs after the drive's tag count, since a drive that took part in an epoch may
+        // still hold logs which that epoch gave up.
         let mut unseen = self
             .0
             .iter()

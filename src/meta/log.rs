@@ -16,13 +16,13 @@ use crate::ids::PoolId;
 
 /// A commit counts once this many drives hold it: any two may then go.
 pub const MIN_REPLICAS: usize = 3;
-/// One more than needed, so that even a rescue after three losses has every name.
+/// One more than needed, so that even a rescue after three losses has every file's name.
 pub const WANTED_REPLICAS: usize = 4;
 /// Each time a log has grown by this much, it is synced and dropped from the hosts' caches.
 /// Doing that for gigabytes at once, at a commit or a deletion, would take seconds.
 const SETTLE_BYTES: u64 = 16 << 20;
 
-/// The last record of a log.
+/// Where a record is, and its header. It is usually the last record of a log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tip {
     pub at: Address,
@@ -94,7 +94,7 @@ impl Log {
         self.first_commit_offset() > 0
     }
 
-    /// Those that hold all of the log, and can take more.
+    /// The drives that hold all of the log and can take more. Failed ones are dropped for good.
     pub fn replicas(&mut self) -> &[Arc<DriveHandle>] {
         self.replicas
             .retain(|replica| !matches!(replica.condition(), Condition::Failed | Condition::Lost));
@@ -105,7 +105,7 @@ impl Log {
         self.replicas().len() < self.all_replicas.len()
     }
 
-    /// Deletes every copy, those of replicas that were dropped too.
+    /// Deletes every copy of the log, even on the replicas that were dropped.
     pub fn remove(self) {
         (self.all_replicas.iter()).for_each(|replica| replica.remove(self.file()));
     }
@@ -163,7 +163,7 @@ impl Log {
         self.replicas.len()
     }
 
-    /// Cuts off the zeros that were written ahead. A copy that keeps them is as good.
+    /// Cuts off the zeros that were written ahead. A copy that keeps them is still valid.
     pub fn trim(&mut self) {
         let (file, len_bytes) = (self.file(), self.len_bytes());
         self.on_replicas(move |replica| replica.trim(file, len_bytes));

@@ -30,7 +30,7 @@ impl Logs {
         replicas.push(drive.clone());
     }
 
-    /// Makes sure that what is read of the logs is on the disks.
+    /// Syncs the logs and drops them from the hosts' caches, so that reads come from the disks.
     pub fn evict(&self) {
         for (generation, replicas) in &self.replicas {
             evict_all(replicas, DriveFile::Log(*generation));
@@ -50,8 +50,8 @@ impl Logs {
         Copies::new(self.pool, generation, drives)
     }
 
-    /// The logs that aren't older than `floor` and may have a commit, newest first. The one
-    /// that holds `known` has.
+    /// The logs that aren't older than `floor` and may have a commit, newest first. The log that
+    /// holds the commit `known` is included without reading its end.
     fn candidates(&self, floor: Generation, known: Option<Tip>) -> impl Iterator<Item = Copies> {
         let newest_first = self.replicas.range(floor..).rev();
         newest_first.filter_map(move |(generation, _)| {
@@ -74,8 +74,8 @@ impl Logs {
         Ok(None)
     }
 
-    /// Brings a database that equals the commit `known` up to the newest commit. `None`,
-    /// and the database is of no use, unless the drives show that one led to the other.
+    /// Brings a database that equals the commit `known` up to the newest commit. `None` if that
+    /// fails or the logs don't lead on from `known`, and the database must then be discarded.
     pub fn catch_up(&self, db: &mut Db, floor: Generation, known: Tip) -> Option<Found> {
         let mut copies = self.candidates(floor, Some(known)).next()?;
         (self.replay(db, &mut copies, Some(known), Depth::Quick)).ok()?
@@ -119,8 +119,8 @@ impl Logs {
         Ok(Some(found))
     }
 
-    /// Whether a commit is part of the history that a log and its bases tell. So is the one
-    /// that starts where a base ends, as the next log repeats its changes.
+    /// Whether `commit` is part of the history of `log` and its bases. A commit that starts just
+    /// where a base ends counts too, since the next log repeats its changes.
     fn leads_on(&self, commit: Tip, bases: &Chain, log: &Copies) -> bool {
         let generation = commit.at.generation;
         match (bases.links().iter()).find(|base| base.generation == generation) {

@@ -19,18 +19,18 @@ use parking_lot::Mutex;
 use crate::coding::checksum;
 
 pub const PAGE_BYTES: usize = 4096;
-/// A slot's number, and a checksum.
+/// The length of a page's entry in a frozen table: its slot's number and its checksum.
 const ENTRY_BYTES: usize = 4 + 8;
 
 #[derive(Clone, Copy)]
 struct Page {
     slot: u32,
     checksum: u64,
-    /// No frozen table names the slot.
+    /// No frozen table names this slot, so it may be overwritten in place.
     is_private: bool,
 }
 
-/// It reads as zeros, like a hole.
+/// A page that has never been written. It has no slot, and reads as zeros.
 const UNWRITTEN: Page = Page {
     slot: u32::MAX,
     checksum: 0,
@@ -42,9 +42,9 @@ struct Table {
     pages: Vec<Page>,
     slots: u32,
     free: BinaryHeap<Reverse<u32>>,
-    /// Slots that were given up since the last freeze, which still names them.
+    /// Slots that were given up since the last freeze. Its table names them, so they aren't free.
     replaced: Vec<u32>,
-    /// Each freeze's number, and the slots that only earlier ones name.
+    /// Each freeze's number, and the slots that only the freezes before it name.
     held: VecDeque<(u64, Vec<u32>)>,
     freezes: u64,
 }
@@ -86,8 +86,8 @@ fn offset_of(slot: u32) -> u64 {
 }
 
 impl PageFile {
-    /// `frozen` is a [`Frozen::table`] of this file, or empty for a new database. `None` if
-    /// it doesn't fit the file.
+    /// `frozen` is a [`Frozen::table`] of this file, or empty for a new database. `None` if it is
+    /// malformed, names a slot twice, or names one beyond the file's end.
     pub fn open(file: File, frozen: &[u8]) -> Option<PageFile> {
         let slots = u32::try_from(file.metadata().ok()?.len() / PAGE_BYTES as u64).ok()?;
         let mut is_free: Vec<bool> = vec![true; slots as usize];

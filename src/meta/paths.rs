@@ -7,8 +7,8 @@ use super::{Counter, Db, Entry, Version};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
 
-/// From the pool's root, without a leading slash. `None` if it doesn't lead there, as in a
-/// tree that is being restored.
+/// An entry's path from the pool's root, without a leading slash. `None` if a directory above it
+/// has no name, as in a tree that is being restored.
 pub fn path_of(db: &Db, version: Version, entry: &Entry) -> Result<Option<OsString>> {
     let (mut names, mut directory) = (vec![entry.name.clone()], entry.parent);
     while directory != Ino::ROOT {

@@ -17,7 +17,7 @@ use crate::drive::PoolName;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
-/// A number as SQLite compares it. Keys never pass `i64::MAX`, but bounds may.
+/// Converts a number for SQLite, saturating. No key exceeds `i64::MAX`, but a range's end may.
 pub(super) fn sql(value: impl TryInto<i64>) -> i64 {
     value.try_into().unwrap_or(i64::MAX)
 }
@@ -37,13 +37,13 @@ pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
 /// The rows of the counters table that hold the pool's name, a word in each.
 const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 
-/// The row of the counters table that marks block 0 as uncounted. The other blocks' follow it.
+/// A block is marked as uncounted by a row of the counters table with this id plus the block's.
 const FIRST_UNCOUNTED_ID: u64 = 1 << 62;
 
 /// An inode has fewer xattrs than this, since their names fit in 64 KiB.
 pub(super) const MOST_XATTRS: Limit = Limit::MAX;
 
-/// The tree.
+/// Queries of the live tree.
 impl Db {
     pub fn inode(&self, ino: Ino) -> Result<Option<Inode>> {
         self.check_readable()?;
@@ -104,7 +104,7 @@ impl Db {
         )
     }
 
-    /// The newest first.
+    /// A directory's entries with cookies below `cookie`, the newest first.
     pub fn entries_before(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         let query =
             "SELECT * FROM entries WHERE parent = ? AND cookie < ? ORDER BY cookie DESC LIMIT ?";
@@ -127,7 +127,7 @@ impl Db {
     }
 }
 
-/// Where bytes are.
+/// Queries of the pool's settings, drives, groups, blocks and extents.
 impl Db {
     pub fn settings(&self) -> Result<Settings> {
         let missing = || Error::Corrupt("the pool's settings are missing".into());
@@ -294,7 +294,7 @@ impl Db {
         Ok(self.uncounted_from(block)? == Some(block))
     }
 
-    /// The block may be gone.
+    /// The lowest block that is marked as uncounted. It may have been freed since it was marked.
     pub fn first_uncounted_block(&self) -> Result<Option<BlockId>> {
         self.uncounted_from(BlockId(0))
     }
@@ -318,7 +318,7 @@ impl Db {
         )
     }
 
-    /// An extent that starts as early in a block as any. A [`BlockWalk`] gives them all.
+    /// One of the extents that start earliest in a block. A [`BlockWalk`] gives all its extents.
     pub fn first_extent_of(&self, block: BlockId) -> Result<Option<Extent>> {
         let first = BlockWalk::new(block).next_page(self, Limit::ONE)?;
         Ok(first.into_iter().next())
@@ -336,7 +336,7 @@ impl Db {
         )
     }
 
-    /// The extent that has this one's key now.
+    /// The stored extent with the same file, offset and `died` as `extent`, if there still is one.
     pub fn extent_in_place_of(&self, extent: &Extent) -> Result<Option<Extent>> {
         let (ino, start) = (sql(extent.ino.0), sql(extent.start));
         let found = match extent.life.died {
@@ -352,7 +352,7 @@ impl Db {
         Ok(found?.pop())
     }
 
-    /// Inserts an extent, live or old, whose key is free. Its block is the caller's affair.
+    /// Inserts a live or old extent whose key is free. The caller must update its block's row.
     pub fn add_extent(&mut self, extent: &Extent) -> Result<()> {
         self.count_extent(extent, 1);
         self.put(extent)

@@ -1,5 +1,5 @@
-//! The inodes used last. One file's requests come in a burst, and most of them
-//! load and change that file or its directory. So a change stays here, and
+//! A write-back cache of the inodes that were used last. One file's requests come in a burst, and
+//! most of them load and change that file or its directory. So a changed inode stays here, and
 //! reaches the table only when its slot is needed or the table is scanned.
 
 use std::cell::RefCell;
@@ -35,7 +35,7 @@ impl RecentInodes {
         (slots[index(ino)].as_ref()).is_some_and(|slot| slot.inode.ino == ino && slot.is_newer)
     }
 
-    /// Returns another inode that had the slot, if the table must now take it.
+    /// Caches an inode. Returns the inode that it evicts, if that must now be written to the table.
     #[must_use]
     pub fn keep(&self, inode: &Inode, is_newer: bool) -> Option<Inode> {
         let slot = Slot {
@@ -50,7 +50,7 @@ impl RecentInodes {
         self.0.borrow_mut()[index(ino)].take_if(|slot| slot.inode.ino == ino);
     }
 
-    /// Those that the table must now take.
+    /// The inodes that the table lacks, which the caller must now write to it.
     #[must_use]
     pub fn take_newer(&self) -> Vec<Inode> {
         let mut slots = self.0.borrow_mut();

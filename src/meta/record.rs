@@ -17,7 +17,7 @@ pub const HEADER_BYTES: usize = 48;
 pub enum Kind {
     /// Part of the checkpoint. Means nothing until a commit follows.
     Rows = 1,
-    /// With all before it, a state that the pool really had.
+    /// A commit. Together with the records before it, it gives a state that the pool really had.
     Commit = 2,
     /// A commit after which the pool was shut down in good order.
     Closed = 3,
@@ -116,7 +116,7 @@ pub fn encode_body(changes: &[u8]) -> Vec<u8> {
     out.0
 }
 
-/// Memory grows only as frames really unpack, so no length is taken on trust.
+/// Unpacks a record's body. It allocates a frame at a time, so a bad length can't exhaust memory.
 pub fn decode_body(body: &[u8]) -> Option<Vec<u8>> {
     let mut reader = Reader(body);
     let mut changes = Vec::new();

@@ -46,7 +46,7 @@ impl Recovery {
         }
     }
 
-    /// The place of the database's file, if it is in one.
+    /// The workspace, unless the database is in memory.
     fn workspace(&mut self) -> Option<&mut Workspace> {
         (self.workspace.as_mut()).filter(|_| self.place != Place::Memory)
     }
@@ -68,7 +68,7 @@ impl Recovery {
         self.unlogged.extend_from_slice(changes);
     }
 
-    /// All the changes that were taken are in `chain`, which ends with `tip`.
+    /// Notes that all the changes taken so far are durable in `chain`, which ends with `tip`.
     pub fn note_durable(&mut self, tip: Tip, chain: Chain) {
         self.source = Some(chain);
         self.unlogged = Vec::new();
@@ -77,7 +77,7 @@ impl Recovery {
         }
     }
 
-    /// Gives up the file for good, and its room if the state directory lets it.
+    /// Gives up the file for good, and tries to delete it.
     fn move_to_memory(&mut self) {
         let _ = self.workspace().map(Workspace::discard);
         self.place = Place::Memory;

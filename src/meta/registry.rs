@@ -31,13 +31,13 @@ pub struct KnownDrive {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KnownPool {
-    /// The name of its directory says this.
+    /// Not stored, since the file's directory is named after it.
     #[serde(skip)]
     pub id: PoolId,
     pub name: Option<PoolName>,
     pub drives: Vec<KnownDrive>,
-    /// Where else it has had drives, the latest first. One that was replaced or has moved may
-    /// turn up there. The files of the first release lack this and the next field.
+    /// Other paths at which the pool has had drives, the latest first. A drive that was replaced or
+    /// has moved may turn up there. Files of the first release lack this field and the next.
     #[serde(default, with = "json_path::list")]
     pub former: Vec<OsString>,
     /// The last epoch that this machine committed.
@@ -46,7 +46,7 @@ pub struct KnownPool {
 }
 
 impl KnownDrive {
-    /// Whether both lead to one directory. It looks at the disks only if the paths differ.
+    /// Whether the drive's path and `dir` are one directory. It does I/O only if the paths differ.
     pub fn is_at(&self, dir: &Path) -> bool {
         let identity = |dir: &Path| {
             let found = glance_at(dir, |dir| dir.metadata().ok()).flatten()?;
@@ -58,8 +58,8 @@ impl KnownDrive {
 }
 
 impl KnownPool {
-    /// Whether one of its drives is at one of these. A copy of the pool has its id and its tokens,
-    /// but none of its directories.
+    /// Whether one of the pool's drives is at one of `dirs`. This tells a pool from a copy of it,
+    /// which has the same id and tokens but none of the same directories.
     pub fn has_any_of(&self, dirs: &[PathBuf]) -> bool {
         let any = |is_at: fn(&KnownDrive, &Path) -> bool| {
             (self.drives.iter()).any(|drive| dirs.iter().any(|dir| is_at(drive, dir)))
@@ -71,8 +71,8 @@ impl KnownPool {
         (self.drives.iter().map(|drive| PathBuf::from(&drive.path))).collect()
     }
 
-    /// The same, with what an older entry knew and this one doesn't. A copy that takes over the
-    /// name while it lacks drives must not find the original's.
+    /// This entry, with the former paths and the tag that it inherits from `old`. A copy of the
+    /// pool that has fewer drives inherits nothing, or a search would find the original's drives.
     fn after(&self, old: &KnownPool) -> KnownPool {
         let mut pool = self.clone();
         if self.drives.len() >= old.drives.len() || old.has_any_of(&self.dirs()) {
@@ -113,7 +113,7 @@ impl Registry {
         Some(KnownPool { id, ..found })
     }
 
-    /// By name.
+    /// Every known pool, sorted by name.
     pub fn all(&self) -> Vec<KnownPool> {
         let entries = self.state_dir.read_dir().into_iter().flatten().flatten();
         let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
@@ -122,7 +122,7 @@ impl Registry {
         all
     }
 
-    /// Durable once it returns. A pool whose every directory this one has taken over is forgotten.
+    /// Saves an entry durably, and forgets any other pool whose directories it has all taken over.
     pub fn save(&self, pool: &KnownPool) -> Result<()> {
         let old = self.get(pool.id);
         let pool = &old
@@ -136,7 +136,7 @@ impl Registry {
         let dirs = pool.dirs();
         for other in self.all().iter().filter(|other| other.id != pool.id) {
             if other.dirs().iter().all(|dir| dirs.contains(dir)) {
-                // If it stays, its name is merely ambiguous.
+                // A failure is ignored: the old entry can only make a name ambiguous.
                 _ = fs::remove_file(self.path_of(other.id));
             }
         }

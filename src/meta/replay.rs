@@ -27,14 +27,14 @@ struct LogCopy {
     drive: Arc<DriveHandle>,
     /// The log itself, or a mirror of it.
     file: DriveFile,
-    /// `None` if its drive wouldn't say.
+    /// `None` if the drive gave an error when asked for the file's length.
     len_bytes: Option<u64>,
-    /// The first record that it lacks.
+    /// The offset of the first record that this copy was found to lack.
     bad_from: Option<u64>,
     /// Its drive gave an error, rather than bytes, for the record read last.
     is_unreadable: Cell<bool>,
-    /// Where it has a whole record that isn't the one that most copies have. Nothing is taken from
-    /// it after that.
+    /// The offset at which this copy has a valid header other than the one that most copies have.
+    /// Nothing after that is taken from it.
     fork: Option<u64>,
 }
 
@@ -49,7 +49,7 @@ pub struct Found {
     pub tip: Tip,
     /// That commit's changes.
     pub changes: Vec<u8>,
-    /// The logs that end with it.
+    /// The logs that hold the metadata up to that commit.
     pub chain: Chain,
     /// Drives whose copy is whole, as far as it was read.
     pub replicas: Vec<Arc<DriveHandle>>,
@@ -64,7 +64,7 @@ pub struct Found {
 }
 
 impl Found {
-    /// Whether the commit may still be undone, by the loss of drives that the pool should survive.
+    /// Whether the commit is on so few drives that losses which the pool should survive undo it.
     pub fn may_be_undone(&self, lost_drives: usize) -> bool {
         self.replicas.len() + lost_drives < MIN_REPLICAS
     }
@@ -73,8 +73,9 @@ impl Found {
         change_drives(&self.changes)
     }
 
-    /// The logs that still matter. A later one never got as far as a commit. An earlier one
-    /// matters only until a commit of this one has reached enough drives.
+    /// The generations of the logs that must be kept. Later logs never got as far as a commit.
+    /// Those before the chain are needed until a commit of the newest log has reached enough
+    /// drives.
     pub fn needed_logs(&self) -> RangeInclusive<Generation> {
         let is_first_commit = self.tip.at.offset == self.tip.header.checkpoint_bytes;
         let is_safe = !is_first_commit || self.replicas.len() >= MIN_REPLICAS;
@@ -147,7 +148,7 @@ impl LogCopy {
     }
 
     fn read(&self, at: &Address, skip_bytes: u64, len_bytes: u64) -> Option<Vec<u8>> {
-        // Checked first, so that no length from a drive can size an allocation.
+        // The file's length is checked first, so that a bad header can't cause a huge allocation.
         if !self.reaches(at.offset + skip_bytes + len_bytes) {
             return None;
         }
@@ -171,7 +172,7 @@ impl LogCopy {
         (checksum(0, &body) == header.body_checksum).then_some(body)
     }
 
-    /// The padding holds nothing, but rot there is news about the drive.
+    /// Whether a record's padding is intact. It holds no data, but rot there shows a failing drive.
     fn has_padding(&self, at: &Address, header: &Header, depth: Depth) -> bool {
         let filled_bytes = HEADER_BYTES as u64 + header.body_bytes;
         match depth {
@@ -200,8 +201,9 @@ impl Copies {
         self.start.generation
     }
 
-    /// Two copies of a pool that each went on with one log have different records at one place.
-    /// The record that most copies have is taken, and the others are never mixed with it.
+    /// The record at `at`, from any copy that has it intact. If a pool was cloned and both went on
+    /// with this log, the copies differ. The record that most have is then taken, and a copy with
+    /// another is not read any further.
     fn record(&mut self, at: &Address, depth: Depth) -> Option<(Header, Vec<u8>)> {
         let header_of = |copy: &LogCopy| {
             copy.is_unreadable.set(copy.len_bytes.is_none());
@@ -245,7 +247,8 @@ impl Copies {
         copies.any(|copy| copy.has_commit_after(at))
     }
 
-    /// The drives whose copy goes on with other commits. A single one may be what a crash left.
+    /// The drives whose copy goes on with other commits than most copies do. One differing record
+    /// isn't enough, as a crash may have left it.
     pub fn forked(&self) -> Vec<Arc<DriveHandle>> {
         let goes_on = |copy: &&LogCopy| {
             copy.fork.is_some_and(|offset| {
@@ -274,7 +277,7 @@ impl Copies {
     /// Whether it is certain that the log never got as far as its first commit. It reads only
     /// the end of each copy.
     pub fn lacks_commit(&self) -> bool {
-        // Nothing but commits follows a commit.
+        // Only commits follow a log's first commit, so its last record tells.
         let lacks = |last: Option<Tip>| last.is_none_or(|last| !last.header.kind.is_commit());
         self.copies
             .iter()
@@ -295,7 +298,8 @@ impl Copies {
         }
     }
 
-    /// Whether some copy has this very record, and none goes on without it as a clone's would.
+    /// Whether some copy has the record `tip`, and none has another record in its place or a later
+    /// commit without it, as a clone's log would.
     pub fn agree_on(&self, tip: Tip) -> bool {
         let (with, without): (Vec<&LogCopy>, Vec<&LogCopy>) = self
             .copies
@@ -327,7 +331,7 @@ impl Copies {
         Ok(records)
     }
 
-    /// Takes the copies on trust up to `offset`, if they are that long.
+    /// Skips to `offset`. Each copy is assumed to be good up to there, unless it is too short.
     fn skip_to(&mut self, offset: u64) -> Address {
         for copy in self.copies.iter_mut().filter(|copy| !copy.reaches(offset)) {
             copy.bad_from.get_or_insert(copy.len_bytes.unwrap_or(0));
@@ -374,10 +378,10 @@ impl Copies {
             return Ok(None);
         };
         let in_doubt = self.in_doubt();
-        // A crash may have torn it on some replicas, and their lengths don't tell.
+        // Read every copy of the last commit: a crash may have torn some without shortening them.
         self.record(&tip.at, Depth::Thorough);
-        // A crash may leave the last record on only some replicas, and if that
-        // is the first commit, the rows before it too.
+        // A copy is damaged only if it is bad before this offset. A crash may leave the last record
+        // on only some replicas, and if that is the first commit, the rows before it too.
         let sure_bytes = match tip.header.kind {
             Kind::Closed => tip.end().offset,
             _ if tip.at.offset == tip.header.checkpoint_bytes => 0,

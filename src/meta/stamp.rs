@@ -28,14 +28,14 @@ const STAMP_FILE: &str = "stamp";
 const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
-/// Changes with the layout of the working database, which old files then lack.
+/// Raise this when the working database's layout changes, so that old stamps are thrown away.
 const LAYOUT_VERSION: u64 = 8;
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
-/// Reading a record costs about as much as applying this much.
+/// Replaying one more record costs about as much as applying this many bytes of changes.
 const RECORD_COST_BYTES: usize = 512;
 
-/// Seeds the checksum of an unsynced stamp. `None` if this boot can't be told from others.
+/// Seeds an unsynced stamp's checksum, which thus fails after a reboot. `None` without a boot id.
 static BOOT_SEED: LazyLock<Option<u64>> = LazyLock::new(|| {
     let id = fs::read("/proc/sys/kernel/random/boot_id").ok()?;
     Some(checksum(LAYOUT_VERSION, &id))
@@ -72,7 +72,7 @@ pub fn load(dir: &Path, pool: PoolId) -> Option<(Tip, Vec<u8>)> {
 }
 
 fn write_new(path: &Path, stamp: &[u8]) -> io::Result<File> {
-    // Truncating it instead would make ext4 flush the new bytes.
+    // The old file is removed because truncating it would make ext4 flush the new bytes.
     let _ = fs::remove_file(path);
     let mut options = OpenOptions::new();
     let mut file = options
@@ -83,17 +83,17 @@ fn write_new(path: &Path, stamp: &[u8]) -> io::Result<File> {
     file.write_all(stamp).map(|()| file)
 }
 
-/// Saves stamps. It waits for the state directory's disk, so it needs none of the pool's locks.
+/// Saves stamps. Saving waits for the state directory's disk, so it takes none of the pool's locks.
 pub struct StampWriter {
     dir: PathBuf,
     pages: Arc<PageFile>,
-    /// Only the latest is worth saving.
+    /// The next stamp to save. A newer one replaces it.
     waiting: Mutex<Option<(Tip, Frozen)>>,
     saving: Mutex<()>,
 }
 
 impl StampWriter {
-    /// If this fails, the last stamp that was saved will do.
+    /// Writes the unsynced stamp. Errors are ignored, since an opening can start from an older one.
     fn publish(&self, tip: Tip, frozen: &Frozen) {
         if let Some(seed) = *BOOT_SEED {
             let _ = write_new(
@@ -111,7 +111,8 @@ impl StampWriter {
         };
         let saved = self.replace_stamp(&encode(LAYOUT_VERSION, tip, &frozen.table));
         if saved.is_err() {
-            // The old one is about to lose its pages. If it stays, their checksums tell.
+            // Remove the old stamp, whose slots are about to be reused. If that fails too, the
+            // pages' checksums will show that it is out of date.
             for name in [STAMP_FILE, NEXT_STAMP_FILE] {
                 let _ = fs::remove_file(self.dir.join(name));
             }
@@ -132,11 +133,11 @@ impl StampWriter {
 /// Decides when one database file is stamped. Nothing is saved after this is dropped.
 pub struct Stamper {
     writer: Arc<StampWriter>,
-    /// For the commit that was cut last.
+    /// The page table as of the last cut, until that commit is durable.
     frozen: Option<Frozen>,
     /// The commit of the latest stamp.
     stamped: Option<Tip>,
-    /// What an opening would have to replay after that.
+    /// How much an opening would have to replay after the latest stamp.
     tail_bytes: usize,
     least_tail_bytes: usize,
 }
@@ -154,7 +155,7 @@ impl Stamper {
             frozen: None,
             stamped,
             tail_bytes: 0,
-            // A small cache writes its pages soon anyway, so a stamp costs less.
+            // With a small cache SQLite writes its pages out soon anyway, so stamp more often.
             least_tail_bytes: QUICK_CHANGES_BYTES.min(cache_bytes as usize / 16),
         }
     }
@@ -169,13 +170,13 @@ impl Stamper {
         self.tail_bytes += changes_bytes + RECORD_COST_BYTES;
     }
 
-    /// A stamp is as long as its table, so a large database is stamped less often.
+    /// Whether to stamp now. A stamp holds the whole page table, so a large database waits longer.
     pub fn is_due(&self) -> bool {
         let worth_bytes = (self.writer.pages.table_bytes() / 2).max(self.least_tail_bytes);
         self.stamped.is_none() || self.tail_bytes >= worth_bytes
     }
 
-    /// SQLite must just have flushed.
+    /// Freezes the page table for a stamp. SQLite must just have flushed its changes to the file.
     pub fn freeze(&mut self) {
         self.frozen = Some(self.writer.pages.freeze());
     }

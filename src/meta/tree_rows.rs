@@ -62,7 +62,7 @@ pub struct Inode {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
-    /// Zero for a file that was unlinked while open.
+    /// Zero for an inode that has no name, such as a file that was unlinked while open.
     pub nlink: u32,
     pub rdev: u32,
     pub size_bytes: u64,

@@ -21,7 +21,7 @@ pub enum Version {
 }
 
 impl Version {
-    /// It has the rows that were born before this.
+    /// This version has only rows whose `born` is below this bound.
     pub(super) fn bound(self) -> i64 {
         match self {
             Version::Live => i64::MAX,
@@ -65,8 +65,8 @@ impl Db {
 }
 
 impl<'a> TreeRows<'a> {
-    /// Selects from a table and its old rows. `filter` follows the table's name, which `{}`
-    /// stands for. Parameter 1 is the version's bound.
+    /// Selects this version's rows from a table and from its table of old rows. `filter` follows
+    /// the table's name in the query, and `{}` in it stands for that name. `?1` must be the bound.
     fn select<R: Row>(
         &self,
         filter: &str,
@@ -88,7 +88,9 @@ impl<'a> TreeRows<'a> {
         if self.version == Version::Live {
             return self.db.inode(ino);
         }
-        // The table may lack the latest version, but what it has instead is then right too.
+        // The inode cache needn't be flushed: what it holds back was written after the newest
+        // snapshot. The table may then still have a row that is also an old row, and either will
+        // do.
         let params = [self.version.bound(), sql(ino.0)];
         Ok(self.select("WHERE ino = ?2", "LIMIT 1", params)?.pop())
     }
@@ -109,7 +111,7 @@ impl<'a> TreeRows<'a> {
         self.snapshot_entries(parent, cookies, "ASC", limit)
     }
 
-    /// The newest first.
+    /// A directory's entries with cookies below `cookie`, the newest first.
     pub fn entries_before(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         if self.version == Version::Live {
             return self.db.entries_before(parent, cookie, limit);
@@ -165,7 +167,7 @@ impl<'a> TreeRows<'a> {
         Ok(found)
     }
 
-    /// The entries that name an inode, from after one of them.
+    /// A page of the entries that name an inode, starting after `after`.
     pub fn names_after(&self, ino: Ino, after: Option<&Entry>, limit: Limit) -> Result<Vec<Entry>> {
         let [parent, cookie] = after.map_or([0; 2], |last| {
             [last.parent.0, last.cookie.saturating_add(1)]
@@ -215,8 +217,8 @@ impl<'a> TreeRows<'a> {
             .query(query, [self.version.bound(), ino, limit], read)
     }
 
-    /// Up to `limit` extents. A snapshot's page may end before the range does even if it has
-    /// fewer, since the rows of other versions lie between its own.
+    /// Up to `limit` extents that overlap a range. A snapshot's page may have fewer and still end
+    /// before the range does, since the rows of other versions count towards `MAX_PASSED_ROWS`.
     pub fn extents(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<ExtentPage> {
         if self.version == Version::Live {
             let extents = self.db.extents(ino, range.clone(), limit)?;
@@ -256,7 +258,8 @@ impl<'a> TreeRows<'a> {
         let query =
             "SELECT *, 0 FROM extents WHERE ino = ? AND start <= ? ORDER BY start DESC LIMIT 1";
         let live = (self.db.rows(query, [sql(ino.0), sql(offset)])?.pop()).filter(is_seen);
-        // No extent is longer than a block, and no two of one snapshot overlap.
+        // An old extent that holds the byte starts at most a block before it, and after the end of
+        // `live`, since no two extents of one snapshot overlap.
         let earliest = (offset.saturating_sub(Settings::MAX_BLOCK_BYTES as u64))
             .max(live.as_ref().map_or(0, Extent::end));
         if earliest > offset {

@@ -51,8 +51,8 @@ static REGISTERED: LazyLock<c_int> = LazyLock::new(|| {
     // SAFETY: the bundled SQLite always has a default VFS. Those of its methods that the
     // copy keeps take no file. The copy is never freed.
     unsafe {
-        // Statistics put every allocation behind one lock. If SQLite is already
-        // running, this is refused and does no harm.
+        // Turn off SQLite's memory statistics, which put every allocation behind one lock. If
+        // SQLite is already running, this is refused and does no harm.
         ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0 as c_int);
         let vfs = ffi::sqlite3_vfs {
             zName: VFS_NAME.as_ptr(),
@@ -74,7 +74,7 @@ pub fn open(pages: Arc<PageFile>) -> rusqlite::Result<Connection> {
     LazyLock::force(&REGISTERED);
     OPENING.set(Some(pages));
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    // The name is never opened.
+    // The name is a dummy: `open_file` takes the file from `OPENING`.
     let opened = Connection::open_with_flags_and_vfs("/mendfs-pages", flags, VFS_NAME);
     OPENING.set(None);
     let sql = opened?;
@@ -173,7 +173,7 @@ unsafe extern "C" fn size(file: *mut ffi::sqlite3_file, len_bytes: *mut i64) -> 
     ffi::SQLITE_OK
 }
 
-/// SQLite asks this of journals, of which there are none.
+/// SQLite asks only whether a journal exists, and none ever does.
 unsafe extern "C" fn exists(
     _: *mut ffi::sqlite3_vfs,
     _: *const c_char,
@@ -199,8 +199,8 @@ extern "C" fn control(_: *mut ffi::sqlite3_file, _: c_int, _: *mut c_void) -> c_
     ffi::SQLITE_NOTFOUND
 }
 
-/// Without `SQLITE_IOCAP_SUBPAGE_READ`, with which SQLite would read long values in parts,
-/// and past its own cache.
+/// Claims no capabilities. With `SQLITE_IOCAP_SUBPAGE_READ`, SQLite would read long values in parts
+/// of pages, bypassing its own cache.
 extern "C" fn characteristics(_: *mut ffi::sqlite3_file) -> c_int {
     0
 }

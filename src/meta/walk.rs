@@ -24,7 +24,7 @@ fn start_of(extent: &Extent) -> Start {
 #[derive(Clone, Copy)]
 enum Place {
     At(Start),
-    /// Among the extents with one start, after the one with this length, file, offset and death.
+    /// Among the extents with this start, after the one with this length, inode, offset and `died`.
     After(Start, [i64; 4]),
 }
 
@@ -43,12 +43,12 @@ impl Place {
 #[derive(Clone)]
 pub struct BlockWalk {
     block: BlockId,
-    /// Among the live extents and among the old ones. `None` once both have been read.
+    /// Where the walk goes on among the live extents and among the old ones. `None` at the end.
     places: Option<[Place; 2]>,
 }
 
 impl BlockWalk {
-    /// [`Extent::INLINE`] stands for the inline extents.
+    /// With [`Extent::INLINE`] as the block, it walks the inline extents.
     pub fn new(block: BlockId) -> BlockWalk {
         BlockWalk {
             block,
@@ -84,7 +84,8 @@ impl BlockWalk {
         if db.counter(Counter::OldBytes) > 0 {
             pages[1] = self.read(db, TableId::OldExtents, old, limit)?;
         }
-        // Both tables are known only as far as the full page that ends first.
+        // A full page may stop short of extents that start before the other page's last. So both
+        // pages are cut at the earliest start at which a full one ends.
         let is_full = |page: &Vec<Extent>| page.len() == limit.rows();
         let full = pages.iter().filter(|page| is_full(page));
         let known = full.filter_map(|page| page.last().map(start_of)).min();

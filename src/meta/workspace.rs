@@ -26,20 +26,20 @@ pub struct Workspace {
     pool: PoolId,
     dir: PathBuf,
     cache_bytes: u64,
-    /// For the database that was opened last.
+    /// The stamper of the database that was opened last.
     stamper: Option<Stamper>,
-    /// The old database and its stamps must stay.
+    /// The drives haven't been accepted yet, so the old database and its stamps must stay.
     keeps_old: bool,
     /// A new database has been begun beside the old one. It gets no stamp.
     has_trial: bool,
-    /// Held, so that a copy of the pool that is open elsewhere keeps out.
+    /// The locked directory. The lock keeps out a copy of the pool that is open at the same time.
     lock: File,
     _scratch: Option<TempDir>,
 }
 
 impl Workspace {
-    /// The pool's own place; or one that goes when this is dropped, if `scratch`
-    /// is set or the pool's own is taken.
+    /// Claims the pool's own directory. If `scratch` is set or another opening has that directory,
+    /// it makes a temporary one instead, which is deleted when this is dropped.
     pub fn claim(
         state_dir: &Path,
         pool: PoolId,
@@ -84,7 +84,7 @@ impl Workspace {
         self.stamper.as_mut().filter(|_| !self.has_trial)
     }
 
-    /// Lets the database that is in use take the place of the old one, if it is another.
+    /// Lets the database that is in use replace the old one, if it was made beside that.
     pub(super) fn adopt(&mut self) -> Result<()> {
         self.keeps_old = false;
         if self.has_trial {
@@ -113,7 +113,7 @@ impl Workspace {
         Some((self.connect(pages, Some(tip)).ok()?, tip))
     }
 
-    /// An empty database in place of the old one.
+    /// Discards the database that is in use, and makes an empty one.
     pub(super) fn fresh(&mut self) -> Result<Connection> {
         self.discard()?;
         let (path, mut options) = (self.database(), OpenOptions::new());
@@ -145,10 +145,10 @@ impl Drop for Workspace {
     fn drop(&mut self) {
         self.stamper = None;
         if self.has_trial {
-            // If it stays, the next opening that needs its place deletes it.
+            // A failure is ignored: the next opening that makes a new database deletes this one.
             let _ = remove(&self.database());
         }
-        // Closing isn't enough while a forked child shares the descriptor.
+        // Closing the file wouldn't unlock it while a forked child shares the descriptor.
         let _ = self.lock.unlock();
     }
 }

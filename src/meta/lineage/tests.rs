@@ -141,7 +141,7 @@ fn no_opening_writes_unless_it_has_every_commit_that_a_present_drive_has_seen() 
                 for copy in successors(&common, 3) {
                     check_every_mix([&original, &copy], &mut verdicts);
                 }
-                // Some of these openings follow two that crashed.
+                // `open` asserts that one history is never refused, even after two crashes.
                 successors(&original, 4);
             }
         }
