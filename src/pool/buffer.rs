@@ -6,16 +6,16 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-/// The allocator reuses smaller ones well enough.
+/// Smaller buffers aren't kept, since the allocator reuses them well enough.
 const MIN_REUSED_BYTES: usize = 64 << 10;
 const MAX_SPARE_BYTES: usize = 160 << 20;
 const PAGE_BYTES: usize = 4096;
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 
-/// The latest to be returned come last, and are the likeliest to be in a CPU cache.
+/// The unused buffers. Those returned last come last, and are the likeliest to be in a CPU cache.
 static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
-/// Starts with whatever its last user left in it.
+/// A buffer that isn't zeroed: it starts with whatever its last user left in it.
 pub struct Buffer {
     memory: Vec<u8>,
     len_bytes: usize,
@@ -50,7 +50,7 @@ impl Buffer {
                 len_bytes,
             };
         }
-        // Pages that are never touched cost nothing, so few sizes will do.
+        // Rounding up makes buffers easier to reuse, and pages that are never touched cost nothing.
         let size = len_bytes.next_power_of_two() + alignment(len_bytes.next_power_of_two());
         let mut spare = SPARE.lock();
         let reused = spare
@@ -73,7 +73,7 @@ impl Buffer {
         }
     }
 
-    /// Keeps the first `keep_bytes`.
+    /// Changes the length. Only the first `keep_bytes` are sure to keep their contents.
     pub fn resize(&mut self, len_bytes: usize, keep_bytes: usize) {
         if len_bytes > self.memory.len() - self.start() {
             let mut larger = Buffer::new(len_bytes);

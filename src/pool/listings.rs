@@ -2,8 +2,8 @@
 //!
 //! Cookies only grow, and fall into *runs* of [`RUN_COOKIES`]. A listing takes the newest run
 //! first, and each run from its oldest entry. Once a listing has begun in the newest run, the
-//! directory's next entry starts another, which that listing has thus passed. So no listing
-//! needs a handle, and files that were written in a row are still read in a row.
+//! directory's next entry starts a newer run, which that listing never reaches. So a listing needs
+//! no state but its last cookie, and files that were written in a row are still listed in a row.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;

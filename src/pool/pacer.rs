@@ -1,26 +1,27 @@
 //! Keeping a bulk writer's queue short while others are syncing.
 //!
-//! An `fsync` commits everything before it, so it waits for all that any writer has queued.
-//! Once one has had to, heavy writers may add only a little between two commits.
+//! An `fsync` commits everything before it, so it waits for all that any writer has queued. Once an
+//! `fsync` has had to wait for other files, heavy writers may add only a little per commit.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::ids::Ino;
 
-/// How long after such an `fsync` another is expected.
+/// How long heavy writers are held back after an `fsync` that had to wait for them.
 const PACE_FOR: Duration = Duration::from_secs(1);
-/// A file that has had less since the last commit is no part of the queue.
+/// A file counts as a heavy writer once this much has been written to it since the last cut.
 const HEAVY_BYTES: u64 = 512 << 10;
 /// An `fsync` waits for others if they have written this many times what its own file has.
 const OTHERS_TIMES: u64 = 8;
 
 #[derive(Default)]
 pub struct Pacer {
-    /// Since the last commit was cut.
+    /// The bytes written to each file since the last cut.
     written: BTreeMap<Ino, u64>,
     total_bytes: u64,
-    /// The heavy writers of the last commit. An `fsync` of theirs may find little left.
+    /// The heavy writers of the last commit. An `fsync` of theirs starts no pacing, since that
+    /// commit may just have taken their data and made them look light.
     were_heavy: Vec<Ino>,
     until: Duration,
 }
@@ -63,19 +64,22 @@ impl Pacer {
 /// they could run the log to its limit, where every `fsync` waits until all rows have been copied.
 #[derive(Default)]
 pub struct CheckpointDebt {
-    /// The changed rows that have been paid for since the last cut. `None` if nothing is owed.
+    /// The bytes of changed rows since the last cut for which a piece of the checkpoint has been
+    /// written. `None` if the checkpoint isn't behind.
     paid_bytes: Option<usize>,
 }
 
 impl CheckpointDebt {
-    /// A piece of a checkpoint is eight times this, which gets it done before the limit.
+    /// A writer owes one piece of the checkpoint for this many bytes of changed rows. A piece is
+    /// eight times as long, which gets the checkpoint done before the log reaches its limit.
     const BYTES_PER_PIECE: usize = 64 << 10;
 
     pub fn reset(&mut self, is_behind: bool) {
         self.paid_bytes = is_behind.then_some(0);
     }
 
-    /// Whether the caller should write a piece, with so many changed rows waiting for a commit.
+    /// Whether the caller owes a piece of the checkpoint, given the bytes of rows that await a
+    /// commit. If so, the piece counts as written.
     pub fn take_piece(&mut self, changed_bytes: usize) -> bool {
         let after_piece = self.paid_bytes.map(|paid| paid + Self::BYTES_PER_PIECE);
         let is_owed = after_piece.is_some_and(|paid| paid <= changed_bytes);

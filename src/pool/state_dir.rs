@@ -18,7 +18,8 @@ use crate::meta::workspace::Workspace;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Roll {
     pub present: KnownPool,
-    /// Only their tokens. In a copy of a pool, their recorded paths lead to the original's drives.
+    /// The tokens of the absent drives. Their paths are left out, since in a copy of a pool those
+    /// lead to the original's drives.
     pub absent: Vec<u64>,
 }
 
@@ -29,10 +30,11 @@ struct Remembered {
     was_saved: bool,
 }
 
-/// Whether the drives that are open get the pool's name, if it is remembered for other directories.
+/// Whether the open drives take over the pool's entry in the registry, and so its name, when that
+/// entry lists other directories.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Claim {
-    /// They do if those have no drives of the pool, which has then moved.
+    /// Only if none of the listed drives is still in place, which means that the pool has moved.
     #[default]
     IfMoved,
     Always,
@@ -77,15 +79,15 @@ impl StateDir {
         self.path.as_deref().map(Registry::in_dir)
     }
 
-    /// What is remembered of a pool, unless that is of a copy which has none of these directories.
+    /// The pool's entry in the registry, unless that has none of `dirs` and so is of another copy.
     pub fn known_at(&self, pool: PoolId, dirs: &[PathBuf]) -> Option<KnownPool> {
         self.registry()?
             .get(pool)
             .filter(|known| known.has_any_of(dirs))
     }
 
-    /// Decides whether these drives, which have this history, may take the name from others.
-    /// `ends_split` is whether any other history among them is being given up.
+    /// Decides the [`Claim`] of the drives in `dirs`, whose history is `lineage`. `ends_split` is
+    /// whether `repair --keep` is giving up any other history among them.
     pub fn weigh_claim(
         &mut self,
         pool: PoolId,
@@ -96,7 +98,8 @@ impl StateDir {
         let Some(known) = self.registry().and_then(|registry| registry.get(pool)) else {
             return;
         };
-        // This machine has only ever read those others, and they are a backup of these.
+        // The remembered drives are a backup of these if this machine has never written to them,
+        // and their tag is of an earlier epoch of this history.
         let is_backup = |(_, label): (&KnownDrive, Label)| {
             known.tag == Tag::NONE
                 && (1..lineage.last_epoch()).contains(&label.tag.epoch)
@@ -123,7 +126,7 @@ impl StateDir {
         }
     }
 
-    /// Whether this machine went on after `tip` in these directories, within the epoch of `tag`.
+    /// Whether this machine made a commit after `tip` in these directories, in the epoch of `tag`.
     pub fn knows_commit_after(&self, tag: Tag, tip: Tip, dirs: &[PathBuf]) -> bool {
         let last = (self.path()).and_then(|path| LastCommit::load(path, tip.at.pool, tag));
         last > Some((tip.at.generation, tip.at.offset))
@@ -139,18 +142,20 @@ impl StateDir {
         })
     }
 
-    /// It does I/O only after a change, or a failure.
+    /// Records the pool's drives. It does I/O only if they have changed, or the last save failed.
     pub fn remember(&self, roll: &Roll) {
         self.record(roll, false);
     }
 
-    /// For drives that a commit is about to change. A crash may leave the old or the new.
+    /// Records these drives beside those already known. It is for a commit that is about to change
+    /// the drives, since a crash may leave the pool with either set.
     pub fn remember_also(&self, roll: &Roll) {
         self.record(roll, true);
     }
 
-    /// For a pool that is only read, which may be a backup of the one that is known, or lack
-    /// drives only because they weren't named.
+    /// Records a pool that is opened only for reading, if it is unknown and has all its drives.
+    /// Such a pool may be a backup of the known one, or lack drives only because they weren't
+    /// named.
     pub fn remember_if_unknown(&self, roll: &Roll) {
         let is_unknown = |registry: Registry| registry.get(roll.present.id).is_none();
         if roll.absent.is_empty() && self.registry().is_some_and(is_unknown) {
@@ -206,7 +211,7 @@ impl StateDir {
     }
 }
 
-/// One of its drives that is still where it was.
+/// One of a known pool's drives that is still at its remembered path.
 fn first_in_place(known: &KnownPool) -> Option<(&KnownDrive, Label)> {
     known.drives.iter().find_map(|drive| {
         let label = glance_at_label(Path::new(&drive.path))?;
@@ -214,7 +219,7 @@ fn first_in_place(known: &KnownPool) -> Option<(&KnownDrive, Label)> {
     })
 }
 
-/// Adds some of an older entry's drives, and keeps to its order.
+/// Adds to `entry` the drives of `old` that `keeps` picks, and puts all in the order of `old`.
 fn keep_drives(entry: &mut KnownPool, old: KnownPool, keeps: impl Fn(&KnownDrive) -> bool) {
     let is_free = |drive: &KnownDrive| entry.drives.iter().all(|new| new.path != drive.path);
     let kept = old.drives.iter().filter(|it| keeps(it) && is_free(it));

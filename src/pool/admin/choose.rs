@@ -18,7 +18,7 @@ pub(super) struct Search<'a> {
     scan: &'a Scan,
     /// What this machine remembers of the pool in these directories.
     known: Option<KnownPool>,
-    /// The latest epoch of the history that the search began from.
+    /// The tag of the latest epoch of the history that the search began from.
     origin: Tag,
 }
 
@@ -44,7 +44,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// The reading of the drives that belong together. If there are none such, that of them all.
+    /// Reads the drives that belong together. If no such set is found, it reads them all.
     pub fn read(&self) -> Result<Reading> {
         let reading = self.choose()?;
         for drive in &self.scan.without(|it| reading.scan.has(it)).drives {
@@ -103,8 +103,9 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// A drive of another history may have brought a log or a floor that outranks this one's. So
-    /// this first asks only the drives that have the origin's tag which others are theirs.
+    /// Reads the history of `origin`. A drive of another history may have a log or a floor that
+    /// outranks it. So this first reads only the listed drives and those with the origin's tag, and
+    /// then adds the drives whose tags their log lists.
     fn read_from_origin(&self) -> Option<Reading> {
         let core = self
             .scan
@@ -116,7 +117,8 @@ impl<'a> Search<'a> {
         self.without_strangers(self.reader.read(&own).ok()?)
     }
 
-    /// Reads again without the drives that don't belong. `None` unless the rest will do.
+    /// Reads again without the drives that don't belong. `None` unless the rest are of the origin's
+    /// history, agree, and lack at most two drives.
     fn without_strangers(&self, mut reading: Reading) -> Option<Reading> {
         while let strangers @ [_, ..] = &self.strangers(&reading)[..] {
             let rest = reading

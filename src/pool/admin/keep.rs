@@ -19,11 +19,11 @@ use crate::meta::{Db, Limit, Version};
 use crate::pool::members::{Labelled, Scan, label_at, refuse};
 use crate::units::escape;
 
-/// So many of the files that a side loses are named.
+/// The most files that a warning names, of those that a side loses.
 const NAMED_FILES: usize = 20;
 const PAGE_INODES: Limit = Limit::new(1024);
 
-/// Reads the history that `kept` has, as that of all the drives, and says what the others lose.
+/// Reads the history of `kept`, to be imposed on all the drives, and warns of what the others lose.
 pub(super) fn read_kept(
     reader: Reader<'_>,
     scan: &Scan,
@@ -40,7 +40,8 @@ pub(super) fn read_kept(
     let all = reader.read(scan).ok();
     let copies = (all.as_ref().map(Reading::copies_among_originals)).unwrap_or_default();
     let is_copy = |drive: &Labelled| copies.iter().any(|it| it.is(drive));
-    // The labels of these are like those of the kept side.
+    // The copies if `kept` is an original, and the originals if it is a copy. Their labels can't
+    // tell them from the kept side.
     let lookalikes = scan.without(|it| is_copy(it) == is_copy(kept));
     if let Some(all) = all.filter(|all| all.agreement() == Agreement::Agreed) {
         if all.is_current(kept) {
@@ -65,7 +66,8 @@ pub(super) fn read_kept(
             return Err(refusal(&cause, scan));
         }
     };
-    // A crash may have left the last tag on only some of its side's drives, and the log on others.
+    // Try the drives that have the tag of `kept`. A crash may have left that tag on only some of
+    // its side's drives and the log on others, so next try all but the later sides.
     let own = read_ancestors(reader, scan.without(|it| side_of(it) != side_of(kept)))
         .or_else(|_| read_ancestors(reader, scan.without(|it| is_later(it, kept))))?;
     if !own.is_current(kept) {
@@ -91,13 +93,13 @@ pub(super) fn read_kept(
     Ok(reading)
 }
 
-/// Whether a drive is of another side than `kept`, with at least as many epochs.
+/// Whether a drive is of another side than `kept`, and that side's epoch is no earlier.
 fn is_later(drive: &Labelled, kept: &Labelled) -> bool {
     let (theirs, ours) = (side_of(drive), side_of(kept));
     theirs != ours && (theirs.0.epoch, theirs.1) >= (ours.0.epoch, ours.1)
 }
 
-/// A drive of each side that has only gone on while `kept` was away.
+/// One drive from each side that continues the history of `kept`, written while `kept` was away.
 fn heirs<'a>(reader: Reader<'_>, scan: &'a Scan, kept: &Labelled) -> Vec<&'a Labelled> {
     let is_heir = |heir: &&Labelled| {
         let together = scan.without(|it| !it.is(kept) && side_of(it) != side_of(heir));
@@ -112,7 +114,7 @@ fn heirs<'a>(reader: Reader<'_>, scan: &'a Scan, kept: &Labelled) -> Vec<&'a Lab
         .collect()
 }
 
-/// Leaves out the drives of other histories, until no log of theirs has a part in the reading.
+/// Reads `scan` again and again without the drives that aren't ancestors of the log, until all are.
 fn read_ancestors(reader: Reader<'_>, mut scan: Scan) -> Result<Reading> {
     loop {
         let reading = reader.read(&scan)?;
@@ -134,7 +136,8 @@ fn read_ancestors(reader: Reader<'_>, mut scan: Scan) -> Result<Reading> {
     }
 }
 
-/// The end of a sentence, with the files and snapshots that `theirs` has and `ours` lacks or has otherwise.
+/// The end of a warning, which names the files and snapshots of `theirs` that `ours` lacks or has
+/// in another version.
 fn differences(theirs: &Db, ours: &Db) -> Result<String> {
     let (mut after, mut count, mut named) = (Ino(0), 0_usize, Vec::<String>::new());
     while let page @ [.., last] = &theirs.inodes_after(after, PAGE_INODES)?[..] {
@@ -182,7 +185,7 @@ pub(super) fn outsiders(reading: &Reading) -> Vec<(Arc<DriveHandle>, Label)> {
         .collect()
 }
 
-/// Gives those drives the kept history's tag, so that a list which still names them isn't refused.
+/// Gives outsiders the kept history's tag, so that a list which still names them isn't refused.
 pub(super) fn disown(outsiders: Vec<(Arc<DriveHandle>, Label)>, tag: Tag) -> Result<()> {
     outsiders.into_iter().try_for_each(|(drive, label)| {
         let written = drive.queue_write(move |drive| Label { tag, ..label }.write(drive));

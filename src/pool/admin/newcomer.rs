@@ -38,7 +38,8 @@ impl Pool {
         self.glance_at_label(drive).map(standing) == Some(Standing::Outdated)
     }
 
-    /// Refuses a directory on the system's disk, unless a drive of the pool is there too.
+    /// Refuses a directory on the system's disk, unless a drive of the pool is on that filesystem
+    /// too.
     pub fn check_off_system_disk(&self, new: &Arc<dyn Drive>) -> Result<()> {
         let filesystem =
             |member: &Member| Some(member.readable().and(member.host())?.backing.filesystem);

@@ -86,14 +86,15 @@ impl Reading {
         Ok(reading)
     }
 
-    /// Whether the labels tell each drive from any copy of it. They don't change during a mount,
-    /// and those of the first release have no tags.
+    /// Whether the labels can tell each drive from any copy of it. They can't after a crash, since
+    /// they don't change during a mount, nor if the first release wrote them, which had no tags.
     pub fn labels_tell(&self) -> bool {
         self.found.tip.header.kind == Kind::Closed && self.lineage.last_tag() != Tag::NONE
     }
 
-    /// Where the labels don't tell: the drives whose originals are still at their recorded paths,
-    /// if some other drive is its own original.
+    /// The drives that must be copies, since their originals are still at their recorded paths.
+    /// There are none if the labels can tell, or if no drive of the scan is at its own recorded
+    /// path.
     pub fn copies_among_originals(&self) -> Vec<Labelled> {
         let (mut copies, mut has_original) = (Vec::new(), false);
         for drive in self.scan.drives.iter().filter(|_| !self.labels_tell()) {
@@ -170,8 +171,8 @@ impl Reading {
     }
 }
 
-/// What the labels of the drives that were last written together have in common. A label from
-/// before tags has only its epoch.
+/// A drive's *side*: a key that is equal for drives that were last written together. It is the
+/// label's tag, or its epoch if the label is from before tags.
 pub(super) fn side_of(drive: &Labelled) -> (Tag, u64) {
     let label = &drive.label;
     (
@@ -184,7 +185,7 @@ pub(super) fn side_of(drive: &Labelled) -> (Tag, u64) {
     )
 }
 
-/// The drives by side, the one with the most epochs last.
+/// The drives grouped by side, the side with the latest epoch last.
 pub(super) fn sides<'a>(drives: impl IntoIterator<Item = &'a Labelled>) -> Vec<Vec<&'a Labelled>> {
     let mut sides: BTreeMap<(Tag, u64), Vec<&Labelled>> = BTreeMap::new();
     for drive in drives {

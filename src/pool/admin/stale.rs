@@ -31,7 +31,7 @@ fn measure(drive: &DriveHandle, groups: Vec<GroupId>) -> io::Result<Lengths> {
     Ok(groups.into_iter().filter_map(length).collect())
 }
 
-/// Starts to find out whether any file of patches that counts on a drive is too short.
+/// Queues a check of whether any file of patches on a drive is shorter than its group's row says.
 fn ask_about_patches(pool: &Pool, id: DriveId, drive: &Arc<DriveHandle>) -> Request<bool> {
     let state = pool.state.lock();
     let on_it = (state.groups().rows()).filter(|group| group.patch_home() == Some(id));
@@ -51,8 +51,9 @@ fn end_of(group: &Group, block: &Block) -> Result<u64> {
     Ok(block.position + (scheme.rows() * scheme.symbol_bytes(block.payload_bytes)) as u64)
 }
 
-/// Whether a group's columns vouch for each other, which saves reading its rows. Its last
-/// block is on three drives, and so on one that is measured and sound.
+/// Whether a group's columns are all equally long, which saves reading its blocks' rows. Its last
+/// block is on at least three drives, and at most two may go unmeasured, so one of the measured
+/// columns holds that block.
 fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool {
     let length = |(_, drive): (usize, DriveId)| lengths.get(&drive)?.get(&group.id).copied();
     let measured: Vec<u64> = group
@@ -87,7 +88,7 @@ fn short_drives(
         if end_of(group, &last)? <= len_bytes {
             continue;
         }
-        // The last blocks may have been written without this drive.
+        // A short column is fine if the last blocks were written without this drive.
         let blocks = db.blocks_of(group.id).collect::<Result<Vec<_>>>()?;
         let holds = |block: &&Block| {
             (block.skipped | block.missing) >> index & 1 == 0 && !unsynced.contains(&block.id)
@@ -143,8 +144,8 @@ pub(super) fn mark_stale(member: &mut Member) {
 /// `outdated` that have any column. It reads no data. Returns the names of the data
 /// drives among them that weren't known to be stale.
 ///
-/// With `all_will_be_read`, no drive need be taken on trust, so none is marked. Looking at
-/// the files then only finds those that this user can't open.
+/// With `all_will_be_read`, a check of every block follows, so no drive is marked. The files are
+/// still measured, since that finds those which this user can't open.
 pub(super) fn find_stale_drives(
     pool: &Pool,
     outdated: &[DriveId],
@@ -186,7 +187,7 @@ pub(super) fn find_stale_drives(
     }
     for group in state.groups().rows() {
         for drive in short_drives(&state.db, group, &lengths, &BTreeSet::new())? {
-            // Or each of its groups would be read in full, to tell the same.
+            // One short column is enough. Going on would read the rows of all the drive's groups.
             lengths.remove(&drive);
             stale.insert(drive);
         }

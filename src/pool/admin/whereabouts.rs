@@ -10,7 +10,7 @@ use crate::drive::{Drive, DriveFile, DriveHandle, GLANCE, look_up};
 use crate::meta::DriveRow;
 use crate::pool::Pool;
 
-/// Where a drive that is down turns out to be, from the best to replace to the worst.
+/// Where a drive that is down turns out to be. The earlier the variant, the safer to replace it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Whereabouts {
     Gone,
@@ -43,7 +43,8 @@ impl Pool {
         }
         let handle = DriveHandle::new(at, &self.host);
         let label = handle.queue_read(|handle| {
-            // The host's cache may outlast the disk.
+            // Read the label from the disk, since the host may still have it cached after the disk
+            // died.
             (0..2).for_each(|copy| handle.drive.evict(DriveFile::Label(copy)));
             Ok(Label::read(handle))
         });

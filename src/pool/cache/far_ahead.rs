@@ -11,14 +11,14 @@ use crate::pool::stripe::{BlockLocation, Fetch, Loading, Span};
 
 /// A stream's speed is measured over this much.
 const SAMPLE_BYTES: u64 = 16 << 20;
-/// A fast one gets its bytes in bursts, so it is measured over more.
+/// A stream that is already fast gets its bytes in bursts, so it is measured over more.
 const FAST_SAMPLE_BYTES: u64 = 96 << 20;
-/// One that is slower is served well by the fewest drives, which lets the others sleep.
+/// A slower stream is served well by the fewest drives, which lets the others sleep.
 const FAST_BYTES_PER_SECOND: f64 = 24e6;
 /// Loading goes in batches, so that each stream has the heads for a good while at a time.
 const BATCH_BYTES: u64 = 48 << 20;
 
-/// An extent on its way, and the [turn](Fetch::in_turn) that says from which drives.
+/// An extent that is being loaded, and the [turn](Fetch::in_turn) that chose its drives.
 pub struct Load {
     pub loading: Loading,
     pub turn: u64,
@@ -30,7 +30,7 @@ pub struct FarAhead {
     sample: (Duration, u64),
     /// The extents before this offset have been loaded, or won't be.
     end: u64,
-    /// Each with its extent's range.
+    /// The loads that have been started, each with its extent's range of the file.
     loadings: VecDeque<(Range<u64>, Arc<Load>)>,
     turn: u64,
 }
@@ -50,8 +50,8 @@ impl FarAhead {
         self.is_fast
     }
 
-    /// Notes a read, and returns whether that has shown the stream to be fast. Nothing before
-    /// `passed` will be read any more. It shares the drives with `streams`, itself included.
+    /// Notes a read. Returns true if it ends a sample in which the stream was fast. Nothing before
+    /// `passed` will be read again. `streams` is how many share the drives, this one included.
     pub fn note_read(&mut self, len_bytes: u64, passed: u64, streams: u64, now: Duration) -> bool {
         while (self.loadings.pop_front_if(|(range, _)| range.end < passed)).is_some() {}
         let (since, bytes) = &mut self.sample;
@@ -65,7 +65,8 @@ impl FarAhead {
         self.is_fast
     }
 
-    /// Whether anything beyond an offset has been loaded. Nothing has once its file has ended.
+    /// Whether anything beyond `offset` has been loaded. False once the reader is at its file's
+    /// end.
     pub fn is_ahead_of(&self, offset: u64) -> bool {
         self.loadings
             .back()
@@ -84,8 +85,9 @@ impl FarAhead {
 
     /// Loads the extents up to `end`, but for any that would wake a drive.
     ///
-    /// Those of each group are cut into one run for each set of drives that holds them. The set
-    /// that has the last run also has the first of the next batch, which saves it a seek.
+    /// In Modes L and M several sets of drives each hold all of a block, so a group's extents are
+    /// cut into one run for each set. The set with the last run also gets the first run of the next
+    /// batch, which saves it a seek.
     pub fn load(&mut self, extents: &[(Extent, BlockLocation)], end: u64) {
         self.end = end;
         for in_group in extents.chunk_by(|(_, a), (_, b)| a.block.group == b.block.group) {

@@ -30,12 +30,12 @@ const ALL_FAR_BYTES: u64 = 512 << 20;
 const MAX_LOADS_AT_ONCE: usize = 256;
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
-/// A reader that starts inside a file may want just one piece of it, as a torrent's seeder does.
-/// Up to this much is then left to the kernel's own read-ahead.
+/// A reader that starts inside a file may want just one piece of it, as a torrent's seeder does. So
+/// its first this many bytes are left to the kernel's own read-ahead.
 const PIECE_BYTES: u64 = 4 << 20;
 /// The kernel sends a stream's large reads in parallel, so slightly out of order.
 const REORDER_BYTES: u64 = 4 << 20;
-/// A prefetch that nobody has used for this long may be taken by another.
+/// A prefetch that nobody has used for this long may be dropped to make room for another.
 const STALE_AFTER: Duration = Duration::from_secs(2);
 
 /// An extent, and its bytes once someone has read them.
@@ -63,14 +63,15 @@ impl Prefetch {
 
     /// The extent's bytes. The first caller gets them with `read`, and the rest wait for it.
     pub fn get_or_read(&self, read: impl FnOnce(&Extent) -> Option<Bytes>) -> Option<Bytes> {
-        // The first may find them in the hosts' caches, and then needn't wake another worker.
+        // Only a caller that waits for another says so here. The first may find the bytes in the
+        // hosts' caches without waiting, and then needn't wake another FUSE worker.
         if self.0.is_claimed.swap(true, Ordering::Relaxed) && self.0.bytes.get().is_none() {
             about_to_wait();
         }
         self.0.bytes.get_or_init(|| read(self.extent())).clone()
     }
 
-    /// Gives the prefetch back later, unless nobody wants it by then.
+    /// A weak reference, for a queued read: it gives `None` if the prefetch was dropped meanwhile.
     pub fn downgrade(&self) -> impl FnOnce() -> Option<Prefetch> + Send + use<> {
         let weak = Arc::downgrade(&self.0);
         move || weak.upgrade().map(Prefetch)
@@ -92,7 +93,8 @@ struct Stream {
 }
 
 impl Stream {
-    /// The most that it may be read ahead of. Inside a file, that is what it has shown it will use.
+    /// How far ahead of this stream it is worth reading. One that began inside its file may stop
+    /// soon, so it gets no more than it has read beyond its first [`PIECE_BYTES`].
     fn most_ahead_bytes(&self) -> u64 {
         match self.first {
             0 => u64::MAX,
@@ -109,9 +111,9 @@ pub struct ReadAhead {
     prefetches: Vec<(Prefetch, Duration)>,
     /// The frames that reads began or ended inside, the latest first.
     cut_frames: VecDeque<Prefetch>,
-    /// Drives may sleep, so a stream must show that it is fast before it gets more of them.
+    /// Drives may sleep, so a stream must prove to be fast before it is spread over more of them.
     spares_drives: bool,
-    /// When one last did. The next file of a large copy needn't show it again.
+    /// When a stream last proved to be fast. The next file of a large copy needn't prove it again.
     last_fast: Option<Duration>,
 }
 
@@ -139,7 +141,7 @@ impl ReadAhead {
         Some(prefetch.clone())
     }
 
-    /// For a frame of which a read wants only a part. The next read often wants the rest.
+    /// The prefetch for a frame that a read wants only part of. The next read often wants the rest.
     pub fn cut_frame(&mut self, frame: Extent) -> Prefetch {
         let found = (self.cut_frames.iter()).position(|prefetch| *prefetch.extent() == frame);
         let prefetch = (found.and_then(|at| self.cut_frames.remove(at)))
@@ -149,7 +151,8 @@ impl ReadAhead {
         prefetch
     }
 
-    /// One more than those in the list, which lacks the stream that is being served.
+    /// How many fast streams share the drives. It adds one for the stream that is being served,
+    /// which has been taken out of the list.
     fn fast_streams(&self, now: Duration) -> u64 {
         let competes = |other: &&Stream| {
             other.far.is_fast()
@@ -163,7 +166,8 @@ impl ReadAhead {
     /// Takes out the stream that a read continues, or starts one.
     fn stream_of(&mut self, ino: Ino, range: &Range<u64>, now: Duration) -> Stream {
         let len_bytes = range.end - range.start;
-        // While it has many requests out, the kernel asks for some of a stream page by page.
+        // Once a stream is under way, even small reads may be out of order: with many requests
+        // outstanding, the kernel asks for some of it page by page.
         let continued = |stream: &Stream| {
             let is_large = len_bytes >= MAX_FRAME_BYTES as u64 || stream.run_bytes >= MIN_RUN_BYTES;
             stream.ino == ino
@@ -210,7 +214,7 @@ impl ReadAhead {
         mut locate: impl FnMut(&Extent) -> Result<Option<BlockLocation>>,
     ) -> Result<()> {
         let share_bytes = ALL_FAR_BYTES / self.fast_streams(stream.last_read);
-        // A program that reads only the start of a file mustn't pay for much more.
+        // Load little at first, since a program may read only the start of a file.
         let growth = if stream.run_bytes > REORDER_BYTES {
             32
         } else {
@@ -258,8 +262,8 @@ impl ReadAhead {
         fits(&self.prefetches)
     }
 
-    /// Notes a read, and returns new prefetches for the extents that will be read next.
-    /// `locate` finds those that are further on, unless they needn't be loaded.
+    /// Notes a read, and returns new prefetches for the extents that will be read next. `locate`
+    /// finds an extent that is to be loaded far ahead, or gives `None` if it needn't be.
     pub fn plan(
         &mut self,
         rows: TreeRows<'_>,
@@ -274,7 +278,7 @@ impl ReadAhead {
             .min(MAX_WINDOW_BYTES)
             .min(stream.most_ahead_bytes());
         let window_end = stream.next + window_bytes;
-        // Scattered reads that happen to be near each other skip most of what they span.
+        // Scattered reads that happen to be near each other are no stream: they skip most bytes.
         let is_dense = stream.run_bytes * 2 >= stream.next - stream.first;
         let is_sequential = stream.run_bytes >= MIN_RUN_BYTES && window_bytes > 0 && is_dense;
         if is_sequential {

@@ -1,4 +1,4 @@
-//! Serving reads from the cache drives, and keeping there what the others served.
+//! Serving reads from the cache drives, and keeping there what the data drives served.
 //!
 //! A frame is found by its file and its checksum, and must pass that checksum to
 //! be used. So nothing is ever invalidated or synced, and a cache that is stale,
@@ -20,7 +20,7 @@ use crate::pool::payload::{Verified, unpack};
 pub struct CacheDrive {
     pub handle: Arc<DriveHandle>,
     pub store: Arc<CacheStore>,
-    /// `None` if it may not be written to.
+    /// `None` if the drive may not be written to.
     pub limits: Option<Limits>,
 }
 
@@ -41,7 +41,8 @@ impl Wanted {
     }
 }
 
-/// The key includes the inode, so that no file can be crafted to pass for another.
+/// The key includes the inode number, so that a frame crafted to have the checksum of another
+/// file's frame is never served in its place.
 fn key_of(extent: &Extent, frame: &Frame) -> Key {
     Key(checksum(extent.ino.0, &frame.checksum.to_le_bytes()))
 }
@@ -82,7 +83,7 @@ impl ReadCache {
         Ok(verified.contents)
     }
 
-    /// Whether it may have all of an extent. It does no I/O.
+    /// Whether the cache may have all of an extent. It does no I/O, and says yes when in doubt.
     pub fn may_have(&self, extent: &Extent) -> bool {
         let Content::Frames { frames, .. } = &extent.content else {
             return false;
@@ -147,7 +148,7 @@ impl ReadCache {
         }
     }
 
-    /// Puts the frames that weren't found on the drive that has been filled least often.
+    /// Caches the frames that weren't found, on the drive with the lowest [`CacheStore::turnover`].
     fn keep(&self, frames: &[Wanted], mut stored: Bytes) {
         let writable = self
             .0

@@ -15,9 +15,9 @@ use crate::drive::{DriveFile, DriveHandle, Request};
 use crate::pool::buffer::Buffer;
 use crate::pool::stripe::{PATIENCE, as_slices};
 
-/// Over all cache drives.
+/// The most that the read cache holds, over all cache drives.
 const MAX_BYTES: u64 = 16 << 30;
-/// Over all cache drives. It bounds the memory, and the files that are kept open.
+/// The most cache files, over all cache drives. It bounds memory and open file descriptors.
 const MAX_FILES: usize = 128;
 const ENTRIES: usize = 4096;
 const ENTRY_BYTES: usize = 12;
@@ -37,7 +37,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// For one of so many cache drives, with `spare_bytes` that nothing else needs. The
+    /// The limits for one of `cache_drives` drives, on which nothing else needs `spare_bytes`. The
     /// store takes three quarters of that, so that the log can grow between two trims.
     pub fn new(spare_bytes: u64, cache_drives: usize) -> Limits {
         Limits {
@@ -91,7 +91,7 @@ struct Contents {
     /// Oldest first.
     files: VecDeque<CacheFile>,
     places: HashMap<Key, Place>,
-    /// The tables are read at the first look-up, which offline jobs never make.
+    /// The files' tables are read at the first look-up, so that offline jobs never pay for it.
     tables_read: bool,
     next_number: u32,
 }
@@ -100,10 +100,10 @@ struct Contents {
 pub struct CacheStore {
     /// `None` until the drive has been listed.
     contents: Mutex<Option<Contents>>,
-    /// Kept outside that lock, which is held across reads, so that the pool can ask for
-    /// it under its own lock.
+    /// Kept outside the lock of `contents`, which is held across reads of the drive, so that the
+    /// pool can ask for it under the state lock.
     len_bytes: AtomicU64,
-    /// All that it has been given, evicted or not.
+    /// All the bytes that the store has been given, including those since evicted.
     taken_bytes: AtomicU64,
 }
 
@@ -162,7 +162,8 @@ impl Contents {
                     self.places.remove(key);
                 }
             }
-            // Not deferred, which could put it ahead of a write to the same file.
+            // `DriveHandle::remove` would defer this, and it could then overtake a write to the
+            // file.
             drive.queue_write(move |drive| drive.try_to_remove(DriveFile::Cache(oldest.number)));
         }
     }
@@ -245,8 +246,8 @@ impl CacheStore {
         self.len_bytes.load(Ordering::Relaxed)
     }
 
-    /// How often it has been filled, in 1024ths. New frames go to the store with the
-    /// lowest turnover, so that drives of any size keep frames equally long.
+    /// How many times over the store has been filled, in 1024ths. New frames go to the store with
+    /// the lowest turnover, so that drives of any size keep frames equally long.
     pub(super) fn turnover(&self, limits: Limits) -> u64 {
         self.taken_bytes.load(Ordering::Relaxed) / limits.len_bytes.div_ceil(1024).max(1)
     }
@@ -259,7 +260,7 @@ impl CacheStore {
         contents.places.get(&key).copied()
     }
 
-    /// `None` if finding out would take waiting for the drive.
+    /// Whether the store has a frame. `None` if finding out would mean waiting for the drive.
     pub(super) fn has(&self, key: Key) -> Option<bool> {
         let contents = self.contents.try_lock()?;
         let known = contents.as_ref().filter(|contents| contents.tables_read)?;

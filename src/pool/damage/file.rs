@@ -1,8 +1,8 @@
 //! Keeping the damage that no row records in the state directory, so that it outlasts the process
 //! that found it.
 //!
-//! A copy of a pool has the same id and tokens, and none of the same damage. So each file says
-//! where its drives were, and is left alone while they are still there and aren't this pool's.
+//! A copy of a pool has the same id and tokens, but not the same damage. So each file records the
+//! paths of its drives, and an opening of another copy ignores it while those drives are in place.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -29,7 +29,8 @@ impl Contents {
         Ok(serde_json::from_slice(&fs::read(path)?)?)
     }
 
-    /// Whether it is about these drives. If its own have all gone, they may only have moved.
+    /// Whether the file describes `drives`: one of them is at its recorded path, or none of the
+    /// recorded drives is still in place, in which case the pool may simply have moved.
     fn is_about(&self, drives: &[KnownDrive]) -> bool {
         let is_ours = |old: &KnownDrive| {
             let mut same = drives.iter().filter(|drive| drive.token == old.token);
@@ -86,7 +87,7 @@ impl DamageFile {
     }
 
     fn write(&self, contents: &Contents) -> io::Result<PathBuf> {
-        // It gets its name only once it is whole.
+        // The file gets its prefix only once it is synced, so that `open` never reads half of one.
         let mut new = NamedTempFile::new_in(&self.dir)?;
         new.write_all(&serde_json::to_vec(contents)?)?;
         new.as_file().sync_all()?;

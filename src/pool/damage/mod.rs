@@ -1,6 +1,6 @@
-//! The damage that a pool knows of. Most is marked in the blocks' rows. What `fsck` finds isn't,
-//! as upkeep would then mend it, and a read-only pool can mark nothing. That is kept here, and
-//! between two openings in a [`DamageFile`].
+//! The damage that a pool knows of. Most of it is marked in the blocks' rows. But `fsck` marks
+//! nothing, as upkeep would then mend what it found, and a read-only pool can't mark anything. Such
+//! damage is kept here, and in a [`DamageFile`] between two openings.
 //!
 //! Damage belongs to a drive's token, so a replacement doesn't inherit it. It is forgotten only
 //! when the same bytes have been read or written anew, and not because their drive was away.
@@ -43,7 +43,8 @@ impl Part {
         })
     }
 
-    /// Whether the block still relies on it. A drive that is down counts as a loss already.
+    /// Whether the block still relies on this part. A part on a drive that is down doesn't count,
+    /// since that drive counts as a loss already.
     fn is_in_use(&self, block: &Block, group: &Group, members: &Members) -> bool {
         let holder = if self.is_patch {
             block.patch.and(group.patch_home())
@@ -74,8 +75,8 @@ impl BlockDamage {
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Unrecorded {
     blocks: BTreeMap<BlockId, BlockDamage>,
-    /// The groups with damaged blocks that `blocks` had no room for, each with a number that
-    /// tells which overflowed later.
+    /// The groups with damaged blocks that `blocks` had no room for. Each has the value of
+    /// `KnownDamage::overflows` at its latest overflow.
     overflow: BTreeMap<GroupId, u64>,
     /// The tokens of the drives whose label, or whose copy of the log, failed a check.
     labels: BTreeSet<u64>,
@@ -100,7 +101,7 @@ impl Unrecorded {
 #[derive(Default)]
 pub struct KnownDamage {
     unrecorded: Unrecorded,
-    /// The highest number that a group has been given for its overflow.
+    /// How many times a damaged block has been dropped for lack of room.
     overflows: u64,
     has_changed: bool,
 }
@@ -117,8 +118,8 @@ impl KnownDamage {
         std::mem::take(&mut self.has_changed).then(|| self.unrecorded.clone())
     }
 
-    /// Notes what a read or check of a block left unrecorded. `verdicts` has each place in the
-    /// location that it learned about, and whether that is bad.
+    /// Notes what a read or check found in a block and didn't mark in its row. `verdicts` has the
+    /// index of each of the location's columns that was judged, and whether it is bad.
     pub fn note_block(
         &mut self,
         location: &BlockLocation,
@@ -151,7 +152,7 @@ impl KnownDamage {
     }
 
     fn insert(&mut self, id: BlockId, damage: BlockDamage) {
-        // Those that are here may have been freed since, and this one hasn't.
+        // Drop an old entry rather than the new one, since its block may have been freed by now.
         if self.unrecorded.blocks.len() >= MAX_COUNTED_BLOCKS
             && let Some((_, dropped)) = self.unrecorded.blocks.pop_first()
         {
@@ -176,13 +177,13 @@ impl KnownDamage {
         self.has_changed |= self.unrecorded.blocks.len() < count;
     }
 
-    /// A check takes this as it begins, for [`KnownDamage::note_group`].
+    /// A check reads this as it begins, and passes it to [`KnownDamage::note_group`].
     pub fn overflows(&self) -> u64 {
         self.overflows
     }
 
-    /// Notes that a check has read all of a group. It has then met again any damage that there
-    /// was no room for before it began.
+    /// Notes that a check has read all of a group. The check has then found again any damage that
+    /// overflowed before it began, so such an overflow is forgotten.
     pub fn note_group(&mut self, group: GroupId, overflows_before: u64) {
         let overflow = &mut self.unrecorded.overflow;
         if overflow
@@ -202,7 +203,7 @@ impl KnownDamage {
             .any(|group| groups.row(*group).is_ok())
     }
 
-    /// The damaged blocks, each with the marks that its row has or would have had.
+    /// The damaged blocks, with their unrecorded damage marked as if their rows had it.
     pub fn blocks(&self, db: &Db, groups: &Groups, members: &Members) -> Vec<Block> {
         let marked = |condition: BlockCondition| {
             (db.blocks_with(condition, BlockId(0), Limit::new(MAX_COUNTED_BLOCKS)))
@@ -229,17 +230,17 @@ impl KnownDamage {
         blocks.into_values().collect()
     }
 
-    /// For a label that has just been checked or written.
+    /// Notes the state of a label that has just been checked or written.
     pub fn note_label(&mut self, token: u64, is_bad: bool) {
         self.has_changed |= mark(&mut self.unrecorded.labels, token, is_bad);
     }
 
-    /// For a copy of the log that has just been checked.
+    /// Notes the state of a copy of the log that has just been checked.
     pub fn note_log(&mut self, token: u64, is_bad: bool) {
         self.has_changed |= mark(&mut self.unrecorded.logs, token, is_bad);
     }
 
-    /// A checkpoint replaces every copy of the log.
+    /// Forgets the bad copies of the log, since a checkpoint replaces them all.
     pub fn note_checkpoint(&mut self) {
         self.has_changed |= !std::mem::take(&mut self.unrecorded.logs).is_empty();
     }
@@ -266,7 +267,7 @@ impl KnownDamage {
     }
 }
 
-/// Returns whether that was news.
+/// Adds a bad token to the set, or removes a good one. Returns whether the set changed.
 fn mark(tokens: &mut BTreeSet<u64>, token: u64, is_bad: bool) -> bool {
     if is_bad {
         tokens.insert(token)

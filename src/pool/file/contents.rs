@@ -1,4 +1,4 @@
-//! Changing a file's bytes, and finding its holes. Sizes and times are the caller's affair.
+//! Changing a file's bytes, and finding its holes. The caller updates sizes and times.
 //!
 //! A byte of a file is either dirty or in one extent, never both.
 
@@ -22,12 +22,12 @@ pub const MAX_REPLACED_EXTENTS: Limit = Limit::new(4096);
 pub struct Replaced {
     /// It is done up to this offset.
     pub end: u64,
-    /// The data that the file had there before.
+    /// How many bytes of data, as opposed to holes, were replaced.
     pub removed_bytes: u64,
 }
 
-/// Makes bytes part of a file, as dirty data, or their start if they would replace very many
-/// extents. The caller must have found that there is room for them.
+/// Makes `data` part of a file, as dirty data. It stops short after replacing
+/// [`MAX_REPLACED_EXTENTS`]. The caller must have found that there is room for the data.
 pub(super) fn write(state: &mut State, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
     let range = offset..offset + data.len() as u64;
     let replaced = punch(state, ino, range, MAX_REPLACED_EXTENTS)?;
@@ -80,13 +80,13 @@ pub(super) fn punch(
     Ok(Replaced { end, removed_bytes })
 }
 
-/// Finds the newest snapshot that shows each of a file's extents, in their order. That is the
-/// newest of all, unless it was taken after the file was truncated or lost its last name, and
-/// before that data had been freed.
+/// Finds the newest snapshot that shows each of a file's extents, which must be asked for in order.
+/// Usually that is the newest snapshot of all. But a snapshot taken after a truncation or the last
+/// unlink doesn't show the dead data that was still waiting to be freed.
 #[derive(Default)]
 struct Keeper {
     snapshot: SnapshotId,
-    /// The answer holds for the extents that start before this offset.
+    /// `snapshot` is the answer for the extents that start before this offset.
     end: u64,
 }
 
@@ -115,8 +115,8 @@ impl Keeper {
     }
 }
 
-/// Tells blocks what has become of so many bytes of their extents. It must be told of all
-/// that has changed since the last call.
+/// Updates blocks' rows for the bytes of their extents that were dropped, held or shared. This may
+/// recount shared blocks, so `changes` must have every change of an extent since the last call.
 pub fn note_changes(
     state: &mut State,
     changes: impl IntoIterator<Item = ((BlockId, NameChange), u64)>,
@@ -137,7 +137,7 @@ pub struct DataPage {
     pub end: u64,
 }
 
-/// It looks at up to `limit` extents, and about as many pieces of dirty data.
+/// Finds a range's data, looking at up to `limit` extents and about as many pieces of dirty data.
 pub(super) fn data_in(
     state: &State,
     version: Version,

@@ -43,12 +43,12 @@ pub enum Edit {
         parent: Ino,
         name: Vec<u8>,
     },
-    /// An inode that has no name left is the caller's to delete, with any entries that it has.
+    /// Removes a name. If it was the last, the caller must delete the inode and any entries in it.
     Unlink(Entry),
 }
 
 impl Tree<'_> {
-    /// Does a bounded piece of an edit, and leaves the rest in it. Returns whether it is done.
+    /// Does a bounded piece of an edit, and leaves the rest in `edit`. Returns whether it is done.
     pub fn apply(&mut self, edit: &mut Edit, now: Time) -> Result<bool> {
         match edit {
             Edit::Make(like) => self.insert_inode(&Inode {
@@ -126,7 +126,8 @@ impl Tree<'_> {
         self.put(&inode).map(|()| value)
     }
 
-    /// A directory without a name keeps no count of its subdirectories.
+    /// Updates a directory's `ctime` and link count for an entry that was added or removed. The
+    /// link count of a nameless directory stays 0.
     fn note_entry(&mut self, parent: Ino, kind: FileType, links: i32, now: Time) -> Result<()> {
         self.change(parent, now, |_, directory| {
             if kind == FileType::Directory && directory.nlink > 0 {

@@ -14,8 +14,8 @@ use crate::pool::payload::{Batch, Piece, total_bytes};
 use crate::pool::state::State;
 use crate::pool::stripe::Ticket;
 
-/// Hands the batches that are due to the writers. With `all`, all dirty data is due.
-/// It lets go of the lock meanwhile.
+/// Hands the batches that are due to the writer threads, and lets go of the state lock while it
+/// does. With `all`, all dirty data is due.
 pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) {
     let block_bytes = state.settings.block_bytes;
     // After a failure, only the next commit tries again.

@@ -1,7 +1,7 @@
 //! Finding the edits that make an inode like one of another version of the tree, a few at a time.
 //!
-//! The data comes before the xattrs and the mode. Otherwise a file could for a moment be setuid,
-//! or readable, with bytes that never were.
+//! The data is edited before the xattrs and the mode. Otherwise a file could for a moment be
+//! setuid, or readable by others, while it holds bytes that never had those permissions.
 
 use super::{Edit, FileRange};
 use crate::error::Result;
@@ -88,8 +88,8 @@ impl<'a> Likeness<'a> {
         Ok(Some(edits))
     }
 
-    /// Adds an edit for each stretch between the extents that both have, if either has any
-    /// there. Returns how far it has compared.
+    /// Compares a page of both files' extents from `start` on, and adds an edit for each stretch in
+    /// which they differ. Returns the offset up to which it has compared.
     fn compare_data(&self, db: &Db, start: u64, edits: &mut Vec<Edit>) -> Result<u64> {
         let left = start..self.model.size_bytes;
         let pages = [

@@ -23,7 +23,7 @@ use crate::pool::stripe::{Reservation, Ticket, write_columns};
 pub enum Origin {
     Dirty,
     Inline,
-    /// It gains nothing by waiting in a write buffer.
+    /// Data from other blocks. It is durable already, so it bypasses the write buffers.
     Blocks,
 }
 
@@ -44,10 +44,11 @@ pub fn write_blocks(
             state.dirty.compressors().clone(),
         ))
     })?;
-    // What is left to write, each part as a block, and the next part last.
+    // A stack of the parts that are left to write. Each is meant to become one block.
     let mut parts: Vec<Vec<Piece>> = vec![pieces];
     let (mut failures, mut may_exceed_hosts): (usize, bool) = (0, true);
-    // No commit waits for data that is being moved, so only dirty data is counted and hurried.
+    // No commit waits for data that is being moved, so only dirty data counts towards the
+    // compressors' queue, and is hurried to a faster level.
     let mut is_queued = origin == Origin::Dirty;
     let for_frame = || match origin {
         Origin::Dirty => compressors.for_frame(compression),
@@ -143,7 +144,7 @@ fn in_block(mut extents: Vec<Extent>, id: BlockId) -> Vec<Extent> {
     extents
 }
 
-/// A stripe in a write buffer, or else on the data drives.
+/// Reserves a stripe in a write buffer, or else on the data drives.
 fn reserve(
     state: &mut State,
     pieces: &[Piece],

@@ -38,9 +38,9 @@ enum Source {
 }
 
 impl Pool {
-    /// A file's bytes from `offset` on, with zeros for holes. `len_bytes` says how many, under the
-    /// same hold of the lock in which the data is looked up, so no truncation comes between. It gives
-    /// only their start if they lie in very many extents.
+    /// A file's bytes from `offset` on, with zeros for holes. `len_bytes` says how many. It is
+    /// called under the same hold of the lock as the look-up, so no truncation comes between. The
+    /// read is short if the range has more than `PAGE_EXTENTS` extents.
     pub fn read(
         self: &Arc<Self>,
         version: Version,
@@ -145,8 +145,9 @@ fn sources(
     Ok(sources)
 }
 
-/// Parts the frames that are wanted whole from those at either end that aren't. Those come with
-/// what keeps them for the next read, and the offset at which that starts.
+/// Splits `wanted` into its whole frames and the partial frames at either end. A partial frame
+/// comes with a prefetch that keeps all of it for the next read, and the frame's offset in the
+/// file.
 fn apart_from_cut_frames(
     read_ahead: &mut ReadAhead,
     whole: &Extent,
@@ -217,9 +218,9 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
     })
 }
 
-/// Reads an extent from the data drives, in up to three tries. The first reads just its
-/// frames. If those are wrong, the second reads whole symbols, whose checksums tell which
-/// drive lied. The third tries every other copy.
+/// Reads an extent from the data drives, in up to three tries. The first reads just its frames. If
+/// those are wrong, the second reads whole symbols, whose checksums tell which drive lied. The
+/// third tries every other copy. If all fail and a drive has come back meanwhile, it starts over.
 fn read_frames(
     pool: &Pool,
     extent: &Extent,
@@ -266,7 +267,7 @@ fn read_cache(state: &State, may_write: bool) -> ReadCache {
     let caches = || state.members.iter().filter(|member| !member.holds_data());
     let limits = |member: &Member| {
         let kept_bytes = log.room_on(member) + buffer_room_bytes(log, member);
-        // One that is leaving, or whose host is full, has no room at all.
+        // A cache drive that is leaving, or whose host is full, gets no room at all.
         let budget_bytes = member
             .budget_bytes()
             .filter(|_| state.groups().is_usable(member.id()));

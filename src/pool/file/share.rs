@@ -18,9 +18,9 @@ pub struct FileRange {
     pub range: Range<u64>,
 }
 
-/// Copies the start of `from`, holes included, to an offset of a file. Returns how much that
-/// was. It stops after a piece, and at live data that is in no block yet. The caller stores
-/// the inode.
+/// Copies the start of `from`, holes included, to an offset of a file, and returns how many bytes
+/// that was. It stops after [`PIECE_EXTENTS`] extents, and at dirty or inline data of the live
+/// tree. The caller stores the inode.
 pub(super) fn share(
     state: &mut State,
     from: &FileRange,
@@ -31,7 +31,7 @@ pub(super) fn share(
     let (Range { start, mut end }, is_live) = (from.range.clone(), from.version == Version::Live);
     let page = (state.db.at(from.version)).extents(from.ino, start..end, PIECE_EXTENTS)?;
     let extents = page.extents;
-    // Copies of copies could fill the log with inline data.
+    // Live inline data isn't copied, since copies of copies of it could fill the log.
     let inline = extents
         .iter()
         .find(|extent| extent.block() == Extent::INLINE);

@@ -23,13 +23,13 @@ impl TreeRow for Xattr {}
 
 /// Inodes, directory entries, xattrs and files' bytes, under the pool's state lock.
 ///
-/// It keeps the counters and the blocks in step with what is done through it. That the
-/// rows agree with each other, as POSIX has it, is the caller's affair.
+/// It keeps the counters and the blocks' rows in step with what is done through it. The caller must
+/// keep the rows consistent with each other as POSIX requires, link counts for example.
 pub struct Tree<'a> {
     state: &'a mut State,
     /// What the change was admitted for, less the data that it has written.
     admitted: Need,
-    /// A snapshot's is only ever lent to be looked at.
+    /// The tree of a snapshot is only ever lent out immutably.
     version: Version,
 }
 
@@ -59,8 +59,8 @@ impl<'a> Tree<'a> {
         &self.state.catalog
     }
 
-    /// What it takes to change or delete an inode, whose old rows a snapshot may keep. Which
-    /// inode that is matters only once the log is out of room.
+    /// What changing or deleting an inode needs. If a snapshot has the inode, its old rows stay and
+    /// take room in the log. `find` gives the inode, and is called only if the log is out of room.
     pub fn need_to_rewrite(&self, find: impl FnOnce(&Self) -> Result<Ino>) -> Result<Need> {
         let is_kept = match self.state.catalog.newest() {
             Some(newest) if !self.state.capacity().admits(Need::Little) => (self
@@ -100,12 +100,13 @@ impl<'a> Tree<'a> {
         self.rows().names_after(ino, after, limit)
     }
 
-    /// In the order in which they were made.
+    /// A directory's entries after `cookie`, in the order in which they were made.
     pub fn entries_after(&self, parent: Ino, cookie: u64, limit: Limit) -> Result<Vec<Entry>> {
         self.rows().entries_in(parent, cookie + 1..u64::MAX, limit)
     }
 
-    /// In the order of a listing, which never meets an entry that is made after it began.
+    /// A page of a directory's listing. A listing never meets an entry that was made after it
+    /// began.
     pub fn list(&self, parent: Ino, after: Option<u64>, limit: Limit) -> Result<Vec<Entry>> {
         let page = listings::page(self.rows(), parent, after, limit)?;
         if let (Some(first), None, Version::Live) = (page.first(), after, self.version) {
@@ -134,7 +135,7 @@ impl<'a> Tree<'a> {
         self.reserve_ino()
     }
 
-    /// The same, for an inode that [`Tree::insert_inode`] may store later.
+    /// A new inode number that isn't counted until [`Tree::insert_inode`] stores its inode.
     pub fn reserve_ino(&mut self) -> Ino {
         debug_assert!(self.admitted.adds_rows());
         Ino(self.state.db.add(Counter::LastIno, 1))
@@ -163,8 +164,8 @@ impl<'a> Tree<'a> {
         self.state.db.put(row)
     }
 
-    /// Deletes an inode with its data and its xattrs, and returns true. Of one that has more than
-    /// `limit` extents, or more xattrs than a file may now be given, it deletes only a piece. The
+    /// Deletes an inode with its data and its xattrs, and returns true. If it has more than `limit`
+    /// extents or [`MAX_XATTRS_BYTES`] of xattrs, this may delete only some and return false. The
     /// caller then stores the inode.
     pub fn delete_inode(&mut self, inode: &mut Inode, limit: Limit) -> Result<bool> {
         if self.punch(inode, 0..u64::MAX, limit)? < u64::MAX {
@@ -190,7 +191,7 @@ impl<'a> Tree<'a> {
         self.state.db.delete_xattr(ino, name)
     }
 
-    /// It writes only their start if they would replace very many extents.
+    /// Writes data to a file. The write is short if it would replace very many extents.
     ///
     /// # Panics
     /// If the change wasn't admitted for so much data, which could then find no room.
@@ -220,8 +221,8 @@ impl<'a> Tree<'a> {
         truncate::truncate(self.state, inode, size_bytes)
     }
 
-    /// Whether a file may grow to `end`, without what a truncation left behind coming back.
-    /// It frees a piece of that if need be, so a later change may find that it does.
+    /// Whether a file may grow to `end` without uncovering dead data that a truncation left behind.
+    /// Each call frees a piece of that data, so the caller can try again in a later change.
     pub fn clear_way(&mut self, inode: &mut Inode, end: u64) -> Result<bool> {
         if !inode.is_truncating || end <= inode.size_bytes {
             return Ok(true);

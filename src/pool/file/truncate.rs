@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::meta::{Inode, Limit, Version};
 use crate::pool::state::State;
 
-/// So much is freed under the lock at once.
+/// The most extents that are freed or shared under one hold of the state lock.
 pub const PIECE_EXTENTS: Limit = Limit::new(256);
 
 /// Makes a file shorter. The caller stores the inode.

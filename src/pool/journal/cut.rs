@@ -23,7 +23,7 @@ pub struct Cut {
     /// Blocks that a failed sync may have left with too few columns.
     doubtful: Vec<Unsynced>,
     freed: Freed,
-    /// The last inode number that the rows cover.
+    /// The last inode number that had been given out when the cut was taken.
     last_ino: u64,
 }
 
@@ -43,8 +43,8 @@ pub fn row_of(state: &State, written: &Unsynced) -> Result<Option<Block>> {
 }
 
 impl Cut {
-    /// Takes in all that has happened. No data may be dirty, or the commit would have a
-    /// file's size without its bytes.
+    /// Adds all changes so far to the cut. No data may be dirty, or the commit would have a file's
+    /// size without its bytes.
     pub(super) fn extend(&mut self, state: &mut State) -> Result<()> {
         assert_eq!(state.dirty.bytes(), 0, "a commit was cut with dirty data");
         state.blocks().count_shared(false)?;
@@ -162,7 +162,7 @@ impl Cut {
         Ok(())
     }
 
-    /// Lets the pool rely on the commit, which is in the log now.
+    /// Notes that the commit is in the log, which lets the space that it freed be reused.
     pub(super) fn note_durable(&mut self, state: &mut State) {
         state.members.note_durable();
         state.gate.note_durable_ino(self.last_ino);

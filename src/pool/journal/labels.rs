@@ -12,8 +12,8 @@ use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
 
-/// Each opening raises the epoch by one, also if it is cut short. An epoch that is to tell a drive
-/// from its copies lies further ahead, so that no copy reaches it that way.
+/// How far the epoch jumps when it must tell a drive from earlier copies of it. Each opening of a
+/// copy raises that copy's epoch by one, even if it is cut short, so a small step could be matched.
 const EPOCH_LEAP: u64 = 1 << 10;
 
 /// What every label of the pool should say.
@@ -22,7 +22,8 @@ pub struct Labels {
     pub(super) pool: PoolId,
     /// The highest epoch that the drives knew of, or this opening's once it writes.
     pub(super) epoch: u64,
-    /// A log that was whole. An older one is stale, even if it seems whole too.
+    /// The oldest generation that may be taken for the newest log, however whole an older one
+    /// seems.
     pub(super) floor: Generation,
     pub(super) features: Features,
     pub(super) name: Option<PoolName>,
@@ -69,13 +70,13 @@ impl Labels {
         }
     }
 
-    /// Whether a drive has been given a later epoch.
+    /// Whether a drive has been given a later epoch than these labels have.
     pub fn is_behind(&self, member: &Member) -> bool {
         self.epoch < member.epoch()
     }
 
-    /// With an epoch that none of these drives has had. It tells each from the copies of it
-    /// that were made before. No log takes that epoch.
+    /// These labels, with an epoch that none of `members` has had. That epoch tells each drive from
+    /// the copies of it that were made before. No log's generation uses it.
     pub fn newer_than<'a>(self, members: impl Iterator<Item = &'a Member>) -> Labels {
         Labels {
             epoch: members.map(Member::epoch).fold(self.epoch, u64::max) + EPOCH_LEAP,

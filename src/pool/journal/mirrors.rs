@@ -15,7 +15,7 @@ use crate::meta::lineage::Position;
 
 /// About so much is copied in one step.
 const PIECE_BYTES: usize = 4 << 20;
-/// A drive counts as in use for this long after it was, which covers the commit that follows.
+/// A drive counts as in use for this long after its last traffic, to cover the commit that follows.
 const IN_USE_FOR: Duration = Duration::from_secs(10);
 /// A mirror that has caught up waits this long, so that its disk doesn't seek for every commit.
 const REST_FOR: Duration = Duration::from_secs(4);
@@ -24,9 +24,9 @@ struct Mirror {
     drive: Arc<DriveHandle>,
     /// How far it is known to be whole.
     end: Option<Position>,
-    /// It has given up its old files, and hasn't caught up since.
+    /// The mirror has deleted its files of earlier logs, and hasn't caught up since.
     is_starting_over: bool,
-    /// The bytes that the drive had moved for others when it was last looked at.
+    /// The drive's [`traffic_bytes`] when it was last looked at. A change shows that it is in use.
     traffic_bytes: u64,
     in_use_until: Duration,
     resting_until: Duration,
@@ -49,8 +49,8 @@ impl Mirror {
         }
     }
 
-    /// Whether its drive is in use. The mirror's own writes don't count, or they would keep the
-    /// disk turning.
+    /// Whether the mirror may be extended now: it has rested, and its drive is awake and in use.
+    /// The mirror's own writes don't count as use, or they would keep the disk turning.
     fn is_due(&mut self, now: Duration) -> bool {
         let bytes = traffic_bytes(&self.drive);
         if std::mem::replace(&mut self.traffic_bytes, bytes) != bytes {
@@ -151,8 +151,8 @@ impl Mirrors {
         self.0.iter().all(|mirror| mirror.next_in(chain).is_none())
     }
 
-    /// Copies a piece of `chain` to each mirror that lacks one, and returns whether any did. With
-    /// the time in `if_in_use`, it leaves out the drives that have been idle.
+    /// Copies a piece of `chain` to each mirror that is behind, and returns whether any was copied.
+    /// If `if_in_use` has the present time, it skips the drives that have been idle.
     pub fn step(&mut self, chain: &Chain, if_in_use: Option<Duration>) -> bool {
         let mut has_copied = false;
         for index in 0..self.0.len() {
@@ -167,7 +167,8 @@ impl Mirrors {
             if let Some((link, offset)) = mirror.next_in(chain).filter(|_| may_write) {
                 match mirror.copy_piece(chain, link, offset) {
                     Ok(()) => has_copied = true,
-                    // The drive has noted any fault of its own, and a checkpoint may have taken the log.
+                    // This is no cause for alarm: a checkpoint may have removed the log meanwhile,
+                    // and the drive's handle has noted any fault of the drive.
                     Err(error) => {
                         log::debug!("a mirror of the log stays behind: {error}");
                         (mirror.in_use_until, mirror.is_starting_over) = (Duration::ZERO, false);

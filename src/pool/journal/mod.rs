@@ -39,7 +39,7 @@ use crate::pool::state::State;
 
 /// Replacing a log this short takes only a moment.
 const QUICK_LOG_BYTES: u64 = 16 << 20;
-/// Replacing one this short takes hardly longer than continuing it.
+/// A checkpoint of a log this short takes hardly longer than a continuation.
 const TINY_LOG_BYTES: u64 = 256 << 10;
 
 pub struct Journal {
@@ -49,26 +49,26 @@ pub struct Journal {
     last_epoch: u64,
     /// Whether this opening has begun an epoch of its own, which is `last_epoch + 1`.
     is_writing: bool,
-    /// That of the last epoch that this opening has committed.
+    /// The tag of the last epoch that this opening has committed.
     tag: Option<Tag>,
-    /// Whether a commit has been made since that epoch's first.
+    /// Whether a commit has been made since the one that listed `tag`.
     has_gone_on: bool,
     /// Where the commits ended when the pool was opened, if its log wasn't resumed.
     left_at: Option<Position>,
     floor: Generation,
     /// The flags that the pool had when it was opened.
     features: Features,
-    /// The name that labels get, which a commit has had.
+    /// The pool's name for the labels. It is one that has been committed.
     name: Option<PoolName>,
     /// `None` if the next commit needs a new log.
     log: Option<Log>,
     next: NextLog,
     /// The logs, as far as every record is known to have reached enough drives.
     chain: Chain,
-    /// What a continuation of `chain` must repeat: the changes of the commit that the pool
-    /// was opened from, which some holders may lack. `None` if only a checkpoint will do.
+    /// What a continuation of `chain` must repeat: the changes of the commit that the pool was
+    /// opened from, which some replicas may lack. `None` if the next log must be a checkpoint.
     to_repeat: Option<Vec<u8>>,
-    /// Logs that the next durable commit ends.
+    /// Logs that are no longer written. The next durable commit deletes those that aren't bases.
     replaced: Vec<Log>,
     /// A drive has come back with a copy of one of the chain's logs, which may lack its end.
     has_stray_copy: bool,
@@ -77,11 +77,12 @@ pub struct Journal {
     cut: Cut,
     /// When the timer first saw something to commit.
     changed_since: Option<Duration>,
-    /// Why the last commit failed, for an fsync that comes after the pool has closed.
+    /// Why the closing commit failed, for an fsync that comes after the pool has closed.
     close_failure: Option<String>,
 }
 
-/// A job's own process always takes a checkpoint, as nothing would take one behind it.
+/// Whether a new log may be a continuation. Only a mount has the upkeep that later replaces one
+/// with a checkpoint, so an offline job takes the checkpoint at once.
 fn may_continue(state: &State) -> bool {
     state.gate.writers() == Writers::Users
 }
@@ -139,7 +140,7 @@ impl Journal {
         self.is_writing
     }
 
-    /// Begins a new epoch, or with false takes that back, as it couldn't be committed.
+    /// Begins a new epoch. False takes that back, if the epoch couldn't be committed.
     pub fn set_writing(&mut self, is_writing: bool) {
         self.is_writing = is_writing;
     }
@@ -182,7 +183,8 @@ impl Journal {
         self.labels().write(state, |_| true);
     }
 
-    /// Whether a copy of the pool that has this epoch's tag may lack some commit.
+    /// Whether anything has been committed or cut since the labels got their tag. If so, a copy of
+    /// the pool may have the same tag and lack those changes.
     pub fn has_gone_on(&self) -> bool {
         self.has_gone_on || !self.cut.is_empty()
     }
@@ -199,7 +201,7 @@ impl Journal {
         &self.chain
     }
 
-    /// The last commit that this opening has made.
+    /// The last commit in the current log, if there is such a log.
     pub fn tip(&self) -> Option<Tip> {
         self.log.as_ref()?.tip()
     }
@@ -211,8 +213,8 @@ impl Journal {
             .map_or(Vec::new(), |log| log.replicas().to_vec())
     }
 
-    /// Call it just before a drive that was down is taken back with these files. It is then
-    /// no replica of any log that it missed a record of.
+    /// Call this just before a drive that was down is taken back with `files`. It drops the drive
+    /// as a replica while it still counts as down, since it may have missed records.
     pub fn note_return(
         &mut self,
         old: Option<&Arc<DriveHandle>>,
@@ -243,8 +245,8 @@ impl Journal {
         self.changed_since = None;
     }
 
-    /// Stops writing, after a last commit that went as `committed` says. Returns that
-    /// commit, if it was made.
+    /// Stops writing. `committed` is the result of the closing commit, which is returned if it was
+    /// made.
     pub fn close(&mut self, committed: &Result<()>) -> Option<Tip> {
         self.close_failure = committed.as_ref().err().map(Error::to_string);
         self.next.abandon();
@@ -308,8 +310,8 @@ impl Journal {
         Ok(())
     }
 
-    /// Has the last commit start a new log, if that is quick, and gives room back or makes
-    /// bases needless.
+    /// Writes a checkpoint for the closing commit to complete, if that is quick and either gives
+    /// room back or lets bases and stray copies be deleted.
     pub fn shorten_for_closing(&mut self, state: &Mutex<State>) -> Result<()> {
         let locked = state.lock();
         let gives_room =
@@ -324,8 +326,8 @@ impl Journal {
         }
     }
 
-    /// Whether a new log should build on the chain. Each of its logs must outlast as many
-    /// more losses as the data will.
+    /// Whether a new log should be a continuation of the chain. Every log of the chain must have
+    /// enough copies to survive as many further losses as the data would.
     fn should_continue(&self, state: &State) -> bool {
         let (links, members) = (self.chain.links(), &state.members);
         let gives_room_at_once =
@@ -352,7 +354,8 @@ impl Journal {
                 (self.next).write_continuation(state, self.epoch(), &self.chain, changes)
             }
             _ => match self.write_all_pieces(state) {
-                // The commit may be the very deletion that makes room for a checkpoint.
+                // With no room for a checkpoint, go on with the old log: this commit may be the
+                // very deletion that makes the room.
                 Err(Error::Full | Error::Obstructed(_))
                     if self.replicas().len() >= MIN_REPLICAS =>
                 {
@@ -384,11 +387,13 @@ impl Journal {
         let tip = self.log.as_ref().and_then(Log::tip);
         let Some(tip) = tip.filter(|_| took >= MIN_REPLICAS) else {
             match self.log.take() {
-                // Or each try would leave a checkpoint behind, and fill the drives that work.
+                // Delete a new log that has no commit. Otherwise each failed try would leave a
+                // checkpoint behind, and fill the drives that work.
                 Some(log) if origin.is_some() && !log.may_have_commit() => log.remove(),
                 log => self.replaced.extend(log),
             }
-            // Or checkpoints and continuations could take turns without end.
+            // After a checkpoint has failed, the next log must be a checkpoint too. Otherwise
+            // checkpoints and continuations could take turns without end.
             self.to_repeat
                 .take_if(|_| origin == Some(Origin::Checkpoint));
             return false;
@@ -423,8 +428,8 @@ impl Journal {
         true
     }
 
-    /// Deletes the logs that were replaced and aren't bases now. Those of a `scattered`
-    /// chain may be on any drive.
+    /// Deletes the logs that were replaced and aren't bases now. `scattered` is a replaced chain
+    /// whose logs may be on any drive, so those are deleted from every drive.
     fn remove_replaced(&mut self, state: &State, scattered: Option<Chain>) {
         (self.replaced.drain(..))
             .filter(|log| !self.chain.contains(log.generation()))

@@ -22,7 +22,7 @@ use crate::pool::state::State;
 /// The state is locked while this much is read for a checkpoint.
 const PIECE_BYTES: usize = 512 << 10;
 
-/// How a log comes by all that happened before it.
+/// How a new log starts: with a copy of all rows, or by naming earlier logs as its bases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     Checkpoint,
@@ -32,9 +32,9 @@ pub enum Origin {
 pub struct NextLog {
     pool: PoolId,
     clock: Arc<dyn Clock>,
-    /// With a checkpoint's cursor, or with none for a continuation.
+    /// The new log, and the cursor of its checkpoint. A continuation has no cursor.
     begun: Option<(Log, Option<DumpCursor>)>,
-    /// Drives that failed it. It starts over without them, so it comes to an end.
+    /// Drives on which writing the new log failed. Each retry leaves them out, so the retries end.
     failed_replicas: Vec<Arc<DriveHandle>>,
     logs_begun: u64,
 }
@@ -54,7 +54,7 @@ impl NextLog {
         self.begun.is_some()
     }
 
-    /// Its origin, if only its first commit is left.
+    /// The new log's origin, if all of it but its first commit has been written.
     pub fn ready(&self) -> Option<Origin> {
         match &self.begun.as_ref()?.1 {
             Some(cursor) => cursor.is_done().then_some(Origin::Checkpoint),
@@ -68,7 +68,7 @@ impl NextLog {
         self.begun.take().map(|(log, _)| (log, origin))
     }
 
-    /// Lets it use the drives that failed an earlier one.
+    /// Lets the next log use the drives on which an earlier one failed.
     pub fn retry_failed_replicas(&mut self) {
         self.failed_replicas.clear();
     }
@@ -80,7 +80,7 @@ impl NextLog {
             .for_each(|(log, _)| log.remove());
     }
 
-    /// Abandons it if it has lost a replica.
+    /// Abandons the new log if it has lost a replica.
     pub fn check_replicas(&mut self) {
         if let Some((failed, _)) = self.begun.take_if(|(log, _)| log.has_lost_a_replica()) {
             self.failed_replicas.extend(failed.failed_replicas());
@@ -125,8 +125,8 @@ impl NextLog {
         }
     }
 
-    /// Writes all but the first commit of a log that continues `bases`, and then has
-    /// `changes`. A checkpoint that was begun is given up, as this log would outrank it.
+    /// Writes all but the first commit of a log that continues `bases` and repeats `changes`. An
+    /// unfinished checkpoint is abandoned, since this log's later generation would outrank it.
     pub fn write_continuation(
         &mut self,
         state: &Mutex<State>,

@@ -73,8 +73,8 @@ impl History {
         !self.all_current
     }
 
-    /// Whether commits may be added to the log that was found, if no drive is lost. Only
-    /// then is it certain that no drive has a longer or a later one.
+    /// Whether commits may be appended to the log that was found, provided that no drive is lost.
+    /// These conditions make it certain that no drive has a longer copy of it, or a later log.
     pub(super) fn can_resume(&self, found: &Found) -> bool {
         found.tip.header.kind == Kind::Closed
             && self.all_current
@@ -82,8 +82,8 @@ impl History {
             && found.damaged.is_empty()
     }
 
-    /// The newest commit, or failing that a mirror's. Without a `workspace`, the database is kept
-    /// in memory.
+    /// A database at the newest commit of the logs, or of the mirrors if no log has one. Without a
+    /// `workspace`, the database is kept in memory.
     pub fn recover(&mut self, workspace: Option<Workspace>, depth: Depth) -> Result<(Db, Found)> {
         let catch_up = |db: &mut Db, known: Tip| self.logs.catch_up(db, self.floor, known);
         let fill = |db: &mut Db| {

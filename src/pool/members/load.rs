@@ -111,9 +111,9 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
 }
 
 impl Members {
-    /// A crash may have left the last tag on only some of the drives that took part in its epoch.
-    /// The others get it as soon as this opening raises their epoch. So a drive that has had its
-    /// epoch raised without that tag was opened apart from these. Returns such drives.
+    /// Passes the last tag on to the drives that took part in its epoch, but that a crash left
+    /// without it. Their labels get it when this opening raises their epoch. So a drive whose epoch
+    /// was raised without that tag was opened apart from the others. Returns those drives.
     pub fn spread_last_tag(&mut self, scan: &Scan, lineage: &Lineage) -> Vec<Labelled> {
         let of_history = || (scan.drives.iter()).filter(|it| lineage.includes(it.label.tag));
         let last = of_history()

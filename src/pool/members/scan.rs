@@ -26,7 +26,7 @@ pub struct Labelled {
     /// Every copy of the label is good.
     pub intact: bool,
     pub files: Vec<DriveFile>,
-    /// Its owner named it. Otherwise a search found it.
+    /// The user named this directory. If false, a search found it.
     pub is_listed: bool,
 }
 
@@ -41,7 +41,7 @@ impl Labelled {
             .any(|handle| Arc::ptr_eq(handle, &self.handle))
     }
 
-    /// The last commit of each of its logs but one. It reads their ends.
+    /// The last commit of each of the drive's logs other than `except`. It reads the logs' ends.
     pub fn last_commits(&self, except: Option<Generation>) -> Vec<Tip> {
         let last_of = |file: &DriveFile| match *file {
             DriveFile::Log(log) if Some(log) != except => {
@@ -76,7 +76,7 @@ pub fn token_at(dir: &Path) -> Option<u64> {
     Some(glance_at_label(dir)?.token)
 }
 
-/// False also if it doesn't answer within `limit`.
+/// Whether a directory has the label of any pool. False if it doesn't answer within `limit`.
 pub fn belongs_to_pool(drive: &Arc<dyn Drive>, limit: Duration) -> bool {
     label_at(drive, &Host::default(), limit).is_some_and(|label| label != Err(BadLabel::Garbage))
 }
@@ -202,10 +202,10 @@ pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle
         .map_or(Ok(()), |short| Err(short.into()))
 }
 
-/// Locks and returns those of the directories that are drives. A spare counts only if it has
-/// become a drive of the same pool. With `only`, any other pool's drive counts as none.
-/// Those of `drives` that are in `unlisted` were found by a search, as the spares count too.
-/// With `from_disks`, no label is taken from a host's cache.
+/// Locks and returns those of the directories that are drives. A spare counts only if it has become
+/// a drive of the same pool. With `only`, a drive of any other pool counts as no drive. The spares
+/// and the paths in `unlisted` count as found by a search, not as named by the user. With
+/// `from_disks`, no label is taken from a host's cache.
 pub fn scan(
     drives: &[Arc<dyn Drive>],
     spares: &[Arc<dyn Drive>],
@@ -240,7 +240,7 @@ pub fn scan(
     {
         match answer {
             Ok(true) => locked.push(handle),
-            // A copy of the pool is using it.
+            // A spare that is locked is in use by a copy of the pool, and is left out.
             Ok(false) if spares.iter().any(|spare| Arc::ptr_eq(spare, &handle)) => {}
             Ok(false) => {
                 return Err(Error::InUse {
@@ -255,7 +255,7 @@ pub fn scan(
         evict_all(&locked, DriveFile::Label(0));
         evict_all(&locked, DriveFile::Label(1));
     }
-    // Whoever had the lock may have written since.
+    // Read the labels again, since whoever had the lock may have written them meanwhile.
     let mut found = identify_all(&locked)?;
     let is_listed = |handle: &DriveHandle| unlisted.iter().all(|path| path != handle.path());
     for drive in &mut found {

@@ -7,7 +7,7 @@ use super::member::Member;
 pub struct Traffic {
     pub bytes_read: u64,
     pub bytes_written: u64,
-    /// The part of that which isn't metadata.
+    /// The part of `bytes_written` that isn't metadata.
     pub column_bytes_written: u64,
 }
 

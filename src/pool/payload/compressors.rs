@@ -12,12 +12,12 @@ use parking_lot::{Condvar, Mutex};
 use crate::coding::Compression;
 use crate::host::about_to_wait;
 
-/// How long a commit lets the chosen level go on.
+/// How long a commit waits for the chosen level before it has the rest packed at a fast one.
 pub const HURRY_AFTER: Duration = Duration::from_millis(750);
 /// The longest wait for each byte of a write. A small write never waits long behind large ones,
 /// and the largest waits for less than a second.
 const MAX_WAIT_PER_BYTE: Duration = Duration::from_nanos(900);
-/// The pool's writer threads use no more.
+/// The pool's writer threads are sized for at most this many cores.
 const MAX_CORES: usize = 8;
 const FAST_ZSTD: Compression = Compression::Zstd { level: 1 };
 
@@ -52,7 +52,7 @@ impl Compressors {
         *self.batches.lock() >= self.cores
     }
 
-    /// Holds a write back while they are busy, but no longer than its size warrants.
+    /// Holds a write back while every core has a batch to pack, for a time limited by its length.
     pub fn pace(&self, len_bytes: usize) {
         about_to_wait();
         let limit = MAX_WAIT_PER_BYTE * len_bytes as u32;
@@ -78,7 +78,8 @@ impl Compressors {
         self.is_hurried.store(is_hurried, Ordering::Relaxed);
     }
 
-    /// What the next frame of dirty data goes through. It has the codec of `chosen`.
+    /// The compression for the next frame of dirty data: `chosen`, or a fast level of the same
+    /// codec while a commit is overdue.
     pub fn for_frame(&self, chosen: Compression) -> Compression {
         if is_slow(chosen) && self.is_hurried.load(Ordering::Relaxed) {
             FAST_ZSTD

@@ -29,7 +29,7 @@ pub struct Piece {
     pub data: Bytes,
     /// The size of the buffer that `data` keeps alive.
     buffer_bytes: usize,
-    /// The batch that is writing it, if any.
+    /// The id of the batch that is writing it, while it is in flight.
     batch: u64,
 }
 
@@ -149,7 +149,7 @@ pub struct Dirty {
 }
 
 impl Dirty {
-    /// They are shared, as the writer threads ask them for each frame without the state lock.
+    /// The compressors are in an `Arc` since the writer threads use them without the state lock.
     pub fn compressors(&self) -> &Arc<Compressors> {
         &self.compressors
     }
@@ -167,13 +167,13 @@ impl Dirty {
         self.batches_in_flight
     }
 
-    /// The range must be a hole.
+    /// Adds data to a range that must hold none: the caller has cut out what was there.
     pub fn insert(&mut self, ino: Ino, start: u64, data: Bytes) {
         self.last_written = ino;
         self.waiting.insert(Piece::new(ino, start, data));
     }
 
-    /// Returns how many bytes it took out.
+    /// Drops the dirty data in a range, even if it is in flight. Returns how many bytes that was.
     pub fn cut(&mut self, ino: Ino, range: Range<u64>) -> usize {
         self.waiting.cut(ino, range.clone()) + self.in_flight.cut(ino, range)
     }
@@ -213,7 +213,7 @@ impl Dirty {
             .min()
     }
 
-    /// The next batch, if one is due. With `all`, any waiting data is.
+    /// The next batch, if one is due. With `all`, any waiting data is due.
     pub fn take_batch(&mut self, block_bytes: usize, all: bool) -> Option<Batch> {
         let weight_bytes = self.waiting.bytes + self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
         let first = match self.waiting.file_bytes.get(&self.last_written) {
@@ -260,7 +260,7 @@ impl Dirty {
         written
     }
 
-    /// Ends a batch. Whatever of it wasn't written waits again.
+    /// Ends a batch. Any part of it that wasn't written goes back to waiting.
     pub fn finish(&mut self, batch: &Batch) {
         self.batches_in_flight -= 1;
         for piece in &batch.pieces {

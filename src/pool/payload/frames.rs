@@ -47,7 +47,7 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
 /// Cuts pieces into frames and compresses each. Those that adjoin share frames. `compression` is
 /// asked for each frame, and may change its level but not its codec.
 pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: impl Fn() -> Compression) -> Packed {
-    // With room for the parity, so that coding needs no copy.
+    // Leave room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
     let mut payload_bytes = 0;
     let mut extents = Vec::new();

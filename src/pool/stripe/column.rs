@@ -11,11 +11,11 @@ use crate::error::{Error, Result};
 
 /// Neighbouring blocks are written together up to this size, for shingled disks.
 const WRITE_BYTES: usize = 4 << 20;
-/// Each slice keeps its block's buffer alive, and a vectored write takes 1024 at most.
+/// The most slices in one write. Each keeps its block's buffer alive, and the kernel allows 1024.
 const MAX_SLICES: usize = 512;
 const WRITES_IN_FLIGHT: usize = 2;
 
-/// Dropping it waits for its writes, so that none lands after its caller has moved on.
+/// Writes one file. Dropping it waits for its writes, so none lands after the caller has moved on.
 pub struct ColumnWriter {
     drive: Arc<DriveHandle>,
     file: DriveFile,

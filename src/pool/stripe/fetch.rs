@@ -1,5 +1,5 @@
-//! Reading a block's symbols by the planner's plan, and planning again around
-//! every cell that is unreadable, wrong or slow.
+//! Reading a block's symbols by the planner's plan, and planning again around every *cell*, a
+//! symbol's place in a column, that is unreadable, wrong or slow.
 
 use std::io;
 use std::ops::Range;
@@ -35,7 +35,7 @@ impl Fault {
 /// One read of one block, with what it has found out so far.
 pub struct Fetch<'a> {
     location: &'a BlockLocation,
-    /// Only for a user is a drive that turns out to be slow worth avoiding.
+    /// Who the read is for. Only a user's read gives up on a slow drive and tries others.
     client: Client,
     /// The mask of the columns to read where there is a choice.
     preferred: u32,
@@ -52,7 +52,7 @@ struct Run {
 /// Which bytes of the symbols are read, and where they go.
 #[derive(Clone)]
 struct Window {
-    /// The same bytes of every symbol. In the buffer, each has just this much room.
+    /// The range that is read of each symbol. The buffer gives each symbol just this much room.
     of_symbol: Range<usize>,
     /// If nothing need be combined, only this part of the buffer is filled.
     of_buffer: Range<usize>,
@@ -69,14 +69,15 @@ impl<'a> Fetch<'a> {
         }
     }
 
-    /// For one of many blocks that are read at once. Each turn prefers other drives, so that
-    /// all work. That never wakes one.
+    /// Makes the read prefer the drives of one `turn`. Blocks that are read at once get different
+    /// turns, which spreads the work over all drives. The preference never wakes a drive.
     pub fn in_turn(mut self, turn: u64) -> Fetch<'a> {
         self.preferred = share_of_ring(self.location.scheme, turn);
         self
     }
 
-    /// For a job that goes through whole groups, where each run has a turn.
+    /// Picks the turn by the block's place, for a job that goes through whole groups. The drives
+    /// then change every [`RUN_BYTES`] of a column.
     pub fn spread(self) -> Fetch<'a> {
         let block = &self.location.block;
         self.in_turn(block.group.0.wrapping_add(block.position / RUN_BYTES))
@@ -230,7 +231,7 @@ impl<'a> Fetch<'a> {
         let beyond_repair = || Error::BeyondRepair(location.block.id);
         let mut buffer = Buffer::new(location.scheme.symbols() * window.of_symbol.len());
         let mut held = vec![false; location.scheme.symbols()];
-        // Each round rules out a cell, or a column as slow.
+        // The rounds are bounded, since each that fails rules out a cell or finds a column slow.
         for _ in 0..=location.columns.len() * (location.scheme.rows() + 2) {
             let plan = self.plan(wanted).ok_or_else(beyond_repair)?;
             let whole = window.verified || !plan.is_copy();
@@ -313,7 +314,7 @@ impl<'a> Fetch<'a> {
                 arrived.extend(run.cells);
                 continue;
             }
-            // The job has a buffer of its own, as we may stop waiting for it.
+            // The queued read gets a buffer of its own, since it goes on if we stop waiting for it.
             let (offset, mut part) = (run.offset, Buffer::new(run.into.len()));
             drive.wake();
             // The plan has a slow drive in it only if there is no other way, so wait for it.

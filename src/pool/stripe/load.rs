@@ -19,10 +19,10 @@ use crate::ids::DriveId;
 
 /// How long a user's read waits for one drive before it tries the others.
 pub const PATIENCE: Duration = Duration::from_secs(1);
-/// How much of a column one set of drives serves before another takes over. A seek is then a
-/// tenth of a run's time.
+/// How much of a column one set of drives serves before another takes over. At this length a seek
+/// costs about a tenth of a run's time.
 pub const RUN_BYTES: u64 = 8 << 20;
-/// No request is longer, so that others get to the disk in between.
+/// The longest single load, so that other requests get to the disk in between.
 const MAX_SPAN_BYTES: u64 = 4 << 20;
 
 /// A range of a file on a drive.
@@ -89,7 +89,7 @@ impl Loading {
         }
     }
 
-    /// A user waits for no drive that is slow.
+    /// Waits for the loads. A user's read gives up on a drive that stops answering.
     pub fn wait(&self) {
         about_to_wait();
         for (span, request) in self.requests.lock().drain(..) {

@@ -23,7 +23,7 @@ pub struct ColumnLocation {
     pub drive: DriveId,
     /// `None` if the drive is lost, or the column is yet to be rebuilt.
     pub handle: Option<Arc<DriveHandle>>,
-    /// Its drive is not expected to hold it yet.
+    /// The column is yet to be rebuilt, so its drive isn't expected to hold it.
     pub awaits_rebuild: bool,
     /// Where else some of it may be: on a replacement drive that is still being
     /// rebuilt, and on the drive that was replaced.
@@ -57,9 +57,9 @@ impl BlockLocation {
         }
     }
 
-    /// A copy without the pin and the drives, for a job in a drive's queue. The caller's
-    /// pin lasts while it waits, and a job that hangs for good must not keep freed space
-    /// from ever being reused.
+    /// A copy without the pin and the drives, for a job in a drive's queue. The caller's own pin
+    /// protects the stripe while it waits. A job that hangs for good must hold no pin, or freed
+    /// space would never be reused.
     pub fn unpinned(&self) -> BlockLocation {
         BlockLocation {
             block: self.block.clone(),
@@ -69,8 +69,8 @@ impl BlockLocation {
         }
     }
 
-    /// The same block, as it would be with a patch for one of its group's columns. That patch
-    /// is nowhere yet. `None` if the block skips the column, or can have no patch.
+    /// The location that the block would have with a patch for its group's column `index`. The
+    /// patch has no drive handle yet. `None` if the block skips that column, or can have no patch.
     pub fn with_new_patch(mut self, index: usize) -> Option<BlockLocation> {
         let column = self.columns.iter().position(|at| at.index == index)?;
         self.scheme = self.scheme.with_patch(column)?;
@@ -83,7 +83,7 @@ impl BlockLocation {
         Some(self)
     }
 
-    /// Whether it can read from a drive that an earlier location of the block can't.
+    /// Whether this location has a drive handle that `earlier` lacks, as after a drive's return.
     pub fn has_drive_besides(&self, earlier: &BlockLocation) -> bool {
         let earlier = || earlier.columns.iter().flat_map(|at| &at.handle);
         let mut handles = self.columns.iter().flat_map(|at| &at.handle);

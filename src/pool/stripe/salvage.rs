@@ -77,12 +77,12 @@ impl<'a> Salvage<'a> {
         self.symbols
     }
 
-    /// What stood in the way, if not every copy could be tried.
+    /// The lack of permission or resources that kept some copy from being tried, if there was one.
     pub fn obstacle(&self) -> Option<Error> {
         self.obstacle.clone().map(Error::from)
     }
 
-    /// Why something couldn't be had.
+    /// The error for a salvage that failed. It is "beyond repair" only if every copy was tried.
     pub fn error(&self) -> Error {
         (self.obstacle()).unwrap_or(Error::BeyondRepair(self.location.block.id))
     }
@@ -123,8 +123,8 @@ impl<'a> Salvage<'a> {
         at.last_resorts.iter().chain(&at.handle).cloned().collect()
     }
 
-    /// False if too few drives are there, however good their bytes. This keeps a
-    /// rescue from reading whole blocks in vain.
+    /// Whether enough drives are there to give a range of the payload, if all their bytes are good.
+    /// This keeps a rescue from reading whole blocks in vain.
     fn is_within_reach(&self, range: &Range<usize>) -> bool {
         let symbol_bytes = self.location.symbol_bytes;
         let wanted: Vec<usize> =
@@ -146,7 +146,7 @@ impl<'a> Salvage<'a> {
         }
         let all: Vec<usize> = (0..scheme.symbols()).collect();
         self.derive(&all, u32::MAX);
-        // Cells with bad sectors in different places make up for each other.
+        // Cells whose bad sectors are in different places can fill each other's gaps.
         if self.suspects.values().any(|cell| !cell.gaps.is_empty()) {
             for excluded in self.exclusions() {
                 self.derive(&all, excluded);
@@ -159,8 +159,8 @@ impl<'a> Salvage<'a> {
         }
     }
 
-    /// Gets round rot on more columns than can be done without, if it is in different pages.
-    /// In each page, parity tells which column is the odd one out.
+    /// Recovers symbols although more than two columns have rot, if that is in different pages. For
+    /// each page, the parity tells which one column to leave out.
     fn derive_by_page(&mut self) {
         let symbol_bytes = self.location.symbol_bytes;
         let single_columns: Vec<u32> = (self.exclusions().into_iter())
@@ -187,7 +187,8 @@ impl<'a> Salvage<'a> {
         }
     }
 
-    /// Whether, within a range, each suspect cell outside `excluded` is what the rest make it.
+    /// Whether, within a range, each suspect cell outside `excluded` equals what the other cells
+    /// say that it should be.
     fn agree(&self, range: &Range<usize>, excluded: u32) -> bool {
         self.suspects.iter().all(|(cell, suspect)| {
             let symbol = self.location.scheme.symbol_at(*cell);
@@ -220,7 +221,8 @@ impl<'a> Salvage<'a> {
             Err(error) if error.kind() == ErrorKind::NotFound || drive.stage().is_gone() => return,
             Err(_) => self.read_pages(drive, cell),
         };
-        // A hole was never written, and would only spoil what is combined with it.
+        // A cell of zeros is taken for a hole that was never written. As a suspect it would only
+        // spoil what is combined with it.
         if !self.offer(symbol, &read.bytes) && read.bytes.iter().any(|byte| *byte != 0) {
             self.suspects.entry(cell).or_insert(read);
         }

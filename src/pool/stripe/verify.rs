@@ -69,8 +69,8 @@ pub fn salvage_from<'a>(
 
 /// The write that mends a cell: its offset in the column, and its bytes.
 ///
-/// It covers whole pages if the cell's neighbours are known. To write part of a page the
-/// host must first read it, so nothing less will do for a cell that is `unreadable`.
+/// The write covers whole pages if the cell's neighbours are known. Otherwise it covers just the
+/// cell, or is `None` if the cell is `unreadable`: to write part of a page, the host must read it.
 pub fn page_write(
     location: &BlockLocation,
     salvage: &Salvage<'_>,

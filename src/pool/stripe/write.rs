@@ -30,7 +30,7 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// Whether its write failed because of a bad sector, as the next one there would.
+    /// Whether a write to the stripe failed on a bad sector, so that another there would fail too.
     pub fn has_bad_sector(&self) -> bool {
         let file = DriveFile::Column(self.group);
         self.drives
@@ -77,9 +77,9 @@ pub fn as_slices(parts: &[Bytes]) -> Vec<&[u8]> {
     parts.iter().map(|part| &part[..]).collect()
 }
 
-/// Codes the payload at the start of `buffer`, and writes all its columns at
-/// once. `None` if any drive failed.
-/// Only a user's data has a ticket, which is given up as soon as the writes are queued.
+/// Codes the payload at the start of `buffer`, and writes all its columns at once. `None` if any
+/// drive failed. With a `ticket` the writes count as a user's, and otherwise as upkeep's. The
+/// ticket is dropped as soon as they are queued.
 pub fn write_columns(
     reservation: &Reservation,
     mut buffer: Buffer,
