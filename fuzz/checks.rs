@@ -82,10 +82,10 @@ pub fn log_drives(count: u64) -> (Vec<Arc<Disk>>, Vec<Arc<DriveHandle>>) {
         ..Host::default()
     };
     let disks: Vec<Arc<Disk>> = (0..count).map(|seed| Disk::new(&machine, seed)).collect();
-    let handles = (disks
+    let handles = disks
         .iter()
-        .map(|disk| DriveHandle::new(disk.clone(), &host)))
-    .collect();
+        .map(|disk| DriveHandle::new(disk.clone(), &host))
+        .collect();
     (disks, handles)
 }
 
@@ -202,7 +202,9 @@ fn read_tree(db: &Db) {
                 }),
             );
             let page = rows.extents(ino, 0..u64::MAX, ROWS);
-            (page.iter().flat_map(|page| &page.extents)).for_each(cut_extent);
+            page.iter()
+                .flat_map(|page| &page.extents)
+                .for_each(cut_extent);
         }
     }
     for ino in (0..4).map(Ino) {

@@ -79,7 +79,9 @@ fn mount_with_hook(pool: &mut Pool) -> impl Fn(&str, &[&Path]) -> Vec<u64> + use
         let mut rest = None;
         eventually(&format!("the event {start}"), || {
             let events = fs::read_to_string(&log).unwrap_or_default();
-            rest = (events.lines()).find_map(|line| Some(line.strip_prefix(&start)?.to_owned()));
+            rest = events
+                .lines()
+                .find_map(|line| Some(line.strip_prefix(&start)?.to_owned()));
             rest.is_some()
         });
         let number = |word: &str| word.parse().expect(word);

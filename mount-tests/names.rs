@@ -58,7 +58,9 @@ fn a_command_on_a_copy_doesnt_reach_the_mounted_original() {
     pool.mount_by(by_name(&pool, "mount", "tank").arg(&pool.mountpoint));
     let drive = Path::new("a/copy").join(pool.drives[0].file_name().unwrap());
     for setting in ["compression=zstd", "policy=h"] {
-        (by_name(&pool, "set", drive.to_str().unwrap()).arg(setting)).succeeds();
+        by_name(&pool, "set", drive.to_str().unwrap())
+            .arg(setting)
+            .succeeds();
     }
     let original = by_name(&pool, "set", "tank").arg("--json").run().json();
     assert_eq!(

@@ -7,7 +7,10 @@ use crate::harness::*;
 
 fn traffic(pool: &Pool, field: &str) -> u64 {
     let status = pool.status();
-    (status["drives"].as_array().unwrap().iter())
+    status["drives"]
+        .as_array()
+        .unwrap()
+        .iter()
         .map(|drive| number(drive, field))
         .sum()
 }

@@ -55,7 +55,10 @@ fn full_repair_and_the_paper_policy_write_no_patches() {
 #[test]
 fn protected_pool_reads_with_three_of_six_drives_and_is_repaired_from_them() {
     let (mut pool, tree) = degraded("m");
-    let report = (pool.offline("repair").args(["--protect", "--json"]).run())
+    let report = pool
+        .offline("repair")
+        .args(["--protect", "--json"])
+        .run()
         .exits(4)
         .json();
     assert_is_cheap(&report, 0.45);
@@ -98,7 +101,10 @@ fn pool_that_is_too_full_to_protect_says_how_much_is_lacking_and_changes_nothing
     pool.unmount();
     pool.pull(&[5]);
     let before = pool.drive_trees();
-    (pool.offline("repair").arg("--protect").run().exits(8))
+    pool.offline("repair")
+        .arg("--protect")
+        .run()
+        .exits(8)
         .says("lacks about")
         .says("MiB");
     assert!(pool.drive_trees() == before);
@@ -107,7 +113,10 @@ fn pool_that_is_too_full_to_protect_says_how_much_is_lacking_and_changes_nothing
     pool.shell("rm noise1?").succeeds();
     eventually("they are freed", || pool.status()["files"] == 15);
     let tree = Tree::read(&pool.mountpoint);
-    let report = (pool.online("repair").args(["--protect", "--json"]).run())
+    let report = pool
+        .online("repair")
+        .args(["--protect", "--json"])
+        .run()
         .exits(4)
         .json();
     assert_eq!(report["tolerates"], 2);

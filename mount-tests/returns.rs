@@ -205,5 +205,8 @@ fn spare_that_another_pool_has_taken_is_left_alone() {
         pool.daemon().log().contains("another pool")
     });
     pool.unmount();
-    (before.iter().zip(&other.drives)).for_each(|(tree, drive)| tree.assert_matches(drive));
+    before
+        .iter()
+        .zip(&other.drives)
+        .for_each(|(tree, drive)| tree.assert_matches(drive));
 }

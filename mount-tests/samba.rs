@@ -131,7 +131,8 @@ fn samba_shows_scheduled_snapshots_as_previous_versions_and_copies_by_sharing() 
     let manual = include_str!("../docs/snapshots.md").lines().map(str::trim);
     let lines =
         manual.filter(|line| line.starts_with("vfs objects") || line.starts_with("shadow:"));
-    let settings = (Vec::from_iter(lines).join("\n"))
+    let settings = Vec::from_iter(lines)
+        .join("\n")
         .replace("/srv/snapshots", shown.to_str().unwrap())
         .replace("/srv/pool", pool.mountpoint.to_str().unwrap());
     let samba = Samba::start(&scratch, &settings);

@@ -50,7 +50,9 @@ fn plain_umount_runs_the_helper_and_keeps_the_last_stores() {
     file.set_len(data.len() as u64).unwrap();
     let mapping = Mapping::of(&file);
     drop(file);
-    (data.iter().enumerate()).for_each(|(offset, byte)| mapping.store(offset, *byte));
+    data.iter()
+        .enumerate()
+        .for_each(|(offset, byte)| mapping.store(offset, *byte));
     drop(mapping);
     let umount = r#"umount -v "$PWD/a pool/mnt""#;
     let outcome = pool.scratch.shell(umount).succeeds();

@@ -63,7 +63,9 @@ impl std::str::FromStr for PoolId {
 
     fn from_str(text: &str) -> Result<PoolId, ()> {
         let is_whole = text.len() == 32 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
-        (u128::from_str_radix(text, 16).ok().filter(|_| is_whole))
+        u128::from_str_radix(text, 16)
+            .ok()
+            .filter(|_| is_whole)
             .map(PoolId)
             .ok_or(())
     }

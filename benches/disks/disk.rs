@@ -97,7 +97,8 @@ impl Filesystem for Face {
             return reply.error(Errno::EIO);
         }
         let range = offset..offset + u64::from(len_bytes);
-        (self.mechanism).ask(|head| head.add(range, false, Box::new(move || reply.data(&bytes))));
+        self.mechanism
+            .ask(|head| head.add(range, false, Box::new(move || reply.data(&bytes))));
     }
 
     fn write(
@@ -116,12 +117,13 @@ impl Filesystem for Face {
             return reply.error(Errno::EIO);
         }
         let (range, len_bytes) = (offset..offset + bytes.len() as u64, bytes.len() as u32);
-        (self.mechanism)
+        self.mechanism
             .ask(|head| head.add(range, true, Box::new(move || reply.written(len_bytes))));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        (self.mechanism).ask(|head| head.flush(Box::new(move || reply.ok())));
+        self.mechanism
+            .ask(|head| head.flush(Box::new(move || reply.ok())));
     }
 }
 

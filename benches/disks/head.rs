@@ -93,13 +93,16 @@ impl Head {
     }
 
     fn oldest_batch(&self) -> Option<u64> {
-        (self.writing).or_else(|| self.waiting.iter().find_map(|transfer| transfer.batch))
+        self.writing
+            .or_else(|| self.waiting.iter().find_map(|transfer| transfer.batch))
     }
 
     /// Answers the writes that fit the cache, and the flushes that have no write left.
     fn answer_early(&mut self) {
         for write in self.waiting.iter_mut().filter(|it| it.batch.is_some()) {
-            if let Some(answer) = (write.answer).take_if(|_| self.cached_bytes < WRITE_CACHE_BYTES)
+            if let Some(answer) = write
+                .answer
+                .take_if(|_| self.cached_bytes < WRITE_CACHE_BYTES)
             {
                 self.cached_bytes += write.len_bytes();
                 answer();

@@ -62,8 +62,10 @@ macro_rules! run {
 use run;
 
 fn output_of(command: &mut Command) -> Result<String> {
-    let output =
-        (command.stdin(Stdio::null()).output()).map_err(|error| format!("{command:?}: {error}"))?;
+    let output = command
+        .stdin(Stdio::null())
+        .output()
+        .map_err(|error| format!("{command:?}: {error}"))?;
     if output.status.success() {
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
     } else {

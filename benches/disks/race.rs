@@ -75,7 +75,9 @@ impl Race<'_> {
     }
 
     fn remove(&self, name: &str, count: usize) -> Result<()> {
-        Ok((self.large_files(name, count)).try_for_each(|(path, _)| std::fs::remove_file(path))?)
+        Ok(self
+            .large_files(name, count)
+            .try_for_each(|(path, _)| std::fs::remove_file(path))?)
     }
 
     /// Reads the files with so many readers.
@@ -94,7 +96,8 @@ impl Race<'_> {
             let readers: Vec<_> = shares
                 .map(|share| threads.spawn(move || read(share)))
                 .collect();
-            (readers.into_iter())
+            readers
+                .into_iter()
                 .try_for_each(|reader| reader.join().map_err(|_| "a thread panicked")?)
         })
     }
@@ -176,7 +179,8 @@ impl Race<'_> {
             self.start_cold(false)?;
             self.read("stream", STREAMS, STREAMS)?;
             let peak_mib = self.mendfs()?.peak_memory_bytes()? >> 20;
-            (self.figures).push(("daemon with 16 streams, MiB".into(), peak_mib as f64));
+            self.figures
+                .push(("daemon with 16 streams, MiB".into(), peak_mib as f64));
         }
         self.verify()
     }
@@ -197,7 +201,8 @@ impl Race<'_> {
         })?;
         seconds.sort_by(f64::total_cmp);
         let median = seconds.get(seconds.len() / 2).ok_or("no fsync was made")?;
-        (self.figures).push(("one fsync beside that write, ms".into(), median * 1e3));
+        self.figures
+            .push(("one fsync beside that write, ms".into(), median * 1e3));
         self.remove("second", FILES)
     }
 
@@ -238,7 +243,7 @@ impl Race<'_> {
             )
         })?;
         let rounds = (chunks_read * CHUNK_BYTES) as f64 / self.data.len() as f64;
-        (self.figures).push((
+        self.figures.push((
             "that stream, s".into(),
             start.elapsed().as_secs_f64() / rounds,
         ));

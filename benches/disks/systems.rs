@@ -65,12 +65,12 @@ impl<'a> Mendfs<'a> {
 
     /// `repair` with these words. It must leave a pool that tolerates two losses.
     fn repair(&self, words: &[OsString]) -> Result<()> {
-        let output = (self
+        let output = self
             .command("repair")
             .arg(self.mountpoint)
             .arg("--json")
-            .args(words))
-        .output()?;
+            .args(words)
+            .output()?;
         match serde_json::from_slice::<serde_json::Value>(&output.stdout) {
             Ok(report) if report["tolerates"] == 2 => Ok(()),
             _ => Err(format!("the repair failed: {output:?}").into()),
@@ -114,7 +114,9 @@ impl System for Mendfs<'_> {
     }
 
     fn forget(&self) -> Result<()> {
-        (self.disks.iter()).try_for_each(|disk| disk.unmount().and_then(|()| disk.mount()))
+        self.disks
+            .iter()
+            .try_for_each(|disk| disk.unmount().and_then(|()| disk.mount()))
     }
 
     fn sync(&self) -> Result<()> {

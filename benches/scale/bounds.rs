@@ -219,7 +219,8 @@ fn extents(dir: &Path, count: u64) -> Result<Vec<Step>> {
     for first in [0, 1] {
         for page in (first..PATTERN_PAGES).step_by(2) {
             let bytes = &noise.chunk(page)[..PAGE_BYTES as usize];
-            ([&file, &filler].iter())
+            [&file, &filler]
+                .iter()
                 .try_for_each(|it| it.write_all_at(bytes, page * PAGE_BYTES))?;
         }
         file.sync_all()?;

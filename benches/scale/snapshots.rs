@@ -80,7 +80,10 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
         per_directory: SPREAD,
     });
     let pools = [mounted(dir)?, mounted(dir)?];
-    (trees.iter().zip(&pools)).try_for_each(|(tree, pool)| tree.create(&pool.top))?;
+    trees
+        .iter()
+        .zip(&pools)
+        .try_for_each(|(tree, pool)| tree.create(&pool.top))?;
     let [take, diff, rollback] = paired(ROUNDS, |side, round| {
         let (tree, pool, name) = (trees[side], &pools[side], round.to_string());
         let take = snapshot(pool, "create", &name)?;

@@ -153,12 +153,12 @@ impl Owner {
             });
         }
         if !self.out.is_empty() && self.rng.bool() {
-            let outcome = (self
+            let outcome = self
                 .pool
                 .online("repair")
                 .args(["--protect", "--json"])
-                .run())
-            .exits(4);
+                .run()
+                .exits(4);
             assert_eq!(outcome.json()["tolerates"], 2, "{outcome}");
             self.note("pool protected");
         }

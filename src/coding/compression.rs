@@ -111,7 +111,10 @@ impl FromStr for Compression {
             other => {
                 let level = other.strip_prefix("zstd:");
                 let level = level.ok_or_else(|| BadCompression::Name(text.to_owned()))?;
-                (level.parse().ok().and_then(Compression::zstd))
+                level
+                    .parse()
+                    .ok()
+                    .and_then(Compression::zstd)
                     .ok_or_else(|| BadCompression::Level(level.to_owned()))
             }
         }

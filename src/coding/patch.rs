@@ -17,7 +17,8 @@ fn terms(scheme: Scheme, lost: usize) -> Vec<(usize, u8)> {
         Mode::M => 1 + cell.row as u8,
         _ => 1,
     };
-    (scheme.cells_in(lost))
+    scheme
+        .cells_in(lost)
         .map(|cell| (scheme.symbol_at(cell), factor(cell)))
         .collect()
 }
@@ -66,7 +67,9 @@ pub(super) fn plan(
 
 /// Adds a multiple of one row to another.
 fn add(sum: &mut [u8], factor: u8, row: &[u8]) {
-    (sum.iter_mut().zip(row)).for_each(|(sum, term)| *sum ^= mul(factor, *term));
+    sum.iter_mut()
+        .zip(row)
+        .for_each(|(sum, term)| *sum ^= mul(factor, *term));
 }
 
 /// A symbol's factor for each data symbol.
@@ -133,7 +136,8 @@ fn solve(scheme: Scheme, lost: usize, reach: ReachOf, wanted: &[usize]) -> Optio
     let sources: Vec<usize> = (0..symbols)
         .filter(|symbol| rows.iter().any(|row| row[data + symbol] != 0))
         .collect();
-    let factors: Vec<u8> = (rows.iter())
+    let factors: Vec<u8> = rows
+        .iter()
         .flat_map(|row| sources.iter().map(|source| row[data + source]))
         .collect();
     let reads = (0..symbols)

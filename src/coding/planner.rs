@@ -27,7 +27,9 @@ pub fn plan(
         return patch::plan(scheme, lost, reach, wanted, plan);
     }
     if let [symbol] = *wanted
-        && let Some(cell) = (scheme.cells_of(symbol)).find(|&c| reach(c) == Some(Reach::Ready))
+        && let Some(cell) = scheme
+            .cells_of(symbol)
+            .find(|&c| reach(c) == Some(Reach::Ready))
     {
         return Some(Plan::new(scheme, vec![cell], Recipe::Nothing));
     }

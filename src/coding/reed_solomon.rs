@@ -31,7 +31,8 @@ pub(super) fn encoder(width: usize) -> &'static Recipe {
 /// The recipe for `targets` from exactly `width - 2` other symbols.
 fn solve(width: usize, sources: Vec<usize>, targets: Vec<usize>) -> Recipe {
     let generator = generator(width);
-    let coefficients = (generator.select_rows(&sources))
+    let coefficients = generator
+        .select_rows(&sources)
         .and_then(|known| generator.select_rows(&targets)?.multiply(&known.invert()?))
         .expect("any width - 2 rows of the generator are independent");
     Recipe::Product {
@@ -58,7 +59,8 @@ pub(super) fn plan(scheme: Scheme, reach: ReachOf, wanted: u32) -> Option<Plan> 
         let columns: Vec<_> = usable.iter().map(|&(.., column)| column).collect();
         mask_of(&columns)
     });
-    let (_, to_read) = (std::iter::once(wanted).chain(cheapest))
+    let (_, to_read) = std::iter::once(wanted)
+        .chain(cheapest)
         .filter_map(|columns| Some((cost(columns)?, columns)))
         .min_by_key(|&(cost, _)| cost)?;
     let recipe = match wanted & !to_read {

@@ -60,7 +60,9 @@ impl Search<'_> {
         if let Some(&(_, known)) = self.solved.iter().rfind(|(set, _)| *set == symbols) {
             return known;
         }
-        let best = (self.scheme.cells_of(symbols.trailing_zeros() as usize))
+        let best = self
+            .scheme
+            .cells_of(symbols.trailing_zeros() as usize)
             .filter_map(|cell| self.starting_with(cell, symbols))
             .min_by_key(|choice| choice.cost);
         self.solved.push((symbols, best));
@@ -70,7 +72,8 @@ impl Search<'_> {
     /// Reads `cell`, and whatever else its column offers at no greater cost.
     fn starting_with(&mut self, cell: Cell, symbols: u32) -> Option<Choice> {
         let paid = (self.reach)(cell)?;
-        let taken = (self.offers(cell.column, symbols))
+        let taken = self
+            .offers(cell.column, symbols)
             .filter(|&other| other == cell || (self.reach)(other).is_some_and(|r| r <= paid))
             .fold(0, |mask, other| mask | 1 << self.scheme.symbol_at(other));
         let cost = Cost::of_column(paid, u32::count_ones(taken)) + self.cost(symbols & !taken)?;

@@ -152,7 +152,8 @@ impl Scheme {
     pub fn symbol_at(&self, cell: Cell) -> usize {
         debug_assert!(cell.column < self.columns() && cell.row < self.rows_in(cell.column));
         if let Some(column) = self.patched().filter(|_| cell.column == self.width()) {
-            return (self.mixed_symbol())
+            return self
+                .mixed_symbol()
                 .unwrap_or_else(|| self.symbol_at(Cell { column, ..cell }));
         }
         match self.mode {

@@ -148,7 +148,11 @@ impl Directory {
     }
 
     fn open_direct(&self, name: DriveFile) -> io::Result<Arc<File>> {
-        let kept = (self.files.lock().get(name)).and_then(|open| open.direct.clone());
+        let kept = self
+            .files
+            .lock()
+            .get(name)
+            .and_then(|open| open.direct.clone());
         if let Some(file) = kept {
             return Ok(file);
         }
@@ -471,7 +475,7 @@ impl Drive for Directory {
     }
 
     fn unload(&self, name: DriveFile, range: Range<u64>) {
-        let file = (self.files.lock().get(name)).map(|open| open.file.clone());
+        let file = self.files.lock().get(name).map(|open| open.file.clone());
         if let (Some(file), Some(len_bytes)) = (file, NonZeroU64::new(range.end - range.start)) {
             let _ = fs::fadvise(file, range.start, Some(len_bytes), Advice::DontNeed);
         }
@@ -525,7 +529,9 @@ impl Drive for Directory {
         self.free_space.note_change(len_bytes);
         if matches!(name, DriveFile::Column(_)) && self.unpunched.lock().is_some() {
             let taken_bytes = file.metadata()?.blocks() * 512;
-            (self.unpunched.lock().iter_mut())
+            self.unpunched
+                .lock()
+                .iter_mut()
                 .for_each(|sizes| _ = sizes.insert(name, taken_bytes));
         }
         Ok(())
@@ -578,7 +584,10 @@ impl Drive for Directory {
     fn remove(&self, file: DriveFile) -> io::Result<()> {
         self.files.lock().close(file);
         self.failed_syncs.lock().remove(&file);
-        (self.unpunched.lock().iter_mut()).for_each(|sizes| _ = sizes.remove(&file));
+        self.unpunched
+            .lock()
+            .iter_mut()
+            .for_each(|sizes| _ = sizes.remove(&file));
         let len_bytes = self.len_bytes(file).unwrap_or(0);
         match fs::unlinkat(
             self.dir_for(OFlags::RDWR)?,

@@ -73,7 +73,9 @@ impl Ledger {
     /// What the capacity leaves besides the logs.
     fn allowed_bytes(&self) -> u64 {
         let limit_bytes = self.wanted.and_then(|wanted| wanted.limit_bytes);
-        (limit_bytes.unwrap_or(u64::MAX)).saturating_sub(self.logs.values().sum())
+        limit_bytes
+            .unwrap_or(u64::MAX)
+            .saturating_sub(self.logs.values().sum())
     }
 
     fn target_bytes(&self, hold: Hold) -> u64 {
@@ -204,7 +206,8 @@ impl Reserve {
         };
         let held_bytes = self.held_bytes(hold);
         let kept_bytes = held_bytes.saturating_sub(len_bytes.max(held_bytes / 8).max(PAGE_BYTES));
-        (self.shrink(drive, hold, kept_bytes / PAGE_BYTES * PAGE_BYTES)).is_ok()
+        self.shrink(drive, hold, kept_bytes / PAGE_BYTES * PAGE_BYTES)
+            .is_ok()
     }
 
     /// Brings both holds as near to their targets as the host allows.

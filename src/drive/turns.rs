@@ -120,7 +120,9 @@ mod tests {
             user_reads: (10, user_reads),
             ..Demands::default()
         };
-        (wanting.iter()).for_each(|client| demands.of[*client as usize].requests = 1);
+        wanting
+            .iter()
+            .for_each(|client| demands.of[*client as usize].requests = 1);
         let clients = [Client::User, Client::Rebuild, Client::Upkeep];
         [10, 11].map(|slice| clients.map(|client| demands.must_wait(client, slice)))
     }

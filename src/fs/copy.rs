@@ -63,7 +63,9 @@ impl Fs {
             return Ok(hole_bytes);
         }
         let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let data_end = (self.seek_in(from, piece, Seek::Hole, 1)?).unwrap_or(range.start);
+        let data_end = self
+            .seek_in(from, piece, Seek::Hole, 1)?
+            .unwrap_or(range.start);
         // At least a byte, in case a hole was punched here just now.
         let len_bytes = (data_end - range.start).max(1);
         match self.read(from, range.start, len_bytes as usize)? {

@@ -41,7 +41,9 @@ impl Fs {
             };
             after = *last;
             orphans.retain(|ino| Some(*ino) != scaffold && !self.scaffolds.lock().contains(ino));
-            (orphans.into_iter()).try_for_each(|ino| self.reap(ino, PROMPT_PIECES))?;
+            orphans
+                .into_iter()
+                .try_for_each(|ino| self.reap(ino, PROMPT_PIECES))?;
         }
     }
 

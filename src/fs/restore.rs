@@ -207,7 +207,8 @@ impl Fs {
             logical_bytes: 0,
         };
         let scaffold = self.make_scaffold()?;
-        let built = (builder.build(scaffold, &sources[sources.len() - missing.len()..], missing))
+        let built = builder
+            .build(scaffold, &sources[sources.len() - missing.len()..], missing)
             .and_then(|()| self.move_out(scaffold, parent, missing[0]));
         self.scaffolds.lock().remove(&scaffold);
         if let Err(error) = self.reap(scaffold, usize::MAX) {

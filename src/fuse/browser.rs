@@ -93,7 +93,10 @@ impl Browser {
 
     fn note_closed(&self, id: INodeNo) {
         let (snapshot, mut open) = (Node::of(id).snapshot.unwrap_or_default(), self.open.lock());
-        if (open.get_mut(&snapshot)).is_some_and(|uses| uses.pop().is_some() && uses.is_empty()) {
+        if open
+            .get_mut(&snapshot)
+            .is_some_and(|uses| uses.pop().is_some() && uses.is_empty())
+        {
             open.remove(&snapshot);
         }
     }

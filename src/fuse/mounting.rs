@@ -137,7 +137,9 @@ fn helper() -> Result<PathBuf> {
     let chosen = std::env::var_os("FUSERMOUNT_PATH").map(PathBuf::from);
     let missing = "fusermount3 is missing, and only root can mount or unmount without it; \
                    install the fuse3 package";
-    (chosen.into_iter().chain(candidates))
+    chosen
+        .into_iter()
+        .chain(candidates)
         .find(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
         .ok_or_else(|| Error::Refused(missing.into()))
 }

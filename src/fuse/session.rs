@@ -54,9 +54,9 @@ impl Served {
         self.fs.roll_back(request, watch, &|stale| {
             let forgotten = match stale {
                 Stale::Name { parent, name } => helpers.drop_name(parent, name),
-                Stale::Inode { ino, parent } => {
-                    (helpers.await_lookups(parent)).and_then(|()| helpers.drop_all_pages(ino))
-                }
+                Stale::Inode { ino, parent } => helpers
+                    .await_lookups(parent)
+                    .and_then(|()| helpers.drop_all_pages(ino)),
                 Stale::Length(ino) => {
                     let path = Paths::new(self.fs.pool(), Version::Live).of_inode(ino);
                     if let (Some(root), Ok(Some(path))) = (&root, path) {

@@ -21,7 +21,10 @@ pub fn entry(node: u64, inode: &Inode, [name_time, attr_time]: [Duration; 2]) ->
     // The zeros are the generation, the nanoseconds of the two durations, and the flags.
     let head = [node, 0, name_time.as_secs(), attr_time.as_secs(), 0];
     let sizes = [inode.ino.0, attr.size, attr.blocks];
-    let words = (head.into_iter().chain(sizes)).chain(times.map(|time| time.seconds as u64));
+    let words = head
+        .into_iter()
+        .chain(sizes)
+        .chain(times.map(|time| time.seconds as u64));
     let rest = [
         inode.mode,
         attr.nlink,
@@ -32,10 +35,10 @@ pub fn entry(node: u64, inode: &Inode, [name_time, attr_time]: [Duration; 2]) ->
         0,
     ];
     let halves = times.map(|time| time.nanos).into_iter().chain(rest);
-    (words
+    words
         .flat_map(u64::to_ne_bytes)
-        .chain(halves.flat_map(u32::to_ne_bytes)))
-    .collect()
+        .chain(halves.flat_map(u32::to_ne_bytes))
+        .collect()
 }
 
 /// One item of a listing with attributes. `entry` is what a lookup of it would be answered with.

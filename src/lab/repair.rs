@@ -151,7 +151,10 @@ pub fn run(args: &Args) -> Result<Report, Error> {
         Default::default();
     for used in (1..=CURVE_POINTS).map(|point| f64::from(point) / f64::from(CURVE_POINTS)) {
         for (name, outcome) in outcomes(used)? {
-            (safety_curves.entry(name.clone()).or_default()).push((used, outcome.time_to_safety));
+            safety_curves
+                .entry(name.clone())
+                .or_default()
+                .push((used, outcome.time_to_safety));
             curves.entry(name).or_default().push((used, outcome.single));
         }
     }

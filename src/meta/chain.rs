@@ -111,7 +111,9 @@ impl Chain {
         let is_kept = |link: &&mut Link| files.contains(&DriveFile::Log(link.generation));
         for link in self.links.iter_mut().filter(is_kept) {
             let drives = link.copies.iter_mut().chain(&mut link.holders);
-            (drives.filter(|drive| Arc::ptr_eq(drive, old))).for_each(|drive| *drive = new.clone());
+            drives
+                .filter(|drive| Arc::ptr_eq(drive, old))
+                .for_each(|drive| *drive = new.clone());
         }
     }
 
@@ -152,7 +154,8 @@ impl Chain {
     /// Passes the changes of each record to `apply`. The newest log may grow meanwhile.
     pub(super) fn read(&self, mut apply: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         self.links.iter().try_for_each(|link| {
-            (self.copies_of(link)).read_range(0..link.len_bytes, Depth::Quick, &mut apply)
+            self.copies_of(link)
+                .read_range(0..link.len_bytes, Depth::Quick, &mut apply)
         })
     }
 

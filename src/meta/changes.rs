@@ -136,7 +136,8 @@ impl<'a> Change<'a> {
         let mut statement = sql.prepare_cached(&STATEMENTS[self.table].born_before)?;
         let mut rows = statement.query(params_from_iter(key))?;
         let mut out = Writer::default();
-        (rows.next()?.map(|row| dump_row(&mut out, self.table, row)))
+        rows.next()?
+            .map(|row| dump_row(&mut out, self.table, row))
             .transpose()
             .map(|found| found.map(|()| out.0))
     }
@@ -201,7 +202,9 @@ pub(super) fn change_drives(changes: &[u8]) -> bool {
     std::iter::from_fn(|| Change::parse(&mut reader)).any(|change| {
         change.table == TableId::Drives as usize
             || (change.table == TableId::Counters as usize
-                && (change.key_int(0)).is_some_and(|id| PROTECTION_IDS.contains(&id)))
+                && change
+                    .key_int(0)
+                    .is_some_and(|id| PROTECTION_IDS.contains(&id)))
     })
 }
 

@@ -17,7 +17,10 @@ pub struct Coverage {
 }
 
 pub fn total_len_bytes<'a>(extents: impl IntoIterator<Item = &'a Extent>) -> u64 {
-    (extents.into_iter().map(|extent| extent.len_bytes as u64)).sum()
+    extents
+        .into_iter()
+        .map(|extent| extent.len_bytes as u64)
+        .sum()
 }
 
 /// Counts the bytes that some extents of one block name, each byte once. The extents must be added

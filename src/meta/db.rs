@@ -215,7 +215,10 @@ impl Db {
     /// [`Db::take_changes`]. `outdates_stamp` forces a stamp, for a commit that replaces the log
     /// which the last stamp names.
     pub fn freeze_if_due(&mut self, outdates_stamp: bool) -> Result<()> {
-        if (self.stamper()).is_some_and(|stamper| outdates_stamp || stamper.is_due()) {
+        if self
+            .stamper()
+            .is_some_and(|stamper| outdates_stamp || stamper.is_due())
+        {
             self.store_recent()?;
             self.guarded(flush)?;
             self.stamper().into_iter().for_each(Stamper::freeze);
@@ -390,7 +393,11 @@ impl Db {
             change.key_int(index) > Some(self.after_snapshots[counter as usize])
         };
         // If the cache has a newer version than the table, the table's was kept at that change.
-        let was_kept = || (change.key_int(0)).is_some_and(|ino| self.recent.is_newer(Ino(ino)));
+        let was_kept = || {
+            change
+                .key_int(0)
+                .is_some_and(|ino| self.recent.is_newer(Ino(ino)))
+        };
         match table {
             TableId::Entries => is_later(1, Counter::LastCookie),
             TableId::Inodes => is_later(0, Counter::LastIno) || was_kept(),
@@ -402,7 +409,10 @@ impl Db {
     /// has it. Extents are left to the caller, since only the part that is cut out is kept.
     fn keep_for_snapshots(&mut self, table: TableId, change: &[u8]) -> Result<()> {
         let newest = self.newest_snapshot();
-        let Some(old) = (table.old()).filter(|_| newest.0 > 0 && table != TableId::Extents) else {
+        let Some(old) = table
+            .old()
+            .filter(|_| newest.0 > 0 && table != TableId::Extents)
+        else {
             return Ok(());
         };
         let change = parse_next(&mut Reader(change))?;

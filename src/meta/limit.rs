@@ -88,7 +88,8 @@ impl Effort {
         self.in_turn.update(|in_turn| in_turn + steps);
         self.total.update(|total| total + steps);
         self.since_pause.update(|since| since + steps);
-        (self.most_at_once).update(|most| most.max(self.since_pause.get()));
+        self.most_at_once
+            .update(|most| most.max(self.since_pause.get()));
     }
 
     /// Notes that other calls have had a chance to take the lock.
@@ -131,7 +132,8 @@ fn scan_in(sql: &Connection, query: &str) -> rusqlite::Result<Option<String>> {
     while let Some(step) = steps.next()? {
         let detail: String = step.get("detail")?;
         // A subquery's own steps are listed too, so reading all of its answer is no scan.
-        let scans = (detail.strip_prefix("SCAN "))
+        let scans = detail
+            .strip_prefix("SCAN ")
             .is_some_and(|what| !what.starts_with("(subquery") && !SMALL_TABLES.contains(&what));
         if scans || detail.contains("TEMP B-TREE") || detail.contains("AUTOMATIC") {
             return Ok(Some(detail));

@@ -107,7 +107,9 @@ impl Log {
 
     /// Deletes every copy of the log, even on the replicas that were dropped.
     pub fn remove(self) {
-        (self.all_replicas.iter()).for_each(|replica| replica.remove(self.file()));
+        self.all_replicas
+            .iter()
+            .for_each(|replica| replica.remove(self.file()));
     }
 
     pub fn failed_replicas(&self) -> impl Iterator<Item = Arc<DriveHandle>> {

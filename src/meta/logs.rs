@@ -78,7 +78,8 @@ impl Logs {
     /// fails or the logs don't lead on from `known`, and the database must then be discarded.
     pub fn catch_up(&self, db: &mut Db, floor: Generation, known: Tip) -> Option<Found> {
         let mut copies = self.candidates(floor, Some(known)).next()?;
-        (self.replay(db, &mut copies, Some(known), Depth::Quick)).ok()?
+        self.replay(db, &mut copies, Some(known), Depth::Quick)
+            .ok()?
     }
 
     /// Applies a log and its bases: all of them, or what follows `known`.
@@ -123,7 +124,11 @@ impl Logs {
     /// where a base ends counts too, since the next log repeats its changes.
     fn leads_on(&self, commit: Tip, bases: &Chain, log: &Copies) -> bool {
         let generation = commit.at.generation;
-        match (bases.links().iter()).find(|base| base.generation == generation) {
+        match bases
+            .links()
+            .iter()
+            .find(|base| base.generation == generation)
+        {
             Some(base) => {
                 commit.at.offset <= base.len_bytes && self.copies_of(generation).agree_on(commit)
             }

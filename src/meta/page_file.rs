@@ -103,7 +103,10 @@ impl PageFile {
                 is_private: false,
             })
         };
-        let pages: Vec<Page> = (frozen.chunks(ENTRY_BYTES).map(read)).collect::<Option<_>>()?;
+        let pages: Vec<Page> = frozen
+            .chunks(ENTRY_BYTES)
+            .map(read)
+            .collect::<Option<_>>()?;
         let free = (0..slots).filter(|slot| is_free[*slot as usize]);
         let table = Table {
             pages,
@@ -179,7 +182,9 @@ impl PageFile {
             bytes.extend_from_slice(&page.checksum.to_le_bytes());
         }
         table.freezes += 1;
-        (table.held).push_back((table.freezes, std::mem::take(&mut table.replaced)));
+        table
+            .held
+            .push_back((table.freezes, std::mem::take(&mut table.replaced)));
         Frozen {
             number: table.freezes,
             table: bytes,

@@ -184,10 +184,12 @@ impl Db {
         Ok(DriveMarks {
             epoch: epoch?.pop().unwrap_or(0),
             tag_epoch: tag_epoch?.pop().unwrap_or(0),
-            unchecked_from: (unchecked?.pop())
+            unchecked_from: unchecked?
+                .pop()
                 .and_then(|next| next.checked_sub(1))
                 .map(GroupId),
-            protection: (protection?.pop())
+            protection: protection?
+                .pop()
                 .and_then(|place| PROTECTIONS.get(place as usize).copied())
                 .unwrap_or_default(),
         })
@@ -226,7 +228,8 @@ impl Db {
 
     /// A block that an extent names, and that must therefore exist.
     pub fn named_block(&self, id: BlockId) -> Result<Block> {
-        (self.block(id)?).ok_or_else(|| Error::Corrupt(format!("block {id} is missing")))
+        self.block(id)?
+            .ok_or_else(|| Error::Corrupt(format!("block {id} is missing")))
     }
 
     /// A block's row as it is now, unless the block has been freed or moved.

@@ -32,7 +32,9 @@ impl RecentInodes {
     /// Whether the table lacks this inode's latest version.
     pub fn is_newer(&self, ino: Ino) -> bool {
         let slots = self.0.borrow();
-        (slots[index(ino)].as_ref()).is_some_and(|slot| slot.inode.ino == ino && slot.is_newer)
+        slots[index(ino)]
+            .as_ref()
+            .is_some_and(|slot| slot.inode.ino == ino && slot.is_newer)
     }
 
     /// Caches an inode. Returns the inode that it evicts, if that must now be written to the table.

@@ -48,7 +48,9 @@ impl Recovery {
 
     /// The workspace, unless the database is in memory.
     fn workspace(&mut self) -> Option<&mut Workspace> {
-        (self.workspace.as_mut()).filter(|_| self.place != Place::Memory)
+        self.workspace
+            .as_mut()
+            .filter(|_| self.place != Place::Memory)
     }
 
     pub fn stamper(&mut self) -> Option<&mut Stamper> {

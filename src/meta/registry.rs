@@ -62,13 +62,18 @@ impl KnownPool {
     /// which has the same id and tokens but none of the same directories.
     pub fn has_any_of(&self, dirs: &[PathBuf]) -> bool {
         let any = |is_at: fn(&KnownDrive, &Path) -> bool| {
-            (self.drives.iter()).any(|drive| dirs.iter().any(|dir| is_at(drive, dir)))
+            self.drives
+                .iter()
+                .any(|drive| dirs.iter().any(|dir| is_at(drive, dir)))
         };
         any(|drive, dir| drive.path == dir) || any(KnownDrive::is_at)
     }
 
     pub fn dirs(&self) -> Vec<PathBuf> {
-        (self.drives.iter().map(|drive| PathBuf::from(&drive.path))).collect()
+        self.drives
+            .iter()
+            .map(|drive| PathBuf::from(&drive.path))
+            .collect()
     }
 
     /// This entry, with the former paths and the tag that it inherits from `old`. A copy of the
@@ -151,5 +156,7 @@ fn replace(path: &Path, pool: &KnownPool) -> io::Result<()> {
     new.write_all(&serde_json::to_vec_pretty(pool)?)?;
     new.as_file().sync_all()?;
     new.persist(path)?;
-    (dir.ancestors().take(2)).try_for_each(|dir| File::open(dir)?.sync_all())
+    dir.ancestors()
+        .take(2)
+        .try_for_each(|dir| File::open(dir)?.sync_all())
 }

@@ -288,7 +288,7 @@ impl Copies {
     pub fn bases(&mut self, depth: Depth) -> Result<Option<Chain>> {
         let at = self.start;
         match self.record(&at, depth) {
-            Some((header, body)) if header.kind == Kind::Bases => (decode_body(&body))
+            Some((header, body)) if header.kind == Kind::Bases => decode_body(&body)
                 .and_then(|list| Chain::decode(at.pool, &list))
                 .map(Some)
                 .ok_or_else(|| damaged(&at)),

@@ -67,7 +67,8 @@ fn decode(seed: u64, stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
 /// The commit and the page table of the latest stamp in `dir`.
 pub fn load(dir: &Path, pool: PoolId) -> Option<(Tip, Vec<u8>)> {
     let read = |name: &str, seed: u64| decode(seed, &fs::read(dir.join(name)).ok()?, pool);
-    (BOOT_SEED.and_then(|seed| read(UNSYNCED_STAMP_FILE, seed)))
+    BOOT_SEED
+        .and_then(|seed| read(UNSYNCED_STAMP_FILE, seed))
         .or_else(|| read(STAMP_FILE, LAYOUT_VERSION))
 }
 

@@ -231,7 +231,11 @@ impl<'a> TreeRows<'a> {
                  ORDER BY start LIMIT 1 OFFSET {MAX_PASSED_ROWS}"
             );
             let params = [sql(ino.0), start, sql(end)];
-            end = (self.db.query(&query, params, |row| row.int())?.pop()).unwrap_or(end);
+            end = self
+                .db
+                .query(&query, params, |row| row.int())?
+                .pop()
+                .unwrap_or(end);
         }
         let mut extents = Vec::from_iter(
             self.extent_at(ino, range.start)?
@@ -257,10 +261,15 @@ impl<'a> TreeRows<'a> {
         let is_seen = |extent: &Extent| sql(extent.life.born.0) < self.version.bound();
         let query =
             "SELECT *, 0 FROM extents WHERE ino = ? AND start <= ? ORDER BY start DESC LIMIT 1";
-        let live = (self.db.rows(query, [sql(ino.0), sql(offset)])?.pop()).filter(is_seen);
+        let live = self
+            .db
+            .rows(query, [sql(ino.0), sql(offset)])?
+            .pop()
+            .filter(is_seen);
         // An old extent that holds the byte starts at most a block before it, and after the end of
         // `live`, since no two extents of one snapshot overlap.
-        let earliest = (offset.saturating_sub(Settings::MAX_BLOCK_BYTES as u64))
+        let earliest = offset
+            .saturating_sub(Settings::MAX_BLOCK_BYTES as u64)
             .max(live.as_ref().map_or(0, Extent::end));
         if earliest > offset {
             return Ok(live);

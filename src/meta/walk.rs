@@ -17,7 +17,9 @@ use crate::ids::BlockId;
 type Start = [i64; 2];
 
 fn start_of(extent: &Extent) -> Start {
-    (extent.address()).map_or([0; 2], |first| [sql(first.position), sql(first.offset)])
+    extent
+        .address()
+        .map_or([0; 2], |first| [sql(first.position), sql(first.offset)])
 }
 
 /// Where a walk goes on in one table.
@@ -92,7 +94,7 @@ impl BlockWalk {
         self.places = known.map(|known| {
             pages.each_mut().map(|page| {
                 page.retain(|extent| start_of(extent) <= known);
-                let has_stand_in = (page.iter()).any(|it| start_of(it) == known && stands_in(it));
+                let has_stand_in = page.iter().any(|it| start_of(it) == known && stands_in(it));
                 match page.last() {
                     Some(last) if is_full(page) && !has_stand_in => Place::after(last),
                     _ => Place::past(known),

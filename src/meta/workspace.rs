@@ -108,7 +108,10 @@ impl Workspace {
     /// The database as it was last stamped, and its commit.
     pub(super) fn stamped(&mut self) -> Option<(Connection, Tip)> {
         let (tip, table) = stamp::load(&self.dir, self.pool)?;
-        let file = (OpenOptions::new().read(true).write(true)).open(self.database());
+        let file = OpenOptions::new()
+            .read(true)
+            .write(true)
+            .open(self.database());
         let pages = PageFile::open(file.ok()?, &table)?;
         Some((self.connect(pages, Some(tip)).ok()?, tip))
     }

@@ -75,7 +75,8 @@ pub fn page(
         .map(|entry| run_start(entry.cookie))
         .filter(|_| older.len() == wanted.rows());
     older.retain(|entry| Some(run_start(entry.cookie)) != last_run);
-    (older.chunk_by_mut(|a, b| run_start(a.cookie) == run_start(b.cookie)))
+    older
+        .chunk_by_mut(|a, b| run_start(a.cookie) == run_start(b.cookie))
         .for_each(<[Entry]>::reverse);
     found.extend(older);
     if let Some(start) = last_run {

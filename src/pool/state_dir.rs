@@ -128,7 +128,9 @@ impl StateDir {
 
     /// Whether this machine made a commit after `tip` in these directories, in the epoch of `tag`.
     pub fn knows_commit_after(&self, tag: Tag, tip: Tip, dirs: &[PathBuf]) -> bool {
-        let last = (self.path()).and_then(|path| LastCommit::load(path, tip.at.pool, tag));
+        let last = self
+            .path()
+            .and_then(|path| LastCommit::load(path, tip.at.pool, tag));
         last > Some((tip.at.generation, tip.at.offset))
             && self.known_at(tip.at.pool, dirs).is_some()
     }
@@ -227,5 +229,7 @@ fn keep_drives(entry: &mut KnownPool, old: KnownPool, keeps: impl Fn(&KnownDrive
         .drives
         .extend(kept.cloned().collect::<Vec<KnownDrive>>());
     let place = |drive: &KnownDrive| old.drives.iter().position(|it| it.path == drive.path);
-    (entry.drives).sort_by_key(|drive| place(drive).unwrap_or(usize::MAX));
+    entry
+        .drives
+        .sort_by_key(|drive| place(drive).unwrap_or(usize::MAX));
 }

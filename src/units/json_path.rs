@@ -26,8 +26,9 @@ fn decode<E: Error>(mut text: &str) -> Result<OsString, E> {
             Some((u8::from_str_radix(digits, 16).ok()?, rest))
         };
         let backslash = escaped.strip_prefix('\\').map(|rest| (b'\\', rest));
-        let (byte, rest) =
-            (backslash.or_else(hex)).ok_or_else(|| E::custom("a path has a stray backslash"))?;
+        let (byte, rest) = backslash
+            .or_else(hex)
+            .ok_or_else(|| E::custom("a path has a stray backslash"))?;
         bytes.extend(plain.bytes().chain([byte]));
         text = rest;
     }
@@ -66,6 +67,9 @@ pub mod option {
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<OsString>, D::Error> {
-        (Option::<String>::deserialize(from)?.as_deref().map(decode)).transpose()
+        Option::<String>::deserialize(from)?
+            .as_deref()
+            .map(decode)
+            .transpose()
     }
 }

@@ -168,7 +168,9 @@ impl Equations {
             }
             equations[index] = equation;
         }
-        (equations.into_iter()).filter_map(move |equation| sole_unknown(equation, unknown))
+        equations
+            .into_iter()
+            .filter_map(move |equation| sole_unknown(equation, unknown))
     }
 }
 

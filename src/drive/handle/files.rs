@@ -39,7 +39,10 @@ impl DriveHandle {
         self.begin(false)?;
         self.drive.read(file, offset, buffer).inspect_err(|error| {
             if !self.note_obstacle(Some(file), error) && is_disk_error(error) {
-                (self.track.lock().life).note_read_error(self.now(), file, offset);
+                self.track
+                    .lock()
+                    .life
+                    .note_read_error(self.now(), file, offset);
             }
         })?;
         self.count_read(buffer.len());
@@ -49,7 +52,9 @@ impl DriveHandle {
     pub fn len_bytes(&self, file: DriveFile) -> io::Result<u64> {
         self.check_not_gone()?;
         self.queues.note_answer();
-        (self.drive.len_bytes(file)).inspect_err(|error| _ = self.note_obstacle(Some(file), error))
+        self.drive
+            .len_bytes(file)
+            .inspect_err(|error| _ = self.note_obstacle(Some(file), error))
     }
 
     /// The host's free space, and the room that this drive holds there besides.
@@ -78,7 +83,9 @@ impl DriveHandle {
             log::warn!("drive {} is full: {error}", shown(self.path()));
             self.track.lock().full_until = until;
         } else if self.note_obstacle(Some(file), error) {
-            (self.obstacle().iter()).for_each(|obstacle| log::warn!("can't write to {obstacle}"));
+            self.obstacle()
+                .iter()
+                .for_each(|obstacle| log::warn!("can't write to {obstacle}"));
             self.track.lock().obstructed_until = until;
         } else {
             if spares_drive {
@@ -251,7 +258,8 @@ impl DriveHandle {
                 file,
                 DriveFile::Log(_) | DriveFile::Mirror(_) | DriveFile::Reserve
             ) {
-                (self.reserve).note_length(*file, self.drive.len_bytes(*file).unwrap_or(0));
+                self.reserve
+                    .note_length(*file, self.drive.len_bytes(*file).unwrap_or(0));
             }
         }
         Ok(files)
@@ -304,7 +312,9 @@ impl DriveHandle {
 
     pub(in crate::drive) fn discard_now(&self) {
         let deferred = std::mem::take(&mut self.track.lock().deferred);
-        (discard::merge(deferred).into_iter()).for_each(|discard| self.discard(discard));
+        discard::merge(deferred)
+            .into_iter()
+            .for_each(|discard| self.discard(discard));
     }
 
     fn discard(&self, discard: Discard) {
@@ -360,7 +370,10 @@ impl DriveHandle {
 
     /// The files of a pool on this drive, in order.
     pub fn files(&self) -> io::Result<Vec<DriveFile>> {
-        let names = (self.drive.list()).inspect_err(|error| _ = self.note_obstacle(None, error))?;
+        let names = self
+            .drive
+            .list()
+            .inspect_err(|error| _ = self.note_obstacle(None, error))?;
         let mut files: Vec<DriveFile> = names
             .iter()
             .filter_map(|name| DriveFile::parse(name))

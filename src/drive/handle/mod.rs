@@ -299,7 +299,11 @@ impl DriveHandle {
 
     /// Only for a job in one of the queues, which lets the files go as it ends.
     fn lose(&self, cause: &str) -> bool {
-        let is_news = (self.track.lock().life).apply(Change::Vanished, Some(cause.into()));
+        let is_news = self
+            .track
+            .lock()
+            .life
+            .apply(Change::Vanished, Some(cause.into()));
         if is_news {
             log::warn!("drive {} is lost: {cause}", shown(self.path()));
         }
@@ -328,7 +332,12 @@ impl DriveHandle {
 
     pub fn demote(&self) {
         let cause = "its reads keep failing";
-        if (self.track.lock().life).apply(Change::ReadsKeepFailing, Some(cause.into())) {
+        if self
+            .track
+            .lock()
+            .life
+            .apply(Change::ReadsKeepFailing, Some(cause.into()))
+        {
             log::warn!(
                 "drive {} is now only a last resort: {cause}",
                 shown(self.path())
@@ -368,7 +377,10 @@ impl DriveHandle {
     pub fn fail(&self, cause: &io::Error) {
         let mut track = self.track.lock();
         track.counters.write_errors += 1;
-        if (track.life).apply(Change::WriteFailed, Some(cause.to_string())) {
+        if track
+            .life
+            .apply(Change::WriteFailed, Some(cause.to_string()))
+        {
             log::warn!("drive {} takes no more writes: {cause}", shown(self.path()));
         }
     }
@@ -397,8 +409,10 @@ impl DriveHandle {
 
     /// Claims the drive until it is released or dropped. False if it's in use.
     pub fn lock(&self) -> io::Result<bool> {
-        let locked =
-            (self.drive.lock()).inspect_err(|error| _ = self.note_obstacle(None, error))?;
+        let locked = self
+            .drive
+            .lock()
+            .inspect_err(|error| _ = self.note_obstacle(None, error))?;
         self.track.lock().unlocks = locked;
         Ok(locked)
     }

@@ -148,9 +148,11 @@ impl Roller<'_> {
             Ok(())
         })?;
         while let Some((directory, cookie)) = self.to_fill.pop() {
-            let page =
-                (self.old).view(|tree| tree.entries_after(directory, cookie, PAGE_ENTRIES))?;
-            (self.to_fill).extend(page.last().map(|last| (directory, last.cookie)));
+            let page = self
+                .old
+                .view(|tree| tree.entries_after(directory, cookie, PAGE_ENTRIES))?;
+            self.to_fill
+                .extend(page.last().map(|last| (directory, last.cookie)));
             for entry in page {
                 self.persist(|roller| roller.put_back(entry.ino))?;
             }
@@ -168,8 +170,9 @@ impl Roller<'_> {
             return Ok(self.heir(self.top) == entry.ino);
         }
         let parent = self.originals.get(&entry.parent).copied();
-        let old =
-            (self.old).view(|tree| tree.entry(parent.unwrap_or(entry.parent), &entry.name))?;
+        let old = self
+            .old
+            .view(|tree| tree.entry(parent.unwrap_or(entry.parent), &entry.name))?;
         let is_same =
             |old: &Entry| (self.heir(old.parent), self.heir(old.ino)) == (entry.parent, entry.ino);
         old.filter(is_same)

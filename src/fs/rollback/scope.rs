@@ -48,7 +48,8 @@ impl<'a> Scope<'a> {
     }
 
     pub fn is_top(&self, entry: &Entry) -> bool {
-        (self.top.as_ref())
+        self.top
+            .as_ref()
             .is_some_and(|(parent, name)| (*parent, name) == (entry.parent, &entry.name))
     }
 
@@ -101,7 +102,8 @@ impl<'a> Scope<'a> {
         if self.directories.len() > MAX_REMEMBERED {
             self.forget();
         }
-        (self.directories).extend(chain.into_iter().map(|ino| (ino, is_inside)));
+        self.directories
+            .extend(chain.into_iter().map(|ino| (ino, is_inside)));
         Ok(is_inside)
     }
 }

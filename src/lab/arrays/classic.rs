@@ -150,7 +150,8 @@ impl Array {
         let mut buffer = self.buffer(window);
         for symbol in requests {
             let (drive, offset) = self.locate(window, symbol);
-            (self.drives).read(drive, offset, &mut buffer[window.request(symbol)])?;
+            self.drives
+                .read(drive, offset, &mut buffer[window.request(symbol)])?;
         }
         plan.combine(&mut buffer);
         Ok(buffer)

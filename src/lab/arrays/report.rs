@@ -64,7 +64,11 @@ impl Report {
 
     /// The time of every row: a cluster of bars per access and failure count.
     pub fn chart(&self) -> Chart {
-        let clusters = || (Access::ALL.into_iter()).flat_map(|a| (0..=2).map(move |f| (a, f)));
+        let clusters = || {
+            Access::ALL
+                .into_iter()
+                .flat_map(|a| (0..=2).map(move |f| (a, f)))
+        };
         let name = |(access, failed)| format!("{} {failed}", ACCESS_INITIALS[access as usize]);
         let chart = Chart::bars(
             &format!(

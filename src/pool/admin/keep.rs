@@ -38,7 +38,8 @@ pub(super) fn read_kept(
         ));
     };
     let all = reader.read(scan).ok();
-    let copies = (all.as_ref().map(Reading::copies_among_originals)).unwrap_or_default();
+    let copies = all.as_ref().map(Reading::copies_among_originals);
+    let copies = copies.unwrap_or_default();
     let is_copy = |drive: &Labelled| copies.iter().any(|it| it.is(drive));
     // The copies if `kept` is an original, and the originals if it is a copy. Their labels can't
     // tell them from the kept side.

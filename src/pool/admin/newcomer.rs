@@ -24,7 +24,8 @@ impl Pool {
 
     /// The member that a directory is, going by its label.
     pub fn member_at(&self, drive: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
-        Ok((self.label_of(drive)?).and_then(|label| self.member_with(&label)))
+        let label = self.label_of(drive)?;
+        Ok(label.and_then(|label| self.member_with(&label)))
     }
 
     /// As [`Pool::member_at`], and `None` if the directory doesn't answer at once.
@@ -111,7 +112,8 @@ pub(super) fn label(
     let token = pool.state.lock().rng.u64(..);
     let member = Member::new(id, token, role, capacity_bytes, handle.clone());
     let label = pool.journal.lock().labels().of(&member);
-    for leftover in (handle.queue_read(DriveHandle::files).wait()).unwrap_or_default() {
+    let leftovers = handle.queue_read(DriveHandle::files).wait();
+    for leftover in leftovers.unwrap_or_default() {
         handle.remove(leftover);
     }
     let written = handle.queue_write(move |drive| label.write(drive)).wait();

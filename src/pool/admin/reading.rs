@@ -48,7 +48,7 @@ impl Reader<'_> {
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());
         reading.is_behind_machine = reading.members.losses() > 0
-            && (self.state_dir).knows_commit_after(
+            && self.state_dir.knows_commit_after(
                 reading.lineage.last_tag(),
                 reading.found.tip,
                 &scan.paths(),
@@ -102,12 +102,11 @@ impl Reading {
                 continue;
             };
             let token = drive.label.token;
-            if (KnownDrive {
+            let original = KnownDrive {
                 token,
                 path: path.into(),
-            })
-            .is_at(drive.handle.path())
-            {
+            };
+            if original.is_at(drive.handle.path()) {
                 has_original = true;
             } else if token_at(path) == Some(token) {
                 copies.push(drive.clone());

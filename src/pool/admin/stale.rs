@@ -34,9 +34,11 @@ fn measure(drive: &DriveHandle, groups: Vec<GroupId>) -> io::Result<Lengths> {
 /// Queues a check of whether any file of patches on a drive is shorter than its group's row says.
 fn ask_about_patches(pool: &Pool, id: DriveId, drive: &Arc<DriveHandle>) -> Request<bool> {
     let state = pool.state.lock();
-    let on_it = (state.groups().rows()).filter(|group| group.patch_home() == Some(id));
-    let files: Vec<(GroupId, u64)> =
-        (on_it.filter_map(|group| Some((group.id, group.patches?.len_bytes)))).collect();
+    let groups = state.groups().rows();
+    let on_it = groups.filter(|group| group.patch_home() == Some(id));
+    let files: Vec<(GroupId, u64)> = on_it
+        .filter_map(|group| Some((group.id, group.patches?.len_bytes)))
+        .collect();
     drop(state);
     drive.queue_read(move |drive| {
         Ok(files.into_iter().any(|(group, expected_bytes)| {
@@ -60,8 +62,8 @@ fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool
         .columns_in(!group.missing)
         .filter_map(length)
         .collect();
-    measured.len() >= (group.drives.len() - TOLERATED).max(2)
-        && (measured.iter()).all(|len| *len == measured[0] && *len >= group.usage.used_bytes)
+    let is_whole = |len: &u64| *len == measured[0] && *len >= group.usage.used_bytes;
+    measured.len() >= (group.drives.len() - TOLERATED).max(2) && measured.iter().all(is_whole)
 }
 
 /// The drives whose column of a group is too short for a block that it should hold.
@@ -129,7 +131,8 @@ pub(super) fn lacks_data(
             return Ok(true);
         }
     }
-    (ask_about_patches(pool, id, drive).wait()).map_err(Error::at(drive.path()))
+    let lacks_patches = ask_about_patches(pool, id, drive).wait();
+    lacks_patches.map_err(Error::at(drive.path()))
 }
 
 pub(super) fn mark_stale(member: &mut Member) {
@@ -154,8 +157,12 @@ pub(super) fn find_stale_drives(
     let state = pool.state.lock();
     let mut columns: BTreeMap<DriveId, Vec<GroupId>> = BTreeMap::new();
     for group in state.groups().rows() {
-        (group.drives.iter()).for_each(|drive| columns.entry(*drive).or_default().push(group.id));
-        (group.patch_home().iter()).for_each(|home| _ = columns.entry(*home).or_default());
+        for drive in &group.drives {
+            columns.entry(*drive).or_default().push(group.id);
+        }
+        if let Some(home) = group.patch_home() {
+            columns.entry(home).or_default();
+        }
     }
     let mut stale: BTreeSet<DriveId> = outdated
         .iter()
@@ -167,18 +174,20 @@ pub(super) fn find_stale_drives(
     let drives: Vec<(DriveId, Arc<DriveHandle>, Vec<GroupId>)> =
         columns.into_iter().filter_map(with_handle).collect();
     drop(state);
-    let of_patches: Vec<(DriveId, Request<bool>)> = (drives.iter())
+    let of_patches: Vec<(DriveId, Request<bool>)> = drives
+        .iter()
         .map(|(id, drive, _)| (*id, ask_about_patches(pool, *id, drive)))
         .collect();
-    let requests: Vec<(DriveId, Request<Lengths>)> = (drives.into_iter())
+    let requests: Vec<(DriveId, Request<Lengths>)> = drives
+        .into_iter()
         .map(|(id, drive, groups)| (id, drive.queue_read(|drive| measure(drive, groups))))
         .collect();
-    let mut lengths: BTreeMap<DriveId, Lengths> = (requests.into_iter())
+    let mut lengths: BTreeMap<DriveId, Lengths> = requests
+        .into_iter()
         .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
         .collect();
-    stale.extend(
-        (of_patches.into_iter()).filter_map(|(id, request)| request.wait().ok()?.then_some(id)),
-    );
+    let if_short = |(id, request): (DriveId, Request<bool>)| request.wait().ok()?.then_some(id);
+    stale.extend(of_patches.into_iter().filter_map(if_short));
 
     let mut state = pool.state.lock();
     if all_will_be_read {

@@ -9,6 +9,7 @@ use crate::drive::label::Label;
 use crate::drive::{Drive, DriveFile, DriveHandle, GLANCE, look_up};
 use crate::meta::DriveRow;
 use crate::pool::Pool;
+use crate::pool::members::Member;
 
 /// Where a drive that is down turns out to be. The earlier the variant, the safer to replace it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,7 +39,8 @@ impl Pool {
     /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
     /// is there, it is from then on read as a last resort. It is never written.
     pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
-        if (self.state.lock().members.get(row.id)).is_some_and(|member| !member.is_unreachable()) {
+        let answers = |member: &Member| !member.is_unreachable();
+        if self.state.lock().members.get(row.id).is_some_and(answers) {
             return Whereabouts::Failed;
         }
         let handle = DriveHandle::new(at, &self.host);

@@ -53,7 +53,8 @@ impl FarAhead {
     /// Notes a read. Returns true if it ends a sample in which the stream was fast. Nothing before
     /// `passed` will be read again. `streams` is how many share the drives, this one included.
     pub fn note_read(&mut self, len_bytes: u64, passed: u64, streams: u64, now: Duration) -> bool {
-        while (self.loadings.pop_front_if(|(range, _)| range.end < passed)).is_some() {}
+        let is_passed = |(range, _): &mut (Range<u64>, _)| range.end < passed;
+        while self.loadings.pop_front_if(is_passed).is_some() {}
         let (since, bytes) = &mut self.sample;
         *bytes += len_bytes;
         if *bytes < [SAMPLE_BYTES, FAST_SAMPLE_BYTES][usize::from(self.is_fast)] {
@@ -99,7 +100,7 @@ impl FarAhead {
                 let spans = fetch.spans_under(&extent.stored_range());
                 if spans.iter().all(Span::is_prompt) {
                     let loading = Loading::start(&spans, Client::User);
-                    (self.loadings)
+                    self.loadings
                         .push_back((extent.start..extent.end(), Arc::new(Load { loading, turn })));
                 }
             }
@@ -109,7 +110,8 @@ impl FarAhead {
     }
 
     pub fn find(&self, extent: &Extent) -> Option<Arc<Load>> {
-        let found = (self.loadings.iter()).find(|(range, _)| range.contains(&extent.start));
+        let mut loadings = self.loadings.iter();
+        let found = loadings.find(|(range, _)| range.contains(&extent.start));
         found.map(|(_, loading)| loading.clone())
     }
 }

@@ -128,7 +128,7 @@ impl ReadAhead {
 
     /// What is bringing an extent into the hosts' caches, if anything is.
     pub fn loading(&self, extent: &Extent) -> Option<Arc<Load>> {
-        let mut streams = (self.streams.iter()).filter(|stream| stream.ino == extent.ino);
+        let mut streams = self.streams.iter().filter(|it| it.ino == extent.ino);
         streams.find_map(|stream| stream.far.find(extent))
     }
 
@@ -143,8 +143,9 @@ impl ReadAhead {
 
     /// The prefetch for a frame that a read wants only part of. The next read often wants the rest.
     pub fn cut_frame(&mut self, frame: Extent) -> Prefetch {
-        let found = (self.cut_frames.iter()).position(|prefetch| *prefetch.extent() == frame);
-        let prefetch = (found.and_then(|at| self.cut_frames.remove(at)))
+        let found = self.cut_frames.iter().position(|it| *it.extent() == frame);
+        let prefetch = found
+            .and_then(|at| self.cut_frames.remove(at))
             .unwrap_or_else(|| Prefetch::new(frame));
         self.cut_frames.truncate(MAX_CUT_FRAMES - 1);
         self.cut_frames.push_front(prefetch.clone());
@@ -188,7 +189,7 @@ impl ReadAhead {
             last_read: now,
             far: FarAhead::new(!self.spares_drives || follows_fast, now),
         });
-        if (stream.far).note_read(
+        if stream.far.note_read(
             len_bytes,
             range.start.saturating_sub(REORDER_BYTES),
             self.fast_streams(now),

@@ -88,7 +88,7 @@ impl ReadCache {
         let Content::Frames { frames, .. } = &extent.content else {
             return false;
         };
-        let may_have = |key: Key| (self.0.iter()).any(|cache| cache.store.has(key) != Some(false));
+        let may_have = |key: Key| self.0.iter().any(|it| it.store.has(key) != Some(false));
         frames.iter().all(|frame| may_have(key_of(extent, frame)))
     }
 
@@ -123,7 +123,8 @@ impl ReadCache {
             return None;
         }
         let adjoins = |one: &Wanted, next: &Wanted| {
-            (one.found).map(|(cache, place)| (cache, place.after(one.len_bytes()))) == next.found
+            let after = |(cache, place): (usize, Place)| (cache, place.after(one.len_bytes()));
+            one.found.map(after) == next.found
         };
         let mut stored = Buffer::new(len_bytes);
         let mut rest: &mut [u8] = &mut stored;

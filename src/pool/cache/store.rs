@@ -112,7 +112,7 @@ impl Contents {
         let file = |name: DriveFile| match name {
             DriveFile::Cache(number) => Some(CacheFile {
                 number,
-                len_bytes: (drive.len_bytes(name).unwrap_or(0)).min(u32::MAX.into()),
+                len_bytes: drive.len_bytes(name).unwrap_or(0).min(u32::MAX.into()),
                 keys: Vec::new(),
                 is_open: false,
             }),

@@ -51,8 +51,9 @@ impl Part {
         } else {
             group.drives.get(self.column).copied()
         };
+        let member = members.get(self.drive);
         holder == Some(self.drive)
-            && (members.get(self.drive)).is_some_and(|it| it.token() == self.token && !it.is_down())
+            && member.is_some_and(|it| it.token() == self.token && !it.is_down())
     }
 }
 
@@ -206,18 +207,19 @@ impl KnownDamage {
     /// The damaged blocks, with their unrecorded damage marked as if their rows had it.
     pub fn blocks(&self, db: &Db, groups: &Groups, members: &Members) -> Vec<Block> {
         let marked = |condition: BlockCondition| {
-            (db.blocks_with(condition, BlockId(0), Limit::new(MAX_COUNTED_BLOCKS)))
+            db.blocks_with(condition, BlockId(0), Limit::new(MAX_COUNTED_BLOCKS))
                 .unwrap_or_default()
         };
         let marked = [BlockCondition::Missing, BlockCondition::Lost].map(marked);
         let mut blocks: BTreeMap<BlockId, Block> =
-            (marked.into_iter().flatten().map(|it| (it.id, it))).collect();
+            marked.into_iter().flatten().map(|it| (it.id, it)).collect();
         for (id, damage) in &self.unrecorded.blocks {
             let block = db.block(*id).ok().flatten().filter(|it| damage.is_in(it));
             let (Some(mut block), Ok(group)) = (block, groups.row(damage.group)) else {
                 continue;
             };
-            let bad = (damage.parts.iter()).filter(|part| part.is_in_use(&block, group, members));
+            let parts = damage.parts.iter();
+            let bad = parts.filter(|part| part.is_in_use(&block, group, members));
             let missing: u32 = bad.fold(0, |mask, part| mask | 1 << part.column);
             if missing != 0 {
                 block.missing |= missing;
@@ -260,7 +262,8 @@ impl KnownDamage {
         let at_opening = members.with_damaged_metadata();
         let Unrecorded { labels, logs, .. } = &self.unrecorded;
         let failed = |token: u64| labels.contains(&token) || logs.contains(&token);
-        (members.iter())
+        members
+            .iter()
             .filter(|it| at_opening.contains(&it.id()) || (!it.is_down() && failed(it.token())))
             .map(|member| member.id())
             .collect()

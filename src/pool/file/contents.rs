@@ -63,7 +63,9 @@ pub(super) fn punch(
     for extent in &extents {
         state.db.delete_extent(extent)?;
         for kept in [0..range.start, end..u64::MAX] {
-            (extent.within(kept)).map_or(Ok(()), |kept| state.db.add_extent(&kept))?;
+            extent
+                .within(kept)
+                .map_or(Ok(()), |kept| state.db.add_extent(&kept))?;
         }
         let Some(mut removed) = extent.within(range.start..end) else {
             continue;
@@ -103,14 +105,16 @@ impl Keeper {
 
     fn look_up(state: &State, ino: Ino, offset: u64) -> Result<(SnapshotId, u64)> {
         let (db, newest) = (&state.db, state.db.newest_snapshot());
-        if (db.inode(ino)?).is_none_or(|inode| inode.nlink > 0 && !inode.is_truncating) {
+        let live = db.inode(ino)?;
+        if live.is_none_or(|inode| inode.nlink > 0 && !inode.is_truncating) {
             return Ok((newest, u64::MAX));
         }
         let then = db.at(Version::Snapshot(newest)).inode(ino)?;
         if let Some(then) = then.filter(|then| then.nlink > 0 && then.size_bytes > offset) {
             return Ok((newest, then.size_bytes));
         }
-        let (died, end) = (db.last_version_past(ino, offset)?).unwrap_or((SnapshotId(0), u64::MAX));
+        let last = db.last_version_past(ino, offset)?;
+        let (died, end) = last.unwrap_or((SnapshotId(0), u64::MAX));
         Ok((state.catalog.newest_up_to(died).unwrap_or_default(), end))
     }
 }
@@ -122,7 +126,9 @@ pub fn note_changes(
     changes: impl IntoIterator<Item = ((BlockId, NameChange), u64)>,
 ) -> Result<()> {
     let now = state.last_use;
-    let mut in_blocks = (changes.into_iter()).filter(|((block, _), _)| *block != Extent::INLINE);
+    let mut in_blocks = changes
+        .into_iter()
+        .filter(|((block, _), _)| *block != Extent::INLINE);
     in_blocks.try_for_each(|((block, change), len_bytes)| {
         state.blocks().note_change(block, change, len_bytes, now)
     })?;

@@ -66,7 +66,9 @@ fn run_batch(pool: &Pool, batch: Batch, compression: Compression, ticket: Ticket
 fn record(state: &mut State, batch: &Batch, extents: &[Extent]) -> Result<Coverage> {
     let (mut coverage, life) = (Coverage::default(), new_life(state));
     for extent in extents {
-        let live = (state.dirty).take_written(batch, extent.ino, extent.start..extent.end());
+        let live = state
+            .dirty
+            .take_written(batch, extent.ino, extent.start..extent.end());
         for run in live.chunk_by(Piece::adjoins) {
             let len_bytes = total_bytes(run) as u64;
             coverage.live_bytes += len_bytes;

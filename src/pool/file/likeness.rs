@@ -93,8 +93,10 @@ impl<'a> Likeness<'a> {
     fn compare_data(&self, db: &Db, start: u64, edits: &mut Vec<Edit>) -> Result<u64> {
         let left = start..self.model.size_bytes;
         let pages = [
-            (db.at(self.versions[0])).extents(self.model.ino, left.clone(), PAGE_EXTENTS)?,
-            (db.at(self.versions[1])).extents(self.ino, left, PAGE_EXTENTS)?,
+            db.at(self.versions[0])
+                .extents(self.model.ino, left.clone(), PAGE_EXTENTS)?,
+            db.at(self.versions[1])
+                .extents(self.ino, left, PAGE_EXTENTS)?,
         ];
         let end = pages[0].end.min(pages[1].end);
         let all = pages.iter().flat_map(|page| &page.extents);

@@ -78,7 +78,8 @@ pub fn write_blocks(
         }
         let Some(reservation) = reserve(&mut state, &pieces, origin, mode, payload_bytes, now)?
         else {
-            let fitting_bytes = (state.allocator().largest_payload(mode)?).min(logical_bytes - 1);
+            let largest_bytes = state.allocator().largest_payload(mode)?;
+            let fitting_bytes = largest_bytes.min(logical_bytes - 1);
             if fitting_bytes > 0 {
                 parts.extend(split(&pieces, fitting_bytes).into_iter().rev());
             } else if origin == Origin::Dirty
@@ -110,7 +111,9 @@ pub fn write_blocks(
         let coverage = record(&mut state, &in_block(extents, id))?;
         match coverage.live_bytes {
             0 => state.blocks().abandon(reservation),
-            _ => (state.blocks()).add(id, reservation, written, logical_bytes as u64, coverage)?,
+            _ => state
+                .blocks()
+                .add(id, reservation, written, logical_bytes as u64, coverage)?,
         }
     }
     Ok(())

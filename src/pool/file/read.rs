@@ -250,7 +250,8 @@ fn read_frames(
     let verified = found.map(Ok).unwrap_or_else(|| {
         let mut salvage = Salvage::new(location);
         let stored = salvage.frames(extent);
-        (stored.and_then(|stored| Verified::new(extent, stored.into())))
+        stored
+            .and_then(|stored| Verified::new(extent, stored.into()))
             .ok_or_else(|| salvage.error())
     });
     heal(pool, location, fetch.faults());

@@ -29,7 +29,8 @@ pub(super) fn share(
 ) -> Result<u64> {
     state.catalog.check_exists(from.version)?;
     let (Range { start, mut end }, is_live) = (from.range.clone(), from.version == Version::Live);
-    let page = (state.db.at(from.version)).extents(from.ino, start..end, PIECE_EXTENTS)?;
+    let rows = state.db.at(from.version);
+    let page = rows.extents(from.ino, start..end, PIECE_EXTENTS)?;
     let extents = page.extents;
     // Live inline data isn't copied, since copies of copies of it could fill the log.
     let inline = extents

@@ -63,12 +63,10 @@ impl<'a> Tree<'a> {
     /// take room in the log. `find` gives the inode, and is called only if the log is out of room.
     pub fn need_to_rewrite(&self, find: impl FnOnce(&Self) -> Result<Ino>) -> Result<Need> {
         let is_kept = match self.state.catalog.newest() {
-            Some(newest) if !self.state.capacity().admits(Need::Little) => (self
-                .state
-                .db
-                .at(Version::Snapshot(newest))
-                .inode(find(self)?)?)
-            .is_some(),
+            Some(newest) if !self.state.capacity().admits(Need::Little) => {
+                let snapshot = self.state.db.at(Version::Snapshot(newest));
+                snapshot.inode(find(self)?)?.is_some()
+            }
             _ => false,
         };
         Ok(if is_kept { Need::Little } else { Need::Nothing })

@@ -76,7 +76,8 @@ impl Cut {
 
     /// The blocks that aren't known to be durable.
     pub fn unsynced_blocks(&self) -> impl Iterator<Item = BlockId> {
-        (self.unsynced.iter().chain(&self.doubtful)).map(|written| written.block)
+        let blocks = self.unsynced.iter().chain(&self.doubtful);
+        blocks.map(|written| written.block)
     }
 
     /// Whether it has a block that a failed sync left on too few drives.
@@ -115,7 +116,9 @@ impl Cut {
             .map(|(_, drive)| state.members.readable(*drive))
             .collect();
         drop(state);
-        let requests: Vec<(DriveId, Option<Request<()>>)> = (columns.into_iter().zip(handles))
+        let requests: Vec<(DriveId, Option<Request<()>>)> = columns
+            .into_iter()
+            .zip(handles)
             .map(|(((group, drive), mark), handle)| {
                 let sync =
                     move |handle: &DriveHandle| handle.sync_since(DriveFile::Column(group), mark);

@@ -56,8 +56,10 @@ impl Labels {
             path: member.path().into(),
         };
         let state = state.lock();
-        let (present, absent): (Vec<&Member>, Vec<&Member>) =
-            (state.members.iter()).partition(|member| member.readable().is_some());
+        let (present, absent): (Vec<&Member>, Vec<&Member>) = state
+            .members
+            .iter()
+            .partition(|member| member.readable().is_some());
         Roll {
             present: KnownPool {
                 id: self.pool,
@@ -93,7 +95,8 @@ impl Labels {
         };
         let labels: Vec<(Arc<DriveHandle>, Label)> =
             state.lock().members.iter().filter_map(label).collect();
-        let requests: Vec<Request<()>> = (labels.into_iter())
+        let requests: Vec<Request<()>> = labels
+            .into_iter()
             .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
             .collect();
         let took = |request: Request<()>| {

@@ -351,7 +351,8 @@ impl Journal {
         match &self.to_repeat {
             _ if has_log && !is_overdue && !should_move => Ok(()),
             Some(changes) if continues => {
-                (self.next).write_continuation(state, self.epoch(), &self.chain, changes)
+                self.next
+                    .write_continuation(state, self.epoch(), &self.chain, changes)
             }
             _ => match self.write_all_pieces(state) {
                 // With no room for a checkpoint, go on with the old log: this commit may be the
@@ -383,7 +384,8 @@ impl Journal {
             origin
         });
         let time = self.clock.wall();
-        let took = (self.log.as_mut()).map_or(0, |log| log.append(kind, &self.cut.changes, time));
+        let log = self.log.as_mut();
+        let took = log.map_or(0, |log| log.append(kind, &self.cut.changes, time));
         let tip = self.log.as_ref().and_then(Log::tip);
         let Some(tip) = tip.filter(|_| took >= MIN_REPLICAS) else {
             match self.log.take() {
@@ -431,12 +433,15 @@ impl Journal {
     /// Deletes the logs that were replaced and aren't bases now. `scattered` is a replaced chain
     /// whose logs may be on any drive, so those are deleted from every drive.
     fn remove_replaced(&mut self, state: &State, scattered: Option<Chain>) {
-        (self.replaced.drain(..))
+        self.replaced
+            .drain(..)
             .filter(|log| !self.chain.contains(log.generation()))
             .for_each(Log::remove);
         for link in scattered.iter().flat_map(Chain::links) {
             let file = DriveFile::Log(link.generation);
-            (state.members.present().iter()).for_each(|drive| drive.remove(file));
+            for drive in state.members.present() {
+                drive.remove(file);
+            }
         }
     }
 
@@ -446,10 +451,9 @@ impl Journal {
     /// what keeps that from being used. But labels are on every drive, and a routine
     /// checkpoint on the cache drives must wake no other.
     fn needs_new_floor(&mut self, state: &State, replicas: &[Arc<DriveHandle>]) -> bool {
-        let has_moved =
-            (state.members.iter()).any(|member| member.holds_log() != member.is_among(replicas));
-        let is_on_data =
-            (state.members.iter()).any(|member| member.holds_data() && member.is_among(replicas));
+        let members = || state.members.iter();
+        let has_moved = members().any(|member| member.holds_log() != member.is_among(replicas));
+        let is_on_data = members().any(|member| member.holds_data() && member.is_among(replicas));
         let is_routine = !self.replaced.is_empty() && !is_on_data;
         has_moved
             || (self.floor.epoch < self.epoch() && !is_routine)

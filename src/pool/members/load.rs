@@ -28,7 +28,8 @@ fn find<'a>(scan: &'a Scan, row: &DriveRow) -> Option<&'a Labelled> {
 /// Whether a drive that was replaced may have data that no other has.
 pub fn needs_predecessors(db: &Db) -> Result<bool> {
     let has_any = |condition: BlockCondition| {
-        (db.blocks_with(condition, BlockId(0), Limit::ONE)).map(|found| !found.is_empty())
+        db.blocks_with(condition, BlockId(0), Limit::ONE)
+            .map(|found| !found.is_empty())
     };
     Ok(db.groups()?.iter().any(|group| group.to_rebuild() != 0)
         || has_any(BlockCondition::Lost)?
@@ -85,7 +86,7 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
             .insert(row.id, load_member(db, scan, row, have_all_moved)?);
     }
     for drive in &scan.drives {
-        let has_columns = (drive.files.iter()).any(|file| file.holds_data());
+        let has_columns = drive.files.iter().any(|file| file.holds_data());
         match members.get_mut(drive.label.drive) {
             Some(member) if is_drive(drive, &member.row) => {}
             Some(member)
@@ -115,7 +116,8 @@ impl Members {
     /// without it. Their labels get it when this opening raises their epoch. So a drive whose epoch
     /// was raised without that tag was opened apart from the others. Returns those drives.
     pub fn spread_last_tag(&mut self, scan: &Scan, lineage: &Lineage) -> Vec<Labelled> {
-        let of_history = || (scan.drives.iter()).filter(|it| lineage.includes(it.label.tag));
+        let is_of_history = |drive: &&Labelled| lineage.includes(drive.label.tag);
+        let of_history = || scan.drives.iter().filter(is_of_history);
         let last = of_history()
             .map(|it| it.label.tag)
             .max()

@@ -198,7 +198,8 @@ impl Scan {
 /// Fails if a drive met a shortage of descriptors or memory, which could make it seem lost.
 pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle>>) -> Result<()> {
     let mut obstacles = handles.into_iter().filter_map(|handle| handle.obstacle());
-    (obstacles.find(|obstacle| obstacle.cause == Cause::Resources))
+    obstacles
+        .find(|obstacle| obstacle.cause == Cause::Resources)
         .map_or(Ok(()), |short| Err(short.into()))
 }
 
@@ -215,7 +216,9 @@ pub fn scan(
     from_disks: bool,
 ) -> Result<Scan> {
     check_open_file_limit(drives.len())?;
-    let mut handles: Vec<Arc<DriveHandle>> = (drives.iter().chain(spares))
+    let mut handles: Vec<Arc<DriveHandle>> = drives
+        .iter()
+        .chain(spares)
         .map(|drive| DriveHandle::new(drive.clone(), host))
         .collect();
     // The labels are read before the locks are taken, or a drive that is named twice would
@@ -227,7 +230,8 @@ pub fn scan(
     let used_spares: Vec<Labelled> = unlocked.extract_if(.., |it| it.is_among(&spares)).collect();
     let pool = one_pool(&unlocked)?.or(only);
     for spare in used_spares {
-        let is_named = (unlocked.iter()).any(|drive| drive.label.token == spare.label.token);
+        let token = spare.label.token;
+        let is_named = unlocked.iter().any(|drive| drive.label.token == token);
         if Some(spare.label.pool) == pool && !is_named {
             unlocked.push(spare);
         }

@@ -104,11 +104,13 @@ pub fn validate_newcomer(
         Some(DriveFile::Log(_) | DriveFile::Reserve) => found.is_some(),
         _ => false,
     };
-    let names = (new.queue_read(|new| new.drive.list()).wait()).unwrap_or_default();
+    let listed = new.queue_read(|new| new.drive.list()).wait();
+    let names = listed.unwrap_or_default();
     if names.is_empty() || !names.iter().all(is_leftover) {
         check_empty(new)?;
     }
-    let host = (new.queue_read(|new| new.drive.space()).wait()).map_err(Error::at(new.path()))?;
+    let space = new.queue_read(|new| new.drive.space()).wait();
+    let host = space.map_err(Error::at(new.path()))?;
     if host.available_bytes < needed_bytes {
         let (available, needed) = (format_size(host.available_bytes), format_size(needed_bytes));
         return refuse(format!(

@@ -180,7 +180,7 @@ impl<'a> Fetch<'a> {
     /// may be for one bad cell, so the rest of such a column is often good.
     fn plan(&self, wanted: &[usize]) -> Option<Plan> {
         let has_marks = self.location.block.missing != 0;
-        (self.plan_among(wanted, false))
+        self.plan_among(wanted, false)
             .or_else(|| has_marks.then(|| self.plan_among(wanted, true))?)
     }
 

@@ -46,7 +46,8 @@ impl Span {
                 && (last.range.end..last.range.end + PAGE_BYTES as u64).contains(&start)
                 && end - last.range.start <= MAX_SPAN_BYTES
         };
-        match (spans.iter_mut().rfind(|span| span.drive == at.drive)).filter(is_joined) {
+        let on_drive = spans.iter_mut().rfind(|span| span.drive == at.drive);
+        match on_drive.filter(is_joined) {
             Some(last) => last.range.end = end,
             None => spans.push(Span {
                 drive: at.drive,

@@ -28,7 +28,9 @@ struct Suspect {
 
 impl Suspect {
     fn has(&self, range: &Range<usize>) -> bool {
-        (self.gaps.iter()).all(|gap| gap.end <= range.start || range.end <= gap.start)
+        self.gaps
+            .iter()
+            .all(|gap| gap.end <= range.start || range.end <= gap.start)
     }
 }
 
@@ -84,7 +86,8 @@ impl<'a> Salvage<'a> {
 
     /// The error for a salvage that failed. It is "beyond repair" only if every copy was tried.
     pub fn error(&self) -> Error {
-        (self.obstacle()).unwrap_or(Error::BeyondRepair(self.location.block.id))
+        self.obstacle()
+            .unwrap_or(Error::BeyondRepair(self.location.block.id))
     }
 
     /// Gets as many of the symbols as it can, and says whether that is all. It reads the
@@ -111,7 +114,9 @@ impl<'a> Salvage<'a> {
         for frame in frames {
             let start = range.start + stored.len();
             let part = start..start + frame.stored_bytes as usize;
-            let mut tries = (self.exclusions().into_iter())
+            let mut tries = self
+                .exclusions()
+                .into_iter()
                 .filter_map(|excluded| self.payload(part.clone(), excluded));
             stored.extend(tries.find(|bytes| frame.matches(bytes))?);
         }
@@ -141,7 +146,9 @@ impl<'a> Salvage<'a> {
         let scheme = self.location.scheme;
         for column in 0..scheme.columns() {
             for drive in self.sources(column) {
-                (scheme.cells_in(column)).for_each(|cell| self.read_cell(&drive, cell));
+                scheme
+                    .cells_in(column)
+                    .for_each(|cell| self.read_cell(&drive, cell));
             }
         }
         let all: Vec<usize> = (0..scheme.symbols()).collect();
@@ -163,7 +170,9 @@ impl<'a> Salvage<'a> {
     /// each page, the parity tells which one column to leave out.
     fn derive_by_page(&mut self) {
         let symbol_bytes = self.location.symbol_bytes;
-        let single_columns: Vec<u32> = (self.exclusions().into_iter())
+        let single_columns: Vec<u32> = self
+            .exclusions()
+            .into_iter()
             .filter(|mask| mask.count_ones() <= 1)
             .collect();
         let mut pages: Vec<(Range<usize>, u32)> = Vec::new();
@@ -195,7 +204,8 @@ impl<'a> Salvage<'a> {
             excluded >> cell.column & 1 == 1
                 || self.known[symbol]
                 || !suspect.has(range)
-                || (self.guess(symbol, range.clone(), excluded | 1 << cell.column))
+                || self
+                    .guess(symbol, range.clone(), excluded | 1 << cell.column)
                     .is_none_or(|bytes| bytes == suspect.bytes[range.clone()])
         })
     }
@@ -303,7 +313,8 @@ impl<'a> Salvage<'a> {
         if let Some(known) = self.symbol(symbol) {
             return Some(known[range].to_vec());
         }
-        let trusted = (self.suspects.iter()).filter(|(cell, _)| excluded >> cell.column & 1 == 0);
+        let suspects = self.suspects.iter();
+        let trusted = suspects.filter(|(cell, _)| excluded >> cell.column & 1 == 0);
         let gaps = trusted.flat_map(|(_, suspect)| &suspect.gaps);
         let mut cuts: Vec<usize> = gaps.flat_map(|gap| [gap.start, gap.end]).collect();
         cuts.retain(|cut| range.contains(cut));
@@ -323,7 +334,9 @@ impl<'a> Salvage<'a> {
         let scheme = self.location.scheme;
         let source = |cell: Cell| match self.symbol(scheme.symbol_at(cell)) {
             Some(known) => Some((Reach::Ready, &known[range.clone()])),
-            None => (self.suspects.get(&cell))
+            None => self
+                .suspects
+                .get(&cell)
                 .filter(|suspect| excluded >> cell.column & 1 == 0 && suspect.has(&range))
                 .map(|suspect| (Reach::Slow, &suspect.bytes[range.clone()])),
         };

@@ -94,7 +94,10 @@ pub fn write_columns(
     let symbols = buffer.freeze();
     let (file, position) = (DriveFile::Column(reservation.group), reservation.position);
     let client = ticket.as_ref().map_or(Client::Upkeep, |_| Client::User);
-    let requests: Vec<Request<()>> = (reservation.drives.iter().enumerate())
+    let requests: Vec<Request<()>> = reservation
+        .drives
+        .iter()
+        .enumerate()
         .map(|(column, drive)| {
             let parts = column_parts(scheme, column, &symbols, payload_bytes);
             drive.queue_write(move |drive| {
