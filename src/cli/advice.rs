@@ -1,5 +1,6 @@
 //! What to type next, given the state of a pool. Commands are ready to paste.
 
+const TOLERATED: usize = 2;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -9,7 +10,7 @@ use super::target::Target;
 use crate::error::ways_to_make_room;
 use crate::fuse::daemon::paths::resolve_drive;
 use crate::meta::Role;
-use crate::pool::{AtPath, DriveState, DriveStatus, Health, Room, Status, TOLERATED};
+use crate::pool::{AtPath, DriveState, DriveStatus, Health, Room, Status};
 
 pub fn is_gone(drive: &DriveStatus) -> bool {
     matches!(

@@ -1,12 +1,13 @@
 //! The report that `fsck`, `repair` and `scrub` share.
 
+const TOLERATED: usize = 2;
 use std::os::unix::ffi::OsStrExt;
 
 use super::output::{Format, count, defuse, painted_health, painted_state, table};
 use super::target::Target;
 use super::{Exit, advice, exit_for};
 use crate::error::Result;
-use crate::pool::{DriveStatus, TOLERATED};
+use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};
 use crate::upkeep::{CheckReport, DriveReport, Job};
 

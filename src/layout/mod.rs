@@ -6,6 +6,7 @@ pub mod growth;
 pub mod pairing;
 pub mod placement;
 pub mod policy;
+pub mod safety;
 pub mod schedule;
 pub mod width;
 

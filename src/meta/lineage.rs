@@ -4,11 +4,12 @@
 //! once a commit has made it durable. So a label whose tag the log lacks proves that there is a
 //! later commit, or that a copy of the pool has gone its own way.
 
-use super::log::{MIN_REPLICAS, Tip};
+use super::log::Tip;
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId};
 use crate::drive::Generation;
 use crate::drive::label::Tag;
+use crate::layout::safety::Redundancy;
 use crate::wire::{Reader, Writer};
 
 /// The log lists this many epochs. A label from before a full list is taken to be of this history.
@@ -160,12 +161,12 @@ impl Lineage {
     }
 
     /// `losses` counts the drives that are absent, and that the pool wasn't protected from.
-    pub fn judge(&self, drives: &[Witness], losses: usize) -> Agreement {
+    pub fn judge(&self, drives: &[Witness], redundancy: Redundancy, losses: usize) -> Agreement {
         let any = |kinship: Kinship| drives.iter().any(|drive| self.kinship(drive) == kinship);
         let count = |standing: Standing| drives.iter().filter(|it| it.standing == standing).count();
         let (outdated, current) = (count(Standing::Outdated), count(Standing::Current));
         let are_too_many =
-            outdated + count(Standing::Stale) + losses >= MIN_REPLICAS || outdated >= current;
+            !redundancy.survives(outdated + count(Standing::Stale) + losses) || outdated >= current;
         if any(Kinship::Diverged) {
             Agreement::Split
         } else if any(Kinship::Later) {

@@ -13,11 +13,8 @@ use super::record::{Address, Header, Kind, encode_body};
 use crate::coding::checksum;
 use crate::drive::{Condition, DriveFile, DriveHandle, Generation, Request};
 use crate::ids::PoolId;
+use crate::layout::safety::Redundancy;
 
-/// A commit counts once this many drives hold it: any two may then go.
-pub const MIN_REPLICAS: usize = 3;
-/// One more than needed, so that even a rescue after three losses has every file's name.
-pub const WANTED_REPLICAS: usize = 4;
 /// Each time a log has grown by this much, it is synced and dropped from the hosts' caches.
 /// Doing that for gigabytes at once, at a commit or a deletion, would take seconds.
 const SETTLE_BYTES: u64 = 16 << 20;
@@ -39,6 +36,7 @@ impl Tip {
 }
 
 pub struct Log {
+    redundancy: Redundancy,
     end: Address,
     tip: Option<Tip>,
     replicas: Vec<Arc<DriveHandle>>,
@@ -46,8 +44,14 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn begin(pool: PoolId, generation: Generation, replicas: Vec<Arc<DriveHandle>>) -> Log {
+    pub fn begin(
+        pool: PoolId,
+        generation: Generation,
+        replicas: Vec<Arc<DriveHandle>>,
+        redundancy: Redundancy,
+    ) -> Log {
         Log {
+            redundancy,
             end: Address {
                 pool,
                 generation,
@@ -59,13 +63,19 @@ impl Log {
         }
     }
 
-    pub fn resume(tip: Tip, replicas: Vec<Arc<DriveHandle>>) -> Log {
+    pub fn resume(tip: Tip, replicas: Vec<Arc<DriveHandle>>, redundancy: Redundancy) -> Log {
         Log {
+            redundancy,
             end: tip.end(),
             tip: Some(tip),
             all_replicas: replicas.clone(),
             replicas,
         }
+    }
+
+    /// Whether it is still on enough drives for a commit to count.
+    pub fn is_safe(&self) -> bool {
+        self.redundancy.is_met_by(self.replicas.len())
     }
 
     pub fn generation(&self) -> Generation {
@@ -128,7 +138,7 @@ impl Log {
         if kind.is_commit() && checkpoint_bytes == 0 {
             // Replay takes a commit as proof that all before it is on enough drives.
             self.on_replicas(move |replica| replica.sync(file));
-            if self.replicas.len() < MIN_REPLICAS {
+            if !self.is_safe() {
                 return 0;
             }
             checkpoint_bytes = offset;

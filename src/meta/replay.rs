@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use super::chain::Chain;
 use super::changes::change_drives;
-use super::log::{MIN_REPLICAS, Tip, WANTED_REPLICAS};
+use super::log::Tip;
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
 use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
+use crate::layout::safety::{Redundancy, SPARE_REPLICAS};
 
 /// How much of each copy is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,8 +66,8 @@ pub struct Found {
 
 impl Found {
     /// Whether the commit is on so few drives that losses which the pool should survive undo it.
-    pub fn may_be_undone(&self, lost_drives: usize) -> bool {
-        self.replicas.len() + lost_drives < MIN_REPLICAS
+    pub fn may_be_undone(&self, redundancy: Redundancy, lost_drives: usize) -> bool {
+        !redundancy.is_met_by(self.replicas.len() + lost_drives)
     }
 
     pub fn changes_drives(&self) -> bool {
@@ -76,9 +77,9 @@ impl Found {
     /// The generations of the logs that must be kept. Later logs never got as far as a commit.
     /// Those before the chain are needed until a commit of the newest log has reached enough
     /// drives.
-    pub fn needed_logs(&self) -> RangeInclusive<Generation> {
+    pub fn needed_logs(&self, redundancy: Redundancy) -> RangeInclusive<Generation> {
         let is_first_commit = self.tip.at.offset == self.tip.header.checkpoint_bytes;
-        let is_safe = !is_first_commit || self.replicas.len() >= MIN_REPLICAS;
+        let is_safe = !is_first_commit || redundancy.is_met_by(self.replicas.len());
         let oldest = self.chain.links().first().filter(|_| is_safe);
         oldest.map_or(Generation::default(), |link| link.generation)..=self.tip.at.generation
     }
@@ -422,7 +423,7 @@ impl Copies {
     pub fn in_doubt(&self) -> Vec<Arc<DriveHandle>> {
         let unreadable = self.copies.iter().filter(|copy| copy.is_unreadable.get());
         let mut drives: Vec<Arc<DriveHandle>> = unreadable.map(|copy| copy.drive.clone()).collect();
-        if self.copies.len() - drives.len() > WANTED_REPLICAS - MIN_REPLICAS {
+        if self.copies.len() - drives.len() > SPARE_REPLICAS {
             drives.clear();
         }
         drives

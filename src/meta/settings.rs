@@ -7,6 +7,7 @@ use crate::coding::{Code, Compression, Mode, Scheme};
 use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
+use crate::layout::safety::Redundancy;
 use crate::layout::schedule::Schedule;
 use crate::wire::Writer;
 
@@ -38,6 +39,7 @@ fn from_number(number: u8) -> Option<Compression> {
 /// How new blocks and groups are made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
+    pub redundancy: Redundancy,
     pub width: usize,
     pub policy: Policy,
     pub code: Code,
@@ -126,6 +128,7 @@ impl Row for Settings {
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {
         fields.int::<u8>()?;
         Some(Settings {
+            redundancy: Redundancy::default(),
             width: fields.int().filter(|width| WIDTHS.contains(width))?,
             policy: fields.one_of(&POLICIES)?,
             code: fields.one_of(&CODES)?,

@@ -13,6 +13,7 @@ use super::schema::{Fields, Row, TableId, place_in};
 use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
+use crate::layout::safety::{Exposure, Redundancy};
 use crate::wire::{Reader, Writer};
 
 // An enum is stored as its place in one of these lists: only ever append.
@@ -181,6 +182,7 @@ pub struct Group {
     /// Which set or buffer it is.
     pub number: u64,
     pub code: Code,
+    pub redundancy: Redundancy,
     pub column_bytes: u64,
     /// Columns that are yet to be rebuilt on a replacement drive.
     pub missing: u32,
@@ -215,6 +217,20 @@ impl Group {
     /// The drive of the patches that count.
     pub fn patch_home(&self) -> Option<DriveId> {
         Some(self.patches.filter(|_| self.patched() != 0)?.home)
+    }
+
+    /// What it lacks while the drives that pass a test give nothing.
+    pub fn exposure(&self, is_absent: impl Fn(DriveId) -> bool) -> Exposure {
+        let absent_home = self.patch_home().filter(|home| is_absent(*home));
+        Exposure {
+            redundancy: self.redundancy,
+            absent: self.columns_where(is_absent),
+            missing: self.missing,
+            covered: self.covered,
+            patched: self.patched(),
+            absent_home: absent_home.map(|home| self.columns_where(|drive| drive == home)),
+            ..Exposure::default()
+        }
     }
 
     /// Whether a column may move to a drive. No other may join the patches, which it might
@@ -291,6 +307,7 @@ impl Row for Group {
             kind: fields.one_of(&KINDS)?,
             number: fields.int()?,
             code: fields.one_of(&CODES)?,
+            redundancy: Redundancy::default(),
             column_bytes: fields.int()?,
             missing: fields.int()?,
             usage: Usage {
@@ -377,6 +394,15 @@ pub struct Block {
 }
 
 impl Block {
+    /// What it lacks, given what its group does.
+    pub fn exposure(&self, group: Exposure) -> Exposure {
+        Exposure {
+            damaged: self.missing,
+            skipped: self.skipped,
+            ..group
+        }
+    }
+
     pub fn coverage(&self) -> Coverage {
         Coverage {
             live_bytes: self.live_bytes,

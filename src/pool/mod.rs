@@ -57,7 +57,6 @@ pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
 pub use snapshot_uses::IN_USE_FOR;
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
-pub use stripe::TOLERATED;
 
 use self::cache::ReadAhead;
 use self::damage::DamageFile;

@@ -51,6 +51,7 @@ impl SpaceRig {
         let mut rig = SpaceRig {
             db: Db::in_memory().unwrap(),
             settings: Settings {
+                redundancy: Default::default(),
                 width,
                 policy: Policy::Adaptive,
                 compression: Default::default(),

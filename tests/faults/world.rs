@@ -13,7 +13,6 @@ use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
-use mendfs::meta::log::MIN_REPLICAS;
 use mendfs::meta::{Counter, GroupKind, Role};
 use mendfs::pool::{Access, CreateOptions};
 use tempfile::TempDir;
@@ -179,7 +178,7 @@ impl World {
         let is_sound = |disk: &&Arc<Disk>| {
             !holds(&self.faulty, disk) && !holds(&self.caches, disk) && !disk.files().is_empty()
         };
-        self.rig.disks.iter().filter(is_sound).count() < MIN_REPLICAS
+        self.rig.disks.iter().filter(is_sound).count() <= MAX_FAULTY
     }
 
     /// Fails the run unless the faults explain the error.

@@ -1,5 +1,6 @@
 //! `status` for people.
 
+const TOLERATED: usize = 2;
 use std::time::{Duration, SystemTime};
 
 use clap::builder::styling::AnsiColor;
@@ -9,7 +10,7 @@ use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, perc
 use crate::cli::target::Target;
 use crate::error::shown;
 use crate::meta::Role;
-use crate::pool::{DriveStatus, Health, JobStatus, Status, TOLERATED};
+use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::{format_duration, format_size};
 
 const BAR_CELLS: u64 = 30;

@@ -5,8 +5,10 @@ use std::collections::BTreeSet;
 
 use super::*;
 use crate::ids::PoolId;
-use crate::meta::log::WANTED_REPLICAS;
 use crate::meta::record::{Address, Header, Kind};
+
+const MIN_REPLICAS: usize = 3;
+const WANTED_REPLICAS: usize = 4;
 
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Log {
@@ -48,7 +50,7 @@ fn judge(present: &[&Drive], count: usize) -> Option<(Log, Agreement)> {
     };
     let epochs = log.tags.iter().map(|&tag| Epoch { tag, follows: None });
     let witnesses = Vec::from_iter(present.iter().map(witness));
-    let verdict = Lineage(epochs.collect()).judge(&witnesses, losses);
+    let verdict = Lineage(epochs.collect()).judge(&witnesses, Redundancy::default(), losses);
     (losses < MIN_REPLICAS).then(|| (log.clone(), verdict))
 }
 

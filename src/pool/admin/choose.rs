@@ -11,7 +11,6 @@ use crate::layout::schedule::format_time;
 use crate::meta::lineage::{Agreement, Kinship, Standing};
 use crate::meta::registry::KnownPool;
 use crate::pool::members::{Labelled, Scan};
-use crate::pool::stripe::TOLERATED;
 
 pub(super) struct Search<'a> {
     reader: Reader<'a>,
@@ -127,7 +126,7 @@ impl<'a> Search<'a> {
             drop(reading);
             reading = self.reader.read(&rest).ok()?;
         }
-        (self.suits(&reading) && reading.members.losses() <= TOLERATED).then_some(reading)
+        (self.suits(&reading) && !reading.members.has_lost_too_many()).then_some(reading)
     }
 
     fn suits(&self, reading: &Reading) -> bool {

@@ -14,6 +14,7 @@ use crate::ids::{DriveId, Ino, PoolId};
 use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
+use crate::layout::safety::Redundancy;
 use crate::layout::width::{Sizes, WORTHWHILE_GAIN_PERCENT};
 use crate::meta::registry::KnownPool;
 use crate::meta::{Counter, Db, Inode, Role, Settings, Time};
@@ -129,6 +130,7 @@ impl CreateOptions {
             column_bytes = side_bytes * sides;
         }
         Settings {
+            redundancy: Redundancy::default(),
             width,
             policy: self.policy,
             code: self.code,

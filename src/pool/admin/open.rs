@@ -28,7 +28,6 @@ use crate::pool::members::{Member, Members, Scan, check_resources, scan};
 use crate::pool::space::{WriteBuffers, log_is_misplaced};
 use crate::pool::state::State;
 use crate::pool::state_dir::StateDir;
-use crate::pool::stripe::TOLERATED;
 use crate::units::format_duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -135,7 +134,7 @@ impl Pool {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
             obstacle(&scan).or(denied).map_or(error, Error::from)
         })?;
-        let is_newest = reading.members.losses() <= TOLERATED
+        let is_newest = !reading.members.has_lost_too_many()
             && (options.keep.is_some() || reading.agreement() == Agreement::Agreed);
         let (ends_split, labels_tell) = (options.keep.is_some(), reading.labels_tell());
         state_dir.weigh_claim(
@@ -153,7 +152,7 @@ impl Pool {
             mut members,
             ..
         } = reading;
-        if !is_newest && members.losses() <= TOLERATED {
+        if !is_newest && !members.has_lost_too_many() {
             members.doubt_metadata();
         }
         let tip = found.tip;
@@ -165,6 +164,7 @@ impl Pool {
         if let Some(why) = features.why_unwritable() {
             state.gate.shut_for_good(why);
         }
+        let redundancy = state.settings.redundancy;
         state.buffers = WriteBuffers::new(options.cache_placement);
         state
             .space
@@ -174,9 +174,9 @@ impl Pool {
         }
         // A crash may have left the commit that made the pool safer on too few drives.
         let safety_is_in_doubt = !was_closed
-            && found.may_be_undone(state.members.losses())
+            && found.may_be_undone(redundancy, state.members.losses())
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
-        let needed_logs = found.needed_logs();
+        let needed_logs = found.needed_logs(redundancy);
         let mut journal = Journal::new(scan.pool, host).after(&history, found, &state);
         journal.set_name(state.db.name()?);
         let mirrors = if was_closed {
@@ -195,7 +195,7 @@ impl Pool {
         measure_read_cache(&pool);
         let stale = find_stale_drives(&pool, &outdated, access == Access::Check)?;
         let would_write = access.writers() != Writers::Nobody && !ends_split;
-        if would_write && !labels_tell && stale.len() > TOLERATED {
+        if would_write && !labels_tell && !redundancy.survives(stale.len()) {
             return Err(Error::Refused(format!(
                 "{} lack data, as drives of a clone would, or copies that were made while the pool was mounted; nothing was changed. Name all the drives of one copy, or use these as they are with `mendfs repair` and --keep",
                 stale.join(", ")
@@ -284,7 +284,6 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
     report_dead_ends(scan, state_dir, is_whole && options.refuses_strays)?;
     let reading = reading?;
     let objection = reading.objection().filter(|_| options.keep.is_none());
-    let has_lost_too_many = reading.members.losses() > TOLERATED;
     match objection {
         Some(error) if reading.agreement() == Agreement::Split => return Err(error),
         Some(_) if options.access == Access::Rescue && reading.found.is_from_mirror => {
@@ -295,7 +294,7 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
         Some(error) if options.access == Access::Rescue => {
             log::warn!("this tree may not be the newest, and some files may not read: {error}");
         }
-        Some(error) if !has_lost_too_many => return Err(error),
+        Some(error) if !reading.members.has_lost_too_many() => return Err(error),
         _ => {}
     }
     judge_losses(&reading.members, &reading.found, options)?;
@@ -356,7 +355,7 @@ fn whole_mirrors(members: &Members, tip: Tip) -> Mirrors {
 /// Refuses, or warns, according to how many drives are lost. With more than two that the pool
 /// wasn't protected from, the commit that was found may not be the newest.
 fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Result<()> {
-    let (lost, names) = (members.losses(), members.name_down());
+    let (redundancy, names) = (members.redundancy(), members.name_down());
     let is_in_doubt = |member: &&Member| !member.is_down() && member.is_among(&found.in_doubt);
     let in_doubt: Vec<&Member> = members.iter().filter(is_in_doubt).collect();
     let needs_newest = !matches!(
@@ -365,7 +364,7 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     );
     if let Some(member) = in_doubt.first()
         && needs_newest
-        && lost + in_doubt.len() > TOLERATED
+        && !redundancy.survives(members.losses() + in_doubt.len())
     {
         return Err(Error::Refused(format!(
             "the newest metadata may be on {}, which gives read errors; try again, bring back any lost drive, or mount with -o rescue",
@@ -375,18 +374,19 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     let committed = SystemTime::UNIX_EPOCH + Duration::from_nanos(found.tip.header.time_nanos);
     let age = options.host.clock.wall().duration_since(committed);
     let age = format_duration(age.unwrap_or_default());
-    if lost <= TOLERATED {
-        // So few could all have been away while a protected drive came back, and was used.
-        if members.down_count() > TOLERATED && members.count() - members.down_count() <= TOLERATED {
+    let lost = members.down_count();
+    if !members.has_lost_too_many() {
+        // The absent drives may have gone on without the few that are here, if one that was written
+        // off came back to them. Nothing on these drives would show that.
+        if !redundancy.survives(lost) && redundancy.survives(members.count() - lost) {
             log::warn!("without {names}, this is the tree as the others last saw it, {age} ago");
-        } else if members.down_count() > 0 && options.access == Access::Write {
+        } else if lost > 0 && options.access == Access::Write {
             log::warn!(
                 "the pool is degraded without {names}; bring back what is missing, or rebuild it with `mendfs repair` and --onto"
             );
         }
         return Ok(());
     }
-    let lost = members.down_count();
     if needs_newest {
         return Err(Error::Refused(format!(
             "{lost} drives are lost, and a pool survives two: {names}; bring one back, or mount with -o rescue to read what is left"

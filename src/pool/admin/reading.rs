@@ -125,7 +125,11 @@ impl Reading {
     }
 
     pub fn agreement(&self) -> Agreement {
-        match self.lineage.judge(&self.witnesses, self.members.losses()) {
+        match self.lineage.judge(
+            &self.witnesses,
+            self.members.redundancy(),
+            self.members.losses(),
+        ) {
             Agreement::Agreed if self.found.is_from_mirror || self.is_behind_machine => {
                 Agreement::LogIsOld
             }

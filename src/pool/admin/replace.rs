@@ -16,7 +16,6 @@ use crate::meta::{BlockCondition, DriveRow, Group, Limit};
 use crate::pool::Pool;
 use crate::pool::members::{Member, needs_predecessors};
 use crate::pool::state::State;
-use crate::pool::stripe::TOLERATED;
 
 /// A drive that is down, and the empty directory that is to take its place.
 pub type Replacement = (DriveRow, Arc<dyn Drive>);
@@ -126,7 +125,7 @@ fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>>
         .iter()
         .filter(|member| member.is_unreachable() && !member.is_written_off())
         .count();
-    if lost > TOLERATED && !pairs.is_empty() {
+    if !state.members.redundancy().survives(lost) && !pairs.is_empty() {
         return Err(Error::Refused(format!(
             "{lost} drives are lost, and a pool survives two: {}; bring one back first",
             state.members.name_down()
@@ -155,13 +154,11 @@ fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>>
 /// Whether a drive still has a column or patches that its group couldn't do without, if all of
 /// `replaced` were gone.
 fn is_needed(state: &State, drive: DriveId, replaced: &[DriveId]) -> bool {
-    state.groups().rows().any(|group: &Group| {
-        let readable =
-            group.columns_where(|id| state.members.readable(id).is_some()) & !group.missing;
-        let kept = readable & !group.columns_where(|id| replaced.contains(&id));
-        let has_patches =
-            group.patch_home() == Some(drive) && state.members.readable(drive).is_some();
-        (has_patches || readable & group.columns_where(|id| id == drive) != 0)
-            && kept.count_ones() as usize + TOLERATED < group.drives.len()
-    })
+    let is_absent = |id: DriveId| state.members.readable(id).is_none() || replaced.contains(&id);
+    let needs_it = |group: &Group| {
+        let has_column = group.columns_where(|id| id == drive) & !group.missing != 0;
+        (has_column || group.patch_home() == Some(drive))
+            && !group.exposure(is_absent).is_readable()
+    };
+    state.members.readable(drive).is_some() && state.groups().rows().any(needs_it)
 }

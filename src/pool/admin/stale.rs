@@ -14,7 +14,7 @@ use crate::ids::{BlockId, DriveId, GroupId};
 use crate::meta::{Block, Db, Group};
 use crate::pool::Pool;
 use crate::pool::members::Member;
-use crate::pool::stripe::{TOLERATED, scheme_of};
+use crate::pool::stripe::scheme_of;
 
 /// The length of each column on one drive. Those that gave an error are left out.
 type Lengths = BTreeMap<GroupId, u64>;
@@ -63,7 +63,8 @@ fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool
         .filter_map(length)
         .collect();
     let is_whole = |len: &u64| *len == measured[0] && *len >= group.usage.used_bytes;
-    measured.len() >= (group.drives.len() - TOLERATED).max(2) && measured.iter().all(is_whole)
+    measured.len() >= group.redundancy.data_columns(group.drives.len()).max(2)
+        && measured.iter().all(is_whole)
 }
 
 /// The drives whose column of a group is too short for a block that it should hold.

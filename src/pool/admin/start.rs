@@ -14,6 +14,7 @@ use std::sync::Arc;
 use super::sweep::{begin_sweep, remove_leftovers};
 use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
+use crate::layout::safety::is_majority;
 use crate::meta::Counter;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
@@ -143,10 +144,10 @@ fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
     let mut labelled = journal
         .labels()
         .write(&pool.state, |member| !member.is_stale());
-    if labelled * 2 <= drives {
+    if !is_majority(labelled, drives) {
         labelled += journal.labels().write(&pool.state, Member::is_stale);
     }
-    if labelled * 2 <= drives {
+    if !is_majority(labelled, drives) {
         let why = "most of its drives take no writes; check them, or mount with -o ro";
         let obstacle = pool.state.lock().members.obstacle();
         return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));

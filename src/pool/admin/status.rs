@@ -19,7 +19,6 @@ use crate::pool::admin::warnings::warnings;
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, Traffic};
 use crate::pool::state::State;
-use crate::pool::stripe::TOLERATED;
 use crate::pool::{Pool, host_space};
 use crate::units::json_path;
 
@@ -208,14 +207,11 @@ impl Pool {
         let unprotected = drives.iter().filter(|drive| !drive.protected);
         let is_safe = health(state, unprotected, damaged_blocks, lost_blocks) == Health::Healthy;
         let health = health(state, drives.iter(), damaged_blocks, lost_blocks);
-        let tolerates = if is_safe {
-            TOLERATED
-        } else if lost_blocks > 0 {
-            0
-        } else {
-            losses_tolerated(state, None)
-                .unwrap_or(0)
-                .min(TOLERATED - 1)
+        let most = settings.redundancy.losses();
+        let tolerates = match losses_tolerated(state, None) {
+            _ if is_safe => most,
+            Some(more) if lost_blocks == 0 => more.min(most - 1),
+            _ => 0,
         };
         Status {
             pool: self.id.to_string(),
@@ -343,7 +339,7 @@ fn health<'a>(
     if lost_blocks > 0
         || state.db.failure().is_some()
         || state.damage.has_contradictions()
-        || state.members.losses() > TOLERATED
+        || state.members.has_lost_too_many()
         || !state.damage.with_bad_metadata(&state.members).is_empty()
     {
         Health::Damaged
@@ -450,9 +446,7 @@ fn count_damage(state: &State) -> (u64, u64) {
         let Ok(group) = state.groups().row(block.group) else {
             return true;
         };
-        let absent = (block.missing | group.missing | state.members.unreachable_columns(group))
-            & !block.skipped;
-        block.missing == 0 || absent.count_ones() as usize > TOLERATED
+        block.missing == 0 || !block.exposure(state.members.exposure(group)).is_readable()
     };
     let blocks = state
         .damage

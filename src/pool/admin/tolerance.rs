@@ -2,44 +2,27 @@
 
 use crate::drive::Cause;
 use crate::ids::DriveId;
-use crate::meta::Group;
+use crate::meta::{Block, Group};
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::Member;
 use crate::pool::state::State;
-use crate::pool::stripe::TOLERATED;
 
 /// Whether this user is kept from the drive's files.
 pub(super) fn is_denied(member: &Member) -> bool {
     (member.obstacle()).is_some_and(|obstacle| obstacle.cause == Cause::Permission)
 }
 
-/// How many of its two losses a block has had, if the drives in `absent` give nothing. With a
-/// patch, the loss of its column isn't one, and that of its home is.
-fn losses_of(group: &Group, absent: &[DriveId], missing: u32, skipped: u32) -> u32 {
-    let out = group.missing | group.columns_where(|id| absent.contains(&id));
-    let lacking = (out & !group.covered | missing) & !skipped;
-    let is_one_more = |home: DriveId| {
-        absent.contains(&home) && lacking & group.columns_where(|id| id == home) == 0
-    };
-    let needs_patch = out & group.patched() & !skipped != 0;
-    lacking.count_ones() + u32::from(needs_patch && group.patch_home().is_some_and(is_one_more))
-}
-
 /// The most losses that any block has had, if the drives in `absent` give nothing.
-fn columns_lacking(state: &State, absent: &[DriveId]) -> usize {
-    let of_groups = (state.groups().rows()).map(|group| losses_of(group, absent, 0, 0));
-    let worst = of_groups.max().unwrap_or(0);
-    let marked = state
-        .damage
-        .blocks(&state.db, state.groups(), &state.members);
-    let of_blocks = marked.iter().filter_map(|block| {
-        let group = state.groups().row(block.group).ok()?;
-        Some(losses_of(group, absent, block.missing, block.skipped))
-    });
+fn worst_losses(state: &State, absent: &[DriveId]) -> usize {
+    let (groups, damage) = (state.groups(), &state.damage);
+    let exposure = |group: &Group| group.exposure(|drive| absent.contains(&drive));
+    let worst = groups.rows().map(|group| exposure(group).losses()).max();
+    let marked = damage.blocks(&state.db, groups, &state.members);
+    let of_block = |block: &Block| Some(block.exposure(exposure(groups.row(block.group).ok()?)));
     // Damage that isn't known in detail is taken to be on yet another drive.
-    let has_more =
-        marked.len() >= MAX_COUNTED_BLOCKS || state.damage.has_overflowed(state.groups());
-    of_blocks.fold(worst + u32::from(has_more), u32::max) as usize
+    let has_more = marked.len() >= MAX_COUNTED_BLOCKS || damage.has_overflowed(groups);
+    let losses = marked.iter().filter_map(of_block).map(|it| it.losses());
+    losses.fold(worst.unwrap_or(0) + usize::from(has_more), usize::max)
 }
 
 /// Whether a drive is down, and nothing needs it for its safety.
@@ -70,9 +53,10 @@ pub(super) fn losses_tolerated(
     let written_off = members.down_count() - members.losses();
     let for_opening = ids_where(&|member| damaged.contains(&member.id())).len() - written_off
         + usize::from(damaged.is_empty() && state.log_budget().lacks_replicas());
-    let worst = for_opening.max(columns_lacking(state, &ids_where(&Member::is_stale)));
+    let worst = for_opening.max(worst_losses(state, &ids_where(&Member::is_stale)));
     // A crash would go back to before the latest patches.
-    let for_crash =
-        usize::from(state.space.safety_awaits_commit()) * members.down_count().clamp(1, TOLERATED);
-    TOLERATED.checked_sub(worst.max(for_crash))
+    let redundancy = members.redundancy();
+    let for_crash = usize::from(state.space.safety_awaits_commit())
+        * members.down_count().clamp(1, redundancy.losses());
+    redundancy.left_after(worst.max(for_crash))
 }

@@ -60,8 +60,8 @@ impl FarAhead {
         if *bytes < [SAMPLE_BYTES, FAST_SAMPLE_BYTES][usize::from(self.is_fast)] {
             return false;
         }
-        self.is_fast =
-            (*bytes * streams) as f64 >= FAST_BYTES_PER_SECOND * (now - *since).as_secs_f64();
+        self.is_fast = (*bytes * streams) as f64
+            >= FAST_BYTES_PER_SECOND * now.saturating_sub(*since).as_secs_f64();
         self.sample = (now, 0);
         self.is_fast
     }

@@ -21,7 +21,6 @@ use crate::pool::journal::{Journal, row_of};
 use crate::pool::payload::HURRY_AFTER;
 use crate::pool::space::{Target, Unsynced};
 use crate::pool::state::State;
-use crate::pool::stripe::TOLERATED;
 use crate::pool::{Pool, host_space};
 
 /// Changes are durable within 5 s: this long waiting, [`HURRY_AFTER`] for a slow compression,
@@ -198,10 +197,10 @@ fn write_again(pool: &Pool, written: &Unsynced) -> Result<()> {
     let Some(block) = row_of(&state, written)? else {
         return Ok(());
     };
-    let absent = (block.missing | state.groups().row(block.group)?.missing) & !block.skipped;
-    if absent.count_ones() as usize > TOLERATED {
-        Err(state.capacity().why_writes_fail())
-    } else {
+    let group = state.groups().row(block.group)?;
+    if block.exposure(group.exposure(|_| false)).is_readable() {
         Ok(())
+    } else {
+        Err(state.capacity().why_writes_fail())
     }
 }

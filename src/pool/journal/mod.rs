@@ -30,7 +30,7 @@ use crate::host::{Clock, Host, Workers};
 use crate::ids::PoolId;
 use crate::meta::chain::{Chain, Link, MAX_BASES};
 use crate::meta::lineage::{Epoch, Position};
-use crate::meta::log::{Log, MIN_REPLICAS, Tip};
+use crate::meta::log::{Log, Tip};
 use crate::meta::record::Kind;
 use crate::meta::replay::Found;
 use crate::pool::gate::Writers;
@@ -124,7 +124,11 @@ impl Journal {
         self.chain = found.chain;
         self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
         if resumes {
-            self.log = Some(Log::resume(found.tip, found.replicas))
+            self.log = Some(Log::resume(
+                found.tip,
+                found.replicas,
+                state.settings.redundancy,
+            ))
         } else {
             self.chain.end_before(found.tip)
         }
@@ -333,13 +337,19 @@ impl Journal {
         let gives_room_at_once =
             self.chain.len_bytes() < TINY_LOG_BYTES && state.log_budget().takes_room_from_data();
         links.len() <= MAX_BASES
-            && members.least_holders(links) + members.losses() >= MIN_REPLICAS
+            && members
+                .redundancy()
+                .is_met_by(members.least_holders(links) + members.losses())
             && !gives_room_at_once
+    }
+
+    fn has_safe_log(&self) -> bool {
+        self.log.as_ref().is_some_and(Log::is_safe)
     }
 
     /// Makes sure that there is a log for the next commit to go to.
     pub fn prepare_log(&mut self, state: &Mutex<State>) -> Result<()> {
-        let has_log = self.replicas().len() >= MIN_REPLICAS;
+        let has_log = self.has_safe_log();
         let locked = state.lock();
         let is_overdue = self.has_grown(&locked, 100);
         let continues = !has_log && !is_overdue && self.should_continue(&locked);
@@ -357,11 +367,7 @@ impl Journal {
             _ => match self.write_all_pieces(state) {
                 // With no room for a checkpoint, go on with the old log: this commit may be the
                 // very deletion that makes the room.
-                Err(Error::Full | Error::Obstructed(_))
-                    if self.replicas().len() >= MIN_REPLICAS =>
-                {
-                    Ok(())
-                }
+                Err(Error::Full | Error::Obstructed(_)) if self.has_safe_log() => Ok(()),
                 written => written,
             },
         }
@@ -384,10 +390,11 @@ impl Journal {
             origin
         });
         let time = self.clock.wall();
-        let log = self.log.as_mut();
-        let took = log.map_or(0, |log| log.append(kind, &self.cut.changes, time));
+        if let Some(log) = &mut self.log {
+            log.append(kind, &self.cut.changes, time);
+        }
         let tip = self.log.as_ref().and_then(Log::tip);
-        let Some(tip) = tip.filter(|_| took >= MIN_REPLICAS) else {
+        let Some(tip) = tip.filter(|_| self.has_safe_log()) else {
             match self.log.take() {
                 // Delete a new log that has no commit. Otherwise each failed try would leave a
                 // checkpoint behind, and fill the drives that work.

@@ -13,7 +13,7 @@ use crate::host::Clock;
 use crate::ids::PoolId;
 use crate::meta::DumpCursor;
 use crate::meta::chain::Chain;
-use crate::meta::log::{Log, MIN_REPLICAS};
+use crate::meta::log::Log;
 use crate::meta::record::Kind;
 use crate::pool::members::Member;
 use crate::pool::space::choose_replicas;
@@ -92,7 +92,8 @@ impl NextLog {
         self.abandon();
         let chosen = choose_replicas(state.log_budget(), &self.failed_replicas).into_iter();
         let replicas: Vec<Arc<DriveHandle>> = chosen.filter_map(Member::handle).cloned().collect();
-        if replicas.len() < MIN_REPLICAS {
+        let redundancy = state.settings.redundancy;
+        if !redundancy.is_met_by(replicas.len()) {
             self.retry_failed_replicas();
             return Err(state.capacity().why_no_room());
         }
@@ -102,7 +103,7 @@ impl NextLog {
             number: self.logs_begun,
             nonce: state.rng.u32(..),
         };
-        Ok(Log::begin(self.pool, generation, replicas))
+        Ok(Log::begin(self.pool, generation, replicas, redundancy))
     }
 
     /// Writes the next piece of a checkpoint, starting one if need be. True if only its

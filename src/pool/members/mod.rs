@@ -28,14 +28,14 @@ use crate::drive::label::Label;
 use crate::drive::{Condition, DriveHandle, Obstacle};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
+use crate::layout::safety::{Attendance, Exposure, Redundancy};
 use crate::meta::chain::{Chain, Link};
 use crate::meta::lineage::Standing;
-use crate::meta::log::{MIN_REPLICAS, WANTED_REPLICAS};
 use crate::meta::{Db, DriveRow, Group, Protection, Role};
-use crate::pool::stripe::TOLERATED;
 
 #[derive(Default)]
 pub struct Members {
+    redundancy: Redundancy,
     drives: BTreeMap<DriveId, Member>,
     /// The traffic of drives that have left, so that the pool's total never goes down.
     departed: Traffic,
@@ -49,6 +49,10 @@ pub struct Members {
 
 /// What anyone may ask, jobs included.
 impl Members {
+    pub fn redundancy(&self) -> Redundancy {
+        self.redundancy
+    }
+
     pub fn row(&self, drive: DriveId) -> Option<DriveRow> {
         self.get(drive).map(Member::row)
     }
@@ -78,13 +82,18 @@ impl Members {
     }
 
     pub fn down_count(&self) -> usize {
-        self.iter().filter(|member| member.is_down()).count()
+        self.count_where(Member::is_down)
     }
 
     /// How many drives are down that the pool hasn't been protected from. These are the losses
     /// that the copies of the log must outlast.
     pub fn losses(&self) -> usize {
-        self.down_count() - self.iter().filter(|member| member.is_written_off()).count()
+        self.down_count() - self.count_where(Member::is_written_off)
+    }
+
+    /// Whether more drives are down than the pool survives, so that it opens only for a rescue.
+    pub fn has_lost_too_many(&self) -> bool {
+        !self.redundancy.survives(self.losses())
     }
 
     pub fn protection(&self, drive: DriveId) -> Protection {
@@ -113,9 +122,9 @@ impl Members {
             .any(|drive| drive.is_asleep())
     }
 
-    /// The mask of a group's columns whose drives can't be read at all.
-    pub fn unreachable_columns(&self, group: &Group) -> u32 {
-        group.columns_where(|drive| self.get(drive).is_none_or(Member::is_unreachable))
+    /// What a group lacks without the drives that can't be read at all.
+    pub fn exposure(&self, group: &Group) -> Exposure {
+        group.exposure(|drive| self.get(drive).is_none_or(Member::is_unreachable))
     }
 
     /// What keeps this process from some drive's files.
@@ -151,27 +160,27 @@ impl Members {
 
     /// Whether the stale and the lost drives are more than can be rebuilt from the others.
     pub fn are_too_many_stale(&self) -> bool {
-        let stale = self
-            .iter()
-            .filter(|it| it.is_stale() && !it.is_down())
-            .count();
-        stale > 0 && stale + self.losses() > TOLERATED
+        let stale = self.count_where(|it| it.is_stale() && !it.is_down());
+        stale > 0 && !self.redundancy.survives(stale + self.losses())
+    }
+
+    fn count_where(&self, test: impl Fn(&Member) -> bool) -> usize {
+        self.iter().filter(|member| test(member)).count()
     }
 
     /// Whether the pool could be written if this drive were down too.
     pub fn has_quorum_without(&self, drive: Option<DriveId>) -> bool {
-        let up = || (self.iter()).filter(|member| !member.is_down() && Some(member.id()) != drive);
-        let (down, working) = (
-            self.count() - up().count(),
-            up().filter(|member| member.holds_data()),
-        );
-        // The drives that are down may have gone on without those that they had written off.
-        let voters = self.count() - up().filter(|it| it.is_back_from_write_off()).count();
-        down <= TOLERATED && down * 2 < voters && working.count() > TOLERATED
+        let is_up = |member: &Member| !member.is_down() && Some(member.id()) != drive;
+        self.redundancy.has_quorum(Attendance {
+            all: self.count(),
+            down: self.count_where(|it| !is_up(it)),
+            written_off: self.count_where(Member::is_written_off),
+            returned: self.count_where(|it| is_up(it) && it.is_back_from_write_off()),
+            working_data_drives: self.count_where(|it| is_up(it) && it.holds_data()),
+        })
     }
 
     /// Why the drives that remain may not be written to, if they may not.
-    /// Asking for a majority keeps two halves of a pool from going separate ways.
     pub fn lacks_quorum(&self) -> Option<String> {
         (!self.has_quorum_without(None)).then(|| {
             format!(
@@ -204,6 +213,13 @@ impl Members {
 
 /// What only the pool may do: reach the drives' handles, and change the members.
 impl Members {
+    pub(in crate::pool) fn new(redundancy: Redundancy) -> Members {
+        Members {
+            redundancy,
+            ..Members::default()
+        }
+    }
+
     pub(in crate::pool) fn get(&self, drive: DriveId) -> Option<&Member> {
         self.drives.get(&drive)
     }
@@ -307,10 +323,8 @@ impl Members {
     /// Inserts a drive that gets no block before the next commit. Only a pool that can't
     /// write without it uses it at once.
     pub(in crate::pool) fn join(&mut self, mut member: Member) {
-        let others = self
-            .iter()
-            .filter(|other| other.holds_data() && other.takes_new());
-        member.is_joining = others.count() > TOLERATED;
+        let others = self.count_where(|other| other.holds_data() && other.takes_new());
+        member.is_joining = self.redundancy.is_met_by(others);
         self.insert(member);
     }
 
@@ -430,29 +444,25 @@ impl Members {
 
     /// How many drives that work hold the log of which the fewest do.
     pub(in crate::pool) fn least_holders(&self, logs: &[Link]) -> usize {
-        let working = || self.iter().filter(|member| !member.is_down());
-        let holders = |log: &Link| {
-            working()
-                .filter(|member| member.is_among(&log.holders))
-                .count()
-        };
+        let holders =
+            |log: &Link| self.count_where(|it| !it.is_down() && it.is_among(&log.holders));
         logs.iter().map(holders).min().unwrap_or(0)
     }
 
     /// Whether some of the metadata has too few copies, until the next checkpoint.
     pub(in crate::pool) fn base_lacks_replicas(&self) -> bool {
-        !self.continued_logs.is_empty() && self.least_holders(&self.continued_logs) < MIN_REPLICAS
+        let holders = self.least_holders(&self.continued_logs);
+        !self.continued_logs.is_empty() && !self.redundancy.is_met_by(holders)
     }
 
     /// How many copies of the log there should be. With cache drives it is kept
     /// off the data drives as far as safety allows, so that they can sleep.
     pub(in crate::pool) fn wanted_replicas(&self) -> usize {
-        let fit = || self.iter().filter(|member| member.takes_new());
-        let wanted = match fit().filter(|member| !member.holds_data()).count() {
-            0 => WANTED_REPLICAS,
-            caches => caches.clamp(MIN_REPLICAS, WANTED_REPLICAS),
+        let fit = match self.count_where(|it| it.takes_new() && !it.holds_data()) {
+            0 => self.count_where(Member::takes_new),
+            caches => caches,
         };
-        wanted.min(fit().count()).max(MIN_REPLICAS)
+        fit.clamp(self.redundancy.copies(), self.redundancy.wanted_replicas())
     }
 
     /// Lets the data drives, and any that join later, stop after this long without use.

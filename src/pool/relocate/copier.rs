@@ -23,7 +23,7 @@ use crate::pool::block::{Scan, Step};
 use crate::pool::members::Member;
 use crate::pool::space::{ColumnCopy, PatchCopy, serves};
 use crate::pool::state::State;
-use crate::pool::stripe::{ColumnWriter, TOLERATED};
+use crate::pool::stripe::ColumnWriter;
 
 const POLL: Duration = Duration::from_millis(1);
 /// One group's patches come from only two drives, so it takes several to keep all busy.
@@ -393,15 +393,14 @@ fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_,
     }
 }
 
-/// Fails if a block may be unreadable only because a third of its drives is away. The
-/// rebuild then waits for that drive, rather than call the block lost.
+/// Fails if a group has had too many losses only because a drive is away. The rebuild then waits
+/// for that drive, and doesn't mark the block that it couldn't read as lost.
 fn check_within_reach(state: &State, group: GroupId) -> Result<()> {
     if let Some(why) = state.members.lacks_quorum() {
         return Err(Error::Unwritable(why));
     }
-    let group = state.groups().row(group)?;
-    let away = state.members.unreachable_columns(group);
-    if away != 0 && (away | group.missing).count_ones() as usize > TOLERATED {
+    let exposure = state.members.exposure(state.groups().row(group)?);
+    if exposure.absent != 0 && !exposure.is_readable() {
         return Err(Error::Unwritable(format!(
             "some data can't be rebuilt without {}; bring it back, or give that data up by replacing it too with `mendfs repair` and --onto",
             state.members.name_down()

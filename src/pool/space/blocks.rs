@@ -53,6 +53,7 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
     Ok(BlockLocation::new(
         block,
         scheme,
+        group.redundancy,
         columns,
         space.reclaimer.pin(),
     ))

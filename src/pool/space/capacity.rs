@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::layout::policy::{Fill, Ingest, Policy};
 use crate::meta::{Block, GroupKind, Settings};
 use crate::pool::members::{Member, Members};
-use crate::pool::stripe::{TOLERATED, scheme_of};
+use crate::pool::stripe::scheme_of;
 
 /// The reserve is this many blocks, and one part in `RESERVE_PARTS` of the pool.
 const RESERVE_BLOCKS: u64 = 4;
@@ -110,7 +110,11 @@ impl Capacity<'_> {
     /// Whether the dirty data would still fit if more drives went. Its blocks would then
     /// be narrower, and so take more of each column.
     fn fits_after_losses(&self, len_bytes: usize) -> bool {
-        let losses = TOLERATED.saturating_sub(self.members.down_count());
+        let losses = self
+            .settings
+            .redundancy
+            .left_after(self.members.losses())
+            .unwrap_or(0);
         let columns = self.data_columns() as usize;
         let left = columns.saturating_sub(losses).max(1);
         let more_bytes = (self.dirty_bytes + len_bytes) * (columns - left) / left;
@@ -166,7 +170,7 @@ impl Capacity<'_> {
     }
 
     fn data_columns(&self) -> u64 {
-        (self.headroom.width - TOLERATED) as u64
+        self.settings.redundancy.data_columns(self.headroom.width) as u64
     }
 
     /// The room in a new group.

@@ -10,7 +10,6 @@ use crate::coding::Scheme;
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::pool::members::Member;
-use crate::pool::stripe::TOLERATED;
 
 /// A drive is nearly full with room for fewer columns than this, besides the margins.
 const NEARLY_FULL_COLUMNS: u64 = 3;
@@ -84,7 +83,9 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
         .collect();
     drives.sort_by_key(|(left_bytes, _)| *left_bytes);
     // A block needs three drives, so bypassing helps only while the third roomiest has room.
-    let spare_drives = drives.len().saturating_sub(TOLERATED + 1);
+    let spare_drives = drives
+        .len()
+        .saturating_sub(log.settings.redundancy.copies());
     let third_bytes = drives
         .get(spare_drives)
         .map_or(0, |(left_bytes, _)| *left_bytes);
@@ -139,10 +140,8 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
         .map(remainder)
         .collect();
     remainders.sort_unstable_by(|a, b| b.cmp(a));
-    let (data_drives, low_bytes) = (
-        remainders.get(TOLERATED..).unwrap_or_default(),
-        nearly_full_bytes(log),
-    );
+    let (parities, low_bytes) = (log.settings.redundancy.losses(), nearly_full_bytes(log));
+    let data_drives = remainders.get(parities..).unwrap_or_default();
     let third_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
     // A drive that fills well before the last three is bypassed with some room to spare.
     let unused = |(left_bytes, held_bytes): &(u64, u64)| {
@@ -162,7 +161,7 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
         );
         scheme.map_or(1, |scheme| {
             u128::from(scheme.column_bytes(settings.block_bytes))
-                * (scheme.width() - TOLERATED) as u128
+                * (scheme.width() - parities) as u128
         })
     };
     let layer = |(index, (left_bytes, _)): (usize, &(u64, u64))| {
@@ -171,7 +170,7 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
                 .get(index + 1)
                 .map_or(0, |(next_bytes, _)| *next_bytes);
         let room_bytes = u128::from(height_bytes) * (index + 1) as u128;
-        (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + TOLERATED)) as u64
+        (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + parities)) as u64
     };
     let all_bytes: u64 = data_drives.iter().enumerate().map(layer).sum();
     if third_bytes < low_bytes {

@@ -15,7 +15,7 @@ use crate::ids::{DriveId, GroupId};
 use crate::layout::column_map::ColumnMap;
 use crate::layout::placement::Partners;
 use crate::meta::{Block, Db, Group, GroupKind, Usage};
-use crate::pool::stripe::{TOLERATED, scheme_of};
+use crate::pool::stripe::scheme_of;
 
 /// Past this many column maps in memory, those that can be loaded again are dropped.
 const MAX_LOADED_GROUPS: usize = 512;
@@ -158,7 +158,7 @@ fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
 /// only `data_columns`, and so shrink less than the group's row says.
 fn min_bytes(group: &Group, data_columns: u64) -> u64 {
     let (usage, [l, m, _]) = (group.usage, group.usage.payload_bytes);
-    let whole_columns = (group.drives.len() - TOLERATED) as u64;
+    let whole_columns = group.redundancy.data_columns(group.drives.len()) as u64;
     if group.kind != GroupKind::Data || !(1..whole_columns).contains(&data_columns) {
         return usage.min_bytes;
     }
@@ -226,8 +226,8 @@ impl Sums {
         if row.kind == GroupKind::Buffer {
             return self.buffered.merge(&row.usage, combine);
         }
-        let data_columns =
-            u64::from(usable_columns(group, usable).count_ones()).saturating_sub(TOLERATED as u64);
+        let width = usable_columns(group, usable).count_ones() as usize;
+        let data_columns = row.redundancy.data_columns(width) as u64;
         apply(&mut self.groups, 1);
         apply(
             &mut self.eventual_bytes,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use super::log_budget::LogBudget;
 use crate::drive::DriveHandle;
-use crate::meta::log::WANTED_REPLICAS;
 use crate::pool::members::Member;
 
 /// Cache drives are often of one make and age, and so wear out together.
@@ -51,7 +50,10 @@ pub fn choose_mirrors(log: LogBudget<'_>) -> Vec<&Member> {
     let working = || log.members.iter().filter(|member| !member.is_down());
     let replicas = || working().filter(|member| member.holds_log());
     let on_data = replicas().filter(|member| member.holds_data()).count();
-    let wanted = WANTED_REPLICAS
+    let wanted = log
+        .settings
+        .redundancy
+        .wanted_replicas()
         .saturating_sub(replicas().count())
         .max(COPIES_ON_DATA_DRIVES.saturating_sub(on_data));
     let is_fit = |member: &&Member| {

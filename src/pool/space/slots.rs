@@ -8,7 +8,6 @@ use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::meta::Role;
 use crate::pool::members::{MAX_CAPACITY_BYTES, Member};
-use crate::pool::stripe::TOLERATED;
 
 /// The room outside the groups. It is derived from the drives' sizes and conditions, and
 /// kept because every write needs it.
@@ -74,7 +73,10 @@ impl DriveSlots<'_> {
             let unusable = pair
                 .iter()
                 .filter(|drive| !self.0.groups.is_usable(**drive));
-            self.0.settings.width - unusable.count() > TOLERATED
+            let settings = self.0.settings;
+            settings
+                .redundancy
+                .is_met_by(settings.width - unusable.count())
         })
     }
 
@@ -108,13 +110,14 @@ impl DriveSlots<'_> {
             .iter()
             .filter(|slots| !self.0.groups.is_usable(slots.drive));
         let width = full_width.saturating_sub(unusable.count());
+        let redundancy = self.0.settings.redundancy;
         Headroom {
-            new_groups: if width > TOLERATED {
+            new_groups: if redundancy.is_met_by(width) {
                 groups_that_fit(&candidates, full_width, self.parity_drives())
             } else {
                 0
             },
-            width: width.max(TOLERATED + 1),
+            width: width.max(redundancy.copies()),
             shortfall: self.0.shortfall(),
         }
     }

@@ -7,10 +7,8 @@ use crate::coding::{Cell, Scheme, checksum};
 use crate::drive::{DriveFile, DriveHandle};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
+use crate::layout::safety::Redundancy;
 use crate::meta::{Block, Group};
-
-/// How many of a block's columns, and so how many drives, may be lost.
-pub const TOLERATED: usize = 2;
 
 /// Held by every read in progress. Space that is freed while a pin is the current one
 /// is not reused until every clone of that pin has been dropped.
@@ -34,6 +32,7 @@ pub struct ColumnLocation {
 pub struct BlockLocation {
     pub block: Block,
     pub scheme: Scheme,
+    pub redundancy: Redundancy,
     pub symbol_bytes: usize,
     /// Any patch comes last.
     pub columns: Vec<ColumnLocation>,
@@ -44,6 +43,7 @@ impl BlockLocation {
     pub fn new(
         block: Block,
         scheme: Scheme,
+        redundancy: Redundancy,
         columns: Vec<ColumnLocation>,
         pin: Pin,
     ) -> BlockLocation {
@@ -52,6 +52,7 @@ impl BlockLocation {
             symbol_bytes: scheme.symbol_bytes(block.payload_bytes),
             block,
             scheme,
+            redundancy,
             columns,
             _pin: pin,
         }

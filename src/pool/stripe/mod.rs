@@ -15,7 +15,7 @@ mod write;
 pub use column::ColumnWriter;
 pub use fetch::{Fault, Fetch};
 pub use load::{Loading, PATIENCE, RUN_BYTES, Span};
-pub use location::{BlockLocation, ColumnLocation, Pin, TOLERATED};
+pub use location::{BlockLocation, ColumnLocation, Pin};
 pub use location::{place_in_ring, scheme_of, symbol_checksum};
 pub use salvage::Salvage;
 pub use sequencer::{Sequencer, Ticket};

@@ -10,7 +10,7 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::location::{BlockLocation, TOLERATED};
+use super::location::BlockLocation;
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Cause, DriveHandle, Obstacle};
 use crate::error::Error;
@@ -265,19 +265,18 @@ impl<'a> Salvage<'a> {
         read
     }
 
-    /// Every way to distrust up to two of the columns that have suspect cells, as masks.
+    /// Every way to distrust as many columns with suspect cells as the block can lose, as masks.
     fn exclusions(&self) -> Vec<u32> {
         let columns: BTreeSet<usize> = self.suspects.keys().map(|cell| cell.column).collect();
         let mut masks: Vec<u32> = vec![0];
         for column in columns {
-            let with_room = masks
-                .iter()
-                .filter(|mask| (mask.count_ones() as usize) < TOLERATED);
-            masks.extend(
-                with_room
-                    .map(|mask| mask | 1 << column)
-                    .collect::<Vec<u32>>(),
-            );
+            let wider = masks.iter().map(|mask| mask | 1 << column);
+            let survives = |mask: &u32| {
+                self.location
+                    .redundancy
+                    .survives(mask.count_ones() as usize)
+            };
+            masks.extend(wider.filter(survives).collect::<Vec<u32>>());
         }
         masks.sort_by_key(|mask| mask.count_ones());
         masks

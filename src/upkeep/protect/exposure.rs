@@ -4,24 +4,16 @@ use crate::coding::{Mode, Scheme};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::meta::{Group, Settings};
-use crate::pool::{State, TOLERATED};
+use crate::pool::State;
 use crate::units::format_size;
 
 /// An estimate is raised by this share, as running out halfway leaves a full pool for nothing.
 const MARGIN: f64 = 1.0 / 16.0;
 
-/// The mask of the columns that a group's blocks must get rid of or have patches for.
 pub fn exposed_columns(group: &Group, drives: &[DriveId]) -> u32 {
-    let uncovered = group.columns_where(|drive| drives.contains(&drive)) & !group.covered;
-    if uncovered != 0
-        || group
-            .patch_home()
-            .is_some_and(|home| drives.contains(&home))
-    {
-        uncovered | group.patched()
-    } else {
-        0
-    }
+    group
+        .exposure(|drive| drives.contains(&drive))
+        .columns_to_cover()
 }
 
 /// What a byte of a full block takes of each column, in the densest mode.
@@ -29,7 +21,7 @@ fn column_share(settings: &Settings, width: usize) -> f64 {
     let scheme = Scheme::new(
         settings.densest_mode(),
         settings.code,
-        width.max(TOLERATED + 1),
+        width.max(settings.redundancy.copies()),
     );
     let column_bytes = scheme.map_or(0, |scheme| scheme.column_bytes(settings.block_bytes));
     column_bytes as f64 / settings.block_bytes as f64
@@ -46,7 +38,7 @@ fn growth_bytes(settings: &Settings, group: &Group, exposed: u32) -> f64 {
     let dense_bytes = usage.payload_bytes[settings.densest_mode().index()];
     let lighter_bytes = usage.payload_bytes.iter().sum::<u64>() - dense_bytes;
     let narrow = column_share(settings, left);
-    let unpadded = 1.0 / left.saturating_sub(TOLERATED).max(1) as f64;
+    let unpadded = 1.0 / group.redundancy.data_columns(left).max(1) as f64;
     let padding_bytes = match settings.densest_mode() {
         Mode::H => lighter_bytes as f64 * (1.0 - unpadded / narrow),
         Mode::L | Mode::M => 0.0,

@@ -13,7 +13,7 @@ use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
 use crate::pool::space::groups::GroupSpace;
 use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
-use crate::pool::stripe::{Reservation, TOLERATED};
+use crate::pool::stripe::Reservation;
 
 /// A view that reserves stripes. It doesn't ask whether the room was promised to someone
 /// else: that is for [`Capacity`] to say beforehand.
@@ -181,6 +181,7 @@ impl<'a> Allocator<'a> {
             kind,
             number,
             code: self.settings.code,
+            redundancy: self.settings.redundancy,
             column_bytes,
             missing: 0,
             usage: Usage::default(),
@@ -227,7 +228,7 @@ impl<'a> Allocator<'a> {
         let usable = candidates
             .iter()
             .filter(|slots| self.space.groups.is_usable(slots.drive));
-        if usable.count() <= TOLERATED {
+        if !self.settings.redundancy.is_met_by(usable.count()) {
             return None;
         }
         self.add_group_among(&candidates, GroupKind::Data, 0)

@@ -16,9 +16,8 @@ use crate::meta::GroupKind;
 use crate::pool::members::Member;
 use crate::pool::space::LogBudget;
 use crate::pool::space::groups::GroupSpace;
-use crate::pool::stripe::{Reservation, TOLERATED};
+use crate::pool::stripe::Reservation;
 
-const REPLICAS: usize = TOLERATED + 1;
 const MAX_REGION_BYTES: u64 = 256 << 20;
 /// A region takes at most one part in this many of the smallest cache drive.
 const REGION_PARTS: u64 = 8;
@@ -41,7 +40,7 @@ fn data_drives(log: LogBudget<'_>) -> impl Iterator<Item = &Member> {
 
 /// Whether enough cache drives take writes for there to be buffers.
 pub fn has_buffers(log: LogBudget<'_>) -> bool {
-    cache_drives(log).count() >= REPLICAS
+    log.settings.redundancy.is_met_by(cache_drives(log).count())
 }
 
 fn region_bytes(log: LogBudget<'_>) -> u64 {
@@ -51,7 +50,7 @@ fn region_bytes(log: LogBudget<'_>) -> u64 {
 
 /// What a cache drive keeps for its regions.
 pub fn buffer_room_bytes(log: LogBudget<'_>, member: &Member) -> u64 {
-    let regions = if has_buffers(log) { REPLICAS } else { 0 };
+    let regions = log.settings.redundancy.copies() * usize::from(has_buffers(log));
     let slot_bytes = log.groups.on_drive(member.id()).slot_bytes;
     slot_bytes.max(regions as u64 * region_bytes(log))
 }
@@ -113,7 +112,7 @@ impl WriteBuffers {
             placement: self.placement,
             caches: caches.len(),
             data_drives: data_drives(log).count().max(1),
-            replicas: REPLICAS,
+            replicas: log.settings.redundancy.copies(),
             region_bytes: region_bytes(log),
         };
         // A placement starts from a block's own data drive. Here a block is on many, so

@@ -1,0 +1,246 @@
+//! How many drives may be lost, and how many have been. Every count of losses and every quorum
+//! is decided here, and nothing here does I/O.
+//!
+//! [`Redundancy`] is the number of drives that may go. [`Exposure`] counts how much of that a
+//! group or one of its blocks has used up. [`Attendance`] counts a pool's drives for a quorum.
+
+use serde::{Deserialize, Serialize};
+
+/// The log is kept on this many more drives than a commit needs. A rescue then finds every file's
+/// name even after one loss too many.
+pub const SPARE_REPLICAS: usize = 1;
+
+/// The number of drives that a pool, or one of its groups, may lose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Redundancy(u8);
+
+impl Default for Redundancy {
+    /// That of a row or label which states none.
+    fn default() -> Redundancy {
+        Redundancy(2)
+    }
+}
+
+impl Redundancy {
+    pub fn losses(self) -> usize {
+        self.0.into()
+    }
+
+    pub fn survives(self, losses: usize) -> bool {
+        losses <= self.losses()
+    }
+
+    /// How many more drives may go after so many losses. `None` if those were too many.
+    pub fn left_after(self, losses: usize) -> Option<usize> {
+        self.losses().checked_sub(losses)
+    }
+
+    /// The fewest drives that a block, or a commit of the log, may be on.
+    pub fn copies(self) -> usize {
+        self.losses() + 1
+    }
+
+    /// Whether so many drives are enough for a block or a commit.
+    pub fn is_met_by(self, drives: usize) -> bool {
+        drives >= self.copies()
+    }
+
+    /// How many drives should hold the log.
+    pub fn wanted_replicas(self) -> usize {
+        self.copies() + SPARE_REPLICAS
+    }
+
+    /// How many columns of a Mode-H block of this width hold data, and not parity.
+    pub fn data_columns(self, width: usize) -> usize {
+        width.saturating_sub(self.losses())
+    }
+
+    /// Whether the drives that work may be written to.
+    ///
+    /// They must be a majority, so that two halves of a pool never go separate ways. A drive that
+    /// is back from a write-off has no vote, because the drives that are down may have replaced
+    /// it, and gone on without the others.
+    pub fn has_quorum(self, drives: Attendance) -> bool {
+        self.survives(drives.down - drives.written_off)
+            && is_majority(
+                drives.all - drives.down - drives.returned,
+                drives.all - drives.returned,
+            )
+            && self.is_met_by(drives.working_data_drives)
+    }
+}
+
+pub fn is_majority(some: usize, all: usize) -> bool {
+    some * 2 > all
+}
+
+/// How many of a pool's drives are in each state that matters to a quorum.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Attendance {
+    pub all: usize,
+    /// Those that are lost, or take no more writes.
+    pub down: usize,
+    /// Those of `down` without which the pool has been made safe again.
+    pub written_off: usize,
+    /// Those that were written off and work again, but that no commit has taken back yet.
+    pub returned: usize,
+    pub working_data_drives: usize,
+}
+
+/// What a group lacks while some drives give nothing. A mask has one bit for each column.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Exposure {
+    pub redundancy: Redundancy,
+    /// The columns on the drives that give nothing.
+    pub absent: u32,
+    /// The columns that are yet to be rebuilt on a replacement.
+    pub missing: u32,
+    /// The columns that no block needs, since each block skips them or has a patch for them.
+    pub covered: u32,
+    /// The covered column that patches stand in for, if any.
+    pub patched: u32,
+    /// Set if the drive that holds those patches gives nothing. It is then the mask of that
+    /// drive's own column, which is 0 if the drive has none in this group.
+    pub absent_home: Option<u32>,
+    /// For one block: the columns that it uses, but that don't hold it.
+    pub damaged: u32,
+    /// For one block: the columns that it doesn't use.
+    pub skipped: u32,
+}
+
+impl Exposure {
+    /// How many losses it has had. Losing a column that has patches costs nothing. Losing their
+    /// home then costs one, whether or not the home had a column too.
+    pub fn losses(&self) -> usize {
+        let out = self.absent | self.missing;
+        let lacking = (out & !self.covered | self.damaged) & !self.skipped;
+        let needs_patch = out & self.patched & !self.skipped != 0;
+        let lacks_patch = needs_patch && self.absent_home.is_some_and(|own| own & lacking == 0);
+        lacking.count_ones() as usize + usize::from(lacks_patch)
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.redundancy.survives(self.losses())
+    }
+
+    /// The columns that the group's blocks must leave, or get patches for, to be safe without the
+    /// absent drives. There are no patches of patches, so after a further loss that includes the
+    /// column which has some.
+    pub fn columns_to_cover(&self) -> u32 {
+        let uncovered = self.absent & !self.covered;
+        if uncovered != 0 || self.absent_home.is_some() {
+            uncovered | self.patched
+        } else {
+            0
+        }
+    }
+
+    /// The missing columns that can be written now, as their drives are there.
+    pub fn columns_to_fill(&self) -> u32 {
+        self.missing & !self.absent
+    }
+
+    /// Those of [`Exposure::columns_to_fill`] that safety can't wait for. A column that has patches
+    /// can wait, until its group has had another loss.
+    pub fn columns_to_rebuild(&self) -> u32 {
+        let is_urgent = self.missing & !self.patched != 0 || self.columns_to_cover() != 0;
+        if is_urgent { self.columns_to_fill() } else { 0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Column 0 has patches.
+    const PATCHED: Exposure = Exposure {
+        redundancy: Redundancy(2),
+        absent: 0,
+        missing: 0,
+        covered: 0b1,
+        patched: 0b1,
+        absent_home: None,
+        damaged: 0,
+        skipped: 0,
+    };
+
+    #[test]
+    fn each_column_that_a_block_needs_and_lacks_is_one_loss() {
+        // Absent, missing, covered, damaged and skipped columns, and the losses.
+        for (absent, missing, covered, damaged, skipped, losses) in [
+            (0, 0, 0, 0, 0, 0),
+            (0b001, 0b010, 0, 0b100, 0, 3),
+            (0b001, 0b001, 0, 0b001, 0, 1),
+            (0b011, 0, 0b001, 0, 0, 1),
+            (0b011, 0b100, 0, 0, 0b110, 1),
+        ] {
+            let exposure = Exposure {
+                absent,
+                missing,
+                covered,
+                damaged,
+                skipped,
+                ..Exposure::default()
+            };
+            assert_eq!(exposure.losses(), losses, "{exposure:?}");
+            assert_eq!(exposure.is_readable(), losses < 3);
+        }
+    }
+
+    #[test]
+    fn patches_make_up_for_their_column_while_their_home_is_there() {
+        // Absent and missing columns and the absent home; then losses, and columns to cover and
+        // to rebuild.
+        for (absent, missing, absent_home, expected) in [
+            (0b0001, 0, None, (0, 0, 0)),
+            (0, 0b0001, None, (0, 0, 0)),
+            (0b0001, 0, Some(0), (1, 0b0001, 0)),
+            (0b1001, 0, Some(0b1000), (1, 0b1001, 0)),
+            (0b0001, 0b0001, Some(0b0001), (1, 0b0001, 0)),
+            (0b0010, 0b0001, None, (1, 0b0011, 0b0001)),
+            (0, 0b0011, None, (1, 0, 0b0011)),
+            (0, 0, Some(0), (0, 0b0001, 0)),
+        ] {
+            let it = Exposure {
+                absent,
+                missing,
+                absent_home,
+                ..PATCHED
+            };
+            assert_eq!(
+                (it.losses(), it.columns_to_cover(), it.columns_to_rebuild()),
+                expected,
+                "{it:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn writing_takes_a_majority_and_no_more_losses_than_the_redundancy() {
+        // All drives, those down, written off and returned, and whether they may be written.
+        for (all, down, written_off, returned, expected) in [
+            (4, 1, 0, 0, true),
+            (4, 2, 1, 0, false),
+            (5, 2, 0, 0, true),
+            (5, 2, 0, 1, false),
+            (16, 3, 0, 0, false),
+            (16, 3, 1, 0, true),
+            (16, 7, 5, 0, true),
+            (16, 8, 8, 0, false),
+        ] {
+            let working_data_drives = all - down;
+            let drives = Attendance {
+                all,
+                down,
+                written_off,
+                returned,
+                working_data_drives,
+            };
+            assert_eq!(Redundancy(2).has_quorum(drives), expected, "{drives:?}");
+            assert!(!Redundancy(2).has_quorum(Attendance {
+                working_data_drives: 2,
+                ..drives
+            }));
+        }
+    }
+}
