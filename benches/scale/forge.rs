@@ -27,7 +27,7 @@ struct Pattern {
 
 pub fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     let ino = write_file(pool, &Noise::new(), BLOCK_BYTES / CHUNK_BYTES as u64)?;
-    let pattern = pool.view(|state| {
+    let pattern = pool.view(|state| -> mendfs::error::Result<Pattern> {
         let extent = state
             .db()
             .extents(ino, 0..BLOCK_BYTES, Limit::ONE)?
@@ -45,7 +45,7 @@ pub fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
     let groups = data_bytes.div_ceil(group_bytes);
     let add = |groups: u64| pool.update(Need::Rows, |tree| add_file(tree, groups * group_bytes));
     ensure(add(groups / 10)? == HUGE_FILE, "the huge file isn't third")?;
-    let drives = pool.view(|state| Ok(state.members().rows()))?;
+    let drives = pool.view(|state| state.members().rows());
     for group in 0..groups {
         let place = if group < groups / 10 {
             (HUGE_FILE, group * group_bytes)
@@ -53,7 +53,7 @@ pub fn build(pool: &Arc<Pool>, data_bytes: u64) -> Result<()> {
             (add(1)?, 0)
         };
         pool.forge_rows(|db| add_group(db, &pattern, place, blocks))?;
-        let id = GroupId(pool.view(|state| Ok(state.db().counter(Counter::LastGroup)))?);
+        let id = GroupId(pool.view(|state| state.db().counter(Counter::LastGroup)));
         for drive in &drives {
             let column = File::create_new(drive.path.join(DriveFile::Column(id).to_string()))?;
             column.set_len(pattern.group.column_bytes)?;

@@ -17,7 +17,7 @@ use mendfs::layout::policy::Policy;
 use mendfs::meta::Counter;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, State};
 use mendfs::units::format_size;
-use mendfs::upkeep::{Background, HealOptions, Healer, JobRunner};
+use mendfs::upkeep::{Background, HealOptions, JobRunner};
 
 use crate::forge::{HUGE_FILE, build};
 use crate::mount::peak_mib;
@@ -76,8 +76,7 @@ fn line<T>(root: &Path, name: &str, work: impl FnOnce() -> Result<T>) -> Result<
 }
 
 fn start_background(pool: &Arc<Pool>) -> Background {
-    let healer = Healer::new(pool, &JobRunner::new(pool), HealOptions::default());
-    Background::start(pool, healer, ())
+    Background::start(pool, &JobRunner::new(pool), HealOptions::default(), ())
 }
 
 /// Stores a small file again and again, until upkeep has made `is_done` true.

@@ -1,41 +1,18 @@
-//! What to type next, given the state of a pool. Commands are ready to paste.
+//! The words for what to type next. `upkeep/remedy.rs` decides what that is. Commands are ready to
+//! paste.
 
-const TOLERATED: usize = 2;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::output::{defuse, quote, quote_all};
 use super::target::Target;
 use crate::error::ways_to_make_room;
 use crate::fuse::daemon::paths::resolve_drive;
+use crate::ids::DriveId;
 use crate::meta::Role;
-use crate::pool::{AtPath, DriveState, DriveStatus, Health, Room, Status};
-
-pub fn is_gone(drive: &DriveStatus) -> bool {
-    matches!(
-        drive.state,
-        DriveState::Lost | DriveState::Offline | DriveState::Failed
-    )
-}
-
-pub fn is_whole(drive: &DriveStatus) -> bool {
-    !is_gone(drive) && drive.state != DriveState::Rebuilding
-}
-
-/// Whether the pool opens only for a rescue. Cache drives count, as they do in opening it.
-pub fn needs_rescue(drives: &[DriveStatus]) -> bool {
-    let is_loss = |drive: &&DriveStatus| is_gone(drive) && !drive.protected;
-    drives.iter().filter(is_loss).count() > TOLERATED
-}
-
-/// Whether enough drives are whole to rebuild the others.
-pub fn can_rebuild(drives: &[DriveStatus]) -> bool {
-    // A lost cache drive doesn't stand in the way of two rebuilds.
-    let lacks_data =
-        |drive: &&DriveStatus| !is_whole(drive) && !drive.protected && drive.role != Role::Cache;
-    drives.iter().filter(lacks_data).count() <= TOLERATED && !needs_rescue(drives)
-}
+use crate::pool::{AtPath, DriveStatus, Room, Status};
+use crate::upkeep::{Advice, Remedy};
 
 /// A line for each drive of which it is known what keeps it from being used.
 pub fn problems(drives: &[DriveStatus]) -> String {
@@ -49,21 +26,33 @@ pub fn problems(drives: &[DriveStatus]) -> String {
     drives.iter().filter_map(line).collect()
 }
 
-/// Whether no room could be used anyway, so that deleting files would gain nothing.
-fn lacks_drives(drives: &[DriveStatus]) -> bool {
-    let takes_data = |drive: &&DriveStatus| !is_gone(drive) && drive.role != Role::Cache;
-    drives.iter().filter(takes_data).count() <= TOLERATED
-        || needs_rescue(drives)
-        || drives.iter().any(|drive| drive.problem.is_some())
+/// A line for each job that has to wait, unless a drive's line has given the cause.
+pub fn waiting(status: &Status) -> String {
+    let notes = || status.drives.iter().flat_map(|drive| &drive.note);
+    let untold = status
+        .waiting
+        .iter()
+        .filter(|it| !notes().any(|note| note.contains(&it.why)));
+    untold
+        .map(|it| defuse(&format!("The {} is waiting: {}.", it.kind, it.why)))
+        .map(|line| format!("\n{line}\n"))
+        .collect()
 }
 
-/// A line for a pool that is nearly full.
-pub fn low_space(status: &Status) -> String {
+/// A line for a pool that is nearly full, unless it lacks the drives to use any room.
+pub fn low_space(status: &Status, advice: &Advice) -> String {
     let room = Room {
         total_bytes: status.total_bytes,
         available_bytes: status.available_bytes,
     };
-    if room.is_low() && !lacks_drives(&status.drives) {
+    let working = status
+        .drives
+        .iter()
+        .filter(|it| !it.is_down() && it.role != Role::Cache);
+    let has_drives = advice.redundancy.is_met_by(working.count())
+        && !advice.remedies.contains(&Remedy::Rescue)
+        && status.drives.iter().all(|drive| drive.problem.is_none());
+    if room.is_low() && has_drives {
         format!(
             "\nThe pool is nearly full; {}.\n",
             ways_to_make_room(status.snapshot_bytes)
@@ -73,48 +62,54 @@ pub fn low_space(status: &Status) -> String {
     }
 }
 
-/// A paragraph that ends in a command, or nothing for a healthy pool.
-pub fn next_step(target: &Target, health: Health, drives: &[DriveStatus]) -> String {
-    // No drive should be replaced while it merely can't be opened.
-    if health == Health::Healthy || drives.iter().any(|drive| drive.problem.is_some()) {
-        return String::new();
+/// A paragraph that ends in a command, or nothing if there is no remedy.
+pub fn next_step(target: &Target, advice: &Advice, drives: &[DriveStatus]) -> String {
+    let (pool, mut text) = (target.words(), String::new());
+    let with = |ids: &[DriveId]| Vec::from_iter(drives.iter().filter(|it| ids.contains(&it.id)));
+    for remedy in &advice.remedies {
+        let last = match remedy {
+            Remedy::Online(id) => with(&[*id]).first().map(|drive| {
+                let advice = "A drive is offline. When its disk is mounted again, take it back:";
+                step(advice, &format!("online {pool} {}", quote(&drive.path)))
+            }),
+            Remedy::Include(ids) => include(target, &with(ids)),
+            Remedy::Rescue => Some(rescue(target)),
+            Remedy::Unmount => matches!(target, Target::Mounted(_)).then(|| {
+                let advice = "This mount can't write, and so can't repair. Unmount the pool, and ask for its status again:";
+                step(advice, &format!("unmount {pool}"))
+            }),
+            Remedy::Cancel => {
+                text += "\nA repair must wait until the running job has ended, or `mendfs cancel` has stopped it.\n";
+                None
+            }
+            Remedy::Protect => match advice.remedies.last() {
+                Some(Remedy::FreeDisk(id)) => {
+                    let advice = format!("The disk of drive {id} is full. Delete other files there, or make the pool safe in its own\nfree space:");
+                    Some(step(&advice, &format!("repair {pool} --protect")))
+                }
+                _ => {
+                    text += "\nUntil there is a new disk, `mendfs repair` with --protect can make the pool safe again.\n";
+                    None
+                }
+            },
+            Remedy::Replace(ids) => {
+                let onto = |drive: &DriveStatus| format!(" --onto {}", replacement(drive));
+                let onto: String = with(ids).into_iter().map(onto).collect();
+                let advice = "Next, bring back any drive that is only unplugged. For one that is dead, mount a new\n\
+                              disk, and rebuild into an empty directory on it:";
+                Some(step(advice, &format!("repair {pool}{onto}")))
+            }
+            Remedy::FreeDisk(id) => {
+                let advice = format!("The disk of drive {id} is full. Delete other files there, and then go on with its rebuild:");
+                Some(step(&advice, &format!("repair {pool}")))
+            }
+            Remedy::Mend => Some(step("Next, mend what can be mended:", &format!("repair {pool}"))),
+        };
+        if let Some(last) = last {
+            return text + &last;
+        }
     }
-    let pool = target.words();
-    if let Some(drive) = drives
-        .iter()
-        .find(|drive| drive.state == DriveState::Offline)
-    {
-        let advice = "A drive is offline. When its disk is mounted again, take it back:";
-        return step(advice, &format!("online {pool} {}", quote(&drive.path)));
-    }
-    let mut gone: Vec<&DriveStatus> = drives.iter().filter(|drive| is_gone(drive)).collect();
-    if !can_rebuild(drives) {
-        // A drive that can still be read is needed to rebuild the others.
-        gone.retain(|drive| drive.state == DriveState::Lost);
-    }
-    if let Some(step) = include_returned(target, drives) {
-        return step;
-    }
-    if needs_rescue(drives) {
-        return rescue(target);
-    }
-    if gone.is_empty() {
-        return step("Next, mend what can be mended:", &format!("repair {pool}"));
-    }
-    let onto: String = (gone.iter())
-        .map(|drive| format!(" --onto {}", replacement(drive)))
-        .collect();
-    let advice = "Next, bring back any drive that is only unplugged. For one that is dead, mount a new\n\
-                  disk, and rebuild into an empty directory on it:";
-    let could_protect = gone.iter().any(|drive| !drive.protected)
-        && gone.len() <= TOLERATED
-        && drives.len() - gone.len() > TOLERATED;
-    let meanwhile = if could_protect {
-        "\nUntil there is a new disk, `mendfs repair` with --protect can make the pool safe again.\n"
-    } else {
-        ""
-    };
-    meanwhile.to_owned() + &step(advice, &format!("repair {pool}{onto}"))
+    text
 }
 
 /// What to do about files that repair can't bring back.
@@ -133,38 +128,30 @@ pub fn restore_files(target: &Target, lost_files: &[OsString]) -> String {
     step(advice, &format!("{check} {}", target.words()))
 }
 
-/// For a lost drive that is at its old path, as it has come back or wasn't named.
-fn include_returned(target: &Target, drives: &[DriveStatus]) -> Option<String> {
-    let (lost, present): (Vec<_>, Vec<_>) =
-        (drives.iter()).partition(|drive| drive.state == DriveState::Lost);
-    let seen: Vec<&Path> = match target {
-        Target::Mounted(_) => present.iter().map(|d| Path::new(&d.path)).collect(),
-        Target::Drives { dirs, .. } => dirs.iter().map(|dir| dir.as_path()).collect(),
-    };
-    // The daemon has tried one that it says something about.
-    let is_there =
-        |drive: &&&DriveStatus| drive.at_path == Some(AtPath::Drive) && drive.note.is_none();
-    let returned: Vec<&Path> = lost
-        .iter()
-        .filter(is_there)
-        .map(|drive| Path::new(&drive.path))
-        .filter(|path| {
-            seen.iter()
-                .all(|other| resolve_drive(other) != resolve_drive(path))
-        })
-        .collect();
-    if returned.is_empty() {
-        return None;
-    }
-    Some(match target {
-        Target::Mounted(_) => step(
+/// For lost drives that are at their old paths, as they have come back or weren't named. `None` if
+/// the command did name them.
+fn include(target: &Target, drives: &[&DriveStatus]) -> Option<String> {
+    let mut paths = drives.iter().map(|drive| Path::new(&drive.path));
+    let Target::Drives { dirs, .. } = target else {
+        return Some(step(
             "A lost drive seems to be at its old path. If it isn't taken back by itself:",
-            &format!("online {} {}", target.words(), quote(returned[0])),
-        ),
-        Target::Drives { .. } => step(
+            &format!("online {} {}", target.words(), quote(paths.next()?)),
+        ));
+    };
+    let is_new = |path: &&Path| {
+        dirs.iter()
+            .all(|dir| resolve_drive(dir) != resolve_drive(path))
+    };
+    let all: Vec<&Path> = dirs
+        .iter()
+        .map(PathBuf::as_path)
+        .chain(paths.filter(is_new))
+        .collect();
+    (all.len() > dirs.len()).then(|| {
+        step(
             "A lost drive seems to be at its old path. Next, name it too, so that it catches up:",
-            &format!("repair {}", quote_all(seen.iter().chain(&returned))),
-        ),
+            &format!("repair {}", quote_all(all)),
+        )
     })
 }
 

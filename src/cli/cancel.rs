@@ -10,7 +10,7 @@ use super::{DONE, Exit, StateDir, unmount};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 
-/// Stop the job that a mounted pool is running
+/// Stop the job that a mounted pool is running, or one that is waiting
 ///
 /// Returns once it has stopped. What it has done is kept, and its command goes on from there. A
 /// rebuild also goes on at the next mount.

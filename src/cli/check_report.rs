@@ -1,6 +1,5 @@
 //! The report that `fsck`, `repair` and `scrub` share.
 
-const TOLERATED: usize = 2;
 use std::os::unix::ffi::OsStrExt;
 
 use super::output::{Format, count, defuse, painted_health, painted_state, table};
@@ -9,20 +8,23 @@ use super::{Exit, advice, exit_for};
 use crate::error::Result;
 use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};
-use crate::upkeep::{CheckReport, DriveReport, Job};
+use crate::upkeep::{Advice, Advised, CheckReport, DriveReport, Job, Remedy};
 
 /// Does a job that checks the pool, and prints what it found.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
-    let mut report: CheckReport = target.run(job)?;
+    let Advised::<CheckReport> { mut report, advice } = target.run(job)?;
     // It is for the text alone: scripts have the width from `status`.
     let narrowed_to = report.narrowed_to.take();
     let has_mended = !matches!(job, Job::Fsck | Job::FsckMounted);
-    format.print(&report, || text(&report, narrowed_to, target, has_mended))?;
+    format.print(&report, || {
+        text(&report, &advice, narrowed_to, target, has_mended)
+    })?;
     Ok(exit_for(report.health))
 }
 
 fn text(
     report: &CheckReport,
+    advice: &Advice,
     narrowed_to: Option<usize>,
     target: &Target,
     has_mended: bool,
@@ -71,7 +73,7 @@ fn text(
     text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
     let drives: Vec<DriveStatus> = report.drives.iter().map(|d| d.status.clone()).collect();
-    let heading = if drives.iter().any(advice::is_gone) {
+    let heading = if drives.iter().any(DriveStatus::is_down) {
         "Files with parts beyond repair, unless a lost drive comes back"
     } else {
         "Files with parts beyond repair"
@@ -80,16 +82,21 @@ fn text(
     text += &advice::problems(&drives);
     text += &format!("\nThe pool is {}.", painted_health(report.health));
     if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
-        text += if advice::needs_rescue(&drives) {
+        text += if advice.remedies.contains(&Remedy::Rescue) {
             " The files that these drives know of can be read, but newer ones may be lost."
         } else {
             " No file is lost."
         };
     }
-    if report.tolerates == Some(TOLERATED) && drives.iter().any(advice::is_gone) {
+    if report.tolerates == Some(advice.redundancy.losses())
+        && drives.iter().any(DriveStatus::is_down)
+    {
         text += " It is protected: any two more drives may be lost.";
     }
-    text + "\n" + &next_step(report, &drives, target, has_mended)
+    if has_mended && !report.lost_files.is_empty() && !drives.iter().any(DriveStatus::lacks_data) {
+        return text + "\n" + &advice::restore_files(target, &report.lost_files);
+    }
+    text + "\n" + &advice::next_step(target, advice, &drives)
 }
 
 fn drive_row(drive: &DriveReport) -> [String; 5] {
@@ -117,16 +124,4 @@ fn list(heading: &str, items: impl ExactSizeIterator<Item = String>) -> String {
             format!("\n{heading} ({total}):\n{lines}")
         }
     }
-}
-
-fn next_step(
-    report: &CheckReport,
-    drives: &[DriveStatus],
-    target: &Target,
-    has_mended: bool,
-) -> String {
-    if has_mended && !report.lost_files.is_empty() && drives.iter().all(advice::is_whole) {
-        return advice::restore_files(target, &report.lost_files);
-    }
-    advice::next_step(target, report.health, drives)
 }

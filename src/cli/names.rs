@@ -12,7 +12,7 @@ use crate::fuse::daemon::mounts::Mount;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
 use crate::pool::{DriveState, Status};
-use crate::upkeep::Job;
+use crate::upkeep::{Advised, Job};
 
 /// The mounted pools that this user may ask about, each once.
 pub fn own_mounts() -> Result<Vec<Mount>> {
@@ -28,7 +28,7 @@ pub fn own_mounts() -> Result<Vec<Mount>> {
 /// What a mount's daemon says of its pool, with the drives that it has.
 fn ask(mount: &Mount) -> Option<KnownPool> {
     let report = Client::connect(mount).ok()?.run(&Job::Status, &()).ok()?;
-    let status: Status = serde_json::from_value(report).ok()?;
+    let status: Status = serde_json::from_value::<Advised<_>>(report).ok()?.report;
     let present = (status.drives.into_iter()).filter(|drive| drive.state != DriveState::Lost);
     let drives = present.map(|drive| KnownDrive {
         token: 0,

@@ -17,11 +17,11 @@ use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
 use crate::layout::schedule::format_time;
 use crate::meta::registry::{KnownPool, Registry};
-use crate::units::{escape, format_size};
-use crate::upkeep::Job;
-use crate::upkeep::snapshots::{
+use crate::pool::snapshots::{
     Change, DeleteReport, DiffReport, ListReport, PathUsage, SnapshotReport, UsageReport,
 };
+use crate::units::{escape, format_size};
+use crate::upkeep::Job;
 
 /// Take, list, compare, go back to and delete snapshots
 ///

@@ -201,7 +201,7 @@ fn run_here(
         keep: job.kept_drive().map(Directory::at),
         ..open_options(job.access(), state_dir)?
     };
-    let approve = |opened: &Arc<Pool>| {
+    let approve = |opened: &Pool| {
         if found.is_some() && job.gives_up_drives() {
             check_none_was_missed(opened, &dirs)?;
         }
@@ -216,11 +216,14 @@ fn run_here(
 
 /// A drive that was only not found must not be given up. Whoever lists the drives has chosen to.
 fn check_none_was_missed(pool: &Pool, dirs: &[PathBuf]) -> Result<()> {
-    let lost = pool.view(|state| Ok(state.members().down()))?;
+    let lost = pool.view(|state| state.members().down());
     let is_missed = |row: &&DriveRow| {
         let place = resolve_drive(&row.path);
         dirs.iter().all(|dir| resolve_drive(dir) != place)
-            && pool.at_recorded_path(row, &Directory::at(&row.path)) == AtPath::Drive
+            && pool
+                .drives()
+                .at_recorded_path(row, &Directory::at(&row.path))
+                == AtPath::Drive
     };
     lost.iter().find(is_missed).map_or(Ok(()), |row| {
         Err(Error::Refused(format!(
@@ -269,7 +272,7 @@ pub fn peek(
 fn open_if(
     dirs: &[PathBuf],
     options: &OpenOptions,
-    approve: impl Fn(&Arc<Pool>) -> Result<()>,
+    approve: impl Fn(&Pool) -> Result<()>,
 ) -> Result<Arc<Pool>> {
     let deadline = Instant::now() + RELEASE_LIMIT;
     loop {

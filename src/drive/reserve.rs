@@ -60,6 +60,8 @@ struct Ledger {
     logs: BTreeMap<DriveFile, u64>,
     /// The host has refused a write, and hasn't since given all the room wanted.
     ran_out: bool,
+    /// The host's free space when it was last asked, less what has been written since.
+    available_bytes: u64,
 }
 
 impl Ledger {
@@ -193,6 +195,26 @@ impl Reserve {
         Ok(())
     }
 
+    pub(super) fn note_available(&self, available_bytes: u64) {
+        self.0.lock().available_bytes = available_bytes;
+    }
+
+    /// Call it before writing data. A host such as ext4 lets root go on writing into the blocks that
+    /// it reserves, and so never refuses a write that the held room was meant for. That room is
+    /// freed here instead, or the pool would outgrow what a new disk of the same size offers.
+    pub(super) fn spare_roots_blocks(&self, drive: &dyn Drive, file: DriveFile, len_bytes: u64) {
+        let mut ledger = self.0.lock();
+        let may_be_short = ledger.available_bytes < len_bytes && ledger.dirty_bytes > 0;
+        ledger.available_bytes = ledger.available_bytes.saturating_sub(len_bytes);
+        drop(ledger);
+        if may_be_short && let Ok(host) = drive.space() {
+            self.note_available(host.available_bytes.saturating_sub(len_bytes));
+            if host.available_bytes < len_bytes {
+                self.release_for(drive, file, len_bytes);
+            }
+        }
+    }
+
     /// Frees room for a write that the host refused. False if there is none for it.
     pub(super) fn release_for(&self, drive: &dyn Drive, file: DriveFile, len_bytes: u64) -> bool {
         self.0.lock().ran_out = true;
@@ -233,6 +255,8 @@ impl Reserve {
 
     /// False if the host hadn't room for all of it.
     fn grow(&self, drive: &dyn Drive, hold: Hold, target_bytes: u64) -> io::Result<bool> {
+        // The host is asked again before the next write, as this takes some of its room.
+        self.note_available(0);
         let held_bytes = self.held_bytes(hold);
         let available_bytes = drive.space()?.available_bytes / PAGE_BYTES * PAGE_BYTES;
         let len_bytes = target_bytes.min(held_bytes.saturating_add(available_bytes));

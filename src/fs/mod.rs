@@ -86,7 +86,7 @@ impl Fs {
     pub fn new(pool: Arc<Pool>) -> Result<Fs> {
         let mut fs = Fs::at(pool, Version::Live);
         fs.forget_all()?;
-        if let Some(record) = fs.pool.rollback() {
+        if let Some(record) = fs.pool.snapshots().rollback() {
             fs.resume_rollback(record)?;
         }
         Ok(fs)

@@ -32,7 +32,11 @@ impl Fs {
     pub fn forget_all(&self) -> Result<()> {
         let _no_rollback = self.rolling_back.lock();
         self.holds.give_back_all();
-        let scaffold = self.pool.rollback().map(|record| record.scaffold);
+        let scaffold = self
+            .pool
+            .snapshots()
+            .rollback()
+            .map(|record| record.scaffold);
         let mut after = Ino(0);
         loop {
             let mut orphans = self.view(|tree| tree.orphans_after(after, PAGE_ORPHANS))?;

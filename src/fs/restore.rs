@@ -170,7 +170,10 @@ impl Fs {
     /// gets back any directories that led to it.
     pub fn restore(&self, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
         let id = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
-        let (old, _in_use) = (Fs::of_snapshot(&self.pool, id), self.pool.use_snapshot(id));
+        let (old, _in_use) = (
+            Fs::of_snapshot(&self.pool, id),
+            self.pool.snapshots().hold(id),
+        );
         self.restore_from(&old, request, watch)
             .map_err(|error| match error {
                 Error::Posix(_) if old.getattr(Ino::ROOT).is_err() => {

@@ -80,13 +80,13 @@ impl Browser {
     fn ask<T>(&self, id: INodeNo, question: impl FnOnce(&Fs, Ino) -> Result<T>) -> Result<T> {
         let node = Node::of(id);
         let snapshot = node.snapshot.ok_or(posix(rustix::io::Errno::INVAL))?;
-        let _in_use = (node.ino != Ino::ROOT).then(|| self.pool.use_snapshot(snapshot));
+        let _in_use = (node.ino != Ino::ROOT).then(|| self.pool.snapshots().hold(snapshot));
         question(&Fs::of_snapshot(&self.pool, snapshot), node.ino)
     }
 
     fn note_open(&self, id: INodeNo) {
         if let Some(snapshot) = Node::of(id).snapshot {
-            let in_use = self.pool.use_snapshot(snapshot);
+            let in_use = self.pool.snapshots().hold(snapshot);
             self.open.lock().entry(snapshot).or_default().push(in_use);
         }
     }
@@ -103,7 +103,7 @@ impl Browser {
 
     /// Anyone may list it, as each snapshot's root has its own permissions.
     fn top(&self) -> Result<Inode> {
-        let count = self.pool.view(|state| Ok(state.snapshots().count()))?;
+        let count = self.pool.view(|state| state.snapshots().count());
         Ok(Inode {
             mode: libc::S_IFDIR | 0o555,
             uid: rustix::process::geteuid().as_raw(),
@@ -128,7 +128,7 @@ impl Browser {
     }
 
     fn find(&self, parent: Node, name: &[u8]) -> Result<Node> {
-        let named = |state: &State| Ok(state.snapshots().find(name).map(|it| it.id));
+        let named = |state: &State| state.snapshots().find(name).map(|it| it.id);
         let (snapshot, is_stable) = match (parent.snapshot, name) {
             (_, b".") => return Ok(parent),
             (None, b"..") => (None, false),
@@ -136,7 +136,7 @@ impl Browser {
             (Some(_), _) => {
                 return parent.beside(self.ask(parent.id(), |fs, ino| fs.lookup(ino, name))?.ino);
             }
-            (None, _) => match self.pool.view(named)? {
+            (None, _) => match self.pool.view(named) {
                 None if name == STABLE.as_bytes() && !parent.is_stable => (None, true),
                 None => return Err(posix(rustix::io::Errno::NOENT)),
                 snapshot => (snapshot, parent.is_stable),
@@ -182,8 +182,8 @@ impl Browser {
                     };
                     found.push((it.id.0 + DOTS, it.name.clone(), root, None));
                 }
-                Ok(())
-            })?;
+                ()
+            });
         }
         let mut items: Vec<Vec<u8>> = Vec::new();
         for (cookie, name, node, inode) in found {

@@ -19,8 +19,8 @@ use crate::error::{Error, Result, shown};
 use crate::fs::{Fs, Restore, Restored, Rollback, RolledBack, Stale};
 use crate::meta::Version;
 use crate::pool::Pool;
+use crate::pool::snapshots::Paths;
 use crate::upkeep::Watch;
-use crate::upkeep::snapshots::Paths;
 
 /// What the daemon's other threads have of a mount.
 #[derive(Clone)]
@@ -114,7 +114,7 @@ pub fn serve(
     }
     abort_on_panic();
     let fs = Arc::new(Fs::new(pool.clone())?);
-    let is_unfit = pool.read_only().is_some() || pool.rollback().is_some();
+    let is_unfit = pool.read_only().is_some() || pool.snapshots().rollback().is_some();
     let options = KernelOptions {
         read_only: options.read_only || is_unfit,
         ..options.clone()

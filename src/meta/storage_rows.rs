@@ -13,6 +13,7 @@ use super::schema::{Fields, Row, TableId, place_in};
 use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
+use crate::layout::policy::Policy;
 use crate::layout::safety::{Exposure, Redundancy};
 use crate::wire::{Reader, Writer};
 
@@ -233,6 +234,11 @@ impl Group {
         }
     }
 
+    /// Whether it is still as an earlier policy than this one had it.
+    pub fn awaits_recount(&self, policy: Policy) -> bool {
+        self.counted_in.is_some() || (self.kind == GroupKind::Set && policy != Policy::Paper)
+    }
+
     /// Whether a column may move to a drive. No other may join the patches, which it might
     /// be too near round the ring.
     pub fn may_move(&self, column: usize, to: DriveId) -> bool {
@@ -409,6 +415,11 @@ impl Block {
             overlap_bytes: self.overlap_bytes,
             held_bytes: self.held_bytes,
         }
+    }
+
+    /// Whether enough of it is dead for compaction to gain anything.
+    pub fn is_worn(&self) -> bool {
+        self.live_bytes * 64 < self.logical_bytes * 63
     }
 
     /// About what so many of its file bytes take as they are stored.

@@ -138,7 +138,7 @@ impl Events {
     }
 
     fn poll_space(&self, state: &State, reported: &mut Reported) {
-        let room = state.capacity().room();
+        let room = state.room();
         let available_bytes = room.available_bytes;
         // Once it has been short, it stays so until twice as much is free.
         let counted = Room {

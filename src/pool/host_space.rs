@@ -11,7 +11,7 @@ use super::gate::Writers;
 use super::members::{HostRoom, Member};
 use super::space::Room;
 use super::state::State;
-use crate::drive::{Condition, DriveHandle, Held, HostSpace, Request, drain_all};
+use crate::drive::{Condition, DriveHandle, Held, HostSpace, Request};
 use crate::ids::DriveId;
 
 /// One part in so many of a host filesystem is left free, for its own bookkeeping.
@@ -38,8 +38,11 @@ impl Answer {
         let member = state.members.get(self.drive)?;
         // What was taken or freed meanwhile may or may not be in the answer.
         let used_bytes = state.log_budget().used_on(member).min(self.used_bytes);
+        // The pool counts the columns that a replacement lacks, though they aren't on its host yet.
+        let used = state.groups().on_drive(self.drive);
+        let used_bytes = used_bytes.saturating_sub(used.missing_bytes);
         // Where holes can't be punched, the gaps in the columns are still the pool's.
-        let taken_bytes = state.groups().on_drive(self.drive).taken_bytes;
+        let taken_bytes = used.taken_bytes;
         let gaps_bytes = self
             .host
             .column_bytes
@@ -137,11 +140,11 @@ impl Pool {
     /// For `statfs`. It wakes no drive.
     pub fn room(&self) -> Room {
         refresh_if_due(self);
-        self.state.lock().capacity().room()
+        self.state.lock().room()
     }
 
     /// Asks every drive's host how much is free.
-    pub fn refresh_host_space(&self) {
+    pub(super) fn refresh_host_space(&self) {
         for request in adjust_reserves(self) {
             request.wait_unless_slow(PATIENCE);
         }
@@ -160,13 +163,5 @@ impl Pool {
         }
         state.members.set_hosts_asked(self.elapsed());
         state.refresh();
-    }
-
-    /// Asks the hosts for their free space, once they have been given back all that the pool
-    /// has freed.
-    pub fn refresh_host_space_after_discards(&self) {
-        let present = self.state.lock().members.present();
-        drain_all(&present);
-        self.refresh_host_space();
     }
 }

@@ -4,6 +4,21 @@
 
 use crate::ids::DriveId;
 use crate::meta::{Counter, Db};
+use crate::pool::members::{Member, Members};
+
+/// The kinds of long work that a pool may be left to do, whoever asked for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Wish {
+    /// Give replacements their columns, or patches for them. Groups' rows mark those as missing.
+    Rebuild,
+    /// Become safe without some drives. Each has a mark of its own.
+    Protect,
+    /// Give replacements the columns that patches stand in for.
+    FillIn,
+    /// Carry out the [`JobRecord`]'s change of drives.
+    Change,
+    Scrub,
+}
 
 /// A job that changes the pool's drives or width.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,8 +26,11 @@ pub enum DriveChange {
     Rebalance {
         width: Option<usize>,
     },
+    /// Give a new drive its share of the columns.
+    Add(DriveId),
     Remove(DriveId),
-    /// Of two lost drives, or of one that is named twice.
+    /// Do without lost drives. One alone is named twice. Of more than two, all but these are
+    /// written off, or the pool couldn't be written.
     Spread([DriveId; 2]),
     Replace {
         old: DriveId,
@@ -21,14 +39,28 @@ pub enum DriveChange {
 }
 
 impl DriveChange {
-    /// The drives that it empties.
-    pub fn leaving(self) -> Vec<DriveId> {
+    /// The drives that it has yet to empty. A lost one that has come back is no longer given up.
+    pub fn leaving(self, members: &Members) -> Vec<DriveId> {
+        let leaves = |member: &&Member| match self {
+            DriveChange::Rebalance { .. } | DriveChange::Add(_) => false,
+            DriveChange::Remove(old) | DriveChange::Replace { old, .. } => member.id() == old,
+            DriveChange::Spread(ids) if ids.contains(&member.id()) => member.is_down(),
+            DriveChange::Spread([first, second]) => first != second && member.is_written_off(),
+        };
+        members.iter().filter(leaves).map(Member::id).collect()
+    }
+
+    /// The new drive that it fills, if any.
+    pub fn target(self) -> Option<DriveId> {
         match self {
-            DriveChange::Rebalance { .. } => Vec::new(),
-            DriveChange::Remove(old) | DriveChange::Replace { old, .. } => vec![old],
-            DriveChange::Spread([first, second]) if first == second => vec![first],
-            DriveChange::Spread(both) => both.to_vec(),
+            DriveChange::Add(new) | DriveChange::Replace { new, .. } => Some(new),
+            _ => None,
         }
+    }
+
+    /// Whether it is a repair, which goes on at the next mount even if its command wasn't detached.
+    pub fn is_repair(self) -> bool {
+        matches!(self, DriveChange::Spread(_) | DriveChange::Replace { .. })
     }
 
     fn encode(self) -> (u64, u64) {
@@ -38,6 +70,7 @@ impl DriveChange {
             DriveChange::Remove(drive) => (2, drive.0.into()),
             DriveChange::Spread([first, second]) => (3, pair(first, second)),
             DriveChange::Replace { old, new } => (4, pair(old, new)),
+            DriveChange::Add(drive) => (5, drive.0.into()),
         }
     }
 
@@ -50,6 +83,7 @@ impl DriveChange {
             2 => DriveChange::Remove(old),
             3 => DriveChange::Spread([old, new]),
             4 => DriveChange::Replace { old, new },
+            5 => DriveChange::Add(old),
             _ => return None,
         })
     }
@@ -60,6 +94,8 @@ pub struct JobRecord {
     /// A scrub was begun, and neither ended nor was cancelled.
     pub is_scrubbing: bool,
     pub change: Option<DriveChange>,
+    /// The change ends with its command, and so is kept in memory only.
+    pub is_change_passing: bool,
     /// The time since which everything has been read, in seconds since 1970.
     pub last_scrub: Option<u64>,
 }
@@ -71,12 +107,14 @@ impl JobRecord {
         JobRecord {
             is_scrubbing: db.counter(Counter::IsScrubbing) != 0,
             change: DriveChange::decode(kind, argument),
+            is_change_passing: false,
             last_scrub: db.counter(Counter::LastScrub).checked_sub(1),
         }
     }
 
     pub(super) fn save(&self, db: &mut Db) {
-        let (kind, argument) = self.change.map_or((0, 0), DriveChange::encode);
+        let lasting = self.change.filter(|_| !self.is_change_passing);
+        let (kind, argument) = lasting.map_or((0, 0), DriveChange::encode);
         db.set_counter(Counter::IsScrubbing, self.is_scrubbing.into());
         db.set_counter(Counter::ChangeKind, kind);
         db.set_counter(Counter::ChangeArgument, argument);
@@ -102,6 +140,7 @@ mod tests {
             DriveChange::Replace { old, new },
         ] {
             let record = JobRecord {
+                is_change_passing: false,
                 is_scrubbing: true,
                 change: Some(change),
                 last_scrub: Some(0),

@@ -12,7 +12,6 @@ mod admin;
 mod block;
 mod buffer;
 mod cache;
-mod catalog;
 mod commit;
 mod damage;
 mod events;
@@ -26,49 +25,51 @@ mod members;
 mod pacer;
 mod payload;
 mod relocate;
-mod snapshot_uses;
+pub mod snapshots;
 mod space;
 mod state;
 mod state_dir;
 mod stripe;
 #[cfg(test)]
 mod testing;
+mod watch;
 
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status};
+pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status, Waiting};
 pub use admin::{
-    Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Taker,
-    Whereabouts, create,
+    Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Whereabouts,
+    create,
 };
-pub use admin::{InUse, NewRollback, RollbackRecord};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
-pub use catalog::{Catalog, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
+pub use commit::MAX_COUNT_STEPS;
 pub use events::Event;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
-pub use job_record::{DriveChange, JobRecord};
+pub use job_record::{DriveChange, JobRecord, Wish};
 pub use members::{Traffic, belongs_to_pool, label_at, token_at};
-pub use relocate::{Copied, Copier, PatchCheck, Progress, Verdict};
-pub use snapshot_uses::IN_USE_FOR;
+pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
+pub use snapshots::{Catalog, IN_USE_FOR, InUse, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
+pub use snapshots::{NewRollback, RollbackRecord, Taker};
 pub use space::{Need, PatchPlan, Room, Target};
 pub use state::State;
+pub use watch::{Phase, Watch};
 
 use self::cache::ReadAhead;
 use self::damage::DamageFile;
 use self::events::Events;
 use self::journal::{Journal, Mirrors};
-use self::snapshot_uses::SnapshotUses;
 use self::state_dir::StateDir;
 use self::stripe::Sequencer;
 use crate::error::Result;
 use crate::host::{Host, Workers, about_to_wait};
 use crate::ids::PoolId;
-use crate::meta::Time;
+use crate::meta::{Protection, Time};
 
 /// A pool is idle once its users have left it alone for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
@@ -83,6 +84,7 @@ fn end_step(state: MutexGuard<'_, State>) {
 }
 
 pub struct Pool {
+    me: Weak<Pool>,
     id: PoolId,
     host: Host,
     state_dir: StateDir,
@@ -96,8 +98,6 @@ pub struct Pool {
     journal: Mutex<Journal>,
     /// Held while a mirror of the log is written. It comes after `journal`, and before `state`.
     mirrors: Mutex<Mirrors>,
-    /// It comes before `state`.
-    snapshot_uses: Mutex<SnapshotUses>,
     state: Mutex<State>,
     /// Signalled when a block has been written, or a commit lets writers go on.
     progress: Condvar,
@@ -117,11 +117,12 @@ pub struct Pool {
 }
 
 impl Pool {
-    fn new(id: PoolId, host: &Host, state: State, journal: Journal) -> Pool {
+    fn new(me: &Weak<Pool>, id: PoolId, host: &Host, state: State, journal: Journal) -> Pool {
         let cores = std::thread::available_parallelism()
             .map_or(2, usize::from)
             .min(8);
         Pool {
+            me: me.clone(),
             id,
             host: host.clone(),
             state_dir: StateDir::default(),
@@ -130,7 +131,6 @@ impl Pool {
             taking_back: Mutex::new(()),
             journal: Mutex::new(journal),
             mirrors: Mutex::default(),
-            snapshot_uses: Mutex::default(),
             state: Mutex::new(state),
             progress: Condvar::new(),
             read_ahead: Mutex::default(),
@@ -142,6 +142,11 @@ impl Pool {
             scanners: Workers::new(host, "block-scan", cores + 2),
             awaits_its_job: AtomicBool::new(false),
         }
+    }
+
+    /// For work that outlives the call which begins it.
+    pub(crate) fn shared(&self) -> Arc<Pool> {
+        self.me.upgrade().expect("a pool lives in an Arc")
     }
 
     pub fn id(&self) -> PoolId {
@@ -161,8 +166,8 @@ impl Pool {
         self.state.lock().why_read_only()
     }
 
-    /// Runs `look` under the state lock.
-    pub fn view<T>(&self, look: impl FnOnce(&State) -> Result<T>) -> Result<T> {
+    /// Runs `look` under the state lock. Calling any method of the pool in it would wait for ever.
+    pub fn view<T>(&self, look: impl FnOnce(&State) -> T) -> T {
         let state = self.state.lock();
         state.db.effort().note_pause();
         let seen = look(&state);
@@ -195,6 +200,20 @@ impl Pool {
         let state: &mut State = &mut self.state.lock();
         change(&mut state.jobs);
         state.jobs.save(&mut state.db);
+    }
+
+    /// Takes back what was recorded for a wish. The missing columns of a rebuild stay marked.
+    pub fn withdraw(&self, wish: Wish) {
+        match wish {
+            Wish::Rebuild | Wish::FillIn => {}
+            Wish::Protect => self.state.lock().members.move_protection(
+                |_| true,
+                Protection::Begun,
+                Protection::None,
+            ),
+            Wish::Change => self.record_jobs(|record| record.change = None),
+            Wish::Scrub => self.record_jobs(|record| record.is_scrubbing = false),
+        }
     }
 
     pub fn is_idle(&self) -> bool {

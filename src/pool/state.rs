@@ -7,19 +7,20 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::catalog::Catalog;
 use super::damage::KnownDamage;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::listings::Listings;
-use super::members::Members;
+use super::members::{Member, Members};
 use super::pacer::{CheckpointDebt, Pacer};
 use super::payload::Dirty;
+use super::snapshots::Catalog;
 use super::space::{
     self, Allocator, BlockTable, Capacity, Census, DriveSlots, Groups, LogBudget, PatchHomes,
-    Refusal, Space, WriteBuffers,
+    Prospects, Refusal, Room, Space, WriteBuffers,
 };
 use super::stripe::BlockLocation;
+use crate::drive::Condition;
 use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -92,6 +93,12 @@ impl State {
             .capacity(&self.settings, &self.members, dirty_bytes, changed_bytes)
     }
 
+    /// What `df` shows.
+    pub fn room(&self) -> Room {
+        self.capacity()
+            .room(self.refusal.is_final(self.prospects()))
+    }
+
     pub fn log_budget(&self) -> LogBudget<'_> {
         self.space.log_budget(&self.settings, &self.members)
     }
@@ -116,6 +123,30 @@ impl State {
                 .members
                 .get(drive)
                 .is_some_and(|member| member.is_stale() || member.is_unrecorded())
+    }
+
+    /// The replacements whose hosts haven't the room for the columns that they must be given.
+    pub fn full_replacements(&self) -> Vec<DriveId> {
+        let is_stuck = |member: &&Member| {
+            let used = self.groups().on_drive(member.id());
+            let is_short = member
+                .host_bytes()
+                .is_some_and(|bytes| bytes < used.taken_bytes);
+            used.missing_columns > 0
+                && !member.is_down()
+                && (is_short || member.condition() == Condition::Full)
+        };
+        self.members
+            .iter()
+            .filter(is_stuck)
+            .map(Member::id)
+            .collect()
+    }
+
+    /// Whether only a new mount, or a command on the unmounted pool, could write to it again.
+    pub fn needs_reopening(&self) -> bool {
+        !self.gate.may_reopen()
+            || (self.check_writable().is_err() && self.members.has_quorum_without(None))
     }
 
     /// Whether new blocks can wait on cache drives.
@@ -216,6 +247,23 @@ impl State {
     /// See [`Space::reclaim`].
     pub(super) fn reclaim(&mut self) {
         self.space.reclaim(&self.settings, &mut self.members);
+    }
+
+    pub(super) fn prospects(&self) -> Prospects {
+        let (members, count) = (&self.members, |id: Counter| self.db.counter(id));
+        let counters = [
+            Counter::InlineBytes,
+            Counter::OverlapBytes,
+            Counter::OldBytes,
+        ];
+        Prospects {
+            usage: self.groups().sums().usage,
+            settings: self.settings,
+            dirty_bytes: self.dirty.bytes(),
+            other_bytes: counters.map(count),
+            snapshots: self.catalog.count(),
+            drives: (members.count(), members.down_count(), members.returns()),
+        }
     }
 
     pub(super) fn why_read_only(&self) -> Option<String> {

@@ -1,4 +1,4 @@
-//! The threads of a mounted pool: one commits on time, one runs the background tasks, and
+//! The threads of a mounted pool: one commits on time, one runs the reconciler, and
 //! one looks after the drives. They are apart so that nothing can delay a commit.
 
 use std::sync::Arc;
@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use super::snapshots::Mounted;
-use super::{Healer, Scheduler};
+use super::{HealOptions, Healer, JobRunner, Reconciler};
 use crate::error::Result;
 use crate::pool::Pool;
+use crate::pool::snapshots::Mounted;
 
 const TICK: Duration = Duration::from_millis(100);
 const LOOK_FOR_WORK: Duration = Duration::from_millis(250);
@@ -45,23 +45,27 @@ fn repeat(
 
 impl Background {
     pub fn start(
-        pool: &Arc<Pool>,
-        mut healer: Healer,
+        pool: &Pool,
+        runner: &Arc<JobRunner>,
+        healing: HealOptions,
         mount: impl Mounted + 'static,
     ) -> Background {
         let (running, stop) = bounded(0);
         let (committing, stop_commits) = bounded(0);
-        let (ticked, kept) = (pool.clone(), pool.clone());
-        let mut scheduler = Scheduler::for_mount(mount);
+        let (mut healer, mut reconciler) = (
+            Healer::new(pool, healing),
+            Reconciler::new(pool, runner, mount),
+        );
+        let ([ticked, watched, kept], runner) = ([(); 3].map(|()| pool.shared()), runner.clone());
         let commits = repeat("a commit", stop_commits, move || {
             ticked.tick().map(|()| TICK)
         });
         let drives = repeat("a look at the drives", stop.clone(), move || {
-            healer.step().map(|()| LOOK_AT_DRIVES)
+            healer.step(&watched, &runner).map(|()| LOOK_AT_DRIVES)
         });
         let upkeep = repeat("background work", stop, move || {
             kept.yield_to_users();
-            Ok(if scheduler.step(&kept)? {
+            Ok(if reconciler.step(&kept)? {
                 Duration::ZERO
             } else {
                 LOOK_FOR_WORK

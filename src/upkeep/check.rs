@@ -3,20 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::sync::Arc;
-use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::rebuild::Rebuilt;
-use super::steps::{blocks_with, mend_elsewhere, with_room};
-use super::watch::{Phase, Watch, recorded, report};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::paths::paths_of;
 use crate::meta::{BlockCondition, Counter, Life, Version};
 use crate::pool::{
-    CheckResult, Checker, DriveStatus, Health, JobRecord, Pool, State, Step, Traffic,
+    CheckResult, Checker, DriveStatus, Health, Phase, Pool, State, Step, Traffic, Watch,
 };
 use crate::units::json_path;
 
@@ -59,8 +54,9 @@ pub struct CheckReport {
 }
 
 /// What a job has found so far.
+#[derive(Default)]
 pub struct Findings {
-    traffic_before: Traffic,
+    pub traffic_before: Traffic,
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
     /// Set once it begins to check groups.
@@ -78,21 +74,13 @@ impl Findings {
     pub fn new(pool: &Pool) -> Findings {
         Findings {
             traffic_before: pool.traffic_before_job(),
-            damaged: BTreeMap::new(),
-            mended: 0,
-            earlier_bytes: None,
-            rebuilt_bytes: 0,
-            patch_bytes: 0,
-            narrowed_to: None,
-            lost: BTreeMap::new(),
-            damaged_metadata: Vec::new(),
-            metadata_problems: Vec::new(),
+            ..Findings::default()
         }
     }
 
     /// It also finishes the mending of a block that couldn't be mended in place.
-    pub fn add(&mut self, pool: &Arc<Pool>, mut result: CheckResult) -> Result<()> {
-        mend_elsewhere(pool, &mut result)?;
+    pub fn add(&mut self, pool: &Pool, mut result: CheckResult) -> Result<()> {
+        pool.mover().mend_elsewhere(&mut result)?;
         if result.lost {
             let unmended = result.damaged.values().sum::<u64>() - result.mended;
             *self.lost.entry(result.block).or_default() += unmended;
@@ -104,31 +92,30 @@ impl Findings {
         Ok(())
     }
 
-    pub fn add_rebuilt(&mut self, rebuilt: Rebuilt) {
-        self.rebuilt_bytes += rebuilt.column_bytes + rebuilt.patch_bytes;
-        self.patch_bytes += rebuilt.patch_bytes;
-    }
-
-    fn add_marked(&mut self, pool: &Pool) -> Result<()> {
-        let mut after = BlockId(0);
-        loop {
-            let page = blocks_with(pool, BlockCondition::Lost, after)?;
-            let Some(last) = page.last() else {
-                return Ok(());
-            };
-            after = last.id;
-            for block in page {
-                self.lost.entry(block.id).or_default();
+    /// Checks and mends the blocks that are known to need it.
+    pub fn mend_marked(&mut self, pool: &Pool) -> Result<()> {
+        let mut checked: BTreeSet<BlockId> = BTreeSet::new();
+        let conditions = [BlockCondition::Missing, BlockCondition::Lost].into_iter();
+        for block in conditions.flat_map(|it| pool.mover().blocks_with(it)) {
+            let id = block?.id;
+            if checked.insert(id)
+                && let Some(found) = pool.checks().block(id, true)?
+            {
+                self.add(pool, found)?;
             }
         }
+        Ok(())
     }
 
     /// Moves what can be read out of the blocks that are beyond repair. A block whose
     /// damage was all in parts that no file needs is then gone, and so is that damage.
-    pub fn rescue(&mut self, pool: &Arc<Pool>) -> Result<()> {
-        self.add_marked(pool)?;
+    pub fn rescue(&mut self, pool: &Pool) -> Result<()> {
+        let mover = pool.mover();
+        for block in mover.blocks_with(BlockCondition::Lost) {
+            self.lost.entry(block?.id).or_default();
+        }
         for (id, unmended) in std::mem::take(&mut self.lost) {
-            with_room(pool, || pool.rescue_frames(id))?;
+            mover.with_room(|| mover.rescue_frames(id))?;
             match pool.view(|state| state.db().block(id))? {
                 Some(_) => _ = self.lost.insert(id, unmended),
                 None => self.mended += unmended,
@@ -141,10 +128,10 @@ impl Findings {
     fn lost_files(&self, pool: &Pool) -> Result<Vec<OsString>> {
         let mut files: BTreeSet<(Ino, Life)> = BTreeSet::new();
         for block in self.lost.keys() {
-            files.extend(pool.files_lost_in(*block)?);
+            files.extend(pool.checks().files_lost_in(*block)?);
         }
         // A file isn't beyond repair while some copy of it couldn't be tried.
-        if let Some(obstacle) = pool.view(|state| Ok(state.members().obstacle()))?
+        if let Some(obstacle) = pool.view(|state| state.members().obstacle())
             && !files.is_empty()
         {
             return Err(obstacle.into());
@@ -224,7 +211,7 @@ struct Checked {
 
 /// Checks the groups from `first` on. `done` hears of each that is finished, in their order.
 fn check_groups(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     first: GroupId,
     mend: bool,
     watch: &dyn Watch,
@@ -233,8 +220,8 @@ fn check_groups(
 ) -> Result<()> {
     let mut groups: Vec<(GroupId, u64)> = pool.view(|state| {
         let all = state.groups().rows();
-        Ok(all.map(|group| (group.id, group.usage.raw_bytes)).collect())
-    })?;
+        all.map(|group| (group.id, group.usage.raw_bytes)).collect()
+    });
     let earlier = groups.extract_if(.., |(id, _)| *id < first);
     let earlier_bytes: u64 = earlier.map(|(_, raw_bytes)| raw_bytes).sum();
     findings.earlier_bytes = findings
@@ -250,7 +237,7 @@ fn check_groups(
         while checker.wants_group()
             && let Some((group, _)) = groups.next()
         {
-            begun.push_back((group, pool.view(|state| Ok(state.members().returns()))?));
+            begun.push_back((group, pool.view(|state| state.members().returns())));
             checker.add(group)?;
         }
         match checker.step()? {
@@ -274,36 +261,33 @@ fn check_groups(
 }
 
 /// Changes nothing on the drives. The pool should be open with `Access::Check`.
-pub fn fsck(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+pub fn fsck(pool: &Pool, watch: &dyn Watch) -> Result<CheckReport> {
     // A pool that turned read-only in use has rows whose sums only a commit would bring in step.
-    if pool.view(|state| Ok(state.db().has_changes()))? {
+    if pool.view(|state| state.db().has_changes()) {
         return fsck_mounted(pool, watch);
     }
     let mut findings = Findings::new(pool);
-    (findings.damaged_metadata, findings.metadata_problems) = pool.view(|state| {
-        Ok((
-            state.members().with_damaged_metadata(),
-            state.db().contradictions()?,
-        ))
-    })?;
-    pool.note_contradictions(!findings.metadata_problems.is_empty());
+    findings.damaged_metadata = pool.view(|state| state.members().with_damaged_metadata());
+    findings.metadata_problems = pool.view(|state| state.db().contradictions())?;
+    pool.checks()
+        .note_contradictions(!findings.metadata_problems.is_empty());
     // Opening the pool has read every copy, but doesn't say whether a label or a log was bad.
-    if pool.has_bad_metadata() {
-        pool.check_metadata(|_, _| Ok(()))?;
+    if pool.checks().has_bad_metadata() {
+        pool.checks().metadata(|_, _| Ok(()))?;
     }
     check_data(pool, watch, findings)
 }
 
 /// The same for a pool that is in use, which is checked as its last commit has it.
-pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
+pub fn fsck_mounted(pool: &Pool, watch: &dyn Watch) -> Result<CheckReport> {
     let mut findings = Findings::new(pool);
     if pool.read_only().is_none() {
         pool.commit()?;
     }
-    findings.damaged_metadata = pool.check_metadata(|done_bytes, total_bytes| {
-        report(watch, "checking metadata", done_bytes, total_bytes)
+    findings.damaged_metadata = pool.checks().metadata(|done_bytes, total_bytes| {
+        watch.report("checking metadata", done_bytes, total_bytes)
     })?;
-    findings.metadata_problems = pool.audit_metadata()?;
+    findings.metadata_problems = pool.checks().audit_metadata()?;
     let is_damaged = !findings.damaged_metadata.is_empty();
     let mut report = check_data(pool, watch, findings)?;
     if is_damaged {
@@ -312,9 +296,9 @@ pub fn fsck_mounted(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> 
     Ok(report)
 }
 
-fn check_data(pool: &Arc<Pool>, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
+fn check_data(pool: &Pool, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
     // A pool that takes writes lacks a copy only until its next checkpoint, which is no damage.
-    if pool.read_only().is_some() && pool.view(|state| Ok(state.log_budget().lacks_replicas()))? {
+    if pool.read_only().is_some() && pool.view(|state| state.log_budget().lacks_replicas()) {
         (findings.metadata_problems).push("a copy of the metadata is missing".into());
     }
     check_groups(pool, GroupId(0), false, watch, &mut findings, |_| Ok(()))?;
@@ -330,93 +314,75 @@ struct Pass {
 }
 
 fn seconds_since_1970(pool: &Pool) -> u64 {
-    let now = pool
-        .host()
-        .clock
-        .wall()
-        .duration_since(SystemTime::UNIX_EPOCH);
-    now.unwrap_or_default().as_secs()
+    pool.now().seconds.max(0) as u64
 }
 
 impl Pass {
     /// The pass that a run from `first` belongs to.
-    fn starting_at(pool: &Pool, first: GroupId) -> Result<Pass> {
-        let recorded = pool.view(|state| Ok(state.db().counter(Counter::ScrubBegan)))?;
+    fn starting_at(pool: &Pool, first: GroupId) -> Pass {
+        let recorded = pool.view(|state| state.db().counter(Counter::ScrubBegan));
         let is_resumed = first > GroupId(0);
         let earlier = recorded.checked_sub(1).filter(|_| is_resumed);
-        Ok(Pass {
+        Pass {
             began: earlier.unwrap_or_else(|| seconds_since_1970(pool)),
             first_gap: (is_resumed && earlier.is_none()).then_some(GroupId(0)),
-        })
+        }
     }
 
     /// Checks and mends the metadata, and the groups from `first` on.
     fn run(
         &mut self,
-        pool: &Arc<Pool>,
+        pool: &Pool,
         first: GroupId,
         watch: &dyn Watch,
         findings: &mut Findings,
     ) -> Result<()> {
-        let damaged = pool.mend_metadata(|done_bytes, total_bytes| {
-            report(watch, "checking metadata", done_bytes, total_bytes)
+        let damaged = pool.checks().mend_metadata(|done_bytes, total_bytes| {
+            watch.report("checking metadata", done_bytes, total_bytes)
         })?;
         findings.damaged_metadata.extend(damaged);
-        let mut since = (first, pool.view(|state| Ok(state.members().returns()))?);
+        let mut since = (first, pool.view(|state| state.members().returns()));
         check_groups(pool, first, true, watch, findings, |checked| {
             let next = GroupId(checked.group.0 + 1);
             let (from, _) = std::mem::replace(&mut since, (next, checked.returns));
             if !checked.is_complete {
                 self.first_gap.get_or_insert(checked.group);
             }
-            pool.note_checked(from, Some(next), checked.returns)?;
-            pool.note_scrub_place(next, self.first_gap.is_none().then_some(self.began))?;
+            pool.checks()
+                .note_checked(from, Some(next), checked.returns)?;
+            pool.checks()
+                .note_scrub_place(next, self.first_gap.is_none().then_some(self.began))?;
             pool.tick()
         })?;
-        pool.note_checked(since.0, None, since.1)
+        pool.checks().note_checked(since.0, None, since.1)
     }
 }
 
-/// Checks and mends the metadata, and the groups from `first` on, or from where an interrupted
-/// scrub stopped if that is earlier. It counts as a scrub only if it has left nothing unread.
+/// Checks and mends the metadata, and the groups from `first` on. It starts earlier if an
+/// interrupted scrub stopped there, or a stale drive is unchecked there. It counts as a scrub only
+/// if it has left nothing unread.
 pub fn mend_from(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     first: GroupId,
     watch: &dyn Watch,
     findings: &mut Findings,
 ) -> Result<()> {
-    let place = GroupId(pool.view(|state| Ok(state.db().counter(Counter::ScrubGroup)))?);
-    let first = first.min(place);
-    let mark = |record: &mut JobRecord, is_running: bool| record.is_scrubbing = is_running;
-    recorded(pool, watch, mark, || {
-        let mut pass = Pass::starting_at(pool, first)?;
-        pass.run(pool, first, watch, findings)?;
-        // It goes back for a drive that was away, but only once, as that may keep dropping out.
-        if pool.view(|state| Ok(state.members().losses() == 0))?
-            && let Some(gap) = pass.first_gap.take()
-        {
-            pass.run(pool, gap, watch, findings)?;
-        }
-        pool.note_scrub_place(GroupId(0), None)?;
-        if pass.first_gap.is_none() {
-            // The clock may have been set back meanwhile.
-            let began = pass.began.min(seconds_since_1970(pool));
-            pool.record_jobs(|record| record.last_scrub = Some(began));
-        }
-        findings.rescue(pool)
-    })
-}
-
-/// Checks and mends, from where an interrupted scrub stopped.
-pub fn scrub(pool: &Arc<Pool>, watch: &dyn Watch) -> Result<CheckReport> {
-    let mut findings = Findings::new(pool);
-    pool.view(|state| state.check_writable())?;
-    let stale = pool.view(|state| Ok(state.members().first_unchecked_group()))?;
-    mend_from(
-        pool,
-        stale.unwrap_or(GroupId(u64::MAX)),
-        watch,
-        &mut findings,
-    )?;
-    findings.report(pool)
+    let place = GroupId(pool.view(|state| state.db().counter(Counter::ScrubGroup)));
+    let stale = pool.view(|state| state.members().first_unchecked_group());
+    let first = stale.into_iter().fold(first.min(place), GroupId::min);
+    let mut pass = Pass::starting_at(pool, first);
+    pass.run(pool, first, watch, findings)?;
+    // It goes back for a drive that was away, but only once, as that may keep dropping out.
+    if pool.view(|state| state.members().losses() == 0)
+        && let Some(gap) = pass.first_gap.take()
+    {
+        pass.run(pool, gap, watch, findings)?;
+    }
+    pool.checks().note_scrub_place(GroupId(0), None)?;
+    if pass.first_gap.is_none() {
+        // The clock may have been set back meanwhile.
+        let began = pass.began.min(seconds_since_1970(pool));
+        pool.record_jobs(|record| record.last_scrub = Some(began));
+    }
+    findings.rescue(pool)
 }

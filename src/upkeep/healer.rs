@@ -1,262 +1,397 @@
-//! What a mounted pool does by itself to stay whole: it watches its drives, and runs the jobs
-//! that a loss, a spare, a return or an earlier mount left to do.
+//! Keeping watch over a mounted pool's drives: taking back those that were down, and backing off from
+//! those that keep dropping out. When one stays away, the healer does what the owner would: it gives
+//! its place to a spare, or records the wish to be safe without it. The reconciler does the rest.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::Value;
-
-use super::absences::{Absences, HealOptions};
-use super::job::report;
-use super::protect::{needs_protection, protect};
-use super::rebuild::{Goal, fill_in, has_columns_to_fill, has_columns_to_rebuild};
-use super::runner::{Ending, JobRunner, Owner, Stop, Ticket, Urgency};
-use super::{Watch, growth, repair, scrub};
-use crate::error::Result;
-use crate::host::{Pending, Workers};
+use super::reconcile::JobRunner;
+use crate::drive::{Directory, Drive, GLANCE, Stage, look_up};
+use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
-use crate::meta::Protection;
-use crate::pool::{DriveChange, Pool, State};
+use crate::meta::Role;
+use crate::pool::{Absence, AtPath, Event, Pool, State, Watch, Wish};
+use crate::units::format_duration;
 
-/// An idle pool does no I/O that would show a loss.
+pub const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
+
+/// An idle pool does no I/O that would show a loss, so its drives are looked at this often.
 const CHECK_EVERY: Duration = Duration::from_secs(2);
-/// A rebuild that failed is tried again after this long, or when a drive comes back.
-const RETRY_AFTER: Duration = Duration::from_secs(10 * 60);
-/// Columns are filled in once the pool has been quiet this long,
-const FILL_WHEN_QUIET_FOR: Duration = Duration::from_secs(10);
-/// or has been too busy for this long.
-const FILL_AT_LATEST: Duration = Duration::from_secs(60 * 60);
+/// A drive may drop out so often without being backed off.
+const FREE_LOSSES: u32 = 3;
+/// Its count starts over once it has stayed this long.
+const STEADY_AFTER: Duration = Duration::from_secs(60 * 60);
+/// It doubles with each further loss. A drive that failed a write always waits this long.
+const FIRST_BACK_OFF: Duration = Duration::from_secs(60);
+const MAX_BACK_OFF: Duration = Duration::from_secs(60 * 60);
+/// How soon a lost drive that couldn't be taken back, or a spare, is tried again.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// The same for a drive that still fails its writes.
+const RETRY_FAILED_AFTER: Duration = Duration::from_secs(10 * 60);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum OwnJob {
-    Rebuild,
-    Protect(Vec<DriveId>),
-    FillIn,
-    Change(DriveChange),
-    Scrub,
+/// Gives the directory at a path.
+pub type DriveAt = Arc<dyn Fn(&Path) -> Arc<dyn Drive> + Send + Sync>;
+
+#[derive(Clone)]
+pub struct HealOptions {
+    /// The directories that the mount names now. A drive may come back in any of them.
+    pub places: Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>,
+    pub spares: Vec<PathBuf>,
+    /// Whether a spare may be on the system's disk, though no drive is.
+    pub allow_system_disk: bool,
+    /// `None` for never.
+    pub heal_after: Option<Duration>,
+    pub drive_at: DriveAt,
 }
 
-impl OwnJob {
-    fn ticket(&self) -> Ticket {
-        let (kind, urgency) = match self {
-            OwnJob::FillIn => ("repair", Urgency::Upkeep),
-            OwnJob::Rebuild
-            | OwnJob::Protect(_)
-            | OwnJob::Change(DriveChange::Spread(_) | DriveChange::Replace { .. }) => {
-                ("repair", Urgency::Rebuild)
-            }
-            OwnJob::Change(DriveChange::Rebalance { .. }) => ("rebalance", Urgency::Ordinary),
-            OwnJob::Change(DriveChange::Remove(_)) => ("remove-drive", Urgency::Ordinary),
-            OwnJob::Scrub => ("scrub", Urgency::Scrub),
-        };
-        Ticket {
-            kind,
-            urgency,
-            owner: Owner::Daemon,
-        }
-    }
-
-    fn run(self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
-        log::info!("going on with a {} in the background", self.ticket().kind);
-        match self {
-            OwnJob::Rebuild => report(repair::resume_rebuild(pool, watch)?),
-            OwnJob::Protect(drives) => report(protect(pool, Some(&drives), watch)?),
-            OwnJob::FillIn => fill_in(pool, watch).map(|_| Value::Null),
-            OwnJob::Change(change) => report(growth::resume(pool, change, watch)?),
-            OwnJob::Scrub => report(scrub(pool, watch)?),
+impl Default for HealOptions {
+    fn default() -> HealOptions {
+        HealOptions {
+            places: Arc::new(Vec::new),
+            spares: Vec::new(),
+            allow_system_disk: false,
+            heal_after: Some(DEFAULT_HEAL_AFTER),
+            drive_at: Arc::new(|path| Directory::at(path)),
         }
     }
 }
 
+/// One drive's time away.
+struct Away {
+    since: Duration,
+    next_try: Duration,
+    last_try: Option<Duration>,
+    /// Why the last try failed, so that it is logged once.
+    complaint: Option<String>,
+}
+
+/// How often a drive has dropped out, and when it was last seen to be down.
+#[derive(Default)]
+struct Losses {
+    count: u32,
+    last_down: Duration,
+}
+
+fn back_off(losses: u32) -> Duration {
+    match losses.checked_sub(FREE_LOSSES + 1) {
+        None => Duration::ZERO,
+        Some(doublings) => (FIRST_BACK_OFF * (1 << doublings.min(16))).min(MAX_BACK_OFF),
+    }
+}
+
+#[derive(Default)]
 pub struct Healer {
-    pool: Arc<Pool>,
-    runner: Arc<JobRunner>,
-    absences: Absences,
-    workers: Workers,
-    running: Vec<(OwnJob, Pending<Ending>)>,
+    options: HealOptions,
+    /// Where this mount has had drives. One that was left off its line isn't looked for.
+    known_paths: BTreeSet<PathBuf>,
+    away: BTreeMap<DriveId, Away>,
+    losses: BTreeMap<DriveId, Losses>,
+    spare_resting_until: Duration,
+    /// What is wrong with each spare, so that it is logged once.
+    spare_complaints: BTreeMap<PathBuf, String>,
     next_check: Duration,
+    /// Since when each replacement has been too full to be rebuilt.
+    full_since: BTreeMap<DriveId, Duration>,
+    /// The drives that the pool was last asked to be safe without.
+    given_up: Vec<DriveId>,
     /// How often a drive had been taken back when it last looked.
     returns: u64,
-    /// When to rebuild what is missing. A rebuild that its owner stopped stays stopped.
-    rebuild_at: Option<Duration>,
-    /// When to scrub, if a drive is stale.
-    scrub_at: Option<Duration>,
-    /// After a job has failed, no other is resumed until then.
-    resting_until: Duration,
-    /// The drives that it last tried to protect the pool from, and when to try that again.
-    /// One that its owner stopped stays stopped.
-    protect_again: (Vec<DriveId>, Duration),
-    /// Since when columns have waited to be filled in, and since when the pool has been quiet.
-    unfilled_since: Option<(Duration, Duration)>,
+    /// When a drive last came into use, unless any that was stale has had its scrub asked for.
+    arrival: Option<Duration>,
 }
 
 impl Healer {
-    pub fn new(pool: &Arc<Pool>, runner: &Arc<JobRunner>, options: HealOptions) -> Healer {
-        let mut healer = Healer {
-            pool: pool.clone(),
-            runner: runner.clone(),
-            absences: Absences::new(pool, options),
-            // For a scrub, and a rebuild that pauses it.
-            workers: Workers::new(pool.host(), "own-job", 2),
-            running: Vec::new(),
-            next_check: Duration::ZERO,
-            returns: 0,
-            rebuild_at: None,
-            scrub_at: None,
-            resting_until: Duration::ZERO,
-            protect_again: Default::default(),
-            unfilled_since: None,
-        };
-        healer.note_new_drives();
-        healer
+    pub fn new(pool: &Pool, options: HealOptions) -> Healer {
+        let known_paths = pool.drives().paths_in_use().into_iter().collect();
+        let arrival = Some(pool.elapsed());
+        Healer {
+            options,
+            known_paths,
+            arrival,
+            ..Healer::default()
+        }
     }
 
-    fn note_new_drives(&mut self) {
-        let now = self.pool.elapsed();
-        (self.rebuild_at, self.resting_until) = (Some(now), now);
-        self.protect_again = Default::default();
-        self.scrub_at = (self.absences.heal_after()).and_then(|time| now.checked_add(time));
+    fn is_overdue(&self, since: Duration, now: Duration) -> bool {
+        self.options
+            .heal_after
+            .is_some_and(|time| now - since >= time)
     }
 
     /// Call it a few times a second.
-    pub fn step(&mut self) -> Result<()> {
-        let now = self.pool.elapsed();
-        if now >= self.next_check {
-            self.next_check = now + CHECK_EVERY;
-            self.pool.watch_drives();
+    pub fn step(&mut self, pool: &Pool, runner: &JobRunner) -> Result<()> {
+        if pool.elapsed() >= self.next_check {
+            self.next_check = pool.elapsed() + CHECK_EVERY;
+            pool.drives().watch();
         }
-        self.collect_endings();
-        let has_spared = self.absences.step(&self.pool)?;
-        let returns = self.pool.view(|state| Ok(state.members().returns()))?;
+        let has_spared = self.look_after_absent(pool)?;
+        let returns = pool.view(|state| state.members().returns());
         if std::mem::replace(&mut self.returns, returns) != returns || has_spared {
-            self.note_new_drives();
+            self.arrival = Some(pool.elapsed());
+            runner.try_again(None);
         }
-        let pool = self.pool.clone();
-        let is_quiet = pool.is_idle() && self.runner.status().is_none();
-        let mut due = pool.view(|state| Ok(self.due_jobs(state, is_quiet)))?;
         // Another spare may be waiting for the next drive.
-        due.retain(|job| !(has_spared && matches!(job, OwnJob::Protect(_))));
-        let can_start = |job: &OwnJob| {
-            self.running.iter().all(|(other, _)| other != job)
-                && self.runner.would_admit(job.ticket())
-        };
-        if let Some(job) = due.into_iter().find(can_start) {
-            self.start(job);
+        if !has_spared && pool.read_only().is_none() {
+            self.record_wishes(pool, runner);
         }
         Ok(())
     }
 
-    /// The most urgent first.
-    fn due_jobs(&mut self, state: &State, is_quiet: bool) -> Vec<OwnJob> {
-        let (members, record, now) = (state.members(), state.jobs(), self.pool.elapsed());
-        if state.check_writable().is_err() || members.lacks_quorum().is_some() {
-            return Vec::new();
+    /// Asks for protection from the drives that have been of no use for `heal_after`, and for a scrub
+    /// of any that has been stale for as long.
+    fn record_wishes(&mut self, pool: &Pool, runner: &JobRunner) {
+        let (full, now) = (pool.view(State::full_replacements), pool.elapsed());
+        let since = |id: DriveId| (id, self.full_since.get(&id).copied().unwrap_or(now));
+        self.full_since = full.into_iter().map(since).collect();
+        let away = self.away.iter().map(|(id, away)| (id, &away.since));
+        let overdue = away
+            .chain(&self.full_since)
+            .filter(|(_, since)| self.is_overdue(**since, now));
+        let drives: Vec<DriveId> = overdue.map(|(id, _)| *id).collect();
+        pool.drives().wish_protection(&drives);
+        if drives.iter().any(|id| !self.given_up.contains(id)) {
+            runner.try_again(Some(Wish::Protect));
         }
-        let is_due = |time: Option<Duration>| time.is_some_and(|time| now >= time);
-        // A new drive with no columns may still be owed a copy of the metadata.
-        let lacks_copies =
-            || has_columns_to_rebuild(state, Goal::Safety) || state.log_budget().lacks_replicas();
-        if is_due(self.rebuild_at) && !lacks_copies() {
-            self.rebuild_at = None;
-        }
-        // A change of drives waits for any that is merely late.
-        let is_possible = |change: &DriveChange| {
-            (members.down().iter()).all(|row| change.leaving().contains(&row.id))
-        };
-        let is_stale = is_due(self.scrub_at) && members.first_unchecked_group().is_some();
-        let others = (record
-            .change
-            .filter(is_possible)
-            .map(OwnJob::Change)
-            .into_iter())
-        .chain((record.is_scrubbing || is_stale).then_some(OwnJob::Scrub));
-        let rebuild = is_due(self.rebuild_at).then_some(OwnJob::Rebuild);
-        let others = others.chain(self.is_fill_due(state, is_quiet).then_some(OwnJob::FillIn));
-        (rebuild.into_iter().chain(self.due_protection(state)))
-            .chain(others.filter(|_| now >= self.resting_until))
-            .collect()
-    }
-
-    fn due_protection(&self, state: &State) -> Option<OwnJob> {
-        let (members, now) = (state.members(), self.pool.elapsed());
-        let (overdue, leaving) = (
-            self.absences.overdue(now),
-            state.jobs().change.map(DriveChange::leaving),
-        );
-        let is_due = |id: &DriveId| {
-            (overdue.contains(id) || members.protection(*id) != Protection::None)
-                && !leaving.iter().flatten().any(|other| other == id)
-        };
-        let drives: Vec<DriveId> =
-            (members.down().iter().map(|row| row.id).filter(is_due)).collect();
-        let (tried, again_at) = &self.protect_again;
-        let is_wanted = drives.iter().any(|id| needs_protection(state, *id))
-            && (*tried != drives || now >= *again_at);
-        is_wanted.then_some(OwnJob::Protect(drives))
-    }
-
-    fn is_fill_due(&mut self, state: &State, is_quiet: bool) -> bool {
-        if !has_columns_to_fill(state) {
-            self.unfilled_since = None;
-            return false;
-        }
-        let now = self.pool.elapsed();
-        let (since, quiet_since) = self.unfilled_since.get_or_insert((now, now));
-        if !is_quiet {
-            *quiet_since = now;
-        }
-        (now >= *quiet_since + FILL_WHEN_QUIET_FOR || now >= *since + FILL_AT_LATEST)
-            && !state.members().any_asleep()
-    }
-
-    fn start(&mut self, job: OwnJob) {
-        match &job {
-            OwnJob::Rebuild => self.rebuild_at = None,
-            OwnJob::Protect(drives) => self.protect_again = (drives.clone(), Duration::MAX),
-            OwnJob::Scrub => {
-                self.scrub_at = self.scrub_at.filter(|time| *time > self.pool.elapsed())
+        self.given_up = drives;
+        if self
+            .arrival
+            .is_some_and(|since| self.is_overdue(since, now))
+        {
+            self.arrival = None;
+            if pool
+                .view(|state| state.members().first_unchecked_group())
+                .is_some()
+            {
+                pool.record_jobs(|record| record.is_scrubbing = true);
+                runner.try_again(Some(Wish::Scrub));
             }
-            OwnJob::Change(_) | OwnJob::FillIn => {}
         }
-        let (pool, runner, begun) = (self.pool.clone(), self.runner.clone(), job.clone());
-        let work = move || {
-            runner.run(job.ticket(), &(), |watch| {
-                // The record may have been that of a command's job, which has ended since.
-                let record = pool.view(|state| Ok(state.jobs()))?;
-                let is_stale = pool.view(|state| Ok(state.members().first_unchecked_group()))?;
-                match job {
-                    OwnJob::Change(change) if record.change != Some(change) => Ok(Value::Null),
-                    OwnJob::Scrub if !record.is_scrubbing && is_stale.is_none() => Ok(Value::Null),
-                    _ => job.run(&pool, watch),
-                }
-            })
-        };
-        self.running.push((begun, self.workers.run(work)));
     }
 
-    fn collect_endings(&mut self) {
-        let now = self.pool.elapsed();
-        for (job, pending) in std::mem::take(&mut self.running) {
-            match (&job, pending.poll()) {
-                (_, None) => self.running.push((job, pending)),
-                (OwnJob::Rebuild, Some((_, Some(Stop::PreEmpted)))) => self.rebuild_at = Some(now),
-                (OwnJob::Rebuild, Some((Err(_), None))) => {
-                    _ = self.rebuild_at.get_or_insert(now + RETRY_AFTER)
+    /// Returns whether a spare has taken a drive's place.
+    fn look_after_absent(&mut self, pool: &Pool) -> Result<bool> {
+        self.known_paths.extend(pool.drives().paths_in_use());
+        let absences = self.take_stock(pool);
+        let were_used = absences.iter().filter(|absence| absence.was_in_use);
+        (self.known_paths).extend(were_used.map(|absence| absence.row.path.clone()));
+        if pool.drives().wants_predecessors()? {
+            for path in self.unused_paths(pool) {
+                pool.drives()
+                    .take_back_predecessor(&(self.options.drive_at)(&path))?;
+            }
+        }
+        if absences.is_empty() {
+            return Ok(false);
+        }
+        self.take_back(pool, &absences)?;
+        let absences = self.take_stock(pool);
+        self.use_spare(pool, &absences)
+    }
+
+    /// The drives that are down, but for those that their owner took offline.
+    fn take_stock(&mut self, pool: &Pool) -> Vec<Absence> {
+        let (mut absences, now) = (pool.drives().absences(), pool.elapsed());
+        absences.retain(|absence| absence.stage != Stage::Offline);
+        (self.away).retain(|id, _| absences.iter().any(|absence| absence.row.id == *id));
+        for absence in &absences {
+            let losses = self.losses.entry(absence.row.id).or_default();
+            self.away.entry(absence.row.id).or_insert_with(|| {
+                let is_fresh = now >= losses.last_down + STEADY_AFTER;
+                losses.count = if is_fresh { 1 } else { losses.count + 1 };
+                report_flapping(pool, absence, losses.count);
+                Away {
+                    since: now,
+                    next_try: now + back_off(losses.count),
+                    last_try: None,
+                    complaint: None,
                 }
-                (OwnJob::Protect(_), Some((_, Some(Stop::PreEmpted)))) => {
-                    self.protect_again.1 = now
-                }
-                (OwnJob::Protect(drives), Some((outcome, None))) => {
-                    self.protect_again.1 = now + RETRY_AFTER;
-                    if let Err(error) = outcome {
-                        let why = format!("the pool isn't safe without it: {error}");
-                        log::warn!("drive {}: {why}", drives[0]);
-                        self.pool.explain_absence(drives[0], why);
+            });
+            losses.last_down = now;
+        }
+        absences
+    }
+
+    /// A pool that can't write without a drive doesn't back off from it.
+    fn is_due(&self, absence: &Absence, is_needed: bool, now: Duration) -> bool {
+        let away = &self.away[&absence.row.id];
+        let has_rested = |time: Duration| away.last_try.is_none_or(|last| now >= last + time);
+        match absence.stage {
+            _ if absence.is_hung || !has_rested(RETRY_AFTER) => false,
+            _ if is_needed => true,
+            Stage::Lost => now >= away.next_try,
+            Stage::Failed => {
+                now >= away.next_try.max(away.since + FIRST_BACK_OFF)
+                    && has_rested(RETRY_FAILED_AFTER)
+            }
+            Stage::Online | Stage::Demoted | Stage::Offline => false,
+        }
+    }
+
+    /// Where a drive that isn't in use may turn up.
+    fn unused_paths(&self, pool: &Pool) -> BTreeSet<PathBuf> {
+        let mut paths = self.known_paths.clone();
+        paths.extend(
+            (self.options.places)()
+                .into_iter()
+                .chain(self.options.spares.clone()),
+        );
+        (pool.drives().paths_in_use().iter()).for_each(|path| _ = paths.remove(path));
+        paths
+    }
+
+    fn take_back(&mut self, pool: &Pool, absences: &[Absence]) -> Result<()> {
+        let is_needed = pool.view(|state| state.members().lacks_quorum().is_some());
+        let is_due = |absence: &&Absence| self.is_due(absence, is_needed, pool.elapsed());
+        let due: Vec<&Absence> = absences.iter().filter(is_due).collect();
+        let mut paths: BTreeSet<PathBuf> = BTreeSet::new();
+        if due.iter().any(|absence| absence.stage == Stage::Lost) {
+            paths = self.unused_paths(pool);
+        }
+        let failed = due.iter().filter(|absence| absence.stage != Stage::Lost);
+        paths.extend(failed.map(|absence| absence.row.path.clone()));
+        for path in paths {
+            let drive = (self.options.drive_at)(&path);
+            let is_due = |id: &DriveId| due.iter().any(|absence| absence.row.id == *id);
+            let found = pool.drives().glance_at(&drive).filter(is_due);
+            if let Some((id, away)) = found.and_then(|id| Some((id, self.away.get_mut(&id)?))) {
+                let is_its_place = |it: &&Absence| it.row.path == path && !it.row.is_path_foreign;
+                let taken = if pool.drives().is_older_copy(&drive) && !due.iter().any(is_its_place)
+                {
+                    Err(Error::Refused(format!(
+                        "{} is an older copy of it, and may belong to a backup; `mendfs online` takes it all the same",
+                        shown(&path)
+                    )))
+                } else {
+                    pool.drives().take_back(&drive)
+                };
+                match taken {
+                    Ok(_) => _ = self.away.remove(&id),
+                    Err(error) => {
+                        let why = format!("it can't be taken back: {error}");
+                        if away.complaint.replace(why.clone()).as_ref() != Some(&why) {
+                            log::warn!("drive {id} is there, but {why}");
+                        }
+                        away.last_try = Some(pool.elapsed());
+                        pool.drives().explain_absence(id, why);
                     }
                 }
-                (_, Some((Err(_), None))) => self.resting_until = now + RETRY_AFTER,
-                _ => {}
             }
         }
+        Ok(())
+    }
+
+    fn use_spare(&mut self, pool: &Pool, absences: &[Absence]) -> Result<bool> {
+        let now = pool.elapsed();
+        let is_overdue = |absence: &&Absence| {
+            self.is_overdue(self.away[&absence.row.id].since, now)
+                && absence.row.role != Role::Cache
+                && !absence.is_leaving
+        };
+        // Without a quorum, the other drives may be going on elsewhere.
+        let may_heal = now >= self.spare_resting_until
+            && pool.view(|state| {
+                state.check_writable().is_ok() && state.members().lacks_quorum().is_none()
+            });
+        let due: Vec<&Absence> = absences.iter().filter(is_overdue).collect();
+        if !may_heal || due.is_empty() || self.options.spares.is_empty() {
+            return Ok(false);
+        }
+        self.spare_resting_until = now + RETRY_AFTER;
+        let Some(Absence { row, .. }) = due.into_iter().find(|it| !self.was_left_out(pool, it))
+        else {
+            return Ok(false);
+        };
+        for path in self.options.spares.clone() {
+            let spare = (self.options.drive_at)(&path);
+            if pool.drives().glance_at(&spare).is_some() {
+                continue;
+            }
+            let pair = [(row.clone(), spare.clone())];
+            match self
+                .check_spare(pool, &spare)
+                .and_then(|()| pool.drives().replace(&pair))
+            {
+                Ok(()) => {
+                    log::warn!(
+                        "the spare {} takes the place of drive {}",
+                        shown(&path),
+                        row.id
+                    );
+                    self.away.remove(&row.id);
+                    self.losses.remove(&row.id);
+                    self.spare_resting_until = now;
+                    warn_of_shared_disk(pool, row.id, &());
+                    return Ok(true);
+                }
+                Err(error) => {
+                    let why = format!("the spare {} can't be used: {error}", shown(&path));
+                    if self.spare_complaints.insert(path, why.clone()).as_ref() != Some(&why) {
+                        log::warn!("{why}");
+                    }
+                    pool.drives().explain_absence(row.id, why);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a drive is sound at its recorded path, and this mount only doesn't name that.
+    fn was_left_out(&self, pool: &Pool, absence: &Absence) -> bool {
+        let row = &absence.row;
+        let was_tried = absence.was_in_use || self.away[&row.id].complaint.is_some();
+        !was_tried
+            && pool
+                .drives()
+                .at_recorded_path(row, &(self.options.drive_at)(&row.path))
+                == AtPath::Drive
+    }
+
+    /// A spare is never made, as its disk may only not be mounted.
+    fn check_spare(&self, pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
+        let (path, drive) = (spare.path(), spare.clone());
+        let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));
+        let listed = listed.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()));
+        listed.map_err(Error::at(path))?;
+        if self.options.allow_system_disk {
+            return Ok(());
+        }
+        pool.drives().check_off_system_disk(spare)
+    }
+}
+
+/// Warns if a new drive is on the same disk as another.
+pub fn warn_of_shared_disk(pool: &Pool, new: DriveId, watch: &dyn Watch) {
+    if let Some(warning) = pool.view(|state| state.members().shared_disk_warning(new)) {
+        watch.warn(&warning);
+    }
+}
+
+fn report_flapping(pool: &Pool, absence: &Absence, losses: u32) {
+    let (drive, path, back_off) = (absence.row.id, absence.row.path.clone(), back_off(losses));
+    if !back_off.is_zero() {
+        let why = format!(
+            "it is flapping: it has dropped out {losses} times, so it is left out for {}; check its cable and power",
+            format_duration(back_off)
+        );
+        log::warn!("drive {drive} ({}): {why}", shown(&path));
+        pool.drives().explain_absence(drive, why);
+        pool.raise(Event::DriveFlapping {
+            drive,
+            path,
+            back_off,
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_back_off_doubles_after_three_losses_up_to_an_hour() {
+        let minutes = [1, 3, 4, 5, 6, 10, u32::MAX].map(|losses| back_off(losses).as_secs() / 60);
+        assert_eq!(minutes, [0, 0, 1, 2, 4, 60, 60]);
     }
 }

@@ -1,7 +1,5 @@
 //! Where one file's bytes are.
 
-use std::sync::Arc;
-
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
@@ -82,7 +80,7 @@ impl FileReport {
 /// Commits first, so that data still in memory has a place to report. A file may have any number
 /// of runs, so `send` is given them as they pile up, and the report has only the last of them.
 pub fn inspect(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     ino: Ino,
     mut send: impl FnMut(Vec<BlockReport>) -> Result<()>,
 ) -> Result<FileReport> {
@@ -101,7 +99,7 @@ pub fn inspect(
     };
     let mut from: Option<u64> = Some(0);
     while let Some(offset) = from {
-        from = pool.view(|state| {
+        from = pool.view(|state| -> Result<Option<u64>> {
             let page = state.db().extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
             for extent in &page {
                 report.add(state, extent)?;

@@ -4,20 +4,21 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::snapshots::Finding;
-use super::{
-    AddOptions, Goal, Named, Owner, RebalanceOptions, RepairOptions, Ticket, Urgency, Watch,
-    snapshots,
-};
+use super::check::CheckReport;
+use super::commands::growth::{self, AddOptions, RebalanceOptions};
+use super::commands::repair::{self, RepairOptions};
+use super::commands::replace::{self, Named};
+use super::reconcile::{Goal, Owner, Ticket, Urgency, make_room, validate_protect};
+use super::remedy::{Advice, Advised, status};
 use crate::drive::Directory;
 use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::{DriveId, Ino};
-use crate::pool::{Access, Pool, SettingsChange};
+use crate::pool::snapshots::{self, Finding, SnapshotReport};
+use crate::pool::{Access, Need, Pool, SettingsChange, State, Watch};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -93,41 +94,50 @@ impl DriveName {
 
 impl Job {
     /// Does the job, and gives its report.
-    pub fn run(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
+    pub fn run(&self, pool: &Pool, watch: &dyn Watch) -> Result<Value> {
         self.check_off_system_disk(pool)?;
         self.dispatch(pool, watch)
             .map_err(|error| with_advice(pool, error))
     }
 
-    fn dispatch(&self, pool: &Arc<Pool>, watch: &dyn Watch) -> Result<Value> {
+    fn dispatch(&self, pool: &Pool, watch: &dyn Watch) -> Result<Value> {
+        let checked = |report: Result<CheckReport>| {
+            let report = report?;
+            let advice = Advice::of(
+                pool,
+                report.health,
+                report.drives.iter().map(|it| &it.status),
+            );
+            self::report(Advised { report, advice })
+        };
         match self {
-            Job::Status => report(pool.status()),
-            Job::Fsck => report(super::fsck(pool, watch)?),
-            Job::FsckMounted => report(super::fsck_mounted(pool, watch)?),
-            Job::Scrub => report(super::scrub(pool, watch)?),
+            Job::Status => report(status(pool, None)),
+            Job::Fsck => checked(super::fsck(pool, watch)),
+            Job::FsckMounted => checked(super::fsck_mounted(pool, watch)),
+            Job::Scrub => checked(super::scrub(pool, watch)),
             Job::Repair {
                 onto, spread, full, ..
-            } => report(super::repair(
+            } => checked(super::repair(
                 pool,
                 &repair_options(onto, *spread, *full),
                 watch,
-            )?),
-            Job::Protect => report(super::protect(pool, None, watch)?),
-            Job::Replace { old, new, full, .. } => report(super::replace(
-                pool,
-                &old.named(),
-                &Directory::at(new),
-                goal(*full),
-                watch,
-            )?),
+            )),
+            Job::Protect => checked(super::protect(pool, watch)),
+            Job::Replace { old, new, full, .. } => {
+                let (old, new) = (old.named(), Directory::at(new));
+                checked(super::replace(pool, &old, &new, goal(*full), watch))
+            }
             Job::Offline(drive) => {
                 let named = drive.named();
                 let row = named.find(pool)?.ok_or_else(|| named.unknown())?;
-                pool.check_drives();
-                pool.take_offline(row.id)?;
+                pool.drives().check();
+                pool.drives().take_offline(row.id)?;
                 report((row.id, pool.status()))
             }
-            Job::Online(path) => report((pool.take_back(&Directory::at(path))?, pool.status())),
+            Job::Online(path) => report((
+                pool.drives().take_back(&Directory::at(path))?,
+                pool.status(),
+            )),
             Job::AddDrive { new, options, .. } => {
                 report(super::add_drive(pool, &Directory::at(new), options, watch)?)
             }
@@ -144,7 +154,7 @@ impl Job {
             }
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
-            Job::CreateSnapshot(name) => report(snapshots::create(pool, bytes(name))?),
+            Job::CreateSnapshot(name) => report(create_snapshot(pool, bytes(name))?),
             Job::ListSnapshots => report(snapshots::list(pool)?),
             Job::DeleteSnapshots { names, dry_run } => {
                 report(snapshots::delete(pool, names, *dry_run, watch)?)
@@ -159,26 +169,26 @@ impl Job {
     }
 
     /// Refuses bad arguments, before opening an unmounted pool writes to it.
-    pub fn validate(&self, pool: &Arc<Pool>) -> Result<()> {
+    pub fn validate(&self, pool: &Pool) -> Result<()> {
         self.check_off_system_disk(pool)?;
         match self {
             Job::AddDrive { new, options, .. } => {
-                super::validate_add_drive(pool, &Directory::at(new), options)
+                growth::validate_add_drive(pool, &Directory::at(new), options)
             }
-            Job::Rebalance {
-                width: Some(width),
+            &Job::Rebalance {
+                width,
                 dry_run: false,
-            } => super::validate_width(pool, *width),
-            Job::RemoveDrive { old } => super::validate_remove_drive(pool, &Directory::at(old)),
+            } => growth::plan_rebalance(pool, width).map(drop),
+            Job::RemoveDrive { old } => growth::validate_remove_drive(pool, &Directory::at(old)),
             Job::Repair {
                 onto, spread, full, ..
-            } => super::validate_repair(pool, &repair_options(onto, *spread, *full)),
-            Job::Protect => super::validate_protect(pool),
+            } => repair::validate_repair(pool, &repair_options(onto, *spread, *full)),
+            Job::Protect => pool.view(validate_protect).map(drop),
             Job::Replace { old, new, .. } => {
-                super::validate_replace(pool, &old.named(), &Directory::at(new))
+                replace::validate_replace(pool, &old.named(), &Directory::at(new))
             }
             Job::Set(change) => pool.validate_settings(*change),
-            Job::CreateSnapshot(name) => pool.validate_snapshot(bytes(name)),
+            Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
             Job::DeleteSnapshots { names, .. } => snapshots::find_all(pool, names).map(drop),
             _ => Ok(()),
         }?;
@@ -207,7 +217,7 @@ impl Job {
         };
         joining
             .iter()
-            .try_for_each(|dir| pool.check_off_system_disk(&Directory::at(dir)))
+            .try_for_each(|dir| pool.drives().check_off_system_disk(&Directory::at(dir)))
     }
 
     pub fn kept_drive(&self) -> Option<&OsString> {
@@ -304,12 +314,22 @@ impl Job {
 
 /// Deleting files may free nothing while snapshots have them, so a full pool says what those hold.
 pub fn with_advice(pool: &Pool, error: Error) -> Error {
-    match (&error, pool.view(|state| Ok(state.snapshot_bytes()))) {
-        (Error::Full, Ok(held_bytes @ 1..)) => Error::Refused(format!(
+    match (&error, pool.view(State::snapshot_bytes)) {
+        (Error::Full, held_bytes @ 1..) => Error::Refused(format!(
             "the pool is full; {}",
             ways_to_make_room(held_bytes)
         )),
         _ => error,
+    }
+}
+
+/// Takes a snapshot, and first makes room for it in the log if need be.
+pub fn create_snapshot(pool: &Pool, name: Option<&[u8]>) -> Result<SnapshotReport> {
+    loop {
+        match snapshots::create(pool, name) {
+            Err(Error::Crowded) => make_room(pool, Need::Little)?,
+            taken => return taken,
+        }
     }
 }
 

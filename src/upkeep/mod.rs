@@ -1,43 +1,26 @@
-//! The work that keeps a pool sound and roomy: checking, repairing, re-encoding,
-//! compacting and changing drives. Each job is a sequence of steps that the pool
-//! makes atomic, so it can stop or crash anywhere, and it runs the same whether
-//! or not the pool is mounted.
+//! The work that keeps a pool sound and roomy. A command validates its arguments, records what is
+//! wanted, and waits. The reconciler does the work, in steps that the pool makes atomic, so it can
+//! stop or crash anywhere. It runs the same whether or not the pool is mounted.
 
-mod absences;
 mod background;
 mod check;
-mod growth;
+mod commands;
 mod healer;
 mod inspect;
 mod job;
-mod protect;
-mod rebuild;
-mod repair;
-mod replace;
-mod room;
-mod runner;
-mod scheduler;
-mod settings;
-pub mod snapshots;
-mod steps;
-mod watch;
+mod reconcile;
+mod remedy;
 
-pub use absences::{DEFAULT_HEAL_AFTER, HealOptions};
+pub use crate::pool::Watch;
 pub use background::Background;
-pub use check::{CheckReport, DriveReport, fsck, fsck_mounted, scrub};
-pub use growth::{AddOptions, GrowthReport, Plan, PlannedMove, RebalanceOptions, Wider};
-pub use growth::{
-    add_drive, rebalance, remove_drive, validate_add_drive, validate_remove_drive, validate_width,
-};
-pub use healer::Healer;
+pub use check::{CheckReport, DriveReport, fsck, fsck_mounted};
+pub use commands::growth::{AddOptions, GrowthReport, Plan, RebalanceOptions};
+pub use commands::growth::{add_drive, rebalance, remove_drive};
+pub use commands::repair::{RepairOptions, protect, repair, scrub, validate_keep};
+pub use commands::replace::{Named, replace};
+pub use commands::settings::{SettingsReport, UpgradeReport, set, upgrade};
+pub use healer::{DEFAULT_HEAL_AFTER, DriveAt, HealOptions, Healer};
 pub use inspect::{BlockReport, FileReport, inspect};
-pub use job::{DriveName, Job, report, with_advice};
-pub use protect::{protect, validate_protect};
-pub use rebuild::{Goal, fill_in};
-pub use repair::{DriveAt, RepairOptions, repair, validate_keep, validate_repair};
-pub use replace::{Named, replace, validate_replace};
-pub use room::make_room;
-pub use runner::{JobRunner, Owner, Stop, Ticket, Urgency};
-pub use scheduler::Scheduler;
-pub use settings::{SettingsReport, UpgradeReport, set, upgrade};
-pub use watch::Watch;
+pub use job::{DriveName, Job, create_snapshot, report, with_advice};
+pub use reconcile::{Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room};
+pub use remedy::{Advice, Advised, Remedy, status};

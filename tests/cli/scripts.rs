@@ -63,7 +63,7 @@ fn create_and_status_have_exactly_their_fields() {
         "pool health read_only mountpoint daemon_pid format policy compression code width \
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
-         raid6_read_bytes damaged_blocks lost_blocks drives tolerates job last_scrub patch_bytes \
+         raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
          unfilled_bytes snapshots snapshot_bytes name shared_disks warnings",
     );
     assert_fields(&status["modes"], "l m h");

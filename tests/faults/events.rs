@@ -10,7 +10,7 @@ use mendfs::error::Result;
 use mendfs::ids::BlockId;
 use mendfs::meta::{Block, GroupKind};
 use mendfs::pool::{Health, Pool};
-use mendfs::upkeep::{self, CheckReport, Scheduler};
+use mendfs::upkeep::{self, CheckReport, Reconciler};
 
 use crate::damage::Damage;
 use crate::disk::Fault;
@@ -155,7 +155,7 @@ impl World {
             self.halt_soon();
         }
         let pool = self.fs().pool();
-        if pool.read_only().is_none() && pool.drain_buffers()? {
+        if pool.read_only().is_none() && pool.mover().drain_buffers()? {
             self.count("write buffers drained");
         }
         Ok(())
@@ -174,11 +174,11 @@ impl World {
     pub fn do_upkeep(&mut self) -> Result<()> {
         let pool = self.fs().pool().clone();
         let (before, log_before) = (blocks(&pool)?, self.rig.logs().pop_last());
-        let mut scheduler = Scheduler::default();
+        let mut reconciler = Reconciler::default();
         for _ in 0..self.rng.u8(1..12) {
             let seconds = self.rng.choice([0, 40, 4000]).unwrap();
             self.rig.clock.advance(Duration::from_secs(seconds));
-            self.step(&mut scheduler)?;
+            self.step(&mut reconciler)?;
         }
         let after = blocks(&pool)?;
         for (id, (old, old_kind)) in before {

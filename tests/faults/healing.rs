@@ -7,9 +7,10 @@ use std::time::Duration;
 use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
 use mendfs::pool::{DriveState, Event, Health};
-use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER, Healer, RebalanceOptions, Scheduler, Watch};
+use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER, RebalanceOptions, Reconciler, Watch};
 
 use crate::disk::{Disk, Fault};
+use crate::rig::Healer;
 use crate::world::{World, holds};
 
 /// The faults that a pool notices, and that end without a trace on the drive's label.
@@ -63,8 +64,8 @@ impl World {
     /// Upkeep and the checks leave a drive alone while it sleeps.
     pub fn wake_drives(&self) -> Result<()> {
         let pool = self.fs().pool();
-        if pool.view(|state| Ok(state.members().any_asleep()))? {
-            pool.mend_metadata(|_, _| Ok(()))?;
+        if pool.view(|state| state.members().any_asleep()) {
+            pool.checks().mend_metadata(|_, _| Ok(()))?;
         }
         Ok(())
     }
@@ -97,7 +98,7 @@ impl World {
         assert!(!is_down || !self.is_running(), "it wasn't taken back");
         self.use_a_little()?;
         self.fsync()?;
-        let mut scheduler = Scheduler::default();
+        let mut reconciler = Reconciler::default();
         for _ in 0..200 {
             if self.fs().pool().status().health == Health::Healthy && self.is_running() {
                 self.check_status()?;
@@ -107,7 +108,7 @@ impl World {
             }
             // The data drives may be asleep, and upkeep waits for them.
             self.wake_drives()?;
-            self.step(&mut scheduler)?;
+            self.step(&mut reconciler)?;
             self.let_pass(healer, 20)?;
         }
         assert!(!self.is_running(), "it never became healthy");
@@ -159,11 +160,11 @@ impl World {
     pub fn offline_and_online(&mut self) -> Result<()> {
         let (disk, pool) = (self.victim(), self.fs().pool().clone());
         let drive: Arc<dyn Drive> = disk.clone();
-        let Some(id) = pool.member_at(&drive)? else {
+        let Some(id) = pool.drives().member_at(&drive)? else {
             return Ok(());
         };
         let is_alone = self.faulty.len() == 1 && self.state_of(&disk) == Some(DriveState::Ok);
-        match pool.take_offline(id) {
+        match pool.drives().take_offline(id) {
             Err(Error::Refused(_))
                 if !is_alone || self.rig.disks.len() - self.caches.len() == 4 =>
             {
@@ -176,7 +177,7 @@ impl World {
         self.use_a_little()?;
         self.check_status()?;
         // It may have faults of its own.
-        if pool.take_back(&drive).is_ok() {
+        if pool.drives().take_back(&drive).is_ok() {
             self.count("drive brought online");
         }
         Ok(())
@@ -253,7 +254,7 @@ impl World {
             Event::JobEnded { kind, result, .. } if kind != "repair" => Some((kind, result)),
             _ => None,
         });
-        let (status, record) = (pool.status(), pool.view(|state| Ok(state.jobs()))?);
+        let (status, record) = (pool.status(), pool.view(|state| state.jobs()));
         assert_eq!(
             ended,
             Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))

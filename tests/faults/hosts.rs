@@ -72,7 +72,7 @@ impl World {
         self.check_status()?;
         self.rig.disks.iter().for_each(|disk| disk.empty_host());
         self.rig.clock.advance(Duration::from_secs(10));
-        self.fs().pool().refresh_host_space();
+        self.fs().pool().drives().measure_hosts();
         Ok(())
     }
 
@@ -110,14 +110,14 @@ impl World {
             fs::remove_file(&state_dir).unwrap();
             return remounted;
         }
-        let rebuilds = |world: &World| world.fs().pool().view(|state| Ok(state.db().rebuilds()));
-        let before = rebuilds(self)?;
+        let rebuilds = |world: &World| world.fs().pool().view(|state| state.db().rebuilds());
+        let before = rebuilds(self);
         self.spoil_database();
         self.create_file()?;
         self.read_everything()?;
         self.rig
             .machine
-            .count("working database rebuilt", rebuilds(self)? - before);
+            .count("working database rebuilt", rebuilds(self) - before);
         Ok(())
     }
 }

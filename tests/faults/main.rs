@@ -12,6 +12,7 @@ mod image;
 mod model;
 mod operations;
 mod patches;
+mod remedies;
 mod reports;
 mod rig;
 mod settings;

@@ -49,7 +49,7 @@ impl Node {
 }
 
 pub fn snapshots_of(pool: &Pool) -> Vec<Snapshot> {
-    (pool.view(|state| Ok(state.snapshots().iter().cloned().collect()))).unwrap()
+    pool.view(|state| state.snapshots().iter().cloned().collect())
 }
 
 /// Everything that has a name. The root is implied.

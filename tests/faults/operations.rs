@@ -14,6 +14,7 @@ use crate::rig::noise;
 use crate::world::World;
 
 const FILL_BYTES: usize = 512 << 10;
+const LAST_FILL_BYTES: usize = 32 << 10;
 
 impl World {
     /// Small sizes are as likely as large ones.
@@ -124,18 +125,22 @@ impl World {
         if rolls_back {
             self.take_snapshot()?;
         }
-        loop {
-            let bytes = noise(self.rng.u64(..), FILL_BYTES);
-            let made = self.make(&NewInode::file(0o644));
-            match made.and_then(|ino| self.write_at(ino, 0, &bytes)) {
-                Err(Error::Full) => break,
-                written => written?,
-            }
-            if self.rng.u8(..8) == 0 {
-                self.do_upkeep()?;
+        // A large write needs a margin for lost drives, which is much of so small a pool.
+        for len_bytes in [FILL_BYTES, LAST_FILL_BYTES] {
+            loop {
+                let bytes = noise(self.rng.u64(..), len_bytes);
+                let made = self.make(&NewInode::file(0o644));
+                match made.and_then(|ino| self.write_at(ino, 0, &bytes)) {
+                    Err(Error::Full) => break,
+                    written => written?,
+                }
+                if self.rng.u8(..8) == 0 {
+                    self.do_upkeep()?;
+                }
             }
         }
         self.count("pool filled");
+        self.assert_full_to_capacity(LAST_FILL_BYTES)?;
         if rolls_back {
             return self.roll_back();
         }

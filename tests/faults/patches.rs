@@ -79,7 +79,7 @@ impl World {
         let pool = self.fs().pool().clone();
         self.halt_at_times();
         let protected = if self.rng.bool() {
-            upkeep::protect(&pool, None, &()).map(drop)
+            upkeep::protect(&pool, &()).map(drop)
         } else {
             self.let_pass(&mut self.healer(), DEFAULT_HEAL_AFTER.as_secs() + 1)
         };

@@ -13,7 +13,9 @@ use mendfs::host::{Host, VirtualClock};
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::meta::DEFAULT_CACHE_BYTES;
 use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
-use mendfs::upkeep::{self, CheckReport, DriveAt, HealOptions, Healer, JobRunner, RepairOptions};
+use mendfs::upkeep::{
+    self, CheckReport, DriveAt, HealOptions, JobRunner, Reconciler, RepairOptions,
+};
 
 use crate::disk::{Disk, Machine};
 
@@ -26,6 +28,23 @@ pub fn noise(seed: u64, len_bytes: usize) -> Vec<u8> {
 
 pub fn as_drives(disks: &[Arc<Disk>]) -> Vec<Arc<dyn Drive>> {
     disks.iter().map(|disk| disk.clone() as _).collect()
+}
+
+/// The parts of a daemon that look after the drives.
+pub struct Healer {
+    pool: Arc<Pool>,
+    healer: upkeep::Healer,
+    pub runner: Arc<JobRunner>,
+    pub reconciler: Reconciler,
+}
+
+impl Healer {
+    /// Looks at the drives, and does any job that is due. It does none of the tasks.
+    pub fn step(&mut self) -> Result<()> {
+        self.healer.step(&self.pool, &self.runner)?;
+        self.reconciler.start_job(&self.pool);
+        Ok(())
+    }
 }
 
 pub struct Rig {
@@ -134,7 +153,13 @@ impl Rig {
             drive_at: self.drive_at(),
             ..HealOptions::default()
         };
-        Healer::new(pool, &JobRunner::new(pool), options)
+        let runner = JobRunner::new(pool);
+        Healer {
+            healer: upkeep::Healer::new(pool, options),
+            reconciler: Reconciler::new(pool, &runner, ()),
+            pool: pool.clone(),
+            runner,
+        }
     }
 
     /// The logs on the disks that are there.

@@ -30,7 +30,7 @@ impl World {
         if self.rng.u8(..4) == 0 {
             self.halt_soon();
         }
-        let before = self.fs().pool().view(|state| Ok(state.settings()))?;
+        let before = self.fs().pool().view(|state| state.settings());
         match upkeep::set(self.fs().pool(), change, &()) {
             Ok(now) => {
                 assert_eq!(now.policy, change.policy.unwrap_or(before.policy));
@@ -52,7 +52,7 @@ impl World {
                 let is_expected =
                     why.contains("paper can't use") || (lacks_room && why.contains("won't fit"));
                 assert!(is_expected, "{why}");
-                assert_eq!(self.fs().pool().view(|state| Ok(state.settings()))?, before);
+                assert_eq!(self.fs().pool().view(|state| state.settings()), before);
             }
             Err(error) => return Err(error),
         }

@@ -11,9 +11,9 @@ use mendfs::fs::{Allocate, NewInode, Restore, Rollback};
 use mendfs::ids::Ino;
 use mendfs::layout::schedule::name_at;
 use mendfs::meta::{Block, Counter, Coverage};
+use mendfs::pool::snapshots::{self, Change, ChangeKind, DiffReport};
 use mendfs::pool::{Need, Pool};
-use mendfs::upkeep::snapshots::{self, Change, ChangeKind, DiffReport};
-use mendfs::upkeep::{Scheduler, Watch};
+use mendfs::upkeep::{Reconciler, Watch};
 use rustix::fs::FileType;
 
 use crate::events::blocks;
@@ -75,7 +75,7 @@ impl World {
     }
 
     /// One step of background work, which touches only the schedule's own snapshots.
-    pub fn step(&mut self, scheduler: &mut Scheduler) -> Result<bool> {
+    pub fn step(&mut self, reconciler: &mut Reconciler) -> Result<bool> {
         let by_hand = |tree: &Tree| {
             Vec::from_iter(
                 tree.snapshots
@@ -84,7 +84,7 @@ impl World {
                     .cloned(),
             )
         };
-        let (before, stepped) = (by_hand(&self.model.now), scheduler.step(self.fs().pool()));
+        let (before, stepped) = (by_hand(&self.model.now), reconciler.step(self.fs().pool()));
         let (taken, expired) = self.follow_snapshots();
         assert_eq!(by_hand(&self.model.now), before);
         self.rig
@@ -102,7 +102,7 @@ impl World {
             self.halt_soon();
         }
         let name = format!("s{:x}", self.rng.u64(..)).into_bytes();
-        let taken = snapshots::create(self.fs().pool(), Some(&name));
+        let taken = mendfs::upkeep::create_snapshot(self.fs().pool(), Some(&name));
         let files = Rc::new(self.model.now.files());
         self.model.change().snapshots.insert(name, files);
         // After an error it is gone, though a crash may bring it back.
@@ -129,7 +129,7 @@ impl World {
             return Ok(());
         };
         let pool = self.fs().pool().clone();
-        let is_full = !pool.view(|state| Ok(state.capacity().admits(Need::Data(512 << 10))))?;
+        let is_full = !pool.view(|state| state.capacity().admits(Need::Data(512 << 10)));
         let names = [OsString::from_vec(name.clone())];
         let deleted = snapshots::delete(&pool, &names, false, &Commits(pool.clone()));
         let (_, gone) = self.follow_snapshots();
@@ -153,7 +153,7 @@ impl World {
             "snapshot deleted"
         });
         if self.model.now.snapshots.is_empty() {
-            let old_bytes = pool.view(|state| Ok(state.db().counter(Counter::OldBytes)))?;
+            let old_bytes = pool.view(|state| state.db().counter(Counter::OldBytes));
             assert_eq!((old_bytes, pool.status().snapshot_bytes), (0, 0));
             self.count("last snapshot left nothing behind");
         }
@@ -211,9 +211,9 @@ impl World {
         let rest = (self.model.now.nodes[&from].data.get(start..)).unwrap_or_default();
         let bytes = rest[..len_bytes.min(rest.len())].to_vec();
         let overlap = |world: &World| {
-            (world.fs().pool()).view(|state| Ok(state.db().counter(Counter::OverlapBytes)))
+            (world.fs().pool()).view(|state| state.db().counter(Counter::OverlapBytes))
         };
-        let before_bytes = overlap(self)?;
+        let before_bytes = overlap(self);
         self.model.begin_copy(to, offset, &bytes);
         let copied =
             (self.fs()).copy_range((from, start as u64), (to, offset as u64), len_bytes as u64)?
@@ -226,7 +226,7 @@ impl World {
             || !self.faulty.is_empty()
             || self.rig.machine.is_halted();
         assert!(copied == bytes.len() || may_stop, "a copy stopped short");
-        (self.rig.machine).count("data shared", (overlap(self)? > before_bytes).into());
+        (self.rig.machine).count("data shared", (overlap(self) > before_bytes).into());
         Ok(())
     }
 
@@ -306,21 +306,21 @@ impl World {
             mountpoints: Vec::new(),
         };
         let (pool, before) = (self.fs().pool().clone(), self.model.now.clone());
-        let is_full = !pool.view(|state| Ok(state.capacity().admits(Need::Data(512 << 10))))?;
+        let is_full = !pool.view(|state| state.capacity().admits(Need::Data(512 << 10)));
         if self.rng.u8(..3) == 0 {
             self.halt_soon();
         }
-        let last_taken = || pool.view(|state| Ok(state.db().counter(Counter::LastSnapshot)));
+        let last_taken = || pool.view(|state| state.db().counter(Counter::LastSnapshot));
         let mut by_time =
             (pool.now().seconds as u64..).map(|time| format!("before-rollback{}", name_at(time)));
         let saved = by_time
             .find(|name| !before.snapshots.contains_key(name.as_bytes()))
             .unwrap();
-        let earlier = last_taken()?;
+        let earlier = last_taken();
         let outcome = self
             .fs()
             .roll_back(&request, &Commits(pool.clone()), &|_| {});
-        if last_taken()? == earlier {
+        if last_taken() == earlier {
             return outcome.map(|_| panic!("it took no snapshot"));
         }
         // A read-only mount shows the snapshot that is yet to be discarded.
@@ -366,7 +366,7 @@ impl World {
             return Ok(());
         };
         let to = self.some_snapshot().filter(|_| self.rng.bool());
-        if to.is_none() && self.fs().pool().rollback().is_some() {
+        if to.is_none() && self.fs().pool().snapshots().rollback().is_some() {
             return Ok(());
         }
         let new = to.as_ref().map_or(&self.model.now, |(_, tree)| tree);
@@ -428,7 +428,8 @@ impl World {
             self.halt_soon();
         }
         for block in before.iter().take(20) {
-            pool.compact(block.id, if self.rng.bool() { &before } else { &[] })?;
+            pool.mover()
+                .compact(block.id, if self.rng.bool() { &before } else { &[] })?;
         }
         self.fsync()?;
         let coverage = total(&all()?);

@@ -28,9 +28,7 @@ const JOBS: [(&str, Job); 9] = [
         let onto: Vec<Arc<Disk>> = (0..world.rng.u8(1..=2)).map(|_| world.plug_in()).collect();
         upkeep::repair(pool, &world.rig.repair_options(&onto), &()).map(Some)
     }),
-    ("protect", |_, pool| {
-        upkeep::protect(pool, None, &()).map(Some)
-    }),
+    ("protect", |_, pool| upkeep::protect(pool, &()).map(Some)),
     ("fill in", |_, pool| {
         upkeep::fill_in(pool, &()).map(|_| None)
     }),
@@ -93,9 +91,10 @@ impl World {
         let pool = self.fs().pool().clone();
         for (id, (block, _)) in crate::events::blocks(&pool)? {
             if self.rng.bool() {
-                pool.recode(id, mendfs::pool::Target::Anywhere(block.mode))?
+                pool.mover()
+                    .recode(id, mendfs::pool::Target::Anywhere(block.mode))?
             } else {
-                pool.compact(id, &[])?
+                pool.mover().compact(id, &[])?
             };
         }
         pool.commit()

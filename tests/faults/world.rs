@@ -293,7 +293,7 @@ impl World {
             }
         }
         let read_only = pool.read_only();
-        let is_from_stamp = pool.view(|state| Ok(state.db().is_from_stamp()))?;
+        let is_from_stamp = pool.view(|state| state.db().is_from_stamp());
         (self.rig.machine).count("mount read only the log's tail", is_from_stamp.into());
         let is_continued = read_only.is_none() && self.rig.logs().len() > 1;
         (self.rig.machine).count("log continued", is_continued.into());
@@ -307,9 +307,7 @@ impl World {
         if let Some(why) = read_only {
             self.excuse(&Error::ReadOnly(why));
         } else if fs.pool().read_only().is_none() {
-            let inodes = fs
-                .pool()
-                .view(|state| Ok(state.db().counter(Counter::Inodes)))?;
+            let inodes = fs.pool().view(|state| state.db().counter(Counter::Inodes));
             assert_eq!(inodes, found.nodes.len() as u64 + 1, "an orphan was kept");
         }
         if self.model.resume_from(found) {

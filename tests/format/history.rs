@@ -9,7 +9,7 @@ use mendfs::host::Host;
 use mendfs::ids::{Ino, SnapshotId};
 use mendfs::meta::{Block, Counter};
 use mendfs::pool::{self, Access, CreateOptions, Health, Pool, SettingsChange};
-use mendfs::upkeep::{self, Goal, RepairOptions, snapshots};
+use mendfs::upkeep::{self, Goal, RepairOptions};
 
 use crate::tree::{self, bytes};
 use crate::{copy_of, open};
@@ -23,8 +23,8 @@ fn drives(home: &Path) -> Vec<Arc<dyn Drive>> {
 }
 
 fn id_of(pool: &Pool, name: &[u8]) -> SnapshotId {
-    let ids = pool.view(|state| Ok(state.snapshots().iter().find(|it| it.name == name).cloned()));
-    ids.unwrap().unwrap().id
+    let ids = pool.view(|state| state.snapshots().iter().find(|it| it.name == name).cloned());
+    ids.unwrap().id
 }
 
 fn repair(drives: &[Arc<dyn Drive>], onto: &Arc<dyn Drive>, goal: Goal) {
@@ -47,7 +47,7 @@ pub fn write(home: &Path) {
     };
     pool::create(&drives, &[], &options, &Host::default()).unwrap();
     let fs = open(&drives, Access::Write);
-    let snapshot = |name: &[u8]| snapshots::create(fs.pool(), Some(name)).unwrap();
+    let snapshot = |name: &[u8]| mendfs::upkeep::create_snapshot(fs.pool(), Some(name)).unwrap();
     let [first, _] = tree::write_early(&fs);
     tree::write_late(&fs);
     snapshot(b"tree");
@@ -70,14 +70,17 @@ pub fn write(home: &Path) {
     };
     upkeep::set(fs.pool(), change, &()).unwrap();
     // Its rows are left unpruned.
-    (fs.pool().delete_snapshots(&[id_of(fs.pool(), b"dropped")])).unwrap();
+    (fs.pool()
+        .snapshots()
+        .delete(&[id_of(fs.pool(), b"dropped")]))
+    .unwrap();
     fs.pool().close().unwrap();
 
     std::fs::remove_dir_all(drives[0].path()).unwrap();
     repair(&drives, &drives[0], Goal::Safety);
     std::fs::remove_dir_all(drives[6].path()).unwrap();
     let fs = open(&drives, Access::Repair);
-    upkeep::protect(fs.pool(), None, &()).unwrap();
+    upkeep::protect(fs.pool(), &()).unwrap();
     fs.pool().close().unwrap();
 }
 
@@ -111,7 +114,13 @@ fn assert_whole(drives: &[Arc<dyn Drive>], health: Health) {
         let ino = fs.lookup(Ino::ROOT, name).ok()?.ino;
         Some(fs.read(ino, 0, 1 << 20).unwrap().to_vec())
     };
-    assert_eq!(snapshots::list(fs.pool()).unwrap().snapshots.len(), 2);
+    assert_eq!(
+        mendfs::pool::snapshots::list(fs.pool())
+            .unwrap()
+            .snapshots
+            .len(),
+        2
+    );
     tree::check(&snapshot(b"tree"), false);
     let (copies, mut original) = (snapshot(b"copies"), bytes(8, ORIGINAL_BYTES));
     for fs in [&copies, &fs] {

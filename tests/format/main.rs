@@ -70,13 +70,16 @@ fn write(home: &Path, sample: Sample) {
     let fs = open(&drives, Access::Write);
     for (file, mode) in coded.into_iter().zip([Mode::M, Mode::H]) {
         let (_through, blocks) = (
-            fs.pool().write_through(),
+            fs.pool().mover().write_through(),
             upkeep::inspect(fs.pool(), file, |_| unreachable!())
                 .unwrap()
                 .blocks,
         );
         assert_eq!(
-            fs.pool().recode(blocks[0].id, Target::Whole(mode)).unwrap(),
+            fs.pool()
+                .mover()
+                .recode(blocks[0].id, Target::Whole(mode))
+                .unwrap(),
             Outcome::Done
         );
     }

@@ -42,10 +42,21 @@ fn rows_under(heading: &str) -> BTreeMap<String, usize> {
     rows
 }
 
+/// `State` holds the catalog, so it lies below the rest of its folder, and has a row of its own.
+const CATALOG: &str = "snapshots/catalog";
+
 /// The file or subfolder of `folder` that a module is in.
 fn part_of<'a>(folder: &[&str], module: &'a Name) -> Option<&'a str> {
-    let is_inside = module.iter().take(folder.len()).eq(folder);
-    is_inside.then(|| module.get(folder.len()).map_or(OWN, String::as_str))
+    let rest = module
+        .iter()
+        .take(folder.len())
+        .eq(folder)
+        .then(|| &module[folder.len()..])?;
+    Some(if rest.join("/") == CATALOG {
+        CATALOG
+    } else {
+        rest.first().map_or(OWN, String::as_str)
+    })
 }
 
 /// Which of a folder's parts uses which.
@@ -129,21 +140,18 @@ fn circles<'a>(mut edges: BTreeSet<(&'a str, &'a str)>) -> BTreeSet<(&'a str, &'
 }
 
 #[test]
-fn no_files_of_the_core_import_each_other_in_a_circle() {
+fn no_files_or_folders_import_each_other_in_a_circle() {
     assert_eq!(
         circles([("a", "b"), ("b", "a"), ("b", "c")].into()).len(),
         2
     );
     let source = source();
     let imports = source.imports();
-    let is_core = |module: &&Name| {
-        ["coding", "fs", "pool"]
-            .iter()
-            .any(|top| part_of(&[top], module).is_some())
-    };
-    for module in source.0.keys().filter(is_core) {
+    let mut all = Vec::new();
+    for module in source.0.keys() {
         let folder: Vec<&str> = module.iter().map(String::as_str).collect();
         let found = circles(between_parts(&folder, &imports));
-        assert!(found.is_empty(), "in {}: {found:?}", folder.join("/"));
+        all.extend((!found.is_empty()).then(|| format!("in {}: {found:?}", folder.join("/"))));
     }
+    assert!(all.is_empty(), "{all:#?}");
 }

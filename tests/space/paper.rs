@@ -41,7 +41,7 @@ fn set_fills_by_l_then_m_then_step_six() {
         assert_eq!(block.mode, Mode::L);
         let number = rig
             .pool()
-            .view(|state| Ok(state.groups().row(block.group)?.number));
+            .view(|state| state.groups().row(block.group).map(|it| it.number));
         rig.fs.truncate(ino, 0).unwrap();
         rig.fs.fsync().unwrap();
         number.unwrap()

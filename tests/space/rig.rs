@@ -12,7 +12,7 @@ use mendfs::host::{Host, VirtualClock};
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Pool, Status};
-use mendfs::upkeep::{self, CheckReport, RepairOptions, Scheduler};
+use mendfs::upkeep::{self, CheckReport, Reconciler, RepairOptions};
 use tempfile::TempDir;
 
 use crate::metered::Metered;
@@ -55,7 +55,7 @@ pub struct Rig {
     /// Whether upkeep gets its turn after each write.
     pub keeps_up: bool,
     next_file: u64,
-    scheduler: Scheduler,
+    reconciler: Reconciler,
     clock: Arc<VirtualClock>,
     host: Host,
     _home: TempDir,
@@ -106,7 +106,7 @@ impl Rig {
             files: Vec::new(),
             keeps_up: true,
             next_file: 0,
-            scheduler: Scheduler::default(),
+            reconciler: Reconciler::default(),
             clock,
             host,
             _home: home,
@@ -141,7 +141,7 @@ impl Rig {
         let mut drives = self.drives.clone();
         drives.drain(lost);
         self.fs = open(&drives, &mut self.host);
-        self.scheduler = Scheduler::default();
+        self.reconciler = Reconciler::default();
     }
 
     /// Loses these drives for good, and rebuilds them at their old paths.
@@ -166,7 +166,7 @@ impl Rig {
         self.clock.advance(time);
         self.pool().tick().unwrap();
         let mut steps = 0;
-        while self.keeps_up && self.scheduler.step(self.fs.pool()).unwrap() {
+        while self.keeps_up && self.reconciler.step(self.fs.pool()).unwrap() {
             steps += 1;
             assert!(steps < 20_000, "upkeep never comes to rest");
         }

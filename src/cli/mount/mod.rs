@@ -246,7 +246,7 @@ impl Request {
         made.keep();
         for spare in target::drives(&self.options.spares) {
             if !self.options.allow_system_disk
-                && let Err(error) = pool.check_off_system_disk(&spare)
+                && let Err(error) = pool.drives().check_off_system_disk(&spare)
             {
                 log::warn!("the spare can't be used: {error}");
             }

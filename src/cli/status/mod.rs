@@ -19,7 +19,7 @@ use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::pool::Status;
 use crate::units::json_path;
-use crate::upkeep::Job;
+use crate::upkeep::{Advice, Advised, Job};
 
 const WATCH_EVERY: Duration = Duration::from_secs(2);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -58,6 +58,8 @@ pub struct Args {
 struct Report {
     #[serde(flatten)]
     status: Status,
+    #[serde(skip)]
+    advice: Advice,
     mountpoint: Option<String>,
     daemon_pid: Option<i32>,
 }
@@ -95,8 +97,10 @@ fn has_reader() -> bool {
 }
 
 fn ask(target: &Target) -> Result<Report> {
+    let Advised { report, advice } = target.run(&Job::Status)?;
     let mut report = Report {
-        status: target.run(&Job::Status)?,
+        status: report,
+        advice,
         mountpoint: None,
         daemon_pid: None,
     };
@@ -117,7 +121,7 @@ fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
         print(&prometheus::metrics([&report.status]))?
     } else {
         args.format.print(&report, || {
-            before_text.to_owned() + &text::page(&report.status, target)
+            before_text.to_owned() + &text::page(&report.status, &report.advice, target)
         })?
     }
     Ok(exit_for(report.status.health))
@@ -130,7 +134,7 @@ fn show_all(args: &Args, before_text: &str) -> Result<Exit> {
         match ask(&target) {
             Ok(report) => {
                 worst = worst.max(exit_for(report.status.health));
-                pages.push(text::page(&report.status, &target));
+                pages.push(text::page(&report.status, &report.advice, &target));
                 reports.push(report);
             }
             Err(error) => worst = fail(&error, COULD_NOT_RUN),

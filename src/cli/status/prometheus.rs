@@ -1,6 +1,5 @@
 //! `status` in Prometheus's text format. Every series has the label `pool`.
 
-use crate::cli::advice::is_gone;
 use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::json_path;
 
@@ -28,7 +27,7 @@ const OF_POOL: [Metric<Status>; 15] = [
 
 #[rustfmt::skip]
 const OF_DRIVE: [Metric<DriveStatus>; 9] = [
-    ("drive_up", "0 if the drive is lost, offline or has failed.", |d| (!is_gone(d)).into()),
+    ("drive_up", "0 if the drive is lost, offline or has failed.", |d| (!d.is_down()).into()),
     ("drive_used_bytes", "Used on the drive.", |d| d.used_bytes),
     ("drive_capacity_bytes", "The most that the pool uses on the drive; 0 if unknown.", |d| d.capacity_bytes),
     ("drive_read_errors_total", "Reads that failed.", |d| d.read_errors),

@@ -1,6 +1,5 @@
 //! `status` for people.
 
-const TOLERATED: usize = 2;
 use std::time::{Duration, SystemTime};
 
 use clap::builder::styling::AnsiColor;
@@ -12,10 +11,11 @@ use crate::error::shown;
 use crate::meta::Role;
 use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::{format_duration, format_size};
+use crate::upkeep::Advice;
 
 const BAR_CELLS: u64 = 30;
 
-pub fn page(status: &Status, target: &Target) -> String {
+pub fn page(status: &Status, advice: &Advice, target: &Target) -> String {
     let rows: Vec<_> = status.drives.iter().map(drive_row).collect();
     let headings = [
         ">drive",
@@ -26,27 +26,22 @@ pub fn page(status: &Status, target: &Target) -> String {
         "path",
         "notes",
     ];
-    let mut text = format!("{}\n\n", headline(status, target));
+    let mut text = format!("{}\n\n", headline(status, advice, target));
     text += &table(headings, &rows);
     text += "\n";
     for (label, fact) in facts(status) {
         text += &format!("  {label:<8}{fact}\n");
     }
     text += &advice::problems(&status.drives);
-    text += &advice::low_space(status);
+    text += &advice::waiting(status);
+    text += &advice::low_space(status, advice);
     for warning in &status.warnings {
         text += &format!("\n{warning}\n");
     }
-    let is_mending =
-        |job: &JobStatus| job.kind == "repair" && !status.drives.iter().any(advice::is_gone);
-    if status.job.as_ref().is_some_and(is_mending) {
-        text
-    } else {
-        text + &advice::next_step(target, status.health, &status.drives)
-    }
+    text + &advice::next_step(target, advice, &status.drives)
 }
 
-fn headline(status: &Status, target: &Target) -> String {
+fn headline(status: &Status, advice: &Advice, target: &Target) -> String {
     let name = status
         .name
         .map(|name| format!(" {name}"))
@@ -58,7 +53,7 @@ fn headline(status: &Status, target: &Target) -> String {
     let outlook = match (status.health, status.tolerates) {
         (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
         _ if status.lost_blocks > 0 => {
-            let unless = if status.drives.iter().any(advice::is_gone) {
+            let unless = if status.drives.iter().any(DriveStatus::is_down) {
                 ", unless a lost drive comes back"
             } else {
                 ""
@@ -68,10 +63,10 @@ fn headline(status: &Status, target: &Target) -> String {
                 count(status.lost_blocks, "block")
             )
         }
-        _ if !advice::can_rebuild(&status.drives) => {
-            "Too few drives are left to rebuild the rest.".to_owned()
+        _ if !advice.can_rebuild => "Too few drives are left to rebuild the rest.".to_owned(),
+        (_, more) if more == advice.redundancy.losses() => {
+            "It is protected: any two more drives may be lost.".to_owned()
         }
-        (_, TOLERATED) => "It is protected: any two more drives may be lost.".to_owned(),
         (_, 0) => "Losing one more drive may lose data.".to_owned(),
         _ if status.damaged_blocks > 0 => {
             format!("To be mended: {}.", count(status.damaged_blocks, "block"))

@@ -64,6 +64,7 @@ impl DriveHandle {
             [dirty, log, self.reserve.in_logs_bytes()]
         };
         let (before, mut host, after) = (held(), self.drive.space()?, held());
+        self.reserve.note_available(host.available_bytes);
         if self.reserve.has_run_out() {
             host.available_bytes = 0;
         }
@@ -163,6 +164,10 @@ impl DriveHandle {
         let len_bytes = total_bytes(parts);
         let write = || {
             self.reserve.make_way(&*self.drive)?;
+            if file.holds_data() {
+                self.reserve
+                    .spare_roots_blocks(&*self.drive, file, len_bytes);
+            }
             loop {
                 match self.drive.write(file, offset, parts) {
                     Err(error)

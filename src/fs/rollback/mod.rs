@@ -54,7 +54,10 @@ impl Fs {
         let busy = || Error::Refused("another rollback is under way; wait for it".into());
         let _only = self.rolling_back.try_lock().ok_or_else(busy)?;
         let to = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
-        let (old, _in_use) = (Fs::of_snapshot(&self.pool, to), self.pool.use_snapshot(to));
+        let (old, _in_use) = (
+            Fs::of_snapshot(&self.pool, to),
+            self.pool.snapshots().hold(to),
+        );
         let names = self.components(&old, &request.path, &request.mountpoints)?;
         old.walk_all(&request.snapshot, &names)?;
         self.walk(&names)?;
@@ -66,7 +69,7 @@ impl Fs {
             scaffold: self.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?,
         };
         let saved = loop {
-            match self.pool.take_snapshot(Taker::Rollback(&rollback)) {
+            match self.pool.snapshots().take(Taker::Rollback(&rollback)) {
                 Err(Error::Crowded) => upkeep::make_room(&self.pool, Need::OldRows)?,
                 begun => break begun?.name,
             }
@@ -89,7 +92,7 @@ impl Fs {
     }
 
     fn end_rollback(&self, is_finished: bool) -> Result<()> {
-        let scaffold = self.pool.end_rollback(is_finished)?;
+        let scaffold = self.pool.snapshots().end_rollback(is_finished)?;
         self.reap(scaffold, usize::MAX)?;
         self.fsync()
     }

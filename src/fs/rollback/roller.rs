@@ -74,7 +74,7 @@ fn directory_above(
 
 /// Does the rollback that the pool has recorded. Returns how many inodes it has changed.
 pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<u64> {
-    let record = live.pool.rollback().unwrap_or_default();
+    let record = live.pool.snapshots().rollback().unwrap_or_default();
     let (old, scaffold) = (&Fs::of_snapshot(&live.pool, record.to), record.scaffold);
     let path = live.getattr(scaffold)?.target;
     let names = split(&path);

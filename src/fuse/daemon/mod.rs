@@ -28,7 +28,7 @@ use super::KernelOptions;
 use super::session::Served;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
-use crate::upkeep::{Background, HealOptions, Healer, JobRunner};
+use crate::upkeep::{Background, HealOptions, JobRunner};
 
 /// How long a signalled daemon lets the kernel finish with a detached mount.
 /// Open files would keep the mount alive for ever.
@@ -82,12 +82,16 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
     };
     utab::add(&mount);
     let runner = JobRunner::new(&pool);
-    let healer = Healer::new(&pool, &runner, config.healing);
     let server = Server::start(&pool, &runner, &mount, &served);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
-        background: Background::start(&pool, healer, (served.clone(), mount.clone())),
+        background: Background::start(
+            &pool,
+            &runner,
+            config.healing,
+            (served.clone(), mount.clone()),
+        ),
         server,
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };

@@ -15,7 +15,7 @@ use crate::fuse::kernel::{self, READING_WORKERS};
 use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
 use crate::fuse::session::Served;
 use crate::pool::Pool;
-use crate::upkeep::snapshots::Mounted;
+use crate::pool::snapshots::Mounted;
 
 /// More than read-ahead can occupy.
 const WORKERS: usize = READING_WORKERS + 4;

@@ -19,7 +19,7 @@ use crate::host::{Host, VirtualClock};
 use crate::ids::Ino;
 use crate::layout::policy::Policy;
 use crate::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool, copy_to_bytes};
-use crate::upkeep::{Scheduler, make_room};
+use crate::upkeep::{Reconciler, make_room};
 
 const FILE: Ino = Ino(2);
 const WRITE_BYTES: usize = 1 << 20;
@@ -128,9 +128,9 @@ impl Store for Pooled {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let mut scheduler = Scheduler::default();
+        let mut reconciler = Reconciler::default();
         let mut settle = || -> Result<(), Error> {
-            while scheduler.step(&self.pool)? {}
+            while reconciler.step(&self.pool)? {}
             self.pool.commit()
         };
         settle().map_err(io::Error::other)
@@ -145,7 +145,7 @@ impl Store for Pooled {
     }
 
     fn take_traffic(&mut self) -> Traffic {
-        let counters = self.pool.counters();
+        let counters = self.pool.drives().counters();
         let now = Traffic {
             reads: counters.reads,
             writes: counters.writes,

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::drives::Drives;
 use super::stale::{lacks_data, mark_stale};
 use super::sweep::{begin_sweep, remove_leftovers};
 use super::tolerance::losses_tolerated;
@@ -15,10 +16,10 @@ use crate::drive::label::Tag;
 use crate::drive::{Drive, DriveFile, DriveHandle, Stage, drain_all, evict_all};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
-use crate::meta::DriveRow;
 use crate::meta::lineage::Standing;
 use crate::meta::lineage::{Kinship, Witness};
 use crate::meta::record::Kind;
+use crate::meta::{DriveRow, Protection};
 use crate::pool::commit::commit_as;
 use crate::pool::file::measure_read_cache;
 use crate::pool::journal::Journal;
@@ -60,7 +61,7 @@ fn no_member<T>(id: DriveId) -> Result<T> {
     ))
 }
 
-impl Pool {
+impl Drives<'_> {
     pub fn absences(&self) -> Vec<Absence> {
         let absence = |member: &Member| Absence {
             row: member.row(),
@@ -69,7 +70,7 @@ impl Pool {
             is_hung: is_hung(member),
             is_leaving: member.is_leaving(),
         };
-        let state = self.state.lock();
+        let state = self.pool.state.lock();
         (state
             .members
             .iter()
@@ -80,7 +81,7 @@ impl Pool {
 
     /// The paths of the drives whose files are open.
     pub fn paths_in_use(&self) -> Vec<PathBuf> {
-        let state = self.state.lock();
+        let state = self.pool.state.lock();
         let handles =
             (state.members.iter()).flat_map(|member| [member.handle(), member.predecessor()]);
         let open = handles.flatten().filter(|drive| !drive.stage().is_gone());
@@ -94,28 +95,55 @@ impl Pool {
             last_commits: drive.last_commits(None),
             ..Witness::default()
         };
-        Ok(self.state.lock().db.lineage()?.kinship(&witness) == Kinship::Ancestor)
+        Ok(self.pool.state.lock().db.lineage()?.kinship(&witness) == Kinship::Ancestor)
     }
 
     /// Has `status` say why a drive that is down stays so.
     pub fn explain_absence(&self, drive: DriveId, why: String) {
-        self.state.lock().members.set_note(drive, why);
+        self.pool.state.lock().members.set_note(drive, why);
+    }
+
+    /// Records that the pool is to be made safe without some drives. The next commit stores that.
+    pub fn wish_protection(&self, drives: &[DriveId]) {
+        let members = &mut self.pool.state.lock().members;
+        members.move_protection(
+            |it| drives.contains(&it.id()),
+            Protection::None,
+            Protection::Begun,
+        );
+    }
+
+    /// Records that the pool is safe without those of some drives that are still down.
+    pub fn write_off(&self, drives: &[DriveId]) -> Result<()> {
+        // A base of the log may count one of them among its copies.
+        if self.pool.journal.lock().chain().has_bases() {
+            self.pool.checkpoint()?;
+        }
+        let mut state = self.pool.lock_writable()?;
+        let is_due = |member: &Member| member.is_down() && drives.contains(&member.id());
+        state
+            .members
+            .move_protection(is_due, Protection::Begun, Protection::Done);
+        state.space.await_commit_for_safety();
+        drop(state);
+        self.pool.commit()
     }
 
     /// Lets go of a drive, so that its disk can be unmounted.
-    pub fn take_offline(self: &Arc<Self>, id: DriveId) -> Result<()> {
-        let _alone = self.taking_back.lock();
-        check_can_go(&self.state.lock(), id)?;
+    pub fn take_offline(&self, id: DriveId) -> Result<()> {
+        let _alone = self.pool.taking_back.lock();
+        check_can_go(&self.pool.state.lock(), id)?;
         let ids = [id];
         let _leaving = self.start_leaving(&ids);
         // So that it leaves with all that it was given. A drive that is down holds nothing up.
-        if self.read_only().is_none() {
-            commit_and_relabel(self, &mut self.journal.lock(), id)?;
+        if self.pool.read_only().is_none() {
+            commit_and_relabel(self.pool, &mut self.pool.journal.lock(), id)?;
         }
-        let _between_commits = self.journal.lock();
-        let handle = check_can_go(&self.state.lock(), id)?;
+        let _between_commits = self.pool.journal.lock();
+        let handle = check_can_go(&self.pool.state.lock(), id)?;
         handle.iter().for_each(DriveHandle::take_offline);
-        self.state
+        self.pool
+            .state
             .lock()
             .members
             .get_mut(id)
@@ -125,7 +153,7 @@ impl Pool {
     }
 
     /// Puts the member that a directory is back into use. Returns its id.
-    pub fn take_back(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<DriveId> {
+    pub fn take_back(&self, drive: &Arc<dyn Drive>) -> Result<DriveId> {
         let path = shown(drive.path());
         let Some(id) = self.member_at(drive)? else {
             return self.take_back_predecessor(drive)?.ok_or_else(|| {
@@ -134,16 +162,16 @@ impl Pool {
                 ))
             });
         };
-        let _alone = self.taking_back.lock();
-        let Some(returning) = examine(self, id, drive)? else {
+        let _alone = self.pool.taking_back.lock();
+        let Some(returning) = examine(self.pool, id, drive)? else {
             return Ok(id);
         };
         let handle = returning.handle.clone();
-        let is_writing = attach(self, returning)?;
-        measure_read_cache(self);
-        self.refresh_host_space();
+        let is_writing = attach(self.pool, returning)?;
+        measure_read_cache(self.pool);
+        self.pool.refresh_host_space();
         if is_writing {
-            commit_return(self, id);
+            commit_return(self.pool, id);
             drain_all(std::slice::from_ref(&handle));
         }
         if handle.stage() != Stage::Online {
@@ -153,14 +181,16 @@ impl Pool {
         }
         log::info!("drive {id} ({path}) is in use again");
         let path = handle.path().to_owned();
-        self.events.send(Event::DriveReturned { drive: id, path });
+        self.pool
+            .events
+            .send(Event::DriveReturned { drive: id, path });
         Ok(id)
     }
 }
 
 /// The new epoch tells the drive from any copy of it that was made until now. It comes after
 /// the commit, as until then only the old one may have shown that the drive is stale.
-fn commit_and_relabel(pool: &Arc<Pool>, journal: &mut Journal, id: DriveId) -> Result<()> {
+fn commit_and_relabel(pool: &Pool, journal: &mut Journal, id: DriveId) -> Result<()> {
     commit_as(pool, journal, Kind::Commit, true)?;
     let labels = (journal.labels()).newer_than(pool.state.lock().members.get(id).into_iter());
     labels.write(&pool.state, |member| member.id() == id && !member.is_down());
@@ -169,7 +199,7 @@ fn commit_and_relabel(pool: &Arc<Pool>, journal: &mut Journal, id: DriveId) -> R
 
 /// Data that wasn't durable yet may have gone with several drives at once. No commit can then
 /// be made without giving up the older data that it replaces, so the pool takes no more.
-fn commit_return(pool: &Arc<Pool>, id: DriveId) {
+fn commit_return(pool: &Pool, id: DriveId) {
     let mut journal = pool.journal.lock();
     match commit_and_relabel(pool, &mut journal, id) {
         Err(Error::Unwritable(_)) if journal.cut().has_doubtful_block() => {
@@ -250,12 +280,12 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
         });
     }
     (0..2).for_each(|copy| evict_all(std::slice::from_ref(&probe), DriveFile::Label(copy)));
-    let is_it = |found: &Labelled| pool.member_with(&found.label) == Some(id);
+    let is_it = |found: &Labelled| pool.drives().member_with(&found.label) == Some(id);
     let Some(found) = identify(&probe)?.filter(is_it) else {
         return refuse(format!("the label of {path} can't be read from its disk"));
     };
     // A label from before tags shows a later mount only by its epoch.
-    if !pool.is_of_this_history(&found)?
+    if !pool.drives().is_of_this_history(&found)?
         || label
             .is_some_and(|ours| found.label.tag == Tag::NONE && found.label.epoch > ours.epoch + 1)
     {
@@ -320,7 +350,7 @@ fn attach(pool: &Pool, returning: Returning) -> Result<bool> {
     journal.note_return(old.as_ref(), &handle, &files);
     old.iter()
         .for_each(|old| state.db.note_return(old, &handle, &files));
-    // Its loss may be news yet.
+    // If no event has told of its loss yet, one must before the drive is in use again.
     pool.events.poll(state);
     state.members.take_back(id, handle.clone());
     if journal.is_writing() {

@@ -8,6 +8,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::drives::Drives;
 use super::newcomer;
 use crate::coding::checksum;
 use crate::drive::{Drive, DriveFile, DriveHandle};
@@ -42,7 +43,7 @@ impl Drop for Leaving<'_> {
     }
 }
 
-impl Pool {
+impl<'a> Drives<'a> {
     /// Checks that a directory may join, and changes nothing.
     pub fn validate_joining(
         &self,
@@ -50,64 +51,70 @@ impl Pool {
         role: Role,
         capacity_bytes: Option<u64>,
     ) -> Result<()> {
-        validate(self, drive, role, capacity_bytes).map(drop)
+        validate(self.pool, drive, role, capacity_bytes).map(drop)
     }
 
-    /// As [`Pool::validate_joining`], for a drive that is to take over all that `old` has.
+    /// As [`Drives::validate_joining`], for a drive that is to take over all that `old` has.
     pub fn validate_successor(&self, drive: &Arc<dyn Drive>, old: &DriveRow) -> Result<()> {
         self.validate_joining(drive, old.role, old.capacity_bytes)?;
-        let taken_bytes = self.state.lock().groups().on_drive(old.id).taken_bytes;
-        newcomer::validate(self, drive, &[], taken_bytes).map(drop)
+        let taken_bytes = self.pool.state.lock().groups().on_drive(old.id).taken_bytes;
+        newcomer::validate(self.pool, drive, &[], taken_bytes).map(drop)
     }
 
     /// Makes an empty directory a member, durably. It holds no column yet. `successor_of` is the
     /// working drive that it is to replace.
     pub fn join(
-        self: &Arc<Self>,
+        &self,
         drive: &Arc<dyn Drive>,
         role: Role,
         capacity_bytes: Option<u64>,
         successor_of: Option<DriveId>,
     ) -> Result<DriveId> {
-        let handle = validate(self, drive, role, capacity_bytes)?;
-        let id = DriveId(self.lock_writable()?.db.counter(Counter::LastDrive) as u32 + 1);
-        let member = newcomer::label(self, &handle, id, role, capacity_bytes)?;
-        let mut state = self.state.lock();
+        let handle = validate(self.pool, drive, role, capacity_bytes)?;
+        let id = DriveId(self.pool.lock_writable()?.db.counter(Counter::LastDrive) as u32 + 1);
+        let member = newcomer::label(self.pool, &handle, id, role, capacity_bytes)?;
+        let mut state = self.pool.state.lock();
         state.members.join(member);
         state.db.set_counter(Counter::LastDrive, id.0.into());
         state.db.set_counter(Counter::JoinedDrive, id.0.into());
         let old = successor_of.map_or(0, |old| old.0.into());
         state.db.set_counter(Counter::JoinedFor, old);
         drop(state);
-        self.refresh_host_space();
-        self.commit().map(|()| id)
+        self.pool.refresh_host_space();
+        self.pool.commit().map(|()| id)
     }
 
-    pub fn start_leaving<'a>(&'a self, drives: &'a [DriveId]) -> Leaving<'a> {
-        let leaving = Leaving { pool: self, drives };
+    pub fn start_leaving<'b>(&self, drives: &'b [DriveId]) -> Leaving<'b>
+    where
+        'a: 'b,
+    {
+        let leaving = Leaving {
+            pool: self.pool,
+            drives,
+        };
         leaving.set(true);
         leaving
     }
 
     /// Moves the log off the drives that are leaving.
-    pub fn move_log(self: &Arc<Self>) -> Result<()> {
+    pub fn move_log(&self) -> Result<()> {
         let is_in_the_way = |member: &Member| member.is_leaving() && member.holds_log();
         // The first may only finish a checkpoint that began before they were leaving.
-        self.checkpoint()?;
-        if self.state.lock().members.iter().any(is_in_the_way) {
-            self.checkpoint()?;
+        self.pool.checkpoint()?;
+        if self.pool.state.lock().members.iter().any(is_in_the_way) {
+            self.pool.checkpoint()?;
         }
         Ok(())
     }
 
     /// Ends the membership of a leaving drive that holds no column and no log,
     /// and wipes it. `named` is the directory that the user gave for it.
-    pub fn retire_drive(self: &Arc<Self>, id: DriveId, named: Option<&dyn Drive>) -> Result<()> {
-        let mut journal = self.journal.lock();
-        let Some(member) = remove_member(&mut *self.lock_writable()?, id, named)? else {
+    pub fn retire(&self, id: DriveId, named: Option<&dyn Drive>) -> Result<()> {
+        let mut journal = self.pool.journal.lock();
+        let Some(member) = remove_member(&mut *self.pool.lock_writable()?, id, named)? else {
             return Ok(());
         };
-        commit_as(self, &mut journal, Kind::Commit, true)?;
+        commit_as(self.pool, &mut journal, Kind::Commit, true)?;
         drop(journal);
         member
             .predecessor()
@@ -120,28 +127,28 @@ impl Pool {
             }
             handle.release();
         }
-        self.refresh_host_space();
+        self.pool.refresh_host_space();
         Ok(())
     }
 
     /// Whether a directory is the drive that left last.
     pub fn has_retired(&self, drive: &Arc<dyn Drive>) -> Result<bool> {
         let found = self.label_of(drive)?;
-        let db = &self.state.lock().db;
+        let db = &self.pool.state.lock().db;
         Ok(match found {
             Some(label) => {
-                (label.pool, label.token) == (self.id, db.counter(Counter::RetiredToken))
+                (label.pool, label.token) == (self.pool.id, db.counter(Counter::RetiredToken))
             }
             None => path_checksum(drive.as_ref()) == db.counter(Counter::RetiredPath),
         })
     }
 
     /// Wipes the drive that left last, if a crash came before that was done.
-    pub fn finish_retiring(self: &Arc<Self>, drive: &Arc<dyn Drive>) -> Result<()> {
+    pub fn finish_retiring(&self, drive: &Arc<dyn Drive>) -> Result<()> {
         // The commit that retired it may have failed.
-        self.commit()?;
+        self.pool.commit()?;
         if self.label_of(drive)?.is_some() && self.has_retired(drive)? {
-            let handle = DriveHandle::new(drive.clone(), &self.host);
+            let handle = DriveHandle::new(drive.clone(), &self.pool.host);
             claim(&handle, None)?;
             wipe(&handle);
             handle.release();

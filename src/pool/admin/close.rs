@@ -14,9 +14,9 @@ use crate::pool::{Pool, host_space};
 
 impl Pool {
     /// Makes everything durable, and releases the drives even if that fails.
-    pub fn close(self: &Arc<Self>) -> Result<()> {
+    pub fn close(&self) -> Result<()> {
         self.state.lock().gate.begin_closing();
-        let _through = self.write_through();
+        let _through = self.mover().write_through();
         move_all_to_data_drives(self);
         let mut journal = self.journal.lock();
         let committed = last_commit(self, &mut journal);
@@ -40,28 +40,28 @@ impl Pool {
         let drives: Vec<Arc<DriveHandle>> =
             state.members.iter().flat_map(handles).flatten().collect();
         drop(state);
-        self.remember_damage();
+        self.checks().remember_damage();
         drives.iter().for_each(DriveHandle::release);
         committed
     }
 }
 
 /// Empties the write buffers and the inline extents. What can't be moved is safe where it is.
-fn move_all_to_data_drives(pool: &Arc<Pool>) {
+fn move_all_to_data_drives(pool: &Pool) {
     if pool.read_only().is_none()
-        && let Err(error) = pool.drain_buffers()
+        && let Err(error) = pool.mover().drain_buffers()
     {
         log::warn!("some data stays on the cache drives: {error}");
     }
     let inline_bytes = pool.state.lock().db.counter(Counter::InlineBytes);
     if inline_bytes > 0 && pool.read_only().is_none() {
-        let _ = pool.compact(Extent::INLINE, &[]);
+        let _ = pool.mover().compact(Extent::INLINE, &[]);
     }
 }
 
 /// If anything has changed, it is that of a new epoch, which tells the drives from any copy of
 /// them that was made meanwhile.
-fn last_commit(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
+fn last_commit(pool: &Pool, journal: &mut Journal) -> Result<()> {
     if !journal.is_writing() {
         return Ok(());
     }

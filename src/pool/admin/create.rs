@@ -266,7 +266,7 @@ pub fn create(
     );
     let mut journal = Journal::new(id, host);
     journal.set_name(options.name);
-    let pool = Arc::new(Pool::new(id, host, state, journal));
+    let pool = Arc::new_cyclic(|me| Pool::new(me, id, host, state, journal));
     pool.refresh_host_space();
     let started = start_writing(&pool, Start::Clean);
     let unwritable = handles

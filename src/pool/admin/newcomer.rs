@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::drives::Drives;
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveHandle, GLANCE, check_off_system_disk};
 use crate::error::{Error, Result};
@@ -15,10 +16,10 @@ use crate::meta::lineage::Standing;
 use crate::pool::Pool;
 use crate::pool::members::{Member, claim, identify, label_at, validate_newcomer};
 
-impl Pool {
+impl Drives<'_> {
     /// The label of a directory, if it has one.
     pub(super) fn label_of(&self, drive: &Arc<dyn Drive>) -> Result<Option<Label>> {
-        let found = identify(&DriveHandle::borrowing(drive.clone(), &self.host))?;
+        let found = identify(&DriveHandle::borrowing(drive.clone(), &self.pool.host))?;
         Ok(found.map(|found| found.label))
     }
 
@@ -28,14 +29,14 @@ impl Pool {
         Ok(label.and_then(|label| self.member_with(&label)))
     }
 
-    /// As [`Pool::member_at`], and `None` if the directory doesn't answer at once.
+    /// As [`Drives::member_at`], and `None` if the directory doesn't answer at once.
     pub fn glance_at(&self, drive: &Arc<dyn Drive>) -> Option<DriveId> {
         self.member_with(&self.glance_at_label(drive)?)
     }
 
     /// Whether a glance finds an older copy of one of the pool's drives in a directory.
     pub fn is_older_copy(&self, drive: &Arc<dyn Drive>) -> bool {
-        let standing = |label: Label| self.state.lock().members.standing_of(&label);
+        let standing = |label: Label| self.pool.state.lock().members.standing_of(&label);
         self.glance_at_label(drive).map(standing) == Some(Standing::Outdated)
     }
 
@@ -45,27 +46,29 @@ impl Pool {
         let filesystem =
             |member: &Member| Some(member.readable().and(member.host())?.backing.filesystem);
         let others: Vec<u64> = self
+            .pool
             .state
             .lock()
             .members
             .iter()
             .filter_map(filesystem)
             .collect();
-        check_off_system_disk(new, &others, self.state_dir.path(), &self.host)
+        check_off_system_disk(new, &others, self.pool.state_dir.path(), &self.pool.host)
     }
 
     pub(super) fn glance_at_label(&self, drive: &Arc<dyn Drive>) -> Option<Label> {
-        label_at(drive, &self.host, GLANCE)?.ok()
+        label_at(drive, &self.pool.host, GLANCE)?.ok()
     }
 
     pub(super) fn member_with(&self, label: &Label) -> Option<DriveId> {
         let token = self
+            .pool
             .state
             .lock()
             .members
             .get(label.drive)
             .map(Member::token);
-        (label.pool == self.id && token == Some(label.token)).then_some(label.drive)
+        (label.pool == self.pool.id && token == Some(label.token)).then_some(label.drive)
     }
 }
 

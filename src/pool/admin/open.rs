@@ -116,7 +116,7 @@ impl Pool {
     pub fn open_if(
         drives: &[Arc<dyn Drive>],
         options: &OpenOptions,
-        approve: impl FnOnce(&Arc<Pool>) -> Result<()>,
+        approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
         let scan = scan(
@@ -184,14 +184,14 @@ impl Pool {
         } else {
             Mirrors::default()
         };
-        let pool = Arc::new(Pool {
+        let pool = Arc::new_cyclic(|me| Pool {
             mirrors: mirrors.into(),
             state_dir,
             awaits_its_job: access.is_for_job().into(),
-            ..Pool::new(scan.pool, host, state, journal)
+            ..Pool::new(me, scan.pool, host, state, journal)
         });
 
-        pool.recall_damage(options.state_dir.as_deref());
+        pool.checks().recall_damage(options.state_dir.as_deref());
         measure_read_cache(&pool);
         let stale = find_stale_drives(&pool, &outdated, access == Access::Check)?;
         let would_write = access.writers() != Writers::Nobody && !ends_split;

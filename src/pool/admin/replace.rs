@@ -6,44 +6,72 @@
 
 use std::sync::Arc;
 
+use super::drives::Drives;
 use super::newcomer;
 use super::start::{Start, start_writing};
+use super::tolerance::losses_tolerated;
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::{BlockCondition, DriveRow, Group, Limit};
 use crate::pool::Pool;
-use crate::pool::members::{Member, needs_predecessors};
+use crate::pool::members::{Member, needs_predecessors, refuse};
 use crate::pool::state::State;
 
 /// A drive that is down, and the empty directory that is to take its place.
 pub type Replacement = (DriveRow, Arc<dyn Drive>);
 
-impl Pool {
+impl Drives<'_> {
+    /// Checks that these drives could all be rebuilt without reading any of them.
+    pub fn validate_giving_up(&self, drives: &[DriveId]) -> Result<()> {
+        let state = self.pool.state.lock();
+        let members = &state.members;
+        let is_loss = |member: &&Member| member.is_unreachable() && !member.is_written_off();
+        let lost = members.iter().filter(is_loss).count();
+        if !members.redundancy().survives(lost) && !drives.is_empty() {
+            let names = members.name_down();
+            return refuse(format!(
+                "{lost} drives are lost, and a pool survives two: {names}; bring one back first"
+            ));
+        }
+        let needed = drives.iter().find(|id| is_needed(&state, **id, drives));
+        match needed.and_then(|id| members.get(*id)).map(Member::name) {
+            Some(name) => refuse(format!(
+                "{name} can still be read, and other drives can't be rebuilt without it; repair those first"
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether more is lost than can be rebuilt, going by what is known without reading any data.
+    pub fn are_too_few(&self) -> bool {
+        losses_tolerated(&self.pool.state.lock(), None).is_none()
+    }
+
     /// Checks that each directory may take its drive's place, and changes nothing.
     pub fn validate_replacements(&self, pairs: &[Replacement]) -> Result<()> {
-        validate(self, pairs).map(drop)
+        validate(self.pool, pairs).map(drop)
     }
 
     /// Puts empty directories in the place of drives that are down. Their columns count as
     /// missing until they are rebuilt. They count towards the quorum at once, so a pool that
     /// was read-only for want of drives starts writing.
-    pub fn replace_drives(self: &Arc<Self>, pairs: &[Replacement]) -> Result<()> {
-        let handles = validate(self, pairs)?;
-        let is_writing = self.journal.lock().is_writing();
-        let state = self.state.lock();
+    pub fn replace(&self, pairs: &[Replacement]) -> Result<()> {
+        let handles = validate(self.pool, pairs)?;
+        let is_writing = self.pool.journal.lock().is_writing();
+        let state = self.pool.state.lock();
         state.db.check_sound()?;
         if !state.gate.may_reopen() {
             state.check_writable()?;
         }
         drop(state);
         for ((row, _), handle) in pairs.iter().zip(&handles) {
-            let member = newcomer::label(self, handle, row.id, row.role, row.capacity_bytes)?;
+            let member = newcomer::label(self.pool, handle, row.id, row.role, row.capacity_bytes)?;
             // A commit that has been cut must sync the drives that its cut names, so the
             // members change only between two commits.
-            let between_commits = self.journal.lock();
-            let mut state = self.state.lock();
+            let between_commits = self.pool.journal.lock();
+            let mut state = self.pool.state.lock();
             let is_as_before = |old: &Member| old.is_down() && old.token() == row.token;
             if !state.members.get(row.id).is_some_and(is_as_before) {
                 return Err(Error::Refused(format!(
@@ -56,24 +84,22 @@ impl Pool {
             drop((state, between_commits));
             needless.iter().for_each(DriveHandle::release);
         }
-        self.refresh_host_space();
-        let mut state = self.state.lock();
-        if let Some(why) = state.members.lacks_quorum() {
-            return Err(Error::Unwritable(why));
-        }
+        self.pool.refresh_host_space();
+        let mut state = self.pool.state.lock();
+        state.members.check_quorum()?;
         if is_writing {
             state.gate.open();
             drop(state);
-            return self.commit();
+            return self.pool.commit();
         }
         state.gate.note_late_start();
         drop(state);
-        start_writing(self, Start::AfterCrash)
+        start_writing(self.pool, Start::AfterCrash)
     }
 
     /// Whether a drive that was replaced could have data that no other has.
     pub fn wants_predecessors(&self) -> Result<bool> {
-        let state = self.state.lock();
+        let state = self.pool.state.lock();
         let is_unfinished =
             |member: &Member| state.groups().on_drive(member.id()).missing_columns > 0;
         Ok(state.members.iter().any(is_unfinished)
@@ -87,15 +113,15 @@ impl Pool {
     /// as a last resort. Returns the id that it had.
     pub fn take_back_predecessor(&self, drive: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
         let is_replaced =
-            |label: &Label| label.pool == self.id && self.member_with(label).is_none();
+            |label: &Label| label.pool == self.pool.id && self.member_with(label).is_none();
         let Some(label) = self.glance_at_label(drive).filter(is_replaced) else {
             return Ok(None);
         };
-        let handle = DriveHandle::new(drive.clone(), &self.host);
+        let handle = DriveHandle::new(drive.clone(), &self.pool.host);
         let is_wanted = self.wants_predecessors()?
             && (handle.queue_read(DriveHandle::files).wait())
                 .is_ok_and(|files| files.iter().any(|file| file.holds_data()));
-        let mut state = self.state.lock();
+        let mut state = self.pool.state.lock();
         if is_wanted && state.members.take_back_predecessor(label.drive, handle) {
             let path = shown(drive.path());
             log::info!(
@@ -108,7 +134,7 @@ impl Pool {
 
     /// Lets go of the drives that were replaced, unless they may still be needed.
     pub fn release_predecessors(&self) -> Result<()> {
-        let mut state = self.state.lock();
+        let mut state = self.pool.state.lock();
         if !needs_predecessors(&state.db)? {
             let old = state.members.take_predecessors();
             drop(state);
@@ -119,33 +145,12 @@ impl Pool {
 }
 
 fn validate(pool: &Pool, pairs: &[Replacement]) -> Result<Vec<Arc<DriveHandle>>> {
-    let state = pool.state.lock();
-    let lost = state
-        .members
-        .iter()
-        .filter(|member| member.is_unreachable() && !member.is_written_off())
-        .count();
-    if !state.members.redundancy().survives(lost) && !pairs.is_empty() {
-        return Err(Error::Refused(format!(
-            "{lost} drives are lost, and a pool survives two: {}; bring one back first",
-            state.members.name_down()
-        )));
-    }
-    drop(state);
-    let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
     let replaced: Vec<DriveId> = pairs.iter().map(|(row, _)| row.id).collect();
+    pool.drives().validate_giving_up(&replaced)?;
+    let mut handles: Vec<Arc<DriveHandle>> = Vec::new();
     for (row, drive) in pairs {
-        let state = pool.state.lock();
-        if is_needed(&state, row.id, &replaced) {
-            return Err(Error::Refused(format!(
-                "drive {} ({}) can still be read, and other drives can't be rebuilt without it; repair those first",
-                row.id,
-                shown(&row.path)
-            )));
-        }
-        let held = state.groups().on_drive(row.id);
+        let held = pool.state.lock().groups().on_drive(row.id);
         let needed_bytes = held.taken_bytes.saturating_sub(held.skipped_bytes);
-        drop(state);
         handles.push(newcomer::validate(pool, drive, &handles, needed_bytes)?);
     }
     Ok(handles)

@@ -10,9 +10,9 @@ use crate::error::{Error, Result};
 use crate::ids::GroupId;
 use crate::layout::policy::Policy;
 use crate::layout::schedule::Schedule;
-use crate::meta::{Group, GroupKind, Settings};
-use crate::pool::Pool;
+use crate::meta::{Group, Settings};
 use crate::pool::state::State;
+use crate::pool::{Pool, end_step};
 use crate::units::format_size;
 
 /// New values for some settings. `None` keeps one.
@@ -54,45 +54,39 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
     Ok(settings)
 }
 
-/// Whether a group is still as an earlier policy had it.
-fn awaits_recount(settings: &Settings, group: &Group) -> bool {
-    group.counted_in.is_some() || (group.kind == GroupKind::Set && settings.policy != Policy::Paper)
-}
-
 impl Pool {
     /// Refuses what [`Pool::change_settings`] would, and changes nothing.
     pub fn validate_settings(&self, change: SettingsChange) -> Result<()> {
         self.view(|state| changed(state, change).map(drop))
     }
 
-    /// Makes all of the change or none. After a new policy, the groups await a recount.
+    /// Makes all of the change durable, or none. After a new policy, the groups await a recount.
     pub fn change_settings(&self, change: SettingsChange) -> Result<()> {
-        let mut state = self.lock_writable()?;
+        let (upkeep, mut state) = (self.lock_upkeep(), self.lock_writable()?);
         let settings = changed(&state, change)?;
         change.name.map_or(Ok(()), |name| state.db.put_name(name))?;
-        state.set_settings(settings)
+        state.set_settings(settings)?;
+        drop((state, upkeep));
+        self.commit()?;
+        // The labels and the state directory get a new name only once a commit has it.
+        if change.name.is_some() {
+            let mut journal = self.journal.lock();
+            journal.set_name(change.name);
+            let labels = journal.labels();
+            labels.write(&self.state, |member| !member.is_down());
+            self.state_dir.remember(&labels.known(&self.state));
+        }
+        Ok(())
     }
 
-    /// Gives the labels and the state directory a new name, once a commit has it.
-    pub fn publish_name(&self, name: PoolName) {
-        let mut journal = self.journal.lock();
-        journal.set_name(Some(name));
-        journal
-            .labels()
-            .write(&self.state, |member| !member.is_down());
-        self.state_dir
-            .remember(&journal.labels().known(&self.state));
-    }
-
-    /// The groups whose sums are still those of an earlier policy, so that `df` is off.
-    pub fn groups_to_recount(&self) -> Vec<GroupId> {
-        let state = self.state.lock();
-        let due = (state.groups().rows()).filter(|group| awaits_recount(&state.settings, group));
-        due.map(|group| group.id).collect()
-    }
-
-    /// Works out a group's sums under the present policy, from its blocks' rows.
-    pub fn recount(&self, group: GroupId) -> Result<()> {
-        self.lock_writable()?.blocks().recount(group)
+    /// Works out the sums of the next group from `first` on that is still as an earlier policy had
+    /// it, so that `df` is true. Returns that group.
+    pub fn recount_step(&self, first: GroupId) -> Result<Option<GroupId>> {
+        let mut state = self.lock_writable()?;
+        let is_due = |group: &&Group| group.awaits_recount(state.settings.policy);
+        let due = state.groups().rows_from(first).find(is_due).map(|it| it.id);
+        due.map_or(Ok(()), |id| state.blocks().recount(id))?;
+        end_step(state);
+        Ok(due)
     }
 }

@@ -114,13 +114,13 @@ pub(super) fn lacks_data(
 ) -> Result<bool> {
     let is_due = |group: &&Group| group.drives.contains(&id);
     let groups: Vec<GroupId> = pool.view(|state| {
-        Ok(state
+        state
             .groups()
             .rows()
             .filter(is_due)
             .map(|group| group.id)
-            .collect())
-    })?;
+            .collect()
+    });
     let listed = groups.clone();
     let measured = drive.queue_read(|drive| measure(drive, listed)).wait();
     let lengths = BTreeMap::from([(id, measured.map_err(Error::at(drive.path()))?)]);

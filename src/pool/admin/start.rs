@@ -41,7 +41,7 @@ pub(super) enum Start {
 /// too few, full or failing can still be read, and a repair may bring more. `needed` covers
 /// the logs that a later opening may have to fall back on.
 pub(super) fn start_if_able(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     start: Start,
     needed: RangeInclusive<Generation>,
 ) -> Result<bool> {
@@ -87,7 +87,7 @@ fn why_it_cant_start(members: &Members, error: &Error) -> String {
     }
 }
 
-pub(super) fn start_writing(pool: &Arc<Pool>, start: Start) -> Result<()> {
+pub(super) fn start_writing(pool: &Pool, start: Start) -> Result<()> {
     let mut journal = pool.journal.lock();
     let mut state = pool.state.lock();
     state.gate.shut("it is starting");
@@ -139,7 +139,7 @@ fn hold_room(state: &mut State, may_have_leftovers: bool) {
 
 /// Labels the drives and commits. Until the commit records that a drive is stale, only its
 /// old label shows that. So stale drives are labelled last, unless the majority needs them.
-fn begin_epoch(pool: &Arc<Pool>, journal: &mut Journal) -> Result<()> {
+fn begin_epoch(pool: &Pool, journal: &mut Journal) -> Result<()> {
     let drives = pool.state.lock().members.count();
     let mut labelled = journal
         .labels()

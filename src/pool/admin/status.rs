@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::tolerance::{is_denied, is_protected, losses_tolerated};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Condition, Counters, Directory, DriveHandle, PoolName, Stage, check_all};
+use crate::drive::{Condition, Directory, PoolName, Stage};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, DriveRow, Role};
@@ -96,6 +96,19 @@ pub struct DriveStatus {
     pub unfilled_bytes: u64,
 }
 
+impl DriveStatus {
+    pub fn is_down(&self) -> bool {
+        matches!(
+            self.state,
+            DriveState::Lost | DriveState::Offline | DriveState::Failed
+        )
+    }
+
+    pub fn lacks_data(&self) -> bool {
+        self.is_down() || self.state == DriveState::Rebuilding
+    }
+}
+
 /// A disk that has several of the drives in use.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SharedDisk {
@@ -105,13 +118,20 @@ pub struct SharedDisk {
 }
 
 /// The job that a daemon is running, and how far its present phase has come.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobStatus {
     pub kind: String,
     pub phase: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
     pub seconds_left: Option<u64>,
+}
+
+/// A job that the pool is meant to do, and can't just now.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Waiting {
+    pub kind: String,
+    pub why: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -122,6 +142,7 @@ pub struct Status {
     /// How many more drives may go now.
     pub tolerates: usize,
     pub job: Option<JobStatus>,
+    pub waiting: Vec<Waiting>,
     /// The time since which everything has been read, in seconds since 1970.
     pub last_scrub: Option<u64>,
     pub read_only: Option<String>,
@@ -169,16 +190,18 @@ pub struct Status {
 
 impl Pool {
     pub fn status(&self) -> Status {
-        self.check_drives();
+        self.drives().check();
         host_space::refresh_if_due(self);
         let lost = self
+            .drives()
             .absences()
             .into_iter()
             .filter(|it| it.stage == Stage::Lost);
         let look = |row: &DriveRow| {
             (
                 row.id,
-                self.at_recorded_path(row, &Directory::at(&row.path)),
+                self.drives()
+                    .at_recorded_path(row, &Directory::at(&row.path)),
             )
         };
         let at_paths: BTreeMap<DriveId, AtPath> = lost.map(|it| look(&it.row)).collect();
@@ -195,11 +218,7 @@ impl Pool {
             .map(|drive| drive.id);
         let (repair_read_bytes, raid6_read_bytes) =
             repair_reads(state, fullest.unwrap_or_default());
-        let (sums, room, settings) = (
-            state.groups().sums(),
-            state.capacity().room(),
-            state.settings,
-        );
+        let (sums, room, settings) = (state.groups().sums(), state.room(), state.settings);
         let replicas = drives.iter().filter(|drive| drive.holds_metadata).count();
         let metadata_bytes = state.log_budget().len_bytes() * replicas as u64;
         let pending_bytes = state.db.counter(Counter::InlineBytes) + state.dirty.bytes() as u64;
@@ -219,6 +238,7 @@ impl Pool {
             health,
             tolerates,
             job: None,
+            waiting: Vec::new(),
             last_scrub: state.jobs.last_scrub,
             read_only: state.why_read_only().or_else(|| {
                 let why = "it was mounted with too few drives; mount it again to write";
@@ -263,33 +283,6 @@ impl Pool {
         }
     }
 
-    /// Gives up the drives whose devices or directories are gone, or that are overdue. It wakes
-    /// none.
-    pub fn check_drives(&self) {
-        let mut drives = self.state.lock().members.present();
-        drives.iter().for_each(DriveHandle::give_up_if_overdue);
-        drives.retain(|drive| !drive.is_slow());
-        check_all(&drives);
-        let mut state = self.state.lock();
-        state.refresh();
-        // A spare may take a lost drive's place before the next tick would report it.
-        self.events.poll_losses(&state);
-        drop(state);
-        self.remember_damage();
-    }
-
-    /// [`Pool::check_drives`], and what else a mounted pool does for its drives every few
-    /// seconds, since an idle one does no I/O that would show a fault.
-    pub fn watch_drives(&self) {
-        self.check_drives();
-        host_space::refresh_if_due(self);
-        let drives = self.state.lock().members.present();
-        for drive in drives.iter().filter(|drive| !drive.is_slow()) {
-            drive.try_disk_if_due();
-            drive.retry_removals();
-        }
-    }
-
     pub fn traffic(&self) -> Traffic {
         self.state.lock().members.traffic()
     }
@@ -303,24 +296,6 @@ impl Pool {
             self.traffic()
         }
     }
-
-    /// The counters of the drives that are members now, added up.
-    pub fn counters(&self) -> Counters {
-        let state = self.state.lock();
-        let each = state
-            .members
-            .iter()
-            .filter_map(Member::handle)
-            .map(|handle| handle.counters());
-        each.fold(Counters::default(), |sum, more| Counters {
-            reads: sum.reads + more.reads,
-            writes: sum.writes + more.writes,
-            bytes_read: sum.bytes_read + more.bytes_read,
-            bytes_written: sum.bytes_written + more.bytes_written,
-            write_errors: sum.write_errors + more.write_errors,
-            column_bytes_written: sum.column_bytes_written + more.column_bytes_written,
-        })
-    }
 }
 
 /// Healthy means that any two drives may go now.
@@ -330,12 +305,6 @@ fn health<'a>(
     damaged_blocks: u64,
     lost_blocks: u64,
 ) -> Health {
-    let lacks_data = |drive: &DriveStatus| {
-        matches!(
-            drive.state,
-            DriveState::Lost | DriveState::Offline | DriveState::Failed | DriveState::Rebuilding
-        )
-    };
     if lost_blocks > 0
         || state.db.failure().is_some()
         || state.damage.has_contradictions()
@@ -343,7 +312,7 @@ fn health<'a>(
         || !state.damage.with_bad_metadata(&state.members).is_empty()
     {
         Health::Damaged
-    } else if drives.any(lacks_data)
+    } else if drives.any(DriveStatus::lacks_data)
         || state.space.safety_awaits_commit()
         || damaged_blocks > 0
         || state.log_budget().lacks_replicas()

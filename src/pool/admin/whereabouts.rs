@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::drives::Drives;
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveFile, DriveHandle, GLANCE, look_up};
 use crate::meta::DriveRow;
-use crate::pool::Pool;
 use crate::pool::members::Member;
 
 /// Where a drive that is down turns out to be. The earlier the variant, the safer to replace it.
@@ -35,15 +35,22 @@ pub enum AtPath {
     Other,
 }
 
-impl Pool {
+impl Drives<'_> {
     /// Looks for a drive that is down in `at`, the directory at its recorded path. If it
     /// is there, it is from then on read as a last resort. It is never written.
     pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
         let answers = |member: &Member| !member.is_unreachable();
-        if self.state.lock().members.get(row.id).is_some_and(answers) {
+        if self
+            .pool
+            .state
+            .lock()
+            .members
+            .get(row.id)
+            .is_some_and(answers)
+        {
             return Whereabouts::Failed;
         }
-        let handle = DriveHandle::new(at, &self.host);
+        let handle = DriveHandle::new(at, &self.pool.host);
         let label = handle.queue_read(|handle| {
             // Read the label from the disk, since the host may still have it cached after the disk
             // died.
@@ -51,8 +58,8 @@ impl Pool {
             Ok(Label::read(handle))
         });
         match label.wait() {
-            Ok(Ok((label, _))) if (label.pool, label.token) == (self.id, row.token) => {
-                if let Some(member) = self.state.lock().members.get_mut(row.id) {
+            Ok(Ok((label, _))) if (label.pool, label.token) == (self.pool.id, row.token) => {
+                if let Some(member) = self.pool.state.lock().members.get_mut(row.id) {
                     member.offer_predecessor(handle);
                 }
                 Whereabouts::NotNamed
@@ -68,13 +75,13 @@ impl Pool {
             return AtPath::Other;
         }
         let listed = at.clone();
-        let is_free = match look_up(&self.host, at.path(), GLANCE, move |_| listed.list()) {
+        let is_free = match look_up(&self.pool.host, at.path(), GLANCE, move |_| listed.list()) {
             None => return AtPath::Other,
             Some(Ok(names)) => names.is_empty(),
             Some(Err(error)) => error.kind() == ErrorKind::NotFound && row.path.is_absolute(),
         };
         let is_it = |label: Label| {
-            let lineage = self.state.lock().db.lineage();
+            let lineage = self.pool.state.lock().db.lineage();
             self.member_with(&label) == Some(row.id)
                 && lineage.is_ok_and(|it| it.includes(label.tag))
         };

@@ -40,12 +40,23 @@ pub struct CheckResult {
     pub lost: bool,
 }
 
+/// Checks and mends a pool's blocks and metadata, and keeps what the checks have found.
+pub struct Checks<'a> {
+    pub(in crate::pool) pool: &'a Pool,
+}
+
 impl Pool {
+    pub fn checks(&self) -> Checks<'_> {
+        Checks { pool: self }
+    }
+}
+
+impl Checks<'_> {
     /// `None` if the block is gone.
-    pub fn check_block(&self, id: BlockId, mend: bool) -> Result<Option<CheckResult>> {
-        let location = self.view(|state| state.locate_id(id))?;
+    pub fn block(&self, id: BlockId, mend: bool) -> Result<Option<CheckResult>> {
+        let location = self.pool.view(|state| state.locate_id(id))?;
         location
-            .map(|location| check(self, &location, mend))
+            .map(|location| check(self.pool, &location, mend))
             .transpose()
     }
 
@@ -53,7 +64,7 @@ impl Pool {
     /// `None` all the rest. `returns` is
     /// [`Members::returns`](crate::pool::members::Members::returns) from before that check.
     pub fn note_checked(&self, first: GroupId, next: Option<GroupId>, returns: u64) -> Result<()> {
-        let mut state = self.lock_writable()?;
+        let mut state = self.pool.lock_writable()?;
         // A drive that came back meanwhile missed some of it.
         if state.members.returns() == returns {
             state.members.note_checked(first, next);
@@ -64,7 +75,7 @@ impl Pool {
     /// Notes the group at which a scrub that is cut short goes on. Those before it have all been
     /// read since `began`, in seconds since 1970, unless that is `None`.
     pub fn note_scrub_place(&self, next: GroupId, began: Option<u64>) -> Result<()> {
-        let db = &mut self.lock_writable()?.db;
+        let db = &mut self.pool.lock_writable()?.db;
         db.set_counter(Counter::ScrubGroup, next.0);
         db.set_counter(Counter::ScrubBegan, began.map_or(0, |time| time + 1));
         Ok(())
@@ -74,14 +85,16 @@ impl Pool {
     pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<(Ino, Life)>> {
         const PAGE_EXTENTS: Limit = Limit::new(256);
         let mut lost: BTreeSet<(Ino, Life)> = BTreeSet::new();
-        let Some(location) = self.view(|state| state.locate_id(block))? else {
+        let Some(location) = self.pool.view(|state| state.locate_id(block))? else {
             return Ok(lost);
         };
         let (mut salvage, mut walk) = (Salvage::new(&location), BlockWalk::new(block));
         // Each frame is tried once, however many copies name it.
         let mut is_lost_at: BTreeMap<usize, bool> = BTreeMap::new();
         while !walk.is_done() {
-            let page = self.view(|state| walk.next_page(&state.db, PAGE_EXTENTS))?;
+            let page = self
+                .pool
+                .view(|state| walk.next_page(&state.db, PAGE_EXTENTS))?;
             for part in page.iter().flat_map(Extent::by_frame) {
                 let frame = is_lost_at.entry(part.stored_range().start);
                 if *frame.or_insert_with(|| salvage.frames(&part).is_none()) {

@@ -45,7 +45,7 @@ pub struct Checker {
 }
 
 impl Checker {
-    pub fn new(pool: &Arc<Pool>, mend: bool) -> Checker {
+    pub fn new(pool: &Pool, mend: bool) -> Checker {
         let state = &mut *pool.state.lock();
         // A pool that is only read may be an older state of it, which lacks some blocks.
         if mend {
@@ -54,7 +54,7 @@ impl Checker {
         let data_drives = state.members.iter().filter(|member| member.holds_data());
         let others = data_drives.count().saturating_sub(state.settings.width);
         Checker {
-            pool: pool.clone(),
+            pool: pool.shared(),
             scan: Scan::new(pool, Client::Upkeep),
             job: Check { mend },
             // One group is enough if it is on every drive.

@@ -7,8 +7,8 @@ mod recode;
 mod remember;
 mod scan;
 
-pub use check::{CheckResult, heal};
+pub use check::{CheckResult, Checks, heal};
 pub use checker::Checker;
 pub use faults::with_returned_drives;
-pub use recode::{Outcome, load_payload};
+pub use recode::{Outcome, load_payload, recode};
 pub use scan::{BlockJob, Scan, Step};

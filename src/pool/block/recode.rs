@@ -32,40 +32,37 @@ pub fn load_payload(pool: &Pool, location: &BlockLocation) -> Result<Option<Buff
     match payload {
         Err(Error::BeyondRepair(_)) if location.block.condition == BlockCondition::Lost => Ok(None),
         // The check marks it as lost, so that upkeep leaves it alone.
-        Err(Error::BeyondRepair(id)) => pool.check_block(id, true).map(|_| None),
+        Err(Error::BeyondRepair(id)) => pool.checks().block(id, true).map(|_| None),
         payload => payload.map(Some),
     }
 }
 
-impl Pool {
-    /// Codes a block's payload anew, without decompressing it. Its id, and so every extent
-    /// that names it, stays as it is.
-    pub fn recode(&self, id: BlockId, target: Target) -> Result<Outcome> {
-        let mut state = self.lock_writable()?;
-        let Some(block) = state.db.block(id)? else {
-            return Ok(Outcome::Done);
-        };
-        // A buffered block is in Mode-L whatever the policy, which applies as it leaves.
-        let target = match target {
-            Target::Anywhere(_) if state.groups().is_buffer(block.group) => Target::Anywhere(
-                state
-                    .capacity()
-                    .mode_for(block.payload_bytes, self.elapsed()),
-            ),
-            target => target,
-        };
-        if let Target::Anywhere(mode) | Target::Whole(mode) = target
-            && !state.capacity().can_spare_block(mode, block.payload_bytes)
-        {
-            return Ok(Outcome::NoRoom);
-        }
-        let Some(reservation) = state.allocator().reserve(target, block.payload_bytes)? else {
-            return Ok(Outcome::NoRoom);
-        };
-        drop(state);
-        // A stripe with a bad sector isn't given out again, so each try goes elsewhere.
-        move_to(self, id, reservation)?.map_or_else(|| self.recode(id, target), Ok)
+/// Codes a block's payload anew, without decompressing it. Its id, and so every extent that names
+/// it, stays as it is.
+pub fn recode(pool: &Pool, id: BlockId, mut target: Target) -> Result<Outcome> {
+    let mut state = pool.lock_writable()?;
+    let Some(block) = state.db.block(id)? else {
+        return Ok(Outcome::Done);
+    };
+    let capacity = state.capacity();
+    // A buffered block is in Mode-L whatever the policy, which applies as it leaves.
+    if matches!(target, Target::Anywhere(_)) && state.groups().is_buffer(block.group) {
+        target = Target::Anywhere(capacity.mode_for(block.payload_bytes, pool.elapsed()));
     }
+    let may_go = match target {
+        Target::Anywhere(mode) | Target::Whole(mode) => {
+            capacity.can_spare_block(mode, block.payload_bytes)
+        }
+        Target::Wider => capacity.can_spare_block(block.mode, block.payload_bytes),
+        Target::Overcommit(_) | Target::Set(..) => true,
+    };
+    let reserved = may_go.then(|| state.allocator().reserve(target, &block));
+    let Some(reservation) = reserved.transpose()?.flatten() else {
+        return Ok(Outcome::NoRoom);
+    };
+    drop(state);
+    // A stripe with a bad sector isn't given out again, so each try goes elsewhere.
+    move_to(pool, id, reservation)?.map_or_else(|| recode(pool, id, target), Ok)
 }
 
 /// `None` if the new stripe has a bad sector.

@@ -104,9 +104,9 @@ impl<J: BlockJob> Cursor<J> {
 }
 
 impl<J: BlockJob> Scan<J> {
-    pub fn new(pool: &Arc<Pool>, client: Client) -> Scan<J> {
+    pub fn new(pool: &Pool, client: Client) -> Scan<J> {
         Scan {
-            pool: pool.clone(),
+            pool: pool.shared(),
             client,
             cursors: Vec::new(),
             runs: VecDeque::new(),
@@ -134,7 +134,7 @@ impl<J: BlockJob> Scan<J> {
 
     /// What the next block's job gave. `None` once every group has ended.
     pub fn step(&mut self) -> Result<Option<Step<J::Done>>> {
-        let drives = self.pool.view(|state| Ok(state.members.count() as u64))?;
+        let drives = self.pool.view(|state| state.members.count() as u64);
         let limit_bytes = (drives * AHEAD_BYTES).min(MAX_AHEAD_BYTES);
         while self.backlog.values().sum::<u64>() < limit_bytes
             && self.runs.len() < (limit_bytes / SEEK_BYTES) as usize

@@ -15,12 +15,13 @@ use crate::meta::Db;
 use crate::meta::chain::Chain;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
+use crate::pool::block::Checks;
 use crate::pool::damage::KnownDamage;
 use crate::pool::journal::Journal;
 
 impl Pool {
     /// Does a little towards a checkpoint if one is due, or else towards the mirrors. Returns whether it did.
-    pub fn checkpoint_step(self: &Arc<Self>) -> Result<bool> {
+    pub fn checkpoint_step(&self) -> Result<bool> {
         let mut journal = self.journal.lock();
         let state = self.state.lock();
         if !state.gate.is_open() {
@@ -41,7 +42,7 @@ impl Pool {
     }
 
     /// Replaces the log with a checkpoint now. Others may commit between its pieces.
-    pub fn checkpoint(self: &Arc<Self>) -> Result<()> {
+    pub fn checkpoint(&self) -> Result<()> {
         let mut journal = self.journal.lock();
         let old = journal.generation();
         journal.retry_failed_replicas();
@@ -56,44 +57,48 @@ impl Pool {
         Ok(())
     }
 
-    /// Whether a checkpoint would give back some of the log's room.
-    pub fn checkpoint_would_help(&self) -> bool {
-        self.journal
+    /// Makes a checkpoint if that would give some of the log's room back. Returns whether it did.
+    pub fn shorten_log(&self) -> Result<bool> {
+        let helps = self
+            .journal
             .lock()
-            .checkpoint_would_help(&self.state.lock())
+            .checkpoint_would_help(&self.state.lock());
+        if helps {
+            self.checkpoint()?;
+        }
+        Ok(helps)
     }
+}
 
+impl Checks<'_> {
     /// Reads every label and every copy of the log from the disks, and writes them anew if
     /// any is bad. Returns the drives on which one was. `progress` is told the bytes done and
     /// in all, and may stop it.
     pub fn mend_metadata(
-        self: &Arc<Self>,
+        &self,
         progress: impl FnMut(u64, u64) -> Result<()>,
     ) -> Result<Vec<DriveId>> {
-        drop(self.lock_writable()?);
-        let bad = with_bad_metadata(self, progress)?;
-        self.mirrors.lock().distrust();
-        let journal = self.journal.lock();
+        drop(self.pool.lock_writable()?);
+        let bad = with_bad_metadata(self.pool, progress)?;
+        self.pool.mirrors.lock().distrust();
+        let journal = self.pool.journal.lock();
         let mut ids: Vec<DriveId> = Vec::new();
-        for member in self.lock_writable()?.members.among(&bad) {
+        for member in self.pool.lock_writable()?.members.among(&bad) {
             member.count_errors(0, 1);
             ids.push(member.id());
         }
         if !ids.is_empty() {
-            journal.labels().write(&self.state, |_| true);
+            journal.labels().write(&self.pool.state, |_| true);
             drop(journal);
-            self.checkpoint()?;
+            self.pool.checkpoint()?;
         }
         Ok(ids)
     }
 
-    /// Like [`Pool::mend_metadata`], but it mends nothing.
-    pub fn check_metadata(
-        &self,
-        progress: impl FnMut(u64, u64) -> Result<()>,
-    ) -> Result<Vec<DriveId>> {
-        let bad = with_bad_metadata(self, progress)?;
-        let members = &mut self.state.lock().members;
+    /// Like [`Checks::mend_metadata`], but it mends nothing.
+    pub fn metadata(&self, progress: impl FnMut(u64, u64) -> Result<()>) -> Result<Vec<DriveId>> {
+        let bad = with_bad_metadata(self.pool, progress)?;
+        let members = &mut self.pool.state.lock().members;
         Ok(members.among(&bad).map(|member| member.id()).collect())
     }
 
@@ -101,8 +106,8 @@ impl Pool {
     /// to wait.
     pub fn audit_metadata(&self) -> Result<Vec<String>> {
         loop {
-            let journal = self.journal.lock();
-            let state = self.state.lock();
+            let journal = self.pool.journal.lock();
+            let state = self.pool.state.lock();
             // Until the pool is written, the journal's chain stops short of the last commit.
             let (chain, present) = (
                 state
@@ -114,13 +119,14 @@ impl Pool {
             drop((state, journal));
             // The copies of the log that it began with may all have left, one after another.
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
-            match Db::contradictions_in(&chain, self.state_dir.workspace(self.id, true)) {
-                Err(_) if has_lost_drive() || !is_current(&self.journal.lock(), &chain) => {}
+            match Db::contradictions_in(&chain, self.pool.state_dir.workspace(self.pool.id, true)) {
+                Err(_) if has_lost_drive() || !is_current(&self.pool.journal.lock(), &chain) => {}
                 // This isn't remembered, as the log may only be out of reach while drives are away.
                 Err(Error::Corrupt(what)) => return Ok(vec![what]),
                 found => {
                     return found.inspect(|rows| {
-                        self.state
+                        self.pool
+                            .state
                             .lock()
                             .damage
                             .note_contradictions(!rows.is_empty())

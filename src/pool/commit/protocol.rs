@@ -5,7 +5,6 @@
 //! 3. Append the cut to the log, and sync that on at least three drives.
 //! 4. Only then reuse what the cut freed.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
@@ -15,7 +14,7 @@ use crate::host::about_to_wait;
 use crate::ids::Ino;
 use crate::meta::Counter;
 use crate::meta::record::Kind;
-use crate::pool::block::Outcome;
+use crate::pool::block::{Outcome, recode};
 use crate::pool::file::{dispatch, inline_dirty_data, trim_read_cache};
 use crate::pool::journal::{Journal, row_of};
 use crate::pool::payload::HURRY_AFTER;
@@ -33,7 +32,7 @@ const MAX_INLINE_BYTES: usize = 64 << 10;
 
 impl Pool {
     /// Makes everything that was done before the call durable.
-    pub fn commit(self: &Arc<Self>) -> Result<()> {
+    pub fn commit(&self) -> Result<()> {
         about_to_wait();
         let mut journal = self.journal.lock();
         if !journal.is_writing() {
@@ -51,8 +50,8 @@ impl Pool {
     }
 
     /// Puts a file's dirty data into blocks, unless there is only a little. It syncs nothing.
-    pub fn write_out(self: &Arc<Self>, ino: Ino) -> Result<()> {
-        if self.view(|state| Ok(is_little(state, state.dirty.bytes_of(ino))))? {
+    pub fn write_out(&self, ino: Ino) -> Result<()> {
+        if self.view(|state| is_little(state, state.dirty.bytes_of(ino))) {
             return Ok(());
         }
         about_to_wait();
@@ -62,7 +61,7 @@ impl Pool {
 
     /// Commits, and waits until what that freed can be used. The wait is for reads, which
     /// end in bounded time, since a drive that doesn't answer is given up.
-    pub fn commit_and_reclaim(self: &Arc<Self>) -> Result<()> {
+    pub fn commit_and_reclaim(&self) -> Result<()> {
         self.commit()?;
         let mut state = self.state.lock();
         state.reclaim();
@@ -76,7 +75,7 @@ impl Pool {
 
     /// Call it a few times a second, and between the steps of a job. It commits when that is
     /// due, and raises events. It does no I/O when there is nothing to commit.
-    pub fn tick(self: &Arc<Self>) -> Result<()> {
+    pub fn tick(&self) -> Result<()> {
         let now = self.elapsed();
         let mut state = self.state.lock();
         state.reclaim();
@@ -98,12 +97,7 @@ impl Pool {
 
 /// Appends a record of this kind, even if nothing has changed. With `may_inline`, a little
 /// dirty data goes into the record rather than into a block.
-pub fn commit_as(
-    pool: &Arc<Pool>,
-    journal: &mut Journal,
-    kind: Kind,
-    may_inline: bool,
-) -> Result<()> {
+pub fn commit_as(pool: &Pool, journal: &mut Journal, kind: Kind, may_inline: bool) -> Result<()> {
     journal.reset_timer();
     // Each try that fails rules out a drive.
     let drives = pool.state.lock().members.count();
@@ -144,7 +138,7 @@ fn is_little(state: &State, dirty_bytes: usize) -> bool {
 
 /// Holds writers back until no data is dirty, and returns with the lock held. The caller must
 /// hold the journal's.
-pub fn drain(pool: &Arc<Pool>, may_inline: bool) -> Result<MutexGuard<'_, State>> {
+pub fn drain(pool: &Pool, may_inline: bool) -> Result<MutexGuard<'_, State>> {
     let mut state = pool.state.lock();
     state.db.check_sound()?;
     state.check_quorum()?;
@@ -189,9 +183,9 @@ fn write_again(pool: &Pool, written: &Unsynced) -> Result<()> {
     let movable = row_of(&state, written)?.filter(|_| state.gate.is_open());
     drop(state);
     if let Some(block) = movable
-        && pool.recode(block.id, Target::Anywhere(block.mode))? != Outcome::Done
+        && recode(pool, block.id, Target::Anywhere(block.mode))? != Outcome::Done
     {
-        pool.check_block(block.id, true)?;
+        pool.checks().block(block.id, true)?;
     }
     let state = pool.state.lock();
     let Some(block) = row_of(&state, written)? else {

@@ -1,7 +1,6 @@
 //! The way in for every change that a program makes. It applies back-pressure, asks whether
 //! there is room, and then lends the tree.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
@@ -13,7 +12,7 @@ use crate::ids::Ino;
 use crate::meta::{Counter, Db, Entry, Version, in_pages};
 use crate::pool::file::{Edit, Likeness, Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
-use crate::pool::space::{Need, Prospects};
+use crate::pool::space::Need;
 use crate::pool::state::State;
 use crate::pool::{Pool, end_step, host_space};
 
@@ -24,13 +23,16 @@ const MAX_CHANGED_ROWS: usize = 1 << 17;
 /// So is one when this many stripes wait to be freed. The drives give their room back before
 /// they write again, and a larger batch would hold up the writes behind it.
 const MAX_FREED_STRIPES: usize = 1024;
+/// A caller that waits for shared blocks to be counted takes at most so many steps, since other
+/// programs may keep changing those blocks.
+pub const MAX_COUNT_STEPS: usize = 4096;
 /// A program that syncs again and again is back within this.
 const NEXT_FSYNC_WITHIN: Duration = Duration::from_millis(5);
 
 impl Pool {
     /// Call it before a write to a file, which may have to wait for the compression, or while
     /// others are syncing.
-    pub fn pace(self: &Arc<Self>, ino: Ino, len_bytes: usize) {
+    pub fn pace(&self, ino: Ino, len_bytes: usize) {
         let mut state = self.state.lock();
         if state.dirty.compressors().are_busy() {
             let compressors = state.dirty.compressors().clone();
@@ -56,7 +58,7 @@ impl Pool {
     }
 
     /// [`Pool::commit`], for a program that waits for one file.
-    pub fn commit_for(self: &Arc<Self>, ino: Ino) -> Result<()> {
+    pub fn commit_for(&self, ino: Ino) -> Result<()> {
         self.state.lock().pacer.note_fsync(ino, self.elapsed());
         self.commit()
     }
@@ -101,7 +103,7 @@ impl Pool {
     /// It may first wait for the drives to catch up. [`Error::Crowded`] means that `change`
     /// wasn't called, and may be once room has been made.
     pub fn update<T>(
-        self: &Arc<Self>,
+        &self,
         need: Need,
         change: impl FnOnce(&mut Tree<'_>) -> Result<T>,
     ) -> Result<T> {
@@ -122,25 +124,8 @@ impl Pool {
         result
     }
 
-    /// Notes that all ways of making room for a change have been tried.
-    pub fn note_refused(&self, need: Need) {
-        let mut state = self.state.lock();
-        let prospects = prospects(&state);
-        state.refusal.note(need, prospects, self.elapsed());
-    }
-
-    /// Whether they were tried a moment ago, and nothing has happened since that could help.
-    pub fn is_still_refused(&self, need: Need) -> bool {
-        let state = self.state.lock();
-        let stands = state
-            .refusal
-            .stands(need, prospects(&state), self.elapsed());
-        drop(state);
-        stands && !self.checkpoint_would_help()
-    }
-
     /// Frees a piece of what a truncation left behind. Returns whether there was any.
-    pub fn truncate_step(self: &Arc<Self>) -> Result<bool> {
+    pub fn truncate_step(&self) -> Result<bool> {
         if self.view(|state| state.db.truncating_inode())?.is_none() {
             return Ok(false);
         }
@@ -155,7 +140,7 @@ impl Pool {
 
     /// Counts some more of a shared block that a commit had no time for. Returns whether there
     /// was any.
-    pub fn count_step(self: &Arc<Self>) -> Result<bool> {
+    pub fn count_step(&self) -> Result<bool> {
         if self
             .view(|state| state.db.first_uncounted_block())?
             .is_none()
@@ -176,7 +161,7 @@ impl Pool {
 }
 
 /// Takes the state lock, once the writer threads and the log have caught up.
-pub fn lock_for_change(pool: &Arc<Pool>, need: Need) -> Result<MutexGuard<'_, State>> {
+pub fn lock_for_change(pool: &Pool, need: Need) -> Result<MutexGuard<'_, State>> {
     let writes_data = matches!(need, Need::Data(_));
     let mut state = pool.state.lock();
     loop {
@@ -219,27 +204,6 @@ fn paced_bytes(state: &State, now: Duration) -> u64 {
         Mode::H => 8,
     };
     blocks * block_bytes as u64
-}
-
-fn prospects(state: &State) -> Prospects {
-    let [inline, shared, old] = [
-        Counter::InlineBytes,
-        Counter::OverlapBytes,
-        Counter::OldBytes,
-    ]
-    .map(|it| state.db.counter(it));
-    let members = &state.members;
-    Prospects {
-        usage: state.groups().sums().usage,
-        settings: state.settings,
-        other_bytes: [state.dirty.bytes() as u64, inline, shared, old],
-        snapshots: state.catalog.count(),
-        drives: [
-            members.count() as u64,
-            members.down_count() as u64,
-            members.returns(),
-        ],
-    }
 }
 
 fn must_wait_for_writers(state: &State) -> bool {

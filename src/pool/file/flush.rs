@@ -1,7 +1,5 @@
 //! Turning dirty data into blocks, on the writer threads.
 
-use std::sync::Arc;
-
 use parking_lot::MutexGuard;
 
 use super::contents::new_life;
@@ -16,7 +14,7 @@ use crate::pool::stripe::Ticket;
 
 /// Hands the batches that are due to the writer threads, and lets go of the state lock while it
 /// does. With `all`, all dirty data is due.
-pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) {
+pub fn dispatch(pool: &Pool, state: &mut MutexGuard<'_, State>, all: bool) {
     let block_bytes = state.settings.block_bytes;
     // After a failure, only the next commit tries again.
     if state.gate.flush_error().is_some() {
@@ -35,7 +33,7 @@ pub fn dispatch(pool: &Arc<Pool>, state: &mut MutexGuard<'_, State>, all: bool) 
     MutexGuard::unlocked(state, || {
         let mut order = pool.write_order.lock();
         for batch in batches {
-            let (shared, ticket) = (pool.clone(), order.take());
+            let (shared, ticket) = (pool.shared(), order.take());
             pool.writers
                 .run(move || run_batch(&shared, batch, compression, ticket));
         }

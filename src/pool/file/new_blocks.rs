@@ -39,11 +39,11 @@ pub fn write_blocks(
     mut record: impl FnMut(&mut MutexGuard<'_, State>, &[Extent]) -> Result<Coverage>,
 ) -> Result<()> {
     let (block_bytes, compressors) = pool.view(|state| {
-        Ok((
+        (
             state.settings.block_bytes,
             state.dirty.compressors().clone(),
-        ))
-    })?;
+        )
+    });
     // A stack of the parts that are left to write. Each is meant to become one block.
     let mut parts: Vec<Vec<Piece>> = vec![pieces];
     let (mut failures, mut may_exceed_hosts): (usize, bool) = (0, true);

@@ -42,7 +42,7 @@ impl Pool {
     /// called under the same hold of the lock as the look-up, so no truncation comes between. The
     /// read is short if the range has more than `PAGE_EXTENTS` extents.
     pub fn read(
-        self: &Arc<Self>,
+        &self,
         version: Version,
         ino: Ino,
         offset: u64,
@@ -74,7 +74,7 @@ impl Pool {
         let sources = sources(self, &state, version, ino, range, page.extents)?;
         end_step(state);
         for prefetch in prefetches {
-            let (pool, if_wanted) = (self.clone(), prefetch.downgrade());
+            let (pool, if_wanted) = (self.shared(), prefetch.downgrade());
             self.readers
                 .run(move || if_wanted().map(|prefetch| drop(fill(&pool, &prefetch))));
         }

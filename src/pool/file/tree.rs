@@ -10,8 +10,8 @@ use super::{contents, truncate};
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Counter, Entry, Inode, Limit, MAX_XATTRS_BYTES, Row, TreeRows, Version, Xattr};
-use crate::pool::catalog::Catalog;
 use crate::pool::listings;
+use crate::pool::snapshots::Catalog;
 use crate::pool::space::Need;
 use crate::pool::state::State;
 

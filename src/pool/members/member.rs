@@ -217,6 +217,9 @@ impl Member {
 
     pub fn keep_out(&mut self) {
         (self.is_kept_out, self.note) = (true, None);
+        if self.marks.protection == Protection::Begun {
+            self.marks.protection = Protection::None;
+        }
     }
 
     /// Why it is out of use, if that is known.
@@ -278,10 +281,6 @@ impl Member {
 
     pub fn protection(&self) -> Protection {
         self.marks.protection
-    }
-
-    pub fn set_protection(&mut self, protection: Protection) {
-        self.marks.protection = protection;
     }
 
     /// Whether it is down, and the metadata has been made safe without it.

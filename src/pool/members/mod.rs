@@ -26,7 +26,7 @@ pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, vali
 
 use crate::drive::label::Label;
 use crate::drive::{Condition, DriveHandle, Obstacle};
-use crate::error::{Result, shown};
+use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::safety::{Attendance, Exposure, Redundancy};
 use crate::meta::chain::{Chain, Link};
@@ -66,6 +66,19 @@ impl Members {
         let mut down: Vec<&Member> = self.iter().filter(|member| member.is_down()).collect();
         down.sort_by_key(|member| member.readable().is_some());
         down.into_iter().map(Member::row).collect()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = DriveId> {
+        self.drives.keys().copied()
+    }
+
+    pub fn is_down(&self, drive: DriveId) -> bool {
+        self.get(drive).is_some_and(Member::is_down)
+    }
+
+    /// Whether a job is emptying a drive.
+    pub fn is_leaving(&self, drive: DriveId) -> bool {
+        self.get(drive).is_some_and(Member::is_leaving)
     }
 
     pub fn down_ids(&self) -> Vec<DriveId> {
@@ -108,12 +121,6 @@ impl Members {
 
     pub fn takes_writes(&self, drive: DriveId) -> bool {
         self.writable(drive).is_some()
-    }
-
-    /// Whether no drive is down or bypassed, so that narrow blocks are worth making whole.
-    pub fn all_take_blocks(&self) -> bool {
-        self.iter()
-            .all(|member| !member.is_down() && !member.is_bypassed())
     }
 
     pub fn any_asleep(&self) -> bool {
@@ -188,6 +195,12 @@ impl Members {
                 self.name_down()
             )
         })
+    }
+
+    pub fn check_quorum(&self) -> Result<()> {
+        self.lacks_quorum()
+            .map(Error::Unwritable)
+            .map_or(Ok(()), Err)
     }
 
     /// A warning, if a drive is on the same disk as another.
@@ -381,6 +394,21 @@ impl Members {
             .is_some_and(|member| member.offer_predecessor(old));
         self.returns += u64::from(is_new);
         is_new
+    }
+
+    /// Moves the chosen drives on from one stage of protection to another.
+    pub(in crate::pool) fn move_protection(
+        &mut self,
+        is_chosen: impl Fn(&Member) -> bool,
+        from: Protection,
+        to: Protection,
+    ) {
+        for member in self
+            .iter_mut()
+            .filter(|it| it.protection() == from && is_chosen(it))
+        {
+            member.marks.protection = to;
+        }
     }
 
     pub(in crate::pool) fn set_note(&mut self, drive: DriveId, note: String) {

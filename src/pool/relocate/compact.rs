@@ -1,14 +1,13 @@
 //! Compaction: copying the bytes that extents still name into new blocks, each byte once.
 //! The extents follow only when their new block is written, so a failure loses nothing.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 
+use super::mover::Mover;
 use super::repoint::Repointer;
 use crate::coding::Compression;
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, GroupId};
+use crate::ids::BlockId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, BlockWalk, Extent, Limit, Union, total_len_bytes};
 use crate::pool::Pool;
@@ -17,7 +16,7 @@ use crate::pool::buffer::copy_to_bytes;
 use crate::pool::commit::lock_for_change;
 use crate::pool::file::{Origin, trial_payloads, write_blocks};
 use crate::pool::payload::{Piece, total_bytes, unpack};
-use crate::pool::space::{Need, has_too_many_copies, set_avoided};
+use crate::pool::space::{Need, has_too_many_copies};
 use crate::pool::state::State;
 use crate::pool::stripe::{BlockLocation, Salvage};
 
@@ -101,29 +100,29 @@ impl Source {
     }
 }
 
-impl Pool {
+impl Mover<'_> {
     /// Compacts a block, and with it as many of `others` as suit. [`Extent::INLINE`] stands
     /// for the inline extents.
-    pub fn compact(self: &Arc<Self>, id: BlockId, others: &[Block]) -> Result<Outcome> {
+    pub fn compact(&self, id: BlockId, others: &[Block]) -> Result<Outcome> {
         if id == Extent::INLINE {
-            return compact_inline(self);
+            return compact_inline(self.pool);
         }
-        compact_for(self, Purpose::Move, id, others)
+        compact_for(self.pool, Purpose::Move, id, others)
     }
 
-    /// Like [`Pool::compact`], but only if that gives room back. Otherwise it writes off the
+    /// Like [`Mover::compact`], but only if that gives room back. Otherwise it writes off the
     /// blocks' dead bytes, so that they aren't tried again, and fails if there are none.
-    pub fn compact_for_room(self: &Arc<Self>, id: BlockId, others: &[Block]) -> Result<Outcome> {
-        match self.view(|state| state.db.block(id))? {
-            Some(block) if has_too_many_copies(&block) => write_off(self, &[block]),
-            _ => compact_for(self, Purpose::GainRoom, id, others),
+    pub fn compact_for_room(&self, id: BlockId, others: &[Block]) -> Result<Outcome> {
+        match self.pool.view(|state| state.db.block(id))? {
+            Some(block) if has_too_many_copies(&block) => write_off(self.pool, &[block]),
+            _ => self.with_room(|| compact_for(self.pool, Purpose::GainRoom, id, others)),
         }
     }
 
     /// Compacts a block that is beyond repair. The frames that can still be read get a new
     /// block, and so their full protection. The others stay.
-    pub fn rescue_frames(self: &Arc<Self>, id: BlockId) -> Result<Outcome> {
-        let Some(Source { location, runs, .. }) = Source::find(self, id)? else {
+    pub fn rescue_frames(&self, id: BlockId) -> Result<Outcome> {
+        let Some(Source { location, runs, .. }) = Source::find(self.pool, id)? else {
             return Ok(Outcome::Done);
         };
         let mut salvage = Salvage::new(&location);
@@ -136,24 +135,11 @@ impl Pool {
         // The stripe's room can't come back while it is pinned.
         drop(salvage);
         drop(location);
-        rewrite(self, contents, Origin::Blocks, None)
-    }
-
-    /// Compacts a block, which cuts it up to fit the gaps of any groups but those to `avoid`.
-    pub fn scatter(self: &Arc<Self>, block: &Block, avoid: &[GroupId]) -> Result<Outcome> {
-        set_avoided(&mut self.state.lock().space, avoid, true);
-        let outcome = self.compact(block.id, &[]);
-        set_avoided(&mut self.state.lock().space, avoid, false);
-        outcome
+        rewrite(self.pool, contents, Origin::Blocks, None)
     }
 }
 
-fn compact_for(
-    pool: &Arc<Pool>,
-    purpose: Purpose,
-    id: BlockId,
-    others: &[Block],
-) -> Result<Outcome> {
+fn compact_for(pool: &Pool, purpose: Purpose, id: BlockId, others: &[Block]) -> Result<Outcome> {
     while let Some(first) = Source::find(pool, id)? {
         let is_last_round = first.is_whole;
         let outcome = compact_round(pool, purpose, first, others)?;
@@ -165,7 +151,7 @@ fn compact_for(
 }
 
 fn compact_round(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     purpose: Purpose,
     first: Source,
     others: &[Block],
@@ -253,7 +239,7 @@ fn gainful_compression(
     candidates.find(|it| is_smaller(&trial_payloads(&pieces, settings.block_bytes, *it)))
 }
 
-fn write_off(pool: &Arc<Pool>, blocks: &[Block]) -> Result<Outcome> {
+fn write_off(pool: &Pool, blocks: &[Block]) -> Result<Outcome> {
     let mut state = lock_for_change(pool, Need::Nothing)?;
     let mut outcome = Outcome::Failed;
     for block in blocks {
@@ -274,7 +260,7 @@ fn head(contents: Contents, mut room_bytes: usize) -> Contents {
     contents.into_iter().map_while(cut).collect()
 }
 
-fn compact_inline(pool: &Arc<Pool>) -> Result<Outcome> {
+fn compact_inline(pool: &Pool) -> Result<Outcome> {
     let (mut walk, mut contents) = (BlockWalk::new(Extent::INLINE), Contents::new());
     let mut room_bytes = MAX_WRITTEN_BLOCKS * pool.state.lock().settings.block_bytes;
     while !walk.is_done() && contents.len() < MAX_INLINE_EXTENTS && room_bytes > 0 {
@@ -315,7 +301,7 @@ fn into_pieces(contents: &mut Contents) -> Vec<Piece> {
 
 /// Without a `compression`, it takes the one that new blocks get.
 fn rewrite(
-    pool: &Arc<Pool>,
+    pool: &Pool,
     mut contents: Contents,
     origin: Origin,
     compression: Option<Compression>,

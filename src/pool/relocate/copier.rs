@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
+use super::mover::Mover;
 use super::patches::drop_if_rewritten;
 use super::rebuild::{Rebuild, Rebuilt};
 use crate::drive::{Client, DriveFile, DriveHandle};
@@ -70,15 +71,15 @@ pub struct Copier {
     tasks: BTreeMap<GroupId, Task>,
 }
 
-impl Pool {
+impl Mover<'_> {
     /// [`Copier::add_columns`] for one group. `progress` gets the bytes written, block by block.
     pub fn write_columns_onto(
-        self: &Arc<Self>,
+        &self,
         group: GroupId,
         targets: &[(usize, DriveId)],
         mut progress: impl FnMut(u64) -> Result<()>,
     ) -> Result<Copied> {
-        let mut copier = Copier::new(self, Client::Rebuild);
+        let mut copier = Copier::new(self.pool, Client::Rebuild);
         copier.add_columns(group, targets)?;
         while copier
             .tasks
@@ -93,12 +94,32 @@ impl Pool {
         }
         Ok(copier.tasks[&group].outcome)
     }
+
+    /// Fills in the missing columns of one group, for a writer whose blocks would otherwise skip
+    /// them. Returns whether there were any. It waits for no other job, which may be waiting for
+    /// that writer.
+    pub fn fill_for_writer(&self) -> bool {
+        let Some((group, targets)) = self.pool.view(|state| state.groups().worth_filling()) else {
+            return false;
+        };
+        let mut copier = Copier::new(self.pool, Client::User);
+        let mut fill = || -> Result<()> {
+            copier.add_columns(group, &targets)?;
+            while copier.step()?.is_some() {}
+            Ok(())
+        };
+        if let Err(error) = fill() {
+            log::warn!("new blocks will skip a column that can't be filled in: {error}");
+            self.pool.state.lock().space.note_failed_fill();
+        }
+        true
+    }
 }
 
 impl Copier {
-    pub fn new(pool: &Arc<Pool>, client: Client) -> Copier {
+    pub fn new(pool: &Pool, client: Client) -> Copier {
         Copier {
-            pool: pool.clone(),
+            pool: pool.shared(),
             client,
             scan: Scan::new(pool, client),
             tasks: BTreeMap::new(),
@@ -120,11 +141,17 @@ impl Copier {
     }
 
     /// Begins to write each listed column of a group onto its drive: either all onto the ones
-    /// they are on, or all onto others. It waits while another job has the group, so never call
-    /// it within [`Pool::while_emptying`]. A group that is gone is passed over.
+    /// they are on, or all onto others. A group that is gone, or has been rebuilt meanwhile, is
+    /// passed over. So is one that another job has if the client is a user, while jobs wait for it.
     pub fn add_columns(&mut self, id: GroupId, targets: &[(usize, DriveId)]) -> Result<()> {
         self.add(id, DriveFile::Column(id), targets, |state| {
             let group = state.groups().row(id)?;
+            let is_there = |&(index, to): &(usize, DriveId)| {
+                group.drives[index] == to && group.missing >> index & 1 == 0
+            };
+            if targets.iter().any(is_there) {
+                return Ok(None);
+            }
             for &(index, to) in targets {
                 let is_named_twice = targets.iter().filter(|(_, other)| *other == to).count() > 1;
                 if is_named_twice || (group.drives[index] != to && !group.may_move(index, to)) {
@@ -143,7 +170,10 @@ impl Copier {
             DriveFile::Patches(id),
             &[(file.column, file.home)],
             |state| {
-                if state.groups().row(id)?.patches.is_some() {
+                let group = state.groups().row(id)?;
+                let is_filled =
+                    file.home == group.drives[file.column] && group.missing >> file.column & 1 == 0;
+                if group.patches.is_some() || is_filled {
                     return Ok(None);
                 }
                 let copy = PatchCopy::begin(&mut state.space, id, file)?;
@@ -160,7 +190,7 @@ impl Copier {
         begin: impl FnOnce(&mut State) -> Result<Option<Kind>>,
     ) -> Result<()> {
         assert!(!self.has(id), "group {id} would wait for itself");
-        let Some(mut state) = lock_when_free(&self.pool, id)? else {
+        let Some(mut state) = lock_when_free(&self.pool, id, self.client)? else {
             return Ok(());
         };
         let mut writers: BTreeMap<usize, (DriveId, ColumnWriter)> = BTreeMap::new();
@@ -251,7 +281,7 @@ impl Task {
             .sum();
         match &mut self.kind {
             Kind::Columns(copy, _) if copy.is_move() && incomplete != 0 => {
-                pool.check_block(block.id, true)?;
+                pool.checks().block(block.id, true)?;
                 self.outcome = Copied::Skipped(block.id);
             }
             Kind::Columns(copy, marks) if incomplete | block.missing & copy.mask() != 0 => {
@@ -373,13 +403,19 @@ fn refuse(state: &State, drive: DriveId, why: &str) -> Error {
 }
 
 /// Locks once no other job has the group, and none of its files awaits removal. That removal
-/// could delete the very file that this copy writes. `None` if the group is gone.
-fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_, State>>> {
+/// could delete the very file that this copy writes. `None` if the group is gone, or a
+/// user would have to wait for a job.
+fn lock_when_free(
+    pool: &Pool,
+    id: GroupId,
+    client: Client,
+) -> Result<Option<MutexGuard<'_, State>>> {
     loop {
         let mut journal = pool.journal.lock();
         let state = pool.lock_writable()?;
-        let Ok(is_busy) = state.groups().is_being_copied(id) else {
-            return Ok(None);
+        let is_busy = match state.groups().is_being_copied(id) {
+            Ok(is_busy) if !is_busy || client != Client::User => is_busy,
+            _ => return Ok(None),
         };
         if !is_busy
             && !journal.cut().frees_column_of(id)
@@ -396,9 +432,7 @@ fn lock_when_free(pool: &Arc<Pool>, id: GroupId) -> Result<Option<MutexGuard<'_,
 /// Fails if a group has had too many losses only because a drive is away. The rebuild then waits
 /// for that drive, and doesn't mark the block that it couldn't read as lost.
 fn check_within_reach(state: &State, group: GroupId) -> Result<()> {
-    if let Some(why) = state.members.lacks_quorum() {
-        return Err(Error::Unwritable(why));
-    }
+    state.members.check_quorum()?;
     let exposure = state.members.exposure(state.groups().row(group)?);
     if exposure.absent != 0 && !exposure.is_readable() {
         return Err(Error::Unwritable(format!(

@@ -1,10 +1,9 @@
 //! Emptying the write buffers onto the data drives, block by block. A block stays
 //! in its buffer until the commit that names its new place.
 
-use std::sync::Arc;
-
+use super::mover::Mover;
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, GroupId};
+use crate::ids::GroupId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Limit};
 use crate::pool::Pool;
@@ -25,41 +24,55 @@ impl Drop for WriteThrough<'_> {
     }
 }
 
-impl Pool {
-    pub fn write_through(&self) -> WriteThrough<'_> {
-        self.state.lock().buffers.begin_write_through();
-        WriteThrough(self)
+impl<'a> Mover<'a> {
+    pub fn write_through(&self) -> WriteThrough<'a> {
+        self.pool.state.lock().buffers.begin_write_through();
+        WriteThrough(self.pool)
     }
 
     /// Moves one block, if the buffers are due to be emptied.
-    pub fn destage_step(self: &Arc<Self>) -> Result<Option<Outcome>> {
-        let mut state = self.state.lock();
+    pub fn destage_step(&self) -> Result<Option<Outcome>> {
+        let mut state = self.pool.state.lock();
         let (buffers, mut allocator) = state.buffers_and_allocator();
         if !buffers.are_due(&mut allocator) {
             return Ok(None);
         }
         drop(state);
-        let outcome = destage_one(self)?;
+        let outcome = destage_one(self.pool)?;
         if outcome != Some(Outcome::Done) {
-            self.commit_and_reclaim()?;
-            self.state.lock().buffers.note_emptied();
+            self.pool.commit_and_reclaim()?;
+            self.pool.state.lock().buffers.note_emptied();
         }
         Ok(outcome)
     }
 
     /// Moves every buffered block to the data drives, and commits that. Returns
     /// whether there was any.
-    pub fn drain_buffers(self: &Arc<Self>) -> Result<bool> {
+    pub fn drain_buffers(&self) -> Result<bool> {
         let _through = self.write_through();
-        if self.state.lock().groups().buffer_ids().next().is_none() {
+        if self
+            .pool
+            .state
+            .lock()
+            .groups()
+            .buffer_ids()
+            .next()
+            .is_none()
+        {
             return Ok(false);
         }
         // Blocks may be on their way into the buffers.
-        self.commit()?;
-        recheck_lost(self)?;
+        self.pool.commit()?;
+        // A buffered block may have been beyond repair only while its drives were failing.
+        for block in self.blocks_with(BlockCondition::Lost) {
+            let Block { id, group, .. } = block?;
+            if self.pool.state.lock().groups().is_buffer(group) {
+                self.pool.checks().block(id, true)?;
+            }
+        }
         // Each failure rules out a drive or marks a block as lost.
-        let (drives, mut failures) = (self.state.lock().members.count(), 0);
-        while let Some(outcome) = destage_one(self)? {
+        let (drives, mut failures) = (self.pool.state.lock().members.count(), 0);
+        while let Some(outcome) = destage_one(self.pool)? {
             match outcome {
                 Outcome::Done => failures = 0,
                 Outcome::NoRoom => return Err(Error::Full),
@@ -67,8 +80,8 @@ impl Pool {
                 Outcome::Failed => break,
             }
         }
-        self.commit_and_reclaim()?;
-        let mut state = self.state.lock();
+        self.pool.commit_and_reclaim()?;
+        let mut state = self.pool.state.lock();
         state.buffers.note_emptied();
         if next_block(&state)?.is_some() {
             return Err(state.capacity().why_writes_fail());
@@ -80,23 +93,6 @@ impl Pool {
         }
         Ok(true)
     }
-}
-
-/// A buffered block may have been beyond repair only while its drives were failing.
-fn recheck_lost(pool: &Pool) -> Result<()> {
-    let mut after = BlockId(0);
-    while let Some(block) = pool.view(|state| {
-        Ok((state
-            .db
-            .blocks_with(BlockCondition::Lost, after, Limit::ONE)?)
-        .pop())
-    })? {
-        after = block.id;
-        if pool.view(|state| Ok(state.groups().is_buffer(block.group)))? {
-            pool.check_block(block.id, true)?;
-        }
-    }
-    Ok(())
 }
 
 fn first_readable_in(state: &State, buffer: GroupId) -> Result<Option<Block>> {
@@ -119,27 +115,26 @@ fn next_block(state: &State) -> Result<Option<Block>> {
 }
 
 /// `None` if no block that can be read is left.
-fn destage_one(pool: &Arc<Pool>) -> Result<Option<Outcome>> {
+fn destage_one(pool: &Pool) -> Result<Option<Outcome>> {
     let Some(block) = pool.view(next_block)? else {
         return Ok(None);
     };
-    match move_out(pool, &block)? {
-        Outcome::NoRoom => pool.commit_and_reclaim()?,
-        outcome => return Ok(Some(outcome)),
-    }
-    move_out(pool, &block).map(Some)
+    pool.mover().with_room(|| move_out(pool, &block)).map(Some)
 }
 
 /// A full block moves as it is. Smaller ones are compacted together, as their padding could
 /// take more room than they were promised. So is a block that no gap holds whole, and one
 /// that pair matching has to place.
-fn move_out(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
+fn move_out(pool: &Pool, block: &Block) -> Result<Outcome> {
     let settings = pool.state.lock().settings;
     let moves_whole = |block: &Block| {
         block.live_bytes == settings.block_bytes as u64 && settings.policy != Policy::Paper
     };
     if moves_whole(block) {
-        match pool.recode(block.id, Target::Anywhere(block.mode))? {
+        match pool
+            .mover()
+            .recode(block.id, Target::Anywhere(block.mode))?
+        {
             Outcome::NoRoom => {}
             outcome => return Ok(outcome),
         }
@@ -152,5 +147,5 @@ fn move_out(pool: &Arc<Pool>, block: &Block) -> Result<Outcome> {
     drop(state);
     others.retain(|other| !moves_whole(other));
     others.sort_by_key(|other| other.id);
-    pool.compact(block.id, &others)
+    pool.mover().compact(block.id, &others)
 }

@@ -8,10 +8,12 @@
 mod compact;
 mod copier;
 mod destage;
+mod ladder;
+mod mover;
 mod patches;
-mod placement;
 mod rebuild;
 mod repoint;
 
 pub use copier::{Copied, Copier, Progress};
+pub use ladder::Move;
 pub use patches::{PatchCheck, Verdict};

@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
+use super::mover::Mover;
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
-use crate::meta::{Group, Protection};
+use crate::meta::Group;
 use crate::pool::Pool;
 use crate::pool::block::{Checker, Step};
 use crate::pool::members::Member;
@@ -91,7 +92,7 @@ pub struct PatchCheck {
 impl PatchCheck {
     /// `None` if the group has no patches, or is known to need them. With `in_the_way`, they also
     /// go if the group has had just one loss, which they don't stand in for.
-    pub fn begin(pool: &Arc<Pool>, group: GroupId, in_the_way: bool) -> Result<Option<PatchCheck>> {
+    pub fn begin(pool: &Pool, group: GroupId, in_the_way: bool) -> Result<Option<PatchCheck>> {
         let state = pool.lock_writable()?;
         if !seem_needless(&state, group, in_the_way)? {
             return Ok(None);
@@ -102,7 +103,7 @@ impl PatchCheck {
         let mut checker = Checker::new(pool, true);
         checker.add(group)?;
         Ok(Some(PatchCheck {
-            pool: pool.clone(),
+            pool: pool.shared(),
             checker,
             group,
             in_the_way,
@@ -151,10 +152,10 @@ impl PatchCheck {
     }
 }
 
-impl Pool {
+impl Mover<'_> {
     /// The groups that have patches for a column which is there again.
     pub fn groups_with_needless_patches(&self) -> Vec<GroupId> {
-        let state: &State = &self.state.lock();
+        let state: &State = &self.pool.state.lock();
         let has_any = |member: &Member| {
             is_whole(member) && state.groups().on_drive(member.id()).patched_columns > 0
         };
@@ -166,9 +167,9 @@ impl Pool {
     }
 
     /// Does a whole [`PatchCheck`], and a second if the first had to mend anything.
-    pub fn drop_patches(self: &Arc<Self>, id: GroupId, in_the_way: bool) -> Result<()> {
+    pub fn drop_patches(&self, id: GroupId, in_the_way: bool) -> Result<()> {
         let check = || {
-            PatchCheck::begin(self, id, in_the_way)?
+            PatchCheck::begin(self.pool, id, in_the_way)?
                 .map(PatchCheck::finish)
                 .transpose()
         };
@@ -180,36 +181,12 @@ impl Pool {
 
     /// Records which of a group's columns on some drives every block skips.
     pub fn cover(&self, id: GroupId, drives: &[DriveId]) -> Result<()> {
-        let mut state = self.lock_writable()?;
+        let mut state = self.pool.lock_writable()?;
         let Ok(group) = state.groups().row(id) else {
             return Ok(());
         };
         let patched = group.with_patch_file();
         let columns = group.columns_where(|drive| drives.contains(&drive)) & !patched;
         state.blocks().cover(id, columns)
-    }
-
-    /// Records how far the pool is safe without those of some drives that are still down.
-    pub fn note_protection(
-        self: &Arc<Self>,
-        drives: &[DriveId],
-        protection: Protection,
-    ) -> Result<()> {
-        // A base of the log may count one of them among its copies.
-        if protection == Protection::Done && self.journal.lock().chain().has_bases() {
-            self.checkpoint()?;
-        }
-        let mut state = self.lock_writable()?;
-        for member in state.members.iter_mut() {
-            if drives.contains(&member.id())
-                && member.is_down()
-                && member.protection() != Protection::Done
-            {
-                member.set_protection(protection);
-            }
-        }
-        state.space.await_commit_for_safety();
-        drop(state);
-        self.commit()
     }
 }

@@ -11,7 +11,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
@@ -206,7 +205,7 @@ impl Repointer {
     }
 
     /// Moves the extents that [`Repointer::repoint`] has left.
-    pub fn finish(self, pool: &Arc<Pool>) -> Result<()> {
+    pub fn finish(self, pool: &Pool) -> Result<()> {
         for mut transfer in self.unfinished {
             while !transfer.walks.is_empty() {
                 let mut state = lock_for_change(pool, Need::Nothing)?;

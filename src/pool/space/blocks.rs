@@ -79,11 +79,6 @@ pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
     space.groups.touch(group);
 }
 
-/// Whether enough of a block is dead for compaction to gain anything.
-fn is_worn(block: &Block) -> bool {
-    block.live_bytes * 64 < block.logical_bytes * 63
-}
-
 /// Compacting a block rewrites every extent that names it. With more copies of each byte than
 /// this, those rows would take more room in the log than the whole block does.
 const MAX_COMPACTED_COPIES: u64 = 1 << 14;
@@ -95,7 +90,7 @@ pub fn has_too_many_copies(block: &Block) -> bool {
 /// The part of a block's dead room that compaction may fail to give back. A group's sums take
 /// the live bytes to compress as the whole block did, but perhaps only the dead ones did.
 fn doubtful_bytes(block: &Block) -> u64 {
-    if !is_worn(block) {
+    if !block.is_worn() {
         return 0;
     }
     let mut most_bytes = block.payload_bytes as u64;
@@ -149,9 +144,9 @@ impl<'a> BlockTable<'a> {
             group.covered &= reservation.skipped
         });
         if reservation.skipped != 0 {
-            self.space.groups.edit(reservation.group, |group| {
-                group.skipped = reservation.skipped
-            });
+            self.space
+                .groups
+                .note_skipped(reservation.group, reservation.skipped);
         }
         self.space.unsynced.push(Unsynced {
             block: id,
@@ -244,7 +239,11 @@ impl<'a> BlockTable<'a> {
             let block = block?;
             columns &= block.skipped | block.patch.map_or(0, |_| patched);
         }
-        (self.space.groups).edit_row(id, |group| group.covered |= columns);
+        self.space.groups.edit_row(id, |group| {
+            group.covered |= columns;
+            // A column that every block skips lacks nothing.
+            group.missing &= !columns | patched;
+        });
         self.space.await_commit_for_safety();
         Ok(())
     }
@@ -455,7 +454,7 @@ impl<'a> BlockTable<'a> {
         };
         let mut usage = Usage {
             used_bytes,
-            min_bytes: if is_worn(block) {
+            min_bytes: if block.is_worn() {
                 min_bytes * block.live_bytes / block.logical_bytes
             } else {
                 min_bytes
@@ -486,7 +485,7 @@ impl<'a> BlockTable<'a> {
                 BlockCondition::Tiny
             }
             _ if block.skipped != 0 => BlockCondition::Narrow,
-            _ if is_worn(block) => BlockCondition::Worn,
+            _ if block.is_worn() => BlockCondition::Worn,
             _ => BlockCondition::None,
         }
     }

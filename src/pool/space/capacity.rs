@@ -13,8 +13,9 @@ use super::log_budget::LogBudget;
 use super::slots::Headroom;
 use crate::coding::{Compression, Mode, Scheme};
 use crate::error::Error;
+use crate::ids::DriveId;
 use crate::layout::policy::{Fill, Ingest, Policy};
-use crate::meta::{Block, GroupKind, Settings};
+use crate::meta::{Block, Group, GroupKind, Settings};
 use crate::pool::members::{Member, Members};
 use crate::pool::stripe::scheme_of;
 
@@ -62,6 +63,15 @@ impl Room {
     }
 }
 
+/// How a narrow block may be spread wider. The default is for any other block.
+#[derive(Default)]
+pub(super) struct Widening {
+    pub(super) old_width: usize,
+    /// Drives that take no new blocks because their hosts are full, but that hold this one. It may
+    /// stay on them, since a wider block takes less of each drive, and so gives them room.
+    pub(super) full_drives: Vec<DriveId>,
+}
+
 /// A view that answers questions about room. It changes nothing.
 #[derive(Clone, Copy)]
 pub struct Capacity<'a> {
@@ -92,8 +102,20 @@ impl Capacity<'_> {
             Need::Nothing => true,
             Need::Little => log_headroom_bytes >= -self.log.margin_bytes(),
             Need::OldRows => self.log.has_room_to_delete(),
+            Need::Data(len_bytes) if self.would_skip_replacement(len_bytes) => false,
             Need::Rows | Need::Data(_) => log_headroom_bytes >= 0 && self.has_room_for(need),
         }
+    }
+
+    /// Whether so much more data might have to go to a group whose column on a replacement is still
+    /// missing. Its blocks would be narrow, so the writer has such a column filled in first. The
+    /// dirty data counts twice, as Mode-L takes up to twice the room that it was promised.
+    fn would_skip_replacement(&self, len_bytes: usize) -> bool {
+        let unfilled_bytes = self.groups.sums().ready_unfilled_bytes as i64;
+        unfilled_bytes > 0
+            && !self.groups.has_failed_to_fill
+            && self.ready_after(self.dirty_bytes + len_bytes)
+                < unfilled_bytes + self.reserve_bytes()
     }
 
     /// Like [`Capacity::admits`], but true even if the log must first be given a slot.
@@ -161,10 +183,17 @@ impl Capacity<'_> {
     /// of each column.
     fn net_bytes(&self, in_groups_bytes: u64, more_dirty_bytes: usize, owed_bytes: u64) -> i64 {
         let buffered_bytes = self.groups.sums().buffered.live_bytes as usize;
-        let waiting_blocks = (self.dirty_bytes + more_dirty_bytes + buffered_bytes)
-            .div_ceil(self.settings.block_bytes);
-        let promised_bytes =
-            owed_bytes * self.data_columns() + waiting_blocks as u64 * self.block_cost_bytes();
+        let waiting_bytes = self.dirty_bytes + more_dirty_bytes + buffered_bytes;
+        let block_bytes = self.settings.block_bytes;
+        let last_block_bytes = match waiting_bytes % block_bytes {
+            0 => 0,
+            rest_bytes => self
+                .dense_cost_bytes(rest_bytes)
+                .max(self.least_cost_bytes()),
+        };
+        let promised_bytes = owed_bytes * self.data_columns()
+            + (waiting_bytes / block_bytes) as u64 * self.block_cost_bytes()
+            + last_block_bytes;
         (in_groups_bytes + self.headroom.new_groups * self.group_bytes()) as i64
             - promised_bytes as i64
     }
@@ -199,6 +228,14 @@ impl Capacity<'_> {
         self.dense_cost_bytes(self.settings.block_bytes).max(1)
     }
 
+    /// The room that the smallest block takes. Under `paper` that is as much as any.
+    fn least_cost_bytes(&self) -> u64 {
+        match self.settings.policy {
+            Policy::Paper => self.block_cost_bytes(),
+            _ => self.dense_cost_bytes(1).max(1),
+        }
+    }
+
     /// The room that writers must leave for upkeep. New rows may take half of it.
     pub(super) fn reserve_bytes(&self) -> i64 {
         let share_bytes = (self.possible_groups() * self.group_bytes() / RESERVE_PARTS)
@@ -228,6 +265,7 @@ impl Capacity<'_> {
     /// to a log of `log_bytes`.
     fn as_file_bytes(&self, room_bytes: i64, log_bytes: u64) -> u64 {
         let usable_bytes = (room_bytes - self.reserve_bytes()).max(0) as u64;
+        let usable_bytes = usable_bytes - usable_bytes % self.least_cost_bytes();
         let blocks = usable_bytes / self.block_cost_bytes();
         let rows_bytes = self
             .log
@@ -246,8 +284,9 @@ impl Capacity<'_> {
         )
     }
 
-    /// The room that there will be once everything is compacted and in the densest mode.
-    pub fn room(&self) -> Room {
+    /// The room that there will be once everything is compacted and in the densest mode. If upkeep
+    /// `has_done_its_best`, that is no more than the room that there is.
+    pub(in crate::pool) fn room(&self, has_done_its_best: bool) -> Room {
         let owed_bytes = self.headroom.shortfall.owed_bytes();
         // Under `paper` a block takes the same room however well it compresses.
         let doubtful_bytes = match self.settings.policy {
@@ -258,10 +297,22 @@ impl Capacity<'_> {
             - self.groups.sums().overflow_bytes as i64
             - doubtful_bytes as i64;
         let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
-        let available_bytes =
-            self.as_file_bytes(eventual_bytes + beyond_bytes as i64, self.log.len_bytes());
+        let mut room_bytes = eventual_bytes + beyond_bytes as i64;
+        if has_done_its_best {
+            room_bytes = room_bytes.min(self.ready_bytes());
+        }
+        let available_bytes = self.as_file_bytes(room_bytes, self.log.len_bytes());
+        // The size is only an estimate while hosts are full or drives are lost, but the data that is
+        // stored is known. Each of these three sums is at least that much.
+        let usage = self.groups.sums().usage;
+        let dense_bytes =
+            usage.min_bytes * self.settings.redundancy.data_columns(self.settings.width) as u64;
+        let stored_bytes = usage
+            .live_bytes
+            .min(usage.payload_bytes.iter().sum())
+            .min(dense_bytes);
         Room {
-            total_bytes: self.whole_bytes().max(available_bytes),
+            total_bytes: self.whole_bytes().max(stored_bytes + available_bytes),
             available_bytes,
         }
     }
@@ -270,7 +321,7 @@ impl Capacity<'_> {
     /// hold. Both are as `df` counts.
     pub fn overflow_under(&self, other: &Settings) -> Option<(u64, u64)> {
         let is_lighter = other.densest_mode().index() < self.settings.densest_mode().index();
-        let (usage, now) = (self.groups.sums().usage, self.room());
+        let (usage, now) = (self.groups.sums().usage, self.room(false));
         let used_bytes = now.total_bytes - now.available_bytes;
         // Under `paper` a block takes the same room however well it compresses.
         let needed_bytes = match (self.settings.policy, other.policy) {
@@ -349,6 +400,49 @@ impl Capacity<'_> {
             || Scheme::new(mode, old.code(), self.headroom.width).is_some_and(is_shorter)
     }
 
+    pub(super) fn widening(&self, group: &Group, skipped: u32) -> Widening {
+        let has_room_to_work = |member: &Member| {
+            let needed_bytes =
+                self.groups.on_drive(member.id()).taken_bytes + self.log.room_on(member);
+            member.budget_bytes() >= Some(needed_bytes + self.settings.block_bytes as u64)
+        };
+        let may_stay = |id: &DriveId| {
+            let member = self
+                .members
+                .get(*id)
+                .filter(|it| it.is_bypassed() && !it.is_leaving());
+            member.is_some_and(|it| it.writable().is_some() && has_room_to_work(it))
+        };
+        let drives = || group.columns_in(!skipped).map(|(_, drive)| drive);
+        let lacking = self.settings.width - self.headroom.width;
+        Widening {
+            old_width: drives().count(),
+            full_drives: drives().filter(may_stay).take(lacking).collect(),
+        }
+    }
+
+    /// Whether a block that skips these columns of a group could now be spread over more drives.
+    /// One in a set that takes only narrow blocks can't, as it would be settled there again.
+    pub fn could_widen(&self, group: &Group, skipped: u32) -> bool {
+        let is_movable = match group.kind {
+            GroupKind::Data => true,
+            GroupKind::Set => self.groups.takes_whole_blocks(group.id),
+            GroupKind::Buffer => false,
+        };
+        let gains = |it: Widening| self.headroom.width + it.full_drives.len() > it.old_width;
+        skipped != 0 && is_movable && gains(self.widening(group, skipped))
+    }
+
+    /// Whether any block of a group may be one that [`Capacity::could_widen`].
+    pub fn could_widen_some(&self, group: &Group) -> bool {
+        let has_narrow = group.usage.raw_bytes < group.usage.used_bytes * group.drives.len() as u64;
+        has_narrow
+            && self
+                .groups
+                .get(group.id)
+                .is_ok_and(|it| self.could_widen(group, it.ever_skipped))
+    }
+
     /// Whether an eighth or more of a block's room is padding.
     pub fn is_padded(&self, block: &Block) -> bool {
         let Ok(group) = self.groups.row(block.group) else {
@@ -412,7 +506,7 @@ mod tests {
             (&[200, 200, 400, 400, 400, 600, 600, 800], 4, 1800),
         ] {
             let sizes: Vec<u64> = drives_gib.iter().map(|gib| gib * GIB).collect();
-            let room = SpaceRig::new(&sizes, width).capacity(0).room();
+            let room = SpaceRig::new(&sizes, width).capacity(0).room(false);
             assert!(
                 is_about(room.available_bytes, expected_gib * GIB),
                 "{drives_gib:?} at width {width}: {room:?}"
@@ -459,7 +553,7 @@ mod tests {
             lose(&rig.members, &[drive]);
             rig.refresh();
             assert!(is_about(
-                rig.capacity(0).room().available_bytes,
+                rig.capacity(0).room(false).available_bytes,
                 expected_gib * GIB
             ));
             assert!(matches!(rig.capacity(0).why_no_room(), Error::Full));

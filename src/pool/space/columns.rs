@@ -56,7 +56,7 @@ impl ColumnCopy {
     /// commit frees any old ones. If not, it is the new ones that are freed.
     pub fn finish(self, space: &mut Space, is_durable: bool) -> Result<()> {
         let mut drives = space.groups.row(self.group)?.drives.clone();
-        end_emptying(space, self.group);
+        space.end_emptying(self.group);
         for &(index, to) in self.targets.iter().filter(|_| self.is_move) {
             let from = std::mem::replace(&mut drives[index], to);
             let needless = if is_durable { from } else { to };
@@ -108,33 +108,30 @@ impl PatchCopy {
     }
 }
 
-/// Keeps new blocks and column copies out of a group, until [`end_emptying`]. False if the
-/// group is gone, or another job has it.
-pub fn begin_emptying(space: &mut Space, id: GroupId) -> bool {
-    let is_free = space.groups.get(id).is_ok_and(|group| group.copying == 0);
-    if is_free {
-        space
-            .groups
-            .edit(id, |group| group.copying = group.row.all_columns());
+impl Space {
+    /// Keeps new blocks and column copies out of a group, until [`Space::end_emptying`]. False if
+    /// the group is gone, or another job has it.
+    pub fn begin_emptying(&mut self, id: GroupId) -> bool {
+        let is_free = self.groups.get(id).is_ok_and(|group| group.copying == 0);
+        if is_free {
+            self.groups.edit(id, |it| it.copying = it.row.all_columns());
+        }
+        is_free
     }
-    is_free
-}
 
-/// If the group is empty now, the next commit deletes it.
-pub fn end_emptying(space: &mut Space, id: GroupId) {
-    space.groups.edit(id, |group| group.copying = 0);
-    space.groups.touch(id);
-}
+    /// If the group is empty now, the next commit deletes it.
+    pub fn end_emptying(&mut self, id: GroupId) {
+        self.groups.edit(id, |group| group.copying = 0);
+        self.groups.touch(id);
+    }
 
-/// Keeps new blocks out of some groups, or lets them in again.
-pub fn set_avoided(space: &mut Space, groups: &[GroupId], is_avoided: bool) {
-    for group in groups {
-        space.groups.edit(*group, |group| {
-            group.avoided_by = if is_avoided {
-                group.avoided_by + 1
-            } else {
-                group.avoided_by.saturating_sub(1)
-            }
-        });
+    /// Keeps new blocks out of some groups, or lets them in again.
+    pub fn set_avoided(&mut self, groups: &[GroupId], is_avoided: bool) {
+        let by: i32 = if is_avoided { 1 } else { -1 };
+        for id in groups {
+            self.groups.edit(*id, |it| {
+                it.avoided_by = it.avoided_by.saturating_add_signed(by)
+            });
+        }
     }
 }

@@ -33,6 +33,8 @@ pub struct GroupSpace {
     pub(super) copying: u32,
     /// The columns that the latest narrow block skipped.
     pub(super) skipped: u32,
+    /// Those that any has skipped since the pool was opened, and that the last one before did.
+    pub(super) ever_skipped: u32,
     /// How many jobs are keeping new blocks out of it.
     pub(super) avoided_by: u32,
 }
@@ -64,6 +66,14 @@ impl GroupSpace {
         }
     }
 
+    /// The columns that a new block would use, if it may use the drives that pass a test.
+    pub(super) fn open_columns(&self, takes: impl Fn(DriveId) -> bool) -> u32 {
+        let columns = self
+            .row
+            .columns_where(|drive| self.avoided_by == 0 && takes(drive));
+        columns & !self.row.missing & !self.copying
+    }
+
     pub fn free_bytes(&self) -> u64 {
         self.row.column_bytes.saturating_sub(self.taken_bytes)
     }
@@ -87,6 +97,8 @@ pub struct DriveUse {
     pub shrinkable_bytes: u64,
     /// How many of its columns are yet to be rebuilt, and have no patches meanwhile.
     pub missing_columns: u64,
+    /// What all its missing columns will take, beyond the patches that it holds for them.
+    pub missing_bytes: u64,
     /// What its missing columns that do have patches will take.
     pub unfilled_bytes: u64,
     /// How many of its columns have patches, though they aren't missing.
@@ -114,7 +126,9 @@ pub struct Sums {
     pub usage: Usage,
     /// Room that can be written to at once.
     pub ready_bytes: u64,
-    /// Room once all is compacted and re-encoded.
+    /// The part of that in which blocks would skip a replacement, whose column is still missing.
+    pub ready_unfilled_bytes: u64,
+    /// Room once all is compacted, re-encoded and filled in.
     pub eventual_bytes: u64,
     /// The room in other groups that blocks will need, since the policy now wants them in a
     /// mode too large for their own.
@@ -139,17 +153,23 @@ pub struct Groups {
     buffers: BTreeSet<GroupId>,
     /// The drives that take new blocks.
     usable: BTreeSet<DriveId>,
+    /// A column couldn't be filled in for a writer. Until the usable drives change, writers don't
+    /// wait for that again, and their blocks skip the missing columns.
+    pub(super) has_failed_to_fill: bool,
     partners: Partners,
     sums: Sums,
     /// Slots that no group names: columns that are being filled, or await removal.
     unnamed_slots: BTreeMap<DriveId, DriveUse>,
 }
 
-fn usable_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
-    let row = &group.row;
-    row.columns_where(|drive| group.avoided_by == 0 && usable.contains(&drive))
-        & !row.missing
-        & !group.copying
+/// The columns that keep new blocks off a usable drive because they are missing, unless some job is
+/// at work on the group.
+fn unfilled_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
+    let is_free = group.copying == 0 && group.row.kind == GroupKind::Data;
+    group.row.missing
+        & group
+            .row
+            .columns_where(|drive| is_free && usable.contains(&drive))
 }
 
 /// The least that a group's blocks can take of each column, once all are in Mode-H.
@@ -208,40 +228,47 @@ impl Sums {
             let on_drive = self.drives.entry(*drive).or_default();
             apply(&mut on_drive.slot_bytes, row.column_bytes);
             apply(&mut on_drive.taken_bytes, group.taken_bytes);
-            apply(
-                &mut on_drive.shrinkable_bytes,
-                group.taken_bytes.saturating_sub(row.usage.min_bytes),
-            );
-            apply(&mut on_drive.skipped_bytes, group.skipped_bytes(column));
+            let (used_bytes, skipped_bytes) = (row.usage.used_bytes, group.skipped_bytes(column));
+            let gain_bytes = group.taken_bytes.saturating_sub(row.usage.min_bytes);
+            apply(&mut on_drive.shrinkable_bytes, gain_bytes);
+            apply(&mut on_drive.skipped_bytes, skipped_bytes);
             let is_in = |mask: u32| u64::from(mask >> column & 1);
             apply(&mut on_drive.missing_columns, is_in(row.to_rebuild()));
-            let is_unfilled = is_in(row.missing & row.patched());
+            let own = row
+                .patches
+                .filter(|file| file.home == *drive && file.column == column);
+            let lacks_bytes =
+                used_bytes.saturating_sub(skipped_bytes + own.map_or(0, |it| it.len_bytes));
             apply(
-                &mut on_drive.unfilled_bytes,
-                is_unfilled * row.usage.used_bytes,
+                &mut on_drive.missing_bytes,
+                is_in(row.missing) * lacks_bytes,
             );
+            let is_unfilled = is_in(row.missing & row.patched());
+            apply(&mut on_drive.unfilled_bytes, is_unfilled * used_bytes);
             apply(&mut on_drive.needed_files, is_in(!row.covered));
         }
         self.count_patches(row, combine);
         if row.kind == GroupKind::Buffer {
             return self.buffered.merge(&row.usage, combine);
         }
-        let width = usable_columns(group, usable).count_ones() as usize;
-        let data_columns = row.redundancy.data_columns(width) as u64;
+        let data_columns =
+            |mask: u32| row.redundancy.data_columns(mask.count_ones() as usize) as u64;
+        let in_the_end = data_columns(row.columns_where(|drive| usable.contains(&drive)));
+        let left_bytes = row.column_bytes.saturating_sub(min_bytes(row, in_the_end));
+        let excess_bytes = row.usage.min_bytes.saturating_sub(row.column_bytes);
         apply(&mut self.groups, 1);
-        apply(
-            &mut self.eventual_bytes,
-            row.column_bytes
-                .saturating_sub(min_bytes(row, data_columns))
-                * data_columns,
-        );
-        apply(
-            &mut self.overflow_bytes,
-            row.usage.min_bytes.saturating_sub(row.column_bytes) * data_columns,
-        );
+        apply(&mut self.eventual_bytes, left_bytes * in_the_end);
+        apply(&mut self.overflow_bytes, excess_bytes * in_the_end);
         // A set takes only the blocks addressed to it, so its room can't be promised.
         if row.kind == GroupKind::Data {
-            apply(&mut self.ready_bytes, group.free_bytes() * data_columns);
+            let open = group.open_columns(|drive| usable.contains(&drive));
+            let ready_bytes = group.free_bytes() * data_columns(open);
+            apply(&mut self.ready_bytes, ready_bytes);
+            let is_unfilled = unfilled_columns(group, usable) != 0;
+            apply(
+                &mut self.ready_unfilled_bytes,
+                ready_bytes * u64::from(is_unfilled),
+            );
         }
     }
 }
@@ -254,7 +281,7 @@ impl Groups {
             all.insert(row);
             if usage.raw_bytes < usage.used_bytes * width {
                 let skipped = db.skipped_columns(id)?;
-                all.edit(id, |group| group.skipped = skipped);
+                all.note_skipped(id, skipped);
             }
         }
         // A crash may have left a group empty. The next commit deletes it.
@@ -271,6 +298,7 @@ impl Groups {
             writing: 0,
             copying: 0,
             skipped: 0,
+            ever_skipped: 0,
             avoided_by: 0,
         };
         if group.row.kind == GroupKind::Set {
@@ -353,6 +381,11 @@ impl Groups {
         &self.sums
     }
 
+    /// About how much the drives would hold of the blocks that skip them.
+    pub fn skipped_bytes(&self) -> u64 {
+        self.sums.drives.values().map(|it| it.skipped_bytes).sum()
+    }
+
     pub fn on_drive(&self, drive: DriveId) -> DriveUse {
         let [named, loose] = [&self.sums.drives, &self.unnamed_slots]
             .map(|uses| uses.get(&drive).copied().unwrap_or_default());
@@ -412,12 +445,26 @@ impl Groups {
 
     /// Whether a new block would use all of a group's columns.
     pub fn takes_whole_blocks(&self, id: GroupId) -> bool {
-        (self.get(id)).is_ok_and(|group| self.usable_columns(group) == group.row.all_columns())
+        self.get(id)
+            .is_ok_and(|group| self.usable_columns(group) == group.row.all_columns())
     }
 
     /// The columns that a new block would use.
     pub(super) fn usable_columns(&self, group: &GroupSpace) -> u32 {
-        usable_columns(group, &self.usable)
+        group.open_columns(|drive| self.is_usable(drive))
+    }
+
+    /// The columns to fill in so that new blocks needn't skip a replacement, in the group that has
+    /// the most room for such blocks. `None` if there are none, or filling them in has failed.
+    pub fn worth_filling(&self) -> Option<(GroupId, Vec<(usize, DriveId)>)> {
+        let columns = |group: &GroupSpace| unfilled_columns(group, &self.usable);
+        let is_worth_it = |it: &&GroupSpace| columns(it) != 0 && it.free_bytes() > 0;
+        let group = self
+            .iter()
+            .filter(is_worth_it)
+            .max_by_key(|it| it.free_bytes())?;
+        let targets = group.row.columns_in(columns(group)).collect();
+        (!self.has_failed_to_fill).then_some((group.row.id, targets))
     }
 
     pub(super) fn set_usable(&mut self, usable: BTreeSet<DriveId>) {
@@ -426,8 +473,14 @@ impl Groups {
                 self.sums.count(group, &self.usable, u64::wrapping_sub);
                 self.sums.count(group, &usable, u64::wrapping_add);
             }
-            self.usable = usable;
+            (self.usable, self.has_failed_to_fill) = (usable, false);
         }
+    }
+
+    pub(super) fn note_skipped(&mut self, id: GroupId, skipped: u32) {
+        self.edit(id, |it| {
+            (it.skipped, it.ever_skipped) = (skipped, it.ever_skipped | skipped)
+        });
     }
 
     /// Changes a group's row. Does nothing if the group is gone.
@@ -458,6 +511,7 @@ impl Groups {
 
     /// Marks every column on a drive as yet to be rebuilt. The patches on it no longer count.
     pub(super) fn mark_missing(&mut self, drive: DriveId) {
+        self.has_failed_to_fill = false;
         let is_on_it =
             |group: &&Group| group.drives.contains(&drive) || group.patch_home() == Some(drive);
         let ids: Vec<GroupId> = self.rows().filter(is_on_it).map(|group| group.id).collect();

@@ -36,7 +36,7 @@ pub use alloc::{
 pub use blocks::{BlockTable, NameChange, has_too_many_copies, locate};
 pub use capacity::{Capacity, Need, Room};
 pub use census::Census;
-pub use columns::{ColumnCopy, PatchCopy, begin_emptying, end_emptying, set_avoided};
+pub use columns::{ColumnCopy, PatchCopy};
 pub use groups::Groups;
 pub use host_holds::HostHolds;
 pub use log_budget::LogBudget;
@@ -218,6 +218,10 @@ impl Space {
     /// Marks all of a drive's columns as yet to be rebuilt, as it has been replaced.
     pub fn mark_missing(&mut self, drive: DriveId) {
         self.groups.mark_missing(drive);
+    }
+
+    pub fn note_failed_fill(&mut self) {
+        self.groups.has_failed_to_fill = true;
     }
 
     /// Notes a gain in safety that mustn't be reported before a commit has it.

@@ -13,11 +13,12 @@ const HOLDS_FOR: Duration = Duration::from_secs(5);
 pub struct Prospects {
     pub usage: Usage,
     pub settings: Settings,
-    /// Dirty, inline, shared and old bytes.
-    pub other_bytes: [u64; 4],
+    pub dirty_bytes: usize,
+    /// Inline, shared and old bytes.
+    pub other_bytes: [u64; 3],
     pub snapshots: usize,
     /// How many there are, are down, and have come back.
-    pub drives: [u64; 3],
+    pub drives: (usize, usize, u64),
 }
 
 #[derive(Default)]
@@ -26,6 +27,11 @@ pub struct Refusal(Option<(Need, Prospects, Duration)>);
 impl Refusal {
     pub fn note(&mut self, need: Need, prospects: Prospects, now: Duration) {
         self.0 = Some((need, prospects, now));
+    }
+
+    /// Whether data has been refused, and nothing has changed that making room could work with.
+    pub fn is_final(&self, prospects: Prospects) -> bool {
+        self.0.is_some_and(|(_, then, _)| then == prospects)
     }
 
     /// Whether making room would end as it did then.

@@ -8,7 +8,7 @@ use mendfs::fs::{
 use mendfs::ids::SnapshotId;
 use mendfs::meta::{Block, Limit, MAX_XATTRS_BYTES, Xattr};
 use mendfs::pool::Need;
-use mendfs::upkeep::snapshots;
+use mendfs::pool::snapshots;
 use rustix::io::Errno;
 
 use super::*;
@@ -25,10 +25,10 @@ struct Work {
 }
 
 fn work<T>(fs: &Fs, call: impl FnOnce() -> Result<T>) -> Work {
-    let take = || fs.pool().view(|state| Ok(state.db().effort().take()));
-    take().unwrap();
+    let take = || fs.pool().view(|state| state.db().effort().take());
+    take();
     call().unwrap();
-    let [total, at_once] = take().unwrap();
+    let [total, at_once] = take();
     Work { total, at_once }
 }
 
@@ -76,7 +76,7 @@ fn assert_works_in_steps<const N: usize>(
 }
 
 fn take(fs: &Fs, name: &str) {
-    snapshots::create(fs.pool(), Some(name.as_bytes())).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(name.as_bytes())).unwrap();
 }
 
 /// Makes a file `count` times as long, by copying it to its own end.
@@ -378,8 +378,8 @@ fn short_rows_are_committed_before_very_many_have_piled_up() {
     fs.truncate(ino, 10).unwrap();
     repeat(&fs, ino, 160_000);
     fs.fallocate(ino, 0, 1_600_000, ZERO).unwrap();
-    let waiting = fs.pool().view(|state| Ok(state.db().changed_rows()));
-    assert!(waiting.unwrap() < 140_000);
+    let waiting = fs.pool().view(|state| state.db().changed_rows());
+    assert!(waiting < 140_000);
 }
 
 #[test]
@@ -395,9 +395,9 @@ fn no_fsync_waits_for_a_whole_checkpoint_that_another_program_has_made_due() {
             fs.setxattr(ino, name.as_bytes(), &value, XattrMode::Set)
                 .unwrap();
         }
-        let before = fs.pool().counters().bytes_written;
+        let before = fs.pool().drives().counters().bytes_written;
         fs.fsync().unwrap();
-        written.push(fs.pool().counters().bytes_written - before);
+        written.push(fs.pool().drives().counters().bytes_written - before);
     }
     assert!(
         written.iter().all(|it| *it <= 8 * written[0]),
@@ -416,7 +416,7 @@ fn a_waiting_call_goes_before_the_next_step_of_long_work() {
     let (ino, pool) = (clones(&fs, 10, 2000), fs.pool());
     let goes_first = |_: &u8| {
         let has_run = AtomicBool::new(false);
-        let other_call = || pool.view(|_| Ok(has_run.swap(true, Ordering::Relaxed)));
+        let other_call = || pool.view(|_| has_run.swap(true, Ordering::Relaxed));
         std::thread::scope(|scope| {
             let step = pool.view(|state| {
                 scope.spawn(other_call);

@@ -11,7 +11,7 @@ use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
 use mendfs::meta::GroupKind;
 use mendfs::pool::{Access, CreateOptions};
-use mendfs::upkeep::{self, AddOptions, Scheduler};
+use mendfs::upkeep::{self, AddOptions, Reconciler};
 
 use super::{CAPACITY_BYTES, status_of};
 use super::{assert_any_two_can_go, assert_holds, contents, is_column, store, unmount};
@@ -39,8 +39,8 @@ fn cached_pool(caches: usize, policy: Policy) -> Rig {
 
 /// Does all that a mount's background would, and then lets time pass.
 fn wait(rig: &Rig, fs: &Fs, time: Duration) {
-    let mut scheduler = Scheduler::default();
-    while scheduler.step(fs.pool()).unwrap() {}
+    let mut reconciler = Reconciler::default();
+    while reconciler.step(fs.pool()).unwrap() {}
     fs.fsync().unwrap();
     rig.clock.advance(time);
     fs.pool().tick().unwrap();
@@ -154,7 +154,7 @@ fn losing_one_of_three_caches_empties_the_buffers_and_writes_through() {
     let fs = mount_asleep(&mut rig);
     store(&fs, "before", FILE_BYTES).unwrap();
     rig.disks[DRIVES].fail(Fault::Vanish);
-    fs.pool().check_drives();
+    fs.pool().drives().check();
     wait(&rig, &fs, STANDBY);
     store(&fs, "after", FILE_BYTES).unwrap();
     assert_eq!(buffered_bytes(&fs), 0);
@@ -178,7 +178,7 @@ fn a_pool_filled_through_its_buffers_holds_as_much_and_still_empties_them() {
                 17_000
             }
         };
-        let mut scheduler = Scheduler::default();
+        let mut reconciler = Reconciler::default();
         for n in 0.. {
             let name = format!("{n}");
             let ino = fs.create(Ino::ROOT, name.as_bytes(), &NewInode::file(0o644));
@@ -187,7 +187,7 @@ fn a_pool_filled_through_its_buffers_holds_as_much_and_still_empties_them() {
                 written => _ = written.unwrap(),
             }
             fs.fsync().unwrap();
-            while scheduler.step(fs.pool()).unwrap() {}
+            while reconciler.step(fs.pool()).unwrap() {}
         }
         fs.pool().close().unwrap();
         let status = rig.offline(Access::Read, |pool| Ok(pool.status())).unwrap();
@@ -309,9 +309,9 @@ fn a_buffered_block_that_was_unreadable_for_a_while_is_not_called_lost() {
     let fs = rig.mount().unwrap();
     store(&fs, "file", FILE_BYTES).unwrap();
     rig.disks.iter().for_each(|disk| disk.hide_columns());
-    assert!(fs.pool().drain_buffers().is_err());
+    assert!(fs.pool().mover().drain_buffers().is_err());
     rig.disks.iter().for_each(|disk| disk.recover());
-    assert!(fs.pool().drain_buffers().unwrap());
+    assert!(fs.pool().mover().drain_buffers().unwrap());
     assert_eq!(buffered_bytes(&fs), 0);
     let tree = unmount(fs);
     assert_any_two_can_go(&mut rig, &tree);

@@ -48,7 +48,7 @@ fn columns(disk: &Disk) -> Vec<DriveFile> {
 
 fn take_back(fs: &Fs, disk: &Arc<Disk>) {
     let drive: Arc<dyn Drive> = disk.clone();
-    fs.pool().take_back(&drive).unwrap();
+    fs.pool().drives().take_back(&drive).unwrap();
 }
 
 fn seconds_now(rig: &Rig) -> u64 {
@@ -111,7 +111,10 @@ fn scrub_goes_back_for_a_drive_that_missed_part_of_it() {
     for is_interrupted in [false, true] {
         let (rig, fs) = filled_pool();
         let disk = &rig.disks[0];
-        fs.pool().take_offline(status_of(&fs, disk).id).unwrap();
+        fs.pool()
+            .drives()
+            .take_offline(status_of(&fs, disk).id)
+            .unwrap();
         rot(disk);
         let watch = at_block(|count| {
             if count == 50 {
@@ -196,7 +199,7 @@ fn file_that_could_not_be_deleted_is_tried_again() {
     for refuses in [true, false] {
         rig.disks[0].refuse_removals(refuses);
         rig.clock.advance(Duration::from_secs(60));
-        fs.pool().watch_drives();
+        fs.pool().drives().watch();
         assert_eq!(columns(&rig.disks[0]).is_empty(), !refuses);
     }
 }
@@ -232,6 +235,7 @@ fn file_that_could_not_be_deleted_stays_once_it_is_in_use_again() {
     for to in [other, group.drives[0]] {
         rig.clock.advance(Duration::from_secs(6));
         fs.pool()
+            .mover()
             .write_columns_onto(group.id, &[(0, to)], |_| Ok(()))
             .unwrap();
         fs.pool().commit_and_reclaim().unwrap();
@@ -240,7 +244,7 @@ fn file_that_could_not_be_deleted_stays_once_it_is_in_use_again() {
         .iter()
         .for_each(|disk| disk.refuse_removals(false));
     rig.clock.advance(Duration::from_secs(60));
-    fs.pool().watch_drives();
+    fs.pool().drives().watch();
     let has_column = |disk: &&Arc<Disk>| columns(disk).contains(&DriveFile::Column(group.id));
     assert_eq!(rig.disks.iter().filter(has_column).count(), 6);
     assert_healthy(&upkeep::fsck_mounted(fs.pool(), &()).unwrap());
@@ -260,8 +264,8 @@ fn cycle_others_at_a_read(
     *rig.disks[reader].on_column_read.lock() = Some(Box::new(move || {
         first();
         for (id, disk) in ids.into_iter().zip(others) {
-            pool.take_offline(id).unwrap();
-            pool.take_back(&(disk as Arc<dyn Drive>)).unwrap();
+            pool.drives().take_offline(id).unwrap();
+            pool.drives().take_back(&(disk as Arc<dyn Drive>)).unwrap();
         }
     }));
 }

@@ -203,8 +203,8 @@ fn read_that_meets_damage_mends_it() {
     for disk in &rig.disks {
         Damage::Delete.apply(disk, &mut Rng::with_seed(1), is_column);
         assert!(contents(&fs) == file);
-        let mut scheduler = mendfs::upkeep::Scheduler::default();
-        while scheduler.step(fs.pool()).unwrap() {}
+        let mut reconciler = mendfs::upkeep::Reconciler::default();
+        while reconciler.step(fs.pool()).unwrap() {}
         mended += usize::from(disk.files().keys().any(is_column));
         assert_healthy(&mendfs::upkeep::scrub(fs.pool(), &()).unwrap());
     }

@@ -36,7 +36,7 @@ fn set_policy(fs: &Fs, policy: Policy) -> Result<()> {
 
 fn flags_in_log(rig: &mut Rig) -> Features {
     let flags = rig.offline(Access::Read, |pool| {
-        pool.view(|state| Ok(state.db().features()))
+        Ok(pool.view(|state| state.db().features()))
     });
     flags.unwrap()
 }

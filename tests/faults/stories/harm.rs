@@ -7,7 +7,7 @@ use mendfs::coding::{Code, Scheme};
 use mendfs::error::Error;
 use mendfs::ids::DriveId;
 use mendfs::pool::{DriveState, Health, Pool, State};
-use mendfs::upkeep::{self, AddOptions, RepairOptions, Scheduler, Watch};
+use mendfs::upkeep::{self, AddOptions, Reconciler, RepairOptions, Watch};
 use parking_lot::Mutex;
 
 use super::*;
@@ -104,7 +104,7 @@ fn a_drive_that_was_joining_when_the_power_went_can_be_given_again() {
 }
 
 /// Runs the background tasks whenever a job reports progress, as a mount would.
-struct Upkeep<'a>(&'a Arc<Pool>, Mutex<Scheduler>);
+struct Upkeep<'a>(&'a Arc<Pool>, Mutex<Reconciler>);
 
 impl Watch for Upkeep<'_> {
     fn progress(&self, _: &str, _: u64, _: u64) -> bool {
@@ -218,11 +218,14 @@ fn two_columns_of_a_group_never_move_to_one_drive() {
     let mut rig = Rig::create(1, 6, 0, &options);
     let fs = rig.mount().unwrap();
     store(&fs, "file", FILE_BYTES).unwrap();
-    let first = |state: &State| Ok(state.groups().rows().next().unwrap().clone());
-    let group = fs.pool().view(first).unwrap();
+    let first = |state: &State| state.groups().rows().next().unwrap().clone();
+    let group = fs.pool().view(first);
     let mut drives = (1..=6).map(DriveId);
     let to = drives.find(|id| !group.drives.contains(id)).unwrap();
-    let moved = (fs.pool()).write_columns_onto(group.id, &[(0, to), (1, to)], |_| Ok(()));
+    let moved = fs
+        .pool()
+        .mover()
+        .write_columns_onto(group.id, &[(0, to), (1, to)], |_| Ok(()));
     assert!(matches!(moved, Err(Error::Unwritable(_))), "{moved:?}");
     let tree = unmount(fs);
     assert_any_two_can_go(&mut rig, &tree);
@@ -264,7 +267,7 @@ fn commits_that_keep_failing_leave_no_pile_of_logs() {
 fn drive_that_fills_up_and_then_dies_leaves_the_others_their_room() {
     let (mut rig, fs) = mounted_pool();
     rig.disks[0].fill_host(0);
-    fs.pool().refresh_host_space();
+    fs.pool().drives().measure_hosts();
     store(&fs, "second", FILE_BYTES).unwrap();
     rig.disks[0].fail(crate::disk::Fault::Vanish);
     assert_eq!(fs.pool().status().health, Health::Degraded);
@@ -292,6 +295,6 @@ fn columns_that_a_drive_failed_to_delete_go_once_it_works() {
 
     disk.recover();
     let drive: Arc<dyn Drive> = disk.clone();
-    fs.pool().take_back(&drive).unwrap();
+    fs.pool().drives().take_back(&drive).unwrap();
     assert_eq!(columns(disk), fewest);
 }

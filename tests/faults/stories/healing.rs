@@ -65,13 +65,16 @@ fn blocks_that_a_drive_dropped_before_it_came_back_are_not_taken_for_durable() {
     fs.write(ino, 0, &noise(ino.0, 40_000)).unwrap();
     let disk = rig.disks[0].clone();
     disk.fail(Fault::Vanish);
-    fs.pool().check_drives();
+    fs.pool().drives().check();
     disk.files()
         .values_mut()
         .for_each(|file| file.forget_unsynced());
     disk.cut_power();
     disk.recover();
-    fs.pool().take_back(&(disk as Arc<dyn Drive>)).unwrap();
+    fs.pool()
+        .drives()
+        .take_back(&(disk as Arc<dyn Drive>))
+        .unwrap();
     do_all_upkeep(&rig, &fs);
     assert_eq!(fs.pool().status().health, Health::Healthy);
     let tree = unmount(fs);
@@ -105,6 +108,7 @@ fn older_copy_of_a_drive_that_returns_while_mounted_is_stale_until_a_scrub() {
 fn bring_back(fs: &Fs, disk: &Arc<Disk>) {
     disk.recover();
     fs.pool()
+        .drives()
         .take_back(&(disk.clone() as Arc<dyn Drive>))
         .unwrap();
 }
@@ -113,12 +117,12 @@ fn bring_back(fs: &Fs, disk: &Arc<Disk>) {
 fn copy_from_earlier_in_the_same_mount_is_stale_though_its_columns_are_as_long() {
     let (rig, fs) = mounted_pool();
     let (disk, id) = (&rig.disks[0], status_of(&fs, &rig.disks[0]).id);
-    fs.pool().take_offline(id).unwrap();
+    fs.pool().drives().take_offline(id).unwrap();
     let older = disk.files().clone();
     bring_back(&fs, disk);
     assert_eq!(status_of(&fs, disk).state, DriveState::Ok);
     disk.fail(Fault::Vanish);
-    fs.pool().check_drives();
+    fs.pool().drives().check();
     *disk.files() = older;
     bring_back(&fs, disk);
     assert_eq!(status_of(&fs, disk).state, DriveState::Rebuilding);
@@ -157,9 +161,9 @@ fn drive_that_turns_up_after_a_spare_took_its_place_is_read_for_what_the_others_
     let (tree, old, spare) = (contents(&fs), rig.disks[0].clone(), rig.blank_disk());
     let mut healer = rig.healer(fs.pool(), &[]);
     old.fail(Fault::Vanish);
-    fs.pool().check_drives();
-    let row = fs.pool().absences().remove(0).row;
-    fs.pool().replace_drives(&[(row, spare)]).unwrap();
+    fs.pool().drives().check();
+    let row = fs.pool().drives().absences().remove(0).row;
+    fs.pool().drives().replace(&[(row, spare)]).unwrap();
     rig.disks[1..3]
         .iter()
         .for_each(|disk| disk.fail(Fault::Vanish));
@@ -177,6 +181,7 @@ fn drive_that_was_absent_at_the_mount_can_be_taken_offline() {
     rig.disks[0].fail(Fault::Vanish);
     let fs = rig.mount().unwrap();
     fs.pool()
+        .drives()
         .take_offline(status_of(&fs, &rig.disks[0]).id)
         .unwrap();
     rig.disks[0].recover();
@@ -240,7 +245,7 @@ fn pool_that_could_not_start_writing_takes_no_drive_back_until_that_takes_writes
     let disk = &rig.disks[0];
     assert_eq!(status_of(&fs, disk).state, DriveState::Failed);
     let drive: Arc<dyn Drive> = disk.clone();
-    fs.pool().take_back(&drive).unwrap_err();
+    fs.pool().drives().take_back(&drive).unwrap_err();
     assert_eq!(status_of(&fs, disk).state, DriveState::Failed);
 
     rig.disks[..4].iter().for_each(|disk| bring_back(&fs, disk));

@@ -159,7 +159,7 @@ fn a_drive_that_was_written_off_doesnt_make_a_second_half_writable() {
     add(&mut rig, "first");
     let all = rig.disks.clone();
     rig.disks.remove(0);
-    let protect = |pool: &Arc<mendfs::pool::Pool>| upkeep::protect(pool, None, &());
+    let protect = |pool: &Arc<mendfs::pool::Pool>| upkeep::protect(pool, &());
     rig.offline(Access::Repair, protect).unwrap();
     let new = rig.blank_disk();
     rig.disks = vec![all[3].clone(), all[4].clone(), new.clone()];
@@ -182,7 +182,7 @@ fn a_mounted_pool_takes_back_no_drive_of_a_clone() {
     (0..3).for_each(|index| _ = add(&mut rig, &index.to_string()));
     let fs = rig.mount().unwrap();
     rig.disks[0].fail(Fault::Vanish);
-    fs.pool().check_drives();
+    fs.pool().drives().check();
     *rig.disks[0].files() = clone.disks[0].files().clone();
     rig.disks[0].recover();
     rig.disks[0].take_trace();
@@ -258,7 +258,7 @@ fn the_mirrors_follow_while_the_data_drives_are_in_use_and_only_then() {
         while fs.pool().checkpoint_step().unwrap() {}
     };
     store(&fs, "first", FILE_BYTES).unwrap();
-    fs.pool().drain_buffers().unwrap();
+    fs.pool().mover().drain_buffers().unwrap();
     fs.fsync().unwrap();
     catch_up(&rig);
     let tree = contents(&fs);
@@ -319,7 +319,7 @@ fn an_opening_that_fails_or_only_rescues_leaves_the_working_database_alone() {
     assert!(crate::stamps::read_state(&dir) == before);
     rig.disks = all;
     let is_from_stamp = rig.offline(Access::Read, |pool| {
-        pool.view(|it| Ok(it.db().is_from_stamp()))
+        Ok(pool.view(|it| it.db().is_from_stamp()))
     });
     assert!(is_from_stamp.unwrap());
 }

@@ -128,7 +128,7 @@ fn working_database_that_rots_in_use_is_rebuilt_with_the_changes_not_yet_committ
     let (mut rig, tree, _state_dir, database) = pool_with_state_dir();
     rig.database_cache_bytes = 16 << 10;
     let fs = rig.mount().unwrap();
-    let rebuilds = || fs.pool().view(|state| Ok(state.db().rebuilds())).unwrap();
+    let rebuilds = || fs.pool().view(|state| state.db().rebuilds());
     // The second failure moves it into memory.
     for (round, name) in [(1, "second"), (2, "third")] {
         fs.create(Ino::ROOT, name.as_bytes(), &NewInode::file(0o644))
@@ -163,10 +163,7 @@ fn working_database_that_loses_a_write_never_answers_from_the_older_page() {
         .unwrap();
     file.write_all_at(&older, 0).unwrap();
     assert!(contents(&fs) == tree);
-    assert_eq!(
-        fs.pool().view(|state| Ok(state.db().rebuilds())).unwrap(),
-        1
-    );
+    assert_eq!(fs.pool().view(|state| state.db().rebuilds()), 1);
 }
 
 #[test]
@@ -216,7 +213,7 @@ fn commits_and_checkpoints_go_on_while_a_scrub_reads_the_log() {
             wait.recv_timeout(Duration::from_secs(60)).unwrap();
             writing.join().unwrap();
         }));
-        assert_eq!(fs.pool().mend_metadata(|_, _| Ok(())).unwrap(), []);
+        assert_eq!(fs.pool().checks().mend_metadata(|_, _| Ok(())).unwrap(), []);
         fs.lookup(Ino::ROOT, b"meanwhile").unwrap();
         let tree = contents(&fs);
         rig.cut_power(Arc::into_inner(fs));
@@ -259,7 +256,10 @@ fn a_slow_checkpoint_goes_around_hosts_that_keep_filling_up() {
 #[test]
 fn a_scrub_can_be_stopped_while_it_reads_the_log() {
     let (_rig, fs) = mounted_pool();
-    let stopped = fs.pool().mend_metadata(|_, _| Err(Error::Interrupted));
+    let stopped = fs
+        .pool()
+        .checks()
+        .mend_metadata(|_, _| Err(Error::Interrupted));
     assert!(matches!(stopped, Err(Error::Interrupted)));
     assert_eq!(fs.pool().status().health, Health::Healthy);
 }

@@ -25,7 +25,7 @@ use mendfs::fs::{Fs, NewInode};
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
 use mendfs::pool::{Access, CreateOptions, DriveStatus};
-use mendfs::upkeep::Scheduler;
+use mendfs::upkeep::Reconciler;
 
 use crate::disk::Disk;
 use crate::model::Tree;
@@ -94,10 +94,10 @@ fn assert_any_two_can_go(rig: &mut Rig, expected: &Tree) {
 }
 
 fn do_all_upkeep(rig: &Rig, fs: &Fs) {
-    let mut scheduler = Scheduler::default();
+    let mut reconciler = Reconciler::default();
     for _ in 0..2 {
         rig.clock.advance(Duration::from_secs(4000));
-        while scheduler.step(fs.pool()).unwrap() {}
+        while reconciler.step(fs.pool()).unwrap() {}
     }
 }
 

@@ -20,7 +20,7 @@ fn status(rig: &mut Rig) -> Status {
 }
 
 fn protect(rig: &mut Rig) {
-    let report = rig.offline(Access::Repair, |pool| upkeep::protect(pool, None, &()));
+    let report = rig.offline(Access::Repair, |pool| upkeep::protect(pool, &()));
     assert_eq!(report.unwrap().tolerates, Some(2));
 }
 
@@ -199,7 +199,7 @@ fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_sho
         let fs = rig.mount().unwrap();
         let available_bytes = || fs.statfs().unwrap().available_bytes;
         let before_bytes = available_bytes();
-        match upkeep::protect(fs.pool(), None, &()) {
+        match upkeep::protect(fs.pool(), &()) {
             Ok(report) => assert_eq!(report.tolerates, Some(2)),
             Err(error) => assert_eq!(
                 available_bytes(),
@@ -227,7 +227,7 @@ fn status_after_a_crash_claims_no_safety_from_a_torn_commit() {
                 if replaces {
                     upkeep::repair(pool, &options, &())
                 } else {
-                    upkeep::protect(pool, None, &())
+                    upkeep::protect(pool, &())
                 }
             });
             let was_cut_short = rig.machine.is_halted();
@@ -250,10 +250,10 @@ fn patches_stay_until_the_columns_of_a_returned_drive_have_been_read() {
     type Job = fn(&Rig, &Fs);
     let jobs: [Job; 3] = [
         do_all_upkeep,
-        |_, fs| _ = upkeep::protect(fs.pool(), None, &()),
+        |_, fs| _ = upkeep::protect(fs.pool(), &()),
         |_, fs| {
-            for group in fs.pool().groups_with_needless_patches() {
-                fs.pool().drop_patches(group, true).unwrap();
+            for group in fs.pool().mover().groups_with_needless_patches() {
+                fs.pool().mover().drop_patches(group, true).unwrap();
             }
         },
     ];
@@ -276,8 +276,8 @@ fn patches_stay_while_a_returned_drive_forgets_what_is_mended() {
     let fs = rig.mount().unwrap();
     let patch_bytes = fs.pool().status().patch_bytes;
     rotten.fail(Fault::LostWrite);
-    for group in fs.pool().groups_with_needless_patches() {
-        fs.pool().drop_patches(group, false).unwrap();
+    for group in fs.pool().mover().groups_with_needless_patches() {
+        fs.pool().mover().drop_patches(group, false).unwrap();
     }
     assert_eq!(fs.pool().status().patch_bytes, patch_bytes);
     rotten.recover();

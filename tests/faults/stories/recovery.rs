@@ -162,7 +162,14 @@ fn fsck_and_scrub_find_rot_in_a_base() {
     assert!(rig.disks[0].files().get_mut(&base).unwrap().rot(1 << 20));
     assert_eq!(rig.fsck().unwrap().health, Health::Damaged);
     let fs = rig.mount().unwrap();
-    assert_eq!(fs.pool().mend_metadata(|_, _| Ok(())).unwrap().len(), 1);
+    assert_eq!(
+        fs.pool()
+            .checks()
+            .mend_metadata(|_, _| Ok(()))
+            .unwrap()
+            .len(),
+        1
+    );
     unmount(fs);
     assert_healthy(&rig.fsck().unwrap());
 }
@@ -215,11 +222,7 @@ fn a_database_that_is_ahead_of_the_drives_is_rebuilt() {
     let tree = unmount(fs);
     write_state(&dir, ahead);
     let fs = restored.mount().unwrap();
-    assert!(
-        !fs.pool()
-            .view(|state| Ok(state.db().is_from_stamp()))
-            .unwrap()
-    );
+    assert!(!fs.pool().view(|state| state.db().is_from_stamp()));
     assert!(contents(&fs) == tree);
 }
 

@@ -360,9 +360,12 @@ fn known_rot_outlasts_a_check_while_its_drive_is_away() {
     for check in [upkeep::fsck_mounted, upkeep::scrub] {
         let (rig, fs) = pool_with_known_rot(is_column);
         let id = status_of(&fs, &rig.disks[0]).id;
-        fs.pool().take_offline(id).unwrap();
+        fs.pool().drives().take_offline(id).unwrap();
         check(fs.pool(), &()).unwrap();
-        fs.pool().take_back(&as_drives(&rig.disks)[0]).unwrap();
+        fs.pool()
+            .drives()
+            .take_back(&as_drives(&rig.disks)[0])
+            .unwrap();
         while fs.pool().checkpoint_step().unwrap() {}
         let status = fs.pool().status();
         assert_eq!((status.health, status.tolerates), (Health::Degraded, 1));

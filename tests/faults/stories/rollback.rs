@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mendfs::error::Result;
 use mendfs::fs::{Allocate, RenameMode, Rollback, SetAttr, Stale, XattrMode};
 use mendfs::meta::Inode;
-use mendfs::upkeep::{Watch, snapshots};
+use mendfs::upkeep::Watch;
 use rustix::fs::FileType;
 
 use super::*;
@@ -143,10 +143,10 @@ fn roll_back_random_changes(seed: u64) {
     let mut fs = rig.mount().unwrap();
     let mut change = |count: usize| (0..count).for_each(|_| drop(change_something(&fs, &mut rng)));
     change(50);
-    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"then")).unwrap();
     let then = read_all(&fs);
     change(30);
-    snapshots::create(fs.pool(), Some(b"between")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"between")).unwrap();
     change(30);
     let before = read_all(&fs);
     let tops = Vec::from_iter(then.keys().filter(|path| path.len() <= 4));
@@ -259,7 +259,7 @@ fn what_is_moved_out_of_the_tree_during_its_rollback_is_left_alone() {
     let fs = new_pool(4, Policy::H, CAPACITY_BYTES).mount().unwrap();
     let share = directory(&fs, Ino::ROOT, "share");
     let docs = directory(&fs, share, "docs");
-    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"then")).unwrap();
     for name in [b"a", b"b", b"c", b"d"] {
         fs.create(docs, name, &NewInode::file(0o644)).unwrap();
     }
@@ -287,7 +287,7 @@ fn a_mount_finishes_a_rollback_whose_path_has_changed_since() {
     let mut rig = new_pool(4, Policy::H, CAPACITY_BYTES);
     let fs = rig.mount().unwrap();
     let anna = directory(&fs, directory(&fs, Ino::ROOT, "home"), "anna");
-    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"then")).unwrap();
     directory(&fs, anna, "new");
     let crash = Meanwhile(|| {
         if (fs.rename(
@@ -313,7 +313,7 @@ fn a_mount_finishes_a_rollback_whose_path_has_changed_since() {
 #[test]
 fn a_rollback_ends_beside_a_program_that_keeps_filling_a_directory_which_it_removes() {
     let fs = new_pool(4, Policy::H, CAPACITY_BYTES).mount().unwrap();
-    snapshots::create(fs.pool(), Some(b"then")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"then")).unwrap();
     let busy = (fs.create(Ino::ROOT, b"busy", &NewInode::directory(0o755)))
         .unwrap()
         .ino;

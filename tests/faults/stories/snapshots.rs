@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use mendfs::error::Error;
 use mendfs::fs::{RenameMode, Restore, Rollback, SetAttr, SetTime};
+use mendfs::pool::snapshots;
 use mendfs::pool::{Health, IN_USE_FOR, MAX_SNAPSHOTS, SettingsChange, Taker};
-use mendfs::upkeep::{self, RebalanceOptions, snapshots};
+use mendfs::upkeep::{self, RebalanceOptions};
 
 use super::*;
 use crate::damage::Damage;
@@ -16,7 +17,7 @@ use crate::snapshots::changes;
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn take(fs: &Fs, name: &str) {
-    snapshots::create(fs.pool(), Some(name.as_bytes())).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(name.as_bytes())).unwrap();
 }
 
 fn copy(fs: &Fs, from: Ino, name: &str) -> Ino {
@@ -46,8 +47,8 @@ fn set_schedule(fs: &Fs, rules: &str) {
     upkeep::set(fs.pool(), change, &()).unwrap();
 }
 
-fn run(scheduler: &mut Scheduler, fs: &Fs) {
-    while scheduler.step(fs.pool()).unwrap() {}
+fn run(reconciler: &mut Reconciler, fs: &Fs) {
+    while reconciler.step(fs.pool()).unwrap() {}
     fs.pool().tick().unwrap();
 }
 
@@ -173,7 +174,7 @@ fn fsck_recounts_what_is_shared() {
 #[test]
 fn the_schedule_skips_quiet_hours_and_expires_only_its_own() {
     let (rig, fs) = mounted_pool();
-    let mut scheduler = Scheduler::default();
+    let mut reconciler = Reconciler::default();
     take(&fs, "mine");
     set_schedule(&fs, "hourly:2");
     let ids = || Vec::from_iter(snapshots_of(fs.pool()).iter().map(|it| it.id.0));
@@ -184,10 +185,10 @@ fn the_schedule_skips_quiet_hours_and_expires_only_its_own() {
         (3, false, &[1, 3, 4]),
         (4, false, &[1, 3, 4]),
     ] {
-        run(&mut scheduler, &fs);
+        run(&mut reconciler, &fs);
         if changes {
             store(&fs, &format!("at {hour}"), 10).unwrap();
-            run(&mut scheduler, &fs);
+            run(&mut reconciler, &fs);
         }
         assert_eq!(ids(), expected, "in hour {hour}");
         rig.clock.advance(HOUR);
@@ -197,14 +198,14 @@ fn the_schedule_skips_quiet_hours_and_expires_only_its_own() {
 #[test]
 fn the_schedule_leaves_a_snapshot_alone_during_its_use_and_for_a_while_after() {
     let (rig, fs) = mounted_pool();
-    let mut scheduler = Scheduler::default();
+    let mut reconciler = Reconciler::default();
     set_schedule(&fs, "hourly:1");
-    run(&mut scheduler, &fs);
-    let in_use = fs.pool().use_snapshot(snapshots_of(fs.pool())[0].id);
+    run(&mut reconciler, &fs);
+    let in_use = fs.pool().snapshots().hold(snapshots_of(fs.pool())[0].id);
     unlink(&fs, "first");
     let mut count_after = |time: Duration| {
         rig.clock.advance(time);
-        run(&mut scheduler, &fs);
+        run(&mut reconciler, &fs);
         snapshots_of(fs.pool()).len()
     };
     assert_eq!([HOUR, 100 * HOUR].map(&mut count_after), [2, 2]);
@@ -267,17 +268,20 @@ fn a_diff_lists_all_of_a_tree_that_was_being_restored_when_the_snapshot_was_take
 fn a_scheduled_snapshot_wakes_no_drive_and_lacks_the_change_that_does() {
     let mut rig = new_pool(6, Policy::H, CAPACITY_BYTES);
     rig.standby_after = Some(Duration::from_secs(60));
-    let (fs, mut scheduler) = (rig.mount().unwrap(), Scheduler::default());
+    let (fs, mut reconciler) = (rig.mount().unwrap(), Reconciler::default());
     set_schedule(&fs, "hourly:1");
-    run(&mut scheduler, &fs);
+    run(&mut reconciler, &fs);
     store(&fs, "first", FILE_BYTES).unwrap();
-    let (files, io) = (Tree::read(&fs).unwrap().files(), fs.pool().counters());
+    let (files, io) = (
+        Tree::read(&fs).unwrap().files(),
+        fs.pool().drives().counters(),
+    );
     for _ in 0..70 {
         rig.clock.advance(Duration::from_secs(60));
-        run(&mut scheduler, &fs);
+        run(&mut reconciler, &fs);
     }
     assert_eq!(snapshots_of(fs.pool()).last().unwrap().id.0, 2);
-    assert_eq!(fs.pool().counters().writes, io.writes);
+    assert_eq!(fs.pool().drives().counters().writes, io.writes);
     assert!(fs.pool().status().drives.iter().all(|drive| drive.asleep));
 
     unlink(&fs, "first");
@@ -384,7 +388,8 @@ fn one_snapshot_more_than_the_limit_is_refused() {
     let fs = new_pool(4, Policy::H, 64 << 20).mount().unwrap();
     let take = |number: usize| {
         fs.pool()
-            .take_snapshot(Taker::User(Some(number.to_string().as_bytes())))
+            .snapshots()
+            .take(Taker::User(Some(number.to_string().as_bytes())))
     };
     (0..MAX_SNAPSHOTS).for_each(|number| drop(take(number).unwrap()));
     assert!(

@@ -4,7 +4,7 @@ use mendfs::coding::Compression;
 use mendfs::fs::Allocate;
 use mendfs::ids::SnapshotId;
 use mendfs::pool::SettingsChange;
-use mendfs::upkeep::snapshots::{self, Holder, freed_bytes, largest_holders};
+use mendfs::pool::snapshots::{self, Holder, freed_bytes, largest_holders};
 
 use super::*;
 use crate::events::assert_healthy;
@@ -13,7 +13,7 @@ const KIB: u64 = 1 << 10;
 const ZERO: Allocate = Allocate::Zero { keep_size: true };
 
 fn take(fs: &Fs, name: &str) {
-    snapshots::create(fs.pool(), Some(name.as_bytes())).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(name.as_bytes())).unwrap();
 }
 
 fn unlink(fs: &Fs, name: &str) {
@@ -200,7 +200,7 @@ fn usage_adds_up_the_files_that_took_each_others_place_before_it_picks_the_large
     let fs = new_pool(6, Policy::H, 64 << 20).mount().unwrap();
     let hold = |names: &[String], len_bytes: usize| {
         (names.iter()).for_each(|name| _ = store(&fs, name, len_bytes).unwrap());
-        snapshots::create(fs.pool(), None).unwrap();
+        mendfs::upkeep::create_snapshot(fs.pool(), None).unwrap();
         (names.iter()).for_each(|name| fs.unlink(Ino::ROOT, name.as_bytes()).unwrap());
     };
     hold(&Vec::from_iter((0..100).map(|it| it.to_string())), 3000);
@@ -220,7 +220,7 @@ fn text_among_data_that_doesnt_compress_holds_only_what_it_takes() {
         let text = store(&fs, &format!("text {index}"), 0).unwrap();
         fs.write(text, 0, &b"word ".repeat(10_000)).unwrap();
     }
-    snapshots::create(fs.pool(), Some(b"a")).unwrap();
+    mendfs::upkeep::create_snapshot(fs.pool(), Some(b"a")).unwrap();
     (0..10).for_each(|index| {
         fs.unlink(Ino::ROOT, format!("text {index}").as_bytes())
             .unwrap()

@@ -22,8 +22,8 @@ use crate::fs::{Restore, Rollback};
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, spawn};
 use crate::fuse::session::Served;
-use crate::pool::{Pool, Status};
-use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, with_advice};
+use crate::pool::Pool;
+use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -145,7 +145,7 @@ impl Shared {
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
             Ok(Request::Drain) => Reply::Done(self.served.backlog.drain(DRAIN_LIMIT).into()),
-            Ok(Request::Cancel) => Reply::Done(self.runner.cancel().into()),
+            Ok(Request::Cancel) => self.runner.cancel().map(Value::from).into(),
             Ok(Request::Work { version, work }) if version == VERSION => match work {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
@@ -238,10 +238,7 @@ impl Shared {
                     .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             }
             match (job, job.ticket(owner)) {
-                (Job::Status, _) => report(Status {
-                    job: self.runner.status(),
-                    ..self.pool.status()
-                }),
+                (Job::Status, _) => report(status(&self.pool, Some(&self.runner))),
                 (_, None) => self.briefly(relay, |watch| job.run(&self.pool, watch)),
                 (_, Some(ticket)) => {
                     let (outcome, stop) =

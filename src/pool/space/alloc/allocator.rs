@@ -11,6 +11,7 @@ use crate::ids::{DriveId, GroupId};
 use crate::layout::placement::{Slots, choose};
 use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
+use crate::pool::space::capacity::Widening;
 use crate::pool::space::groups::GroupSpace;
 use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
 use crate::pool::stripe::Reservation;
@@ -24,6 +25,8 @@ pub struct Allocator<'a> {
     pub(super) space: &'a mut Space,
     pub(super) rng: &'a mut Rng,
     pub(super) dirty_bytes: usize,
+    /// Set while it looks for a stripe that is wider than the one a block has.
+    pub(super) widening: Widening,
 }
 
 impl<'a> Allocator<'a> {
@@ -42,6 +45,7 @@ impl<'a> Allocator<'a> {
             space,
             rng,
             dirty_bytes,
+            widening: Widening::default(),
         }
     }
 
@@ -64,13 +68,21 @@ impl<'a> Allocator<'a> {
 
     /// How a block would be coded in a group now. `None` if too few columns take blocks.
     pub(super) fn scheme_in(&self, group: &GroupSpace, mode: Mode) -> Option<Scheme> {
-        let width = self.space.groups.usable_columns(group).count_ones() as usize;
-        Scheme::new(mode, group.row.code, width)
+        let width = self.columns(group).count_ones() as usize;
+        Scheme::new(mode, group.row.code, width).filter(|_| width > self.widening.old_width)
+    }
+
+    /// The columns that the block would use.
+    fn columns(&self, group: &GroupSpace) -> u32 {
+        let takes = |drive: DriveId| {
+            self.space.groups.is_usable(drive) || self.widening.full_drives.contains(&drive)
+        };
+        group.open_columns(takes)
     }
 
     /// Whether a block in this group would have the pool's full width.
     fn is_whole(&self, group: &GroupSpace) -> bool {
-        self.space.groups.usable_columns(group) == group.row.all_columns()
+        self.columns(group) == group.row.all_columns()
             && group.row.drives.len() == self.settings.width
     }
 
@@ -84,7 +96,7 @@ impl<'a> Allocator<'a> {
     ) -> Result<Option<Reservation>> {
         self.space.groups.load(self.db, id)?;
         let group = self.space.groups.get(id)?;
-        let columns = self.space.groups.usable_columns(group);
+        let columns = self.columns(group);
         let plan = || -> Option<Reservation> {
             let handle = |(_, drive): (usize, DriveId)| self.members.get(drive)?.handle().cloned();
             let drives: Vec<Arc<DriveHandle>> = group

@@ -17,6 +17,7 @@ use crate::error::Result;
 use crate::ids::GroupId;
 use crate::layout::pairing::Decision;
 use crate::layout::policy::Policy;
+use crate::meta::Block;
 use crate::pool::stripe::Reservation;
 
 /// Where a block is to go when it is moved.
@@ -26,6 +27,8 @@ pub enum Target {
     Anywhere(Mode),
     /// As `Anywhere`, but only in a group of the pool's width, using all its columns.
     Whole(Mode),
+    /// On more drives than it is on now, in the mode that it has.
+    Wider,
     /// As `Whole`, even if that takes slots which the drives don't have.
     Overcommit(Mode),
     /// A side of a segment in this set, in this mode.
@@ -35,16 +38,26 @@ pub enum Target {
 /// The two ways in. Both give `None` if no gap is long enough.
 impl Allocator<'_> {
     /// A stripe for a block that is being moved.
-    pub fn reserve(&mut self, target: Target, payload_bytes: usize) -> Result<Option<Reservation>> {
+    pub fn reserve(&mut self, target: Target, block: &Block) -> Result<Option<Reservation>> {
         self.refresh();
+        let payload_bytes = block.payload_bytes;
         match target {
-            Target::Anywhere(mode) => match self.fit(mode, payload_bytes, true)? {
-                None => self.fit(mode, payload_bytes, false),
-                whole => Ok(whole),
-            },
+            Target::Anywhere(mode) => self.fit_anywhere(mode, payload_bytes),
             Target::Whole(mode) => self.fit(mode, payload_bytes, true),
+            Target::Wider => {
+                let group = self.space.groups.row(block.group)?;
+                self.widening = self.capacity().widening(group, block.skipped);
+                self.fit_anywhere(block.mode, payload_bytes)
+            }
             Target::Overcommit(mode) => overcommit::fit(self, mode, payload_bytes),
             Target::Set(set, mode) => paper::fit_in_set(self, set, mode, payload_bytes),
+        }
+    }
+
+    fn fit_anywhere(&mut self, mode: Mode, payload_bytes: usize) -> Result<Option<Reservation>> {
+        match self.fit(mode, payload_bytes, true)? {
+            None => self.fit(mode, payload_bytes, false),
+            whole => Ok(whole),
         }
     }
 
@@ -62,7 +75,8 @@ impl Allocator<'_> {
         {
             return Ok(Some(reservation));
         }
-        self.reserve(Target::Anywhere(mode), payload_bytes)
+        self.refresh();
+        self.fit_anywhere(mode, payload_bytes)
     }
 }
 
@@ -73,41 +87,40 @@ mod tests {
 
     const PAYLOAD_BYTES: usize = 1 << 20;
 
-    fn reserve(rig: &mut SpaceRig, target: Target) -> Option<Reservation> {
-        rig.allocator().reserve(target, PAYLOAD_BYTES).unwrap()
+    fn reserve(rig: &mut SpaceRig, mode: Mode) -> Option<Reservation> {
+        rig.allocator().reserve_new(mode, PAYLOAD_BYTES, 0).unwrap()
     }
 
     #[test]
     fn blocks_follow_each_other_and_an_abandoned_stripe_is_used_again() {
         let mut rig = SpaceRig::new(&[GIB; 6], 6);
-        let [first, second] =
-            [(); 2].map(|()| reserve(&mut rig, Target::Anywhere(Mode::H)).unwrap());
+        let [first, second] = [(); 2].map(|()| reserve(&mut rig, Mode::H).unwrap());
         assert_eq!(
             (second.group, second.position),
             (first.group, first.len_bytes)
         );
         rig.blocks().abandon(first);
-        assert_eq!(
-            reserve(&mut rig, Target::Anywhere(Mode::H))
-                .unwrap()
-                .position,
-            0
-        );
+        assert_eq!(reserve(&mut rig, Mode::H).unwrap().position, 0);
     }
 
     #[test]
     fn a_block_skips_a_lost_drive_unless_it_must_be_whole() {
         let mut rig = SpaceRig::new(&[GIB; 6], 6);
         lose(&rig.members, &[3]);
-        let narrow = reserve(&mut rig, Target::Anywhere(Mode::H)).unwrap();
+        let narrow = reserve(&mut rig, Mode::H).unwrap();
         assert_eq!((narrow.scheme.width(), narrow.skipped.count_ones()), (5, 1));
-        assert!(reserve(&mut rig, Target::Whole(Mode::H)).is_none());
+        assert!(
+            rig.allocator()
+                .fit(Mode::H, PAYLOAD_BYTES, true)
+                .unwrap()
+                .is_none()
+        );
     }
 
     #[test]
     fn no_drive_is_given_more_than_its_capacity() {
         let mut rig = SpaceRig::new(&[GIB, GIB, GIB, 2 * GIB, 2 * GIB], 4);
-        while reserve(&mut rig, Target::Anywhere(Mode::L)).is_some() {}
+        while reserve(&mut rig, Mode::L).is_some() {}
         for member in rig.members.iter() {
             let used_bytes = rig.space.groups().on_drive(member.id()).slot_bytes;
             assert!((GIB / 2..=member.capacity_bytes().unwrap()).contains(&used_bytes));

@@ -1,0 +1,208 @@
+//! The pool's snapshots, and the rules for their names and number.
+//!
+//! A deleted snapshot keeps its row, but not its name, until its old rows have been pruned.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use crate::error::{Error, Result};
+use crate::ids::SnapshotId;
+use crate::meta::{Counter, Db, MAX_NAME_BYTES, Snapshot, Version};
+use crate::units::escape;
+
+pub const MAX_SNAPSHOTS: usize = 4096;
+/// So that an id and an inode number fit one word.
+pub const SNAPSHOT_ID_BITS: u32 = 24;
+
+/// A snapshot counts as in use for this long after its last use, since a program that has nothing
+/// open may only be between two calls. Changes of the date don't affect it.
+pub const IN_USE_FOR: Duration = Duration::from_secs(10 * 60);
+
+pub struct Catalog {
+    kept: BTreeMap<SnapshotId, Snapshot>,
+    /// Each deleted snapshot, and how far it is pruned. Its old rows go in the order in which they
+    /// left the tree, and those that left before the second snapshot was taken are gone.
+    deleted: BTreeMap<SnapshotId, SnapshotId>,
+    /// How many uses of each snapshot are under way, and when the last one ended.
+    uses: BTreeMap<SnapshotId, (u64, Duration)>,
+}
+
+/// The old rows that one snapshot alone has.
+#[derive(Clone, Debug)]
+pub struct OwnRows {
+    pub died: Range<SnapshotId>,
+    pub born_from: SnapshotId,
+}
+
+/// Refuses a name that isn't one component of a path.
+fn check_snapshot_name(name: &[u8]) -> Result<()> {
+    let why = match name {
+        [] => "a snapshot's name can't be empty".to_owned(),
+        b"." | b".." => "a snapshot's name can't be . or ..".to_owned(),
+        _ if name.len() > MAX_NAME_BYTES => format!(
+            "a snapshot's name may have at most {MAX_NAME_BYTES} bytes, and this has {}",
+            name.len()
+        ),
+        _ if memchr::memchr2(b'/', 0, name).is_some() => {
+            format!(
+                "a snapshot's name can't have a slash or a NUL, as '{}' does",
+                escape(name)
+            )
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Refused(why))
+}
+
+impl Catalog {
+    pub(in crate::pool) fn load(db: &Db) -> Result<Catalog> {
+        let (deleted, kept): (Vec<Snapshot>, _) =
+            db.snapshots()?.into_iter().partition(|it| it.is_deleted);
+        Ok(Catalog {
+            uses: BTreeMap::new(),
+            kept: kept.into_iter().map(|it| (it.id, it)).collect(),
+            deleted: deleted.into_iter().map(|it| (it.id, it.id)).collect(),
+        })
+    }
+
+    /// The oldest first.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Snapshot> {
+        self.kept.values()
+    }
+
+    pub fn count(&self) -> usize {
+        self.kept.len()
+    }
+
+    pub fn newest(&self) -> Option<SnapshotId> {
+        self.kept.keys().next_back().copied()
+    }
+
+    /// The newest that is no newer than `id`.
+    pub fn newest_up_to(&self, id: SnapshotId) -> Option<SnapshotId> {
+        self.kept.range(..=id).next_back().map(|(id, _)| *id)
+    }
+
+    pub fn find(&self, name: &[u8]) -> Option<&Snapshot> {
+        self.iter().find(|snapshot| snapshot.name == name)
+    }
+
+    pub fn named(&self, name: &[u8]) -> Result<&Snapshot> {
+        self.find(name).ok_or_else(|| {
+            Error::Refused(format!(
+                "there is no snapshot '{}'; `mendfs snapshot list` names them",
+                escape(name)
+            ))
+        })
+    }
+
+    /// A snapshot that has been deleted is a stale handle.
+    pub fn check_exists(&self, version: Version) -> Result<()> {
+        match version {
+            Version::Snapshot(id) if !self.kept.contains_key(&id) => Err(Errno::STALE.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses a snapshot of this name, or of a free one, if there may be `most` in all.
+    pub fn check_new(&self, db: &Db, name: Option<&[u8]>, most: usize) -> Result<()> {
+        name.map_or(Ok(()), check_snapshot_name)?;
+        let why = match name.and_then(|name| self.find(name)) {
+            Some(twin) => format!(
+                "there is already a snapshot '{}'; delete it, or choose another name",
+                escape(&twin.name)
+            ),
+            None if self.count() >= most => {
+                format!(
+                    "a pool may have at most {MAX_SNAPSHOTS} snapshots; first delete one that you don't need"
+                )
+            }
+            None if (db.counter(Counter::LastSnapshot) + 1) >> SNAPSHOT_ID_BITS != 0 => {
+                format!(
+                    "a pool may take fewer than {} snapshots in its life",
+                    1_u64 << SNAPSHOT_ID_BITS
+                )
+            }
+            None => return Ok(()),
+        };
+        Err(Error::Refused(why))
+    }
+
+    /// Makes the rows as they are now a snapshot, which [`Catalog::check_new`] must have allowed.
+    pub(super) fn add(
+        &mut self,
+        db: &mut Db,
+        name: Vec<u8>,
+        created: u64,
+        is_scheduled: bool,
+    ) -> Result<Snapshot> {
+        let snapshot = Snapshot {
+            id: SnapshotId(db.add(Counter::LastSnapshot, 1)),
+            created,
+            is_scheduled,
+            is_deleted: false,
+            name,
+        };
+        db.put(&snapshot)?;
+        db.set_newest_snapshot(snapshot.id)?;
+        self.kept.insert(snapshot.id, snapshot.clone());
+        Ok(snapshot)
+    }
+
+    pub(super) fn delete(&mut self, db: &mut Db, id: SnapshotId) -> Result<()> {
+        let Some(snapshot) = self.kept.remove(&id) else {
+            return Ok(());
+        };
+        self.deleted.insert(id, id);
+        db.put(&Snapshot {
+            is_deleted: true,
+            ..snapshot
+        })?;
+        db.set_newest_snapshot(self.newest().unwrap_or_default())
+    }
+
+    pub(super) fn begin_use(&mut self, id: SnapshotId) {
+        self.uses.entry(id).or_default().0 += 1;
+    }
+
+    pub(super) fn end_use(&mut self, id: SnapshotId, now: Duration) {
+        let uses = self.uses.entry(id).or_default();
+        *uses = (uses.0 - 1, now);
+    }
+
+    pub(super) fn is_in_use(&mut self, id: SnapshotId, now: Duration) -> bool {
+        self.uses
+            .retain(|_, (running, ended)| *running > 0 || now < *ended + IN_USE_FOR);
+        self.uses.contains_key(&id)
+    }
+
+    fn own_rows(&self, id: SnapshotId) -> OwnRows {
+        let before = self.kept.range(..id).next_back();
+        let after = self.kept.range(SnapshotId(id.0 + 1)..).next();
+        OwnRows {
+            died: id..after.map_or(SnapshotId(u64::MAX), |(id, _)| *id),
+            born_from: before.map_or(SnapshotId(0), |(id, _)| *id),
+        }
+    }
+
+    /// A deleted snapshot, and what is left to prune for it.
+    pub(super) fn to_prune(&self) -> Option<(SnapshotId, OwnRows)> {
+        let (id, from) = self.deleted.first_key_value()?;
+        let mut rows = self.own_rows(*id);
+        rows.died.start = *from;
+        Some((*id, rows))
+    }
+
+    pub(super) fn note_pruned(&mut self, id: SnapshotId, died: SnapshotId) {
+        self.deleted.insert(id, SnapshotId(died.0 + 1));
+    }
+
+    /// Ends the deletion of a snapshot that has no old rows left.
+    pub(super) fn forget(&mut self, db: &mut Db, id: SnapshotId) -> Result<()> {
+        self.deleted.remove(&id);
+        db.delete_snapshot(id)
+    }
+}

@@ -1,0 +1,129 @@
+//! Taking and expiring snapshots by the pool's schedule.
+
+use std::time::Duration;
+
+use super::life::Taker;
+use crate::error::{Error, Result};
+use crate::layout::schedule::Schedule;
+use crate::meta::Snapshot;
+use crate::pool::{Outcome, Pool, State};
+
+/// How soon an expired snapshot that was in use is looked at again.
+const EXPIRE_AGAIN_AFTER: Duration = Duration::from_secs(60);
+
+const RETRY_AFTER: Duration = Duration::from_secs(30);
+
+/// What only a mount can do for the schedule.
+pub trait Mounted: Send {
+    /// Brings into the pool what programs have stored to mapped files. No lock is held.
+    fn flush_mappings(&self) {}
+
+    /// The names of the snapshots that are bound to another path, or have a process's working directory.
+    fn visited_snapshots(&self) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+}
+
+/// The pool is used through no mount.
+impl Mounted for () {}
+
+/// Each period is decided once, as it begins. Otherwise the first change after a quiet time
+/// would get a snapshot of its own, half done.
+#[derive(Default)]
+pub struct SnapshotTimer {
+    /// The schedule and the time of the last decision.
+    decided: Option<(Schedule, u64)>,
+    /// The schedule and the time at which a new period was seen to have begun.
+    begun: Option<(Schedule, u64)>,
+    /// When a snapshot that is due was last found to be impossible.
+    tried: Option<Duration>,
+    mount: Option<Box<dyn Mounted>>,
+    /// When to look for snapshots that have expired, if any may have.
+    expire_at: Option<Duration>,
+}
+
+fn is_due(state: &State, schedule: Schedule, now: u64) -> Result<bool> {
+    match state.snapshots().iter().rfind(|it| it.is_scheduled) {
+        Some(last) => {
+            Ok(schedule.separates(last.created, now) && state.db().has_changed_since(last.id)?)
+        }
+        None => Ok(!schedule.is_off()),
+    }
+}
+
+impl SnapshotTimer {
+    pub fn for_mount(mount: impl Mounted + 'static) -> SnapshotTimer {
+        SnapshotTimer {
+            mount: Some(Box::new(mount)),
+            ..SnapshotTimer::default()
+        }
+    }
+
+    /// Notes whether a period has begun, and if so flushes the mappings, whose stores may be its
+    /// only changes. The caller mustn't hold the upkeep lock, which those writes may need.
+    pub fn look_at_clock(&mut self, pool: &Pool) {
+        let schedule = pool.view(|state| state.settings().snapshots);
+        let now = pool.now().seconds.max(0) as u64;
+        // The period's snapshot waits for a rollback to end.
+        let is_decided = pool.snapshots().rollback().is_some()
+            || (self.decided)
+                .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now));
+        // A snapshot that couldn't be taken is tried again later, and only then is flushed for again.
+        let is_resting = self
+            .tried
+            .is_some_and(|then| pool.elapsed() < then + RETRY_AFTER);
+        let is_decided = is_decided || is_resting;
+        self.begun = (!is_decided).then_some((schedule, now));
+        if let Some(mount) = &self.mount
+            && !is_decided
+            && !schedule.is_off()
+        {
+            mount.flush_mappings();
+        }
+    }
+
+    pub fn take_if_due(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
+        let Some((schedule, now)) = self.begun.take() else {
+            return Ok(None);
+        };
+        (self.expire_at, self.tried) = (Some(Duration::ZERO), Some(pool.elapsed()));
+        let is_due = pool.view(|state| is_due(state, schedule, now))?;
+        match is_due
+            .then(|| pool.snapshots().take(Taker::Schedule))
+            .transpose()
+        {
+            Err(Error::Crowded) => return Ok(Some(Outcome::NoRoom)),
+            Err(Error::Refused(why)) => log::warn!("a scheduled snapshot was left out: {why}"),
+            taken => drop(taken?),
+        }
+        (self.decided, self.tried) = (Some((schedule, now)), None);
+        Ok(is_due.then_some(Outcome::Done))
+    }
+
+    pub fn expire(&mut self, pool: &Pool) -> Result<Option<Outcome>> {
+        if self.expire_at.is_none_or(|time| pool.elapsed() < time)
+            || pool.snapshots().rollback().is_some()
+        {
+            return Ok(None);
+        }
+        let expired = pool.view(|state| expired(state));
+        let mount = self.mount.as_ref().filter(|_| !expired.is_empty());
+        let visited = mount.map(|mount| mount.visited_snapshots());
+        let mut deleted: usize = 0;
+        for snapshot in &expired {
+            let is_visited = visited.iter().flatten().any(|name| *name == snapshot.name);
+            let _in_use = is_visited.then(|| pool.snapshots().hold(snapshot.id));
+            deleted += usize::from(pool.snapshots().expire(snapshot.id)?);
+        }
+        self.expire_at = (deleted < expired.len()).then(|| pool.elapsed() + EXPIRE_AGAIN_AFTER);
+        Ok((deleted > 0).then_some(Outcome::Done))
+    }
+}
+
+fn expired(state: &State) -> Vec<Snapshot> {
+    let scheduled = || state.snapshots().iter().filter(|it| it.is_scheduled);
+    let times: Vec<u64> = scheduled().map(|it| it.created).collect();
+    let verdicts = scheduled().zip(state.settings().snapshots.keeps(&times));
+    let expired = verdicts.filter(|(_, is_kept)| !is_kept);
+    expired.map(|(snapshot, _)| snapshot.clone()).collect()
+}

@@ -1,0 +1,233 @@
+//! `add-drive`, `rebalance` and `remove-drive`.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::drive::Drive;
+use crate::error::{Error, Result, shown};
+use crate::ids::{DriveId, GroupId};
+use crate::layout::growth::Move;
+use crate::meta::{Counter, Role};
+use crate::pool::{DriveChange, DriveStatus, Pool, State, Watch};
+use crate::upkeep::healer::warn_of_shared_disk;
+use crate::upkeep::reconcile::Run;
+use crate::upkeep::reconcile::change::{Repack, Shape, Wider, check_whole, validate_evacuation};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct AddOptions {
+    /// `None` leaves the limit to the host filesystem.
+    pub capacity_bytes: Option<u64>,
+    /// Copy nothing onto it.
+    pub no_rebalance: bool,
+    pub cache: bool,
+}
+
+impl AddOptions {
+    fn role(&self) -> Role {
+        if self.cache { Role::Cache } else { Role::Data }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RebalanceOptions {
+    pub width: Option<usize>,
+    /// Only report the plan. The pool may be read-only.
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GrowthReport {
+    pub bytes_read: u64,
+    /// Written to columns.
+    pub bytes_moved: u64,
+    pub width: usize,
+    pub total_bytes: u64,
+    pub available_bytes: u64,
+    pub wider: Option<Wider>,
+    /// What a dry run would have done.
+    pub plan: Option<Plan>,
+    pub drives: Vec<DriveStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub width: usize,
+    pub groups_to_reencode: u64,
+    /// Empty if groups are to be re-encoded, as that places them anew.
+    pub moves: Vec<PlannedMove>,
+    pub bytes_to_move: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PlannedMove {
+    pub group: GroupId,
+    pub column: usize,
+    pub from: DriveId,
+    pub to: DriveId,
+    pub bytes: u64,
+}
+
+fn report(pool: &Pool, run: Run<'_>, plan: Option<Plan>) -> Result<GrowthReport> {
+    let (status, before, after) = (pool.status(), run.findings.traffic_before, pool.traffic());
+    Ok(GrowthReport {
+        bytes_read: after.bytes_read - before.bytes_read,
+        bytes_moved: after.column_bytes_written - before.column_bytes_written,
+        width: status.width,
+        total_bytes: status.total_bytes,
+        available_bytes: status.available_bytes,
+        wider: Shape::of(pool, &[]).wider(),
+        plan,
+        drives: status.drives,
+    })
+}
+
+/// The id of a new drive, if an earlier run of this command has added it.
+fn joined_as(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<Option<DriveId>> {
+    let Some(id) = pool.drives().member_at(new)? else {
+        return Ok(None);
+    };
+    let is_ours = pool.view(|state| {
+        let asked = state.members().row(id).is_some_and(|row| {
+            let capacity_bytes = options.capacity_bytes.or(row.capacity_bytes);
+            (row.role, row.capacity_bytes) == (options.role(), capacity_bytes)
+        });
+        asked && state.db().counter(Counter::JoinedDrive) == u64::from(id.0)
+    });
+    let path = shown(new.path());
+    if !is_ours {
+        Err(Error::Refused(format!(
+            "{path} is already drive {id} of this pool; name an empty directory, or run `mendfs rebalance`"
+        )))
+    } else if !pool.view(|state| state.members().takes_writes(id)) {
+        Err(Error::Refused(format!(
+            "{path} is drive {id}, and isn't in use; check it, and name it among the pool's drives"
+        )))
+    } else {
+        Ok(Some(id))
+    }
+}
+
+/// Refuses what [`add_drive`] would, and changes nothing.
+pub fn validate_add_drive(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<()> {
+    if joined_as(pool, new, options)?.is_none() {
+        pool.drives()
+            .validate_joining(new, options.role(), options.capacity_bytes)?;
+    }
+    Ok(())
+}
+
+/// Adds a drive, and copies its share of the columns onto it.
+pub fn add_drive(
+    pool: &Pool,
+    new: &Arc<dyn Drive>,
+    options: &AddOptions,
+    watch: &dyn Watch,
+) -> Result<GrowthReport> {
+    let mut run = Run::new(pool, watch);
+    pool.view(State::check_writable)?;
+    let id = match joined_as(pool, new, options)? {
+        Some(id) => id,
+        None => pool
+            .drives()
+            .join(new, options.role(), options.capacity_bytes, None)?,
+    };
+    warn_of_shared_disk(pool, id, watch);
+    if !options.cache && !options.no_rebalance {
+        run.wish_change(DriveChange::Add(id), None)?;
+    }
+    run.wait()?;
+    if options.cache {
+        pool.checkpoint()?;
+    }
+    report(pool, run, None)
+}
+
+fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
+    let planned = |step: Move| PlannedMove {
+        group: step.group,
+        column: step.column,
+        from: step.from,
+        to: step.to,
+        bytes: step.live_bytes,
+    };
+    let moves: Vec<PlannedMove> = match repack {
+        Some(_) => Vec::new(),
+        None => shape.evening_moves().into_iter().map(planned).collect(),
+    };
+    Plan {
+        width,
+        groups_to_reencode: repack.as_ref().map_or(0, Repack::groups),
+        bytes_to_move: repack.as_ref().map_or(0, Repack::raw_bytes)
+            + moves.iter().map(|step| step.bytes).sum::<u64>(),
+        moves,
+    }
+}
+
+/// Refuses what [`rebalance`] would, and changes nothing.
+pub fn plan_rebalance(pool: &Pool, width: Option<usize>) -> Result<Plan> {
+    let shape = Shape::of(pool, &[]);
+    let width = width.unwrap_or(shape.settings.width);
+    Ok(dry_plan(
+        &shape,
+        width,
+        Repack::to_width(pool, &shape, width)?,
+    ))
+}
+
+/// Gives all groups one width, and fills the drives in proportion to their size.
+pub fn rebalance(
+    pool: &Pool,
+    options: &RebalanceOptions,
+    watch: &dyn Watch,
+) -> Result<GrowthReport> {
+    let (mut run, width) = (Run::new(pool, watch), options.width);
+    let plan = plan_rebalance(pool, width)?;
+    if options.dry_run {
+        return report(pool, run, Some(plan));
+    }
+    run.wish_change(DriveChange::Rebalance { width }, None)?;
+    run.wait()?;
+    run.catch_up()?;
+    pool.commit_and_reclaim()?;
+    report(pool, run, None)
+}
+
+/// The id of a drive to remove, or `None` if an earlier run has retired it. One
+/// whose label can't be read is known by the path it last had.
+fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
+    let rows = pool.view(|state| state.members().rows());
+    let was_there = rows.iter().find(|row| row.path == old.path());
+    match pool
+        .drives()
+        .member_at(old)?
+        .or(was_there.map(|row| row.id))
+    {
+        Some(id) => check_whole(pool, &[id]).map(|()| Some(id)),
+        None if pool.drives().has_retired(old)? => Ok(None),
+        None => Err(Error::Refused(format!(
+            "{} is not a drive of this pool; `mendfs status` lists them",
+            shown(old.path())
+        ))),
+    }
+}
+
+/// Refuses what [`remove_drive`] would, and changes nothing.
+pub fn validate_remove_drive(pool: &Pool, old: &Arc<dyn Drive>) -> Result<()> {
+    leaving_as(pool, old)?.map_or(Ok(()), |id| validate_evacuation(pool, &[id]))
+}
+
+/// Empties a drive and retires it.
+pub fn remove_drive(pool: &Pool, old: &Arc<dyn Drive>, watch: &dyn Watch) -> Result<GrowthReport> {
+    let mut run = Run::new(pool, watch);
+    pool.view(State::check_writable)?;
+    if let Some(id) = leaving_as(pool, old)? {
+        pool.commit_and_reclaim()?;
+        validate_evacuation(pool, &[id])?;
+        run.wish_change(DriveChange::Remove(id), Some(old.clone()))?;
+        run.wait()?;
+    } else {
+        pool.drives().finish_retiring(old)?;
+    }
+    report(pool, run, None)
+}

@@ -1,0 +1,71 @@
+//! Carrying out a change of a pool's drives or width.
+//!
+//! No plan is kept on the drives. Each run plans from the pool as it is, in steps that the pool
+//! makes atomic, so the next goes on from where it stopped. A step writes the new copy before it
+//! frees the old, so protection never drops.
+
+mod evacuate;
+mod moves;
+mod repack;
+mod shape;
+
+pub use evacuate::validate_evacuation;
+pub use repack::{Repack, check_whole};
+pub use shape::{Shape, Wider};
+
+use crate::drive::Drive;
+use crate::error::{Error, Result};
+use crate::layout::growth;
+use crate::pool::{DriveChange, Pool, State, Watch};
+use crate::upkeep::check::Findings;
+
+/// Does the change that is on record. `named` is the directory that the user gave for a drive
+/// which leaves, if any.
+pub fn carry_out(
+    pool: &Pool,
+    named: Option<&dyn Drive>,
+    findings: &mut Findings,
+    watch: &dyn Watch,
+) -> Result<()> {
+    let Some(change) = pool.view(State::jobs).change else {
+        return Ok(());
+    };
+    let leaving = pool.view(|state| change.leaving(state.members()));
+    let (width, before) = (pool.view(State::settings).width, pool.traffic());
+    let outcome = match change {
+        DriveChange::Rebalance { width } => rebalance(pool, width, watch),
+        DriveChange::Add(id) => moves::follow(pool, watch, |it| {
+            growth::add_drive(it.layout(), id, it.seed)
+        }),
+        _ if leaving.is_empty() => Ok(()),
+        DriveChange::Remove(_) | DriveChange::Spread(_) => {
+            evacuate::evacuate(pool, &leaving, named, watch)
+        }
+        DriveChange::Replace { old, new } => {
+            let outcome = evacuate::hand_over(pool, (old, new), named, watch);
+            findings.rebuilt_bytes +=
+                pool.traffic().column_bytes_written - before.column_bytes_written;
+            outcome
+        }
+    };
+    findings.narrowed_to = Some(pool.view(State::settings).width).filter(|now| *now < width);
+    match outcome {
+        // All else has been moved, and a repair's report names the files that are in the way.
+        Err(Error::BeyondRepair(_)) if change.is_repair() => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// Re-encodes the groups that aren't of the width that the pool has or is to have, and then fills
+/// the drives in proportion to their size.
+fn rebalance(pool: &Pool, width: Option<usize>, watch: &dyn Watch) -> Result<()> {
+    let width = width.unwrap_or(pool.view(State::settings).width);
+    if !Shape::of(pool, &[]).is_all_of_width(width) {
+        // Buffered blocks count towards what must fit, and none may wait there meanwhile.
+        let _through = pool.mover().write_through();
+        pool.mover().drain_buffers()?;
+        let repack = Repack::to_width(pool, &Shape::of(pool, &[]), width)?;
+        repack.map_or(Ok(()), |repack| repack.run(pool, watch))?;
+    }
+    moves::follow(pool, watch, Shape::evening_moves)
+}

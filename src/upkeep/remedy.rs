@@ -1,0 +1,138 @@
+//! Why `status`, `fsck` and `repair` advise what they do. A command is advised only if the check
+//! that will judge it approves.
+
+use serde::{Deserialize, Serialize};
+
+use super::reconcile::{JobRunner, Owner, Ticket, Urgency, validate_protect, waiting};
+use crate::ids::DriveId;
+use crate::layout::safety::Redundancy;
+use crate::pool::{AtPath, DriveState, DriveStatus, Health, Pool, State, Status};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Remedy {
+    /// Take back a drive that its owner took offline.
+    Online(DriveId),
+    /// Use these lost drives again, which are at their old paths.
+    Include(Vec<DriveId>),
+    /// Copy out what can still be read, as too many drives are lost.
+    Rescue,
+    /// Unmount the pool, since this mount can't write to it.
+    Unmount,
+    /// Wait for the running job or stop it, since it would refuse a repair its turn.
+    Cancel,
+    Protect,
+    Replace(Vec<DriveId>),
+    /// Delete other files from the disk of this replacement, and then repair.
+    FreeDisk(DriveId),
+    Mend,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Advice {
+    pub redundancy: Redundancy,
+    /// Whether enough drives are whole to rebuild the others.
+    pub can_rebuild: bool,
+    /// The best first.
+    pub remedies: Vec<Remedy>,
+}
+
+/// A job's report, and what to do next.
+#[derive(Serialize, Deserialize)]
+pub struct Advised<Report> {
+    pub report: Report,
+    pub advice: Advice,
+}
+
+impl Advice {
+    pub fn of<'a>(
+        pool: &Pool,
+        health: Health,
+        drives: impl IntoIterator<Item = &'a DriveStatus>,
+    ) -> Advice {
+        let drives: Vec<&DriveStatus> = drives.into_iter().collect();
+        // No drive should be replaced while this process merely can't open it.
+        let has_none = health == Health::Healthy || drives.iter().any(|it| it.problem.is_some());
+        Advice {
+            redundancy: pool.view(State::settings).redundancy,
+            can_rebuild: !pool.drives().are_too_few(),
+            remedies: if has_none {
+                Vec::new()
+            } else {
+                remedies(pool, &drives)
+            },
+        }
+    }
+}
+
+fn remedies(pool: &Pool, drives: &[&DriveStatus]) -> Vec<Remedy> {
+    let ids = |test: fn(&DriveStatus) -> bool| -> Vec<DriveId> {
+        drives
+            .iter()
+            .filter(|it| test(it))
+            .map(|it| it.id)
+            .collect()
+    };
+    if let Some(id) = ids(|it| it.state == DriveState::Offline).first() {
+        return vec![Remedy::Online(*id)];
+    }
+    // A drive has a note if the daemon has tried to take it back, and couldn't.
+    let back = ids(|it| it.at_path == Some(AtPath::Drive) && it.note.is_none());
+    let mut remedies = Vec::from_iter((!back.is_empty()).then_some(Remedy::Include(back)));
+    if pool.view(|state| state.members().has_lost_too_many()) {
+        return [remedies, vec![Remedy::Rescue]].concat();
+    }
+    remedies.extend(pool.view(State::needs_reopening).then_some(Remedy::Unmount));
+    let is_protected = |id: &DriveId| ids(|it| it.protected).contains(id);
+    let would_protect = pool
+        .view(validate_protect)
+        .is_ok_and(|out| !out.iter().all(is_protected));
+    remedies.extend(would_protect.then_some(Remedy::Protect));
+    // A drive that has failed can still be read, and may be needed to rebuild the lost ones.
+    let choices = [
+        ids(DriveStatus::is_down),
+        ids(|it| it.state == DriveState::Lost),
+    ];
+    let may_go =
+        |ids: &Vec<DriveId>| !ids.is_empty() && pool.drives().validate_giving_up(ids).is_ok();
+    remedies.push(
+        match (
+            choices.into_iter().find(may_go),
+            pool.view(State::full_replacements).first(),
+        ) {
+            (Some(drives), _) => Remedy::Replace(drives),
+            (None, Some(full)) => Remedy::FreeDisk(*full),
+            (None, None) => Remedy::Mend,
+        },
+    );
+    remedies
+}
+
+/// A pool's status, with what its `runner` is doing if it is mounted.
+pub fn status(pool: &Pool, runner: Option<&JobRunner>) -> Advised<Status> {
+    let mut report = pool.status();
+    (report.job, report.waiting) = (runner.and_then(JobRunner::status), waiting(pool, runner));
+    let mut advice = Advice::of(pool, report.health, &report.drives);
+    let is_mending = report.job.as_ref().is_some_and(|job| job.kind == "repair");
+    let urgency = match advice.remedies.last() {
+        Some(Remedy::Mend | Remedy::FreeDisk(_)) if is_mending => {
+            advice.remedies.clear();
+            None
+        }
+        Some(Remedy::Mend | Remedy::FreeDisk(_)) => Some(Urgency::Ordinary),
+        Some(Remedy::Replace(_)) => Some(Urgency::Rebuild),
+        _ => None,
+    };
+    let (kind, owner) = ("repair", Owner::Command);
+    let ticket = urgency.map(|urgency| Ticket {
+        kind,
+        urgency,
+        owner,
+    });
+    if runner
+        .zip(ticket)
+        .is_some_and(|(runner, it)| runner.would_refuse(it))
+    {
+        advice.remedies.insert(0, Remedy::Cancel);
+    }
+    Advised { report, advice }
+}
