@@ -11,7 +11,7 @@ use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
 use super::{Exit, StateDir, USAGE, absolute, check_report, fail};
 use crate::error::{Error, Result};
-use crate::upkeep::Job;
+use crate::upkeep::{Job, RepairJob};
 
 /// Mend damage, and rebuild lost drives
 ///
@@ -69,33 +69,25 @@ pub struct Args {
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let onto = args.onto.iter().map(|dir| Ok(absolute(dir)?.into()));
     let onto: Vec<OsString> = onto.collect::<Result<_>>()?;
-    let allow_system_disk = args.system_disk.is_allowed;
-    let job = match (&args.replace, &onto[..]) {
-        _ if args.protect => Job::Protect,
-        (None, _) => Job::Repair {
-            onto,
-            full: args.full,
-            spread: args.spread,
-            keep: args
-                .keep
-                .as_deref()
-                .map(absolute)
-                .transpose()?
-                .map(OsString::from),
-            allow_system_disk,
-        },
-        (Some(old), [new]) => Job::Replace {
-            old: drive_name(old)?,
-            new: new.clone(),
-            full: args.full,
-            allow_system_disk,
-        },
-        (Some(_), _) => {
-            return Ok(fail(
-                &"--replace takes one --onto; replace one drive at a time",
-                USAGE,
-            ));
-        }
+    if args.replace.is_some() && onto.len() != 1 {
+        return Ok(fail(
+            &"--replace takes one --onto; replace one drive at a time",
+            USAGE,
+        ));
+    }
+    let keep = args.keep.as_deref().map(absolute).transpose()?;
+    let repair = RepairJob {
+        onto,
+        replace: args.replace.as_deref().map(drive_name).transpose()?,
+        full: args.full,
+        spread: args.spread,
+        keep: keep.map(OsString::from),
+        allow_system_disk: args.system_disk.is_allowed,
+    };
+    let job = if args.protect {
+        Job::Protect
+    } else {
+        Job::Repair(repair)
     };
     let target = Target::find(&args.paths, state_dir)?;
     if let (Target::Mounted(_), Some(_)) = (&target, &args.keep) {

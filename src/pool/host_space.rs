@@ -42,17 +42,14 @@ impl Answer {
         let used = state.groups().on_drive(self.drive);
         let used_bytes = used_bytes.saturating_sub(used.missing_bytes);
         // Where holes can't be punched, the gaps in the columns are still the pool's.
-        let taken_bytes = used.taken_bytes;
-        let gaps_bytes = self
-            .host
-            .column_bytes
-            .unwrap_or(0)
-            .saturating_sub(taken_bytes);
+        let (taken_bytes, column_bytes) = (used.taken_bytes, self.host.column_bytes);
+        let gaps_bytes = column_bytes.unwrap_or(0).saturating_sub(taken_bytes);
         // Room that one drive gives up may be taken by another on the same host, so
         // there it is kept for emergencies and not promised to writers.
         let dirty_held_bytes = self.held.dirty_bytes * u64::from(sharers == 1);
         let share_bytes = (self.host.available_bytes / sharers).min(MAX_AVAILABLE_BYTES);
-        // The next log and the zeros lie in the room that is kept for the log, as its hold does.
+        // A checkpoint that is being written, the zeros ahead of the log and the log's hold all take
+        // room on the host. They lie in the room that the pool keeps for its log, so they are added back.
         let counted_bytes = state.log_budget().used_on(member) - taken_bytes;
         let for_log_bytes =
             self.held.log_bytes + self.held.in_logs_bytes.saturating_sub(counted_bytes);
@@ -67,10 +64,8 @@ impl Answer {
 
 /// Whether the hosts' last answers are too old to go by.
 pub(super) fn is_outdated(state: &State, now: Duration) -> bool {
-    state
-        .members
-        .hosts_asked()
-        .is_none_or(|asked| now > asked + ASK_EVERY)
+    let asked = state.members.hosts_asked();
+    asked.is_none_or(|asked| now > asked + ASK_EVERY)
 }
 
 /// Notices the files that others have put on the hosts, unless asking would wake a drive
@@ -80,11 +75,7 @@ pub(super) fn refresh_if_due(pool: &Pool) {
     let is_prompt = |drive: &Arc<DriveHandle>| !drive.is_asleep() && !drive.is_slow();
     let is_due = is_outdated(&state, now)
         && state.dirty.batches_in_flight() == 0
-        && state
-            .members
-            .iter()
-            .filter_map(Member::readable)
-            .all(is_prompt);
+        && state.members.present().iter().all(is_prompt);
     // A host that has just refused a write has less than it last said.
     if is_due || state.members.iter().any(Member::has_just_run_out) {
         state.members.set_hosts_asked(now);
@@ -104,20 +95,15 @@ fn ask_hosts(pool: &Pool) -> Vec<Answer> {
     let mut state = pool.state.lock();
     state.members.note_full_hosts();
     let measure = |member: &Member| {
-        Some((
-            member.id(),
-            state.log_budget().used_on(member),
-            member.readable()?.clone(),
-        ))
+        let used_bytes = state.log_budget().used_on(member);
+        Some((member.id(), used_bytes, member.readable()?.clone()))
     };
     let drives: Vec<(DriveId, u64, Arc<DriveHandle>)> =
         state.members.iter().filter_map(measure).collect();
     let wants_to_write = state.gate.writers() != Writers::Nobody;
     drop(state);
-    let requests: Vec<Request<(HostSpace, Held)>> = drives
-        .iter()
-        .map(|(.., handle)| handle.queue_read(DriveHandle::space))
-        .collect();
+    let ask = drives.iter().map(|it| it.2.queue_read(DriveHandle::space));
+    let requests: Vec<Request<(HostSpace, Held)>> = ask.collect();
     let mut answers: Vec<Answer> = Vec::new();
     for ((drive, used_bytes, handle), request) in drives.into_iter().zip(requests) {
         let Some(Ok((host, held))) = request.wait_unless_slow(PATIENCE) else {

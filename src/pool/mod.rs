@@ -52,7 +52,7 @@ pub use commit::MAX_COUNT_STEPS;
 pub use events::Event;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord, Wish};
-pub use members::{Traffic, belongs_to_pool, label_at, token_at};
+pub use members::{belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
 pub use snapshots::{Catalog, IN_USE_FOR, InUse, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use snapshots::{NewRollback, RollbackRecord, Taker};

@@ -118,29 +118,19 @@ impl State {
 
     /// Whether a drive lacks some of the data that it should have, or isn't durably a member.
     pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
+        let is_behind = |member: &Member| member.is_stale() || member.is_unrecorded();
         self.groups().on_drive(drive).missing_columns > 0
-            || self
-                .members
-                .get(drive)
-                .is_some_and(|member| member.is_stale() || member.is_unrecorded())
+            || self.members.get(drive).is_some_and(is_behind)
     }
 
     /// The replacements whose hosts haven't the room for the columns that they must be given.
     pub fn full_replacements(&self) -> Vec<DriveId> {
-        let is_stuck = |member: &&Member| {
+        self.members.ids_where(|member| {
             let used = self.groups().on_drive(member.id());
-            let is_short = member
-                .host_bytes()
-                .is_some_and(|bytes| bytes < used.taken_bytes);
-            used.missing_columns > 0
-                && !member.is_down()
-                && (is_short || member.condition() == Condition::Full)
-        };
-        self.members
-            .iter()
-            .filter(is_stuck)
-            .map(Member::id)
-            .collect()
+            let is_full = member.condition() == Condition::Full
+                || member.host_bytes().is_some_and(|it| it < used.taken_bytes);
+            used.missing_columns > 0 && !member.is_down() && is_full
+        })
     }
 
     /// Whether only a new mount, or a command on the unmounted pool, could write to it again.
@@ -210,16 +200,9 @@ impl State {
     }
 
     pub(super) fn buffers_and_allocator(&mut self) -> (&mut WriteBuffers, Allocator<'_>) {
-        let State {
-            db,
-            settings,
-            members,
-            space,
-            rng,
-            dirty,
-            ..
-        } = self;
-        let allocator = Allocator::new(db, settings, members, space, rng, dirty.bytes());
+        let (db, settings, dirty_bytes) = (&mut self.db, &self.settings, self.dirty.bytes());
+        let (members, space, rng) = (&mut self.members, &mut self.space, &mut self.rng);
+        let allocator = Allocator::new(db, settings, members, space, rng, dirty_bytes);
         (&mut self.buffers, allocator)
     }
 
@@ -233,10 +216,7 @@ impl State {
 
     /// `None` if the block is gone.
     pub(super) fn locate_id(&self, id: BlockId) -> Result<Option<BlockLocation>> {
-        self.db
-            .block(id)?
-            .map(|block| self.locate(block))
-            .transpose()
+        self.db.block(id)?.map(|it| self.locate(it)).transpose()
     }
 
     /// See [`Space::refresh`].

@@ -6,13 +6,12 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use serde::{Deserialize, Serialize};
 
+use crate::drive::Counters;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::paths::paths_of;
 use crate::meta::{BlockCondition, Counter, Life, Version};
-use crate::pool::{
-    CheckResult, Checker, DriveStatus, Health, Phase, Pool, State, Step, Traffic, Watch,
-};
+use crate::pool::{CheckResult, Checker, DriveStatus, Health, Phase, Pool, State, Step, Watch};
 use crate::units::json_path;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,7 +55,7 @@ pub struct CheckReport {
 /// What a job has found so far.
 #[derive(Default)]
 pub struct Findings {
-    pub traffic_before: Traffic,
+    pub traffic_before: Counters,
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
     /// Set once it begins to check groups.

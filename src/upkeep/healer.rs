@@ -146,40 +146,35 @@ impl Healer {
         let since = |id: DriveId| (id, self.full_since.get(&id).copied().unwrap_or(now));
         self.full_since = full.into_iter().map(since).collect();
         let away = self.away.iter().map(|(id, away)| (id, &away.since));
-        let overdue = away
-            .chain(&self.full_since)
-            .filter(|(_, since)| self.is_overdue(**since, now));
+        let unusable = away.chain(&self.full_since);
+        let overdue = unusable.filter(|(_, since)| self.is_overdue(**since, now));
         let drives: Vec<DriveId> = overdue.map(|(id, _)| *id).collect();
         pool.drives().wish_protection(&drives);
         if drives.iter().any(|id| !self.given_up.contains(id)) {
             runner.try_again(Some(Wish::Protect));
         }
         self.given_up = drives;
-        if self
-            .arrival
-            .is_some_and(|since| self.is_overdue(since, now))
-        {
-            self.arrival = None;
-            if pool
-                .view(|state| state.members().first_unchecked_group())
-                .is_some()
-            {
-                pool.record_jobs(|record| record.is_scrubbing = true);
-                runner.try_again(Some(Wish::Scrub));
-            }
+        let is_due = self.arrival.is_some_and(|it| self.is_overdue(it, now));
+        if self.arrival.take_if(|_| is_due).is_some() && pool.view(|it| it.members().has_stale()) {
+            pool.record_jobs(|record| record.is_scrubbing = true);
+            runner.try_again(Some(Wish::Scrub));
         }
+    }
+
+    fn at(&self, path: &Path) -> Arc<dyn Drive> {
+        (self.options.drive_at)(path)
     }
 
     /// Returns whether a spare has taken a drive's place.
     fn look_after_absent(&mut self, pool: &Pool) -> Result<bool> {
         self.known_paths.extend(pool.drives().paths_in_use());
         let absences = self.take_stock(pool);
-        let were_used = absences.iter().filter(|absence| absence.was_in_use);
-        (self.known_paths).extend(were_used.map(|absence| absence.row.path.clone()));
+        for absence in absences.iter().filter(|absence| absence.was_in_use) {
+            self.known_paths.insert(absence.row.path.clone());
+        }
         if pool.drives().wants_predecessors()? {
             for path in self.unused_paths(pool) {
-                pool.drives()
-                    .take_back_predecessor(&(self.options.drive_at)(&path))?;
+                pool.drives().take_back_predecessor(&self.at(&path))?;
             }
         }
         if absences.is_empty() {
@@ -194,7 +189,8 @@ impl Healer {
     fn take_stock(&mut self, pool: &Pool) -> Vec<Absence> {
         let (mut absences, now) = (pool.drives().absences(), pool.elapsed());
         absences.retain(|absence| absence.stage != Stage::Offline);
-        (self.away).retain(|id, _| absences.iter().any(|absence| absence.row.id == *id));
+        let is_absent = |id: &DriveId| absences.iter().any(|absence| absence.row.id == *id);
+        self.away.retain(|id, _| is_absent(id));
         for absence in &absences {
             let losses = self.losses.entry(absence.row.id).or_default();
             self.away.entry(absence.row.id).or_insert_with(|| {
@@ -232,13 +228,9 @@ impl Healer {
     /// Where a drive that isn't in use may turn up.
     fn unused_paths(&self, pool: &Pool) -> BTreeSet<PathBuf> {
         let mut paths = self.known_paths.clone();
-        paths.extend(
-            (self.options.places)()
-                .into_iter()
-                .chain(self.options.spares.clone()),
-        );
-        (pool.drives().paths_in_use().iter()).for_each(|path| _ = paths.remove(path));
-        paths
+        paths.extend((self.options.places)());
+        paths.extend(self.options.spares.clone());
+        &paths - &pool.drives().paths_in_use().into_iter().collect()
     }
 
     fn take_back(&mut self, pool: &Pool, absences: &[Absence]) -> Result<()> {
@@ -252,7 +244,7 @@ impl Healer {
         let failed = due.iter().filter(|absence| absence.stage != Stage::Lost);
         paths.extend(failed.map(|absence| absence.row.path.clone()));
         for path in paths {
-            let drive = (self.options.drive_at)(&path);
+            let drive = self.at(&path);
             let is_due = |id: &DriveId| due.iter().any(|absence| absence.row.id == *id);
             let found = pool.drives().glance_at(&drive).filter(is_due);
             if let Some((id, away)) = found.and_then(|id| Some((id, self.away.get_mut(&id)?))) {
@@ -289,11 +281,9 @@ impl Healer {
                 && absence.row.role != Role::Cache
                 && !absence.is_leaving
         };
-        // Without a quorum, the other drives may be going on elsewhere.
+        // Without a quorum, the absent drives may be in use as the pool on another machine.
         let may_heal = now >= self.spare_resting_until
-            && pool.view(|state| {
-                state.check_writable().is_ok() && state.members().lacks_quorum().is_none()
-            });
+            && pool.view(|it| it.check_writable().and(it.members().check_quorum()).is_ok());
         let due: Vec<&Absence> = absences.iter().filter(is_overdue).collect();
         if !may_heal || due.is_empty() || self.options.spares.is_empty() {
             return Ok(false);
@@ -304,21 +294,15 @@ impl Healer {
             return Ok(false);
         };
         for path in self.options.spares.clone() {
-            let spare = (self.options.drive_at)(&path);
+            let spare = self.at(&path);
             if pool.drives().glance_at(&spare).is_some() {
                 continue;
             }
             let pair = [(row.clone(), spare.clone())];
-            match self
-                .check_spare(pool, &spare)
-                .and_then(|()| pool.drives().replace(&pair))
-            {
+            let (checked, name) = (self.check_spare(pool, &spare), shown(&path));
+            match checked.and_then(|()| pool.drives().replace(&pair)) {
                 Ok(()) => {
-                    log::warn!(
-                        "the spare {} takes the place of drive {}",
-                        shown(&path),
-                        row.id
-                    );
+                    log::warn!("the spare {name} takes the place of drive {}", row.id);
                     self.away.remove(&row.id);
                     self.losses.remove(&row.id);
                     self.spare_resting_until = now;
@@ -326,7 +310,7 @@ impl Healer {
                     return Ok(true);
                 }
                 Err(error) => {
-                    let why = format!("the spare {} can't be used: {error}", shown(&path));
+                    let why = format!("the spare {name} can't be used: {error}");
                     if self.spare_complaints.insert(path, why.clone()).as_ref() != Some(&why) {
                         log::warn!("{why}");
                     }
@@ -341,14 +325,11 @@ impl Healer {
     fn was_left_out(&self, pool: &Pool, absence: &Absence) -> bool {
         let row = &absence.row;
         let was_tried = absence.was_in_use || self.away[&row.id].complaint.is_some();
-        !was_tried
-            && pool
-                .drives()
-                .at_recorded_path(row, &(self.options.drive_at)(&row.path))
-                == AtPath::Drive
+        !was_tried && pool.drives().at_recorded_path(row, &self.at(&row.path)) == AtPath::Drive
     }
 
-    /// A spare is never made, as its disk may only not be mounted.
+    /// A spare's directory must exist. Making it could put it on the system's disk, under the
+    /// mountpoint of a disk that isn't mounted.
     fn check_spare(&self, pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
         let (path, drive) = (spare.path(), spare.clone());
         let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));

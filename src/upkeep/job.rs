@@ -4,6 +4,7 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -14,7 +15,7 @@ use super::commands::repair::{self, RepairOptions};
 use super::commands::replace::{self, Named};
 use super::reconcile::{Goal, Owner, Ticket, Urgency, make_room, validate_protect};
 use super::remedy::{Advice, Advised, status};
-use crate::drive::Directory;
+use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::{DriveId, Ino};
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
@@ -29,20 +30,7 @@ pub enum Job {
     Fsck,
     FsckMounted,
     Scrub,
-    Repair {
-        onto: Vec<OsString>,
-        spread: bool,
-        full: bool,
-        /// The drive whose history is kept. It is for the opening of an unmounted pool.
-        keep: Option<OsString>,
-        allow_system_disk: bool,
-    },
-    Replace {
-        old: DriveName,
-        new: OsString,
-        full: bool,
-        allow_system_disk: bool,
-    },
+    Repair(RepairJob),
     Protect,
     Offline(DriveName),
     Online(OsString),
@@ -77,6 +65,41 @@ pub enum Job {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RepairJob {
+    pub onto: Vec<OsString>,
+    /// The drive that the one directory in `onto` replaces.
+    pub replace: Option<DriveName>,
+    pub spread: bool,
+    pub full: bool,
+    /// The drive whose history is kept. It is for the opening of an unmounted pool.
+    pub keep: Option<OsString>,
+    pub allow_system_disk: bool,
+}
+
+impl RepairJob {
+    fn options(&self) -> RepairOptions {
+        RepairOptions {
+            onto: self.onto.iter().map(Directory::at).collect(),
+            spread: self.spread,
+            goal: if self.full {
+                Goal::Columns
+            } else {
+                Goal::Safety
+            },
+            ..RepairOptions::default()
+        }
+    }
+
+    /// The old drive and the new, if it names the one to replace.
+    fn pair(&self) -> Option<(Named, Arc<dyn Drive>)> {
+        Some((
+            self.replace.as_ref()?.named(),
+            Directory::at(self.onto.first()?),
+        ))
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum DriveName {
     Id(DriveId),
@@ -84,6 +107,13 @@ pub enum DriveName {
 }
 
 impl DriveName {
+    fn path(&self) -> Option<&OsString> {
+        match self {
+            DriveName::Id(_) => None,
+            DriveName::Path(path) => Some(path),
+        }
+    }
+
     fn named(&self) -> Named {
         match self {
             DriveName::Id(id) => Named::Id(*id),
@@ -103,11 +133,8 @@ impl Job {
     fn dispatch(&self, pool: &Pool, watch: &dyn Watch) -> Result<Value> {
         let checked = |report: Result<CheckReport>| {
             let report = report?;
-            let advice = Advice::of(
-                pool,
-                report.health,
-                report.drives.iter().map(|it| &it.status),
-            );
+            let drives = Vec::from_iter(report.drives.iter().map(|it| it.status.clone()));
+            let advice = Advice::of(pool, report.health, &drives);
             self::report(Advised { report, advice })
         };
         match self {
@@ -115,18 +142,11 @@ impl Job {
             Job::Fsck => checked(super::fsck(pool, watch)),
             Job::FsckMounted => checked(super::fsck_mounted(pool, watch)),
             Job::Scrub => checked(super::scrub(pool, watch)),
-            Job::Repair {
-                onto, spread, full, ..
-            } => checked(super::repair(
-                pool,
-                &repair_options(onto, *spread, *full),
-                watch,
-            )),
+            Job::Repair(job) => checked(match job.pair() {
+                Some((old, new)) => super::replace(pool, &old, &new, job.options().goal, watch),
+                None => super::repair(pool, &job.options(), watch),
+            }),
             Job::Protect => checked(super::protect(pool, watch)),
-            Job::Replace { old, new, full, .. } => {
-                let (old, new) = (old.named(), Directory::at(new));
-                checked(super::replace(pool, &old, &new, goal(*full), watch))
-            }
             Job::Offline(drive) => {
                 let named = drive.named();
                 let row = named.find(pool)?.ok_or_else(|| named.unknown())?;
@@ -180,13 +200,11 @@ impl Job {
                 dry_run: false,
             } => growth::plan_rebalance(pool, width).map(drop),
             Job::RemoveDrive { old } => growth::validate_remove_drive(pool, &Directory::at(old)),
-            Job::Repair {
-                onto, spread, full, ..
-            } => repair::validate_repair(pool, &repair_options(onto, *spread, *full)),
+            Job::Repair(job) => match job.pair() {
+                Some((old, new)) => replace::validate_replace(pool, &old, &new),
+                None => repair::validate_repair(pool, &job.options()),
+            },
             Job::Protect => pool.view(validate_protect).map(drop),
-            Job::Replace { old, new, .. } => {
-                replace::validate_replace(pool, &old.named(), &Directory::at(new))
-            }
             Job::Set(change) => pool.validate_settings(*change),
             Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
             Job::DeleteSnapshots { names, .. } => snapshots::find_all(pool, names).map(drop),
@@ -197,39 +215,28 @@ impl Job {
     }
 
     fn check_off_system_disk(&self, pool: &Pool) -> Result<()> {
-        let joining: &[OsString] = match self {
-            Job::Repair {
-                onto,
-                allow_system_disk: false,
-                ..
-            } => onto,
-            Job::Replace {
+        let check = |dir: &OsString| pool.drives().check_off_system_disk(&Directory::at(dir));
+        match self {
+            Job::Repair(job) if !job.allow_system_disk => job.onto.iter().try_for_each(check),
+            Job::AddDrive {
                 new,
                 allow_system_disk: false,
                 ..
-            }
-            | Job::AddDrive {
-                new,
-                allow_system_disk: false,
-                ..
-            } => std::slice::from_ref(new),
-            _ => &[],
-        };
-        joining
-            .iter()
-            .try_for_each(|dir| pool.drives().check_off_system_disk(&Directory::at(dir)))
+            } => check(new),
+            _ => Ok(()),
+        }
     }
 
     pub fn kept_drive(&self) -> Option<&OsString> {
         match self {
-            Job::Repair { keep, .. } => keep.as_ref(),
+            Job::Repair(job) => job.keep.as_ref(),
             _ => None,
         }
     }
 
     /// Whether it may replace or drop drives that are down.
     pub fn gives_up_drives(&self) -> bool {
-        matches!(self, Job::Repair { onto, spread, .. } if *spread || !onto.is_empty())
+        matches!(self, Job::Repair(job) if job.replace.is_none() && (job.spread || !job.onto.is_empty()))
     }
 
     /// How to open an unmounted pool for this job.
@@ -249,8 +256,7 @@ impl Job {
             | Job::DeleteSnapshots { .. }
             | Job::Set(_)
             | Job::Upgrade
-            | Job::Repair { .. }
-            | Job::Replace { .. }
+            | Job::Repair(_)
             | Job::Protect
             | Job::Offline(_)
             | Job::Online(_)
@@ -277,36 +283,26 @@ impl Job {
             Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
             Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),
             Job::Scrub => ("scrub", Urgency::Scrub),
-            Job::Repair {
-                onto,
-                spread: false,
-                ..
-            } if onto.is_empty() => ("repair", Urgency::Ordinary),
-            Job::Repair { .. } | Job::Replace { .. } | Job::Protect => ("repair", Urgency::Rebuild),
+            Job::Repair(job) if job.onto.is_empty() && !job.spread => ("repair", Urgency::Ordinary),
+            Job::Repair(_) | Job::Protect => ("repair", Urgency::Rebuild),
             Job::AddDrive { .. } => ("add-drive", Urgency::Ordinary),
             Job::Rebalance { .. } => ("rebalance", Urgency::Ordinary),
             Job::RemoveDrive { .. } => ("remove-drive", Urgency::Ordinary),
         };
-        Some(Ticket {
-            kind,
-            urgency,
-            owner,
-        })
+        Some(Ticket::new(kind, urgency, owner))
     }
 
     /// The directories that the job will make into drives, keep or retire.
     pub fn named_drives(&self) -> Vec<PathBuf> {
         match self {
-            Job::Repair { onto, keep, .. } => onto.iter().chain(keep).map(PathBuf::from).collect(),
-            Job::Replace {
-                old: DriveName::Path(old),
-                new,
-                ..
-            } => vec![old.into(), new.into()],
-            Job::Replace { new: dir, .. }
-            | Job::Online(dir)
-            | Job::AddDrive { new: dir, .. }
-            | Job::RemoveDrive { old: dir } => vec![dir.into()],
+            Job::Repair(job) => {
+                let old = job.replace.iter().filter_map(DriveName::path);
+                let dirs = old.chain(&job.onto).chain(&job.keep);
+                dirs.map(PathBuf::from).collect()
+            }
+            Job::Online(dir) | Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => {
+                vec![dir.into()]
+            }
             _ => Vec::new(),
         }
     }
@@ -335,19 +331,6 @@ pub fn create_snapshot(pool: &Pool, name: Option<&[u8]>) -> Result<SnapshotRepor
 
 fn bytes(name: &Option<OsString>) -> Option<&[u8]> {
     name.as_deref().map(OsStr::as_bytes)
-}
-
-fn goal(full: bool) -> Goal {
-    if full { Goal::Columns } else { Goal::Safety }
-}
-
-fn repair_options(onto: &[OsString], spread: bool, full: bool) -> RepairOptions {
-    RepairOptions {
-        onto: onto.iter().map(Directory::at).collect(),
-        spread,
-        goal: goal(full),
-        ..RepairOptions::default()
-    }
 }
 
 pub fn report(report: impl Serialize) -> Result<Value> {

@@ -21,6 +21,6 @@ pub use commands::replace::{Named, replace};
 pub use commands::settings::{SettingsReport, UpgradeReport, set, upgrade};
 pub use healer::{DEFAULT_HEAL_AFTER, DriveAt, HealOptions, Healer};
 pub use inspect::{BlockReport, FileReport, inspect};
-pub use job::{DriveName, Job, create_snapshot, report, with_advice};
+pub use job::{DriveName, Job, RepairJob, create_snapshot, report, with_advice};
 pub use reconcile::{Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room};
 pub use remedy::{Advice, Advised, Remedy, status};

@@ -44,12 +44,7 @@ pub struct Advised<Report> {
 }
 
 impl Advice {
-    pub fn of<'a>(
-        pool: &Pool,
-        health: Health,
-        drives: impl IntoIterator<Item = &'a DriveStatus>,
-    ) -> Advice {
-        let drives: Vec<&DriveStatus> = drives.into_iter().collect();
+    pub fn of(pool: &Pool, health: Health, drives: &[DriveStatus]) -> Advice {
         // No drive should be replaced while this process merely can't open it.
         let has_none = health == Health::Healthy || drives.iter().any(|it| it.problem.is_some());
         Advice {
@@ -58,19 +53,15 @@ impl Advice {
             remedies: if has_none {
                 Vec::new()
             } else {
-                remedies(pool, &drives)
+                remedies(pool, drives)
             },
         }
     }
 }
 
-fn remedies(pool: &Pool, drives: &[&DriveStatus]) -> Vec<Remedy> {
+fn remedies(pool: &Pool, drives: &[DriveStatus]) -> Vec<Remedy> {
     let ids = |test: fn(&DriveStatus) -> bool| -> Vec<DriveId> {
-        drives
-            .iter()
-            .filter(|it| test(it))
-            .map(|it| it.id)
-            .collect()
+        Vec::from_iter(drives.iter().filter(|it| test(it)).map(|it| it.id))
     };
     if let Some(id) = ids(|it| it.state == DriveState::Offline).first() {
         return vec![Remedy::Online(*id)];
@@ -94,16 +85,12 @@ fn remedies(pool: &Pool, drives: &[&DriveStatus]) -> Vec<Remedy> {
     ];
     let may_go =
         |ids: &Vec<DriveId>| !ids.is_empty() && pool.drives().validate_giving_up(ids).is_ok();
-    remedies.push(
-        match (
-            choices.into_iter().find(may_go),
-            pool.view(State::full_replacements).first(),
-        ) {
-            (Some(drives), _) => Remedy::Replace(drives),
-            (None, Some(full)) => Remedy::FreeDisk(*full),
-            (None, None) => Remedy::Mend,
-        },
-    );
+    let full = pool.view(State::full_replacements);
+    remedies.push(match (choices.into_iter().find(may_go), full.first()) {
+        (Some(drives), _) => Remedy::Replace(drives),
+        (None, Some(full)) => Remedy::FreeDisk(*full),
+        (None, None) => Remedy::Mend,
+    });
     remedies
 }
 
@@ -113,26 +100,18 @@ pub fn status(pool: &Pool, runner: Option<&JobRunner>) -> Advised<Status> {
     (report.job, report.waiting) = (runner.and_then(JobRunner::status), waiting(pool, runner));
     let mut advice = Advice::of(pool, report.health, &report.drives);
     let is_mending = report.job.as_ref().is_some_and(|job| job.kind == "repair");
-    let urgency = match advice.remedies.last() {
-        Some(Remedy::Mend | Remedy::FreeDisk(_)) if is_mending => {
-            advice.remedies.clear();
-            None
-        }
-        Some(Remedy::Mend | Remedy::FreeDisk(_)) => Some(Urgency::Ordinary),
-        Some(Remedy::Replace(_)) => Some(Urgency::Rebuild),
-        _ => None,
+    let would_refuse = |urgency: Urgency| {
+        runner.is_some_and(|it| it.would_refuse(Ticket::new("repair", urgency, Owner::Command)))
     };
-    let (kind, owner) = ("repair", Owner::Command);
-    let ticket = urgency.map(|urgency| Ticket {
-        kind,
-        urgency,
-        owner,
-    });
-    if runner
-        .zip(ticket)
-        .is_some_and(|(runner, it)| runner.would_refuse(it))
-    {
-        advice.remedies.insert(0, Remedy::Cancel);
+    match advice.remedies.last() {
+        Some(Remedy::Mend | Remedy::FreeDisk(_)) if is_mending => advice.remedies.clear(),
+        Some(Remedy::Mend | Remedy::FreeDisk(_)) if would_refuse(Urgency::Ordinary) => {
+            advice.remedies.insert(0, Remedy::Cancel)
+        }
+        Some(Remedy::Replace(_)) if would_refuse(Urgency::Rebuild) => {
+            advice.remedies.insert(0, Remedy::Cancel)
+        }
+        _ => {}
     }
     Advised { report, advice }
 }

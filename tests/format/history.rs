@@ -86,7 +86,7 @@ pub fn write(home: &Path) {
 
 fn assert_has_every_feature(drives: &[Arc<dyn Drive>]) {
     let fs = open(drives, Access::Read);
-    let look = |state: &pool::State| {
+    let look = |state: &pool::State| -> mendfs::error::Result<()> {
         let blocks_of = |id| {
             state
                 .db()

@@ -120,7 +120,7 @@ fn write_grown(home: &Path, drives: &[Arc<dyn Drive>]) {
 }
 
 fn assert_has_every_feature(pool: &Pool, sample: Sample) {
-    let look = |state: &pool::State| {
+    let look = |state: &pool::State| -> mendfs::error::Result<()> {
         let groups: Vec<_> = state.groups().rows().collect();
         let blocks = groups.iter().flat_map(|group| {
             state

@@ -68,6 +68,21 @@ pub struct Counters {
     pub write_errors: u64,
 }
 
+impl std::ops::Add for Counters {
+    type Output = Counters;
+
+    fn add(self, more: Counters) -> Counters {
+        Counters {
+            reads: self.reads + more.reads,
+            writes: self.writes + more.writes,
+            bytes_read: self.bytes_read + more.bytes_read,
+            bytes_written: self.bytes_written + more.bytes_written,
+            column_bytes_written: self.column_bytes_written + more.column_bytes_written,
+            write_errors: self.write_errors + more.write_errors,
+        }
+    }
+}
+
 struct Track {
     life: Life,
     /// The latest. It is forgotten once a write succeeds after `obstructed_until`.

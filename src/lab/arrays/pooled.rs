@@ -145,7 +145,7 @@ impl Store for Pooled {
     }
 
     fn take_traffic(&mut self) -> Traffic {
-        let counters = self.pool.drives().counters();
+        let counters = self.pool.traffic();
         let now = Traffic {
             reads: counters.reads,
             writes: counters.writes,

@@ -55,10 +55,9 @@ fn is_hung(member: &Member) -> bool {
     member.stage().is_gone() && member.handle().is_some_and(|old| !old.has_come_to_rest())
 }
 
-fn no_member<T>(id: DriveId) -> Result<T> {
-    refuse(format!(
-        "the pool has no drive {id}; `mendfs status` lists them"
-    ))
+fn member(state: &State, id: DriveId) -> Result<&Member> {
+    let why = || format!("the pool has no drive {id}; `mendfs status` lists them");
+    state.members.get(id).ok_or_else(|| Error::Refused(why()))
 }
 
 impl Drives<'_> {
@@ -71,19 +70,15 @@ impl Drives<'_> {
             is_leaving: member.is_leaving(),
         };
         let state = self.pool.state.lock();
-        (state
-            .members
-            .iter()
-            .filter(|member| member.is_down())
-            .map(absence))
-        .collect()
+        let down = state.members.iter().filter(|member| member.is_down());
+        down.map(absence).collect()
     }
 
     /// The paths of the drives whose files are open.
     pub fn paths_in_use(&self) -> Vec<PathBuf> {
         let state = self.pool.state.lock();
-        let handles =
-            (state.members.iter()).flat_map(|member| [member.handle(), member.predecessor()]);
+        let members = state.members.iter();
+        let handles = members.flat_map(|member| [member.handle(), member.predecessor()]);
         let open = handles.flatten().filter(|drive| !drive.stage().is_gone());
         open.map(|drive| drive.path().to_owned()).collect()
     }
@@ -104,13 +99,13 @@ impl Drives<'_> {
     }
 
     /// Records that the pool is to be made safe without some drives. The next commit stores that.
+    /// It also clears the mark of a replacement that was full, and has been rebuilt since.
     pub fn wish_protection(&self, drives: &[DriveId]) {
-        let members = &mut self.pool.state.lock().members;
-        members.move_protection(
-            |it| drives.contains(&it.id()),
-            Protection::None,
-            Protection::Begun,
-        );
+        use Protection::{Begun, None};
+        let State { members, space, .. } = &mut *self.pool.state.lock();
+        let lacks = |id: DriveId| space.groups().on_drive(id).missing_columns > 0;
+        members.move_protection(|it| drives.contains(&it.id()), None, Begun);
+        members.move_protection(|it| !it.is_down() && !lacks(it.id()), Begun, None);
     }
 
     /// Records that the pool is safe without those of some drives that are still down.
@@ -135,20 +130,15 @@ impl Drives<'_> {
         check_can_go(&self.pool.state.lock(), id)?;
         let ids = [id];
         let _leaving = self.start_leaving(&ids);
-        // So that it leaves with all that it was given. A drive that is down holds nothing up.
+        // The commit syncs all that the drive was given, so that it lacks nothing when it returns.
         if self.pool.read_only().is_none() {
             commit_and_relabel(self.pool, &mut self.pool.journal.lock(), id)?;
         }
         let _between_commits = self.pool.journal.lock();
         let handle = check_can_go(&self.pool.state.lock(), id)?;
         handle.iter().for_each(DriveHandle::take_offline);
-        self.pool
-            .state
-            .lock()
-            .members
-            .get_mut(id)
-            .into_iter()
-            .for_each(Member::keep_out);
+        let members = &mut self.pool.state.lock().members;
+        members.get_mut(id).into_iter().for_each(Member::keep_out);
         Ok(())
     }
 
@@ -188,11 +178,12 @@ impl Drives<'_> {
     }
 }
 
-/// The new epoch tells the drive from any copy of it that was made until now. It comes after
-/// the commit, as until then only the old one may have shown that the drive is stale.
+/// Commits, and then raises the epoch in a drive's label, so that any copy made of it until now is
+/// seen to be older. If the drive is stale, only its old epoch shows that until the commit does.
 fn commit_and_relabel(pool: &Pool, journal: &mut Journal, id: DriveId) -> Result<()> {
     commit_as(pool, journal, Kind::Commit, true)?;
-    let labels = (journal.labels()).newer_than(pool.state.lock().members.get(id).into_iter());
+    let labels = journal.labels();
+    let labels = labels.newer_than(pool.state.lock().members.get(id).into_iter());
     labels.write(&pool.state, |member| member.id() == id && !member.is_down());
     Ok(())
 }
@@ -214,9 +205,7 @@ fn commit_return(pool: &Pool, id: DriveId) {
 
 /// The drive's handle, unless letting go of it would cost data or the quorum.
 fn check_can_go(state: &State, id: DriveId) -> Result<Option<Arc<DriveHandle>>> {
-    let Some(member) = state.members.get(id) else {
-        return no_member(id);
-    };
+    let member = member(state, id)?;
     let name = member.name();
     if !member.is_down() && !state.members.has_quorum_without(Some(id)) {
         return refuse(format!(
@@ -237,9 +226,7 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     let path = shown(drive.path());
     let mut journal = pool.journal.lock();
     let state = pool.state.lock();
-    let Some(member) = state.members.get(id) else {
-        return no_member(id);
-    };
+    let member = member(&state, id)?;
     if member.readable().is_some() && member.path() != drive.path() {
         let name = member.name();
         return refuse(format!(
@@ -255,11 +242,8 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
             member.name()
         ));
     }
-    let unsynced: BTreeSet<BlockId> = (state
-        .space
-        .unsynced_blocks()
-        .chain(journal.cut().unsynced_blocks()))
-    .collect();
+    let mut unsynced: BTreeSet<BlockId> = state.space.unsynced_blocks().collect();
+    unsynced.extend(journal.cut().unsynced_blocks());
     let label = journal.is_writing().then(|| journal.labels().of(member));
     // Only a write shows that it takes writes again, even if the pool is making none.
     let tries_a_write = label.is_some() || member.stage() == Stage::Failed;
@@ -295,21 +279,15 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     }
     let standing = pool.state.lock().members.standing_of(&found.label);
     let is_stale = standing == Standing::Outdated || lacks_data(pool, (id, &probe), &unsynced)?;
-    let rewrite = || {
-        probe
-            .queue_write(move |drive| found.label.write(drive))
-            .wait()
-    };
+    let rewrite = || probe.queue_write(move |it| found.label.write(it)).wait();
     let written = tries_a_write.then(rewrite);
-    // One that was lost is worth having even if it can only be read.
+    // A failed drive must prove that it takes writes. A lost one is worth having even if it doesn't.
     if kept.is_some() {
         written.transpose().map_err(at())?;
     }
     let handle = kept.unwrap_or(probe);
-    let files = handle
-        .queue_read(DriveHandle::take_stock)
-        .wait()
-        .map_err(at())?;
+    let files = handle.queue_read(DriveHandle::take_stock).wait();
+    let files = files.map_err(at())?;
     Ok(Some(Returning {
         id,
         token,
@@ -321,32 +299,25 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
 }
 
 /// Returns whether the pool takes writes now.
-fn attach(pool: &Pool, returning: Returning) -> Result<bool> {
-    let Returning {
-        id,
-        token,
-        old,
-        handle,
-        files,
-        is_stale,
-    } = returning;
+fn attach(pool: &Pool, drive: Returning) -> Result<bool> {
+    let (id, handle, files) = (drive.id, drive.handle, drive.files);
     // A commit that has been cut must sync the handles that its blocks were written to.
     let mut journal = pool.journal.lock();
     let state: &mut State = &mut pool.state.lock();
     let is_as_before = |member: &&mut Member| {
         member.is_down()
-            && member.token() == token
-            && member.handle().map(Arc::as_ptr) == old.as_ref().map(Arc::as_ptr)
+            && member.token() == drive.token
+            && member.handle().map(Arc::as_ptr) == drive.old.as_ref().map(Arc::as_ptr)
     };
     let Some(member) = state.members.get_mut(id).filter(is_as_before) else {
         return refuse(format!(
             "drive {id} has changed meanwhile; see `mendfs status`"
         ));
     };
-    if is_stale {
+    if drive.is_stale {
         mark_stale(member);
     }
-    let old = old.filter(|_| !is_stale);
+    let old = drive.old.filter(|_| !drive.is_stale);
     journal.note_return(old.as_ref(), &handle, &files);
     old.iter()
         .for_each(|old| state.db.note_return(old, &handle, &files));
@@ -358,10 +329,11 @@ fn attach(pool: &Pool, returning: Returning) -> Result<bool> {
         begin_sweep(&mut state.db);
     }
     state.refresh();
-    let may_write = journal.is_writing() && state.gate.may_reopen();
-    if may_write && state.members.lacks_quorum().is_none() && !state.gate.is_open() {
+    let may_write =
+        journal.is_writing() && state.gate.may_reopen() && state.members.has_quorum_without(None);
+    if may_write && !state.gate.is_open() {
         log::info!("the pool takes writes again");
         state.gate.open();
     }
-    Ok(may_write && state.members.lacks_quorum().is_none() && state.check_writable().is_ok())
+    Ok(may_write && state.check_writable().is_ok())
 }

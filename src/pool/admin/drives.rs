@@ -1,7 +1,6 @@
 //! [`Drives`], the way to a pool's drives, and the looks that find out how they are.
 
-use crate::drive::{Counters, DriveHandle, check_all, drain_all};
-use crate::pool::members::Member;
+use crate::drive::{DriveHandle, check_all, drain_all};
 use crate::pool::{Pool, host_space};
 
 /// Looks at a pool's drives, and changes which belong to it. The files beside this one add the
@@ -50,23 +49,5 @@ impl Drives<'_> {
         let present = self.pool.state.lock().members.present();
         drain_all(&present);
         self.pool.refresh_host_space();
-    }
-
-    /// The counters of the drives that are members now, added up.
-    pub fn counters(&self) -> Counters {
-        let state = self.pool.state.lock();
-        let each = state
-            .members
-            .iter()
-            .filter_map(Member::handle)
-            .map(|handle| handle.counters());
-        each.fold(Counters::default(), |sum, more| Counters {
-            reads: sum.reads + more.reads,
-            writes: sum.writes + more.writes,
-            bytes_read: sum.bytes_read + more.bytes_read,
-            bytes_written: sum.bytes_written + more.bytes_written,
-            write_errors: sum.write_errors + more.write_errors,
-            column_bytes_written: sum.column_bytes_written + more.column_bytes_written,
-        })
     }
 }

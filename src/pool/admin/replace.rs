@@ -100,13 +100,11 @@ impl Drives<'_> {
     /// Whether a drive that was replaced could have data that no other has.
     pub fn wants_predecessors(&self) -> Result<bool> {
         let state = self.pool.state.lock();
-        let is_unfinished =
-            |member: &Member| state.groups().on_drive(member.id()).missing_columns > 0;
-        Ok(state.members.iter().any(is_unfinished)
-            || !state
-                .db
-                .blocks_with(BlockCondition::Lost, BlockId(0), Limit::ONE)?
-                .is_empty())
+        let is_unfinished = |id: DriveId| state.groups().on_drive(id).missing_columns > 0;
+        let lost = state
+            .db
+            .blocks_with(BlockCondition::Lost, BlockId(0), Limit::ONE)?;
+        Ok(state.members.ids().any(is_unfinished) || !lost.is_empty())
     }
 
     /// If a directory is a drive that was replaced, and may be needed, it is from now on read
@@ -118,9 +116,9 @@ impl Drives<'_> {
             return Ok(None);
         };
         let handle = DriveHandle::new(drive.clone(), &self.pool.host);
-        let is_wanted = self.wants_predecessors()?
-            && (handle.queue_read(DriveHandle::files).wait())
-                .is_ok_and(|files| files.iter().any(|file| file.holds_data()));
+        let files = || handle.queue_read(DriveHandle::files).wait();
+        let is_wanted =
+            self.wants_predecessors()? && files().iter().flatten().any(|it| it.holds_data());
         let mut state = self.pool.state.lock();
         if is_wanted && state.members.take_back_predecessor(label.drive, handle) {
             let path = shown(drive.path());

@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use super::tolerance::{is_denied, is_protected, losses_tolerated};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Condition, Directory, PoolName, Stage};
+use crate::drive::{Condition, Counters, Directory, PoolName, Stage};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Counter, DriveRow, Role};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, Role};
 use crate::pool::admin::warnings::warnings;
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
-use crate::pool::members::{Member, Traffic};
+use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::{Pool, host_space};
 use crate::units::json_path;
@@ -192,32 +192,22 @@ impl Pool {
     pub fn status(&self) -> Status {
         self.drives().check();
         host_space::refresh_if_due(self);
-        let lost = self
-            .drives()
-            .absences()
-            .into_iter()
-            .filter(|it| it.stage == Stage::Lost);
+        let mut lost = self.drives().absences();
+        lost.retain(|absence| absence.stage == Stage::Lost);
         let look = |row: &DriveRow| {
-            (
-                row.id,
-                self.drives()
-                    .at_recorded_path(row, &Directory::at(&row.path)),
-            )
+            self.drives()
+                .at_recorded_path(row, &Directory::at(&row.path))
         };
-        let at_paths: BTreeMap<DriveId, AtPath> = lost.map(|it| look(&it.row)).collect();
+        let at_paths: BTreeMap<DriveId, AtPath> =
+            lost.iter().map(|it| (it.row.id, look(&it.row))).collect();
         let state = &*self.state.lock();
-        let drives: Vec<DriveStatus> = state
-            .members
-            .iter()
-            .map(|member| drive_status(state, member, at_paths.get(&member.id()).copied()))
-            .collect();
+        let describe = |it: &Member| drive_status(state, it, at_paths.get(&it.id()).copied());
+        let drives: Vec<DriveStatus> = state.members.iter().map(describe).collect();
         let (damaged_blocks, lost_blocks) = count_damage(state);
-        let fullest = drives
-            .iter()
-            .max_by_key(|drive| drive.used_bytes)
-            .map(|drive| drive.id);
+        let fullest = drives.iter().max_by_key(|drive| drive.used_bytes);
         let (repair_read_bytes, raid6_read_bytes) =
-            repair_reads(state, fullest.unwrap_or_default());
+            fullest.map_or((0, 0), |it| repair_reads(state, it.id));
+        let cached = state.members.iter().map(|it| it.read_cache().len_bytes());
         let (sums, room, settings) = (state.groups().sums(), state.room(), state.settings);
         let replicas = drives.iter().filter(|drive| drive.holds_metadata).count();
         let metadata_bytes = state.log_budget().len_bytes() * replicas as u64;
@@ -265,11 +255,7 @@ impl Pool {
             unfilled_bytes: drives.iter().map(|drive| drive.unfilled_bytes).sum(),
             metadata_bytes,
             buffered_bytes: sums.buffered.live_bytes,
-            read_cache_bytes: state
-                .members
-                .iter()
-                .map(|member| member.read_cache().len_bytes())
-                .sum(),
+            read_cache_bytes: cached.sum(),
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
             modes: Modes { l, m, h },
@@ -283,15 +269,15 @@ impl Pool {
         }
     }
 
-    pub fn traffic(&self) -> Traffic {
+    pub fn traffic(&self) -> Counters {
         self.state.lock().members.traffic()
     }
 
     /// Where a job's byte counts start. Reading the metadata counts towards the
     /// first job of a pool that was opened to be checked or repaired.
-    pub fn traffic_before_job(&self) -> Traffic {
+    pub fn traffic_before_job(&self) -> Counters {
         if self.awaits_its_job.swap(false, Ordering::Relaxed) {
-            Traffic::default()
+            Counters::default()
         } else {
             self.traffic()
         }
@@ -339,20 +325,16 @@ fn drive_status(state: &State, member: &Member, at_path: Option<AtPath>) -> Driv
         drive.with_spin(|spin, now| (spin.is_asleep(), spin.spin_ups(), spin.time_asleep(now)))
     });
     let (asleep, spin_ups, time_asleep) = spin.unwrap_or_default();
-    let counters = handle.map(|drive| drive.counters()).unwrap_or_default();
-    let skipped_bytes = state.groups().on_drive(row.id).skipped_bytes;
-    let host_bytes = member
-        .host_bytes()
-        .map(|bytes| bytes.saturating_sub(skipped_bytes));
+    let (counters, used) = (member.counters(), state.groups().on_drive(row.id));
+    // The pool counts a stripe even on a drive that its block skips.
+    let really = |bytes: u64| bytes.saturating_sub(used.skipped_bytes);
+    let host_bytes = member.host_bytes().map(really);
     DriveStatus {
         id: row.id,
         path: row.path.into(),
         role: row.role,
         state: drive_state,
-        used_bytes: state
-            .log_budget()
-            .used_on(member)
-            .saturating_sub(skipped_bytes),
+        used_bytes: really(state.log_budget().used_on(member)),
         capacity_bytes: row.capacity_bytes.or(host_bytes).unwrap_or(0),
         holds_metadata: member.holds_log(),
         read_errors: row.read_errors,
@@ -366,7 +348,7 @@ fn drive_status(state: &State, member: &Member, at_path: Option<AtPath>) -> Driv
         note: member.note(),
         at_path,
         protected: is_protected(state, member),
-        unfilled_bytes: state.groups().on_drive(row.id).unfilled_bytes,
+        unfilled_bytes: used.unfilled_bytes,
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),
     }
 }
@@ -375,16 +357,12 @@ fn shared_disks(state: &State) -> Vec<SharedDisk> {
     let mut by_disk: BTreeMap<u64, Vec<DriveId>> = BTreeMap::new();
     for member in state.members.iter().filter(|member| !member.is_down()) {
         if let Some(host) = member.host() {
-            by_disk
-                .entry(host.backing.disk)
-                .or_default()
-                .push(member.id());
+            let drives = by_disk.entry(host.backing.disk).or_default();
+            drives.push(member.id());
         }
     }
-    let mut shared: Vec<Vec<DriveId>> = by_disk
-        .into_values()
-        .filter(|drives| drives.len() > 1)
-        .collect();
+    let mut shared: Vec<Vec<DriveId>> = by_disk.into_values().collect();
+    shared.retain(|drives| drives.len() > 1);
     shared.sort();
     let judge = |drives: Vec<DriveId>| SharedDisk {
         tolerates: losses_tolerated(state, drives.iter().copied()),
@@ -395,33 +373,26 @@ fn shared_disks(state: &State) -> Vec<SharedDisk> {
 
 /// What a drive's rebuild would read: as the blocks are, and if all were in Mode-H.
 fn repair_reads(state: &State, drive: DriveId) -> (u64, u64) {
-    let groups = state
-        .groups()
-        .rows()
-        .filter(|group| group.drives.contains(&drive));
-    groups.fold((0, 0), |(ours, raid6), group| {
+    let (groups, mut sums) = (state.groups().rows(), (0, 0));
+    for group in groups.filter(|group| group.drives.contains(&drive)) {
         let ([l, m, h], width) = (group.usage.payload_bytes, group.drives.len() as u64);
-        (
-            ours + l * 3 / width + m * 2 / (width - 1) + h,
-            raid6 + l + m + h,
-        )
-    })
+        sums.0 += l * 3 / width + m * 2 / (width - 1) + h;
+        sums.1 += l + m + h;
+    }
+    sums
 }
 
 /// How many blocks are known to need mending, and how many to be beyond repair. One that
 /// was beyond repair while drives were away only needs mending once they are back.
 fn count_damage(state: &State) -> (u64, u64) {
-    let is_still_lost = |block: &&Block| {
-        let Ok(group) = state.groups().row(block.group) else {
-            return true;
-        };
-        block.missing == 0 || !block.exposure(state.members.exposure(group)).is_readable()
+    let (groups, members) = (state.groups(), &state.members);
+    let is_lost = |block: &&Block| {
+        let is_readable = |group: &Group| block.exposure(members.exposure(group)).is_readable();
+        let is_back = block.missing != 0 && groups.row(block.group).is_ok_and(is_readable);
+        block.condition == BlockCondition::Lost && !is_back
     };
-    let blocks = state
-        .damage
-        .blocks(&state.db, state.groups(), &state.members);
-    let were_lost = (blocks.iter()).filter(|block| block.condition == BlockCondition::Lost);
-    let lost = were_lost.filter(is_still_lost).count();
+    let blocks = state.damage.blocks(&state.db, groups, members);
+    let lost = blocks.iter().filter(is_lost).count();
     let counted = |blocks: usize| blocks.min(MAX_COUNTED_BLOCKS) as u64;
     let unlisted = usize::from(state.damage.has_overflowed(state.groups()));
     (counted(blocks.len() - lost + unlisted), counted(lost))

@@ -9,7 +9,7 @@ use crate::pool::state::State;
 
 /// Whether this user is kept from the drive's files.
 pub(super) fn is_denied(member: &Member) -> bool {
-    (member.obstacle()).is_some_and(|obstacle| obstacle.cause == Cause::Permission)
+    member.obstacle().map(|it| it.cause) == Some(Cause::Permission)
 }
 
 /// The most losses that any block has had, if the drives in `absent` give nothing.
@@ -42,18 +42,13 @@ pub(super) fn losses_tolerated(
             || is_denied(member)
             || without.contains(&member.id())
     };
-    let ids_where = |is_also_out: &dyn Fn(&Member) -> bool| -> Vec<DriveId> {
-        let out = members
-            .iter()
-            .filter(|member| is_out(member) || is_also_out(member));
-        out.map(Member::id).collect()
-    };
     let damaged = state.damage.with_bad_metadata(members);
     // Opening a pool counts every drive, whatever it holds, unless it is written off.
-    let written_off = members.down_count() - members.losses();
-    let for_opening = ids_where(&|member| damaged.contains(&member.id())).len() - written_off
+    let counts = |it: &Member| !it.is_written_off() && (is_out(it) || damaged.contains(&it.id()));
+    let for_opening = members.ids_where(counts).len()
         + usize::from(damaged.is_empty() && state.log_budget().lacks_replicas());
-    let worst = for_opening.max(worst_losses(state, &ids_where(&Member::is_stale)));
+    let absent = members.ids_where(|member| is_out(member) || member.is_stale());
+    let worst = for_opening.max(worst_losses(state, &absent));
     // A crash would go back to before the latest patches.
     let redundancy = members.redundancy();
     let for_crash = usize::from(state.space.safety_awaits_commit())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::drive::label::{Label, Tag};
 use crate::drive::spin::Spin;
-use crate::drive::{Backing, Cause, Condition, DriveHandle, Obstacle, Stage};
+use crate::drive::{Backing, Cause, Condition, Counters, DriveHandle, Obstacle, Stage};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Db, DriveMarks, DriveRow, Protection, Role};
@@ -190,7 +190,8 @@ impl Member {
     }
 
     pub fn is_among(&self, handles: &[Arc<DriveHandle>]) -> bool {
-        (self.handle()).is_some_and(|own| handles.iter().any(|handle| Arc::ptr_eq(handle, own)))
+        let is_one = |own: &Arc<DriveHandle>| handles.iter().any(|it| Arc::ptr_eq(it, own));
+        self.handle().is_some_and(is_one)
     }
 
     pub fn predecessor(&self) -> Option<&Arc<DriveHandle>> {
@@ -200,7 +201,7 @@ impl Member {
     /// Keeps a handle to read from as a last resort, unless it has one that works. Returns
     /// whether it did.
     pub fn offer_predecessor(&mut self, handle: Arc<DriveHandle>) -> bool {
-        let is_wanted = (self.predecessor.as_ref()).is_none_or(|old| old.stage().is_gone());
+        let is_wanted = self.predecessor().is_none_or(|old| old.stage().is_gone());
         if is_wanted {
             self.predecessor = Some(handle);
         }
@@ -337,10 +338,8 @@ impl Member {
 
     /// The most that the pool may use on it. Unknown for some lost drives.
     pub fn budget_bytes(&self) -> Option<u64> {
-        self.capacity_bytes()
-            .into_iter()
-            .chain(self.host_bytes())
-            .min()
+        let limits = [self.capacity_bytes(), self.host_bytes()];
+        limits.into_iter().flatten().min()
     }
 
     fn has_run_out(&self) -> bool {
@@ -372,24 +371,21 @@ impl Member {
         }
     }
 
+    pub fn counters(&self) -> Counters {
+        self.handle().map(|it| it.counters()).unwrap_or_default()
+    }
+
     fn uncounted_write_errors(&self) -> u64 {
-        let seen = self
-            .handle()
-            .map_or(0, |handle| handle.counters().write_errors);
+        let seen = self.counters().write_errors;
         seen.saturating_sub(self.counted_write_errors)
     }
 
     /// A new tag is no reason for a commit, as it matters only once something else has changed.
     pub(super) fn has_changes(&self) -> bool {
         let is_saved = |(row, marks): &(DriveRow, DriveMarks)| {
-            let tag_epoch = self.marks.tag_epoch;
-            (
-                row,
-                DriveMarks {
-                    tag_epoch,
-                    ..*marks
-                },
-            ) == (&self.row, self.marks)
+            let mut marks = *marks;
+            marks.tag_epoch = self.marks.tag_epoch;
+            *row == self.row && marks == self.marks
         };
         !self.saved.as_ref().is_some_and(is_saved) || self.uncounted_write_errors() > 0
     }

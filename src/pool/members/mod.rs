@@ -6,7 +6,6 @@
 mod load;
 mod member;
 mod scan;
-mod traffic;
 mod validate;
 
 use std::collections::BTreeMap;
@@ -20,12 +19,11 @@ pub use scan::{
     Labelled, Scan, belongs_to_pool, check_resources, glance_at_label, identify, label_at, scan,
     token_at,
 };
-pub use traffic::Traffic;
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
 
 use crate::drive::label::Label;
-use crate::drive::{Condition, DriveHandle, Obstacle};
+use crate::drive::{Condition, Counters, DriveHandle, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::safety::{Attendance, Exposure, Redundancy};
@@ -38,7 +36,7 @@ pub struct Members {
     redundancy: Redundancy,
     drives: BTreeMap<DriveId, Member>,
     /// The traffic of drives that have left, so that the pool's total never goes down.
-    departed: Traffic,
+    departed: Counters,
     standby_after: Option<Duration>,
     /// When the hosts were last asked for their free space.
     hosts_asked: Option<Duration>,
@@ -82,7 +80,7 @@ impl Members {
     }
 
     pub fn down_ids(&self) -> Vec<DriveId> {
-        self.down().iter().map(|row| row.id).collect()
+        self.ids_where(Member::is_down)
     }
 
     /// How often a drive has been taken back since the pool was opened.
@@ -124,9 +122,7 @@ impl Members {
     }
 
     pub fn any_asleep(&self) -> bool {
-        self.iter()
-            .filter_map(Member::readable)
-            .any(|drive| drive.is_asleep())
+        self.present().iter().any(|drive| drive.is_asleep())
     }
 
     /// What a group lacks without the drives that can't be read at all.
@@ -148,27 +144,37 @@ impl Members {
 
     /// The drives on which a write has found no room.
     pub(in crate::pool) fn full(&self) -> impl Iterator<Item = &Member> {
-        (self.iter()).filter(|member| member.condition() == Condition::Full)
+        self.iter().filter(|it| it.condition() == Condition::Full)
     }
 
     /// The drives whose label or log failed a check when the pool was opened.
     pub fn with_damaged_metadata(&self) -> Vec<DriveId> {
-        let damaged = self.iter().filter(|member| member.has_damaged_metadata);
-        damaged.map(Member::id).collect()
+        self.ids_where(|member| member.has_damaged_metadata)
+    }
+
+    pub fn has_stale(&self) -> bool {
+        self.first_unchecked_group().is_some()
     }
 
     /// The first group in which a stale drive has yet to be checked.
     pub fn first_unchecked_group(&self) -> Option<GroupId> {
         let present = self.iter().filter(|member| !member.is_unreachable());
-        present
-            .filter_map(|member| member.marks.unchecked_from)
-            .min()
+        present.filter_map(|it| it.marks.unchecked_from).min()
     }
 
     /// Whether the stale and the lost drives are more than can be rebuilt from the others.
     pub fn are_too_many_stale(&self) -> bool {
         let stale = self.count_where(|it| it.is_stale() && !it.is_down());
         stale > 0 && !self.redundancy.survives(stale + self.losses())
+    }
+
+    pub(in crate::pool) fn ids_where(&self, test: impl Fn(&Member) -> bool) -> Vec<DriveId> {
+        self.iter().filter(|it| test(it)).map(Member::id).collect()
+    }
+
+    /// The data drives that aren't down.
+    pub(in crate::pool) fn working(&self) -> impl Iterator<Item = &Member> {
+        self.iter().filter(|it| it.holds_data() && !it.is_down())
     }
 
     fn count_where(&self, test: impl Fn(&Member) -> bool) -> usize {
@@ -208,9 +214,8 @@ impl Members {
         let disk_of = |member: &Member| Some(member.host()?.backing.disk);
         let new = self.get(id)?;
         let disk = disk_of(new)?;
-        let other = self
-            .iter()
-            .find(|other| other.id() != id && disk_of(other) == Some(disk))?;
+        let shares = |other: &&Member| other.id() != id && disk_of(other) == Some(disk);
+        let other = self.iter().find(shares)?;
         Some(format!(
             "{} shares a disk with {}, so one failure would take both",
             shown(new.path()),
@@ -219,8 +224,9 @@ impl Members {
     }
 
     /// What has been read and written since the pool was opened.
-    pub fn traffic(&self) -> Traffic {
-        self.iter().fold(self.departed, Traffic::plus)
+    pub fn traffic(&self) -> Counters {
+        self.iter()
+            .fold(self.departed, |sum, it| sum + it.counters())
     }
 }
 
@@ -251,10 +257,7 @@ impl Members {
 
     /// How the drive with this label compares with what the pool knows of it.
     pub(in crate::pool) fn standing_of(&self, label: &Label) -> Standing {
-        match self
-            .get(label.drive)
-            .filter(|member| member.token() == label.token)
-        {
+        match self.get(label.drive).filter(|it| it.token() == label.token) {
             None => Standing::Outsider,
             Some(member) if member.has_outgrown(label) => Standing::Outdated,
             Some(member) if member.is_stale() => Standing::Stale,
@@ -283,10 +286,7 @@ impl Members {
     ) -> (bool, Vec<Arc<DriveHandle>>) {
         let (mut has_changed, mut former) = (false, Vec::<Arc<DriveHandle>>::new());
         for member in self.iter_mut() {
-            let awake = member
-                .writable()
-                .filter(|drive| !drive.is_asleep())
-                .cloned();
+            let awake = member.writable().filter(|it| !it.is_asleep()).cloned();
             let holds =
                 member.is_among(chosen) || (member.holds_mirror && !(are_whole && awake.is_some()));
             if std::mem::replace(&mut member.holds_mirror, holds) != holds {
@@ -320,11 +320,8 @@ impl Members {
 
     /// The handle of each of a group's drives that isn't lost.
     pub(in crate::pool) fn present_in(&self, group: &Group) -> Vec<Arc<DriveHandle>> {
-        group
-            .drives
-            .iter()
-            .filter_map(|drive| self.readable(*drive))
-            .collect()
+        let drives = group.drives.iter();
+        drives.filter_map(|drive| self.readable(*drive)).collect()
     }
 
     pub(in crate::pool) fn insert(&mut self, member: Member) {
@@ -351,18 +348,17 @@ impl Members {
 
     pub(in crate::pool) fn remove(&mut self, drive: DriveId) -> Option<Member> {
         let member = self.drives.remove(&drive)?;
-        self.departed = self.departed.plus(&member);
+        self.departed = self.departed + member.counters();
         Some(member)
     }
 
     /// Puts a member in the place of the one with its id, which it keeps as its
     /// predecessor if that can be read. Returns the handles that are no longer needed.
     pub(in crate::pool) fn replace(&mut self, mut member: Member) -> Vec<Arc<DriveHandle>> {
-        let old = self.remove(member.id()).into_iter();
-        let mut sources: Vec<Arc<DriveHandle>> = old
-            .flat_map(|old| [old.handle, old.predecessor])
-            .flatten()
-            .collect();
+        let old = self
+            .remove(member.id())
+            .map(|it| [it.handle, it.predecessor]);
+        let mut sources: Vec<Arc<DriveHandle>> = old.into_iter().flatten().flatten().collect();
         // If a replacement failed while it was being rebuilt, the drive before it has more data.
         let kept = sources.iter().rposition(|drive| !drive.stage().is_gone());
         member.predecessor = kept.map(|index| sources.remove(index));
@@ -389,9 +385,8 @@ impl Members {
         drive: DriveId,
         old: Arc<DriveHandle>,
     ) -> bool {
-        let is_new = self
-            .get_mut(drive)
-            .is_some_and(|member| member.offer_predecessor(old));
+        let member = self.get_mut(drive);
+        let is_new = member.is_some_and(|it| it.offer_predecessor(old));
         self.returns += u64::from(is_new);
         is_new
     }
@@ -420,18 +415,11 @@ impl Members {
     /// Demotes the drives whose reads keep failing, as far as the pool can do without them.
     /// Returns whether it did.
     pub(in crate::pool) fn demote_failing(&self) -> bool {
+        let is_failing = |it: &&Member| it.handle().is_some_and(|drive| drive.reads_keep_failing());
         let can_go = |member: &&Member| self.has_quorum_without(Some(member.id()));
-        let is_failing = |member: &&Member| {
-            member
-                .handle()
-                .is_some_and(|drive| drive.reads_keep_failing())
-        };
         let failing = self.iter().filter(is_failing).filter(can_go);
-        failing
-            .filter_map(Member::handle)
-            .inspect(|drive| drive.demote())
-            .count()
-            > 0
+        let handles = failing.filter_map(Member::handle);
+        handles.inspect(|drive| drive.demote()).count() > 0
     }
 
     pub(in crate::pool) fn take_predecessors(&mut self) -> Vec<Arc<DriveHandle>> {
@@ -441,15 +429,9 @@ impl Members {
     }
 
     pub(in crate::pool) fn set_leaving(&mut self, drives: &[DriveId], is_leaving: bool) {
-        for member in self
-            .iter_mut()
-            .filter(|member| drives.contains(&member.id()))
-        {
-            member.evacuations = if is_leaving {
-                member.evacuations + 1
-            } else {
-                member.evacuations.saturating_sub(1)
-            };
+        let by: i32 = if is_leaving { 1 } else { -1 };
+        for member in self.iter_mut().filter(|it| drives.contains(&it.id())) {
+            member.evacuations = member.evacuations.saturating_add_signed(by);
         }
     }
 
@@ -460,7 +442,7 @@ impl Members {
         chain: &Chain,
     ) {
         for member in self.iter_mut() {
-            let holds_base = (chain.bases().iter()).any(|base| member.is_among(&base.holders));
+            let holds_base = chain.bases().iter().any(|it| member.is_among(&it.holders));
             member.holds_log = holds_base || member.is_among(replicas);
         }
         self.continued_logs = if chain.has_bases() {
@@ -529,7 +511,7 @@ impl Members {
     /// Writes the rows that have changed.
     pub(in crate::pool) fn save(&mut self, db: &mut Db) -> Result<()> {
         let commits = db.has_changes();
-        let mut changed = (self.iter_mut()).filter(|member| commits || member.has_changes());
+        let mut changed = self.iter_mut().filter(|it| commits || it.has_changes());
         changed.try_for_each(|member| member.save(db))
     }
 }

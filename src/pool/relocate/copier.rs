@@ -81,11 +81,7 @@ impl Mover<'_> {
     ) -> Result<Copied> {
         let mut copier = Copier::new(self.pool, Client::Rebuild);
         copier.add_columns(group, targets)?;
-        while copier
-            .tasks
-            .values()
-            .all(|task| task.outcome == Copied::Done)
-        {
+        while copier.tasks.values().all(|it| it.outcome == Copied::Done) {
             match copier.step()? {
                 Some(Progress::Block { column_bytes, .. }) => progress(column_bytes)?,
                 Some(Progress::End(_, copied)) => return Ok(copied),
@@ -146,12 +142,6 @@ impl Copier {
     pub fn add_columns(&mut self, id: GroupId, targets: &[(usize, DriveId)]) -> Result<()> {
         self.add(id, DriveFile::Column(id), targets, |state| {
             let group = state.groups().row(id)?;
-            let is_there = |&(index, to): &(usize, DriveId)| {
-                group.drives[index] == to && group.missing >> index & 1 == 0
-            };
-            if targets.iter().any(is_there) {
-                return Ok(None);
-            }
             for &(index, to) in targets {
                 let is_named_twice = targets.iter().filter(|(_, other)| *other == to).count() > 1;
                 if is_named_twice || (group.drives[index] != to && !group.may_move(index, to)) {
@@ -165,21 +155,14 @@ impl Copier {
 
     /// As [`Copier::add_columns`], for a file of patches. A group that has one is passed over.
     pub fn add_patches(&mut self, id: GroupId, file: PatchFile) -> Result<()> {
-        self.add(
-            id,
-            DriveFile::Patches(id),
-            &[(file.column, file.home)],
-            |state| {
-                let group = state.groups().row(id)?;
-                let is_filled =
-                    file.home == group.drives[file.column] && group.missing >> file.column & 1 == 0;
-                if group.patches.is_some() || is_filled {
-                    return Ok(None);
-                }
-                let copy = PatchCopy::begin(&mut state.space, id, file)?;
-                Ok(Some(Kind::Patches(copy, Vec::new(), 0)))
-            },
-        )
+        let targets = [(file.column, file.home)];
+        self.add(id, DriveFile::Patches(id), &targets, |state| {
+            if state.groups().row(id)?.patches.is_some() {
+                return Ok(None);
+            }
+            let copy = PatchCopy::begin(&mut state.space, id, file)?;
+            Ok(Some(Kind::Patches(copy, Vec::new(), 0)))
+        })
     }
 
     fn add(
@@ -193,9 +176,17 @@ impl Copier {
         let Some(mut state) = lock_when_free(&self.pool, id, self.client)? else {
             return Ok(());
         };
+        let group = state.groups().row(id)?;
+        let is_there = |&(index, to): &(usize, DriveId)| {
+            group.drives[index] == to && group.missing >> index & 1 == 0
+        };
+        if targets.iter().any(is_there) {
+            return Ok(());
+        }
         let mut writers: BTreeMap<usize, (DriveId, ColumnWriter)> = BTreeMap::new();
         for &(index, to) in targets {
-            let drive = (state.members.writable(to)).ok_or_else(|| why_no_writes(&state, to))?;
+            let drive = state.members.writable(to);
+            let drive = drive.ok_or_else(|| why_no_writes(&state, to))?;
             writers.insert(index, (to, ColumnWriter::new(drive, file)));
         }
         let Some(kind) = begin(&mut state)? else {
@@ -209,14 +200,12 @@ impl Copier {
             client: self.client,
         };
         let outcome = Copied::Done;
-        self.tasks.insert(
-            id,
-            Task {
-                kind,
-                writers,
-                outcome,
-            },
-        );
+        let task = Task {
+            kind,
+            writers,
+            outcome,
+        };
+        self.tasks.insert(id, task);
         state.refresh();
         // Blocks that got their stripes before now still use these columns.
         while state.groups().is_being_written(id)? {
@@ -232,17 +221,11 @@ impl Copier {
     pub fn step(&mut self) -> Result<Option<Progress>> {
         Ok(match self.scan.step()? {
             Some(Step::Block(id, rebuilt)) => {
-                let task = self
-                    .tasks
-                    .get_mut(&id)
-                    .expect("each group of the scan has a task");
+                let task = self.tasks.get_mut(&id).expect("each group has a task");
                 Some(task.write(&self.pool, rebuilt)?)
             }
             Some(Step::End(id)) => {
-                let mut task = self
-                    .tasks
-                    .remove(&id)
-                    .expect("each group of the scan has a task");
+                let mut task = self.tasks.remove(&id).expect("each group has a task");
                 let synced = task.sync();
                 Some(Progress::End(id, task.end(&self.pool, id, synced)?))
             }
@@ -267,18 +250,9 @@ impl Task {
         if incomplete != 0 {
             pool.view(|state| check_within_reach(state, block.group))?;
         }
-        let len_of = |writes: &[(u64, Vec<bytes::Bytes>)]| -> u64 {
-            writes
-                .iter()
-                .flat_map(|(_, parts)| parts)
-                .map(|part| part.len() as u64)
-                .sum()
-        };
-        let written_bytes: u64 = rebuilt
-            .columns
-            .iter()
-            .map(|(_, writes)| len_of(writes))
-            .sum();
+        let writes = rebuilt.columns.iter().flat_map(|(_, writes)| writes);
+        let parts = writes.flat_map(|(_, parts)| parts);
+        let written_bytes: u64 = parts.map(|part| part.len() as u64).sum();
         match &mut self.kind {
             Kind::Columns(copy, _) if copy.is_move() && incomplete != 0 => {
                 pool.checks().block(block.id, true)?;
@@ -296,13 +270,12 @@ impl Task {
             }
             Kind::Columns(..) | Kind::Patches(..) => {}
         }
-        for (index, writes) in rebuilt
-            .columns
-            .into_iter()
-            .filter(|_| self.outcome == Copied::Done)
-        {
-            let (_, writer) = (self.writers.get_mut(&index)).expect("each column has a writer");
-            (writes.into_iter()).try_for_each(|(position, parts)| writer.push(position, parts))?;
+        rebuilt.columns.retain(|_| self.outcome == Copied::Done);
+        for (index, writes) in rebuilt.columns {
+            let (_, writer) = self.writers.get_mut(&index).expect("it has a writer");
+            for (position, parts) in writes {
+                writer.push(position, parts)?;
+            }
         }
         Ok(Progress::Block {
             column_bytes: rebuilt.column_bytes * columns,
@@ -312,21 +285,21 @@ impl Task {
     }
 
     fn sync(&mut self) -> Result<()> {
-        (self.writers.values_mut()).try_for_each(|(_, writer)| writer.finish())
+        self.writers.values_mut().try_for_each(|it| it.1.finish())
     }
 
     /// Records what was written, if it is whole and `synced`. If not, that is freed.
     fn end(self, pool: &Pool, id: GroupId, synced: Result<()>) -> Result<Copied> {
         // Dropping the writers waits for their writes.
-        let written_to: Vec<(DriveId, Arc<DriveHandle>)> = (self.writers.into_values())
-            .map(|(drive, writer)| (drive, writer.drive()))
-            .collect();
+        let handles = self.writers.into_values().map(|(id, it)| (id, it.drive()));
+        let written_to: Vec<(DriveId, Arc<DriveHandle>)> = handles.collect();
         // A commit that has been cut must sync the drives that its cut names, so the
         // group's drives change only between two commits.
         let _between_commits = pool.journal.lock();
         let state: &mut State = &mut pool.state.lock();
         let is_same_drive = |(id, drive): &(DriveId, Arc<DriveHandle>)| {
-            (state.members.get(*id)).is_some_and(|to| to.is_among(std::slice::from_ref(drive)))
+            let member = state.members.get(*id);
+            member.is_some_and(|to| to.is_among(std::slice::from_ref(drive)))
         };
         let mut outcome = if written_to.iter().all(is_same_drive) {
             synced.map(|()| self.outcome)
@@ -345,18 +318,10 @@ impl Task {
                 }
             }
             Kind::Patches(copy, patches, len_bytes) => {
-                let (file, group) = (
-                    PatchFile {
-                        len_bytes,
-                        ..copy.file()
-                    },
-                    state.groups().row(id)?,
-                );
-                // It may have been written after the home was chosen.
-                if let Some((block, _)) = patches
-                    .iter()
-                    .find(|(block, _)| !serves(group, block, file))
-                {
+                let (mut file, group) = (copy.file(), state.groups().row(id)?);
+                file.len_bytes = len_bytes;
+                // A block that was written after the home was chosen may have a column too near it.
+                if let Some((block, _)) = patches.iter().find(|it| !serves(group, &it.0, file)) {
                     outcome = outcome.and(Ok(Copied::Skipped(block.id)));
                 }
                 let is_done = matches!(outcome, Ok(Copied::Done));
@@ -398,7 +363,8 @@ fn why_no_writes(state: &State, drive: DriveId) -> Error {
 }
 
 fn refuse(state: &State, drive: DriveId, why: &str) -> Error {
-    let name = (state.members.get(drive)).map_or_else(|| format!("drive {drive}"), Member::name);
+    let member = state.members.get(drive);
+    let name = member.map_or_else(|| format!("drive {drive}"), Member::name);
     Error::Unwritable(format!("{name} {why}"))
 }
 

@@ -3,7 +3,6 @@
 
 use super::mover::Mover;
 use crate::error::{Error, Result};
-use crate::ids::GroupId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Limit};
 use crate::pool::Pool;
@@ -50,15 +49,7 @@ impl<'a> Mover<'a> {
     /// whether there was any.
     pub fn drain_buffers(&self) -> Result<bool> {
         let _through = self.write_through();
-        if self
-            .pool
-            .state
-            .lock()
-            .groups()
-            .buffer_ids()
-            .next()
-            .is_none()
-        {
+        if self.pool.view(|it| it.groups().buffer_ids().count()) == 0 {
             return Ok(false);
         }
         // Blocks may be on their way into the buffers.
@@ -95,21 +86,15 @@ impl<'a> Mover<'a> {
     }
 }
 
-fn first_readable_in(state: &State, buffer: GroupId) -> Result<Option<Block>> {
-    let mut position: u64 = 0;
-    loop {
-        match state.db.blocks_in(buffer, position, Limit::ONE)?.pop() {
-            Some(block) if block.condition == BlockCondition::Lost => position = block.position + 1,
-            found => return Ok(found),
-        }
-    }
-}
-
 /// Roughly the oldest block, so that a file's blocks lie in order on the data drives.
 fn next_block(state: &State) -> Result<Option<Block>> {
     let mut firsts: Vec<Block> = Vec::new();
     for buffer in state.groups().buffer_ids() {
-        firsts.extend(first_readable_in(state, buffer)?);
+        let is_readable = |it: &Result<Block>| {
+            !it.as_ref()
+                .is_ok_and(|it| it.condition == BlockCondition::Lost)
+        };
+        firsts.extend(state.db.blocks_of(buffer).find(is_readable).transpose()?);
     }
     Ok(firsts.into_iter().min_by_key(|block| block.id))
 }

@@ -35,15 +35,12 @@ fn is_restored(state: &State, group: &Group, losses: u32) -> bool {
     })
 }
 
-/// Whether a group can do without its patches, if its drives hold what the rows say. With
-/// `in_the_way`, it can also after one loss that they don't stand in for.
+/// Whether a group can do without its patches, if its drives hold what the rows say. Patches are
+/// `in_the_way` if a job needs them gone, to patch another column or to use their home. They may then
+/// go even though one other column is lost.
 fn seem_needless(state: &State, id: GroupId, in_the_way: bool) -> Result<bool> {
-    let Some(group) = state
-        .groups()
-        .row(id)
-        .ok()
-        .filter(|it| it.patches.is_some())
-    else {
+    let group = state.groups().row(id).ok();
+    let Some(group) = group.filter(|it| it.patches.is_some()) else {
         return Ok(false);
     };
     let is_unused = group.patched() == 0 && doubtful_columns(state, group).count_ones() <= 1;
@@ -54,7 +51,7 @@ fn seem_needless(state: &State, id: GroupId, in_the_way: bool) -> Result<bool> {
     let blocks = state.db.blocks_of(id).collect::<Result<Vec<_>>>()?;
     Ok(blocks
         .iter()
-        .all(|block| block.patch.is_none() || block.missing == 0))
+        .all(|it| it.patch.is_none() || it.missing == 0))
 }
 
 /// Drops a group's patches if they are for one of the columns in `written`, which have just been
@@ -162,19 +159,18 @@ impl Mover<'_> {
         if !state.members.iter().any(has_any) {
             return Vec::new();
         }
-        let restored = (state.groups().rows()).filter(|group| is_restored(state, group, 0));
+        let groups = state.groups().rows();
+        let restored = groups.filter(|group| is_restored(state, group, 0));
         restored.map(|group| group.id).collect()
     }
 
     /// Does a whole [`PatchCheck`], and a second if the first had to mend anything.
     pub fn drop_patches(&self, id: GroupId, in_the_way: bool) -> Result<()> {
-        let check = || {
-            PatchCheck::begin(self.pool, id, in_the_way)?
-                .map(PatchCheck::finish)
-                .transpose()
-        };
-        if check()? == Some(Verdict::Mended) {
-            check()?;
+        for _ in 0..2 {
+            let check = PatchCheck::begin(self.pool, id, in_the_way)?;
+            if check.map(PatchCheck::finish).transpose()? != Some(Verdict::Mended) {
+                break;
+            }
         }
         Ok(())
     }

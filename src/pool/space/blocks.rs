@@ -29,9 +29,7 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
     let place = |index: usize, drive: DriveId, is_whole: bool| {
         let mut handle = members.readable(drive);
         let unfinished = handle.take_if(|_| !is_whole);
-        let predecessor = members
-            .get(drive)
-            .and_then(|member| member.predecessor().cloned());
+        let predecessor = members.get(drive).and_then(|it| it.predecessor().cloned());
         ColumnLocation {
             index,
             drive,
@@ -50,25 +48,16 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
         scheme = patched;
         columns.push(place(file.column, file.home, group.patched() != 0));
     }
-    Ok(BlockLocation::new(
-        block,
-        scheme,
-        group.redundancy,
-        columns,
-        space.reclaimer.pin(),
-    ))
+    let (redundancy, pin) = (group.redundancy, space.reclaimer.pin());
+    Ok(BlockLocation::new(block, scheme, redundancy, columns, pin))
 }
 
 /// Gives back a stripe that no block will have. All writes to it must have ended.
 /// One with a bad sector stays taken, so that the next try goes elsewhere.
 pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
     let is_usable = !reservation.has_bad_sector();
-    let Reservation {
-        group,
-        position,
-        len_bytes,
-        ..
-    } = reservation;
+    let (group, position) = (reservation.group, reservation.position);
+    let len_bytes = reservation.len_bytes;
     for drive in &reservation.drives {
         drive.punch(DriveFile::Column(group), position..position + len_bytes);
     }
@@ -139,14 +128,11 @@ impl<'a> BlockTable<'a> {
         coverage: Coverage,
     ) -> Result<()> {
         debug_assert!((1..=logical_bytes).contains(&coverage.live_bytes));
-        self.space.groups.end_write(reservation.group);
-        (self.space.groups).edit_row(reservation.group, |group| {
-            group.covered &= reservation.skipped
-        });
-        if reservation.skipped != 0 {
-            self.space
-                .groups
-                .note_skipped(reservation.group, reservation.skipped);
+        let (groups, skipped) = (&mut self.space.groups, reservation.skipped);
+        groups.end_write(reservation.group);
+        groups.edit_row(reservation.group, |group| group.covered &= skipped);
+        if skipped != 0 {
+            groups.note_skipped(reservation.group, skipped);
         }
         self.space.unsynced.push(Unsynced {
             block: id,
@@ -186,13 +172,8 @@ impl<'a> BlockTable<'a> {
             self.abandon(reservation);
             return Err(error);
         }
-        self.add(
-            block.id,
-            reservation,
-            written,
-            block.logical_bytes,
-            block.coverage(),
-        )
+        let (logical_bytes, coverage) = (block.logical_bytes, block.coverage());
+        self.add(block.id, reservation, written, logical_bytes, coverage)
     }
 
     /// Gives back a stripe that no block will have. All writes to it must have ended.
@@ -217,8 +198,9 @@ impl<'a> BlockTable<'a> {
         file: PatchFile,
         patches: Vec<(Block, Patch)>,
     ) -> Result<()> {
-        assert!(self.space.groups.row(id)?.patches.is_none() && file.blocks == 0);
-        (self.space.groups).edit_row(id, |group| group.patches = Some(file));
+        let groups = &mut self.space.groups;
+        assert!(groups.row(id)?.patches.is_none() && file.blocks == 0);
+        groups.edit_row(id, |group| group.patches = Some(file));
         for (seen, patch) in patches {
             let is_same =
                 |now: &Block| now.skipped == seen.skipped && now.checksums == seen.checksums;
@@ -253,7 +235,8 @@ impl<'a> BlockTable<'a> {
         let mut patched = self.db.blocks_of(id).collect::<Result<Vec<Block>>>()?;
         patched.retain(|block| block.patch.is_some());
         if !patched.is_empty() {
-            (self.space.groups).edit_row(id, |group| group.covered &= !group.patched());
+            let groups = &mut self.space.groups;
+            groups.edit_row(id, |group| group.covered &= !group.patched());
         }
         for block in patched {
             self.edit(block, |block| block.patch = None)?;
@@ -378,7 +361,7 @@ impl<'a> BlockTable<'a> {
         let Some(id) = self.db.first_uncounted_block()? else {
             return Ok(false);
         };
-        let counted = (self.space.census).count_marked(self.db, self.settings, id)?;
+        let counted = self.space.census.count_marked(self.db, self.settings, id)?;
         counted.map_or(Ok(()), |tally| self.record(&tally))?;
         Ok(true)
     }
@@ -431,7 +414,8 @@ impl<'a> BlockTable<'a> {
             (Counter::HeldBytes, block.as_stored(block.held_bytes)),
             (Counter::DoubtfulBytes, doubtful_bytes(block)),
         ] {
-            (self.db).set_counter(counter, combine(self.db.counter(counter), bytes));
+            let sum = combine(self.db.counter(counter), bytes);
+            self.db.set_counter(counter, sum);
         }
         self.space.doubtful_bytes = self.db.counter(Counter::DoubtfulBytes);
         self.space.groups.edit_row(block.group, |group| {

@@ -132,11 +132,8 @@ impl Capacity<'_> {
     /// Whether the dirty data would still fit if more drives went. Its blocks would then
     /// be narrower, and so take more of each column.
     fn fits_after_losses(&self, len_bytes: usize) -> bool {
-        let losses = self
-            .settings
-            .redundancy
-            .left_after(self.members.losses())
-            .unwrap_or(0);
+        let redundancy = self.settings.redundancy;
+        let losses = redundancy.left_after(self.members.losses()).unwrap_or(0);
         let columns = self.data_columns() as usize;
         let left = columns.saturating_sub(losses).max(1);
         let more_bytes = (self.dirty_bytes + len_bytes) * (columns - left) / left;
@@ -167,14 +164,16 @@ impl Capacity<'_> {
         self.net_bytes(self.groups.sums().ready_bytes, len_bytes, owed_bytes)
     }
 
-    /// The room that upkeep may use after writing so much. That includes the slots that
-    /// the log is owed, as it takes upkeep to hand them over. For the same reason it includes the
-    /// part of the log's room that neither the log nor its next checkpoint needs yet.
+    /// The room that upkeep may use after writing so much. When the log has outgrown its room,
+    /// writers lose that much at once, but only upkeep can empty a group for it. So upkeep keeps those
+    /// slots, and may borrow what neither the log nor its next checkpoint needs yet.
     fn spare_after(&self, len_bytes: usize) -> i64 {
         let shortfall = self.headroom.shortfall;
         let lent_bytes = (self.log.len_bytes() + self.settings.log_slack_bytes) as i64
             + shortfall.log_headroom_bytes.min(0);
-        let owed_bytes = (shortfall.host_bytes).saturating_sub(lent_bytes.max(0) as u64);
+        let owed_bytes = shortfall
+            .host_bytes
+            .saturating_sub(lent_bytes.max(0) as u64);
         self.net_bytes(self.groups.sums().ready_bytes, len_bytes, owed_bytes)
     }
 
@@ -307,10 +306,8 @@ impl Capacity<'_> {
         let usage = self.groups.sums().usage;
         let dense_bytes =
             usage.min_bytes * self.settings.redundancy.data_columns(self.settings.width) as u64;
-        let stored_bytes = usage
-            .live_bytes
-            .min(usage.payload_bytes.iter().sum())
-            .min(dense_bytes);
+        let payload_bytes: u64 = usage.payload_bytes.iter().sum();
+        let stored_bytes = payload_bytes.min(usage.live_bytes).min(dense_bytes);
         Room {
             total_bytes: self.whole_bytes().max(stored_bytes + available_bytes),
             available_bytes,
@@ -338,8 +335,8 @@ impl Capacity<'_> {
         (needed_bytes > total_bytes).then_some((needed_bytes, total_bytes))
     }
 
-    /// The compression for blocks written now, with so much besides the dirty data. Once upkeep has had to use the reserve, it is
-    /// the tightest that the pool has had, so that compacting a block can't make it larger.
+    /// The compression for blocks that hold so much besides the dirty data. If they would take from
+    /// the reserve, it is the tightest that the pool has had, so that compacting can't make them larger.
     pub fn compression_after(&self, len_bytes: usize) -> Compression {
         if self.ready_after(len_bytes) < self.reserve_bytes() {
             self.settings.tightest
@@ -370,13 +367,10 @@ impl Capacity<'_> {
 
     /// The mode for a new block: the policy's, if that leaves the reserve alone.
     pub fn mode_for(&self, payload_bytes: usize, now: Duration) -> Mode {
-        let wished = self
-            .settings
-            .policy
-            .mode_for(&self.fill(), self.ingest, now);
-        if self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64
-            >= self.reserve_bytes()
-        {
+        let policy = self.settings.policy;
+        let wished = policy.mode_for(&self.fill(), self.ingest, now);
+        let left_bytes = self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64;
+        if left_bytes >= self.reserve_bytes() {
             wished
         } else {
             self.settings.densest_mode()
@@ -386,11 +380,8 @@ impl Capacity<'_> {
     /// Whether a block would take less of each column if it were moved into `mode`.
     /// While drives are lost new blocks are narrower, so even Mode-H may not.
     pub fn would_shrink(&self, block: &Block, mode: Mode) -> bool {
-        let Ok(old) = self
-            .groups
-            .row(block.group)
-            .and_then(|group| scheme_of(group, block))
-        else {
+        let group = self.groups.row(block.group);
+        let Ok(old) = group.and_then(|group| scheme_of(group, block)) else {
             return false;
         };
         let is_shorter = |new: Scheme| {
@@ -402,16 +393,15 @@ impl Capacity<'_> {
 
     pub(super) fn widening(&self, group: &Group, skipped: u32) -> Widening {
         let has_room_to_work = |member: &Member| {
-            let needed_bytes =
-                self.groups.on_drive(member.id()).taken_bytes + self.log.room_on(member);
-            member.budget_bytes() >= Some(needed_bytes + self.settings.block_bytes as u64)
+            let taken_bytes = self.groups.on_drive(member.id()).taken_bytes;
+            let needed_bytes = self.log.room_on(member) + self.settings.block_bytes as u64;
+            member.budget_bytes() >= Some(taken_bytes + needed_bytes)
         };
+        let is_fit = |it: &Member| it.is_bypassed() && !it.is_leaving() && it.writable().is_some();
         let may_stay = |id: &DriveId| {
-            let member = self
-                .members
+            self.members
                 .get(*id)
-                .filter(|it| it.is_bypassed() && !it.is_leaving());
-            member.is_some_and(|it| it.writable().is_some() && has_room_to_work(it))
+                .is_some_and(|it| is_fit(it) && has_room_to_work(it))
         };
         let drives = || group.columns_in(!skipped).map(|(_, drive)| drive);
         let lacking = self.settings.width - self.headroom.width;
@@ -436,11 +426,8 @@ impl Capacity<'_> {
     /// Whether any block of a group may be one that [`Capacity::could_widen`].
     pub fn could_widen_some(&self, group: &Group) -> bool {
         let has_narrow = group.usage.raw_bytes < group.usage.used_bytes * group.drives.len() as u64;
-        has_narrow
-            && self
-                .groups
-                .get(group.id)
-                .is_ok_and(|it| self.could_widen(group, it.ever_skipped))
+        let skipped = self.groups.get(group.id).map_or(0, |it| it.ever_skipped);
+        has_narrow && self.could_widen(group, skipped)
     }
 
     /// Whether an eighth or more of a block's room is padding.

@@ -1,7 +1,7 @@
 //! Keeping new blocks out of a group while a job copies its columns or empties it.
 
 use super::Space;
-use super::groups::DriveUse;
+use super::sums::DriveUse;
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::PatchFile;
@@ -102,7 +102,8 @@ impl PatchCopy {
     pub fn finish(self, space: &mut Space, is_kept: bool) -> Result<()> {
         space.groups.remove_unnamed_slot(self.file.home, self.slot);
         if !is_kept {
-            (space.reclaimer).free_patches(&mut space.groups, self.column.group, self.file);
+            let (reclaimer, groups) = (&mut space.reclaimer, &mut space.groups);
+            reclaimer.free_patches(groups, self.column.group, self.file);
         }
         self.column.finish(space, false)
     }

@@ -20,10 +20,6 @@ fn is_limited_by_host(member: &Member) -> bool {
     member.host_bytes().is_some() && member.budget_bytes() == member.host_bytes()
 }
 
-fn is_working_data_drive(member: &&Member) -> bool {
-    member.holds_data() && !member.is_down()
-}
-
 fn dirty_held_bytes(member: &Member) -> u64 {
     member.host().map_or(0, |host| host.dirty_held_bytes)
 }
@@ -49,11 +45,7 @@ fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u6
 /// This is more than the pool's reserve takes of one drive, so that a drive is bypassed
 /// before it can stop a write.
 fn nearly_full_bytes(log: LogBudget<'_>) -> u64 {
-    let budgets = log
-        .members
-        .iter()
-        .filter(is_working_data_drive)
-        .filter_map(Member::budget_bytes);
+    let budgets = log.members.working().filter_map(Member::budget_bytes);
     NEARLY_FULL_COLUMNS * log.settings.column_bytes
         + (budgets.max().unwrap_or(0) / 256).min(MAX_SHARE_BYTES)
         + NEARLY_FULL_BYTES
@@ -77,18 +69,14 @@ fn whole_groups_bytes(log: LogBudget<'_>, drives: &[(u64, &Member)]) -> u64 {
 ///
 /// Without `may_shrink`, the drives are judged as they are, since upkeep can do no more.
 pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<DriveId> {
-    let working = log.members.iter().filter(is_working_data_drive);
-    let mut drives: Vec<(u64, &Member)> = working
-        .map(|member| (left_for_columns(log, member, may_shrink), member))
-        .collect();
+    let with_left = |member| (left_for_columns(log, member, may_shrink), member);
+    let mut drives: Vec<(u64, &Member)> = log.members.working().map(with_left).collect();
     drives.sort_by_key(|(left_bytes, _)| *left_bytes);
     // A block needs three drives, so bypassing helps only while the third roomiest has room.
     let spare_drives = drives
         .len()
         .saturating_sub(log.settings.redundancy.copies());
-    let third_bytes = drives
-        .get(spare_drives)
-        .map_or(0, |(left_bytes, _)| *left_bytes);
+    let third_bytes = drives.get(spare_drives).map_or(0, |it| it.0);
     let low_bytes = nearly_full_bytes(log);
     // With more drives than a group has, a small one is just left out of further groups. That
     // works until too few have room, or its host can't hold the columns that it has been given.
@@ -123,52 +111,37 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
 /// each of four, and hold 4 GiB. Blocks of width 3 use 3 GiB more of three, and hold 3 GiB.
 /// The total, 7 GiB, is always the sum of all remainders but the two largest.
 pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) -> u64 {
-    let working = || log.members.iter().filter(is_working_data_drive);
-    if !working().all(is_limited_by_host) {
+    if !log.members.working().all(is_limited_by_host) {
         return 0;
     }
     let remainder = |member: &Member| {
         // With more drives than the width, a drive is in fewer groups than that.
-        let slots = DriveSlots(log)
-            .of(member)
-            .free()
-            .saturating_sub(headroom.new_groups);
+        let free = DriveSlots(log).of(member).free();
+        let slots = free.saturating_sub(headroom.new_groups);
         (slots * log.settings.column_bytes, dirty_held_bytes(member))
     };
-    let mut remainders: Vec<(u64, u64)> = working()
-        .filter(|member| member.takes_new())
-        .map(remainder)
-        .collect();
+    let usable = log.members.working().filter(|member| member.takes_new());
+    let mut remainders: Vec<(u64, u64)> = usable.map(remainder).collect();
     remainders.sort_unstable_by(|a, b| b.cmp(a));
     let (parities, low_bytes) = (log.settings.redundancy.losses(), nearly_full_bytes(log));
     let data_drives = remainders.get(parities..).unwrap_or_default();
     let third_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
     // A drive that fills well before the last three is bypassed with some room to spare.
     let unused = |(left_bytes, held_bytes): &(u64, u64)| {
-        if left_bytes + low_bytes / 2 < third_bytes {
-            low_bytes + held_bytes
-        } else {
-            0
-        }
+        (low_bytes + held_bytes) * u64::from(left_bytes + low_bytes / 2 < third_bytes)
     };
     // Where drives end, blocks get narrower, and small blocks are padded differently.
     let settings = log.settings;
     let cost_bytes = |width: usize| {
-        let scheme = Scheme::new(
-            settings.densest_mode(),
-            settings.code,
-            width.min(settings.width),
-        );
+        let width = width.min(settings.width);
+        let scheme = Scheme::new(settings.densest_mode(), settings.code, width);
         scheme.map_or(1, |scheme| {
             u128::from(scheme.column_bytes(settings.block_bytes))
                 * (scheme.width() - parities) as u128
         })
     };
     let layer = |(index, (left_bytes, _)): (usize, &(u64, u64))| {
-        let height_bytes = left_bytes
-            - data_drives
-                .get(index + 1)
-                .map_or(0, |(next_bytes, _)| *next_bytes);
+        let height_bytes = left_bytes - data_drives.get(index + 1).map_or(0, |next| next.0);
         let room_bytes = u128::from(height_bytes) * (index + 1) as u128;
         (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + parities)) as u64
     };

@@ -27,8 +27,7 @@ mod patch_homes;
 mod reclaim;
 mod refusal;
 mod slots;
-
-use std::collections::BTreeSet;
+mod sums;
 
 pub use alloc::{
     Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, pair, surplus_set,
@@ -157,12 +156,8 @@ impl Space {
         if let Some(holds) = self.holds {
             holds.tell_drives(self.log_budget(settings, members));
         }
-        let usable: BTreeSet<DriveId> = members
-            .iter()
-            .filter(|member| member.takes_new())
-            .map(Member::id)
-            .collect();
-        self.groups.set_usable(usable);
+        let usable = members.ids_where(Member::takes_new);
+        self.groups.set_usable(usable.into_iter().collect());
         self.headroom = self.slots(settings, members).headroom();
     }
 
@@ -269,7 +264,9 @@ impl Space {
 
     /// Writes the groups' rows that have changed, and frees the groups that are empty.
     pub fn save(&mut self, db: &mut Db) -> Result<()> {
-        (self.groups.changed().into_iter()).for_each(|id| self.free_unused_patches(id));
+        for id in self.groups.changed() {
+            self.free_unused_patches(id);
+        }
         if self.safety == Safety::AwaitsCut {
             self.safety = Safety::AwaitsCommit;
         }

@@ -35,17 +35,14 @@ fn patch_bytes(group: &Group, block: &Block, column: usize, home: DriveId) -> Op
     let scheme = scheme.with_patch(place_in_ring(block, column)?)?;
     let shared = group.drives.iter().position(|drive| *drive == home);
     let shared = shared.filter(|index| *index != column);
-    let is_apart = (shared.and_then(|index| place_in_ring(block, index)))
-        .is_none_or(|place| scheme.patch_may_join(place));
+    let place = shared.and_then(|index| place_in_ring(block, index));
+    let is_apart = place.is_none_or(|place| scheme.patch_may_join(place));
     is_apart.then(|| scheme.bytes_in(scheme.width(), block.payload_bytes))
 }
 
 fn plan(group: &Group, blocks: &[Block], column: usize, home: DriveId) -> PatchPlan {
     let (mut len_bytes, mut homeless): (u64, Vec<Block>) = (0, Vec::new());
-    for block in blocks
-        .iter()
-        .filter(|block| block.skipped >> column & 1 == 0)
-    {
+    for block in blocks.iter().filter(|it| it.skipped >> column & 1 == 0) {
         let is_sound = block.missing == 0 && block.condition != BlockCondition::Lost;
         match patch_bytes(group, block, column, home).filter(|_| is_sound) {
             Some(bytes) => len_bytes += bytes,
@@ -69,7 +66,8 @@ impl<'a> PatchHomes<'a> {
     /// `None` if the group can have no patches.
     fn blocks_of(&self, group: &Group) -> Result<Option<Vec<Block>>> {
         let may_patch = group.kind != GroupKind::Buffer && group.patches.is_none();
-        (may_patch.then(|| self.db.blocks_of(group.id).collect())).transpose()
+        let blocks = may_patch.then(|| self.db.blocks_of(group.id).collect());
+        blocks.transpose()
     }
 
     /// What a drive has outside its slots and the log's room. It is negative if they overlap.
@@ -84,15 +82,13 @@ impl<'a> PatchHomes<'a> {
     pub fn on_replacement(&self, group: &Group, column: usize) -> Result<Option<PatchFile>> {
         let (log, home) = (self.slots.0, group.drives[column]);
         let has_spare_slot = log.groups.on_drive(home).own_patch_files > 0;
-        let needed_bytes = if has_spare_slot {
-            0
-        } else {
-            group.column_bytes
-        };
-        if (log.members.get(home)).is_none_or(|home| self.room_bytes(home) < needed_bytes as i64) {
+        let needed_bytes = group.column_bytes * u64::from(!has_spare_slot);
+        let room_bytes = log.members.get(home).map(|home| self.room_bytes(home));
+        if room_bytes < Some(needed_bytes as i64) {
             return Ok(None);
         }
-        let plan = (self.blocks_of(group)?).map(|blocks| plan(group, &blocks, column, home));
+        let blocks = self.blocks_of(group)?;
+        let plan = blocks.map(|blocks| plan(group, &blocks, column, home));
         let is_worth_it = |plan: &PatchPlan| {
             let most_bytes = group.usage.used_bytes * WORTH_QUARTERS / 4;
             plan.homeless.is_empty() && (1..=most_bytes).contains(&plan.file.len_bytes)
@@ -111,10 +107,8 @@ impl<'a> PatchHomes<'a> {
         let settings = self.slots.0.settings;
         let room = |member: &Member| {
             let kept_slots = KEPT_SLOTS + self.slots.of(member).total / KEPT_SLOT_PARTS;
-            (
-                member.id(),
-                self.room_bytes(member) - (kept_slots * settings.column_bytes) as i64,
-            )
+            let kept_bytes = kept_slots * settings.column_bytes;
+            (member.id(), self.room_bytes(member) - kept_bytes as i64)
         };
         let mut rooms: Vec<(DriveId, i64)> = self.homes().map(room).collect();
         groups.all(|(group, lost)| {
@@ -137,11 +131,8 @@ impl<'a> PatchHomes<'a> {
             };
             let len_of =
                 |(scheme, bytes): &(Scheme, u64)| scheme.bytes_in(width, *bytes as usize) as i64;
-            (rooms
-                .iter_mut()
-                .filter(serves)
-                .max_by_key(|(_, room_bytes)| *room_bytes))
-            .is_some_and(|(_, room_bytes)| {
+            let roomiest = rooms.iter_mut().filter(serves).max_by_key(|it| it.1);
+            roomiest.is_some_and(|(_, room_bytes)| {
                 *room_bytes -= parts.iter().map(len_of).sum::<i64>();
                 *room_bytes >= 0
             })
@@ -155,13 +146,9 @@ impl<'a> PatchHomes<'a> {
         };
         let takes = |member: &&Member| member.id() != group.drives[column];
         let offer = |member: &Member| {
-            let (plan, room_bytes) = (
-                plan(group, &blocks, column, member.id()),
-                self.room_bytes(member),
-            );
-            (1..=room_bytes)
-                .contains(&(plan.file.len_bytes as i64))
-                .then_some((plan, room_bytes))
+            let plan = plan(group, &blocks, column, member.id());
+            let (len_bytes, room_bytes) = (plan.file.len_bytes as i64, self.room_bytes(member));
+            (0 < len_bytes && len_bytes <= room_bytes).then_some((plan, room_bytes))
         };
         let offers = self.homes().filter(takes).filter_map(offer);
         let best =

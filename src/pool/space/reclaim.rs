@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
-use super::groups::{DriveUse, Groups};
+use super::groups::Groups;
+use super::sums::DriveUse;
 use crate::drive::DriveFile;
 use crate::ids::{DriveId, GroupId};
 use crate::meta::PatchFile;

@@ -38,10 +38,8 @@ impl DriveSlots<'_> {
 
     /// The slots that a drive would have if its host had room without end.
     pub(super) fn beyond_host(&self, member: &Member) -> Slots {
-        self.within(
-            member,
-            member.capacity_bytes().unwrap_or(MAX_CAPACITY_BYTES),
-        )
+        let capacity_bytes = member.capacity_bytes().unwrap_or(MAX_CAPACITY_BYTES);
+        self.within(member, capacity_bytes)
     }
 
     fn within(&self, member: &Member, budget_bytes: u64) -> Slots {
@@ -56,14 +54,8 @@ impl DriveSlots<'_> {
 
     /// The drives that columns may be moved to.
     pub fn movable_to(&self) -> Vec<Slots> {
-        let takes =
-            |member: &&Member| member.holds_data() && !member.is_down() && !member.is_leaving();
-        self.0
-            .members
-            .iter()
-            .filter(takes)
-            .map(|member| self.of(member))
-            .collect()
+        let staying = self.0.members.working().filter(|it| !it.is_leaving());
+        staying.map(|member| self.of(member)).collect()
     }
 
     /// The drives that new groups keep their parity on, if it is dedicated. `None` also
@@ -84,8 +76,8 @@ impl DriveSlots<'_> {
     /// need be. Blocks skip their columns, so those take no room on a full host.
     pub(super) fn for_new_group(&self) -> Vec<Slots> {
         let is_usable = |member: &Member| self.0.groups.is_usable(member.id());
-        let staying =
-            (self.0.members.iter()).filter(|member| member.holds_data() && !member.is_leaving());
+        let members = self.0.members.iter();
+        let staying = members.filter(|it| it.holds_data() && !it.is_leaving());
         let (mut chosen, others): (Vec<&Member>, Vec<&Member>) = staying.partition(|member| {
             is_usable(member) || (member.role() != Role::Data && self.parity_drives().is_some())
         });

@@ -198,11 +198,8 @@ pub fn rebalance(
 fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
     let rows = pool.view(|state| state.members().rows());
     let was_there = rows.iter().find(|row| row.path == old.path());
-    match pool
-        .drives()
-        .member_at(old)?
-        .or(was_there.map(|row| row.id))
-    {
+    let labelled = pool.drives().member_at(old)?;
+    match labelled.or(was_there.map(|row| row.id)) {
         Some(id) => check_whole(pool, &[id]).map(|()| Some(id)),
         None if pool.drives().has_retired(old)? => Ok(None),
         None => Err(Error::Refused(format!(

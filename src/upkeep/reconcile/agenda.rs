@@ -65,10 +65,7 @@ const WISHES: &[Work] = &[Job(Wish::Change), Job(Wish::Scrub)];
 const TIDINESS: &[Work] = &[Job(Wish::FillIn), Task(Waits, Tasks::sweep)];
 
 pub fn all() -> impl Iterator<Item = Work> {
-    [SAFETY, ROOM, WISHES, TIDINESS]
-        .into_iter()
-        .flatten()
-        .copied()
+    [SAFETY, ROOM, WISHES, TIDINESS].concat().into_iter()
 }
 
 pub fn wishes() -> impl Iterator<Item = Wish> {

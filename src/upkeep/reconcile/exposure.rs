@@ -85,7 +85,8 @@ pub fn exposed<'a>(
     state: &'a State,
     drives: &'a [DriveId],
 ) -> impl Iterator<Item = (&'a Group, u32)> {
-    let all = (state.groups().rows()).map(|group| (group, exposed_columns(state, group, drives)));
+    let groups = state.groups().rows();
+    let all = groups.map(|group| (group, exposed_columns(state, group, drives)));
     all.filter(|(_, columns)| *columns != 0)
 }
 

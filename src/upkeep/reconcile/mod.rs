@@ -13,6 +13,7 @@ mod room;
 mod run;
 mod runner;
 mod tasks;
+mod ticket;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,8 +23,9 @@ pub use exposure::validate_protect;
 pub use rebuild::{Goal, fill_in};
 pub use room::make_room;
 pub use run::Run;
-pub use runner::{JobRunner, Owner, Stop, Ticket, Urgency, waiting};
+pub use runner::{JobRunner, Stop, waiting};
 pub use tasks::Tasks;
+pub use ticket::{Owner, Ticket, Urgency};
 
 use self::agenda::{WhileAsleep, Work};
 use self::tasks::SHORT_OF_SPACE;

@@ -95,15 +95,8 @@ impl Backlog<'_> {
                 }
                 .losses()
             };
-            Reverse(
-                marked
-                    .get(&group.id)
-                    .into_iter()
-                    .flatten()
-                    .chain(&[0])
-                    .map(with)
-                    .max(),
-            )
+            let masks = marked.get(&group.id).into_iter().flatten();
+            Reverse(masks.chain(&[0]).map(with).max())
         };
         let is_due = |group: &&Group| !self.columns(group).is_empty() && !copier.has(group.id);
         Ok(self.state.groups().rows().filter(is_due).min_by_key(losses))
@@ -128,30 +121,19 @@ impl Backlog<'_> {
 /// The replacements that lack columns which safety can't wait for.
 pub fn drives_to_rebuild(state: &State) -> Vec<DriveId> {
     let (backlog, groups) = (Backlog::of(state, Goal::Safety, &[]), state.groups());
-    let lacks_any = |id: &DriveId| {
-        groups.on_drive(*id).missing_columns + groups.on_drive(*id).unfilled_bytes > 0
-    };
     let is_due = |id: &DriveId| {
-        groups
-            .rows()
-            .flat_map(|it| backlog.columns(it))
-            .any(|(_, to)| to == *id)
+        let used = groups.on_drive(*id);
+        let mut columns = groups.rows().flat_map(|group| backlog.columns(group));
+        used.missing_columns + used.unfilled_bytes > 0 && columns.any(|(_, to)| to == *id)
     };
-    state
-        .members()
-        .ids()
-        .filter(lacks_any)
-        .filter(is_due)
-        .collect()
+    state.members().ids().filter(is_due).collect()
 }
 
 /// Whether a drive that takes writes lacks columns that patches stand in for. That waits for the
 /// end of any rebuild, which its owner may have stopped.
 pub fn has_columns_to_fill(state: &State) -> bool {
-    let working = state
-        .members()
-        .ids()
-        .filter(|id| state.members().takes_writes(*id));
+    let members = state.members();
+    let working = members.ids().filter(|id| members.takes_writes(*id));
     let uses: Vec<_> = working.map(|id| state.groups().on_drive(id)).collect();
     uses.iter().any(|used| used.unfilled_bytes > 0)
         && uses.iter().all(|used| used.missing_columns == 0)

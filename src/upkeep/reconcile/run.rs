@@ -162,11 +162,7 @@ impl<'a> Run<'a> {
     pub fn wait_and_mend(mut self) -> Result<CheckReport> {
         self.wait()?;
         self.findings.mend_marked(self.pool)?;
-        if self
-            .pool
-            .view(|state| state.members().first_unchecked_group())
-            .is_some()
-        {
+        if self.pool.view(|state| state.members().has_stale()) {
             self.scrub(GroupId(u64::MAX))?;
         } else {
             self.findings.rescue(self.pool)?;

@@ -1,9 +1,5 @@
 //! The jobs of a mounted pool: which may run, how far they are, stopping them, and when a wish is
 //! tried again.
-//!
-//! One runs at a time. A scrub pauses while a rebuild runs, and a job that the daemon began by
-//! itself makes way for one that the owner asks for. Filling in is a job too, so that it can be
-//! stopped, but it makes way for any other and nobody is told of it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,8 +10,9 @@ use serde_json::{Value, json};
 
 use super::agenda;
 use super::exposure::drives_to_protect;
+use super::ticket::{Owner, Precedence, Ticket, Urgency, meet};
 use crate::error::{Error, Result};
-use crate::pool::{DriveChange, Event, Health, JobStatus, Pool, State, Waiting, Watch, Wish};
+use crate::pool::{Event, Health, JobStatus, Pool, State, Waiting, Watch, Wish};
 
 /// A job whose command has just left needs a moment to notice.
 const TURN_PATIENCE: Duration = Duration::from_secs(1);
@@ -25,85 +22,12 @@ const RETRY_AFTER: Duration = Duration::from_secs(10 * 60);
 const CHECK_AGAIN_AFTER: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    Upkeep,
-    Scrub,
-    Ordinary,
-    Rebuild,
-}
-
-/// Who a job belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Owner {
-    /// It stops when its command does.
-    Command,
-    /// A command asked for it, and left.
-    Detached,
-    /// Nobody asked: the daemon began it, or went on with it.
-    Daemon,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
-    /// The command that does such a job.
-    pub kind: &'static str,
-    pub urgency: Urgency,
-    pub owner: Owner,
-}
-
-impl Ticket {
-    /// That of the daemon's own job for a wish.
-    fn for_wish(state: &State, wish: Wish) -> Ticket {
-        let (kind, urgency) = match (wish, state.jobs().change) {
-            (Wish::FillIn, _) => ("repair", Urgency::Upkeep),
-            (Wish::Scrub, _) => ("scrub", Urgency::Scrub),
-            (Wish::Change, Some(DriveChange::Rebalance { .. })) => ("rebalance", Urgency::Ordinary),
-            (Wish::Change, Some(DriveChange::Add(_))) => ("add-drive", Urgency::Ordinary),
-            (Wish::Change, Some(DriveChange::Remove(_))) => ("remove-drive", Urgency::Ordinary),
-            (Wish::Rebuild | Wish::Protect | Wish::Change, _) => ("repair", Urgency::Rebuild),
-        };
-        let owner = Owner::Daemon;
-        Ticket {
-            kind,
-            urgency,
-            owner,
-        }
-    }
-}
-
 /// Why a job is told to stop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Cancelled,
     Unmounted,
     PreEmpted,
-}
-
-/// What becomes of a job that meets one that is running.
-#[derive(Debug, PartialEq, Eq)]
-enum Precedence {
-    /// The one that is a scrub pauses.
-    Both,
-    PreEmpts,
-    Refused,
-}
-
-fn meet(new: Ticket, old: Ticket) -> Precedence {
-    use Urgency::{Rebuild, Scrub, Upkeep};
-    let (is_own, meets_own) = (new.owner == Owner::Daemon, old.owner == Owner::Daemon);
-    match (new.urgency, old.urgency) {
-        (Upkeep, _) => Precedence::Refused,
-        (_, Upkeep) => Precedence::PreEmpts,
-        (Rebuild, Scrub) => Precedence::Both,
-        (Scrub, Rebuild) if is_own || meets_own => Precedence::Both,
-        // Any repair begins with what is left to rebuild.
-        (_, Rebuild) if meets_own && !is_own && new.kind == old.kind => Precedence::PreEmpts,
-        (_, Rebuild) => Precedence::Refused,
-        (Rebuild, _) if is_own => Precedence::PreEmpts,
-        _ if meets_own && !is_own => Precedence::PreEmpts,
-        _ => Precedence::Refused,
-    }
 }
 
 struct Running {
@@ -114,6 +38,8 @@ struct Running {
     wishes: BTreeSet<Wish>,
     stop: Option<Stop>,
     has_started: bool,
+    /// The drives have changed since it began, so another try may end differently.
+    is_outdated: bool,
     status: JobStatus,
     /// When its rate began to be measured, and how much was done by then.
     measured_from: Option<(Duration, u64)>,
@@ -133,11 +59,13 @@ impl Running {
     }
 }
 
-/// Why the daemon leaves a wish alone for now. Any change of the drives ends that.
-struct Setback {
-    /// `None` if its owner stopped it.
-    until: Option<Duration>,
-    why: Option<String>,
+/// Why the daemon leaves a wish alone for now. A drive that comes into use ends that.
+#[derive(Clone, PartialEq)]
+enum Setback {
+    /// Its owner stopped it.
+    Stopped,
+    /// When to try it again, and the error that its job ended with, if any.
+    Until(Duration, Option<String>),
 }
 
 #[derive(Default)]
@@ -157,11 +85,13 @@ impl Jobs {
 
     /// The one that isn't paused.
     fn foremost(&mut self) -> Option<&mut Running> {
-        (self.running.iter_mut()).max_by_key(|job| job.ticket.urgency != Urgency::Scrub)
+        let running = self.running.iter_mut();
+        running.max_by_key(|job| job.ticket.urgency != Urgency::Scrub)
     }
 
     fn shown(&mut self) -> Option<&mut Running> {
-        (self.foremost()).filter(|job| job.ticket.urgency != Urgency::Upkeep)
+        self.foremost()
+            .filter(|it| it.ticket.urgency != Urgency::Upkeep)
     }
 }
 
@@ -192,49 +122,40 @@ impl JobRunner {
 
     /// Lets the daemon try a wish, or with `None` all, at once.
     pub fn try_again(&self, only: Option<Wish>) {
-        self.jobs
-            .lock()
-            .setbacks
-            .retain(|wish, _| only.is_some_and(|only| only != *wish));
+        let Jobs {
+            setbacks, running, ..
+        } = &mut *self.jobs.lock();
+        setbacks.retain(|wish, _| only.is_some_and(|only| only != *wish));
+        running.iter_mut().for_each(|job| job.is_outdated = true);
     }
 
     /// Whether the daemon should start a job for a wish now.
     pub(super) fn may_start(&self, wish: Wish) -> bool {
-        let (jobs, now) = (self.jobs.lock(), self.pool.elapsed());
-        let setback = jobs.setbacks.get(&wish).map(|setback| setback.until);
-        if jobs.is_unmounting
-            || jobs.waiting > 0
-            || setback.is_some_and(|until| until.is_none_or(|until| now < until))
-        {
-            return false;
-        }
+        let (pool, jobs, now) = (&self.pool, self.jobs.lock(), self.pool.elapsed());
+        let setback = jobs.setbacks.get(&wish).cloned();
+        let is_over = |it: &Setback| matches!(it, Setback::Until(time, _) if now >= *time);
+        let is_free = !jobs.is_unmounting && jobs.waiting == 0 && setback.iter().all(is_over);
         drop(jobs);
-        let wanted = |state: &State| {
-            let is_wanted = state.check_writable().is_ok() && agenda::is_wanted(state, wish);
-            is_wanted.then(|| Ticket::for_wish(state, wish))
-        };
-        if self
-            .pool
-            .view(wanted)
-            .is_none_or(|ticket| self.would_refuse(ticket))
-        {
+        let is_wanted = |it: &State| it.check_writable().is_ok() && agenda::is_wanted(it, wish);
+        let ticket = || pool.view(|state| Ticket::for_wish(state, wish));
+        if !is_free || !pool.view(is_wanted) || self.would_refuse(ticket()) {
             return false;
         }
-        let Err(error) = self.pool.view(|state| agenda::check(state, wish)) else {
+        let Err(error) = pool.view(|state| agenda::check(state, wish)) else {
             return true;
         };
         if setback.is_none() {
-            log::warn!("a job has to wait: {error}");
+            log::warn!("a {} has to wait: {error}", ticket().kind);
         }
-        if let (Wish::Protect, Some(drive)) = (wish, self.pool.view(drives_to_protect).first()) {
+        if let (Wish::Protect, Some(drive)) = (wish, pool.view(drives_to_protect).first()) {
             let why = format!("the pool isn't safe without it: {error}");
-            self.pool.drives().explain_absence(*drive, why);
+            pool.drives().explain_absence(*drive, why);
         }
-        let (until, why) = (Some(now + CHECK_AGAIN_AFTER), None);
-        self.jobs
-            .lock()
-            .setbacks
-            .insert(wish, Setback { until, why });
+        let later = Setback::Until(now + CHECK_AGAIN_AFTER, None);
+        let setbacks = &mut self.jobs.lock().setbacks;
+        if setbacks.get(&wish) == setback.as_ref() {
+            setbacks.insert(wish, later);
+        }
         false
     }
 
@@ -256,11 +177,7 @@ impl JobRunner {
         let Some((wish, kind, _)) = blocked.min_by_key(|(wish, ..)| *wish != Wish::Change) else {
             return Ok(None);
         };
-        let (until, why) = (None, None);
-        self.jobs
-            .lock()
-            .setbacks
-            .insert(wish, Setback { until, why });
+        self.jobs.lock().setbacks.insert(wish, Setback::Stopped);
         self.pool.withdraw(wish);
         if self.pool.read_only().is_none() {
             self.pool.commit()?;
@@ -276,7 +193,8 @@ impl JobRunner {
             job.stop.get_or_insert(Stop::Unmounted);
         }
         self.changed.notify_all();
-        (self.changed).wait_while(&mut jobs, |jobs| !jobs.running.is_empty());
+        self.changed
+            .wait_while(&mut jobs, |jobs| !jobs.running.is_empty());
     }
 
     /// Does the daemon's own job for a wish. `work` gives the pool's health, if it has checked that.
@@ -312,24 +230,29 @@ impl JobRunner {
         let job = ended.expect("a job is on the list until it ends");
         let is_stopped = matches!(outcome, Err(Error::Interrupted));
         let stop = is_stopped.then(|| job.stop.unwrap_or(Stop::Cancelled));
-        if ticket.owner != Owner::Daemon {
+        let is_own = ticket.owner == Owner::Daemon;
+        if !is_own {
             // The command may have removed what was in the way of some wish.
-            jobs.setbacks
-                .retain(|wish, it| it.until.is_none() && !job.wishes.contains(wish));
-        }
-        let until = stop.is_none().then(|| self.pool.elapsed() + RETRY_AFTER);
-        let why = outcome.as_ref().err().filter(|_| !is_stopped);
-        let is_set_back = outcome.is_err() || ticket.owner == Owner::Daemon;
-        if is_set_back && matches!(stop, None | Some(Stop::Cancelled)) {
-            // The healer asks for protection again and again, so that is held back even if it is met.
-            let is_unmet = |wish: &Wish| {
-                *wish == Wish::Protect || self.pool.view(|it| agenda::is_wanted(it, *wish))
+            let stays = |wish: &Wish, it: &mut Setback| {
+                *it == Setback::Stopped && !job.wishes.contains(wish)
             };
-            for wish in job.wishes.into_iter().filter(is_unmet) {
-                let why = why.map(Error::to_string);
-                jobs.setbacks.insert(wish, Setback { until, why });
-            }
+            jobs.setbacks.retain(stays);
         }
+        let why = outcome.as_ref().err().map(Error::to_string);
+        let setback = match stop {
+            Some(Stop::Cancelled) => Some(Setback::Stopped),
+            None if !job.is_outdated && (is_own || why.is_some()) => {
+                Some(Setback::Until(self.pool.elapsed() + RETRY_AFTER, why))
+            }
+            _ => None,
+        };
+        // The healer asks for protection again and again, so that is held back even if it is met.
+        let is_unmet = |wish: &Wish| {
+            *wish == Wish::Protect || self.pool.view(|it| agenda::is_wanted(it, *wish))
+        };
+        let unmet = job.wishes.into_iter().filter(is_unmet);
+        jobs.setbacks
+            .extend(unmet.filter_map(|wish| Some((wish, setback.clone()?))));
         if job.has_started && ticket.urgency != Urgency::Upkeep {
             self.pool.raise(job_ended(ticket.kind, &outcome, stop));
         }
@@ -388,6 +311,7 @@ fn enter(jobs: &mut Jobs, mut ticket: Ticket) -> u64 {
         wishes: BTreeSet::new(),
         stop: None,
         has_started: false,
+        is_outdated: false,
         status: JobStatus {
             kind: ticket.kind.to_owned(),
             phase: "starting".to_owned(),
@@ -402,24 +326,21 @@ fn enter(jobs: &mut Jobs, mut ticket: Ticket) -> u64 {
 fn blocked(pool: &Pool, runner: Option<&JobRunner>) -> Vec<(Wish, &'static str, String)> {
     let judge = |wish: Wish| {
         let jobs = runner.map(|runner| runner.jobs.lock());
-        let setback = jobs.as_ref().and_then(|jobs| jobs.setbacks.get(&wish));
         let mut running = jobs.iter().flat_map(|jobs| &jobs.running);
-        if running.any(|job| job.wishes.contains(&wish))
-            || setback.is_some_and(|it| it.until.is_none())
-        {
-            return None;
-        }
-        let failure = setback.and_then(|setback| setback.why.clone());
+        let failure = match jobs.as_ref().and_then(|jobs| jobs.setbacks.get(&wish)) {
+            _ if running.any(|job| job.wishes.contains(&wish)) => return None,
+            Some(Setback::Stopped) => return None,
+            Some(Setback::Until(_, why)) => why.clone(),
+            None => None,
+        };
         drop(jobs);
         pool.view(|state| {
             agenda::is_wanted(state, wish).then_some(())?;
             let is_recorded = !matches!(wish, Wish::Rebuild | Wish::FillIn);
             let is_unmounted = is_recorded && state.check_writable().is_err();
-            let why = agenda::check(state, wish)
-                .err()
-                .map(|it| it.to_string())
-                .or(failure)
-                .or(is_unmounted.then(|| "the pool isn't mounted for writing".to_owned()))?;
+            let obstacle = agenda::check(state, wish).err().map(|it| it.to_string());
+            let unmounted = is_unmounted.then(|| "the pool isn't mounted for writing".to_owned());
+            let why = obstacle.or(failure).or(unmounted)?;
             Some((wish, Ticket::for_wish(state, wish).kind, why))
         })
     };
@@ -512,59 +433,13 @@ impl Watch for Supervisor<'_> {
 mod tests {
     use super::*;
 
-    fn ticket(kind: &'static str, owner: Owner) -> Ticket {
-        let urgency = match kind {
-            "scrub" => Urgency::Scrub,
-            "repair" => Urgency::Rebuild,
-            _ => Urgency::Ordinary,
-        };
-        Ticket {
-            kind,
-            urgency,
-            owner,
-        }
-    }
-
-    #[test]
-    fn a_rebuild_goes_first_and_the_daemons_other_jobs_make_way() {
-        use Owner::{Command, Daemon, Detached};
-        for (new, old, expected) in [
-            (("repair", Command), ("scrub", Detached), Precedence::Both),
-            (("scrub", Command), ("repair", Daemon), Precedence::Both),
-            (("scrub", Command), ("repair", Command), Precedence::Refused),
-            (("scrub", Command), ("scrub", Daemon), Precedence::PreEmpts),
-            (("scrub", Command), ("scrub", Detached), Precedence::Refused),
-            (
-                ("repair", Command),
-                ("repair", Daemon),
-                Precedence::PreEmpts,
-            ),
-            (
-                ("rebalance", Command),
-                ("repair", Daemon),
-                Precedence::Refused,
-            ),
-            (
-                ("repair", Daemon),
-                ("rebalance", Command),
-                Precedence::PreEmpts,
-            ),
-            (("repair", Daemon), ("repair", Command), Precedence::Refused),
-            (
-                ("rebalance", Daemon),
-                ("scrub", Daemon),
-                Precedence::Refused,
-            ),
-        ] {
-            let found = meet(ticket(new.0, new.1), ticket(old.0, old.1));
-            assert_eq!(found, expected, "{new:?} meets {old:?}");
-        }
-    }
-
     #[test]
     fn the_time_left_follows_the_rate_of_this_run_alone() {
         let mut jobs = Jobs::default();
-        let number = enter(&mut jobs, ticket("scrub", Owner::Daemon));
+        let number = enter(
+            &mut jobs,
+            Ticket::new("scrub", Urgency::Scrub, Owner::Daemon),
+        );
         let job = jobs.get(number).unwrap();
         job.note_progress(Duration::from_secs(100), "checking", 500, 1000);
         assert_eq!(job.status.seconds_left, None);

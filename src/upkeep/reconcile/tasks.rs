@@ -71,9 +71,8 @@ fn live_share(block: &Block) -> u64 {
 
 /// The block after `last` that is in a condition.
 fn next_with(pool: &Pool, condition: BlockCondition, last: BlockId) -> Result<Option<Block>> {
-    Ok(pool
-        .view(|state| state.db().blocks_with(condition, last, Limit::ONE))?
-        .pop())
+    let mut page = pool.view(|state| state.db().blocks_with(condition, last, Limit::ONE))?;
+    Ok(page.pop())
 }
 
 /// Treats blocks until so many are done, or one finds no room.
@@ -86,10 +85,12 @@ fn treat(blocks: &[Block], most: usize, step: impl Fn(&Block) -> Result<Outcome>
             break;
         }
     }
-    Ok(if treated > 0 {
-        Some(Outcome::Done)
-    } else {
-        last
+    Ok(done(treated > 0)?.or(last))
+}
+
+fn relocate(pool: &Pool, blocks: &[Block], purpose: Move<'_>) -> Stepped {
+    treat(blocks, ROUND_BLOCKS, |it| {
+        pool.mover().relocate(it, purpose)
     })
 }
 
@@ -152,12 +153,6 @@ impl Tasks {
         Ok(found)
     }
 
-    fn relocate(&self, pool: &Pool, blocks: &[Block], purpose: Move<'_>) -> Stepped {
-        treat(blocks, ROUND_BLOCKS, |block| {
-            pool.mover().relocate(block, purpose)
-        })
-    }
-
     /// Each block may be packed together with the others.
     fn compact(&self, pool: &Pool, mut blocks: Vec<Block>) -> Stepped {
         blocks.sort_by_key(live_share);
@@ -179,9 +174,8 @@ impl Tasks {
         let after = std::mem::take(&mut self.missing_after);
         let Some(Block { id, .. }) = next_with(pool, BlockCondition::Missing, after)? else {
             // Any that is left has just been tried.
-            return Ok(
-                next_with(pool, BlockCondition::Missing, BlockId(0))?.map(|_| Outcome::Failed)
-            );
+            let left = next_with(pool, BlockCondition::Missing, BlockId(0))?;
+            return Ok(left.map(|_| Outcome::Failed));
         };
         self.missing_after = id;
         if let Some(mut found) = pool.checks().block(id, true)? {
@@ -220,13 +214,12 @@ impl Tasks {
     }
 
     pub(super) fn drain_inline(&mut self, pool: &Pool) -> Stepped {
-        let is_due = |state: &State| {
-            state.db().counter(Counter::InlineBytes) >= state.settings().block_bytes as u64 / 2
-        };
-        let drain = || pool.mover().compact(Extent::INLINE, &[]);
-        (!self.is_for_writer() && pool.view(is_due))
-            .then(drain)
-            .transpose()
+        let inline_bytes = pool.view(|state| state.db().counter(Counter::InlineBytes));
+        if self.is_for_writer() || inline_bytes < pool.view(State::settings).block_bytes as u64 / 2
+        {
+            return Ok(None);
+        }
+        pool.mover().compact(Extent::INLINE, &[]).map(Some)
     }
 
     pub(super) fn truncate(&mut self, pool: &Pool) -> Stepped {
@@ -254,11 +247,7 @@ impl Tasks {
 
     pub(super) fn compact_sparse(&mut self, pool: &Pool) -> Stepped {
         let takes_any = self.is_for_writer() || pool.is_idle();
-        let after = if takes_any {
-            BlockId(0)
-        } else {
-            self.sparse_after
-        };
+        let after = BlockId(if takes_any { 0 } else { self.sparse_after.0 });
         let limit = Limit::new(PAGE_BLOCKS);
         let mut page =
             pool.view(|state| state.db().blocks_with(BlockCondition::Sparse, after, limit))?;
@@ -304,10 +293,7 @@ impl Tasks {
             }
         }
         let may_empty = settings.policy == Policy::Paper && self.emptied_sets < MAX_SETS;
-        let Some(set) = pool
-            .view(|state| may_empty.then(|| state.surplus_set()))
-            .flatten()
-        else {
+        let Some(Some(set)) = may_empty.then(|| pool.view(State::surplus_set)) else {
             return Ok(None);
         };
         self.emptied_sets += 1;
@@ -346,7 +332,7 @@ impl Tasks {
             block.mode == from && (from == Mode::H || state.capacity().would_shrink(block, to))
         };
         let blocks = self.find(pool, holds, gains)?;
-        self.relocate(pool, &blocks, Move::Convert(to))
+        relocate(pool, &blocks, Move::Convert(to))
     }
 
     /// Gives drives their share of the blocks that were written while they were away or full. Only
@@ -366,12 +352,9 @@ impl Tasks {
             let group = state.groups().row(block.group);
             group.is_ok_and(|group| state.capacity().could_widen(group, block.skipped))
         };
-        let blocks = self.find(
-            pool,
-            |state, it| state.capacity().could_widen_some(it),
-            gains,
-        )?;
-        self.relocate(pool, &blocks, Move::Widen)
+        let has_some = |state: &State, group: &Group| state.capacity().could_widen_some(group);
+        let blocks = self.find(pool, has_some, gains)?;
+        relocate(pool, &blocks, Move::Widen)
     }
 
     /// Blocks that are only a little dead are worth compacting only for a writer. It goes by the
@@ -422,26 +405,21 @@ impl Tasks {
         if blocks.len() < MIN_TINY_BLOCKS * if is_busy { 4 } else { 1 } {
             return Ok(None);
         }
-        let merge = || {
-            treat(&blocks, PAGE_BLOCKS, |it| {
-                pool.mover().compact_for_room(it.id, &blocks)
-            })
-        };
+        let (mover, block_bytes) = (pool.mover(), pool.view(State::settings).block_bytes);
+        let merge = |block: &Block| mover.compact_for_room(block.id, &blocks);
         // Where only tiny gaps are left, merged blocks are cut up again. So a writer goes by what it
         // has gained, and the background doesn't try.
         if self.is_for_writer() {
-            let ready = || {
-                pool.commit_and_reclaim()
-                    .map(|()| pool.view(|it| it.capacity().ready_bytes()))
-            };
-            let before_bytes = ready()?;
-            merge().and_then(|_| done(ready()? > before_bytes))
-        } else if pool.mover().largest_payload(Mode::L)?
-            < pool.view(State::settings).block_bytes / 4
-        {
+            let ready = || pool.view(|state| state.capacity().ready_bytes());
+            pool.commit_and_reclaim()?;
+            let before_bytes = ready();
+            treat(&blocks, ROUND_BLOCKS, merge)?;
+            pool.commit_and_reclaim()?;
+            done(ready() > before_bytes)
+        } else if mover.largest_payload(Mode::L)? < block_bytes / 4 {
             Ok(Some(Outcome::NoRoom))
         } else {
-            merge()
+            treat(&blocks, PAGE_BLOCKS, merge)
         }
     }
 

@@ -395,9 +395,9 @@ fn no_fsync_waits_for_a_whole_checkpoint_that_another_program_has_made_due() {
             fs.setxattr(ino, name.as_bytes(), &value, XattrMode::Set)
                 .unwrap();
         }
-        let before = fs.pool().drives().counters().bytes_written;
+        let before = fs.pool().traffic().bytes_written;
         fs.fsync().unwrap();
-        written.push(fs.pool().drives().counters().bytes_written - before);
+        written.push(fs.pool().traffic().bytes_written - before);
     }
     assert!(
         written.iter().all(|it| *it <= 8 * written[0]),

@@ -272,16 +272,13 @@ fn a_scheduled_snapshot_wakes_no_drive_and_lacks_the_change_that_does() {
     set_schedule(&fs, "hourly:1");
     run(&mut reconciler, &fs);
     store(&fs, "first", FILE_BYTES).unwrap();
-    let (files, io) = (
-        Tree::read(&fs).unwrap().files(),
-        fs.pool().drives().counters(),
-    );
+    let (files, io) = (Tree::read(&fs).unwrap().files(), fs.pool().traffic());
     for _ in 0..70 {
         rig.clock.advance(Duration::from_secs(60));
         run(&mut reconciler, &fs);
     }
     assert_eq!(snapshots_of(fs.pool()).last().unwrap().id.0, 2);
-    assert_eq!(fs.pool().drives().counters().writes, io.writes);
+    assert_eq!(fs.pool().traffic().writes, io.writes);
     assert!(fs.pool().status().drives.iter().all(|drive| drive.asleep));
 
     unlink(&fs, "first");

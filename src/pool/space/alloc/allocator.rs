@@ -12,7 +12,7 @@ use crate::layout::placement::{Slots, choose};
 use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
 use crate::pool::space::capacity::Widening;
-use crate::pool::space::groups::GroupSpace;
+use crate::pool::space::sums::GroupSpace;
 use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
 use crate::pool::stripe::Reservation;
 
@@ -99,11 +99,8 @@ impl<'a> Allocator<'a> {
         let columns = self.columns(group);
         let plan = || -> Option<Reservation> {
             let handle = |(_, drive): (usize, DriveId)| self.members.get(drive)?.handle().cloned();
-            let drives: Vec<Arc<DriveHandle>> = group
-                .row
-                .columns_in(columns)
-                .map(handle)
-                .collect::<Option<_>>()?;
+            let handles = group.row.columns_in(columns).map(handle);
+            let drives: Vec<Arc<DriveHandle>> = handles.collect::<Option<_>>()?;
             let scheme = self.scheme_in(group, mode)?;
             let len_bytes = Some(scheme.column_bytes(payload_bytes))
                 .filter(|len| *len <= group.longest_gap_bytes())?;
@@ -213,13 +210,8 @@ impl<'a> Allocator<'a> {
         number: u64,
     ) -> Option<GroupId> {
         let (seed, parity) = (self.rng.u64(..), self.slots().parity_drives());
-        let drives = choose(
-            candidates,
-            self.space.groups.partners(),
-            self.settings.width,
-            parity,
-            seed,
-        )?;
+        let (partners, width) = (self.space.groups.partners(), self.settings.width);
+        let drives = choose(candidates, partners, width, parity, seed)?;
         Some(self.add_group(kind, number, self.settings.column_bytes, drives))
     }
 
@@ -248,40 +240,27 @@ impl<'a> Allocator<'a> {
 
     /// The largest payload that fits anywhere in this mode, up to a whole block.
     pub fn largest_payload(&mut self, mode: Mode) -> Result<usize> {
-        let Settings {
-            block_bytes,
-            column_bytes,
-            code,
-            ..
-        } = *self.settings;
+        let (settings, block_bytes) = (self.settings, self.settings.block_bytes);
         if self.space.headroom.new_groups > 0 {
-            let scheme = Scheme::new(mode, code, self.space.headroom.width);
-            return Ok(scheme
-                .map_or(0, |scheme| scheme.max_payload(column_bytes))
-                .min(block_bytes));
+            let scheme = Scheme::new(mode, settings.code, self.space.headroom.width);
+            let payload_bytes = scheme.map_or(0, |it| it.max_payload(settings.column_bytes));
+            return Ok(payload_bytes.min(block_bytes));
         }
         // A group that isn't loaded may only seem to be the best, so load it and look again.
         loop {
             let offer = |group: &GroupSpace| -> Option<(usize, bool, GroupId)> {
-                let payload_bytes = self
-                    .scheme_in(group, mode)?
-                    .max_payload(group.longest_gap_bytes());
+                let scheme = self.scheme_in(group, mode)?;
+                let len_bytes = scheme.max_payload(group.longest_gap_bytes());
                 Some((
-                    payload_bytes.min(block_bytes),
+                    len_bytes.min(block_bytes),
                     group.map.is_some(),
                     group.row.id,
                 ))
             };
             let has_gaps =
                 |group: &&GroupSpace| group.row.kind == GroupKind::Data && group.free_bytes() > 0;
-            match self
-                .space
-                .groups
-                .iter()
-                .filter(has_gaps)
-                .filter_map(offer)
-                .max()
-            {
+            let with_gaps = self.space.groups.iter().filter(has_gaps);
+            match with_gaps.filter_map(offer).max() {
                 Some((_, false, unloaded)) => self.space.groups.load(self.db, unloaded)?,
                 best => return Ok(best.map_or(0, |(payload_bytes, ..)| payload_bytes)),
             }

@@ -15,7 +15,7 @@ use crate::layout::buffers::{CachePlacement, Geometry};
 use crate::meta::GroupKind;
 use crate::pool::members::Member;
 use crate::pool::space::LogBudget;
-use crate::pool::space::groups::GroupSpace;
+use crate::pool::space::sums::GroupSpace;
 use crate::pool::stripe::Reservation;
 
 const MAX_REGION_BYTES: u64 = 256 << 20;

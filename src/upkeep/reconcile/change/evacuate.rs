@@ -51,10 +51,8 @@ pub fn validate_evacuation(pool: &Pool, leaving: &[DriveId]) -> Result<()> {
 
 fn holds_columns(pool: &Pool, drives: &[DriveId]) -> bool {
     let groups = Shape::of(pool, &[]).groups;
-    groups
-        .iter()
-        .flat_map(|group| &group.columns)
-        .any(|drive| drives.contains(drive))
+    let mut columns = groups.iter().flat_map(|group| &group.columns);
+    columns.any(|drive| drives.contains(drive))
 }
 
 fn empty(pool: &Pool, leaving: &[DriveId], mut method: Method, watch: &dyn Watch) -> Result<()> {
@@ -140,12 +138,10 @@ pub fn hand_over(
             live_bytes: group.live_bytes,
         })
     };
-    let moves: Vec<Move> = Shape::of(pool, &[])
-        .groups
-        .iter()
-        .filter_map(step)
-        .collect();
-    // A plan would count the drives that are down as gone, and narrow the pool.
+    let groups = Shape::of(pool, &[]).groups;
+    let moves: Vec<Move> = groups.iter().filter_map(step).collect();
+    // Only columns that are left over get a plan, since a plan counts any drive that is down as gone,
+    // and would make the pool narrower.
     let rest = || {
         if holds_columns(pool, &leaving) {
             choose_method(pool, &leaving)

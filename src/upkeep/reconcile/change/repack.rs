@@ -138,7 +138,7 @@ impl Repack {
         };
         let lightest = Mode::ALL.into_iter().find(is_roomy);
         let lightest = lightest.unwrap_or(shape.settings.densest_mode());
-        // The margins are there to be used, so they don't stop a job half done.
+        // A job that was begun with room to spare may have used that up, and must still be finished.
         let under_way = width == shape.settings.width && !shape.is_all_of_width(width);
         let limit_bytes = if under_way {
             groups * shape.settings.column_bytes
@@ -272,11 +272,8 @@ fn rehouse(pool: &Pool, block: &Block, mode: Mode, doomed: &[GroupId]) -> Result
 /// Finds out why a block couldn't be moved. If it is beyond repair, the frames that can be read
 /// needn't stay with those that can't.
 fn rescue(pool: &Pool, block: &Block) -> Result<()> {
-    if !pool
-        .checks()
-        .block(block.id, false)?
-        .is_some_and(|found| found.lost)
-    {
+    let found = pool.checks().block(block.id, false)?;
+    if !found.is_some_and(|found| found.lost) {
         let why = "a drive has failed or is full; see `mendfs status`, then run the command again";
         return Err(Error::Unwritable(why.into()));
     }
