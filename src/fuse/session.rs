@@ -19,7 +19,6 @@ use crate::error::{Error, Result, shown};
 use crate::fs::{Fs, Restore, Restored, Rollback, RolledBack, Stale};
 use crate::meta::Version;
 use crate::pool::Pool;
-use crate::pool::snapshots::Paths;
 use crate::upkeep::Watch;
 
 /// What the daemon's other threads have of a mount.
@@ -58,7 +57,7 @@ impl Served {
                     .await_lookups(parent)
                     .and_then(|()| helpers.drop_all_pages(ino)),
                 Stale::Length(ino) => {
-                    let path = Paths::new(self.fs.pool(), Version::Live).of_inode(ino);
+                    let path = self.fs.pool().paths(Version::Live).of_inode(ino);
                     if let (Some(root), Ok(Some(path))) = (&root, path) {
                         // It fails if a program has moved the file since, which had it looked up too.
                         _ = helpers.refresh(&root.join(path));

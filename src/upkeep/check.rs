@@ -59,12 +59,13 @@ pub struct Findings {
     pub traffic_before: Traffic,
     damaged: BTreeMap<DriveId, u64>,
     mended: u64,
-    /// Set once it begins to check groups.
+    /// The size of the groups that an earlier run had read. `None` until groups are checked.
     earlier_bytes: Option<u64>,
     pub rebuilt_bytes: u64,
     pub patch_bytes: u64,
     pub narrowed_to: Option<usize>,
-    /// With how many of each one's damaged symbols weren't mended.
+    /// The blocks that are beyond repair, each with its count of damaged symbols that weren't
+    /// mended.
     lost: BTreeMap<BlockId, u64>,
     damaged_metadata: Vec<DriveId>,
     metadata_problems: Vec<String>,
@@ -78,7 +79,8 @@ impl Findings {
         }
     }
 
-    /// It also finishes the mending of a block that couldn't be mended in place.
+    /// Counts a block's result. If the block couldn't be mended in place, it is first written
+    /// elsewhere.
     pub fn add(&mut self, pool: &Pool, mut result: CheckResult) -> Result<()> {
         pool.mover().mend_elsewhere(&mut result)?;
         if result.lost {
@@ -191,32 +193,23 @@ fn lost_paths(state: &State, ino: Ino, life: Life) -> Result<Vec<(Version, OsStr
     let mut found: Vec<(Version, OsString)> = Vec::new();
     for (version, prefix) in live.into_iter().chain(snapshots) {
         for path in paths_of(state.db(), version, ino)? {
-            found.push((
-                version,
-                OsString::from_vec([&prefix, path.as_bytes()].concat()),
-            ));
+            let path = OsString::from_vec([&prefix, path.as_bytes()].concat());
+            found.push((version, path));
         }
     }
     Ok(found)
 }
 
-/// A group that a check has been through.
-struct Checked {
-    group: GroupId,
-    /// How often a drive had been taken back when it was begun.
-    returns: u64,
-    /// No part of it was on a drive that was away.
-    is_complete: bool,
-}
-
-/// Checks the groups from `first` on. `done` hears of each that is finished, in their order.
+/// Checks the groups from `first` on. `done` hears of each that is finished, in their order. It is
+/// also told how often a drive had been taken back when that group was begun, and whether all of
+/// the group could be read.
 fn check_groups(
     pool: &Pool,
     first: GroupId,
     mend: bool,
     watch: &dyn Watch,
     findings: &mut Findings,
-    mut done: impl FnMut(Checked) -> Result<()>,
+    mut done: impl FnMut(GroupId, u64, bool) -> Result<()>,
 ) -> Result<()> {
     let mut groups: Vec<(GroupId, u64)> = pool.view(|state| {
         let all = state.groups().rows();
@@ -224,11 +217,8 @@ fn check_groups(
     });
     let earlier = groups.extract_if(.., |(id, _)| *id < first);
     let earlier_bytes: u64 = earlier.map(|(_, raw_bytes)| raw_bytes).sum();
-    findings.earlier_bytes = findings
-        .earlier_bytes
-        .into_iter()
-        .chain([earlier_bytes])
-        .min();
+    let least_bytes = findings.earlier_bytes.unwrap_or(u64::MAX);
+    findings.earlier_bytes = Some(least_bytes.min(earlier_bytes));
     let left_bytes: u64 = groups.iter().map(|(_, raw_bytes)| raw_bytes).sum();
     let mut phase = Phase::new(watch, "checking", left_bytes).after(earlier_bytes);
     let (mut checker, mut groups) = (Checker::new(pool, mend), groups.into_iter());
@@ -250,27 +240,23 @@ fn check_groups(
             None => return Ok(()),
         }
         while let Some((group, returns)) = begun.pop_front_if(|(group, _)| ended.remove(group)) {
-            let is_complete = checker.has_read_all_of(group);
-            done(Checked {
-                group,
-                returns,
-                is_complete,
-            })?;
+            done(group, returns, checker.has_read_all_of(group))?;
         }
     }
 }
 
 /// Changes nothing on the drives. The pool should be open with `Access::Check`.
 pub fn fsck(pool: &Pool, watch: &dyn Watch) -> Result<CheckReport> {
-    // A pool that turned read-only in use has rows whose sums only a commit would bring in step.
+    // A pool that turned read-only in use has uncommitted rows. Their sums are brought up to date
+    // only by a commit, so they would seem contradictory, and the last commit is checked instead.
     if pool.view(|state| state.db().has_changes()) {
         return fsck_mounted(pool, watch);
     }
     let mut findings = Findings::new(pool);
     findings.damaged_metadata = pool.view(|state| state.members().with_damaged_metadata());
     findings.metadata_problems = pool.view(|state| state.db().contradictions())?;
-    pool.checks()
-        .note_contradictions(!findings.metadata_problems.is_empty());
+    let has_problems = !findings.metadata_problems.is_empty();
+    pool.checks().note_contradictions(has_problems);
     // Opening the pool has read every copy, but doesn't say whether a label or a log was bad.
     if pool.checks().has_bad_metadata() {
         pool.checks().metadata(|_, _| Ok(()))?;
@@ -299,9 +285,12 @@ pub fn fsck_mounted(pool: &Pool, watch: &dyn Watch) -> Result<CheckReport> {
 fn check_data(pool: &Pool, watch: &dyn Watch, mut findings: Findings) -> Result<CheckReport> {
     // A pool that takes writes lacks a copy only until its next checkpoint, which is no damage.
     if pool.read_only().is_some() && pool.view(|state| state.log_budget().lacks_replicas()) {
-        (findings.metadata_problems).push("a copy of the metadata is missing".into());
+        let problem = "a copy of the metadata is missing";
+        findings.metadata_problems.push(problem.into());
     }
-    check_groups(pool, GroupId(0), false, watch, &mut findings, |_| Ok(()))?;
+    check_groups(pool, GroupId(0), false, watch, &mut findings, |_, _, _| {
+        Ok(())
+    })?;
     findings.report(pool)
 }
 
@@ -313,10 +302,6 @@ struct Pass {
     first_gap: Option<GroupId>,
 }
 
-fn seconds_since_1970(pool: &Pool) -> u64 {
-    pool.now().seconds.max(0) as u64
-}
-
 impl Pass {
     /// The pass that a run from `first` belongs to.
     fn starting_at(pool: &Pool, first: GroupId) -> Pass {
@@ -324,7 +309,7 @@ impl Pass {
         let is_resumed = first > GroupId(0);
         let earlier = recorded.checked_sub(1).filter(|_| is_resumed);
         Pass {
-            began: earlier.unwrap_or_else(|| seconds_since_1970(pool)),
+            began: earlier.unwrap_or_else(|| pool.now().since_1970()),
             first_gap: (is_resumed && earlier.is_none()).then_some(GroupId(0)),
         }
     }
@@ -342,19 +327,19 @@ impl Pass {
         })?;
         findings.damaged_metadata.extend(damaged);
         let mut since = (first, pool.view(|state| state.members().returns()));
-        check_groups(pool, first, true, watch, findings, |checked| {
-            let next = GroupId(checked.group.0 + 1);
-            let (from, _) = std::mem::replace(&mut since, (next, checked.returns));
-            if !checked.is_complete {
-                self.first_gap.get_or_insert(checked.group);
+        let checks = pool.checks();
+        let done = |group: GroupId, returns: u64, is_complete: bool| {
+            let next = GroupId(group.0 + 1);
+            let (from, _) = std::mem::replace(&mut since, (next, returns));
+            if !is_complete {
+                self.first_gap.get_or_insert(group);
             }
-            pool.checks()
-                .note_checked(from, Some(next), checked.returns)?;
-            pool.checks()
-                .note_scrub_place(next, self.first_gap.is_none().then_some(self.began))?;
+            checks.note_checked(from, Some(next), returns)?;
+            checks.note_scrub_place(next, self.first_gap.is_none().then_some(self.began))?;
             pool.tick()
-        })?;
-        pool.checks().note_checked(since.0, None, since.1)
+        };
+        check_groups(pool, first, true, watch, findings, done)?;
+        checks.note_checked(since.0, None, since.1)
     }
 }
 
@@ -372,7 +357,8 @@ pub fn mend_from(
     let first = stale.into_iter().fold(first.min(place), GroupId::min);
     let mut pass = Pass::starting_at(pool, first);
     pass.run(pool, first, watch, findings)?;
-    // It goes back for a drive that was away, but only once, as that may keep dropping out.
+    // If a drive was away and is back, the groups that it missed are read again. That is done only
+    // once, since the drive may keep dropping out.
     if pool.view(|state| state.members().losses() == 0)
         && let Some(gap) = pass.first_gap.take()
     {
@@ -381,7 +367,7 @@ pub fn mend_from(
     pool.checks().note_scrub_place(GroupId(0), None)?;
     if pass.first_gap.is_none() {
         // The clock may have been set back meanwhile.
-        let began = pass.began.min(seconds_since_1970(pool));
+        let began = pass.began.min(pool.now().since_1970());
         pool.record_jobs(|record| record.last_scrub = Some(began));
     }
     findings.rescue(pool)

@@ -27,7 +27,7 @@ pub struct BlockReport {
     pub drives: Vec<DriveId>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct FileReport {
     pub size_bytes: u64,
     pub stored_bytes: u64,
@@ -38,7 +38,7 @@ pub struct FileReport {
 
 impl FileReport {
     fn add(&mut self, state: &State, extent: &Extent) -> Result<()> {
-        let Content::Frames { block, frames, .. } = &extent.content else {
+        let Content::Frames { block, .. } = &extent.content else {
             self.inline_bytes += extent.len_bytes as u64;
             self.stored_bytes += extent.len_bytes as u64;
             return Ok(());
@@ -46,12 +46,8 @@ impl FileReport {
         if self.blocks.last().is_none_or(|last| last.id != *block) {
             let block = state.db().named_block(*block)?;
             let group = state.groups().row(block.group)?;
-            let used = group
-                .drives
-                .iter()
-                .enumerate()
-                .filter(|(index, _)| block.skipped >> index & 1 == 0);
-            let drives: Vec<DriveId> = used.map(|(_, drive)| *drive).collect();
+            let used = group.columns_in(!block.skipped);
+            let drives: Vec<DriveId> = used.map(|(_, drive)| drive).collect();
             self.blocks.push(BlockReport {
                 id: block.id,
                 group: group.id,
@@ -64,10 +60,7 @@ impl FileReport {
                 drives,
             });
         }
-        let stored_bytes: u64 = frames
-            .iter()
-            .map(|frame| u64::from(frame.stored_bytes))
-            .sum();
+        let stored_bytes = extent.stored_range().len() as u64;
         self.stored_bytes += stored_bytes;
         if let Some(last) = self.blocks.last_mut() {
             last.logical_bytes += extent.len_bytes as u64;
@@ -87,15 +80,10 @@ pub fn inspect(
     if pool.read_only().is_none() {
         pool.commit()?;
     }
-    let size_bytes = pool
-        .view(|state| state.db().inode(ino))?
-        .ok_or(Errno::NOENT)?
-        .size_bytes;
+    let inode = pool.view(|state| state.db().inode(ino))?;
     let mut report = FileReport {
-        size_bytes,
-        stored_bytes: 0,
-        inline_bytes: 0,
-        blocks: Vec::new(),
+        size_bytes: inode.ok_or(Errno::NOENT)?.size_bytes,
+        ..FileReport::default()
     };
     let mut from: Option<u64> = Some(0);
     while let Some(offset) = from {

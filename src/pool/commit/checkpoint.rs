@@ -59,10 +59,9 @@ impl Pool {
 
     /// Makes a checkpoint if that would give some of the log's room back. Returns whether it did.
     pub fn shorten_log(&self) -> Result<bool> {
-        let helps = self
-            .journal
-            .lock()
-            .checkpoint_would_help(&self.state.lock());
+        let journal = self.journal.lock();
+        let helps = journal.checkpoint_would_help(&self.state.lock());
+        drop(journal);
         if helps {
             self.checkpoint()?;
         }
@@ -102,44 +101,35 @@ impl Checks<'_> {
         Ok(members.among(&bad).map(|member| member.id()).collect())
     }
 
-    /// The contradictions in the last commit. It fills a second database, so that no call has
-    /// to wait.
+    /// The contradictions in the last commit. It reads the log into a second database, so that the
+    /// pool's own isn't locked for the whole check.
     pub fn audit_metadata(&self) -> Result<Vec<String>> {
         loop {
             let journal = self.pool.journal.lock();
             let state = self.pool.state.lock();
             // Until the pool is written, the journal's chain stops short of the last commit.
-            let (chain, present) = (
-                state
-                    .db
-                    .durable_chain()
-                    .unwrap_or_else(|| journal.chain().clone()),
-                state.members.present(),
-            );
+            let durable = state.db.durable_chain();
+            let chain = durable.unwrap_or_else(|| journal.chain().clone());
+            let present = state.members.present();
             drop((state, journal));
-            // The copies of the log that it began with may all have left, one after another.
+            // A failure is tried again if a drive has left, since the copies of the log that were
+            // being read may all have gone, one after another.
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
             match Db::contradictions_in(&chain, self.pool.state_dir.workspace(self.pool.id, true)) {
                 Err(_) if has_lost_drive() || !is_current(&self.pool.journal.lock(), &chain) => {}
                 // This isn't remembered, as the log may only be out of reach while drives are away.
                 Err(Error::Corrupt(what)) => return Ok(vec![what]),
-                found => {
-                    return found.inspect(|rows| {
-                        self.pool
-                            .state
-                            .lock()
-                            .damage
-                            .note_contradictions(!rows.is_empty())
-                    });
-                }
+                found => return found.inspect(|rows| self.note_contradictions(!rows.is_empty())),
             }
         }
     }
 }
 
-/// A log that was replaced meanwhile has been deleted, which is no damage.
+/// Whether all the logs of `chain` are still in use. One that was replaced meanwhile has been
+/// deleted, so a failure to read it is no damage.
 fn is_current(journal: &Journal, chain: &Chain) -> bool {
-    (chain.links().iter()).all(|link| journal.chain().contains(link.generation))
+    let mut links = chain.links().iter();
+    links.all(|link| journal.chain().contains(link.generation))
 }
 
 fn with_bad_metadata(
@@ -151,7 +141,8 @@ fn with_bad_metadata(
     let mut bad = with_bad_labels(pool);
     probe_all(&bad);
     bad.extend(with_bad_logs(pool, progress)?);
-    (bad.iter().find_map(|drive| drive.obstacle())).map_or(Ok(bad), |obstacle| Err(obstacle.into()))
+    let obstacle = bad.iter().find_map(|drive| drive.obstacle());
+    obstacle.map_or(Ok(bad), |obstacle| Err(obstacle.into()))
 }
 
 fn with_bad_labels(pool: &Pool) -> Vec<Arc<DriveHandle>> {
@@ -189,8 +180,8 @@ fn with_bad_logs(
     Ok(bad)
 }
 
-/// Lets `status` know which of the drives that were read are bad. A drive that this process is
-/// kept from has shown nothing.
+/// Lets `status` know which of the drives that were read are bad. A drive that this process lacked
+/// the permission or the resources to read gets no verdict.
 fn note_verdicts(
     pool: &Pool,
     read: &[Arc<DriveHandle>],

@@ -25,7 +25,7 @@ use crate::pool::{Pool, host_space};
 /// Changes are durable within 5 s: this long waiting, [`HURRY_AFTER`] for a slow compression,
 /// and the rest for the syncs.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
-/// More than this unsynced in each column could take a drive too long.
+/// A commit starts early once each column has this much unsynced, or its syncs could take too long.
 const MAX_UNSYNCED_BYTES: u64 = 128 << 20;
 /// Less dirty data than this goes into the log itself.
 const MAX_INLINE_BYTES: usize = 64 << 10;
@@ -88,10 +88,9 @@ impl Pool {
         let has_work =
             is_writable && journal.is_writing() && (has_changes || !journal.is_settled());
         if has_work && (journal.waited(now) >= COMMIT_AFTER || is_backed_up) {
-            commit_as(self, &mut journal, Kind::Commit, true)
-        } else {
-            Ok(())
+            commit_as(self, &mut journal, Kind::Commit, true)?;
         }
+        Ok(())
     }
 }
 
@@ -108,9 +107,8 @@ pub fn commit_as(pool: &Pool, journal: &mut Journal, kind: Kind, may_inline: boo
         let data_drives_are_awake = journal.cut().has_blocks_on_data_drives(&state);
         drop(state);
         let is_synced = journal.cut().sync(&pool.state)?;
-        journal
-            .cut()
-            .rewrite_doubtful(|block| write_again(pool, block))?;
+        let cut = journal.cut();
+        cut.rewrite_doubtful(|block| write_again(pool, block))?;
         if !is_synced {
             continue;
         }
@@ -162,8 +160,9 @@ pub fn drain(pool: &Pool, may_inline: bool) -> Result<MutexGuard<'_, State>> {
     let Some(error) = state.gate.flush_error().cloned() else {
         return Ok(state);
     };
-    // Room that was promised can go with a drive. Without a commit no deletion could free
-    // any, so the data waits in the log instead.
+    // The room that was promised to the dirty data may have been lost with a drive. A deletion
+    // frees room only through a commit, so the commit must go ahead, with the data in the log
+    // instead.
     if state.log_budget().has_room_for(state.dirty.bytes()) {
         inline_dirty_data(&mut state)?;
     }

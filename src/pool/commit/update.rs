@@ -9,6 +9,7 @@ use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::Ino;
+use crate::meta::paths::Paths;
 use crate::meta::{Counter, Db, Entry, Version, in_pages};
 use crate::pool::file::{Edit, Likeness, Tree, dispatch, free_piece};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
@@ -26,7 +27,7 @@ const MAX_FREED_STRIPES: usize = 1024;
 /// A caller that waits for shared blocks to be counted takes at most so many steps, since other
 /// programs may keep changing those blocks.
 pub const MAX_COUNT_STEPS: usize = 4096;
-/// A program that syncs again and again is back within this.
+/// A program that syncs in a loop makes its next `fsync` within this time.
 const NEXT_FSYNC_WITHIN: Duration = Duration::from_millis(5);
 
 impl Pool {
@@ -46,7 +47,8 @@ impl Pool {
             about_to_wait();
             let is_alone = |timed_out: bool| timed_out && !self.journal.is_locked();
             let waited = self.progress.wait_for(&mut state, NEXT_FSYNC_WITHIN);
-            // If the commit fails, it is for the write to say so.
+            // If no other commit comes to end the wait, this writer makes one. A failure is left
+            // for the write itself to report.
             if is_alone(waited.timed_out())
                 && is_held(&state)
                 && MutexGuard::unlocked(&mut state, || self.commit()).is_err()
@@ -81,6 +83,11 @@ impl Pool {
         in_pages(move |after, limit| {
             self.view_tree(version, |tree| tree.names_after(ino, after, limit))
         })
+    }
+
+    /// Finds the paths in a version of the tree. It takes the lock for one directory at a time.
+    pub fn paths(&self, version: Version) -> Paths<'_> {
+        Paths::new(move |ino| self.view_tree(version, |tree| tree.name_of(ino)))
     }
 
     /// Whether `likeness` finds an edit that counts. It lets go of the lock between its steps.
@@ -141,10 +148,7 @@ impl Pool {
     /// Counts some more of a shared block that a commit had no time for. Returns whether there
     /// was any.
     pub fn count_step(&self) -> Result<bool> {
-        if self
-            .view(|state| state.db.first_uncounted_block())?
-            .is_none()
-        {
+        if self.view(|it| it.db.first_uncounted_block())?.is_none() {
             return Ok(false);
         }
         let mut state = lock_for_change(self, Need::Nothing)?;

@@ -14,8 +14,9 @@ use crate::meta::{Counter, Db, MAX_NAME_BYTES, Snapshot, Version};
 use crate::units::escape;
 
 pub const MAX_SNAPSHOTS: usize = 4096;
-/// So that an id and an inode number fit one word.
+/// Ids are this short so that a snapshot's id and an inode number fit in one word together.
 pub const SNAPSHOT_ID_BITS: u32 = 24;
+const ID_LIMIT: u64 = 1 << SNAPSHOT_ID_BITS;
 
 /// A snapshot counts as in use for this long after its last use, since a program that has nothing
 /// open may only be between two calls. Changes of the date don't affect it.
@@ -23,8 +24,8 @@ pub const IN_USE_FOR: Duration = Duration::from_secs(10 * 60);
 
 pub struct Catalog {
     kept: BTreeMap<SnapshotId, Snapshot>,
-    /// Each deleted snapshot, and how far it is pruned. Its old rows go in the order in which they
-    /// left the tree, and those that left before the second snapshot was taken are gone.
+    /// Maps each deleted snapshot to how far it is pruned. Old rows are pruned in the order in
+    /// which they left the tree, and those that left before the mapped snapshot was taken are gone.
     deleted: BTreeMap<SnapshotId, SnapshotId>,
     /// How many uses of each snapshot are under way, and when the last one ended.
     uses: BTreeMap<SnapshotId, (u64, Duration)>,
@@ -46,12 +47,10 @@ fn check_snapshot_name(name: &[u8]) -> Result<()> {
             "a snapshot's name may have at most {MAX_NAME_BYTES} bytes, and this has {}",
             name.len()
         ),
-        _ if memchr::memchr2(b'/', 0, name).is_some() => {
-            format!(
-                "a snapshot's name can't have a slash or a NUL, as '{}' does",
-                escape(name)
-            )
-        }
+        _ if memchr::memchr2(b'/', 0, name).is_some() => format!(
+            "a snapshot's name can't have a slash or a NUL, as '{}' does",
+            escape(name)
+        ),
         _ => return Ok(()),
     };
     Err(Error::Refused(why))
@@ -92,9 +91,9 @@ impl Catalog {
 
     pub fn named(&self, name: &[u8]) -> Result<&Snapshot> {
         self.find(name).ok_or_else(|| {
+            let name = escape(name);
             Error::Refused(format!(
-                "there is no snapshot '{}'; `mendfs snapshot list` names them",
-                escape(name)
+                "there is no snapshot '{name}'; `mendfs snapshot list` names them"
             ))
         })
     }
@@ -107,7 +106,7 @@ impl Catalog {
         }
     }
 
-    /// Refuses a snapshot of this name, or of a free one, if there may be `most` in all.
+    /// Refuses a new snapshot if its name is bad or taken, or if there are `most` already.
     pub fn check_new(&self, db: &Db, name: Option<&[u8]>, most: usize) -> Result<()> {
         name.map_or(Ok(()), check_snapshot_name)?;
         let why = match name.and_then(|name| self.find(name)) {
@@ -115,16 +114,11 @@ impl Catalog {
                 "there is already a snapshot '{}'; delete it, or choose another name",
                 escape(&twin.name)
             ),
-            None if self.count() >= most => {
-                format!(
-                    "a pool may have at most {MAX_SNAPSHOTS} snapshots; first delete one that you don't need"
-                )
-            }
-            None if (db.counter(Counter::LastSnapshot) + 1) >> SNAPSHOT_ID_BITS != 0 => {
-                format!(
-                    "a pool may take fewer than {} snapshots in its life",
-                    1_u64 << SNAPSHOT_ID_BITS
-                )
+            None if self.count() >= most => format!(
+                "a pool may have at most {MAX_SNAPSHOTS} snapshots; first delete one that you don't need"
+            ),
+            None if db.counter(Counter::LastSnapshot) + 1 >= ID_LIMIT => {
+                format!("a pool may take fewer than {ID_LIMIT} snapshots in its life")
             }
             None => return Ok(()),
         };

@@ -8,7 +8,6 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use serde::{Deserialize, Serialize};
 
 use super::life::Taker;
-use super::paths::Paths;
 use super::usage::{Holder, Meter, freed_bytes, largest_holders};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
@@ -80,16 +79,11 @@ fn describe(snapshot: Snapshot, held_bytes: u64) -> SnapshotReport {
     }
 }
 
-fn measure(meter: &mut Meter<'_>, snapshot: Snapshot) -> Result<SnapshotReport> {
-    let held_bytes = meter.freed_bytes(&[snapshot.id])?;
-    Ok(describe(snapshot, held_bytes))
-}
-
-/// It is durable once this returns, and after an error there is none. `Error::Crowded` means that
-/// the log needs room first.
+/// Takes a snapshot, which is durable once this returns. After an error there is no snapshot.
+/// `Error::Crowded` means that the log needs room first.
 pub fn create(pool: &Pool, name: Option<&[u8]>) -> Result<SnapshotReport> {
     let snapshot = pool.snapshots().take(Taker::User(name))?;
-    // Otherwise its name would be taken when the command is run again.
+    // A snapshot whose commit fails is withdrawn, or a second try would find its name taken.
     pool.commit()
         .inspect_err(|_| drop(pool.snapshots().withdraw(snapshot.id)))?;
     Ok(describe(snapshot, 0))
@@ -97,14 +91,17 @@ pub fn create(pool: &Pool, name: Option<&[u8]>) -> Result<SnapshotReport> {
 
 pub fn list(pool: &Pool) -> Result<ListReport> {
     let (all, snapshot_bytes): (Vec<Snapshot>, u64) = pool.view(|state| {
-        (
-            state.snapshots().iter().cloned().collect(),
-            state.snapshot_bytes(),
-        )
+        let all = state.snapshots().iter().cloned().collect();
+        (all, state.snapshot_bytes())
     });
     let mut meter = Meter::new(pool, &())?;
+    let mut snapshots: Vec<SnapshotReport> = Vec::new();
+    for snapshot in all {
+        let held_bytes = meter.freed_bytes(&[snapshot.id])?;
+        snapshots.push(describe(snapshot, held_bytes));
+    }
     Ok(ListReport {
-        snapshots: (all.into_iter().map(|it| measure(&mut meter, it))).collect::<Result<_>>()?,
+        snapshots,
         snapshot_bytes,
     })
 }
@@ -113,27 +110,18 @@ pub fn usage(pool: &Pool, watch: &dyn Watch) -> Result<UsageReport> {
     // Many programs change a file by putting a new one in its place, so its versions add up by name.
     let mut by_name: BTreeMap<Option<(Ino, Vec<u8>)>, Holder> = BTreeMap::new();
     for holder in largest_holders(pool, USAGE_VERSIONS, watch)? {
-        let name = pool
-            .view(|state| {
-                let rows = state.db().at(Version::Snapshot(holder.snapshot));
-                rows.names_after(holder.ino, None, Limit::ONE)
-            })?
-            .pop();
-        let sum = by_name.entry(name.map(|it| (it.parent, it.name)));
-        let sum = sum.or_insert(Holder {
-            held_bytes: 0,
-            ..holder
+        let name = pool.view(|state| {
+            let rows = state.db().at(Version::Snapshot(holder.snapshot));
+            rows.names_after(holder.ino, None, Limit::ONE)
         });
-        let held_bytes = sum.held_bytes + holder.held_bytes;
-        let newest = if holder.snapshot > sum.snapshot {
-            holder
-        } else {
-            *sum
+        let add = |sum: &mut Holder| {
+            sum.held_bytes += holder.held_bytes;
+            if holder.snapshot > sum.snapshot {
+                (sum.ino, sum.snapshot) = (holder.ino, holder.snapshot);
+            }
         };
-        *sum = Holder {
-            held_bytes,
-            ..newest
-        };
+        let name = name?.pop().map(|it| (it.parent, it.name));
+        by_name.entry(name).and_modify(add).or_insert(holder);
     }
     let mut holders: Vec<Holder> = by_name.into_values().collect();
     holders.sort_by_key(|holder| Reverse(*holder));
@@ -144,7 +132,8 @@ pub fn usage(pool: &Pool, watch: &dyn Watch) -> Result<UsageReport> {
             found.map(|it| OsString::from_vec(it.name.clone()))
         });
         if let Some(snapshot) = snapshot {
-            let path = Paths::new(pool, Version::Snapshot(holder.snapshot)).of_inode(holder.ino)?;
+            let version = Version::Snapshot(holder.snapshot);
+            let path = pool.paths(version).of_inode(holder.ino)?;
             paths.push(PathUsage {
                 path: path.unwrap_or("(deleted files that were still open)".into()),
                 held_bytes: holder.held_bytes,
@@ -168,7 +157,7 @@ pub fn find_all(pool: &Pool, names: &[OsString]) -> Result<Vec<Snapshot>> {
     Ok(found)
 }
 
-/// Returns once their room is back. If it is stopped before that, upkeep does the rest.
+/// Deletes snapshots, and waits until their room is back. If it is stopped, upkeep does the rest.
 pub fn delete(
     pool: &Pool,
     names: &[OsString],
@@ -188,7 +177,8 @@ pub fn delete(
             let done_bytes = before_bytes.saturating_sub(held()).min(freed_bytes);
             watch.report("deleting", done_bytes, freed_bytes)?;
         }
-        // The commit leaves the blocks of very many copies to be counted afterwards.
+        // A commit has no time to count the live bytes of a block that very many extents share.
+        // Such a block is freed only once it has been counted, so that is done here.
         pool.commit()?;
         let mut steps: usize = 0;
         while steps < MAX_COUNT_STEPS && pool.count_step()? {
@@ -197,9 +187,11 @@ pub fn delete(
         pool.commit_and_reclaim()?;
     }
     let only = snapshots.first().filter(|_| snapshots.len() == 1);
+    let only = only.map(|only| describe(only.clone(), freed_bytes));
+    let names = snapshots.into_iter().map(|it| OsString::from_vec(it.name));
     Ok(DeleteReport {
-        only: only.map(|only| describe(only.clone(), freed_bytes)),
-        names: (snapshots.into_iter().map(|it| OsString::from_vec(it.name))).collect(),
+        only,
+        names: names.collect(),
         freed_bytes,
         dry_run,
     })

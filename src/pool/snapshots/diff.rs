@@ -10,12 +10,11 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::paths::Paths;
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
+use crate::meta::paths::Paths;
 use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
-use crate::pool::Watch;
-use crate::pool::{Edit, Likeness, Pool, State};
+use crate::pool::{Edit, Likeness, Pool, State, Watch};
 use crate::units::json_path;
 
 const PAGE_ENTRIES: Limit = Limit::new(256);
@@ -82,9 +81,14 @@ impl DiffReport {
 /// What a path is that only the first, or only the second, of the two versions has.
 const ONE_SIDED: [ChangeKind; 2] = [ChangeKind::Removed, ChangeKind::Added];
 
+fn place_of(entry: &Entry) -> (Ino, &[u8]) {
+    (entry.parent, &entry.name)
+}
+
 struct Differ<'a> {
     pool: &'a Pool,
-    sides: [Paths<'a>; 2],
+    versions: [Version; 2],
+    paths: [Paths<'a>; 2],
     /// The same two versions, the older first.
     span: (SnapshotId, Version),
     batch: Vec<Finding>,
@@ -101,8 +105,8 @@ impl Differ<'_> {
         from: Option<OsString>,
     ) -> Result<()> {
         self.batch_bytes += path.len() + from.as_ref().map_or(0, |from| from.len());
-        self.batch
-            .push((Change { path, change, from }, kind.as_raw_mode()));
+        let finding = (Change { path, change, from }, kind.as_raw_mode());
+        self.batch.push(finding);
         if self.batch_bytes < BATCH_BYTES {
             return Ok(());
         }
@@ -111,8 +115,8 @@ impl Differ<'_> {
     }
 
     fn inodes(&self, ino: Ino) -> Result<[Option<Inode>; 2]> {
-        let inode = |side: &Paths<'_>| self.pool.view_tree(side.version, |tree| tree.inode(ino));
-        Ok([inode(&self.sides[0])?, inode(&self.sides[1])?])
+        let inode = |version: Version| self.pool.view_tree(version, |tree| tree.inode(ino));
+        Ok([inode(self.versions[0])?, inode(self.versions[1])?])
     }
 
     /// A new name or link count is no change, and neither is what a directory holds.
@@ -121,19 +125,20 @@ impl Differ<'_> {
             let mtime = Some(inode.mtime).filter(|_| inode.kind() != FileType::Directory);
             (inode.mode, inode.uid, inode.gid, inode.size_bytes, mtime)
         };
-        let likeness = Likeness::new(self.sides.each_ref().map(|it| it.version), old, old.ino);
+        let likeness = Likeness::new(self.versions, old, old.ino);
+        let is_change = |edit: &Edit| !matches!(edit, Edit::Attributes(_));
         // Dirty data that fills a hole is in no extent yet.
         let is_filled =
             old.allocated_bytes != new.allocated_bytes && !old.is_truncating && !new.is_truncating;
         Ok(attributes(old) != attributes(new)
             || is_filled
-            || (self.pool).finds_edit(likeness, |edit| !matches!(edit, Edit::Attributes(_)))?)
+            || self.pool.finds_edit(likeness, is_change)?)
     }
 
     /// An inode's names that lead to the root.
     fn names(&mut self, side: usize, ino: Ino) -> Result<Vec<Entry>> {
-        let (paths, mut reachable) = (&mut self.sides[side], Vec::new());
-        for entry in self.pool.names_of(paths.version, ino) {
+        let (paths, mut reachable) = (&mut self.paths[side], Vec::new());
+        for entry in self.pool.names_of(self.versions[side], ino) {
             let entry = entry?;
             reachable.extend(paths.of(&entry)?.map(|_| entry));
         }
@@ -141,15 +146,15 @@ impl Differ<'_> {
     }
 
     fn path(&mut self, side: usize, entry: &Entry) -> Result<OsString> {
-        Ok(self.sides[side].of(entry)?.unwrap_or_default())
+        Ok(self.paths[side].of(entry)?.unwrap_or_default())
     }
 
     fn compare(&mut self, ino: Ino) -> Result<()> {
         let names = [self.names(0, ino)?, self.names(1, ino)?];
         let [mut gone, mut come] = [0, 1].map(|side| {
-            let others: BTreeSet<(Ino, &[u8])> =
-                (names[1 - side].iter().map(|it| (it.parent, &it.name[..]))).collect();
-            (names[side].iter()).filter(move |it| !others.contains(&(it.parent, &it.name[..])))
+            let others: BTreeSet<(Ino, &[u8])> = names[1 - side].iter().map(place_of).collect();
+            let own = names[side].iter();
+            own.filter(move |it| !others.contains(&place_of(it)))
         });
         loop {
             let (side, entry, from) = match (gone.next(), come.next()) {
@@ -184,12 +189,13 @@ impl Differ<'_> {
         Ok(())
     }
 
-    /// For a directory that both versions have, and only one reaches. What it holds has appeared
-    /// or gone with it, though that was never written. What was written comes by itself.
+    /// Notes the files under a directory that both versions have, but that leads to the root in
+    /// only one. They have appeared or gone with it, though they weren't written. Those that were
+    /// written are left out, since [`Differ::run`] comes to them anyway.
     fn note_unchanged_under(&mut self, side: usize, top: Ino) -> Result<()> {
-        let (version, mut left) = (self.sides[side].version, vec![(top, 0)]);
+        let (version, mut left) = (self.versions[side], vec![(top, 0)]);
         while let Some((directory, cookie)) = left.pop() {
-            let page = (self.pool).view_tree(version, |tree| {
+            let page = self.pool.view_tree(version, |tree| {
                 tree.entries_after(directory, cookie, PAGE_ENTRIES)
             })?;
             left.extend(page.last().map(|last| (directory, last.cookie)));
@@ -211,7 +217,7 @@ impl Differ<'_> {
             page.into_iter().try_for_each(|ino| self.compare(ino))?;
             watch.report("comparing", 0, 0)?;
         }
-        // A snapshot that was deleted would have seemed to have no more changes.
+        // This fails if a snapshot was deleted meanwhile, which would have ended the loop early.
         self.inodes(Ino::ROOT)?;
         (self.take)(self.batch)
     }
@@ -230,17 +236,14 @@ pub fn diff(
     if to.is_none() {
         pool.view(State::check_no_rollback)?;
     }
-    let _in_use = (
-        pool.snapshots().hold(from),
-        to.map(|to| pool.snapshots().hold(to)),
-    );
-    let versions = [
-        Version::Snapshot(from),
-        to.map_or(Version::Live, Version::Snapshot),
-    ];
+    let hold = |id: SnapshotId| pool.snapshots().hold(id);
+    let _in_use = (hold(from), to.map(hold));
+    let second = to.map_or(Version::Live, Version::Snapshot);
+    let versions = [Version::Snapshot(from), second];
     let differ = Differ {
         pool,
-        sides: versions.map(|version| Paths::new(pool, version)),
+        versions,
+        paths: versions.map(|version| pool.paths(version)),
         span: to.map_or((from, Version::Live), |to| {
             (from.min(to), Version::Snapshot(from.max(to)))
         }),

@@ -31,7 +31,7 @@ pub enum Taker<'a> {
     /// With a name for it, or to have it named after the time.
     User(Option<&'a [u8]>),
     Schedule,
-    /// For what a rollback is about to replace. That begins in the same commit.
+    /// To keep the tree that a rollback is about to replace. The same commit records the rollback.
     Rollback(&'a NewRollback<'a>),
 }
 
@@ -72,9 +72,9 @@ impl Snapshots<'_> {
         state.catalog.check_new(&state.db, name, MAX_SNAPSHOTS)
     }
 
-    /// The snapshot is durable with the next commit. If it is the schedule's and drives are
-    /// asleep, it brings no commit about: it equals the last one, which a crash would leave.
-    /// [`Error::Crowded`] means that the log needs room first.
+    /// Takes a snapshot, which is durable with the next commit. A scheduled one of an unchanged
+    /// pool causes no commit while drives sleep: it equals the last commit, so a crash loses no
+    /// data. [`Error::Crowded`] means that the log needs room first.
     pub fn take(&self, taker: Taker<'_>) -> Result<Snapshot> {
         let name = match taker {
             Taker::User(name) => name,
@@ -101,13 +101,13 @@ impl Snapshots<'_> {
         state.catalog.check_new(&state.db, name, most)?;
         let may_wait =
             taker == Taker::Schedule && state.members.any_asleep() && !state.has_changes();
-        let now = self.pool.now().seconds.max(0) as u64;
+        let now = self.pool.now().since_1970();
         let mut by_time =
             (now..).map(|seconds| (prefix.to_owned() + &name_at(seconds)).into_bytes());
-        let name = (name.map(<[u8]>::to_vec))
-            .or_else(|| by_time.find(|name| state.catalog.find(name).is_none()))
-            .unwrap_or_default();
-        let snapshot = (state.catalog).add(&mut state.db, name, now, taker == Taker::Schedule)?;
+        let free_name = || by_time.find(|name| state.catalog.find(name).is_none());
+        let name = name.map(Vec::from).or_else(free_name).unwrap_or_default();
+        let is_scheduled = taker == Taker::Schedule;
+        let snapshot = state.catalog.add(&mut state.db, name, now, is_scheduled)?;
         if let Taker::Rollback(rollback) = taker {
             rollback.record(state, snapshot.id)?;
         } else if may_wait {
@@ -120,7 +120,8 @@ impl Snapshots<'_> {
     pub fn delete(&self, ids: &[SnapshotId]) -> Result<()> {
         let state: &mut State = &mut *self.pool.lock_writable()?;
         state.check_no_rollback()?;
-        (ids.iter()).try_for_each(|id| state.catalog.delete(&mut state.db, *id))
+        ids.iter()
+            .try_for_each(|id| state.catalog.delete(&mut state.db, *id))
     }
 
     /// Takes back a snapshot whose commit has failed, even if that has stopped all writing.
@@ -171,9 +172,8 @@ fn prune(state: &mut State, cohort: Cohort) -> Result<bool> {
             return note_changes(state, changes).map(|()| false);
         }
         state.db.delete_extent(extent)?;
-        *changes
-            .entry((extent.block(), NameChange::Pruned))
-            .or_default() += extent.len_bytes as u64;
+        let change = (extent.block(), NameChange::Pruned);
+        *changes.entry(change).or_default() += extent.len_bytes as u64;
     }
     note_changes(state, changes)?;
     let left = PIECE_EXTENTS.less(extents.len());

@@ -5,7 +5,6 @@ mod catalog;
 mod commands;
 mod diff;
 mod life;
-mod paths;
 mod rollback;
 mod timer;
 mod usage;
@@ -15,7 +14,6 @@ pub use commands::{DeleteReport, ListReport, PathUsage, SnapshotReport, UsageRep
 pub use commands::{create, delete, find_all, list, usage};
 pub use diff::{Change, ChangeKind, DiffReport, Finding, diff};
 pub use life::{InUse, Taker};
-pub use paths::Paths;
 pub use rollback::{NewRollback, RollbackRecord};
 pub use timer::{Mounted, SnapshotTimer};
 pub use usage::{Holder, freed_bytes, largest_holders};

@@ -16,7 +16,8 @@ pub struct RollbackRecord {
     /// The tree as it was when the rollback began. What differs between the two is its work.
     pub from: SnapshotId,
     pub discards: bool,
-    /// A nameless directory, in which others wait for their place. Its `target` is the path.
+    /// A nameless directory, which holds the directories that wait for their place in the tree. Its
+    /// `target` is the path that is being rolled back.
     pub scaffold: Ino,
 }
 
@@ -71,7 +72,8 @@ impl State {
     /// Snapshots are neither taken nor deleted during a rollback.
     pub fn check_no_rollback(&self) -> Result<()> {
         let why = "a rollback is under way; wait for it, or mount the pool so that it is finished";
-        (self.rollback()).map_or(Ok(()), |_| Err(Error::Refused(why.into())))
+        self.rollback()
+            .map_or(Ok(()), |_| Err(Error::Refused(why.into())))
     }
 }
 
@@ -80,8 +82,8 @@ impl Snapshots<'_> {
         self.pool.state.lock().rollback()
     }
 
-    /// It works even if a failure has stopped all writing. A record that outlived its rollback
-    /// would have a later mount undo whatever had been changed since.
+    /// Clears the record, even if a failure has stopped all writing. A record that outlived its
+    /// rollback would have a later mount undo whatever had been changed since.
     /// Returns the scaffold, which is an orphan like any other from now on.
     pub fn end_rollback(&self, is_finished: bool) -> Result<Ino> {
         let state: &mut State = &mut self.pool.state.lock();

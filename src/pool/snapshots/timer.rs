@@ -27,8 +27,8 @@ pub trait Mounted: Send {
 /// The pool is used through no mount.
 impl Mounted for () {}
 
-/// Each period is decided once, as it begins. Otherwise the first change after a quiet time
-/// would get a snapshot of its own, half done.
+/// Whether a period gets a snapshot is decided once, as it begins. Otherwise the first change after
+/// a quiet time would cause a snapshot at once, which would catch that change half done.
 #[derive(Default)]
 pub struct SnapshotTimer {
     /// The schedule and the time of the last decision.
@@ -63,16 +63,15 @@ impl SnapshotTimer {
     /// only changes. The caller mustn't hold the upkeep lock, which those writes may need.
     pub fn look_at_clock(&mut self, pool: &Pool) {
         let schedule = pool.view(|state| state.settings().snapshots);
-        let now = pool.now().seconds.max(0) as u64;
+        let now = pool.now().since_1970();
+        let is_this_period =
+            |(old, then): (Schedule, u64)| old == schedule && !schedule.separates(then, now);
+        // After a snapshot couldn't be taken, neither it nor the flush is tried again for a while.
+        let is_resting = |tried: Duration| pool.elapsed() < tried + RETRY_AFTER;
         // The period's snapshot waits for a rollback to end.
         let is_decided = pool.snapshots().rollback().is_some()
-            || (self.decided)
-                .is_some_and(|(old, then)| old == schedule && !schedule.separates(then, now));
-        // A snapshot that couldn't be taken is tried again later, and only then is flushed for again.
-        let is_resting = self
-            .tried
-            .is_some_and(|then| pool.elapsed() < then + RETRY_AFTER);
-        let is_decided = is_decided || is_resting;
+            || self.decided.is_some_and(is_this_period)
+            || self.tried.is_some_and(is_resting);
         self.begun = (!is_decided).then_some((schedule, now));
         if let Some(mount) = &self.mount
             && !is_decided
@@ -88,10 +87,8 @@ impl SnapshotTimer {
         };
         (self.expire_at, self.tried) = (Some(Duration::ZERO), Some(pool.elapsed()));
         let is_due = pool.view(|state| is_due(state, schedule, now))?;
-        match is_due
-            .then(|| pool.snapshots().take(Taker::Schedule))
-            .transpose()
-        {
+        let take = || pool.snapshots().take(Taker::Schedule);
+        match is_due.then(take).transpose() {
             Err(Error::Crowded) => return Ok(Some(Outcome::NoRoom)),
             Err(Error::Refused(why)) => log::warn!("a scheduled snapshot was left out: {why}"),
             taken => drop(taken?),
@@ -106,7 +103,7 @@ impl SnapshotTimer {
         {
             return Ok(None);
         }
-        let expired = pool.view(|state| expired(state));
+        let expired = pool.view(expired);
         let mount = self.mount.as_ref().filter(|_| !expired.is_empty());
         let visited = mount.map(|mount| mount.visited_snapshots());
         let mut deleted: usize = 0;

@@ -10,8 +10,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use crate::error::Result;
 use crate::ids::{BlockId, Ino, SnapshotId};
 use crate::meta::{Block, BlockWalk, Cohort, Counter, Extent, Life, Limit, Union, total_len_bytes};
-use crate::pool::{Phase, Watch};
-use crate::pool::{Pool, State};
+use crate::pool::{Phase, Pool, State, Watch};
 
 const PAGE: Limit = Limit::new(256);
 /// A page of a shared block's extents is short, as most of those are copies that can be passed over.
@@ -55,7 +54,8 @@ impl Held {
 fn stored_bytes(extent: &Extent) -> u64 {
     let raw_bytes = extent.frames().iter().map(|it| u64::from(it.raw_bytes));
     let all_bytes = (extent.stored_range().len() * extent.len_bytes) as u64;
-    (all_bytes.checked_div(raw_bytes.sum())).unwrap_or(extent.len_bytes as u64)
+    let share_bytes = all_bytes.checked_div(raw_bytes.sum());
+    share_bytes.unwrap_or(extent.len_bytes as u64)
 }
 
 /// For each block, the lengths of some extents and what they take as they are stored.
@@ -63,10 +63,8 @@ fn by_block<'a>(extents: impl Iterator<Item = &'a Extent>) -> BTreeMap<BlockId, 
     let mut sums: BTreeMap<BlockId, (u64, u64)> = BTreeMap::new();
     for extent in extents {
         let sum = sums.entry(extent.block()).or_default();
-        *sum = (
-            sum.0 + extent.len_bytes as u64,
-            sum.1 + stored_bytes(extent),
-        );
+        sum.0 += extent.len_bytes as u64;
+        sum.1 += stored_bytes(extent);
     }
     sums
 }
@@ -158,8 +156,8 @@ impl<'a> Meter<'a> {
     fn freed_of_shared(&mut self, id: BlockId, runs: &[(Life, SnapshotId)]) -> Result<u64> {
         let stays = |extent: &Extent| {
             let run = runs.partition_point(|(run, _)| run.died < extent.life.died);
-            let goes = (runs.get(run)).is_some_and(|(run, _)| run.born <= extent.life.born);
-            extent.life.died.is_none() || !goes
+            let holds_it = |(run, _): &(Life, SnapshotId)| run.born <= extent.life.born;
+            extent.life.died.is_none() || !runs.get(run).is_some_and(holds_it)
         };
         let (mut walk, mut all, mut kept) =
             (BlockWalk::new(id), Union::default(), Union::default());
@@ -181,7 +179,8 @@ impl<'a> Meter<'a> {
         let (mut walk, mut old_bytes) = (BlockWalk::new(id), 0);
         let is_live = |extent: &Extent| extent.life.died.is_none();
         while !walk.is_done() {
-            let page = (self.pool).view(|state| walk.next_longest(state.db(), PAGE, is_live))?;
+            let next = |state: &State| walk.next_longest(state.db(), PAGE, is_live);
+            let page = self.pool.view(next)?;
             old_bytes += total_len_bytes(page.iter().filter(|extent| !is_live(extent)));
             self.phase.advance(0)?;
         }
@@ -247,10 +246,10 @@ pub fn largest_holders(pool: &Pool, count: usize, watch: &dyn Watch) -> Result<V
     loop {
         let mut page = pool.view(|state| state.db().old_extents_after(last.as_ref(), PAGE))?;
         meter.phase.advance(total_len_bytes(&page))?;
-        let Some(end) = page.last().cloned() else {
+        last = page.last().cloned();
+        if last.is_none() {
             break;
-        };
-        last = Some(end);
+        }
         page.retain(|extent| meter.newest_with(extent.life).is_some());
         for extents in page.chunk_by(|a, b| a.ino == b.ino) {
             let ino = extents[0].ino;
