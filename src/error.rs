@@ -17,7 +17,8 @@ pub enum Error {
     /// An ordinary POSIX answer, such as "no such file".
     #[error("{0}")]
     Posix(#[from] Errno),
-    /// The request can't be carried out as given. Nothing was changed.
+    /// The request can't be carried out as given. Most refusals come before any change, but a job
+    /// may be refused part of the way through, and then keeps the steps that it has finished.
     #[error("{0}")]
     Refused(String),
     #[error("{} is in use by another mendfs process; unmount the pool, or wait for that command", shown(.path))]

@@ -79,11 +79,13 @@ impl StateDir {
         self.path.as_deref().map(Registry::in_dir)
     }
 
+    fn known(&self, pool: PoolId) -> Option<KnownPool> {
+        self.registry()?.get(pool)
+    }
+
     /// The pool's entry in the registry, unless that has none of `dirs` and so is of another copy.
     pub fn known_at(&self, pool: PoolId, dirs: &[PathBuf]) -> Option<KnownPool> {
-        self.registry()?
-            .get(pool)
-            .filter(|known| known.has_any_of(dirs))
+        self.known(pool).filter(|known| known.has_any_of(dirs))
     }
 
     /// Decides the [`Claim`] of the drives in `dirs`, whose history is `lineage`. `ends_split` is
@@ -95,7 +97,7 @@ impl StateDir {
         lineage: &Lineage,
         ends_split: bool,
     ) {
-        let Some(known) = self.registry().and_then(|registry| registry.get(pool)) else {
+        let Some(known) = self.known(pool) else {
             return;
         };
         // The remembered drives are a backup of these if this machine has never written to them,
@@ -105,12 +107,11 @@ impl StateDir {
                 && (1..lineage.last_epoch()).contains(&label.tag.epoch)
                 && lineage.includes(label.tag)
         };
-        self.claim = if known.has_any_of(dirs) {
-            if ends_split {
-                Claim::Always
-            } else {
-                Claim::IfMoved
-            }
+        let is_listed = known.has_any_of(dirs);
+        self.claim = if is_listed && ends_split {
+            Claim::Always
+        } else if is_listed {
+            Claim::IfMoved
         } else if !lineage.includes(known.tag) {
             Claim::Never
         } else if first_in_place(&known).is_some_and(is_backup) {
@@ -128,17 +129,14 @@ impl StateDir {
 
     /// Whether this machine made a commit after `tip` in these directories, in the epoch of `tag`.
     pub fn knows_commit_after(&self, tag: Tag, tip: Tip, dirs: &[PathBuf]) -> bool {
-        let last = self
-            .path()
-            .and_then(|path| LastCommit::load(path, tip.at.pool, tag));
-        last > Some((tip.at.generation, tip.at.offset))
+        let load = |path: &Path| LastCommit::load(path, tip.at.pool, tag);
+        self.path().and_then(load) > Some((tip.at.generation, tip.at.offset))
             && self.known_at(tip.at.pool, dirs).is_some()
     }
 
     /// Whether the pool has ever had a drive there, as far as this machine knows.
     pub fn had_drive_at(&self, pool: PoolId, dir: &Path) -> bool {
-        let known = self.registry().and_then(|registry| registry.get(pool));
-        known.is_some_and(|known| {
+        self.known(pool).is_some_and(|known| {
             let present = known.drives.iter().map(|drive| &drive.path);
             present.chain(&known.former).any(|path| path == dir)
         })
@@ -225,11 +223,9 @@ fn first_in_place(known: &KnownPool) -> Option<(&KnownDrive, Label)> {
 fn keep_drives(entry: &mut KnownPool, old: KnownPool, keeps: impl Fn(&KnownDrive) -> bool) {
     let is_free = |drive: &KnownDrive| entry.drives.iter().all(|new| new.path != drive.path);
     let kept = old.drives.iter().filter(|it| keeps(it) && is_free(it));
-    entry
-        .drives
-        .extend(kept.cloned().collect::<Vec<KnownDrive>>());
+    let kept: Vec<KnownDrive> = kept.cloned().collect();
+    entry.drives.extend(kept);
     let place = |drive: &KnownDrive| old.drives.iter().position(|it| it.path == drive.path);
-    entry
-        .drives
-        .sort_by_key(|drive| place(drive).unwrap_or(usize::MAX));
+    let rank = |drive: &KnownDrive| place(drive).unwrap_or(usize::MAX);
+    entry.drives.sort_by_key(rank);
 }

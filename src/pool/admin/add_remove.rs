@@ -15,7 +15,7 @@ use crate::drive::{Drive, DriveFile, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::record::Kind;
-use crate::meta::{Counter, DriveRow, Role};
+use crate::meta::{Counter, DriveRow, Group, Role};
 use crate::pool::Pool;
 use crate::pool::commit::commit_as;
 use crate::pool::members::{MAX_DRIVES, MIN_CAPACITY_BYTES, Member, check_capacity, claim, refuse};
@@ -99,7 +99,8 @@ impl<'a> Drives<'a> {
     /// Moves the log off the drives that are leaving.
     pub fn move_log(&self) -> Result<()> {
         let is_in_the_way = |member: &Member| member.is_leaving() && member.holds_log();
-        // The first may only finish a checkpoint that began before they were leaving.
+        // The first call may only finish a checkpoint whose drives were chosen before any was
+        // leaving.
         self.pool.checkpoint()?;
         if self.pool.state.lock().members.iter().any(is_in_the_way) {
             self.pool.checkpoint()?;
@@ -116,10 +117,9 @@ impl<'a> Drives<'a> {
         };
         commit_as(self.pool, &mut journal, Kind::Commit, true)?;
         drop(journal);
-        member
-            .predecessor()
-            .into_iter()
-            .for_each(DriveHandle::release);
+        if let Some(predecessor) = member.predecessor() {
+            predecessor.release();
+        }
         if let Some(handle) = member.handle() {
             // A drive that is down is never written to.
             if !member.is_down() {
@@ -196,22 +196,19 @@ fn remove_member(
     let Some(member) = state.members.get(id) else {
         return Ok(None);
     };
-    if member.holds_log()
-        || state.groups().rows().any(|group| {
-            group.drives.contains(&id) || group.patches.is_some_and(|file| file.home == id)
-        })
-    {
+    let names_it = |group: &Group| {
+        group.drives.contains(&id) || group.patches.is_some_and(|file| file.home == id)
+    };
+    if member.holds_log() || state.groups().rows().any(names_it) {
         let name = member.name();
         return Err(Error::Unwritable(format!(
             "{name} is still in use; run the command again"
         )));
     }
-    let token = member.token();
+    let (token, path) = (member.token(), named.map_or(0, path_checksum));
     state.db.delete_drive(id)?;
     state.db.set_counter(Counter::RetiredToken, token);
-    state
-        .db
-        .set_counter(Counter::RetiredPath, named.map_or(0, path_checksum));
+    state.db.set_counter(Counter::RetiredPath, path);
     let member = state.members.remove(id);
     state.refresh();
     Ok(member)
@@ -227,9 +224,7 @@ fn wipe(handle: &Arc<DriveHandle>) {
     let request = handle.queue_write(|handle| {
         let mut files = handle.files()?;
         files.sort_by_key(|file| matches!(file, DriveFile::Label(_)));
-        files
-            .into_iter()
-            .try_for_each(|file| handle.drive.remove(file))
+        files.iter().try_for_each(|file| handle.drive.remove(*file))
     });
     if let Err(error) = request.wait() {
         let path = shown(handle.path());

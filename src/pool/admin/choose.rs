@@ -24,16 +24,11 @@ pub(super) struct Search<'a> {
 impl<'a> Search<'a> {
     pub fn new(reader: Reader<'a>, scan: &'a Scan) -> Search<'a> {
         let listed = scan.without(|drive| !drive.is_listed);
-        let start = if listed.drives.is_empty() {
-            scan
-        } else {
-            &listed
-        };
+        let has_listed = !listed.drives.is_empty();
+        let start = if has_listed { &listed } else { scan };
         let known = reader.state_dir.known_at(scan.pool, &start.paths());
-        let remembered = known
-            .as_ref()
-            .map(|it| it.tag)
-            .filter(|tag| *tag != Tag::NONE);
+        let tag = known.as_ref().map(|it| it.tag);
+        let remembered = tag.filter(|tag| *tag != Tag::NONE);
         let of_listed = listed.drives.iter().map(|drive| drive.label.tag).max();
         Search {
             reader,
@@ -63,19 +58,14 @@ impl<'a> Search<'a> {
 
     fn choose(&self) -> Result<Reading> {
         let all = self.read_all();
-        if self.scan.drives.iter().all(|drive| drive.is_listed)
-            || all
-                .as_ref()
-                .is_ok_and(|it| self.suits(it) && self.strangers(it).is_empty())
+        let has_no_strangers = |reading: &Reading| self.strangers(reading).is_empty();
+        let is_clean = |reading: &Reading| self.suits(reading) && has_no_strangers(reading);
+        if self.scan.drives.iter().all(|drive| drive.is_listed) || all.as_ref().is_ok_and(is_clean)
         {
             return all;
         }
         let is_one_side = sides(&self.scan.drives).len() == 1;
-        if is_one_side
-            && all
-                .as_ref()
-                .map_or(true, |it| self.strangers(it).is_empty())
-        {
+        if is_one_side && all.as_ref().map_or(true, has_no_strangers) {
             return all;
         }
         let suitable = all.ok().and_then(|all| self.without_strangers(all));
@@ -91,13 +81,10 @@ impl<'a> Search<'a> {
     }
 
     fn read_all(&self) -> Result<Reading> {
+        let is_mixed = sides(&self.scan.drives).len() > 1;
         self.reader.read(self.scan).map_err(|error| match error {
-            Error::Refused(cause) if sides(&self.scan.drives).len() > 1 => {
-                refusal(&cause, self.scan)
-            }
-            Error::Corrupt(_) if sides(&self.scan.drives).len() > 1 => {
-                refusal(&error.to_string(), self.scan)
-            }
+            Error::Refused(cause) if is_mixed => refusal(&cause, self.scan),
+            Error::Corrupt(_) if is_mixed => refusal(&error.to_string(), self.scan),
             error => error,
         })
     }
@@ -106,13 +93,10 @@ impl<'a> Search<'a> {
     /// outranks it. So this first reads only the listed drives and those with the origin's tag, and
     /// then adds the drives whose tags their log lists.
     fn read_from_origin(&self) -> Option<Reading> {
-        let core = self
-            .scan
-            .without(|it| !it.is_listed && it.label.tag != self.origin);
+        let scan = self.scan;
+        let core = scan.without(|it| !it.is_listed && it.label.tag != self.origin);
         let lineage = self.reader.read(&core).ok()?.lineage;
-        let own = self
-            .scan
-            .without(|it| !it.is_listed && !lineage.includes(it.label.tag));
+        let own = scan.without(|it| !it.is_listed && !lineage.includes(it.label.tag));
         self.without_strangers(self.reader.read(&own).ok()?)
     }
 
@@ -120,9 +104,8 @@ impl<'a> Search<'a> {
     /// history, agree, and lack at most two drives.
     fn without_strangers(&self, mut reading: Reading) -> Option<Reading> {
         while let strangers @ [_, ..] = &self.strangers(&reading)[..] {
-            let rest = reading
-                .scan
-                .without(|drive| strangers.iter().any(|it| it.is(drive)));
+            let is_stranger = |drive: &Labelled| strangers.iter().any(|it| it.is(drive));
+            let rest = reading.scan.without(is_stranger);
             drop(reading);
             reading = self.reader.read(&rest).ok()?;
         }
@@ -136,10 +119,7 @@ impl<'a> Search<'a> {
     }
 
     fn began_from_older_copy(&self, reading: &Reading) -> bool {
-        let mut listed = reading
-            .drives()
-            .filter(|(drive, ..)| drive.is_listed)
-            .peekable();
+        let mut listed = reading.drives().filter(|(it, ..)| it.is_listed).peekable();
         self.known.is_none()
             && listed.peek().is_some()
             && listed.all(|(.., standing)| standing == Standing::Outdated)

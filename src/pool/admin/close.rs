@@ -24,8 +24,9 @@ impl Pool {
         if tip.is_some() {
             while mirror_step(self, journal.chain(), None) {}
             // The room for the log stays held while the pool is closed.
-            (host_space::adjust_reserves(self).into_iter())
-                .for_each(|request| drop(request.wait()));
+            for request in host_space::adjust_reserves(self) {
+                let _ = request.wait();
+            }
         }
         let mut state = self.state.lock();
         state.gate.shut("it is closed");
@@ -59,8 +60,8 @@ fn move_all_to_data_drives(pool: &Pool) {
     }
 }
 
-/// If anything has changed, it is that of a new epoch, which tells the drives from any copy of
-/// them that was made meanwhile.
+/// Makes the closing commit. If anything has changed since the opening, that commit begins a new
+/// epoch, which tells the drives from any copy of them that was made while the pool was open.
 fn last_commit(pool: &Pool, journal: &mut Journal) -> Result<()> {
     if !journal.is_writing() {
         return Ok(());

@@ -1,6 +1,6 @@
 //! Making a pool. Everything is checked before anything is written.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rustix::fs::FileType;
@@ -36,7 +36,7 @@ const LOG_SLACK_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=64 << 20;
 #[derive(Clone, Debug)]
 pub struct CreateOptions {
     pub name: Option<PoolName>,
-    /// By default the one that holds most, up to 8.
+    /// By default, the width up to 8 at which the drives hold the most data.
     pub width: Option<usize>,
     /// None, one for all, one for each data drive, or one for each drive.
     pub capacities: Vec<u64>,
@@ -78,45 +78,34 @@ impl Default for CreateOptions {
 impl CreateOptions {
     fn check(&self, drives: usize, caches: usize) -> Result<()> {
         let width = self.width.unwrap_or(*WIDTHS.start());
-        if drives < *WIDTHS.start() {
-            refuse(format!(
-                "a pool needs at least 4 directories, one for each drive; {drives} given"
-            ))
-        } else if drives + caches > MAX_DRIVES {
-            refuse(format!(
-                "a pool has at most {MAX_DRIVES} drives; {} given",
-                drives + caches
-            ))
+        let (all, given) = (drives + caches, self.capacities.len());
+        let why = if drives < *WIDTHS.start() {
+            format!("a pool needs at least 4 directories, one for each drive; {drives} given")
+        } else if all > MAX_DRIVES {
+            format!("a pool has at most {MAX_DRIVES} drives; {all} given")
         } else if !WIDTHS.contains(&width) {
-            refuse(format!("the width must be from 4 to 32, not {width}"))
+            format!("the width must be from 4 to 32, not {width}")
         } else if width > drives {
-            refuse(format!(
-                "width {width} needs at least {width} drives; {drives} given"
-            ))
-        } else if ![0, 1, drives, drives + caches].contains(&self.capacities.len()) {
-            refuse(format!(
-                "{} capacities for {drives} drives; give one for all, or one for each",
-                self.capacities.len()
-            ))
+            format!("width {width} needs at least {width} drives; {drives} given")
+        } else if ![0, 1, drives, all].contains(&given) {
+            format!("{given} capacities for {drives} drives; give one for all, or one for each")
         } else {
-            self.capacities
-                .iter()
-                .try_for_each(|capacity| check_capacity(*capacity))
-        }
+            let mut capacities = self.capacities.iter().copied();
+            return capacities.try_for_each(check_capacity);
+        };
+        refuse(why)
     }
 
     fn capacity_of(&self, index: usize) -> Option<u64> {
-        self.capacities
-            .get(if self.capacities.len() == 1 { 0 } else { index })
-            .copied()
+        let index = if self.capacities.len() == 1 { 0 } else { index };
+        self.capacities.get(index).copied()
     }
 
     /// Columns, blocks and logs all scale down for small drives.
     fn settings(&self, width: usize, smallest_bytes: u64, smallest_data_bytes: u64) -> Settings {
         let share = |bytes: u64, parts: u64, limits: std::ops::RangeInclusive<u64>| -> u64 {
-            1 << (bytes / parts)
-                .clamp(*limits.start(), *limits.end())
-                .ilog2()
+            let share_bytes = (bytes / parts).clamp(*limits.start(), *limits.end());
+            1 << share_bytes.ilog2()
         };
         let mut column_bytes = share(smallest_data_bytes, MIN_SLOTS, COLUMN_BYTES);
         let mut block_bytes = (column_bytes / 2).min(Settings::MAX_BLOCK_BYTES as u64);
@@ -147,34 +136,20 @@ impl CreateOptions {
 /// What each directory could hold.
 fn sizes(handles: &[Arc<DriveHandle>], options: &CreateOptions) -> Result<Vec<u64>> {
     let ask = |handle: &Arc<DriveHandle>| handle.drive.space().map_err(Error::at(handle.path()));
-    let hosts = handles
-        .iter()
-        .map(ask)
-        .collect::<Result<Vec<HostSpace>>>()?;
-    let mut sharers: BTreeMap<u64, u64> = BTreeMap::new();
-    hosts
-        .iter()
-        .for_each(|host| *sharers.entry(host.backing.filesystem).or_default() += 1);
-    let size = |(index, host): (usize, &HostSpace)| {
-        let share_bytes = host.available_bytes / sharers[&host.backing.filesystem];
+    let hosts: Vec<HostSpace> = handles.iter().map(ask).collect::<Result<_>>()?;
+    let mut sizes: Vec<u64> = Vec::new();
+    for (index, host) in hosts.iter().enumerate() {
+        let shares_it = |other: &&HostSpace| other.backing.filesystem == host.backing.filesystem;
+        let share_bytes = host.available_bytes / hosts.iter().filter(shares_it).count() as u64;
         if share_bytes < MIN_CAPACITY_BYTES {
-            let (path, least) = (
-                shown(handles[index].path()),
-                format_size(MIN_CAPACITY_BYTES),
-            );
+            let path = shown(handles[index].path());
+            let least = format_size(MIN_CAPACITY_BYTES);
             return refuse(format!(
                 "{path} has less than {least} free; free some space, or name another directory"
             ));
         }
-        Ok(options
-            .capacity_of(index)
-            .map_or(share_bytes, |capacity| capacity.min(share_bytes)))
-    };
-    let sizes = hosts
-        .iter()
-        .enumerate()
-        .map(size)
-        .collect::<Result<Vec<u64>>>()?;
+        sizes.push(share_bytes.min(options.capacity_of(index).unwrap_or(u64::MAX)));
+    }
     let disks: BTreeSet<u64> = hosts.iter().map(|host| host.backing.disk).collect();
     if disks.len() < hosts.len() {
         log::warn!(
@@ -217,11 +192,8 @@ pub fn create(
 ) -> Result<Created> {
     options.check(drives.len(), caches.len())?;
     check_open_file_limit(drives.len() + caches.len())?;
-    let handles: Vec<Arc<DriveHandle>> = drives
-        .iter()
-        .chain(caches)
-        .map(|drive| DriveHandle::new(drive.clone(), host))
-        .collect();
+    let open = |drive: &Arc<dyn Drive>| DriveHandle::new(drive.clone(), host);
+    let handles: Vec<Arc<DriveHandle>> = drives.iter().chain(caches).map(open).collect();
     for (index, handle) in handles.iter().enumerate() {
         check_apart(handle, &handles[..index])?;
         check_empty(handle)?;
@@ -236,9 +208,10 @@ pub fn create(
     let width = options.width.unwrap_or(best_width);
     let smallest = |sizes: &[u64]| sizes.iter().copied().min().unwrap_or(0);
     let settings = options.settings(width, smallest(&sizes), smallest(data.bytes));
-    handles
-        .iter()
-        .try_for_each(|handle| claim(handle, None).and_then(|()| check_empty(handle)))?;
+    for handle in &handles {
+        claim(handle, None)?;
+        check_empty(handle)?;
+    }
 
     let mut rng = fastrand::Rng::with_seed(!host.seed);
     let mut members = Members::default();
@@ -250,28 +223,19 @@ pub fn create(
             Some(_) => Role::Data,
         };
         let (id, capacity_bytes) = (DriveId(index as u32 + 1), options.capacity_of(index));
-        members.insert(Member::new(
-            id,
-            rng.u64(..),
-            role,
-            capacity_bytes,
-            handle.clone(),
-        ));
+        let member = Member::new(id, rng.u64(..), role, capacity_bytes, handle.clone());
+        members.insert(member);
     }
     let mut db = first_rows(settings, handles.len(), host.clock.wall().into())?;
     options.name.map_or(Ok(()), |name| db.put_name(name))?;
-    let (id, state) = (
-        PoolId(rng.u128(..)),
-        State::new(db, members, Writers::Job, host)?,
-    );
+    let id = PoolId(rng.u128(..));
+    let state = State::new(db, members, Writers::Job, host)?;
     let mut journal = Journal::new(id, host);
     journal.set_name(options.name);
     let pool = Arc::new_cyclic(|me| Pool::new(me, id, host, state, journal));
     pool.refresh_host_space();
     let started = start_writing(&pool, Start::Clean);
-    let unwritable = handles
-        .iter()
-        .find(|handle| handle.condition() != Condition::Good);
+    let unwritable = handles.iter().find(|it| it.condition() != Condition::Good);
     let started = unwritable.map_or(started, |handle| {
         handle.obstacle().map_or(Ok(()), Err)?;
         refuse(format!(
@@ -280,26 +244,23 @@ pub fn create(
         ))
     });
     if let Err(error) = started {
-        // They were empty, so all that they hold now is this pool's.
+        // The directories were empty, so all that they hold now is this pool's, and may be deleted.
         for handle in &handles {
-            handle
-                .files()
-                .unwrap_or_default()
-                .into_iter()
-                .for_each(|file| drop(handle.drive.remove(file)));
+            for file in handle.files().unwrap_or_default() {
+                let _ = handle.drive.remove(file);
+            }
         }
         return Err(error);
     }
-    let gained_bytes = data
-        .data_bytes(best_width)
-        .saturating_sub(data.data_bytes(width));
+    let data_bytes = data.data_bytes(width);
+    let gained_bytes = data.data_bytes(best_width).saturating_sub(data_bytes);
     let created = Created {
         known: pool.journal.lock().labels().known(&pool.state).present,
         width,
         total_bytes: pool.room().total_bytes,
         drive_bytes: data.bytes.iter().sum(),
         unused_bytes: data.unused_bytes(width),
-        better_width: (gained_bytes > data.data_bytes(width) / 100 * WORTHWHILE_GAIN_PERCENT)
+        better_width: (gained_bytes > data_bytes / 100 * WORTHWHILE_GAIN_PERCENT)
             .then_some((best_width, gained_bytes)),
     };
     pool.close().map(|()| created)

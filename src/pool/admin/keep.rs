@@ -15,7 +15,7 @@ use crate::host::Host;
 use crate::ids::Ino;
 use crate::meta::lineage::{Agreement, Kinship, Standing};
 use crate::meta::paths::paths_of;
-use crate::meta::{Db, Limit, Version};
+use crate::meta::{Db, Inode, Limit, Version};
 use crate::pool::members::{Labelled, Scan, label_at, refuse};
 use crate::units::escape;
 
@@ -77,12 +77,7 @@ pub(super) fn read_kept(
     }
     let mut reading = Reading::new(whole, own.history.outranking(whole), own.db, own.found)?;
     reading.doubt(&lookalikes.drives);
-    for side in sides(
-        whole
-            .drives
-            .iter()
-            .filter(|drive| !reading.is_current(drive)),
-    ) {
+    for side in sides(whole.drives.iter().filter(|it| !reading.is_current(it))) {
         let theirs = scratch.read(&whole.without(|it| side.iter().all(|own| !own.is(it))));
         let files = theirs.and_then(|theirs| differences(&theirs.db, &reading.db));
         log::warn!(
@@ -108,11 +103,7 @@ fn heirs<'a>(reader: Reader<'_>, scan: &'a Scan, kept: &Labelled) -> Vec<&'a Lab
         reading.is_ok_and(|it| together.drives.iter().all(|drive| it.is_current(drive)))
     };
     let later = sides(scan.drives.iter().filter(|drive| is_later(drive, kept)));
-    later
-        .into_iter()
-        .map(|side| side[0])
-        .filter(is_heir)
-        .collect()
+    later.iter().map(|side| side[0]).filter(is_heir).collect()
 }
 
 /// Reads `scan` again and again without the drives that aren't ancestors of the log, until all are.
@@ -143,10 +134,8 @@ fn differences(theirs: &Db, ours: &Db) -> Result<String> {
     let (mut after, mut count, mut named) = (Ino(0), 0_usize, Vec::<String>::new());
     while let page @ [.., last] = &theirs.inodes_after(after, PAGE_INODES)?[..] {
         after = last.ino;
-        for inode in page
-            .iter()
-            .filter(|inode| inode.kind() != FileType::Directory && inode.nlink > 0)
-        {
+        let is_file = |inode: &&Inode| inode.kind() != FileType::Directory && inode.nlink > 0;
+        for inode in page.iter().filter(is_file) {
             if ours.inode(inode.ino)?.as_ref() != Some(inode) {
                 count += 1;
                 if named.len() < NAMED_FILES {
@@ -158,20 +147,18 @@ fn differences(theirs: &Db, ours: &Db) -> Result<String> {
     }
     let ours = ours.snapshots()?;
     for snapshot in theirs.snapshots()? {
-        let own = Some(snapshot).filter(|it| !it.is_deleted && !ours.contains(it));
-        count += usize::from(own.is_some());
-        named.extend(
-            own.map(|it| format!("snapshot {}", escape(&it.name)))
-                .filter(|_| named.len() < NAMED_FILES),
-        );
+        if !snapshot.is_deleted && !ours.contains(&snapshot) {
+            count += 1;
+            if named.len() < NAMED_FILES {
+                named.push(format!("snapshot {}", escape(&snapshot.name)));
+            }
+        }
     }
+    let names = named.join(", ");
     Ok(match count.saturating_sub(named.len()) {
         _ if count == 0 => ", which has no file that the kept copy lacks".to_owned(),
-        0 => format!(", with its versions of {}", named.join(", ")),
-        more => format!(
-            ", with its versions of {} and {more} more",
-            named.join(", ")
-        ),
+        0 => format!(", with its versions of {names}"),
+        more => format!(", with its versions of {names} and {more} more"),
     })
 }
 

@@ -45,14 +45,9 @@ impl Drives<'_> {
     pub fn check_off_system_disk(&self, new: &Arc<dyn Drive>) -> Result<()> {
         let filesystem =
             |member: &Member| Some(member.readable().and(member.host())?.backing.filesystem);
-        let others: Vec<u64> = self
-            .pool
-            .state
-            .lock()
-            .members
-            .iter()
-            .filter_map(filesystem)
-            .collect();
+        let state = self.pool.state.lock();
+        let others: Vec<u64> = state.members.iter().filter_map(filesystem).collect();
+        drop(state);
         check_off_system_disk(new, &others, self.pool.state_dir.path(), &self.pool.host)
     }
 
@@ -61,13 +56,8 @@ impl Drives<'_> {
     }
 
     pub(super) fn member_with(&self, label: &Label) -> Option<DriveId> {
-        let token = self
-            .pool
-            .state
-            .lock()
-            .members
-            .get(label.drive)
-            .map(Member::token);
+        let state = self.pool.state.lock();
+        let token = state.members.get(label.drive).map(Member::token);
         (label.pool == self.pool.id && token == Some(label.token)).then_some(label.drive)
     }
 }
@@ -81,12 +71,8 @@ pub(super) fn validate(
 ) -> Result<Arc<DriveHandle>> {
     let handle = DriveHandle::new(drive.clone(), &pool.host);
     let present = pool.state.lock().members.present();
-    validate_newcomer(
-        &handle,
-        pool.id,
-        &[&present[..], others].concat(),
-        needed_bytes,
-    )?;
+    let others = [&present[..], others].concat();
+    validate_newcomer(&handle, pool.id, &others, needed_bytes)?;
     Ok(handle)
 }
 
@@ -100,18 +86,11 @@ pub(super) fn label(
 ) -> Result<Member> {
     let present = pool.state.lock().members.present();
     let owner = |other: &Arc<DriveHandle>| {
-        other
-            .queue_read(|other| Ok(other.drive.owner()))
-            .wait()
-            .ok()?
+        let request = other.queue_read(|other| Ok(other.drive.owner()));
+        request.wait().ok()?
     };
-    claim(
-        handle,
-        present
-            .iter()
-            .filter(|other| !other.is_slow())
-            .find_map(owner),
-    )?;
+    let mut prompt = present.iter().filter(|other| !other.is_slow());
+    claim(handle, prompt.find_map(owner))?;
     let token = pool.state.lock().rng.u64(..);
     let member = Member::new(id, token, role, capacity_bytes, handle.clone());
     let label = pool.journal.lock().labels().of(&member);

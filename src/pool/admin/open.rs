@@ -24,7 +24,7 @@ use crate::pool::Pool;
 use crate::pool::file::measure_read_cache;
 use crate::pool::gate::Writers;
 use crate::pool::journal::{Journal, Mirrors};
-use crate::pool::members::{Member, Members, Scan, check_resources, scan};
+use crate::pool::members::{Member, Members, Scan, check_resources, refuse, scan};
 use crate::pool::space::{WriteBuffers, log_is_misplaced};
 use crate::pool::state::State;
 use crate::pool::state_dir::StateDir;
@@ -46,8 +46,9 @@ pub enum Access {
 }
 
 impl Access {
-    /// What is built on, or called healthy, must not be only in a host's cache.
-    /// For mere reading, that cache may be better than a failing disk.
+    /// Whether the log is read past the hosts' caches. A pool that will be written or checked
+    /// mustn't rely on bytes that the disks lack. For mere reading, a cache may be better than a
+    /// failing disk.
     fn reads_from_disks(self) -> bool {
         !matches!(self, Access::Read | Access::Rescue | Access::Report)
     }
@@ -119,17 +120,13 @@ impl Pool {
         approve: impl FnOnce(&Pool) -> Result<()>,
     ) -> Result<Arc<Pool>> {
         let (access, host) = (options.access, &options.host);
-        let scan = scan(
-            drives,
-            &options.spares,
-            &options.unlisted,
-            options.pool,
-            host,
-            access == Access::Check,
-        )?;
+        let (spares, unlisted) = (&options.spares, &options.unlisted);
+        let is_check = access == Access::Check;
+        let scan = scan(drives, spares, unlisted, options.pool, host, is_check)?;
         check_readable(scan.features())?;
         let mut state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
-        // A refusal is no news about the drives if some of their files couldn't be opened.
+        // If some files couldn't be opened, that is reported instead, as it may be the failure's
+        // cause.
         let reading = read(&scan, &state_dir, options).map_err(|error| {
             let denied = scan.denied.first().map(|(_, obstacle)| obstacle.clone());
             obstacle(&scan).or(denied).map_or(error, Error::from)
@@ -137,12 +134,8 @@ impl Pool {
         let is_newest = !reading.members.has_lost_too_many()
             && (options.keep.is_some() || reading.agreement() == Agreement::Agreed);
         let (ends_split, labels_tell) = (options.keep.is_some(), reading.labels_tell());
-        state_dir.weigh_claim(
-            scan.pool,
-            &reading.scan.paths(),
-            &reading.lineage,
-            ends_split,
-        );
+        let dirs = reading.scan.paths();
+        state_dir.weigh_claim(scan.pool, &dirs, &reading.lineage, ends_split);
         let (outdated, outsiders) = (outdated_members(&reading), outsiders(&reading));
         let Reading {
             scan,
@@ -166,13 +159,14 @@ impl Pool {
         }
         let redundancy = state.settings.redundancy;
         state.buffers = WriteBuffers::new(options.cache_placement);
-        state
-            .space
-            .note_opened(found.chain.len_bytes(), state.db.used_pages()?);
+        let pages = state.db.used_pages()?;
+        state.space.note_opened(found.chain.len_bytes(), pages);
         if was_closed && is_whole && log_is_misplaced(state.log_budget()) {
             state.space.note_lost_replicas();
         }
-        // A crash may have left the commit that made the pool safer on too few drives.
+        // The last commit may have made the pool safer, as by recording a rebuilt drive. After a
+        // crash it may be on too few drives, so that safety can't be counted on until the next
+        // commit.
         let safety_is_in_doubt = !was_closed
             && found.may_be_undone(redundancy, state.members.losses())
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
@@ -193,7 +187,7 @@ impl Pool {
 
         pool.checks().recall_damage(options.state_dir.as_deref());
         measure_read_cache(&pool);
-        let stale = find_stale_drives(&pool, &outdated, access == Access::Check)?;
+        let stale = find_stale_drives(&pool, &outdated, is_check)?;
         let would_write = access.writers() != Writers::Nobody && !ends_split;
         if would_write && !labels_tell && !redundancy.survives(stale.len()) {
             return Err(Error::Refused(format!(
@@ -232,14 +226,15 @@ impl Pool {
         // A database that will never change can serve the next opening as it is.
         let is_unchanged = !is_writing && !state.space.holds_room();
         if is_unchanged
-            && access != Access::Check
+            && !is_check
             && let Err(error) = state.db.stamp(tip)
         {
             log::warn!("the next opening will rebuild the working database: {error}");
         }
         state.members.set_standby(options.standby_after);
         drop(state);
-        (pool.read_ahead.lock()).spare_drives(options.standby_after.is_some());
+        let drives_may_sleep = options.standby_after.is_some();
+        pool.read_ahead.lock().spare_drives(drives_may_sleep);
         Ok(pool)
     }
 
@@ -251,9 +246,7 @@ impl Pool {
 }
 
 fn check_readable(features: Features) -> Result<()> {
-    features
-        .why_unreadable()
-        .map_or(Ok(()), |why| Err(Error::Refused(why)))
+    features.why_unreadable().map_or(Ok(()), refuse)
 }
 
 /// What has kept this process from the files of some drive that it did find.
@@ -278,9 +271,7 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
         Some(kept) => read_kept(reader, scan, kept, &options.host),
         None => Search::new(reader, scan).read(),
     };
-    let is_whole = reading
-        .as_ref()
-        .is_ok_and(|it| it.members.down_count() == 0);
+    let is_whole = matches!(&reading, Ok(it) if it.members.down_count() == 0);
     report_dead_ends(scan, state_dir, is_whole && options.refuses_strays)?;
     let reading = reading?;
     let objection = reading.objection().filter(|_| options.keep.is_none());
@@ -311,8 +302,9 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
     Ok(reading)
 }
 
-/// Shows each listed directory that is no drive. It may be a dead disk's, or a slip of the hand.
-/// The path of a drive that has left is no slip: the list that replaced it must work again.
+/// Warns of each listed directory that is no drive, or with `refuses` takes it for a typing error.
+/// A path at which the pool once had a drive is never refused, so that a command which replaced
+/// that drive can be run again with the same list.
 fn report_dead_ends(scan: &Scan, state_dir: &StateDir, refuses: bool) -> Result<()> {
     for (path, why) in &scan.dead_ends {
         let is_slip = refuses && !state_dir.had_drive_at(scan.pool, path);
@@ -329,10 +321,9 @@ fn report_dead_ends(scan: &Scan, state_dir: &StateDir, refuses: bool) -> Result<
 
 /// The members whose drive is an older copy, or is of a history that is being given up.
 fn outdated_members(reading: &Reading) -> Vec<DriveId> {
-    let members = reading
-        .drives()
-        .filter(|(.., standing)| *standing != Standing::Outsider);
-    let outdated = members.filter(|(drive, ..)| !reading.is_current(drive));
+    let outdated = reading.drives().filter(|(drive, _, standing)| {
+        *standing != Standing::Outsider && !reading.is_current(drive)
+    });
     outdated.map(|(drive, ..)| drive.label.drive).collect()
 }
 
@@ -341,14 +332,10 @@ fn whole_mirrors(members: &Members, tip: Tip) -> Mirrors {
     let is_whole = |drive: &&Arc<DriveHandle>| {
         Copies::new(tip.at.pool, tip.at.generation, std::slice::from_ref(drive)).has_whole(tip)
     };
-    let holders = members
-        .iter()
-        .filter(|it| it.holds_mirror() && !it.holds_log());
-    let whole: Vec<Arc<DriveHandle>> = holders
-        .filter_map(Member::handle)
-        .filter(is_whole)
-        .cloned()
-        .collect();
+    let has_only_mirror = |member: &&Member| member.holds_mirror() && !member.holds_log();
+    let holders = members.iter().filter(has_only_mirror);
+    let drives = holders.filter_map(Member::handle);
+    let whole: Vec<Arc<DriveHandle>> = drives.filter(is_whole).cloned().collect();
     Mirrors::whole_on(&whole, (tip.at.generation, tip.end().offset))
 }
 
@@ -358,10 +345,8 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     let (redundancy, names) = (members.redundancy(), members.name_down());
     let is_in_doubt = |member: &&Member| !member.is_down() && member.is_among(&found.in_doubt);
     let in_doubt: Vec<&Member> = members.iter().filter(is_in_doubt).collect();
-    let needs_newest = !matches!(
-        options.access,
-        Access::Rescue | Access::Report | Access::Check
-    );
+    let access = options.access;
+    let needs_newest = !matches!(access, Access::Rescue | Access::Report | Access::Check);
     if let Some(member) = in_doubt.first()
         && needs_newest
         && !redundancy.survives(members.losses() + in_doubt.len())
@@ -380,7 +365,7 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
         // off came back to them. Nothing on these drives would show that.
         if !redundancy.survives(lost) && redundancy.survives(members.count() - lost) {
             log::warn!("without {names}, this is the tree as the others last saw it, {age} ago");
-        } else if lost > 0 && options.access == Access::Write {
+        } else if lost > 0 && access == Access::Write {
             log::warn!(
                 "the pool is degraded without {names}; bring back what is missing, or rebuild it with `mendfs repair` and --onto"
             );

@@ -47,12 +47,9 @@ impl Reader<'_> {
         let (db, found) = history.recover(workspace, self.depth)?;
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());
+        let (tag, tip) = (reading.lineage.last_tag(), reading.found.tip);
         reading.is_behind_machine = reading.members.losses() > 0
-            && self.state_dir.knows_commit_after(
-                reading.lineage.last_tag(),
-                reading.found.tip,
-                &scan.paths(),
-            );
+            && self.state_dir.knows_commit_after(tag, tip, &scan.paths());
         Ok(reading)
     }
 }
@@ -125,11 +122,8 @@ impl Reading {
     }
 
     pub fn agreement(&self) -> Agreement {
-        match self.lineage.judge(
-            &self.witnesses,
-            self.members.redundancy(),
-            self.members.losses(),
-        ) {
+        let (redundancy, losses) = (self.members.redundancy(), self.members.losses());
+        match self.lineage.judge(&self.witnesses, redundancy, losses) {
             Agreement::Agreed if self.found.is_from_mirror || self.is_behind_machine => {
                 Agreement::LogIsOld
             }
@@ -166,10 +160,8 @@ impl Reading {
         if paths.is_empty() {
             return Some(refusal(cause, &self.scan));
         }
-        let cause = format!(
-            "{cause}, and the originals of {} are elsewhere",
-            paths.join(" ")
-        );
+        let paths = paths.join(" ");
+        let cause = format!("{cause}, and the originals of {paths} are elsewhere");
         Some(refusal(&cause, &self.scan))
     }
 }
@@ -177,15 +169,10 @@ impl Reading {
 /// A drive's *side*: a key that is equal for drives that were last written together. It is the
 /// label's tag, or its epoch if the label is from before tags.
 pub(super) fn side_of(drive: &Labelled) -> (Tag, u64) {
-    let label = &drive.label;
-    (
-        label.tag,
-        if label.tag == Tag::NONE {
-            label.epoch
-        } else {
-            0
-        },
-    )
+    match drive.label.tag {
+        tag if tag == Tag::NONE => (tag, drive.label.epoch),
+        tag => (tag, 0),
+    }
 }
 
 /// The drives grouped by side, the side with the latest epoch last.
@@ -206,20 +193,14 @@ pub(super) fn describe(side: &[&Labelled]) -> String {
         .max();
     let time = seconds.filter(|seconds| *seconds > 0).map(format_time);
     let paths: Vec<String> = side.iter().map(|it| shown(it.handle.path())).collect();
-    format!(
-        "{} (last written {})",
-        paths.join(" "),
-        time.as_deref().unwrap_or("at an unknown time")
-    )
+    let time = time.as_deref().unwrap_or("at an unknown time");
+    format!("{} (last written {time})", paths.join(" "))
 }
 
 /// An error that lists the drives by side, and gives the ways out.
 pub(super) fn refusal(cause: &str, scan: &Scan) -> Error {
-    let sides: Vec<String> = sides(&scan.drives)
-        .iter()
-        .rev()
-        .map(|side| describe(side))
-        .collect();
+    let sides = sides(&scan.drives);
+    let sides: Vec<String> = sides.iter().rev().map(|side| describe(side)).collect();
     Error::Refused(format!(
         "{cause}: {}; nothing was changed. Name all the drives of one copy and none of another, or give up the other copy with `mendfs repair` and --keep",
         sides.join(", against ")

@@ -58,10 +58,8 @@ fn end_of(group: &Group, block: &Block) -> Result<u64> {
 /// columns holds that block.
 fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool {
     let length = |(_, drive): (usize, DriveId)| lengths.get(&drive)?.get(&group.id).copied();
-    let measured: Vec<u64> = group
-        .columns_in(!group.missing)
-        .filter_map(length)
-        .collect();
+    let columns = group.columns_in(!group.missing);
+    let measured: Vec<u64> = columns.filter_map(length).collect();
     let is_whole = |len: &u64| *len == measured[0] && *len >= group.usage.used_bytes;
     measured.len() >= group.redundancy.data_columns(group.drives.len()).max(2)
         && measured.iter().all(is_whole)
@@ -82,10 +80,7 @@ fn short_drives(
     };
     let mut short: Vec<DriveId> = Vec::new();
     for (index, drive) in group.columns_in(!group.missing) {
-        let Some(&len_bytes) = lengths
-            .get(&drive)
-            .and_then(|lengths| lengths.get(&group.id))
-        else {
+        let Some(&len_bytes) = lengths.get(&drive).and_then(|it| it.get(&group.id)) else {
             continue;
         };
         if end_of(group, &last)? <= len_bytes {
@@ -114,12 +109,8 @@ pub(super) fn lacks_data(
 ) -> Result<bool> {
     let is_due = |group: &&Group| group.drives.contains(&id);
     let groups: Vec<GroupId> = pool.view(|state| {
-        state
-            .groups()
-            .rows()
-            .filter(is_due)
-            .map(|group| group.id)
-            .collect()
+        let due = state.groups().rows().filter(is_due);
+        due.map(|group| group.id).collect()
     });
     let listed = groups.clone();
     let measured = drive.queue_read(|drive| measure(drive, listed)).wait();
@@ -165,28 +156,23 @@ pub(super) fn find_stale_drives(
             columns.entry(home).or_default();
         }
     }
-    let mut stale: BTreeSet<DriveId> = outdated
-        .iter()
-        .copied()
-        .filter(|id| columns.contains_key(id))
-        .collect();
+    let mut stale: BTreeSet<DriveId> = outdated.iter().copied().collect();
+    stale.retain(|id| columns.contains_key(id));
     let with_handle =
         |(id, groups): (DriveId, Vec<GroupId>)| Some((id, state.members.readable(id)?, groups));
     let drives: Vec<(DriveId, Arc<DriveHandle>, Vec<GroupId>)> =
         columns.into_iter().filter_map(with_handle).collect();
     drop(state);
-    let of_patches: Vec<(DriveId, Request<bool>)> = drives
-        .iter()
-        .map(|(id, drive, _)| (*id, ask_about_patches(pool, *id, drive)))
-        .collect();
-    let requests: Vec<(DriveId, Request<Lengths>)> = drives
-        .into_iter()
-        .map(|(id, drive, groups)| (id, drive.queue_read(|drive| measure(drive, groups))))
-        .collect();
-    let mut lengths: BTreeMap<DriveId, Lengths> = requests
-        .into_iter()
-        .filter_map(|(id, request)| Some((id, request.wait().ok()?)))
-        .collect();
+    let mut of_patches: Vec<(DriveId, Request<bool>)> = Vec::new();
+    for (id, drive, _) in &drives {
+        of_patches.push((*id, ask_about_patches(pool, *id, drive)));
+    }
+    let mut requests: Vec<(DriveId, Request<Lengths>)> = Vec::new();
+    for (id, drive, groups) in drives {
+        requests.push((id, drive.queue_read(|drive| measure(drive, groups))));
+    }
+    let answer = |(id, request): (DriveId, Request<Lengths>)| Some((id, request.wait().ok()?));
+    let mut lengths: BTreeMap<DriveId, Lengths> = requests.into_iter().filter_map(answer).collect();
     let if_short = |(id, request): (DriveId, Request<bool>)| request.wait().ok()?.then_some(id);
     stale.extend(of_patches.into_iter().filter_map(if_short));
 
@@ -203,11 +189,8 @@ pub(super) fn find_stale_drives(
         }
     }
     let mut names: Vec<String> = Vec::new();
-    for member in state
-        .members
-        .iter_mut()
-        .filter(|it| stale.contains(&it.id()))
-    {
+    let members = state.members.iter_mut();
+    for member in members.filter(|it| stale.contains(&it.id())) {
         names.extend((member.holds_data() && !member.is_stale()).then(|| member.name()));
         mark_stale(member);
     }

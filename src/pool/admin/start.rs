@@ -54,14 +54,13 @@ pub(super) fn start_if_able(
         return Ok(false);
     }
     drop(state);
-    // The others take room that the new log may need.
+    // Logs that aren't needed are deleted first, since the new log may need their room.
     for (drive, files) in list_drives(pool) {
-        let is_needless =
-            |file: &DriveFile| matches!(file, DriveFile::Log(log) if !needed.contains(log));
-        files
-            .into_iter()
-            .filter(is_needless)
-            .for_each(|log| drive.remove(log));
+        for file in files {
+            if matches!(file, DriveFile::Log(log) if !needed.contains(&log)) {
+                drive.remove(file);
+            }
+        }
     }
     match start_writing(pool, start) {
         Err(error @ (Error::Unwritable(_) | Error::Full | Error::Obstructed(_))) => {
@@ -115,12 +114,12 @@ pub(super) fn start_writing(pool: &Pool, start: Start) -> Result<()> {
     for (drive, files) in list_drives(pool) {
         remove_leftovers(&mut journal, &pool.state.lock(), &drive, &files);
     }
-    // Every drive is awake now.
+    // Labelling has woken every drive, so writing the mirrors now costs no spin-up.
     mirror_step(pool, journal.chain(), None);
     let mut state = pool.state.lock();
     state.gate.open();
     hold_room(&mut state, false);
-    // No upkeep runs behind a job.
+    // An offline job has no upkeep in the background, so it does the sweep itself.
     let sweeps_now = state.gate.writers() == Writers::Job;
     drop(state);
     while sweeps_now && pool.sweep_step()? {}
@@ -141,9 +140,7 @@ fn hold_room(state: &mut State, may_have_leftovers: bool) {
 /// old label shows that. So stale drives are labelled last, unless the majority needs them.
 fn begin_epoch(pool: &Pool, journal: &mut Journal) -> Result<()> {
     let drives = pool.state.lock().members.count();
-    let mut labelled = journal
-        .labels()
-        .write(&pool.state, |member| !member.is_stale());
+    let mut labelled = journal.labels().write(&pool.state, |it| !it.is_stale());
     if !is_majority(labelled, drives) {
         labelled += journal.labels().write(&pool.state, Member::is_stale);
     }

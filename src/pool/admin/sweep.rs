@@ -45,7 +45,9 @@ pub(super) fn remove_leftovers(
             true
         }
     };
-    (files.iter().filter(|file| !is_needed(file))).for_each(|file| drive.remove(*file));
+    for file in files.iter().filter(|file| !is_needed(file)) {
+        drive.remove(*file);
+    }
 }
 
 impl Pool {
@@ -57,13 +59,17 @@ impl Pool {
             state.db.set_counter(Counter::LastUnsweptGroup, 0);
             return Ok(false);
         };
-        let (id, drives): (GroupId, Vec<Arc<DriveHandle>>) =
-            (group.id, state.members.present_in(group));
-        // Queued under the lock, so that each comes before any write to its gap.
+        let id = group.id;
+        let drives: Vec<Arc<DriveHandle>> = state.members.present_in(group);
+        // The punches are queued under the lock, so that none can land after a new block's write to
+        // its gap.
         for gap in state.groups().gaps(&state.db, id)? {
-            (drives.iter()).for_each(|drive| drive.punch(DriveFile::Column(id), gap.clone()));
+            for drive in &drives {
+                drive.punch(DriveFile::Column(id), gap.clone());
+            }
         }
-        (state.db).set_counter(Counter::LastUnsweptGroup, id.0.saturating_sub(1));
+        let next = id.0.saturating_sub(1);
+        state.db.set_counter(Counter::LastUnsweptGroup, next);
         drop(state);
         drain_all(&drives);
         Ok(true)

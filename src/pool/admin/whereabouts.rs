@@ -40,14 +40,8 @@ impl Drives<'_> {
     /// is there, it is from then on read as a last resort. It is never written.
     pub fn look_for(&self, row: &DriveRow, at: Arc<dyn Drive>) -> Whereabouts {
         let answers = |member: &Member| !member.is_unreachable();
-        if self
-            .pool
-            .state
-            .lock()
-            .members
-            .get(row.id)
-            .is_some_and(answers)
-        {
+        let pool = self.pool;
+        if pool.state.lock().members.get(row.id).is_some_and(answers) {
             return Whereabouts::Failed;
         }
         let handle = DriveHandle::new(at, &self.pool.host);

@@ -56,10 +56,8 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow, have_all_moved: bool) -> Res
         Some(drive) => {
             member.row.path = drive.handle.path().to_owned();
             member.tag = drive.label.tag;
-            member.holds_mirror = drive
-                .files
-                .iter()
-                .any(|it| matches!(it, DriveFile::Mirror(_)));
+            let is_mirror = |file: &DriveFile| matches!(file, DriveFile::Mirror(_));
+            member.holds_mirror = drive.files.iter().any(is_mirror);
         }
         None => {
             let denied = scan.denied.iter().find(|(path, _)| *path == row.path);
@@ -81,9 +79,8 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
     let have_all_moved =
         rows.iter().any(|row| find(scan, row).is_none()) && have_all_moved(scan, &rows);
     for row in rows {
-        members
-            .drives
-            .insert(row.id, load_member(db, scan, row, have_all_moved)?);
+        let (id, member) = (row.id, load_member(db, scan, row, have_all_moved)?);
+        members.drives.insert(id, member);
     }
     for drive in &scan.drives {
         let has_columns = drive.files.iter().any(|file| file.holds_data());
@@ -98,11 +95,8 @@ pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
         }
     }
     members.set_log_replicas(&found.replicas, &found.chain);
-    let torn_labels = scan
-        .drives
-        .iter()
-        .filter(|drive| !drive.intact)
-        .map(|drive| &drive.handle);
+    let torn = scan.drives.iter().filter(|drive| !drive.intact);
+    let torn_labels = torn.map(|drive| &drive.handle);
     let bad_logs = found.damaged.iter().chain(&found.in_doubt);
     let damaged: Vec<Arc<DriveHandle>> = torn_labels.chain(bad_logs).cloned().collect();
     members
@@ -118,10 +112,8 @@ impl Members {
     pub fn spread_last_tag(&mut self, scan: &Scan, lineage: &Lineage) -> Vec<Labelled> {
         let is_of_history = |drive: &&Labelled| lineage.includes(drive.label.tag);
         let of_history = || scan.drives.iter().filter(is_of_history);
-        let last = of_history()
-            .map(|it| it.label.tag)
-            .max()
-            .unwrap_or(Tag::NONE);
+        let tags = of_history().map(|it| it.label.tag);
+        let last = tags.max().unwrap_or(Tag::NONE);
         let mut opened_apart: Vec<Labelled> = Vec::new();
         for drive in of_history().filter(|it| it.label.tag < last) {
             let took_part = |it: &&mut Member| is_drive(drive, &it.row) && it.epoch() >= last.epoch;

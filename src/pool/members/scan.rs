@@ -36,9 +36,7 @@ impl Labelled {
     }
 
     pub fn is_among(&self, handles: &[Arc<DriveHandle>]) -> bool {
-        handles
-            .iter()
-            .any(|handle| Arc::ptr_eq(handle, &self.handle))
+        handles.iter().any(|it| Arc::ptr_eq(it, &self.handle))
     }
 
     /// The last commit of each of the drive's logs other than `except`. It reads the logs' ends.
@@ -116,14 +114,11 @@ fn identify_all(handles: &[Arc<DriveHandle>]) -> Result<Vec<Labelled>> {
 /// The pool that the drives belong to, if they all do and none is named twice.
 fn one_pool(drives: &[Labelled]) -> Result<Option<PoolId>> {
     let mut counts: BTreeMap<PoolId, usize> = BTreeMap::new();
-    drives
-        .iter()
-        .for_each(|drive| *counts.entry(drive.label.pool).or_default() += 1);
-    let Some(usual) = drives
-        .iter()
-        .rev()
-        .max_by_key(|drive| counts[&drive.label.pool])
-    else {
+    for drive in drives {
+        *counts.entry(drive.label.pool).or_default() += 1;
+    }
+    let count_of = |drive: &&Labelled| counts[&drive.label.pool];
+    let Some(usual) = drives.iter().rev().max_by_key(count_of) else {
         return Ok(None);
     };
     for (index, drive) in drives.iter().enumerate() {
@@ -134,10 +129,8 @@ fn one_pool(drives: &[Labelled]) -> Result<Option<PoolId>> {
                 "{path} is a drive of another pool than {usual}; leave it out"
             )));
         }
-        if let Some(twin) = drives[..index]
-            .iter()
-            .find(|other| other.label.token == drive.label.token)
-        {
+        let is_twin = |other: &&Labelled| other.label.token == drive.label.token;
+        if let Some(twin) = drives[..index].iter().find(is_twin) {
             let (twin, id) = (shown(twin.handle.path()), drive.label.drive);
             return Err(Error::Refused(format!(
                 "{twin} and {path} are the same drive ({id}), named twice or cloned; leave one out"
@@ -174,10 +167,8 @@ impl Scan {
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {
-        self.drives
-            .iter()
-            .map(|it| it.handle.path().to_owned())
-            .collect()
+        let paths = self.drives.iter().map(|it| it.handle.path());
+        paths.map(Path::to_owned).collect()
     }
 
     pub fn without(&self, is_left_out: impl Fn(&Labelled) -> bool) -> Scan {
@@ -188,19 +179,15 @@ impl Scan {
 
     /// The flags that any of the labels has.
     pub fn features(&self) -> Features {
-        self.drives
-            .iter()
-            .map(|drive| drive.label.features)
-            .collect()
+        self.drives.iter().map(|it| it.label.features).collect()
     }
 }
 
 /// Fails if a drive met a shortage of descriptors or memory, which could make it seem lost.
 pub fn check_resources<'a>(handles: impl IntoIterator<Item = &'a Arc<DriveHandle>>) -> Result<()> {
     let mut obstacles = handles.into_iter().filter_map(|handle| handle.obstacle());
-    obstacles
-        .find(|obstacle| obstacle.cause == Cause::Resources)
-        .map_or(Ok(()), |short| Err(short.into()))
+    let shortage = obstacles.find(|obstacle| obstacle.cause == Cause::Resources);
+    shortage.map_or(Ok(()), |shortage| Err(shortage.into()))
 }
 
 /// Locks and returns those of the directories that are drives. A spare counts only if it has become
@@ -216,11 +203,8 @@ pub fn scan(
     from_disks: bool,
 ) -> Result<Scan> {
     check_open_file_limit(drives.len())?;
-    let mut handles: Vec<Arc<DriveHandle>> = drives
-        .iter()
-        .chain(spares)
-        .map(|drive| DriveHandle::new(drive.clone(), host))
-        .collect();
+    let open = |drive: &Arc<dyn Drive>| DriveHandle::new(drive.clone(), host);
+    let mut handles: Vec<Arc<DriveHandle>> = drives.iter().chain(spares).map(open).collect();
     // The labels are read before the locks are taken, or a drive that is named twice would
     // seem to be in use by another process.
     let mut unlocked = identify_all(&handles)?;
@@ -238,19 +222,15 @@ pub fn scan(
     }
     let unlocked: Vec<Arc<DriveHandle>> = unlocked.into_iter().map(|drive| drive.handle).collect();
     let mut locked: Vec<Arc<DriveHandle>> = Vec::new();
-    for (answer, handle) in ask_all(&unlocked, DriveHandle::lock)
-        .into_iter()
-        .zip(unlocked)
-    {
+    let answers = ask_all(&unlocked, DriveHandle::lock);
+    for (answer, handle) in answers.into_iter().zip(unlocked) {
         match answer {
             Ok(true) => locked.push(handle),
             // A spare that is locked is in use by a copy of the pool, and is left out.
             Ok(false) if spares.iter().any(|spare| Arc::ptr_eq(spare, &handle)) => {}
             Ok(false) => {
-                return Err(Error::InUse {
-                    path: handle.path().to_owned(),
-                    pool,
-                });
+                let path = handle.path().to_owned();
+                return Err(Error::InUse { path, pool });
             }
             Err(_) => {}
         }
@@ -279,10 +259,8 @@ pub fn scan(
     let describe =
         |handle: &Arc<DriveHandle>| format!("{} {}", shown(handle.path()), why_not(handle));
     let Some(pool) = one_pool(&found)? else {
-        others
-            .clone()
-            .find_map(|handle| handle.obstacle())
-            .map_or(Ok(()), Err)?;
+        let obstacle = others.clone().find_map(|handle| handle.obstacle());
+        obstacle.map_or(Ok(()), Err)?;
         let example = others.clone().next().map(describe).unwrap_or_default();
         return Err(Error::Refused(match only {
             Some(_) => format!(

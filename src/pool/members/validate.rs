@@ -57,11 +57,8 @@ pub fn check_empty(drive: &Arc<DriveHandle>) -> Result<()> {
 pub(super) fn real_path(path: &Path, host: &Host) -> PathBuf {
     let resolve = |path: &Path| {
         let under = |base: &Path| {
-            Some(
-                base.canonicalize()
-                    .ok()?
-                    .join(path.strip_prefix(base).ok()?),
-            )
+            let real_base = base.canonicalize().ok()?;
+            Some(real_base.join(path.strip_prefix(base).ok()?))
         };
         path.ancestors().find_map(under)
     };
@@ -125,11 +122,8 @@ pub fn claim(drive: &Arc<DriveHandle>, owner: Option<Owner>) -> Result<()> {
     let locked =
         drive.queue_write(move |drive| drive.drive.make(owner).and_then(|()| drive.lock()));
     if locked.wait().map_err(Error::at(drive.path()))? {
-        Ok(())
-    } else {
-        Err(Error::InUse {
-            path: drive.path().to_owned(),
-            pool: None,
-        })
+        return Ok(());
     }
+    let path = drive.path().to_owned();
+    Err(Error::InUse { path, pool: None })
 }
