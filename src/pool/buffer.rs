@@ -45,23 +45,17 @@ fn fresh(size: usize) -> Vec<u8> {
 impl Buffer {
     pub fn new(len_bytes: usize) -> Buffer {
         if len_bytes < MIN_REUSED_BYTES {
-            return Buffer {
-                memory: vec![0; len_bytes],
-                len_bytes,
-            };
+            let memory = vec![0; len_bytes];
+            return Buffer { memory, len_bytes };
         }
         // Rounding up makes buffers easier to reuse, and pages that are never touched cost nothing.
         let size = len_bytes.next_power_of_two() + alignment(len_bytes.next_power_of_two());
         let mut spare = SPARE.lock();
-        let reused = spare
-            .iter()
-            .rposition(|memory| memory.len() == size)
-            .map(|at| spare.remove(at));
+        let place = spare.iter().rposition(|memory| memory.len() == size);
+        let reused = place.map(|at| spare.remove(at));
         drop(spare);
-        Buffer {
-            memory: reused.unwrap_or_else(|| fresh(size)),
-            len_bytes,
-        }
+        let memory = reused.unwrap_or_else(|| fresh(size));
+        Buffer { memory, len_bytes }
     }
 
     /// A large buffer starts on a page, so that drives can write straight from it.

@@ -48,7 +48,7 @@ pub enum Event {
     },
     /// SQLite failed, and the working database was made anew from the drives.
     DatabaseRebuilt,
-    /// That failed too, or a row made no sense.
+    /// The working database couldn't be made anew after a failure, or a row made no sense.
     DatabaseFailed {
         why: String,
     },
@@ -140,12 +140,13 @@ impl Events {
     fn poll_space(&self, state: &State, reported: &mut Reported) {
         let room = state.room();
         let available_bytes = room.available_bytes;
-        // Once it has been short, it stays so until twice as much is free.
+        // Once space has been low, it counts as low until twice as much is free. Otherwise a pool
+        // that hovers at the limit would raise the event again and again.
         let counted = Room {
             available_bytes: available_bytes >> u32::from(reported.low_space),
             ..room
         };
-        // Drives that are down or can't be written leave no room either.
+        // Drives that are down or can't be written also leave no room, but that isn't low space.
         let is_full = || matches!(state.capacity().why_no_room(), Error::Full);
         let is_low = state.gate.is_open() && counted.is_low() && is_full();
         if is_low && !reported.low_space {

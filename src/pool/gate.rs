@@ -58,7 +58,7 @@ pub struct WriteGate {
 }
 
 impl WriteGate {
-    /// It is shut until the pool starts writing.
+    /// A new gate is shut until the pool starts writing.
     pub fn new(writers: Writers, durable_ino: u64) -> WriteGate {
         WriteGate {
             writers,
@@ -84,8 +84,7 @@ impl WriteGate {
     }
 
     pub fn check_open(&self) -> Result<()> {
-        self.why_shut()
-            .map_or(Ok(()), |why| Err(Error::ReadOnly(why)))
+        self.why_shut().map(Error::ReadOnly).map_or(Ok(()), Err)
     }
 
     pub fn open(&mut self) {

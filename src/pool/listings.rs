@@ -56,11 +56,8 @@ pub fn page(
     limit: Limit,
 ) -> Result<Vec<Entry>> {
     let rest_of_run = |from: u64, limit: Limit| {
-        rows.entries_in(
-            directory,
-            from..run_start(from).saturating_add(RUN_COOKIES),
-            limit,
-        )
+        let end = run_start(from).saturating_add(RUN_COOKIES);
+        rows.entries_in(directory, from..end, limit)
     };
     let (mut found, below) = match after {
         Some(cookie) if cookie % RUN_COOKIES == RUN_COOKIES - 1 => (Vec::new(), run_start(cookie)),
@@ -70,10 +67,8 @@ pub fn page(
     // Runs may be tiny, so many are fetched at once. The last of them may be incomplete.
     let wanted = limit.less(found.len());
     let mut older = rows.entries_before(directory, below, wanted)?;
-    let last_run = older
-        .last()
-        .map(|entry| run_start(entry.cookie))
-        .filter(|_| older.len() == wanted.rows());
+    let last = older.last().filter(|_| older.len() == wanted.rows());
+    let last_run = last.map(|entry| run_start(entry.cookie));
     older.retain(|entry| Some(run_start(entry.cookie)) != last_run);
     older
         .chunk_by_mut(|a, b| run_start(a.cookie) == run_start(b.cookie))

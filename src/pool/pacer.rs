@@ -38,10 +38,8 @@ impl Pacer {
 
     pub fn note_cut(&mut self) {
         let written = std::mem::take(&mut self.written).into_iter();
-        self.were_heavy = written
-            .filter(|(_, bytes)| *bytes >= HEAVY_BYTES)
-            .map(|(ino, _)| ino)
-            .collect();
+        let heavy = written.filter(|(_, bytes)| *bytes >= HEAVY_BYTES);
+        self.were_heavy = heavy.map(|(ino, _)| ino).collect();
         self.total_bytes = 0;
     }
 

@@ -34,7 +34,7 @@ pub struct CheckResult {
     pub refused: BTreeMap<DriveId, u64>,
     /// The mask of the group's columns that hold some of the block, and whose drives were away.
     pub unread: u32,
-    /// The same, less a column whose patch was read in its place.
+    /// As `unread`, but without a column whose patch was read in its place.
     pub unverified: u32,
     /// Some of its data can't be had from the drives that are there.
     pub lost: bool,
@@ -55,9 +55,7 @@ impl Checks<'_> {
     /// `None` if the block is gone.
     pub fn block(&self, id: BlockId, mend: bool) -> Result<Option<CheckResult>> {
         let location = self.pool.view(|state| state.locate_id(id))?;
-        location
-            .map(|location| check(self.pool, &location, mend))
-            .transpose()
+        location.map(|it| check(self.pool, &it, mend)).transpose()
     }
 
     /// Notes that the groups from `first` up to `next` have been checked and mended, or with
@@ -81,7 +79,7 @@ impl Checks<'_> {
         Ok(())
     }
 
-    /// The files that have a part in a block which no copy gives, each with that part's life.
+    /// The files that have bytes in a block which can't be recovered, each with its extent's life.
     pub fn files_lost_in(&self, block: BlockId) -> Result<BTreeSet<(Ino, Life)>> {
         const PAGE_EXTENTS: Limit = Limit::new(256);
         let mut lost: BTreeSet<(Ino, Life)> = BTreeSet::new();
@@ -92,9 +90,7 @@ impl Checks<'_> {
         // Each frame is tried once, however many copies name it.
         let mut is_lost_at: BTreeMap<usize, bool> = BTreeMap::new();
         while !walk.is_done() {
-            let page = self
-                .pool
-                .view(|state| walk.next_page(&state.db, PAGE_EXTENTS))?;
+            let page = self.pool.view(|it| walk.next_page(&it.db, PAGE_EXTENTS))?;
             for part in page.iter().flat_map(Extent::by_frame) {
                 let frame = is_lost_at.entry(part.stored_range().start);
                 if *frame.or_insert_with(|| salvage.frames(&part).is_none()) {
@@ -116,8 +112,7 @@ pub fn heal(pool: &Pool, location: &BlockLocation, faults: &[(Cell, Fault)]) {
         *fault != Fault::Blocked && drive.is_some_and(|drive| drive.condition() == Condition::Good)
     };
     // Mending reads every column, so a slow drive would hold up the reader.
-    let has_slow_drive =
-        (location.columns.iter().flat_map(|column| &column.handle)).any(|drive| drive.is_slow());
+    let has_slow_drive = location.handles().any(|drive| drive.is_slow());
     let may_mend = faults.iter().any(is_mendable) && !has_slow_drive && pool.read_only().is_none();
     match may_mend.then(|| check(pool, location, true)) {
         // A fault that doesn't show again still counts against its drive.
@@ -137,10 +132,8 @@ fn read_columns(pool: &Pool, location: &BlockLocation) -> Result<Vec<Option<Chec
     };
     let requests: Vec<Option<Request<CheckedColumn>>> =
         location.columns.iter().enumerate().map(ask).collect();
-    let mut columns: Vec<Option<CheckedColumn>> = requests
-        .into_iter()
-        .map(|request| request?.wait().ok())
-        .collect();
+    let answers = requests.into_iter().map(|request| request?.wait().ok());
+    let mut columns: Vec<Option<CheckedColumn>> = answers.collect();
     for (column, at) in columns.iter_mut().zip(&location.columns) {
         let (Some(read), Some(drive)) = (&*column, &at.handle) else {
             continue;
@@ -174,10 +167,11 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
             result.unverified &= !(1 << at.index);
         }
     }
-    // A sound block, which is nearly every one, never pays for this.
+    // The salvage copies every symbol, so it is made only if the block turns out to be damaged.
     let mut salvage: LazyCell<Salvage<'_>, _> = LazyCell::new(|| salvage_from(location, &columns));
     let is_good = |cell: Cell| {
-        (columns[cell.column].as_ref()).is_some_and(|read| read.fault_in(cell.row).is_none())
+        let read = columns[cell.column].as_ref();
+        read.is_some_and(|read| read.fault_in(cell.row).is_none())
     };
     let data = location.data_symbols();
     let is_readable = plan(scheme, &|cell| is_good(cell).then_some(Reach::Ready), &data).is_some();
@@ -199,10 +193,8 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
         };
         // A column that is marked as missing is rewritten even if it reads well. After a
         // failed sync, the host's cache may have bytes that the disk hasn't.
-        let cells = scheme.cells_in(column);
-        let bad: Vec<Cell> = cells
-            .filter(|cell| location.is_missing(column) || !is_good(*cell))
-            .collect();
+        let is_bad = |cell: &Cell| location.is_missing(column) || !is_good(*cell);
+        let bad: Vec<Cell> = scheme.cells_in(column).filter(is_bad).collect();
         unrecorded.push((column, !mend && !bad.is_empty()));
         if bad.is_empty() {
             continue;
@@ -224,20 +216,17 @@ pub(super) fn check(pool: &Pool, location: &BlockLocation, mend: bool) -> Result
         }
         *result.damaged.entry(at.drive).or_default() += bad.len() as u64;
         result.mended += mended;
-        // A patch shares its column's mark, and mending it says nothing of that column.
+        // A patch and its column share one bit of `missing`, so a mended patch mustn't clear it.
         whole |= u32::from(!location.is_patch(column)) << at.index;
         lacking |= u32::from(mended < bad.len() as u64) << at.index;
     }
     if mend {
-        record(
-            pool,
-            location,
-            block.missing & !whole | lacking,
-            result.lost,
-        )?;
+        let missing = block.missing & !whole | lacking;
+        record(pool, location, missing, result.lost)?;
     }
     let state = &mut *pool.state.lock();
-    (state.damage).note_block(location, unrecorded, result.lost, &state.members);
+    let (damage, members) = (&mut state.damage, &state.members);
+    damage.note_block(location, unrecorded, result.lost, members);
     Ok(result)
 }
 
@@ -253,7 +242,7 @@ fn rewrite(
     let Some(drive) = at.handle.as_ref().filter(|_| symbols > 0) else {
         return 0;
     };
-    // Small cells share a page.
+    // Small cells that share a page have the same write, which is needed only once.
     writes.dedup();
     let request = drive.queue_write(move |drive| drive.mend(file, &writes));
     if request.wait().is_err() {

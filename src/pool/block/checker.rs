@@ -24,7 +24,8 @@ impl BlockJob for Check {
 
     fn cells(&self, location: &BlockLocation) -> Vec<Cell> {
         let columns = 0..location.scheme.columns();
-        (columns.flat_map(|column| location.scheme.cells_in(column))).collect()
+        let cells = columns.flat_map(|column| location.scheme.cells_in(column));
+        cells.collect()
     }
 
     fn run(&self, pool: &Pool, location: BlockLocation) -> Result<CheckResult> {
@@ -32,7 +33,7 @@ impl BlockJob for Check {
     }
 }
 
-/// Its groups may end in another order than they were added.
+/// Checks several groups at once. They may end in another order than they were added in.
 pub struct Checker {
     pool: Arc<Pool>,
     scan: Scan<Check>,
@@ -47,7 +48,8 @@ pub struct Checker {
 impl Checker {
     pub fn new(pool: &Pool, mend: bool) -> Checker {
         let state = &mut *pool.state.lock();
-        // A pool that is only read may be an older state of it, which lacks some blocks.
+        // A check that only reads forgets nothing. It may be looking at an older commit, which
+        // lacks blocks that the pool does have.
         if mend {
             state.damage.forget_freed(&state.db);
         }
@@ -100,7 +102,7 @@ impl Checker {
         Ok(step)
     }
 
-    /// For a group that has ended.
+    /// Whether no drive was away while a group was checked. The group must have ended.
     pub fn has_read_all_of(&self, group: GroupId) -> bool {
         !self.incomplete.contains(&group)
     }

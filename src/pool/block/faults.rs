@@ -43,7 +43,8 @@ pub(super) fn count_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cel
         }
     }
     let mut state = pool.state.lock();
-    // A job's own process could never take the drive back, and mends what it meets.
+    // An offline job gives up no failing drive: it has no healer that could take the drive back,
+    // and it mends the damage that it meets.
     if state.gate.writers() != Writers::Job && state.members.demote_failing() {
         state.refresh();
     }
@@ -57,9 +58,10 @@ pub(super) fn note_faults(pool: &Pool, location: &BlockLocation, faults: &[(Cell
     if record(pool, location, missing, is_lost).is_err() {
         let is_bad = |place: &usize| missing >> location.columns[*place].index & 1 == 1;
         let places = faults.iter().map(|(cell, _)| cell.column).filter(is_bad);
-        let state = &mut *pool.state.lock();
         let verdicts = places.map(|place| (place, true));
-        (state.damage).note_block(location, verdicts, is_lost, &state.members);
+        let state = &mut *pool.state.lock();
+        let (damage, members) = (&mut state.damage, &state.members);
+        damage.note_block(location, verdicts, is_lost, members);
     }
 }
 

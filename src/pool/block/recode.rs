@@ -16,7 +16,7 @@ use crate::pool::stripe::{BlockLocation, Fetch, Reservation, write_columns};
 /// How one step of moving data went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// Also if the block turned out to be gone.
+    /// The data has moved, or the block turned out to be gone.
     Done,
     /// There is no place for it now. A commit may free one.
     NoRoom,
@@ -74,8 +74,8 @@ fn move_to(pool: &Pool, id: BlockId, reservation: Reservation) -> Result<Option<
             payload.and_then(|payload| write_columns(&reservation, payload, payload_bytes, None));
         Ok((location, written))
     };
-    let copied = (pool.view(|state| state.locate_id(id)))
-        .and_then(|location| location.map(copy).transpose());
+    let located = pool.view(|state| state.locate_id(id));
+    let copied = located.and_then(|location| location.map(copy).transpose());
     let mut state = pool.state.lock();
     let outcome = match copied {
         Ok(Some((source, Some(written)))) => match state.db.still_in_place(&source.block) {

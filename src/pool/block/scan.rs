@@ -29,7 +29,7 @@ const SEEK_BYTES: u64 = 800 << 10;
 pub trait BlockJob: Clone + Send + 'static {
     type Done: Send + 'static;
 
-    /// What it expects to read. It does no I/O.
+    /// The cells that `run` is expected to read, which the scan loads ahead. It does no I/O.
     fn cells(&self, location: &BlockLocation) -> Vec<Cell>;
 
     fn run(&self, pool: &Pool, location: BlockLocation) -> Result<Self::Done>;
@@ -52,7 +52,8 @@ struct Cursor<J> {
     spans: Vec<Span>,
 }
 
-/// Blocks that are being loaded. They aren't pinned, so a commit may wait for readers meanwhile.
+/// Blocks that are being loaded. They aren't pinned yet, so that whoever drives the scan can commit
+/// and wait for all readers to end, without waiting for itself.
 struct Run<J> {
     group: GroupId,
     job: J,
@@ -83,7 +84,8 @@ impl<J: BlockJob> Cursor<J> {
     fn seek(&mut self, state: &State, position: u64) -> Result<()> {
         self.blocks = state.db.blocks_in(self.group, position, MAX_RUN_BLOCKS)?;
         let run = self.blocks.first().map(|first| first.position / RUN_BYTES);
-        (self.blocks).retain(|block| Some(block.position / RUN_BYTES) == run);
+        self.blocks
+            .retain(|it| Some(it.position / RUN_BYTES) == run);
         self.spans.clear();
         for block in &self.blocks {
             let location = state.locate(block.clone())?;
@@ -164,7 +166,8 @@ impl<J: BlockJob> Scan<J> {
         let (costs, loading) = (cursor.costs(), Loading::start(&cursor.spans, self.client));
         let blocks: VecDeque<Block> = std::mem::take(&mut cursor.blocks).into();
         if let Some(last) = blocks.back() {
-            (self.pool).view(|state| cursor.seek(state, last.position + 1))?;
+            let next = last.position + 1;
+            self.pool.view(|state| cursor.seek(state, next))?;
         }
         for (drive, cost) in &costs {
             *self.backlog.entry(*drive).or_default() += cost;
@@ -190,7 +193,7 @@ impl<J: BlockJob> Scan<J> {
         };
         let Some(block) = run.blocks.pop_front() else {
             for (drive, cost) in &run.costs {
-                (self.backlog.entry(*drive)).and_modify(|backlog| *backlog -= cost);
+                self.backlog.entry(*drive).and_modify(|sum| *sum -= cost);
             }
             self.working
                 .extend(run.is_last.then_some(Step::End(run.group)));

@@ -69,17 +69,14 @@ impl FarAhead {
     /// Whether anything beyond `offset` has been loaded. False once the reader is at its file's
     /// end.
     pub fn is_ahead_of(&self, offset: u64) -> bool {
-        self.loadings
-            .back()
-            .is_some_and(|(range, _)| range.end > offset)
+        let last = self.loadings.back();
+        last.is_some_and(|(range, _)| range.end > offset)
     }
 
     /// The part of a window that should be loaded now.
     pub fn due(&self, window: Range<u64>) -> Option<Range<u64>> {
-        let (start, batch_bytes) = (
-            self.end.max(window.start),
-            window.end.saturating_sub(window.start) / 3,
-        );
+        let start = self.end.max(window.start);
+        let batch_bytes = window.end.saturating_sub(window.start) / 3;
         let is_due = start + batch_bytes.min(BATCH_BYTES) < window.end;
         (self.is_fast && is_due).then_some(start..window.end)
     }

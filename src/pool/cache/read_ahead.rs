@@ -133,10 +133,8 @@ impl ReadAhead {
     }
 
     pub fn find(&mut self, extent: &Extent, now: Duration) -> Option<Prefetch> {
-        let (prefetch, last_use) = self
-            .prefetches
-            .iter_mut()
-            .find(|(prefetch, _)| prefetch.extent() == extent)?;
+        let mut prefetches = self.prefetches.iter_mut();
+        let (prefetch, last_use) = prefetches.find(|(it, _)| it.extent() == extent)?;
         *last_use = now;
         Some(prefetch.clone())
     }
@@ -144,9 +142,8 @@ impl ReadAhead {
     /// The prefetch for a frame that a read wants only part of. The next read often wants the rest.
     pub fn cut_frame(&mut self, frame: Extent) -> Prefetch {
         let found = self.cut_frames.iter().position(|it| *it.extent() == frame);
-        let prefetch = found
-            .and_then(|at| self.cut_frames.remove(at))
-            .unwrap_or_else(|| Prefetch::new(frame));
+        let found = found.and_then(|at| self.cut_frames.remove(at));
+        let prefetch = found.unwrap_or_else(|| Prefetch::new(frame));
         self.cut_frames.truncate(MAX_CUT_FRAMES - 1);
         self.cut_frames.push_front(prefetch.clone());
         prefetch
@@ -174,11 +171,8 @@ impl ReadAhead {
             stream.ino == ino
                 && stream.next.abs_diff(range.start) <= REORDER_BYTES * u64::from(is_large)
         };
-        let found = self
-            .streams
-            .iter()
-            .position(continued)
-            .and_then(|at| self.streams.remove(at));
+        let place = self.streams.iter().position(continued);
+        let found = place.and_then(|at| self.streams.remove(at));
         let follows_fast = self.last_fast.is_some_and(|last| now < last + STALE_AFTER);
         let mut stream = found.unwrap_or_else(|| Stream {
             ino,
@@ -189,12 +183,9 @@ impl ReadAhead {
             last_read: now,
             far: FarAhead::new(!self.spares_drives || follows_fast, now),
         });
-        if stream.far.note_read(
-            len_bytes,
-            range.start.saturating_sub(REORDER_BYTES),
-            self.fast_streams(now),
-            now,
-        ) {
+        let passed = range.start.saturating_sub(REORDER_BYTES);
+        let streams = self.fast_streams(now);
+        if stream.far.note_read(len_bytes, passed, streams, now) {
             self.last_fast = Some(now);
         }
         Stream {
@@ -216,11 +207,8 @@ impl ReadAhead {
     ) -> Result<()> {
         let share_bytes = ALL_FAR_BYTES / self.fast_streams(stream.last_read);
         // Load little at first, since a program may read only the start of a file.
-        let growth = if stream.run_bytes > REORDER_BYTES {
-            32
-        } else {
-            4
-        };
+        let is_under_way = stream.run_bytes > REORDER_BYTES;
+        let growth = if is_under_way { 32 } else { 4 };
         let far_bytes = (stream.run_bytes * growth)
             .min(stream.most_ahead_bytes())
             .min(share_bytes)
@@ -242,10 +230,7 @@ impl ReadAhead {
     /// Whether one more extent may be prefetched, after dropping others if need be.
     fn has_room(&mut self, extent: &Extent, now: Duration) -> bool {
         let fits = |prefetches: &[(Prefetch, Duration)]| {
-            let cached_bytes: usize = prefetches
-                .iter()
-                .map(|(prefetch, _)| prefetch.extent().len_bytes)
-                .sum();
+            let cached_bytes: usize = prefetches.iter().map(|(it, _)| it.extent().len_bytes).sum();
             prefetches.len() < MAX_PREFETCHES && cached_bytes + extent.len_bytes <= MAX_CACHED_BYTES
         };
         if !fits(&self.prefetches) {
@@ -288,11 +273,9 @@ impl ReadAhead {
         if is_sequential && stream.ahead < window_end {
             // Drop the prefetches that this stream has left behind.
             let passed = range.start.saturating_sub(REORDER_BYTES / 2);
-            self.prefetches.retain(|(prefetch, _)| {
-                prefetch.extent().ino != ino
-                    || !(range.start.saturating_sub(MAX_WINDOW_BYTES)..passed)
-                        .contains(&prefetch.extent().end())
-            });
+            let behind = range.start.saturating_sub(MAX_WINDOW_BYTES)..passed;
+            let is_behind = |extent: &Extent| extent.ino == ino && behind.contains(&extent.end());
+            self.prefetches.retain(|(it, _)| !is_behind(it.extent()));
             let limit = Limit::new(MAX_PREFETCHES);
             for extent in rows.extents(ino, stream.ahead..window_end, limit)?.extents {
                 let end = extent.end();

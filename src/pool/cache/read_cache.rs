@@ -151,10 +151,7 @@ impl ReadCache {
 
     /// Caches the frames that weren't found, on the drive with the lowest [`CacheStore::turnover`].
     fn keep(&self, frames: &[Wanted], mut stored: Bytes) {
-        let writable = self
-            .0
-            .iter()
-            .filter_map(|cache| Some((cache, cache.limits?)));
+        let writable = self.0.iter().filter_map(|it| Some((it, it.limits?)));
         let least_used = writable
             .filter(|(_, limits)| limits.has_room())
             .min_by_key(|(cache, limits)| cache.store.turnover(*limits));

@@ -233,10 +233,9 @@ impl CacheStore {
             contents.get_or_insert_with(|| {
                 let listed = drive.queue_read(|drive| Ok(Contents::list(drive)));
                 let contents = listed.wait().unwrap_or_default();
-                self.len_bytes
-                    .store(contents.len_bytes(), Ordering::Relaxed);
-                self.taken_bytes
-                    .store(contents.len_bytes(), Ordering::Relaxed);
+                let len_bytes = contents.len_bytes();
+                self.len_bytes.store(len_bytes, Ordering::Relaxed);
+                self.taken_bytes.store(len_bytes, Ordering::Relaxed);
                 contents
             })
         })

@@ -92,10 +92,8 @@ impl DamageFile {
         new.write_all(&serde_json::to_vec(contents)?)?;
         new.as_file().sync_all()?;
         let link = |path: &Path| fs::hard_link(new.path(), path);
-        let (_, path) = Builder::new()
-            .prefix(PREFIX)
-            .make_in(&self.dir, link)?
-            .keep()?;
+        let linked = Builder::new().prefix(PREFIX).make_in(&self.dir, link)?;
+        let (_, path) = linked.keep()?;
         File::open(&self.dir)?.sync_all()?;
         Ok(path)
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use file::DamageFile;
 
-use super::members::Members;
+use super::members::{Member, Members};
 use super::space::Groups;
 use super::stripe::BlockLocation;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -158,9 +158,8 @@ impl KnownDamage {
             && let Some((_, dropped)) = self.unrecorded.blocks.pop_first()
         {
             self.overflows += 1;
-            self.unrecorded
-                .overflow
-                .insert(dropped.group, self.overflows);
+            let overflow = &mut self.unrecorded.overflow;
+            overflow.insert(dropped.group, self.overflows);
         }
         self.unrecorded.blocks.insert(id, damage);
         self.has_changed = true;
@@ -168,14 +167,13 @@ impl KnownDamage {
 
     /// Forgets the blocks that have been freed or written elsewhere.
     pub fn forget_freed(&mut self, db: &Db) {
-        let count = self.unrecorded.blocks.len();
-        self.unrecorded
-            .blocks
-            .retain(|id, damage| match db.block(*id) {
-                Ok(block) => block.is_some_and(|block| damage.is_in(&block)),
-                Err(_) => true,
-            });
-        self.has_changed |= self.unrecorded.blocks.len() < count;
+        let blocks = &mut self.unrecorded.blocks;
+        let count = blocks.len();
+        blocks.retain(|id, damage| match db.block(*id) {
+            Ok(block) => block.is_some_and(|block| damage.is_in(&block)),
+            Err(_) => true,
+        });
+        self.has_changed |= blocks.len() < count;
     }
 
     /// A check reads this as it begins, and passes it to [`KnownDamage::note_group`].
@@ -187,10 +185,7 @@ impl KnownDamage {
     /// overflowed before it began, so such an overflow is forgotten.
     pub fn note_group(&mut self, group: GroupId, overflows_before: u64) {
         let overflow = &mut self.unrecorded.overflow;
-        if overflow
-            .get(&group)
-            .is_some_and(|number| *number <= overflows_before)
-        {
+        if matches!(overflow.get(&group), Some(number) if *number <= overflows_before) {
             overflow.remove(&group);
             self.has_changed = true;
         }
@@ -198,10 +193,8 @@ impl KnownDamage {
 
     /// Whether some damaged blocks are missing from [`KnownDamage::blocks`].
     pub fn has_overflowed(&self, groups: &Groups) -> bool {
-        self.unrecorded
-            .overflow
-            .keys()
-            .any(|group| groups.row(*group).is_ok())
+        let mut overflowed = self.unrecorded.overflow.keys();
+        overflowed.any(|group| groups.row(*group).is_ok())
     }
 
     /// The damaged blocks, with their unrecorded damage marked as if their rows had it.
@@ -262,11 +255,9 @@ impl KnownDamage {
         let at_opening = members.with_damaged_metadata();
         let Unrecorded { labels, logs, .. } = &self.unrecorded;
         let failed = |token: u64| labels.contains(&token) || logs.contains(&token);
-        members
-            .iter()
-            .filter(|it| at_opening.contains(&it.id()) || (!it.is_down() && failed(it.token())))
-            .map(|member| member.id())
-            .collect()
+        let is_bad =
+            |it: &&Member| at_opening.contains(&it.id()) || (!it.is_down() && failed(it.token()));
+        members.iter().filter(is_bad).map(Member::id).collect()
     }
 }
 

@@ -52,20 +52,17 @@ pub(super) fn punch(
             removed_bytes: 0,
         });
     }
-    let ExtentPage { extents, end } =
-        state
-            .db
-            .at(Version::Live)
-            .extents(ino, range.clone(), limit)?;
+    let rows = state.db.at(Version::Live);
+    let ExtentPage { extents, end } = rows.extents(ino, range.clone(), limit)?;
     let mut removed_bytes = state.dirty.cut(ino, range.start..end) as u64;
     let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
     let mut keeper = Keeper::default();
     for extent in &extents {
         state.db.delete_extent(extent)?;
         for kept in [0..range.start, end..u64::MAX] {
-            extent
-                .within(kept)
-                .map_or(Ok(()), |kept| state.db.add_extent(&kept))?;
+            if let Some(kept) = extent.within(kept) {
+                state.db.add_extent(&kept)?;
+            }
         }
         let Some(mut removed) = extent.within(range.start..end) else {
             continue;
@@ -126,12 +123,11 @@ pub fn note_changes(
     changes: impl IntoIterator<Item = ((BlockId, NameChange), u64)>,
 ) -> Result<()> {
     let now = state.last_use;
-    let mut in_blocks = changes
-        .into_iter()
-        .filter(|((block, _), _)| *block != Extent::INLINE);
-    in_blocks.try_for_each(|((block, change), len_bytes)| {
-        state.blocks().note_change(block, change, len_bytes, now)
-    })?;
+    for ((block, change), len_bytes) in changes {
+        if block != Extent::INLINE {
+            state.blocks().note_change(block, change, len_bytes, now)?;
+        }
+    }
     state.blocks().count_shared(true)
 }
 
@@ -155,12 +151,9 @@ pub(super) fn data_in(
         state.db.at(version).extents(ino, range.clone(), limit)?;
     let mut parts: Vec<Range<u64>> = extents.iter().map(|it| it.start..it.end()).collect();
     if version == Version::Live {
-        let dirty = state
-            .dirty
-            .first_ranges(ino, range.start..end, limit.rows());
-        end = dirty
-            .get(limit.rows() - 1)
-            .map_or(end, |last| last.end.min(end));
+        let count = limit.rows();
+        let dirty = state.dirty.first_ranges(ino, range.start..end, count);
+        end = dirty.get(count - 1).map_or(end, |last| last.end.min(end));
         parts.extend(dirty);
         parts.sort_by_key(|part| part.start);
     }

@@ -103,11 +103,8 @@ impl Tree<'_> {
                 tree.add_name(inode, *parent, name, now)
             })?,
             Edit::Unlink(entry) => self.change(entry.ino, now, |tree, inode| {
-                inode.nlink = if inode.is_directory() {
-                    0
-                } else {
-                    inode.nlink - 1
-                };
+                let is_directory = inode.is_directory();
+                inode.nlink = if is_directory { 0 } else { inode.nlink - 1 };
                 tree.remove_name(entry, now)
             })?,
         }

@@ -26,10 +26,8 @@ pub fn dispatch(pool: &Pool, state: &mut MutexGuard<'_, State>, all: bool) {
         return;
     }
     let compression = state.capacity().compression_after(0);
-    state
-        .dirty
-        .compressors()
-        .note_queued(compression, batches.len());
+    let compressors = state.dirty.compressors();
+    compressors.note_queued(compression, batches.len());
     MutexGuard::unlocked(state, || {
         let mut order = pool.write_order.lock();
         for batch in batches {
@@ -43,15 +41,8 @@ pub fn dispatch(pool: &Pool, state: &mut MutexGuard<'_, State>, all: bool) {
 fn run_batch(pool: &Pool, batch: Batch, compression: Compression, ticket: Ticket) {
     let record =
         |state: &mut MutexGuard<'_, State>, extents: &[Extent]| record(state, &batch, extents);
-    let pieces = batch.pieces.clone();
-    let written = write_blocks(
-        pool,
-        pieces,
-        Origin::Dirty,
-        compression,
-        Some(ticket),
-        record,
-    );
+    let (pieces, ticket) = (batch.pieces.clone(), Some(ticket));
+    let written = write_blocks(pool, pieces, Origin::Dirty, compression, ticket, record);
     let mut state = pool.state.lock();
     state.dirty.finish(&batch);
     if let Err(error) = written {
@@ -64,9 +55,8 @@ fn run_batch(pool: &Pool, batch: Batch, compression: Compression, ticket: Ticket
 fn record(state: &mut State, batch: &Batch, extents: &[Extent]) -> Result<Coverage> {
     let (mut coverage, life) = (Coverage::default(), new_life(state));
     for extent in extents {
-        let live = state
-            .dirty
-            .take_written(batch, extent.ino, extent.start..extent.end());
+        let range = extent.start..extent.end();
+        let live = state.dirty.take_written(batch, extent.ino, range);
         for run in live.chunk_by(Piece::adjoins) {
             let len_bytes = total_bytes(run) as u64;
             coverage.live_bytes += len_bytes;

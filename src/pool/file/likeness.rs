@@ -58,11 +58,8 @@ impl<'a> Likeness<'a> {
                 self.stage = Stage::Data(self.compare_data(db, offset, &mut edits)?);
             }
             Stage::Data(_) => {
-                let sizes = old
-                    .xattr_sizes(model.ino)?
-                    .into_iter()
-                    .chain(new.xattr_sizes(ino)?);
-                let mut names: Vec<Vec<u8>> = sizes.map(|(name, _)| name).collect();
+                let sizes = [old.xattr_sizes(model.ino)?, new.xattr_sizes(ino)?].concat();
+                let mut names: Vec<Vec<u8>> = sizes.into_iter().map(|(name, _)| name).collect();
                 names.sort_unstable();
                 names.dedup();
                 self.stage = Stage::Xattrs(names);
@@ -92,11 +89,10 @@ impl<'a> Likeness<'a> {
     /// which they differ. Returns the offset up to which it has compared.
     fn compare_data(&self, db: &Db, start: u64, edits: &mut Vec<Edit>) -> Result<u64> {
         let left = start..self.model.size_bytes;
+        let [old, new] = self.versions.map(|version| db.at(version));
         let pages = [
-            db.at(self.versions[0])
-                .extents(self.model.ino, left.clone(), PAGE_EXTENTS)?,
-            db.at(self.versions[1])
-                .extents(self.ino, left, PAGE_EXTENTS)?,
+            old.extents(self.model.ino, left.clone(), PAGE_EXTENTS)?,
+            new.extents(self.ino, left, PAGE_EXTENTS)?,
         ];
         let end = pages[0].end.min(pages[1].end);
         let all = pages.iter().flat_map(|page| &page.extents);
@@ -113,18 +109,14 @@ impl<'a> Likeness<'a> {
                 Some(Edit::Data { from, .. }) if is_stretch_open => {
                     from.range.end = from.range.end.max(range.end);
                 }
-                _ => {
-                    let (version, ino) = (self.versions[0], self.model.ino);
-                    let from = FileRange {
-                        version,
-                        ino,
+                _ => edits.push(Edit::Data {
+                    ino: self.ino,
+                    from: FileRange {
+                        version: self.versions[0],
+                        ino: self.model.ino,
                         range,
-                    };
-                    edits.push(Edit::Data {
-                        ino: self.ino,
-                        from,
-                    });
-                }
+                    },
+                }),
             }
             is_stretch_open = twins.len() == 1;
         }

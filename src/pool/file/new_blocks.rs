@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::ids::BlockId;
 use crate::meta::{Content, Counter, Coverage, Extent};
 use crate::pool::Pool;
-use crate::pool::payload::{Packed, Piece, pack, split, total_bytes};
+use crate::pool::payload::{Piece, pack, split, total_bytes};
 use crate::pool::space::address_of;
 use crate::pool::state::State;
 use crate::pool::stripe::{Reservation, Ticket, write_columns};
@@ -39,10 +39,8 @@ pub fn write_blocks(
     mut record: impl FnMut(&mut MutexGuard<'_, State>, &[Extent]) -> Result<Coverage>,
 ) -> Result<()> {
     let (block_bytes, compressors) = pool.view(|state| {
-        (
-            state.settings.block_bytes,
-            state.dirty.compressors().clone(),
-        )
+        let compressors = state.dirty.compressors().clone();
+        (state.settings.block_bytes, compressors)
     });
     // A stack of the parts that are left to write. Each is meant to become one block.
     let mut parts: Vec<Vec<Piece>> = vec![pieces];
@@ -60,11 +58,8 @@ pub fn write_blocks(
             parts.extend(split(&pieces, block_bytes).into_iter().rev());
             continue;
         }
-        let Packed {
-            buffer,
-            payload_bytes,
-            extents,
-        } = pack(&pieces, frame_bytes(block_bytes), for_frame);
+        let packed = pack(&pieces, frame_bytes(block_bytes), for_frame);
+        let payload_bytes = packed.payload_bytes;
         if std::mem::take(&mut is_queued) {
             compressors.note_packed(compression);
         }
@@ -92,7 +87,7 @@ pub fn write_blocks(
             }
             continue;
         };
-        let write = || write_columns(&reservation, buffer, payload_bytes, ticket.take());
+        let write = || write_columns(&reservation, packed.buffer, payload_bytes, ticket.take());
         let Some(written) = MutexGuard::unlocked(&mut state, write) else {
             // The drive that failed, or the stripe with a bad sector, is left out of the next try.
             failures += usize::from(!reservation.has_bad_sector());
@@ -108,12 +103,11 @@ pub fn write_blocks(
             state.blocks().note_ingest(payload_bytes, now);
         }
         let id = BlockId(state.db.add(Counter::LastBlock, 1));
-        let coverage = record(&mut state, &in_block(extents, id))?;
+        let coverage = record(&mut state, &in_block(packed.extents, id))?;
+        let mut blocks = state.blocks();
         match coverage.live_bytes {
-            0 => state.blocks().abandon(reservation),
-            _ => state
-                .blocks()
-                .add(id, reservation, written, logical_bytes as u64, coverage)?,
+            0 => blocks.abandon(reservation),
+            _ => blocks.add(id, reservation, written, logical_bytes as u64, coverage)?,
         }
     }
     Ok(())
@@ -158,15 +152,10 @@ fn reserve(
 ) -> Result<Option<Reservation>> {
     let address = address_of(pieces[0].ino, pieces[0].start, state.settings.block_bytes);
     let (buffers, mut allocator) = state.buffers_and_allocator();
+    let logical_bytes = total_bytes(pieces);
     let buffered = match origin {
         Origin::Blocks => None,
-        _ => buffers.reserve(
-            &mut allocator,
-            payload_bytes,
-            total_bytes(pieces),
-            address,
-            now,
-        )?,
+        _ => buffers.reserve(&mut allocator, payload_bytes, logical_bytes, address, now)?,
     };
     match buffered {
         None => allocator.reserve_new(mode, payload_bytes, address),

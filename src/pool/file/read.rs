@@ -107,14 +107,12 @@ fn sources(
     range: Range<u64>,
     extents: Vec<Extent>,
 ) -> Result<Vec<(u64, Source)>> {
-    let dirty = state
-        .dirty
-        .overlapping(ino, range.clone())
-        .filter(|_| version == Version::Live)
-        .filter_map(|piece| piece.within(range.clone()));
-    let mut sources: Vec<(u64, Source)> = dirty
-        .map(|piece| (piece.start, Source::Memory(piece.data)))
-        .collect();
+    let mut sources: Vec<(u64, Source)> = Vec::new();
+    if version == Version::Live {
+        let dirty = state.dirty.overlapping(ino, range.clone());
+        let parts = dirty.filter_map(|piece| piece.within(range.clone()));
+        sources.extend(parts.map(|part| (part.start, Source::Memory(part.data))));
+    }
     for whole in extents {
         let Some(wanted) = whole.within(range.clone()) else {
             continue;
@@ -156,10 +154,8 @@ fn apart_from_cut_frames(
     let (mut parts, mut middle) = (Vec::new(), wanted.start..wanted.end());
     if wanted.len_bytes < whole.len_bytes {
         for frame in whole.by_frame() {
-            let Some(part) = frame
-                .within(middle.clone())
-                .filter(|part| part.len_bytes < frame.len_bytes)
-            else {
+            let part = frame.within(middle.clone());
+            let Some(part) = part.filter(|part| part.len_bytes < frame.len_bytes) else {
                 continue;
             };
             if part.start == middle.start {
@@ -206,15 +202,13 @@ fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> 
 fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
     prefetch.get_or_read(|extent| {
         let state = pool.state.lock();
-        let location = state
-            .locate(state.db.named_block(extent.block()).ok()?)
-            .ok()?;
+        let block = state.db.named_block(extent.block()).ok()?;
+        let location = state.locate(block).ok()?;
         let cache = read_cache(&state, state.gate.is_open());
         drop(state);
         let loading = pool.read_ahead.lock().loading(extent);
-        cache
-            .get_or_read(extent, || read_frames(pool, extent, &location, loading))
-            .ok()
+        let read = || read_frames(pool, extent, &location, loading);
+        cache.get_or_read(extent, read).ok()
     })
 }
 
@@ -236,23 +230,18 @@ fn read_frames(
         load.loading.wait();
         fetch = fetch.in_turn(load.turn);
     }
-    let mut found = fetch
-        .unverified(range.clone())
-        .ok()
-        .and_then(|(buffer, start)| verify(buffer, start));
+    let frames = fetch.unverified(range.clone()).ok();
+    let mut found = frames.and_then(|(buffer, start)| verify(buffer, start));
     if found.is_none() {
         let wanted = fetch.symbols_under(&range)?;
-        found = fetch
-            .symbols(&wanted)
-            .ok()
-            .and_then(|symbols| verify(symbols, range.start));
+        let symbols = fetch.symbols(&wanted).ok();
+        found = symbols.and_then(|symbols| verify(symbols, range.start));
     }
     let verified = found.map(Ok).unwrap_or_else(|| {
         let mut salvage = Salvage::new(location);
         let stored = salvage.frames(extent);
-        stored
-            .and_then(|stored| Verified::new(extent, stored.into()))
-            .ok_or_else(|| salvage.error())
+        let verified = stored.and_then(|stored| Verified::new(extent, stored.into()));
+        verified.ok_or_else(|| salvage.error())
     });
     heal(pool, location, fetch.faults());
     verified.or_else(|error| {
@@ -269,13 +258,9 @@ fn read_cache(state: &State, may_write: bool) -> ReadCache {
     let limits = |member: &Member| {
         let kept_bytes = log.room_on(member) + buffer_room_bytes(log, member);
         // A cache drive that is leaving, or whose host is full, gets no room at all.
-        let budget_bytes = member
-            .budget_bytes()
-            .filter(|_| state.groups().is_usable(member.id()));
-        Limits::new(
-            budget_bytes.unwrap_or(0).saturating_sub(kept_bytes),
-            caches().count(),
-        )
+        let is_usable = state.groups().is_usable(member.id());
+        let budget_bytes = member.budget_bytes().filter(|_| is_usable).unwrap_or(0);
+        Limits::new(budget_bytes.saturating_sub(kept_bytes), caches().count())
     };
     let drive = |member: &Member| {
         Some(CacheDrive {

@@ -33,26 +33,18 @@ pub(super) fn share(
     let page = rows.extents(from.ino, start..end, PIECE_EXTENTS)?;
     let extents = page.extents;
     // Live inline data isn't copied, since copies of copies of it could fill the log.
-    let inline = extents
-        .iter()
-        .find(|extent| extent.block() == Extent::INLINE);
+    let inline = extents.iter().find(|it| it.block() == Extent::INLINE);
     let stops = [
         inline.filter(|_| is_live).map(|extent| extent.start),
         state.dirty.next_data(from.ino, start).filter(|_| is_live),
     ];
-    end = stops
-        .into_iter()
-        .flatten()
-        .fold(page.end, u64::min)
-        .max(start);
+    let first_stop = stops.into_iter().flatten().fold(page.end, u64::min);
+    end = first_stop.max(start);
 
     let replaced = punch(state, to.ino, offset..offset + (end - start), PIECE_EXTENTS)?;
     end = start + (replaced.end - offset);
     to.allocated_bytes = to.allocated_bytes.saturating_sub(replaced.removed_bytes);
-    for part in extents
-        .iter()
-        .filter_map(|extent| extent.within(start..end))
-    {
+    for part in extents.iter().filter_map(|it| it.within(start..end)) {
         let copy = Extent {
             ino: to.ino,
             start: offset + (part.start - start),
@@ -61,10 +53,8 @@ pub(super) fn share(
         };
         state.db.add_extent(&copy)?;
         to.allocated_bytes += copy.len_bytes as u64;
-        note_changes(
-            state,
-            [((copy.block(), NameChange::Shared), copy.len_bytes as u64)],
-        )?;
+        let change = (copy.block(), NameChange::Shared);
+        note_changes(state, [(change, copy.len_bytes as u64)])?;
     }
     Ok(end - start)
 }
@@ -72,8 +62,6 @@ pub(super) fn share(
 /// The first offset in `range` that a block holds, or else its end.
 pub(super) fn next_in_block(state: &State, ino: Ino, range: Range<u64>) -> Result<u64> {
     let extents = state.db.extents(ino, range.clone(), PIECE_EXTENTS)?;
-    let first = extents
-        .iter()
-        .find(|extent| extent.block() != Extent::INLINE);
+    let first = extents.iter().find(|it| it.block() != Extent::INLINE);
     Ok(first.map_or(range.end, |extent| extent.start.max(range.start)))
 }

@@ -23,9 +23,8 @@ pub fn free_piece(state: &mut State, inode: &mut Inode, end: u64) -> Result<bool
     let freed = punch(state, inode.ino, inode.size_bytes..end, PIECE_EXTENTS)?;
     inode.allocated_bytes = inode.allocated_bytes.saturating_sub(freed.removed_bytes);
     let dead = inode.size_bytes..u64::MAX;
-    let left = data_in(state, Version::Live, inode.ino, dead, Limit::ONE)?
-        .parts
-        .pop();
+    let mut page = data_in(state, Version::Live, inode.ino, dead, Limit::ONE)?;
+    let left = page.parts.pop();
     inode.is_truncating = left.is_some();
     Ok(left.is_none_or(|left| left.start >= end))
 }

@@ -69,9 +69,8 @@ impl Cut {
     }
 
     pub fn has_blocks_on_data_drives(&self, state: &State) -> bool {
-        self.unsynced
-            .iter()
-            .any(|block| !state.groups().is_buffer(block.group))
+        let mut blocks = self.unsynced.iter();
+        blocks.any(|block| !state.groups().is_buffer(block.group))
     }
 
     /// The blocks that aren't known to be durable.
@@ -111,24 +110,16 @@ impl Cut {
                 *earliest = block.mark.min(*earliest);
             }
         }
-        let handles: Vec<Option<Arc<DriveHandle>>> = columns
-            .keys()
-            .map(|(_, drive)| state.members.readable(*drive))
-            .collect();
+        let handle_of = |(_, drive): &(GroupId, DriveId)| state.members.readable(*drive);
+        let handles: Vec<Option<Arc<DriveHandle>>> = columns.keys().map(handle_of).collect();
         drop(state);
-        let requests: Vec<(DriveId, Option<Request<()>>)> = columns
-            .into_iter()
-            .zip(handles)
-            .map(|(((group, drive), mark), handle)| {
-                let sync =
-                    move |handle: &DriveHandle| handle.sync_since(DriveFile::Column(group), mark);
-                (drive, handle.map(|handle| handle.queue_write(sync)))
-            })
-            .collect();
+        let mut requests: Vec<(DriveId, Option<Request<()>>)> = Vec::new();
+        for (((group, drive), mark), handle) in columns.into_iter().zip(handles) {
+            let sync = move |it: &DriveHandle| it.sync_since(DriveFile::Column(group), mark);
+            requests.push((drive, handle.map(|handle| handle.queue_write(sync))));
+        }
         let has_failed = |(drive, request): (DriveId, Option<Request<()>>)| {
-            request
-                .is_none_or(|request| request.wait().is_err())
-                .then_some(drive)
+            request.is_none_or(|it| it.wait().is_err()).then_some(drive)
         };
         requests.into_iter().filter_map(has_failed).collect()
     }

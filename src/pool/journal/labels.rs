@@ -56,10 +56,8 @@ impl Labels {
             path: member.path().into(),
         };
         let state = state.lock();
-        let (present, absent): (Vec<&Member>, Vec<&Member>) = state
-            .members
-            .iter()
-            .partition(|member| member.readable().is_some());
+        let (present, absent): (Vec<&Member>, Vec<&Member>) =
+            state.members.iter().partition(|it| it.readable().is_some());
         Roll {
             present: KnownPool {
                 id: self.pool,
@@ -95,10 +93,10 @@ impl Labels {
         };
         let labels: Vec<(Arc<DriveHandle>, Label)> =
             state.lock().members.iter().filter_map(label).collect();
-        let requests: Vec<Request<()>> = labels
-            .into_iter()
-            .map(|(drive, label)| drive.queue_write(move |drive| label.write(drive)))
-            .collect();
+        let mut requests: Vec<Request<()>> = Vec::new();
+        for (drive, label) in labels {
+            requests.push(drive.queue_write(move |drive| label.write(drive)));
+        }
         let took = |request: Request<()>| {
             let drive = request.drive.clone();
             request.wait().ok().map(|()| drive)

@@ -67,21 +67,11 @@ impl Mirror {
     /// The log and the offset at which it goes on. `None` if it has all of `chain`.
     fn next_in<'a>(&self, chain: &'a Chain) -> Option<(&'a Link, u64)> {
         let (generation, offset) = self.end_in(chain).unwrap_or_default();
-        let rest = chain
-            .links()
-            .iter()
-            .filter(|link| link.generation >= generation);
-        rest.map(|link| {
-            (
-                link,
-                if link.generation == generation {
-                    offset
-                } else {
-                    0
-                },
-            )
+        chain.links().iter().find_map(|link| {
+            let is_begun = link.generation == generation;
+            let from = if is_begun { offset } else { 0 };
+            (link.generation >= generation && from < link.len_bytes).then_some((link, from))
         })
-        .find(|(link, offset)| *offset < link.len_bytes)
     }
 
     fn copy_piece(&mut self, chain: &Chain, link: &Link, offset: u64) -> Result<()> {
@@ -90,10 +80,8 @@ impl Mirror {
             self.is_starting_over = true;
             remove_mirrors(&self.drive, chain);
         }
-        let (file, end) = (
-            DriveFile::Mirror(link.generation),
-            offset + records.len() as u64,
-        );
+        let file = DriveFile::Mirror(link.generation);
+        let end = offset + records.len() as u64;
         let write = move |drive: &DriveHandle| {
             drive.append(file, offset, &records, false)?;
             drive.sync(file)
@@ -122,12 +110,7 @@ pub struct Mirrors(Vec<Mirror>);
 impl Mirrors {
     /// For a pool that was closed with a whole mirror, up to `end`, on each of these drives.
     pub fn whole_on(drives: &[Arc<DriveHandle>], end: Position) -> Mirrors {
-        Mirrors(
-            drives
-                .iter()
-                .map(|drive| Mirror::new(drive, Some(end)))
-                .collect(),
-        )
+        Mirrors(drives.iter().map(|it| Mirror::new(it, Some(end))).collect())
     }
 
     /// Has every mirror written anew, which mends any rot in it.

@@ -124,11 +124,8 @@ impl Journal {
         self.chain = found.chain;
         self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
         if resumes {
-            self.log = Some(Log::resume(
-                found.tip,
-                found.replicas,
-                state.settings.redundancy,
-            ))
+            let redundancy = state.settings.redundancy;
+            self.log = Some(Log::resume(found.tip, found.replicas, redundancy))
         } else {
             self.chain.end_before(found.tip)
         }
@@ -212,9 +209,8 @@ impl Journal {
 
     /// The drives that have all of the log, and can take more.
     fn replicas(&mut self) -> Vec<Arc<DriveHandle>> {
-        self.log
-            .as_mut()
-            .map_or(Vec::new(), |log| log.replicas().to_vec())
+        let log = self.log.as_mut();
+        log.map_or(Vec::new(), |log| log.replicas().to_vec())
     }
 
     /// Call this just before a drive that was down is taken back with `files`. It drops the drive
@@ -262,9 +258,8 @@ impl Journal {
 
     /// Fails if the commit at closing did.
     pub fn check_closed_well(&self) -> Result<()> {
-        self.close_failure
-            .clone()
-            .map_or(Ok(()), |why| Err(Error::Unwritable(why)))
+        let failure = self.close_failure.clone();
+        failure.map_or(Ok(()), |why| Err(Error::Unwritable(why)))
     }
 
     /// Whether the log has used more than `percent` of what it may grow by after its
@@ -324,10 +319,9 @@ impl Journal {
         let is_worth_it = self.chain.len_bytes() < QUICK_LOG_BYTES && (is_untidy || gives_room());
         drop(locked);
         if is_worth_it {
-            self.write_all_pieces(state)
-        } else {
-            Ok(())
+            self.write_all_pieces(state)?;
         }
+        Ok(())
     }
 
     /// Whether a new log should be a continuation of the chain. Every log of the chain must have
@@ -336,11 +330,8 @@ impl Journal {
         let (links, members) = (self.chain.links(), &state.members);
         let gives_room_at_once =
             self.chain.len_bytes() < TINY_LOG_BYTES && state.log_budget().takes_room_from_data();
-        links.len() <= MAX_BASES
-            && members
-                .redundancy()
-                .is_met_by(members.least_holders(links) + members.losses())
-            && !gives_room_at_once
+        let copies = members.least_holders(links) + members.losses();
+        links.len() <= MAX_BASES && members.redundancy().is_met_by(copies) && !gives_room_at_once
     }
 
     fn has_safe_log(&self) -> bool {
@@ -393,8 +384,7 @@ impl Journal {
         if let Some(log) = &mut self.log {
             log.append(kind, &self.cut.changes, time);
         }
-        let tip = self.log.as_ref().and_then(Log::tip);
-        let Some(tip) = tip.filter(|_| self.has_safe_log()) else {
+        let Some(tip) = self.tip().filter(|_| self.has_safe_log()) else {
             match self.log.take() {
                 // Delete a new log that has no commit. Otherwise each failed try would leave a
                 // checkpoint behind, and fill the drives that work.

@@ -74,10 +74,9 @@ impl NextLog {
     }
 
     pub fn abandon(&mut self) {
-        self.begun
-            .take()
-            .into_iter()
-            .for_each(|(log, _)| log.remove());
+        if let Some((log, _)) = self.begun.take() {
+            log.remove();
+        }
     }
 
     /// Abandons the new log if it has lost a replica.

@@ -42,10 +42,8 @@ impl History {
             logs.evict();
         }
         let labels = || scan.drives.iter().map(|drive| &drive.label);
-        let epochs = labels()
-            .map(|label| label.epoch)
-            .chain(logs.newest().map(|newest| newest.epoch));
-        let last_epoch = epochs.max().unwrap_or(0);
+        let of_logs = logs.newest().map_or(0, |newest| newest.epoch);
+        let last_epoch = labels().map(|label| label.epoch).fold(of_logs, u64::max);
         let floor = labels().map(|label| label.floor).max().unwrap_or_default();
         History {
             floor,

@@ -35,10 +35,9 @@ fn is_slow(compression: Compression) -> bool {
 
 impl Default for Compressors {
     fn default() -> Compressors {
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
         Compressors {
-            cores: std::thread::available_parallelism()
-                .map_or(2, usize::from)
-                .min(MAX_CORES),
+            cores: cores.min(MAX_CORES),
             batches: Mutex::new(0),
             batch_packed: Condvar::new(),
             is_hurried: AtomicBool::new(false),

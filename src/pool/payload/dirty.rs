@@ -50,11 +50,10 @@ impl Piece {
 
     pub fn within(&self, range: Range<u64>) -> Option<Piece> {
         let (start, end) = (range.start.max(self.start), range.end.min(self.end()));
+        let place = |offset: u64| (offset - self.start) as usize;
         (start < end).then(|| Piece {
             start,
-            data: self
-                .data
-                .slice((start - self.start) as usize..(end - self.start) as usize),
+            data: self.data.slice(place(start)..place(end)),
             ..*self
         })
     }
@@ -100,10 +99,8 @@ impl Pieces {
     }
 
     fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = &Piece> {
-        let before = self
-            .by_place
-            .range((ino, 0)..(ino, range.start))
-            .next_back();
+        let earlier = (ino, 0)..(ino, range.start);
+        let before = self.by_place.range(earlier).next_back();
         let inside = self.by_place.range((ino, range.start)..(ino, range.end));
         let pieces = before.into_iter().chain(inside).map(|(_, piece)| piece);
         pieces.filter(move |piece| piece.end() > range.start)
@@ -112,21 +109,16 @@ impl Pieces {
     /// Returns how many bytes it took out.
     fn cut(&mut self, ino: Ino, range: Range<u64>) -> usize {
         let bytes_before = self.bytes;
-        let starts: Vec<u64> = self
-            .overlapping(ino, range.clone())
-            .map(|piece| piece.start)
-            .collect();
+        let overlapping = self.overlapping(ino, range.clone());
+        let starts: Vec<u64> = overlapping.map(|piece| piece.start).collect();
         for start in starts {
             let Some(piece) = self.remove(ino, start) else {
                 continue;
             };
-            let kept = [
-                piece.within(0..range.start),
-                piece.within(range.end..u64::MAX),
-            ];
-            kept.into_iter()
-                .flatten()
-                .for_each(|part| self.insert(part.shrunk()));
+            let kept = [0..range.start, range.end..u64::MAX].map(|side| piece.within(side));
+            for part in kept.into_iter().flatten() {
+                self.insert(part.shrunk());
+            }
         }
         bytes_before - self.bytes
     }
@@ -180,9 +172,8 @@ impl Dirty {
 
     /// The pieces that overlap a range, whole, in no order.
     pub fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = &Piece> {
-        self.waiting
-            .overlapping(ino, range.clone())
-            .chain(self.in_flight.overlapping(ino, range))
+        let waiting = self.waiting.overlapping(ino, range.clone());
+        waiting.chain(self.in_flight.overlapping(ino, range))
     }
 
     /// The ranges of the first `count` pieces that overlap a range, whole and in order.
@@ -198,19 +189,9 @@ impl Dirty {
 
     /// The first offset from `offset` on that a piece holds.
     pub fn next_data(&self, ino: Ino, offset: u64) -> Option<u64> {
-        let first = |pieces: &Pieces| {
-            Some(
-                pieces
-                    .overlapping(ino, offset..u64::MAX)
-                    .next()?
-                    .start
-                    .max(offset),
-            )
-        };
-        [&self.waiting, &self.in_flight]
-            .into_iter()
-            .filter_map(first)
-            .min()
+        let both = [&self.waiting, &self.in_flight].into_iter();
+        let firsts = both.filter_map(|pieces| pieces.overlapping(ino, offset..u64::MAX).next());
+        firsts.map(|piece| piece.start.max(offset)).min()
     }
 
     /// The next batch, if one is due. With `all`, any waiting data is due.
@@ -247,16 +228,12 @@ impl Dirty {
     /// Takes out the parts of a batch, within a range, that nothing has overwritten since
     /// the batch began. The caller makes extents of them.
     pub fn take_written(&mut self, batch: &Batch, ino: Ino, range: Range<u64>) -> Vec<Piece> {
-        let own = self
-            .in_flight
-            .overlapping(ino, range.clone())
-            .filter(|piece| piece.batch == batch.id);
-        let written: Vec<Piece> = own
-            .filter_map(|piece| piece.within(range.clone()))
-            .collect();
-        written
-            .iter()
-            .for_each(|piece| _ = self.in_flight.cut(ino, piece.start..piece.end()));
+        let overlapping = self.in_flight.overlapping(ino, range.clone());
+        let own = overlapping.filter(|piece| piece.batch == batch.id);
+        let written: Vec<Piece> = own.filter_map(|it| it.within(range.clone())).collect();
+        for piece in &written {
+            self.in_flight.cut(ino, piece.start..piece.end());
+        }
         written
     }
 
@@ -272,10 +249,8 @@ impl Dirty {
 
     /// Takes out all that is waiting, in file order.
     pub fn take_waiting(&mut self) -> Vec<Piece> {
-        std::mem::take(&mut self.waiting)
-            .by_place
-            .into_values()
-            .collect()
+        let waiting = std::mem::take(&mut self.waiting);
+        waiting.by_place.into_values().collect()
     }
 }
 

@@ -108,25 +108,16 @@ pub fn unpack(extent: &Extent, stored: Bytes) -> Option<Bytes> {
     let mut unpacked = (!frames.iter().all(Frame::is_raw)).then(|| Buffer::new(raw_bytes));
     let (mut rest, mut filled): (&[u8], usize) = (&stored, 0);
     for frame in frames {
-        let bytes = rest
-            .split_off(..frame.stored_bytes as usize)
-            .filter(|bytes| frame.matches(bytes))?;
+        let bytes = rest.split_off(..frame.stored_bytes as usize);
+        let bytes = bytes.filter(|bytes| frame.matches(bytes))?;
         if let Some(unpacked) = &mut unpacked {
-            frame
-                .unpack(
-                    codec,
-                    bytes,
-                    &mut unpacked[filled..][..frame.raw_bytes as usize],
-                )
-                .ok()?;
+            let into = &mut unpacked[filled..][..frame.raw_bytes as usize];
+            frame.unpack(codec, bytes, into).ok()?;
         }
         filled += frame.raw_bytes as usize;
     }
-    Some(
-        unpacked
-            .map_or(stored, Buffer::freeze)
-            .slice(skip_bytes..skip_bytes + extent.len_bytes),
-    )
+    let raw = unpacked.map_or(stored, Buffer::freeze);
+    Some(raw.slice(skip_bytes..skip_bytes + extent.len_bytes))
 }
 
 /// An extent that has passed its checksums.

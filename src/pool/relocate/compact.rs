@@ -46,7 +46,7 @@ struct Source {
     /// Each is the first of some extents that overlap, made long enough to cover them all. Since
     /// a run moves in one piece, no copy of it needs more rows afterwards than it had.
     runs: Vec<Extent>,
-    /// There was room for all its runs.
+    /// `runs` covers all of the block's live bytes. False if it was cut short at [`MAX_RUNS`].
     is_whole: bool,
 }
 
@@ -73,7 +73,8 @@ impl Source {
         }))
     }
 
-    /// Moving a shared block may split each of any number of rows.
+    /// Whether there is room to move it, besides so many other bytes. A shared block also needs
+    /// room in the log, since moving it may split any number of extents.
     fn fits(&self, state: &State, besides_bytes: usize) -> bool {
         let capacity = state.capacity();
         capacity.can_spare(besides_bytes + self.live_bytes())
@@ -86,10 +87,10 @@ impl Source {
 
     /// `None` if it can't be read whole.
     fn read(self, pool: &Pool) -> Result<Option<Contents>> {
-        let Some(payload) = load_payload(pool, &self.location)?.map(|payload| payload.freeze())
-        else {
+        let Some(payload) = load_payload(pool, &self.location)? else {
             return Ok(None);
         };
+        let payload = payload.freeze();
         let read = |run: Extent| {
             let range = Some(run.stored_range()).filter(|range| range.end <= payload.len())?;
             // A copy, so that a few live bytes don't keep the whole block in memory.
@@ -188,12 +189,12 @@ fn compact_round(
             blocks.push(block);
         }
     }
-    let mut compression: Option<Compression> = None;
-    if purpose == Purpose::GainRoom {
-        compression = gainful_compression(pool, &blocks, &mut contents.clone());
-        if compression.is_none() {
-            return write_off(pool, &blocks);
-        }
+    let compression: Option<Compression> = match purpose {
+        Purpose::Move => None,
+        Purpose::GainRoom => gainful_compression(pool, &blocks, &mut contents.clone()),
+    };
+    if purpose == Purpose::GainRoom && compression.is_none() {
+        return write_off(pool, &blocks);
     }
     // What wouldn't fill a block waits for the next compaction, which may have more.
     let whole_bytes = live_bytes - live_bytes % block_bytes;
@@ -213,20 +214,14 @@ fn gainful_compression(
 ) -> Option<Compression> {
     let pieces = into_pieces(contents);
     let state = pool.state.lock();
-    let (settings, usual) = (
-        state.settings,
-        state.capacity().compression_after(total_bytes(&pieces)),
-    );
+    let settings = state.settings;
+    let usual = state.capacity().compression_after(total_bytes(&pieces));
     drop(state);
     let before: Vec<usize> = blocks.iter().map(|block| block.payload_bytes).collect();
     let is_smaller = |after: &[usize]| {
         let state = pool.state.lock();
-        let room = |payloads: &[usize]| -> u64 {
-            (payloads
-                .iter()
-                .map(|it| state.capacity().dense_cost_bytes(*it)))
-            .sum()
-        };
+        let cost = |payload_bytes: &usize| state.capacity().dense_cost_bytes(*payload_bytes);
+        let room = |payloads: &[usize]| -> u64 { payloads.iter().map(cost).sum() };
         after.iter().sum::<usize>() < before.iter().sum() || room(after) < room(&before)
     };
     // Under `paper` a block takes the same room however well it compresses. And a frame is never
@@ -277,7 +272,7 @@ fn compact_inline(pool: &Pool) -> Result<Outcome> {
 fn share_a_frame(first: &Extent, second: &Extent) -> bool {
     let [end, start] = [first.end_address(), second.address()]
         .map(|address| address.map(|address| (address.block, address.position)));
-    end == start && (second.frames().first()).is_some_and(|frame| !frame.is_raw())
+    end == start && second.frames().first().is_some_and(|frame| !frame.is_raw())
 }
 
 /// Puts contents in the order of their files, and gives the pieces to write. Pieces that adjoin

@@ -35,8 +35,8 @@ pub struct Rebuild {
     /// A patch is wanted in place of the one column.
     pub is_patch: bool,
     pub client: Client,
-    /// The runs take turns at their sources. That is for a group on every drive: in a larger
-    /// pool, the groups are placed so that the planner's first choices load all drives alike.
+    /// Whether successive runs of blocks are read from different drives, which helps a group that
+    /// is on every drive. In a larger pool, the groups' placement already spreads the reads evenly.
     pub spreads: bool,
 }
 
@@ -102,12 +102,8 @@ fn patch_block(pool: &Pool, location: BlockLocation, job: &Rebuild) -> Result<Re
     if let Some(mixed) = scheme.mixed_symbol() {
         rebuilt.patch_checksum = symbol_checksum(mixed, &symbols[location.span(mixed)]);
     }
-    let parts = column_parts(
-        scheme,
-        scheme.width(),
-        &symbols.freeze(),
-        location.block.payload_bytes,
-    );
+    let payload_bytes = location.block.payload_bytes;
+    let parts = column_parts(scheme, scheme.width(), &symbols.freeze(), payload_bytes);
     // Copies, so that patches that wait for their drive don't keep whole blocks in memory.
     let parts: Vec<Bytes> = parts.iter().map(|part| copy_to_bytes(part)).collect();
     (rebuilt.columns, rebuilt.incomplete) = (vec![(index, vec![(0, parts)])], 0);
@@ -122,7 +118,9 @@ fn rebuild_block(pool: &Pool, location: &BlockLocation, job: &Rebuild) -> Result
     let whole = |symbols: Buffer| -> Vec<(usize, Writes)> {
         let symbols = symbols.freeze();
         let parts = |column: usize| column_parts(scheme, column, &symbols, block.payload_bytes);
-        (listed().map(|(column, at)| (at.index, vec![(block.position, parts(column))]))).collect()
+        let writes = |column: usize| vec![(block.position, parts(column))];
+        let columns = listed().map(|(column, at)| (at.index, writes(column)));
+        columns.collect()
     };
     let (mut fetch, mut incomplete) = (job.fetch(location), 0);
     let columns = fetch.symbols(&wanted).map(whole).or_else(|_| {

@@ -52,12 +52,9 @@ impl Move {
 
     /// Takes in the next move, if that goes on where this one ends.
     fn join(&mut self, next: &Move) -> bool {
-        let joins = (
-            self.ino,
-            self.life,
-            self.range.end,
-            self.at + self.len_bytes(),
-        ) == (next.ino, next.life, next.range.start, next.at);
+        let joins = (self.ino, self.life) == (next.ino, next.life)
+            && self.range.end == next.range.start
+            && self.at + self.len_bytes() == next.at;
         if joins {
             self.range.end = next.range.end;
         }
@@ -78,8 +75,8 @@ impl Sequence {
     }
 
     fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Extent)> {
-        let first =
-            (self.0).partition_point(|(at, extent)| at + extent.len_bytes as u64 <= range.start);
+        let is_before = |(at, it): &(u64, Extent)| at + it.len_bytes as u64 <= range.start;
+        let first = self.0.partition_point(is_before);
         self.0[first..].iter().map_while(move |(at, extent)| {
             let in_file = |place: u64| extent.start + place.saturating_sub(*at);
             let part = extent.within(in_file(range.start)..in_file(range.end))?;
@@ -103,7 +100,8 @@ struct Transfer {
 impl Transfer {
     fn walk_every_source(&mut self) {
         let blocks: BTreeSet<BlockId> = self.copied.keys().map(|address| address.block).collect();
-        (self.walks).splice(..0, blocks.into_iter().rev().map(BlockWalk::new));
+        let walks = blocks.into_iter().rev().map(BlockWalk::new);
+        self.walks.splice(..0, walks);
     }
 
     /// Moves the next extents, and those in `moves`, which have been cut out already. Returns the
@@ -127,7 +125,8 @@ impl Transfer {
                 state.blocks().note_moved_out(source, moved_bytes)?;
             }
         }
-        // An extent that is cut or copied during a pause may land where the walk has been.
+        // The lock is let go between two steps. An extent that is cut or copied then may land
+        // behind the walk, so after the first pause every source is walked once more.
         if !self.walks.is_empty() && !std::mem::replace(&mut self.has_paused, true) {
             self.walk_every_source();
         }
@@ -144,7 +143,7 @@ impl Transfer {
                 ..target
             }));
         }
-        (added.iter()).try_for_each(|extent| state.db.add_extent(extent))?;
+        added.iter().try_for_each(|it| state.db.add_extent(it))?;
         Ok(added)
     }
 }
@@ -209,7 +208,7 @@ impl Repointer {
         for mut transfer in self.unfinished {
             while !transfer.walks.is_empty() {
                 let mut state = lock_for_change(pool, Need::Nothing)?;
-                // The new block goes with the last of the extents that have reached it so far.
+                // The new block has been freed if all the extents that were moved to it are gone.
                 let block = state.db.block(transfer.block)?;
                 if block.is_none_or(|block| block.condition == BlockCondition::Lost) {
                     break;
@@ -238,10 +237,8 @@ fn moves_of(extent: &Extent, copied: &BTreeMap<FrameAddress, Range<u64>>) -> Vec
         let end = first.offset + part.len_bytes;
         let at_offset = |offset: usize| FrameAddress { offset, ..first };
         let before = copied.range(at_offset(0)..first).next_back();
-        for (address, copy) in before
-            .into_iter()
-            .chain(copied.range(first..at_offset(end)))
-        {
+        let inside = copied.range(first..at_offset(end));
+        for (address, copy) in before.into_iter().chain(inside) {
             let from = address.offset.max(first.offset);
             let to = end.min(address.offset + (copy.end - copy.start) as usize);
             let in_file = |offset: usize| part.start + (offset - first.offset) as u64;
@@ -272,12 +269,9 @@ fn cut_out(db: &mut Db, extent: &Extent, parts: &[Move]) -> Result<()> {
         return Ok(());
     }
     db.delete_extent(extent)?;
-    let starts = [0]
-        .into_iter()
-        .chain(parts.iter().map(|part| part.range.end));
+    let starts = std::iter::once(0).chain(parts.iter().map(|part| part.range.end));
     let ends = parts.iter().map(|part| part.range.start).chain([u64::MAX]);
-    let mut left = starts
-        .zip(ends)
-        .filter_map(|(start, end)| extent.within(start..end));
+    let gaps = starts.zip(ends);
+    let mut left = gaps.filter_map(|(start, end)| extent.within(start..end));
     left.try_for_each(|part| db.add_extent(&part))
 }

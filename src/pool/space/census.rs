@@ -36,7 +36,7 @@ impl Census {
         Ok(!self.changed.contains(&id) && !db.is_uncounted(id)?)
     }
 
-    /// Notes that a block's extents have changed. With `stays_exact`, its row says how.
+    /// Notes that a block's extents have changed. With `stays_exact`, its row needs no new count.
     pub(super) fn note_change(&mut self, id: BlockId, stays_exact: bool) {
         self.is_outdated |= self.tally.as_ref().is_some_and(|tally| tally.block() == id);
         if !stays_exact {

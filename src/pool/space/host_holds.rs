@@ -21,29 +21,22 @@ pub struct HostHolds {
 
 impl HostHolds {
     pub(super) fn tell_drives(self, log: LogBudget<'_>) {
-        let LogBudget {
-            settings,
-            members,
-            groups,
-            ..
-        } = log;
-        let dirty_bytes = (MAX_DIRTY_BLOCKS * settings.block_bytes) as u64 + DIRTY_MARGIN_BYTES;
-        for member in members.iter() {
+        let dirty_bytes = (MAX_DIRTY_BLOCKS * log.settings.block_bytes) as u64 + DIRTY_MARGIN_BYTES;
+        for member in log.members.iter() {
             let Some(drive) = member.readable() else {
                 continue;
             };
-            let slot_bytes = groups.on_drive(member.id()).slot_bytes;
+            let slot_bytes = log.groups.on_drive(member.id()).slot_bytes;
             let used_bytes = if self.may_have_leftovers {
                 u64::MAX
             } else {
                 slot_bytes + member.read_cache().len_bytes() + LABELS_BYTES
             };
+            let capacity_bytes = member.capacity_bytes();
             drive.reserve.want(Wanted {
                 dirty_bytes: dirty_bytes * u64::from(self.for_dirty_data && member.holds_data()),
                 log_bytes: log.len_bytes() * u64::from(member.holds_log()),
-                limit_bytes: member
-                    .capacity_bytes()
-                    .map(|bytes| bytes.saturating_sub(used_bytes)),
+                limit_bytes: capacity_bytes.map(|bytes| bytes.saturating_sub(used_bytes)),
             });
         }
     }

@@ -20,7 +20,7 @@ const SYMBOL_ROW_BYTES: u64 = 8;
 const FRAME_ROW_BYTES: u64 = 11;
 /// The room for three more commits, which matters only on very small drives.
 const COMMITS_MARGIN_BYTES: u64 = 4 * 3 * SECTOR_BYTES;
-/// More than one, as a group that holds a lost block can't be emptied.
+/// How many groups are offered for emptying. One isn't enough, as it may hold a lost block.
 const GROUPS_TO_TRY: usize = 3;
 
 /// How large the log is, as of the last commit.
@@ -89,7 +89,7 @@ impl LogBudget<'_> {
             .max(self.least_room_bytes())
     }
 
-    /// How much more room it needs once it is so much longer.
+    /// How much more room the log needs once it is `more_bytes` longer.
     pub(super) fn room_to_grow_bytes(&self, more_bytes: u64) -> u64 {
         self.room_for_length(self.len_bytes() + more_bytes) - self.replica_room_bytes()
     }
@@ -130,10 +130,14 @@ impl LogBudget<'_> {
         self.can_take(self.len_bytes() / 2 + self.settings.log_slack_bytes)
     }
 
+    /// The drives that hold the log and aren't bypassed.
+    fn replicas(&self) -> impl Iterator<Item = &Member> {
+        let holders = self.members.iter().filter(|member| member.holds_log());
+        holders.filter(|member| !member.is_bypassed())
+    }
+
     fn can_take(&self, needed_bytes: u64) -> bool {
-        let mut replicas =
-            (self.members.iter()).filter(|member| member.holds_log() && !member.is_bypassed());
-        replicas.all(|member| {
+        self.replicas().all(|member| {
             let fits = |budget_bytes: u64| self.used_on(member) + needed_bytes <= budget_bytes;
             member.budget_bytes().is_none_or(fits)
         })
@@ -158,9 +162,7 @@ impl LogBudget<'_> {
     /// What is left of `limit_bytes` besides `used_bytes` and the log's room.
     fn left_bytes(&self, member: &Member, limit_bytes: Option<u64>, used_bytes: u64) -> i64 {
         let needed_bytes = used_bytes + self.room_on(member);
-        limit_bytes.map_or(i64::MAX, |limit_bytes| {
-            limit_bytes as i64 - needed_bytes as i64
-        })
+        limit_bytes.map_or(i64::MAX, |limit| limit as i64 - needed_bytes as i64)
     }
 
     fn left_of_capacity(&self, member: &Member) -> i64 {
@@ -187,8 +189,8 @@ impl LogBudget<'_> {
         let host_bytes = if data_drives().count() <= self.settings.width {
             data_drives().map(of_host).max().unwrap_or(0)
         } else {
-            (data_drives().map(by_share).max().unwrap_or(0))
-                .min(data_drives().map(of_host).fold(0, u64::saturating_add))
+            let neediest_bytes = data_drives().map(by_share).max().unwrap_or(0);
+            neediest_bytes.min(data_drives().map(of_host).fold(0, u64::saturating_add))
         };
         let of_slots = |member: &Member| {
             lacking(self.left_of_capacity(member)).next_multiple_of(self.settings.column_bytes)
@@ -197,8 +199,7 @@ impl LogBudget<'_> {
             self.left_bytes(member, member.host_bytes(), on_drive(member).taken_bytes)
                 .min(self.left_of_capacity(member))
         };
-        let replicas = (self.members.iter())
-            .filter(|member| member.holds_log() && !member.is_down() && !member.is_bypassed());
+        let replicas = self.replicas().filter(|member| !member.is_down());
         Shortfall {
             host_bytes,
             // Emptying one group frees a slot on each of its drives.
@@ -220,11 +221,8 @@ impl LogBudget<'_> {
         let mut groups: Vec<&Group> = self.groups.rows().filter(is_on_it).collect();
         // Sets go first, because under `paper` every move passes through the other groups.
         groups.sort_by_key(|group| (group.kind != GroupKind::Set, group.usage.used_bytes));
-        groups
-            .iter()
-            .take(GROUPS_TO_TRY)
-            .map(|group| group.id)
-            .collect()
+        groups.truncate(GROUPS_TO_TRY);
+        groups.iter().map(|group| group.id).collect()
     }
 
     /// Whether the metadata has lost one part in so many since the checkpoint. The log's

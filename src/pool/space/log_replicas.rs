@@ -7,14 +7,13 @@ use super::log_budget::LogBudget;
 use crate::drive::DriveHandle;
 use crate::pool::members::Member;
 
-/// Cache drives are often of one make and age, and so wear out together.
+/// So many data drives keep a copy of the log, since cache drives are often of one make and age,
+/// and may wear out together.
 const COPIES_ON_DATA_DRIVES: usize = 2;
 
 fn free_on(log: LogBudget<'_>, member: &Member) -> u64 {
-    member
-        .budget_bytes()
-        .unwrap_or(0)
-        .saturating_sub(log.used_on(member))
+    let budget_bytes = member.budget_bytes().unwrap_or(0);
+    budget_bytes.saturating_sub(log.used_on(member))
 }
 
 /// Whether a drive lacks room for one more copy of the log.
@@ -50,12 +49,9 @@ pub fn choose_mirrors(log: LogBudget<'_>) -> Vec<&Member> {
     let working = || log.members.iter().filter(|member| !member.is_down());
     let replicas = || working().filter(|member| member.holds_log());
     let on_data = replicas().filter(|member| member.holds_data()).count();
-    let wanted = log
-        .settings
-        .redundancy
-        .wanted_replicas()
-        .saturating_sub(replicas().count())
-        .max(COPIES_ON_DATA_DRIVES.saturating_sub(on_data));
+    let copies = log.settings.redundancy.wanted_replicas();
+    let lacking = copies.saturating_sub(replicas().count());
+    let wanted = lacking.max(COPIES_ON_DATA_DRIVES.saturating_sub(on_data));
     let is_fit = |member: &&Member| {
         let may_begin = member.takes_new() && !is_cramped(log, member);
         let may_go_on = member.holds_mirror() && !member.is_leaving();
@@ -74,11 +70,9 @@ pub fn log_is_misplaced(log: LogBudget<'_>) -> bool {
     let current: Vec<&Member> = log.members.iter().filter(holds_log).collect();
     let chosen = choose_replicas(log, &[]);
     let on_data = |drives: &[&Member]| drives.iter().filter(|member| member.holds_data()).count();
-    let has_newcomer = chosen
-        .iter()
-        .any(|member| !member.holds_log() && !is_cramped(log, member));
+    let is_newcomer = |member: &&Member| !member.holds_log() && !is_cramped(log, member);
     let lets_drives_sleep = on_data(&chosen) < on_data(&current) && on_data(&chosen) < chosen.len();
-    let would_gain = (current.len() < chosen.len() && has_newcomer)
+    let would_gain = (current.len() < chosen.len() && chosen.iter().any(is_newcomer))
         || current.iter().any(|member| member.is_bypassed())
         || lets_drives_sleep;
     (would_gain && chosen.iter().all(|member| member.takes_new()))

@@ -4,6 +4,7 @@
 //! 2. Every read that began before that commit has ended. Each holds a [`Pin`].
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 
 use super::groups::{DriveUse, Groups};
@@ -14,10 +15,8 @@ use crate::pool::members::Members;
 use crate::pool::stripe::Pin;
 
 enum Unit {
-    Stripe {
-        position: u64,
-        len_bytes: u64,
-    },
+    /// A range of each of the group's columns.
+    Stripe(Range<u64>),
     File {
         drive: DriveId,
         file: DriveFile,
@@ -41,7 +40,8 @@ impl Freed {
 
     /// Whether a whole column of a group, or its patches, is among it.
     pub fn has_column_of(&self, id: GroupId) -> bool {
-        (self.0.iter()).any(|(group, unit)| *group == id && matches!(unit, Unit::File { .. }))
+        let mut units = self.0.iter();
+        units.any(|(group, unit)| *group == id && matches!(unit, Unit::File { .. }))
     }
 }
 
@@ -61,13 +61,8 @@ impl Reclaimer {
     }
 
     pub(super) fn free_stripe(&mut self, group: GroupId, position: u64, len_bytes: u64) {
-        self.uncommitted.0.push((
-            group,
-            Unit::Stripe {
-                position,
-                len_bytes,
-            },
-        ));
+        let stripe = Unit::Stripe(position..position + len_bytes);
+        self.uncommitted.0.push((group, stripe));
     }
 
     /// Frees a column that its group no longer names. Its slot stays taken meanwhile.
@@ -80,7 +75,8 @@ impl Reclaimer {
     ) {
         groups.add_unnamed_slot(drive, slot);
         let file = DriveFile::Column(group);
-        (self.uncommitted.0).push((group, Unit::File { drive, file, slot }));
+        let unit = Unit::File { drive, file, slot };
+        self.uncommitted.0.push((group, unit));
     }
 
     /// As [`Reclaimer::free_column`], for a file of patches.
@@ -88,7 +84,8 @@ impl Reclaimer {
         let (drive, slot) = (patches.home, DriveUse::of_patches(patches.len_bytes));
         groups.add_unnamed_slot(drive, slot);
         let file = DriveFile::Patches(group);
-        (self.uncommitted.0).push((group, Unit::File { drive, file, slot }));
+        let unit = Unit::File { drive, file, slot };
+        self.uncommitted.0.push((group, unit));
     }
 
     /// Whether a commit would free anything.
@@ -116,23 +113,20 @@ impl Reclaimer {
 
     /// A pin that lives until all that durable commits have freed is reclaimed.
     pub fn last_awaited_pin(&self) -> Weak<()> {
-        (self.awaiting_readers.back()).map_or(Weak::new(), |(pin, _)| Arc::downgrade(pin))
+        let last = self.awaiting_readers.back();
+        last.map_or(Weak::new(), |(pin, _)| Arc::downgrade(pin))
     }
 
     /// Whether the file of some column of a group is yet to be deleted.
     pub fn will_remove_column_of(&self, group: GroupId) -> bool {
-        self.uncommitted.has_column_of(group)
-            || self
-                .awaiting_readers
-                .iter()
-                .any(|(_, freed)| freed.has_column_of(group))
+        let mut awaiting = self.awaiting_readers.iter().map(|(_, freed)| freed);
+        self.uncommitted.has_column_of(group) || awaiting.any(|freed| freed.has_column_of(group))
     }
 
     /// Makes free, in the groups and on the hosts, all that no read can still be using.
     pub(super) fn reclaim(&mut self, groups: &mut Groups, members: &Members) {
-        while let Some((_, freed)) =
-            (self.awaiting_readers).pop_front_if(|(pin, _)| Arc::strong_count(pin) == 1)
-        {
+        let is_unread = |(pin, _): &mut (Pin, Freed)| Arc::strong_count(pin) == 1;
+        while let Some((_, freed)) = self.awaiting_readers.pop_front_if(is_unread) {
             for (group, unit) in freed.0 {
                 give_back(group, unit, groups, members);
             }
@@ -142,25 +136,18 @@ impl Reclaimer {
 
 fn give_back(group: GroupId, unit: Unit, groups: &mut Groups, members: &Members) {
     match unit {
-        Unit::Stripe {
-            position,
-            len_bytes,
-        } => {
-            for drive in groups
-                .row(group)
-                .into_iter()
-                .flat_map(|row| members.present_in(row))
-            {
-                drive.punch(DriveFile::Column(group), position..position + len_bytes);
+        Unit::Stripe(range) => {
+            let drives = groups.row(group).map(|row| members.present_in(row));
+            for drive in drives.unwrap_or_default() {
+                drive.punch(DriveFile::Column(group), range.clone());
             }
-            groups.release(group, position, len_bytes);
+            groups.release(group, range.start, range.end - range.start);
         }
         Unit::File { drive, file, slot } => {
             groups.remove_unnamed_slot(drive, slot);
-            members
-                .readable(drive)
-                .iter()
-                .for_each(|drive| drive.remove(file));
+            if let Some(drive) = members.readable(drive) {
+                drive.remove(file);
+            }
         }
     }
 }

@@ -53,26 +53,22 @@ impl ColumnWriter {
         self.len_bytes += parts.iter().map(Bytes::len).sum::<usize>();
         self.parts.extend(parts);
         if self.len_bytes >= WRITE_BYTES || self.parts.len() >= MAX_SLICES {
-            self.flush(WRITES_IN_FLIGHT)
-        } else {
-            Ok(())
+            self.flush(WRITES_IN_FLIGHT)?;
         }
+        Ok(())
     }
 
     fn flush(&mut self, leave_in_flight: usize) -> Result<()> {
         let (file, offset, parts) = (self.file, self.offset, std::mem::take(&mut self.parts));
         if self.len_bytes > 0 {
             self.offset += std::mem::take(&mut self.len_bytes) as u64;
-            self.in_flight.push_back(
-                self.drive
-                    .queue_write(move |drive| drive.write(file, offset, &as_slices(&parts))),
-            );
+            let write = move |drive: &DriveHandle| drive.write(file, offset, &as_slices(&parts));
+            self.in_flight.push_back(self.drive.queue_write(write));
         }
-        while self.in_flight.len() > leave_in_flight {
-            self.in_flight
-                .pop_front()
-                .map_or(Ok(()), Request::wait)
-                .map_err(Error::at(self.drive.path()))?;
+        while self.in_flight.len() > leave_in_flight
+            && let Some(oldest) = self.in_flight.pop_front()
+        {
+            oldest.wait().map_err(Error::at(self.drive.path()))?;
         }
         Ok(())
     }
@@ -83,9 +79,8 @@ impl ColumnWriter {
         let (file, mark) = (self.file, self.mark);
         // The empty write makes the file, even if no block uses this column.
         let request = self.drive.queue_write(move |drive| {
-            drive
-                .write(file, 0, &[])
-                .and_then(|()| drive.sync_since(file, mark))
+            drive.write(file, 0, &[])?;
+            drive.sync_since(file, mark)
         });
         request.wait().map_err(Error::at(self.drive.path()))
     }
@@ -93,8 +88,8 @@ impl ColumnWriter {
 
 impl Drop for ColumnWriter {
     fn drop(&mut self) {
-        self.in_flight
-            .drain(..)
-            .for_each(|request| drop(request.wait()));
+        for request in self.in_flight.drain(..) {
+            let _ = request.wait();
+        }
     }
 }

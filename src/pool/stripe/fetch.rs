@@ -8,7 +8,7 @@ use super::load::{PATIENCE, RUN_BYTES, Span};
 use super::location::BlockLocation;
 use super::salvage::Salvage;
 use crate::coding::{Cell, Plan, Reach, plan, share_of_ring};
-use crate::drive::{Cause, Client, Condition, Request, SLICE};
+use crate::drive::{Cause, Client, Condition, DriveHandle, Request, SLICE};
 use crate::error::{Error, Result};
 use crate::pool::buffer::Buffer;
 
@@ -102,12 +102,8 @@ impl<'a> Fetch<'a> {
             } else {
                 whole.clone()
             };
-            Span::add(
-                &mut spans,
-                location,
-                *cell,
-                part.start - whole.start..part.end - whole.start,
-            );
+            let in_cell = part.start - whole.start..part.end - whole.start;
+            Span::add(&mut spans, location, *cell, in_cell);
         }
         spans
     }
@@ -162,18 +158,12 @@ impl<'a> Fetch<'a> {
 
     /// The data symbols that hold a range of the payload.
     pub fn symbols_under(&self, range: &Range<usize>) -> Result<Vec<usize>> {
-        let BlockLocation {
-            block,
-            symbol_bytes,
-            ..
-        } = self.location;
+        let block = &self.location.block;
         if range.is_empty() || range.end > block.payload_bytes {
-            return Err(Error::Corrupt(format!(
-                "an extent lies outside block {}",
-                block.id
-            )));
+            let what = format!("an extent lies outside block {}", block.id);
+            return Err(Error::Corrupt(what));
         }
-        Ok((range.start / symbol_bytes..range.end.div_ceil(*symbol_bytes)).collect())
+        Ok(self.location.symbols_under(range).collect())
     }
 
     /// Columns that are marked as missing are used only if nothing else will do. The mark
@@ -187,10 +177,8 @@ impl<'a> Fetch<'a> {
     fn plan_among(&self, wanted: &[usize], with_missing: bool) -> Option<Plan> {
         let location = self.location;
         let reach_of = |column: usize| -> Option<Reach> {
-            let drive = location.columns[column]
-                .handle
-                .as_ref()
-                .filter(|_| with_missing || !location.is_missing(column))?;
+            let drive = location.columns[column].handle.as_ref();
+            let drive = drive.filter(|_| with_missing || !location.is_missing(column))?;
             match drive.condition() {
                 Condition::Lost => None,
                 Condition::Failed => Some(Reach::Slow),
@@ -203,11 +191,8 @@ impl<'a> Fetch<'a> {
         let mut columns: Vec<Option<Reach>> = (0..location.columns.len()).map(reach_of).collect();
         let plan_with = |columns: &[Option<Reach>], wanted: &[usize]| {
             let sound = |cell: Cell| self.faults.iter().all(|(faulty, _)| *faulty != cell);
-            plan(
-                location.scheme,
-                &|cell| columns[cell.column].filter(|_| sound(cell)),
-                wanted,
-            )
+            let reach = |cell: Cell| columns[cell.column].filter(|_| sound(cell));
+            plan(location.scheme, &reach, wanted)
         };
         // Wake only drives that would serve the rest of the block too, or reading
         // it bit by bit would wake more than reading it whole.
@@ -235,11 +220,8 @@ impl<'a> Fetch<'a> {
         for _ in 0..=location.columns.len() * (location.scheme.rows() + 2) {
             let plan = self.plan(wanted).ok_or_else(beyond_repair)?;
             let whole = window.verified || !plan.is_copy();
-            let needed = plan
-                .reads
-                .iter()
-                .filter(|cell| !held[location.scheme.symbol_at(**cell)]);
-            let runs = self.runs(needed.copied(), window, whole);
+            let is_needed = |cell: &Cell| !held[location.scheme.symbol_at(*cell)];
+            let runs = self.runs(plan.reads.iter().copied().filter(is_needed), window, whole);
             let expected: usize = runs.iter().map(|run| run.cells.len()).sum();
             let mut good = 0;
             for cell in self.read_runs(runs, &mut buffer) {
@@ -253,17 +235,10 @@ impl<'a> Fetch<'a> {
             }
             if good == expected {
                 plan.combine(&mut buffer);
-                let combined = wanted
-                    .iter()
-                    .filter(|symbol| window.verified && !held[**symbol]);
-                let sound = combined
-                    .copied()
-                    .all(|symbol| location.is_good(symbol, &buffer[location.span(symbol)]));
-                return if sound {
-                    Ok(buffer)
-                } else {
-                    Err(beyond_repair())
-                };
+                let mut combined = wanted.iter().filter(|it| window.verified && !held[**it]);
+                let is_sound =
+                    combined.all(|it| location.is_good(*it, &buffer[location.span(*it)]));
+                return is_sound.then_some(buffer).ok_or_else(beyond_repair);
             }
         }
         Err(beyond_repair())
@@ -319,13 +294,9 @@ impl<'a> Fetch<'a> {
             drive.wake();
             // The plan has a slow drive in it only if there is no other way, so wait for it.
             let patient = self.client != Client::User || drive.is_slow();
-            requests.push((
-                run,
-                patient,
-                drive.queue_read_for(self.client, move |drive| {
-                    drive.read(file, offset, &mut part).map(|()| part)
-                }),
-            ));
+            let read =
+                move |drive: &DriveHandle| drive.read(file, offset, &mut part).map(|()| part);
+            requests.push((run, patient, drive.queue_read_for(self.client, read)));
         }
         for (run, patient, request) in requests {
             let answer: Option<io::Result<Buffer>> = if patient {

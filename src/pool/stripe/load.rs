@@ -77,10 +77,8 @@ impl Loading {
         let wanted = Arc::new(());
         let start = |span: &Span| {
             let (range, wanted) = (span.range.clone(), Arc::downgrade(&wanted));
-            (
-                span.clone(),
-                span.handle.queue_load(client, span.file, range, wanted),
-            )
+            let request = span.handle.queue_load(client, span.file, range, wanted);
+            (span.clone(), request)
         };
         Loading {
             client,

@@ -86,9 +86,17 @@ impl BlockLocation {
 
     /// Whether this location has a drive handle that `earlier` lacks, as after a drive's return.
     pub fn has_drive_besides(&self, earlier: &BlockLocation) -> bool {
-        let earlier = || earlier.columns.iter().flat_map(|at| &at.handle);
-        let mut handles = self.columns.iter().flat_map(|at| &at.handle);
-        handles.any(|handle| !earlier().any(|old| Arc::ptr_eq(old, handle)))
+        let is_new = |new: &Arc<DriveHandle>| !earlier.handles().any(|old| Arc::ptr_eq(old, new));
+        self.handles().any(is_new)
+    }
+
+    pub fn handles(&self) -> impl Iterator<Item = &Arc<DriveHandle>> {
+        self.columns.iter().flat_map(|at| &at.handle)
+    }
+
+    /// The data symbols that hold a range of the payload.
+    pub fn symbols_under(&self, range: &Range<usize>) -> Range<usize> {
+        range.start / self.symbol_bytes..range.end.div_ceil(self.symbol_bytes)
     }
 
     pub fn is_patch(&self, column: usize) -> bool {

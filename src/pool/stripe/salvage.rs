@@ -28,9 +28,8 @@ struct Suspect {
 
 impl Suspect {
     fn has(&self, range: &Range<usize>) -> bool {
-        self.gaps
-            .iter()
-            .all(|gap| gap.end <= range.start || range.end <= gap.start)
+        let mut gaps = self.gaps.iter();
+        gaps.all(|gap| gap.end <= range.start || range.end <= gap.start)
     }
 }
 
@@ -114,10 +113,8 @@ impl<'a> Salvage<'a> {
         for frame in frames {
             let start = range.start + stored.len();
             let part = start..start + frame.stored_bytes as usize;
-            let mut tries = self
-                .exclusions()
-                .into_iter()
-                .filter_map(|excluded| self.payload(part.clone(), excluded));
+            let exclusions = self.exclusions().into_iter();
+            let mut tries = exclusions.filter_map(|excluded| self.payload(part.clone(), excluded));
             stored.extend(tries.find(|bytes| frame.matches(bytes))?);
         }
         Some(stored)
@@ -131,9 +128,7 @@ impl<'a> Salvage<'a> {
     /// Whether enough drives are there to give a range of the payload, if all their bytes are good.
     /// This keeps a rescue from reading whole blocks in vain.
     fn is_within_reach(&self, range: &Range<usize>) -> bool {
-        let symbol_bytes = self.location.symbol_bytes;
-        let wanted: Vec<usize> =
-            (range.start / symbol_bytes..range.end.div_ceil(symbol_bytes)).collect();
+        let wanted: Vec<usize> = self.location.symbols_under(range).collect();
         let reach = |cell: Cell| (!self.sources(cell.column).is_empty()).then_some(Reach::Ready);
         plan(self.location.scheme, &reach, &wanted).is_some()
     }
@@ -146,9 +141,9 @@ impl<'a> Salvage<'a> {
         let scheme = self.location.scheme;
         for column in 0..scheme.columns() {
             for drive in self.sources(column) {
-                scheme
-                    .cells_in(column)
-                    .for_each(|cell| self.read_cell(&drive, cell));
+                for cell in scheme.cells_in(column) {
+                    self.read_cell(&drive, cell);
+                }
             }
         }
         let all: Vec<usize> = (0..scheme.symbols()).collect();
@@ -170,18 +165,12 @@ impl<'a> Salvage<'a> {
     /// each page, the parity tells which one column to leave out.
     fn derive_by_page(&mut self) {
         let symbol_bytes = self.location.symbol_bytes;
-        let single_columns: Vec<u32> = self
-            .exclusions()
-            .into_iter()
-            .filter(|mask| mask.count_ones() <= 1)
-            .collect();
+        let mut single_columns: Vec<u32> = self.exclusions();
+        single_columns.retain(|mask| mask.count_ones() <= 1);
         let mut pages: Vec<(Range<usize>, u32)> = Vec::new();
         for start in (0..symbol_bytes).step_by(PAGE_BYTES) {
             let page = start..symbol_bytes.min(start + PAGE_BYTES);
-            match single_columns
-                .iter()
-                .find(|excluded| self.agree(&page, **excluded))
-            {
+            match single_columns.iter().find(|it| self.agree(&page, **it)) {
                 Some(excluded) => pages.push((page, *excluded)),
                 None => return,
             }
@@ -215,11 +204,8 @@ impl<'a> Salvage<'a> {
         if self.known[symbol] {
             return;
         }
-        let read = match drive.read_or_give_up(
-            location.file(cell.column),
-            location.offset_of(cell),
-            location.symbol_bytes,
-        ) {
+        let (file, offset) = (location.file(cell.column), location.offset_of(cell));
+        let read = match drive.read_or_give_up(file, offset, location.symbol_bytes) {
             Ok(bytes) => Suspect {
                 bytes,
                 gaps: Vec::new(),
@@ -239,10 +225,8 @@ impl<'a> Salvage<'a> {
     }
 
     fn read_pages(&mut self, drive: &Arc<DriveHandle>, cell: Cell) -> Suspect {
-        let (start, len_bytes) = (
-            self.location.offset_of(cell) as usize,
-            self.location.symbol_bytes,
-        );
+        let start = self.location.offset_of(cell) as usize;
+        let len_bytes = self.location.symbol_bytes;
         let mut read = Suspect {
             bytes: vec![0; len_bytes],
             gaps: Vec::new(),
@@ -268,14 +252,11 @@ impl<'a> Salvage<'a> {
     /// Every way to distrust as many columns with suspect cells as the block can lose, as masks.
     fn exclusions(&self) -> Vec<u32> {
         let columns: BTreeSet<usize> = self.suspects.keys().map(|cell| cell.column).collect();
+        let redundancy = self.location.redundancy;
+        let survives = |mask: &u32| redundancy.survives(mask.count_ones() as usize);
         let mut masks: Vec<u32> = vec![0];
         for column in columns {
             let wider = masks.iter().map(|mask| mask | 1 << column);
-            let survives = |mask: &u32| {
-                self.location
-                    .redundancy
-                    .survives(mask.count_ones() as usize)
-            };
             masks.extend(wider.filter(survives).collect::<Vec<u32>>());
         }
         masks.sort_by_key(|mask| mask.count_ones());
@@ -296,9 +277,8 @@ impl<'a> Salvage<'a> {
 
     /// What a range of the payload is, if the suspects outside `excluded` are right there.
     fn payload(&self, range: Range<usize>, excluded: u32) -> Option<Vec<u8>> {
-        let symbol_bytes = self.location.symbol_bytes;
         let mut bytes: Vec<u8> = Vec::with_capacity(range.len());
-        for symbol in range.start / symbol_bytes..range.end.div_ceil(symbol_bytes) {
+        for symbol in self.location.symbols_under(&range) {
             let span = self.location.span(symbol);
             let part =
                 range.start.max(span.start) - span.start..range.end.min(span.end) - span.start;
@@ -333,11 +313,11 @@ impl<'a> Salvage<'a> {
         let scheme = self.location.scheme;
         let source = |cell: Cell| match self.symbol(scheme.symbol_at(cell)) {
             Some(known) => Some((Reach::Ready, &known[range.clone()])),
-            None => self
-                .suspects
-                .get(&cell)
-                .filter(|suspect| excluded >> cell.column & 1 == 0 && suspect.has(&range))
-                .map(|suspect| (Reach::Slow, &suspect.bytes[range.clone()])),
+            None => {
+                let suspect = self.suspects.get(&cell)?;
+                let is_usable = excluded >> cell.column & 1 == 0 && suspect.has(&range);
+                is_usable.then(|| (Reach::Slow, &suspect.bytes[range.clone()]))
+            }
         };
         let plan = plan(scheme, &|cell| Some(source(cell)?.0), &[symbol])?;
         let span = |symbol: usize| symbol * range.len()..(symbol + 1) * range.len();

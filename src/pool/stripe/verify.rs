@@ -17,11 +17,9 @@ pub struct CheckedColumn {
 impl CheckedColumn {
     /// If the whole can't be read, each cell is tried by itself.
     pub fn read(location: &BlockLocation, column: usize, drive: &DriveHandle) -> CheckedColumn {
-        let file = location.file(column);
+        let (file, position) = (location.file(column), location.position(column));
         let mut bytes = Buffer::new(location.scheme.rows_in(column) * location.symbol_bytes);
-        let is_read = drive
-            .read(file, location.position(column), &mut bytes)
-            .is_ok();
+        let is_read = drive.read(file, position, &mut bytes).is_ok();
         let check = |(row, bytes): (usize, &mut [u8])| {
             let cell = Cell { column, row };
             if !is_read && let Err(error) = drive.read(file, location.offset_of(cell), bytes) {
@@ -57,10 +55,8 @@ pub fn salvage_from<'a>(
     let mut salvage = Salvage::new(location);
     for read in columns.iter().flatten() {
         for row in (0..read.faults.len()).filter(|row| read.faults[*row].is_none()) {
-            let symbol = location.scheme.symbol_at(Cell {
-                column: read.column,
-                row,
-            });
+            let column = read.column;
+            let symbol = location.scheme.symbol_at(Cell { column, row });
             salvage.offer(symbol, &read.bytes[location.span(row)]);
         }
     }
@@ -81,11 +77,8 @@ pub fn page_write(
     let symbol = |row: usize| salvage.symbol(scheme.symbol_at(Cell { row, ..cell }));
     let (own, span) = (symbol(cell.row)?, location.span(cell.row));
     let pages = span.start / PAGE_BYTES * PAGE_BYTES..span.end.next_multiple_of(PAGE_BYTES);
-    let rows = pages.start / symbol_bytes
-        ..pages
-            .end
-            .div_ceil(symbol_bytes)
-            .min(scheme.rows_in(cell.column));
+    let end_row = pages.end.div_ceil(symbol_bytes);
+    let rows = pages.start / symbol_bytes..end_row.min(scheme.rows_in(cell.column));
     let skip_bytes = pages.start - location.span(rows.start).start;
     let Some(symbols) = rows.map(symbol).collect::<Option<Vec<&[u8]>>>() else {
         return (!unreadable).then(|| (location.offset_of(cell), own.to_vec()));

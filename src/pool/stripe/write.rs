@@ -33,9 +33,8 @@ impl Reservation {
     /// Whether a write to the stripe failed on a bad sector, so that another there would fail too.
     pub fn has_bad_sector(&self) -> bool {
         let file = DriveFile::Column(self.group);
-        self.drives
-            .iter()
-            .any(|drive| drive.has_bad_sector_at(file, self.position))
+        let mut drives = self.drives.iter();
+        drives.any(|drive| drive.has_bad_sector_at(file, self.position))
     }
 }
 
@@ -66,11 +65,8 @@ pub fn column_parts(
     let padding_bytes =
         scheme.bytes_in(column, payload_bytes) as usize - scheme.rows_in(column) * symbol_bytes;
     let padding = Bytes::from_static(&ZEROS[..padding_bytes]);
-    spans
-        .into_iter()
-        .map(|span| symbols.slice(span))
-        .chain([padding])
-        .collect()
+    let parts = spans.into_iter().map(|span| symbols.slice(span));
+    parts.chain([padding]).collect()
 }
 
 pub fn as_slices(parts: &[Bytes]) -> Vec<&[u8]> {
@@ -94,29 +90,20 @@ pub fn write_columns(
     let symbols = buffer.freeze();
     let (file, position) = (DriveFile::Column(reservation.group), reservation.position);
     let client = ticket.as_ref().map_or(Client::Upkeep, |_| Client::User);
-    let requests: Vec<Request<()>> = reservation
-        .drives
-        .iter()
-        .enumerate()
-        .map(|(column, drive)| {
-            let parts = column_parts(scheme, column, &symbols, payload_bytes);
-            drive.queue_write(move |drive| {
-                let _turn = drive.turns.claim(client);
-                drive.write(file, position, &as_slices(&parts))
-            })
-        })
-        .collect();
+    let mut requests: Vec<Request<()>> = Vec::with_capacity(reservation.drives.len());
+    for (column, drive) in reservation.drives.iter().enumerate() {
+        let parts = column_parts(scheme, column, &symbols, payload_bytes);
+        requests.push(drive.queue_write(move |drive| {
+            let _turn = drive.turns.claim(client);
+            drive.write(file, position, &as_slices(&parts))
+        }));
+    }
     drop(ticket);
-    let checksums = symbols
-        .chunks(symbol_bytes)
-        .enumerate()
-        .map(|(symbol, bytes)| symbol_checksum(symbol, bytes));
+    let numbered = symbols.chunks(symbol_bytes).enumerate();
+    let checksums = numbered.map(|(symbol, bytes)| symbol_checksum(symbol, bytes));
     let checksums: Vec<u64> = checksums.collect();
-    let failures = requests
-        .into_iter()
-        .map(Request::wait)
-        .filter(Result::is_err)
-        .count();
+    let answers = requests.into_iter().map(Request::wait);
+    let failures = answers.filter(Result::is_err).count();
     (failures == 0).then_some(Written {
         payload_bytes,
         checksums,

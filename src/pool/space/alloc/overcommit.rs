@@ -26,13 +26,8 @@ fn new_group(allocator: &mut Allocator<'_>) -> Option<GroupId> {
             ..*slots
         };
         let stretched: Vec<Slots> = slots.iter().map(stretch).collect();
-        choose(
-            &stretched,
-            partners,
-            settings.width,
-            allocator.members.dedicated(),
-            seed,
-        )
+        let dedicated = allocator.members.dedicated();
+        choose(&stretched, partners, settings.width, dedicated, seed)
     })?;
     Some(allocator.add_group(GroupKind::Data, 0, settings.column_bytes, drives))
 }
@@ -45,9 +40,7 @@ fn is_overfull(allocator: &Allocator<'_>, drive: DriveId) -> bool {
         let next_log_bytes = log.len_bytes() * u64::from(member.holds_log());
         let needed_bytes =
             log.used_on(member) + next_log_bytes + allocator.settings.log_slack_bytes;
-        member
-            .budget_bytes()
-            .is_some_and(|bytes| needed_bytes > bytes)
+        matches!(member.budget_bytes(), Some(bytes) if needed_bytes > bytes)
     })
 }
 

@@ -52,12 +52,8 @@ fn set_count(capacity: Capacity<'_>) -> Option<NonZeroU64> {
 /// The set to empty when the log, or other files on the hosts, have taken the spare groups'
 /// room. It is the emptiest, if the other sets have sides for all its blocks.
 pub fn surplus_set(capacity: Capacity<'_>) -> Option<GroupId> {
-    let sets = || {
-        capacity
-            .groups
-            .rows()
-            .filter(|group| group.kind == GroupKind::Set)
-    };
+    let is_set = |group: &&Group| group.kind == GroupKind::Set;
+    let sets = || capacity.groups.rows().filter(is_set);
     let free_bytes = |set: &Group| set.column_bytes.saturating_sub(set.usage.min_bytes);
     let emptiest = sets().min_by_key(|set| set.usage.min_bytes)?;
     let fits = sets().map(free_bytes).sum::<u64>() >= emptiest.column_bytes;
@@ -82,8 +78,8 @@ pub(super) fn fit_in_set(
     let Some(scheme) = group.and_then(|group| allocator.scheme_in(group, mode)) else {
         return Ok(None);
     };
-    match sides_of(allocator, id)?.and_then(|set| set.best_fit(scheme.column_bytes(payload_bytes)))
-    {
+    let len_bytes = scheme.column_bytes(payload_bytes);
+    match sides_of(allocator, id)?.and_then(|set| set.best_fit(len_bytes)) {
         Some(position) => allocator.take(id, mode, payload_bytes, Some(position)),
         None => Ok(None),
     }
@@ -101,12 +97,8 @@ pub fn pair(
         return Ok(None);
     };
     // More sets may remain from a time when the drives had more room.
-    let numbers = allocator
-        .space
-        .groups
-        .last_set()
-        .map_or(0, |last| last + 1)
-        .max(sets.get());
+    let last_set = allocator.space.groups.last_set();
+    let numbers = last_set.map_or(0, |last| last + 1).max(sets.get());
     let mut refusals: usize = 0;
     for probe in 0..numbers {
         let number = (set_of(address, sets) + probe) % numbers;
@@ -120,23 +112,15 @@ pub fn pair(
             continue;
         };
         let group = allocator.space.groups.get(id)?;
-        let is_leaving = |drive: &DriveId| {
-            allocator
-                .members
-                .get(*drive)
-                .is_some_and(Member::is_leaving)
-        };
+        let is_leaving = |drive: &DriveId| allocator.members.is_leaving(*drive);
         if group.row.drives.iter().any(is_leaving) {
             continue;
         }
         let has_side = group.row.usage.min_bytes < group.row.column_bytes
             && group.row.drives.len() == allocator.settings.width;
         let length = |mode: Mode| {
-            Some(
-                allocator
-                    .scheme_in(group, mode)?
-                    .column_bytes(payload_bytes),
-            )
+            let scheme = allocator.scheme_in(group, mode)?;
+            Some(scheme.column_bytes(payload_bytes))
         };
         let (true, [Some(l), Some(m), Some(h)]) = (has_side, Mode::ALL.map(length)) else {
             continue;

@@ -25,9 +25,8 @@ const REGION_PARTS: u64 = 8;
 const STREAM_ENDS_AFTER: Duration = Duration::from_secs(60);
 
 fn usable_drives(log: LogBudget<'_>) -> impl Iterator<Item = &Member> {
-    log.members
-        .iter()
-        .filter(move |member| log.groups.is_usable(member.id()))
+    let members = log.members.iter();
+    members.filter(move |member| log.groups.is_usable(member.id()))
 }
 
 fn cache_drives(log: LogBudget<'_>) -> impl Iterator<Item = &Member> {
@@ -74,7 +73,7 @@ fn a_group_is_awake(log: LogBudget<'_>) -> bool {
 #[derive(Default)]
 pub struct WriteBuffers {
     placement: CachePlacement,
-    /// They are being emptied, and take nothing until that is done.
+    /// The buffers are being emptied, and take nothing until that is done.
     is_emptying: bool,
     /// How many callers want new blocks to go straight to the data drives.
     write_throughs: usize,
@@ -115,23 +114,15 @@ impl WriteBuffers {
             replicas: log.settings.redundancy.copies(),
             region_bytes: region_bytes(log),
         };
-        // A placement starts from a block's own data drive. Here a block is on many, so
-        // its address stands in for that.
+        // `Geometry` picks the cache drives by the one data drive that a block belongs to. Here a
+        // block is spread over many, so its address stands in for that drive.
         let places = geometry.caches_for((address % geometry.data_drives as u64) as usize);
         let drives: Vec<DriveId> = places.iter().map(|place| caches[*place]).collect();
-        let existing = log
-            .groups
-            .buffers()
-            .find(|buffer| buffer.row.drives == drives)
-            .map(|buffer| buffer.row.id);
-        existing.unwrap_or_else(|| {
-            allocator.add_group(
-                GroupKind::Buffer,
-                places[0] as u64,
-                geometry.region_bytes,
-                drives,
-            )
-        })
+        if let Some(existing) = log.groups.buffers().find(|it| it.row.drives == drives) {
+            return existing.row.id;
+        }
+        let number = places[0] as u64;
+        allocator.add_group(GroupKind::Buffer, number, geometry.region_bytes, drives)
     }
 
     /// A stripe in a buffer for a new block, or `None` if it is to go to the data drives.
@@ -175,9 +166,8 @@ impl WriteBuffers {
         allocator.refresh();
         let (members, groups) = (&*allocator.members, &allocator.space.groups);
         let drives = members.iter().filter_map(Member::readable);
-        let spin_ups: u64 = drives
-            .map(|drive| drive.with_spin(|spin, _| spin.spin_ups()))
-            .sum();
+        let counts = drives.map(|drive| drive.with_spin(|spin, _| spin.spin_ups()));
+        let spin_ups: u64 = counts.sum();
         let were_woken = std::mem::replace(&mut self.spin_ups_seen, spin_ups) < spin_ups
             && !members.any_asleep();
         let is_due = |buffer: &GroupSpace| {
