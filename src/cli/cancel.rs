@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use clap::ValueHint;
 use serde::Serialize;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, defuse};
-use super::{DONE, Exit, StateDir, unmount};
+use super::state_dir::StateDir;
+use super::unmount;
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 

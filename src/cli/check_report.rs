@@ -2,9 +2,10 @@
 
 use std::os::unix::ffi::OsStrExt;
 
+use super::advice;
+use super::exit::{Exit, exit_for};
 use super::output::{Format, count, defuse, painted_health, painted_state, table};
 use super::target::Target;
-use super::{Exit, advice, exit_for};
 use crate::error::Result;
 use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};

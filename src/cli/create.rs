@@ -6,9 +6,11 @@ use std::sync::Arc;
 use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, count, quote_all};
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
-use super::{DONE, Exit, StateDir, names, target};
+use super::{names, target};
 use crate::coding::{Code, Compression};
 use crate::drive::{Drive, PoolName, check_off_system_disk, filesystem_of};
 use crate::error::Result;

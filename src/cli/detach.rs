@@ -2,10 +2,10 @@
 
 use serde::Serialize;
 
+use super::exit::{DONE, Exit, USAGE, fail};
 use super::output::Format;
 use super::progress::Progress;
 use super::target::Target;
-use super::{DONE, Exit, USAGE, fail};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::upkeep::{Job, Owner};

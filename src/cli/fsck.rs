@@ -4,9 +4,11 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::check_report;
+use super::exit::Exit;
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{Exit, StateDir, check_report};
 use crate::error::Result;
 use crate::upkeep::Job;
 

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, count, drive_cells, quote_all, table};
 use super::target::Target;
-use super::{DONE, Exit};
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::units::format_size;

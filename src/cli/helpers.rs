@@ -9,9 +9,11 @@ use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
+use super::exit::{DONE, Exit, explain_usage, fail};
 use super::mount::{Options, Request, Sources};
 use super::output::print;
-use super::{DONE, Exit, StateDir, explain_usage, fail, target, unmount};
+use super::state_dir::StateDir;
+use super::{target, unmount};
 use crate::drive::GLANCE;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::mounts::Mount;

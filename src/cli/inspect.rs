@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, count, percent, table};
 use super::target::Target;
-use super::{DONE, Exit};
 use crate::coding::Mode;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::mounts::Mount;

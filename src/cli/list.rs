@@ -7,9 +7,11 @@ use std::path::Path;
 
 use serde::Serialize;
 
+use super::exit::{DONE, Exit};
+use super::names;
 use super::output::{Format, print, table};
 use super::search::{self, Sighting};
-use super::{DONE, Exit, StateDir, names};
+use super::state_dir::StateDir;
 use crate::drive::PoolName;
 use crate::error::{Result, shown};
 use crate::fuse::daemon::paths::resolve_drive;

@@ -9,6 +9,7 @@ mod cancel;
 mod check_report;
 mod create;
 mod detach;
+mod exit;
 mod fsck;
 mod growth_report;
 mod helpers;
@@ -27,6 +28,7 @@ mod search;
 mod set;
 mod simulate;
 mod snapshot;
+mod state_dir;
 mod status;
 mod system_disk;
 mod target;
@@ -34,23 +36,13 @@ mod unmount;
 mod upgrade;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
 
-use clap::error::ErrorKind;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueHint};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::error::{Error, Result};
-use crate::fuse::daemon::paths::absolute;
+use self::exit::{COULD_NOT_RUN, Exit, USAGE, explain_usage, fail};
+use self::state_dir::StateDir;
+use crate::error::Result;
 use crate::fuse::daemon::{self, logging};
-use crate::pool::Health;
-
-/// A process's exit code.
-type Exit = u8;
-
-const DONE: Exit = 0;
-const DAMAGE_REMAINS: Exit = 4;
-const COULD_NOT_RUN: Exit = 8;
-const USAGE: Exit = 16;
 
 /// Join one directory per drive into a filesystem that survives the loss of any two drives
 #[derive(Parser)]
@@ -92,33 +84,6 @@ enum Command {
     Upgrade(upgrade::Args),
     Inspect(inspect::Args),
     Simulate(simulate::Args),
-}
-
-#[derive(clap::Args, Default)]
-struct StateDir {
-    /// Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and
-    /// ~/.local/state/mendfs for others]
-    #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, display_order = 100)]
-    state_dir: Option<PathBuf>,
-}
-
-impl StateDir {
-    /// Absolute. It need not exist yet.
-    fn path(&self) -> Result<PathBuf> {
-        let variable = |name| {
-            let value = std::env::var_os(name).filter(|value| !value.is_empty());
-            value.map(PathBuf::from)
-        };
-        let is_root = rustix::process::geteuid().is_root();
-        let xdg = || variable("XDG_STATE_HOME").filter(|dir| dir.is_absolute());
-        let dir = (self.state_dir.clone())
-            .or_else(|| variable("MENDFS_STATE_DIR"))
-            .or_else(|| is_root.then(|| "/var/lib/mendfs".into()))
-            .or_else(|| Some(xdg()?.join("mendfs")))
-            .or_else(|| Some(std::env::home_dir()?.join(".local/state/mendfs")))
-            .ok_or_else(|| Error::Refused("you have no home directory; give --state-dir".into()))?;
-        absolute(&dir)
-    }
 }
 
 /// The definitions that help, the man pages and the completions come from.
@@ -173,31 +138,6 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
     }
 }
 
-/// Says why, whatever the log level, and passes `exit` on.
-fn fail(why: &dyn std::fmt::Display, exit: Exit) -> Exit {
-    logging::last_word(why);
-    exit
-}
-
-/// Prints help where that was asked for, and otherwise clap's complaint in one line.
-fn explain_usage(error: &clap::Error, help_command: &str, exit: Exit) -> Exit {
-    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
-        // Nothing is lost if the reader of the help has gone.
-        let _ = error.print();
-        return if error.use_stderr() { exit } else { DONE };
-    }
-    let text = error.to_string();
-    let complaint = text
-        .trim_start_matches("error: ")
-        .split("\n\n")
-        .take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"))
-        .map(|part| part.split_whitespace().collect::<Vec<_>>().join(" "))
-        .collect::<Vec<_>>()
-        .join("; ");
-    let complaint = output::defuse(&complaint);
-    fail(&format!("{complaint}; see `{help_command}`"), exit)
-}
-
 /// The command that explains the subcommand named in `arguments`.
 fn help_command(arguments: &[OsString]) -> String {
     let mut words = vec!["mendfs".to_owned()];
@@ -209,11 +149,4 @@ fn help_command(arguments: &[OsString]) -> String {
         }
     }
     format!("{} --help", words.join(" "))
-}
-
-fn exit_for(health: Health) -> Exit {
-    match health {
-        Health::Healthy => DONE,
-        Health::Degraded | Health::Damaged => DAMAGE_REMAINS,
-    }
 }

@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use clap::ValueHint;
 use serde::Serialize;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, count};
+use super::state_dir::StateDir;
 use super::target::{Target, drive_name};
-use super::{DONE, Exit, StateDir, absolute, unmount};
+use super::unmount;
 use crate::error::Result;
 use crate::fuse::daemon::mounts::Mount;
+use crate::fuse::daemon::paths::absolute;
 use crate::ids::DriveId;
 use crate::pool::{DriveStatus, Health, Status};
 use crate::upkeep::Job;

@@ -5,10 +5,13 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::detach::Detach;
+use super::exit::Exit;
+use super::growth_report;
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
+use crate::fuse::daemon::paths::absolute;
 use crate::upkeep::Job;
 
 /// Empty a drive, and retire it

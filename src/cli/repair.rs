@@ -5,12 +5,15 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::check_report;
 use super::detach::Detach;
+use super::exit::{Exit, USAGE, fail};
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
-use super::{Exit, StateDir, USAGE, absolute, check_report, fail};
 use crate::error::{Error, Result};
+use crate::fuse::daemon::paths::absolute;
 use crate::upkeep::Job;
 
 /// Mend damage, and rebuild lost drives

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::detach::Detach;
+use super::exit::{COULD_NOT_RUN, DONE, Exit, USAGE, fail};
 use super::output::{Format, print, quote_all};
+use super::state_dir::StateDir;
 use super::target::{self, Target};
-use super::{COULD_NOT_RUN, DONE, Exit, StateDir, USAGE, check_report, fail, names};
+use super::{check_report, names};
 use crate::error::{Result, shown};
 use crate::upkeep::Job;
 

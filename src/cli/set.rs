@@ -7,9 +7,11 @@ use std::str::FromStr;
 
 use clap::ValueHint;
 
+use super::exit::{DONE, Exit, USAGE, fail};
+use super::names;
 use super::output::{Format, defuse};
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{DONE, Exit, StateDir, USAGE, fail, names};
 use crate::error::Result;
 use crate::pool::SettingsChange;
 use crate::upkeep::{Job, SettingsReport};

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use clap::{Subcommand, ValueHint};
 use serde::Serialize;
 
+use super::exit::{DONE, Exit, USAGE, fail};
 use super::output::Format;
-use super::{DONE, Exit, USAGE, fail};
 use crate::error::{Error, Result, shown};
+use crate::fuse::daemon::paths::absolute;
 use crate::lab::chart::Chart;
 use crate::lab::{self, arrays, placement, power, repair};
 
@@ -82,7 +83,7 @@ impl<Flags: clap::Args> SetUp<Flags> {
 
 /// A slip here shouldn't cost a whole run.
 fn check_chart_path(path: &Path) -> Result<()> {
-    let has_parent = super::absolute(path)?.parent().is_some_and(Path::is_dir);
+    let has_parent = absolute(path)?.parent().is_some_and(Path::is_dir);
     if has_parent && !path.is_dir() {
         return Ok(());
     }

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 
 use clap::{Subcommand, ValueHint};
 
+use super::exit::{DONE, Exit, USAGE, fail};
+use super::names;
 use super::output::{Format, count, quote, table};
 use super::progress::Progress;
+use super::state_dir::StateDir;
 use super::target::{Target, is_drive, read_report};
-use super::{DONE, Exit, StateDir, USAGE, fail, names};
 use crate::drive::glance_at;
 use crate::error::{Error, Result};
 use crate::fs::{Restore, Restored, Rollback, RolledBack};

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::names;
 use super::output::{quote, quote_all};
 use super::progress::Progress;
-use super::{StateDir, names};
+use super::state_dir::StateDir;
 use crate::drive::{Directory, Drive, GLANCE, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;

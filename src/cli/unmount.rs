@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use clap::ValueHint;
 
+use super::exit::{DONE, Exit};
 use super::output::quote;
-use super::{DONE, Exit, StateDir, target};
+use super::state_dir::StateDir;
+use super::target;
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::control::Client;

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::exit::{DONE, Exit};
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{DONE, Exit, StateDir};
 use crate::error::Result;
 use crate::upkeep::{Job, UpgradeReport};
 

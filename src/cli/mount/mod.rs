@@ -17,8 +17,10 @@ pub use options::Options;
 pub use sources::Sources;
 
 use super::create::Shape;
+use super::exit::{DONE, Exit, USAGE, fail};
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
-use super::{DONE, Exit, StateDir, USAGE, fail, target};
+use super::target;
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::detach::{self, Caller, Side};

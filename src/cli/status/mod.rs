@@ -12,9 +12,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 use serde_json::json;
 
+use super::exit::{COULD_NOT_RUN, DONE, Exit, USAGE, exit_for, fail};
+use super::names;
 use super::output::{Format, print};
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{COULD_NOT_RUN, DONE, Exit, StateDir, USAGE, exit_for, fail, names};
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 use crate::pool::Status;
