@@ -14,7 +14,6 @@ mod nfs;
 mod refused;
 mod replies;
 mod seek;
-mod session;
 mod set_id;
 mod snapshot_nodes;
 mod translate;
@@ -22,5 +21,5 @@ mod translator;
 mod wire;
 
 pub use cache_helper::{CACHE_HELPER, run_cache_helper};
+pub use daemon::serve;
 pub use mounting::{KernelOptions, preflight, unmount};
-pub use session::serve;

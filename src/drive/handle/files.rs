@@ -9,9 +9,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Condition, DriveHandle, WriteMark, is_disk_error};
+use super::{Condition, DriveHandle, Request, WriteMark, is_disk_error};
 use crate::drive::discard::{self, Discard};
-use crate::drive::queue::{Lane, Request};
+use crate::drive::queue::Lane;
 use crate::drive::{Cause, DriveFile, Held, Hold, HostSpace, Stage};
 use crate::error::shown;
 

@@ -4,6 +4,7 @@
 //! is only a bad sector. After any other [`Cause`] it is only avoided for a while.
 
 mod files;
+mod requests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -14,9 +15,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use self::requests::Request;
 use super::discard::Discard;
 use super::life::{Change, Life, Stage};
-use super::queue::{Lane, Queues, Request, submit};
+use super::queue::{Lane, Queues};
 use super::reserve::Reserve;
 use super::spin::Spin;
 use super::turns::Turns;
@@ -96,7 +98,7 @@ pub struct DriveHandle {
     pub turns: Turns,
     host: Host,
     track: Mutex<Track>,
-    pub(super) queues: Queues,
+    queues: Queues,
 }
 
 /// Whether a read failed in the disk. A file that is missing or short is only damage.
@@ -315,13 +317,6 @@ impl DriveHandle {
         if self.is_stalled_for(self.host.drive_timeout) && self.lose("it stopped answering") {
             self.let_go();
         }
-    }
-
-    fn let_go(self: &Arc<Self>) -> Request<()> {
-        submit(self, Lane::LetGo, |handle| {
-            handle.unlock();
-            Ok(())
-        })
     }
 
     /// Whether it is online, and has had so many read errors that it should be demoted.

@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased, unbounded};
 
-use super::{mounts, spawn};
+use super::mounts;
+use super::threads::spawn;
 use crate::error::{shown, ways_to_make_room};
 use crate::ids::DriveId;
 use crate::pool::{Event, Pool};

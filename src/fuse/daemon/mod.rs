@@ -8,7 +8,9 @@ pub mod logging;
 mod memory;
 pub mod mounts;
 pub mod paths;
+mod session;
 pub mod snapshots;
+mod threads;
 pub mod utab;
 
 use std::path::{Path, PathBuf};
@@ -23,9 +25,11 @@ use signal_hook::iterator::Signals;
 use self::control::Server;
 use self::events::{Announcer, Hooks};
 use self::mounts::Mount;
+pub use self::session::serve;
+use self::session::{DRAIN_LIMIT, Served};
 use self::snapshots::SnapshotMount;
+use self::threads::spawn;
 use super::KernelOptions;
-use super::session::Served;
 use crate::error::{Error, Result, shown};
 use crate::pool::Pool;
 use crate::upkeep::{Background, HealOptions, JobRunner};
@@ -33,12 +37,6 @@ use crate::upkeep::{Background, HealOptions, JobRunner};
 /// How long a signalled daemon lets the kernel finish with a detached mount.
 /// Open files would keep the mount alive for ever.
 const LAST_REQUESTS: Duration = Duration::from_secs(1);
-
-/// How long an unmount waits for the kernel to run out of a mapping's pages.
-const DRAIN_LIMIT: Duration = Duration::from_secs(30);
-
-/// How long programs that keep storing to many mapped files may delay a snapshot.
-const SNAPSHOT_FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
 pub struct Config {
     /// Absolute, with no symlinks.
@@ -131,7 +129,7 @@ fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     let kernel_news = sender.clone();
     spawn("serve", move || {
         let mounted = |served| drop(kernel_news.send(News::Mounted(served)));
-        let result = super::serve(pool, &path, &kernel, mounted);
+        let result = serve(pool, &path, &kernel, mounted);
         drop(kernel_news.send(News::Unmounted(result)));
     })?;
 
@@ -192,13 +190,5 @@ pub fn raise_open_file_limit() {
     limit.current = limit.maximum;
     if let Err(error) = setrlimit(Resource::Nofile, limit) {
         log::debug!("can't raise the limit on open files: {error}");
-    }
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
-    let thread = std::thread::Builder::new().name(name.to_owned());
-    match thread.spawn(work) {
-        Ok(_) => Ok(()),
-        Err(error) => Err(Error::Refused(format!("can't start a thread: {error}"))),
     }
 }

@@ -7,13 +7,12 @@ use std::sync::Arc;
 
 use fuser::Session;
 
-use super::SNAPSHOT_FLUSH_LIMIT;
 use super::mounts::Mount;
+use super::session::{SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::error::{Error, Result, shown};
 use crate::fuse::browser::{Browser, STABLE};
 use crate::fuse::kernel::{self, READING_WORKERS};
 use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
-use crate::fuse::session::Served;
 use crate::pool::Pool;
 use crate::pool::snapshots::Mounted;
 

@@ -20,8 +20,8 @@ use super::{
 use crate::error::{Error, Result, shown};
 use crate::fs::{Restore, Rollback};
 use crate::fuse::daemon::paths::Place;
-use crate::fuse::daemon::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, spawn};
-use crate::fuse::session::Served;
+use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
+use crate::fuse::daemon::threads::spawn;
 use crate::pool::Pool;
 use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 

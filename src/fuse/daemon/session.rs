@@ -8,19 +8,25 @@ use std::time::Duration;
 use fuser::Session;
 use rustix::io::Errno;
 
-use super::backlog::Backlog;
-use super::cache_helper::CacheHelpers;
-use super::daemon::mounts::Mount;
-use super::handoff::WorkerHandoff;
-use super::kernel::{self, WORKERS};
-use super::mounting::{KernelOptions, POOL_KIND, mount_error};
-use super::translator::Translator;
+use super::mounts::Mount;
 use crate::error::{Error, Result, shown};
 use crate::fs::{Fs, Restore, Restored, Rollback, RolledBack, Stale};
+use crate::fuse::backlog::Backlog;
+use crate::fuse::cache_helper::CacheHelpers;
+use crate::fuse::handoff::WorkerHandoff;
+use crate::fuse::kernel::{self, WORKERS};
+use crate::fuse::mounting::{KernelOptions, POOL_KIND, mount_error};
+use crate::fuse::translator::Translator;
 use crate::meta::Version;
 use crate::pool::Pool;
 use crate::pool::snapshots::Paths;
 use crate::upkeep::Watch;
+
+/// How long an unmount waits for the kernel to run out of a mapping's pages.
+pub const DRAIN_LIMIT: Duration = Duration::from_secs(30);
+
+/// How long programs that keep storing to many mapped files may delay a snapshot.
+pub const SNAPSHOT_FLUSH_LIMIT: Duration = Duration::from_secs(3);
 
 /// What the daemon's other threads have of a mount.
 #[derive(Clone)]
