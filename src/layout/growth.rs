@@ -6,6 +6,7 @@
 //! dedicated parity drives never move.
 
 mod board;
+mod model;
 pub mod paper;
 mod spread;
 #[cfg(test)]
@@ -16,39 +17,10 @@ use fastrand::Rng;
 use super::placement::Slots;
 use crate::ids::{DriveId, GroupId};
 use board::Board;
+pub use model::{Group, Layout, Move};
 
 /// The narrowest group that an evacuation will make.
 const MIN_WIDTH: usize = *super::WIDTHS.start();
-
-/// A group, as planning sees it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Group {
-    pub id: GroupId,
-    /// Its drives, in column order.
-    pub columns: Vec<DriveId>,
-    /// The live bytes in each column.
-    pub live_bytes: u64,
-}
-
-/// A pool, as planning sees it.
-#[derive(Clone, Copy, Debug)]
-pub struct Layout<'a> {
-    /// The drives that are there. Columns on any other stay where they are,
-    /// unless that drive is being evacuated.
-    pub drives: &'a [Slots],
-    pub groups: &'a [Group],
-    pub dedicated: Option<[DriveId; 2]>,
-}
-
-/// One column to copy. Its slot on `from` is free afterwards.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Move {
-    pub group: GroupId,
-    pub column: usize,
-    pub from: DriveId,
-    pub to: DriveId,
-    pub live_bytes: u64,
-}
 
 /// How to empty some drives: first the moves, then the narrowing.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@
 
 mod partners;
 mod search;
+mod slots;
 #[cfg(test)]
 pub(super) mod tests;
 
@@ -19,6 +20,8 @@ pub use partners::Partners;
 pub(super) use partners::Reads;
 use search::{Candidate, Search};
 pub(super) use search::{accepts, strain};
+pub use slots::Slots;
+use slots::usable;
 
 use crate::ids::DriveId;
 
@@ -29,20 +32,6 @@ const MAX_CANDIDATES: usize = 64;
 /// How many groups in a row share their neighbours, where any other order would
 /// wake more drives. See [`order_for_all_drives`].
 const RUN_GROUPS: u64 = 32;
-
-/// A drive's room. A slot holds one column; a pool's columns are all one size.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Slots {
-    pub drive: DriveId,
-    pub total: u64,
-    pub used: u64,
-}
-
-impl Slots {
-    pub fn free(&self) -> u64 {
-        self.total.saturating_sub(self.used)
-    }
-}
 
 /// The next group's drives in column order, or `None` if no group fits.
 ///
@@ -149,11 +138,6 @@ fn shortlist(data: &[Slots], wanted: usize, groups_left: u64) -> Vec<Candidate> 
         }
     }
     candidates
-}
-
-/// The slots that a drive can ever fill: one much larger than the rest can't use all.
-fn usable(slots: &Slots, groups_left: u64) -> f64 {
-    slots.used as f64 + slots.free().min(groups_left) as f64
 }
 
 /// The column order of a group that spans every drive.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::{Access, Args};
+use super::{Access, Args, Row};
 use crate::lab::chart::Chart;
 use crate::units::format_size;
 
@@ -23,29 +23,6 @@ pub struct Report {
     pub seed: u64,
     /// By array, then failures, then access. RAID4 has none for two failures.
     pub rows: Vec<Row>,
-}
-
-/// All the accesses of one kind, on one array in one state.
-#[derive(Clone, Debug, Serialize)]
-pub struct Row {
-    pub array: &'static str,
-    pub write_xor: bool,
-    pub access: Access,
-    pub failed: usize,
-    /// Requests to drives.
-    pub reads_per_access: f64,
-    pub writes_per_access: f64,
-    pub read_bytes_per_access: f64,
-    pub written_bytes_per_access: f64,
-    /// The measured time, plus the latency of every request.
-    pub seconds: f64,
-}
-
-impl Row {
-    fn label(&self) -> String {
-        let suffix = if self.write_xor { "+WriteXOR" } else { "" };
-        format!("{}{suffix}", self.array)
-    }
 }
 
 impl Report {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Args, Row};
+use super::Args;
 
 /// Small accesses are one block; large ones are a whole stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -33,6 +33,29 @@ impl Access {
         Access::LargeRead,
         Access::LargeWrite,
     ];
+}
+
+/// All the accesses of one kind, on one array in one state.
+#[derive(Clone, Debug, Serialize)]
+pub struct Row {
+    pub array: &'static str,
+    pub write_xor: bool,
+    pub access: Access,
+    pub failed: usize,
+    /// Requests to drives.
+    pub reads_per_access: f64,
+    pub writes_per_access: f64,
+    pub read_bytes_per_access: f64,
+    pub written_bytes_per_access: f64,
+    /// The measured time, plus the latency of every request.
+    pub seconds: f64,
+}
+
+impl Row {
+    pub(super) fn label(&self) -> String {
+        let suffix = if self.write_xor { "+WriteXOR" } else { "" };
+        format!("{}{suffix}", self.array)
+    }
 }
 
 /// What is measured. Accesses are one aligned block or one aligned stripe.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Args, BLOCK_BYTES, DAY, Workload};
+use super::args::{Args, BLOCK_BYTES, DAY, Workload};
 use crate::coding::checksum;
 use crate::lab::workload::{Zipf, poisson_gap};
 use crate::lab::{Error, within};

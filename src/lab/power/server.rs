@@ -10,10 +10,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::args::{Args, BLOCK_BYTES, DAY, Layout};
 use super::buffers::{Buffers, Pending};
 use super::drives::Drive;
+use super::report::Outcome;
 use super::requests::{Client, Request};
-use super::{Args, BLOCK_BYTES, DAY, Layout, Outcome};
 use crate::coding::{Cell, Code, Reach, Scheme, checksum, plan};
 use crate::lab::Error;
 use crate::layout::buffers::{CachePlacement, Geometry};

@@ -1,5 +1,8 @@
+use std::time::Duration;
+
 use clap::Parser;
 
+use super::args::BLOCK_BYTES;
 use super::requests::Client;
 use super::*;
 

@@ -6,7 +6,8 @@
 
 use fastrand::Rng;
 
-use super::{Partners, Reads, Slots, usable};
+use super::slots::{Slots, usable};
+use super::{Partners, Reads};
 use crate::ids::DriveId;
 
 /// Bounds the time that one group takes, since a step costs about its width.
