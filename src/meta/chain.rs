@@ -7,9 +7,7 @@
 use std::sync::Arc;
 
 use super::log::Tip;
-use super::replay::{Copies, Depth};
-use crate::drive::{DriveFile, DriveHandle, Generation, evict_all};
-use crate::error::Result;
+use crate::drive::{DriveFile, DriveHandle, Generation};
 use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
 
@@ -43,6 +41,10 @@ impl Chain {
             checkpoint_bytes: 0,
             links: Vec::new(),
         }
+    }
+
+    pub(super) fn pool(&self) -> PoolId {
+        self.pool
     }
 
     pub fn links(&self) -> &[Link] {
@@ -145,40 +147,5 @@ impl Chain {
             });
         }
         (fields.is_empty() && !chain.links.is_empty()).then_some(chain)
-    }
-
-    fn copies_of(&self, link: &Link) -> Copies {
-        Copies::new(self.pool, link.generation, &link.copies)
-    }
-
-    /// Passes the changes of each record to `apply`. The newest log may grow meanwhile.
-    pub(super) fn read(&self, mut apply: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        self.links.iter().try_for_each(|link| {
-            self.copies_of(link)
-                .read_range(0..link.len_bytes, Depth::Quick, &mut apply)
-        })
-    }
-
-    /// The records of `link` from `offset` on. See [`Copies::records`].
-    pub fn records(&self, link: &Link, offset: u64, limit_bytes: usize) -> Result<Vec<u8>> {
-        self.copies_of(link)
-            .records(offset..link.len_bytes, limit_bytes)
-    }
-
-    /// Reads every copy from its disk, and returns the drives on which one is bad.
-    /// `progress` is told the bytes done and in all, and may stop it.
-    pub fn bad_copies(
-        &self,
-        mut progress: impl FnMut(u64, u64) -> Result<()>,
-    ) -> Result<Vec<Arc<DriveHandle>>> {
-        let mut bad: Vec<Arc<DriveHandle>> = Vec::new();
-        let mut done_bytes: u64 = 0;
-        for link in &self.links {
-            evict_all(&link.copies, DriveFile::Log(link.generation));
-            let progress = |bytes: u64| progress(done_bytes + bytes, self.len_bytes());
-            bad.extend(self.copies_of(link).bad_until(link.len_bytes, progress)?);
-            done_bytes += link.len_bytes;
-        }
-        Ok(bad)
     }
 }

@@ -3,7 +3,8 @@
 
 use std::ops::Range;
 
-use super::queries::{ino, sql};
+use super::queries::ino;
+use super::schema::sql;
 use super::{Db, Limit, Version};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};

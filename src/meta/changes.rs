@@ -6,8 +6,8 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
+use super::counter_ids::PROTECTION_IDS;
 use super::optional::{Listing, Optional, field};
-use super::queries::PROTECTION_IDS;
 use super::schema::{STATEMENTS, TABLES, TableId};
 use crate::error::{Error, Result};
 use crate::ids::SnapshotId;

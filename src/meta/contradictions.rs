@@ -1,8 +1,7 @@
 //! What `fsck` checks of the metadata: that no rows contradict each other.
 
 use super::chain::Chain;
-use super::queries::sql;
-use super::schema::Fields;
+use super::schema::{Fields, sql};
 use super::workspace::Workspace;
 use super::{Block, Counter, Db, Limit, Tally};
 use crate::error::Result;

@@ -1,9 +1,6 @@
 //! How much of a block its extents name, when several may name the same bytes.
 
 use super::extent::{Extent, FrameAddress};
-use super::{BlockWalk, Db, Limit};
-use crate::error::Result;
-use crate::ids::BlockId;
 
 /// How much of one block is in use, in bytes of file data before compression.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,13 +59,13 @@ impl Coverage {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Unions {
+pub(super) struct Unions {
     all: Union,
     in_files: Union,
 }
 
 impl Unions {
-    fn add(&mut self, extent: &Extent) {
+    pub(super) fn add(&mut self, extent: &Extent) {
         self.all.add(extent);
         if extent.life.died.is_none() {
             self.in_files.add(extent);
@@ -77,52 +74,13 @@ impl Unions {
 
     /// A block with no live bytes is freed, and a count may be out of date. So the live bytes are 0
     /// only if `named_bytes` is, which is always exact.
-    fn coverage(&self, named_bytes: u64) -> Coverage {
+    pub(super) fn coverage(&self, named_bytes: u64) -> Coverage {
         let live_bytes = self.all.len_bytes.max(1).min(named_bytes);
         Coverage {
             live_bytes,
             overlap_bytes: named_bytes - live_bytes,
             held_bytes: live_bytes.saturating_sub(self.in_files.len_bytes),
         }
-    }
-}
-
-/// A count of one block's coverage that is under way.
-#[derive(Clone)]
-pub struct Tally {
-    walk: BlockWalk,
-    unions: Unions,
-}
-
-impl Tally {
-    /// Pages are short because the count needs only the first of an extent's many copies.
-    const PAGE: Limit = Limit::new(16);
-
-    pub fn new(block: BlockId) -> Tally {
-        Tally {
-            walk: BlockWalk::new(block),
-            unions: Unions::default(),
-        }
-    }
-
-    pub fn block(&self) -> BlockId {
-        self.walk.block()
-    }
-
-    /// Reads up to `pages` more pages, and subtracts those it read. Returns whether it is done.
-    pub fn advance(&mut self, db: &Db, pages: &mut usize) -> Result<bool> {
-        while !self.walk.is_done() && *pages > 0 {
-            *pages -= 1;
-            for extent in self.walk.next_longest(db, Tally::PAGE, |_| true)? {
-                self.unions.add(&extent);
-            }
-        }
-        Ok(self.walk.is_done())
-    }
-
-    /// The result, for a block whose extents' lengths add up to `named_bytes`.
-    pub fn coverage(&self, named_bytes: u64) -> Coverage {
-        self.unions.coverage(named_bytes)
     }
 }
 
@@ -133,8 +91,8 @@ mod tests {
     use super::*;
     use crate::coding::Codec;
     use crate::coding::frame::Frame;
-    use crate::ids::{Ino, SnapshotId};
-    use crate::meta::{Content, Life};
+    use crate::ids::{BlockId, Ino, SnapshotId};
+    use crate::meta::{BlockWalk, Content, Db, Life, Limit, Tally};
 
     #[test]
     fn coverage_equals_a_count_of_each_byte() {

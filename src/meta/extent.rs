@@ -4,8 +4,7 @@ use std::ops::Range;
 
 use super::Settings;
 use super::optional::Optional;
-use super::schema::{Fields, Life, Row, TableId, place_in};
-use super::storage_rows::list;
+use super::schema::{Fields, Life, Row, TableId, list, place_in};
 use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
 use crate::ids::{BlockId, Ino, SnapshotId};

@@ -4,8 +4,8 @@
 use std::ops::Range;
 
 use super::limit::in_pages;
-use super::queries::{ino, sql};
-use super::schema::{Fields, Row, TABLES, TableId};
+use super::queries::ino;
+use super::schema::{Fields, Row, TABLES, TableId, sql};
 use super::{Db, Extent, Limit};
 use crate::error::Result;
 use crate::ids::{BlockId, Ino, SnapshotId};

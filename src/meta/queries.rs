@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use rusqlite::{Params, params};
 
+use super::counter_ids::{FIRST_UNCOUNTED_ID, NAME_IDS, marks_ids};
 use super::limit::in_pages;
 use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
-use super::schema::{Fields, TableId, place_in};
+use super::schema::{Fields, TableId, place_in, sql};
 use super::storage_rows::PROTECTIONS;
 use super::{
     Block, BlockCondition, BlockWalk, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group,
@@ -17,28 +18,9 @@ use crate::drive::PoolName;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 
-/// Converts a number for SQLite, saturating. No key exceeds `i64::MAX`, but a range's end may.
-pub(super) fn sql(value: impl TryInto<i64>) -> i64 {
-    value.try_into().unwrap_or(i64::MAX)
-}
-
 pub(super) fn ino(fields: &mut Fields<'_>) -> Option<Ino> {
     fields.int().map(Ino)
 }
-
-/// The rows of the counters table that hold a drive's [`DriveMarks`].
-fn marks_ids(drive: DriveId) -> [u64; 4] {
-    [1 << 32, 2 << 32, PROTECTION_IDS.start, 5 << 32].map(|first| first | u64::from(drive.0))
-}
-
-/// The counters that record the pool's protection from the loss of each drive.
-pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
-
-/// The rows of the counters table that hold the pool's name, a word in each.
-const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
-
-/// A block is marked as uncounted by a row of the counters table with this id plus the block's.
-const FIRST_UNCOUNTED_ID: u64 = 1 << 62;
 
 /// An inode has fewer xattrs than this, since their names fit in 64 KiB.
 pub(super) const MOST_XATTRS: Limit = Limit::MAX;

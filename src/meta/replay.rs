@@ -1,16 +1,16 @@
-//! Reading one log back. Each record comes from whichever copy has it intact.
+//! Reading a log, or a chain of logs, back. Each record comes from whichever copy has it intact.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use super::chain::Chain;
+use super::chain::{Chain, Link};
 use super::changes::change_drives;
 use super::log::Tip;
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
 use crate::coding::checksum;
-use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES};
+use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
 use crate::layout::safety::{Redundancy, SPARE_REPLICAS};
@@ -459,5 +459,43 @@ impl Copies {
             progress(at.offset)?;
         }
         Ok(self.bad_before(end))
+    }
+}
+
+/// Reading all the logs of a chain.
+impl Chain {
+    fn copies_of(&self, link: &Link) -> Copies {
+        Copies::new(self.pool(), link.generation, &link.copies)
+    }
+
+    /// Passes the changes of each record to `apply`. The newest log may grow meanwhile.
+    pub(super) fn read(&self, mut apply: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.links().iter().try_for_each(|link| {
+            self.copies_of(link)
+                .read_range(0..link.len_bytes, Depth::Quick, &mut apply)
+        })
+    }
+
+    /// The records of `link` from `offset` on. See [`Copies::records`].
+    pub fn records(&self, link: &Link, offset: u64, limit_bytes: usize) -> Result<Vec<u8>> {
+        self.copies_of(link)
+            .records(offset..link.len_bytes, limit_bytes)
+    }
+
+    /// Reads every copy from its disk, and returns the drives on which one is bad.
+    /// `progress` is told the bytes done and in all, and may stop it.
+    pub fn bad_copies(
+        &self,
+        mut progress: impl FnMut(u64, u64) -> Result<()>,
+    ) -> Result<Vec<Arc<DriveHandle>>> {
+        let mut bad: Vec<Arc<DriveHandle>> = Vec::new();
+        let mut done_bytes: u64 = 0;
+        for link in self.links() {
+            evict_all(&link.copies, DriveFile::Log(link.generation));
+            let progress = |bytes: u64| progress(done_bytes + bytes, self.len_bytes());
+            bad.extend(self.copies_of(link).bad_until(link.len_bytes, progress)?);
+            done_bytes += link.len_bytes;
+        }
+        Ok(bad)
     }
 }

@@ -4,9 +4,10 @@
 
 use std::sync::LazyLock;
 
+use super::inode::Inode;
 use super::optional::Optional;
 use crate::ids::SnapshotId;
-use crate::wire::Writer;
+use crate::wire::{Reader, Writer};
 
 pub struct Table {
     pub name: &'static str,
@@ -272,7 +273,7 @@ pub trait Row: Sized {
     }
 
     /// Inodes are used so often that the latest few are kept decoded.
-    fn as_inode(&self) -> Option<&super::Inode> {
+    fn as_inode(&self) -> Option<&Inode> {
         None
     }
 }
@@ -311,4 +312,15 @@ impl<'a> Fields<'a> {
 /// The number that [`Fields::one_of`] reads back.
 pub fn place_in<T: PartialEq>(all: &[T], value: T) -> u64 {
     all.iter().take_while(|other| **other != value).count() as u64
+}
+
+/// Reads items until `bytes` ends.
+pub fn list<T>(bytes: &[u8], read: impl Fn(&mut Reader<'_>) -> Option<T>) -> Option<Vec<T>> {
+    let mut reader = Reader(bytes);
+    std::iter::from_fn(|| (!reader.is_empty()).then(|| read(&mut reader))).collect()
+}
+
+/// Converts a number for SQLite, saturating. No key exceeds `i64::MAX`, but a range's end may.
+pub fn sql(value: impl TryInto<i64>) -> i64 {
+    value.try_into().unwrap_or(i64::MAX)
 }

@@ -2,7 +2,6 @@
 
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, place_in};
-use super::storage_rows::CODES;
 use crate::coding::{Code, Compression, Mode, Scheme};
 use crate::layout::WIDTHS;
 use crate::layout::pairing::SEGMENTS;
@@ -10,6 +9,9 @@ use crate::layout::policy::Policy;
 use crate::layout::safety::Redundancy;
 use crate::layout::schedule::Schedule;
 use crate::wire::Writer;
+
+/// A code is stored as its place here, so only ever append.
+pub(super) const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
 
 /// A policy is stored as its place here.
 const POLICIES: [Policy; 5] = [

@@ -9,16 +9,16 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::optional::Optional;
-use super::schema::{Fields, Row, TableId, place_in};
+use super::schema::{Fields, Row, TableId, list, place_in};
+use super::settings::CODES;
 use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
 use crate::layout::safety::{Exposure, Redundancy};
-use crate::wire::{Reader, Writer};
+use crate::wire::Writer;
 
 // An enum is stored as its place in one of these lists: only ever append.
-pub(super) const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
 const MODES: [Mode; 3] = [Mode::L, Mode::M, Mode::H];
 const COUNTED_IN: [Option<Mode>; 4] = [None, Some(Mode::L), Some(Mode::M), Some(Mode::H)];
 const ROLES: [Role; 4] = [Role::Data, Role::P, Role::Q, Role::Cache];
@@ -34,12 +34,6 @@ const CONDITIONS: [BlockCondition; 7] = [
     BlockCondition::Missing,
     BlockCondition::Lost,
 ];
-
-/// Reads items until `bytes` ends.
-pub(super) fn list<T>(bytes: &[u8], read: impl Fn(&mut Reader<'_>) -> Option<T>) -> Option<Vec<T>> {
-    let mut reader = Reader(bytes);
-    std::iter::from_fn(|| (!reader.is_empty()).then(|| read(&mut reader))).collect()
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -8,8 +8,8 @@ use std::ops::Range;
 use rusqlite::{Params, params};
 
 use super::limit::in_pages;
-use super::queries::{MOST_XATTRS, sql};
-use super::schema::{Fields, Row, TableId};
+use super::queries::MOST_XATTRS;
+use super::schema::{Fields, Row, TableId, sql};
 use super::{Db, Entry, Extent, Inode, Limit, Settings, Xattr};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};

@@ -7,8 +7,7 @@
 //! The lock may be let go between two pages. Cutting or copying an extent never makes one that
 //! starts earlier in the block, so such a walk misses no byte that is still named at its end.
 
-use super::queries::sql;
-use super::schema::TableId;
+use super::schema::{TableId, sql};
 use super::{Counter, Db, Extent, Limit};
 use crate::error::Result;
 use crate::ids::BlockId;
