@@ -182,7 +182,6 @@ impl Browser {
                     };
                     found.push((it.id.0 + DOTS, it.name.clone(), root, None));
                 }
-                ()
             });
         }
         let mut items: Vec<Vec<u8>> = Vec::new();

@@ -88,7 +88,6 @@ impl Numbers {
                 let catalog = state.snapshots();
                 chosen.retain(|id, _| catalog.check_exists(Version::Snapshot(*id)).is_ok());
                 chosen.insert(id, choose_bits(catalog, id));
-                ()
             });
         }
         Ok(Ino(chosen[&id] | node.ino.0))
