@@ -61,5 +61,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         allow_system_disk: args.system_disk.is_allowed,
     };
     let target = Target::find(&args.paths, state_dir)?;
-    (args.detach).run(&target, &job, &args.format, growth_report::run)
+    args.detach
+        .run(&target, &job, &args.format, growth_report::run)
 }

@@ -29,7 +29,10 @@ pub fn own_mounts() -> Result<Vec<Mount>> {
 fn ask(mount: &Mount) -> Option<KnownPool> {
     let report = Client::connect(mount).ok()?.run(&Job::Status, &()).ok()?;
     let status: Status = serde_json::from_value::<Advised<_>>(report).ok()?.report;
-    let present = (status.drives.into_iter()).filter(|drive| drive.state != DriveState::Lost);
+    let present = status
+        .drives
+        .into_iter()
+        .filter(|drive| drive.state != DriveState::Lost);
     let drives = present.map(|drive| KnownDrive {
         token: 0,
         path: drive.path,
@@ -150,7 +153,9 @@ pub fn drives_with(dir: &Path, label: &Label, known: &KnownPool) -> Vec<PathBuf>
     };
     let mut searches = search::beside(dir);
     searches.push(search::mounted_disks());
-    let met = (searches.into_iter()).flat_map(|met| unless_doubled(met, &own, label.pool));
+    let met = searches
+        .into_iter()
+        .flat_map(|met| unless_doubled(met, &own, label.pool));
     let mut found: BTreeMap<u64, PathBuf> = [(label.token, dir.to_owned())].into();
     for it in met {
         found.entry(it.label.token).or_insert(it.path);
@@ -161,7 +166,8 @@ pub fn drives_with(dir: &Path, label: &Label, known: &KnownPool) -> Vec<PathBuf>
         let is_missed = |drive: &&KnownDrive| {
             !found.contains_key(&drive.token) && !found.values().any(|dir| drive.is_at(dir))
         };
-        dirs.extend((known.drives.iter().filter(is_missed)).map(|it| PathBuf::from(&it.path)));
+        let missed = known.drives.iter().filter(is_missed);
+        dirs.extend(missed.map(|it| PathBuf::from(&it.path)));
     }
     dirs.sort();
     dirs

@@ -45,5 +45,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         dry_run: args.dry_run,
     };
     let target = Target::find(&args.paths, state_dir)?;
-    (args.detach).run(&target, &job, &args.format, growth_report::run)
+    args.detach
+        .run(&target, &job, &args.format, growth_report::run)
 }

@@ -42,5 +42,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         old: absolute(&args.old)?.into(),
     };
     let target = Target::find(&args.paths, state_dir)?;
-    (args.detach).run(&target, &job, &args.format, growth_report::run)
+    args.detach
+        .run(&target, &job, &args.format, growth_report::run)
 }

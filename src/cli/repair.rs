@@ -105,5 +105,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         let why = "--keep needs the pool unmounted; unmount it, and name its drives";
         return Err(Error::Refused(why.into()));
     }
-    (args.detach).run(&target, &job, &args.format, check_report::run)
+    args.detach
+        .run(&target, &job, &args.format, check_report::run)
 }

@@ -43,7 +43,7 @@ pub struct Args {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let scrub = |mount| {
-        (args.detach).run(
+        args.detach.run(
             &Target::Mounted(mount),
             &Job::Scrub,
             &args.format,

@@ -136,7 +136,8 @@ pub fn beside(dir: &Path) -> Vec<Vec<Sighting>> {
     let places_by = |varied: &Path| {
         let rest = dir.strip_prefix(varied).ok()?;
         let others = glance_at(varied.parent()?, directories_in)?.into_iter();
-        Some((others.map(|other| other.join(rest).components().collect())).collect())
+        let paths = others.map(|other| other.join(rest).components().collect());
+        Some(paths.collect())
     };
     let varied = [Some(&*dir), dir.parent(), mountpoint]
         .into_iter()
@@ -145,7 +146,10 @@ pub fn beside(dir: &Path) -> Vec<Vec<Sighting>> {
     let places = lists.iter().flatten().cloned().collect();
     let met = in_parallel(places, |place, news| _ = look_at(place, news));
     let met_in = |list: &BTreeSet<PathBuf>| {
-        (met.iter().filter(|it| list.contains(&it.path)).cloned()).collect()
+        met.iter()
+            .filter(|it| list.contains(&it.path))
+            .cloned()
+            .collect()
     };
     lists.iter().map(met_in).collect()
 }

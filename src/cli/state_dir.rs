@@ -24,7 +24,9 @@ impl StateDir {
         };
         let is_root = rustix::process::geteuid().is_root();
         let xdg = || variable("XDG_STATE_HOME").filter(|dir| dir.is_absolute());
-        let dir = (self.state_dir.clone())
+        let dir = self
+            .state_dir
+            .clone()
             .or_else(|| variable("MENDFS_STATE_DIR"))
             .or_else(|| is_root.then(|| "/var/lib/mendfs".into()))
             .or_else(|| Some(xdg()?.join("mendfs")))

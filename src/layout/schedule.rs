@@ -136,11 +136,17 @@ impl FromStr for Schedule {
                 ));
             };
             let (name, count) = (name.trim(), count.trim());
-            let rule = (RULES.iter().position(|rule| *rule == name))
+            let rule = RULES
+                .iter()
+                .position(|rule| *rule == name)
                 .ok_or_else(|| format!("{name:?} is not a period; use {}", RULES.join(", ")))?;
-            let count: u32 = (count.parse().ok().filter(|count| *count > 0)).ok_or_else(|| {
-                format!("{count:?} is not a number of snapshots to keep; give 1 or more")
-            })?;
+            let count: u32 = count
+                .parse()
+                .ok()
+                .filter(|count| *count > 0)
+                .ok_or_else(|| {
+                    format!("{count:?} is not a number of snapshots to keep; give 1 or more")
+                })?;
             total = total.saturating_add(count);
             if total > MAX_SCHEDULED {
                 return Err(format!(
@@ -157,10 +163,10 @@ impl FromStr for Schedule {
 
 impl fmt::Display for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rules: Vec<String> = (self
+        let rules: Vec<String> = self
             .rules()
-            .map(|(rule, count)| format!("{}:{count}", RULES[rule])))
-        .collect();
+            .map(|(rule, count)| format!("{}:{count}", RULES[rule]))
+            .collect();
         if self.is_off() {
             f.write_str("off")
         } else {

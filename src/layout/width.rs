@@ -37,11 +37,10 @@ impl Sizes<'_> {
 
     /// What no group can take, as each needs room on so many drives.
     pub fn unused_bytes(&self, width: usize) -> u64 {
-        (self
-            .bytes
+        self.bytes
             .iter()
-            .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes)))
-        .saturating_sub(self.raw_bytes(width))
+            .fold(0, |sum: u64, bytes| sum.saturating_add(*bytes))
+            .saturating_sub(self.raw_bytes(width))
     }
 
     pub fn data_bytes(&self, width: usize) -> u64 {

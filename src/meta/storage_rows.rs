@@ -441,8 +441,9 @@ impl Row for Block {
     }
 
     fn write_optional(&self, out: &mut Optional<'_>) {
-        let [at, checksum] =
-            (self.patch).map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
+        let [at, checksum] = self
+            .patch
+            .map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
         out.ints([at, checksum, self.overlap_bytes, self.held_bytes]);
     }
 

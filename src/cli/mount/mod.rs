@@ -123,7 +123,11 @@ impl Request {
         create: Option<Shape>,
     ) -> Result<Request> {
         let state_dir = options.state_dir.take().or(flag.state_dir);
-        options.spares = (options.spares.iter().map(|dir| absolute(dir))).collect::<Result<_>>()?;
+        options.spares = options
+            .spares
+            .iter()
+            .map(|dir| absolute(dir))
+            .collect::<Result<_>>()?;
         Ok(Request {
             sources,
             mountpoint,
@@ -162,7 +166,10 @@ impl Request {
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mountpoint);
-        let snapshots = (self.options.snapshots.as_ref())
+        let snapshots = self
+            .options
+            .snapshots
+            .as_ref()
             .map(|dir| Place::new("the snapshots' directory", dir));
         if let Some(snapshots) = &snapshots {
             snapshots.keep_out_of(&mountpoint)?;

@@ -80,7 +80,9 @@ impl Options {
                 None => (&option[..], None),
             };
             let name = escape(name);
-            let known = (options.set(&name, value)).map_err(|why| format!("-o {name}: {why}"))?;
+            let known = options
+                .set(&name, value)
+                .map_err(|why| format!("-o {name}: {why}"))?;
             if !known && !sloppy {
                 return Err(format!(
                     "unknown mount option '{name}'; `mendfs mount --help` lists the options"
@@ -205,7 +207,8 @@ fn program(name: &OsStr) -> Result<PathBuf, String> {
             .map(|dir| dir.join(name))
             .collect()
     };
-    (candidates.into_iter())
+    candidates
+        .into_iter()
         .find(|path| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok())
         .and_then(|path| std::path::absolute(path).ok())
         .ok_or_else(|| {

@@ -234,7 +234,9 @@ fn bar(bytes: [u64; 3]) -> String {
         ("M", AnsiColor::Cyan),
         ("H", AnsiColor::Blue),
     ];
-    (cells(bytes).into_iter().zip(looks))
+    cells(bytes)
+        .into_iter()
+        .zip(looks)
         .map(|(cells, (letter, colour))| paint(&letter.repeat(cells as usize), colour))
         .collect()
 }

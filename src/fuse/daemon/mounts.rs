@@ -39,8 +39,10 @@ impl Mount {
 
     /// Where this pool's snapshots are shown, each with the part of them that is shown there.
     pub fn views_of_snapshots(&self) -> Result<Vec<(PathBuf, PathBuf)>> {
-        let is_ours =
-            |line: &Line| (line.as_mount(SNAPSHOTS_KIND)).is_some_and(|it| it.pool == self.pool);
+        let is_ours = |line: &Line| {
+            line.as_mount(SNAPSHOTS_KIND)
+                .is_some_and(|it| it.pool == self.pool)
+        };
         let ours = table()?.into_iter().filter(is_ours);
         Ok(ours.map(|line| (line.path, line.root)).collect())
     }

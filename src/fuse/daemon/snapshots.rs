@@ -42,7 +42,8 @@ impl Mounted for (Served, Mount) {
         let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
         let directories = processes.filter_map(|it| it.path().join("cwd").read_link().ok());
         let in_view = |directory: PathBuf| {
-            (views.iter())
+            views
+                .iter()
                 .find_map(|(path, root)| Some(root.join(directory.strip_prefix(path).ok()?)))
         };
         let snapshot_of = |path: PathBuf| {
@@ -50,7 +51,9 @@ impl Mounted for (Served, Mount) {
             Some(name.as_bytes().to_vec())
         };
         let bound = views.iter().map(|(_, root)| root.clone());
-        (directories.filter_map(in_view).chain(bound))
+        directories
+            .filter_map(in_view)
+            .chain(bound)
             .filter_map(snapshot_of)
             .collect()
     }
@@ -104,7 +107,9 @@ impl Drop for SnapshotMount {
     fn drop(&mut self) {
         // It may have been unmounted, moved or bound elsewhere too.
         let is_ours = |now: &Mount| {
-            (self.0.as_ref()).is_some_and(|it| (&it.device, &it.pool) == (&now.device, &now.pool))
+            self.0
+                .as_ref()
+                .is_some_and(|it| (&it.device, &it.pool) == (&now.device, &now.pool))
         };
         for mount in Mount::of_snapshots()
             .unwrap_or_default()

@@ -41,7 +41,9 @@ pub fn add_drive(layout: Layout, new: DriveId, trials: u64, seed: u64) -> Additi
         trial.run(&start, &board, winner);
     }
     let id = |&drive: &usize| board.drives[drive].slots.drive;
-    let mut new_groups: Vec<Vec<DriveId>> = (trial.new_columns.chunks_exact(board.width.max(1)))
+    let mut new_groups: Vec<Vec<DriveId>> = trial
+        .new_columns
+        .chunks_exact(board.width.max(1))
         .map(|drives| drives.iter().map(id).collect())
         .collect();
     // The paper has no column order. Shuffling is the neutral choice.

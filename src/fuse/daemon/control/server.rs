@@ -213,7 +213,8 @@ impl Shared {
 
     fn roll_back(&self, request: &Rollback, client: &UnixStream) -> Result<Value> {
         self.attend(Owner::Command, client, |relay| {
-            (self.served).flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
+            self.served
+                .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             report(self.served.roll_back(request, &self.mount, relay)?)
         })
     }
@@ -241,8 +242,9 @@ impl Shared {
                 (Job::Status, _) => report(status(&self.pool, Some(&self.runner))),
                 (_, None) => self.briefly(relay, |watch| job.run(&self.pool, watch)),
                 (_, Some(ticket)) => {
-                    let (outcome, stop) =
-                        (self.runner).run(ticket, relay, |watch| job.run(&self.pool, watch));
+                    let (outcome, stop) = self
+                        .runner
+                        .run(ticket, relay, |watch| job.run(&self.pool, watch));
                     stop.map_or(outcome, |stop| Err(self.stopped(stop)))
                 }
             }
@@ -251,7 +253,9 @@ impl Shared {
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mount.path);
-        (Place::drives(dirs).iter()).try_for_each(|drive| drive.keep_out_of(&mountpoint))
+        Place::drives(dirs)
+            .iter()
+            .try_for_each(|drive| drive.keep_out_of(&mountpoint))
     }
 }
 
