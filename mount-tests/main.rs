@@ -15,6 +15,7 @@ mod drives;
 mod durability;
 mod growth;
 mod hangs;
+mod healing;
 mod histories;
 mod holes;
 mod hosts;

@@ -18,6 +18,8 @@ const FILLER: &str = "filler";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Ext4,
+    /// With a tenth of its blocks reserved for root.
+    Ext4WithReserve,
     /// At least 300 MiB.
     Xfs,
     /// The same with blocks of 16 KiB, which takes Linux 6.12.
@@ -55,6 +57,7 @@ impl Disk {
         };
         disk.run(match format {
             Format::Ext4 => r#"mkfs.ext4 -q -b 4096 -m 0 "$image""#,
+            Format::Ext4WithReserve => r#"mkfs.ext4 -q -b 4096 -m 10 "$image""#,
             Format::Xfs => r#"mkfs.xfs -q "$image""#,
             Format::XfsWithLargeBlocks => r#"mkfs.xfs -q -b size=16384 "$image""#,
             Format::Btrfs => r#"mkfs.btrfs -q "$image""#,

@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::detach::Detach;
+use super::exit::Exit;
+use super::growth_report;
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::target::Target;
-use super::{Exit, StateDir, absolute, growth_report};
 use crate::error::Result;
+use crate::fuse::daemon::paths::absolute;
 use crate::units::parse_size;
 use crate::upkeep::{AddOptions, Job};
 
@@ -58,5 +61,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         allow_system_disk: args.system_disk.is_allowed,
     };
     let target = Target::find(&args.paths, state_dir)?;
-    (args.detach).run(&target, &job, &args.format, growth_report::run)
+    args.detach
+        .run(&target, &job, &args.format, growth_report::run)
 }

@@ -5,15 +5,18 @@ use std::path::PathBuf;
 use clap::ValueHint;
 use serde::Serialize;
 
+use super::exit::{DONE, Exit};
 use super::output::{Format, defuse};
-use super::{DONE, Exit, StateDir, unmount};
+use super::state_dir::StateDir;
+use super::unmount;
 use crate::error::Result;
 use crate::fuse::daemon::control::Client;
 
 /// Stop the job that a mounted pool is running, or one that is waiting
 ///
 /// Returns once it has stopped. What it has done is kept, and its command goes on from there. A
-/// rebuild also goes on at the next mount.
+/// rebuild also goes on at the next mount. If no job is running, it drops one that `mendfs status`
+/// shows as waiting.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

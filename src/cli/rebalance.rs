@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::detach::Detach;
+use super::exit::Exit;
+use super::growth_report;
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::target::Target;
-use super::{Exit, StateDir, growth_report};
 use crate::error::Result;
 use crate::upkeep::Job;
 
@@ -43,5 +45,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         dry_run: args.dry_run,
     };
     let target = Target::find(&args.paths, state_dir)?;
-    (args.detach).run(&target, &job, &args.format, growth_report::run)
+    args.detach
+        .run(&target, &job, &args.format, growth_report::run)
 }

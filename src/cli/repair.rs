@@ -5,12 +5,15 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::check_report;
 use super::detach::Detach;
+use super::exit::{Exit, USAGE, fail};
 use super::output::Format;
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
-use super::{Exit, StateDir, USAGE, absolute, check_report, fail};
 use crate::error::{Error, Result};
+use crate::fuse::daemon::paths::absolute;
 use crate::upkeep::{Job, RepairJob};
 
 /// Mend damage, and rebuild lost drives
@@ -94,5 +97,6 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         let why = "--keep needs the pool unmounted; unmount it, and name its drives";
         return Err(Error::Refused(why.into()));
     }
-    (args.detach).run(&target, &job, &args.format, check_report::run)
+    args.detach
+        .run(&target, &job, &args.format, check_report::run)
 }

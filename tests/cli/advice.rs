@@ -148,3 +148,15 @@ fn cache_drives_count_among_two_losses_and_are_replaced() {
         home.run(&format!("fsck {WITH_CACHES}"), 0);
     }
 }
+
+#[test]
+fn protecting_is_advised_only_where_it_is_accepted() {
+    for (lost, is_possible) in [(1, true), (2, false)] {
+        let home = Home::new();
+        home.run("create --capacity 16M d1 d2 d3 d4 --cache c", 0);
+        (1..=lost).for_each(|id| fs::remove_dir_all(home.path(&format!("d{id}"))).unwrap());
+        let report = home.run("status d1 d2 d3 d4 c", 4);
+        assert_eq!(report.contains("--protect"), is_possible, "{report}");
+        home.run("repair d1 d2 d3 d4 c --protect", if is_possible { 4 } else { 8 });
+    }
+}

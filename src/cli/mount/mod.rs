@@ -17,8 +17,10 @@ pub use options::Options;
 pub use sources::Sources;
 
 use super::create::Shape;
+use super::exit::{DONE, Exit, USAGE, fail};
+use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
-use super::{DONE, Exit, StateDir, USAGE, fail, target};
+use super::target;
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::detach::{self, Caller, Side};
@@ -121,7 +123,11 @@ impl Request {
         create: Option<Shape>,
     ) -> Result<Request> {
         let state_dir = options.state_dir.take().or(flag.state_dir);
-        options.spares = (options.spares.iter().map(|dir| absolute(dir))).collect::<Result<_>>()?;
+        options.spares = options
+            .spares
+            .iter()
+            .map(|dir| absolute(dir))
+            .collect::<Result<_>>()?;
         Ok(Request {
             sources,
             mountpoint,
@@ -160,7 +166,10 @@ impl Request {
 
     fn check_places(&self, dirs: &[PathBuf]) -> Result<()> {
         let mountpoint = Place::new("the mountpoint", &self.mountpoint);
-        let snapshots = (self.options.snapshots.as_ref())
+        let snapshots = self
+            .options
+            .snapshots
+            .as_ref()
             .map(|dir| Place::new("the snapshots' directory", dir));
         if let Some(snapshots) = &snapshots {
             snapshots.keep_out_of(&mountpoint)?;
