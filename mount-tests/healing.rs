@@ -63,8 +63,16 @@ fn a_replacement_takes_every_new_block_and_costs_no_capacity() {
     pool.destroy(&[2]);
     assert!(number(&pool.repair(&[2]), "unfilled_bytes") > 0);
     let held_bytes = (48 << 20) + fill(&pool, "new", MIB);
-    assert!(held_bytes >= empty_bytes / 100 * 97, "{held_bytes} of {empty_bytes}");
-    let report = pool.mendfs("inspect").arg(pool.path("new")).arg("--json").succeeds().json();
+    assert!(
+        held_bytes >= empty_bytes / 100 * 97,
+        "{held_bytes} of {empty_bytes}"
+    );
+    let report = pool
+        .mendfs("inspect")
+        .arg(pool.path("new"))
+        .arg("--json")
+        .succeeds()
+        .json();
     let blocks = report["blocks"].as_array().unwrap();
     assert!(blocks.iter().all(|block| block["width"] == 6));
 }
@@ -95,8 +103,13 @@ fn a_replacement_whose_disk_fills_is_named_and_the_pool_gets_safe_without_it() {
     fill_host(&host);
 
     pool.mount_with(&["-o", "heal_after=never"]);
-    eventually("it is stuck", || pool.status()["waiting"][0]["kind"] == "repair");
-    pool.online("status").run().says("its disk is full").says("--protect");
+    eventually("it is stuck", || {
+        pool.status()["waiting"][0]["kind"] == "repair"
+    });
+    pool.online("status")
+        .run()
+        .says("its disk is full")
+        .says("--protect");
     pool.unmount();
     pool.mount_with(&["-o", "heal_after=1s"]);
     eventually("it is safe", || pool.status()["tolerates"] == 2);
@@ -107,23 +120,32 @@ fn a_replacement_whose_disk_fills_is_named_and_the_pool_gets_safe_without_it() {
 #[test]
 fn a_change_that_cant_go_on_is_shown_blocks_nothing_and_can_be_cancelled() {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 7);
-    pool.offline("create").args(["--policy", "h", "--capacity", "64M", "--width", "6"]).succeeds();
+    pool.offline("create")
+        .args(["--policy", "h", "--capacity", "64M", "--width", "6"])
+        .succeeds();
     pool.mount_with(&["-o", "heal_after=1s"]);
     pool.add_noise("file", 8, 4);
     let relay = Relay::new(&pool.scratch, "slow", &["--write-rate=1M"]);
     pool.drives.push(relay.root().join("new"));
     let mut repair = pool.online("repair");
-    repair.args(["--replace", "3", "--detach", "--onto"]).arg(&pool.drives[7]).succeeds();
+    repair
+        .args(["--replace", "3", "--detach", "--onto"])
+        .arg(&pool.drives[7])
+        .succeeds();
     pool.pull(&[7]);
     let why = || pool.status()["waiting"][0]["why"].take();
-    eventually("it waits", || why().as_str().is_some_and(|why| why.starts_with("drive 8")));
+    eventually("it waits", || {
+        why().as_str().is_some_and(|why| why.starts_with("drive 8"))
+    });
     pool.destroy(&[2]);
     pool.await_state(2, "lost");
     eventually("it is safe", || {
         let status = pool.status();
         status["tolerates"] == 2 && status["job"].is_null()
     });
-    pool.online("status").run().says("The repair is waiting: drive 8");
+    pool.online("status")
+        .run()
+        .says("The repair is waiting: drive 8");
     let cancelled = pool.online("cancel").arg("--json").succeeds().json();
     assert_eq!(cancelled["cancelled"], "repair");
     pool.unmount();
@@ -133,12 +155,16 @@ fn a_change_that_cant_go_on_is_shown_blocks_nothing_and_can_be_cancelled() {
 #[test]
 fn a_wide_pool_protects_itself_from_one_loss_after_another_and_can_drop_them_all() {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 12);
-    pool.offline("create").args(["--capacity", "16M", "--width", "6"]).succeeds();
+    pool.offline("create")
+        .args(["--capacity", "16M", "--width", "6"])
+        .succeeds();
     pool.mount_with(&["-o", "heal_after=1s"]);
     for drive in 0..4 {
         pool.add_noise(&format!("before{drive}-"), 1, 2);
         pool.destroy(&[drive]);
-        eventually("it is protected", || pool.drive_in(&pool.status(), drive)["protected"] == true);
+        eventually("it is protected", || {
+            pool.drive_in(&pool.status(), drive)["protected"] == true
+        });
     }
     let tree = pool.add_noise("after", 1, 2);
     pool.online("repair").arg("--spread").succeeds();
@@ -153,7 +179,9 @@ fn a_plain_repair_pauses_while_the_pool_protects_itself() {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 7);
     let relay = Relay::new(&pool.scratch, "slow", &["--read-rate=1M"]);
     pool.drives.push(relay.root().to_owned());
-    pool.offline("create").args(["--policy", "l", "--capacity", "64M"]).succeeds();
+    pool.offline("create")
+        .args(["--policy", "l", "--capacity", "64M"])
+        .succeeds();
     pool.mount_with(&["-o", "heal_after=1s"]);
     pool.add_noise("file", 6, 4);
     let repair = pool.online("repair").start();

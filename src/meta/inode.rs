@@ -15,6 +15,13 @@ pub struct Time {
     pub nanos: u32,
 }
 
+impl Time {
+    /// Whole seconds since 1970, or 0 for an earlier time.
+    pub fn since_1970(self) -> u64 {
+        self.seconds.max(0) as u64
+    }
+}
+
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Time {
         let nanos: i128 = match time.duration_since(SystemTime::UNIX_EPOCH) {

@@ -157,6 +157,9 @@ fn protecting_is_advised_only_where_it_is_accepted() {
         (1..=lost).for_each(|id| fs::remove_dir_all(home.path(&format!("d{id}"))).unwrap());
         let report = home.run("status d1 d2 d3 d4 c", 4);
         assert_eq!(report.contains("--protect"), is_possible, "{report}");
-        home.run("repair d1 d2 d3 d4 c --protect", if is_possible { 4 } else { 8 });
+        home.run(
+            "repair d1 d2 d3 d4 c --protect",
+            if is_possible { 4 } else { 8 },
+        );
     }
 }
