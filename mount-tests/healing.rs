@@ -17,13 +17,13 @@ fn fill(pool: &Pool, name: &str, piece_bytes: usize) -> u64 {
     file.metadata().unwrap().len()
 }
 
-/// Six drives on hosts of 64 MiB, of which other files take 48 MiB on the last three.
+/// Six drives on hosts of 128 MiB, of which other files take 96 MiB on the last three.
 fn beside_other_files() -> (Pool, Vec<PathBuf>) {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
-    let hosts = Vec::from_iter((0..6).map(|n| pool.scratch.disk(&format!("host{n}"), 64)));
+    let hosts = Vec::from_iter((0..6).map(|n| pool.scratch.disk(&format!("host{n}"), 128)));
     pool.drives = hosts.iter().map(|host| host.join("drive")).collect();
     let others = Vec::from_iter(hosts[3..].iter().map(|host| host.join("other")));
-    others.iter().for_each(|path| write_noise(path, 48));
+    others.iter().for_each(|path| write_noise(path, 96));
     pool.offline("create").args(["--width", "6"]).succeeds();
     pool.mount();
     (pool, others)
@@ -39,20 +39,21 @@ fn disks_that_were_once_full_cost_no_capacity_and_df_never_hides_data() {
     others.iter().for_each(|it| fs::remove_file(it).unwrap());
     eventually("the room is seen", || pool.available_bytes() > 16 << 20);
     let held_mib = (first_bytes + fill(&pool, "second", MIB)) >> 20;
-    assert!(held_mib >= 4 * 64 * 9 / 10, "{held_mib} MiB");
+    assert!(held_mib >= 4 * 128 * 9 / 10, "{held_mib} MiB");
 }
 
 #[test]
 fn room_that_df_shows_on_a_full_pool_can_be_written() {
     let pool = Pool::mounted(&["--capacity", "128M"]);
-    (0..8).for_each(|n| fs::write(pool.path(n.to_string()), noise(n, 128 * KIB)).unwrap());
+    (0..8).for_each(|n| fs::write(pool.path(n.to_string()), noise(n, 2 * MIB)).unwrap());
     File::create(pool.path("last")).unwrap();
     fill(&pool, "bulk", MIB);
     fill(&pool, "last", 4 * KIB);
     assert!(pool.available_bytes() < 32 << 10);
     (0..4).for_each(|n| fs::remove_file(pool.path(n.to_string())).unwrap());
-    eventually("they are freed", || pool.available_bytes() >= 256 << 10);
-    fs::write(pool.path("4"), noise(9, 256 * KIB)).unwrap();
+    eventually("they are freed", || pool.available_bytes() >= 4 << 20);
+    let shown_bytes = pool.available_bytes() as usize;
+    fs::write(pool.path("4"), noise(9, shown_bytes - shown_bytes % MIB)).unwrap();
 }
 
 #[test]
@@ -133,7 +134,7 @@ fn a_change_that_cant_go_on_is_shown_blocks_nothing_and_can_be_cancelled() {
         .arg(&pool.drives[7])
         .succeeds();
     pool.pull(&[7]);
-    let why = || pool.status()["waiting"][0]["why"].take();
+    let why = || pool.status()["waiting"][0]["why"].clone();
     eventually("it waits", || {
         why().as_str().is_some_and(|why| why.starts_with("drive 8"))
     });

@@ -101,7 +101,10 @@ fn advice_for_a_backup_never_names_a_drive_of_the_original() {
         assert_spares_original(backup.offline("status").run().exits(4));
         assert_spares_original(backup.offline("fsck").run().exits(4));
         backup.mount_with(&["-o", "ro"]);
-        assert_spares_original(backup.online("status").run().exits(4));
+        // A read-only mount would refuse the repair, so the advice leads to the one above.
+        let report = backup.online("status").run().exits(4);
+        let unmount = format!("  mendfs unmount {}", backup.mountpoint.display());
+        assert_eq!(report.stdout.lines().last().unwrap(), unmount);
         backup.unmount();
     }
 }

@@ -243,6 +243,7 @@ impl State {
             other_bytes: counters.map(count),
             snapshots: self.catalog.count(),
             drives: (members.count(), members.down_count(), members.returns()),
+            usable: members.ids_where(Member::takes_new),
         }
     }
 

@@ -50,7 +50,7 @@ pub fn recode(pool: &Pool, id: BlockId, mut target: Target) -> Result<Outcome> {
         target = Target::Anywhere(capacity.mode_for(block.payload_bytes, pool.elapsed()));
     }
     let may_go = match target {
-        Target::Anywhere(mode) | Target::Whole(mode) => {
+        Target::Anywhere(mode) | Target::Whole(mode) | Target::Denser(mode) => {
             capacity.can_spare_block(mode, block.payload_bytes)
         }
         Target::Wider => capacity.can_spare_block(block.mode, block.payload_bytes),

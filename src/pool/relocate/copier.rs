@@ -106,7 +106,7 @@ impl Mover<'_> {
         };
         if let Err(error) = fill() {
             log::warn!("new blocks will skip a column that can't be filled in: {error}");
-            self.pool.state.lock().space.note_failed_fill();
+            self.pool.state.lock().space.accept_narrow_blocks();
         }
         true
     }

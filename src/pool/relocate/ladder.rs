@@ -57,12 +57,21 @@ impl Mover<'_> {
 
     fn ladder<'g>(&self, block: &Block, purpose: Move<'g>) -> Vec<Rung<'g>> {
         use Rung::{Cut, Recode};
-        use Target::{Anywhere, Overcommit, Whole, Wider};
+        use Target::{Anywhere, Denser, Overcommit, Whole, Wider};
         let (state, now) = (self.pool.state.lock(), self.pool.elapsed());
         let densest = state.settings.densest_mode();
         let cut_mode = state.capacity().mode_for(block.payload_bytes, now);
         match purpose {
+            // The last room of a full pool may lie in gaps that are all shorter than a block.
+            Move::Widen if state.capacity().makes_only_whole_blocks() && cut_mode == block.mode => {
+                vec![Recode(Wider), Cut(&[])]
+            }
             Move::Widen => vec![Recode(Wider)],
+            Move::Convert(mode)
+                if mode > block.mode && state.capacity().could_stay_on_full_drives(block) =>
+            {
+                vec![Recode(Denser(mode))]
+            }
             // Cutting is of use only if the pieces are nearer to the mode that is wanted.
             Move::Convert(mode) if cut_mode.cmp(&block.mode) == mode.cmp(&block.mode) => {
                 vec![Recode(Anywhere(mode)), Cut(&[])]

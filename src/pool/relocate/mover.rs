@@ -99,11 +99,13 @@ impl<'a> Mover<'a> {
     }
 
     /// Stops waiting for upkeep to make room on the drives whose hosts are full, so that new
-    /// blocks go to the others. Returns whether there was any such drive.
+    /// blocks go to the others. Returns whether that changes anything.
     pub fn bypass_full_drives(&self) -> bool {
         let state = &mut *self.pool.state.lock();
+        let waited_for_width =
+            state.capacity().has_room_for(Need::Data(1)) && state.space.accept_narrow_blocks();
         let (space, members) = (&mut state.space, &mut state.members);
-        let has_new = space.bypass_full_drives(&state.settings, members, false);
+        let has_new = waited_for_width || space.bypass_full_drives(&state.settings, members, false);
         state.refresh();
         has_new
     }

@@ -102,20 +102,42 @@ impl Capacity<'_> {
             Need::Nothing => true,
             Need::Little => log_headroom_bytes >= -self.log.margin_bytes(),
             Need::OldRows => self.log.has_room_to_delete(),
-            Need::Data(len_bytes) if self.would_skip_replacement(len_bytes) => false,
+            Need::Data(len_bytes) if self.would_be_narrow_needlessly(len_bytes) => false,
             Need::Rows | Need::Data(_) => log_headroom_bytes >= 0 && self.has_room_for(need),
         }
     }
 
-    /// Whether so much more data might have to go to a group whose column on a replacement is still
-    /// missing. Its blocks would be narrow, so the writer has such a column filled in first. The
+    /// Whether so much more data might get narrow blocks, although some work would let it have wide
+    /// ones. The writer then does that work first.
+    fn would_be_narrow_needlessly(&self, len_bytes: usize) -> bool {
+        !self.groups.accepts_narrow_blocks
+            && (self.would_skip_replacement(len_bytes) || self.could_relieve_full_drives())
+    }
+
+    /// Whether the data might go to a group whose column on a replacement is still missing. The
     /// dirty data counts twice, as Mode-L takes up to twice the room that it was promised.
     fn would_skip_replacement(&self, len_bytes: usize) -> bool {
         let unfilled_bytes = self.groups.sums().ready_unfilled_bytes as i64;
         unfilled_bytes > 0
-            && !self.groups.has_failed_to_fill
             && self.ready_after(self.dirty_bytes + len_bytes)
                 < unfilled_bytes + self.reserve_bytes()
+    }
+
+    /// Whether new blocks skip some full drives, while old ones skip a drive that has room by now.
+    /// Widening the old ones gives the full drives room.
+    fn could_relieve_full_drives(&self) -> bool {
+        let is_skipped = |member: &Member| {
+            member.takes_new() && self.groups.on_drive(member.id()).skipped_bytes > 0
+        };
+        self.headroom.width < self.settings.width
+            && self.members.down_count() == 0
+            && self.members.iter().any(is_skipped)
+    }
+
+    /// Whether every new block gets the pool's full width, whichever gap it goes to.
+    pub fn makes_only_whole_blocks(&self) -> bool {
+        let mut data_drives = self.members.iter().filter(|member| member.holds_data());
+        data_drives.all(Member::takes_new) && self.groups.sums().ready_unfilled_bytes == 0
     }
 
     /// Like [`Capacity::admits`], but true even if the log must first be given a slot.
@@ -388,7 +410,18 @@ impl Capacity<'_> {
             new.column_bytes(block.payload_bytes) < old.column_bytes(block.payload_bytes)
         };
         self.headroom.width >= old.width()
+            || self.could_stay_on_full_drives(block)
             || Scheme::new(mode, old.code(), self.headroom.width).is_some_and(is_shorter)
+    }
+
+    /// Whether a block would keep its width if it were moved, but only by staying on full drives.
+    pub fn could_stay_on_full_drives(&self, block: &Block) -> bool {
+        let stays = |it: Widening| {
+            (self.headroom.width + 1..=self.headroom.width + it.full_drives.len())
+                .contains(&it.old_width)
+        };
+        let group = self.groups.row(block.group);
+        group.is_ok_and(|group| stays(self.widening(group, block.skipped)))
     }
 
     pub(super) fn widening(&self, group: &Group, skipped: u32) -> Widening {

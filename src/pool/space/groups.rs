@@ -33,9 +33,9 @@ pub struct Groups {
     buffers: BTreeSet<GroupId>,
     /// The drives that take new blocks.
     usable: BTreeSet<DriveId>,
-    /// A column couldn't be filled in for a writer. Until the usable drives change, writers don't
-    /// wait for that again, and their blocks skip the missing columns.
-    pub(super) has_failed_to_fill: bool,
+    /// A writer has tried in vain to fill in a column, or to widen blocks. Until the usable drives
+    /// change, writers don't wait for that again, and their blocks may be narrow.
+    pub(super) accepts_narrow_blocks: bool,
     partners: Partners,
     sums: Sums,
     /// Slots that no group names: columns that are being filled, or await removal.
@@ -231,7 +231,7 @@ impl Groups {
         let worth_it = self.iter().filter(is_worth_it);
         let group = worth_it.max_by_key(|it| it.free_bytes())?;
         let targets = group.row.columns_in(columns(group)).collect();
-        (!self.has_failed_to_fill).then_some((group.row.id, targets))
+        (!self.accepts_narrow_blocks).then_some((group.row.id, targets))
     }
 
     pub(super) fn set_usable(&mut self, usable: BTreeSet<DriveId>) {
@@ -240,7 +240,7 @@ impl Groups {
                 self.sums.count(group, &self.usable, u64::wrapping_sub);
                 self.sums.count(group, &usable, u64::wrapping_add);
             }
-            (self.usable, self.has_failed_to_fill) = (usable, false);
+            (self.usable, self.accepts_narrow_blocks) = (usable, false);
         }
     }
 
@@ -274,7 +274,7 @@ impl Groups {
 
     /// Marks every column on a drive as yet to be rebuilt. The patches on it no longer count.
     pub(super) fn mark_missing(&mut self, drive: DriveId) {
-        self.has_failed_to_fill = false;
+        self.accepts_narrow_blocks = false;
         let is_on_it =
             |group: &&Group| group.drives.contains(&drive) || group.patch_home() == Some(drive);
         let ids: Vec<GroupId> = self.rows().filter(is_on_it).map(|group| group.id).collect();

@@ -215,8 +215,9 @@ impl Space {
         self.groups.mark_missing(drive);
     }
 
-    pub fn note_failed_fill(&mut self) {
-        self.groups.has_failed_to_fill = true;
+    /// Returns whether they weren't accepted already.
+    pub fn accept_narrow_blocks(&mut self) -> bool {
+        !std::mem::replace(&mut self.groups.accepts_narrow_blocks, true)
     }
 
     /// Notes a gain in safety that mustn't be reported before a commit has it.

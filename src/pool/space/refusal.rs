@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::Need;
+use crate::ids::DriveId;
 use crate::meta::{Settings, Usage};
 
 /// Others may free room on the hosts, some of which tell of it only when they are synced.
 const HOLDS_FOR: Duration = Duration::from_secs(5);
 
 /// All that making room has to work with. Empty files and names are no part of it.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(PartialEq, Eq)]
 pub struct Prospects {
     pub usage: Usage,
     pub settings: Settings,
@@ -19,6 +20,8 @@ pub struct Prospects {
     pub snapshots: usize,
     /// How many there are, are down, and have come back.
     pub drives: (usize, usize, u64),
+    /// The drives that take new blocks.
+    pub usable: Vec<DriveId>,
 }
 
 #[derive(Default)]
@@ -31,15 +34,17 @@ impl Refusal {
 
     /// Whether data has been refused, and nothing has changed that making room could work with.
     pub fn is_final(&self, prospects: Prospects) -> bool {
-        self.0.is_some_and(|(_, then, _)| then == prospects)
+        self.0
+            .as_ref()
+            .is_some_and(|(_, then, _)| *then == prospects)
     }
 
     /// Whether making room would end as it did then.
     pub fn stands(&self, need: Need, prospects: Prospects, now: Duration) -> bool {
-        self.0.is_some_and(|(refused, then, at)| {
+        self.0.as_ref().is_some_and(|&(refused, ref then, at)| {
             let is_as_hard =
                 matches!(need, Need::Data(_)) || need == refused || refused == Need::Little;
-            is_as_hard && then == prospects && now < at + HOLDS_FOR
+            is_as_hard && *then == prospects && now < at + HOLDS_FOR
         })
     }
 }

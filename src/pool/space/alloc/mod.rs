@@ -29,6 +29,9 @@ pub enum Target {
     Whole(Mode),
     /// On more drives than it is on now, in the mode that it has.
     Wider,
+    /// On as many drives as it is on now, in a denser mode. Like `Wider`, it may stay on drives that
+    /// take no new blocks because they are full.
+    Denser(Mode),
     /// As `Whole`, even if that takes slots which the drives don't have.
     Overcommit(Mode),
     /// A side of a segment in this set, in this mode.
@@ -48,6 +51,12 @@ impl Allocator<'_> {
                 let group = self.space.groups.row(block.group)?;
                 self.widening = self.capacity().widening(group, block.skipped);
                 self.fit_anywhere(block.mode, payload_bytes)
+            }
+            Target::Denser(mode) => {
+                let group = self.space.groups.row(block.group)?;
+                self.widening = self.capacity().widening(group, block.skipped);
+                self.widening.old_width -= 1;
+                self.fit_anywhere(mode, payload_bytes)
             }
             Target::Overcommit(mode) => overcommit::fit(self, mode, payload_bytes),
             Target::Set(set, mode) => paper::fit_in_set(self, set, mode, payload_bytes),
