@@ -7,6 +7,7 @@ pub mod harness;
 
 mod bad_input;
 mod boot;
+mod bulk;
 mod causes;
 mod coherence;
 mod containers;

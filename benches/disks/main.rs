@@ -3,6 +3,7 @@
 //! mendfs runs on ext4 under each policy, and the kernel's btrfs raid6 is the peer. It needs
 //! `btrfs-progs`, `e2fsprogs` and `rsync`.
 
+mod days;
 mod disk;
 mod head;
 mod race;
@@ -32,6 +33,9 @@ static IS_STOPPED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 #[derive(Parser)]
 struct Options {
+    /// Ordinary days, or large files and repair
+    #[arg(default_value = "days", value_parser = ["days", "large"])]
+    part: String,
     #[arg(long, default_value = "adaptive,m,h,btrfs", value_delimiter = ',', value_parser = ["adaptive", "l", "m", "h", PEER])]
     systems: Vec<String>,
     /// The size of the large files together, in units of 64 MiB
@@ -105,7 +109,11 @@ fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
         tree: &options.tree,
         figures: Figures::new(),
     };
-    race.run()?;
+    race.system.mount()?;
+    match options.part.as_str() {
+        "days" => race.ordinary_days()?,
+        _ => race.large_files_and_repair()?,
+    }
     Ok(std::mem::take(&mut race.figures))
 }
 

@@ -138,7 +138,7 @@ impl Race<'_> {
         Ok([0, 1].map(|way| (after[way] - before[way]) as f64 / self.data.len() as f64))
     }
 
-    fn time_cold(&mut self, row: &str, work: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
+    pub fn time_cold(&mut self, row: &str, work: impl FnOnce(&Self) -> Result<()>) -> Result<()> {
         self.start_cold(false)?;
         self.time(row, work).map(drop)
     }
@@ -154,8 +154,7 @@ impl Race<'_> {
         Ok(self.system.as_mendfs().ok_or("only mendfs does that")?)
     }
 
-    pub fn run(&mut self) -> Result<()> {
-        self.system.mount()?;
+    pub fn large_files_and_repair(&mut self) -> Result<()> {
         self.time_cold("write", |race| {
             race.write("large", FILES, false)
                 .and_then(|()| race.system.sync())

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use crate::disk::Disk;
 use crate::{Result, output_of, run};
@@ -19,6 +20,10 @@ pub trait System: Sync {
         Ok(())
     }
     fn sync(&self) -> Result<()>;
+    /// Leaves the system alone for a while, if it would make use of that.
+    fn rest(&self, _: Duration) -> Result<()> {
+        Ok(())
+    }
     fn scrub(&self) -> Result<()>;
     /// With the system unmounted, wipes one of its disks.
     fn lose_a_disk(&mut self) -> Result<()>;
@@ -121,6 +126,11 @@ impl System for Mendfs<'_> {
 
     fn sync(&self) -> Result<()> {
         run!("sync", self.mountpoint).map(drop)
+    }
+
+    fn rest(&self, time: Duration) -> Result<()> {
+        std::thread::sleep(time);
+        Ok(())
     }
 
     fn scrub(&self) -> Result<()> {

@@ -7,7 +7,7 @@ from host import run, sync
 from system import DATA_DRIVES, Content, System
 
 OPTIONS = (
-    "use_ino,minfreespace=1M,cache.files=off,cache.attr=3600,cache.entry=3600,"
+    "use_ino,minfreespace=1M,cache.attr=3600,cache.entry=3600,"
     "cache.symlinks=true,cache.readdir=true,security_capability=false"
 )
 
@@ -35,8 +35,11 @@ class Mergerfs(System):
         ]
         self.config.write_text("\n".join(lines) + "\n")
 
-    def mount(self) -> None:
-        options = f"{OPTIONS},category.create={self.placement}"
+    def mount_for_mappings(self) -> None:
+        self.mount("partial")
+
+    def mount(self, cache: str = "off") -> None:
+        options = f"{OPTIONS},cache.files={cache},category.create={self.placement}"
         self.serve("mergerfs", "-f", "-o", options, ":".join(map(str, self.branches)), self.top)
 
     def unmount(self) -> None:

@@ -48,6 +48,10 @@ class System(ABC):
     @abstractmethod
     def unmount(self) -> None: ...
 
+    def mount_for_mappings(self) -> None:
+        """Mounts so that files can be mapped into memory."""
+        self.mount()
+
     def settle(self) -> None:
         """Unmounts, and returns once all that was written is durable and protected."""
         self.unmount()

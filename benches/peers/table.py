@@ -29,6 +29,7 @@ ROWS = (
     versus("write-text", "mendfs-h", PEERS, 0.6),
     versus("write-random", "mendfs", ("plain",), 1.3),
     versus("write-text", "mendfs", ("plain",), 1.3),
+    versus("write-text", "mendfs", ("mergerfs",), 1.0),
     versus("rsync", "mendfs", PEERS, 0.5),
     versus("read", "mendfs", ("mergerfs",), 1.0),
     versus("read", "mendfs-h", ("mergerfs",), 1.0),
@@ -40,6 +41,9 @@ ROWS = (
     versus("random-read", "mendfs", ("zfs",), 1.0),
     versus("random-write", "mendfs", ("zfs",), 1.0),
     versus("fsync", "mendfs", ("zfs",), 1.0),
+    versus("sqlite", "mendfs", ("mergerfs",), 1.0),
+    versus("mapped-write", "mendfs", ("mergerfs",), 1.0),
+    versus("direct-read", "mendfs", ("mergerfs",), 1.0),
     versus("rebuild", "mendfs", PEERS, 1.0),
     versus("rebuild", "mendfs-h", PEERS, 0.6),
 )

@@ -1,8 +1,10 @@
 """One system's turn in one round. Rows that can share a pool do."""
 
+import mmap
 import os
 import random
 import shutil
+import sqlite3
 import sys
 import time
 from collections.abc import Callable
@@ -50,6 +52,8 @@ class Turn:
                 self.tree()
             if self.wants("random-read", "random-write", "fsync"):
                 self.small_operations()
+            if self.wants("sqlite", "mapped-write", "direct-read"):
+                self.programs()
         finally:
             self.system.destroy()
         return self.seconds
@@ -177,3 +181,39 @@ class Turn:
             if path.read_bytes() != expected:
                 raise Failure(f"{system.name} lost small writes")
             system.unmount()
+
+    def programs(self) -> None:
+        """What databases and virtual machines do. SnapRAID takes no part."""
+        system, count = self.system, self.inputs.operations
+        path, contents = system.top / "mapped", self.inputs.noise.source[: 4 * MIB]
+        size_bytes = 4 * count * PAGE_BYTES
+
+        def commit() -> None:
+            database = sqlite3.connect(system.top / "database", isolation_level=None)
+            database.execute("create table t(body)")
+            for _ in range(count // 16):
+                database.execute("insert into t values (randomblob(500))")
+            database.close()
+
+        def store() -> None:
+            with path.open("w+b") as file:
+                file.truncate(size_bytes)
+                with mmap.mmap(file.fileno(), size_bytes) as pages:
+                    for offset in range(0, size_bytes, len(contents)):
+                        pages.write(contents[: size_bytes - offset])
+                    pages.flush()
+
+        def read() -> None:
+            file = os.open(path, os.O_RDONLY | os.O_DIRECT)
+            with mmap.mmap(-1, PAGE_BYTES) as page:
+                for offset in random.Random(4).sample(range(0, size_bytes, PAGE_BYTES), count):
+                    os.preadv(file, [page], offset)
+            os.close(file)
+
+        system.start(Content.TREE, ROOMY_DRIVE_BYTES)
+        system.unmount()
+        self.time_after_mount("sqlite", commit)
+        system.mount_for_mappings()
+        self.time("mapped-write", store)
+        system.unmount()
+        self.time_after_mount("direct-read", read)

@@ -458,20 +458,26 @@ impl Drive for Directory {
         read_without_waiting(&file, offset, buffer)
     }
 
-    fn load(&self, name: DriveFile, range: Range<u64>) -> bool {
+    fn load(&self, name: DriveFile, ranges: &[Range<u64>]) -> bool {
         if self.bypassed.has(name) {
             return false;
         }
         let Ok(file) = self.open(name, OFlags::RDONLY) else {
             return false;
         };
-        for start in range.clone().step_by(ADVICE_BYTES as usize) {
-            let len_bytes = NonZeroU64::new(ADVICE_BYTES.min(range.end - start));
-            let _ = fs::fadvise(&*file, start, len_bytes, Advice::WillNeed);
+        for range in ranges {
+            for start in range.clone().step_by(ADVICE_BYTES as usize) {
+                let len_bytes = NonZeroU64::new(ADVICE_BYTES.min(range.end - start));
+                let _ = fs::fadvise(&*file, start, len_bytes, Advice::WillNeed);
+            }
         }
         // The advice only starts the reads.
-        let last = range.end.saturating_sub(1);
-        !read_without_waiting(&file, last, &mut [0]) && file.read_at(&mut [0], last).is_ok()
+        let lasts = ranges.iter().map(|range| range.end.saturating_sub(1));
+        let waited = lasts.filter(|last| !read_without_waiting(&file, *last, &mut [0]));
+        waited
+            .filter(|last| file.read_at(&mut [0], *last).is_ok())
+            .count()
+            > 0
     }
 
     fn unload(&self, name: DriveFile, range: Range<u64>) {

@@ -111,9 +111,9 @@ pub trait Drive: Send + Sync {
         false
     }
 
-    /// Brings a range into the host's cache, and no more than that. Returns whether it came
+    /// Brings some ranges into the host's cache, and no more than that. Returns whether any came
     /// from the disk. An error is left for the read that follows to find.
-    fn load(&self, _file: DriveFile, _range: Range<u64>) -> bool {
+    fn load(&self, _file: DriveFile, _ranges: &[Range<u64>]) -> bool {
         false
     }
 

@@ -47,11 +47,13 @@ impl Fs {
         let (mut parts, mut done_bytes): (Vec<Bytes>, usize) = (Vec::new(), 0);
         loop {
             let (start, mut left_bytes) = (offset + done_bytes as u64, len_bytes - done_bytes);
-            let part = self.pool.read(self.version, ino, start, |tree| {
-                let size_bytes = load_file(tree, ino)?.size_bytes;
-                left_bytes = size_bytes.saturating_sub(start).min(left_bytes as u64) as usize;
-                Ok(left_bytes)
-            })?;
+            let part = self
+                .pool
+                .read(self.version, (ino, start), left_bytes, |tree| {
+                    let size_bytes = load_file(tree, ino)?.size_bytes;
+                    left_bytes = size_bytes.saturating_sub(start).min(left_bytes as u64) as usize;
+                    Ok(size_bytes)
+                })?;
             let is_last = part.len() == left_bytes;
             if is_last && parts.is_empty() {
                 return Ok(part);

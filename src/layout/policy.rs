@@ -5,6 +5,9 @@
 //! blocks that must be re-encoded in turn, and filling a pool writes at most
 //! about 0.5 of its raw size in L, 0.8 in M and 1.0 in H.
 //!
+//! No writer waits for spare copies: while the drives hold writers up, it writes H, which
+//! takes the fewest bytes. Those blocks are raised to a lighter mode once the pool is idle.
+//!
 //! Time is a duration since any fixed start.
 
 mod ingest;
@@ -82,12 +85,29 @@ impl Policy {
             return self.fixed_mode().unwrap_or(Mode::H);
         }
         let coming_bytes = ingest.projected_bytes(now);
-        if fill.share_all_in(Mode::L, coming_bytes) < L_LIMIT {
+        if ingest.is_held(now) {
+            Mode::H
+        } else if fill.l_will_last(coming_bytes) {
             Mode::L
         } else if fill.m_will_last(coming_bytes) && fill.share() < M_LIMIT {
             Mode::M
         } else {
             Mode::H
+        }
+    }
+
+    /// About how many compressed bytes upkeep will raise to a lighter mode, once the pool is idle.
+    pub fn bytes_to_raise(self, fill: &Fill) -> u64 {
+        let h_bytes = fill.payload_bytes[Mode::H.index()];
+        match self.fixed_mode() {
+            Some(mode) => fill.payload_bytes[mode.index() + 1..].iter().sum(),
+            None if self == Self::Paper || Reencoder::default().upward(fill).is_none() => 0,
+            None if fill.share_all_in(Mode::M, 0) < ALL_BACK_TO_M => h_bytes,
+            None => {
+                let room_bytes = (H_TO_M.high - fill.share()) * fill.capacity_bytes as f64;
+                let growth = fill.expansion(Mode::M) - fill.expansion(Mode::H);
+                h_bytes.min((room_bytes / growth) as u64)
+            }
         }
     }
 }
@@ -152,6 +172,10 @@ impl Fill {
         };
         let recoded = self.used_bytes as f64 + Mode::ALL.into_iter().map(growth).sum::<f64>();
         self.share_of(recoded + coming_bytes as f64 * self.expansion(mode))
+    }
+
+    fn l_will_last(&self, coming_bytes: u64) -> bool {
+        self.share_all_in(Mode::L, coming_bytes) < L_LIMIT
     }
 
     fn m_will_last(&self, coming_bytes: u64) -> bool {
@@ -240,7 +264,14 @@ impl Reencoder {
     }
 
     fn upward(&self, fill: &Fill) -> Option<Conversion> {
-        let (from, to) = (Mode::H, Mode::M);
+        let (from, to) = (
+            Mode::H,
+            if fill.l_will_last(0) {
+                Mode::L
+            } else {
+                Mode::M
+            },
+        );
         let under_way = self.last.is_some_and(|last| last.from == from);
         let limit = if under_way { H_TO_M.high } else { H_TO_M.low };
         let roomy = fill.share() < limit || fill.share_all_in(to, 0) < ALL_BACK_TO_M;

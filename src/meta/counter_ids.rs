@@ -17,5 +17,9 @@ pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
 /// The rows of the counters table that hold the pool's name, a word in each.
 pub(super) const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 
+/// A file that was written out of order has a row with the first of these ids plus its inode's
+/// number. The value is twice the times that it has been put in order, plus 1 if it awaits a look.
+pub(super) const SCATTERED_IDS: Range<u64> = 1 << 61..FIRST_UNCOUNTED_ID;
+
 /// A block is marked as uncounted by a row of the counters table with this id plus the block's.
 pub(super) const FIRST_UNCOUNTED_ID: u64 = 1 << 62;

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rusqlite::{Params, params};
 
-use super::counter_ids::{FIRST_UNCOUNTED_ID, NAME_IDS, marks_ids};
+use super::counter_ids::{FIRST_UNCOUNTED_ID, NAME_IDS, SCATTERED_IDS, marks_ids};
 use super::limit::in_pages;
 use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
 use super::schema::{Fields, TableId, place_in, sql};
@@ -290,6 +290,31 @@ impl Db {
         Ok(self
             .query(query, [sql(FIRST_UNCOUNTED_ID | first.0)], read)?
             .pop())
+    }
+
+    /// Up to `most` files that were written out of order, each with what is stored of it.
+    pub fn scattered_files(&self, most: usize) -> Result<Vec<(Ino, u64)>> {
+        let query = "SELECT id, value FROM counters WHERE id >= ? AND id < ? ORDER BY id LIMIT ?";
+        let read =
+            |row: &mut Fields<'_>| Some((Ino(row.int::<u64>()? - SCATTERED_IDS.start), row.int()?));
+        self.query(
+            query,
+            [
+                sql(SCATTERED_IDS.start),
+                sql(SCATTERED_IDS.end),
+                Limit::at_most(most).sql(),
+            ],
+            read,
+        )
+    }
+
+    /// A value of 0 deletes the row.
+    pub fn put_scattered(&mut self, ino: Ino, value: u64) -> Result<()> {
+        let id = SCATTERED_IDS.start | ino.0;
+        match value {
+            0 => self.delete(TableId::Counters, |key| _ = key.int(id)),
+            _ => self.put_counter(id, value),
+        }
     }
 
     /// The first `limit` extents that overlap a range of a file, whole and in order.

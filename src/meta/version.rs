@@ -256,6 +256,18 @@ impl<'a> TreeRows<'a> {
         Ok(ExtentPage::new(extents, limit, end))
     }
 
+    /// The live extents from a place on, through one file after another. It serves as a guess
+    /// for a snapshot too, since most files haven't changed.
+    pub fn live_extents_from(
+        &self,
+        (ino, offset): (Ino, u64),
+        limit: Limit,
+    ) -> Result<Vec<Extent>> {
+        let query =
+            "SELECT *, 0 FROM extents WHERE (ino, start) >= (?, ?) ORDER BY ino, start LIMIT ?";
+        self.db.rows(query, [sql(ino.0), sql(offset), limit.sql()])
+    }
+
     /// The extent that holds one byte of a snapshot's file.
     fn extent_at(&self, ino: Ino, offset: u64) -> Result<Option<Extent>> {
         let is_seen = |extent: &Extent| sql(extent.life.born.0) < self.version.bound();

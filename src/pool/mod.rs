@@ -25,6 +25,7 @@ mod members;
 mod pacer;
 mod payload;
 mod relocate;
+mod scattered;
 pub mod snapshots;
 mod space;
 mod state;

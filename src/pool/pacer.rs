@@ -58,6 +58,24 @@ impl Pacer {
     }
 }
 
+/// Whether the latest blocks have spent more time at the drives than in the compression.
+#[derive(Default)]
+pub struct Bottleneck {
+    packing: Duration,
+    writing: Duration,
+}
+
+impl Bottleneck {
+    pub fn note_block(&mut self, packing: Duration, writing: Duration) {
+        self.packing = self.packing * 7 / 8 + packing;
+        self.writing = self.writing * 7 / 8 + writing;
+    }
+
+    pub fn is_at_drives(&self) -> bool {
+        self.writing > self.packing
+    }
+}
+
 /// Makes those who change many rows help with a checkpoint that upkeep is behind with. Otherwise
 /// they could run the log to its limit, where every `fsync` waits until all rows have been copied.
 #[derive(Default)]

@@ -12,8 +12,9 @@ use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::listings::Listings;
 use super::members::{Member, Members};
-use super::pacer::{CheckpointDebt, Pacer};
+use super::pacer::{Bottleneck, CheckpointDebt, Pacer};
 use super::payload::Dirty;
+use super::scattered::Scattered;
 use super::snapshots::Catalog;
 use super::space::{
     self, Allocator, BlockTable, Capacity, Census, DriveSlots, Groups, LogBudget, PatchHomes,
@@ -38,6 +39,8 @@ pub struct State {
     pub(super) listings: Listings,
     pub(super) refusal: Refusal,
     pub(super) pacer: Pacer,
+    pub(super) bottleneck: Bottleneck,
+    pub(super) scattered: Scattered,
     pub(super) checkpoint_debt: CheckpointDebt,
     pub(super) jobs: JobRecord,
     pub(super) catalog: Catalog,
@@ -161,6 +164,7 @@ impl State {
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             jobs: JobRecord::load(&db),
             catalog: Catalog::load(&db)?,
+            scattered: Scattered::load(&db, host.clock.elapsed())?,
             db,
             members,
             buffers: WriteBuffers::default(),
@@ -168,6 +172,7 @@ impl State {
             listings: Listings::default(),
             refusal: Refusal::default(),
             pacer: Pacer::default(),
+            bottleneck: Bottleneck::default(),
             checkpoint_debt: CheckpointDebt::default(),
             damage: KnownDamage::default(),
             last_use: host.clock.elapsed(),

@@ -64,7 +64,7 @@ fn create_and_status_have_exactly_their_fields() {
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
-         unfilled_bytes snapshots snapshot_bytes name shared_disks warnings",
+         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks warnings",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);
@@ -218,7 +218,7 @@ fn metrics_have_exactly_their_names() {
         .lines()
         .filter_map(|line| line.strip_prefix("# TYPE mendfs_"));
     let found: BTreeSet<&str> = types.map(|line| line.split_once(' ').unwrap().0).collect();
-    let names = "healthy health files logical_bytes compressed_bytes raw_bytes metadata_bytes patch_bytes unfilled_bytes \
+    let names = "healthy health files logical_bytes compressed_bytes raw_bytes metadata_bytes patch_bytes unfilled_bytes unraised_bytes \
         size_bytes available_bytes repair_read_bytes damaged_blocks lost_blocks mode_bytes \
         drive_up drive_state drive_used_bytes drive_capacity_bytes drive_read_errors_total \
         drive_write_errors_total drive_checksum_errors_total drive_asleep drive_spin_ups_total \

@@ -185,6 +185,7 @@ impl World {
             self.count(match after.get(&id) {
                 Some((_, GroupKind::Data)) if old_kind == GroupKind::Buffer => "block destaged",
                 Some((_, kind)) if old_kind != *kind => "block moved to another kind of group",
+                Some((new, _)) if old.mode > new.mode => "block raised",
                 Some((new, _)) if old.mode != new.mode => "block re-encoded",
                 Some((new, _)) if old.missing & !new.missing != 0 => "block mended",
                 Some((new, _)) if old.skipped & !new.skipped != 0 => "block widened",

@@ -3,9 +3,12 @@
 
 use std::rc::Rc;
 
+use std::time::Duration;
+
 use mendfs::error::{Error, Result};
 use mendfs::fs::{Allocate, NewInode, RenameMode, SetAttr, SetTime, XattrMode};
 use mendfs::ids::Ino;
+use mendfs::meta::Limit;
 use mendfs::meta::Time;
 use rustix::fs::FileType;
 
@@ -107,6 +110,38 @@ impl World {
             self.write_at(ino, offset + piece * bytes.len(), &bytes)?;
             self.fsync()?;
         }
+        Ok(())
+    }
+
+    /// As a torrent arrives. Upkeep may then put the file in order, after a snapshot or a copy of it.
+    pub fn write_out_of_order(&mut self) -> Result<()> {
+        let (pool, ino) = (self.fs().pool().clone(), self.some_file()?);
+        let piece_bytes = pool.status().block_bytes as usize / 8;
+        let mut pieces = Vec::from_iter(0..40);
+        self.rng.shuffle(&mut pieces);
+        for piece in pieces {
+            let bytes = noise(self.rng.u64(..), piece_bytes);
+            self.write_at(ino, piece * piece_bytes, &bytes)?;
+        }
+        self.fsync()?;
+        match self.rng.u8(..4) {
+            0 => return Ok(()),
+            1 => self.take_snapshot()?,
+            2 => self.copy()?,
+            _ => self.halt_soon(),
+        }
+        let extents = || pool.view(|state| state.db().extents(ino, 0..u64::MAX, Limit::MAX));
+        let before = extents()?.len();
+        self.rig.clock.advance(Duration::from_secs(40));
+        let stepped = (0..8).try_for_each(|_| pool.mover().order_step().map(drop));
+        let has_halted = self.rig.machine.is_halted();
+        self.rig
+            .machine
+            .count("halt while a file was put in order", has_halted.into());
+        stepped?;
+        self.rig
+            .machine
+            .count("file put in order", (extents()?.len() < before).into());
         Ok(())
     }
 

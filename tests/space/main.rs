@@ -5,6 +5,7 @@ mod codes;
 mod filling;
 mod full;
 mod metered;
+mod order;
 mod paper;
 mod rig;
 mod upkeep;

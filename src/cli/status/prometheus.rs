@@ -7,7 +7,7 @@ use crate::units::json_path;
 type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
-const OF_POOL: [Metric<Status>; 15] = [
+const OF_POOL: [Metric<Status>; 16] = [
     ("healthy", "1 if any two drives may be lost.", |s| (s.health == Health::Healthy).into()),
     ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
@@ -16,6 +16,7 @@ const OF_POOL: [Metric<Status>; 15] = [
     ("metadata_bytes", "Size of the metadata.", |s| s.metadata_bytes),
     ("patch_bytes", "Patches that stand in for lost columns.", |s| s.patch_bytes),
     ("unfilled_bytes", "Patched columns that upkeep has yet to fill in.", |s| s.unfilled_bytes),
+    ("unraised_bytes", "Data that upkeep has yet to raise to a lighter mode.", |s| s.unraised_bytes),
     ("snapshots", "Snapshots of the pool.", |s| s.snapshots),
     ("snapshot_bytes", "What deleting every snapshot would free.", |s| s.snapshot_bytes),
     ("size_bytes", "Size of the pool, as df shows it.", |s| s.total_bytes),

@@ -163,7 +163,11 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let modes = [status.modes.l, status.modes.m, status.modes.h];
     if modes != [0; 3] {
         let [l, m, h] = modes.map(size);
-        facts.push(("Modes", format!("[{}] L {l}, M {m}, H {h}", bar(modes))));
+        let mut text = format!("[{}] L {l}, M {m}, H {h}", bar(modes));
+        if status.unraised_bytes > 0 {
+            text += &format!("; upkeep has {} left to raise", size(status.unraised_bytes));
+        }
+        facts.push(("Modes", text));
         let repair = format!(
             "rebuilding a drive would read about {}; RAID-6 would read {}",
             size(status.repair_read_bytes),

@@ -54,7 +54,7 @@ impl DriveHandle {
         self: &Arc<Self>,
         client: Client,
         file: DriveFile,
-        range: Range<u64>,
+        ranges: Vec<Range<u64>>,
         wanted: Weak<()>,
     ) -> Request<bool> {
         let lane = match client {
@@ -63,13 +63,17 @@ impl DriveHandle {
         };
         self.queue_in_turn(lane, client, move |handle| match wanted.strong_count() {
             0 => Ok(false),
-            _ => handle.begin(false).map(|()| handle.drive.load(file, range)),
+            _ => handle
+                .begin(false)
+                .map(|()| handle.drive.load(file, &ranges)),
         })
     }
 
-    pub fn queue_unload(self: &Arc<Self>, file: DriveFile, range: Range<u64>) {
+    pub fn queue_unload(self: &Arc<Self>, file: DriveFile, ranges: Vec<Range<u64>>) {
         self.queue(Lane::Read, move |handle| {
-            handle.drive.unload(file, range);
+            ranges
+                .into_iter()
+                .for_each(|range| handle.drive.unload(file, range));
             Ok(())
         });
     }

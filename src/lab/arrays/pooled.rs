@@ -112,9 +112,12 @@ impl Store for Pooled {
     }
 
     fn read(&mut self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        let bytes = self
-            .pool
-            .read(crate::meta::Version::Live, FILE, offset, |_| Ok(out.len()));
+        let bytes = self.pool.read(
+            crate::meta::Version::Live,
+            (FILE, offset),
+            out.len(),
+            |_| Ok(u64::MAX),
+        );
         out.copy_from_slice(&bytes.map_err(io::Error::other)?);
         Ok(())
     }

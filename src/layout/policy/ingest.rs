@@ -1,4 +1,4 @@
-//! Recognises a long steady ingest, and projects it.
+//! Recognises a long steady ingest, and projects it. Also knows whether the drives keep up.
 //!
 //! An ingest is steady when the pool grew in each of the last six slots of ten
 //! seconds. Its rate is the median slot's, so one burst in a trickle projects
@@ -10,6 +10,8 @@ const SLOT_SECONDS: u64 = 10;
 const STEADY_SLOTS: usize = 6;
 /// A steady ingest is expected to go on for ten minutes.
 const PROJECTED_SLOTS: u64 = 60;
+/// Writers count as held up for this long after one has waited, which outlasts a commit.
+const HELD_FOR: Duration = Duration::from_secs(1);
 
 /// The pool's recent growth, in compressed bytes. Re-encoding is not growth.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +19,7 @@ pub struct Ingest {
     /// Newest first. The first slot is still being filled.
     growth_bytes: [i64; STEADY_SLOTS + 1],
     newest_slot: u64,
+    held_until: Duration,
 }
 
 impl Ingest {
@@ -30,6 +33,15 @@ impl Ingest {
     pub fn release(&mut self, now: Duration, payload_bytes: u64) {
         self.advance(now);
         self.growth_bytes[0] = self.growth_bytes[0].saturating_sub_unsigned(payload_bytes);
+    }
+
+    /// Notes that a writer has had to wait for the drives.
+    pub fn note_held(&mut self, now: Duration) {
+        self.held_until = now + HELD_FOR;
+    }
+
+    pub fn is_held(&self, now: Duration) -> bool {
+        now < self.held_until
     }
 
     /// The compressed bytes expected soon: 0 unless the ingest is steady.

@@ -71,7 +71,7 @@ impl Model {
             let Some(Conversion { from, to }) = next else {
                 return count;
             };
-            assert_ne!(to, Mode::L);
+            assert!(to != Mode::L || self.mode() == Mode::L);
             self.delete(from);
             self.add(to);
         }
@@ -186,7 +186,30 @@ fn h_vanishes_once_idle_after_deleting_four_fifths() {
         }
         assert_eq!(pool.settle(false), 0);
         pool.settle(true);
-        assert_eq!(pool.fill.payload_bytes, [0, kept_bytes, 0]);
+        assert_eq!(pool.fill.payload_bytes[pool.mode().index()], kept_bytes);
+        assert_ne!(pool.mode(), Mode::H);
+    }
+}
+
+#[test]
+fn writers_that_the_drives_hold_up_get_h_and_an_idle_pool_raises_what_it_said() {
+    for (blocks, raised_to) in [(100, Mode::L), (700, Mode::M), (1000, Mode::M)] {
+        let mut pool = Model::new(6);
+        for _ in 0..blocks {
+            pool.ingest.note_held(pool.now);
+            pool.write(Duration::from_millis(10));
+        }
+        assert_eq!(pool.fill.payload_bytes[..2], [0, 0]);
+        let waiting_bytes = Policy::Adaptive.bytes_to_raise(&pool.fill);
+        pool.now += SLOWLY;
+        assert_eq!(pool.settle(false), 0);
+        pool.settle(true);
+        let raised_bytes = pool.fill.payload_bytes[raised_to.index()];
+        assert!(
+            raised_bytes > 0 && raised_bytes.abs_diff(waiting_bytes) <= BLOCK_BYTES,
+            "{blocks}"
+        );
+        assert_eq!(Policy::Adaptive.bytes_to_raise(&pool.fill), 0);
     }
 }
 

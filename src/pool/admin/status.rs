@@ -176,6 +176,8 @@ pub struct Status {
     pub total_bytes: u64,
     pub available_bytes: u64,
     pub modes: Modes,
+    /// The compressed bytes that upkeep will raise to a lighter mode.
+    pub unraised_bytes: u64,
     /// An estimate of what rebuilding the fullest drive would read.
     pub repair_read_bytes: u64,
     /// What that rebuild would read if every block were in Mode-H.
@@ -259,6 +261,7 @@ impl Pool {
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
             modes: Modes { l, m, h },
+            unraised_bytes: settings.policy.bytes_to_raise(&state.capacity().fill()),
             repair_read_bytes,
             raid6_read_bytes,
             damaged_blocks,

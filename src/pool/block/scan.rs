@@ -99,7 +99,8 @@ impl<J: BlockJob> Cursor<J> {
     fn costs(&self) -> Costs {
         let mut costs = Costs::new();
         for span in &self.spans {
-            *costs.entry(span.drive).or_default() += span.range.end - span.range.start + SEEK_BYTES;
+            *costs.entry(span.drive).or_default() +=
+                span.lengths().map(|it| it + SEEK_BYTES).sum::<u64>();
         }
         costs
     }

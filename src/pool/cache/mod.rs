@@ -4,12 +4,17 @@
 //! Both find data by something that names bytes which never change. So no write has to
 //! invalidate either, and a stale entry can only miss.
 
-mod far_ahead;
+mod loads;
+mod prefetch;
 mod read_ahead;
 mod read_cache;
 mod store;
+mod stream;
+mod window;
 
-pub use far_ahead::Load;
-pub use read_ahead::{Prefetch, ReadAhead};
+pub use loads::{Load, load_blocks};
+pub use prefetch::Prefetch;
+pub use read_ahead::ReadAhead;
 pub use read_cache::{CacheDrive, ReadCache};
 pub use store::{CacheStore, Limits};
+pub use stream::Read;

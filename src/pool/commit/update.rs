@@ -45,6 +45,7 @@ impl Pool {
         };
         while self.host.threads && is_held(&state) {
             about_to_wait();
+            note_held(&mut state, self.elapsed());
             let is_alone = |timed_out: bool| timed_out && !self.journal.is_locked();
             let waited = self.progress.wait_for(&mut state, NEXT_FSYNC_WITHIN);
             // If no other commit comes to end the wait, this writer makes one. A failure is left
@@ -171,7 +172,10 @@ pub fn lock_for_change(pool: &Pool, need: Need) -> Result<MutexGuard<'_, State>>
     loop {
         state.check_writable()?;
         let changed_bytes = state.db.changed_bytes();
-        if writes_data && must_wait_for_writers(&state) {
+        if writes_data && (is_backed_up(&state) || state.gate.is_draining()) {
+            if is_backed_up(&state) {
+                note_held(&mut state, pool.elapsed());
+            }
             about_to_wait();
             pool.progress.wait(&mut state);
         } else if must_commit_first(&state, need) {
@@ -210,9 +214,16 @@ fn paced_bytes(state: &State, now: Duration) -> u64 {
     blocks * block_bytes as u64
 }
 
-fn must_wait_for_writers(state: &State) -> bool {
-    let is_backed_up = state.dirty.bytes() >= MAX_DIRTY_BLOCKS * state.settings.block_bytes;
-    state.gate.is_draining() || (is_backed_up && state.dirty.batches_in_flight() > 0)
+fn is_backed_up(state: &State) -> bool {
+    state.dirty.bytes() >= MAX_DIRTY_BLOCKS * state.settings.block_bytes
+        && state.dirty.batches_in_flight() > 0
+}
+
+/// A writer that waits for the compression would gain nothing from a denser mode.
+fn note_held(state: &mut State, now: Duration) {
+    if state.bottleneck.is_at_drives() {
+        state.space.note_writer_held(now);
+    }
 }
 
 fn must_commit_first(state: &State, need: Need) -> bool {

@@ -31,6 +31,10 @@ pub struct Replaced {
 pub(super) fn write(state: &mut State, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
     let range = offset..offset + data.len() as u64;
     let replaced = punch(state, ino, range, MAX_REPLACED_EXTENTS)?;
+    state.scattered.note_write(ino, state.last_use);
+    if replaced.removed_bytes > 0 && offset >= state.settings.block_bytes as u64 {
+        state.scattered.mark(&mut state.db, ino, state.last_use)?;
+    }
     if replaced.end > offset {
         let data = data.slice(..(replaced.end - offset) as usize);
         state.dirty.insert(ino, offset, data);

@@ -15,7 +15,7 @@ pub use edit::Edit;
 pub use flush::dispatch;
 pub use likeness::Likeness;
 pub use new_blocks::{Origin, trial_payloads, write_blocks};
-pub use read::{measure_read_cache, trim_read_cache};
+pub use read::{measure_read_cache, read_extents, trim_read_cache};
 pub use share::FileRange;
 pub use tree::Tree;
 pub use truncate::{PIECE_EXTENTS, free_piece};

@@ -11,7 +11,8 @@ use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::coding::{Compression, Mode};
 use crate::error::{Error, Result};
 use crate::ids::BlockId;
-use crate::meta::{Content, Counter, Coverage, Extent};
+use crate::layout::policy::Policy;
+use crate::meta::{Content, Counter, Coverage, Extent, Settings};
 use crate::pool::Pool;
 use crate::pool::payload::{Piece, pack, split, total_bytes};
 use crate::pool::space::address_of;
@@ -25,6 +26,8 @@ pub enum Origin {
     Inline,
     /// Data from other blocks. It is durable already, so it bypasses the write buffers.
     Blocks,
+    /// The same, of a file that is being put in order.
+    Scattered,
 }
 
 /// Writes pieces, in their order, as full blocks or, where only smaller gaps are left, as
@@ -50,7 +53,7 @@ pub fn write_blocks(
     let mut is_queued = origin == Origin::Dirty;
     let for_frame = || match origin {
         Origin::Dirty => compressors.for_frame(compression),
-        Origin::Inline | Origin::Blocks => compression,
+        Origin::Inline | Origin::Blocks | Origin::Scattered => compression,
     };
     while let Some(pieces) = parts.pop() {
         let logical_bytes = total_bytes(&pieces);
@@ -58,8 +61,9 @@ pub fn write_blocks(
             parts.extend(split(&pieces, block_bytes).into_iter().rev());
             continue;
         }
+        let began = pool.elapsed();
         let packed = pack(&pieces, frame_bytes(block_bytes), for_frame);
-        let payload_bytes = packed.payload_bytes;
+        let (payload_bytes, packing) = (packed.payload_bytes, pool.elapsed() - began);
         if std::mem::take(&mut is_queued) {
             compressors.note_packed(compression);
         }
@@ -101,6 +105,10 @@ pub fn write_blocks(
         may_exceed_hosts = true;
         if origin == Origin::Dirty {
             state.blocks().note_ingest(payload_bytes, now);
+            state.bottleneck.note_block(packing, pool.elapsed() - now);
+        }
+        if matches!(origin, Origin::Dirty | Origin::Inline) {
+            mark_scattered(&mut state, &packed.extents, now)?;
         }
         let id = BlockId(state.db.add(Counter::LastBlock, 1));
         let coverage = record(&mut state, &in_block(packed.extents, id))?;
@@ -108,6 +116,19 @@ pub fn write_blocks(
         match coverage.live_bytes {
             0 => blocks.abandon(reservation),
             _ => blocks.add(id, reservation, written, logical_bytes as u64, coverage)?,
+        }
+    }
+    Ok(())
+}
+
+/// Notes the large files of which a block holds separate parts.
+fn mark_scattered(state: &mut State, extents: &[Extent], now: Duration) -> Result<()> {
+    let block_bytes = state.settings.block_bytes as u64;
+    for of_file in extents.chunk_by(|a, b| a.ino == b.ino) {
+        if let [_, .., last] = of_file
+            && last.start >= block_bytes
+        {
+            state.scattered.mark(&mut state.db, last.ino, now)?;
         }
     }
     Ok(())
@@ -150,15 +171,25 @@ fn reserve(
     payload_bytes: usize,
     now: Duration,
 ) -> Result<Option<Reservation>> {
-    let address = address_of(pieces[0].ino, pieces[0].start, state.settings.block_bytes);
+    let Settings {
+        block_bytes,
+        policy,
+        ..
+    } = state.settings;
+    let (ino, logical_bytes) = (pieces[0].ino, total_bytes(pieces));
+    let address = address_of(ino, pieces[0].start, block_bytes);
     let (buffers, mut allocator) = state.buffers_and_allocator();
-    let logical_bytes = total_bytes(pieces);
-    let buffered = match origin {
-        Origin::Blocks => None,
+    let mut reserved = match origin {
+        Origin::Blocks | Origin::Scattered => None,
         _ => buffers.reserve(&mut allocator, payload_bytes, logical_bytes, address, now)?,
     };
-    match buffered {
+    let is_of_one_file = logical_bytes == block_bytes && pieces.iter().all(|it| it.ino == ino);
+    if reserved.is_none() && is_of_one_file && origin != Origin::Blocks && policy != Policy::Paper {
+        let file = (ino, origin == Origin::Scattered);
+        reserved = allocator.reserve_in_run(file, mode, payload_bytes, now)?;
+    }
+    match reserved {
         None => allocator.reserve_new(mode, payload_bytes, address),
-        buffered => Ok(buffered),
+        reserved => Ok(reserved),
     }
 }

@@ -9,11 +9,13 @@ use bytes::Bytes;
 use super::tree::Tree;
 use crate::drive::Client;
 use crate::error::Result;
-use crate::ids::Ino;
+use crate::ids::{BlockId, Ino};
 use crate::meta::{Content, Extent, Limit, Version};
 use crate::pool::block::{heal, with_returned_drives};
-use crate::pool::buffer::Buffer;
-use crate::pool::cache::{CacheDrive, Limits, Load, Prefetch, ReadAhead, ReadCache};
+use crate::pool::buffer::{Buffer, copy_to_bytes};
+use crate::pool::cache::{
+    CacheDrive, Limits, Load, Prefetch, Read, ReadAhead, ReadCache, load_blocks,
+};
 use crate::pool::members::Member;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
@@ -38,19 +40,20 @@ enum Source {
 }
 
 impl Pool {
-    /// A file's bytes from `offset` on, with zeros for holes. `len_bytes` says how many. It is
-    /// called under the same hold of the lock as the look-up, so no truncation comes between. The
-    /// read is short if the range has more than `PAGE_EXTENTS` extents.
+    /// A file's bytes from `offset` on, with zeros for holes. `size_bytes` gives the file's size. It
+    /// is called under the same hold of the lock as the look-up, so no truncation comes between. The
+    /// read is short at the file's end, and if the range has more than `PAGE_EXTENTS` extents.
     pub fn read(
         &self,
         version: Version,
-        ino: Ino,
-        offset: u64,
-        len_bytes: impl FnOnce(&Tree<'_>) -> Result<usize>,
+        (ino, offset): (Ino, u64),
+        len_bytes: usize,
+        size_bytes: impl FnOnce(&Tree<'_>) -> Result<u64>,
     ) -> Result<Bytes> {
         let now = self.elapsed();
         let mut state = self.state.lock();
-        let len_bytes = len_bytes(&Tree::at(&mut state, version)?)?;
+        let size_bytes = size_bytes(&Tree::at(&mut state, version)?)?;
+        let len_bytes = size_bytes.saturating_sub(offset).min(len_bytes as u64) as usize;
         if len_bytes == 0 {
             return Ok(Bytes::new());
         }
@@ -60,17 +63,17 @@ impl Pool {
         let (range, len_bytes) = (offset..page.end, (page.end - offset) as usize);
         state.last_use = now;
         let cache = read_cache(&state, state.gate.is_open());
-        let locate = |extent: &Extent| {
-            if cache.may_have(extent) {
-                Ok(None)
-            } else {
-                state.locate_id(extent.block())
-            }
+        let read = Read {
+            ino,
+            range: range.clone(),
+            size_bytes,
+            now,
         };
-        let prefetches =
-            self.read_ahead
-                .lock()
-                .plan(state.db.at(version), ino, range.clone(), now, locate)?;
+        let (rows, is_cached) = (state.db.at(version), |it: &Extent| cache.may_have(it));
+        let prefetches = self
+            .read_ahead
+            .lock()
+            .plan(rows, &read, is_cached, |id| state.locate_id(id))?;
         let sources = sources(self, &state, version, ino, range, page.extents)?;
         end_step(state);
         for prefetch in prefetches {
@@ -122,7 +125,7 @@ fn sources(
             continue;
         }
         let mut read_ahead = pool.read_ahead.lock();
-        let parts = match read_ahead.find(&whole, pool.elapsed()) {
+        let parts = match read_ahead.find(&whole) {
             Some(prefetch) => vec![(wanted, Some((prefetch, whole.start)))],
             None => apart_from_cut_frames(&mut read_ahead, &whole, wanted),
         };
@@ -183,7 +186,7 @@ fn read_source(pool: &Pool, cache: &ReadCache, source: Source) -> Result<Bytes> 
         } => {
             let read = |extent: &Extent| {
                 cache.get_or_read(extent, || {
-                    read_frames(pool, extent, &location, loading.clone())
+                    read_frames(pool, Client::User, extent, &location, loading.clone())
                 })
             };
             let fetch = |(prefetch, from): (Prefetch, _)| {
@@ -207,9 +210,29 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
         let cache = read_cache(&state, state.gate.is_open());
         drop(state);
         let loading = pool.read_ahead.lock().loading(extent);
-        let read = || read_frames(pool, extent, &location, loading);
+        let read = || read_frames(pool, Client::User, extent, &location, loading);
         cache.get_or_read(extent, read).ok()
     })
+}
+
+/// The bytes of some extents, for upkeep. `None` if a block of theirs has been freed meanwhile.
+pub fn read_extents(pool: &Pool, extents: &[Extent]) -> Result<Option<Vec<Bytes>>> {
+    let locate = |id: BlockId| pool.view(|state| state.locate_id(id));
+    let stored = extents.iter().filter(|it| it.block() != Extent::INLINE);
+    let loads = load_blocks(stored, Client::Upkeep, None, locate)?;
+    let read = |extent: &Extent| -> Result<Option<Bytes>> {
+        if let Content::Inline(bytes) = &extent.content {
+            return Ok(Some(Bytes::copy_from_slice(bytes)));
+        }
+        let load = loads.get(&extent.block()).cloned();
+        let read = |it: BlockLocation| read_frames(pool, Client::Upkeep, extent, &it, load);
+        // A copy, so that a few bytes don't keep a whole frame's buffer in memory.
+        Ok(locate(extent.block())?
+            .map(read)
+            .transpose()?
+            .map(|it| copy_to_bytes(&it.contents)))
+    };
+    extents.iter().map(read).collect()
 }
 
 /// Reads an extent from the data drives, in up to three tries. The first reads just its frames. If
@@ -217,6 +240,7 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
 /// third tries every other copy. If all fail and a drive has come back meanwhile, it starts over.
 fn read_frames(
     pool: &Pool,
+    client: Client,
     extent: &Extent,
     location: &BlockLocation,
     loading: Option<Arc<Load>>,
@@ -225,7 +249,7 @@ fn read_frames(
     let verify = |buffer: Buffer, start: usize| {
         Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
     };
-    let mut fetch = Fetch::new(location, Client::User);
+    let mut fetch = Fetch::new(location, client);
     if let Some(load) = loading {
         load.loading.wait();
         fetch = fetch.in_turn(load.turn);
@@ -246,7 +270,7 @@ fn read_frames(
     heal(pool, location, fetch.faults());
     verified.or_else(|error| {
         let now = with_returned_drives(pool, location).ok_or(error)?;
-        read_frames(pool, extent, &now, None)
+        read_frames(pool, client, extent, &now, None)
     })
 }
 

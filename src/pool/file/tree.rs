@@ -177,6 +177,7 @@ impl<'a> Tree<'a> {
             deleted_bytes += len_bytes;
             self.delete_xattr(inode.ino, &name)?;
         }
+        self.state.scattered.forget(&mut self.state.db, inode.ino)?;
         self.state.db.add(Counter::Inodes, -1);
         self.state.db.delete_inode(inode.ino).map(|()| true)
     }

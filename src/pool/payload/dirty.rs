@@ -18,6 +18,10 @@ pub const MAX_DIRTY_BLOCKS: usize = 16;
 /// Small files are packed together once this many blocks' worth is waiting.
 /// Until then, each of a few large files can fill blocks of its own.
 const MAX_WAITING_BLOCKS: usize = 3;
+/// Files that are written by turns wait until each fills a block of its own. There may be so many, and
+/// one stops counting once so many blocks' worth has been written since its last turn.
+const MAX_STREAMS: usize = 12;
+const STREAM_ENDS_AFTER_BLOCKS: u64 = 8;
 /// Roughly what keeping a piece costs besides its bytes.
 const PIECE_OVERHEAD_BYTES: usize = 128;
 
@@ -137,6 +141,9 @@ pub struct Dirty {
     batches_in_flight: usize,
     last_batch: u64,
     last_written: Ino,
+    written_bytes: u64,
+    /// The files that are being written by turns, each with `written_bytes` at its last turn.
+    streams: Vec<(Ino, u64)>,
     compressors: Arc<Compressors>,
 }
 
@@ -161,7 +168,13 @@ impl Dirty {
 
     /// Adds data to a range that must hold none: the caller has cut out what was there.
     pub fn insert(&mut self, ino: Ino, start: u64, data: Bytes) {
-        self.last_written = ino;
+        if std::mem::replace(&mut self.last_written, ino) != ino && start > 0 {
+            self.streams.retain(|(other, _)| *other != ino);
+            self.streams
+                .drain(..self.streams.len().saturating_sub(MAX_STREAMS - 1));
+            self.streams.push((ino, self.written_bytes));
+        }
+        self.written_bytes += data.len() as u64;
         self.waiting.insert(Piece::new(ino, start, data));
     }
 
@@ -196,13 +209,22 @@ impl Dirty {
 
     /// The next batch, if one is due. With `all`, any waiting data is due.
     pub fn take_batch(&mut self, block_bytes: usize, all: bool) -> Option<Batch> {
-        let weight_bytes = self.waiting.bytes + self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
-        let first = match self.waiting.file_bytes.get(&self.last_written) {
-            Some(file_bytes) if *file_bytes >= block_bytes => self.last_written,
-            _ if all || weight_bytes >= MAX_WAITING_BLOCKS * block_bytes => {
-                *self.waiting.file_bytes.keys().next()?
-            }
-            _ => return None,
+        let overhead_bytes = self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
+        let since_bytes = self
+            .written_bytes
+            .saturating_sub(STREAM_ENDS_AFTER_BLOCKS * block_bytes as u64);
+        let may_wait = !all && overhead_bytes < block_bytes;
+        self.streams
+            .retain(|(_, at_bytes)| may_wait && *at_bytes >= since_bytes);
+        let bytes_of = |ino: Ino| self.waiting.file_bytes.get(&ino).copied().unwrap_or(0);
+        let streams_bytes: usize = self.streams.iter().map(|(ino, _)| bytes_of(*ino)).sum();
+        let weight_bytes = self.waiting.bytes - streams_bytes + overhead_bytes;
+        let mut file = if bytes_of(self.last_written) >= block_bytes {
+            self.last_written
+        } else if all || weight_bytes >= MAX_WAITING_BLOCKS * block_bytes {
+            self.next_to_pack(Ino(0))?
+        } else {
+            return None;
         };
         self.last_batch += 1;
         self.batches_in_flight += 1;
@@ -211,7 +233,7 @@ impl Dirty {
             pieces: Vec::new(),
         };
         let mut room_bytes = block_bytes as u64;
-        while let Some((&(ino, start), piece)) = self.waiting.by_place.range((first, 0)..).next()
+        while let Some((&(ino, start), piece)) = self.waiting.by_place.range((file, 0)..).next()
             && let Some(part) = piece.within(start..start + room_bytes)
         {
             let part = Piece {
@@ -221,8 +243,17 @@ impl Dirty {
             room_bytes -= self.waiting.cut(ino, start..part.end()) as u64;
             self.in_flight.insert(part.clone());
             batch.pieces.push(part);
+            if !self.waiting.file_bytes.contains_key(&ino) {
+                file = self.next_to_pack(ino).unwrap_or(Ino(u64::MAX));
+            }
         }
         Some(batch)
+    }
+
+    /// The first file from `first` on that has waiting data, and isn't to fill a block of its own.
+    fn next_to_pack(&self, first: Ino) -> Option<Ino> {
+        let mut files = self.waiting.file_bytes.range(first..).map(|(ino, _)| *ino);
+        files.find(|ino| self.streams.iter().all(|(stream, _)| stream != ino))
     }
 
     /// Takes out the parts of a batch, within a range, that nothing has overwritten since
@@ -273,6 +304,21 @@ mod tests {
         assert_eq!(ranges, [0..4, 7..11]);
         dirty.finish(&batch);
         assert_eq!(dirty.take_waiting()[0].data, "new");
+    }
+
+    #[test]
+    fn files_that_are_written_by_turns_each_fill_blocks_of_their_own() {
+        let (mut dirty, mut batches) = (Dirty::default(), Vec::new());
+        for turn in 0..8 * 32 {
+            dirty.insert(Ino(2 + turn % 8), turn / 8 * 4096, vec![0; 4096].into());
+            batches.extend(dirty.take_batch(64 << 10, false));
+        }
+        assert_eq!(batches.len(), 16);
+        assert!(
+            batches
+                .iter()
+                .all(|it| it.pieces.chunk_by(Piece::adjoins).count() == 1)
+        );
     }
 
     #[test]

@@ -295,7 +295,7 @@ fn into_pieces(contents: &mut Contents) -> Vec<Piece> {
 }
 
 /// Without a `compression`, it takes the one that new blocks get.
-fn rewrite(
+pub(super) fn rewrite(
     pool: &Pool,
     mut contents: Contents,
     origin: Origin,

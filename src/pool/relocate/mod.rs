@@ -10,6 +10,7 @@ mod copier;
 mod destage;
 mod ladder;
 mod mover;
+mod order;
 mod patches;
 mod rebuild;
 mod repoint;

@@ -26,6 +26,7 @@ mod log_replicas;
 mod patch_homes;
 mod reclaim;
 mod refusal;
+mod runs;
 mod slots;
 mod sums;
 
@@ -44,6 +45,8 @@ pub use patch_homes::{PatchHomes, PatchPlan, serves};
 pub use reclaim::{Freed, Reclaimer};
 pub use refusal::{Prospects, Refusal};
 pub use slots::DriveSlots;
+
+use std::time::Duration;
 
 use self::log_budget::LogUsage;
 use self::slots::Headroom;
@@ -90,6 +93,7 @@ pub struct Space {
     /// See [`Counter::DoubtfulBytes`].
     doubtful_bytes: u64,
     ingest: Ingest,
+    runs: runs::Runs,
     safety: Safety,
 }
 
@@ -191,6 +195,11 @@ impl Space {
     /// Notes the log that the pool was opened from, and its database's size in pages.
     pub fn note_opened(&mut self, log_bytes: u64, pages: u64) {
         (self.log.len_bytes, self.log.checkpoint_pages) = (log_bytes, pages);
+    }
+
+    /// Tells the policy that a writer has had to wait for the drives.
+    pub fn note_writer_held(&mut self, now: Duration) {
+        self.ingest.note_held(now);
     }
 
     pub fn note_lost_replicas(&mut self) {

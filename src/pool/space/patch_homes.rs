@@ -12,6 +12,8 @@ use crate::pool::stripe::{place_in_ring, scheme_of};
 
 /// A replacement gets patches only if they are at most this many quarters of its column.
 const WORTH_QUARTERS: u64 = 3;
+/// Of as many groups as the pool has drives, a replacement gets the patches of this many.
+const REPLACEMENT_SHARES: u64 = 4;
 /// So many of a drive's slots, and one part in so many, hold the pool's reserve and a new group.
 const KEPT_SLOTS: u64 = 4;
 const KEPT_SLOT_PARTS: u64 = 256;
@@ -77,9 +79,27 @@ impl<'a> PatchHomes<'a> {
         slot_bytes as i64 - log.groups.on_drive(member.id()).slot_bytes as i64
     }
 
+    /// Patches for a column that a replacement lacks, if they are quicker to write than the column.
+    /// The replacement alone can't write them as fast as the other drives read, so some groups' go to
+    /// one of those, while that leaves the pool its reserve.
+    pub fn for_rebuild(&self, group: &Group, column: usize) -> Result<Option<PatchFile>> {
+        let Some(own) = self.on_replacement(group, column)? else {
+            return Ok(None);
+        };
+        let drives = self.homes().count() as u64;
+        let stays = group.id.0 * REPLACEMENT_SHARES % drives.max(1) < REPLACEMENT_SHARES;
+        if stays || !self.would_serve([(group, 1 << column)].into_iter()) {
+            return Ok(Some(own));
+        }
+        let plan = self
+            .in_free_space(group, column)?
+            .filter(|plan| plan.homeless.is_empty());
+        Ok(Some(plan.map_or(own, |plan| plan.file)))
+    }
+
     /// Patches on the replacement that lacks the column, if they serve every block, and are
     /// much quicker to write than the column.
-    pub fn on_replacement(&self, group: &Group, column: usize) -> Result<Option<PatchFile>> {
+    fn on_replacement(&self, group: &Group, column: usize) -> Result<Option<PatchFile>> {
         let (log, home) = (self.slots.0, group.drives[column]);
         let has_spare_slot = log.groups.on_drive(home).own_patch_files > 0;
         let needed_bytes = group.column_bytes * u64::from(!has_spare_slot);

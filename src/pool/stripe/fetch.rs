@@ -71,8 +71,8 @@ impl<'a> Fetch<'a> {
 
     /// Makes the read prefer the drives of one `turn`. Blocks that are read at once get different
     /// turns, which spreads the work over all drives. The preference never wakes a drive.
-    pub fn in_turn(mut self, turn: u64) -> Fetch<'a> {
-        self.preferred = share_of_ring(self.location.scheme, turn);
+    pub fn in_turn(mut self, turn: Option<u64>) -> Fetch<'a> {
+        self.preferred = turn.map_or(u32::MAX, |turn| share_of_ring(self.location.scheme, turn));
         self
     }
 
@@ -80,7 +80,7 @@ impl<'a> Fetch<'a> {
     /// then change every [`RUN_BYTES`] of a column.
     pub fn spread(self) -> Fetch<'a> {
         let block = &self.location.block;
-        self.in_turn(block.group.0.wrapping_add(block.position / RUN_BYTES))
+        self.in_turn(Some(block.group.0.wrapping_add(block.position / RUN_BYTES)))
     }
 
     /// The cells that it would read first.
@@ -88,12 +88,12 @@ impl<'a> Fetch<'a> {
         self.plan(wanted).map_or(Vec::new(), |plan| plan.reads)
     }
 
-    /// What [`Fetch::unverified`] would read first.
-    pub fn spans_under(&self, range: &Range<usize>) -> Vec<Span> {
-        let (location, mut spans) = (self.location, Vec::new());
+    /// Adds what [`Fetch::unverified`] would read first.
+    pub fn add_spans_under(&self, range: &Range<usize>, spans: &mut Vec<Span>) {
+        let location = self.location;
         let wanted = self.symbols_under(range).unwrap_or_default();
         let Some(plan) = self.plan(&wanted) else {
-            return spans;
+            return;
         };
         for cell in &plan.reads {
             let whole = location.span(location.scheme.symbol_at(*cell));
@@ -103,9 +103,8 @@ impl<'a> Fetch<'a> {
                 whole.clone()
             };
             let in_cell = part.start - whole.start..part.end - whole.start;
-            Span::add(&mut spans, location, *cell, in_cell);
+            Span::add(spans, location, *cell, in_cell);
         }
-        spans
     }
 
     /// The cells that were found to be bad, for the caller to count and mend.

@@ -25,37 +25,46 @@ pub const RUN_BYTES: u64 = 8 << 20;
 /// The longest single load, so that other requests get to the disk in between.
 const MAX_SPAN_BYTES: u64 = 4 << 20;
 
-/// A range of a file on a drive.
+/// Ranges of a file on a drive, which are loaded by one request.
 #[derive(Clone)]
 pub struct Span {
     pub drive: DriveId,
     handle: Arc<DriveHandle>,
     file: DriveFile,
-    pub range: Range<u64>,
+    ranges: Vec<Range<u64>>,
 }
 
 impl Span {
-    /// Adds part of a cell to a list, joining it to its drive's last span if it follows that.
+    /// Adds part of a cell to a list. It joins its drive's last span if that starts near it.
     pub fn add(spans: &mut Vec<Span>, location: &BlockLocation, cell: Cell, part: Range<usize>) {
         let (at, file) = (&location.columns[cell.column], location.file(cell.column));
         let Some(handle) = &at.handle else { return };
         let [start, end] =
             [part.start, part.end].map(|byte| location.offset_of(cell) + byte as u64);
-        let is_joined = |last: &&mut Span| {
-            last.file == file
-                && (last.range.end..last.range.end + PAGE_BYTES as u64).contains(&start)
-                && end - last.range.start <= MAX_SPAN_BYTES
+        let is_near = |last: &&mut Span| {
+            last.file == file && end.abs_diff(last.ranges[0].start) <= MAX_SPAN_BYTES
         };
         let on_drive = spans.iter_mut().rfind(|span| span.drive == at.drive);
-        match on_drive.filter(is_joined) {
-            Some(last) => last.range.end = end,
-            None => spans.push(Span {
+        let Some(Span { ranges, .. }) = on_drive.filter(is_near) else {
+            let (handle, ranges) = (handle.clone(), Vec::from_iter(Some(start..end)));
+            return spans.push(Span {
                 drive: at.drive,
-                handle: handle.clone(),
+                handle,
                 file,
-                range: start..end,
-            }),
+                ranges,
+            });
+        };
+        let touches =
+            |it: &&mut Range<u64>| (it.start..it.end + PAGE_BYTES as u64).contains(&start);
+        match ranges.last_mut().filter(touches) {
+            Some(last) => last.end = last.end.max(end),
+            None => ranges.push(start..end),
         }
+    }
+
+    /// Each range's length.
+    pub fn lengths(&self) -> impl Iterator<Item = u64> {
+        self.ranges.iter().map(|range| range.end - range.start)
     }
 
     /// Whether its drive is awake, and answers in time.
@@ -76,8 +85,8 @@ impl Loading {
     pub fn start(spans: &[Span], client: Client) -> Loading {
         let wanted = Arc::new(());
         let start = |span: &Span| {
-            let (range, wanted) = (span.range.clone(), Arc::downgrade(&wanted));
-            let request = span.handle.queue_load(client, span.file, range, wanted);
+            let (ranges, wanted) = (span.ranges.clone(), Arc::downgrade(&wanted));
+            let request = span.handle.queue_load(client, span.file, ranges, wanted);
             (span.clone(), request)
         };
         Loading {
@@ -90,6 +99,9 @@ impl Loading {
 
     /// Waits for the loads. A user's read gives up on a drive that stops answering.
     pub fn wait(&self) {
+        if self.requests.try_lock().is_some_and(|left| left.is_empty()) {
+            return;
+        }
         about_to_wait();
         for (span, request) in self.requests.lock().drain(..) {
             let answer = match self.client {
@@ -109,7 +121,7 @@ impl Loading {
 impl Drop for Loading {
     fn drop(&mut self) {
         for span in self.from_disks.get_mut().drain(..) {
-            span.handle.queue_unload(span.file, span.range);
+            span.handle.queue_unload(span.file, span.ranges);
         }
     }
 }

@@ -50,6 +50,8 @@ pub const ROOM: &[Work] = &[
     Task(Waits, Tasks::expire_snapshots),
     Task(Waits, Tasks::prune_snapshots),
     Task(Waits, Tasks::recount),
+    // This empties the blocks that a scattered file has left sparse, so compacting them can wait.
+    Task(Waits, Tasks::put_in_order),
     Task(Waits, Tasks::compact_sparse),
     Task(Waits, Tasks::count_shared),
     Task(Waits, Tasks::settle),

@@ -110,7 +110,7 @@ impl Backlog<'_> {
             && self.exposure(group).columns_to_cover() == 0;
         let file = match columns[..] {
             [(column, _)] if wants_patches => {
-                self.state.patch_homes().on_replacement(group, column)?
+                self.state.patch_homes().for_rebuild(group, column)?
             }
             _ => None,
         };

@@ -245,6 +245,14 @@ impl Tasks {
         })
     }
 
+    pub(super) fn put_in_order(&mut self, pool: &Pool) -> Stepped {
+        let is_whole = pool.view(|state| state.members().down_count() == 0);
+        if self.asker != Asker::Background || !is_whole || !pool.is_idle() {
+            return Ok(None);
+        }
+        pool.mover().order_step()
+    }
+
     pub(super) fn compact_sparse(&mut self, pool: &Pool) -> Stepped {
         let takes_any = self.is_for_writer() || pool.is_idle();
         let after = BlockId(if takes_any { 0 } else { self.sparse_after.0 });

@@ -6,6 +6,7 @@
 mod allocator;
 mod overcommit;
 mod paper;
+mod runs;
 mod write_buffers;
 
 pub use allocator::Allocator;

@@ -1,0 +1,112 @@
+//! Putting a scattered file in order, a block's worth at a time.
+//!
+//! This is a compaction of the bytes in one range of the file. So every extent that names them
+//! follows, in other files and in snapshots too, and nothing is stored twice.
+
+use std::collections::BTreeSet;
+
+use super::compact::rewrite;
+use super::mover::Mover;
+use crate::coding::Compression;
+use crate::error::{Error, Result};
+use crate::ids::{BlockId, Ino};
+use crate::meta::{BlockCondition, Extent, Limit, Version};
+use crate::pool::Pool;
+use crate::pool::block::Outcome;
+use crate::pool::commit::lock_for_change;
+use crate::pool::file::{Origin, read_extents};
+use crate::pool::space::{Need, has_too_many_copies};
+use crate::pool::state::State;
+
+/// A block's worth of a file is badly scattered if it lies in this many blocks. In order it lies in two
+/// at most.
+const SCATTERED_BLOCKS: usize = 4;
+const MAX_EXTENTS: Limit = Limit::new(4096);
+
+/// The next block's worth of a file from an offset on, passing over a hole. Empty at its end.
+fn next_part(state: &State, ino: Ino, offset: u64) -> Result<Vec<Extent>> {
+    let rows = state.db.at(Version::Live);
+    let size_bytes = rows.inode(ino)?.map_or(0, |inode| inode.size_bytes);
+    let first = state.db.extents(ino, offset..size_bytes, Limit::ONE)?.pop();
+    let start = first.map_or(size_bytes, |first| first.start.max(offset));
+    let range = start..size_bytes.min(start + state.settings.block_bytes as u64);
+    let extents = rows.extents(ino, range.clone(), MAX_EXTENTS)?.extents;
+    Ok(extents
+        .iter()
+        .filter_map(|it| it.within(range.clone()))
+        .collect())
+}
+
+/// Whether a part is scattered, and may be moved. A file may be a copy of itself in places, and
+/// moving two extents that name the same byte would store that twice.
+fn is_worth_moving(state: &State, part: &[Extent]) -> Result<bool> {
+    let mut stored: Vec<&Extent> = part
+        .iter()
+        .filter(|it| it.block() != Extent::INLINE)
+        .collect();
+    let blocks: BTreeSet<BlockId> = stored.iter().map(|it| it.block()).collect();
+    stored.sort_by_key(|it| it.address());
+    let are_apart = stored
+        .windows(2)
+        .all(|pair| pair[0].end_address() <= pair[1].address());
+    let mut is_worth_it = blocks.len() >= SCATTERED_BLOCKS && are_apart;
+    for id in blocks {
+        is_worth_it = is_worth_it && {
+            let block = state.db.named_block(id)?;
+            block.condition != BlockCondition::Lost
+                && !has_too_many_copies(&block)
+                && (block.overlap_bytes == 0 || state.capacity().admits(Need::Little))
+        };
+    }
+    Ok(is_worth_it)
+}
+
+fn move_part(pool: &Pool, part: Vec<Extent>) -> Result<Outcome> {
+    let (block_bytes, tightest) = pool.view(|it| (it.settings.block_bytes, it.settings.tightest));
+    // The old blocks go only once they are empty, so this may use no room that a writer couldn't.
+    if !pool.view(|state| state.capacity().admits(Need::Data(2 * block_bytes))) {
+        return Ok(Outcome::NoRoom);
+    }
+    // The bytes may have been written under a tighter compression than the pool has now.
+    let is_packed = part
+        .iter()
+        .flat_map(Extent::frames)
+        .any(|frame| !frame.is_raw());
+    let compression: Option<Compression> = is_packed.then_some(tightest);
+    match read_extents(pool, &part) {
+        Ok(Some(bytes)) => rewrite(
+            pool,
+            part.into_iter().zip(bytes).collect(),
+            Origin::Scattered,
+            compression,
+        ),
+        Ok(None) | Err(Error::BeyondRepair(_)) => Ok(Outcome::Failed),
+        Err(error) => Err(error),
+    }
+}
+
+impl Mover<'_> {
+    /// Looks at one more part of a file that was written out of order, and rewrites that if it is
+    /// badly scattered. A part that can't be read is passed over. `None` if no file is due.
+    pub fn order_step(&self) -> Result<Option<Outcome>> {
+        let (pool, now) = (self.pool, self.pool.elapsed());
+        let Some((ino, offset)) = pool.view(|state| state.scattered.due(now)) else {
+            return Ok(None);
+        };
+        let (part, is_worth_it) = pool.view(|state| -> Result<(Vec<Extent>, bool)> {
+            let part = next_part(state, ino, offset)?;
+            is_worth_moving(state, &part).map(|is_worth_it| (part, is_worth_it))
+        })?;
+        let next = part.last().map(Extent::end);
+        let moved = is_worth_it.then(|| move_part(pool, part)).transpose()?;
+        if moved == Some(Outcome::NoRoom) {
+            return Ok(moved);
+        }
+        let state: &mut State = &mut *lock_for_change(pool, Need::Nothing)?;
+        let has_rewritten = moved == Some(Outcome::Done);
+        state
+            .scattered
+            .note_step(&mut state.db, ino, now, next, has_rewritten)?;
+        Ok(Some(Outcome::Done))
+    }
+}
