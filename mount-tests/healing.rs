@@ -189,7 +189,9 @@ fn a_plain_repair_pauses_while_the_pool_protects_itself() {
     let phase = || -> Value { pool.status()["job"]["phase"].take() };
     eventually("it checks", || phase() == "checking");
     pool.destroy(&[0]);
-    eventually("it protects", || phase() == "protecting");
-    eventually("it checks again", || phase() == "checking");
+    eventually("it is safe, and the check goes on", || {
+        let status = pool.status();
+        pool.drive_in(&status, 0)["protected"] == true && status["job"]["phase"] == "checking"
+    });
     repair.wait().exits(4);
 }

@@ -22,8 +22,17 @@ fn degraded() -> (Pool, Tree) {
 #[derive(Clone, Copy)]
 struct Way(&'static [&'static str], &'static str, usize);
 
-const PATCHES: Way = Way(&[], "/d6/patches", 8);
+const PATCHES: Way = Way(&[], "/patches", 8);
 const COLUMNS: Way = Way(&["--full"], "/d6/column", 24);
+
+/// What a repair has stored: all on the last drive, and the patches on the others.
+fn stored_bytes(pool: &Pool) -> u64 {
+    let patches = pool.drives[..5]
+        .iter()
+        .flat_map(|it| drive_files(it, "patches"));
+    let sizes = patches.filter_map(|file| Some(fs::metadata(file).ok()?.len()));
+    used_bytes(&pool.drives[5..]) + sizes.sum::<u64>()
+}
 
 /// A repair onto the last drive, with its writes traced into the file `trace`.
 fn traced_repair(pool: &Pool, way: Way, strace_flags: &[&str]) -> Command {
@@ -44,7 +53,7 @@ fn repair_under_way(pool: &Pool, way: Way, written_mib: usize) -> Process {
     let delay = format!("--inject={WRITES}:delay_enter=250ms");
     let repair = traced_repair(pool, way, &[&delay]).start();
     eventually("the repair is under way", || {
-        used_bytes(&pool.drives[5..]) > (written_mib * MIB) as u64
+        stored_bytes(pool) > (written_mib * MIB) as u64
     });
     repair
 }
@@ -68,7 +77,7 @@ fn kill_and_go_on(way: Way) {
 
     let report = pool.repair_command(&[5]).args(way.0).succeeds().json();
     let written_bytes = number(&report, "bytes_written");
-    let drive_bytes = used_bytes(&pool.drives[5..]);
+    let drive_bytes = stored_bytes(&pool);
     assert!(
         written_bytes < drive_bytes * 9 / 10,
         "{written_bytes} of {drive_bytes}"

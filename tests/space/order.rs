@@ -59,7 +59,7 @@ fn a_scattered_file_is_put_in_order_after_a_remount_with_its_clone_and_its_snaps
     rig.rest();
     assert_eq!(
         [ino, clone].map(|it| runs(&rig, it)),
-        [in_order_runs(&rig); 2]
+        [runs_in_order(&rig); 2]
     );
     let after = rig.status();
     assert_eq!(
@@ -81,14 +81,14 @@ fn a_file_that_keeps_changing_is_soon_left_as_it_is() {
     let was_ordered = (0..8).map(|seed| {
         scatter(&rig, ino, seed);
         (0..10).for_each(|_| rig.pass(Duration::from_secs(60)));
-        runs(&rig, ino) == in_order_runs(&rig)
+        runs(&rig, ino) == runs_in_order(&rig)
     });
     assert_eq!(
         Vec::from_iter(was_ordered),
         [true, true, false, false, false, false, false, false]
     );
     rig.pass(Duration::from_hours(1));
-    assert_eq!(runs(&rig, ino), in_order_runs(&rig));
+    assert_eq!(runs(&rig, ino), runs_in_order(&rig));
 }
 
 #[test]
