@@ -1,5 +1,5 @@
-//! The words for what to type next. `upkeep/remedy.rs` decides what that is. Commands are ready to
-//! paste.
+//! The words for what to type next. `upkeep/remedy.rs` decides which commands to advise, and only
+//! the line about low space is decided here. Commands are ready to paste.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -26,14 +26,11 @@ pub fn problems(drives: &[DriveStatus]) -> String {
     drives.iter().filter_map(line).collect()
 }
 
-/// A line for each job that has to wait, unless a drive's line has given the cause.
+/// A line for each job that has to wait.
 pub fn waiting(status: &Status) -> String {
-    let notes = || status.drives.iter().flat_map(|drive| &drive.note);
-    let untold = status
+    status
         .waiting
         .iter()
-        .filter(|it| !notes().any(|note| note.contains(&it.why)));
-    untold
         .map(|it| defuse(&format!("The {} is waiting: {}.", it.kind, it.why)))
         .map(|line| format!("\n{line}\n"))
         .collect()
@@ -102,6 +99,10 @@ pub fn next_step(target: &Target, advice: &Advice, drives: &[DriveStatus]) -> St
             Remedy::FreeDisk(id) => {
                 let advice = format!("The disk of drive {id} is full. Delete other files there, and then go on with its rebuild:");
                 Some(step(&advice, &format!("repair {pool}")))
+            }
+            Remedy::Rebalance => {
+                let advice = "The free room is on too few drives for all of it to be used. To even them out:";
+                Some(step(advice, &format!("rebalance {pool}")))
             }
             Remedy::Mend => Some(step("Next, mend what can be mended:", &format!("repair {pool}"))),
         };

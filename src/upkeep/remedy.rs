@@ -1,8 +1,13 @@
-//! Why `status`, `fsck` and `repair` advise what they do. A command is advised only if the check
-//! that will judge it approves.
+//! Why `status`, `fsck` and `repair` advise what they do.
+//!
+//! Protecting, replacing and rebalancing are advised only if the check or planner that will judge
+//! the command approves. Taking a drive back and mending can't be judged without trying, so they are
+//! advised from the drives' states alone. The line about a pool that is nearly full names no
+//! command, and is decided in `cli/advice.rs`.
 
 use serde::{Deserialize, Serialize};
 
+use super::reconcile::change::Shape;
 use super::reconcile::{JobRunner, Owner, Ticket, Urgency, validate_protect, waiting};
 use crate::ids::DriveId;
 use crate::layout::safety::Redundancy;
@@ -25,6 +30,8 @@ pub enum Remedy {
     /// Delete other files from the disk of this replacement, and then repair.
     FreeDisk(DriveId),
     Mend,
+    /// Even out the drives of a healthy pool, whose free room is on too few of them to be used.
+    Rebalance,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,7 +85,9 @@ fn remedies(pool: &Pool, drives: &[DriveStatus]) -> Vec<Remedy> {
         .view(validate_protect)
         .is_ok_and(|out| !out.iter().all(is_protected));
     remedies.extend(would_protect.then_some(Remedy::Protect));
-    // A drive that has failed can still be read, and may be needed to rebuild the lost ones.
+    // The first choice is to replace every drive that is down. That is refused if one of them has
+    // failed but can still be read, and the lost ones can't be rebuilt without it. The second
+    // choice then replaces only the lost ones.
     let choices = [
         ids(DriveStatus::is_down),
         ids(|it| it.state == DriveState::Lost),
@@ -99,6 +108,10 @@ pub fn status(pool: &Pool, runner: Option<&JobRunner>) -> Advised<Status> {
     let mut report = pool.status();
     (report.job, report.waiting) = (runner.and_then(JobRunner::status), waiting(pool, runner));
     let mut advice = Advice::of(pool, report.health, &report.drives);
+    let is_at_rest = report.job.is_none() && pool.view(State::jobs).change.is_none();
+    if report.health == Health::Healthy && is_at_rest && Shape::of(pool, &[]).gains_by_evening() {
+        advice.remedies.push(Remedy::Rebalance);
+    }
     let is_mending = report.job.as_ref().is_some_and(|job| job.kind == "repair");
     let would_refuse = |urgency: Urgency| {
         runner.is_some_and(|it| it.would_refuse(Ticket::new("repair", urgency, Owner::Command)))

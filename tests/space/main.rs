@@ -6,5 +6,6 @@ mod filling;
 mod full;
 mod metered;
 mod paper;
+mod replaced;
 mod rig;
 mod upkeep;

@@ -144,18 +144,23 @@ impl Rig {
         self.reconciler = Reconciler::default();
     }
 
-    /// Loses these drives for good, and rebuilds them at their old paths.
-    pub fn replace(&mut self, lost: Range<usize>) -> CheckReport {
+    /// Loses these drives for good. Returns the options that would rebuild them at their old paths.
+    pub fn lose_for_good(&mut self, lost: Range<usize>) -> RepairOptions {
         self.reopen_without(lost.clone());
         for drive in &mut self.drives[lost.clone()] {
             std::fs::remove_dir_all(drive.path()).unwrap();
             *drive = Metered::at(drive.path(), drive.capacity_bytes);
         }
-        let options = RepairOptions {
+        RepairOptions {
             onto: as_drives(&self.drives[lost]),
             spread: false,
             ..RepairOptions::default()
-        };
+        }
+    }
+
+    /// Loses these drives for good, and rebuilds them at their old paths.
+    pub fn replace(&mut self, lost: Range<usize>) -> CheckReport {
+        let options = self.lose_for_good(lost);
         let report = upkeep::repair(self.pool(), &options, &()).unwrap();
         assert_eq!(report.health, Health::Healthy);
         report

@@ -70,6 +70,25 @@ impl Shape {
         growth::rebalance(self.layout(), self.seed)
     }
 
+    /// Whether the moves that a plain `rebalance` plans would make room for notably more groups.
+    pub fn gains_by_evening(&self) -> bool {
+        let (width, groups) = (self.settings.width, self.groups.len() as u64);
+        let holds = |drives: &[Slots]| groups + groups_that_fit(drives, width, self.dedicated);
+        let enough = holds(&self.drives) * (100 + WORTHWHILE_GAIN_PERCENT) / 100;
+        // Planning is slow on a large pool, so it is left out where no plan could gain that much.
+        if !self.is_all_of_width(width) || self.most_groups(width) <= enough {
+            return false;
+        }
+        let mut drives = self.drives.clone();
+        for step in self.evening_moves() {
+            for slots in &mut drives {
+                slots.used += u64::from(slots.drive == step.to);
+                slots.used -= u64::from(slots.drive == step.from);
+            }
+        }
+        holds(&drives) > enough
+    }
+
     pub fn is_all_of_width(&self, width: usize) -> bool {
         self.settings.width == width && self.groups.iter().all(|group| group.columns.len() == width)
     }
