@@ -39,6 +39,9 @@ pub enum DriveChange {
 }
 
 impl DriveChange {
+    /// Stands for a new drive while a change is checked, before that drive has joined.
+    pub const NEWCOMER: DriveId = DriveId(u32::MAX);
+
     /// The drives that it has yet to empty. A lost one that has come back is no longer given up.
     pub fn leaving(self, members: &Members) -> Vec<DriveId> {
         let leaves = |member: &&Member| match self {
@@ -48,6 +51,22 @@ impl DriveChange {
             DriveChange::Spread([first, second]) => first != second && member.is_written_off(),
         };
         members.iter().filter(leaves).map(Member::id).collect()
+    }
+
+    /// Whether it may take the place of a change that is waiting: it does that one's work, or
+    /// empties the drive which that one was to fill.
+    pub fn supersedes(self, waiting: DriveChange, members: &Members) -> bool {
+        let leaving = self.leaving(members);
+        let does_its_work = match waiting {
+            DriveChange::Rebalance { .. } | DriveChange::Add(_) => {
+                self == waiting || matches!(self, DriveChange::Rebalance { .. })
+            }
+            _ => waiting
+                .leaving(members)
+                .iter()
+                .all(|id| leaving.contains(id)),
+        };
+        does_its_work || waiting.target().is_some_and(|id| leaving.contains(&id))
     }
 
     /// The new drive that it fills, if any.

@@ -134,14 +134,14 @@ impl Healer {
         }
         // Another spare may be waiting for the next drive.
         if !has_spared && pool.read_only().is_none() {
-            self.record_wishes(pool, runner);
+            self.record_wishes(pool, runner)?;
         }
         Ok(())
     }
 
     /// Asks for protection from the drives that have been of no use for `heal_after`, and for a scrub
     /// of any that has been stale for as long.
-    fn record_wishes(&mut self, pool: &Pool, runner: &JobRunner) {
+    fn record_wishes(&mut self, pool: &Pool, runner: &JobRunner) -> Result<()> {
         let (full, now) = (pool.view(State::full_replacements), pool.elapsed());
         let since = |id: DriveId| (id, self.full_since.get(&id).copied().unwrap_or(now));
         self.full_since = full.into_iter().map(since).collect();
@@ -151,6 +151,8 @@ impl Healer {
         let drives: Vec<DriveId> = overdue.map(|(id, _)| *id).collect();
         pool.drives().wish_protection(&drives);
         if drives.iter().any(|id| !self.given_up.contains(id)) {
+            // No job commits the wish while it has to wait for room.
+            pool.commit()?;
             runner.try_again(Some(Wish::Protect));
         }
         self.given_up = drives;
@@ -159,6 +161,7 @@ impl Healer {
             pool.record_jobs(|record| record.is_scrubbing = true);
             runner.try_again(Some(Wish::Scrub));
         }
+        Ok(())
     }
 
     fn at(&self, path: &Path) -> Arc<dyn Drive> {

@@ -16,6 +16,7 @@ use crate::error::{Error, Result, shown};
 use crate::ids::{BlockId, DriveId};
 use crate::meta::{BlockCondition, DriveRow, Group, Limit};
 use crate::pool::Pool;
+use crate::pool::job_record::DriveChange;
 use crate::pool::members::{Member, needs_predecessors, refuse};
 use crate::pool::state::State;
 
@@ -78,6 +79,16 @@ impl Drives<'_> {
                     "drive {} has come back or been replaced meanwhile; see `mendfs status`",
                     row.id
                 )));
+            }
+            // The new drive gets the old one's id, and would be emptied and retired in its stead.
+            if let Some(DriveChange::Remove(old) | DriveChange::Replace { old, .. }) =
+                state.jobs().change
+                && old == row.id
+            {
+                log::warn!("drive {old} has a new disk, and so is no longer to leave the pool");
+                let State { jobs, db, .. } = &mut *state;
+                jobs.change = None;
+                jobs.save(db);
             }
             state.space.mark_missing(row.id);
             let needless = state.members.replace(member);

@@ -70,13 +70,14 @@ pub struct PlannedMove {
 
 fn report(pool: &Pool, run: Run<'_>, plan: Option<Plan>) -> Result<GrowthReport> {
     let (status, before, after) = (pool.status(), run.findings.traffic_before, pool.traffic());
+    let is_accepted = |wider: &Wider| plan_rebalance(pool, Some(wider.width)).is_ok();
     Ok(GrowthReport {
         bytes_read: after.bytes_read - before.bytes_read,
         bytes_moved: after.column_bytes_written - before.column_bytes_written,
         width: status.width,
         total_bytes: status.total_bytes,
         available_bytes: status.available_bytes,
-        wider: Shape::of(pool, &[]).wider(),
+        wider: Shape::of(pool, &[]).wider().filter(is_accepted),
         plan,
         drives: status.drives,
     })
@@ -126,14 +127,15 @@ pub fn add_drive(
 ) -> Result<GrowthReport> {
     let mut run = Run::new(pool, watch);
     pool.view(State::check_writable)?;
-    let id = match joined_as(pool, new, options)? {
-        Some(id) => id,
-        None => pool
-            .drives()
-            .join(new, options.role(), options.capacity_bytes, None)?,
-    };
+    let (joined, drives) = (joined_as(pool, new, options)?, pool.drives());
+    let gets_share = !options.cache && !options.no_rebalance;
+    if gets_share {
+        run.check_change(DriveChange::Add(joined.unwrap_or(DriveChange::NEWCOMER)))?;
+    }
+    let join = || drives.join(new, options.role(), options.capacity_bytes, None);
+    let id = joined.map_or_else(join, Ok)?;
     warn_of_shared_disk(pool, id, watch);
-    if !options.cache && !options.no_rebalance {
+    if gets_share {
         run.wish_change(DriveChange::Add(id), None)?;
     }
     run.wait()?;

@@ -158,7 +158,7 @@ pub fn repair(pool: &Pool, options: &RepairOptions, watch: &dyn Watch) -> Result
     let mut run = Run::new(pool, watch);
     let pairs = pair_up(pool, options)?;
     if !pairs.is_empty() {
-        pool.drives().replace(&replacements(&pairs))?;
+        run.replace(&replacements(&pairs))?;
     }
     for (old, _) in &pairs {
         warn_if_sound(old, watch);

@@ -125,12 +125,14 @@ pub fn replace(
         Method::GoOn => named.map_or(Ok(()), |old| drives.finish_retiring(old))?,
         Method::InPlace(row) => {
             named.map(|old| drives.look_for(&row, old.clone()));
-            drives.replace(&[(row.clone(), new.clone())])?;
+            run.replace(&[(row.clone(), new.clone())])?;
             warn_of_shared_disk(pool, row.id, watch);
         }
         Method::HandOver(row, joined) => {
+            let (old, new_id) = (row.id, joined.unwrap_or(DriveChange::NEWCOMER));
+            run.check_change(DriveChange::Replace { old, new: new_id })?;
             let join = || drives.join(new, row.role, row.capacity_bytes, Some(row.id));
-            let (old, new) = (row.id, joined.map_or_else(join, Ok)?);
+            let new = joined.map_or_else(join, Ok)?;
             warn_of_shared_disk(pool, new, watch);
             run.wish_change(DriveChange::Replace { old, new }, named.cloned())?;
         }

@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use super::rebuild::{Goal, fill_in, rebuild};
 use super::tasks::{Asker, Step, Tasks};
+use super::ticket::Ticket;
 use super::{agenda, change, protect};
 use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
-use crate::pool::{DriveChange, Health, Outcome, Pool, State, Watch, Wish};
+use crate::pool::{DriveChange, Health, Outcome, Pool, Replacement, State, Watch, Wish};
 use crate::upkeep::check::{CheckReport, Findings, mend_from};
 
 pub struct Run<'a> {
@@ -61,16 +62,46 @@ impl<'a> Run<'a> {
         self.wish_rebuild(Goal::Safety)
     }
 
-    /// It takes the place of any change that was waiting.
+    /// The pool has one change of drives on record, so this refuses one that would erase another.
+    pub fn check_change(&self, change: DriveChange) -> Result<()> {
+        self.pool.view(|state| match state.jobs().change {
+            Some(waiting) if !change.supersedes(waiting, state.members()) => {
+                Err(Error::Refused(format!(
+                    "`mendfs {}` has yet to finish; let the mounted pool finish it, or drop it there with `mendfs cancel`",
+                    Ticket::for_wish(state, Wish::Change).kind
+                )))
+            }
+            _ => Ok(()),
+        })
+    }
+
+    /// Puts new drives in the place of lost ones.
+    pub fn replace(&self, pairs: &[Replacement]) -> Result<()> {
+        let waiting = self.pool.view(State::jobs).change;
+        self.pool.drives().replace(pairs)?;
+        self.warn_if_dropped(waiting);
+        Ok(())
+    }
+
+    fn warn_if_dropped(&self, waiting: Option<DriveChange>) {
+        if waiting.is_some() && waiting != self.pool.view(State::jobs).change {
+            self.watch
+                .warn("this takes the place of the change of drives that was waiting");
+        }
+    }
+
     pub fn wish_change(
         &mut self,
         change: DriveChange,
         named: Option<Arc<dyn Drive>>,
     ) -> Result<()> {
         self.pool.view(State::check_writable)?;
+        self.check_change(change)?;
+        let waiting = self.pool.view(State::jobs).change;
         let is_passing = !change.is_repair() && !self.watch.is_detached();
         self.pool
             .record_jobs(|it| (it.change, it.is_change_passing) = (Some(change), is_passing));
+        self.warn_if_dropped(waiting);
         self.named = named;
         self.add(Wish::Change)
     }
@@ -121,7 +152,12 @@ impl<'a> Run<'a> {
                 pool.withdraw(wish);
             }
         }
-        put_off.or_else(|error| if is_stuck() { Err(error) } else { Ok(()) })
+        match (put_off, pool.view(State::full_replacements).first()) {
+            (Err(error), Some(id)) => Err(Error::Obstructed(format!(
+                "drive {id} can't be rebuilt: {error}; delete other files from its disk and run `mendfs repair` again, or do without it with --protect"
+            ))),
+            _ => Ok(()),
+        }
     }
 
     fn fulfil(&mut self, wish: Wish) -> Result<()> {

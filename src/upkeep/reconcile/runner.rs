@@ -9,7 +9,6 @@ use parking_lot::{Condvar, Mutex};
 use serde_json::{Value, json};
 
 use super::agenda;
-use super::exposure::drives_to_protect;
 use super::ticket::{Owner, Precedence, Ticket, Urgency, meet};
 use crate::error::{Error, Result};
 use crate::pool::{Event, Health, JobStatus, Pool, State, Waiting, Watch, Wish};
@@ -145,11 +144,7 @@ impl JobRunner {
             return true;
         };
         if setback.is_none() {
-            log::warn!("a {} has to wait: {error}", ticket().kind);
-        }
-        if let (Wish::Protect, Some(drive)) = (wish, pool.view(drives_to_protect).first()) {
-            let why = format!("the pool isn't safe without it: {error}");
-            pool.drives().explain_absence(*drive, why);
+            log::warn!("the {} has to wait: {error}", ticket().kind);
         }
         let later = Setback::Until(now + CHECK_AGAIN_AFTER, None);
         let setbacks = &mut self.jobs.lock().setbacks;
@@ -177,12 +172,11 @@ impl JobRunner {
         let Some((wish, kind, _)) = blocked.min_by_key(|(wish, ..)| *wish != Wish::Change) else {
             return Ok(None);
         };
+        // The next mount would go on with a wish whose end isn't on record.
+        self.pool.view(State::check_writable)?;
         self.jobs.lock().setbacks.insert(wish, Setback::Stopped);
         self.pool.withdraw(wish);
-        if self.pool.read_only().is_none() {
-            self.pool.commit()?;
-        }
-        Ok(Some(kind))
+        self.pool.commit().map(|()| Some(kind))
     }
 
     /// Returns once no job runs, or will.
@@ -204,7 +198,7 @@ impl JobRunner {
         work: impl FnOnce(&dyn Watch) -> Result<Option<Health>>,
     ) {
         let ticket = self.pool.view(|state| Ticket::for_wish(state, wish));
-        log::info!("going on with a {} in the background", ticket.kind);
+        log::info!("going on with the {} in the background", ticket.kind);
         let _ = self.run(ticket, &(), |watch| Ok(json!({ "health": work(watch)? })));
     }
 

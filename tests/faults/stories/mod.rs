@@ -16,6 +16,7 @@ mod repair;
 mod rollback;
 mod snapshots;
 mod usage;
+mod wishes;
 
 use std::time::Duration;
 
