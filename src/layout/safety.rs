@@ -1,8 +1,13 @@
-//! How many drives may be lost, and how many have been. Every count of losses and every quorum
-//! is decided here, and nothing here does I/O.
+//! How many drives may be lost, and how many have been. The rules for counting losses and for the
+//! quorum are here, and nothing here does I/O.
 //!
 //! [`Redundancy`] is the number of drives that may go. [`Exposure`] counts how much of that a
 //! group or one of its blocks has used up. [`Attendance`] counts a pool's drives for a quorum.
+//!
+//! The pool gathers the facts that these rules judge. `Members::losses` counts the drives that are
+//! down and not written off, and `Members::are_too_many_stale` adds the stale ones.
+//! `pool/admin/tolerance.rs` takes the worst count over the drives, the groups and the damaged
+//! blocks, which gives the number of further losses that `status` shows.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +15,7 @@ use serde::{Deserialize, Serialize};
 /// name even after one loss too many.
 pub const SPARE_REPLICAS: usize = 1;
 
-/// The number of drives that a pool, or one of its groups, may lose.
+/// The number of drives that a pool, or one of its groups, may lose. It is 2 for every pool today.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Redundancy(u8);
 
@@ -57,9 +62,12 @@ impl Redundancy {
 
     /// Whether the drives that work may be written to.
     ///
-    /// They must be a majority, so that two halves of a pool never go separate ways. A drive that
-    /// is back from a write-off has no vote, because the drives that are down may have replaced
-    /// it, and gone on without the others.
+    /// They must be a majority, so that two halves of a pool never go separate ways.
+    ///
+    /// A drive is *written off* once the pool has been made safe without it, and is then no longer
+    /// a loss. If it comes back, it is left out of the majority until a commit has taken it in.
+    /// While it was away, the drives that are down now may have replaced it and formed a majority
+    /// of their own, and counting it here would allow a second one.
     pub fn has_quorum(self, drives: Attendance) -> bool {
         self.survives(drives.down - drives.written_off)
             && is_majority(
@@ -99,8 +107,9 @@ pub struct Exposure {
     pub covered: u32,
     /// The covered column that patches stand in for, if any.
     pub patched: u32,
-    /// Set if the drive that holds those patches gives nothing. It is then the mask of that
-    /// drive's own column, which is 0 if the drive has none in this group.
+    /// `Some` if the drive that holds those patches, their *home*, is absent. The home may also hold
+    /// a column of this group, and losing both counts as one loss. So the value is the mask of that
+    /// column, or 0 if the home has none.
     pub absent_home: Option<u32>,
     /// For one block: the columns that it uses, but that don't hold it.
     pub damaged: u32,

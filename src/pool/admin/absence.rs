@@ -110,7 +110,7 @@ impl Drives<'_> {
 
     /// Records that the pool is safe without those of some drives that are still down.
     pub fn write_off(&self, drives: &[DriveId]) -> Result<()> {
-        // A base of the log may count one of them among its copies.
+        // An earlier log that this one builds on may have one of its copies on those drives.
         if self.pool.journal.lock().chain().has_bases() {
             self.pool.checkpoint()?;
         }
@@ -268,7 +268,7 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     let Some(found) = identify(&probe)?.filter(is_it) else {
         return refuse(format!("the label of {path} can't be read from its disk"));
     };
-    // A label from before tags shows a later mount only by its epoch.
+    // An old-format label has no tag, so only its epoch shows that it was mounted elsewhere.
     if !pool.drives().is_of_this_history(&found)?
         || label
             .is_some_and(|ours| found.label.tag == Tag::NONE && found.label.epoch > ours.epoch + 1)

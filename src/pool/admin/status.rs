@@ -168,10 +168,10 @@ pub struct Status {
     pub read_cache_bytes: u64,
     /// Part of `raw_bytes`.
     pub patch_bytes: u64,
-    /// The sum over the drives.
+    /// The sum of the drives' `unfilled_bytes`.
     pub unfilled_bytes: u64,
     pub snapshots: u64,
-    /// What deleting them all would free, as it is stored.
+    /// What deleting all snapshots would free, as it is stored.
     pub snapshot_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,

@@ -25,7 +25,7 @@ pub struct HostRoom {
 pub struct Member {
     pub(super) row: DriveRow,
     pub(super) marks: DriveMarks,
-    /// Both as the database has them. `None` until they are first saved.
+    /// The row and the marks as the database has them. `None` until they are first saved.
     pub(super) saved: Option<(DriveRow, DriveMarks)>,
     /// `None` if it wasn't among the directories named.
     pub(super) handle: Option<Arc<DriveHandle>>,
@@ -33,11 +33,11 @@ pub struct Member {
     pub(super) predecessor: Option<Arc<DriveHandle>>,
     /// What kept its directory from being opened.
     pub(super) denied: Option<Obstacle>,
-    /// Its owner took it offline while it had no handle, whose stage would say so.
+    /// Its owner took it offline while it had no handle. Otherwise the handle records that.
     is_kept_out: bool,
     /// Why it isn't being taken back, for `status`.
     pub(super) note: Option<String>,
-    /// The one that its label had when the pool was opened.
+    /// The tag that its label had when the pool was opened.
     pub(super) tag: Tag,
     pub(super) holds_log: bool,
     pub(super) holds_mirror: bool,

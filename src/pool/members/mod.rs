@@ -277,8 +277,8 @@ impl Members {
         present.for_each(|member| member.has_damaged_metadata = true);
     }
 
-    /// Notes which drives are to hold mirrors of the log. Once theirs `are_whole`, any other that
-    /// is awake gives up its own. Returns whether anything changed, and those others.
+    /// Notes which drives are to hold mirrors of the log. Once those mirrors `are_whole`, any other
+    /// drive that is awake gives up its mirror. Returns whether anything changed, and those drives.
     pub(in crate::pool) fn set_mirrors(
         &mut self,
         chosen: &[Arc<DriveHandle>],
@@ -452,7 +452,7 @@ impl Members {
         };
     }
 
-    /// How many drives that work hold the log of which the fewest do.
+    /// Counts the working drives that hold each of these logs, and returns the lowest count.
     pub(in crate::pool) fn least_holders(&self, logs: &[Link]) -> usize {
         let holders =
             |log: &Link| self.count_where(|it| !it.is_down() && it.is_among(&log.holders));

@@ -39,7 +39,7 @@ pub enum Copied {
 }
 
 pub enum Progress {
-    /// So much of some columns has been dealt with, by writing so much.
+    /// One block is done. It covers `column_bytes` of the columns, and took `written_bytes` to write.
     Block {
         column_bytes: u64,
         written_bytes: u64,
@@ -138,7 +138,7 @@ impl Copier {
 
     /// Begins to write each listed column of a group onto its drive: either all onto the ones
     /// they are on, or all onto others. A group that is gone, or has been rebuilt meanwhile, is
-    /// passed over. So is one that another job has if the client is a user, while jobs wait for it.
+    /// passed over. If another job has the group, a job waits for it, and a writer passes it over.
     pub fn add_columns(&mut self, id: GroupId, targets: &[(usize, DriveId)]) -> Result<()> {
         self.add(id, DriveFile::Column(id), targets, |state| {
             let group = state.groups().row(id)?;

@@ -79,7 +79,7 @@ pub struct PatchCheck {
     checker: Checker,
     group: GroupId,
     in_the_way: bool,
-    /// The mask of the columns that the patches may go without.
+    /// The mask of the columns that may be unreadable without that keeping the patches.
     written_off: u32,
     /// How often a drive had been taken back when it began.
     returns: u64,

@@ -42,8 +42,8 @@ fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u6
     budget_bytes.saturating_sub(least_bytes + log.replica_room_bytes() + held_bytes)
 }
 
-/// This is more than the pool's reserve takes of one drive, so that a drive is bypassed
-/// before it can stop a write.
+/// A drive with less room than this is nearly full. It is more than the pool's reserve takes of one
+/// drive, so that a drive is bypassed before it can stop a write.
 fn nearly_full_bytes(log: LogBudget<'_>) -> u64 {
     let budgets = log.members.working().filter_map(Member::budget_bytes);
     NEARLY_FULL_COLUMNS * log.settings.column_bytes

@@ -42,7 +42,8 @@ pub struct Shortfall {
     pub host_bytes: u64,
     /// The whole slots that the log has outgrown its room by.
     pub slot_bytes: u64,
-    /// The least by which the log's room could still grow on any of its replicas.
+    /// How much the log's room could still grow on its most cramped replica. Negative if it has
+    /// outgrown that room.
     pub log_headroom_bytes: i64,
 }
 

@@ -215,7 +215,7 @@ impl Space {
         self.groups.mark_missing(drive);
     }
 
-    /// Returns whether they weren't accepted already.
+    /// Lets writers make narrow blocks without first working for wide ones. False if they already may.
     pub fn accept_narrow_blocks(&mut self) -> bool {
         !std::mem::replace(&mut self.groups.accepts_narrow_blocks, true)
     }

@@ -12,7 +12,8 @@ use crate::pool::stripe::{place_in_ring, scheme_of};
 
 /// A replacement gets patches only if they are at most this many quarters of its column.
 const WORTH_QUARTERS: u64 = 3;
-/// So many of a drive's slots, and one part in so many, hold the pool's reserve and a new group.
+/// Patches leave this many of a drive's slots free, and a share of the rest, so that the pool keeps
+/// its reserve and room for a new group.
 const KEPT_SLOTS: u64 = 4;
 const KEPT_SLOT_PARTS: u64 = 256;
 

@@ -1,8 +1,12 @@
-//! Which work runs next. This is the only list of it: a mounted pool, a command and a writer that is
-//! out of room all go through it from the top.
+//! Which work runs next. This is the only list of it. A mounted pool does all of it, a command does
+//! only the jobs that it has wished for, and a writer that is out of room runs only [`ROOM`].
 //!
 //! Safety comes first, then room, the owner's wishes, and tidiness. Work that can't be done now is
 //! passed over, and holds up nothing below it.
+//!
+//! Jobs and tasks are walked separately, and run side by side. So the order ranks jobs against jobs
+//! and tasks against tasks, and a job never waits for a task above it. The order only chooses which
+//! job to start: `ticket.rs` decides whether that one pauses or pre-empts a job that is running.
 
 use super::exposure::{check_room, drives_to_protect, needs_protection};
 use super::rebuild::{drives_to_rebuild, has_columns_to_fill};
@@ -16,7 +20,7 @@ use Work::{Job, Task};
 /// Whether a task may run while data drives are asleep. All do when space is short.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum WhileAsleep {
-    /// It knows when to wake them.
+    /// It is always called, and itself decides whether its work is worth waking a drive for.
     Runs,
     /// What it writes goes to the write buffers, if there are any.
     RunsWithBuffers,
@@ -115,7 +119,9 @@ pub fn check(state: &State, wish: Wish) -> Result<()> {
             )
         }
         (Wish::Protect, _) => check_room(state, &drives_to_protect(state)),
-        // A change of drives waits for any that may only be late.
+        // A drive that is down may just be slow to appear, and a plan made without it would move
+        // data needlessly. So the change waits, unless that drive is the one leaving, or is written
+        // off and isn't the one to be filled.
         (Wish::Change, Some(change)) => {
             let leaving = change.leaving(members);
             let is_late = |row: &DriveRow| {
