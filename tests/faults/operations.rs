@@ -119,12 +119,8 @@ impl World {
     }
 
     /// Writes until the pool is full, with background work in between.
-    pub fn fill(&mut self) -> Result<()> {
+    pub fn write_until_full(&mut self) -> Result<()> {
         self.may_be_full = true;
-        let rolls_back = self.rng.u8(..5) < 2;
-        if rolls_back {
-            self.take_snapshot()?;
-        }
         // A large write needs a margin for lost drives, which is much of so small a pool.
         for len_bytes in [FILL_BYTES, LAST_FILL_BYTES] {
             loop {
@@ -139,6 +135,16 @@ impl World {
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Fills the pool, checks that it holds what it should, and then makes room again.
+    pub fn fill(&mut self) -> Result<()> {
+        let rolls_back = self.rng.u8(..5) < 2;
+        if rolls_back {
+            self.take_snapshot()?;
+        }
+        self.write_until_full()?;
         self.count("pool filled");
         self.assert_full_to_capacity(LAST_FILL_BYTES)?;
         if rolls_back {

@@ -148,6 +148,11 @@ impl World {
             disk.fail(Fault::Vanish)
         }
         let written = (0..4).try_for_each(|_| self.create_file().and_then(|()| self.fsync()));
+        // Widening is hardest on a pool that was filled to the brim while it lacked a drive.
+        let is_filled = self.rng.u8(..32) == 0;
+        if is_filled && cause != 0 && written.is_ok() {
+            self.write_until_full()?;
+        }
         disk.empty_host();
         match written {
             Err(Error::Full) if cause == 0 => {}
@@ -165,7 +170,7 @@ impl World {
         );
         self.wake_drives()?;
         self.let_pass(&mut healer, DEFAULT_HEAL_AFTER.as_secs() + 1)?;
-        if self.rng.u8(..32) == 0 && self.fs().pool().status().health == Health::Healthy {
+        if is_filled && self.fs().pool().status().health == Health::Healthy {
             self.faulty.clear();
             return self.fill();
         }
