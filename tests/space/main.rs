@@ -7,5 +7,6 @@ mod full;
 mod metered;
 mod order;
 mod paper;
+mod replaced;
 mod rig;
 mod upkeep;

@@ -14,7 +14,8 @@ use crate::pool::stripe::{place_in_ring, scheme_of};
 const WORTH_QUARTERS: u64 = 3;
 /// Of as many groups as the pool has drives, a replacement gets the patches of this many.
 const REPLACEMENT_SHARES: u64 = 4;
-/// So many of a drive's slots, and one part in so many, hold the pool's reserve and a new group.
+/// Patches leave this many of a drive's slots free, and a share of the rest, so that the pool keeps
+/// its reserve and room for a new group.
 const KEPT_SLOTS: u64 = 4;
 const KEPT_SLOT_PARTS: u64 = 256;
 
