@@ -25,7 +25,7 @@ pub use compression::{Codec, Compression};
 pub use encoder::{encode, encode_patch};
 pub use kernel::kernel_name;
 pub use mode::{Code, Mode, UnknownName};
-pub use planner::{plan, share_of_ring};
+pub use planner::{plan, plan_across, share_of_ring};
 pub use read_plan::{Plan, Reach};
 pub use scheme::{Cell, Scheme};
 

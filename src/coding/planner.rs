@@ -40,6 +40,23 @@ pub fn plan(
     }
 }
 
+/// A plan that reads each symbol from a column of its own, which is the quickest for one block of
+/// Mode L or M. `None` unless all those cells are ready.
+pub fn plan_across(
+    scheme: Scheme,
+    reach: &dyn Fn(Cell) -> Option<Reach>,
+    wanted: &[usize],
+) -> Option<Plan> {
+    let first = |symbol: &usize| {
+        scheme
+            .cells_of(*symbol)
+            .next()
+            .filter(|cell| reach(*cell) == Some(Reach::Ready))
+    };
+    let cells: Vec<Cell> = wanted.iter().map(first).collect::<Option<_>>()?;
+    Some(Plan::new(scheme, cells, Recipe::Nothing))
+}
+
 /// The mask of a few columns that hold all of a block. It moves round the ring with each
 /// `turn`, so that the turns together use every drive alike. Mode-H has no such choice.
 pub fn share_of_ring(scheme: Scheme, turn: u64) -> u32 {

@@ -10,8 +10,12 @@ const SLOT_SECONDS: u64 = 10;
 const STEADY_SLOTS: usize = 6;
 /// A steady ingest is expected to go on for ten minutes.
 const PROJECTED_SLOTS: u64 = 60;
-/// Writers count as held up for this long after one has waited, which outlasts a commit.
+/// Writers count as held up for this long after one has waited, which outlasts a commit. A pause
+/// of this length ends it in any case.
 const HELD_FOR: Duration = Duration::from_secs(1);
+/// A writer that is only a little faster than the drives can take spare copies doesn't wait in H,
+/// and would go back and forth. So each further wait without a pause counts four times as long.
+const MAX_HELD_FOR: Duration = Duration::from_secs(16);
 
 /// The pool's recent growth, in compressed bytes. Re-encoding is not growth.
 #[derive(Clone, Debug, Default)]
@@ -19,13 +23,17 @@ pub struct Ingest {
     /// Newest first. The first slot is still being filled.
     growth_bytes: [i64; STEADY_SLOTS + 1],
     newest_slot: u64,
-    held_until: Duration,
+    last_record: Duration,
+    /// Until when writers count as held up, and how long each wait counts.
+    held: Option<(Duration, Duration)>,
 }
 
 impl Ingest {
     /// Notes newly written data.
     pub fn record(&mut self, now: Duration, payload_bytes: u64) {
         self.advance(now);
+        self.held = self.held.filter(|_| now < self.last_record + HELD_FOR);
+        self.last_record = now;
         self.growth_bytes[0] = self.growth_bytes[0].saturating_add_unsigned(payload_bytes);
     }
 
@@ -37,11 +45,17 @@ impl Ingest {
 
     /// Notes that a writer has had to wait for the drives.
     pub fn note_held(&mut self, now: Duration) {
-        self.held_until = now + HELD_FOR;
+        let length = match self.held {
+            Some((until, length)) if now < until => length,
+            Some((until, length)) if now < until + MAX_HELD_FOR => MAX_HELD_FOR.min(4 * length),
+            _ => HELD_FOR,
+        };
+        (self.held, self.last_record) = (Some((now + length, length)), now);
     }
 
     pub fn is_held(&self, now: Duration) -> bool {
-        now < self.held_until
+        self.held
+            .is_some_and(|(until, _)| now < until.min(self.last_record + HELD_FOR))
     }
 
     /// The compressed bytes expected soon: 0 unless the ingest is steady.
@@ -94,6 +108,23 @@ mod tests {
             ingest.record(now, if now.as_secs() == 30 { 1 << 40 } else { 1 });
         });
         assert_eq!(ingest.projected_bytes(Duration::from_secs(60)), 600);
+    }
+
+    #[test]
+    fn a_writer_that_waits_again_and_again_counts_as_held_up_until_it_pauses() {
+        let (mut ingest, tenths) = (Ingest::default(), |count| {
+            Duration::from_millis(100) * count
+        });
+        let held = (0..100).filter(|tenth| {
+            ingest.record(tenths(*tenth), 1);
+            if [10, 30].contains(tenth) {
+                ingest.note_held(tenths(*tenth));
+            }
+            ingest.is_held(tenths(*tenth))
+        });
+        assert!(held.eq((10..20).chain(30..70)));
+        ingest.note_held(tenths(100));
+        assert!(ingest.is_held(tenths(105)) && !ingest.is_held(tenths(110)));
     }
 
     #[test]

@@ -8,12 +8,12 @@ use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::{BlockId, GroupId};
 use crate::meta::Extent;
-use crate::pool::stripe::{BlockLocation, Fetch, Loading, Span};
+use crate::pool::stripe::{BlockLocation, Fetch, Loading, Span, Spread};
 
-/// The wanted parts of one block on their way, and the [turn](Fetch::in_turn) that chose their drives.
+/// The wanted parts of one block on their way, and how their drives were chosen.
 pub struct Load {
     pub loading: Loading,
-    pub turn: Option<u64>,
+    pub spread: Spread,
 }
 
 /// The ranges of a payload that some of its extents need, each frame once.
@@ -33,12 +33,12 @@ fn merged(mut ranges: Vec<Range<usize>>) -> Vec<Range<usize>> {
 ///
 /// The groups go in the order in which the extents first need them, and each group's blocks by their
 /// positions. In Modes L and M several sets of drives each hold all of a block. Given the next
-/// `turn`, a group's blocks are cut into one run for each set. The set with the last run also gets
+/// turn, a group's blocks are cut into one run for each set. The set with the last run also gets
 /// the first run of the next call, which saves it a seek.
 pub fn load_blocks<'a>(
     extents: impl Iterator<Item = &'a Extent>,
     client: Client,
-    mut turn: Option<&mut u64>,
+    spread: &mut Spread,
     mut locate: impl FnMut(BlockId) -> Result<Option<BlockLocation>>,
 ) -> Result<BTreeMap<BlockId, Arc<Load>>> {
     let mut wanted: BTreeMap<BlockId, (usize, Vec<Range<usize>>)> = BTreeMap::new();
@@ -66,19 +66,22 @@ pub fn load_blocks<'a>(
         let runs = sets.min(alike.len());
         for (index, (location, ranges)) in alike.iter().enumerate() {
             let run = (index * runs / alike.len()) as u64;
-            let turn = turn.as_deref().map(|first| first + run);
-            let (fetch, mut spans) = (Fetch::new(location, client).in_turn(turn), Vec::new());
+            let spread = match *spread {
+                Spread::Turn(first) => Spread::Turn(first + run),
+                other => other,
+            };
+            let (fetch, mut spans) = (Fetch::new(location, client).spread_as(spread), Vec::new());
             for range in ranges {
                 fetch.add_spans_under(range, &mut spans);
             }
             if spans.iter().all(Span::is_prompt) {
                 let loading = Loading::start(&spans, client);
-                loads.insert(location.block.id, Arc::new(Load { loading, turn }));
+                loads.insert(location.block.id, Arc::new(Load { loading, spread }));
             }
         }
         // With too few blocks for every set, the next call starts with a set that had none.
-        if let Some(turn) = &mut turn {
-            **turn += alike.len().min(sets - 1) as u64;
+        if let Spread::Turn(turn) = spread {
+            *turn += alike.len().min(sets - 1) as u64;
         }
     }
     Ok(loads)

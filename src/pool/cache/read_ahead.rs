@@ -10,7 +10,7 @@ use super::stream::{Read, Stream};
 use super::window::Upcoming;
 use crate::drive::Client;
 use crate::error::Result;
-use crate::ids::BlockId;
+use crate::ids::{BlockId, Ino};
 use crate::meta::{Extent, TreeRows};
 use crate::pool::stripe::BlockLocation;
 
@@ -20,6 +20,7 @@ const MAX_STREAMS: usize = 32;
 const MAX_CROSSING_STREAMS: usize = 8;
 /// Small files are no longer fetched whole once so many of those streams have only peeked.
 const MANY_PEEKS: usize = 6;
+const MAX_FINISHED: usize = 64;
 const MAX_CUT_FRAMES: usize = 32;
 /// How far ahead one stream prefetches, and all of them together.
 const MAX_NEAR_BYTES: u64 = 24 << 20;
@@ -36,6 +37,8 @@ pub struct ReadAhead {
     streams: VecDeque<Stream>,
     /// The frames that reads began or ended inside, the latest first.
     cut_frames: VecDeque<Prefetch>,
+    /// The files that were last read to their ends. The kernel has those, and won't ask again.
+    finished: VecDeque<Ino>,
     /// Drives may sleep, so a stream must prove to be fast before it is spread over more of them.
     spares_drives: bool,
     /// When a stream last proved to be fast. The next file of a large copy needn't prove it again.
@@ -154,15 +157,16 @@ impl ReadAhead {
         let [near_bytes, far_bytes] = self.distances(&stream, read, others.count() as u64);
 
         // Another reader of the same files may be loading some of them already.
-        let batch = stream.look_ahead(rows, far_bytes)?.into_iter();
+        let is_wanted = |it: &Extent| it.ino == read.ino || !self.finished.contains(&it.ino);
+        let batch = stream.look_ahead(rows, far_bytes, is_wanted)?.into_iter();
         let batch: Vec<(Option<Arc<Load>>, Extent)> =
             batch.map(|it| (self.loading(&it), it)).collect();
         let needs_load = |(shared, extent): &&(Option<Arc<Load>>, Extent)| {
             shared.is_none() && !is_cached(extent)
         };
         let unloaded = batch.iter().filter(needs_load).map(|(_, extent)| extent);
-        let turn = stream.is_fast().then_some(&mut stream.turn);
-        let loads = load_blocks(unloaded, Client::User, turn, locate)?;
+        let loads =
+            stream.with_spread(|spread| load_blocks(unloaded, Client::User, spread, locate))?;
         for (shared, extent) in batch {
             let load = shared.or_else(|| loads.get(&extent.block()).cloned());
             stream.window.push(extent, load);
@@ -171,6 +175,10 @@ impl ReadAhead {
         let mut prefetches: Vec<Prefetch> = Vec::new();
         if near_bytes > 0 && self.has_room(&stream) {
             prefetches = stream.window.prefetch(read.ino, near_bytes);
+        }
+        if read.range.end == read.size_bytes {
+            self.finished.truncate(MAX_FINISHED - 1);
+            self.finished.push_front(read.ino);
         }
         self.streams.push_front(stream);
         self.streams.truncate(MAX_STREAMS);
@@ -184,7 +192,6 @@ mod tests {
 
     use super::*;
     use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
-    use crate::ids::Ino;
     use crate::meta::{Content, Db, Version};
 
     const MIB: u64 = 1 << 20;

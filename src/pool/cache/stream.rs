@@ -9,6 +9,7 @@ use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::meta::{Extent, Limit, TreeRows};
+use crate::pool::stripe::Spread;
 
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
@@ -57,7 +58,7 @@ pub struct Stream {
     looked_to: Place,
     pub window: Window,
     /// Which set of drives serves its next loads.
-    pub turn: u64,
+    turn: Spread,
 }
 
 impl Stream {
@@ -72,12 +73,23 @@ impl Stream {
             sample: (read.now, 0),
             looked_to: Place::default(),
             window: Window::default(),
-            turn: 0,
+            turn: Spread::Turn(0),
         }
     }
 
     pub fn is_fast(&self) -> bool {
         self.is_fast
+    }
+
+    /// Calls `load` with the way in which its next loads should be spread over the drives.
+    pub fn with_spread<T>(&mut self, load: impl FnOnce(&mut Spread) -> T) -> T {
+        if !self.is_fast {
+            load(&mut Spread::None)
+        } else if self.files == 0 && self.is_in_small_file() {
+            load(&mut Spread::All)
+        } else {
+            load(&mut self.turn)
+        }
     }
 
     pub fn is_under_way(&self) -> bool {
@@ -168,7 +180,12 @@ impl Stream {
 
     /// The next batch of extents to load, if the window has run low on `ahead_bytes`. It goes
     /// beyond the present file only for a reader that has done so before.
-    pub fn look_ahead(&mut self, rows: TreeRows<'_>, ahead_bytes: u64) -> Result<Vec<Extent>> {
+    pub fn look_ahead(
+        &mut self,
+        rows: TreeRows<'_>,
+        ahead_bytes: u64,
+        is_wanted: impl Fn(&Extent) -> bool,
+    ) -> Result<Vec<Extent>> {
         let mut lacking_bytes = ahead_bytes.saturating_sub(self.window.ahead_bytes());
         let mut batch: Vec<Extent> = Vec::new();
         if lacking_bytes <= BATCH_BYTES.min(ahead_bytes / 4)
@@ -199,7 +216,7 @@ impl Stream {
                 }
             }
         }
-        batch.retain(|extent| extent.block() != Extent::INLINE);
+        batch.retain(|extent| extent.block() != Extent::INLINE && is_wanted(extent));
         Ok(batch)
     }
 }

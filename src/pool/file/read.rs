@@ -20,7 +20,7 @@ use crate::pool::members::Member;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
-use crate::pool::stripe::{BlockLocation, Fetch, Salvage};
+use crate::pool::stripe::{BlockLocation, Fetch, Salvage, Spread};
 use crate::pool::{Pool, end_step};
 
 /// A read looks up no more extents than this under one hold of the lock.
@@ -219,7 +219,7 @@ fn fill(pool: &Pool, prefetch: &Prefetch) -> Option<Bytes> {
 pub fn read_extents(pool: &Pool, extents: &[Extent]) -> Result<Option<Vec<Bytes>>> {
     let locate = |id: BlockId| pool.view(|state| state.locate_id(id));
     let stored = extents.iter().filter(|it| it.block() != Extent::INLINE);
-    let loads = load_blocks(stored, Client::Upkeep, None, locate)?;
+    let loads = load_blocks(stored, Client::Upkeep, &mut Spread::None, locate)?;
     let read = |extent: &Extent| -> Result<Option<Bytes>> {
         if let Content::Inline(bytes) = &extent.content {
             return Ok(Some(Bytes::copy_from_slice(bytes)));
@@ -252,7 +252,7 @@ fn read_frames(
     let mut fetch = Fetch::new(location, client);
     if let Some(load) = loading {
         load.loading.wait();
-        fetch = fetch.in_turn(load.turn);
+        fetch = fetch.spread_as(load.spread);
     }
     let frames = fetch.unverified(range.clone()).ok();
     let mut found = frames.and_then(|(buffer, start)| verify(buffer, start));

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::load::{PATIENCE, RUN_BYTES, Span};
 use super::location::BlockLocation;
 use super::salvage::Salvage;
-use crate::coding::{Cell, Plan, Reach, plan, share_of_ring};
+use crate::coding::{Cell, Plan, Reach, plan, plan_across, share_of_ring};
 use crate::drive::{Cause, Client, Condition, DriveHandle, Request, SLICE};
 use crate::error::{Error, Result};
 use crate::pool::buffer::Buffer;
@@ -32,13 +32,24 @@ impl Fault {
     }
 }
 
+/// Which drives a read prefers, where several hold the same symbols. It never wakes one for that.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Spread {
+    /// The fewest, which lets the others sleep.
+    #[default]
+    None,
+    /// The few of one turn. Runs of blocks that are read at once get different turns.
+    Turn(u64),
+    /// One for each symbol, for a block that is read by itself.
+    All,
+}
+
 /// One read of one block, with what it has found out so far.
 pub struct Fetch<'a> {
     location: &'a BlockLocation,
     /// Who the read is for. Only a user's read gives up on a slow drive and tries others.
     client: Client,
-    /// The mask of the columns to read where there is a choice.
-    preferred: u32,
+    spread: Spread,
     faults: Vec<(Cell, Fault)>,
 }
 
@@ -64,23 +75,22 @@ impl<'a> Fetch<'a> {
         Fetch {
             location,
             client,
-            preferred: u32::MAX,
+            spread: Spread::None,
             faults: Vec::new(),
         }
     }
 
-    /// Makes the read prefer the drives of one `turn`. Blocks that are read at once get different
-    /// turns, which spreads the work over all drives. The preference never wakes a drive.
-    pub fn in_turn(mut self, turn: Option<u64>) -> Fetch<'a> {
-        self.preferred = turn.map_or(u32::MAX, |turn| share_of_ring(self.location.scheme, turn));
-        self
+    pub fn spread_as(self, spread: Spread) -> Fetch<'a> {
+        Fetch { spread, ..self }
     }
 
     /// Picks the turn by the block's place, for a job that goes through whole groups. The drives
     /// then change every [`RUN_BYTES`] of a column.
     pub fn spread(self) -> Fetch<'a> {
         let block = &self.location.block;
-        self.in_turn(Some(block.group.0.wrapping_add(block.position / RUN_BYTES)))
+        self.spread_as(Spread::Turn(
+            block.group.0.wrapping_add(block.position / RUN_BYTES),
+        ))
     }
 
     /// The cells that it would read first.
@@ -175,6 +185,10 @@ impl<'a> Fetch<'a> {
 
     fn plan_among(&self, wanted: &[usize], with_missing: bool) -> Option<Plan> {
         let location = self.location;
+        let preferred: u32 = match self.spread {
+            Spread::Turn(turn) => share_of_ring(location.scheme, turn),
+            Spread::None | Spread::All => u32::MAX,
+        };
         let reach_of = |column: usize| -> Option<Reach> {
             let drive = location.columns[column].handle.as_ref();
             let drive = drive.filter(|_| with_missing || !location.is_missing(column))?;
@@ -183,7 +197,7 @@ impl<'a> Fetch<'a> {
                 Condition::Failed => Some(Reach::Slow),
                 _ if drive.is_slow() => Some(Reach::Slow),
                 _ if drive.is_asleep() => Some(Reach::Asleep),
-                _ if self.preferred >> column & 1 == 0 => Some(Reach::Busy),
+                _ if preferred >> column & 1 == 0 => Some(Reach::Busy),
                 _ => Some(Reach::Ready),
             }
         };
@@ -191,7 +205,11 @@ impl<'a> Fetch<'a> {
         let plan_with = |columns: &[Option<Reach>], wanted: &[usize]| {
             let sound = |cell: Cell| self.faults.iter().all(|(faulty, _)| *faulty != cell);
             let reach = |cell: Cell| columns[cell.column].filter(|_| sound(cell));
-            plan(location.scheme, &reach, wanted)
+            let across = matches!(self.spread, Spread::All)
+                .then(|| plan_across(location.scheme, &reach, wanted));
+            across
+                .flatten()
+                .or_else(|| plan(location.scheme, &reach, wanted))
         };
         // Wake only drives that would serve the rest of the block too, or reading
         // it bit by bit would wake more than reading it whole.

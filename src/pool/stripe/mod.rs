@@ -13,7 +13,7 @@ mod verify;
 mod write;
 
 pub use column::ColumnWriter;
-pub use fetch::{Fault, Fetch};
+pub use fetch::{Fault, Fetch, Spread};
 pub use load::{Loading, PATIENCE, RUN_BYTES, Span};
 pub use location::{BlockLocation, ColumnLocation, Pin};
 pub use location::{place_in_ring, scheme_of, symbol_checksum};
