@@ -4,6 +4,7 @@
 //! `fsync` has had to wait for other files, heavy writers may add only a little per commit.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use crate::ids::Ino;
@@ -58,21 +59,43 @@ impl Pacer {
     }
 }
 
-/// Whether the latest blocks have spent more time at the drives than in the compression.
+/// Whether it is the drives that limit the writers.
 #[derive(Default)]
 pub struct Bottleneck {
+    /// The time that the latest blocks have spent in the compression, and at the drives.
     packing: Duration,
     writing: Duration,
+    /// When the drives last finished a block, and how many they have written without a pause.
+    last_end: Duration,
+    unbroken_blocks: usize,
 }
 
 impl Bottleneck {
-    pub fn note_block(&mut self, packing: Duration, writing: Duration) {
+    /// More than a burst that fits in memory.
+    const MANY_BLOCKS: usize = 24;
+
+    pub fn note_block(&mut self, packing: Duration, at_drives: Range<Duration>) {
+        let writing = at_drives.end - at_drives.start;
         self.packing = self.packing * 7 / 8 + packing;
         self.writing = self.writing * 7 / 8 + writing;
+        let had_pause = at_drives.start >= self.last_end + writing / 8;
+        self.unbroken_blocks = if had_pause {
+            1
+        } else {
+            self.unbroken_blocks + 1
+        };
+        self.last_end = self.last_end.max(at_drives.end);
     }
 
+    /// A writer that waits for the compression would gain nothing from a denser mode.
     pub fn is_at_drives(&self) -> bool {
         self.writing > self.packing
+    }
+
+    /// Whether the drives can take no more, even if no writer has had to wait for them. That is so
+    /// where writing to them takes the writer's own processor or network.
+    pub fn are_drives_saturated(&self) -> bool {
+        self.is_at_drives() && self.unbroken_blocks >= Self::MANY_BLOCKS
     }
 }
 
@@ -133,6 +156,21 @@ mod tests {
         assert!(!is_held(&pacer, BULK, PACE_FOR));
         pacer.note_cut();
         assert!(!is_held(&pacer, BULK, Duration::ZERO));
+    }
+
+    #[test]
+    fn drives_are_saturated_only_by_a_long_run_of_blocks_that_are_quick_to_pack() {
+        let is_saturated = |blocks: u32, every_ms: u64, packing_ms: u64| {
+            let (mut bottleneck, ms) = (Bottleneck::default(), Duration::from_millis);
+            for start in (0..blocks).map(|block| ms(every_ms) * block) {
+                bottleneck.note_block(ms(packing_ms), start..start + ms(20));
+            }
+            bottleneck.are_drives_saturated()
+        };
+        assert!(is_saturated(30, 20, 1));
+        assert!(!is_saturated(16, 20, 1), "a burst");
+        assert!(!is_saturated(30, 25, 1), "a slower source");
+        assert!(!is_saturated(30, 20, 60), "a slow compression");
     }
 
     #[test]

@@ -219,7 +219,6 @@ fn is_backed_up(state: &State) -> bool {
         && state.dirty.batches_in_flight() > 0
 }
 
-/// A writer that waits for the compression would gain nothing from a denser mode.
 fn note_held(state: &mut State, now: Duration) {
     if state.bottleneck.is_at_drives() {
         state.space.note_writer_held(now);

@@ -105,7 +105,10 @@ pub fn write_blocks(
         may_exceed_hosts = true;
         if origin == Origin::Dirty {
             state.blocks().note_ingest(payload_bytes, now);
-            state.bottleneck.note_block(packing, pool.elapsed() - now);
+            state.bottleneck.note_block(packing, now..pool.elapsed());
+            if state.bottleneck.are_drives_saturated() {
+                state.space.note_writer_held(pool.elapsed());
+            }
         }
         if matches!(origin, Origin::Dirty | Origin::Inline) {
             mark_scattered(&mut state, &packed.extents, now)?;

@@ -197,7 +197,7 @@ impl Space {
         (self.log.len_bytes, self.log.checkpoint_pages) = (log_bytes, pages);
     }
 
-    /// Tells the policy that a writer has had to wait for the drives.
+    /// Tells the policy that the drives hold writers up.
     pub fn note_writer_held(&mut self, now: Duration) {
         self.ingest.note_held(now);
     }

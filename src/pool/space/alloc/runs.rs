@@ -12,7 +12,7 @@ use crate::pool::space::runs::Claim;
 use crate::pool::space::sums::GroupSpace;
 use crate::pool::stripe::Reservation;
 
-const RUN_BLOCKS: u64 = 8;
+const RUN_BLOCKS: u64 = 16;
 /// A group is made for the sake of a run only while more than this many could still be made, and
 /// more than one in so many of those that there are.
 const KEPT_GROUPS: u64 = 8;
@@ -148,6 +148,6 @@ mod tests {
     #[test]
     fn files_that_are_written_together_each_get_long_runs() {
         let files = Vec::from_iter((0..4 * 33).map(|block| 2 + block % 4));
-        assert!(jumps(&files) <= 4 * 4, "{}", jumps(&files));
+        assert!(jumps(&files) <= 4 * 2, "{}", jumps(&files));
     }
 }
