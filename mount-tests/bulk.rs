@@ -1,4 +1,4 @@
-//! A writer never waits for spare copies, and gets them once the pool is idle.
+//! Large copies. A writer never waits for spare copies, and gets them once the pool is idle.
 
 use crate::harness::*;
 
@@ -37,4 +37,21 @@ fn short_bursts_get_their_mode_at_once() {
         pool.sync();
         assert_eq!(pool.status()["modes"]["h"], 0);
     }
+}
+
+#[test]
+fn a_disk_can_be_unmounted_as_soon_as_it_is_let_go_though_it_was_reading_ahead() {
+    let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
+    let relay = Relay::new(&pool.scratch, "slow", &["--read-rate=2M"]);
+    pool.drives[5] = relay.root().join("drive");
+    pool.offline("create")
+        .args(["--policy", "l", "--capacity", "8G"])
+        .succeeds();
+    pool.mount();
+    pool.add_noise("file", 1, 64);
+    pool.unmount();
+    pool.mount();
+    pool.shell("head -c 6M file0 >/dev/null").succeeds();
+    pool.online("offline").arg("6").succeeds();
+    pool.scratch.shell("umount slow").succeeds();
 }

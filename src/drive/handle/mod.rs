@@ -11,7 +11,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -25,6 +25,9 @@ use super::turns::Turns;
 use super::{Cause, Drive, DriveFile, Obstacle};
 use crate::error::shown;
 use crate::host::Host;
+
+/// How long a drive that is let go is given to end the reads that are under way.
+const LAST_READS: Duration = Duration::from_secs(5);
 
 /// A drive that leaves any call unanswered for this long is slow.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
@@ -414,6 +417,12 @@ impl DriveHandle {
         drop(track);
         if !was_gone {
             self.let_go().outlast(self.host.drive_timeout);
+            // A load that nobody waits for has a file open until it ends, which keeps the disk
+            // from being unmounted.
+            let deadline = Instant::now() + LAST_READS;
+            while !self.queues.is_idle() && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
     }
 
