@@ -103,3 +103,25 @@ fn a_file_that_is_in_order_is_not_rewritten() {
     rig.rest();
     assert_eq!(rig.take_reads(), [0; 6]);
 }
+
+#[test]
+fn an_overwritten_copy_is_not_put_in_order_at_the_cost_of_its_original() {
+    let mut rig = Rig::new(Policy::H, 64);
+    let [original, copy] = ["original", "copy"].map(|name| rig.create(name).unwrap());
+    rig.fs.write(original, 0, &noise(0, FILE_BYTES)).unwrap();
+    let copied = rig.fs.copy_range((original, 0), (copy, 0), u64::MAX);
+    assert_eq!(copied.unwrap(), FILE_BYTES as u64);
+    let mut rng = fastrand::Rng::with_seed(1);
+    for seed in 0..400 {
+        let offset = rng.usize(..FILE_BYTES / PIECE_BYTES) * PIECE_BYTES;
+        rig.fs
+            .write(copy, offset as u64, &noise(seed, 4 * KIB))
+            .unwrap();
+    }
+    rig.rest();
+    assert_eq!(runs(&rig, original), runs_in_order(&rig));
+    let rows = rig
+        .pool()
+        .view(|state| state.db().extents(original, 0..u64::MAX, Limit::MAX));
+    assert_eq!(rows.unwrap().len(), runs_in_order(&rig));
+}

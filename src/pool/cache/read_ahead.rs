@@ -18,8 +18,8 @@ const MAX_STREAMS: usize = 32;
 /// Only so many of the latest streams may go on in another file. Among all of them, a reader that
 /// picks files at random would often seem to follow one.
 const MAX_CROSSING_STREAMS: usize = 8;
-/// Small files are no longer fetched whole once so many of those streams have only peeked.
-const MANY_PEEKS: usize = 6;
+/// Small files are no longer fetched whole once so many readers in a row have only peeked into theirs.
+const MANY_PEEKS: usize = 4;
 const MAX_FINISHED: usize = 64;
 const MAX_CUT_FRAMES: usize = 32;
 /// How far ahead one stream prefetches, and all of them together.
@@ -108,12 +108,18 @@ impl ReadAhead {
 
     /// How far ahead of a stream to prefetch, and to load. It shares with `others` streams.
     fn distances(&self, stream: &Stream, read: &Read, others: u64) -> [u64; 2] {
-        let latest = self.streams.iter().take(MAX_CROSSING_STREAMS);
-        let is_first_read = stream.last.range == read.range && stream.is_in_small_file();
-        if is_first_read && latest.filter(|it| it.has_only_peeked()).count() >= MANY_PEEKS {
+        let latest = self
+            .streams
+            .iter()
+            .filter(|it| it.is_in_small_file())
+            .take(MANY_PEEKS);
+        let begins = stream.begins_small_file(read);
+        if begins && latest.filter(|it| it.has_only_peeked()).count() == MANY_PEEKS {
             return [0; 2];
         }
-        let whole_bytes = read.size_bytes * u64::from(is_first_read && !stream.is_at_end());
+        // The rest of the file may be on drives that sleep.
+        let whole_bytes =
+            read.size_bytes * u64::from(begins && stream.is_fast() && !stream.is_at_end());
         let near_bytes = stream
             .worth_bytes(4)
             .min(MAX_NEAR_BYTES)
@@ -301,12 +307,21 @@ mod tests {
         let firsts = [40, 8, 120, 16, 24, 32];
         let mibs = Vec::from_iter(firsts.into_iter().flat_map(|first| first..first + 4));
         assert_eq!(planned(4, whole(mibs.clone()))[1], mibs);
-        assert_eq!(planned(4, std::iter::once(0..4096))[1], [0, 1, 2, 3]);
+        assert_eq!(planned(4, std::iter::once(0..256 << 10))[1], [0, 1, 2, 3]);
+        assert_eq!(planned(4, std::iter::once(0..16 << 10))[1], [0; 0]);
     }
 
     #[test]
     fn a_program_that_only_peeks_into_files_soon_has_nothing_loaded() {
-        let peeks = (0..50).map(|file| file * 4 * MIB..file * 4 * MIB + (256 << 10));
+        let ends = |start: u64| {
+            [
+                start..start + (256 << 10),
+                start + 4 * MIB - 4096..start + 4 * MIB,
+            ]
+        };
+        let peeks = [7, 3, 9, 1, 5, 11, 15, 13]
+            .into_iter()
+            .flat_map(|file| ends(file * 4 * MIB));
         assert_eq!(planned(4, peeks)[1].len(), 4 * MANY_PEEKS);
     }
 }

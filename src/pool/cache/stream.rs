@@ -13,7 +13,7 @@ use crate::pool::stripe::Spread;
 
 /// Reading ahead starts once this much has been read in sequence.
 const MIN_RUN_BYTES: u64 = 192 << 10;
-/// A file up to this size is fetched whole at its first read.
+/// A file up to this size is fetched whole as soon as reading ahead starts in it.
 const SMALL_FILE_BYTES: u64 = 8 << 20;
 /// A reader that starts inside a file may want just one piece of it, as a torrent's seeder does. So
 /// its first this many bytes are left to the kernel's own read-ahead.
@@ -104,9 +104,16 @@ impl Stream {
         self.last.range.start == 0 && self.last.size_bytes <= SMALL_FILE_BYTES
     }
 
+    /// Whether this read, its latest, is the first that shows that it wants more than a file's tags.
+    pub fn begins_small_file(&self, read: &Read) -> bool {
+        let in_file_bytes = self.run_bytes - self.earlier_bytes;
+        let before_bytes = in_file_bytes - (read.range.end - read.range.start);
+        self.is_in_small_file() && before_bytes < MIN_RUN_BYTES && MIN_RUN_BYTES <= in_file_bytes
+    }
+
     /// Whether it has read just the start of a small file, as a program that looks for tags does.
     pub fn has_only_peeked(&self) -> bool {
-        self.is_in_small_file() && self.last.range.end < self.last.size_bytes / 2
+        self.is_in_small_file() && self.run_bytes - self.earlier_bytes < self.last.size_bytes / 2
     }
 
     pub fn goes_on_in_file(&self, read: &Read) -> bool {

@@ -10,7 +10,7 @@ use super::mover::Mover;
 use crate::coding::Compression;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, Ino};
-use crate::meta::{BlockCondition, Extent, Limit, Version};
+use crate::meta::{BlockCondition, BlockWalk, Extent, Limit, Version};
 use crate::pool::Pool;
 use crate::pool::block::Outcome;
 use crate::pool::commit::lock_for_change;
@@ -23,18 +23,21 @@ use crate::pool::state::State;
 const SCATTERED_BLOCKS: usize = 4;
 const MAX_EXTENTS: Limit = Limit::new(4096);
 
-/// The next block's worth of a file from an offset on, passing over a hole. Empty at its end.
-fn next_part(state: &State, ino: Ino, offset: u64) -> Result<Vec<Extent>> {
+/// A shared block with more extents than so many pages of them stays where it is.
+const MAX_PAGES: usize = 8;
+const PAGE_EXTENTS: Limit = Limit::new(256);
+
+/// The next block's worth of a file from an offset on, passing over a hole, and the whole extents
+/// that it is cut from. Both are empty at the file's end.
+fn next_part(state: &State, ino: Ino, offset: u64) -> Result<[Vec<Extent>; 2]> {
     let rows = state.db.at(Version::Live);
     let size_bytes = rows.inode(ino)?.map_or(0, |inode| inode.size_bytes);
     let first = state.db.extents(ino, offset..size_bytes, Limit::ONE)?.pop();
     let start = first.map_or(size_bytes, |first| first.start.max(offset));
     let range = start..size_bytes.min(start + state.settings.block_bytes as u64);
     let extents = rows.extents(ino, range.clone(), MAX_EXTENTS)?.extents;
-    Ok(extents
-        .iter()
-        .filter_map(|it| it.within(range.clone()))
-        .collect())
+    let part = extents.iter().filter_map(|it| it.within(range.clone()));
+    Ok([part.collect(), extents])
 }
 
 /// Whether a part is scattered, and may be moved. A file may be a copy of itself in places, and
@@ -59,6 +62,47 @@ fn is_worth_moving(state: &State, part: &[Extent]) -> Result<bool> {
         };
     }
     Ok(is_worth_it)
+}
+
+/// Whether moving some extents would cut up a longer one of another file, which has the same bytes
+/// and may be in order. That would scatter the other file, and multiply its rows.
+fn would_cut_others(pool: &Pool, extents: &[Extent]) -> Result<bool> {
+    let mut blocks: BTreeSet<BlockId> = extents.iter().map(Extent::block).collect();
+    blocks.remove(&Extent::INLINE);
+    for id in blocks {
+        let block = pool.view(|state| state.db.block(id))?;
+        if block.is_none_or(|block| block.overlap_bytes == 0) {
+            continue;
+        }
+        let span = |extent: &Extent| extent.address()..extent.end_address();
+        let own: Vec<_> = extents
+            .iter()
+            .filter(|it| it.block() == id)
+            .map(span)
+            .collect();
+        let is_cut = |other: &Extent| {
+            let other = span(other);
+            let mut touched = own
+                .iter()
+                .filter(|it| it.start < other.end && other.start < it.end);
+            touched.any(|it| other.start < it.start || it.end < other.end)
+        };
+        let mut walk = BlockWalk::new(id);
+        for page in 0.. {
+            if walk.is_done() {
+                break;
+            }
+            if page == MAX_PAGES
+                || pool
+                    .view(|state| walk.next_page(&state.db, PAGE_EXTENTS))?
+                    .iter()
+                    .any(is_cut)
+            {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
 }
 
 fn move_part(pool: &Pool, part: Vec<Extent>) -> Result<Outcome> {
@@ -93,10 +137,12 @@ impl Mover<'_> {
         let Some((ino, offset)) = pool.view(|state| state.scattered.due(now)) else {
             return Ok(None);
         };
-        let (part, is_worth_it) = pool.view(|state| -> Result<(Vec<Extent>, bool)> {
-            let part = next_part(state, ino, offset)?;
-            is_worth_moving(state, &part).map(|is_worth_it| (part, is_worth_it))
-        })?;
+        let ([part, whole], is_worth_it) =
+            pool.view(|state| -> Result<([Vec<Extent>; 2], bool)> {
+                let found = next_part(state, ino, offset)?;
+                is_worth_moving(state, &found[0]).map(|is_worth_it| (found, is_worth_it))
+            })?;
+        let is_worth_it = is_worth_it && !would_cut_others(pool, &whole)?;
         let next = part.last().map(Extent::end);
         let moved = is_worth_it.then(|| move_part(pool, part)).transpose()?;
         if moved == Some(Outcome::NoRoom) {
