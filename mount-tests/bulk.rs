@@ -22,7 +22,7 @@ fn a_copy_that_outruns_the_drives_goes_to_h_and_is_raised_when_the_pool_is_idle(
     let h_bytes = number(&status["modes"], "h");
     assert!(h_bytes > 32 << 20, "{}", status["modes"]);
     assert_eq!(number(&status, "unraised_bytes"), h_bytes);
-    pool.online("status").succeeds().says("left to raise");
+    pool.online("status").succeeds().says("gets extra copies");
     eventually("all is raised", || pool.status()["unraised_bytes"] == 0);
     assert_eq!(number(&pool.status()["modes"], "l"), 48 << 20);
     pool.unmount();

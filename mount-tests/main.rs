@@ -27,6 +27,7 @@ mod metadata;
 mod monitor;
 mod names;
 mod nas;
+mod owner;
 mod patches;
 mod posix;
 mod power;

@@ -34,6 +34,8 @@ pub mod meta;
 #[doc(hidden)]
 pub mod pool;
 #[doc(hidden)]
+pub mod program;
+#[doc(hidden)]
 pub mod units;
 #[doc(hidden)]
 pub mod upkeep;

@@ -90,6 +90,7 @@ impl Pool {
     /// `mendfs VERB`, with this pool's state directory.
     pub fn mendfs(&self, verb: &str) -> Command {
         let mut command = Command::new(MENDFS);
+        command.env("PATH", self.scratch.search_path());
         command.arg(verb).env("MENDFS_STATE_DIR", &self.state_dir);
         command
     }

@@ -20,6 +20,7 @@ use super::{Run, shell, timeout};
 /// The program under test.
 pub const MENDFS: &str = env!("CARGO_BIN_EXE_mendfs");
 
+const LOGIN_DIR: &str = "/run/motd.d";
 const UTAB_DIR: &str = "/run/mount";
 
 pub struct Scratch {
@@ -36,11 +37,35 @@ impl Scratch {
         // Some tests act as another user.
         fs::set_permissions(&dir, Permissions::from_mode(0o755)).unwrap();
         let root = dir.path().canonicalize().unwrap();
-        Arc::new(Scratch {
+        let scratch = Scratch {
             _watchdog: start_watchdog(root.clone()),
             _dir: dir,
             root,
-        })
+        };
+        // No test's pool may tell the machine's own root of its troubles.
+        fs::create_dir_all(LOGIN_DIR).unwrap();
+        scratch.substitute(&scratch.dir("logins"), LOGIN_DIR);
+        scratch.program("sendmail", r#"cat >>"$0.log""#);
+        scratch.program("smartctl", "exit 2");
+        Arc::new(scratch)
+    }
+
+    /// Puts a shell script on [`Scratch::search_path`].
+    pub fn program(&self, name: &str, script: &str) {
+        let path = self.dir("bin").join(name);
+        fs::write(&path, format!("#!/bin/sh\n{script}\n")).unwrap();
+        fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
+    }
+
+    /// It has this test's programs, and `mendfs`.
+    pub fn search_path(&self) -> String {
+        let (own, built) = (self.path("bin"), Path::new(MENDFS).parent().unwrap());
+        format!(
+            "{}:{}:{}",
+            own.display(),
+            built.display(),
+            std::env::var("PATH").unwrap()
+        )
     }
 
     pub fn root(&self) -> &Path {
@@ -67,10 +92,8 @@ impl Scratch {
 
     /// A script run here, with `mendfs` on its PATH.
     pub fn shell(&self, script: &str) -> Command {
-        let programs = Path::new(MENDFS).parent().unwrap().display();
-        let path = format!("{programs}:{}", std::env::var("PATH").unwrap());
         let mut command = shell(&self.root, script);
-        command.env("PATH", path);
+        command.env("PATH", self.search_path());
         command.env("MENDFS_STATE_DIR", self.path("state"));
         command
     }

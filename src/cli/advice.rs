@@ -7,21 +7,34 @@ use std::path::{Path, PathBuf};
 
 use super::output::{defuse, quote, quote_all};
 use super::target::Target;
-use crate::error::ways_to_make_room;
+use crate::error::shown;
 use crate::fuse::daemon::paths::resolve_drive;
 use crate::ids::DriveId;
-use crate::meta::Role;
-use crate::pool::{AtPath, DriveStatus, Room, Status};
+use crate::pool::{AtPath, DriveStatus, Status};
 use crate::upkeep::{Advice, Remedy};
 
-/// A line for each drive of which it is known what keeps it from being used.
+/// A line for each drive that is out of use, or can't be used: which disk it is, and why.
 pub fn problems(drives: &[DriveStatus]) -> String {
     let line = |drive: &DriveStatus| {
-        Some(format!(
-            "\nDrive {}: {}.\n",
-            drive.id,
-            defuse(drive.problem.as_ref().or(drive.note.as_ref())?)
-        ))
+        let why = drive
+            .problem
+            .as_ref()
+            .or(drive.note.as_ref())
+            .map(|why| format!("Drive {}: {}.\n", drive.id, defuse(why)));
+        let disk = drive
+            .disk
+            .describe()
+            .filter(|_| drive.is_down())
+            .map(|disk| {
+                format!(
+                    "Drive {} ({}) is {}. Its disk was last seen as {disk}.\n",
+                    drive.id,
+                    shown(Path::new(&drive.path)),
+                    drive.state
+                )
+            });
+        let lines: String = disk.into_iter().chain(why).collect();
+        (!lines.is_empty()).then(|| format!("\n{lines}"))
     };
     drives.iter().filter_map(line).collect()
 }
@@ -34,29 +47,6 @@ pub fn waiting(status: &Status) -> String {
         .map(|it| defuse(&format!("The {} is waiting: {}.", it.kind, it.why)))
         .map(|line| format!("\n{line}\n"))
         .collect()
-}
-
-/// A line for a pool that is nearly full, unless it lacks the drives to use any room.
-pub fn low_space(status: &Status, advice: &Advice) -> String {
-    let room = Room {
-        total_bytes: status.total_bytes,
-        available_bytes: status.available_bytes,
-    };
-    let working = status
-        .drives
-        .iter()
-        .filter(|it| !it.is_down() && it.role != Role::Cache);
-    let has_drives = advice.redundancy.is_met_by(working.count())
-        && !advice.remedies.contains(&Remedy::Rescue)
-        && status.drives.iter().all(|drive| drive.problem.is_none());
-    if room.is_low() && has_drives {
-        format!(
-            "\nThe pool is nearly full; {}.\n",
-            ways_to_make_room(status.snapshot_bytes)
-        )
-    } else {
-        String::new()
-    }
 }
 
 /// A paragraph that ends in a command, or nothing if there is no remedy.
@@ -104,6 +94,11 @@ pub fn next_step(target: &Target, advice: &Advice, drives: &[DriveStatus]) -> St
                 let advice = "The free room is on too few drives for all of it to be used. To even them out:";
                 Some(step(advice, &format!("rebalance {pool}")))
             }
+            Remedy::HandOver(id) => {
+                let advice = "Next, mount a new disk, and copy the failing drive into an empty directory on it:";
+                Some(step(advice, &format!("repair {pool} --replace {id} --onto NEWDIR{id}")))
+            }
+            Remedy::Scrub => Some(step("Next, read everything, and mend what is damaged:", &format!("scrub {pool}"))),
             Remedy::Mend => Some(step("Next, mend what can be mended:", &format!("repair {pool}"))),
         };
         if let Some(last) = last {

@@ -7,6 +7,7 @@ mod add_drive;
 mod advice;
 mod cancel;
 mod check_report;
+mod clear;
 mod create;
 mod detach;
 mod exit;
@@ -32,6 +33,7 @@ mod state_dir;
 mod status;
 mod system_disk;
 mod target;
+mod test_event;
 mod unmount;
 mod upgrade;
 
@@ -74,6 +76,8 @@ enum Command {
     Repair(repair::Args),
     Scrub(scrub::Args),
     Cancel(cancel::Args),
+    Clear(clear::Args),
+    TestEvent(test_event::Args),
     Offline(offline::OfflineArgs),
     Online(offline::OnlineArgs),
     AddDrive(add_drive::Args),
@@ -125,6 +129,8 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::Repair(args) => repair::run(&args, &state_dir),
         Command::Scrub(args) => scrub::run(&args, &state_dir),
         Command::Cancel(args) => cancel::run(&args, &state_dir),
+        Command::Clear(args) => clear::run(&args, &state_dir),
+        Command::TestEvent(args) => test_event::run(&args, &state_dir),
         Command::Offline(args) => offline::offline(&args, &state_dir),
         Command::Online(args) => offline::online(&args, &state_dir),
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use crate::error::{Error, Result};
 use crate::pool::{DriveState, DriveStatus, Health};
+pub use crate::units::count;
 use crate::units::{escape, format_size};
 
 #[derive(clap::Args)]
@@ -68,11 +69,6 @@ pub fn quote(path: impl AsRef<OsStr>) -> String {
 /// One word for each of `paths`.
 pub fn quote_all(paths: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
     paths.into_iter().map(quote).collect::<Vec<_>>().join(" ")
-}
-
-/// `1 drive`, `2 drives`.
-pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 pub fn percent(part: u64, whole: u64) -> String {

@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::identity::DiskIdentity;
+
+const UDEV_DATABASE: &str = "/run/udev/data";
 /// Device-mapper targets stack, but never this deep.
 const MAX_LAYERS: usize = 8;
 /// The states in which a SCSI, SATA, USB or NVMe disk takes no requests, and isn't expected to.
@@ -20,6 +23,7 @@ pub struct Device {
     node: PathBuf,
     /// The whole disk under any partition and any mapping of a single device.
     disk: PathBuf,
+    pub identity: DiskIdentity,
     /// When the disk's sectors moved were last counted, and how many they were.
     last_count: Mutex<Option<(Instant, u64)>>,
 }
@@ -44,6 +48,7 @@ impl Device {
             }
         }
         Some(Device {
+            identity: DiskIdentity::read(&disk, Path::new(UDEV_DATABASE)),
             node,
             disk,
             last_count: Mutex::default(),

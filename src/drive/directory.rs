@@ -27,7 +27,7 @@ use super::device::Device;
 use super::direct::{self, Bypassed, PAGE_BYTES};
 use super::free_space::{FreeSpace, available_bytes};
 use super::lock::{DriveLock, LOCKED_FILE};
-use super::{Backing, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
+use super::{Backing, DiskIdentity, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 
 /// Writes at least this long go to the disk at once, so the sync finds less to do.
 const LARGE_WRITE_BYTES: u64 = 128 << 10;
@@ -370,6 +370,12 @@ impl Drive for Directory {
 
     fn check_device(&self) -> io::Result<()> {
         self.device().map_or(Ok(()), Device::check)
+    }
+
+    fn disk(&self) -> DiskIdentity {
+        self.device()
+            .map(|it| it.identity.clone())
+            .unwrap_or_default()
     }
 
     fn try_disk(&self, is_turning: bool) -> io::Result<bool> {

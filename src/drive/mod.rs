@@ -14,6 +14,7 @@ mod features;
 mod file;
 mod free_space;
 mod handle;
+mod identity;
 pub mod label;
 mod life;
 mod lock;
@@ -21,6 +22,7 @@ mod lookup;
 mod name;
 mod queue;
 mod reserve;
+mod smart;
 pub mod spin;
 mod system_disk;
 mod turns;
@@ -38,10 +40,12 @@ pub use each::{ask_all, check_all, drain_all, evict_all, probe_all};
 pub use features::Features;
 pub use file::{DriveFile, Generation};
 pub use handle::{Condition, Counters, DriveHandle, Request, WriteMark};
+pub use identity::DiskIdentity;
 pub use life::Stage;
 pub use lookup::{GLANCE, glance_at, look_up};
 pub use name::PoolName;
 pub use reserve::{Held, Hold, MAX_AHEAD_BYTES, Wanted};
+pub use smart::{Smart, SmartHealth};
 pub use system_disk::{check_off_system_disk, filesystem_of};
 pub use turns::{Client, SLICE};
 
@@ -87,6 +91,11 @@ pub trait Drive: Send + Sync {
     /// Fails if the kernel knows that the disk is dead. It wakes no disk.
     fn check_device(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// The disk that it is on, as far as that is known. It wakes no disk.
+    fn disk(&self) -> DiskIdentity {
+        DiskIdentity::default()
     }
 
     /// Reads a little from the disk itself, and says whether it did. Unless the caller knows that

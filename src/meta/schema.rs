@@ -103,7 +103,13 @@ pub const TABLES: [Table; 15] = [
         1,
         "id token role capacity_bytes read_errors write_errors checksum_errors *path",
     )
-    .with(&["foreign_path"]),
+    .with(&[
+        "foreign_path",
+        "known_defects",
+        "*device",
+        "*model",
+        "*serial",
+    ]),
     table(
         "groups",
         1,

@@ -13,6 +13,7 @@ use super::schema::{Fields, Row, TableId, list, place_in};
 use super::settings::CODES;
 use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Scheme};
+use crate::drive::DiskIdentity;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
 use crate::layout::safety::{Exposure, Redundancy};
@@ -62,6 +63,10 @@ pub struct DriveRow {
     /// It was absent when all the other drives turned up elsewhere. They may be copies, and then
     /// its path leads to a drive of the original.
     pub is_path_foreign: bool,
+    /// The disk that it was last seen on, by which its owner finds it once it is lost.
+    pub disk: DiskIdentity,
+    /// How many defects the disk's SMART had reported when its owner last cleared its errors.
+    pub known_defects: u64,
 }
 
 /// What tells a drive from an older copy of itself. Kept in the counters table.
@@ -102,10 +107,18 @@ impl Row for DriveRow {
     }
 
     fn write_optional(&self, out: &mut Optional<'_>) {
-        out.ints([self.is_path_foreign.into()]);
+        out.ints([self.is_path_foreign.into(), self.known_defects]);
+        let texts = [&self.disk.device, &self.disk.model, &self.disk.serial];
+        for (number, text) in (2..).zip(texts) {
+            out.bytes(number, text.as_deref().unwrap_or_default().as_bytes());
+        }
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<DriveRow> {
+        let text = |bytes: &[u8]| {
+            (!bytes.is_empty())
+                .then(|| String::from_utf8_lossy(bytes).replace(char::is_control, "?"))
+        };
         Some(DriveRow {
             id: DriveId(fields.int()?),
             token: fields.int()?,
@@ -116,6 +129,12 @@ impl Row for DriveRow {
             checksum_errors: fields.int()?,
             path: OsStr::from_bytes(fields.bytes()?).into(),
             is_path_foreign: fields.int::<u64>()? != 0,
+            known_defects: fields.int()?,
+            disk: DiskIdentity {
+                device: text(fields.bytes()?),
+                model: text(fields.bytes()?),
+                serial: text(fields.bytes()?),
+            },
         })
     }
 }

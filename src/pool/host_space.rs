@@ -11,7 +11,7 @@ use super::gate::Writers;
 use super::members::{HostRoom, Member};
 use super::space::Room;
 use super::state::State;
-use crate::drive::{Condition, DriveHandle, Held, HostSpace, Request};
+use crate::drive::{Condition, DiskIdentity, DriveHandle, Held, HostSpace, Request};
 use crate::ids::DriveId;
 
 /// One part in so many of a host filesystem is left free, for its own bookkeeping.
@@ -30,6 +30,7 @@ struct Answer {
     used_bytes: u64,
     host: HostSpace,
     held: Held,
+    disk: DiskIdentity,
 }
 
 impl Answer {
@@ -102,11 +103,13 @@ fn ask_hosts(pool: &Pool) -> Vec<Answer> {
         state.members.iter().filter_map(measure).collect();
     let wants_to_write = state.gate.writers() != Writers::Nobody;
     drop(state);
-    let ask = drives.iter().map(|it| it.2.queue_read(DriveHandle::space));
-    let requests: Vec<Request<(HostSpace, Held)>> = ask.collect();
+    let ask = drives.iter().map(|it| {
+        it.2.queue_read(|drive| Ok((drive.space()?, drive.drive.disk())))
+    });
+    let requests: Vec<Request<((HostSpace, Held), DiskIdentity)>> = ask.collect();
     let mut answers: Vec<Answer> = Vec::new();
     for ((drive, used_bytes, handle), request) in drives.into_iter().zip(requests) {
-        let Some(Ok((host, held))) = request.wait_unless_slow(PATIENCE) else {
+        let Some(Ok(((host, held), disk))) = request.wait_unless_slow(PATIENCE) else {
             continue;
         };
         if host.is_read_only && wants_to_write && handle.condition() != Condition::Failed {
@@ -117,6 +120,7 @@ fn ask_hosts(pool: &Pool) -> Vec<Answer> {
             used_bytes,
             host,
             held,
+            disk,
         });
     }
     answers
@@ -145,6 +149,7 @@ impl Pool {
                 && let Some(member) = state.members.get_mut(answer.drive)
             {
                 member.set_host(room);
+                member.set_disk(answer.disk);
             }
         }
         state.members.set_hosts_asked(self.elapsed());

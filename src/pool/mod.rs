@@ -47,13 +47,14 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Whereabouts,
     create,
 };
+pub use admin::{Concern, WarningKind};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;
 pub use events::Event;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord, Wish};
-pub use members::{belongs_to_pool, label_at, token_at};
+pub use members::{SpareStatus, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
 pub use snapshots::{Catalog, IN_USE_FOR, InUse, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use snapshots::{NewRollback, RollbackRecord, Taker};

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::checkups::Checkups;
 use super::reconcile::JobRunner;
-use crate::drive::{Directory, Drive, GLANCE, Stage, look_up};
+use crate::drive::{Directory, Drive, Stage};
 use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::Role;
-use crate::pool::{Absence, AtPath, Event, Pool, State, Watch, Wish};
+use crate::pool::{Absence, AtPath, DriveChange, Event, Pool, State, Watch, Wish};
 use crate::units::format_duration;
 
 pub const DEFAULT_HEAL_AFTER: Duration = Duration::from_secs(15 * 60);
@@ -91,6 +92,9 @@ pub struct Healer {
     spare_resting_until: Duration,
     /// What is wrong with each spare, so that it is logged once.
     spare_complaints: BTreeMap<PathBuf, String>,
+    checkups: Checkups,
+    /// The failing drives that have been given a spare. One whose job was cancelled gets no other.
+    handed_over: BTreeSet<DriveId>,
     next_check: Duration,
     /// Since when each replacement has been too full to be rebuilt.
     full_since: BTreeMap<DriveId, Duration>,
@@ -126,7 +130,11 @@ impl Healer {
             self.next_check = pool.elapsed() + CHECK_EVERY;
             pool.drives().watch();
         }
-        let has_spared = self.look_after_absent(pool)?;
+        let spares = Vec::from_iter(self.options.spares.iter().map(|path| self.at(path)));
+        self.checkups
+            .step(pool, &spares, self.options.allow_system_disk);
+        let has_spared =
+            self.look_after_absent(pool)? || self.relieve_failing(pool, runner, &spares)?;
         let returns = pool.view(|state| state.members().returns());
         if std::mem::replace(&mut self.returns, returns) != returns || has_spared {
             self.arrival = Some(pool.elapsed());
@@ -302,7 +310,11 @@ impl Healer {
                 continue;
             }
             let pair = [(row.clone(), spare.clone())];
-            let (checked, name) = (self.check_spare(pool, &spare), shown(&path));
+            let (checked, name) = (
+                self.checkups
+                    .check_spare(pool, &spare, self.options.allow_system_disk),
+                shown(&path),
+            );
             match checked.and_then(|()| pool.drives().replace(&pair)) {
                 Ok(()) => {
                     log::warn!("the spare {name} takes the place of drive {}", row.id);
@@ -331,17 +343,50 @@ impl Healer {
         !was_tried && pool.drives().at_recorded_path(row, &self.at(&row.path)) == AtPath::Drive
     }
 
-    /// A spare's directory must exist. Making it could put it on the system's disk, under the
-    /// mountpoint of a disk that isn't mounted.
-    fn check_spare(&self, pool: &Pool, spare: &Arc<dyn Drive>) -> Result<()> {
-        let (path, drive) = (spare.path(), spare.clone());
-        let listed = look_up(pool.host(), path, GLANCE, move |_| drive.list().map(drop));
-        let listed = listed.unwrap_or_else(|| Err(std::io::ErrorKind::TimedOut.into()));
-        listed.map_err(Error::at(path))?;
-        if self.options.allow_system_disk {
-            return Ok(());
+    /// Has a spare join in the place of a drive whose disk is failing, while that still reads.
+    /// Returns whether one did.
+    fn relieve_failing(
+        &mut self,
+        pool: &Pool,
+        runner: &JobRunner,
+        spares: &[Arc<dyn Drive>],
+    ) -> Result<bool> {
+        let mut failing = pool.drives().failing();
+        failing.retain(|row| !self.handed_over.contains(&row.id));
+        let is_free = |state: &State| {
+            state.check_writable().is_ok()
+                && state.jobs().change.is_none()
+                && state.members().down_count() == 0
+        };
+        let may_heal =
+            self.options.heal_after.is_some() && pool.elapsed() >= self.spare_resting_until;
+        let Some(row) = failing.first().filter(|_| may_heal && pool.view(is_free)) else {
+            return Ok(false);
+        };
+        if runner.status().is_some_and(|job| job.kind != "scrub") {
+            return Ok(false);
         }
-        pool.drives().check_off_system_disk(spare)
+        self.spare_resting_until = pool.elapsed() + RETRY_AFTER;
+        let suits = |it: &&Arc<dyn Drive>| {
+            self.checkups.is_fit(it) && pool.drives().validate_successor(it, row).is_ok()
+        };
+        let Some(spare) = spares.iter().find(suits) else {
+            return Ok(false);
+        };
+        let (old, new) = (
+            row.id,
+            pool.drives()
+                .join(spare, row.role, row.capacity_bytes, Some(row.id))?,
+        );
+        self.handed_over.insert(old);
+        log::warn!(
+            "the spare {} takes over from drive {old}, whose disk is failing",
+            shown(spare.path())
+        );
+        pool.record_jobs(|it| {
+            (it.change, it.is_change_passing) = (Some(DriveChange::Replace { old, new }), false)
+        });
+        pool.commit().map(|()| true)
     }
 }
 

@@ -34,6 +34,7 @@ pub enum Job {
     Protect,
     Offline(DriveName),
     Online(OsString),
+    Clear(Option<DriveName>),
     AddDrive {
         new: OsString,
         options: AddOptions,
@@ -114,6 +115,11 @@ impl DriveName {
         }
     }
 
+    fn id_in(&self, pool: &Pool) -> Result<DriveId> {
+        let named = self.named();
+        Ok(named.find(pool)?.ok_or_else(|| named.unknown())?.id)
+    }
+
     fn named(&self) -> Named {
         match self {
             DriveName::Id(id) => Named::Id(*id),
@@ -148,11 +154,14 @@ impl Job {
             }),
             Job::Protect => checked(super::protect(pool, watch)),
             Job::Offline(drive) => {
-                let named = drive.named();
-                let row = named.find(pool)?.ok_or_else(|| named.unknown())?;
+                let id = drive.id_in(pool)?;
                 pool.drives().check();
-                pool.drives().take_offline(row.id)?;
-                report((row.id, pool.status()))
+                pool.drives().take_offline(id)?;
+                report((id, pool.status()))
+            }
+            Job::Clear(drive) => {
+                let id = drive.as_ref().map(|it| it.id_in(pool)).transpose()?;
+                report(pool.drives().clear_errors(id)?)
             }
             Job::Online(path) => report((
                 pool.drives().take_back(&Directory::at(path))?,
@@ -204,6 +213,7 @@ impl Job {
                 Some((old, new)) => replace::validate_replace(pool, &old, &new),
                 None => repair::validate_repair(pool, &job.options()),
             },
+            Job::Clear(Some(drive)) => drive.id_in(pool).map(drop),
             Job::Protect => pool.view(validate_protect).map(drop),
             Job::Set(change) => pool.validate_settings(*change),
             Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
@@ -260,6 +270,7 @@ impl Job {
             | Job::Protect
             | Job::Offline(_)
             | Job::Online(_)
+            | Job::Clear(_)
             | Job::AddDrive { .. }
             | Job::Rebalance { .. }
             | Job::RemoveDrive { .. } => Access::Repair,
@@ -279,6 +290,7 @@ impl Job {
             | Job::DiffSnapshots { .. }
             | Job::Offline(_)
             | Job::Online(_)
+            | Job::Clear(_)
             | Job::Rebalance { dry_run: true, .. } => return None,
             Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
             Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),

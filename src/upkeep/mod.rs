@@ -2,8 +2,10 @@
 //! wanted, and waits. The reconciler does the work, in steps that the pool makes atomic, so it can
 //! stop or crash anywhere. It runs the same whether or not the pool is mounted.
 
+mod attention;
 mod background;
 mod check;
+mod checkups;
 mod commands;
 mod healer;
 mod inspect;
@@ -12,6 +14,7 @@ mod reconcile;
 mod remedy;
 
 pub use crate::pool::Watch;
+pub use attention::{Notice, Reminders, troubles};
 pub use background::Background;
 pub use check::{CheckReport, DriveReport, fsck, fsck_mounted};
 pub use commands::growth::{AddOptions, GrowthReport, Plan, RebalanceOptions};

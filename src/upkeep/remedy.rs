@@ -2,16 +2,16 @@
 //!
 //! Protecting, replacing and rebalancing are advised only if the check or planner that will judge
 //! the command approves. Taking a drive back and mending can't be judged without trying, so they are
-//! advised from the drives' states alone. The line about a pool that is nearly full names no
-//! command, and is decided in `cli/advice.rs`.
+//! advised from the drives' states alone.
 
 use serde::{Deserialize, Serialize};
 
 use super::reconcile::change::Shape;
 use super::reconcile::{JobRunner, Owner, Ticket, Urgency, validate_protect, waiting};
+use crate::drive::SmartHealth;
 use crate::ids::DriveId;
 use crate::layout::safety::Redundancy;
-use crate::pool::{AtPath, DriveState, DriveStatus, Health, Pool, State, Status};
+use crate::pool::{AtPath, DriveState, DriveStatus, Health, Pool, State, Status, WarningKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Remedy {
@@ -32,6 +32,9 @@ pub enum Remedy {
     Mend,
     /// Even out the drives of a healthy pool, whose free room is on too few of them to be used.
     Rebalance,
+    /// Replace a drive whose disk is failing, while it still reads.
+    HandOver(DriveId),
+    Scrub,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +44,8 @@ pub struct Advice {
     pub can_rebuild: bool,
     /// The best first.
     pub remedies: Vec<Remedy>,
+    /// The kind of each of the status's warnings.
+    pub warnings: Vec<WarningKind>,
 }
 
 /// A job's report, and what to do next.
@@ -56,6 +61,7 @@ impl Advice {
         let has_none = health == Health::Healthy || drives.iter().any(|it| it.problem.is_some());
         Advice {
             redundancy: pool.view(State::settings).redundancy,
+            warnings: Vec::new(),
             can_rebuild: !pool.drives().are_too_few(),
             remedies: if has_none {
                 Vec::new()
@@ -103,14 +109,34 @@ fn remedies(pool: &Pool, drives: &[DriveStatus]) -> Vec<Remedy> {
     remedies
 }
 
+/// What a healthy pool that has no job should be given next.
+fn precaution(pool: &Pool, status: &Status, warnings: &[WarningKind]) -> Option<Remedy> {
+    let failing = status
+        .drives
+        .iter()
+        .find(|it| it.smart == Some(SmartHealth::Failing));
+    if let Some(drive) = failing {
+        Some(Remedy::HandOver(drive.id))
+    } else if Shape::of(pool, &[]).gains_by_evening() {
+        Some(Remedy::Rebalance)
+    } else {
+        warnings
+            .contains(&WarningKind::Scrub)
+            .then_some(Remedy::Scrub)
+    }
+}
+
 /// A pool's status, with what its `runner` is doing if it is mounted.
 pub fn status(pool: &Pool, runner: Option<&JobRunner>) -> Advised<Status> {
     let mut report = pool.status();
     (report.job, report.waiting) = (runner.and_then(JobRunner::status), waiting(pool, runner));
     let mut advice = Advice::of(pool, report.health, &report.drives);
     let is_at_rest = report.job.is_none() && pool.view(State::jobs).change.is_none();
-    if report.health == Health::Healthy && is_at_rest && Shape::of(pool, &[]).gains_by_evening() {
-        advice.remedies.push(Remedy::Rebalance);
+    advice.warnings = report.concerns.iter().map(|it| it.kind).collect();
+    if report.health == Health::Healthy && is_at_rest {
+        advice
+            .remedies
+            .extend(precaution(pool, &report, &advice.warnings));
     }
     let is_mending = report.job.as_ref().is_some_and(|job| job.kind == "repair");
     let would_refuse = |urgency: Urgency| {

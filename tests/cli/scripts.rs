@@ -11,7 +11,7 @@ use crate::home::*;
 
 const DRIVE: &str = "id path role state used_bytes capacity_bytes holds_metadata read_errors \
     write_errors checksum_errors asleep spin_ups seconds_asleep bytes_read bytes_written problem at_path \
-    note protected unfilled_bytes";
+    note protected unfilled_bytes device model serial smart temperature_celsius";
 
 /// Requires exactly these fields, and that the manual has each.
 #[track_caller]
@@ -64,7 +64,7 @@ fn create_and_status_have_exactly_their_fields() {
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
-         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks warnings",
+         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks warnings spares",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);
@@ -223,7 +223,8 @@ fn metrics_have_exactly_their_names() {
         drive_up drive_state drive_used_bytes drive_capacity_bytes drive_read_errors_total \
         drive_write_errors_total drive_checksum_errors_total drive_asleep drive_spin_ups_total \
         drive_asleep_seconds_total tolerates last_scrub_timestamp_seconds job_running \
-        job_done_bytes job_total_bytes job_seconds_left snapshots snapshot_bytes";
+        job_done_bytes job_total_bytes job_seconds_left snapshots snapshot_bytes warnings warning \
+        drive_info drive_smart drive_temperature_celsius";
     assert_eq!(found, names.split(' ').collect());
 }
 

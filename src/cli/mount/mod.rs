@@ -284,6 +284,7 @@ impl Request {
             kernel,
             hooks,
             healing,
+            describe: super::status::message,
         };
         daemon::run(pool, config, || {
             if let Some(caller) = caller {

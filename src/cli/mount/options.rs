@@ -9,9 +9,10 @@ use rustix::fs::Access;
 
 use crate::error::shown;
 use crate::fuse::KernelOptions;
-use crate::fuse::daemon::events::{Hooks, search_path};
+use crate::fuse::daemon::events::Hooks;
 use crate::layout::buffers::CachePlacement;
 use crate::layout::schedule::RULES;
+use crate::program::search_path;
 use crate::units::{escape, parse_duration};
 use crate::upkeep::DEFAULT_HEAL_AFTER;
 

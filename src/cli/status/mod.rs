@@ -12,6 +12,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 use serde_json::json;
 
+pub use self::text::message;
 use super::exit::{COULD_NOT_RUN, DONE, Exit, USAGE, exit_for, fail};
 use super::names;
 use super::output::{Format, print};
@@ -64,6 +65,16 @@ struct Report {
     advice: Advice,
     mountpoint: Option<String>,
     daemon_pid: Option<i32>,
+}
+
+impl Report {
+    fn for_metrics(&self) -> (&Status, &Advice, &str) {
+        (
+            &self.status,
+            &self.advice,
+            self.mountpoint.as_deref().unwrap_or_default(),
+        )
+    }
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
@@ -120,7 +131,7 @@ fn ask(target: &Target) -> Result<Report> {
 fn show(args: &Args, target: &Target, before_text: &str) -> Result<Exit> {
     let report = ask(target)?;
     if args.prometheus {
-        print(&prometheus::metrics([&report.status]))?
+        print(&prometheus::metrics([report.for_metrics()]))?
     } else {
         args.format.print(&report, || {
             before_text.to_owned() + &text::page(&report.status, &report.advice, target)
@@ -146,7 +157,9 @@ fn show_all(args: &Args, before_text: &str) -> Result<Exit> {
         pages.push("No pool is mounted. `mendfs list` shows those that this machine knows.".into());
     }
     if args.prometheus {
-        print(&prometheus::metrics(reports.iter().map(|it| &it.status)))?
+        print(&prometheus::metrics(
+            reports.iter().map(Report::for_metrics),
+        ))?
     } else {
         args.format.print(&json!({ "pools": reports }), || {
             before_text.to_owned() + &pages.join("\n")

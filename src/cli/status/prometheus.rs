@@ -1,7 +1,14 @@
-//! `status` in Prometheus's text format. Every series has the label `pool`.
+//! `status` in Prometheus's text format. Every series has the label `pool`, and `mountpoint`,
+//! which tells a pool from its copy.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+use serde_json::json;
 
 use crate::pool::{DriveStatus, Health, JobStatus, Status};
 use crate::units::json_path;
+use crate::upkeep::Advice;
 
 /// A metric's name after `mendfs_`, its help, and how to read it.
 type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
@@ -46,11 +53,12 @@ const OF_JOB: [Metric<JobStatus, Option<u64>>; 3] = [
     ("job_seconds_left", "Estimated time left in that phase.", |j| j.seconds_left),
 ];
 
-pub fn metrics<'a>(pools: impl IntoIterator<Item = &'a Status>) -> String {
+pub fn metrics<'a>(pools: impl IntoIterator<Item = (&'a Status, &'a Advice, &'a str)>) -> String {
     let mut page = Page::default();
-    for status in pools {
-        page.pool = label("pool", &status.pool);
+    for (status, advice, mountpoint) in pools {
+        page.pool = label("pool", &status.pool) + &label(",mountpoint", mountpoint);
         add_pool(&mut page, status);
+        add_warnings(&mut page, status, advice);
     }
     page.families.into_iter().map(|(_, text)| text).collect()
 }
@@ -96,6 +104,57 @@ fn add_pool(page: &mut Page, status: &Status) {
     let state = |d: &DriveStatus| (of(d) + &label(",state", &d.state.to_string()), 1);
     let states = status.drives.iter().map(state);
     page.add("drive_state", "1 for the drive's present state.", states);
+}
+
+/// The name that a value has in JSON.
+fn name_of(value: impl Serialize) -> String {
+    json!(value).as_str().unwrap_or_default().to_owned()
+}
+
+fn add_warnings(page: &mut Page, status: &Status, advice: &Advice) {
+    let all = [(String::new(), advice.warnings.len() as u64)];
+    page.add(
+        "warnings",
+        "Things that need a look, though they aren't damage.",
+        all,
+    );
+    let mut kinds: BTreeMap<String, u64> = BTreeMap::new();
+    for kind in &advice.warnings {
+        *kinds.entry(label(",kind", &name_of(kind))).or_default() += 1;
+    }
+    page.add("warning", "Those warnings, by their kinds.", kinds);
+    let drives = || status.drives.iter();
+    let disk = |d: &DriveStatus| {
+        let texts = [
+            (",device", &d.disk.device),
+            (",model", &d.disk.model),
+            (",serial", &d.disk.serial),
+        ];
+        (
+            of(d)
+                + &texts
+                    .map(|(name, text)| label(name, text.as_deref().unwrap_or_default()))
+                    .concat(),
+            1,
+        )
+    };
+    page.add(
+        "drive_info",
+        "1, with the drive's disk as labels.",
+        drives().map(disk),
+    );
+    let smart = |d: &DriveStatus| Some((of(d) + &label(",smart", &name_of(d.smart?)), 1));
+    page.add(
+        "drive_smart",
+        "1 for what the disk says of its health.",
+        drives().filter_map(smart),
+    );
+    let celsius = |d: &DriveStatus| Some((of(d), d.temperature_celsius?.max(0) as u64));
+    page.add(
+        "drive_temperature_celsius",
+        "The disk's temperature.",
+        drives().filter_map(celsius),
+    );
 }
 
 /// The labels of a drive. They must be UTF-8, so a path that isn't is written as in JSON.

@@ -1,5 +1,6 @@
 //! `status` for people.
 
+use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use clap::builder::styling::AnsiColor;
@@ -7,11 +8,13 @@ use clap::builder::styling::AnsiColor;
 use crate::cli::advice;
 use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, percent, table};
 use crate::cli::target::Target;
+use crate::drive::SmartHealth;
 use crate::error::shown;
+use crate::fuse::daemon::mounts::Mount;
 use crate::meta::Role;
-use crate::pool::{DriveStatus, Health, JobStatus, Status};
+use crate::pool::{DriveState, DriveStatus, Health, JobStatus, SpareStatus, Status};
 use crate::units::{format_duration, format_size};
-use crate::upkeep::Advice;
+use crate::upkeep::{Advice, Advised};
 
 const BAR_CELLS: u64 = 30;
 
@@ -24,24 +27,63 @@ pub fn page(status: &Status, advice: &Advice, target: &Target) -> String {
         ">capacity",
         ">full",
         "path",
+        "disk",
+        "serial",
+        "SMART",
         "notes",
     ];
-    let mut text = format!("{}\n\n", headline(status, advice, target));
+    let health = painted_health(status.health);
+    let mut text = format!("{}\n\n", headline(status, advice, target, &health));
     text += &table(headings, &rows);
     text += "\n";
     for (label, fact) in facts(status) {
         text += &format!("  {label:<8}{fact}\n");
     }
-    text += &advice::problems(&status.drives);
-    text += &advice::waiting(status);
-    text += &advice::low_space(status, advice);
-    for warning in &status.warnings {
-        text += &format!("\n{warning}\n");
-    }
-    text + &advice::next_step(target, advice, &status.drives)
+    text + &troubles(status, advice, target)
 }
 
-fn headline(status: &Status, advice: &Advice, target: &Target) -> String {
+/// What the owner is sent. It must do without the rest of the page.
+pub fn message(Advised { report, advice }: &Advised<Status>, mount: &Mount) -> String {
+    let target = Target::Mounted(mount.clone());
+    let mut text = headline(report, advice, &target, &report.health.to_string()) + "\n";
+    // `troubles` names the drives whose disks are known.
+    let unnamed = report
+        .drives
+        .iter()
+        .filter(|it| it.lacks_data() && !(it.is_down() && it.disk.describe().is_some()));
+    for drive in unnamed {
+        text += &format!(
+            "\nDrive {} ({}) is {}.\n",
+            drive.id,
+            shown(Path::new(&drive.path)),
+            drive.state
+        );
+    }
+    text.extend(
+        report
+            .job
+            .as_ref()
+            .map(|job| format!("\nThe pool is at work: {}.\n", progress(job))),
+    );
+    text + &troubles(report, advice, &target)
+        + &format!(
+            "\nFor the whole picture:\n  mendfs status {}\n",
+            target.words()
+        )
+}
+
+fn troubles(status: &Status, advice: &Advice, target: &Target) -> String {
+    let warnings = status
+        .warnings
+        .iter()
+        .map(|it| format!("\n{}\n", defuse(it)));
+    advice::problems(&status.drives)
+        + &advice::waiting(status)
+        + &warnings.collect::<String>()
+        + &advice::next_step(target, advice, &status.drives)
+}
+
+fn headline(status: &Status, advice: &Advice, target: &Target, health: &str) -> String {
     let name = status
         .name
         .map(|name| format!(" {name}"))
@@ -73,30 +115,30 @@ fn headline(status: &Status, advice: &Advice, target: &Target) -> String {
         }
         _ => "No data is lost.".to_owned(),
     };
-    let mut text = format!("{pool} is {}. {outlook}", painted_health(status.health));
-    for disk in &status.shared_disks {
-        let ids: Vec<String> = disk.drives.iter().map(ToString::to_string).collect();
-        let cost = match disk.tolerates {
-            None => "is more than the pool can survive".to_owned(),
-            Some(0) => "would leave no redundancy".to_owned(),
-            Some(more) => format!(
-                "would leave redundancy for {}",
-                count(more as u64, "more drive")
-            ),
-        };
-        text += &format!(
-            "\nDrives {} share a disk, and losing that disk {cost}.",
-            ids.join(", ")
-        );
-    }
+    let mut text = format!("{pool} is {health}. {outlook}");
     if let Some(why) = &status.read_only {
         text += &format!("\nIt is read-only: {}.", defuse(why));
     }
     text
 }
 
-fn drive_row(drive: &DriveStatus) -> [String; 7] {
+fn drive_row(drive: &DriveStatus) -> [String; 10] {
     let [id, state, used, capacity, full, path] = drive_cells(drive);
+    // A lost drive's device name may be another disk's by now.
+    let device = drive
+        .disk
+        .device
+        .as_deref()
+        .filter(|_| drive.state != DriveState::Lost);
+    let disk = Vec::from_iter(device.into_iter().chain(drive.disk.model.as_deref())).join(" ");
+    let health = drive.smart.map(|health| match health {
+        SmartHealth::Ok => "ok".to_owned(),
+        SmartHealth::Warning => paint("warning", AnsiColor::Yellow),
+        SmartHealth::Failing => paint("failing", AnsiColor::Red),
+    });
+    let celsius = drive.temperature_celsius.map(|it| format!("{it} C"));
+    let smart = Vec::from_iter(health.into_iter().chain(celsius)).join(", ");
+    let serial = drive.disk.serial.clone().unwrap_or_default();
     [
         id,
         state,
@@ -104,6 +146,9 @@ fn drive_row(drive: &DriveStatus) -> [String; 7] {
         capacity,
         full,
         path,
+        disk,
+        serial,
+        smart,
         notes(drive).join(", "),
     ]
 }
@@ -128,7 +173,10 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
     let mut notes: Vec<String> = flags.map(|(_, note)| note.to_owned()).collect();
     notes.extend(counts.map(|(number, noun)| count(number, noun)));
     if drive.unfilled_bytes > 0 {
-        notes.push(format!("{} to fill in", format_size(drive.unfilled_bytes)));
+        notes.push(format!(
+            "{} still to copy",
+            format_size(drive.unfilled_bytes)
+        ));
     }
     if drive.seconds_asleep > 0 {
         let slept = format_duration(Duration::from_secs(drive.seconds_asleep));
@@ -163,11 +211,20 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let modes = [status.modes.l, status.modes.m, status.modes.h];
     if modes != [0; 3] {
         let [l, m, h] = modes.map(size);
-        let mut text = format!("[{}] L {l}, M {m}, H {h}", bar(modes));
-        if status.unraised_bytes > 0 {
-            text += &format!("; upkeep has {} left to raise", size(status.unraised_bytes));
-        }
+        let text = format!(
+            "[{}] L {l} in three copies, M {m} in two copies and parity, H {h} with two parities",
+            bar(modes)
+        );
         facts.push(("Modes", text));
+        if status.unraised_bytes > 0 {
+            facts.push((
+                "",
+                format!(
+                    "{} is safe, and gets extra copies for faster repair when the pool is idle",
+                    size(status.unraised_bytes)
+                ),
+            ));
+        }
         let repair = format!(
             "rebuilding a drive would read about {}; RAID-6 would read {}",
             size(status.repair_read_bytes),
@@ -188,15 +245,27 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let tolerates = count(status.tolerates as u64, "more drive");
     facts.push(("Safety", format!("tolerates the loss of {tolerates}")));
     if status.patch_bytes > 0 {
-        let mut patches = format!("{} stand in for lost columns", size(status.patch_bytes));
+        let mut text = format!(
+            "{} of extra parity keeps the data safe in place of a lost drive's share",
+            size(status.patch_bytes)
+        );
         if status.unfilled_bytes > 0 {
-            patches += &format!(
-                "; upkeep has {} left to fill in",
+            text += &format!(
+                "; {} is still to be copied to the new drive, in the background",
                 size(status.unfilled_bytes)
             );
         }
-        facts.push(("Patches", patches));
+        facts.push(("Patches", text));
     }
+    let spare = |it: &SpareStatus| {
+        let state = if it.problem.is_some() {
+            "can't be used"
+        } else {
+            "is ready"
+        };
+        ("Spare", format!("{} {state}", shown(Path::new(&it.path))))
+    };
+    facts.extend(status.spares.iter().map(spare));
     facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));
     facts.push(("Scrub", last_scrub(status.last_scrub)));
     facts.push(("Id", defuse(&status.pool)));

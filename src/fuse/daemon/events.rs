@@ -7,27 +7,28 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased, unbounded};
+use rustix::fs::{Access, access};
 
 use super::mounts;
 use super::threads::spawn;
 use crate::error::{shown, ways_to_make_room};
 use crate::ids::DriveId;
 use crate::pool::{Event, Pool};
+use crate::program;
 use crate::units::format_size;
 
 /// A program that runs longer is killed, so that later events get their turn.
-const PROGRAM_LIMIT: Duration = Duration::from_secs(60);
+pub(super) const PROGRAM_LIMIT: Duration = Duration::from_secs(60);
 /// How long an exiting daemon waits for programs that are still to run.
 const EXIT_LIMIT: Duration = Duration::from_secs(5);
 const QUEUED_EVENTS: usize = 256;
 /// Mending is announced at most this often, and before the end of a job.
 const MENDING_EVERY: Duration = Duration::from_secs(10 * 60);
-const STANDARD_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+const EVENTS_DIR: &str = "/etc/mendfs/events.d";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hooks {
@@ -37,10 +38,48 @@ pub struct Hooks {
     pub standby_command: Option<PathBuf>,
 }
 
-/// Where hooks are looked for, and the `PATH` they get. mount(8) gives its helpers none.
-pub fn search_path() -> OsString {
-    let inherited = std::env::var_os("PATH").filter(|path| !path.is_empty());
-    inherited.unwrap_or_else(|| STANDARD_PATH.into())
+impl Hooks {
+    /// `on_event`, and the machine's programs for every pool, as they are now. Those leave out what
+    /// editors and package managers leave behind.
+    pub(super) fn event_programs(&self) -> Vec<PathBuf> {
+        let is_meant = |path: &PathBuf| {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let is_left_over = name.starts_with(['.', '#'])
+                || name.ends_with('~')
+                || [".dpkg-", ".rpm", ".bak", ".orig"]
+                    .iter()
+                    .any(|it| name.contains(it));
+            !is_left_over && path.is_file() && access(path, Access::EXEC_OK).is_ok()
+        };
+        let entries = std::fs::read_dir(EVENTS_DIR)
+            .into_iter()
+            .flatten()
+            .flatten();
+        let mut programs: Vec<PathBuf> =
+            entries.map(|entry| entry.path()).filter(is_meant).collect();
+        programs.sort();
+        self.on_event.iter().cloned().chain(programs).collect()
+    }
+}
+
+/// Runs programs side by side, so that one that hangs holds up no other. Returns how each fared.
+pub(super) fn run_hooks(
+    programs: &[PathBuf],
+    arguments: &[OsString],
+) -> Vec<(PathBuf, io::Result<()>)> {
+    let run =
+        |path: &PathBuf| match program::run(program::command(path).args(arguments), PROGRAM_LIMIT)?
+        {
+            status if status.success() => Ok(()),
+            status => Err(io::Error::other(format!("it failed ({status})"))),
+        };
+    std::thread::scope(|threads| {
+        let running = Vec::from_iter(programs.iter().map(|path| threads.spawn(move || run(path))));
+        let outcomes = running
+            .into_iter()
+            .map(|it| it.join().expect("a hook's thread panicked"));
+        programs.iter().cloned().zip(outcomes).collect()
+    })
 }
 
 pub(super) struct Announcer {
@@ -210,43 +249,43 @@ impl Queues {
     fn announce(&mut self, events: Vec<Event>) {
         for event in events {
             log_event(&event);
-            let (lane, program) = match event {
-                Event::Standby { .. } => (Lane::Standby, &self.hooks.standby_command),
+            let lane = match event {
+                Event::Standby { .. } => Lane::Standby,
                 Event::DriveLost { drive, .. }
                 | Event::DriveReturned { drive, .. }
-                | Event::DriveFlapping { drive, .. } => (Lane::Drive(drive), &self.hooks.on_event),
-                _ => (Lane::Pool, &self.hooks.on_event),
+                | Event::DriveFlapping { drive, .. } => Lane::Drive(drive),
+                _ => Lane::Pool,
             };
-            if let Some(program) = program {
-                let start = || {
-                    Queue::start(
-                        program.clone(),
-                        self.mountpoint.clone(),
-                        self.running.clone(),
-                    )
-                };
-                self.lanes.entry(lane).or_insert_with(start).push(event);
-            }
+            let start = || {
+                Queue::start(
+                    self.hooks.clone(),
+                    self.mountpoint.clone(),
+                    self.running.clone(),
+                )
+            };
+            self.lanes.entry(lane).or_insert_with(start).push(event);
         }
     }
 }
 
-/// Runs one program, once for each event, in order.
+/// Runs the programs once for each event, in order.
 struct Queue {
     waiting: Sender<Event>,
     last: Option<Event>,
 }
 
 impl Queue {
-    fn start(program: PathBuf, mountpoint: PathBuf, running: Sender<()>) -> Queue {
+    fn start(hooks: Hooks, mountpoint: PathBuf, running: Sender<()>) -> Queue {
         let (waiting, events) = unbounded::<Event>();
         let started = spawn("hook", move || {
             let _running = running;
             for event in events {
-                match run_program(&program, &arguments(event, &mountpoint), PROGRAM_LIMIT) {
-                    Ok(status) if status.success() => {}
-                    Ok(status) => log::warn!("{} failed ({status})", shown(&program)),
-                    Err(error) => log::warn!("can't run {}: {error}", shown(&program)),
+                let programs: Vec<PathBuf> = match event {
+                    Event::Standby { .. } => hooks.standby_command.iter().cloned().collect(),
+                    _ => hooks.event_programs(),
+                };
+                for (program, outcome) in run_hooks(&programs, &arguments(event, &mountpoint)) {
+                    _ = outcome.inspect_err(|error| log::warn!("{}: {error}", shown(&program)));
                 }
             }
         });
@@ -273,22 +312,6 @@ impl Queue {
         self.last = Some(event.clone());
         let _ = self.waiting.send(event);
     }
-}
-
-fn run_program(program: &Path, arguments: &[OsString], limit: Duration) -> io::Result<ExitStatus> {
-    let mut child = Command::new(program)
-        .args(arguments)
-        .env("PATH", search_path())
-        .stdin(Stdio::null())
-        .spawn()?;
-    let deadline = Instant::now() + limit;
-    while child.try_wait()?.is_none() {
-        if Instant::now() >= deadline {
-            child.kill()?;
-        }
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    child.wait()
 }
 
 #[cfg(test)]
@@ -320,11 +343,5 @@ mod tests {
         }
         assert_eq!(mending.pass(None, start + MENDING_EVERY), [mended(5)]);
         assert_eq!(mending.pass(None, start + 3 * MENDING_EVERY), []);
-    }
-
-    #[test]
-    fn a_program_that_hangs_is_killed() {
-        let status = run_program(Path::new("sleep"), &["600".into()], Duration::ZERO);
-        assert_eq!(status.unwrap().code(), None);
     }
 }

@@ -6,6 +6,7 @@ pub mod detach;
 pub mod events;
 pub mod logging;
 mod memory;
+mod messenger;
 pub mod mounts;
 pub mod paths;
 mod session;
@@ -24,6 +25,8 @@ use signal_hook::iterator::Signals;
 
 use self::control::Server;
 use self::events::{Announcer, Hooks};
+pub use self::messenger::Delivery;
+use self::messenger::{Describe, Messenger, Watching};
 use self::mounts::Mount;
 pub use self::session::serve;
 use self::session::{DRAIN_LIMIT, Served};
@@ -46,6 +49,7 @@ pub struct Config {
     pub kernel: KernelOptions,
     pub hooks: Hooks,
     pub healing: HealOptions,
+    pub describe: Describe,
 }
 
 enum News {
@@ -61,6 +65,7 @@ struct Services {
     background: Background,
     server: Server,
     announcer: Announcer,
+    watching: Watching,
 }
 
 /// Mounts `pool` and calls `ready` once it answers. Returns when the mount has
@@ -80,7 +85,15 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
     };
     utab::add(&mount);
     let runner = JobRunner::new(&pool);
-    let server = Server::start(&pool, &runner, &mount, &served);
+    let messenger = Arc::new(Messenger {
+        pool: pool.clone(),
+        runner: runner.clone(),
+        mount: mount.clone(),
+        hooks: config.hooks.clone(),
+        describe: config.describe,
+        tested: Default::default(),
+    });
+    let server = Server::start(&messenger, &served);
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
@@ -91,6 +104,7 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
             (served.clone(), mount.clone()),
         ),
         server,
+        watching: messenger.watch(),
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };
     let ended = match news.recv() {
@@ -107,6 +121,7 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
 
 impl Services {
     fn close(self, pool: &Arc<Pool>) -> Result<()> {
+        drop(self.watching);
         self.server.end_jobs();
         self.background.stop();
         let closed = pool.close();

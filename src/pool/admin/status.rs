@@ -8,16 +8,16 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
-use super::tolerance::{is_denied, is_protected, losses_tolerated};
+use super::tolerance::{SharedDisk, is_denied, is_protected, losses_tolerated, shared_disks};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode};
-use crate::drive::{Condition, Counters, Directory, PoolName, Stage};
+use crate::drive::{Condition, Counters, Directory, DiskIdentity, PoolName, SmartHealth, Stage};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, Role};
-use crate::pool::admin::warnings::warnings;
+use crate::pool::admin::warnings::{Concern, concerns};
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
-use crate::pool::members::Member;
+use crate::pool::members::{Member, SpareStatus};
 use crate::pool::state::State;
 use crate::pool::{Pool, host_space};
 use crate::units::json_path;
@@ -94,6 +94,10 @@ pub struct DriveStatus {
     pub protected: bool,
     /// What it lacks of its columns, which patches stand in for.
     pub unfilled_bytes: u64,
+    #[serde(flatten)]
+    pub disk: DiskIdentity,
+    pub smart: Option<SmartHealth>,
+    pub temperature_celsius: Option<i64>,
 }
 
 impl DriveStatus {
@@ -107,14 +111,6 @@ impl DriveStatus {
     pub fn lacks_data(&self) -> bool {
         self.is_down() || self.state == DriveState::Rebuilding
     }
-}
-
-/// A disk that has several of the drives in use.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SharedDisk {
-    pub drives: Vec<DriveId>,
-    /// How many more drives could go after it. `None` if the pool wouldn't survive it.
-    pub tolerates: Option<usize>,
 }
 
 /// The job that a daemon is running, and how far its present phase has come.
@@ -188,6 +184,10 @@ pub struct Status {
     pub shared_disks: Vec<SharedDisk>,
     /// Sentences about what needs a look, though no data is at stake yet.
     pub warnings: Vec<String>,
+    /// The same, each with its kind.
+    #[serde(skip)]
+    pub concerns: Vec<Concern>,
+    pub spares: Vec<SpareStatus>,
 }
 
 impl Pool {
@@ -224,6 +224,8 @@ impl Pool {
             Some(more) if lost_blocks == 0 => more.min(most - 1),
             _ => 0,
         };
+        let shared_disks = shared_disks(state);
+        let concerns = concerns(state, self.now(), &shared_disks);
         Status {
             pool: self.id.to_string(),
             name: state.db.name().unwrap_or_default(),
@@ -267,8 +269,10 @@ impl Pool {
             damaged_blocks,
             lost_blocks,
             drives,
-            shared_disks: shared_disks(state),
-            warnings: warnings(state, self.now()),
+            shared_disks,
+            warnings: concerns.iter().map(|it| it.text.clone()).collect(),
+            concerns,
+            spares: state.members.spares.clone(),
         }
     }
 
@@ -351,27 +355,15 @@ fn drive_status(state: &State, member: &Member, at_path: Option<AtPath>) -> Driv
         note: member.note(),
         at_path,
         protected: is_protected(state, member),
+        disk: row.disk,
+        smart: member.smart.map(|it| it.health),
+        temperature_celsius: member
+            .smart
+            .and_then(|it| it.temperature_celsius)
+            .filter(|_| !asleep && !member.is_unreachable()),
         unfilled_bytes: used.unfilled_bytes,
         problem: member.obstacle().map(|obstacle| obstacle.to_string()),
     }
-}
-
-fn shared_disks(state: &State) -> Vec<SharedDisk> {
-    let mut by_disk: BTreeMap<u64, Vec<DriveId>> = BTreeMap::new();
-    for member in state.members.iter().filter(|member| !member.is_down()) {
-        if let Some(host) = member.host() {
-            let drives = by_disk.entry(host.backing.disk).or_default();
-            drives.push(member.id());
-        }
-    }
-    let mut shared: Vec<Vec<DriveId>> = by_disk.into_values().collect();
-    shared.retain(|drives| drives.len() > 1);
-    shared.sort();
-    let judge = |drives: Vec<DriveId>| SharedDisk {
-        tolerates: losses_tolerated(state, drives.iter().copied()),
-        drives,
-    };
-    shared.into_iter().map(judge).collect()
 }
 
 /// What a drive's rebuild would read: as the blocks are, and if all were in Mode-H.

@@ -1,5 +1,9 @@
 //! How many more drives a pool may lose, going by what is known without reading any data.
 
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
 use crate::drive::Cause;
 use crate::ids::DriveId;
 use crate::meta::{Block, Group};
@@ -54,4 +58,30 @@ pub(super) fn losses_tolerated(
     let for_crash = usize::from(state.space.safety_awaits_commit())
         * members.down_count().clamp(1, redundancy.losses());
     redundancy.left_after(worst.max(for_crash))
+}
+
+/// A disk that has several of the drives in use.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SharedDisk {
+    pub drives: Vec<DriveId>,
+    /// How many more drives could go after it. `None` if the pool wouldn't survive it.
+    pub tolerates: Option<usize>,
+}
+
+pub(super) fn shared_disks(state: &State) -> Vec<SharedDisk> {
+    let mut by_disk: BTreeMap<u64, Vec<DriveId>> = BTreeMap::new();
+    for member in state.members.iter().filter(|member| !member.is_down()) {
+        if let Some(host) = member.host() {
+            let drives = by_disk.entry(host.backing.disk).or_default();
+            drives.push(member.id());
+        }
+    }
+    let mut shared: Vec<Vec<DriveId>> = by_disk.into_values().collect();
+    shared.retain(|drives| drives.len() > 1);
+    shared.sort();
+    let judge = |drives: Vec<DriveId>| SharedDisk {
+        tolerates: losses_tolerated(state, drives.iter().copied()),
+        drives,
+    };
+    shared.into_iter().map(judge).collect()
 }

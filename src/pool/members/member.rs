@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use crate::drive::label::{Label, Tag};
 use crate::drive::spin::Spin;
-use crate::drive::{Backing, Cause, Condition, Counters, DriveHandle, Obstacle, Stage};
+use crate::drive::{
+    Backing, Cause, Condition, Counters, DiskIdentity, DriveHandle, Obstacle, Smart, Stage,
+};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Db, DriveMarks, DriveRow, Protection, Role};
@@ -59,6 +61,8 @@ pub struct Member {
     read_cache: Arc<CacheStore>,
     /// How many of the handle's write errors the row includes.
     counted_write_errors: u64,
+    /// What its disk last said of itself, in this opening.
+    pub smart: Option<Smart>,
 }
 
 impl Member {
@@ -84,6 +88,7 @@ impl Member {
             had_run_out: false,
             read_cache: Arc::default(),
             counted_write_errors: 0,
+            smart: None,
         }
     }
 
@@ -105,6 +110,8 @@ impl Member {
             checksum_errors: 0,
             path: handle.path().to_owned(),
             is_path_foreign: false,
+            disk: DiskIdentity::default(),
+            known_defects: 0,
         };
         Member::from_row(row, Some(handle))
     }
@@ -317,6 +324,29 @@ impl Member {
     pub fn count_errors(&mut self, read_errors: u64, checksum_errors: u64) {
         self.row.read_errors += read_errors;
         self.row.checksum_errors += checksum_errors;
+    }
+
+    /// Returns its id.
+    pub fn clear_errors(&mut self) -> DriveId {
+        self.counted_write_errors += self.uncounted_write_errors();
+        (
+            self.row.read_errors,
+            self.row.write_errors,
+            self.row.checksum_errors,
+        ) = (0, 0, 0);
+        self.row.known_defects = self.smart.map_or(self.row.known_defects, |it| it.defects);
+        self.id()
+    }
+
+    pub fn disk(&self) -> &DiskIdentity {
+        &self.row.disk
+    }
+
+    pub fn set_disk(&mut self, disk: DiskIdentity) {
+        if disk.serial != self.row.disk.serial {
+            (self.row.known_defects, self.smart) = (0, None);
+        }
+        self.row.disk = disk;
     }
 
     /// Its `--capacity`.

@@ -6,7 +6,10 @@
 mod load;
 mod member;
 mod scan;
+mod spare;
 mod validate;
+
+pub use spare::SpareStatus;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -43,6 +46,8 @@ pub struct Members {
     returns: u64,
     /// The logs that hold the metadata, if there are several.
     continued_logs: Vec<Link>,
+    /// As a mounted pool last found them.
+    pub(in crate::pool) spares: Vec<SpareStatus>,
 }
 
 /// What anyone may ask, jobs included.

@@ -72,6 +72,12 @@ impl Client {
         self.outcome(watch)
     }
 
+    /// Has the daemon send a test message, and tells how that went.
+    pub fn test_event(mut self) -> Result<Value> {
+        self.ask_for(Work::TestEvent);
+        self.outcome(&())
+    }
+
     /// Stops the running job, and gives its kind.
     pub fn cancel(mut self) -> Result<Option<String>> {
         self.ask(&Request::Cancel);

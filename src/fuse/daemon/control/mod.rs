@@ -34,6 +34,7 @@ enum Work {
     Detach(Job),
     Restore(Restore),
     Rollback(Rollback),
+    TestEvent,
 }
 
 /// Only work carries a version. The other requests never change, so that a program that has just

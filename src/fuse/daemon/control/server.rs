@@ -19,11 +19,12 @@ use super::{
 };
 use crate::error::{Error, Result, shown};
 use crate::fs::{Restore, Rollback};
+use crate::fuse::daemon::messenger::Messenger;
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
 use crate::pool::Pool;
-use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
+use crate::upkeep::{JobRunner, Notice, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -42,6 +43,7 @@ struct Shared {
     /// Each running job holds it for reading.
     jobs: RwLock<()>,
     runner: Arc<JobRunner>,
+    messenger: Arc<Messenger>,
     closing: Mutex<Closing>,
 }
 
@@ -52,13 +54,15 @@ enum Closing {
 
 impl Server {
     /// A mount without its socket still serves files, so failing only warns.
-    pub fn start(
-        pool: &Arc<Pool>,
-        runner: &Arc<JobRunner>,
-        mount: &Mount,
-        served: &Served,
-    ) -> Server {
+    pub(in crate::fuse::daemon) fn start(messenger: &Arc<Messenger>, served: &Served) -> Server {
+        let Messenger {
+            pool,
+            runner,
+            mount,
+            ..
+        } = &**messenger;
         let shared = Arc::new(Shared {
+            messenger: messenger.clone(),
             pool: pool.clone(),
             mount: mount.clone(),
             served: served.clone(),
@@ -149,6 +153,7 @@ impl Shared {
             Ok(Request::Work { version, work }) if version == VERSION => match work {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
+                Work::TestEvent => report(self.messenger.tell(Notice::Test)).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
