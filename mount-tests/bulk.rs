@@ -42,7 +42,11 @@ fn short_bursts_get_their_mode_at_once() {
 #[test]
 fn a_disk_can_be_unmounted_as_soon_as_it_is_let_go_though_it_was_reading_ahead() {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
-    let relay = Relay::new(&pool.scratch, "slow", &["--read-rate=2M"]);
+    let relay = Relay::new(
+        &pool.scratch,
+        "slow",
+        &["--multithreaded", "--read-rate=2M"],
+    );
     pool.drives[5] = relay.root().join("drive");
     pool.offline("create")
         .args(["--policy", "l", "--capacity", "8G"])

@@ -22,6 +22,9 @@ _mendfs() {
             mendfs,cancel)
                 cmd="mendfs__subcmd__cancel"
                 ;;
+            mendfs,clear)
+                cmd="mendfs__subcmd__clear"
+                ;;
             mendfs,create)
                 cmd="mendfs__subcmd__create"
                 ;;
@@ -70,6 +73,9 @@ _mendfs() {
             mendfs,status)
                 cmd="mendfs__subcmd__status"
                 ;;
+            mendfs,test-event)
+                cmd="mendfs__subcmd__test__subcmd__event"
+                ;;
             mendfs,umount)
                 cmd="mendfs__subcmd__unmount"
                 ;;
@@ -84,6 +90,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,cancel)
                 cmd="mendfs__subcmd__help__subcmd__cancel"
+                ;;
+            mendfs__subcmd__help,clear)
+                cmd="mendfs__subcmd__help__subcmd__clear"
                 ;;
             mendfs__subcmd__help,create)
                 cmd="mendfs__subcmd__help__subcmd__create"
@@ -132,6 +141,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,status)
                 cmd="mendfs__subcmd__help__subcmd__status"
+                ;;
+            mendfs__subcmd__help,test-event)
+                cmd="mendfs__subcmd__help__subcmd__test__subcmd__event"
                 ;;
             mendfs__subcmd__help,unmount)
                 cmd="mendfs__subcmd__help__subcmd__unmount"
@@ -257,7 +269,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount list status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount list status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -310,6 +322,27 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__cancel)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__clear)
             opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -408,7 +441,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount list status fsck repair scrub cancel offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="create mount unmount list status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -436,6 +469,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__cancel)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__clear)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -814,6 +861,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__status)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__test__subcmd__event)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -1952,6 +2013,27 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__test__subcmd__event)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__unmount)
             opts="-h --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
@@ -2006,7 +2088,7 @@ fi
 _mendfs_with_pools() {
     _mendfs "$@"
     case ${COMP_WORDS[1]} in
-        mount|unmount|umount|status|fsck|repair|scrub|cancel|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
+        mount|unmount|umount|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
             if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
                 COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
                 [[ ${#COMPREPLY[@]} -eq 0 ]] || compopt -o plusdirs 2>/dev/null

@@ -410,6 +410,15 @@ impl Drive for Disk {
         &self.path
     }
 
+    /// Its serial number is its path.
+    fn disk(&self) -> mendfs::drive::DiskIdentity {
+        let serial = self.path.to_str().map(str::to_owned);
+        mendfs::drive::DiskIdentity {
+            serial,
+            ..Default::default()
+        }
+    }
+
     fn make(&self, _: Option<Owner>) -> io::Result<()> {
         self.enter(None).map(drop)
     }

@@ -18,6 +18,19 @@ impl World {
     pub fn check_status(&mut self) -> Result<()> {
         let status = self.fs().pool().status();
         self.check_health(status.health);
+        for drive in &status.drives {
+            let is_known = drive
+                .disk
+                .serial
+                .as_ref()
+                .inspect(|it| assert_eq!(drive.path, ***it))
+                .is_some();
+            let is_lost = drive.state == DriveState::Lost;
+            self.rig.machine.count(
+                "lost drive known by its serial number",
+                (is_known && is_lost).into(),
+            );
+        }
         let count = status.tolerates;
         if count > 0 && status.health != Health::Healthy {
             use DriveState::{Failed, Lost, Offline};
@@ -34,6 +47,18 @@ impl World {
             };
             self.lose_in_a_copy(up.cloned().collect(), count, outcome);
         }
+        Ok(())
+    }
+
+    pub fn clear_errors(&mut self) -> Result<()> {
+        let pool = self.fs().pool();
+        pool.drives().clear_errors(None)?;
+        assert!(
+            pool.status()
+                .drives
+                .iter()
+                .all(|it| it.checksum_errors == 0)
+        );
         Ok(())
     }
 

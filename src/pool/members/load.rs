@@ -54,7 +54,7 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow, have_all_moved: bool) -> Res
     member.row.is_path_foreign = found.is_none() && (row.is_path_foreign || have_all_moved);
     match found {
         Some(drive) => {
-            member.row.path = drive.handle.path().to_owned();
+            member.note_path(drive.handle.path());
             member.tag = drive.label.tag;
             let is_mirror = |file: &DriveFile| matches!(file, DriveFile::Mirror(_));
             member.holds_mirror = drive.files.iter().any(is_mirror);

@@ -242,7 +242,7 @@ impl Member {
         } else {
             handle.succeed(self.handle.as_deref())
         }
-        (self.row.path, self.row.is_path_foreign) = (handle.path().to_owned(), false);
+        self.note_path(handle.path());
         (self.handle, self.denied, self.note) = (Some(handle), None, None);
         self.read_cache = Arc::default();
         self.marks.protection = Protection::None;
@@ -342,8 +342,16 @@ impl Member {
         &self.row.disk
     }
 
+    /// At another path it may be on another disk, which is unknown until its host is asked.
+    pub(super) fn note_path(&mut self, path: &Path) {
+        if self.row.path != path {
+            self.row.disk = DiskIdentity::default();
+        }
+        (self.row.path, self.row.is_path_foreign) = (path.to_owned(), false);
+    }
+
     pub fn set_disk(&mut self, disk: DiskIdentity) {
-        if disk.serial != self.row.disk.serial {
+        if self.row.disk.serial.is_some() && disk.serial != self.row.disk.serial {
             (self.row.known_defects, self.smart) = (0, None);
         }
         self.row.disk = disk;
