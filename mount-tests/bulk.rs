@@ -22,7 +22,7 @@ fn a_copy_that_outruns_the_drives_goes_to_h_and_is_raised_when_the_pool_is_idle(
     let h_bytes = number(&status["modes"], "h");
     assert!(h_bytes > 32 << 20, "{}", status["modes"]);
     assert_eq!(number(&status, "unraised_bytes"), h_bytes);
-    pool.online("status").succeeds().says("left to raise");
+    pool.online("status").succeeds().says("gets extra copies");
     eventually("all is raised", || pool.status()["unraised_bytes"] == 0);
     assert_eq!(number(&pool.status()["modes"], "l"), 48 << 20);
     pool.unmount();
@@ -42,7 +42,11 @@ fn short_bursts_get_their_mode_at_once() {
 #[test]
 fn a_disk_can_be_unmounted_as_soon_as_it_is_let_go_though_it_was_reading_ahead() {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
-    let relay = Relay::new(&pool.scratch, "slow", &["--read-rate=2M"]);
+    let relay = Relay::new(
+        &pool.scratch,
+        "slow",
+        &["--multithreaded", "--read-rate=2M"],
+    );
     pool.drives[5] = relay.root().join("drive");
     pool.offline("create")
         .args(["--policy", "l", "--capacity", "8G"])

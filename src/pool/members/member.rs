@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use crate::drive::label::{Label, Tag};
 use crate::drive::spin::Spin;
-use crate::drive::{Backing, Cause, Condition, Counters, DriveHandle, Obstacle, Stage};
+use crate::drive::{
+    Backing, Cause, Condition, Counters, DiskIdentity, DriveHandle, Obstacle, Smart, Stage,
+};
 use crate::error::{Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::meta::{Db, DriveMarks, DriveRow, Protection, Role};
@@ -59,6 +61,8 @@ pub struct Member {
     read_cache: Arc<CacheStore>,
     /// How many of the handle's write errors the row includes.
     counted_write_errors: u64,
+    /// What its disk last said of itself, in this opening.
+    pub smart: Option<Smart>,
 }
 
 impl Member {
@@ -84,6 +88,7 @@ impl Member {
             had_run_out: false,
             read_cache: Arc::default(),
             counted_write_errors: 0,
+            smart: None,
         }
     }
 
@@ -105,6 +110,8 @@ impl Member {
             checksum_errors: 0,
             path: handle.path().to_owned(),
             is_path_foreign: false,
+            disk: DiskIdentity::default(),
+            known_defects: 0,
         };
         Member::from_row(row, Some(handle))
     }
@@ -235,7 +242,7 @@ impl Member {
         } else {
             handle.succeed(self.handle.as_deref())
         }
-        (self.row.path, self.row.is_path_foreign) = (handle.path().to_owned(), false);
+        self.note_path(handle.path());
         (self.handle, self.denied, self.note) = (Some(handle), None, None);
         self.read_cache = Arc::default();
         self.marks.protection = Protection::None;
@@ -317,6 +324,37 @@ impl Member {
     pub fn count_errors(&mut self, read_errors: u64, checksum_errors: u64) {
         self.row.read_errors += read_errors;
         self.row.checksum_errors += checksum_errors;
+    }
+
+    /// Returns its id.
+    pub fn clear_errors(&mut self) -> DriveId {
+        self.counted_write_errors += self.uncounted_write_errors();
+        (
+            self.row.read_errors,
+            self.row.write_errors,
+            self.row.checksum_errors,
+        ) = (0, 0, 0);
+        self.row.known_defects = self.smart.map_or(self.row.known_defects, |it| it.defects);
+        self.id()
+    }
+
+    pub fn disk(&self) -> &DiskIdentity {
+        &self.row.disk
+    }
+
+    /// At another path it may be on another disk, which is unknown until its host is asked.
+    pub(super) fn note_path(&mut self, path: &Path) {
+        if self.row.path != path {
+            self.row.disk = DiskIdentity::default();
+        }
+        (self.row.path, self.row.is_path_foreign) = (path.to_owned(), false);
+    }
+
+    pub fn set_disk(&mut self, disk: DiskIdentity) {
+        if self.row.disk.serial.is_some() && disk.serial != self.row.disk.serial {
+            (self.row.known_defects, self.smart) = (0, None);
+        }
+        self.row.disk = disk;
     }
 
     /// Its `--capacity`.
