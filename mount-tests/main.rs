@@ -9,6 +9,7 @@ mod bad_input;
 mod boot;
 mod bulk;
 mod causes;
+mod chores;
 mod coherence;
 mod containers;
 mod crashes;

@@ -2,23 +2,23 @@
 
 use std::os::unix::ffi::OsStrExt;
 
-use super::advice;
 use super::exit::{Exit, exit_for};
 use super::output::{Format, count, defuse, painted_health, painted_state, table};
 use super::target::Target;
+use super::{advice, retired};
 use crate::error::Result;
 use crate::pool::DriveStatus;
 use crate::units::{escape, format_size};
-use crate::upkeep::{Advice, Advised, CheckReport, DriveReport, Job, Remedy};
+use crate::upkeep::{Advice, Advised, CheckReport, DriveReport, Job, Remedy, Retired};
 
 /// Does a job that checks the pool, and prints what it found.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
-    let Advised::<CheckReport> { mut report, advice } = target.run(job)?;
+    let (Advised::<CheckReport> { mut report, advice }, retired) = retired::run(target, job)?;
     // It is for the text alone: scripts have the width from `status`.
     let narrowed_to = report.narrowed_to.take();
     let has_mended = !matches!(job, Job::Fsck | Job::FsckMounted);
     format.print(&report, || {
-        text(&report, &advice, narrowed_to, target, has_mended)
+        text(&report, &advice, narrowed_to, &retired, target, has_mended)
     })?;
     Ok(exit_for(report.health))
 }
@@ -27,6 +27,7 @@ fn text(
     report: &CheckReport,
     advice: &Advice,
     narrowed_to: Option<usize>,
+    retired: &[Retired],
     target: &Target,
     has_mended: bool,
 ) -> String {
@@ -35,19 +36,23 @@ fn text(
     text += "\n";
     let column_bytes = report.rebuilt_bytes.saturating_sub(report.patch_bytes);
     if column_bytes > 0 {
-        text += &format!("Rebuilt {} of lost columns. ", format_size(column_bytes));
+        text += &format!(
+            "Rebuilt {} that a drive had lost. ",
+            format_size(column_bytes)
+        );
     }
     if report.patch_bytes > 0 {
-        text += &format!("Made {} of patches. ", format_size(report.patch_bytes));
+        text += &format!(
+            "Made {} of patches, which are stand-ins for lost data that make the pool safe sooner.\n",
+            format_size(report.patch_bytes)
+        );
     }
     text += &format!("Read {}", format_size(report.bytes_read));
     if has_mended {
         text += &format!(" and wrote {}", format_size(report.bytes_written));
     }
-    text += &format!(
-        ". Found {}",
-        count(report.damaged_symbols, "damaged symbol")
-    );
+    text += &format!(". Found {}", count(report.damaged_symbols, "damaged piece"));
+    text += " of stored data";
     if has_mended {
         text += &format!(", and mended {}", report.mended_symbols);
     }
@@ -60,16 +65,18 @@ fn text(
     }
     if report.unfilled_bytes > 0 {
         text += &format!(
-            "Patches stand in for {} of columns, which the mounted pool fills in by itself.\n",
+            "{} is still to be filled in, which the mounted pool does by itself. Patches keep it safe meanwhile.\n",
             format_size(report.unfilled_bytes)
         );
     }
     if let Some(width) = narrowed_to {
         text += &format!(
-            "Too few drives were left for the pool's width, so it was narrowed to {width}.\n\
+            "Too few drives were left for the pool's width, so it was narrowed to {width}: each block\n\
+             now lies on that many drives.\n\
              After adding a drive, `mendfs rebalance --width` widens it again.\n"
         );
     }
+    text += &retired::text(retired, !report.lost_files.is_empty());
     let problems = report.metadata_problems.iter();
     text += &list("Problems in the metadata", problems.map(|p| defuse(p)));
     let lost = report.lost_files.iter().map(|path| escape(path.as_bytes()));
@@ -103,7 +110,7 @@ fn text(
 fn drive_row(drive: &DriveReport) -> [String; 5] {
     let mut found = Vec::new();
     if drive.damaged_symbols > 0 {
-        found.push(count(drive.damaged_symbols, "damaged symbol"));
+        found.push(count(drive.damaged_symbols, "damaged piece"));
     }
     if drive.damaged_metadata {
         found.push("damaged metadata".to_owned());

@@ -3,28 +3,29 @@
 use std::collections::BTreeMap;
 
 use super::exit::{DONE, Exit};
-use super::output::{Format, count, drive_cells, quote_all, table};
+use super::output::{Format, drive_cells, quote_all, table};
+use super::retired;
 use super::target::Target;
 use crate::error::Result;
 use crate::ids::DriveId;
 use crate::units::format_size;
-use crate::upkeep::{GrowthReport, Job, Plan};
+use crate::upkeep::{GrowthReport, Job, Plan, Retired};
 
 /// Does a job that changes the pool's drives or width, and prints the result.
 pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
-    let report: GrowthReport = target.run(job)?;
-    format.print(&report, || text(&report, target, job))?;
+    let (report, retired): (GrowthReport, Vec<Retired>) = retired::run(target, job)?;
+    format.print(&report, || text(&report, &retired, target, job))?;
     Ok(DONE)
 }
 
-fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
+fn text(report: &GrowthReport, retired: &[Retired], target: &Target, job: &Job) -> String {
     let rows: Vec<_> = report.drives.iter().map(drive_cells).collect();
     let headings = [">drive", "state", ">used", ">capacity", ">full", "path"];
     let mut text = table(headings, &rows) + "\n";
     text += &match &report.plan {
         Some(plan) => plan_text(plan, report.width),
         None => format!(
-            "Read {} and moved {}. At width {} the pool holds {}, of which {} is free.\n",
+            "Read {} and moved {}. At width {} (the drives that each block lies on) the pool holds {}, of which {} is free.\n",
             format_size(report.bytes_read),
             format_size(report.bytes_moved),
             report.width,
@@ -32,6 +33,7 @@ fn text(report: &GrowthReport, target: &Target, job: &Job) -> String {
             format_size(report.available_bytes)
         ),
     };
+    text += &retired::text(retired, false);
     text += match job {
         Job::AddDrive { .. } => {
             "Wherever you list the drives, name the new drive with the others.\n"
@@ -64,30 +66,26 @@ fn plan_text(plan: &Plan, width_now: usize) -> String {
     let size = format_size(plan.bytes_to_move);
     let summary = if plan.groups_to_reencode > 0 || plan.width != width_now {
         format!(
-            "Would re-encode {} to width {}, writing about {size}.",
-            count(plan.groups_to_reencode, "group"),
+            "Would re-encode the data to lie across {} drives (the width), writing about {size}.",
             plan.width
         )
     } else if plan.moves.is_empty() {
         "The drives are even, so there is nothing to move.".to_owned()
     } else {
-        let columns = count(plan.moves.len() as u64, "column");
-        format!("{}\nWould move {columns}, {size}.", routes(plan))
+        format!("{}\nWould move {size} between the drives.", routes(plan))
     };
     summary + " Nothing was changed.\n"
 }
 
 /// The moves, summed for each pair of drives.
 fn routes(plan: &Plan) -> String {
-    let mut sums: BTreeMap<(DriveId, DriveId), (u64, u64)> = BTreeMap::new();
+    let mut sums: BTreeMap<(DriveId, DriveId), u64> = BTreeMap::new();
     for step in &plan.moves {
-        let (columns, bytes) = sums.entry((step.from, step.to)).or_default();
-        (*columns, *bytes) = (*columns + 1, *bytes + step.bytes);
+        *sums.entry((step.from, step.to)).or_default() += step.bytes;
     }
-    let row = |((from, to), (columns, bytes)): ((DriveId, DriveId), (u64, u64))| {
-        let [from, to] = [from, to].map(|drive| drive.to_string());
-        [from, to, columns.to_string(), format_size(bytes)]
+    let row = |((from, to), bytes): ((DriveId, DriveId), u64)| {
+        [from.to_string(), to.to_string(), format_size(bytes)]
     };
     let rows: Vec<_> = sums.into_iter().map(row).collect();
-    table([">from", ">to", ">columns", ">size"], &rows)
+    table([">from drive", ">to drive", ">size"], &rows)
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use clap::Parser;
 
 use super::exit::{DONE, Exit, explain_usage, fail};
-use super::mount::{Options, Request, Sources};
+use super::mount::{Options, Request, Sources, remount};
 use super::output::print;
 use super::state_dir::StateDir;
 use super::{target, unmount};
@@ -91,8 +91,14 @@ fn mount(args: MountArgs) -> Result<Exit> {
         Ok(options) => options,
         Err(complaint) => return Ok(fail(&complaint, BAD_INVOCATION)),
     };
-    let sources = Sources::from_fstab(&args.drives)?;
     let path = shown(&args.mountpoint);
+    if options.remount {
+        if !args.fake {
+            remount(&args.mountpoint, &args.options)?;
+        }
+        return args.common.done(&format!("remounted {path}"));
+    }
+    let sources = Sources::from_fstab(&args.drives)?;
     let mut request = Request::new(sources, args.mountpoint, options, StateDir::default(), None)?;
     if is_mounted_already(&mut request)? {
         return args.common.done(&format!("{path} is already mounted"));
@@ -135,7 +141,8 @@ fn umount(args: UmountArgs) -> Result<Exit> {
     if args.lazy || unmount::other_mount(&mount)?.is_some() {
         unmount::detach(&mount, args.lazy)?;
     } else {
-        unmount::unmount(&mount)?;
+        // At shutdown the containers are about to stop, and the disks must stay until they have.
+        unmount::unmount(&mount, |_| Ok(()))?;
     }
     args.common
         .done(&format!("unmounted {}", shown(&mount.path)))

@@ -1,5 +1,6 @@
 //! `mendfs inspect`.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
@@ -11,7 +12,7 @@ use super::target::Target;
 use crate::coding::Mode;
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::mounts::Mount;
-use crate::ids::Ino;
+use crate::ids::{BlockId, Ino};
 use crate::units::format_size;
 use crate::upkeep::{BlockReport, FileReport, Job};
 
@@ -59,11 +60,12 @@ fn text(name: &str, report: &FileReport) -> String {
         return text + ", in no block";
     }
     let rows: Vec<_> = report.blocks.iter().map(block_row).collect();
+    // A file that was written out of order comes back to the same block in many rows.
+    let blocks: BTreeSet<BlockId> = report.blocks.iter().map(|block| block.id).collect();
     let headings = [
         ">offset",
         ">block",
-        ">group",
-        "mode",
+        "stored as",
         ">data",
         ">compressed",
         "drives",
@@ -72,21 +74,20 @@ fn text(name: &str, report: &FileReport) -> String {
         "{text}, compressed to {} ({}) in {}\n\n{}",
         format_size(report.stored_bytes),
         percent(report.stored_bytes, report.size_bytes),
-        count(rows.len() as u64, "block"),
+        count(blocks.len() as u64, "block"),
         table(headings, &rows)
     )
 }
 
-fn block_row(block: &BlockReport) -> [String; 7] {
+fn block_row(block: &BlockReport) -> [String; 6] {
     let drives: Vec<String> = block.drives.iter().map(ToString::to_string).collect();
-    let mode = block.mode.to_string().to_uppercase();
     [
         block.file_offset.to_string(),
         block.id.to_string(),
-        block.group.to_string(),
         match block.mode {
-            Mode::H => format!("{mode} ({})", block.code),
-            Mode::L | Mode::M => mode,
+            Mode::L => "three copies (L)".to_owned(),
+            Mode::M => "two copies and XOR (M)".to_owned(),
+            Mode::H => format!("RAID-6 (H, {})", block.code),
         },
         format_size(block.logical_bytes),
         format_size(block.stored_bytes),

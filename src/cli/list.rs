@@ -70,11 +70,7 @@ fn updated(mut pool: KnownPool, seen: &[Sighting]) -> KnownPool {
         .filter(|it| is_there(it))
         .map(|it| it.token)
         .collect();
-    let is_known_at = |it: &Sighting| {
-        pool.drives
-            .iter()
-            .any(|drive| resolve_drive(Path::new(&drive.path)) == it.path)
-    };
+    let is_known_at = |it: &Sighting| pool.drives.iter().any(|drive| drive.is_at(&it.path));
     let copy = seen.iter().find(|it| {
         if present.contains(&it.label.token) {
             !is_known_at(it)

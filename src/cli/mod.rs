@@ -11,6 +11,7 @@ mod clear;
 mod create;
 mod detach;
 mod exit;
+mod forget;
 mod fsck;
 mod growth_report;
 mod helpers;
@@ -24,6 +25,7 @@ mod progress;
 mod rebalance;
 mod remove_drive;
 mod repair;
+mod retired;
 mod scrub;
 mod search;
 mod set;
@@ -71,6 +73,7 @@ enum Command {
     #[command(visible_alias = "umount")]
     Unmount(unmount::Args),
     List(list::Args),
+    Forget(forget::Args),
     Status(status::Args),
     Fsck(fsck::Args),
     Repair(repair::Args),
@@ -124,6 +127,7 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::Mount(args) => mount::run(args, state_dir),
         Command::Unmount(args) => unmount::run(&args, &state_dir),
         Command::List(args) => list::run(&args, &state_dir),
+        Command::Forget(args) => forget::run(&args, &state_dir),
         Command::Status(args) => status::run(&args, &state_dir),
         Command::Fsck(args) => fsck::run(&args, &state_dir),
         Command::Repair(args) => repair::run(&args, &state_dir),

@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 
 use super::search::{self, Sighting};
 use crate::drive::label::Label;
-use crate::drive::{PoolName, glance_at};
+use crate::drive::{Directory, GLANCE, PoolName, glance_at};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
+use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
-use crate::pool::{DriveState, Status};
+use crate::pool::{DriveState, Status, label_at};
 use crate::upkeep::{Advised, Job};
 
 /// The mounted pools that this user may ask about, each once.
@@ -69,11 +70,11 @@ fn is_called(pool: &KnownPool, word: &str) -> bool {
     pool.name.is_some_and(|name| name.as_str() == word) || word.parse() == Ok(pool.id)
 }
 
-/// The pool that has this name or id, whether or not a path has it too.
-pub fn called(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
+/// The pools that have this name or id.
+pub fn all_called(word: &Path, state_dir: &Path) -> Vec<KnownPool> {
     let is_word = |word: &&str| word.parse::<PoolName>().is_ok() || word.parse::<PoolId>().is_ok();
     let Some(word) = word.to_str().filter(is_word) else {
-        return Ok(None);
+        return Vec::new();
     };
     let registry = Registry::in_dir(state_dir);
     let mut found = registry.all();
@@ -81,6 +82,34 @@ pub fn called(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
         found = only_mounted(&found);
     }
     found.retain(|pool| is_called(pool, word));
+    found
+}
+
+/// Whether any of a pool's drives is where this machine has seen one. A disk that doesn't answer
+/// may have one.
+pub fn has_drive_left(pool: &KnownPool) -> bool {
+    let mut dirs = pool.drives.iter().map(|it| &it.path).chain(&pool.former);
+    dirs.any(|dir| {
+        let answer = label_at(&Directory::at(dir), &Host::default(), GLANCE);
+        answer.is_none_or(|label| label.is_ok_and(|it| it.pool == pool.id))
+    })
+}
+
+/// The pool that has this name or id, whether or not a path has it too. One that has no drive left
+/// yields to one that has.
+pub fn called(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
+    only_one(word, all_called(word, state_dir), has_drive_left)
+}
+
+/// The only one of the pools that are called `word`, or else the only one that `is_meant`.
+pub fn only_one(
+    word: &Path,
+    mut found: Vec<KnownPool>,
+    is_meant: fn(&KnownPool) -> bool,
+) -> Result<Option<KnownPool>> {
+    if found.len() > 1 && found.iter().any(is_meant) {
+        found.retain(is_meant);
+    }
     if found.len() <= 1 {
         return Ok(found.pop());
     }
@@ -92,10 +121,10 @@ pub fn called(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
         )
     };
     Err(Error::Refused(format!(
-        "{} pools are named {word}: {}; give one's id instead, and rename it with `mendfs set ID name=NEW`, or if it is gone, delete {}/ID",
+        "{} pools are named {}: {}; give one's id instead, and rename it with `mendfs set ID name=NEW`, or if it is gone, run `mendfs forget ID`",
         found.len(),
-        found.iter().map(choice).collect::<Vec<String>>().join(", "),
-        shown(state_dir)
+        shown(word),
+        found.iter().map(choice).collect::<Vec<String>>().join(", ")
     )))
 }
 
@@ -112,6 +141,31 @@ pub fn find(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
     } else {
         Ok(None)
     }
+}
+
+/// Refuses a list of drives in which a word stands for a whole pool, as when a flag was left out.
+pub fn check_list(words: &[PathBuf], state_dir: &Path) -> Result<()> {
+    if words.len() < 2 {
+        return Ok(());
+    }
+    let (known, mounts) = (
+        Registry::in_dir(state_dir).all(),
+        Mount::all().unwrap_or_default(),
+    );
+    let is_pool = |word: &&PathBuf| {
+        let is_name = known
+            .iter()
+            .any(|pool| is_called(pool, &word.to_string_lossy()));
+        let path: PathBuf = std::path::absolute(word).unwrap_or_default();
+        (is_name && glance_at(word, Path::exists) == Some(false))
+            || (mounts.iter().any(|it| it.path == path) && !super::target::is_drive(word))
+    };
+    words.iter().find(is_pool).map_or(Ok(()), |word| {
+        Err(Error::Refused(format!(
+            "{} stands for a whole pool, so no other path may be listed with it; a drive to act on follows a flag, such as --onto, --new or --old",
+            shown(word)
+        )))
+    })
 }
 
 /// For a word that turned out to be no pool's drive or mountpoint.

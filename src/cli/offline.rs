@@ -12,7 +12,6 @@ use super::target::{Target, drive_name};
 use super::unmount;
 use crate::error::Result;
 use crate::fuse::daemon::mounts::Mount;
-use crate::fuse::daemon::paths::absolute;
 use crate::ids::DriveId;
 use crate::pool::{DriveStatus, Health, Status};
 use crate::upkeep::Job;
@@ -29,8 +28,8 @@ pub struct OfflineArgs {
     /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
-    /// The drive's directory, or its number in `mendfs status`
-    #[arg(value_name = "DIR|ID", value_hint = ValueHint::DirPath)]
+    /// The drive's number, directory or serial number, as in `mendfs status`
+    #[arg(value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     drive: PathBuf,
     #[command(flatten)]
     format: Format,
@@ -48,8 +47,8 @@ pub struct OnlineArgs {
     /// Where the pool is mounted, or its name
     #[arg(value_hint = ValueHint::DirPath)]
     mountpoint: PathBuf,
-    /// Where the drive's directory is now
-    #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
+    /// Where the drive's directory is now; or its number or serial number, if it is where it was
+    #[arg(value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     drive: PathBuf,
     #[command(flatten)]
     format: Format,
@@ -73,7 +72,7 @@ pub fn offline(args: &OfflineArgs, state_dir: &StateDir) -> Result<Exit> {
 }
 
 pub fn online(args: &OnlineArgs, state_dir: &StateDir) -> Result<Exit> {
-    let job = Job::Online(absolute(&args.drive)?.into());
+    let job = Job::Online(drive_name(&args.drive)?);
     run(
         unmount::find(&args.mountpoint, state_dir)?,
         &job,

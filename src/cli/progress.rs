@@ -14,6 +14,14 @@ use crate::upkeep::Watch;
 
 const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
 
+/// A phase in words for people. Its own name is in `status --json`, and so can't change.
+pub fn plain_phase(phase: &str) -> &str {
+    match phase {
+        "moving columns" => "moving data",
+        other => other,
+    }
+}
+
 pub struct Progress {
     bar: ProgressBar,
     interrupted: Arc<AtomicBool>,
@@ -44,7 +52,7 @@ impl Progress {
 impl Watch for Progress {
     fn progress(&self, phase: &str, done_bytes: u64, total_bytes: u64) -> bool {
         if !self.bar.is_hidden() {
-            let phase = defuse(phase);
+            let phase = defuse(plain_phase(phase));
             let is_new = self.bar.message() != phase;
             if is_new {
                 self.bar.set_message(phase);

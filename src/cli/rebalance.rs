@@ -15,7 +15,7 @@ use crate::upkeep::Job;
 
 /// Even out the drives, or change the width
 ///
-/// Moves columns until the drives are filled in proportion to their size. Given a mountpoint, it
+/// Moves data until the drives are filled in proportion to their size. Given a mountpoint, it
 /// runs inside the daemon and the pool stays in use. It is safe to interrupt: a second run goes on
 /// from there.
 #[derive(clap::Args)]

@@ -9,9 +9,8 @@ use super::exit::Exit;
 use super::growth_report;
 use super::output::Format;
 use super::state_dir::StateDir;
-use super::target::Target;
+use super::target::{Target, drive_name};
 use crate::error::Result;
-use crate::fuse::daemon::paths::absolute;
 use crate::upkeep::Job;
 
 /// Empty a drive, and retire it
@@ -28,8 +27,9 @@ pub struct Args {
     /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
-    /// The data or cache drive to retire; its directory is left empty
-    #[arg(long, value_name = "OLDDIR", value_hint = ValueHint::DirPath)]
+    /// The data or cache drive to retire, by its number, directory or serial number; its directory
+    /// is left empty
+    #[arg(long, value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     old: PathBuf,
     #[command(flatten)]
     detach: Detach,
@@ -39,7 +39,7 @@ pub struct Args {
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let job = Job::RemoveDrive {
-        old: absolute(&args.old)?.into(),
+        old: drive_name(&args.old)?,
     };
     let target = Target::find(&args.paths, state_dir)?;
     args.detach

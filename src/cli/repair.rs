@@ -1,7 +1,7 @@
 //! `mendfs repair`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::ValueHint;
 
@@ -12,8 +12,11 @@ use super::output::Format;
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
+use crate::drive::{Directory, GLANCE, glance_at};
 use crate::error::{Error, Result};
 use crate::fuse::daemon::paths::absolute;
+use crate::host::Host;
+use crate::pool::label_at;
 use crate::upkeep::{Job, RepairJob};
 
 /// Mend damage, and rebuild lost drives
@@ -39,17 +42,17 @@ pub struct Args {
     /// Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated
     #[arg(long, value_name = "NEWDIR", value_hint = ValueHint::DirPath)]
     onto: Vec<PathBuf>,
-    /// Say which drive the one --onto replaces, by its directory or its number; one that works
-    /// stays in use until it has been copied, and is then left empty
-    #[arg(long, value_name = "DIR|ID", value_hint = ValueHint::DirPath)]
+    /// Say which drive the one --onto replaces, by its number, directory or serial number; one that
+    /// works stays in use until it has been copied, and is then left empty
+    #[arg(long, value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     #[arg(requires = "onto", conflicts_with = "spread")]
     replace: Option<PathBuf>,
     /// Rebuild lost drives into the free space of the rest; with fewer drives left than the width,
     /// the pool gets narrower
     #[arg(long)]
     spread: bool,
-    /// Rebuild whole columns in one pass, which reads the least in all; without this, --onto writes
-    /// patches, which are safe sooner, and the mounted pool fills the columns in later
+    /// Rebuild all of the drive in one pass, which reads the least in all; without this, --onto
+    /// writes just enough to be safe, which is sooner, and the mounted pool fills in the rest later
     #[arg(long)]
     full: bool,
     /// Make the pool safe again in its own free space, and keep the lost drives' places; exits 4,
@@ -58,7 +61,7 @@ pub struct Args {
     protect: bool,
     /// End a split between two copies of the pool: keep the history that this drive has, and give up
     /// what was written only to the others; the pool must not be mounted
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     #[arg(conflicts_with_all = ["replace", "protect", "detach"])]
     keep: Option<PathBuf>,
     #[command(flatten)]
@@ -78,13 +81,18 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             USAGE,
         ));
     }
-    let keep = args.keep.as_deref().map(absolute).transpose()?;
+    let target = Target::find(&args.paths, state_dir)?;
+    let keep = args
+        .keep
+        .as_deref()
+        .map(|word| kept_drive(word, &target))
+        .transpose()?;
     let repair = RepairJob {
         onto,
         replace: args.replace.as_deref().map(drive_name).transpose()?,
         full: args.full,
         spread: args.spread,
-        keep: keep.map(OsString::from),
+        keep,
         allow_system_disk: args.system_disk.is_allowed,
     };
     let job = if args.protect {
@@ -92,11 +100,22 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     } else {
         Job::Repair(repair)
     };
-    let target = Target::find(&args.paths, state_dir)?;
-    if let (Target::Mounted(_), Some(_)) = (&target, &args.keep) {
-        let why = "--keep needs the pool unmounted; unmount it, and name its drives";
-        return Err(Error::Refused(why.into()));
-    }
     args.detach
         .run(&target, &job, &args.format, check_report::run)
+}
+
+/// A pool that is split can't be opened, so a number or serial is looked for among the directories.
+fn kept_drive(word: &Path, target: &Target) -> Result<OsString> {
+    let Target::Drives { dirs, .. } = target else {
+        let why = "--keep needs the pool unmounted; unmount it, and name its drives";
+        return Err(Error::Refused(why.into()));
+    };
+    let look = |dir: &PathBuf| {
+        let label = label_at(&Directory::at(dir), &Host::default(), 10 * GLANCE)?.ok()?;
+        let disk = glance_at(dir, |dir| Directory::at(dir).disk());
+        Some((label.drive, disk.unwrap_or_default(), absolute(dir).ok()?))
+    };
+    let name = drive_name(word)?;
+    let picked = name.pick(dirs.iter().filter_map(look))?;
+    Ok(picked.map_or(name.path, |(_, dir)| dir.into()))
 }

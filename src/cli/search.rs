@@ -2,6 +2,7 @@
 //! what has been found when the time is up is the answer.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,6 +32,8 @@ const KINDS_WITHOUT_DRIVES: &str = "autofs binfmt_misc bpf cgroup cgroup2 config
 pub struct Sighting {
     pub path: PathBuf,
     pub label: Label,
+    /// The directory's device and inode, which are the same through a bind mount or a symlink.
+    identity: Option<(u64, u64)>,
 }
 
 enum News {
@@ -47,6 +50,7 @@ fn look_at(dir: &Path, news: &Sender<News>) -> bool {
         News::Found(Box::new(Sighting {
             path: dir.to_owned(),
             label,
+            identity: dir.metadata().ok().map(|it| (it.dev(), it.ino())),
         }))
     });
     sighting.is_some_and(|sighting| news.send(sighting).is_ok())
@@ -101,6 +105,17 @@ fn in_parallel(
     found
 }
 
+/// Keeps one path of each directory: the one on the earliest mount, as a bind mount comes after
+/// its source.
+fn once_each(mut met: Vec<Sighting>) -> Vec<Sighting> {
+    let mounts = all_mountpoints().unwrap_or_default();
+    met.sort_by_cached_key(|it| mounts.iter().rposition(|(top, _)| it.path.starts_with(top)));
+    let mut seen: BTreeSet<(u64, u64)> = BTreeSet::new();
+    met.retain(|it| it.identity.is_none_or(|identity| seen.insert(identity)));
+    met.sort_by(|a, b| a.path.cmp(&b.path));
+    met
+}
+
 /// The drives near the top of every mounted filesystem.
 pub fn mounted_disks() -> Vec<Sighting> {
     let mounts = all_mountpoints().unwrap_or_default();
@@ -109,7 +124,7 @@ pub fn mounted_disks() -> Vec<Sighting> {
         !KINDS_WITHOUT_DRIVES.split_whitespace().any(|it| it == kind)
     };
     let disks = mounts.into_iter().filter(is_disk).map(|(path, _)| path);
-    in_parallel(disks.collect(), move |top, news| {
+    let met = in_parallel(disks.collect(), move |top, news| {
         let mut queue: VecDeque<(PathBuf, usize)> = [(top.to_owned(), 0)].into();
         for _ in 0..MAX_DIRECTORIES {
             let Some((dir, depth)) = queue.pop_front() else {
@@ -122,7 +137,8 @@ pub fn mounted_disks() -> Vec<Sighting> {
                 queue.extend(below.map(|it| (it, depth + 1)));
             }
         }
-    })
+    });
+    once_each(met)
 }
 
 /// The drives whose paths differ from this one's only in one of its last two names, or in that
@@ -151,5 +167,5 @@ pub fn beside(dir: &Path) -> Vec<Vec<Sighting>> {
             .cloned()
             .collect()
     };
-    lists.iter().map(met_in).collect()
+    lists.iter().map(met_in).map(once_each).collect()
 }

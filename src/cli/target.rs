@@ -12,13 +12,13 @@ use super::names;
 use super::output::{quote, quote_all};
 use super::progress::Progress;
 use super::state_dir::StateDir;
-use crate::drive::{Directory, Drive, GLANCE, look_up};
+use crate::drive::{Directory, Drive, GLANCE, glance_at, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve_drive};
 use crate::host::Host;
-use crate::ids::{DriveId, PoolId};
+use crate::ids::PoolId;
 use crate::meta::DriveRow;
 use crate::meta::registry::{KnownPool, Registry};
 use crate::pool::{self, Access, AtPath, OpenOptions, Pool};
@@ -90,6 +90,7 @@ impl Target {
     /// `words` is a mountpoint, a name, one of a pool's drives, or all that are to be used.
     pub fn find(words: &[PathBuf], state_dir: &StateDir) -> Result<Target> {
         let (mut dirs, mut found) = (words.to_vec(), None);
+        names::check_list(words, &state_dir.path().unwrap_or_default())?;
         if let [word] = words {
             let limit = Host::default().drive_timeout;
             let silent =
@@ -288,7 +289,10 @@ fn open_if(
             )));
         }
         if Instant::now() >= deadline {
-            return opened;
+            let held = pool.and_then(|pool| Mount::in_container(|it| it.pool == pool.to_string()));
+            return held.map_or(opened, |why| {
+                Err(Error::Refused(format!("the pool is in use: {why}")))
+            });
         }
         std::thread::sleep(Duration::from_millis(50));
     }
@@ -313,12 +317,13 @@ pub fn is_drive(dir: &Path) -> bool {
     pool::belongs_to_pool(&Directory::at(dir), GLANCE)
 }
 
-/// A number is a drive's id, unless there is such a directory.
+/// A relative path that leads to no directory may be a drive's number or serial instead.
 pub fn drive_name(word: &Path) -> Result<DriveName> {
-    match word.to_str().and_then(|word| word.parse().ok()) {
-        Some(id) if !word.is_dir() => Ok(DriveName::Id(DriveId(id))),
-        _ => Ok(DriveName::Path(absolute(word)?.into())),
-    }
+    let is_no_directory = word.is_relative() && glance_at(word, Path::is_dir) == Some(false);
+    Ok(DriveName {
+        path: absolute(word)?.into(),
+        word: word.to_str().filter(|_| is_no_directory).map(str::to_owned),
+    })
 }
 
 /// The pool mounted at `path`. If there is none, the error ends with `way_out`.

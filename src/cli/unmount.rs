@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::ValueHint;
 
@@ -20,6 +20,8 @@ use crate::fuse::daemon::{snapshots, utab};
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long a lazy unmount waits for the pages that the kernel has queued.
 const LAZY_PATIENCE: Duration = Duration::from_secs(3);
+/// How long another mount namespace gets to let go of its copy of the mount.
+const CONTAINER_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Unmount a pool, and wait until all is durable and its drives are released
 ///
@@ -45,7 +47,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             shown(&other.path)
         )));
     }
-    unmount(&mount)?;
+    unmount(&mount, check_no_container)?;
     Ok(DONE)
 }
 
@@ -61,7 +63,25 @@ pub fn other_mount(mount: &Mount) -> Result<Option<Mount>> {
     Ok(mounts.find(|other| other.device == mount.device && other.path != mount.path))
 }
 
-pub fn unmount(mount: &Mount) -> Result<()> {
+/// The daemon serves a container's copy of the mount for as long as the container runs.
+fn check_no_container(mount: &Mount) -> Result<()> {
+    let deadline = Instant::now() + CONTAINER_PATIENCE;
+    while let Some(why) =
+        Mount::in_container(|it| (&it.pool, &it.device) == (&mount.pool, &mount.device))
+    {
+        if Instant::now() >= deadline {
+            return Err(Error::Refused(format!(
+                "{} is unmounted here, but the pool's drives stay in use: {why}",
+                shown(&mount.path)
+            )));
+        }
+        std::thread::sleep(Duration::from_millis(200));
+    }
+    Ok(())
+}
+
+/// Once the mount is gone, `check` may give up the wait for the daemon.
+pub fn unmount(mount: &Mount, check: fn(&Mount) -> Result<()>) -> Result<()> {
     // Our own working directory mustn't be what keeps the mount busy.
     std::env::set_current_dir("/").map_err(Error::at(Path::new("/")))?;
     let followed = Client::connect(mount).and_then(|mut client| {
@@ -81,6 +101,7 @@ pub fn unmount(mount: &Mount) -> Result<()> {
         )));
     }
     fuse::unmount(&mount.path, false)?;
+    check(mount)?;
     let pid = client.daemon_pid();
     client.await_close(PATIENCE, || {
         log::warn!(

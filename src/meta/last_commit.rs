@@ -16,7 +16,7 @@ use crate::drive::label::Tag;
 use crate::ids::PoolId;
 use crate::wire::{Reader, Writer};
 
-fn path(state_dir: &Path, pool: PoolId) -> PathBuf {
+pub(super) fn path(state_dir: &Path, pool: PoolId) -> PathBuf {
     state_dir.join(pool.to_string()).join("last-commit")
 }
 

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+use super::last_commit;
 use crate::drive::label::Tag;
 use crate::drive::{PoolName, glance_at};
 use crate::error::{Error, Result};
@@ -18,6 +19,8 @@ use crate::ids::PoolId;
 use crate::units::json_path;
 
 const FILE: &str = "pool.json";
+/// What [`FILE`] is renamed to when the pool is forgotten.
+const FORGOTTEN_FILE: &str = "forgotten.json";
 /// Enough for several changes of every path of the largest pool.
 const MAX_FORMER_PATHS: usize = 1024;
 
@@ -114,8 +117,56 @@ impl Registry {
 
     /// `None` also if the file is damaged. The pool's next opening writes it anew.
     pub fn get(&self, id: PoolId) -> Option<KnownPool> {
-        let found: KnownPool = serde_json::from_slice(&fs::read(self.path_of(id)).ok()?).ok()?;
-        Some(KnownPool { id, ..found })
+        load(&self.path_of(id), id)
+    }
+
+    /// As [`Registry::get`], also for a pool that has been forgotten.
+    pub fn recall(&self, id: PoolId) -> Option<KnownPool> {
+        self.get(id)
+            .or_else(|| load(&self.path_of(id).with_file_name(FORGOTTEN_FILE), id))
+    }
+
+    /// Takes a pool off the list and deletes its files. Returns those, and the few small ones that
+    /// stay: they say how far this machine has written, and without them an older copy of the
+    /// drives would open as if it were the latest.
+    pub fn forget(&self, id: PoolId) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
+        let (entry, dir) = (self.path_of(id), self.state_dir.join(id.to_string()));
+        let lock = File::open(&dir).map_err(Error::at(&dir))?;
+        if lock.try_lock().is_err() {
+            return Err(Error::InUse {
+                path: dir,
+                pool: Some(id),
+            });
+        }
+        let stays: [PathBuf; 2] = [
+            dir.join(FORGOTTEN_FILE),
+            last_commit::path(&self.state_dir, id),
+        ];
+        let listed = dir
+            .read_dir()
+            .map_err(Error::at(&dir))?
+            .flatten()
+            .map(|it| it.path());
+        let mut removed: Vec<PathBuf> = listed
+            .filter(|it| *it != entry && !stays.contains(it))
+            .collect();
+        removed.sort();
+        for path in &removed {
+            let gone = if path.is_dir() {
+                fs::remove_dir_all(path)
+            } else {
+                fs::remove_file(path)
+            };
+            gone.map_err(Error::at(path))?;
+        }
+        // The entry goes last, so that a run that was cut short can be repeated.
+        fs::rename(&entry, &stays[0])
+            .and_then(|()| lock.sync_all())
+            .map_err(Error::at(&entry))?;
+        Ok((
+            removed,
+            stays.into_iter().filter(|it| it.exists()).collect(),
+        ))
     }
 
     /// Every known pool, sorted by name.
@@ -129,15 +180,16 @@ impl Registry {
 
     /// Saves an entry durably, and forgets any other pool whose directories it has all taken over.
     pub fn save(&self, pool: &KnownPool) -> Result<()> {
-        let old = self.get(pool.id);
+        let old = self.recall(pool.id);
         let pool = &old
             .as_ref()
             .map_or_else(|| pool.clone(), |old| pool.after(old));
-        if old.as_ref() == Some(pool) {
+        if self.get(pool.id).as_ref() == Some(pool) {
             return Ok(());
         }
         let path = self.path_of(pool.id);
         replace(&path, pool).map_err(Error::at(&path))?;
+        _ = fs::remove_file(path.with_file_name(FORGOTTEN_FILE));
         let dirs = pool.dirs();
         for other in self.all().iter().filter(|other| other.id != pool.id) {
             if other.dirs().iter().all(|dir| dirs.contains(dir)) {
@@ -147,6 +199,11 @@ impl Registry {
         }
         Ok(())
     }
+}
+
+fn load(path: &Path, id: PoolId) -> Option<KnownPool> {
+    let found: KnownPool = serde_json::from_slice(&fs::read(path).ok()?).ok()?;
+    Some(KnownPool { id, ..found })
 }
 
 fn replace(path: &Path, pool: &KnownPool) -> io::Result<()> {

@@ -80,7 +80,7 @@ impl StateDir {
     }
 
     fn known(&self, pool: PoolId) -> Option<KnownPool> {
-        self.registry()?.get(pool)
+        self.registry()?.recall(pool)
     }
 
     /// The pool's entry in the registry, unless that has none of `dirs` and so is of another copy.

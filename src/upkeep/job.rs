@@ -13,11 +13,12 @@ use super::check::CheckReport;
 use super::commands::growth::{self, AddOptions, RebalanceOptions};
 use super::commands::repair::{self, RepairOptions};
 use super::commands::replace::{self, Named};
+use super::drive_name::{DriveName, Retired};
 use super::reconcile::{Goal, Owner, Ticket, Urgency, make_room, validate_protect};
 use super::remedy::{Advice, Advised, status};
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, ways_to_make_room};
-use crate::ids::{DriveId, Ino};
+use crate::ids::Ino;
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
 use crate::pool::{Access, Need, Pool, SettingsChange, State, Watch};
 
@@ -33,7 +34,7 @@ pub enum Job {
     Repair(RepairJob),
     Protect,
     Offline(DriveName),
-    Online(OsString),
+    Online(DriveName),
     Clear(Option<DriveName>),
     AddDrive {
         new: OsString,
@@ -45,7 +46,7 @@ pub enum Job {
         dry_run: bool,
     },
     RemoveDrive {
-        old: OsString,
+        old: DriveName,
     },
     Inspect {
         ino: Ino,
@@ -92,39 +93,9 @@ impl RepairJob {
     }
 
     /// The old drive and the new, if it names the one to replace.
-    fn pair(&self) -> Option<(Named, Arc<dyn Drive>)> {
-        Some((
-            self.replace.as_ref()?.named(),
-            Directory::at(self.onto.first()?),
-        ))
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum DriveName {
-    Id(DriveId),
-    Path(OsString),
-}
-
-impl DriveName {
-    fn path(&self) -> Option<&OsString> {
-        match self {
-            DriveName::Id(_) => None,
-            DriveName::Path(path) => Some(path),
-        }
-    }
-
-    fn id_in(&self, pool: &Pool) -> Result<DriveId> {
-        let named = self.named();
-        Ok(named.find(pool)?.ok_or_else(|| named.unknown())?.id)
-    }
-
-    fn named(&self) -> Named {
-        match self {
-            DriveName::Id(id) => Named::Id(*id),
-            DriveName::Path(path) => Named::Directory(Directory::at(path)),
-        }
+    fn pair(&self, pool: &Pool) -> Result<Option<(Named, Arc<dyn Drive>)>> {
+        let old: Option<Named> = self.replace.as_ref().map(|it| it.named(pool)).transpose()?;
+        Ok(old.zip(self.onto.first().map(Directory::at)))
     }
 }
 
@@ -132,8 +103,18 @@ impl Job {
     /// Does the job, and gives its report.
     pub fn run(&self, pool: &Pool, watch: &dyn Watch) -> Result<Value> {
         self.check_off_system_disk(pool)?;
-        self.dispatch(pool, watch)
-            .map_err(|error| with_advice(pool, error))
+        let dispatch = || {
+            self.dispatch(pool, watch)
+                .map_err(|error| with_advice(pool, error))
+        };
+        if !matches!(self, Job::Repair(_) | Job::RemoveDrive { .. }) {
+            return dispatch();
+        }
+        let rows = || pool.view(|state| state.members().rows());
+        let (before, mut outcome) = (rows(), dispatch()?);
+        // The command prints this as text, and leaves it out of its JSON.
+        outcome["retired"] = report(Retired::between(before, &rows()))?;
+        Ok(outcome)
     }
 
     fn dispatch(&self, pool: &Pool, watch: &dyn Watch) -> Result<Value> {
@@ -148,25 +129,22 @@ impl Job {
             Job::Fsck => checked(super::fsck(pool, watch)),
             Job::FsckMounted => checked(super::fsck_mounted(pool, watch)),
             Job::Scrub => checked(super::scrub(pool, watch)),
-            Job::Repair(job) => checked(match job.pair() {
+            Job::Repair(job) => checked(match job.pair(pool)? {
                 Some((old, new)) => super::replace(pool, &old, &new, job.options().goal, watch),
                 None => super::repair(pool, &job.options(), watch),
             }),
             Job::Protect => checked(super::protect(pool, watch)),
             Job::Offline(drive) => {
-                let id = drive.id_in(pool)?;
+                let id = drive.row_in(pool)?.id;
                 pool.drives().check();
                 pool.drives().take_offline(id)?;
                 report((id, pool.status()))
             }
             Job::Clear(drive) => {
-                let id = drive.as_ref().map(|it| it.id_in(pool)).transpose()?;
-                report(pool.drives().clear_errors(id)?)
+                let row = drive.as_ref().map(|it| it.row_in(pool)).transpose()?;
+                report(pool.drives().clear_errors(row.map(|it| it.id))?)
             }
-            Job::Online(path) => report((
-                pool.drives().take_back(&Directory::at(path))?,
-                pool.status(),
-            )),
+            Job::Online(drive) => report((drive.take_back(pool)?, pool.status())),
             Job::AddDrive { new, options, .. } => {
                 report(super::add_drive(pool, &Directory::at(new), options, watch)?)
             }
@@ -174,9 +152,7 @@ impl Job {
                 let options = RebalanceOptions { width, dry_run };
                 report(super::rebalance(pool, &options, watch)?)
             }
-            Job::RemoveDrive { old } => {
-                report(super::remove_drive(pool, &Directory::at(old), watch)?)
-            }
+            Job::RemoveDrive { old } => report(super::remove_drive(pool, old.named(pool)?, watch)?),
             Job::Inspect { ino } => {
                 let send = |runs| watch.take_part(report(runs)?.to_string());
                 report(super::inspect(pool, *ino, send)?)
@@ -208,12 +184,12 @@ impl Job {
                 width,
                 dry_run: false,
             } => growth::plan_rebalance(pool, width).map(drop),
-            Job::RemoveDrive { old } => growth::validate_remove_drive(pool, &Directory::at(old)),
-            Job::Repair(job) => match job.pair() {
+            Job::RemoveDrive { old } => growth::validate_remove_drive(pool, &old.named(pool)?),
+            Job::Repair(job) => match job.pair(pool)? {
                 Some((old, new)) => replace::validate_replace(pool, &old, &new),
                 None => repair::validate_repair(pool, &job.options()),
             },
-            Job::Clear(Some(drive)) => drive.id_in(pool).map(drop),
+            Job::Clear(Some(drive)) => drive.row_in(pool).map(drop),
             Job::Protect => pool.view(validate_protect).map(drop),
             Job::Set(change) => pool.validate_settings(*change),
             Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
@@ -308,12 +284,13 @@ impl Job {
     pub fn named_drives(&self) -> Vec<PathBuf> {
         match self {
             Job::Repair(job) => {
-                let old = job.replace.iter().filter_map(DriveName::path);
+                let old = job.replace.iter().filter_map(DriveName::directory);
                 let dirs = old.chain(&job.onto).chain(&job.keep);
                 dirs.map(PathBuf::from).collect()
             }
-            Job::Online(dir) | Job::AddDrive { new: dir, .. } | Job::RemoveDrive { old: dir } => {
-                vec![dir.into()]
+            Job::AddDrive { new, .. } => vec![new.into()],
+            Job::Online(drive) | Job::RemoveDrive { old: drive } => {
+                Vec::from_iter(drive.directory().map(PathBuf::from))
             }
             _ => Vec::new(),
         }

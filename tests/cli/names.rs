@@ -245,3 +245,75 @@ fn bash_completes_a_pools_name() {
         "tank\n"
     );
 }
+
+#[test]
+fn a_pool_with_no_drive_left_yields_its_name_and_is_the_one_forgotten() {
+    let home = with_tank();
+    let gone = home.json("status tank", 0)["pool"].take();
+    let real = home.json("create --capacity 16M --name tank e1 e2 e3 e4", 0)["pool"].take();
+    home.refuses("forget tank", 8, "2 pools are named tank");
+    DRIVES
+        .split(' ')
+        .for_each(|drive| fs::remove_dir_all(home.path(drive)).unwrap());
+    assert_eq!(home.json("status tank", 0)["pool"], real);
+    let forgotten = home.json("forget tank", 0);
+    assert_fields(&forgotten, "pool name removed kept");
+    assert_eq!(forgotten["pool"], gone);
+    assert!(!home.run("list", 0).contains(gone.as_str().unwrap()));
+    home.refuses("forget nothing", 8, "no pool has the name");
+    assert!(home.run("forget tank", 0).contains("still there"));
+    home.run("fsck e1 e2 e3 e4", 0);
+    assert_eq!(home.json("status tank", 0)["pool"], real);
+}
+
+#[test]
+fn forgetting_a_pool_does_not_let_an_older_copy_pass_for_the_latest() {
+    let home = with_tank();
+    let shell = |script: String| exits(home.program("sh").args(["-c", &script]), 0);
+    home.run("repair tank", 0);
+    shell(format!("mkdir old; cp -a {DRIVES} old"));
+    home.run("repair tank", 0);
+    shell(format!("rm -r {DRIVES}; mv old/* ."));
+    let complaint = || {
+        home.mendfs(&format!("status {DRIVES}"))
+            .output()
+            .unwrap()
+            .stderr
+    };
+    let before = String::from_utf8(complaint()).unwrap();
+    home.run("forget tank", 0);
+    assert!(before.contains("restored from a copy"), "{before}");
+    assert_eq!(String::from_utf8(complaint()).unwrap(), before);
+}
+
+#[test]
+fn a_drive_is_named_by_its_number_and_is_said_to_be_retired() {
+    let home = with_tank();
+    home.refuses("remove-drive tank --old 9", 8, "drive 9 is not a drive");
+    home.refuses("remove-drive tank --old WD-1", 8, "is not a drive");
+    home.run("repair tank --keep 1", 0);
+    let retires = |words: &str, which: &str| {
+        let said = home.run(words, 0);
+        assert!(
+            said.lines()
+                .any(|it| it.starts_with(which) && it.contains("is retired")),
+            "{said}"
+        );
+        assert!(
+            !said.contains("symbol") && !said.contains("column"),
+            "{said}"
+        );
+    };
+    retires("remove-drive tank --old 6", "Drive 6");
+    assert_eq!(fs::read_dir(home.path("d6")).unwrap().count(), 0);
+    retires("repair tank --replace 5 --onto new", "Drive 5");
+    fs::remove_dir_all(home.path("d4")).unwrap();
+    retires("repair tank --onto d4", "The old drive 4");
+    fs::remove_dir_all(home.path("d3")).unwrap();
+    retires("repair tank --spread", "Drive 3");
+}
+
+#[test]
+fn a_name_among_paths_is_taken_for_a_missing_flag() {
+    with_tank().refuses("repair tank new", 8, "--onto");
+}

@@ -1,6 +1,7 @@
 //! `mendfs mount`. All that can be checked is checked before anything is made.
 
 mod options;
+mod remount;
 mod sources;
 
 use std::ffi::OsString;
@@ -14,6 +15,7 @@ use clap::ValueHint;
 use log::LevelFilter;
 
 pub use options::Options;
+pub use remount::remount;
 pub use sources::Sources;
 
 use super::create::Shape;
@@ -41,6 +43,7 @@ use crate::upkeep::HealOptions;
 #[command(after_help = "\
 Mount options:
   ro, rw                   Read-only, or writable (the default)
+  remount                  Switch a mounted pool between ro and rw
   rescue                   Read-only with any number of drives lost; what is gone gives EIO
   allow_other              Let other users in, subject to permissions and ACLs
   dirsync                  Make each change of a directory durable before it returns
@@ -103,6 +106,9 @@ pub fn run(mut args: Args, state_dir: StateDir) -> Result<Exit> {
             "name the pool or its drives, and then the mountpoint; see `mendfs mount --help`";
         return Ok(fail(&complaint, USAGE));
     };
+    if options.remount {
+        return remount(&mountpoint, &args.options).map(|()| DONE);
+    }
     options.allow_system_disk |= args.system_disk.is_allowed;
     let shape = args.create.then_some(args.shape);
     let sources = Sources::named(args.paths);

@@ -43,6 +43,9 @@ const WITHOUT_EFFECT: &[&str] = &[
     "default_permissions",
 ];
 
+/// For a remount, mount(8) passes on these options that the kernel shows for the mount.
+const FROM_MOUNT_TABLE: &[&str] = &["user_id", "group_id", "seclabel", "max_read", "idmapped"];
+
 const MIN_DRIVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// `None` for never.
@@ -60,6 +63,7 @@ pub struct Options {
     pub kernel: KernelOptions,
     pub hooks: Hooks,
     pub rescue: bool,
+    pub remount: bool,
     pub wait: Duration,
     pub standby: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -74,8 +78,18 @@ pub struct Options {
 impl Options {
     /// Reads comma-separated lists. With `sloppy`, unknown options are skipped.
     pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Options, String> {
-        let mut options = Options::default();
-        for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
+        Options::default().with(lists, sloppy)
+    }
+
+    /// These options, changed by those of `lists`.
+    pub fn with(self, lists: &[OsString], sloppy: bool) -> Result<Options, String> {
+        let mut options = self;
+        let all: Vec<Vec<u8>> = lists
+            .iter()
+            .flat_map(|list| split(list.as_bytes()))
+            .collect();
+        let is_remount = all.iter().any(|option| option == b"remount");
+        for option in all {
             let (name, value) = match option.iter().position(|byte| *byte == b'=') {
                 Some(at) => (&option[..at], Some(OsStr::from_bytes(&option[at + 1..]))),
                 None => (&option[..], None),
@@ -84,7 +98,8 @@ impl Options {
             let known = options
                 .set(&name, value)
                 .map_err(|why| format!("-o {name}: {why}"))?;
-            if !known && !sloppy {
+            let is_skipped = sloppy || (is_remount && FROM_MOUNT_TABLE.contains(&&*name));
+            if !known && !is_skipped {
                 return Err(format!(
                     "unknown mount option '{name}'; `mendfs mount --help` lists the options"
                 ));
@@ -125,7 +140,6 @@ impl Options {
                 let label = selinux_label(given("system_u:object_r:samba_share_t:s0")?)?;
                 self.kernel.contexts.insert(name.to_owned(), label);
             }
-            "remount" => return Err("a pool can't be remounted; unmount it and mount it".into()),
             _ => match (self.switch(name), value) {
                 (Some((switch, on)), None) => *switch = on,
                 (Some(_), Some(_)) => return Err("it takes no value".into()),
@@ -150,6 +164,7 @@ impl Options {
             "dirsync" => (&mut kernel.dirsync, true),
             "allow_other" => (&mut kernel.allow_other, true),
             "allow_system_disk" => (&mut self.allow_system_disk, true),
+            "remount" => (&mut self.remount, true),
             "rescue" => (&mut self.rescue, true),
             _ => return None,
         })

@@ -54,18 +54,22 @@ impl Sources {
         };
         let started = Instant::now();
         let found = loop {
-            let named = self
-                .prefers_name
-                .then(|| names::called(word, state_dir))
-                .transpose()?
-                .flatten();
-            let found = match named {
-                Some(known) => Some(known.into()),
-                None => Found::from_word(word, state_dir, 10 * GLANCE)?,
+            let named = if self.prefers_name {
+                names::called(word, state_dir)
+            } else {
+                Ok(None)
             };
-            // A drive may be late, but a name won't become known.
-            if found.is_some() || started.elapsed() >= wait || !word.is_absolute() {
-                break found;
+            let found = named.and_then(|named| match named {
+                Some(known) => Ok(Some(known.into())),
+                None => Found::from_word(word, state_dir, 10 * GLANCE),
+            });
+            // A drive may be late, and may settle which of two pools a name means. But a name won't
+            // become known.
+            let is_settled = found
+                .as_ref()
+                .is_ok_and(|it| it.is_some() || !word.is_absolute());
+            if is_settled || started.elapsed() >= wait {
+                break found?;
             }
             std::thread::sleep(POLL_INTERVAL);
         };

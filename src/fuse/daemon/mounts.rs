@@ -1,6 +1,7 @@
 //! The kernel's mount table. It tells which pool is mounted where, and for whom,
 //! without a request to a daemon that may be dead or a disk that may be asleep.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -56,6 +57,23 @@ impl Mount {
     /// The pool that holds `path`.
     pub fn around(path: &Path) -> Result<Option<Mount>> {
         Ok(line_around(&resolve(path)?)?.and_then(|line| line.as_pool()))
+    }
+
+    /// Says which process has a chosen mount that only another mount namespace still shows, and how
+    /// to release it. It sees only the processes that this user may look into.
+    pub fn in_container(is_chosen: impl Fn(&Mount) -> bool) -> Option<String> {
+        let (own, mut seen) = (Mount::all().ok()?, BTreeSet::<PathBuf>::new());
+        Path::new("/proc").read_dir().ok()?.flatten().find_map(|entry| {
+            let (pid, dir): (u32, PathBuf) = (entry.file_name().to_str()?.parse().ok()?, entry.path());
+            seen.insert(dir.join("ns/mnt").read_link().ok()?).then_some(())?;
+            let lines: Vec<Line> = table_at(&dir.join("mountinfo")).ok()?;
+            let mut mounts = lines.iter().filter_map(Line::as_pool);
+            let mount = mounts.find(|it| is_chosen(it) && own.iter().all(|own| own.device != it.device))?;
+            Some(format!(
+                "a container or another mount namespace, that of process {pid}, still has it mounted at {}; stop that container, or unmount it there",
+                shown(&mount.path)
+            ))
+        })
     }
 
     /// A path that leads to this filesystem now, although it may have been moved or covered.
@@ -116,7 +134,11 @@ struct Line {
 }
 
 fn table() -> Result<Vec<Line>> {
-    let text = std::fs::read(TABLE).map_err(Error::at(Path::new(TABLE)))?;
+    table_at(Path::new(TABLE))
+}
+
+fn table_at(path: &Path) -> Result<Vec<Line>> {
+    let text = std::fs::read(path).map_err(Error::at(path))?;
     let lines = text.split(|byte| *byte == b'\n');
     Ok(lines.filter_map(Line::parse).collect())
 }

@@ -147,9 +147,11 @@ impl Drives<'_> {
         let path = shown(drive.path());
         let Some(id) = self.member_at(drive)? else {
             return self.take_back_predecessor(drive)?.ok_or_else(|| {
-                Error::Refused(format!(
-                    "{path} is not a drive of this pool, or can't be read; is its disk mounted?"
-                ))
+                self.explain_former(drive).unwrap_or_else(|| {
+                    Error::Refused(format!(
+                        "{path} is not a drive of this pool, or can't be read; is its disk mounted?"
+                    ))
+                })
             });
         };
         let _alone = self.pool.taking_back.lock();

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::drives::Drives;
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveHandle, GLANCE, check_off_system_disk};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
 use crate::meta::Role;
 use crate::meta::lineage::Standing;
@@ -38,6 +38,29 @@ impl Drives<'_> {
     pub fn is_older_copy(&self, drive: &Arc<dyn Drive>) -> bool {
         let standing = |label: Label| self.pool.state.lock().members.standing_of(&label);
         self.glance_at_label(drive).map(standing) == Some(Standing::Outdated)
+    }
+
+    /// The refusal for a directory that was a drive of the pool, and has been replaced or removed.
+    /// A drive of another history gets none, since its owner must not be told to empty it.
+    pub fn explain_former(&self, drive: &Arc<dyn Drive>) -> Option<Error> {
+        let label: Label = self.glance_at_label(drive)?;
+        let lineage = self.pool.state.lock().db.lineage().ok()?;
+        if label.pool != self.pool.id
+            || self.member_with(&label).is_some()
+            || !lineage.includes(label.tag)
+        {
+            return None;
+        }
+        let way_out = if self.wants_predecessors().ok()? {
+            "keep it as it is until the rebuild has ended and no file is lost"
+        } else {
+            "this pool needs nothing on it, so unless a copy of the pool does, you may empty it and use it as a new drive"
+        };
+        Some(Error::Refused(format!(
+            "{} is not a drive of this pool any more: it was drive {}, which has been replaced or removed; {way_out}",
+            shown(drive.path()),
+            label.drive
+        )))
     }
 
     /// Refuses a directory on the system's disk, unless a drive of the pool is on that filesystem
@@ -72,7 +95,14 @@ pub(super) fn validate(
     let handle = DriveHandle::new(drive.clone(), &pool.host);
     let present = pool.state.lock().members.present();
     let others = [&present[..], others].concat();
-    validate_newcomer(&handle, pool.id, &others, needed_bytes)?;
+    validate_newcomer(&handle, pool.id, &others, needed_bytes).map_err(|error| {
+        // A directory with only a label counts as empty, so it was refused for another cause.
+        let files = || handle.queue_read(DriveHandle::files).wait();
+        let former: Option<Error> = pool.drives().explain_former(drive);
+        former
+            .filter(|_| files().iter().flatten().any(|it| it.holds_data()))
+            .unwrap_or(error)
+    })?;
     Ok(handle)
 }
 

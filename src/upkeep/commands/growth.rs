@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::replace::Named;
 use crate::drive::Drive;
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
@@ -197,36 +198,38 @@ pub fn rebalance(
 
 /// The id of a drive to remove, or `None` if an earlier run has retired it. One
 /// whose label can't be read is known by the path it last had.
-fn leaving_as(pool: &Pool, old: &Arc<dyn Drive>) -> Result<Option<DriveId>> {
-    let rows = pool.view(|state| state.members().rows());
-    let was_there = rows.iter().find(|row| row.path == old.path());
-    let labelled = pool.drives().member_at(old)?;
-    match labelled.or(was_there.map(|row| row.id)) {
-        Some(id) => check_whole(pool, &[id]).map(|()| Some(id)),
-        None if pool.drives().has_retired(old)? => Ok(None),
-        None => Err(Error::Refused(format!(
-            "{} is not a drive of this pool; `mendfs status` lists them",
-            shown(old.path())
-        ))),
+fn leaving_as(pool: &Pool, old: &Named) -> Result<Option<DriveId>> {
+    let labelled = old
+        .directory()
+        .map(|it| pool.drives().member_at(it))
+        .transpose()?;
+    match (
+        labelled.flatten().or(old.find(pool)?.map(|row| row.id)),
+        old.directory(),
+    ) {
+        (Some(id), _) => check_whole(pool, &[id]).map(|()| Some(id)),
+        (None, Some(drive)) if pool.drives().has_retired(drive)? => Ok(None),
+        (None, _) => Err(old.unknown(pool)),
     }
 }
 
 /// Refuses what [`remove_drive`] would, and changes nothing.
-pub fn validate_remove_drive(pool: &Pool, old: &Arc<dyn Drive>) -> Result<()> {
+pub fn validate_remove_drive(pool: &Pool, old: &Named) -> Result<()> {
     leaving_as(pool, old)?.map_or(Ok(()), |id| validate_evacuation(pool, &[id]))
 }
 
 /// Empties a drive and retires it.
-pub fn remove_drive(pool: &Pool, old: &Arc<dyn Drive>, watch: &dyn Watch) -> Result<GrowthReport> {
+pub fn remove_drive(pool: &Pool, old: impl Into<Named>, watch: &dyn Watch) -> Result<GrowthReport> {
+    let old: &Named = &old.into();
     let mut run = Run::new(pool, watch);
     pool.view(State::check_writable)?;
     if let Some(id) = leaving_as(pool, old)? {
         pool.commit_and_reclaim()?;
         validate_evacuation(pool, &[id])?;
-        run.wish_change(DriveChange::Remove(id), Some(old.clone()))?;
+        run.wish_change(DriveChange::Remove(id), old.directory().cloned())?;
         run.wait()?;
-    } else {
-        pool.drives().finish_retiring(old)?;
+    } else if let Some(drive) = old.directory() {
+        pool.drives().finish_retiring(drive)?;
     }
     report(pool, run, None)
 }

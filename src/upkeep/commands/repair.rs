@@ -82,14 +82,7 @@ fn pair_up(pool: &Pool, options: &RepairOptions) -> Result<Vec<(Candidate, Arc<d
                     "{path} is drive {id}, which has failed or wasn't named; name an empty directory"
                 )));
             }
-            Some(id) => {
-                if !pool.view(|state| state.awaits_rebuild(id)) {
-                    let path = shown(drive.path());
-                    log::warn!(
-                        "{path} is drive {id} and is whole, so it takes no lost drive's place"
-                    );
-                }
-            }
+            Some(_) => {}
             None => new.push(drive),
         }
     }
@@ -157,6 +150,16 @@ fn to_spread(pool: &Pool, options: &RepairOptions) -> Result<Vec<Candidate>> {
 pub fn repair(pool: &Pool, options: &RepairOptions, watch: &dyn Watch) -> Result<CheckReport> {
     let mut run = Run::new(pool, watch);
     let pairs = pair_up(pool, options)?;
+    for drive in &options.onto {
+        if let Some(id) = pool.drives().member_at(drive)?
+            && !pool.view(|state| state.awaits_rebuild(id))
+        {
+            watch.warn(&format!(
+                "{} is already drive {id} of this pool, so it takes no lost drive's place; --onto wants an empty directory",
+                shown(drive.path())
+            ));
+        }
+    }
     if !pairs.is_empty() {
         run.replace(&replacements(&pairs))?;
     }

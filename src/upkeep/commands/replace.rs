@@ -38,14 +38,30 @@ impl Named {
         }
     }
 
-    pub fn unknown(&self) -> Error {
+    pub fn directory(&self) -> Option<&Arc<dyn Drive>> {
+        match self {
+            Named::Directory(drive) => Some(drive),
+            Named::Id(_) => None,
+        }
+    }
+
+    pub fn unknown(&self, pool: &Pool) -> Error {
         let name = match self {
             Named::Id(id) => format!("drive {id}"),
             Named::Directory(drive) => shown(drive.path()),
         };
-        Error::Refused(format!(
-            "{name} is not a drive of this pool; `mendfs status` lists them"
-        ))
+        let former = self
+            .directory()
+            .and_then(|drive| pool.drives().explain_former(drive));
+        former.unwrap_or_else(|| Error::Refused(format!(
+            "{name} is not a drive of this pool; `mendfs status` lists their numbers, directories and serials"
+        )))
+    }
+}
+
+impl From<&Arc<dyn Drive>> for Named {
+    fn from(drive: &Arc<dyn Drive>) -> Named {
+        Named::Directory(drive.clone())
     }
 }
 
@@ -91,7 +107,7 @@ fn choose_method(pool: &Pool, old: &Named, new: &Arc<dyn Drive>) -> Result<Metho
             "{path} is already drive {id} of this pool; name an empty directory"
         ))),
         (None, Some(id)) if has_succeeded(id)? => Ok(Method::GoOn),
-        (None, _) => Err(old.unknown()),
+        (None, _) => Err(old.unknown(pool)),
         (Some(row), None) if is_down(row.id) => {
             pool.drives()
                 .validate_replacements(&[(row.clone(), new.clone())])?;
@@ -117,10 +133,7 @@ pub fn replace(
     watch: &dyn Watch,
 ) -> Result<CheckReport> {
     let (mut run, drives) = (Run::new(pool, watch), pool.drives());
-    let named = match old {
-        Named::Directory(drive) => Some(drive),
-        Named::Id(_) => None,
-    };
+    let named = old.directory();
     match choose_method(pool, old, new)? {
         Method::GoOn => named.map_or(Ok(()), |old| drives.finish_retiring(old))?,
         Method::InPlace(row) => {
