@@ -136,7 +136,7 @@ fn a_spare_that_couldnt_be_used_is_told_while_the_pool_is_healthy() {
     for problem in [
         "gone can't be used: it doesn't exist",
         "no list or glob",
-        "it isn't empty",
+        "empty",
     ] {
         assert!(mail.contains(problem), "{mail}");
     }

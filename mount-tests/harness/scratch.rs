@@ -42,9 +42,7 @@ impl Scratch {
             _dir: dir,
             root,
         };
-        // No test's pool may tell the machine's own root of its troubles.
-        fs::create_dir_all(LOGIN_DIR).unwrap();
-        scratch.substitute(&scratch.dir("logins"), LOGIN_DIR);
+        // No test's pool may mail the machine's own root, or ask its disks.
         scratch.program("sendmail", r#"cat >>"$0.log""#);
         scratch.program("smartctl", "exit 2");
         Arc::new(scratch)
@@ -125,9 +123,12 @@ fn isolate_thread() {
         MountPropagationFlags::PRIVATE | MountPropagationFlags::REC,
     )
     .unwrap();
-    // A daemon that is killed leaves its line in utab, so each test has its own table.
-    fs::create_dir_all(UTAB_DIR).unwrap();
-    mount("utab", UTAB_DIR, "tmpfs", MountFlags::empty(), c"mode=755").unwrap();
+    // A daemon that is killed leaves its line in utab and its message for logins, so each test
+    // has its own of both.
+    for dir in [UTAB_DIR, LOGIN_DIR] {
+        fs::create_dir_all(dir).unwrap();
+        mount("own", dir, "tmpfs", MountFlags::empty(), c"mode=755").unwrap();
+    }
     // Our copies of the machine's own pools would keep those from unmounting.
     for mount in mounts() {
         let needed = [Path::new(MENDFS), &std::env::temp_dir()]

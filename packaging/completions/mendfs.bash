@@ -28,6 +28,9 @@ _mendfs() {
             mendfs,create)
                 cmd="mendfs__subcmd__create"
                 ;;
+            mendfs,forget)
+                cmd="mendfs__subcmd__forget"
+                ;;
             mendfs,fsck)
                 cmd="mendfs__subcmd__fsck"
                 ;;
@@ -96,6 +99,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,create)
                 cmd="mendfs__subcmd__help__subcmd__create"
+                ;;
+            mendfs__subcmd__help,forget)
+                cmd="mendfs__subcmd__help__subcmd__forget"
                 ;;
             mendfs__subcmd__help,fsck)
                 cmd="mendfs__subcmd__help__subcmd__fsck"
@@ -269,7 +275,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount list status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -419,6 +425,27 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__forget)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__fsck)
             opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
@@ -441,7 +468,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount list status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -497,6 +524,20 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__create)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__forget)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -2088,7 +2129,7 @@ fi
 _mendfs_with_pools() {
     _mendfs "$@"
     case ${COMP_WORDS[1]} in
-        mount|unmount|umount|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
+        mount|unmount|umount|forget|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
             if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
                 COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
                 [[ ${#COMPREPLY[@]} -eq 0 ]] || compopt -o plusdirs 2>/dev/null

@@ -155,8 +155,10 @@ impl Checkups {
         };
         let needed_bytes = pool.drives().least_used_bytes();
         if names > 0 {
-            refuse("it isn't empty")
-        } else if host.is_read_only {
+            // A join that a crash cut short leaves files that don't stand in the way.
+            pool.drives().validate_contents(spare)?;
+        }
+        if host.is_read_only {
             refuse("its filesystem is read-only")
         } else if host.available_bytes < needed_bytes {
             refuse(&format!(

@@ -7,6 +7,7 @@ use clap::builder::styling::AnsiColor;
 
 use crate::cli::advice;
 use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, percent, table};
+use crate::cli::progress::plain_phase;
 use crate::cli::target::Target;
 use crate::drive::SmartHealth;
 use crate::error::shown;
@@ -273,7 +274,7 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
 }
 
 fn progress(job: &JobStatus) -> String {
-    let mut text = defuse(&format!("{}, {}", job.kind, job.phase));
+    let mut text = defuse(&format!("{}, {}", job.kind, plain_phase(&job.phase)));
     if job.total_bytes > 0 {
         let [done, total] = [job.done_bytes, job.total_bytes].map(format_size);
         text += &format!(

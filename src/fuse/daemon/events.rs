@@ -172,7 +172,7 @@ fn log_event(event: &Event) {
     match event {
         Event::Mended { path, symbols, .. } => {
             log::warn!(
-                "mended damage on drive {} (symbols: {symbols})",
+                "mended damage on drive {} (pieces rewritten: {symbols})",
                 shown(path)
             );
         }

@@ -63,6 +63,11 @@ impl Drives<'_> {
         )))
     }
 
+    /// Refuses a directory whose files keep it from joining.
+    pub fn validate_contents(&self, new: &Arc<dyn Drive>) -> Result<()> {
+        validate(self.pool, new, &[], 0).map(drop)
+    }
+
     /// Refuses a directory on the system's disk, unless a drive of the pool is on that filesystem
     /// too.
     pub fn check_off_system_disk(&self, new: &Arc<dyn Drive>) -> Result<()> {
