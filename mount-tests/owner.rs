@@ -206,9 +206,25 @@ fn a_failing_disk_is_copied_to_a_spare_and_a_lost_one_is_remembered() {
         assert_eq!(status["tolerates"], 2);
         status["drives"][0]["id"] == 2 && status["job"].is_null()
     });
+    assert!(await_mail(&pool, "has taken the place of drive 1").contains(failing));
     pool.unmount();
     pool.drives[0] = spare;
     pool.assert_survives_losing(&[3, 4], &tree);
     disks[1].unmount();
     assert_eq!(pool.drive_in(&pool.status(), 1)["device"], worn);
+}
+
+#[test]
+fn a_mount_that_fails_is_told_and_so_is_a_repair_between_two_mounts() {
+    let mut pool = Pool::create(&["--capacity", "16M"]);
+    pool.pull(&[0, 1, 2, 3]);
+    pool.mount_command().run().fails();
+    await_mail(&pool, "couldn't be mounted");
+    pool.put_back(&[1, 2, 3]);
+    pool.mount();
+    await_mail(&pool, "is degraded");
+    pool.unmount();
+    pool.put_back(&[0]);
+    pool.mount();
+    await_mail(&pool, "is fine again");
 }

@@ -31,7 +31,7 @@ fn replacement_is_safe_with_patches_and_the_mounted_pool_fills_its_columns_in() 
     assert!(used_bytes(&pool.drives[5..]) < (DATA_MIB * MIB / 4) as u64);
     pool.fsck(0);
     pool.assert_survives_losing(&[0, 4], &tree);
-    pool.offline("status").succeeds().says("left to fill in");
+    pool.offline("status").succeeds().says("still to be copied");
 
     pool.mount();
     eventually("the columns are filled in", || {

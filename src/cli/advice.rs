@@ -33,7 +33,20 @@ pub fn problems(drives: &[DriveStatus]) -> String {
                     drive.state
                 )
             });
-        let lines: String = disk.into_iter().chain(why).collect();
+        let is_twin = |it: &&DriveStatus| {
+            !it.is_down() && it.disk.serial.is_some() && it.disk.serial == drive.disk.serial
+        };
+        let twin = drives
+            .iter()
+            .find(is_twin)
+            .filter(|_| drive.is_down())
+            .map(|it| {
+                format!(
+                    "Take care: drive {} is in use on a disk with the same serial number.\n",
+                    it.id
+                )
+            });
+        let lines: String = disk.into_iter().chain(twin).chain(why).collect();
         (!lines.is_empty()).then(|| format!("\n{lines}"))
     };
     drives.iter().filter_map(line).collect()
@@ -94,7 +107,11 @@ pub fn next_step(target: &Target, advice: &Advice, drives: &[DriveStatus]) -> St
                 let advice = "The free room is on too few drives for all of it to be used. To even them out:";
                 Some(step(advice, &format!("rebalance {pool}")))
             }
-            Remedy::HandOver(id) => {
+            Remedy::HandOver(id, Some(new)) => with(&[*new]).first().map(|new| {
+                let advice = "Next, go on with copying the failing drive:";
+                step(advice, &format!("repair {pool} --replace {id} --onto {}", quote(&new.path)))
+            }),
+            Remedy::HandOver(id, None) => {
                 let advice = "Next, mount a new disk, and copy the failing drive into an empty directory on it:";
                 Some(step(advice, &format!("repair {pool} --replace {id} --onto NEWDIR{id}")))
             }

@@ -23,9 +23,11 @@ pub fn text(retired: &[Retired], are_files_lost: bool) -> String {
             format!("disk, last seen as {}", defuse(it))
         });
         let verdict = match (drive.neighbour, seen) {
-            (Some(id), _) => format!("Don't pull its {disk}: drive {id} is on it too."),
+            (Some(id), _) => format!(
+                "Don't pull its {disk}: drive {id} is on that disk, or on one with the same serial number."
+            ),
             _ if are_files_lost => format!("Keep its {disk}: it may hold parts of the lost files."),
-            (None, Some(_)) => format!("Its {disk}, may be pulled."),
+            (None, Some(_)) => format!("Its {disk}, may be pulled if nothing else is on it."),
             (None, None) => "Its disk may be pulled, unless another drive is on it.".to_owned(),
         };
         let which = if drive.is_replaced {
@@ -68,7 +70,10 @@ mod tests {
                 are_files_lost,
             )
         };
-        assert!(said(None, false).ends_with("/dev/sdc, WD40, serial Z1, may be pulled.\n"));
+        assert!(
+            said(None, false)
+                .ends_with("/dev/sdc, WD40, serial Z1, may be pulled if nothing else is on it.\n")
+        );
         assert!(said(Some(DriveId(4)), false).contains("Don't pull"));
         assert!(said(None, true).contains("Keep its disk"));
     }

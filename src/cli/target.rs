@@ -317,9 +317,14 @@ pub fn is_drive(dir: &Path) -> bool {
     pool::belongs_to_pool(&Directory::at(dir), GLANCE)
 }
 
-/// A relative path that leads to no directory may be a drive's number or serial instead.
+/// A relative path that leads to no directory may be a drive's number or serial instead. So may a
+/// number that leads to a directory which is no drive.
 pub fn drive_name(word: &Path) -> Result<DriveName> {
-    let is_no_directory = word.is_relative() && glance_at(word, Path::is_dir) == Some(false);
+    let is_number = word
+        .to_str()
+        .is_some_and(|word| word.parse::<u32>().is_ok());
+    let is_no_directory = word.is_relative()
+        && (glance_at(word, Path::is_dir) == Some(false) || (is_number && !is_drive(word)));
     Ok(DriveName {
         path: absolute(word)?.into(),
         word: word.to_str().filter(|_| is_no_directory).map(str::to_owned),

@@ -109,6 +109,7 @@ pub const TABLES: [Table; 15] = [
         "*device",
         "*model",
         "*serial",
+        "*replaced",
     ]),
     table(
         "groups",

@@ -67,6 +67,8 @@ pub struct DriveRow {
     pub disk: DiskIdentity,
     /// How many defects the disk's SMART had reported when its owner last cleared its errors.
     pub known_defects: u64,
+    /// The drive and disk whose place it took as a spare, in words, until its owner clears that.
+    pub replaced: Option<String>,
 }
 
 /// What tells a drive from an older copy of itself. Kept in the counters table.
@@ -108,7 +110,12 @@ impl Row for DriveRow {
 
     fn write_optional(&self, out: &mut Optional<'_>) {
         out.ints([self.is_path_foreign.into(), self.known_defects]);
-        let texts = [&self.disk.device, &self.disk.model, &self.disk.serial];
+        let texts = [
+            &self.disk.device,
+            &self.disk.model,
+            &self.disk.serial,
+            &self.replaced,
+        ];
         for (number, text) in (2..).zip(texts) {
             out.bytes(number, text.as_deref().unwrap_or_default().as_bytes());
         }
@@ -135,6 +142,7 @@ impl Row for DriveRow {
                 model: text(fields.bytes()?),
                 serial: text(fields.bytes()?),
             },
+            replaced: text(fields.bytes()?),
         })
     }
 }

@@ -155,6 +155,16 @@ impl Pool {
         self.id
     }
 
+    /// The file in the state directory that is there while the owner knows of some trouble.
+    pub fn told_file(&self) -> Option<std::path::PathBuf> {
+        Some(
+            self.state_dir
+                .path()?
+                .join(self.id.to_string())
+                .join("told"),
+        )
+    }
+
     pub fn now(&self) -> Time {
         self.host.clock.wall().into()
     }

@@ -10,6 +10,10 @@ use crate::pool::{Health, Pool, WarningKind};
 const TELL_AFTER: Duration = Duration::from_secs(3);
 const MENDED_AFTER: Duration = Duration::from_secs(6);
 const REMIND_EVERY: Duration = Duration::from_secs(24 * 60 * 60);
+/// A trouble that comes and goes is told so many times between two daily messages.
+const MAX_TELLINGS: u32 = 3;
+/// How the name of a trouble starts that is only news: it is told once, and nothing is left to mend.
+const NEWS: &str = "SpareUsed";
 const RETRY_AFTER: Duration = Duration::from_secs(15 * 60);
 
 /// A name for each of a mounted pool's troubles, which stays the same while its figures change.
@@ -41,6 +45,8 @@ pub fn troubles(pool: &Pool, runner: &JobRunner) -> BTreeSet<String> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
     Attention,
+    /// Some troubles have gone and others stay, which only the message for logins need show.
+    Update,
     Resolved,
     Test,
 }
@@ -50,34 +56,71 @@ pub enum Notice {
 pub struct Reminders {
     /// Since when each present trouble has lasted.
     since: BTreeMap<String, Duration>,
-    /// The troubles told since the last daily message, and when the next is due.
-    told: BTreeSet<String>,
+    /// The troubles that the owner believes the pool to have, each with when it was last there.
+    told: BTreeMap<String, Duration>,
+    /// How often each has been told since the last daily message, and when the next is due.
+    tellings: BTreeMap<String, u32>,
     remind_at: Duration,
-    last_trouble: Duration,
+    /// The news at the last look.
+    news: BTreeSet<String>,
 }
 
 impl Reminders {
+    /// For a pool whose owner was told of some trouble during an earlier mount.
+    pub fn after_trouble(now: Duration) -> Reminders {
+        Reminders {
+            told: [(String::new(), now)].into(),
+            ..Reminders::default()
+        }
+    }
+
     pub fn next(&mut self, troubles: BTreeSet<String>, now: Duration) -> Option<Notice> {
+        let (news, troubles): (BTreeSet<String>, BTreeSet<String>) =
+            troubles.into_iter().partition(|it| it.starts_with(NEWS));
+        let has_news = !news.is_subset(&self.news);
+        self.news = news;
         let since = |name: String| (name.clone(), self.since.get(&name).copied().unwrap_or(now));
         self.since = troubles.into_iter().map(since).collect();
-        if self.since.is_empty() {
-            let is_mended = !self.told.is_empty() && now >= self.last_trouble + MENDED_AFTER;
-            return is_mended
-                .then(|| self.told.clear())
-                .map(|()| Notice::Resolved);
+        for (_, last) in self
+            .told
+            .iter_mut()
+            .filter(|(name, _)| self.since.contains_key(*name))
+        {
+            *last = now;
         }
-        self.last_trouble = now;
-        let mut lasting = self
-            .since
-            .iter()
-            .filter(|(_, since)| now >= **since + TELL_AFTER);
-        if !lasting.any(|(name, _)| !self.told.contains(name) || now >= self.remind_at) {
-            return None;
-        }
+        let has_mended = self
+            .told
+            .extract_if(.., |_, last| now >= *last + MENDED_AFTER)
+            .count()
+            > 0;
         if now >= self.remind_at {
-            self.told.clear();
+            self.tellings.clear();
         }
-        self.told.extend(self.since.keys().cloned());
+        let is_due = |(name, since): (&String, &Duration)| {
+            let is_new =
+                !self.told.contains_key(name) && self.tellings.get(name) < Some(&MAX_TELLINGS);
+            now >= *since + TELL_AFTER && (is_new || now >= self.remind_at)
+        };
+        if !has_news && !self.since.iter().any(is_due) {
+            let is_fine = self.told.is_empty() && self.since.is_empty();
+            // Keep something on the books until all is well, so that this is told too.
+            if has_mended && !is_fine && self.told.is_empty() {
+                self.told.insert(String::new(), now);
+            }
+            return has_mended.then_some(if is_fine {
+                Notice::Resolved
+            } else {
+                Notice::Update
+            });
+        }
+        for name in self.since.keys() {
+            let is_new = self.told.insert(name.clone(), now).is_none();
+            *self.tellings.entry(name.clone()).or_default() += u32::from(is_new);
+        }
+        // News with no trouble is followed by the word that all is well, which clears the login screen.
+        if self.told.is_empty() {
+            self.told.insert(String::new(), now);
+        }
         self.remind_at = now + REMIND_EVERY;
         Some(Notice::Attention)
     }
@@ -130,16 +173,26 @@ mod tests {
     }
 
     #[test]
-    fn a_further_trouble_is_told_and_a_blip_or_one_that_comes_and_goes_is_not() {
+    fn a_blip_is_not_told_and_a_trouble_that_comes_and_goes_only_a_few_times() {
         assert_eq!(
             notices(|second| if second % 100 < 2 { &["degraded"] } else { &[] }),
             []
         );
-        let told = notices(|second| match second {
-            ..DAY if second % 100 >= 50 => &["drive 1", "space"],
-            ..DAY => &["drive 1"],
+        let mut told = notices(|second| match second {
+            ..DAY if second % 100 >= 50 => &["drive 1", "spare"],
+            ..DAY => &["spare"],
             _ => &[],
         });
-        assert_eq!(Vec::from_iter(told.iter().map(|it| it.0)), [3, 53, DAY + 5]);
+        told.retain(|(_, notice)| *notice != Notice::Update);
+        assert_eq!(
+            Vec::from_iter(told.iter().map(|it| it.0)),
+            [3, 53, 153, 253, DAY + 5]
+        );
+    }
+
+    #[test]
+    fn a_spare_that_has_taken_over_is_told_once() {
+        let told = notices(|second| if second < 10 { &[] } else { &["SpareUsed 7"] });
+        assert_eq!(told, [(10, Notice::Attention), (16, Notice::Resolved)]);
     }
 }

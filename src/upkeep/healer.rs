@@ -318,6 +318,7 @@ impl Healer {
             match checked.and_then(|()| pool.drives().replace(&pair)) {
                 Ok(()) => {
                     log::warn!("the spare {name} takes the place of drive {}", row.id);
+                    pool.drives().note_spare_used(row.id, row);
                     self.away.remove(&row.id);
                     self.losses.remove(&row.id);
                     self.spare_resting_until = now;
@@ -379,6 +380,8 @@ impl Healer {
                 .join(spare, row.role, row.capacity_bytes, Some(row.id))?,
         );
         self.handed_over.insert(old);
+        pool.drives().note_spare_used(new, row);
+        warn_of_shared_disk(pool, new, &());
         log::warn!(
             "the spare {} takes over from drive {old}, whose disk is failing",
             shown(spare.path())

@@ -11,6 +11,7 @@ use super::reconcile::{JobRunner, Owner, Ticket, Urgency, validate_protect, wait
 use crate::drive::SmartHealth;
 use crate::ids::DriveId;
 use crate::layout::safety::Redundancy;
+use crate::meta::Counter;
 use crate::pool::{AtPath, DriveState, DriveStatus, Health, Pool, State, Status, WarningKind};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,8 +33,9 @@ pub enum Remedy {
     Mend,
     /// Even out the drives of a healthy pool, whose free room is on too few of them to be used.
     Rebalance,
-    /// Replace a drive whose disk is failing, while it still reads.
-    HandOver(DriveId),
+    /// Replace a drive whose disk is failing, while it still reads: onto the drive that has
+    /// joined for that already, if one has.
+    HandOver(DriveId, Option<DriveId>),
     Scrub,
 }
 
@@ -116,7 +118,14 @@ fn precaution(pool: &Pool, status: &Status, warnings: &[WarningKind]) -> Option<
         .iter()
         .find(|it| it.smart == Some(SmartHealth::Failing));
     if let Some(drive) = failing {
-        Some(Remedy::HandOver(drive.id))
+        let [joined, for_drive] = [Counter::JoinedDrive, Counter::JoinedFor]
+            .map(|it| pool.view(|state| state.db().counter(it)));
+        let is_successor =
+            |it: &&DriveStatus| [it.id, drive.id].map(|id| u64::from(id.0)) == [joined, for_drive];
+        Some(Remedy::HandOver(
+            drive.id,
+            status.drives.iter().find(is_successor).map(|it| it.id),
+        ))
     } else if Shape::of(pool, &[]).gains_by_evening() {
         Some(Remedy::Rebalance)
     } else {
@@ -134,9 +143,14 @@ pub fn status(pool: &Pool, runner: Option<&JobRunner>) -> Advised<Status> {
     let is_at_rest = report.job.is_none() && pool.view(State::jobs).change.is_none();
     advice.warnings = report.concerns.iter().map(|it| it.kind).collect();
     if report.health == Health::Healthy && is_at_rest {
-        advice
-            .remedies
-            .extend(precaution(pool, &report, &advice.warnings));
+        let remedy = precaution(pool, &report, &advice.warnings);
+        let must_unmount = remedy.is_some() && pool.view(State::needs_reopening);
+        advice.remedies.extend(
+            must_unmount
+                .then_some(Remedy::Unmount)
+                .into_iter()
+                .chain(remedy),
+        );
     }
     let is_mending = report.job.as_ref().is_some_and(|job| job.kind == "repair");
     let would_refuse = |urgency: Urgency| {

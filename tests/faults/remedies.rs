@@ -94,8 +94,19 @@ impl World {
                 applied => applied.expect("what is advised must work"),
             }
             let after = self.fs().pool().status();
-            let may_stay =
-                self.has_hidden_damage || matches!(remedy, Remedy::Unmount | Remedy::Online(_));
+            // The work may be the first to meet a drive that had vanished too.
+            let has_vanished = |path: &std::ffi::OsStr| {
+                self.faulty
+                    .iter()
+                    .any(|it| it.has_vanished() && it.path() == path)
+            };
+            let has_found_loss = before
+                .drives
+                .iter()
+                .any(|it| !it.is_down() && has_vanished(&it.path));
+            let may_stay = has_found_loss
+                || self.has_hidden_damage
+                || matches!(remedy, Remedy::Unmount | Remedy::Online(_));
             assert!(
                 trouble(&after) < trouble(before) || may_stay,
                 "{before:?} became {after:?}"

@@ -28,7 +28,7 @@ use crate::fuse;
 use crate::fuse::daemon::detach::{self, Caller, Side};
 use crate::fuse::daemon::mounts::Mount;
 use crate::fuse::daemon::paths::{Place, absolute, resolve};
-use crate::fuse::daemon::{self, Config, logging};
+use crate::fuse::daemon::{self, Config, Ways, logging};
 use crate::pool::{Access, OpenOptions};
 use crate::upkeep::HealOptions;
 
@@ -256,8 +256,14 @@ impl Request {
             )));
         }
         let mut made = MadeDirs::default();
-        let dirs = self.prepare(&mountpoint, &mut made)?;
-        let pool = target::open(&dirs, &self.open_options(&dirs)?)?;
+        let dirs = self.prepare(&mountpoint, &mut made);
+        let opened = dirs.and_then(|dirs| target::open(&dirs, &self.open_options(&dirs)?));
+        let pool = opened.inspect_err(|error| {
+            // A pool that is in use has a daemon, or a command, that speaks for it.
+            if self.create.is_none() && !matches!(error, Error::InUse { .. }) {
+                Ways::new(&mountpoint, self.options.hooks.clone()).tell_failure(error);
+            }
+        })?;
         made.keep();
         for spare in target::drives(&self.options.spares) {
             if !self.options.allow_system_disk

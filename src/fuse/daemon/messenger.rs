@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 use super::events::{Hooks, PROGRAM_LIMIT, run_hooks};
 use super::mounts::Mount;
 use super::threads::spawn;
-use crate::error::shown;
+use crate::error::{Error, shown};
+use crate::host::{Host, Pending, Workers};
 use crate::pool::{Health, Pool, Status};
 use crate::program;
 use crate::upkeep::{Advised, JobRunner, Notice, Reminders, status, troubles};
@@ -41,6 +42,9 @@ pub struct Delivery {
 impl Delivery {
     fn of(way: &str, outcome: io::Result<()>) -> Delivery {
         let problem = outcome.err().map(|error| error.to_string());
+        problem
+            .iter()
+            .for_each(|problem| log::warn!("{way}: {problem}"));
         Delivery {
             way: way.to_owned(),
             tried: true,
@@ -61,132 +65,95 @@ impl Delivery {
     }
 }
 
-pub(super) struct Messenger {
-    pub pool: Arc<Pool>,
-    pub runner: Arc<JobRunner>,
-    pub mount: Mount,
-    pub hooks: Hooks,
-    pub describe: Describe,
-    /// When the test message was left for logins.
-    pub tested: Mutex<Option<Duration>>,
+/// The ways to the owner of one mountpoint. Mail and the programs have a queue each, so that one
+/// which hangs holds up neither the other nor the watch.
+pub struct Ways {
+    mountpoint: PathBuf,
+    hooks: Hooks,
+    queues: [Workers; 2],
 }
 
-/// Dropping it stops the watch, and takes the pool's messages off the login screen.
-pub(super) struct Watching(
-    Arc<Messenger>,
-    #[expect(dead_code, reason = "it is only dropped")] Sender<()>,
-);
+/// A message on its ways: how it has fared on the quick ones, by mail, and with the programs.
+struct Sending(Vec<Delivery>, Pending<Delivery>, Pending<Vec<Delivery>>);
 
-impl Drop for Watching {
-    fn drop(&mut self) {
-        for notice in [Notice::Attention, Notice::Test] {
-            _ = fs::remove_file(self.0.login_file(notice));
-        }
-    }
-}
-
-impl Messenger {
-    pub fn watch(self: &Arc<Self>) -> Watching {
-        let (this, (running, stopped)) = (self.clone(), bounded::<()>(0));
-        // A daemon that was killed may have left a message that is no longer true.
-        drop(Watching(self.clone(), running.clone()));
-        let started = spawn("messenger", move || {
-            let mut reminders = Reminders::default();
-            while stopped.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
-                this.look(&mut reminders);
-            }
-        });
-        if let Err(error) = started {
-            log::error!("nobody will be told if the pool needs attention: {error}");
-        }
-        Watching(self.clone(), running)
-    }
-
-    fn look(&self, reminders: &mut Reminders) {
-        let now = self.pool.elapsed();
-        if self
-            .tested
-            .lock()
-            .take_if(|since| now >= *since + TEST_SHOWN_FOR)
-            .is_some()
-        {
-            _ = fs::remove_file(self.login_file(Notice::Test));
-        }
-        let notice = reminders.next(troubles(&self.pool, &self.runner), now);
-        for delivery in notice
+impl Sending {
+    fn wait(self) -> Vec<Delivery> {
+        let Sending(quick, mail, programs) = self;
+        quick
             .into_iter()
-            .flat_map(|it| self.tell(it))
-            .filter(Delivery::has_failed)
-        {
-            log::warn!("{}: {}", delivery.way, delivery.problem.unwrap_or_default());
-            if delivery.way == MAIL {
-                reminders.note_failure(now);
-            }
+            .chain([mail.wait()])
+            .chain(programs.wait())
+            .collect()
+    }
+}
+
+impl Ways {
+    pub fn new(mountpoint: &Path, hooks: Hooks) -> Ways {
+        let queues = ["mail", "hook"].map(|name| Workers::new(&Host::default(), name, 1));
+        Ways {
+            mountpoint: mountpoint.to_owned(),
+            hooks,
+            queues,
         }
     }
 
-    /// Sends a message by every way at once, and waits for them all.
-    pub fn tell(&self, notice: Notice) -> Vec<Delivery> {
-        let advised = status(&self.pool, Some(&self.runner));
-        let (subject, text) = (
-            subject(&advised.report, notice),
-            (self.describe)(&advised, &self.mount),
-        );
-        let (event, level) = match notice {
-            Notice::Attention => ("attention", log::Level::Error),
-            Notice::Resolved => ("resolved", log::Level::Info),
-            Notice::Test => ("test", log::Level::Error),
-        };
-        let lines: Vec<&str> = text
-            .lines()
-            .map(str::trim)
-            .filter(|it| !it.is_empty())
-            .collect();
-        log::log!(level, "{subject}. {}", lines.join(" "));
-        let mut deliveries = vec![Delivery::of("log", Ok(()))];
+    /// Tells of a mount that has failed, as at boot. Whoever is at a terminal has seen it already.
+    pub fn tell_failure(&self, error: &Error) {
+        if !io::stderr().is_terminal() && !io::stdin().is_terminal() {
+            let subject = subject(
+                &format!("for {}", shown(&self.mountpoint)),
+                "couldn't be mounted",
+            );
+            self.send(
+                Notice::Attention,
+                subject,
+                format!("The mount has failed: {error}.\n"),
+            )
+            .wait();
+        }
+    }
 
+    /// The caller has logged the message.
+    fn send(&self, notice: Notice, subject: String, text: String) -> Sending {
+        let event = match notice {
+            Notice::Attention | Notice::Update => "attention",
+            Notice::Resolved => "resolved",
+            Notice::Test => "test",
+        };
+        let quick = vec![
+            Delivery::of("log", Ok(())),
+            as_root("login", || {
+                Delivery::of("login", self.leave_for_login(notice, &subject, &text))
+            }),
+        ];
         let arguments: [OsString; 4] = [
             event.into(),
-            self.mount.path.clone().into(),
+            self.mountpoint.clone().into(),
             (&subject).into(),
             (&text).into(),
         ];
-        std::thread::scope(|threads| {
-            let hooks = threads.spawn(|| run_hooks(&self.hooks.event_programs(), &arguments));
-            if rustix::process::geteuid().is_root() {
-                deliveries.push(Delivery::of(
-                    "login",
-                    self.leave_for_login(notice, &subject, &text),
-                ));
-                deliveries.push(mail(&subject, &text));
-            } else {
-                deliveries.extend(
-                    ["login", MAIL].map(|way| Delivery::skipped(way, "root didn't mount the pool")),
-                );
-            }
-            let ran = hooks.join().unwrap_or_default().into_iter();
-            deliveries
-                .extend(ran.map(|(program, outcome)| Delivery::of(&shown(&program), outcome)));
-        });
-        deliveries
+        let programs = self.hooks.event_programs();
+        let ran = move || {
+            let outcomes = run_hooks(&programs, &arguments).into_iter();
+            outcomes
+                .map(|(program, outcome)| Delivery::of(&shown(&program), outcome))
+                .collect()
+        };
+        let mailed = self.queues[0].run(move || as_root(MAIL, || mail(&subject, &text)));
+        Sending(quick, mailed, self.queues[1].run(ran))
     }
 
     /// The file is named for the mountpoint, since a pool and its copy have one id.
     fn login_file(&self, notice: Notice) -> PathBuf {
-        let (mount, suffix) = (
-            &self.mount,
-            if notice == Notice::Test { "-test" } else { "" },
-        );
-        let place = crate::coding::checksum(0, mount.path.as_os_str().as_encoded_bytes());
+        let suffix = if notice == Notice::Test { "-test" } else { "" };
+        let place = crate::coding::checksum(0, self.mountpoint.as_os_str().as_encoded_bytes());
         Path::new(LOGIN_DIR).join(format!("mendfs-{place:016x}{suffix}"))
     }
 
     fn leave_for_login(&self, notice: Notice, subject: &str, text: &str) -> io::Result<()> {
         let path = self.login_file(notice);
-        match notice {
-            Notice::Resolved => return fs::remove_file(path).or(Ok(())),
-            Notice::Test => *self.tested.lock() = Some(self.pool.elapsed()),
-            Notice::Attention => {}
+        if notice == Notice::Resolved {
+            return fs::remove_file(path).or(Ok(()));
         }
         DirBuilder::new()
             .recursive(true)
@@ -198,23 +165,150 @@ impl Messenger {
             .set_permissions(fs::Permissions::from_mode(0o644))?;
         file.persist(path).map(drop).map_err(|error| error.error)
     }
+
+    fn clear_login(&self) {
+        for notice in [Notice::Attention, Notice::Test] {
+            _ = fs::remove_file(self.login_file(notice));
+        }
+    }
+}
+
+fn as_root(way: &str, deliver: impl FnOnce() -> Delivery) -> Delivery {
+    if rustix::process::geteuid().is_root() {
+        deliver()
+    } else {
+        Delivery::skipped(way, "root didn't mount the pool")
+    }
+}
+
+pub(super) struct Messenger {
+    pub pool: Arc<Pool>,
+    pub runner: Arc<JobRunner>,
+    pub mount: Mount,
+    pub ways: Ways,
+    pub describe: Describe,
+    /// When the test message was left for logins.
+    pub tested: Mutex<Option<Duration>>,
+}
+
+/// Dropping it stops the watch, and takes the pool's messages off the login screen.
+pub(super) struct Watching {
+    messenger: Arc<Messenger>,
+    _running: Sender<()>,
+}
+
+impl Drop for Watching {
+    fn drop(&mut self) {
+        self.messenger.ways.clear_login();
+    }
+}
+
+impl Messenger {
+    pub fn watch(self: &Arc<Self>) -> Watching {
+        let (this, (running, stopped)) = (self.clone(), bounded::<()>(0));
+        // A daemon that was killed, or a mount that failed, may have left a message.
+        self.ways.clear_login();
+        let started = spawn("messenger", move || {
+            let (mut reminders, mut mailing) = (Reminders::default(), None);
+            if this.pool.told_file().is_some_and(|file| file.exists()) {
+                reminders = Reminders::after_trouble(this.pool.elapsed());
+            }
+            while stopped.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
+                this.look(&mut reminders, &mut mailing);
+            }
+        });
+        if let Err(error) = started {
+            log::error!("nobody will be told if the pool needs attention: {error}");
+        }
+        Watching {
+            messenger: self.clone(),
+            _running: running,
+        }
+    }
+
+    fn look(&self, reminders: &mut Reminders, mailing: &mut Option<Pending<Delivery>>) {
+        let now = self.pool.elapsed();
+        if self
+            .tested
+            .lock()
+            .take_if(|since| now >= *since + TEST_SHOWN_FOR)
+            .is_some()
+        {
+            _ = fs::remove_file(self.ways.login_file(Notice::Test));
+        }
+        if mailing
+            .as_ref()
+            .and_then(Pending::poll)
+            .is_some_and(|it| it.has_failed())
+        {
+            reminders.note_failure(now);
+        }
+        let Some(notice) = reminders.next(troubles(&self.pool, &self.runner), now) else {
+            return;
+        };
+        let (subject, text) = self.compose(notice);
+        if notice == Notice::Update {
+            _ = self.ways.leave_for_login(notice, &subject, &text);
+            return;
+        }
+        if let Some(file) = self.pool.told_file() {
+            _ = if notice == Notice::Resolved {
+                fs::remove_file(file)
+            } else {
+                fs::write(file, "")
+            };
+        }
+        *mailing = Some(self.send(notice, subject, text).1);
+    }
+
+    /// Sends a test message by every way, and waits for them all.
+    pub fn test(&self) -> Vec<Delivery> {
+        *self.tested.lock() = Some(self.pool.elapsed());
+        let (subject, text) = self.compose(Notice::Test);
+        self.send(Notice::Test, subject, text).wait()
+    }
+
+    fn send(&self, notice: Notice, subject: String, text: String) -> Sending {
+        let level = if notice == Notice::Resolved {
+            log::Level::Info
+        } else {
+            log::Level::Error
+        };
+        let lines: Vec<&str> = text
+            .lines()
+            .map(str::trim)
+            .filter(|it| !it.is_empty())
+            .collect();
+        log::log!(level, "{subject}. {}", lines.join(" "));
+        self.ways.send(notice, subject, text)
+    }
+
+    /// A subject and a text.
+    fn compose(&self, notice: Notice) -> (String, String) {
+        let advised = status(&self.pool, Some(&self.runner));
+        let Status {
+            name, pool, health, ..
+        } = &advised.report;
+        let news = match (notice, health) {
+            (Notice::Test, _) => "sends a test message".to_owned(),
+            (Notice::Resolved, _) => "is fine again".to_owned(),
+            (_, Health::Healthy) => "needs attention".to_owned(),
+            (_, health) => format!("is {health}"),
+        };
+        let name = name.map_or(pool.clone(), |name| name.to_string());
+        (
+            subject(&name, &news),
+            (self.describe)(&advised, &self.mount),
+        )
+    }
 }
 
 /// One line of printable ASCII, so that no name can add a header to a mail.
-fn subject(status: &Status, notice: Notice) -> String {
-    let name = status
-        .name
-        .map_or(status.pool.clone(), |name| name.to_string());
+fn subject(name: &str, news: &str) -> String {
     let host = rustix::system::uname()
         .nodename()
         .to_string_lossy()
         .into_owned();
-    let news = match (notice, status.health) {
-        (Notice::Test, _) => "sends a test message".to_owned(),
-        (Notice::Resolved, _) => "is fine again".to_owned(),
-        (Notice::Attention, Health::Healthy) => "needs attention".to_owned(),
-        (Notice::Attention, health) => format!("is {health}"),
-    };
     format!("pool {name} on {host} {news}")
         .replace(|it: char| it != ' ' && !it.is_ascii_graphic(), "?")
 }

@@ -25,7 +25,7 @@ use signal_hook::iterator::Signals;
 
 use self::control::Server;
 use self::events::{Announcer, Hooks};
-pub use self::messenger::Delivery;
+pub use self::messenger::{Delivery, Ways};
 use self::messenger::{Describe, Messenger, Watching};
 use self::mounts::Mount;
 pub use self::session::serve;
@@ -89,7 +89,7 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         pool: pool.clone(),
         runner: runner.clone(),
         mount: mount.clone(),
-        hooks: config.hooks.clone(),
+        ways: Ways::new(&mount.path, config.hooks.clone()),
         describe: config.describe,
         tested: Default::default(),
     });

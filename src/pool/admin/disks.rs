@@ -46,6 +46,16 @@ impl Drives<'_> {
             .collect()
     }
 
+    /// Records whose place a spare has taken, since no command was there to say so.
+    pub fn note_spare_used(&self, new: DriveId, old: &DriveRow) {
+        let mut state = self.pool.state.lock();
+        state
+            .members
+            .get_mut(new)
+            .into_iter()
+            .for_each(|it| it.note_replaced(old));
+    }
+
     pub fn note_spares(&self, spares: Vec<SpareStatus>) {
         self.pool.state.lock().members.spares = spares;
     }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::tolerance::SharedDisk;
 use crate::drive::SmartHealth;
-use crate::error::{Error, ways_to_make_room};
+use crate::error::{Error, shown, ways_to_make_room};
 use crate::ids::Ino;
 use crate::layout::schedule::format_time;
 use crate::meta::Time;
@@ -25,6 +25,7 @@ pub enum WarningKind {
     Defects,
     Errors,
     Spare,
+    SpareUsed,
     Space,
     Scrub,
     Clock,
@@ -79,7 +80,7 @@ pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk]) ->
     all.into_iter().flatten().collect()
 }
 
-fn of_drive(member: &Member) -> [Option<Concern>; 3] {
+fn of_drive(member: &Member) -> [Option<Concern>; 4] {
     let (row, id) = (member.row(), member.id());
     let disk = row
         .disk
@@ -91,7 +92,7 @@ fn of_drive(member: &Member) -> [Option<Concern>; 3] {
         .smart
         .is_some_and(|it| it.health == SmartHealth::Failing);
     let failing = is_failing.then(|| {
-        format!("{name} is failing, says its SMART. Replace it while it still reads, by `mendfs repair` with --replace {id}.")
+        format!("{name} is failing, says its SMART. Replace it while it still reads, by `mendfs repair` with --replace {id} and --onto.")
     });
     let defects = member
         .smart
@@ -104,7 +105,11 @@ fn of_drive(member: &Member) -> [Option<Concern>; 3] {
     let errors = (errors > 0).then(|| {
         format!("{name} has had {}. Check its cable and power, and replace it if they go on; `mendfs clear` resets the count.", count(errors, "error"))
     });
+    let used = row.replaced.map(|old| {
+        format!("The spare {} has taken the place of {old}. Once that drive is no longer in `mendfs status`, this pool doesn't need its disk, which may be pulled. Set up a new spare; `mendfs clear` ends this warning.", shown(&row.path))
+    });
     [
+        (WarningKind::SpareUsed, used),
         (WarningKind::FailingDisk, failing),
         (WarningKind::Defects, defects),
         (WarningKind::Errors, errors),

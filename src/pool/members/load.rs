@@ -52,6 +52,10 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow, have_all_moved: bool) -> Res
     let found = find(scan, &row);
     let mut member = Member::from_row(row.clone(), found.map(|drive| drive.handle.clone()));
     member.row.is_path_foreign = found.is_none() && (row.is_path_foreign || have_all_moved);
+    // This may be a copy of the pool, and that disk a sound one of the original.
+    if member.row.is_path_foreign {
+        member.row.disk = Default::default();
+    }
     match found {
         Some(drive) => {
             member.note_path(drive.handle.path());

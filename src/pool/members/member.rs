@@ -112,6 +112,7 @@ impl Member {
             is_path_foreign: false,
             disk: DiskIdentity::default(),
             known_defects: 0,
+            replaced: None,
         };
         Member::from_row(row, Some(handle))
     }
@@ -335,7 +336,18 @@ impl Member {
             self.row.checksum_errors,
         ) = (0, 0, 0);
         self.row.known_defects = self.smart.map_or(self.row.known_defects, |it| it.defects);
+        self.row.replaced = None;
         self.id()
+    }
+
+    /// Notes that it has come in as a spare for this drive.
+    pub fn note_replaced(&mut self, old: &DriveRow) {
+        let disk = old
+            .disk
+            .describe()
+            .map(|it| format!(", last seen on {it}"))
+            .unwrap_or_default();
+        self.row.replaced = Some(format!("drive {} ({}){disk}", old.id, shown(&old.path)));
     }
 
     pub fn disk(&self) -> &DiskIdentity {

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
+use rustix::fs::StatVfsMountFlags;
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 use serde_json::Value;
@@ -24,7 +25,7 @@ use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
 use crate::pool::Pool;
-use crate::upkeep::{JobRunner, Notice, Owner, Stop, Watch, report, status, with_advice};
+use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -153,7 +154,7 @@ impl Shared {
             Ok(Request::Work { version, work }) if version == VERSION => match work {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
-                Work::TestEvent => report(self.messenger.tell(Notice::Test)).into(),
+                Work::TestEvent => report(self.messenger.test()).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
@@ -209,8 +210,25 @@ impl Shared {
         work(&relay)
     }
 
+    /// After `remount,ro` only the kernel knows, and it doesn't see the daemon's own changes to files.
+    fn check_not_remounted_read_only(&self) -> Result<()> {
+        let flags = self
+            .mount
+            .current_path()
+            .and_then(|path| rustix::fs::statvfs(path).ok());
+        if self.pool.read_only().is_none()
+            && flags.is_some_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY))
+        {
+            return Err(Error::ReadOnly(
+                "it was remounted so; use `mount -o remount,rw` first".into(),
+            ));
+        }
+        Ok(())
+    }
+
     fn restore(&self, request: &Restore, client: &UnixStream) -> Result<Value> {
         self.attend(Owner::Command, client, |relay| {
+            self.check_not_remounted_read_only()?;
             let restored = self.briefly(relay, |watch| self.served.restore(request, watch));
             report(restored.map_err(|error| with_advice(&self.pool, error))?)
         })
@@ -218,6 +236,7 @@ impl Shared {
 
     fn roll_back(&self, request: &Rollback, client: &UnixStream) -> Result<Value> {
         self.attend(Owner::Command, client, |relay| {
+            self.check_not_remounted_read_only()?;
             self.served
                 .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             report(self.served.roll_back(request, &self.mount, relay)?)
