@@ -12,7 +12,7 @@ use crate::fuse::daemon::mounts::Mount;
 use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
-use crate::pool::{DriveState, Status, label_at};
+use crate::pool::{DriveState, Status, belongs_to_pool, label_at};
 use crate::upkeep::{Advised, Job};
 
 /// The mounted pools that this user may ask about, each once.
@@ -143,6 +143,11 @@ pub fn find(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
     }
 }
 
+/// Whether a glance at `dir` finds the label of any pool.
+pub fn is_drive(dir: &Path) -> bool {
+    belongs_to_pool(&Directory::at(dir), GLANCE)
+}
+
 /// Refuses a list of drives in which a word stands for a whole pool, as when a flag was left out.
 pub fn check_list(words: &[PathBuf], state_dir: &Path) -> Result<()> {
     if words.len() < 2 {
@@ -158,7 +163,7 @@ pub fn check_list(words: &[PathBuf], state_dir: &Path) -> Result<()> {
             .any(|pool| is_called(pool, &word.to_string_lossy()));
         let path: PathBuf = std::path::absolute(word).unwrap_or_default();
         (is_name && glance_at(word, Path::exists) == Some(false))
-            || (mounts.iter().any(|it| it.path == path) && !super::target::is_drive(word))
+            || (mounts.iter().any(|it| it.path == path) && !is_drive(word))
     };
     words.iter().find(is_pool).map_or(Ok(()), |word| {
         Err(Error::Refused(format!(

@@ -8,10 +8,11 @@ use clap::{Subcommand, ValueHint};
 
 use super::exit::{DONE, Exit, USAGE, fail};
 use super::names;
+use super::names::is_drive;
 use super::output::{Format, count, quote, table};
 use super::progress::Progress;
 use super::state_dir::StateDir;
-use super::target::{Target, is_drive, read_report};
+use super::target::{Target, read_report};
 use crate::drive::glance_at;
 use crate::error::{Error, Result};
 use crate::fs::{Restore, Restored, Rollback, RolledBack};

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::names;
+use super::names::{self, is_drive};
 use super::output::{quote, quote_all};
 use super::progress::Progress;
 use super::state_dir::StateDir;
-use crate::drive::{Directory, Drive, GLANCE, glance_at, look_up};
+use crate::drive::{Directory, Drive, glance_at, look_up};
 use crate::error::{Error, Result, shown};
 use crate::fuse::daemon::control::Client;
 use crate::fuse::daemon::mounts::Mount;
@@ -310,11 +310,6 @@ pub fn paths<'a>(dirs: impl IntoIterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
 
 pub fn drives(dirs: &[PathBuf]) -> Vec<Arc<dyn Drive>> {
     paths(dirs).into_iter().map(Directory::at).collect()
-}
-
-/// Whether a glance at `dir` finds the label of any pool.
-pub fn is_drive(dir: &Path) -> bool {
-    pool::belongs_to_pool(&Directory::at(dir), GLANCE)
 }
 
 /// A relative path that leads to no directory may be a drive's number or serial instead. So may a

@@ -22,7 +22,7 @@ use super::create::Shape;
 use super::exit::{DONE, Exit, USAGE, fail};
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
-use super::target;
+use super::{names, target};
 use crate::error::{Error, Result, shown};
 use crate::fuse;
 use crate::fuse::daemon::detach::{self, Caller, Side};
@@ -218,7 +218,7 @@ impl Request {
 
     /// Catches a forgotten mountpoint, which makes the last drive look like one.
     fn check_mountpoint_is_on_no_drive(&self, mountpoint: &Path) -> Result<()> {
-        match mountpoint.ancestors().find(|dir| target::is_drive(dir)) {
+        match mountpoint.ancestors().find(|dir| names::is_drive(dir)) {
             None => Ok(()),
             Some(drive) => Err(Error::Refused(format!(
                 "the mountpoint {} is {} a pool's drive; name the mountpoint last, after the drives",
@@ -313,7 +313,7 @@ impl Request {
         match &self.create {
             Some(shape)
                 if self.sources.pool.is_none()
-                    && !self.dirs().iter().any(|dir| target::is_drive(dir)) =>
+                    && !self.dirs().iter().any(|dir| names::is_drive(dir)) =>
             {
                 made.make(&self.state_dir, 0o700)?;
                 rustix::fs::access(&self.state_dir, rustix::fs::Access::WRITE_OK)

@@ -77,7 +77,7 @@ impl Sources {
             (Some(found), _) => {
                 (self.dirs, self.former, self.pool) = (found.dirs, found.former, Some(found.pool));
             }
-            (None, Some(hint)) if !target::is_drive(word) => {
+            (None, Some(hint)) if !names::is_drive(word) => {
                 return Err(Error::Refused(format!(
                     "{} is not a drive of a pool; {hint}",
                     shown(word)
@@ -163,8 +163,8 @@ impl Sources {
         while started.elapsed() < options.wait {
             let [mut present, mut spares] =
                 [self.list(), [&options.spares[..], &self.former].concat()];
-            present.retain(|dir| target::is_drive(dir));
-            spares.retain(|dir| target::is_drive(dir) && !present.contains(dir));
+            present.retain(|dir| names::is_drive(dir));
+            spares.retain(|dir| names::is_drive(dir) && !present.contains(dir));
             if self.patterns.is_empty() && present == self.dirs && options.spares.is_empty() {
                 return;
             }
