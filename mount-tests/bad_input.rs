@@ -7,7 +7,8 @@ use crate::harness::*;
 /// Runs each script in the scratch directory; the refusal must hold the text beside it.
 fn assert_refused_without_change(scratch: &Scratch, cases: &[(&str, &str)]) {
     let without_state = || {
-        scratch.shell("rm -rf state").succeeds();
+        // A mount that fails with nobody at the terminal is mailed to root.
+        scratch.shell("rm -rf state bin/sendmail.log").succeeds();
         Tree::read(scratch.root())
     };
     let before = without_state();

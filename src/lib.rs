@@ -1,5 +1,5 @@
 //! mendfs joins one directory per drive into a POSIX filesystem that survives
-//! the loss of any two drives.
+//! the loss of as many drives as its owner chooses.
 //!
 //! **This library has no API.** Its modules are public only for the program, its
 //! tests and its benchmarks, and any release may change them. Use the `mendfs`

@@ -184,6 +184,12 @@ fn disturbs_a_line(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// A small number, as a sentence has it.
+pub fn in_words(number: usize) -> String {
+    let word = ["none", "one", "two", "three", "four"].get(number);
+    word.map_or_else(|| number.to_string(), |word| (*word).to_owned())
+}
+
 /// `1 drive`, `2 drives`.
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

@@ -3,6 +3,8 @@
 use std::ffi::{c_int, c_void};
 use std::mem::transmute;
 
+use mendfs::coding::Scheme;
+
 use crate::race::Contender;
 
 /// ISA-L expands each coefficient to this many bytes.
@@ -40,18 +42,19 @@ impl Isal {
     /// beforehand, outside the timing.
     pub fn contender<'a>(
         &self,
-        width: usize,
+        scheme: Scheme,
         lost: &'a [usize],
         block_bytes: usize,
     ) -> Contender<'a> {
+        let (width, data) = (scheme.width(), scheme.data_symbols());
         let survivors = (0..width).filter(|column| !lost.contains(column));
-        let sources: Vec<_> = survivors.take(width - 2).collect();
-        let matrix = rusty_erasure::compat::reed_solomon_erasure_matrix(width - 2, 2)
+        let sources: Vec<_> = survivors.take(data).collect();
+        let matrix = rusty_erasure::compat::reed_solomon_erasure_matrix(data, width - data)
             .and_then(|all| {
                 let inverse = all.select_rows(&sources)?.invert()?;
                 all.select_rows(lost)?.multiply(&inverse)
             })
-            .expect("two losses at most");
+            .expect("few enough losses");
         let (inputs, outputs) = (sources.len() as c_int, lost.len() as c_int);
         let coefficients = matrix.as_bytes();
         let mut tables = vec![0; coefficients.len() * TABLE_BYTES];

@@ -13,7 +13,7 @@ mod race;
 use std::hint::black_box;
 
 use mendfs::coding::frame::{self, MAX_FRAME_BYTES};
-use mendfs::coding::{self, Cell, Code, Compression, Mode, Reach, Scheme};
+use mendfs::coding::{self, Cell, Code, Compression, Mode, Reach, Redundancy, Scheme};
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
 use crate::isal::Isal;
@@ -30,14 +30,15 @@ fn main() {
     }
     println!("GB/s of payload per core, on 4 MiB blocks; time is relative to the first line");
     for width in [6, 8, 16] {
-        let parity = [width - 2, width - 1];
-        for (job, lost) in [
-            ("encode", &parity[..]),
-            ("rebuild one column", &[1]),
-            ("rebuild two columns", &[1, 2]),
+        let parity = [width - 3, width - 2, width - 1];
+        for (job, level, lost) in [
+            ("encode", Redundancy::TWO, &parity[1..]),
+            ("rebuild one column", Redundancy::TWO, &[1]),
+            ("rebuild two columns", Redundancy::TWO, &[1, 2]),
+            ("encode three parities", Redundancy::THREE, &parity),
         ] {
             println!("\nwidth {width}, {job}");
-            codes(width, lost, lost == parity, isal.as_ref());
+            codes(level, width, lost, parity.ends_with(lost), isal.as_ref());
         }
     }
     let tar = std::process::Command::new("tar")
@@ -64,15 +65,15 @@ fn block_bytes(scheme: Scheme) -> usize {
     scheme.symbols() * scheme.symbol_bytes(PAYLOAD_BYTES)
 }
 
-fn codes(width: usize, lost: &[usize], encode: bool, isal: Option<&Isal>) {
-    let scheme = |mode, code| Scheme::new(mode, code, width).expect("a valid width");
-    let rs = scheme(Mode::H, Code::Rs);
+fn codes(level: Redundancy, width: usize, lost: &[usize], encode: bool, isal: Option<&Isal>) {
+    let scheme = |mode, code| Scheme::new(mode, code, level, width);
+    let rs = scheme(Mode::H, Code::Rs).expect("a valid width");
     let mut entries = vec![(rs, ours("H", rs, lost, encode))];
     entries.push((rs, portable(rs, lost, encode)));
-    entries.extend(isal.map(|isal| (rs, isal.contender(width, lost, block_bytes(rs)))));
+    entries.extend(isal.map(|isal| (rs, isal.contender(rs, lost, block_bytes(rs)))));
     for (name, mode) in [("H, RDP", Mode::H), ("M", Mode::M), ("L", Mode::L)] {
         let scheme = scheme(mode, Code::Rdp);
-        entries.push((scheme, ours(name, scheme, lost, encode)));
+        entries.extend(scheme.map(|scheme| (scheme, ours(name, scheme, lost, encode))));
     }
     let mut buffer = noise(2 * PAYLOAD_BYTES);
     let start = buffer.as_ptr().align_offset(PAGE_BYTES);
@@ -109,7 +110,7 @@ fn ours(name: &'static str, scheme: Scheme, lost: &[usize], encode: bool) -> Con
     let (len_bytes, lost) = (block_bytes(scheme), mask(lost));
     let reach = move |cell: Cell| (lost >> cell.column & 1 == 0).then_some(Reach::Ready);
     let wanted = scheme.symbols_in(lost);
-    let plan = move || coding::plan(scheme, &reach, &wanted).expect("two losses at most");
+    let plan = move || coding::plan(scheme, &reach, &wanted).expect("few enough losses");
     let copies_only = if encode {
         scheme.symbols() == scheme.data_symbols()
     } else {
@@ -129,7 +130,7 @@ fn ours(name: &'static str, scheme: Scheme, lost: &[usize], encode: bool) -> Con
 }
 
 fn portable(scheme: Scheme, lost: &[usize], encode: bool) -> Contender<'_> {
-    let codec = ReedSolomon::new(scheme.data_symbols(), 2).expect("a valid width");
+    let codec = ReedSolomon::new(scheme.data_symbols(), scheme.parities()).expect("a valid width");
     Contender::new("H, portable", move |buffer| {
         let symbols = buffer.chunks_mut(scheme.symbol_bytes(PAYLOAD_BYTES));
         let symbols = symbols.take(scheme.width());

@@ -169,8 +169,8 @@ fn include(target: &Target, drives: &[&DriveStatus]) -> Option<String> {
 }
 
 fn rescue(target: &Target) -> String {
-    let advice = "More than two drives are lost. Bring back any that you can. Failing that, copy out\n\
-                  what is still readable";
+    let advice = "More drives are lost than the pool survives. Bring back any that you can. Failing that,\n\
+                  copy out what is still readable";
     match target {
         Target::Mounted(_) => format!("\n{advice} now.\n"),
         Target::Drives { .. } => step(

@@ -3,7 +3,7 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::exit::{Exit, exit_for};
-use super::output::{Format, count, defuse, painted_health, painted_state, table};
+use super::output::{Format, count, defuse, painted_health, painted_state, protected, table};
 use super::target::Target;
 use super::{advice, retired};
 use crate::error::Result;
@@ -97,9 +97,10 @@ fn text(
         };
     }
     if report.tolerates == Some(advice.redundancy.losses())
+        && advice.redundancy.survives(1)
         && drives.iter().any(DriveStatus::is_down)
     {
-        text += " It is protected: any two more drives may be lost.";
+        text += &format!(" {}", protected(advice.redundancy));
     }
     if has_mended && !report.lost_files.is_empty() && !drives.iter().any(DriveStatus::lacks_data) {
         return text + "\n" + &advice::restore_files(target, &report.lost_files);

@@ -7,15 +7,16 @@ use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
 use super::exit::{DONE, Exit};
-use super::output::{Format, count, quote_all};
+use super::output::{Format, count, may_be_lost, quote_all};
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::{names, target};
-use crate::coding::{Code, Compression};
+use crate::coding::{Code, Compression, Redundancy};
 use crate::drive::{Drive, PoolName, check_off_system_disk, filesystem_of};
 use crate::error::Result;
 use crate::host::Host;
 use crate::layout::policy::Policy;
+use crate::layout::width::Width;
 use crate::meta::registry::Registry;
 use crate::pool::{self, CreateOptions, Created};
 use crate::units::{format_size, json_path, parse_sizes};
@@ -23,7 +24,7 @@ use crate::units::{format_size, json_path, parse_sizes};
 /// Unused space is worth a mention from one part in so many of the drives.
 const UNUSED_PARTS: u64 = 200;
 
-/// Make a pool from four or more empty directories, one per drive
+/// Make a pool from empty directories, one per drive
 ///
 /// Directories that don't exist are made. One that holds anything but lost+found is refused, and
 /// then nothing is changed.
@@ -31,6 +32,8 @@ const UNUSED_PARTS: u64 = 200;
 #[command(after_help = "\
 Examples:
   mendfs create --name tank /mnt/disk{1..6}/pool
+  mendfs create --name tank /mnt/disk{1,2}/pool
+  mendfs create --name backup --redundancy 0 /mnt/usb/pool
   mendfs create --capacity 500M --policy h trial/d{1..6}")]
 pub struct Args {
     /// One directory on each drive
@@ -51,10 +54,13 @@ pub struct Shape {
     /// A name that commands and fstab take in place of the drives
     #[arg(long)]
     name: Option<PoolName>,
-    /// Drives that each block is coded across, from 4 to 32 [default: the width up to 8 that holds
-    /// most]
+    /// How many drives may be lost, from 0 to 3 [default: 2, or 1 with two or three drives]
+    #[arg(long, value_name = "N")]
+    redundancy: Option<Redundancy>,
+    /// Drives that each block is coded across: a number up to 32, or auto for all that have room, up
+    /// to 8 [default: auto]
     #[arg(long, value_name = "K")]
-    width: Option<usize>,
+    width: Option<Width>,
     /// Most bytes to use in each directory, metadata included: one size for all, or one each
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_sizes(text).map(Sizes))]
     capacity: Vec<Sizes>,
@@ -94,6 +100,7 @@ impl Shape {
     ) -> Result<Created> {
         let options = CreateOptions {
             name: self.name,
+            redundancy: self.redundancy,
             width: self.width,
             capacities: self
                 .capacity
@@ -126,14 +133,25 @@ impl Shape {
             created.unused_bytes,
         ]
         .map(format_size);
-        let width = created.width;
+        let width = if created.has_auto_width {
+            String::new()
+        } else {
+            format!(" at width {}", created.width)
+        };
         let mut text = format!(
-            "It holds {total} before compression, on {drives} of drives at width {width}.\n"
+            "It holds {total} before compression, on {drives} of drives{width}. {}\n",
+            may_be_lost(created.redundancy)
         );
+        if self.redundancy.is_none() && created.redundancy < Redundancy::TWO {
+            text += "That is the default for so few drives. To raise it later, add a drive with --redundancy 2.\n";
+        }
         if created.unused_bytes > created.drive_bytes / UNUSED_PARTS {
             let why = match self.parity {
                 Some(Parity::Dedicated) => {
                     "each block needs room on both parity drives, and on others to make up the width"
+                }
+                _ if created.has_auto_width => {
+                    "the larger drives have room that too few others can match"
                 }
                 _ => {
                     "each block needs room on as many drives as the width, and the smaller ones fill first"
@@ -143,6 +161,10 @@ impl Shape {
                 &format!("{unused} of the drives stays unused until others are added: {why}.\n");
         }
         if let Some((width, gained_bytes)) = created.better_width {
+            let width = match width {
+                Width::Auto => "auto".to_owned(),
+                Width::Fixed(width) => width.to_string(),
+            };
             text += &format!(
                 "At width {width} it would hold about {} more.\n",
                 format_size(gained_bytes)
@@ -180,7 +202,9 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         "pool": pool,
         "name": name,
         "paths": all.iter().map(json_path::encode).collect::<Vec<String>>(),
+        "redundancy": created.redundancy,
         "width": created.width,
+        "auto_width": created.has_auto_width,
         "total_bytes": created.total_bytes,
         "unused_bytes": created.unused_bytes,
     });

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::exit::{DONE, Exit};
-use super::output::{Format, drive_cells, quote_all, table};
+use super::output::{Format, drive_cells, may_be_lost, quote_all, table};
 use super::retired;
 use super::target::Target;
 use crate::error::Result;
@@ -23,16 +23,26 @@ fn text(report: &GrowthReport, retired: &[Retired], target: &Target, job: &Job) 
     let headings = [">drive", "state", ">used", ">capacity", ">full", "path"];
     let mut text = table(headings, &rows) + "\n";
     text += &match &report.plan {
-        Some(plan) => plan_text(plan, report.width),
+        Some(plan) => plan_text(plan, report),
         None => format!(
-            "Read {} and moved {}. At width {} (the drives that each block lies on) the pool holds {}, of which {} is free.\n",
+            "Read {} and moved {}. {} pool holds {}, of which {} is free.\n",
             format_size(report.bytes_read),
             format_size(report.bytes_moved),
-            report.width,
+            if report.auto_width {
+                "The".to_owned()
+            } else {
+                format!(
+                    "At width {} (the drives that each block lies on) the",
+                    report.width
+                )
+            },
             format_size(report.total_bytes),
             format_size(report.available_bytes)
         ),
     };
+    if matches!(job, Job::AddDrive { options, .. } if options.redundancy.is_some()) {
+        text += &format!("{}\n", may_be_lost(report.redundancy));
+    }
     text += &retired::text(retired, false);
     text += match job {
         Job::AddDrive { .. } => {
@@ -62,9 +72,11 @@ fn pool_words(report: &GrowthReport, target: &Target) -> String {
     }
 }
 
-fn plan_text(plan: &Plan, width_now: usize) -> String {
+fn plan_text(plan: &Plan, report: &GrowthReport) -> String {
     let size = format_size(plan.bytes_to_move);
-    let summary = if plan.groups_to_reencode > 0 || plan.width != width_now {
+    let summary = if plan.groups_to_reencode > 0
+        || (plan.width != report.width && plan.moves.is_empty() && !report.auto_width)
+    {
         format!(
             "Would re-encode the data to lie across {} drives (the width), writing about {size}.",
             plan.width

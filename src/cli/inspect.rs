@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use clap::ValueHint;
 
 use super::exit::{DONE, Exit};
-use super::output::{Format, count, percent, table};
+use super::output::{Format, count, percent, stored_as, table};
 use super::target::Target;
 use crate::coding::Mode;
 use crate::error::{Error, Result, shown};
@@ -85,9 +85,15 @@ fn block_row(block: &BlockReport) -> [String; 6] {
         block.file_offset.to_string(),
         block.id.to_string(),
         match block.mode {
-            Mode::L => "three copies (L)".to_owned(),
-            Mode::M => "two copies and XOR (M)".to_owned(),
-            Mode::H => format!("RAID-6 (H, {})", block.code),
+            Mode::H if block.width == block.redundancy.copies() => {
+                format!("{} (H)", stored_as(Mode::L, block.redundancy))
+            }
+            Mode::H => format!(
+                "{} (H, {})",
+                stored_as(Mode::H, block.redundancy),
+                block.code
+            ),
+            mode => format!("{} ({mode})", stored_as(mode, block.redundancy)),
         },
         format_size(block.logical_bytes),
         format_size(block.stored_bytes),

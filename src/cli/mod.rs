@@ -48,7 +48,7 @@ use self::state_dir::StateDir;
 use crate::error::Result;
 use crate::fuse::daemon::{self, logging};
 
-/// Join one directory per drive into a filesystem that survives the loss of any two drives
+/// Join one directory per drive into a filesystem that survives the loss of drives
 #[derive(Parser)]
 #[command(name = "mendfs", version, max_term_width = 100)]
 #[command(after_help = "\

@@ -8,9 +8,11 @@ use std::path::Path;
 use clap::builder::styling::{AnsiColor, Style};
 use serde::Serialize;
 
+use crate::coding::{Mode, Redundancy};
 use crate::error::{Error, Result};
 use crate::pool::{DriveState, DriveStatus, Health};
 pub use crate::units::count;
+use crate::units::in_words;
 use crate::units::{escape, format_size};
 
 #[derive(clap::Args)]
@@ -63,6 +65,42 @@ pub fn quote(path: impl AsRef<OsStr>) -> String {
         Ok(text) if !text.is_empty() && bytes.iter().all(plain) => text.to_owned(),
         Ok(text) if defuse(text) == text => format!("'{}'", text.replace('\'', r"'\''")),
         _ => format!("$'{}'", escape(&bytes).replace('\'', r"\'")),
+    }
+}
+
+/// What a healthy pool survives, as a sentence.
+pub fn may_be_lost(redundancy: Redundancy) -> String {
+    match redundancy.losses() {
+        0 => "It has no redundancy: damage is found, but nothing can be rebuilt.".to_owned(),
+        1 => "Any one drive may be lost.".to_owned(),
+        more => format!("Any {} drives may be lost.", in_words(more)),
+    }
+}
+
+/// The same for a pool that is safe without the drives that it has lost.
+pub fn protected(redundancy: Redundancy) -> String {
+    match redundancy.losses() {
+        1 => "It is protected: any one more drive may be lost.".to_owned(),
+        more => format!(
+            "It is protected: any {} more drives may be lost.",
+            in_words(more)
+        ),
+    }
+}
+
+/// How a mode stores a block, such as "two copies and one parity".
+pub fn stored_as(mode: Mode, redundancy: Redundancy) -> String {
+    let amount = |number: usize, one: &str, several: &str| {
+        format!(
+            "{} {}",
+            in_words(number),
+            if number == 1 { one } else { several }
+        )
+    };
+    match (mode.copies(redundancy), mode.parities(redundancy)) {
+        (copies, 0) => amount(copies, "copy", "copies"),
+        (1, parities) => amount(parities, "parity", "parities"),
+        (_, parities) => format!("two copies and {}", amount(parities, "parity", "parities")),
     }
 }
 

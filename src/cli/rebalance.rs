@@ -11,6 +11,7 @@ use super::output::Format;
 use super::state_dir::StateDir;
 use super::target::Target;
 use crate::error::Result;
+use crate::layout::width::Width;
 use crate::upkeep::Job;
 
 /// Even out the drives, or change the width
@@ -22,14 +23,15 @@ use crate::upkeep::Job;
 #[command(after_help = "\
 Examples:
   mendfs rebalance pool/d{1..8} --dry-run
-  mendfs rebalance pool/mnt --width 8")]
+  mendfs rebalance pool/mnt --width auto")]
 pub struct Args {
     /// The pool's name, its mountpoint, one drive to find the others by, or all the drives to use
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     paths: Vec<PathBuf>,
-    /// Re-encode all data across K drives, 4 to 32; the pool may be full
+    /// Re-encode all data across K drives, up to 32, even on a full pool; or with auto, let the pool
+    /// widen its data when it needs the room
     #[arg(long, value_name = "K")]
-    width: Option<usize>,
+    width: Option<Width>,
     /// Print the plan, and change nothing
     #[arg(long, conflicts_with = "detach")]
     dry_run: bool,

@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use clap::ValueHint;
 
+use super::detach::Detach;
 use super::exit::{DONE, Exit, USAGE, fail};
 use super::names;
 use super::output::{Format, defuse};
@@ -16,7 +17,7 @@ use crate::error::Result;
 use crate::pool::SettingsChange;
 use crate::upkeep::{Job, SettingsReport};
 
-const KEYS: [&str; 4] = ["name", "policy", "compression", "snapshots"];
+const KEYS: [&str; 5] = ["name", "redundancy", "policy", "compression", "snapshots"];
 
 /// Show or change a pool's settings
 ///
@@ -24,6 +25,10 @@ const KEYS: [&str; 4] = ["name", "policy", "compression", "snapshots"];
 /// prints the settings.
 ///
 /// name is what commands and fstab take in place of the drives.
+///
+/// redundancy is how many drives may be lost, from 0 to 3. All data is re-encoded, while the pool
+/// stays in use. It needs every drive, and is refused if the data won't fit. It is safe to
+/// interrupt: a second run goes on from there, and so does the next mount after a crash.
 ///
 /// policy is adaptive, paper, l, m or h. The mounted pool re-encodes its data in the background. A
 /// policy that the data won't fit is refused.
@@ -41,6 +46,7 @@ const KEYS: [&str; 4] = ["name", "policy", "compression", "snapshots"];
 Examples:
   mendfs set pool/mnt
   mendfs set pool/mnt compression=zstd
+  mendfs set pool/mnt redundancy=2 --detach
   mendfs set pool/mnt snapshots=hourly:24,daily:30,monthly:12
   mendfs set pool/d{1..6} policy=h compression=off"
 )]
@@ -48,6 +54,8 @@ pub struct Args {
     /// The pool's name, its mountpoint or its drives; then the settings
     #[arg(value_name = "POOL", required = true, value_hint = ValueHint::DirPath)]
     words: Vec<OsString>,
+    #[command(flatten)]
+    detach: Detach,
     #[command(flatten)]
     format: Format,
 }
@@ -74,6 +82,7 @@ fn parse(words: &[OsString]) -> Result<(Vec<PathBuf>, SettingsChange), String> {
     for word in words {
         match as_pair(word) {
             Some((key @ "name", value)) => assign(&mut change.name, key, value)?,
+            Some((key @ "redundancy", value)) => assign(&mut change.redundancy, key, value)?,
             Some((key @ "policy", value)) => assign(&mut change.policy, key, value)?,
             Some((key @ "compression", value)) => assign(&mut change.compression, key, value)?,
             Some((key @ "snapshots", value)) => assign(&mut change.snapshots, key, value)?,
@@ -115,18 +124,29 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             ));
         }
     };
-    let report: SettingsReport = Target::find(&paths, state_dir)?.run(&Job::Set(change))?;
+    let target = Target::find(&paths, state_dir)?;
+    let exit = if change.redundancy.is_some() {
+        args.detach
+            .run(&target, &Job::Set(change), &args.format, attend)?
+    } else {
+        attend(&target, &Job::Set(change), &args.format)?
+    };
     if let Some(name) = change.name {
         names::warn_if_shared(name, &state_dir.path()?);
     }
-    args.format.print(&report, || {
+    Ok(exit)
+}
+
+fn attend(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
+    let report: SettingsReport = target.run(job)?;
+    format.print(&report, || {
         let name = report
             .name
             .map(|name| format!("name={name}\n"))
             .unwrap_or_default();
         format!(
-            "{name}policy={}\ncompression={}\nsnapshots={}",
-            report.policy, report.compression, report.snapshots
+            "{name}redundancy={}\npolicy={}\ncompression={}\nsnapshots={}",
+            report.redundancy, report.policy, report.compression, report.snapshots
         )
     })?;
     Ok(DONE)

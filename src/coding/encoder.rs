@@ -11,10 +11,12 @@ pub fn encode(scheme: Scheme, block: &mut [u8]) {
     debug_assert_eq!(scheme.patched(), None);
     let mut apply = |recipe: &Recipe| recipe.apply(scheme.symbols(), block);
     match (scheme.mode(), scheme.code()) {
-        (Mode::L, _) => {}
-        (Mode::M, _) => apply(&ring::from_the_rest(scheme, scheme.width() - 1)),
-        (Mode::H, Code::Rs) => apply(reed_solomon::encoder(scheme.width())),
+        _ if scheme.symbols() == scheme.data_symbols() => {}
+        (Mode::M, _) if scheme.parities() == 1 => {
+            apply(&ring::from_the_rest(scheme, scheme.width() - 1))
+        }
         (Mode::H, Code::Rdp) => apply(rdp::encoder(scheme)),
+        _ => apply(reed_solomon::encoder(scheme)),
     }
 }
 

@@ -15,9 +15,11 @@ mod planner;
 mod rdp;
 mod read_plan;
 mod recipe;
+mod redundancy;
 mod reed_solomon;
 mod ring;
 mod scheme;
+mod solve;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +29,7 @@ pub use kernel::kernel_name;
 pub use mode::{Code, Mode, UnknownName};
 pub use planner::{plan, plan_across, share_of_ring};
 pub use read_plan::{Plan, Reach};
+pub use redundancy::Redundancy;
 pub use scheme::{Cell, Scheme};
 
 /// XXH3-64. Seeding it with the place the bytes belong makes misplaced bytes

@@ -5,25 +5,27 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use super::Redundancy;
+
 /// How much space a block spends on cheap repair: most in L, least in H.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
-    /// Three copies.
+    /// Only copies.
     L,
-    /// Two copies of the data and of its XOR.
+    /// Two copies of the data and of its parities.
     M,
-    /// Two parity columns.
+    /// Only parities.
     H,
 }
 
-/// The code behind Mode-H's two parity columns.
+/// The code behind Mode-H's parity columns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Code {
     /// Reed-Solomon.
     Rs,
-    /// Row-diagonal parity.
+    /// Row-diagonal parity, which always has two.
     Rdp,
 }
 
@@ -42,6 +44,26 @@ impl Mode {
     /// The position in [`Mode::ALL`].
     pub const fn index(self) -> usize {
         self as usize
+    }
+
+    /// How many columns hold each symbol.
+    pub fn copies(self, redundancy: Redundancy) -> usize {
+        match self {
+            Mode::L => redundancy.copies(),
+            Mode::M => redundancy.copies().min(2),
+            Mode::H => 1,
+        }
+    }
+
+    /// How many parities make up for the losses that the copies don't.
+    pub fn parities(self, redundancy: Redundancy) -> usize {
+        redundancy.copies() - self.copies(redundancy)
+    }
+
+    /// What each byte of payload takes of each column, padding aside.
+    pub fn column_share(self, redundancy: Redundancy, width: usize) -> f64 {
+        let data = width.max(redundancy.copies()) - self.parities(redundancy);
+        self.copies(redundancy) as f64 / data as f64
     }
 }
 

@@ -1,5 +1,5 @@
-//! Mode-H under Reed-Solomon: column i holds symbol i, and any `width - 2`
-//! columns give the rest.
+//! Mode-H under Reed-Solomon: column i holds symbol i, and as many columns as hold data give
+//! the rest. Mode-M uses the same code if it has two parities.
 //!
 //! The matrix is reed-solomon-erasure's: the Vandermonde matrix `V[r][c] = r^c`
 //! over GF(2^8), times the inverse of its top square. It is part of the format.
@@ -12,29 +12,40 @@ use super::kernel::Multiplier;
 use super::read_plan::{Cost, Plan, ReachOf, bits, mask_of};
 use super::recipe::Recipe;
 use super::scheme::WIDTH_SLOTS;
-use super::{Cell, Scheme};
+use super::{Cell, Redundancy, Scheme};
+
+/// A slot for each number of parities, and each width.
+type Cache<T> = [[OnceLock<T>; WIDTH_SLOTS]; Redundancy::ALL.len()];
 
 /// Row i gives symbol i from the data symbols.
-fn generator(width: usize) -> &'static Matrix {
-    static CACHE: [OnceLock<Matrix>; WIDTH_SLOTS] = [const { OnceLock::new() }; WIDTH_SLOTS];
-    CACHE[width].get_or_init(|| {
-        rusty_erasure::compat::reed_solomon_erasure_matrix(width - 2, 2)
+fn generator(scheme: Scheme) -> &'static Matrix {
+    static CACHE: Cache<Matrix> = [const { [const { OnceLock::new() }; _] }; _];
+    CACHE[scheme.parities()][scheme.width()].get_or_init(|| {
+        rusty_erasure::compat::reed_solomon_erasure_matrix(scheme.data_symbols(), scheme.parities())
             .expect("every width fits the field")
     })
 }
 
-pub(super) fn encoder(width: usize) -> &'static Recipe {
-    static CACHE: [OnceLock<Recipe>; WIDTH_SLOTS] = [const { OnceLock::new() }; WIDTH_SLOTS];
-    CACHE[width].get_or_init(|| solve(width, (0..width - 2).collect(), vec![width - 2, width - 1]))
+/// A symbol's factor for each data symbol.
+pub(super) fn row_of(scheme: Scheme, symbol: usize) -> Vec<u8> {
+    let data = scheme.data_symbols();
+    generator(scheme).as_bytes()[symbol * data..][..data].to_vec()
 }
 
-/// The recipe for `targets` from exactly `width - 2` other symbols.
-fn solve(width: usize, sources: Vec<usize>, targets: Vec<usize>) -> Recipe {
-    let generator = generator(width);
+pub(super) fn encoder(scheme: Scheme) -> &'static Recipe {
+    static CACHE: Cache<Recipe> = [const { [const { OnceLock::new() }; _] }; _];
+    let (data, width) = (scheme.data_symbols(), scheme.width());
+    CACHE[scheme.parities()][width]
+        .get_or_init(|| solve(scheme, (0..data).collect(), (data..width).collect()))
+}
+
+/// The recipe for `targets` from exactly as many other symbols as hold data.
+fn solve(scheme: Scheme, sources: Vec<usize>, targets: Vec<usize>) -> Recipe {
+    let generator = generator(scheme);
     let coefficients = generator
         .select_rows(&sources)
         .and_then(|known| generator.select_rows(&targets)?.multiply(&known.invert()?))
-        .expect("any width - 2 rows of the generator are independent");
+        .expect("so many rows of the generator are independent");
     Recipe::Product {
         sources,
         targets,
@@ -43,7 +54,7 @@ fn solve(width: usize, sources: Vec<usize>, targets: Vec<usize>) -> Recipe {
 }
 
 /// There are only two candidates: the wanted columns themselves, or the
-/// cheapest `width - 2` columns.
+/// cheapest that determine the block.
 pub(super) fn plan(scheme: Scheme, reach: ReachOf, wanted: u32) -> Option<Plan> {
     let cell = |column| Cell { column, row: 0 };
     let cost = |columns: u32| {
@@ -65,11 +76,7 @@ pub(super) fn plan(scheme: Scheme, reach: ReachOf, wanted: u32) -> Option<Plan> 
         .min_by_key(|&(cost, _)| cost)?;
     let recipe = match wanted & !to_read {
         0 => Recipe::Nothing,
-        rest => solve(
-            scheme.width(),
-            bits(to_read).collect(),
-            bits(rest).collect(),
-        ),
+        rest => solve(scheme, bits(to_read).collect(), bits(rest).collect()),
     };
     Some(Plan::new(scheme, bits(to_read).map(cell).collect(), recipe))
 }

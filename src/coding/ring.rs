@@ -1,13 +1,13 @@
 //! Planning for modes L and M, whose copies lie round a ring of columns.
 //!
-//! Both come down to covering a set of symbols with the cheapest columns. In M
-//! any one symbol may instead be the XOR of all the others.
+//! Both come down to covering a set of symbols with the cheapest columns. With one parity,
+//! any one symbol may instead be the XOR of all the others. A mirror is planned in the same way.
 
 use super::read_plan::{Cost, Plan, ReachOf, bits};
 use super::recipe::{Recipe, XorStep};
-use super::{Cell, Mode, Scheme};
+use super::{Cell, Scheme};
 
-/// Mode-M's one equation, solved for `target`.
+/// The equation of Mode-M with one parity, solved for `target`.
 pub(super) fn from_the_rest(scheme: Scheme, target: usize) -> Recipe {
     let sources = (0..scheme.symbols()).filter(|&s| s != target).collect();
     Recipe::Xor(vec![XorStep { target, sources }])
@@ -20,7 +20,11 @@ pub(super) fn plan(scheme: Scheme, reach: ReachOf, wanted: u32) -> Option<Plan> 
         reach,
         solved: Vec::new(),
     };
-    let computable = if scheme.mode() == Mode::M { wanted } else { 0 };
+    let computable = if scheme.parities() == 1 && !scheme.is_mirror() {
+        wanted
+    } else {
+        0
+    };
     // The copy comes first, so it wins a tie.
     let (_, to_read, computed) = std::iter::once((wanted, None))
         .chain(bits(computable).map(|symbol| (all & !(1 << symbol), Some(symbol))))

@@ -3,11 +3,11 @@
 //! The modes are from Hasegawa and Kaneko, "Repair Bandwidth Reduction of Disk
 //! Arrays Using Adaptive Erasure Coding and Data Compression": L and M lay copies
 //! round a ring of columns, and H stores every symbol once. In every scheme the
-//! block survives the loss of any two columns.
+//! block survives the loss of as many columns as its redundancy.
 
 use std::ops::RangeInclusive;
 
-use super::{Code, Mode};
+use super::{Code, Mode, Redundancy};
 
 const PAGE_BYTES: usize = 4096;
 const CACHE_LINE_BYTES: usize = 64;
@@ -22,7 +22,7 @@ pub struct Cell {
     pub row: usize,
 }
 
-/// A mode and code at one width.
+/// A mode and code at one redundancy and width.
 ///
 /// A *block buffer* holds the distinct symbols back to back, data first, so its
 /// start is the payload.
@@ -33,6 +33,7 @@ pub struct Cell {
 pub struct Scheme {
     mode: Mode,
     code: Code,
+    redundancy: Redundancy,
     width: u8,
     rows: u8,
     /// The column that a patch stands in for.
@@ -40,23 +41,25 @@ pub struct Scheme {
 }
 
 impl Scheme {
-    /// Pools are at least 4 wide; width 3 is for blocks written to fewer drives.
-    pub const WIDTHS: RangeInclusive<usize> = 3..=32;
+    pub const MAX_WIDTH: usize = 32;
 
-    /// `None` outside [`Scheme::WIDTHS`]. The code only matters in Mode-H.
-    pub fn new(mode: Mode, code: Code, width: usize) -> Option<Scheme> {
-        if !Self::WIDTHS.contains(&width) {
-            return None;
-        }
+    pub fn widths(redundancy: Redundancy) -> RangeInclusive<usize> {
+        redundancy.copies()..=Scheme::MAX_WIDTH
+    }
+
+    /// `None` outside [`Scheme::widths`], or for RDP with other than two parities. The code only
+    /// matters in Mode-H.
+    pub fn new(mode: Mode, code: Code, redundancy: Redundancy, width: usize) -> Option<Scheme> {
         let rows = match (mode, code) {
-            (Mode::L, _) => 3,
-            (Mode::M, _) => 2,
-            (Mode::H, Code::Rs) => 1,
+            _ if !Scheme::widths(redundancy).contains(&width) => return None,
+            (Mode::H, Code::Rdp) if redundancy != Redundancy::TWO => return None,
             (Mode::H, Code::Rdp) => prime_for(width) - 1,
+            _ => mode.copies(redundancy),
         };
         Some(Scheme {
             mode,
             code,
+            redundancy,
             width: width as u8,
             rows: rows as u8,
             patched: None,
@@ -64,9 +67,10 @@ impl Scheme {
     }
 
     /// The same block with a patch for a column. `None` at the greatest width, as a mask has
-    /// no bit for one more column.
+    /// no bit for one more column, and with no redundancy.
     pub fn with_patch(self, column: usize) -> Option<Scheme> {
-        (column < self.width() && self.width() < *Self::WIDTHS.end()).then_some(Scheme {
+        let may_have = self.width() < Scheme::MAX_WIDTH && self.redundancy.survives(1);
+        (may_have && column < self.width()).then_some(Scheme {
             patched: Some(column as u8),
             ..self
         })
@@ -85,16 +89,17 @@ impl Scheme {
     }
 
     /// The patch's own symbol. `None` if there is no patch, or it is a copy of its column:
-    /// Mode-H has nothing to mix, and at width 3 one symbol wouldn't be enough.
+    /// Mode-H has nothing to mix, and at the least width one symbol wouldn't be enough.
     pub fn mixed_symbol(&self) -> Option<usize> {
-        (self.patched.is_some() && self.mode != Mode::H && self.width > 3).then_some(self.width())
+        let mixes = self.mode != Mode::H && self.width() > self.redundancy.copies();
+        (mixes && self.patched.is_some()).then_some(self.width())
     }
 
     /// Whether the patch may be on the drive of one of the block's own columns. One loss then
     /// takes both, so the block must be able to do without the patch, whatever else goes.
     pub fn patch_may_join(&self, column: usize) -> bool {
         let apart = self.patched().map_or(0, |lost| lost.abs_diff(column));
-        self.mode != Mode::H && apart.min(self.width() - apart) >= 3
+        self.mode != Mode::H && apart.min(self.width() - apart) > self.redundancy.losses()
     }
 
     /// How many columns there are, the patch included.
@@ -121,6 +126,20 @@ impl Scheme {
         self.code
     }
 
+    pub fn redundancy(&self) -> Redundancy {
+        self.redundancy
+    }
+
+    pub fn parities(&self) -> usize {
+        self.mode.parities(self.redundancy)
+    }
+
+    /// Whether each column is the whole payload. The Reed-Solomon parities of a single symbol equal
+    /// that symbol, so the block has only the one, and any column can be read for it.
+    pub fn is_mirror(&self) -> bool {
+        (self.mode, self.code) == (Mode::H, Code::Rs) && self.width() == self.redundancy.copies()
+    }
+
     /// The number of columns, without any patch.
     pub fn width(&self) -> usize {
         self.width.into()
@@ -135,6 +154,7 @@ impl Scheme {
     pub fn symbols(&self) -> usize {
         match self.mode {
             Mode::L | Mode::M => self.width() + usize::from(self.mixed_symbol().is_some()),
+            Mode::H if self.is_mirror() => 1,
             Mode::H => self.width() * self.rows(),
         }
     }
@@ -142,9 +162,8 @@ impl Scheme {
     /// How many symbols the payload is cut into. They are numbered first.
     pub fn data_symbols(&self) -> usize {
         match self.mode {
-            Mode::L => self.width(),
-            Mode::M => self.width() - 1,
-            Mode::H => (self.width() - 2) * self.rows(),
+            Mode::L | Mode::M => self.width() - self.parities(),
+            Mode::H => (self.width() - self.parities()) * self.rows(),
         }
     }
 
@@ -160,14 +179,16 @@ impl Scheme {
             Mode::L | Mode::M => {
                 (cell.column + cell.row + self.width() + 1 - self.rows()) % self.width()
             }
+            Mode::H if self.is_mirror() => 0,
             Mode::H => cell.column * self.rows() + cell.row,
         }
     }
 
-    /// Every cell that holds a symbol, outside any patch: three in L, two in M, one in H.
+    /// Every cell that holds a symbol, outside any patch.
     pub fn cells_of(&self, symbol: usize) -> impl Iterator<Item = Cell> + use<> {
         let (mode, width, rows) = (self.mode, self.width(), self.rows());
         let copies = match mode {
+            Mode::H if self.is_mirror() => width,
             Mode::H => 1,
             _ => rows * usize::from(symbol < width),
         };
@@ -177,7 +198,7 @@ impl Scheme {
                 row: copy,
             },
             Mode::H => Cell {
-                column: symbol / rows,
+                column: symbol / rows + copy,
                 row: symbol % rows,
             },
         })
@@ -236,4 +257,4 @@ fn symbol_alignment(symbol_bytes: usize) -> usize {
 }
 
 /// A slot for each width, to cache what depends on nothing else.
-pub(super) const WIDTH_SLOTS: usize = *Scheme::WIDTHS.end() + 1;
+pub(super) const WIDTH_SLOTS: usize = Scheme::MAX_WIDTH + 1;

@@ -25,7 +25,7 @@ use super::backing::{ZFS, device_of, is_emergency_read_only, kind_of};
 use super::descriptors::{OpenFile, OpenFiles, open_in};
 use super::device::Device;
 use super::direct::{self, Bypassed, PAGE_BYTES};
-use super::free_space::{FreeSpace, available_bytes};
+use super::free_space::{FreeSpace, available_bytes, size_bytes};
 use super::lock::{DriveLock, LOCKED_FILE};
 use super::{Backing, DiskIdentity, Drive, DriveFile, Hold, HostSpace, Owner, ballast};
 
@@ -416,6 +416,7 @@ impl Drive for Directory {
         let unpunched = self.unpunched.lock();
         Ok(HostSpace {
             backing: *self.backing.get_or_init(|| backing),
+            size_bytes: size_bytes(&stats),
             available_bytes: available_bytes(&stats),
             is_read_only: stats.f_flag.contains(StatVfsMountFlags::RDONLY)
                 || is_emergency_read_only(&dir),

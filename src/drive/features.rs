@@ -34,6 +34,8 @@ impl Features {
     };
     /// Rows may have optional fields that are numbered, and that hold bytes.
     const NUMBERED_FIELDS: Features = to_read(4);
+    /// Groups may have any redundancy and width, and a mirror's blocks have a single checksum.
+    const LEVELS: Features = to_read(5);
     /// Epochs have tags, which a program must keep up if it writes.
     const TAGS: Features = to_write(6);
     /// Data drives may hold mirrors of the log, which a program must keep up if it writes.
@@ -42,6 +44,7 @@ impl Features {
     /// The flags of a new pool, and of any other once it has been opened for writing.
     pub const EVERY_POOL: Features = Features::VERSION_2
         .with(Features::NUMBERED_FIELDS)
+        .with(Features::LEVELS)
         .with(Features::TAGS)
         .with(Features::MIRRORS);
 

@@ -27,6 +27,13 @@ pub fn available_bytes(stats: &StatVfs) -> u64 {
     stats.f_bavail.saturating_mul(stats.f_frsize)
 }
 
+/// The blocks that are reserved for root don't count.
+pub fn size_bytes(stats: &StatVfs) -> u64 {
+    let used = stats.f_blocks.saturating_sub(stats.f_bfree);
+    used.saturating_add(stats.f_bavail)
+        .saturating_mul(stats.f_frsize)
+}
+
 /// On ZFS, `syncfs` only writes the intent log, which counts nothing. But to find the holes of a
 /// file that has just been written, ZFS waits for the transaction that stores it.
 fn await_zfs_transaction(dir: &File) -> io::Result<()> {

@@ -53,6 +53,8 @@ pub use turns::{Client, SLICE};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HostSpace {
     pub backing: Backing,
+    /// What would be available if it held no files.
+    pub size_bytes: u64,
     pub available_bytes: u64,
     pub is_read_only: bool,
     /// What the columns take, on a host that can't punch holes in them.

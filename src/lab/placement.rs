@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::Error;
 use crate::ids::{DriveId, GroupId};
-use crate::layout::WIDTHS;
+use crate::layout::CLASSIC_WIDTHS;
 use crate::layout::growth::{self, Group, Layout, Move, paper};
 use crate::layout::placement::{Partners, Slots, choose};
 pub use report::{Outcome, Report};
@@ -80,11 +80,11 @@ fn check(args: &Args) -> Result<(), String> {
         slots,
         ..
     } = *args;
-    if !WIDTHS.contains(&width) {
+    if !CLASSIC_WIDTHS.contains(&width) {
         return Err(format!(
             "--width is {width}; use {} to {}",
-            WIDTHS.start(),
-            WIDTHS.end()
+            CLASSIC_WIDTHS.start(),
+            CLASSIC_WIDTHS.end()
         ));
     }
     if !(width..=MAX_DRIVES).contains(&drives) {

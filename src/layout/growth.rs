@@ -15,12 +15,10 @@ mod tests;
 use fastrand::Rng;
 
 use super::placement::Slots;
+use crate::coding::Redundancy;
 use crate::ids::{DriveId, GroupId};
 use board::Board;
 pub use model::{Group, Layout, Move};
-
-/// The narrowest group that an evacuation will make.
-const MIN_WIDTH: usize = *super::WIDTHS.start();
 
 /// How to empty some drives: first the moves, then the narrowing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,8 +34,8 @@ pub struct Evacuation {
 pub enum Refusal {
     #[error("drive {0} is dedicated to parity; replace it with `repair --onto` instead")]
     Dedicated(DriveId),
-    #[error("only {0} drives would remain, and a pool needs {MIN_WIDTH}; add a drive first")]
-    TooFewDrives(usize),
+    #[error("only {} would remain, and this pool needs {needed}; add a drive first, or lower its redundancy", crate::units::count(*.remaining as u64, "drive"))]
+    TooFewDrives { remaining: usize, needed: usize },
     #[error(
         "the other drives are at least {} short of room; delete files or add a drive first",
         crate::units::format_size(*.short_bytes)
@@ -87,6 +85,7 @@ pub fn rebalance(layout: Layout, seed: u64) -> Vec<Move> {
 pub fn evacuate(
     layout: Layout,
     leaving: &[DriveId],
+    redundancy: Redundancy,
     column_bytes: u64,
     seed: u64,
 ) -> Result<Evacuation, Refusal> {
@@ -99,9 +98,9 @@ pub fn evacuate(
         return Err(Refusal::Dedicated(drive));
     }
     let staying = || layout.drives.iter().filter(|s| !leaving.contains(&s.drive));
-    let remaining = staying().count();
-    if remaining < MIN_WIDTH {
-        return Err(Refusal::TooFewDrives(remaining));
+    let (remaining, needed) = (staying().count(), redundancy.copies());
+    if remaining < needed {
+        return Err(Refusal::TooFewDrives { remaining, needed });
     }
     let too_wide = |group: &Group| {
         let to_move = group.columns.iter().filter(|d| leaving.contains(d));
@@ -126,7 +125,7 @@ pub fn evacuate(
     let stranded: u64 = surplus.iter().map(|&n| n.max(0).unsigned_abs()).sum();
     let mut drives = board.slots();
     drives.retain(|slots| staying().any(|s| s.drive == slots.drive));
-    let short_slots = stranded + slots_short_to_narrow(drives, &narrow, column_bytes);
+    let short_slots = stranded + slots_short_to_narrow(drives, &narrow, redundancy, column_bytes);
     if short_slots > 0 {
         let short_bytes = short_slots.saturating_mul(column_bytes);
         return Err(Refusal::NoRoom { short_bytes });
@@ -140,12 +139,18 @@ pub fn evacuate(
 /// The most slots that `drives` lack at any point while `narrow` is re-encoded,
 /// in order, to groups that span them all. A group's own slots are free only
 /// once its data is elsewhere.
-fn slots_short_to_narrow(mut drives: Vec<Slots>, narrow: &[Group], column_bytes: u64) -> u64 {
+fn slots_short_to_narrow(
+    mut drives: Vec<Slots>,
+    narrow: &[Group],
+    redundancy: Redundancy,
+    column_bytes: u64,
+) -> u64 {
     let width = drives.len();
-    let group_bytes = u128::from(column_bytes.max(1)) * (width as u128 - 2);
+    let group_bytes = u128::from(column_bytes.max(1)) * redundancy.data_columns(width) as u128;
     let (mut data_bytes, mut short_slots) = (0, 0);
     for group in narrow {
-        data_bytes += u128::from(group.live_bytes) * group.columns.len().saturating_sub(2) as u128;
+        data_bytes +=
+            u128::from(group.live_bytes) * redundancy.data_columns(group.columns.len()) as u128;
         let needed = data_bytes.div_ceil(group_bytes) as u64;
         let lacking = drives.iter().map(|s| needed.saturating_sub(s.free()));
         short_slots = short_slots.max(lacking.sum());

@@ -14,5 +14,6 @@ use std::ops::RangeInclusive;
 
 use crate::coding::Scheme;
 
-/// How many drives a group may have. Only a block that skips some is narrower.
-pub const WIDTHS: RangeInclusive<usize> = 4..=*Scheme::WIDTHS.end();
+/// The widths of the papers' arrays, and so of a pool that uses RDP, dedicated parity or the
+/// `paper` policy.
+pub const CLASSIC_WIDTHS: RangeInclusive<usize> = 4..=Scheme::MAX_WIDTH;

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::coding::Mode;
+use crate::coding::{Mode, Redundancy};
 pub use ingest::Ingest;
 
 /// New blocks are L below this share of the raw space.
@@ -85,7 +85,7 @@ impl Policy {
             return self.fixed_mode().unwrap_or(Mode::H);
         }
         let coming_bytes = ingest.projected_bytes(now);
-        if ingest.is_held(now) {
+        fill.distinct(if ingest.is_held(now) {
             Mode::H
         } else if fill.l_will_last(coming_bytes) {
             Mode::L
@@ -93,7 +93,7 @@ impl Policy {
             Mode::M
         } else {
             Mode::H
-        }
+        })
     }
 
     /// About how many compressed bytes upkeep will raise to a lighter mode, once the pool is idle.
@@ -149,6 +149,7 @@ pub struct Fill {
     pub used_bytes: u64,
     /// Compressed bytes in each mode, by [`Mode::index`].
     pub payload_bytes: [u64; 3],
+    pub redundancy: Redundancy,
     pub width: usize,
 }
 
@@ -184,11 +185,18 @@ impl Fill {
 
     /// Raw bytes for each compressed byte, padding aside.
     fn expansion(&self, mode: Mode) -> f64 {
-        let width = self.width.max(3) as f64;
-        match mode {
-            Mode::L => 3.0,
-            Mode::M => 2.0 * width / (width - 1.0),
-            Mode::H => width / (width - 2.0),
+        let width = self.width.max(self.redundancy.copies());
+        width as f64 * mode.column_share(self.redundancy, width)
+    }
+
+    /// The mode to use for `mode`, where several are laid out alike. In a mirror, or with no
+    /// redundancy, all three are. With a redundancy of 1, M is the same as L.
+    fn distinct(&self, mode: Mode) -> Mode {
+        match (mode, self.redundancy) {
+            (_, Redundancy::NONE) => Mode::H,
+            _ if self.width <= self.redundancy.copies() => Mode::H,
+            (Mode::M, Redundancy::ONE) => Mode::L,
+            _ => mode,
         }
     }
 
@@ -250,7 +258,10 @@ impl Reencoder {
     }
 
     fn downward(&self, fill: &Fill, coming_bytes: u64) -> Option<Conversion> {
-        let (conversion, band) = if fill.holds(Mode::L) && fill.m_will_last(coming_bytes) {
+        let (conversion, band) = if fill.holds(Mode::L)
+            && fill.distinct(Mode::M) == Mode::M
+            && fill.m_will_last(coming_bytes)
+        {
             let (from, to) = (Mode::L, Mode::M);
             (Conversion { from, to }, L_TO_M)
         } else {
@@ -260,21 +271,21 @@ impl Reencoder {
             .last
             .is_some_and(|last| last.from != Mode::H && last.to == conversion.to);
         let limit = if under_way { band.low } else { band.high };
-        (fill.share() > limit).then_some(conversion)
+        (fill.share() > limit && fill.distinct(conversion.from) != Mode::H).then_some(conversion)
     }
 
     fn upward(&self, fill: &Fill) -> Option<Conversion> {
         let (from, to) = (
             Mode::H,
-            if fill.l_will_last(0) {
+            fill.distinct(if fill.l_will_last(0) {
                 Mode::L
             } else {
                 Mode::M
-            },
+            }),
         );
         let under_way = self.last.is_some_and(|last| last.from == from);
         let limit = if under_way { H_TO_M.high } else { H_TO_M.low };
         let roomy = fill.share() < limit || fill.share_all_in(to, 0) < ALL_BACK_TO_M;
-        (roomy && fill.holds(from)).then_some(Conversion { from, to })
+        (roomy && from != to && fill.holds(from)).then_some(Conversion { from, to })
     }
 }

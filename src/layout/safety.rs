@@ -9,77 +9,32 @@
 //! `pool/admin/tolerance.rs` takes the worst count over the drives, the groups and the damaged
 //! blocks, which gives the number of further losses that `status` shows.
 
-use serde::{Deserialize, Serialize};
+use crate::coding::Redundancy;
 
 /// The log is kept on this many more drives than a commit needs. A rescue then finds every file's
 /// name even after one loss too many.
 pub const SPARE_REPLICAS: usize = 1;
 
-/// The number of drives that a pool, or one of its groups, may lose. It is 2 for every pool today.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Redundancy(u8);
-
-impl Default for Redundancy {
-    /// That of a row or label which states none.
-    fn default() -> Redundancy {
-        Redundancy(2)
-    }
+/// The least share of a pool's drives that may be written to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Quorum {
+    /// More than half, so that two parts of a pool never go separate ways.
+    #[default]
+    Majority,
+    /// Exactly half will do too, as this machine can tell that the other half hasn't gone on.
+    Half,
+    /// Any, at the owner's word.
+    Any,
 }
 
-impl Redundancy {
-    pub fn losses(self) -> usize {
-        self.0.into()
+impl Quorum {
+    pub fn is_met_by(self, some: usize, all: usize) -> bool {
+        match self {
+            Quorum::Majority => some * 2 > all,
+            Quorum::Half => some * 2 >= all,
+            Quorum::Any => some > 0,
+        }
     }
-
-    pub fn survives(self, losses: usize) -> bool {
-        losses <= self.losses()
-    }
-
-    /// How many more drives may go after so many losses. `None` if those were too many.
-    pub fn left_after(self, losses: usize) -> Option<usize> {
-        self.losses().checked_sub(losses)
-    }
-
-    /// The fewest drives that a block, or a commit of the log, may be on.
-    pub fn copies(self) -> usize {
-        self.losses() + 1
-    }
-
-    /// Whether so many drives are enough for a block or a commit.
-    pub fn is_met_by(self, drives: usize) -> bool {
-        drives >= self.copies()
-    }
-
-    /// How many drives should hold the log.
-    pub fn wanted_replicas(self) -> usize {
-        self.copies() + SPARE_REPLICAS
-    }
-
-    /// How many columns of a Mode-H block of this width hold data, and not parity.
-    pub fn data_columns(self, width: usize) -> usize {
-        width.saturating_sub(self.losses())
-    }
-
-    /// Whether the drives that work may be written to.
-    ///
-    /// They must be a majority, so that two halves of a pool never go separate ways.
-    ///
-    /// A drive is *written off* once the pool has been made safe without it, and is then no longer
-    /// a loss. If it comes back, it is left out of the majority until a commit has taken it in.
-    /// While it was away, the drives that are down now may have replaced it and formed a majority
-    /// of their own, and counting it here would allow a second one.
-    pub fn has_quorum(self, drives: Attendance) -> bool {
-        self.survives(drives.down - drives.written_off)
-            && is_majority(
-                drives.all - drives.down - drives.returned,
-                drives.all - drives.returned,
-            )
-            && self.is_met_by(drives.working_data_drives)
-    }
-}
-
-pub fn is_majority(some: usize, all: usize) -> bool {
-    some * 2 > all
 }
 
 /// How many of a pool's drives are in each state that matters to a quorum.
@@ -92,7 +47,29 @@ pub struct Attendance {
     pub written_off: usize,
     /// Those that were written off and work again, but that no commit has taken back yet.
     pub returned: usize,
-    pub working_data_drives: usize,
+}
+
+impl Attendance {
+    /// Whether the drives that work may be written to.
+    ///
+    /// A drive is *written off* once the pool has been made safe without it, and is then no longer
+    /// a loss. If it comes back, it is left out of the majority until a commit has taken it in.
+    /// While it was away, the drives that are down now may have replaced it and formed a majority
+    /// of their own, and counting it here would allow a second one.
+    pub fn has_quorum(self, redundancy: Redundancy, quorum: Quorum) -> bool {
+        let quorum = match quorum {
+            Quorum::Half if self.returned > 0 => Quorum::Majority,
+            quorum => quorum,
+        };
+        let counted = self.all - self.returned;
+        redundancy.survives(self.down - self.written_off)
+            && quorum.is_met_by(counted - self.down, counted)
+    }
+
+    /// Whether the losses that the pool survives could leave exactly half of its drives.
+    pub fn may_tie(self, redundancy: Redundancy) -> bool {
+        self.all.is_multiple_of(2) && self.all / 2 <= redundancy.losses() + self.written_off
+    }
 }
 
 /// What a group lacks while some drives give nothing. A mask has one bit for each column.
@@ -163,7 +140,7 @@ mod tests {
 
     /// Column 0 has patches.
     const PATCHED: Exposure = Exposure {
-        redundancy: Redundancy(2),
+        redundancy: Redundancy::TWO,
         absent: 0,
         missing: 0,
         covered: 0b1,
@@ -225,31 +202,37 @@ mod tests {
     }
 
     #[test]
-    fn writing_takes_a_majority_and_no_more_losses_than_the_redundancy() {
-        // All drives, those down, written off and returned, and whether they may be written.
-        for (all, down, written_off, returned, expected) in [
-            (4, 1, 0, 0, true),
-            (4, 2, 1, 0, false),
-            (5, 2, 0, 0, true),
-            (5, 2, 0, 1, false),
-            (16, 3, 0, 0, false),
-            (16, 3, 1, 0, true),
-            (16, 7, 5, 0, true),
-            (16, 8, 8, 0, false),
+    fn writing_takes_a_quorum_and_no_more_losses_than_the_redundancy() {
+        use Quorum::{Any, Half, Majority};
+        // The redundancy; all drives, those down, written off and returned; and the strictest
+        // quorum under which they may be written.
+        for (losses, [all, down, written_off, returned], expected) in [
+            (2, [4, 1, 0, 0], Some(Majority)),
+            (2, [4, 2, 1, 0], Some(Half)),
+            (2, [5, 2, 0, 0], Some(Majority)),
+            (2, [5, 2, 0, 1], Some(Any)),
+            (2, [16, 3, 0, 0], None),
+            (2, [16, 3, 1, 0], Some(Majority)),
+            (2, [16, 7, 5, 0], Some(Majority)),
+            (2, [16, 8, 8, 0], Some(Half)),
+            (0, [1, 0, 0, 0], Some(Majority)),
+            (0, [3, 1, 0, 0], None),
+            (1, [2, 1, 0, 0], Some(Half)),
+            (2, [3, 2, 0, 0], Some(Any)),
+            (3, [4, 3, 0, 0], Some(Any)),
         ] {
-            let working_data_drives = all - down;
             let drives = Attendance {
                 all,
                 down,
                 written_off,
                 returned,
-                working_data_drives,
             };
-            assert_eq!(Redundancy(2).has_quorum(drives), expected, "{drives:?}");
-            assert!(!Redundancy(2).has_quorum(Attendance {
-                working_data_drives: 2,
-                ..drives
-            }));
+            let suffices = |quorum: &Quorum| drives.has_quorum(Redundancy::ALL[losses], *quorum);
+            assert_eq!(
+                [Majority, Half, Any].into_iter().find(suffices),
+                expected,
+                "{drives:?}"
+            );
         }
     }
 }

@@ -201,6 +201,7 @@ pub(super) fn change_drives(changes: &[u8]) -> bool {
     let mut reader = Reader(changes);
     std::iter::from_fn(|| Change::parse(&mut reader)).any(|change| {
         change.table == TableId::Drives as usize
+            || change.table == TableId::Settings as usize
             || (change.table == TableId::Counters as usize
                 && change
                     .key_int(0)

@@ -88,9 +88,11 @@ pub enum Counter {
     RollbackDiscards,
     /// The rollback's nameless directory, whose `target` is the path that is rolled back.
     RollbackScaffold,
+    /// The third drive that a spread does without, or 0.
+    ThirdToSpread,
 }
 
-const COUNTERS: usize = Counter::RollbackScaffold as usize + 1;
+const COUNTERS: usize = Counter::ThirdToSpread as usize + 1;
 
 #[derive(Clone)]
 enum Condition {

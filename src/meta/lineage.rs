@@ -7,9 +7,9 @@
 use super::log::Tip;
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId};
+use crate::coding::Redundancy;
 use crate::drive::Generation;
 use crate::drive::label::Tag;
-use crate::layout::safety::Redundancy;
 use crate::wire::{Reader, Writer};
 
 /// The log lists this many epochs. A label from before a full list is taken to be of this history.
@@ -28,7 +28,7 @@ pub struct Epoch {
 impl Epoch {
     /// Whether a log that ends with `last` has two or more commits that this epoch didn't start
     /// from. One proves nothing, as a crash may have left it on a drive that was then absent. But a
-    /// second is written only once the first is on three drives, and an opening finds one of those.
+    /// second is written only once the first is on enough drives, and an opening finds one of those.
     fn has_missed(&self, last: &Tip) -> bool {
         let Some((generation, end)) = self.follows else {
             return false;
@@ -165,8 +165,9 @@ impl Lineage {
         let any = |kinship: Kinship| drives.iter().any(|drive| self.kinship(drive) == kinship);
         let count = |standing: Standing| drives.iter().filter(|it| it.standing == standing).count();
         let (outdated, current) = (count(Standing::Outdated), count(Standing::Current));
-        let are_too_many =
-            !redundancy.survives(outdated + count(Standing::Stale) + losses) || outdated >= current;
+        // One older copy is always within what its own pool can lose, even if that is a mirror.
+        let are_too_many = !redundancy.survives(outdated + count(Standing::Stale) + losses)
+            || outdated >= current.max(2);
         if any(Kinship::Diverged) {
             Agreement::Split
         } else if any(Kinship::Later) {

@@ -13,7 +13,6 @@ use super::record::{Address, Header, Kind, encode_body};
 use crate::coding::checksum;
 use crate::drive::{Condition, DriveFile, DriveHandle, Generation, Request};
 use crate::ids::PoolId;
-use crate::layout::safety::Redundancy;
 
 /// Each time a log has grown by this much, it is synced and dropped from the hosts' caches.
 /// Doing that for gigabytes at once, at a commit or a deletion, would take seconds.
@@ -36,7 +35,8 @@ impl Tip {
 }
 
 pub struct Log {
-    redundancy: Redundancy,
+    /// How many replicas a commit needs.
+    least_replicas: usize,
     end: Address,
     tip: Option<Tip>,
     replicas: Vec<Arc<DriveHandle>>,
@@ -44,14 +44,9 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn begin(
-        pool: PoolId,
-        generation: Generation,
-        replicas: Vec<Arc<DriveHandle>>,
-        redundancy: Redundancy,
-    ) -> Log {
+    pub fn begin(pool: PoolId, generation: Generation, replicas: Vec<Arc<DriveHandle>>) -> Log {
         Log {
-            redundancy,
+            least_replicas: replicas.len(),
             end: Address {
                 pool,
                 generation,
@@ -63,9 +58,9 @@ impl Log {
         }
     }
 
-    pub fn resume(tip: Tip, replicas: Vec<Arc<DriveHandle>>, redundancy: Redundancy) -> Log {
+    pub fn resume(tip: Tip, replicas: Vec<Arc<DriveHandle>>) -> Log {
         Log {
-            redundancy,
+            least_replicas: replicas.len(),
             end: tip.end(),
             tip: Some(tip),
             all_replicas: replicas.clone(),
@@ -73,9 +68,16 @@ impl Log {
         }
     }
 
+    /// Says how many drives must have each commit: `copies`, or all that work if those are fewer.
+    /// It goes on with fewer than `copies` only if it began with no more. A drive that has a copy
+    /// of it thus never lacks commits that so few have, and that its absence would hide.
+    pub fn require(&mut self, copies: usize, working: usize) {
+        self.least_replicas = copies.min(working.max(self.all_replicas.len()));
+    }
+
     /// Whether it is still on enough drives for a commit to count.
     pub fn is_safe(&self) -> bool {
-        self.redundancy.is_met_by(self.replicas.len())
+        self.replicas.len() >= self.least_replicas
     }
 
     pub fn generation(&self) -> Generation {

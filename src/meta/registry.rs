@@ -1,6 +1,6 @@
 //! What the state directory remembers of each pool: its name, and where its drives were.
 //!
-//! It only says where to look. The labels say what is there.
+//! It says where to look, and the labels say what is there. Only the [`Tiebreak`] decides anything.
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
@@ -46,6 +46,34 @@ pub struct KnownPool {
     /// The last epoch that this machine committed.
     #[serde(default)]
     pub tag: Tag,
+    #[serde(default)]
+    pub tiebreak: Tiebreak,
+}
+
+/// What lets exactly half of a pool's drives be written to, as one drive of a mirror.
+///
+/// A commit that leaves some drives out is made only once they are durably struck from here. So a
+/// half whose drives are all listed has the newest commit, and the other half can't have gone on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tiebreak {
+    /// The epochs that it holds for: the present one, and any that is about to be committed.
+    pub tags: Vec<Tag>,
+    /// The tokens of the drives that have missed no commit.
+    pub current: Vec<u64>,
+}
+
+impl Tiebreak {
+    /// Whether these drives may be written to, if `tag` is the last that their log lists.
+    pub fn favours(&self, tag: Tag, tokens: &[u64]) -> bool {
+        self.tags.contains(&tag) && tokens.iter().all(|token| self.current.contains(token))
+    }
+
+    /// Makes it true both before and after the commit that will make it true as it is.
+    pub fn narrow_to(&mut self, before: &Tiebreak) {
+        let goes_on = before.tags.iter().any(|tag| self.tags.contains(tag));
+        self.current
+            .retain(|token| goes_on && before.current.contains(token));
+    }
 }
 
 impl KnownDrive {

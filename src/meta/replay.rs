@@ -9,11 +9,12 @@ use super::chain::{Chain, Link};
 use super::changes::change_drives;
 use super::log::Tip;
 use super::record::{Address, HEADER_BYTES, Header, Kind, SECTOR_BYTES, decode_body};
+use crate::coding::Redundancy;
 use crate::coding::checksum;
 use crate::drive::{DriveFile, DriveHandle, Generation, MAX_AHEAD_BYTES, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
-use crate::layout::safety::{Redundancy, SPARE_REPLICAS};
+use crate::layout::safety::SPARE_REPLICAS;
 
 /// How much of each copy is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

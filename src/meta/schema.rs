@@ -97,6 +97,9 @@ pub const TABLES: [Table; 15] = [
         "weekly",
         "monthly",
         "yearly",
+        "redundancy",
+        "least_redundancy",
+        "auto_width",
     ]),
     table(
         "drives",
@@ -110,6 +113,7 @@ pub const TABLES: [Table; 15] = [
         "*model",
         "*serial",
         "*replaced",
+        "size_bytes",
     ]),
     table(
         "groups",
@@ -123,6 +127,7 @@ pub const TABLES: [Table; 15] = [
         "home",
         "patch_bytes",
         "patches",
+        "redundancy",
     ]),
     table(
         "blocks",

@@ -2,16 +2,23 @@
 
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, place_in};
-use crate::coding::{Code, Compression, Mode, Scheme};
-use crate::layout::WIDTHS;
+use crate::coding::{Code, Compression, Mode, Redundancy, Scheme};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
-use crate::layout::safety::Redundancy;
 use crate::layout::schedule::Schedule;
+use crate::layout::width::{DEFAULT_MAX_WIDTH, Width};
 use crate::wire::Writer;
 
 /// A code is stored as its place here, so only ever append.
 pub(super) const CODES: [Code; 2] = [Code::Rs, Code::Rdp];
+
+/// A redundancy is stored as its place here, so that a row which states none has 2.
+pub(super) const REDUNDANCIES: [Redundancy; 4] = [
+    Redundancy::TWO,
+    Redundancy::THREE,
+    Redundancy::NONE,
+    Redundancy::ONE,
+];
 
 /// A policy is stored as its place here.
 const POLICIES: [Policy; 5] = [
@@ -41,8 +48,13 @@ fn from_number(number: u8) -> Option<Compression> {
 /// How new blocks and groups are made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
+    /// That of new groups.
     pub redundancy: Redundancy,
+    /// What every group and the log have. It is lower than `redundancy` while that is being raised.
+    pub least_redundancy: Redundancy,
+    /// That of new groups, or with `has_auto_width` the most that they may have.
     pub width: usize,
+    pub has_auto_width: bool,
     pub policy: Policy,
     pub code: Code,
     /// The size of a slot on a data drive.
@@ -65,6 +77,32 @@ impl Settings {
         self.policy.fixed_mode().unwrap_or(Mode::H)
     }
 
+    /// How a block of a new group is coded, if it has this width.
+    pub fn scheme(&self, mode: Mode, width: usize) -> Option<Scheme> {
+        Scheme::new(mode, self.code, self.redundancy, width)
+    }
+
+    /// The width of a group for which all of so many data drives have room.
+    pub fn width_on(&self, drives: usize) -> usize {
+        if self.has_auto_width {
+            self.width.min(drives).max(self.redundancy.copies())
+        } else {
+            self.width
+        }
+    }
+
+    /// An automatic width may be as great as the fixed one was, so that the pool holds no less.
+    pub fn with_width(self, width: Width) -> Settings {
+        let (width, has_auto_width) = match width {
+            Width::Auto => (self.width.max(DEFAULT_MAX_WIDTH), true),
+            Width::Fixed(width) => (width, false),
+        };
+        Settings {
+            has_auto_width,
+            ..self.at_width(width)
+        }
+    }
+
     pub fn with_compression(self, compression: Compression) -> Settings {
         Settings {
             compression,
@@ -82,15 +120,15 @@ impl Settings {
         };
         let is_possible = policy != Policy::Paper
             || self.policy == Policy::Paper
-            || Scheme::new(Mode::H, self.code, self.width).is_some_and(fills_side);
+            || self.scheme(Mode::H, self.width).is_some_and(fills_side);
         is_possible.then(|| Settings { policy, ..self }.at_width(self.width))
     }
 
     /// The settings for another width. Under `paper` a block fills one side of a
     /// segment, so the size of a block follows the width.
-    pub fn at_width(self, width: usize) -> Settings {
+    fn at_width(self, width: usize) -> Settings {
         let side_bytes = self.column_bytes / (2 * SEGMENTS as u64);
-        let block_bytes = match Scheme::new(Mode::H, self.code, width) {
+        let block_bytes = match self.scheme(Mode::H, width) {
             Some(scheme) if self.policy == Policy::Paper => scheme.max_payload(side_bytes),
             _ => self.block_bytes,
         };
@@ -124,14 +162,16 @@ impl Row for Settings {
             weekly,
             monthly,
             yearly,
+            place_in(&REDUNDANCIES, self.redundancy),
+            place_in(&REDUNDANCIES, self.least_redundancy),
+            self.has_auto_width.into(),
         ]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Settings> {
         fields.int::<u8>()?;
-        Some(Settings {
-            redundancy: Redundancy::default(),
-            width: fields.int().filter(|width| WIDTHS.contains(width))?,
+        let settings = Settings {
+            width: fields.int()?,
             policy: fields.one_of(&POLICIES)?,
             code: fields.one_of(&CODES)?,
             column_bytes: fields.int().filter(|bytes| *bytes > 0)?,
@@ -150,6 +190,12 @@ impl Row for Settings {
                     fields.int()?,
                 ],
             },
-        })
+            redundancy: fields.one_of(&REDUNDANCIES)?,
+            least_redundancy: fields.one_of(&REDUNDANCIES)?,
+            has_auto_width: fields.one_of(&[false, true])?,
+        };
+        let is_sound = settings.least_redundancy <= settings.redundancy
+            && settings.scheme(Mode::H, settings.width).is_some();
+        is_sound.then_some(settings)
     }
 }

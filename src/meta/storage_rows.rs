@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, list, place_in};
-use super::settings::CODES;
+use super::settings::{CODES, REDUNDANCIES};
 use super::{Coverage, Settings};
-use crate::coding::{Code, Mode, Scheme};
+use crate::coding::{Code, Mode, Redundancy, Scheme};
 use crate::drive::DiskIdentity;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
-use crate::layout::safety::{Exposure, Redundancy};
+use crate::layout::safety::Exposure;
 use crate::wire::Writer;
 
 // An enum is stored as its place in one of these lists: only ever append.
@@ -69,6 +69,8 @@ pub struct DriveRow {
     pub known_defects: u64,
     /// The drive and disk whose place it took as a spare, in words, until its owner clears that.
     pub replaced: Option<String>,
+    /// Its share of its host's size, when it was last seen. 0 if that is unknown.
+    pub size_bytes: u64,
 }
 
 /// What tells a drive from an older copy of itself. Kept in the counters table.
@@ -119,6 +121,7 @@ impl Row for DriveRow {
         for (number, text) in (2..).zip(texts) {
             out.bytes(number, text.as_deref().unwrap_or_default().as_bytes());
         }
+        out.int(6, self.size_bytes);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<DriveRow> {
@@ -143,6 +146,7 @@ impl Row for DriveRow {
                 serial: text(fields.bytes()?),
             },
             replaced: text(fields.bytes()?),
+            size_bytes: fields.int()?,
         })
     }
 }
@@ -220,6 +224,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// How a block is coded that uses so many of its columns.
+    pub fn scheme(&self, mode: Mode, width: usize) -> Option<Scheme> {
+        Scheme::new(mode, self.code, self.redundancy, width)
+    }
+
     /// The mask of the column that has a file of patches, if any has.
     pub fn with_patch_file(&self) -> u32 {
         self.patches.map_or(0, |file| 1 << file.column)
@@ -325,6 +334,7 @@ impl Row for Group {
             home,
             len_bytes,
             blocks,
+            place_in(&REDUNDANCIES, self.redundancy),
         ]);
     }
 
@@ -344,21 +354,24 @@ impl Row for Group {
                 live_bytes: fields.int()?,
                 payload_bytes: [fields.int()?, fields.int()?, fields.int()?],
             },
-            drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))
-                .filter(|drives| Scheme::WIDTHS.contains(&drives.len()))?,
+            drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))?,
             counted_in: fields.one_of(&COUNTED_IN)?,
             covered: fields.int()?,
             patches: None,
         };
-        if let Some(column) = fields.int::<usize>()?.checked_sub(1) {
-            group.patches = Some(PatchFile {
-                column: Some(column).filter(|column| *column < group.drives.len())?,
-                home: DriveId(fields.int()?),
-                len_bytes: fields.int().filter(|bytes| *bytes <= group.column_bytes)?,
-                blocks: fields.int()?,
-            });
-        }
-        Some(group)
+        let (patched, home): (usize, DriveId) = (fields.int()?, DriveId(fields.int()?));
+        let (len_bytes, blocks): (u64, u64) = (fields.int()?, fields.int()?);
+        group.patches = patched.checked_sub(1).map(|column| PatchFile {
+            column,
+            home,
+            len_bytes,
+            blocks,
+        });
+        group.redundancy = fields.one_of(&REDUNDANCIES)?;
+        let is_sound = patched <= group.drives.len()
+            && len_bytes <= group.column_bytes
+            && group.scheme(Mode::H, group.drives.len()).is_some();
+        is_sound.then_some(group)
     }
 }
 

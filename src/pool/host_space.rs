@@ -58,6 +58,7 @@ impl Answer {
         Some(HostRoom {
             total_bytes: whole_bytes - (whole_bytes / HOST_MARGIN_PARTS).min(MAX_HOST_MARGIN_BYTES),
             dirty_held_bytes,
+            size_bytes: (self.host.size_bytes / sharers).min(MAX_AVAILABLE_BYTES),
             backing: self.host.backing,
         })
     }

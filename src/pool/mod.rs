@@ -44,8 +44,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use admin::{Absence, DriveState, DriveStatus, Health, JobStatus, Modes, Status, Waiting};
 pub use admin::{
-    Access, AtPath, CreateOptions, Created, OpenOptions, Replacement, SettingsChange, Whereabouts,
-    create,
+    Access, AtPath, CreateOptions, Created, OpenOptions, Proposal, Replacement, SettingsChange,
+    Whereabouts, create,
 };
 pub use admin::{Concern, WarningKind};
 pub use block::{CheckResult, Checker, Outcome, Step};
@@ -71,7 +71,7 @@ use self::stripe::Sequencer;
 use crate::error::Result;
 use crate::host::{Host, Workers, about_to_wait};
 use crate::ids::PoolId;
-use crate::meta::{Protection, Time};
+use crate::meta::{Protection, Settings, Time};
 
 /// A pool is idle once its users have left it alone for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
@@ -212,6 +212,17 @@ impl Pool {
         let state: &mut State = &mut self.state.lock();
         change(&mut state.jobs);
         state.jobs.save(&mut state.db);
+        // A raise of the redundancy that is given up leaves new groups as all the others are.
+        let redundancy = state.settings.least_redundancy;
+        let is_wished = matches!(state.jobs.change, Some(DriveChange::Redundancy(_)));
+        if !is_wished && state.settings.redundancy > redundancy {
+            state.members.rules.log_redundancy = redundancy;
+            // A database that can't take this has failed, and the pool then commits nothing more.
+            _ = state.set_settings(Settings {
+                redundancy,
+                ..state.settings
+            });
+        }
     }
 
     /// Takes back what was recorded for a wish. The missing columns of a rebuild stay marked.

@@ -1,4 +1,5 @@
-//! An open pool's use of the state directory. Nothing depends on it: a failure only warns.
+//! An open pool's use of the state directory. A failure only warns, and keeps half of the drives from
+//! being written to by themselves.
 
 use std::path::{Path, PathBuf};
 
@@ -28,6 +29,8 @@ struct Remembered {
     roll: Roll,
     keeps_old: bool,
     was_saved: bool,
+    /// It was saved, and not passed over as that of a copy.
+    is_on_record: bool,
 }
 
 /// Whether the open drives take over the pool's entry in the registry, and so its name, when that
@@ -134,6 +137,15 @@ impl StateDir {
             && self.known_at(tip.at.pool, dirs).is_some()
     }
 
+    /// Whether the drives in `dirs` may be written to though they are only half, if their log ends
+    /// in the epoch of `tag`. Those of a copy may not, since the original has the same tokens.
+    pub fn breaks_tie(&self, pool: PoolId, dirs: &[PathBuf], tag: Tag, tokens: &[u64]) -> bool {
+        self.known(pool).is_some_and(|known| {
+            known.tiebreak.favours(tag, tokens)
+                && (known.has_any_of(dirs) || first_in_place(&known).is_none())
+        })
+    }
+
     /// Whether the pool has ever had a drive there, as far as this machine knows.
     pub fn had_drive_at(&self, pool: PoolId, dir: &Path) -> bool {
         self.known(pool).is_some_and(|known| {
@@ -143,14 +155,15 @@ impl StateDir {
     }
 
     /// Records the pool's drives. It does I/O only if they have changed, or the last save failed.
-    pub fn remember(&self, roll: &Roll) {
-        self.record(roll, false);
+    /// Returns whether they are on record.
+    pub fn remember(&self, roll: &Roll) -> bool {
+        self.record(roll, false)
     }
 
     /// Records these drives beside those already known. It is for a commit that is about to change
     /// the drives, since a crash may leave the pool with either set.
-    pub fn remember_also(&self, roll: &Roll) {
-        self.record(roll, true);
+    pub fn remember_also(&self, roll: &Roll) -> bool {
+        self.record(roll, true)
     }
 
     /// Records a pool that is opened only for reading, if it is unknown and has all its drives.
@@ -163,13 +176,13 @@ impl StateDir {
         }
     }
 
-    fn record(&self, roll: &Roll, keeps_old: bool) {
+    fn record(&self, roll: &Roll, keeps_old: bool) -> bool {
         let (Some(registry), mut last) = (self.registry(), self.remembered.lock()) else {
-            return;
+            return false;
         };
         let earlier = last.as_ref().filter(|it| it.roll == *roll);
-        if earlier.is_some_and(|it| it.was_saved && (keeps_old || !it.keeps_old)) {
-            return;
+        if let Some(it) = earlier.filter(|it| it.was_saved && (keeps_old || !it.keeps_old)) {
+            return it.is_on_record;
         }
         let mut entry = roll.present.clone();
         let old = registry.get(entry.id).unwrap_or_default();
@@ -180,6 +193,7 @@ impl StateDir {
             Claim::Always => None,
             Claim::Never => old.drives.first(),
         };
+        let is_of_copy = original.is_some();
         let saved = match original {
             Some(drive) => {
                 if last.is_none() {
@@ -192,6 +206,9 @@ impl StateDir {
                 Ok(())
             }
             None => {
+                if keeps_old {
+                    entry.tiebreak.narrow_to(&old.tiebreak);
+                }
                 if is_same {
                     keep_drives(&mut entry, old, |drive| {
                         keeps_old || roll.absent.contains(&drive.token)
@@ -203,11 +220,14 @@ impl StateDir {
         if let (Err(error), None, Some(name)) = (&saved, earlier, entry.name) {
             log::warn!("{error}; the name {name} may not find all of the pool's drives");
         }
+        let is_on_record = saved.is_ok() && !is_of_copy;
         *last = Some(Remembered {
             roll: roll.clone(),
             keeps_old,
             was_saved: saved.is_ok(),
+            is_on_record,
         });
+        is_on_record
     }
 }
 

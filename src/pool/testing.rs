@@ -52,7 +52,9 @@ impl SpaceRig {
             db: Db::in_memory().unwrap(),
             settings: Settings {
                 redundancy: Default::default(),
+                least_redundancy: Default::default(),
                 width,
+                has_auto_width: false,
                 policy: Policy::Adaptive,
                 compression: Default::default(),
                 tightest: Default::default(),

@@ -3,7 +3,7 @@
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::coding::{Code, Mode};
+use crate::coding::{Code, Mode, Redundancy};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{Content, Extent, Limit};
@@ -18,6 +18,7 @@ pub struct BlockReport {
     pub group: GroupId,
     pub mode: Mode,
     pub code: Code,
+    pub redundancy: Redundancy,
     pub width: usize,
     pub file_offset: u64,
     pub logical_bytes: u64,
@@ -53,6 +54,7 @@ impl FileReport {
                 group: group.id,
                 mode: block.mode,
                 code: group.code,
+                redundancy: group.redundancy,
                 width: drives.len(),
                 file_offset: extent.start,
                 logical_bytes: 0,

@@ -13,12 +13,14 @@ use super::check::CheckReport;
 use super::commands::growth::{self, AddOptions, RebalanceOptions};
 use super::commands::repair::{self, RepairOptions};
 use super::commands::replace::{self, Named};
+use super::commands::settings::validate_set;
 use super::drive_name::{DriveName, Retired};
 use super::reconcile::{Goal, Owner, Ticket, Urgency, make_room, validate_protect};
 use super::remedy::{Advice, Advised, status};
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::Ino;
+use crate::layout::width::Width;
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
 use crate::pool::{Access, Need, Pool, SettingsChange, State, Watch};
 
@@ -42,7 +44,7 @@ pub enum Job {
         allow_system_disk: bool,
     },
     Rebalance {
-        width: Option<usize>,
+        width: Option<Width>,
         dry_run: bool,
     },
     RemoveDrive {
@@ -191,7 +193,7 @@ impl Job {
             },
             Job::Clear(Some(drive)) => drive.row_in(pool).map(drop),
             Job::Protect => pool.view(validate_protect).map(drop),
-            Job::Set(change) => pool.validate_settings(*change),
+            Job::Set(change) => validate_set(pool, *change).map(drop),
             Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
             Job::DeleteSnapshots { names, .. } => snapshots::find_all(pool, names).map(drop),
             _ => Ok(()),
@@ -268,7 +270,10 @@ impl Job {
             | Job::Online(_)
             | Job::Clear(_)
             | Job::Rebalance { dry_run: true, .. } => return None,
-            Job::Set(change) => (change.policy.map(|_| "set")?, Urgency::Ordinary),
+            Job::Set(change) if change.policy.is_none() && change.redundancy.is_none() => {
+                return None;
+            }
+            Job::Set(_) => ("set", Urgency::Ordinary),
             Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),
             Job::Scrub => ("scrub", Urgency::Scrub),
             Job::Repair(job) if job.onto.is_empty() && !job.spread => ("repair", Urgency::Ordinary),

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::reconcile::change::Shape;
 use super::reconcile::{JobRunner, Owner, Ticket, Urgency, validate_protect, waiting};
+use crate::coding::Redundancy;
 use crate::drive::SmartHealth;
 use crate::ids::DriveId;
-use crate::layout::safety::Redundancy;
 use crate::meta::Counter;
 use crate::pool::{AtPath, DriveState, DriveStatus, Health, Pool, State, Status, WarningKind};
 
@@ -62,7 +62,7 @@ impl Advice {
         // No drive should be replaced while this process merely can't open it.
         let has_none = health == Health::Healthy || drives.iter().any(|it| it.problem.is_some());
         Advice {
-            redundancy: pool.view(State::settings).redundancy,
+            redundancy: pool.view(|state| state.members().redundancy()),
             warnings: Vec::new(),
             can_rebuild: !pool.drives().are_too_few(),
             remedies: if has_none {

@@ -122,13 +122,16 @@ impl World {
             .map(|index| (usize::from(self.rng.f32() < share_of_copy), index))
             .collect();
         self.rng.shuffle(&mut chosen);
-        chosen.drain(..self.rng.usize(..4).saturating_sub(1));
+        chosen.drain(..self.rng.usize(..self.level + 2).saturating_sub(1));
         self.open_mixed(&sides, &chosen)
     }
 
-    /// Each half of a pool of four gets a new drive, and is written to.
+    /// Each half of a pool that survives the loss of the other gets a new drive, and is written to.
     pub fn split_in_halves(&mut self) -> Result<()> {
-        let Some(mut whole) = self.sound_copy()?.filter(|rig| rig.disks.len() == 4) else {
+        let size = self.rig.disks.len() / 2;
+        let may_split =
+            self.rig.disks.len() == 2 * size && size <= self.level && self.caches.is_empty();
+        let Some(mut whole) = self.sound_copy()?.filter(|_| may_split) else {
             return Ok(());
         };
         whole.repair(&[])?;
@@ -144,11 +147,11 @@ impl World {
             Side::new(rig, true)
         };
         let sides = [
-            half(&whole.disks[..2], "left")?,
-            half(&whole.disks[2..], "right")?,
+            half(&whole.disks[..size], "left")?,
+            half(&whole.disks[size..], "right")?,
         ];
         self.count("pool split in halves");
-        let all = (0..2).flat_map(|side| (0..3).map(move |index| (side, index)));
+        let all = (0..2).flat_map(|side| (0..=size).map(move |index| (side, index)));
         self.open_mixed(&sides, &Vec::from_iter(all))
     }
 
@@ -180,9 +183,8 @@ impl World {
         self.count("drives of two histories refused");
         let (kept, _) = chosen[0];
         let own = chosen.iter().filter(|(side, _)| *side == kept).count();
-        if own + 2 >= sides[kept].rig.disks.len().max(5)
-            || chosen.len() > sides[kept].rig.disks.len()
-        {
+        let all = sides[kept].rig.disks.len();
+        if (own + self.level >= all && 2 * own > all) || chosen.len() > all {
             self.keep(&mut mixed, &sides[kept].tree)?;
         }
         Ok(())

@@ -451,6 +451,7 @@ impl Drive for Disk {
     fn space(&self) -> io::Result<HostSpace> {
         self.enter(None).map(|state| HostSpace {
             backing: Backing::alone(self.device),
+            size_bytes: ROOMY_HOST_BYTES,
             available_bytes: state.available_bytes(),
             is_read_only: false,
             column_bytes: None,

@@ -1,5 +1,5 @@
 //! The owner changes the pool's drives or its width, and the machine stops in the
-//! middle. Wherever it stops, any two drives can go, and a second run finishes.
+//! middle. Wherever it stops, it has its redundancy, and a second run finishes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,15 +8,16 @@ use std::time::Duration;
 use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
-use mendfs::pool::{Access, Pool};
+use mendfs::layout::width::Width;
+use mendfs::pool::{Access, Pool, State};
 use mendfs::upkeep::{self, AddOptions, Named, RebalanceOptions, RepairOptions, Watch};
 
 use crate::disk::{Disk, Fault};
 use crate::events::assert_healthy;
 use crate::model::Tree;
-use crate::world::{CAPACITY_BYTES, World, holds};
+use crate::world::{World, holds, some_capacity};
 
-type Job<'a> = &'a dyn Fn(&Arc<Pool>, &dyn Watch) -> Result<()>;
+pub type Job<'a> = &'a dyn Fn(&Arc<Pool>, &dyn Watch) -> Result<()>;
 
 /// Notes that a job has begun to move data, and so may no longer refuse.
 #[derive(Default)]
@@ -29,11 +30,32 @@ impl Watch for Started {
     }
 }
 
+pub fn width_of(state: &State) -> Width {
+    match state.settings() {
+        settings if settings.has_auto_width => Width::Auto,
+        settings => Width::Fixed(settings.width),
+    }
+}
+
 impl World {
-    fn assert_two_can_go(&mut self) {
+    pub fn some_width(&mut self) -> Width {
+        let most = (self.rig.disks.len() - self.caches.len()).max(self.level + 1);
+        if self.rng.u8(..4) == 0 {
+            Width::Auto
+        } else {
+            Width::Fixed(self.rng.usize(self.level + 1..=most))
+        }
+    }
+
+    /// Pulls as many drives as the pool says that it tolerates, and at least as many as it must.
+    fn assert_tolerance(&mut self) {
+        let tolerates = self
+            .rig
+            .offline(Access::Report, |pool| Ok(pool.status().tolerates))
+            .unwrap();
         let all = self.rig.disks.clone();
         self.rng.shuffle(&mut self.rig.disks);
-        self.rig.disks.drain(..2);
+        self.rig.disks.drain(..tolerates.max(self.level));
         let read = |pool: &Arc<Pool>| Tree::read(&Fs::new(pool.clone())?);
         let found = self.rig.offline(Access::Read, read).unwrap();
         let expected = &self.model.now;
@@ -79,14 +101,14 @@ impl World {
                 self.rig.cut_power(None)
             }
             if self.faulty.is_empty() {
-                self.assert_two_can_go();
+                self.assert_tolerance();
             }
         }
     }
 
     /// Perhaps tries a job on the mounted pool, faults and all. Then runs it
     /// offline on a healthy one. False if it refused.
-    fn reshape(&mut self, job: Job<'_>) -> Result<bool> {
+    pub fn reshape(&mut self, job: Job<'_>) -> Result<bool> {
         let started = Started::default();
         self.rig.machine.restart();
         if self.rng.bool() {
@@ -102,7 +124,7 @@ impl World {
         Ok(done)
     }
 
-    fn forget_disk(&mut self, gone: &Arc<Disk>) {
+    pub fn forget_disk(&mut self, gone: &Arc<Disk>) {
         for disks in [&mut self.rig.disks, &mut self.caches] {
             disks.retain(|disk| !Arc::ptr_eq(disk, gone));
         }
@@ -110,9 +132,10 @@ impl World {
 
     pub fn add_drive(&mut self) -> Result<()> {
         let options = AddOptions {
-            capacity_bytes: Some(CAPACITY_BYTES),
+            capacity_bytes: Some(some_capacity(&mut self.rng)),
             no_rebalance: self.rng.u8(..4) == 0,
-            cache: self.rng.u8(..6) == 0,
+            cache: self.level > 0 && self.rng.u8(..6) == 0,
+            redundancy: None,
         };
         log::info!("  {options:?}");
         let disk = self.rig.blank_disk();
@@ -125,17 +148,22 @@ impl World {
     }
 
     pub fn rebalance(&mut self) -> Result<()> {
-        let data_drives = self.rig.disks.len() - self.caches.len();
         let options = RebalanceOptions {
-            width: (self.rng.u8(..3) > 0).then(|| self.rng.usize(4..=data_drives)),
+            width: (self.rng.u8(..4) > 0).then(|| self.some_width()),
             dry_run: false,
         };
         log::info!("  {options:?}");
-        let before = self.fs().pool().status().width;
+        let before = self.fs().pool().view(width_of);
         if self.reshape(&|pool, watch| upkeep::rebalance(pool, &options, watch).map(drop))? {
-            let width = (self.rig).offline(Access::Read, |pool| Ok(pool.status().width))?;
+            let width = (self.rig).offline(Access::Read, |pool| Ok(pool.view(width_of)))?;
             assert_eq!(width, options.width.unwrap_or(before));
-            (self.rig.machine).count("width changed", u64::from(width != before));
+            if width != before {
+                self.count(if width == Width::Auto {
+                    "width made automatic"
+                } else {
+                    "width changed"
+                });
+            }
         }
         Ok(())
     }
@@ -185,7 +213,7 @@ impl World {
         self.rig.machine.restart();
         self.mend_all()?;
         self.get_mounted();
-        for _ in 0..self.rng.u8(1..=2) {
+        for _ in 0..self.rng.u8(1..=3) {
             self.victim().fail(Fault::Vanish);
         }
         self.create_file()
@@ -196,7 +224,7 @@ impl World {
             ..self.rig.repair_options(&[])
         };
         let spread: Job<'_> = &|pool, watch| match upkeep::repair(pool, &options, watch) {
-            // Half of a pool of four.
+            // Too few are left for a quorum.
             Err(Error::ReadOnly(why)) => Err(Error::Refused(why)),
             repaired => repaired.map(drop),
         };

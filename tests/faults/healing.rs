@@ -165,9 +165,7 @@ impl World {
         };
         let is_alone = self.faulty.len() == 1 && self.state_of(&disk) == Some(DriveState::Ok);
         match pool.drives().take_offline(id) {
-            Err(Error::Refused(_))
-                if !is_alone || self.rig.disks.len() - self.caches.len() == 4 =>
-            {
+            Err(Error::Refused(_)) if !is_alone || self.rig.disks.len() == 2 => {
                 self.count("offline refused");
                 return Ok(());
             }
@@ -224,7 +222,7 @@ impl World {
             self.fs().pool().clone(),
             Unmounting(self.rng.u32(..6).into()),
         );
-        let width = self.rng.usize(4..=self.rig.disks.len() - self.caches.len());
+        let width = self.some_width();
         let rebalances = self.rng.bool();
         let stopped = if rebalances {
             let options = RebalanceOptions {
@@ -260,7 +258,7 @@ impl World {
             Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))
         );
         assert!(if rebalances {
-            status.width == width
+            pool.view(crate::growth::width_of) == width
         } else {
             status.last_scrub.is_some()
         });

@@ -9,6 +9,7 @@ mod growth;
 mod healing;
 mod hosts;
 mod image;
+mod levels;
 mod model;
 mod operations;
 mod patches;

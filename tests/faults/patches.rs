@@ -20,7 +20,7 @@ impl World {
         }
     }
 
-    /// Once the repair has ended, any two drives may be faulty again.
+    /// Once the repair has ended, any drives may be faulty again.
     pub fn patch_onto_replacement(&mut self) -> Result<()> {
         self.store_some_blocks()?;
         let Some(dead) = self.only_victim().filter(|disk| !holds(&self.caches, disk)) else {
@@ -73,6 +73,8 @@ impl World {
     pub fn protect(&mut self) -> Result<()> {
         self.store_some_blocks()?;
         let is_calm = self.faulty.is_empty() && self.mounted_writable && !self.may_be_full;
+        // Without a drive to spare, only a new one can make the pool safe again.
+        let is_calm = is_calm && self.rig.disks.len() - self.caches.len() > self.level + 1;
         self.victim().fail(Fault::Vanish);
         self.use_a_little()?;
         self.wake_drives()?;
@@ -94,7 +96,7 @@ impl World {
             protected => protected?,
         }
         if is_calm && status.drives.iter().any(|drive| drive.protected) {
-            assert_eq!(status.tolerates, 2, "{status:?}");
+            assert_eq!(status.tolerates, self.level, "{status:?}");
             self.count(match status.patch_bytes {
                 0 => "pool protected by re-encoding",
                 _ => "pool protected by patches",

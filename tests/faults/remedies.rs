@@ -16,7 +16,7 @@ use crate::world::{World, holds};
 /// Less is better.
 fn trouble(status: &Status) -> (usize, usize, Health) {
     let lacking = status.drives.iter().filter(|drive| drive.lacks_data());
-    (2 - status.tolerates, lacking.count(), status.health)
+    (3 - status.tolerates, lacking.count(), status.health)
 }
 
 impl World {
@@ -57,7 +57,7 @@ impl World {
                 self.replacements.clear();
             }
             Remedy::Mend => drop(upkeep::repair(&pool, &self.rig.repair_options(&[]), &())?),
-            other => panic!("{other:?} can't help a pool that has two faulty drives at most"),
+            other => panic!("{other:?} can't help a pool that has few enough faulty drives"),
         }
         Ok(())
     }
@@ -175,16 +175,28 @@ impl World {
         } else {
             disk.recover();
         }
+        if is_filled {
+            self.wake_drives()?;
+            self.let_pass(
+                &mut self.rig.healer(self.fs().pool(), &spares),
+                DEFAULT_HEAL_AFTER.as_secs() + 1,
+            )?;
+            if self.fs().pool().status().health == Health::Healthy {
+                self.faulty.clear();
+                return self.fill();
+            }
+        }
+        self.come_to_rest(&spares)
+    }
+
+    /// Gives no command until the pool has all its safety and capacity, as it must get them.
+    pub fn come_to_rest(&mut self, spares: &[Arc<Disk>]) -> Result<()> {
         let (mut healer, mut reconciler) = (
-            self.rig.healer(self.fs().pool(), &spares),
+            self.rig.healer(self.fs().pool(), spares),
             Reconciler::default(),
         );
         self.wake_drives()?;
         self.let_pass(&mut healer, DEFAULT_HEAL_AFTER.as_secs() + 1)?;
-        if is_filled && self.fs().pool().status().health == Health::Healthy {
-            self.faulty.clear();
-            return self.fill();
-        }
         for _ in 0..300 {
             let status = self.fs().pool().status();
             if status.health == Health::Healthy

@@ -1,4 +1,4 @@
-//! Holding the pool to its word: "healthy" means that any two drives may go now, and
+//! Holding the pool to its word: "healthy" means that as many drives as the redundancy may go now, and
 //! `tolerates` that so many may.
 
 use std::sync::Arc;
@@ -42,8 +42,10 @@ impl World {
             };
             let up = self.rig.disks.iter().filter(|disk| !is_down(disk));
             let outcome = match count {
-                1 => "degraded pool lost the one drive that it tolerates",
-                _ => "protected pool lost two more drives",
+                _ if count < status.redundancy.losses() => {
+                    "degraded pool lost the drives that it tolerates"
+                }
+                _ => "protected pool lost as many drives again",
             };
             self.lose_in_a_copy(up.cloned().collect(), count, outcome);
         }
@@ -86,7 +88,15 @@ impl World {
 
     pub fn check_health(&mut self, health: Health) {
         if health == Health::Healthy {
-            self.lose_in_a_copy(self.rig.disks.clone(), 2, "healthy pool lost two drives");
+            let claimed = self
+                .mounted
+                .as_ref()
+                .map_or(0, |fs| fs.pool().status().tolerates);
+            self.lose_in_a_copy(
+                self.rig.disks.clone(),
+                claimed.max(self.level),
+                "healthy pool lost the drives that it may",
+            );
         }
     }
 

@@ -18,6 +18,7 @@ pub const COMPRESSIONS: [Compression; 3] = [
 impl World {
     pub fn change_settings(&mut self) -> Result<()> {
         let change = SettingsChange {
+            redundancy: None,
             name: (self.rng.u8(..4) == 0)
                 .then(|| format!("n{}", self.rng.u32(..)).parse().unwrap()),
             policy: self.rng.choice(Policy::ALL).filter(|_| self.rng.bool()),

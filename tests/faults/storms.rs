@@ -6,10 +6,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mendfs::coding::Redundancy;
 use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
-use mendfs::pool::{Access, DriveState, Pool};
+use mendfs::pool::{Access, DriveState, Pool, SettingsChange};
 use mendfs::upkeep::{self, AddOptions, CheckReport, RebalanceOptions};
 
 use crate::disk::{Disk, Fault};
@@ -19,7 +20,7 @@ use crate::world::{CAPACITY_BYTES, World};
 
 type Job = fn(&mut World, &Arc<Pool>) -> Result<Option<CheckReport>>;
 
-const JOBS: [(&str, Job); 9] = [
+const JOBS: [(&str, Job); 10] = [
     ("scrub", |_, pool| upkeep::scrub(pool, &()).map(Some)),
     ("repair", |world, pool| {
         upkeep::repair(pool, &world.rig.repair_options(&[]), &()).map(Some)
@@ -47,10 +48,22 @@ const JOBS: [(&str, Job); 9] = [
     }),
     ("rebalance", |world, pool| {
         let options = RebalanceOptions {
-            width: world.rng.bool().then(|| world.rng.usize(4..=7)),
+            width: world.rng.bool().then(|| world.some_width()),
             dry_run: false,
         };
         upkeep::rebalance(pool, &options, &()).map(|_| None)
+    }),
+    ("raise the redundancy", |world, pool| {
+        let redundancy = Some(Redundancy::ALL[world.rng.usize(world.level..=3)]);
+        upkeep::set(
+            pool,
+            SettingsChange {
+                redundancy,
+                ..SettingsChange::default()
+            },
+            &(),
+        )
+        .map(|_| None)
     }),
     ("remove a drive", |world, pool| {
         let old: Arc<dyn Drive> = world.rng.choice(&world.rig.disks).unwrap().clone();

@@ -1,6 +1,6 @@
 //! One run of the simulation: a random pool, random actions, and a last check.
 //!
-//! During the actions at most two drives are faulty at once. A drive is faulty from its
+//! During the actions no more drives are faulty at once than the pool's redundancy. A drive is faulty from its
 //! first fault until a repair has left the pool healthy. Half of the runs then end in
 //! storms, in which any number of drives fail for a while.
 
@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mendfs::coding::Code;
+use mendfs::coding::{Code, Redundancy};
 use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::layout::policy::Policy;
+use mendfs::layout::width::Width;
 use mendfs::meta::{Counter, GroupKind, Role};
 use mendfs::pool::{Access, CreateOptions};
 use tempfile::TempDir;
@@ -24,7 +25,6 @@ use crate::settings::COMPRESSIONS;
 use crate::simulation::ACTIONS;
 use crate::stamps::StateFiles;
 
-const MAX_FAULTY: usize = 2;
 /// The least allowed, so that a pool fills and checkpoints after little data.
 pub const CAPACITY_BYTES: u64 = 4 << 20;
 /// Fewer pages than there are tables and indexes, so that SQLite spills in every run.
@@ -53,7 +53,11 @@ pub struct World {
     pub swapped: Vec<Arc<Disk>>,
     /// Any call may fail.
     pub in_storms: bool,
-    width: usize,
+    /// How many drives may be faulty. While the redundancy changes, it is the lesser of the two.
+    pub level: usize,
+    /// The most redundancy that new blocks may get.
+    pub highest_level: usize,
+    has_crashed: bool,
     pub mounted_writable: bool,
     _state_dir: TempDir,
 }
@@ -62,17 +66,38 @@ pub fn holds(disks: &[Arc<Disk>], disk: &Arc<Disk>) -> bool {
     disks.iter().any(|other| Arc::ptr_eq(other, disk))
 }
 
-fn some_options(rng: &mut Rng, drives: usize) -> CreateOptions {
+/// Now and then a drive is larger.
+pub fn some_capacity(rng: &mut Rng) -> u64 {
+    CAPACITY_BYTES * rng.choice([2, 2, 2, 2, 3, 5]).unwrap() / 2
+}
+
+fn some_options(rng: &mut Rng, level: usize, drives: usize) -> CreateOptions {
     use Policy::{Adaptive, H, L, M, Paper};
-    let policies = [Adaptive, Adaptive, Adaptive, Paper, L, M, H];
+    let may_be_classic = level == 2 && drives >= 4 && rng.bool();
+    let policies = [Adaptive, Adaptive, Adaptive, L, M, H, Paper];
+    let least_width = if may_be_classic { 4 } else { level + 1 };
+    let is_mixed = rng.u8(..3) == 0;
     CreateOptions {
         name: None,
         compression: rng.choice(COMPRESSIONS).unwrap(),
-        width: rng.bool().then(|| rng.usize(4..=drives)),
-        capacities: vec![CAPACITY_BYTES],
-        policy: rng.choice(policies).unwrap(),
-        code: rng.choice([Code::Rs, Code::Rdp]).unwrap(),
-        dedicated_parity: rng.u8(..6) == 0,
+        redundancy: Some(Redundancy::ALL[level]),
+        width: (rng.u8(..3) == 0).then(|| Width::Fixed(rng.usize(least_width..=drives))),
+        capacities: (0..drives)
+            .map(|_| {
+                if is_mixed {
+                    some_capacity(rng)
+                } else {
+                    CAPACITY_BYTES
+                }
+            })
+            .collect(),
+        policy: policies[rng.usize(..policies.len() - usize::from(!may_be_classic))],
+        code: if may_be_classic && rng.bool() {
+            Code::Rdp
+        } else {
+            Code::Rs
+        },
+        dedicated_parity: may_be_classic && rng.u8(..3) == 0,
     }
 }
 
@@ -80,18 +105,24 @@ impl World {
     fn new(seed: u64) -> World {
         let mut rng = Rng::with_seed(seed);
         let released = (rng.u8(..8) == 0).then(|| rng.choice(["v1/empty", "v2/empty"]).unwrap());
-        let (mut rig, drives, width) = match released {
+        let (mut rig, drives, level) = match released {
             Some(sample) => {
                 log::info!("the released pool {sample}");
-                (Rig::with_sample(sample, rng.u64(..)), 6, 6)
+                (Rig::with_sample(sample, rng.u64(..)), 6, 2)
             }
             None => {
-                let drives = rng.usize(4..=9);
-                let caches = [1, 2, 3, 3, 3, 4][rng.usize(..6)] * usize::from(rng.u8(..3) == 0);
-                let options = some_options(&mut rng, drives);
+                let level: usize = rng.choice([0, 1, 1, 1, 2, 2, 2, 2, 2, 3, 3]).unwrap();
+                let drives = rng.usize(level..=9).max(level + 1);
+                let has_caches = level > 0 && rng.u8(..3) == 0;
+                let caches = [1, 2, 3, 3, 3, 4][rng.usize(..6)] * usize::from(has_caches);
+                let mut options = some_options(&mut rng, level, drives);
+                options.capacities.resize(drives + caches, CAPACITY_BYTES);
                 log::info!("{drives} drives, {caches} cache drives, {options:?}");
-                let rig = Rig::create(rng.u64(..), drives, caches, &options);
-                (rig, drives, options.width.unwrap_or(drives))
+                (
+                    Rig::create(rng.u64(..), drives, caches, &options),
+                    drives,
+                    level,
+                )
             }
         };
         rig.standby_after = (rng.u8(..4) == 0).then_some(Duration::from_secs(30));
@@ -116,7 +147,9 @@ impl World {
             old_state: None,
             swapped: Vec::new(),
             in_storms: false,
-            width,
+            level,
+            highest_level: level,
+            has_crashed: false,
             mounted_writable: false,
             _state_dir: state_dir,
         };
@@ -175,10 +208,11 @@ impl World {
     /// Whether so many drives are faulty that the pool may refuse to write.
     fn may_be_unwritable(&self) -> bool {
         // A blank drive is one that the pool refused to add.
-        let is_sound = |disk: &&Arc<Disk>| {
-            !holds(&self.faulty, disk) && !holds(&self.caches, disk) && !disk.files().is_empty()
-        };
-        self.rig.disks.iter().filter(is_sound).count() <= MAX_FAULTY
+        let is_sound = |disk: &&Arc<Disk>| !holds(&self.faulty, disk) && !disk.files().is_empty();
+        let sound = || self.rig.disks.iter().filter(is_sound);
+        let data_drives = sound().filter(|disk| !holds(&self.caches, disk)).count();
+        !self.faulty.is_empty()
+            && (data_drives <= self.highest_level || sound().count() <= self.faulty.len())
     }
 
     /// Fails the run unless the faults explain the error.
@@ -198,11 +232,22 @@ impl World {
             {
                 self.count("write refused for want of drives");
             }
-            // A group of four that has lost two drives takes no block at all.
-            Error::Full
-                if self.may_be_full && self.width == 4 && self.faulty.len() == MAX_FAULTY => {}
+            // A group with no more working drives than its redundancy takes no block at all.
+            Error::Full if self.may_be_full && self.has_group_without_blocks() => {}
             _ => panic!("unexpected error: {error}"),
         }
+    }
+
+    fn has_group_without_blocks(&self) -> bool {
+        let is_too_narrow = |group: &mendfs::meta::Group| {
+            group.kind != GroupKind::Buffer
+                && group.drives.len() <= self.highest_level + self.faulty.len()
+        };
+        let has_one = |fs: &Fs| {
+            fs.pool()
+                .view(|state| state.groups().rows().any(is_too_narrow))
+        };
+        !self.faulty.is_empty() && self.mounted.as_ref().is_none_or(has_one)
     }
 
     /// For when the pool has said that all is durable. A halted process says nothing.
@@ -212,9 +257,13 @@ impl World {
         }
     }
 
-    /// A drive that may be harmed without leaving the promise.
+    /// A drive that may be harmed without leaving the promise. With no redundancy, it is none of the
+    /// pool's.
     pub fn victim(&mut self) -> Arc<Disk> {
-        let at_limit = self.faulty.len() == MAX_FAULTY;
+        if self.level == 0 {
+            return self.rig.blank_disk();
+        }
+        let at_limit = self.faulty.len() == self.level;
         let among = if at_limit {
             &self.faulty
         } else {
@@ -248,6 +297,7 @@ impl World {
     }
 
     fn crash(&mut self) {
+        self.has_crashed = true;
         if self.rng.u8(..4) == 0 {
             log::info!("the process dies");
             self.rig.kill(self.mounted.take());
@@ -275,6 +325,9 @@ impl World {
             match self.mount() {
                 _ if self.rig.machine.is_halted() => self.count("halt during recovery"),
                 mounted => mounted.expect("the pool must mount"),
+            }
+            if self.is_running() && std::mem::take(&mut self.has_crashed) {
+                self.check_status().unwrap();
             }
         }
     }
@@ -319,12 +372,15 @@ impl World {
         Ok(())
     }
 
-    /// After a repair the pool is healthy, and any two drives can go.
+    /// After a repair the pool is healthy, and can lose as many drives as its redundancy.
     fn finish(&mut self) -> Result<()> {
         log::info!("finish");
         self.get_mounted();
         self.rig.machine.restart();
         self.repair()?;
+        let rows = self
+            .rig
+            .offline(Access::Read, |pool| pool.view(|state| state.db().drives()))?;
         for disk in self
             .rig
             .disks
@@ -332,11 +388,17 @@ impl World {
             .filter(|disk| !holds(&self.swapped, disk))
         {
             let peak_bytes = disk.allocated_peak_bytes();
-            assert!(peak_bytes <= CAPACITY_BYTES, "a drive held {peak_bytes} B");
+            let row = rows
+                .iter()
+                .find(|row| row.path == mendfs::drive::Drive::path(&**disk));
+            let capacity_bytes = row
+                .and_then(|row| row.capacity_bytes)
+                .unwrap_or(CAPACITY_BYTES);
+            assert!(peak_bytes <= capacity_bytes, "a drive held {peak_bytes} B");
         }
         self.rig.cut_power(None);
         self.rng.shuffle(&mut self.rig.disks);
-        self.rig.disks.drain(..MAX_FAULTY);
+        self.rig.disks.drain(..self.level);
         let found = Tree::read(&Fs::new(self.rig.open(Access::Read)?)?)?;
         self.model.resume_from(found);
         Ok(())

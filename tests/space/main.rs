@@ -4,6 +4,7 @@
 mod codes;
 mod filling;
 mod full;
+mod levels;
 mod metered;
 mod order;
 mod paper;

@@ -63,7 +63,7 @@ fn room_that_df_shows_after_a_cancelled_rebuild_can_be_filled() {
 #[test]
 fn status_advises_a_rebalance_for_as_long_as_that_would_give_room() {
     let mut narrow = options(Policy::H, 16);
-    narrow.width = Some(4);
+    narrow.width = Some(mendfs::layout::width::Width::Fixed(4));
     let mut rig = Rig::with(6, &narrow);
     let remedies = |rig: &Rig| upkeep::status(rig.pool(), None).advice.remedies;
     rig.add(4 * MIB as u64);

@@ -11,6 +11,7 @@ use mendfs::fs::{Fs, NewInode};
 use mendfs::host::{Host, VirtualClock};
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
+use mendfs::layout::width::Width;
 use mendfs::pool::{self, Access, CreateOptions, Health, OpenOptions, Pool, Status};
 use mendfs::upkeep::{self, CheckReport, Reconciler, RepairOptions};
 use tempfile::TempDir;
@@ -24,7 +25,7 @@ pub const FILE_BYTES: usize = 256 * KIB;
 
 pub fn options(policy: Policy, drive_mib: u64) -> CreateOptions {
     CreateOptions {
-        width: Some(6),
+        width: Some(Width::Fixed(6)),
         capacities: vec![drive_mib << 20],
         policy,
         ..CreateOptions::default()
@@ -58,7 +59,7 @@ pub struct Rig {
     reconciler: Reconciler,
     clock: Arc<VirtualClock>,
     host: Host,
-    _home: TempDir,
+    home: TempDir,
 }
 
 fn as_drives(drives: &[Arc<Metered>]) -> Vec<Arc<dyn Drive>> {
@@ -109,7 +110,7 @@ impl Rig {
             reconciler: Reconciler::default(),
             clock,
             host,
-            _home: home,
+            home,
         }
     }
 
@@ -164,6 +165,13 @@ impl Rig {
         let report = upkeep::repair(self.pool(), &options, &()).unwrap();
         assert_eq!(report.health, Health::Healthy);
         report
+    }
+
+    /// A directory that is to join the pool, as one of so many bytes.
+    pub fn plug_in(&mut self, capacity_bytes: u64) -> Arc<dyn Drive> {
+        let path = self.home.path().join(self.drives.len().to_string());
+        self.drives.push(Metered::at(&path, capacity_bytes));
+        as_drives(&self.drives).pop().unwrap()
     }
 
     /// Lets time pass, and the background threads take their turns.

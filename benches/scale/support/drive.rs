@@ -68,6 +68,7 @@ impl Drive for Modelled {
     fn space(&self) -> io::Result<HostSpace> {
         Ok(HostSpace {
             backing: Backing::alone(self.device),
+            size_bytes: self.model.capacity_bytes,
             available_bytes: self.model.capacity_bytes,
             is_read_only: false,
             column_bytes: None,

@@ -34,8 +34,8 @@ use crate::upkeep::HealOptions;
 
 /// Mount a pool
 ///
-/// Returns once the mount answers, and from then on logs to syslog. Up to two drives may be
-/// missing: a directory that is absent, empty or unreadable counts as a lost drive, and is never
+/// Returns once the mount answers, and from then on logs to syslog. As many drives as the
+/// pool's redundancy may be missing: a directory that is absent, empty or unreadable counts as a lost drive, and is never
 /// written to. One that comes back is taken back.
 #[derive(clap::Args)]
 #[command(override_usage = "mendfs mount [OPTIONS] <POOL>... <MOUNTPOINT>")]
@@ -45,6 +45,7 @@ Mount options:
   ro, rw                   Read-only, or writable (the default)
   remount                  Switch a mounted pool between ro and rw
   rescue                   Read-only with any number of drives lost; what is gone gives EIO
+  degraded                 Write even to a minority of the drives, if the others are gone for good
   allow_other              Let other users in, subject to permissions and ACLs
   dirsync                  Make each change of a directory durable before it returns
   sync, async              Do so for every change; or don't (the default)
@@ -344,6 +345,7 @@ impl Request {
             _ => Access::Write,
         };
         let mut open = target::open_options(access, &self.state_dir)?;
+        open.is_forced = self.options.degraded;
         open.pool = self.sources.pool;
         open.spares = target::drives(&[&self.options.spares[..], &self.sources.former].concat());
         open.unlisted = target::paths(dirs.iter().filter(|dir| !self.sources.was_listed(dir)));

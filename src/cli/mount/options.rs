@@ -63,6 +63,7 @@ pub struct Options {
     pub kernel: KernelOptions,
     pub hooks: Hooks,
     pub rescue: bool,
+    pub degraded: bool,
     pub remount: bool,
     pub wait: Duration,
     pub standby: Option<Duration>,
@@ -165,6 +166,7 @@ impl Options {
             "allow_other" => (&mut kernel.allow_other, true),
             "allow_system_disk" => (&mut self.allow_system_disk, true),
             "remount" => (&mut self.remount, true),
+            "degraded" => (&mut self.degraded, true),
             "rescue" => (&mut self.rescue, true),
             _ => return None,
         })

@@ -15,7 +15,7 @@ type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
 const OF_POOL: [Metric<Status>; 16] = [
-    ("healthy", "1 if any two drives may be lost.", |s| (s.health == Health::Healthy).into()),
+    ("healthy", "1 if as many drives as the redundancy may be lost.", |s| (s.health == Health::Healthy).into()),
     ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
     ("compressed_bytes", "File data after compression.", |s| s.compressed_bytes),

@@ -6,9 +6,13 @@ use std::time::{Duration, SystemTime};
 use clap::builder::styling::AnsiColor;
 
 use crate::cli::advice;
-use crate::cli::output::{count, defuse, drive_cells, paint, painted_health, percent, table};
+use crate::cli::output::{
+    count, defuse, drive_cells, may_be_lost, paint, painted_health, percent, protected, stored_as,
+    table,
+};
 use crate::cli::progress::plain_phase;
 use crate::cli::target::Target;
+use crate::coding::Mode;
 use crate::drive::SmartHealth;
 use crate::error::shown;
 use crate::fuse::daemon::mounts::Mount;
@@ -94,7 +98,7 @@ fn headline(status: &Status, advice: &Advice, target: &Target, health: &str) -> 
         Target::Drives { .. } => format!("The pool{name}"),
     };
     let outlook = match (status.health, status.tolerates) {
-        (Health::Healthy, _) => "Any two drives may be lost.".to_owned(),
+        (Health::Healthy, _) => may_be_lost(status.redundancy),
         _ if status.lost_blocks > 0 => {
             let unless = if status.drives.iter().any(DriveStatus::is_down) {
                 ", unless a lost drive comes back"
@@ -107,9 +111,7 @@ fn headline(status: &Status, advice: &Advice, target: &Target, health: &str) -> 
             )
         }
         _ if !advice.can_rebuild => "Too few drives are left to rebuild the rest.".to_owned(),
-        (_, more) if more == advice.redundancy.losses() => {
-            "It is protected: any two more drives may be lost.".to_owned()
-        }
+        (_, more @ 1..) if more == advice.redundancy.losses() => protected(advice.redundancy),
         (_, 0) => "Losing one more drive may lose data.".to_owned(),
         _ if status.damaged_blocks > 0 => {
             format!("To be mended: {}.", count(status.damaged_blocks, "block"))
@@ -210,10 +212,17 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         facts.push(("Held", held));
     }
     let modes = [status.modes.l, status.modes.m, status.modes.h];
-    if modes != [0; 3] {
+    // In a mirror, or with no redundancy, the modes are all alike.
+    let has_modes = status.redundancy.survives(1)
+        && status
+            .widths
+            .keys()
+            .any(|it| *it != status.redundancy.copies().to_string());
+    if modes != [0; 3] && has_modes {
         let [l, m, h] = modes.map(size);
+        let [in_l, in_m, in_h] = Mode::ALL.map(|mode| stored_as(mode, status.redundancy));
         let text = format!(
-            "[{}] L {l} in three copies, M {m} in two copies and parity, H {h} with two parities",
+            "[{}] L {l} in {in_l}, M {m} in {in_m}, H {h} with {in_h}",
             bar(modes)
         );
         facts.push(("Modes", text));
@@ -227,8 +236,13 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
             ));
         }
         let repair = format!(
-            "rebuilding a drive would read about {}; RAID-6 would read {}",
+            "rebuilding a drive would read about {}; {} would read {}",
             size(status.repair_read_bytes),
+            if status.redundancy.losses() == 2 {
+                "RAID-6"
+            } else {
+                "parity alone"
+            },
             size(status.raid6_read_bytes),
         );
         facts.push(("Repair", repair));
@@ -239,12 +253,26 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         "rotating"
     };
     let layout = format!(
-        "width {}, policy {}, code {}, {parity} parity, compression {}",
-        status.width, status.policy, status.code, status.compression
+        "redundancy {}, width {}{}, policy {}, code {}, {parity} parity, compression {}",
+        status.redundancy,
+        status.width,
+        if status.auto_width { " (auto)" } else { "" },
+        status.policy,
+        status.code,
+        status.compression
     );
     facts.push(("Layout", layout));
     let tolerates = count(status.tolerates as u64, "more drive");
     facts.push(("Safety", format!("tolerates the loss of {tolerates}")));
+    if status.redundancy_wanted > status.redundancy {
+        facts.push((
+            "",
+            format!(
+                "the redundancy is being raised to {}, and counts once all the data has it",
+                status.redundancy_wanted
+            ),
+        ));
+    }
     if status.patch_bytes > 0 {
         let mut text = format!(
             "{} of extra parity keeps the data safe in place of a lost drive's share",

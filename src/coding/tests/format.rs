@@ -15,7 +15,6 @@ fn parity_of_ramp(scheme: Scheme) -> Vec<u8> {
 fn parity_matches_the_golden_vectors() {
     let parity = |mode, code, width| parity_of_ramp(scheme(mode, code, width));
     assert_eq!(parity(Mode::M, Code::Rs, 6), [45]);
-    assert_eq!(parity(Mode::H, Code::Rs, 3), [37, 37]);
     assert_eq!(parity(Mode::H, Code::Rs, 4), [251, 148]);
     assert_eq!(parity(Mode::H, Code::Rs, 6), [4, 52]);
     assert_eq!(parity(Mode::H, Code::Rs, 8), [137, 122]);
@@ -40,14 +39,31 @@ fn checksums_are_seeded_xxh3() {
 
 #[test]
 fn mode_h_equals_reed_solomon_erasure_at_every_width() {
-    for width in Scheme::WIDTHS {
-        let oracle = ReedSolomon::new(width - 2, 2).unwrap();
+    let has_parity = |it: &Scheme| it.mode() == Mode::H && it.parities() > 0;
+    for scheme in all_schemes(32).filter(has_parity) {
+        let oracle = ReedSolomon::new(scheme.data_symbols(), scheme.parities()).unwrap();
         for stride in [1, 63, 64, 1000, 4096] {
-            let block = encoded(scheme(Mode::H, Code::Rs, width), stride);
-            let symbols: Vec<_> = block.chunks(stride).collect();
-            assert!(oracle.verify(&symbols).unwrap(), "width {width}");
+            let block = encoded(scheme, stride);
+            let in_column =
+                |column| &block[scheme.symbol_at(Cell { column, row: 0 }) * stride..][..stride];
+            let columns = Vec::from_iter((0..scheme.width()).map(in_column));
+            assert!(oracle.verify(&columns).unwrap(), "{scheme:?}");
         }
     }
+}
+
+#[test]
+fn the_other_redundancies_match_their_golden_vectors() {
+    let parity = |mode, losses: usize, width| {
+        parity_of_ramp(Scheme::new(mode, Code::Rs, Redundancy::ALL[losses], width).unwrap())
+    };
+    assert_eq!(parity(Mode::H, 1, 3), [251]);
+    assert_eq!(parity(Mode::H, 1, 5), [4]);
+    assert_eq!(parity(Mode::H, 3, 7)[..2], [4, 52]);
+    assert_eq!(parity(Mode::H, 3, 9)[..2], [137, 122]);
+    assert_eq!(parity(Mode::M, 3, 6), [4, 52]);
+    assert_eq!(parity(Mode::M, 3, 8), [137, 122]);
+    assert_eq!(parity(Mode::H, 0, 4), [0; 0]);
 }
 
 #[test]
@@ -87,7 +103,10 @@ fn columns_hold_ascending_runs_of_symbols() {
 #[test]
 fn only_widths_from_3_to_32_exist() {
     for width in [0, 1, 2, 33, 259, usize::MAX] {
-        assert_eq!(Scheme::new(Mode::H, Code::Rdp, width), None);
+        assert_eq!(
+            Scheme::new(Mode::H, Code::Rdp, Redundancy::TWO, width),
+            None
+        );
     }
     let rows = [3, 4, 5, 6, 7, 8, 9, 30, 31, 32].map(|w| scheme(Mode::H, Code::Rdp, w).rows());
     assert_eq!(rows, [2, 2, 4, 4, 6, 6, 10, 28, 30, 30]);
@@ -106,7 +125,7 @@ fn symbols_are_padded_to_cache_lines_and_large_ones_to_pages() {
 fn max_payload_is_the_last_that_fits() {
     let mut rng = fastrand::Rng::with_seed(1);
     for (mode, code) in KINDS {
-        for scheme in Scheme::WIDTHS.map(|width| scheme(mode, code, width)) {
+        for scheme in WIDTHS.map(|width| scheme(mode, code, width)) {
             let threshold = scheme.rows() as u64 * (128 << 10);
             let edges = [0, 4095, 4096, threshold - 1, threshold, threshold + 4096];
             let random = [(); 50].map(|()| rng.u64(..5 << 20));

@@ -1,4 +1,4 @@
-//! Whatever two columns go, every symbol comes back.
+//! Whichever columns go, within the redundancy, every symbol comes back.
 
 use super::*;
 
@@ -16,13 +16,13 @@ fn survives_every_loss(mode: Mode, code: Code, widths: impl Iterator<Item = usiz
 #[test]
 fn l_m_and_reed_solomon_survive_every_single_and_double_loss() {
     for mode in Mode::ALL {
-        survives_every_loss(mode, Code::Rs, Scheme::WIDTHS);
+        survives_every_loss(mode, Code::Rs, WIDTHS);
     }
 }
 
 #[test]
 fn rdp_survives_every_single_and_double_loss() {
-    survives_every_loss(Mode::H, Code::Rdp, Scheme::WIDTHS);
+    survives_every_loss(Mode::H, Code::Rdp, WIDTHS);
 }
 
 #[test]
@@ -40,5 +40,28 @@ fn degraded_reads_give_the_whole_payload_and_each_symbol_alone() {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn each_redundancy_survives_every_loss_of_so_many_columns_and_not_one_more() {
+    for scheme in all_schemes(16) {
+        let (block, most) = (encoded(scheme, 3), scheme.redundancy().losses());
+        let (all, data) = (
+            Vec::from_iter(0..scheme.symbols()),
+            Vec::from_iter(0..scheme.data_symbols()),
+        );
+        for lost in losses_of(most, scheme.width()) {
+            for wanted in [&all, &data, &scheme.symbols_in(lost)] {
+                assert!(
+                    recover(scheme, &block, &all_but(lost), wanted).is_some(),
+                    "{scheme:?} without {lost:b}"
+                );
+            }
+        }
+        assert!(
+            recover(scheme, &block, &all_but((2 << most) - 1), &data).is_none(),
+            "{scheme:?}"
+        );
     }
 }

@@ -22,7 +22,32 @@ const KINDS: [(Mode, Code); 4] = [
 ];
 
 fn scheme(mode: Mode, code: Code, width: usize) -> Scheme {
-    Scheme::new(mode, code, width).unwrap()
+    Scheme::new(mode, code, Redundancy::TWO, width).unwrap()
+}
+
+/// Those of two parities.
+const WIDTHS: std::ops::RangeInclusive<usize> = 3..=32;
+
+/// Each redundancy and mode, at each width up to `widest`.
+fn all_schemes(widest: usize) -> impl Iterator<Item = Scheme> {
+    let kinds = Redundancy::ALL
+        .into_iter()
+        .flat_map(|level| Mode::ALL.map(|mode| (level, mode)));
+    kinds.flat_map(move |(level, mode)| {
+        (1..=widest).filter_map(move |width| Scheme::new(mode, Code::Rs, level, width))
+    })
+}
+
+/// Every loss of up to so many columns, as masks.
+fn losses_of(most: usize, width: usize) -> Vec<u32> {
+    let mut masks = vec![0_u32];
+    for column in 0..width {
+        let wider = masks.iter().map(|mask| mask | 1 << column);
+        masks.extend(Vec::from_iter(
+            wider.filter(|mask| mask.count_ones() as usize <= most),
+        ));
+    }
+    masks
 }
 
 fn encoded(scheme: Scheme, stride: usize) -> Vec<u8> {

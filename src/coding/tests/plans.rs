@@ -34,7 +34,7 @@ fn rebuilds_read_the_designed_share_of_a_block() {
 #[test]
 fn healthy_reads_are_copies_and_leave_mode_h_parity_alone() {
     for (mode, code) in KINDS {
-        for width in Scheme::WIDTHS {
+        for width in WIDTHS {
             let scheme = scheme(mode, code, width);
             let data = data(scheme);
             for wanted in [&data[..], &data[..1], &data[1..], &[]] {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::coding::{Code, Mode, Scheme};
+use crate::coding::{Code, Mode, Redundancy, Scheme};
 use crate::lab::Error;
 use crate::units::{format_size, parse_duration, parse_size};
 
@@ -40,7 +40,8 @@ impl Args {
     /// A drive's share of a stripe: the rows of one RDP array. Every kind of
     /// array uses it, so that their large accesses compare.
     pub(super) fn chunk_bytes(&self) -> usize {
-        let rows = Scheme::new(Mode::H, Code::Rdp, self.drives).map_or(1, |rdp| rdp.rows());
+        let rows = Scheme::new(Mode::H, Code::Rdp, Redundancy::TWO, self.drives)
+            .map_or(1, |rdp| rdp.rows());
         rows * self.block_size as usize
     }
 

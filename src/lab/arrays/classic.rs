@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::Args;
 use super::drives::{Drives, xor};
 use super::workload::{Shape, Store, Traffic};
-use crate::coding::{self, Cell, Code, Mode, Reach, Scheme, encode};
+use crate::coding::{self, Cell, Code, Mode, Reach, Redundancy, Scheme, encode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -35,9 +35,9 @@ impl Kind {
     /// RAID4 is Mode-M's code with one copy of each symbol.
     fn scheme(self, drives: usize) -> Option<Scheme> {
         match self {
-            Kind::Raid4 => Scheme::new(Mode::M, Code::Rs, drives),
-            Kind::Raid6 | Kind::Raid4Pq => Scheme::new(Mode::H, Code::Rs, drives),
-            Kind::Rdp => Scheme::new(Mode::H, Code::Rdp, drives),
+            Kind::Raid4 => Scheme::new(Mode::M, Code::Rs, Redundancy::TWO, drives),
+            Kind::Raid6 | Kind::Raid4Pq => Scheme::new(Mode::H, Code::Rs, Redundancy::TWO, drives),
+            Kind::Rdp => Scheme::new(Mode::H, Code::Rdp, Redundancy::TWO, drives),
         }
     }
 }

@@ -18,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::host::{Host, VirtualClock};
 use crate::ids::Ino;
 use crate::layout::policy::Policy;
+use crate::layout::width::Width;
 use crate::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool, copy_to_bytes};
 use crate::upkeep::{Reconciler, make_room};
 
@@ -48,7 +49,7 @@ impl Pooled {
             Mode::H => ("mendfs-h", Policy::H),
         };
         let create = CreateOptions {
-            width: Some(args.drives),
+            width: Some(Width::Fixed(args.drives)),
             capacities: vec![CAPACITY_BYTES],
             policy,
             ..CreateOptions::default()

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::drives::DriveModel;
 use crate::coding::Mode;
 use crate::lab::{Error, within};
-use crate::layout::WIDTHS;
+use crate::layout::CLASSIC_WIDTHS;
 use crate::units::{parse_duration, parse_size};
 
 pub(super) const BLOCK_BYTES: u64 = 4 << 20;
@@ -115,7 +115,7 @@ impl Args {
         within(
             "width",
             self.width(),
-            *WIDTHS.start()..=self.drives.min(*WIDTHS.end()),
+            *CLASSIC_WIDTHS.start()..=self.drives.min(*CLASSIC_WIDTHS.end()),
         )?;
         within("group-size", self.group_size, BLOCK_BYTES..=1 << 40)?;
         within("replicas", self.replicas, 2..=4)?;

@@ -15,7 +15,7 @@ use super::buffers::{Buffers, Pending};
 use super::drives::Drive;
 use super::report::Outcome;
 use super::requests::{Client, Request};
-use crate::coding::{Cell, Code, Reach, Scheme, checksum, plan};
+use crate::coding::{Cell, Code, Reach, Redundancy, Scheme, checksum, plan};
 use crate::lab::Error;
 use crate::layout::buffers::{CachePlacement, Geometry};
 
@@ -213,7 +213,8 @@ impl<'a> Server<'a> {
         });
         let data = DataDrives {
             args,
-            scheme: Scheme::new(args.mode, Code::Rs, args.width()).ok_or_else(unsound)?,
+            scheme: Scheme::new(args.mode, Code::Rs, Redundancy::TWO, args.width())
+                .ok_or_else(unsound)?,
             orders: (0..DRIVE_ORDERS)
                 .map(|group| drive_order(args, group))
                 .collect(),

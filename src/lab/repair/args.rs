@@ -1,7 +1,7 @@
 //! The flags of `simulate repair`, and their limits.
 
 use crate::lab::{Error, within};
-use crate::layout::WIDTHS;
+use crate::layout::CLASSIC_WIDTHS;
 use crate::layout::pairing::SEGMENTS;
 use crate::units::parse_size;
 
@@ -64,7 +64,7 @@ impl Args {
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
-        within("drives", self.drives, WIDTHS)?;
+        within("drives", self.drives, CLASSIC_WIDTHS)?;
         within("segments", self.segments, 1..=64)?;
         within("sets", self.sets, 1..=MAX_ADDRESSES / 2 / self.segments)?;
         within("block-size", self.block_size, 64 << 10..=64 << 20)?;

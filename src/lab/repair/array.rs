@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::report::{Outcome, RAID6, Safety, Traffic};
 use super::{Args, Write};
-use crate::coding::{Cell, Code, Mode, Reach, Scheme, plan};
+use crate::coding::{Cell, Code, Mode, Reach, Redundancy, Scheme, plan};
 use crate::lab::Error;
 use crate::layout::pairing::{Decision, Set, set_of};
 use crate::layout::policy::{Conversion, Fill, Ingest, Policy, Reencoder};
@@ -31,7 +31,7 @@ struct Price {
 
 impl Price {
     fn new(mode: Mode, drives: usize) -> Option<Self> {
-        let scheme = Scheme::new(mode, Code::Rs, drives)?;
+        let scheme = Scheme::new(mode, Code::Rs, Redundancy::TWO, drives)?;
         let mean_reads = |losses: Vec<u32>| {
             let reads = losses.iter().map(|&lost| {
                 let reach = |cell: Cell| (lost >> cell.column & 1 == 0).then_some(Reach::Ready);
@@ -242,6 +242,7 @@ impl<'a> FreeSpace<'a> {
             capacity_bytes: array.raw_bytes(array.uncompressed()) * array.args.addresses() as u64,
             used_bytes: 0,
             payload_bytes: [0; 3],
+            redundancy: Redundancy::TWO,
             width: array.args.drives,
         };
         Self {

@@ -157,7 +157,10 @@ fn rebalancing_fills_in_proportion_and_then_rests() {
 fn a_full_drive_passes_a_column_on_to_make_room() {
     // Only drive 6 has room, and it is already in drive 1's group.
     let mut model = by_hand(&[1, 2, 2, 1, 1, 2], &[[1, 2, 3, 6], [2, 3, 4, 5]]);
-    let evacuation = plan(&model, |l| evacuate(l, &[DriveId(1)], COLUMN_BYTES, 0)).unwrap();
+    let evacuation = plan(&model, |l| {
+        evacuate(l, &[DriveId(1)], Redundancy::TWO, COLUMN_BYTES, 0)
+    })
+    .unwrap();
     assert_eq!(evacuation.moves.len(), 2);
     apply(&mut model, &evacuation.moves);
     assert_eq!(used(&model), [0, 2, 2, 1, 1, 2]);
@@ -168,7 +171,13 @@ fn a_lost_drive_is_spread_evenly_over_the_rest() {
     let mut model = filled(&[80; 13], 6, 130);
     let evacuation = plan(&model, |layout| {
         let drives = &layout.drives[1..];
-        evacuate(Layout { drives, ..layout }, &[DriveId(1)], COLUMN_BYTES, 0)
+        evacuate(
+            Layout { drives, ..layout },
+            &[DriveId(1)],
+            Redundancy::TWO,
+            COLUMN_BYTES,
+            0,
+        )
     });
     apply(&mut model, &evacuation.unwrap().moves);
     assert!(used(&model)[1..].iter().all(|n| n.abs_diff(65) <= 1));
@@ -180,7 +189,7 @@ fn a_lost_drive_is_spread_evenly_over_the_rest() {
 fn groups_narrow_when_too_few_drives_remain_and_only_if_that_fits() {
     let narrow = |groups| {
         plan(&filled(&[13; 6], 6, groups), |l| {
-            evacuate(l, &[DriveId(2)], COLUMN_BYTES, 0)
+            evacuate(l, &[DriveId(2)], Redundancy::TWO, COLUMN_BYTES, 0)
         })
     };
     // Nine groups of four data columns make twelve of three, and one is in transit.
@@ -198,8 +207,21 @@ fn groups_narrow_when_too_few_drives_remain_and_only_if_that_fits() {
 #[test]
 fn a_pool_keeps_four_drives_and_its_parity_drives() {
     let mut model = filled(&[9; 4], 4, 2);
-    let remove = |model: &Model| plan(model, |l| evacuate(l, &[DriveId(4)], COLUMN_BYTES, 0));
-    assert_eq!(remove(&model), Err(Refusal::TooFewDrives(3)));
+    let remove = |model: &Model| {
+        plan(model, |l| {
+            evacuate(l, &[DriveId(4)], Redundancy::TWO, COLUMN_BYTES, 0)
+        })
+    };
+    let with_three = plan(&model, |l| {
+        evacuate(l, &[DriveId(4)], Redundancy::THREE, COLUMN_BYTES, 0)
+    });
+    assert_eq!(
+        with_three,
+        Err(Refusal::TooFewDrives {
+            remaining: 3,
+            needed: 4
+        })
+    );
     model.dedicated = Some([DriveId(3), DriveId(4)]);
     assert_eq!(remove(&model), Err(Refusal::Dedicated(DriveId(4))));
 }
@@ -238,7 +260,7 @@ fn plans_are_safe_on_any_pool_and_refuse_only_what_cannot_fit() {
         let emptied: Vec<Slots> = others.map(|&slots| Slots { used: 0, ..slots }).collect();
         let fits = groups_that_fit(&emptied, width, model.dedicated) >= model.groups.len() as u64;
         match plan(&model, |layout| {
-            evacuate(layout, &[old], COLUMN_BYTES, seed)
+            evacuate(layout, &[old], Redundancy::TWO, COLUMN_BYTES, seed)
         }) {
             Ok(evacuation) => {
                 apply(&mut model, &evacuation.moves);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
-use crate::coding::{self, Cell, Code, Mode, Reach, Scheme};
+use crate::coding::{self, Cell, Code, Mode, Reach, Redundancy, Scheme};
 use crate::ids::DriveId;
 
 /// Symbols supplied per block in Modes L, M and H, then groups shared. The last
@@ -11,6 +11,9 @@ use crate::ids::DriveId;
 pub type Load = [u32; 4];
 
 /// What each column of one group supplies to rebuild each other column.
+///
+/// It is that of redundancy 2, where the group is wide enough for that. The other levels read from
+/// the same near neighbours, so an order that suits one suits all.
 pub struct Reads {
     width: usize,
     loads: Vec<Load>,
@@ -19,7 +22,7 @@ pub struct Reads {
 impl Reads {
     /// The table for `width`, or `None` if no group can have that width.
     pub fn of(width: usize) -> Option<&'static Reads> {
-        const WIDTHS: usize = *Scheme::WIDTHS.end() + 1;
+        const WIDTHS: usize = Scheme::MAX_WIDTH + 1;
         static TABLES: [OnceLock<Option<Reads>>; WIDTHS] = [const { OnceLock::new() }; WIDTHS];
         TABLES
             .get(width)?
@@ -29,8 +32,10 @@ impl Reads {
 
     fn ask_planner(width: usize) -> Option<Reads> {
         let mut loads = vec![[0, 0, 0, 1]; width * width];
-        for (measure, mode) in Mode::ALL.into_iter().enumerate() {
-            let scheme = Scheme::new(mode, Code::Rs, width)?;
+        let redundancy = Redundancy::ALL[width.checked_sub(1)?.min(2)];
+        let modes = Mode::ALL.into_iter().filter(|_| redundancy.survives(1));
+        for (measure, mode) in modes.enumerate() {
+            let scheme = Scheme::new(mode, Code::Rs, redundancy, width)?;
             for lost in 0..width {
                 let reach = |cell: Cell| (cell.column != lost).then_some(Reach::Ready);
                 for cell in coding::plan(scheme, &reach, &scheme.symbols_in(1 << lost))?.reads {

@@ -19,6 +19,7 @@ impl Model {
                 capacity_bytes: 3000 * BLOCK_BYTES,
                 used_bytes: 0,
                 payload_bytes: [0; 3],
+                redundancy: Redundancy::TWO,
                 width,
             },
             ingest: Ingest::default(),

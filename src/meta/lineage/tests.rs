@@ -50,7 +50,7 @@ fn judge(present: &[&Drive], count: usize) -> Option<(Log, Agreement)> {
     };
     let epochs = log.tags.iter().map(|&tag| Epoch { tag, follows: None });
     let witnesses = Vec::from_iter(present.iter().map(witness));
-    let verdict = Lineage(epochs.collect()).judge(&witnesses, Redundancy::default(), losses);
+    let verdict = Lineage(epochs.collect()).judge(&witnesses, Redundancy::TWO, losses);
     (losses < MIN_REPLICAS).then(|| (log.clone(), verdict))
 }
 

@@ -1,7 +1,7 @@
 //! Drives that leave a pool in use for a while, and come back.
 //!
-//! Blocks that were written meanwhile skip the drive, and those that it may have dropped are
-//! marked as missing by their commit. So all that the rows say it has is current, and it is
+//! Blocks that were written meanwhile skip the drive, or have its column marked as missing. Those that
+//! it may have dropped are marked as missing by their commit. So all that the rows say it has is current, and it is
 //! used at once. Upkeep then gives it its share of the rest.
 
 use std::collections::BTreeSet;
@@ -327,6 +327,9 @@ fn attach(pool: &Pool, drive: Returning) -> Result<bool> {
     pool.events.poll(state);
     state.members.take_back(id, handle.clone());
     if journal.is_writing() {
+        if state.members.lacking_replicas(journal.chain().links()) > 0 {
+            state.space.await_commit_for_safety();
+        }
         remove_leftovers(&mut journal, state, &handle, &files);
         begin_sweep(&mut state.db);
     }

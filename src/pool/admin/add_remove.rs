@@ -9,15 +9,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::drives::Drives;
+use super::layout_rules::NO_CACHE_WITHOUT_REDUNDANCY;
 use super::newcomer;
 use crate::coding::checksum;
 use crate::drive::{Drive, DriveFile, DriveHandle};
 use crate::error::{Error, Result, shown};
 use crate::ids::DriveId;
+use crate::layout::placement::Slots;
 use crate::meta::record::Kind;
 use crate::meta::{Counter, DriveRow, Group, Role};
 use crate::pool::Pool;
 use crate::pool::commit::commit_as;
+use crate::pool::job_record::DriveChange;
 use crate::pool::members::{MAX_DRIVES, MIN_CAPACITY_BYTES, Member, check_capacity, claim, refuse};
 use crate::pool::state::State;
 use crate::units::format_size;
@@ -52,6 +55,27 @@ impl<'a> Drives<'a> {
         capacity_bytes: Option<u64>,
     ) -> Result<()> {
         validate(self.pool, drive, role, capacity_bytes).map(drop)
+    }
+
+    /// As [`Drives::validate_joining`], for a data drive. Returns about the slots that it would have.
+    pub fn slots_of_newcomer(
+        &self,
+        drive: &Arc<dyn Drive>,
+        capacity_bytes: Option<u64>,
+    ) -> Result<Slots> {
+        let handle = validate(self.pool, drive, Role::Data, capacity_bytes)?;
+        let (host, _) = handle
+            .queue_read(DriveHandle::space)
+            .wait()
+            .map_err(Error::at(drive.path()))?;
+        let state = self.pool.state.lock();
+        let room_bytes = host.available_bytes.min(capacity_bytes.unwrap_or(u64::MAX));
+        Ok(Slots {
+            drive: DriveChange::NEWCOMER,
+            total: room_bytes.saturating_sub(state.log_budget().replica_room_bytes())
+                / state.settings.column_bytes,
+            used: 0,
+        })
     }
 
     /// As [`Drives::validate_joining`], for a drive that is to take over all that `old` has.
@@ -166,6 +190,9 @@ fn validate(
     capacity_bytes.map_or(Ok(()), check_capacity)?;
     let state = pool.state.lock();
     let (drives, least_bytes) = (state.members.count(), least_capacity_bytes(&state, role));
+    if role == Role::Cache && !state.members.redundancy().survives(1) {
+        return refuse(NO_CACHE_WITHOUT_REDUNDANCY.into());
+    }
     drop(state);
     if drives >= MAX_DRIVES {
         return refuse(format!(

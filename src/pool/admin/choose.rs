@@ -101,7 +101,7 @@ impl<'a> Search<'a> {
     }
 
     /// Reads again without the drives that don't belong. `None` unless the rest are of the origin's
-    /// history, agree, and lack at most two drives.
+    /// history, agree, and don't lack too many drives.
     fn without_strangers(&self, mut reading: Reading) -> Option<Reading> {
         while let strangers @ [_, ..] = &self.strangers(&reading)[..] {
             let is_stranger = |drive: &Labelled| strangers.iter().any(|it| it.is(drive));

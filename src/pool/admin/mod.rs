@@ -9,6 +9,8 @@ mod create;
 mod disks;
 mod drives;
 mod keep;
+mod layout_rules;
+mod levels;
 mod newcomer;
 mod open;
 mod reading;
@@ -24,6 +26,7 @@ mod whereabouts;
 
 pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};
+pub use layout_rules::Proposal;
 pub use open::{Access, OpenOptions};
 pub use replace::Replacement;
 pub use settings::SettingsChange;

@@ -15,6 +15,7 @@ use crate::error::{Error, Result, shown};
 use crate::host::Host;
 use crate::ids::{DriveId, PoolId};
 use crate::layout::buffers::CachePlacement;
+use crate::layout::safety::Quorum;
 use crate::meta::DEFAULT_CACHE_BYTES;
 use crate::meta::lineage::{Agreement, Standing};
 use crate::meta::log::Tip;
@@ -37,7 +38,7 @@ pub enum Access {
     Read,
     /// Read-only, however many drives are lost or are older copies.
     Rescue,
-    /// As `Rescue` once more than two drives are lost, and until then as `Read`.
+    /// As `Rescue` once too many drives are lost, and until then as `Read`.
     Report,
     /// As `Report`, and reads every byte of every copy of the log.
     Check,
@@ -85,6 +86,8 @@ pub struct OpenOptions {
     pub refuses_strays: bool,
     /// The drive whose history is to be kept, if the drives are of several.
     pub keep: Option<Arc<dyn Drive>>,
+    /// Whether to write even without a quorum, as the owner knows the other drives to be gone.
+    pub is_forced: bool,
     pub host: Host,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -101,6 +104,7 @@ impl OpenOptions {
             unlisted: Vec::new(),
             refuses_strays: false,
             keep: None,
+            is_forced: false,
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
@@ -148,6 +152,9 @@ impl Pool {
         if !is_newest && !members.has_lost_too_many() {
             members.doubt_metadata();
         }
+        if options.is_forced {
+            members.rules.quorum = Quorum::Any;
+        }
         let tip = found.tip;
         let (was_closed, is_whole) = (tip.header.kind == Kind::Closed, members.down_count() == 0);
 
@@ -157,13 +164,15 @@ impl Pool {
         if let Some(why) = features.why_unwritable() {
             state.gate.shut_for_good(why);
         }
-        let redundancy = state.settings.redundancy;
+        let redundancy = state.members.redundancy();
         state.buffers = WriteBuffers::new(options.cache_placement);
         let pages = state.db.used_pages()?;
         state.space.note_opened(found.chain.len_bytes(), pages);
-        if was_closed && is_whole && log_is_misplaced(state.log_budget()) {
-            state.space.note_lost_replicas();
-        }
+        let has_lost_one = was_closed && is_whole && log_is_misplaced(state.log_budget());
+        let lacking = state.members.lacking_replicas(found.chain.links());
+        state
+            .space
+            .note_lost_replicas(lacking.max(has_lost_one.into()));
         // The last commit may have made the pool safer, as by recording a rebuilt drive. After a
         // crash it may be on too few drives, so that safety can't be counted on until the next
         // commit.
@@ -213,12 +222,11 @@ impl Pool {
             (true, false) => Start::Clean,
         };
         let is_writing = start_if_able(&pool, start, needed_logs)?;
-        let labels = pool.journal.lock().labels();
+        let roll = pool.journal.lock().roll(&pool.state);
         if is_writing {
-            disown(outsiders, labels.tag())?;
+            disown(outsiders, roll.present.tag)?;
         }
-        pool.state_dir
-            .remember_if_unknown(&labels.known(&pool.state));
+        pool.state_dir.remember_if_unknown(&roll);
         let mut state = pool.state.lock();
         if safety_is_in_doubt && !is_writing {
             state.space.await_commit_for_safety();
@@ -339,7 +347,7 @@ fn whole_mirrors(members: &Members, tip: Tip) -> Mirrors {
     Mirrors::whole_on(&whole, (tip.at.generation, tip.end().offset))
 }
 
-/// Refuses, or warns, according to how many drives are lost. With more than two that the pool
+/// Refuses, or warns, according to how many drives are lost. With more than its redundancy that the pool
 /// wasn't protected from, the commit that was found may not be the newest.
 fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Result<()> {
     let (redundancy, names) = (members.redundancy(), members.name_down());
@@ -361,9 +369,9 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     let age = format_duration(age.unwrap_or_default());
     let lost = members.down_count();
     if !members.has_lost_too_many() {
-        // The absent drives may have gone on without the few that are here, if one that was written
-        // off came back to them. Nothing on these drives would show that.
-        if !redundancy.survives(lost) && redundancy.survives(members.count() - lost) {
+        // The absent drives may have gone on without the few that are here. Nothing on these drives
+        // would show that.
+        if members.may_be_outvoted() && !members.has_quorum_without(None) {
             log::warn!("without {names}, this is the tree as the others last saw it, {age} ago");
         } else if lost > 0 && access == Access::Write {
             log::warn!(
@@ -374,11 +382,13 @@ fn judge_losses(members: &Members, found: &Found, options: &OpenOptions) -> Resu
     }
     if needs_newest {
         return Err(Error::Refused(format!(
-            "{lost} drives are lost, and a pool survives two: {names}; bring one back, or mount with -o rescue to read what is left"
+            "{}; bring one back, or mount with -o rescue to read what is left",
+            members.describe_losses(lost)
         )));
     }
     log::warn!(
-        "{lost} drives are lost: {names}; this is the tree as the others last saw it, {age} ago, and some files may not read"
+        "{}; this is the tree as the others last saw it, {age} ago, and some files may not read",
+        members.describe_losses(lost)
     );
     Ok(())
 }

@@ -50,6 +50,13 @@ impl Reader<'_> {
         let (tag, tip) = (reading.lineage.last_tag(), reading.found.tip);
         reading.is_behind_machine = reading.members.losses() > 0
             && self.state_dir.knows_commit_after(tag, tip, &scan.paths());
+        let favours = |tokens: Vec<u64>| {
+            self.state_dir
+                .breaks_tie(scan.pool, &scan.paths(), tag, &tokens)
+        };
+        let breaks_tie =
+            !reading.is_behind_machine && reading.members.in_a_tie().is_some_and(favours);
+        reading.members.rules.set_tiebreak(breaks_tie);
         Ok(reading)
     }
 }
@@ -123,10 +130,10 @@ impl Reading {
 
     pub fn agreement(&self) -> Agreement {
         let (redundancy, losses) = (self.members.redundancy(), self.members.losses());
+        // Too few drives for a quorum are only read, and the opening says how old their tree is.
+        let is_behind = self.is_behind_machine && !self.members.may_be_outvoted();
         match self.lineage.judge(&self.witnesses, redundancy, losses) {
-            Agreement::Agreed if self.found.is_from_mirror || self.is_behind_machine => {
-                Agreement::LogIsOld
-            }
+            Agreement::Agreed if self.found.is_from_mirror || is_behind => Agreement::LogIsOld,
             agreement => agreement,
         }
     }

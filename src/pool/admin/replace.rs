@@ -31,10 +31,7 @@ impl Drives<'_> {
         let is_loss = |member: &&Member| member.is_unreachable() && !member.is_written_off();
         let lost = members.iter().filter(is_loss).count();
         if !members.redundancy().survives(lost) && !drives.is_empty() {
-            let names = members.name_down();
-            return refuse(format!(
-                "{lost} drives are lost, and a pool survives two: {names}; bring one back first"
-            ));
+            return refuse(members.describe_losses(lost) + "; bring one back first");
         }
         let needed = drives.iter().find(|id| is_needed(&state, **id, drives));
         match needed.and_then(|id| members.get(*id)).map(Member::name) {

@@ -4,12 +4,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::coding::Compression;
+use crate::coding::{Compression, Redundancy};
 use crate::drive::PoolName;
 use crate::error::{Error, Result};
 use crate::ids::GroupId;
+use crate::layout::CLASSIC_WIDTHS;
 use crate::layout::policy::Policy;
 use crate::layout::schedule::Schedule;
+use crate::layout::width::Width;
 use crate::meta::{Group, Settings};
 use crate::pool::state::State;
 use crate::pool::{Pool, end_step};
@@ -22,6 +24,8 @@ pub struct SettingsChange {
     pub compression: Option<Compression>,
     pub snapshots: Option<Schedule>,
     pub name: Option<PoolName>,
+    /// This one takes a job, which `upkeep` runs once the others are changed.
+    pub redundancy: Option<Redundancy>,
 }
 
 /// The settings as they would be, or why they can't.
@@ -37,6 +41,16 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
         settings.snapshots = schedule;
     }
     if let Some(policy) = change.policy.filter(|new| *new != settings.policy) {
+        if policy == Policy::Paper {
+            let width = state.slots().full_width();
+            if settings.least_redundancy != Redundancy::TWO
+                || settings.redundancy != Redundancy::TWO
+                || !CLASSIC_WIDTHS.contains(&width)
+            {
+                return Err(Error::Refused("policy paper can't use this pool, as it needs a redundancy of 2 and a width of at least 4".into()));
+            }
+            settings = settings.with_width(Width::Fixed(width));
+        }
         settings = settings.with_policy(policy).ok_or_else(|| {
             Error::Refused(format!(
                 "policy paper can't use this pool's columns of {}; only `mendfs create` can choose their size",
@@ -55,9 +69,10 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
 }
 
 impl Pool {
-    /// Refuses what [`Pool::change_settings`] would, and changes nothing.
-    pub fn validate_settings(&self, change: SettingsChange) -> Result<()> {
-        self.view(|state| changed(state, change).map(drop))
+    /// Refuses what [`Pool::change_settings`] would, and changes nothing. Returns the settings that
+    /// it would leave.
+    pub fn validate_settings(&self, change: SettingsChange) -> Result<Settings> {
+        self.view(|state| changed(state, change))
     }
 
     /// Makes all of the change durable, or none. After a new policy, the groups await a recount.
@@ -72,9 +87,10 @@ impl Pool {
         if change.name.is_some() {
             let mut journal = self.journal.lock();
             journal.set_name(change.name);
-            let labels = journal.labels();
-            labels.write(&self.state, |member| !member.is_down());
-            self.state_dir.remember(&labels.known(&self.state));
+            journal
+                .labels()
+                .write(&self.state, |member| !member.is_down());
+            self.state_dir.remember(&journal.roll(&self.state));
         }
         Ok(())
     }

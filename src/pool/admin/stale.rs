@@ -54,7 +54,7 @@ fn end_of(group: &Group, block: &Block) -> Result<u64> {
 }
 
 /// Whether a group's columns are all equally long, which saves reading its blocks' rows. Its last
-/// block is on at least three drives, and at most two may go unmeasured, so one of the measured
+/// block is on more drives than may go unmeasured, so one of the measured
 /// columns holds that block.
 fn are_equally_long(group: &Group, lengths: &BTreeMap<DriveId, Lengths>) -> bool {
     let length = |(_, drive): (usize, DriveId)| lengths.get(&drive)?.get(&group.id).copied();

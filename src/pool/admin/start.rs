@@ -1,6 +1,6 @@
 //! Starting to write to a pool that has been opened.
 //!
-//! It first raises the epoch in a majority of the labels, and commits. From then on, no log
+//! It first raises the epoch in a quorum of the labels, and commits. From then on, no log
 //! that an absent drive may hold can outrank this history. The labels then get the epoch's tag, and
 //! only after that is any column written or any file deleted.
 //!
@@ -14,7 +14,7 @@ use std::sync::Arc;
 use super::sweep::{begin_sweep, remove_leftovers};
 use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
-use crate::layout::safety::is_majority;
+use crate::layout::safety::Quorum;
 use crate::meta::Counter;
 use crate::meta::record::Kind;
 use crate::pool::Pool;
@@ -139,12 +139,12 @@ fn hold_room(state: &mut State, may_have_leftovers: bool) {
 /// Labels the drives and commits. Until the commit records that a drive is stale, only its
 /// old label shows that. So stale drives are labelled last, unless the majority needs them.
 fn begin_epoch(pool: &Pool, journal: &mut Journal) -> Result<()> {
-    let drives = pool.state.lock().members.count();
+    let (drives, quorum) = pool.view(|state| (state.members.count(), state.members.rules.quorum));
     let mut labelled = journal.labels().write(&pool.state, |it| !it.is_stale());
-    if !is_majority(labelled, drives) {
+    if !Quorum::Majority.is_met_by(labelled, drives) {
         labelled += journal.labels().write(&pool.state, Member::is_stale);
     }
-    if !is_majority(labelled, drives) {
+    if !quorum.is_met_by(labelled, drives) {
         let why = "most of its drives take no writes; check them, or mount with -o ro";
         let obstacle = pool.state.lock().members.obstacle();
         return Err(obstacle.map_or_else(|| Error::Unwritable(why.into()), Error::from));
@@ -164,8 +164,7 @@ pub(super) fn commit_epoch(
     let tag = journal.list_epoch(&labels, &mut pool.state.lock())?;
     commit(journal)?;
     journal.publish_epoch(tag, &pool.state);
-    pool.state_dir
-        .remember(&journal.labels().known(&pool.state));
+    pool.state_dir.remember(&journal.roll(&pool.state));
     Ok(())
 }
 

@@ -10,11 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::tolerance::{SharedDisk, is_denied, is_protected, losses_tolerated, shared_disks};
 use super::whereabouts::AtPath;
-use crate::coding::{Code, Compression, Mode};
+use crate::coding::{Code, Compression, Mode, Redundancy};
 use crate::drive::{Condition, Counters, Directory, DiskIdentity, PoolName, SmartHealth, Stage};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, Role};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind, Role};
 use crate::pool::admin::warnings::{Concern, concerns};
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, SpareStatus};
@@ -137,6 +137,10 @@ pub struct Status {
     pub health: Health,
     /// How many more drives may go now.
     pub tolerates: usize,
+    /// How many drives all the data may lose, when none is lost.
+    pub redundancy: Redundancy,
+    /// Higher while the redundancy is being raised.
+    pub redundancy_wanted: Redundancy,
     pub job: Option<JobStatus>,
     pub waiting: Vec<Waiting>,
     /// The time since which everything has been read, in seconds since 1970.
@@ -146,7 +150,11 @@ pub struct Status {
     pub compression: Compression,
     pub policy: Policy,
     pub code: Code,
+    /// That of the next group.
     pub width: usize,
+    pub auto_width: bool,
+    /// The compressed bytes in the groups of each width.
+    pub widths: BTreeMap<String, u64>,
     pub dedicated_parity: bool,
     /// The most file data in a block.
     pub block_bytes: u64,
@@ -218,10 +226,10 @@ impl Pool {
         let unprotected = drives.iter().filter(|drive| !drive.protected);
         let is_safe = health(state, unprotected, damaged_blocks, lost_blocks) == Health::Healthy;
         let health = health(state, drives.iter(), damaged_blocks, lost_blocks);
-        let most = settings.redundancy.losses();
+        let most = state.members.redundancy().losses();
         let tolerates = match losses_tolerated(state, None) {
             _ if is_safe => most,
-            Some(more) if lost_blocks == 0 => more.min(most - 1),
+            Some(more) if lost_blocks == 0 => more.min(most.saturating_sub(1)),
             _ => 0,
         };
         let shared_disks = shared_disks(state);
@@ -231,6 +239,8 @@ impl Pool {
             name: state.db.name().unwrap_or_default(),
             health,
             tolerates,
+            redundancy: state.members.redundancy(),
+            redundancy_wanted: settings.redundancy,
             job: None,
             waiting: Vec::new(),
             last_scrub: state.jobs.last_scrub,
@@ -242,7 +252,9 @@ impl Pool {
             compression: settings.compression,
             policy: settings.policy,
             code: settings.code,
-            width: settings.width,
+            width: state.capacity().next_width(),
+            auto_width: settings.has_auto_width,
+            widths: widths(state),
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
             files: state.db.counter(Counter::Inodes).saturating_sub(1),
@@ -291,7 +303,7 @@ impl Pool {
     }
 }
 
-/// Healthy means that any two drives may go now.
+/// Healthy means that as many drives as the redundancy may go now.
 fn health<'a>(
     state: &State,
     mut drives: impl Iterator<Item = &'a DriveStatus>,
@@ -366,12 +378,31 @@ fn drive_status(state: &State, member: &Member, at_path: Option<AtPath>) -> Driv
     }
 }
 
+fn widths(state: &State) -> BTreeMap<String, u64> {
+    let mut widths: BTreeMap<usize, u64> = BTreeMap::new();
+    for group in state
+        .groups()
+        .rows()
+        .filter(|it| it.kind != GroupKind::Buffer)
+    {
+        *widths.entry(group.drives.len()).or_default() +=
+            group.usage.payload_bytes.iter().sum::<u64>();
+    }
+    widths
+        .into_iter()
+        .map(|(width, bytes)| (width.to_string(), bytes))
+        .collect()
+}
+
 /// What a drive's rebuild would read: as the blocks are, and if all were in Mode-H.
 fn repair_reads(state: &State, drive: DriveId) -> (u64, u64) {
     let (groups, mut sums) = (state.groups().rows(), (0, 0));
     for group in groups.filter(|group| group.drives.contains(&drive)) {
-        let ([l, m, h], width) = (group.usage.payload_bytes, group.drives.len() as u64);
-        sums.0 += l * 3 / width + m * 2 / (width - 1) + h;
+        let ([l, m, h], width) = (group.usage.payload_bytes, group.drives.len());
+        let in_column = |mode: Mode, bytes: u64| {
+            (bytes as f64 * mode.column_share(group.redundancy, width)) as u64
+        };
+        sums.0 += in_column(Mode::L, l) + in_column(Mode::M, m) + h;
         sums.1 += l + m + h;
     }
     sums

@@ -50,13 +50,16 @@ pub(super) fn losses_tolerated(
     // Opening a pool counts every drive, whatever it holds, unless it is written off.
     let counts = |it: &Member| !it.is_written_off() && (is_out(it) || damaged.contains(&it.id()));
     let for_opening = members.ids_where(counts).len()
-        + usize::from(damaged.is_empty() && state.log_budget().lacks_replicas());
+        + state
+            .log_budget()
+            .lacking_replicas()
+            .saturating_sub(damaged.len());
     let absent = members.ids_where(|member| is_out(member) || member.is_stale());
     let worst = for_opening.max(worst_losses(state, &absent));
     // A crash would go back to before the latest patches.
     let redundancy = members.redundancy();
     let for_crash = usize::from(state.space.safety_awaits_commit())
-        * members.down_count().clamp(1, redundancy.losses());
+        * members.down_count().max(1).min(redundancy.losses());
     redundancy.left_after(worst.max(for_crash))
 }
 

@@ -2,7 +2,7 @@
 //!
 //! 1. Write all dirty data, and cut the changes at that moment.
 //! 2. Sync the columns that the cut names.
-//! 3. Append the cut to the log, and sync that on at least three drives.
+//! 3. Append the cut to the log, and sync that on more drives than the pool may lose.
 //! 4. Only then reuse what the cut freed.
 
 use std::time::Duration;
@@ -113,10 +113,15 @@ pub fn commit_as(pool: &Pool, journal: &mut Journal, kind: Kind, may_inline: boo
             continue;
         }
         pool.state.lock().check_quorum()?;
-        let known = journal.labels().known(&pool.state);
-        pool.state_dir.remember_also(&known);
+        let known = journal.roll(&pool.state);
+        if !pool.state_dir.remember_also(&known) {
+            let mut state = pool.state.lock();
+            state.members.rules.set_tiebreak(false);
+            state.check_quorum()?;
+        }
         if journal.append(&pool.state, kind) {
-            pool.state_dir.remember(&known);
+            let is_on_record = pool.state_dir.remember(&known);
+            pool.state.lock().members.rules.set_tiebreak(is_on_record);
             pool.state_dir.note_commit(known.present.tag, journal.tip());
             let is_outdated = host_space::is_outdated(&pool.state.lock(), pool.elapsed());
             if data_drives_are_awake && is_outdated {

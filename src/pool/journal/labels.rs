@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use crate::drive::label::{Label, Tag};
 use crate::drive::{DriveHandle, Features, Generation, PoolName, Request};
 use crate::ids::PoolId;
-use crate::meta::registry::{KnownDrive, KnownPool};
+use crate::meta::registry::{KnownDrive, KnownPool, Tiebreak};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
@@ -50,7 +50,7 @@ impl Labels {
     }
 
     /// What the machine should remember, to find these labels again.
-    pub fn known(&self, state: &Mutex<State>) -> Roll {
+    pub(super) fn roll(&self, state: &Mutex<State>) -> Roll {
         let drive = |member: &Member| KnownDrive {
             token: member.token(),
             path: member.path().into(),
@@ -65,6 +65,7 @@ impl Labels {
                 drives: present.into_iter().map(drive).collect(),
                 former: Vec::new(),
                 tag: self.tag(),
+                tiebreak: Tiebreak::default(),
             },
             absent: absent.into_iter().map(Member::token).collect(),
         }

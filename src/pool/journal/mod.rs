@@ -32,10 +32,12 @@ use crate::meta::chain::{Chain, Link, MAX_BASES};
 use crate::meta::lineage::{Epoch, Position};
 use crate::meta::log::{Log, Tip};
 use crate::meta::record::Kind;
+use crate::meta::registry::Tiebreak;
 use crate::meta::replay::Found;
 use crate::pool::gate::Writers;
 use crate::pool::space::log_is_misplaced;
 use crate::pool::state::State;
+use crate::pool::state_dir::Roll;
 
 /// Replacing a log this short takes only a moment.
 const QUICK_LOG_BYTES: u64 = 16 << 20;
@@ -51,6 +53,10 @@ pub struct Journal {
     is_writing: bool,
     /// The tag of the last epoch that this opening has committed.
     tag: Option<Tag>,
+    /// The tags that the newest durable commit may have as its last.
+    listed: Vec<Tag>,
+    /// See [`Log::require`].
+    commit_needs: (usize, usize),
     /// Whether a commit has been made since the one that listed `tag`.
     has_gone_on: bool,
     /// Where the commits ended when the pool was opened, if its log wasn't resumed.
@@ -96,6 +102,8 @@ impl Journal {
             last_epoch: 0,
             is_writing: false,
             tag: None,
+            listed: Vec::new(),
+            commit_needs: (0, 0),
             has_gone_on: false,
             left_at: None,
             floor: Generation::default(),
@@ -124,8 +132,7 @@ impl Journal {
         self.chain = found.chain;
         self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
         if resumes {
-            let redundancy = state.settings.redundancy;
-            self.log = Some(Log::resume(found.tip, found.replicas, redundancy))
+            self.log = Some(Log::resume(found.tip, found.replicas))
         } else {
             self.chain.end_before(found.tip)
         }
@@ -165,8 +172,18 @@ impl Journal {
         }
     }
 
+    /// What the machine should remember: where the drives are, and which of them are current.
+    pub fn roll(&self, state: &Mutex<State>) -> Roll {
+        let mut roll = self.labels().roll(state);
+        if let Some(current) = state.lock().members.in_a_tie().filter(|_| self.is_writing) {
+            let tags = self.listed.clone();
+            roll.present.tiebreak = Tiebreak { tags, current };
+        }
+        roll
+    }
+
     /// Has the next commit list the epoch that `labels` were given, under a new tag.
-    pub fn list_epoch(&self, labels: &Labels, state: &mut State) -> Result<Tag> {
+    pub fn list_epoch(&mut self, labels: &Labels, state: &mut State) -> Result<Tag> {
         let since_1970 = self.clock.wall().duration_since(SystemTime::UNIX_EPOCH);
         let tag = Tag {
             epoch: labels.epoch,
@@ -174,13 +191,17 @@ impl Journal {
             seconds: since_1970.unwrap_or_default().as_secs(),
         };
         let follows = self.left_at.filter(|_| self.tag.is_none());
+        if self.listed.is_empty() {
+            self.listed.push(state.db.lineage()?.last_tag());
+        }
+        self.listed.push(tag);
         state.db.set_features(labels.features);
         state.db.add_epoch(&Epoch { tag, follows }).map(|()| tag)
     }
 
     /// Gives the labels a tag, now that a commit has listed it.
     pub fn publish_epoch(&mut self, tag: Tag, state: &Mutex<State>) {
-        (self.tag, self.has_gone_on) = (Some(tag), false);
+        (self.tag, self.listed, self.has_gone_on) = (Some(tag), vec![tag], false);
         self.labels().write(state, |_| true);
     }
 
@@ -331,7 +352,16 @@ impl Journal {
         let gives_room_at_once =
             self.chain.len_bytes() < TINY_LOG_BYTES && state.log_budget().takes_room_from_data();
         let copies = members.least_holders(links) + members.losses();
-        links.len() <= MAX_BASES && members.redundancy().is_met_by(copies) && !gives_room_at_once
+        links.len() <= MAX_BASES
+            && members.rules.log_redundancy.is_met_by(copies)
+            && !gives_room_at_once
+    }
+
+    fn require_replicas(&mut self) {
+        let (copies, working) = self.commit_needs;
+        self.log
+            .iter_mut()
+            .for_each(|log| log.require(copies, working));
     }
 
     fn has_safe_log(&self) -> bool {
@@ -340,8 +370,10 @@ impl Journal {
 
     /// Makes sure that there is a log for the next commit to go to.
     pub fn prepare_log(&mut self, state: &Mutex<State>) -> Result<()> {
-        let has_log = self.has_safe_log();
         let locked = state.lock();
+        self.commit_needs = locked.members.commit_needs();
+        self.require_replicas();
+        let has_log = self.has_safe_log();
         let is_overdue = self.has_grown(&locked, 100);
         let continues = !has_log && !is_overdue && self.should_continue(&locked);
         // A short log is quick to copy, so a replica that was lost is replaced at once.
@@ -380,6 +412,7 @@ impl Journal {
             self.replaced.extend(self.log.replace(new));
             origin
         });
+        self.require_replicas();
         let time = self.clock.wall();
         if let Some(log) = &mut self.log {
             log.append(kind, &self.cut.changes, time);

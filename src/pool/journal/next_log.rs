@@ -91,8 +91,8 @@ impl NextLog {
         self.abandon();
         let chosen = choose_replicas(state.log_budget(), &self.failed_replicas).into_iter();
         let replicas: Vec<Arc<DriveHandle>> = chosen.filter_map(Member::handle).cloned().collect();
-        let redundancy = state.settings.redundancy;
-        if !redundancy.is_met_by(replicas.len()) {
+        let (copies, working) = state.members.commit_needs();
+        if replicas.len() < copies.min(working) {
             self.retry_failed_replicas();
             return Err(state.capacity().why_no_room());
         }
@@ -102,7 +102,7 @@ impl NextLog {
             number: self.logs_begun,
             nonce: state.rng.u32(..),
         };
-        Ok(Log::begin(self.pool, generation, replicas, redundancy))
+        Ok(Log::begin(self.pool, generation, replicas))
     }
 
     /// Writes the next piece of a checkpoint, starting one if need be. True if only its

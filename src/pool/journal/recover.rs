@@ -1,7 +1,7 @@
 //! Finding the newest commit on the drives, and getting a database that equals it.
 //!
-//! A commit is on three drives before it counts. So with at most two drives absent, the
-//! newest log among the rest is the truth.
+//! A commit counts once it is on one drive more than the pool may lose, or on all of a quorum. So
+//! the newest log among the drives of a quorum is the truth.
 
 use crate::drive::{DriveFile, Features, Generation};
 use crate::error::{Error, Result};

@@ -78,7 +78,7 @@ fn load_member(db: &Db, scan: &Scan, row: DriveRow, have_all_moved: bool) -> Res
 
 /// `found` is the log that `db` was read from.
 pub fn load_members(db: &Db, scan: &Scan, found: &Found) -> Result<Members> {
-    let mut members = Members::new(db.settings()?.redundancy);
+    let mut members = Members::new(&db.settings()?);
     let rows = db.drives()?;
     let have_all_moved =
         rows.iter().any(|row| find(scan, row).is_none()) && have_all_moved(scan, &rows);

@@ -14,6 +14,9 @@ use crate::ids::{DriveId, GroupId};
 use crate::meta::{Db, DriveMarks, DriveRow, Protection, Role};
 use crate::pool::cache::CacheStore;
 
+/// Two sizes count as the same unless they differ by one part in so many.
+const SIZE_PARTS: u64 = 16;
+
 /// What a drive's host filesystem had for it when last asked.
 #[derive(Clone, Copy, Debug)]
 pub struct HostRoom {
@@ -21,6 +24,8 @@ pub struct HostRoom {
     pub total_bytes: u64,
     /// The part of that which the drive holds for dirty data.
     pub dirty_held_bytes: u64,
+    /// The drive's share of the host's size.
+    pub size_bytes: u64,
     pub backing: Backing,
 }
 
@@ -113,6 +118,7 @@ impl Member {
             disk: DiskIdentity::default(),
             known_defects: 0,
             replaced: None,
+            size_bytes: 0,
         };
         Member::from_row(row, Some(handle))
     }
@@ -380,6 +386,22 @@ impl Member {
 
     pub fn set_host(&mut self, host: HostRoom) {
         self.host = Some(host);
+        // The size of a ZFS dataset wavers, and that mustn't cause commits.
+        if self.row.size_bytes.abs_diff(host.size_bytes) > host.size_bytes / SIZE_PARTS {
+            self.row.size_bytes = host.size_bytes;
+        }
+    }
+
+    /// The most that the pool could use on it if its host held no other files, if that is known.
+    pub fn size_bytes(&self) -> Option<u64> {
+        let of_host = Some(self.row.size_bytes).filter(|bytes| *bytes > 0);
+        self.capacity_bytes().into_iter().chain(of_host).min()
+    }
+
+    /// Whether other files on its host take a notable part of the room that it could have.
+    pub fn is_crowded(&self) -> bool {
+        let sizes = self.host_bytes().zip(self.size_bytes());
+        sizes.is_some_and(|(room, size)| room < size - size / SIZE_PARTS)
     }
 
     pub fn host_bytes(&self) -> Option<u64> {

@@ -5,6 +5,7 @@
 
 mod load;
 mod member;
+mod quorum;
 mod scan;
 mod spare;
 mod validate;
@@ -18,6 +19,7 @@ use std::time::Duration;
 
 pub use load::{load_members, needs_predecessors};
 pub use member::{HostRoom, Member};
+use quorum::Rules;
 pub use scan::{
     Labelled, Scan, belongs_to_pool, check_resources, glance_at_label, identify, label_at, scan,
     token_at,
@@ -25,18 +27,20 @@ pub use scan::{
 pub use validate::{MAX_CAPACITY_BYTES, MAX_DRIVES, MIN_CAPACITY_BYTES};
 pub use validate::{check_apart, check_capacity, check_empty, claim, refuse, validate_newcomer};
 
+use crate::coding::Redundancy;
 use crate::drive::label::Label;
 use crate::drive::{Condition, Counters, DriveHandle, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
-use crate::layout::safety::{Attendance, Exposure, Redundancy};
+use crate::layout::safety::{Attendance, Exposure, Quorum, SPARE_REPLICAS};
 use crate::meta::chain::{Chain, Link};
 use crate::meta::lineage::Standing;
-use crate::meta::{Db, DriveRow, Group, Protection, Role};
+use crate::meta::{Db, DriveRow, Group, Protection, Role, Settings};
+use crate::units::in_words;
 
 #[derive(Default)]
 pub struct Members {
-    redundancy: Redundancy,
+    pub(in crate::pool) rules: Rules,
     drives: BTreeMap<DriveId, Member>,
     /// The traffic of drives that have left, so that the pool's total never goes down.
     departed: Counters,
@@ -52,8 +56,9 @@ pub struct Members {
 
 /// What anyone may ask, jobs included.
 impl Members {
+    /// What all the data and the log have.
     pub fn redundancy(&self) -> Redundancy {
-        self.redundancy
+        self.rules.redundancy
     }
 
     pub fn row(&self, drive: DriveId) -> Option<DriveRow> {
@@ -109,7 +114,7 @@ impl Members {
 
     /// Whether more drives are down than the pool survives, so that it opens only for a rescue.
     pub fn has_lost_too_many(&self) -> bool {
-        !self.redundancy.survives(self.losses())
+        !self.redundancy().survives(self.losses())
     }
 
     pub fn protection(&self, drive: DriveId) -> Protection {
@@ -120,6 +125,16 @@ impl Members {
     pub fn name_down(&self) -> String {
         let down = self.iter().filter(|member| member.is_down());
         down.map(Member::name).collect::<Vec<String>>().join(", ")
+    }
+
+    /// For when `lost` is more than the pool survives.
+    pub fn describe_losses(&self, lost: usize) -> String {
+        let are = if lost == 1 { "drive is" } else { "drives are" };
+        let survives = in_words(self.redundancy().losses());
+        format!(
+            "{lost} {are} lost, and this pool survives {survives}: {}",
+            self.name_down()
+        )
     }
 
     pub fn takes_writes(&self, drive: DriveId) -> bool {
@@ -170,7 +185,7 @@ impl Members {
     /// Whether the stale and the lost drives are more than can be rebuilt from the others.
     pub fn are_too_many_stale(&self) -> bool {
         let stale = self.count_where(|it| it.is_stale() && !it.is_down());
-        stale > 0 && !self.redundancy.survives(stale + self.losses())
+        stale > 0 && !self.redundancy().survives(stale + self.losses())
     }
 
     pub(in crate::pool) fn ids_where(&self, test: impl Fn(&Member) -> bool) -> Vec<DriveId> {
@@ -188,23 +203,28 @@ impl Members {
 
     /// Whether the pool could be written if this drive were down too.
     pub fn has_quorum_without(&self, drive: Option<DriveId>) -> bool {
-        let is_up = |member: &Member| !member.is_down() && Some(member.id()) != drive;
-        self.redundancy.has_quorum(Attendance {
+        self.rules.has_quorum(self.attendance(drive))
+    }
+
+    fn attendance(&self, without: Option<DriveId>) -> Attendance {
+        let is_up = |member: &Member| !member.is_down() && Some(member.id()) != without;
+        Attendance {
             all: self.count(),
             down: self.count_where(|it| !is_up(it)),
             written_off: self.count_where(Member::is_written_off),
             returned: self.count_where(|it| is_up(it) && it.is_back_from_write_off()),
-            working_data_drives: self.count_where(|it| is_up(it) && it.holds_data()),
-        })
+        }
     }
 
     /// Why the drives that remain may not be written to, if they may not.
     pub fn lacks_quorum(&self) -> Option<String> {
         (!self.has_quorum_without(None)).then(|| {
-            format!(
-                "too few drives remain without {}; bring them back, or run `mendfs repair` with --onto",
-                self.name_down()
-            )
+            let way_out = if self.has_lost_too_many() {
+                "bring them back"
+            } else {
+                "bring them back, or run `mendfs repair` with --onto, or if they are gone for good, mount with -o degraded"
+            };
+            format!("too few drives remain without {}; {way_out}", self.name_down())
         })
     }
 
@@ -212,6 +232,11 @@ impl Members {
         self.lacks_quorum()
             .map(Error::Unwritable)
             .map_or(Ok(()), Err)
+    }
+
+    /// Whether the drives that are down are so many that they could have been written to apart.
+    pub fn may_be_outvoted(&self) -> bool {
+        Quorum::Half.is_met_by(self.down_count(), self.count())
     }
 
     /// A warning, if a drive is on the same disk as another.
@@ -237,11 +262,18 @@ impl Members {
 
 /// What only the pool may do: reach the drives' handles, and change the members.
 impl Members {
-    pub(in crate::pool) fn new(redundancy: Redundancy) -> Members {
+    pub(in crate::pool) fn new(settings: &Settings) -> Members {
         Members {
-            redundancy,
+            rules: Rules::of(settings),
             ..Members::default()
         }
+    }
+
+    /// The tokens of the drives that work, if a tie could ever have to be broken.
+    pub(in crate::pool) fn in_a_tie(&self) -> Option<Vec<u64>> {
+        let working = self.iter().filter(|it| !it.is_down()).map(Member::token);
+        let may_tie = self.attendance(None).may_tie(self.rules.log_redundancy);
+        may_tie.then(|| working.collect())
     }
 
     pub(in crate::pool) fn get(&self, drive: DriveId) -> Option<&Member> {
@@ -339,7 +371,7 @@ impl Members {
     /// write without it uses it at once.
     pub(in crate::pool) fn join(&mut self, mut member: Member) {
         let others = self.count_where(|other| other.holds_data() && other.takes_new());
-        member.is_joining = self.redundancy.is_met_by(others);
+        member.is_joining = self.rules.log_redundancy.is_met_by(others);
         self.insert(member);
     }
 
@@ -467,7 +499,23 @@ impl Members {
     /// Whether some of the metadata has too few copies, until the next checkpoint.
     pub(in crate::pool) fn base_lacks_replicas(&self) -> bool {
         let holders = self.least_holders(&self.continued_logs);
-        !self.continued_logs.is_empty() && !self.redundancy.is_met_by(holders)
+        !self.continued_logs.is_empty() && !self.redundancy().is_met_by(holders)
+    }
+
+    /// How many copies a commit should have, and how many drives work.
+    pub(in crate::pool) fn commit_needs(&self) -> (usize, usize) {
+        (
+            self.rules.log_redundancy.copies(),
+            self.count() - self.down_count(),
+        )
+    }
+
+    /// How many copies these logs lack, besides those that went with lost drives. They lack some if
+    /// they were written while too few drives worked, and others have come back since.
+    pub(in crate::pool) fn lacking_replicas(&self, logs: &[Link]) -> usize {
+        self.redundancy()
+            .copies()
+            .saturating_sub(self.least_holders(logs) + self.losses())
     }
 
     /// How many copies of the log there should be. With cache drives it is kept
@@ -477,7 +525,8 @@ impl Members {
             0 => self.count_where(Member::takes_new),
             caches => caches,
         };
-        fit.clamp(self.redundancy.copies(), self.redundancy.wanted_replicas())
+        let copies = self.rules.log_redundancy.copies();
+        fit.clamp(copies, copies + SPARE_REPLICAS)
     }
 
     /// Lets the data drives, and any that join later, stop after this long without use.
@@ -526,14 +575,14 @@ mod tests {
     use crate::pool::testing::{lose, members};
 
     #[test]
-    fn writing_takes_a_majority_and_three_data_drives() {
+    fn writing_takes_a_majority_of_data_and_cache_drives() {
         for (data, caches, lost, may_write) in [
             (6, 0, &[1, 2][..], true),
             (9, 0, &[1, 2, 3], false),
             (4, 0, &[1], true),
             (4, 0, &[1, 2], false),
             (4, 3, &[1, 5], true),
-            (4, 3, &[1, 2], false),
+            (4, 3, &[1, 2], true),
         ] {
             let members = members(&vec![1 << 30; data], caches);
             lose(&members, lost);

@@ -27,7 +27,7 @@ use crate::pool::state::State;
 use crate::pool::stripe::ColumnWriter;
 
 const POLL: Duration = Duration::from_millis(1);
-/// One group's patches come from only two drives, so it takes several to keep all busy.
+/// One group's patches come from only a few drives, so it takes several to keep all busy.
 const PATCHED_AT_ONCE: usize = 8;
 
 /// What became of the columns or patches that were to be written.

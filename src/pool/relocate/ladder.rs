@@ -23,6 +23,8 @@ pub enum Move<'a> {
     Convert(Mode),
     /// It can't stay where it is. It gets this mode if there is room for that.
     Evict(Mode),
+    /// It must leave its group, which is being emptied so that a wider one can have its slots.
+    Vacate,
     /// It must leave these groups, for one of the pool's width and in this mode.
     Repack(Mode, &'a [GroupId]),
 }
@@ -38,6 +40,18 @@ enum Rung<'a> {
 impl Mover<'_> {
     /// Moves a block by the gentlest means that finds it room.
     pub fn relocate(&self, block: &Block, purpose: Move<'_>) -> Result<Outcome> {
+        let own: &[GroupId] = if matches!(purpose, Move::Vacate) {
+            &[block.group]
+        } else {
+            &[]
+        };
+        self.pool.state.lock().space.set_avoided(own, true);
+        let outcome = self.climb(block, purpose);
+        self.pool.state.lock().space.set_avoided(own, false);
+        outcome
+    }
+
+    fn climb(&self, block: &Block, purpose: Move<'_>) -> Result<Outcome> {
         for rung in self.ladder(block, purpose) {
             let outcome = self.with_room(|| match rung {
                 Rung::Recode(target) => self.recode(block.id, target),
@@ -78,6 +92,7 @@ impl Mover<'_> {
             }
             Move::Convert(mode) => vec![Recode(Anywhere(mode))],
             Move::Evict(mode) => vec![Recode(Anywhere(mode)), Recode(Anywhere(densest)), Cut(&[])],
+            Move::Vacate => vec![Recode(Anywhere(densest)), Cut(&[])],
             Move::Repack(mode, doomed) => {
                 vec![Recode(Whole(mode)), Cut(doomed), Recode(Overcommit(mode))]
             }

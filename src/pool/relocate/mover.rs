@@ -3,6 +3,7 @@
 use crate::coding::Mode;
 use crate::error::Result;
 use crate::ids::{BlockId, GroupId};
+use crate::layout::width::Width;
 use crate::meta::{Block, BlockCondition, in_pages};
 use crate::pool::Pool;
 use crate::pool::block::{Outcome, recode};
@@ -72,14 +73,10 @@ impl<'a> Mover<'a> {
     }
 
     /// Sets the width of new groups. Those that exist keep theirs.
-    pub fn set_width(&self, width: usize) -> Result<()> {
+    pub fn set_width(&self, width: Width) -> Result<()> {
         let mut state = self.pool.lock_writable()?;
-        let settings = state.settings.at_width(width);
-        if width == state.settings.width {
-            Ok(())
-        } else {
-            state.set_settings(settings)
-        }
+        let settings = state.settings.with_width(width);
+        state.set_settings(settings)
     }
 
     /// Notes that all ways of making room for a change have been tried.

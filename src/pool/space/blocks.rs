@@ -7,7 +7,6 @@
 use std::time::Duration;
 
 use super::{Space, Unsynced};
-use crate::coding::Scheme;
 use crate::drive::DriveFile;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -48,8 +47,12 @@ pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLoc
         scheme = patched;
         columns.push(place(file.column, file.home, group.patched() != 0));
     }
-    let (redundancy, pin) = (group.redundancy, space.reclaimer.pin());
-    Ok(BlockLocation::new(block, scheme, redundancy, columns, pin))
+    Ok(BlockLocation::new(
+        block,
+        scheme,
+        columns,
+        space.reclaimer.pin(),
+    ))
 }
 
 /// Gives back a stripe that no block will have. All writes to it must have ended.
@@ -58,7 +61,7 @@ pub(super) fn abandon(space: &mut Space, reservation: Reservation) {
     let is_usable = !reservation.has_bad_sector();
     let (group, position) = (reservation.group, reservation.position);
     let len_bytes = reservation.len_bytes;
-    for drive in &reservation.drives {
+    for drive in reservation.drives.iter().flatten() {
         drive.punch(DriveFile::Column(group), position..position + len_bytes);
     }
     space.groups.end_write(group);
@@ -130,7 +133,10 @@ impl<'a> BlockTable<'a> {
         debug_assert!((1..=logical_bytes).contains(&coverage.live_bytes));
         let (groups, skipped) = (&mut self.space.groups, reservation.skipped);
         groups.end_write(reservation.group);
-        groups.edit_row(reservation.group, |group| group.covered &= skipped);
+        groups.edit_row(reservation.group, |group| {
+            group.covered &= skipped;
+            group.missing |= reservation.unwritten;
+        });
         if skipped != 0 {
             groups.note_skipped(reservation.group, skipped);
         }
@@ -431,7 +437,7 @@ impl<'a> BlockTable<'a> {
         let scheme = scheme_of(group, block)?;
         let used_bytes = scheme.column_bytes(block.payload_bytes);
         let mode = group.counted_in.unwrap_or(self.settings.densest_mode());
-        let densest = Scheme::new(mode, group.code, scheme.width()).unwrap_or(scheme);
+        let densest = group.scheme(mode, scheme.width()).unwrap_or(scheme);
         let min_bytes = match group.kind {
             GroupKind::Set => group.column_bytes / (2 * SEGMENTS as u64),
             _ => densest.column_bytes(block.payload_bytes),

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::full_drives::room_beyond_groups_bytes;
 use super::groups::Groups;
 use super::log_budget::LogBudget;
-use super::slots::Headroom;
+use super::slots::{DriveSlots, Headroom};
 use crate::coding::{Compression, Mode, Scheme};
 use crate::error::Error;
 use crate::ids::DriveId;
@@ -23,6 +23,11 @@ use crate::pool::stripe::scheme_of;
 const RESERVE_BLOCKS: u64 = 4;
 const RESERVE_PARTS: u64 = 256;
 const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
+
+/// While narrow groups are left to empty, the room of this many groups is kept for that work.
+const WIDENING_GROUPS: u64 = 4;
+/// Upkeep empties narrow groups once less than one part in this many is free without that.
+const WIDENING_PARTS: u64 = 12;
 
 /// Space is short below one part in this many.
 const LOW_SPACE_PARTS: u64 = 20;
@@ -111,7 +116,43 @@ impl Capacity<'_> {
     /// ones. The writer then does that work first.
     fn would_be_narrow_needlessly(&self, len_bytes: usize) -> bool {
         !self.groups.accepts_narrow_blocks
-            && (self.would_skip_replacement(len_bytes) || self.could_relieve_full_drives())
+            && (self.would_skip_replacement(len_bytes)
+                || self.could_relieve_full_drives()
+                || self.would_block_widening(len_bytes))
+    }
+
+    /// Whether the data would take the room that emptying narrow groups needs to work in.
+    fn would_block_widening(&self, len_bytes: usize) -> bool {
+        let kept_bytes = (WIDENING_GROUPS * self.group_bytes()) as i64;
+        self.headroom.gainable_slots > 0
+            && self.ready_after(len_bytes) < self.reserve_bytes() + kept_bytes
+    }
+
+    /// Whether the last free slots are to be used only once the gaps are full. A narrow group gains
+    /// most if its slots come free while other drives have some too.
+    pub(super) fn saves_slots(&self) -> bool {
+        self.headroom.gainable_slots > 0 && self.headroom.new_groups <= WIDENING_GROUPS
+    }
+
+    /// Whether the pool will soon need the room that its narrow groups waste.
+    pub fn needs_widening(&self) -> bool {
+        let free_bytes = self.eventual_bytes(0) - self.gainable_bytes() as i64;
+        self.headroom.gainable_slots > 0
+            && free_bytes < (self.in_all_groups_bytes() / WIDENING_PARTS) as i64
+    }
+
+    pub fn gainable_bytes(&self) -> u64 {
+        self.headroom.gainable_slots * self.settings.column_bytes
+    }
+
+    /// How many more groups fit.
+    pub fn new_groups(&self) -> u64 {
+        self.headroom.new_groups
+    }
+
+    /// How many drives the next group will have.
+    pub fn next_width(&self) -> usize {
+        self.headroom.next_full_width
     }
 
     /// Whether the data might go to a group whose column on a replacement is still missing. The
@@ -129,7 +170,7 @@ impl Capacity<'_> {
         let is_skipped = |member: &Member| {
             member.takes_new() && self.groups.on_drive(member.id()).skipped_bytes > 0
         };
-        self.headroom.width < self.settings.width
+        self.headroom.width < self.headroom.full_width
             && self.members.down_count() == 0
             && self.members.iter().any(is_skipped)
     }
@@ -146,9 +187,16 @@ impl Capacity<'_> {
             Need::Data(len_bytes) => {
                 self.ready_after(len_bytes) >= self.reserve_bytes()
                     && self.fits_after_losses(len_bytes)
+                    && self.leaves_room_to_raise(len_bytes)
             }
             _ => self.ready_bytes() - self.changes_cost_bytes() >= self.reserve_bytes() / 2,
         }
+    }
+
+    /// Whether the old data would still fit, once it has the redundancy that new data gets.
+    fn leaves_room_to_raise(&self, len_bytes: usize) -> bool {
+        self.groups.sums().weaker_groups == 0
+            || self.eventual_bytes(len_bytes) >= self.reserve_bytes() + self.group_bytes() as i64
     }
 
     /// Whether the dirty data would still fit if more drives went. Its blocks would then
@@ -215,7 +263,7 @@ impl Capacity<'_> {
         let promised_bytes = owed_bytes * self.data_columns()
             + (waiting_bytes / block_bytes) as u64 * self.block_cost_bytes()
             + last_block_bytes;
-        (in_groups_bytes + self.headroom.new_groups * self.group_bytes()) as i64
+        (in_groups_bytes + self.headroom.data_slots * self.settings.column_bytes) as i64
             - promised_bytes as i64
     }
 
@@ -233,9 +281,14 @@ impl Capacity<'_> {
         self.groups.sums().groups + self.headroom.new_groups
     }
 
+    /// The room that those would have if they were empty.
+    fn in_all_groups_bytes(&self) -> u64 {
+        self.groups.sums().whole_bytes + self.headroom.data_slots * self.settings.column_bytes
+    }
+
     /// The room that a block takes in a new group.
     fn cost_bytes(&self, mode: Mode, payload_bytes: usize) -> u64 {
-        let scheme = Scheme::new(mode, self.settings.code, self.headroom.width);
+        let scheme = self.settings.scheme(mode, self.headroom.width);
         scheme.map_or(0, |scheme| scheme.column_bytes(payload_bytes)) * self.data_columns()
     }
 
@@ -259,8 +312,7 @@ impl Capacity<'_> {
 
     /// The room that writers must leave for upkeep. New rows may take half of it.
     pub(super) fn reserve_bytes(&self) -> i64 {
-        let share_bytes = (self.possible_groups() * self.group_bytes() / RESERVE_PARTS)
-            .min(MAX_RESERVE_SHARE_BYTES);
+        let share_bytes = (self.in_all_groups_bytes() / RESERVE_PARTS).min(MAX_RESERVE_SHARE_BYTES);
         // The `paper` policy moves a block out to shrink it, which may take a whole group.
         let pairing_bytes = match self.settings.policy {
             Policy::Paper => 2 * self.group_bytes(),
@@ -298,27 +350,35 @@ impl Capacity<'_> {
 
     /// The file data that the pool would hold if it were empty.
     fn whole_bytes(&self) -> u64 {
-        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
         self.as_file_bytes(
-            (self.possible_groups() * self.group_bytes() + beyond_bytes) as i64,
+            (self.in_all_groups_bytes() + self.beyond_groups_bytes()) as i64,
             0,
         )
     }
 
-    /// The room that there will be once everything is compacted and in the densest mode. If upkeep
-    /// `has_done_its_best`, that is no more than the room that there is.
-    pub(in crate::pool) fn room(&self, has_done_its_best: bool) -> Room {
+    /// The room that only bypassing drives or emptying narrow groups will give.
+    fn beyond_groups_bytes(&self) -> u64 {
+        room_beyond_groups_bytes(self.log, self.headroom) + self.gainable_bytes()
+    }
+
+    /// The room that there will be after writing so much, once upkeep has done all that it can.
+    fn eventual_bytes(&self, len_bytes: usize) -> i64 {
         let owed_bytes = self.headroom.shortfall.owed_bytes();
         // Under `paper` a block takes the same room however well it compresses.
         let doubtful_bytes = match self.settings.policy {
             Policy::Paper => 0,
             _ => self.doubtful_bytes as u128 * u128::from(self.block_cost_bytes()),
         } / self.settings.block_bytes as u128;
-        let eventual_bytes = self.net_bytes(self.groups.sums().eventual_bytes, 0, owed_bytes)
+        self.net_bytes(self.groups.sums().eventual_bytes, len_bytes, owed_bytes)
             - self.groups.sums().overflow_bytes as i64
-            - doubtful_bytes as i64;
-        let beyond_bytes = room_beyond_groups_bytes(self.log, self.headroom);
-        let mut room_bytes = eventual_bytes + beyond_bytes as i64;
+            - doubtful_bytes as i64
+            + self.beyond_groups_bytes() as i64
+    }
+
+    /// The room that there will be once everything is compacted and in the densest mode. If upkeep
+    /// `has_done_its_best`, that is no more than the room that there is.
+    pub(in crate::pool) fn room(&self, has_done_its_best: bool) -> Room {
+        let mut room_bytes = self.eventual_bytes(0);
         if has_done_its_best {
             room_bytes = room_bytes.min(self.ready_bytes());
         }
@@ -326,8 +386,11 @@ impl Capacity<'_> {
         // The size is only an estimate while hosts are full or drives are lost, but the data that is
         // stored is known. Each of these three sums is at least that much.
         let usage = self.groups.sums().usage;
-        let dense_bytes =
-            usage.min_bytes * self.settings.redundancy.data_columns(self.settings.width) as u64;
+        let dense_bytes = usage.min_bytes
+            * self
+                .settings
+                .redundancy
+                .data_columns(self.headroom.full_width) as u64;
         let payload_bytes: u64 = usage.payload_bytes.iter().sum();
         let stored_bytes = payload_bytes.min(usage.live_bytes).min(dense_bytes);
         Room {
@@ -339,7 +402,7 @@ impl Capacity<'_> {
     /// If the data wouldn't fit under other settings: what it takes, and what the pool would
     /// hold. Both are as `df` counts.
     pub fn overflow_under(&self, other: &Settings) -> Option<(u64, u64)> {
-        let is_lighter = other.densest_mode().index() < self.settings.densest_mode().index();
+        let is_lighter = other.densest_mode() < self.settings.densest_mode();
         let (usage, now) = (self.groups.sums().usage, self.room(false));
         let used_bytes = now.total_bytes - now.available_bytes;
         // Under `paper` a block takes the same room however well it compresses.
@@ -349,8 +412,14 @@ impl Capacity<'_> {
             (Policy::Paper, _) => usage.payload_bytes.iter().sum::<u64>() + self.dirty_bytes as u64,
             _ => used_bytes,
         };
+        let log = LogBudget {
+            settings: other,
+            ..self.log
+        };
         let then = Capacity {
             settings: other,
+            log,
+            headroom: &DriveSlots(log).headroom(),
             ..*self
         };
         let total_bytes = then.whole_bytes();
@@ -378,6 +447,7 @@ impl Capacity<'_> {
             capacity_bytes: column_bytes * width as u64,
             used_bytes: usage.used_bytes * width as u64,
             payload_bytes: usage.payload_bytes,
+            redundancy: self.settings.redundancy,
             width,
         }
     }
@@ -411,7 +481,10 @@ impl Capacity<'_> {
         };
         self.headroom.width >= old.width()
             || self.could_stay_on_full_drives(block)
-            || Scheme::new(mode, old.code(), self.headroom.width).is_some_and(is_shorter)
+            || self
+                .settings
+                .scheme(mode, self.headroom.width)
+                .is_some_and(is_shorter)
     }
 
     /// Whether a block would keep its width if it were moved, but only by staying on full drives.
@@ -437,7 +510,7 @@ impl Capacity<'_> {
                 .is_some_and(|it| is_fit(it) && has_room_to_work(it))
         };
         let drives = || group.columns_in(!skipped).map(|(_, drive)| drive);
-        let lacking = self.settings.width - self.headroom.width;
+        let lacking = self.headroom.full_width - self.headroom.width;
         Widening {
             old_width: drives().count(),
             full_drives: drives().filter(may_stay).take(lacking).collect(),

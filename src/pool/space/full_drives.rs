@@ -1,12 +1,14 @@
 //! Bypassing a drive whose host filesystem has run out of room before the others.
 //!
 //! New blocks skip such a drive, as they skip a lost one. They are narrower, and
-//! survive two losses like any other. A drive that has reached its `--capacity` is
-//! never bypassed: its owner chose that size.
+//! survive as many losses as any other. They are widened once the drive has room again.
+//!
+//! A drive that has reached its `--capacity` is never bypassed: its owner chose that size. Under an
+//! automatic width, nor is one that is merely small. It will get no more room, so new groups just
+//! do without it.
 
 use super::log_budget::LogBudget;
 use super::slots::{DriveSlots, Headroom};
-use crate::coding::Scheme;
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::pool::members::Member;
@@ -59,7 +61,11 @@ fn whole_groups_bytes(log: LogBudget<'_>, drives: &[(u64, &Member)]) -> u64 {
         used: 0,
     };
     let rooms: Vec<Slots> = drives.iter().map(room).collect();
-    groups_that_fit(&rooms, log.settings.width, log.members.dedicated())
+    groups_that_fit(
+        &rooms,
+        DriveSlots(log).full_width(),
+        log.members.dedicated(),
+    )
 }
 
 /// The drives to bypass. Drives that fill up together are all kept in use.
@@ -72,20 +78,22 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
     let with_left = |member| (left_for_columns(log, member, may_shrink), member);
     let mut drives: Vec<(u64, &Member)> = log.members.working().map(with_left).collect();
     drives.sort_by_key(|(left_bytes, _)| *left_bytes);
-    // A block needs three drives, so bypassing helps only while the third roomiest has room.
+    // Bypassing helps only while as many drives as a block needs have room.
     let spare_drives = drives
         .len()
         .saturating_sub(log.settings.redundancy.copies());
-    let third_bytes = drives.get(spare_drives).map_or(0, |it| it.0);
+    let needed_bytes = drives.get(spare_drives).map_or(0, |it| it.0);
     let low_bytes = nearly_full_bytes(log);
     // With more drives than a group has, a small one is just left out of further groups. That
     // works until too few have room, or its host can't hold the columns that it has been given.
     let are_enough = may_shrink
-        && drives.len() > log.settings.width
+        && drives.len() > DriveSlots(log).full_width()
         && whole_groups_bytes(log, &drives) >= low_bytes;
     let is_in_the_way = |member: &Member| {
         let given_bytes = log.groups.on_drive(member.id()).slot_bytes + log.room_on(member);
-        !are_enough || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
+        let is_just_small = may_shrink && log.settings.has_auto_width && !member.is_crowded();
+        !(are_enough || is_just_small)
+            || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
     };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
         let lags = if member.is_bypassed() {
@@ -95,8 +103,8 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
             // full all the same, it is smaller than they are, however full they look.
             *left_bytes < low_bytes
         } else {
-            *left_bytes < low_bytes.min(third_bytes / 2)
-                && third_bytes >= low_bytes
+            *left_bytes < low_bytes.min(needed_bytes / 2)
+                && needed_bytes >= low_bytes
                 && is_in_the_way(member)
         };
         lags && is_limited_by_host(member)
@@ -107,11 +115,11 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
 
 /// The data that narrow blocks can still hold once no further whole group fits.
 ///
-/// Say that five drives then have 9, 7, 5, 2 and 0 GiB left. Blocks of width 4 use 2 GiB of
+/// Say that the redundancy is 2, and five drives then have 9, 7, 5, 2 and 0 GiB left. Blocks of width 4 use 2 GiB of
 /// each of four, and hold 4 GiB. Blocks of width 3 use 3 GiB more of three, and hold 3 GiB.
 /// The total, 7 GiB, is always the sum of all remainders but the two largest.
 pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) -> u64 {
-    if !log.members.working().all(is_limited_by_host) {
+    if !log.settings.has_auto_width && !log.members.working().all(is_limited_by_host) {
         return 0;
     }
     let remainder = |member: &Member| {
@@ -125,16 +133,15 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
     remainders.sort_unstable_by(|a, b| b.cmp(a));
     let (parities, low_bytes) = (log.settings.redundancy.losses(), nearly_full_bytes(log));
     let data_drives = remainders.get(parities..).unwrap_or_default();
-    let third_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
-    // A drive that fills well before the last three is bypassed with some room to spare.
+    let needed_bytes = data_drives.first().map_or(0, |(left_bytes, _)| *left_bytes);
+    // A drive that fills well before the last few is bypassed with some room to spare.
     let unused = |(left_bytes, held_bytes): &(u64, u64)| {
-        (low_bytes + held_bytes) * u64::from(left_bytes + low_bytes / 2 < third_bytes)
+        (low_bytes + held_bytes) * u64::from(left_bytes + low_bytes / 2 < needed_bytes)
     };
     // Where drives end, blocks get narrower, and small blocks are padded differently.
     let settings = log.settings;
     let cost_bytes = |width: usize| {
-        let width = width.min(settings.width);
-        let scheme = Scheme::new(settings.densest_mode(), settings.code, width);
+        let scheme = settings.scheme(settings.densest_mode(), width.min(settings.width));
         scheme.map_or(1, |scheme| {
             u128::from(scheme.column_bytes(settings.block_bytes))
                 * (scheme.width() - parities) as u128
@@ -146,7 +153,7 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
         (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + parities)) as u64
     };
     let all_bytes: u64 = data_drives.iter().enumerate().map(layer).sum();
-    if third_bytes < low_bytes {
+    if needed_bytes < low_bytes {
         0
     } else {
         all_bytes.saturating_sub(data_drives.iter().map(unused).sum())

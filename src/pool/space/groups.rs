@@ -11,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::sums::{DriveUse, GroupSpace, Sums, unfilled_columns};
+use super::usable::Usable;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::column_map::ColumnMap;
@@ -31,8 +32,7 @@ pub struct Groups {
     /// The `paper` policy's sets, by number.
     sets: BTreeMap<u64, GroupId>,
     buffers: BTreeSet<GroupId>,
-    /// The drives that take new blocks.
-    usable: BTreeSet<DriveId>,
+    usable: Usable,
     /// A writer has tried in vain to fill in a column, or to widen blocks. Until the usable drives
     /// change, writers don't wait for that again, and their blocks may be narrow.
     pub(super) accepts_narrow_blocks: bool,
@@ -209,7 +209,11 @@ impl Groups {
     }
 
     pub fn is_usable(&self, drive: DriveId) -> bool {
-        self.usable.contains(&drive)
+        self.usable.contains(drive)
+    }
+
+    pub(super) fn usable(&self) -> &Usable {
+        &self.usable
     }
 
     /// Whether a new block would use all of a group's columns.
@@ -234,7 +238,7 @@ impl Groups {
         (!self.accepts_narrow_blocks).then_some((group.row.id, targets))
     }
 
-    pub(super) fn set_usable(&mut self, usable: BTreeSet<DriveId>) {
+    pub(super) fn set_usable(&mut self, usable: Usable) {
         if usable != self.usable {
             for group in self.groups.values() {
                 self.sums.count(group, &self.usable, u64::wrapping_sub);

@@ -5,7 +5,6 @@
 //! the gaps of their columns: a host may count a column's holes, or be unable to punch them.
 
 use super::groups::Groups;
-use crate::coding::Scheme;
 use crate::coding::frame::MAX_FRAME_BYTES;
 use crate::ids::GroupId;
 use crate::meta::record::SECTOR_BYTES;
@@ -31,8 +30,8 @@ pub struct LogUsage {
     pub(super) checkpoint_pages: u64,
     /// Whether there has been a checkpoint since the pool was opened.
     pub(super) has_checkpointed: bool,
-    /// The pool was closed with all the log's replicas, and some have gone since.
-    pub(super) lacks_replicas: bool,
+    /// How many replicas the log lacked when the pool was opened, besides those of lost drives.
+    pub(super) lacking_replicas: usize,
 }
 
 /// How far the groups reach into room that isn't theirs, in bytes of each column.
@@ -72,11 +71,15 @@ impl LogBudget<'_> {
         self.usage.has_checkpointed
     }
 
-    /// Whether some copies of the log went while the pool was closed, or were left behind
-    /// when it was continued.
+    /// How many copies of the log went while the pool was closed, were never made, or were left
+    /// behind when it was continued.
+    pub fn lacking_replicas(&self) -> usize {
+        let has_short_base = self.members.losses() == 0 && self.members.base_lacks_replicas();
+        self.usage.lacking_replicas.max(has_short_base.into())
+    }
+
     pub fn lacks_replicas(&self) -> bool {
-        self.usage.lacks_replicas
-            || (self.members.losses() == 0 && self.members.base_lacks_replicas())
+        self.lacking_replicas() > 0
     }
 
     pub(super) fn least_room_bytes(&self) -> u64 {
@@ -152,7 +155,7 @@ impl LogBudget<'_> {
     /// The further room that a log of this length needs for so many more blocks of a width.
     pub(super) fn growth_bytes(&self, log_bytes: u64, blocks: u64, width: usize) -> u64 {
         let settings = self.settings;
-        let scheme = Scheme::new(settings.densest_mode(), settings.code, width);
+        let scheme = settings.scheme(settings.densest_mode(), width);
         let frames = settings.block_bytes.div_ceil(MAX_FRAME_BYTES).max(4) as u64;
         let rows_bytes = BLOCK_ROWS_BYTES
             + scheme.map_or(0, |scheme| scheme.symbols() as u64) * SYMBOL_ROW_BYTES
@@ -187,12 +190,9 @@ impl LogBudget<'_> {
             let bytes = u128::from(of_host(member)) * all_bytes.max(own_bytes) / own_bytes;
             u64::try_from(bytes).unwrap_or(u64::MAX)
         };
-        let host_bytes = if data_drives().count() <= self.settings.width {
-            data_drives().map(of_host).max().unwrap_or(0)
-        } else {
-            let neediest_bytes = data_drives().map(by_share).max().unwrap_or(0);
-            neediest_bytes.min(data_drives().map(of_host).fold(0, u64::saturating_add))
-        };
+        let neediest_bytes = data_drives().map(by_share).max().unwrap_or(0);
+        let host_bytes =
+            neediest_bytes.min(data_drives().map(of_host).fold(0, u64::saturating_add));
         let of_slots = |member: &Member| {
             lacking(self.left_of_capacity(member)).next_multiple_of(self.settings.column_bytes)
         };

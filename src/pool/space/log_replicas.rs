@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::log_budget::LogBudget;
 use crate::drive::DriveHandle;
+use crate::layout::safety::SPARE_REPLICAS;
 use crate::pool::members::Member;
 
 /// So many data drives keep a copy of the log, since cache drives are often of one make and age,
@@ -40,8 +41,8 @@ pub fn choose_replicas<'a>(log: LogBudget<'a>, except: &[Arc<DriveHandle>]) -> V
     fit
 }
 
-/// The data drives that should hold a mirror, so that a rescue finds the metadata after any three
-/// losses, and after that of every cache drive.
+/// The data drives that should hold a mirror, so that a rescue finds the metadata after one loss
+/// too many, and after that of every cache drive.
 pub fn choose_mirrors(log: LogBudget<'_>) -> Vec<&Member> {
     if log.members.iter().all(Member::holds_data) {
         return Vec::new();
@@ -49,7 +50,7 @@ pub fn choose_mirrors(log: LogBudget<'_>) -> Vec<&Member> {
     let working = || log.members.iter().filter(|member| !member.is_down());
     let replicas = || working().filter(|member| member.holds_log());
     let on_data = replicas().filter(|member| member.holds_data()).count();
-    let copies = log.settings.redundancy.wanted_replicas();
+    let copies = log.settings.redundancy.copies() + SPARE_REPLICAS;
     let lacking = copies.saturating_sub(replicas().count());
     let wanted = lacking.max(COPIES_ON_DATA_DRIVES.saturating_sub(on_data));
     let is_fit = |member: &&Member| {

@@ -29,6 +29,8 @@ mod refusal;
 mod runs;
 mod slots;
 mod sums;
+mod usable;
+mod widening;
 
 pub use alloc::{
     Allocator, Target, WriteBuffers, address_of, buffer_room_bytes, has_buffers, pair, surplus_set,
@@ -50,13 +52,14 @@ use std::time::Duration;
 
 use self::log_budget::LogUsage;
 use self::slots::Headroom;
+use self::usable::Usable;
 use crate::coding::Mode;
 use crate::drive::WriteMark;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Ingest;
 use crate::meta::{Counter, Db, Settings};
-use crate::pool::members::{Member, Members};
+use crate::pool::members::Members;
 
 /// A block that has been written, and that the next commit must sync.
 #[derive(Clone, Copy)]
@@ -160,8 +163,7 @@ impl Space {
         if let Some(holds) = self.holds {
             holds.tell_drives(self.log_budget(settings, members));
         }
-        let usable = members.ids_where(Member::takes_new);
-        self.groups.set_usable(usable.into_iter().collect());
+        self.groups.set_usable(Usable::of(settings, members));
         self.headroom = self.slots(settings, members).headroom();
     }
 
@@ -202,8 +204,8 @@ impl Space {
         self.ingest.note_held(now);
     }
 
-    pub fn note_lost_replicas(&mut self) {
-        self.log.lacks_replicas = true;
+    pub fn note_lost_replicas(&mut self, count: usize) {
+        self.log.lacking_replicas = count;
     }
 
     pub fn note_log_length(&mut self, log_bytes: u64) {
@@ -214,7 +216,7 @@ impl Space {
         self.log = LogUsage {
             checkpoint_pages: pages,
             has_checkpointed: true,
-            lacks_replicas: false,
+            lacking_replicas: 0,
             ..self.log
         };
     }

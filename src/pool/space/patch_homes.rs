@@ -134,7 +134,7 @@ impl<'a> PatchHomes<'a> {
         let mut rooms: Vec<(DriveId, i64)> = self.homes().map(room).collect();
         groups.all(|(group, lost)| {
             let (width, column) = (group.drives.len(), lost.trailing_zeros() as usize);
-            let patched = |mode: Mode| Scheme::new(mode, group.code, width)?.with_patch(column);
+            let patched = |mode: Mode| group.scheme(mode, width)?.with_patch(column);
             let modes = Mode::ALL.into_iter().zip(group.usage.payload_bytes);
             let used = modes.filter(|(_, payload_bytes)| *payload_bytes > 0);
             let parts: Option<Vec<(Scheme, u64)>> = used

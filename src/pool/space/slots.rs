@@ -1,11 +1,14 @@
 //! How many columns each drive has room for, and so how many more groups fit.
 //!
 //! A *slot* is the room for one column on a drive. A new group takes one slot on each of
-//! as many drives as the pool is wide.
+//! as many drives as the pool is wide, or under an automatic width on all that have one.
 
 use super::log_budget::{LogBudget, Shortfall};
+use super::widening::NarrowGroups;
+use crate::coding::Mode;
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
+use crate::layout::width::Forecast;
 use crate::meta::Role;
 use crate::pool::members::{MAX_CAPACITY_BYTES, Member};
 
@@ -15,16 +18,31 @@ use crate::pool::members::{MAX_CAPACITY_BYTES, Member};
 pub struct Headroom {
     /// How many more groups fit.
     pub new_groups: u64,
-    /// The width of a block in a new group, which skips any drive that takes no blocks.
+    /// Their slots that would hold data.
+    pub data_slots: u64,
+    /// The slots for data that emptying narrow groups would gain: see [`super::widening`].
+    pub gainable_slots: u64,
+    /// The width of a group for which every drive has room.
+    pub full_width: usize,
+    /// The width of a block in such a group, which skips any drive that takes no blocks.
     pub width: usize,
+    /// The same two for the next group, which under an automatic width may be narrower.
+    pub next_full_width: usize,
+    pub next_width: usize,
     pub shortfall: Shortfall,
+}
+
+/// The drives that a new group may be on, and how many of them it takes.
+pub(super) struct Candidates {
+    pub drives: Vec<Slots>,
+    pub width: usize,
 }
 
 /// A view that counts the drives' slots, which are what the log leaves of each drive.
 #[derive(Clone, Copy)]
 pub struct DriveSlots<'a>(pub(super) LogBudget<'a>);
 
-impl DriveSlots<'_> {
+impl<'a> DriveSlots<'a> {
     pub(super) fn of(&self, member: &Member) -> Slots {
         self.within_or_largest(member, member.budget_bytes())
     }
@@ -36,10 +54,38 @@ impl DriveSlots<'_> {
         self.within(member, budget_bytes.or_else(largest).unwrap_or(0))
     }
 
-    /// The slots that a drive would have if its host had room without end.
+    /// The slots that a drive would have if its host held nothing else. At a fixed width a drive may
+    /// have to make up the number however small it is, so there only its capacity limits it.
     pub(super) fn beyond_host(&self, member: &Member) -> Slots {
-        let capacity_bytes = member.capacity_bytes().unwrap_or(MAX_CAPACITY_BYTES);
-        self.within(member, capacity_bytes)
+        self.within(
+            member,
+            self.limit_bytes(member).unwrap_or(MAX_CAPACITY_BYTES),
+        )
+    }
+
+    fn limit_bytes(&self, member: &Member) -> Option<u64> {
+        let is_short = self.0.groups.usable().least_drives() < self.0.settings.redundancy.copies();
+        if self.0.settings.has_auto_width || is_short {
+            member.size_bytes()
+        } else {
+            member.capacity_bytes()
+        }
+    }
+
+    fn staying(&self) -> impl Iterator<Item = &Member> {
+        self.0
+            .members
+            .iter()
+            .filter(|it| it.holds_data() && !it.is_leaving())
+    }
+
+    pub fn full_width(&self) -> usize {
+        self.0.settings.width_on(self.staying().count())
+    }
+
+    /// The data drives that take new blocks.
+    pub(super) fn usable(&self) -> impl Iterator<Item = &Member> {
+        self.staying().filter(|it| self.0.groups.is_usable(it.id()))
     }
 
     fn within(&self, member: &Member, budget_bytes: u64) -> Slots {
@@ -72,44 +118,113 @@ impl DriveSlots<'_> {
         })
     }
 
-    /// The drives that a new group may be on. Lost and full drives make up the number if
-    /// need be. Blocks skip their columns, so those take no room on a full host.
-    pub(super) fn for_new_group(&self) -> Vec<Slots> {
-        let is_usable = |member: &Member| self.0.groups.is_usable(member.id());
-        let members = self.0.members.iter();
-        let staying = members.filter(|it| it.holds_data() && !it.is_leaving());
-        let (mut chosen, others): (Vec<&Member>, Vec<&Member>) = staying.partition(|member| {
-            is_usable(member) || (member.role() != Role::Data && self.parity_drives().is_some())
-        });
-        let lacking = self.0.settings.width.saturating_sub(chosen.len());
-        chosen.extend(others.into_iter().take(lacking));
+    /// The drives that a new group may be on, if those that take blocks have the slots that
+    /// `slots_of` gives. Lost and full drives make up the number if need be. Blocks skip their
+    /// columns, so those take no room on a full host. `None` if too few would take the blocks.
+    pub(super) fn for_new_group(&self, slots_of: impl Fn(&Member) -> Slots) -> Option<Candidates> {
+        let (settings, is_usable) = (self.0.settings, |id: DriveId| self.0.groups.is_usable(id));
         let slots = |member: &Member| {
-            if is_usable(member) {
-                self.of(member)
+            if is_usable(member.id()) {
+                slots_of(member)
             } else if member.is_down() {
                 // Its host may have been full when it went, which mustn't stop the others.
-                self.within_or_largest(member, member.capacity_bytes())
+                self.within_or_largest(member, self.limit_bytes(member))
             } else {
                 self.beyond_host(member)
             }
         };
-        chosen.into_iter().map(slots).collect()
+        let (chosen, others): (Vec<&Member>, Vec<&Member>) = self.staying().partition(|it| {
+            is_usable(it.id()) || (it.role() != Role::Data && self.parity_drives().is_some())
+        });
+        let may_join = |slots: &Slots| !settings.has_auto_width || slots.free() > 0;
+        let mut drives: Vec<Slots> = chosen.into_iter().map(slots).filter(may_join).collect();
+        let lacking = settings.width.saturating_sub(drives.len());
+        drives.extend(others.into_iter().map(slots).filter(may_join).take(lacking));
+        let width = settings.width_on(drives.len());
+        let unusable = drives.iter().filter(|it| !is_usable(it.drive)).count();
+        let is_enough =
+            drives.len() >= width && width - unusable >= self.0.groups.usable().least_drives();
+        is_enough.then_some(Candidates { drives, width })
+    }
+
+    /// What the free slots come to under an automatic width.
+    fn forecast(&self, candidates: &Candidates) -> Forecast {
+        let (settings, mut drives) = (self.0.settings, candidates.drives.clone());
+        drives.sort_by_key(|it| {
+            (
+                !self.0.groups.is_usable(it.drive),
+                std::cmp::Reverse(it.free()),
+            )
+        });
+        let usable = drives.partition_point(|it| self.0.groups.is_usable(it.drive));
+        drives.truncate(usable.max(settings.redundancy.copies()));
+        // A drive that other files crowd stays in every group, so that blocks can be widened onto it
+        // once those files have gone. When it has no slot left, it must be bypassed first.
+        let crowded = self
+            .usable()
+            .filter(|it| it.is_crowded() && self.usable().count() <= settings.width);
+        if let Some(most) = crowded.map(|it| self.of(it).free()).min() {
+            drives
+                .iter_mut()
+                .for_each(|it| it.total = it.total.min(it.used + most));
+        }
+        Forecast::automatic(&drives, settings.redundancy, settings.width)
+    }
+
+    /// `None` unless groups may be emptied to gain room. While a drive is down they would have to
+    /// move again, and under a policy of copies no width holds more than another.
+    pub fn narrow_groups(&self) -> Option<NarrowGroups<'a>> {
+        let LogBudget {
+            settings,
+            members,
+            groups,
+            ..
+        } = self.0;
+        let may_gain = settings.has_auto_width
+            && settings.densest_mode() == Mode::H
+            && members.down_count() == 0;
+        may_gain.then(|| {
+            NarrowGroups::new(
+                settings,
+                groups,
+                self.usable().map(|it| self.of(it)).collect(),
+            )
+        })
     }
 
     pub(super) fn headroom(&self) -> Headroom {
-        let (candidates, full_width) = (self.for_new_group(), self.0.settings.width);
-        let unusable = candidates
-            .iter()
-            .filter(|slots| !self.0.groups.is_usable(slots.drive));
-        let width = full_width.saturating_sub(unusable.count());
-        let redundancy = self.0.settings.redundancy;
+        let (settings, full_width) = (self.0.settings, self.full_width());
+        let copies = settings.redundancy.copies();
+        let candidates = self.for_new_group(|member| self.of(member));
+        let in_blocks = |it: &Candidates| {
+            let unusable = it
+                .drives
+                .iter()
+                .filter(|it| !self.0.groups.is_usable(it.drive));
+            (it.width - unusable.count()).max(copies)
+        };
+        let width = match &candidates {
+            Some(it) if !settings.has_auto_width => in_blocks(it),
+            _ => full_width.min(self.usable().count()).max(copies),
+        };
+        let forecast = candidates.as_ref().map_or(Forecast::default(), |it| {
+            if settings.has_auto_width {
+                return self.forecast(it);
+            }
+            let groups = groups_that_fit(&it.drives, it.width, self.parity_drives());
+            Forecast {
+                groups,
+                data_slots: groups * settings.redundancy.data_columns(width) as u64,
+            }
+        });
         Headroom {
-            new_groups: if redundancy.is_met_by(width) {
-                groups_that_fit(&candidates, full_width, self.parity_drives())
-            } else {
-                0
-            },
-            width: width.max(redundancy.copies()),
+            new_groups: forecast.groups,
+            data_slots: forecast.data_slots,
+            gainable_slots: self.narrow_groups().map_or(0, |it| it.gainable_slots()),
+            full_width,
+            width,
+            next_full_width: candidates.as_ref().map_or(full_width, |it| it.width),
+            next_width: candidates.as_ref().map_or(width, in_blocks),
             shortfall: self.0.shortfall(),
         }
     }

@@ -1,7 +1,9 @@
 //! What is taken in each group, and the running sums of that over the groups and the drives.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use super::usable::Usable;
+use crate::coding::Mode;
 use crate::ids::DriveId;
 use crate::layout::column_map::ColumnMap;
 use crate::meta::{Group, GroupKind, Usage};
@@ -74,6 +76,8 @@ impl GroupSpace {
 /// What the pool has on one drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DriveUse {
+    /// How many groups it is in.
+    pub columns: u64,
     /// The full size of its columns.
     pub slot_bytes: u64,
     /// The part of that which stripes take.
@@ -111,31 +115,35 @@ impl DriveUse {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Sums {
     pub usage: Usage,
+    /// The room that the groups would have if they were empty.
+    pub whole_bytes: u64,
     /// Room that can be written to at once.
     pub ready_bytes: u64,
     /// The part of that in which blocks would skip a replacement, whose column is still missing.
     pub ready_unfilled_bytes: u64,
     /// Room once all is compacted, re-encoded and filled in.
     pub eventual_bytes: u64,
-    /// The room in other groups that blocks will need, since the policy now wants them in a
-    /// mode too large for their own.
+    /// The room in other groups that blocks will need, since the pool now wants them in a mode or
+    /// with a redundancy that is too large for their own.
     pub overflow_bytes: u64,
     /// The part of `usage` that is in write buffers, and will need room on the data drives.
     pub buffered: Usage,
     /// How many groups there are, besides write buffers.
     pub groups: u64,
+    /// How many of those have less redundancy than new ones get.
+    pub weaker_groups: u64,
     pub patch_bytes: u64,
     pub(super) drives: BTreeMap<DriveId, DriveUse>,
 }
 
 /// The columns that keep new blocks off a usable drive because they are missing, unless some job is
 /// at work on the group.
-pub(super) fn unfilled_columns(group: &GroupSpace, usable: &BTreeSet<DriveId>) -> u32 {
+pub(super) fn unfilled_columns(group: &GroupSpace, usable: &Usable) -> u32 {
     let is_free = group.copying == 0 && group.row.kind == GroupKind::Data;
     group.row.missing
         & group
             .row
-            .columns_where(|drive| is_free && usable.contains(&drive))
+            .columns_where(|drive| is_free && usable.contains(drive))
 }
 
 /// The least that a group's blocks can take of each column, once all are in Mode-H.
@@ -151,8 +159,10 @@ fn min_bytes(group: &Group, data_columns: u64) -> u64 {
     let h_bytes = usage.min_bytes.saturating_sub((l + m) / whole_columns);
     let l_and_m_bytes = usage.used_bytes.saturating_sub(h_bytes);
     // The row doesn't say how much of that each mode takes, so it is shared by their costs.
-    let width = group.drives.len() as u128;
-    let weights = [3 * u128::from(l) / width, 2 * u128::from(m) / (width - 1)];
+    let weight = |mode: Mode, bytes: u64| {
+        (bytes as f64 * mode.column_share(group.redundancy, group.drives.len())) as u128
+    };
+    let weights = [weight(Mode::L, l), weight(Mode::M, m)];
     let taken = |weight| u128::from(l_and_m_bytes) * weight / (weights[0] + weights[1]).max(1);
     // A block may already be shorter than a narrow Mode-H.
     let narrow_bytes = (l / data_columns).min(taken(weights[0]) as u64)
@@ -184,7 +194,7 @@ impl Sums {
     pub(super) fn count(
         &mut self,
         group: &GroupSpace,
-        usable: &BTreeSet<DriveId>,
+        usable: &Usable,
         combine: fn(u64, u64) -> u64,
     ) {
         let row = &group.row;
@@ -192,6 +202,7 @@ impl Sums {
         self.usage.merge(&row.usage, combine);
         for (column, drive) in row.drives.iter().enumerate() {
             let on_drive = self.drives.entry(*drive).or_default();
+            apply(&mut on_drive.columns, 1);
             apply(&mut on_drive.slot_bytes, row.column_bytes);
             apply(&mut on_drive.taken_bytes, group.taken_bytes);
             let (used_bytes, skipped_bytes) = (row.usage.used_bytes, group.skipped_bytes(column));
@@ -217,18 +228,37 @@ impl Sums {
         if row.kind == GroupKind::Buffer {
             return self.buffered.merge(&row.usage, combine);
         }
-        let data_columns =
-            |mask: u32| row.redundancy.data_columns(mask.count_ones() as usize) as u64;
-        let in_the_end = data_columns(row.columns_where(|drive| usable.contains(&drive)));
-        let left_bytes = row.column_bytes.saturating_sub(min_bytes(row, in_the_end));
-        let excess_bytes = row.usage.min_bytes.saturating_sub(row.column_bytes);
+        let on_usable = row.columns_where(|drive| usable.contains(drive));
+        let is_weaker = row.redundancy < usable.redundancy();
+        let (in_the_end, needed_bytes) = if is_weaker {
+            let now = row.redundancy.data_columns(row.drives.len()) as u64;
+            let then = usable
+                .redundancy()
+                .data_columns(on_usable.count_ones() as usize) as u64;
+            (then, row.usage.min_bytes * now)
+        } else {
+            let columns = usable.data_columns(row, on_usable, 0);
+            let least_bytes = min_bytes(row, columns)
+                .min(row.column_bytes)
+                .max(row.usage.min_bytes);
+            (columns, least_bytes * columns)
+        };
+        let whole_bytes = row.column_bytes * in_the_end;
         apply(&mut self.groups, 1);
-        apply(&mut self.eventual_bytes, left_bytes * in_the_end);
-        apply(&mut self.overflow_bytes, excess_bytes * in_the_end);
+        apply(&mut self.weaker_groups, is_weaker.into());
+        apply(&mut self.whole_bytes, whole_bytes);
+        apply(
+            &mut self.eventual_bytes,
+            whole_bytes.saturating_sub(needed_bytes),
+        );
+        apply(
+            &mut self.overflow_bytes,
+            needed_bytes.saturating_sub(whole_bytes),
+        );
         // A set takes only the blocks addressed to it, so its room can't be promised.
         if row.kind == GroupKind::Data {
-            let open = group.open_columns(|drive| usable.contains(&drive));
-            let ready_bytes = group.free_bytes() * data_columns(open);
+            let open = group.open_columns(|drive| usable.contains(drive));
+            let ready_bytes = group.free_bytes() * usable.data_columns(row, open, group.copying);
             apply(&mut self.ready_bytes, ready_bytes);
             let is_unfilled = unfilled_columns(group, usable) != 0;
             apply(

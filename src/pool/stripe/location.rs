@@ -7,7 +7,6 @@ use crate::coding::{Cell, Scheme, checksum};
 use crate::drive::{DriveFile, DriveHandle};
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
-use crate::layout::safety::Redundancy;
 use crate::meta::{Block, Group};
 
 /// Held by every read in progress. Space that is freed while a pin is the current one
@@ -32,7 +31,6 @@ pub struct ColumnLocation {
 pub struct BlockLocation {
     pub block: Block,
     pub scheme: Scheme,
-    pub redundancy: Redundancy,
     pub symbol_bytes: usize,
     /// Any patch comes last.
     pub columns: Vec<ColumnLocation>,
@@ -43,7 +41,6 @@ impl BlockLocation {
     pub fn new(
         block: Block,
         scheme: Scheme,
-        redundancy: Redundancy,
         columns: Vec<ColumnLocation>,
         pin: Pin,
     ) -> BlockLocation {
@@ -52,7 +49,6 @@ impl BlockLocation {
             symbol_bytes: scheme.symbol_bytes(block.payload_bytes),
             block,
             scheme,
-            redundancy,
             columns,
             _pin: pin,
         }
@@ -150,8 +146,14 @@ pub fn symbol_checksum(symbol: usize, bytes: &[u8]) -> u64 {
 /// How a block is coded. Its width is that of its group, less the columns that it skips.
 pub fn scheme_of(group: &Group, block: &Block) -> Result<Scheme> {
     let width = (group.all_columns() & !block.skipped).count_ones() as usize;
-    Scheme::new(block.mode, group.code, width)
-        .filter(|scheme| scheme.symbols() == block.checksums.len())
+    // Formats 1 and 2 stored a checksum for each copy of a mirror's one symbol.
+    let is_stored_so = |scheme: &Scheme| {
+        let checksums = block.checksums.len();
+        checksums == scheme.symbols() || (scheme.is_mirror() && checksums == width)
+    };
+    group
+        .scheme(block.mode, width)
+        .filter(is_stored_so)
         .ok_or_else(|| Error::Corrupt(format!("block {} doesn't match its group", block.id)))
 }
 

@@ -161,7 +161,7 @@ impl<'a> Salvage<'a> {
         }
     }
 
-    /// Recovers symbols although more than two columns have rot, if that is in different pages. For
+    /// Recovers symbols although too many columns have rot, if that is in different pages. For
     /// each page, the parity tells which one column to leave out.
     fn derive_by_page(&mut self) {
         let symbol_bytes = self.location.symbol_bytes;
@@ -252,7 +252,7 @@ impl<'a> Salvage<'a> {
     /// Every way to distrust as many columns with suspect cells as the block can lose, as masks.
     fn exclusions(&self) -> Vec<u32> {
         let columns: BTreeSet<usize> = self.suspects.keys().map(|cell| cell.column).collect();
-        let redundancy = self.location.redundancy;
+        let redundancy = self.location.scheme.redundancy();
         let survives = |mask: &u32| redundancy.survives(mask.count_ones() as usize);
         let mut masks: Vec<u32> = vec![0];
         for column in columns {

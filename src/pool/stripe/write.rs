@@ -22,9 +22,11 @@ pub struct Reservation {
     pub len_bytes: u64,
     /// The mask of the group's columns that the block won't use.
     pub skipped: u32,
+    /// The mask of those that it will use, but that are on absent drives and must be rebuilt later.
+    pub unwritten: u32,
     pub scheme: Scheme,
-    /// The drive of each column that it will use.
-    pub drives: Vec<Arc<DriveHandle>>,
+    /// The drive of each column that it will use. `None` for those that stay unwritten.
+    pub drives: Vec<Option<Arc<DriveHandle>>>,
     /// Taken before its first write, so that a sync can tell whether any was lost.
     pub mark: WriteMark,
 }
@@ -33,7 +35,7 @@ impl Reservation {
     /// Whether a write to the stripe failed on a bad sector, so that another there would fail too.
     pub fn has_bad_sector(&self) -> bool {
         let file = DriveFile::Column(self.group);
-        let mut drives = self.drives.iter();
+        let mut drives = self.drives.iter().flatten();
         drives.any(|drive| drive.has_bad_sector_at(file, self.position))
     }
 }
@@ -92,6 +94,7 @@ pub fn write_columns(
     let client = ticket.as_ref().map_or(Client::Upkeep, |_| Client::User);
     let mut requests: Vec<Request<()>> = Vec::with_capacity(reservation.drives.len());
     for (column, drive) in reservation.drives.iter().enumerate() {
+        let Some(drive) = drive else { continue };
         let parts = column_parts(scheme, column, &symbols, payload_bytes);
         requests.push(drive.queue_write(move |drive| {
             let _turn = drive.turns.claim(client);

@@ -5,15 +5,19 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::replace::Named;
+use crate::coding::Redundancy;
 use crate::drive::Drive;
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
 use crate::layout::growth::Move;
+use crate::layout::width::Width;
 use crate::meta::{Counter, Role};
 use crate::pool::{DriveChange, DriveStatus, Pool, State, Watch};
 use crate::upkeep::healer::warn_of_shared_disk;
 use crate::upkeep::reconcile::Run;
-use crate::upkeep::reconcile::change::{Repack, Shape, Wider, check_whole, validate_evacuation};
+use crate::upkeep::reconcile::change::{
+    Repack, Shape, Wider, check_whole, plan_redundancy, validate_evacuation,
+};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AddOptions {
@@ -22,9 +26,23 @@ pub struct AddOptions {
     /// Copy nothing onto it.
     pub no_rebalance: bool,
     pub cache: bool,
+    /// The redundancy to give the pool once it has joined.
+    pub redundancy: Option<Redundancy>,
 }
 
 impl AddOptions {
+    /// The redundancy that the pool is to be re-encoded for, if any. A raise that is waiting may be
+    /// waiting for this very drive.
+    fn new_redundancy(&self, state: &State) -> Option<Redundancy> {
+        match state.jobs().change {
+            _ if self.cache => None,
+            Some(DriveChange::Redundancy(waiting)) => self.redundancy.or(Some(waiting)),
+            _ => self
+                .redundancy
+                .filter(|level| *level != state.members().redundancy()),
+        }
+    }
+
     fn role(&self) -> Role {
         if self.cache { Role::Cache } else { Role::Data }
     }
@@ -32,7 +50,7 @@ impl AddOptions {
 
 #[derive(Clone, Debug, Default)]
 pub struct RebalanceOptions {
-    pub width: Option<usize>,
+    pub width: Option<Width>,
     /// Only report the plan. The pool may be read-only.
     pub dry_run: bool,
 }
@@ -42,6 +60,8 @@ pub struct GrowthReport {
     pub bytes_read: u64,
     /// Written to columns.
     pub bytes_moved: u64,
+    pub redundancy: Redundancy,
+    pub auto_width: bool,
     pub width: usize,
     pub total_bytes: u64,
     pub available_bytes: u64,
@@ -71,10 +91,12 @@ pub struct PlannedMove {
 
 fn report(pool: &Pool, run: Run<'_>, plan: Option<Plan>) -> Result<GrowthReport> {
     let (status, before, after) = (pool.status(), run.findings.traffic_before, pool.traffic());
-    let is_accepted = |wider: &Wider| plan_rebalance(pool, Some(wider.width)).is_ok();
+    let is_accepted = |wider: &Wider| plan_rebalance(pool, Some(Width::Fixed(wider.width))).is_ok();
     Ok(GrowthReport {
         bytes_read: after.bytes_read - before.bytes_read,
         bytes_moved: after.column_bytes_written - before.column_bytes_written,
+        redundancy: status.redundancy,
+        auto_width: status.auto_width,
         width: status.width,
         total_bytes: status.total_bytes,
         available_bytes: status.available_bytes,
@@ -112,14 +134,23 @@ fn joined_as(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<
 
 /// Refuses what [`add_drive`] would, and changes nothing.
 pub fn validate_add_drive(pool: &Pool, new: &Arc<dyn Drive>, options: &AddOptions) -> Result<()> {
-    if joined_as(pool, new, options)?.is_none() {
-        pool.drives()
-            .validate_joining(new, options.role(), options.capacity_bytes)?;
+    let (drives, is_new) = (pool.drives(), joined_as(pool, new, options)?.is_none());
+    if is_new {
+        drives.validate_joining(new, options.role(), options.capacity_bytes)?;
+    }
+    if let Some(level) = pool.view(|state| options.new_redundancy(state)) {
+        let mut shape = Shape::of(pool, &[]);
+        if is_new {
+            shape
+                .drives
+                .push(drives.slots_of_newcomer(new, options.capacity_bytes)?);
+        }
+        plan_redundancy(pool, shape, level)?;
     }
     Ok(())
 }
 
-/// Adds a drive, and copies its share of the columns onto it.
+/// Adds a drive, and copies its share of the columns onto it, or re-encodes for a new redundancy.
 pub fn add_drive(
     pool: &Pool,
     new: &Arc<dyn Drive>,
@@ -129,16 +160,19 @@ pub fn add_drive(
     let mut run = Run::new(pool, watch);
     pool.view(State::check_writable)?;
     let (joined, drives) = (joined_as(pool, new, options)?, pool.drives());
-    let gets_share = !options.cache && !options.no_rebalance;
-    if gets_share {
-        run.check_change(DriveChange::Add(joined.unwrap_or(DriveChange::NEWCOMER)))?;
-    }
+    let level = pool.view(|state| options.new_redundancy(state));
+    let change = |id: DriveId| {
+        let gets_share = !options.cache && !options.no_rebalance;
+        level
+            .map(DriveChange::Redundancy)
+            .or(gets_share.then_some(DriveChange::Add(id)))
+    };
+    change(joined.unwrap_or(DriveChange::NEWCOMER)).map_or(Ok(()), |it| run.check_change(it))?;
+    level.map_or(Ok(()), |_| validate_add_drive(pool, new, options))?;
     let join = || drives.join(new, options.role(), options.capacity_bytes, None);
     let id = joined.map_or_else(join, Ok)?;
     warn_of_shared_disk(pool, id, watch);
-    if gets_share {
-        run.wish_change(DriveChange::Add(id), None)?;
-    }
+    change(id).map_or(Ok(()), |it| run.wish_change(it, None))?;
     run.wait()?;
     if options.cache {
         pool.checkpoint()?;
@@ -146,7 +180,7 @@ pub fn add_drive(
     report(pool, run, None)
 }
 
-fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
+fn dry_plan(shape: &Shape, repack: Option<Repack>) -> Plan {
     let planned = |step: Move| PlannedMove {
         group: step.group,
         column: step.column,
@@ -159,7 +193,7 @@ fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
         None => shape.evening_moves().into_iter().map(planned).collect(),
     };
     Plan {
-        width,
+        width: shape.width(),
         groups_to_reencode: repack.as_ref().map_or(0, Repack::groups),
         bytes_to_move: repack.as_ref().map_or(0, Repack::raw_bytes)
             + moves.iter().map(|step| step.bytes).sum::<u64>(),
@@ -168,17 +202,12 @@ fn dry_plan(shape: &Shape, width: usize, repack: Option<Repack>) -> Plan {
 }
 
 /// Refuses what [`rebalance`] would, and changes nothing.
-pub fn plan_rebalance(pool: &Pool, width: Option<usize>) -> Result<Plan> {
-    let shape = Shape::of(pool, &[]);
-    let width = width.unwrap_or(shape.settings.width);
-    Ok(dry_plan(
-        &shape,
-        width,
-        Repack::to_width(pool, &shape, width)?,
-    ))
+pub fn plan_rebalance(pool: &Pool, width: Option<Width>) -> Result<Plan> {
+    let shape = Shape::of(pool, &[]).with_width(width);
+    Ok(dry_plan(&shape, Repack::if_needed(pool, &shape)?))
 }
 
-/// Gives all groups one width, and fills the drives in proportion to their size.
+/// Gives all groups the width that is asked for, unless that is automatic, and fills the drives in proportion to their size.
 pub fn rebalance(
     pool: &Pool,
     options: &RebalanceOptions,

@@ -115,13 +115,15 @@ pub fn validate_repair(pool: &Pool, options: &RepairOptions) -> Result<()> {
         .validate_replacements(&replacements(&pair_up(pool, options)?))
 }
 
-/// Refuses to keep a history at the cost of more than two drives, unless all its files can be read. They
+/// Refuses to keep a history at the cost of more drives than the pool survives, unless all its files can be read. They
 /// may otherwise both be lost.
 pub fn validate_keep(pool: &Pool) -> Result<()> {
     if !pool.view(|state| state.members().are_too_many_stale()) {
         return Ok(());
     }
-    log::warn!("more than two drives are lost or being given up, so every file is read first");
+    log::warn!(
+        "more drives are lost or being given up than the pool survives, so every file is read first"
+    );
     match fsck(pool, &())?.lost_files.len() {
         0 => Ok(()),
         lost => Err(Error::Refused(format!(
@@ -177,13 +179,13 @@ pub fn repair(pool: &Pool, options: &RepairOptions, watch: &dyn Watch) -> Result
         pool.commit_and_reclaim()?;
         let mut leaving = to_spread(pool, options)?;
         leaving.iter().for_each(|drive| warn_if_sound(drive, watch));
-        // The record has room for two drives, and implies those that are written off.
+        // The record has room for three drives, and implies those that are written off.
         leaving.sort_by_key(|(_, row)| {
             pool.view(|it| it.members().protection(row.id) == Protection::Done)
         });
-        if let Some((_, first)) = leaving.first() {
-            let second = leaving.get(1).map_or(first.id, |(_, row)| row.id);
-            run.wish_change(DriveChange::Spread([first.id, second]), None)?;
+        if let Some(last) = leaving.len().checked_sub(1) {
+            let ids = [0, 1, 2].map(|index| leaving[last.min(index)].1.id);
+            run.wish_change(DriveChange::Spread(ids), None)?;
         }
     }
     run.wish_rebuild(if only_mends || options.spread {

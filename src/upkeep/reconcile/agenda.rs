@@ -64,6 +64,7 @@ pub const ROOM: &[Work] = &[
     Task(Waits, Tasks::compact_worn),
     Task(Waits, Tasks::drop_patches),
     Task(Waits, Tasks::merge_tiny),
+    Task(Waits, Tasks::vacate_narrow),
 ];
 
 const WISHES: &[Work] = &[Job(Wish::Change), Job(Wish::Scrub)];

@@ -1,9 +1,9 @@
 //! Which groups the loss of some drives leaves exposed, and whether there is room to cover them.
 
-use crate::coding::{Mode, Scheme};
+use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
-use crate::meta::{Group, Protection, Settings};
+use crate::meta::{DriveRow, Group, Protection, Role, Settings};
 use crate::pool::State;
 use crate::units::format_size;
 
@@ -53,9 +53,8 @@ pub fn exposed_columns(state: &State, group: &Group, drives: &[DriveId]) -> u32 
 
 /// What a byte of a full block takes of each column, in the densest mode.
 fn column_share(settings: &Settings, width: usize) -> f64 {
-    let scheme = Scheme::new(
+    let scheme = settings.scheme(
         settings.densest_mode(),
-        settings.code,
         width.max(settings.redundancy.copies()),
     );
     let column_bytes = scheme.map_or(0, |scheme| scheme.column_bytes(settings.block_bytes));
@@ -72,6 +71,11 @@ fn growth_bytes(settings: &Settings, group: &Group, exposed: u32) -> f64 {
     // That room already assumes that blocks in lighter modes will be narrow, but not padded.
     let dense_bytes = usage.payload_bytes[settings.densest_mode().index()];
     let lighter_bytes = usage.payload_bytes.iter().sum::<u64>() - dense_bytes;
+    // A group that would be left too narrow takes no blocks, so `df` has none of its room, and its
+    // blocks need all of theirs elsewhere.
+    if !group.redundancy.is_met_by(left) {
+        return usage.payload_bytes.iter().sum::<u64>() as f64;
+    }
     let narrow = column_share(settings, left);
     let unpadded = 1.0 / group.redundancy.data_columns(left).max(1) as f64;
     let padding_bytes = match settings.densest_mode() {
@@ -108,6 +112,17 @@ fn no_room(lacking_bytes: u64) -> Error {
 
 /// Refuses unless all can be patched, or all can be re-encoded.
 pub fn check_room(state: &State, drives: &[DriveId]) -> Result<()> {
+    let (members, redundancy) = (state.members(), state.settings().redundancy);
+    let stays = |row: &DriveRow| {
+        row.role != Role::Cache && !members.is_down(row.id) && !drives.contains(&row.id)
+    };
+    let left = members.rows().into_iter().filter(stays).count();
+    if !drives.is_empty() && !redundancy.is_met_by(left) {
+        return Err(Error::Refused(format!(
+            "a redundancy of {redundancy} needs {} data drives, and too few are left; rebuild onto a new disk with `mendfs repair` and --onto",
+            redundancy.copies()
+        )));
+    }
     let available_bytes = state.room().available_bytes;
     match needed_bytes(state, drives).saturating_sub(available_bytes) {
         0 => Ok(()),

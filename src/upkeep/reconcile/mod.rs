@@ -14,6 +14,7 @@ mod run;
 mod runner;
 mod tasks;
 mod ticket;
+mod vacate;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -21,7 +21,7 @@ const MAX_MARKED_BLOCKS: Limit = Limit::new(1024);
 /// When a rebuild is over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Goal {
-    /// Every block survives two more losses. Patches get there soonest.
+    /// Every block has its redundancy again. Patches get there soonest.
     #[default]
     Safety,
     /// Every column is whole, which reads the least in all.

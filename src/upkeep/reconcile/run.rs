@@ -98,7 +98,7 @@ impl<'a> Run<'a> {
         self.pool.view(State::check_writable)?;
         self.check_change(change)?;
         let waiting = self.pool.view(State::jobs).change;
-        let is_passing = !change.is_repair() && !self.watch.is_detached();
+        let is_passing = !change.is_lasting() && !self.watch.is_detached();
         self.pool
             .record_jobs(|it| (it.change, it.is_change_passing) = (Some(change), is_passing));
         self.warn_if_dropped(waiting);

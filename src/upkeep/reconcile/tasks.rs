@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use super::vacate::Vacater;
 use crate::coding::Mode;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId};
@@ -56,6 +57,7 @@ pub struct Tasks {
     /// The groups whose patches are yet to be looked at, and whether any such had to be kept.
     patched: (Vec<GroupId>, bool),
     patch_check: Option<PatchCheck>,
+    vacater: Vacater,
     /// Others can undo these two kinds of work, so one writer does only so much of them.
     count_steps: usize,
     emptied_sets: usize,
@@ -429,6 +431,16 @@ impl Tasks {
         } else {
             treat(&blocks, PAGE_BLOCKS, merge)
         }
+    }
+
+    /// Empties the groups that are narrower than the drives allow, once the pool needs that room.
+    pub(super) fn vacate_narrow(&mut self, pool: &Pool) -> Stepped {
+        let is_due = self.is_for_writer() || pool.view(|state| state.capacity().needs_widening());
+        if !is_due {
+            return Ok(None);
+        }
+        let blocks = self.batch(ROUND_BLOCKS);
+        self.vacater.step(pool, blocks, |_| true)
     }
 
     pub(super) fn sweep(&mut self, pool: &Pool) -> Stepped {

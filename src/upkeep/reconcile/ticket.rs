@@ -48,6 +48,7 @@ impl Ticket {
             (Wish::FillIn, _) => ("repair", Urgency::Upkeep),
             (Wish::Scrub, _) => ("scrub", Urgency::Scrub),
             (Wish::Change, Some(DriveChange::Rebalance { .. })) => ("rebalance", Urgency::Ordinary),
+            (Wish::Change, Some(DriveChange::Redundancy(_))) => ("set", Urgency::Ordinary),
             (Wish::Change, Some(DriveChange::Add(_))) => ("add-drive", Urgency::Ordinary),
             (Wish::Change, Some(DriveChange::Remove(_))) => ("remove-drive", Urgency::Ordinary),
             (Wish::Rebuild | Wish::Protect | Wish::Change, _) => ("repair", Urgency::Rebuild),

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use fastrand::Rng;
 use mendfs::host::Clock;
+use mendfs::layout::width::Width;
 use mendfs::pool::{DriveState, Health};
 use mendfs::upkeep::{self, Watch};
 use tempfile::TempDir;
@@ -218,7 +219,7 @@ fn file_that_could_not_be_deleted_goes_at_the_next_mount() {
 fn file_that_could_not_be_deleted_stays_once_it_is_in_use_again() {
     let options = CreateOptions {
         capacities: vec![CAPACITY_BYTES],
-        width: Some(6),
+        width: Some(Width::Fixed(6)),
         ..CreateOptions::default()
     };
     let mut rig = Rig::create(1, 7, 0, &options);

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use mendfs::error::Error;
+use mendfs::layout::width::Width;
 use mendfs::pool::{DriveState, Health};
 
 use super::*;
@@ -215,7 +216,7 @@ fn read_that_meets_damage_mends_it() {
 #[test]
 fn a_pool_of_width_four_takes_writes_without_both_its_parity_drives() {
     let options = mendfs::pool::CreateOptions {
-        width: Some(4),
+        width: Some(Width::Fixed(4)),
         capacities: vec![super::CAPACITY_BYTES],
         dedicated_parity: true,
         ..Default::default()

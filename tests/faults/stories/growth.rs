@@ -8,6 +8,7 @@ use mendfs::error::{Error, Result};
 use mendfs::fs::Fs;
 use mendfs::ids::Ino;
 use mendfs::layout::policy::Policy;
+use mendfs::layout::width::Width;
 use mendfs::pool::{Access, CreateOptions, Health};
 use mendfs::upkeep::{self, AddOptions, CheckReport, GrowthReport};
 use mendfs::upkeep::{RebalanceOptions, RepairOptions};
@@ -22,7 +23,7 @@ const FILE_BYTES: usize = 128 << 10;
 
 fn options(width: usize, policy: Policy) -> CreateOptions {
     CreateOptions {
-        width: Some(width),
+        width: Some(Width::Fixed(width)),
         capacities: vec![CAPACITY_BYTES],
         policy,
         ..CreateOptions::default()
@@ -74,7 +75,10 @@ fn rebalance(rig: &mut Rig, width: Option<usize>, dry_run: bool) -> Result<Growt
     } else {
         Access::Repair
     };
-    let options = RebalanceOptions { width, dry_run };
+    let options = RebalanceOptions {
+        width: width.map(Width::Fixed),
+        dry_run,
+    };
     rig.offline(access, |pool| upkeep::rebalance(pool, &options, &()))
 }
 
@@ -164,7 +168,7 @@ fn a_full_pool_widens_and_gains_what_the_hint_said() {
         let report = rebalance(&mut rig, Some(6), false).unwrap();
         assert_eq!((report.width, report.wider), (6, None));
         let (gained_bytes, tree) = fill(&mut rig);
-        options.width = Some(6);
+        options.width = Some(Width::Fixed(6));
         let (fresh_bytes, _) = fill(&mut Rig::create(1, 6, 0, &options));
         assert_reaches(held_bytes + gained_bytes, fresh_bytes);
         // RDP has so much metadata on drives this small that the hint is rough.
@@ -337,7 +341,7 @@ fn files_written_during_each_job_arrive_whole() {
         ..AddOptions::default()
     };
     let widen = RebalanceOptions {
-        width: Some(6),
+        width: Some(Width::Fixed(6)),
         dry_run: false,
     };
     std::thread::scope(|scope| {

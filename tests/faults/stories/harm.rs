@@ -6,6 +6,7 @@ use std::time::Duration;
 use mendfs::coding::{Code, Scheme};
 use mendfs::error::Error;
 use mendfs::ids::DriveId;
+use mendfs::layout::width::Width;
 use mendfs::pool::{DriveState, Health, Pool, State};
 use mendfs::upkeep::{self, AddOptions, Reconciler, RepairOptions, Watch};
 use parking_lot::Mutex;
@@ -59,7 +60,13 @@ fn rot_on_every_drive_is_mended_if_no_two_have_it_in_the_same_page() {
         let fs = rig.mount().unwrap();
         store(&fs, "file", 4 << 20).unwrap();
         let tree = unmount(fs);
-        let scheme = Scheme::new(policy.fixed_mode().unwrap(), code, 6).unwrap();
+        let scheme = Scheme::new(
+            policy.fixed_mode().unwrap(),
+            code,
+            mendfs::coding::Redundancy::TWO,
+            6,
+        )
+        .unwrap();
         for (index, disk) in rig.disks.iter().enumerate() {
             let mut files = disk.files();
             let (_, column) = files.iter_mut().find(|(name, _)| is_column(name)).unwrap();
@@ -115,7 +122,7 @@ impl Watch for Upkeep<'_> {
 #[test]
 fn background_tasks_put_nothing_back_on_a_drive_that_is_being_emptied() {
     let options = CreateOptions {
-        width: Some(5),
+        width: Some(Width::Fixed(5)),
         capacities: vec![CAPACITY_BYTES],
         policy: Policy::Paper,
         ..CreateOptions::default()
@@ -211,7 +218,7 @@ fn a_small_disk_that_blocks_have_skipped_can_be_replaced_by_one_of_its_size() {
 #[test]
 fn two_columns_of_a_group_never_move_to_one_drive() {
     let options = CreateOptions {
-        width: Some(5),
+        width: Some(Width::Fixed(5)),
         capacities: vec![CAPACITY_BYTES],
         ..CreateOptions::default()
     };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use mendfs::ids::GroupId;
+use mendfs::layout::width::Width;
 use mendfs::pool::{DriveState, Event, Health};
 use mendfs::upkeep;
 
@@ -14,7 +15,7 @@ fn pool_with_many_groups(drives: usize) -> (Rig, Fs) {
     let options = CreateOptions {
         capacities: vec![CAPACITY_BYTES],
         policy: Policy::H,
-        width: Some(6),
+        width: Some(Width::Fixed(6)),
         ..CreateOptions::default()
     };
     let mut rig = Rig::create(1, drives, 0, &options);

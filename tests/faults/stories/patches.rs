@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
+use mendfs::layout::width::Width;
 use mendfs::pool::{Health, Status};
 use mendfs::upkeep::{self, Goal, Named};
 
@@ -40,7 +41,7 @@ fn protected_from(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Ar
 fn degraded(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Arc<Disk>) {
     let options = CreateOptions {
         capacities: vec![4 * CAPACITY_BYTES],
-        width: Some(width),
+        width: Some(Width::Fixed(width)),
         policy,
         ..CreateOptions::default()
     };

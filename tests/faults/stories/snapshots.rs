@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use mendfs::error::Error;
 use mendfs::fs::{RenameMode, Restore, Rollback, SetAttr, SetTime};
+use mendfs::layout::width::Width;
 use mendfs::pool::snapshots;
 use mendfs::pool::{Health, IN_USE_FOR, MAX_SNAPSHOTS, SettingsChange, Taker};
 use mendfs::upkeep::{self, RebalanceOptions};
@@ -93,7 +94,7 @@ fn compacting_and_changing_drives_keep_data_shared() {
     let tree = Tree::read(&fs).unwrap();
     do_all_upkeep(&rig, &fs);
     let options = RebalanceOptions {
-        width: Some(4),
+        width: Some(Width::Fixed(4)),
         dry_run: false,
     };
     upkeep::rebalance(fs.pool(), &options, &()).unwrap();

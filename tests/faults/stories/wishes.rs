@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use mendfs::ids::DriveId;
+use mendfs::layout::width::Width;
 use mendfs::pool::{DriveChange, State, Watch};
 use mendfs::upkeep::{self, AddOptions, JobRunner, Named, RebalanceOptions};
 
@@ -30,7 +31,7 @@ fn narrow_pool() -> (Rig, Fs) {
     let options = CreateOptions {
         capacities: vec![CAPACITY_BYTES],
         policy: Policy::H,
-        width: Some(4),
+        width: Some(Width::Fixed(4)),
         ..CreateOptions::default()
     };
     let mut rig = Rig::create(1, 7, 0, &options);

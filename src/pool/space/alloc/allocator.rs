@@ -8,10 +8,11 @@ use crate::coding::{Mode, Scheme};
 use crate::drive::{DriveHandle, WriteMark};
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
-use crate::layout::placement::{Slots, choose};
+use crate::layout::placement::choose;
 use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
 use crate::pool::space::capacity::Widening;
+use crate::pool::space::slots::Candidates;
 use crate::pool::space::sums::GroupSpace;
 use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
 use crate::pool::stripe::Reservation;
@@ -68,22 +69,43 @@ impl<'a> Allocator<'a> {
 
     /// How a block would be coded in a group now. `None` if too few columns take blocks.
     pub(super) fn scheme_in(&self, group: &GroupSpace, mode: Mode) -> Option<Scheme> {
-        let width = self.columns(group).count_ones() as usize;
-        Scheme::new(mode, group.row.code, width).filter(|_| width > self.widening.old_width)
+        let width = self.columns(group)?.0.count_ones() as usize;
+        group
+            .row
+            .scheme(mode, width)
+            .filter(|_| width > self.widening.old_width)
     }
 
-    /// The columns that the block would use.
-    fn columns(&self, group: &GroupSpace) -> u32 {
+    /// The columns that the block would use, and those of them that it would leave unwritten.
+    fn columns(&self, group: &GroupSpace) -> Option<(u32, u32)> {
         let takes = |drive: DriveId| {
             self.space.groups.is_usable(drive) || self.widening.full_drives.contains(&drive)
         };
-        group.open_columns(takes)
+        let open = group.open_columns(takes);
+        let unwritten = self
+            .space
+            .groups
+            .usable()
+            .unwritten(&group.row, open, group.copying)?;
+        Some((open | unwritten, unwritten))
     }
 
-    /// Whether a block in this group would have the pool's full width.
-    fn is_whole(&self, group: &GroupSpace) -> bool {
-        self.columns(group) == group.row.all_columns()
-            && group.row.drives.len() == self.settings.width
+    /// Whether a block in this group would be as one in a new group of usable drives: as wide, and
+    /// with the same redundancy. It also mustn't add a column to those that must be rebuilt.
+    pub(super) fn is_whole(&self, group: &GroupSpace) -> bool {
+        let (row, settings) = (&group.row, self.settings);
+        let has_width = if settings.has_auto_width {
+            row.drives.len() >= self.space.headroom.next_full_width
+        } else {
+            row.drives.len() == settings.width
+        };
+        let uses_all = |(used, unwritten): (u32, u32)| match unwritten {
+            0 => used == row.all_columns(),
+            _ => unwritten & !row.missing == 0,
+        };
+        has_width
+            && row.redundancy == settings.redundancy
+            && self.columns(group).is_some_and(uses_all)
     }
 
     /// Reserves a stripe in one group: at `position`, or else in the gap that fits best.
@@ -96,11 +118,14 @@ impl<'a> Allocator<'a> {
     ) -> Result<Option<Reservation>> {
         self.space.groups.load(self.db, id)?;
         let group = self.space.groups.get(id)?;
-        let columns = self.columns(group);
         let plan = || -> Option<Reservation> {
-            let handle = |(_, drive): (usize, DriveId)| self.members.get(drive)?.handle().cloned();
+            let (columns, unwritten) = self.columns(group)?;
+            let handle = |(index, drive): (usize, DriveId)| match unwritten >> index & 1 {
+                0 => self.members.get(drive)?.handle().cloned().map(Some),
+                _ => Some(None),
+            };
             let handles = group.row.columns_in(columns).map(handle);
-            let drives: Vec<Arc<DriveHandle>> = handles.collect::<Option<_>>()?;
+            let drives: Vec<Option<Arc<DriveHandle>>> = handles.collect::<Option<_>>()?;
             let scheme = self.scheme_in(group, mode)?;
             let len_bytes = Some(scheme.column_bytes(payload_bytes))
                 .filter(|len| *len <= group.longest_gap_bytes())?;
@@ -109,6 +134,7 @@ impl<'a> Allocator<'a> {
                 position: position.or_else(|| group.map.as_ref()?.best_fit(len_bytes))?,
                 len_bytes,
                 skipped: group.row.all_columns() & !columns,
+                unwritten,
                 scheme,
                 drives,
                 mark: WriteMark::now(),
@@ -117,18 +143,24 @@ impl<'a> Allocator<'a> {
         Ok(plan().inspect(|taken| self.space.groups.take(id, taken.position, taken.len_bytes)))
     }
 
-    /// A stripe in a group that there is, or else in a new one. With `whole` it has the
-    /// pool's full width, and without it is narrower.
+    /// Whether a block in a new group would be [whole](Allocator::is_whole).
+    pub(super) fn is_next_whole(&self) -> bool {
+        let (headroom, usable) = (&self.space.headroom, self.space.groups.usable());
+        headroom.next_width == headroom.next_full_width
+            || usable.least_drives() < self.settings.redundancy.copies()
+    }
+
+    /// A stripe in a group that there is, or else with `may_add` in a new one. With `whole` it is
+    /// [whole](Allocator::is_whole), and without it is narrower.
     pub(super) fn fit(
         &mut self,
         mode: Mode,
         payload_bytes: usize,
         whole: bool,
+        may_add: bool,
     ) -> Result<Option<Reservation>> {
         match self.fit_in_existing(mode, payload_bytes, whole)? {
-            None if whole == (self.space.headroom.width == self.settings.width) => {
-                self.fit_in_new(mode, payload_bytes)
-            }
+            None if may_add => self.fit_in_new(mode, payload_bytes),
             found => Ok(found),
         }
     }
@@ -165,7 +197,7 @@ impl<'a> Allocator<'a> {
     }
 
     fn fit_in_new(&mut self, mode: Mode, payload_bytes: usize) -> Result<Option<Reservation>> {
-        let scheme = Scheme::new(mode, self.settings.code, self.space.headroom.width);
+        let scheme = self.settings.scheme(mode, self.space.headroom.next_width);
         let fits = scheme
             .is_some_and(|scheme| scheme.column_bytes(payload_bytes) <= self.settings.column_bytes);
         match fits.then(|| self.new_group(GroupKind::Data, 0)).flatten() {
@@ -203,15 +235,15 @@ impl<'a> Allocator<'a> {
         id
     }
 
-    fn add_group_among(
+    pub(super) fn add_group_among(
         &mut self,
-        candidates: &[Slots],
+        candidates: Candidates,
         kind: GroupKind,
         number: u64,
     ) -> Option<GroupId> {
         let (seed, parity) = (self.rng.u64(..), self.slots().parity_drives());
-        let (partners, width) = (self.space.groups.partners(), self.settings.width);
-        let drives = choose(candidates, partners, width, parity, seed)?;
+        let partners = self.space.groups.partners();
+        let drives = choose(&candidates.drives, partners, candidates.width, parity, seed)?;
         Some(self.add_group(kind, number, self.settings.column_bytes, drives))
     }
 
@@ -220,29 +252,26 @@ impl<'a> Allocator<'a> {
         if self.space.headroom.new_groups == 0 {
             return None;
         }
-        self.add_group_among(&self.slots().for_new_group(), kind, number)
+        let slots = self.slots();
+        self.add_group_among(slots.for_new_group(|it| slots.of(it))?, kind, number)
     }
 
     /// Makes a group that the hosts seem to have no room for. It is for data that was
     /// accepted before others filled the hosts, and for which the drives hold room.
     pub fn new_group_beyond_hosts(&mut self) -> Option<GroupId> {
         let slots = self.slots();
-        let unlimited = |limited: &Slots| Some(slots.beyond_host(self.members.get(limited.drive)?));
-        let candidates: Vec<Slots> = slots.for_new_group().iter().filter_map(unlimited).collect();
-        let usable = candidates
-            .iter()
-            .filter(|slots| self.space.groups.is_usable(slots.drive));
-        if !self.settings.redundancy.is_met_by(usable.count()) {
-            return None;
-        }
-        self.add_group_among(&candidates, GroupKind::Data, 0)
+        self.add_group_among(
+            slots.for_new_group(|it| slots.beyond_host(it))?,
+            GroupKind::Data,
+            0,
+        )
     }
 
     /// The largest payload that fits anywhere in this mode, up to a whole block.
     pub fn largest_payload(&mut self, mode: Mode) -> Result<usize> {
         let (settings, block_bytes) = (self.settings, self.settings.block_bytes);
         if self.space.headroom.new_groups > 0 {
-            let scheme = Scheme::new(mode, settings.code, self.space.headroom.width);
+            let scheme = settings.scheme(mode, self.space.headroom.next_width);
             let payload_bytes = scheme.map_or(0, |it| it.max_payload(settings.column_bytes));
             return Ok(payload_bytes.min(block_bytes));
         }

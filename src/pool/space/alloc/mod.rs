@@ -1,7 +1,8 @@
 //! Finding a stripe for a block: its group, its columns and its position.
 //!
 //! A block uses only columns whose drives take writes. So one that is written while a drive
-//! is lost is narrower, and survives two further losses like any other.
+//! is lost is narrower, and survives as many further losses as any other. Only where too few drives
+//! work does a block have columns on the absent ones, which a rebuild fills in.
 
 mod allocator;
 mod overcommit;
@@ -47,7 +48,7 @@ impl Allocator<'_> {
         let payload_bytes = block.payload_bytes;
         match target {
             Target::Anywhere(mode) => self.fit_anywhere(mode, payload_bytes),
-            Target::Whole(mode) => self.fit(mode, payload_bytes, true),
+            Target::Whole(mode) => self.fit(mode, payload_bytes, true, self.is_next_whole()),
             Target::Wider => {
                 let group = self.space.groups.row(block.group)?;
                 self.widening = self.capacity().widening(group, block.skipped);
@@ -65,8 +66,9 @@ impl Allocator<'_> {
     }
 
     fn fit_anywhere(&mut self, mode: Mode, payload_bytes: usize) -> Result<Option<Reservation>> {
-        match self.fit(mode, payload_bytes, true)? {
-            None => self.fit(mode, payload_bytes, false),
+        let adds_first = self.is_next_whole() && !self.capacity().saves_slots();
+        match self.fit(mode, payload_bytes, true, adds_first)? {
+            None => self.fit(mode, payload_bytes, false, !adds_first),
             whole => Ok(whole),
         }
     }
@@ -119,12 +121,9 @@ mod tests {
         lose(&rig.members, &[3]);
         let narrow = reserve(&mut rig, Mode::H).unwrap();
         assert_eq!((narrow.scheme.width(), narrow.skipped.count_ones()), (5, 1));
-        assert!(
-            rig.allocator()
-                .fit(Mode::H, PAYLOAD_BYTES, true)
-                .unwrap()
-                .is_none()
-        );
+        let mut allocator = rig.allocator();
+        let whole = allocator.fit(Mode::H, PAYLOAD_BYTES, true, allocator.is_next_whole());
+        assert!(whole.unwrap().is_none());
     }
 
     #[test]

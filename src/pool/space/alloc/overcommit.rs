@@ -8,8 +8,9 @@ use super::allocator::Allocator;
 use crate::coding::Mode;
 use crate::error::Result;
 use crate::ids::{DriveId, GroupId};
-use crate::layout::placement::{Slots, choose};
+use crate::layout::placement::Slots;
 use crate::meta::GroupKind;
+use crate::pool::members::Member;
 use crate::pool::space::blocks::abandon;
 use crate::pool::stripe::Reservation;
 
@@ -18,28 +19,33 @@ const MAX_EXTRA_SLOTS: u64 = 2;
 
 /// Makes a group that overcommits its drives by as little as will do.
 fn new_group(allocator: &mut Allocator<'_>) -> Option<GroupId> {
-    let (slots, seed) = (allocator.slots().movable_to(), allocator.rng.u64(..));
-    let (partners, settings) = (allocator.space.groups.partners(), allocator.settings);
-    let drives = (0..=MAX_EXTRA_SLOTS).find_map(|extra| {
-        let stretch = |slots: &Slots| Slots {
-            total: slots.total + extra,
-            ..*slots
+    (0..=MAX_EXTRA_SLOTS).find_map(|extra| {
+        let (slots, has_auto_width) = (allocator.slots(), allocator.settings.has_auto_width);
+        let stretched = |member: &Member| {
+            // Under an automatic width, a drive that is really full is left out.
+            let is_full = has_auto_width
+                && is_overfull(allocator, member.id(), allocator.settings.column_bytes);
+            let own = slots.of(member);
+            Slots {
+                total: own.total + extra * u64::from(!is_full),
+                ..own
+            }
         };
-        let stretched: Vec<Slots> = slots.iter().map(stretch).collect();
-        let dedicated = allocator.members.dedicated();
-        choose(&stretched, partners, settings.width, dedicated, seed)
-    })?;
-    Some(allocator.add_group(GroupKind::Data, 0, settings.column_bytes, drives))
+        let candidates = slots
+            .for_new_group(stretched)
+            .filter(|_| allocator.is_next_whole())?;
+        allocator.add_group_among(candidates, GroupKind::Data, 0)
+    })
 }
 
-/// Whether the bytes that are really on a drive leave too little room for the log.
-fn is_overfull(allocator: &Allocator<'_>, drive: DriveId) -> bool {
+/// Whether the bytes that are really on a drive, and so many more, leave too little room for the log.
+fn is_overfull(allocator: &Allocator<'_>, drive: DriveId, more_bytes: u64) -> bool {
     let log = allocator.log_budget();
     allocator.members.get(drive).is_some_and(|member| {
         // A log shares its drive with the next checkpoint.
         let next_log_bytes = log.len_bytes() * u64::from(member.holds_log());
         let needed_bytes =
-            log.used_on(member) + next_log_bytes + allocator.settings.log_slack_bytes;
+            log.used_on(member) + next_log_bytes + allocator.settings.log_slack_bytes + more_bytes;
         matches!(member.budget_bytes(), Some(bytes) if needed_bytes > bytes)
     })
 }
@@ -63,7 +69,7 @@ pub(super) fn fit(
         return Ok(None);
     };
     let drives = &allocator.space.groups.row(reservation.group)?.drives;
-    if drives.iter().any(|drive| is_overfull(allocator, *drive)) {
+    if drives.iter().any(|drive| is_overfull(allocator, *drive, 0)) {
         abandon(allocator.space, reservation);
         return Ok(None);
     }

@@ -49,8 +49,9 @@ impl Allocator<'_> {
     /// What a block takes of each column in a group, if it would be as wide there as anywhere.
     fn stripe_bytes(&self, group: &GroupSpace, mode: Mode, payload_bytes: usize) -> Option<u64> {
         let scheme = self.scheme_in(group, mode)?;
-        let suits =
-            group.row.kind == GroupKind::Data && scheme.width() == self.space.headroom.width;
+        let suits = group.row.kind == GroupKind::Data
+            && scheme.width() >= self.space.headroom.next_width
+            && (self.is_whole(group) || !self.is_next_whole());
         suits.then(|| scheme.column_bytes(payload_bytes))
     }
 

@@ -1,7 +1,7 @@
 //! Write buffers: where new blocks wait, on cache drives, so that data drives can sleep.
 //!
-//! A buffer is a group of three columns, called *regions*, on neighbouring cache drives. A
-//! buffered block is an ordinary Mode-L block of width 3, which is three whole copies. So
+//! A buffer is a group of the least width, whose columns are called *regions*, on neighbouring cache
+//! drives. A buffered block is an ordinary Mode-L block, and so a whole copy in each. So
 //! commits, scrubs and repairs need know nothing of buffers. The block's room on the data
 //! drives stays promised to it.
 

@@ -10,6 +10,8 @@ use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::ids::DriveId;
 use crate::layout::growth::{self, Move, Refusal};
+use crate::layout::width::Width;
+use crate::meta::Settings;
 use crate::pool::Pool;
 use crate::pool::Watch;
 use crate::upkeep::reconcile::protect::vacate_patches;
@@ -23,20 +25,37 @@ enum Method {
 fn plan_repack(pool: &Pool, leaving: &[DriveId]) -> Result<Repack> {
     check_whole(pool, leaving)?;
     let shape = Shape::of(pool, leaving);
-    Repack::plan(pool, &shape, shape.settings.width.min(shape.drives.len()))
+    let narrower = Width::Fixed(shape.settings.width.min(shape.drives.len()));
+    let width = (!shape.settings.has_auto_width).then_some(narrower);
+    Repack::plan(pool, &shape.with_width(width))
 }
 
 /// Changes nothing, and refuses if the data won't fit.
 fn choose_method(pool: &Pool, leaving: &[DriveId]) -> Result<Method> {
     let shape = Shape::of(pool, leaving);
-    let column_bytes = shape.settings.column_bytes;
-    let width = shape.settings.width.min(shape.drives.len());
-    let needed_groups = shape.groups.len() as u64 + shape.reserve_bytes.div_ceil(column_bytes);
-    match growth::evacuate(shape.layout(), leaving, column_bytes, shape.seed) {
+    let Settings {
+        redundancy,
+        column_bytes,
+        ..
+    } = shape.settings;
+    let data_columns = |width: usize| redundancy.data_columns(width) as u64;
+    let needed_slots = shape
+        .groups
+        .iter()
+        .map(|it| data_columns(it.columns.len()))
+        .sum::<u64>()
+        + shape.reserve_bytes.div_ceil(column_bytes) * data_columns(shape.width());
+    match growth::evacuate(
+        shape.layout(),
+        leaving,
+        redundancy,
+        column_bytes,
+        shape.seed,
+    ) {
         Ok(plan)
             if plan.narrow.is_empty()
-                && width == shape.settings.width
-                && (plan.moves.is_empty() || needed_groups <= shape.most_groups(width)) =>
+                && shape.width() <= shape.drives.len()
+                && (plan.moves.is_empty() || needed_slots <= shape.at_most().data_slots) =>
         {
             Ok(Method::Copy(plan.moves))
         }
@@ -110,12 +129,7 @@ fn evacuate_by(
     for drive in leaving {
         pool.drives().retire(*drive, named)?;
     }
-    // Repacking may have left a drive overcommitted.
-    let drives = Shape::of(pool, &[]).drives;
-    if drives.iter().any(|slots| slots.used > slots.total) {
-        moves::follow(pool, watch, Shape::evening_moves)?;
-    }
-    Ok(())
+    moves::relieve_overcommitted(pool, watch)
 }
 
 /// Moves a drive's columns to the one that is to take its place, and retires it. Any that

@@ -1,4 +1,4 @@
-//! Carrying out a change of a pool's drives or width.
+//! Carrying out a change of a pool's drives, width or redundancy.
 //!
 //! No plan is kept on the drives. Each run plans from the pool as it is, in steps that the pool
 //! makes atomic, so the next goes on from where it stopped. A step writes the new copy before it
@@ -13,9 +13,11 @@ pub use evacuate::validate_evacuation;
 pub use repack::{Repack, check_whole};
 pub use shape::{Shape, Wider};
 
+use crate::coding::Redundancy;
 use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::layout::growth;
+use crate::layout::width::Width;
 use crate::pool::{DriveChange, Pool, State, Watch};
 use crate::upkeep::check::Findings;
 
@@ -31,9 +33,11 @@ pub fn carry_out(
         return Ok(());
     };
     let leaving = pool.view(|state| change.leaving(state.members()));
-    let (width, before) = (pool.view(State::settings).width, pool.traffic());
+    let full_width = || pool.view(|state| state.slots().full_width());
+    let (width, before) = (full_width(), pool.traffic());
     let outcome = match change {
         DriveChange::Rebalance { width } => rebalance(pool, width, watch),
+        DriveChange::Redundancy(level) => change_redundancy(pool, level, watch),
         DriveChange::Add(id) => moves::follow(pool, watch, |it| {
             growth::add_drive(it.layout(), id, it.seed)
         }),
@@ -48,7 +52,7 @@ pub fn carry_out(
             outcome
         }
     };
-    findings.narrowed_to = Some(pool.view(State::settings).width).filter(|now| *now < width);
+    findings.narrowed_to = Some(full_width()).filter(|now| *now < width);
     match outcome {
         // All else has been moved, and a repair's report names the files that are in the way.
         Err(Error::BeyondRepair(_)) if change.is_repair() => Ok(()),
@@ -58,14 +62,38 @@ pub fn carry_out(
 
 /// Re-encodes the groups that aren't of the width that the pool has or is to have, and then fills
 /// the drives in proportion to their size.
-fn rebalance(pool: &Pool, width: Option<usize>, watch: &dyn Watch) -> Result<()> {
-    let width = width.unwrap_or(pool.view(State::settings).width);
-    if !Shape::of(pool, &[]).is_all_of_width(width) {
+fn rebalance(pool: &Pool, width: Option<Width>, watch: &dyn Watch) -> Result<()> {
+    let shape = || Shape::of(pool, &[]).with_width(width);
+    if width == Some(Width::Auto) {
+        shape().check(pool)?;
+        pool.mover().set_width(Width::Auto)?;
+    }
+    if !shape().is_uniform() || shape().settings != pool.view(State::settings) {
         // Buffered blocks count towards what must fit, and none may wait there meanwhile.
         let _through = pool.mover().write_through();
         pool.mover().drain_buffers()?;
-        let repack = Repack::to_width(pool, &Shape::of(pool, &[]), width)?;
+        let repack = Repack::if_needed(pool, &shape())?;
         repack.map_or(Ok(()), |repack| repack.run(pool, watch))?;
     }
     moves::follow(pool, watch, Shape::evening_moves)
+}
+
+/// Refuses a redundancy that the drives of `shape` can't give the data, and changes nothing.
+pub fn plan_redundancy(pool: &Pool, mut shape: Shape, level: Redundancy) -> Result<Repack> {
+    check_whole(pool, &[])?;
+    shape.settings.redundancy = level;
+    Repack::plan(pool, &shape)
+}
+
+fn change_redundancy(pool: &Pool, level: Redundancy, watch: &dyn Watch) -> Result<()> {
+    let _through = pool.mover().write_through();
+    pool.mover().drain_buffers()?;
+    let repack = plan_redundancy(pool, Shape::of(pool, &[]), level)?;
+    pool.drives().aim_at_redundancy(level)?;
+    repack.run(pool, watch)?;
+    // A block may have been on its way to a buffer when that was last emptied.
+    pool.mover().drain_buffers()?;
+    pool.commit_and_reclaim()?;
+    pool.drives().confirm_redundancy()?;
+    moves::relieve_overcommitted(pool, watch)
 }

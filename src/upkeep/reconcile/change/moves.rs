@@ -92,3 +92,12 @@ pub fn follow(pool: &Pool, watch: &dyn Watch, plan: impl Fn(&Shape) -> Vec<Move>
     }
     Err(outrun())
 }
+
+/// Evens the drives out, if repacking has left one with more columns than it has slots.
+pub fn relieve_overcommitted(pool: &Pool, watch: &dyn Watch) -> Result<()> {
+    let drives = Shape::of(pool, &[]).drives;
+    if drives.iter().any(|slots| slots.used > slots.total) {
+        follow(pool, watch, Shape::evening_moves)?;
+    }
+    Ok(())
+}

@@ -1,6 +1,6 @@
-//! Re-encoding whole groups into groups of one width on the drives that stay.
+//! Re-encoding whole groups into groups of one redundancy and width, on the drives that stay.
 //!
-//! A group is *doomed* if it has another width, or a column on another drive.
+//! A group is *doomed* if it has another redundancy or fixed width, or a column on another drive.
 //! They go one at a time, so a full pool needs only the room that the last one
 //! freed. Blocks keep their mode unless the pool would then be crowded.
 
@@ -8,16 +8,17 @@ use std::collections::BTreeMap;
 
 use super::moves::{self, MAX_PLANS, free_slots};
 use super::shape::Shape;
-use crate::coding::{Mode, Scheme};
+use crate::coding::Mode;
 use crate::error::{Error, Result, shown};
 use crate::ids::{DriveId, GroupId};
-use crate::layout::WIDTHS;
 use crate::layout::growth::Group;
-use crate::layout::placement::{Slots, groups_that_fit};
+use crate::layout::placement::Slots;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, GroupKind};
+use crate::layout::width::Width;
+use crate::meta::{Block, GroupKind, Settings};
 use crate::pool::{Move, Outcome, Phase, Pool, State, Watch};
-use crate::units::format_size;
+use crate::units::{count, format_size};
+use crate::upkeep::reconcile::vacate::Vacater;
 
 /// Past this share of the room, in percent, `adaptive` would re-encode anyway.
 const CROWDED_PERCENT: u64 = 80;
@@ -40,10 +41,11 @@ struct Source {
 }
 
 pub struct Repack {
+    settings: Settings,
+    /// That of a group for which every drive has room.
     width: usize,
     /// Blocks in a lighter mode get this one.
     lightest: Mode,
-    staying: Vec<DriveId>,
     sources: Vec<Source>,
 }
 
@@ -60,22 +62,13 @@ pub fn check_whole(pool: &Pool, except: &[DriveId]) -> Result<()> {
     }
 }
 
-fn is_doomed(group: &Group, width: usize, staying: &[DriveId]) -> bool {
-    group.columns.len() != width || group.columns.iter().any(|drive| !staying.contains(drive))
-}
-
 fn blocks_of(pool: &Pool, group: GroupId) -> Result<Vec<Block>> {
     pool.mover().blocks_of(group).collect()
 }
 
 /// Scans every block, but holds the lock for only a group at a time.
-fn sources_of(
-    pool: &Pool,
-    shape: &Shape,
-    width: usize,
-    staying: &[DriveId],
-) -> Result<Vec<Source>> {
-    let schemes = Mode::ALL.map(|mode| Scheme::new(mode, shape.settings.code, width));
+fn sources_of(pool: &Pool, shape: &Shape) -> Result<Vec<Source>> {
+    let schemes = Mode::ALL.map(|mode| shape.settings.scheme(mode, shape.width()));
     let source = |group: &Group| -> Result<Source> {
         let blocks = blocks_of(pool, group.id)?;
         let column_bytes = |lightest: Mode| -> u64 {
@@ -90,7 +83,7 @@ fn sources_of(
         Ok(Source {
             id: group.id,
             drives: group.columns.clone(),
-            doomed: is_doomed(group, width, staying) || kind == Some(GroupKind::Set),
+            doomed: shape.is_doomed(group) || kind == Some(GroupKind::Set),
             payload_bytes: blocks.iter().map(|block| block.payload_bytes as u64).sum(),
             column_bytes: Mode::ALL.map(column_bytes),
         })
@@ -99,39 +92,37 @@ fn sources_of(
 }
 
 impl Repack {
-    /// As [`Repack::plan`], for a width that the owner asks for. `None` if the pool has that width
-    /// throughout.
-    pub fn to_width(pool: &Pool, shape: &Shape, width: usize) -> Result<Option<Repack>> {
-        if shape.is_all_of_width(width) {
+    /// As [`Repack::plan`], for a layout that the owner asks for. `None` if the groups have it
+    /// already.
+    pub fn if_needed(pool: &Pool, shape: &Shape) -> Result<Option<Repack>> {
+        let is_as_now = shape.settings == pool.view(State::settings);
+        if is_as_now && shape.is_uniform() {
             return Ok(None);
         }
         check_whole(pool, &[])?;
-        let drives = shape.drives.len();
-        let why = if !WIDTHS.contains(&width) {
-            format!("the width must be from 4 to 32, not {width}")
-        } else if width > drives {
-            format!(
-                "width {width} needs at least {width} data drives, and the pool has {drives}; add drives first"
-            )
-        } else {
-            return Repack::plan(pool, shape, width).map(Some);
-        };
-        Err(Error::Refused(why))
+        if shape.settings.has_auto_width && shape.is_uniform() {
+            return shape.check(pool).map(|()| None);
+        }
+        Repack::plan(pool, shape).map(Some)
     }
 
-    /// Changes nothing, and refuses if the data won't fit.
-    pub fn plan(pool: &Pool, shape: &Shape, width: usize) -> Result<Repack> {
-        let staying: Vec<DriveId> = shape.drives.iter().map(|slots| slots.drive).collect();
-        let mut sources = sources_of(pool, shape, width, &staying)?;
+    /// Plans for the drives and settings of `shape`. It changes nothing, and refuses if the data
+    /// won't fit.
+    pub fn plan(pool: &Pool, shape: &Shape) -> Result<Repack> {
+        shape.check(pool)?;
+        let (settings, width) = (shape.settings, shape.width());
+        let mut sources = sources_of(pool, shape)?;
         let needed_bytes = |lightest: Mode| -> u64 {
             let each = sources.iter();
             each.map(|source| source.column_bytes[lightest.index()])
                 .sum()
         };
-        let groups = shape.most_groups(width);
-        let room_bytes = (groups.saturating_sub(1 + groups / PADDING_GROUPS)
-            * shape.settings.column_bytes)
-            .saturating_sub(shape.reserve_bytes);
+        // Room is counted as one column of groups that all have the full width.
+        let all_bytes = shape.at_most().data_slots * settings.column_bytes
+            / settings.redundancy.data_columns(width) as u64;
+        let padding_groups = 1 + all_bytes / settings.column_bytes / PADDING_GROUPS;
+        let room_bytes =
+            all_bytes.saturating_sub(padding_groups * settings.column_bytes + shape.reserve_bytes);
         let is_roomy = |mode: &Mode| {
             shape.settings.policy == Policy::Adaptive
                 && needed_bytes(*mode) <= room_bytes / 100 * CROWDED_PERCENT
@@ -139,21 +130,18 @@ impl Repack {
         let lightest = Mode::ALL.into_iter().find(is_roomy);
         let lightest = lightest.unwrap_or(shape.settings.densest_mode());
         // A job that was begun with room to spare may have used that up, and must still be finished.
-        let under_way = width == shape.settings.width && !shape.is_all_of_width(width);
-        let limit_bytes = if under_way {
-            groups * shape.settings.column_bytes
-        } else {
-            room_bytes
-        };
+        let under_way = settings == pool.view(State::settings) && !shape.is_uniform();
+        let limit_bytes = if under_way { all_bytes } else { room_bytes };
         let short_bytes = needed_bytes(lightest).saturating_sub(limit_bytes);
         if short_bytes > 0 {
-            let scheme = Scheme::new(lightest, shape.settings.code, width);
+            let scheme = settings.scheme(lightest, width);
             let data_bytes = scheme.map_or(0, |scheme| {
                 scheme.max_payload(short_bytes.next_multiple_of(shape.settings.column_bytes))
             });
             return Err(Error::Refused(format!(
-                "the data won't fit on {} drives at width {width}; delete about {}, or add a drive first",
-                staying.len(),
+                "the data won't fit on {} at width {width} and redundancy {}; delete about {}, or add a drive first",
+                count(shape.drives.len() as u64, "drive"),
+                settings.redundancy,
                 format_size(data_bytes as u64)
             )));
         }
@@ -161,9 +149,9 @@ impl Repack {
             source.doomed || source.column_bytes[lightest.index()] < source.column_bytes[0]
         });
         Ok(Repack {
+            settings,
             width,
             lightest,
-            staying,
             sources,
         })
     }
@@ -184,21 +172,22 @@ impl Repack {
         // Overcommitting counts on every gap being a hole.
         while pool.sweep_step()? {}
         pool.commit()?;
-        pool.mover().set_width(self.width)?;
+        if !self.settings.has_auto_width {
+            pool.mover().set_width(Width::Fixed(self.settings.width))?;
+        }
         for _ in 0..MAX_PLANS {
             let unreadable = self.pass(pool, watch)?;
             free_slots(pool)?;
             // Users may have written to a doomed group since its turn.
             let mut shape = Shape::of(pool, &[]);
-            let (width, staying) = (self.width, &self.staying);
-            shape
-                .groups
-                .retain(|group| is_doomed(group, width, staying));
+            let mut groups = std::mem::take(&mut shape.groups);
+            groups.retain(|group| shape.is_doomed(group));
+            shape.groups = groups;
             if shape.groups.is_empty() {
                 return Ok(());
             }
             unreadable.map_or(Ok(()), Err)?;
-            self.sources = sources_of(pool, &shape, width, staying)?;
+            self.sources = sources_of(pool, &shape)?;
         }
         Err(moves::outrun())
     }
@@ -230,13 +219,18 @@ impl Repack {
         let doomed = self.sources.iter().filter(|source| source.doomed);
         let doomed: Vec<GroupId> = doomed.map(|source| source.id).collect();
         let column_bytes = pool.view(State::settings).column_bytes;
-        let dedicated = pool.view(|state| state.members().dedicated());
         let drives = || pool.view(|state| state.slots().movable_to());
-        let mut unreadable = None;
+        let is_tight = || pool.view(|state| state.capacity().new_groups()) < TIGHT_GROUPS;
+        let (mut unreadable, mut vacater) = (None, Vacater::default());
         loop {
-            if groups_that_fit(&drives(), self.width, dedicated) < TIGHT_GROUPS {
+            if is_tight() {
                 free_slots(pool)?;
             }
+            // The plan counts on the room that narrow groups waste.
+            while is_tight()
+                && vacater.step(pool, usize::MAX, |it| !doomed.contains(&it.id))?
+                    == Some(Outcome::Done)
+            {}
             let Some(source) = self.next_source(&drives(), column_bytes) else {
                 return Ok(unreadable);
             };
