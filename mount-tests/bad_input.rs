@@ -25,7 +25,7 @@ fn bad_create_makes_nothing() {
         .shell("mkdir full; touch full/precious file")
         .succeeds();
     let cases = [
-        ("mendfs create new/d{1..3}", "4"),
+        ("mendfs create new/d{1..3} --redundancy 3", "4"),
         ("mendfs create new/d{1..5} full", "full"),
         ("mendfs create new/d{1..5} file", "file"),
         ("mendfs create new/d{1..5} pool/d1", "pool/d1"),
@@ -34,7 +34,7 @@ fn bad_create_makes_nothing() {
         ("mendfs create new/d{1..6} --width 7", "width"),
         ("mendfs create new/d{1..6} --capacity 1G,2G", "capacit"),
         ("mendfs create new/d{1..6} --capacity 1k", "MiB"),
-        ("mendfs mount --create new/d{1..3} new/mnt", "4"),
+        ("mendfs mount --create new/d1 new/mnt", "--redundancy 0"),
         ("mendfs mount --create new/d{1..6} new/d1/mnt", "inside"),
     ];
     assert_refused_without_change(&pool.scratch, &cases);

@@ -23,6 +23,7 @@ mod holes;
 mod hosts;
 mod idle;
 mod jobs;
+mod levels;
 mod losses;
 mod metadata;
 mod monitor;

@@ -274,7 +274,7 @@ fn replay_takes_each_record_from_a_copy_that_has_it() {
     for_seeds(200, |rng| {
         let (disks, handles) = log_drives(3);
         let generation = some_generation(rng);
-        let mut log = Log::begin(POOL, generation, handles.clone(), Default::default());
+        let mut log = Log::begin(POOL, generation, handles.clone());
         let mut written = Vec::new();
         for kind in [Kind::Rows, Kind::Rows, Kind::Commit, Kind::Commit] {
             let (start, changes) = (log.len_bytes(), some_bytes(rng, 9000));

@@ -4,11 +4,12 @@ use rustix::io::Errno;
 
 use super::members::{Member, Members};
 use super::space::{Allocator, BlockTable, Capacity, Space};
-use crate::coding::Code;
+use crate::coding::{Code, Redundancy};
 use crate::drive::{Directory, DriveHandle};
 use crate::host::Host;
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
+use crate::layout::width::Width;
 use crate::meta::{Db, Role, Settings};
 
 pub const MIB: u64 = 1 << 20;
@@ -70,6 +71,15 @@ impl SpaceRig {
         };
         rig.refresh();
         rig
+    }
+
+    pub fn with_auto_width(mut self, redundancy: Redundancy) -> SpaceRig {
+        self.settings = Settings {
+            redundancy,
+            ..self.settings.with_width(Width::Auto)
+        };
+        self.refresh();
+        self
     }
 
     pub fn refresh(&mut self) {

@@ -191,7 +191,7 @@ fn a_name_finds_a_drive_that_comes_back() {
 }
 
 #[test]
-fn create_takes_the_width_that_holds_most_and_says_what_stays_unused() {
+fn create_lets_each_group_have_its_own_width_and_says_what_stays_unused() {
     let home = Home::new();
     let create = |set: &str, flags: &str| {
         let drives = Vec::from_iter((1..=8).map(|n| format!("{set}{n}"))).join(" ");
@@ -204,12 +204,12 @@ fn create_takes_the_width_that_holds_most_and_says_what_stays_unused() {
             best["width"].as_u64(),
             best["unused_bytes"].as_u64().map(|it| it >> 20)
         ],
-        [Some(6), Some(32)]
+        [Some(8), Some(16)]
     );
     assert!(best["total_bytes"].as_u64().unwrap() * 6 > wide["total_bytes"].as_u64().unwrap() * 10);
     let said = home.run(&create("c", "--width 8"), 0);
     assert!(
-        said.contains("160.0 MiB of the drives stays unused") && said.contains("At width 6"),
+        said.contains("160.0 MiB of the drives stays unused") && said.contains("At width auto"),
         "{said}"
     );
     assert!(

@@ -56,11 +56,14 @@ fn json_reports_have_the_promised_fields() {
 fn create_and_status_have_exactly_their_fields() {
     let home = Home::new();
     let made = home.json(&format!("create --capacity 16M {DRIVES}"), 0);
-    assert_fields(&made, "pool name paths width total_bytes unused_bytes");
+    assert_fields(
+        &made,
+        "pool name paths redundancy width auto_width total_bytes unused_bytes",
+    );
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_fields(
         &status,
-        "pool health read_only mountpoint daemon_pid format policy compression code width \
+        "pool health read_only mountpoint daemon_pid format policy compression code width auto_width widths redundancy redundancy_wanted \
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
@@ -101,7 +104,7 @@ fn changes_of_drives_have_exactly_their_fields() {
         let report = home.json(&format!("{words} {DRIVES}"), 0);
         assert_fields(
             &report,
-            "bytes_read bytes_moved width total_bytes available_bytes wider plan drives",
+            "bytes_read bytes_moved redundancy auto_width width total_bytes available_bytes wider plan drives",
         );
         assert_fields(&report["drives"][0], DRIVE);
         report

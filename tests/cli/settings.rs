@@ -16,7 +16,7 @@ fn settings_are_shown_changed_and_kept() {
     let shown = home.run(&format!("set {DRIVES}"), 0);
     assert_eq!(
         shown,
-        "policy=adaptive\ncompression=zstd:7\nsnapshots=off\n"
+        "redundancy=2\npolicy=adaptive\ncompression=zstd:7\nsnapshots=off\n"
     );
     let changed = home.json(
         &format!("set {DRIVES} policy=H compression=off snapshots=Daily:30,hourly:24"),
@@ -24,7 +24,7 @@ fn settings_are_shown_changed_and_kept() {
     );
     assert_eq!(
         changed,
-        json!({"name": null, "policy": "h", "compression": "off", "snapshots": "hourly:24,daily:30"})
+        json!({"name": null, "redundancy": 2, "policy": "h", "compression": "off", "snapshots": "hourly:24,daily:30"})
     );
     let status = home.json(&format!("status {DRIVES}"), 0);
     assert_eq!([&status["policy"], &status["compression"]], ["h", "off"]);
@@ -45,6 +45,7 @@ fn a_bad_setting_is_named_and_nothing_changes() {
         ("name=a/b", "can't be a pool's name"),
         ("name=", "start with a letter"),
         ("width=5", "\"width\" is not a setting"),
+        ("redundancy=4", "0, 1, 2 or 3"),
         ("policy=m", "given twice"),
     ] {
         home.refuses(&format!("set {DRIVES} policy=h {pair}"), 16, cause);

@@ -40,7 +40,21 @@ fn usage_errors_exit_16_in_one_line() {
 fn create_refuses_bad_directories_and_changes_nothing() {
     let home = Home::with_pool();
     fs::create_dir_all(home.path("full/photos")).unwrap();
-    home.refuses("create a b c", 8, "4");
+    home.refuses("create a", 8, "--redundancy 0");
+    home.refuses("create a b --redundancy 2", 8, "at least 3");
+    home.refuses("create a b --redundancy two", 16, "0, 1, 2 or 3");
+    home.refuses("create a b c --code rdp", 8, "at least 4");
+    home.refuses(
+        "create a b c d --code rdp --redundancy 1",
+        8,
+        "redundancy of 2",
+    );
+    home.refuses(
+        "create a b c d --policy paper --width auto",
+        8,
+        "fixed width",
+    );
+    home.refuses("create a --cache b --redundancy 0", 8, "cache drives");
     home.refuses("create a b c full", 8, "full");
     home.refuses("create a b c d1", 8, "d1");
     home.refuses("create a b c ./a", 8, "same");

@@ -168,6 +168,8 @@ struct State {
     /// The room held for dirty data, and for the log.
     held_bytes: [u64; 2],
     /// The most that the host gives the drive, beside others' files.
+    size_bytes: u64,
+    /// What other files leave of that.
     host_bytes: u64,
     /// The host has no room for any write to a column, whatever was held for it.
     refuses_columns: bool,
@@ -207,6 +209,7 @@ impl Disk {
                 trap: None,
                 locked: false,
                 held_bytes: [0; 2],
+                size_bytes: ROOMY_HOST_BYTES,
                 host_bytes: ROOMY_HOST_BYTES,
                 refuses_columns: false,
                 hides_columns: false,
@@ -267,6 +270,11 @@ impl Disk {
     pub fn fill_host(&self, left_bytes: u64) {
         let mut state = self.state.lock();
         state.host_bytes = state.allocated_bytes() + left_bytes;
+    }
+
+    pub fn set_size(&self, size_bytes: u64) {
+        let mut state = self.state.lock();
+        (state.size_bytes, state.host_bytes) = (size_bytes, size_bytes);
     }
 
     pub fn refuse_columns(&self, refuses: bool) {
@@ -451,7 +459,7 @@ impl Drive for Disk {
     fn space(&self) -> io::Result<HostSpace> {
         self.enter(None).map(|state| HostSpace {
             backing: Backing::alone(self.device),
-            size_bytes: ROOMY_HOST_BYTES,
+            size_bytes: state.size_bytes,
             available_bytes: state.available_bytes(),
             is_read_only: false,
             column_bytes: None,

@@ -120,7 +120,7 @@ impl World {
     /// The first time, copies a drive of the closed pool. The second, puts the copy back.
     pub fn restore_old_copy(&mut self) -> Result<()> {
         self.unmount()?;
-        if !self.faulty.is_empty() || self.rig.machine.is_halted() {
+        if !self.faulty.is_empty() || self.level == 0 || self.rig.machine.is_halted() {
             return Ok(());
         }
         match self.old_copy.take() {

@@ -8,7 +8,6 @@ use crate::layout::policy::Policy;
 use crate::layout::width::Width;
 use crate::meta::{Role, Settings};
 use crate::pool::members::{Members, refuse};
-use crate::units::count;
 
 pub(super) const NO_CACHE_WITHOUT_REDUNDANCY: &str =
     "a pool with redundancy 0 can't have cache drives, as the loss of one would lose the pool";
@@ -58,11 +57,11 @@ impl Proposal {
     pub fn check(&self) -> Result<()> {
         let (redundancy, classic) = (self.redundancy, self.classic_feature());
         let least = classic.map_or(redundancy.copies(), |_| *CLASSIC_WIDTHS.start());
-        let drives = count(self.data_drives as u64, "data drive");
+        let drives = self.data_drives;
         refuse(match (self.width, classic) {
             (_, Some(feature)) if self.data_drives < least => {
                 format!(
-                    "{feature} needs at least {least} data drives, and the pool would have {drives}"
+                    "{feature} needs at least {least} data drives, and the pool would have {drives}; add a drive first"
                 )
             }
             (_, Some(feature)) if redundancy != Redundancy::TWO => {

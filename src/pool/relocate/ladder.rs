@@ -84,7 +84,8 @@ impl Mover<'_> {
             Move::Convert(mode)
                 if mode > block.mode && state.capacity().could_stay_on_full_drives(block) =>
             {
-                vec![Recode(Denser(mode))]
+                let cut = (cut_mode == mode).then_some(Cut(&[]));
+                [Recode(Denser(mode))].into_iter().chain(cut).collect()
             }
             // Cutting is of use only if the pieces are nearer to the mode that is wanted.
             Move::Convert(mode) if cut_mode.cmp(&block.mode) == mode.cmp(&block.mode) => {

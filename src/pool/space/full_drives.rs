@@ -8,7 +8,7 @@
 //! do without it.
 
 use super::log_budget::LogBudget;
-use super::slots::{DriveSlots, Headroom};
+use super::slots::{DriveSlots, Headroom, in_layers};
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::pool::members::Member;
@@ -138,21 +138,11 @@ pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) 
     let unused = |(left_bytes, held_bytes): &(u64, u64)| {
         (low_bytes + held_bytes) * u64::from(left_bytes + low_bytes / 2 < needed_bytes)
     };
-    // Where drives end, blocks get narrower, and small blocks are padded differently.
-    let settings = log.settings;
-    let cost_bytes = |width: usize| {
-        let scheme = settings.scheme(settings.densest_mode(), width.min(settings.width));
-        scheme.map_or(1, |scheme| {
-            u128::from(scheme.column_bytes(settings.block_bytes))
-                * (scheme.width() - parities) as u128
-        })
-    };
-    let layer = |(index, (left_bytes, _)): (usize, &(u64, u64))| {
-        let height_bytes = left_bytes - data_drives.get(index + 1).map_or(0, |next| next.0);
-        let room_bytes = u128::from(height_bytes) * (index + 1) as u128;
-        (room_bytes * cost_bytes(headroom.width) / cost_bytes(index + 1 + parities)) as u64
-    };
-    let all_bytes: u64 = data_drives.iter().enumerate().map(layer).sum();
+    let left_bytes: Vec<u64> = remainders
+        .iter()
+        .map(|(left_bytes, _)| *left_bytes)
+        .collect();
+    let all_bytes = in_layers(log.settings, headroom.width, &left_bytes);
     if needed_bytes < low_bytes {
         0
     } else {

@@ -9,7 +9,7 @@ use crate::coding::Mode;
 use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::layout::width::Forecast;
-use crate::meta::Role;
+use crate::meta::{Role, Settings};
 use crate::pool::members::{MAX_CAPACITY_BYTES, Member};
 
 /// The room outside the groups. It is derived from the drives' sizes and conditions, and
@@ -36,6 +36,25 @@ pub struct Headroom {
 pub(super) struct Candidates {
     pub drives: Vec<Slots>,
     pub width: usize,
+}
+
+/// The room for data on drives that have so much left each, the most first, if each block goes to all
+/// that still have some. Where drives end, blocks get narrower, and so cost more or less. The room is
+/// therefore given as it would hold the same data at `width`.
+pub(super) fn in_layers(settings: &Settings, width: usize, left: &[u64]) -> u64 {
+    let data_columns = |width: usize| settings.redundancy.data_columns(width) as u128;
+    let cost_bytes = |width: usize| {
+        let width = width.min(settings.width);
+        let scheme = settings.scheme(settings.densest_mode(), width);
+        scheme.map_or(1, |it| {
+            u128::from(it.column_bytes(settings.block_bytes)) * data_columns(width)
+        })
+    };
+    let layer = |drives: usize| {
+        let height = left[drives - 1] - left.get(drives).unwrap_or(&0);
+        (u128::from(height) * data_columns(drives) * cost_bytes(width) / cost_bytes(drives)) as u64
+    };
+    (settings.redundancy.copies()..=left.len()).map(layer).sum()
 }
 
 /// A view that counts the drives' slots, which are what the log leaves of each drive.
@@ -148,7 +167,7 @@ impl<'a> DriveSlots<'a> {
     }
 
     /// What the free slots come to under an automatic width.
-    fn forecast(&self, candidates: &Candidates) -> Forecast {
+    fn forecast(&self, candidates: &Candidates, width: usize) -> Forecast {
         let (settings, mut drives) = (self.0.settings, candidates.drives.clone());
         drives.sort_by_key(|it| {
             (
@@ -168,7 +187,13 @@ impl<'a> DriveSlots<'a> {
                 .iter_mut()
                 .for_each(|it| it.total = it.total.min(it.used + most));
         }
-        Forecast::automatic(&drives, settings.redundancy, settings.width)
+        let mut forecast = Forecast::automatic(&drives, settings.redundancy, settings.width);
+        if drives.len() <= settings.width {
+            let mut free: Vec<u64> = drives.iter().map(Slots::free).collect();
+            free.sort_unstable_by(|a, b| b.cmp(a));
+            forecast.data_slots = in_layers(settings, width, &free);
+        }
+        forecast
     }
 
     /// `None` unless groups may be emptied to gain room. While a drive is down they would have to
@@ -209,7 +234,7 @@ impl<'a> DriveSlots<'a> {
         };
         let forecast = candidates.as_ref().map_or(Forecast::default(), |it| {
             if settings.has_auto_width {
-                return self.forecast(it);
+                return self.forecast(it, width);
             }
             let groups = groups_that_fit(&it.drives, it.width, self.parity_drives());
             Forecast {

@@ -28,10 +28,11 @@ impl Usable {
     pub fn of(settings: &Settings, members: &Members) -> Usable {
         let is_absent = |it: &Member| it.is_down() || it.is_leaving();
         let working = members.working().filter(|it| !is_absent(it)).count();
+        let is_short = !settings.redundancy.is_met_by(working) && !members.has_lost_too_many();
         Usable {
             drives: members.ids_where(Member::takes_new).into_iter().collect(),
             redundancy: settings.redundancy,
-            shortage: (!settings.redundancy.is_met_by(working)).then(|| Shortage {
+            shortage: is_short.then(|| Shortage {
                 working,
                 absent: members.ids_where(|it| it.holds_data() && is_absent(it)),
             }),

@@ -143,14 +143,20 @@ fn background_tasks_put_nothing_back_on_a_drive_that_is_being_emptied() {
     assert_any_two_can_go(&mut rig, &tree);
 }
 
-fn on_hosts_of(sizes_mib: &[u64]) -> Rig {
+fn on_hosts_of(sizes_mib: &[u64], width: Width) -> Rig {
     let mut rig = Rig::with_copies_of(&[], 1);
     for size_mib in sizes_mib {
         let disk = rig.blank_disk();
-        disk.fill_host(size_mib << 20);
+        disk.set_size(size_mib << 20);
         rig.disks.push(disk);
     }
-    rig.create_pool(0, &CreateOptions::default());
+    rig.create_pool(
+        0,
+        &CreateOptions {
+            width: Some(width),
+            ..CreateOptions::default()
+        },
+    );
     rig
 }
 
@@ -181,7 +187,9 @@ fn df_is_true_on_disks_of_unequal_sizes() {
         &[30, 90, 90, 90],
         &[20, 20, 40, 40, 40, 60, 60, 80],
     ] {
-        figures.push(fill(&mut on_hosts_of(sizes_mib)));
+        for width in [Width::Auto, Width::Fixed(sizes_mib.len().min(6))] {
+            figures.push(fill(&mut on_hosts_of(sizes_mib, width)));
+        }
     }
     let is_true = |(promised_bytes, len_bytes): &(u64, u64)| {
         promised_bytes.abs_diff(*len_bytes) < promised_bytes / 20
@@ -190,8 +198,30 @@ fn df_is_true_on_disks_of_unequal_sizes() {
 }
 
 #[test]
+fn a_pool_is_sized_by_its_disks_and_widens_onto_one_whose_other_files_have_gone() {
+    let mut rig = Rig::with_copies_of(&[], 1);
+    rig.disks = (0..5).map(|_| rig.blank_disk()).collect();
+    rig.disks.iter().for_each(|disk| disk.set_size(32 << 20));
+    rig.disks[0].fill_host(5 << 20);
+    rig.create_pool(0, &CreateOptions::default());
+    let (promised_bytes, len_bytes) = fill(&mut rig);
+    assert!(
+        promised_bytes.abs_diff(len_bytes) < promised_bytes / 20,
+        "{promised_bytes} {len_bytes}"
+    );
+    rig.disks[0].set_size(32 << 20);
+    let fs = rig.mount().unwrap();
+    do_all_upkeep(&rig, &fs);
+    let (status, used) = (fs.pool().status(), |index: usize| {
+        status_of(&fs, &rig.disks[index]).used_bytes
+    });
+    assert_eq!(status.block_bytes, 128 << 10);
+    assert!(used(0) > used(1) / 10 * 9, "{status:?}");
+}
+
+#[test]
 fn a_small_disk_that_blocks_have_skipped_can_be_replaced_by_one_of_its_size() {
-    let mut rig = on_hosts_of(&[16, 60, 60, 60, 60, 60]);
+    let mut rig = on_hosts_of(&[16, 60, 60, 60, 60, 60], Width::Fixed(6));
     fill(&mut rig);
     let fs = rig.mount().unwrap();
     let small = status_of(&fs, &rig.disks[0]);

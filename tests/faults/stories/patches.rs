@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
+use mendfs::coding::Code;
 use mendfs::layout::width::Width;
 use mendfs::pool::{Health, Status};
 use mendfs::upkeep::{self, Goal, Named};
@@ -39,7 +40,17 @@ fn protected_from(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Ar
 }
 
 fn degraded(drives: usize, width: usize, policy: Policy) -> (Rig, Tree, Arc<Disk>) {
+    degraded_with(drives, width, policy, Code::Rs)
+}
+
+fn degraded_with(
+    drives: usize,
+    width: usize,
+    policy: Policy,
+    code: Code,
+) -> (Rig, Tree, Arc<Disk>) {
     let options = CreateOptions {
+        code,
         capacities: vec![4 * CAPACITY_BYTES],
         width: Some(Width::Fixed(width)),
         policy,
@@ -130,7 +141,7 @@ fn replacement_of_a_protected_drive_is_safe_at_once() {
 
 #[test]
 fn spread_is_refused_before_any_column_is_filled_in() {
-    let (mut rig, ..) = degraded(5, 5, Policy::L);
+    let (mut rig, ..) = degraded_with(5, 5, Policy::L, Code::Rdp);
     let new = rig.blank_disk();
     let report = rig.repair(std::slice::from_ref(&new)).unwrap();
     assert!(report.unfilled_bytes > 0);
@@ -142,7 +153,7 @@ fn spread_is_refused_before_any_column_is_filled_in() {
     };
     let refusal = rig.offline(Access::Repair, |pool| upkeep::repair(pool, &options, &()));
     let why = refusal.unwrap_err().to_string();
-    assert!(why.contains("only 3 drives would remain"), "{why}");
+    assert!(why.contains("the pool would have 3"), "{why}");
     assert_eq!(status(&mut rig).unfilled_bytes, report.unfilled_bytes);
 }
 
@@ -209,7 +220,10 @@ fn nearly_full_pool_is_protected_or_refused_and_never_loses_the_room_that_df_sho
             ),
         }
         outcomes.push(fs.pool().status().tolerates);
-        store(&fs, "more", available_bytes() as usize / 2).unwrap();
+        for index in 0..available_bytes() as usize / 2 / FILE_BYTES + 1 {
+            let len_bytes = FILE_BYTES.min(available_bytes() as usize / 2);
+            store(&fs, &format!("more {index}"), len_bytes).unwrap();
+        }
     }
     assert_eq!(outcomes, [2, 1, 2, 1]);
 }

@@ -95,6 +95,7 @@ impl Allocator<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::coding::Redundancy;
     use crate::pool::testing::{GIB, SpaceRig, lose};
 
     const PAYLOAD_BYTES: usize = 1 << 20;
@@ -124,6 +125,29 @@ mod tests {
         let mut allocator = rig.allocator();
         let whole = allocator.fit(Mode::H, PAYLOAD_BYTES, true, allocator.is_next_whole());
         assert!(whole.unwrap().is_none());
+    }
+
+    #[test]
+    fn an_automatic_width_gives_blocks_the_sum_of_any_drives_less_the_largest() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for redundancy in Redundancy::ALL.repeat(4) {
+            let count = rng.usize(redundancy.copies()..=8);
+            let mut sizes = Vec::from_iter((0..count).map(|_| rng.u64(GIB..3 * GIB)));
+            let mut rig = SpaceRig::new(&sizes, 4).with_auto_width(redundancy);
+            let foretold_bytes = rig.capacity(0).room(false).available_bytes;
+            let reserve = || rig.allocator().reserve_new(Mode::H, 4 << 20, 0).unwrap();
+            let stripes = Vec::from_iter(std::iter::from_fn(reserve));
+            let gaps: u64 = rig.space.groups().sums().ready_bytes;
+            let held_bytes = ((stripes.len() as u64) << 22) + gaps;
+            sizes.sort_unstable();
+            let allowed_bytes: u64 = sizes[..count - redundancy.losses()].iter().sum();
+            for bytes in [foretold_bytes, held_bytes] {
+                assert!(
+                    (allowed_bytes / 100 * 95..=allowed_bytes).contains(&bytes),
+                    "{sizes:?} at {redundancy}: {bytes}"
+                );
+            }
+        }
     }
 
     #[test]
