@@ -7,8 +7,9 @@ use crate::harness::*;
 /// Runs each script in the scratch directory; the refusal must hold the text beside it.
 fn assert_refused_without_change(scratch: &Scratch, cases: &[(&str, &str)]) {
     let without_state = || {
-        // A mount that fails with nobody at the terminal is mailed to root.
-        scratch.shell("rm -rf state bin/sendmail.log").succeeds();
+        // A mount that fails with nobody at the terminal is mailed to root, by the stand-in.
+        let mailed = "rm -f bin/sendmail.log; touch -d @0 bin";
+        scratch.shell(&format!("rm -rf state; {mailed}")).succeeds();
         Tree::read(scratch.root())
     };
     let before = without_state();

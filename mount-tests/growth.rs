@@ -78,7 +78,7 @@ fn mean(values: &[f64]) -> f64 {
 
 #[test]
 fn adding_to_a_full_pool_moves_all_but_a_kth_of_a_drive_and_gains_its_space() {
-    let mut pool = create(6, &["--policy", "h"]);
+    let mut pool = create(6, &["--policy", "h", "--width", "6"]);
     let (held_bytes, _) = fill(&mut pool, "first");
     let report = add_command(&mut pool).succeeds().json();
     let moved_bytes = number(&report, "bytes_moved") as f64;
@@ -144,7 +144,7 @@ fn drives_of_mixed_sizes_hold_nine_tenths_of_the_best_possible() {
 
 #[test]
 fn a_mounted_pool_grows_widens_and_shrinks() {
-    let mut pool = create(5, &[]);
+    let mut pool = create(5, &["--width", "5"]);
     pool.mount();
     let tree = pool.add_sample("sample");
     let new = next_drive(&pool);
@@ -195,7 +195,7 @@ fn wrong_directories_and_widths_are_refused_and_a_dry_run_changes_nothing() {
         "inside",
     );
     refuses("remove-drive", "--old", occupied.as_ref(), "not a drive");
-    refuses("rebalance", "--width", "3".as_ref(), "from 4 to 32");
+    refuses("rebalance", "--width", "2".as_ref(), "from 3 to 32");
     refuses("rebalance", "--width", "7".as_ref(), "add drives first");
     assert_eq!(fs::read_dir(&occupied).unwrap().count(), 1);
     assert_unchanged(&pool, &before);

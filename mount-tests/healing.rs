@@ -18,20 +18,29 @@ fn fill(pool: &Pool, name: &str, piece_bytes: usize) -> u64 {
 }
 
 /// Six drives on hosts of 128 MiB, of which other files take 96 MiB on the last three.
-fn beside_other_files() -> (Pool, Vec<PathBuf>) {
+fn beside_other_files(width: &str) -> (Pool, Vec<PathBuf>) {
     let mut pool = Pool::plan(&Scratch::new(), "pool", 6);
     let hosts = Vec::from_iter((0..6).map(|n| pool.scratch.disk(&format!("host{n}"), 128)));
     pool.drives = hosts.iter().map(|host| host.join("drive")).collect();
     let others = Vec::from_iter(hosts[3..].iter().map(|host| host.join("other")));
     others.iter().for_each(|path| write_noise(path, 96));
-    pool.offline("create").args(["--width", "6"]).succeeds();
+    pool.offline("create").args(["--width", width]).succeeds();
     pool.mount();
     (pool, others)
 }
 
 #[test]
 fn disks_that_were_once_full_cost_no_capacity_and_df_never_hides_data() {
-    let (pool, others) = beside_other_files();
+    fills_disks_that_were_once_full("6");
+}
+
+#[test]
+fn nor_do_they_under_an_automatic_width() {
+    fills_disks_that_were_once_full("auto");
+}
+
+fn fills_disks_that_were_once_full(width: &str) {
+    let (pool, others) = beside_other_files(width);
     let first_bytes = fill(&pool, "first", MIB);
     let status = pool.status();
     let used_bytes = number(&status, "total_bytes") - number(&status, "available_bytes");

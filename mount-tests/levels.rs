@@ -13,7 +13,7 @@ fn mounted(drives: usize, flags: &[&str]) -> Pool {
 }
 
 fn assert_is_read_only(pool: &Pool) {
-    pool.shell("touch refused").run().fails().says("Read-only");
+    pool.shell("touch refused").run().exits(1).says("Read-only");
 }
 
 #[test]
@@ -122,7 +122,7 @@ fn with_no_redundancy_damage_is_found_and_never_read() {
     pool.mount();
     pool.shell("cat noise* >/dev/null")
         .run()
-        .fails()
+        .exits(1)
         .says("Input/output error");
     pool.unmount();
     assert_eq!(pool.fsck(4)["lost_files"].as_array().unwrap().len(), 1);

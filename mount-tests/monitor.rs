@@ -192,7 +192,7 @@ fn inspect_shows_where_a_file_is() {
     for block in blocks {
         assert_eq!(
             fields(block),
-            "code drives file_offset group id logical_bytes mode stored_bytes width"
+            "code drives file_offset group id logical_bytes mode redundancy stored_bytes width"
         );
         assert_eq!(block["mode"], "h");
         assert_eq!(block["drives"].as_array().unwrap().len(), 6);

@@ -33,8 +33,8 @@ static IS_STOPPED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 #[derive(Parser)]
 struct Options {
-    /// Ordinary days, or large files and repair
-    #[arg(default_value = "days", value_parser = ["days", "large"])]
+    /// Ordinary days, large files and repair, or large files on a mirror of two disks
+    #[arg(default_value = "days", value_parser = ["days", "large", "mirror"])]
     part: String,
     #[arg(long, default_value = "adaptive,m,h,btrfs", value_delimiter = ',', value_parser = ["adaptive", "l", "m", "h", PEER])]
     systems: Vec<String>,
@@ -91,7 +91,9 @@ fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
         bytes_per_second: f64::from(options.mbps) * 1e6,
         seek: Duration::from_millis(options.seek_ms.into()),
     };
-    let disks = (1..=7).map(|number| Disk::new(root.path(), &format!("disk{number}"), speed));
+    let with_spare = if options.part == "mirror" { 3 } else { 7 };
+    let disks =
+        (1..=with_spare).map(|number| Disk::new(root.path(), &format!("disk{number}"), speed));
     let (disks, mountpoint) = (
         disks.collect::<Result<Vec<Disk>>>()?,
         root.path().join("mnt"),
@@ -112,6 +114,7 @@ fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
     race.system.mount()?;
     match options.part.as_str() {
         "days" => race.ordinary_days()?,
+        "mirror" => race.large_files_alone()?,
         _ => race.large_files_and_repair()?,
     }
     Ok(std::mem::take(&mut race.figures))

@@ -154,7 +154,7 @@ impl Race<'_> {
         Ok(self.system.as_mendfs().ok_or("only mendfs does that")?)
     }
 
-    pub fn large_files_and_repair(&mut self) -> Result<()> {
+    fn time_large_files(&mut self) -> Result<()> {
         self.time_cold("write", |race| {
             race.write("large", FILES, false)
                 .and_then(|()| race.system.sync())
@@ -163,7 +163,15 @@ impl Race<'_> {
         self.time_cold("read, four streams", |race| {
             race.read("large", FILES, FILES)
         })?;
-        self.sync_small_appends()?;
+        self.sync_small_appends()
+    }
+
+    pub fn large_files_alone(&mut self) -> Result<()> {
+        self.time_large_files().and_then(|()| self.verify())
+    }
+
+    pub fn large_files_and_repair(&mut self) -> Result<()> {
+        self.time_large_files()?;
         let copy = self.mountpoint.join("tree");
         self.time_cold("rsync a tree", |race| {
             run!("rsync", "--archive", race.tree, &copy).and_then(|_| race.system.sync())

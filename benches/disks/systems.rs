@@ -1,4 +1,4 @@
-//! The systems in the race, each on six disks with a seventh to rebuild onto.
+//! The systems in the race, each on all of some disks but the last, which is to rebuild onto.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -8,7 +8,6 @@ use std::time::Duration;
 use crate::disk::Disk;
 use crate::{Result, output_of, run};
 
-const DRIVES: usize = 6;
 /// Columns are then 64 MiB, so that a small race spans many groups, as a real pool does.
 const CAPACITY: &str = "8G";
 
@@ -51,7 +50,7 @@ impl<'a> Mendfs<'a> {
             drives,
         };
         let mut create = system.command("create");
-        output_of(create.args(&system.drives[..DRIVES]).args([
+        output_of(create.args(&system.drives[..disks.len() - 1]).args([
             "--policy",
             policy,
             "--capacity",
@@ -83,7 +82,10 @@ impl<'a> Mendfs<'a> {
     }
 
     fn onto(&self) -> [OsString; 2] {
-        ["--onto".into(), self.drives[DRIVES - 1].clone().into()]
+        [
+            "--onto".into(),
+            self.drives[self.disks.len() - 2].clone().into(),
+        ]
     }
 
     pub fn rebuild_in_full(&self) -> Result<()> {
@@ -152,7 +154,7 @@ impl System for Mendfs<'_> {
     }
 }
 
-/// The kernel's raid6, with three copies of its metadata.
+/// The kernel's raid6, with three copies of its metadata, or on two disks its raid1.
 pub struct Btrfs<'a> {
     /// Those that it has, and then the spare.
     disks: &'a [Disk],
@@ -162,16 +164,21 @@ pub struct Btrfs<'a> {
 
 impl<'a> Btrfs<'a> {
     pub fn new(disks: &'a [Disk], mountpoint: &'a Path) -> Result<Btrfs<'a>> {
-        let mut make = Command::new("mkfs.btrfs");
+        let (own, mut make) = (&disks[..disks.len() - 1], Command::new("mkfs.btrfs"));
+        let [data, metadata] = if own.len() == 2 {
+            ["raid1"; 2]
+        } else {
+            ["raid6", "raid1c3"]
+        };
         make.args([
             "--quiet",
             "--nodiscard",
             "--data",
-            "raid6",
+            data,
             "--metadata",
-            "raid1c3",
+            metadata,
         ]);
-        output_of(make.args(disks[..DRIVES].iter().map(|disk| &disk.device)))?;
+        output_of(make.args(own.iter().map(|disk| &disk.device)))?;
         Ok(Btrfs {
             disks,
             mountpoint,

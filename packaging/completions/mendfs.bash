@@ -296,7 +296,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__add__subcmd__drive)
-            opts="-h --new --capacity --no-rebalance --cache --allow-system-disk --detach --json --state-dir --help"
+            opts="-h --new --capacity --no-rebalance --redundancy --cache --allow-system-disk --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -310,6 +310,10 @@ _mendfs() {
                     return 0
                     ;;
                 --capacity)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -370,13 +374,17 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__create)
-            opts="-h --name --width --capacity --policy --compression --code --parity --cache --allow-system-disk --json --state-dir --help"
+            opts="-h --name --redundancy --width --capacity --policy --compression --code --parity --cache --allow-system-disk --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
                 --name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -1000,7 +1008,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__mount)
-            opts="-f -o -h --foreground --options --create --allow-system-disk --name --width --capacity --policy --compression --code --parity --cache --state-dir --help"
+            opts="-f -o -h --foreground --options --create --allow-system-disk --name --redundancy --width --capacity --policy --compression --code --parity --cache --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1015,6 +1023,10 @@ _mendfs() {
                     return 0
                     ;;
                 --name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -1222,7 +1234,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__set)
-            opts="-h --json --state-dir --help"
+            opts="-h --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

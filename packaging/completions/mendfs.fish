@@ -27,7 +27,7 @@ end
 complete -c mendfs -n "__fish_mendfs_needs_command" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_needs_command" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_needs_command" -s V -l version -d 'Print version'
-complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "create" -d 'Make a pool from empty directories, one per drive'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "mount" -d 'Mount a pool'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "umount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
@@ -52,7 +52,8 @@ complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "inspect" -d 'Show a f
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l name -d 'A name that commands and fstab take in place of the drives' -r
-complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: the width up to 8 that holds most]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l redundancy -d 'How many drives may be lost, from 0 to 3 [default: 2, or 1 with two or three drives]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l width -d 'Drives that each block is coded across: a number up to 32, or auto for all that have room, up to 8 [default: auto]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l compression -d 'How data is compressed: lz4, zstd, zstd:LEVEL (1 to 22) or off [default: lz4]' -r
@@ -66,7 +67,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l json -d 'Print 
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s o -l options -d 'Mount options, separated by commas; see below' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l name -d 'A name that commands and fstab take in place of the drives' -r
-complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l width -d 'Drives that each block is coded across, from 4 to 32 [default: the width up to 8 that holds most]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l redundancy -d 'How many drives may be lost, from 0 to 3 [default: 2, or 1 with two or three drives]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l width -d 'Drives that each block is coded across: a number up to 32, or auto for all that have room, up to 8 [default: auto]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l capacity -d 'Most bytes to use in each directory, metadata included: one size for all, or one each' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l policy -d 'How blocks get their mode: adaptive (by free space), paper (by pair matching), or always l, m or h [default: adaptive]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l compression -d 'How data is compressed: lz4, zstd, zstd:LEVEL (1 to 22) or off [default: lz4]' -r
@@ -132,14 +134,15 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand online" -l json -d 'Print 
 complete -c mendfs -n "__fish_mendfs_using_subcommand online" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l new -d 'An empty directory on the new drive; it is made if it\'s missing' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l capacity -d 'Use at most this much of it, metadata included [default: all that is free]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l redundancy -d 'Also re-encode the data, so that N drives may be lost' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
-complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l no-rebalance -d 'Copy nothing onto it; a full pool then gains no space until `mendfs rebalance`'
+complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l no-rebalance -d 'Copy nothing onto it; at a fixed width, a full pool then gains no space until `mendfs rebalance`'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l cache -d 'Add it as a cache drive'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -s h -l help -d 'Print help (see more with \'--help\')'
-complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l width -d 'Re-encode all data across K drives, 4 to 32; the pool may be full' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l width -d 'Re-encode all data across K drives, up to 32, even on a full pool; or with auto, let the pool widen its data when it needs the room' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l dry-run -d 'Print the plan, and change nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
@@ -193,6 +196,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "rollback" -d 'Put the pool, or one tree, back as it was in a snapshot'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
@@ -291,7 +295,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help" -f -a "create" -d 'Make a pool from four or more empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help" -f -a "create" -d 'Make a pool from empty directories, one per drive'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help" -f -a "mount" -d 'Mount a pool'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help" -f -a "list" -d 'List the pools that this machine knows'

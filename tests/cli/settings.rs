@@ -54,6 +54,6 @@ fn a_bad_setting_is_named_and_nothing_changes() {
     let settings = home.json(&format!("set {DRIVES}"), 0);
     assert_eq!(
         settings,
-        json!({"name": null, "policy": "adaptive", "compression": "lz4", "snapshots": "off"})
+        json!({"name": null, "redundancy": 2, "policy": "adaptive", "compression": "lz4", "snapshots": "off"})
     );
 }

@@ -83,7 +83,7 @@ fn mount_refuses_bad_places_and_changes_nothing() {
         home.refuses(&format!("mount {words}"), 8, cause);
     }
     // Where there is no FUSE, that is the complaint instead.
-    home.refuses("mount --create a b c new/mnt", 8, "mendfs: ");
+    home.refuses("mount --create a b c new/mnt --redundancy 3", 8, "mendfs: ");
     home.refuses(&format!("mount {DRIVES}"), 8, "mendfs: ");
 }
 

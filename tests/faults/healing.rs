@@ -165,7 +165,9 @@ impl World {
         };
         let is_alone = self.faulty.len() == 1 && self.state_of(&disk) == Some(DriveState::Ok);
         match pool.drives().take_offline(id) {
-            Err(Error::Refused(_)) if !is_alone || self.rig.disks.len() == 2 => {
+            Err(Error::Refused(_))
+                if !is_alone || self.has_hidden_damage || self.rig.disks.len() == 2 =>
+            {
                 self.count("offline refused");
                 return Ok(());
             }

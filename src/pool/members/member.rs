@@ -398,6 +398,10 @@ impl Member {
         self.capacity_bytes().into_iter().chain(of_host).min()
     }
 
+    pub fn is_limited_by_host(&self) -> bool {
+        self.host_bytes().is_some() && self.budget_bytes() == self.host_bytes()
+    }
+
     /// Whether other files on its host take a notable part of the room that it could have.
     pub fn is_crowded(&self) -> bool {
         let sizes = self.host_bytes().zip(self.size_bytes());

@@ -117,7 +117,7 @@ impl Capacity<'_> {
     fn would_be_narrow_needlessly(&self, len_bytes: usize) -> bool {
         !self.groups.accepts_narrow_blocks
             && (self.would_skip_replacement(len_bytes)
-                || self.could_relieve_full_drives()
+                || self.could_relieve_full_drives(len_bytes)
                 || self.would_block_widening(len_bytes))
     }
 
@@ -164,13 +164,25 @@ impl Capacity<'_> {
                 < unfilled_bytes + self.reserve_bytes()
     }
 
-    /// Whether new blocks skip some full drives, while old ones skip a drive that has room by now.
-    /// Widening the old ones gives the full drives room.
-    fn could_relieve_full_drives(&self) -> bool {
+    /// Whether the data might do without some full drives, while old blocks skip a drive that has
+    /// room by now. Widening the old ones gives the full drives room.
+    fn could_relieve_full_drives(&self, len_bytes: usize) -> bool {
         let is_skipped = |member: &Member| {
             member.takes_new() && self.groups.on_drive(member.id()).skipped_bytes > 0
         };
-        self.headroom.width < self.headroom.full_width
+        let Headroom {
+            width,
+            next_width,
+            full_width,
+            data_slots,
+            ..
+        } = *self.headroom;
+        let needs_new_group = || {
+            let in_new_groups_bytes = (data_slots * self.settings.column_bytes) as i64;
+            self.ready_after(self.dirty_bytes + len_bytes)
+                < in_new_groups_bytes + self.reserve_bytes()
+        };
+        (width < full_width || (next_width < full_width && needs_new_group()))
             && self.members.down_count() == 0
             && self.members.iter().any(is_skipped)
     }
@@ -276,12 +288,7 @@ impl Capacity<'_> {
         self.settings.column_bytes * self.data_columns()
     }
 
-    /// How many groups there are or could be.
-    fn possible_groups(&self) -> u64 {
-        self.groups.sums().groups + self.headroom.new_groups
-    }
-
-    /// The room that those would have if they were empty.
+    /// The room in all the groups that there are or could be, if they were empty.
     fn in_all_groups_bytes(&self) -> u64 {
         self.groups.sums().whole_bytes + self.headroom.data_slots * self.settings.column_bytes
     }
@@ -350,8 +357,13 @@ impl Capacity<'_> {
 
     /// The file data that the pool would hold if it were empty.
     fn whole_bytes(&self) -> u64 {
+        let all_bytes = self.in_all_groups_bytes() + self.beyond_groups_bytes();
+        // The room that blocks leave on drives which they skip is in their groups, and is free besides.
+        let twice = DriveSlots(self.log)
+            .narrow_groups()
+            .map_or(0, |it| it.skipped_slots());
         self.as_file_bytes(
-            (self.in_all_groups_bytes() + self.beyond_groups_bytes()) as i64,
+            all_bytes as i64 - (twice * self.settings.column_bytes) as i64,
             0,
         )
     }
@@ -436,16 +448,17 @@ impl Capacity<'_> {
         }
     }
 
-    /// How full the pool is, for its policy. Space is counted by the column, so that
-    /// losing a drive doesn't make the pool seem fuller.
+    /// How full the pool is, for its policy. Space is counted as if every group had the full width, so
+    /// that losing a drive doesn't make the pool seem fuller.
     pub fn fill(&self) -> Fill {
-        let (mut usage, width) = (self.groups.sums().usage, self.headroom.width);
-        usage.merge(&self.groups.sums().buffered, u64::saturating_sub);
-        let column_bytes = (self.possible_groups() * self.settings.column_bytes)
+        let (sums, width) = (self.groups.sums(), self.headroom.width);
+        let mut usage = sums.usage;
+        usage.merge(&sums.buffered, u64::saturating_sub);
+        let column_bytes = (self.in_all_groups_bytes() / self.data_columns())
             .saturating_sub(self.headroom.shortfall.owed_bytes());
         Fill {
             capacity_bytes: column_bytes * width as u64,
-            used_bytes: usage.used_bytes * width as u64,
+            used_bytes: sums.used_bytes / self.data_columns() * width as u64,
             payload_bytes: usage.payload_bytes,
             redundancy: self.settings.redundancy,
             width,
@@ -462,7 +475,10 @@ impl Capacity<'_> {
         let policy = self.settings.policy;
         let wished = policy.mode_for(&self.fill(), self.ingest, now);
         let left_bytes = self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64;
-        if left_bytes >= self.reserve_bytes() {
+        // In a group of whole copies, a lighter mode would gain nothing.
+        let is_mirror = policy == Policy::Adaptive
+            && self.headroom.next_width <= self.settings.redundancy.copies();
+        if left_bytes >= self.reserve_bytes() && !is_mirror {
             wished
         } else {
             self.settings.densest_mode()

@@ -18,10 +18,6 @@ const NEARLY_FULL_COLUMNS: u64 = 3;
 const NEARLY_FULL_BYTES: u64 = 2 << 20;
 const MAX_SHARE_BYTES: u64 = 1 << 30;
 
-fn is_limited_by_host(member: &Member) -> bool {
-    member.host_bytes().is_some() && member.budget_bytes() == member.host_bytes()
-}
-
 fn dirty_held_bytes(member: &Member) -> u64 {
     member.host().map_or(0, |host| host.dirty_held_bytes)
 }
@@ -35,12 +31,12 @@ fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u6
     let used = log.groups.on_drive(member.id());
     let budget_bytes = member.budget_bytes().unwrap_or(0);
     let has_room_to_work = log.used_on(member) + log.settings.block_bytes as u64 <= budget_bytes;
+    let can_shrink = may_shrink && has_room_to_work && !member.is_bypassed();
     // A group's sums don't say which blocks skip this drive. Shrinking those frees nothing
-    // here, so if there are any, no gain is counted.
-    let can_shrink =
-        may_shrink && has_room_to_work && !member.is_bypassed() && used.skipped_bytes == 0;
-    let least_bytes = used.taken_bytes - used.shrinkable_bytes * u64::from(can_shrink);
-    let held_bytes = dirty_held_bytes(member) * u64::from(is_limited_by_host(member));
+    // here, so as much of the gain as they could be isn't counted.
+    let gain_bytes = used.shrinkable_bytes.saturating_sub(used.skipped_bytes);
+    let least_bytes = used.taken_bytes - gain_bytes * u64::from(can_shrink);
+    let held_bytes = dirty_held_bytes(member) * u64::from(member.is_limited_by_host());
     budget_bytes.saturating_sub(least_bytes + log.replica_room_bytes() + held_bytes)
 }
 
@@ -96,18 +92,20 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
             || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
     };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
+        let is_skipped = log.groups.on_drive(member.id()).skipped_bytes > 0;
+        let has_less = left_bytes + log.settings.column_bytes < needed_bytes;
         let lags = if member.is_bypassed() {
-            *left_bytes < 2 * low_bytes
-        } else if log.groups.on_drive(member.id()).skipped_bytes > 0 {
-            // A drive that blocks have skipped holds less than the others. If it is nearly
-            // full all the same, it is smaller than they are, however full they look.
-            *left_bytes < low_bytes
+            *left_bytes < 2 * low_bytes && (is_skipped || has_less)
+        } else if is_skipped {
+            // A drive that blocks have skipped holds less than the others. If it has less room all
+            // the same, it is smaller than they are, however full they look.
+            *left_bytes < low_bytes && has_less
         } else {
             *left_bytes < low_bytes.min(needed_bytes / 2)
                 && needed_bytes >= low_bytes
                 && is_in_the_way(member)
         };
-        lags && is_limited_by_host(member)
+        lags && member.is_limited_by_host()
     };
     let full = drives.into_iter().filter(is_full).take(spare_drives);
     full.map(|(_, member)| member.id()).collect()
@@ -119,7 +117,7 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
 /// each of four, and hold 4 GiB. Blocks of width 3 use 3 GiB more of three, and hold 3 GiB.
 /// The total, 7 GiB, is always the sum of all remainders but the two largest.
 pub(super) fn room_beyond_groups_bytes(log: LogBudget<'_>, headroom: &Headroom) -> u64 {
-    if !log.settings.has_auto_width && !log.members.working().all(is_limited_by_host) {
+    if !log.settings.has_auto_width && !log.members.working().all(Member::is_limited_by_host) {
         return 0;
     }
     let remainder = |member: &Member| {

@@ -117,6 +117,8 @@ pub struct Sums {
     pub usage: Usage,
     /// The room that the groups would have if they were empty.
     pub whole_bytes: u64,
+    /// The part of that which blocks take.
+    pub used_bytes: u64,
     /// Room that can be written to at once.
     pub ready_bytes: u64,
     /// The part of that in which blocks would skip a replacement, whose column is still missing.
@@ -247,6 +249,7 @@ impl Sums {
         apply(&mut self.groups, 1);
         apply(&mut self.weaker_groups, is_weaker.into());
         apply(&mut self.whole_bytes, whole_bytes);
+        apply(&mut self.used_bytes, row.usage.used_bytes * in_the_end);
         apply(
             &mut self.eventual_bytes,
             whole_bytes.saturating_sub(needed_bytes),

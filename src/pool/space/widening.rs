@@ -38,7 +38,17 @@ impl<'a> NarrowGroups<'a> {
         }
     }
 
-    /// How many more slots would hold data if every group were made anew.
+    /// How much of the drives' columns is empty, as their blocks were written without them.
+    pub fn skipped_slots(&self) -> u64 {
+        let skipped = self
+            .drives
+            .iter()
+            .map(|it| self.groups.on_drive(it.drive).skipped_bytes);
+        skipped.sum::<u64>() / self.settings.column_bytes
+    }
+
+    /// How many more slots would hold data if every group were made anew. It is 0 while more lie in blocks that
+    /// await widening. That comes first, and until then those make their drives seem larger than they are.
     pub fn gainable_slots(&self) -> u64 {
         let data_slots = |drives: &[Slots]| {
             Forecast::automatic(drives, self.settings.redundancy, self.settings.width).data_slots
@@ -52,7 +62,7 @@ impl<'a> NarrowGroups<'a> {
         let now =
             self.groups.sums().whole_bytes / self.settings.column_bytes + data_slots(&self.drives);
         Some(most.saturating_sub(now))
-            .filter(|gain| *gain > most / WORTHWHILE_PARTS)
+            .filter(|gain| *gain > (most / WORTHWHILE_PARTS).max(self.skipped_slots()))
             .unwrap_or(0)
     }
 
