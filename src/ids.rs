@@ -43,6 +43,23 @@ id! {
     SnapshotId(u64)
 }
 
+id! {
+    /// A dataset. Never reused.
+    DatasetId(u64)
+}
+
+impl SnapshotId {
+    /// Later than any snapshot. It is the `born` of the rows that none may have.
+    pub const NEVER: SnapshotId = SnapshotId(1 << 24);
+}
+
+impl DatasetId {
+    /// Of an inode that lies in no dataset.
+    pub const NONE: DatasetId = DatasetId(0);
+    /// Of a file that has names in several, as a rollback can bring about. It counts towards none.
+    pub const SEVERAL: DatasetId = DatasetId(1);
+}
+
 impl Ino {
     /// The root directory, numbered as FUSE expects.
     pub const ROOT: Ino = Ino(1);

@@ -9,6 +9,7 @@ mod cancel;
 mod check_report;
 mod clear;
 mod create;
+mod dataset;
 mod detach;
 mod exit;
 mod forget;
@@ -87,6 +88,7 @@ enum Command {
     Rebalance(rebalance::Args),
     RemoveDrive(remove_drive::Args),
     Snapshot(snapshot::Args),
+    Dataset(dataset::Args),
     Set(set::Args),
     Upgrade(upgrade::Args),
     Inspect(inspect::Args),
@@ -141,6 +143,7 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),
         Command::Snapshot(args) => snapshot::run(args, &state_dir),
+        Command::Dataset(args) => dataset::run(&args, &state_dir),
         Command::Set(args) => set::run(&args, &state_dir),
         Command::Upgrade(args) => upgrade::run(&args, &state_dir),
         Command::Inspect(args) => inspect::run(&args),

@@ -36,6 +36,8 @@ impl Features {
     const NUMBERED_FIELDS: Features = to_read(4);
     /// Groups may have any redundancy and width, and a mirror's blocks have a single checksum.
     const LEVELS: Features = to_read(5);
+    /// There may be datasets, rows that no snapshot has, and reserved ranges.
+    const DATASETS: Features = to_read(6);
     /// Epochs have tags, which a program must keep up if it writes.
     const TAGS: Features = to_write(6);
     /// Data drives may hold mirrors of the log, which a program must keep up if it writes.
@@ -45,6 +47,7 @@ impl Features {
     pub const EVERY_POOL: Features = Features::VERSION_2
         .with(Features::NUMBERED_FIELDS)
         .with(Features::LEVELS)
+        .with(Features::DATASETS)
         .with(Features::TAGS)
         .with(Features::MIRRORS);
 

@@ -13,12 +13,12 @@ use super::xattrs::drop_capabilities;
 use super::{Fs, MAX_FILE_BYTES, MAX_WRITE_BYTES, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Inode, Limit, Time};
+use crate::meta::{Inode, Limit, PAGE_BYTES, Time};
 use crate::pool::{Need, Tree, copy_to_bytes};
 
 /// Programs that copy sparse files take every hole to start and end on a sector or
 /// a page, as it does on other filesystems, and misplace data if one doesn't.
-pub const HOLE_UNIT_BYTES: u64 = 4096;
+pub const HOLE_UNIT_BYTES: u64 = PAGE_BYTES;
 
 /// How many extents one update punches, and the most that a seek reads under one hold of the lock.
 const PUNCHED_EXTENTS: Limit = Limit::new(1024);
@@ -27,8 +27,8 @@ const MAX_PAGE_EXTENTS: Limit = Limit::new(1024);
 /// The modes of `fallocate`. Without `keep_size` the file grows to hold the range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocate {
-    /// Fails unless the holes in the range could be filled just now. It reserves
-    /// nothing: every write goes to new space, even an overwrite.
+    /// Sets room aside for the first write to each hole in the range. An overwrite goes to new
+    /// space, and has none set aside.
     Room { keep_size: bool },
     /// Makes the range a hole.
     Zero { keep_size: bool },
@@ -83,35 +83,36 @@ impl Fs {
         self.pool.pace(ino, data.len());
         self.update_inode(ino, end, need, |tree, mut inode, now| {
             check_file(&inode)?;
-            let replaced = tree.write(ino, offset, data.clone())?;
-            let written_bytes = replaced.end - offset;
-            inode.allocated_bytes += written_bytes - replaced.removed_bytes;
-            inode.size_bytes = inode.size_bytes.max(replaced.end);
+            let end = tree.write(&mut inode, offset, data.clone())?;
+            inode.size_bytes = inode.size_bytes.max(end);
             contents_changed(tree, &mut inode, now)?;
-            tree.put(&inode)?;
-            Ok(written_bytes)
+            tree.put(&inode).map(|()| end - offset)
         })
     }
 
-    /// A range of many extents is punched in pieces, from its start on.
+    /// A range of many extents is done in pieces, from its start on.
     pub fn fallocate(&self, ino: Ino, offset: u64, len_bytes: u64, mode: Allocate) -> Result<()> {
         require(len_bytes > 0, Errno::INVAL)?;
         let mut left = checked_range(offset, len_bytes)?;
         let (Allocate::Room { keep_size } | Allocate::Zero { keep_size }) = mode;
+        let mut clear_to = left.end;
         if let Allocate::Room { .. } = mode {
+            // What is reserved beyond the end mustn't be taken for the remains of a truncation.
+            clear_to = u64::MAX;
+            while !self.update(Need::Nothing, |tree, _| tree.clear_way(&mut load_file(tree, ino)?, clear_to))? {}
             self.check_room(ino, left.clone())?;
         }
         // A hole may split an extent in two. Only the first piece asks for room, so that a punch
         // which has begun is finished.
         let mut need = Need::Little;
         while !left.is_empty() {
-            left.start = self.update_inode(ino, left.end, need, |tree, mut inode, now| {
+            left.start = self.update_inode(ino, clear_to, need, |tree, mut inode, now| {
                 check_file(&inode)?;
                 let end = match mode {
                     Allocate::Zero { .. } => {
                         tree.punch(&mut inode, left.clone(), PUNCHED_EXTENTS)?
                     }
-                    Allocate::Room { .. } => left.end,
+                    Allocate::Room { .. } => tree.reserve(&mut inode, left.clone())?,
                 };
                 if !keep_size {
                     inode.size_bytes = inode.size_bytes.max(end);
@@ -119,23 +120,26 @@ impl Fs {
                 contents_changed(tree, &mut inode, now)?;
                 tree.put(&inode).map(|()| end)
             })?;
-            need = Need::Nothing;
+            if let Allocate::Zero { .. } = mode {
+                need = Need::Nothing;
+            }
         }
         Ok(())
     }
 
-    /// Fails unless the holes in a range could be filled just now.
-    fn check_room(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        let mut hole_bytes = range.end - range.start;
-        if hole_bytes <= self.pool.room().available_bytes {
+    /// Fails unless all the holes in a range could be reserved just now.
+    fn check_room(&self, ino: Ino, mut left: Range<u64>) -> Result<()> {
+        let check = |bytes: u64| self.view(|tree| tree.check_reserve(&load_file(tree, ino)?, bytes));
+        if check(left.end - left.start).is_ok() {
             return Ok(());
         }
-        self.await_deletions();
-        let size_bytes = self.view(|tree| load_file(tree, ino))?.size_bytes;
-        for part in self.data_in(ino, range.start..range.end.min(size_bytes)) {
-            hole_bytes -= part.map(|part| part.end - part.start)?;
+        self.finish_deletions()?;
+        let mut hole_bytes: u64 = 0;
+        while !left.is_empty() {
+            let (bytes, end) = self.view(|tree| tree.unreserved_in(&load_file(tree, ino)?, left.clone()))?;
+            (hole_bytes, left.start) = (hole_bytes + bytes, end);
         }
-        require(hole_bytes <= self.pool.room().available_bytes, Errno::NOSPC)
+        check(hole_bytes)
     }
 
     /// The first byte of data or hole at or after `offset`; the end counts as a hole.
@@ -216,7 +220,8 @@ pub(super) fn resize(
 ) -> Result<()> {
     check_file(inode)?;
     checked_range(0, size_bytes)?;
-    if size_bytes < inode.size_bytes {
+    // As on ext4, a truncation to the same size frees what is reserved beyond that.
+    if size_bytes < inode.size_bytes || (size_bytes == inode.size_bytes && inode.reserved_bytes > 0) {
         tree.truncate(inode, size_bytes)?;
     }
     inode.size_bytes = size_bytes;

@@ -8,7 +8,7 @@ use super::directories::{add_link, check_vacant, live_directory};
 use super::{Fs, MAX_SYMLINK_BYTES, acl, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Inode, Time};
+use crate::meta::{FILE_COST_BYTES, Inode, Time};
 use crate::pool::{Need, Tree};
 
 /// What `creat`, `mkdir`, `mknod` and `symlink` are given.
@@ -78,6 +78,7 @@ impl Fs {
         self.update(Need::Rows, |tree, now| {
             let mut directory = live_directory(tree, parent)?;
             check_vacant(tree, parent, name)?;
+            tree.check_rows(&directory, FILE_COST_BYTES)?;
             let mut nlink = 1;
             if new.kind == FileType::Directory {
                 add_link(&mut directory)?;
@@ -98,6 +99,7 @@ impl Fs {
         require(new.kind == FileType::RegularFile, Errno::INVAL)?;
         self.update(Need::Rows, |tree, now| {
             let directory = live_directory(tree, parent)?;
+            tree.check_rows(&directory, FILE_COST_BYTES)?;
             let inode = insert(tree, &directory, new, 0, now)?;
             self.holds.take(tree, &inode);
             Ok(inode)
@@ -122,15 +124,15 @@ pub(super) fn insert(
         nlink,
         rdev: if is_device { new.rdev } else { 0 },
         size_bytes: new.target.len() as u64,
-        allocated_bytes: 0,
         parent: directory.ino,
         atime: now,
         mtime: now,
         ctime: now,
         target: new.target.to_vec(),
         btime: Some(now),
-        is_truncating: false,
+        ..Inode::default()
     };
+    inode.inherit(directory);
     if directory.mode & libc::S_ISGID != 0 {
         inode.gid = directory.gid;
         if new.kind == FileType::Directory {
@@ -139,7 +141,11 @@ pub(super) fn insert(
     }
     match default_acl {
         _ if new.kind == FileType::Symlink => {}
-        Some(default_acl) => acl::inherit(tree, &mut inode, default_acl)?,
+        Some(default_acl) => {
+            // An xattr is hidden from snapshots if its inode is.
+            tree.put(&inode)?;
+            acl::inherit(tree, &mut inode, default_acl)?
+        }
         None => inode.mode &= !(new.umask & 0o777),
     }
     tree.put(&inode)?;

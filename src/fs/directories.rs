@@ -79,7 +79,10 @@ impl Fs {
             let mut inode = load(tree, ino)?;
             require(!inode.is_directory(), Errno::PERM)?;
             require(inode.nlink < MAX_LINKS, Errno::MLINK)?;
+            tree.check_link(&inode, parent)?;
+            tree.check_rows(&directory, u64::from(inode.nlink > 0))?;
             add_link(&mut inode)?;
+            tree.adopt(&mut inode, parent)?;
             inode.parent = parent;
             inode.ctime = now;
             mark_modified(&mut directory, now);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use crate::host::about_to_wait;
-use crate::ids::Ino;
+use crate::ids::{DatasetId, Ino};
 use crate::meta::Inode;
 use crate::pool::Tree;
 
@@ -111,7 +111,7 @@ impl Holds {
         let Some(hold) = table.holds.get_mut(&inode.ino) else {
             return table.spared == Some(inode.ino);
         };
-        if !std::mem::replace(&mut hold.is_orphan, true) && inode.allocated_bytes > 0 {
+        if !std::mem::replace(&mut hold.is_orphan, true) && (inode.disk_bytes() > 0 || inode.is_truncating || inode.treatment.dataset != DatasetId::NONE) {
             table.expected.insert(inode.ino);
         }
         true

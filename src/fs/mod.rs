@@ -12,6 +12,7 @@ mod attributes;
 mod contents;
 mod copy;
 mod create;
+mod datasets;
 mod directories;
 mod holds;
 mod orphans;
@@ -19,6 +20,7 @@ mod pool_path;
 mod rename;
 mod restore;
 mod rollback;
+mod scope;
 mod xattrs;
 
 use std::collections::BTreeSet;
@@ -40,7 +42,7 @@ pub use xattrs::{CAPABILITIES, XattrMode};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
 pub use crate::meta::MAX_NAME_BYTES;
-use crate::meta::{Inode, Time, Version};
+use crate::meta::{Counter, FILE_COST_BYTES, Inode, Time, Treatment, Version};
 use crate::pool::{Need, Pool, Tree};
 use crate::upkeep;
 use holds::Holds;
@@ -56,16 +58,13 @@ pub const MAX_WRITE_BYTES: usize = 1 << 20;
 /// The limit on one value, and on an inode's list of names. Both are Linux's.
 pub const MAX_XATTR_BYTES: usize = 64 << 10;
 
-/// What an empty file is taken to cost, for estimating how many more would fit.
-const INODE_COST_BYTES: u64 = 512;
-
 pub struct Fs {
     pool: Arc<Pool>,
     version: Version,
     holds: Holds,
     /// The nameless directories that restores are building under.
     scaffolds: Mutex<BTreeSet<Ino>>,
-    /// Held for the whole of a rollback.
+    /// Held for the whole of a rollback, and of a change of a dataset.
     rolling_back: Mutex<()>,
     /// Rises, under the pool's lock, whenever a program renames a directory.
     directory_moves: AtomicU64,
@@ -123,13 +122,37 @@ impl Fs {
     }
 
     pub fn statfs(&self) -> Result<StatFs> {
+        self.statfs_of(Ino::ROOT)
+    }
+
+    /// The room that there is where an inode lies: in its dataset's mode, and under its quotas.
+    pub fn statfs_of(&self, ino: Ino) -> Result<StatFs> {
         self.await_deletions();
         let room = self.pool.room();
-        Ok(StatFs {
-            total_bytes: room.total_bytes,
-            available_bytes: room.available_bytes,
-            inodes: self.view(|tree| Ok(tree.inode_count()))?,
-            available_inodes: room.available_bytes / INODE_COST_BYTES,
+        let (inode, inodes) = self.view(|tree| Ok((tree.inode(ino)?, tree.inode_count())))?;
+        let Treatment { dataset, style, .. } = inode.unwrap_or_default().treatment;
+        let (quota, [unit_bytes, cost_bytes]) = self.pool.view(|state| {
+            let costs = [None, style.mode].map(|mode| state.capacity().room_for(1 << 20, mode).max(1));
+            (state.datasets().tightest_quota(dataset), costs)
+        });
+        let in_mode = |bytes: u64| (u128::from(bytes) * u128::from(unit_bytes) / u128::from(cost_bytes)) as u64;
+        let available_bytes = in_mode(room.available_bytes);
+        Ok(match quota {
+            None => StatFs {
+                total_bytes: in_mode(room.total_bytes),
+                available_bytes,
+                inodes,
+                available_inodes: available_bytes / FILE_COST_BYTES,
+            },
+            Some(quota) => {
+                let available_bytes = available_bytes.min(quota.left_bytes());
+                StatFs {
+                    total_bytes: quota.limit_bytes.min(quota.total.used_bytes + available_bytes),
+                    available_bytes,
+                    inodes: quota.total.files,
+                    available_inodes: available_bytes / FILE_COST_BYTES,
+                }
+            }
         })
     }
 
@@ -144,11 +167,25 @@ impl Fs {
         }
     }
 
+    /// Frees what deletions have left behind, which counts against quotas and against the room that
+    /// isn't set aside.
+    fn finish_deletions(&self) -> Result<()> {
+        self.await_deletions();
+        while self.pool.truncate_step()? {}
+        while self.pool.snapshots().prune_step()? {}
+        // Dirty data counts as if it didn't compress.
+        match self.pool.view(|state| state.db().counter(Counter::ReservedBytes)) {
+            0 => Ok(()),
+            _ => self.pool.commit(),
+        }
+    }
+
     fn need_to_rewrite(&self, ino: Ino) -> Result<Need> {
         self.view(|tree| tree.need_to_rewrite(|_| Ok(ino)))
     }
 
-    /// Runs `change` at most once, after making room for it if need be.
+    /// Runs `change`, after making room for it if need be. If that refuses for want of room or quota,
+    /// it is run once more.
     fn update<T>(
         &self,
         need: Need,
@@ -160,7 +197,7 @@ impl Fs {
                 .read_only()
                 .map_or(Errno::ROFS.into(), Error::ReadOnly));
         }
-        let mut has_waited = false;
+        let (mut has_waited, mut has_freed) = (false, false);
         loop {
             match self.pool.update(need, |tree| change(tree, self.pool.now())) {
                 // This ends: `make_room` fails once there is nothing left to free.
@@ -170,6 +207,9 @@ impl Fs {
                     }
                     made => made?,
                 },
+                Err(Error::Full | Error::Posix(Errno::DQUOT)) if !std::mem::replace(&mut has_freed, true) => {
+                    self.finish_deletions()?
+                }
                 result => return result,
             }
         }

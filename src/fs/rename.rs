@@ -14,7 +14,7 @@ use super::directories::{check_removable, entry, find, live_directory};
 use super::{Fs, MAX_MOVE_DEPTH, NewInode, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Entry, Inode, Time};
+use crate::meta::{Entry, FILE_COST_BYTES, Inode, Time};
 use crate::pool::{Need, Tree};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +48,7 @@ impl Fs {
     ) -> Result<()> {
         require(mode != RenameMode::Exchange, Errno::INVAL)?;
         self.update(Need::Rows, |tree, now| {
+            tree.check_rows(&load(tree, from.0)?, FILE_COST_BYTES)?;
             if !self.move_name(tree, from, to, mode, now)? {
                 return Ok(());
             }
@@ -70,7 +71,11 @@ impl Fs {
         if source.kind == FileType::Directory || mode == RenameMode::Exchange {
             self.directory_moves.fetch_add(1, Ordering::Relaxed);
         }
-        match (entry(tree, to.0, to.1)?, mode) {
+        let target = entry(tree, to.0, to.1)?;
+        if target.as_ref().is_none_or(|target| target.ino != source.ino && mode != RenameMode::NoReplace) {
+            tree.check_move(source.ino, from.0, to.0)?;
+        }
+        match (target, mode) {
             (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
             (None, _) => move_to_new_name(tree, source, to, now)?,
             (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
@@ -115,6 +120,7 @@ fn move_to_new_name(tree: &mut Tree<'_>, source: Entry, to: (Ino, &[u8]), now: T
 fn exchange(tree: &mut Tree<'_>, one: &Entry, other: &Entry, now: Time) -> Result<()> {
     check_no_loop(tree, one, other.parent)?;
     check_no_loop(tree, other, one.parent)?;
+    tree.check_move(other.ino, other.parent, one.parent)?;
     let gain = links(other) - links(one);
     update_parents(tree, [(one.parent, gain), (other.parent, -gain)], now)?;
     take_over(tree, one, other, now)?;
@@ -172,6 +178,7 @@ fn take_over(tree: &mut Tree<'_>, moved: &Entry, place: &Entry, now: Time) -> Re
 
 fn reparent(tree: &mut Tree<'_>, ino: Ino, parent: Ino, now: Time) -> Result<Inode> {
     let mut inode = load(tree, ino)?;
+    tree.adopt(&mut inode, parent)?;
     inode.parent = parent;
     inode.ctime = now;
     tree.put(&inode)?;

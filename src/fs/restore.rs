@@ -16,7 +16,7 @@ use super::pool_path::shown;
 use super::{Fs, load, mark_modified};
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{Entry, Inode, Limit, Xattr};
+use crate::meta::{Entry, FILE_COST_BYTES, Inode, Limit, Xattr};
 use crate::pool::{FileRange, Need};
 use crate::units::json_path;
 use crate::upkeep::Watch;
@@ -70,17 +70,17 @@ impl Builder<'_> {
         let earlier = self.linked.get(&old.ino).copied();
         let ino = self.live.update(Need::Rows, |tree, now| {
             let mut directory = load(tree, parent)?;
+            tree.check_rows(&directory, FILE_COST_BYTES)?;
             let mut new = match earlier {
                 Some(ino) => load(tree, ino)?,
                 None => Inode {
                     ino: tree.new_ino(),
                     nlink: old.is_directory().into(),
-                    allocated_bytes: 0,
                     ctime: now,
-                    is_truncating: false,
-                    ..old.clone()
+                    ..old.emptied()
                 },
             };
+            new.inherit(&directory);
             (new.nlink, new.parent) = (new.nlink + 1, parent);
             tree.put(&new)?;
             if old.is_directory() && directory.nlink > 0 {
@@ -209,7 +209,7 @@ impl Fs {
             files: 0,
             logical_bytes: 0,
         };
-        let scaffold = self.make_scaffold()?;
+        let scaffold = self.make_scaffold(&existing[depth])?;
         let built = builder
             .build(scaffold, &sources[sources.len() - missing.len()..], missing)
             .and_then(|()| self.move_out(scaffold, parent, missing[0]));
@@ -218,6 +218,10 @@ impl Fs {
             log::warn!("what a restore left behind will go at the next mount: {error}");
         }
         match built {
+            Err(Error::Posix(Errno::DQUOT)) => Err(Error::Refused(format!(
+                "it won't fit under the quota of {}; raise that with `mendfs dataset set`, or restore to another path with --to",
+                shown(&to[..depth])
+            ))),
             Err(Error::Posix(Errno::EXIST)) => Err(is_there(&to[..=depth])),
             Err(Error::Posix(_)) if self.view(|tree| live_directory(tree, parent)).is_err() => Err(
                 Error::Refused(format!("{} was removed meanwhile", shown(&to[..depth]))),
@@ -232,13 +236,15 @@ impl Fs {
         }
     }
 
-    fn make_scaffold(&self) -> Result<Ino> {
+    /// What is built in it counts towards the quotas of the directory that it is meant for.
+    fn make_scaffold(&self, directory: &Inode) -> Result<Ino> {
         self.update(Need::Rows, |tree, _| {
-            let inode = Inode {
+            let mut inode = Inode {
                 ino: tree.new_ino(),
                 mode: FileType::Directory.as_raw_mode(),
                 ..Inode::default()
             };
+            inode.inherit(directory);
             tree.put(&inode)?;
             self.scaffolds.lock().insert(inode.ino);
             Ok(inode.ino)
@@ -251,13 +257,14 @@ impl Fs {
             let (mut directory, built) =
                 (live_directory(tree, parent)?, find(tree, scaffold, name)?);
             check_vacant(tree, parent, name)?;
-            let inode = Inode {
+            let mut inode = Inode {
                 parent,
                 ..load(tree, built.ino)?
             };
             if inode.is_directory() {
                 add_link(&mut directory)?;
             }
+            tree.adopt(&mut inode, parent)?;
             mark_modified(&mut directory, now);
             tree.delete_entry(&built)?;
             tree.attach(parent, name, &inode)?;

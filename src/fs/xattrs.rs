@@ -50,6 +50,7 @@ impl Fs {
             // A file that an earlier release let past the limit may keep what it has.
             if old_bytes < Some(value.len()) {
                 check_fits(tree, ino, name, value.len())?;
+                tree.check_rows(&inode, if is_acl(name) { 0 } else { value.len() as u64 })?;
             }
             if is_acl(name) {
                 acl::set(tree, &mut inode, name, value)?

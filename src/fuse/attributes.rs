@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use crate::error::Result;
 use crate::fs::{
-    Allocate, HOLE_UNIT_BYTES, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode,
+    Allocate, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode,
 };
 use crate::meta::Inode;
 
@@ -49,9 +49,7 @@ fn sectors(inode: &Inode) -> u64 {
     // tar doesn't read a file that has no blocks. But stores through a mapping
     // may be waiting in the kernel, and only a read or an `lseek` finds those.
     let may_hold_data = inode.kind() == FileType::RegularFile && inode.size_bytes > 0;
-    let data_bytes = inode.allocated_bytes.min(inode.size_bytes);
-    let sectors = data_bytes.div_ceil(HOLE_UNIT_BYTES) * (HOLE_UNIT_BYTES / 512);
-    sectors.max(may_hold_data.into())
+    (inode.disk_bytes() / 512).max(may_hold_data.into())
 }
 
 pub fn file_type(kind: FileType) -> fuser::FileType {

@@ -247,7 +247,8 @@ impl Filesystem for Translator {
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
-            let removed = this.fs.rmdir(Ino(parent.0), name);
+            let named = (Ino(parent.0), name);
+            let removed = this.guard_datasets(caller, &[named]).and_then(|()| this.fs.rmdir(named.0, name));
             answer_empty(reply, this.finish(caller, Change::Directory, removed));
         });
     }
@@ -270,7 +271,8 @@ impl Filesystem for Translator {
                 (Ino(parent.0), name),
                 (Ino(new_parent.0), new_name.as_bytes()),
             );
-            let renamed = rename_mode(flags).and_then(|mode| match whiteout {
+            let mode = this.guard_datasets(caller, &[from, to]).and(rename_mode(flags));
+            let renamed = mode.and_then(|mode| match whiteout {
                 Some(owner) => {
                     this.fs
                         .rename_leaving(from, to, mode, &owned(NewInode::whiteout(), owner, 0))
@@ -510,9 +512,9 @@ impl Filesystem for Translator {
         answer!(reply, listed, |()| reply.ok());
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _request = self.handoff.begin();
-        answer!(reply, self.fs.statfs(), |stat| {
+        answer!(reply, self.fs.statfs_of(Ino(ino.0)), |stat| {
             let total = stat.total_bytes / u64::from(PAGE_BYTES);
             let free = stat.available_bytes / u64::from(PAGE_BYTES);
             let (inodes, free_inodes) =

@@ -17,6 +17,7 @@ use super::mounting::{Change, KernelOptions};
 use super::nfs::{WriteVerifier, is_nfs_server};
 use super::replies::{GENERATION, answer, errno};
 use super::set_id::SetIdRules;
+use super::caller::uid;
 use crate::error::Result;
 use crate::fs::{Fs, NewInode};
 use crate::host::{self, Host, Workers};
@@ -56,6 +57,17 @@ pub struct Translator {
 }
 
 impl Translator {
+    /// Only root and the mount's owner may move or remove a dataset, which would free others of its quota.
+    pub fn guard_datasets(&self, caller: Caller, names: &[(Ino, &[u8])]) -> Result<()> {
+        let may_change = || uid(caller).is_some_and(|uid| uid == 0 || uid == rustix::process::geteuid().as_raw());
+        for (parent, name) in names {
+            if self.fs.is_dataset(*parent, name)? && !may_change() {
+                return Err(rustix::io::Errno::PERM.into());
+            }
+        }
+        Ok(())
+    }
+
     pub fn new(
         fs: Arc<Fs>,
         options: KernelOptions,

@@ -85,7 +85,7 @@ pub struct ChangedInodes {
 impl ChangedInodes {
     /// `to` must be later than `from`.
     pub fn between(from: SnapshotId, to: Version) -> ChangedInodes {
-        let between = sql(from.0)..to.bound();
+        let between = sql(from.0)..to.bound().min(sql(SnapshotId::NEVER.0));
         let left = vec![
             Rows::new(IN_OLD_ROWS, between.end..i64::MAX, between.clone()),
             // Live rows are read before the old rows above. A live row that is replaced meanwhile

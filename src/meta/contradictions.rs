@@ -11,7 +11,7 @@ const MAX_OF_A_KIND: usize = 20;
 const PAGE_BLOCKS: Limit = Limit::new(1024);
 
 /// Each query finds rows that contradict others, and scans to do so.
-const CONTRADICTIONS: [(&str, &str); 9] = [
+const CONTRADICTIONS: [(&str, &str); 12] = [
     (
         "an entry names missing inode",
         "SELECT ino FROM entries WHERE ino NOT IN (SELECT ino FROM inodes)
@@ -59,10 +59,33 @@ const CONTRADICTIONS: [(&str, &str); 9] = [
          UNION SELECT grp FROM blocks JOIN groups ON groups.id = grp
          WHERE covered & ~skipped & ~iif(patch_at != 0, 1 << patched >> 1, 0) != 0",
     ),
+    (
+        "the reserved room is wrong in inode",
+        "SELECT ino FROM (SELECT ino, reserved AS bytes FROM inodes WHERE reserved != 0
+         UNION ALL SELECT ino, start - stop FROM reservations) GROUP BY ino HAVING sum(bytes) != 0",
+    ),
+    (
+        "the sums are wrong in dataset",
+        "SELECT id FROM datasets LEFT JOIN (SELECT dataset AS id, count(*) AS inodes,
+         sum((min(allocated, size) + reserved + 4095) / 4096 * 4096 + 1024) AS bytes
+         FROM inodes WHERE dataset != 0 GROUP BY dataset) USING (id)
+         WHERE (used, files) != (coalesce(bytes, 0), coalesce(inodes, 0))",
+    ),
+    (
+        // A queue of inodes to settle has the counters from 1 << 59 on, and 1 << 24 is a hidden row's `born`.
+        "its directory has another dataset than inode",
+        "SELECT it.ino FROM entries JOIN inodes AS it USING (ino) JOIN inodes AS above ON above.ino = entries.parent
+         WHERE EXISTS (SELECT 1 FROM inodes WHERE dataset != 0)
+         AND NOT EXISTS (SELECT 1 FROM counters WHERE id >= 1 << 59 AND id < 1 << 60)
+         AND it.dataset != 1 AND it.ino NOT IN (SELECT top FROM datasets) AND above.nlink != 0
+         AND (it.dataset, it.treatment, it.born = 1 << 24, entries.born = 1 << 24)
+         != (above.dataset, above.treatment, above.treatment & 1, above.treatment & 1)",
+    ),
 ];
 
 /// Each counter, and the query that must give its value.
-const SUMS: [(Counter, &str); 3] = [
+const SUMS: [(Counter, &str); 4] = [
+    (Counter::ReservedBytes, "SELECT coalesce(sum(stop - start), 0) FROM reservations"),
     (
         Counter::OldBytes,
         "SELECT coalesce(sum(len), 0) FROM old_extents",

@@ -17,6 +17,10 @@ pub(super) const PROTECTION_IDS: Range<u64> = 3 << 32..4 << 32;
 /// The rows of the counters table that hold the pool's name, a word in each.
 pub(super) const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES as u64 / 8;
 
+/// An inode in a [`Queue`](super::Queue) has a row with the first of these ids plus its number.
+pub(super) const SETTLE_IDS: Range<u64> = 1 << 59..1 << 60;
+pub(super) const RESTYLE_IDS: Range<u64> = 1 << 60..1 << 61;
+
 /// A file that was written out of order has a row with the first of these ids plus its inode's
 /// number. The value is twice the times that it has been put in order, plus 1 if it awaits a look.
 pub(super) const SCATTERED_IDS: Range<u64> = 1 << 61..FIRST_UNCOUNTED_ID;

@@ -71,8 +71,8 @@ impl Db {
 
     pub fn has_changed_since(&self, snapshot: SnapshotId) -> Result<bool> {
         self.store_recent()?;
-        let query = "SELECT ino FROM inodes INDEXED BY inodes_by_born WHERE born != 0 AND born >= ? LIMIT 1";
-        Ok(!self.query(query, [sql(snapshot.0)], ino)?.is_empty())
+        let query = "SELECT ino FROM inodes INDEXED BY inodes_by_born WHERE born != 0 AND born >= ? AND born < ? LIMIT 1";
+        Ok(!self.query(query, [sql(snapshot.0), sql(SnapshotId::NEVER.0)], ino)?.is_empty())
     }
 
     /// The lowest `died` within `range` that any old row has.

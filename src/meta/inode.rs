@@ -4,7 +4,13 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::FileType;
 
-use crate::ids::Ino;
+use super::style::Style;
+use crate::ids::{DatasetId, Ino};
+
+/// `du` counts a file in whole pages.
+pub const PAGE_BYTES: u64 = 4096;
+/// What a quota counts for an inode besides its data: about the room that its rows take in the logs.
+pub const FILE_COST_BYTES: u64 = 1024;
 
 pub(super) const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
@@ -47,6 +53,15 @@ impl From<Time> for SystemTime {
     }
 }
 
+/// What an inode gets from the datasets that it lies in. A directory hands it on to its entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Treatment {
+    /// The innermost. One that no longer exists counts as none.
+    pub dataset: DatasetId,
+    pub skips_snapshots: bool,
+    pub style: Style,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Inode {
     pub ino: Ino,
@@ -72,9 +87,42 @@ pub struct Inode {
     /// It was truncated, and the data beyond its end is yet to be freed. That data is
     /// dead, and still counts in `allocated_bytes`.
     pub is_truncating: bool,
+    /// The bytes of its holes that `fallocate` has set room aside for. They may lie beyond its end.
+    pub reserved_bytes: u64,
+    pub treatment: Treatment,
+    /// No new snapshot has it. That goes for all of a tree that skips snapshots, except its top.
+    pub is_hidden: bool,
 }
 
 impl Inode {
+    /// An inode like this one, but with no data and in no dataset.
+    pub fn emptied(&self) -> Inode {
+        Inode {
+            allocated_bytes: 0,
+            reserved_bytes: 0,
+            is_truncating: false,
+            treatment: Treatment::default(),
+            is_hidden: false,
+            ..self.clone()
+        }
+    }
+
+    /// Makes a new inode a part of what its directory is a part of.
+    pub fn inherit(&mut self, directory: &Inode) {
+        self.treatment = directory.treatment;
+        self.is_hidden = directory.treatment.skips_snapshots;
+    }
+
+    /// Its data and its reserved room, as `du` counts them.
+    pub fn disk_bytes(&self) -> u64 {
+        (self.allocated_bytes.min(self.size_bytes) + self.reserved_bytes).next_multiple_of(PAGE_BYTES)
+    }
+
+    /// What it counts towards a quota.
+    pub fn cost_bytes(&self) -> u64 {
+        self.disk_bytes() + FILE_COST_BYTES
+    }
+
     pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.mode)
     }

@@ -39,6 +39,8 @@ pub enum TableId {
     OldEntries,
     OldXattrs,
     Epochs,
+    Datasets,
+    Reservations,
 }
 
 impl TableId {
@@ -78,11 +80,11 @@ const INODES: Table = table(
     "inodes",
     1,
     "ino mode uid gid nlink rdev size allocated parent atime atime_ns mtime mtime_ns ctime ctime_ns *target",
-).with(&["btime_ns", "btime", "truncating", "born"]);
+).with(&["btime_ns", "btime", "truncating", "born", "dataset", "treatment", "reserved"]);
 const ENTRIES: Table = table("entries", 2, "parent cookie ino kind *name").with(&["born"]);
 const XATTRS: Table = table("xattrs", 2, "ino *name *value").with(&["born"]);
 
-pub const TABLES: [Table; 15] = [
+pub const TABLES: [Table; 17] = [
     table("counters", 1, "id value"),
     table(
         "settings",
@@ -128,13 +130,16 @@ pub const TABLES: [Table; 15] = [
         "patch_bytes",
         "patches",
         "redundancy",
+        "pinned_l",
+        "pinned_m",
+        "pinned_h",
     ]),
     table(
         "blocks",
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
     )
-    .with(&["patch_at", "patch_checksum", "overlap", "held"]),
+    .with(&["patch_at", "patch_checksum", "overlap", "held", "style"]),
     EXTENTS,
     INODES,
     ENTRIES,
@@ -145,6 +150,8 @@ pub const TABLES: [Table; 15] = [
     ENTRIES.old("old_entries"),
     XATTRS.old("old_xattrs"),
     table("epochs", 1, "epoch random seconds").with(&["*follows"]),
+    table("datasets", 1, "id top parent quota skips compression policy used files"),
+    table("reservations", 2, "ino stop start"),
 ];
 
 /// None is unique: a commit's changes must apply in any order.
@@ -258,13 +265,19 @@ pub fn create_all() -> String {
 /// Which snapshots see a row: those after `born`, up to and including `died`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Life {
-    /// The newest snapshot when the row was written, or 0.
+    /// The newest snapshot when the row was written, or 0. [`SnapshotId::NEVER`] hides it from all.
     pub born: SnapshotId,
     /// The newest when it was replaced or deleted. `None` while the live tree has it.
     pub died: Option<SnapshotId>,
 }
 
 impl Life {
+    /// That of a live row in a dataset without snapshots.
+    pub const HIDDEN: Life = Life {
+        born: SnapshotId::NEVER,
+        died: None,
+    };
+
     pub fn is_seen_by(self, snapshot: SnapshotId) -> bool {
         self.born < snapshot && self.died.is_none_or(|died| snapshot <= died)
     }

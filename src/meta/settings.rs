@@ -2,6 +2,7 @@
 
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, place_in};
+use super::style::{compression_number, compression_of};
 use crate::coding::{Code, Compression, Mode, Redundancy, Scheme};
 use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
@@ -21,29 +22,13 @@ pub(super) const REDUNDANCIES: [Redundancy; 4] = [
 ];
 
 /// A policy is stored as its place here.
-const POLICIES: [Policy; 5] = [
+pub(super) const POLICIES: [Policy; 5] = [
     Policy::Adaptive,
     Policy::Paper,
     Policy::L,
     Policy::M,
     Policy::H,
 ];
-
-fn to_number(compression: Compression) -> u64 {
-    match compression {
-        Compression::Lz4 => 0,
-        Compression::Off => 1,
-        Compression::Zstd { level } => 1 + u64::from(level),
-    }
-}
-
-fn from_number(number: u8) -> Option<Compression> {
-    match number {
-        0 => Some(Compression::Lz4),
-        1 => Some(Compression::Off),
-        _ => Compression::zstd(number - 1),
-    }
-}
 
 /// How new blocks and groups are made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,7 +138,7 @@ impl Row for Settings {
 
     fn write_optional(&self, out: &mut Optional<'_>) {
         let [hourly, daily, weekly, monthly, yearly] = self.snapshots.kept.map(u64::from);
-        let [compression, tightest] = [self.compression, self.tightest].map(to_number);
+        let [compression, tightest] = [self.compression, self.tightest].map(compression_number);
         out.ints([
             compression,
             tightest,
@@ -179,8 +164,8 @@ impl Row for Settings {
                 .int()
                 .filter(|bytes| (1..=Settings::MAX_BLOCK_BYTES).contains(bytes))?,
             log_slack_bytes: fields.int()?,
-            compression: from_number(fields.int()?)?,
-            tightest: from_number(fields.int()?)?,
+            compression: compression_of(fields.int()?)?,
+            tightest: compression_of(fields.int()?)?,
             snapshots: Schedule {
                 kept: [
                     fields.int()?,

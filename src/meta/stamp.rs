@@ -29,7 +29,7 @@ const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Raise this when the working database's layout changes, so that old stamps are thrown away.
-const LAYOUT_VERSION: u64 = 10;
+const LAYOUT_VERSION: u64 = 11;
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Replaying one more record costs about as much as applying this many bytes of changes.

@@ -12,6 +12,7 @@ use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, list, place_in};
 use super::settings::{CODES, REDUNDANCIES};
 use super::{Coverage, Settings};
+use super::style::Style;
 use crate::coding::{Code, Mode, Redundancy, Scheme};
 use crate::drive::DiskIdentity;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -175,6 +176,8 @@ pub struct Usage {
     pub live_bytes: u64,
     /// Compressed bytes, by mode.
     pub payload_bytes: [u64; 3],
+    /// The part of those that datasets keep in their modes.
+    pub pinned_bytes: [u64; 3],
 }
 
 impl Usage {
@@ -184,9 +187,15 @@ impl Usage {
         self.min_bytes = combine(self.min_bytes, other.min_bytes);
         self.raw_bytes = combine(self.raw_bytes, other.raw_bytes);
         self.live_bytes = combine(self.live_bytes, other.live_bytes);
-        for (mine, theirs) in self.payload_bytes.iter_mut().zip(other.payload_bytes) {
+        let mine = self.payload_bytes.iter_mut().chain(&mut self.pinned_bytes);
+        for (mine, theirs) in mine.zip(other.payload_bytes.into_iter().chain(other.pinned_bytes)) {
             *mine = combine(*mine, theirs);
         }
+    }
+
+    /// The compressed bytes in each mode that the pool's policy may give another.
+    pub fn unpinned_bytes(&self) -> [u64; 3] {
+        [0, 1, 2].map(|mode| self.payload_bytes[mode].saturating_sub(self.pinned_bytes[mode]))
     }
 }
 
@@ -335,7 +344,7 @@ impl Row for Group {
             len_bytes,
             blocks,
             place_in(&REDUNDANCIES, self.redundancy),
-        ]);
+        ].into_iter().chain(self.usage.pinned_bytes));
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
@@ -353,6 +362,7 @@ impl Row for Group {
                 raw_bytes: fields.int()?,
                 live_bytes: fields.int()?,
                 payload_bytes: [fields.int()?, fields.int()?, fields.int()?],
+                pinned_bytes: [0; 3],
             },
             drives: list(fields.bytes()?, |drive| drive.int().map(DriveId))?,
             counted_in: fields.one_of(&COUNTED_IN)?,
@@ -368,6 +378,7 @@ impl Row for Group {
             blocks,
         });
         group.redundancy = fields.one_of(&REDUNDANCIES)?;
+        group.usage.pinned_bytes = [fields.int()?, fields.int()?, fields.int()?];
         let is_sound = patched <= group.drives.len()
             && len_bytes <= group.column_bytes
             && group.scheme(Mode::H, group.drives.len()).is_some();
@@ -431,9 +442,16 @@ pub struct Block {
     /// One for each symbol.
     pub checksums: Vec<u64>,
     pub patch: Option<Patch>,
+    /// That of the files which it was written for.
+    pub style: Style,
 }
 
 impl Block {
+    /// Whether it has the mode that its dataset wants, and so keeps that.
+    pub fn is_pinned(&self) -> bool {
+        self.style.mode == Some(self.mode)
+    }
+
     /// What it lacks, given what its group does.
     pub fn exposure(&self, group: Exposure) -> Exposure {
         Exposure {
@@ -484,7 +502,7 @@ impl Row for Block {
         let [at, checksum] = self
             .patch
             .map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
-        out.ints([at, checksum, self.overlap_bytes, self.held_bytes]);
+        out.ints([at, checksum, self.overlap_bytes, self.held_bytes, self.style.to_number()]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Block> {
@@ -511,6 +529,7 @@ impl Row for Block {
             },
             overlap_bytes: fields.int()?,
             held_bytes: fields.int()?,
+            style: Style::from_number(fields.int()?)?,
         })
     }
 }

@@ -2,10 +2,11 @@
 
 use rustix::fs::FileType;
 
-use super::inode::{Inode, NANOS_PER_SECOND, Time};
+use super::inode::{Inode, NANOS_PER_SECOND, Time, Treatment};
 use super::optional::Optional;
-use super::schema::{Fields, Row, TableId};
-use crate::ids::Ino;
+use super::schema::{Fields, Life, Row, TableId};
+use super::style::Style;
+use crate::ids::{DatasetId, Ino, SnapshotId};
 use crate::wire::Writer;
 
 pub const MAX_NAME_BYTES: usize = 255;
@@ -49,7 +50,20 @@ impl Row for Inode {
                 (btime.seconds ^ self.atime.seconds) as u64,
             ]
         });
-        out.ints([nanos, seconds, self.is_truncating.into()]);
+        let Treatment { dataset, skips_snapshots, style } = self.treatment;
+        out.ints([
+            nanos,
+            seconds,
+            self.is_truncating.into(),
+            0,
+            dataset.0,
+            style.to_number() << 1 | u64::from(skips_snapshots),
+            self.reserved_bytes,
+        ]);
+    }
+
+    fn life(&self) -> Option<Life> {
+        self.is_hidden.then_some(Life::HIDDEN)
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Inode> {
@@ -74,11 +88,20 @@ impl Row for Inode {
             seconds: seconds as i64 ^ inode.atime.seconds,
             nanos: nanos ^ inode.atime.nanos,
         });
+        let (is_truncating, born) = (fields.one_of(&[false, true])?, SnapshotId(fields.int()?));
+        let (dataset, treatment): (DatasetId, u8) = (DatasetId(fields.int()?), fields.int()?);
         btime
             .is_none_or(|time| time.nanos < NANOS_PER_SECOND)
             .then_some(Inode {
                 btime,
-                is_truncating: fields.one_of(&[false, true])?,
+                is_truncating,
+                is_hidden: born == SnapshotId::NEVER,
+                treatment: Treatment {
+                    dataset,
+                    skips_snapshots: treatment & 1 == 1,
+                    style: Style::from_number(treatment >> 1)?,
+                },
+                reserved_bytes: fields.int()?,
                 ..inode
             })
     }
@@ -133,5 +156,24 @@ impl Row for Xattr {
             name: fields.bytes()?.to_vec(),
             value: fields.bytes()?.to_vec(),
         })
+    }
+}
+
+/// An entry or an xattr that no snapshot is to have. It is only ever written.
+pub struct Hidden<'a, R>(pub &'a R);
+
+impl<R: Row> Row for Hidden<'_, R> {
+    const TABLE: TableId = R::TABLE;
+
+    fn write(&self, out: &mut Writer) {
+        self.0.write(out);
+    }
+
+    fn life(&self) -> Option<Life> {
+        Some(Life::HIDDEN)
+    }
+
+    fn read(_: &mut Fields<'_>) -> Option<Self> {
+        None
     }
 }

@@ -14,6 +14,7 @@ mod buffer;
 mod cache;
 mod commit;
 mod damage;
+mod dataset_table;
 mod events;
 mod file;
 mod gate;
@@ -47,10 +48,11 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Proposal, Replacement, SettingsChange,
     Whereabouts, create,
 };
-pub use admin::{Concern, WarningKind};
+pub use admin::{Concern, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;
+pub use dataset_table::{DatasetTable, MAX_DATASET_DEPTH, MAX_DATASETS, Quota};
 pub use events::Event;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
 pub use job_record::{DriveChange, JobRecord, Wish};

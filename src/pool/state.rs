@@ -8,6 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::damage::KnownDamage;
+use super::dataset_table::DatasetTable;
 use super::gate::{WriteGate, Writers};
 use super::job_record::JobRecord;
 use super::listings::Listings;
@@ -44,6 +45,7 @@ pub struct State {
     pub(super) checkpoint_debt: CheckpointDebt,
     pub(super) jobs: JobRecord,
     pub(super) catalog: Catalog,
+    pub(super) datasets: DatasetTable,
     pub(super) damage: KnownDamage,
     /// When a program last read or changed anything.
     pub(super) last_use: Duration,
@@ -67,6 +69,10 @@ impl State {
 
     pub fn snapshots(&self) -> &Catalog {
         &self.catalog
+    }
+
+    pub fn datasets(&self) -> &DatasetTable {
+        &self.datasets
     }
 
     /// About what deleting every snapshot would free, as `df` counts.
@@ -94,6 +100,7 @@ impl State {
         let (dirty_bytes, changed_bytes) = (self.dirty.bytes(), self.db.changed_bytes());
         self.space
             .capacity(&self.settings, &self.members, dirty_bytes, changed_bytes)
+            .with_reserved(self.db.counter(Counter::ReservedBytes))
     }
 
     /// What `df` shows.
@@ -164,6 +171,7 @@ impl State {
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             jobs: JobRecord::load(&db),
             catalog: Catalog::load(&db)?,
+            datasets: DatasetTable::load(&db)?,
             scattered: Scattered::load(&db, host.clock.elapsed())?,
             db,
             members,

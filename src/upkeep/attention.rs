@@ -19,13 +19,14 @@ const RETRY_AFTER: Duration = Duration::from_secs(15 * 60);
 /// A name for each of a mounted pool's troubles, which stays the same while its figures change.
 ///
 /// Drives that share a disk are no trouble by themselves: the command that joined them has said
-/// so. Nor is a mount that is read-only, unless the pool isn't healthy.
+/// so. Nor is a dataset at its quota, which is where a backup program keeps it, or a mount that is
+/// read-only, unless the pool isn't healthy.
 pub fn troubles(pool: &Pool, runner: &JobRunner) -> BTreeSet<String> {
     let status = pool.status();
     let warnings = status
         .concerns
         .iter()
-        .filter(|it| it.kind != WarningKind::SharedDisk);
+        .filter(|it| !matches!(it.kind, WarningKind::SharedDisk | WarningKind::Quota));
     let mut names: BTreeSet<String> = warnings
         .map(|it| format!("{:?} {}", it.kind, it.subject))
         .collect();

@@ -57,6 +57,7 @@ pub enum Job {
     Upgrade,
     CreateSnapshot(Option<OsString>),
     ListSnapshots,
+    ListDatasets,
     DeleteSnapshots {
         names: Vec<OsString>,
         dry_run: bool,
@@ -162,6 +163,7 @@ impl Job {
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
             Job::CreateSnapshot(name) => report(create_snapshot(pool, bytes(name))?),
+            Job::ListDatasets => report(pool.datasets().list()?),
             Job::ListSnapshots => report(snapshots::list(pool)?),
             Job::DeleteSnapshots { names, dry_run } => {
                 report(snapshots::delete(pool, names, *dry_run, watch)?)
@@ -233,6 +235,7 @@ impl Job {
             Job::Status
             | Job::Inspect { .. }
             | Job::ListSnapshots
+            | Job::ListDatasets
             | Job::SnapshotUsage
             | Job::DeleteSnapshots { dry_run: true, .. }
             | Job::DiffSnapshots { .. } => Access::Report,
@@ -263,6 +266,7 @@ impl Job {
             | Job::Inspect { .. }
             | Job::CreateSnapshot(_)
             | Job::ListSnapshots
+            | Job::ListDatasets
             | Job::DeleteSnapshots { .. }
             | Job::SnapshotUsage
             | Job::DiffSnapshots { .. }

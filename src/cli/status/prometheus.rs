@@ -2,11 +2,12 @@
 //! which tells a pool from its copy.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 
 use serde::Serialize;
 use serde_json::json;
 
-use crate::pool::{DriveStatus, Health, JobStatus, Status};
+use crate::pool::{DatasetReport, DriveStatus, Health, JobStatus, Status};
 use crate::units::json_path;
 use crate::upkeep::Advice;
 
@@ -14,7 +15,7 @@ use crate::upkeep::Advice;
 type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
-const OF_POOL: [Metric<Status>; 16] = [
+const OF_POOL: [Metric<Status>; 17] = [
     ("healthy", "1 if as many drives as the redundancy may be lost.", |s| (s.health == Health::Healthy).into()),
     ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
@@ -28,6 +29,7 @@ const OF_POOL: [Metric<Status>; 16] = [
     ("snapshot_bytes", "What deleting every snapshot would free.", |s| s.snapshot_bytes),
     ("size_bytes", "Size of the pool, as df shows it.", |s| s.total_bytes),
     ("available_bytes", "Incompressible data that would still fit.", |s| s.available_bytes),
+    ("reserved_bytes", "Set aside by fallocate, and yet to be written.", |s| s.reserved_bytes),
     ("repair_read_bytes", "Estimated reads to rebuild the fullest drive.", |s| s.repair_read_bytes),
     ("damaged_blocks", "Blocks known to need mending, up to 10000.", |s| s.damaged_blocks),
     ("lost_blocks", "Blocks known to be beyond repair, up to 10000.", |s| s.lost_blocks),
@@ -44,6 +46,13 @@ const OF_DRIVE: [Metric<DriveStatus>; 9] = [
     ("drive_asleep", "1 if the drive is in standby.", |d| d.asleep.into()),
     ("drive_spin_ups_total", "Times that the drive was woken.", |d| d.spin_ups),
     ("drive_asleep_seconds_total", "Time spent in standby.", |d| d.seconds_asleep),
+];
+
+#[rustfmt::skip]
+const OF_DATASET: [Metric<DatasetReport, Option<u64>>; 3] = [
+    ("dataset_used_bytes", "What the dataset counts towards its quota.", |d| Some(d.used_bytes)),
+    ("dataset_quota_bytes", "The dataset's quota, if it has one.", |d| d.quota_bytes),
+    ("dataset_files", "Files of every kind in the dataset.", |d| Some(d.files)),
 ];
 
 #[rustfmt::skip]
@@ -98,6 +107,10 @@ fn add_pool(page: &mut Page, status: &Status) {
         page.add(name, help, status.job.as_ref().and_then(series));
     }
 
+    for (name, help, read) in OF_DATASET {
+        let series = |it: &DatasetReport| Some((path_label(",dataset", &it.path), read(it)?));
+        page.add(name, help, status.datasets.iter().filter_map(series));
+    }
     for (name, help, read) in OF_DRIVE {
         page.add(name, help, status.drives.iter().map(|d| (of(d), read(d))));
     }
@@ -157,13 +170,13 @@ fn add_warnings(page: &mut Page, status: &Status, advice: &Advice) {
     );
 }
 
-/// The labels of a drive. They must be UTF-8, so a path that isn't is written as in JSON.
+/// A label must be UTF-8, so a path that isn't is written as in JSON.
+fn path_label(name: &str, path: &OsString) -> String {
+    label(name, &path.to_str().map_or_else(|| json_path::encode(path), str::to_owned))
+}
+
 fn of(drive: &DriveStatus) -> String {
-    let path = match drive.path.to_str() {
-        Some(path) => path.to_owned(),
-        None => json_path::encode(&drive.path),
-    };
-    label(",drive", &drive.id.to_string()) + &label(",path", &path)
+    label(",drive", &drive.id.to_string()) + &path_label(",path", &drive.path)
 }
 
 #[derive(Default)]

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::scope::is_within;
 use crate::error::Result;
 use crate::fs::directories::live_directory;
 use crate::fs::rename::check_no_loop;
-use crate::fs::{Fs, load, require};
+use crate::fs::scope::{Spared, is_within};
+use crate::fs::{Fs, MAX_NAME_BYTES, load, require};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time, Version};
 use crate::pool::{Edit, Likeness, Need, Tree};
@@ -34,6 +34,7 @@ pub enum Stale<'a> {
 pub struct Editor<'a> {
     pub fs: &'a Fs,
     pub scaffold: Ino,
+    pub spared: &'a Spared,
     pub forget: &'a dyn Fn(Stale<'_>),
     /// How many updates have changed something.
     pub changes: u64,
@@ -56,6 +57,21 @@ fn names_in(edit: &Edit) -> Option<(Ino, Vec<Name<'_>>)> {
         Edit::Unlink(entry) => (entry.ino, vec![(entry.parent, &entry.name)]),
         _ => return None,
     })
+}
+
+fn holds_spared(tree: &Tree<'_>, spared: &Spared, entry: &Entry) -> Result<bool> {
+    Ok(entry.kind == FileType::Directory && spared.is_under(tree, entry.ino)?)
+}
+
+/// Makes way for another inode, with a directory that has to stay.
+fn move_aside(from: Entry) -> Edit {
+    let suffix = format!(".before-rollback-{}", from.ino);
+    let start = &from.name[..from.name.len().min(MAX_NAME_BYTES - suffix.len())];
+    Edit::Move {
+        name: [start, suffix.as_bytes()].concat(),
+        parent: from.parent,
+        from,
+    }
 }
 
 impl Editor<'_> {
@@ -153,7 +169,7 @@ impl Editor<'_> {
 
     /// Gives an inode a name, in place of whatever has it. A directory loses its other name.
     pub fn link(&mut self, ino: Ino, parent: Ino, name: &[u8]) -> Result<()> {
-        let scaffold = self.scaffold;
+        let (scaffold, spared) = (self.scaffold, self.spared);
         self.rename(|tree| {
             let present = tree.entry(parent, name)?;
             if present.as_ref().is_some_and(|present| present.ino == ino) {
@@ -172,19 +188,23 @@ impl Editor<'_> {
                 Some(from) => Edit::Move { from, parent, name },
                 None => Edit::Link { ino, parent, name },
             };
-            let removal = present.map(|present| Editor::removal(scaffold, present));
+            let removal = match present {
+                Some(from) if holds_spared(tree, spared, &from)? => Some(move_aside(from)),
+                present => present.map(|present| Editor::removal(scaffold, present)),
+            };
             Ok(removal.into_iter().chain([arrival]).collect())
         })
     }
 
     pub fn remove(&mut self, entry: &Entry) -> Result<()> {
-        let scaffold = self.scaffold;
+        let (scaffold, spared) = (self.scaffold, self.spared);
         self.rename(|tree| {
             require(
                 tree.entry(entry.parent, &entry.name)?.as_ref() == Some(entry),
                 Errno::NOENT,
             )?;
-            Ok(vec![Editor::removal(scaffold, entry.clone())])
+            let stays = holds_spared(tree, spared, entry)?;
+            Ok(Vec::from_iter((!stays).then(|| Editor::removal(scaffold, entry.clone()))))
         })
     }
 }

@@ -6,7 +6,6 @@
 
 mod editor;
 mod roller;
-mod scope;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -15,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::editor::Stale;
 use super::Fs;
+use super::pool_path::shown;
 use crate::error::{Error, Result};
 use crate::meta::Version;
 use crate::pool::{Need, NewRollback, RollbackRecord, Taker};
@@ -51,7 +51,7 @@ impl Fs {
         watch: &dyn Watch,
         forget: &dyn Fn(Stale<'_>),
     ) -> Result<RolledBack> {
-        let busy = || Error::Refused("another rollback is under way; wait for it".into());
+        let busy = || Error::Refused("another rollback, or a change of a dataset, is under way; wait for it".into());
         let _only = self.rolling_back.try_lock().ok_or_else(busy)?;
         let to = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
         let (old, _in_use) = (
@@ -59,8 +59,14 @@ impl Fs {
             self.pool.snapshots().hold(to),
         );
         let names = self.components(&old, &request.path, &request.mountpoints)?;
+        let live = self.walk(&names)?;
+        if live.iter().chain(&old.walk(&names)?).any(|it| it.treatment.skips_snapshots) {
+            return Err(Error::Refused(format!(
+                "{} has or had snapshots=off, so a rollback leaves it alone; `mendfs snapshot restore` brings back what an earlier snapshot has of it",
+                shown(&names)
+            )));
+        }
         old.walk_all(&request.snapshot, &names)?;
-        self.walk(&names)?;
         let path = names.join(&b'/');
         let rollback = NewRollback {
             to,
@@ -94,6 +100,8 @@ impl Fs {
     fn end_rollback(&self, is_finished: bool) -> Result<()> {
         let scaffold = self.pool.snapshots().end_rollback(is_finished)?;
         self.reap(scaffold, usize::MAX)?;
+        // If the log has no room for it now, upkeep does it.
+        while let Ok(true) = self.pool.datasets().settle_step() {}
         self.fsync()
     }
 

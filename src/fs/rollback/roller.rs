@@ -7,14 +7,14 @@
 use std::collections::{HashMap, HashSet};
 
 use super::editor::{Editor, Stale};
-use super::scope::{MAX_REMEMBERED, Scope};
 use crate::error::{Error, Result};
 use crate::fs::directories::live_directory;
 use crate::fs::pool_path::split;
+use crate::fs::scope::{MAX_REMEMBERED, Scope, Spared};
 use crate::fs::{Fs, load, mark_modified};
 use crate::ids::Ino;
-use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
-use crate::pool::{Likeness, Need};
+use crate::meta::{ChangedInodes, Counter, Entry, Inode, Limit, Version};
+use crate::pool::{Likeness, Need, RollbackRecord, Tree};
 use crate::upkeep::Watch;
 
 const PAGE_ENTRIES: Limit = Limit::new(256);
@@ -72,6 +72,33 @@ fn directory_above(
     })
 }
 
+/// The datasets that skip snapshots now, and the directories that did in the one gone back to. That
+/// shows them empty, which says nothing of what they held.
+fn find_spared(live: &Fs, old: &Fs, record: RollbackRecord) -> Result<Spared> {
+    let skipping = |tree: &Tree<'_>| {
+        let datasets = tree.datasets().iter().filter(|it| it.settings.skips_snapshots);
+        Ok(datasets.map(|it| it.top).collect())
+    };
+    let mut tops: Vec<Ino> = live.view(skipping)?;
+    let mut changed = ChangedInodes::between(record.to, Version::Snapshot(record.from));
+    let had_any = live.pool.view(|state| state.db().counter(Counter::LastDataset)) > 0;
+    while had_any && let Some(page) = live.pool.view(|state| changed.next_page(state.db()))? {
+        for ino in page {
+            let then = old.view(|tree| tree.inode(ino))?;
+            tops.extend(then.filter(|it| it.treatment.skips_snapshots).map(|it| it.ino));
+        }
+    }
+    let mut spared = Spared::default();
+    for ino in tops {
+        // One that was deleted comes back, as an empty directory.
+        if let Some(name) = live.view(|tree| tree.name_of(ino))? {
+            spared.tops.insert(ino);
+            spared.names.insert((name.parent, name.name));
+        }
+    }
+    Ok(spared)
+}
+
 /// Does the rollback that the pool has recorded. Returns how many inodes it has changed.
 pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<u64> {
     let record = live.pool.snapshots().rollback().unwrap_or_default();
@@ -79,8 +106,10 @@ pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<
     let path = live.getattr(scaffold)?.target;
     let names = split(&path);
     let chain = old.walk(&names)?;
+    let spared = &find_spared(live, old, record)?;
     let mut editor = Editor {
         fs: live,
+        spared,
         scaffold,
         forget,
         changes: 0,
@@ -96,8 +125,8 @@ pub fn roll(live: &Fs, watch: &dyn Watch, forget: &dyn Fn(Stale<'_>)) -> Result<
     let mut roller = Roller {
         live,
         old,
-        was: Scope::new(old, old_top, scaffold),
-        is: Scope::new(live, editor.top.clone(), scaffold),
+        was: Scope::new(old, old_top, scaffold, spared),
+        is: Scope::new(live, editor.top.clone(), scaffold, spared),
         editor,
         top: chain.last().map_or(Ino::ROOT, |top| top.ino),
         copies: HashMap::new(),

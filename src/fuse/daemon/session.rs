@@ -31,7 +31,7 @@ pub const SNAPSHOT_FLUSH_LIMIT: Duration = Duration::from_secs(3);
 #[derive(Clone)]
 pub struct Served {
     pub backlog: Arc<Backlog>,
-    fs: Arc<Fs>,
+    pub fs: Arc<Fs>,
     helpers: Arc<OnceLock<CacheHelpers>>,
 }
 

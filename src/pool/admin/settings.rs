@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::datasets::check_policies;
 use crate::coding::{Compression, Redundancy};
 use crate::drive::PoolName;
 use crate::error::{Error, Result};
@@ -41,6 +42,8 @@ fn changed(state: &State, change: SettingsChange) -> Result<Settings> {
         settings.snapshots = schedule;
     }
     if let Some(policy) = change.policy.filter(|new| *new != settings.policy) {
+        let mut datasets = state.datasets.iter();
+        datasets.try_for_each(|dataset| check_policies(policy, dataset.settings.policy))?;
         if policy == Policy::Paper {
             let width = state.slots().full_width();
             if settings.least_redundancy != Redundancy::TWO

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use super::datasets::DatasetReport;
 use super::tolerance::{SharedDisk, is_denied, is_protected, losses_tolerated, shared_disks};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode, Redundancy};
@@ -179,6 +180,8 @@ pub struct Status {
     pub snapshot_bytes: u64,
     pub total_bytes: u64,
     pub available_bytes: u64,
+    /// What `fallocate` has set aside, and is yet to be written.
+    pub reserved_bytes: u64,
     pub modes: Modes,
     /// The compressed bytes that upkeep will raise to a lighter mode.
     pub unraised_bytes: u64,
@@ -190,6 +193,7 @@ pub struct Status {
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
     pub shared_disks: Vec<SharedDisk>,
+    pub datasets: Vec<DatasetReport>,
     /// Sentences about what needs a look, though no data is at stake yet.
     pub warnings: Vec<String>,
     /// The same, each with its kind.
@@ -210,6 +214,7 @@ impl Pool {
         };
         let at_paths: BTreeMap<DriveId, AtPath> =
             lost.iter().map(|it| (it.row.id, look(&it.row))).collect();
+        let datasets = self.datasets().list().unwrap_or_default();
         let state = &*self.state.lock();
         let describe = |it: &Member| drive_status(state, it, at_paths.get(&it.id()).copied());
         let drives: Vec<DriveStatus> = state.members.iter().map(describe).collect();
@@ -233,7 +238,7 @@ impl Pool {
             _ => 0,
         };
         let shared_disks = shared_disks(state);
-        let concerns = concerns(state, self.now(), &shared_disks);
+        let concerns = concerns(state, self.now(), &shared_disks, &datasets);
         Status {
             pool: self.id.to_string(),
             name: state.db.name().unwrap_or_default(),
@@ -274,6 +279,7 @@ impl Pool {
             read_cache_bytes: cached.sum(),
             total_bytes: room.total_bytes,
             available_bytes: room.available_bytes,
+            reserved_bytes: state.db.counter(Counter::ReservedBytes),
             modes: Modes { l, m, h },
             unraised_bytes: settings.policy.bytes_to_raise(&state.capacity().fill()),
             repair_read_bytes,
@@ -282,6 +288,7 @@ impl Pool {
             lost_blocks,
             drives,
             shared_disks,
+            datasets,
             warnings: concerns.iter().map(|it| it.text.clone()).collect(),
             concerns,
             spares: state.members.spares.clone(),

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::datasets::DatasetReport;
 use super::tolerance::SharedDisk;
 use crate::drive::SmartHealth;
 use crate::error::{Error, shown, ways_to_make_room};
@@ -10,10 +11,12 @@ use crate::layout::schedule::format_time;
 use crate::meta::Time;
 use crate::pool::members::Member;
 use crate::pool::state::State;
-use crate::units::count;
+use crate::units::{count, format_size};
 
 /// Clocks that are merely being corrected stay within this.
 const CLOCK_SLACK_SECONDS: u64 = 10 * 60;
+/// A dataset is nearly full once less than one part in this many of its quota is left.
+const NEAR_QUOTA_PARTS: u64 = 10;
 const DAY_SECONDS: u64 = 24 * 60 * 60;
 /// The package scrubs each month, so two scrubs have been missed by then.
 const SCRUB_WITHIN_DAYS: u64 = 62;
@@ -27,6 +30,7 @@ pub enum WarningKind {
     Spare,
     SpareUsed,
     Space,
+    Quota,
     Scrub,
     Clock,
     Rollback,
@@ -50,7 +54,7 @@ fn concern(kind: WarningKind, subject: impl ToString, text: Option<String>) -> O
 }
 
 /// The gravest first.
-pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk]) -> Vec<Concern> {
+pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk], datasets: &[DatasetReport]) -> Vec<Concern> {
     let in_use = state.members.iter().filter(|member| !member.is_down());
     let mut all: Vec<Option<Concern>> = in_use.flat_map(of_drive).collect();
     let spares = state.members.spares.iter();
@@ -72,6 +76,7 @@ pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk]) ->
         ),
         concern(WarningKind::Rollback, "", unfinished),
     ]);
+    all.extend(datasets.iter().map(|it| concern(WarningKind::Quota, it.top, near_quota(it))));
     all.extend(
         shared_disks
             .iter()
@@ -123,6 +128,18 @@ fn low_space(state: &State) -> Option<String> {
         matches!(state.capacity().why_no_room(), Error::Full) && !state.members.has_lost_too_many();
     let advice = || ways_to_make_room(state.snapshot_bytes());
     (has_drives && state.room().is_low()).then(|| format!("The pool is nearly full; {}.", advice()))
+}
+
+fn near_quota(dataset: &DatasetReport) -> Option<String> {
+    let quota_bytes = dataset.quota_bytes?;
+    (dataset.used_bytes >= quota_bytes - quota_bytes / NEAR_QUOTA_PARTS).then(|| {
+        format!(
+            "Dataset '{}' uses {} of its quota of {}; delete files in it, or raise that with `mendfs dataset set`.",
+            shown(dataset.path.as_ref()),
+            format_size(dataset.used_bytes),
+            format_size(quota_bytes)
+        )
+    })
 }
 
 fn created(state: &State) -> Option<u64> {

@@ -47,7 +47,13 @@ pub fn recode(pool: &Pool, id: BlockId, mut target: Target) -> Result<Outcome> {
     let capacity = state.capacity();
     // A buffered block is in Mode-L whatever the policy, which applies as it leaves.
     if matches!(target, Target::Anywhere(_)) && state.groups().is_buffer(block.group) {
-        target = Target::Anywhere(capacity.mode_for(block.payload_bytes, pool.elapsed()));
+        target = Target::Anywhere(capacity.mode_for(block.payload_bytes, block.style, pool.elapsed()));
+    } else if let Target::Anywhere(mode) | Target::Whole(mode) = &mut target
+        && let Some(wanted) = block.style.mode
+        // One that had to take a denser mode gets its own as soon as it is raised at all.
+        && (block.is_pinned() || *mode < block.mode)
+    {
+        *mode = wanted;
     }
     let may_go = match target {
         Target::Anywhere(mode) | Target::Whole(mode) | Target::Denser(mode) => {

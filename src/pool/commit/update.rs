@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 use crate::host::about_to_wait;
 use crate::ids::Ino;
 use crate::meta::paths::Paths;
-use crate::meta::{Counter, Db, Entry, Version, in_pages};
-use crate::pool::file::{Edit, Likeness, Tree, dispatch, free_piece};
+use crate::meta::{Counter, Db, Entry, Queue, Style, Version, in_pages};
+use crate::pool::file::{Edit, Likeness, Tree, dispatch};
 use crate::pool::payload::MAX_DIRTY_BLOCKS;
 use crate::pool::space::Need;
 use crate::pool::state::State;
@@ -139,8 +139,7 @@ impl Pool {
         }
         let mut state = lock_for_change(self, Need::Nothing)?;
         if let Some(mut inode) = state.db.truncating_inode()? {
-            free_piece(&mut state, &mut inode, u64::MAX)?;
-            state.db.put(&inode)?;
+            Tree::new(&mut state, Need::Nothing).clear_way(&mut inode, u64::MAX)?;
         }
         end_step(state);
         Ok(true)
@@ -163,6 +162,21 @@ impl Pool {
     pub fn forge_rows(&self, forge: impl FnOnce(&mut Db) -> Result<()>) -> Result<()> {
         forge(&mut self.lock_writable()?.db)
     }
+}
+
+/// Lets a few more inodes follow a change of their dataset. Returns whether there were any.
+/// [`Error::Crowded`] means that the log has no room for that.
+pub fn settle_step(pool: &Pool) -> Result<bool> {
+    if pool.view(|state| state.db.first_in(Queue::Settle))?.is_none() {
+        return Ok(false);
+    }
+    let mut state = lock_for_change(pool, Need::OldRows)?;
+    if !state.capacity().admits(Need::OldRows) {
+        return Err(Error::Crowded);
+    }
+    let settled = Tree::new(&mut state, Need::OldRows).settle();
+    end_step(state);
+    settled.map(|()| true)
 }
 
 /// Takes the state lock, once the writer threads and the log have caught up.
@@ -206,7 +220,7 @@ fn help_checkpoint(pool: &Pool) {
 /// the seeks of a commit would otherwise take more time than its data.
 fn paced_bytes(state: &State, now: Duration) -> u64 {
     let block_bytes = state.settings.block_bytes;
-    let blocks: u64 = match state.capacity().mode_for(block_bytes, now) {
+    let blocks: u64 = match state.capacity().mode_for(block_bytes, Style::default(), now) {
         Mode::L => 2,
         Mode::M => 3,
         Mode::H => 8,

@@ -1,6 +1,6 @@
-//! Changing a file's bytes, and finding its holes. The caller updates sizes and times.
+//! Changing a file's bytes, and finding its holes. The caller updates the size and times, and stores the inode.
 //!
-//! A byte of a file is either dirty or in one extent, never both.
+//! A byte of a file is dirty, in one extent, or reserved, and never two of those.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,7 +9,8 @@ use bytes::Bytes;
 
 use crate::error::Result;
 use crate::ids::{BlockId, Ino, SnapshotId};
-use crate::meta::{Content, Extent, ExtentPage, Life, Limit, Version};
+use crate::meta::{Content, Db, Extent, ExtentPage, Inode, Life, Limit, Treatment, Version};
+use crate::pool::dataset_table::DatasetTable;
 use crate::pool::payload::Piece;
 use crate::pool::space::NameChange;
 use crate::pool::state::State;
@@ -18,46 +19,53 @@ use crate::pool::state::State;
 /// was written a sector at a time.
 pub const MAX_REPLACED_EXTENTS: Limit = Limit::new(4096);
 
-/// How far a write or a punch has come.
-pub struct Replaced {
-    /// It is done up to this offset.
-    pub end: u64,
-    /// How many bytes of data, as opposed to holes, were replaced.
-    pub removed_bytes: u64,
-}
-
-/// Makes `data` part of a file, as dirty data. It stops short after replacing
-/// [`MAX_REPLACED_EXTENTS`]. The caller must have found that there is room for the data.
-pub(super) fn write(state: &mut State, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
+/// Makes `data` part of a file, as dirty data, and returns the offset that it has reached. It stops
+/// short after replacing [`MAX_REPLACED_EXTENTS`]. The caller must have found that there is room.
+pub(super) fn write(state: &mut State, inode: &mut Inode, offset: u64, data: Bytes) -> Result<u64> {
+    let (ino, before_bytes) = (inode.ino, inode.allocated_bytes);
     let range = offset..offset + data.len() as u64;
-    let replaced = punch(state, ino, range, MAX_REPLACED_EXTENTS)?;
+    let end = punch(state, inode, range, MAX_REPLACED_EXTENTS)?;
     state.scattered.note_write(ino, state.last_use);
-    if replaced.removed_bytes > 0 && offset >= state.settings.block_bytes as u64 {
+    if inode.allocated_bytes < before_bytes && offset >= state.settings.block_bytes as u64 {
         state.scattered.mark(&mut state.db, ino, state.last_use)?;
     }
-    if replaced.end > offset {
-        let data = data.slice(..(replaced.end - offset) as usize);
-        state.dirty.insert(ino, offset, data);
+    if end > offset {
+        state.dirty.insert(ino, offset, data.slice(..(end - offset) as usize));
+        inode.allocated_bytes += end - offset;
     }
-    Ok(replaced)
+    Ok(end)
 }
 
-/// Makes a range a hole, as far as its first `limit` extents reach. What a snapshot has of it
-/// stays, as old extents.
-pub(super) fn punch(
-    state: &mut State,
-    ino: Ino,
-    range: Range<u64>,
-    limit: Limit,
-) -> Result<Replaced> {
-    if range.is_empty() {
-        return Ok(Replaced {
-            end: range.end,
-            removed_bytes: 0,
-        });
+/// The first reserved parts of a range.
+pub(super) fn reserved_in(db: &Db, inode: &Inode, range: Range<u64>, limit: Limit) -> Result<DataPage> {
+    let parts = match inode.reserved_bytes {
+        0 => Vec::new(),
+        _ => db.reserved(inode.ino, range.clone(), limit)?,
+    };
+    let end = parts.get(limit.rows() - 1).map_or(range.end, |last| last.end.min(range.end));
+    Ok(DataPage { parts, end })
+}
+
+/// Ends the reservations in a range, as far as the first `limit` reach. Returns how far that is.
+pub(super) fn release(db: &mut Db, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
+    let DataPage { parts, end } = reserved_in(db, inode, range.clone(), limit)?;
+    for part in parts {
+        let released_bytes = db.release(inode.ino, part, range.start..end)?;
+        inode.reserved_bytes = inode.reserved_bytes.saturating_sub(released_bytes);
     }
-    let rows = state.db.at(Version::Live);
-    let ExtentPage { extents, end } = rows.extents(ino, range.clone(), limit)?;
+    Ok(end)
+}
+
+/// Makes a range a hole, as far as its first `limit` extents reach, and returns how far that is.
+/// What a snapshot has of it stays, as old extents.
+pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
+    if range.is_empty() {
+        return Ok(range.end);
+    }
+    let (ino, rows) = (inode.ino, state.db.at(Version::Live));
+    let ExtentPage { mut extents, end } = rows.extents(ino, range.clone(), limit)?;
+    let end = release(&mut state.db, inode, range.start..end, limit)?;
+    extents.retain(|extent| extent.start < end);
     let mut removed_bytes = state.dirty.cut(ino, range.start..end) as u64;
     let mut changes: BTreeMap<(BlockId, NameChange), u64> = BTreeMap::new();
     let mut keeper = Keeper::default();
@@ -79,8 +87,28 @@ pub(super) fn punch(
         removed_bytes += removed.len_bytes as u64;
         *changes.entry((extent.block(), change)).or_default() += removed.len_bytes as u64;
     }
-    note_changes(state, changes)?;
-    Ok(Replaced { end, removed_bytes })
+    inode.allocated_bytes = inode.allocated_bytes.saturating_sub(removed_bytes);
+    note_changes(state, changes).map(|()| end)
+}
+
+/// Hides a file's extents from later snapshots, or shows them, as the file is. The snapshots that
+/// have an extent keep it. Returns the offset at which to go on, if `limit` extents weren't all.
+pub(super) fn follow_file(state: &mut State, inode: &Inode, offset: u64, limit: Limit) -> Result<Option<u64>> {
+    let rows = state.db.at(Version::Live);
+    let ExtentPage { extents, end } = rows.extents(inode.ino, offset..u64::MAX, limit)?;
+    let (life, mut keeper) = (new_life(state, inode.is_hidden), Keeper::default());
+    for mut extent in extents {
+        if (extent.life == Life::HIDDEN) == inode.is_hidden {
+            continue;
+        }
+        state.db.put(&Extent { life, ..extent.clone() })?;
+        if let Some(snapshot) = keeper.find(state, &extent)? {
+            extent.life.died = Some(snapshot);
+            state.db.add_extent(&extent)?;
+            note_changes(state, [((extent.block(), NameChange::Shared), extent.len_bytes as u64)])?;
+        }
+    }
+    Ok(Some(end).filter(|end| *end < u64::MAX))
 }
 
 /// Finds the newest snapshot that shows each of a file's extents, which must be asked for in order.
@@ -169,11 +197,15 @@ pub(super) fn data_in(
 }
 
 /// The life of an extent that is made now.
-pub(super) fn new_life(state: &State) -> Life {
-    Life {
-        born: state.db.newest_snapshot(),
-        died: None,
-    }
+pub(super) fn new_life(state: &State, is_hidden: bool) -> Life {
+    let born = state.db.newest_snapshot();
+    if is_hidden { Life::HIDDEN } else { Life { born, died: None } }
+}
+
+/// An inode's treatment, as far as it bears on new rows and blocks.
+pub fn treatment_of(db: &Db, datasets: &DatasetTable, ino: Ino) -> Result<Treatment> {
+    let inode = datasets.has_treatments().then(|| db.inode(ino)).transpose()?;
+    Ok(inode.flatten().map(|it| it.treatment).unwrap_or_default())
 }
 
 /// Moves the dirty data that isn't being written into the metadata, so that one log record
@@ -184,8 +216,9 @@ pub fn inline_dirty_data(state: &mut State) -> Result<()> {
         let bytes = parts.concat();
         // No extent may be longer than a block.
         let mut start = run[0].start;
+        let treatment = treatment_of(&state.db, &state.datasets, run[0].ino)?;
+        let life = new_life(state, treatment.skips_snapshots);
         for part in bytes.chunks(state.settings.block_bytes) {
-            let life = new_life(state);
             state.db.add_extent(&Extent {
                 ino: run[0].ino,
                 start,

@@ -58,10 +58,8 @@ impl Tree<'_> {
                 } else {
                     like.size_bytes
                 },
-                allocated_bytes: 0,
-                is_truncating: false,
                 ctime: now,
-                ..like.clone()
+                ..like.emptied()
             })?,
             &mut Edit::Length { ino, size_bytes } => {
                 return self.change(ino, now, |tree, inode| {
@@ -136,6 +134,10 @@ impl Tree<'_> {
 
     fn add_name(&mut self, inode: &mut Inode, parent: Ino, name: &[u8], now: Time) -> Result<()> {
         inode.parent = parent;
+        // What waits in a nameless directory stays as it is, until it has its place or is deleted.
+        if self.inode(parent)?.is_some_and(|directory| directory.nlink > 0) {
+            self.adopt(inode, parent)?;
+        }
         self.attach(parent, name, inode)?;
         self.note_entry(parent, inode.kind(), 1, now)
     }

@@ -12,7 +12,7 @@ use crate::coding::{Compression, Mode};
 use crate::error::{Error, Result};
 use crate::ids::BlockId;
 use crate::layout::policy::Policy;
-use crate::meta::{Content, Counter, Coverage, Extent, Settings};
+use crate::meta::{Content, Counter, Coverage, Extent, Settings, Style};
 use crate::pool::Pool;
 use crate::pool::payload::{Piece, pack, split, total_bytes};
 use crate::pool::space::address_of;
@@ -37,7 +37,7 @@ pub fn write_blocks(
     pool: &Pool,
     pieces: Vec<Piece>,
     origin: Origin,
-    compression: Compression,
+    (style, compression): (Style, Compression),
     mut ticket: Option<Ticket>,
     mut record: impl FnMut(&mut MutexGuard<'_, State>, &[Extent]) -> Result<Coverage>,
 ) -> Result<()> {
@@ -71,7 +71,7 @@ pub fn write_blocks(
         let mut state = pool.state.lock();
         state.refresh();
         let now = pool.elapsed();
-        let mode = state.capacity().mode_for(payload_bytes, now);
+        let mode = state.capacity().mode_for(payload_bytes, style, now);
         if origin != Origin::Dirty && !state.capacity().can_spare_block(mode, payload_bytes) {
             return Err(Error::Full);
         }
@@ -118,7 +118,7 @@ pub fn write_blocks(
         let mut blocks = state.blocks();
         match coverage.live_bytes {
             0 => blocks.abandon(reservation),
-            _ => blocks.add(id, reservation, written, logical_bytes as u64, coverage)?,
+            _ => blocks.add(id, reservation, written, logical_bytes as u64, coverage, style)?,
         }
     }
     Ok(())

@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::contents::{new_life, note_changes, punch};
+use super::limits::check_quota_for;
 use super::truncate::PIECE_EXTENTS;
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Extent, Inode, Version};
+use crate::meta::{Extent, Inode, Queue, Version};
 use crate::pool::space::NameChange;
 use crate::pool::state::State;
 
@@ -20,12 +21,13 @@ pub struct FileRange {
 
 /// Copies the start of `from`, holes included, to an offset of a file, and returns how many bytes
 /// that was. It stops after [`PIECE_EXTENTS`] extents, and at dirty or inline data of the live
-/// tree. The caller stores the inode.
+/// tree. If it `is_limited`, a quota may refuse it. The caller stores the inode.
 pub(super) fn share(
     state: &mut State,
     from: &FileRange,
     to: &mut Inode,
     offset: u64,
+    is_limited: bool,
 ) -> Result<u64> {
     state.catalog.check_exists(from.version)?;
     let (Range { start, mut end }, is_live) = (from.range.clone(), from.version == Version::Live);
@@ -41,14 +43,25 @@ pub(super) fn share(
     let first_stop = stops.into_iter().flatten().fold(page.end, u64::min);
     end = first_stop.max(start);
 
-    let replaced = punch(state, to.ino, offset..offset + (end - start), PIECE_EXTENTS)?;
-    end = start + (replaced.end - offset);
-    to.allocated_bytes = to.allocated_bytes.saturating_sub(replaced.removed_bytes);
+    let range = offset..offset + (end - start);
+    if is_limited {
+        let parts = extents.iter().filter_map(|it| it.within(start..end));
+        let data_bytes: u64 = parts.map(|part| part.len_bytes as u64).sum();
+        check_quota_for(state, to, range.clone(), data_bytes)?;
+    }
+    end = start + (punch(state, to, range, PIECE_EXTENTS)? - offset);
+    if state.datasets.has_treatments() {
+        let source = state.db.at(from.version).inode(from.ino)?;
+        // A snapshot's inode doesn't say what has become of its blocks since.
+        if !is_live || source.map(|it| it.treatment.style) != Some(to.treatment.style) {
+            state.db.queue(Queue::Restyle, to.ino, Some(0))?;
+        }
+    }
     for part in extents.iter().filter_map(|it| it.within(start..end)) {
         let copy = Extent {
             ino: to.ino,
             start: offset + (part.start - start),
-            life: new_life(state),
+            life: new_life(state, to.is_hidden),
             ..part
         };
         state.db.add_extent(&copy)?;

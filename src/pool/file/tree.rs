@@ -4,29 +4,72 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::contents::{DataPage, Replaced};
+use super::contents::{DataPage, treatment_of};
 use super::share::{self, FileRange};
-use super::{contents, truncate};
+use super::{contents, limits, truncate};
 use crate::error::Result;
-use crate::ids::Ino;
-use crate::meta::{Counter, Entry, Inode, Limit, MAX_XATTRS_BYTES, Row, TreeRows, Version, Xattr};
+use crate::ids::{DatasetId, Ino};
+use crate::meta::{Counter, Dataset, Entry, Hidden, Inode, Limit, MAX_XATTRS_BYTES, Queue, Row, TreeRows, Version, Xattr};
+use crate::pool::dataset_table::DatasetTable;
 use crate::pool::listings;
 use crate::pool::snapshots::Catalog;
 use crate::pool::space::Need;
 use crate::pool::state::State;
 
 /// The kinds of row that make up the tree.
-pub trait TreeRow: Row {}
-impl TreeRow for Inode {}
-impl TreeRow for Entry {}
-impl TreeRow for Xattr {}
+pub trait TreeRow: Row {
+    fn store(&self, state: &mut State) -> Result<()>;
+}
+
+impl TreeRow for Inode {
+    fn store(&self, state: &mut State) -> Result<()> {
+        note_inode(state, self.ino, Some(self))?;
+        state.db.put(self)
+    }
+}
+
+impl TreeRow for Entry {
+    fn store(&self, state: &mut State) -> Result<()> {
+        match treatment_of(&state.db, &state.datasets, self.parent)?.skips_snapshots {
+            true => state.db.put(&Hidden(self)),
+            false => state.db.put(self),
+        }
+    }
+}
+
+impl TreeRow for Xattr {
+    fn store(&self, state: &mut State) -> Result<()> {
+        match state.datasets.has_treatments() && state.db.inode(self.ino)?.is_some_and(|it| it.is_hidden) {
+            true => state.db.put(&Hidden(self)),
+            false => state.db.put(self),
+        }
+    }
+}
+
+/// Keeps the datasets in step with an inode that is about to be stored, or with `None` deleted.
+fn note_inode(state: &mut State, ino: Ino, new: Option<&Inode>) -> Result<()> {
+    if state.datasets.is_empty() {
+        return Ok(());
+    }
+    let old = state.db.inode(ino)?;
+    state.datasets.note_change(old.as_ref(), new);
+    let nlink = new.map_or(0, |new| new.nlink);
+    match state.datasets.at(ino) {
+        Some(&Dataset { id, .. }) if nlink == 0 => state.datasets.remove(&mut state.db, id),
+        // The names that it has left may all be in one dataset.
+        _ if old.is_some_and(|old| old.treatment.dataset == DatasetId::SEVERAL && old.nlink > nlink) => {
+            state.db.queue(Queue::Settle, ino, Some(0))
+        }
+        _ => Ok(()),
+    }
+}
 
 /// Inodes, directory entries, xattrs and files' bytes, under the pool's state lock.
 ///
 /// It keeps the counters and the blocks' rows in step with what is done through it. The caller must
 /// keep the rows consistent with each other as POSIX requires, link counts for example.
 pub struct Tree<'a> {
-    state: &'a mut State,
+    pub(super) state: &'a mut State,
     /// What the change was admitted for, less the data that it has written.
     admitted: Need,
     /// The tree of a snapshot is only ever lent out immutably.
@@ -57,6 +100,37 @@ impl<'a> Tree<'a> {
 
     pub fn snapshots(&self) -> &Catalog {
         &self.state.catalog
+    }
+
+    pub fn datasets(&self) -> &DatasetTable {
+        &self.state.datasets
+    }
+
+    /// Refuses rows that cost so much, for an inode or in a directory, if they would pass a quota or
+    /// take room that is set aside.
+    pub fn check_rows(&self, inode: &Inode, cost_bytes: u64) -> Result<()> {
+        limits::check_quota(self.state, inode, cost_bytes)?;
+        match limits::has_reserved(self.state) {
+            true => limits::check_room(self.state, inode, cost_bytes),
+            false => Ok(()),
+        }
+    }
+
+    /// Refuses to reserve so many more bytes for a file.
+    pub fn check_reserve(&self, inode: &Inode, more_bytes: u64) -> Result<()> {
+        limits::check_quota_for(self.state, inode, 0..0, more_bytes)?;
+        limits::check_room(self.state, inode, more_bytes)
+    }
+
+    /// How many bytes at the start of a range are neither data nor reserved, and how far it has looked.
+    pub fn unreserved_in(&self, inode: &Inode, range: Range<u64>) -> Result<(u64, u64)> {
+        limits::holes_in(self.state, inode, range).map(|(holes, bytes)| (bytes, holes.end))
+    }
+
+    /// Sets room aside for the holes at the start of a range, and returns how far it has come. The
+    /// caller stores the inode.
+    pub fn reserve(&mut self, inode: &mut Inode, range: Range<u64>) -> Result<u64> {
+        limits::reserve(self.state, inode, range)
     }
 
     /// What changing or deleting an inode needs. If a snapshot has the inode, its old rows stay and
@@ -159,7 +233,7 @@ impl<'a> Tree<'a> {
 
     /// Inserts a row, or replaces the one with its key.
     pub fn put(&mut self, row: &impl TreeRow) -> Result<()> {
-        self.state.db.put(row)
+        row.store(self.state)
     }
 
     /// Deletes an inode with its data and its xattrs, and returns true. If it has more than `limit`
@@ -178,6 +252,7 @@ impl<'a> Tree<'a> {
             self.delete_xattr(inode.ino, &name)?;
         }
         self.state.scattered.forget(&mut self.state.db, inode.ino)?;
+        note_inode(self.state, inode.ino, None)?;
         self.state.db.add(Counter::Inodes, -1);
         self.state.db.delete_inode(inode.ino).map(|()| true)
     }
@@ -190,16 +265,18 @@ impl<'a> Tree<'a> {
         self.state.db.delete_xattr(ino, name)
     }
 
-    /// Writes data to a file. The write is short if it would replace very many extents.
+    /// Writes data to a file. Returns the offset that it has reached, which is short if it would
+    /// replace very many extents. The caller stores the inode.
     ///
     /// # Panics
     /// If the change wasn't admitted for so much data, which could then find no room.
-    pub fn write(&mut self, ino: Ino, offset: u64, data: Bytes) -> Result<Replaced> {
+    pub fn write(&mut self, inode: &mut Inode, offset: u64, data: Bytes) -> Result<u64> {
+        limits::check_write(self.state, inode, offset..offset + data.len() as u64)?;
         match &mut self.admitted {
             Need::Data(left_bytes) if *left_bytes >= data.len() => *left_bytes -= data.len(),
             admitted => panic!("{} bytes were written under {admitted:?}", data.len()),
         }
-        contents::write(self.state, ino, offset, data)
+        contents::write(self.state, inode, offset, data)
     }
 
     /// Copies the start of `from` to an offset of a file, without copying data. Returns how
@@ -207,7 +284,8 @@ impl<'a> Tree<'a> {
     /// The caller stores the inode.
     pub fn share(&mut self, from: &FileRange, to: &mut Inode, offset: u64) -> Result<u64> {
         assert!(self.admitted.adds_rows());
-        share::share(self.state, from, to, offset)
+        // No quota may stop a rollback.
+        share::share(self.state, from, to, offset, self.admitted != Need::OldRows)
     }
 
     /// The first offset in `range` that could be shared, or else its end.
@@ -233,8 +311,6 @@ impl<'a> Tree<'a> {
     /// Makes a range a hole, as far as its first `limit` extents reach. Returns how far that is.
     /// The caller stores the inode.
     pub fn punch(&mut self, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
-        let punched = contents::punch(self.state, inode.ino, range, limit)?;
-        inode.allocated_bytes = inode.allocated_bytes.saturating_sub(punched.removed_bytes);
-        Ok(punched.end)
+        contents::punch(self.state, inode, range, limit)
     }
 }

@@ -3,7 +3,7 @@
 //! The size changes at once. If much lies beyond it, the inode is marked, and that dead data
 //! is freed piece by piece: by upkeep, or by a call that would make it part of the file again.
 
-use super::contents::{data_in, punch};
+use super::contents::{data_in, punch, reserved_in};
 use crate::error::Result;
 use crate::meta::{Inode, Limit, Version};
 use crate::pool::state::State;
@@ -19,12 +19,12 @@ pub(super) fn truncate(state: &mut State, inode: &mut Inode, size_bytes: u64) ->
 
 /// Frees a piece of the dead data between a file's end and `end`. Returns whether none is left
 /// there. The caller stores the inode.
-pub fn free_piece(state: &mut State, inode: &mut Inode, end: u64) -> Result<bool> {
-    let freed = punch(state, inode.ino, inode.size_bytes..end, PIECE_EXTENTS)?;
-    inode.allocated_bytes = inode.allocated_bytes.saturating_sub(freed.removed_bytes);
+pub(super) fn free_piece(state: &mut State, inode: &mut Inode, end: u64) -> Result<bool> {
+    punch(state, inode, inode.size_bytes..end, PIECE_EXTENTS)?;
     let dead = inode.size_bytes..u64::MAX;
-    let mut page = data_in(state, Version::Live, inode.ino, dead, Limit::ONE)?;
-    let left = page.parts.pop();
+    let data = data_in(state, Version::Live, inode.ino, dead.clone(), Limit::ONE)?;
+    let reserved = reserved_in(&state.db, inode, dead, Limit::ONE)?;
+    let left = data.parts.iter().chain(&reserved.parts).map(|part| part.start).min();
     inode.is_truncating = left.is_some();
-    Ok(left.is_none_or(|left| left.start >= end))
+    Ok(left.is_none_or(|left| left >= end))
 }

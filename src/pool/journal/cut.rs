@@ -50,6 +50,7 @@ impl Cut {
         state.blocks().count_shared(false)?;
         state.space.save(&mut state.db)?;
         state.members.save(&mut state.db)?;
+        state.datasets.save(&mut state.db)?;
         state.db.take_changes(&mut self.changes)?;
         let (unsynced, freed) = state.space.take_for_commit();
         state.pacer.note_cut();

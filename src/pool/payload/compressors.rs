@@ -60,9 +60,9 @@ impl Compressors {
             .wait_while_for(&mut self.batches.lock(), are_busy, limit);
     }
 
-    pub fn note_queued(&self, compression: Compression, batches: usize) {
+    pub fn note_queued(&self, compression: Compression) {
         if is_slow(compression) {
-            *self.batches.lock() += batches;
+            *self.batches.lock() += 1;
         }
     }
 

@@ -12,6 +12,7 @@ use bytes::Bytes;
 
 use super::compressors::Compressors;
 use crate::ids::Ino;
+use crate::meta::Style;
 
 /// Writers wait while this many blocks' worth of data is yet to reach the drives.
 pub const MAX_DIRTY_BLOCKS: usize = 16;
@@ -128,9 +129,10 @@ impl Pieces {
     }
 }
 
-/// At most a block's worth of pieces, in file order.
+/// At most a block's worth of pieces, in file order. Their files have one style.
 pub struct Batch {
     id: u64,
+    pub style: Style,
     pub pieces: Vec<Piece>,
 }
 
@@ -208,7 +210,7 @@ impl Dirty {
     }
 
     /// The next batch, if one is due. With `all`, any waiting data is due.
-    pub fn take_batch(&mut self, block_bytes: usize, all: bool) -> Option<Batch> {
+    pub fn take_batch(&mut self, block_bytes: usize, all: bool, style_of: impl Fn(Ino) -> Style) -> Option<Batch> {
         let overhead_bytes = self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
         let since_bytes = self
             .written_bytes
@@ -222,7 +224,7 @@ impl Dirty {
         let mut file = if bytes_of(self.last_written) >= block_bytes {
             self.last_written
         } else if all || weight_bytes >= MAX_WAITING_BLOCKS * block_bytes {
-            self.next_to_pack(Ino(0))?
+            self.next_to_pack(Ino(0), |_| true)?
         } else {
             return None;
         };
@@ -230,6 +232,7 @@ impl Dirty {
         self.batches_in_flight += 1;
         let mut batch = Batch {
             id: self.last_batch,
+            style: style_of(file),
             pieces: Vec::new(),
         };
         let mut room_bytes = block_bytes as u64;
@@ -244,16 +247,17 @@ impl Dirty {
             self.in_flight.insert(part.clone());
             batch.pieces.push(part);
             if !self.waiting.file_bytes.contains_key(&ino) {
-                file = self.next_to_pack(ino).unwrap_or(Ino(u64::MAX));
+                let suits = |next: Ino| style_of(next) == batch.style;
+                file = self.next_to_pack(ino, suits).unwrap_or(Ino(u64::MAX));
             }
         }
         Some(batch)
     }
 
     /// The first file from `first` on that has waiting data, and isn't to fill a block of its own.
-    fn next_to_pack(&self, first: Ino) -> Option<Ino> {
+    fn next_to_pack(&self, first: Ino, suits: impl Fn(Ino) -> bool) -> Option<Ino> {
         let mut files = self.waiting.file_bytes.range(first..).map(|(ino, _)| *ino);
-        files.find(|ino| self.streams.iter().all(|(stream, _)| stream != ino))
+        files.find(|ino| self.streams.iter().all(|(stream, _)| stream != ino) && suits(*ino))
     }
 
     /// Takes out the parts of a batch, within a range, that nothing has overwritten since
@@ -293,7 +297,7 @@ mod tests {
     fn bytes_overwritten_while_their_batch_is_in_flight_are_not_part_of_it() {
         let mut dirty = Dirty::default();
         dirty.insert(Ino::ROOT, 0, "old old old".into());
-        let batch = dirty.take_batch(100, true).unwrap();
+        let batch = dirty.take_batch(100, true, |_| Style::default()).unwrap();
         dirty.cut(Ino::ROOT, 4..7);
         dirty.insert(Ino::ROOT, 4, "new".into());
         let written = dirty.take_written(&batch, Ino::ROOT, 0..11);
@@ -311,7 +315,7 @@ mod tests {
         let (mut dirty, mut batches) = (Dirty::default(), Vec::new());
         for turn in 0..8 * 32 {
             dirty.insert(Ino(2 + turn % 8), turn / 8 * 4096, vec![0; 4096].into());
-            batches.extend(dirty.take_batch(64 << 10, false));
+            batches.extend(dirty.take_batch(64 << 10, false, |_| Style::default()));
         }
         assert_eq!(batches.len(), 16);
         assert!(
@@ -325,7 +329,7 @@ mod tests {
     fn a_batch_that_was_not_written_waits_again() {
         let mut dirty = Dirty::default();
         dirty.insert(Ino::ROOT, 0, "data".into());
-        let batch = dirty.take_batch(100, true).unwrap();
+        let batch = dirty.take_batch(100, true, |_| Style::default()).unwrap();
         dirty.finish(&batch);
         assert_eq!((dirty.bytes(), dirty.batches_in_flight()), (4, 0));
         assert_eq!(dirty.take_waiting()[0].data, "data");

@@ -1,6 +1,8 @@
 //! Compaction: copying the bytes that extents still name into new blocks, each byte once.
 //! The extents follow only when their new block is written, so a failure loses nothing.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use bytes::Bytes;
 
 use super::mover::Mover;
@@ -9,7 +11,7 @@ use crate::coding::Compression;
 use crate::error::{Error, Result};
 use crate::ids::BlockId;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, BlockWalk, Extent, Limit, Union, total_len_bytes};
+use crate::meta::{Block, BlockCondition, BlockWalk, Extent, Limit, Style, Union, total_len_bytes};
 use crate::pool::Pool;
 use crate::pool::block::{Outcome, load_payload};
 use crate::pool::buffer::copy_to_bytes;
@@ -126,6 +128,7 @@ impl Mover<'_> {
         let Some(Source { location, runs, .. }) = Source::find(self.pool, id)? else {
             return Ok(Outcome::Done);
         };
+        let style = location.block.style;
         let mut salvage = Salvage::new(&location);
         let read = |part: Extent| {
             let bytes = unpack(&part, salvage.frames(&part)?.into())?;
@@ -136,7 +139,36 @@ impl Mover<'_> {
         // The stripe's room can't come back while it is pinned.
         drop(salvage);
         drop(location);
-        rewrite(self.pool, contents, Origin::Blocks, None)
+        rewrite(self.pool, contents, Origin::Blocks, style, None)
+    }
+
+    /// Gives each of a block's bytes the style of its file, and `otherwise` if only snapshots have
+    /// that. A byte that several files share follows one of them.
+    pub(super) fn restyle(&self, id: BlockId, otherwise: Style) -> Result<Outcome> {
+        let Some(source) = Source::find(self.pool, id)? else {
+            return Ok(Outcome::Done);
+        };
+        let (block, mut styles) = (source.location.block.clone(), BTreeSet::<Style>::new());
+        for run in &source.runs {
+            styles.insert(style_of(self.pool, run, otherwise)?);
+        }
+        let mut state = lock_for_change(self.pool, Need::Nothing)?;
+        let usual = state.settings.compression;
+        if let [style] = Vec::from_iter(styles)[..]
+            && style.mode.is_none_or(|mode| mode == block.mode)
+            && (style.compression == block.style.compression
+                || (style.compression, block.style.compression) == (None, Some(usual)))
+        {
+            if let Some(block) = state.db.block(id)?.filter(|block| block.style != style) {
+                state.blocks().edit(block, |block| block.style = style)?;
+            }
+            return Ok(Outcome::Done);
+        } else if !source.fits(&state, 0) {
+            return Ok(Outcome::NoRoom);
+        }
+        drop(state);
+        let rewrite = |contents| rewrite_by_file(self.pool, contents, Origin::Blocks, otherwise);
+        source.read(self.pool)?.map_or(Ok(Outcome::Failed), rewrite)
     }
 }
 
@@ -166,7 +198,8 @@ fn compact_round(
     let Some(mut contents) = first.read(pool)? else {
         return Ok(Outcome::Failed);
     };
-    for other in others.iter().filter(|other| other.id != id) {
+    let style = blocks[0].style;
+    for other in others.iter().filter(|other| other.id != id && other.style == style) {
         let suits = |it: &Source| {
             let block = &it.location.block;
             it.is_whole && block.condition != BlockCondition::Lost && !has_too_many_copies(block)
@@ -201,7 +234,7 @@ fn compact_round(
     if whole_bytes >= first_bytes {
         contents = head(contents, whole_bytes);
     }
-    rewrite(pool, contents, Origin::Blocks, compression)
+    rewrite(pool, contents, Origin::Blocks, style, compression)
 }
 
 /// A compression under which the live contents of some blocks would take less than those do, if
@@ -215,7 +248,7 @@ fn gainful_compression(
     let pieces = into_pieces(contents);
     let state = pool.state.lock();
     let settings = state.settings;
-    let usual = state.capacity().compression_after(total_bytes(&pieces));
+    let usual = state.capacity().compression_after(total_bytes(&pieces), blocks[0].style);
     drop(state);
     let before: Vec<usize> = blocks.iter().map(|block| block.payload_bytes).collect();
     let is_smaller = |after: &[usize]| {
@@ -264,7 +297,23 @@ fn compact_inline(pool: &Pool) -> Result<Outcome> {
             contents.extend(unpack(&extent, Bytes::new()).map(|bytes| (extent, bytes)));
         }
     }
-    rewrite(pool, contents, Origin::Inline, None)
+    rewrite_by_file(pool, contents, Origin::Inline, Style::default())
+}
+
+fn style_of(pool: &Pool, run: &Extent, otherwise: Style) -> Result<Style> {
+    pool.view(|state| {
+        let inode = state.datasets.has_treatments().then(|| state.db.inode(run.ino));
+        Ok(inode.transpose()?.flatten().map_or(otherwise, |it| it.treatment.style))
+    })
+}
+
+fn rewrite_by_file(pool: &Pool, contents: Contents, origin: Origin, otherwise: Style) -> Result<Outcome> {
+    let mut parts: BTreeMap<Style, Contents> = BTreeMap::new();
+    for part in contents {
+        parts.entry(style_of(pool, &part.0, otherwise)?).or_default().push(part);
+    }
+    let mut outcomes = parts.into_iter().map(|(style, part)| rewrite(pool, part, origin, style, None));
+    outcomes.find(|it| !matches!(it, Ok(Outcome::Done))).unwrap_or(Ok(Outcome::Done))
 }
 
 /// Whether two runs of a block were compressed together, the first one's end with the second
@@ -299,6 +348,7 @@ pub(super) fn rewrite(
     pool: &Pool,
     mut contents: Contents,
     origin: Origin,
+    style: Style,
     compression: Option<Compression>,
 ) -> Result<Outcome> {
     if contents.is_empty() {
@@ -313,9 +363,9 @@ pub(super) fn rewrite(
     if !state.capacity().can_spare(live_bytes) {
         return Ok(Outcome::NoRoom);
     }
-    let compression = compression.unwrap_or(state.capacity().compression_after(live_bytes));
+    let compression = compression.unwrap_or(state.capacity().compression_after(live_bytes, style));
     drop(state);
-    let written = write_blocks(pool, pieces, origin, compression, None, |state, written| {
+    let written = write_blocks(pool, pieces, origin, (style, compression), None, |state, written| {
         repointer.repoint(state, written)
     });
     let finished = repointer.finish(pool);

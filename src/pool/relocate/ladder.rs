@@ -74,7 +74,7 @@ impl Mover<'_> {
         use Target::{Anywhere, Denser, Overcommit, Whole, Wider};
         let (state, now) = (self.pool.state.lock(), self.pool.elapsed());
         let densest = state.settings.densest_mode();
-        let cut_mode = state.capacity().mode_for(block.payload_bytes, now);
+        let cut_mode = state.capacity().mode_for(block.payload_bytes, block.style, now);
         match purpose {
             // The last room of a full pool may lie in gaps that are all shorter than a block.
             Move::Widen if state.capacity().makes_only_whole_blocks() && cut_mode == block.mode => {

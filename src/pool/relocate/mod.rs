@@ -14,6 +14,7 @@ mod order;
 mod patches;
 mod rebuild;
 mod repoint;
+mod restyle;
 
 pub use copier::{Copied, Copier, Progress};
 pub use ladder::Move;

@@ -14,7 +14,7 @@ use crate::meta::{BlockCondition, BlockWalk, Extent, Limit, Version};
 use crate::pool::Pool;
 use crate::pool::block::Outcome;
 use crate::pool::commit::lock_for_change;
-use crate::pool::file::{Origin, read_extents};
+use crate::pool::file::{Origin, read_extents, treatment_of};
 use crate::pool::space::{Need, has_too_many_copies};
 use crate::pool::state::State;
 
@@ -116,12 +116,14 @@ fn move_part(pool: &Pool, part: Vec<Extent>) -> Result<Outcome> {
         .iter()
         .flat_map(Extent::frames)
         .any(|frame| !frame.is_raw());
-    let compression: Option<Compression> = is_packed.then_some(tightest);
+    let style = pool.view(|it| treatment_of(&it.db, &it.datasets, part[0].ino))?.style;
+    let compression: Option<Compression> = (is_packed && style.compression.is_none()).then_some(tightest);
     match read_extents(pool, &part) {
         Ok(Some(bytes)) => rewrite(
             pool,
             part.into_iter().zip(bytes).collect(),
             Origin::Scattered,
+            style,
             compression,
         ),
         Ok(None) | Err(Error::BeyondRepair(_)) => Ok(Outcome::Failed),

@@ -15,8 +15,8 @@ use crate::units::escape;
 
 pub const MAX_SNAPSHOTS: usize = 4096;
 /// Ids are this short so that a snapshot's id and an inode number fit in one word together.
-pub const SNAPSHOT_ID_BITS: u32 = 24;
-const ID_LIMIT: u64 = 1 << SNAPSHOT_ID_BITS;
+pub const SNAPSHOT_ID_BITS: u32 = ID_LIMIT.ilog2();
+const ID_LIMIT: u64 = SnapshotId::NEVER.0;
 
 /// A snapshot counts as in use for this long after its last use, since a program that has nothing
 /// open may only be between two calls. Changes of the date don't affect it.

@@ -14,16 +14,19 @@ use crate::drive::drain_all;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId};
 use crate::layout::schedule::name_at;
-use crate::meta::{Cohort, Snapshot, Version};
+use crate::meta::{Cohort, Queue, Snapshot, Version};
 use crate::pool::Pool;
-use crate::pool::commit::{drain, lock_for_change};
-use crate::pool::file::{PIECE_EXTENTS, note_changes};
+use crate::pool::commit::{drain, lock_for_change, settle_step};
+use crate::pool::file::{PIECE_EXTENTS, Tree, note_changes};
 use crate::pool::space::{NameChange, Need};
 use crate::pool::state::State;
 
 /// The drives give freed room back to their hosts before they write again, and an `fsync`
 /// waits behind that. So pruning frees no more than this before it waits for them.
 const PIECE_STRIPES: usize = 32;
+
+/// So much of what was moved between datasets in the last moment is settled under the lock.
+const LAST_SETTLE_STEPS: usize = 8;
 
 /// Who asks for a snapshot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,7 +77,7 @@ impl Snapshots<'_> {
 
     /// Takes a snapshot, which is durable with the next commit. A scheduled one of an unchanged
     /// pool causes no commit while drives sleep: it equals the last commit, so a crash loses no
-    /// data. [`Error::Crowded`] means that the log needs room first.
+    /// data. [`Error::Crowded`] means that it should be tried again, once the log has room.
     pub fn take(&self, taker: Taker<'_>) -> Result<Snapshot> {
         let name = match taker {
             Taker::User(name) => name,
@@ -91,9 +94,17 @@ impl Snapshots<'_> {
         if !self.pool.lock_writable()?.capacity().admits(need) {
             return Err(Error::Crowded);
         }
+        // It must have all of a dataset, or only its directory.
+        while settle_step(self.pool)? {}
         let _journal = self.pool.journal.lock();
         let state: &mut State = &mut *drain(self.pool, true)?;
         state.check_writable()?;
+        for _ in 0..LAST_SETTLE_STEPS {
+            Tree::new(state, Need::OldRows).settle()?;
+        }
+        if state.db.first_in(Queue::Settle)?.is_some() {
+            return Err(Error::Crowded);
+        }
         state.check_no_rollback()?;
         if let Taker::Rollback(rollback) = taker {
             state.catalog.check_exists(Version::Snapshot(rollback.to))?;

@@ -14,7 +14,7 @@ use crate::layout::pairing::SEGMENTS;
 use crate::layout::policy::Policy;
 use crate::meta::{
     Block, BlockCondition, Counter, Coverage, Db, Group, GroupKind, Patch, PatchFile, Settings,
-    Tally, Usage,
+    Style, Tally, Usage,
 };
 use crate::pool::members::Members;
 use crate::pool::stripe::{
@@ -129,6 +129,7 @@ impl<'a> BlockTable<'a> {
         written: Written,
         logical_bytes: u64,
         coverage: Coverage,
+        style: Style,
     ) -> Result<()> {
         debug_assert!((1..=logical_bytes).contains(&coverage.live_bytes));
         let (groups, skipped) = (&mut self.space.groups, reservation.skipped);
@@ -163,6 +164,7 @@ impl<'a> BlockTable<'a> {
             condition: BlockCondition::None,
             checksums: written.checksums,
             patch: None,
+            style,
         })
     }
 
@@ -179,7 +181,7 @@ impl<'a> BlockTable<'a> {
             return Err(error);
         }
         let (logical_bytes, coverage) = (block.logical_bytes, block.coverage());
-        self.add(block.id, reservation, written, logical_bytes, coverage)
+        self.add(block.id, reservation, written, logical_bytes, coverage, block.style)
     }
 
     /// Gives back a stripe that no block will have. All writes to it must have ended.
@@ -440,6 +442,7 @@ impl<'a> BlockTable<'a> {
         let densest = group.scheme(mode, scheme.width()).unwrap_or(scheme);
         let min_bytes = match group.kind {
             GroupKind::Set => group.column_bytes / (2 * SEGMENTS as u64),
+            _ if block.is_pinned() => used_bytes,
             _ => densest.column_bytes(block.payload_bytes),
         };
         let mut usage = Usage {
@@ -451,8 +454,11 @@ impl<'a> BlockTable<'a> {
             },
             raw_bytes: used_bytes * scheme.width() as u64,
             live_bytes: block.live_bytes,
-            payload_bytes: [0; 3],
+            ..Usage::default()
         };
+        if block.is_pinned() {
+            usage.pinned_bytes[block.mode.index()] = block.payload_bytes as u64;
+        }
         usage.payload_bytes[block.mode.index()] = block.payload_bytes as u64;
         Ok(usage)
     }

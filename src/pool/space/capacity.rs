@@ -15,7 +15,7 @@ use crate::coding::{Compression, Mode, Scheme};
 use crate::error::Error;
 use crate::ids::DriveId;
 use crate::layout::policy::{Fill, Ingest, Policy};
-use crate::meta::{Block, Group, GroupKind, Settings};
+use crate::meta::{Block, Group, GroupKind, Settings, Style};
 use crate::pool::members::{Member, Members};
 use crate::pool::stripe::scheme_of;
 
@@ -28,6 +28,8 @@ const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
 const WIDENING_GROUPS: u64 = 4;
 /// Upkeep empties narrow groups once less than one part in this many is free without that.
 const WIDENING_PARTS: u64 = 12;
+
+const RESERVED_MARGIN_PARTS: u64 = 64;
 
 /// Space is short below one part in this many.
 const LOW_SPACE_PARTS: u64 = 20;
@@ -91,9 +93,27 @@ pub struct Capacity<'a> {
     pub(super) changed_bytes: usize,
     /// The dead room that compaction may fail to give back.
     pub(super) doubtful_bytes: u64,
+    /// The file data that `fallocate` has been promised room for.
+    pub(super) reserved_bytes: u64,
 }
 
 impl Capacity<'_> {
+    pub fn with_reserved(self, reserved_bytes: u64) -> Self {
+        Capacity {
+            reserved_bytes,
+            ..self
+        }
+    }
+
+    /// What is kept from others for the reserved ranges. Writes into those may be small and
+    /// scattered, and the room that they will find is only an estimate.
+    pub fn set_aside_bytes(&self) -> u64 {
+        match self.reserved_bytes {
+            0 => 0,
+            bytes => bytes + bytes / RESERVED_MARGIN_PARTS + 2 * self.settings.block_bytes as u64,
+        }
+    }
+
     /// The room that the log will take from the data once the changed rows are in it. That is
     /// several times their size, and could otherwise be all that upkeep has to work in.
     fn changes_cost_bytes(&self) -> i64 {
@@ -407,7 +427,7 @@ impl Capacity<'_> {
         let stored_bytes = payload_bytes.min(usage.live_bytes).min(dense_bytes);
         Room {
             total_bytes: self.whole_bytes().max(stored_bytes + available_bytes),
-            available_bytes,
+            available_bytes: available_bytes.saturating_sub(self.set_aside_bytes()),
         }
     }
 
@@ -440,11 +460,11 @@ impl Capacity<'_> {
 
     /// The compression for blocks that hold so much besides the dirty data. If they would take from
     /// the reserve, it is the tightest that the pool has had, so that compacting can't make them larger.
-    pub fn compression_after(&self, len_bytes: usize) -> Compression {
+    pub fn compression_after(&self, len_bytes: usize, style: Style) -> Compression {
         if self.ready_after(len_bytes) < self.reserve_bytes() {
             self.settings.tightest
         } else {
-            self.settings.compression
+            style.compression.unwrap_or(self.settings.compression)
         }
     }
 
@@ -459,7 +479,7 @@ impl Capacity<'_> {
         Fill {
             capacity_bytes: column_bytes * width as u64,
             used_bytes: sums.used_bytes / self.data_columns() * width as u64,
-            payload_bytes: usage.payload_bytes,
+            payload_bytes: usage.unpinned_bytes(),
             redundancy: self.settings.redundancy,
             width,
         }
@@ -470,19 +490,28 @@ impl Capacity<'_> {
         self.ingest
     }
 
-    /// The mode for a new block: the policy's, if that leaves the reserve alone.
-    pub fn mode_for(&self, payload_bytes: usize, now: Duration) -> Mode {
+    /// The mode for a new block: its style's or else the policy's, if that leaves the reserve alone.
+    pub fn mode_for(&self, payload_bytes: usize, style: Style, now: Duration) -> Mode {
         let policy = self.settings.policy;
-        let wished = policy.mode_for(&self.fill(), self.ingest, now);
+        let by_policy = || policy.mode_for(&self.fill(), self.ingest, now);
+        let wished = style.mode.unwrap_or_else(by_policy);
         let left_bytes = self.ready_bytes() - self.cost_bytes(wished, payload_bytes) as i64;
         // In a group of whole copies, a lighter mode would gain nothing.
         let is_mirror = policy == Policy::Adaptive
+            && style.mode.is_none()
             && self.headroom.next_width <= self.settings.redundancy.copies();
         if left_bytes >= self.reserve_bytes() && !is_mirror {
             wished
         } else {
-            self.settings.densest_mode()
+            self.settings.densest_mode().max(style.mode.unwrap_or(Mode::L))
         }
+    }
+
+    /// The room, as `df` counts it, that so much data takes in a mode.
+    pub fn room_for(&self, len_bytes: u64, mode: Option<Mode>) -> u64 {
+        let mode = mode.unwrap_or(self.settings.densest_mode());
+        let cost_bytes = self.cost_bytes(mode, self.settings.block_bytes);
+        (u128::from(len_bytes) * u128::from(cost_bytes)).div_ceil(self.block_cost_bytes().into()) as u64
     }
 
     /// Whether a block would take less of each column if it were moved into `mode`.

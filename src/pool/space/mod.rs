@@ -152,6 +152,7 @@ impl Space {
             dirty_bytes,
             changed_bytes,
             doubtful_bytes: self.doubtful_bytes,
+            reserved_bytes: 0,
         }
     }
 

@@ -40,6 +40,8 @@ const SAFETY: &[Work] = &[
     Job(Wish::Rebuild),
     Job(Wish::Protect),
     Task(Runs, Tasks::checkpoint),
+    // A snapshot has to wait for this.
+    Task(Runs, Tasks::settle_datasets),
     Task(Runs, Tasks::take_snapshot),
     Task(Waits, Tasks::mend),
     Task(Waits, Tasks::recheck_lost),
@@ -67,7 +69,7 @@ pub const ROOM: &[Work] = &[
     Task(Waits, Tasks::vacate_narrow),
 ];
 
-const WISHES: &[Work] = &[Job(Wish::Change), Job(Wish::Scrub)];
+const WISHES: &[Work] = &[Job(Wish::Change), Job(Wish::Scrub), Task(Waits, Tasks::restyle)];
 
 const TIDINESS: &[Work] = &[Job(Wish::FillIn), Task(Waits, Tasks::sweep)];
 

@@ -135,7 +135,7 @@ fn re_encode(pool: &Pool, block: &Block) -> Result<bool> {
     let wished = pool.view(|state| {
         state
             .capacity()
-            .mode_for(block.payload_bytes, pool.elapsed())
+            .mode_for(block.payload_bytes, block.style, pool.elapsed())
     });
     let mode = wished
         .max(block.mode)

@@ -167,6 +167,17 @@ impl Tasks {
         done(pool.checkpoint_step()?)
     }
 
+    pub(super) fn settle_datasets(&mut self, pool: &Pool) -> Stepped {
+        match pool.datasets().settle_step() {
+            Err(Error::Crowded) => Ok(Some(Outcome::NoRoom)),
+            settled => done(settled?),
+        }
+    }
+
+    pub(super) fn restyle(&mut self, pool: &Pool) -> Stepped {
+        pool.mover().restyle_step()
+    }
+
     pub(super) fn take_snapshot(&mut self, pool: &Pool) -> Stepped {
         self.timer.take_if_due(pool)
     }
@@ -336,10 +347,10 @@ impl Tasks {
     /// Of the blocks in a lighter mode than H, it takes only those that would get shorter.
     fn convert(&mut self, pool: &Pool, Conversion { from, to }: Conversion) -> Stepped {
         let holds = |_: &State, group: &Group| {
-            group.kind == GroupKind::Data && group.usage.payload_bytes[from.index()] > 0
+            group.kind == GroupKind::Data && group.usage.unpinned_bytes()[from.index()] > 0
         };
         let gains = |state: &State, block: &Block| {
-            block.mode == from && (from == Mode::H || state.capacity().would_shrink(block, to))
+            block.mode == from && !block.is_pinned() && (from == Mode::H || state.capacity().would_shrink(block, to))
         };
         let blocks = self.find(pool, holds, gains)?;
         relocate(pool, &blocks, Move::Convert(to))

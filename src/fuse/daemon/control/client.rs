@@ -11,6 +11,8 @@ use super::{
     receive, send,
 };
 use crate::error::{Error, Result, shown};
+use crate::ids::Ino;
+use crate::pool::DatasetCommand;
 use crate::upkeep::Watch;
 
 /// The socket appears a moment after the mount does.
@@ -69,6 +71,11 @@ impl Client {
 
     pub fn roll_back(mut self, request: Rollback, watch: &dyn Watch) -> Result<Value> {
         self.ask_for(Work::Rollback(request));
+        self.outcome(watch)
+    }
+
+    pub fn change_dataset(mut self, top: Ino, command: DatasetCommand, watch: &dyn Watch) -> Result<Value> {
+        self.ask_for(Work::Dataset(top, command));
         self.outcome(watch)
     }
 

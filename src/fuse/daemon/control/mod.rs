@@ -21,6 +21,8 @@ pub(super) use server::Server;
 
 use super::mounts::Mount;
 use crate::fs::{Restore, Rollback};
+use crate::ids::Ino;
+use crate::pool::DatasetCommand;
 use crate::upkeep::Job;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -34,6 +36,7 @@ enum Work {
     Detach(Job),
     Restore(Restore),
     Rollback(Rollback),
+    Dataset(Ino, DatasetCommand),
     TestEvent,
 }
 

@@ -24,7 +24,8 @@ use crate::fuse::daemon::messenger::Messenger;
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
-use crate::pool::Pool;
+use crate::ids::Ino;
+use crate::pool::{DatasetCommand, Pool};
 use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -156,6 +157,7 @@ impl Shared {
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::TestEvent => report(self.messenger.test()).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
+                Work::Dataset(top, command) => self.change_dataset(top, command, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
             Ok(Request::Work { .. }) | Err(_) => Reply::Failed(format!(
@@ -240,6 +242,15 @@ impl Shared {
             self.served
                 .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             report(self.served.roll_back(request, &self.mount, relay)?)
+        })
+    }
+
+    /// Reports the dataset, or null if it has been removed.
+    fn change_dataset(&self, top: Ino, command: DatasetCommand, client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |relay| {
+            self.check_not_remounted_read_only()?;
+            self.briefly(relay, |watch| self.served.fs.change_dataset(top, command, watch))?;
+            report(self.pool.datasets().list()?.into_iter().find(|it| it.top == top))
         })
     }
 

@@ -1,6 +1,6 @@
-//! Which names lie in the tree that is rolled back, in the snapshot or in the live pool.
+//! Which names lie in one tree, such as the one that is rolled back, in a snapshot or in the live pool.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_MOVE_DEPTH, load};
@@ -11,8 +11,39 @@ use crate::pool::Tree;
 /// How many directories are remembered, here and by the roller.
 pub const MAX_REMEMBERED: usize = 1 << 16;
 
+/// The directories that a rollback leaves alone, with all that is in them, and their names.
+#[derive(Default)]
+pub struct Spared {
+    pub tops: HashSet<Ino>,
+    pub names: HashSet<(Ino, Vec<u8>)>,
+}
+
+impl Spared {
+    fn has(&self, entry: &Entry) -> bool {
+        !self.tops.is_empty()
+            && (self.tops.contains(&entry.ino) || self.names.contains(&(entry.parent, entry.name.clone())))
+    }
+
+    /// Whether one of them lies under a directory of the live tree.
+    pub fn is_under(&self, tree: &Tree<'_>, directory: Ino) -> Result<bool> {
+        for top in &self.tops {
+            let (mut ino, mut has_met) = (*top, false);
+            for _ in 0..MAX_MOVE_DEPTH {
+                has_met |= ino == directory;
+                match tree.inode(ino)?.filter(|it| it.nlink > 0) {
+                    Some(_) if ino == Ino::ROOT && has_met => return Ok(true),
+                    Some(inode) if ino != Ino::ROOT => ino = inode.parent,
+                    _ => break,
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
 pub struct Scope<'a> {
     fs: &'a Fs,
+    spared: &'a Spared,
     /// The directory and the name at which the tree hangs. `None` for the whole pool.
     pub top: Option<(Ino, Vec<u8>)>,
     /// What waits in it has come from the tree.
@@ -38,9 +69,10 @@ pub fn is_within(tree: &Tree<'_>, top: (Ino, &[u8]), name: (Ino, &[u8])) -> Resu
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(fs: &'a Fs, top: Option<(Ino, Vec<u8>)>, scaffold: Ino) -> Scope<'a> {
+    pub fn new(fs: &'a Fs, top: Option<(Ino, Vec<u8>)>, scaffold: Ino, spared: &'a Spared) -> Scope<'a> {
         Scope {
             fs,
+            spared,
             top,
             scaffold,
             directories: HashMap::new(),
@@ -59,7 +91,7 @@ impl<'a> Scope<'a> {
     }
 
     pub fn has(&mut self, entry: &Entry) -> Result<bool> {
-        Ok(self.is_top(entry) || self.has_directory(entry.parent)?)
+        Ok(self.is_top(entry) || (!self.spared.has(entry) && self.has_directory(entry.parent)?))
     }
 
     /// An inode's names that are in the tree, and how many others it has.
@@ -92,6 +124,7 @@ impl<'a> Scope<'a> {
             match name {
                 None => break directory == self.scaffold,
                 Some(name) if self.is_top(&name) => break true,
+                Some(name) if self.spared.has(&name) => break false,
                 Some(name) => directory = name.parent,
             }
             if chain.len() as u64 > inodes.max(MAX_REMEMBERED as u64) {
