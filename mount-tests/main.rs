@@ -26,6 +26,7 @@ mod jobs;
 mod losses;
 mod metadata;
 mod monitor;
+mod moving;
 mod names;
 mod nas;
 mod owner;

@@ -14,6 +14,8 @@ pub mod cli;
 #[doc(hidden)]
 pub mod coding;
 #[doc(hidden)]
+pub mod digest;
+#[doc(hidden)]
 pub mod drive;
 #[doc(hidden)]
 pub mod error;
@@ -35,6 +37,8 @@ pub mod meta;
 pub mod pool;
 #[doc(hidden)]
 pub mod program;
+#[doc(hidden)]
+pub mod transfer;
 #[doc(hidden)]
 pub mod units;
 #[doc(hidden)]

@@ -36,6 +36,7 @@ mod status;
 mod system_disk;
 mod target;
 mod test_event;
+mod transfer;
 mod unmount;
 mod upgrade;
 
@@ -86,6 +87,8 @@ enum Command {
     AddDrive(add_drive::Args),
     Rebalance(rebalance::Args),
     RemoveDrive(remove_drive::Args),
+    MoveIn(transfer::InArgs),
+    MoveOut(transfer::OutArgs),
     Snapshot(snapshot::Args),
     Set(set::Args),
     Upgrade(upgrade::Args),
@@ -140,6 +143,8 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::AddDrive(args) => add_drive::run(&args, &state_dir),
         Command::Rebalance(args) => rebalance::run(&args, &state_dir),
         Command::RemoveDrive(args) => remove_drive::run(&args, &state_dir),
+        Command::MoveIn(args) => transfer::move_in(&args, &state_dir),
+        Command::MoveOut(args) => transfer::move_out(&args, &state_dir),
         Command::Snapshot(args) => snapshot::run(args, &state_dir),
         Command::Set(args) => set::run(&args, &state_dir),
         Command::Upgrade(args) => upgrade::run(&args, &state_dir),

@@ -35,6 +35,7 @@ use std::path::Path;
 pub use backing::Backing;
 pub use cause::{Cause, Obstacle};
 pub use descriptors::check_open_file_limit;
+pub use direct::read_exact as read_directly;
 pub use directory::Directory;
 pub use each::{ask_all, check_all, drain_all, evict_all, probe_all};
 pub use features::Features;

@@ -11,6 +11,7 @@ use super::{
     receive, send,
 };
 use crate::error::{Error, Result, shown};
+use crate::ids::Ino;
 use crate::upkeep::Watch;
 
 /// The socket appears a moment after the mount does.
@@ -70,6 +71,16 @@ impl Client {
     pub fn roll_back(mut self, request: Rollback, watch: &dyn Watch) -> Result<Value> {
         self.ask_for(Work::Rollback(request));
         self.outcome(watch)
+    }
+
+    pub fn read_back(mut self, files: Vec<Ino>, watch: &dyn Watch) -> Result<Value> {
+        self.ask_for(Work::ReadBack(files));
+        self.outcome(watch)
+    }
+
+    pub fn measure_room(mut self) -> Result<Value> {
+        self.ask_for(Work::MeasureRoom);
+        self.outcome(&())
     }
 
     /// Has the daemon send a test message, and tells how that went.

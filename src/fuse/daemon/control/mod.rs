@@ -21,6 +21,7 @@ pub(super) use server::Server;
 
 use super::mounts::Mount;
 use crate::fs::{Restore, Rollback};
+use crate::ids::Ino;
 use crate::upkeep::Job;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -35,6 +36,9 @@ enum Work {
     Restore(Restore),
     Rollback(Rollback),
     TestEvent,
+    /// Answered with each file's digest, once it is durable and has been read from the drives.
+    ReadBack(Vec<Ino>),
+    MeasureRoom,
 }
 
 /// Only work carries a version. The other requests never change, so that a program that has just

@@ -24,7 +24,8 @@ use crate::fuse::daemon::messenger::Messenger;
 use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
-use crate::pool::Pool;
+use crate::ids::Ino;
+use crate::pool::{Pool, measure_room, read_back};
 use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -155,6 +156,8 @@ impl Shared {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::TestEvent => report(self.messenger.test()).into(),
+                Work::ReadBack(files) => self.read_back(&files, &client).into(),
+                Work::MeasureRoom => self.measure_room(&client).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
@@ -240,6 +243,18 @@ impl Shared {
             self.served
                 .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             report(self.served.roll_back(request, &self.mount, relay)?)
+        })
+    }
+
+    fn read_back(&self, files: &[Ino], client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |relay| {
+            report(self.briefly(relay, |watch| read_back(&self.pool, files, watch))?)
+        })
+    }
+
+    fn measure_room(&self, client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |_| {
+            report(measure_room(&self.pool)?)
         })
     }
 
