@@ -25,6 +25,7 @@ pub struct RoomReport {
     pub available_bytes: u64,
     /// How many columns of a new block are redundancy.
     pub parities: usize,
+    /// The most columns that a new block may have.
     pub width: usize,
     /// The data drives that work.
     pub drives: Vec<DriveRoom>,
