@@ -1,9 +1,14 @@
 //! What the steps of a move share, and the making of directories, which any of them may need.
 
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
+use std::sync::OnceLock;
+
 use rustix::fs::{self, Mode};
+
+use rustix::io::Errno;
 
 use super::attributes::{Attributes, Node};
 use super::destination::Dir;
@@ -11,19 +16,42 @@ use super::ends::Ends;
 use super::inventory::Link;
 use super::ledger::{Ledger, Setback};
 use super::root::reopen;
-use super::staging::Staging;
+use super::staging::{Staged, Staging};
 use super::stat::Stat;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 #[derive(Clone, Copy)]
 pub struct Context<'a> {
     pub ends: &'a Ends,
-    /// One for each destination.
-    pub stagings: &'a [Staging],
+    /// One for each destination. A full one gets its directory only once it has room.
+    pub stagings: &'a [OnceLock<Staging>],
     pub ledger: &'a Ledger<'a>,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
+    /// A destination's staging directory, which is made if need be. `None` if there is no room for it.
+    pub fn make_staging(&self, destination: usize) -> Result<Option<&'a Staging>> {
+        let (cell, root) = (
+            &self.stagings[destination],
+            self.ends.destinations[destination].root(),
+        );
+        if cell.get().is_none() {
+            match Staging::make(root, &self.ends.sources) {
+                Err(Error::Io { source, .. }) if source.kind() == ErrorKind::StorageFull => {}
+                made => _ = cell.set(made?),
+            }
+        }
+        Ok(cell.get())
+    }
+
+    /// A new name in a destination's staging directory.
+    pub fn stage(&self, destination: usize) -> rustix::io::Result<Staged<'a>> {
+        self.stagings[destination]
+            .get()
+            .map(Staging::stage)
+            .ok_or(Errno::NOSPC)
+    }
+
     pub fn path_of(&self, link: &Link) -> PathBuf {
         self.ends.sources[link.source].path_of(&link.dir.join(&link.name))
     }
@@ -46,8 +74,9 @@ impl Context<'_> {
             let attributes = from.open_dir(path).and_then(reopen).and_then(read);
             let mut attributes = attributes.map_err(|it| Setback::of_source(from.path(), it))?;
             attributes.stat.mode = mode_while_filling(attributes.stat.mode);
-            let staged = self.stagings[destination].stage();
+
             let make = || -> std::io::Result<()> {
+                let staged = self.stage(destination)?;
                 fs::mkdirat(
                     staged.dir(),
                     staged.name(),

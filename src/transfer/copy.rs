@@ -193,7 +193,10 @@ impl<'a> Copy<'a> {
         let mut dirs: Vec<(usize, Dir)> = Vec::new();
         // Looking would cost a small file more than the rare second copy, made if its name is taken.
         if presence != Presence::Nothing || setbacks > 0 || bytes >= SMALL_BYTES {
-            for (number, destination) in destinations.iter().enumerate() {
+            // A destination has no staging directory until it is known to be no view of a source.
+            let is_known =
+                |(number, _): &(usize, _)| self.context.stagings[*number].get().is_some();
+            for (number, destination) in destinations.iter().enumerate().filter(is_known) {
                 dirs.extend(destination.find_dir(&link.dir)?.map(|dir| (number, dir)));
             }
         }
@@ -264,7 +267,7 @@ impl<'a> Copy<'a> {
 
     /// Makes a symlink, a device, a FIFO or a socket.
     fn make_special(&self, original: &Entry) -> std::io::Result<(Staged<'a>, u64)> {
-        let staged = self.context.stagings[self.destination].stage();
+        let staged = self.context.stage(self.destination)?;
         let (dir, name, attributes) = (staged.dir(), staged.name(), &original.attributes);
         let Stat { kind, rdev, .. } = attributes.stat;
         match &original.target {
@@ -277,7 +280,7 @@ impl<'a> Copy<'a> {
     }
 
     fn create(&self, attributes: &Attributes) -> rustix::io::Result<Writing<'a>> {
-        let staged = self.context.stagings[self.destination].stage();
+        let staged = self.context.stage(self.destination)?;
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = fs::openat(staged.dir(), staged.name(), flags, attributes.first_mode())?;
         Ok(Writing {

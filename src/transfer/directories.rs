@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::attributes::{Attributes, Node, timestamps};
 use super::context::{Context, mode_while_filling};
-use super::destination::Dir;
+use super::destination::{Destination, Dir};
 use super::inventory::{Inventory, SourceDir};
 use super::ledger::Setback;
 use super::root::{Root, list, open_file, reopen};
@@ -51,13 +51,23 @@ impl<'a> Directories<'a> {
     /// Records the times durably. With one destination it also makes all the directories, so that
     /// one which shares its path with another source's file keeps its name.
     pub fn begin(&self) -> Result<()> {
-        let Context { ends, stagings, .. } = self.context;
+        let ends = self.context.ends;
+        let mut stagings: Vec<(&Staging, &Root)> = Vec::new();
+        for (number, destination) in ends.destinations.iter().enumerate() {
+            let staging = self.context.make_staging(number)?;
+            stagings.extend(staging.map(|it| (it, destination.root())));
+        }
         for destination in &ends.destinations {
             self.begin_top(destination.root())?;
         }
-        stagings.iter().try_for_each(|it| self.read_record(it))?;
-        self.write_record(&stagings[0])?;
-        ends.destinations[0].root().sync()?;
+        stagings.iter().try_for_each(|it| self.read_record(it.0))?;
+        let room = |it: &&(&Staging, &Root)| it.1.space().map_or(0, |it| it.available_bytes);
+        let full = || Error::at(ends.destinations[0].root().path())(Errno::NOSPC);
+        let (staging, root) = stagings.iter().max_by_key(room).ok_or_else(full)?;
+        self.write_record(staging)?;
+        root.sync_entry(staging)
+            .map_err(Error::at(staging.path()))?;
+        root.sync()?;
         for source in (0..ends.sources.len()).filter(|_| ends.destinations.len() == 1) {
             self.inventory.visit_dirs(source, true, |dir| {
                 match self.context.make_dir(0, source, &dir.path) {
@@ -128,10 +138,7 @@ impl<'a> Directories<'a> {
         let mut replace = || -> io::Result<()> {
             out.flush()?;
             out.get_ref().sync_all()?;
-            fs::renameat(staging, staged.name(), staging, TIMES)?;
-            Ok(self.context.ends.destinations[0]
-                .root()
-                .sync_entry(staging)?)
+            Ok(fs::renameat(staging, staged.name(), staging, TIMES)?)
         };
         replace().map_err(Error::at(path))
     }
@@ -172,7 +179,9 @@ impl<'a> Directories<'a> {
             }
         }
         for (destination, staging) in ends.destinations.iter().zip(stagings) {
-            staging.remove(destination.root())?;
+            staging
+                .get()
+                .map_or(Ok(()), |it| it.remove(destination.root()))?;
         }
         self.set_times(Path::new(""), self.time_of_top()?)?;
         ends.destinations.iter().try_for_each(|it| it.root().sync())
@@ -193,7 +202,11 @@ impl<'a> Directories<'a> {
         self.context.ledger.advance(0)?;
         let mut counterparts = self.counterparts(&dir.path)?;
         if counterparts.is_empty() {
-            counterparts.push(self.context.make_dir(0, dir.source, &dir.path)?);
+            let destinations = self.context.ends.destinations.iter().enumerate();
+            let room =
+                |it: &(usize, &Destination)| it.1.root().space().map_or(0, |it| it.available_bytes);
+            let roomiest = destinations.max_by_key(room).map_or(0, |it| it.0);
+            counterparts.push(self.context.make_dir(roomiest, dir.source, &dir.path)?);
         }
         let filling = mode_while_filling(dir.mode);
         // A directory that its owner can't enter stays open, or its children couldn't be finished.

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::daemon::Daemon;
 use super::destination::Destination;
 use super::root::Root;
-use super::staging::{STAGING, Staging};
+
 use super::stat::{Identity, Stat};
 use crate::drive::{Directory, GLANCE, glance_at};
 use crate::error::{Error, Result, shown};
@@ -211,8 +211,8 @@ impl Ends {
         self.pool.path_of(&self.pool_path)
     }
 
-    /// Makes the directory in the pool if it is missing, and a staging directory in each destination.
-    pub fn prepare(&mut self) -> Result<Vec<Staging>> {
+    /// Makes the directory in the pool, if it is missing.
+    pub fn prepare(&mut self) -> Result<()> {
         if self.destinations.is_empty() {
             let mut root = self.pool.below(Path::new(""))?;
             for name in &self.pool_path {
@@ -224,24 +224,6 @@ impl Ends {
             self.destinations
                 .push(Destination::new(root, BTreeSet::new()));
         }
-        let mut stagings: Vec<Staging> = Vec::new();
-        for root in self.destinations.iter().map(Destination::root) {
-            let staging = Staging::make(root)?;
-            // Through a view, such as a network share of the pool, each file would pass for its
-            // own copy, and be deleted.
-            for source in &self.sources {
-                if staging.shows_in(source)? {
-                    // It stays if it has an earlier run's record.
-                    let _ = fs::unlinkat(root, STAGING, fs::AtFlags::REMOVEDIR);
-                    return refuse(format!(
-                        "{} and {} show the same files; name the disks themselves",
-                        shown(source.path()),
-                        shown(root.path())
-                    ));
-                }
-            }
-            stagings.push(staging);
-        }
-        Ok(stagings)
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The pool's room now is known. Only what it gains as the sources leave its disks is estimated.
 
-use super::inventory::Totals;
+use super::inventory::{Item, Totals};
 use super::root::Space;
 
 /// About what a name takes besides its data: its rows in a pool, or half a block on a disk.
@@ -11,8 +11,12 @@ pub const NAME_BYTES: u64 = 2 << 10;
 const KEPT_PARTS: u64 = 32;
 /// A move is played through in so many steps.
 const STEPS: u64 = 1024;
-/// A disk has plenty of room with more than one part in so many free.
+/// A disk has plenty of room with one part in so many free, if that is also so many bytes.
 const PLENTY_PARTS: u64 = 16;
+const PLENTY_BYTES: u64 = 8 << 30;
+
+/// One disk may get ahead of the others by one part in so many of the least free space.
+const LEAD_PARTS: u64 = 4;
 
 /// A disk that files are taken from.
 #[derive(Clone, Copy, Debug)]
@@ -22,11 +26,16 @@ pub struct Disk {
     pub filesystem: u64,
     pub space: Space,
     pub totals: Totals,
-    /// Whether the room that it gains is the pool's too.
-    pub has_drive: bool,
+    /// What the pool may hold on it. `None` unless that grows as its files leave.
+    pub budget_bytes: Option<u64>,
 }
 
 impl Disk {
+    /// Counts a file that is on its way, as the disk will have its room by the next batch.
+    pub fn count_as_freed(&mut self, item: &Item) {
+        self.budget_bytes = self.budget_bytes.map(|it| it + item.bytes);
+    }
+
     pub fn needed_bytes(&self) -> u64 {
         self.totals.new_bytes + self.totals.new_names * NAME_BYTES
     }
@@ -56,17 +65,32 @@ pub enum Shortage {
     FileOf(u64),
 }
 
-/// Whether to take from a disk now. `tightest` is the disk with the least room, of those that have
-/// files left and a drive of the pool. While it is short of room, only its like are taken from, so
-/// that the pool can go on writing to it. Otherwise all are, as that is quickest.
-pub fn is_due(disk: &Disk, tightest: Option<Space>) -> bool {
-    tightest.is_none_or(|least| {
-        least.available_bytes >= least.total_bytes / PLENTY_PARTS
-            || (disk.has_drive && disk.space.available_bytes / 2 <= least.available_bytes)
-    })
+/// The highest budget that a disk may have if more is to be taken from it now, given the disks that
+/// have files left. `None` if they all have plenty of room, since taking from all at once is quickest.
+///
+/// Blocks of full width take the same from each drive, so the budgets must grow together. Going by
+/// free space wouldn't do: the disks that the pool writes to look fullest, and it would then never get
+/// room on those that it has to skip.
+pub fn budget_limit<'a>(disks: impl Iterator<Item = &'a Disk> + Clone) -> Option<u64> {
+    let shared = disks.filter(|it| it.budget_bytes.is_some());
+    let has_plenty = |Disk { space, .. }: &Disk| {
+        space.available_bytes >= PLENTY_BYTES.max(space.total_bytes / PLENTY_PARTS)
+    };
+    if shared.clone().all(has_plenty) {
+        return None;
+    }
+    let lead_bytes = shared.clone().map(|it| it.space.available_bytes).min()? / LEAD_PARTS;
+    Some(shared.filter_map(|it| it.budget_bytes).min()? + lead_bytes)
 }
 
 impl PoolModel {
+    /// What the pool may hold on a filesystem, if freeing room there would add to that.
+    pub fn budget_on(&self, filesystem: u64) -> Option<u64> {
+        let may_grow = |it: &&Drive| it.capacity_bytes.is_none_or(|most| it.budget_bytes < most);
+        let on_it = self.drives.iter().filter(|it| it.filesystem == filesystem);
+        on_it.filter(may_grow).map(|it| it.budget_bytes).min()
+    }
+
     /// The data that the drives hold, once so much has been freed on some filesystems.
     fn holds_bytes(&self, freed: &[(u64, u64)]) -> u64 {
         let budget = |drive: &Drive| {
@@ -86,7 +110,7 @@ impl PoolModel {
         at_full_width.min(budgets.iter().skip(self.parities).sum())
     }
 
-    /// Plays a move in through, always taking from the disk with the least room. `freed` is what
+    /// Plays a move in through, always taking from the disk with the least budget. `freed` is what
     /// each filesystem gains beforehand.
     pub fn shortage(&self, disks: &[Disk], freed: &[(u64, u64)]) -> Option<Shortage> {
         let start_bytes = self.holds_bytes(&[]);
@@ -121,13 +145,11 @@ impl PoolModel {
             for &n in &unfinished {
                 most_bytes[n] = most_bytes[n].max(room_bytes);
             }
-            let room_on = |n: &usize| {
-                (
-                    !disks[*n].has_drive,
-                    disks[*n].space.available_bytes + freed[*n].1,
-                )
+            let budget = |n: &usize| {
+                let budget_bytes = self.budget_on(disks[*n].filesystem);
+                budget_bytes.map_or(u64::MAX, |it| it + freed[*n].1)
             };
-            match unfinished.into_iter().min_by_key(room_on) {
+            match unfinished.into_iter().min_by_key(budget) {
                 Some(n) => steps[n] += 1,
                 None => break,
             }
@@ -170,7 +192,7 @@ mod tests {
                 largest_bytes: GIB.min(files * GIB),
                 ..Totals::default()
             },
-            has_drive: true,
+            budget_bytes: Some(free * GIB),
         };
         let mut pool = PoolModel {
             available_bytes: 0,
@@ -217,15 +239,11 @@ mod tests {
     }
 
     #[test]
-    fn only_the_tightest_disks_are_taken_from_while_room_is_short() {
-        let due = |gibs: &[(u64, u64)]| -> Vec<bool> {
-            let disks = array(2, gibs).1;
-            disks
-                .iter()
-                .map(|it| is_due(it, Some(disks[0].space)))
-                .collect()
-        };
-        assert_eq!(due(&[(2, 98), (3, 97), (40, 60)]), [true, true, false]);
-        assert_eq!(due(&[(10, 90), (11, 89), (40, 60)]), [true, true, true]);
+    fn while_room_is_short_only_the_disks_with_the_least_budgets_are_taken_from() {
+        let mut disks = array(2, &[(10, 90), (12, 88), (40, 60)]).1;
+        assert_eq!(budget_limit(disks.iter()), None);
+        // The pool has filled the second disk, and has had to skip the first.
+        disks[1].space.available_bytes = 4 * GIB;
+        assert_eq!(budget_limit(disks.iter()), Some(11 * GIB));
     }
 }

@@ -36,6 +36,8 @@ mod staging;
 mod stat;
 mod survey;
 
+use std::sync::OnceLock;
+
 use serde::Serialize;
 
 pub use ends::{Direction, Request};
@@ -77,7 +79,9 @@ pub fn run(request: &Request, watch: &dyn Watch) -> Result<Report> {
     let (plan, disks) = plan::make(&ends, &parity, &inventory)?;
     plan.warnings.iter().for_each(|it| watch.warn(it));
     if !request.is_dry_run {
-        let stagings: Vec<Staging> = ends.prepare()?;
+        ends.prepare()?;
+        let stagings: Vec<OnceLock<Staging>> =
+            ends.destinations.iter().map(|_| OnceLock::new()).collect();
         let context = Context {
             ends: &ends,
             stagings: &stagings,

@@ -12,11 +12,11 @@ use super::batch::settle;
 use super::context::Context;
 use super::copy::{Copied, Copy, SMALL_BYTES};
 use super::ends::Direction;
-use super::forecast::{Disk, NAME_BYTES, is_due};
+use super::forecast::{Disk, NAME_BYTES, budget_limit};
 use super::inventory::{Inventory, Item};
 use super::ledger::Setback;
 use super::parallel::in_parallel;
-use super::plan::usable_bytes;
+use super::plan::{pool_model, usable_bytes};
 use super::queue::Queue;
 use super::survey::disk_of;
 use crate::error::Result;
@@ -27,7 +27,8 @@ const ROUND_BYTES: u64 = 256 << 20;
 const ROUND_NAMES: u64 = 4096;
 const BATCH_BYTES: u64 = 1 << 30;
 const BATCH_NAMES: usize = 16_384;
-/// A batch takes at most one part in so many of the room, so that no disk fills up meanwhile.
+/// A batch is settled once it has one part in so many of the room. The files that are on their way
+/// may take twice that, unless there is only one, so that no disk fills up meanwhile.
 const BATCH_PARTS: u64 = 8;
 /// Small files are copied by so many threads, since each of their calls waits for the daemon.
 const COPYING_THREADS: usize = 4;
@@ -42,8 +43,15 @@ struct Lane<'a> {
     copies: Vec<Copy<'a>>,
 }
 
-/// What each destination can still take, less what has been promised to copies.
-struct Room(Vec<(u64, u64)>);
+/// What the destinations can still take, less what has been promised to copies.
+#[derive(Default)]
+struct Room {
+    /// Each destination's filesystem, and its room.
+    left: Vec<(u64, u64)>,
+    /// Their room together, when it was measured.
+    measured_bytes: u64,
+    promised_bytes: u64,
+}
 
 impl Room {
     fn cost_bytes(item: &Item) -> u64 {
@@ -52,17 +60,24 @@ impl Room {
 
     /// The destination with the most room, and that room.
     fn roomiest(&self) -> (usize, u64) {
-        let rooms = self.0.iter().map(|(_, bytes)| *bytes).enumerate();
+        let rooms = self.left.iter().map(|(_, bytes)| *bytes).enumerate();
         rooms
             .rev()
             .max_by_key(|(_, bytes)| *bytes)
             .unwrap_or_default()
     }
 
+    /// Whether a file that fits must wait until others have given their room back.
+    fn is_busy_for(&self, item: &Item) -> bool {
+        self.promised_bytes > 0
+            && self.promised_bytes + Room::cost_bytes(item) > self.measured_bytes / BATCH_PARTS * 2
+    }
+
     /// Destinations on one filesystem share its room.
     fn promise(&mut self, destination: usize, bytes: u64) {
-        let filesystem = self.0[destination].0;
-        for (_, left_bytes) in self.0.iter_mut().filter(|it| it.0 == filesystem) {
+        self.promised_bytes += bytes;
+        let filesystem = self.left[destination].0;
+        for (_, left_bytes) in self.left.iter_mut().filter(|it| it.0 == filesystem) {
             *left_bytes = left_bytes.saturating_sub(bytes);
         }
     }
@@ -96,7 +111,7 @@ impl<'a> Mover<'a> {
         Ok(Mover {
             context,
             lanes: disks.iter().map(lane).collect::<Result<_>>()?,
-            room: Room(Vec::new()),
+            room: Room::default(),
             batch: Vec::new(),
             started: (0, 0),
             batch_bytes: 0,
@@ -135,28 +150,25 @@ impl<'a> Mover<'a> {
 
     fn measure(&mut self) -> Result<()> {
         let ends = self.context.ends;
-        let pool = ends.daemon.measure_room()?;
-        self.room.0.clear();
-        for root in ends.destinations.iter().map(|it| it.root()) {
+        let pool = pool_model(ends)?;
+        self.room = Room::default();
+        for (number, root) in ends.destinations.iter().map(|it| it.root()).enumerate() {
             let bytes = match ends.direction {
+                _ if self.context.make_staging(number)?.is_none() => 0,
                 Direction::In => pool.available_bytes,
                 Direction::Out => usable_bytes(root.space()?),
             };
-            self.room.0.push((root.filesystem(), bytes));
+            self.room.left.push((root.filesystem(), bytes));
+            self.room.measured_bytes = self.room.measured_bytes.saturating_add(bytes);
         }
-        let all_bytes = self
-            .room
-            .0
-            .iter()
-            .fold(0, |sum: u64, it| sum.saturating_add(it.1));
-        self.batch_bytes = (all_bytes / BATCH_PARTS).clamp(SMALL_BYTES, BATCH_BYTES);
-        for lane in &mut self.lanes {
+        self.batch_bytes = (self.room.measured_bytes / BATCH_PARTS).clamp(1, BATCH_BYTES);
+        for Lane { disk, copies, .. } in &mut self.lanes {
             // A disk that has failed keeps its last figure, and its files are listed one by one.
-            lane.disk.space = ends.sources[lane.disk.number]
-                .space()
-                .unwrap_or(lane.disk.space);
-            for copy in &lane.copies {
+            disk.space = ends.sources[disk.number].space().unwrap_or(disk.space);
+            disk.budget_bytes = pool.budget_on(disk.filesystem).filter(|_| !ends.keeps);
+            for copy in copies {
                 self.room.promise(copy.destination, copy.remaining_bytes());
+                disk.count_as_freed(&copy.item);
             }
         }
         Ok(())
@@ -164,22 +176,21 @@ impl<'a> Mover<'a> {
 
     /// Gives each disk that is due its share of a round. False if nothing can be copied now.
     fn start_round(&mut self, keeps_order: bool) -> Result<bool> {
-        let has_files = |lane: &Lane<'_>| !lane.queue.is_empty() || !lane.copies.is_empty();
-        let with_drives = self
-            .lanes
-            .iter()
-            .filter(|it| has_files(it) && it.disk.has_drive);
-        let tightest = with_drives
-            .map(|it| it.disk.space)
-            .min_by_key(|it| it.available_bytes);
-        let may_start = |lane: &Lane<'_>| !keeps_order || is_due(&lane.disk, tightest);
-        let takes_part =
-            |lane: &Lane<'_>| !lane.copies.is_empty() || (has_files(lane) && may_start(lane));
-        let parts = self.lanes.iter().filter(|it| takes_part(it)).count().max(1);
+        self.lanes
+            .sort_by_key(|lane| lane.disk.budget_bytes.unwrap_or(u64::MAX));
+        let waiting = self.lanes.iter().filter(|lane| !lane.queue.is_empty());
+        let limit_bytes = budget_limit(waiting.map(|lane| &lane.disk)).filter(|_| keeps_order);
+        let is_due = |disk: &Disk| {
+            limit_bytes.is_none_or(|limit| disk.budget_bytes.is_some_and(|it| it <= limit))
+        };
+        let takes_part = |lane: &&Lane<'_>| {
+            !lane.copies.is_empty() || (!lane.queue.is_empty() && is_due(&lane.disk))
+        };
+        let parts = self.lanes.iter().filter(takes_part).count().max(1);
         let share_bytes = (ROUND_BYTES.min(self.batch_bytes) / parts as u64).max(1);
         let share_names = (self.round_names / parts).max(1);
         for lane in &mut self.lanes {
-            let (mut left_bytes, mut names, may_start) = (share_bytes, 0, may_start(lane));
+            let (mut left_bytes, mut names) = (share_bytes, 0);
             let mut give_turn = |copy: &mut Copy<'_>| {
                 // The survey's figure is too low for a file that has grown, or is stored compressed.
                 copy.turn_bytes = left_bytes.max(SMALL_BYTES);
@@ -191,12 +202,17 @@ impl<'a> Mover<'a> {
             for copy in &mut lane.copies {
                 has_share_left = give_turn(copy);
             }
-            while has_share_left && may_start {
+            while has_share_left && is_due(&lane.disk) {
                 let (destination, room_bytes) = self.room.roomiest();
                 let Some(item) = lane.queue.take(|it| Room::cost_bytes(it) <= room_bytes)? else {
                     break;
                 };
+                if self.room.is_busy_for(&item) {
+                    lane.queue.put_back(item);
+                    break;
+                }
                 self.room.promise(destination, Room::cost_bytes(&item));
+                lane.disk.count_as_freed(&item);
                 let mut copy = Copy::new(self.context, item, destination);
                 has_share_left = give_turn(&mut copy);
                 lane.copies.push(copy);
@@ -249,7 +265,7 @@ impl<'a> Mover<'a> {
                 .lanes
                 .iter()
                 .map(|it| it.disk)
-                .filter(|it| it.has_drive);
+                .filter(|it| it.budget_bytes.is_some());
             in_parallel(shared, sources.len(), |disk| {
                 drop(sources[disk.number].sync())
             });

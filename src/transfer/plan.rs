@@ -19,8 +19,8 @@ use crate::pool::Health;
 use crate::units::{count, format_size, json_path};
 
 /// One part in so many of a target stays free, up to a limit, as the pool may need it to commit.
-const TARGET_MARGIN_PARTS: u64 = 64;
-const MAX_TARGET_MARGIN_BYTES: u64 = 1 << 30;
+const TARGET_MARGIN_PARTS: u64 = 512;
+const MAX_TARGET_MARGIN_BYTES: u64 = 64 << 20;
 
 /// The sources on one disk.
 #[derive(Debug, Serialize)]
@@ -56,7 +56,7 @@ fn filesystem_at(path: impl AsRef<Path>) -> Option<u64> {
     filesystem_of(&Directory::at(path), &Host::default())
 }
 
-fn pool_model(ends: &Ends) -> Result<PoolModel> {
+pub fn pool_model(ends: &Ends) -> Result<PoolModel> {
     let room = ends.daemon.measure_room()?;
     let drives = room.drives.iter().map(|drive| Drive {
         filesystem: filesystem_at(&drive.path).unwrap_or(0),
@@ -82,10 +82,10 @@ pub fn make(ends: &Ends, parity: &OldParity, inventory: &Inventory) -> Result<(P
             filesystem,
             space: sources[number].space()?,
             totals: inventory.totals(number)?,
-            has_drive: !ends.keeps && pool.drives.iter().any(|it| it.filesystem == filesystem),
+            budget_bytes: pool.budget_on(filesystem).filter(|_| !ends.keeps),
         });
     }
-    disks.sort_by_key(|disk| (!disk.has_drive, disk.space.available_bytes));
+    disks.sort_by_key(|disk| disk.budget_bytes.unwrap_or(u64::MAX));
     let (available_bytes, destinations): (u64, Vec<OsString>) = match ends.direction {
         Direction::In => {
             check_room_in_pool(ends, parity, &pool, &disks)?;

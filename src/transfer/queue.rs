@@ -76,6 +76,11 @@ impl<'a> Queue<'a> {
         self.turn_page().map(|()| item)
     }
 
+    /// Has a file that was taken come next.
+    pub fn put_back(&mut self, item: Item) {
+        self.ahead.push_front(item);
+    }
+
     pub fn try_again(&mut self, item: Item) {
         self.ahead.push_back(item);
     }

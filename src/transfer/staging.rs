@@ -82,7 +82,9 @@ impl Staging {
         )))
     }
 
-    pub fn make(root: &Root) -> Result<Staging> {
+    /// It is refused if one of the sources is a view of this destination, as a network share of it
+    /// would be. Each file would then pass for its own copy, and be deleted.
+    pub fn make(root: &Root, sources: &[Root]) -> Result<Staging> {
         match fs::mkdirat(root, STAGING, Mode::RWXU) {
             Ok(()) | Err(Errno::EXIST) => {}
             Err(errno) => return Err(Error::at(root.path())(errno)),
@@ -97,6 +99,17 @@ impl Staging {
             }
         }
         fs::fchmod(&staging.dir, Mode::RWXU).map_err(Error::at(&staging.path))?;
+        for source in sources {
+            if staging.shows_in(source)? {
+                // It stays if it has an earlier run's record.
+                let _ = remove(root, OsStr::new(STAGING));
+                return Err(Error::Refused(format!(
+                    "{} and {} show the same files; name the disks themselves",
+                    shown(source.path()),
+                    shown(root.path())
+                )));
+            }
+        }
         Ok(staging)
     }
 
@@ -113,8 +126,8 @@ impl Staging {
         }
     }
 
-    /// Whether this very directory shows at the top of `other`, which is then a view of the same files.
-    pub fn shows_in(&self, other: &Root) -> Result<bool> {
+    /// Whether this very directory shows at the top of `other`.
+    fn shows_in(&self, other: &Root) -> Result<bool> {
         let probe = self.stage();
         fs::mkdirat(probe.dir, probe.name(), Mode::RWXU).map_err(Error::at(&self.path))?;
         Ok(other
