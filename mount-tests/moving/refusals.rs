@@ -83,3 +83,16 @@ fn a_move_out_that_snapshots_would_starve_is_refused_until_they_are_deleted() {
     moved(&pool, "move-out", &roots, 0);
     tree.assert_matches(&merged(&pool.scratch, &roots));
 }
+
+#[test]
+fn a_full_target_is_refused_by_itself_and_passed_over_beside_another() {
+    let pool = Pool::mounted(&[]);
+    let tree = pool.add_sample("sample");
+    let full = Disk::new(&pool.scratch, "full", Format::Ext4, 16);
+    fill_host(full.root());
+    let refusal = mover(&pool, "move-out", &[full.root()]).run().is_refused();
+    refusal.says("no room to begin with");
+    let roomy = pool.scratch.dir("roomy");
+    moved(&pool, "move-out", &[full.root(), &roomy], 0);
+    tree.assert_matches(&roomy);
+}

@@ -27,6 +27,8 @@ fn every_kind_of_file_and_attribute_moves_in_and_out_again() {
     tree.assert_matches(&pool.mountpoint);
     assert_eq!(report["moved_files"], report["plan"]["files"]);
     assert_eq!(names_in(&source), [""; 0]);
+    let modes = &pool.status()["modes"];
+    assert_eq!(number(modes, "l") + number(modes, "m"), 0);
     let top = pool.mountpoint.metadata().unwrap();
     assert_eq!((top.mode() & 0o777, top.mtime() < 0), (0o750, true));
     for sparse in ["sparse", "zeros"] {
@@ -56,6 +58,20 @@ fn a_vast_hole_and_a_path_longer_than_path_max_move_both_ways() {
         cd target; tail -c 4 vast; stat -c %s vast; descend; cat file"#;
     let outcome = pool.scratch.shell(script).succeeds();
     outcome.says("end\n2199023255556\ndeep\n");
+}
+
+#[test]
+fn files_move_out_to_a_filesystem_without_links_and_overwrite_nothing() {
+    let pool = Pool::mounted(&[]);
+    let disk = Disk::new(&pool.scratch, "stick", Format::Exfat, 16);
+    pool.shell("mkdir dir; echo lower >dir/name; echo upper >dir/NAME")
+        .succeeds();
+    let report = moved(&pool, "move-out", &[disk.root()], 0);
+    assert_eq!(number(&report, "conflict_count"), 1);
+    assert_eq!(
+        shell(disk.root(), "sort dir/*").succeeds().stdout,
+        "lower\nupper\n"
+    );
 }
 
 #[test]

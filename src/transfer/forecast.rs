@@ -36,6 +36,10 @@ impl Disk {
         self.budget_bytes = self.budget_bytes.map(|it| it + item.bytes);
     }
 
+    pub fn has_plenty(&self) -> bool {
+        self.space.available_bytes >= PLENTY_BYTES.max(self.space.total_bytes / PLENTY_PARTS)
+    }
+
     pub fn needed_bytes(&self) -> u64 {
         self.totals.new_bytes + self.totals.new_names * NAME_BYTES
     }
@@ -73,10 +77,7 @@ pub enum Shortage {
 /// room on those that it has to skip.
 pub fn budget_limit<'a>(disks: impl Iterator<Item = &'a Disk> + Clone) -> Option<u64> {
     let shared = disks.filter(|it| it.budget_bytes.is_some());
-    let has_plenty = |Disk { space, .. }: &Disk| {
-        space.available_bytes >= PLENTY_BYTES.max(space.total_bytes / PLENTY_PARTS)
-    };
-    if shared.clone().all(has_plenty) {
+    if shared.clone().all(Disk::has_plenty) {
         return None;
     }
     let lead_bytes = shared.clone().map(|it| it.space.available_bytes).min()? / LEAD_PARTS;

@@ -150,7 +150,7 @@ impl<'a> Mover<'a> {
 
     fn measure(&mut self) -> Result<()> {
         let ends = self.context.ends;
-        let pool = pool_model(ends)?;
+        let pool = pool_model(ends, ends.direction == Direction::In)?;
         self.room = Room::default();
         for (number, root) in ends.destinations.iter().map(|it| it.root()).enumerate() {
             let bytes = match ends.direction {
@@ -265,7 +265,7 @@ impl<'a> Mover<'a> {
                 .lanes
                 .iter()
                 .map(|it| it.disk)
-                .filter(|it| it.budget_bytes.is_some());
+                .filter(|it| it.budget_bytes.is_some() && !it.has_plenty());
             in_parallel(shared, sources.len(), |disk| {
                 drop(sources[disk.number].sync())
             });

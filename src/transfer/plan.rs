@@ -56,8 +56,8 @@ fn filesystem_at(path: impl AsRef<Path>) -> Option<u64> {
     filesystem_of(&Directory::at(path), &Host::default())
 }
 
-pub fn pool_model(ends: &Ends) -> Result<PoolModel> {
-    let room = ends.daemon.measure_room()?;
+pub fn pool_model(ends: &Ends, is_moving_in: bool) -> Result<PoolModel> {
+    let room = ends.daemon.measure_room(is_moving_in)?;
     let drives = room.drives.iter().map(|drive| Drive {
         filesystem: filesystem_at(&drive.path).unwrap_or(0),
         budget_bytes: drive.budget_bytes,
@@ -73,7 +73,7 @@ pub fn pool_model(ends: &Ends) -> Result<PoolModel> {
 
 /// The plan, and the disks in its order.
 pub fn make(ends: &Ends, parity: &OldParity, inventory: &Inventory) -> Result<(Plan, Vec<Disk>)> {
-    let (pool, sources) = (pool_model(ends)?, &ends.sources);
+    let (pool, sources) = (pool_model(ends, false)?, &ends.sources);
     let mut disks: Vec<Disk> = Vec::new();
     for number in (0..sources.len()).filter(|it| disk_of(sources, *it) == *it) {
         let filesystem = sources[number].filesystem();
@@ -217,6 +217,16 @@ fn check_room_on_targets(ends: &Ends, source: &Disk) -> Result<u64> {
         }
     }
     let (needed_bytes, largest_bytes) = (source.needed_bytes(), source.totals.largest_bytes);
+    // Some file is no larger than the average.
+    let usual_bytes = needed_bytes / source.totals.new_names.max(1);
+    if hosts.values().all(|(now, _)| *now < usual_bytes) {
+        let problem = "the targets have no room to begin with, and the pool gives room back only for files that have been copied";
+        return Err(refusal(
+            problem,
+            Vec::new(),
+            "delete some files, or name another target too",
+        ));
+    }
     // The largest file's own room comes back only after it has been copied.
     let before_largest = 1.0 - largest_bytes as f64 / source.totals.bytes.max(1) as f64;
     let problem = |gains: bool| {

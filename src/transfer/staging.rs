@@ -163,12 +163,21 @@ impl<'a> Staged<'a> {
     /// Gives it its real name. It fails with EEXIST if that is taken.
     pub fn place(mut self, dir: impl AsFd, name: &OsStr) -> rustix::io::Result<()> {
         match fs::renameat_with(self.dir, self.name(), &dir, name, RenameFlags::NOREPLACE) {
-            // NFS lacks the flag. A link replaces nothing either, and a directory only an empty one.
-            Err(Errno::INVAL) if Stat::at(self.dir, self.name())?.is_directory() => {
-                fs::renameat(self.dir, self.name(), dir, name)
-            }
-            Err(Errno::INVAL) => fs::linkat(self.dir, self.name(), dir, name, AtFlags::empty()),
+            // NFS and some FUSE filesystems lack the flag.
+            Err(Errno::INVAL) => self.place_without_flag(dir, name),
             renamed => renamed.map(|()| self.name = None),
+        }
+    }
+
+    /// A link replaces nothing either. Where none can be made, as for a directory or on exFAT, a
+    /// look at the name must do.
+    fn place_without_flag(&self, dir: impl AsFd, name: &OsStr) -> rustix::io::Result<()> {
+        match fs::linkat(self.dir, self.name(), &dir, name, AtFlags::empty()) {
+            Err(Errno::PERM | Errno::NOTSUP | Errno::NOSYS) => match Stat::at(&dir, name) {
+                Err(Errno::NOENT) => fs::renameat(self.dir, self.name(), dir, name),
+                found => found.and(Err(Errno::EXIST)),
+            },
+            linked => linked,
         }
     }
 }

@@ -17,6 +17,9 @@ const HELD_FOR: Duration = Duration::from_secs(1);
 /// and would go back and forth. So each further wait without a pause counts four times as long.
 const MAX_HELD_FOR: Duration = Duration::from_secs(16);
 
+/// A move in says after each batch that more is coming, and is believed for this long.
+const MOVING_IN_FOR: Duration = Duration::from_secs(60);
+
 /// The pool's recent growth, in compressed bytes. Re-encoding is not growth.
 #[derive(Clone, Debug, Default)]
 pub struct Ingest {
@@ -26,6 +29,7 @@ pub struct Ingest {
     last_record: Duration,
     /// Until when writers count as held up, and how long each wait counts.
     held: Option<(Duration, Duration)>,
+    moving_in_until: Duration,
 }
 
 impl Ingest {
@@ -53,9 +57,21 @@ impl Ingest {
         (self.held, self.last_record) = (Some((now + length, length)), now);
     }
 
+    /// Notes that a move in is running. It counts as held up throughout, although it pauses to read
+    /// its sources, since it would have to read every spare copy back as well.
+    pub fn note_moving_in(&mut self, now: Duration) {
+        self.moving_in_until = now + MOVING_IN_FOR;
+    }
+
+    pub fn is_moving_in(&self, now: Duration) -> bool {
+        now < self.moving_in_until
+    }
+
     pub fn is_held(&self, now: Duration) -> bool {
-        self.held
-            .is_some_and(|(until, _)| now < until.min(self.last_record + HELD_FOR))
+        self.is_moving_in(now)
+            || self
+                .held
+                .is_some_and(|(until, _)| now < until.min(self.last_record + HELD_FOR))
     }
 
     /// The compressed bytes expected soon: 0 unless the ingest is steady.

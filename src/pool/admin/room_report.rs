@@ -31,8 +31,12 @@ pub struct RoomReport {
     pub drives: Vec<DriveRoom>,
 }
 
-/// Gives the hosts back all that has been freed, and asks them for their room.
-pub fn measure_room(pool: &Pool) -> Result<RoomReport> {
+/// Gives the hosts back all that has been freed, and asks them for their room. `is_moving_in` says
+/// that much data is about to come.
+pub fn measure_room(pool: &Pool, is_moving_in: bool) -> Result<RoomReport> {
+    if is_moving_in {
+        pool.state.lock().space.note_moving_in(pool.elapsed());
+    }
     if pool.read_only().is_none() {
         pool.commit_and_reclaim()?;
     }

@@ -38,7 +38,9 @@ enum Work {
     TestEvent,
     /// Answered with each file's digest, once it is durable and has been read from the drives.
     ReadBack(Vec<Ino>),
-    MeasureRoom,
+    MeasureRoom {
+        is_moving_in: bool,
+    },
 }
 
 /// Only work carries a version. The other requests never change, so that a program that has just

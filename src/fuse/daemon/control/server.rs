@@ -157,7 +157,9 @@ impl Shared {
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::TestEvent => report(self.messenger.test()).into(),
                 Work::ReadBack(files) => self.read_back(&files, &client).into(),
-                Work::MeasureRoom => self.measure_room(&client).into(),
+                Work::MeasureRoom { is_moving_in } => {
+                    self.measure_room(is_moving_in, &client).into()
+                }
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
@@ -252,9 +254,9 @@ impl Shared {
         })
     }
 
-    fn measure_room(&self, client: &UnixStream) -> Result<Value> {
+    fn measure_room(&self, is_moving_in: bool, client: &UnixStream) -> Result<Value> {
         self.attend(Owner::Command, client, |_| {
-            report(measure_room(&self.pool)?)
+            report(measure_room(&self.pool, is_moving_in)?)
         })
     }
 
