@@ -48,13 +48,13 @@ pub use admin::{
     Whereabouts, create,
 };
 pub use admin::{Concern, WarningKind};
-pub use admin::{RoomReport, measure_room};
+pub use admin::{RoomReport, measure_room, read_back};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;
 pub use events::Event;
+pub use file::ReadBack;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
-pub use file::{ReadBack, read_back};
 pub use job_record::{DriveChange, JobRecord, Wish};
 pub use members::{SpareStatus, belongs_to_pool, label_at, token_at};
 pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};

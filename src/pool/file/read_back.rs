@@ -11,8 +11,8 @@ use crate::digest::Digest;
 use crate::drive::{Client, DriveFile, evict_all};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, GroupId, Ino};
-use crate::meta::{Counter, Extent, Limit};
-use crate::pool::block::Outcome;
+use crate::meta::{Extent, Limit};
+
 use crate::pool::stripe::{Loading, Span};
 use crate::pool::{Pool, State, Watch};
 
@@ -25,8 +25,6 @@ const STEPS_AHEAD: usize = 32;
 const STEPS_BEHIND: usize = 4;
 /// After so many blocks, those that were checked are forgotten, which bounds the memory.
 const MAX_KNOWN_BLOCKS: usize = 1 << 16;
-/// Each round moves up to a block's worth of inline data.
-const INLINE_ROUNDS: usize = 16;
 
 /// The [`Digest`] of a file, or why the drives didn't give it back.
 pub type ReadBack = std::result::Result<u64, String>;
@@ -59,10 +57,8 @@ struct Reader<'a> {
     blocks: BTreeMap<BlockId, bool>,
 }
 
-/// Commits, and then reads each file back. It is quickest for files in the order of their writing.
-pub fn read_back(pool: &Pool, inos: &[Ino], watch: &dyn Watch) -> Result<Vec<ReadBack>> {
-    pool.commit()?;
-    drain_inline(pool)?;
+/// Reads files that have been committed. It is quickest for files in the order of their writing.
+pub fn read_from_disks(pool: &Pool, inos: &[Ino], watch: &dyn Watch) -> Result<Vec<ReadBack>> {
     let mut reader = Reader::new(pool, inos)?;
     let total_bytes: u64 = reader
         .files
@@ -93,20 +89,6 @@ pub fn read_back(pool: &Pool, inos: &[Ino], watch: &dyn Watch) -> Result<Vec<Rea
         }
         watch.report("reading back", done_bytes, total_bytes)?;
     }
-}
-
-/// Moves inline data to a block, as only the working database would be asked for it otherwise.
-fn drain_inline(pool: &Pool) -> Result<()> {
-    for _ in 0..INLINE_ROUNDS {
-        if pool.view(|state| state.db.counter(Counter::InlineBytes)) == 0 {
-            break;
-        }
-        let _upkeep = pool.lock_upkeep();
-        if pool.mover().compact(Extent::INLINE, &[])? != Outcome::Done {
-            break;
-        }
-    }
-    pool.commit()
 }
 
 impl<'a> Reader<'a> {

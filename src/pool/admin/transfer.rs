@@ -1,13 +1,20 @@
-//! How much room a pool has and what limits it, for a command that frees or takes room on the
-//! drives' hosts.
+//! What `move-in` and `move-out` ask of a pool: how much room it has and what limits that, and
+//! whether its disks really hold some files.
 
 use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::pool::Pool;
+use crate::ids::Ino;
+use crate::meta::{Counter, Extent};
+use crate::pool::block::Outcome;
+use crate::pool::file::{ReadBack, read_from_disks};
+use crate::pool::{Pool, Watch};
 use crate::units::json_path;
+
+/// Each round moves up to a block's worth of inline data.
+const INLINE_ROUNDS: usize = 16;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DriveRoom {
@@ -54,4 +61,21 @@ pub fn measure_room(pool: &Pool, is_moving_in: bool) -> Result<RoomReport> {
             drives: drives.collect(),
         }
     }))
+}
+
+/// Makes files durable, and reads them back from the disks.
+pub fn read_back(pool: &Pool, files: &[Ino], watch: &dyn Watch) -> Result<Vec<ReadBack>> {
+    pool.commit()?;
+    // Inline data is moved to a block, as only the working database would be asked for it otherwise.
+    for _ in 0..INLINE_ROUNDS {
+        if pool.view(|state| state.db.counter(Counter::InlineBytes)) == 0 {
+            break;
+        }
+        let _upkeep = pool.lock_upkeep();
+        if pool.mover().compact(Extent::INLINE, &[])? != Outcome::Done {
+            break;
+        }
+    }
+    pool.commit()?;
+    read_from_disks(pool, files, watch)
 }
