@@ -46,6 +46,12 @@ _mendfs() {
             mendfs,mount)
                 cmd="mendfs__subcmd__mount"
                 ;;
+            mendfs,move-in)
+                cmd="mendfs__subcmd__move__subcmd__in"
+                ;;
+            mendfs,move-out)
+                cmd="mendfs__subcmd__move__subcmd__out"
+                ;;
             mendfs,offline)
                 cmd="mendfs__subcmd__offline"
                 ;;
@@ -117,6 +123,12 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,mount)
                 cmd="mendfs__subcmd__help__subcmd__mount"
+                ;;
+            mendfs__subcmd__help,move-in)
+                cmd="mendfs__subcmd__help__subcmd__move__subcmd__in"
+                ;;
+            mendfs__subcmd__help,move-out)
+                cmd="mendfs__subcmd__help__subcmd__move__subcmd__out"
                 ;;
             mendfs__subcmd__help,offline)
                 cmd="mendfs__subcmd__help__subcmd__offline"
@@ -275,7 +287,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -296,7 +308,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__add__subcmd__drive)
-            opts="-h --new --capacity --no-rebalance --cache --allow-system-disk --detach --json --state-dir --help"
+            opts="-h --new --capacity --no-rebalance --redundancy --cache --allow-system-disk --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -310,6 +322,10 @@ _mendfs() {
                     return 0
                     ;;
                 --capacity)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -370,13 +386,17 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__create)
-            opts="-h --name --width --capacity --policy --compression --code --parity --cache --allow-system-disk --json --state-dir --help"
+            opts="-h --name --redundancy --width --capacity --policy --compression --code --parity --cache --allow-system-disk --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
                 --name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -468,7 +488,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive snapshot set upgrade inspect simulate help"
+            opts="create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -608,6 +628,34 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help__subcmd__mount)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__move__subcmd__in)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__move__subcmd__out)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
@@ -1000,7 +1048,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__mount)
-            opts="-f -o -h --foreground --options --create --allow-system-disk --name --width --capacity --policy --compression --code --parity --cache --state-dir --help"
+            opts="-f -o -h --foreground --options --create --allow-system-disk --name --redundancy --width --capacity --policy --compression --code --parity --cache --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -1015,6 +1063,10 @@ _mendfs() {
                     return 0
                     ;;
                 --name)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --redundancy)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -1047,6 +1099,56 @@ _mendfs() {
                     if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
                         compopt -o plusdirs
                     fi
+                    return 0
+                    ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__move__subcmd__in)
+            opts="-h --to --keep --dry-run --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --to)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__move__subcmd__out)
+            opts="-h --from --keep --dry-run --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --from)
+                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --state-dir)
@@ -1222,7 +1324,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__set)
-            opts="-h --json --state-dir --help"
+            opts="-h --detach --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -2129,7 +2231,7 @@ fi
 _mendfs_with_pools() {
     _mendfs "$@"
     case ${COMP_WORDS[1]} in
-        mount|unmount|umount|forget|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|snapshot|set|upgrade)
+        mount|unmount|umount|forget|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|move-in|move-out|snapshot|set|upgrade)
             if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
                 COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
                 [[ ${#COMPREPLY[@]} -eq 0 ]] || compopt -o plusdirs 2>/dev/null
