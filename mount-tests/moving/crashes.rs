@@ -101,16 +101,19 @@ impl Array {
     /// Has `crash` end so many moves. It is given the move, and the number of the crash.
     fn survive(mut self, crashes: usize, crash: impl Fn(&mut Array, Process, usize)) {
         let (mut rng, mut done) = (fastrand::Rng::with_seed(2), 0);
-        // How long a whole move takes here, so that the crashes fall in all of its steps.
+        // About how long a whole move takes, so that the crashes fall in all of its steps. It follows
+        // the machine's load, such that about one run in five ends before its crash.
         let start = Instant::now();
         self.finish(self.start());
-        let whole: Duration = start.elapsed();
+        let mut whole: Duration = start.elapsed();
         while done < crashes {
             let mut process = self.start();
             std::thread::sleep(whole.mul_f64(rng.f64() * rng.f64()));
             if process.has_ended() {
+                whole = whole.mul_f64(0.8);
                 self.finish(process);
             } else {
+                whole = whole.mul_f64(1.05);
                 crash(&mut self, process, done);
                 self.assert_nothing_is_lost();
                 done += 1;

@@ -243,7 +243,7 @@ impl Reencoder {
         idle: bool,
     ) -> Option<Conversion> {
         let coming_bytes = ingest.projected_bytes(now);
-        let quiet = idle && coming_bytes == 0 && !ingest.is_moving_in(now);
+        let quiet = idle && coming_bytes == 0 && !ingest.is_moving(now);
         self.last = self
             .downward(fill, coming_bytes)
             .or_else(|| self.upward(fill).filter(|_| quiet));

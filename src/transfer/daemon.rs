@@ -47,10 +47,10 @@ impl Daemon {
         Ok(parse::<Advised<Status>>(answer)?.report)
     }
 
-    pub fn measure_room(&self, is_moving_in: bool) -> Result<RoomReport> {
+    pub fn measure_room(&self, is_moving: bool) -> Result<RoomReport> {
         // The daemon answers a `statfs` only once it has freed the files that were deleted.
         rustix::fs::statfs(&self.0.path).map_err(Error::at(&self.0.path))?;
-        parse(Client::connect(&self.0)?.measure_room(is_moving_in)?)
+        parse(Client::connect(&self.0)?.measure_room(is_moving)?)
     }
 
     /// Has files made durable and read from the drives. Each comes with the bytes of its data.

@@ -150,7 +150,7 @@ impl<'a> Mover<'a> {
 
     fn measure(&mut self) -> Result<()> {
         let ends = self.context.ends;
-        let pool = pool_model(ends, ends.direction == Direction::In)?;
+        let pool = pool_model(ends, true)?;
         self.room = Room::default();
         for (number, root) in ends.destinations.iter().map(|it| it.root()).enumerate() {
             let bytes = match ends.direction {

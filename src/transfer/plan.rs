@@ -56,8 +56,8 @@ fn filesystem_at(path: impl AsRef<Path>) -> Option<u64> {
     filesystem_of(&Directory::at(path), &Host::default())
 }
 
-pub fn pool_model(ends: &Ends, is_moving_in: bool) -> Result<PoolModel> {
-    let room = ends.daemon.measure_room(is_moving_in)?;
+pub fn pool_model(ends: &Ends, is_moving: bool) -> Result<PoolModel> {
+    let room = ends.daemon.measure_room(is_moving)?;
     let drives = room.drives.iter().map(|drive| Drive {
         filesystem: filesystem_at(&drive.path).unwrap_or(0),
         budget_bytes: drive.budget_bytes,

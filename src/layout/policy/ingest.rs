@@ -17,8 +17,8 @@ const HELD_FOR: Duration = Duration::from_secs(1);
 /// and would go back and forth. So each further wait without a pause counts four times as long.
 const MAX_HELD_FOR: Duration = Duration::from_secs(16);
 
-/// A move in says after each batch that more is coming, and is believed for this long.
-const MOVING_IN_FOR: Duration = Duration::from_secs(60);
+/// A move in or out says after each batch that it is still running, and is believed for this long.
+const MOVING_FOR: Duration = Duration::from_secs(60);
 
 /// The pool's recent growth, in compressed bytes. Re-encoding is not growth.
 #[derive(Clone, Debug, Default)]
@@ -29,7 +29,7 @@ pub struct Ingest {
     last_record: Duration,
     /// Until when writers count as held up, and how long each wait counts.
     held: Option<(Duration, Duration)>,
-    moving_in_until: Duration,
+    moving_until: Duration,
 }
 
 impl Ingest {
@@ -57,18 +57,18 @@ impl Ingest {
         (self.held, self.last_record) = (Some((now + length, length)), now);
     }
 
-    /// Notes that a move in is running. It counts as held up throughout, although it pauses to read
-    /// its sources, since it would have to read every spare copy back as well.
-    pub fn note_moving_in(&mut self, now: Duration) {
-        self.moving_in_until = now + MOVING_IN_FOR;
+    /// Notes that a move is running, during which no spare copies are made. A move in would have to
+    /// read them back as well, and a move out is about to delete them and needs their room.
+    pub fn note_moving(&mut self, now: Duration) {
+        self.moving_until = now + MOVING_FOR;
     }
 
-    pub fn is_moving_in(&self, now: Duration) -> bool {
-        now < self.moving_in_until
+    pub fn is_moving(&self, now: Duration) -> bool {
+        now < self.moving_until
     }
 
     pub fn is_held(&self, now: Duration) -> bool {
-        self.is_moving_in(now)
+        self.is_moving(now)
             || self
                 .held
                 .is_some_and(|(until, _)| now < until.min(self.last_record + HELD_FOR))

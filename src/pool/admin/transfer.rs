@@ -38,11 +38,11 @@ pub struct RoomReport {
     pub drives: Vec<DriveRoom>,
 }
 
-/// Gives the hosts back all that has been freed, and asks them for their room. `is_moving_in` says
-/// that much data is about to come.
-pub fn measure_room(pool: &Pool, is_moving_in: bool) -> Result<RoomReport> {
-    if is_moving_in {
-        pool.state.lock().space.note_moving_in(pool.elapsed());
+/// Gives the hosts back all that has been freed, and asks them for their room. `is_moving` says
+/// that a move is under way, and not just being planned.
+pub fn measure_room(pool: &Pool, is_moving: bool) -> Result<RoomReport> {
+    if is_moving {
+        pool.state.lock().space.note_moving(pool.elapsed());
     }
     if pool.read_only().is_none() {
         pool.commit_and_reclaim()?;

@@ -204,8 +204,8 @@ impl Space {
         self.ingest.note_held(now);
     }
 
-    pub(in crate::pool) fn note_moving_in(&mut self, now: Duration) {
-        self.ingest.note_moving_in(now);
+    pub(in crate::pool) fn note_moving(&mut self, now: Duration) {
+        self.ingest.note_moving(now);
     }
 
     pub fn note_lost_replicas(&mut self, count: usize) {

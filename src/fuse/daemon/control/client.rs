@@ -78,8 +78,8 @@ impl Client {
         self.outcome(watch)
     }
 
-    pub fn measure_room(mut self, is_moving_in: bool) -> Result<Value> {
-        self.ask_for(Work::MeasureRoom { is_moving_in });
+    pub fn measure_room(mut self, is_moving: bool) -> Result<Value> {
+        self.ask_for(Work::MeasureRoom { is_moving });
         self.outcome(&())
     }
 

@@ -39,7 +39,7 @@ enum Work {
     /// Answered with each file's digest, once it is durable and has been read from the drives.
     ReadBack(Vec<Ino>),
     MeasureRoom {
-        is_moving_in: bool,
+        is_moving: bool,
     },
 }
 

@@ -157,9 +157,7 @@ impl Shared {
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::TestEvent => report(self.messenger.test()).into(),
                 Work::ReadBack(files) => self.read_back(&files, &client).into(),
-                Work::MeasureRoom { is_moving_in } => {
-                    self.measure_room(is_moving_in, &client).into()
-                }
+                Work::MeasureRoom { is_moving } => self.measure_room(is_moving, &client).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
             },
@@ -254,9 +252,9 @@ impl Shared {
         })
     }
 
-    fn measure_room(&self, is_moving_in: bool, client: &UnixStream) -> Result<Value> {
+    fn measure_room(&self, is_moving: bool, client: &UnixStream) -> Result<Value> {
         self.attend(Owner::Command, client, |_| {
-            report(measure_room(&self.pool, is_moving_in)?)
+            report(measure_room(&self.pool, is_moving)?)
         })
     }
 
