@@ -50,6 +50,73 @@ fn a_mirror_is_rebuilt_onto_a_new_drive_without_the_machines_own_disk() {
     pool.assert_survives_losing(&[1], &tree);
 }
 
+/// A mirror whose first drive has gone on alone, and is away now. The other is back.
+fn with_newer_half_away() -> Pool {
+    let mut pool = mounted(2, &[]);
+    pool.unmount();
+    pool.pull(&[1]);
+    pool.mount();
+    pool.shell("touch first").succeeds();
+    pool.unmount();
+    pool.put_back(&[1]);
+    pool.pull(&[0]);
+    pool
+}
+
+#[test]
+fn the_newer_half_of_a_mirror_is_never_advised_to_be_given_up() {
+    let mut pool = with_newer_half_away();
+    pool.mount();
+    pool.put_back(&[0]);
+    pool.online("online")
+        .arg(&pool.drives[0])
+        .run()
+        .says("has newer data");
+    let status = pool.online("status").run().says("mendfs unmount");
+    assert!(!status.stdout.contains("NEWDIR"), "{status}");
+}
+
+#[test]
+fn after_a_split_the_half_that_is_named_is_the_one_that_opens() {
+    let mut pool = with_newer_half_away();
+    pool.mount_with(&["-o", "degraded"]);
+    pool.shell("touch second").succeeds();
+    pool.unmount();
+    pool.put_back(&[0]);
+    for (drive, name) in [(0, "first"), (1, "second")] {
+        let mut command = pool.mendfs("mount");
+        command
+            .args(["-f", "-o", "ro"])
+            .arg(&pool.drives[drive])
+            .arg(&pool.mountpoint);
+        pool.mount_by(&mut command);
+        assert_eq!(pool.shell("ls").succeeds().stdout.trim(), name);
+        pool.unmount();
+    }
+}
+
+#[test]
+fn a_drive_may_leave_although_fewer_stay_than_the_log_has_copies() {
+    let pool = mounted(4, &["--redundancy", "3"]);
+    pool.add_noise("file", 1, 2);
+    for drive in ["1", "2"] {
+        pool.online("offline").arg(drive).succeeds();
+    }
+    let mut mirror = mounted(2, &[]);
+    mirror.add_noise("file", 1, 2);
+    mirror.unmount();
+    mirror.destroy(&[0]);
+    mirror.mount();
+    let new = mirror.scratch.dir("new");
+    let replaced = mirror
+        .online("repair")
+        .args(["--replace", "2", "--onto"])
+        .arg(new)
+        .run()
+        .says("is retired");
+    assert!(!replaced.stdout.contains("narrowed"), "{replaced}");
+}
+
 #[test]
 fn the_half_of_a_mirror_that_was_left_behind_only_reads_unless_it_is_forced() {
     let mut pool = mounted(2, &[]);

@@ -107,6 +107,30 @@ fn samba_copies_a_tree_in_and_out() {
     scratch.shell("diff -r in pool/mnt/share").succeeds();
 }
 
+#[test]
+fn samba_shows_a_datasets_quota_as_the_size_of_the_share_and_stops_at_it() {
+    let mut pool = Pool::create(&[]);
+    pool.mount_with(&["-o", "allow_other"]);
+    let scratch = pool.scratch.clone();
+    pool.shell("install -d -o nobody share").succeeds();
+    pool.mendfs("dataset")
+        .arg("create")
+        .arg(pool.path("share"))
+        .arg("quota=10M")
+        .succeeds();
+    write_noise(&scratch.path("noise"), 6);
+
+    let samba = Samba::start(&scratch, "");
+    samba
+        .client(&scratch, "put noise first; ls")
+        .says("10240 blocks of size 1024. 4092 blocks available");
+    samba
+        .client(&scratch, "put noise second; ls")
+        .says("NT_STATUS_DISK_FULL");
+    samba.client(&scratch, "del second; del first; put noise third");
+    scratch.shell("cmp noise pool/mnt/share/third").succeeds();
+}
+
 /// With the lines that docs/snapshots.md gives.
 #[test]
 fn samba_shows_scheduled_snapshots_as_previous_versions_and_copies_by_sharing() {

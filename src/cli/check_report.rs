@@ -73,7 +73,7 @@ fn text(
         text += &format!(
             "Too few drives were left for the pool's width, so it was narrowed to {width}: each block\n\
              now lies on that many drives.\n\
-             After adding a drive, `mendfs rebalance --width` widens it again.\n"
+             After adding a drive, `mendfs rebalance --width auto` widens it again.\n"
         );
     }
     text += &retired::text(retired, !report.lost_files.is_empty());

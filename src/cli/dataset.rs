@@ -97,11 +97,16 @@ struct Change {
 
 fn or_inherit<T: FromStr<Err: Display>>(value: &str) -> Result<[Option<T>; 1], String> {
     let own = (value != "inherit").then(|| value.parse());
-    own.transpose().map(|it| [it]).map_err(|why: T::Err| format!("{why}, or inherit"))
+    own.transpose()
+        .map(|it| [it])
+        .map_err(|why: T::Err| format!("{why}, or inherit"))
 }
 
 fn quota(value: &str) -> Result<[Option<u64>; 1], String> {
-    match (!matches!(value, "off" | "none")).then(|| parse_size(value)).transpose()? {
+    match (!matches!(value, "off" | "none"))
+        .then(|| parse_size(value))
+        .transpose()?
+    {
         Some(0) => Err("a quota of 0 would let nothing be stored; write quota=off for none".into()),
         bytes => Ok([bytes]),
     }
@@ -112,18 +117,26 @@ fn parse(words: &[String]) -> Result<DatasetChange, String> {
     for word in words {
         let lower = word.to_lowercase();
         let Some((key, value)) = lower.split_once('=') else {
-            return Err(format!("{word:?} isn't KEY=VALUE; write a setting with no spaces, as in quota=500G"));
+            return Err(format!(
+                "{word:?} isn't KEY=VALUE; write a setting with no spaces, as in quota=500G"
+            ));
         };
         let was_given = match (key.trim(), value.trim()) {
             ("quota", value) => change.quota_bytes.replace(quota(value)?).is_some(),
-            ("snapshots", value @ ("on" | "off")) => change.skips_snapshots.replace(value == "off").is_some(),
+            ("snapshots", value @ ("on" | "off")) => {
+                change.skips_snapshots.replace(value == "off").is_some()
+            }
             ("snapshots", value) => {
-                return Err(format!("a dataset's snapshots are on or off, and not {value:?}; `mendfs set` has the schedule"));
+                return Err(format!(
+                    "a dataset's snapshots are on or off, and not {value:?}; `mendfs set` has the schedule"
+                ));
             }
             ("compression", value) => change.compression.replace(or_inherit(value)?).is_some(),
             ("policy", value) => change.policy.replace(or_inherit(value)?).is_some(),
             (key, _) => {
-                return Err(format!("{key:?} is not a dataset's setting; use one of quota, snapshots, compression, policy"));
+                return Err(format!(
+                    "{key:?} is not a dataset's setting; use one of quota, snapshots, compression, policy"
+                ));
             }
         };
         if was_given {
@@ -138,20 +151,31 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         Command::Create(change) => (change, DatasetCommand::Create),
         Command::Set(change) => (change, DatasetCommand::Set),
         Command::List { pool, format } => {
-            let datasets: Vec<DatasetReport> = Target::find(pool, state_dir)?.run(&Job::ListDatasets)?;
+            let datasets: Vec<DatasetReport> =
+                Target::find(pool, state_dir)?.run(&Job::ListDatasets)?;
             format.print(&json!({ "datasets": datasets }), || text(&datasets))?;
             return Ok(DONE);
         }
         Command::Remove { path, format } => {
             apply(path, DatasetCommand::Remove)?;
-            let text = || format!("{} is an ordinary directory again, with all its files.", shown(path));
+            let text = || {
+                format!(
+                    "{} is an ordinary directory again, with all its files.",
+                    shown(path)
+                )
+            };
             format.print(&json!({ "removed": true }), text)?;
             return Ok(DONE);
         }
     };
     let command = match parse(&change.settings) {
         Ok(parsed) => command(parsed),
-        Err(why) => return Ok(fail(&format!("{}; see `mendfs dataset --help`", defuse(&why)), USAGE)),
+        Err(why) => {
+            return Ok(fail(
+                &format!("{}; see `mendfs dataset --help`", defuse(&why)),
+                USAGE,
+            ));
+        }
     };
     let report = apply(&change.path, command)?;
     change.format.print(&report, || text(report.as_slice()))?;
@@ -159,10 +183,19 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
 }
 
 fn apply(path: &Path, command: DatasetCommand) -> Result<Option<DatasetReport>> {
-    let refuse = |why: &str| Error::Refused(format!("{} {why}; name a directory in a mounted pool", shown(path)));
+    let refuse = |why: &str| {
+        Error::Refused(format!(
+            "{} {why}; name a directory in a mounted pool",
+            shown(path)
+        ))
+    };
     let is_new = matches!(command, DatasetCommand::Create(_)) && !path.exists();
-    let above = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mount = Mount::around(if is_new { above } else { path })?.ok_or_else(|| refuse("is not in a pool"))?;
+    let above = path
+        .parent()
+        .filter(|it| !it.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let mount = Mount::around(if is_new { above } else { path })?
+        .ok_or_else(|| refuse("is not in a pool"))?;
     if mount.is_dead() {
         return Err(mount.dead_error());
     }
@@ -202,9 +235,20 @@ pub fn text(datasets: &[DatasetReport]) -> String {
         ]
     };
     let rows: Vec<[String; 6]> = datasets.iter().map(row).collect();
-    let text = table(["dataset", ">used", ">quota", "snapshots", "compression", "policy"], &rows);
-    match datasets[0].counting {
-        true => text + "\nThe pool is still counting the files after a change.",
-        false => text,
+    let text = table(
+        [
+            "dataset",
+            ">used",
+            ">quota",
+            "snapshots",
+            "compression",
+            "policy",
+        ],
+        &rows,
+    );
+    if datasets[0].counting {
+        text + "\nThe pool is still counting the files after a change."
+    } else {
+        text
     }
 }

@@ -199,6 +199,7 @@ fn run_here(
         pool: found.map(|(it, _)| it.pool),
         spares: found.map(|(it, _)| drives(&it.former)).unwrap_or_default(),
         unlisted,
+        named: paths(found.map(|(_, word)| word)).pop(),
         refuses_strays: true,
         keep: job.kept_drive().map(Directory::at),
         ..open_options(job.access(), state_dir)?

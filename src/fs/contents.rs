@@ -99,7 +99,9 @@ impl Fs {
         if let Allocate::Room { .. } = mode {
             // What is reserved beyond the end mustn't be taken for the remains of a truncation.
             clear_to = u64::MAX;
-            while !self.update(Need::Nothing, |tree, _| tree.clear_way(&mut load_file(tree, ino)?, clear_to))? {}
+            while !self.update(Need::Nothing, |tree, _| {
+                tree.clear_way(&mut load_file(tree, ino)?, clear_to)
+            })? {}
             self.check_room(ino, left.clone())?;
         }
         // A hole may split an extent in two. Only the first piece asks for room, so that a punch
@@ -129,14 +131,16 @@ impl Fs {
 
     /// Fails unless all the holes in a range could be reserved just now.
     fn check_room(&self, ino: Ino, mut left: Range<u64>) -> Result<()> {
-        let check = |bytes: u64| self.view(|tree| tree.check_reserve(&load_file(tree, ino)?, bytes));
+        let check =
+            |bytes: u64| self.view(|tree| tree.check_reserve(&load_file(tree, ino)?, bytes));
         if check(left.end - left.start).is_ok() {
             return Ok(());
         }
         self.finish_deletions()?;
         let mut hole_bytes: u64 = 0;
         while !left.is_empty() {
-            let (bytes, end) = self.view(|tree| tree.unreserved_in(&load_file(tree, ino)?, left.clone()))?;
+            let (bytes, end) =
+                self.view(|tree| tree.unreserved_in(&load_file(tree, ino)?, left.clone()))?;
             (hole_bytes, left.start) = (hole_bytes + bytes, end);
         }
         check(hole_bytes)
@@ -221,7 +225,8 @@ pub(super) fn resize(
     check_file(inode)?;
     checked_range(0, size_bytes)?;
     // As on ext4, a truncation to the same size frees what is reserved beyond that.
-    if size_bytes < inode.size_bytes || (size_bytes == inode.size_bytes && inode.reserved_bytes > 0) {
+    if size_bytes < inode.size_bytes || (size_bytes == inode.size_bytes && inode.reserved_bytes > 0)
+    {
         tree.truncate(inode, size_bytes)?;
     }
     inode.size_bytes = size_bytes;

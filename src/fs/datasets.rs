@@ -20,13 +20,21 @@ impl Fs {
     pub fn is_dataset(&self, parent: Ino, name: &[u8]) -> Result<bool> {
         self.view(|tree| {
             let entry = (!tree.datasets().is_empty()).then(|| tree.entry(parent, name));
-            Ok(entry.transpose()?.flatten().is_some_and(|it| tree.datasets().at(it.ino).is_some()))
+            Ok(entry
+                .transpose()?
+                .flatten()
+                .is_some_and(|it| tree.datasets().at(it.ino).is_some()))
         })
     }
 
     /// Returns once every inode has followed, durably. If `watch` stops it after the change is made,
     /// or the machine goes down, upkeep finishes it.
-    pub fn change_dataset(&self, top: Ino, command: DatasetCommand, watch: &dyn Watch) -> Result<()> {
+    pub fn change_dataset(
+        &self,
+        top: Ino,
+        command: DatasetCommand,
+        watch: &dyn Watch,
+    ) -> Result<()> {
         let datasets = self.pool.datasets();
         datasets.validate(top, command)?;
         let _only = self.rolling_back.lock();
@@ -80,7 +88,9 @@ impl Fs {
                 }
                 Ok(())
             })?;
-            linked.iter().try_for_each(|entry| self.check_inside(entry, &mut scope))?;
+            linked
+                .iter()
+                .try_for_each(|entry| self.check_inside(entry, &mut scope))?;
             watch.report("looking for hard links", 0, 0)?;
         }
         Ok(inner)

@@ -111,7 +111,11 @@ impl Holds {
         let Some(hold) = table.holds.get_mut(&inode.ino) else {
             return table.spared == Some(inode.ino);
         };
-        if !std::mem::replace(&mut hold.is_orphan, true) && (inode.disk_bytes() > 0 || inode.is_truncating || inode.treatment.dataset != DatasetId::NONE) {
+        if !std::mem::replace(&mut hold.is_orphan, true)
+            && (inode.disk_bytes() > 0
+                || inode.is_truncating
+                || inode.treatment.dataset != DatasetId::NONE)
+        {
             table.expected.insert(inode.ino);
         }
         true

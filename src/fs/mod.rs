@@ -132,10 +132,13 @@ impl Fs {
         let (inode, inodes) = self.view(|tree| Ok((tree.inode(ino)?, tree.inode_count())))?;
         let Treatment { dataset, style, .. } = inode.unwrap_or_default().treatment;
         let (quota, [unit_bytes, cost_bytes]) = self.pool.view(|state| {
-            let costs = [None, style.mode].map(|mode| state.capacity().room_for(1 << 20, mode).max(1));
+            let costs =
+                [None, style.mode].map(|mode| state.capacity().room_for(1 << 20, mode).max(1));
             (state.datasets().tightest_quota(dataset), costs)
         });
-        let in_mode = |bytes: u64| (u128::from(bytes) * u128::from(unit_bytes) / u128::from(cost_bytes)) as u64;
+        let in_mode = |bytes: u64| {
+            (u128::from(bytes) * u128::from(unit_bytes) / u128::from(cost_bytes)) as u64
+        };
         let available_bytes = in_mode(room.available_bytes);
         Ok(match quota {
             None => StatFs {
@@ -147,7 +150,9 @@ impl Fs {
             Some(quota) => {
                 let available_bytes = available_bytes.min(quota.left_bytes());
                 StatFs {
-                    total_bytes: quota.limit_bytes.min(quota.total.used_bytes + available_bytes),
+                    total_bytes: quota
+                        .limit_bytes
+                        .min(quota.total.used_bytes + available_bytes),
                     available_bytes,
                     inodes: quota.total.files,
                     available_inodes: available_bytes / FILE_COST_BYTES,
@@ -174,7 +179,10 @@ impl Fs {
         while self.pool.truncate_step()? {}
         while self.pool.snapshots().prune_step()? {}
         // Dirty data counts as if it didn't compress.
-        match self.pool.view(|state| state.db().counter(Counter::ReservedBytes)) {
+        match self
+            .pool
+            .view(|state| state.db().counter(Counter::ReservedBytes))
+        {
             0 => Ok(()),
             _ => self.pool.commit(),
         }
@@ -207,7 +215,9 @@ impl Fs {
                     }
                     made => made?,
                 },
-                Err(Error::Full | Error::Posix(Errno::DQUOT)) if !std::mem::replace(&mut has_freed, true) => {
+                Err(Error::Full | Error::Posix(Errno::DQUOT))
+                    if !std::mem::replace(&mut has_freed, true) =>
+                {
                     self.finish_deletions()?
                 }
                 result => return result,

@@ -72,7 +72,10 @@ impl Fs {
             self.directory_moves.fetch_add(1, Ordering::Relaxed);
         }
         let target = entry(tree, to.0, to.1)?;
-        if target.as_ref().is_none_or(|target| target.ino != source.ino && mode != RenameMode::NoReplace) {
+        if target
+            .as_ref()
+            .is_none_or(|target| target.ino != source.ino && mode != RenameMode::NoReplace)
+        {
             tree.check_move(source.ino, from.0, to.0)?;
         }
         match (target, mode) {

@@ -21,7 +21,8 @@ pub struct Spared {
 impl Spared {
     fn has(&self, entry: &Entry) -> bool {
         !self.tops.is_empty()
-            && (self.tops.contains(&entry.ino) || self.names.contains(&(entry.parent, entry.name.clone())))
+            && (self.tops.contains(&entry.ino)
+                || self.names.contains(&(entry.parent, entry.name.clone())))
     }
 
     /// Whether one of them lies under a directory of the live tree.
@@ -69,7 +70,12 @@ pub fn is_within(tree: &Tree<'_>, top: (Ino, &[u8]), name: (Ino, &[u8])) -> Resu
 }
 
 impl<'a> Scope<'a> {
-    pub fn new(fs: &'a Fs, top: Option<(Ino, Vec<u8>)>, scaffold: Ino, spared: &'a Spared) -> Scope<'a> {
+    pub fn new(
+        fs: &'a Fs,
+        top: Option<(Ino, Vec<u8>)>,
+        scaffold: Ino,
+        spared: &'a Spared,
+    ) -> Scope<'a> {
         Scope {
             fs,
             spared,

@@ -5,9 +5,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::fs::{
-    Allocate, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode,
-};
+use crate::fs::{Allocate, MAX_WRITE_BYTES, NewInode, RenameMode, SetTime, XattrMode};
 use crate::meta::Inode;
 
 /// The unit of `statfs`, and the `st_blksize` of all but regular files.

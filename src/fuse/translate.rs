@@ -248,7 +248,9 @@ impl Filesystem for Translator {
         let caller = Caller::of(request);
         self.change(name.as_bytes(), move |this, name| {
             let named = (Ino(parent.0), name);
-            let removed = this.guard_datasets(caller, &[named]).and_then(|()| this.fs.rmdir(named.0, name));
+            let removed = this
+                .guard_datasets(caller, &[named])
+                .and_then(|()| this.fs.rmdir(named.0, name));
             answer_empty(reply, this.finish(caller, Change::Directory, removed));
         });
     }
@@ -271,7 +273,9 @@ impl Filesystem for Translator {
                 (Ino(parent.0), name),
                 (Ino(new_parent.0), new_name.as_bytes()),
             );
-            let mode = this.guard_datasets(caller, &[from, to]).and(rename_mode(flags));
+            let mode = this
+                .guard_datasets(caller, &[from, to])
+                .and(rename_mode(flags));
             let renamed = mode.and_then(|mode| match whiteout {
                 Some(owner) => {
                     this.fs

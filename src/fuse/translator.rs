@@ -10,6 +10,7 @@ use super::attributes::file_attr;
 use super::backlog::Backlog;
 use super::cache_helper::CacheHelpers;
 use super::caller::Caller;
+use super::caller::uid;
 use super::copy;
 use super::handoff::WorkerHandoff;
 use super::kernel::{CACHE_TIME, CHANGING_WORKERS, READING_WORKERS, Shortcuts};
@@ -17,7 +18,6 @@ use super::mounting::{Change, KernelOptions};
 use super::nfs::{WriteVerifier, is_nfs_server};
 use super::replies::{GENERATION, answer, errno};
 use super::set_id::SetIdRules;
-use super::caller::uid;
 use crate::error::Result;
 use crate::fs::{Fs, NewInode};
 use crate::host::{self, Host, Workers};
@@ -59,7 +59,9 @@ pub struct Translator {
 impl Translator {
     /// Only root and the mount's owner may move or remove a dataset, which would free others of its quota.
     pub fn guard_datasets(&self, caller: Caller, names: &[(Ino, &[u8])]) -> Result<()> {
-        let may_change = || uid(caller).is_some_and(|uid| uid == 0 || uid == rustix::process::geteuid().as_raw());
+        let may_change = || {
+            uid(caller).is_some_and(|uid| uid == 0 || uid == rustix::process::geteuid().as_raw())
+        };
         for (parent, name) in names {
             if self.fs.is_dataset(*parent, name)? && !may_change() {
                 return Err(rustix::io::Errno::PERM.into());

@@ -34,7 +34,7 @@ pub struct Evacuation {
 pub enum Refusal {
     #[error("drive {0} is dedicated to parity; replace it with `repair --onto` instead")]
     Dedicated(DriveId),
-    #[error("only {} would remain, and this pool needs {needed}; add a drive first, or lower its redundancy", crate::units::count(*.remaining as u64, "drive"))]
+    #[error("only {} would remain, and this pool needs {needed}; add a drive first, or lower its redundancy while all its drives work", crate::units::count(*.remaining as u64, "drive"))]
     TooFewDrives { remaining: usize, needed: usize },
     #[error(
         "the other drives are at least {} short of room; delete files or add a drive first",

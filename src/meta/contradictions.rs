@@ -85,7 +85,10 @@ const CONTRADICTIONS: [(&str, &str); 12] = [
 
 /// Each counter, and the query that must give its value.
 const SUMS: [(Counter, &str); 4] = [
-    (Counter::ReservedBytes, "SELECT coalesce(sum(stop - start), 0) FROM reservations"),
+    (
+        Counter::ReservedBytes,
+        "SELECT coalesce(sum(stop - start), 0) FROM reservations",
+    ),
     (
         Counter::OldBytes,
         "SELECT coalesce(sum(len), 0) FROM old_extents",

@@ -119,7 +119,9 @@ impl Db {
         let ids = queue.ids();
         let query = "SELECT id, value FROM counters WHERE id >= ? AND id < ? ORDER BY id LIMIT 1";
         let read = |row: &mut Fields<'_>| Some((Ino(row.int::<u64>()? - ids.start), row.int()?));
-        Ok(self.query(query, [sql(ids.start), sql(ids.end)], read)?.pop())
+        Ok(self
+            .query(query, [sql(ids.start), sql(ids.end)], read)?
+            .pop())
     }
 
     /// `None` takes the inode off the queue.
@@ -133,7 +135,10 @@ impl Db {
 
     pub fn is_hidden(&self, entry: &Entry) -> Result<bool> {
         let query = "SELECT born FROM entries WHERE parent = ? AND cookie = ?";
-        let born: Vec<u64> = self.query(query, [sql(entry.parent.0), sql(entry.cookie)], |row| row.int())?;
+        let born: Vec<u64> =
+            self.query(query, [sql(entry.parent.0), sql(entry.cookie)], |row| {
+                row.int()
+            })?;
         Ok(born == [SnapshotId::NEVER.0])
     }
 }

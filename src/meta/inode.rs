@@ -115,7 +115,8 @@ impl Inode {
 
     /// Its data and its reserved room, as `du` counts them.
     pub fn disk_bytes(&self) -> u64 {
-        (self.allocated_bytes.min(self.size_bytes) + self.reserved_bytes).next_multiple_of(PAGE_BYTES)
+        (self.allocated_bytes.min(self.size_bytes) + self.reserved_bytes)
+            .next_multiple_of(PAGE_BYTES)
     }
 
     /// What it counts towards a quota.

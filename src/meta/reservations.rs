@@ -19,7 +19,9 @@ impl Row for Reservation {
     const TABLE: TableId = TableId::Reservations;
 
     fn write(&self, out: &mut Writer) {
-        out.int(self.ino.0).int(self.range.end).int(self.range.start);
+        out.int(self.ino.0)
+            .int(self.range.end)
+            .int(self.range.start);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Reservation> {

@@ -150,7 +150,11 @@ pub const TABLES: [Table; 17] = [
     ENTRIES.old("old_entries"),
     XATTRS.old("old_xattrs"),
     table("epochs", 1, "epoch random seconds").with(&["*follows"]),
-    table("datasets", 1, "id top parent quota skips compression policy used files"),
+    table(
+        "datasets",
+        1,
+        "id top parent quota skips compression policy used files",
+    ),
     table("reservations", 2, "ino stop start"),
 ];
 

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::optional::Optional;
 use super::schema::{Fields, Row, TableId, list, place_in};
 use super::settings::{CODES, REDUNDANCIES};
-use super::{Coverage, Settings};
 use super::style::Style;
+use super::{Coverage, Settings};
 use crate::coding::{Code, Mode, Redundancy, Scheme};
 use crate::drive::DiskIdentity;
 use crate::ids::{BlockId, DriveId, GroupId};
@@ -336,15 +336,19 @@ impl Row for Group {
             ]
         });
         let counted_in = place_in(&COUNTED_IN, self.counted_in);
-        out.ints([
-            counted_in,
-            self.covered.into(),
-            column,
-            home,
-            len_bytes,
-            blocks,
-            place_in(&REDUNDANCIES, self.redundancy),
-        ].into_iter().chain(self.usage.pinned_bytes));
+        out.ints(
+            [
+                counted_in,
+                self.covered.into(),
+                column,
+                home,
+                len_bytes,
+                blocks,
+                place_in(&REDUNDANCIES, self.redundancy),
+            ]
+            .into_iter()
+            .chain(self.usage.pinned_bytes),
+        );
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Group> {
@@ -502,7 +506,13 @@ impl Row for Block {
         let [at, checksum] = self
             .patch
             .map_or([0; 2], |patch| [patch.position + 1, patch.checksum]);
-        out.ints([at, checksum, self.overlap_bytes, self.held_bytes, self.style.to_number()]);
+        out.ints([
+            at,
+            checksum,
+            self.overlap_bytes,
+            self.held_bytes,
+            self.style.to_number(),
+        ]);
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Block> {

@@ -50,7 +50,11 @@ impl Row for Inode {
                 (btime.seconds ^ self.atime.seconds) as u64,
             ]
         });
-        let Treatment { dataset, skips_snapshots, style } = self.treatment;
+        let Treatment {
+            dataset,
+            skips_snapshots,
+            style,
+        } = self.treatment;
         out.ints([
             nanos,
             seconds,

@@ -53,7 +53,11 @@ impl DatasetTable {
         self.totals = totals;
         let only_counts = |it: &Dataset| {
             let quota_bytes = it.settings.quota_bytes;
-            it.settings == DatasetSettings { quota_bytes, ..DatasetSettings::default() }
+            it.settings
+                == DatasetSettings {
+                    quota_bytes,
+                    ..DatasetSettings::default()
+                }
         };
         self.has_treatments = !self.rows.values().all(only_counts);
     }
@@ -90,7 +94,10 @@ impl DatasetTable {
     /// How many levels of datasets there are from this one down, itself included.
     pub fn height(&self, id: DatasetId) -> usize {
         let below = |inner: &Dataset| self.around(inner.id).position(|it| it.id == id);
-        self.iter().filter_map(below).max().map_or(0, |levels| levels + 1)
+        self.iter()
+            .filter_map(below)
+            .max()
+            .map_or(0, |levels| levels + 1)
     }
 
     pub fn total(&self, id: DatasetId) -> Total {
@@ -152,11 +159,14 @@ impl DatasetTable {
         (own.used_bytes, own.files) = (combine(own.used_bytes, cost_bytes), combine(own.files, 1));
         self.unsaved.insert(id);
         for _ in 0..self.rows.len() {
-            let (Some(dataset), Some(total)) = (self.rows.get(&id), self.totals.get_mut(&id)) else {
+            let (Some(dataset), Some(total)) = (self.rows.get(&id), self.totals.get_mut(&id))
+            else {
                 break;
             };
-            (total.used_bytes, total.files) =
-                (combine(total.used_bytes, cost_bytes), combine(total.files, 1));
+            (total.used_bytes, total.files) = (
+                combine(total.used_bytes, cost_bytes),
+                combine(total.files, 1),
+            );
             id = dataset.parent;
         }
     }
@@ -164,7 +174,9 @@ impl DatasetTable {
     /// Writes the sums that have changed, for a commit.
     pub(super) fn save(&mut self, db: &mut Db) -> Result<()> {
         let unsaved = std::mem::take(&mut self.unsaved).into_iter();
-        unsaved.filter_map(|id| self.get(id)).try_for_each(|row| db.put(row))
+        unsaved
+            .filter_map(|id| self.get(id))
+            .try_for_each(|row| db.put(row))
     }
 }
 

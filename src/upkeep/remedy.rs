@@ -88,6 +88,11 @@ fn remedies(pool: &Pool, drives: &[DriveStatus]) -> Vec<Remedy> {
         return [remedies, vec![Remedy::Rescue]].concat();
     }
     remedies.extend(pool.view(State::needs_reopening).then_some(Remedy::Unmount));
+    // A mount of too few drives may be behind the others, so those are never given up while they are there.
+    let is_outvoted = pool.view(|state| state.members().lacks_quorum().is_some());
+    if is_outvoted && !ids(|it| it.at_path == Some(AtPath::Drive) && it.note.is_some()).is_empty() {
+        return vec![Remedy::Unmount];
+    }
     let is_protected = |id: &DriveId| ids(|it| it.protected).contains(id);
     let would_protect = pool
         .view(validate_protect)

@@ -67,7 +67,7 @@ fn create_and_status_have_exactly_their_fields() {
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
-         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks warnings spares",
+         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks datasets reserved_bytes warnings spares",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);
@@ -227,7 +227,7 @@ fn metrics_have_exactly_their_names() {
         drive_write_errors_total drive_checksum_errors_total drive_asleep drive_spin_ups_total \
         drive_asleep_seconds_total tolerates last_scrub_timestamp_seconds job_running \
         job_done_bytes job_total_bytes job_seconds_left snapshots snapshot_bytes warnings warning \
-        drive_info drive_smart drive_temperature_celsius";
+        reserved_bytes dataset_used_bytes dataset_quota_bytes dataset_files drive_info drive_smart drive_temperature_celsius";
     assert_eq!(found, names.split(' ').collect());
 }
 

@@ -3,6 +3,7 @@
 
 mod copies;
 mod damage;
+mod datasets;
 mod disk;
 mod events;
 mod growth;

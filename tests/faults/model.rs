@@ -1,13 +1,13 @@
 //! What the pool should hold: a plain tree in memory, and the earlier trees that
 //! a crash may still bring back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use mendfs::error::Result;
 use mendfs::fs::Fs;
 use mendfs::ids::Ino;
-use mendfs::meta::{Inode, Snapshot, Time};
+use mendfs::meta::{DatasetSettings, Inode, Snapshot, Time};
 use mendfs::pool::Pool;
 use rustix::fs::FileType;
 
@@ -59,23 +59,76 @@ pub struct Tree {
     pub nodes: BTreeMap<Ino, Node>,
     /// Those have no snapshots of their own.
     pub snapshots: BTreeMap<Vec<u8>, Rc<Tree>>,
+    /// By their directories. A snapshot has none.
+    pub datasets: BTreeMap<Ino, DatasetSettings>,
+    /// In a snapshot, the directories that it shows empty.
+    pub skipped: BTreeSet<Ino>,
 }
 
 impl Tree {
     pub fn read(fs: &Fs) -> Result<Tree> {
         let mut tree = Tree::read_files(fs)?;
         for snapshot in snapshots_of(fs.pool()) {
-            let files = Tree::read_files(&Fs::of_snapshot(fs.pool(), snapshot.id))?;
+            let old = Fs::of_snapshot(fs.pool(), snapshot.id);
+            let mut files = Tree::read_files(&old)?;
+            for ino in files.nodes.keys() {
+                files
+                    .skipped
+                    .extend(old.getattr(*ino)?.treatment.skips_snapshots.then_some(ino));
+            }
             tree.snapshots.insert(snapshot.name, Rc::new(files));
         }
+        tree.datasets = fs.pool().view(|state| {
+            state
+                .datasets()
+                .iter()
+                .map(|it| (it.top, it.settings))
+                .collect()
+        });
+        tree.datasets.retain(|top, _| tree.nodes.contains_key(top));
         Ok(tree)
     }
 
+    /// What a snapshot of it would have.
     pub fn files(&self) -> Tree {
-        Tree {
-            snapshots: BTreeMap::new(),
-            ..self.clone()
+        let skips = |ino: &Ino| self.datasets.get(ino).is_some_and(|it| it.skips_snapshots);
+        let mut names = self.names.clone();
+        if self.datasets.keys().any(skips) {
+            names.retain(|(parent, _), _| !self.ancestors(*parent).any(|it| skips(&it)));
         }
+        let (named, mut nodes) = (
+            BTreeSet::from_iter(names.values().copied()),
+            self.nodes.clone(),
+        );
+        nodes.retain(|ino, _| named.contains(ino));
+        Tree {
+            skipped: named.into_iter().filter(skips).collect(),
+            names,
+            nodes,
+            ..Tree::default()
+        }
+    }
+
+    /// A directory, and those above it.
+    pub fn ancestors(&self, directory: Ino) -> impl Iterator<Item = Ino> {
+        let parent = |ino: &Ino| {
+            self.names
+                .iter()
+                .find(|(_, it)| *it == ino)
+                .map(|(name, _)| name.0)
+        };
+        std::iter::successors(Some(directory), parent)
+    }
+
+    pub fn dataset_of(&self, directory: Ino) -> Option<Ino> {
+        self.ancestors(directory)
+            .find(|it| self.datasets.contains_key(it))
+    }
+
+    /// The datasets in which an inode has names.
+    pub fn datasets_with(&self, ino: Ino) -> BTreeSet<Option<Ino>> {
+        let names = self.names.iter().filter(|(_, it)| **it == ino);
+        names.map(|(name, _)| self.dataset_of(name.0)).collect()
     }
 
     fn read_files(fs: &Fs) -> Result<Tree> {
@@ -121,6 +174,13 @@ impl Tree {
     pub fn difference(&self, found: &Tree) -> String {
         if self.names != found.names {
             return format!("names {:?} for {:?}", found.names, self.names);
+        }
+        if (&self.datasets, &self.skipped) != (&found.datasets, &found.skipped) {
+            return format!(
+                "datasets {:?} for {:?}",
+                (&found.datasets, &found.skipped),
+                (&self.datasets, &self.skipped)
+            );
         }
         if !self.snapshots.keys().eq(found.snapshots.keys()) {
             return format!(

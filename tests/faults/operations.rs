@@ -11,6 +11,7 @@ use mendfs::ids::Ino;
 use mendfs::meta::Limit;
 use mendfs::meta::Time;
 use rustix::fs::FileType;
+use rustix::io::Errno;
 
 use crate::model::{Name, Node, Tree, XATTR};
 use crate::rig::noise;
@@ -34,7 +35,7 @@ impl World {
         bytes
     }
 
-    fn inodes_of(&self, kind: FileType) -> Vec<Ino> {
+    pub fn inodes_of(&self, kind: FileType) -> Vec<Ino> {
         let nodes = self.model.now.nodes.iter();
         (nodes.filter_map(|(ino, node)| (node.kind == kind).then_some(*ino))).collect()
     }
@@ -72,6 +73,10 @@ impl World {
 
     pub fn make(&mut self, new: &NewInode<'_>) -> Result<Ino> {
         let name = self.new_name();
+        self.make_as(name, new)
+    }
+
+    pub fn make_as(&mut self, name: Name, new: &NewInode<'_>) -> Result<Ino> {
         let inode = self.fs().create(name.0, &name.1, new)?;
         let tree = self.model.change();
         tree.names.insert(name, inode.ino);
@@ -248,7 +253,18 @@ impl World {
 
     pub fn link(&mut self) -> Result<()> {
         let (ino, name) = (self.some_file()?, self.new_name());
-        self.fs().link(ino, name.0, &name.1)?;
+        let (homes, to) = (
+            self.model.now.datasets_with(ino),
+            self.model.now.dataset_of(name.0),
+        );
+        match self.fs().link(ino, name.0, &name.1) {
+            Err(Error::Posix(Errno::XDEV)) if homes != [to].into() => {
+                self.count("link across datasets refused");
+                return Ok(());
+            }
+            linked => drop(linked?),
+        }
+        assert!(homes.contains(&to), "a link crossed a dataset's edge");
         self.model.change().names.insert(name, ino);
         self.fs().forget(ino, 1)
     }
@@ -261,7 +277,17 @@ impl World {
             Some((taken, other)) if other != ino && self.rng.bool() => taken,
             _ => self.new_name(),
         };
-        (self.fs()).rename((from.0, &from.1), (to.0, &to.1), RenameMode::Replace)?;
+        let now = &self.model.now;
+        let crosses = now.dataset_of(from.0) != now.dataset_of(to.0);
+        let has_links = now.names.values().filter(|it| **it == ino).count() > 1;
+        match (self.fs()).rename((from.0, &from.1), (to.0, &to.1), RenameMode::Replace) {
+            Err(Error::Posix(Errno::XDEV)) if crosses && has_links => return Ok(()),
+            renamed => renamed?,
+        }
+        assert!(!(crosses && has_links), "a link crossed a dataset's edge");
+        self.rig
+            .machine
+            .count("file moved to another dataset", crosses.into());
         let tree = self.model.change();
         tree.unlink(&to);
         tree.names.insert(to, ino);

@@ -50,8 +50,9 @@ impl World {
             }
             Err(Error::Refused(why)) => {
                 let lacks_room = self.may_be_full || !self.faulty.is_empty();
-                let is_expected =
-                    why.contains("paper can't use") || (lacks_room && why.contains("won't fit"));
+                let is_expected = why.contains("paper can't use")
+                    || (why.contains("dataset") && !self.model.now.datasets.is_empty())
+                    || (lacks_room && why.contains("won't fit"));
                 assert!(is_expected, "{why}");
                 assert_eq!(self.fs().pool().view(|state| state.settings()), before);
             }

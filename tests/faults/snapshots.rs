@@ -23,7 +23,7 @@ use crate::world::World;
 const MAX_SNAPSHOTS: usize = 4;
 
 /// Commits at each step of a job, so that a halt finds it half done.
-struct Commits(Arc<Pool>);
+pub struct Commits(pub Arc<Pool>);
 
 impl Watch for Commits {
     fn progress(&self, _: &str, _: u64, _: u64) -> bool {
@@ -40,7 +40,7 @@ pub fn changes(pool: &Arc<Pool>, from: &[u8], to: Option<&[u8]>) -> Result<Vec<C
     Ok(DiffReport::of(all).changes)
 }
 
-fn path_of(tree: &Tree, (parent, name): &Name) -> OsString {
+pub fn path_of(tree: &Tree, (parent, name): &Name) -> OsString {
     let above = tree.names.iter().find(|(_, ino)| *ino == parent);
     let mut path = above.map_or(Vec::new(), |(name, _)| {
         [path_of(tree, name).into_vec(), vec![b'/']].concat()
@@ -306,6 +306,9 @@ impl World {
             mountpoints: Vec::new(),
         };
         let (pool, before) = (self.fs().pool().clone(), self.model.now.clone());
+        if !old.skipped.is_empty() || !before.files().skipped.is_empty() {
+            return self.roll_back_around_datasets(&request, &old);
+        }
         let is_full = !pool.view(|state| state.capacity().admits(Need::Data(512 << 10)));
         if self.rng.u8(..3) == 0 {
             self.halt_soon();
@@ -326,8 +329,10 @@ impl World {
         // A read-only mount shows the snapshot that is yet to be discarded.
         let mut after = Tree {
             snapshots: before.snapshots.clone(),
+            datasets: before.datasets.clone(),
             ..old.files()
         };
+        after.datasets.retain(|top, _| old.nodes.contains_key(top));
         after
             .snapshots
             .insert(saved.clone().into(), Rc::new(before.files()));
@@ -366,7 +371,8 @@ impl World {
             return Ok(());
         };
         let to = self.some_snapshot().filter(|_| self.rng.bool());
-        if to.is_none() && self.fs().pool().snapshots().rollback().is_some() {
+        let skips_some = !self.model.now.files().skipped.is_empty();
+        if to.is_none() && (skips_some || self.fs().pool().snapshots().rollback().is_some()) {
             return Ok(());
         }
         let new = to.as_ref().map_or(&self.model.now, |(_, tree)| tree);

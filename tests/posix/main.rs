@@ -1,9 +1,11 @@
 //! POSIX semantics, on a real pool but without mounting it.
 
 mod contents;
+mod datasets;
 mod lifetimes;
 mod names;
 mod permissions;
+mod reserving;
 
 use std::fmt::Debug;
 use std::ops::Deref;

@@ -124,6 +124,18 @@ fn a_mirror_that_is_nine_tenths_full_grows_to_six_drives_and_three_losses() {
     rig.verify();
 }
 
+/// At these sizes a wide group's last sixth holds no whole block, and so is no room to work in.
+#[test]
+fn a_writer_that_never_pauses_gets_all_the_room_of_a_grown_mirror() {
+    let mut rig = pool_of(&[128, 128], 1);
+    rig.keeps_up = false;
+    for _ in 0..2 {
+        fill_to_nine_tenths(&mut rig);
+        add(&mut rig, 128, None).unwrap();
+    }
+    assert_holds_all(&mut rig);
+}
+
 #[test]
 fn drives_of_any_sizes_that_join_one_at_a_time_give_all_their_room() {
     let seeds = std::env::var("MENDFS_GROWTH_SEEDS").map_or(3, |it| it.parse().unwrap());

@@ -73,7 +73,11 @@ pub fn write_file(pool: &Arc<Pool>, noise: &Noise, chunks: u64) -> Result<Ino> {
     })?;
     for index in 0..chunks {
         pool.update(Need::Data(CHUNK_BYTES), |tree| {
-            tree.write(ino, index * CHUNK_BYTES as u64, noise.chunk(index))
+            let mut file = Inode {
+                ino,
+                ..Inode::default()
+            };
+            tree.write(&mut file, index * CHUNK_BYTES as u64, noise.chunk(index))
         })?;
     }
     pool.commit()?;

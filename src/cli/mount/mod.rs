@@ -348,6 +348,7 @@ impl Request {
         open.is_forced = self.options.degraded;
         open.pool = self.sources.pool;
         open.spares = target::drives(&[&self.options.spares[..], &self.sources.former].concat());
+        open.named = target::paths(self.sources.only_word()).pop();
         open.unlisted = target::paths(dirs.iter().filter(|dir| !self.sources.was_listed(dir)));
         open.host.drive_timeout = self
             .options

@@ -119,6 +119,10 @@ impl Sources {
         self.listed.iter().any(|word| word == dir)
     }
 
+    pub fn only_word(&self) -> Option<&PathBuf> {
+        self.listed.first().filter(|_| self.listed.len() == 1)
+    }
+
     pub fn warn_of_unmatched(&self) {
         for pattern in self.patterns.iter().filter(|it| expand(it).is_empty()) {
             log::warn!(

@@ -172,7 +172,12 @@ fn add_warnings(page: &mut Page, status: &Status, advice: &Advice) {
 
 /// A label must be UTF-8, so a path that isn't is written as in JSON.
 fn path_label(name: &str, path: &OsString) -> String {
-    label(name, &path.to_str().map_or_else(|| json_path::encode(path), str::to_owned))
+    label(
+        name,
+        &path
+            .to_str()
+            .map_or_else(|| json_path::encode(path), str::to_owned),
+    )
 }
 
 fn of(drive: &DriveStatus) -> String {

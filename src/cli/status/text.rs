@@ -221,9 +221,12 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     if modes != [0; 3] && has_modes {
         let [l, m, h] = modes.map(size);
         let [in_l, in_m, in_h] = Mode::ALL.map(|mode| stored_as(mode, status.redundancy));
+        // With a redundancy of 1, M is the same as L, and no policy but `m` uses it.
+        let middle = (in_m != in_l || modes[1] > 0).then(|| format!("M {m} in {in_m}, "));
         let text = format!(
-            "[{}] L {l} in {in_l}, M {m} in {in_m}, H {h} with {in_h}",
-            bar(modes)
+            "[{}] L {l} in {in_l}, {}H {h} with {in_h}",
+            bar(modes),
+            middle.unwrap_or_default()
         );
         facts.push(("Modes", text));
         if status.unraised_bytes > 0 {

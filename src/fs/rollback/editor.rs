@@ -204,7 +204,9 @@ impl Editor<'_> {
                 Errno::NOENT,
             )?;
             let stays = holds_spared(tree, spared, entry)?;
-            Ok(Vec::from_iter((!stays).then(|| Editor::removal(scaffold, entry.clone()))))
+            Ok(Vec::from_iter(
+                (!stays).then(|| Editor::removal(scaffold, entry.clone())),
+            ))
         })
     }
 }

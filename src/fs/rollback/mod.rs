@@ -51,7 +51,11 @@ impl Fs {
         watch: &dyn Watch,
         forget: &dyn Fn(Stale<'_>),
     ) -> Result<RolledBack> {
-        let busy = || Error::Refused("another rollback, or a change of a dataset, is under way; wait for it".into());
+        let busy = || {
+            Error::Refused(
+                "another rollback, or a change of a dataset, is under way; wait for it".into(),
+            )
+        };
         let _only = self.rolling_back.try_lock().ok_or_else(busy)?;
         let to = self.view(|tree| Ok(tree.snapshots().named(request.snapshot.as_bytes())?.id))?;
         let (old, _in_use) = (
@@ -60,7 +64,11 @@ impl Fs {
         );
         let names = self.components(&old, &request.path, &request.mountpoints)?;
         let live = self.walk(&names)?;
-        if live.iter().chain(&old.walk(&names)?).any(|it| it.treatment.skips_snapshots) {
+        if live
+            .iter()
+            .chain(&old.walk(&names)?)
+            .any(|it| it.treatment.skips_snapshots)
+        {
             return Err(Error::Refused(format!(
                 "{} has or had snapshots=off, so a rollback leaves it alone; `mendfs snapshot restore` brings back what an earlier snapshot has of it",
                 shown(&names)

@@ -76,16 +76,25 @@ fn directory_above(
 /// shows them empty, which says nothing of what they held.
 fn find_spared(live: &Fs, old: &Fs, record: RollbackRecord) -> Result<Spared> {
     let skipping = |tree: &Tree<'_>| {
-        let datasets = tree.datasets().iter().filter(|it| it.settings.skips_snapshots);
+        let datasets = tree
+            .datasets()
+            .iter()
+            .filter(|it| it.settings.skips_snapshots);
         Ok(datasets.map(|it| it.top).collect())
     };
     let mut tops: Vec<Ino> = live.view(skipping)?;
     let mut changed = ChangedInodes::between(record.to, Version::Snapshot(record.from));
-    let had_any = live.pool.view(|state| state.db().counter(Counter::LastDataset)) > 0;
+    let had_any = live
+        .pool
+        .view(|state| state.db().counter(Counter::LastDataset))
+        > 0;
     while had_any && let Some(page) = live.pool.view(|state| changed.next_page(state.db()))? {
         for ino in page {
             let then = old.view(|tree| tree.inode(ino))?;
-            tops.extend(then.filter(|it| it.treatment.skips_snapshots).map(|it| it.ino));
+            tops.extend(
+                then.filter(|it| it.treatment.skips_snapshots)
+                    .map(|it| it.ino),
+            );
         }
     }
     let mut spared = Spared::default();

@@ -19,6 +19,7 @@ use crate::host::{Host, VirtualClock};
 use crate::ids::Ino;
 use crate::layout::policy::Policy;
 use crate::layout::width::Width;
+use crate::meta::Inode;
 use crate::pool::{self, Access, CreateOptions, Need, OpenOptions, Pool, copy_to_bytes};
 use crate::upkeep::{Reconciler, make_room};
 
@@ -88,8 +89,12 @@ impl Pooled {
         let need = Need::Data(bytes.len());
         make_room(&self.pool, need)?;
         let data = copy_to_bytes(bytes);
+        let mut file = Inode {
+            ino: FILE,
+            ..Inode::default()
+        };
         self.pool
-            .update(need, |tx| tx.write(FILE, offset, data).map(drop))
+            .update(need, |tx| tx.write(&mut file, offset, data).map(drop))
     }
 }
 

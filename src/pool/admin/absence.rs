@@ -83,14 +83,14 @@ impl Drives<'_> {
         open.map(|drive| drive.path().to_owned()).collect()
     }
 
-    /// Whether the pool has every commit that a drive has seen. It reads the ends of its logs.
-    pub(super) fn is_of_this_history(&self, drive: &Labelled) -> Result<bool> {
+    /// How a drive's history stands to the pool's. It reads the ends of its logs.
+    fn kinship_of(&self, drive: &Labelled) -> Result<Kinship> {
         let witness = Witness {
             tag: drive.label.tag,
             last_commits: drive.last_commits(None),
             ..Witness::default()
         };
-        Ok(self.pool.state.lock().db.lineage()?.kinship(&witness) == Kinship::Ancestor)
+        Ok(self.pool.state.lock().db.lineage()?.kinship(&witness))
     }
 
     /// Has `status` say why a drive that is down stays so.
@@ -270,8 +270,14 @@ fn examine(pool: &Pool, id: DriveId, drive: &Arc<dyn Drive>) -> Result<Option<Re
     let Some(found) = identify(&probe)?.filter(is_it) else {
         return refuse(format!("the label of {path} can't be read from its disk"));
     };
+    let kinship = pool.drives().kinship_of(&found)?;
+    if kinship == Kinship::Later && label.is_none() {
+        return refuse(format!(
+            "{path} has newer data than the drives that this mount was made from; unmount the pool, and mount it again with all of them"
+        ));
+    }
     // An old-format label has no tag, so only its epoch shows that it was mounted elsewhere.
-    if !pool.drives().is_of_this_history(&found)?
+    if kinship != Kinship::Ancestor
         || label
             .is_some_and(|ours| found.label.tag == Tag::NONE && found.label.epoch > ours.epoch + 1)
     {
@@ -339,6 +345,13 @@ fn attach(pool: &Pool, drive: Returning) -> Result<bool> {
     if may_write && !state.gate.is_open() {
         log::info!("the pool takes writes again");
         state.gate.open();
+    } else if !journal.is_writing()
+        && state.gate.may_reopen()
+        && state.members.has_quorum_without(None)
+    {
+        state
+            .gate
+            .shut("it was mounted with too few drives; mount it again to write");
     }
     Ok(may_write && state.check_writable().is_ok())
 }

@@ -4,6 +4,8 @@
 //! glob or a spare's path led to are left out unless they are of the history that the search
 //! began from: the one that this machine last used there, or else that of the listed drives.
 
+use std::path::Path;
+
 use super::reading::{Reader, Reading, refusal, sides};
 use crate::drive::label::Tag;
 use crate::error::{Error, Result, shown};
@@ -39,8 +41,29 @@ impl<'a> Search<'a> {
     }
 
     /// Reads the drives that belong together. If no such set is found, it reads them all.
-    pub fn read(&self) -> Result<Reading> {
-        let reading = self.choose()?;
+    /// `named` is the one drive that the owner gave, from which the others were found.
+    pub fn read(&self, named: Option<&Path>) -> Result<Reading> {
+        let mut reading = self.choose()?;
+        // After a split, each half of a mirror is a whole pool, and a single word.
+        let others = self.scan.without(|it| reading.scan.has(it));
+        let is_named = |it: &Labelled| {
+            Some(it.handle.path()) == named && !reading.lineage.includes(it.label.tag)
+        };
+        if others.drives.iter().any(is_named) {
+            drop(reading);
+            reading = match self.reader.read(&others) {
+                Ok(half)
+                    if half.agreement() == Agreement::Agreed
+                        && !half.members.has_lost_too_many() =>
+                {
+                    half
+                }
+                other => {
+                    drop(other);
+                    self.choose()?
+                }
+            };
+        }
         for drive in &self.scan.without(|it| reading.scan.has(it)).drives {
             log::warn!(
                 "{} is from another copy of the pool, or an older one, and is left out",

@@ -314,7 +314,7 @@ pub fn create(
     let created = Created {
         known,
         redundancy: settings.redundancy,
-        width: pool.view(|state| state.capacity().next_width()),
+        width: pool.view(|state| state.capacity().next_group_width()),
         has_auto_width: settings.has_auto_width,
         total_bytes: pool.room().total_bytes,
         drive_bytes: data.bytes.iter().sum(),

@@ -71,8 +71,12 @@ fn refused<T>(why: impl Into<String>) -> Result<T> {
 /// Refuses a dataset's policy that can't go with the pool's.
 pub(super) fn check_policies(pool: Policy, dataset: Option<Policy>) -> Result<()> {
     match (pool, dataset) {
-        (_, Some(Policy::Paper)) => refused("policy paper is for whole pools; give a dataset l, m, h or adaptive"),
-        (Policy::Paper, Some(_)) => refused("a pool under policy paper chooses the mode of every block, so no dataset may have a policy; use policy=inherit"),
+        (_, Some(Policy::Paper)) => {
+            refused("policy paper is for whole pools; give a dataset l, m, h or adaptive")
+        }
+        (Policy::Paper, Some(_)) => refused(
+            "a pool under policy paper chooses the mode of every block, so no dataset may have a policy; use policy=inherit",
+        ),
         (Policy::L | Policy::M | Policy::H, Some(Policy::Adaptive)) => refused(format!(
             "a dataset can be adaptive only in a pool that is, and not under policy {pool}; give it l, m, h or inherit"
         )),
@@ -118,9 +122,14 @@ fn changed(state: &mut State, top: &Inode, command: DatasetCommand) -> Result<Da
         compression: change.compression.map_or(old.compression, |[it]| it),
         policy: change.policy.map_or(old.policy, |[it]| it),
     };
-    let is_in_hidden = state.db.inode(top.parent)?.is_some_and(|it| it.treatment.skips_snapshots);
+    let is_in_hidden = state
+        .db
+        .inode(top.parent)?
+        .is_some_and(|it| it.treatment.skips_snapshots);
     if change.skips_snapshots == Some(false) && is_in_hidden {
-        return refused("it lies in a dataset with snapshots=off, which snapshots show empty; move it out of that first");
+        return refused(
+            "it lies in a dataset with snapshots=off, which snapshots show empty; move it out of that first",
+        );
     }
     check_policies(state.settings.policy, new.policy)?;
     check_fits(state, &dataset, top, new)?;
@@ -130,16 +139,27 @@ fn changed(state: &mut State, top: &Inode, command: DatasetCommand) -> Result<Da
 
 fn new_dataset(state: &mut State, top: &Inode) -> Result<Dataset> {
     if top.ino == Ino::ROOT {
-        return refused("it is the pool's root; `mendfs set` changes the settings of the whole pool");
+        return refused(
+            "it is the pool's root; `mendfs set` changes the settings of the whole pool",
+        );
     } else if state.datasets.iter().len() >= MAX_DATASETS {
-        return refused(format!("a pool may have at most {MAX_DATASETS} datasets; first remove one"));
+        return refused(format!(
+            "a pool may have at most {MAX_DATASETS} datasets; first remove one"
+        ));
     }
     let parent = Tree::new(state, Need::Nothing).dataset_of(top.ino)?;
-    Ok(Dataset { top: top.ino, parent, ..Dataset::default() })
+    Ok(Dataset {
+        top: top.ino,
+        parent,
+        ..Dataset::default()
+    })
 }
 
 fn directory(state: &State, ino: Ino) -> Result<Inode> {
-    let found = state.db.inode(ino)?.filter(|it| it.is_directory() && it.nlink > 0);
+    let found = state
+        .db
+        .inode(ino)?
+        .filter(|it| it.is_directory() && it.nlink > 0);
     found.map_or_else(|| refused("it was removed meanwhile"), Ok)
 }
 
@@ -158,7 +178,9 @@ impl Datasets<'_> {
         })?;
         match depth {
             ..=MAX_DATASET_DEPTH => Ok(()),
-            _ => refused(format!("at most {MAX_DATASET_DEPTH} datasets may lie one in another")),
+            _ => refused(format!(
+                "at most {MAX_DATASET_DEPTH} datasets may lie one in another"
+            )),
         }
     }
 
@@ -177,12 +199,20 @@ impl Datasets<'_> {
             DatasetCommand::Remove => state.datasets.remove(&mut state.db, dataset.id)?,
             _ => state.datasets.put(&mut state.db, dataset)?,
         }
-        let tightest = dataset.settings.compression.unwrap_or(Compression::Off).max(state.settings.tightest);
-        state.set_settings(Settings { tightest, ..state.settings })?;
+        let tightest = dataset
+            .settings
+            .compression
+            .unwrap_or(Compression::Off)
+            .max(state.settings.tightest);
+        state.set_settings(Settings {
+            tightest,
+            ..state.settings
+        })?;
         let (mut tree, parent) = (Tree::new(state, Need::OldRows), top.parent);
-        match tree.adopt(&mut top, parent)? {
-            true => tree.put(&top),
-            false => Ok(()),
+        if tree.adopt(&mut top, parent)? {
+            tree.put(&top)
+        } else {
+            Ok(())
         }
     }
 

@@ -82,6 +82,8 @@ pub struct OpenOptions {
     pub spares: Vec<Arc<dyn Drive>>,
     /// Those of the directories that a name, a glob or a search gave, and that nobody listed.
     pub unlisted: Vec<PathBuf>,
+    /// The one drive that the user gave, if the others were found from it.
+    pub named: Option<PathBuf>,
     /// Whether to refuse a listed directory that is no drive, if the pool is whole without it.
     pub refuses_strays: bool,
     /// The drive whose history is to be kept, if the drives are of several.
@@ -102,6 +104,7 @@ impl OpenOptions {
             pool: None,
             spares: Vec::new(),
             unlisted: Vec::new(),
+            named: None,
             refuses_strays: false,
             keep: None,
             is_forced: false,
@@ -277,7 +280,7 @@ fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Read
     };
     let reading = match &options.keep {
         Some(kept) => read_kept(reader, scan, kept, &options.host),
-        None => Search::new(reader, scan).read(),
+        None => Search::new(reader, scan).read(options.named.as_deref()),
     };
     let is_whole = matches!(&reading, Ok(it) if it.members.down_count() == 0);
     report_dead_ends(scan, state_dir, is_whole && options.refuses_strays)?;

@@ -257,7 +257,7 @@ impl Pool {
             compression: settings.compression,
             policy: settings.policy,
             code: settings.code,
-            width: state.capacity().next_width(),
+            width: state.capacity().next_group_width(),
             auto_width: settings.has_auto_width,
             widths: widths(state),
             dedicated_parity: state.members.dedicated().is_some(),

@@ -54,7 +54,12 @@ fn concern(kind: WarningKind, subject: impl ToString, text: Option<String>) -> O
 }
 
 /// The gravest first.
-pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk], datasets: &[DatasetReport]) -> Vec<Concern> {
+pub(super) fn concerns(
+    state: &State,
+    now: Time,
+    shared_disks: &[SharedDisk],
+    datasets: &[DatasetReport],
+) -> Vec<Concern> {
     let in_use = state.members.iter().filter(|member| !member.is_down());
     let mut all: Vec<Option<Concern>> = in_use.flat_map(of_drive).collect();
     let spares = state.members.spares.iter();
@@ -76,7 +81,11 @@ pub(super) fn concerns(state: &State, now: Time, shared_disks: &[SharedDisk], da
         ),
         concern(WarningKind::Rollback, "", unfinished),
     ]);
-    all.extend(datasets.iter().map(|it| concern(WarningKind::Quota, it.top, near_quota(it))));
+    all.extend(
+        datasets
+            .iter()
+            .map(|it| concern(WarningKind::Quota, it.top, near_quota(it))),
+    );
     all.extend(
         shared_disks
             .iter()

@@ -9,6 +9,7 @@ use super::drives::Drives;
 use crate::drive::label::Label;
 use crate::drive::{Drive, DriveFile, DriveHandle, GLANCE, look_up};
 use crate::meta::DriveRow;
+use crate::meta::lineage::Lineage;
 use crate::pool::members::Member;
 
 /// Where a drive that is down turns out to be. The earlier the variant, the safer to replace it.
@@ -75,9 +76,13 @@ impl Drives<'_> {
             Some(Err(error)) => error.kind() == ErrorKind::NotFound && row.path.is_absolute(),
         };
         let is_it = |label: Label| {
-            let lineage = self.pool.state.lock().db.lineage();
+            let (lineage, is_outvoted) = self
+                .pool
+                .view(|state| (state.db.lineage(), state.members.lacks_quorum().is_some()));
+            // Too few drives to write may be behind the others.
+            let is_ahead = |it: &Lineage| is_outvoted && label.tag.epoch > it.last_epoch();
             self.member_with(&label) == Some(row.id)
-                && lineage.is_ok_and(|it| it.includes(label.tag))
+                && lineage.is_ok_and(|it| it.includes(label.tag) || is_ahead(&it))
         };
         if is_free && self.check_off_system_disk(at).is_ok() {
             AtPath::Nothing

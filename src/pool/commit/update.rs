@@ -167,7 +167,10 @@ impl Pool {
 /// Lets a few more inodes follow a change of their dataset. Returns whether there were any.
 /// [`Error::Crowded`] means that the log has no room for that.
 pub fn settle_step(pool: &Pool) -> Result<bool> {
-    if pool.view(|state| state.db.first_in(Queue::Settle))?.is_none() {
+    if pool
+        .view(|state| state.db.first_in(Queue::Settle))?
+        .is_none()
+    {
         return Ok(false);
     }
     let mut state = lock_for_change(pool, Need::OldRows)?;
@@ -220,7 +223,10 @@ fn help_checkpoint(pool: &Pool) {
 /// the seeks of a commit would otherwise take more time than its data.
 fn paced_bytes(state: &State, now: Duration) -> u64 {
     let block_bytes = state.settings.block_bytes;
-    let blocks: u64 = match state.capacity().mode_for(block_bytes, Style::default(), now) {
+    let blocks: u64 = match state
+        .capacity()
+        .mode_for(block_bytes, Style::default(), now)
+    {
         Mode::L => 2,
         Mode::M => 3,
         Mode::H => 8,

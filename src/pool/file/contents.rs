@@ -30,24 +30,38 @@ pub(super) fn write(state: &mut State, inode: &mut Inode, offset: u64, data: Byt
         state.scattered.mark(&mut state.db, ino, state.last_use)?;
     }
     if end > offset {
-        state.dirty.insert(ino, offset, data.slice(..(end - offset) as usize));
+        state
+            .dirty
+            .insert(ino, offset, data.slice(..(end - offset) as usize));
         inode.allocated_bytes += end - offset;
     }
     Ok(end)
 }
 
 /// The first reserved parts of a range.
-pub(super) fn reserved_in(db: &Db, inode: &Inode, range: Range<u64>, limit: Limit) -> Result<DataPage> {
+pub(super) fn reserved_in(
+    db: &Db,
+    inode: &Inode,
+    range: Range<u64>,
+    limit: Limit,
+) -> Result<DataPage> {
     let parts = match inode.reserved_bytes {
         0 => Vec::new(),
         _ => db.reserved(inode.ino, range.clone(), limit)?,
     };
-    let end = parts.get(limit.rows() - 1).map_or(range.end, |last| last.end.min(range.end));
+    let end = parts
+        .get(limit.rows() - 1)
+        .map_or(range.end, |last| last.end.min(range.end));
     Ok(DataPage { parts, end })
 }
 
 /// Ends the reservations in a range, as far as the first `limit` reach. Returns how far that is.
-pub(super) fn release(db: &mut Db, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
+pub(super) fn release(
+    db: &mut Db,
+    inode: &mut Inode,
+    range: Range<u64>,
+    limit: Limit,
+) -> Result<u64> {
     let DataPage { parts, end } = reserved_in(db, inode, range.clone(), limit)?;
     for part in parts {
         let released_bytes = db.release(inode.ino, part, range.start..end)?;
@@ -58,7 +72,12 @@ pub(super) fn release(db: &mut Db, inode: &mut Inode, range: Range<u64>, limit: 
 
 /// Makes a range a hole, as far as its first `limit` extents reach, and returns how far that is.
 /// What a snapshot has of it stays, as old extents.
-pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>, limit: Limit) -> Result<u64> {
+pub(super) fn punch(
+    state: &mut State,
+    inode: &mut Inode,
+    range: Range<u64>,
+    limit: Limit,
+) -> Result<u64> {
     if range.is_empty() {
         return Ok(range.end);
     }
@@ -93,7 +112,12 @@ pub(super) fn punch(state: &mut State, inode: &mut Inode, range: Range<u64>, lim
 
 /// Hides a file's extents from later snapshots, or shows them, as the file is. The snapshots that
 /// have an extent keep it. Returns the offset at which to go on, if `limit` extents weren't all.
-pub(super) fn follow_file(state: &mut State, inode: &Inode, offset: u64, limit: Limit) -> Result<Option<u64>> {
+pub(super) fn follow_file(
+    state: &mut State,
+    inode: &Inode,
+    offset: u64,
+    limit: Limit,
+) -> Result<Option<u64>> {
     let rows = state.db.at(Version::Live);
     let ExtentPage { extents, end } = rows.extents(inode.ino, offset..u64::MAX, limit)?;
     let (life, mut keeper) = (new_life(state, inode.is_hidden), Keeper::default());
@@ -101,11 +125,20 @@ pub(super) fn follow_file(state: &mut State, inode: &Inode, offset: u64, limit: 
         if (extent.life == Life::HIDDEN) == inode.is_hidden {
             continue;
         }
-        state.db.put(&Extent { life, ..extent.clone() })?;
+        state.db.put(&Extent {
+            life,
+            ..extent.clone()
+        })?;
         if let Some(snapshot) = keeper.find(state, &extent)? {
             extent.life.died = Some(snapshot);
             state.db.add_extent(&extent)?;
-            note_changes(state, [((extent.block(), NameChange::Shared), extent.len_bytes as u64)])?;
+            note_changes(
+                state,
+                [(
+                    (extent.block(), NameChange::Shared),
+                    extent.len_bytes as u64,
+                )],
+            )?;
         }
     }
     Ok(Some(end).filter(|end| *end < u64::MAX))
@@ -199,12 +232,19 @@ pub(super) fn data_in(
 /// The life of an extent that is made now.
 pub(super) fn new_life(state: &State, is_hidden: bool) -> Life {
     let born = state.db.newest_snapshot();
-    if is_hidden { Life::HIDDEN } else { Life { born, died: None } }
+    if is_hidden {
+        Life::HIDDEN
+    } else {
+        Life { born, died: None }
+    }
 }
 
 /// An inode's treatment, as far as it bears on new rows and blocks.
 pub fn treatment_of(db: &Db, datasets: &DatasetTable, ino: Ino) -> Result<Treatment> {
-    let inode = datasets.has_treatments().then(|| db.inode(ino)).transpose()?;
+    let inode = datasets
+        .has_treatments()
+        .then(|| db.inode(ino))
+        .transpose()?;
     Ok(inode.flatten().map(|it| it.treatment).unwrap_or_default())
 }
 

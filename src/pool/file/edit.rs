@@ -135,7 +135,10 @@ impl Tree<'_> {
     fn add_name(&mut self, inode: &mut Inode, parent: Ino, name: &[u8], now: Time) -> Result<()> {
         inode.parent = parent;
         // What waits in a nameless directory stays as it is, until it has its place or is deleted.
-        if self.inode(parent)?.is_some_and(|directory| directory.nlink > 0) {
+        if self
+            .inode(parent)?
+            .is_some_and(|directory| directory.nlink > 0)
+        {
             self.adopt(inode, parent)?;
         }
         self.attach(parent, name, inode)?;

@@ -21,7 +21,12 @@ pub fn dispatch(pool: &Pool, state: &mut MutexGuard<'_, State>, all: bool) {
     if state.gate.flush_error().is_some() {
         return;
     }
-    let State { dirty, db, datasets, .. } = &mut **state;
+    let State {
+        dirty,
+        db,
+        datasets,
+        ..
+    } = &mut **state;
     // A failure is met again when the block is recorded.
     let style_of = |ino: Ino| treatment_of(db, datasets, ino).unwrap_or_default().style;
     let batches: Vec<Batch> =
@@ -49,7 +54,14 @@ fn run_batch(pool: &Pool, batch: Batch, compression: Compression, ticket: Ticket
     let record =
         |state: &mut MutexGuard<'_, State>, extents: &[Extent]| record(state, &batch, extents);
     let (pieces, ticket) = (batch.pieces.clone(), Some(ticket));
-    let written = write_blocks(pool, pieces, Origin::Dirty, (batch.style, compression), ticket, record);
+    let written = write_blocks(
+        pool,
+        pieces,
+        Origin::Dirty,
+        (batch.style, compression),
+        ticket,
+        record,
+    );
     let mut state = pool.state.lock();
     state.dirty.finish(&batch);
     if let Err(error) = written {

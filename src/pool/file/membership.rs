@@ -45,13 +45,23 @@ impl Tree<'_> {
         let is_settled = self.state.db.first_in(Queue::Settle)?.is_none();
         let mut chain: Vec<Ino> = Vec::new();
         let found = loop {
-            if let Some(id) = datasets.at(directory).map(|it| it.id).or(known.get(&directory).copied()) {
+            if let Some(id) = datasets
+                .at(directory)
+                .map(|it| it.id)
+                .or(known.get(&directory).copied())
+            {
                 break id;
             }
             let inode = self.named(directory)?;
             chain.push(directory);
-            if is_settled || directory == Ino::ROOT || inode.nlink == 0 || chain.len() == MAX_ANCESTORS {
-                break datasets.get(inode.treatment.dataset).map_or(DatasetId::NONE, |it| it.id);
+            if is_settled
+                || directory == Ino::ROOT
+                || inode.nlink == 0
+                || chain.len() == MAX_ANCESTORS
+            {
+                break datasets
+                    .get(inode.treatment.dataset)
+                    .map_or(DatasetId::NONE, |it| it.id);
             }
             directory = inode.parent;
         };
@@ -78,11 +88,17 @@ impl Tree<'_> {
         if from == to || self.datasets().is_empty() {
             return Ok(());
         }
-        let (datasets, from, to) = (self.datasets(), self.dataset_of(from)?, self.dataset_of(to)?);
+        let (datasets, from, to) = (
+            self.datasets(),
+            self.dataset_of(from)?,
+            self.dataset_of(to)?,
+        );
         let inode = self.named(ino)?;
         match datasets.at(ino) {
             _ if from == to => Ok(()),
-            Some(moved) if datasets.around(to).count() + datasets.height(moved.id) > MAX_DATASET_DEPTH => {
+            Some(moved)
+                if datasets.around(to).count() + datasets.height(moved.id) > MAX_DATASET_DEPTH =>
+            {
                 Err(Errno::MLINK.into())
             }
             Some(moved) => self.check_arrival(from, to, datasets.total(moved.id).used_bytes),
@@ -94,9 +110,10 @@ impl Tree<'_> {
     fn check_arrival(&self, from: DatasetId, to: DatasetId, cost_bytes: u64) -> Result<()> {
         let counts_already = |id: DatasetId| self.datasets().around(from).any(|it| it.id == id);
         let mut quotas = self.datasets().quotas(to);
-        match quotas.all(|it| cost_bytes <= it.left_bytes() || counts_already(it.dataset)) {
-            true => Ok(()),
-            false => Err(Errno::DQUOT.into()),
+        if quotas.all(|it| cost_bytes <= it.left_bytes() || counts_already(it.dataset)) {
+            Ok(())
+        } else {
+            Err(Errno::DQUOT.into())
         }
     }
 
@@ -109,11 +126,19 @@ impl Tree<'_> {
             wanted.0 = dataset.treatment(outer);
             let parent = self.dataset_of(parent)?;
             if parent != dataset.parent {
-                self.state.datasets.put(&mut self.state.db, Dataset { parent, ..dataset })?;
+                self.state
+                    .datasets
+                    .put(&mut self.state.db, Dataset { parent, ..dataset })?;
             }
         } else if outer != inode.treatment && self.has_name_elsewhere(inode, parent)? {
             let dataset = DatasetId::SEVERAL;
-            wanted = (Treatment { dataset, ..Treatment::default() }, false);
+            wanted = (
+                Treatment {
+                    dataset,
+                    ..Treatment::default()
+                },
+                false,
+            );
         }
         let before = (inode.treatment, inode.is_hidden);
         (inode.treatment, inode.is_hidden) = wanted;
@@ -167,9 +192,10 @@ impl Tree<'_> {
         let Some(mut inode) = self.inode(ino)? else {
             return self.state.db.queue(Queue::Settle, ino, None);
         };
-        let next = match inode.is_directory() {
-            true => self.settle_entries(&inode, place)?,
-            false => follow_file(self.state, &inode, place, PIECE_EXTENTS)?,
+        let next = if inode.is_directory() {
+            self.settle_entries(&inode, place)?
+        } else {
+            follow_file(self.state, &inode, place, PIECE_EXTENTS)?
         };
         self.state.db.queue(Queue::Settle, ino, next)?;
         if inode.treatment.dataset == DatasetId::SEVERAL
@@ -186,7 +212,10 @@ impl Tree<'_> {
         let limit_bytes = self.state.db.changed_bytes() + STEP_BYTES;
         let page = self.entries_after(directory.ino, cookie, PAGE_ENTRIES)?;
         for entry in &page {
-            match (self.state.db.is_hidden(entry)?, directory.treatment.skips_snapshots) {
+            match (
+                self.state.db.is_hidden(entry)?,
+                directory.treatment.skips_snapshots,
+            ) {
                 (false, true) => self.state.db.put(&Hidden(entry))?,
                 (true, false) => self.state.db.put(entry)?,
                 _ => {}

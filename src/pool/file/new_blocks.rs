@@ -118,7 +118,14 @@ pub fn write_blocks(
         let mut blocks = state.blocks();
         match coverage.live_bytes {
             0 => blocks.abandon(reservation),
-            _ => blocks.add(id, reservation, written, logical_bytes as u64, coverage, style)?,
+            _ => blocks.add(
+                id,
+                reservation,
+                written,
+                logical_bytes as u64,
+                coverage,
+                style,
+            )?,
         }
     }
     Ok(())

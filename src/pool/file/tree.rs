@@ -9,7 +9,10 @@ use super::share::{self, FileRange};
 use super::{contents, limits, truncate};
 use crate::error::Result;
 use crate::ids::{DatasetId, Ino};
-use crate::meta::{Counter, Dataset, Entry, Hidden, Inode, Limit, MAX_XATTRS_BYTES, Queue, Row, TreeRows, Version, Xattr};
+use crate::meta::{
+    Counter, Dataset, Entry, Hidden, Inode, Limit, MAX_XATTRS_BYTES, Queue, Row, TreeRows, Version,
+    Xattr,
+};
 use crate::pool::dataset_table::DatasetTable;
 use crate::pool::listings;
 use crate::pool::snapshots::Catalog;
@@ -30,18 +33,22 @@ impl TreeRow for Inode {
 
 impl TreeRow for Entry {
     fn store(&self, state: &mut State) -> Result<()> {
-        match treatment_of(&state.db, &state.datasets, self.parent)?.skips_snapshots {
-            true => state.db.put(&Hidden(self)),
-            false => state.db.put(self),
+        if treatment_of(&state.db, &state.datasets, self.parent)?.skips_snapshots {
+            state.db.put(&Hidden(self))
+        } else {
+            state.db.put(self)
         }
     }
 }
 
 impl TreeRow for Xattr {
     fn store(&self, state: &mut State) -> Result<()> {
-        match state.datasets.has_treatments() && state.db.inode(self.ino)?.is_some_and(|it| it.is_hidden) {
-            true => state.db.put(&Hidden(self)),
-            false => state.db.put(self),
+        if state.datasets.has_treatments()
+            && state.db.inode(self.ino)?.is_some_and(|it| it.is_hidden)
+        {
+            state.db.put(&Hidden(self))
+        } else {
+            state.db.put(self)
         }
     }
 }
@@ -57,7 +64,10 @@ fn note_inode(state: &mut State, ino: Ino, new: Option<&Inode>) -> Result<()> {
     match state.datasets.at(ino) {
         Some(&Dataset { id, .. }) if nlink == 0 => state.datasets.remove(&mut state.db, id),
         // The names that it has left may all be in one dataset.
-        _ if old.is_some_and(|old| old.treatment.dataset == DatasetId::SEVERAL && old.nlink > nlink) => {
+        _ if old.is_some_and(|old| {
+            old.treatment.dataset == DatasetId::SEVERAL && old.nlink > nlink
+        }) =>
+        {
             state.db.queue(Queue::Settle, ino, Some(0))
         }
         _ => Ok(()),
@@ -110,9 +120,10 @@ impl<'a> Tree<'a> {
     /// take room that is set aside.
     pub fn check_rows(&self, inode: &Inode, cost_bytes: u64) -> Result<()> {
         limits::check_quota(self.state, inode, cost_bytes)?;
-        match limits::has_reserved(self.state) {
-            true => limits::check_room(self.state, inode, cost_bytes),
-            false => Ok(()),
+        if limits::has_reserved(self.state) {
+            limits::check_room(self.state, inode, cost_bytes)
+        } else {
+            Ok(())
         }
     }
 

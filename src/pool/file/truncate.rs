@@ -24,7 +24,12 @@ pub(super) fn free_piece(state: &mut State, inode: &mut Inode, end: u64) -> Resu
     let dead = inode.size_bytes..u64::MAX;
     let data = data_in(state, Version::Live, inode.ino, dead.clone(), Limit::ONE)?;
     let reserved = reserved_in(&state.db, inode, dead, Limit::ONE)?;
-    let left = data.parts.iter().chain(&reserved.parts).map(|part| part.start).min();
+    let left = data
+        .parts
+        .iter()
+        .chain(&reserved.parts)
+        .map(|part| part.start)
+        .min();
     inode.is_truncating = left.is_some();
     Ok(left.is_none_or(|left| left >= end))
 }

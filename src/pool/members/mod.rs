@@ -222,7 +222,7 @@ impl Members {
             let way_out = if self.has_lost_too_many() {
                 "bring them back"
             } else {
-                "bring them back, or run `mendfs repair` with --onto, or if they are gone for good, mount with -o degraded"
+                "bring them back, as they may have newer data, or if they are gone for good, run `mendfs repair` with --onto, or mount with -o degraded"
             };
             format!("too few drives remain without {}; {way_out}", self.name_down())
         })
@@ -502,11 +502,12 @@ impl Members {
         !self.continued_logs.is_empty() && !self.redundancy().is_met_by(holders)
     }
 
-    /// How many copies a commit should have, and how many drives work.
+    /// How many copies a commit should have, and how many drives work and are to stay.
     pub(in crate::pool) fn commit_needs(&self) -> (usize, usize) {
         (
             self.rules.log_redundancy.copies(),
-            self.count() - self.down_count(),
+            self.count_where(|it| !it.is_down() && !it.is_leaving())
+                .max(1),
         )
     }
 

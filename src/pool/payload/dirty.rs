@@ -210,7 +210,12 @@ impl Dirty {
     }
 
     /// The next batch, if one is due. With `all`, any waiting data is due.
-    pub fn take_batch(&mut self, block_bytes: usize, all: bool, style_of: impl Fn(Ino) -> Style) -> Option<Batch> {
+    pub fn take_batch(
+        &mut self,
+        block_bytes: usize,
+        all: bool,
+        style_of: impl Fn(Ino) -> Style,
+    ) -> Option<Batch> {
         let overhead_bytes = self.waiting.by_place.len() * PIECE_OVERHEAD_BYTES;
         let since_bytes = self
             .written_bytes

@@ -199,7 +199,10 @@ fn compact_round(
         return Ok(Outcome::Failed);
     };
     let style = blocks[0].style;
-    for other in others.iter().filter(|other| other.id != id && other.style == style) {
+    for other in others
+        .iter()
+        .filter(|other| other.id != id && other.style == style)
+    {
         let suits = |it: &Source| {
             let block = &it.location.block;
             it.is_whole && block.condition != BlockCondition::Lost && !has_too_many_copies(block)
@@ -248,7 +251,9 @@ fn gainful_compression(
     let pieces = into_pieces(contents);
     let state = pool.state.lock();
     let settings = state.settings;
-    let usual = state.capacity().compression_after(total_bytes(&pieces), blocks[0].style);
+    let usual = state
+        .capacity()
+        .compression_after(total_bytes(&pieces), blocks[0].style);
     drop(state);
     let before: Vec<usize> = blocks.iter().map(|block| block.payload_bytes).collect();
     let is_smaller = |after: &[usize]| {
@@ -302,18 +307,36 @@ fn compact_inline(pool: &Pool) -> Result<Outcome> {
 
 fn style_of(pool: &Pool, run: &Extent, otherwise: Style) -> Result<Style> {
     pool.view(|state| {
-        let inode = state.datasets.has_treatments().then(|| state.db.inode(run.ino));
-        Ok(inode.transpose()?.flatten().map_or(otherwise, |it| it.treatment.style))
+        let inode = state
+            .datasets
+            .has_treatments()
+            .then(|| state.db.inode(run.ino));
+        Ok(inode
+            .transpose()?
+            .flatten()
+            .map_or(otherwise, |it| it.treatment.style))
     })
 }
 
-fn rewrite_by_file(pool: &Pool, contents: Contents, origin: Origin, otherwise: Style) -> Result<Outcome> {
+fn rewrite_by_file(
+    pool: &Pool,
+    contents: Contents,
+    origin: Origin,
+    otherwise: Style,
+) -> Result<Outcome> {
     let mut parts: BTreeMap<Style, Contents> = BTreeMap::new();
     for part in contents {
-        parts.entry(style_of(pool, &part.0, otherwise)?).or_default().push(part);
+        parts
+            .entry(style_of(pool, &part.0, otherwise)?)
+            .or_default()
+            .push(part);
     }
-    let mut outcomes = parts.into_iter().map(|(style, part)| rewrite(pool, part, origin, style, None));
-    outcomes.find(|it| !matches!(it, Ok(Outcome::Done))).unwrap_or(Ok(Outcome::Done))
+    let mut outcomes = parts
+        .into_iter()
+        .map(|(style, part)| rewrite(pool, part, origin, style, None));
+    outcomes
+        .find(|it| !matches!(it, Ok(Outcome::Done)))
+        .unwrap_or(Ok(Outcome::Done))
 }
 
 /// Whether two runs of a block were compressed together, the first one's end with the second
@@ -365,9 +388,14 @@ pub(super) fn rewrite(
     }
     let compression = compression.unwrap_or(state.capacity().compression_after(live_bytes, style));
     drop(state);
-    let written = write_blocks(pool, pieces, origin, (style, compression), None, |state, written| {
-        repointer.repoint(state, written)
-    });
+    let written = write_blocks(
+        pool,
+        pieces,
+        origin,
+        (style, compression),
+        None,
+        |state, written| repointer.repoint(state, written),
+    );
     let finished = repointer.finish(pool);
     match written.and(finished) {
         Ok(()) => Ok(Outcome::Done),

@@ -116,8 +116,11 @@ fn move_part(pool: &Pool, part: Vec<Extent>) -> Result<Outcome> {
         .iter()
         .flat_map(Extent::frames)
         .any(|frame| !frame.is_raw());
-    let style = pool.view(|it| treatment_of(&it.db, &it.datasets, part[0].ino))?.style;
-    let compression: Option<Compression> = (is_packed && style.compression.is_none()).then_some(tightest);
+    let style = pool
+        .view(|it| treatment_of(&it.db, &it.datasets, part[0].ino))?
+        .style;
+    let compression: Option<Compression> =
+        (is_packed && style.compression.is_none()).then_some(tightest);
     match read_extents(pool, &part) {
         Ok(Some(bytes)) => rewrite(
             pool,

@@ -19,9 +19,15 @@ fn next_misfit(state: &mut State) -> Result<Option<(Block, Extent, Style)>> {
     let style = state.db.inode(ino)?.unwrap_or_default().treatment.style;
     let rows = state.db.at(Version::Live);
     let ExtentPage { extents, end } = rows.extents(ino, offset..u64::MAX, PAGE_EXTENTS)?;
-    for extent in extents.into_iter().filter(|it| it.block() != Extent::INLINE) {
+    for extent in extents
+        .into_iter()
+        .filter(|it| it.block() != Extent::INLINE)
+    {
         let block = state.db.named_block(extent.block())?;
-        if block.style != style && block.condition != BlockCondition::Lost && !has_too_many_copies(&block) {
+        if block.style != style
+            && block.condition != BlockCondition::Lost
+            && !has_too_many_copies(&block)
+        {
             state.db.queue(Queue::Restyle, ino, Some(extent.start))?;
             return Ok(Some((block, extent, style)));
         }
@@ -34,8 +40,10 @@ fn next_misfit(state: &mut State) -> Result<Option<(Block, Extent, Style)>> {
 fn has_room(state: &State, block: &Block, style: Style) -> bool {
     let (capacity, settings) = (state.capacity(), state.settings);
     let compression = |style: Style| style.compression.unwrap_or(settings.compression);
-    let may_grow = style.mode.is_some_and(|mode| mode < block.mode) || compression(style) < compression(block.style);
-    !may_grow || (capacity.has_room_for(Need::Data(3 * settings.block_bytes)) && !state.room().is_low())
+    let may_grow = style.mode.is_some_and(|mode| mode < block.mode)
+        || compression(style) < compression(block.style);
+    !may_grow
+        || (capacity.has_room_for(Need::Data(3 * settings.block_bytes)) && !state.room().is_low())
 }
 
 impl Mover<'_> {
@@ -64,7 +72,9 @@ impl Mover<'_> {
         }
         let db = &mut lock_for_change(self.pool, Need::Nothing)?.db;
         // The file may have been given yet another style meanwhile, and so must start again.
-        let is_same = db.inode(extent.ino)?.is_some_and(|it| it.treatment.style == style);
+        let is_same = db
+            .inode(extent.ino)?
+            .is_some_and(|it| it.treatment.style == style);
         if is_same && db.first_in(Queue::Restyle)? == Some((extent.ino, extent.start)) {
             db.queue(Queue::Restyle, extent.ino, Some(extent.end()))?;
         }

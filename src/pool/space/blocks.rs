@@ -181,7 +181,14 @@ impl<'a> BlockTable<'a> {
             return Err(error);
         }
         let (logical_bytes, coverage) = (block.logical_bytes, block.coverage());
-        self.add(block.id, reservation, written, logical_bytes, coverage, block.style)
+        self.add(
+            block.id,
+            reservation,
+            written,
+            logical_bytes,
+            coverage,
+            block.style,
+        )
     }
 
     /// Gives back a stripe that no block will have. All writes to it must have ended.

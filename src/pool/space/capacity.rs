@@ -141,11 +141,13 @@ impl Capacity<'_> {
                 || self.would_block_widening(len_bytes))
     }
 
-    /// Whether the data would take the room that emptying narrow groups needs to work in.
+    /// Whether the data would take the room that emptying narrow groups needs to work in. That must
+    /// be in free slots, as the gaps in the groups may all be shorter than a block.
     fn would_block_widening(&self, len_bytes: usize) -> bool {
         let kept_bytes = (WIDENING_GROUPS * self.group_bytes()) as i64;
         self.headroom.gainable_slots > 0
-            && self.ready_after(len_bytes) < self.reserve_bytes() + kept_bytes
+            && (self.ready_after(len_bytes) < self.reserve_bytes() + kept_bytes
+                || self.net_bytes(0, len_bytes, 0) < kept_bytes)
     }
 
     /// Whether the last free slots are to be used only once the gaps are full. A narrow group gains
@@ -171,7 +173,7 @@ impl Capacity<'_> {
     }
 
     /// How many drives the next group will have.
-    pub fn next_width(&self) -> usize {
+    pub fn next_group_width(&self) -> usize {
         self.headroom.next_full_width
     }
 
@@ -503,7 +505,9 @@ impl Capacity<'_> {
         if left_bytes >= self.reserve_bytes() && !is_mirror {
             wished
         } else {
-            self.settings.densest_mode().max(style.mode.unwrap_or(Mode::L))
+            self.settings
+                .densest_mode()
+                .max(style.mode.unwrap_or(Mode::L))
         }
     }
 
@@ -511,7 +515,8 @@ impl Capacity<'_> {
     pub fn room_for(&self, len_bytes: u64, mode: Option<Mode>) -> u64 {
         let mode = mode.unwrap_or(self.settings.densest_mode());
         let cost_bytes = self.cost_bytes(mode, self.settings.block_bytes);
-        (u128::from(len_bytes) * u128::from(cost_bytes)).div_ceil(self.block_cost_bytes().into()) as u64
+        (u128::from(len_bytes) * u128::from(cost_bytes)).div_ceil(self.block_cost_bytes().into())
+            as u64
     }
 
     /// Whether a block would take less of each column if it were moved into `mode`.

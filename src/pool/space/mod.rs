@@ -205,6 +205,10 @@ impl Space {
         self.ingest.note_held(now);
     }
 
+    pub(in crate::pool) fn note_moving(&mut self, now: Duration) {
+        self.ingest.note_moving(now);
+    }
+
     pub fn note_lost_replicas(&mut self, count: usize) {
         self.log.lacking_replicas = count;
     }

@@ -69,7 +69,11 @@ pub const ROOM: &[Work] = &[
     Task(Waits, Tasks::vacate_narrow),
 ];
 
-const WISHES: &[Work] = &[Job(Wish::Change), Job(Wish::Scrub), Task(Waits, Tasks::restyle)];
+const WISHES: &[Work] = &[
+    Job(Wish::Change),
+    Job(Wish::Scrub),
+    Task(Waits, Tasks::restyle),
+];
 
 const TIDINESS: &[Work] = &[Job(Wish::FillIn), Task(Waits, Tasks::sweep)];
 

@@ -350,7 +350,9 @@ impl Tasks {
             group.kind == GroupKind::Data && group.usage.unpinned_bytes()[from.index()] > 0
         };
         let gains = |state: &State, block: &Block| {
-            block.mode == from && !block.is_pinned() && (from == Mode::H || state.capacity().would_shrink(block, to))
+            block.mode == from
+                && !block.is_pinned()
+                && (from == Mode::H || state.capacity().would_shrink(block, to))
         };
         let blocks = self.find(pool, holds, gains)?;
         relocate(pool, &blocks, Move::Convert(to))

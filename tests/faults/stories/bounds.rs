@@ -116,6 +116,37 @@ fn only_block(fs: &Fs) -> Block {
 }
 
 #[test]
+fn a_tree_becomes_a_dataset_in_steps() {
+    use mendfs::pool::{DatasetChange, DatasetCommand};
+    assert_works_in_steps(600, |_, fs, count| {
+        let top = fs
+            .create(Ino::ROOT, b"top", &NewInode::directory(0o755))
+            .unwrap()
+            .ino;
+        let large = sliding_copies(fs, count);
+        fs.rename(
+            (Ino::ROOT, b"copies"),
+            (top, b"copies"),
+            RenameMode::Replace,
+        )
+        .unwrap();
+        for index in 0..count {
+            fs.create(top, format!("{index}").as_bytes(), &NewInode::file(0o644))
+                .unwrap();
+            fs.link(large, top, format!("link {index}").as_bytes())
+                .unwrap();
+        }
+        take(fs, "before");
+        let change = DatasetChange {
+            skips_snapshots: Some(true),
+            ..DatasetChange::default()
+        };
+        [DatasetCommand::Create(change), DatasetCommand::Remove]
+            .map(|command| work(fs, || fs.change_dataset(top, command, &())))
+    });
+}
+
+#[test]
 fn editing_or_measuring_one_copy_reads_few_of_the_others() {
     assert_costs_the_same(500, |_, fs, count| {
         let ino = clones(fs, BLOCK_BYTES, count);

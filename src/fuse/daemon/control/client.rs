@@ -74,9 +74,24 @@ impl Client {
         self.outcome(watch)
     }
 
-    pub fn change_dataset(mut self, top: Ino, command: DatasetCommand, watch: &dyn Watch) -> Result<Value> {
+    pub fn change_dataset(
+        mut self,
+        top: Ino,
+        command: DatasetCommand,
+        watch: &dyn Watch,
+    ) -> Result<Value> {
         self.ask_for(Work::Dataset(top, command));
         self.outcome(watch)
+    }
+
+    pub fn read_back(mut self, files: Vec<Ino>, watch: &dyn Watch) -> Result<Value> {
+        self.ask_for(Work::ReadBack(files));
+        self.outcome(watch)
+    }
+
+    pub fn measure_room(mut self, is_moving: bool) -> Result<Value> {
+        self.ask_for(Work::MeasureRoom { is_moving });
+        self.outcome(&())
     }
 
     /// Has the daemon send a test message, and tells how that went.

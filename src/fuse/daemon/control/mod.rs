@@ -38,6 +38,11 @@ enum Work {
     Rollback(Rollback),
     Dataset(Ino, DatasetCommand),
     TestEvent,
+    /// Answered with each file's digest, once it is durable and has been read from the drives.
+    ReadBack(Vec<Ino>),
+    MeasureRoom {
+        is_moving: bool,
+    },
 }
 
 /// Only work carries a version. The other requests never change, so that a program that has just

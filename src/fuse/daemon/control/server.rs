@@ -25,7 +25,7 @@ use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
 use crate::ids::Ino;
-use crate::pool::{DatasetCommand, Pool};
+use crate::pool::{DatasetCommand, Pool, measure_room, read_back};
 use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
@@ -156,6 +156,8 @@ impl Shared {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
                 Work::TestEvent => report(self.messenger.test()).into(),
+                Work::ReadBack(files) => self.read_back(&files, &client).into(),
+                Work::MeasureRoom { is_moving } => self.measure_room(is_moving, &client).into(),
                 Work::Restore(request) => self.restore(&request, &client).into(),
                 Work::Dataset(top, command) => self.change_dataset(top, command, &client).into(),
                 Work::Rollback(request) => self.roll_back(&request, &client).into(),
@@ -246,11 +248,36 @@ impl Shared {
     }
 
     /// Reports the dataset, or null if it has been removed.
-    fn change_dataset(&self, top: Ino, command: DatasetCommand, client: &UnixStream) -> Result<Value> {
+    fn change_dataset(
+        &self,
+        top: Ino,
+        command: DatasetCommand,
+        client: &UnixStream,
+    ) -> Result<Value> {
         self.attend(Owner::Command, client, |relay| {
             self.check_not_remounted_read_only()?;
-            self.briefly(relay, |watch| self.served.fs.change_dataset(top, command, watch))?;
-            report(self.pool.datasets().list()?.into_iter().find(|it| it.top == top))
+            self.briefly(relay, |watch| {
+                self.served.fs.change_dataset(top, command, watch)
+            })?;
+            report(
+                self.pool
+                    .datasets()
+                    .list()?
+                    .into_iter()
+                    .find(|it| it.top == top),
+            )
+        })
+    }
+
+    fn read_back(&self, files: &[Ino], client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |relay| {
+            report(self.briefly(relay, |watch| read_back(&self.pool, files, watch))?)
+        })
+    }
+
+    fn measure_room(&self, is_moving: bool, client: &UnixStream) -> Result<Value> {
+        self.attend(Owner::Command, client, |_| {
+            report(measure_room(&self.pool, is_moving)?)
         })
     }
 

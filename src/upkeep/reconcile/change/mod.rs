@@ -52,7 +52,9 @@ pub fn carry_out(
             outcome
         }
     };
-    findings.narrowed_to = Some(full_width()).filter(|now| *now < width);
+    // An automatic width needs no word, as it follows the drives by itself.
+    let is_fixed = !pool.view(State::settings).has_auto_width;
+    findings.narrowed_to = Some(full_width()).filter(|now| is_fixed && *now < width);
     match outcome {
         // All else has been moved, and a repair's report names the files that are in the way.
         Err(Error::BeyondRepair(_)) if change.is_repair() => Ok(()),
@@ -80,7 +82,13 @@ fn rebalance(pool: &Pool, width: Option<Width>, watch: &dyn Watch) -> Result<()>
 
 /// Refuses a redundancy that the drives of `shape` can't give the data, and changes nothing.
 pub fn plan_redundancy(pool: &Pool, mut shape: Shape, level: Redundancy) -> Result<Repack> {
-    check_whole(pool, &[])?;
+    if let Some(row) = pool.view(|state| state.members().down()).first() {
+        return Err(Error::Refused(format!(
+            "drive {} ({}) is out of use, and a change of redundancy needs every drive; bring it back, or replace it with `mendfs repair --onto`",
+            row.id,
+            crate::error::shown(&row.path)
+        )));
+    }
     shape.settings.redundancy = level;
     Repack::plan(pool, &shape)
 }
