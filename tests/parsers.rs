@@ -169,6 +169,7 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
         }),
         _ => db.put(&Block {
             patch: None,
+            style: Default::default(),
             id: BlockId(ino.0),
             group: GroupId(rng.u64(..4)),
             position: some_int(rng),

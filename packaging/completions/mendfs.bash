@@ -28,6 +28,9 @@ _mendfs() {
             mendfs,create)
                 cmd="mendfs__subcmd__create"
                 ;;
+            mendfs,dataset)
+                cmd="mendfs__subcmd__dataset"
+                ;;
             mendfs,forget)
                 cmd="mendfs__subcmd__forget"
                 ;;
@@ -94,6 +97,36 @@ _mendfs() {
             mendfs,upgrade)
                 cmd="mendfs__subcmd__upgrade"
                 ;;
+            mendfs__subcmd__dataset,create)
+                cmd="mendfs__subcmd__dataset__subcmd__create"
+                ;;
+            mendfs__subcmd__dataset,help)
+                cmd="mendfs__subcmd__dataset__subcmd__help"
+                ;;
+            mendfs__subcmd__dataset,list)
+                cmd="mendfs__subcmd__dataset__subcmd__list"
+                ;;
+            mendfs__subcmd__dataset,remove)
+                cmd="mendfs__subcmd__dataset__subcmd__remove"
+                ;;
+            mendfs__subcmd__dataset,set)
+                cmd="mendfs__subcmd__dataset__subcmd__set"
+                ;;
+            mendfs__subcmd__dataset__subcmd__help,create)
+                cmd="mendfs__subcmd__dataset__subcmd__help__subcmd__create"
+                ;;
+            mendfs__subcmd__dataset__subcmd__help,help)
+                cmd="mendfs__subcmd__dataset__subcmd__help__subcmd__help"
+                ;;
+            mendfs__subcmd__dataset__subcmd__help,list)
+                cmd="mendfs__subcmd__dataset__subcmd__help__subcmd__list"
+                ;;
+            mendfs__subcmd__dataset__subcmd__help,remove)
+                cmd="mendfs__subcmd__dataset__subcmd__help__subcmd__remove"
+                ;;
+            mendfs__subcmd__dataset__subcmd__help,set)
+                cmd="mendfs__subcmd__dataset__subcmd__help__subcmd__set"
+                ;;
             mendfs__subcmd__help,add-drive)
                 cmd="mendfs__subcmd__help__subcmd__add__subcmd__drive"
                 ;;
@@ -105,6 +138,9 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,create)
                 cmd="mendfs__subcmd__help__subcmd__create"
+                ;;
+            mendfs__subcmd__help,dataset)
+                cmd="mendfs__subcmd__help__subcmd__dataset"
                 ;;
             mendfs__subcmd__help,forget)
                 cmd="mendfs__subcmd__help__subcmd__forget"
@@ -168,6 +204,18 @@ _mendfs() {
                 ;;
             mendfs__subcmd__help,upgrade)
                 cmd="mendfs__subcmd__help__subcmd__upgrade"
+                ;;
+            mendfs__subcmd__help__subcmd__dataset,create)
+                cmd="mendfs__subcmd__help__subcmd__dataset__subcmd__create"
+                ;;
+            mendfs__subcmd__help__subcmd__dataset,list)
+                cmd="mendfs__subcmd__help__subcmd__dataset__subcmd__list"
+                ;;
+            mendfs__subcmd__help__subcmd__dataset,remove)
+                cmd="mendfs__subcmd__help__subcmd__dataset__subcmd__remove"
+                ;;
+            mendfs__subcmd__help__subcmd__dataset,set)
+                cmd="mendfs__subcmd__help__subcmd__dataset__subcmd__set"
                 ;;
             mendfs__subcmd__help__subcmd__simulate,arrays)
                 cmd="mendfs__subcmd__help__subcmd__simulate__subcmd__arrays"
@@ -287,7 +335,7 @@ _mendfs() {
 
     case "${cmd}" in
         mendfs)
-            opts="-h -V --state-dir --help --version create mount unmount umount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot set upgrade inspect simulate help"
+            opts="-h -V --state-dir --help --version create mount unmount umount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -445,6 +493,195 @@ _mendfs() {
             COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
             return 0
             ;;
+        mendfs__subcmd__dataset)
+            opts="-h --state-dir --help create set list remove help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__create)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help)
+            opts="create set list remove help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help__subcmd__create)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help__subcmd__help)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help__subcmd__list)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help__subcmd__remove)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__help__subcmd__set)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__list)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__remove)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__dataset__subcmd__set)
+            opts="-h --json --state-dir --help"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                --state-dir)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
+                    return 0
+                    ;;
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
         mendfs__subcmd__forget)
             opts="-h --json --state-dir --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
@@ -488,7 +725,7 @@ _mendfs() {
             return 0
             ;;
         mendfs__subcmd__help)
-            opts="create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot set upgrade inspect simulate help"
+            opts="create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -546,6 +783,76 @@ _mendfs() {
         mendfs__subcmd__help__subcmd__create)
             opts=""
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__dataset)
+            opts="create set list remove"
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__dataset__subcmd__create)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__dataset__subcmd__list)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__dataset__subcmd__remove)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
+                COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+                return 0
+            fi
+            case "${prev}" in
+                *)
+                    COMPREPLY=()
+                    ;;
+            esac
+            COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
+            return 0
+            ;;
+        mendfs__subcmd__help__subcmd__dataset__subcmd__set)
+            opts=""
+            if [[ ${cur} == -* || ${COMP_CWORD} -eq 4 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
@@ -2231,7 +2538,7 @@ fi
 _mendfs_with_pools() {
     _mendfs "$@"
     case ${COMP_WORDS[1]} in
-        mount|unmount|umount|forget|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|move-in|move-out|snapshot|set|upgrade)
+        mount|unmount|umount|forget|status|fsck|repair|scrub|cancel|clear|test-event|offline|online|add-drive|rebalance|remove-drive|move-in|move-out|snapshot|dataset|set|upgrade)
             if [[ $COMP_CWORD -gt 1 && $2 != -* && ( $3 != -* || $3 == -f || $3 == --json ) ]]; then
                 COMPREPLY+=($(compgen -W "$(mendfs list --names 2>/dev/null)" -- "$2"))
                 [[ ${#COMPREPLY[@]} -eq 0 ]] || compopt -o plusdirs 2>/dev/null
