@@ -22,7 +22,7 @@ fn missing_empty_or_corrupt_working_database_is_rebuilt() {
         ": > $db",
         "truncate -s 5000 $db",
         "dd if=source-sample/noise of=$db bs=4k seek=1 count=8 conv=notrunc",
-        "sqlite3 $db 'CREATE TABLE stranger (a); PRAGMA user_version = 999'",
+        "rm $db; sqlite3 $db 'CREATE TABLE stranger (a); PRAGMA user_version = 999'",
     ] {
         let script = format!("db=$(ls pool/state/*/working.db); {spoil}");
         pool.scratch.shell(&script).succeeds();

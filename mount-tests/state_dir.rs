@@ -201,3 +201,23 @@ fn damage_that_fsck_found_follows_its_drives_and_is_not_put_on_a_copy() {
     pool.repair(&[]);
     assert_eq!(pool.status()["health"], "healthy");
 }
+
+#[test]
+fn the_state_directory_shows_no_name_or_content_while_mounted_or_afterwards() {
+    let mut pool = Pool::create(&[]);
+    mount_with_cache(&mut pool, 16);
+    let fill = "for n in $(seq 100); do
+        echo marker | dd of=marker-$n conv=fsync status=none
+        setfattr -n user.marker -v marker marker-$n; ln -s marker link-$n
+    done";
+    pool.shell(fill).succeeds();
+    pool.mendfs("snapshot")
+        .arg("create")
+        .arg(&pool.mountpoint)
+        .arg("marker")
+        .succeeds();
+    let search = "test -s pool/state/*/working.db && ! grep -r -a -l marker pool/state";
+    pool.scratch.shell(search).succeeds();
+    pool.unmount();
+    pool.scratch.shell(search).succeeds();
+}

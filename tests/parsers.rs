@@ -79,6 +79,7 @@ fn some_generation(rng: &mut Rng) -> Generation {
 
 fn some_label(rng: &mut Rng) -> Label {
     Label {
+        state_key: rng.bool().then(|| mendfs::seal::Key([rng.u8(1..); 32])),
         name: rng
             .bool()
             .then(|| "n".repeat(rng.usize(1..=64)).parse().unwrap()),

@@ -10,6 +10,7 @@ use twox_hash::XxHash3_64;
 
 use super::{DriveFile, DriveHandle, Features, Generation, PoolName};
 use crate::ids::{DriveId, PoolId};
+use crate::seal::Key;
 use crate::wire::{Reader, Writer};
 
 /// The newest format that this program knows.
@@ -56,6 +57,8 @@ pub struct Label {
     pub name: Option<PoolName>,
     /// The last epoch that this drive knows to have been committed.
     pub tag: Tag,
+    /// Seals the pool's files in the state directory. The labels of earlier releases have none.
+    pub state_key: Option<Key>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +84,7 @@ impl Label {
         out.word(self.tag.epoch)
             .word(self.tag.random)
             .word(self.tag.seconds);
+        out.0.extend(self.state_key.iter().flat_map(|key| key.0));
         out.0.resize(CHECKED_BYTES, 0);
         out.word(XxHash3_64::oneshot(&out.0));
         out.0
@@ -125,6 +129,8 @@ impl Label {
                 random: fields.word()?,
                 seconds: fields.word()?,
             },
+            state_key: Some(Key(fields.take(Key::BYTES)?.try_into().ok()?))
+                .filter(|key| key.0 != [0; Key::BYTES]),
         })
     }
 

@@ -2,6 +2,8 @@
 //!
 //! SQLite runs in one long transaction, with no journal. The [`PageFile`] makes it crash-safe.
 
+use std::io::ErrorKind;
+use std::path::Path;
 use std::sync::Arc;
 
 use rusqlite::Connection;
@@ -10,7 +12,8 @@ use rusqlite::config::DbConfig;
 use super::page_file::PageFile;
 use super::schema::create_all;
 use super::vfs;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::seal::Key;
 
 pub const DEFAULT_CACHE_BYTES: u64 = 128 << 20;
 
@@ -51,6 +54,15 @@ pub fn open(file: &Arc<PageFile>, cache_bytes: u64) -> Result<Connection> {
     } else {
         start(sql)
     }
+}
+
+/// An empty database in a nameless file in `dir`, which nobody can read once it is closed. It can't
+/// have a journal, or sort in temporary files.
+pub fn open_scratch(dir: &Path) -> Result<Connection> {
+    let file = tempfile::tempfile_in(dir).map_err(Error::at(dir))?;
+    let pages = PageFile::open(file, Key::random(), &[])
+        .ok_or_else(|| Error::at(dir)(ErrorKind::InvalidData))?;
+    start(vfs::open(Arc::new(pages))?)
 }
 
 /// Has SQLite write all that it has changed to the file.

@@ -43,7 +43,7 @@ pub mod workspace;
 
 pub use changed::ChangedInodes;
 pub use changes::{Change, DumpCursor};
-pub use connection::DEFAULT_CACHE_BYTES;
+pub use connection::{DEFAULT_CACHE_BYTES, open_scratch};
 pub use counter::Counter;
 pub use coverage::{Coverage, Union, total_len_bytes};
 pub use datasets::{Dataset, DatasetSettings, Queue};

@@ -1,7 +1,7 @@
 //! The working database's file, as a table of pages that can be frozen.
 //!
-//! The table gives each of SQLite's pages a slot in the file, and a checksum. SQLite doesn't
-//! notice rot, and a wrong row could free live data. With the checksum in the table, a page
+//! The table gives each of SQLite's pages a slot in the file, and a seal. So the file shows no name
+//! or content. SQLite doesn't notice rot, and a wrong row could free live data. With the seal in the table, a page
 //! that is damaged, older, newer or from another file fails its read.
 //!
 //! A page of a frozen table is never overwritten: its next version takes a free slot. This
@@ -16,16 +16,17 @@ use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
 
-use crate::coding::checksum;
+use crate::seal::{Key, Seal};
 
 pub const PAGE_BYTES: usize = 4096;
-/// The length of a page's entry in a frozen table: its slot's number and its checksum.
-const ENTRY_BYTES: usize = 4 + 8;
+/// The length of a page's entry in a frozen table: its slot's number and its seal.
+const ENTRY_BYTES: usize = 4 + size_of::<Seal>();
+const PURPOSE: &[u8] = b"page";
 
 #[derive(Clone, Copy)]
 struct Page {
     slot: u32,
-    checksum: u64,
+    seal: Seal,
     /// No frozen table names this slot, so it may be overwritten in place.
     is_private: bool,
 }
@@ -33,7 +34,7 @@ struct Page {
 /// A page that has never been written. It has no slot, and reads as zeros.
 const UNWRITTEN: Page = Page {
     slot: u32::MAX,
-    checksum: 0,
+    seal: [0; _],
     is_private: false,
 };
 
@@ -78,6 +79,7 @@ pub struct Frozen {
 
 pub struct PageFile {
     file: File,
+    key: Key,
     table: Mutex<Table>,
 }
 
@@ -88,18 +90,18 @@ fn offset_of(slot: u32) -> u64 {
 impl PageFile {
     /// `frozen` is a [`Frozen::table`] of this file, or empty for a new database. `None` if it is
     /// malformed, names a slot twice, or names one beyond the file's end.
-    pub fn open(file: File, frozen: &[u8]) -> Option<PageFile> {
+    pub fn open(file: File, key: Key, frozen: &[u8]) -> Option<PageFile> {
         let slots = u32::try_from(file.metadata().ok()?.len() / PAGE_BYTES as u64).ok()?;
         let mut is_free: Vec<bool> = vec![true; slots as usize];
         let read = |entry: &[u8]| {
-            let (slot, checksum) = entry.split_first_chunk::<4>()?;
+            let (slot, seal) = entry.split_first_chunk::<4>()?;
             let slot = u32::from_le_bytes(*slot);
             if slot != UNWRITTEN.slot {
                 std::mem::take(is_free.get_mut(slot as usize)?).then_some(())?;
             }
             Some(Page {
                 slot,
-                checksum: u64::from_le_bytes(checksum.try_into().ok()?),
+                seal: seal.try_into().ok()?,
                 is_private: false,
             })
         };
@@ -116,8 +118,13 @@ impl PageFile {
         };
         Some(PageFile {
             file,
+            key,
             table: Mutex::new(table),
         })
+    }
+
+    pub fn key(&self) -> Key {
+        self.key
     }
 
     pub fn pages(&self) -> usize {
@@ -135,15 +142,15 @@ impl PageFile {
             bytes.fill(0);
             return Ok(());
         };
-        self.file.read_exact_at(bytes, offset_of(page.slot))?;
-        if checksum(0, bytes) == page.checksum {
-            Ok(())
-        } else {
-            Err(io::ErrorKind::InvalidData.into())
-        }
+        let mut sealed: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
+        self.file.read_exact_at(&mut sealed, offset_of(page.slot))?;
+        let opened = self.key.open(PURPOSE, &page.seal, &sealed, bytes);
+        opened.ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
     pub fn write(&self, index: usize, bytes: &[u8; PAGE_BYTES]) -> io::Result<()> {
+        let mut sealed = *bytes;
+        let seal = self.key.seal(PURPOSE, &mut sealed);
         let mut table = self.table.lock();
         if table.pages.len() <= index {
             table.pages.resize(index + 1, UNWRITTEN);
@@ -156,11 +163,11 @@ impl PageFile {
         };
         table.pages[index] = Page {
             slot,
-            checksum: checksum(0, bytes),
+            seal,
             is_private: true,
         };
         drop(table);
-        self.file.write_all_at(bytes, offset_of(slot))
+        self.file.write_all_at(&sealed, offset_of(slot))
     }
 
     pub fn truncate(&self, pages: usize) {
@@ -179,7 +186,7 @@ impl PageFile {
         for page in &mut table.pages {
             page.is_private = false;
             bytes.extend_from_slice(&page.slot.to_le_bytes());
-            bytes.extend_from_slice(&page.checksum.to_le_bytes());
+            bytes.extend_from_slice(&page.seal);
         }
         table.freezes += 1;
         table
@@ -221,7 +228,8 @@ mod tests {
     fn a_frozen_table_stays_whole_until_a_later_one_is_saved_and_slots_are_reused() {
         const PAGES: usize = 20;
         let (mut rng, disk) = (fastrand::Rng::with_seed(1), tempfile::tempfile().unwrap());
-        let open = |table: &[u8]| PageFile::open(disk.try_clone().unwrap(), table).unwrap();
+        let open =
+            |table: &[u8]| PageFile::open(disk.try_clone().unwrap(), Key([1; 32]), table).unwrap();
         let (mut file, mut model) = (open(&[]), Vec::new());
         let (mut saved, mut waiting) = ((Vec::new(), Vec::new()), None);
         for _ in 0..3000 {

@@ -18,10 +18,10 @@ use parking_lot::Mutex;
 use super::log::Tip;
 use super::page_file::{Frozen, PageFile};
 use super::record::{Address, Header};
-use crate::coding::checksum;
 use crate::drive::Generation;
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
+use crate::seal::Key;
 use crate::wire::{Reader, Writer};
 
 const STAMP_FILE: &str = "stamp";
@@ -29,32 +29,37 @@ const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Raise this when the working database's layout changes, so that old stamps are thrown away.
-const LAYOUT_VERSION: u64 = 11;
+const LAYOUT_VERSION: u64 = 12;
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Replaying one more record costs about as much as applying this many bytes of changes.
 const RECORD_COST_BYTES: usize = 512;
 
-/// Seeds an unsynced stamp's checksum, which thus fails after a reboot. `None` without a boot id.
-static BOOT_SEED: LazyLock<Option<u64>> = LazyLock::new(|| {
-    let id = fs::read("/proc/sys/kernel/random/boot_id").ok()?;
-    Some(checksum(LAYOUT_VERSION, &id))
-});
+/// What an unsynced stamp is sealed for, so that it doesn't open after a reboot.
+static BOOT_ID: LazyLock<Option<Vec<u8>>> =
+    LazyLock::new(|| fs::read("/proc/sys/kernel/random/boot_id").ok());
 
-fn encode(seed: u64, tip: Tip, table: &[u8]) -> Vec<u8> {
+/// `boot` is empty for a stamp that has been synced.
+fn purpose(boot: &[u8]) -> Vec<u8> {
+    [b"stamp", &LAYOUT_VERSION.to_le_bytes()[..], boot].concat()
+}
+
+fn encode(key: Key, boot: &[u8], tip: Tip, table: &[u8]) -> Vec<u8> {
     let mut out = Writer::default();
     tip.at.generation.write(&mut out);
     out.int(tip.at.offset).bytes(&tip.header.encode(&tip.at));
     out.bytes(table);
-    out.word(checksum(seed, &out.0));
+    let seal = key.seal(&purpose(boot), &mut out.0);
+    out.0.extend(seal);
     out.0
 }
 
 /// The commit and the page table, if the stamp is whole and of this pool.
-fn decode(seed: u64, stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
-    let (body, sum) = stamp.split_last_chunk::<8>()?;
-    (checksum(seed, body) == u64::from_le_bytes(*sum)).then_some(())?;
-    let mut fields = Reader(body);
+fn decode(key: Key, boot: &[u8], stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
+    let (sealed, seal) = stamp.split_last_chunk()?;
+    let mut body: Vec<u8> = vec![0; sealed.len()];
+    key.open(&purpose(boot), seal, sealed, &mut body)?;
+    let mut fields = Reader(&body);
     let at = Address {
         pool,
         generation: Generation::read(&mut fields)?,
@@ -65,11 +70,12 @@ fn decode(seed: u64, stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
 }
 
 /// The commit and the page table of the latest stamp in `dir`.
-pub fn load(dir: &Path, pool: PoolId) -> Option<(Tip, Vec<u8>)> {
-    let read = |name: &str, seed: u64| decode(seed, &fs::read(dir.join(name)).ok()?, pool);
-    BOOT_SEED
-        .and_then(|seed| read(UNSYNCED_STAMP_FILE, seed))
-        .or_else(|| read(STAMP_FILE, LAYOUT_VERSION))
+pub fn load(dir: &Path, pool: PoolId, key: Key) -> Option<(Tip, Vec<u8>)> {
+    let read = |name: &str, boot: &[u8]| decode(key, boot, &fs::read(dir.join(name)).ok()?, pool);
+    let unsynced = BOOT_ID
+        .as_ref()
+        .and_then(|boot| read(UNSYNCED_STAMP_FILE, boot));
+    unsynced.or_else(|| read(STAMP_FILE, &[]))
 }
 
 fn write_new(path: &Path, stamp: &[u8]) -> io::Result<File> {
@@ -96,10 +102,10 @@ pub struct StampWriter {
 impl StampWriter {
     /// Writes the unsynced stamp. Errors are ignored, since an opening can start from an older one.
     fn publish(&self, tip: Tip, frozen: &Frozen) {
-        if let Some(seed) = *BOOT_SEED {
+        if let Some(boot) = &*BOOT_ID {
             let _ = write_new(
                 &self.dir.join(UNSYNCED_STAMP_FILE),
-                &encode(seed, tip, &frozen.table),
+                &encode(self.pages.key(), boot, tip, &frozen.table),
             );
         }
     }
@@ -110,10 +116,10 @@ impl StampWriter {
         let Some((tip, frozen)) = self.waiting.lock().take() else {
             return Ok(());
         };
-        let saved = self.replace_stamp(&encode(LAYOUT_VERSION, tip, &frozen.table));
+        let saved = self.replace_stamp(&encode(self.pages.key(), &[], tip, &frozen.table));
         if saved.is_err() {
             // Remove the old stamp, whose slots are about to be reused. If that fails too, the
-            // pages' checksums will show that it is out of date.
+            // pages' seals will show that it is out of date.
             for name in [STAMP_FILE, NEXT_STAMP_FILE] {
                 let _ = fs::remove_file(self.dir.join(name));
             }

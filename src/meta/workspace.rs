@@ -18,12 +18,15 @@ use super::page_file::PageFile;
 use super::stamp::{self, STAMP_FILES, Stamper};
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
+use crate::seal::Key;
 
 const DATABASE_FILE: &str = "working.db";
 const TRIAL_FILE: &str = "working.db.new";
 
 pub struct Workspace {
     pool: PoolId,
+    /// Seals all that is written here. It is kept only on the drives.
+    key: Key,
     dir: PathBuf,
     cache_bytes: u64,
     /// The stamper of the database that was opened last.
@@ -42,7 +45,7 @@ impl Workspace {
     /// it makes a temporary one instead, which is deleted when this is dropped.
     pub fn claim(
         state_dir: &Path,
-        pool: PoolId,
+        (pool, key): (PoolId, Key),
         cache_bytes: u64,
         scratch: bool,
     ) -> Result<Workspace> {
@@ -60,6 +63,7 @@ impl Workspace {
         };
         Ok(Workspace {
             pool,
+            key,
             cache_bytes,
             stamper: None,
             keeps_old: true,
@@ -107,12 +111,12 @@ impl Workspace {
 
     /// The database as it was last stamped, and its commit.
     pub(super) fn stamped(&mut self) -> Option<(Connection, Tip)> {
-        let (tip, table) = stamp::load(&self.dir, self.pool)?;
+        let (tip, table) = stamp::load(&self.dir, self.pool, self.key)?;
         let file = OpenOptions::new()
             .read(true)
             .write(true)
             .open(self.database());
-        let pages = PageFile::open(file.ok()?, &table)?;
+        let pages = PageFile::open(file.ok()?, self.key, &table)?;
         Some((self.connect(pages, Some(tip)).ok()?, tip))
     }
 
@@ -123,7 +127,10 @@ impl Workspace {
         options.read(true).write(true).create_new(true).mode(0o600);
         let file = options.open(&path).map_err(Error::at(&path))?;
         let unusable = || Error::at(&path)(ErrorKind::InvalidData);
-        self.connect(PageFile::open(file, &[]).ok_or_else(unusable)?, None)
+        self.connect(
+            PageFile::open(file, self.key, &[]).ok_or_else(unusable)?,
+            None,
+        )
     }
 
     /// Gives up the database that is in use, and deletes it unless it is the old one and must stay.

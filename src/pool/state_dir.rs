@@ -14,6 +14,7 @@ use crate::meta::lineage::Lineage;
 use crate::meta::log::Tip;
 use crate::meta::registry::{KnownDrive, KnownPool, Registry};
 use crate::meta::workspace::Workspace;
+use crate::seal::Key;
 
 /// Which of an open pool's drives are there.
 #[derive(Clone, PartialEq, Eq)]
@@ -64,10 +65,10 @@ impl StateDir {
     }
 
     /// The place for a working database, if the directory can be used.
-    pub fn workspace(&self, pool: PoolId, is_scratch: bool) -> Option<Workspace> {
+    pub fn workspace(&self, pool: PoolId, key: Key, is_scratch: bool) -> Option<Workspace> {
         // A scratch database is filled beside the pool's own, so its cache adds to that one's.
         let cache_bytes = self.database_cache_bytes / if is_scratch { 4 } else { 1 };
-        Workspace::claim(self.path.as_ref()?, pool, cache_bytes, is_scratch)
+        Workspace::claim(self.path.as_ref()?, (pool, key), cache_bytes, is_scratch)
             .inspect_err(|error| {
                 log::warn!("{error}; the working database is kept in memory instead")
             })

@@ -13,12 +13,10 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::stat::{Stat, Time};
 use crate::error::{Error, Result, shown};
+use crate::meta::open_scratch;
 
-/// It is all one transaction with no journal, as nothing of it outlives the process.
 const SCHEMA: &str = "
-    PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA cache_size = -65536;
-    BEGIN;
     CREATE TABLE dirs (source, id, path, mode, seconds, nanos, PRIMARY KEY (source, id)) WITHOUT ROWID;
     CREATE TABLE unlisted (source, id, PRIMARY KEY (source, id)) WITHOUT ROWID;
     CREATE TABLE times (path PRIMARY KEY, seconds, nanos) WITHOUT ROWID;
@@ -116,10 +114,9 @@ fn read_dir(row: &Row<'_>) -> rusqlite::Result<SourceDir> {
 impl Inventory {
     pub fn new(state_dir: &Path) -> Result<Inventory> {
         std::fs::create_dir_all(state_dir).map_err(Error::at(state_dir))?;
-        let file = tempfile::NamedTempFile::new_in(state_dir).map_err(Error::at(state_dir))?;
         let inventory = Inventory {
             state_dir: state_dir.to_owned(),
-            db: Mutex::new((Connection::open(file.path())?, 0)),
+            db: Mutex::new((open_scratch(state_dir)?, 0)),
         };
         inventory.with(|db| db.execute_batch(SCHEMA))?;
         Ok(inventory)

@@ -26,6 +26,7 @@ use crate::pool::members::{
     check_capacity, check_empty, claim, refuse,
 };
 use crate::pool::state::State;
+use crate::seal::Key;
 use crate::units::format_size;
 
 /// The smallest drive gets at least this many slots, so groups can spread evenly.
@@ -286,7 +287,7 @@ pub fn create(
     options.name.map_or(Ok(()), |name| db.put_name(name))?;
     let id = PoolId(rng.u128(..));
     let state = State::new(db, members, Writers::Job, host)?;
-    let mut journal = Journal::new(id, host);
+    let mut journal = Journal::new(id, Key::random(), host);
     journal.set_name(options.name);
     let pool = Arc::new_cyclic(|me| Pool::new(me, id, host, state, journal));
     pool.refresh_host_space();

@@ -43,7 +43,9 @@ pub(super) struct Reading {
 impl Reader<'_> {
     pub fn read(&self, scan: &Scan) -> Result<Reading> {
         let mut history = History::of(scan, self.from_disks);
-        let workspace = self.state_dir.workspace(scan.pool, self.is_scratch);
+        let workspace = self
+            .state_dir
+            .workspace(scan.pool, scan.state_key, self.is_scratch);
         let (db, found) = history.recover(workspace, self.depth)?;
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());

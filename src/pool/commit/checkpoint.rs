@@ -18,6 +18,7 @@ use crate::pool::Pool;
 use crate::pool::block::Checks;
 use crate::pool::damage::KnownDamage;
 use crate::pool::journal::Journal;
+use crate::seal::Key;
 
 impl Pool {
     /// Does a little towards a checkpoint if one is due, or else towards the mirrors. Returns whether it did.
@@ -115,7 +116,12 @@ impl Checks<'_> {
             // A failure is tried again if a drive has left, since the copies of the log that were
             // being read may all have gone, one after another.
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
-            match Db::contradictions_in(&chain, self.pool.state_dir.workspace(self.pool.id, true)) {
+            match Db::contradictions_in(
+                &chain,
+                self.pool
+                    .state_dir
+                    .workspace(self.pool.id, Key::random(), true),
+            ) {
                 Err(_) if has_lost_drive() || !is_current(&self.pool.journal.lock(), &chain) => {}
                 // This isn't remembered, as the log may only be out of reach while drives are away.
                 Err(Error::Corrupt(what)) => return Ok(vec![what]),

@@ -11,6 +11,7 @@ use crate::meta::registry::{KnownDrive, KnownPool, Tiebreak};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
+use crate::seal::Key;
 
 /// How far the epoch jumps when it must tell a drive from earlier copies of it. Each opening of a
 /// copy raises that copy's epoch by one, even if it is cut short, so a small step could be matched.
@@ -27,6 +28,7 @@ pub struct Labels {
     pub(super) floor: Generation,
     pub(super) features: Features,
     pub(super) name: Option<PoolName>,
+    pub(super) state_key: Key,
     /// `None` until this opening has committed an epoch. Till then each label keeps its own.
     pub(super) tag: Option<Tag>,
 }
@@ -45,6 +47,7 @@ impl Labels {
             floor: self.floor,
             features: self.features,
             name: self.name,
+            state_key: Some(self.state_key),
             tag: self.tag.unwrap_or(member.tag_at_opening()),
         }
     }

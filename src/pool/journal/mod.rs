@@ -38,6 +38,7 @@ use crate::pool::gate::Writers;
 use crate::pool::space::log_is_misplaced;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
+use crate::seal::Key;
 
 /// Replacing a log this short takes only a moment.
 const QUICK_LOG_BYTES: u64 = 16 << 20;
@@ -66,6 +67,7 @@ pub struct Journal {
     features: Features,
     /// The pool's name for the labels. It is one that has been committed.
     name: Option<PoolName>,
+    state_key: Key,
     /// `None` if the next commit needs a new log.
     log: Option<Log>,
     next: NextLog,
@@ -95,7 +97,7 @@ fn may_continue(state: &State) -> bool {
 
 impl Journal {
     /// For a new pool.
-    pub fn new(pool: PoolId, host: &Host) -> Journal {
+    pub fn new(pool: PoolId, state_key: Key, host: &Host) -> Journal {
         Journal {
             clock: host.clock.clone(),
             pool,
@@ -109,6 +111,7 @@ impl Journal {
             floor: Generation::default(),
             features: Features::default(),
             name: None,
+            state_key,
             log: None,
             next: NextLog::new(pool, host.clock.clone()),
             chain: Chain::empty(pool),
@@ -168,6 +171,7 @@ impl Journal {
             floor: self.floor,
             features: self.features | Features::EVERY_POOL,
             name: self.name,
+            state_key: self.state_key,
             tag: self.tag,
         }
     }

@@ -17,6 +17,7 @@ use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::log::Tip;
 use crate::meta::replay::Copies;
+use crate::seal::Key;
 
 /// A directory with a good label.
 #[derive(Clone)]
@@ -154,6 +155,8 @@ fn why_no_drive(handle: &Arc<DriveHandle>) -> String {
 #[derive(Clone)]
 pub struct Scan {
     pub pool: PoolId,
+    /// That of the newest label which has one, or else a new one.
+    pub state_key: Key,
     pub drives: Vec<Labelled>,
     /// The directories that this user may not open.
     pub denied: Vec<(PathBuf, Obstacle)>,
@@ -285,8 +288,14 @@ pub fn scan(
             None => log::info!("{}", describe(handle)),
         }
     }
+    let keys = found
+        .iter()
+        .filter_map(|it| Some((it.label.epoch, it.label.state_key?)));
     Ok(Scan {
         pool,
+        state_key: keys
+            .max_by_key(|(epoch, _)| *epoch)
+            .map_or_else(Key::random, |(_, key)| key),
         drives: found,
         denied,
         dead_ends,

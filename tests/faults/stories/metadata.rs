@@ -105,21 +105,17 @@ fn rot_in_a_long_value_of_the_working_database_is_never_served() {
     fs.setxattr(Ino::ROOT, b"user.long", &value, mendfs::fs::XattrMode::Set)
         .unwrap();
     fs.pool().close().unwrap();
-    let fs = Fs::new(rig.open(Access::Read).unwrap()).unwrap();
-    let bytes = std::fs::read(&database).unwrap();
-    for needle in [&link[..64], &value[59_000..59_032]] {
-        let at = bytes
-            .windows(needle.len())
-            .rposition(|there| there == needle)
-            .unwrap();
-        let file = std::fs::File::options()
-            .write(true)
-            .open(&database)
-            .unwrap();
-        file.write_all_at(b"rot", at as u64).unwrap();
+    // The file is sealed, so the values can't be found in it. Each page has its turn.
+    let mut rebuilds = 0;
+    for page in 0..database.metadata().unwrap().len() / 4096 {
+        let fs = Fs::new(rig.open(Access::Read).unwrap()).unwrap();
+        rot_pages(&database, page..page + 1);
+        assert!(fs.readlink(ino).unwrap() == link);
+        assert!(fs.getxattr(Ino::ROOT, b"user.long").unwrap() == value);
+        rebuilds += fs.pool().view(|state| state.db().rebuilds());
+        fs.pool().close().unwrap();
     }
-    assert!(fs.readlink(ino).unwrap() == link);
-    assert!(fs.getxattr(Ino::ROOT, b"user.long").unwrap() == value);
+    assert!(rebuilds >= 15, "{rebuilds}");
 }
 
 /// Real rot changes no timestamp, so it is only found when the page is read.
