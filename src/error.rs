@@ -43,6 +43,8 @@ pub enum Error {
         "block {0} can't be read from the drives that are there; bring back any that is missing, then `mendfs repair` lists the files affected"
     )]
     BeyondRepair(BlockId),
+    #[error("this needs the key of the encrypted pool; give --key-file or --key-command")]
+    Locked,
     #[error("the metadata is damaged: {0}")]
     Corrupt(String),
     #[error("the working database failed: {0}")]

@@ -17,7 +17,11 @@ pub fn run(target: &Target, job: &Job, format: &Format) -> Result<Exit> {
     // It is for the text alone: scripts have the width from `status`.
     let narrowed_to = report.narrowed_to.take();
     let has_mended = !matches!(job, Job::Fsck | Job::FsckMounted);
-    format.print(&report, || {
+    let mut json = serde_json::json!(report);
+    if report.locked_lost_blocks.is_some() {
+        json["lost_files"].take();
+    }
+    format.print(&json, || {
         text(&report, &advice, narrowed_to, &retired, target, has_mended)
     })?;
     Ok(exit_for(report.health))
@@ -89,7 +93,9 @@ fn text(
     text += &list(heading, lost);
     text += &advice::problems(&drives);
     text += &format!("\nThe pool is {}.", painted_health(report.health));
-    if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
+    if let Some(blocks @ 1..) = report.locked_lost_blocks {
+        text += &format!(" It has {} beyond repair; give its key to have their files named.", count(blocks, "block"));
+    } else if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
         text += if advice.remedies.contains(&Remedy::Rescue) {
             " The files that these drives know of can be read, but newer ones may be lost."
         } else {

@@ -7,13 +7,16 @@ use clap::{ValueEnum, ValueHint};
 use serde_json::json;
 
 use super::exit::{DONE, Exit};
+use super::key::{first_keys, show_recovery_key};
+use super::secret::KeySource;
 use super::output::{Format, count, may_be_lost, quote_all};
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::{names, target};
 use crate::coding::{Code, Compression, Redundancy};
 use crate::drive::{Drive, PoolName, check_off_system_disk, filesystem_of};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::seal::Cipher;
 use crate::host::Host;
 use crate::layout::policy::Policy;
 use crate::layout::width::Width;
@@ -77,6 +80,9 @@ pub struct Shape {
     /// Whether parity moves from drive to drive, or stays on the last two [default: rotating]
     #[arg(long, ignore_case = true)]
     parity: Option<Parity>,
+    /// Encrypt the pool, with aes or chacha [default: aes if the processor has it]
+    #[arg(long, value_name = "CIPHER", num_args = 0..=1, require_equals = true, ignore_case = true)]
+    encrypt: Option<Option<Cipher>>,
     /// A directory on an always-on cache drive, which lets the others sleep; may be repeated
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub cache: Vec<PathBuf>,
@@ -95,10 +101,15 @@ impl Shape {
     pub fn create(
         &self,
         dirs: &[PathBuf],
-        state_dir: &Path,
+        (state_dir, key): (&Path, &KeySource),
         allow_system_disk: bool,
     ) -> Result<Created> {
+        if self.encrypt.is_none() && key.given()?.is_some() {
+            return Err(Error::Refused("a key was given; add --encrypt, or leave the key out".into()));
+        }
+        let first = self.encrypt.map(|cipher| first_keys(cipher, false, key)).transpose()?;
         let options = CreateOptions {
+            keys: first.as_ref().map(|(keys, _)| keys.clone()),
             name: self.name,
             redundancy: self.redundancy,
             width: self.width,
@@ -117,6 +128,7 @@ impl Shape {
             check_none_is_alone_on_system_disk(&[&drives[..], &caches].concat(), state_dir)?;
         }
         let created = pool::create(&drives, &caches, &options, &Host::default())?;
+        first.iter().for_each(|(_, recovery)| show_recovery_key(recovery));
         if let Err(error) = Registry::in_dir(state_dir).save(&created.known) {
             log::warn!("{error}; this machine won't remember where the drives are");
         }
@@ -189,6 +201,7 @@ fn check_none_is_alone_on_system_disk(drives: &[Arc<dyn Drive>], state_dir: &Pat
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
+    let key = &state_dir.key;
     let (all, state_dir) = (
         [&args.dirs[..], &args.shape.cache].concat(),
         state_dir.path()?,
@@ -196,7 +209,7 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     target::check_state_dir(&all, &state_dir)?;
     let created = args
         .shape
-        .create(&args.dirs, &state_dir, args.system_disk.is_allowed)?;
+        .create(&args.dirs, (&state_dir, key), args.system_disk.is_allowed)?;
     let (pool, name) = (created.known.id.to_string(), created.known.name);
     let report = json!({
         "pool": pool,

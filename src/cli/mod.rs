@@ -17,6 +17,7 @@ mod fsck;
 mod growth_report;
 mod helpers;
 mod inspect;
+mod key;
 mod list;
 mod mount;
 mod names;
@@ -29,6 +30,7 @@ mod repair;
 mod retired;
 mod scrub;
 mod search;
+mod secret;
 mod set;
 mod simulate;
 mod snapshot;
@@ -92,6 +94,8 @@ enum Command {
     MoveOut(transfer::OutArgs),
     Snapshot(snapshot::Args),
     Dataset(dataset::Args),
+    Encrypt(key::EncryptArgs),
+    Key(key::Args),
     Set(set::Args),
     Upgrade(upgrade::Args),
     Inspect(inspect::Args),
@@ -149,6 +153,8 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::MoveOut(args) => transfer::move_out(&args, &state_dir),
         Command::Snapshot(args) => snapshot::run(args, &state_dir),
         Command::Dataset(args) => dataset::run(&args, &state_dir),
+        Command::Encrypt(args) => key::encrypt(&args, &state_dir),
+        Command::Key(args) => key::run(&args, &state_dir),
         Command::Set(args) => set::run(&args, &state_dir),
         Command::Upgrade(args) => upgrade::run(&args, &state_dir),
         Command::Inspect(args) => inspect::run(&args),

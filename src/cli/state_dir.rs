@@ -1,9 +1,10 @@
-//! The `--state-dir` flag, which every command takes, and the directory that is used without it.
+//! The flags that every command takes, and the state directory that is used without its flag.
 
 use std::path::PathBuf;
 
 use clap::ValueHint;
 
+use super::secret::KeySource;
 use crate::error::{Error, Result};
 use crate::fuse::daemon::paths::absolute;
 
@@ -13,6 +14,8 @@ pub struct StateDir {
     /// ~/.local/state/mendfs for others]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, display_order = 100)]
     pub state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub key: KeySource,
 }
 
 impl StateDir {

@@ -11,6 +11,7 @@ use serde_json::Value;
 use super::names::{self, is_drive};
 use super::output::{quote, quote_all};
 use super::progress::Progress;
+use super::secret::KeySource;
 use super::state_dir::StateDir;
 use crate::drive::{Directory, Drive, glance_at, look_up};
 use crate::error::{Error, Result, shown};
@@ -38,6 +39,7 @@ pub enum Target {
         /// What one word stood for, and that word.
         found: Option<(Found, PathBuf)>,
         state_dir: PathBuf,
+        key: KeySource,
     },
 }
 
@@ -117,6 +119,7 @@ impl Target {
             dirs,
             found,
             state_dir: state_dir.path()?,
+            key: state_dir.key.clone(),
         })
     }
 
@@ -151,8 +154,17 @@ impl Target {
                 dirs,
                 found,
                 state_dir,
-            } => run_here(job, dirs, found.as_ref(), state_dir, progress),
+                key,
+            } => run_here(job, dirs, found.as_ref(), (state_dir, key), progress),
         }
+    }
+
+    /// The same pool, to be opened with another key if it isn't mounted.
+    pub fn with_key(mut self, source: KeySource) -> Target {
+        if let Target::Drives { key, .. } = &mut self {
+            *key = source;
+        }
+        self
     }
 
     /// The arguments that name this pool, quoted for a shell.
@@ -182,7 +194,7 @@ fn run_here(
     job: &Job,
     dirs: &[PathBuf],
     found: Option<&(Found, PathBuf)>,
-    state_dir: &Path,
+    (state_dir, key): (&Path, &KeySource),
     progress: &Progress,
 ) -> Result<Value> {
     let is_found = |dir: &&PathBuf| found.is_some_and(|(_, word)| word != *dir);
@@ -201,6 +213,7 @@ fn run_here(
         unlisted,
         named: paths(found.map(|(_, word)| word)).pop(),
         refuses_strays: true,
+        unlock: Some(key.unlock(job.needs_key())),
         keep: job.kept_drive().map(Directory::at),
         ..open_options(job.access(), state_dir)?
     };

@@ -30,8 +30,8 @@ pub struct Frame {
     pub raw_bytes: u32,
     /// Equal to `raw_bytes` if the frame is stored raw, and otherwise less.
     pub stored_bytes: u32,
-    /// Of the stored bytes, seeded with `raw_bytes`.
-    pub checksum: u64,
+    /// Of the stored bytes, seeded with `raw_bytes`. A sealed frame has its tag here instead.
+    pub checksum: u128,
 }
 
 /// Stored bytes that do not unpack to the frame's length.
@@ -61,7 +61,7 @@ pub fn pack(compression: Compression, raw: &[u8], out: &mut [u8]) -> Frame {
         Frame {
             raw_bytes: raw.len() as u32,
             stored_bytes: stored.len() as u32,
-            checksum: checksum(raw.len() as u64, out),
+            checksum: checksum(raw.len() as u64, out).into(),
         }
     })
 }
@@ -110,7 +110,7 @@ impl Frame {
     /// Whether `stored` is what [`pack`] wrote for this frame.
     pub fn matches(&self, stored: &[u8]) -> bool {
         stored.len() == self.stored_bytes as usize
-            && checksum(self.raw_bytes.into(), stored) == self.checksum
+            && u128::from(checksum(self.raw_bytes.into(), stored)) == self.checksum
     }
 
     /// Fills `out`, which is `raw_bytes` long, with the file's bytes. It does not

@@ -38,6 +38,8 @@ impl Features {
     const LEVELS: Features = to_read(5);
     /// There may be datasets, rows that no snapshot has, and reserved ranges.
     const DATASETS: Features = to_read(6);
+    /// The label is followed by a key block, and the log and the frames may be sealed.
+    pub const ENCRYPTED: Features = to_read(7);
     /// Epochs have tags, which a program must keep up if it writes.
     const TAGS: Features = to_write(6);
     /// Data drives may hold mirrors of the log, which a program must keep up if it writes.
@@ -52,12 +54,20 @@ impl Features {
         .with(Features::MIRRORS);
 
     /// All that this program knows. A flag that only some pools get is added here alone.
-    const KNOWN: Features = Features::EVERY_POOL;
+    const KNOWN: Features = Features::EVERY_POOL.with(Features::ENCRYPTED);
 
     const fn with(self, other: Features) -> Features {
         Features {
             to_read: self.to_read | other.to_read,
             to_write: self.to_write | other.to_write,
+        }
+    }
+
+    pub fn encrypted_if(self, is_encrypted: bool) -> Features {
+        let bit = Features::ENCRYPTED.to_read;
+        Features {
+            to_read: self.to_read & !bit | (bit * u64::from(is_encrypted)),
+            ..self
         }
     }
 

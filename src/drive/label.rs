@@ -10,7 +10,7 @@ use twox_hash::XxHash3_64;
 
 use super::{DriveFile, DriveHandle, Features, Generation, PoolName};
 use crate::ids::{DriveId, PoolId};
-use crate::seal::Key;
+use crate::seal::{Key, KeyBlock};
 use crate::wire::{Reader, Writer};
 
 /// The newest format that this program knows.
@@ -59,6 +59,8 @@ pub struct Label {
     pub tag: Tag,
     /// Seals the pool's files in the state directory. The labels of earlier releases have none.
     pub state_key: Option<Key>,
+    /// An encrypted pool has these instead. They follow the label's two copies in each file.
+    pub keys: Option<KeyBlock>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,6 +131,7 @@ impl Label {
                 random: fields.word()?,
                 seconds: fields.word()?,
             },
+            keys: None,
             state_key: Some(Key(fields.take(Key::BYTES)?.try_into().ok()?))
                 .filter(|key| key.0 != [0; Key::BYTES]),
         })
@@ -153,25 +156,37 @@ impl Label {
         let newest = good
             .iter()
             .max_by_key(|label| (label.epoch, label.tag, label.floor));
+        let is_encrypted = good.iter().any(|it| it.features.has(Features::ENCRYPTED));
+        let blocks = [0, 1].map(|copy| is_encrypted.then(|| read_keys(drive, copy)).flatten());
         let label = Label {
+            keys: blocks.iter().flatten().max_by_key(|it| it.0).map(|it| it.1),
             features: good.iter().map(|label| label.features).collect(),
             ..*newest.ok_or(BadLabel::Garbage)?
         };
-        Ok((label, good.len() == 4))
+        Ok((label, good.len() == 4 && !(is_encrypted && blocks.contains(&None))))
     }
 
     /// Durable once it returns.
     pub fn write(&self, drive: &DriveHandle) -> io::Result<()> {
-        let (bytes, padding) = (self.encode(), [0; FILE_BYTES - 2 * COPY_BYTES]);
+        let rest: [u8; FILE_BYTES - 2 * COPY_BYTES] = self.keys.map_or([0; _], |block| block.0);
+        let bytes = self.encode();
         // If only the first file is good, writing it first could leave neither.
         drive.drive.evict(DriveFile::Label(0));
         let mut first = [0; COPY_BYTES];
+        let has_its_keys = |it: Label| !it.features.has(Features::ENCRYPTED) || read_keys(drive, 0).is_some();
         let first_is_good =
-            drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok();
+            drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok_and(has_its_keys);
         for copy in if first_is_good { [1, 0] } else { [0, 1] } {
-            drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes, &padding])?;
+            drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes, &rest])?;
             drive.sync(DriveFile::Label(copy))?;
         }
         Ok(())
     }
+}
+
+/// The key block in one of a label's files, and its serial number, if it is whole.
+fn read_keys(drive: &DriveHandle, copy: u8) -> Option<(u64, KeyBlock)> {
+    let mut block = KeyBlock([0; _]);
+    drive.read(DriveFile::Label(copy), 2 * COPY_BYTES as u64, &mut block.0).ok()?;
+    Some((block.decode()?.serial, block))
 }

@@ -6,6 +6,7 @@
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
+use super::counter::Counter;
 use super::counter_ids::PROTECTION_IDS;
 use super::optional::{Listing, Optional, field};
 use super::schema::{STATEMENTS, TABLES, TableId};
@@ -42,6 +43,11 @@ pub fn write_put(
         out.0[tag_at] = (NUMBERED_TAG + table) as u8;
         out.int(0_u8);
     }
+}
+
+pub(super) fn is_secret_table(table: usize) -> bool {
+    use TableId::{Blocks, Counters, Drives, Epochs, Groups, Sections, Settings};
+    [Counters, Settings, Drives, Groups, Blocks, Epochs, Sections].iter().all(|it| *it as usize != table)
 }
 
 fn write_optional(out: &mut Optional<'_>, number: usize, value: ValueRef<'_>) {
@@ -102,6 +108,20 @@ impl<'a> Change<'a> {
     /// Bytes that identify the row, so that two changes to one row have the same key.
     pub(super) fn row_key(&self) -> Vec<u8> {
         [&[self.table as u8], self.key].concat()
+    }
+
+    /// Whether it tells of the tree, and so is sealed in an encrypted pool.
+    pub(super) fn is_secret(&self) -> bool {
+        if self.table == TableId::Counters as usize {
+            return self.key_int(0).is_some_and(Counter::is_sealed);
+        }
+        is_secret_table(self.table)
+    }
+
+    /// The sealed bytes, if it is a section.
+    pub(super) fn section(&self) -> Option<&'a [u8]> {
+        let is_section = self.table == TableId::Sections as usize;
+        is_section.then(|| self.values(self.fields).nth(1)?.as_blob().ok())?
     }
 
     /// Field number `index` of the row's key, if that is an integer.

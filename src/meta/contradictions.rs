@@ -1,11 +1,12 @@
 //! What `fsck` checks of the metadata: that no rows contradict each other.
 
 use super::chain::Chain;
-use super::schema::{Fields, sql};
+use super::schema::Fields;
 use super::workspace::Workspace;
 use super::{Block, Counter, Db, Limit, Tally};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::BlockId;
+use crate::seal::Keys;
 
 const MAX_OF_A_KIND: usize = 20;
 const PAGE_BLOCKS: Limit = Limit::new(1024);
@@ -84,7 +85,11 @@ const CONTRADICTIONS: [(&str, &str); 12] = [
 ];
 
 /// Each counter, and the query that must give its value.
-const SUMS: [(Counter, &str); 4] = [
+const SUMS: [(Counter, &str); 5] = [
+    (
+        Counter::OldKeyBytes,
+        "SELECT coalesce(sum(payload), 0) FROM blocks WHERE sealed_by != coalesce((SELECT value FROM counters WHERE id = 35), 0)",
+    ),
     (
         Counter::ReservedBytes,
         "SELECT coalesce(sum(stop - start), 0) FROM reservations",
@@ -105,13 +110,13 @@ const SUMS: [(Counter, &str); 4] = [
 
 impl Db {
     /// Loads `chain` into a database of its own, and returns the contradictions in that.
-    pub fn contradictions_in(chain: &Chain, scratch: Option<Workspace>) -> Result<Vec<String>> {
+    pub fn contradictions_in(chain: &Chain, keys: &Keys, scratch: Option<Workspace>) -> Result<Vec<String>> {
         let fill = |db: &mut Db| {
             chain.read(|changes| db.replay(changes))?;
-            db.load_counters()?;
+            db.end_replay()?;
             db.contradictions()
         };
-        Db::load(scratch, |_, _| None, fill).map(|(_, found)| found)
+        Db::load(scratch, keys, |_, _| None, fill).map(|(_, found)| found)
     }
 
     /// Scans every table for rows that contradict each other, and describes the first few. Each
@@ -121,7 +126,13 @@ impl Db {
         let mut found: Vec<String> = Vec::new();
         for (what, query) in CONTRADICTIONS {
             let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
-            found.extend(self.scan(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe)?);
+            match self.scan(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe) {
+                Err(Error::Locked) => {}
+                rows => found.extend(rows?),
+            }
+        }
+        if self.keys().is_locked() {
+            return Ok(found);
         }
         for (counter, query) in SUMS {
             if self.scan(query, [], |row| row.int::<u64>())? != [self.counter(counter)] {
@@ -137,8 +148,7 @@ impl Db {
     fn miscounted_blocks(&self) -> Result<Vec<BlockId>> {
         let (mut found, mut after): (Vec<BlockId>, BlockId) = Default::default();
         loop {
-            let query = "SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?";
-            let page: Vec<Block> = self.rows(query, [sql(after.0), PAGE_BLOCKS.sql()])?;
+            let page: Vec<Block> = self.blocks_after(after, PAGE_BLOCKS)?;
             for block in &page {
                 let mut tally = Tally::new(block.id);
                 while !tally.advance(self, &mut 1)? {}

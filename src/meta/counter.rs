@@ -1,5 +1,7 @@
 //! The pool's counters.
 
+use super::counter_ids::{SCATTERED_IDS, SETTLE_IDS};
+
 /// Numbers that change so often that their rows are written only at a commit. Their order is part
 /// of the on-disk format.
 #[derive(Clone, Copy, Debug)]
@@ -67,6 +69,30 @@ pub enum Counter {
     LastDataset,
     /// The sum of the inodes' reserved bytes.
     ReservedBytes,
+    /// A random number that names the last commit of an encrypted pool.
+    Section,
+    /// The master key that `OldKeyBytes` goes by, and the one with which the log was last written anew.
+    DataKey,
+    LogKey,
+    /// The payload of the blocks that are under any other key than `DataKey`.
+    OldKeyBytes,
+    /// 1 if inode numbers may have been given out and forgotten, and a locked opening couldn't skip them.
+    MustSkipInos,
 }
 
-pub(super) const COUNTERS: usize = Counter::ReservedBytes as usize + 1;
+impl Counter {
+    /// Those that tell of the tree, and so are sealed in an encrypted pool.
+    const SEALED: [Counter; 14] = {
+        use Counter::*;
+        [
+            LastIno, LastCookie, Inodes, InlineBytes, LastSnapshot, NewestSnapshot, OldBytes, RollbackTo,
+            RollbackFrom, RollbackDiscards, RollbackScaffold, LastDataset, ReservedBytes, Section,
+        ]
+    };
+
+    pub(super) fn is_sealed(id: u64) -> bool {
+        Counter::SEALED.iter().any(|it| *it as u64 == id) || (SETTLE_IDS.start..SCATTERED_IDS.end).contains(&id)
+    }
+}
+
+pub(super) const COUNTERS: usize = Counter::MustSkipInos as usize + 1;

@@ -12,7 +12,7 @@ use rusqlite::{Connection, Params, StatementStatus};
 
 use super::Inode;
 use super::chain::Chain;
-use super::changes::{Change, DumpCursor, apply_all, parse_next, write_delete, write_put};
+use super::changes::{Change, DumpCursor, apply_all, is_secret_table, parse_next, write_delete, write_put};
 use super::connection::flush;
 use super::counter::{COUNTERS, Counter};
 use super::limit::{Effort, Limit, check_plan};
@@ -20,11 +20,13 @@ use super::log::Tip;
 use super::recent::RecentInodes;
 use super::recovery::Recovery;
 use super::schema::{Fields, Row, TABLES, TableId};
+use super::sections::{Link, Unsealer};
 use super::stamp::{StampWriter, Stamper};
 use super::workspace::Workspace;
 use crate::drive::{DriveFile, DriveHandle, Features};
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
+use crate::seal::{Key, Keys};
 use crate::wire::{Reader, Writer};
 
 #[derive(Clone)]
@@ -53,12 +55,22 @@ pub struct Db {
     after_snapshots: [u64; COUNTERS],
     pub(super) recent: RecentInodes,
     is_from_stamp: bool,
+    keys: Keys,
+    /// For the records that are replayed.
+    unsealer: Unsealer,
     effort: Effort,
 }
 
+fn asks_of_tree(query: &str) -> bool {
+    let mut tables = TABLES.iter().enumerate();
+    tables.any(|(number, table)| is_secret_table(number) && query.contains(table.name))
+}
+
 impl Db {
-    fn new(sql: Option<Connection>, recovery: Recovery) -> Db {
+    fn new(sql: Option<Connection>, recovery: Recovery, keys: &Keys) -> Db {
         Db {
+            keys: keys.clone(),
+            unsealer: Unsealer::new(keys, Link::START),
             sql: RefCell::new(sql),
             recovery: RefCell::new(recovery),
             condition: RefCell::new(Condition::Sound),
@@ -77,7 +89,7 @@ impl Db {
     /// An empty database.
     pub fn in_memory() -> Result<Db> {
         let mut recovery = Recovery::new(None);
-        Ok(Db::new(Some(recovery.empty()?), recovery))
+        Ok(Db::new(Some(recovery.empty()?), recovery, &Keys::default()))
     }
 
     /// Opens the stamped database in `workspace`, if `catch_up` can bring it up to date from the
@@ -85,13 +97,17 @@ impl Db {
     /// called again: first with a new file, and then with a database in memory.
     pub fn load<T>(
         mut workspace: Option<Workspace>,
+        keys: &Keys,
         catch_up: impl FnOnce(&mut Db, Tip) -> Option<T>,
         mut fill: impl FnMut(&mut Db) -> Result<T>,
     ) -> Result<(Db, T)> {
         let stamped = workspace.as_mut().and_then(Workspace::stamped);
-        let mut db = Db::new(None, Recovery::new(workspace));
+        let mut db = Db::new(None, Recovery::new(workspace), keys);
         if let Some((sql, tip)) = stamped {
             (*db.sql.get_mut(), db.is_from_stamp) = (Some(sql), true);
+            if db.load_counters().is_ok() && db.link() != Link::AFTER_PLAIN_ROWS {
+                db.unsealer = Unsealer::new(keys, db.link());
+            }
             if let Some(found) = catch_up(&mut db, tip) {
                 return Ok((db, found));
             }
@@ -100,7 +116,7 @@ impl Db {
         loop {
             *db.sql.get_mut() = None;
             let mut recovery = db.recovery.into_inner();
-            db = Db::new(Some(recovery.empty()?), recovery);
+            db = Db::new(Some(recovery.empty()?), recovery, keys);
             match fill(&mut db) {
                 Err(error @ Error::Database(_)) if db.recovery.get_mut().give_up_place(&error) => {}
                 filled => return filled.map(|found| (db, found)),
@@ -111,6 +127,20 @@ impl Db {
     /// Lets this database replace the one that was in the state directory, which is kept till now.
     pub fn adopt(&mut self) -> Result<()> {
         self.recovery.get_mut().adopt()
+    }
+
+    pub fn keys(&self) -> &Keys {
+        &self.keys
+    }
+
+    /// Where the sections of an encrypted pool's log stand, as of the last [`Db::take_changes`].
+    pub fn link(&self) -> Link {
+        Link(self.counter(Counter::Section))
+    }
+
+    /// See [`Workspace::change_key`].
+    pub fn change_state_key(&mut self, key: Key) -> Result<()> {
+        self.recovery.get_mut().change_key(key)
     }
 
     /// Whether the opening read only the log's tail.
@@ -230,7 +260,7 @@ impl Db {
                         return Err(error);
                     }
                 },
-                None => match self.recovery.borrow_mut().rebuild(self.changes.values()) {
+                None => match self.recovery.borrow_mut().rebuild(&self.keys, self.changes.values()) {
                     Ok(sql) => {
                         *slot = Some(sql);
                         continue;
@@ -276,6 +306,10 @@ impl Db {
         params: impl Params + Copy,
         mut read: impl FnMut(&mut Fields<'_>) -> Option<T>,
     ) -> Result<Vec<T>> {
+        // An answer of "no rows" would have live blocks freed.
+        if self.keys.is_locked() && asks_of_tree(query) {
+            return Err(Error::Locked);
+        }
         self.guarded(|sql| {
             let mut statement = sql.prepare_cached(query)?;
             let mut rows = statement.query(params)?;
@@ -391,6 +425,9 @@ impl Db {
 
     fn change(&mut self, change: Vec<u8>) -> Result<()> {
         let parsed = parse_next(&mut Reader(&change))?;
+        if self.keys.is_locked() && parsed.is_secret() {
+            return Err(Error::Locked);
+        }
         self.guarded(|sql| Ok(parsed.apply(sql)?))?;
         self.note(parsed.row_key(), change);
         Ok(())
@@ -426,7 +463,14 @@ impl Db {
         self.store_recent()?;
         self.recent = RecentInodes::default();
         self.note_record(changes);
-        self.guarded(|sql| apply_all(sql, changes))
+        let changes = self.unsealer.open(changes)?;
+        self.guarded(|sql| apply_all(sql, &changes))
+    }
+
+    /// Call it after the last record has been replayed.
+    pub(super) fn end_replay(&mut self) -> Result<()> {
+        self.unsealer.check_whole()?;
+        self.load_counters()
     }
 
     fn note_record(&mut self, changes: &[u8]) {
@@ -435,7 +479,7 @@ impl Db {
         }
     }
 
-    pub(super) fn load_counters(&mut self) -> Result<()> {
+    fn load_counters(&mut self) -> Result<()> {
         let query = "SELECT * FROM counters WHERE id >= 0 AND id < ?";
         let read = |row: &mut Fields<'_>| Some((row.int::<usize>()?, row.int::<u64>()?));
         for (id, value) in self.query(query, [COUNTERS as i64], read)? {
@@ -449,6 +493,7 @@ impl Db {
 
     pub(super) fn clear(&mut self) -> Result<()> {
         self.recent = RecentInodes::default();
+        self.unsealer = Unsealer::new(&self.keys, Link::START);
         let deletes = TABLES
             .iter()
             .map(|table| format!("DELETE FROM {};", table.name));
@@ -504,6 +549,10 @@ impl Db {
 
     /// Moves every change since the last call to the end of `out`.
     pub fn take_changes(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        let has_any = !self.changes.is_empty() || self.counters != self.saved_counters;
+        if self.keys.current() > 0 && (has_any || self.link() == Link::AFTER_PLAIN_ROWS) {
+            self.set_counter(Counter::Section, Link::random().0);
+        }
         for (id, value) in self.counters.into_iter().enumerate() {
             if value != self.saved_counters[id] {
                 self.put_counter(id as u64, value)?;

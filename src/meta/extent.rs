@@ -8,8 +8,10 @@ use super::schema::{Fields, Life, Row, TableId, list, place_in};
 use crate::coding::Codec;
 use crate::coding::frame::{Frame, MAX_FRAME_BYTES};
 use crate::ids::{BlockId, Ino, SnapshotId};
+use crate::seal::{KeyNumber, Salt};
 use crate::wire::{Reader, Writer};
 
+const SEAL_FIELD: usize = 2;
 /// A codec is stored as its index in this list.
 const CODECS: [Codec; 2] = [Codec::Lz4, Codec::Zstd];
 
@@ -26,6 +28,8 @@ pub enum Content {
         skip_bytes: usize,
         codec: Codec,
         frames: Vec<Frame>,
+        /// The master key and the salt that the frames are sealed with, unless they are plain.
+        seal: Option<(KeyNumber, Salt)>,
     },
 }
 
@@ -169,6 +173,7 @@ impl Extent {
                 skip_bytes,
                 codec,
                 frames,
+                seal,
             } => {
                 let (mut position, mut skip_bytes) = (*position, skip_bytes + before);
                 let (mut kept, mut covered): (Vec<Frame>, usize) = (Vec::new(), 0);
@@ -187,6 +192,7 @@ impl Extent {
                     skip_bytes,
                     codec: *codec,
                     frames: kept,
+                    seal: *seal,
                 }
             }
         };
@@ -202,12 +208,12 @@ impl Extent {
 
 /// To keep the numbers small, the raw length is stored as its shortfall from a full frame, and the
 /// stored length as its shortfall from the raw one.
-fn read_frame(reader: &mut Reader<'_>) -> Option<Frame> {
+fn read_frame(reader: &mut Reader<'_>, is_sealed: bool) -> Option<Frame> {
     let raw_bytes = (MAX_FRAME_BYTES as u32).checked_sub(reader.int()?)?;
     Some(Frame {
         raw_bytes,
         stored_bytes: raw_bytes.checked_sub(reader.int()?)?,
-        checksum: reader.word()?,
+        checksum: u128::from(reader.word()?) | u128::from(if is_sealed { reader.word()? } else { 0 }) << 64,
     })
 }
 
@@ -225,13 +231,17 @@ impl Row for Extent {
                 position,
                 skip_bytes,
                 frames,
+                seal,
                 ..
             } => {
                 let mut list = Writer::default();
                 for frame in frames {
                     list.int(MAX_FRAME_BYTES as u32 - frame.raw_bytes);
                     list.int(frame.raw_bytes - frame.stored_bytes)
-                        .word(frame.checksum);
+                        .word(frame.checksum as u64);
+                    if seal.is_some() {
+                        list.word((frame.checksum >> 64) as u64);
+                    }
                 }
                 out.int(*position as u64)
                     .int(*skip_bytes as u64)
@@ -241,8 +251,11 @@ impl Row for Extent {
     }
 
     fn write_optional(&self, out: &mut Optional<'_>) {
-        if let Content::Frames { codec, .. } = self.content {
+        if let Content::Frames { codec, seal, .. } = self.content {
             out.ints([place_in(&CODECS, codec)]);
+            if let Some((key, salt)) = seal {
+                out.bytes(SEAL_FIELD, &Writer(salt.to_vec()).int(key).0);
+            }
         }
     }
 
@@ -256,14 +269,19 @@ impl Row for Extent {
         let (len_bytes, block) = (fields.int::<u32>()? as usize, BlockId(fields.int()?));
         let (position, skip_bytes) = (fields.int::<u32>()? as usize, fields.int::<u32>()? as usize);
         let (bytes, codec) = (fields.bytes()?, fields.one_of(&CODECS)?);
+        let born = SnapshotId(fields.int()?);
+        let seal = match fields.bytes()?.split_first_chunk() {
+            Some((salt, key)) => Some((Reader(key).int()?, *salt)),
+            None => None,
+        };
         let life = Life {
-            born: SnapshotId(fields.int()?),
+            born,
             died: Some(SnapshotId(fields.int()?)).filter(|died| died.0 > 0),
         };
         let (held_bytes, content) = if block == Extent::INLINE {
             (bytes.len(), Content::Inline(bytes.to_vec()))
         } else {
-            let frames = list(bytes, read_frame)?;
+            let frames = list(bytes, |reader| read_frame(reader, seal.is_some()))?;
             let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
             (
                 raw_bytes,
@@ -273,6 +291,7 @@ impl Row for Extent {
                     skip_bytes,
                     codec,
                     frames,
+                    seal,
                 },
             )
         };

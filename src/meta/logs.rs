@@ -114,7 +114,7 @@ impl Logs {
         else {
             return Ok(None);
         };
-        db.load_counters()?;
+        db.end_replay()?;
         found.damaged.append(&mut damaged);
         found.forked.append(&mut forked);
         Ok(Some(found))

@@ -30,6 +30,7 @@ pub mod registry;
 pub mod replay;
 mod reservations;
 mod schema;
+pub mod sections;
 mod settings;
 mod stamp;
 mod storage_rows;

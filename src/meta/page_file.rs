@@ -27,6 +27,8 @@ const PURPOSE: &[u8] = b"page";
 struct Page {
     slot: u32,
     seal: Seal,
+    /// The place of its key in the table's.
+    key: u16,
     /// No frozen table names this slot, so it may be overwritten in place.
     is_private: bool,
 }
@@ -35,11 +37,14 @@ struct Page {
 const UNWRITTEN: Page = Page {
     slot: u32::MAX,
     seal: [0; _],
+    key: 0,
     is_private: false,
 };
 
 #[derive(Default)]
 struct Table {
+    /// The last is for new pages. A frozen table has only one.
+    keys: Vec<Key>,
     pages: Vec<Page>,
     slots: u32,
     free: BinaryHeap<Reverse<u32>>,
@@ -79,7 +84,6 @@ pub struct Frozen {
 
 pub struct PageFile {
     file: File,
-    key: Key,
     table: Mutex<Table>,
 }
 
@@ -102,6 +106,7 @@ impl PageFile {
             Some(Page {
                 slot,
                 seal: seal.try_into().ok()?,
+                key: 0,
                 is_private: false,
             })
         };
@@ -111,6 +116,7 @@ impl PageFile {
             .collect::<Option<_>>()?;
         let free = (0..slots).filter(|slot| is_free[*slot as usize]);
         let table = Table {
+            keys: vec![key],
             pages,
             slots,
             free: free.map(Reverse).collect(),
@@ -118,13 +124,17 @@ impl PageFile {
         };
         Some(PageFile {
             file,
-            key,
             table: Mutex::new(table),
         })
     }
 
     pub fn key(&self) -> Key {
-        self.key
+        let keys = &self.table.lock().keys;
+        keys[keys.len() - 1]
+    }
+
+    pub fn change_key(&self, key: Key) {
+        self.table.lock().keys.push(key);
     }
 
     pub fn pages(&self) -> usize {
@@ -144,14 +154,16 @@ impl PageFile {
         };
         let mut sealed: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
         self.file.read_exact_at(&mut sealed, offset_of(page.slot))?;
-        let opened = self.key.open(PURPOSE, &page.seal, &sealed, bytes);
+        let key = self.table.lock().keys[usize::from(page.key)];
+        let opened = key.open(PURPOSE, &page.seal, &sealed, bytes);
         opened.ok_or_else(|| io::ErrorKind::InvalidData.into())
     }
 
     pub fn write(&self, index: usize, bytes: &[u8; PAGE_BYTES]) -> io::Result<()> {
         let mut sealed = *bytes;
-        let seal = self.key.seal(PURPOSE, &mut sealed);
         let mut table = self.table.lock();
+        let key = table.keys.len() - 1;
+        let seal = table.keys[key].seal(PURPOSE, &mut sealed);
         if table.pages.len() <= index {
             table.pages.resize(index + 1, UNWRITTEN);
         }
@@ -164,6 +176,7 @@ impl PageFile {
         table.pages[index] = Page {
             slot,
             seal,
+            key: key as u16,
             is_private: true,
         };
         drop(table);

@@ -260,6 +260,10 @@ impl Db {
         self.rows(query, [sql(condition.stored()), sql(after.0), limit.sql()])
     }
 
+    pub fn blocks_after(&self, after: BlockId, limit: Limit) -> Result<Vec<Block>> {
+        self.rows("SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?", [sql(after.0), limit.sql()])
+    }
+
     pub fn delete_block(&mut self, block: BlockId) -> Result<()> {
         self.delete(TableId::Blocks, |key| _ = key.int(block.0))
     }

@@ -11,9 +11,11 @@ use super::chain::Chain;
 use super::changes::apply_all;
 use super::connection;
 use super::log::Tip;
+use super::sections::{Link, Unsealer};
 use super::stamp::Stamper;
 use super::workspace::Workspace;
 use crate::error::{Error, Result};
+use crate::seal::{Key, Keys};
 
 /// Where a database is kept.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +62,11 @@ impl Recovery {
     /// See [`Workspace::adopt`].
     pub fn adopt(&mut self) -> Result<()> {
         self.workspace.as_mut().map_or(Ok(()), Workspace::adopt)
+    }
+
+    /// See [`Workspace::change_key`].
+    pub fn change_key(&mut self, key: Key) -> Result<()> {
+        self.workspace.as_mut().map_or(Ok(()), |it| it.change_key(key))
     }
 
     pub fn rebuilds(&self) -> u64 {
@@ -121,11 +128,14 @@ impl Recovery {
     /// A new database that holds the log, and then `pending`. It reads the drives.
     pub fn rebuild<'a>(
         &mut self,
+        keys: &Keys,
         pending: impl Iterator<Item = &'a Vec<u8>>,
     ) -> Result<Connection> {
         let sql = self.empty()?;
         if let Some(chain) = &self.source {
-            chain.read(|changes| apply_all(&sql, changes))?;
+            let mut unsealer = Unsealer::new(keys, Link::START);
+            chain.read(|changes| apply_all(&sql, &unsealer.open(changes)?))?;
+            unsealer.check_whole()?;
         }
         apply_all(&sql, &self.unlogged)?;
         for change in pending {

@@ -41,6 +41,7 @@ pub enum TableId {
     Epochs,
     Datasets,
     Reservations,
+    Sections,
 }
 
 impl TableId {
@@ -75,7 +76,7 @@ const fn table(name: &'static str, key_fields: usize, fields: &'static str) -> T
 }
 
 const EXTENTS: Table =
-    table("extents", 2, "ino start len block position skip *frames").with(&["codec", "born"]);
+    table("extents", 2, "ino start len block position skip *frames").with(&["codec", "born", "*seal"]);
 const INODES: Table = table(
     "inodes",
     1,
@@ -84,7 +85,7 @@ const INODES: Table = table(
 const ENTRIES: Table = table("entries", 2, "parent cookie ino kind *name").with(&["born"]);
 const XATTRS: Table = table("xattrs", 2, "ino *name *value").with(&["born"]);
 
-pub const TABLES: [Table; 17] = [
+pub const TABLES: [Table; 18] = [
     table("counters", 1, "id value"),
     table(
         "settings",
@@ -139,7 +140,7 @@ pub const TABLES: [Table; 17] = [
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
     )
-    .with(&["patch_at", "patch_checksum", "overlap", "held", "style"]),
+    .with(&["patch_at", "patch_checksum", "overlap", "held", "style", "sealed_by"]),
     EXTENTS,
     INODES,
     ENTRIES,
@@ -156,6 +157,7 @@ pub const TABLES: [Table; 17] = [
         "id top parent quota skips compression policy used files",
     ),
     table("reservations", 2, "ino stop start"),
+    table("sections", 1, "id *sealed"),
 ];
 
 /// None is unique: a commit's changes must apply in any order.

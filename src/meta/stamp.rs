@@ -29,7 +29,7 @@ const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Raise this when the working database's layout changes, so that old stamps are thrown away.
-const LAYOUT_VERSION: u64 = 12;
+const LAYOUT_VERSION: u64 = 13;
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Replaying one more record costs about as much as applying this many bytes of changes.
@@ -165,6 +165,12 @@ impl Stamper {
             // With a small cache SQLite writes its pages out soon anyway, so stamp more often.
             least_tail_bytes: QUICK_CHANGES_BYTES.min(cache_bytes as usize / 16),
         }
+    }
+
+    pub fn change_key(&self, key: Key) {
+        self.writer.waiting.lock().take();
+        let _saving = self.writer.saving.lock();
+        self.writer.pages.change_key(key);
     }
 
     pub fn stamped(&self) -> Option<Tip> {

@@ -18,6 +18,7 @@ use crate::drive::DiskIdentity;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
 use crate::layout::safety::Exposure;
+use crate::seal::KeyNumber;
 use crate::wire::Writer;
 
 // An enum is stored as its place in one of these lists: only ever append.
@@ -448,6 +449,8 @@ pub struct Block {
     pub patch: Option<Patch>,
     /// That of the files which it was written for.
     pub style: Style,
+    /// The master key that its frames are sealed with.
+    pub key: KeyNumber,
 }
 
 impl Block {
@@ -511,7 +514,7 @@ impl Row for Block {
             checksum,
             self.overlap_bytes,
             self.held_bytes,
-            self.style.to_number(),
+            self.style.to_number(), self.key.into(),
         ]);
     }
 
@@ -540,6 +543,7 @@ impl Row for Block {
             overlap_bytes: fields.int()?,
             held_bytes: fields.int()?,
             style: Style::from_number(fields.int()?)?,
+            key: fields.int()?,
         })
     }
 }

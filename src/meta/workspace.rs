@@ -35,6 +35,7 @@ pub struct Workspace {
     keeps_old: bool,
     /// A new database has been begun beside the old one. It gets no stamp.
     has_trial: bool,
+    is_nameless: bool,
     /// The locked directory. The lock keeps out a copy of the pool that is open at the same time.
     lock: File,
     _scratch: Option<TempDir>,
@@ -68,6 +69,7 @@ impl Workspace {
             stamper: None,
             keeps_old: true,
             has_trial: false,
+            is_nameless: false,
             dir: scratch
                 .as_ref()
                 .map_or(own, |scratch| scratch.path().to_owned()),
@@ -85,7 +87,15 @@ impl Workspace {
     }
 
     pub(super) fn stamper(&mut self) -> Option<&mut Stamper> {
-        self.stamper.as_mut().filter(|_| !self.has_trial)
+        self.stamper.as_mut().filter(|_| !self.has_trial && !self.is_nameless)
+    }
+
+    /// Seals new pages with another key. The others still have the old one, so the file loses its
+    /// name and its stamps, and the next opening makes a new one.
+    pub(super) fn change_key(&mut self, key: Key) -> Result<()> {
+        (self.key, self.is_nameless) = (key, true);
+        self.stamper.iter().for_each(|stamper| stamper.change_key(key));
+        self.remove_database()
     }
 
     /// Lets the database that is in use replace the old one, if it was made beside that.

@@ -50,6 +50,7 @@ pub use admin::{
 };
 pub use admin::{Concern, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
 pub use admin::{RoomReport, measure_room, read_back};
+pub use admin::{Encryption, EncryptionStatus, NewKeys, Unlock};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;
@@ -77,6 +78,8 @@ use crate::host::{Host, Workers, about_to_wait};
 use crate::ids::PoolId;
 use crate::meta::{Protection, Settings, Time};
 
+use crate::seal::Keys;
+
 /// A pool is idle once its users have left it alone for this long.
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 
@@ -93,6 +96,7 @@ pub struct Pool {
     me: Weak<Pool>,
     id: PoolId,
     host: Host,
+    keys: Keys,
     state_dir: StateDir,
     /// Held while the damage is saved. It comes before `state`.
     damage_file: Mutex<Option<DamageFile>>,
@@ -131,6 +135,7 @@ impl Pool {
             me: me.clone(),
             id,
             host: host.clone(),
+            keys: state.db.keys().clone(),
             state_dir: StateDir::default(),
             damage_file: Mutex::default(),
             upkeep: Mutex::new(()),

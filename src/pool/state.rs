@@ -165,13 +165,14 @@ impl State {
 impl State {
     /// It is read-only until the pool starts writing.
     pub(super) fn new(db: Db, members: Members, writers: Writers, host: &Host) -> Result<State> {
+        let is_locked = db.keys().is_locked();
         let mut state = State {
             settings: db.settings()?,
             space: Space::load(&db)?,
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             jobs: JobRecord::load(&db),
-            catalog: Catalog::load(&db)?,
-            datasets: DatasetTable::load(&db)?,
+            catalog: if is_locked { Catalog::default() } else { Catalog::load(&db)? },
+            datasets: if is_locked { DatasetTable::default() } else { DatasetTable::load(&db)? },
             scattered: Scattered::load(&db, host.clock.elapsed())?,
             db,
             members,

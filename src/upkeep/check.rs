@@ -48,6 +48,9 @@ pub struct CheckReport {
     /// follow the others, as `NAME://PATH`.
     #[serde(with = "json_path::list")]
     pub lost_files: Vec<OsString>,
+    /// If the pool is locked, so that no file can be named: how many blocks are beyond repair.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub locked_lost_blocks: Option<u64>,
     pub metadata_problems: Vec<String>,
     pub drives: Vec<DriveReport>,
 }
@@ -115,6 +118,9 @@ impl Findings {
         for block in mover.blocks_with(BlockCondition::Lost) {
             self.lost.entry(block?.id).or_default();
         }
+        if is_locked(pool) {
+            return Ok(());
+        }
         for (id, unmended) in std::mem::take(&mut self.lost) {
             mover.with_room(|| mover.rescue_frames(id))?;
             match pool.view(|state| state.db().block(id))? {
@@ -145,7 +151,7 @@ impl Findings {
     }
 
     pub fn report(self, pool: &Pool) -> Result<CheckReport> {
-        let lost_files = self.lost_files(pool)?;
+        let lost_files = if is_locked(pool) { Vec::new() } else { self.lost_files(pool)? };
         let (status, traffic) = (pool.status(), pool.traffic());
         let damaged_symbols: u64 = self.damaged.values().sum();
         let sound = damaged_symbols == self.mended
@@ -178,10 +184,15 @@ impl Findings {
             tolerates: sound.then_some(status.tolerates),
             narrowed_to: self.narrowed_to,
             lost_files,
+            locked_lost_blocks: is_locked(pool).then_some(self.lost.len() as u64),
             drives: status.drives.into_iter().map(drive).collect(),
             metadata_problems: self.metadata_problems,
         })
     }
+}
+
+fn is_locked(pool: &Pool) -> bool {
+    pool.view(|state| state.db().keys().is_locked())
 }
 
 /// The paths of a file in each version that has an extent of this life.

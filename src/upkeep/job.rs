@@ -11,6 +11,7 @@ use serde_json::Value;
 
 use super::check::CheckReport;
 use super::commands::growth::{self, AddOptions, RebalanceOptions};
+use super::commands::keys;
 use super::commands::repair::{self, RepairOptions};
 use super::commands::replace::{self, Named};
 use super::commands::settings::validate_set;
@@ -22,7 +23,7 @@ use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::Ino;
 use crate::layout::width::Width;
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
-use crate::pool::{Access, Need, Pool, SettingsChange, State, Watch};
+use crate::pool::{Access, Encryption, Need, NewKeys, Pool, SettingsChange, State, Watch};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -58,6 +59,10 @@ pub enum Job {
     CreateSnapshot(Option<OsString>),
     ListSnapshots,
     ListDatasets,
+    /// Answered with the key block, and the pool's name.
+    ReadKeys,
+    PutKeys(NewKeys),
+    Reseal,
     DeleteSnapshots {
         names: Vec<OsString>,
         dry_run: bool,
@@ -163,6 +168,11 @@ impl Job {
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
             Job::CreateSnapshot(name) => report(create_snapshot(pool, bytes(name))?),
+            Job::ReadKeys => {
+                report(pool.view(|it| it.db().name().map(|name| (it.db().keys().block().map(|it| it.0.to_vec()), name)))?)
+            }
+            Job::PutKeys(new) => report(keys::put_keys(pool, new)?),
+            Job::Reseal => report(keys::reseal(pool, watch)?),
             Job::ListDatasets => report(pool.datasets().list()?),
             Job::ListSnapshots => report(snapshots::list(pool)?),
             Job::DeleteSnapshots { names, dry_run } => {
@@ -194,6 +204,7 @@ impl Job {
                 None => repair::validate_repair(pool, &job.options()),
             },
             Job::Clear(Some(drive)) => drive.row_in(pool).map(drop),
+            Job::PutKeys(new) => Encryption(pool).validate(new).map(drop),
             Job::Protect => pool.view(validate_protect).map(drop),
             Job::Set(change) => validate_set(pool, *change).map(drop),
             Job::CreateSnapshot(name) => pool.snapshots().validate(bytes(name)),
@@ -229,6 +240,18 @@ impl Job {
         matches!(self, Job::Repair(job) if job.replace.is_none() && (job.spread || !job.onto.is_empty()))
     }
 
+    /// Whether an encrypted pool must be unlocked for it. The others use a key only if one is given.
+    pub fn needs_key(&self) -> bool {
+        match self {
+            Job::Repair(job) => job.spread,
+            Job::Status | Job::Fsck | Job::FsckMounted | Job::Scrub | Job::Clear(_) => false,
+            Job::ReadKeys | Job::Upgrade | Job::Offline(_) | Job::Online(_) => false,
+            Job::AddDrive { options, .. } => options.redundancy.is_some(),
+            Job::Set(change) => change.redundancy.is_some() || change.policy.is_some(),
+            _ => true,
+        }
+    }
+
     /// How to open an unmounted pool for this job.
     pub fn access(&self) -> Access {
         match self {
@@ -236,6 +259,7 @@ impl Job {
             | Job::Inspect { .. }
             | Job::ListSnapshots
             | Job::ListDatasets
+            | Job::ReadKeys
             | Job::SnapshotUsage
             | Job::DeleteSnapshots { dry_run: true, .. }
             | Job::DiffSnapshots { .. } => Access::Report,
@@ -247,6 +271,8 @@ impl Job {
             | Job::DeleteSnapshots { .. }
             | Job::Set(_)
             | Job::Upgrade
+            | Job::PutKeys(_)
+            | Job::Reseal
             | Job::Repair(_)
             | Job::Protect
             | Job::Offline(_)
@@ -263,10 +289,12 @@ impl Job {
         let (kind, urgency) = match self {
             Job::Status
             | Job::Upgrade
+            | Job::PutKeys(_)
             | Job::Inspect { .. }
             | Job::CreateSnapshot(_)
             | Job::ListSnapshots
             | Job::ListDatasets
+            | Job::ReadKeys
             | Job::DeleteSnapshots { .. }
             | Job::SnapshotUsage
             | Job::DiffSnapshots { .. }
@@ -277,6 +305,7 @@ impl Job {
             Job::Set(change) if change.policy.is_none() && change.redundancy.is_none() => {
                 return None;
             }
+            Job::Reseal => ("encrypt", Urgency::Ordinary),
             Job::Set(_) => ("set", Urgency::Ordinary),
             Job::Fsck | Job::FsckMounted => ("fsck", Urgency::Ordinary),
             Job::Scrub => ("scrub", Urgency::Scrub),

@@ -29,3 +29,4 @@ pub use inspect::{BlockReport, FileReport, inspect};
 pub use job::{Job, RepairJob, create_snapshot, report, with_advice};
 pub use reconcile::{Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room};
 pub use remedy::{Advice, Advised, Remedy, status};
+pub use commands::keys::{put_keys, reseal};

@@ -62,6 +62,7 @@ Mount options:
   context=LABEL            The SELinux label; also fscontext=, defcontext= and rootcontext=
   noidmap                  Refuse ID-mapped mounts, and so learn who an NFS client is
   state_dir=DIR            The same as --state-dir
+  key_file=FILE            The same as --key-file; also key_command=COMMAND
   [no]dev, [no]suid, [no]exec, and fstab's defaults, nofail, noatime, _netdev, x-* and the like
 
 Examples:
@@ -130,6 +131,10 @@ impl Request {
         create: Option<Shape>,
     ) -> Result<Request> {
         let state_dir = options.state_dir.take().or(flag.state_dir);
+        if flag.key.given()?.is_some() {
+            options.key = flag.key;
+        }
+        options.key.given()?;
         options.spares = options
             .spares
             .iter()
@@ -139,7 +144,7 @@ impl Request {
             sources,
             mountpoint,
             options,
-            state_dir: StateDir { state_dir }.path()?,
+            state_dir: StateDir { state_dir, ..StateDir::default() }.path()?,
             create,
         })
     }
@@ -321,7 +326,7 @@ impl Request {
                     .map_err(Error::at(&self.state_dir))?;
                 shape.create(
                     &self.sources.dirs,
-                    &self.state_dir,
+                    (&self.state_dir, &self.options.key),
                     self.options.allow_system_disk,
                 )?;
             }
@@ -345,6 +350,7 @@ impl Request {
             _ => Access::Write,
         };
         let mut open = target::open_options(access, &self.state_dir)?;
+        open.unlock = Some(self.options.key.unlock(true));
         open.is_forced = self.options.degraded;
         open.pool = self.sources.pool;
         open.spares = target::drives(&[&self.options.spares[..], &self.sources.former].concat());

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use rustix::fs::Access;
 
+use crate::cli::secret::KeySource;
 use crate::error::shown;
 use crate::fuse::KernelOptions;
 use crate::fuse::daemon::events::Hooks;
@@ -69,6 +70,7 @@ pub struct Options {
     pub standby: Option<Duration>,
     pub cache_placement: CachePlacement,
     pub state_dir: Option<PathBuf>,
+    pub key: KeySource,
     pub snapshots: Option<PathBuf>,
     pub spares: Vec<PathBuf>,
     pub allow_system_disk: bool,
@@ -131,6 +133,8 @@ impl Options {
             "drive_timeout" => self.drive_timeout = Some(time()?),
             "on_event" => self.hooks.on_event = Some(program(given("PROGRAM")?)?),
             "standby_command" => self.hooks.standby_command = Some(program(given("PROGRAM")?)?),
+            "key_file" => self.key.key_file = Some(given("FILE")?.into()),
+            "key_command" => self.key.key_command = Some(given("COMMAND")?.into()),
             "state_dir" => self.state_dir = Some(given("DIR")?.into()),
             "snapshots" => self.snapshots = Some(snapshots_directory(given("DIR")?)?),
             "cache_placement" => {

@@ -15,9 +15,8 @@ use crate::upkeep::Advice;
 type Metric<T, Value = u64> = (&'static str, &'static str, fn(&T) -> Value);
 
 #[rustfmt::skip]
-const OF_POOL: [Metric<Status>; 17] = [
+const OF_POOL: [Metric<Status>; 16] = [
     ("healthy", "1 if as many drives as the redundancy may be lost.", |s| (s.health == Health::Healthy).into()),
-    ("files", "Files of every kind, directories included.", |s| s.files),
     ("logical_bytes", "File data before compression.", |s| s.logical_bytes),
     ("compressed_bytes", "File data after compression.", |s| s.compressed_bytes),
     ("raw_bytes", "Used on the drives, with redundancy.", |s| s.raw_bytes),
@@ -89,6 +88,7 @@ fn add_pool(page: &mut Page, status: &Status) {
     page.add("mode_bytes", "Compressed data in each mode.", modes);
 
     let alone = |value: Option<u64>| value.map(|value| (String::new(), value));
+    page.add("files", "Files of every kind, directories included.", alone(status.files));
     page.add(
         "tolerates",
         "How many more drives may be lost.",

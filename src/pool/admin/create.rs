@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustix::fs::FileType;
 
+use super::encryption::NewKeys;
 use super::layout_rules::Proposal;
 use super::start::{Start, start_writing};
 use crate::coding::{Code, Compression, Mode, Redundancy, Scheme};
@@ -51,6 +52,8 @@ pub struct CreateOptions {
     /// P and Q stay on the last two drives.
     pub dedicated_parity: bool,
     pub compression: Compression,
+    /// For an encrypted pool.
+    pub keys: Option<NewKeys>,
 }
 
 /// A new pool, and what its drives' sizes came to.
@@ -81,6 +84,7 @@ impl Default for CreateOptions {
             code: Code::Rs,
             dedicated_parity: false,
             compression: Compression::default(),
+            keys: None,
         }
     }
 }
@@ -286,8 +290,15 @@ pub fn create(
     let mut db = first_rows(settings, handles.len(), host.clock.wall().into())?;
     options.name.map_or(Ok(()), |name| db.put_name(name))?;
     let id = PoolId(rng.u128(..));
+    let keys = db.keys().clone();
+    if let Some(new) = &options.keys {
+        let (block, ring) = new.open(None)?;
+        db.set_counter(Counter::LogKey, ring.current().into());
+        keys.set_block(block);
+        keys.set_ring(ring);
+    }
     let state = State::new(db, members, Writers::Job, host)?;
-    let mut journal = Journal::new(id, Key::random(), host);
+    let mut journal = Journal::new(id, Key::random(), &keys, host);
     journal.set_name(options.name);
     let pool = Arc::new_cyclic(|me| Pool::new(me, id, host, state, journal));
     pool.refresh_host_space();

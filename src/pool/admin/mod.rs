@@ -9,6 +9,7 @@ mod create;
 mod datasets;
 mod disks;
 mod drives;
+mod encryption;
 mod keep;
 mod layout_rules;
 mod levels;
@@ -23,6 +24,7 @@ mod status;
 mod sweep;
 mod tolerance;
 mod transfer;
+mod unlock;
 mod warnings;
 mod whereabouts;
 
@@ -37,3 +39,5 @@ pub use status::{DriveState, DriveStatus, Health, JobStatus, Modes, Status, Wait
 pub use transfer::{RoomReport, measure_room, read_back};
 pub use warnings::{Concern, WarningKind};
 pub use whereabouts::{AtPath, Whereabouts};
+pub use encryption::{Encryption, EncryptionStatus, NewKeys};
+pub use unlock::Unlock;

@@ -10,6 +10,7 @@ use super::keep::{disown, outsiders, read_kept};
 use super::reading::{Reader, Reading};
 use super::stale::find_stale_drives;
 use super::start::{Start, start_if_able};
+use super::unlock::{Unlock, unlock};
 use crate::drive::{Drive, DriveHandle, Features, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -90,6 +91,7 @@ pub struct OpenOptions {
     pub keep: Option<Arc<dyn Drive>>,
     /// Whether to write even without a quorum, as the owner knows the other drives to be gone.
     pub is_forced: bool,
+    pub unlock: Option<Unlock>,
     pub host: Host,
     pub standby_after: Option<Duration>,
     pub cache_placement: CachePlacement,
@@ -108,6 +110,7 @@ impl OpenOptions {
             refuses_strays: false,
             keep: None,
             is_forced: false,
+            unlock: None,
             host: Host::default(),
             standby_after: None,
             cache_placement: CachePlacement::default(),
@@ -129,8 +132,12 @@ impl Pool {
         let (access, host) = (options.access, &options.host);
         let (spares, unlisted) = (&options.spares, &options.unlisted);
         let is_check = access == Access::Check;
-        let scan = scan(drives, spares, unlisted, options.pool, host, is_check)?;
+        let mut scan = scan(drives, spares, unlisted, options.pool, host, is_check)?;
         check_readable(scan.features())?;
+        unlock(&mut scan, options.unlock.as_ref())?;
+        if access == Access::Write && scan.keys.is_locked() {
+            return Err(Error::Locked);
+        }
         let mut state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
         // If some files couldn't be opened, that is reported instead, as it may be the failure's
         // cause.
@@ -184,7 +191,7 @@ impl Pool {
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs(redundancy);
         let mut journal =
-            Journal::new(scan.pool, scan.state_key, host).after(&history, found, &state);
+            Journal::new(scan.pool, scan.state_key, &scan.keys, host).after(&history, found, &state);
         journal.set_name(state.db.name()?);
         let mirrors = if was_closed {
             whole_mirrors(&state.members, tip)

@@ -45,8 +45,8 @@ impl Reader<'_> {
         let mut history = History::of(scan, self.from_disks);
         let workspace = self
             .state_dir
-            .workspace(scan.pool, scan.state_key, self.is_scratch);
-        let (db, found) = history.recover(workspace, self.depth)?;
+            .workspace(scan.pool, scan.state_key, self.is_scratch || scan.keys.is_locked());
+        let (db, found) = history.recover(workspace, &scan.keys, self.depth)?;
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());
         let (tag, tip) = (reading.lineage.last_tag(), reading.found.tip);

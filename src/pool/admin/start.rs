@@ -11,6 +11,7 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use super::unlock::count_old_blocks;
 use super::sweep::{begin_sweep, remove_leftovers};
 use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
@@ -90,9 +91,13 @@ pub(super) fn start_writing(pool: &Pool, start: Start) -> Result<()> {
     let mut journal = pool.journal.lock();
     let mut state = pool.state.lock();
     state.gate.shut("it is starting");
-    if start == Start::AfterCrash {
+    let must_skip = start == Start::AfterCrash || state.db.counter(Counter::MustSkipInos) != 0;
+    let is_locked = pool.keys.is_locked();
+    state.db.set_counter(Counter::MustSkipInos, (must_skip && is_locked).into());
+    if must_skip && !is_locked {
         state.db.add(Counter::LastIno, UNCOMMITTED_INOS as i64);
     }
+    count_old_blocks(&mut state);
     if start != Start::Clean {
         begin_sweep(&mut state.db);
     }

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use serde::{Deserialize, Serialize};
 
 use super::datasets::DatasetReport;
+use super::encryption::EncryptionStatus;
 use super::tolerance::{SharedDisk, is_denied, is_protected, losses_tolerated, shared_disks};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode, Redundancy};
@@ -159,8 +160,9 @@ pub struct Status {
     pub dedicated_parity: bool,
     /// The most file data in a block.
     pub block_bytes: u64,
-    /// Inodes of every kind, except the root directory.
-    pub files: u64,
+    /// Inodes of every kind, except the root directory. `None` if the pool is locked.
+    pub files: Option<u64>,
+    pub encryption: Option<EncryptionStatus>,
     pub logical_bytes: u64,
     pub compressed_bytes: u64,
     /// The part of `logical_bytes` that is in no block yet, and so isn't compressed.
@@ -262,7 +264,8 @@ impl Pool {
             widths: widths(state),
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
-            files: state.db.counter(Counter::Inodes).saturating_sub(1),
+            files: (!self.keys.is_locked()).then(|| state.db.counter(Counter::Inodes).saturating_sub(1)),
+            encryption: EncryptionStatus::of(state),
             logical_bytes: (sums.usage.live_bytes
                 + state.db.counter(Counter::OverlapBytes)
                 + pending_bytes)

@@ -17,6 +17,8 @@ use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::{BlockWalk, Counter, Extent, Life, Limit};
 use crate::pool::Pool;
 use crate::pool::events::Event;
+use crate::pool::payload::FrameCheck;
+use crate::seal::Keys;
 use crate::pool::stripe::{
     BlockLocation, CheckedColumn, ColumnLocation, Fault, Salvage, page_write, salvage_from,
 };
@@ -93,13 +95,19 @@ impl Checks<'_> {
             let page = self.pool.view(|it| walk.next_page(&it.db, PAGE_EXTENTS))?;
             for part in page.iter().flat_map(Extent::by_frame) {
                 let frame = is_lost_at.entry(part.stored_range().start);
-                if *frame.or_insert_with(|| salvage.frames(&part).is_none()) {
+                if *frame.or_insert_with(|| salvage_frames(&mut salvage, &part, &self.pool.keys).is_none()) {
                     lost.insert((part.ino, part.life));
                 }
             }
         }
         salvage.obstacle().map_or(Ok(lost), Err)
     }
+}
+
+/// See [`Salvage::frames`].
+pub fn salvage_frames(salvage: &mut Salvage<'_>, extent: &Extent, keys: &Keys) -> Option<Vec<u8>> {
+    let check = FrameCheck::of(extent, keys)?;
+    salvage.frames(extent, |frame, position, bytes| check.passes(frame, position, bytes))
 }
 
 /// Deals with the faults that a read met: mends the block now, or else records them.

@@ -7,7 +7,7 @@ mod recode;
 mod remember;
 mod scan;
 
-pub use check::{CheckResult, Checks, heal};
+pub use check::{CheckResult, Checks, heal, salvage_frames};
 pub use checker::Checker;
 pub use faults::with_returned_drives;
 pub use recode::{Outcome, load_payload, recode};

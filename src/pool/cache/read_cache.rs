@@ -15,7 +15,8 @@ use crate::drive::DriveHandle;
 use crate::error::Result;
 use crate::meta::{Content, Extent};
 use crate::pool::buffer::Buffer;
-use crate::pool::payload::{Verified, unpack};
+use crate::pool::payload::{FrameCheck, Verified, unpack};
+use crate::seal::Keys;
 
 pub struct CacheDrive {
     pub handle: Arc<DriveHandle>,
@@ -25,7 +26,7 @@ pub struct CacheDrive {
 }
 
 /// The cache drives as they were when a read began.
-pub struct ReadCache(Vec<CacheDrive>);
+pub struct ReadCache(Vec<CacheDrive>, Keys);
 
 /// A frame of the extent that is being read.
 struct Wanted {
@@ -52,8 +53,8 @@ fn all_found(frames: &[Wanted]) -> bool {
 }
 
 impl ReadCache {
-    pub fn new(drives: Vec<CacheDrive>) -> ReadCache {
-        ReadCache(drives)
+    pub fn new(drives: Vec<CacheDrive>, keys: &Keys) -> ReadCache {
+        ReadCache(drives, keys.clone())
     }
 
     /// An extent's bytes: from the cache, or else from `read`, whose frames are then kept.
@@ -69,10 +70,10 @@ impl ReadCache {
         // A frame that is damaged on one drive may be whole on another.
         for _ in &self.0 {
             let cached = self.gather(&frames, extent.stored_range().len());
-            if let Some(contents) = cached.and_then(|stored| unpack(extent, stored)) {
+            if let Some(contents) = cached.and_then(|stored| unpack(extent, stored, &self.1)) {
                 return Ok(contents);
             }
-            self.forget_damaged(&frames);
+            self.forget_damaged(extent, &frames);
             frames = self.look_up(extent);
             if !all_found(&frames) {
                 break;
@@ -96,6 +97,12 @@ impl ReadCache {
     pub fn trim(&self) {
         for cache in &self.0 {
             cache.store.trim(&cache.handle, cache.limits);
+        }
+    }
+
+    pub fn empty(&self) {
+        for cache in &self.0 {
+            cache.store.trim(&cache.handle, cache.limits.map(|_| Limits::new(0, 1)));
         }
     }
 
@@ -136,14 +143,17 @@ impl ReadCache {
         Some(stored.freeze())
     }
 
-    fn forget_damaged(&self, frames: &[Wanted]) {
+    fn forget_damaged(&self, extent: &Extent, frames: &[Wanted]) {
+        let (check, mut end) = (FrameCheck::of(extent, &self.1), extent.stored_range().start);
         for wanted in frames {
+            let position = end;
+            end += wanted.len_bytes();
             let Some((index, place)) = wanted.found else {
                 continue;
             };
             let (cache, mut stored) = (&self.0[index], Buffer::new(wanted.len_bytes()));
             let read = !cache.handle.is_slow() && place.read(&cache.handle, &mut stored).is_some();
-            if !read || !wanted.frame.matches(&stored) {
+            if !read || !check.as_ref().is_some_and(|it| it.passes(&wanted.frame, position, &stored)) {
                 cache.store.forget(wanted.key);
             }
         }

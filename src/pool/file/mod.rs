@@ -18,7 +18,7 @@ pub use edit::Edit;
 pub use flush::dispatch;
 pub use likeness::Likeness;
 pub use new_blocks::{Origin, trial_payloads, write_blocks};
-pub use read::{measure_read_cache, read_extents, trim_read_cache};
+pub use read::{empty_read_cache, measure_read_cache, read_extents, trim_read_cache};
 pub use read_back::{ReadBack, read_from_disks};
 pub use share::FileRange;
 pub use tree::Tree;

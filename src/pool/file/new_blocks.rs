@@ -62,7 +62,9 @@ pub fn write_blocks(
             continue;
         }
         let began = pool.elapsed();
-        let packed = pack(&pieces, frame_bytes(block_bytes), for_frame);
+        let ring = pool.keys.ring();
+        let key = ring.as_ref().map_or(0, |ring| ring.current());
+        let packed = pack(&pieces, frame_bytes(block_bytes), ring.as_deref(), for_frame);
         let (payload_bytes, packing) = (packed.payload_bytes, pool.elapsed() - began);
         if std::mem::take(&mut is_queued) {
             compressors.note_packed(compression);
@@ -103,6 +105,12 @@ pub fn write_blocks(
             continue;
         };
         may_exceed_hosts = true;
+        // No block may get a key that has been replaced, as that may be retired at any moment.
+        if key != pool.keys.current() {
+            state.blocks().abandon(reservation);
+            parts.push(pieces);
+            continue;
+        }
         if origin == Origin::Dirty {
             state.blocks().note_ingest(payload_bytes, now);
             state.bottleneck.note_block(packing, now..pool.elapsed());
@@ -123,9 +131,7 @@ pub fn write_blocks(
                 reservation,
                 written,
                 logical_bytes as u64,
-                coverage,
-                style,
-            )?,
+                coverage, (style, key))?,
         }
     }
     Ok(())
@@ -157,7 +163,7 @@ pub fn trial_payloads(
     let (mut payloads, mut rest) = (Vec::new(), pieces.to_vec());
     while !rest.is_empty() {
         let [head, tail] = split(&rest, block_bytes);
-        payloads.push(pack(&head, frame_bytes(block_bytes), || compression).payload_bytes);
+        payloads.push(pack(&head, frame_bytes(block_bytes), None, || compression).payload_bytes);
         rest = tail;
     }
     payloads

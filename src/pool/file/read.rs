@@ -17,6 +17,7 @@ use crate::pool::cache::{
     CacheDrive, Limits, Load, Prefetch, Read, ReadAhead, ReadCache, load_blocks,
 };
 use crate::pool::members::Member;
+use crate::pool::block::salvage_frames;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
@@ -247,7 +248,7 @@ fn read_frames(
 ) -> Result<Verified> {
     let range = extent.stored_range();
     let verify = |buffer: Buffer, start: usize| {
-        Verified::new(extent, buffer.freeze().slice(start..start + range.len()))
+        Verified::new(extent, buffer.freeze().slice(start..start + range.len()), &pool.keys)
     };
     let mut fetch = Fetch::new(location, client);
     if let Some(load) = loading {
@@ -263,8 +264,8 @@ fn read_frames(
     }
     let verified = found.map(Ok).unwrap_or_else(|| {
         let mut salvage = Salvage::new(location);
-        let stored = salvage.frames(extent);
-        let verified = stored.and_then(|stored| Verified::new(extent, stored.into()));
+        let stored = salvage_frames(&mut salvage, extent, &pool.keys);
+        let verified = stored.and_then(|stored| Verified::new(extent, stored.into(), &pool.keys));
         verified.ok_or_else(|| salvage.error())
     });
     heal(pool, location, fetch.faults());
@@ -293,7 +294,7 @@ fn read_cache(state: &State, may_write: bool) -> ReadCache {
             limits: (may_write && !member.is_down()).then(|| limits(member)),
         })
     };
-    ReadCache::new(caches().filter_map(drive).collect())
+    ReadCache::new(caches().filter_map(drive).collect(), state.db.keys())
 }
 
 /// Finds out how much the read cache holds, and changes nothing.
@@ -306,4 +307,9 @@ pub fn measure_read_cache(pool: &Pool) {
 pub fn trim_read_cache(pool: &Pool) {
     let cache = read_cache(&pool.state.lock(), true);
     cache.trim();
+}
+
+pub fn empty_read_cache(pool: &Pool) {
+    let cache = read_cache(&pool.state.lock(), true);
+    cache.empty();
 }

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use crate::drive::{DriveFile, DriveHandle, Request, WriteMark};
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId};
+use crate::meta::sections::Link;
 use crate::meta::{Block, Counter};
 use crate::pool::space::{Freed, Unsynced};
 use crate::pool::state::State;
@@ -18,6 +19,8 @@ use crate::pool::state::State;
 pub struct Cut {
     /// The changed rows, as the log stores them.
     pub(super) changes: Vec<u8>,
+    /// Where their section leads.
+    pub(super) link: Option<Link>,
     /// Blocks that those rows name, and that must be synced before they are logged.
     unsynced: Vec<Unsynced>,
     /// Blocks that a failed sync may have left with too few columns.
@@ -52,6 +55,7 @@ impl Cut {
         state.members.save(&mut state.db)?;
         state.datasets.save(&mut state.db)?;
         state.db.take_changes(&mut self.changes)?;
+        self.link = Some(state.db.link());
         let (unsynced, freed) = state.space.take_for_commit();
         state.pacer.note_cut();
         self.unsynced.extend(unsynced);

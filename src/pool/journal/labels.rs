@@ -11,7 +11,7 @@ use crate::meta::registry::{KnownDrive, KnownPool, Tiebreak};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
-use crate::seal::Key;
+use crate::seal::{Key, KeyBlock};
 
 /// How far the epoch jumps when it must tell a drive from earlier copies of it. Each opening of a
 /// copy raises that copy's epoch by one, even if it is cut short, so a small step could be matched.
@@ -29,11 +29,16 @@ pub struct Labels {
     pub(super) features: Features,
     pub(super) name: Option<PoolName>,
     pub(super) state_key: Key,
+    pub(super) keys: Option<KeyBlock>,
     /// `None` until this opening has committed an epoch. Till then each label keeps its own.
     pub(super) tag: Option<Tag>,
 }
 
 impl Labels {
+    pub fn with_keys(self, block: KeyBlock) -> Labels {
+        Labels { keys: Some(block), features: self.features.encrypted_if(true), ..self }
+    }
+
     pub fn tag(&self) -> Tag {
         self.tag.unwrap_or(Tag::NONE)
     }
@@ -47,7 +52,8 @@ impl Labels {
             floor: self.floor,
             features: self.features,
             name: self.name,
-            state_key: Some(self.state_key),
+            state_key: self.keys.is_none().then_some(self.state_key),
+            keys: self.keys,
             tag: self.tag.unwrap_or(member.tag_at_opening()),
         }
     }

@@ -34,11 +34,12 @@ use crate::meta::log::{Log, Tip};
 use crate::meta::record::Kind;
 use crate::meta::registry::Tiebreak;
 use crate::meta::replay::Found;
+use crate::meta::sections;
 use crate::pool::gate::Writers;
 use crate::pool::space::log_is_misplaced;
 use crate::pool::state::State;
 use crate::pool::state_dir::Roll;
-use crate::seal::Key;
+use crate::seal::{Key, Keys};
 
 /// Replacing a log this short takes only a moment.
 const QUICK_LOG_BYTES: u64 = 16 << 20;
@@ -68,6 +69,9 @@ pub struct Journal {
     /// The pool's name for the labels. It is one that has been committed.
     name: Option<PoolName>,
     state_key: Key,
+    keys: Keys,
+    /// Where the sections of the last durable commit end.
+    link: sections::Link,
     /// `None` if the next commit needs a new log.
     log: Option<Log>,
     next: NextLog,
@@ -97,7 +101,7 @@ fn may_continue(state: &State) -> bool {
 
 impl Journal {
     /// For a new pool.
-    pub fn new(pool: PoolId, state_key: Key, host: &Host) -> Journal {
+    pub fn new(pool: PoolId, state_key: Key, keys: &Keys, host: &Host) -> Journal {
         Journal {
             clock: host.clock.clone(),
             pool,
@@ -112,8 +116,10 @@ impl Journal {
             features: Features::default(),
             name: None,
             state_key,
+            keys: keys.clone(),
+            link: sections::Link::START,
             log: None,
-            next: NextLog::new(pool, host.clock.clone()),
+            next: NextLog::new(pool, keys, host.clock.clone()),
             chain: Chain::empty(pool),
             to_repeat: None,
             replaced: Vec::new(),
@@ -132,7 +138,7 @@ impl Journal {
         let resumes = state.members.down_count() == 0 && history.can_resume(&found);
         let changes = if resumes { Vec::new() } else { found.changes };
         self.to_repeat = may_continue(state).then_some(changes);
-        self.chain = found.chain;
+        (self.chain, self.link) = (found.chain, state.db.link());
         self.left_at = (!resumes).then(|| (found.tip.at.generation, found.tip.end().offset));
         if resumes {
             self.log = Some(Log::resume(found.tip, found.replicas))
@@ -165,11 +171,13 @@ impl Journal {
     }
 
     pub fn labels(&self) -> Labels {
+        let keys = self.keys.block();
         Labels {
+            keys,
             pool: self.pool,
             epoch: self.epoch(),
             floor: self.floor,
-            features: self.features | Features::EVERY_POOL,
+            features: (self.features | Features::EVERY_POOL).encrypted_if(keys.is_some()),
             name: self.name,
             state_key: self.state_key,
             tag: self.tag,
@@ -323,6 +331,16 @@ impl Journal {
         self.next.retry_failed_replicas();
     }
 
+    /// Drops a checkpoint that has been begun, as it was sealed with an older key or with none.
+    pub fn restart_checkpoint(&mut self) {
+        self.next.abandon();
+    }
+
+    /// Has the labels rule out every log before the current one.
+    pub fn raise_floor(&mut self) {
+        self.floor = self.generation().unwrap_or(self.floor);
+    }
+
     /// See [`NextLog::write_piece`].
     pub fn write_piece(&mut self, state: &Mutex<State>) -> Result<bool> {
         self.next.write_piece(state, self.epoch())
@@ -412,14 +430,19 @@ impl Journal {
     /// took it, in which case it needs a new log.
     pub fn append(&mut self, state: &Mutex<State>, kind: Kind) -> bool {
         assert!(self.is_writing && self.cut.is_synced());
+        let mut from = self.link;
         let origin = self.next.take_if_ready().map(|(new, origin)| {
+            if origin == Origin::Checkpoint {
+                from = self.next.link();
+            }
             self.replaced.extend(self.log.replace(new));
             origin
         });
         self.require_replicas();
         let time = self.clock.wall();
         if let Some(log) = &mut self.log {
-            log.append(kind, &self.cut.changes, time);
+            let links = [from, self.cut.link.unwrap_or(self.link)];
+            log.append(kind, &sections::seal(&self.keys, &self.cut.changes, links, true), time);
         }
         let Some(tip) = self.tip().filter(|_| self.has_safe_log()) else {
             match self.log.take() {
@@ -434,6 +457,7 @@ impl Journal {
                 .take_if(|_| origin == Some(Origin::Checkpoint));
             return false;
         };
+        self.link = self.cut.link.unwrap_or(self.link);
         self.next.repeat(&std::mem::take(&mut self.cut.changes));
         let replicas = self.replicas();
         let mut locked = state.lock();

@@ -15,9 +15,11 @@ use crate::meta::DumpCursor;
 use crate::meta::chain::Chain;
 use crate::meta::log::Log;
 use crate::meta::record::Kind;
+use crate::meta::sections::{Link, seal};
 use crate::pool::members::Member;
 use crate::pool::space::choose_replicas;
 use crate::pool::state::State;
+use crate::seal::Keys;
 
 /// The state is locked while this much is read for a checkpoint.
 const PIECE_BYTES: usize = 512 << 10;
@@ -37,16 +39,21 @@ pub struct NextLog {
     /// Drives on which writing the new log failed. Each retry leaves them out, so the retries end.
     failed_replicas: Vec<Arc<DriveHandle>>,
     logs_begun: u64,
+    keys: Keys,
+    /// Where the sections of the checkpoint end.
+    link: Link,
 }
 
 impl NextLog {
-    pub fn new(pool: PoolId, clock: Arc<dyn Clock>) -> NextLog {
+    pub fn new(pool: PoolId, keys: &Keys, clock: Arc<dyn Clock>) -> NextLog {
         NextLog {
             pool,
             clock,
             begun: None,
             failed_replicas: Vec::new(),
             logs_begun: 0,
+            keys: keys.clone(),
+            link: Link::START,
         }
     }
 
@@ -97,6 +104,7 @@ impl NextLog {
             return Err(state.capacity().why_no_room());
         }
         self.logs_begun += 1;
+        self.link = Link::START;
         let generation = Generation {
             epoch,
             number: self.logs_begun,
@@ -115,17 +123,17 @@ impl NextLog {
             self.begun = Some((self.begin(&mut state, epoch)?, Some(DumpCursor::default())));
         }
         match &mut self.begun {
-            Some((log, Some(cursor))) if !cursor.is_done() => {
+            Some((_, Some(cursor))) if !cursor.is_done() => {
                 let rows = state.db.dump(cursor, PIECE_BYTES)?;
                 drop(state);
-                log.append(Kind::Rows, &rows, self.clock.wall());
+                self.repeat(&rows);
                 Ok(false)
             }
             _ => Ok(true),
         }
     }
 
-    /// Writes all but the first commit of a log that continues `bases` and repeats `changes`. An
+    /// Writes all but the first commit of a log that continues `bases` and repeats `changes`, which are as a log stored them. An
     /// unfinished checkpoint is abandoned, since this log's later generation would outrank it.
     pub fn write_continuation(
         &mut self,
@@ -141,17 +149,25 @@ impl NextLog {
             let mut log = self.begin(&mut state, epoch)?;
             drop(state);
             log.append(Kind::Bases, &bases.encode(), self.clock.wall());
+            if !changes.is_empty() {
+                log.append(Kind::Rows, changes, self.clock.wall());
+            }
             self.begun = Some((log, None));
-            self.repeat(changes);
             self.check_replicas();
         }
         Ok(())
     }
 
-    /// Adds the changes of a commit that went to the current log.
+    pub fn link(&self) -> Link {
+        self.link
+    }
+
+    /// Adds rows to the checkpoint, such as those of a commit that went to the current log.
     pub fn repeat(&mut self, changes: &[u8]) {
         if let Some((log, _)) = self.begun.as_mut().filter(|_| !changes.is_empty()) {
-            log.append(Kind::Rows, changes, self.clock.wall());
+            let to = Link::random();
+            let links = [std::mem::replace(&mut self.link, to), to];
+            log.append(Kind::Rows, &seal(&self.keys, changes, links, false), self.clock.wall());
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::meta::replay::{Depth, Found};
 use crate::meta::workspace::Workspace;
 use crate::meta::{Db, Logs};
 use crate::pool::members::Scan;
+use crate::seal::Keys;
 
 /// What the drives' labels and logs say of the pool's history.
 pub struct History {
@@ -82,7 +83,7 @@ impl History {
 
     /// A database at the newest commit of the logs, or of the mirrors if no log has one. Without a
     /// `workspace`, the database is kept in memory.
-    pub fn recover(&mut self, workspace: Option<Workspace>, depth: Depth) -> Result<(Db, Found)> {
+    pub fn recover(&mut self, workspace: Option<Workspace>, keys: &Keys, depth: Depth) -> Result<(Db, Found)> {
         let catch_up = |db: &mut Db, known: Tip| self.logs.catch_up(db, self.floor, known);
         let fill = |db: &mut Db| {
             let found = match self.logs.rebuild(db, self.floor, depth)? {
@@ -92,7 +93,7 @@ impl History {
             let why = "none of these drives holds the pool's current metadata, so some are absent or are from a copy of the pool";
             found.ok_or_else(|| Error::Refused(why.into()))
         };
-        let (mut db, found) = Db::load(workspace, catch_up, fill)?;
+        let (mut db, found) = Db::load(workspace, keys, catch_up, fill)?;
         db.note_durable(found.tip, found.chain.clone());
         self.last_epoch = self.last_epoch.max(db.lineage()?.last_epoch());
         Ok((db, found))

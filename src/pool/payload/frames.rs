@@ -8,6 +8,7 @@ use crate::coding::frame::{self, Frame};
 use crate::ids::BlockId;
 use crate::meta::{Content, Extent, Life};
 use crate::pool::buffer::Buffer;
+use crate::seal::{KeyNumber, Keyring, Keys, Opener, Salt, random};
 
 /// A block's payload, ready to be coded.
 pub struct Packed {
@@ -45,17 +46,24 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
 }
 
 /// Cuts pieces into frames and compresses each. Those that adjoin share frames. `compression` is
-/// asked for each frame, and may change its level but not its codec.
-pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: impl Fn() -> Compression) -> Packed {
+/// asked for each frame, and may change its level but not its codec. With a `ring`, each is then
+/// sealed, with its position as the nonce.
+pub fn pack(pieces: &[Piece], frame_bytes: usize, ring: Option<&Keyring>, compression: impl Fn() -> Compression) -> Packed {
     // Leave room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
     let mut payload_bytes = 0;
     let mut extents = Vec::new();
+    let seal: Option<(KeyNumber, Salt)> = ring.map(|ring| (ring.current(), random()));
+    let opener = ring.zip(seal).and_then(|(ring, (key, salt))| ring.for_frames(key, &salt));
     for run in pieces.chunk_by(Piece::adjoins) {
         let position = payload_bytes;
         let mut frames: Vec<Frame> = Vec::new();
         for_each_frame(run, frame_bytes, |raw| {
-            let frame = frame::pack(compression(), raw, &mut buffer[payload_bytes..]);
+            let mut frame = frame::pack(compression(), raw, &mut buffer[payload_bytes..]);
+            if let Some(opener) = &opener {
+                let stored = &mut buffer[payload_bytes..][..frame.stored_bytes as usize];
+                frame.checksum = u128::from_le_bytes(opener.seal(payload_bytes as u64, stored));
+            }
             payload_bytes += frame.stored_bytes as usize;
             frames.push(frame);
         });
@@ -69,6 +77,7 @@ pub fn pack(pieces: &[Piece], frame_bytes: usize, compression: impl Fn() -> Comp
                 skip_bytes: 0,
                 codec: compression().codec(),
                 frames,
+                seal,
             },
             life: Life::default(),
         });
@@ -93,28 +102,61 @@ pub fn split(pieces: &[Piece], head_bytes: usize) -> [Vec<Piece>; 2] {
     [head, tail]
 }
 
+/// Tells an extent's frames from any other bytes.
+pub struct FrameCheck(Option<Opener>);
+
+impl FrameCheck {
+    /// `None` if its key is unknown.
+    pub fn of(extent: &Extent, keys: &Keys) -> Option<FrameCheck> {
+        Some(FrameCheck(match &extent.content {
+            Content::Frames { seal: Some((key, salt)), .. } => Some(keys.ring()?.for_frames(*key, salt)?),
+            _ => None,
+        }))
+    }
+
+    /// A frame's bytes as they were compressed. Those of a sealed one are decrypted into `out`, and
+    /// never in place, since the stored bytes may go to the read cache.
+    fn open<'a>(&self, frame: &Frame, position: usize, stored: &'a [u8], out: &'a mut [u8]) -> Option<&'a [u8]> {
+        let Some(opener) = &self.0 else {
+            return frame.matches(stored).then_some(stored);
+        };
+        let out = out.get_mut(..frame.stored_bytes as usize)?;
+        opener.open(position as u64, &frame.checksum.to_le_bytes(), stored, out).map(|()| &*out)
+    }
+
+    pub fn passes(&self, frame: &Frame, position: usize, stored: &[u8]) -> bool {
+        self.open(frame, position, stored, &mut Buffer::new(stored.len())).is_some()
+    }
+}
+
 /// An extent's bytes, given its frames as stored. `None` if any is wrong.
-pub fn unpack(extent: &Extent, stored: Bytes) -> Option<Bytes> {
-    let (skip_bytes, codec, frames) = match &extent.content {
+pub fn unpack(extent: &Extent, stored: Bytes, keys: &Keys) -> Option<Bytes> {
+    let (mut position, skip_bytes, codec, frames) = match &extent.content {
         Content::Inline(bytes) => return Some(Bytes::copy_from_slice(bytes)),
         Content::Frames {
+            position,
             skip_bytes,
             codec,
             frames,
             ..
-        } => (*skip_bytes, *codec, frames),
+        } => (*position, *skip_bytes, *codec, frames),
     };
+    let check = FrameCheck::of(extent, keys)?;
+    let (is_sealed, is_packed) = (check.0.is_some(), !frames.iter().all(Frame::is_raw));
     let raw_bytes: usize = frames.iter().map(|frame| frame.raw_bytes as usize).sum();
-    let mut unpacked = (!frames.iter().all(Frame::is_raw)).then(|| Buffer::new(raw_bytes));
+    let mut unpacked = (is_packed || is_sealed).then(|| Buffer::new(raw_bytes));
+    let mut scratch = (is_packed && is_sealed).then(|| Buffer::new(frame::MAX_FRAME_BYTES));
     let (mut rest, mut filled): (&[u8], usize) = (&stored, 0);
     for frame in frames {
-        let bytes = rest.split_off(..frame.stored_bytes as usize);
-        let bytes = bytes.filter(|bytes| frame.matches(bytes))?;
-        if let Some(unpacked) = &mut unpacked {
-            let into = &mut unpacked[filled..][..frame.raw_bytes as usize];
-            frame.unpack(codec, bytes, into).ok()?;
+        let bytes = rest.split_off(..frame.stored_bytes as usize)?;
+        match unpacked.as_mut().map(|it| &mut it[filled..][..frame.raw_bytes as usize]) {
+            Some(into) if !(is_sealed && frame.is_raw()) => {
+                let opened = check.open(frame, position, bytes, scratch.as_deref_mut().unwrap_or_default())?;
+                frame.unpack(codec, opened, into).ok()?;
+            }
+            into => _ = check.open(frame, position, bytes, into.unwrap_or_default())?,
         }
-        filled += frame.raw_bytes as usize;
+        (filled, position) = (filled + frame.raw_bytes as usize, position + bytes.len());
     }
     let raw = unpacked.map_or(stored, Buffer::freeze);
     Some(raw.slice(skip_bytes..skip_bytes + extent.len_bytes))
@@ -129,8 +171,8 @@ pub struct Verified {
 
 impl Verified {
     /// `None` if any frame is wrong.
-    pub fn new(extent: &Extent, stored: Bytes) -> Option<Verified> {
-        let contents = unpack(extent, stored.clone())?;
+    pub fn new(extent: &Extent, stored: Bytes, keys: &Keys) -> Option<Verified> {
+        let contents = unpack(extent, stored.clone(), keys)?;
         Some(Verified { stored, contents })
     }
 }
@@ -152,11 +194,12 @@ mod tests {
 
     #[test]
     fn adjoining_pieces_become_one_extent_that_reads_back() {
-        let packed = pack(&pieces(), 1024, || Compression::Lz4);
+        let packed = pack(&pieces(), 1024, None, || Compression::Lz4);
         let read = |extent: &Extent| {
             unpack(
                 extent,
                 Bytes::copy_from_slice(&packed.buffer[extent.stored_range()]),
+                &Keys::default(),
             )
             .unwrap()
         };
@@ -170,10 +213,10 @@ mod tests {
 
     #[test]
     fn a_frame_with_a_flipped_bit_gives_nothing() {
-        let packed = pack(&pieces(), 1024, || Compression::Lz4);
+        let packed = pack(&pieces(), 1024, None, || Compression::Lz4);
         let mut stored = packed.buffer[packed.extents[1].stored_range()].to_vec();
         stored[0] ^= 1;
-        assert_eq!(unpack(&packed.extents[1], stored.into()), None);
+        assert_eq!(unpack(&packed.extents[1], stored.into(), &Keys::default()), None);
     }
 
     #[test]

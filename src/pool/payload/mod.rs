@@ -6,4 +6,4 @@ mod frames;
 
 pub use compressors::HURRY_AFTER;
 pub use dirty::{Batch, Dirty, MAX_DIRTY_BLOCKS, Piece};
-pub use frames::{Verified, pack, split, total_bytes, unpack};
+pub use frames::{FrameCheck, Verified, pack, split, total_bytes, unpack};

@@ -13,7 +13,7 @@ use crate::ids::BlockId;
 use crate::layout::policy::Policy;
 use crate::meta::{Block, BlockCondition, BlockWalk, Extent, Limit, Style, Union, total_len_bytes};
 use crate::pool::Pool;
-use crate::pool::block::{Outcome, load_payload};
+use crate::pool::block::{Outcome, load_payload, salvage_frames};
 use crate::pool::buffer::copy_to_bytes;
 use crate::pool::commit::lock_for_change;
 use crate::pool::file::{Origin, trial_payloads, write_blocks};
@@ -96,7 +96,7 @@ impl Source {
         let read = |run: Extent| {
             let range = Some(run.stored_range()).filter(|range| range.end <= payload.len())?;
             // A copy, so that a few live bytes don't keep the whole block in memory.
-            let bytes = copy_to_bytes(&unpack(&run, payload.slice(range))?);
+            let bytes = copy_to_bytes(&unpack(&run, payload.slice(range), &pool.keys)?);
             Some((run, bytes))
         };
         Ok(self.runs.into_iter().map(read).collect())
@@ -131,7 +131,7 @@ impl Mover<'_> {
         let style = location.block.style;
         let mut salvage = Salvage::new(&location);
         let read = |part: Extent| {
-            let bytes = unpack(&part, salvage.frames(&part)?.into())?;
+            let bytes = unpack(&part, salvage_frames(&mut salvage, &part, &self.pool.keys)?.into(), &self.pool.keys)?;
             Some((part, copy_to_bytes(&bytes)))
         };
         let parts = runs.iter().flat_map(Extent::by_frame);
@@ -299,7 +299,7 @@ fn compact_inline(pool: &Pool) -> Result<Outcome> {
     while !walk.is_done() && contents.len() < MAX_INLINE_EXTENTS && room_bytes > 0 {
         for extent in pool.view(|state| walk.next_page(&state.db, PAGE_EXTENTS))? {
             room_bytes = room_bytes.saturating_sub(extent.len_bytes);
-            contents.extend(unpack(&extent, Bytes::new()).map(|bytes| (extent, bytes)));
+            contents.extend(unpack(&extent, Bytes::new(), &pool.keys).map(|bytes| (extent, bytes)));
         }
     }
     rewrite_by_file(pool, contents, Origin::Inline, Style::default())

@@ -22,6 +22,7 @@ const ID_LIMIT: u64 = SnapshotId::NEVER.0;
 /// open may only be between two calls. Changes of the date don't affect it.
 pub const IN_USE_FOR: Duration = Duration::from_secs(10 * 60);
 
+#[derive(Default)]
 pub struct Catalog {
     kept: BTreeMap<SnapshotId, Snapshot>,
     /// Maps each deleted snapshot to how far it is pruned. Old rows are pruned in the order in

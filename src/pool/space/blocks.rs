@@ -21,6 +21,8 @@ use crate::pool::stripe::{
     BlockLocation, ColumnLocation, Reservation, Written, place_in_ring, scheme_of,
 };
 
+use crate::seal::KeyNumber;
+
 /// Finds a block's columns, and pins its stripe so that it can be read without the lock.
 pub fn locate(space: &Space, members: &Members, block: Block) -> Result<BlockLocation> {
     let group = space.groups.row(block.group)?;
@@ -129,7 +131,7 @@ impl<'a> BlockTable<'a> {
         written: Written,
         logical_bytes: u64,
         coverage: Coverage,
-        style: Style,
+        (style, key): (Style, KeyNumber),
     ) -> Result<()> {
         debug_assert!((1..=logical_bytes).contains(&coverage.live_bytes));
         let (groups, skipped) = (&mut self.space.groups, reservation.skipped);
@@ -165,6 +167,7 @@ impl<'a> BlockTable<'a> {
             checksums: written.checksums,
             patch: None,
             style,
+            key,
         })
     }
 
@@ -186,8 +189,7 @@ impl<'a> BlockTable<'a> {
             reservation,
             written,
             logical_bytes,
-            coverage,
-            block.style,
+            coverage, (block.style, block.key),
         )
     }
 
@@ -424,7 +426,9 @@ impl<'a> BlockTable<'a> {
     /// Adds a block to its group's sums, or takes it out of them.
     fn count(&mut self, block: &Block, combine: fn(u64, u64) -> u64) -> Result<Usage> {
         let usage = self.usage_of(self.space.groups.row(block.group)?, block)?;
+        let has_old_key = u64::from(block.key) != self.db.counter(Counter::DataKey);
         for (counter, bytes) in [
+            (Counter::OldKeyBytes, block.payload_bytes as u64 * u64::from(has_old_key)),
             (Counter::OverlapBytes, block.overlap_bytes),
             (Counter::HeldBytes, block.as_stored(block.held_bytes)),
             (Counter::DoubtfulBytes, doubtful_bytes(block)),

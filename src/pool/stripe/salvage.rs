@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::location::BlockLocation;
+use crate::coding::frame::Frame;
 use crate::coding::{Cell, Reach, plan};
 use crate::drive::{Cause, DriveHandle, Obstacle};
 use crate::error::Error;
@@ -99,8 +100,9 @@ impl<'a> Salvage<'a> {
         self.has_all(wanted)
     }
 
-    /// An extent's frames as stored, or `None` if one of them is beyond repair.
-    pub fn frames(&mut self, extent: &Extent) -> Option<Vec<u8>> {
+    /// An extent's frames as stored, or `None` if one of them is beyond repair. `passes` judges a
+    /// guess at the frame at a position.
+    pub fn frames(&mut self, extent: &Extent, passes: impl Fn(&Frame, usize, &[u8]) -> bool) -> Option<Vec<u8>> {
         let Content::Frames { frames, .. } = &extent.content else {
             return Some(Vec::new());
         };
@@ -115,7 +117,7 @@ impl<'a> Salvage<'a> {
             let part = start..start + frame.stored_bytes as usize;
             let exclusions = self.exclusions().into_iter();
             let mut tries = exclusions.filter_map(|excluded| self.payload(part.clone(), excluded));
-            stored.extend(tries.find(|bytes| frame.matches(bytes))?);
+            stored.extend(tries.find(|bytes| passes(frame, start, bytes))?);
         }
         Some(stored)
     }

@@ -2,6 +2,7 @@
 //! [`Run`](super::reconcile::Run), waits for it, and reports.
 
 pub mod growth;
+pub mod keys;
 pub mod repair;
 pub mod replace;
 pub mod settings;

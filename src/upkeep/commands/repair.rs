@@ -124,7 +124,9 @@ pub fn validate_keep(pool: &Pool) -> Result<()> {
     log::warn!(
         "more drives are lost or being given up than the pool survives, so every file is read first"
     );
-    match fsck(pool, &())?.lost_files.len() {
+    let report = fsck(pool, &())?;
+    match report.lost_files.len() {
+        0 if report.locked_lost_blocks > Some(0) => Err(Error::Locked),
         0 => Ok(()),
         lost => Err(Error::Refused(format!(
             "--keep: these drives can't give back {lost} of that copy's files, so nothing was changed; name its other drives too, keep the other copy, or mount with -o rescue"

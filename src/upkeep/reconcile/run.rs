@@ -187,6 +187,10 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
+    pub fn reseal(&self) -> Result<()> {
+        self.complete(Tasks::reseal, "encrypting", |state| state.db().counter(Counter::OldKeyBytes))
+    }
+
     /// Gives drives their share of the blocks that were written without them.
     pub fn catch_up(&self) -> Result<()> {
         self.complete(Tasks::widen, "catching up", |state| {

@@ -13,7 +13,7 @@ use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy, Reencoder};
 use crate::meta::{Block, BlockCondition, Counter, Extent, Group, GroupKind, Limit};
 use crate::pool::snapshots::SnapshotTimer;
-use crate::pool::{MAX_COUNT_STEPS, Move, Need, Outcome, PatchCheck, Pool, State, Verdict};
+use crate::pool::{Encryption, MAX_COUNT_STEPS, Move, Need, Outcome, PatchCheck, Pool, State, Verdict};
 
 /// Past this share of the raw space, drives are woken to re-encode.
 pub const SHORT_OF_SPACE: f64 = 0.95;
@@ -52,6 +52,7 @@ pub struct Tasks {
     sparse_after: BlockId,
     missing_after: BlockId,
     lost_after: BlockId,
+    sealed_after: BlockId,
     /// The policy under which groups are being recounted, and the next one, unless all are done.
     recounting: Option<(Policy, Option<GroupId>)>,
     /// The groups whose patches are yet to be looked at, and whether any such had to be kept.
@@ -172,6 +173,11 @@ impl Tasks {
             Err(Error::Crowded) => Ok(Some(Outcome::NoRoom)),
             settled => done(settled?),
         }
+    }
+
+    /// Seals what is plain, or under an older master key.
+    pub fn reseal(&mut self, pool: &Pool) -> Stepped {
+        Encryption(pool).step(&mut self.sealed_after)
     }
 
     pub(super) fn restyle(&mut self, pool: &Pool) -> Stepped {
