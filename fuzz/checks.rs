@@ -63,7 +63,7 @@ fn frame_under(how: Compression, bytes: &[u8]) -> bool {
     let claimed = Frame {
         raw_bytes,
         stored_bytes: stored.len() as u32,
-        checksum: checksum(raw_bytes.into(), stored),
+        checksum: checksum(raw_bytes.into(), stored).into(),
     };
     assert!(claimed.matches(stored));
     // What a buffer held before must never show through.

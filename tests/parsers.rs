@@ -79,6 +79,7 @@ fn some_generation(rng: &mut Rng) -> Generation {
 
 fn some_label(rng: &mut Rng) -> Label {
     Label {
+        keys: None,
         state_key: rng.bool().then(|| mendfs::seal::Key([rng.u8(1..); 32])),
         name: rng
             .bool()
@@ -125,6 +126,7 @@ fn some_extent(rng: &mut Rng, ino: Ino) -> Extent {
                 skip_bytes: rng.usize(..frames.len()),
                 codec: how.codec(),
                 frames,
+                seal: rng.bool().then(|| (rng.u32(1..), [rng.u8(..); 16])),
             }
         },
     }
@@ -170,6 +172,7 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
         }),
         _ => db.put(&Block {
             patch: None,
+            key: rng.u32(..3),
             style: Default::default(),
             id: BlockId(ino.0),
             group: GroupId(rng.u64(..4)),

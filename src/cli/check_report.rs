@@ -94,7 +94,10 @@ fn text(
     text += &advice::problems(&drives);
     text += &format!("\nThe pool is {}.", painted_health(report.health));
     if let Some(blocks @ 1..) = report.locked_lost_blocks {
-        text += &format!(" It has {} beyond repair; give its key to have their files named.", count(blocks, "block"));
+        text += &format!(
+            " It has {} beyond repair; give its key to have their files named.",
+            count(blocks, "block")
+        );
     } else if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
         text += if advice.remedies.contains(&Remedy::Rescue) {
             " The files that these drives know of can be read, but newer ones may be lost."

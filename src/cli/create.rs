@@ -8,20 +8,20 @@ use serde_json::json;
 
 use super::exit::{DONE, Exit};
 use super::key::{first_keys, show_recovery_key};
-use super::secret::KeySource;
 use super::output::{Format, count, may_be_lost, quote_all};
+use super::secret::KeySource;
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::{names, target};
 use crate::coding::{Code, Compression, Redundancy};
 use crate::drive::{Drive, PoolName, check_off_system_disk, filesystem_of};
 use crate::error::{Error, Result};
-use crate::seal::Cipher;
 use crate::host::Host;
 use crate::layout::policy::Policy;
 use crate::layout::width::Width;
 use crate::meta::registry::Registry;
 use crate::pool::{self, CreateOptions, Created};
+use crate::seal::Cipher;
 use crate::units::{format_size, json_path, parse_sizes};
 
 /// Unused space is worth a mention from one part in so many of the drives.
@@ -105,9 +105,14 @@ impl Shape {
         allow_system_disk: bool,
     ) -> Result<Created> {
         if self.encrypt.is_none() && key.given()?.is_some() {
-            return Err(Error::Refused("a key was given; add --encrypt, or leave the key out".into()));
+            return Err(Error::Refused(
+                "a key was given; add --encrypt, or leave the key out".into(),
+            ));
         }
-        let first = self.encrypt.map(|cipher| first_keys(cipher, false, key)).transpose()?;
+        let first = self
+            .encrypt
+            .map(|cipher| first_keys(cipher, false, key))
+            .transpose()?;
         let options = CreateOptions {
             keys: first.as_ref().map(|(keys, _)| keys.clone()),
             name: self.name,
@@ -128,7 +133,9 @@ impl Shape {
             check_none_is_alone_on_system_disk(&[&drives[..], &caches].concat(), state_dir)?;
         }
         let created = pool::create(&drives, &caches, &options, &Host::default())?;
-        first.iter().for_each(|(_, recovery)| show_recovery_key(recovery));
+        first
+            .iter()
+            .for_each(|(_, recovery)| show_recovery_key(recovery));
         if let Err(error) = Registry::in_dir(state_dir).save(&created.known) {
             log::warn!("{error}; this machine won't remember where the drives are");
         }

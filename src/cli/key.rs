@@ -69,7 +69,9 @@ enum Command {
     #[command(after_help = "Examples:\n  mendfs key test tank --key-file tank.key")]
     Test(PoolArgs),
     /// Add a passphrase, a key file or a recovery key
-    #[command(after_help = "Examples:\n  mendfs key add tank --name laptop --new-key-file laptop.key")]
+    #[command(
+        after_help = "Examples:\n  mendfs key add tank --name laptop --new-key-file laptop.key"
+    )]
     Add {
         #[command(flatten)]
         pool: PoolArgs,
@@ -132,14 +134,24 @@ fn slot(name: &str, secret: &Secret, is_recovery: bool, ring: &Keyring) -> Resul
 }
 
 fn new_keys(serial: u64, ring: &Keyring, slots: &[Slot]) -> Result<NewKeys> {
-    Ok(NewKeys::new(&KeyBlock::new(serial, ring, slots).map_err(Error::Refused)?, ring))
+    Ok(NewKeys::new(
+        &KeyBlock::new(serial, ring, slots).map_err(Error::Refused)?,
+        ring,
+    ))
 }
 
 /// The keys of a pool that is to be encrypted, and its recovery key.
-pub fn first_keys(cipher: Option<Cipher>, has_data: bool, source: &KeySource) -> Result<(NewKeys, Secret)> {
+pub fn first_keys(
+    cipher: Option<Cipher>,
+    has_data: bool,
+    source: &KeySource,
+) -> Result<(NewKeys, Secret)> {
     let ring = Keyring::new(cipher.unwrap_or_else(Cipher::native), has_data);
     let recovery = Secret::new_recovery_key();
-    let slots = [slot("key1", &source.given_or_new()?, false, &ring)?, slot(RECOVERY, &recovery, true, &ring)?];
+    let slots = [
+        slot("key1", &source.given_or_new()?, false, &ring)?,
+        slot(RECOVERY, &recovery, true, &ring)?,
+    ];
     Ok((new_keys(1, &ring, &slots)?, recovery))
 }
 
@@ -168,17 +180,24 @@ impl Keyed {
     }
 
     fn file(&self) -> Result<&KeyFile> {
-        self.file.as_ref().map_or_else(|| refused("the pool isn't encrypted; `mendfs encrypt` does that"), Ok)
+        self.file.as_ref().map_or_else(
+            || refused("the pool isn't encrypted; `mendfs encrypt` does that"),
+            Ok,
+        )
     }
 
     fn unlock(&self, source: &KeySource) -> Result<(String, Keyring)> {
-        source.open(self.file()?, self.name, true)?.ok_or(Error::Locked)
+        source
+            .open(self.file()?, self.name, true)?
+            .ok_or(Error::Locked)
     }
 
     fn warn_of_absent_drives(&self) -> Result<()> {
         let status: Advised<Status> = self.target.run(&Job::Status)?;
         if status.report.drives.iter().any(|drive| drive.is_down()) {
-            log::warn!("a drive that is absent keeps the old key, which unlocks the pool with that drive; `mendfs key rotate` ends that");
+            log::warn!(
+                "a drive that is absent keeps the old key, which unlocks the pool with that drive; `mendfs key rotate` ends that"
+            );
         }
         Ok(())
     }
@@ -186,20 +205,28 @@ impl Keyed {
 
 fn print(format: &Format, status: Option<EncryptionStatus>, after: &str) -> Result<Exit> {
     let slots = status.iter().flat_map(|it| &it.slots);
-    let rows: Vec<[String; 2]> = slots.map(|it| [it.name.clone(), format!("{:?}", it.kind).to_lowercase()]).collect();
+    let rows: Vec<[String; 2]> = slots
+        .map(|it| [it.name.clone(), format!("{:?}", it.kind).to_lowercase()])
+        .collect();
     format.print(&status, || table(["key", "kind"], &rows) + after)?;
     Ok(DONE)
 }
 
 pub fn encrypt(args: &EncryptArgs, flags: &StateDir) -> Result<Exit> {
-    let Keyed { mut target, file, .. } = Keyed::find(&args.pool, flags)?;
+    let Keyed {
+        mut target, file, ..
+    } = Keyed::find(&args.pool, flags)?;
     match file {
         None => {
             let (keys, recovery) = first_keys(args.cipher, true, &flags.key)?;
             target.run::<Option<EncryptionStatus>>(&Job::PutKeys(keys))?;
             show_recovery_key(&recovery);
         }
-        Some(file) if !file.is_resealing => return refused("the pool is encrypted already; `mendfs key rotate` gives it a new master key"),
+        Some(file) if !file.is_resealing => {
+            return refused(
+                "the pool is encrypted already; `mendfs key rotate` gives it a new master key",
+            );
+        }
         Some(_) => {}
     }
     target = target.with_key(flags.key.clone());
@@ -210,26 +237,43 @@ pub fn encrypt(args: &EncryptArgs, flags: &StateDir) -> Result<Exit> {
 
 pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
     use Command::{Add, Change, List, Remove, Rotate, Test};
-    let (List(pool) | Test(pool) | Add { pool, .. } | Change { pool, .. } | Remove { pool, .. } | Rotate { pool, .. }) = &args.command;
+    let (List(pool)
+    | Test(pool)
+    | Add { pool, .. }
+    | Change { pool, .. }
+    | Remove { pool, .. }
+    | Rotate { pool, .. }) = &args.command;
     let keyed = Keyed::find(pool, flags)?;
-    let (serial, mut slots) = keyed.file().map(|file| (file.serial + 1, file.slots.clone()))?;
+    let (serial, mut slots) = keyed
+        .file()
+        .map(|file| (file.serial + 1, file.slots.clone()))?;
     if let List(_) = args.command {
         let status: Advised<Status> = keyed.target.run(&Job::Status)?;
         return print(&pool.format, status.report.encryption, "");
     }
     let (own, mut ring) = keyed.unlock(&flags.key)?;
     let place = |slots: &[Slot], name: &str| slots.iter().position(|it| it.name == name);
-    let unknown = |name: &str| Error::Refused(format!("the pool has no key {name:?}; `mendfs key list` names them"));
+    let unknown = |name: &str| {
+        Error::Refused(format!(
+            "the pool has no key {name:?}; `mendfs key list` names them"
+        ))
+    };
     let recovery = match &args.command {
         List(_) | Test(_) => {
-            pool.format.print(&json!({ "name": own }), || format!("That is the key '{own}'."))?;
+            pool.format.print(&json!({ "name": own }), || {
+                format!("That is the key '{own}'.")
+            })?;
             return Ok(DONE);
         }
         Add { name, new, .. } => {
-            let free = (1..).map(|number| format!("key{number}")).find(|it| place(&slots, it).is_none());
+            let free = (1..)
+                .map(|number| format!("key{number}"))
+                .find(|it| place(&slots, it).is_none());
             let name = name.clone().or(free).unwrap_or_default();
             if place(&slots, &name).is_some() {
-                return refused(format!("the pool has a key {name:?} already; choose another name"));
+                return refused(format!(
+                    "the pool has a key {name:?} already; choose another name"
+                ));
             }
             let (slot, recovery) = new.slot(&name, &ring)?;
             slots.push(slot);
@@ -238,7 +282,10 @@ pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
         Change { name, new, .. } => {
             let name = name.as_ref().unwrap_or(&own);
             let (place, recovery);
-            place = slots.iter().position(|it| it.name == *name).ok_or_else(|| unknown(name))?;
+            place = slots
+                .iter()
+                .position(|it| it.name == *name)
+                .ok_or_else(|| unknown(name))?;
             (slots[place], recovery) = new.slot(name, &ring)?;
             keyed.warn_of_absent_drives().map(|()| recovery)?
         }
@@ -252,7 +299,9 @@ pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
         Rotate { keep_key_file, .. } => {
             ring = ring.rotated();
             let kept = keep_key_file.iter().map(|path| read_file(path));
-            let secrets: Vec<Secret> = kept.chain(flags.key.given().transpose()).collect::<Result<_>>()?;
+            let secrets: Vec<Secret> = kept
+                .chain(flags.key.given().transpose())
+                .collect::<Result<_>>()?;
             rewrap(&mut slots, &secrets, &ring)?
         }
     };
@@ -273,19 +322,26 @@ impl NewSecret {
             Some(path) => read_file(path)?,
             None => ask_for_new()?,
         };
-        Ok((slot(name, &secret, self.recovery, ring)?, self.recovery.then_some(secret)))
+        Ok((
+            slot(name, &secret, self.recovery, ring)?,
+            self.recovery.then_some(secret),
+        ))
     }
 }
 
 /// Makes the slots anew for another master key, and drops those whose secret nobody gives. Returns
 /// the new recovery key, if it had to make one.
 fn rewrap(slots: &mut Vec<Slot>, secrets: &[Secret], ring: &Keyring) -> Result<Option<Secret>> {
-    let (mut recovery, mut unused): (Option<Secret>, Vec<&Secret>) = (None, secrets.iter().collect());
+    let (mut recovery, mut unused): (Option<Secret>, Vec<&Secret>) =
+        (None, secrets.iter().collect());
     for old in std::mem::take(slots) {
         let is_recovery = old.kind == SlotKind::Recovery;
         let mut secret = secrets.iter().find(|it| old.open(it).is_some()).cloned();
         while secret.is_none() && old.kind == SlotKind::Passphrase && has_terminal() {
-            match ask(&format!("Passphrase of key '{}', or nothing to drop it", old.name))? {
+            match ask(&format!(
+                "Passphrase of key '{}', or nothing to drop it",
+                old.name
+            ))? {
                 typed if typed.expose().is_empty() => break,
                 typed => secret = old.open(&typed).map(|_| typed),
             }
@@ -296,11 +352,16 @@ fn rewrap(slots: &mut Vec<Slot>, secrets: &[Secret], ring: &Keyring) -> Result<O
         }
         match secret {
             Some(secret) => slots.push(slot(&old.name, &secret, is_recovery, ring)?),
-            None => log::warn!("the key '{}' is dropped, as its secret wasn't given", old.name),
+            None => log::warn!(
+                "the key '{}' is dropped, as its secret wasn't given",
+                old.name
+            ),
         }
     }
     if !unused.is_empty() {
-        return refused("a file given with --keep-key-file is none of the pool's keys, and nothing was changed");
+        return refused(
+            "a file given with --keep-key-file is none of the pool's keys, and nothing was changed",
+        );
     }
     Ok(recovery)
 }

@@ -23,7 +23,13 @@ pub struct KeySource {
     #[arg(long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath, display_order = 101)]
     pub key_file: Option<PathBuf>,
     /// A shell command that prints it
-    #[arg(long, global = true, value_name = "COMMAND", conflicts_with = "key_file", display_order = 102)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "COMMAND",
+        conflicts_with = "key_file",
+        display_order = 102
+    )]
     pub key_command: Option<OsString>,
     /// The secret, once it has been read or has opened a slot.
     #[arg(skip)]
@@ -32,19 +38,35 @@ pub struct KeySource {
 
 pub fn read_file(path: &Path) -> Result<Secret> {
     let mut bytes: Vec<u8> = Vec::with_capacity(Secret::MAX_BYTES + 1);
-    let read = File::open(path).and_then(|file| file.take(Secret::MAX_BYTES as u64 + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| {
+        file.take(Secret::MAX_BYTES as u64 + 1)
+            .read_to_end(&mut bytes)
+    });
     match read.map_err(Error::at(path))? {
-        0 => Err(Error::Refused(format!("the key file {} is empty", shown(path)))),
+        0 => Err(Error::Refused(format!(
+            "the key file {} is empty",
+            shown(path)
+        ))),
         1..=Secret::MAX_BYTES => Ok(Secret::new(bytes)),
-        _ => Err(Error::Refused(format!("the key file {} is over 1 MiB", shown(path)))),
+        _ => Err(Error::Refused(format!(
+            "the key file {} is over 1 MiB",
+            shown(path)
+        ))),
     }
 }
 
 /// The command is left out of the message, as it may hold the secret itself.
 fn printed_by(program: &mut Command, what: &str) -> Result<Secret> {
-    match program.stdin(Stdio::inherit()).stderr(Stdio::inherit()).output() {
+    match program
+        .stdin(Stdio::inherit())
+        .stderr(Stdio::inherit())
+        .output()
+    {
         Ok(output) if output.status.success() => Ok(Secret::new(output.stdout)),
-        Ok(output) => Err(Error::Refused(format!("{what} gave no key: {}", output.status))),
+        Ok(output) => Err(Error::Refused(format!(
+            "{what} gave no key: {}",
+            output.status
+        ))),
         Err(error) => Err(Error::Refused(format!("can't run {what}: {error}"))),
     }
 }
@@ -57,26 +79,36 @@ pub fn has_terminal() -> bool {
 pub fn ask(question: &str) -> Result<Secret> {
     if has_terminal() {
         let typed = rpassword::prompt_password(format!("{question}: "));
-        return Ok(Secret::new(typed.map_err(Error::at(Path::new("/dev/tty")))?.into()));
+        return Ok(Secret::new(
+            typed.map_err(Error::at(Path::new("/dev/tty")))?.into(),
+        ));
     }
     if !Path::new("/run/systemd/ask-password").is_dir() || !rustix::process::geteuid().is_root() {
         return Err(Error::Refused("a key is needed, and there is no terminal to ask at; give --key-file or --key-command, or to mount, -o key_file=".into()));
     }
     let mut asking = command("systemd-ask-password");
-    printed_by(asking.arg("--").arg(format!("{question}:")), "systemd-ask-password")
+    printed_by(
+        asking.arg("--").arg(format!("{question}:")),
+        "systemd-ask-password",
+    )
 }
 
 pub fn ask_for_new() -> Result<Secret> {
     let first = ask("New passphrase")?;
     if ask("The same again")? != first {
-        return Err(Error::Refused("the two passphrases differ, and nothing was changed".into()));
+        return Err(Error::Refused(
+            "the two passphrases differ, and nothing was changed".into(),
+        ));
     }
     Ok(first)
 }
 
 fn credential(name: Option<PoolName>) -> Option<PathBuf> {
     let own = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-    let (file, dirs) = (format!("mendfs.{}", name?), own.into_iter().chain(["/run/credentials/@system".into()]));
+    let (file, dirs) = (
+        format!("mendfs.{}", name?),
+        own.into_iter().chain(["/run/credentials/@system".into()]),
+    );
     dirs.map(|dir| dir.join(&file)).find(|path| path.is_file())
 }
 
@@ -99,7 +131,12 @@ impl KeySource {
     }
 
     /// The name of the slot that opens, and the keys. Unless it `may_ask`, that may be none.
-    pub fn open(&self, file: &KeyFile, name: Option<PoolName>, may_ask: bool) -> Result<Option<(String, Keyring)>> {
+    pub fn open(
+        &self,
+        file: &KeyFile,
+        name: Option<PoolName>,
+        may_ask: bool,
+    ) -> Result<Option<(String, Keyring)>> {
         let pool = name.map_or("the pool".into(), |name| format!("pool {name}"));
         let given = match self.given()? {
             None => credential(name).as_deref().map(read_file).transpose()?,
@@ -109,25 +146,40 @@ impl KeySource {
             return Ok(None);
         }
         for _ in 0..if given.is_some() { 1 } else { PROMPT_TRIES } {
-            let secret = given.clone().map_or_else(|| ask(&format!("Passphrase or recovery key for {pool}")), Ok)?;
+            let secret = given.clone().map_or_else(
+                || ask(&format!("Passphrase or recovery key for {pool}")),
+                Ok,
+            )?;
             if let Some((slot, master)) = file.find_slot(&secret) {
-                let changed = || Error::Corrupt("the key is right, but the pool's list of keys has been tampered with".into());
+                let changed = || {
+                    Error::Corrupt(
+                        "the key is right, but the pool's list of keys has been tampered with"
+                            .into(),
+                    )
+                };
                 self.known.get_or_init(|| secret);
-                return Ok(Some((slot.name.clone(), file.open(&master).ok_or_else(changed)?)));
+                return Ok(Some((
+                    slot.name.clone(),
+                    file.open(&master).ok_or_else(changed)?,
+                )));
             }
         }
-        Err(Error::Refused(format!("that is none of the keys of {pool}, and nothing was changed")))
+        Err(Error::Refused(format!(
+            "that is none of the keys of {pool}, and nothing was changed"
+        )))
     }
 
     pub fn unlock(&self, may_ask: bool) -> Unlock {
         let source = self.clone();
-        Arc::new(move |file: Option<&KeyFile>, name: Option<PoolName>| match file {
+        Arc::new(move |file: Option<&KeyFile>, name: Option<PoolName>| {
+            match file {
             Some(file) => Ok(source.open(file, name, may_ask)?.map(|(_, ring)| ring)),
             // Somebody may have put a plain pool in the place of the encrypted one.
             None if source.key_file.is_some() || source.key_command.is_some() || credential(name).is_some() => {
                 Err(Error::Refused("a key was given, but this pool isn't encrypted; if that is as it should be, leave the key out".into()))
             }
             None => Ok(None),
+        }
         })
     }
 }

@@ -163,7 +163,10 @@ impl Label {
             features: good.iter().map(|label| label.features).collect(),
             ..*newest.ok_or(BadLabel::Garbage)?
         };
-        Ok((label, good.len() == 4 && !(is_encrypted && blocks.contains(&None))))
+        Ok((
+            label,
+            good.len() == 4 && !(is_encrypted && blocks.contains(&None)),
+        ))
     }
 
     /// Durable once it returns.
@@ -173,9 +176,10 @@ impl Label {
         // If only the first file is good, writing it first could leave neither.
         drive.drive.evict(DriveFile::Label(0));
         let mut first = [0; COPY_BYTES];
-        let has_its_keys = |it: Label| !it.features.has(Features::ENCRYPTED) || read_keys(drive, 0).is_some();
-        let first_is_good =
-            drive.read(DriveFile::Label(0), 0, &mut first).is_ok() && Label::decode(&first).is_ok_and(has_its_keys);
+        let has_its_keys =
+            |it: Label| !it.features.has(Features::ENCRYPTED) || read_keys(drive, 0).is_some();
+        let first_is_good = drive.read(DriveFile::Label(0), 0, &mut first).is_ok()
+            && Label::decode(&first).is_ok_and(has_its_keys);
         for copy in if first_is_good { [1, 0] } else { [0, 1] } {
             drive.write(DriveFile::Label(copy), 0, &[&bytes, &bytes, &rest])?;
             drive.sync(DriveFile::Label(copy))?;
@@ -187,6 +191,8 @@ impl Label {
 /// The key block in one of a label's files, and its serial number, if it is whole.
 fn read_keys(drive: &DriveHandle, copy: u8) -> Option<(u64, KeyBlock)> {
     let mut block = KeyBlock([0; _]);
-    drive.read(DriveFile::Label(copy), 2 * COPY_BYTES as u64, &mut block.0).ok()?;
+    drive
+        .read(DriveFile::Label(copy), 2 * COPY_BYTES as u64, &mut block.0)
+        .ok()?;
     Some((block.decode()?.serial, block))
 }

@@ -47,7 +47,9 @@ pub fn write_put(
 
 pub(super) fn is_secret_table(table: usize) -> bool {
     use TableId::{Blocks, Counters, Drives, Epochs, Groups, Sections, Settings};
-    [Counters, Settings, Drives, Groups, Blocks, Epochs, Sections].iter().all(|it| *it as usize != table)
+    [Counters, Settings, Drives, Groups, Blocks, Epochs, Sections]
+        .iter()
+        .all(|it| *it as usize != table)
 }
 
 fn write_optional(out: &mut Optional<'_>, number: usize, value: ValueRef<'_>) {

@@ -110,7 +110,11 @@ const SUMS: [(Counter, &str); 5] = [
 
 impl Db {
     /// Loads `chain` into a database of its own, and returns the contradictions in that.
-    pub fn contradictions_in(chain: &Chain, keys: &Keys, scratch: Option<Workspace>) -> Result<Vec<String>> {
+    pub fn contradictions_in(
+        chain: &Chain,
+        keys: &Keys,
+        scratch: Option<Workspace>,
+    ) -> Result<Vec<String>> {
         let fill = |db: &mut Db| {
             chain.read(|changes| db.replay(changes))?;
             db.end_replay()?;

@@ -85,13 +85,26 @@ impl Counter {
     const SEALED: [Counter; 14] = {
         use Counter::*;
         [
-            LastIno, LastCookie, Inodes, InlineBytes, LastSnapshot, NewestSnapshot, OldBytes, RollbackTo,
-            RollbackFrom, RollbackDiscards, RollbackScaffold, LastDataset, ReservedBytes, Section,
+            LastIno,
+            LastCookie,
+            Inodes,
+            InlineBytes,
+            LastSnapshot,
+            NewestSnapshot,
+            OldBytes,
+            RollbackTo,
+            RollbackFrom,
+            RollbackDiscards,
+            RollbackScaffold,
+            LastDataset,
+            ReservedBytes,
+            Section,
         ]
     };
 
     pub(super) fn is_sealed(id: u64) -> bool {
-        Counter::SEALED.iter().any(|it| *it as u64 == id) || (SETTLE_IDS.start..SCATTERED_IDS.end).contains(&id)
+        Counter::SEALED.iter().any(|it| *it as u64 == id)
+            || (SETTLE_IDS.start..SCATTERED_IDS.end).contains(&id)
     }
 }
 

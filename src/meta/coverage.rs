@@ -111,6 +111,7 @@ mod tests {
                 skip_bytes: 0,
                 codec: Codec::Lz4,
                 frames: vec![frame; 4],
+                seal: None,
             },
             life: Life::default(),
         };

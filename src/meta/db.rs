@@ -12,7 +12,9 @@ use rusqlite::{Connection, Params, StatementStatus};
 
 use super::Inode;
 use super::chain::Chain;
-use super::changes::{Change, DumpCursor, apply_all, is_secret_table, parse_next, write_delete, write_put};
+use super::changes::{
+    Change, DumpCursor, apply_all, is_secret_table, parse_next, write_delete, write_put,
+};
 use super::connection::flush;
 use super::counter::{COUNTERS, Counter};
 use super::limit::{Effort, Limit, check_plan};
@@ -260,7 +262,11 @@ impl Db {
                         return Err(error);
                     }
                 },
-                None => match self.recovery.borrow_mut().rebuild(&self.keys, self.changes.values()) {
+                None => match self
+                    .recovery
+                    .borrow_mut()
+                    .rebuild(&self.keys, self.changes.values())
+                {
                     Ok(sql) => {
                         *slot = Some(sql);
                         continue;

@@ -213,7 +213,8 @@ fn read_frame(reader: &mut Reader<'_>, is_sealed: bool) -> Option<Frame> {
     Some(Frame {
         raw_bytes,
         stored_bytes: raw_bytes.checked_sub(reader.int()?)?,
-        checksum: u128::from(reader.word()?) | u128::from(if is_sealed { reader.word()? } else { 0 }) << 64,
+        checksum: u128::from(reader.word()?)
+            | u128::from(if is_sealed { reader.word()? } else { 0 }) << 64,
     })
 }
 

@@ -261,7 +261,10 @@ impl Db {
     }
 
     pub fn blocks_after(&self, after: BlockId, limit: Limit) -> Result<Vec<Block>> {
-        self.rows("SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?", [sql(after.0), limit.sql()])
+        self.rows(
+            "SELECT * FROM blocks WHERE id > ? ORDER BY id LIMIT ?",
+            [sql(after.0), limit.sql()],
+        )
     }
 
     pub fn delete_block(&mut self, block: BlockId) -> Result<()> {

@@ -66,7 +66,9 @@ impl Recovery {
 
     /// See [`Workspace::change_key`].
     pub fn change_key(&mut self, key: Key) -> Result<()> {
-        self.workspace.as_mut().map_or(Ok(()), |it| it.change_key(key))
+        self.workspace
+            .as_mut()
+            .map_or(Ok(()), |it| it.change_key(key))
     }
 
     pub fn rebuilds(&self) -> u64 {

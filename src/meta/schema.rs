@@ -75,8 +75,8 @@ const fn table(name: &'static str, key_fields: usize, fields: &'static str) -> T
     }
 }
 
-const EXTENTS: Table =
-    table("extents", 2, "ino start len block position skip *frames").with(&["codec", "born", "*seal"]);
+const EXTENTS: Table = table("extents", 2, "ino start len block position skip *frames")
+    .with(&["codec", "born", "*seal"]);
 const INODES: Table = table(
     "inodes",
     1,
@@ -140,7 +140,14 @@ pub const TABLES: [Table; 18] = [
         1,
         "id grp position mode skipped missing payload logical live condition *checksums",
     )
-    .with(&["patch_at", "patch_checksum", "overlap", "held", "style", "sealed_by"]),
+    .with(&[
+        "patch_at",
+        "patch_checksum",
+        "overlap",
+        "held",
+        "style",
+        "sealed_by",
+    ]),
     EXTENTS,
     INODES,
     ENTRIES,

@@ -33,7 +33,10 @@ impl Link {
 }
 
 /// Calls `each` with every change, and its bytes.
-fn for_each<'a>(changes: &'a [u8], mut each: impl FnMut(super::Change<'a>, &'a [u8]) -> Result<()>) -> Result<()> {
+fn for_each<'a>(
+    changes: &'a [u8],
+    mut each: impl FnMut(super::Change<'a>, &'a [u8]) -> Result<()>,
+) -> Result<()> {
     let mut reader = Reader(changes);
     while let before @ [_, ..] = reader.0 {
         let change = parse_next(&mut reader)?;
@@ -43,30 +46,55 @@ fn for_each<'a>(changes: &'a [u8], mut each: impl FnMut(super::Change<'a>, &'a [
 }
 
 fn write_section(out: &mut Writer, number: u64, sealed: &[u8]) {
-    write_put(out, TableId::Sections as usize, |row| _ = row.int(number).bytes(sealed), |_| {});
+    write_put(
+        out,
+        TableId::Sections as usize,
+        |row| _ = row.int(number).bytes(sealed),
+        |_| {},
+    );
 }
 
 /// Changes as the log stores them. Their section leads from one link to another.
-pub fn seal<'a>(keys: &Keys, changes: &'a [u8], [from, to]: [Link; 2], is_commit: bool) -> Cow<'a, [u8]> {
+pub fn seal<'a>(
+    keys: &Keys,
+    changes: &'a [u8],
+    [from, to]: [Link; 2],
+    is_commit: bool,
+) -> Cow<'a, [u8]> {
     let Some(ring) = keys.ring() else {
         return changes.into();
     };
     let (mut out, mut secret) = (Writer::default(), Vec::<u8>::new());
     let sorted = for_each(changes, |change, bytes| {
-        if change.is_secret() { &mut secret } else { &mut out.0 }.extend_from_slice(bytes);
+        if change.is_secret() {
+            &mut secret
+        } else {
+            &mut out.0
+        }
+        .extend_from_slice(bytes);
         Ok(())
     });
     sorted.expect("the database writes whole changes");
     let mut body = Writer::default();
-    body.word(from.0).word(to.0).int(is_commit).bytes(&encode_body(&secret));
-    body.0.resize(body.0.len().next_multiple_of(PADDING_BYTES), 0);
+    body.word(from.0)
+        .word(to.0)
+        .int(is_commit)
+        .bytes(&encode_body(&secret));
+    body.0
+        .resize(body.0.len().next_multiple_of(PADDING_BYTES), 0);
     let seal = ring.master().seal(PURPOSE, &mut body.0);
-    write_section(&mut out, 0, &[&ring.current().to_le_bytes()[..], &seal, &body.0].concat());
+    write_section(
+        &mut out,
+        0,
+        &[&ring.current().to_le_bytes()[..], &seal, &body.0].concat(),
+    );
     out.0.into()
 }
 
 fn tampered(what: &str) -> Error {
-    Error::Corrupt(format!("{what}, so the log of this encrypted pool has been tampered with"))
+    Error::Corrupt(format!(
+        "{what}, so the log of this encrypted pool has been tampered with"
+    ))
 }
 
 /// Reads the records of one chain of logs, in their order.
@@ -82,7 +110,12 @@ impl Unsealer {
     /// `link` is that of the commit which the database has, or else [`Link::START`].
     pub fn new(keys: &Keys, link: Link) -> Unsealer {
         let is_whole = link != Link::START;
-        Unsealer { keys: keys.clone(), link, is_whole, sections: 0 }
+        Unsealer {
+            keys: keys.clone(),
+            link,
+            is_whole,
+            sections: 0,
+        }
     }
 
     /// The changes to apply for a record's. Without the key, those keep their sections, numbered in order.
@@ -114,13 +147,20 @@ impl Unsealer {
             let (number, rest) = section.split_first_chunk()?;
             let (seal, sealed) = rest.split_first_chunk()?;
             let mut body: Vec<u8> = vec![0; sealed.len()];
-            ring.key(KeyNumber::from_le_bytes(*number))?.open(PURPOSE, seal, sealed, &mut body)?;
+            ring.key(KeyNumber::from_le_bytes(*number))?
+                .open(PURPOSE, seal, sealed, &mut body)?;
             let mut fields = Reader(&body);
             let links = [Link(fields.word()?), Link(fields.word()?)];
-            Some((links, fields.int::<u8>()? == 1, decode_body(fields.bytes()?)?))
+            Some((
+                links,
+                fields.int::<u8>()? == 1,
+                decode_body(fields.bytes()?)?,
+            ))
         };
-        let ([from, to], is_commit, changes) = open().ok_or_else(|| tampered("a section doesn't open"))?;
-        let follows_plain_rows = [from, self.link] == [Link::AFTER_PLAIN_ROWS, Link::START] && ring.allows_plain_rows;
+        let ([from, to], is_commit, changes) =
+            open().ok_or_else(|| tampered("a section doesn't open"))?;
+        let follows_plain_rows =
+            [from, self.link] == [Link::AFTER_PLAIN_ROWS, Link::START] && ring.allows_plain_rows;
         // A continuation repeats the commit that a database may have been stamped with.
         let is_repeated = is_commit && self.is_whole && to == self.link;
         if from != self.link && !follows_plain_rows && !is_repeated {
@@ -134,7 +174,9 @@ impl Unsealer {
     pub fn check_whole(&self) -> Result<()> {
         let is_plain = |ring: &Keyring| ring.allows_plain_rows && self.link == Link::START;
         match self.keys.ring() {
-            Some(ring) if !self.is_whole && !is_plain(&ring) => Err(tampered("its last sections are missing")),
+            Some(ring) if !self.is_whole && !is_plain(&ring) => {
+                Err(tampered("its last sections are missing"))
+            }
             _ => Ok(()),
         }
     }

@@ -514,7 +514,8 @@ impl Row for Block {
             checksum,
             self.overlap_bytes,
             self.held_bytes,
-            self.style.to_number(), self.key.into(),
+            self.style.to_number(),
+            self.key.into(),
         ]);
     }
 

@@ -87,14 +87,18 @@ impl Workspace {
     }
 
     pub(super) fn stamper(&mut self) -> Option<&mut Stamper> {
-        self.stamper.as_mut().filter(|_| !self.has_trial && !self.is_nameless)
+        self.stamper
+            .as_mut()
+            .filter(|_| !self.has_trial && !self.is_nameless)
     }
 
     /// Seals new pages with another key. The others still have the old one, so the file loses its
     /// name and its stamps, and the next opening makes a new one.
     pub(super) fn change_key(&mut self, key: Key) -> Result<()> {
         (self.key, self.is_nameless) = (key, true);
-        self.stamper.iter().for_each(|stamper| stamper.change_key(key));
+        self.stamper
+            .iter()
+            .for_each(|stamper| stamper.change_key(key));
         self.remove_database()
     }
 

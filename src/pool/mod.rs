@@ -49,8 +49,8 @@ pub use admin::{
     Whereabouts, create,
 };
 pub use admin::{Concern, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
-pub use admin::{RoomReport, measure_room, read_back};
 pub use admin::{Encryption, EncryptionStatus, NewKeys, Unlock};
+pub use admin::{RoomReport, measure_room, read_back};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;

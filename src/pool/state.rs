@@ -171,8 +171,16 @@ impl State {
             space: Space::load(&db)?,
             gate: WriteGate::new(writers, db.counter(Counter::LastIno)),
             jobs: JobRecord::load(&db),
-            catalog: if is_locked { Catalog::default() } else { Catalog::load(&db)? },
-            datasets: if is_locked { DatasetTable::default() } else { DatasetTable::load(&db)? },
+            catalog: if is_locked {
+                Catalog::default()
+            } else {
+                Catalog::load(&db)?
+            },
+            datasets: if is_locked {
+                DatasetTable::default()
+            } else {
+                DatasetTable::load(&db)?
+            },
             scattered: Scattered::load(&db, host.clock.elapsed())?,
             db,
             members,

@@ -58,17 +58,29 @@ pub struct Slot {
 
 impl Slot {
     /// Its kind follows from the secret, unless that `is_recovery`.
-    pub fn new(name: &str, secret: &Secret, is_recovery: bool, ring: &Keyring) -> Result<Slot, String> {
+    pub fn new(
+        name: &str,
+        secret: &Secret,
+        is_recovery: bool,
+        ring: &Keyring,
+    ) -> Result<Slot, String> {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
         let kind = match secret.expose().len() {
             _ if !(1..=MAX_NAME_BYTES).contains(&name.len()) || !name.chars().all(is_plain) => {
-                return Err(format!("a key's name has 1 to {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores"));
+                return Err(format!(
+                    "a key's name has 1 to {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores"
+                ));
             }
             0 => return Err("the passphrase is empty".into()),
             _ if is_recovery => SlotKind::Recovery,
             _ if secret.is_text() => SlotKind::Passphrase,
             Key::BYTES.. => SlotKind::Key,
-            _ => return Err(format!("a key must be a passphrase in UTF-8, or at least {} random bytes", Key::BYTES)),
+            _ => {
+                return Err(format!(
+                    "a key must be a passphrase in UTF-8, or at least {} random bytes",
+                    Key::BYTES
+                ));
+            }
         };
         let mut slot = Slot {
             name: name.into(),
@@ -79,7 +91,9 @@ impl Slot {
             seal: [0; _],
             wrapped: ring.master().0,
         };
-        let key = slot.key_of(secret).ok_or("there isn't the memory to hash the passphrase")?;
+        let key = slot
+            .key_of(secret)
+            .ok_or("there isn't the memory to hash the passphrase")?;
         slot.seal = key.seal(b"slot", &mut slot.wrapped);
         Ok(slot)
     }
@@ -93,7 +107,9 @@ impl Slot {
             SlotKind::Passphrase => {
                 let params = Params::new(self.memory_kib, self.passes, 1, None).ok()?;
                 let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-                argon2.hash_password_into(secret.expose(), &self.salt, &mut key.0).ok()?;
+                argon2
+                    .hash_password_into(secret.expose(), &self.salt, &mut key.0)
+                    .ok()?;
             }
         }
         Some(key)
@@ -102,18 +118,25 @@ impl Slot {
     /// The master key, if this is the slot's secret.
     pub fn open(&self, secret: &Secret) -> Option<Key> {
         let mut master = Key([0; Key::BYTES]);
-        self.key_of(secret)?.open(b"slot", &self.seal, &self.wrapped, &mut master.0)?;
+        self.key_of(secret)?
+            .open(b"slot", &self.seal, &self.wrapped, &mut master.0)?;
         Some(master)
     }
 
     fn write(&self, out: &mut Writer) {
         let kind = KINDS.iter().take_while(|kind| **kind != self.kind).count() as u64;
-        out.bytes(self.name.as_bytes()).int(kind).int(self.memory_kib).int(self.passes);
-        out.0.extend([&self.salt[..], &self.seal, &self.wrapped].concat());
+        out.bytes(self.name.as_bytes())
+            .int(kind)
+            .int(self.memory_kib)
+            .int(self.passes);
+        out.0
+            .extend([&self.salt[..], &self.seal, &self.wrapped].concat());
     }
 
     fn read(fields: &mut Reader<'_>) -> Option<Slot> {
-        let name = fields.bytes().filter(|name| name.len() <= MAX_NAME_BYTES && name.iter().all(u8::is_ascii_graphic))?;
+        let name = fields
+            .bytes()
+            .filter(|name| name.len() <= MAX_NAME_BYTES && name.iter().all(u8::is_ascii_graphic))?;
         Some(Slot {
             name: str::from_utf8(name).ok()?.into(),
             kind: *KINDS.get(fields.int::<usize>()?)?,
@@ -153,19 +176,29 @@ impl KeyBlock {
     pub fn new(serial: u64, ring: &Keyring, slots: &[Slot]) -> Result<KeyBlock, String> {
         let old = || ring.all().filter(|(number, _)| *number != ring.current());
         if slots.len() > MAX_SLOTS {
-            return Err(format!("a pool may have at most {MAX_SLOTS} keys; first remove one"));
+            return Err(format!(
+                "a pool may have at most {MAX_SLOTS} keys; first remove one"
+            ));
         } else if old().count() > MAX_OLD_KEYS {
-            return Err(format!("{MAX_OLD_KEYS} earlier master keys are still in use; let `mendfs encrypt` finish with those first"));
+            return Err(format!(
+                "{MAX_OLD_KEYS} earlier master keys are still in use; let `mendfs encrypt` finish with those first"
+            ));
         }
         let mut out = Writer::default();
-        out.int(serial).int(ring.cipher == CIPHERS[1]).int(ring.current());
-        out.int(ring.allows_plain_rows).int(ring.is_resealing).int(slots.len() as u64);
+        out.int(serial)
+            .int(ring.cipher == CIPHERS[1])
+            .int(ring.current());
+        out.int(ring.allows_plain_rows)
+            .int(ring.is_resealing)
+            .int(slots.len() as u64);
         slots.iter().for_each(|slot| slot.write(&mut out));
         let mut keys: Vec<u8> = Vec::with_capacity(KeyBlock::BYTES);
         for (number, key) in old() {
             keys.extend(number.to_le_bytes().iter().chain(&key.0));
         }
-        let seal = ring.master().seal(&[b"keys", &out.0[..]].concat(), &mut keys);
+        let seal = ring
+            .master()
+            .seal(&[b"keys", &out.0[..]].concat(), &mut keys);
         out.0.extend(seal);
         out.bytes(&keys);
         let mut block = KeyBlock([0; KeyBlock::BYTES]);
@@ -184,10 +217,14 @@ impl KeyBlock {
         Some(KeyFile {
             serial: fields.int().filter(|serial| *serial < u64::MAX / 2)?,
             cipher: *CIPHERS.get(fields.int::<usize>()?)?,
-            current: fields.int().filter(|number| (1..u32::MAX / 2).contains(number))?,
+            current: fields
+                .int()
+                .filter(|number| (1..u32::MAX / 2).contains(number))?,
             allows_plain_rows: flag(&mut fields)?,
             is_resealing: flag(&mut fields)?,
-            slots: (0..fields.int().filter(|count| *count <= MAX_SLOTS)?).map(|_| Slot::read(&mut fields)).collect::<Option<_>>()?,
+            slots: (0..fields.int().filter(|count| *count <= MAX_SLOTS)?)
+                .map(|_| Slot::read(&mut fields))
+                .collect::<Option<_>>()?,
             head: body[..body.len() - fields.0.len()].to_vec(),
             seal: array(&mut fields)?,
             old_keys: fields.bytes()?.to_vec(),
@@ -200,13 +237,20 @@ impl KeyFile {
     pub fn find_slot(&self, secret: &Secret) -> Option<(&Slot, Key)> {
         let mut slots: Vec<&Slot> = self.slots.iter().collect();
         slots.sort_by_key(|slot| slot.kind == SlotKind::Passphrase);
-        slots.into_iter().find_map(|slot| Some((slot, slot.open(secret)?)))
+        slots
+            .into_iter()
+            .find_map(|slot| Some((slot, slot.open(secret)?)))
     }
 
     /// `None` if this isn't its master key, or the block has been changed.
     pub fn open(&self, master: &Key) -> Option<Keyring> {
         let mut old = Zeroizing::new(vec![0; self.old_keys.len()]);
-        master.open(&[b"keys", &self.head[..]].concat(), &self.seal, &self.old_keys, &mut old)?;
+        master.open(
+            &[b"keys", &self.head[..]].concat(),
+            &self.seal,
+            &self.old_keys,
+            &mut old,
+        )?;
         let key = |entry: &[u8; 4 + Key::BYTES]| {
             let (number, key) = entry.split_first_chunk()?;
             Some((KeyNumber::from_le_bytes(*number), Key(key.try_into().ok()?)))
@@ -227,8 +271,10 @@ mod tests {
     }
 
     fn fullest() -> (KeyBlock, Keyring) {
-        let ring = (0..MAX_OLD_KEYS).fold(Keyring::new(Cipher::Aes, true), |ring, _| ring.rotated());
-        let slot = |number: u8| Slot::new(&format!("{number:032}"), &key(number), false, &ring).unwrap();
+        let ring =
+            (0..MAX_OLD_KEYS).fold(Keyring::new(Cipher::Aes, true), |ring, _| ring.rotated());
+        let slot =
+            |number: u8| Slot::new(&format!("{number:032}"), &key(number), false, &ring).unwrap();
         let slots = Vec::from_iter((0..MAX_SLOTS as u8).map(slot));
         (KeyBlock::new(u64::MAX / 4, &ring, &slots).unwrap(), ring)
     }
@@ -255,7 +301,8 @@ mod tests {
         for _ in 0..5000 {
             let mut changed = block;
             for _ in 0..rng.usize(1..4) {
-                changed.0[rng.usize(8..=used_bytes)] = rng.choice([0, 1, 0x7f, 0xff, rng.clone().u8(..)]).unwrap();
+                changed.0[rng.usize(8..=used_bytes)] =
+                    rng.choice([0, 1, 0x7f, 0xff, rng.clone().u8(..)]).unwrap();
             }
             let sum = XxHash3_64::oneshot(&changed.0[8..]);
             changed.0[..8].copy_from_slice(&sum.to_le_bytes());
@@ -265,9 +312,19 @@ mod tests {
 
     #[test]
     fn a_recovery_key_may_be_typed_in_any_case_and_with_spaces() {
-        let (ring, recovery) = (Keyring::new(Cipher::Chacha, false), Secret::new_recovery_key());
+        let (ring, recovery) = (
+            Keyring::new(Cipher::Chacha, false),
+            Secret::new_recovery_key(),
+        );
         let slot = Slot::new("recovery", &recovery, true, &ring).unwrap();
-        let typed = str::from_utf8(recovery.expose()).unwrap().to_uppercase().replace('-', " ") + "\r\n";
-        assert_eq!(slot.open(&Secret::new(typed.into())).as_ref(), Some(ring.master()));
+        let typed = str::from_utf8(recovery.expose())
+            .unwrap()
+            .to_uppercase()
+            .replace('-', " ")
+            + "\r\n";
+        assert_eq!(
+            slot.open(&Secret::new(typed.into())).as_ref(),
+            Some(ring.master())
+        );
     }
 }

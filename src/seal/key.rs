@@ -59,14 +59,20 @@ fn nonce(number: u64) -> Nonce {
 
 impl Opener {
     pub fn seal(&self, number: u64, bytes: &mut [u8]) -> Tag {
-        let tag = self.0.seal_in_place_separate_tag(nonce(number), Aad::empty(), bytes);
+        let tag = self
+            .0
+            .seal_in_place_separate_tag(nonce(number), Aad::empty(), bytes);
         let tag = tag.expect("nothing that is sealed is near 64 GiB");
-        tag.as_ref().try_into().expect("both ciphers have tags of 16 bytes")
+        tag.as_ref()
+            .try_into()
+            .expect("both ciphers have tags of 16 bytes")
     }
 
     /// Decrypts into `out`, which is as long as `sealed`. After `None`, that holds nothing of use.
     pub fn open(&self, number: u64, tag: &[u8], sealed: &[u8], out: &mut [u8]) -> Option<()> {
-        self.0.open_separate_gather(nonce(number), Aad::empty(), sealed, tag, out).ok()
+        self.0
+            .open_separate_gather(nonce(number), Aad::empty(), sealed, tag, out)
+            .ok()
     }
 }
 
@@ -87,7 +93,11 @@ impl Key {
     }
 
     pub(super) fn derive(&self, salt: &Salt, purpose: &[u8]) -> Key {
-        Key(blake3::Hasher::new_keyed(&self.0).update(salt).update(purpose).finalize().into())
+        Key(blake3::Hasher::new_keyed(&self.0)
+            .update(salt)
+            .update(purpose)
+            .finalize()
+            .into())
     }
 
     pub(super) fn opener(&self, cipher: Cipher, salt: &Salt, purpose: &[u8]) -> Opener {
@@ -96,7 +106,9 @@ impl Key {
             Cipher::Chacha => &CHACHA20_POLY1305,
         };
         let key = Zeroizing::new(self.derive(salt, purpose).0);
-        Opener(LessSafeKey::new(UnboundKey::new(algorithm, &*key).expect("both keys have 32 bytes")))
+        Opener(LessSafeKey::new(
+            UnboundKey::new(algorithm, &*key).expect("both keys have 32 bytes"),
+        ))
     }
 
     /// Encrypts metadata in place, with ChaCha20, which is quick on every processor. The bytes open
@@ -110,7 +122,8 @@ impl Key {
     /// See [`Opener::open`].
     pub fn open(&self, purpose: &[u8], seal: &Seal, sealed: &[u8], out: &mut [u8]) -> Option<()> {
         let (salt, tag) = seal.split_first_chunk()?;
-        self.opener(Cipher::Chacha, salt, purpose).open(0, tag, sealed, out)
+        self.opener(Cipher::Chacha, salt, purpose)
+            .open(0, tag, sealed, out)
     }
 }
 

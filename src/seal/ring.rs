@@ -55,19 +55,33 @@ impl Keyring {
     }
 
     pub(super) fn of(cipher: Cipher, keys: impl IntoIterator<Item = (KeyNumber, Key)>) -> Keyring {
-        let keys = keys.into_iter().map(|(number, key)| (number, Arc::new(MasterKey::new(key))));
-        Keyring { cipher, keys: keys.collect(), allows_plain_rows: false, is_resealing: false }
+        let keys = keys
+            .into_iter()
+            .map(|(number, key)| (number, Arc::new(MasterKey::new(key))));
+        Keyring {
+            cipher,
+            keys: keys.collect(),
+            allows_plain_rows: false,
+            is_resealing: false,
+        }
     }
 
     pub fn rotated(&self) -> Keyring {
-        let mut next = Keyring { is_resealing: true, ..self.clone() };
-        next.keys.insert(self.current() + 1, Arc::new(MasterKey::new(Key::random())));
+        let mut next = Keyring {
+            is_resealing: true,
+            ..self.clone()
+        };
+        next.keys
+            .insert(self.current() + 1, Arc::new(MasterKey::new(Key::random())));
         next
     }
 
     /// Without the older keys.
     pub fn retired(&self) -> Keyring {
-        Keyring::of(self.cipher, self.all().last().map(|(number, key)| (number, *key)))
+        Keyring::of(
+            self.cipher,
+            self.all().last().map(|(number, key)| (number, *key)),
+        )
     }
 
     pub fn current(&self) -> KeyNumber {
@@ -133,7 +147,8 @@ impl Keys {
     /// Keys that it retires stay in memory, for the reads that are under way.
     pub fn set_ring(&self, mut ring: Keyring) {
         let held = &mut self.0.write().ring;
-        ring.keys.extend(held.iter().flat_map(|old| old.keys.clone()));
+        ring.keys
+            .extend(held.iter().flat_map(|old| old.keys.clone()));
         *held = Some(Arc::new(ring));
     }
 }

@@ -32,12 +32,20 @@ impl Secret {
     pub fn new(bytes: Vec<u8>) -> Secret {
         forbid_dumps();
         let bytes = Zeroizing::new(bytes);
-        let text = str::from_utf8(&bytes).map(|it| it.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']));
-        Secret(Zeroizing::new(text.map_or(&bytes[..], str::as_bytes).to_vec()))
+        let text = str::from_utf8(&bytes).map(|it| {
+            it.trim_start_matches('\u{feff}')
+                .trim_end_matches(['\r', '\n'])
+        });
+        Secret(Zeroizing::new(
+            text.map_or(&bytes[..], str::as_bytes).to_vec(),
+        ))
     }
 
     pub fn new_recovery_key() -> Secret {
-        let digits: String = random::<RECOVERY_BYTES>().iter().map(|byte| format!("{byte:02x}")).collect();
+        let digits: String = random::<RECOVERY_BYTES>()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
         Secret::new(Vec::from_iter(digits.as_bytes().chunks(RECOVERY_GROUP)).join(&b'-'))
     }
 
@@ -56,7 +64,10 @@ impl Secret {
 
     /// The same as a recovery key is, whatever its case, spaces and dashes.
     pub(super) fn as_recovery_key(&self) -> Key {
-        let digits = self.0.iter().filter(|byte| !byte.is_ascii_whitespace() && **byte != b'-');
+        let digits = self
+            .0
+            .iter()
+            .filter(|byte| !byte.is_ascii_whitespace() && **byte != b'-');
         Secret(Zeroizing::new(digits.map(u8::to_ascii_lowercase).collect())).as_key()
     }
 }

@@ -151,7 +151,11 @@ impl Findings {
     }
 
     pub fn report(self, pool: &Pool) -> Result<CheckReport> {
-        let lost_files = if is_locked(pool) { Vec::new() } else { self.lost_files(pool)? };
+        let lost_files = if is_locked(pool) {
+            Vec::new()
+        } else {
+            self.lost_files(pool)?
+        };
         let (status, traffic) = (pool.status(), pool.traffic());
         let damaged_symbols: u64 = self.damaged.values().sum();
         let sound = damaged_symbols == self.mended

@@ -168,9 +168,11 @@ impl Job {
             Job::Set(change) => report(super::set(pool, *change, watch)?),
             Job::Upgrade => report(super::upgrade(pool)?),
             Job::CreateSnapshot(name) => report(create_snapshot(pool, bytes(name))?),
-            Job::ReadKeys => {
-                report(pool.view(|it| it.db().name().map(|name| (it.db().keys().block().map(|it| it.0.to_vec()), name)))?)
-            }
+            Job::ReadKeys => report(pool.view(|it| {
+                it.db()
+                    .name()
+                    .map(|name| (it.db().keys().block().map(|it| it.0.to_vec()), name))
+            })?),
             Job::PutKeys(new) => report(keys::put_keys(pool, new)?),
             Job::Reseal => report(keys::reseal(pool, watch)?),
             Job::ListDatasets => report(pool.datasets().list()?),

@@ -144,7 +144,11 @@ impl Request {
             sources,
             mountpoint,
             options,
-            state_dir: StateDir { state_dir, ..StateDir::default() }.path()?,
+            state_dir: StateDir {
+                state_dir,
+                ..StateDir::default()
+            }
+            .path()?,
             create,
         })
     }

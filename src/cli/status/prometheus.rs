@@ -88,7 +88,11 @@ fn add_pool(page: &mut Page, status: &Status) {
     page.add("mode_bytes", "Compressed data in each mode.", modes);
 
     let alone = |value: Option<u64>| value.map(|value| (String::new(), value));
-    page.add("files", "Files of every kind, directories included.", alone(status.files));
+    page.add(
+        "files",
+        "Files of every kind, directories included.",
+        alone(status.files),
+    );
     page.add(
         "tolerates",
         "How many more drives may be lost.",

@@ -190,7 +190,9 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
 
 fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let size = format_size;
-    let files = status.files.map_or("files that are locked".into(), |files| count(files, "file"));
+    let files = status
+        .files
+        .map_or("files that are locked".into(), |files| count(files, "file"));
     let mut data = format!("{} in {files}", size(status.logical_bytes));
     if status.compressed_bytes > 0 {
         let stored_bytes =
@@ -266,8 +268,14 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     );
     facts.push(("Layout", layout));
     if let Some(keys) = &status.encryption {
-        let left = keys.resealing.then(|| format!("; {} is yet to get the newest", size(keys.old_key_bytes)));
-        let text = format!("encrypted with {}, under {}", keys.cipher, count(keys.slots.len() as u64, "key"));
+        let left = keys
+            .resealing
+            .then(|| format!("; {} is yet to get the newest", size(keys.old_key_bytes)));
+        let text = format!(
+            "encrypted with {}, under {}",
+            keys.cipher,
+            count(keys.slots.len() as u64, "key")
+        );
         facts.push(("Keys", text + &left.unwrap_or_default()));
     }
     let tolerates = count(status.tolerates as u64, "more drive");

@@ -43,17 +43,24 @@ impl Drop for NewKeys {
 
 impl NewKeys {
     pub fn new(block: &KeyBlock, ring: &Keyring) -> NewKeys {
-        NewKeys { block: block.0.to_vec(), master: ring.master().0 }
+        NewKeys {
+            block: block.0.to_vec(),
+            master: ring.master().0,
+        }
     }
 
     /// Refuses a block that doesn't follow `old`, as it could lack a key that is in use.
     pub(super) fn open(&self, old: Option<KeyFile>) -> Result<(KeyBlock, Keyring)> {
         let open = || {
             let block = KeyBlock(self.block[..].try_into().ok()?);
-            let file = block.decode().filter(|file| file.serial == old.map_or(1, |old| old.serial + 1))?;
+            let file = block
+                .decode()
+                .filter(|file| file.serial == old.map_or(1, |old| old.serial + 1))?;
             Some((block, file.open(&Key(self.master))?))
         };
-        open().ok_or_else(|| Error::Refused("the pool's keys have changed meanwhile; run the command again".into()))
+        open().ok_or_else(|| {
+            Error::Refused("the pool's keys have changed meanwhile; run the command again".into())
+        })
     }
 }
 
@@ -82,9 +89,20 @@ impl EncryptionStatus {
         Some(EncryptionStatus {
             cipher: file.cipher,
             locked: state.db.keys().is_locked(),
-            old_key_bytes: if is_counted { state.db.counter(Counter::OldKeyBytes) } else { all_bytes },
+            old_key_bytes: if is_counted {
+                state.db.counter(Counter::OldKeyBytes)
+            } else {
+                all_bytes
+            },
             resealing: file.is_resealing,
-            slots: file.slots.into_iter().map(|it| SlotStatus { name: it.name, kind: it.kind }).collect(),
+            slots: file
+                .slots
+                .into_iter()
+                .map(|it| SlotStatus {
+                    name: it.name,
+                    kind: it.kind,
+                })
+                .collect(),
         })
     }
 }
@@ -103,7 +121,9 @@ impl Encryption<'_> {
         if self.0.keys.is_locked() {
             return Err(Error::Locked);
         } else if ring.current() != self.0.keys.current() && !down.is_empty() {
-            return Err(Error::Refused(format!("a new master key needs every drive, and the pool lacks {down}; bring that back, or replace it")));
+            return Err(Error::Refused(format!(
+                "a new master key needs every drive, and the pool lacks {down}; bring that back, or replace it"
+            )));
         }
         Ok((block, ring))
     }
@@ -120,9 +140,14 @@ impl Encryption<'_> {
         drop(pool.lock_writable()?);
         // A commit that has failed must be made with the key that it was cut under.
         commit_as(pool, journal, Kind::Commit, true)?;
-        let labelled = journal.labels().with_keys(block).write(&pool.state, |member| !member.is_down());
+        let labelled = journal
+            .labels()
+            .with_keys(block)
+            .write(&pool.state, |member| !member.is_down());
         let mut state = pool.state.lock();
-        if labelled < state.members.count() - state.members.down_count() || state.members.lacks_quorum().is_some() {
+        if labelled < state.members.count() - state.members.down_count()
+            || state.members.lacks_quorum().is_some()
+        {
             let why = "a drive took no new keys, so either the old or the new ones will open the pool; check the drives, and mount it again";
             state.gate.shut_for_good(why.into());
             return Err(Error::Unwritable(why.into()));
@@ -143,7 +168,10 @@ impl Encryption<'_> {
     fn amend(&self, current: u32, change: impl FnOnce(Keyring) -> Keyring) -> Result<()> {
         let mut journal = self.0.journal.lock();
         let file = self.file().filter(|file| file.current == current);
-        let ring = file.as_ref().zip(self.0.keys.ring()).and_then(|(file, ring)| file.open(ring.master()));
+        let ring = file
+            .as_ref()
+            .zip(self.0.keys.ring())
+            .and_then(|(file, ring)| file.open(ring.master()));
         let Some((file, ring)) = file.zip(ring.map(change)) else {
             return Ok(());
         };
@@ -159,7 +187,8 @@ impl Encryption<'_> {
             return Ok(None);
         };
         let current = ring.current();
-        let [log_key, old_bytes] = pool.view(|state| [Counter::LogKey, Counter::OldKeyBytes].map(|it| state.db.counter(it)));
+        let [log_key, old_bytes] = pool
+            .view(|state| [Counter::LogKey, Counter::OldKeyBytes].map(|it| state.db.counter(it)));
         if log_key != u64::from(current) || ring.allows_plain_rows {
             self.seal_log(current)?;
         } else if old_bytes > 0 {
@@ -179,7 +208,9 @@ impl Encryption<'_> {
         let mut journal = pool.journal.lock();
         journal.raise_floor();
         while mirror_step(pool, journal.chain(), None) {}
-        pool.lock_writable()?.db.set_counter(Counter::LogKey, current.into());
+        pool.lock_writable()?
+            .db
+            .set_counter(Counter::LogKey, current.into());
         drop(journal);
         self.amend(current, |mut ring| {
             ring.allows_plain_rows = false;
@@ -189,8 +220,12 @@ impl Encryption<'_> {
 
     /// A block that is beyond repair keeps its key, and so keeps that from being retired.
     fn seal_block(&self, current: u32, after: &mut BlockId) -> Result<Outcome> {
-        let page = self.0.view(|state| state.db.blocks_after(*after, PAGE_BLOCKS))?;
-        let old = page.iter().find(|it| it.key != current && it.condition != BlockCondition::Lost);
+        let page = self
+            .0
+            .view(|state| state.db.blocks_after(*after, PAGE_BLOCKS))?;
+        let old = page
+            .iter()
+            .find(|it| it.key != current && it.condition != BlockCondition::Lost);
         let Some(last) = old.or(page.last()) else {
             *after = BlockId(0);
             return Ok(Outcome::Failed);

@@ -190,8 +190,8 @@ impl Pool {
             && found.may_be_undone(redundancy, state.members.losses())
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs(redundancy);
-        let mut journal =
-            Journal::new(scan.pool, scan.state_key, &scan.keys, host).after(&history, found, &state);
+        let mut journal = Journal::new(scan.pool, scan.state_key, &scan.keys, host)
+            .after(&history, found, &state);
         journal.set_name(state.db.name()?);
         let mirrors = if was_closed {
             whole_mirrors(&state.members, tip)

@@ -43,9 +43,11 @@ pub(super) struct Reading {
 impl Reader<'_> {
     pub fn read(&self, scan: &Scan) -> Result<Reading> {
         let mut history = History::of(scan, self.from_disks);
-        let workspace = self
-            .state_dir
-            .workspace(scan.pool, scan.state_key, self.is_scratch || scan.keys.is_locked());
+        let workspace = self.state_dir.workspace(
+            scan.pool,
+            scan.state_key,
+            self.is_scratch || scan.keys.is_locked(),
+        );
         let (db, found) = history.recover(workspace, &scan.keys, self.depth)?;
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());

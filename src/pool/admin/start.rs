@@ -11,8 +11,8 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::unlock::count_old_blocks;
 use super::sweep::{begin_sweep, remove_leftovers};
+use super::unlock::count_old_blocks;
 use crate::drive::{DriveFile, DriveHandle, Generation, ask_all};
 use crate::error::{Error, Result};
 use crate::layout::safety::Quorum;
@@ -93,7 +93,9 @@ pub(super) fn start_writing(pool: &Pool, start: Start) -> Result<()> {
     state.gate.shut("it is starting");
     let must_skip = start == Start::AfterCrash || state.db.counter(Counter::MustSkipInos) != 0;
     let is_locked = pool.keys.is_locked();
-    state.db.set_counter(Counter::MustSkipInos, (must_skip && is_locked).into());
+    state
+        .db
+        .set_counter(Counter::MustSkipInos, (must_skip && is_locked).into());
     if must_skip && !is_locked {
         state.db.add(Counter::LastIno, UNCOMMITTED_INOS as i64);
     }

@@ -264,7 +264,8 @@ impl Pool {
             widths: widths(state),
             dedicated_parity: state.members.dedicated().is_some(),
             block_bytes: settings.block_bytes as u64,
-            files: (!self.keys.is_locked()).then(|| state.db.counter(Counter::Inodes).saturating_sub(1)),
+            files: (!self.keys.is_locked())
+                .then(|| state.db.counter(Counter::Inodes).saturating_sub(1)),
             encryption: EncryptionStatus::of(state),
             logical_bytes: (sums.usage.live_bytes
                 + state.db.counter(Counter::OverlapBytes)

@@ -11,16 +11,29 @@ use crate::seal::{Key, KeyFile, Keyring};
 
 /// Is asked once in each opening, with `None` for a pool that isn't encrypted. Answering `None`
 /// leaves an encrypted pool locked.
-pub type Unlock = Arc<dyn Fn(Option<&KeyFile>, Option<PoolName>) -> Result<Option<Keyring>> + Send + Sync>;
+pub type Unlock =
+    Arc<dyn Fn(Option<&KeyFile>, Option<PoolName>) -> Result<Option<Keyring>> + Send + Sync>;
 
 /// Takes the newest key block. One that a crash left on a few drives is passed over if the pool has
 /// gone on without those.
 pub(super) fn unlock(scan: &mut Scan, unlock: Option<&Unlock>) -> Result<()> {
     let file_of = |drive: &Labelled| drive.label.keys.and_then(|block| block.decode());
-    let is_sound = |drive: &&Labelled| drive.label.keys.is_some() || !drive.label.features.has(Features::ENCRYPTED);
+    let is_sound = |drive: &&Labelled| {
+        drive.label.keys.is_some() || !drive.label.features.has(Features::ENCRYPTED)
+    };
     let newest = scan.drives.iter().filter(is_sound);
-    let newest = newest.max_by_key(|drive| (drive.label.tag.epoch, file_of(drive).map(|file| file.serial)));
-    let newest = newest.ok_or_else(|| Error::Corrupt("none of these drives has a whole copy of the pool's keys; name its other drives too".into()))?;
+    let newest = newest.max_by_key(|drive| {
+        (
+            drive.label.tag.epoch,
+            file_of(drive).map(|file| file.serial),
+        )
+    });
+    let newest = newest.ok_or_else(|| {
+        Error::Corrupt(
+            "none of these drives has a whole copy of the pool's keys; name its other drives too"
+                .into(),
+        )
+    })?;
     let ask = |unlock: &Unlock| unlock(file_of(newest).as_ref(), newest.label.name);
     let ring = unlock.map_or(Ok(None), ask)?;
     if let Some(block) = newest.label.keys {

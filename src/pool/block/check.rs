@@ -18,10 +18,10 @@ use crate::meta::{BlockWalk, Counter, Extent, Life, Limit};
 use crate::pool::Pool;
 use crate::pool::events::Event;
 use crate::pool::payload::FrameCheck;
-use crate::seal::Keys;
 use crate::pool::stripe::{
     BlockLocation, CheckedColumn, ColumnLocation, Fault, Salvage, page_write, salvage_from,
 };
+use crate::seal::Keys;
 
 /// What checking one block found.
 #[derive(Debug, Default)]
@@ -95,7 +95,9 @@ impl Checks<'_> {
             let page = self.pool.view(|it| walk.next_page(&it.db, PAGE_EXTENTS))?;
             for part in page.iter().flat_map(Extent::by_frame) {
                 let frame = is_lost_at.entry(part.stored_range().start);
-                if *frame.or_insert_with(|| salvage_frames(&mut salvage, &part, &self.pool.keys).is_none()) {
+                if *frame.or_insert_with(|| {
+                    salvage_frames(&mut salvage, &part, &self.pool.keys).is_none()
+                }) {
                     lost.insert((part.ino, part.life));
                 }
             }
@@ -107,7 +109,9 @@ impl Checks<'_> {
 /// See [`Salvage::frames`].
 pub fn salvage_frames(salvage: &mut Salvage<'_>, extent: &Extent, keys: &Keys) -> Option<Vec<u8>> {
     let check = FrameCheck::of(extent, keys)?;
-    salvage.frames(extent, |frame, position, bytes| check.passes(frame, position, bytes))
+    salvage.frames(extent, |frame, position, bytes| {
+        check.passes(frame, position, bytes)
+    })
 }
 
 /// Deals with the faults that a read met: mends the block now, or else records them.

@@ -220,6 +220,7 @@ mod tests {
                 skip_bytes: 0,
                 codec: crate::coding::Codec::Lz4,
                 frames: vec![frame; 8],
+                seal: None,
             };
             let ((ino, start), life) = (place(index * MIB), Default::default());
             let len_bytes = MIB as usize;

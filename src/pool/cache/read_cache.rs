@@ -102,7 +102,9 @@ impl ReadCache {
 
     pub fn empty(&self) {
         for cache in &self.0 {
-            cache.store.trim(&cache.handle, cache.limits.map(|_| Limits::new(0, 1)));
+            cache
+                .store
+                .trim(&cache.handle, cache.limits.map(|_| Limits::new(0, 1)));
         }
     }
 
@@ -153,7 +155,11 @@ impl ReadCache {
             };
             let (cache, mut stored) = (&self.0[index], Buffer::new(wanted.len_bytes()));
             let read = !cache.handle.is_slow() && place.read(&cache.handle, &mut stored).is_some();
-            if !read || !check.as_ref().is_some_and(|it| it.passes(&wanted.frame, position, &stored)) {
+            if !read
+                || !check
+                    .as_ref()
+                    .is_some_and(|it| it.passes(&wanted.frame, position, &stored))
+            {
                 cache.store.forget(wanted.key);
             }
         }

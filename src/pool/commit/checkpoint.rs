@@ -116,7 +116,9 @@ impl Checks<'_> {
             // A failure is tried again if a drive has left, since the copies of the log that were
             // being read may all have gone, one after another.
             let has_lost_drive = || present.iter().any(|drive| drive.stage().is_gone());
-            match Db::contradictions_in(&chain, &self.pool.keys,
+            match Db::contradictions_in(
+                &chain,
+                &self.pool.keys,
                 self.pool
                     .state_dir
                     .workspace(self.pool.id, Key::random(), true),

@@ -64,7 +64,12 @@ pub fn write_blocks(
         let began = pool.elapsed();
         let ring = pool.keys.ring();
         let key = ring.as_ref().map_or(0, |ring| ring.current());
-        let packed = pack(&pieces, frame_bytes(block_bytes), ring.as_deref(), for_frame);
+        let packed = pack(
+            &pieces,
+            frame_bytes(block_bytes),
+            ring.as_deref(),
+            for_frame,
+        );
         let (payload_bytes, packing) = (packed.payload_bytes, pool.elapsed() - began);
         if std::mem::take(&mut is_queued) {
             compressors.note_packed(compression);
@@ -131,7 +136,9 @@ pub fn write_blocks(
                 reservation,
                 written,
                 logical_bytes as u64,
-                coverage, (style, key))?,
+                coverage,
+                (style, key),
+            )?,
         }
     }
     Ok(())

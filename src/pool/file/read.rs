@@ -11,13 +11,13 @@ use crate::drive::Client;
 use crate::error::Result;
 use crate::ids::{BlockId, Ino};
 use crate::meta::{Content, Extent, Limit, Version};
+use crate::pool::block::salvage_frames;
 use crate::pool::block::{heal, with_returned_drives};
 use crate::pool::buffer::{Buffer, copy_to_bytes};
 use crate::pool::cache::{
     CacheDrive, Limits, Load, Prefetch, Read, ReadAhead, ReadCache, load_blocks,
 };
 use crate::pool::members::Member;
-use crate::pool::block::salvage_frames;
 use crate::pool::payload::Verified;
 use crate::pool::space::buffer_room_bytes;
 use crate::pool::state::State;
@@ -248,7 +248,11 @@ fn read_frames(
 ) -> Result<Verified> {
     let range = extent.stored_range();
     let verify = |buffer: Buffer, start: usize| {
-        Verified::new(extent, buffer.freeze().slice(start..start + range.len()), &pool.keys)
+        Verified::new(
+            extent,
+            buffer.freeze().slice(start..start + range.len()),
+            &pool.keys,
+        )
     };
     let mut fetch = Fetch::new(location, client);
     if let Some(load) = loading {

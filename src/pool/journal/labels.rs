@@ -36,7 +36,11 @@ pub struct Labels {
 
 impl Labels {
     pub fn with_keys(self, block: KeyBlock) -> Labels {
-        Labels { keys: Some(block), features: self.features.encrypted_if(true), ..self }
+        Labels {
+            keys: Some(block),
+            features: self.features.encrypted_if(true),
+            ..self
+        }
     }
 
     pub fn tag(&self) -> Tag {

@@ -442,7 +442,11 @@ impl Journal {
         let time = self.clock.wall();
         if let Some(log) = &mut self.log {
             let links = [from, self.cut.link.unwrap_or(self.link)];
-            log.append(kind, &sections::seal(&self.keys, &self.cut.changes, links, true), time);
+            log.append(
+                kind,
+                &sections::seal(&self.keys, &self.cut.changes, links, true),
+                time,
+            );
         }
         let Some(tip) = self.tip().filter(|_| self.has_safe_log()) else {
             match self.log.take() {

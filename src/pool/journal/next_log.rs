@@ -167,7 +167,11 @@ impl NextLog {
         if let Some((log, _)) = self.begun.as_mut().filter(|_| !changes.is_empty()) {
             let to = Link::random();
             let links = [std::mem::replace(&mut self.link, to), to];
-            log.append(Kind::Rows, &seal(&self.keys, changes, links, false), self.clock.wall());
+            log.append(
+                Kind::Rows,
+                &seal(&self.keys, changes, links, false),
+                self.clock.wall(),
+            );
         }
     }
 }

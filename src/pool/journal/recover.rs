@@ -83,7 +83,12 @@ impl History {
 
     /// A database at the newest commit of the logs, or of the mirrors if no log has one. Without a
     /// `workspace`, the database is kept in memory.
-    pub fn recover(&mut self, workspace: Option<Workspace>, keys: &Keys, depth: Depth) -> Result<(Db, Found)> {
+    pub fn recover(
+        &mut self,
+        workspace: Option<Workspace>,
+        keys: &Keys,
+        depth: Depth,
+    ) -> Result<(Db, Found)> {
         let catch_up = |db: &mut Db, known: Tip| self.logs.catch_up(db, self.floor, known);
         let fill = |db: &mut Db| {
             let found = match self.logs.rebuild(db, self.floor, depth)? {

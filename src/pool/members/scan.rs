@@ -298,6 +298,7 @@ pub fn scan(
         state_key: keys
             .max_by_key(|(epoch, _)| *epoch)
             .map_or_else(Key::random, |(_, key)| key),
+        keys: Keys::default(),
         drives: found,
         denied,
         dead_ends,

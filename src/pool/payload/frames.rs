@@ -48,13 +48,20 @@ fn for_each_frame(run: &[Piece], frame_bytes: usize, mut each: impl FnMut(&[u8])
 /// Cuts pieces into frames and compresses each. Those that adjoin share frames. `compression` is
 /// asked for each frame, and may change its level but not its codec. With a `ring`, each is then
 /// sealed, with its position as the nonce.
-pub fn pack(pieces: &[Piece], frame_bytes: usize, ring: Option<&Keyring>, compression: impl Fn() -> Compression) -> Packed {
+pub fn pack(
+    pieces: &[Piece],
+    frame_bytes: usize,
+    ring: Option<&Keyring>,
+    compression: impl Fn() -> Compression,
+) -> Packed {
     // Leave room for the parity, so that coding needs no copy.
     let mut buffer = Buffer::new(total_bytes(pieces) * 2);
     let mut payload_bytes = 0;
     let mut extents = Vec::new();
     let seal: Option<(KeyNumber, Salt)> = ring.map(|ring| (ring.current(), random()));
-    let opener = ring.zip(seal).and_then(|(ring, (key, salt))| ring.for_frames(key, &salt));
+    let opener = ring
+        .zip(seal)
+        .and_then(|(ring, (key, salt))| ring.for_frames(key, &salt));
     for run in pieces.chunk_by(Piece::adjoins) {
         let position = payload_bytes;
         let mut frames: Vec<Frame> = Vec::new();
@@ -109,23 +116,35 @@ impl FrameCheck {
     /// `None` if its key is unknown.
     pub fn of(extent: &Extent, keys: &Keys) -> Option<FrameCheck> {
         Some(FrameCheck(match &extent.content {
-            Content::Frames { seal: Some((key, salt)), .. } => Some(keys.ring()?.for_frames(*key, salt)?),
+            Content::Frames {
+                seal: Some((key, salt)),
+                ..
+            } => Some(keys.ring()?.for_frames(*key, salt)?),
             _ => None,
         }))
     }
 
     /// A frame's bytes as they were compressed. Those of a sealed one are decrypted into `out`, and
     /// never in place, since the stored bytes may go to the read cache.
-    fn open<'a>(&self, frame: &Frame, position: usize, stored: &'a [u8], out: &'a mut [u8]) -> Option<&'a [u8]> {
+    fn open<'a>(
+        &self,
+        frame: &Frame,
+        position: usize,
+        stored: &'a [u8],
+        out: &'a mut [u8],
+    ) -> Option<&'a [u8]> {
         let Some(opener) = &self.0 else {
             return frame.matches(stored).then_some(stored);
         };
         let out = out.get_mut(..frame.stored_bytes as usize)?;
-        opener.open(position as u64, &frame.checksum.to_le_bytes(), stored, out).map(|()| &*out)
+        opener
+            .open(position as u64, &frame.checksum.to_le_bytes(), stored, out)
+            .map(|()| &*out)
     }
 
     pub fn passes(&self, frame: &Frame, position: usize, stored: &[u8]) -> bool {
-        self.open(frame, position, stored, &mut Buffer::new(stored.len())).is_some()
+        self.open(frame, position, stored, &mut Buffer::new(stored.len()))
+            .is_some()
     }
 }
 
@@ -149,9 +168,17 @@ pub fn unpack(extent: &Extent, stored: Bytes, keys: &Keys) -> Option<Bytes> {
     let (mut rest, mut filled): (&[u8], usize) = (&stored, 0);
     for frame in frames {
         let bytes = rest.split_off(..frame.stored_bytes as usize)?;
-        match unpacked.as_mut().map(|it| &mut it[filled..][..frame.raw_bytes as usize]) {
+        match unpacked
+            .as_mut()
+            .map(|it| &mut it[filled..][..frame.raw_bytes as usize])
+        {
             Some(into) if !(is_sealed && frame.is_raw()) => {
-                let opened = check.open(frame, position, bytes, scratch.as_deref_mut().unwrap_or_default())?;
+                let opened = check.open(
+                    frame,
+                    position,
+                    bytes,
+                    scratch.as_deref_mut().unwrap_or_default(),
+                )?;
                 frame.unpack(codec, opened, into).ok()?;
             }
             into => _ = check.open(frame, position, bytes, into.unwrap_or_default())?,
@@ -216,7 +243,10 @@ mod tests {
         let packed = pack(&pieces(), 1024, None, || Compression::Lz4);
         let mut stored = packed.buffer[packed.extents[1].stored_range()].to_vec();
         stored[0] ^= 1;
-        assert_eq!(unpack(&packed.extents[1], stored.into(), &Keys::default()), None);
+        assert_eq!(
+            unpack(&packed.extents[1], stored.into(), &Keys::default()),
+            None
+        );
     }
 
     #[test]

@@ -131,7 +131,11 @@ impl Mover<'_> {
         let style = location.block.style;
         let mut salvage = Salvage::new(&location);
         let read = |part: Extent| {
-            let bytes = unpack(&part, salvage_frames(&mut salvage, &part, &self.pool.keys)?.into(), &self.pool.keys)?;
+            let bytes = unpack(
+                &part,
+                salvage_frames(&mut salvage, &part, &self.pool.keys)?.into(),
+                &self.pool.keys,
+            )?;
             Some((part, copy_to_bytes(&bytes)))
         };
         let parts = runs.iter().flat_map(Extent::by_frame);

@@ -189,7 +189,8 @@ impl<'a> BlockTable<'a> {
             reservation,
             written,
             logical_bytes,
-            coverage, (block.style, block.key),
+            coverage,
+            (block.style, block.key),
         )
     }
 
@@ -428,7 +429,10 @@ impl<'a> BlockTable<'a> {
         let usage = self.usage_of(self.space.groups.row(block.group)?, block)?;
         let has_old_key = u64::from(block.key) != self.db.counter(Counter::DataKey);
         for (counter, bytes) in [
-            (Counter::OldKeyBytes, block.payload_bytes as u64 * u64::from(has_old_key)),
+            (
+                Counter::OldKeyBytes,
+                block.payload_bytes as u64 * u64::from(has_old_key),
+            ),
             (Counter::OverlapBytes, block.overlap_bytes),
             (Counter::HeldBytes, block.as_stored(block.held_bytes)),
             (Counter::DoubtfulBytes, doubtful_bytes(block)),

@@ -102,7 +102,11 @@ impl<'a> Salvage<'a> {
 
     /// An extent's frames as stored, or `None` if one of them is beyond repair. `passes` judges a
     /// guess at the frame at a position.
-    pub fn frames(&mut self, extent: &Extent, passes: impl Fn(&Frame, usize, &[u8]) -> bool) -> Option<Vec<u8>> {
+    pub fn frames(
+        &mut self,
+        extent: &Extent,
+        passes: impl Fn(&Frame, usize, &[u8]) -> bool,
+    ) -> Option<Vec<u8>> {
         let Content::Frames { frames, .. } = &extent.content else {
             return Some(Vec::new());
         };

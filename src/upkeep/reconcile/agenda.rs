@@ -72,7 +72,8 @@ pub const ROOM: &[Work] = &[
 const WISHES: &[Work] = &[
     Job(Wish::Change),
     Job(Wish::Scrub),
-    Task(Waits, Tasks::reseal), Task(Waits, Tasks::restyle),
+    Task(Waits, Tasks::reseal),
+    Task(Waits, Tasks::restyle),
 ];
 
 const TIDINESS: &[Work] = &[Job(Wish::FillIn), Task(Waits, Tasks::sweep)];

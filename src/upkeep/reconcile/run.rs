@@ -11,6 +11,7 @@ use super::{agenda, change, protect};
 use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::ids::{DriveId, GroupId};
+use crate::meta::Counter;
 use crate::pool::{DriveChange, Health, Outcome, Pool, Replacement, State, Watch, Wish};
 use crate::upkeep::check::{CheckReport, Findings, mend_from};
 
@@ -188,7 +189,9 @@ impl<'a> Run<'a> {
     }
 
     pub fn reseal(&self) -> Result<()> {
-        self.complete(Tasks::reseal, "encrypting", |state| state.db().counter(Counter::OldKeyBytes))
+        self.complete(Tasks::reseal, "encrypting", |state| {
+            state.db().counter(Counter::OldKeyBytes)
+        })
     }
 
     /// Gives drives their share of the blocks that were written without them.

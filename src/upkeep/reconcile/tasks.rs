@@ -13,7 +13,9 @@ use crate::ids::{BlockId, GroupId};
 use crate::layout::policy::{Conversion, Policy, Reencoder};
 use crate::meta::{Block, BlockCondition, Counter, Extent, Group, GroupKind, Limit};
 use crate::pool::snapshots::SnapshotTimer;
-use crate::pool::{Encryption, MAX_COUNT_STEPS, Move, Need, Outcome, PatchCheck, Pool, State, Verdict};
+use crate::pool::{
+    Encryption, MAX_COUNT_STEPS, Move, Need, Outcome, PatchCheck, Pool, State, Verdict,
+};
 
 /// Past this share of the raw space, drives are woken to re-encode.
 pub const SHORT_OF_SPACE: f64 = 0.95;
