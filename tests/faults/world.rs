@@ -79,6 +79,7 @@ fn some_options(rng: &mut Rng, level: usize, drives: usize) -> CreateOptions {
     let is_mixed = rng.u8(..3) == 0;
     CreateOptions {
         name: None,
+        keys: Default::default(),
         compression: rng.choice(COMPRESSIONS).unwrap(),
         redundancy: Some(Redundancy::ALL[level]),
         width: (rng.u8(..3) == 0).then(|| Width::Fixed(rng.usize(least_width..=drives))),

@@ -436,7 +436,7 @@ fn no_fsync_waits_for_a_whole_checkpoint_that_another_program_has_made_due() {
     );
     rig.cut_power(Some(fs));
     assert_healthy(&rig.fsck().unwrap());
-    assert_eq!(rig.mount().unwrap().pool().status().files, 40);
+    assert_eq!(rig.mount().unwrap().pool().status().files, Some(40));
 }
 
 #[test]

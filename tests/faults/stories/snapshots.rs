@@ -374,11 +374,11 @@ fn a_restore_that_a_crash_cuts_short_leaves_nothing() {
     assert_eq!(
         rig.offline(Access::Read, |pool| Ok(pool.status().files))
             .unwrap(),
-        4
+        Some(4)
     );
     assert_healthy(&rig.fsck().unwrap());
     let fs = rig.mount().unwrap();
-    assert!(Tree::read(&fs).unwrap() == tree && fs.pool().status().files == 1);
+    assert!(Tree::read(&fs).unwrap() == tree && fs.pool().status().files == Some(1));
 }
 
 #[test]
