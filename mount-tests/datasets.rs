@@ -23,7 +23,7 @@ fn a_directory_becomes_a_dataset_in_place_and_df_and_du_agree_with_its_quota() {
     let tree = pool.add_sample("share");
     dataset(&pool, "create", "share", &["Quota= 40M"])
         .succeeds()
-        .says("40 MiB");
+        .says("40.0 MiB");
     tree.assert_matches(&pool.mountpoint);
     pool.shell("df -BM --output=size share")
         .succeeds()

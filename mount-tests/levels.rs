@@ -86,7 +86,7 @@ fn after_a_split_the_half_that_is_named_is_the_one_that_opens() {
     for (drive, name) in [(0, "first"), (1, "second")] {
         let mut command = pool.mendfs("mount");
         command
-            .args(["-f", "-o", "ro"])
+            .args(["-o", "ro"])
             .arg(&pool.drives[drive])
             .arg(&pool.mountpoint);
         pool.mount_by(&mut command);

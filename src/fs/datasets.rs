@@ -7,9 +7,9 @@ use rustix::fs::FileType;
 use super::scope::{Scope, Spared};
 use super::{Fs, load};
 use crate::error::{Error, Result};
-use crate::ids::{DatasetId, Ino};
+use crate::ids::Ino;
 use crate::meta::{Entry, Limit, Version};
-use crate::pool::{DatasetCommand, Need, Tree};
+use crate::pool::{Contents, DatasetCommand, Need, Tree};
 use crate::units::escape;
 use crate::upkeep::{self, Watch};
 
@@ -39,8 +39,8 @@ impl Fs {
         datasets.validate(top, command)?;
         let _only = self.rolling_back.lock();
         self.settle(watch)?;
-        if let DatasetCommand::Create(_) = command {
-            datasets.check_depth(top, &self.survey(top, watch)?)?;
+        if let DatasetCommand::Create(change) = command {
+            datasets.check_new(top, change, &self.survey(top, watch)?)?;
         }
         while let Err(error) = datasets.change(top, command) {
             self.make_room_after(error)?;
@@ -68,11 +68,11 @@ impl Fs {
     }
 
     /// Goes through a tree that is to become a dataset, and refuses it if a file has a name outside.
-    /// Returns the datasets that lie in it.
-    fn survey(&self, top: Ino, watch: &dyn Watch) -> Result<Vec<DatasetId>> {
+    fn survey(&self, top: Ino, watch: &dyn Watch) -> Result<Contents> {
         let (name, spared) = (self.view(|tree| tree.name_of(top))?, Spared::default());
         let mut scope = Scope::new(self, name.map(|it| (it.parent, it.name)), Ino(0), &spared);
-        let (mut left, mut inner): (Vec<(Ino, u64)>, Vec<DatasetId>) = (vec![(top, 0)], Vec::new());
+        let (mut left, mut contents): (Vec<(Ino, u64)>, Contents) =
+            (vec![(top, 0)], Contents::default());
         while let Some((directory, cookie)) = left.pop() {
             let mut linked: Vec<Entry> = Vec::new();
             self.view(|tree: &Tree<'_>| {
@@ -80,10 +80,14 @@ impl Fs {
                 left.extend(page.last().map(|last| (directory, last.cookie)));
                 for entry in page {
                     match tree.datasets().at(entry.ino) {
-                        Some(dataset) => inner.push(dataset.id),
+                        Some(dataset) => contents.datasets.push(dataset.id),
                         None if entry.kind == FileType::Directory => left.push((entry.ino, 0)),
-                        None if load(tree, entry.ino)?.nlink > 1 => linked.push(entry),
-                        None => {}
+                        None => {
+                            let inode = load(tree, entry.ino)?;
+                            contents.own_bytes +=
+                                inode.disk_bytes() / u64::from(inode.nlink.max(1));
+                            linked.extend((inode.nlink > 1).then_some(entry));
+                        }
                     }
                 }
                 Ok(())
@@ -93,7 +97,7 @@ impl Fs {
                 .try_for_each(|entry| self.check_inside(entry, &mut scope))?;
             watch.report("looking for hard links", 0, 0)?;
         }
-        Ok(inner)
+        Ok(contents)
     }
 
     /// All of a file's names are checked when the first is met. For the others, that one is enough.

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::{Fs, MAX_LINKS, MAX_NAME_BYTES, load, mark_modified, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{Entry, Inode, Limit, Time};
+use crate::meta::{Entry, FILE_COST_BYTES, Inode, Limit, Time};
 use crate::pool::{Need, Tree};
 
 /// `.` and `..` aren't stored. They take the first cookies of every listing.
@@ -80,7 +80,7 @@ impl Fs {
             require(!inode.is_directory(), Errno::PERM)?;
             require(inode.nlink < MAX_LINKS, Errno::MLINK)?;
             tree.check_link(&inode, parent)?;
-            tree.check_rows(&directory, u64::from(inode.nlink > 0))?;
+            tree.check_rows(&directory, u64::from(inode.nlink > 0) * FILE_COST_BYTES)?;
             add_link(&mut inode)?;
             tree.adopt(&mut inode, parent)?;
             inode.parent = parent;

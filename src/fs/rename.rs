@@ -76,7 +76,7 @@ impl Fs {
             .as_ref()
             .is_none_or(|target| target.ino != source.ino && mode != RenameMode::NoReplace)
         {
-            tree.check_move(source.ino, from.0, to.0)?;
+            tree.check_move(source.ino, from.0, to.0, target.as_ref().map(|it| it.ino))?;
         }
         match (target, mode) {
             (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
@@ -123,7 +123,7 @@ fn move_to_new_name(tree: &mut Tree<'_>, source: Entry, to: (Ino, &[u8]), now: T
 fn exchange(tree: &mut Tree<'_>, one: &Entry, other: &Entry, now: Time) -> Result<()> {
     check_no_loop(tree, one, other.parent)?;
     check_no_loop(tree, other, one.parent)?;
-    tree.check_move(other.ino, other.parent, one.parent)?;
+    tree.check_move(other.ino, other.parent, one.parent, Some(one.ino))?;
     let gain = links(other) - links(one);
     update_parents(tree, [(one.parent, gain), (other.parent, -gain)], now)?;
     take_over(tree, one, other, now)?;

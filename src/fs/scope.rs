@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::error::{Error, Result};
-use crate::fs::{Fs, MAX_MOVE_DEPTH, load};
+use crate::fs::{Fs, MAX_MOVE_DEPTH, MAX_NAME_BYTES, load};
 use crate::ids::Ino;
 use crate::meta::Entry;
 use crate::pool::Tree;
@@ -11,18 +11,43 @@ use crate::pool::Tree;
 /// How many directories are remembered, here and by the roller.
 pub const MAX_REMEMBERED: usize = 1 << 16;
 
-/// The directories that a rollback leaves alone, with all that is in them, and their names.
+/// The directories that a rollback leaves alone, with all that is in them.
 #[derive(Default)]
 pub struct Spared {
-    pub tops: HashSet<Ino>,
-    pub names: HashSet<(Ino, Vec<u8>)>,
+    tops: HashSet<Ino>,
+    /// Their names, each with the name that an older file or directory gets in its place.
+    stand_ins: HashMap<(Ino, Vec<u8>), Vec<u8>>,
+}
+
+/// A name with a suffix, cut short if it would be too long.
+pub fn with_suffix(name: &[u8], suffix: &str) -> Vec<u8> {
+    let start = &name[..name.len().min(MAX_NAME_BYTES - suffix.len())];
+    [start, suffix.as_bytes()].concat()
 }
 
 impl Spared {
+    pub fn add(&mut self, top: Entry) {
+        let stand_in = with_suffix(&top.name, &format!(".from-snapshot-{}", top.ino));
+        self.tops.insert(top.ino);
+        self.stand_ins.insert((top.parent, top.name), stand_in);
+    }
+
     fn has(&self, entry: &Entry) -> bool {
-        !self.tops.is_empty()
-            && (self.tops.contains(&entry.ino)
-                || self.names.contains(&(entry.parent, entry.name.clone())))
+        self.tops.contains(&entry.ino)
+    }
+
+    /// The name under which an old entry comes back, if one of these has its own.
+    pub fn stand_in(&self, parent: Ino, name: &[u8]) -> Option<&[u8]> {
+        self.stand_ins
+            .get(&(parent, name.to_vec()))
+            .map(Vec::as_slice)
+    }
+
+    /// The name that a live entry would have had in the snapshot.
+    pub fn old_name<'a>(&'a self, entry: &'a Entry) -> &'a [u8] {
+        let mut all = self.stand_ins.iter();
+        let found = all.find(|((parent, _), name)| (*parent, *name) == (entry.parent, &entry.name));
+        found.map_or(&entry.name, |((_, name), _)| name)
     }
 
     /// Whether one of them lies under a directory of the live tree.

@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use super::{ACCESS_ACL, DEFAULT_ACL, Fs, MAX_NAME_BYTES, MAX_XATTR_BYTES, acl, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{MAX_XATTRS_BYTES, Xattr};
+use crate::meta::{MAX_XATTRS_BYTES, Xattr, xattr_cost_bytes};
 use crate::pool::{Need, Tree};
 
 /// The xattr that holds a file's capabilities.
@@ -50,7 +50,9 @@ impl Fs {
             // A file that an earlier release let past the limit may keep what it has.
             if old_bytes < Some(value.len()) {
                 check_fits(tree, ino, name, value.len())?;
-                tree.check_rows(&inode, if is_acl(name) { 0 } else { value.len() as u64 })?;
+                let more_bytes = xattr_cost_bytes(name, value.len())
+                    - old_bytes.map_or(0, |old| xattr_cost_bytes(name, old));
+                tree.check_rows(&inode, more_bytes)?;
             }
             if is_acl(name) {
                 acl::set(tree, &mut inode, name, value)?

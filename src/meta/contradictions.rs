@@ -67,7 +67,9 @@ const CONTRADICTIONS: [(&str, &str); 12] = [
     (
         "the sums are wrong in dataset",
         "SELECT id FROM datasets LEFT JOIN (SELECT dataset AS id, count(*) AS inodes,
-         sum((min(allocated, size) + reserved + 4095) / 4096 * 4096 + 1024) AS bytes
+         sum((min(allocated, size) + reserved + 4095) / 4096 * 4096
+         + 1024 * iif(mode & 0xf000 = 0x4000, 1, max(nlink, 1))
+         + 16 * (SELECT total(length(name) + length(value)) FROM xattrs WHERE ino = inodes.ino)) AS bytes
          FROM inodes WHERE dataset != 0 GROUP BY dataset) USING (id)
          WHERE (used, files) != (coalesce(bytes, 0), coalesce(inodes, 0))",
     ),
@@ -84,7 +86,15 @@ const CONTRADICTIONS: [(&str, &str); 12] = [
 ];
 
 /// Each counter, and the query that must give its value.
-const SUMS: [(Counter, &str); 4] = [
+const SUMS: [(Counter, &str); 6] = [
+    (
+        Counter::ReservedInL,
+        "SELECT coalesce(sum(reserved), 0) FROM inodes WHERE treatment & 6 = 2",
+    ),
+    (
+        Counter::ReservedInM,
+        "SELECT coalesce(sum(reserved), 0) FROM inodes WHERE treatment & 6 = 4",
+    ),
     (
         Counter::ReservedBytes,
         "SELECT coalesce(sum(stop - start), 0) FROM reservations",

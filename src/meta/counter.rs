@@ -67,6 +67,9 @@ pub enum Counter {
     LastDataset,
     /// The sum of the inodes' reserved bytes.
     ReservedBytes,
+    /// The parts of that in files that are kept in Mode-L, and in Mode-M.
+    ReservedInL,
+    ReservedInM,
 }
 
-pub(super) const COUNTERS: usize = Counter::ReservedBytes as usize + 1;
+pub(super) const COUNTERS: usize = Counter::ReservedInM as usize + 1;

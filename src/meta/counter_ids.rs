@@ -19,7 +19,8 @@ pub(super) const NAME_IDS: Range<u64> = 4 << 32..(4 << 32) + PoolName::MAX_BYTES
 
 /// An inode in a [`Queue`](super::Queue) has a row with the first of these ids plus its number.
 pub(super) const SETTLE_IDS: Range<u64> = 1 << 59..1 << 60;
-pub(super) const RESTYLE_IDS: Range<u64> = 1 << 60..1 << 61;
+pub(super) const RESTYLE_IDS: Range<u64> = 2 << 59..3 << 59;
+pub(super) const POSTPONED_IDS: Range<u64> = 3 << 59..4 << 59;
 
 /// A file that was written out of order has a row with the first of these ids plus its inode's
 /// number. The value is twice the times that it has been put in order, plus 1 if it awaits a look.

@@ -1,6 +1,6 @@
 //! Datasets' rows, and the queues of the inodes that are yet to follow a change of one.
 
-use super::counter_ids::{RESTYLE_IDS, SETTLE_IDS};
+use super::counter_ids::{POSTPONED_IDS, RESTYLE_IDS, SETTLE_IDS};
 use super::inode::Treatment;
 use super::schema::{Fields, Row, TableId, place_in, sql};
 use super::settings::POLICIES;
@@ -94,6 +94,8 @@ pub enum Queue {
     Settle,
     /// Files whose blocks from an offset on may not have the file's style.
     Restyle,
+    /// Those of them that have had to wait for room, and so come after all the others.
+    Postponed,
 }
 
 impl Queue {
@@ -101,6 +103,7 @@ impl Queue {
         match self {
             Queue::Settle => SETTLE_IDS,
             Queue::Restyle => RESTYLE_IDS,
+            Queue::Postponed => POSTPONED_IDS,
         }
     }
 }

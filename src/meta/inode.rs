@@ -9,8 +9,13 @@ use crate::ids::{DatasetId, Ino};
 
 /// `du` counts a file in whole pages.
 pub const PAGE_BYTES: u64 = 4096;
-/// What a quota counts for an inode besides its data: about the room that its rows take in the logs.
+/// What a quota counts for each name of an inode: about the room that its rows take in the logs.
 pub const FILE_COST_BYTES: u64 = 1024;
+
+/// What a quota counts for an xattr. The logs keep it several times over, with room to grow.
+pub fn xattr_cost_bytes(name: &[u8], len_bytes: usize) -> u64 {
+    16 * (name.len() + len_bytes) as u64
+}
 
 pub(super) const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
@@ -119,9 +124,14 @@ impl Inode {
             .next_multiple_of(PAGE_BYTES)
     }
 
-    /// What it counts towards a quota.
+    /// What it counts towards a quota, without its xattrs.
     pub fn cost_bytes(&self) -> u64 {
-        self.disk_bytes() + FILE_COST_BYTES
+        let names = if self.is_directory() {
+            1
+        } else {
+            self.nlink.max(1)
+        };
+        self.disk_bytes() + u64::from(names) * FILE_COST_BYTES
     }
 
     pub fn kind(&self) -> FileType {

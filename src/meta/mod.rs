@@ -50,9 +50,10 @@ pub use datasets::{Dataset, DatasetSettings, Queue};
 pub use db::Db;
 pub use extent::{Content, Extent, FrameAddress};
 pub use history::{Cohort, Snapshot};
-pub use inode::{FILE_COST_BYTES, Inode, PAGE_BYTES, Time, Treatment};
+pub use inode::{FILE_COST_BYTES, Inode, PAGE_BYTES, Time, Treatment, xattr_cost_bytes};
 pub use limit::{Effort, Limit, in_pages};
 pub use logs::Logs;
+pub use reservations::RESERVED_BY_MODE;
 pub use schema::{Life, Row};
 pub use settings::Settings;
 pub use storage_rows::{

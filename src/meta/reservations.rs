@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::schema::{Fields, Row, TableId, sql};
-use super::{Counter, Db, Limit};
+use super::{Counter, Db, Inode, Limit};
+use crate::coding::Mode;
 use crate::error::Result;
 use crate::ids::Ino;
 use crate::wire::Writer;
@@ -31,7 +32,29 @@ impl Row for Reservation {
     }
 }
 
+/// The modes in which reserved bytes take more room than `df` counts, and their counters.
+pub const RESERVED_BY_MODE: [(Mode, Counter); 2] = [
+    (Mode::L, Counter::ReservedInL),
+    (Mode::M, Counter::ReservedInM),
+];
+
 impl Db {
+    pub fn has_reservations(&self) -> bool {
+        self.counter(Counter::ReservedBytes) > 0
+            || RESERVED_BY_MODE.iter().any(|it| self.counter(it.1) > 0)
+    }
+
+    /// Keeps the counters of the modes in step with an inode that is stored or deleted.
+    pub fn note_reserved(&mut self, old: Option<&Inode>, new: Option<&Inode>) {
+        for (mode, counter) in RESERVED_BY_MODE {
+            let [old, new] = [old, new].map(|inode| {
+                let inode = inode.filter(|it| it.treatment.style.mode == Some(mode));
+                inode.map_or(0, |it| it.reserved_bytes as i64)
+            });
+            self.add(counter, new - old);
+        }
+    }
+
     /// The first reserved ranges that overlap a range of a file, whole and in order.
     pub fn reserved(&self, ino: Ino, range: Range<u64>, limit: Limit) -> Result<Vec<Range<u64>>> {
         let query = "SELECT * FROM reservations WHERE ino = ?1 AND stop > ?2 AND start < ?3

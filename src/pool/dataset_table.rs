@@ -140,33 +140,38 @@ impl DatasetTable {
         db.delete_dataset(id)
     }
 
-    /// Keeps the sums in step with an inode that is stored or deleted.
-    pub(super) fn note_change(&mut self, old: Option<&Inode>, new: Option<&Inode>) {
-        let [old, new] = [old, new].map(|it| it.map(|it| (it.treatment.dataset, it.cost_bytes())));
-        if old != new {
-            self.count(old, u64::saturating_sub);
-            self.count(new, u64::saturating_add);
+    /// Keeps the sums in step with an inode that is stored or deleted. Its xattrs cost so much.
+    pub(super) fn note_change(
+        &mut self,
+        old: Option<&Inode>,
+        new: Option<&Inode>,
+        xattrs_bytes: u64,
+    ) {
+        let [old, new] = [old, new]
+            .map(|it| it.map(|it| (it.treatment.dataset, it.cost_bytes() + xattrs_bytes)));
+        for (inode, sign) in [(old, -1), (new, 1)].into_iter().filter(|_| old != new) {
+            if let Some((id, cost_bytes)) = inode {
+                self.count(id, sign * cost_bytes as i64, sign);
+            }
         }
     }
 
-    fn count(&mut self, inode: Option<(DatasetId, u64)>, combine: fn(u64, u64) -> u64) {
-        let Some((mut id, cost_bytes)) = inode else {
-            return;
+    pub(super) fn count(&mut self, mut id: DatasetId, more_bytes: i64, more_files: i64) {
+        let add = |used_bytes: &mut u64, files: &mut u64| {
+            *used_bytes = used_bytes.saturating_add_signed(more_bytes);
+            *files = files.saturating_add_signed(more_files);
         };
         let Some(own) = self.rows.get_mut(&id) else {
             return;
         };
-        (own.used_bytes, own.files) = (combine(own.used_bytes, cost_bytes), combine(own.files, 1));
+        add(&mut own.used_bytes, &mut own.files);
         self.unsaved.insert(id);
         for _ in 0..self.rows.len() {
             let (Some(dataset), Some(total)) = (self.rows.get(&id), self.totals.get_mut(&id))
             else {
                 break;
             };
-            (total.used_bytes, total.files) = (
-                combine(total.used_bytes, cost_bytes),
-                combine(total.files, 1),
-            );
+            add(&mut total.used_bytes, &mut total.files);
             id = dataset.parent;
         }
     }

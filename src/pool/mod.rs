@@ -48,7 +48,7 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Proposal, Replacement, SettingsChange,
     Whereabouts, create,
 };
-pub use admin::{Concern, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
+pub use admin::{Concern, Contents, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
 pub use admin::{RoomReport, measure_room, read_back};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;

@@ -27,7 +27,7 @@ use crate::error::{Error, Result};
 use crate::host::Host;
 use crate::ids::{BlockId, DriveId, GroupId};
 use crate::layout::policy::Policy;
-use crate::meta::{Block, Counter, Db, Settings};
+use crate::meta::{Block, Counter, Db, RESERVED_BY_MODE, Settings};
 
 pub struct State {
     pub(super) db: Db,
@@ -98,9 +98,14 @@ impl State {
 
     pub fn capacity(&self) -> Capacity<'_> {
         let (dirty_bytes, changed_bytes) = (self.dirty.bytes(), self.db.changed_bytes());
-        self.space
-            .capacity(&self.settings, &self.members, dirty_bytes, changed_bytes)
-            .with_reserved(self.db.counter(Counter::ReservedBytes))
+        let capacity =
+            self.space
+                .capacity(&self.settings, &self.members, dirty_bytes, changed_bytes);
+        let more_bytes = RESERVED_BY_MODE.map(|(mode, counter)| {
+            capacity.room_to_change(self.db.counter(counter), None, Some(mode))
+        });
+        capacity
+            .with_reserved(self.db.counter(Counter::ReservedBytes) + more_bytes.iter().sum::<u64>())
     }
 
     /// What `df` shows.

@@ -320,3 +320,52 @@ fn a_rollback_may_pass_a_quota_and_bring_back_a_link_across_an_edge_but_a_restor
     assert_eq!(paths(&fs.snapshot("alone")), ["top/"]);
     assert_eq!(fs.used(top), 111 * KIB);
 }
+
+#[test]
+fn a_rollback_loses_nothing_to_a_directory_that_has_taken_the_name_of_another() {
+    let fs = Scratch::new();
+    fs.stored(fs.directory(ROOT, "photos"), "old", 3);
+    let downloads = fs.dataset(ROOT, "downloads", snapshots(false));
+    fs.snapshot("then");
+    fs.mv((ROOT, "photos"), (ROOT, "photos.old"), RenameMode::Replace)
+        .unwrap();
+    let photos = fs.dataset(ROOT, "photos", snapshots(false));
+    fs.rmdir(ROOT, b"downloads")
+        .and_then(|()| fs.forget(downloads, 1))
+        .unwrap();
+    for top in [photos, fs.directory(ROOT, "downloads")] {
+        fs.stored(top, "new", 2);
+    }
+    for _ in 0..2 {
+        fs.back_to("then", "/").unwrap();
+        assert_eq!(
+            paths(&fs)
+                .join(", ")
+                .replace(&format!(".from-snapshot-{photos}"), "+"),
+            "downloads/, downloads/new 2, photos+/, photos+/old 3, photos/, photos/new 2"
+        );
+    }
+}
+
+#[test]
+fn links_and_xattrs_count_and_a_file_that_is_replaced_makes_room_for_its_successor() {
+    let fs = Scratch::new();
+    let top = fs.dataset(ROOT, "top", quota(100 * KIB));
+    let (old, new) = (
+        fs.stored(top, "f", 60 * KIB),
+        fs.stored(ROOT, "f", 64 * KIB),
+    );
+    let set = |ino: Ino, len_bytes: usize| {
+        fs.setxattr(ino, b"user.kib", &vec![1; len_bytes - 8], XattrMode::Set)
+    };
+    assert_eq!(errno(set(old, 4096)), Errno::DQUOT);
+    set(old, 1024).and_then(|()| set(new, 64)).unwrap();
+    assert_eq!(fs.used(top), (1 + 61 + 16) * KIB);
+    fs.mv((ROOT, "f"), (top, "f"), RenameMode::Replace).unwrap();
+    assert_eq!(fs.used(top), (1 + 65 + 1) * KIB);
+    let links =
+        (0..100).take_while(|index| fs.link(new, top, format!("{index}").as_bytes()).is_ok());
+    assert_eq!((links.count(), fs.used(top)), (33, 100 * KIB));
+    fs.removexattr(new, b"user.kib").unwrap();
+    assert_eq!(fs.used(top), 99 * KIB);
+}

@@ -2,6 +2,7 @@
 //! Every write of every test is checked against its drive's capacity.
 
 mod codes;
+mod datasets;
 mod filling;
 mod full;
 mod levels;

@@ -9,8 +9,8 @@ use rustix::io::Errno;
 use crate::error::Result;
 use crate::fs::directories::live_directory;
 use crate::fs::rename::check_no_loop;
-use crate::fs::scope::{Spared, is_within};
-use crate::fs::{Fs, MAX_NAME_BYTES, load, require};
+use crate::fs::scope::{Spared, is_within, with_suffix};
+use crate::fs::{Fs, load, require};
 use crate::ids::Ino;
 use crate::meta::{Entry, Inode, Time, Version};
 use crate::pool::{Edit, Likeness, Need, Tree};
@@ -65,10 +65,8 @@ fn holds_spared(tree: &Tree<'_>, spared: &Spared, entry: &Entry) -> Result<bool>
 
 /// Makes way for another inode, with a directory that has to stay.
 fn move_aside(from: Entry) -> Edit {
-    let suffix = format!(".before-rollback-{}", from.ino);
-    let start = &from.name[..from.name.len().min(MAX_NAME_BYTES - suffix.len())];
     Edit::Move {
-        name: [start, suffix.as_bytes()].concat(),
+        name: with_suffix(&from.name, &format!(".before-rollback-{}", from.ino)),
         parent: from.parent,
         from,
     }

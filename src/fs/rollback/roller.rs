@@ -5,6 +5,9 @@
 //! holds, which would never show entries again.
 
 use std::collections::{HashMap, HashSet};
+use std::os::unix::ffi::OsStrExt;
+
+use rustix::fs::FileType;
 
 use super::editor::{Editor, Stale};
 use crate::error::{Error, Result};
@@ -91,21 +94,37 @@ fn find_spared(live: &Fs, old: &Fs, record: RollbackRecord) -> Result<Spared> {
     while had_any && let Some(page) = live.pool.view(|state| changed.next_page(state.db()))? {
         for ino in page {
             let then = old.view(|tree| tree.inode(ino))?;
-            tops.extend(
-                then.filter(|it| it.treatment.skips_snapshots)
-                    .map(|it| it.ino),
-            );
+            if then.is_some_and(|it| it.treatment.skips_snapshots) {
+                tops.push(ino);
+                tops.extend(successor(old, record, ino)?);
+            }
         }
     }
     let mut spared = Spared::default();
     for ino in tops {
         // One that was deleted comes back, as an empty directory.
         if let Some(name) = live.view(|tree| tree.name_of(ino))? {
-            spared.tops.insert(ino);
-            spared.names.insert((name.parent, name.name));
+            spared.add(name);
         }
     }
     Ok(spared)
+}
+
+/// The new directory that had taken the path of an old one when the rollback began.
+fn successor(old: &Fs, record: RollbackRecord, ino: Ino) -> Result<Option<Ino>> {
+    let path = old
+        .pool
+        .paths(old.version)
+        .of_inode(ino)?
+        .unwrap_or_default();
+    let (before, mut ino) = (Fs::of_snapshot(&old.pool, record.from), Ino::ROOT);
+    for name in split(path.as_bytes()) {
+        match before.view(|tree| tree.entry(ino, name))? {
+            Some(entry) if entry.kind == FileType::Directory => ino = entry.ino,
+            _ => return Ok(None),
+        }
+    }
+    Ok(old.view(|tree| tree.inode(ino))?.is_none().then_some(ino))
 }
 
 /// Does the rollback that the pool has recorded. Returns how many inodes it has changed.
@@ -208,9 +227,12 @@ impl Roller<'_> {
             return Ok(self.heir(self.top) == entry.ino);
         }
         let parent = self.originals.get(&entry.parent).copied();
-        let old = self
-            .old
-            .view(|tree| tree.entry(parent.unwrap_or(entry.parent), &entry.name))?;
+        let old = self.old.view(|tree| {
+            tree.entry(
+                parent.unwrap_or(entry.parent),
+                self.editor.spared.old_name(entry),
+            )
+        })?;
         let is_same =
             |old: &Entry| (self.heir(old.parent), self.heir(old.ino)) == (entry.parent, entry.ino);
         old.filter(is_same)
@@ -254,7 +276,16 @@ impl Roller<'_> {
     /// The directories of `names` must be in their places. `outside` is how many other names the
     /// snapshot has for it.
     fn place(&mut self, model: &Inode, names: &[Entry], outside: usize) -> Result<()> {
-        let (live, is_directory) = (self.live, model.is_directory());
+        let (live, spared, is_directory) = (self.live, self.editor.spared, model.is_directory());
+        let is_taken = |entry: &Entry| {
+            spared
+                .stand_in(self.heir(entry.parent), &entry.name)
+                .is_some()
+        };
+        // The snapshot has nothing of such a directory that its successor lacks.
+        if model.treatment.skips_snapshots && names.iter().any(is_taken) {
+            return Ok(());
+        }
         if !self.copies.contains_key(&model.ino) && self.needs_copy(model, outside)? {
             let copy = live.update(Need::OldRows, |tree, _| Ok(tree.reserve_ino()))?;
             self.copies.insert(model.ino, copy);
@@ -268,9 +299,11 @@ impl Roller<'_> {
         for entry in names {
             match self.is.top.clone().filter(|_| self.was.is_top(entry)) {
                 Some((parent, name)) => self.link_top(ino, parent, &name)?,
-                None => self
-                    .editor
-                    .link(ino, self.heir(entry.parent), &entry.name)?,
+                None => {
+                    let parent = self.heir(entry.parent);
+                    let name = spared.stand_in(parent, &entry.name).unwrap_or(&entry.name);
+                    self.editor.link(ino, parent, name)?
+                }
             }
         }
         self.placed

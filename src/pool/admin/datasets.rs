@@ -54,6 +54,14 @@ pub struct DatasetReport {
     pub top: Ino,
 }
 
+/// What a tree holds that is to become a dataset.
+#[derive(Default)]
+pub struct Contents {
+    pub datasets: Vec<DatasetId>,
+    /// Of the files that are in none of those.
+    pub own_bytes: u64,
+}
+
 pub struct Datasets<'a> {
     pool: &'a Pool,
 }
@@ -85,14 +93,14 @@ pub(super) fn check_policies(pool: Policy, dataset: Option<Policy>) -> Result<()
 }
 
 /// Refuses a mode in which the data that a dataset has would no longer fit.
-fn check_fits(state: &State, old: &Dataset, top: &Inode, new: DatasetSettings) -> Result<()> {
-    let (capacity, used_bytes) = (state.capacity(), state.datasets.total(old.id).used_bytes);
-    let Some(mode) = new.policy.and_then(Policy::fixed_mode) else {
+fn check_fits(state: &State, used_bytes: u64, top: &Inode, policy: Option<Policy>) -> Result<()> {
+    let Some(mode) = policy.and_then(Policy::fixed_mode) else {
         return Ok(());
     };
-    let more_bytes = capacity
-        .room_for(used_bytes, Some(mode))
-        .saturating_sub(capacity.room_for(used_bytes, top.treatment.style.mode));
+    let more_bytes =
+        state
+            .capacity()
+            .room_to_change(used_bytes, top.treatment.style.mode, Some(mode));
     match state.room().available_bytes {
         left_bytes if more_bytes > left_bytes => refused(format!(
             "its data may take {} more in Mode-{mode}, and the pool has {} left; delete some, or add a drive",
@@ -132,7 +140,12 @@ fn changed(state: &mut State, top: &Inode, command: DatasetCommand) -> Result<Da
         );
     }
     check_policies(state.settings.policy, new.policy)?;
-    check_fits(state, &dataset, top, new)?;
+    check_fits(
+        state,
+        state.datasets.total(dataset.id).used_bytes,
+        top,
+        new.policy,
+    )?;
     dataset.settings = new;
     Ok(dataset)
 }
@@ -170,8 +183,29 @@ impl Datasets<'_> {
         changed(state, &directory(state, top)?, command).map(drop)
     }
 
-    /// Refuses a new dataset that would lie too deep, given the datasets that it would hold.
-    pub fn check_depth(&self, top: Ino, inner: &[DatasetId]) -> Result<()> {
+    /// Refuses a new dataset that would lie too deep, or whose data wouldn't fit under its policy.
+    pub fn check_new(&self, top: Ino, change: DatasetChange, contents: &Contents) -> Result<()> {
+        let inner = &contents.datasets;
+        self.pool.view(|state| {
+            let follows = |id: &&DatasetId| {
+                state
+                    .datasets
+                    .get(**id)
+                    .is_some_and(|it| it.settings.policy.is_none())
+            };
+            let inner_bytes: u64 = inner
+                .iter()
+                .filter(follows)
+                .map(|id| state.datasets.total(*id).used_bytes)
+                .sum();
+            let policy = change.policy.and_then(|[it]| it);
+            check_fits(
+                state,
+                contents.own_bytes + inner_bytes,
+                &directory(state, top)?,
+                policy,
+            )
+        })?;
         let depth = self.pool.view_tree(Version::Live, |tree| {
             let below = inner.iter().map(|id| tree.datasets().height(*id)).max();
             Ok(tree.datasets().around(tree.dataset_of(top)?).count() + 1 + below.unwrap_or(0))

@@ -28,7 +28,7 @@ mod whereabouts;
 
 pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};
-pub use datasets::{DatasetChange, DatasetCommand, DatasetReport};
+pub use datasets::{Contents, DatasetChange, DatasetCommand, DatasetReport};
 pub use layout_rules::Proposal;
 pub use open::{Access, OpenOptions};
 pub use replace::Replacement;

@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use rustix::io::Errno;
 
 use super::contents::follow_file;
+use super::sums::xattrs_cost_bytes;
 use super::tree::Tree;
 use super::truncate::PIECE_EXTENTS;
 use crate::error::Result;
@@ -76,7 +77,7 @@ impl Tree<'_> {
         }
         let to = self.dataset_of(parent)?;
         match self.name_of(inode.ino)? {
-            None => self.check_arrival(inode.treatment.dataset, to, inode.cost_bytes()),
+            None => self.check_arrival(inode.treatment.dataset, to, self.cost_bytes(inode)?),
             Some(name) if self.dataset_of(name.parent)? == to => Ok(()),
             Some(_) => Err(Errno::XDEV.into()),
         }
@@ -84,10 +85,16 @@ impl Tree<'_> {
 
     /// Refuses to move a name between two directories. Only a file with one name, or a whole
     /// dataset, may change its dataset: of any other directory, nobody knows what it holds.
-    pub fn check_move(&self, ino: Ino, from: Ino, to: Ino) -> Result<()> {
+    /// `ousted` has the new name, and will lose it.
+    pub fn check_move(&self, ino: Ino, from: Ino, to: Ino, ousted: Option<Ino>) -> Result<()> {
         if from == to || self.datasets().is_empty() {
             return Ok(());
         }
+        let mode = self.named(to)?.treatment.style.mode;
+        let freed_bytes = match ousted.map(|ino| self.named(ino)).transpose()? {
+            Some(inode) if inode.nlink == 1 => self.cost_bytes(&inode)?,
+            _ => 0,
+        };
         let (datasets, from, to) = (
             self.datasets(),
             self.dataset_of(from)?,
@@ -103,8 +110,28 @@ impl Tree<'_> {
             }
             Some(moved) => self.check_arrival(from, to, datasets.total(moved.id).used_bytes),
             None if inode.is_directory() || inode.nlink > 1 => Err(Errno::XDEV.into()),
-            None => self.check_arrival(from, to, inode.cost_bytes()),
+            None => {
+                let capacity = self.state.capacity();
+                match capacity.room_to_change(
+                    inode.reserved_bytes,
+                    inode.treatment.style.mode,
+                    mode,
+                ) {
+                    more_bytes @ 1.. if more_bytes > self.state.room().available_bytes => {
+                        Err(Errno::NOSPC.into())
+                    }
+                    _ => self.check_arrival(
+                        from,
+                        to,
+                        self.cost_bytes(&inode)?.saturating_sub(freed_bytes),
+                    ),
+                }
+            }
         }
+    }
+
+    fn cost_bytes(&self, inode: &Inode) -> Result<u64> {
+        Ok(inode.cost_bytes() + xattrs_cost_bytes(&self.state.db, inode.ino)?)
     }
 
     fn check_arrival(&self, from: DatasetId, to: DatasetId, cost_bytes: u64) -> Result<()> {

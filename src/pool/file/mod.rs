@@ -10,6 +10,7 @@ mod new_blocks;
 mod read;
 mod read_back;
 mod share;
+mod sums;
 mod tree;
 mod truncate;
 

@@ -6,12 +6,12 @@ use bytes::Bytes;
 
 use super::contents::{DataPage, treatment_of};
 use super::share::{self, FileRange};
+use super::sums::{note_inode, note_xattr};
 use super::{contents, limits, truncate};
 use crate::error::Result;
-use crate::ids::{DatasetId, Ino};
+use crate::ids::Ino;
 use crate::meta::{
-    Counter, Dataset, Entry, Hidden, Inode, Limit, MAX_XATTRS_BYTES, Queue, Row, TreeRows, Version,
-    Xattr,
+    Counter, Entry, Hidden, Inode, Limit, MAX_XATTRS_BYTES, Row, TreeRows, Version, Xattr,
 };
 use crate::pool::dataset_table::DatasetTable;
 use crate::pool::listings;
@@ -43,6 +43,7 @@ impl TreeRow for Entry {
 
 impl TreeRow for Xattr {
     fn store(&self, state: &mut State) -> Result<()> {
+        note_xattr(state, self.ino, &self.name, Some(self.value.len()))?;
         if state.datasets.has_treatments()
             && state.db.inode(self.ino)?.is_some_and(|it| it.is_hidden)
         {
@@ -50,27 +51,6 @@ impl TreeRow for Xattr {
         } else {
             state.db.put(self)
         }
-    }
-}
-
-/// Keeps the datasets in step with an inode that is about to be stored, or with `None` deleted.
-fn note_inode(state: &mut State, ino: Ino, new: Option<&Inode>) -> Result<()> {
-    if state.datasets.is_empty() {
-        return Ok(());
-    }
-    let old = state.db.inode(ino)?;
-    state.datasets.note_change(old.as_ref(), new);
-    let nlink = new.map_or(0, |new| new.nlink);
-    match state.datasets.at(ino) {
-        Some(&Dataset { id, .. }) if nlink == 0 => state.datasets.remove(&mut state.db, id),
-        // The names that it has left may all be in one dataset.
-        _ if old.is_some_and(|old| {
-            old.treatment.dataset == DatasetId::SEVERAL && old.nlink > nlink
-        }) =>
-        {
-            state.db.queue(Queue::Settle, ino, Some(0))
-        }
-        _ => Ok(()),
     }
 }
 
@@ -273,6 +253,7 @@ impl<'a> Tree<'a> {
     }
 
     pub fn delete_xattr(&mut self, ino: Ino, name: &[u8]) -> Result<()> {
+        note_xattr(self.state, ino, name, None)?;
         self.state.db.delete_xattr(ino, name)
     }
 

@@ -93,7 +93,7 @@ pub struct Capacity<'a> {
     pub(super) changed_bytes: usize,
     /// The dead room that compaction may fail to give back.
     pub(super) doubtful_bytes: u64,
-    /// The file data that `fallocate` has been promised room for.
+    /// The room that `fallocate` has been promised.
     pub(super) reserved_bytes: u64,
 }
 
@@ -517,6 +517,16 @@ impl Capacity<'_> {
         let cost_bytes = self.cost_bytes(mode, self.settings.block_bytes);
         (u128::from(len_bytes) * u128::from(cost_bytes)).div_ceil(self.block_cost_bytes().into())
             as u64
+    }
+
+    /// How much more of that room so much data takes in one mode than in another.
+    pub fn room_to_change(&self, len_bytes: u64, from: Option<Mode>, to: Option<Mode>) -> u64 {
+        match len_bytes {
+            0 => 0,
+            _ => self
+                .room_for(len_bytes, to)
+                .saturating_sub(self.room_for(len_bytes, from)),
+        }
     }
 
     /// Whether a block would take less of each column if it were moved into `mode`.

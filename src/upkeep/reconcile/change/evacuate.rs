@@ -44,7 +44,8 @@ fn choose_method(pool: &Pool, leaving: &[DriveId]) -> Result<Method> {
         .iter()
         .map(|it| data_columns(it.columns.len()))
         .sum::<u64>()
-        + shape.reserve_bytes.div_ceil(column_bytes) * data_columns(shape.width());
+        + shape.reserve_bytes.div_ceil(column_bytes) * data_columns(shape.width())
+        + shape.set_aside_bytes.div_ceil(column_bytes);
     match growth::evacuate(
         shape.layout(),
         leaving,

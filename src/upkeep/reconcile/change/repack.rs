@@ -73,7 +73,7 @@ fn sources_of(pool: &Pool, shape: &Shape) -> Result<Vec<Source>> {
         let blocks = blocks_of(pool, group.id)?;
         let column_bytes = |lightest: Mode| -> u64 {
             let len_bytes = |block: &Block| {
-                let scheme = schemes[block.mode.max(lightest).index()];
+                let scheme = schemes[block.style.mode.unwrap_or(block.mode.max(lightest)).index()];
                 scheme.map_or(0, |scheme| scheme.column_bytes(block.payload_bytes))
             };
             blocks.iter().map(len_bytes).sum()
@@ -121,8 +121,10 @@ impl Repack {
         let all_bytes = shape.at_most().data_slots * settings.column_bytes
             / settings.redundancy.data_columns(width) as u64;
         let padding_groups = 1 + all_bytes / settings.column_bytes / PADDING_GROUPS;
+        let kept_bytes = shape.reserve_bytes
+            + shape.set_aside_bytes / settings.redundancy.data_columns(width) as u64;
         let room_bytes =
-            all_bytes.saturating_sub(padding_groups * settings.column_bytes + shape.reserve_bytes);
+            all_bytes.saturating_sub(padding_groups * settings.column_bytes + kept_bytes);
         let is_roomy = |mode: &Mode| {
             shape.settings.policy == Policy::Adaptive
                 && needed_bytes(*mode) <= room_bytes / 100 * CROWDED_PERCENT

@@ -31,6 +31,8 @@ pub struct Shape {
     pub settings: Settings,
     /// What upkeep needs free, as bytes of one group's column.
     pub reserve_bytes: u64,
+    /// What `fallocate` has been promised. It gives way to a pool that has lost a drive.
+    pub set_aside_bytes: u64,
     rows_bytes_per_block: u64,
     /// Changes only when the pool does, so that a dry run shows the real plan.
     pub seed: u64,
@@ -61,6 +63,8 @@ impl Shape {
                 dedicated: state.members().dedicated(),
                 settings: state.settings(),
                 reserve_bytes: state.capacity().reserve_column_bytes(),
+                set_aside_bytes: state.capacity().set_aside_bytes()
+                    * u64::from(state.members().down_count() == 0),
                 rows_bytes_per_block: state.capacity().rows_bytes_per_block(),
                 seed: state.db().counter(Counter::LastGroup),
             }
