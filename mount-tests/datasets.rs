@@ -54,10 +54,21 @@ fn a_directory_becomes_a_dataset_in_place_and_df_and_du_agree_with_its_quota() {
         "find share -type f -printf '%i %b\\n' | sort -u | awk '{s += int($2 / 8)} END {print s}'",
     );
     let pages: u64 = { blocks }.succeeds().stdout.trim().parse().unwrap();
-    let report = &listed(&pool)[0];
+    let names = pool.shell("find share -printf x").succeeds().stdout.len() as u64;
+    let xattrs = pool
+        .shell("getfattr -RPh -d -m - -e hex share")
+        .succeeds()
+        .stdout;
+    let pairs = xattrs
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .filter_map(|line| line.split_once('='));
+    let xattr_bytes: usize = pairs
+        .map(|(name, value)| name.len() + value.len().saturating_sub(2) / 2)
+        .sum();
     assert_eq!(
-        number(report, "used_bytes"),
-        pages * 4096 + number(report, "files") * 1024
+        number(&listed(&pool)[0], "used_bytes"),
+        pages * 4096 + names * 1024 + 16 * xattr_bytes as u64
     );
     pool.shell("rm share/large; head -c 1M /dev/urandom > share/small")
         .succeeds();

@@ -98,7 +98,7 @@ impl Policy {
 
     /// About how many compressed bytes upkeep will raise to a lighter mode, once the pool is idle.
     pub fn bytes_to_raise(self, fill: &Fill) -> u64 {
-        let h_bytes = fill.payload_bytes[Mode::H.index()];
+        let h_bytes = fill.coded_bytes();
         match self.fixed_mode() {
             Some(mode) => fill.payload_bytes[mode.index() + 1..].iter().sum(),
             None if self == Self::Paper || Reencoder::default().upward(fill).is_none() => 0,
@@ -149,6 +149,8 @@ pub struct Fill {
     pub used_bytes: u64,
     /// Compressed bytes in each mode, by [`Mode::index`].
     pub payload_bytes: [u64; 3],
+    /// The part of Mode-H that is in groups of whole copies, which no other mode would better.
+    pub mirrored_bytes: u64,
     pub redundancy: Redundancy,
     pub width: usize,
 }
@@ -157,6 +159,10 @@ impl Fill {
     /// The share of the raw space in use.
     pub fn share(&self) -> f64 {
         self.share_of(self.used_bytes as f64)
+    }
+
+    fn coded_bytes(&self) -> u64 {
+        self.payload_bytes[Mode::H.index()].saturating_sub(self.mirrored_bytes)
     }
 
     fn share_of(&self, raw_bytes: f64) -> f64 {
@@ -286,6 +292,6 @@ impl Reencoder {
         let under_way = self.last.is_some_and(|last| last.from == from);
         let limit = if under_way { H_TO_M.high } else { H_TO_M.low };
         let roomy = fill.share() < limit || fill.share_all_in(to, 0) < ALL_BACK_TO_M;
-        (roomy && from != to && fill.holds(from)).then_some(Conversion { from, to })
+        (roomy && from != to && fill.coded_bytes() > 0).then_some(Conversion { from, to })
     }
 }

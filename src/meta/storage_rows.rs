@@ -233,6 +233,11 @@ pub struct Group {
 }
 
 impl Group {
+    /// Whether each column is a whole copy.
+    pub fn is_mirror(&self) -> bool {
+        self.drives.len() <= self.redundancy.copies()
+    }
+
     /// How a block is coded that uses so many of its columns.
     pub fn scheme(&self, mode: Mode, width: usize) -> Option<Scheme> {
         Scheme::new(mode, self.code, self.redundancy, width)

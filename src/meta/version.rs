@@ -77,10 +77,14 @@ impl<'a> TreeRows<'a> {
         let from =
             |table: TableId| format!("{0} {1}", table.name(), filter.replace("{}", table.name()));
         let (live, old) = (from(R::TABLE), from(R::TABLE.old().unwrap_or(R::TABLE)));
-        let query = format!(
-            "SELECT {fields}, 0 FROM {live} AND born < ?1
-             UNION ALL SELECT {fields}, died FROM {old} AND born < ?1 AND died >= ?1 {order}"
-        );
+        // Looking through the old rows for one that is live would read them all.
+        let query = match self.version {
+            Version::Live => format!("SELECT {fields}, 0 FROM {live} AND born < ?1 {order}"),
+            _ => format!(
+                "SELECT {fields}, 0 FROM {live} AND born < ?1
+                 UNION ALL SELECT {fields}, died FROM {old} AND born < ?1 AND died >= ?1 {order}"
+            ),
+        };
         self.db.rows(&query, params)
     }
 

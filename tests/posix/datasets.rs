@@ -155,9 +155,9 @@ fn only_single_files_and_whole_datasets_cross_an_edge() {
     );
     fs.mv((ROOT, "one"), (other, "one"), RenameMode::Replace)
         .unwrap();
-    assert_eq!(fs.used(other), 12 * KIB);
+    assert_eq!(fs.used(other), 13 * KIB);
     fs.change_dataset(one, DatasetCommand::Remove, &()).unwrap();
-    assert_eq!(fs.used(other), 12 * KIB);
+    assert_eq!(fs.used(other), 13 * KIB);
     fs.link(file, other, b"f").unwrap();
 
     let deepest =
@@ -209,7 +209,7 @@ fn a_tree_may_be_rearranged_while_it_becomes_a_dataset_and_that_goes_on_after_a_
         links += 1;
     }
     assert!(links > 100);
-    assert_eq!(fs.used(top), 401 * KIB);
+    assert_eq!(fs.used(top), (401 + links) * KIB);
     assert_eq!(paths(&fs.snapshot("after")), ["outside/", "top/"]);
 }
 

@@ -239,6 +239,7 @@ struct FreeSpace<'a> {
 impl<'a> FreeSpace<'a> {
     fn new(array: &'a Array<'a>, policy: Policy) -> Self {
         let fill = Fill {
+            mirrored_bytes: 0,
             capacity_bytes: array.raw_bytes(array.uncompressed()) * array.args.addresses() as u64,
             used_bytes: 0,
             payload_bytes: [0; 3],

@@ -16,6 +16,7 @@ impl Model {
     fn new(width: usize) -> Self {
         Self {
             fill: Fill {
+                mirrored_bytes: 0,
                 capacity_bytes: 3000 * BLOCK_BYTES,
                 used_bytes: 0,
                 payload_bytes: [0; 3],

@@ -40,7 +40,10 @@ fn next_misfit(state: &mut State, queue: Queue) -> Result<Option<(Block, Extent,
             && block.condition != BlockCondition::Lost
             && !has_too_many_copies(&block)
         {
-            state.db.queue(queue, ino, Some(extent.start))?;
+            // A file that waits is looked at again and again, which must give no commit any work.
+            if extent.start != offset {
+                state.db.queue(queue, ino, Some(extent.start))?;
+            }
             return Ok(Some((block, extent, style)));
         }
     }

@@ -482,6 +482,7 @@ impl Capacity<'_> {
             capacity_bytes: column_bytes * width as u64,
             used_bytes: sums.used_bytes / self.data_columns() * width as u64,
             payload_bytes: usage.unpinned_bytes(),
+            mirrored_bytes: sums.mirrored_bytes,
             redundancy: self.settings.redundancy,
             width,
         }

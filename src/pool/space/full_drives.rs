@@ -92,8 +92,11 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
             || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
     };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
-        let is_skipped = log.groups.on_drive(member.id()).skipped_bytes > 0;
-        let has_less = left_bytes + log.settings.column_bytes < needed_bytes;
+        let used = log.groups.on_drive(member.id());
+        let is_skipped = used.skipped_bytes > 0;
+        // The others were given the gain that wasn't counted for this one.
+        let doubt_bytes = used.shrinkable_bytes.min(used.skipped_bytes) * u64::from(may_shrink);
+        let has_less = left_bytes + doubt_bytes + log.settings.column_bytes < needed_bytes;
         let lags = if member.is_bypassed() {
             *left_bytes < 2 * low_bytes && (is_skipped || has_less)
         } else if is_skipped {

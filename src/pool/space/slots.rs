@@ -157,6 +157,20 @@ impl<'a> DriveSlots<'a> {
         });
         let may_join = |slots: &Slots| !settings.has_auto_width || slots.free() > 0;
         let mut drives: Vec<Slots> = chosen.into_iter().map(slots).filter(may_join).collect();
+        // Room that blocks have skipped counts as free. It is kept for widening those, which a
+        // group that lacks some drives would make impossible.
+        if settings.has_auto_width && drives.len() < self.usable().count().min(settings.width) {
+            let skipped_bytes = |it: &Slots| self.0.groups.on_drive(it.drive).skipped_bytes;
+            let counts_twice = |it: &Slots| {
+                self.0
+                    .members
+                    .get(it.drive)
+                    .is_some_and(Member::is_limited_by_host)
+            };
+            drives.retain(|it| {
+                !counts_twice(it) || it.free() * settings.column_bytes > skipped_bytes(it)
+            });
+        }
         let lacking = settings.width.saturating_sub(drives.len());
         drives.extend(others.into_iter().map(slots).filter(may_join).take(lacking));
         let width = settings.width_on(drives.len());

@@ -134,6 +134,8 @@ pub struct Sums {
     pub groups: u64,
     /// How many of those have less redundancy than new ones get.
     pub weaker_groups: u64,
+    /// See [`Fill::mirrored_bytes`](crate::layout::policy::Fill::mirrored_bytes).
+    pub mirrored_bytes: u64,
     pub patch_bytes: u64,
     pub(super) drives: BTreeMap<DriveId, DriveUse>,
 }
@@ -248,6 +250,11 @@ impl Sums {
         let whole_bytes = row.column_bytes * in_the_end;
         apply(&mut self.groups, 1);
         apply(&mut self.weaker_groups, is_weaker.into());
+        let [.., h_bytes] = row.usage.unpinned_bytes();
+        apply(
+            &mut self.mirrored_bytes,
+            h_bytes * u64::from(row.is_mirror()),
+        );
         apply(&mut self.whole_bytes, whole_bytes);
         apply(&mut self.used_bytes, row.usage.used_bytes * in_the_end);
         apply(

@@ -346,8 +346,12 @@ impl Tasks {
 
     /// Of the blocks in a lighter mode than H, it takes only those that would get shorter.
     fn convert(&mut self, pool: &Pool, Conversion { from, to }: Conversion) -> Stepped {
-        let holds = |_: &State, group: &Group| {
-            group.kind == GroupKind::Data && group.usage.unpinned_bytes()[from.index()] > 0
+        let holds = |state: &State, group: &Group| {
+            let is_raised_already =
+                from == Mode::H && group.is_mirror() && state.settings().policy == Policy::Adaptive;
+            group.kind == GroupKind::Data
+                && group.usage.unpinned_bytes()[from.index()] > 0
+                && !is_raised_already
         };
         let gains = |state: &State, block: &Block| {
             block.mode == from
