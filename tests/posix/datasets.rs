@@ -129,17 +129,22 @@ fn a_quota_refuses_whatever_would_grow_and_nothing_else() {
 }
 
 #[test]
-fn only_single_files_and_whole_datasets_cross_an_edge() {
+fn only_single_files_empty_directories_and_whole_datasets_cross_an_edge() {
     let fs = Scratch::new();
     let [one, other] =
         ["one", "other"].map(|name| fs.dataset(ROOT, name, DatasetChange::default()));
     let (file, plain) = (fs.stored(one, "f", 8 * KIB), fs.directory(one, "plain"));
     assert_eq!(errno(fs.link(file, other, b"f")), Errno::XDEV);
+    for (from, to, gain_bytes) in [(one, other, KIB), (other, one, 0)] {
+        fs.mv((from, "plain"), (to, "plain"), RenameMode::Replace)
+            .unwrap();
+        assert_eq!(fs.used(other), KIB + gain_bytes);
+    }
+    fs.link(file, plain, b"twin").unwrap();
     assert_eq!(
         errno(fs.mv((one, "plain"), (ROOT, "plain"), RenameMode::Replace)),
         Errno::XDEV
     );
-    fs.link(file, plain, b"twin").unwrap();
     assert_eq!(
         errno(fs.mv((one, "f"), (other, "f"), RenameMode::Replace)),
         Errno::XDEV

@@ -82,8 +82,8 @@ impl Tree<'_> {
         }
     }
 
-    /// Refuses to move a name between two directories. Only a file with one name, or a whole
-    /// dataset, may change its dataset: of any other directory, nobody knows what it holds.
+    /// Refuses to move a name between two directories. Only a file with one name, an empty directory
+    /// or a whole dataset may change its dataset: of any other directory, nobody knows what it holds.
     pub fn check_move(&self, ino: Ino, from: Ino, to: Ino) -> Result<()> {
         if from == to || self.datasets().is_empty() {
             return Ok(());
@@ -102,8 +102,17 @@ impl Tree<'_> {
                 Err(Errno::MLINK.into())
             }
             Some(moved) => self.check_arrival(from, to, datasets.total(moved.id).used_bytes),
-            None if inode.is_directory() || inode.nlink > 1 => Err(Errno::XDEV.into()),
+            None if !self.moves_alone(&inode)? => Err(Errno::XDEV.into()),
             None => self.check_arrival(from, to, inode.cost_bytes()),
+        }
+    }
+
+    /// Whether renaming an inode takes no other name along, and leaves none of its own behind.
+    fn moves_alone(&self, inode: &Inode) -> Result<bool> {
+        if inode.is_directory() {
+            Ok(self.entries_after(inode.ino, 0, Limit::ONE)?.is_empty())
+        } else {
+            Ok(inode.nlink <= 1)
         }
     }
 
