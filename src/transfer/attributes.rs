@@ -1,14 +1,17 @@
 //! What a copy keeps besides the contents: owner, mode, times, and xattrs, which include ACLs.
 
 use std::ffi::{OsStr, OsString};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
+use rustix::process::{getegid, geteuid};
 
+use super::root::reopen;
 use super::stat::{Stat, Time};
 
 /// The security policy labels a file by where it is, so a copy needn't have the same label.
@@ -84,6 +87,11 @@ impl Attributes {
         Ok(Attributes { stat, xattrs })
     }
 
+    pub fn of_dir(dir: impl AsFd) -> rustix::io::Result<Attributes> {
+        let dir = reopen(dir)?;
+        Attributes::read(Node::Open(dir.as_fd()), Stat::of(&dir)?)
+    }
+
     /// The mode to make a copy with. It is the final one if that saves a call and is in no step's way.
     pub fn first_mode(&self) -> Mode {
         let writable = if self.xattrs.is_empty() { 0 } else { 0o600 };
@@ -94,6 +102,31 @@ impl Attributes {
     pub fn are_like(&self, other: &Attributes) -> bool {
         let traits = |it: &Stat| (it.kind, it.mode, it.owner, it.rdev);
         traits(&self.stat) == traits(&other.stat) && self.own_xattrs().eq(other.own_xattrs())
+    }
+
+    /// A hash of the owner, the mode and the xattrs, by which one run notices a change of them.
+    pub fn fingerprint(&self) -> i64 {
+        let mut hasher = DefaultHasher::new();
+        (self.stat.mode, self.stat.owner).hash(&mut hasher);
+        self.own_xattrs().for_each(|it| it.hash(&mut hasher));
+        hasher.finish() as i64
+    }
+
+    /// Whether they are what a plain `mkdir` by this user gives, so that nobody has chosen them.
+    pub fn are_plain(&self) -> bool {
+        let user = (geteuid().as_raw(), getegid().as_raw());
+        (self.stat.mode, self.stat.owner) == (0o755, user) && self.own_xattrs().next().is_none()
+    }
+
+    /// Gives them to a directory in place of its `old` ones. It keeps its times.
+    pub fn replace(&self, dir: BorrowedFd<'_>, old: &Attributes) -> io::Result<()> {
+        let is_dropped = |key: &OsString| self.xattrs.iter().all(|it| it.0 != *key);
+        for (key, _) in old.own_xattrs().filter(|it| is_dropped(&it.0)) {
+            fs::fremovexattr(dir, key)?;
+        }
+        let mut new = self.clone();
+        (new.stat.accessed, new.stat.modified) = (old.stat.accessed, old.stat.modified);
+        new.apply(Node::Open(dir), &old.stat)
     }
 
     fn own_xattrs(&self) -> impl Iterator<Item = &(OsString, Vec<u8>)> {
@@ -151,7 +184,7 @@ impl Attributes {
 /// Says which attribute was refused. An error that is about the whole filesystem stays as it is.
 fn lacks(what: &str, errno: Errno) -> io::Error {
     match errno {
-        Errno::PERM if !rustix::process::geteuid().is_root() => {
+        Errno::PERM if !geteuid().is_root() => {
             io::Error::other(format!("its {what} can't be kept; run this as root"))
         }
         Errno::IO | Errno::NOTCONN | Errno::CONNABORTED | Errno::ROFS => errno.into(),

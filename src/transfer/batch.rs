@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use rustix::fs::{self, AtFlags};
+use rustix::io::Errno;
 
 use super::contents::Contents;
 use super::context::Context;
@@ -19,7 +20,7 @@ use super::parallel::in_parallel;
 use super::root::{Root, open_file};
 use super::stat::Stat;
 use super::survey::disk_of;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, shown};
 use crate::ids::Ino;
 use crate::pool::ReadBack;
 
@@ -161,7 +162,7 @@ fn place(context: Context<'_>, copy: &mut Copied<'_>) -> Result<(), Setback> {
         first = Some((dir_of(context, twin)?, &twin.name));
     }
     let mut staged = copy.staged.take();
-    for (link, place) in copy.item.links.iter().zip(&copy.places) {
+    for (link, place) in copy.item.links.iter().zip(&mut copy.places) {
         if place.found_in.is_some() {
             continue;
         }
@@ -174,10 +175,46 @@ fn place(context: Context<'_>, copy: &mut Copied<'_>) -> Result<(), Setback> {
             (None, None) => unreachable!("a copy is new or has a twin"),
         }
         .and_then(|()| destination.root().sync_entry(&dir.fd))
+        .and_then(|()| Stat::at(&dir.fd, &place.name))
+        .map(|stat| place.stat = Some(stat))
         .map_err(|errno| destination.setback(errno))?;
         first.get_or_insert((dir, &place.name));
     }
     Ok(())
+}
+
+/// Whether one of a copy's names still leads to it. A rollback or another program may have taken
+/// it away since it was placed, and the original is then the only file.
+fn check_placed(context: Context<'_>, copy: &Copied<'_>, number: usize) -> Result<(), Setback> {
+    let place = &copy.places[number];
+    let destination = &context.ends.destinations[place.found_in.unwrap_or(copy.destination)];
+    let dir = destination.find_dir(&copy.item.links[number].dir)?;
+    match (dir.map(|it| Stat::at(&it.fd, &place.name)), &place.stat) {
+        (Some(Ok(now)), Some(placed)) if now.is_unwritten_since(placed) => Ok(()),
+        (Some(Err(errno)), _) if errno != Errno::NOENT => Err(destination.setback(errno)),
+        _ => Err(Setback::Left(
+            "its copy was deleted or changed during the move".into(),
+        )),
+    }
+}
+
+/// Says so if a file's names have other hard links than they had. That comes of twins, which are
+/// never replaced and keep their own links.
+fn warn_of_links(context: Context<'_>, copy: &Copied<'_>) {
+    let found = copy
+        .places
+        .iter()
+        .filter(|it| it.found_in.is_some())
+        .count();
+    let change = match &copy.twins[..] {
+        [_, _, ..] => "loses a hard link, since separate equal files had its names",
+        [twin] if found < copy.places.len() && twin.stat.links as usize > found => {
+            "gains hard links, since an equal file with further names had one of its names"
+        }
+        _ => return,
+    };
+    let path = shown(&context.path_of(&copy.item.links[0]));
+    context.ledger.warn(&format!("{path} {change}"));
 }
 
 /// Deletes an original unless it is to be kept, and notes how that went.
@@ -186,7 +223,9 @@ fn delete_original(context: Context<'_>, copy: &Copied<'_>) -> Result<()> {
     let deleted = if ends.keeps {
         Ok(())
     } else {
-        original::delete(&ends.sources, &copy.item, &copy.stat)
+        original::delete(&ends.sources, &copy.item, &copy.stat, |it| {
+            check_placed(context, copy, it)
+        })
     };
     let moved: usize = match deleted {
         Ok(()) | Err(Kept::From(_, Setback::Gone)) => links.len(),
@@ -198,6 +237,7 @@ fn delete_original(context: Context<'_>, copy: &Copied<'_>) -> Result<()> {
             context.leave(&links[place..], setback).map(|()| place)?
         }
     };
+    warn_of_links(context, copy);
     let duplicates = copy.places[..moved]
         .iter()
         .filter(|it| it.found_in.is_some())

@@ -1,14 +1,17 @@
 //! Reading, writing and comparing the bytes of files, without touching their holes.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{self, Advice, OFlags, SeekFrom};
 use rustix::io::Errno;
 
+use super::root::open_file;
 use super::stat::Stat;
 use crate::digest::{Digest, PAGE_BYTES, is_blank};
 use crate::drive::read_directly;
@@ -19,6 +22,8 @@ const CHUNK_BYTES: u64 = 1 << 20;
 const DIRECT_CHUNK_BYTES: u64 = 8 << 20;
 /// Linux cuts each request to read ahead to the disk's limit, which is this by default.
 const ADVICE_BYTES: u64 = 128 << 10;
+/// So many runs of a file's data are measured for the plan, and all after them counts as data.
+const MAX_MEASURED_RUNS: usize = 16_384;
 
 /// An open file, and the size that it had then.
 pub struct Contents {
@@ -155,6 +160,29 @@ impl Contents {
         }
         Ok(digest.finish(self.size_bytes))
     }
+}
+
+/// About how many bytes a copy of a file writes. Room that `fallocate` has set aside counts as
+/// allocated, and only seeking shows that it holds no data, so a large file is asked for its holes.
+pub fn data_bytes_at(dir: impl AsFd, name: &OsStr, stat: &Stat) -> u64 {
+    let most_bytes = stat.data_bytes();
+    let measure = |file: File| {
+        let (mut offset, mut sum_bytes): (u64, u64) = (0, 0);
+        for _ in 0..MAX_MEASURED_RUNS {
+            let start = match fs::seek(&file, SeekFrom::Data(offset)) {
+                Err(Errno::NXIO) => return Ok(sum_bytes),
+                start => start?,
+            };
+            offset = fs::seek(&file, SeekFrom::Hole(start))?;
+            sum_bytes += offset.saturating_sub(start);
+        }
+        Ok(sum_bytes + stat.size_bytes.saturating_sub(offset))
+    };
+    if most_bytes <= CHUNK_BYTES {
+        return most_bytes;
+    }
+    let measured = open_file(dir, name).and_then(measure);
+    measured.map_or(most_bytes, |bytes| bytes.min(most_bytes))
 }
 
 /// Writes all but the pages of zeros, which stay holes. Gives the end of the last write, or 0.

@@ -1,7 +1,6 @@
 //! What the steps of a move share, and the making of directories, which any of them may need.
 
 use std::io::ErrorKind;
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use std::sync::OnceLock;
@@ -15,7 +14,6 @@ use super::destination::Dir;
 use super::ends::Ends;
 use super::inventory::Link;
 use super::ledger::{Ledger, Setback};
-use super::root::reopen;
 use super::staging::{Staged, Staging};
 use super::stat::Stat;
 use crate::error::{Error, Result};
@@ -70,8 +68,7 @@ impl<'a> Context<'a> {
             &self.ends.sources[source],
         );
         to.reach_dir(path, |parent, name, path| {
-            let read = |dir| Attributes::read(Node::Open(AsFd::as_fd(&dir)), Stat::of(&dir)?);
-            let attributes = from.open_dir(path).and_then(reopen).and_then(read);
+            let attributes = from.open_dir(path).and_then(Attributes::of_dir);
             let mut attributes = attributes.map_err(|it| Setback::of_source(from.path(), it))?;
             attributes.stat.mode = mode_while_filling(attributes.stat.mode);
 

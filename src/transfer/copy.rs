@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use super::attributes::{Attributes, Node};
 use super::contents::write_sparsely;
 use super::context::Context;
-use super::destination::{Dir, names_for};
+use super::datasets::{SPANNING_ADVICE, spans_datasets};
+use super::destination::Dir;
 use super::inventory::{Item, Link, Presence};
 use super::ledger::Setback;
 use super::original::{self, Entry};
@@ -36,6 +37,8 @@ pub struct Place {
     pub name: OsString,
     /// The destination that has an equal file by this name, if any does.
     pub found_in: Option<usize>,
+    /// The file that has this name, once the twin is found or the copy is placed.
+    pub stat: Option<Stat>,
 }
 
 /// A file whose copy is whole, but is neither known to be durable nor verified.
@@ -137,6 +140,12 @@ impl<'a> Copy<'a> {
                 let place = self.find_place(link, &original, &mut twins, &mut digest)?;
                 self.places.push(place);
             }
+            let lacks_name = self.places.iter().any(|it| it.found_in.is_none());
+            if lacks_name && spans_datasets(self.context.ends, &self.item.links) {
+                return Err(Setback::Left(format!(
+                    "it has a hard link that would cross a dataset's edge; {SPANNING_ADVICE}"
+                )));
+            }
         }
         let stat = original.attributes.stat;
         let mut staged: Option<(Staged<'a>, u64)> = None;
@@ -200,7 +209,7 @@ impl<'a> Copy<'a> {
                 dirs.extend(destination.find_dir(&link.dir)?.map(|dir| (number, dir)));
             }
         }
-        for name in names_for(&link.name) {
+        for name in destinations[self.destination].names_for(&link.dir, &link.name) {
             let mut is_free = true;
             for (destination, dir) in &dirs {
                 let stat = match Stat::at(&dir.fd, &name) {
@@ -223,12 +232,14 @@ impl<'a> Copy<'a> {
                 return Ok(Place {
                     name,
                     found_in: Some(*destination),
+                    stat: Some(stat),
                 });
             }
             if is_free {
                 return Ok(Place {
                     name,
                     found_in: None,
+                    stat: None,
                 });
             }
         }

@@ -1,21 +1,23 @@
 //! A tree that is moved into, and where in it each directory of the sources belongs.
 //!
 //! Nothing in it is replaced. What finds its name taken gets the first of its other names that is
-//! free, or that a run before has given it. That depends only on what the tree holds, so every run
-//! finds the same names.
+//! free, or that a run before has given it. It passes over those that a source has as a real name.
+//! A directory has the same name in every destination, so that mergerfs can join them.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::ledger::Setback;
-use super::root::{Root, open_beneath};
+use super::root::{LOST_AND_FOUND, Root, open_beneath};
 use super::stat::{Identity, Stat};
+use crate::error::Result;
 use crate::fs::MAX_NAME_BYTES;
 
 /// The places of so many directories are remembered.
@@ -24,7 +26,7 @@ const MAX_KNOWN_DIRS: usize = 16_384;
 const MAX_EXTENSION_BYTES: usize = 16;
 
 /// A name, and then the others that its file may have: `a.txt`, `a.conflict-1.txt` and so on.
-pub fn names_for(name: &OsStr) -> impl Iterator<Item = OsString> + '_ {
+fn names_for(name: &OsStr) -> impl Iterator<Item = OsString> + '_ {
     let other = move |number: u64| {
         let bytes = name.as_bytes();
         let dot = bytes.iter().rposition(|byte| *byte == b'.');
@@ -48,19 +50,55 @@ pub struct Dir {
     pub path: PathBuf,
 }
 
-pub struct Destination {
-    root: Root,
+/// What decides, besides a destination's own contents, which names it may give.
+pub struct Surroundings {
+    sources: Vec<Root>,
+    destinations: Vec<Root>,
     /// The directories that must get no file, such as the pool's drives.
     off_limits: BTreeSet<Identity>,
+}
+
+impl Surroundings {
+    pub fn new(
+        sources: &[Root],
+        destinations: &[Root],
+        off_limits: &BTreeSet<Identity>,
+    ) -> Result<Surroundings> {
+        let again = |root: &Root| root.below(Path::new(""));
+        let is_disk = |it: &&Root| !it.is_pool() && Stat::of(it).is_ok_and(|it| it.is_mountpoint);
+        let lost = |root: &Root| Some(Stat::at(root, LOST_AND_FOUND.as_ref()).ok()?.identity);
+        let lost = destinations.iter().filter(is_disk).filter_map(lost);
+        Ok(Surroundings {
+            sources: sources.iter().map(again).collect::<Result<_>>()?,
+            destinations: destinations.iter().map(again).collect::<Result<_>>()?,
+            off_limits: off_limits.iter().copied().chain(lost).collect(),
+        })
+    }
+
+    /// Whether what was found at a path of a destination keeps a directory from having that path.
+    fn is_in_way(&self, root: &Root, path: &Path, found: &rustix::io::Result<OwnedFd>) -> bool {
+        match found {
+            Ok(fd) => {
+                Stat::of(fd).is_ok_and(|it| self.off_limits.contains(&it.identity))
+                    || (!root.is_pool() && root.has_drive_at(fd, path))
+            }
+            Err(errno) => matches!(*errno, Errno::NOTDIR | Errno::LOOP | Errno::XDEV),
+        }
+    }
+}
+
+pub struct Destination {
+    root: Root,
+    surroundings: Arc<Surroundings>,
     /// For a directory's path in the sources, its path here.
     known: Mutex<HashMap<PathBuf, PathBuf>>,
 }
 
 impl Destination {
-    pub fn new(root: Root, off_limits: BTreeSet<Identity>) -> Destination {
+    pub fn new(root: Root, surroundings: Arc<Surroundings>) -> Destination {
         Destination {
             root,
-            off_limits,
+            surroundings,
             known: Mutex::default(),
         }
     }
@@ -71,6 +109,32 @@ impl Destination {
 
     pub fn setback(&self, error: impl Into<std::io::Error>) -> Setback {
         Setback::of_destination(self.root.path(), error)
+    }
+
+    /// The names that may be given to what has `name` in the directory `dir` of the sources.
+    pub fn names_for<'a>(
+        &'a self,
+        dir: &'a Path,
+        name: &'a OsStr,
+    ) -> impl Iterator<Item = OsString> + 'a {
+        names_for(name).filter(move |other| {
+            let has_it = |it: &Root| it.open_dir(dir).and_then(|it| Stat::at(it, other)).is_ok();
+            other == name || !self.surroundings.sources.iter().any(has_it)
+        })
+    }
+
+    /// Whether another destination has something by a name that a directory can't be merged with.
+    fn is_taken_elsewhere(&self, parent: &Path, name: &Path) -> bool {
+        let is_taken = |root: &Root| {
+            root.open_dir(parent).is_ok_and(|dir| {
+                let found = open_beneath(dir, name);
+                self.surroundings
+                    .is_in_way(root, &parent.join(name), &found)
+            })
+        };
+        let all = self.surroundings.destinations.iter();
+        all.filter(|it| it.identity() != self.root.identity())
+            .any(is_taken)
     }
 
     /// The directory that stands for the one at `path` in the sources, if it has been made.
@@ -90,21 +154,22 @@ impl Destination {
     ) -> Result<Dir, Setback> {
         let (mut above, mut dir) = self.nearest_known(path)?;
         for name in path.iter().skip(above.iter().count()) {
+            let parent = above.clone();
             above.push(name);
-            for name in names_for(name) {
+            for name in self.names_for(&parent, name) {
+                let here = dir.path.join(&name);
+                if self.is_taken_elsewhere(&dir.path, Path::new(&name)) {
+                    continue;
+                }
                 let mut opened = open_beneath(&dir.fd, Path::new(&name));
                 if matches!(opened, Err(Errno::NOENT)) {
                     make(&dir, &name, &above)?;
                     opened = open_beneath(&dir.fd, Path::new(&name));
                 }
-                match opened.and_then(|fd| Ok((Stat::of(&fd)?.identity, fd))) {
-                    Ok((identity, fd)) if !self.off_limits.contains(&identity) => {
-                        dir.fd = fd;
-                        dir.path.push(name);
-                        break;
-                    }
-                    Ok(_) | Err(Errno::NOTDIR | Errno::LOOP | Errno::XDEV) => {}
-                    Err(errno) => return Err(self.setback(errno)),
+                if !self.surroundings.is_in_way(&self.root, &here, &opened) {
+                    let fd = opened.map_err(|errno| self.setback(errno))?;
+                    dir = Dir { fd, path: here };
+                    break;
                 }
             }
             let mut known = self.known.lock();

@@ -4,6 +4,7 @@
 //! end with are recorded in a staging directory before any file is moved, and a later run goes by
 //! that record.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
@@ -16,12 +17,13 @@ use serde::{Deserialize, Serialize};
 
 use super::attributes::{Attributes, Node, timestamps};
 use super::context::{Context, mode_while_filling};
+use super::datasets::dataset_tops;
 use super::destination::{Destination, Dir};
 use super::inventory::{Inventory, SourceDir};
 use super::ledger::Setback;
 use super::root::{Root, list, open_file, reopen};
 use super::staging::{STAGING, Staging, TIMES};
-use super::stat::{Stat, Time};
+use super::stat::{Identity, Stat, Time};
 use crate::error::{Error, Result, shown};
 use crate::units::json_path;
 
@@ -80,16 +82,20 @@ impl<'a> Directories<'a> {
         Ok(())
     }
 
-    /// An empty top takes the first source's attributes. Any other is merged with, like a directory
-    /// below it.
+    /// An empty top takes the first source's attributes, unless somebody has given it its own. Any
+    /// other is merged with, like a directory below it.
     fn begin_top(&self, root: &Root) -> Result<()> {
         let stat = Stat::of(root).map_err(Error::at(root.path()))?;
         if !is_empty(root).map_err(Error::at(root.path()))? {
             return self.inventory.raise_time(Path::new(""), stat.modified);
         }
-        let source = &self.context.ends.sources[0];
+        let ends = self.context.ends;
+        if !ends.makes_top && !Attributes::of_dir(root).is_ok_and(|it| it.are_plain()) {
+            return Ok(());
+        }
+        let source = &ends.sources[0];
         let copy = || {
-            let mut attributes = Attributes::read(Node::Open(source.as_fd()), Stat::of(source)?)?;
+            let mut attributes = Attributes::of_dir(source)?;
             attributes.stat.mode = mode_while_filling(attributes.stat.mode);
             attributes.apply(Node::Open(root.as_fd()), &stat)
         };
@@ -170,8 +176,10 @@ impl<'a> Directories<'a> {
         if !ends.keeps {
             let noted = ledger.noted_paths();
             for source in sources {
-                self.inventory
-                    .visit_dirs(source, false, |dir| self.remove(dir, noted.as_deref()))?;
+                let datasets = dataset_tops(&ends.sources[source]);
+                self.inventory.visit_dirs(source, false, |dir| {
+                    self.remove(dir, &datasets, noted.as_deref())
+                })?;
                 // A source whose disk has failed has had its files listed, and ends nothing else.
                 if let Err(error) = ends.sources[source].sync() {
                     ledger.warn(&format!("the deletions may not be durable: {error}"));
@@ -240,14 +248,70 @@ impl<'a> Directories<'a> {
         self.context.ledger.advance(0)
     }
 
+    /// Passes on a change of a source directory's owner, mode or xattrs since the survey. A
+    /// counterpart that wasn't like it before has attributes of its own, which aren't overwritten.
+    fn pass_on_change(&self, dir: &SourceDir, now: &Attributes) -> Result<(), Setback> {
+        if dir.fingerprint == Some(now.fingerprint()) {
+            return Ok(());
+        }
+        for destination in &self.context.ends.destinations {
+            let Some(Dir { fd, .. }) = destination.find_dir(&dir.path)? else {
+                continue;
+            };
+            let old = Attributes::of_dir(&fd).map_err(|it| destination.setback(it))?;
+            if dir.fingerprint == Some(old.fingerprint()) {
+                let replace = || -> io::Result<()> {
+                    let fd = reopen(&fd)?;
+                    now.replace(fd.as_fd(), &old)?;
+                    Ok(destination.root().sync_entry(fd)?)
+                };
+                replace().map_err(|it| destination.setback(it))?;
+                destination.root().sync()?;
+            } else if !old.are_like(now) {
+                let why = "its owner, mode or xattrs changed during the move, and the directory that it is merged with keeps its own";
+                return Err(Setback::Left(why.into()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether nothing of a source's directory itself would be lost with it. If not, that is noted.
+    fn may_remove(&self, dir: &SourceDir, datasets: &BTreeSet<Identity>) -> Result<bool> {
+        let Context { ends, ledger, .. } = self.context;
+        let root = &ends.sources[dir.source];
+        let path = root.path_of(&dir.path);
+        let now = root.open_dir(&dir.path).and_then(Attributes::of_dir);
+        let passed = match now {
+            Ok(now) if datasets.contains(&now.stat.identity) => {
+                ledger.note_skipped(path, "it is a dataset, whose directory and settings stay");
+                return Ok(false);
+            }
+            Ok(now) => self.pass_on_change(dir, &now),
+            // One that has been replaced, or that couldn't be read before either, is listed elsewhere.
+            Err(Errno::NOTDIR | Errno::LOOP | Errno::XDEV) => Err(Setback::Gone),
+            Err(_) if dir.fingerprint.is_none() => Ok(()),
+            Err(errno) => Err(Setback::of_source(root.path(), errno)),
+        };
+        passed.map_or_else(
+            |it| ledger.note_setback([path], it).map(|()| false),
+            |()| Ok(true),
+        )
+    }
+
     /// Removes a source's directory if it is empty and has been copied. One that stays gets its
     /// time back, and what is new in it is listed.
-    fn remove(&self, dir: &SourceDir, noted: Option<&[OsString]>) -> Result<()> {
+    fn remove(
+        &self,
+        dir: &SourceDir,
+        datasets: &BTreeSet<Identity>,
+        noted: Option<&[OsString]>,
+    ) -> Result<()> {
         let Context { ends, ledger, .. } = self.context;
         let root = &ends.sources[dir.source];
         ledger.advance(0)?;
         if let Some((parent, name)) = dir.path.parent().zip(dir.path.file_name())
             && self.counterparts(&dir.path).is_ok_and(|it| !it.is_empty())
+            && self.may_remove(dir, datasets)?
         {
             match root
                 .open_dir(parent)

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
 use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{self, CWD, Mode};
 use rustix::io::Errno;
 
 use super::daemon::Daemon;
-use super::destination::Destination;
+use super::destination::{Destination, Surroundings};
 use super::root::Root;
 
 use super::stat::{Identity, Stat};
@@ -49,9 +51,13 @@ pub struct Ends {
     pub destinations: Vec<Destination>,
     /// The pool's drives and spares, and the state directory.
     pub off_limits: BTreeSet<Identity>,
+    /// The directory in the pool was missing, and is this move's to make.
+    pub makes_top: bool,
     /// The pool's top, whose lock lets one move run at a time.
     pool: Root,
     pool_path: PathBuf,
+    surroundings: Arc<Surroundings>,
+    _locks: Vec<OwnedFd>,
 }
 
 fn refuse<T>(why: String) -> Result<T> {
@@ -118,7 +124,7 @@ fn check_disk(
             "{path} is in the pool itself; use mv within a pool"
         ));
     }
-    if ancestors.iter().any(|it| off_limits.contains(it))
+    if ancestors.keys().any(|it| off_limits.contains(it))
         || belongs_to_pool(&Directory::at(disk.path()), GLANCE)
     {
         return refuse(format!(
@@ -126,7 +132,7 @@ fn check_disk(
         ));
     }
     let overlaps = |it: &&Root| {
-        ancestors.contains(&it.identity()) || it.ancestors().contains(&disk.identity())
+        ancestors.contains_key(&it.identity()) || it.ancestors().contains_key(&disk.identity())
     };
     match others.iter().find(overlaps) {
         Some(other) => refuse(format!(
@@ -155,8 +161,13 @@ impl Ends {
             check_disk(&disk, &disks, &pool, &off_limits)?;
             disks.push(disk);
         }
-        if !request.is_dry_run {
-            [&pool].into_iter().chain(&disks).try_for_each(Root::lock)?;
+        let mut locks: Vec<OwnedFd> = Vec::new();
+        for root in [&pool]
+            .into_iter()
+            .chain(&disks)
+            .filter(|_| !request.is_dry_run)
+        {
+            locks.extend(root.lock()?);
         }
         let pool_path = from_top(&request.pool_path, &request.mount)?;
         let is_missing = matches!(pool.open_dir(&pool_path), Err(Errno::NOENT));
@@ -165,7 +176,8 @@ impl Ends {
             Direction::In => (disks, vec![pool.below(&pool_path)?]),
             Direction::Out => (vec![pool.below(&pool_path)?], disks),
         };
-        let destination = |root: Root| Destination::new(root, off_limits.clone());
+        let surroundings = Arc::new(Surroundings::new(&sources, &destinations, &off_limits)?);
+        let destination = |root: Root| Destination::new(root, surroundings.clone());
         let ends = Ends {
             direction: request.direction,
             keeps: request.keeps,
@@ -174,8 +186,11 @@ impl Ends {
             sources,
             destinations: destinations.into_iter().map(destination).collect(),
             off_limits,
+            makes_top: is_missing,
             pool,
             pool_path,
+            surroundings,
+            _locks: locks,
         };
         ends.check_writable().map(|()| ends)
     }
@@ -211,6 +226,11 @@ impl Ends {
         self.pool.path_of(&self.pool_path)
     }
 
+    /// The path from the pool's top that stands for a path in the sources of a move in.
+    pub fn landing_of(&self, path: &Path) -> Option<PathBuf> {
+        (self.direction == Direction::In).then(|| self.pool_path.join(path))
+    }
+
     /// Makes the directory in the pool, if it is missing.
     pub fn prepare(&mut self) -> Result<()> {
         if self.destinations.is_empty() {
@@ -222,7 +242,7 @@ impl Ends {
                 }
             }
             self.destinations
-                .push(Destination::new(root, BTreeSet::new()));
+                .push(Destination::new(root, self.surroundings.clone()));
         }
         Ok(())
     }

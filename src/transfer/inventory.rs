@@ -13,18 +13,20 @@ use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::stat::{Stat, Time};
 use crate::error::{Error, Result, shown};
+use crate::meta::{FILE_COST_BYTES, PAGE_BYTES};
 
 /// It is all one transaction with no journal, as nothing of it outlives the process.
 const SCHEMA: &str = "
     PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA locking_mode = EXCLUSIVE;
     PRAGMA cache_size = -65536;
     BEGIN;
-    CREATE TABLE dirs (source, id, path, mode, seconds, nanos, PRIMARY KEY (source, id)) WITHOUT ROWID;
+    CREATE TABLE dirs (source, id, path, mode, seconds, nanos, fingerprint,
+        PRIMARY KEY (source, id)) WITHOUT ROWID;
     CREATE TABLE unlisted (source, id, PRIMARY KEY (source, id)) WITHOUT ROWID;
     CREATE TABLE times (path PRIMARY KEY, seconds, nanos) WITHOUT ROWID;
-    CREATE TABLE files (disk, ino, source, dir, name, bytes, allocated, links, presence,
+    CREATE TABLE files (disk, ino, source, dir, name, bytes, allocated, links, presence, dataset,
         PRIMARY KEY (disk, ino, source, dir, name)) WITHOUT ROWID;";
-const DIR: &str = "SELECT source, id, path, mode, seconds, nanos FROM dirs";
+const DIR: &str = "SELECT source, id, path, mode, seconds, nanos, fingerprint FROM dirs";
 
 /// What has a file's name in a destination, when the sources are surveyed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,6 +45,16 @@ pub struct SourceDir {
     pub path: PathBuf,
     pub mode: u32,
     pub modified: Time,
+    /// Of its attributes when it was surveyed, if they could be read.
+    pub fingerprint: Option<i64>,
+}
+
+/// One name of a file, as the survey finds it.
+pub struct Found {
+    pub name: OsString,
+    pub stat: Stat,
+    pub data_bytes: u64,
+    pub presence: Presence,
 }
 
 /// One name of a file.
@@ -58,6 +70,8 @@ pub struct Link {
 pub struct Item {
     pub ino: i64,
     pub links: Vec<Link>,
+    /// How many more names it had when it was surveyed, outside the sources.
+    pub outside_links: u64,
     /// Its data, without holes.
     pub bytes: u64,
     pub presence: Presence,
@@ -83,6 +97,10 @@ pub struct Totals {
     pub largest_bytes: u64,
     /// What deleting them frees. A file that also has a name outside the sources frees nothing.
     pub freed_bytes: u64,
+    /// The files that also have a name outside the sources.
+    pub linked_outside: u64,
+    /// The files whose names would land in several datasets.
+    pub linked_across_datasets: u64,
 }
 
 pub struct Inventory {
@@ -110,6 +128,7 @@ fn read_dir(row: &Row<'_>) -> rusqlite::Result<SourceDir> {
         path: name_at(row, 2)?.into(),
         mode: row.get(3)?,
         modified: (row.get(4)?, row.get(5)?),
+        fingerprint: row.get(6)?,
     })
 }
 
@@ -148,15 +167,29 @@ impl Inventory {
     }
 
     /// Adds a directory, which [`Inventory::take_unlisted`] will give once.
-    pub fn add_dir(&self, source: usize, path: &Path, stat: &Stat) -> Result<()> {
+    pub fn add_dir(
+        &self,
+        source: usize,
+        path: &Path,
+        stat: &Stat,
+        fingerprint: Option<i64>,
+    ) -> Result<()> {
         let (source, (seconds, nanos)) = (source as i64, stat.modified);
         let id = {
             let last = &mut self.db.lock().1;
             *last += 1;
             *last
         };
-        let row = params![source, id, blob(&path), stat.mode, seconds, nanos];
-        self.execute("INSERT INTO dirs VALUES (?, ?, ?, ?, ?, ?)", row)?;
+        let row = params![
+            source,
+            id,
+            blob(&path),
+            stat.mode,
+            seconds,
+            nanos,
+            fingerprint
+        ];
+        self.execute("INSERT INTO dirs VALUES (?, ?, ?, ?, ?, ?, ?)", row)?;
         self.execute("INSERT INTO unlisted VALUES (?, ?)", [source, id])?;
         self.raise_time(path, stat.modified)
     }
@@ -234,37 +267,47 @@ impl Inventory {
         Ok(())
     }
 
+    /// `dataset` is the number of the one that the files land in.
     pub fn add_files(
         &self,
         disk: usize,
         dir: &SourceDir,
-        files: &[(OsString, Stat, Presence)],
+        dataset: Option<usize>,
+        files: &[Found],
     ) -> Result<()> {
         self.with(|db| {
-            let query = "INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+            let query = "INSERT OR IGNORE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
             let mut insert = db.prepare_cached(query)?;
-            files.iter().try_for_each(|(name, stat, presence)| {
-                let row = params![
-                    disk as i64,
-                    stat.identity.ino as i64,
-                    dir.source as i64,
-                    dir.id,
-                    blob(name),
-                    stat.data_bytes() as i64,
-                    stat.allocated_bytes as i64,
-                    stat.links,
-                    *presence as i64,
-                ];
-                insert.execute(row).map(drop)
-            })
+            files.iter().try_for_each(
+                |Found {
+                     name,
+                     stat,
+                     data_bytes,
+                     presence,
+                 }| {
+                    let row = params![
+                        disk as i64,
+                        stat.identity.ino as i64,
+                        dir.source as i64,
+                        dir.id,
+                        blob(name),
+                        *data_bytes as i64,
+                        stat.allocated_bytes as i64,
+                        stat.links,
+                        *presence as i64,
+                        dataset.map_or(-1, |it| it as i64),
+                    ];
+                    insert.execute(row).map(drop)
+                },
+            )
         })
     }
 
     pub fn totals(&self, disk: usize) -> Result<Totals> {
         let query = "SELECT sum(names), sum(bytes), sum(names * is_new), sum(bytes * is_new),
-                max(bytes * is_new), sum(allocated * (names >= links))
+                max(bytes * is_new), sum(allocated * (names >= links)), sum(names < links), sum(spans)
             FROM (SELECT count(*) AS names, max(bytes) AS bytes, max(allocated) AS allocated,
-                max(links) AS links, max(presence) < 2 AS is_new
+                max(links) AS links, max(presence) < 2 AS is_new, min(dataset) < max(dataset) AS spans
                 FROM files WHERE disk = ? GROUP BY ino)";
         let totals = self.first(query, [disk as i64], |row| {
             Ok(Totals {
@@ -274,9 +317,22 @@ impl Inventory {
                 new_bytes: number_at(row, 3)?,
                 largest_bytes: number_at(row, 4)?,
                 freed_bytes: number_at(row, 5)?,
+                linked_outside: number_at(row, 6)?,
+                linked_across_datasets: number_at(row, 7)?,
             })
         });
         Ok(totals?.unwrap_or_default())
+    }
+
+    /// For each dataset by its number, what a quota will count for the new files that land in it.
+    pub fn costs_by_dataset(&self) -> Result<Vec<(usize, u64)>> {
+        let query = "SELECT dataset, sum((bytes + ?1 - 1) / ?1 * ?1 + ?2)
+            FROM (SELECT max(dataset) AS dataset, max(bytes) AS bytes
+                FROM files GROUP BY disk, ino HAVING max(presence) < 2)
+            WHERE dataset >= 0 GROUP BY dataset";
+        let read = |row: &Row<'_>| Ok((number_at(row, 0)? as usize, number_at(row, 1)?));
+        let units = [PAGE_BYTES as i64, FILE_COST_BYTES as i64];
+        self.with(|db| db.prepare(query)?.query_map(units, read)?.collect())
     }
 
     /// The inode numbers of a disk's files that have more data than this.
@@ -292,7 +348,7 @@ impl Inventory {
 
     /// A disk's files from an inode number on: whole ones, until they have so many names.
     pub fn items(&self, disk: usize, first_ino: i64, names: usize) -> Result<Vec<Item>> {
-        let query = "SELECT ino, files.source, path, name, bytes, presence
+        let query = "SELECT ino, files.source, path, name, bytes, presence, links
             FROM files CROSS JOIN dirs ON dirs.source = files.source AND id = dir
             WHERE disk = ? AND ino >= ? ORDER BY ino";
         self.with(|db| {
@@ -313,11 +369,13 @@ impl Inventory {
                 };
                 if let Some(item) = items.last_mut().filter(|it| it.ino == ino) {
                     item.links.push(link);
+                    item.outside_links = item.outside_links.saturating_sub(1);
                     item.presence = item.presence.max(presence);
                 } else if count < names {
                     items.push(Item {
                         ino,
                         links: vec![link],
+                        outside_links: number_at(row, 6)?.saturating_sub(1),
                         bytes: number_at(row, 4)?,
                         presence,
                         setbacks: 0,

@@ -54,9 +54,11 @@ impl Setback {
             Some(Errno::IO | Errno::NOTCONN | Errno::CONNABORTED | Errno::ROFS) => {
                 Error::at(root)(error).into()
             }
-            Some(Errno::NOSPC | Errno::DQUOT) => {
-                Setback::Again(format!("{} has no room for it", shown(root)))
-            }
+            Some(Errno::DQUOT) => Setback::Again(format!(
+                "it would pass a quota in {}; raise that quota",
+                shown(root)
+            )),
+            Some(Errno::NOSPC) => Setback::Again(format!("{} has no room for it", shown(root))),
             Some(Errno::EXIST) => Setback::Again("other files keep taking its name".into()),
             Some(_) => Setback::Left(format!("it can't be put in {}: {error}", shown(root))),
             None => Setback::Left(error.to_string()),

@@ -6,7 +6,7 @@
 //! 1. Copy each file into a staging directory, where it has no real name.
 //! 2. Make the copies durable, read them back from the drives, and compare their digests.
 //! 3. Rename them into place, never over anything, and make that durable.
-//! 4. Delete each original that is unchanged, and isn't open for writing.
+//! 4. Delete each original that is unchanged, isn't open for writing, and still has its copy.
 //!
 //! So every file is whole in at least one place at every moment. A run that follows a crash needs
 //! no record of that progress. It empties the staging directory, and takes an equal file that it
@@ -19,6 +19,7 @@ mod contents;
 mod context;
 mod copy;
 mod daemon;
+mod datasets;
 mod destination;
 mod directories;
 mod ends;

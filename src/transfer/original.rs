@@ -122,6 +122,10 @@ pub fn open(sources: &[Root], item: &mut Item) -> Result<Entry, Setback> {
     }
     let (dir, stat) = first.ok_or(Setback::Gone)?;
     item.links = links;
+    // Moving a file that has gained a name, as by a rename, would cut that name off from the others.
+    if u64::from(stat.links) > item.links.len() as u64 + item.outside_links {
+        return Err(Setback::changed());
+    }
     // A file that has taken the name since is as good, unless it has names that aren't known here.
     if stat.is_directory() || (stat.identity.ino as i64 != item.ino && stat.links > 1) {
         return Err(Setback::changed());
@@ -144,12 +148,23 @@ pub fn open(sources: &[Root], item: &mut Item) -> Result<Entry, Setback> {
 pub enum Kept {
     /// It has all its names, and is or may soon be newer than its copy.
     Newer(Setback),
-    /// The copy is as good as it, or is all that is left. The names from this one on weren't deleted.
+    /// What there is of the copy must stay, as it may be all that is left. The names from this one on weren't deleted.
     From(usize, Setback),
 }
 
-/// Deletes all the names of an item, if it is still as `copied` says.
-pub fn delete(sources: &[Root], item: &Item, copied: &Stat) -> Result<(), Kept> {
+/// Deletes all the names of an item, if it is still as `copied` says. `check_copy` is asked just
+/// before each deletion, with the name's place among the item's links.
+pub fn delete(
+    sources: &[Root],
+    item: &Item,
+    copied: &Stat,
+    check_copy: impl Fn(usize) -> Result<(), Setback>,
+) -> Result<(), Kept> {
+    // Renaming a directory takes a name away from the others without changing the file's ctime.
+    let is_gone = |link: &Link| matches!(look_up(sources, link), Err(Setback::Gone));
+    if item.links.len() > 1 && item.links.iter().any(is_gone) && !item.links.iter().all(is_gone) {
+        return Err(Kept::Newer(Setback::changed()));
+    }
     let Link { source, name, .. } = &item.links[0];
     let root = &sources[*source];
     let (dir, stat) = look_up(sources, &item.links[0]).map_err(|it| Kept::From(0, it))?;
@@ -168,6 +183,7 @@ pub fn delete(sources: &[Root], item: &Item, copied: &Stat) -> Result<(), Kept> 
     let lease: Option<Lease<'_>> = lease.map_err(Kept::Newer)?.flatten();
     let has_waiting_writer = || lease.as_ref().is_some_and(Lease::has_waiting_writer);
     for (place, link) in item.links.iter().enumerate() {
+        check_copy(place).map_err(|it| Kept::From(place, it))?;
         let (dir, stat) = match look_up(sources, link) {
             Err(Setback::Gone) => continue,
             found => found.map_err(|it| Kept::From(place, it))?,

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use super::datasets::{SPANNING_ADVICE, check_quotas};
 use super::ends::{Direction, Ends};
 use super::forecast::{Disk, Drive, PoolModel, Shortage};
 use super::inventory::Inventory;
@@ -89,7 +90,8 @@ pub fn make(ends: &Ends, parity: &OldParity, inventory: &Inventory) -> Result<(P
     let (available_bytes, destinations): (u64, Vec<OsString>) = match ends.direction {
         Direction::In => {
             check_room_in_pool(ends, parity, &pool, &disks)?;
-            (pool.available_bytes, vec![ends.path_in_pool().into()])
+            let room_bytes = pool.available_bytes.min(check_quotas(ends, inventory)?);
+            (room_bytes, vec![ends.path_in_pool().into()])
         }
         Direction::Out => {
             let paths = ends.destinations.iter().map(|it| it.root().path().into());
@@ -112,7 +114,7 @@ pub fn make(ends: &Ends, parity: &OldParity, inventory: &Inventory) -> Result<(P
         available_bytes,
         sources: disks.iter().map(source_plan).collect(),
         destinations,
-        warnings: warnings(ends, parity),
+        warnings: warnings(ends, parity, &disks),
     };
     Ok((plan, disks))
 }
@@ -122,7 +124,7 @@ fn parity_paths(parity: &OldParity) -> String {
     paths.join(" and ")
 }
 
-fn warnings(ends: &Ends, parity: &OldParity) -> Vec<String> {
+fn warnings(ends: &Ends, parity: &OldParity, disks: &[Disk]) -> Vec<String> {
     let mut warnings: Vec<String> = Vec::new();
     let (is_in, status) = (ends.direction == Direction::In, &ends.status);
     if is_in && !ends.keeps {
@@ -144,6 +146,22 @@ fn warnings(ends: &Ends, parity: &OldParity) -> Vec<String> {
         warnings.push(format!(
             "the pool has {}, and gives back no room for the files that those have",
             count(status.snapshots, "snapshot")
+        ));
+    }
+    if let files @ 1.. = disks.iter().map(|it| it.totals.linked_outside).sum::<u64>() {
+        warnings.push(format!(
+            "this move breaks the hard links of {} with names outside it, which then take room of their own; to keep them, move a directory that has all the names",
+            count(files, "file")
+        ));
+    }
+    if let files @ 1.. = disks
+        .iter()
+        .map(|it| it.totals.linked_across_datasets)
+        .sum::<u64>()
+    {
+        warnings.push(format!(
+            "{} can't be moved, as no hard link can cross a dataset's edge; {SPANNING_ADVICE}",
+            count(files, "file")
         ));
     }
     warnings
@@ -197,8 +215,7 @@ fn check_room_in_pool(
         let held = format_size(ends.status.snapshot_bytes);
         advice.push(format!("delete snapshots, which hold {held}"));
     }
-    let last_resort =
-        "free room on the pool's disks, add a drive, or move a part at a time with --to";
+    let last_resort = "free room on the pool's disks, add a drive, or move a part at a time with --to, which breaks any hard links between the parts";
     Err(refusal(&problem, advice, last_resort))
 }
 
@@ -263,6 +280,6 @@ fn check_room_on_targets(ends: &Ends, source: &Disk) -> Result<u64> {
     Err(refusal(
         &found,
         advice,
-        "name more targets, or move a part at a time with --from",
+        "name more targets, or move a part at a time with --from, which breaks any hard links between the parts",
     ))
 }

@@ -1,6 +1,7 @@
 //! The top of a tree that is moved from or to. All below it is reached from its descriptor, through
 //! no symlink and no mountpoint, so that nothing which is swapped in can lead out of the tree.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -10,10 +11,13 @@ use rustix::fs::{self, Dir, FlockOperation, Mode, OFlags, ResolveFlags, StatVfsM
 use rustix::io::Errno;
 
 use super::stat::{Identity, Stat};
-use crate::drive::{Directory, filesystem_of};
+use crate::drive::{Directory, DriveFile, GLANCE, filesystem_of};
 use crate::error::{Error, Result, shown};
+use crate::fuse::daemon::mounts::aliases_of;
 use crate::host::Host;
+use crate::pool::belongs_to_pool;
 
+pub const LOST_AND_FOUND: &str = "lost+found";
 /// So many names of 255 bytes fit in one path.
 const NAMES_AT_ONCE: usize = 15;
 /// The `f_type` of ext4, XFS, btrfs, ZFS, F2FS and tmpfs, whose `syncfs` makes every file durable.
@@ -160,17 +164,36 @@ impl Root {
         open_beneath(&self.dir, path)
     }
 
-    /// Itself, and the directories above it that are on its filesystem.
-    pub fn ancestors(&self) -> Vec<Identity> {
-        let (mut found, mut path) = (vec![self.identity], PathBuf::from(".."));
-        while let Ok(Stat { identity, .. }) = Stat::at(&self.dir, path.as_os_str())
-            && identity.device == self.identity.device
-            && !found.contains(&identity)
-        {
-            found.push(identity);
-            path.push("..");
+    /// Itself, and the directories above it that are on its filesystem. A bind mount hides those
+    /// above its top, so they are looked for through the filesystem's other mounts too.
+    pub fn ancestors(&self) -> BTreeMap<Identity, OwnedFd> {
+        let open = |dir: BorrowedFd<'_>, path: &Path| {
+            let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+            let fd = fs::openat(dir, path, flags, Mode::empty()).ok()?;
+            Some((Stat::of(&fd).ok()?.identity, fd))
+        };
+        let mut found: BTreeMap<Identity, OwnedFd> = BTreeMap::new();
+        let aliases: Vec<PathBuf> = aliases_of(&self.path).unwrap_or_default();
+        for start in aliases.iter().map(|it| &**it).chain([Path::new(".")]) {
+            let mut next = open(self.as_fd(), start).filter(|it| it.0 == self.identity);
+            while let Some((identity, fd)) = next {
+                let is_above = |it: &Identity| it.device == identity.device && *it != identity;
+                next = open(fd.as_fd(), Path::new("..")).filter(|it| is_above(&it.0));
+                found.insert(identity, fd);
+            }
         }
         found
+    }
+
+    /// Whether `dir`, which is at `path` below it, is a drive of any pool. That may be in use, even if
+    /// it is one that this pool has lost sight of.
+    pub fn has_drive_at(&self, dir: impl AsFd, path: &Path) -> bool {
+        let has_label = |copy| {
+            let label = DriveFile::Label(copy).to_string();
+            Stat::at(&dir, label.as_ref()).is_ok_and(|it| it.is_file())
+        };
+        let drive = || Directory::at(self.path_of(path));
+        (has_label(0) || has_label(1)) && belongs_to_pool(&drive(), 10 * GLANCE)
     }
 
     pub fn space(&self) -> Result<Space> {
@@ -185,15 +208,27 @@ impl Root {
         fs::fstatvfs(&self.dir).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
-    /// Keeps other moves out for as long as this lives. A filesystem without locks keeps none out.
-    pub fn lock(&self) -> Result<()> {
-        match fs::flock(&self.dir, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => Err(Error::Refused(format!(
-                "{} is locked by another move-in or move-out; wait until that has ended",
-                shown(&self.path)
-            ))),
-            _ => Ok(()),
+    /// Keeps other moves out of this tree for as long as the result lives. The directories above it
+    /// get a shared lock, which keeps out a move of any tree that holds this one. A filesystem
+    /// without locks keeps none out.
+    pub fn lock(&self) -> Result<Vec<OwnedFd>> {
+        let mut locks: Vec<OwnedFd> = Vec::new();
+        for (identity, dir) in self.ancestors() {
+            let Ok(dir) = reopen(dir) else { continue };
+            let operation = if identity == self.identity {
+                FlockOperation::NonBlockingLockExclusive
+            } else {
+                FlockOperation::NonBlockingLockShared
+            };
+            if fs::flock(&dir, operation) == Err(Errno::WOULDBLOCK) {
+                return Err(Error::Refused(format!(
+                    "{} is locked by another move-in or move-out; wait until that has ended",
+                    shown(&self.path)
+                )));
+            }
+            locks.push(dir);
         }
+        Ok(locks)
     }
 
     /// Makes all changes durable, provided that each was followed by [`Root::sync_entry`].

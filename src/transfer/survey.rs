@@ -4,18 +4,19 @@ use std::ffi::{OsStr, OsString};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
+use super::attributes::Attributes;
+use super::contents::data_bytes_at;
+use super::datasets::dataset_of;
 use super::destination::Dir;
 use super::ends::{Direction, Ends};
-use super::inventory::{Inventory, Presence, SourceDir};
+use super::inventory::{Found, Inventory, Presence, SourceDir};
 use super::ledger::{Ledger, Setback};
 use super::parallel::in_parallel;
-use super::root::{Root, list};
+use super::root::{LOST_AND_FOUND, Root, list, open_beneath};
 use super::snapraid::OldParity;
 use super::staging::STAGING;
 use super::stat::Stat;
-use crate::drive::{Directory, DriveFile, GLANCE};
 use crate::error::{Error, Result};
-use crate::pool::belongs_to_pool;
 
 /// So many entries are looked at together, in the order of their inodes on the disk.
 const CHUNK_ENTRIES: usize = 4096;
@@ -59,7 +60,8 @@ struct Walk<'a> {
 impl Walk<'_> {
     fn run(self) -> Result<()> {
         let top = Stat::of(self.root).map_err(Error::at(self.root.path()))?;
-        self.inventory.add_dir(self.source, Path::new(""), &top)?;
+        self.inventory
+            .add_dir(self.source, Path::new(""), &top, None)?;
         while let Some(dir) = self.inventory.take_unlisted(self.source)? {
             if let Err(setback) = self.list(&dir) {
                 self.ledger
@@ -88,7 +90,7 @@ impl Walk<'_> {
             let mut chunk: Vec<(u64, OsString)> =
                 chunk.collect::<Result<_, _>>().map_err(setback)?;
             chunk.sort_unstable();
-            let mut files: Vec<(OsString, Stat, Presence)> = Vec::new();
+            let mut files: Vec<Found> = Vec::new();
             for (_, name) in chunk {
                 let whole_path = || self.root.path_of(&dir.path.join(&name));
                 let stat = match Stat::at(&fd, &name) {
@@ -101,21 +103,33 @@ impl Walk<'_> {
                 if let Some(why) = self.why_skipped(dir, &fd, &name, &stat) {
                     self.ledger.note_skipped(whole_path(), why);
                 } else if stat.is_directory() {
-                    self.inventory
-                        .add_dir(self.source, &dir.path.join(name), &stat)?;
+                    let attributes = open_beneath(&fd, name.as_ref()).and_then(Attributes::of_dir);
+                    let fingerprint = attributes.ok().map(|it| it.fingerprint());
+                    self.inventory.add_dir(
+                        self.source,
+                        &dir.path.join(name),
+                        &stat,
+                        fingerprint,
+                    )?;
                 } else {
                     let presence = counterparts
                         .iter()
                         .map(|it| presence(it, &name, &stat))
                         .max();
-                    files.push((name, stat, presence.unwrap_or(Presence::Nothing)));
+                    files.push(Found {
+                        data_bytes: data_bytes_at(&fd, &name, &stat),
+                        presence: presence.unwrap_or(Presence::Nothing),
+                        name,
+                        stat,
+                    });
                 }
             }
             let disk = disk_of(&self.ends.sources, self.source);
-            self.inventory.add_files(disk, dir, &files)?;
+            let dataset = dataset_of(self.ends, &dir.path);
+            self.inventory.add_files(disk, dir, dataset, &files)?;
             // The ledger expects each byte twice.
             self.ledger
-                .advance(files.iter().map(|it| 2 * it.1.data_bytes()).sum())?;
+                .advance(files.iter().map(|it| 2 * it.data_bytes).sum())?;
         }
         Ok(())
     }
@@ -133,25 +147,17 @@ impl Walk<'_> {
             Some("it is another filesystem")
         } else if !stat.is_directory() {
             (is_in && self.parity.has(name, stat)).then_some("it is SnapRAID's")
-        } else if name == "lost+found" && dir.path.parent().is_none() {
+        } else if is_in && name == LOST_AND_FOUND && dir.path.parent().is_none() {
             Some("it is the filesystem's own")
         } else if name == STAGING {
             Some("it is of an unfinished move")
         } else if self.ends.off_limits.contains(&stat.identity) {
             Some("it is the pool's own")
         } else {
-            (is_in && self.is_drive(dir, fd, name)).then_some("it is a drive of a pool")
+            let is_drive = |it: OwnedFd| self.root.has_drive_at(it, &dir.path.join(name));
+            (is_in && open_beneath(fd, Path::new(name)).is_ok_and(is_drive))
+                .then_some("it is a drive of a pool")
         }
-    }
-
-    /// A drive of another pool may be in use, and so may one that this pool has lost sight of.
-    fn is_drive(&self, dir: &SourceDir, fd: &OwnedFd, name: &OsStr) -> bool {
-        let has_label = |copy| {
-            let label = Path::new(name).join(DriveFile::Label(copy).to_string());
-            Stat::at(fd, label.as_os_str()).is_ok_and(|it| it.is_file())
-        };
-        let drive = || Directory::at(self.root.path_of(&dir.path.join(name)));
-        (has_label(0) || has_label(1)) && belongs_to_pool(&drive(), 10 * GLANCE)
     }
 }
 

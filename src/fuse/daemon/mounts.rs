@@ -108,6 +108,18 @@ pub fn all_mountpoints() -> Result<Vec<(PathBuf, String)>> {
         .collect())
 }
 
+/// The paths at which the mounts of a directory's filesystem would show it, unless others cover them.
+pub fn aliases_of(dir: &Path) -> Result<Vec<PathBuf>> {
+    let dir = resolve(dir)?;
+    let Some(own) = line_around(&dir)? else {
+        return Ok(Vec::new());
+    };
+    let inner = own.root.join(dir.strip_prefix(&own.path).unwrap_or(&dir));
+    let alias = |line: Line| Some(line.path.join(inner.strip_prefix(&line.root).ok()?));
+    let alike = table()?.into_iter().filter(|it| it.device == own.device);
+    Ok(alike.filter_map(alias).collect())
+}
+
 /// Whether any filesystem is mounted at `path`, which must have no symlinks.
 pub(super) fn is_mountpoint(path: &Path) -> Result<bool> {
     Ok(table()?.iter().any(|line| line.path == path))
