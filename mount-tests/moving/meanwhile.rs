@@ -106,6 +106,89 @@ fn a_second_move_is_refused_and_ctrl_c_leaves_no_half_file() {
 }
 
 #[test]
+fn a_move_is_refused_inside_or_around_the_trees_of_another() {
+    let pool = Pool::mounted(&[]);
+    let mut other = Pool::plan(&pool.scratch, "other", 6);
+    other
+        .offline("create")
+        .args(["--capacity", "16M"])
+        .succeeds();
+    other.mount();
+    pool.shell("mkdir dir").succeeds();
+    let source = pool.scratch.dir("outer/source");
+    let inner = pool.scratch.dir("outer/source/inner");
+    let process = stopped_after(PLANNED, &pool, "move-in", &source);
+    for dir in [pool.path("dir"), inner, pool.scratch.path("outer")] {
+        let refusal = mover(&other, "move-in", &[dir]).run().is_refused();
+        refusal.says("another move");
+    }
+    moved(&other, "move-in", &[pool.scratch.dir("outer/beside")], 0);
+    go_on(process).exits(0);
+}
+
+#[test]
+fn an_original_stays_if_its_copy_has_gone() {
+    let pool = Pool::mounted(&[]);
+    let source = pool.scratch.dir("source");
+    shell(&source, "echo a >a; echo b >b; ln a c; ln b d").succeeds();
+    let process = stopped_after("linkat", &pool, "move-in", &source);
+    // One of the files has been placed, and its first name is the one that is checked first.
+    pool.shell("rm -f a b").succeeds();
+    go_on(process).exits(4).says("its copy was deleted");
+    assert_eq!(names_in(&source).len(), 2);
+    let all = pool.scratch.shell("sort -u source/* pool/mnt/*").succeeds();
+    assert_eq!(all.stdout, "a\nb\n");
+}
+
+#[test]
+fn a_directory_that_changes_passes_that_on_or_stays() {
+    let pool = Pool::mounted(&[]);
+    let source = pool.scratch.dir("source");
+    let script = "mkdir new merged; setfattr -n user.old -v 1 new; echo a >a; ln a b
+        mkdir -m 711 ../pool/mnt/merged";
+    shell(&source, script).succeeds();
+    let process = stopped_after("linkat", &pool, "move-in", &source);
+    let script = "chmod 700 new merged; setfattr -x user.old new; setfattr -n user.new -v 2 new";
+    shell(&source, script).succeeds();
+    let report = go_on(process).exits(4).json();
+    assert_eq!(listed(&pool, &report, "left"), ["source/merged"]);
+    let found = pool
+        .shell("stat -c %a merged new; getfattr -d new")
+        .succeeds();
+    assert_eq!(found.stdout, "711\n700\n# file: new\nuser.new=\"2\"\n\n");
+}
+
+#[test]
+fn hard_links_survive_a_rename_of_one_of_their_names() {
+    let pool = Pool::mounted(&[]);
+    for (call, rename, name) in [
+        (PLANNED, "mv dir/b dir/c", "dir/c"),
+        ("linkat", "mv dir other", "other/b"),
+    ] {
+        let source = pool.scratch.dir("source");
+        shell(&source, "mkdir dir; echo text >a; ln a dir/b").succeeds();
+        let process = stopped_after(call, &pool, "move-in", &source);
+        shell(&source, rename).succeeds();
+        go_on(process).exits(4);
+        moved(&pool, "move-in", &[&source], 0);
+        pool.shell(&format!("test a -ef {name}; rm -r *"))
+            .succeeds();
+    }
+}
+
+#[test]
+fn a_quota_that_is_met_on_the_way_is_named() {
+    let pool = Pool::mounted(&[]);
+    let script = "mkdir -p source/set; head -c 2M /dev/urandom >source/set/file
+        mendfs dataset create pool/mnt/set";
+    pool.scratch.shell(script).succeeds();
+    let process = stopped_after(PLANNED, &pool, "move-in", &pool.scratch.path("source"));
+    let script = "mendfs dataset set pool/mnt/set quota=1M";
+    pool.scratch.shell(script).succeeds();
+    go_on(process).exits(4).says("it would pass a quota");
+}
+
+#[test]
 fn hard_links_survive_a_kill_between_any_two_of_their_names() {
     let pool = Pool::mounted(&[]);
     // The kill comes as a call begins. The first three deletions are in the staging directory.

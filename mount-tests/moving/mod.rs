@@ -2,7 +2,9 @@
 
 mod arrays;
 mod crashes;
+mod datasets;
 mod meanwhile;
+mod merging;
 mod refusals;
 mod trees;
 

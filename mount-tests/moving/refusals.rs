@@ -6,9 +6,10 @@ use super::*;
 fn unsafe_sources_and_targets_are_refused() {
     let mut pool = Pool::mounted(&[]);
     let script = "
-        mkdir -p a/sub b union view frozen pool/mnt/dir; echo a >a/file; echo pool >pool/mnt/file
+        mkdir -p a/sub b union view frozen part pool/mnt/dir; echo a >a/file; echo pool >pool/mnt/file
         ln -s a alias; ln -s dir pool/mnt/link
-        mergerfs $PWD/a:$PWD/b union; bindfs pool/mnt view; mount -o bind,ro b frozen";
+        mergerfs $PWD/a:$PWD/b union; bindfs pool/mnt view; mount -o bind,ro b frozen
+        mount --bind a/sub part";
     pool.scratch.shell(script).succeeds();
     let (source, names) = (
         Tree::read(&pool.scratch.path("a")),
@@ -27,6 +28,8 @@ fn unsafe_sources_and_targets_are_refused() {
         for (words, cause) in [
             ("a alias", "overlap"),
             ("a/sub a", "overlap"),
+            ("a part", "overlap"),
+            ("part a", "overlap"),
             ("absent", "No such file"),
             ("a/file", "Not a directory"),
             ("pool/mnt/dir", "in the pool itself"),
