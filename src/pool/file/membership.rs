@@ -83,8 +83,8 @@ impl Tree<'_> {
         }
     }
 
-    /// Refuses to move a name between two directories. Only a file with one name, or a whole
-    /// dataset, may change its dataset: of any other directory, nobody knows what it holds.
+    /// Refuses to move a name between two directories. Only a file with one name, an empty directory
+    /// or a whole dataset may change its dataset: of any other directory, nobody knows what it holds.
     /// `ousted` has the new name, and will lose it.
     pub fn check_move(&self, ino: Ino, from: Ino, to: Ino, ousted: Option<Ino>) -> Result<()> {
         if from == to || self.datasets().is_empty() {
@@ -109,29 +109,33 @@ impl Tree<'_> {
                 Err(Errno::MLINK.into())
             }
             Some(moved) => self.check_arrival(from, to, datasets.total(moved.id).used_bytes),
-            None if inode.is_directory() || inode.nlink > 1 => Err(Errno::XDEV.into()),
+            None if !self.moves_alone(&inode)? => Err(Errno::XDEV.into()),
             None => {
-                let capacity = self.state.capacity();
-                match capacity.room_to_change(
-                    inode.reserved_bytes,
-                    inode.treatment.style.mode,
-                    mode,
-                ) {
-                    more_bytes @ 1.. if more_bytes > self.state.room().available_bytes => {
-                        Err(Errno::NOSPC.into())
-                    }
-                    _ => self.check_arrival(
-                        from,
-                        to,
-                        self.cost_bytes(&inode)?.saturating_sub(freed_bytes),
-                    ),
+                let (capacity, old_mode) = (self.state.capacity(), inode.treatment.style.mode);
+                let more_bytes = capacity.room_to_change(inode.reserved_bytes, old_mode, mode);
+                if more_bytes > 0 && more_bytes > self.state.room().available_bytes {
+                    return Err(Errno::NOSPC.into());
                 }
+                self.check_arrival(
+                    from,
+                    to,
+                    self.cost_bytes(&inode)?.saturating_sub(freed_bytes),
+                )
             }
         }
     }
 
     fn cost_bytes(&self, inode: &Inode) -> Result<u64> {
         Ok(inode.cost_bytes() + xattrs_cost_bytes(&self.state.db, inode.ino)?)
+    }
+
+    /// Whether renaming an inode takes no other name along, and leaves none of its own behind.
+    fn moves_alone(&self, inode: &Inode) -> Result<bool> {
+        if inode.is_directory() {
+            Ok(self.entries_after(inode.ino, 0, Limit::ONE)?.is_empty())
+        } else {
+            Ok(inode.nlink <= 1)
+        }
     }
 
     fn check_arrival(&self, from: DatasetId, to: DatasetId, cost_bytes: u64) -> Result<()> {
