@@ -69,6 +69,9 @@ pub enum Counter {
     LastDataset,
     /// The sum of the inodes' reserved bytes.
     ReservedBytes,
+    /// The parts of that in files that are kept in Mode-L, and in Mode-M.
+    ReservedInL,
+    ReservedInM,
     /// A random number that names the last commit of an encrypted pool.
     Section,
     /// The master key that `OldKeyBytes` goes by, and the one with which the log was last written anew.
@@ -82,7 +85,7 @@ pub enum Counter {
 
 impl Counter {
     /// Those that tell of the tree, and so are sealed in an encrypted pool.
-    const SEALED: [Counter; 14] = {
+    const SEALED: [Counter; 16] = {
         use Counter::*;
         [
             LastIno,
@@ -98,6 +101,8 @@ impl Counter {
             RollbackScaffold,
             LastDataset,
             ReservedBytes,
+            ReservedInL,
+            ReservedInM,
             Section,
         ]
     };

@@ -30,7 +30,7 @@ mod whereabouts;
 
 pub use absence::Absence;
 pub use create::{CreateOptions, Created, create};
-pub use datasets::{DatasetChange, DatasetCommand, DatasetReport};
+pub use datasets::{Contents, DatasetChange, DatasetCommand, DatasetReport};
 pub use encryption::{Encryption, EncryptionStatus, NewKeys};
 pub use layout_rules::Proposal;
 pub use open::{Access, OpenOptions};

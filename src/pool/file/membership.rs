@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use rustix::io::Errno;
 
 use super::contents::follow_file;
+use super::sums::xattrs_cost_bytes;
 use super::tree::Tree;
 use super::truncate::PIECE_EXTENTS;
 use crate::error::Result;
@@ -76,18 +77,24 @@ impl Tree<'_> {
         }
         let to = self.dataset_of(parent)?;
         match self.name_of(inode.ino)? {
-            None => self.check_arrival(inode.treatment.dataset, to, inode.cost_bytes()),
+            None => self.check_arrival(inode.treatment.dataset, to, self.cost_bytes(inode)?),
             Some(name) if self.dataset_of(name.parent)? == to => Ok(()),
             Some(_) => Err(Errno::XDEV.into()),
         }
     }
 
-    /// Refuses to move a name between two directories. Only a file with one name, or a whole
-    /// dataset, may change its dataset: of any other directory, nobody knows what it holds.
-    pub fn check_move(&self, ino: Ino, from: Ino, to: Ino) -> Result<()> {
+    /// Refuses to move a name between two directories. Only a file with one name, an empty directory
+    /// or a whole dataset may change its dataset: of any other directory, nobody knows what it holds.
+    /// `ousted` has the new name, and will lose it.
+    pub fn check_move(&self, ino: Ino, from: Ino, to: Ino, ousted: Option<Ino>) -> Result<()> {
         if from == to || self.datasets().is_empty() {
             return Ok(());
         }
+        let mode = self.named(to)?.treatment.style.mode;
+        let freed_bytes = match ousted.map(|ino| self.named(ino)).transpose()? {
+            Some(inode) if inode.nlink == 1 => self.cost_bytes(&inode)?,
+            _ => 0,
+        };
         let (datasets, from, to) = (
             self.datasets(),
             self.dataset_of(from)?,
@@ -102,8 +109,32 @@ impl Tree<'_> {
                 Err(Errno::MLINK.into())
             }
             Some(moved) => self.check_arrival(from, to, datasets.total(moved.id).used_bytes),
-            None if inode.is_directory() || inode.nlink > 1 => Err(Errno::XDEV.into()),
-            None => self.check_arrival(from, to, inode.cost_bytes()),
+            None if !self.moves_alone(&inode)? => Err(Errno::XDEV.into()),
+            None => {
+                let (capacity, old_mode) = (self.state.capacity(), inode.treatment.style.mode);
+                let more_bytes = capacity.room_to_change(inode.reserved_bytes, old_mode, mode);
+                if more_bytes > 0 && more_bytes > self.state.room().available_bytes {
+                    return Err(Errno::NOSPC.into());
+                }
+                self.check_arrival(
+                    from,
+                    to,
+                    self.cost_bytes(&inode)?.saturating_sub(freed_bytes),
+                )
+            }
+        }
+    }
+
+    fn cost_bytes(&self, inode: &Inode) -> Result<u64> {
+        Ok(inode.cost_bytes() + xattrs_cost_bytes(&self.state.db, inode.ino)?)
+    }
+
+    /// Whether renaming an inode takes no other name along, and leaves none of its own behind.
+    fn moves_alone(&self, inode: &Inode) -> Result<bool> {
+        if inode.is_directory() {
+            Ok(self.entries_after(inode.ino, 0, Limit::ONE)?.is_empty())
+        } else {
+            Ok(inode.nlink <= 1)
         }
     }
 
