@@ -16,6 +16,7 @@ use mendfs::ids::{BlockId, GroupId, Ino, PoolId, SnapshotId};
 use mendfs::meta::record::{Address, Header, Kind, decode_body, encode_body};
 use mendfs::meta::replay::Depth;
 use mendfs::meta::{BlockCondition, BlockWalk, Db, DumpCursor, Extent, Limit, Logs, Version};
+use mendfs::seal::{Key, KeyBlock, MAX_SLOTS, Secret};
 use mendfs::wire::Reader;
 
 #[path = "../tests/faults"]
@@ -38,6 +39,20 @@ pub fn label(bytes: &[u8]) -> bool {
     Label::decode(&sealed)
         .inspect(|label| assert_eq!(Label::decode(&label.encode()), Ok(*label)))
         .is_ok()
+}
+
+/// Only the slots that need no slow hashing are tried.
+pub fn keys(bytes: &[u8]) -> bool {
+    let mut body = bytes.to_vec();
+    body.resize(KeyBlock::BYTES - 8, 0);
+    let block = [&checksum(0, &body).to_le_bytes()[..], &body].concat();
+    let Some(file) = KeyBlock(block.try_into().unwrap()).decode() else {
+        return false;
+    };
+    assert!(file.slots.len() <= MAX_SLOTS && file.current > 0);
+    let opened = file.find_slot(&Secret::new(vec![0xff; 32]));
+    assert!(opened.is_none() && file.open(&Key([0; 32])).is_none());
+    true
 }
 
 /// The first three bytes are the length that the rest claims to unpack to, by either codec.

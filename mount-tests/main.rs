@@ -16,6 +16,7 @@ mod crashes;
 mod datasets;
 mod drives;
 mod durability;
+mod encryption;
 mod growth;
 mod hangs;
 mod healing;

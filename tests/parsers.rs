@@ -225,6 +225,17 @@ fn label_parser_survives_sealed_garbage() {
 }
 
 #[test]
+fn key_block_parser_survives_sealed_garbage() {
+    use mendfs::seal::{Cipher, KeyBlock, Keyring, Secret, Slot};
+    let ring = Keyring::new(Cipher::Aes, true).rotated();
+    let slot = Slot::new("key", &Secret::new(vec![0x80; 32]), false, &ring).unwrap();
+    survives_mutation(2000, checks::keys, |rng| {
+        let slots = vec![slot.clone(); rng.usize(..3)];
+        KeyBlock::new(some_int(rng) / 4, &ring, &slots).unwrap().0[8..400].to_vec()
+    });
+}
+
+#[test]
 fn frame_parser_survives_sealed_garbage() {
     survives_mutation(1000, checks::frame, |rng| {
         let raw = some_bytes(rng, 5000);

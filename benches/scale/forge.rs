@@ -91,10 +91,10 @@ fn add_group(
         {
             *named = block.id;
             // Equal checksums would let the log compress as no real one does.
-            let of_frames = frames.iter_mut().map(|frame| &mut frame.checksum);
-            for checksum in of_frames.chain(&mut block.checksums) {
-                *checksum = fastrand::u64(..);
-            }
+            frames
+                .iter_mut()
+                .for_each(|it| it.checksum = fastrand::u64(..).into());
+            block.checksums.fill_with(|| fastrand::u64(..));
         }
         db.put(&block)?;
         db.put(&extent)?;

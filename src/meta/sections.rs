@@ -28,7 +28,7 @@ impl Link {
     pub const START: Link = Link(1);
 
     pub fn random() -> Link {
-        Link(u64::from_le_bytes(crate::seal::random()) >> 1 | 2)
+        Link(u64::from_le_bytes(crate::seal::random()) >> 1 | 1 << 62)
     }
 }
 

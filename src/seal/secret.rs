@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use rustix::process::{DumpableBehavior, set_dumpable_behavior};
+use rustix::process::{DumpableBehavior, Resource, Rlimit, set_dumpable_behavior, setrlimit};
 use zeroize::Zeroizing;
 
 use super::key::{Key, random};
@@ -23,6 +23,12 @@ impl fmt::Debug for Secret {
 /// Keeps this process out of core dumps, and its memory from debuggers.
 pub(super) fn forbid_dumps() {
     set_dumpable_behavior(DumpableBehavior::NotDumpable).expect("every Linux can do this");
+    // The programs that it starts, such as a key command, inherit only this.
+    let none = Rlimit {
+        current: Some(0),
+        maximum: Some(0),
+    };
+    setrlimit(Resource::Core, none).expect("any process may lower a limit");
 }
 
 impl Secret {

@@ -35,6 +35,8 @@ pub struct Machine {
     changes: AtomicU64,
     last_device: AtomicU64,
     pub tally: Mutex<Tally>,
+    /// Every write to any drive, once this is `Some`.
+    pub writes: Mutex<Option<Vec<Vec<u8>>>>,
 }
 
 impl Machine {
@@ -519,6 +521,9 @@ impl Drive for Disk {
         };
         let range = offset..offset + bytes.len() as u64;
         let state = &mut *self.enter(Some(Io::Write(name, range.clone())))?;
+        if let Some(writes) = &mut *self.machine.writes.lock() {
+            writes.push(bytes.to_vec());
+        }
         let edges = [range.start, range.end].into_iter();
         let mut partial = edges.filter(|edge| !range.is_empty() && edge % HOST_BLOCK_BYTES != 0);
         if partial.any(|edge| state.meets_bad_block(name, &(edge..edge + 1))) {

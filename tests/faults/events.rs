@@ -252,6 +252,7 @@ impl World {
         // With `--onto` it only rebuilds, so damage on the others takes a second run.
         let rebuilt = match &self.replacements[..] {
             [] => Ok(()),
+            onto if self.rng.bool() => self.rig.without_key(|rig| rig.repair(onto).map(drop)),
             onto => self.rig.repair(onto).map(drop),
         };
         let repaired = rebuilt.and_then(|()| self.rig.repair(&[]));

@@ -18,6 +18,7 @@ use mendfs::upkeep::{
 };
 
 use crate::disk::{Disk, Machine};
+use crate::keys::{SECRETS, unlock};
 
 /// Incompressible.
 pub fn noise(seed: u64, len_bytes: usize) -> Vec<u8> {
@@ -60,6 +61,8 @@ pub struct Rig {
     pub cache_placement: CachePlacement,
     /// The drive whose history the next opening keeps.
     pub keep: Option<Arc<Disk>>,
+    /// The numbers of the secrets that an opening tries. With none, it leaves the pool locked.
+    pub secrets: Vec<u8>,
     seeds: Rng,
 }
 
@@ -76,6 +79,7 @@ impl Rig {
             standby_after: None,
             cache_placement: CachePlacement::default(),
             keep: None,
+            secrets: Vec::from_iter(SECRETS),
             seeds: Rng::with_seed(seed),
         }
     }
@@ -191,6 +195,7 @@ impl Rig {
             database_cache_bytes: self.database_cache_bytes,
             standby_after: self.standby_after,
             cache_placement: self.cache_placement,
+            unlock: Some(unlock(self.secrets.clone())),
             keep: self.keep.take().map(|disk| disk as _),
             ..OpenOptions::new(access)
         };
@@ -212,6 +217,13 @@ impl Rig {
         let pool = self.open(access)?;
         let (answer, closed) = (job(&pool), pool.close());
         answer.and_then(|answer| closed.map(|()| answer))
+    }
+
+    pub fn without_key<T>(&mut self, job: impl FnOnce(&mut Rig) -> T) -> T {
+        let secrets = std::mem::take(&mut self.secrets);
+        let answer = job(self);
+        self.secrets = secrets;
+        answer
     }
 
     pub fn fsck(&mut self) -> Result<CheckReport> {

@@ -16,9 +16,11 @@ use mendfs::layout::policy::Policy;
 use mendfs::layout::width::Width;
 use mendfs::meta::{Counter, GroupKind, Role};
 use mendfs::pool::{Access, CreateOptions};
+use mendfs::seal::Cipher;
 use tempfile::TempDir;
 
 use crate::disk::{Disk, Fault, Tally};
+use crate::keys::first_keys;
 use crate::model::{Model, Tree};
 use crate::rig::Rig;
 use crate::settings::COMPRESSIONS;
@@ -79,7 +81,10 @@ fn some_options(rng: &mut Rng, level: usize, drives: usize) -> CreateOptions {
     let is_mixed = rng.u8(..3) == 0;
     CreateOptions {
         name: None,
-        keys: Default::default(),
+        keys: rng
+            .choice([Cipher::Aes, Cipher::Chacha])
+            .filter(|_| rng.u8(..4) == 0)
+            .map(|it| first_keys(it, false)),
         compression: rng.choice(COMPRESSIONS).unwrap(),
         redundancy: Some(Redundancy::ALL[level]),
         width: (rng.u8(..3) == 0).then(|| Width::Fixed(rng.usize(least_width..=drives))),
@@ -104,6 +109,7 @@ fn some_options(rng: &mut Rng, level: usize, drives: usize) -> CreateOptions {
 
 impl World {
     fn new(seed: u64) -> World {
+        crate::salts::follow(seed);
         let mut rng = Rng::with_seed(seed);
         let released = (rng.u8(..8) == 0).then(|| rng.choice(["v1/empty", "v2/empty"]).unwrap());
         let (mut rig, drives, level) = match released {

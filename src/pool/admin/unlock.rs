@@ -47,6 +47,9 @@ pub(super) fn unlock(scan: &mut Scan, unlock: Option<&Unlock>) -> Result<()> {
 /// After a new master key, every block has an old one.
 pub(super) fn count_old_blocks(state: &mut State) {
     let current = u64::from(state.db.keys().current());
+    if state.db.keys().block().is_some() {
+        state.space.note_sealed();
+    }
     if current > 0 && current != state.db.counter(Counter::DataKey) {
         let payload_bytes: u64 = state.groups().sums().usage.payload_bytes.iter().sum();
         state.db.set_counter(Counter::DataKey, current);

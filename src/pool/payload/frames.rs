@@ -239,6 +239,32 @@ mod tests {
     }
 
     #[test]
+    fn a_sealed_frame_opens_only_unchanged_in_its_place_and_under_its_key() {
+        use crate::seal::Cipher;
+        for cipher in [Cipher::Aes, Cipher::Chacha] {
+            let [keys, others] = [(); 2].map(|()| Keys::default());
+            [&keys, &others]
+                .iter()
+                .for_each(|it| it.set_ring(Keyring::new(cipher, false)));
+            let packed = pack(&pieces(), 1024, keys.ring().as_deref(), || Compression::Off);
+            let mut extent = packed.extents[0].clone();
+            let mut stored = packed.buffer[extent.stored_range()].to_vec();
+            let opens = |extent: &Extent, stored: &[u8], keys: &Keys| {
+                unpack(extent, stored.to_vec().into(), keys).is_some()
+            };
+            assert!(opens(&extent, &stored, &keys) && !opens(&extent, &stored, &others));
+            stored[1500] ^= 1;
+            assert!(!opens(&extent, &stored, &keys));
+            stored[1500] ^= 1;
+            stored[..2048].rotate_left(1024);
+            if let Content::Frames { frames, .. } = &mut extent.content {
+                frames.swap(0, 1);
+            }
+            assert!(!opens(&extent, &stored, &keys));
+        }
+    }
+
+    #[test]
     fn a_frame_with_a_flipped_bit_gives_nothing() {
         let packed = pack(&pieces(), 1024, None, || Compression::Lz4);
         let mut stored = packed.buffer[packed.extents[1].stored_range()].to_vec();

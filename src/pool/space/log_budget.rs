@@ -17,6 +17,8 @@ const LOG_ROOM_SLACKS: u64 = 4;
 const BLOCK_ROWS_BYTES: u64 = 40;
 const SYMBOL_ROW_BYTES: u64 = 8;
 const FRAME_ROW_BYTES: u64 = 11;
+/// What sealing adds to an extent, and to each of its frames.
+const SEAL_ROW_BYTES: [u64; 2] = [20, 8];
 /// The room for three more commits, which matters only on very small drives.
 const COMMITS_MARGIN_BYTES: u64 = 4 * 3 * SECTOR_BYTES;
 /// How many groups are offered for emptying. One isn't enough, as it may hold a lost block.
@@ -32,6 +34,7 @@ pub struct LogUsage {
     pub(super) has_checkpointed: bool,
     /// How many replicas the log lacked when the pool was opened, besides those of lost drives.
     pub(super) lacking_replicas: usize,
+    pub(super) is_sealed: bool,
 }
 
 /// How far the groups reach into room that isn't theirs, in bytes of each column.
@@ -159,7 +162,8 @@ impl LogBudget<'_> {
         let frames = settings.block_bytes.div_ceil(MAX_FRAME_BYTES).max(4) as u64;
         let rows_bytes = BLOCK_ROWS_BYTES
             + scheme.map_or(0, |scheme| scheme.symbols() as u64) * SYMBOL_ROW_BYTES
-            + frames * FRAME_ROW_BYTES;
+            + frames * FRAME_ROW_BYTES
+            + u64::from(self.usage.is_sealed) * (SEAL_ROW_BYTES[0] + frames * SEAL_ROW_BYTES[1]);
         self.room_for_length(log_bytes + blocks * rows_bytes) - self.room_for_length(log_bytes)
     }
 

@@ -217,6 +217,10 @@ impl Space {
         self.log.len_bytes = log_bytes;
     }
 
+    pub fn note_sealed(&mut self) {
+        self.log.is_sealed = true;
+    }
+
     pub fn note_checkpoint(&mut self, pages: u64) {
         self.log = LogUsage {
             checkpoint_pages: pages,

@@ -4,6 +4,7 @@ mod bounds;
 mod caches;
 mod checks;
 mod drives;
+mod encryption;
 mod format;
 mod growth;
 mod harm;
