@@ -60,6 +60,23 @@ fn remove_last(rig: &Rig) -> Result<()> {
     upkeep::remove_drive(rig.pool(), &(rig.drives[5].clone() as _), &()).map(drop)
 }
 
+#[track_caller]
+fn assert_keeps_its_drives_and_redundancy(rig: &Rig) {
+    let raise = SettingsChange {
+        redundancy: Some(Redundancy::ALL[3]),
+        ..SettingsChange::default()
+    };
+    assert!(upkeep::set(rig.pool(), raise, &()).is_err());
+    assert!(remove_last(rig).is_err());
+}
+
+#[test]
+fn a_pool_with_no_data_keeps_its_reserved_room_too() {
+    let rig = Rig::new(Policy::Adaptive, 24);
+    reserved(&rig, Ino::ROOT, rig.available_bytes() - (5 << 20));
+    assert_keeps_its_drives_and_redundancy(&rig);
+}
+
 #[test]
 fn a_reservation_in_mode_l_keeps_the_room_of_its_copies() {
     let mut rig = Rig::new(Policy::Adaptive, 24);
@@ -76,12 +93,7 @@ fn neither_a_change_of_the_drives_nor_a_move_into_mode_l_takes_reserved_room() {
     write(&rig, file(&rig, Ino::ROOT, "moved"), 20 << 20).unwrap();
     let len_bytes = rig.available_bytes() - (3 << 20);
     let ino = reserved(&rig, Ino::ROOT, len_bytes);
-    let raise = SettingsChange {
-        redundancy: Some(Redundancy::ALL[3]),
-        ..SettingsChange::default()
-    };
-    assert!(upkeep::set(rig.pool(), raise, &()).is_err());
-    assert!(remove_last(&rig).is_err());
+    assert_keeps_its_drives_and_redundancy(&rig);
     let move_in = |name: &[u8]| {
         rig.fs
             .rename((Ino::ROOT, name), (top, name), RenameMode::Replace)

@@ -78,7 +78,14 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
     let spare_drives = drives
         .len()
         .saturating_sub(log.settings.redundancy.copies());
-    let needed_bytes = drives.get(spare_drives).map_or(0, |it| it.0);
+    // Room that blocks have skipped is no reason to bypass the others: widening those evens it out.
+    let beyond_skipped = |(left_bytes, member): &(u64, &Member)| {
+        left_bytes
+            .saturating_sub(log.groups.on_drive(member.id()).skipped_bytes * u64::from(may_shrink))
+    };
+    let mut rooms: Vec<u64> = drives.iter().map(beyond_skipped).collect();
+    rooms.sort_unstable();
+    let needed_bytes = rooms.get(spare_drives).copied().unwrap_or(0);
     let low_bytes = nearly_full_bytes(log);
     // With more drives than a group has, a small one is just left out of further groups. That
     // works until too few have room, or its host can't hold the columns that it has been given.
@@ -92,11 +99,8 @@ pub(super) fn drives_to_bypass(log: LogBudget<'_>, may_shrink: bool) -> Vec<Driv
             || given_bytes > member.budget_bytes().unwrap_or(0) + low_bytes
     };
     let is_full = |(left_bytes, member): &(u64, &Member)| {
-        let used = log.groups.on_drive(member.id());
-        let is_skipped = used.skipped_bytes > 0;
-        // The others were given the gain that wasn't counted for this one.
-        let doubt_bytes = used.shrinkable_bytes.min(used.skipped_bytes) * u64::from(may_shrink);
-        let has_less = left_bytes + doubt_bytes + log.settings.column_bytes < needed_bytes;
+        let is_skipped = log.groups.on_drive(member.id()).skipped_bytes > 0;
+        let has_less = left_bytes + log.settings.column_bytes < needed_bytes;
         let lags = if member.is_bypassed() {
             *left_bytes < 2 * low_bytes && (is_skipped || has_less)
         } else if is_skipped {

@@ -56,7 +56,8 @@ fn choose_method(pool: &Pool, leaving: &[DriveId]) -> Result<Method> {
         Ok(plan)
             if plan.narrow.is_empty()
                 && shape.width() <= shape.drives.len()
-                && (plan.moves.is_empty() || needed_slots <= shape.at_most().data_slots) =>
+                && ((plan.moves.is_empty() && shape.set_aside_bytes == 0)
+                    || needed_slots <= shape.at_most().data_slots) =>
         {
             Ok(Method::Copy(plan.moves))
         }

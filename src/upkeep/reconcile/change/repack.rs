@@ -101,7 +101,11 @@ impl Repack {
         }
         check_whole(pool, &[])?;
         if shape.settings.has_auto_width && shape.is_uniform() {
-            return shape.check(pool).map(|()| None);
+            // Nothing has to move, but there may be less room for what is reserved.
+            return match shape.set_aside_bytes {
+                0 => shape.check(pool).map(|()| None),
+                _ => Repack::plan(pool, shape).map(|_| None),
+            };
         }
         Repack::plan(pool, shape).map(Some)
     }
