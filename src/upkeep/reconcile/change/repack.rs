@@ -125,10 +125,8 @@ impl Repack {
         let all_bytes = shape.at_most().data_slots * settings.column_bytes
             / settings.redundancy.data_columns(width) as u64;
         let padding_groups = 1 + all_bytes / settings.column_bytes / PADDING_GROUPS;
-        let kept_bytes = shape.reserve_bytes
-            + shape.set_aside_bytes / settings.redundancy.data_columns(width) as u64;
         let room_bytes =
-            all_bytes.saturating_sub(padding_groups * settings.column_bytes + kept_bytes);
+            all_bytes.saturating_sub(padding_groups * settings.column_bytes + shape.reserve_bytes);
         let is_roomy = |mode: &Mode| {
             shape.settings.policy == Policy::Adaptive
                 && needed_bytes(*mode) <= room_bytes / 100 * CROWDED_PERCENT
@@ -137,8 +135,13 @@ impl Repack {
         let lightest = lightest.unwrap_or(shape.settings.densest_mode());
         // A job that was begun with room to spare may have used that up, and must still be finished.
         let under_way = settings == pool.view(State::settings) && !shape.is_uniform();
-        let limit_bytes = if under_way { all_bytes } else { room_bytes };
-        let short_bytes = needed_bytes(lightest).saturating_sub(limit_bytes);
+        let short_bytes = if under_way {
+            needed_bytes(lightest).saturating_sub(all_bytes)
+        } else {
+            let set_aside_bytes =
+                shape.set_aside_bytes / settings.redundancy.data_columns(width) as u64;
+            (needed_bytes(lightest) + set_aside_bytes).saturating_sub(room_bytes)
+        };
         if short_bytes > 0 {
             let scheme = settings.scheme(lightest, width);
             let data_bytes = scheme.map_or(0, |scheme| {
