@@ -51,8 +51,7 @@ fn store_markers(fs: &Fs) -> Ino {
         .and_then(|_| fs.fsync())
         .unwrap();
     make(b"link", NewInode::symlink(&marker(3)));
-    fs.setxattr(
-        small,
+    fs.setxattr(Ino::ROOT,
         &[b"user.", &marker(4)[..]].concat(),
         &marker(5),
         XattrMode::Set,
@@ -162,7 +161,8 @@ fn encrypting_in_place_keeps_snapshots_and_sharing_and_leaves_no_marker_in_any_f
 /// Has `edit` change the records of each log, and makes their checksums right.
 fn forge(rig: &Rig, pool: PoolId, mut edit: impl FnMut(&mut Vec<Vec<u8>>)) {
     for disk in &rig.disks {
-        for name in Vec::from_iter(disk.files().keys().copied()) {
+        let names = Vec::from_iter(disk.files().keys().copied());
+        for name in names {
             let (DriveFile::Log(generation) | DriveFile::Mirror(generation)) = name else {
                 continue;
             };
