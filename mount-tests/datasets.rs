@@ -70,7 +70,7 @@ fn a_directory_becomes_a_dataset_in_place_and_df_and_du_agree_with_its_quota() {
         number(&listed(&pool)[0], "used_bytes"),
         pages * 4096 + names * 1024 + 16 * xattr_bytes as u64
     );
-    pool.shell("rm share/large; head -c 1M /dev/urandom > share/small")
+    pool.shell("rm share/large; head -c 1M /dev/urandom > share/new")
         .succeeds();
     dataset(&pool, "remove", "share", &[]).succeeds();
     pool.shell("head -c 50M /dev/urandom > share/large")

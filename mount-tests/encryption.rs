@@ -91,12 +91,13 @@ fn a_pool_opens_by_file_command_credential_or_recovery_key_and_by_nothing_else()
         .run()
         .exits(8)
         .says("gave no key");
+    pool.scratch.program("systemd-ask-password", "exit 1");
     pool.scratch
         .shell("setsid -w mendfs mount vault pool/mnt")
         .env("MENDFS_STATE_DIR", &pool.state_dir)
         .run()
         .exits(8)
-        .says("--key-file");
+        .says("key");
     before
         .iter()
         .zip(&pool.drives)
@@ -165,7 +166,7 @@ fn it_is_checked_scrubbed_and_rebuilt_without_its_key() {
         (&Value::Null, &json!(true))
     );
     assert_eq!(pool.fsck(0)["lost_files"], Value::Null);
-    pool.offline("scrub").succeeds();
+    pool.repair(&[]);
     for lost in [[0, 1], [2, 3], [4, 5]] {
         pool.destroy(&lost);
         pool.repair(&lost);

@@ -83,7 +83,7 @@ pub fn ask(question: &str) -> Result<Secret> {
             typed.map_err(Error::at(Path::new("/dev/tty")))?.into(),
         ));
     }
-    if !Path::new("/run/systemd/ask-password").is_dir() || !rustix::process::geteuid().is_root() {
+    if !Path::new("/run/systemd/system").is_dir() || !rustix::process::geteuid().is_root() {
         return Err(Error::Refused("a key is needed, and there is no terminal to ask at; give --key-file or --key-command, or to mount, -o key_file=".into()));
     }
     let mut asking = command("systemd-ask-password");

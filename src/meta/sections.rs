@@ -103,6 +103,9 @@ pub struct Unsealer {
     link: Link,
     /// The last section was a commit's.
     is_whole: bool,
+    /// Plain rows come only before the first section, and only if that says so.
+    has_met_plain_rows: bool,
+    has_met_section: bool,
     sections: u64,
 }
 
@@ -114,6 +117,8 @@ impl Unsealer {
             keys: keys.clone(),
             link,
             is_whole,
+            has_met_plain_rows: false,
+            has_met_section: false,
             sections: 0,
         }
     }
@@ -132,8 +137,12 @@ impl Unsealer {
                     self.sections += 1;
                     write_section(&mut out, self.sections, sealed);
                 }
-                (None, Some(ring)) if change.is_secret() && !ring.allows_plain_rows => {
-                    return Err(tampered("a row of the tree isn't sealed"));
+                (None, Some(ring)) if change.is_secret() => {
+                    if !ring.allows_plain_rows || self.has_met_section {
+                        return Err(tampered("a row of the tree isn't sealed"));
+                    }
+                    self.has_met_plain_rows = true;
+                    out.0.extend_from_slice(bytes);
                 }
                 (None, _) => out.0.extend_from_slice(bytes),
             }
@@ -163,10 +172,11 @@ impl Unsealer {
             [from, self.link] == [Link::AFTER_PLAIN_ROWS, Link::START] && ring.allows_plain_rows;
         // A continuation repeats the commit that a database may have been stamped with.
         let is_repeated = is_commit && self.is_whole && to == self.link;
-        if from != self.link && !follows_plain_rows && !is_repeated {
+        let follows_link = from == self.link && (self.has_met_section || !self.has_met_plain_rows);
+        if !follows_link && !follows_plain_rows && !is_repeated {
             return Err(tampered("a section is out of its place"));
         }
-        (self.link, self.is_whole) = (to, is_commit);
+        (self.link, self.is_whole, self.has_met_section) = (to, is_commit, true);
         Ok(changes)
     }
 

@@ -48,7 +48,7 @@ impl World {
                     u64::from(now.compression != before.compression),
                 );
             }
-            Err(Error::Refused(why)) => {
+            Err(Error::Refused(why)) if self.is_running() => {
                 let lacks_room = self.may_be_full || !self.faulty.is_empty();
                 let is_expected = why.contains("paper can't use")
                     || (why.contains("dataset") && !self.model.now.datasets.is_empty())

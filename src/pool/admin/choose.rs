@@ -45,11 +45,23 @@ impl<'a> Search<'a> {
     pub fn read(&self, named: Option<&Path>) -> Result<Reading> {
         let mut reading = self.choose()?;
         // After a split, each half of a mirror is a whole pool, and a single word.
-        let others = self.scan.without(|it| reading.scan.has(it));
-        let is_named = |it: &Labelled| {
-            Some(it.handle.path()) == named && !reading.lineage.includes(it.label.tag)
+        let is_split = reading.agreement() == Agreement::Split;
+        let named = self
+            .scan
+            .drives
+            .iter()
+            .find(|it| Some(it.handle.path()) == named);
+        let is_apart = |it: &&Labelled| {
+            is_split || !(reading.scan.has(it) || reading.lineage.includes(it.label.tag))
         };
-        if others.drives.iter().any(is_named) {
+        if let Some(named) = named.filter(is_apart) {
+            let others = self.scan.without(|it| {
+                if is_split {
+                    it.label.tag != named.label.tag
+                } else {
+                    reading.scan.has(it)
+                }
+            });
             drop(reading);
             reading = match self.reader.read(&others) {
                 Ok(half)

@@ -20,6 +20,7 @@ use crate::pool::journal::Journal;
 use crate::pool::state::State;
 use crate::seal::{Cipher, Key, KeyBlock, KeyFile, Keyring, SlotKind};
 
+const TOO_FEW: &str = "some drives took no new keys, so either the old or the new ones will open the pool; check the drives, and mount it again";
 const PAGE_BLOCKS: Limit = Limit::new(64);
 
 /// A key block for a pool to take, and its master key.
@@ -132,10 +133,15 @@ impl Encryption<'_> {
     pub fn put_keys(&self, new: &NewKeys) -> Result<()> {
         let mut journal = self.0.journal.lock();
         let (block, ring) = self.validate(new)?;
-        self.install(&mut journal, block, ring)
+        let is_safe = self.install(&mut journal, block, ring)?;
+        is_safe
+            .then_some(())
+            .ok_or(Error::Unwritable(TOO_FEW.into()))
     }
 
-    fn install(&self, journal: &mut Journal, block: KeyBlock, ring: Keyring) -> Result<()> {
+    /// Returns whether enough drives have the block to survive the losses that the pool does. Nothing
+    /// is ever sealed with a master key that they haven't.
+    fn install(&self, journal: &mut Journal, block: KeyBlock, ring: Keyring) -> Result<bool> {
         let pool = self.0;
         drop(pool.lock_writable()?);
         // A commit that has failed must be made with the key that it was cut under.
@@ -145,14 +151,14 @@ impl Encryption<'_> {
             .with_keys(block)
             .write(&pool.state, |member| !member.is_down());
         let mut state = pool.state.lock();
-        if labelled < state.members.count() - state.members.down_count()
-            || state.members.lacks_quorum().is_some()
-        {
-            let why = "a drive took no new keys, so either the old or the new ones will open the pool; check the drives, and mount it again";
-            state.gate.shut_for_good(why.into());
-            return Err(Error::Unwritable(why.into()));
-        }
+        let working = state.members.count() - state.members.down_count();
+        let is_safe = labelled >= working.min(state.settings.redundancy.copies())
+            && state.members.lacks_quorum().is_none();
         let state_key = Some(ring.state_key()).filter(|_| ring.current() != pool.keys.current());
+        if state_key.is_some() && !is_safe {
+            state.gate.shut_for_good(TOO_FEW.into());
+            return Err(Error::Unwritable(TOO_FEW.into()));
+        }
         pool.keys.set_ring(ring);
         pool.keys.set_block(block);
         if let Some(key) = state_key {
@@ -160,7 +166,12 @@ impl Encryption<'_> {
             count_old_blocks(&mut state);
             state.db.change_state_key(key)?;
         }
-        Ok(())
+        if labelled < working {
+            log::warn!(
+                "a drive took no new keys, and keeps the old ones until it is next written to"
+            );
+        }
+        Ok(is_safe)
     }
 
     /// Writes the key block anew, with the same slots. It changes nothing if the master key has
@@ -176,7 +187,8 @@ impl Encryption<'_> {
             return Ok(());
         };
         let block = KeyBlock::new(file.serial + 1, &ring, &file.slots).map_err(Error::Refused)?;
-        self.install(&mut journal, block, ring)
+        // The block before it opens the pool as well.
+        self.install(&mut journal, block, ring).map(drop)
     }
 
     /// Does a piece of what a new master key calls for. `after` is the last block that was looked

@@ -51,7 +51,8 @@ fn store_markers(fs: &Fs) -> Ino {
         .and_then(|_| fs.fsync())
         .unwrap();
     make(b"link", NewInode::symlink(&marker(3)));
-    fs.setxattr(Ino::ROOT,
+    fs.setxattr(
+        Ino::ROOT,
         &[b"user.", &marker(4)[..]].concat(),
         &marker(5),
         XattrMode::Set,
@@ -256,7 +257,7 @@ fn a_forged_log_with_right_checksums_is_refused_or_gives_eio() {
         let fs = rig.mount().unwrap();
         let pool = fs.pool().id();
         for name in ["a", "b"] {
-            store(&fs, name, 60_000).unwrap();
+            store(&fs, name, 20_000).unwrap();
         }
         store(&fs, "c", 0).unwrap();
         unmount(fs);
