@@ -45,6 +45,8 @@ pub enum Error {
     BeyondRepair(BlockId),
     #[error("this needs the key of the encrypted pool; give --key-file or --key-command")]
     Locked,
+    #[error("this data was beyond repair in the pool that it was replicated from")]
+    NeverArrived,
     #[error("the metadata is damaged: {0}")]
     Corrupt(String),
     #[error("the working database failed: {0}")]

@@ -44,6 +44,11 @@ id! {
 }
 
 id! {
+    /// What tells a snapshot from those of all pools. It is the same on a replica.
+    SnapshotUid(u128)
+}
+
+id! {
     /// A dataset. Never reused.
     DatasetId(u64)
 }
@@ -66,7 +71,7 @@ impl Ino {
 }
 
 /// Tells one pool from every other. Chosen at random when the pool is made.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PoolId(pub u128);
 
 impl fmt::Display for PoolId {

@@ -38,6 +38,8 @@ pub mod pool;
 #[doc(hidden)]
 pub mod program;
 #[doc(hidden)]
+pub mod replica;
+#[doc(hidden)]
 pub mod seal;
 #[doc(hidden)]
 pub mod transfer;

@@ -137,6 +137,8 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
     db.set_newest_snapshot(SnapshotId(rng.u64(..3))).unwrap();
     match rng.u8(..8) {
         7 => db.put(&Snapshot {
+ uid: rng.bool().then(|| mendfs::ids::SnapshotUid(rng.u128(1..))),
+ is_transient: rng.bool(),
             id: SnapshotId(ino.0),
             created: some_int(rng),
             is_scheduled: rng.bool(),

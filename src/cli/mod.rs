@@ -18,6 +18,7 @@ mod growth_report;
 mod helpers;
 mod inspect;
 mod key;
+mod link;
 mod list;
 mod mount;
 mod names;
@@ -27,10 +28,13 @@ mod progress;
 mod rebalance;
 mod remove_drive;
 mod repair;
+mod replica;
+mod replicate;
 mod retired;
 mod scrub;
 mod search;
 mod secret;
+mod serve;
 mod set;
 mod simulate;
 mod snapshot;
@@ -94,6 +98,11 @@ enum Command {
     MoveOut(transfer::OutArgs),
     Snapshot(snapshot::Args),
     Dataset(dataset::Args),
+    Replicate(replicate::Args),
+    Replica(replica::Args),
+    Send(replicate::SendArgs),
+    Receive(replicate::ReceiveArgs),
+    Serve(serve::Args),
     Encrypt(key::EncryptArgs),
     Key(key::Args),
     Set(set::Args),
@@ -153,6 +162,11 @@ fn dispatch(Cli { command, state_dir }: Cli) -> Result<Exit> {
         Command::MoveOut(args) => transfer::move_out(&args, &state_dir),
         Command::Snapshot(args) => snapshot::run(args, &state_dir),
         Command::Dataset(args) => dataset::run(&args, &state_dir),
+        Command::Replicate(args) => replicate::run(&args, &state_dir),
+        Command::Replica(args) => replica::run(&args, &state_dir),
+        Command::Send(args) => replicate::send(&args, &state_dir),
+        Command::Receive(args) => replicate::receive(&args, &state_dir),
+        Command::Serve(args) => serve::run(&args, &state_dir),
         Command::Encrypt(args) => key::encrypt(&args, &state_dir),
         Command::Key(args) => key::run(&args, &state_dir),
         Command::Set(args) => set::run(&args, &state_dir),

@@ -8,7 +8,9 @@ use clap::ValueHint;
 use super::check_report;
 use super::detach::Detach;
 use super::exit::{Exit, USAGE, fail};
-use super::output::Format;
+use super::link::Reach;
+use super::output::{Format, print};
+use super::replicate::fetch_lost;
 use super::state_dir::StateDir;
 use super::system_disk::SystemDisk;
 use super::target::{Target, drive_name};
@@ -17,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::fuse::daemon::paths::absolute;
 use crate::host::Host;
 use crate::pool::label_at;
+use crate::units::format_size;
 use crate::upkeep::{Job, RepairJob};
 
 /// Mend damage, and rebuild lost drives
@@ -24,6 +27,7 @@ use crate::upkeep::{Job, RepairJob};
 /// With no flag it mends the drives that are there. Given a mountpoint, it runs inside the daemon
 /// and the pool stays in use. It is safe to interrupt: a second run goes on from there.
 #[derive(clap::Args)]
+#[command(mut_group("Reach", |flags| flags.requires("from")))]
 #[command(after_help = "\
 Examples:
   mendfs repair pool/d{1..6}
@@ -31,6 +35,7 @@ Examples:
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --detach
   mendfs repair pool/mnt --onto /mnt/newdisk/pool --replace /mnt/olddisk/pool
   mendfs repair pool/mnt --protect
+  mendfs repair tank --from backup
   mendfs repair pool/d{1..6} --keep pool/d1
 
 Exit codes:
@@ -64,12 +69,19 @@ pub struct Args {
     #[arg(long, value_name = "DRIVE", value_hint = ValueHint::DirPath)]
     #[arg(conflicts_with_all = ["replace", "protect", "detach"])]
     keep: Option<PathBuf>,
+    /// Fetch what is beyond repair from this replica, which may be HOST:POOL, as far as a snapshot
+    /// that both have holds it
+    #[arg(long, value_name = "REPLICA", value_hint = ValueHint::DirPath)]
+    #[arg(conflicts_with_all = ["onto", "spread", "protect", "keep", "detach"])]
+    from: Option<PathBuf>,
     #[command(flatten)]
     system_disk: SystemDisk,
     #[command(flatten)]
     detach: Detach,
     #[command(flatten)]
     format: Format,
+    #[command(flatten, next_help_heading = "With --from")]
+    reach: Reach,
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
@@ -100,6 +112,18 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     } else {
         Job::Repair(repair)
     };
+    if let Some(replica) = &args.from {
+        let fetch = || fetch_lost(Target::find(&args.paths, state_dir)?, replica, &args.reach, state_dir);
+        let mut fetched_bytes = fetch()?;
+        // Damage that nothing has met yet must be found first.
+        if fetched_bytes == 0 {
+            target.run::<serde_json::Value>(&job)?;
+            fetched_bytes = fetch()?;
+        }
+        if !args.format.json {
+            print(&format!("Fetched {} from the replica.", format_size(fetched_bytes)))?;
+        }
+    }
     args.detach
         .run(&target, &job, &args.format, check_report::run)
 }

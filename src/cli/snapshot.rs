@@ -240,12 +240,13 @@ fn create(target: &Target, names: &[OsString], format: &Format) -> Result<()> {
 fn list(target: &Target, format: &Format) -> Result<()> {
     let report: ListReport = target.run(&Job::ListSnapshots)?;
     let row = |it: &SnapshotReport| {
-        let note = if it.scheduled { "scheduled" } else { "" };
+        let held = it.held_for.iter().map(|peer| format!("held for {peer}"));
+        let notes = Vec::from_iter(it.scheduled.then(|| "scheduled".to_owned()).into_iter().chain(held));
         [
             format_time(it.created),
             format_size(it.held_bytes),
             shown(&it.name),
-            note.to_owned(),
+            notes.join(", "),
         ]
     };
     let rows: Vec<[String; 4]> = report.snapshots.iter().map(row).collect();

@@ -22,7 +22,7 @@ use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::DriveRow;
 use crate::meta::registry::{KnownPool, Registry};
-use crate::pool::{self, Access, AtPath, OpenOptions, Pool};
+use crate::pool::{self, Access, AtPath, OpenOptions, Pool, Unlock};
 use crate::units::parse_size;
 use crate::upkeep::{DriveName, Job};
 
@@ -159,6 +159,20 @@ impl Target {
         }
     }
 
+    /// Opens a pool that isn't mounted, for work that is no [`Job`]. The caller closes it.
+    pub fn open(&self, access: Access) -> Result<Arc<Pool>> {
+        match self {
+            Target::Mounted(mount) => Err(Error::Refused(format!(
+                "the pool is mounted at {}; unmount it first",
+                shown(&mount.path)
+            ))),
+            Target::Drives { dirs, found, state_dir, key } => {
+                check_state_dir(dirs, state_dir)?;
+                open(dirs, &options_for(dirs, found.as_ref(), open_options(access, state_dir)?, key.unlock(true)))
+            }
+        }
+    }
+
     /// The same pool, to be opened with another key if it isn't mounted.
     pub fn with_key(mut self, source: KeySource) -> Target {
         if let Target::Drives { key, .. } = &mut self {
@@ -190,6 +204,20 @@ fn unreadable(error: serde_json::Error) -> Error {
     ))
 }
 
+/// How to open the drives that a command was given, or has found from one word.
+fn options_for(dirs: &[PathBuf], found: Option<&(Found, PathBuf)>, general: OpenOptions, unlock: Unlock) -> OpenOptions {
+    let is_found = |dir: &&PathBuf| found.is_some_and(|(_, word)| word != *dir);
+    OpenOptions {
+        pool: found.map(|(it, _)| it.pool),
+        spares: found.map(|(it, _)| drives(&it.former)).unwrap_or_default(),
+        unlisted: paths(dirs.iter().filter(is_found)),
+        named: paths(found.map(|(_, word)| word)).pop(),
+        refuses_strays: true,
+        unlock: Some(unlock),
+        ..general
+    }
+}
+
 fn run_here(
     job: &Job,
     dirs: &[PathBuf],
@@ -197,26 +225,18 @@ fn run_here(
     (state_dir, key): (&Path, &KeySource),
     progress: &Progress,
 ) -> Result<Value> {
-    let is_found = |dir: &&PathBuf| found.is_some_and(|(_, word)| word != *dir);
-    let (mut unlisted, mut dirs) = (paths(dirs.iter().filter(is_found)), dirs.to_vec());
+    let general = open_options(job.access(), state_dir)?;
+    let mut options = options_for(dirs, found, general, key.unlock(job.needs_key()));
+    options.keep = job.kept_drive().map(Directory::at);
+    let mut dirs = dirs.to_vec();
     for named in job.named_drives() {
         let place = resolve_drive(&named);
         let same = dirs.iter().find(|dir| resolve_drive(dir) == place).cloned();
         // The job judges these itself, and they may well be no drives yet.
-        unlisted.extend(paths([same.as_ref().unwrap_or(&named)]));
+        options.unlisted.extend(paths([same.as_ref().unwrap_or(&named)]));
         dirs.extend(same.is_none().then_some(named));
     }
     check_state_dir(&dirs, state_dir)?;
-    let options = OpenOptions {
-        pool: found.map(|(it, _)| it.pool),
-        spares: found.map(|(it, _)| drives(&it.former)).unwrap_or_default(),
-        unlisted,
-        named: paths(found.map(|(_, word)| word)).pop(),
-        refuses_strays: true,
-        unlock: Some(key.unlock(job.needs_key())),
-        keep: job.kept_drive().map(Directory::at),
-        ..open_options(job.access(), state_dir)?
-    };
     let approve = |opened: &Pool| {
         if found.is_some() && job.gives_up_drives() {
             check_none_was_missed(opened, &dirs)?;

@@ -40,6 +40,8 @@ impl Features {
     const DATASETS: Features = to_read(6);
     /// The label is followed by a key block, and the log and the frames may be sealed.
     pub const ENCRYPTED: Features = to_read(7);
+    /// The pool may be a replica, and have peers and lost extents.
+    pub const REPLICATION: Features = to_read(8);
     /// Epochs have tags, which a program must keep up if it writes.
     const TAGS: Features = to_write(6);
     /// Data drives may hold mirrors of the log, which a program must keep up if it writes.
@@ -54,7 +56,7 @@ impl Features {
         .with(Features::MIRRORS);
 
     /// All that this program knows. A flag that only some pools get is added here alone.
-    const KNOWN: Features = Features::EVERY_POOL.with(Features::ENCRYPTED);
+    const KNOWN: Features = Features::EVERY_POOL.with(Features::ENCRYPTED).with(Features::REPLICATION);
 
     const fn with(self, other: Features) -> Features {
         Features {

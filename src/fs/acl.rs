@@ -34,7 +34,7 @@ const OTHER: u8 = 0x20;
 pub(super) struct Acl(Vec<[u8; 8]>);
 
 impl Acl {
-    fn parse(value: &[u8]) -> Option<Acl> {
+    pub(super) fn parse(value: &[u8]) -> Option<Acl> {
         let (entries, rest) = value.strip_prefix(&HEADER)?.as_chunks::<8>();
         let count = |tag| entries.iter().filter(|entry| entry[TAG] == tag).count();
         let (named, masks) = (count(NAMED_USER) + count(NAMED_GROUP), count(MASK));

@@ -37,7 +37,7 @@ pub use create::NewInode;
 pub use rename::RenameMode;
 pub use restore::{Restore, Restored};
 pub use rollback::{Rollback, RolledBack, Stale};
-pub use xattrs::{CAPABILITIES, XattrMode};
+pub use xattrs::{CAPABILITIES, XattrMode, is_valid_xattr};
 
 use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
@@ -162,7 +162,7 @@ impl Fs {
     }
 
     fn view<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
-        self.pool.view_tree(self.version, look)
+        self.pool.view_tree(self.version, |tree| tree.check_primary().and_then(|()| look(tree)))
     }
 
     /// After `rm` has returned, `df` must show the room, and a write must find it.
@@ -207,7 +207,8 @@ impl Fs {
         }
         let (mut has_waited, mut has_freed) = (false, false);
         loop {
-            match self.pool.update(need, |tree| change(tree, self.pool.now())) {
+            let checked = |tree: &mut Tree<'_>| tree.check_primary().and_then(|()| change(tree, self.pool.now()));
+            match self.pool.update(need, checked) {
                 // This ends: `make_room` fails once there is nothing left to free.
                 Err(Error::Crowded) => match upkeep::make_room(&self.pool, need) {
                     Err(Error::Full) if !std::mem::replace(&mut has_waited, true) => {

@@ -32,6 +32,10 @@ impl Fs {
     pub fn forget_all(&self) -> Result<()> {
         let _no_rollback = self.rolling_back.lock();
         self.holds.give_back_all();
+        // A later step may give a replica's nameless directories their places.
+        if self.pool.view(|state| state.db().is_replica()) {
+            return Ok(());
+        }
         let scaffold = self
             .pool
             .snapshots()

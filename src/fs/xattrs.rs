@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use super::{ACCESS_ACL, DEFAULT_ACL, Fs, MAX_NAME_BYTES, MAX_XATTR_BYTES, acl, load, require};
 use crate::error::Result;
 use crate::ids::Ino;
-use crate::meta::{MAX_XATTRS_BYTES, Xattr};
+use crate::meta::{Inode, MAX_XATTRS_BYTES, Xattr};
 use crate::pool::{Need, Tree};
 
 /// The xattr that holds a file's capabilities.
@@ -95,6 +95,14 @@ fn store(tree: &mut Tree<'_>, ino: Ino, name: &[u8], value: &[u8]) -> Result<()>
 
 fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
+}
+
+/// Whether an inode could have been given this xattr.
+pub fn is_valid_xattr(inode: &Inode, Xattr { name, value, .. }: &Xattr) -> bool {
+    let fits = name != DEFAULT_ACL || inode.is_directory();
+    check_name(name).is_ok()
+        && value.len() <= MAX_XATTR_BYTES
+        && (!is_acl(name) || (fits && acl::Acl::parse(value).is_some()))
 }
 
 fn check_name(name: &[u8]) -> Result<()> {

@@ -24,12 +24,15 @@ use crate::fs::{Fs, MAX_NAME_BYTES};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::{Entry, Inode, Time};
 use crate::pool::{InUse, Pool, State};
+use crate::replica::LATEST;
 
 /// Each snapshot is also in this directory, with the pool's own inode numbers. Neither it nor
 /// what it has is listed, so that no walk meets a number twice.
 pub const STABLE: &str = ".stable";
 /// `.` and `..` come before the snapshots.
 const DOTS: u64 = 2;
+/// The link to the newest comes after them.
+const LATEST_COOKIE: u64 = DOTS + SnapshotId::NEVER.0;
 
 pub struct Browser {
     pool: Arc<Pool>,
@@ -117,10 +120,33 @@ impl Browser {
         })
     }
 
+    /// A replica's link to its newest snapshot. Each target has a node of its own, since the kernel
+    /// keeps what it has read of a link.
+    fn latest(&self) -> Option<Node> {
+        self.pool.view(|state| {
+            let has_link = state.db().is_replica() && state.snapshots().find(LATEST).is_none();
+            let newest = state.snapshots().newest().filter(|_| has_link)?;
+            Some(Node { snapshot: None, is_stable: false, ino: Ino(Ino::ROOT.0 + newest.0) })
+        })
+    }
+
+    /// Where a node from [`Browser::latest`] leads.
+    fn target_of(&self, link: Node) -> Result<Vec<u8>> {
+        let id = SnapshotId(link.ino.0 - Ino::ROOT.0);
+        let name_of = |state: &State| Some(state.snapshots().iter().rfind(|it| it.id == id)?.name.clone());
+        self.pool.view(name_of).ok_or(posix(rustix::io::Errno::STALE))
+    }
+
     /// It has the number that `stat` shows.
     fn inode(&self, node: Node) -> Result<Inode> {
         let inode = match node.snapshot {
-            None => self.top()?,
+            None if node.ino == Ino::ROOT => self.top()?,
+            None => Inode {
+                mode: libc::S_IFLNK | 0o777,
+                nlink: 1,
+                size_bytes: self.target_of(node)?.len() as u64,
+                ..self.top()?
+            },
             Some(_) => self.ask(node.id(), Fs::getattr)?,
         };
         let ino = self.numbers.st_ino(&self.pool, node)?;
@@ -136,6 +162,7 @@ impl Browser {
             (Some(_), _) => {
                 return parent.beside(self.ask(parent.id(), |fs, ino| fs.lookup(ino, name))?.ino);
             }
+            (None, LATEST) if let Some(link) = self.latest() => return Ok(Node { is_stable: parent.is_stable, ..link }),
             (None, _) => match self.pool.view(named) {
                 None if name == STABLE.as_bytes() && !parent.is_stable => (None, true),
                 None => return Err(posix(rustix::io::Errno::NOENT)),
@@ -183,6 +210,9 @@ impl Browser {
                     found.push((it.id.0 + DOTS, it.name.clone(), root, None));
                 }
             });
+            let is_due = !directory.is_stable && found.len() < limit && cookie < LATEST_COOKIE;
+            let link = self.latest().filter(|_| is_due);
+            found.extend(link.map(|link| (LATEST_COOKIE, LATEST.into(), link, None)));
         }
         let mut items: Vec<Vec<u8>> = Vec::new();
         for (cookie, name, node, inode) in found {
@@ -237,8 +267,11 @@ impl Filesystem for Browser {
     }
 
     fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
-        answer!(reply, self.ask(node, Fs::readlink), |target| reply
-            .data(&target));
+        let target = match Node::of(node).snapshot {
+            None => self.target_of(Node::of(node)),
+            Some(_) => self.ask(node, Fs::readlink),
+        };
+        answer!(reply, target, |target| reply.data(&target));
     }
 
     /// Root can remount it writable, so it refuses for itself too.
@@ -361,9 +394,13 @@ impl Filesystem for Browser {
         );
     }
 
-    /// With no blocks at all, `df` leaves it out, and the pool is counted once.
+    /// With no blocks at all, `df` leaves it out, and the pool is counted once. A replica has no
+    /// other mount to be counted by.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        reply.statfs(0, 0, 0, 0, 0, PAGE_BYTES, MAX_NAME_BYTES as u32, PAGE_BYTES);
+        let room = self.pool.view(|state| state.db().is_replica()).then(|| self.pool.room());
+        let bytes = room.map_or([0; 2], |room| [room.total_bytes, room.available_bytes]);
+        let [total, free] = bytes.map(|bytes| bytes / u64::from(PAGE_BYTES));
+        reply.statfs(total, free, free, 0, 0, PAGE_BYTES, MAX_NAME_BYTES as u32, PAGE_BYTES);
     }
 
     // fuser's defaults for the rest would log a warning.

@@ -129,6 +129,10 @@ impl Db {
         self.store_recent()?;
         let mut found: Vec<String> = Vec::new();
         for (what, query) in CONTRADICTIONS {
+            // In the middle of a step, a replica's live tree has only some of its names.
+            if self.step().is_some() && query.contains(" entries") {
+                continue;
+            }
             let describe = |row: &mut Fields<'_>| Some(format!("{what} {}", row.int::<u64>()?));
             match self.scan(&format!("{query} LIMIT {MAX_OF_A_KIND}"), [], describe) {
                 Err(Error::Locked) => {}

@@ -78,11 +78,19 @@ pub enum Counter {
     OldKeyBytes,
     /// 1 if inode numbers may have been given out and forgotten, and a locked opening couldn't skip them.
     MustSkipInos,
+    /// 1 if the pool is a replica.
+    IsReplica,
+    /// The [`Step`](super::Step) that a replica is receiving. There is none if its inode is 0.
+    StepIno,
+    StepOffset,
+    StepBase,
+    StepUidLow,
+    StepUidHigh,
 }
 
 impl Counter {
     /// Those that tell of the tree, and so are sealed in an encrypted pool.
-    const SEALED: [Counter; 14] = {
+    const SEALED: [Counter; 20] = {
         use Counter::*;
         [
             LastIno,
@@ -98,7 +106,7 @@ impl Counter {
             RollbackScaffold,
             LastDataset,
             ReservedBytes,
-            Section,
+            Section, IsReplica, StepIno, StepOffset, StepBase, StepUidLow, StepUidHigh,
         ]
     };
 
@@ -108,4 +116,4 @@ impl Counter {
     }
 }
 
-pub(super) const COUNTERS: usize = Counter::MustSkipInos as usize + 1;
+pub(super) const COUNTERS: usize = Counter::StepUidHigh as usize + 1;

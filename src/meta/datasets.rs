@@ -1,5 +1,7 @@
 //! Datasets' rows, and the queues of the inodes that are yet to follow a change of one.
 
+use serde::{Deserialize, Serialize};
+
 use super::counter_ids::{RESTYLE_IDS, SETTLE_IDS};
 use super::inode::Treatment;
 use super::schema::{Fields, Row, TableId, place_in, sql};
@@ -13,7 +15,7 @@ use crate::layout::policy::Policy;
 use crate::wire::Writer;
 
 /// What the owner has set. Where that is nothing, the dataset follows the one around it, or the pool.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DatasetSettings {
     pub quota_bytes: Option<u64>,
     pub skips_snapshots: bool,

@@ -19,6 +19,9 @@ const CODECS: [Codec; 2] = [Codec::Lz4, Codec::Zstd];
 pub enum Content {
     /// The bytes themselves. A small fsynced write waits here for a block.
     Inline(Vec<u8>),
+    /// Data that was beyond repair when it was to be replicated. Reading it fails. It is in no
+    /// block, as inline data is.
+    Lost,
     /// Consecutive frames of one block.
     Frames {
         block: BlockId,
@@ -55,6 +58,8 @@ pub struct Extent {
 impl Extent {
     /// The block id that inline extents have.
     pub const INLINE: BlockId = BlockId(0);
+    /// The position that tells a lost extent from an inline one.
+    pub(super) const LOST_POSITION: usize = 1;
 
     pub fn end(&self) -> u64 {
         self.start + self.len_bytes as u64
@@ -62,7 +67,7 @@ impl Extent {
 
     pub fn block(&self) -> BlockId {
         match self.content {
-            Content::Inline(_) => Extent::INLINE,
+            Content::Inline(_) | Content::Lost => Extent::INLINE,
             Content::Frames { block, .. } => block,
         }
     }
@@ -82,7 +87,7 @@ impl Extent {
     /// Where its first byte lies in its block. `None` if it is inline.
     pub fn address(&self) -> Option<FrameAddress> {
         match self.content {
-            Content::Inline(_) => None,
+            Content::Inline(_) | Content::Lost => None,
             Content::Frames {
                 block,
                 position,
@@ -129,7 +134,7 @@ impl Extent {
     /// The frames that hold its bytes. An inline extent has none.
     pub fn frames(&self) -> &[Frame] {
         match &self.content {
-            Content::Inline(_) => &[],
+            Content::Inline(_) | Content::Lost => &[],
             Content::Frames { frames, .. } => frames,
         }
     }
@@ -166,6 +171,7 @@ impl Extent {
         let len_bytes = end.checked_sub(start).filter(|len| *len > 0)? as usize;
         let before = (start - self.start) as usize;
         let content = match &self.content {
+            Content::Lost => Content::Lost,
             Content::Inline(bytes) => Content::Inline(bytes[before..][..len_bytes].to_vec()),
             Content::Frames {
                 block,
@@ -227,6 +233,7 @@ impl Row for Extent {
             .int(self.len_bytes as u64)
             .int(self.block().0);
         match &self.content {
+            Content::Lost => out.int(Extent::LOST_POSITION as u64).int(0_u8).bytes(&[]),
             Content::Inline(bytes) => out.int(0_u8).int(0_u8).bytes(bytes),
             Content::Frames {
                 position,
@@ -279,7 +286,9 @@ impl Row for Extent {
             born,
             died: Some(SnapshotId(fields.int()?)).filter(|died| died.0 > 0),
         };
-        let (held_bytes, content) = if block == Extent::INLINE {
+        let (held_bytes, content) = if (block, position) == (Extent::INLINE, Extent::LOST_POSITION) {
+            (len_bytes, Content::Lost)
+        } else if block == Extent::INLINE {
             (bytes.len(), Content::Inline(bytes.to_vec()))
         } else {
             let frames = list(bytes, |reader| read_frame(reader, seal.is_some()))?;

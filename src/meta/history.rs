@@ -4,14 +4,15 @@
 use std::ops::Range;
 
 use super::limit::in_pages;
+use super::optional::Optional;
 use super::queries::ino;
 use super::schema::{Fields, Row, TABLES, TableId, sql};
 use super::{Db, Extent, Limit};
 use crate::error::Result;
-use crate::ids::{BlockId, Ino, SnapshotId};
+use crate::ids::{BlockId, Ino, PoolId, SnapshotId, SnapshotUid};
 use crate::wire::Writer;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Snapshot {
     pub id: SnapshotId,
     /// In seconds since 1970.
@@ -21,6 +22,22 @@ pub struct Snapshot {
     /// The snapshot has been deleted. This row stays until its old rows have been pruned.
     pub is_deleted: bool,
     pub name: Vec<u8>,
+    /// `None` if an earlier release took it.
+    pub uid: Option<SnapshotUid>,
+    /// It was taken only to be replicated, and goes once no peer holds it.
+    pub is_transient: bool,
+}
+
+impl Snapshot {
+    /// Its stored id, or else one that follows from its row and from `seed`.
+    pub fn uid_in(&self, PoolId(seed): PoolId) -> SnapshotUid {
+        self.uid.unwrap_or_else(|| {
+            let mut fields = Writer(seed.to_le_bytes().to_vec());
+            fields.int(self.id.0).int(self.created).bytes(&self.name);
+            let hash = blake3::hash(&fields.0);
+            SnapshotUid(u128::from_le_bytes(hash.as_bytes().as_chunks().0[0]) | 1)
+        })
+    }
 }
 
 impl Row for Snapshot {
@@ -31,6 +48,13 @@ impl Row for Snapshot {
         out.int(self.is_deleted).bytes(&self.name);
     }
 
+    fn write_optional(&self, out: &mut Optional<'_>) {
+        if let Some(uid) = self.uid {
+            out.bytes(0, &uid.0.to_le_bytes());
+        }
+        out.int(1, self.is_transient.into());
+    }
+
     fn read(fields: &mut Fields<'_>) -> Option<Snapshot> {
         Some(Snapshot {
             id: SnapshotId(fields.int().filter(|id| *id > 0)?),
@@ -38,6 +62,8 @@ impl Row for Snapshot {
             is_scheduled: fields.one_of(&[false, true])?,
             is_deleted: fields.one_of(&[false, true])?,
             name: fields.bytes()?.to_vec(),
+            uid: fields.bytes()?.try_into().ok().map(u128::from_le_bytes).map(SnapshotUid),
+            is_transient: fields.one_of(&[false, true])?,
         })
     }
 }
@@ -164,7 +190,7 @@ impl Db {
 
     /// The bytes in old inline extents. It counts only the longest [`Limit::MAX`] of them.
     pub fn old_inline_bytes(&self) -> Result<u64> {
-        let query = "SELECT coalesce(sum(len), 0) FROM (SELECT len FROM old_extents WHERE block = ? LIMIT ?)";
+        let query = "SELECT coalesce(sum(len), 0) FROM (SELECT len FROM old_extents WHERE block = ? AND position = 0 LIMIT ?)";
         let BlockId(inline) = Extent::INLINE;
         Ok(self
             .query(query, [sql(inline), Limit::MAX.sql()], |row| row.int())?

@@ -4,6 +4,7 @@
 pub mod chain;
 mod changed;
 mod changes;
+mod comparing;
 mod connection;
 mod contradictions;
 mod counter;
@@ -22,6 +23,7 @@ mod logs;
 mod optional;
 mod page_file;
 pub mod paths;
+mod peers;
 mod queries;
 mod recent;
 pub mod record;
@@ -54,6 +56,7 @@ pub use history::{Cohort, Snapshot};
 pub use inode::{FILE_COST_BYTES, Inode, PAGE_BYTES, Time, Treatment};
 pub use limit::{Effort, Limit, in_pages};
 pub use logs::Logs;
+pub use peers::{Cursor, MAX_PEERS, Peer, Step};
 pub use schema::{Life, Row};
 pub use settings::Settings;
 pub use storage_rows::{

@@ -11,7 +11,7 @@ use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
 use super::schema::{Fields, TableId, place_in, sql};
 use super::storage_rows::PROTECTIONS;
 use super::{
-    Block, BlockCondition, BlockWalk, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group,
+    Block, BlockCondition, BlockWalk, Content, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group,
     Inode, Limit, Settings, Xattr,
 };
 use crate::drive::PoolName;
@@ -388,7 +388,7 @@ impl Db {
 
     fn count_extent(&mut self, extent: &Extent, sign: i64) {
         let delta = sign * extent.len_bytes as i64;
-        if extent.block() == Extent::INLINE {
+        if let Content::Inline(_) = extent.content {
             self.add(Counter::InlineBytes, delta);
         }
         if extent.life.died.is_some() {

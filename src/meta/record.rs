@@ -118,8 +118,13 @@ pub fn encode_body(changes: &[u8]) -> Vec<u8> {
 
 /// Unpacks a record's body. It allocates a frame at a time, so a bad length can't exhaust memory.
 pub fn decode_body(body: &[u8]) -> Option<Vec<u8>> {
-    let mut reader = Reader(body);
     let mut changes = Vec::new();
+    decode_body_onto(body, &mut changes, usize::MAX).map(|()| changes)
+}
+
+/// Unpacks a body to the end of `changes`, unless that would make those longer than `limit_bytes`.
+pub fn decode_body_onto(body: &[u8], changes: &mut Vec<u8>, limit_bytes: usize) -> Option<()> {
+    let mut reader = Reader(body);
     while !reader.is_empty() {
         let raw_bytes: u32 = reader.int().filter(|raw| *raw <= MAX_FRAME_BYTES as u32)?;
         let stored = reader.bytes()?;
@@ -129,10 +134,10 @@ pub fn decode_body(body: &[u8]) -> Option<Vec<u8>> {
             checksum: 0,
         };
         let start = changes.len();
-        changes.resize(start + raw_bytes as usize, 0);
+        changes.resize(Some(start + raw_bytes as usize).filter(|len| *len <= limit_bytes)?, 0);
         frame
             .unpack(Codec::Lz4, stored, &mut changes[start..])
             .ok()?;
     }
-    Some(changes)
+    Some(())
 }

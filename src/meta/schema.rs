@@ -42,6 +42,7 @@ pub enum TableId {
     Datasets,
     Reservations,
     Sections,
+    Peers,
 }
 
 impl TableId {
@@ -85,7 +86,7 @@ const INODES: Table = table(
 const ENTRIES: Table = table("entries", 2, "parent cookie ino kind *name").with(&["born"]);
 const XATTRS: Table = table("xattrs", 2, "ino *name *value").with(&["born"]);
 
-pub const TABLES: [Table; 18] = [
+pub const TABLES: [Table; 19] = [
     table("counters", 1, "id value"),
     table(
         "settings",
@@ -152,7 +153,7 @@ pub const TABLES: [Table; 18] = [
     INODES,
     ENTRIES,
     XATTRS,
-    table("snapshots", 1, "id created scheduled deleted *name"),
+    table("snapshots", 1, "id created scheduled deleted *name").with(&["*uid", "transient"]),
     EXTENTS.old("old_extents"),
     INODES.old("old_inodes"),
     ENTRIES.old("old_entries"),
@@ -165,6 +166,7 @@ pub const TABLES: [Table; 18] = [
     ),
     table("reservations", 2, "ino stop start"),
     table("sections", 1, "id *sealed"),
+    table("peers", 1, "id *pool *name common in_flight since success"),
 ];
 
 /// None is unique: a commit's changes must apply in any order.

@@ -224,23 +224,25 @@ impl<'a> TreeRows<'a> {
             let extents = self.db.extents(ino, range.clone(), limit)?;
             return Ok(ExtentPage::new(extents, limit, range.end));
         }
-        let (start, mut end) = (sql(range.start), range.end);
+        // No extent starts before a file does, so a page from its start needs no look behind.
+        let is_whole = range.start == 0;
+        let (start, mut end) = (sql(range.start) - i64::from(is_whole), range.end);
         for table in [TableId::Extents, TableId::OldExtents].map(TableId::name) {
             let query = format!(
                 "SELECT start FROM {table} WHERE ino = ? AND start > ? AND start < ?
                  ORDER BY start LIMIT 1 OFFSET {MAX_PASSED_ROWS}"
             );
-            let params = [sql(ino.0), start, sql(end)];
+            let params = [sql(ino.0), sql(range.start), sql(end)];
             end = self
                 .db
                 .query(&query, params, |row| row.int())?
                 .pop()
                 .unwrap_or(end);
         }
-        let mut extents = Vec::from_iter(
-            self.extent_at(ino, range.start)?
-                .filter(|_| !range.is_empty()),
-        );
+        let mut extents: Vec<Extent> = Vec::new();
+        if !is_whole && !range.is_empty() {
+            extents.extend(self.extent_at(ino, range.start)?);
+        }
         let limit_left = limit.less(extents.len()).sql();
         extents.extend(self.select::<Extent>(
             "WHERE ino = ?2 AND start > ?3 AND start < ?4",

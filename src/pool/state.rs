@@ -47,6 +47,8 @@ pub struct State {
     pub(super) catalog: Catalog,
     pub(super) datasets: DatasetTable,
     pub(super) damage: KnownDamage,
+    /// Rises whenever a step of replication begins or ends. Only its latest receiver may go on.
+    pub(super) receiver_turn: u64,
     /// When a program last read or changed anything.
     pub(super) last_use: Duration,
     /// The one source of choices, so that a simulated run replays from its seed.
@@ -126,6 +128,16 @@ impl State {
         self.gate.check_open()
     }
 
+    /// Refuses a change of a replica's files, snapshots or datasets.
+    pub fn check_primary(&self) -> Result<()> {
+        if self.db.is_replica() {
+            return Err(Error::ReadOnly(
+                "it is a replica; `mendfs replica promote` makes it writable".into(),
+            ));
+        }
+        Ok(())
+    }
+
     /// Whether a drive lacks some of the data that it should have, or isn't durably a member.
     pub fn awaits_rebuild(&self, drive: DriveId) -> bool {
         let is_behind = |member: &Member| member.is_stale() || member.is_unrecorded();
@@ -192,6 +204,7 @@ impl State {
             bottleneck: Bottleneck::default(),
             checkpoint_debt: CheckpointDebt::default(),
             damage: KnownDamage::default(),
+            receiver_turn: 0,
             last_use: host.clock.elapsed(),
             rng: Rng::with_seed(host.seed),
         };

@@ -16,14 +16,14 @@ use super::commands::repair::{self, RepairOptions};
 use super::commands::replace::{self, Named};
 use super::commands::settings::validate_set;
 use super::drive_name::{DriveName, Retired};
-use super::reconcile::{Goal, Owner, Ticket, Urgency, make_room, validate_protect};
+use super::reconcile::{Goal, JobRunner, Owner, Ticket, Urgency, make_room, validate_protect};
 use super::remedy::{Advice, Advised, status};
 use crate::drive::{Directory, Drive};
 use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::Ino;
 use crate::layout::width::Width;
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
-use crate::pool::{Access, Encryption, Need, NewKeys, Pool, SettingsChange, State, Watch};
+use crate::pool::{Access, Encryption, Need, NewKeys, Pool, Replication, SettingsChange, State, Watch};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.
@@ -133,7 +133,7 @@ impl Job {
             self::report(Advised { report, advice })
         };
         match self {
-            Job::Status => report(status(pool, None)),
+            Job::Status => status_report(pool, None),
             Job::Fsck => checked(super::fsck(pool, watch)),
             Job::FsckMounted => checked(super::fsck_mounted(pool, watch)),
             Job::Scrub => checked(super::scrub(pool, watch)),
@@ -335,6 +335,13 @@ impl Job {
             _ => Vec::new(),
         }
     }
+}
+
+/// The status, with what the peers' holds cost. That takes too long for the daemon's own checks.
+pub fn status_report(pool: &Pool, runner: Option<&JobRunner>) -> Result<Value> {
+    let mut status = status(pool, runner);
+    Replication(pool).measure(&mut status.report.peers);
+    report(status)
 }
 
 /// Deleting files may free nothing while snapshots have them, so a full pool says what those hold.

@@ -27,6 +27,6 @@ pub use commands::settings::{SettingsReport, UpgradeReport, set, upgrade};
 pub use drive_name::{DriveName, Retired};
 pub use healer::{DEFAULT_HEAL_AFTER, DriveAt, HealOptions, Healer};
 pub use inspect::{BlockReport, FileReport, inspect};
-pub use job::{Job, RepairJob, create_snapshot, report, with_advice};
+pub use job::{Job, RepairJob, create_snapshot, report, status_report, with_advice};
 pub use reconcile::{Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room};
 pub use remedy::{Advice, Advised, Remedy, status};

@@ -16,8 +16,9 @@ use crate::coding::Mode;
 use crate::drive::SmartHealth;
 use crate::error::shown;
 use crate::fuse::daemon::mounts::Mount;
+use crate::layout::schedule::format_time;
 use crate::meta::Role;
-use crate::pool::{DriveState, DriveStatus, Health, JobStatus, SpareStatus, Status};
+use crate::pool::{DriveState, DriveStatus, Health, JobStatus, PeerStatus, PoolRole, SpareStatus, Status};
 use crate::units::{format_duration, format_size};
 use crate::upkeep::{Advice, Advised};
 
@@ -188,6 +189,19 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
     notes
 }
 
+fn peer(peer: &PeerStatus) -> String {
+    let name = peer.name.map_or_else(|| defuse(&peer.pool), |name| name.to_string());
+    match (&peer.snapshot, peer.last_success) {
+        (Some(snapshot), Some(time)) => format!(
+            "{name} has snapshot {} too; last replicated {}; {} is held for it",
+            shown(Path::new(snapshot)),
+            format_time(time),
+            format_size(peer.held_bytes)
+        ),
+        _ => format!("{name}; no replication has finished yet"),
+    }
+}
+
 fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let size = format_size;
     let files = status
@@ -311,6 +325,10 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
         ("Spare", format!("{} {state}", shown(Path::new(&it.path))))
     };
     facts.extend(status.spares.iter().map(spare));
+    if status.role == Some(PoolRole::Replica) {
+        facts.push(("Role", "a replica, which only replication changes".into()));
+    }
+    facts.extend(status.peers.iter().map(|it| ("Peer", peer(it))));
     facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));
     facts.push(("Scrub", last_scrub(status.last_scrub)));
     facts.push(("Id", defuse(&status.pool)));

@@ -30,7 +30,7 @@ use self::messenger::{Describe, Messenger, Watching};
 use self::mounts::Mount;
 pub use self::session::serve;
 use self::session::{DRAIN_LIMIT, Served};
-use self::snapshots::SnapshotMount;
+use self::snapshots::{SnapshotMount, serve_replica};
 use self::threads::spawn;
 use super::KernelOptions;
 use crate::error::{Error, Result, shown};
@@ -56,9 +56,11 @@ enum News {
     Mounted(Served),
     Unmounted(Result<()>),
     Signal,
+    /// The pool was empty, and has become a replica. Dropping this says that its mount has followed.
+    Demoted(Sender<()>),
 }
 
-type Mounted = (Receiver<News>, Mount, Served);
+type Mounted = ((Sender<News>, Receiver<News>), Mount, Served);
 
 /// The parts that run only while the pool is mounted.
 struct Services {
@@ -73,13 +75,14 @@ struct Services {
 pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> {
     memory::limit_retained();
     let show = |path: &Path| SnapshotMount::start(&pool, path, &config.kernel);
+    let mount_anew = || mount(&pool, &config.mountpoint, &config.kernel);
     let both = config
         .snapshots
         .as_deref()
         .map(show)
         .transpose()
-        .and_then(|snapshots| Ok(mount(&pool, &config)?.map(|mounted| (mounted, snapshots))));
-    let ((news, mount, served), snapshots) = match both {
+        .and_then(|snapshots| Ok(mount_anew()?.map(|mounted| (mounted, snapshots))));
+    let (((sender, mut news), mut mount, mut served), snapshots) = match both {
         Ok(Some(both)) => both,
         ended => return pool.close().and(ended.map(drop)),
     };
@@ -93,7 +96,12 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         describe: config.describe,
         tested: Default::default(),
     });
-    let server = Server::start(&messenger, &served);
+    let remount = move || {
+        let (following, followed) = unbounded();
+        drop(sender.send(News::Demoted(following)));
+        _ = followed.recv();
+    };
+    let server = Server::start(&messenger, &served, Box::new(remount));
     ready();
     log::info!("pool {} is mounted at {}", pool.id(), shown(&mount.path));
     let services = Services {
@@ -107,11 +115,28 @@ pub fn run(pool: Arc<Pool>, config: Config, ready: impl FnOnce()) -> Result<()> 
         watching: messenger.watch(),
         announcer: Announcer::start(&pool, &mount.path, config.hooks),
     };
-    let ended = match news.recv() {
-        Ok(News::Unmounted(ended)) => ended,
-        _ => leave(&mount, &served, &news),
+    let ended = loop {
+        let _following = match news.recv() {
+            Ok(News::Unmounted(ended)) => break ended,
+            Ok(News::Demoted(following)) => following,
+            _ => break leave(&mount, &served, &news),
+        };
+        if !is_on_top(&mount) {
+            log::warn!("the pool is now a replica; mount it again to see its snapshots");
+            continue;
+        }
+        utab::remove(&mount);
+        let old_device = mount.device.clone();
+        match super::unmount(&mount.path, true).and_then(|()| mount_anew()) {
+            Ok(Some(anew)) => ((_, news), mount, served) = anew,
+            ended => break ended.map(drop),
+        }
+        utab::add(&mount);
+        if mount.device != old_device {
+            services.server.listen_for(&mount);
+        }
     };
-    drop(snapshots);
+    drop((snapshots, news));
     // While the pool is open, no later mount of it can have added the same line.
     utab::remove(&mount);
     services.close(&pool).and(ended)?;
@@ -133,18 +158,18 @@ impl Services {
 
 /// Starts serving. A signal that comes meanwhile stays in the channel. `None` if
 /// someone has unmounted already.
-fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
+fn mount(pool: &Arc<Pool>, mountpoint: &Path, kernel: &KernelOptions) -> Result<Option<Mounted>> {
     let (sender, news) = unbounded();
     forward_signals(sender.clone())?;
-    let (pool, path, kernel) = (
-        pool.clone(),
-        config.mountpoint.clone(),
-        config.kernel.clone(),
-    );
+    let (pool, path, kernel) = (pool.clone(), mountpoint.to_owned(), kernel.clone());
     let kernel_news = sender.clone();
     spawn("serve", move || {
         let mounted = |served| drop(kernel_news.send(News::Mounted(served)));
-        let result = serve(pool, &path, &kernel, mounted);
+        let result = if pool.view(|state| state.db().is_replica()) {
+            serve_replica(pool, &path, &kernel, mounted)
+        } else {
+            serve(pool, &path, &kernel, mounted)
+        };
         drop(kernel_news.send(News::Unmounted(result)));
     })?;
 
@@ -152,14 +177,15 @@ fn mount(pool: &Arc<Pool>, config: &Config) -> Result<Option<Mounted>> {
     while let Ok(next) = news.recv() {
         match next {
             News::Mounted(served) => {
-                if let Some(mount) = Mount::at(&config.mountpoint)? {
+                if let Some(mount) = Mount::at(mountpoint)? {
                     if signalled {
                         drop(sender.send(News::Signal));
                     }
-                    return Ok(Some((news, mount, served)));
+                    return Ok(Some(((sender, news), mount, served)));
                 }
             }
             News::Signal => signalled = true,
+            News::Demoted(_) => {}
             News::Unmounted(served) => return served.map(|()| None),
         }
     }
@@ -176,11 +202,15 @@ fn forward_signals(news: Sender<News>) -> Result<()> {
     })
 }
 
+/// After a lazy unmount the path may be some other filesystem's.
+fn is_on_top(mount: &Mount) -> bool {
+    Mount::at(&mount.path).is_ok_and(|now| now.as_ref() == Some(mount))
+}
+
 /// Ends the mount on a signal, busy or not.
 fn leave(mount: &Mount, served: &Served, news: &Receiver<News>) -> Result<()> {
     served.flush_mappings(mount, DRAIN_LIMIT);
-    // After a lazy unmount the path may be some other filesystem's.
-    if Mount::at(&mount.path).is_ok_and(|now| now.as_ref() == Some(mount)) {
+    if is_on_top(mount) {
         if !served.backlog.drain(DRAIN_LIMIT) {
             log::warn!("programs are still storing to mappings; their last stores will be lost");
         }

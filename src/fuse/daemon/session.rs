@@ -36,6 +36,15 @@ pub struct Served {
 }
 
 impl Served {
+    /// For a replica's mount, through which nothing is written.
+    pub fn of_replica(pool: Arc<Pool>) -> Result<Served> {
+        Ok(Served {
+            backlog: Backlog::new(WorkerHandoff::new(1)),
+            fs: Arc::new(Fs::new(pool)?),
+            helpers: Arc::default(),
+        })
+    }
+
     /// Restores durably, and has the kernel forget that the path didn't exist. A FUSE worker
     /// mustn't call it.
     pub fn restore(&self, request: &Restore, watch: &dyn Watch) -> Result<Restored> {
@@ -85,6 +94,9 @@ impl Served {
     /// Brings what programs have stored to mapped files into the pool. `limit` is for programs
     /// that go on storing to many. A FUSE worker mustn't call it.
     pub fn flush_mappings(&self, mount: &Mount, limit: Duration) {
+        if self.fs.pool().view(|state| state.db().is_replica()) {
+            return;
+        }
         let helpers = self.helpers.wait();
         let send_pages = || match mount.current_path() {
             Some(path) => helpers.send_pages(&path),
@@ -158,7 +170,7 @@ pub fn serve(
 /// A thread that died alone would leave its callers waiting, and perhaps half an
 /// update in the working database. Dying whole is only a crash, which the pool
 /// survives, and the kernel then fails every request at once.
-fn abort_on_panic() {
+pub(super) fn abort_on_panic() {
     static INSTALLED: Once = Once::new();
     INSTALLED.call_once(|| {
         let report = std::panic::take_hook();

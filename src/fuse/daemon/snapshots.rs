@@ -5,14 +5,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use fuser::Session;
+use fuser::{BackgroundSession, Session};
 
 use super::mounts::Mount;
-use super::session::{SNAPSHOT_FLUSH_LIMIT, Served};
+use super::session::{SNAPSHOT_FLUSH_LIMIT, Served, abort_on_panic};
 use crate::error::{Error, Result, shown};
 use crate::fuse::browser::{Browser, STABLE};
 use crate::fuse::kernel::{self, READING_WORKERS};
-use crate::fuse::mounting::{KernelOptions, SNAPSHOTS_KIND, mount_error, unmount};
+use crate::fuse::mounting::{KernelOptions, POOL_KIND, SNAPSHOTS_KIND, mount_error, unmount};
 use crate::pool::Pool;
 use crate::pool::snapshots::Mounted;
 
@@ -38,7 +38,10 @@ impl Mounted for (Served, Mount) {
 
     /// The kernel tells a filesystem nothing of those. Reading the links asks nothing of any mount.
     fn visited_snapshots(&self) -> Vec<Vec<u8>> {
-        let views = self.1.views_of_snapshots().unwrap_or_default();
+        let mut views = self.1.views_of_snapshots().unwrap_or_default();
+        if self.0.fs.pool().view(|state| state.db().is_replica()) {
+            views.push((self.1.path.clone(), "/".into()));
+        }
         let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
         let directories = processes.filter_map(|it| it.path().join("cwd").read_link().ok());
         let in_view = |directory: PathBuf| {
@@ -65,17 +68,8 @@ fn mount_at(path: &Path) -> Result<Option<Mount>> {
         .rfind(|mount| mount.path == path))
 }
 
-impl SnapshotMount {
-    /// `path` is absolute, with no symlinks. It is made if it doesn't exist.
-    pub fn start(pool: &Arc<Pool>, path: &Path, of_pool: &KernelOptions) -> Result<SnapshotMount> {
-        clear_dead(|mount| mount.path == path || mount.pool == pool.id().to_string())?;
-        if mount_at(path)?.is_some() {
-            return Err(Error::Refused(format!(
-                "{} shows another pool's snapshots; give snapshots= a directory of its own",
-                shown(path)
-            )));
-        }
-        std::fs::create_dir_all(path).map_err(Error::at(path))?;
+/// Shows a pool's snapshots at a path, in a mount of this kind.
+fn browse(pool: &Arc<Pool>, path: &Path, of_pool: &KernelOptions, kind: &str) -> Result<BackgroundSession> {
         // An old copy of a setuid program may have a hole that the live one no longer has.
         let options = KernelOptions {
             read_only: true,
@@ -84,7 +78,7 @@ impl SnapshotMount {
             contexts: of_pool.contexts.clone(),
             ..KernelOptions::default()
         };
-        let mut config = options.config(SNAPSHOTS_KIND, pool.id());
+        let mut config = options.config(kind, pool.id());
         config.n_threads = Some(WORKERS);
         let browser = Browser::new(pool);
         let device = browser.device.clone();
@@ -96,7 +90,31 @@ impl SnapshotMount {
             .map_err(Error::at(path))?;
         device.get_or_init(|| own);
         kernel::raise_read_ahead(path);
-        let (running, mount) = (session.spawn().map_err(Error::at(path))?, mount_at(path)?);
+session.spawn().map_err(Error::at(path))
+}
+
+/// As [`serve`](super::serve), for a replica. Its own mount shows only its snapshots, so that nobody
+/// sees half a step.
+pub fn serve_replica(pool: Arc<Pool>, mountpoint: &Path, options: &KernelOptions, ready: impl FnOnce(Served)) -> Result<()> {
+    abort_on_panic();
+    let served = Served::of_replica(pool.clone())?;
+    let running = browse(&pool, mountpoint, options, POOL_KIND)?;
+    ready(served);
+    running.join().map_err(Error::at(mountpoint))
+}
+
+impl SnapshotMount {
+    /// `path` is absolute, with no symlinks. It is made if it doesn't exist.
+    pub fn start(pool: &Arc<Pool>, path: &Path, of_pool: &KernelOptions) -> Result<SnapshotMount> {
+        clear_dead(|mount| mount.path == path || mount.pool == pool.id().to_string())?;
+        if mount_at(path)?.is_some() {
+            return Err(Error::Refused(format!(
+                "{} shows another pool's snapshots; give snapshots= a directory of its own",
+                shown(path)
+            )));
+        }
+        std::fs::create_dir_all(path).map_err(Error::at(path))?;
+        let (running, mount) = (browse(pool, path, of_pool, SNAPSHOTS_KIND)?, mount_at(path)?);
         // Its own ending would wait for open files, and unmount whatever is at the path by then.
         std::mem::forget(running);
         Ok(SnapshotMount(mount))

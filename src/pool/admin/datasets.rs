@@ -105,6 +105,7 @@ fn check_fits(state: &State, old: &Dataset, top: &Inode, new: DatasetSettings) -
 
 /// The dataset as it would be, or why it can't. Its id is `NONE` if it is new.
 fn changed(state: &mut State, top: &Inode, command: DatasetCommand) -> Result<Dataset> {
+    state.check_primary()?;
     state.check_no_rollback()?;
     let (mut dataset, change) = match (command, state.datasets.at(top.ino).copied()) {
         (DatasetCommand::Create(_), Some(_)) => {
@@ -209,16 +210,15 @@ impl Datasets<'_> {
             ..state.settings
         })?;
         let (mut tree, parent) = (Tree::new(state, Need::OldRows), top.parent);
-        if tree.adopt(&mut top, parent)? {
-            tree.put(&top)
-        } else {
-            Ok(())
-        }
+        tree.adopt(&mut top, parent)?;
+        // Storing it also when only the quota has changed gives the next replication a step to send.
+        tree.put(&top)
     }
 
     /// Lets a few more inodes follow a change. Returns whether there were any.
     pub fn settle_step(&self) -> Result<bool> {
-        settle_step(self.pool)
+        // A replica's tree is settled by its receiver, once a whole step has arrived.
+        Ok(!self.pool.view(|state| state.db.is_replica()) && settle_step(self.pool)?)
     }
 
     /// By path.

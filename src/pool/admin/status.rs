@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::datasets::DatasetReport;
 use super::encryption::EncryptionStatus;
+use super::replication::{PeerStatus, PoolRole};
 use super::tolerance::{SharedDisk, is_denied, is_protected, losses_tolerated, shared_disks};
 use super::whereabouts::AtPath;
 use crate::coding::{Code, Compression, Mode, Redundancy};
@@ -195,6 +196,9 @@ pub struct Status {
     pub lost_blocks: u64,
     pub drives: Vec<DriveStatus>,
     pub shared_disks: Vec<SharedDisk>,
+    /// `None` if the pool is locked.
+    pub role: Option<PoolRole>,
+    pub peers: Vec<PeerStatus>,
     pub datasets: Vec<DatasetReport>,
     /// Sentences about what needs a look, though no data is at stake yet.
     pub warnings: Vec<String>,
@@ -293,6 +297,10 @@ impl Pool {
             drives,
             shared_disks,
             datasets,
+            role: (!self.keys.is_locked()).then(|| {
+                if state.db.is_replica() { PoolRole::Replica } else { PoolRole::Primary }
+            }),
+            peers: state.db.peers().iter().flatten().map(|it| PeerStatus::of(state, it)).collect(),
             warnings: concerns.iter().map(|it| it.text.clone()).collect(),
             concerns,
             spares: state.members.spares.clone(),

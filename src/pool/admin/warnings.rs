@@ -8,7 +8,7 @@ use crate::drive::SmartHealth;
 use crate::error::{Error, shown, ways_to_make_room};
 use crate::ids::Ino;
 use crate::layout::schedule::format_time;
-use crate::meta::Time;
+use crate::meta::{Peer, Time};
 use crate::pool::members::Member;
 use crate::pool::state::State;
 use crate::units::{count, format_size};
@@ -20,6 +20,7 @@ const NEAR_QUOTA_PARTS: u64 = 10;
 const DAY_SECONDS: u64 = 24 * 60 * 60;
 /// The package scrubs each month, so two scrubs have been missed by then.
 const SCRUB_WITHIN_DAYS: u64 = 62;
+const REPLICATE_WITHIN_DAYS: u64 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -34,6 +35,7 @@ pub enum WarningKind {
     Scrub,
     Clock,
     Rollback,
+    Replication,
     SharedDisk,
 }
 
@@ -91,6 +93,10 @@ pub(super) fn concerns(
             .iter()
             .map(|it| concern(WarningKind::SharedDisk, "", Some(shared(it)))),
     );
+    for peer in state.db.peers().unwrap_or_default() {
+        let text = stopped_backup(&peer, now.since_1970());
+        all.push(concern(WarningKind::Replication, peer.pool, text));
+    }
     all.into_iter().flatten().collect()
 }
 
@@ -160,6 +166,13 @@ fn overdue_scrub(state: &State, now: u64) -> Option<String> {
     let days = now.saturating_sub(state.jobs.last_scrub.or_else(|| created(state))?) / DAY_SECONDS;
     (days >= SCRUB_WITHIN_DAYS && !state.jobs.is_scrubbing).then(|| {
         format!("The pool has had no scrub for {days} days, so damage may have gone unseen; `mendfs scrub` looks for it.")
+    })
+}
+
+fn stopped_backup(peer: &Peer, now: u64) -> Option<String> {
+    let days = now.saturating_sub(peer.last_success.unwrap_or(peer.since)) / DAY_SECONDS;
+    (days >= REPLICATE_WITHIN_DAYS).then(|| {
+        format!("Replication with pool {} hasn't succeeded for {days} days. Run `mendfs replicate` to see why; if that pool is gone, `mendfs replica forget` frees the snapshots that are held for it.", peer.word())
     })
 }
 

@@ -212,16 +212,16 @@ impl Tree<'_> {
         let limit_bytes = self.state.db.changed_bytes() + STEP_BYTES;
         let page = self.entries_after(directory.ino, cookie, PAGE_ENTRIES)?;
         for entry in &page {
-            match (
-                self.state.db.is_hidden(entry)?,
-                directory.treatment.skips_snapshots,
-            ) {
+            let was_hidden = self.state.db.is_hidden(entry)?;
+            let hides = directory.treatment.skips_snapshots;
+            match (was_hidden, hides) {
                 (false, true) => self.state.db.put(&Hidden(entry))?,
                 (true, false) => self.state.db.put(entry)?,
                 _ => {}
             }
             let mut inode = self.named(entry.ino)?;
-            if self.adopt(&mut inode, directory.ino)? {
+            // A diff finds a name that has come or gone only through its inode.
+            if self.adopt(&mut inode, directory.ino)? || was_hidden != hides {
                 self.put(&inode)?;
             }
             if self.state.db.changed_bytes() > limit_bytes {

@@ -3,6 +3,7 @@
 mod contents;
 mod edit;
 mod flush;
+mod graft;
 mod likeness;
 mod limits;
 mod membership;
@@ -16,6 +17,7 @@ mod truncate;
 pub use contents::{MAX_REPLACED_EXTENTS, inline_dirty_data, note_changes, treatment_of};
 pub use edit::Edit;
 pub use flush::dispatch;
+pub use graft::Graft;
 pub use likeness::Likeness;
 pub use new_blocks::{Origin, trial_payloads, write_blocks};
 pub use read::{empty_read_cache, measure_read_cache, read_extents, trim_read_cache};

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::tree::Tree;
 use crate::drive::Client;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ids::{BlockId, Ino};
 use crate::meta::{Content, Extent, Limit, Version};
 use crate::pool::block::salvage_frames;
@@ -121,7 +121,9 @@ fn sources(
         let Some(wanted) = whole.within(range.clone()) else {
             continue;
         };
-        if let Content::Inline(bytes) = wanted.content {
+        if wanted.content == Content::Lost {
+            return Err(Error::NeverArrived);
+        } else if let Content::Inline(bytes) = wanted.content {
             sources.push((wanted.start, Source::Memory(bytes.into())));
             continue;
         }
@@ -222,7 +224,9 @@ pub fn read_extents(pool: &Pool, extents: &[Extent]) -> Result<Option<Vec<Bytes>
     let stored = extents.iter().filter(|it| it.block() != Extent::INLINE);
     let loads = load_blocks(stored, Client::Upkeep, &mut Spread::None, locate)?;
     let read = |extent: &Extent| -> Result<Option<Bytes>> {
-        if let Content::Inline(bytes) = &extent.content {
+        if extent.content == Content::Lost {
+            return Err(Error::NeverArrived);
+        } else if let Content::Inline(bytes) = &extent.content {
             return Ok(Some(Bytes::copy_from_slice(bytes)));
         }
         let load = loads.get(&extent.block()).cloned();

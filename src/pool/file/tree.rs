@@ -112,6 +112,14 @@ impl<'a> Tree<'a> {
         &self.state.catalog
     }
 
+    /// Refuses a replica's live tree, which programs may neither see nor change.
+    pub fn check_primary(&self) -> Result<()> {
+        match self.version {
+            Version::Live => self.state.check_primary(),
+            Version::Snapshot(_) => Ok(()),
+        }
+    }
+
     pub fn datasets(&self) -> &DatasetTable {
         &self.state.datasets
     }

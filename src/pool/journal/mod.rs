@@ -166,6 +166,11 @@ impl Journal {
         self.last_epoch + u64::from(self.is_writing)
     }
 
+    /// The labels that are written from now on have these flags too.
+    pub fn add_features(&mut self, features: Features) {
+        self.features = self.features | features;
+    }
+
     pub fn set_name(&mut self, name: Option<PoolName>) {
         self.name = name;
     }

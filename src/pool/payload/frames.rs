@@ -151,6 +151,7 @@ impl FrameCheck {
 /// An extent's bytes, given its frames as stored. `None` if any is wrong.
 pub fn unpack(extent: &Extent, stored: Bytes, keys: &Keys) -> Option<Bytes> {
     let (mut position, skip_bytes, codec, frames) = match &extent.content {
+        Content::Lost => return None,
         Content::Inline(bytes) => return Some(Bytes::copy_from_slice(bytes)),
         Content::Frames {
             position,

@@ -13,9 +13,11 @@ mod mover;
 mod order;
 mod patches;
 mod rebuild;
+mod refill;
 mod repoint;
 mod restyle;
 
 pub use copier::{Copied, Copier, Progress};
 pub use ladder::Move;
 pub use patches::{PatchCheck, Verdict};
+pub use refill::refill;

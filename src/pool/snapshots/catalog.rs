@@ -127,20 +127,8 @@ impl Catalog {
     }
 
     /// Makes the rows as they are now a snapshot, which [`Catalog::check_new`] must have allowed.
-    pub(super) fn add(
-        &mut self,
-        db: &mut Db,
-        name: Vec<u8>,
-        created: u64,
-        is_scheduled: bool,
-    ) -> Result<Snapshot> {
-        let snapshot = Snapshot {
-            id: SnapshotId(db.add(Counter::LastSnapshot, 1)),
-            created,
-            is_scheduled,
-            is_deleted: false,
-            name,
-        };
+    pub(in crate::pool) fn add(&mut self, db: &mut Db, mut snapshot: Snapshot) -> Result<Snapshot> {
+        snapshot.id = SnapshotId(db.add(Counter::LastSnapshot, 1));
         db.put(&snapshot)?;
         db.set_newest_snapshot(snapshot.id)?;
         self.kept.insert(snapshot.id, snapshot.clone());
@@ -159,6 +147,28 @@ impl Catalog {
         db.set_newest_snapshot(self.newest().unwrap_or_default())
     }
 
+    /// Deletes a snapshot unless it is in use, or a peer holds it. Returns whether it is gone.
+    pub(in crate::pool) fn expire(&mut self, db: &mut Db, id: SnapshotId, now: Duration) -> Result<bool> {
+        if self.is_in_use(id, now) || db.peers()?.iter().any(|peer| peer.holds(id)) {
+            return Ok(false);
+        }
+        self.delete(db, id).map(|()| true)
+    }
+
+    /// Refuses the deletion of snapshots of which a peer holds any.
+    pub fn check_unheld(&self, db: &Db, ids: &[SnapshotId]) -> Result<()> {
+        for peer in db.peers()? {
+            if let Some(held) = self.iter().find(|it| peer.holds(it.id) && ids.contains(&it.id)) {
+                return Err(Error::Refused(format!(
+                    "snapshot '{}' is held for replication with pool {}; replicate a later one first, or drop that peer with `mendfs replica forget`",
+                    escape(&held.name),
+                    peer.word()
+                )));
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn begin_use(&mut self, id: SnapshotId) {
         self.uses.entry(id).or_default().0 += 1;
     }
@@ -168,7 +178,7 @@ impl Catalog {
         *uses = (uses.0 - 1, now);
     }
 
-    pub(super) fn is_in_use(&mut self, id: SnapshotId, now: Duration) -> bool {
+    fn is_in_use(&mut self, id: SnapshotId, now: Duration) -> bool {
         self.uses
             .retain(|_, (running, ended)| *running > 0 || now < *ended + IN_USE_FOR);
         self.uses.contains_key(&id)

@@ -11,7 +11,7 @@ use super::life::Taker;
 use super::usage::{Holder, Meter, freed_bytes, largest_holders};
 use crate::error::Result;
 use crate::ids::{Ino, SnapshotId};
-use crate::meta::{Limit, Snapshot, Version};
+use crate::meta::{Limit, Peer, Snapshot, Version};
 use crate::pool::commit::MAX_COUNT_STEPS;
 use crate::pool::{Pool, State, Watch};
 use crate::units::json_path;
@@ -25,6 +25,8 @@ pub struct SnapshotReport {
     pub scheduled: bool,
     /// What deleting it alone would free.
     pub held_bytes: u64,
+    /// The peers that need it, each by its name or else its id.
+    pub held_for: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -75,6 +77,7 @@ fn describe(snapshot: Snapshot, held_bytes: u64) -> SnapshotReport {
         name: OsString::from_vec(snapshot.name),
         created: snapshot.created,
         scheduled: snapshot.is_scheduled,
+        held_for: Vec::new(),
         held_bytes,
     }
 }
@@ -94,11 +97,16 @@ pub fn list(pool: &Pool) -> Result<ListReport> {
         let all = state.snapshots().iter().cloned().collect();
         (all, state.snapshot_bytes())
     });
+    let peers = pool.view(|state| state.db().peers())?;
     let mut meter = Meter::new(pool, &())?;
     let mut snapshots: Vec<SnapshotReport> = Vec::new();
     for snapshot in all {
         let held_bytes = meter.freed_bytes(&[snapshot.id])?;
-        snapshots.push(describe(snapshot, held_bytes));
+        let holders = peers.iter().filter(|peer| peer.holds(snapshot.id));
+        snapshots.push(SnapshotReport {
+            held_for: holders.map(Peer::word).collect(),
+            ..describe(snapshot, held_bytes)
+        });
     }
     Ok(ListReport {
         snapshots,
@@ -166,6 +174,7 @@ pub fn delete(
 ) -> Result<DeleteReport> {
     let snapshots = find_all(pool, names)?;
     let ids: Vec<SnapshotId> = snapshots.iter().map(|snapshot| snapshot.id).collect();
+    pool.view(|state| state.snapshots().check_unheld(state.db(), &ids))?;
     // Only a dry run may be stopped while it measures.
     let freed_bytes = freed_bytes(pool, &ids, if dry_run { watch } else { &() })?;
     if !dry_run {

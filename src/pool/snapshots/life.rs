@@ -12,9 +12,9 @@ use super::catalog::{MAX_SNAPSHOTS, OwnRows};
 use super::rollback::NewRollback;
 use crate::drive::drain_all;
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, SnapshotId};
+use crate::ids::{BlockId, PoolId, SnapshotId};
 use crate::layout::schedule::name_at;
-use crate::meta::{Cohort, Queue, Snapshot, Version};
+use crate::meta::{Cohort, Counter, Queue, Snapshot, Version};
 use crate::pool::Pool;
 use crate::pool::commit::{drain, lock_for_change, settle_step};
 use crate::pool::file::{PIECE_EXTENTS, Tree, note_changes};
@@ -34,6 +34,8 @@ pub enum Taker<'a> {
     /// With a name for it, or to have it named after the time.
     User(Option<&'a [u8]>),
     Schedule,
+    /// To have something to send.
+    Replication,
     /// To keep the tree that a rollback is about to replace. The same commit records the rollback.
     Rollback(&'a NewRollback<'a>),
 }
@@ -58,19 +60,17 @@ impl Snapshots<'_> {
         InUse { pool, id }
     }
 
-    /// Deletes a snapshot unless it is in use. Returns whether it is gone.
+    /// Deletes a snapshot unless it is in use or held. Returns whether it is gone.
     pub fn expire(&self, id: SnapshotId) -> Result<bool> {
         let state: &mut State = &mut *self.pool.lock_writable()?;
-        if state.catalog.is_in_use(id, self.pool.elapsed()) {
-            return Ok(false);
-        }
         state.check_no_rollback()?;
-        state.catalog.delete(&mut state.db, id).map(|()| true)
+        state.catalog.expire(&mut state.db, id, self.pool.elapsed())
     }
 
     /// Refuses what [`Snapshots::take`] would, and changes nothing.
     pub fn validate(&self, name: Option<&[u8]>) -> Result<()> {
         let state = self.pool.state.lock();
+        state.check_primary()?;
         state.check_no_rollback()?;
         state.catalog.check_new(&state.db, name, MAX_SNAPSHOTS)
     }
@@ -81,8 +81,9 @@ impl Snapshots<'_> {
     pub fn take(&self, taker: Taker<'_>) -> Result<Snapshot> {
         let name = match taker {
             Taker::User(name) => name,
-            Taker::Schedule | Taker::Rollback(_) => None,
+            Taker::Schedule | Taker::Replication | Taker::Rollback(_) => None,
         };
+        self.pool.view(State::check_primary)?;
         // Nothing may stand in the way of a rollback, so its snapshot may be one too many.
         let (need, prefix, most) = if let Taker::Rollback(_) = taker {
             (Need::OldRows, "before-rollback", MAX_SNAPSHOTS + 1)
@@ -99,6 +100,7 @@ impl Snapshots<'_> {
         let _journal = self.pool.journal.lock();
         let state: &mut State = &mut *drain(self.pool, true)?;
         state.check_writable()?;
+        state.check_primary()?;
         for _ in 0..LAST_SETTLE_STEPS {
             Tree::new(state, Need::OldRows).settle()?;
         }
@@ -117,8 +119,18 @@ impl Snapshots<'_> {
             (now..).map(|seconds| (prefix.to_owned() + &name_at(seconds)).into_bytes());
         let free_name = || by_time.find(|name| state.catalog.find(name).is_none());
         let name = name.map(Vec::from).or_else(free_name).unwrap_or_default();
-        let is_scheduled = taker == Taker::Schedule;
-        let snapshot = state.catalog.add(&mut state.db, name, now, is_scheduled)?;
+        let mut snapshot = Snapshot {
+            id: SnapshotId(state.db.counter(Counter::LastSnapshot) + 1),
+            created: now,
+            is_scheduled: taker == Taker::Schedule,
+            is_transient: taker == Taker::Replication,
+            name,
+            ..Snapshot::default()
+        };
+        // Each opening has a random seed, so two copies of a pool never give the same id.
+        let seed = self.pool.id.0 ^ u128::from(self.pool.host.seed);
+        snapshot.uid = Some(snapshot.uid_in(PoolId(seed)));
+        let snapshot = state.catalog.add(&mut state.db, snapshot)?;
         if let Taker::Rollback(rollback) = taker {
             rollback.record(state, snapshot.id)?;
         } else if may_wait {
@@ -131,6 +143,7 @@ impl Snapshots<'_> {
     pub fn delete(&self, ids: &[SnapshotId]) -> Result<()> {
         let state: &mut State = &mut *self.pool.lock_writable()?;
         state.check_no_rollback()?;
+        state.catalog.check_unheld(&state.db, ids)?;
         ids.iter()
             .try_for_each(|id| state.catalog.delete(&mut state.db, *id))
     }

@@ -44,6 +44,8 @@ pub struct SnapshotTimer {
 
 fn is_due(state: &State, schedule: Schedule, now: u64) -> Result<bool> {
     match state.snapshots().iter().rfind(|it| it.is_scheduled) {
+        // A replica's schedule only expires what it receives.
+        _ if state.db().is_replica() => Ok(false),
         Some(last) => {
             Ok(schedule.separates(last.created, now) && state.db().has_changed_since(last.id)?)
         }

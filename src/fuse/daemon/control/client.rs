@@ -13,6 +13,7 @@ use super::{
 use crate::error::{Error, Result, shown};
 use crate::ids::Ino;
 use crate::pool::DatasetCommand;
+use crate::replica::Allow;
 use crate::upkeep::Watch;
 
 /// The socket appears a moment after the mount does.
@@ -92,6 +93,12 @@ impl Client {
     pub fn measure_room(mut self, is_moving: bool) -> Result<Value> {
         self.ask_for(Work::MeasureRoom { is_moving });
         self.outcome(&())
+    }
+
+    /// The connection, as one end of a replication.
+    pub fn serve(mut self, allow: Option<Allow>) -> Result<UnixStream> {
+        self.ask_for(Work::Serve(allow));
+        self.outcome(&()).map(|_| self.stream.into_inner())
     }
 
     /// Has the daemon send a test message, and tells how that went.

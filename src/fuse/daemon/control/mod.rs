@@ -7,6 +7,7 @@
 //! A connection carries one request and its replies, each a line of JSON.
 
 mod client;
+mod patient;
 mod server;
 
 use std::io::{self, BufRead, Write};
@@ -23,6 +24,7 @@ use super::mounts::Mount;
 use crate::fs::{Restore, Rollback};
 use crate::ids::Ino;
 use crate::pool::DatasetCommand;
+use crate::replica::Allow;
 use crate::upkeep::Job;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -38,6 +40,8 @@ enum Work {
     Rollback(Rollback),
     Dataset(Ino, DatasetCommand),
     TestEvent,
+    /// Answered with `Waiting`. The connection then carries a [`Session`](crate::replica::Session).
+    Serve(Option<Allow>),
     /// Answered with each file's digest, once it is durable and has been read from the drives.
     ReadBack(Vec<Ino>),
     MeasureRoom {

@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use rustix::net::SendFlags;
 use serde_json::Value;
 
+use super::patient::Patient;
 use super::{
     Job, Mount, Reply, Request, VERSION, Work, address, is_trusted, line, peer, receive, send,
 };
@@ -25,8 +26,9 @@ use crate::fuse::daemon::paths::Place;
 use crate::fuse::daemon::session::{DRAIN_LIMIT, SNAPSHOT_FLUSH_LIMIT, Served};
 use crate::fuse::daemon::threads::spawn;
 use crate::ids::Ino;
-use crate::pool::{DatasetCommand, Pool, measure_room, read_back};
-use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status, with_advice};
+use crate::pool::{DatasetCommand, Pool, State, measure_room, read_back};
+use crate::replica::{Allow, Channel, Session, Surroundings};
+use crate::upkeep::{JobRunner, Owner, Stop, Watch, report, status_report, with_advice};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 /// How long a client may take to send its request, or to take its report.
@@ -47,6 +49,8 @@ struct Shared {
     runner: Arc<JobRunner>,
     messenger: Arc<Messenger>,
     closing: Mutex<Closing>,
+    /// Mounts an empty pool anew once it has become a replica, and waits for that.
+    remount: Box<dyn Fn() + Send + Sync>,
 }
 
 enum Closing {
@@ -56,7 +60,7 @@ enum Closing {
 
 impl Server {
     /// A mount without its socket still serves files, so failing only warns.
-    pub(in crate::fuse::daemon) fn start(messenger: &Arc<Messenger>, served: &Served) -> Server {
+    pub(in crate::fuse::daemon) fn start(messenger: &Arc<Messenger>, served: &Served, remount: Box<dyn Fn() + Send + Sync>) -> Server {
         let Messenger {
             pool,
             runner,
@@ -72,15 +76,22 @@ impl Server {
             jobs: RwLock::default(),
             runner: runner.clone(),
             closing: Mutex::new(Closing::Awaited(Vec::new())),
+            remount,
         });
-        let listening = shared.clone();
+        let server = Server(shared);
+        server.listen_for(mount);
+        server
+    }
+
+    /// Opens the socket that is named after a mount of the pool.
+    pub fn listen_for(&self, mount: &Mount) {
+        let listening = self.0.clone();
         let started = bind(mount)
             .map_err(Error::at(&mount.path))
             .and_then(|listener| spawn("control", move || listening.listen(&listener)));
         if let Err(error) = started {
             log::warn!("no control socket, so no status or scrub until the next mount: {error}");
         }
-        Server(shared)
     }
 
     /// Returns once no job runs, or will.
@@ -150,11 +161,12 @@ impl Shared {
         client.set_write_timeout(Some(CLIENT_LIMIT))?;
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
-            Ok(Request::Drain) => Reply::Done(self.served.backlog.drain(DRAIN_LIMIT).into()),
+            Ok(Request::Drain) => Reply::Done((self.is_replica() || self.served.backlog.drain(DRAIN_LIMIT)).into()),
             Ok(Request::Cancel) => self.runner.cancel().map(Value::from).into(),
             Ok(Request::Work { version, work }) if version == VERSION => match work {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
                 Work::Detach(job) => self.run(&job, Owner::Detached, &client).into(),
+                Work::Serve(allow) => return self.serve(allow, &client),
                 Work::TestEvent => report(self.messenger.test()).into(),
                 Work::ReadBack(files) => self.read_back(&files, &client).into(),
                 Work::MeasureRoom { is_moving } => self.measure_room(is_moving, &client).into(),
@@ -168,6 +180,19 @@ impl Shared {
             )),
         };
         send(&client, &reply)
+    }
+
+    fn is_replica(&self) -> bool {
+        self.pool.view(|state| state.db().is_replica())
+    }
+
+    /// It takes no turn at the runner, so that a week's replication holds up no rebuild.
+    fn serve(&self, allow: Option<Allow>, client: &UnixStream) -> io::Result<()> {
+        let _running = self.jobs.read();
+        send(client, &Reply::Waiting)?;
+        let socket = Patient::new(client, &self.stopping)?;
+        Session::new(&self.pool, allow, self).serve(&mut Channel::new(socket, socket, "its daemon"));
+        Ok(())
     }
 
     fn await_close(&self, client: UnixStream) -> io::Result<()> {
@@ -216,6 +241,7 @@ impl Shared {
 
     /// After `remount,ro` only the kernel knows, and it doesn't see the daemon's own changes to files.
     fn check_not_remounted_read_only(&self) -> Result<()> {
+        self.pool.view(State::check_primary)?;
         let flags = self
             .mount
             .current_path()
@@ -301,7 +327,7 @@ impl Shared {
                     .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
             }
             match (job, job.ticket(owner)) {
-                (Job::Status, _) => report(status(&self.pool, Some(&self.runner))),
+                (Job::Status, _) => status_report(&self.pool, Some(&self.runner)),
                 (_, None) => self.briefly(relay, |watch| job.run(&self.pool, watch)),
                 (_, Some(ticket)) => {
                     let (outcome, stop) = self
@@ -318,6 +344,22 @@ impl Shared {
         Place::drives(dirs)
             .iter()
             .try_for_each(|drive| drive.keep_out_of(&mountpoint))
+    }
+}
+
+impl Watch for Shared {
+    fn progress(&self, _: &str, _: u64, _: u64) -> bool {
+        !self.is_stopping()
+    }
+}
+
+impl Surroundings for Shared {
+    fn flush_mappings(&self) {
+        self.served.flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
+    }
+
+    fn note_demoted(&self) {
+        (self.remount)();
     }
 }
 
