@@ -71,7 +71,9 @@ impl Ino {
 }
 
 /// Tells one pool from every other. Chosen at random when the pool is made.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct PoolId(pub u128);
 
 impl fmt::Display for PoolId {

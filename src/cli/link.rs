@@ -52,7 +52,10 @@ fn split_host(word: &[u8]) -> Option<(Vec<u8>, &[u8])> {
         b':' if first > 0 => Some((word[..first].to_vec(), &word[first + 1..])),
         b'[' => {
             let end = first + memchr::memmem::find(&word[first..], b"]:")?;
-            Some(([&word[..first], &word[first + 1..end]].concat(), &word[end + 2..]))
+            Some((
+                [&word[..first], &word[first + 1..end]].concat(),
+                &word[end + 2..],
+            ))
         }
         _ => None,
     }
@@ -87,7 +90,8 @@ impl Reach {
         if id_of(&pool).is_some() && id_of(&pool) == id_of(&replica) {
             return Err(Error::Refused("both sides are one pool, or copies of its drives; a replica is a pool of its own, made with `mendfs create`".into()));
         }
-        let has_own_key = self.replica_key_file.is_some() || matches!(pool, Side::Here(Target::Drives { .. }));
+        let has_own_key =
+            self.replica_key_file.is_some() || matches!(pool, Side::Here(Target::Drives { .. }));
         let replica = match replica {
             Side::Here(target) if has_own_key => {
                 let mut key = KeySource::default();
@@ -110,8 +114,13 @@ impl Reach {
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
             let mut ssh = program::command("sh");
-            ssh.arg("-c").arg(&script).arg("sh").arg(&host).args(["mendfs", "serve"]);
-            ssh.stdin(OwnedFd::from(theirs.try_clone()?)).stdout(OwnedFd::from(theirs));
+            ssh.arg("-c")
+                .arg(&script)
+                .arg("sh")
+                .arg(&host)
+                .args(["mendfs", "serve"]);
+            ssh.stdin(OwnedFd::from(theirs.try_clone()?))
+                .stdout(OwnedFd::from(theirs));
             Ok((ours, ssh.spawn()?))
         };
         let (socket, child) = start().map_err(Error::at::<std::io::Error>(Path::new("sh")))?;
@@ -142,14 +151,22 @@ pub struct Link {
 impl Link {
     fn over(socket: UnixStream, name: &str, behind: Behind) -> Result<Link> {
         let copy = || socket.try_clone().map_err(Error::at(Path::new(name)));
-        Ok(Link { channel: Channel::new(copy()?, copy()?, name), socket, behind })
+        Ok(Link {
+            channel: Channel::new(copy()?, copy()?, name),
+            socket,
+            behind,
+        })
     }
 
     /// A pool on this machine. One that isn't mounted is opened for writing only if it `writes`.
     pub fn to(target: &Target, writes: bool, allow: Option<Allow>) -> Result<Link> {
         let name = target.words();
         if let Target::Mounted(mount) = target {
-            return Link::over(Client::connect(mount)?.serve(allow)?, &name, Behind::Nothing);
+            return Link::over(
+                Client::connect(mount)?.serve(allow)?,
+                &name,
+                Behind::Nothing,
+            );
         }
         let (ours, theirs) = UnixStream::pair().map_err(Error::at(Path::new(&name)))?;
         let pool = target.open(if writes { Access::Write } else { Access::Read })?;
@@ -172,7 +189,9 @@ impl Link {
         _ = self.socket.shutdown(std::net::Shutdown::Both);
         match std::mem::replace(&mut self.behind, Behind::Nothing) {
             Behind::Nothing => Ok(()),
-            Behind::Thread(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Behind::Thread(thread) => thread
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
             // All that counts has been answered by now.
             Behind::Ssh(mut child) => child.wait().map(drop).map_err(Error::at(Path::new("ssh"))),
         }
@@ -219,7 +238,10 @@ mod tests {
             ("nas::backup", "nas", ":backup"),
             ("me@[::1]:", "me@::1", ""),
         ] {
-            assert_eq!(split_host(word.as_bytes()), Some((host.into(), pool.as_bytes())));
+            assert_eq!(
+                split_host(word.as_bytes()),
+                Some((host.into(), pool.as_bytes()))
+            );
         }
     }
 }

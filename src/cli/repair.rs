@@ -113,7 +113,14 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         Job::Repair(repair)
     };
     if let Some(replica) = &args.from {
-        let fetch = || fetch_lost(Target::find(&args.paths, state_dir)?, replica, &args.reach, state_dir);
+        let fetch = || {
+            fetch_lost(
+                Target::find(&args.paths, state_dir)?,
+                replica,
+                &args.reach,
+                state_dir,
+            )
+        };
         let mut fetched_bytes = fetch()?;
         // Damage that nothing has met yet must be found first.
         if fetched_bytes == 0 {
@@ -121,7 +128,10 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             fetched_bytes = fetch()?;
         }
         if !args.format.json {
-            print(&format!("Fetched {} from the replica.", format_size(fetched_bytes)))?;
+            print(&format!(
+                "Fetched {} from the replica.",
+                format_size(fetched_bytes)
+            ))?;
         }
     }
     args.detach

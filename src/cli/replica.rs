@@ -71,7 +71,11 @@ struct RoleArgs {
 }
 
 impl RoleArgs {
-    fn with_pool<T>(&self, state_dir: &StateDir, change: impl FnOnce(&Arc<Pool>) -> Result<T>) -> Result<T> {
+    fn with_pool<T>(
+        &self,
+        state_dir: &StateDir,
+        change: impl FnOnce(&Arc<Pool>) -> Result<T>,
+    ) -> Result<T> {
         let pool = Target::find(&self.paths, state_dir)?.open(Access::Write)?;
         let (changed, closed) = (change(&pool), pool.close());
         changed.and_then(|changed| closed.map(|()| changed))
@@ -81,24 +85,43 @@ impl RoleArgs {
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     match &args.command {
         Command::Promote(args) => {
-            let was_replica = args.with_pool(state_dir, |pool| replica::promote(pool, &Progress::new()))?;
-            let text = if was_replica { "The pool is no longer a replica, and may be written." } else { "The pool is no replica." };
-            args.format.print(&json!({ "role": PoolRole::Primary }), || text.into())
+            let was_replica =
+                args.with_pool(state_dir, |pool| replica::promote(pool, &Progress::new()))?;
+            let text = if was_replica {
+                "The pool is no longer a replica, and may be written."
+            } else {
+                "The pool is no replica."
+            };
+            args.format
+                .print(&json!({ "role": PoolRole::Primary }), || text.into())
         }
         Command::Demote(args) => {
             let kept = args.with_pool(state_dir, replica::demote)?;
             let report = json!({ "role": PoolRole::Replica, "saved_as": kept.as_ref().map(json_path::encode) });
-            let kept = kept.map(|name| format!(" Snapshot '{}' keeps its own changes.", escape(name.as_bytes())));
-            args.format.print(&report, || format!("The pool is a replica.{}", kept.unwrap_or_default()))
+            let kept = kept.map(|name| {
+                format!(
+                    " Snapshot '{}' keeps its own changes.",
+                    escape(name.as_bytes())
+                )
+            });
+            args.format.print(&report, || {
+                format!("The pool is a replica.{}", kept.unwrap_or_default())
+            })
         }
         Command::Forget { pool, peer, format } => {
-            let mut link = Link::to(&Target::find(std::slice::from_ref(pool), state_dir)?, true, None)?;
+            let mut link = Link::to(
+                &Target::find(std::slice::from_ref(pool), state_dir)?,
+                true,
+                None,
+            )?;
             let Reply::Forgotten(forgotten) = link.end().ask(Request::Forget(peer.clone()))? else {
                 return Err(unexpected());
             };
             link.close()?;
             let report = json!({ "pool": forgotten.pool, "name": forgotten.name });
-            format.print(&report, || format!("No snapshot is held for pool {peer} any more."))
+            format.print(&report, || {
+                format!("No snapshot is held for pool {peer} any more.")
+            })
         }
     }?;
     Ok(DONE)

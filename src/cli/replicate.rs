@@ -103,7 +103,11 @@ pub struct ReceiveArgs {
 
 fn parse_rate(text: &str) -> Result<u64, String> {
     let rate = parse_size(text.strip_suffix("/s").unwrap_or(text))?;
-    if rate == 0 { Err("a rate must be more than 0".into()) } else { Ok(rate) }
+    if rate == 0 {
+        Err("a rate must be more than 0".into())
+    } else {
+        Ok(rate)
+    }
 }
 
 /// Standard input or output, without the buffer that would look for lines in it.
@@ -120,7 +124,10 @@ fn watched<T>(work: impl FnOnce(&Progress) -> Result<T>) -> Result<T> {
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
-    let (from, to) = (Side::find(&args.from, state_dir)?, Side::find(&args.to, state_dir)?);
+    let (from, to) = (
+        Side::find(&args.from, state_dir)?,
+        Side::find(&args.to, state_dir)?,
+    );
     let [mut from, mut to] = args.reach.link_both(from, to, [!args.dry_run; 2])?;
     let options = Options {
         only_latest: args.latest,
@@ -132,19 +139,33 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     // Each may have a pool to close, and need not wait for the other.
     std::thread::scope(|scope| {
         let source = scope.spawn(|| from.close());
-        to.close().and(source.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        to.close().and(
+            source
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+        )
     })?;
     print(&report, "Sent", &args.format)
 }
 
 pub fn send(args: &SendArgs, state_dir: &StateDir) -> Result<Exit> {
     let Some((name, pool @ [_, ..])) = args.words.split_last() else {
-        return Ok(fail(&"name the pool, and then the snapshot; see `mendfs send --help`", USAGE));
+        return Ok(fail(
+            &"name the pool, and then the snapshot; see `mendfs send --help`",
+            USAGE,
+        ));
     };
     if io::stdout().is_terminal() {
-        return Ok(fail(&"a stream is no text; send standard output to a file or a pipe", USAGE));
+        return Ok(fail(
+            &"a stream is no text; send standard output to a file or a pipe",
+            USAGE,
+        ));
     }
-    let mut out = Channel::new(io::empty(), unbuffered(io::stdout(), "standard output")?, "standard output");
+    let mut out = Channel::new(
+        io::empty(),
+        unbuffered(io::stdout(), "standard output")?,
+        "standard output",
+    );
     let mut from = Link::to(&Target::find(pool, state_dir)?, false, None)?;
     let names = (name.as_os_str(), args.from.as_deref());
     let write = |packet: Vec<u8>| out.write(&Message::Packet(packet));
@@ -158,13 +179,22 @@ pub fn send(args: &SendArgs, state_dir: &StateDir) -> Result<Exit> {
 
 pub fn receive(args: &ReceiveArgs, state_dir: &StateDir) -> Result<Exit> {
     if io::stdin().is_terminal() {
-        return Ok(fail(&"give the stream on standard input, from a file or a pipe", USAGE));
+        return Ok(fail(
+            &"give the stream on standard input, from a file or a pipe",
+            USAGE,
+        ));
     }
-    let mut input = Channel::new(unbuffered(io::stdin(), "standard input")?, io::sink(), "standard input");
+    let mut input = Channel::new(
+        unbuffered(io::stdin(), "standard input")?,
+        io::sink(),
+        "standard input",
+    );
     let mut to = Link::to(&Target::find(&args.paths, state_dir)?, true, None)?;
     let read = || match input.read()? {
         Some(Message::Packet(packet)) => Ok(Some(packet)),
-        Some(_) => Err(Error::Refused("standard input: it is no stream that `mendfs send` wrote".into())),
+        Some(_) => Err(Error::Refused(
+            "standard input: it is no stream that `mendfs send` wrote".into(),
+        )),
         None => Ok(None),
     };
     let report = replica::receive(to.end(), read, &Progress::new())?;
@@ -173,7 +203,12 @@ pub fn receive(args: &ReceiveArgs, state_dir: &StateDir) -> Result<Exit> {
 }
 
 /// Fetches from a replica what a pool knows to be beyond repair. Returns how many bytes that was.
-pub fn fetch_lost(pool: Target, replica: &Path, reach: &Reach, state_dir: &StateDir) -> Result<u64> {
+pub fn fetch_lost(
+    pool: Target,
+    replica: &Path,
+    reach: &Reach,
+    state_dir: &StateDir,
+) -> Result<u64> {
     let replica = Side::find(replica, state_dir)?;
     let [mut pool, mut replica] = reach.link_both(Side::Here(pool), replica, [true, false])?;
     let fetched_bytes = replica::mend(pool.end(), replica.end(), &Progress::new())?;
@@ -181,13 +216,22 @@ pub fn fetch_lost(pool: Target, replica: &Path, reach: &Reach, state_dir: &State
 }
 
 fn print(report: &Replicated, verb: &str, format: &Format) -> Result<Exit> {
-    format.print(report, || if report.dry_run { forecast(report) } else { text(report, verb) })?;
+    format.print(report, || {
+        if report.dry_run {
+            forecast(report)
+        } else {
+            text(report, verb)
+        }
+    })?;
     let is_whole = report.lost_files.is_empty() && report.differences.is_empty();
     Ok(if is_whole { DONE } else { DAMAGE_REMAINS })
 }
 
 fn list(names: &[OsString]) -> String {
-    names.iter().map(|name| format!("  {}\n", escape(name.as_bytes()))).collect()
+    names
+        .iter()
+        .map(|name| format!("  {}\n", escape(name.as_bytes())))
+        .collect()
 }
 
 fn forecast(report: &Replicated) -> String {
@@ -199,19 +243,33 @@ fn forecast(report: &Replicated) -> String {
     if report.new_snapshot {
         text += "It would take a new snapshot, and send that.";
     }
-    if text.is_empty() { "The replica is up to date.".into() } else { text }
+    if text.is_empty() {
+        "The replica is up to date.".into()
+    } else {
+        text
+    }
 }
 
 fn text(report: &Replicated, verb: &str) -> String {
     let mut text = "The replica is up to date.\n".to_owned();
     if !report.snapshots.is_empty() {
         let snapshots = count(report.snapshots.len() as u64, "snapshot");
-        let resumed = if report.resumed { ", going on from an earlier run" } else { "" };
-        text = format!("{verb} {snapshots} in {}{resumed}:\n", format_size(report.sent_bytes));
+        let resumed = if report.resumed {
+            ", going on from an earlier run"
+        } else {
+            ""
+        };
+        text = format!(
+            "{verb} {snapshots} in {}{resumed}:\n",
+            format_size(report.sent_bytes)
+        );
         text += &list(&report.snapshots);
     }
     if report.shared_bytes > 0 {
-        text += &format!("Another {} is shared with data that the replica had.\n", format_size(report.shared_bytes));
+        text += &format!(
+            "Another {} is shared with data that the replica had.\n",
+            format_size(report.shared_bytes)
+        );
     }
     if !report.lost_files.is_empty() {
         text += "\nParts of these files are beyond repair on the replica, and reading those fails. Each run asks for them again:\n";

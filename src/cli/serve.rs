@@ -35,7 +35,10 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
-    let (input, output) = (unbuffered(io::stdin(), "standard input")?, unbuffered(io::stdout(), "standard output")?);
+    let (input, output) = (
+        unbuffered(io::stdin(), "standard input")?,
+        unbuffered(io::stdout(), "standard output")?,
+    );
     let mut client = Channel::new(input, output, "standard input");
     let mut link = match open(args, state_dir, &mut client) {
         Ok(link) => link,
@@ -48,7 +51,10 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     };
     client.write(&Message::Reply(Reply::Done))?;
     let (mut input, mut output) = client.into_parts();
-    let socket = link.socket().try_clone().map_err(Error::at(Path::new("a socket")))?;
+    let socket = link
+        .socket()
+        .try_clone()
+        .map_err(Error::at(Path::new("a socket")))?;
     // A copy fails only when one side has hung up, and the other side then finds that out itself.
     std::thread::spawn(move || {
         _ = io::copy(&mut input, &mut &socket);
@@ -60,19 +66,35 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
 
 fn open(args: &Args, state_dir: &StateDir, client: &mut Channel<File, File>) -> Result<Link> {
     let Some(Message::Request(Request::Open { pool, writes })) = client.read()? else {
-        return Err(Error::Refused("this is the far end of `mendfs replicate`, which must be the one to run it".into()));
+        return Err(Error::Refused(
+            "this is the far end of `mendfs replicate`, which must be the one to run it".into(),
+        ));
     };
     let asked = PathBuf::from(pool);
     let word = args.pool.as_ref().unwrap_or(&asked);
     if word.as_os_str().is_empty() {
-        return Err(Error::Refused("name the pool after the colon, as in HOST:POOL".into()));
+        return Err(Error::Refused(
+            "name the pool after the colon, as in HOST:POOL".into(),
+        ));
     }
-    let mut link = Link::to(&Target::find(std::slice::from_ref(word), state_dir)?, writes, args.allow)?;
+    let mut link = Link::to(
+        &Target::find(std::slice::from_ref(word), state_dir)?,
+        writes,
+        args.allow,
+    )?;
     // The name is only compared, so that a limited key can't find out which other paths exist.
     let served = link.end().standing()?.identity;
-    let names = [word.clone(), PathBuf::new(), served.to_string().into(), served.pool.to_string().into()];
+    let names = [
+        word.clone(),
+        PathBuf::new(),
+        served.to_string().into(),
+        served.pool.to_string().into(),
+    ];
     if !names.contains(&asked) {
-        return Err(Error::Refused(format!("this key is for pool {served}, and not for {}", shown(&asked))));
+        return Err(Error::Refused(format!(
+            "this key is for pool {served}, and not for {}",
+            shown(&asked)
+        )));
     }
     Ok(link)
 }

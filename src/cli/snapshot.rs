@@ -241,7 +241,12 @@ fn list(target: &Target, format: &Format) -> Result<()> {
     let report: ListReport = target.run(&Job::ListSnapshots)?;
     let row = |it: &SnapshotReport| {
         let held = it.held_for.iter().map(|peer| format!("held for {peer}"));
-        let notes = Vec::from_iter(it.scheduled.then(|| "scheduled".to_owned()).into_iter().chain(held));
+        let notes = Vec::from_iter(
+            it.scheduled
+                .then(|| "scheduled".to_owned())
+                .into_iter()
+                .chain(held),
+        );
         [
             format_time(it.created),
             format_size(it.held_bytes),

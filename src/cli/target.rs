@@ -166,9 +166,22 @@ impl Target {
                 "the pool is mounted at {}; unmount it first",
                 shown(&mount.path)
             ))),
-            Target::Drives { dirs, found, state_dir, key } => {
+            Target::Drives {
+                dirs,
+                found,
+                state_dir,
+                key,
+            } => {
                 check_state_dir(dirs, state_dir)?;
-                open(dirs, &options_for(dirs, found.as_ref(), open_options(access, state_dir)?, key.unlock(true)))
+                open(
+                    dirs,
+                    &options_for(
+                        dirs,
+                        found.as_ref(),
+                        open_options(access, state_dir)?,
+                        key.unlock(true),
+                    ),
+                )
             }
         }
     }
@@ -205,7 +218,12 @@ fn unreadable(error: serde_json::Error) -> Error {
 }
 
 /// How to open the drives that a command was given, or has found from one word.
-fn options_for(dirs: &[PathBuf], found: Option<&(Found, PathBuf)>, general: OpenOptions, unlock: Unlock) -> OpenOptions {
+fn options_for(
+    dirs: &[PathBuf],
+    found: Option<&(Found, PathBuf)>,
+    general: OpenOptions,
+    unlock: Unlock,
+) -> OpenOptions {
     let is_found = |dir: &&PathBuf| found.is_some_and(|(_, word)| word != *dir);
     OpenOptions {
         pool: found.map(|(it, _)| it.pool),
@@ -233,7 +251,9 @@ fn run_here(
         let place = resolve_drive(&named);
         let same = dirs.iter().find(|dir| resolve_drive(dir) == place).cloned();
         // The job judges these itself, and they may well be no drives yet.
-        options.unlisted.extend(paths([same.as_ref().unwrap_or(&named)]));
+        options
+            .unlisted
+            .extend(paths([same.as_ref().unwrap_or(&named)]));
         dirs.extend(same.is_none().then_some(named));
     }
     check_state_dir(&dirs, state_dir)?;

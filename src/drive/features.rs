@@ -56,7 +56,9 @@ impl Features {
         .with(Features::MIRRORS);
 
     /// All that this program knows. A flag that only some pools get is added here alone.
-    const KNOWN: Features = Features::EVERY_POOL.with(Features::ENCRYPTED).with(Features::REPLICATION);
+    const KNOWN: Features = Features::EVERY_POOL
+        .with(Features::ENCRYPTED)
+        .with(Features::REPLICATION);
 
     const fn with(self, other: Features) -> Features {
         Features {

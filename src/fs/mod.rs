@@ -162,7 +162,9 @@ impl Fs {
     }
 
     fn view<T>(&self, look: impl FnOnce(&Tree<'_>) -> Result<T>) -> Result<T> {
-        self.pool.view_tree(self.version, |tree| tree.check_primary().and_then(|()| look(tree)))
+        self.pool.view_tree(self.version, |tree| {
+            tree.check_primary().and_then(|()| look(tree))
+        })
     }
 
     /// After `rm` has returned, `df` must show the room, and a write must find it.
@@ -207,7 +209,10 @@ impl Fs {
         }
         let (mut has_waited, mut has_freed) = (false, false);
         loop {
-            let checked = |tree: &mut Tree<'_>| tree.check_primary().and_then(|()| change(tree, self.pool.now()));
+            let checked = |tree: &mut Tree<'_>| {
+                tree.check_primary()
+                    .and_then(|()| change(tree, self.pool.now()))
+            };
             match self.pool.update(need, checked) {
                 // This ends: `make_room` fails once there is nothing left to free.
                 Err(Error::Crowded) => match upkeep::make_room(&self.pool, need) {

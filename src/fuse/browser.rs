@@ -126,15 +126,30 @@ impl Browser {
         self.pool.view(|state| {
             let has_link = state.db().is_replica() && state.snapshots().find(LATEST).is_none();
             let newest = state.snapshots().newest().filter(|_| has_link)?;
-            Some(Node { snapshot: None, is_stable: false, ino: Ino(Ino::ROOT.0 + newest.0) })
+            Some(Node {
+                snapshot: None,
+                is_stable: false,
+                ino: Ino(Ino::ROOT.0 + newest.0),
+            })
         })
     }
 
     /// Where a node from [`Browser::latest`] leads.
     fn target_of(&self, link: Node) -> Result<Vec<u8>> {
         let id = SnapshotId(link.ino.0 - Ino::ROOT.0);
-        let name_of = |state: &State| Some(state.snapshots().iter().rfind(|it| it.id == id)?.name.clone());
-        self.pool.view(name_of).ok_or(posix(rustix::io::Errno::STALE))
+        let name_of = |state: &State| {
+            Some(
+                state
+                    .snapshots()
+                    .iter()
+                    .rfind(|it| it.id == id)?
+                    .name
+                    .clone(),
+            )
+        };
+        self.pool
+            .view(name_of)
+            .ok_or(posix(rustix::io::Errno::STALE))
     }
 
     /// It has the number that `stat` shows.
@@ -162,7 +177,12 @@ impl Browser {
             (Some(_), _) => {
                 return parent.beside(self.ask(parent.id(), |fs, ino| fs.lookup(ino, name))?.ino);
             }
-            (None, LATEST) if let Some(link) = self.latest() => return Ok(Node { is_stable: parent.is_stable, ..link }),
+            (None, LATEST) if let Some(link) = self.latest() => {
+                return Ok(Node {
+                    is_stable: parent.is_stable,
+                    ..link
+                });
+            }
             (None, _) => match self.pool.view(named) {
                 None if name == STABLE.as_bytes() && !parent.is_stable => (None, true),
                 None => return Err(posix(rustix::io::Errno::NOENT)),
@@ -397,10 +417,22 @@ impl Filesystem for Browser {
     /// With no blocks at all, `df` leaves it out, and the pool is counted once. A replica has no
     /// other mount to be counted by.
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let room = self.pool.view(|state| state.db().is_replica()).then(|| self.pool.room());
+        let room = self
+            .pool
+            .view(|state| state.db().is_replica())
+            .then(|| self.pool.room());
         let bytes = room.map_or([0; 2], |room| [room.total_bytes, room.available_bytes]);
         let [total, free] = bytes.map(|bytes| bytes / u64::from(PAGE_BYTES));
-        reply.statfs(total, free, free, 0, 0, PAGE_BYTES, MAX_NAME_BYTES as u32, PAGE_BYTES);
+        reply.statfs(
+            total,
+            free,
+            free,
+            0,
+            0,
+            PAGE_BYTES,
+            MAX_NAME_BYTES as u32,
+            PAGE_BYTES,
+        );
     }
 
     // fuser's defaults for the rest would log a warning.

@@ -30,7 +30,8 @@ impl Db {
         }
         let end = ends.into_iter().min();
         let [one, other] = versions.map(Version::bound);
-        let query = "SELECT ino FROM inodes WHERE ino >= ?1 AND ino < ?2 AND (born < ?3) != (born < ?4)
+        let query =
+            "SELECT ino FROM inodes WHERE ino >= ?1 AND ino < ?2 AND (born < ?3) != (born < ?4)
             UNION ALL SELECT ino FROM old_inodes WHERE ino >= ?1 AND ino < ?2
             AND (born < ?3 AND died >= ?3) != (born < ?4 AND died >= ?4) ORDER BY ino";
         let range = [first.0, end.map_or(u64::MAX, |end| end.0)].map(sql);
@@ -47,7 +48,8 @@ impl Db {
         let (position, skip) = (sql(place.position), sql(place.offset));
         let params = [sql(place.block.0), position, skip, limit.sql()];
         let query = format!("SELECT *, 0 FROM extents INDEXED BY extents_by_block {filter}");
-        let mut found = self.old_extents(&format!("INDEXED BY old_extents_by_block {filter}"), params)?;
+        let mut found =
+            self.old_extents(&format!("INDEXED BY old_extents_by_block {filter}"), params)?;
         found.extend(self.rows::<Extent>(&query, params)?);
         Ok(found)
     }

@@ -69,6 +69,9 @@ pub enum Counter {
     LastDataset,
     /// The sum of the inodes' reserved bytes.
     ReservedBytes,
+    /// The parts of that in files that are kept in Mode-L, and in Mode-M.
+    ReservedInL,
+    ReservedInM,
     /// A random number that names the last commit of an encrypted pool.
     Section,
     /// The master key that `OldKeyBytes` goes by, and the one with which the log was last written anew.
@@ -90,7 +93,7 @@ pub enum Counter {
 
 impl Counter {
     /// Those that tell of the tree, and so are sealed in an encrypted pool.
-    const SEALED: [Counter; 20] = {
+    const SEALED: [Counter; 22] = {
         use Counter::*;
         [
             LastIno,
@@ -106,7 +109,15 @@ impl Counter {
             RollbackScaffold,
             LastDataset,
             ReservedBytes,
-            Section, IsReplica, StepIno, StepOffset, StepBase, StepUidLow, StepUidHigh,
+            ReservedInL,
+            ReservedInM,
+            Section,
+            IsReplica,
+            StepIno,
+            StepOffset,
+            StepBase,
+            StepUidLow,
+            StepUidHigh,
         ]
     };
 

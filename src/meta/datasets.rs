@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::counter_ids::{RESTYLE_IDS, SETTLE_IDS};
+use super::counter_ids::{POSTPONED_IDS, RESTYLE_IDS, SETTLE_IDS};
 use super::inode::Treatment;
 use super::schema::{Fields, Row, TableId, place_in, sql};
 use super::settings::POLICIES;
@@ -96,6 +96,8 @@ pub enum Queue {
     Settle,
     /// Files whose blocks from an offset on may not have the file's style.
     Restyle,
+    /// Those of them that have had to wait for room, and so come after all the others.
+    Postponed,
 }
 
 impl Queue {
@@ -103,6 +105,7 @@ impl Queue {
         match self {
             Queue::Settle => SETTLE_IDS,
             Queue::Restyle => RESTYLE_IDS,
+            Queue::Postponed => POSTPONED_IDS,
         }
     }
 }

@@ -286,7 +286,8 @@ impl Row for Extent {
             born,
             died: Some(SnapshotId(fields.int()?)).filter(|died| died.0 > 0),
         };
-        let (held_bytes, content) = if (block, position) == (Extent::INLINE, Extent::LOST_POSITION) {
+        let (held_bytes, content) = if (block, position) == (Extent::INLINE, Extent::LOST_POSITION)
+        {
             (len_bytes, Content::Lost)
         } else if block == Extent::INLINE {
             (bytes.len(), Content::Inline(bytes.to_vec()))

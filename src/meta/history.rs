@@ -62,7 +62,12 @@ impl Row for Snapshot {
             is_scheduled: fields.one_of(&[false, true])?,
             is_deleted: fields.one_of(&[false, true])?,
             name: fields.bytes()?.to_vec(),
-            uid: fields.bytes()?.try_into().ok().map(u128::from_le_bytes).map(SnapshotUid),
+            uid: fields
+                .bytes()?
+                .try_into()
+                .ok()
+                .map(u128::from_le_bytes)
+                .map(SnapshotUid),
             is_transient: fields.one_of(&[false, true])?,
         })
     }

@@ -11,8 +11,8 @@ use super::lineage::{Epoch, KEPT_EPOCHS, Lineage};
 use super::schema::{Fields, TableId, place_in, sql};
 use super::storage_rows::PROTECTIONS;
 use super::{
-    Block, BlockCondition, BlockWalk, Content, Counter, Db, DriveMarks, DriveRow, Entry, Extent, Group,
-    Inode, Limit, Settings, Xattr,
+    Block, BlockCondition, BlockWalk, Content, Counter, Db, DriveMarks, DriveRow, Entry, Extent,
+    Group, Inode, Limit, Settings, Xattr,
 };
 use crate::drive::PoolName;
 use crate::error::{Error, Result};

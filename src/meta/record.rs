@@ -134,7 +134,10 @@ pub fn decode_body_onto(body: &[u8], changes: &mut Vec<u8>, limit_bytes: usize) 
             checksum: 0,
         };
         let start = changes.len();
-        changes.resize(Some(start + raw_bytes as usize).filter(|len| *len <= limit_bytes)?, 0);
+        changes.resize(
+            Some(start + raw_bytes as usize).filter(|len| *len <= limit_bytes)?,
+            0,
+        );
         frame
             .unpack(Codec::Lz4, stored, &mut changes[start..])
             .ok()?;

@@ -48,10 +48,10 @@ pub use admin::{
     Access, AtPath, CreateOptions, Created, OpenOptions, Proposal, Replacement, SettingsChange,
     Whereabouts, create,
 };
-pub use admin::{Concern, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
+pub use admin::{Concern, Contents, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
 pub use admin::{Encryption, EncryptionStatus, NewKeys, Unlock};
-pub use admin::{RoomReport, measure_room, read_back};
 pub use admin::{Identity, PeerStatus, PoolRole, Replication};
+pub use admin::{RoomReport, measure_room, read_back};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
 pub use commit::MAX_COUNT_STEPS;
@@ -62,8 +62,8 @@ pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, T
 pub use file::{Graft, read_extents};
 pub use job_record::{DriveChange, JobRecord, Wish};
 pub use members::{SpareStatus, belongs_to_pool, label_at, token_at};
-pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
 pub use relocate::refill;
+pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
 pub use snapshots::{Catalog, IN_USE_FOR, InUse, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use snapshots::{NewRollback, RollbackRecord, Taker};
 pub use space::{Need, PatchPlan, Room, Target};

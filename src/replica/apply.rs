@@ -35,7 +35,14 @@ pub struct Applier<'a> {
 
 impl<'a> Applier<'a> {
     pub fn new(pool: &'a Pool, watch: &'a dyn Watch, (turn, step): (u64, Step)) -> Applier<'a> {
-        Applier { pool, watch, turn, step, shared_bytes: 0, open: None }
+        Applier {
+            pool,
+            watch,
+            turn,
+            step,
+            shared_bytes: 0,
+            open: None,
+        }
     }
 
     pub fn base(&self) -> Version {
@@ -48,10 +55,16 @@ impl<'a> Applier<'a> {
     }
 
     /// Runs `change`, after making room for it if need be.
-    pub fn update<T>(&self, need: Need, mut change: impl FnMut(&mut Graft<'_, '_>) -> Result<T>) -> Result<T> {
+    pub fn update<T>(
+        &self,
+        need: Need,
+        mut change: impl FnMut(&mut Graft<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
         self.watch.report("receiving", 0, 0)?;
         loop {
-            match self.pool.update(need, |tree| change(&mut Graft::new(tree, self.turn, self.step)?)) {
+            match self.pool.update(need, |tree| {
+                change(&mut Graft::new(tree, self.turn, self.step)?)
+            }) {
                 Err(Error::Crowded) => make_room(self.pool, need)?,
                 outcome => return outcome,
             }
@@ -66,7 +79,8 @@ impl<'a> Applier<'a> {
     ) -> Result<T> {
         let ino = self.step.cursor.ino;
         self.update(need, |graft| {
-            let missing = || Error::Corrupt(format!("inode {ino} has gone while it was being received"));
+            let missing =
+                || Error::Corrupt(format!("inode {ino} has gone while it was being received"));
             let mut inode = graft.tree.inode(ino)?.ok_or_else(missing)?;
             let value = change(graft, &mut inode)?;
             graft.tree.put(&inode).map(|()| value)
@@ -81,10 +95,12 @@ impl<'a> Applier<'a> {
         while plan.advance(&mut items)? {
             for item in items.drain(..) {
                 match item {
-                    Item::Record(Record::Gone(Ino::ROOT)) => self.update_inode(Need::OldRows, |_, root| {
-                        root.nlink = 2;
-                        Ok(())
-                    })?,
+                    Item::Record(Record::Gone(Ino::ROOT)) => {
+                        self.update_inode(Need::OldRows, |_, root| {
+                            root.nlink = 2;
+                            Ok(())
+                        })?
+                    }
                     Item::Record(record) => self.apply(record)?,
                     Item::Read(..) => unreachable!("a plan from the live tree shares all data"),
                 }
@@ -105,9 +121,18 @@ impl<'a> Applier<'a> {
             (Record::Gone(ino), None) if ino != Ino::ROOT => {
                 self.go_to(ino)?;
                 self.delete(ino)?;
-                self.step.cursor = Cursor { ino: Ino(ino.0 + 1), offset: 0 };
+                self.step.cursor = Cursor {
+                    ino: Ino(ino.0 + 1),
+                    offset: 0,
+                };
             }
-            (Record::Inode { description, is_new }, None) => {
+            (
+                Record::Inode {
+                    description,
+                    is_new,
+                },
+                None,
+            ) => {
                 let ino = description.inode.ino;
                 // What the pool's own snapshot has is put back whatever it is.
                 if let Some(flaw) = description.flaw().filter(|_| self.step.snapshot.is_some()) {
@@ -118,17 +143,30 @@ impl<'a> Applier<'a> {
                 self.open = Some(description.data_bytes());
             }
             (Record::Range(range, fill), Some(size_bytes)) => {
-                if range.is_empty() || range.start < self.step.cursor.offset || range.end > size_bytes {
-                    return Err(bad_stream(format!("a range of inode {ino} is out of order, or beyond its end")));
+                if range.is_empty()
+                    || range.start < self.step.cursor.offset
+                    || range.end > size_bytes
+                {
+                    return Err(bad_stream(format!(
+                        "a range of inode {ino} is out of order, or beyond its end"
+                    )));
                 }
                 self.fill(range.clone(), fill)?;
                 self.step.cursor.offset = range.end;
             }
             (Record::Sum(sum), Some(_)) => {
                 if self.sum(ino)? != Some(sum) {
-                    return Err(bad_stream(format!("inode {ino} isn't what the source's snapshot has")));
+                    return Err(bad_stream(format!(
+                        "inode {ino} isn't what the source's snapshot has"
+                    )));
                 }
-                (self.step.cursor, self.open) = (Cursor { ino: Ino(ino.0 + 1), offset: 0 }, None);
+                (self.step.cursor, self.open) = (
+                    Cursor {
+                        ino: Ino(ino.0 + 1),
+                        offset: 0,
+                    },
+                    None,
+                );
             }
             _ => return Err(bad_stream("a record is out of its place")),
         }
@@ -137,7 +175,9 @@ impl<'a> Applier<'a> {
 
     fn go_to(&mut self, ino: Ino) -> Result<()> {
         if ino < self.step.cursor.ino || ino.0 >= INO_LIMIT {
-            return Err(bad_stream(format!("inode {ino} is out of order or out of range")));
+            return Err(bad_stream(format!(
+                "inode {ino} is out of order or out of range"
+            )));
         }
         self.step.cursor = self.step.cursor.max(Cursor { ino, offset: 0 });
         Ok(())
@@ -181,15 +221,24 @@ impl<'a> Applier<'a> {
     fn put(&self, wanted: &Description, is_new: bool) -> Result<()> {
         let (ino, need) = (wanted.inode.ino, self.need_for_rows());
         let present = Description::stored(self.pool, Version::Live, ino)?;
-        if let Some(present) = present.as_ref().filter(|it| it.inode.kind() == FileType::RegularFile) {
+        if let Some(present) = present
+            .as_ref()
+            .filter(|it| it.inode.kind() == FileType::RegularFile)
+        {
             let kept_bytes = present.data_bytes().min(wanted.data_bytes());
             self.punch(if is_new { 0 } else { kept_bytes }..u64::MAX)?;
         }
-        self.update(need, |graft| graft.put_inode(&wanted.inode, graft.tree.inode(ino)?))?;
+        self.update(need, |graft| {
+            graft.put_inode(&wanted.inode, graft.tree.inode(ino)?)
+        })?;
         let present = present.unwrap_or_default();
         self.change_names(&present.names, &wanted.names)?;
         for old in &present.xattrs {
-            if wanted.xattrs.binary_search_by(|it| it.name.cmp(&old.name)).is_err() {
+            if wanted
+                .xattrs
+                .binary_search_by(|it| it.name.cmp(&old.name))
+                .is_err()
+            {
                 self.update(need, |graft| graft.tree.delete_xattr(ino, &old.name))?;
             }
         }
@@ -205,16 +254,22 @@ impl<'a> Applier<'a> {
     fn change_names(&self, present: &[Entry], wanted: &[Entry]) -> Result<()> {
         let [gone, new] = [[present, wanted], [wanted, present]].map(|[these, others]| {
             let is_among = |entry: &Entry| {
-                let found = others.binary_search_by_key(&(entry.parent, entry.cookie), |it| (it.parent, it.cookie));
+                let found = others.binary_search_by_key(&(entry.parent, entry.cookie), |it| {
+                    (it.parent, it.cookie)
+                });
                 found.is_ok_and(|index| others[index] == *entry)
             };
             Vec::from_iter(these.iter().filter(|entry| !is_among(entry)))
         });
         for page in gone.chunks(PAGE_NAMES) {
-            self.update(self.need_for_rows(), |graft| page.iter().try_for_each(|it| graft.tree.delete_entry(it)))?;
+            self.update(self.need_for_rows(), |graft| {
+                page.iter().try_for_each(|it| graft.tree.delete_entry(it))
+            })?;
         }
         for page in new.chunks(PAGE_NAMES) {
-            self.update(self.need_for_rows(), |graft| page.iter().try_for_each(|it| graft.put_entry(it)))?;
+            self.update(self.need_for_rows(), |graft| {
+                page.iter().try_for_each(|it| graft.put_entry(it))
+            })?;
         }
         Ok(())
     }
@@ -228,7 +283,9 @@ impl<'a> Applier<'a> {
             }
             Fill::Lost => {
                 while !range.is_empty() {
-                    range.start = self.update_inode(Need::Rows, |graft, inode| graft.mark_lost(inode, range.clone()))?;
+                    range.start = self.update_inode(Need::Rows, |graft, inode| {
+                        graft.mark_lost(inode, range.clone())
+                    })?;
                 }
                 Ok(())
             }
@@ -241,7 +298,9 @@ impl<'a> Applier<'a> {
         while !data.is_empty() {
             let piece = data.slice(..data.len().min(most_bytes));
             self.pool.pace(self.step.cursor.ino, piece.len());
-            let end = self.update_inode(Need::Data(piece.len()), |graft, inode| graft.write(inode, offset, piece.clone()))?;
+            let end = self.update_inode(Need::Data(piece.len()), |graft, inode| {
+                graft.write(inode, offset, piece.clone())
+            })?;
             (data, offset) = (data.slice((end - offset) as usize..), end);
         }
         Ok(())
@@ -256,15 +315,27 @@ impl<'a> Applier<'a> {
             (from.ino, end) <= (ino, range.start)
         };
         if !is_there || end > MAX_FILE_BYTES {
-            return Err(bad_stream(format!("inode {ino} shares data that hasn't arrived")));
+            return Err(bad_stream(format!(
+                "inode {ino} shares data that hasn't arrived"
+            )));
         }
-        let version = if is_in_base { self.base() } else { Version::Live };
+        let version = if is_in_base {
+            self.base()
+        } else {
+            Version::Live
+        };
         if !is_in_base {
             self.pool.write_out(from.ino)?;
         }
         while !range.is_empty() {
-            let source = FileRange { version, ino: from.ino, range: end - (range.end - range.start)..end };
-            let shared_bytes = self.update_inode(self.need_for_rows(), |graft, inode| graft.share(&source, inode, range.start))?;
+            let source = FileRange {
+                version,
+                ino: from.ino,
+                range: end - (range.end - range.start)..end,
+            };
+            let shared_bytes = self.update_inode(self.need_for_rows(), |graft, inode| {
+                graft.share(&source, inode, range.start)
+            })?;
             range.start += match shared_bytes {
                 0 => self.copy(source, range.start)?,
                 _ => shared_bytes,
@@ -276,11 +347,24 @@ impl<'a> Applier<'a> {
 
     /// Copies the start of a live range that is in no block, and so can't be shared. Returns how
     /// much that was.
-    fn copy(&mut self, FileRange { version, ino, range }: FileRange, offset: u64) -> Result<u64> {
+    fn copy(
+        &mut self,
+        FileRange {
+            version,
+            ino,
+            range,
+        }: FileRange,
+        offset: u64,
+    ) -> Result<u64> {
         let piece = range.start..range.end.min(range.start + MAX_WRITE_BYTES as u64);
-        let end = self.pool.view_tree(version, |tree| tree.next_in_block(ino, piece))?;
+        let end = self
+            .pool
+            .view_tree(version, |tree| tree.next_in_block(ino, piece))?;
         let data = read_range(self.pool, version, (ino, end), range.start..end)?;
-        self.fill(offset..offset + (end - range.start), data.map_or(Fill::Lost, Fill::Data))?;
+        self.fill(
+            offset..offset + (end - range.start),
+            data.map_or(Fill::Lost, Fill::Data),
+        )?;
         Ok(end - range.start)
     }
 }

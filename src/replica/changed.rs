@@ -34,7 +34,9 @@ impl<'a> Changed<'a> {
         while self.ready.len() == 0
             && let Some(first) = self.pass_from
         {
-            let (page, next) = look(self.pool, self.versions, |db| db.differing_inodes(self.versions, first))?;
+            let (page, next) = look(self.pool, self.versions, |db| {
+                db.differing_inodes(self.versions, first)
+            })?;
             (self.ready, self.pass_from) = (page.into_iter(), next);
         }
         Ok(self.ready.next())
@@ -45,8 +47,12 @@ impl<'a> Changed<'a> {
 fn sorted(pool: &Pool, versions: [Version; 2], first: Ino) -> Result<Option<Vec<Ino>>> {
     let (earlier, later) = match versions {
         _ if versions.contains(&NOTHING) => return Ok(None),
-        [Version::Snapshot(one), Version::Snapshot(other)] => (one.min(other), Version::Snapshot(one.max(other))),
-        [Version::Snapshot(id), Version::Live] | [Version::Live, Version::Snapshot(id)] => (id, Version::Live),
+        [Version::Snapshot(one), Version::Snapshot(other)] => {
+            (one.min(other), Version::Snapshot(one.max(other)))
+        }
+        [Version::Snapshot(id), Version::Live] | [Version::Live, Version::Snapshot(id)] => {
+            (id, Version::Live)
+        }
         [Version::Live, Version::Live] => return Ok(Some(Vec::new())),
     };
     let (mut cursor, mut all) = (ChangedInodes::between(earlier, later), Vec::<Ino>::new());

@@ -30,7 +30,14 @@ pub struct Channel<Input, Output> {
 
 impl<Input: Read, Output: Write> Channel<Input, Output> {
     pub fn new(input: Input, output: Output, other: impl Into<String>) -> Self {
-        Channel { input, output, other: other.into(), was_greeted: false, has_heard: false, has_greeted: false }
+        Channel {
+            input,
+            output,
+            other: other.into(),
+            was_greeted: false,
+            has_heard: false,
+            has_greeted: false,
+        }
     }
 
     /// It never reads ahead, so another channel may go on where this one stops.
@@ -59,7 +66,10 @@ impl<Input: Read, Output: Write> Channel<Input, Output> {
     /// Up to so many bytes, and fewer only at the end. Memory is taken only as they arrive.
     fn read_up_to(&mut self, len_bytes: usize) -> Result<Vec<u8>> {
         let mut bytes: Vec<u8> = Vec::with_capacity(len_bytes.min(2 << 20));
-        match (&mut self.input).take(len_bytes as u64).read_to_end(&mut bytes) {
+        match (&mut self.input)
+            .take(len_bytes as u64)
+            .read_to_end(&mut bytes)
+        {
             Ok(_) => Ok(bytes),
             Err(error) => Err(self.broken(&error)),
         }
@@ -99,7 +109,11 @@ impl<Input: Read, Output: Write> Channel<Input, Output> {
             REQUEST => serde_json::from_slice(&body).map(Message::Request),
             REPLY => serde_json::from_slice(&body).map(Message::Reply),
             // It is shown on a terminal, and may come from a machine that isn't trusted.
-            _ => return Err(self.refused(String::from_utf8_lossy(&body).replace(char::is_control, " "))),
+            _ => {
+                return Err(
+                    self.refused(String::from_utf8_lossy(&body).replace(char::is_control, " "))
+                );
+            }
         };
         message.map(Some).map_err(|_| unexpected())
     }
@@ -119,8 +133,12 @@ impl<Input: Read, Output: Write> Channel<Input, Output> {
     pub fn write(&mut self, message: &Message) -> Result<()> {
         let written = match message {
             Message::Packet(packet) => self.write_body(PACKET, packet),
-            Message::Request(it) => serde_json::to_vec(it).map_err(io::Error::from).and_then(|body| self.write_body(REQUEST, &body)),
-            Message::Reply(it) => serde_json::to_vec(it).map_err(io::Error::from).and_then(|body| self.write_body(REPLY, &body)),
+            Message::Request(it) => serde_json::to_vec(it)
+                .map_err(io::Error::from)
+                .and_then(|body| self.write_body(REQUEST, &body)),
+            Message::Reply(it) => serde_json::to_vec(it)
+                .map_err(io::Error::from)
+                .and_then(|body| self.write_body(REPLY, &body)),
         };
         written.map_err(|error| self.broken(&error))
     }
@@ -134,10 +152,12 @@ impl<Input: Read, Output: Write> Channel<Input, Output> {
 impl<Input: Read, Output: Write> End for Channel<Input, Output> {
     fn tell(&mut self, message: Message) -> Result<()> {
         // An end that has hung up may have said why.
-        self.write(&message).map_err(|cut| self.read().err().unwrap_or(cut))
+        self.write(&message)
+            .map_err(|cut| self.read().err().unwrap_or(cut))
     }
 
     fn hear(&mut self) -> Result<Message> {
-        self.read()?.ok_or_else(|| self.broken(&ErrorKind::UnexpectedEof.into()))
+        self.read()?
+            .ok_or_else(|| self.broken(&ErrorKind::UnexpectedEof.into()))
     }
 }

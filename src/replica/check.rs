@@ -25,11 +25,15 @@ pub fn check_tree(applier: &Applier<'_>) -> Result<()> {
     let mut rooted: HashSet<Ino> = HashSet::new();
     while let Some(ino) = touched.next()? {
         applier.watch.report("checking", 0, 0)?;
-        let is_directory = pool.view(|state| state.db().inode(ino))?.is_some_and(|it| it.is_directory());
+        let is_directory = pool
+            .view(|state| state.db().inode(ino))?
+            .is_some_and(|it| it.is_directory());
         let has_entries = || pool.view(|state| state.db().entries_in(ino, 0..u64::MAX, Limit::ONE));
         // In a first step, each entry is met through its own inode.
         if !is_directory && applier.base() != NOTHING && !has_entries()?.is_empty() {
-            return Err(bad_stream(format!("inode {ino} has entries, but is no directory")));
+            return Err(bad_stream(format!(
+                "inode {ino} has entries, but is no directory"
+            )));
         }
         for name in pool.names_of(Version::Live, ino) {
             let name = name?;
@@ -63,7 +67,9 @@ fn check_rooted(pool: &Pool, start: Ino, rooted: &mut HashSet<Ino>) -> Result<()
     let mut passed: Vec<Ino> = vec![start];
     while ino != Ino::ROOT && !rooted.contains(&ino) {
         match pool.view(|state| state.db().inode(ino))? {
-            Some(Inode { parent, nlink: 1.., .. }) => ino = parent,
+            Some(Inode {
+                parent, nlink: 1.., ..
+            }) => ino = parent,
             _ => break,
         }
         if ino == mark {

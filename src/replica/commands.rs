@@ -52,17 +52,27 @@ pub struct Replicated {
 }
 
 /// The newest snapshot of the source that the replica has too, and those after it.
-fn split<'a>(source: &'a Standing, replica: &Standing) -> (Option<&'a SnapshotInfo>, &'a [SnapshotInfo]) {
+fn split<'a>(
+    source: &'a Standing,
+    replica: &Standing,
+) -> (Option<&'a SnapshotInfo>, &'a [SnapshotInfo]) {
     let place = source.snapshots.iter().rposition(|it| replica.has(it.uid));
-    let (before, after) = source.snapshots.split_at(place.map_or(0, |place| place + 1));
+    let (before, after) = source
+        .snapshots
+        .split_at(place.map_or(0, |place| place + 1));
     (before.last(), after)
 }
 
 /// The step that the replica has half of, if the source can still send it.
 fn resumable<'a>(source: &'a Standing, replica: &Standing) -> Option<(&'a SnapshotInfo, Cursor)> {
     let (base, later) = split(source, replica);
-    let half = replica.half_step.filter(|half| half.base == base.map(|it| it.uid))?;
-    Some((later.iter().find(|it| it.uid == half.snapshot)?, half.cursor))
+    let half = replica
+        .half_step
+        .filter(|half| half.base == base.map(|it| it.uid))?;
+    Some((
+        later.iter().find(|it| it.uid == half.snapshot)?,
+        half.cursor,
+    ))
 }
 
 /// Whether the replica needs a step although the source hasn't changed: to get lost data again, or
@@ -83,7 +93,12 @@ struct Run<'a> {
 }
 
 /// Brings the pool at `to` up to date with the one at `from`.
-pub fn replicate(from: &mut dyn End, to: &mut dyn End, options: Options, watch: &dyn Watch) -> Result<Replicated> {
+pub fn replicate(
+    from: &mut dyn End,
+    to: &mut dyn End,
+    options: Options,
+    watch: &dyn Watch,
+) -> Result<Replicated> {
     let [source, replica] = [from.standing()?, to.standing()?];
     let base = split(&source, &replica).0;
     let report = Replicated {
@@ -94,31 +109,55 @@ pub fn replicate(from: &mut dyn End, to: &mut dyn End, options: Options, watch: 
     };
     // A dry run opens pools only to read them.
     let read_only = replica.read_only.clone().filter(|_| !options.dry_run);
-    Standing { read_only, ..replica.clone() }.check_takes(source.identity, base.map(|it| it.uid))?;
+    Standing {
+        read_only,
+        ..replica.clone()
+    }
+    .check_takes(source.identity, base.map(|it| it.uid))?;
     if options.dry_run {
         return Ok(forecast(&source, &replica, options, report));
     }
-    let mut run = Run { from, to, options, watch, began: Instant::now(), report };
+    let mut run = Run {
+        from,
+        to,
+        options,
+        watch,
+        began: Instant::now(),
+        report,
+    };
     let (newest, lost) = run.catch_up([source, replica])?;
     run.report.lost_files = paths(&mut [run.to], newest, lost)?;
     if let Some(depth) = options.verify {
         let differing = run.compare(newest, depth)?;
         run.report.differences = paths(&mut [run.from, run.to], newest, differing)?;
-run.report.verified = Some(depth);
+        run.report.verified = Some(depth);
     }
     Ok(run.report)
 }
 
-fn forecast(source: &Standing, replica: &Standing, options: Options, report: Replicated) -> Replicated {
+fn forecast(
+    source: &Standing,
+    replica: &Standing,
+    options: Options,
+    report: Replicated,
+) -> Replicated {
     let new_snapshot = !source.is_replica && (source.has_changed || needs_step(source, replica));
     let later = split(source, replica).1;
-    let resumed = resumable(source, replica).and_then(|(half, _)| later.iter().position(|it| it.uid == half.uid));
+    let resumed = resumable(source, replica)
+        .and_then(|(half, _)| later.iter().position(|it| it.uid == half.uid));
     let is_sent = |place: &usize| {
         let is_newest = place + 1 == later.len() && !new_snapshot;
         Some(*place) == resumed || is_newest || (Some(*place) > resumed && !options.only_latest)
     };
-    let snapshots = (0..later.len()).filter(is_sent).map(|place| later[place].name.clone()).collect();
-    Replicated { snapshots, new_snapshot, ..report }
+    let snapshots = (0..later.len())
+        .filter(is_sent)
+        .map(|place| later[place].name.clone())
+        .collect();
+    Replicated {
+        snapshots,
+        new_snapshot,
+        ..report
+    }
 }
 
 impl Run<'_> {
@@ -126,18 +165,32 @@ impl Run<'_> {
     ///
     /// The source's own snapshot is taken only once all else has been sent, so that a replica which
     /// keeps failing doesn't make them pile up.
-    fn catch_up(&mut self, [mut source, mut replica]: [Standing; 2]) -> Result<(SnapshotUid, Vec<Ino>)> {
+    fn catch_up(
+        &mut self,
+        [mut source, mut replica]: [Standing; 2],
+    ) -> Result<(SnapshotUid, Vec<Ino>)> {
         let (mut may_take, mut last) = (source.can_take_snapshot(), None::<SnapshotUid>);
         loop {
             let (base, later) = split(&source, &replica);
             let base = base.map(|it| it.uid);
-            let wanted = if self.options.only_latest { later.last().filter(|_| !may_take) } else { later.first() };
+            let wanted = if self.options.only_latest {
+                later.last().filter(|_| !may_take)
+            } else {
+                later.first()
+            };
             // Snapshots that are taken meanwhile wait for the next run, or a slow link would never end.
             let wanted = wanted.filter(|_| last.is_none() || last != base);
-            if let Some((next, cursor)) = resumable(&source, &replica).or(wanted.map(|it| (it, Cursor::START))) {
+            if let Some((next, cursor)) =
+                resumable(&source, &replica).or(wanted.map(|it| (it, Cursor::START)))
+            {
                 self.hold(&source, &replica, base, Some(next.uid))?;
                 let lost = replica.lost.clone();
-                self.step(StepRequest { snapshot: next.uid, base, cursor, lost })?;
+                self.step(StepRequest {
+                    snapshot: next.uid,
+                    base,
+                    cursor,
+                    lost,
+                })?;
                 let arrived = next.uid;
                 [source, replica] = [self.from.standing()?, self.to.standing()?];
                 if !replica.has(arrived) {
@@ -152,20 +205,39 @@ impl Run<'_> {
                 self.report.new_snapshot = last != before;
             } else {
                 let newest = base.ok_or_else(|| {
-                    let (pool, why) = (source.identity, source.read_only.as_deref().unwrap_or("it is a replica"));
-                    Error::Refused(format!("pool {pool} has no snapshot to send, and can't take one: {why}"))
+                    let (pool, why) = (
+                        source.identity,
+                        source.read_only.as_deref().unwrap_or("it is a replica"),
+                    );
+                    Error::Refused(format!(
+                        "pool {pool} has no snapshot to send, and can't take one: {why}"
+                    ))
                 })?;
                 self.hold(&source, &replica, base, None)?;
-                self.to.ask(Request::Hold { peer: source.identity, common: base, next: None })?;
+                self.to.ask(Request::Hold {
+                    peer: source.identity,
+                    common: base,
+                    next: None,
+                })?;
                 return Ok((newest, replica.lost.iter().map(|(ino, _)| *ino).collect()));
             }
         }
     }
 
     /// A pool that is read-only sends without holds.
-    fn hold(&mut self, source: &Standing, replica: &Standing, common: Option<SnapshotUid>, next: Option<SnapshotUid>) -> Result<()> {
+    fn hold(
+        &mut self,
+        source: &Standing,
+        replica: &Standing,
+        common: Option<SnapshotUid>,
+        next: Option<SnapshotUid>,
+    ) -> Result<()> {
         if source.read_only.is_none() {
-            self.from.ask(Request::Hold { peer: replica.identity, common, next })?;
+            self.from.ask(Request::Hold {
+                peer: replica.identity,
+                common,
+                next,
+            })?;
         }
         Ok(())
     }
@@ -179,14 +251,20 @@ impl Run<'_> {
         }
         let received = finish(self.to)?;
         self.report.snapshots.push(received.snapshot.name);
-        self.report.shared_bytes = self.report.shared_bytes.saturating_add(received.shared_bytes);
+        self.report.shared_bytes = self
+            .report
+            .shared_bytes
+            .saturating_add(received.shared_bytes);
         Ok(())
     }
 
     /// Reports progress, and waits until the bytes so far are within the limit.
     fn pace(&mut self) -> Result<()> {
         let sent_bytes = self.report.sent_bytes;
-        let seconds = self.options.bytes_per_second.map_or(0.0, |rate| sent_bytes as f64 / rate as f64);
+        let seconds = self
+            .options
+            .bytes_per_second
+            .map_or(0.0, |rate| sent_bytes as f64 / rate as f64);
         let due = Duration::from_secs_f64(seconds);
         // Time in which nothing was sent mustn't be made up for with a burst.
         self.began += self.began.elapsed().saturating_sub(due + LOOK_UP_EVERY);
@@ -201,9 +279,16 @@ impl Run<'_> {
 
     /// The first inodes of a snapshot that the two pools don't have alike. Both work at once.
     fn compare(&mut self, snapshot: SnapshotUid, depth: Depth) -> Result<Vec<Ino>> {
-        let mut sides = [Sums::new(self.from, snapshot, depth)?, Sums::new(self.to, snapshot, depth)?];
+        let mut sides = [
+            Sums::new(self.from, snapshot, depth)?,
+            Sums::new(self.to, snapshot, depth)?,
+        ];
         let mut differing: Vec<Ino> = Vec::new();
-        while let Some(ino) = [sides[0].next_ino()?, sides[1].next_ino()?].into_iter().flatten().min() {
+        while let Some(ino) = [sides[0].next_ino()?, sides[1].next_ino()?]
+            .into_iter()
+            .flatten()
+            .min()
+        {
             let [ours, theirs] = sides.each_mut().map(|side| side.take(ino));
             if (ours != theirs || ours.is_none()) && differing.len() < MAX_NAMED {
                 differing.push(ino);
@@ -215,8 +300,15 @@ impl Run<'_> {
 }
 
 /// The paths of the first of some inodes of a snapshot, each from the first pool that has it.
-fn paths(ends: &mut [&mut dyn End], snapshot: SnapshotUid, inos: impl IntoIterator<Item = Ino>) -> Result<Vec<OsString>> {
-    let mut left: Vec<Ino> = BTreeSet::from_iter(inos).into_iter().take(MAX_NAMED).collect();
+fn paths(
+    ends: &mut [&mut dyn End],
+    snapshot: SnapshotUid,
+    inos: impl IntoIterator<Item = Ino>,
+) -> Result<Vec<OsString>> {
+    let mut left: Vec<Ino> = BTreeSet::from_iter(inos)
+        .into_iter()
+        .take(MAX_NAMED)
+        .collect();
     let mut paths: Vec<OsString> = Vec::new();
     for end in ends {
         let Reply::Paths(found) = end.ask(Request::Paths(snapshot, left.clone()))? else {
@@ -242,7 +334,10 @@ struct Sums<'a> {
 impl<'a> Sums<'a> {
     fn new(end: &'a mut dyn End, snapshot: SnapshotUid, depth: Depth) -> Result<Sums<'a>> {
         end.tell(Message::Request(Request::Verify(snapshot, depth)))?;
-        Ok(Sums { end: Some(end), page: Vec::new() })
+        Ok(Sums {
+            end: Some(end),
+            page: Vec::new(),
+        })
     }
 
     fn next_ino(&mut self) -> Result<Option<Ino>> {
@@ -280,9 +375,17 @@ pub fn send(
 ) -> Result<Replicated> {
     let standing = from.standing()?;
     let named = |name: &OsStr| {
-        let found = standing.snapshots.iter().find(|it| it.name == name).map(|it| it.uid);
+        let found = standing
+            .snapshots
+            .iter()
+            .find(|it| it.name == name)
+            .map(|it| it.uid);
         let name = escape(name.as_encoded_bytes());
-        found.ok_or_else(|| Error::Refused(format!("there is no snapshot '{name}'; `mendfs snapshot list` names them")))
+        found.ok_or_else(|| {
+            Error::Refused(format!(
+                "there is no snapshot '{name}'; `mendfs snapshot list` names them"
+            ))
+        })
     };
     from.tell(Message::Request(Request::Send(StepRequest {
         snapshot: named(name)?,
@@ -290,7 +393,11 @@ pub fn send(
         cursor: Cursor::START,
         lost: Vec::new(),
     })))?;
-    let mut report = Replicated { base: base.map(OsString::from), snapshots: vec![name.into()], ..Replicated::default() };
+    let mut report = Replicated {
+        base: base.map(OsString::from),
+        snapshots: vec![name.into()],
+        ..Replicated::default()
+    };
     while let Some(packet) = from.next_packet()? {
         report.sent_bytes += packet.len() as u64;
         watch.report("sending", report.sent_bytes, 0)?;
@@ -300,15 +407,28 @@ pub fn send(
 }
 
 /// Gives a pool the packets of one step, as `read` gives them.
-pub fn receive(to: &mut dyn End, mut read: impl FnMut() -> Result<Option<Vec<u8>>>, watch: &dyn Watch) -> Result<Replicated> {
+pub fn receive(
+    to: &mut dyn End,
+    mut read: impl FnMut() -> Result<Option<Vec<u8>>>,
+    watch: &dyn Watch,
+) -> Result<Replicated> {
     let mut report = Replicated::default();
     while let Some(packet) = read()? {
         report.sent_bytes += packet.len() as u64;
         watch.report("receiving", report.sent_bytes, 0)?;
         to.tell(Message::Packet(packet))?;
     }
-    let Received { snapshot, base, shared_bytes } = finish(to)?;
+    let Received {
+        snapshot,
+        base,
+        shared_bytes,
+    } = finish(to)?;
     let lost = to.standing()?.lost.into_iter().map(|(ino, _)| ino);
     report.lost_files = paths(&mut [to], snapshot.uid, lost)?;
-    Ok(Replicated { base, snapshots: vec![snapshot.name], shared_bytes, ..report })
+    Ok(Replicated {
+        base,
+        snapshots: vec![snapshot.name],
+        shared_bytes,
+        ..report
+    })
 }

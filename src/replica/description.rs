@@ -5,7 +5,9 @@ use std::ops::Range;
 use rustix::fs::FileType;
 
 use crate::error::{Error, Result};
-use crate::fs::{MAX_FILE_BYTES, MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, MAX_XATTR_BYTES, is_valid_xattr};
+use crate::fs::{
+    MAX_FILE_BYTES, MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, MAX_XATTR_BYTES, is_valid_xattr,
+};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::{Db, Entry, Inode, Limit, Time, Version, Xattr, in_pages};
 use crate::pool::Pool;
@@ -15,17 +17,22 @@ use crate::wire::{Reader, Writer};
 pub const NOTHING: Version = Version::Snapshot(SnapshotId(0));
 /// The snapshots' mount can show numbers up to twice this, which leaves room for a promoted replica.
 pub const INO_LIMIT: u64 = 1 << 38;
-/// `.` and `..` take the first cookies.
-const COOKIES: Range<u64> = 3..1 << 62;
+/// A promoted replica must have cookies left to give out.
+const COOKIES: Range<u64> = 1..1 << 62;
 const PAGE_EXTENTS: Limit = Limit::new(1024);
 
 /// Asks the database about two versions of the tree, unless one has been deleted.
-pub fn look<T>(pool: &Pool, versions: [Version; 2], ask: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+pub fn look<T>(
+    pool: &Pool,
+    versions: [Version; 2],
+    ask: impl FnOnce(&Db) -> Result<T>,
+) -> Result<T> {
     pool.view(|state| {
         let is_gone = |it: &Version| *it != NOTHING && state.snapshots().check_exists(*it).is_err();
         if versions.iter().any(is_gone) {
             return Err(Error::Refused(
-                "a snapshot was deleted while it was being replicated; run the command again".into(),
+                "a snapshot was deleted while it was being replicated; run the command again"
+                    .into(),
             ));
         }
         ask(state.db())
@@ -63,7 +70,11 @@ impl Description {
         let Some(inode) = look(pool, both, |db| db.at(version).inode(ino))? else {
             return Ok(None);
         };
-        let names = in_pages(|after, limit| look(pool, both, |db| db.at(version).names_after(ino, after, limit)));
+        let names = in_pages(|after, limit| {
+            look(pool, both, |db| {
+                db.at(version).names_after(ino, after, limit)
+            })
+        });
         let mut xattrs: Vec<Xattr> = Vec::new();
         for (name, _) in look(pool, both, |db| db.at(version).xattr_sizes(ino))? {
             xattrs.extend(look(pool, both, |db| db.at(version).xattr(ino, &name))?);
@@ -112,10 +123,16 @@ impl Description {
 
     pub fn write(&self, out: &mut Writer) {
         let inode = &self.inode;
-        out.int(inode.ino.0).int(inode.mode).int(inode.uid).int(inode.gid);
+        out.int(inode.ino.0)
+            .int(inode.mode)
+            .int(inode.uid)
+            .int(inode.gid);
         out.int(inode.nlink).int(inode.rdev).int(inode.size_bytes);
         out.int(inode.btime.is_some());
-        for time in [inode.atime, inode.mtime, inode.ctime].iter().chain(&inode.btime) {
+        for time in [inode.atime, inode.mtime, inode.ctime]
+            .iter()
+            .chain(&inode.btime)
+        {
             out.int(time.seconds as u64).int(time.nanos);
         }
         out.bytes(&inode.target).int(self.names.len() as u64);
@@ -151,21 +168,38 @@ impl Description {
         let (ino, kind) = (inode.ino, inode.kind());
         let (mut names, mut xattrs) = (Vec::new(), Vec::new());
         for _ in 0..fields.int().filter(|count| *count <= MAX_LINKS)? {
-            let (parent, cookie, name) = (Ino(fields.int()?), fields.int()?, fields.bytes()?.to_vec());
-            names.push(Entry { parent, cookie, ino, kind, name });
+            let (parent, cookie, name) =
+                (Ino(fields.int()?), fields.int()?, fields.bytes()?.to_vec());
+            names.push(Entry {
+                parent,
+                cookie,
+                ino,
+                kind,
+                name,
+            });
         }
         for _ in 0..fields.int().filter(|count| *count < Limit::MAX.rows())? {
             let (name, value) = (fields.bytes()?.to_vec(), fields.bytes()?.to_vec());
             xattrs.push(Xattr { ino, name, value });
         }
-        Description { inode, names, xattrs }.normalised()
+        Description {
+            inode,
+            names,
+            xattrs,
+        }
+        .normalised()
     }
 
     /// Why no pool could have this inode, if that can be seen without the others.
     pub fn flaw(&self) -> Option<&'static str> {
         let (inode, names, xattrs) = (&self.inode, &self.names, &self.xattrs);
         let is_number = |ino: Ino| (1..INO_LIMIT).contains(&ino.0);
-        let is_name = |Entry { parent, cookie, name, .. }: &Entry| {
+        let is_name = |Entry {
+                           parent,
+                           cookie,
+                           name,
+                           ..
+                       }: &Entry| {
             is_number(*parent)
                 && COOKIES.contains(cookie)
                 && (1..=MAX_NAME_BYTES).contains(&name.len())
@@ -180,9 +214,18 @@ impl Description {
             (!is_number(inode.ino), "its number is out of range"),
             (inode.kind() == FileType::Unknown, "it is of no known type"),
             (inode.size_bytes > MAX_FILE_BYTES, "it is too long"),
-            (inode.kind() == FileType::Symlink && !is_link, "it is a symlink with a bad target"),
-            (inode.ino == Ino::ROOT && !names.is_empty(), "it is the root, and has a name"),
-            (inode.is_directory() && names.len() > 1, "it is a directory with several names"),
+            (
+                inode.kind() == FileType::Symlink && !is_link,
+                "it is a symlink with a bad target",
+            ),
+            (
+                inode.ino == Ino::ROOT && !names.is_empty(),
+                "it is the root, and has a name",
+            ),
+            (
+                inode.is_directory() && names.len() > 1,
+                "it is a directory with several names",
+            ),
             (!names.iter().all(is_name), "it has a bad name"),
             (
                 !names.is_sorted_by(|a, b| (a.parent, a.cookie) < (b.parent, b.cookie)),
@@ -192,9 +235,15 @@ impl Description {
                 list_bytes > MAX_XATTR_BYTES || !xattrs.iter().all(|it| is_valid_xattr(inode, it)),
                 "it has a bad xattr or ACL",
             ),
-            (!xattrs.is_sorted_by(|a, b| a.name < b.name), "its xattrs are out of order"),
+            (
+                !xattrs.is_sorted_by(|a, b| a.name < b.name),
+                "its xattrs are out of order",
+            ),
         ];
-        flaws.into_iter().find(|(is_so, _)| *is_so).map(|(_, flaw)| flaw)
+        flaws
+            .into_iter()
+            .find(|(is_so, _)| *is_so)
+            .map(|(_, flaw)| flaw)
     }
 
     /// Calls `each` with the ranges of this inode that hold data in a version of the tree, in order.
@@ -205,7 +254,9 @@ impl Description {
     ) -> Result<()> {
         let (ino, mut left) = (self.inode.ino, 0..self.data_bytes());
         while !left.is_empty() {
-            let page = pool.view_tree(version, |tree| tree.data_in(ino, left.clone(), PAGE_EXTENTS))?;
+            let page = pool.view_tree(version, |tree| {
+                tree.data_in(ino, left.clone(), PAGE_EXTENTS)
+            })?;
             left.start = page.end;
             page.parts.into_iter().try_for_each(&mut each)?;
         }

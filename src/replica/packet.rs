@@ -49,7 +49,8 @@ impl Packer {
 
     /// A packet of up to so many of the waiting bytes, if there are any.
     pub fn pack(&mut self, limit_bytes: usize) -> Option<Vec<u8>> {
-        let mut waiting = self.records.0[self.packed_bytes..].chunks(limit_bytes.min(MAX_PACKET_BYTES));
+        let mut waiting =
+            self.records.0[self.packed_bytes..].chunks(limit_bytes.min(MAX_PACKET_BYTES));
         let part = waiting.next()?;
         self.packed_bytes += part.len();
         let mut packet = encode_body(part);

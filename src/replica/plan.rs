@@ -84,7 +84,12 @@ impl<'a> Plan<'a> {
                 items.push_back(Item::Record(Record::Sum(open.summer.finish(&[]))));
             }
             None => {
-                let next = self.again.keys().next().into_iter().chain(&self.next_changed);
+                let next = self
+                    .again
+                    .keys()
+                    .next()
+                    .into_iter()
+                    .chain(&self.next_changed);
                 let Some(&ino) = next.min() else {
                     return Ok(false);
                 };
@@ -123,11 +128,17 @@ impl<'a> Plan<'a> {
         for (side, size_bytes) in open.sizes.into_iter().enumerate() {
             if open.offset < size_bytes {
                 let range = open.offset..size_bytes;
-                let page = db.at(self.versions[side]).extents(open.ino, range.clone(), PAGE_EXTENTS)?;
+                let page =
+                    db.at(self.versions[side])
+                        .extents(open.ino, range.clone(), PAGE_EXTENTS)?;
                 if page.end < size_bytes {
                     end = end.min(page.end);
                 }
-                pages[side] = page.extents.iter().filter_map(|it| it.within(range.clone())).collect();
+                pages[side] = page
+                    .extents
+                    .iter()
+                    .filter_map(|it| it.within(range.clone()))
+                    .collect();
             }
         }
         Ok((pages, end))
@@ -139,7 +150,11 @@ impl<'a> Plan<'a> {
         for extent in pages[1].iter().filter(|it| it.start < end) {
             open.summer.add(extent.start..extent.end().min(end));
         }
-        let resumed = if open.ino == self.start.ino { self.start.offset } else { 0 };
+        let resumed = if open.ino == self.start.ino {
+            self.start.offset
+        } else {
+            0
+        };
         let bounds = pages.iter().flatten().flat_map(|it| [it.start, it.end()]);
         let mut cuts: Vec<u64> = bounds.map(|cut| cut.max(resumed).min(end)).collect();
         cuts.sort_unstable();
@@ -157,7 +172,10 @@ impl<'a> Plan<'a> {
                 (Some(old), Some(new)) if old.content == new.content && !is_lost => continue,
                 _ if self.versions[0] == Version::Live => Fill::Share {
                     is_in_base: true,
-                    from: Cursor { ino: open.ino, offset: range.start },
+                    from: Cursor {
+                        ino: open.ino,
+                        offset: range.start,
+                    },
                 },
                 (_, Some(new)) if new.content == Content::Lost => Fill::Lost,
                 (_, Some(new)) if is_lost || !self.may_be_shared(&new)? => {
@@ -190,11 +208,21 @@ impl<'a> Plan<'a> {
 
     /// Goes through an extent of a shared block. Where the receiver lacks its bytes, one frame is
     /// sent, and the search begins again at the next.
-    fn share_or_read(&self, extent: &Extent, size_bytes: u64, items: &mut VecDeque<Item>) -> Result<()> {
+    fn share_or_read(
+        &self,
+        extent: &Extent,
+        size_bytes: u64,
+        items: &mut VecDeque<Item>,
+    ) -> Result<()> {
         let mut offset = extent.start;
         while let Some(rest) = extent.within(offset..u64::MAX) {
-            if let Some((fill, len_bytes)) = look(self.pool, self.versions, |db| self.find_copy(db, &rest))? {
-                items.push_back(Item::Record(Record::Range(offset..offset + len_bytes, fill)));
+            if let Some((fill, len_bytes)) =
+                look(self.pool, self.versions, |db| self.find_copy(db, &rest))?
+            {
+                items.push_back(Item::Record(Record::Range(
+                    offset..offset + len_bytes,
+                    fill,
+                )));
                 offset += len_bytes;
             } else {
                 let frame = rest.by_frame().swap_remove(0);
@@ -207,25 +235,35 @@ impl<'a> Plan<'a> {
 
     /// Where the receiver has the start of an extent by now, and how much of it.
     fn find_copy(&self, db: &Db, extent: &Extent) -> Result<Option<(Fill, u64)>> {
-        let (Some(first), [Version::Snapshot(base), Version::Snapshot(target)]) = (extent.address(), self.versions) else {
+        let (Some(first), [Version::Snapshot(base), Version::Snapshot(target)]) =
+            (extent.address(), self.versions)
+        else {
             return Ok(None);
         };
         for other in db.extents_up_to(first, CANDIDATES)? {
             let offset = other.start + other.bytes_before(first) as u64;
             let is_in_base = other.life.is_seen_by(base);
-            let is_earlier = other.life.is_seen_by(target) && (other.ino, offset) < (extent.ino, extent.start);
-            let covers = other.within(offset..u64::MAX).is_some_and(|it| it.address() == Some(first));
+            let is_earlier =
+                other.life.is_seen_by(target) && (other.ino, offset) < (extent.ino, extent.start);
+            let covers = other
+                .within(offset..u64::MAX)
+                .is_some_and(|it| it.address() == Some(first));
             if !covers || !(is_in_base || is_earlier) {
                 continue;
             }
             // Beyond a file's end lies dead data, which the receiver never got.
             let version = self.versions[usize::from(!is_in_base)];
-            let mut end = other.end().min(file_size(db, version, other.ino)?.unwrap_or(0));
+            let mut end = other
+                .end()
+                .min(file_size(db, version, other.ino)?.unwrap_or(0));
             if !is_in_base && other.ino == extent.ino {
                 end = end.min(extent.start);
             }
             if end > offset {
-                let from = Cursor { ino: other.ino, offset };
+                let from = Cursor {
+                    ino: other.ino,
+                    offset,
+                };
                 let len_bytes = (end - offset).min(extent.len_bytes as u64);
                 return Ok(Some((Fill::Share { is_in_base, from }, len_bytes)));
             }

@@ -58,11 +58,20 @@ pub struct Place {
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     /// The first request to `mendfs serve`. The pool's name travels here, where no shell sees it.
-    Open { pool: OsString, writes: bool },
+    Open {
+        pool: OsString,
+        writes: bool,
+    },
     Standing,
     /// Takes a snapshot if anything has changed, or in any case.
-    TakeSnapshot { is_forced: bool },
-    Hold { peer: Identity, common: Option<SnapshotUid>, next: Option<SnapshotUid> },
+    TakeSnapshot {
+        is_forced: bool,
+    },
+    Hold {
+        peer: Identity,
+        common: Option<SnapshotUid>,
+        next: Option<SnapshotUid>,
+    },
     Forget(String),
     /// Answered with a step's packets, and then `Done`.
     Send(StepRequest),
@@ -108,7 +117,10 @@ pub enum Message {
 }
 
 pub fn unexpected() -> Error {
-    Error::Refused("the other side said something unexpected; give both sides the same version of mendfs".into())
+    Error::Refused(
+        "the other side said something unexpected; give both sides the same version of mendfs"
+            .into(),
+    )
 }
 
 /// A pool, as a command sees it.

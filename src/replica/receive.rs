@@ -34,7 +34,12 @@ pub struct Receiver<'a> {
 
 impl<'a> Receiver<'a> {
     pub fn new(pool: &'a Pool, watch: &'a dyn Watch) -> Receiver<'a> {
-        Receiver { pool, watch, unpacker: Unpacker::default(), stage: Stage::Waiting }
+        Receiver {
+            pool,
+            watch,
+            unpacker: Unpacker::default(),
+            stage: Stage::Waiting,
+        }
     }
 
     /// `demoted` is called if the stream makes an empty pool a replica.
@@ -62,7 +67,9 @@ impl<'a> Receiver<'a> {
                 }
                 (record, Stage::Applying(_, applier)) => applier.apply(record)?,
                 (_, Stage::Waiting) => return Err(bad_stream("it has no header")),
-                (_, Stage::Done(_)) => return Err(Error::Refused("the stream goes on after its end".into())),
+                (_, Stage::Done(_)) => {
+                    return Err(Error::Refused("the stream goes on after its end".into()));
+                }
             }
         }
         Ok(())
@@ -72,7 +79,9 @@ impl<'a> Receiver<'a> {
     pub fn finish(self) -> Result<Received> {
         match self.stage {
             Stage::Done(received) => Ok(received),
-            _ => Err(Error::Refused("the stream was cut short, so its snapshot hasn't arrived".into())),
+            _ => Err(Error::Refused(
+                "the stream was cut short, so its snapshot hasn't arrived".into(),
+            )),
         }
     }
 
@@ -80,8 +89,13 @@ impl<'a> Receiver<'a> {
         let (pool, replication) = (self.pool, Replication(self.pool));
         if let Some(feature) = header.needs.first() {
             let feature = escape(feature.as_bytes());
-            return Err(Error::Refused(format!("the stream needs the feature '{feature}'; upgrade mendfs on the replica")));
-        } else if header.last_ino >= INO_LIMIT || header.datasets.len() > MAX_DATASETS || header.snapshot.uid.0 == 0 {
+            return Err(Error::Refused(format!(
+                "the stream needs the feature '{feature}'; upgrade mendfs on the replica"
+            )));
+        } else if header.last_ino >= INO_LIMIT
+            || header.datasets.len() > MAX_DATASETS
+            || header.snapshot.uid.0 == 0
+        {
             return Err(bad_stream("its header is out of range"));
         }
         if !pool.view(|state| state.db().is_replica()) {
@@ -89,7 +103,9 @@ impl<'a> Receiver<'a> {
             pool.commit()?;
             demoted();
         }
-        let begun = replication.begin_step(Some(header.source), |state| choose_step(pool, state, header))?;
+        let begun = replication.begin_step(Some(header.source), |state| {
+            choose_step(pool, state, header)
+        })?;
         let mut applier = Applier::new(pool, self.watch, begun);
         if applier.step.snapshot.is_none() {
             applier.undo()?;
@@ -109,18 +125,34 @@ fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
     let (standing, uid) = (Standing::in_state(pool, state)?, header.snapshot.uid);
     if let Some(twin) = find_in(pool, state, uid).filter(|_| header.source.pool != pool.id()) {
         let (this, name) = (standing.identity, escape(&twin.name));
-        return Err(Error::Refused(format!("pool {this} has this snapshot already, as '{name}'")));
+        return Err(Error::Refused(format!(
+            "pool {this} has this snapshot already, as '{name}'"
+        )));
     }
     standing.check_takes(header.source, header.base)?;
-    state.snapshots().check_new(state.db(), Some(&free_name(state, &header.snapshot)), MAX_SNAPSHOTS)?;
+    state.snapshots().check_new(
+        state.db(),
+        Some(&free_name(state, &header.snapshot)),
+        MAX_SNAPSHOTS,
+    )?;
     let (base, cursor) = (header.base, header.cursor);
-    let resumes = standing.half_step == Some(HalfStep { snapshot: uid, base, cursor });
+    let resumes = standing.half_step
+        == Some(HalfStep {
+            snapshot: uid,
+            base,
+            cursor,
+        });
     if cursor != Cursor::START && !resumes {
-        return Err(Error::Refused("another replication into this pool is under way; wait for it".into()));
+        return Err(Error::Refused(
+            "another replication into this pool is under way; wait for it".into(),
+        ));
     }
     Ok(Step {
         snapshot: (cursor != Cursor::START).then_some(uid),
-        base: base.and_then(|uid| find_in(pool, state, uid)).map(|it| it.id).unwrap_or_default(),
+        base: base
+            .and_then(|uid| find_in(pool, state, uid))
+            .map(|it| it.id)
+            .unwrap_or_default(),
         cursor,
     })
 }
@@ -130,10 +162,16 @@ fn free_name(state: &State, snapshot: &SnapshotInfo) -> Vec<u8> {
     let name = snapshot.name.as_bytes();
     let numbered = (2..).map(|number: u32| {
         let suffix = format!(".{number}");
-        [&name[..name.len().min(MAX_NAME_BYTES - suffix.len())], suffix.as_bytes()].concat()
+        [
+            &name[..name.len().min(MAX_NAME_BYTES - suffix.len())],
+            suffix.as_bytes(),
+        ]
+        .concat()
     });
     let mut names = std::iter::once(name.to_vec()).chain(numbered);
-    names.find(|it| it != LATEST && state.snapshots().find(it).is_none()).unwrap_or_default()
+    names
+        .find(|it| it != LATEST && state.snapshots().find(it).is_none())
+        .unwrap_or_default()
 }
 
 fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
@@ -143,12 +181,18 @@ fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     let latest = pool.now().since_1970() + CLOCK_SLACK_SECONDS;
     let snapshot = Replication(pool).end_step((applier.turn, step), header.source, |state| {
         let name = free_name(state, &header.snapshot);
-        state.snapshots().check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;
+        state
+            .snapshots()
+            .check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;
         // Dates in the future would push real snapshots out of the replica's schedule. They are cut
         // down rather than refused, or one wrong clock would stop the backups for good.
         let base = state.snapshots().iter().find(|it| it.id == step.base);
         Ok(Snapshot {
-            created: header.snapshot.created.min(latest).max(base.map_or(0, |it| it.created)),
+            created: header
+                .snapshot
+                .created
+                .min(latest)
+                .max(base.map_or(0, |it| it.created)),
             is_scheduled: true,
             name,
             uid: Some(header.snapshot.uid),
@@ -157,7 +201,10 @@ fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     })?;
     Ok(Received {
         snapshot: SnapshotInfo::of(pool, &snapshot),
-        base: header.base.and_then(|uid| find(pool, uid).ok()).map(|it| OsString::from_vec(it.name)),
+        base: header
+            .base
+            .and_then(|uid| find(pool, uid).ok())
+            .map(|it| OsString::from_vec(it.name)),
         shared_bytes: applier.shared_bytes,
     })
 }

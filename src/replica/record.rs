@@ -15,7 +15,9 @@ use crate::wire::{Reader, Writer};
 
 /// The error for a stream that no sound sender makes.
 pub fn bad_stream(why: impl std::fmt::Display) -> Error {
-    Error::Refused(format!("the stream is bad: {why}; the replica's snapshots are as they were"))
+    Error::Refused(format!(
+        "the stream is bad: {why}; the replica's snapshots are as they were"
+    ))
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,7 +44,10 @@ pub enum Fill {
     /// The source couldn't read it.
     Lost,
     /// The bytes at a place in the base, or else at an earlier place of this step.
-    Share { is_in_base: bool, from: Cursor },
+    Share {
+        is_in_base: bool,
+        from: Cursor,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -50,7 +55,10 @@ pub enum Record {
     Begin(Box<Header>),
     Gone(Ino),
     /// Opens an inode. If it `is_new`, it keeps none of the data that its number had.
-    Inode { description: Box<Description>, is_new: bool },
+    Inode {
+        description: Box<Description>,
+        is_new: bool,
+    },
     /// A range of the open inode, after those before.
     Range(Range<u64>, Fill),
     /// Closes the open inode, with the digest that the source's snapshot gives.
@@ -66,7 +74,10 @@ impl Record {
                 out.int(0_u8).bytes(&json);
             }
             Record::Gone(ino) => _ = out.int(1_u8).int(ino.0),
-            Record::Inode { description, is_new } => description.write(out.int(2_u8).int(*is_new)),
+            Record::Inode {
+                description,
+                is_new,
+            } => description.write(out.int(2_u8).int(*is_new)),
             Record::Range(range, fill) => {
                 out.int(3_u8).int(range.start).int(range.end - range.start);
                 match fill {
@@ -74,7 +85,10 @@ impl Record {
                     Fill::Hole => _ = out.int(1_u8),
                     Fill::Lost => _ = out.int(2_u8),
                     Fill::Share { is_in_base, from } => {
-                        out.int(3_u8).int(*is_in_base).int(from.ino.0).int(from.offset);
+                        out.int(3_u8)
+                            .int(*is_in_base)
+                            .int(from.ino.0)
+                            .int(from.offset);
                     }
                 }
             }
@@ -101,7 +115,10 @@ impl Record {
                     2 => Fill::Lost,
                     3 => Fill::Share {
                         is_in_base: fields.int::<u8>()? == 1,
-                        from: Cursor { ino: Ino(fields.int()?), offset: fields.int()? },
+                        from: Cursor {
+                            ino: Ino(fields.int()?),
+                            offset: fields.int()?,
+                        },
                     },
                     _ => return None,
                 };

@@ -25,7 +25,11 @@ pub fn promote(pool: &Pool, watch: &dyn Watch) -> Result<bool> {
     if step.is_some() {
         let to_newest = |state: &State| {
             let base = state.snapshots().newest().unwrap_or_default();
-            Ok(Step { snapshot: None, base, cursor: Cursor::START })
+            Ok(Step {
+                snapshot: None,
+                base,
+                cursor: Cursor::START,
+            })
         };
         let mut applier = Applier::new(pool, watch, Replication(pool).begin_step(None, to_newest)?);
         applier.undo()?;
@@ -42,8 +46,15 @@ pub fn demote(pool: &Arc<Pool>) -> Result<Option<OsString>> {
     // This finishes a rollback, and deletes the files that have no name.
     drop(Fs::new(pool.clone())?);
     while pool.datasets().settle_step()? {}
-    for dataset in pool.datasets().list()?.iter().filter(|it| it.snapshots == "off") {
-        let first = pool.view_tree(Version::Live, |tree| tree.entries_after(dataset.top, 0, Limit::ONE))?;
+    for dataset in pool
+        .datasets()
+        .list()?
+        .iter()
+        .filter(|it| it.snapshots == "off")
+    {
+        let first = pool.view_tree(Version::Live, |tree| {
+            tree.entries_after(dataset.top, 0, Limit::ONE)
+        })?;
         if !first.is_empty() {
             return Err(Error::Refused(format!(
                 "dataset '{}' has snapshots=off, so no snapshot would keep its files; mount the pool, and set snapshots=on or delete them",
@@ -53,8 +64,13 @@ pub fn demote(pool: &Arc<Pool>) -> Result<Option<OsString>> {
     }
     let mut kept: Option<OsString> = None;
     if pool.view(has_diverged)? {
-        let names = (pool.now().since_1970()..).map(|time| name_at(time).replace("@GMT", "diverged"));
-        let name = pool.view(|state| names.into_iter().find(|it| state.snapshots().find(it.as_bytes()).is_none()));
+        let names =
+            (pool.now().since_1970()..).map(|time| name_at(time).replace("@GMT", "diverged"));
+        let name = pool.view(|state| {
+            names
+                .into_iter()
+                .find(|it| state.snapshots().find(it.as_bytes()).is_none())
+        });
         kept = Some(create_snapshot(pool, name.as_deref().map(str::as_bytes))?.name);
     }
     Replication(pool).demote(|_| Ok(()))?;

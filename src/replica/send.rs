@@ -24,7 +24,12 @@ const ADVANCES_AHEAD: usize = 4 * ITEMS_AHEAD;
 const SMALL_BYTES: usize = 64 << 10;
 
 /// The bytes of a range of a snapshot's file. `None` if some are beyond repair.
-pub fn read_range(pool: &Pool, version: Version, (ino, size_bytes): (Ino, u64), range: Range<u64>) -> Result<Option<Bytes>> {
+pub fn read_range(
+    pool: &Pool,
+    version: Version,
+    (ino, size_bytes): (Ino, u64),
+    range: Range<u64>,
+) -> Result<Option<Bytes>> {
     let (mut parts, mut left) = (Vec::<Bytes>::new(), range.start..range.end.min(size_bytes));
     while !left.is_empty() {
         let len_bytes = (left.end - left.start) as usize;
@@ -35,7 +40,11 @@ pub fn read_range(pool: &Pool, version: Version, (ino, size_bytes): (Ino, u64), 
         left.start += part.len() as u64;
         parts.push(part);
     }
-    Ok(Some(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() }))
+    Ok(Some(if parts.len() == 1 {
+        parts.remove(0)
+    } else {
+        parts.concat().into()
+    }))
 }
 
 pub struct Sender<'a> {
@@ -70,13 +79,26 @@ impl<'a> Sender<'a> {
             pool.commit()?;
         }
         let snapshot = find(pool, request.snapshot)?;
-        let base = request.base.map(|uid| find(pool, uid)).transpose()?.map(|it| it.id);
+        let base = request
+            .base
+            .map(|uid| find(pool, uid))
+            .transpose()?
+            .map(|it| it.id);
         if base >= Some(snapshot.id) {
-            return Err(Error::Refused("a step must start from an earlier snapshot than the one that it sends".into()));
+            return Err(Error::Refused(
+                "a step must start from an earlier snapshot than the one that it sends".into(),
+            ));
         }
-        let versions = [base.map_or(NOTHING, Version::Snapshot), Version::Snapshot(snapshot.id)];
+        let versions = [
+            base.map_or(NOTHING, Version::Snapshot),
+            Version::Snapshot(snapshot.id),
+        ];
         let (peers, last_ino, block_bytes) = pool.view(|state| {
-            (state.db().peers(), state.db().counter(Counter::LastIno), state.settings().block_bytes)
+            (
+                state.db().peers(),
+                state.db().counter(Counter::LastIno),
+                state.settings().block_bytes,
+            )
         });
         let (peers, ids) = (peers?, base.into_iter().chain([snapshot.id]));
         let unheld = ids.filter(|id| !peers.iter().any(|peer| peer.holds(*id)));
@@ -123,7 +145,11 @@ impl<'a> Sender<'a> {
         // Inline data is in the items themselves.
         let (mut seen, mut inline_bytes): (usize, usize) = (0, 0);
         for _ in 0..ADVANCES_AHEAD {
-            let Some(plan) = self.plan.as_mut().filter(|_| seen < ITEMS_AHEAD && inline_bytes < MAX_PACKET_BYTES) else {
+            let Some(plan) = self
+                .plan
+                .as_mut()
+                .filter(|_| seen < ITEMS_AHEAD && inline_bytes < MAX_PACKET_BYTES)
+            else {
                 break;
             };
             if !plan.advance(&mut self.items)? {
@@ -151,7 +177,10 @@ impl<'a> Sender<'a> {
                 (Item::Record(_), _) => {}
             }
         }
-        let (extents, members): (Vec<Extent>, Vec<Vec<usize>>) = runs.into_iter().filter(|(_, members)| members.len() > 1).unzip();
+        let (extents, members): (Vec<Extent>, Vec<Vec<usize>>) = runs
+            .into_iter()
+            .filter(|(_, members)| members.len() > 1)
+            .unzip();
         let found = match read_extents(self.pool, &extents) {
             Err(Error::BeyondRepair(_)) => None,
             found => found?,
@@ -160,7 +189,8 @@ impl<'a> Sender<'a> {
             for index in members {
                 if let Item::Read(extent, _) = &self.items[index] {
                     let data = Fill::Data(bytes.split_to(extent.len_bytes));
-                    self.items[index] = Item::Record(Record::Range(extent.start..extent.end(), data));
+                    self.items[index] =
+                        Item::Record(Record::Range(extent.start..extent.end(), data));
                 }
             }
         }
@@ -170,10 +200,18 @@ impl<'a> Sender<'a> {
     /// One bad frame costs only its own bytes, and doesn't stop the step.
     fn send_data(&mut self, extent: &Extent, size_bytes: u64) -> Result<()> {
         let range = extent.start..extent.end();
-        let fill = match read_range(self.pool, self.version, (extent.ino, size_bytes), range.clone())? {
+        let fill = match read_range(
+            self.pool,
+            self.version,
+            (extent.ino, size_bytes),
+            range.clone(),
+        )? {
             Some(data) => Fill::Data(data),
             None if extent.frames().len() > 1 => {
-                return extent.by_frame().iter().try_for_each(|frame| self.send_data(frame, size_bytes));
+                return extent
+                    .by_frame()
+                    .iter()
+                    .try_for_each(|frame| self.send_data(frame, size_bytes));
             }
             None => Fill::Lost,
         };
@@ -187,8 +225,14 @@ fn weight_bytes(item: &Item) -> usize {
     match item {
         Item::Read(extent, _) if extent.block() == Extent::INLINE => extent.len_bytes,
         Item::Record(Record::Inode { description, .. }) => {
-            let names = description.names.iter().map(|it| size_of_val(it) + it.name.len());
-            let xattrs = description.xattrs.iter().map(|it| size_of_val(it) + it.value.len());
+            let names = description
+                .names
+                .iter()
+                .map(|it| size_of_val(it) + it.name.len());
+            let xattrs = description
+                .xattrs
+                .iter()
+                .map(|it| size_of_val(it) + it.value.len());
             names.chain(xattrs).sum()
         }
         _ => 0,
@@ -198,10 +242,17 @@ fn weight_bytes(item: &Item) -> usize {
 /// Whether an extent's frames go on where those of `run` end, and are opened in the same way.
 fn follows(run: &Extent, next: &Extent) -> bool {
     let coding = |extent: &Extent| match extent.content {
-        Content::Frames { block, codec, seal, .. } => Some((block, codec, seal)),
+        Content::Frames {
+            block, codec, seal, ..
+        } => Some((block, codec, seal)),
         _ => None,
     };
-    let ends_frame = run.end_address().zip(run.frames().last()).is_some_and(|(end, last)| end.offset == last.raw_bytes as usize);
-    let starts_next = next.address().is_some_and(|first| (first.position, first.offset) == (run.stored_range().end, 0));
+    let ends_frame = run
+        .end_address()
+        .zip(run.frames().last())
+        .is_some_and(|(end, last)| end.offset == last.raw_bytes as usize);
+    let starts_next = next
+        .address()
+        .is_some_and(|first| (first.position, first.offset) == (run.stored_range().end, 0));
     ends_frame && starts_next && coding(run) == coding(next)
 }

@@ -47,7 +47,12 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn new(pool: &'a Pool, allow: Option<Allow>, around: &'a dyn Surroundings) -> Session<'a> {
-        Session { pool, allow, around, task: Task::Idle }
+        Session {
+            pool,
+            allow,
+            around,
+            task: Task::Idle,
+        }
     }
 
     /// Answers a channel until it closes, or something fails. What has been received by then is
@@ -56,7 +61,10 @@ impl<'a> Session<'a> {
         let mut converse = || {
             while let Some(message) = channel.read()? {
                 self.tell(message)?;
-                while matches!(self.task, Task::Owing(_) | Task::Sending(_) | Task::Verifying(_)) {
+                while matches!(
+                    self.task,
+                    Task::Owing(_) | Task::Sending(_) | Task::Verifying(_)
+                ) {
                     channel.write(&self.hear()?)?;
                 }
             }
@@ -79,7 +87,9 @@ impl<'a> Session<'a> {
             Some(Allow::Receive) if self.allow != needed => "receive",
             _ => return Ok(()),
         };
-        Err(Error::Refused(format!("this pool is served only to {verb} snapshots, by --allow {verb}")))
+        Err(Error::Refused(format!(
+            "this pool is served only to {verb} snapshots, by --allow {verb}"
+        )))
     }
 
     fn id_of(&self, uid: Option<SnapshotUid>) -> Result<Option<SnapshotId>> {
@@ -99,7 +109,9 @@ impl<'a> Session<'a> {
                     self.require(Some(Allow::Send))?;
                 }
                 let common = self.id_of(common)?.unwrap_or_default();
-                Replication(pool).hold(peer, common, self.id_of(next)?).map(|()| Reply::Done)?
+                Replication(pool)
+                    .hold(peer, common, self.id_of(next)?)
+                    .map(|()| Reply::Done)?
             }
             Request::Forget(word) => {
                 self.require(None)?;
@@ -110,7 +122,11 @@ impl<'a> Session<'a> {
                 return Ok(Task::Sending(Sender::new(pool, &request)?.into()));
             }
             Request::Verify(uid, depth) => {
-                return Ok(Task::Verifying(Verifier::new(pool, find(pool, uid)?.id, depth)?));
+                return Ok(Task::Verifying(Verifier::new(
+                    pool,
+                    find(pool, uid)?.id,
+                    depth,
+                )?));
             }
             Request::Paths(uid, inos) => Reply::Paths(self.paths(uid, &inos)?),
             Request::Read(place) => {
@@ -145,7 +161,9 @@ impl<'a> Session<'a> {
     }
 
     fn paths(&self, snapshot: SnapshotUid, inos: &[Ino]) -> Result<Vec<Option<OsString>>> {
-        let mut paths = self.pool.paths(Version::Snapshot(find(self.pool, snapshot)?.id));
+        let mut paths = self
+            .pool
+            .paths(Version::Snapshot(find(self.pool, snapshot)?.id));
         let path = |ino: &Ino| match *ino {
             Ino::ROOT => Ok(Some(".".into())),
             ino => paths.of_inode(ino),

@@ -36,17 +36,25 @@ impl SnapshotInfo {
 }
 
 pub fn find_in<'a>(pool: &Pool, state: &'a State, uid: SnapshotUid) -> Option<&'a Snapshot> {
-    state.snapshots().iter().rfind(|it| it.uid_in(pool.id()) == uid)
+    state
+        .snapshots()
+        .iter()
+        .rfind(|it| it.uid_in(pool.id()) == uid)
 }
 
 pub fn find(pool: &Pool, uid: SnapshotUid) -> Result<Snapshot> {
     let found = pool.view(|state| find_in(pool, state, uid).cloned());
-    found.ok_or_else(|| Error::Refused("a snapshot was deleted meanwhile; run the command again".into()))
+    found.ok_or_else(|| {
+        Error::Refused("a snapshot was deleted meanwhile; run the command again".into())
+    })
 }
 
 pub fn identity(pool: &Pool) -> Result<Identity> {
     let name = pool.view(|state| state.db().name())?;
-    Ok(Identity { pool: pool.id(), name })
+    Ok(Identity {
+        pool: pool.id(),
+        name,
+    })
 }
 
 /// A step that was cut short, and can be resumed.
@@ -77,30 +85,55 @@ impl Standing {
     pub fn of(pool: &Pool) -> Result<Standing> {
         let read_only = pool.read_only();
         let standing = pool.view(|state| Standing::in_state(pool, state))?;
-        let lost = if standing.is_replica { lost_ranges(pool)? } else { Vec::new() };
-        Ok(Standing { read_only, lost, ..standing })
+        let lost = if standing.is_replica {
+            lost_ranges(pool)?
+        } else {
+            Vec::new()
+        };
+        Ok(Standing {
+            read_only,
+            lost,
+            ..standing
+        })
     }
 
     /// All but `read_only` and `lost`.
     pub fn in_state(pool: &Pool, state: &State) -> Result<Standing> {
         let (db, catalog) = (state.db(), state.snapshots());
-        let uid_of = |id| catalog.iter().find(|it| it.id == id).map(|it| it.uid_in(pool.id()));
+        let uid_of = |id| {
+            catalog
+                .iter()
+                .find(|it| it.id == id)
+                .map(|it| it.uid_in(pool.id()))
+        };
         let half_step = db.step().and_then(|step| {
             Some(HalfStep {
                 snapshot: step.snapshot?,
-                base: if step.base.0 == 0 { None } else { Some(uid_of(step.base)?) },
+                base: if step.base.0 == 0 {
+                    None
+                } else {
+                    Some(uid_of(step.base)?)
+                },
                 cursor: step.cursor,
             })
         });
         // A pool whose files are only in its snapshots may be one that was emptied by mistake.
         let is_empty = db.counter(Counter::Inodes) == 1 && db.counter(Counter::OldBytes) == 0;
         Ok(Standing {
-            identity: Identity { pool: pool.id(), name: db.name()? },
+            identity: Identity {
+                pool: pool.id(),
+                name: db.name()?,
+            },
             is_replica: db.is_replica(),
             read_only: None,
             is_blank: is_empty || db.step().is_some_and(|step| step.base.0 == 0),
-            has_changed: catalog.newest().map_or(Ok(true), |id| db.has_changed_since(id))?,
-            snapshots: catalog.iter().map(|it| SnapshotInfo::of(pool, it)).collect(),
+            has_changed: catalog
+                .newest()
+                .map_or(Ok(true), |id| db.has_changed_since(id))?,
+            snapshots: catalog
+                .iter()
+                .map(|it| SnapshotInfo::of(pool, it))
+                .collect(),
             half_step,
             lost: Vec::new(),
         })
@@ -118,12 +151,22 @@ impl Standing {
     pub fn check_takes(&self, source: Identity, base: Option<SnapshotUid>) -> Result<()> {
         let this = self.identity;
         let why = match (base, &self.read_only) {
-            _ if source.pool == this.pool => format!("both sides are pool {this}, or copies of its drives; a replica is a pool of its own, made with `mendfs create`"),
+            _ if source.pool == this.pool => format!(
+                "both sides are pool {this}, or copies of its drives; a replica is a pool of its own, made with `mendfs create`"
+            ),
             (_, Some(why)) => format!("pool {this} is read-only: {why}"),
-            (Some(base), _) if !self.has(base) => format!("pool {this} lacks the snapshot that this stream starts from; send that one first"),
-            (None, _) if !self.is_blank && self.is_replica => format!("pool {this} has files, and no snapshot in common with what is sent; replicate to an empty pool"),
-            (None, _) if !self.is_blank => format!("pool {this} has files, and no snapshot in common with pool {source}; check which is FROM and which is TO, or replicate to an empty pool"),
-            _ if !self.is_replica && !self.is_blank => format!("pool {this} is no replica; if it is to follow pool {source}, unmount it and run `mendfs replica demote` on it, which keeps its own changes in a snapshot"),
+            (Some(base), _) if !self.has(base) => format!(
+                "pool {this} lacks the snapshot that this stream starts from; send that one first"
+            ),
+            (None, _) if !self.is_blank && self.is_replica => format!(
+                "pool {this} has files, and no snapshot in common with what is sent; replicate to an empty pool"
+            ),
+            (None, _) if !self.is_blank => format!(
+                "pool {this} has files, and no snapshot in common with pool {source}; check which is FROM and which is TO, or replicate to an empty pool"
+            ),
+            _ if !self.is_replica && !self.is_blank => format!(
+                "pool {this} is no replica; if it is to follow pool {source}, unmount it and run `mendfs replica demote` on it, which keeps its own changes in a snapshot"
+            ),
             _ => return Ok(()),
         };
         Err(Error::Refused(why))
@@ -133,7 +176,11 @@ impl Standing {
 /// The live ranges that never arrived, and those in blocks that the replica has itself lost.
 fn lost_ranges(pool: &Pool) -> Result<Vec<(Ino, Range<u64>)>> {
     let mut lost: Vec<Extent> = pool.view(|state| state.db().lost_extents(MAX_LOST))?;
-    let blocks = pool.view(|state| state.db().blocks_with(BlockCondition::Lost, BlockId(0), MAX_LOST_BLOCKS))?;
+    let blocks = pool.view(|state| {
+        state
+            .db()
+            .blocks_with(BlockCondition::Lost, BlockId(0), MAX_LOST_BLOCKS)
+    })?;
     for block in blocks {
         let left = MAX_LOST.less(lost.len());
         if left.rows() > 0 {

@@ -23,7 +23,12 @@ impl<'a> Verifier<'a> {
     pub fn new(pool: &'a Pool, snapshot: SnapshotId, depth: Depth) -> Result<Verifier<'a>> {
         let version = Version::Snapshot(snapshot);
         let inodes = Changed::new(pool, [NOTHING, version], Ino::ROOT)?;
-        Ok(Verifier { pool, version, depth, inodes })
+        Ok(Verifier {
+            pool,
+            version,
+            depth,
+            inodes,
+        })
     }
 
     /// The next inodes' digests, of which there are none only at the end. An inode with data that

@@ -23,7 +23,9 @@ use crate::error::{Error, Result, ways_to_make_room};
 use crate::ids::Ino;
 use crate::layout::width::Width;
 use crate::pool::snapshots::{self, Finding, SnapshotReport};
-use crate::pool::{Access, Encryption, Need, NewKeys, Pool, Replication, SettingsChange, State, Watch};
+use crate::pool::{
+    Access, Encryption, Need, NewKeys, Pool, Replication, SettingsChange, State, Watch,
+};
 
 /// Paths are absolute, as the daemon has another working directory. They are
 /// `OsString`s, because serde refuses a `PathBuf` that isn't UTF-8.

@@ -12,7 +12,7 @@ use mendfs::fs::Fs;
 use mendfs::host::{Host, VirtualClock};
 use mendfs::layout::buffers::CachePlacement;
 use mendfs::meta::DEFAULT_CACHE_BYTES;
-use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool};
+use mendfs::pool::{self, Access, CreateOptions, OpenOptions, Pool, Unlock};
 use mendfs::upkeep::{
     self, CheckReport, DriveAt, HealOptions, JobRunner, Reconciler, RepairOptions,
 };
@@ -60,6 +60,7 @@ pub struct Rig {
     pub cache_placement: CachePlacement,
     /// The drive whose history the next opening keeps.
     pub keep: Option<Arc<Disk>>,
+    pub unlock: Option<Unlock>,
     seeds: Rng,
 }
 
@@ -76,6 +77,7 @@ impl Rig {
             standby_after: None,
             cache_placement: CachePlacement::default(),
             keep: None,
+            unlock: None,
             seeds: Rng::with_seed(seed),
         }
     }
@@ -192,6 +194,7 @@ impl Rig {
             standby_after: self.standby_after,
             cache_placement: self.cache_placement,
             keep: self.keep.take().map(|disk| disk as _),
+            unlock: self.unlock.clone(),
             ..OpenOptions::new(access)
         };
         let mut drives = as_drives(&self.disks);

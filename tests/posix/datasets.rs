@@ -129,17 +129,22 @@ fn a_quota_refuses_whatever_would_grow_and_nothing_else() {
 }
 
 #[test]
-fn only_single_files_and_whole_datasets_cross_an_edge() {
+fn only_single_files_empty_directories_and_whole_datasets_cross_an_edge() {
     let fs = Scratch::new();
     let [one, other] =
         ["one", "other"].map(|name| fs.dataset(ROOT, name, DatasetChange::default()));
     let (file, plain) = (fs.stored(one, "f", 8 * KIB), fs.directory(one, "plain"));
     assert_eq!(errno(fs.link(file, other, b"f")), Errno::XDEV);
+    for (from, to, gain_bytes) in [(one, other, KIB), (other, one, 0)] {
+        fs.mv((from, "plain"), (to, "plain"), RenameMode::Replace)
+            .unwrap();
+        assert_eq!(fs.used(other), KIB + gain_bytes);
+    }
+    fs.link(file, plain, b"twin").unwrap();
     assert_eq!(
         errno(fs.mv((one, "plain"), (ROOT, "plain"), RenameMode::Replace)),
         Errno::XDEV
     );
-    fs.link(file, plain, b"twin").unwrap();
     assert_eq!(
         errno(fs.mv((one, "f"), (other, "f"), RenameMode::Replace)),
         Errno::XDEV
@@ -155,9 +160,9 @@ fn only_single_files_and_whole_datasets_cross_an_edge() {
     );
     fs.mv((ROOT, "one"), (other, "one"), RenameMode::Replace)
         .unwrap();
-    assert_eq!(fs.used(other), 12 * KIB);
+    assert_eq!(fs.used(other), 13 * KIB);
     fs.change_dataset(one, DatasetCommand::Remove, &()).unwrap();
-    assert_eq!(fs.used(other), 12 * KIB);
+    assert_eq!(fs.used(other), 13 * KIB);
     fs.link(file, other, b"f").unwrap();
 
     let deepest =
@@ -209,7 +214,7 @@ fn a_tree_may_be_rearranged_while_it_becomes_a_dataset_and_that_goes_on_after_a_
         links += 1;
     }
     assert!(links > 100);
-    assert_eq!(fs.used(top), 401 * KIB);
+    assert_eq!(fs.used(top), (401 + links) * KIB);
     assert_eq!(paths(&fs.snapshot("after")), ["outside/", "top/"]);
 }
 
@@ -319,4 +324,53 @@ fn a_rollback_may_pass_a_quota_and_bring_back_a_link_across_an_edge_but_a_restor
     fs.unlink(ROOT, b"twin").unwrap();
     assert_eq!(paths(&fs.snapshot("alone")), ["top/"]);
     assert_eq!(fs.used(top), 111 * KIB);
+}
+
+#[test]
+fn a_rollback_loses_nothing_to_a_directory_that_has_taken_the_name_of_another() {
+    let fs = Scratch::new();
+    fs.stored(fs.directory(ROOT, "photos"), "old", 3);
+    let downloads = fs.dataset(ROOT, "downloads", snapshots(false));
+    fs.snapshot("then");
+    fs.mv((ROOT, "photos"), (ROOT, "photos.old"), RenameMode::Replace)
+        .unwrap();
+    let photos = fs.dataset(ROOT, "photos", snapshots(false));
+    fs.rmdir(ROOT, b"downloads")
+        .and_then(|()| fs.forget(downloads, 1))
+        .unwrap();
+    for top in [photos, fs.directory(ROOT, "downloads")] {
+        fs.stored(top, "new", 2);
+    }
+    for _ in 0..2 {
+        fs.back_to("then", "/").unwrap();
+        assert_eq!(
+            paths(&fs)
+                .join(", ")
+                .replace(&format!(".from-snapshot-{photos}"), "+"),
+            "downloads/, downloads/new 2, photos+/, photos+/old 3, photos/, photos/new 2"
+        );
+    }
+}
+
+#[test]
+fn links_and_xattrs_count_and_a_file_that_is_replaced_makes_room_for_its_successor() {
+    let fs = Scratch::new();
+    let top = fs.dataset(ROOT, "top", quota(100 * KIB));
+    let (old, new) = (
+        fs.stored(top, "f", 60 * KIB),
+        fs.stored(ROOT, "f", 64 * KIB),
+    );
+    let set = |ino: Ino, len_bytes: usize| {
+        fs.setxattr(ino, b"user.kib", &vec![1; len_bytes - 8], XattrMode::Set)
+    };
+    assert_eq!(errno(set(old, 4096)), Errno::DQUOT);
+    set(old, 1024).and_then(|()| set(new, 64)).unwrap();
+    assert_eq!(fs.used(top), (1 + 61 + 16) * KIB);
+    fs.mv((ROOT, "f"), (top, "f"), RenameMode::Replace).unwrap();
+    assert_eq!(fs.used(top), (1 + 65 + 1) * KIB);
+    let links =
+        (0..100).take_while(|index| fs.link(new, top, format!("{index}").as_bytes()).is_ok());
+    assert_eq!((links.count(), fs.used(top)), (33, 100 * KIB));
+    fs.removexattr(new, b"user.kib").unwrap();
+    assert_eq!(fs.used(top), 99 * KIB);
 }

@@ -18,7 +18,9 @@ use crate::error::shown;
 use crate::fuse::daemon::mounts::Mount;
 use crate::layout::schedule::format_time;
 use crate::meta::Role;
-use crate::pool::{DriveState, DriveStatus, Health, JobStatus, PeerStatus, PoolRole, SpareStatus, Status};
+use crate::pool::{
+    DriveState, DriveStatus, Health, JobStatus, PeerStatus, PoolRole, SpareStatus, Status,
+};
 use crate::units::{format_duration, format_size};
 use crate::upkeep::{Advice, Advised};
 
@@ -190,7 +192,9 @@ fn notes(drive: &DriveStatus) -> Vec<String> {
 }
 
 fn peer(peer: &PeerStatus) -> String {
-    let name = peer.name.map_or_else(|| defuse(&peer.pool), |name| name.to_string());
+    let name = peer
+        .name
+        .map_or_else(|| defuse(&peer.pool), |name| name.to_string());
     match (&peer.snapshot, peer.last_success) {
         (Some(snapshot), Some(time)) => format!(
             "{name} has snapshot {} too; last replicated {}; {} is held for it",

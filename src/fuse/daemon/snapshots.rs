@@ -69,33 +69,43 @@ fn mount_at(path: &Path) -> Result<Option<Mount>> {
 }
 
 /// Shows a pool's snapshots at a path, in a mount of this kind.
-fn browse(pool: &Arc<Pool>, path: &Path, of_pool: &KernelOptions, kind: &str) -> Result<BackgroundSession> {
-        // An old copy of a setuid program may have a hole that the live one no longer has.
-        let options = KernelOptions {
-            read_only: true,
-            allow_other: of_pool.allow_other,
-            exec: of_pool.exec,
-            contexts: of_pool.contexts.clone(),
-            ..KernelOptions::default()
-        };
-        let mut config = options.config(kind, pool.id());
-        config.n_threads = Some(WORKERS);
-        let browser = Browser::new(pool);
-        let device = browser.device.clone();
-        let session =
-            Session::new(browser, path, &config).map_err(|error| mount_error(path, &error))?;
-        let own = session
-            .as_fd()
-            .try_clone_to_owned()
-            .map_err(Error::at(path))?;
-        device.get_or_init(|| own);
-        kernel::raise_read_ahead(path);
-session.spawn().map_err(Error::at(path))
+fn browse(
+    pool: &Arc<Pool>,
+    path: &Path,
+    of_pool: &KernelOptions,
+    kind: &str,
+) -> Result<BackgroundSession> {
+    // An old copy of a setuid program may have a hole that the live one no longer has.
+    let options = KernelOptions {
+        read_only: true,
+        allow_other: of_pool.allow_other,
+        exec: of_pool.exec,
+        contexts: of_pool.contexts.clone(),
+        ..KernelOptions::default()
+    };
+    let mut config = options.config(kind, pool.id());
+    config.n_threads = Some(WORKERS);
+    let browser = Browser::new(pool);
+    let device = browser.device.clone();
+    let session =
+        Session::new(browser, path, &config).map_err(|error| mount_error(path, &error))?;
+    let own = session
+        .as_fd()
+        .try_clone_to_owned()
+        .map_err(Error::at(path))?;
+    device.get_or_init(|| own);
+    kernel::raise_read_ahead(path);
+    session.spawn().map_err(Error::at(path))
 }
 
 /// As [`serve`](super::serve), for a replica. Its own mount shows only its snapshots, so that nobody
 /// sees half a step.
-pub fn serve_replica(pool: Arc<Pool>, mountpoint: &Path, options: &KernelOptions, ready: impl FnOnce(Served)) -> Result<()> {
+pub fn serve_replica(
+    pool: Arc<Pool>,
+    mountpoint: &Path,
+    options: &KernelOptions,
+    ready: impl FnOnce(Served),
+) -> Result<()> {
     abort_on_panic();
     let served = Served::of_replica(pool.clone())?;
     let running = browse(&pool, mountpoint, options, POOL_KIND)?;
@@ -114,7 +124,10 @@ impl SnapshotMount {
             )));
         }
         std::fs::create_dir_all(path).map_err(Error::at(path))?;
-        let (running, mount) = (browse(pool, path, of_pool, SNAPSHOTS_KIND)?, mount_at(path)?);
+        let (running, mount) = (
+            browse(pool, path, of_pool, SNAPSHOTS_KIND)?,
+            mount_at(path)?,
+        );
         // Its own ending would wait for open files, and unmount whatever is at the path by then.
         std::mem::forget(running);
         Ok(SnapshotMount(mount))

@@ -122,7 +122,12 @@ impl<'a> Replication<'a> {
     /// is about to be stored.
     fn lock(&self) -> Result<MutexGuard<'a, State>> {
         let pool = self.0;
-        if !pool.lock_writable()?.db.features().has(Features::REPLICATION) {
+        if !pool
+            .lock_writable()?
+            .db
+            .features()
+            .has(Features::REPLICATION)
+        {
             let mut journal = pool.journal.lock();
             journal.add_features(Features::REPLICATION);
             let labels = journal.labels();
@@ -159,7 +164,9 @@ impl<'a> Replication<'a> {
         let [peer] = peers[..] else {
             return Err(Error::Refused(match peers.len() {
                 0 => format!("the pool has no peer '{word}'; `mendfs status` names its peers"),
-                _ => format!("several peers are called '{word}'; give the id that `mendfs status --json` shows"),
+                _ => format!(
+                    "several peers are called '{word}'; give the id that `mendfs status --json` shows"
+                ),
             }));
         };
         let status = PeerStatus::of(&state, &peer);
@@ -240,10 +247,19 @@ impl<'a> Replication<'a> {
             } else if dataset.settings == settings {
                 continue;
             }
-            state.datasets.put(&mut state.db, Dataset { settings, ..dataset })?;
+            state.datasets.put(
+                &mut state.db,
+                Dataset {
+                    settings,
+                    ..dataset
+                },
+            )?;
             let compression = settings.compression.unwrap_or(Compression::Off);
             let tightest = compression.max(state.settings.tightest);
-            state.set_settings(Settings { tightest, ..state.settings })?;
+            state.set_settings(Settings {
+                tightest,
+                ..state.settings
+            })?;
         }
         Ok(())
     }

@@ -298,9 +298,19 @@ impl Pool {
             shared_disks,
             datasets,
             role: (!self.keys.is_locked()).then(|| {
-                if state.db.is_replica() { PoolRole::Replica } else { PoolRole::Primary }
+                if state.db.is_replica() {
+                    PoolRole::Replica
+                } else {
+                    PoolRole::Primary
+                }
             }),
-            peers: state.db.peers().iter().flatten().map(|it| PeerStatus::of(state, it)).collect(),
+            peers: state
+                .db
+                .peers()
+                .iter()
+                .flatten()
+                .map(|it| PeerStatus::of(state, it))
+                .collect(),
             warnings: concerns.iter().map(|it| it.text.clone()).collect(),
             concerns,
             spares: state.members.spares.clone(),

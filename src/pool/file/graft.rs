@@ -13,9 +13,7 @@ use super::tree::Tree;
 use super::truncate::PIECE_EXTENTS;
 use crate::error::{Error, Result};
 use crate::ids::Ino;
-use crate::meta::{
-    Content, Counter, Dataset, Entry, Extent, Inode, Limit, Queue, Step, Treatment,
-};
+use crate::meta::{Content, Counter, Dataset, Entry, Extent, Inode, Limit, Queue, Step, Treatment};
 
 /// The live tree of a replica, as the receiver that has the turn may change it.
 pub struct Graft<'a, 'b> {
@@ -66,7 +64,9 @@ impl<'a, 'b> Graft<'a, 'b> {
             return Ok(Treatment::default());
         }
         let outer = self.tree.inode(inode.parent)?.unwrap_or_default().treatment;
-        Ok(datasets.at(inode.ino).map_or(outer, |it| it.treatment(outer)))
+        Ok(datasets
+            .at(inode.ino)
+            .map_or(outer, |it| it.treatment(outer)))
     }
 
     /// Stores an entry. If that replaces a name of another inode, that inode is stored too, so that
@@ -74,7 +74,9 @@ impl<'a, 'b> Graft<'a, 'b> {
     pub fn put_entry(&mut self, entry: &Entry) -> Result<()> {
         let (db, cookie) = (&mut self.tree.state.db, entry.cookie);
         if cookie <= db.counter(Counter::LastCookie)
-            && let Some(other) = db.entries_in(entry.parent, cookie..cookie + 1, Limit::ONE)?.pop()
+            && let Some(other) = db
+                .entries_in(entry.parent, cookie..cookie + 1, Limit::ONE)?
+                .pop()
             && let Some(inode) = db.inode(other.ino)?
         {
             db.put(&inode)?;
@@ -96,7 +98,11 @@ impl<'a, 'b> Graft<'a, 'b> {
 
     /// Makes the start of a range unreadable, and returns the offset that it has reached. The range
     /// must be no longer than a block may be. The caller stores the inode.
-    pub fn mark_lost(&mut self, inode: &mut Inode, Range { start, end }: Range<u64>) -> Result<u64> {
+    pub fn mark_lost(
+        &mut self,
+        inode: &mut Inode,
+        Range { start, end }: Range<u64>,
+    ) -> Result<u64> {
         let end = self.tree.punch(inode, start..end, PIECE_EXTENTS)?;
         inode.allocated_bytes += end - start;
         let life = new_life(self.tree.state, false);
@@ -115,7 +121,10 @@ impl<'a, 'b> Graft<'a, 'b> {
     pub fn fit_dataset(&mut self, mut dataset: Dataset) -> Result<()> {
         let top = self.tree.inode(dataset.top)?;
         let is_sound = |it: &Inode| it.is_directory() && it.nlink > 0 && it.ino != Ino::ROOT;
-        let has_entries = !self.tree.entries_after(dataset.top, 0, Limit::ONE)?.is_empty();
+        let has_entries = !self
+            .tree
+            .entries_after(dataset.top, 0, Limit::ONE)?
+            .is_empty();
         let state = &mut *self.tree.state;
         let Some(mut top) = top.filter(is_sound) else {
             return state.datasets.remove(&mut state.db, dataset.id);

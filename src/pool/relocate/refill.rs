@@ -26,6 +26,14 @@ pub fn refill(pool: &Pool, extent: &Extent, bytes: &Bytes) -> Result<Outcome> {
         contents.push((frame, bytes));
     }
     let _upkeep = pool.lock_upkeep();
-    let write = || rewrite(pool, contents.clone(), Origin::Blocks, Style::default(), None);
+    let write = || {
+        rewrite(
+            pool,
+            contents.clone(),
+            Origin::Blocks,
+            Style::default(),
+            None,
+        )
+    };
     pool.mover().with_room(write)
 }

@@ -148,7 +148,12 @@ impl Catalog {
     }
 
     /// Deletes a snapshot unless it is in use, or a peer holds it. Returns whether it is gone.
-    pub(in crate::pool) fn expire(&mut self, db: &mut Db, id: SnapshotId, now: Duration) -> Result<bool> {
+    pub(in crate::pool) fn expire(
+        &mut self,
+        db: &mut Db,
+        id: SnapshotId,
+        now: Duration,
+    ) -> Result<bool> {
         if self.is_in_use(id, now) || db.peers()?.iter().any(|peer| peer.holds(id)) {
             return Ok(false);
         }
@@ -158,7 +163,10 @@ impl Catalog {
     /// Refuses the deletion of snapshots of which a peer holds any.
     pub fn check_unheld(&self, db: &Db, ids: &[SnapshotId]) -> Result<()> {
         for peer in db.peers()? {
-            if let Some(held) = self.iter().find(|it| peer.holds(it.id) && ids.contains(&it.id)) {
+            if let Some(held) = self
+                .iter()
+                .find(|it| peer.holds(it.id) && ids.contains(&it.id))
+            {
                 return Err(Error::Refused(format!(
                     "snapshot '{}' is held for replication with pool {}; replicate a later one first, or drop that peer with `mendfs replica forget`",
                     escape(&held.name),

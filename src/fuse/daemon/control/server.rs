@@ -60,7 +60,11 @@ enum Closing {
 
 impl Server {
     /// A mount without its socket still serves files, so failing only warns.
-    pub(in crate::fuse::daemon) fn start(messenger: &Arc<Messenger>, served: &Served, remount: Box<dyn Fn() + Send + Sync>) -> Server {
+    pub(in crate::fuse::daemon) fn start(
+        messenger: &Arc<Messenger>,
+        served: &Served,
+        remount: Box<dyn Fn() + Send + Sync>,
+    ) -> Server {
         let Messenger {
             pool,
             runner,
@@ -161,7 +165,9 @@ impl Shared {
         client.set_write_timeout(Some(CLIENT_LIMIT))?;
         let reply = match receive(BufReader::new((&client).take(MAX_REQUEST_BYTES))) {
             Ok(Request::AwaitClose) => return self.await_close(client),
-            Ok(Request::Drain) => Reply::Done((self.is_replica() || self.served.backlog.drain(DRAIN_LIMIT)).into()),
+            Ok(Request::Drain) => {
+                Reply::Done((self.is_replica() || self.served.backlog.drain(DRAIN_LIMIT)).into())
+            }
             Ok(Request::Cancel) => self.runner.cancel().map(Value::from).into(),
             Ok(Request::Work { version, work }) if version == VERSION => match work {
                 Work::Run(job) => self.run(&job, Owner::Command, &client).into(),
@@ -191,7 +197,11 @@ impl Shared {
         let _running = self.jobs.read();
         send(client, &Reply::Waiting)?;
         let socket = Patient::new(client, &self.stopping)?;
-        Session::new(&self.pool, allow, self).serve(&mut Channel::new(socket, socket, "its daemon"));
+        Session::new(&self.pool, allow, self).serve(&mut Channel::new(
+            socket,
+            socket,
+            "its daemon",
+        ));
         Ok(())
     }
 
@@ -355,7 +365,8 @@ impl Watch for Shared {
 
 impl Surroundings for Shared {
     fn flush_mappings(&self) {
-        self.served.flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
+        self.served
+            .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);
     }
 
     fn note_demoted(&self) {
