@@ -40,6 +40,7 @@ mod readme;
 mod rebuilds;
 mod remote;
 mod repair;
+mod replication;
 mod returns;
 mod rollback;
 mod rot;

@@ -26,6 +26,7 @@ use crate::units::{escape, format_size, parse_size};
 /// have other drives, another redundancy and other keys. Either pool may be mounted or not, and
 /// either may be on another machine, as [USER@]HOST:POOL.
 #[derive(clap::Args)]
+#[command(args_override_self = true)]
 #[command(after_help = "\
 Examples:
   mendfs replicate tank backup

@@ -107,6 +107,12 @@ pub fn replicate(
         dry_run: options.dry_run,
         ..Replicated::default()
     };
+    if source.is_replica && !replica.is_replica && !replica.is_blank {
+        let [from, to] = [source.identity, replica.identity];
+        return Err(Error::Refused(format!(
+            "pool {from} is a replica, and pool {to} isn't; check which is FROM and which is TO, as only `mendfs replica demote` lets a pool with files follow another"
+        )));
+    }
     // A dry run opens pools only to read them.
     let read_only = replica.read_only.clone().filter(|_| !options.dry_run);
     Standing {

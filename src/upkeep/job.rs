@@ -163,6 +163,11 @@ impl Job {
                 report(super::rebalance(pool, &options, watch)?)
             }
             Job::RemoveDrive { old } => report(super::remove_drive(pool, old.named(pool)?, watch)?),
+            Job::Inspect { .. } if pool.view(|state| state.db().is_replica()) => {
+                Err(Error::Refused(
+                    "a replica shows only snapshots, whose files can't be inspected".into(),
+                ))
+            }
             Job::Inspect { ino } => {
                 let send = |runs| watch.take_part(report(runs)?.to_string());
                 report(super::inspect(pool, *ino, send)?)

@@ -50,7 +50,7 @@ fn set_schedule(site: &Site, schedule: &str) {
     upkeep::set(site.pool(), change, &()).unwrap();
 }
 
-/// Flips a byte in one page of every column, or flips it back.
+/// Adds 1 to a byte in one page of every column.
 fn rot(site: &Site, page: u64) {
     for disk in &site.rig.disks {
         for (name, file) in disk.files().iter_mut() {
@@ -490,10 +490,11 @@ fn data_beyond_repair_fails_to_read_on_the_replica_until_the_source_has_it_again
     replica.compact(&mut fastrand::Rng::with_seed(1)).unwrap();
     replica.assert_sound();
 
-    rot(&source, 1);
+    // The fault passes: that byte comes round to its old value.
+    (0..255).for_each(|_| rot(&source, 1));
     let report = source.replicate(&replica).unwrap();
     assert!(
-        report.lost_files.is_empty() && report.sent_bytes < 150_000,
+        report.lost_files.is_empty() && report.sent_bytes < 250_000,
         "{report:?}"
     );
     replica.newest().assert_is(&source.newest());

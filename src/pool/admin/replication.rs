@@ -100,13 +100,15 @@ fn row_of(state: &State, who: Identity, now: u64) -> Result<Peer> {
 
 /// Deletes the snapshots before `end` that were taken only to be sent, and that no peer holds.
 fn drop_transient(state: &mut State, end: SnapshotId, pool: &Pool) -> Result<()> {
+    // Those of a pool that has been demoted are part of a replica's history. During a rollback no
+    // snapshot is deleted, and the next replication does it.
+    if state.db.is_replica() || state.rollback().is_some() {
+        return Ok(());
+    }
     let older = state.catalog.iter().take_while(|it| it.id < end);
     let ids: Vec<SnapshotId> = older.filter(|it| it.is_transient).map(|it| it.id).collect();
     for id in ids {
-        // During a rollback no snapshot is deleted, and the next replication does it.
-        if state.rollback().is_none() {
-            state.catalog.expire(&mut state.db, id, pool.elapsed())?;
-        }
+        state.catalog.expire(&mut state.db, id, pool.elapsed())?;
     }
     Ok(())
 }
