@@ -12,6 +12,11 @@ mod image;
 #[allow(dead_code)]
 #[path = "../faults/rig.rs"]
 mod rig;
+#[path = "../faults/salts.rs"]
+mod salts;
+#[allow(dead_code)]
+#[path = "../faults/secrets.rs"]
+mod secrets;
 
 mod fuzz;
 mod history;

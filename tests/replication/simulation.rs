@@ -114,6 +114,7 @@ fn datasets_of(site: &Site) -> BTreeMap<Ino, DatasetSettings> {
 
 impl World {
     fn run(seed: u64) -> Tally {
+        crate::salts::follow(seed);
         let mut rng = Rng::with_seed(seed);
         let encrypted = rng.u8(..8);
         let [source, replica] = [0, 1].map(|side| Site::random(&mut rng, encrypted == side));

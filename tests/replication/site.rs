@@ -11,13 +11,14 @@ use mendfs::fs::{Fs, NewInode, Seek};
 use mendfs::ids::{Ino, SnapshotUid};
 use mendfs::layout::policy::Policy;
 use mendfs::meta::{BlockCondition, Inode, Limit, Snapshot};
-use mendfs::pool::{Access, CreateOptions, NewKeys, Pool};
+use mendfs::pool::{Access, CreateOptions, Pool};
 use mendfs::replica::{self, End, Options, Packer, Record, Replicated, Session, Unpacker};
-use mendfs::seal::{Cipher, KeyBlock, Keyring};
+use mendfs::seal::Cipher;
 use mendfs::upkeep;
 use rustix::fs::FileType;
 
 use crate::rig::Rig;
+use crate::secrets::first_keys;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Node {
@@ -108,16 +109,8 @@ impl Site {
         mut options: CreateOptions,
         is_encrypted: bool,
     ) -> Site {
-        let ring = is_encrypted.then(|| Keyring::new(Cipher::native(), false));
-        options.keys = ring
-            .as_ref()
-            .map(|ring| NewKeys::new(&KeyBlock::new(1, ring, &[]).unwrap(), ring));
+        options.keys = is_encrypted.then(|| first_keys(Cipher::native(), false));
         let mut rig = Rig::create(seed, drives, 0, &options);
-        if let Some(ring) = ring {
-            rig.unlock = Some(Arc::new(move |file, _| {
-                Ok(file.unwrap().open(ring.master()))
-            }));
-        }
         let fs = rig.mount().unwrap();
         Site { rig, fs }
     }

@@ -330,7 +330,7 @@ fn facts(status: &Status) -> Vec<(&'static str, String)> {
     };
     facts.extend(status.spares.iter().map(spare));
     if status.role == Some(PoolRole::Replica) {
-        facts.push(("Role", "a replica, which only replication changes".into()));
+        facts.push(("Role", "replica".into()));
     }
     facts.extend(status.peers.iter().map(|it| ("Peer", peer(it))));
     facts.extend(status.job.as_ref().map(|job| ("Job", progress(job))));

@@ -256,6 +256,9 @@ impl Pool {
             waiting: Vec::new(),
             last_scrub: state.jobs.last_scrub,
             read_only: state.why_read_only().or_else(|| {
+                if state.db.is_replica() {
+                    return Some("it is a replica, which only replication changes".into());
+                }
                 let why = "it was mounted with too few drives; mount it again to write";
                 state.gate.awaits_remount().then(|| why.into())
             }),
