@@ -176,7 +176,7 @@ fn a_run_goes_on_after_its_command_or_either_daemon_has_ended() {
     }
     let report = replicate(&home, "home backup --verify data");
     assert_eq!(report["resumed"], true);
-    assert!(number(&report["sent_bytes"]) < 72 * MIB as u64, "{report}");
+    assert!(number(&report, "sent_bytes") < 72 * MIB as u64, "{report}");
     tree.assert_matches(&backup.path("latest/"));
 }
 
@@ -206,7 +206,7 @@ fn failing_over_and_back_keeps_what_both_pools_wrote() {
         .succeeds()
         .json();
     let report = replicate(&home, "backup home --verify data");
-    assert!(number(&report["sent_bytes"]) < 2 * MIB as u64, "{report}");
+    assert!(number(&report, "sent_bytes") < 2 * MIB as u64, "{report}");
     home.mount();
     tree.assert_matches(&home.path("latest/"));
     diverged.assert_matches(&home.path(demoted["saved_as"].as_str().unwrap()));

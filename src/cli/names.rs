@@ -128,7 +128,8 @@ pub fn only_one(
     )))
 }
 
-/// The pool that a word stands for. A word that is an existing path stands for none.
+/// The pool that a word stands for. A word that is an existing path stands for none, so a name may
+/// follow a colon, as in fstab.
 pub fn find(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
     let is_bare = word.file_name() == Some(word.as_os_str());
     // A mountpoint whose daemon has died can't be looked at, but exists.
@@ -137,7 +138,8 @@ pub fn find(word: &Path, state_dir: &Path) -> Result<Option<KnownPool>> {
             .is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
     };
     if is_bare && glance_at(word, is_absent) == Some(true) {
-        called(word, state_dir)
+        let name = word.to_str().and_then(|it| it.strip_prefix(':'));
+        called(name.map_or(word, Path::new), state_dir)
     } else {
         Ok(None)
     }

@@ -1,7 +1,7 @@
 //! `mendfs serve`.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::path::{Path, PathBuf};
 
@@ -50,18 +50,28 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         Err(error) => return Err(error),
     };
     client.write(&Message::Reply(Reply::Done))?;
-    let (mut input, mut output) = client.into_parts();
+    let (input, output) = client.into_parts();
     let socket = link
         .socket()
         .try_clone()
         .map_err(Error::at(Path::new("a socket")))?;
     // A copy fails only when one side has hung up, and the other side then finds that out itself.
     std::thread::spawn(move || {
-        _ = io::copy(&mut input, &mut &socket);
+        _ = pass_on(input, &socket);
         _ = socket.shutdown(Shutdown::Write);
     });
-    _ = io::copy(&mut link.socket(), &mut output);
+    _ = pass_on(link.socket(), output);
     link.close().map(|()| DONE)
+}
+
+/// `io::copy` would use `splice`, which keeps a pipe locked while it waits for the socket. sshd could
+/// then never read the last answer from that pipe.
+fn pass_on(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
+    let mut buffer: Vec<u8> = vec![0; 256 << 10];
+    while let len_bytes @ 1.. = from.read(&mut buffer)? {
+        to.write_all(&buffer[..len_bytes])?;
+    }
+    Ok(())
 }
 
 fn open(args: &Args, state_dir: &StateDir, client: &mut Channel<File, File>) -> Result<Link> {

@@ -91,6 +91,10 @@ impl<'a> Applier<'a> {
     /// with that snapshot, by the same diff that is sent to other pools.
     pub fn undo(&mut self) -> Result<()> {
         let mut plan = Plan::new(self.pool, [Version::Live, self.base()], Cursor::START, &[])?;
+        if !plan.is_empty() {
+            // The plan sees only extents, and would take dirty data for a hole.
+            self.pool.commit()?;
+        }
         let mut items: VecDeque<Item> = VecDeque::new();
         while plan.advance(&mut items)? {
             for item in items.drain(..) {

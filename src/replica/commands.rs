@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::description::Sum;
+use super::description::{Sum, deleted_meanwhile};
 use super::protocol::{Depth, End, Message, Received, Reply, Request, StepRequest, unexpected};
 use super::standing::{SnapshotInfo, Standing};
 use crate::error::{Error, Result};
@@ -177,15 +177,19 @@ impl Run<'_> {
     ) -> Result<(SnapshotUid, Vec<Ino>)> {
         let (mut may_take, mut last) = (source.can_take_snapshot(), None::<SnapshotUid>);
         loop {
-            let (base, later) = split(&source, &replica);
+            let (base, mut later) = split(&source, &replica);
             let base = base.map(|it| it.uid);
+            if let Some(last) = last {
+                // Snapshots that are taken meanwhile wait for the next run, or a slow link might
+                // never catch up.
+                let place = later.iter().position(|it| it.uid == last);
+                later = &later[..place.map_or(0, |place| place + 1)];
+            }
             let wanted = if self.options.only_latest {
                 later.last().filter(|_| !may_take)
             } else {
                 later.first()
             };
-            // Snapshots that are taken meanwhile wait for the next run, or a slow link would never end.
-            let wanted = wanted.filter(|_| last.is_none() || last != base);
             if let Some((next, cursor)) =
                 resumable(&source, &replica).or(wanted.map(|it| (it, Cursor::START)))
             {
@@ -209,6 +213,8 @@ impl Run<'_> {
                 source = self.from.standing()?;
                 last = source.snapshots.last().map(|it| it.uid);
                 self.report.new_snapshot = last != before;
+            } else if source.can_take_snapshot() && !last.is_some_and(|uid| replica.has(uid)) {
+                return Err(deleted_meanwhile());
             } else {
                 let newest = base.ok_or_else(|| {
                     let (pool, why) = (

@@ -21,6 +21,10 @@ pub const INO_LIMIT: u64 = 1 << 38;
 const COOKIES: Range<u64> = 1..1 << 62;
 const PAGE_EXTENTS: Limit = Limit::new(1024);
 
+pub fn deleted_meanwhile() -> Error {
+    Error::Refused("a snapshot was deleted meanwhile; run the command again".into())
+}
+
 /// Asks the database about two versions of the tree, unless one has been deleted.
 pub fn look<T>(
     pool: &Pool,
@@ -30,10 +34,7 @@ pub fn look<T>(
     pool.view(|state| {
         let is_gone = |it: &Version| *it != NOTHING && state.snapshots().check_exists(*it).is_err();
         if versions.iter().any(is_gone) {
-            return Err(Error::Refused(
-                "a snapshot was deleted while it was being replicated; run the command again"
-                    .into(),
-            ));
+            return Err(deleted_meanwhile());
         }
         ask(state.db())
     })

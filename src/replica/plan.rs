@@ -72,6 +72,10 @@ impl<'a> Plan<'a> {
         })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.open.is_none() && self.next_changed.is_none() && self.again.is_empty()
+    }
+
     /// Adds the next few items, which may be none. False once there are no more.
     pub fn advance(&mut self, items: &mut VecDeque<Item>) -> Result<bool> {
         match self.open.take() {
@@ -150,13 +154,13 @@ impl<'a> Plan<'a> {
         for extent in pages[1].iter().filter(|it| it.start < end) {
             open.summer.add(extent.start..extent.end().min(end));
         }
-        let resumed = if open.ino == self.start.ino {
-            self.start.offset
-        } else {
-            0
-        };
-        let bounds = pages.iter().flatten().flat_map(|it| [it.start, it.end()]);
-        let mut cuts: Vec<u64> = bounds.map(|cut| cut.max(resumed).min(end)).collect();
+        let (ino, offset) = (open.ino, open.offset);
+        let start = Cursor { ino, offset }.max(self.start).offset;
+        let mut lost = self.again.get(&ino).cloned().unwrap_or_default();
+        lost.retain(|it| it.start < end && start < it.end);
+        let ranges = pages.iter().flatten().map(|it| it.start..it.end());
+        let bounds = ranges.chain(lost.clone()).flat_map(|it| [it.start, it.end]);
+        let mut cuts: Vec<u64> = bounds.map(|cut| cut.max(start).min(end)).collect();
         cuts.sort_unstable();
         cuts.dedup();
         for range in cuts.windows(2).map(|pair| pair[0]..pair[1]) {
@@ -164,8 +168,7 @@ impl<'a> Plan<'a> {
                 let index = page.partition_point(|it| it.end() <= range.start);
                 page.get(index)?.within(range.clone())
             });
-            let mut lost = self.again.get(&open.ino).into_iter().flatten();
-            let is_lost = lost.any(|it| it.start < range.end && range.start < it.end);
+            let is_lost = lost.iter().any(|it| it.contains(&range.start));
             let fill = match (old, new) {
                 (None, None) => continue,
                 (Some(_), None) => Fill::Hole,

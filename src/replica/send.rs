@@ -197,6 +197,18 @@ impl<'a> Sender<'a> {
         Ok(())
     }
 
+    /// Refuses to call data lost while the pool is out of reach as a whole, as when its enclosure
+    /// is unplugged. The replica would get a snapshot of nothing but lost files.
+    fn check_drives(&self) -> Result<()> {
+        self.pool.drives().check();
+        if self.pool.view(|state| state.members().has_lost_too_many()) {
+            return Err(Error::Refused(
+                "too many of the pool's drives are away for its data to be sent; bring them back, and run the command again".into(),
+            ));
+        }
+        Ok(())
+    }
+
     /// One bad frame costs only its own bytes, and doesn't stop the step.
     fn send_data(&mut self, extent: &Extent, size_bytes: u64) -> Result<()> {
         let range = extent.start..extent.end();
@@ -213,7 +225,7 @@ impl<'a> Sender<'a> {
                     .iter()
                     .try_for_each(|frame| self.send_data(frame, size_bytes));
             }
-            None => Fill::Lost,
+            None => self.check_drives().map(|()| Fill::Lost)?,
         };
         self.packer.push(&Record::Range(range, fill));
         Ok(())

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use serde::{Deserialize, Serialize};
 
+use super::description::deleted_meanwhile;
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, Ino, SnapshotUid};
 use crate::meta::{BlockCondition, BlockWalk, Counter, Cursor, Extent, Limit, Snapshot};
@@ -44,9 +45,7 @@ pub fn find_in<'a>(pool: &Pool, state: &'a State, uid: SnapshotUid) -> Option<&'
 
 pub fn find(pool: &Pool, uid: SnapshotUid) -> Result<Snapshot> {
     let found = pool.view(|state| find_in(pool, state, uid).cloned());
-    found.ok_or_else(|| {
-        Error::Refused("a snapshot was deleted meanwhile; run the command again".into())
-    })
+    found.ok_or_else(deleted_meanwhile)
 }
 
 pub fn identity(pool: &Pool) -> Result<Identity> {

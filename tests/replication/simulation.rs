@@ -50,6 +50,8 @@ struct Wire<'a> {
     model: &'a Model,
     /// How many more messages pass, on both wires together.
     left: &'a Cell<u32>,
+    /// Most messages are no packets, so those have a count of their own.
+    packets_left: u32,
     rng: Rng,
     /// Whether programs go on changing the pool.
     is_busy: bool,
@@ -78,6 +80,9 @@ impl End for Wire<'_> {
                 .unwrap();
             let view = self.site.view_of(snapshot)?;
             self.model.borrow_mut().entry(step.snapshot).or_insert(view);
+        }
+        if let Message::Packet(_) = message {
+            self.packets_left = self.packets_left.checked_sub(1).ok_or(Error::Interrupted)?;
         }
         self.meanwhile()?;
         self.session.tell(message)
@@ -170,13 +175,18 @@ impl World {
 
     /// A calm run must succeed, and leave the replica with all that the source has.
     fn replicate(&mut self, is_calm: bool) {
-        let trouble = if is_calm { 0 } else { self.rng.u8(1..6) };
+        let trouble = if is_calm { 0 } else { self.rng.u8(1..8) };
         log::info!("replicate, with trouble {trouble}");
-        let left = Cell::new(if matches!(trouble, 1 | 2) {
+        let left = Cell::new(if trouble == 1 {
             self.rng.u32(..40)
         } else {
             u32::MAX
         });
+        let packets_left = if matches!(trouble, 2 | 5 | 6) {
+            self.rng.u32(1..6)
+        } else {
+            u32::MAX
+        };
         match trouble {
             3 => self.source.rig.machine.halt_after(self.rng.u64(..40)),
             4 => self.replica.rig.machine.halt_after(self.rng.u64(..80)),
@@ -196,6 +206,7 @@ impl World {
                 session: site.session(),
                 model: &self.model,
                 left: &left,
+                packets_left,
                 rng: self.rng.fork(),
                 is_busy,
             });

@@ -12,6 +12,7 @@ use mendfs::pool::{Access, CreateOptions, Health, PoolRole, SettingsChange};
 use mendfs::replica::{self, Allow, Depth, End, Message, Options, Record, Replicated, Session};
 use mendfs::upkeep;
 
+use crate::disk::Fault;
 use crate::rig::{Rig, noise};
 use crate::site::{Site, View};
 
@@ -490,16 +491,43 @@ fn data_beyond_repair_fails_to_read_on_the_replica_until_the_source_has_it_again
     replica.compact(&mut fastrand::Rng::with_seed(1)).unwrap();
     replica.assert_sound();
 
+    let lost = replica.session().standing().unwrap().lost;
+    let lost_bytes: u64 = lost.iter().map(|(_, range)| range.end - range.start).sum();
+    assert!(lost_bytes < 300_000);
     // The fault passes: that byte comes round to its old value.
     (0..255).for_each(|_| rot(&source, 1));
     let report = source.replicate(&replica).unwrap();
     assert!(
-        report.lost_files.is_empty() && report.sent_bytes < 250_000,
+        report.lost_files.is_empty() && report.sent_bytes < lost_bytes + 2000,
         "{report:?}"
     );
     replica.newest().assert_is(&source.newest());
     delete(&replica, "one").unwrap();
     replica.assert_sound();
+}
+
+#[test]
+fn a_source_whose_drives_have_gone_sends_no_snapshot_of_lost_files() {
+    let (source, replica) = pair();
+    source.store("file", &noise(1, 400_000));
+    source.snapshot("one");
+    source
+        .rig
+        .disks
+        .iter()
+        .for_each(|disk| disk.fail(Fault::Vanish));
+    let mut packets: Vec<Vec<u8>> = Vec::new();
+    let keep = |packet: Vec<u8>| {
+        packets.push(packet);
+        Ok(())
+    };
+    let sent = replica::send(&mut source.session(), ("one".as_ref(), None), keep, &());
+    assert_refused(sent, "drives are away");
+    let mut packets = packets.into_iter();
+    assert_refused(
+        replica::receive(&mut replica.session(), || Ok(packets.next()), &()),
+        "cut short",
+    );
 }
 
 #[test]
