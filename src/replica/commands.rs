@@ -226,11 +226,14 @@ impl Run<'_> {
                     ))
                 })?;
                 self.hold(&source, &replica, base, None)?;
-                self.to.ask(Request::Hold {
-                    peer: source.identity,
-                    common: base,
-                    next: None,
-                })?;
+                // A step has told the replica already that all is well.
+                if self.report.snapshots.is_empty() {
+                    self.to.ask(Request::Hold {
+                        peer: source.identity,
+                        common: base,
+                        next: None,
+                    })?;
+                }
                 return Ok((newest, replica.lost.iter().map(|(ino, _)| *ino).collect()));
             }
         }

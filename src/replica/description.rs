@@ -6,7 +6,7 @@ use rustix::fs::FileType;
 
 use crate::error::{Error, Result};
 use crate::fs::{
-    MAX_FILE_BYTES, MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, MAX_XATTR_BYTES, is_valid_xattr,
+    MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, MAX_XATTR_BYTES, is_valid_xattr,
 };
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::{Db, Entry, Inode, Limit, Time, Version, Xattr, in_pages};
@@ -19,6 +19,8 @@ pub const NOTHING: Version = Version::Snapshot(SnapshotId(0));
 pub const INO_LIMIT: u64 = 1 << 38;
 /// A promoted replica must have cookies left to give out.
 const COOKIES: Range<u64> = 1..1 << 62;
+/// The first release let a file have more names than any may get now.
+const MAX_NAMES: u32 = 1 << 20;
 const PAGE_EXTENTS: Limit = Limit::new(1024);
 
 pub fn deleted_meanwhile() -> Error {
@@ -168,7 +170,7 @@ impl Description {
         inode.target = fields.bytes()?.to_vec();
         let (ino, kind) = (inode.ino, inode.kind());
         let (mut names, mut xattrs) = (Vec::new(), Vec::new());
-        for _ in 0..fields.int().filter(|count| *count <= MAX_LINKS)? {
+        for _ in 0..fields.int().filter(|count| *count <= MAX_NAMES)? {
             let (parent, cookie, name) =
                 (Ino(fields.int()?), fields.int()?, fields.bytes()?.to_vec());
             names.push(Entry {

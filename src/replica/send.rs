@@ -18,6 +18,8 @@ use crate::pool::{InUse, Pool, Watch, read_extents};
 
 /// How many items are planned ahead, among which small files that lie together are looked for.
 const ITEMS_AHEAD: usize = 2048;
+/// How much memory those may take.
+const BYTES_AHEAD: usize = 16 << 20;
 /// How many times the plan may advance for that. It finds nothing in a file that hasn't changed.
 const ADVANCES_AHEAD: usize = 4 * ITEMS_AHEAD;
 /// A read of less than this costs mostly the request, so neighbours share one.
@@ -142,13 +144,12 @@ impl<'a> Sender<'a> {
     }
 
     fn plan_ahead(&mut self) -> Result<()> {
-        // Inline data is in the items themselves.
-        let (mut seen, mut inline_bytes): (usize, usize) = (0, 0);
+        let (mut seen, mut ahead_bytes): (usize, usize) = (0, 0);
         for _ in 0..ADVANCES_AHEAD {
             let Some(plan) = self
                 .plan
                 .as_mut()
-                .filter(|_| seen < ITEMS_AHEAD && inline_bytes < MAX_PACKET_BYTES)
+                .filter(|_| seen < ITEMS_AHEAD && ahead_bytes < BYTES_AHEAD)
             else {
                 break;
             };
@@ -156,7 +157,7 @@ impl<'a> Sender<'a> {
                 self.items.push_back(Item::Record(Record::End));
                 self.plan = None;
             }
-            inline_bytes += self.items.range(seen..).map(weight_bytes).sum::<usize>();
+            ahead_bytes += self.items.range(seen..).map(weight_bytes).sum::<usize>();
             seen = self.items.len();
         }
         Ok(())
@@ -232,10 +233,14 @@ impl<'a> Sender<'a> {
     }
 }
 
-/// About the memory that an item takes beyond its fixed size.
+/// About the memory that an item takes beyond its fixed size, once small files have been read.
 fn weight_bytes(item: &Item) -> usize {
     match item {
-        Item::Read(extent, _) if extent.block() == Extent::INLINE => extent.len_bytes,
+        Item::Read(extent, _)
+            if extent.len_bytes < SMALL_BYTES || extent.block() == Extent::INLINE =>
+        {
+            extent.len_bytes
+        }
         Item::Record(Record::Inode { description, .. }) => {
             let names = description
                 .names

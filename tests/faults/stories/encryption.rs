@@ -51,7 +51,8 @@ fn store_markers(fs: &Fs) -> Ino {
         .and_then(|_| fs.fsync())
         .unwrap();
     make(b"link", NewInode::symlink(&marker(3)));
-    fs.setxattr(Ino::ROOT,
+    fs.setxattr(
+        Ino::ROOT,
         &[b"user.", &marker(4)[..]].concat(),
         &marker(5),
         XattrMode::Set,
