@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_mendfs_global_optspecs
-    string join \n state-dir= h/help V/version
+    string join \n state-dir= key-file= key-command= h/help V/version
 end
 
 function __fish_mendfs_needs_command
@@ -25,6 +25,8 @@ function __fish_mendfs_using_subcommand
 end
 
 complete -c mendfs -n "__fish_mendfs_needs_command" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_needs_command" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_needs_command" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_needs_command" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_needs_command" -s V -l version -d 'Print version'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "create" -d 'Make a pool from empty directories, one per drive'
@@ -49,6 +51,13 @@ complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "move-in" -d 'Move fil
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "move-out" -d 'Move a pool\'s files out to ordinary disks, also to those that its drives are on'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "snapshot" -d 'Take, list, compare, go back to and delete snapshots'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "dataset" -d 'Give a directory a quota, and settings of its own'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "replicate" -d 'Bring a replica up to date with a pool'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "replica" -d 'Fail over to a replica and back, or end a replication'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "send" -d 'Write one snapshot, or its changes since another, to standard output'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "receive" -d 'Add the snapshot that `mendfs send` wrote to a replica, from standard input'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "serve" -d 'Be the far end of `mendfs replicate`, on standard input and output'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "encrypt" -d 'Encrypt an existing pool in place, mounted or not'
+complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "key" -d 'List, add, change, test and remove the keys of an encrypted pool'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "set" -d 'Show or change a pool\'s settings'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "upgrade" -d 'Bring a pool to the newest format'
 complete -c mendfs -n "__fish_mendfs_needs_command" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
@@ -63,8 +72,12 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l compression -d 
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
 dedicated\t''"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l encrypt -d 'Encrypt the pool, with aes or chacha [default: aes if the processor has it]' -r -f -a "aes\t'AES-256-GCM'
+chacha\t'ChaCha20-Poly1305'"
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l cache -d 'A directory on an always-on cache drive, which lets the others sleep; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand create" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -78,36 +91,57 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l compression -d '
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l code -d 'The code of Mode-H: rs (Reed-Solomon) or rdp (row-diagonal parity) [default: rs]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l parity -d 'Whether parity moves from drive to drive, or stays on the last two [default: rotating]' -r -f -a "rotating\t''
 dedicated\t''"
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l encrypt -d 'Encrypt the pool, with aes or chacha [default: aes if the processor has it]' -r -f -a "aes\t'AES-256-GCM'
+chacha\t'ChaCha20-Poly1305'"
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l cache -d 'A directory on an always-on cache drive, which lets the others sleep; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s f -l foreground -d 'Stay in the foreground, and log to standard error'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l create -d 'First make the pool and the mountpoint, unless a directory already belongs to a pool'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand mount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand unmount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand umount" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l scan -d 'First look for drives on the mounted disks, three directories deep and for 15 s at most, and remember where they are'
 complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l names -d 'Print only the names, for a shell\'s completion'
 complete -c mendfs -n "__fish_mendfs_using_subcommand list" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand list" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand forget" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand forget" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand forget" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand forget" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand forget" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l prometheus -d 'Print metrics for node_exporter\'s textfile collector'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l watch -d 'Show it anew every two seconds, until interrupted; the pool must be mounted'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand status" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand fsck" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l onto -d 'Rebuild a lost drive into this empty directory, which may be at the old path; may be repeated' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l replace -d 'Say which drive the one --onto replaces, by its number, directory or serial number; one that works stays in use until it has been copied, and is then left empty' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l keep -d 'End a split between two copies of the pool: keep the history that this drive has, and give up what was written only to the others; the pool must not be mounted' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l from -d 'Fetch what is beyond repair from this replica, which may be HOST:POOL, as far as a snapshot that both have holds it' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l ssh -d 'The shell command that runs a program on a host [default: ssh -o ServerAliveInterval=60]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l replica-key-file -d 'A file with the passphrase or key of the replica, if --key-file is for the other pool' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l spread -d 'Rebuild lost drives into the free space of the rest; with fewer drives left than the width, the pool gets narrower'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l full -d 'Rebuild all of the drive in one pass, which reads the least in all; without this, --onto writes just enough to be safe, which is sooner, and the mounted pool fills in the rest later'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l protect -d 'Make the pool safe again in its own free space, and keep the lost drives\' places; exits 4, as they are still lost'
@@ -116,29 +150,43 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l detach -d 'Leav
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand repair" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l all -d 'Scrub every pool that this user has mounted, one after another'
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand scrub" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand cancel" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand cancel" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand cancel" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand cancel" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand cancel" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand clear" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand clear" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand clear" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand clear" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand clear" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand test-event" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand test-event" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand test-event" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand test-event" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand test-event" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand offline" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand offline" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand offline" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand offline" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand offline" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand online" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand online" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand online" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand online" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand online" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l new -d 'An empty directory on the new drive; it is made if it\'s missing' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l capacity -d 'Use at most this much of it, metadata included [default: all that is free]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l redundancy -d 'Also re-encode the data, so that N drives may be lost' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l no-rebalance -d 'Copy nothing onto it; at a fixed width, a full pool then gains no space until `mendfs rebalance`'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l cache -d 'Add it as a cache drive'
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l allow-system-disk -d 'Accept a new drive on the filesystem of / or of the state directory, though no other drive is there; without this it is taken for a disk that isn\'t mounted'
@@ -147,28 +195,38 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -l json -d 'Pri
 complete -c mendfs -n "__fish_mendfs_using_subcommand add-drive" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l width -d 'Re-encode all data across K drives, up to 32, even on a full pool; or with auto, let the pool widen its data when it needs the room' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l dry-run -d 'Print the plan, and change nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand rebalance" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l old -d 'The data or cache drive to retire, by its number, directory or serial number; its directory is left empty' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand remove-drive" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l to -d 'The directory to move them into, from the pool\'s root. It is made if it is missing' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l keep -d 'Only copy, and delete nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l dry-run -d 'Print the plan, and change nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-in" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l from -d 'The directory whose contents are moved, from the pool\'s root' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l keep -d 'Only copy, and delete nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l dry-run -d 'Print the plan, and change nothing'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand move-out" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -f -a "create" -d 'Take a snapshot, which is durable when this returns'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -f -a "list" -d 'List the snapshots, and what deleting each would free'
@@ -179,26 +237,40 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_s
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -f -a "rollback" -d 'Put the pool, or one tree, back as it was in a snapshot'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and not __fish_seen_subcommand_from create list usage delete diff restore rollback help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from create" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from create" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from create" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from create" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from create" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from list" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from list" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from list" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from list" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from list" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from usage" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from usage" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from usage" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from usage" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from usage" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -l dry-run -d 'Only say what deleting them together would free'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from delete" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from diff" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from diff" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from diff" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from diff" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from diff" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -l to -d 'Where to put it [default: at its old path]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from restore" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -l discard -d 'Keep no snapshot of what is replaced'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from rollback" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -211,6 +283,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "rollback" -d 'Put the pool, or one tree, back as it was in a snapshot'
 complete -c mendfs -n "__fish_mendfs_using_subcommand snapshot; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -f -a "create" -d 'Make a directory a dataset, and make the directory if it doesn\'t exist'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -f -a "set" -d 'Change a dataset\'s settings, or with none show them'
@@ -218,15 +292,23 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_se
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -f -a "remove" -d 'Make a dataset an ordinary directory again, with all its files'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and not __fish_seen_subcommand_from create set list remove help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from create" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from create" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from create" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from create" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from create" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from set" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from set" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from set" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from set" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from set" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from list" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from list" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from list" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from list" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from list" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from remove" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from remove" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from remove" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from remove" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from remove" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from help" -f -a "create" -d 'Make a directory a dataset, and make the directory if it doesn\'t exist'
@@ -234,17 +316,144 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_s
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from help" -f -a "list" -d 'Show each dataset\'s use and settings'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from help" -f -a "remove" -d 'Make a dataset an ordinary directory again, with all its files'
 complete -c mendfs -n "__fish_mendfs_using_subcommand dataset; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l verify -d 'Then compare the newest snapshot on both sides' -r -f -a "tree\t'Compare every name, attribute and hole'
+data\t'Read and compare every byte too'"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l limit -d 'Send at most so many bytes a second, such as 10M' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l ssh -d 'The shell command that runs a program on a host [default: ssh -o ServerAliveInterval=60]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l replica-key-file -d 'A file with the passphrase or key of the replica, if --key-file is for the other pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l latest -d 'Send only the newest snapshot, and skip those before it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l dry-run -d 'Only say what would be sent'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replicate" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -f -a "promote" -d 'Make an unmounted replica writable, with the files of its newest snapshot'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -f -a "demote" -d 'Make an unmounted pool a replica, so that it can follow the one that took its place'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -f -a "forget" -d 'Stop holding snapshots for another pool, and stop warning about it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and not __fish_seen_subcommand_from promote demote forget help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from promote" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from promote" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from promote" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from promote" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from promote" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from demote" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from demote" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from demote" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from demote" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from demote" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from forget" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from forget" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from forget" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from forget" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from forget" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from help" -f -a "promote" -d 'Make an unmounted replica writable, with the files of its newest snapshot'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from help" -f -a "demote" -d 'Make an unmounted pool a replica, so that it can follow the one that took its place'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from help" -f -a "forget" -d 'Stop holding snapshots for another pool, and stop warning about it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand replica; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -l from -d 'Send only what has changed since this snapshot, which the replica must have' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand send" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand receive" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand receive" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand receive" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand receive" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand receive" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand serve" -l allow -d 'All that the other side may have that pool do' -r -f -a "send\t'Let the pool be read, and snapshots be taken and held for that'
+receive\t'Let snapshots be added to the pool, if it is a replica or is empty'"
+complete -c mendfs -n "__fish_mendfs_using_subcommand serve" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand serve" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand serve" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand serve" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -l cipher -d 'The cipher [default: aes if the processor has it]' -r -f -a "aes\t'AES-256-GCM'
+chacha\t'ChaCha20-Poly1305'"
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand encrypt" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "list" -d 'Show the name and kind of each key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "test" -d 'Say which key a secret is'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "add" -d 'Add a passphrase, a key file or a recovery key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "change" -d 'Give a key another secret'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "remove" -d 'Remove a key, unless it is the last'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "rotate" -d 'Make a new master key, and rewrite all the data with it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and not __fish_seen_subcommand_from list test add change remove rotate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from list" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from list" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from list" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from list" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from list" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from test" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from test" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from test" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from test" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from test" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l name -d 'A name for the new key [default: key1, key2 and so on]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l new-key-file -d 'A file with the new passphrase, or with at least 32 random bytes [default: ask]' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l recovery -d 'Make a recovery key, and print it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l name -d 'The key to change [default: the one that you give]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l new-key-file -d 'A file with the new passphrase, or with at least 32 random bytes [default: ask]' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l recovery -d 'Make a recovery key, and print it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -l name -d 'The key to remove' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from remove" -s h -l help -d 'Print help'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -l keep-key-file -d 'A file with the secret of another key that is to stay; may be repeated' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -l key-command -d 'A shell command that prints it' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -l json -d 'Print one JSON object instead of text'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from rotate" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "list" -d 'Show the name and kind of each key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "test" -d 'Say which key a secret is'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "add" -d 'Add a passphrase, a key file or a recovery key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "change" -d 'Give a key another secret'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "remove" -d 'Remove a key, unless it is the last'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "rotate" -d 'Make a new master key, and rewrite all the data with it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l detach -d 'Leave the job to the mounted pool\'s daemon, and return once it has started'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand set" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand upgrade" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand inspect" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and not __fish_seen_subcommand_from repair placement arrays power help" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
@@ -268,6 +477,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l seed -d 'Seed of the workload' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l svg -d 'Also draw a chart, into this file' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from repair" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l drives -d 'Grow to this many drives' -r
@@ -278,6 +489,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l seed -d 'Seed for every random choice' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l svg -d 'Also draw a chart, into this file' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from placement" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l drives -d 'Drives in each array, from 4 to 32' -r
@@ -289,6 +502,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l seed -d 'Seed of the accesses and their bytes' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l svg -d 'Also draw a chart, into this file' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from arrays" -s h -l help -d 'Print help'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l workload -d 'The requests of each day' -r -f -a "home\t'A nightly backup, an evening of streaming, and scattered small writes'
@@ -327,6 +542,8 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l cache-mb-per-second -d 'Its transfer rate (1 to 10000)' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l svg -d 'Also draw a chart, into this file' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F
+complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l key-command -d 'A shell command that prints it' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from power" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
@@ -334,32 +551,39 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
 complete -c mendfs -n "__fish_mendfs_using_subcommand simulate; and __fish_seen_subcommand_from help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "create" -d 'Make a pool from empty directories, one per drive'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "mount" -d 'Mount a pool'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "list" -d 'List the pools that this machine knows'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "forget" -d 'Remove a pool that is gone from this machine\'s memory'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "fsck" -d 'Check a pool\'s metadata and every stored symbol, and mend nothing'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "scrub" -d 'Check and mend a mounted pool'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "cancel" -d 'Stop the job that a mounted pool is running, or one that is waiting'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "clear" -d 'Reset the error counts of a pool\'s drives, once their cause has been dealt with'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "test-event" -d 'Send a test message by every way that news of a lost drive would take'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "offline" -d 'Let go of a drive of a mounted pool, so that its disk can be unmounted'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "online" -d 'Take a drive back into a mounted pool, also at a new path'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "add-drive" -d 'Add a drive, and copy its share of the data onto it'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "rebalance" -d 'Even out the drives, or change the width'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "remove-drive" -d 'Empty a drive, and retire it'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "move-in" -d 'Move files into a pool, also from the disks that its drives are on'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "move-out" -d 'Move a pool\'s files out to ordinary disks, also to those that its drives are on'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "snapshot" -d 'Take, list, compare, go back to and delete snapshots'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "dataset" -d 'Give a directory a quota, and settings of its own'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "set" -d 'Show or change a pool\'s settings'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "upgrade" -d 'Bring a pool to the newest format'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
-complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade inspect simulate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "create" -d 'Make a pool from empty directories, one per drive'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "mount" -d 'Mount a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "unmount" -d 'Unmount a pool, and wait until all is durable and its drives are released'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "list" -d 'List the pools that this machine knows'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "forget" -d 'Remove a pool that is gone from this machine\'s memory'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "status" -d 'Show a pool\'s health, drives, space and modes, and what a lost drive would cost to repair'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "fsck" -d 'Check a pool\'s metadata and every stored symbol, and mend nothing'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "repair" -d 'Mend damage, and rebuild lost drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "scrub" -d 'Check and mend a mounted pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "cancel" -d 'Stop the job that a mounted pool is running, or one that is waiting'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "clear" -d 'Reset the error counts of a pool\'s drives, once their cause has been dealt with'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "test-event" -d 'Send a test message by every way that news of a lost drive would take'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "offline" -d 'Let go of a drive of a mounted pool, so that its disk can be unmounted'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "online" -d 'Take a drive back into a mounted pool, also at a new path'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "add-drive" -d 'Add a drive, and copy its share of the data onto it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "rebalance" -d 'Even out the drives, or change the width'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "remove-drive" -d 'Empty a drive, and retire it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "move-in" -d 'Move files into a pool, also from the disks that its drives are on'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "move-out" -d 'Move a pool\'s files out to ordinary disks, also to those that its drives are on'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "snapshot" -d 'Take, list, compare, go back to and delete snapshots'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "dataset" -d 'Give a directory a quota, and settings of its own'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "replicate" -d 'Bring a replica up to date with a pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "replica" -d 'Fail over to a replica and back, or end a replication'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "send" -d 'Write one snapshot, or its changes since another, to standard output'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "receive" -d 'Add the snapshot that `mendfs send` wrote to a replica, from standard input'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "serve" -d 'Be the far end of `mendfs replicate`, on standard input and output'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "encrypt" -d 'Encrypt an existing pool in place, mounted or not'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "key" -d 'List, add, change, test and remove the keys of an encrypted pool'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "set" -d 'Show or change a pool\'s settings'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "upgrade" -d 'Bring a pool to the newest format'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "inspect" -d 'Show a file\'s blocks, with their modes, compression and drives'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "simulate" -d 'Run an experiment; with no flags, each runs its reference set-up'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and not __fish_seen_subcommand_from create mount unmount list forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replicate replica send receive serve encrypt key set upgrade inspect simulate help" -f -a "help" -d 'Print this message or the help of the given subcommand(s)'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "create" -d 'Take a snapshot, which is durable when this returns'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "list" -d 'List the snapshots, and what deleting each would free'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from snapshot" -f -a "usage" -d 'List the files that hold the most room in snapshots'
@@ -371,8 +595,17 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subc
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from dataset" -f -a "set" -d 'Change a dataset\'s settings, or with none show them'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from dataset" -f -a "list" -d 'Show each dataset\'s use and settings'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from dataset" -f -a "remove" -d 'Make a dataset an ordinary directory again, with all its files'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from replica" -f -a "promote" -d 'Make an unmounted replica writable, with the files of its newest snapshot'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from replica" -f -a "demote" -d 'Make an unmounted pool a replica, so that it can follow the one that took its place'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from replica" -f -a "forget" -d 'Stop holding snapshots for another pool, and stop warning about it'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "list" -d 'Show the name and kind of each key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "test" -d 'Say which key a secret is'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "add" -d 'Add a passphrase, a key file or a recovery key'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "change" -d 'Give a key another secret'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "remove" -d 'Remove a key, unless it is the last'
+complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from key" -f -a "rotate" -d 'Make a new master key, and rewrite all the data with it'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "repair" -d 'Compare the repair traffic of the policies with RAID-6\'s'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "placement" -d 'Grow a full pool one drive at a time: data moved, and how evenly rebuilds read'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "arrays" -d 'Count the reads and writes of the classic arrays, whole and with failed drives'
 complete -c mendfs -n "__fish_mendfs_using_subcommand help; and __fish_seen_subcommand_from simulate" -f -a "power" -d 'Compare the energy, spin-ups and response time of ways to let drives sleep'
-complete -c mendfs -n "__fish_mendfs_using_subcommand mount unmount umount forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset set upgrade" -a "(mendfs list --names 2>/dev/null)" -d pool
+complete -c mendfs -n "__fish_mendfs_using_subcommand mount unmount umount forget status fsck repair scrub cancel clear test-event offline online add-drive rebalance remove-drive move-in move-out snapshot dataset replica send receive serve encrypt key set upgrade" -a "(mendfs list --names 2>/dev/null)" -d pool

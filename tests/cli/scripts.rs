@@ -67,7 +67,8 @@ fn create_and_status_have_exactly_their_fields() {
          dedicated_parity block_bytes files logical_bytes compressed_bytes pending_bytes raw_bytes metadata_bytes \
          buffered_bytes read_cache_bytes total_bytes available_bytes modes repair_read_bytes \
          raid6_read_bytes damaged_blocks lost_blocks drives tolerates job waiting last_scrub patch_bytes \
-         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks datasets reserved_bytes encryption warnings spares",
+         unfilled_bytes unraised_bytes snapshots snapshot_bytes name shared_disks datasets reserved_bytes encryption warnings spares \
+         role peers",
     );
     assert_fields(&status["modes"], "l m h");
     assert_fields(&status["drives"][0], DRIVE);

@@ -9,7 +9,7 @@ use crate::scripts::assert_fields;
 fn snapshots_are_taken_listed_compared_and_deleted_unmounted() {
     let home = Home::with_pool();
     let first = home.json(&format!("snapshot create {DRIVES} monday"), 0);
-    assert_fields(&first, "name created scheduled held_bytes");
+    assert_fields(&first, "name created scheduled held_bytes held_for");
     let [second, third] = [(); 2].map(|()| home.json(&format!("snapshot create {DRIVES}"), 0));
     assert!(second["name"].as_str().unwrap().starts_with("@GMT-"));
     let list = || home.json(&format!("snapshot list {DRIVES}"), 0);
@@ -80,7 +80,7 @@ fn several_snapshots_are_deleted_all_or_none() {
     let last = home.json(&format!("snapshot delete {DRIVES} b"), 0);
     assert_fields(
         &last,
-        "names freed_bytes dry_run name created scheduled held_bytes",
+        "names freed_bytes dry_run name created scheduled held_bytes held_for",
     );
     let usage = home.json(&format!("snapshot usage {DRIVES}"), 0);
     assert_eq!(usage, json!({"paths": [], "snapshot_bytes": 0}));
