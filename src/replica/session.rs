@@ -202,7 +202,7 @@ impl End for Session<'_> {
             Task::Sending(sender) => sender.next_packet(self.around)?.map(Message::Packet),
             Task::Verifying(verifier) => {
                 let page = verifier.next_page(self.around)?;
-                (!page.is_empty()).then(|| Message::Reply(Reply::Sums(page)))
+                (!page.is_empty()).then_some(Message::Reply(Reply::Sums(page)))
             }
             _ => None,
         };
