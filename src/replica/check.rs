@@ -18,16 +18,17 @@ fn touched<'a>(applier: &Applier<'a>) -> Result<Changed<'a>> {
     Changed::new(applier.pool, [applier.base(), Version::Live], Ino::ROOT)
 }
 
-/// Refuses a tree with a name outside any directory, two of one name, or a circle of directories.
-/// The base had none, so it looks only at the inodes that the step has changed.
+/// Refuses a tree with a name outside any directory, two of one name, a wrong count of names, or a
+/// circle of directories. The base had none, so it looks only at the inodes that the step has changed.
 pub fn check_tree(applier: &Applier<'_>) -> Result<()> {
     let (pool, mut touched) = (applier.pool, touched(applier)?);
     let mut rooted: HashSet<Ino> = HashSet::new();
     while let Some(ino) = touched.next()? {
         applier.watch.report("checking", 0, 0)?;
-        let is_directory = pool
+        let inode = pool
             .view(|state| state.db().inode(ino))?
-            .is_some_and(|it| it.is_directory());
+            .unwrap_or_default();
+        let is_directory = inode.is_directory();
         let has_entries = || pool.view(|state| state.db().entries_in(ino, 0..u64::MAX, Limit::ONE));
         // In a first step, each entry is met through its own inode.
         if !is_directory && applier.base() != NOTHING && !has_entries()?.is_empty() {
@@ -35,9 +36,23 @@ pub fn check_tree(applier: &Applier<'_>) -> Result<()> {
                 "inode {ino} has entries, but is no directory"
             )));
         }
+        let mut names: u32 = (ino == Ino::ROOT).into();
         for name in pool.names_of(Version::Live, ino) {
             let name = name?;
             pool.view(|state| check_name(state.db(), &name))?;
+            names += 1;
+        }
+        // Its names were right when it arrived, but a later inode may have taken one's cookie.
+        if names
+            != if is_directory {
+                inode.nlink.min(1)
+            } else {
+                inode.nlink
+            }
+        {
+            return Err(bad_stream(format!(
+                "inode {ino} has lost a name to another"
+            )));
         }
         if is_directory {
             check_rooted(pool, ino, &mut rooted)?;

@@ -1,7 +1,9 @@
 //! Encrypting a pool, changing its keys, and looking after it without them.
 
+use std::sync::Arc;
+
 use mendfs::error::{Error, Result};
-use mendfs::pool::Access;
+use mendfs::pool::{Access, Pool};
 use mendfs::upkeep;
 
 use crate::secrets::{SECRETS, next_keys};

@@ -31,6 +31,7 @@ const REFUSALS: &[&str] = &[
     "several names",
     "in no directory",
     "has twice",
+    "lost a name",
     "lies under itself",
     "has entries, but is no directory",
     "cut short",
@@ -70,7 +71,8 @@ fn spoil_description(rng: &mut Rng, it: &mut Description) {
         (5 | 6, Some(name)) => (name.parent, name.name) = (Ino::ROOT, vec![rng.u8(b'a'..b'l')]),
         (7, Some(name)) => name.parent = Ino(number),
         (8, Some(name)) => name.parent = ino,
-        (9, Some(name)) => name.cookie = number,
+        (9, Some(name)) if rng.bool() => name.cookie = number,
+        (9, Some(name)) => (name.parent, name.cookie) = (Ino::ROOT, rng.u64(1..6)),
         (10, Some(name)) => {
             let mut other = name.clone();
             (other.cookie, other.name) = (other.cookie + 1000, b"other".to_vec());
