@@ -6,7 +6,7 @@ use fastrand::Rng;
 use mendfs::error::Error;
 use mendfs::fs::{DEFAULT_ACL, Fs, Seek};
 use mendfs::ids::{Ino, SnapshotUid};
-use mendfs::meta::{Cursor, DatasetSettings, Xattr};
+use mendfs::meta::{Cursor, DatasetSettings, Entry, Xattr};
 use mendfs::replica::{self, Description, Fill, Packer, Record, Summer};
 use mendfs::wire::{Reader, Writer};
 
@@ -71,14 +71,33 @@ fn spoil_description(rng: &mut Rng, it: &mut Description) {
         (5 | 6, Some(name)) => (name.parent, name.name) = (Ino::ROOT, vec![rng.u8(b'a'..b'l')]),
         (7, Some(name)) => name.parent = Ino(number),
         (8, Some(name)) => name.parent = ino,
-        (9, Some(name)) if rng.bool() => name.cookie = number,
-        (9, Some(name)) => (name.parent, name.cookie) = (Ino::ROOT, rng.u64(1..6)),
+        (9, Some(name)) => name.cookie = number,
         (10, Some(name)) => {
             let mut other = name.clone();
             (other.cookie, other.name) = (other.cookie + 1000, b"other".to_vec());
             it.names.push(other);
         }
         _ => it.names.clear(),
+    }
+}
+
+/// Gives one inode a name that is well formed, and that contradicts the name of another.
+fn tangle(rng: &mut Rng, records: &mut [Record]) {
+    let mut names: Vec<&mut Entry> = Vec::new();
+    for record in records {
+        if let Record::Inode { description, .. } = record {
+            names.extend(description.names.first_mut());
+        }
+    }
+    let Some(other) = rng.choice(&names).map(|name| Entry::clone(name)) else {
+        return;
+    };
+    let name = rng.choice(names).unwrap();
+    match rng.u8(..4) {
+        0 => (name.parent, name.cookie) = (other.parent, other.cookie),
+        1 => (name.parent, name.name) = (other.parent, other.name),
+        2 => name.parent = other.ino,
+        _ => name.parent = name.ino,
     }
 }
 
@@ -95,6 +114,7 @@ fn spoil(rng: &mut Rng, records: &mut Vec<Record>) {
             records.insert(other, copy);
         }
         (2, _) => records.swap(place, other),
+        (8.., _) => tangle(rng, records),
         (3..6, Record::Sum(_) | Record::Gone(_)) => {
             records.insert(place + 1, Record::Gone(Ino(number)))
         }
