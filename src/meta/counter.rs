@@ -81,11 +81,19 @@ pub enum Counter {
     OldKeyBytes,
     /// 1 if inode numbers may have been given out and forgotten, and a locked opening couldn't skip them.
     MustSkipInos,
+    /// 1 if the pool is a replica.
+    IsReplica,
+    /// The [`Step`](super::Step) that a replica is receiving. There is none if its inode is 0.
+    StepIno,
+    StepOffset,
+    StepBase,
+    StepUidLow,
+    StepUidHigh,
 }
 
 impl Counter {
     /// Those that tell of the tree, and so are sealed in an encrypted pool.
-    const SEALED: [Counter; 16] = {
+    const SEALED: [Counter; 22] = {
         use Counter::*;
         [
             LastIno,
@@ -104,6 +112,12 @@ impl Counter {
             ReservedInL,
             ReservedInM,
             Section,
+            IsReplica,
+            StepIno,
+            StepOffset,
+            StepBase,
+            StepUidLow,
+            StepUidHigh,
         ]
     };
 
@@ -113,4 +127,4 @@ impl Counter {
     }
 }
 
-pub(super) const COUNTERS: usize = Counter::MustSkipInos as usize + 1;
+pub(super) const COUNTERS: usize = Counter::StepUidHigh as usize + 1;

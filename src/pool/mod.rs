@@ -50,6 +50,7 @@ pub use admin::{
 };
 pub use admin::{Concern, Contents, DatasetChange, DatasetCommand, DatasetReport, WarningKind};
 pub use admin::{Encryption, EncryptionStatus, NewKeys, Unlock};
+pub use admin::{Identity, PeerStatus, PoolRole, Replication};
 pub use admin::{RoomReport, measure_room, read_back};
 pub use block::{CheckResult, Checker, Outcome, Step};
 pub use buffer::copy_to_bytes;
@@ -58,8 +59,10 @@ pub use dataset_table::{DatasetTable, MAX_DATASET_DEPTH, MAX_DATASETS, Quota};
 pub use events::Event;
 pub use file::ReadBack;
 pub use file::{Edit, FileRange, Likeness, MAX_REPLACED_EXTENTS, PIECE_EXTENTS, Tree};
+pub use file::{Graft, read_extents};
 pub use job_record::{DriveChange, JobRecord, Wish};
 pub use members::{SpareStatus, belongs_to_pool, label_at, token_at};
+pub use relocate::refill;
 pub use relocate::{Copied, Copier, Move, PatchCheck, Progress, Verdict};
 pub use snapshots::{Catalog, IN_USE_FOR, InUse, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use snapshots::{NewRollback, RollbackRecord, Taker};

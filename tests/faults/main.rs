@@ -1,6 +1,7 @@
 //! The real filesystem, unmounted, on simulated drives that fail: a seeded
 //! simulation, and scripted stories. `docs/testing.md` has the commands.
 
+mod batch;
 mod copies;
 mod damage;
 mod datasets;
@@ -19,6 +20,7 @@ mod remedies;
 mod reports;
 mod rig;
 mod salts;
+mod secrets;
 mod settings;
 mod simulation;
 mod snapshots;

@@ -18,7 +18,7 @@ use mendfs::upkeep::{
 };
 
 use crate::disk::{Disk, Machine};
-use crate::keys::{SECRETS, unlock};
+use crate::secrets::{SECRETS, unlock};
 
 /// Incompressible.
 pub fn noise(seed: u64, len_bytes: usize) -> Vec<u8> {

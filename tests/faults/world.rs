@@ -20,9 +20,9 @@ use mendfs::seal::Cipher;
 use tempfile::TempDir;
 
 use crate::disk::{Disk, Fault, Tally};
-use crate::keys::first_keys;
 use crate::model::{Model, Tree};
 use crate::rig::Rig;
+use crate::secrets::first_keys;
 use crate::settings::COMPRESSIONS;
 use crate::simulation::ACTIONS;
 use crate::stamps::StateFiles;

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::events::assert_healthy;
-use crate::keys::{first_keys, next_keys};
+use crate::secrets::{first_keys, next_keys};
 
 const KINDS: [&str; 7] = [
     "data",
