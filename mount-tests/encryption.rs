@@ -258,3 +258,38 @@ fn a_mounted_pool_is_encrypted_in_place_and_no_secret_or_marker_reaches_its_file
     pool.shell("test $(grep -ac marker marker) = 999")
         .succeeds();
 }
+
+#[test]
+fn the_recovery_key_replaces_a_forgotten_secret_and_no_two_keys_share_one() {
+    let (pool, forgotten, recovery) = encrypted("--encrypt");
+    let (recovery, new) = (
+        saved(&pool, "recovery", recovery),
+        saved(&pool, "new", noise(2, 32)),
+    );
+    key_command(&pool, "change", &recovery)
+        .args(["--new-key-file", &new])
+        .succeeds();
+    key_command(&pool, "test", &forgotten).run().exits(8);
+    key_command(&pool, "add", &recovery)
+        .args(["--new-key-file", &new])
+        .run()
+        .exits(8)
+        .says("'key1' already");
+}
+
+#[test]
+fn a_plain_pool_under_another_name_is_refused_for_the_credential_of_the_one_that_was_asked_for() {
+    let pool = Pool::create(&["--name", "vault"]);
+    saved(&pool, "mendfs.vault", noise(1, 32));
+    let elsewhere = pool.scratch.path("elsewhere");
+    pool.offline("set")
+        .arg("name=other")
+        .env("MENDFS_STATE_DIR", elsewhere)
+        .succeeds();
+    let mut mount = pool.mendfs("mount");
+    mount
+        .arg("vault")
+        .arg(&pool.mountpoint)
+        .env("CREDENTIALS_DIRECTORY", pool.scratch.root());
+    mount.run().exits(8).says("isn't encrypted");
+}

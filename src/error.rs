@@ -45,6 +45,9 @@ pub enum Error {
     BeyondRepair(BlockId),
     #[error("this needs the key of the encrypted pool; give --key-file or --key-command")]
     Locked,
+    /// Why the secret that was to unlock a pool didn't.
+    #[error("{0}")]
+    NoKey(String),
     #[error("this data was beyond repair in the pool that it was replicated from")]
     NeverArrived,
     #[error("the metadata is damaged: {0}")]

@@ -95,7 +95,7 @@ fn text(
     text += &format!("\nThe pool is {}.", painted_health(report.health));
     if let Some(blocks @ 1..) = report.locked_lost_blocks {
         text += &format!(
-            " It has {} beyond repair; give its key to have their files named.",
+            " It has {} beyond repair, whose files only its key can name.",
             count(blocks, "block")
         );
     } else if report.lost_files.is_empty() && report.metadata_problems.is_empty() {
@@ -110,6 +110,15 @@ fn text(
         && drives.iter().any(DriveStatus::is_down)
     {
         text += &format!(" {}", protected(advice.redundancy));
+    }
+    if report.locked_lost_blocks > Some(0) && !drives.iter().any(DriveStatus::lacks_data) {
+        let command = format!(
+            "mendfs repair {} --key-command systemd-ask-password",
+            target.words()
+        );
+        return format!(
+            "{text}\n\nNext, give the key in this way or with --key-file, to rescue what can be:\n  {command}"
+        );
     }
     if has_mended && !report.lost_files.is_empty() && !drives.iter().any(DriveStatus::lacks_data) {
         return text + "\n" + &advice::restore_files(target, &report.lost_files);

@@ -86,7 +86,7 @@ enum Command {
     Change {
         #[command(flatten)]
         pool: PoolArgs,
-        /// The key to change [default: the one that you give]
+        /// The key to change [default: the one that you give, or with a recovery key the only other]
         #[arg(long)]
         name: Option<String>,
         #[command(flatten)]
@@ -163,6 +163,20 @@ pub fn show_recovery_key(key: &Secret) {
     );
 }
 
+/// A new recovery key is shown first, so that the pool never has one that nobody has seen.
+fn put_keys(
+    target: &Target,
+    keys: NewKeys,
+    recovery: Option<&Secret>,
+) -> Result<Option<EncryptionStatus>> {
+    recovery.into_iter().for_each(show_recovery_key);
+    target.run(&Job::PutKeys(keys)).inspect_err(|_| {
+        if recovery.is_some() {
+            log::warn!("keep any older recovery key too, until `mendfs key test` says which of them opens the pool");
+        }
+    })
+}
+
 /// A pool, and what it says of its keys.
 struct Keyed {
     /// It is opened with no key.
@@ -214,20 +228,21 @@ fn print(format: &Format, status: Option<EncryptionStatus>, after: &str) -> Resu
 
 pub fn encrypt(args: &EncryptArgs, flags: &StateDir) -> Result<Exit> {
     let Keyed {
-        mut target, file, ..
+        mut target,
+        file,
+        name,
     } = Keyed::find(&args.pool, flags)?;
     match file {
         None => {
             let (keys, recovery) = first_keys(args.cipher, true, &flags.key)?;
-            target.run::<Option<EncryptionStatus>>(&Job::PutKeys(keys))?;
-            show_recovery_key(&recovery);
+            put_keys(&target, keys, Some(&recovery))?;
         }
         Some(file) if !file.is_resealing => {
             return refused(
                 "the pool is encrypted already; `mendfs key rotate` gives it a new master key",
             );
         }
-        Some(_) => {}
+        Some(file) => drop(flags.key.open(&file, name, false)?),
     }
     target = target.with_key(flags.key.clone());
     let after = "\nThe pool is encrypted. What it stored before may still be read from the free space of its disks, and from\n\
@@ -275,18 +290,17 @@ pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
                     "the pool has a key {name:?} already; choose another name"
                 ));
             }
-            let (slot, recovery) = new.slot(&name, &ring)?;
+            let (slot, recovery) = new.slot(&name, &slots, &ring)?;
             slots.push(slot);
             recovery
         }
         Change { name, new, .. } => {
-            let name = name.as_ref().unwrap_or(&own);
-            let (place, recovery);
-            place = slots
-                .iter()
-                .position(|it| it.name == *name)
-                .ok_or_else(|| unknown(name))?;
-            (slots[place], recovery) = new.slot(name, &ring)?;
+            let name = name
+                .clone()
+                .map_or_else(|| new.key_to_change(&slots, own), Ok)?;
+            let place = place(&slots, &name).ok_or_else(|| unknown(&name))?;
+            let (slot, recovery) = new.slot(&name, &slots, &ring)?;
+            slots[place] = slot;
             keyed.warn_of_absent_drives().map(|()| recovery)?
         }
         Remove { name, .. } => {
@@ -306,8 +320,7 @@ pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
         }
     };
     let target = keyed.target.with_key(flags.key.clone());
-    let mut status = target.run(&Job::PutKeys(new_keys(serial, &ring, &slots)?))?;
-    recovery.iter().for_each(show_recovery_key);
+    let mut status = put_keys(&target, new_keys(serial, &ring, &slots)?, recovery.as_ref())?;
     if let Rotate { .. } = args.command {
         status = target.run(&Job::Reseal)?;
     }
@@ -315,13 +328,35 @@ pub fn run(args: &Args, flags: &StateDir) -> Result<Exit> {
 }
 
 impl NewSecret {
+    /// It is the one that was given, if that is of the same kind. Whoever gives a recovery key for a
+    /// new passphrase has forgotten the old one.
+    fn key_to_change(&self, slots: &[Slot], given: String) -> Result<String> {
+        let alike = slots
+            .iter()
+            .filter(|it| (it.kind == SlotKind::Recovery) == self.recovery);
+        match Vec::from_iter(alike.map(|it| &it.name))[..] {
+            ref names if names.contains(&&given) => Ok(given),
+            [only] => Ok(only.clone()),
+            _ => refused("say with --name which key is to change; `mendfs key list` names them"),
+        }
+    }
+
     /// Also gives the secret, if that is a recovery key.
-    fn slot(&self, name: &str, ring: &Keyring) -> Result<(Slot, Option<Secret>)> {
+    fn slot(&self, name: &str, slots: &[Slot], ring: &Keyring) -> Result<(Slot, Option<Secret>)> {
         let secret = match &self.new_key_file {
             _ if self.recovery => Secret::new_recovery_key(),
             Some(path) => read_file(path)?,
             None => ask_for_new()?,
         };
+        if let Some(twin) = slots
+            .iter()
+            .find(|it| it.name != name && it.open(&secret).is_some())
+        {
+            return refused(format!(
+                "that secret is the key '{}' already; choose another",
+                twin.name
+            ));
+        }
         Ok((
             slot(name, &secret, self.recovery, ring)?,
             self.recovery.then_some(secret),

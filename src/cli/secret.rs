@@ -31,6 +31,9 @@ pub struct KeySource {
         display_order = 102
     )]
     pub key_command: Option<OsString>,
+    /// The name that the user gave for the pool, whatever its drives say.
+    #[arg(skip)]
+    pub called: Option<PoolName>,
     /// The secret, once it has been read or has opened a slot.
     #[arg(skip)]
     known: Arc<OnceLock<Secret>>,
@@ -103,16 +106,19 @@ pub fn ask_for_new() -> Result<Secret> {
     Ok(first)
 }
 
-fn credential(name: Option<PoolName>) -> Option<PathBuf> {
-    let own = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
-    let (file, dirs) = (
-        format!("mendfs.{}", name?),
-        own.into_iter().chain(["/run/credentials/@system".into()]),
-    );
-    dirs.map(|dir| dir.join(&file)).find(|path| path.is_file())
-}
-
 impl KeySource {
+    fn credential(&self, name: Option<PoolName>) -> Option<PathBuf> {
+        let own = std::env::var_os("CREDENTIALS_DIRECTORY").map(PathBuf::from);
+        let dirs = own.into_iter().chain(["/run/credentials/@system".into()]);
+        let names = [self.called, name].into_iter().flatten();
+        let mut paths = dirs.flat_map(|dir| {
+            names
+                .clone()
+                .map(move |name| dir.join(format!("mendfs.{name}")))
+        });
+        paths.find(|path| path.is_file())
+    }
+
     /// The secret that a flag gives. It is read once, so call this before a fork closes its pipe.
     pub fn given(&self) -> Result<Option<Secret>> {
         let secret = match (self.known.get(), &self.key_file, &self.key_command) {
@@ -139,7 +145,11 @@ impl KeySource {
     ) -> Result<Option<(String, Keyring)>> {
         let pool = name.map_or("the pool".into(), |name| format!("pool {name}"));
         let given = match self.given()? {
-            None => credential(name).as_deref().map(read_file).transpose()?,
+            None => self
+                .credential(name)
+                .as_deref()
+                .map(read_file)
+                .transpose()?,
             given => given,
         };
         if given.is_none() && !may_ask {
@@ -172,14 +182,25 @@ impl KeySource {
     pub fn unlock(&self, may_ask: bool) -> Unlock {
         let source = self.clone();
         Arc::new(move |file: Option<&KeyFile>, name: Option<PoolName>| {
-            match file {
-            Some(file) => Ok(source.open(file, name, may_ask)?.map(|(_, ring)| ring)),
+            source.ring(file, name, may_ask)
+        })
+    }
+
+    fn ring(
+        &self,
+        file: Option<&KeyFile>,
+        name: Option<PoolName>,
+        may_ask: bool,
+    ) -> Result<Option<Keyring>> {
+        const PLAIN: &str = "a key was given, but this pool isn't encrypted; if that is as it should be, leave the key out";
+        let is_given = || {
+            self.key_file.is_some() || self.key_command.is_some() || self.credential(name).is_some()
+        };
+        match file {
+            Some(file) => Ok(self.open(file, name, may_ask)?.map(|(_, ring)| ring)),
             // Somebody may have put a plain pool in the place of the encrypted one.
-            None if source.key_file.is_some() || source.key_command.is_some() || credential(name).is_some() => {
-                Err(Error::Refused("a key was given, but this pool isn't encrypted; if that is as it should be, leave the key out".into()))
-            }
+            None if is_given() => Err(Error::Refused(PLAIN.into())),
             None => Ok(None),
         }
-        })
     }
 }

@@ -2,10 +2,12 @@
 
 mod block;
 mod key;
+mod keys;
 mod ring;
 mod secret;
 
 pub use block::{KeyBlock, KeyFile, MAX_SLOTS, Slot, SlotKind};
 pub use key::{Cipher, Key, Opener, Salt, Seal, Tag, random};
-pub use ring::{KeyNumber, Keyring, Keys};
+pub use keys::Keys;
+pub use ring::{KeyNumber, Keyring};
 pub use secret::Secret;

@@ -3,10 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
 use zeroize::Zeroize;
 
-use super::block::KeyBlock;
 use super::key::{Cipher, Key, Opener, Salt};
 use super::secret::forbid_dumps;
 
@@ -84,6 +82,10 @@ impl Keyring {
         )
     }
 
+    pub(super) fn adopt_keys(&mut self, other: &Keyring) {
+        self.keys.extend(other.keys.clone());
+    }
+
     pub fn current(&self) -> KeyNumber {
         self.keys.last_key_value().map_or(0, |(number, _)| *number)
     }
@@ -107,48 +109,5 @@ impl Keyring {
 
     pub fn state_key(&self) -> Key {
         self.master().derive(&Salt::default(), b"state")
-    }
-}
-
-#[derive(Default)]
-struct Held {
-    block: Option<Box<KeyBlock>>,
-    ring: Option<Arc<Keyring>>,
-}
-
-/// What an open pool knows of its keys. All its parts share one. A plain pool has no block, and a
-/// locked one no ring.
-#[derive(Clone, Default)]
-pub struct Keys(Arc<RwLock<Held>>);
-
-impl Keys {
-    pub fn block(&self) -> Option<KeyBlock> {
-        self.0.read().block.as_deref().copied()
-    }
-
-    pub fn ring(&self) -> Option<Arc<Keyring>> {
-        self.0.read().ring.clone()
-    }
-
-    pub fn is_locked(&self) -> bool {
-        let held = self.0.read();
-        held.block.is_some() && held.ring.is_none()
-    }
-
-    /// That of the key for new data.
-    pub fn current(&self) -> KeyNumber {
-        self.0.read().ring.as_ref().map_or(0, |ring| ring.current())
-    }
-
-    pub fn set_block(&self, block: KeyBlock) {
-        self.0.write().block = Some(Box::new(block));
-    }
-
-    /// Keys that it retires stay in memory, for the reads that are under way.
-    pub fn set_ring(&self, mut ring: Keyring) {
-        let held = &mut self.0.write().ring;
-        ring.keys
-            .extend(held.iter().flat_map(|old| old.keys.clone()));
-        *held = Some(Arc::new(ring));
     }
 }

@@ -77,7 +77,8 @@ impl World {
             }
             Err(Error::Interrupted) => pool.commit()?,
             Err(Error::Refused(why))
-                if why.contains("no room") && (self.may_be_full || !self.faulty.is_empty()) => {}
+                if (why.contains("no room") || why.contains("every drive"))
+                    && (self.may_be_full || !self.faulty.is_empty()) => {}
             Err(error) => return Err(error),
         }
         Ok(())

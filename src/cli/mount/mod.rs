@@ -135,6 +135,9 @@ impl Request {
             options.key = flag.key;
         }
         options.key.given()?;
+        options.key.called = sources
+            .only_word()
+            .and_then(|word| word.to_str()?.parse().ok());
         options.spares = options
             .spares
             .iter()

@@ -121,6 +121,15 @@ impl Encryption<'_> {
         let down = self.0.view(|state| state.members.name_down());
         if self.0.keys.is_locked() {
             return Err(Error::Locked);
+        } else if self
+            .0
+            .keys
+            .ring()
+            .is_some_and(|old| ring.key(old.current()) != Some(old.master()))
+        {
+            return Err(Error::Refused(
+                "the new keys lack the pool's master key".into(),
+            ));
         } else if ring.current() != self.0.keys.current() && !down.is_empty() {
             return Err(Error::Refused(format!(
                 "a new master key needs every drive, and the pool lacks {down}; bring that back, or replace it"
@@ -205,6 +214,9 @@ impl Encryption<'_> {
             self.seal_log(current)?;
         } else if old_bytes > 0 {
             return self.seal_block(current, after).map(Some);
+        } else if pool.view(|state| state.members.down_count()) > 0 {
+            // A drive that is away keeps what it had, and a read cache is emptied only here.
+            return Ok(Some(Outcome::Failed));
         } else {
             // A crash may undo the last commit, and the one before must not need an old key either.
             pool.commit_and_reclaim()?;

@@ -10,7 +10,7 @@ use super::keep::{disown, outsiders, read_kept};
 use super::reading::{Reader, Reading};
 use super::stale::find_stale_drives;
 use super::start::{Start, start_if_able};
-use super::unlock::{Unlock, unlock};
+use super::unlock::{Keyholder, Unlock};
 use crate::drive::{Drive, DriveHandle, Features, Obstacle};
 use crate::error::{Error, Result, shown};
 use crate::host::Host;
@@ -132,12 +132,8 @@ impl Pool {
         let (access, host) = (options.access, &options.host);
         let (spares, unlisted) = (&options.spares, &options.unlisted);
         let is_check = access == Access::Check;
-        let mut scan = scan(drives, spares, unlisted, options.pool, host, is_check)?;
+        let scan = scan(drives, spares, unlisted, options.pool, host, is_check)?;
         check_readable(scan.features())?;
-        unlock(&mut scan, options.unlock.as_ref())?;
-        if access == Access::Write && scan.keys.is_locked() {
-            return Err(Error::Locked);
-        }
         let mut state_dir = StateDir::new(options.state_dir.clone(), options.database_cache_bytes);
         // If some files couldn't be opened, that is reported instead, as it may be the failure's
         // cause.
@@ -190,7 +186,7 @@ impl Pool {
             && found.may_be_undone(redundancy, state.members.losses())
             && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs(redundancy);
-        let mut journal = Journal::new(scan.pool, scan.state_key, &scan.keys, host)
+        let mut journal = Journal::new(scan.pool, scan.state_key, state.db.keys(), host)
             .after(&history, found, &state);
         journal.set_name(state.db.name()?);
         let mirrors = if was_closed {
@@ -277,6 +273,7 @@ fn obstacle(scan: &Scan) -> Option<Obstacle> {
 fn read(scan: &Scan, state_dir: &StateDir, options: &OpenOptions) -> Result<Reading> {
     let is_check = options.access == Access::Check;
     let reader = Reader {
+        keyholder: &Keyholder::new(options.unlock.as_ref(), options.access == Access::Write),
         state_dir,
         depth: if is_check {
             Depth::Thorough

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::unlock::Keyholder;
 use crate::drive::label::Tag;
 use crate::error::{Error, Result, shown};
 use crate::layout::schedule::format_time;
@@ -23,6 +24,7 @@ pub(super) struct Reader<'a> {
     pub depth: Depth,
     /// No log is read from a host's cache.
     pub from_disks: bool,
+    pub keyholder: &'a Keyholder<'a>,
     /// The pool's own working database is left alone.
     pub is_scratch: bool,
 }
@@ -43,12 +45,12 @@ pub(super) struct Reading {
 impl Reader<'_> {
     pub fn read(&self, scan: &Scan) -> Result<Reading> {
         let mut history = History::of(scan, self.from_disks);
-        let workspace = self.state_dir.workspace(
-            scan.pool,
-            scan.state_key,
-            self.is_scratch || scan.keys.is_locked(),
-        );
-        let (db, found) = history.recover(workspace, &scan.keys, self.depth)?;
+        let keys = self.keyholder.keys_of(scan)?;
+        let state_key = keys.ring().map_or(scan.state_key, |ring| ring.state_key());
+        let workspace =
+            self.state_dir
+                .workspace(scan.pool, state_key, self.is_scratch || keys.is_locked());
+        let (db, found) = history.recover(workspace, &keys, self.depth)?;
         let mut reading = Reading::new(scan, history, db, found)?;
         reading.doubt(&reading.copies_among_originals());
         let (tag, tip) = (reading.lineage.last_tag(), reading.found.tip);

@@ -17,7 +17,7 @@ use crate::host::Host;
 use crate::ids::PoolId;
 use crate::meta::log::Tip;
 use crate::meta::replay::Copies;
-use crate::seal::{Key, Keys};
+use crate::seal::Key;
 
 /// A directory with a good label.
 #[derive(Clone)]
@@ -157,8 +157,6 @@ pub struct Scan {
     pub pool: PoolId,
     /// That of the newest label which has one, or else a new one.
     pub state_key: Key,
-    /// Those of an encrypted pool, once the opening has looked for them.
-    pub keys: Keys,
     pub drives: Vec<Labelled>,
     /// The directories that this user may not open.
     pub denied: Vec<(PathBuf, Obstacle)>,
@@ -298,7 +296,6 @@ pub fn scan(
         state_key: keys
             .max_by_key(|(epoch, _)| *epoch)
             .map_or_else(Key::random, |(_, key)| key),
-        keys: Keys::default(),
         drives: found,
         denied,
         dead_ends,

@@ -230,7 +230,7 @@ fn a_forged_log_with_right_checksums_is_refused_or_gives_eio() {
     type Forgery = fn(&mut [Vec<Vec<u8>>], [usize; 2]);
     let forgeries: [(Forgery, &str); 6] = [
         (
-            |records, [a, _]| *records[a].last_mut().unwrap().iter_mut().nth(500).unwrap() ^= 1,
+            |records, [a, _]| records[a].last_mut().unwrap()[500] ^= 1,
             "doesn't open",
         ),
         (|records, [a, _]| _ = records[a].pop(), "out of its place"),
@@ -249,7 +249,7 @@ fn a_forged_log_with_right_checksums_is_refused_or_gives_eio() {
                 let blocks = records.iter_mut().flatten().filter(|row| is_of(4, row));
                 blocks.for_each(|row| row[1] ^= 3);
             },
-            "beyond repair",
+            "can't be read",
         ),
     ];
     for (forgery, expected) in forgeries {
@@ -361,4 +361,62 @@ fn a_locked_pool_is_rebuilt_but_neither_mounted_nor_compacted() {
     assert!(matches!(compact, Err(mendfs::error::Error::Locked)));
     rig.secrets = vec![0];
     assert_any_two_can_go(&mut rig, &tree);
+}
+
+#[test]
+fn keeping_one_copy_keeps_its_keys_whatever_the_other_has() {
+    for (cipher, rotates) in [
+        (Some(Cipher::Aes), true),
+        (Some(Cipher::Aes), false),
+        (None, true),
+    ] {
+        for keeps_original in [true, false] {
+            let mut rigs = [pool_under(cipher, 0), pool_under(None, 0)];
+            rigs[1] = Rig::with_copies_of(&rigs[0].disks, 2);
+            let trees = [0, 1].map(|side| {
+                let fs = rigs[side].mount().unwrap();
+                if side == 1 {
+                    upkeep::put_keys(fs.pool(), &next_keys(fs.pool(), 1, rotates).unwrap())
+                        .unwrap();
+                    upkeep::reseal(fs.pool(), &()).unwrap();
+                }
+                store(&fs, &side.to_string(), FILE_BYTES).unwrap();
+                unmount(fs)
+            });
+            let (kept, other) = (usize::from(!keeps_original), usize::from(keeps_original));
+            // The side that is given up has the later epoch.
+            (0..3).for_each(|_| drop(unmount(rigs[other].mount().unwrap())));
+            rigs[kept].disks[3] = rigs[other].disks[3].clone();
+            let rig = &mut rigs[kept];
+            rig.keep = Some(rig.disks[0].clone());
+            assert_healthy(&rig.without_key(|rig| rig.repair(&[])).unwrap());
+            rig.secrets = vec![kept as u8];
+            assert_any_two_can_go(rig, &trees[kept]);
+        }
+    }
+}
+
+#[test]
+fn encrypting_ends_only_once_a_cache_drive_that_was_away_has_been_emptied() {
+    let mut rig = pool_under(None, 3);
+    let fs = rig.mount().unwrap();
+    store_markers(&fs);
+    do_all_upkeep(&rig, &fs);
+    Tree::read(&fs).unwrap();
+    upkeep::put_keys(fs.pool(), &next_keys(fs.pool(), 1, true).unwrap()).unwrap();
+    fs.pool().close().unwrap();
+    let all = rig.disks.clone();
+    rig.disks.truncate(5);
+    let reseal = |rig: &mut Rig| rig.offline(Access::Repair, |pool| upkeep::reseal(pool, &()));
+    assert!(
+        reseal(&mut rig)
+            .unwrap_err()
+            .to_string()
+            .contains("every drive")
+    );
+    rig.disks = all;
+    let fs = rig.mount().unwrap();
+    do_all_upkeep(&rig, &fs);
+    assert!(!fs.pool().status().encryption.unwrap().resealing);
+    assert_eq!(kinds_in(&all_files(&rig)), [""; 0]);
 }
