@@ -408,7 +408,7 @@ complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subco
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l json -d 'Print one JSON object instead of text'
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -l recovery -d 'Make a recovery key, and print it'
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from add" -s h -l help -d 'Print help'
-complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l name -d 'The key to change [default: the one that you give]' -r
+complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l name -d 'The key to change [default: the one that you give, or with a recovery key the only other]' -r
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l new-key-file -d 'A file with the new passphrase, or with at least 32 random bytes [default: ask]' -r -F
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l state-dir -d 'Where working databases live, and pools are remembered [default: $MENDFS_STATE_DIR, else /var/lib/mendfs for root and ~/.local/state/mendfs for others]' -r -f -a "(__fish_complete_directories)"
 complete -c mendfs -n "__fish_mendfs_using_subcommand key; and __fish_seen_subcommand_from change" -l key-file -d 'A file with the passphrase or key of an encrypted pool' -r -F

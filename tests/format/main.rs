@@ -2,10 +2,11 @@
 //!
 //! `v1/` and `v2/` each hold small pools of that format version. Never write them again: a
 //! new format adds a folder, which `MENDFS_KEEP_POOLS=DIR cargo test --test format`
-//! makes. Between them they have every mode, code, kind of group and kind of file. Each also has
+//! makes, as `v2/later/` was for the flags that version 2 has gained. Between them they have every mode, code, kind of group and kind of file. Each also has
 //! an empty pool, from which some runs of the fault simulation start.
 
 mod history;
+mod later;
 mod tree;
 
 use std::collections::BTreeSet;
@@ -275,4 +276,18 @@ fn pools_written_today_pass_the_same_checks() {
     }
     history::write(&home.join("history"));
     history::check_and_repair(&home.join("history"));
+}
+
+#[test]
+fn pools_with_the_later_flags_open_whole_and_can_be_repaired() {
+    let scratch = TempDir::new().unwrap();
+    let home =
+        std::env::var_os("MENDFS_KEEP_POOLS").map_or(scratch.path().to_owned(), PathBuf::from);
+    later::write(&home.join("later"));
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/format/v2");
+    for home in [home, kept] {
+        for sample in later::SAMPLES {
+            later::check_and_repair(&home.join("later"), sample);
+        }
+    }
 }
