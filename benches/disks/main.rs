@@ -33,10 +33,11 @@ static IS_STOPPED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 #[derive(Parser)]
 struct Options {
-    /// Ordinary days, large files and repair, or large files on a mirror of two disks
-    #[arg(default_value = "days", value_parser = ["days", "large", "mirror"])]
+    /// Ordinary days, large files and repair, large files on a mirror of two disks, or replicating
+    /// them to six more disks or to one
+    #[arg(default_value = "days", value_parser = ["days", "large", "mirror", "replica", "usb"])]
     part: String,
-    #[arg(long, default_value = "adaptive,m,h,btrfs", value_delimiter = ',', value_parser = ["adaptive", "l", "m", "h", PEER])]
+    #[arg(long, default_value = "adaptive,m,h,btrfs", value_delimiter = ',', value_parser = ["adaptive", "l", "m", "h", "encrypted", PEER])]
     systems: Vec<String>,
     /// The size of the large files together, in units of 64 MiB
     #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u8).range(1..=64))]
@@ -85,15 +86,19 @@ fn check_not_stopped() -> Result<()> {
     }
 }
 
-fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
+/// Lends `work` a mounted system on so many disks and a spare.
+fn with_system(
+    name: &str,
+    count: usize,
+    (data, options): (&[u8], &Options),
+    work: impl FnOnce(&mut Race<'_>) -> Result<()>,
+) -> Result<Figures> {
     let root = tempfile::tempdir_in(&options.dir)?;
     let speed = Speed {
         bytes_per_second: f64::from(options.mbps) * 1e6,
         seek: Duration::from_millis(options.seek_ms.into()),
     };
-    let with_spare = if options.part == "mirror" { 3 } else { 7 };
-    let disks =
-        (1..=with_spare).map(|number| Disk::new(root.path(), &format!("disk{number}"), speed));
+    let disks = (0..=count).map(|number| Disk::new(root.path(), &format!("disk{number}"), speed));
     let (disks, mountpoint) = (
         disks.collect::<Result<Vec<Disk>>>()?,
         root.path().join("mnt"),
@@ -101,7 +106,7 @@ fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
     std::fs::create_dir(&mountpoint)?;
     let system: Box<dyn System> = match name {
         PEER => Box::new(Btrfs::new(&disks, &mountpoint)?),
-        policy => Box::new(Mendfs::new(&disks, &mountpoint, policy)?),
+        _ => Box::new(Mendfs::new(&disks, &mountpoint, name)?),
     };
     let mut race = Race {
         system,
@@ -112,12 +117,27 @@ fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
         figures: Figures::new(),
     };
     race.system.mount()?;
-    match options.part.as_str() {
-        "days" => race.ordinary_days()?,
-        "mirror" => race.large_files_alone()?,
-        _ => race.large_files_and_repair()?,
-    }
+    work(&mut race)?;
     Ok(std::mem::take(&mut race.figures))
+}
+
+fn race(name: &str, data: &[u8], options: &Options) -> Result<Figures> {
+    let (part, given) = (options.part.as_str(), (data, options));
+    let replicate = |source: &mut Race<'_>, count: usize| {
+        with_system(name, count, given, |replica| source.replicate_to(replica)).map(drop)
+    };
+    with_system(
+        name,
+        if part == "mirror" { 2 } else { 6 },
+        given,
+        |race| match part {
+            "days" => race.ordinary_days(),
+            "mirror" => race.large_files_alone(),
+            "replica" => replicate(race, 6),
+            "usb" => replicate(race, 1),
+            _ => race.large_files_and_repair(),
+        },
+    )
 }
 
 /// Each of mendfs's figures is followed by its ratio to the peer's.

@@ -170,6 +170,22 @@ impl Race<'_> {
         self.time_large_files().and_then(|()| self.verify())
     }
 
+    /// The limits of a first copy are reading the files here, and writing them there.
+    pub fn replicate_to(&mut self, replica: &mut Race<'_>) -> Result<()> {
+        replica.time_cold("write to the replica's pool", |race| {
+            race.write("large", FILES, false)
+                .and_then(|()| race.system.sync())
+        })?;
+        self.figures.append(&mut replica.figures);
+        replica.remove("large", FILES)?;
+        self.write("large", FILES, false)?;
+        self.time_cold("read from the source", |race| race.read("large", FILES, 1))?;
+        replica.start_cold(false)?;
+        self.time_cold("replicate", |race| {
+            race.mendfs()?.replicate(replica.mountpoint)
+        })
+    }
+
     pub fn large_files_and_repair(&mut self) -> Result<()> {
         self.time_large_files()?;
         let copy = self.mountpoint.join("tree");

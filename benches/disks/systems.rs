@@ -38,24 +38,35 @@ pub struct Mendfs<'a> {
     mountpoint: &'a Path,
     /// The next to be lost is the first, and the next to take its place is the last.
     drives: Vec<PathBuf>,
+    /// The words that give its key, if it is encrypted.
+    unlock: Vec<OsString>,
 }
 
 impl<'a> Mendfs<'a> {
-    pub fn new(disks: &'a [Disk], mountpoint: &'a Path, policy: &str) -> Result<Mendfs<'a>> {
+    /// `name` is a policy, or `encrypted` for an encrypted pool with the default one.
+    pub fn new(disks: &'a [Disk], mountpoint: &'a Path, name: &str) -> Result<Mendfs<'a>> {
         disks.iter().try_for_each(Disk::make_ext4)?;
         let drives: Vec<PathBuf> = disks.iter().map(|disk| disk.dir.join("pool")).collect();
-        let system = Mendfs {
+        let mut system = Mendfs {
             disks,
             mountpoint,
             drives,
+            unlock: Vec::new(),
         };
         let mut create = system.command("create");
-        output_of(create.args(&system.drives[..disks.len() - 1]).args([
-            "--policy",
-            policy,
-            "--capacity",
-            CAPACITY,
-        ]))?;
+        create.args(&system.drives[..disks.len() - 1]);
+        if name == "encrypted" {
+            let key_file = mountpoint.with_file_name("key");
+            std::fs::write(&key_file, [0xff; 32])?;
+            system.unlock = vec!["--key-file".into(), key_file.into()];
+            create.arg("--encrypt").args(&system.unlock);
+        } else {
+            create.args(["--policy", name]);
+        }
+        if disks.len() == 2 {
+            create.args(["--redundancy", "0"]);
+        }
+        output_of(create.args(["--capacity", CAPACITY]))?;
         Ok(system)
     }
 
@@ -96,6 +107,10 @@ impl<'a> Mendfs<'a> {
         self.repair(&["--protect".into()])
     }
 
+    pub fn replicate(&self, to: &Path) -> Result<()> {
+        output_of(self.command("replicate").args([self.mountpoint, to])).map(drop)
+    }
+
     pub fn peak_memory_bytes(&self) -> Result<u64> {
         let status = output_of(self.command("status").arg(self.mountpoint).arg("--json"))?;
         let pid = &serde_json::from_str::<serde_json::Value>(&status)?["daemon_pid"];
@@ -113,7 +128,8 @@ impl<'a> Mendfs<'a> {
 impl System for Mendfs<'_> {
     fn mount(&self) -> Result<()> {
         let there = self.drives.iter().filter(|drive| drive.exists());
-        output_of(self.command("mount").args(there).arg(self.mountpoint)).map(drop)
+        let mut mount = self.command("mount");
+        output_of(mount.args(&self.unlock).args(there).arg(self.mountpoint)).map(drop)
     }
 
     fn unmount(&self) -> Result<()> {

@@ -9,6 +9,8 @@ use crate::{Figure, figure};
 
 /// Files in each directory, when they aren't all in one.
 pub const SPREAD: u64 = 1000;
+pub const FEW_FILES: u64 = 1000;
+pub const CHANGED_FILES: u64 = 100;
 const LOOKUPS: u64 = 50_000;
 const FILES_BEFORE_CRASH: u64 = 1000;
 const MOUNTS: usize = 5;
@@ -20,6 +22,13 @@ pub struct Tree {
 }
 
 impl Tree {
+    pub fn spread(files: u64) -> Tree {
+        Tree {
+            files,
+            per_directory: SPREAD,
+        }
+    }
+
     fn directory(self, top: &Path, file: u64) -> PathBuf {
         top.join((file / self.per_directory).to_string())
     }
@@ -36,6 +45,14 @@ impl Tree {
                 fs::create_dir(self.directory(top, file))?;
             }
             File::create_new(self.path(top, file))?;
+        }
+        Ok(File::open(top)?.sync_all()?)
+    }
+
+    /// Rewrites a few files all over the tree. Returns once that is durable.
+    pub fn change(self, top: &Path, round: u64) -> Result<()> {
+        for file in (0..CHANGED_FILES).map(|index| index * (self.files / CHANGED_FILES)) {
+            fs::write(self.path(top, file), round.to_string())?;
         }
         Ok(File::open(top)?.sync_all()?)
     }

@@ -1,10 +1,12 @@
 //! How time and memory grow with the pool: `cargo bench --bench scale -- PART`.
 
 mod bounds;
+mod encryption;
 mod files;
 mod forge;
 mod large;
 mod mount;
+mod replication;
 mod snapshots;
 mod support;
 mod synthetic;
@@ -28,11 +30,15 @@ enum Part {
     Snapshots,
     /// Many clones, extents and snapshots: how long other calls wait, through a mount
     Bounds,
+    /// Encrypted pools beside a plain one, and beside gocryptfs on that
+    Encryption,
+    /// Replication beside rsync and btrfs
+    Replication,
 }
 
 #[derive(Parser)]
 struct Options {
-    #[arg(default_values = ["files", "bytes", "synthetic", "snapshots", "bounds"])]
+    #[arg(default_values = ["files", "bytes", "synthetic", "snapshots", "bounds", "encryption", "replication"])]
     parts: Vec<Part>,
     /// The larger number of files
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(10..))]
@@ -49,6 +55,9 @@ struct Options {
     /// The larger number of snapshots
     #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u64).range(10..))]
     snapshots: u64,
+    /// The tree of small files
+    #[arg(long, default_value = "/usr/include")]
+    tree: PathBuf,
     /// On the disk to measure
     #[arg(long, default_value = "/var/tmp")]
     dir: PathBuf,
@@ -106,6 +115,8 @@ fn main() -> Result<()> {
             Part::Bytes => compare(options.bytes >> 20, "MiB", |mib| large::measure(dir, mib))?,
             Part::Snapshots => snapshots::report(dir, options.files, options.bytes >> 20)?,
             Part::Bounds => bounds::report(dir, options.extents, options.snapshots)?,
+            Part::Encryption => encryption::report(dir, &options.tree, options.bytes >> 20)?,
+            Part::Replication => replication::report(dir, &options.tree, options.files)?,
             Part::Synthetic => synthetic::report(dir, options.synthetic)?,
         }
     }

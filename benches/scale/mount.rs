@@ -32,23 +32,43 @@ pub struct Scratch {
     pub drives: Vec<PathBuf>,
     pub top: PathBuf,
     daemon: Option<Child>,
+    key_file: Option<PathBuf>,
     /// Of all its daemons so far.
     pub peak_mib: f64,
 }
 
 impl Scratch {
     pub fn create(dir: &Path, policy: &str) -> Result<Scratch> {
+        Scratch::with_cipher(dir, policy, None)
+    }
+
+    pub fn mounted(dir: &Path) -> Result<Scratch> {
+        let mut scratch = Scratch::create(dir, "h")?;
+        scratch.mount().map(|()| scratch)
+    }
+
+    pub fn with_cipher(dir: &Path, policy: &str, cipher: Option<&str>) -> Result<Scratch> {
         let root = tempfile::tempdir_in(dir)?;
         let drive = |index| root.path().join(format!("d{index}"));
         let scratch = Scratch {
             drives: (0..DRIVES).map(drive).collect(),
             top: root.path().join("mount"),
+            key_file: cipher.map(|_| root.path().join("key")),
             root,
             daemon: None,
             peak_mib: 0.0,
         };
         std::fs::create_dir(&scratch.top)?;
-        output(scratch.on_drives("create").args(["--policy", policy]))?;
+        if let Some(path) = &scratch.key_file {
+            std::fs::write(path, [0xff; 32])?;
+        }
+        let encrypt = cipher.map(|cipher| format!("--encrypt={cipher}"));
+        output(
+            scratch
+                .on_drives("create")
+                .args(["--policy", policy])
+                .args(encrypt),
+        )?;
         Ok(scratch)
     }
 
@@ -63,6 +83,9 @@ impl Scratch {
     pub fn on_drives(&self, subcommand: &str) -> Command {
         let mut command = self.mendfs(subcommand);
         command.args(&self.drives);
+        if let Some(path) = &self.key_file {
+            command.arg("--key-file").arg(path);
+        }
         command
     }
 
@@ -95,6 +118,10 @@ impl Scratch {
             std::thread::sleep(POLL);
         }
         Ok(())
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        Ok(std::fs::File::open(&self.top)?.sync_all()?)
     }
 
     pub fn pid(&self) -> Result<u32> {

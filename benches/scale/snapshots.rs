@@ -1,58 +1,22 @@
 //! What snapshots and instant copies cost.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use crate::files::{SPREAD, Tree};
+use crate::files::{CHANGED_FILES, FEW_FILES, Tree};
 use crate::large::write_file;
 use crate::mount::{Scratch, output};
-use crate::support::{Result, median, timed};
+use crate::support::{Result, paired, print_head, row, timed};
 
-const FEW_FILES: u64 = 1000;
 const ROUNDS: u64 = 21;
-const CHANGED_FILES: u64 = 100;
 const SYNCED_FILES: u64 = 20_000;
 const SNAPSHOTS: u64 = 100;
 
 fn snapshot(scratch: &Scratch, verb: &str, name: &str) -> Result<f64> {
     let mut command = scratch.mendfs("snapshot");
     Ok(timed(|| output(command.arg(verb).arg(&scratch.top).arg(name)))?.1)
-}
-
-fn mounted(dir: &Path) -> Result<Scratch> {
-    let mut scratch = Scratch::create(dir, "h")?;
-    scratch.mount().map(|()| scratch)
-}
-
-fn sync(scratch: &Scratch) -> Result<()> {
-    Ok(File::open(&scratch.top)?.sync_all()?)
-}
-
-fn row(what: &str, [measured, against]: [f64; 2], target: &str) {
-    println!(
-        "| {what} | {measured:.3} | {against:.3} | {:.3} | {target} |",
-        measured / against
-    );
-}
-
-/// The medians of each step, which the two pools take in turns.
-fn paired<const N: usize>(
-    rounds: u64,
-    mut steps: impl FnMut(usize, u64) -> Result<[f64; N]>,
-) -> Result<[[f64; 2]; N]> {
-    let mut all: [Vec<[f64; N]>; 2] = Default::default();
-    for round in 0..rounds {
-        for side in [round as usize % 2, 1 - round as usize % 2] {
-            all[side].push(steps(side, round)?);
-        }
-    }
-    let middle =
-        |step: usize, side: &Vec<[f64; N]>| median(side.iter().map(|it| it[step]).collect());
-    Ok(std::array::from_fn(|step| {
-        [middle(step, &all[0]), middle(step, &all[1])]
-    }))
 }
 
 /// The longest that a small change or a look waits while a snapshot is deleted, and how long that takes.
@@ -64,7 +28,7 @@ fn longest_wait_in_deletion(scratch: &Scratch, name: &str) -> Result<[f64; 2]> {
         let mut longest: f64 = 0.0;
         while !deleting.is_finished() {
             longest = longest.max(timed(|| Ok(fs::write(&probe, "x")?))?.1);
-            longest = longest.max(timed(|| sync(scratch))?.1);
+            longest = longest.max(timed(|| scratch.sync())?.1);
             std::thread::sleep(Duration::from_millis(5));
         }
         Ok([
@@ -75,11 +39,8 @@ fn longest_wait_in_deletion(scratch: &Scratch, name: &str) -> Result<[f64; 2]> {
 }
 
 fn many_files(dir: &Path, files: u64) -> Result<()> {
-    let trees = [files, FEW_FILES].map(|files| Tree {
-        files,
-        per_directory: SPREAD,
-    });
-    let pools = [mounted(dir)?, mounted(dir)?];
+    let trees = [files, FEW_FILES].map(Tree::spread);
+    let pools = [Scratch::mounted(dir)?, Scratch::mounted(dir)?];
     trees
         .iter()
         .zip(&pools)
@@ -87,10 +48,7 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
     let [take, diff, rollback] = paired(ROUNDS, |side, round| {
         let (tree, pool, name) = (trees[side], &pools[side], round.to_string());
         let take = snapshot(pool, "create", &name)?;
-        for file in (0..CHANGED_FILES).map(|index| index * (tree.files / CHANGED_FILES)) {
-            fs::write(tree.path(&pool.top, file), &name)?;
-        }
-        sync(pool)?;
+        tree.change(&pool.top, round)?;
         let diff = snapshot(pool, "diff", &name)?;
         let mut rollback = pool.mendfs("snapshot");
         rollback
@@ -100,16 +58,11 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
         Ok([take, diff, timed(|| output(&mut rollback))?.1])
     })?;
     let sizes = format!("{files} files against {FEW_FILES}");
-    row(&format!("take one: {sizes}"), take, "1.5");
-    row(
-        &format!("diff of {CHANGED_FILES} changes: {sizes}"),
-        diff,
-        "about 1",
-    );
+    row(&format!("take one: {sizes}"), take);
+    row(&format!("diff of {CHANGED_FILES} changes: {sizes}"), diff);
     row(
         &format!("roll back {CHANGED_FILES} changes: {sizes}"),
         rollback,
-        "1.5",
     );
 
     (1..ROUNDS)
@@ -123,14 +76,16 @@ fn many_files(dir: &Path, files: u64) -> Result<()> {
     row(
         &format!("delete one of {files} files: longest call, against all"),
         waits,
-        "1 s",
     );
     Ok(())
 }
 
 /// Each round rewrites one file in ten, and only one of the pools has had a snapshot before each.
 fn rsync(dir: &Path) -> Result<()> {
-    let (source, pools) = (tempfile::tempdir_in(dir)?, [mounted(dir)?, mounted(dir)?]);
+    let (source, pools) = (
+        tempfile::tempdir_in(dir)?,
+        [Scratch::mounted(dir)?, Scratch::mounted(dir)?],
+    );
     let tree = Tree {
         files: SYNCED_FILES,
         per_directory: 100,
@@ -150,7 +105,7 @@ fn rsync(dir: &Path) -> Result<()> {
             .args(["-a", "--modify-window=-1"])
             .arg(source.path().join(""))
             .arg(&pool.top);
-        Ok(timed(|| output(&mut rsync).and_then(|_| sync(pool)))?.1)
+        Ok(timed(|| output(&mut rsync).and_then(|_| pool.sync()))?.1)
     };
     for round in 0..SNAPSHOTS {
         change(if round == 0 {
@@ -172,21 +127,19 @@ fn rsync(dir: &Path) -> Result<()> {
     row(
         &format!("rsync of changes: {SNAPSHOTS} snapshots against none"),
         seconds,
-        "1.2",
     );
     Ok(())
 }
 
 fn large_file(dir: &Path, mib: u64) -> Result<()> {
-    let pool = mounted(dir)?;
+    let pool = Scratch::mounted(dir)?;
     let [first, second] = ["first", "second"].map(|name| pool.top.join(name));
     let write = timed(|| write_file(&first, mib))?.1;
     let copy =
-        timed(|| output(Command::new("cp").args([&first, &second])).and_then(|_| sync(&pool)))?.1;
+        timed(|| output(Command::new("cp").args([&first, &second])).and_then(|_| pool.sync()))?.1;
     row(
         &format!("cp of {mib} MiB, against writing it"),
         [copy, write],
-        "0.02",
     );
     snapshot(&pool, "create", "large")?;
     [first, second].iter().try_for_each(fs::remove_file)?;
@@ -194,13 +147,12 @@ fn large_file(dir: &Path, mib: u64) -> Result<()> {
     row(
         &format!("delete one of {mib} MiB: longest call, against all"),
         waits,
-        "1 s",
     );
     Ok(())
 }
 
 pub fn report(dir: &Path, files: u64, mib: u64) -> Result<()> {
-    println!("| | s | against, s | ratio | target |\n|---|---|---|---|---|");
+    print_head();
     many_files(dir, files.max(FEW_FILES))?;
     rsync(dir)?;
     large_file(dir, mib)

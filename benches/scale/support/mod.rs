@@ -98,3 +98,29 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
 }
+
+pub fn print_head() {
+    println!("| | s | against, s | ratio |\n|---|---|---|---|");
+}
+
+pub fn row(what: &str, [measured, against]: [f64; 2]) {
+    let ratio = measured / against;
+    println!("| {what} | {measured:.3} | {against:.3} | {ratio:.3} |");
+}
+
+/// The medians of each step on each side. The sides take turns, and each round starts with another.
+pub fn paired<const STEPS: usize, const SIDES: usize>(
+    rounds: u64,
+    mut steps: impl FnMut(usize, u64) -> Result<[f64; STEPS]>,
+) -> Result<[[f64; SIDES]; STEPS]> {
+    let mut all: [Vec<[f64; STEPS]>; SIDES] = std::array::from_fn(|_| Vec::new());
+    for round in 0..rounds {
+        for side in (0..SIDES).map(|turn| (round as usize + turn) % SIDES) {
+            all[side].push(steps(side, round)?);
+        }
+    }
+    Ok(std::array::from_fn(|step| {
+        all.each_ref()
+            .map(|side| median(side.iter().map(|it| it[step]).collect()))
+    }))
+}
