@@ -273,8 +273,23 @@ fn the_timers_program_verifies_once_a_week() {
         home.scratch.shell(&script).succeeds().json()["verified"].clone()
     };
     assert_eq!([verified(), verified()], [json!("tree"), Value::Null]);
-    home.scratch.shell("touch -d '8 days ago' stamp").succeeds();
-    assert_eq!(verified(), "tree");
+    for date in ["8 days ago", "2100-01-01"] {
+        home.scratch
+            .shell(&format!("touch -d '{date}' stamp"))
+            .succeeds();
+        assert_eq!(verified(), "tree");
+    }
+}
+
+#[test]
+fn one_signal_ends_a_run_whose_far_side_has_stalled() {
+    let (home, _backup, _) = pair();
+    let far =
+        "far() { { dd bs=1 count=2000; touch ../stalled; sleep 1000; } | mendfs serve; }; far";
+    let run = mendfs(&home, &format!("replicate home nas:backup --ssh '{far}'")).start();
+    eventually("it has stalled", || home.scratch.path("stalled").exists());
+    run.signal(Signal::TERM);
+    run.wait().exits(8);
 }
 
 /// An sshd on loopback, with three keys for root: `any`, and `push` and `pull` with forced commands.

@@ -139,6 +139,7 @@ fn change_a_row(rng: &mut Rng, db: &mut Db) {
         7 => db.put(&Snapshot {
             uid: rng.bool().then(|| mendfs::ids::SnapshotUid(rng.u128(1..))),
             is_transient: rng.bool(),
+            is_received: rng.bool(),
             id: SnapshotId(ino.0),
             created: some_int(rng),
             is_scheduled: rng.bool(),

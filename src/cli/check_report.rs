@@ -40,10 +40,7 @@ fn text(
     text += "\n";
     let column_bytes = report.rebuilt_bytes.saturating_sub(report.patch_bytes);
     if column_bytes > 0 {
-        text += &format!(
-            "Rebuilt {} that a drive had lost. ",
-            format_size(column_bytes)
-        );
+        text += &format!("Rebuilt {} of a drive's data. ", format_size(column_bytes));
     }
     if report.patch_bytes > 0 {
         text += &format!(

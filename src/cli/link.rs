@@ -13,7 +13,10 @@ use std::time::Duration;
 
 use clap::ValueHint;
 use crossbeam_channel::{RecvTimeoutError, bounded};
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::iterator::Signals;
 
+use super::progress::STOPPING_SIGNALS;
 use super::secret::KeySource;
 use super::state_dir::StateDir;
 use super::target::Target;
@@ -39,6 +42,7 @@ pub struct Reach {
     replica_key_file: Option<PathBuf>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a command has two")]
 pub enum Side {
     Here(Target),
     There { host: OsString, pool: OsString },
@@ -181,6 +185,23 @@ impl Link {
     /// For passing messages on unread, once both ends have greeted each other.
     pub fn socket(&self) -> &UnixStream {
         &self.socket
+    }
+
+    /// Has a signal hang up, since the other end may have stalled in the middle of a message.
+    pub fn cut_on_signal(&self) -> Result<()> {
+        let ssh = match &self.behind {
+            Behind::Ssh(child) => Some(Pid::from_child(child)),
+            _ => None,
+        };
+        let listen = || Ok((self.socket.try_clone()?, Signals::new(STOPPING_SIGNALS)?));
+        let (socket, mut signals) =
+            listen().map_err(Error::at::<std::io::Error>(Path::new("signals")))?;
+        std::thread::spawn(move || {
+            signals.forever().next();
+            _ = socket.shutdown(std::net::Shutdown::Both);
+            ssh.map(|pid| kill_process(pid, Signal::KILL))
+        });
+        Ok(())
     }
 
     /// Hangs up, and waits until the other end has closed any pool that it opened.

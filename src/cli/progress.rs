@@ -12,6 +12,7 @@ use super::output::defuse;
 use crate::error::Result;
 use crate::upkeep::Watch;
 
+pub const STOPPING_SIGNALS: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 const TEMPLATE: &str = "{msg} [{wide_bar}] {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
 
 /// A phase in words for people. Its own name is in `status --json`, and so can't change.
@@ -41,7 +42,7 @@ impl Progress {
 
     /// From now on a signal stops the job in good order, and a second one kills.
     pub fn catch_signals(&self) {
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        for signal in STOPPING_SIGNALS {
             // Without a handler the signal kills, which loses only progress.
             let _ = flag::register_conditional_default(signal, self.interrupted.clone())
                 .and_then(|_| flag::register(signal, self.interrupted.clone()));

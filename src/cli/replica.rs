@@ -120,7 +120,11 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
             link.close()?;
             let report = json!({ "pool": forgotten.pool, "name": forgotten.name });
             format.print(&report, || {
-                format!("No snapshot is held for pool {peer} any more.")
+                let stays = forgotten.snapshot.as_ref().map(|name| {
+                    let name = escape(name.as_encoded_bytes());
+                    format!(" Both have snapshot '{name}'. Delete it only if the two will never replicate again.")
+                });
+                format!("No snapshot is held for pool {peer} any more.{}", stays.unwrap_or_default())
             })
         }
     }?;

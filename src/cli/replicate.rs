@@ -34,7 +34,7 @@ Examples:
   mendfs replicate nas:tank backup --verify tree
 
 Exit codes:
-  0 done; 4 files are lost, or differ; 8 cut short or refused; 16 usage")]
+  0 done; 4 files are lost, differ or stay behind; 8 cut short or refused; 16 usage")]
 pub struct Args {
     /// The pool to copy: its name, its mountpoint or one of its drives
     #[arg(value_hint = ValueHint::DirPath)]
@@ -117,13 +117,6 @@ pub fn unbuffered(stream: impl AsFd, name: &str) -> Result<File> {
     Ok(copy.map_err(Error::at(Path::new(name)))?.into())
 }
 
-/// Runs `work` with a progress bar. A signal stops it in good order.
-fn watched<T>(work: impl FnOnce(&Progress) -> Result<T>) -> Result<T> {
-    let progress = Progress::new();
-    progress.catch_signals();
-    work(&progress)
-}
-
 pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
     let (from, to) = (
         Side::find(&args.from, state_dir)?,
@@ -136,7 +129,11 @@ pub fn run(args: &Args, state_dir: &StateDir) -> Result<Exit> {
         bytes_per_second: args.limit,
         dry_run: args.dry_run,
     };
-    let report = watched(|progress| replica::replicate(from.end(), to.end(), options, progress))?;
+    let progress = Progress::new();
+    progress.catch_signals();
+    from.cut_on_signal().and_then(|()| to.cut_on_signal())?;
+    let report = replica::replicate(from.end(), to.end(), options, &progress)?;
+    drop(progress);
     // Each may have a pool to close, and need not wait for the other.
     std::thread::scope(|scope| {
         let source = scope.spawn(|| from.close());
@@ -224,7 +221,8 @@ fn print(report: &Replicated, verb: &str, format: &Format) -> Result<Exit> {
             text(report, verb)
         }
     })?;
-    let is_whole = report.lost_files.is_empty() && report.differences.is_empty();
+    let is_whole =
+        report.lost_files.is_empty() && report.differences.is_empty() && !report.changes_left;
     Ok(if is_whole { DONE } else { DAMAGE_REMAINS })
 }
 
@@ -252,7 +250,7 @@ fn forecast(report: &Replicated) -> String {
 }
 
 fn text(report: &Replicated, verb: &str) -> String {
-    let mut text = "The replica is up to date.\n".to_owned();
+    let mut text = String::new();
     if !report.snapshots.is_empty() {
         let snapshots = count(report.snapshots.len() as u64, "snapshot");
         let resumed = if report.resumed {
@@ -265,6 +263,11 @@ fn text(report: &Replicated, verb: &str) -> String {
             format_size(report.sent_bytes)
         );
         text += &list(&report.snapshots);
+    } else if !report.changes_left {
+        text += "The replica is up to date.\n";
+    }
+    if report.changes_left {
+        text += "The changes since the last snapshot stay behind, as the source is read-only and can't take another. Make it writable, or copy them from its mount.\n";
     }
     if report.shared_bytes > 0 {
         text += &format!(
@@ -281,8 +284,12 @@ fn text(report: &Replicated, verb: &str) -> String {
             text += "\nThese differ between the two pools, or can't be read in one:\n";
             text += &list(&report.differences);
         }
-        Some(Depth::Tree) => text += "Both pools have the same names, attributes and holes.\n",
-        Some(Depth::Data) => text += "Both pools have the same names, attributes and bytes.\n",
+        Some(Depth::Tree) => {
+            text += "The newest snapshot has the same names, attributes and holes in both pools.\n"
+        }
+        Some(Depth::Data) => {
+            text += "The newest snapshot has the same names, attributes and bytes in both pools.\n"
+        }
         None => {}
     }
     text

@@ -65,8 +65,8 @@ pub fn format_time(seconds: u64) -> String {
 ///
 /// A snapshot's age is the longest run of later and later periods that starts with it. So a date
 /// in the past ages no other, and dates that jump back and forth count once. A date in the future
-/// would never age, and goes once a snapshot that was taken after it is too old.
-fn kept_by_rule(periods: &[u64], count: usize) -> Vec<usize> {
+/// would never age, so if it `may_be_future`, it goes once a snapshot that was taken after it is too old.
+fn kept_by_rule(periods: &[u64], count: usize, may_be_future: bool) -> Vec<usize> {
     let mut seen: BTreeSet<u64> = BTreeSet::new();
     let firsts: Vec<usize> = (0..periods.len())
         .filter(|index| seen.insert(periods[*index]))
@@ -75,7 +75,7 @@ fn kept_by_rule(periods: &[u64], count: usize) -> Vec<usize> {
     let mut starts: Vec<u64> = Vec::new();
     let mut is_young = |index: &usize| {
         let period = periods[*index];
-        let is_outlived = starts.len() > count && Some(&period) > periods.last();
+        let is_outlived = may_be_future && starts.len() > count && Some(&period) > periods.last();
         let later = starts.partition_point(|start| *start > period);
         match starts.get_mut(later) {
             Some(start) => *start = period,
@@ -104,11 +104,24 @@ impl Schedule {
 
     /// For each snapshot, given by its time and in the order taken, whether it stays.
     pub fn keeps(&self, times: &[u64]) -> Vec<bool> {
+        self.judge(times, true)
+    }
+
+    /// The same for a replica, whose source may give any dates. Those after `now` stay, and age no
+    /// other, since either clock may be the wrong one.
+    pub fn keeps_received(&self, times: &[u64], now: u64) -> Vec<bool> {
+        let past: Vec<u64> = times.iter().copied().filter(|time| *time <= now).collect();
+        let mut verdicts = self.judge(&past, false).into_iter();
+        let keeps = |time: &u64| *time > now || verdicts.next() == Some(true);
+        times.iter().map(keeps).collect()
+    }
+
+    fn judge(&self, times: &[u64], may_be_future: bool) -> Vec<bool> {
         let all: Vec<Periods> = times.iter().copied().map(periods).collect();
         let mut keeps = vec![self.is_off(); times.len()];
         for (rule, count) in self.rules() {
             let periods: Vec<u64> = all.iter().map(|periods| periods[rule]).collect();
-            for index in kept_by_rule(&periods, count) {
+            for index in kept_by_rule(&periods, count, may_be_future) {
                 keeps[index] = true;
             }
         }

@@ -54,12 +54,17 @@ impl Db {
         Ok(found)
     }
 
-    /// The first live extents that stand for data which never arrived.
+    /// The first extents that stand for data which never arrived: live ones, and then old ones.
     pub fn lost_extents(&self, limit: Limit) -> Result<Vec<Extent>> {
-        let query = "SELECT *, 0 FROM extents INDEXED BY extents_by_block
-            WHERE block = ? AND position = ? LIMIT ?";
+        let filter = "WHERE block = ? AND position = ? LIMIT ?";
         let (block, position) = (sql(Extent::INLINE.0), sql(Extent::LOST_POSITION));
-        self.rows(query, [block, position, limit.sql()])
+        let query = format!("SELECT *, 0 FROM extents INDEXED BY extents_by_block {filter}");
+        let mut found: Vec<Extent> = self.rows(&query, [block, position, limit.sql()])?;
+        found.extend(self.old_extents(
+            &format!("INDEXED BY old_extents_by_block {filter}"),
+            [block, position, limit.less(found.len()).sql()],
+        )?);
+        Ok(found)
     }
 
     /// Whether another live entry of its directory has its name.

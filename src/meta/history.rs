@@ -26,6 +26,8 @@ pub struct Snapshot {
     pub uid: Option<SnapshotUid>,
     /// It was taken only to be replicated, and goes once no peer holds it.
     pub is_transient: bool,
+    /// It came from another pool. A replica's schedule may delete it, whoever took it.
+    pub is_received: bool,
 }
 
 impl Snapshot {
@@ -53,6 +55,7 @@ impl Row for Snapshot {
             out.bytes(0, &uid.0.to_le_bytes());
         }
         out.int(1, self.is_transient.into());
+        out.int(2, self.is_received.into());
     }
 
     fn read(fields: &mut Fields<'_>) -> Option<Snapshot> {
@@ -69,6 +72,7 @@ impl Row for Snapshot {
                 .map(u128::from_le_bytes)
                 .map(SnapshotUid),
             is_transient: fields.one_of(&[false, true])?,
+            is_received: fields.one_of(&[false, true])?,
         })
     }
 }

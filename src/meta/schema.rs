@@ -153,7 +153,11 @@ pub const TABLES: [Table; 19] = [
     INODES,
     ENTRIES,
     XATTRS,
-    table("snapshots", 1, "id created scheduled deleted *name").with(&["*uid", "transient"]),
+    table("snapshots", 1, "id created scheduled deleted *name").with(&[
+        "*uid",
+        "transient",
+        "received",
+    ]),
     EXTENTS.old("old_extents"),
     INODES.old("old_inodes"),
     ENTRIES.old("old_entries"),

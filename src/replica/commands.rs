@@ -49,6 +49,8 @@ pub struct Replicated {
     pub dry_run: bool,
     /// Whether a snapshot was taken for this run, or in a dry run would be.
     pub new_snapshot: bool,
+    /// The source is read-only, and has changes that are in no snapshot.
+    pub changes_left: bool,
 }
 
 /// The newest snapshot of the source that the replica has too, and those after it.
@@ -99,7 +101,11 @@ pub fn replicate(
     options: Options,
     watch: &dyn Watch,
 ) -> Result<Replicated> {
-    let [source, replica] = [from.standing()?, to.standing()?];
+    let [source, mut replica] = [from.standing()?, to.standing()?];
+    // The step that has filled the replica may have files that a later snapshot lacks.
+    replica
+        .half_step
+        .take_if(|_| options.only_latest && replica.is_full);
     let base = split(&source, &replica).0;
     let report = Replicated {
         base: base.map(|it| it.name.clone()),
@@ -120,6 +126,7 @@ pub fn replicate(
         ..replica.clone()
     }
     .check_takes(source.identity, base.map(|it| it.uid))?;
+    replica.check_goes_forward(source.identity, base.map(|it| it.uid))?;
     if options.dry_run {
         return Ok(forecast(&source, &replica, options, report));
     }
@@ -226,8 +233,10 @@ impl Run<'_> {
                     ))
                 })?;
                 self.hold(&source, &replica, base, None)?;
+                self.report.changes_left =
+                    source.has_changed && !source.is_replica && source.read_only.is_some();
                 // A step has told the replica already that all is well.
-                if self.report.snapshots.is_empty() {
+                if self.report.snapshots.is_empty() && !self.report.changes_left {
                     self.to.ask(Request::Hold {
                         peer: source.identity,
                         common: base,

@@ -11,8 +11,10 @@ use super::send::read_range;
 use super::standing::{find, find_in};
 use crate::error::{Error, Result};
 use crate::ids::{BlockId, SnapshotId, SnapshotUid};
-use crate::meta::{BlockCondition, BlockWalk, Extent, Limit, Settings, Version};
-use crate::pool::{Outcome, Pool, Watch, refill};
+use crate::meta::{
+    BlockCondition, BlockWalk, Content, Extent, FrameAddress, Limit, Settings, Version,
+};
+use crate::pool::{Outcome, Pool, State, Watch, refill};
 
 const PAGE_EXTENTS: Limit = Limit::new(256);
 /// How many places are given for one block. Its extents may have any number of copies.
@@ -33,9 +35,9 @@ pub fn mend(damaged: &mut dyn End, replica: &mut dyn End, watch: &dyn Watch) -> 
             "pool {theirs} is no replica of pool {ours}, or has no snapshot in common with it"
         )));
     }
-    let (mut after, mut given_bytes) = (BlockId(0), 0);
-    while let Reply::Lost(block, places) = damaged.ask(Request::FindLost(common.clone(), after))? {
-        after = block;
+    let (mut first, mut given_bytes) = (Extent::INLINE, 0);
+    while let Reply::Lost(block, places) = damaged.ask(Request::FindLost(common.clone(), first))? {
+        first = BlockId(block.0 + 1);
         for place in places {
             replica.tell(Message::Request(Request::Read(place.clone())))?;
             if let Some(bytes) = replica.next_packet()? {
@@ -51,51 +53,64 @@ pub fn mend(damaged: &mut dyn End, replica: &mut dyn End, watch: &dyn Watch) -> 
 }
 
 /// The next block that is beyond repair, and where the snapshots have its bytes.
-pub(super) fn find_lost(pool: &Pool, snapshots: &[SnapshotUid], after: BlockId) -> Result<Reply> {
-    let Some(block) = pool
-        .view(|state| {
-            state
-                .db()
-                .blocks_with(BlockCondition::Lost, after, Limit::ONE)
-        })?
-        .pop()
-    else {
-        return Ok(Reply::Done);
-    };
+pub(super) fn find_lost(pool: &Pool, snapshots: &[SnapshotUid], first: BlockId) -> Result<Reply> {
     let with_id =
         |uid: &SnapshotUid| pool.view(|state| Some((*uid, find_in(pool, state, *uid)?.id)));
     let snapshots: Vec<(SnapshotUid, SnapshotId)> =
         snapshots.iter().rev().filter_map(with_id).collect();
-    let (mut walk, mut places) = (BlockWalk::new(block.id), Vec::<Place>::new());
-    let mut last: Option<Extent> = None;
+    let mut places: Vec<Place> = Vec::new();
+    if first == Extent::INLINE {
+        for extent in pool.view(|state| state.db().lost_extents(Limit::MAX))? {
+            places.extend(place_of(pool, &snapshots, &extent)?);
+        }
+        return Ok(Reply::Lost(first, places));
+    }
+    let next = |state: &State| {
+        state
+            .db()
+            .blocks_with(BlockCondition::Lost, BlockId(first.0 - 1), Limit::ONE)
+    };
+    let Some(block) = pool.view(next)?.pop() else {
+        return Ok(Reply::Done);
+    };
+    let (mut walk, mut reached) = (BlockWalk::new(block.id), None::<FrameAddress>);
     while !walk.is_done() && places.len() < MAX_PLACES {
         for extent in pool.view(|state| walk.next_page(state.db(), PAGE_EXTENTS))? {
             // Refilling an extent refills its copies too.
-            if last
-                .as_ref()
-                .is_some_and(|last| last.end_address() >= extent.end_address())
+            if reached < extent.end_address()
+                && let Some(place) = place_of(pool, &snapshots, &extent)?
             {
-                continue;
-            }
-            for &(snapshot, id) in snapshots
-                .iter()
-                .filter(|(_, id)| extent.life.is_seen_by(*id))
-            {
-                let version = Version::Snapshot(id);
-                let size_bytes = look(pool, [version; 2], |db| file_size(db, version, extent.ino))?;
-                if let Some(part) = extent.within(0..size_bytes.unwrap_or(0)) {
-                    places.push(Place {
-                        snapshot,
-                        ino: part.ino,
-                        range: part.start..part.end(),
-                    });
-                    last = Some(part);
-                    break;
-                }
+                reached = extent
+                    .within(place.range.clone())
+                    .and_then(|it| it.end_address());
+                places.push(place);
             }
         }
     }
     Ok(Reply::Lost(block.id, places))
+}
+
+/// Where the first of the snapshots that has any of an extent has it.
+fn place_of(
+    pool: &Pool,
+    snapshots: &[(SnapshotUid, SnapshotId)],
+    extent: &Extent,
+) -> Result<Option<Place>> {
+    for &(snapshot, id) in snapshots
+        .iter()
+        .filter(|(_, id)| extent.life.is_seen_by(*id))
+    {
+        let version = Version::Snapshot(id);
+        let size_bytes = look(pool, [version; 2], |db| file_size(db, version, extent.ino))?;
+        if let Some(part) = extent.within(0..size_bytes.unwrap_or(0)) {
+            return Ok(Some(Place {
+                snapshot,
+                ino: part.ino,
+                range: part.start..part.end(),
+            }));
+        }
+    }
+    Ok(None)
 }
 
 /// The version and the length of the file that has a place, which must be no longer than an extent.
@@ -127,9 +142,10 @@ pub(super) fn refill_place(pool: &Pool, place: &Place, bytes: Bytes) -> Result<(
             db.at(version).extents(place.ino, left.clone(), Limit::ONE)
         })?;
         if let Some(extent) = page.extents.first().and_then(|it| it.within(left.clone()))
-            && pool
-                .view(|state| state.db().block(extent.block()))?
-                .is_some_and(|it| it.condition == BlockCondition::Lost)
+            && (extent.content == Content::Lost
+                || pool
+                    .view(|state| state.db().block(extent.block()))?
+                    .is_some_and(|it| it.condition == BlockCondition::Lost))
         {
             let start = (extent.start - place.range.start) as usize;
             if refill(pool, &extent, &bytes.slice(start..start + extent.len_bytes))?

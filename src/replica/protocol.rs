@@ -81,7 +81,9 @@ pub enum Request {
     Verify(SnapshotUid, Depth),
     Paths(SnapshotUid, Vec<Ino>),
     /// Asks where these snapshots have the data that is beyond repair. It is answered with pages of
-    /// places, one for each call, from the block after this one.
+    /// places, one for each call, from this block on. [`Extent::INLINE`] stands for what never arrived.
+    ///
+    /// [`Extent::INLINE`]: crate::meta::Extent::INLINE
     FindLost(Vec<SnapshotUid>, BlockId),
     /// Answered with a packet of just those bytes, or with `Done` if they can't be read.
     Read(Place),

@@ -16,8 +16,8 @@ use crate::meta::{Counter, Cursor, MAX_NAME_BYTES, Snapshot, Step};
 use crate::pool::{MAX_DATASETS, MAX_SNAPSHOTS, Need, Pool, Replication, State, Watch};
 use crate::units::escape;
 
-/// How far the source's clock may be ahead of the replica's.
-const CLOCK_SLACK_SECONDS: u64 = 10 * 60;
+/// The last day that can be shown, in the year 9999.
+const LAST_DATE: u64 = 253_402_128_000;
 
 enum Stage<'a> {
     Waiting,
@@ -178,22 +178,15 @@ fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     let (pool, step) = (applier.pool, applier.step);
     check_tree(applier)?;
     settle_datasets(applier)?;
-    let latest = pool.now().since_1970() + CLOCK_SLACK_SECONDS;
     let snapshot = Replication(pool).end_step((applier.turn, step), header.source, |state| {
         let name = free_name(state, &header.snapshot);
         state
             .snapshots()
             .check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;
-        // Dates in the future would push real snapshots out of the replica's schedule. They are cut
-        // down rather than refused, or one wrong clock would stop the backups for good.
-        let base = state.snapshots().iter().find(|it| it.id == step.base);
         Ok(Snapshot {
-            created: header
-                .snapshot
-                .created
-                .min(latest)
-                .max(base.map_or(0, |it| it.created)),
-            is_scheduled: true,
+            created: header.snapshot.created.min(LAST_DATE),
+            is_scheduled: !header.snapshot.is_manual,
+            is_received: true,
             name,
             uid: Some(header.snapshot.uid),
             ..Snapshot::default()

@@ -16,6 +16,8 @@ use crate::meta::Version;
 use crate::pool::{Need, Pool, Replication, Taker, Watch};
 use crate::upkeep::{make_room, with_advice};
 
+const FULL_REPLICA: &str = "the replica is full; delete some of its snapshots or add a drive, and run the command again; or delete files from the source, and skip the snapshots that have them with --latest";
+
 /// What only the owner of the open pool can do for a session. Its [`Watch`] can stop the session.
 pub trait Surroundings: Watch {
     /// Brings into the pool what programs have stored to mapped files.
@@ -71,12 +73,15 @@ impl<'a> Session<'a> {
             Ok(())
         };
         let outcome: Result<()> = converse();
-        if self.pool.view(|state| state.db().step().is_some()) {
+        let is_receiving = self.pool.view(|state| state.db().step().is_some());
+        if is_receiving {
             // A commit that fails leaves an earlier place to go on from.
             _ = self.pool.commit();
         }
-        if let Err(error) = outcome {
-            channel.fail(&with_advice(self.pool, error));
+        match outcome {
+            Err(Error::Full) if is_receiving => channel.fail(&Error::Refused(FULL_REPLICA.into())),
+            Err(error) => channel.fail(&with_advice(self.pool, error)),
+            Ok(()) => {}
         }
     }
 
@@ -136,9 +141,9 @@ impl<'a> Session<'a> {
                     None => Reply::Done,
                 }
             }
-            Request::FindLost(snapshots, after) => {
+            Request::FindLost(snapshots, first) => {
                 self.require(None)?;
-                find_lost(pool, &snapshots, after)?
+                find_lost(pool, &snapshots, first)?
             }
             Request::Refill(place) => return self.require(None).map(|()| Task::Refilling(place)),
             Request::Finish => Reply::Received(Receiver::new(pool, self.around).finish()?),

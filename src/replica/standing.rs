@@ -2,16 +2,16 @@
 
 use std::ffi::OsString;
 use std::ops::Range;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use serde::{Deserialize, Serialize};
 
 use super::description::deleted_meanwhile;
 use crate::error::{Error, Result};
-use crate::ids::{BlockId, Ino, SnapshotUid};
+use crate::ids::{BlockId, Ino, PoolId, SnapshotUid};
 use crate::meta::{BlockCondition, BlockWalk, Counter, Cursor, Extent, Limit, Snapshot};
 use crate::pool::{Identity, Pool, State};
-use crate::units::json_path;
+use crate::units::{escape, json_path};
 
 /// How many lost ranges one step asks for again. Any others wait for later steps.
 const MAX_LOST: Limit = Limit::new(4096);
@@ -24,6 +24,9 @@ pub struct SnapshotInfo {
     pub name: OsString,
     /// In seconds since 1970.
     pub created: u64,
+    /// Its owner took it, and not a schedule or a replication.
+    #[serde(default)]
+    pub is_manual: bool,
 }
 
 impl SnapshotInfo {
@@ -32,6 +35,7 @@ impl SnapshotInfo {
             uid: snapshot.uid_in(pool.id()),
             name: OsString::from_vec(snapshot.name.clone()),
             created: snapshot.created,
+            is_manual: !snapshot.is_scheduled && !snapshot.is_transient,
         }
     }
 }
@@ -75,7 +79,10 @@ pub struct Standing {
     pub has_changed: bool,
     /// The oldest first.
     pub snapshots: Vec<SnapshotInfo>,
+    /// For each peer, the last snapshot that both were known to have.
+    pub common: Vec<(PoolId, SnapshotUid)>,
     pub half_step: Option<HalfStep>,
+    pub is_full: bool,
     /// Ranges of a replica's files that it can't read.
     pub lost: Vec<(Ino, Range<u64>)>,
 }
@@ -133,7 +140,11 @@ impl Standing {
                 .iter()
                 .map(|it| SnapshotInfo::of(pool, it))
                 .collect(),
+            common: (db.peers()?.iter())
+                .filter_map(|peer| Some((peer.pool, uid_of(peer.common)?)))
+                .collect(),
             half_step,
+            is_full: state.room().available_bytes < 2 * state.settings().block_bytes as u64,
             lost: Vec::new(),
         })
     }
@@ -144,6 +155,20 @@ impl Standing {
 
     pub fn can_take_snapshot(&self) -> bool {
         !self.is_replica && self.read_only.is_none()
+    }
+
+    /// Refuses a source that lacks the snapshot which it sent last, and would go on from an earlier
+    /// one. Two copies of a pool would otherwise take turns at being the replica's `latest`.
+    pub fn check_goes_forward(&self, source: Identity, base: Option<SnapshotUid>) -> Result<()> {
+        let after_base = self.snapshots.iter().skip_while(|it| Some(it.uid) != base);
+        let mut later = after_base.skip(1);
+        let Some(last) = later.find(|it| self.common.contains(&(source.pool, it.uid))) else {
+            return Ok(());
+        };
+        let (this, name) = (self.identity, escape(last.name.as_bytes()));
+        Err(Error::Refused(format!(
+            "pool {source} lacks snapshot '{name}', which it has sent to pool {this}, so it may be an old copy; if it is the one to follow from now on, have pool {this} drop that peer with `mendfs replica forget`"
+        )))
     }
 
     /// Refuses steps from `source` that start at `base`, unless this pool can take them and lose nothing.
@@ -158,7 +183,7 @@ impl Standing {
                 "pool {this} lacks the snapshot that this stream starts from; send that one first"
             ),
             (None, _) if !self.is_blank && self.is_replica => format!(
-                "pool {this} has files, and no snapshot in common with what is sent; replicate to an empty pool"
+                "pool {this} has files, and no snapshot in common with what is sent; replicate to an empty pool, as each replica needs a `mendfs create` of its own"
             ),
             (None, _) if !self.is_blank => format!(
                 "pool {this} has files, and no snapshot in common with pool {source}; check which is FROM and which is TO, or replicate to an empty pool"
@@ -175,6 +200,7 @@ impl Standing {
 /// The live ranges that never arrived, and those in blocks that the replica has itself lost.
 fn lost_ranges(pool: &Pool) -> Result<Vec<(Ino, Range<u64>)>> {
     let mut lost: Vec<Extent> = pool.view(|state| state.db().lost_extents(MAX_LOST))?;
+    lost.retain(|it| it.life.died.is_none());
     let blocks = pool.view(|state| {
         state
             .db()

@@ -10,7 +10,7 @@ use crate::drive::Counters;
 use crate::error::Result;
 use crate::ids::{BlockId, DriveId, GroupId, Ino};
 use crate::meta::paths::paths_of;
-use crate::meta::{BlockCondition, Counter, Life, Version};
+use crate::meta::{BlockCondition, Counter, Life, Limit, Version};
 use crate::pool::{CheckResult, Checker, DriveStatus, Health, Phase, Pool, State, Step, Watch};
 use crate::units::json_path;
 
@@ -143,6 +143,8 @@ impl Findings {
         {
             return Err(obstacle.into());
         }
+        let never_arrived = pool.view(|state| state.db().lost_extents(Limit::MAX))?;
+        files.extend(never_arrived.iter().map(|it| (it.ino, it.life)));
         let mut paths: BTreeSet<(Version, OsString)> = BTreeSet::new();
         for (ino, life) in files {
             paths.extend(pool.view(|state| lost_paths(state, ino, life))?);

@@ -401,7 +401,11 @@ impl World {
                 .filter(|it| it.change != ChangeKind::Removed)
                 .map(|it| &it.path),
         );
-        assert!(paths.into_iter().eq(new_paths.keys()), "{changes:?}");
+        assert_eq!(
+            paths,
+            BTreeSet::from_iter(new_paths.keys()),
+            "from {from:?} to {to:?}: {changes:?}"
+        );
         for (path, ino) in &new_paths {
             let is_named = changes
                 .iter()

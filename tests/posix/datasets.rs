@@ -185,6 +185,30 @@ impl Watch for Stop {
 }
 
 #[test]
+fn a_diff_has_every_file_of_a_dataset_that_is_still_coming_back_under_the_snapshots() {
+    let fs = Scratch::new();
+    fs.snapshot("before");
+    let top = fs.dataset(ROOT, "top", snapshots(false));
+    (0..1000).for_each(|number| _ = fs.file(top, &number.to_string()));
+    assert_eq!(
+        errno(fs.change_dataset(top, DatasetCommand::Remove, &Stop)),
+        Errno::INTR
+    );
+    let mut all = Vec::new();
+    let mut take = |found| {
+        all.push(found);
+        Ok(())
+    };
+    mendfs::pool::snapshots::diff(fs.pool(), (b"before", None), &(), &mut take).unwrap();
+    assert_eq!(
+        mendfs::pool::snapshots::DiffReport::of(all.concat())
+            .changes
+            .len(),
+        1001
+    );
+}
+
+#[test]
 fn a_tree_may_be_rearranged_while_it_becomes_a_dataset_and_that_goes_on_after_a_remount() {
     let (mut fs, mut rng) = (Scratch::new(), fastrand::Rng::with_seed(1));
     let (top, outside) = (fs.directory(ROOT, "top"), fs.directory(ROOT, "outside"));

@@ -6,8 +6,9 @@ use fastrand::Rng;
 use mendfs::error::Error;
 use mendfs::fs::{DEFAULT_ACL, Fs, Seek};
 use mendfs::ids::{Ino, SnapshotUid};
-use mendfs::meta::{Cursor, DatasetSettings, Entry, Xattr};
+use mendfs::meta::{Cursor, DatasetSettings, Entry, Limit, Xattr};
 use mendfs::replica::{self, Description, Fill, Packer, Record, Summer};
+use mendfs::upkeep;
 use mendfs::wire::{Reader, Writer};
 
 use crate::batch;
@@ -226,6 +227,21 @@ fn walk(fs: &Fs) {
     }
 }
 
+/// A forged stream may say that a range was lost. Nothing else may be.
+fn assert_sound(replica: &mut Site) {
+    let said_lost = replica
+        .pool()
+        .view(|state| state.db().lost_extents(Limit::ONE));
+    if said_lost.unwrap().is_empty() {
+        return replica.assert_sound();
+    }
+    replica.lost_files();
+    assert_eq!(
+        upkeep::fsck(replica.pool(), &()).unwrap().damaged_symbols,
+        0
+    );
+}
+
 fn run(seed: u64) -> Tally {
     let rng = &mut Rng::with_seed(seed);
     let (source, mut replica) = (Site::random(rng, false), Site::random(rng, false));
@@ -266,10 +282,10 @@ fn run(seed: u64) -> Tally {
     if rng.bool() {
         replica.crash();
     }
-    replica.assert_sound();
+    assert_sound(&mut replica);
     if rng.u8(..4) == 0 {
         replica::promote(replica.pool(), &()).unwrap();
-        replica.assert_sound();
+        assert_sound(&mut replica);
         walk(&replica.fs);
         replica.remount();
         replica::demote(replica.pool()).unwrap();
@@ -280,7 +296,7 @@ fn run(seed: u64) -> Tally {
         .view_of(&replica.snapshots()[0])
         .unwrap()
         .assert_is(&first);
-    replica.assert_sound();
+    assert_sound(&mut replica);
     std::mem::take(&mut replica.rig.machine.tally.lock())
 }
 

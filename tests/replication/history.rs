@@ -316,7 +316,7 @@ impl Changer<'_> {
 
     fn roll_back(&mut self) -> Result<()> {
         let [snapshot, path] = self.some_old_path()?;
-        let path = if self.rng.bool() { path } else { "".into() };
+        let path = if self.rng.bool() { path } else { ".".into() };
         let request = Rollback {
             snapshot,
             path,

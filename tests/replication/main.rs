@@ -20,6 +20,7 @@ mod secrets;
 
 mod fuzz;
 mod history;
+mod retention;
 mod simulation;
 mod site;
 mod stories;

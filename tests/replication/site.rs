@@ -223,13 +223,16 @@ impl Site {
     /// Closes the pool for a check, and opens it again.
     #[track_caller]
     pub fn assert_sound(&mut self) {
+        assert_eq!(self.lost_files(), [""; 0]);
+    }
+
+    /// What `fsck` finds. It must find nothing wrong with the metadata.
+    pub fn lost_files(&mut self) -> Vec<std::ffi::OsString> {
         self.pool().close().unwrap();
         let report = self.rig.fsck().unwrap();
-        assert_eq!(
-            (report.metadata_problems, report.lost_files),
-            (vec![], vec![])
-        );
+        assert_eq!(report.metadata_problems, [""; 0]);
         self.fs = Fs::new(self.rig.open(Access::Write).unwrap()).unwrap();
+        report.lost_files
     }
 
     pub fn replicate_with(&self, replica: &Site, options: Options) -> Result<Replicated> {

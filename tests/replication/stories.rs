@@ -16,14 +16,14 @@ use crate::disk::Fault;
 use crate::rig::{Rig, noise};
 use crate::site::{Site, View};
 
-const HOUR: Duration = Duration::from_secs(3600);
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 /// `pool1` on four drives, and `pool2` on one.
 pub fn pair() -> (Site, Site) {
     (Site::plain(1, 4, 16 << 20), lone_disk(2, 64 << 20))
 }
 
-fn lone_disk(seed: u64, capacity_bytes: u64) -> Site {
+pub fn lone_disk(seed: u64, capacity_bytes: u64) -> Site {
     let options = CreateOptions {
         name: format!("pool{seed}").parse().ok(),
         capacities: vec![capacity_bytes],
@@ -39,11 +39,11 @@ pub fn assert_refused<T>(outcome: Result<T>, cause: &str) {
     assert!(why.contains(cause), "{why}");
 }
 
-fn delete(site: &Site, name: &str) -> Result<()> {
+pub fn delete(site: &Site, name: &str) -> Result<()> {
     snapshots::delete(site.pool(), &[name.into()], false, &()).map(drop)
 }
 
-fn set_schedule(site: &Site, schedule: &str) {
+pub fn set_schedule(site: &Site, schedule: &str) {
     let change = SettingsChange {
         snapshots: Some(schedule.parse().unwrap()),
         ..SettingsChange::default()
@@ -310,28 +310,6 @@ fn deleting_on_the_source_deletes_no_history_and_a_name_that_is_used_again_keeps
 }
 
 #[test]
-fn a_replica_expires_by_its_own_rule_and_forged_dates_push_nothing_out() {
-    let (source, replica) = pair();
-    set_schedule(&replica, "hourly:3");
-    for hour in 0..5 {
-        [&source, &replica]
-            .iter()
-            .for_each(|site| site.rig.clock.advance(HOUR));
-        source.snapshot(&format!("real{hour}"));
-        source.replicate(&replica).unwrap();
-        replica::tidy(replica.pool(), &()).unwrap();
-    }
-    assert_eq!(replica.names(), ["real2", "real3", "real4"]);
-    for hour in 0..5 {
-        source.rig.clock.advance(HOUR);
-        source.snapshot(&format!("forged{hour}"));
-        source.replicate(&replica).unwrap();
-        replica::tidy(replica.pool(), &()).unwrap();
-    }
-    assert_eq!(replica.names(), ["real2", "real3", "real4", "forged4"]);
-}
-
-#[test]
 fn both_sides_warn_when_replication_has_stopped_for_a_week() {
     let (source, replica) = pair();
     source.store("file", &noise(1, 300_000));
@@ -489,7 +467,15 @@ fn data_beyond_repair_fails_to_read_on_the_replica_until_the_source_has_it_again
     ));
     assert_eq!(first.read(ino, 300_000, 100_000).unwrap(), bytes[300_000..]);
     replica.compact(&mut fastrand::Rng::with_seed(1)).unwrap();
-    replica.assert_sound();
+    let report = upkeep::fsck(replica.pool(), &()).unwrap();
+    assert_eq!(
+        (report.lost_files, report.metadata_problems),
+        (vec!["hurt".into(), "one://hurt".into()], vec![])
+    );
+    assert_eq!(
+        [report.health, replica.pool().status().health],
+        [Health::Damaged; 2]
+    );
 
     let lost = replica.session().standing().unwrap().lost;
     let lost_bytes: u64 = lost.iter().map(|(_, range)| range.end - range.start).sum();
@@ -580,4 +566,62 @@ fn a_replica_mends_every_copy_of_what_it_has_and_nothing_else() {
     scrub(&source);
     mend(&source, &replica).unwrap();
     assert_eq!(scrub(&source).lost_files, ["file"]);
+}
+
+#[test]
+fn data_that_never_arrived_is_fetched_from_another_replica() {
+    for is_live in [true, false] {
+        let mut source = lone_disk(1, 64 << 20);
+        let [good, mut hurt] = [2, 3].map(|seed| Site::plain(seed, 4, 16 << 20));
+        let ino = source.store("file", &noise(1, 400_000));
+        source.replicate(&good).unwrap();
+        source.remount();
+        rot(&source, 1);
+        assert_eq!(source.replicate(&hurt).unwrap().lost_files, ["file"]);
+        replica::promote(hurt.pool(), &()).unwrap();
+        hurt.remount();
+        if !is_live {
+            hurt.fs.write(ino, 0, &noise(2, 400_000)).unwrap();
+            hurt.fs.fsync().unwrap();
+        }
+        assert_eq!(hurt.lost_files().len(), 1 + usize::from(is_live));
+        replica::mend(&mut hurt.session(), &mut good.session(), &()).unwrap();
+        hurt.assert_sound();
+        hurt.newest().assert_is(&good.newest());
+    }
+}
+
+#[test]
+fn changes_that_a_read_only_source_cannot_send_are_no_success() {
+    let (mut source, replica) = pair();
+    source.store("old", b"data");
+    source.replicate(&replica).unwrap();
+    source.store("new", b"data");
+    source.pool().close().unwrap();
+    source.fs = Fs::new(source.rig.open(Access::Read).unwrap()).unwrap();
+    let last_success = || replica.pool().status().peers[0].last_success;
+    let before = last_success();
+    replica.rig.clock.advance(HOUR);
+    let report = serde_json::json!(source.replicate(&replica).unwrap());
+    assert_eq!(
+        (&report["changes_left"], last_success()),
+        (&true.into(), before)
+    );
+}
+
+#[test]
+fn only_the_latest_snapshot_need_fit_a_replica_that_an_earlier_one_has_filled() {
+    let (source, mut replica) = (Site::plain(1, 4, 16 << 20), lone_disk(2, 8 << 20));
+    source.store("small", &noise(1, 1 << 20));
+    source.replicate(&replica).unwrap();
+    source.store("large", &noise(2, 10 << 20));
+    assert!(matches!(source.replicate(&replica), Err(Error::Full)));
+    source.fs.unlink(Ino::ROOT, b"large").unwrap();
+    let options = Options {
+        only_latest: true,
+        ..Options::default()
+    };
+    source.replicate_with(&replica, options).unwrap();
+    replica.newest().assert_is(&View::read(&source.fs).unwrap());
+    replica.assert_sound();
 }

@@ -157,7 +157,8 @@ impl<'a> Replication<'a> {
         self.0.commit()
     }
 
-    /// Drops the peer that has this name or id, and its holds.
+    /// Drops the peer that has this name or id, and its holds. The snapshot in common stays, as
+    /// nothing could be sent to that peer again without it.
     pub fn forget(&self, word: &str) -> Result<PeerStatus> {
         let mut state = self.0.lock_writable()?;
         let mut peers = state.db.peers()?;
@@ -173,6 +174,8 @@ impl<'a> Replication<'a> {
         };
         let status = PeerStatus::of(&state, &peer);
         state.db.delete_peer(&peer)?;
+        let State { catalog, db, .. } = &mut *state;
+        catalog.set_transient(db, peer.common, false)?;
         drop_transient(&mut state, SnapshotId::NEVER, self.0)?;
         drop(state);
         self.0.commit().map(|()| status)
@@ -197,6 +200,18 @@ impl<'a> Replication<'a> {
         check(&state)?;
         state.check_no_rollback()?;
         state.db.set_counter(Counter::IsReplica, 1);
+        // A snapshot of nothing would be the first of its month, and so outlast the first backup.
+        let State { catalog, db, .. } = &mut *state;
+        let newest = catalog
+            .iter()
+            .next_back()
+            .filter(|it| it.is_scheduled && !it.is_received);
+        if let Some(id) = newest.map(|it| it.id)
+            && db.counter(Counter::Inodes) == 1
+            && !db.has_changed_since(id)?
+        {
+            catalog.expire(db, id, self.0.elapsed())?;
+        }
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use crate::coding::{Code, Compression, Mode, Redundancy};
 use crate::drive::{Condition, Counters, Directory, DiskIdentity, PoolName, SmartHealth, Stage};
 use crate::ids::DriveId;
 use crate::layout::policy::Policy;
-use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind, Role};
+use crate::meta::{Block, BlockCondition, Counter, DriveRow, Group, GroupKind, Limit, Role};
 use crate::pool::admin::warnings::{Concern, concerns};
 use crate::pool::damage::MAX_COUNTED_BLOCKS;
 use crate::pool::members::{Member, SpareStatus};
@@ -453,5 +453,9 @@ fn count_damage(state: &State) -> (u64, u64) {
     let lost = blocks.iter().filter(is_lost).count();
     let counted = |blocks: usize| blocks.min(MAX_COUNTED_BLOCKS) as u64;
     let unlisted = usize::from(state.damage.has_overflowed(state.groups()));
-    (counted(blocks.len() - lost + unlisted), counted(lost))
+    let never_arrived = state.db.lost_extents(Limit::MAX).unwrap_or_default().len();
+    (
+        counted(blocks.len() - lost + unlisted),
+        counted(lost + never_arrived),
+    )
 }

@@ -17,7 +17,9 @@ pub fn refill(pool: &Pool, extent: &Extent, bytes: &Bytes) -> Result<Outcome> {
     for frame in extent.by_frame() {
         let start = (frame.start - extent.start) as usize;
         let bytes = match read_extents(pool, std::slice::from_ref(&frame)) {
-            Err(Error::BeyondRepair(_)) => bytes.slice(start..start + frame.len_bytes),
+            Err(Error::BeyondRepair(_) | Error::NeverArrived) => {
+                bytes.slice(start..start + frame.len_bytes)
+            }
             read => match read?.and_then(|mut own| own.pop()) {
                 Some(own) => own,
                 None => return Ok(Outcome::Done),

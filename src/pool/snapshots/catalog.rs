@@ -147,6 +147,18 @@ impl Catalog {
         db.set_newest_snapshot(self.newest().unwrap_or_default())
     }
 
+    pub(in crate::pool) fn set_transient(
+        &mut self,
+        db: &mut Db,
+        id: SnapshotId,
+        is_transient: bool,
+    ) -> Result<()> {
+        self.kept.get_mut(&id).map_or(Ok(()), |snapshot| {
+            snapshot.is_transient = is_transient;
+            db.put(snapshot)
+        })
+    }
+
     /// Deletes a snapshot unless it is in use, or a peer holds it. Returns whether it is gone.
     pub(in crate::pool) fn expire(
         &mut self,

@@ -235,6 +235,12 @@ pub fn diff(
     let (from, to) = (find(from)?, to.map(find).transpose()?);
     if to.is_none() {
         pool.view(State::check_no_rollback)?;
+        // Files that are coming back under the snapshots are found only once they have.
+        let unfinished =
+            |error| Error::Refused(format!("a change of a dataset is unfinished: {error}"));
+        while pool.datasets().settle_step().map_err(unfinished)? {
+            watch.report("counting", 0, 0)?;
+        }
     }
     let hold = |id: SnapshotId| pool.snapshots().hold(id);
     let _in_use = (hold(from), to.map(hold));

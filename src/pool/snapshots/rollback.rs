@@ -90,7 +90,13 @@ impl Snapshots<'_> {
         let record = state.rollback().unwrap_or_default();
         RollbackRecord::default().save(&mut state.db);
         if record.discards && is_finished {
-            state.catalog.delete(&mut state.db, record.from)?;
+            if state.db.peers()?.iter().any(|peer| peer.holds(record.from)) {
+                state
+                    .catalog
+                    .set_transient(&mut state.db, record.from, true)?;
+            } else {
+                state.catalog.delete(&mut state.db, record.from)?;
+            }
         }
         Ok(record.scaffold)
     }

@@ -105,7 +105,7 @@ impl SnapshotTimer {
         {
             return Ok(None);
         }
-        let expired = pool.view(expired);
+        let expired = pool.view(|state| expired(state, pool.now().since_1970()));
         let mount = self.mount.as_ref().filter(|_| !expired.is_empty());
         let visited = mount.map(|mount| mount.visited_snapshots());
         let mut deleted: usize = 0;
@@ -119,10 +119,16 @@ impl SnapshotTimer {
     }
 }
 
-fn expired(state: &State) -> Vec<Snapshot> {
-    let scheduled = || state.snapshots().iter().filter(|it| it.is_scheduled);
-    let times: Vec<u64> = scheduled().map(|it| it.created).collect();
-    let verdicts = scheduled().zip(state.settings().snapshots.keeps(&times));
+fn expired(state: &State, now: u64) -> Vec<Snapshot> {
+    let (schedule, is_replica) = (state.settings().snapshots, state.db().is_replica());
+    let may_expire = |it: &&Snapshot| it.is_scheduled || (is_replica && it.is_received);
+    let ruled = || state.snapshots().iter().filter(may_expire);
+    let times: Vec<u64> = ruled().map(|it| it.created).collect();
+    let verdicts = ruled().zip(if is_replica {
+        schedule.keeps_received(&times, now)
+    } else {
+        schedule.keeps(&times)
+    });
     let expired = verdicts.filter(|(_, is_kept)| !is_kept);
     expired.map(|(snapshot, _)| snapshot.clone()).collect()
 }

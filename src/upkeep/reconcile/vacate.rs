@@ -1,5 +1,7 @@
 //! Emptying the groups that are narrower than the drives allow, so that wider ones get their slots.
 
+use std::collections::BTreeSet;
+
 use crate::error::Result;
 use crate::ids::GroupId;
 use crate::meta::{Block, Group};
@@ -13,8 +15,30 @@ const MAX_FRUITLESS_GROUPS: usize = 16;
 pub struct Vacater {
     /// The groups that have a block which can't be moved.
     stuck: Vec<GroupId>,
-    /// What was left to gain at the last look, and how many groups have been emptied since.
-    fruitless: (u64, usize),
+    patience: Patience,
+}
+
+/// Tells progress from going round in a circle, in which a block moves from one narrow group to another.
+#[derive(Default)]
+struct Patience {
+    /// Each amount that has been left to gain.
+    seen: BTreeSet<u64>,
+    /// How many groups have been emptied since a new one was seen.
+    fruitless: usize,
+}
+
+impl Patience {
+    fn lasts(&mut self, gainable_bytes: u64) -> bool {
+        if self.seen.insert(gainable_bytes) {
+            self.fruitless = 0;
+        }
+        let lasts = gainable_bytes > 0 && self.fruitless < MAX_FRUITLESS_GROUPS;
+        if !lasts {
+            // Any change from here is worth another try.
+            self.seen = [gainable_bytes].into();
+        }
+        lasts
+    }
 }
 
 impl Vacater {
@@ -39,28 +63,46 @@ impl Vacater {
                 Outcome::NoRoom => return Ok(Some(Outcome::NoRoom)),
                 Outcome::Failed => {
                     self.stuck.push(id);
-                    self.fruitless.1 += 1;
+                    self.patience.fruitless += 1;
                     break;
                 }
             }
         }
         // The next group is chosen by the slots that are free.
         if mover.blocks_of(id).next().is_none() {
-            self.fruitless.1 += 1;
+            self.patience.fruitless += 1;
             pool.commit_and_reclaim()?;
         }
         Ok(Some(Outcome::Done))
     }
 
     fn next_group(&mut self, state: &State, may_take: impl Fn(&Group) -> bool) -> Option<GroupId> {
-        let gainable_bytes = state.capacity().gainable_bytes();
-        if gainable_bytes != self.fruitless.0 {
-            self.fruitless = (gainable_bytes, 0);
-        }
-        if gainable_bytes == 0 || self.fruitless.1 >= MAX_FRUITLESS_GROUPS {
+        if !self.patience.lasts(state.capacity().gainable_bytes()) {
             return None;
         }
         let narrow = state.slots().narrow_groups()?;
         narrow.next(|group| !self.stuck.contains(&group.id) && may_take(group))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_goes_on_while_it_gains_and_stops_in_a_circle() {
+        let mut patience = Patience::default();
+        let mut groups_emptied = |amounts: Vec<u64>| {
+            let empty = |amount: &u64| {
+                patience
+                    .lasts(*amount)
+                    .then(|| patience.fruitless += 1)
+                    .is_some()
+            };
+            amounts.into_iter().take_while(empty).count()
+        };
+        assert_eq!(groups_emptied(Vec::from_iter((0..=100).rev())), 100);
+        assert_eq!(groups_emptied([7, 8].repeat(100)), 1 + MAX_FRUITLESS_GROUPS);
+        assert_eq!(groups_emptied(vec![7, 6, 0]), 2);
     }
 }
