@@ -139,7 +139,7 @@ impl World {
             assert!(status.available_bytes < refused_bytes as u64, "{status:?}");
             // The last few blocks may find no gap that holds them whole.
             let percent = self.narrow_percent()?;
-            assert!(percent <= 3, "{percent}% is narrow");
+            assert!(percent <= 3, "{percent}% is narrow in {status:?}");
             self.count("pool filled to its capacity");
         }
         Ok(())

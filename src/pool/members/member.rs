@@ -54,7 +54,7 @@ pub struct Member {
     pub(super) evacuations: u32,
     /// No durable commit names it yet. Until one does it gets no block, since after a crash
     /// a directory with columns couldn't be told from a drive that was replaced.
-    pub(super) is_joining: bool,
+    pub(in crate::pool) is_joining: bool,
     /// It has taken a lost drive's place, and no durable commit says so yet.
     pub(super) is_unrecorded: bool,
     /// Its host is nearly full while the others aren't, so new blocks skip it.

@@ -367,11 +367,11 @@ impl Members {
         assert!(replaced.is_none(), "two drives have one id");
     }
 
-    /// Inserts a drive that gets no block before the next commit. Only a pool that can't
-    /// write without it uses it at once.
+    /// Inserts a drive that gets no block before the next commit. Only a pool that has no
+    /// other uses it at once.
     pub(in crate::pool) fn join(&mut self, mut member: Member) {
         let others = self.count_where(|other| other.holds_data() && other.takes_new());
-        member.is_joining = self.rules.log_redundancy.is_met_by(others);
+        member.is_joining = others > 0;
         self.insert(member);
     }
 

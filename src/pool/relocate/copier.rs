@@ -98,17 +98,41 @@ impl Mover<'_> {
         let Some((group, targets)) = self.pool.view(|state| state.groups().worth_filling()) else {
             return false;
         };
-        let mut copier = Copier::new(self.pool, Client::User);
-        let mut fill = || -> Result<()> {
-            copier.add_columns(group, &targets)?;
-            while copier.step()?.is_some() {}
-            Ok(())
-        };
-        if let Err(error) = fill() {
+        if let Err(error) = self.copy_for_writer(group, &targets) {
             log::warn!("new blocks will skip a column that can't be filled in: {error}");
             self.pool.state.lock().space.accept_narrow_blocks();
         }
         true
+    }
+
+    /// Frees a slot on a full drive, if another has some that are of no use. Returns whether it did.
+    pub fn even_out_for_writer(&self) -> bool {
+        let choose = |state: &State| {
+            let narrow = state.slots().narrow_groups();
+            narrow
+                .filter(|it| it.gainable_slots() > 0)?
+                .column_to_move()
+        };
+        let Some((group, (column, to))) = self.pool.view(choose) else {
+            return false;
+        };
+        if let Err(error) = self.copy_for_writer(group, &[(column, to)]) {
+            log::warn!("data can't be moved to a drive that has room: {error}");
+        }
+        let has_moved = |state: &State| {
+            state
+                .groups()
+                .row(group)
+                .is_ok_and(|it| it.drives[column] == to)
+        };
+        self.pool.view(has_moved)
+    }
+
+    fn copy_for_writer(&self, group: GroupId, targets: &[(usize, DriveId)]) -> Result<()> {
+        let mut copier = Copier::new(self.pool, Client::User);
+        copier.add_columns(group, targets)?;
+        while copier.step()?.is_some() {}
+        Ok(())
     }
 }
 

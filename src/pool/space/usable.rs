@@ -26,7 +26,7 @@ struct Shortage {
 
 impl Usable {
     pub fn of(settings: &Settings, members: &Members) -> Usable {
-        let is_absent = |it: &Member| it.is_down() || it.is_leaving();
+        let is_absent = |it: &Member| it.is_down() || it.is_leaving() || it.is_joining;
         let working = members.working().filter(|it| !is_absent(it)).count();
         let is_short = !settings.redundancy.is_met_by(working) && !members.has_lost_too_many();
         Usable {

@@ -66,6 +66,39 @@ impl<'a> NarrowGroups<'a> {
             .unwrap_or(0)
     }
 
+    /// A column to move to a drive that has more slots than new groups could use, as after it was
+    /// away. Unlike emptying its group, that needs no room on the others.
+    pub fn column_to_move(&self) -> Option<(GroupId, (usize, DriveId))> {
+        let Settings {
+            redundancy, width, ..
+        } = *self.settings;
+        let new_groups = Forecast::automatic(&self.drives, redundancy, width).groups;
+        let with_spare = self.drives.iter().take_while(|it| it.free() > new_groups);
+        let mut pairs = with_spare.flat_map(|to| {
+            let fuller = self
+                .drives
+                .iter()
+                .rev()
+                .take_while(|it| it.free() + 1 < to.free());
+            fuller.map(|from| (from.drive, to.drive))
+        });
+        pairs.find_map(|(from, to)| {
+            let idle = self.groups.iter().filter(|it| it.copying == 0);
+            let mut whole = idle.map(|it| &it.row).filter(|it| {
+                it.kind == GroupKind::Data
+                    && it.drives.len() == width
+                    && it.missing == 0
+                    && it.patches.is_none()
+            });
+            whole.find_map(|group| {
+                let column = group.drives.iter().position(|it| *it == from)?;
+                group
+                    .may_move(column, to)
+                    .then_some((group.id, (column, to)))
+            })
+        })
+    }
+
     /// The group that wastes most, of those that pass a test. Of equals it is the emptiest, so the
     /// one that has been begun is finished first.
     pub fn next(&self, may_take: impl Fn(&Group) -> bool) -> Option<GroupId> {

@@ -66,6 +66,7 @@ pub const ROOM: &[Work] = &[
     Task(Waits, Tasks::compact_worn),
     Task(Waits, Tasks::drop_patches),
     Task(Waits, Tasks::merge_tiny),
+    Task(Waits, Tasks::even_out_for_writer),
     Task(Waits, Tasks::vacate_narrow),
 ];
 

@@ -223,6 +223,10 @@ impl Tasks {
         done(self.is_for_writer() && pool.mover().fill_for_writer())
     }
 
+    pub(super) fn even_out_for_writer(&mut self, pool: &Pool) -> Stepped {
+        done(self.is_for_writer() && pool.mover().even_out_for_writer())
+    }
+
     /// Buffered data is counted as if it didn't compress, and crowds the log.
     pub(super) fn empty_buffers(&mut self, pool: &Pool) -> Stepped {
         if !self.is_for_writer() {
