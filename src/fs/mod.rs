@@ -221,6 +221,7 @@ impl Fs {
                     }
                     made => made?,
                 },
+                Err(Error::Full) if upkeep::widen_for_writer(&self.pool)? => {}
                 Err(Error::Full | Error::Posix(Errno::DQUOT))
                     if !std::mem::replace(&mut has_freed, true) =>
                 {

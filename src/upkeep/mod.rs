@@ -28,5 +28,7 @@ pub use drive_name::{DriveName, Retired};
 pub use healer::{DEFAULT_HEAL_AFTER, DriveAt, HealOptions, Healer};
 pub use inspect::{BlockReport, FileReport, inspect};
 pub use job::{Job, RepairJob, create_snapshot, report, status_report, with_advice};
-pub use reconcile::{Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room};
+pub use reconcile::{
+    Goal, JobRunner, Owner, Reconciler, Stop, fill_in, make_room, widen_for_writer,
+};
 pub use remedy::{Advice, Advised, Remedy, status};

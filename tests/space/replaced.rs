@@ -33,6 +33,38 @@ fn writer_has_narrow_blocks_widened_as_soon_as_the_drives_are_replaced() {
 }
 
 #[test]
+fn writer_has_them_widened_also_while_some_room_is_reserved() {
+    let (mut rig, whole_bytes) = pool_with(5);
+    let (ino, how) = (
+        rig.create("reserved").unwrap(),
+        mendfs::fs::Allocate::Room { keep_size: true },
+    );
+    rig.fs.fallocate(ino, 0, 4096, how).unwrap();
+    rig.reopen_without(1..2);
+    rig.fill();
+    rig.replace(1..2);
+    rig.fill();
+    assert_within("stored", stored_bytes(&rig), whole_bytes, 0.05);
+}
+
+#[test]
+fn writer_gets_the_room_of_a_drive_that_no_group_needed_while_it_was_away() {
+    let auto = mendfs::pool::CreateOptions {
+        width: None,
+        ..options(Policy::Adaptive, 8)
+    };
+    let mut rig = Rig::with(9, &auto);
+    let whole_bytes = rig.available_bytes();
+    rig.keeps_up = false;
+    rig.reopen_without(1..2);
+    rig.fill();
+    rig.reopen_without(0..0);
+    rig.fill();
+    assert_within("stored", stored_bytes(&rig), whole_bytes, 0.05);
+    rig.verify();
+}
+
+#[test]
 fn idle_pool_widens_the_narrow_blocks_that_fill_it() {
     let (mut rig, whole_bytes) = pool_with(30);
     rig.reopen_without(1..2);

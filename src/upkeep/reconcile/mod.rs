@@ -22,7 +22,7 @@ use std::time::Duration;
 
 pub use exposure::validate_protect;
 pub use rebuild::{Goal, fill_in};
-pub use room::make_room;
+pub use room::{make_room, widen_for_writer};
 pub use run::Run;
 pub use runner::{JobRunner, Stop, waiting};
 pub use tasks::Tasks;

@@ -3,7 +3,7 @@
 use super::agenda::{ROOM, Work};
 use super::tasks::{Asker, Tasks};
 use crate::error::Result;
-use crate::pool::{Need, Outcome, Pool};
+use crate::pool::{Need, Outcome, Pool, State};
 
 /// Other users' changes can make one checkpoint after another seem worth trying.
 const MAX_CHECKPOINTS: usize = 3;
@@ -35,6 +35,24 @@ fn free_some(pool: &Pool, tasks: &mut Tasks) -> Result<bool> {
         }
     }
     Ok(false)
+}
+
+/// For a change that was refused by what `df` shows, which leaves out the room that widening blocks
+/// will give. Does one round of that, if room is short. Returns whether there was any to do.
+pub fn widen_for_writer(pool: &Pool) -> Result<bool> {
+    let may_gain = |state: &State| {
+        state.groups().skipped_bytes() > 0
+            && state.members().down_count() == 0
+            && state.room().is_low()
+    };
+    if !pool.view(may_gain) {
+        return Ok(false);
+    }
+    let mover = pool.mover();
+    let (_upkeep, _through) = (pool.lock_upkeep(), mover.write_through());
+    pool.commit_and_reclaim()?;
+    Ok(mover.fill_for_writer()
+        || Tasks::for_asker(Asker::Writer).widen(pool)? == Some(Outcome::Done))
 }
 
 /// Does whatever it takes for `need` to be admitted, or fails with `Error::Full`. A writer that
