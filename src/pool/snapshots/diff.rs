@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::paths::Paths;
 use crate::meta::{ChangedInodes, Entry, Inode, Limit, Version};
+use crate::pool::commit::settle_step;
 use crate::pool::{Edit, Likeness, Pool, State, Watch};
 use crate::units::json_path;
 
@@ -238,7 +239,8 @@ pub fn diff(
         // Files that are coming back under the snapshots are found only once they have.
         let unfinished =
             |error| Error::Refused(format!("a change of a dataset is unfinished: {error}"));
-        while pool.datasets().settle_step().map_err(unfinished)? {
+        let is_replica = pool.view(|state| state.db.is_replica());
+        while !is_replica && settle_step(pool).map_err(unfinished)? {
             watch.report("counting", 0, 0)?;
         }
     }
