@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::mount::{UnmountFlags, unmount};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::harness::*;
 
@@ -163,9 +163,9 @@ fn a_cache_helper_that_was_killed_is_replaced() {
     let file = File::create_new(pool.path("sparse")).unwrap();
     file.write_all_at(b"end", MIB as u64).unwrap();
     assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB as u64));
-    let mut children = Command::new("pgrep");
-    children.args(["-P", &pool.daemon().pid().to_string()]);
-    let helper = children.succeeds().stdout.trim().parse().unwrap();
-    kill_process(Pid::from_raw(helper).unwrap(), Signal::KILL).unwrap();
+    // The daemon may have other children just now, such as one that looks at a disk.
+    let mut kill_children = Command::new("pkill");
+    kill_children.args(["-KILL", "-P", &pool.daemon().pid().to_string()]);
+    kill_children.succeeds();
     assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB as u64));
 }

@@ -75,7 +75,7 @@ fn codes(level: Redundancy, width: usize, lost: &[usize], encode: bool, isal: Op
         let scheme = scheme(mode, Code::Rdp);
         entries.extend(scheme.map(|scheme| (scheme, ours(name, scheme, lost, encode))));
     }
-    let mut buffer = noise(2 * PAYLOAD_BYTES);
+    let mut buffer = noise(3 * PAYLOAD_BYTES);
     let start = buffer.as_ptr().align_offset(PAGE_BYTES);
     let buffer = &mut buffer[start..];
     for (scheme, contender) in &mut entries {

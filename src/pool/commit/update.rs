@@ -218,20 +218,21 @@ fn help_checkpoint(pool: &Pool) {
     MutexGuard::unlock_fair(journal);
 }
 
-/// How much one commit takes from heavy writers while others are syncing. On six disks, that is
-/// about 45 ms of writing in Modes L and M. Mode-H is for throughput, and gets twice as long, as
+/// How much one commit takes from heavy writers while others are syncing. On hard disks, that is
+/// about 45 ms of writing in Modes L and M, however wide the pool is. Mode-H is for throughput, and gets twice as long, as
 /// the seeks of a commit would otherwise take more time than its data.
 fn paced_bytes(state: &State, now: Duration) -> u64 {
     let block_bytes = state.settings.block_bytes;
-    let blocks: u64 = match state
-        .capacity()
-        .mode_for(block_bytes, Style::default(), now)
-    {
-        Mode::L => 2,
-        Mode::M => 3,
-        Mode::H => 8,
-    };
-    blocks * block_bytes as u64
+    let quarters_per_column: u64 =
+        match state
+            .capacity()
+            .mode_for(block_bytes, Style::default(), now)
+        {
+            Mode::L => 2,
+            Mode::M => 3,
+            Mode::H => 8,
+        };
+    quarters_per_column * state.capacity().data_columns() * block_bytes as u64 / 4
 }
 
 fn is_backed_up(state: &State) -> bool {

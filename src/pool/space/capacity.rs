@@ -301,7 +301,7 @@ impl Capacity<'_> {
             - promised_bytes as i64
     }
 
-    fn data_columns(&self) -> u64 {
+    pub(in crate::pool) fn data_columns(&self) -> u64 {
         self.settings.redundancy.data_columns(self.headroom.width) as u64
     }
 
