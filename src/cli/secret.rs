@@ -174,8 +174,11 @@ impl KeySource {
                 )));
             }
         }
+        let has_spaces =
+            |it: &Secret| str::from_utf8(it.expose()).is_ok_and(|text| text.trim() != text);
+        let hint = given.filter(has_spaces).map_or("", |_| "; it starts or ends with spaces or blank lines, which count as part of a passphrase");
         Err(Error::Refused(format!(
-            "that is none of the keys of {pool}, and nothing was changed"
+            "that is none of the keys of {pool}, and nothing was changed{hint}"
         )))
     }
 
