@@ -203,7 +203,9 @@ fn is_locked(pool: &Pool) -> bool {
 
 /// The paths of a file in each version that has an extent of this life.
 fn lost_paths(state: &State, ino: Ino, life: Life) -> Result<Vec<(Version, OsString)>> {
-    let live = life.died.is_none().then_some((Version::Live, Vec::new()));
+    // In the middle of a step, a replica's live tree needn't hang together, and nobody sees it.
+    let is_live = life.died.is_none() && state.db().step().is_none();
+    let live = is_live.then_some((Version::Live, Vec::new()));
     let snapshots = state.snapshots().iter().filter(|it| life.is_seen_by(it.id));
     let snapshots = snapshots.map(|it| (Version::Snapshot(it.id), [&it.name[..], b"://"].concat()));
     let mut found: Vec<(Version, OsString)> = Vec::new();

@@ -13,7 +13,7 @@ use crate::ids::DriveId;
 use crate::layout::placement::{Slots, groups_that_fit};
 use crate::pool::members::Member;
 
-/// A drive is nearly full with room for fewer columns than this, besides the margins.
+/// A drive is nearly full with room for fewer columns or bytes than these, besides a share of its size.
 const NEARLY_FULL_COLUMNS: u64 = 3;
 const NEARLY_FULL_BYTES: u64 = 2 << 20;
 const MAX_SHARE_BYTES: u64 = 1 << 30;
@@ -44,9 +44,8 @@ fn left_for_columns(log: LogBudget<'_>, member: &Member, may_shrink: bool) -> u6
 /// drive, so that a drive is bypassed before it can stop a write.
 fn nearly_full_bytes(log: LogBudget<'_>) -> u64 {
     let budgets = log.members.working().filter_map(Member::budget_bytes);
-    NEARLY_FULL_COLUMNS * log.settings.column_bytes
+    (NEARLY_FULL_COLUMNS * log.settings.column_bytes).max(NEARLY_FULL_BYTES)
         + (budgets.max().unwrap_or(0) / 256).min(MAX_SHARE_BYTES)
-        + NEARLY_FULL_BYTES
 }
 
 /// How much of each column the groups of full width could still fill, with so much left on each drive.
