@@ -86,7 +86,7 @@ fn a_pool_opens_by_file_command_credential_or_recovery_key_and_by_nothing_else()
         .run()
         .exits(8)
         .says("none of the keys");
-    let spaced = saved(&pool, "spaced", b"secret \n".to_vec());
+    let spaced = saved(&pool, "spaced", "secret \n");
     pool.mount_command()
         .args(["--key-file", &spaced])
         .run()
