@@ -72,8 +72,12 @@ fn the_newer_half_of_a_mirror_is_never_advised_to_be_given_up() {
         .arg(&pool.drives[0])
         .run()
         .says("has newer data");
-    let status = pool.online("status").run().says("mendfs unmount");
-    assert!(!status.stdout.contains("NEWDIR"), "{status}");
+    // The daemon may be in the middle of its own look at that drive.
+    eventually("it advises unmounting", || {
+        let status = pool.online("status").run();
+        assert!(!status.stdout.contains("NEWDIR"), "{status}");
+        status.stdout.contains("mendfs unmount")
+    });
 }
 
 #[test]

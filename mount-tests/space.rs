@@ -237,6 +237,8 @@ fn file_overwritten_at_random_settles_near_its_first_size() {
     let mut contents = noise(0, pages * 4 * KIB);
     fs::write(pool.path("file"), &contents).unwrap();
     pool.sync();
+    // A copy that outran the drives is denser until it has been raised.
+    await_rest(&pool);
     let first_bytes = used_bytes(&pool.drives) as f64;
     let file = File::options().write(true).open(pool.path("file")).unwrap();
     let (mut rng, mut peak_bytes) = (fastrand::Rng::with_seed(1), 0);
