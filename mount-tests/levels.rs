@@ -72,7 +72,7 @@ fn the_newer_half_of_a_mirror_is_never_advised_to_be_given_up() {
         .arg(&pool.drives[0])
         .run()
         .says("has newer data");
-    // The daemon may be in the middle of its own look at that drive.
+    // The daemon may not have tried that drive yet.
     eventually("it advises unmounting", || {
         let status = pool.online("status").run();
         assert!(!status.stdout.contains("NEWDIR"), "{status}");

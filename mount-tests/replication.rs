@@ -282,10 +282,28 @@ fn the_timers_program_verifies_once_a_week() {
 }
 
 #[test]
+fn a_dry_run_foresees_what_a_read_only_mount_prevents() {
+    let (mut home, mut backup, _) = pair();
+    replicate(&home, "home backup");
+    home.shell("echo more > new").succeeds();
+    home.unmount();
+    assert_eq!(
+        replicate(&home, "home backup --dry-run")["new_snapshot"],
+        true
+    );
+    let dry_run = |pool: &Pool| mendfs(pool, "replicate home backup --dry-run").run();
+    home.mount_with(&["-o", "ro"]);
+    dry_run(&home).exits(4).says("stay behind");
+    home.unmount();
+    backup.mount_with(&["-o", "ro"]);
+    dry_run(&home).exits(8).says("is read-only");
+}
+
+#[test]
 fn one_signal_ends_a_run_whose_far_side_has_stalled() {
     let (home, _backup, _) = pair();
     let far =
-        "far() { { dd bs=1 count=2000; touch ../stalled; sleep 1000; } | mendfs serve; }; far";
+        "far() { { dd bs=1 count=2000; touch ../stalled; cat >/dev/null; } | mendfs serve; }; far";
     let run = mendfs(&home, &format!("replicate home nas:backup --ssh '{far}'")).start();
     eventually("it has stalled", || home.scratch.path("stalled").exists());
     run.signal(Signal::TERM);

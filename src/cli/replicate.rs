@@ -213,6 +213,8 @@ pub fn fetch_lost(
     pool.close().map(|()| fetched_bytes)
 }
 
+const CHANGES_LEFT: &str = "The changes since the last snapshot stay behind, as the source is read-only and can't take another. Make it writable, or copy them from its mount.\n";
+
 fn print(report: &Replicated, verb: &str, format: &Format) -> Result<Exit> {
     format.print(report, || {
         if report.dry_run {
@@ -242,6 +244,9 @@ fn forecast(report: &Replicated) -> String {
     if report.new_snapshot {
         text += "It would take a new snapshot, and send that.";
     }
+    if report.changes_left {
+        text += CHANGES_LEFT;
+    }
     if text.is_empty() {
         "The replica is up to date.".into()
     } else {
@@ -267,7 +272,7 @@ fn text(report: &Replicated, verb: &str) -> String {
         text += "The replica is up to date.\n";
     }
     if report.changes_left {
-        text += "The changes since the last snapshot stay behind, as the source is read-only and can't take another. Make it writable, or copy them from its mount.\n";
+        text += CHANGES_LEFT;
     }
     if report.shared_bytes > 0 {
         text += &format!(

@@ -23,8 +23,8 @@ use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_NAME_BYTES};
 use crate::ids::{Ino, SnapshotId};
 use crate::meta::{Entry, Inode, Time};
+use crate::pool::snapshots::LATEST;
 use crate::pool::{InUse, Pool, State};
-use crate::replica::LATEST;
 
 /// Each snapshot is also in this directory, with the pool's own inode numbers. Neither it nor
 /// what it has is listed, so that no walk meets a number twice.
@@ -124,7 +124,7 @@ impl Browser {
     /// keeps what it has read of a link.
     fn latest(&self) -> Option<Node> {
         self.pool.view(|state| {
-            let has_link = state.db().is_replica() && state.snapshots().find(LATEST).is_none();
+            let has_link = state.db().is_replica();
             let newest = state.snapshots().newest().filter(|_| has_link)?;
             Some(Node {
                 snapshot: None,

@@ -94,6 +94,10 @@ impl Db {
         self.rows(query, [MAX_PEERS.sql()])
     }
 
+    pub fn is_held_by_peer(&self, snapshot: SnapshotId) -> Result<bool> {
+        Ok(self.peers()?.iter().any(|peer| peer.holds(snapshot)))
+    }
+
     pub fn delete_peer(&mut self, peer: &Peer) -> Result<()> {
         self.delete(TableId::Peers, |key| _ = key.int(peer.number))
     }

@@ -101,7 +101,12 @@ pub fn replicate(
     options: Options,
     watch: &dyn Watch,
 ) -> Result<Replicated> {
-    let [source, mut replica] = [from.standing()?, to.standing()?];
+    let [mut source, mut replica] = [from.standing()?, to.standing()?];
+    for side in [&mut source, &mut replica] {
+        // A dry run opens an unmounted pool only to read it.
+        let is_for_this_run = options.dry_run && !side.is_mounted;
+        side.read_only.take_if(|_| is_for_this_run);
+    }
     // The step that has filled the replica may have files that a later snapshot lacks.
     replica
         .half_step
@@ -119,13 +124,7 @@ pub fn replicate(
             "pool {from} is a replica, and pool {to} isn't; check which is FROM and which is TO, as only `mendfs replica demote` lets a pool with files follow another"
         )));
     }
-    // A dry run opens pools only to read them.
-    let read_only = replica.read_only.clone().filter(|_| !options.dry_run);
-    Standing {
-        read_only,
-        ..replica.clone()
-    }
-    .check_takes(source.identity, base.map(|it| it.uid))?;
+    replica.check_takes(source.identity, base.map(|it| it.uid))?;
     replica.check_goes_forward(source.identity, base.map(|it| it.uid))?;
     if options.dry_run {
         return Ok(forecast(&source, &replica, options, report));
@@ -154,7 +153,8 @@ fn forecast(
     options: Options,
     report: Replicated,
 ) -> Replicated {
-    let new_snapshot = !source.is_replica && (source.has_changed || needs_step(source, replica));
+    let new_snapshot =
+        source.can_take_snapshot() && (source.has_changed || needs_step(source, replica));
     let later = split(source, replica).1;
     let resumed = resumable(source, replica)
         .and_then(|(half, _)| later.iter().position(|it| it.uid == half.uid));
@@ -169,6 +169,7 @@ fn forecast(
     Replicated {
         snapshots,
         new_snapshot,
+        changes_left: source.leaves_changes(),
         ..report
     }
 }
@@ -233,8 +234,7 @@ impl Run<'_> {
                     ))
                 })?;
                 self.hold(&source, &replica, base, None)?;
-                self.report.changes_left =
-                    source.has_changed && !source.is_replica && source.read_only.is_some();
+                self.report.changes_left = source.leaves_changes();
                 // A step has told the replica already that all is well.
                 if self.report.snapshots.is_empty() && !self.report.changes_left {
                     self.to.ask(Request::Hold {

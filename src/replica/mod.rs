@@ -32,6 +32,6 @@ pub use mend::mend;
 pub use packet::{Packer, Unpacker};
 pub use protocol::{Allow, Depth, End, Message, Reply, Request, unexpected};
 pub use record::{Fill, Header, Record};
-pub use role::{LATEST, demote, promote, tidy};
+pub use role::{demote, promote, tidy};
 pub use session::{Session, Surroundings};
 pub use standing::{SnapshotInfo, Standing};

@@ -9,10 +9,9 @@ use super::description::INO_LIMIT;
 use super::packet::Unpacker;
 use super::protocol::Received;
 use super::record::{Header, Record, bad_stream};
-use super::role::LATEST;
 use super::standing::{HalfStep, SnapshotInfo, Standing, find, find_in};
 use crate::error::{Error, Result};
-use crate::meta::{Counter, Cursor, MAX_NAME_BYTES, Snapshot, Step};
+use crate::meta::{Counter, Cursor, Snapshot, Step};
 use crate::pool::{MAX_DATASETS, MAX_SNAPSHOTS, Need, Pool, Replication, State, Watch};
 use crate::units::escape;
 
@@ -132,7 +131,11 @@ fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
     standing.check_takes(header.source, header.base)?;
     state.snapshots().check_new(
         state.db(),
-        Some(&free_name(state, &header.snapshot)),
+        Some(
+            &state
+                .snapshots()
+                .name_on_replica(header.snapshot.name.as_bytes()),
+        ),
         MAX_SNAPSHOTS,
     )?;
     let (base, cursor) = (header.base, header.cursor);
@@ -157,29 +160,14 @@ fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
     })
 }
 
-/// The source may have deleted a snapshot and used its name again. The replica keeps both.
-fn free_name(state: &State, snapshot: &SnapshotInfo) -> Vec<u8> {
-    let name = snapshot.name.as_bytes();
-    let numbered = (2..).map(|number: u32| {
-        let suffix = format!(".{number}");
-        [
-            &name[..name.len().min(MAX_NAME_BYTES - suffix.len())],
-            suffix.as_bytes(),
-        ]
-        .concat()
-    });
-    let mut names = std::iter::once(name.to_vec()).chain(numbered);
-    names
-        .find(|it| it != LATEST && state.snapshots().find(it).is_none())
-        .unwrap_or_default()
-}
-
 fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     let (pool, step) = (applier.pool, applier.step);
     check_tree(applier)?;
     settle_datasets(applier)?;
     let snapshot = Replication(pool).end_step((applier.turn, step), header.source, |state| {
-        let name = free_name(state, &header.snapshot);
+        let name = state
+            .snapshots()
+            .name_on_replica(header.snapshot.name.as_bytes());
         state
             .snapshots()
             .check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;

@@ -13,9 +13,6 @@ use crate::pool::snapshots::SnapshotTimer;
 use crate::pool::{Pool, Replication, State, Watch};
 use crate::upkeep::create_snapshot;
 
-/// The link in a replica's mount that leads to its newest snapshot.
-pub const LATEST: &[u8] = b"latest";
-
 /// Makes a replica writable, with the tree of its newest snapshot. Returns whether it was a replica.
 pub fn promote(pool: &Pool, watch: &dyn Watch) -> Result<bool> {
     let (is_replica, step) = pool.view(|state| (state.db().is_replica(), state.db().step()));

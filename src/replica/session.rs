@@ -20,6 +20,10 @@ const FULL_REPLICA: &str = "the replica is full; delete some of its snapshots or
 
 /// What only the owner of the open pool can do for a session. Its [`Watch`] can stop the session.
 pub trait Surroundings: Watch {
+    fn is_mounted(&self) -> bool {
+        false
+    }
+
     /// Brings into the pool what programs have stored to mapped files.
     fn flush_mappings(&self) {}
 
@@ -104,7 +108,10 @@ impl<'a> Session<'a> {
     fn begin(&self, request: Request) -> Result<Task<'a>> {
         let pool = self.pool;
         let reply = match request {
-            Request::Standing => Reply::Standing(Standing::of(pool)?),
+            Request::Standing => Reply::Standing(Standing {
+                is_mounted: self.around.is_mounted(),
+                ..Standing::of(pool)?
+            }),
             Request::TakeSnapshot { is_forced } => {
                 self.require(Some(Allow::Send))?;
                 self.take_snapshot(is_forced).map(|()| Reply::Done)?

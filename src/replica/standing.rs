@@ -72,6 +72,7 @@ pub struct HalfStep {
 pub struct Standing {
     pub identity: Identity,
     pub is_replica: bool,
+    pub is_mounted: bool,
     pub read_only: Option<String>,
     /// Taking a whole tree would replace none of its own.
     pub is_blank: bool,
@@ -103,7 +104,7 @@ impl Standing {
         })
     }
 
-    /// All but `read_only` and `lost`.
+    /// All but `is_mounted`, `read_only` and `lost`.
     pub fn in_state(pool: &Pool, state: &State) -> Result<Standing> {
         let (db, catalog) = (state.db(), state.snapshots());
         let uid_of = |id| {
@@ -131,6 +132,7 @@ impl Standing {
                 name: db.name()?,
             },
             is_replica: db.is_replica(),
+            is_mounted: false,
             read_only: None,
             is_blank: is_empty || db.step().is_some_and(|step| step.base.0 == 0),
             has_changed: catalog
@@ -155,6 +157,11 @@ impl Standing {
 
     pub fn can_take_snapshot(&self) -> bool {
         !self.is_replica && self.read_only.is_none()
+    }
+
+    /// Whether it has changes that it can't send.
+    pub fn leaves_changes(&self) -> bool {
+        self.has_changed && !self.is_replica && self.read_only.is_some()
     }
 
     /// Refuses a source that lacks the snapshot which it sent last, and would go on from an earlier

@@ -20,6 +20,7 @@ mod secrets;
 
 mod fuzz;
 mod history;
+mod lost;
 mod retention;
 mod simulation;
 mod site;

@@ -251,8 +251,7 @@ impl Datasets<'_> {
 
     /// Lets a few more inodes follow a change. Returns whether there were any.
     pub fn settle_step(&self) -> Result<bool> {
-        // A replica's tree is settled by its receiver, once a whole step has arrived.
-        Ok(!self.pool.view(|state| state.db.is_replica()) && settle_step(self.pool)?)
+        settle_step(self.pool)
     }
 
     /// By path.

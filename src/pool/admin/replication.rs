@@ -212,7 +212,7 @@ impl<'a> Replication<'a> {
         {
             catalog.expire(db, id, self.0.elapsed())?;
         }
-        Ok(())
+        catalog.make_way_for_link(db)
     }
 
     /// Lets programs change the live tree, whose rows must agree with each other.

@@ -167,10 +167,10 @@ impl Pool {
 /// Lets a few more inodes follow a change of their dataset. Returns whether there were any.
 /// [`Error::Crowded`] means that the log has no room for that.
 pub fn settle_step(pool: &Pool) -> Result<bool> {
-    if pool
-        .view(|state| state.db.first_in(Queue::Settle))?
-        .is_none()
-    {
+    let (is_replica, first) =
+        pool.view(|state| (state.db.is_replica(), state.db.first_in(Queue::Settle)));
+    // A replica's tree is settled by its receiver, once a whole step has arrived.
+    if is_replica || first?.is_none() {
         return Ok(false);
     }
     let mut state = lock_for_change(pool, Need::OldRows)?;
@@ -219,8 +219,8 @@ fn help_checkpoint(pool: &Pool) {
 }
 
 /// How much one commit takes from heavy writers while others are syncing. On hard disks, that is
-/// about 45 ms of writing in Modes L and M, however wide the pool is. Mode-H is for throughput, and gets twice as long, as
-/// the seeks of a commit would otherwise take more time than its data.
+/// about 45 ms of writing in Modes L and M, however wide the pool is. Mode-H is for throughput, and
+/// gets twice as long, as the seeks of a commit would otherwise take more time than its data.
 fn paced_bytes(state: &State, now: Duration) -> u64 {
     let block_bytes = state.settings.block_bytes;
     let quarters_per_column: u64 =

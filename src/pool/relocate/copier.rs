@@ -108,10 +108,9 @@ impl Mover<'_> {
     /// Frees a slot on a full drive, if another has some that are of no use. Returns whether it did.
     pub fn even_out_for_writer(&self) -> bool {
         let choose = |state: &State| {
-            let narrow = state.slots().narrow_groups();
-            narrow
-                .filter(|it| it.gainable_slots() > 0)?
-                .column_to_move()
+            let may_gain = state.capacity().gainable_bytes() > 0;
+            let narrow = may_gain.then(|| state.slots().narrow_groups())??;
+            narrow.column_to_move()
         };
         let Some((group, (column, to))) = self.pool.view(choose) else {
             return false;

@@ -13,6 +13,9 @@ use crate::ids::SnapshotId;
 use crate::meta::{Counter, Db, MAX_NAME_BYTES, Snapshot, Version};
 use crate::units::escape;
 
+/// The link in a replica's mount that leads to its newest snapshot.
+pub const LATEST: &[u8] = b"latest";
+
 pub const MAX_SNAPSHOTS: usize = 4096;
 /// Ids are this short so that a snapshot's id and an inode number fit in one word together.
 pub const SNAPSHOT_ID_BITS: u32 = ID_LIMIT.ilog2();
@@ -88,6 +91,30 @@ impl Catalog {
 
     pub fn find(&self, name: &[u8]) -> Option<&Snapshot> {
         self.iter().find(|snapshot| snapshot.name == name)
+    }
+
+    /// This name, or a numbered one if it is taken. A source may have deleted a snapshot and used
+    /// its name again, and the replica keeps both.
+    pub fn name_on_replica(&self, name: &[u8]) -> Vec<u8> {
+        let numbered = (2..).map(|number: u32| {
+            let suffix = format!(".{number}");
+            let stem = &name[..name.len().min(MAX_NAME_BYTES - suffix.len())];
+            [stem, suffix.as_bytes()].concat()
+        });
+        let mut names = std::iter::once(name.to_vec()).chain(numbered);
+        names
+            .find(|it| it != LATEST && self.find(it).is_none())
+            .unwrap_or_default()
+    }
+
+    /// Renames a snapshot that would hide the link [`LATEST`].
+    pub(in crate::pool) fn make_way_for_link(&mut self, db: &mut Db) -> Result<()> {
+        let name = self.name_on_replica(LATEST);
+        let hiding = self.kept.values_mut().find(|it| it.name == LATEST);
+        hiding.map_or(Ok(()), |snapshot| {
+            snapshot.name = name;
+            db.put(snapshot)
+        })
     }
 
     pub fn named(&self, name: &[u8]) -> Result<&Snapshot> {
@@ -166,7 +193,7 @@ impl Catalog {
         id: SnapshotId,
         now: Duration,
     ) -> Result<bool> {
-        if self.is_in_use(id, now) || db.peers()?.iter().any(|peer| peer.holds(id)) {
+        if self.is_in_use(id, now) || db.is_held_by_peer(id)? {
             return Ok(false);
         }
         self.delete(db, id).map(|()| true)

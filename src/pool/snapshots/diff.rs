@@ -239,8 +239,7 @@ pub fn diff(
         // Files that are coming back under the snapshots are found only once they have.
         let unfinished =
             |error| Error::Refused(format!("a change of a dataset is unfinished: {error}"));
-        let is_replica = pool.view(|state| state.db.is_replica());
-        while !is_replica && settle_step(pool).map_err(unfinished)? {
+        while settle_step(pool).map_err(unfinished)? {
             watch.report("counting", 0, 0)?;
         }
     }

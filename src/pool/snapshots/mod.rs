@@ -9,7 +9,7 @@ mod rollback;
 mod timer;
 mod usage;
 
-pub use catalog::{Catalog, IN_USE_FOR, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
+pub use catalog::{Catalog, IN_USE_FOR, LATEST, MAX_SNAPSHOTS, SNAPSHOT_ID_BITS};
 pub use commands::{DeleteReport, ListReport, PathUsage, SnapshotReport, UsageReport};
 pub use commands::{create, delete, find_all, list, usage};
 pub use diff::{Change, ChangeKind, DiffReport, Finding, diff};

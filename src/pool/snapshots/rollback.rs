@@ -90,7 +90,7 @@ impl Snapshots<'_> {
         let record = state.rollback().unwrap_or_default();
         RollbackRecord::default().save(&mut state.db);
         if record.discards && is_finished {
-            if state.db.peers()?.iter().any(|peer| peer.holds(record.from)) {
+            if state.db.is_held_by_peer(record.from)? {
                 state
                     .catalog
                     .set_transient(&mut state.db, record.from, true)?;

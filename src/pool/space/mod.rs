@@ -23,6 +23,7 @@ mod groups;
 mod host_holds;
 mod log_budget;
 mod log_replicas;
+mod moves;
 mod patch_homes;
 mod reclaim;
 mod refusal;

@@ -364,6 +364,10 @@ impl Watch for Shared {
 }
 
 impl Surroundings for Shared {
+    fn is_mounted(&self) -> bool {
+        true
+    }
+
     fn flush_mappings(&self) {
         self.served
             .flush_mappings(&self.mount, SNAPSHOT_FLUSH_LIMIT);

@@ -11,7 +11,7 @@ use crate::ids::{DriveId, GroupId};
 use crate::layout::placement::choose;
 use crate::meta::{Counter, Db, Group, GroupKind, Settings, Usage};
 use crate::pool::members::Members;
-use crate::pool::space::capacity::Widening;
+use crate::pool::space::moves::Widening;
 use crate::pool::space::slots::Candidates;
 use crate::pool::space::sums::GroupSpace;
 use crate::pool::space::{Capacity, DriveSlots, LogBudget, Space};
