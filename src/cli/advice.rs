@@ -138,7 +138,10 @@ pub fn restore_files(target: &Target, lost_files: &[OsString]) -> String {
         Target::Mounted(_) => "scrub",
         Target::Drives { .. } => "fsck",
     };
-    step(advice, &format!("{check} {}", target.words()))
+    let pool = target.words();
+    let fetch = "If the pool has a replica, this brings back what that has of them:";
+    step(advice, &format!("{check} {pool}"))
+        + &step(fetch, &format!("repair {pool} --from REPLICA"))
 }
 
 /// For lost drives that are at their old paths, as they have come back or weren't named. `None` if

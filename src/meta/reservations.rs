@@ -65,6 +65,14 @@ impl Db {
         Ok(rows.into_iter().map(|row| row.range).collect())
     }
 
+    pub fn first_with_reservation(&self) -> Result<Option<Ino>> {
+        let rows: Vec<Reservation> = self.rows(
+            "SELECT * FROM reservations WHERE ino > 0 LIMIT ?",
+            [Limit::ONE.sql()],
+        )?;
+        Ok(rows.first().map(|row| row.ino))
+    }
+
     /// Adds a range that overlaps no other. The caller updates the inode.
     pub fn reserve(&mut self, ino: Ino, mut range: Range<u64>) -> Result<()> {
         self.add(Counter::ReservedBytes, (range.end - range.start) as i64);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -85,6 +86,29 @@ fn needs_step(source: &Standing, replica: &Standing) -> bool {
     later.is_empty() && (!replica.lost.is_empty() || base != newest)
 }
 
+/// Refuses a run that would need a new snapshot, if the source can't take one.
+fn check_can_catch_up(source: &Standing, replica: &Standing) -> Result<()> {
+    let (base, later) = split(source, replica);
+    if source.can_take_snapshot() || !later.is_empty() {
+        return Ok(());
+    }
+    let [from, to] = [source.identity, replica.identity];
+    let why = source.read_only.as_deref().unwrap_or("it is a replica");
+    let Some((base, newest)) = base.zip(replica.snapshots.last()) else {
+        return Err(Error::Refused(format!(
+            "pool {from} has no snapshot to send, and can't take one: {why}"
+        )));
+    };
+    // A replica that has had a later snapshot from elsewhere is only ahead.
+    if newest.uid != base.uid && (replica.is_newest_own || source.has(newest.uid)) {
+        let [newest, base] = [newest, base].map(|it| escape(it.name.as_bytes()));
+        return Err(Error::Refused(format!(
+            "pool {to} would keep the files of its snapshot '{newest}', as pool {from} can't take a later one: {why}; promote that pool or make it writable, or delete the snapshots that pool {to} has after '{base}'"
+        )));
+    }
+    Ok(())
+}
+
 struct Run<'a> {
     from: &'a mut dyn End,
     to: &'a mut dyn End,
@@ -125,7 +149,8 @@ pub fn replicate(
         )));
     }
     replica.check_takes(source.identity, base.map(|it| it.uid))?;
-    replica.check_goes_forward(source.identity, base.map(|it| it.uid))?;
+    replica.check_goes_forward(&source, base.map(|it| it.uid))?;
+    check_can_catch_up(&source, &replica)?;
     if options.dry_run {
         return Ok(forecast(&source, &replica, options, report));
     }
@@ -224,15 +249,7 @@ impl Run<'_> {
             } else if source.can_take_snapshot() && !last.is_some_and(|uid| replica.has(uid)) {
                 return Err(deleted_meanwhile());
             } else {
-                let newest = base.ok_or_else(|| {
-                    let (pool, why) = (
-                        source.identity,
-                        source.read_only.as_deref().unwrap_or("it is a replica"),
-                    );
-                    Error::Refused(format!(
-                        "pool {pool} has no snapshot to send, and can't take one: {why}"
-                    ))
-                })?;
+                let newest = base.ok_or_else(deleted_meanwhile)?;
                 self.hold(&source, &replica, base, None)?;
                 self.report.changes_left = source.leaves_changes();
                 // A step has told the replica already that all is well.

@@ -114,6 +114,7 @@ impl<'a> Receiver<'a> {
             graft.raise(Counter::LastIno, header.last_ino);
             Ok(())
         })?;
+        while applier.update(Need::Little, |graft| graft.release_reserved())? {}
         replication.put_datasets(&header.datasets)?;
         Ok(applier)
     }
@@ -163,6 +164,9 @@ fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
 fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     let (pool, step) = (applier.pool, applier.step);
     check_tree(applier)?;
+    // Only now, so that a step which is given up removes none.
+    Replication(pool).retain_datasets(&header.datasets)?;
+    Replication(pool).put_datasets(&header.datasets)?;
     settle_datasets(applier)?;
     let snapshot = Replication(pool).end_step((applier.turn, step), header.source, |state| {
         let name = state

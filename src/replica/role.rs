@@ -19,7 +19,12 @@ pub fn promote(pool: &Pool, watch: &dyn Watch) -> Result<bool> {
     if !is_replica {
         return Ok(false);
     }
-    if step.is_some() {
+    // The snapshot that the live tree came from may have been deleted. If all were, that tree stays.
+    let is_ahead = |state: &State| {
+        let newest = state.snapshots().newest();
+        newest.map_or(Ok(false), |id| state.db().has_changed_since(id))
+    };
+    if step.is_some() || pool.view(is_ahead)? {
         let to_newest = |state: &State| {
             let base = state.snapshots().newest().unwrap_or_default();
             Ok(Step {

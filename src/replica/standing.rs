@@ -80,6 +80,8 @@ pub struct Standing {
     pub has_changed: bool,
     /// The oldest first.
     pub snapshots: Vec<SnapshotInfo>,
+    /// It took the newest itself.
+    pub is_newest_own: bool,
     /// For each peer, the last snapshot that both were known to have.
     pub common: Vec<(PoolId, SnapshotUid)>,
     pub half_step: Option<HalfStep>,
@@ -142,6 +144,7 @@ impl Standing {
                 .iter()
                 .map(|it| SnapshotInfo::of(pool, it))
                 .collect(),
+            is_newest_own: catalog.iter().next_back().is_some_and(|it| !it.is_received),
             common: (db.peers()?.iter())
                 .filter_map(|peer| Some((peer.pool, uid_of(peer.common)?)))
                 .collect(),
@@ -166,9 +169,10 @@ impl Standing {
 
     /// Refuses a source that lacks the snapshot which it sent last, and would go on from an earlier
     /// one. Two copies of a pool would otherwise take turns at being the replica's `latest`.
-    pub fn check_goes_forward(&self, source: Identity, base: Option<SnapshotUid>) -> Result<()> {
+    pub fn check_goes_forward(&self, source: &Standing, base: Option<SnapshotUid>) -> Result<()> {
         let after_base = self.snapshots.iter().skip_while(|it| Some(it.uid) != base);
-        let mut later = after_base.skip(1);
+        let mut later = after_base.skip(1).filter(|it| !source.has(it.uid));
+        let source = source.identity;
         let Some(last) = later.find(|it| self.common.contains(&(source.pool, it.uid))) else {
             return Ok(());
         };

@@ -22,6 +22,7 @@ mod fuzz;
 mod history;
 mod lost;
 mod retention;
+mod roles;
 mod simulation;
 mod site;
 mod stories;

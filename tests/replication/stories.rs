@@ -66,7 +66,7 @@ impl End for Cut<'_> {
     }
 }
 
-fn cut_after(source: &Site, replica: &Site, packets: usize) {
+pub fn cut_after(source: &Site, replica: &Site, packets: usize) {
     let outcome = replica::replicate(
         &mut source.session(),
         &mut Cut(replica.session(), packets),
@@ -472,13 +472,4 @@ fn only_the_latest_snapshot_need_fit_a_replica_that_an_earlier_one_has_filled() 
     source.replicate_with(&replica, options).unwrap();
     replica.newest().assert_is(&View::read(&source.fs).unwrap());
     replica.assert_sound();
-}
-
-#[test]
-fn a_demoted_pool_keeps_its_snapshot_called_latest_under_another_name() {
-    let (source, _) = pair();
-    source.store("file", b"data");
-    source.snapshot("latest");
-    replica::demote(source.pool()).unwrap();
-    assert_eq!(source.names()[0], "latest.2");
 }

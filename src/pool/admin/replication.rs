@@ -17,6 +17,7 @@ use crate::meta::{
 };
 use crate::pool::Pool;
 use crate::pool::commit::drain;
+use crate::pool::dataset_table::MAX_DATASETS;
 use crate::pool::file::{Graft, Tree};
 use crate::pool::snapshots::freed_bytes;
 use crate::pool::space::Need;
@@ -243,8 +244,8 @@ impl<'a> Replication<'a> {
         Ok((state.receiver_turn, step))
     }
 
-    /// Gives the replica these datasets, by their directories, which needn't have arrived yet.
-    pub fn put_datasets(&self, wanted: &[(Ino, DatasetSettings)]) -> Result<()> {
+    /// Removes the replica's datasets that aren't among these.
+    pub fn retain_datasets(&self, wanted: &[(Ino, DatasetSettings)]) -> Result<()> {
         let state: &mut State = &mut *self.0.lock_writable()?;
         let is_unwanted = |it: &Dataset| wanted.iter().all(|(top, _)| *top != it.top);
         for dataset in Vec::from_iter(state.datasets.iter().copied().filter(is_unwanted)) {
@@ -254,11 +255,21 @@ impl<'a> Replication<'a> {
                 state.db.queue(Queue::Settle, top.parent, Some(0))?;
             }
         }
+        Ok(())
+    }
+
+    /// Gives the replica these datasets, by their directories, which needn't have arrived yet. Those
+    /// beyond the limit are left out.
+    pub fn put_datasets(&self, wanted: &[(Ino, DatasetSettings)]) -> Result<()> {
+        let state: &mut State = &mut *self.0.lock_writable()?;
         for &(top, mut settings) in wanted {
             let suits = |policy: &_| check_policies(state.settings.policy, Some(*policy)).is_ok();
             settings.policy = settings.policy.filter(suits);
             let mut dataset = state.datasets.at(top).copied().unwrap_or_default();
             if dataset.id == DatasetId::NONE {
+                if state.datasets.iter().count() >= MAX_DATASETS {
+                    continue;
+                }
                 let number = state.db.add(Counter::LastDataset, 1);
                 (dataset.id, dataset.top) = (DatasetId(DatasetId::SEVERAL.0 + number), top);
             } else if dataset.settings == settings {

@@ -86,6 +86,21 @@ impl<'a, 'b> Graft<'a, 'b> {
         Ok(())
     }
 
+    /// Ends some of the reservations that a demoted pool has. They don't travel, so its source may
+    /// have used their room. Returns whether there were any.
+    pub fn release_reserved(&mut self) -> Result<bool> {
+        let db = &mut self.tree.state.db;
+        let Some(ino) = db.first_with_reservation()? else {
+            return Ok(false);
+        };
+        let missing =
+            || Error::Corrupt(format!("room is reserved for inode {ino}, which has none"));
+        let inode = db.inode(ino)?.filter(|it| it.reserved_bytes > 0);
+        let mut inode = inode.ok_or_else(missing)?;
+        contents::release(db, &mut inode, 0..u64::MAX, PIECE_EXTENTS)?;
+        self.tree.put(&inode).map(|()| true)
+    }
+
     /// As [`Tree::write`]. The update must have been admitted for the data.
     pub fn write(&mut self, inode: &mut Inode, offset: u64, data: Bytes) -> Result<u64> {
         contents::write(self.tree.state, inode, offset, data)

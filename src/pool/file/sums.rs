@@ -52,7 +52,10 @@ pub(super) fn note_inode(state: &mut State, ino: Ino, new: Option<&Inode>) -> Re
     state.datasets.note_change(old.as_ref(), new, xattrs_bytes);
     let nlink = new.map_or(0, |new| new.nlink);
     match state.datasets.at(ino) {
-        Some(&Dataset { id, .. }) if nlink == 0 => state.datasets.remove(&mut state.db, id),
+        // A step that a replica is receiving may yet be given up.
+        Some(&Dataset { id, .. }) if nlink == 0 && !state.db.is_replica() => {
+            state.datasets.remove(&mut state.db, id)
+        }
         // The names that it has left may all be in one dataset.
         _ if from == DatasetId::SEVERAL && old.is_some_and(|old| old.nlink > nlink) => {
             state.db.queue(Queue::Settle, ino, Some(0))
