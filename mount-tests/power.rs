@@ -26,9 +26,18 @@ struct Watcher {
 
 impl Watcher {
     fn new(pool: &Pool) -> Watcher {
+        Watcher::of(pool, WatchFlags::ALL_EVENTS)
+    }
+
+    fn of_changes(pool: &Pool) -> Watcher {
+        let reading = WatchFlags::OPEN | WatchFlags::ACCESS | WatchFlags::CLOSE_NOWRITE;
+        Watcher::of(pool, WatchFlags::ALL_EVENTS - reading)
+    }
+
+    fn of(pool: &Pool, events: WatchFlags) -> Watcher {
         let inotify = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).unwrap();
         let watch = |(drive, path)| {
-            let id = inotify::add_watch(&inotify, path, WatchFlags::ALL_EVENTS);
+            let id = inotify::add_watch(&inotify, path, events);
             (id.unwrap(), drive)
         };
         let drives = pool.drives.iter().enumerate().map(watch).collect();
@@ -99,12 +108,16 @@ fn write_small_files(pool: &Pool) {
 }
 
 #[test]
-fn an_idle_pool_does_no_io_at_all() {
+fn an_idle_pool_writes_nothing_and_touches_no_sleeping_drive() {
     let pools = [cached_pool(), Pool::create(&[])].map(|pool| sleeping(pool).0);
-    let watchers = pools.each_ref().map(Watcher::new);
-    sleep(Duration::from_secs(setting("IDLE_SECONDS", 4)));
-    for (pool, watcher) in pools.iter().zip(watchers) {
-        assert_eq!(watcher.take_used(), [].into());
+    let watchers = pools
+        .each_ref()
+        .map(|it| (Watcher::new(it), Watcher::of_changes(it)));
+    sleep(Duration::from_secs(setting("IDLE_SECONDS", 35)));
+    for (pool, (uses, changes)) in pools.iter().zip(watchers) {
+        // Cache drives stay awake, so a page of each is read now and then to see that it works.
+        assert_eq!(uses.take_used().range(..DATA_DRIVES).next(), None);
+        assert_eq!(changes.take_used(), [].into());
         assert_eq!(spin_ups(pool), 0);
     }
 }
