@@ -157,19 +157,8 @@ impl<'a> DriveSlots<'a> {
         });
         let may_join = |slots: &Slots| !settings.has_auto_width || slots.free() > 0;
         let mut drives: Vec<Slots> = chosen.into_iter().map(slots).filter(may_join).collect();
-        // Room that blocks have skipped counts as free. It is kept for widening those, which a
-        // group that lacks some drives would make impossible.
-        if settings.has_auto_width && drives.len() < self.usable().count().min(settings.width) {
-            let skipped_bytes = |it: &Slots| self.0.groups.on_drive(it.drive).skipped_bytes;
-            let counts_twice = |it: &Slots| {
-                self.0
-                    .members
-                    .get(it.drive)
-                    .is_some_and(Member::is_limited_by_host)
-            };
-            drives.retain(|it| {
-                !counts_twice(it) || it.free() * settings.column_bytes > skipped_bytes(it)
-            });
+        if settings.has_auto_width && drives.len() < self.whole_width() {
+            drives.retain(|it| it.free() > self.kept_slots(it.drive));
         }
         let lacking = settings.width.saturating_sub(drives.len());
         drives.extend(others.into_iter().map(slots).filter(may_join).take(lacking));
@@ -178,6 +167,20 @@ impl<'a> DriveSlots<'a> {
         let is_enough =
             drives.len() >= width && width - unusable >= self.0.groups.usable().least_drives();
         is_enough.then_some(Candidates { drives, width })
+    }
+
+    /// The width of a group that lacks no usable drive which it could have.
+    fn whole_width(&self) -> usize {
+        self.usable().count().min(self.0.settings.width)
+    }
+
+    /// The slots that only such groups may take. Room that blocks have skipped on a host counts as
+    /// free, but is kept for widening those, which a narrower group would make impossible.
+    fn kept_slots(&self, drive: DriveId) -> u64 {
+        let member = self.0.members.get(drive);
+        let counts_twice = member.is_some_and(Member::is_limited_by_host);
+        let skipped_bytes = self.0.groups.on_drive(drive).skipped_bytes;
+        skipped_bytes * u64::from(counts_twice) / self.0.settings.column_bytes
     }
 
     /// What the free slots come to under an automatic width.
@@ -191,6 +194,11 @@ impl<'a> DriveSlots<'a> {
         });
         let usable = drives.partition_point(|it| self.0.groups.is_usable(it.drive));
         drives.truncate(usable.max(settings.redundancy.copies()));
+        let whole_groups = groups_that_fit(&drives[..usable], self.whole_width(), None);
+        for it in &mut drives[..usable] {
+            let beyond_kept = it.free().saturating_sub(self.kept_slots(it.drive));
+            it.total = it.total.min(it.used + whole_groups.max(beyond_kept));
+        }
         // A drive that other files crowd stays in every group, so that blocks can be widened onto it
         // once those files have gone. When it has no slot left, it must be bypassed first.
         let crowded = self

@@ -220,6 +220,25 @@ fn a_pool_is_sized_by_its_disks_and_widens_onto_one_whose_other_files_have_gone(
 }
 
 #[test]
+fn room_that_is_kept_for_widening_is_not_promised_to_writers() {
+    let mut rig = on_hosts_of(&[64; 6], Width::Auto);
+    rig.disks[3..].iter().for_each(|it| it.fill_host(16 << 20));
+    let (_, mut len_bytes) = fill(&mut rig);
+    rig.disks.iter().for_each(|it| it.set_size(64 << 20));
+    let fs = rig.mount().unwrap();
+    let ready_bytes = || fs.pool().view(|state| state.capacity().ready_bytes());
+    let (ino, bytes) = (store(&fs, "more", 0).unwrap(), noise(1, 1 << 18));
+    let (mut before_bytes, mut offset) = (ready_bytes(), 0);
+    while let Ok(written_bytes) = fs.write(ino, offset, &bytes) {
+        offset += written_bytes as u64;
+        let lost_bytes = std::mem::replace(&mut before_bytes, ready_bytes()) - before_bytes;
+        assert!(lost_bytes < 8 << 20, "{lost_bytes} at {offset}");
+    }
+    len_bytes += offset;
+    assert!(len_bytes > (256 << 20) / 10 * 9, "{len_bytes}");
+}
+
+#[test]
 fn a_small_disk_that_blocks_have_skipped_can_be_replaced_by_one_of_its_size() {
     let mut rig = on_hosts_of(&[16, 60, 60, 60, 60, 60], Width::Fixed(6));
     fill(&mut rig);
