@@ -3,7 +3,7 @@
 use mendfs::fs::{Allocate, NewInode};
 use mendfs::ids::Ino;
 use mendfs::pool::{DatasetChange, DatasetCommand, Replication};
-use mendfs::replica::{self, Options};
+use mendfs::replica::{self, Options, Record};
 
 use crate::rig::noise;
 use crate::site::{Site, View};
@@ -104,6 +104,22 @@ fn a_step_that_is_given_up_removes_no_dataset() {
     cut_after(&source, &replica, 4);
     promote(&mut replica);
     assert_eq!(list(&replica), before);
+}
+
+#[test]
+fn a_dataset_whose_directory_a_bad_stream_took_gets_its_files_back() {
+    let (source, mut replica) = pair();
+    let top = source.make(Ino::ROOT, "share", &NewInode::directory(0o755));
+    source.make(top, "file", &NewInode::file(0o644));
+    source.snapshot("one");
+    replica.receive(&source.records("one", None)).unwrap();
+    let create = DatasetCommand::Create(DatasetChange::default());
+    source.fs.change_dataset(top, create, &()).unwrap();
+    source.snapshot("two");
+    let begin = source.records("two", Some("one")).remove(0);
+    let records = [begin, Record::Gone(top), Record::End];
+    assert_refused(replica.receive(&records), "has entries");
+    promote(&mut replica).assert_is(&replica.newest());
 }
 
 #[test]

@@ -50,6 +50,19 @@ impl<'a, 'b> Graft<'a, 'b> {
         inode.treatment.skips_snapshots = false;
         let Some(present) = present else {
             self.raise(Counter::LastIno, inode.ino.0);
+            // A directory that is put back may have kept entries, which have another treatment.
+            let may_differ = inode.is_directory() && !self.tree.datasets().is_empty();
+            if may_differ
+                && !self
+                    .tree
+                    .entries_after(inode.ino, 0, Limit::ONE)?
+                    .is_empty()
+            {
+                self.tree
+                    .state
+                    .db
+                    .queue(Queue::Settle, inode.ino, Some(0))?;
+            }
             return self.tree.insert_inode(&inode);
         };
         (inode.allocated_bytes, inode.reserved_bytes) =
