@@ -238,6 +238,9 @@ fn kill_then_finish(pool: &mut Pool, command: &mut Command, tree: &Tree, spare: 
     }
     command.succeeds();
     command.succeeds();
+    // A removed drive's path is refused once the state directory, which remembers it, was wiped.
+    let is_emptied = |drive: &mut PathBuf| fs::read_dir(drive).unwrap().count() == 0;
+    pool.drives.pop_if(is_emptied);
     pool.fsck(0);
 }
 
@@ -261,7 +264,6 @@ fn each_command_finishes_after_kill_9() {
         );
         kill_then_finish(&mut pool, remove.arg("--old").arg(&old), &tree, 2);
         assert_eq!(fs::read_dir(&old).unwrap().count(), 0);
-        pool.drives.pop();
     }
 
     pool.destroy(&[5]);
