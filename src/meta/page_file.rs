@@ -97,23 +97,19 @@ impl PageFile {
     pub fn open(file: File, key: Key, frozen: &[u8]) -> Option<PageFile> {
         let slots = u32::try_from(file.metadata().ok()?.len() / PAGE_BYTES as u64).ok()?;
         let mut is_free: Vec<bool> = vec![true; slots as usize];
-        let read = |entry: &[u8]| {
+        let mut pages: Vec<Page> = Vec::with_capacity(frozen.len() / ENTRY_BYTES);
+        for entry in frozen.chunks(ENTRY_BYTES) {
             let (slot, seal) = entry.split_first_chunk::<4>()?;
             let slot = u32::from_le_bytes(*slot);
             if slot != UNWRITTEN.slot {
                 std::mem::take(is_free.get_mut(slot as usize)?).then_some(())?;
             }
-            Some(Page {
+            pages.push(Page {
                 slot,
                 seal: seal.try_into().ok()?,
-                key: 0,
-                is_private: false,
-            })
-        };
-        let pages: Vec<Page> = frozen
-            .chunks(ENTRY_BYTES)
-            .map(read)
-            .collect::<Option<_>>()?;
+                ..UNWRITTEN
+            });
+        }
         let free = (0..slots).filter(|slot| is_free[*slot as usize]);
         let table = Table {
             keys: vec![key],

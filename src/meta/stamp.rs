@@ -21,7 +21,7 @@ use super::record::{Address, Header};
 use crate::drive::Generation;
 use crate::error::{Error, Result};
 use crate::ids::PoolId;
-use crate::seal::Key;
+use crate::seal::{Key, Seal};
 use crate::wire::{Reader, Writer};
 
 const STAMP_FILE: &str = "stamp";
@@ -29,7 +29,8 @@ const NEXT_STAMP_FILE: &str = "stamp.new";
 const UNSYNCED_STAMP_FILE: &str = "stamp.unsynced";
 pub const STAMP_FILES: [&str; 3] = [UNSYNCED_STAMP_FILE, STAMP_FILE, NEXT_STAMP_FILE];
 /// Raise this when the working database's layout changes, so that old stamps are thrown away.
-const LAYOUT_VERSION: u64 = 13;
+const LAYOUT_VERSION: u64 = 14;
+const TABLE_PURPOSE: &[u8] = b"page table";
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
 /// Replaying one more record costs about as much as applying this many bytes of changes.
@@ -44,50 +45,76 @@ fn purpose(boot: &[u8]) -> Vec<u8> {
     [b"stamp", &LAYOUT_VERSION.to_le_bytes()[..], boot].concat()
 }
 
-fn encode(key: Key, boot: &[u8], tip: Tip, table: &[u8]) -> Vec<u8> {
-    let mut out = Writer::default();
-    tip.at.generation.write(&mut out);
-    out.int(tip.at.offset).bytes(&tip.header.encode(&tip.at));
-    out.bytes(table);
-    let seal = key.seal(&purpose(boot), &mut out.0);
-    out.0.extend(seal);
-    out.0
+/// A stamp's file is a short head, and then the table. The head has the commit and the table's
+/// seal, so that the table, which can be large, is sealed once for both files and never copied.
+struct Stamp {
+    tip: Tip,
+    key: Key,
+    /// Its table is sealed.
+    frozen: Frozen,
+    table_seal: Seal,
+}
+
+impl Stamp {
+    fn new(key: Key, tip: Tip, mut frozen: Frozen) -> Stamp {
+        Stamp {
+            tip,
+            key,
+            table_seal: key.seal(TABLE_PURPOSE, &mut frozen.table),
+            frozen,
+        }
+    }
+
+    fn head(&self, boot: &[u8]) -> Vec<u8> {
+        let (Tip { at, header }, mut fields) = (self.tip, Writer::default());
+        at.generation.write(&mut fields);
+        fields.int(at.offset).bytes(&header.encode(&at));
+        fields.bytes(&self.table_seal);
+        let seal = self.key.seal(&purpose(boot), &mut fields.0);
+        let mut head = Writer::default();
+        head.bytes(&seal).bytes(&fields.0);
+        head.0
+    }
+
+    fn write_new(&self, path: &Path, boot: &[u8]) -> io::Result<File> {
+        // The old file is removed because truncating it would make ext4 flush the new bytes.
+        let _ = fs::remove_file(path);
+        let mut options = OpenOptions::new();
+        let mut file = options
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)?;
+        file.write_all(&self.head(boot))?;
+        file.write_all(&self.frozen.table).map(|()| file)
+    }
 }
 
 /// The commit and the page table, if the stamp is whole and of this pool.
-fn decode(key: Key, boot: &[u8], stamp: &[u8], pool: PoolId) -> Option<(Tip, Vec<u8>)> {
-    let (sealed, seal) = stamp.split_last_chunk()?;
-    let mut body: Vec<u8> = vec![0; sealed.len()];
-    key.open(&purpose(boot), seal, sealed, &mut body)?;
-    let mut fields = Reader(&body);
+fn decode(key: Key, boot: &[u8], mut stamp: Vec<u8>, pool: PoolId) -> Option<(Tip, Vec<u8>)> {
+    let mut rest = Reader(&stamp);
+    let seal: &Seal = rest.bytes()?.try_into().ok()?;
+    let mut head: Vec<u8> = rest.bytes()?.to_vec();
+    key.open_in_place(&purpose(boot), seal, &mut head)?;
+    let mut fields = Reader(&head);
     let at = Address {
         pool,
         generation: Generation::read(&mut fields)?,
         offset: fields.int()?,
     };
     let header = Header::decode(fields.bytes()?, &at)?;
-    Some((Tip { at, header }, fields.bytes()?.to_vec()))
+    stamp.drain(..stamp.len() - rest.0.len());
+    key.open_in_place(TABLE_PURPOSE, fields.bytes()?.try_into().ok()?, &mut stamp)?;
+    Some((Tip { at, header }, stamp))
 }
 
 /// The commit and the page table of the latest stamp in `dir`.
 pub fn load(dir: &Path, pool: PoolId, key: Key) -> Option<(Tip, Vec<u8>)> {
-    let read = |name: &str, boot: &[u8]| decode(key, boot, &fs::read(dir.join(name)).ok()?, pool);
+    let read = |name: &str, boot: &[u8]| decode(key, boot, fs::read(dir.join(name)).ok()?, pool);
     let unsynced = BOOT_ID
         .as_ref()
         .and_then(|boot| read(UNSYNCED_STAMP_FILE, boot));
     unsynced.or_else(|| read(STAMP_FILE, &[]))
-}
-
-fn write_new(path: &Path, stamp: &[u8]) -> io::Result<File> {
-    // The old file is removed because truncating it would make ext4 flush the new bytes.
-    let _ = fs::remove_file(path);
-    let mut options = OpenOptions::new();
-    let mut file = options
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)?;
-    file.write_all(stamp).map(|()| file)
 }
 
 /// Saves stamps. Saving waits for the state directory's disk, so it takes none of the pool's locks.
@@ -95,28 +122,28 @@ pub struct StampWriter {
     dir: PathBuf,
     pages: Arc<PageFile>,
     /// The next stamp to save. A newer one replaces it.
-    waiting: Mutex<Option<(Tip, Frozen)>>,
+    waiting: Mutex<Option<Stamp>>,
     saving: Mutex<()>,
 }
 
 impl StampWriter {
-    /// Writes the unsynced stamp. Errors are ignored, since an opening can start from an older one.
-    fn publish(&self, tip: Tip, frozen: &Frozen) {
+    /// Writes the unsynced stamp, and lets the other wait. Errors are ignored, since an opening can
+    /// start from an older one.
+    fn publish(&self, tip: Tip, frozen: Frozen) {
+        let stamp = Stamp::new(self.pages.key(), tip, frozen);
         if let Some(boot) = &*BOOT_ID {
-            let _ = write_new(
-                &self.dir.join(UNSYNCED_STAMP_FILE),
-                &encode(self.pages.key(), boot, tip, &frozen.table),
-            );
+            let _ = stamp.write_new(&self.dir.join(UNSYNCED_STAMP_FILE), boot);
         }
+        *self.waiting.lock() = Some(stamp);
     }
 
     /// Saves the stamp that is waiting, if any is.
     pub fn save(&self) -> Result<()> {
         let _saving = self.saving.lock();
-        let Some((tip, frozen)) = self.waiting.lock().take() else {
+        let Some(stamp) = self.waiting.lock().take() else {
             return Ok(());
         };
-        let saved = self.replace_stamp(&encode(self.pages.key(), &[], tip, &frozen.table));
+        let saved = self.replace_stamp(&stamp);
         if saved.is_err() {
             // Remove the old stamp, whose slots are about to be reused. If that fails too, the
             // pages' seals will show that it is out of date.
@@ -124,14 +151,14 @@ impl StampWriter {
                 let _ = fs::remove_file(self.dir.join(name));
             }
         }
-        self.pages.release_before(&frozen);
+        self.pages.release_before(&stamp.frozen);
         saved.map_err(Error::at(&self.dir))
     }
 
-    fn replace_stamp(&self, stamp: &[u8]) -> io::Result<()> {
+    fn replace_stamp(&self, stamp: &Stamp) -> io::Result<()> {
         self.pages.sync()?;
         let next = self.dir.join(NEXT_STAMP_FILE);
-        write_new(&next, stamp)?.sync_data()?;
+        stamp.write_new(&next, &[])?.sync_data()?;
         fs::rename(next, self.dir.join(STAMP_FILE))?;
         File::open(&self.dir)?.sync_all()
     }
@@ -197,8 +224,7 @@ impl Stamper {
     /// Says that what was frozen, if anything, equals the durable commit `tip`.
     pub fn note_durable(&mut self, tip: Tip) {
         if let Some(frozen) = self.frozen.take() {
-            self.writer.publish(tip, &frozen);
-            *self.writer.waiting.lock() = Some((tip, frozen));
+            self.writer.publish(tip, frozen);
             (self.stamped, self.tail_bytes) = (Some(tip), 0);
         }
     }
@@ -216,5 +242,45 @@ impl Drop for Stamper {
     fn drop(&mut self) {
         self.writer.waiting.lock().take();
         drop(self.writer.saving.lock());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::record::Kind;
+    use super::*;
+
+    #[test]
+    fn a_stamp_opens_only_whole_with_its_own_table_and_boot() {
+        let (key, pool) = (Key::random(), PoolId(7));
+        let at = Address {
+            pool,
+            generation: Generation::default(),
+            offset: 4096,
+        };
+        let header = Header {
+            kind: Kind::Closed,
+            time_nanos: 1,
+            checkpoint_bytes: 2,
+            body_bytes: 3,
+            body_checksum: 4,
+        };
+        let pages = PageFile::open(tempfile::tempfile().unwrap(), key, &[]).unwrap();
+        pages.write(1, &[9; _]).unwrap();
+        let [stamp, other] = [(); 2].map(|()| Stamp::new(key, Tip { at, header }, pages.freeze()));
+        let file = [stamp.head(b"boot"), stamp.frozen.table.clone()].concat();
+        let open = |file: &[u8]| decode(key, b"boot", file.to_vec(), pool);
+
+        let (tip, table) = open(&file).unwrap();
+        assert_eq!((tip.at, tip.header), (at, header));
+        assert_eq!(table, pages.freeze().table);
+        assert!(decode(key, b"", file.clone(), pool).is_none());
+        assert!(open(&[stamp.head(b"boot"), other.frozen.table].concat()).is_none());
+        assert!(open(&[&file[..], &[0]].concat()).is_none());
+        for index in 0..file.len() {
+            let mut changed = file.clone();
+            changed[index] ^= 1;
+            assert!(open(&changed).is_none() && open(&file[..index]).is_none());
+        }
     }
 }

@@ -125,6 +125,14 @@ impl Key {
         self.opener(Cipher::Chacha, salt, purpose)
             .open(0, tag, sealed, out)
     }
+
+    /// After `None`, `bytes` holds nothing of use.
+    pub fn open_in_place(&self, purpose: &[u8], seal: &Seal, bytes: &mut [u8]) -> Option<()> {
+        let (salt, tag) = seal.split_first_chunk()?;
+        let Opener(key) = self.opener(Cipher::Chacha, salt, purpose);
+        let opened = key.open_in_place_separate_tag(nonce(0), Aad::empty(), tag, bytes);
+        opened.ok().map(drop)
+    }
 }
 
 #[cfg(test)]
