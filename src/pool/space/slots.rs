@@ -194,10 +194,12 @@ impl<'a> DriveSlots<'a> {
         });
         let usable = drives.partition_point(|it| self.0.groups.is_usable(it.drive));
         drives.truncate(usable.max(settings.redundancy.copies()));
-        let whole_groups = groups_that_fit(&drives[..usable], self.whole_width(), None);
-        for it in &mut drives[..usable] {
-            let beyond_kept = it.free().saturating_sub(self.kept_slots(it.drive));
-            it.total = it.total.min(it.used + whole_groups.max(beyond_kept));
+        if drives.iter().any(|it| self.kept_slots(it.drive) > 0) {
+            let whole_groups = groups_that_fit(&drives[..usable], self.whole_width(), None);
+            for it in &mut drives[..usable] {
+                let beyond_kept = it.free().saturating_sub(self.kept_slots(it.drive));
+                it.total = it.total.min(it.used + whole_groups.max(beyond_kept));
+            }
         }
         // A drive that other files crowd stays in every group, so that blocks can be widened onto it
         // once those files have gone. When it has no slot left, it must be bypassed first.
