@@ -120,6 +120,14 @@ impl<'a> Receiver<'a> {
     }
 }
 
+/// The name that the stream's snapshot gets, if the pool may have one more.
+fn name_here(state: &State, header: &Header) -> Result<Vec<u8>> {
+    let catalog = state.snapshots();
+    let name = catalog.name_on_replica(header.snapshot.name.as_bytes());
+    catalog.check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;
+    Ok(name)
+}
+
 /// The step that a stream resumes, or else one that first takes the live tree back to its base.
 fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
     let (standing, uid) = (Standing::in_state(pool, state)?, header.snapshot.uid);
@@ -130,15 +138,7 @@ fn choose_step(pool: &Pool, state: &State, header: &Header) -> Result<Step> {
         )));
     }
     standing.check_takes(header.source, header.base)?;
-    state.snapshots().check_new(
-        state.db(),
-        Some(
-            &state
-                .snapshots()
-                .name_on_replica(header.snapshot.name.as_bytes()),
-        ),
-        MAX_SNAPSHOTS,
-    )?;
+    name_here(state, header)?;
     let (base, cursor) = (header.base, header.cursor);
     let resumes = standing.half_step
         == Some(HalfStep {
@@ -169,17 +169,11 @@ fn end(header: &Header, applier: &Applier<'_>) -> Result<Received> {
     Replication(pool).put_datasets(&header.datasets)?;
     settle_datasets(applier)?;
     let snapshot = Replication(pool).end_step((applier.turn, step), header.source, |state| {
-        let name = state
-            .snapshots()
-            .name_on_replica(header.snapshot.name.as_bytes());
-        state
-            .snapshots()
-            .check_new(state.db(), Some(&name), MAX_SNAPSHOTS)?;
         Ok(Snapshot {
             created: header.snapshot.created.min(LAST_DATE),
             is_scheduled: !header.snapshot.is_manual,
             is_received: true,
-            name,
+            name: name_here(state, header)?,
             uid: Some(header.snapshot.uid),
             ..Snapshot::default()
         })
