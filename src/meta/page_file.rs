@@ -137,11 +137,6 @@ impl PageFile {
         self.table.lock().pages.len()
     }
 
-    /// The length that a frozen table would have.
-    pub fn table_bytes(&self) -> usize {
-        self.pages() * ENTRY_BYTES
-    }
-
     pub fn read(&self, index: usize, bytes: &mut [u8; PAGE_BYTES]) -> io::Result<()> {
         let page = self.table.lock().pages.get(index).copied();
         let Some(page) = page.filter(|page| page.slot != UNWRITTEN.slot) else {

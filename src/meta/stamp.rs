@@ -33,6 +33,9 @@ const LAYOUT_VERSION: u64 = 14;
 const TABLE_PURPOSE: &[u8] = b"page table";
 /// Fewer changes than this take a few milliseconds to replay.
 const QUICK_CHANGES_BYTES: usize = 256 << 10;
+/// Weighs the writing of a large table against the replay after a crash, which is slowest for
+/// deletions, at a few bytes a row.
+const TAIL_BYTES_PER_PAGE: usize = 4;
 /// Replaying one more record costs about as much as applying this many bytes of changes.
 const RECORD_COST_BYTES: usize = 512;
 
@@ -212,7 +215,8 @@ impl Stamper {
 
     /// Whether to stamp now. A stamp holds the whole page table, so a large database waits longer.
     pub fn is_due(&self) -> bool {
-        let worth_bytes = (self.writer.pages.table_bytes() / 2).max(self.least_tail_bytes);
+        let worth_bytes =
+            (self.writer.pages.pages() * TAIL_BYTES_PER_PAGE).max(self.least_tail_bytes);
         self.stamped.is_none() || self.tail_bytes >= worth_bytes
     }
 
