@@ -17,7 +17,7 @@ use crate::layout::policy::{Fill, Ingest, Policy};
 use crate::meta::{Settings, Style};
 use crate::pool::members::{Member, Members};
 
-/// The reserve is this many blocks, and one part in `RESERVE_PARTS` of the pool.
+/// The reserve is at least this many blocks, and one part in `RESERVE_PARTS` of the pool.
 const RESERVE_BLOCKS: u64 = 4;
 const RESERVE_PARTS: u64 = 256;
 const MAX_RESERVE_SHARE_BYTES: u64 = 1 << 30;
@@ -336,7 +336,9 @@ impl Capacity<'_> {
             Policy::Paper => 2 * self.group_bytes(),
             _ => 0,
         };
-        (RESERVE_BLOCKS * self.block_cost_bytes() + share_bytes + pairing_bytes) as i64
+        // Half of it must hold what a block grows by when it loses drives: see `fits_after_losses`.
+        let blocks = RESERVE_BLOCKS.max(2 * self.settings.redundancy.losses() as u64);
+        (blocks * self.block_cost_bytes() + share_bytes + pairing_bytes) as i64
     }
 
     /// The reserve, as bytes of one group's column.
@@ -553,6 +555,7 @@ impl Capacity<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::coding::Redundancy;
     use crate::pool::testing::{GIB, MIB, SpaceRig, lose};
 
     /// Within the 2% that the log and the reserve may take.
@@ -599,6 +602,27 @@ mod tests {
                 [false, false, true, true]
             ]
         );
+    }
+
+    #[test]
+    fn a_block_that_df_shows_can_be_written_at_any_redundancy() {
+        for redundancy in Redundancy::ALL {
+            let rig = SpaceRig::new(&[100 * MIB; 7], 7).with_auto_width(redundancy);
+            let empty = rig.capacity(0);
+            assert!(empty.room(true).available_bytes > 4 * MIB);
+            for data_slots in 0..empty.headroom.data_slots {
+                let headroom = &Headroom {
+                    data_slots,
+                    ..*empty.headroom
+                };
+                let capacity = Capacity { headroom, ..empty };
+                let is_shown = capacity.room(true).available_bytes >= 4 * MIB;
+                assert!(
+                    !is_shown || capacity.has_room_for(Need::Data(4 << 20)),
+                    "{redundancy:?} with {data_slots} slots"
+                );
+            }
+        }
     }
 
     #[test]
