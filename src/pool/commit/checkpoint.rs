@@ -87,7 +87,9 @@ impl Checks<'_> {
             member.count_errors(0, 1);
             ids.push(member.id());
         }
-        if !ids.is_empty() {
+        // What the opening found is still unmended if that drive then took no label.
+        let unmended = self.pool.state.lock().members.with_damaged_metadata();
+        if !ids.is_empty() || !unmended.is_empty() {
             journal.labels().write(&self.pool.state, |_| true);
             drop(journal);
             self.pool.checkpoint()?;

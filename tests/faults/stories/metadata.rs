@@ -38,6 +38,23 @@ fn damaged_logs_and_labels_give_way_to_other_copies_and_are_mended() {
 }
 
 #[test]
+fn a_repair_ends_the_damage_of_a_log_whose_drive_was_full_at_the_mount() {
+    let (mut rig, fs) = mounted_pool();
+    unmount(fs);
+    let mut replicas = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+    let disk = replicas.next().unwrap().clone();
+    Damage::Truncate.apply(&disk, &mut Rng::with_seed(1), is_log);
+    disk.fail(Fault::NoSpaceAtSync);
+    let fs = rig.mount().unwrap();
+    fs.pool().checkpoint().unwrap();
+    assert_eq!(fs.pool().status().health, Health::Damaged);
+    disk.recover();
+    rig.clock.advance(Duration::from_secs(20));
+    mendfs::upkeep::repair(fs.pool(), &rig.repair_options(&[]), &()).unwrap();
+    assert_eq!(fs.pool().status().health, Health::Healthy);
+}
+
+#[test]
 fn read_error_is_not_taken_for_the_end_of_the_log() {
     let mut refusals = 0;
     for spared in 0..40 {
