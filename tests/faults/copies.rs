@@ -4,16 +4,17 @@
 
 use std::sync::Arc;
 
+use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
 use mendfs::fs::{Fs, NewInode};
 use mendfs::ids::Ino;
-use mendfs::pool::Access;
+use mendfs::pool::{Access, Pool};
 
 use crate::disk::{Disk, Io};
 use crate::events::assert_healthy;
 use crate::model::Tree;
 use crate::rig::{Rig, noise};
-use crate::world::World;
+use crate::world::{World, holds};
 
 /// One of two copies of a pool.
 struct Side {
@@ -188,6 +189,32 @@ impl World {
             self.keep(&mut mixed, &sides[kept].tree)?;
         }
         Ok(())
+    }
+
+    /// Drives that have silently lost the writes of their labels look like a backup. If they are
+    /// half of the pool it is refused, and the owner keeps the others, as the refusal advises.
+    pub fn open_to_write(&mut self) -> Result<Arc<Pool>> {
+        let may_be_half = self.has_hidden_damage && self.faulty.len() >= 2;
+        match self.rig.open(Access::Write) {
+            Err(Error::Refused(why)) if may_be_half && why.contains("are older copies") => {
+                let is_faulty = |disk: &Arc<Disk>| holds(&self.faulty, disk);
+                let is_named =
+                    |disk: &Arc<Disk>| why.contains(&format!("{} ", disk.path().display()));
+                let (faulty, sound): (Vec<Arc<Disk>>, Vec<Arc<Disk>>) = self
+                    .rig
+                    .disks
+                    .iter()
+                    .cloned()
+                    .filter(is_named)
+                    .partition(is_faulty);
+                assert!(faulty.len() >= sound.len(), "{why}");
+                self.rig.keep = Some(sound[0].clone());
+                self.rig.offline(Access::Repair, |_| Ok(()))?;
+                self.count("half of the drives lost their labels' writes");
+                self.rig.open(Access::Write)
+            }
+            opened => opened,
+        }
     }
 
     /// Ends a split in favour of the first drive's history, in as many tries as it takes.

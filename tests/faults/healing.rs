@@ -248,10 +248,13 @@ impl World {
         }
         self.get_mounted();
         let pool = self.fs().pool().clone();
-        // If the crash left the metadata short of a copy, a repair comes first.
+        // If the crash left the metadata short of a copy, a repair comes first. So does a change of
+        // redundancy that an earlier crash cut short.
         self.let_pass(&mut self.healer(), 0)?;
         let ended = pool.events().try_iter().find_map(|event| match event {
-            Event::JobEnded { kind, result, .. } if kind != "repair" => Some((kind, result)),
+            Event::JobEnded { kind, result, .. } if !["repair", "set"].contains(&kind) => {
+                Some((kind, result))
+            }
             _ => None,
         });
         let (status, record) = (pool.status(), pool.view(|state| state.jobs()));

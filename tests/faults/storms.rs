@@ -251,9 +251,9 @@ impl World {
     /// Every disk that there has ever been is named, but for those that are dead.
     fn mount_after_storm(&mut self) {
         log::info!("mount");
-        let pool = self.rig.open(Access::Write).expect("the pool must mount");
-        self.mounted_writable = pool.read_only().is_none();
+        let pool = self.open_to_write().expect("the pool must mount");
         let fs = Fs::new(pool).unwrap();
+        self.mounted_writable = fs.pool().read_only().is_none();
         self.model
             .resume_from(Tree::read(&fs).expect("all must be there"));
         self.promise_durable();

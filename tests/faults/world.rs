@@ -341,7 +341,7 @@ impl World {
 
     fn mount(&mut self) -> Result<()> {
         log::info!("mount");
-        let pool = self.rig.open(Access::Write)?;
+        let pool = self.open_to_write()?;
         // Which replacement becomes a cache is the pool's choice.
         for row in pool.view(|state| state.db().drives())? {
             let is_it = |disk: &Arc<Disk>| mendfs::drive::Drive::path(&**disk) == row.path;
@@ -363,7 +363,8 @@ impl World {
         }
         let fs = Fs::new(pool)?;
         let found = Tree::read(&fs)?;
-        self.mounted_writable = read_only.is_none();
+        // Finishing a rollback may be what shows that too few drives take writes.
+        self.mounted_writable = fs.pool().read_only().is_none();
         if let Some(why) = read_only {
             self.excuse(&Error::ReadOnly(why));
         } else if fs.pool().read_only().is_none() {
