@@ -469,7 +469,11 @@ impl Tasks {
             return Ok(None);
         }
         let blocks = self.batch(ROUND_BLOCKS);
-        self.vacater.step(pool, blocks, |_| true)
+        let outcome = self.vacater.step(pool, blocks, |_| true)?;
+        if outcome.is_none() && !self.is_for_writer() {
+            self.vacater.start_afresh(pool);
+        }
+        Ok(outcome)
     }
 
     pub(super) fn sweep(&mut self, pool: &Pool) -> Stepped {

@@ -32,12 +32,7 @@ impl Patience {
         if self.seen.insert(gainable_bytes) {
             self.fruitless = 0;
         }
-        let lasts = gainable_bytes > 0 && self.fruitless < MAX_FRUITLESS_GROUPS;
-        if !lasts {
-            // Any change from here is worth another try.
-            self.seen = [gainable_bytes].into();
-        }
-        lasts
+        gainable_bytes > 0 && self.fruitless < MAX_FRUITLESS_GROUPS
     }
 }
 
@@ -76,6 +71,12 @@ impl Vacater {
         Ok(Some(Outcome::Done))
     }
 
+    /// Has any change from here count as worth another try. That is not for a writer that waits, whose
+    /// own checkpoints are such changes.
+    pub fn start_afresh(&mut self, pool: &Pool) {
+        self.patience.seen = [pool.view(|state| state.capacity().gainable_bytes())].into();
+    }
+
     fn next_group(&mut self, state: &State, may_take: impl Fn(&Group) -> bool) -> Option<GroupId> {
         if !self.patience.lasts(state.capacity().gainable_bytes()) {
             return None;
@@ -101,8 +102,9 @@ mod tests {
             };
             amounts.into_iter().take_while(empty).count()
         };
-        assert_eq!(groups_emptied(Vec::from_iter((0..=100).rev())), 100);
+        assert_eq!(groups_emptied(Vec::from_iter((9..=100).rev())), 92);
         assert_eq!(groups_emptied([7, 8].repeat(100)), 1 + MAX_FRUITLESS_GROUPS);
-        assert_eq!(groups_emptied(vec![7, 6, 0]), 2);
+        assert_eq!(groups_emptied(vec![7]) + groups_emptied(vec![8]), 0);
+        assert_eq!(groups_emptied(vec![6, 5, 0]), 2);
     }
 }

@@ -240,6 +240,7 @@ impl Repack {
                 && vacater.step(pool, usize::MAX, |it| !doomed.contains(&it.id))?
                     == Some(Outcome::Done)
             {}
+            vacater.start_afresh(pool);
             let Some(source) = self.next_source(&drives(), column_bytes) else {
                 return Ok(unreadable);
             };
