@@ -75,12 +75,15 @@ impl Found {
         change_drives(&self.changes)
     }
 
+    pub fn is_first_commit(&self) -> bool {
+        self.tip.at.offset == self.tip.header.checkpoint_bytes
+    }
+
     /// The generations of the logs that must be kept. Later logs never got as far as a commit.
     /// Those before the chain are needed until a commit of the newest log has reached enough
     /// drives.
     pub fn needed_logs(&self, redundancy: Redundancy) -> RangeInclusive<Generation> {
-        let is_first_commit = self.tip.at.offset == self.tip.header.checkpoint_bytes;
-        let is_safe = !is_first_commit || redundancy.is_met_by(self.replicas.len());
+        let is_safe = !self.is_first_commit() || redundancy.is_met_by(self.replicas.len());
         let oldest = self.chain.links().first().filter(|_| is_safe);
         oldest.map_or(Generation::default(), |link| link.generation)..=self.tip.at.generation
     }

@@ -163,7 +163,10 @@ impl World {
         let Some(id) = pool.drives().member_at(&drive)? else {
             return Ok(());
         };
-        let is_alone = self.faulty.len() == 1 && self.state_of(&disk) == Some(DriveState::Ok);
+        // A log that was written during an absence is short of a copy until the next checkpoint.
+        let is_alone = self.faulty.len() == 1
+            && self.state_of(&disk) == Some(DriveState::Ok)
+            && !pool.view(|state| state.log_budget().lacks_replicas());
         match pool.drives().take_offline(id) {
             Err(Error::Refused(_))
                 if !is_alone || self.has_hidden_damage || self.rig.disks.len() == 2 =>

@@ -179,12 +179,14 @@ impl Pool {
         state
             .space
             .note_lost_replicas(lacking.max(has_lost_one.into()));
-        // The last commit may have made the pool safer, as by recording a rebuilt drive. After a
-        // crash it may be on too few drives, so that safety can't be counted on until the next
-        // commit.
+        // The last commit may have made the pool safer, as by recording a rebuilt drive or
+        // beginning a log on more drives. After a crash it may be on too few drives, so that safety
+        // can't be counted on until the next commit.
         let safety_is_in_doubt = !was_closed
             && found.may_be_undone(redundancy, state.members.losses())
-            && (found.changes_drives() || state.groups().sums().patch_bytes > 0);
+            && (found.changes_drives()
+                || found.is_first_commit()
+                || state.groups().sums().patch_bytes > 0);
         let needed_logs = found.needed_logs(redundancy);
         let mut journal = Journal::new(scan.pool, scan.state_key, state.db.keys(), host)
             .after(&history, found, &state);

@@ -125,6 +125,26 @@ fn a_commit_that_reached_one_drive_is_kept_once_a_mount_has_shown_it() {
 }
 
 #[test]
+fn a_log_whose_first_commit_reached_one_drive_is_not_called_safe() {
+    let (mut rig, fs) = mounted_pool();
+    fs.pool().checkpoint().unwrap();
+    let log = rig.logs().pop_last().unwrap();
+    let first_commit = fs
+        .pool()
+        .view(|state| state.db().durable_chain())
+        .unwrap()
+        .len_bytes()
+        - mendfs::meta::record::SECTOR_BYTES;
+    rig.cut_power(Some(fs));
+    let holders = (rig.disks.iter()).filter(|disk| disk.files().contains_key(&log));
+    for disk in holders.skip(1) {
+        disk.files().get_mut(&log).unwrap().truncate(first_commit);
+    }
+    let status = rig.offline(Access::Read, |pool| Ok(pool.status())).unwrap();
+    assert_eq!((status.health, status.tolerates), (Health::Degraded, 1));
+}
+
+#[test]
 fn losing_two_replicas_while_mounted_holds_up_no_commit_for_a_checkpoint() {
     let (mut rig, fs, _state_dir) = pool_with_long_log();
     (rig.disks[..2].iter()).for_each(|disk| disk.fail(Fault::Vanish));
