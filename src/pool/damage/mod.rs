@@ -250,13 +250,13 @@ impl KnownDamage {
         self.unrecorded.has_contradictions
     }
 
-    /// The drives whose label or log is bad, as found when the pool was opened or since.
+    /// The working drives whose label or log is bad, as found when the pool was opened or since.
     pub fn with_bad_metadata(&self, members: &Members) -> Vec<DriveId> {
         let at_opening = members.with_damaged_metadata();
         let Unrecorded { labels, logs, .. } = &self.unrecorded;
         let failed = |token: u64| labels.contains(&token) || logs.contains(&token);
         let is_bad =
-            |it: &&Member| at_opening.contains(&it.id()) || (!it.is_down() && failed(it.token()));
+            |it: &&Member| !it.is_down() && (at_opening.contains(&it.id()) || failed(it.token()));
         members.iter().filter(is_bad).map(Member::id).collect()
     }
 }

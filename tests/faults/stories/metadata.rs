@@ -55,6 +55,21 @@ fn a_repair_ends_the_damage_of_a_log_whose_drive_was_full_at_the_mount() {
 }
 
 #[test]
+fn the_damaged_log_of_a_drive_that_is_gone_is_no_damage_to_the_pool() {
+    let (mut rig, fs) = mounted_pool();
+    unmount(fs);
+    let mut replicas = (rig.disks.iter()).filter(|disk| disk.files().keys().any(is_log));
+    let disk = replicas.next().unwrap().clone();
+    Damage::Truncate.apply(&disk, &mut Rng::with_seed(1), is_log);
+    disk.fail(Fault::WriteError);
+    let fs = rig.mount().unwrap();
+    disk.fail(Fault::Vanish);
+    mendfs::upkeep::protect(fs.pool(), &()).unwrap();
+    let status = fs.pool().status();
+    assert_eq!((status.health, status.tolerates), (Health::Degraded, 2));
+}
+
+#[test]
 fn read_error_is_not_taken_for_the_end_of_the_log() {
     let mut refusals = 0;
     for spared in 0..40 {
