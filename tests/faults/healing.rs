@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use mendfs::drive::Drive;
 use mendfs::error::{Error, Result};
+use mendfs::meta::registry::Registry;
 use mendfs::pool::{DriveState, Event, Health};
 use mendfs::upkeep::{self, DEFAULT_HEAL_AFTER, RebalanceOptions, Reconciler, Watch};
 
@@ -214,8 +215,20 @@ impl World {
             self.count("halt while a spare took over");
             self.rig.cut_power(self.mounted.take());
             self.get_mounted();
+            if !self.mounted_writable && self.has_struck_every_drive() {
+                self.count("mirror lost its last drive while a spare joined");
+                return Ok(());
+            }
         }
         Ok(())
+    }
+
+    /// A halt reaches the drives one by one. If a mirror's last goes before the spare that is
+    /// joining, it is struck from the tiebreak, and only the owner can make it write again.
+    fn has_struck_every_drive(&self) -> bool {
+        let registry = Registry::in_dir(self.rig.state_dir.as_ref().unwrap());
+        let known = registry.get(self.fs().pool().id());
+        known.is_some_and(|it| !it.tiebreak.tags.is_empty() && it.tiebreak.current.is_empty())
     }
 
     /// A detached job is cut short, and the next mount must finish it.
@@ -238,6 +251,8 @@ impl World {
         } else {
             upkeep::scrub(&pool, &watch).map(drop)
         };
+        // A rebalance may be stopped when only its tidying is left, which is no job's.
+        let is_done = rebalances && pool.view(|state| state.jobs().change.is_none());
         drop(pool);
         match stopped {
             Err(Error::Interrupted) => {}
@@ -261,9 +276,10 @@ impl World {
             _ => None,
         });
         let (status, record) = (pool.status(), pool.view(|state| state.jobs()));
-        assert_eq!(
-            ended,
-            Some((["scrub", "rebalance"][usize::from(rebalances)], "done"))
+        let kind = ["scrub", "rebalance"][usize::from(rebalances)];
+        assert!(
+            ended == Some((kind, "done")) || (is_done && ended.is_none()),
+            "{ended:?}"
         );
         assert!(if rebalances {
             pool.view(crate::growth::width_of) == width
