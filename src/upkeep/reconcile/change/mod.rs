@@ -13,12 +13,13 @@ pub use evacuate::validate_evacuation;
 pub use repack::{Repack, check_whole};
 pub use shape::{Shape, Wider};
 
+use super::room::make_room;
 use crate::coding::Redundancy;
 use crate::drive::Drive;
 use crate::error::{Error, Result};
 use crate::layout::growth;
 use crate::layout::width::Width;
-use crate::pool::{DriveChange, Pool, State, Watch};
+use crate::pool::{DriveChange, Need, Pool, State, Watch};
 use crate::upkeep::check::Findings;
 
 /// Does the change that is on record. `named` is the directory that the user gave for a drive
@@ -62,6 +63,15 @@ pub fn carry_out(
     }
 }
 
+/// Blocks in light modes may have taken every slot, even those that the log is owed, and re-encoding
+/// a group needs some. If none can be freed, the plan says whether the data fits.
+fn make_working_room(pool: &Pool) -> Result<()> {
+    match make_room(pool, Need::Data(0)) {
+        Err(Error::Full) => Ok(()),
+        made => made,
+    }
+}
+
 /// Re-encodes the groups that aren't of the width that the pool has or is to have, and then fills
 /// the drives in proportion to their size.
 fn rebalance(pool: &Pool, width: Option<Width>, watch: &dyn Watch) -> Result<()> {
@@ -74,6 +84,7 @@ fn rebalance(pool: &Pool, width: Option<Width>, watch: &dyn Watch) -> Result<()>
         // Buffered blocks count towards what must fit, and none may wait there meanwhile.
         let _through = pool.mover().write_through();
         pool.mover().drain_buffers()?;
+        make_working_room(pool)?;
         let repack = Repack::if_needed(pool, &shape())?;
         repack.map_or(Ok(()), |repack| repack.run(pool, watch))?;
     }
@@ -96,6 +107,7 @@ pub fn plan_redundancy(pool: &Pool, mut shape: Shape, level: Redundancy) -> Resu
 fn change_redundancy(pool: &Pool, level: Redundancy, watch: &dyn Watch) -> Result<()> {
     let _through = pool.mover().write_through();
     pool.mover().drain_buffers()?;
+    make_working_room(pool)?;
     let repack = plan_redundancy(pool, Shape::of(pool, &[]), level)?;
     pool.drives().aim_at_redundancy(level)?;
     repack.run(pool, watch)?;
