@@ -235,7 +235,8 @@ impl Copies {
             };
             let padded = |(header, _): &(Header, Vec<u8>)| copy.has_padding(at, header, depth);
             if !(good && found.as_ref().is_some_and(padded)) {
-                copy.bad_from.get_or_insert(at.offset);
+                // The last commit is read again, once the log has been found to end after it.
+                copy.bad_from = Some(copy.bad_from.map_or(at.offset, |it| it.min(at.offset)));
             }
         }
         found

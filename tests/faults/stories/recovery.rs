@@ -145,6 +145,24 @@ fn a_log_whose_first_commit_reached_one_drive_is_not_called_safe() {
 }
 
 #[test]
+fn a_log_is_not_resumed_on_a_copy_whose_last_commit_is_torn() {
+    for torn in 0..4 {
+        let (mut rig, fs) = mounted_pool();
+        let tree = unmount(fs);
+        let log = rig.logs().pop_last().unwrap();
+        let mut holders = (rig.disks.iter()).filter(|disk| disk.files().contains_key(&log));
+        let mut files = holders.nth(torn).unwrap().files();
+        let file = files.get_mut(&log).unwrap();
+        file.write(file.len_bytes() - 1, &[1]);
+        drop(files);
+        unmount(rig.mount().unwrap());
+        assert!(!rig.logs().contains(&log), "copy {torn}");
+        assert_healthy(&rig.fsck().unwrap());
+        assert_any_two_can_go(&mut rig, &tree);
+    }
+}
+
+#[test]
 fn losing_two_replicas_while_mounted_holds_up_no_commit_for_a_checkpoint() {
     let (mut rig, fs, _state_dir) = pool_with_long_log();
     (rig.disks[..2].iter()).for_each(|disk| disk.fail(Fault::Vanish));
