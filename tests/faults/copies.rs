@@ -197,16 +197,10 @@ impl World {
         let may_be_half = self.has_hidden_damage && self.faulty.len() >= 2;
         match self.rig.open(Access::Write) {
             Err(Error::Refused(why)) if may_be_half && why.contains("are older copies") => {
-                let is_faulty = |disk: &Arc<Disk>| holds(&self.faulty, disk);
-                let is_named =
-                    |disk: &Arc<Disk>| why.contains(&format!("{} ", disk.path().display()));
-                let (faulty, sound): (Vec<Arc<Disk>>, Vec<Arc<Disk>>) = self
-                    .rig
-                    .disks
-                    .iter()
-                    .cloned()
-                    .filter(is_named)
-                    .partition(is_faulty);
+                let is_named = |it: &&Arc<Disk>| why.contains(&format!("{} ", it.path().display()));
+                let named = self.rig.disks.iter().filter(is_named);
+                let (faulty, sound): (Vec<&Arc<Disk>>, Vec<&Arc<Disk>>) =
+                    named.partition(|disk| holds(&self.faulty, disk));
                 assert!(faulty.len() >= sound.len(), "{why}");
                 self.rig.keep = Some(sound[0].clone());
                 self.rig.offline(Access::Repair, |_| Ok(()))?;
