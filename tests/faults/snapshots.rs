@@ -377,7 +377,16 @@ impl World {
         }
         let new = to.as_ref().map_or(&self.model.now, |(_, tree)| tree);
         let to = to.as_ref().map(|(name, _)| &name[..]);
-        let changes = changes(self.fs().pool(), &from, to)?;
+        let changes = match changes(self.fs().pool(), &from, to) {
+            // Only a pool that writes can finish it, and a diff before then could miss files.
+            Err(Error::Refused(why))
+                if why.contains("dataset is unfinished")
+                    && self.fs().pool().read_only().is_some() =>
+            {
+                return Ok(());
+            }
+            changes => changes?,
+        };
         let by_path = |tree: &Tree| {
             BTreeMap::from_iter(
                 tree.names
